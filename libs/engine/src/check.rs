@@ -1,0 +1,132 @@
+//! Finds every problem in a project in one pass: what stops it from running, and what is likely a mistake.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use waterbear_model::{
+    Basic, BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Location, PortKind, Project, ResolvedType, Severity,
+};
+use waterbear_st::ir::Area;
+
+use crate::compile::{Behaviour, BlockCode, Chart, is_generic};
+use crate::program::Program;
+
+/// Checks every system and every type. Where there is a system, an error in a type that none uses is only a warning.
+/// `each_system` is called for each system that can run, with the name of its file.
+pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut Diagnostics)) -> Diagnostics {
+    let library = &project.library;
+    let (mut diagnostics, mut used) = (Diagnostics::default(), HashSet::new());
+    for file in project.system_files() {
+        let mut own = Diagnostics::default();
+        if let Some(system) = project.system(file, &mut own) {
+            let flat = Arc::new(library.flatten(&system, &mut own));
+            let program = Program::build(flat, library, &HashMap::new(), &mut own);
+            let runs = !own.has_errors();
+            lint(&program, &mut used, &mut own);
+            if runs {
+                each_system(file, &program, &mut own);
+            }
+        }
+        diagnostics.extend(own);
+    }
+    let mut unused = library.file_diagnostics();
+    for ty in library.block_types().filter(|ty| !matches!(ty.definition.body, Body::Adapter)) {
+        if used.contains(&Arc::as_ptr(&ty)) {
+            continue;
+        }
+        let mut own = Diagnostics::default();
+        let program = Program::build(Arc::new(library.flatten_type(&ty, &mut own)), library, &HashMap::new(), &mut own);
+        if !matches!(ty.definition.body, Body::Opaque(_)) {
+            lint(&program, &mut used, &mut own);
+        }
+        // Without an instance, generic ports have types that were only guessed.
+        let guessed = ty.signature.inputs.iter().chain(&ty.signature.outputs).any(is_generic);
+        let about_types = |own: &Diagnostic| matches!(own.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
+        unused.extend(own.into_iter().filter(|own| !(guessed && about_types(own))));
+    }
+    let lenient = !project.system_files().is_empty();
+    for mut problem in unused {
+        if lenient && problem.is_error() && !diagnostics.contains(&problem) {
+            problem.severity = Severity::Warning;
+            problem.message += " (no system uses this)";
+        }
+        diagnostics.push(problem);
+    }
+    diagnostics
+}
+
+/// `seen` holds the types that have been looked at.
+fn lint(program: &Program, seen: &mut HashSet<*const ResolvedType>, diagnostics: &mut Diagnostics) {
+    for (id, block) in program.flat().ids().zip(&program.blocks) {
+        let (code, definition) = (&block.code, &block.code.ty.definition);
+        if seen.insert(Arc::as_ptr(&code.ty)) {
+            match (&definition.body, &code.behaviour) {
+                (Body::Opaque(reason), _) => {
+                    let at = if definition.at.file.is_empty() { &program.flat().block(id).at } else { &definition.at };
+                    diagnostics.push(no_behaviour(&definition.name, reason, at));
+                }
+                (Body::Basic(basic), Behaviour::Chart(chart)) if !code.diagnostics.has_errors() && !definition.at.file.is_empty() => {
+                    diagnostics.extend(unreachable_states(basic, chart));
+                    diagnostics.extend(unsampled_inputs(code, chart));
+                }
+                _ => {}
+            }
+        }
+        diagnostics.extend(doubtful_inputs(program.flat(), id));
+    }
+}
+
+fn no_behaviour(name: &str, reason: &str, at: &Location) -> Diagnostic {
+    Diagnostic::new(Code::NoBehaviour, at, format!("{name} cannot be run, because {reason}"))
+        .help(format!("it is treated as environment; for `up`, add {name} = \"environment\" under [bindings] in the manifest"))
+}
+
+fn unreachable_states(basic: &Basic, chart: &Chart) -> Vec<Diagnostic> {
+    let (mut reached, mut pending) = (vec![false; chart.states.len()], vec![0]);
+    while let Some(state) = pending.pop() {
+        if !std::mem::replace(&mut reached[state], true) {
+            pending.extend(chart.states[state].transitions.iter().map(|transition| transition.target as usize));
+        }
+    }
+    let problem = |(state, _): (&waterbear_model::State, bool)| {
+        Diagnostic::new(Code::UnreachableState, &state.at, format!("state {} is never entered", state.name))
+            .help(format!("add a transition that leads there from {}, or remove it", basic.states[0].name))
+    };
+    basic.states.iter().zip(reached).filter(|(_, reached)| !reached).map(problem).collect()
+}
+
+fn unsampled_inputs(code: &BlockCode, chart: &Chart) -> Vec<Diagnostic> {
+    let (flow, signature) = (chart.flow(), &code.ty.signature);
+    let read: HashSet<_> = flow.dependencies.iter().map(|(_, source)| source).chain(&flow.decisive).collect();
+    let sampled: HashSet<_> = signature.event_inputs.iter().flat_map(|event| &event.with).collect();
+    let unsampled = (0..code.inputs.len()).filter(|at| !sampled.contains(at) && read.contains(&(Area::Block, code.inputs[*at].offset)));
+    let problem = |port: &waterbear_model::DataPort| {
+        Diagnostic::new(Code::MissingWith, &port.at, format!("{} is read, but no event is WITH it, so no connection can set it", port.name))
+            .help(format!("add <With Var=\"{}\"/> to an input event", port.name))
+    };
+    unsampled.map(|at| problem(&signature.inputs[at])).collect()
+}
+
+/// Inputs whose value depends on a rule that runtimes differ on, or never arrives.
+fn doubtful_inputs(flat: &FlatSystem, block: BlockId) -> Vec<Diagnostic> {
+    let mut problems = Vec::new();
+    for (port, input) in flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs) {
+        let (name, sampled) = (|| flat.short_name(port), flat.carriers(port).next().is_some());
+        match (&input.parameter, &input.source) {
+            (Some(parameter), Some(_)) => problems.push(
+                Diagnostic::new(Code::OverriddenParameter, &parameter.into(), format!("{} has both a parameter and a connection", name()))
+                    .help("the connection wins here, as in FORTE, but not in every runtime; remove one of the two"),
+            ),
+            (Some(parameter), None) if !sampled && !matches!(flat.block(block).ty.definition.body, Body::Opaque(_)) => problems.push(
+                Diagnostic::new(Code::UnsampledParameter, &parameter.into(), format!("{} has a parameter, but no event is WITH it", name()))
+                    .help("it is written at once here, as in FORTE, but not in every runtime; add the input to an event's WITH"),
+            ),
+            _ => {}
+        }
+        if let Some(source) = input.source.as_ref().filter(|own| !flat.data(own.output).inner && flat.carriers(own.output).next().is_none()) {
+            let message = format!("no event is WITH {}, so this connection carries only its initial value", flat.short_name(source.output));
+            problems.push(Diagnostic::new(Code::MissingWith, &source.at, message).help("add the output to an event's WITH"));
+        }
+    }
+    problems
+}

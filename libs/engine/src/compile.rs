@@ -1,0 +1,226 @@
+//! Compiles one block type: the layout of its memory and its behaviour.
+//!
+//! A block's first word is its ECC state, or a timer's deadline. Inputs, outputs and internal variables follow. Each
+//! output has a second place that holds the value last sent, which is what its connections read.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use waterbear_model::{
+    Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service, Signature,
+    triggers,
+};
+use waterbear_st::flow::Flow;
+use waterbear_st::ir::{self, Condition, Statement};
+use waterbear_st::{Compiler, MAX_WORDS, Type, Value, Variable, parse_routines};
+
+use crate::attachment::BUFFER_FULL;
+
+/// The words before the first variable: the state, and a cycle's period.
+const HEADER_WORDS: usize = 2;
+
+#[derive(Debug)]
+pub(crate) struct BlockCode {
+    pub(crate) ty: Arc<ResolvedType>,
+    pub(crate) inputs: Vec<Variable>,
+    pub(crate) outputs: Vec<Variable>,
+    /// The offset of each output's last sent value.
+    pub(crate) sent: Vec<u32>,
+    pub(crate) internals: Vec<Variable>,
+    pub(crate) initial: Vec<u64>,
+    pub(crate) behaviour: Behaviour,
+    pub(crate) diagnostics: Diagnostics,
+}
+
+#[derive(Debug)]
+pub(crate) enum Behaviour {
+    Chart(Chart),
+    /// A composite's interface: each input event is passed on as the output event at this position.
+    Relay(Vec<u32>),
+    Service(Service),
+    Inert,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Chart {
+    pub(crate) states: Vec<State>,
+    pub(crate) algorithms: Vec<Vec<Statement>>,
+    pub(crate) code: ir::Code,
+    /// The variable that an enforcer sets when its buffer is full.
+    pub(crate) overflow: Option<u32>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct State {
+    pub(crate) actions: Vec<Action>,
+    pub(crate) transitions: Vec<Transition>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Action {
+    pub(crate) algorithm: Option<u32>,
+    pub(crate) output: Option<u32>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Transition {
+    pub(crate) event: Option<u32>,
+    pub(crate) guard: Option<Condition>,
+    pub(crate) target: u32,
+}
+
+impl Chart {
+    pub(crate) fn flow(&self) -> Flow {
+        let mut flow = Flow::new(&self.code);
+        self.algorithms.iter().for_each(|algorithm| flow.add(algorithm));
+        let transitions = self.states.iter().flat_map(|state| &state.transitions);
+        transitions.filter_map(|transition| transition.guard.as_ref()).for_each(|guard| flow.add_decision(guard));
+        flow
+    }
+}
+
+pub(crate) fn is_generic(port: &DataPort) -> bool {
+    matches!(port.initial.ty, Type::Generic(_))
+}
+
+impl BlockCode {
+    /// `inputs` and `outputs` give each port's type. An output that is still generic takes the type assigned to it.
+    pub(crate) fn new(library: &Library, ty: &Arc<ResolvedType>, inputs: &[Type], outputs: &[Type]) -> BlockCode {
+        let scope = library.scope(&ty.definition.at.file);
+        let mut code = BlockCode {
+            ty: ty.clone(),
+            inputs: Vec::new(),
+            outputs: Vec::new(),
+            sent: Vec::new(),
+            internals: Vec::new(),
+            initial: vec![0; HEADER_WORDS],
+            behaviour: Behaviour::Inert,
+            diagnostics: Diagnostics::default(),
+        };
+        code.lay_out(inputs, outputs);
+        code.behaviour = match &ty.definition.body {
+            Body::Basic(basic) => Behaviour::Chart(code.chart(basic, scope)),
+            Body::Composite(_) => {
+                let count = |kind| ty.signature.names(kind).len() as u32;
+                let (inputs, outputs) = (count(PortKind::EventInput), count(PortKind::EventOutput));
+                Behaviour::Relay((outputs..outputs + inputs).chain(0..outputs).collect())
+            }
+            Body::Service(service) => Behaviour::Service(*service),
+            _ => Behaviour::Inert,
+        };
+        code
+    }
+
+    pub(crate) fn variables(&self) -> impl Iterator<Item = &Variable> {
+        self.inputs.iter().chain(&self.outputs).chain(&self.internals)
+    }
+
+    fn allocate(&mut self, name: &str, value: Value, generic: bool, at: &Location) -> Variable {
+        if self.initial.len() + value.words.len() > 4 * MAX_WORDS as usize {
+            self.diagnostics.push(Diagnostic::new(Code::Limit, at, "this type's variables take more than 128 MiB"));
+            return Variable { name: name.to_owned(), ty: Type::BOOL, offset: 0, generic };
+        }
+        let offset = self.initial.len() as u32;
+        self.initial.extend(value.words);
+        Variable { name: name.to_owned(), ty: value.ty, offset, generic }
+    }
+
+    fn allocate_port(&mut self, port: &DataPort, ty: &Type) -> Variable {
+        let value = if is_generic(port) { Value::initial(ty) } else { port.initial.clone() };
+        self.allocate(&port.name, value, is_generic(port), &port.at)
+    }
+
+    fn lay_out(&mut self, inputs: &[Type], outputs: &[Type]) {
+        let ty = self.ty.clone();
+        self.inputs = ty.signature.inputs.iter().zip(inputs).map(|(port, ty)| self.allocate_port(port, ty)).collect();
+        for (port, ty) in ty.signature.outputs.iter().zip(outputs) {
+            let variable = match port.shares {
+                Some(input) => self.inputs[input].clone(),
+                None => self.allocate_port(port, ty),
+            };
+            // A composite's network reads the composite's inputs directly.
+            let sent = if port.inner { variable.offset } else { self.allocate_port(port, &variable.ty).offset };
+            self.sent.push(sent);
+            self.outputs.push(variable);
+        }
+    }
+
+    fn chart(&mut self, basic: &Basic, scope: Scope) -> Chart {
+        for declaration in &basic.variables {
+            if self.variables().any(|known| known.name.eq_ignore_ascii_case(&declaration.name)) {
+                let message = format!("there are two variables named {}", declaration.name);
+                self.diagnostics.push(Diagnostic::new(Code::DuplicateName, &declaration.at, message));
+            } else if let Some(value) = self.diagnostics.take(scope.initial_value(declaration)) {
+                let variable = self.allocate(&declaration.name, value, false, &declaration.at);
+                self.internals.push(variable);
+            }
+        }
+        let mut compiler = Compiler::new(&scope, &self.variables().cloned().collect::<Vec<_>>());
+        for declaration in &basic.constants {
+            if let Some(value) = self.diagnostics.take(scope.initial_value(declaration)) {
+                compiler.add_constant(&declaration.name, value);
+            }
+        }
+        for source in &basic.methods {
+            self.diagnostics.take(parse_routines(source)).into_iter().flatten().for_each(|method| compiler.add_method(method));
+        }
+        let algorithms = basic.algorithms.iter().map(|algorithm| compiler.algorithm(&algorithm.source)).collect();
+        let states = states(basic, &self.ty.signature, &mut compiler, &mut self.diagnostics);
+        for output in self.outputs.iter_mut().filter(|output| matches!(output.ty, Type::Generic(_))) {
+            output.ty = compiler.type_of(&output.name).unwrap_or(output.ty.clone());
+        }
+        let (code, problems) = compiler.finish();
+        self.diagnostics.extend(problems);
+        let overflow = self.internals.iter().find(|variable| self.ty.definition.enforcer && variable.name == BUFFER_FULL);
+        Chart { states, algorithms, code, overflow: overflow.map(|variable| variable.offset) }
+    }
+}
+
+/// Finds a chart's states or algorithms by name.
+struct Positions<'a> {
+    what: &'static str,
+    names: Vec<&'a str>,
+    index: HashMap<String, u32>,
+}
+
+impl<'a> Positions<'a> {
+    fn new(what: &'static str, names: impl Iterator<Item = &'a str>) -> Self {
+        let names: Vec<&str> = names.collect();
+        let index = names.iter().enumerate().rev().map(|(at, name)| (name.to_uppercase(), at as u32)).collect();
+        Self { what, names, index }
+    }
+
+    fn find(&self, name: &str, at: &Location) -> Result<u32, Diagnostic> {
+        let first = self.index.get(&name.to_uppercase()).copied();
+        // Older tools let two names differ in nothing but case.
+        let exact = || self.names.iter().position(|own| *own == name).map(|at| at as u32);
+        first.map(|first| if self.names[first as usize] == name { first } else { exact().unwrap_or(first) }).ok_or_else(|| {
+            Diagnostic::new(Code::BadChart, at, format!("there is no {} named {name}", self.what))
+                .suggest(name, &format!("the {}s are", self.what), self.names.iter().copied())
+        })
+    }
+}
+
+fn states(basic: &Basic, signature: &Signature, compiler: &mut Compiler, diagnostics: &mut Diagnostics) -> Vec<State> {
+    let algorithms = Positions::new("algorithm", basic.algorithms.iter().map(|algorithm| &*algorithm.name));
+    let outputs = Positions::new("output event", signature.event_outputs.iter().map(|event| &*event.name));
+    let positions = Positions::new("state", basic.states.iter().map(|state| &*state.name));
+    let mut states = Vec::new();
+    for state in &basic.states {
+        let action = |action: &waterbear_model::Action| {
+            let mut find = |among: &Positions, name: &Option<String>| diagnostics.take(among.find(name.as_ref()?, &action.at));
+            Action { algorithm: find(&algorithms, &action.algorithm), output: find(&outputs, &action.output) }
+        };
+        states.push(State { actions: state.actions.iter().map(action).collect(), transitions: Vec::new() });
+    }
+    for transition in &basic.transitions {
+        let [source, target] = [&transition.source, &transition.destination].map(|name| diagnostics.take(positions.find(name, &transition.at)));
+        for trigger in diagnostics.take(triggers(transition, signature)).into_iter().flatten() {
+            let guard = trigger.guard.map(|guard| compiler.condition(&guard));
+            if let Some((source, target)) = source.zip(target) {
+                states[source as usize].transitions.push(Transition { event: trigger.event.map(|event| event as u32), guard, target });
+            }
+        }
+    }
+    states
+}

@@ -1,0 +1,27 @@
+//! Executes a network of function blocks.
+//!
+//! A [`Program`] is a flat system with every name resolved to an index. A [`Machine`] holds its whole state in one
+//! vector of words, takes time and inputs as arguments, and tells an [`Observer`] what happens. The controller, the
+//! offline commands and the model checker all step this one engine. It has no clock, thread or I/O of its own.
+
+mod attachment;
+mod check;
+mod compile;
+mod generics;
+mod machine;
+mod observer;
+mod program;
+mod relevance;
+mod script;
+mod standard;
+mod stimulus;
+
+pub use attachment::{Attachment, BUFFER_FULL, ENTER, LEAVE, Role};
+pub use check::check;
+pub use machine::{Counters, Departure, Machine, Progress};
+pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
+pub use program::Program;
+pub use relevance::Slice;
+pub use script::{Script, Unfinished};
+pub use standard::built_in;
+pub use stimulus::Stimulus;

@@ -1,0 +1,90 @@
+//! Runs enforcers and monitors at the moment an event is sent.
+
+use waterbear_model::PortKind;
+
+use super::activation::Activation;
+use crate::attachment::{ENTER, Role};
+use crate::compile::Behaviour;
+use crate::observer::Observer;
+use crate::program::span;
+
+impl<O: Observer> Activation<'_, O> {
+    /// Sends a block's event through its enforcers. Its connections see nothing until it has passed them all.
+    pub(super) fn intercept(&mut self, index: u32) {
+        let start = self.state.staged.len();
+        for own in span(&self.program.moves, &self.program.outputs[index as usize].publish) {
+            self.state.staged.extend_from_slice(&self.state.memory[own.from as usize..][..own.from_words as usize]);
+        }
+        self.offer(index, start, 0, false);
+        self.state.staged.truncate(start);
+    }
+
+    /// Hands an event, with its data at `start` in `staged`, to its first enforcer from `stage` on, or to its receivers.
+    pub(super) fn offer(&mut self, index: u32, start: usize, stage: u32, carries: bool) {
+        let output = &self.program.outputs[index as usize];
+        let Some(&(position, event)) = output.enforcers.iter().find(|(position, _)| *position >= stage) else {
+            for (at, word) in Self::sent_words(self.program, output).zip(&self.state.staged[start..]) {
+                self.state.memory[at] = *word;
+            }
+            return self.distribute(index, carries || output.carries);
+        };
+        let mut from = start;
+        for &(input, _, words) in &self.program.attached[position as usize].events[event as usize].data {
+            self.state.memory[input..input + words].copy_from_slice(&self.state.staged[from..from + words]);
+            from += words;
+        }
+        self.enforce(position as usize, event, carries);
+    }
+
+    /// When an enforcer sends several events at once, each carries its data, or the last would overwrite the others'.
+    fn enforce(&mut self, position: usize, event: u32, carries: bool) {
+        let (first, staged) = (self.state.emitted.len(), self.state.staged.len());
+        self.collect(position, event);
+        let last = self.state.emitted.len();
+        for at in first..last {
+            let (index, start) = self.state.emitted[at];
+            self.offer(index, start, position as u32 + 1, carries || last - first > 1);
+        }
+        self.state.emitted.truncate(first);
+        self.state.staged.truncate(staged);
+    }
+
+    /// Runs an enforcer, and adds what it sends to `emitted`.
+    pub(super) fn collect(&mut self, position: usize, event: u32) {
+        let attached = &self.program.attached[position];
+        let Behaviour::Chart(chart) = &self.program.blocks[attached.block as usize].code.behaviour else { return };
+        self.execute(attached.block, chart, event, |activation, output| {
+            let (tap, state) = (&attached.events[output as usize], &mut *activation.state);
+            state.emitted.push((tap.output, state.staged.len()));
+            for &(_, output, words) in &tap.data {
+                state.staged.extend_from_slice(&state.memory[output..output + words]);
+            }
+        });
+    }
+
+    pub(super) fn watch(&mut self, position: usize) {
+        let attached = &self.program.attached[position];
+        let Behaviour::Chart(chart) = &self.program.blocks[attached.block as usize].code.behaviour else { return };
+        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        self.execute(attached.block, chart, 0, |activation, output| {
+            activation.observer.goal(activation.state.now, &attached.attachment.name, output == 0);
+        });
+    }
+
+    pub(super) fn event_named(&self, position: usize, name: &str) -> Option<u32> {
+        let block = &self.program.blocks[self.program.attached[position].block as usize];
+        block.code.ty.signature.find(PortKind::EventInput, name).map(|event| event as u32)
+    }
+
+    /// Lets a new attachment see the plant's present values. Later ones enter first, as they get what earlier ones send.
+    pub(super) fn enter(&mut self, position: usize) {
+        let attached = &self.program.attached[position];
+        if attached.attachment.role == Role::Monitor {
+            return self.watch(position);
+        }
+        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        if let Some(event) = self.event_named(position, ENTER) {
+            self.enforce(position, event, false);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! A program's state, and the ways to drive it.
+
+mod activation;
+mod interception;
+mod switch;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use waterbear_model::{BlockId, Port, Service};
+use waterbear_st::Value;
+
+use self::activation::Activation;
+pub use self::switch::Departure;
+use crate::attachment::Role;
+use crate::compile::Behaviour;
+use crate::observer::{FaultKind, Observer, Time};
+use crate::program::{CARRIED, Program};
+use crate::stimulus::Stimulus;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Events on their way to an input, one for each receiver.
+    pub queued: u64,
+    pub delivered: u64,
+    /// Events that a full queue or a full buffer had no room for. Each was reported as a fault.
+    pub overflowed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Idle,
+    /// Events are still queued.
+    Busy,
+}
+
+#[derive(Clone, Debug, Default)]
+struct State {
+    now: Time,
+    memory: Vec<u64>,
+    temporary: Vec<u64>,
+    /// Positions in [`Program::inputs`]. For each one marked [`CARRIED`], `carried` holds its output and its data.
+    queue: VecDeque<u32>,
+    carried: VecDeque<u64>,
+    /// Events from other resources, each of which starts a chain: the input, then as in `carried`.
+    inbox: VecDeque<(u32, Vec<u64>)>,
+    /// The deadline and block of each running timer. The deadlines are in `memory` too.
+    timers: BTreeSet<(u64, u32)>,
+    /// Events on their way through enforcers: the output and the position of its data in `staged`.
+    emitted: Vec<(u32, usize)>,
+    staged: Vec<u64>,
+    /// The present chain has overflowed the queue, which was reported.
+    overflowing: bool,
+    counters: Counters,
+}
+
+/// Inputs only queue events; [`Machine::run`] delivers them.
+#[derive(Clone, Debug)]
+pub struct Machine {
+    program: Arc<Program>,
+    state: State,
+}
+
+impl Machine {
+    pub fn new(program: Arc<Program>) -> Machine {
+        let state = State { memory: program.initial.clone(), temporary: vec![0; program.temporary_words], ..State::default() };
+        Machine { program, state }
+    }
+
+    fn activation<'a, O: Observer>(&'a mut self, observer: &'a mut O) -> Activation<'a, O> {
+        Activation { program: &self.program, state: &mut self.state, observer }
+    }
+
+    pub fn program(&self) -> &Arc<Program> {
+        &self.program
+    }
+
+    pub fn now(&self) -> Time {
+        self.state.now
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.state.counters
+    }
+
+    /// Events that were sent but have not arrived and never will.
+    pub fn events_lost(&self) -> u64 {
+        let Counters { queued, delivered, overflowed } = self.state.counters;
+        queued + overflowed - delivered - (self.state.queue.len() + self.state.inbox.len()) as u64
+    }
+
+    /// The cold start of one device, or of all.
+    pub fn start(&mut self, device: Option<&str>, observer: &mut impl Observer) {
+        let program = self.program.clone();
+        let mut activation = self.activation(observer);
+        (0..program.attached.len()).rev().for_each(|attached| activation.enter(attached));
+        for (id, block) in program.flat().ids().zip(&program.blocks) {
+            let here = device.is_none_or(|device| program.flat().device_of(id) == device);
+            if here && matches!(block.code.behaviour, Behaviour::Service(Service::Restart)) {
+                activation.send(block.first_output);
+            }
+        }
+    }
+
+    pub fn stimulate(&mut self, stimulus: &Stimulus, observer: &mut impl Observer) {
+        for (port, value) in &stimulus.values {
+            let at = self.program.variable_address(*port) as usize;
+            self.state.memory[at..at + value.words.len()].copy_from_slice(&value.words);
+        }
+        let mut activation = self.activation(observer);
+        for event in &stimulus.events {
+            let index = activation.program.event_index(*event);
+            if event.kind.is_input() { activation.enqueue(index, event.block.0) } else { activation.send(index) }
+        }
+    }
+
+    /// Delivers at most `budget` events.
+    pub fn run(&mut self, budget: u64, observer: &mut impl Observer) -> Progress {
+        self.activation(observer).run(budget)
+    }
+
+    /// Gives up on a chain that does not end: drops what is queued, and reports it.
+    pub fn abandon(&mut self, observer: &mut impl Observer) {
+        if let Some(input) = self.state.queue.front().or(self.state.inbox.front().map(|(input, _)| input)) {
+            let block = self.program.inputs[(input & !CARRIED) as usize].block;
+            self.activation(observer).fault(block, FaultKind::EndlessChain);
+        }
+        self.state.queue.clear();
+        self.state.carried.clear();
+        self.state.inbox.clear();
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.state.timers.first().map(|(deadline, _)| Time(*deadline))
+    }
+
+    /// Moves time on to the first deadline up to `time` and fires that timer, or, if there is none, to `time` itself.
+    /// Timers that are due together fire in the order of their blocks.
+    pub fn advance(&mut self, time: Time, observer: &mut impl Observer) -> Progress {
+        match self.state.timers.first().copied().filter(|(deadline, _)| *deadline <= time.0) {
+            Some((deadline, block)) => {
+                self.state.now = self.state.now.max(Time(deadline));
+                self.activation(observer).expire(block);
+                Progress::Busy
+            }
+            None => {
+                self.state.now = self.state.now.max(time);
+                Progress::Idle
+            }
+        }
+    }
+
+    /// Fires a running timer now, whatever its deadline.
+    pub fn expire(&mut self, timer: BlockId, observer: &mut impl Observer) {
+        self.activation(observer).expire(timer.0);
+    }
+
+    /// An input's value, or the value that an output's receivers last got.
+    pub fn read(&self, port: Port) -> Value {
+        Value::read(self.program.type_of(port), &self.state.memory, self.program.address(port))
+    }
+
+    /// What [`Self::read`] gives, except for an output that no event sends: the block's own variable.
+    pub fn inspect(&self, port: Port) -> Value {
+        if port.kind.is_input() || self.program.flat().carriers(port).next().is_some() {
+            return self.read(port);
+        }
+        Value::read(self.program.type_of(port), &self.state.memory, self.program.variable_address(port))
+    }
+
+    /// A block's ECC state, or for a timer whether it runs.
+    pub fn state_of(&self, block: BlockId) -> u64 {
+        let block = &self.program.blocks[block.index()];
+        let word = self.state.memory[block.base as usize];
+        if matches!(block.code.behaviour, Behaviour::Chart(_)) { word } else { word.min(1) }
+    }
+
+    /// The name of each attachment of a role, and of its ECC state.
+    pub fn attachment_states(&self, role: Role) -> impl Iterator<Item = (&str, &str)> {
+        self.program.attached.iter().filter(move |own| own.attachment.role == role).filter_map(|own| {
+            let waterbear_model::Body::Basic(basic) = &own.attachment.ty.body else { return None };
+            Some((&*own.attachment.name, &*basic.states.get(self.state_of(BlockId(own.block)) as usize)?.name))
+        })
+    }
+
+    /// Between two chains, this is the whole state.
+    pub fn memory(&self) -> &[u64] {
+        &self.state.memory
+    }
+
+    /// A machine in the state that [`Self::memory`] gave, or `None` if that is not a state of this program.
+    pub fn resume(program: Arc<Program>, memory: Vec<u64>, now: Time) -> Option<Machine> {
+        let mut machine = Machine::new(program.clone());
+        (memory.len() == program.initial.len()).then_some(())?;
+        for (at, block) in (0..).zip(&program.blocks) {
+            match (&block.code.behaviour, memory[block.base as usize]) {
+                (Behaviour::Chart(chart), state) if state >= chart.states.len() as u64 => return None,
+                (Behaviour::Service(_), armed @ 1..) => drop(machine.state.timers.insert((armed - 1, at))),
+                _ => {}
+            }
+        }
+        (machine.state.memory, machine.state.now) = (memory, now);
+        Some(machine)
+    }
+
+    /// For a model checker, which sets the memory itself and fires timers with [`Self::expire`].
+    pub(crate) fn rewind(&mut self) -> &mut [u64] {
+        self.state.timers.clear();
+        self.state.now = Time(0);
+        &mut self.state.memory
+    }
+}

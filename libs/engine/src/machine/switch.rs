@@ -1,0 +1,49 @@
+//! Exchanges a machine's attachments between two event chains.
+
+use std::sync::Arc;
+
+use super::Machine;
+use crate::attachment::LEAVE;
+use crate::observer::Observer;
+use crate::program::Program;
+
+/// An enforcer that the new program lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Departure {
+    /// Its position among the old program's attachments.
+    pub position: usize,
+    /// The first of the new program's attachments that the events it still holds must pass.
+    pub stage: usize,
+}
+
+impl Machine {
+    /// Goes on with `program`, which must be this machine's system with other attachments. `origins` gives the old
+    /// position of each of those that stays. The system's own memory, queue and timers are not touched, so the time this
+    /// takes does not depend on their size. Returns the old program, which the caller can drop where that is harmless.
+    pub fn switch(&mut self, program: Arc<Program>, origins: &[Option<usize>], departures: &[Departure], observer: &mut impl Observer) -> Arc<Program> {
+        let mut released = Vec::new();
+        let mut activation = self.activation(observer);
+        for departure in departures.iter().rev() {
+            if let Some(event) = activation.event_named(departure.position, LEAVE) {
+                activation.collect(departure.position, event);
+                released.extend(activation.state.emitted.drain(..).map(|(index, start)| (index, start, departure.stage)));
+            }
+        }
+
+        let old = std::mem::replace(&mut self.program, program);
+        let fixed = old.blocks[..old.flat().blocks.len()].last().map_or(0, |block| block.memory().end);
+        let previous = self.state.memory.split_off(fixed);
+        for (attached, origin) in self.program.attached.iter().zip(origins) {
+            let kept = origin.map(|origin| old.blocks[old.attached[origin].block as usize].memory());
+            let initial = &self.program.blocks[attached.block as usize].code.initial;
+            self.state.memory.extend(kept.map_or(&initial[..], |kept| &previous[kept.start - fixed..kept.end - fixed]));
+        }
+        self.state.temporary.resize(self.program.temporary_words, 0);
+
+        let mut activation = self.activation(observer);
+        (0..origins.len()).rev().filter(|position| origins[*position].is_none()).for_each(|position| activation.enter(position));
+        released.into_iter().for_each(|(index, start, stage)| activation.offer(index, start, stage as u32, true));
+        self.state.staged.clear();
+        old
+    }
+}

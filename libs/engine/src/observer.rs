@@ -1,0 +1,113 @@
+//! What a running machine reports.
+
+use std::fmt;
+
+use waterbear_model::Port;
+use waterbear_st::{Elementary, Type, Value};
+
+use crate::program::Program;
+
+/// Nanoseconds since the machine started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(pub u64);
+
+impl Time {
+    pub fn parse(text: &str) -> Option<Time> {
+        waterbear_st::parse_duration(text.trim()).and_then(|nanoseconds| u64::try_from(nanoseconds).ok()).map(Time)
+    }
+
+    pub fn microseconds(self) -> u64 {
+        self.0 / 1000
+    }
+
+    pub fn seconds(self) -> f64 {
+        self.0 as f64 / 1e9
+    }
+}
+
+impl fmt::Display for Time {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(Value::scalar(Elementary::Time, self.0).to_string().trim_start_matches("T#"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FaultKind {
+    #[error(transparent)]
+    Code(#[from] waterbear_st::Fault),
+    #[error("its buffer is full, so an event was dropped")]
+    BufferFull,
+    #[error("the event queue is full, so events are being dropped")]
+    QueueFull,
+    #[error("an event chain does not end, so its remaining events were dropped")]
+    EndlessChain,
+    #[error("its period DT is not positive, so it did not start")]
+    Period,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{block}: {kind}")]
+pub struct Fault {
+    pub time: Time,
+    pub block: String,
+    pub kind: FaultKind,
+}
+
+/// An output event as its receivers get it, after any enforcer.
+pub struct Sent<'a> {
+    pub time: Time,
+    pub port: Port,
+    pub(crate) program: &'a Program,
+    pub(crate) memory: &'a [u64],
+}
+
+impl Sent<'_> {
+    pub fn name(&self) -> String {
+        self.program.flat().port_name(self.port)
+    }
+
+    /// The data that the event is WITH.
+    pub fn data(&self) -> impl Iterator<Item = (&str, Value)> {
+        let flat = self.program.flat();
+        flat.with(self.port).map(|port| {
+            (flat.data(port).name.as_str(), Value::read(self.program.type_of(port), self.memory, self.program.address(port)))
+        })
+    }
+
+    /// One line of a trace.
+    pub fn json(&self) -> serde_json::Value {
+        let data: serde_json::Map<_, _> = self.data().map(|(name, value)| (name.to_owned(), json(&value))).collect();
+        serde_json::json!({ "t_us": self.time.microseconds(), "event": self.name(), "data": data })
+    }
+}
+
+/// A value as a trace shows it. What JSON has no form for is an IEC literal in a string.
+pub fn json(value: &Value) -> serde_json::Value {
+    let parts = value.parts().into_iter().map(|part| json(&part));
+    match &value.ty {
+        Type::Elementary(Elementary::Bool) => (value.words[0] != 0).into(),
+        Type::Elementary(ty) if ty.is_signed_integer() => (value.words[0] as i64).into(),
+        Type::Elementary(ty) if ty.is_whole() => value.words[0].into(),
+        Type::Elementary(ty) if ty.is_real() => {
+            let text = value.to_string();
+            text.parse().ok().and_then(serde_json::Number::from_f64).map_or(text.into(), serde_json::Value::Number)
+        }
+        Type::Array(_) => parts.collect(),
+        Type::Struct(structure) => structure.fields.iter().map(|field| field.name.clone()).zip(parts).collect(),
+        _ => value.text().unwrap_or_else(|| value.to_string()).into(),
+    }
+}
+
+pub trait Observer {
+    /// A block sends an event, whatever an enforcer then makes of it.
+    fn raised(&mut self, _port: Port) {}
+
+    fn sent(&mut self, _event: &Sent) {}
+
+    fn fault(&mut self, _fault: Fault) {}
+
+    /// The named goal's monitor has changed its verdict.
+    fn goal(&mut self, _time: Time, _name: &str, _violated: bool) {}
+}
+
+impl Observer for () {}

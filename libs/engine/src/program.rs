@@ -1,0 +1,257 @@
+//! A system with every name resolved: tables of indices and addresses that a machine steps through.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use waterbear_model::{BlockId, Code, DataSource, Diagnostic, Diagnostics, FlatSystem, Library, Port, PortKind};
+use waterbear_st::{Conversion, Source, Type, Variable};
+
+use crate::attachment::Attached;
+use crate::compile::{Behaviour, BlockCode};
+use crate::generics::{compile_all, select};
+
+/// The most memory that a system's blocks may take together (2 GiB).
+const MAX_MEMORY_WORDS: usize = 1 << 28;
+/// Marks a target that needs the event's data sent along with it.
+pub(crate) const CARRIED: u32 = 1 << 31;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Block {
+    pub(crate) code: Arc<BlockCode>,
+    /// The address of its first word.
+    pub(crate) base: u32,
+    pub(crate) first_input: u32,
+    pub(crate) first_output: u32,
+}
+
+impl Block {
+    pub(crate) fn memory(&self) -> Range<usize> {
+        self.base as usize..self.base as usize + self.code.initial.len()
+    }
+}
+
+/// A copy from one address to another.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Move {
+    pub(crate) from: u32,
+    pub(crate) to: u32,
+    pub(crate) from_words: u32,
+    pub(crate) to_words: u32,
+    pub(crate) conversion: Conversion,
+    pub(crate) negated: bool,
+}
+
+impl Move {
+    pub(crate) fn plain(from: u32, to: u32, words: u32) -> Move {
+        Move { from, to, from_words: words, to_words: words, conversion: Conversion::Same, negated: false }
+    }
+
+    #[inline]
+    pub(crate) fn apply(&self, memory: &mut [u64]) {
+        let (from, to) = (self.from as usize, self.to as usize);
+        let (source, target) = (from..from + self.from_words as usize, to..to + self.to_words as usize);
+        match self.conversion {
+            Conversion::Same if self.to_words == 1 => memory[to] = memory[from] ^ u64::from(self.negated),
+            Conversion::Same => memory.copy_within(source, to),
+            conversion => {
+                // Places of different types never overlap.
+                if let Ok([source, target]) = memory.get_disjoint_mut([source, target]) {
+                    conversion.apply(source, target);
+                }
+            }
+        }
+    }
+}
+
+/// An input event.
+#[derive(Clone, Debug)]
+pub(crate) struct Input {
+    pub(crate) block: u32,
+    pub(crate) event: u32,
+    /// Moves from the connections to the inputs that it is WITH.
+    pub(crate) samples: Range<u32>,
+}
+
+/// An output event.
+#[derive(Clone, Debug)]
+pub(crate) struct Output {
+    pub(crate) port: Port,
+    /// Moves from the outputs that it is WITH to their sent values.
+    pub(crate) publish: Range<u32>,
+    pub(crate) targets: Range<u32>,
+    /// The inner end of a composite's port, which traces leave out.
+    pub(crate) inner: bool,
+    /// Its data travels with it through the queue.
+    pub(crate) carries: bool,
+    /// The enforcers that it passes through, in order, each with the position of its ports for this event.
+    pub(crate) enforcers: Vec<(u32, u32)>,
+    pub(crate) monitors: Vec<u32>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Program {
+    flat: Arc<FlatSystem>,
+    /// The system's blocks, then those of the attachments.
+    pub(crate) blocks: Vec<Block>,
+    pub(crate) inputs: Vec<Input>,
+    pub(crate) outputs: Vec<Output>,
+    pub(crate) moves: Vec<Move>,
+    /// Positions in `inputs`. One in another resource is marked [`CARRIED`].
+    pub(crate) targets: Vec<u32>,
+    pub(crate) attached: Vec<Attached>,
+    pub(crate) initial: Vec<u64>,
+    pub(crate) temporary_words: usize,
+}
+
+pub(crate) fn span<'a, T>(items: &'a [T], range: &Range<u32>) -> &'a [T] {
+    &items[range.start as usize..range.end as usize]
+}
+
+fn append<T>(items: &mut Vec<T>, more: impl IntoIterator<Item = T>) -> Range<u32> {
+    let start = items.len() as u32;
+    items.extend(more);
+    start..items.len() as u32
+}
+
+impl Program {
+    /// The program may be run only when no error was added to `diagnostics`. A hint is a literal that will be written
+    /// to a generic port, and settles its type if nothing else does.
+    pub fn build(flat: Arc<FlatSystem>, library: &Library, hints: &HashMap<Port, Source>, diagnostics: &mut Diagnostics) -> Program {
+        let (blocks, inputs, outputs, moves, targets, attached, initial) = Default::default();
+        let mut program = Program { flat: flat.clone(), blocks, inputs, outputs, moves, targets, attached, initial, temporary_words: 0 };
+        let mut reported = std::collections::HashSet::new();
+        for (code, block) in compile_all(&flat, library, hints).into_iter().zip(&flat.blocks) {
+            if reported.insert(Arc::as_ptr(&code)) {
+                diagnostics.extend(code.diagnostics.iter().map(|problem| match &*problem.at.file {
+                    "" => Diagnostic { at: block.at.clone(), message: format!("in {}: {}", block.name, problem.message), ..problem.clone() },
+                    _ => problem.clone(),
+                }));
+            }
+            if program.initial.len() + code.initial.len() > MAX_MEMORY_WORDS {
+                diagnostics.push(Diagnostic::new(Code::Limit, &block.at, "the system's blocks take more than 2 GiB"));
+                return program;
+            }
+            program.add_block(code);
+        }
+        for block in flat.ids() {
+            program.set_parameters(block, library, diagnostics);
+            program.link(block, diagnostics);
+        }
+        program
+    }
+
+    pub fn flat(&self) -> &FlatSystem {
+        &self.flat
+    }
+
+    /// The type that a data port has in this program, where no port is generic.
+    pub fn type_of(&self, port: Port) -> &Type {
+        &self.variable(port).ty
+    }
+
+    /// The address of an input, or of the value that an output last sent.
+    pub(crate) fn address(&self, port: Port) -> u32 {
+        let block = &self.blocks[port.block.index()];
+        block.base + if port.kind.is_input() { block.code.inputs[port.index].offset } else { block.code.sent[port.index] }
+    }
+
+    /// The address of the variable that the block's own code uses for a port.
+    pub(crate) fn variable_address(&self, port: Port) -> u32 {
+        self.blocks[port.block.index()].base + self.variable(port).offset
+    }
+
+    fn variable(&self, port: Port) -> &Variable {
+        let code = &self.blocks[port.block.index()].code;
+        if port.kind.is_input() { &code.inputs[port.index] } else { &code.outputs[port.index] }
+    }
+
+    /// The position of an event in `inputs` or `outputs`.
+    pub(crate) fn event_index(&self, port: Port) -> u32 {
+        let block = &self.blocks[port.block.index()];
+        port.index as u32 + if port.kind.is_input() { block.first_input } else { block.first_output }
+    }
+
+    /// The bytes of state that a device needs for its blocks and for the attachments.
+    pub fn memory_bytes(&self, device: &str) -> usize {
+        let here = |(at, _): &(usize, &Block)| *at >= self.flat.blocks.len() || self.flat.device_of(BlockId(*at as u32)) == device;
+        self.blocks.iter().enumerate().filter(here).map(|(_, block)| 8 * block.code.initial.len()).sum()
+    }
+
+    pub(crate) fn add_block(&mut self, code: Arc<BlockCode>) {
+        let (first_input, first_output) = self.blocks.last().map_or((0, 0), |last| {
+            let signature = &last.code.ty.signature;
+            (last.first_input + signature.event_inputs.len() as u32, last.first_output + signature.event_outputs.len() as u32)
+        });
+        if let Behaviour::Chart(chart) = &code.behaviour {
+            self.temporary_words = self.temporary_words.max(chart.code.temporary_words as usize);
+        }
+        let base = append(&mut self.initial, code.initial.iter().copied()).start;
+        self.blocks.push(Block { code, base, first_input, first_output });
+    }
+
+    fn set_parameters(&mut self, block: BlockId, library: &Library, diagnostics: &mut Diagnostics) {
+        let flat = self.flat.clone();
+        for (port, input) in flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs) {
+            let Some(parameter) = &input.parameter else { continue };
+            if let Some(value) = diagnostics.take(library.scope(&parameter.file).literal(parameter, self.type_of(port))) {
+                let at = self.address(port) as usize;
+                self.initial[at..at + value.words.len()].copy_from_slice(&value.words);
+            }
+        }
+    }
+
+    fn link(&mut self, id: BlockId, diagnostics: &mut Diagnostics) {
+        let flat = self.flat.clone();
+        let block = flat.block(id);
+        let connect = |(port, input): (Port, &waterbear_model::FlatInput)| self.connection(input.source.as_ref()?, port, diagnostics);
+        let connections: Vec<Option<Move>> = flat.ports_of(id, PortKind::Input).zip(&block.inputs).map(connect).collect();
+        for (event, port) in (0..).zip(&block.ty.signature.event_inputs) {
+            let samples = append(&mut self.moves, port.with.iter().filter_map(|input| connections[*input]));
+            self.inputs.push(Input { block: id.0, event, samples });
+        }
+        for (port, targets) in flat.ports_of(id, PortKind::EventOutput).zip(&block.targets) {
+            let publish = |data| Move::plain(self.variable_address(data), self.address(data), self.type_of(data).words());
+            let publish: Vec<Move> = flat.with(port).map(publish).collect();
+            let target = |to: &Port| self.event_index(*to) | if flat.block(to.block).resource == block.resource { 0 } else { CARRIED };
+            let targets: Vec<u32> = targets.iter().map(target).collect();
+            self.outputs.push(Output {
+                port,
+                publish: append(&mut self.moves, publish),
+                targets: append(&mut self.targets, targets),
+                inner: flat.event(port).inner,
+                carries: block.ty.definition.enforcer,
+                enforcers: Vec::new(),
+                monitors: Vec::new(),
+            });
+        }
+    }
+
+    fn connection(&self, source: &DataSource, input: Port, diagnostics: &mut Diagnostics) -> Option<Move> {
+        let (whole, to) = (self.type_of(source.output), self.type_of(input));
+        let name = |port| self.flat.short_name(port);
+        let mut refuse = |message: String| {
+            diagnostics.push(Diagnostic::new(Code::IncompatibleConnection, &source.at, message));
+            None
+        };
+        let Some((from, offset)) = select(whole, &source.fields) else {
+            return refuse(format!("{} is {whole}, which has no member {}", name(source.output), source.fields.join(".")));
+        };
+        if source.negated && (from, to) != (&Type::BOOL, &Type::BOOL) {
+            return refuse("only a connection between Booleans can be negated".to_owned());
+        }
+        let declared = &self.flat.data(input).initial.ty;
+        let exact = self.variable(source.output).generic
+            || from.elementary().zip(to.elementary()).is_none_or(|(from, to)| from.widens_to(to));
+        let tolerable = from.elementary().zip(to.elementary()).is_some_and(|(a, b)| (a.is_whole() && b.is_whole()) || (a.is_number() && b.is_real()));
+        let Some(conversion) = Conversion::between(from, to).filter(|_| exact || tolerable) else {
+            return refuse(format!("{} is {from}, but {} is {declared}", name(source.output), name(input)));
+        };
+        if !exact {
+            let message = format!("{} is converted from {from} to {to}, which may change its value", name(source.output));
+            diagnostics.push(Diagnostic::new(Code::Narrowing, &source.at, message).help(format!("put an F_{from}_TO_{to} between the two")));
+        }
+        let (from_words, to_words) = (from.words(), to.words());
+        Some(Move { from: self.address(source.output) + offset, to: self.address(input), from_words, to_words, conversion, negated: source.negated })
+    }
+}

@@ -1,0 +1,124 @@
+//! Resolves a project's data types, constants and functions for the Structured Text compiler.
+
+use std::collections::HashMap;
+use std::sync::{Arc, PoisonError};
+use std::thread::ThreadId;
+
+use waterbear_st::ast::Routine;
+use waterbear_st::{Declarations, EnumType, Field, MAX_WORDS, Source, StructType, Type, Value, constant, declared_type};
+
+use crate::definition::{DataType, VariableDeclaration};
+use crate::diagnostic::{Code, Diagnostic, Location};
+use crate::library::{Library, Scope};
+use crate::read::Declared;
+
+/// How deep data types and constants may be defined in terms of each other.
+const MAX_DEPTH: usize = 32;
+
+/// Each data type's initial value and each constant's value, worked out when first needed.
+#[derive(Default)]
+pub(crate) struct Resolutions {
+    done: HashMap<usize, Result<Option<Value>, Diagnostic>>,
+    pending: Vec<(ThreadId, usize)>,
+}
+
+impl Library {
+    /// `None` for an entry that is neither a data type nor a constant.
+    pub(crate) fn value(&self, at: usize) -> Result<Option<Value>, Diagnostic> {
+        let state = || self.resolutions.lock().unwrap_or_else(PoisonError::into_inner);
+        let (entry, task) = (&self.entries[at], (std::thread::current().id(), at));
+        {
+            let mut state = state();
+            if let Some(known) = state.done.get(&at) {
+                return known.clone();
+            }
+            if state.pending.contains(&task) || state.pending.iter().filter(|own| own.0 == task.0).count() >= MAX_DEPTH {
+                let message = format!("this is defined in terms of itself, or of types more than {MAX_DEPTH} deep");
+                return Err(Diagnostic::new(Code::RecursiveType, &Location { file: entry.file.clone(), line: 1 }, message));
+            }
+            state.pending.push(task);
+        }
+        let scope = self.scope(&entry.file);
+        let value = match &entry.declared {
+            Some(Declared::Constant(declaration) | Declared::Data(_, DataType::Alias(declaration))) => {
+                scope.initial_value(declaration).map(Some)
+            }
+            Some(Declared::Data(name, DataType::Enumeration(values))) => {
+                Ok(Some(Value::initial(&Type::Enum(Arc::new(EnumType { name: name.clone(), values: values.clone() })))))
+            }
+            Some(Declared::Data(name, DataType::Structure(fields))) => scope.structure(name, fields).map(Some),
+            None => self.problems[&entry.file].iter().next().cloned().map_or(Ok(None), Err),
+            _ => Ok(None),
+        };
+        let mut state = state();
+        state.pending.retain(|own| *own != task);
+        state.done.entry(at).or_insert(value).clone()
+    }
+}
+
+impl Scope<'_> {
+    fn data(&self, name: &str) -> Result<Option<Value>, Diagnostic> {
+        self.find(name, |declared| matches!(declared, Declared::Data(..))).map_or(Ok(None), |at| self.library.value(at))
+    }
+
+    /// The declared variable's type and initial value. The initial value of a generic variable is left open.
+    pub fn initial_value(&self, declaration: &VariableDeclaration) -> Result<Value, Diagnostic> {
+        let element = declaration.ty.rsplit(' ').next().unwrap_or_default();
+        let own = if Type::built_in(element).is_none() { self.data(element)? } else { None };
+        let ty = match declared_type(&declaration.at.source(&declaration.ty), self) {
+            Ok(Type::Array(array)) if matches!(array.element, Type::Generic(_)) => Type::Generic(waterbear_st::Generic::Any),
+            Err(_) if declaration.ty.contains('*') => Type::Generic(waterbear_st::Generic::Derived),
+            other => other?,
+        };
+        match &declaration.initial {
+            Some(text) if !matches!(ty, Type::Generic(_)) => self.literal(&declaration.at.source(text), &ty),
+            _ => Ok(own.filter(|own| own.ty == ty).unwrap_or_else(|| Value::initial(&ty))),
+        }
+    }
+
+    /// The value of a parameter or an initial value. Older tools leave the quotes off a string.
+    pub fn literal(&self, source: &Source, ty: &Type) -> Result<Value, Diagnostic> {
+        constant(source, Some(ty), self).or_else(|problem| {
+            let (prefix, bare) = match source.text.split_once('#') {
+                Some((prefix, bare)) if let Some(own @ Type::String { .. }) = Type::built_in(prefix) => (own, bare),
+                _ => (ty.clone(), source.text.as_str()),
+            };
+            let quote = match prefix {
+                Type::String { wide, .. } if !bare.starts_with(['\'', '"']) => if wide { '"' } else { '\'' },
+                _ => return Err(problem.into()),
+            };
+            let quoted = format!("{quote}{}{quote}", bare.replace('$', "$$").replace(quote, &format!("${quote}")));
+            Ok(constant(&source.with_text(quoted), Some(ty), self)?)
+        })
+    }
+
+    fn structure(&self, name: &str, declarations: &[VariableDeclaration]) -> Result<Value, Diagnostic> {
+        let mut structure = StructType { name: name.to_owned(), fields: Vec::new(), initial: Vec::new() };
+        for declaration in declarations {
+            let Value { ty, words } = self.initial_value(declaration)?;
+            if structure.initial.len() + words.len() > MAX_WORDS as usize {
+                return Err(Diagnostic::new(Code::Limit, &declaration.at, format!("{name} is larger than 32 MiB")));
+            }
+            structure.fields.push(Field { name: declaration.name.clone(), ty, offset: structure.initial.len() as u32 });
+            structure.initial.extend(words);
+        }
+        Ok(Value::initial(&Type::Struct(Arc::new(structure))))
+    }
+}
+
+impl Declarations for Scope<'_> {
+    fn data_type(&self, name: &str) -> Option<Type> {
+        Some(self.data(name).ok()??.ty)
+    }
+
+    fn constant(&self, name: &str) -> Option<Value> {
+        self.library.value(self.find(name, |declared| matches!(declared, Declared::Constant(_)))?).ok()?
+    }
+
+    fn function(&self, name: &str) -> Option<Arc<Routine>> {
+        match &self.library.entries[self.find(name, |declared| matches!(declared, Declared::Function(_)))?].declared {
+            Some(Declared::Function(routine)) => Some(routine.clone()),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Problems in a user's files: where, what, and what to do.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use waterbear_st::{Problem, ProblemKind, Source};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Location {
+    pub file: Arc<str>,
+    /// Counted from 1.
+    pub line: u32,
+}
+
+impl Location {
+    pub fn new(file: &str, line: u32) -> Self {
+        Self { file: file.into(), line }
+    }
+
+    /// Structured Text that stands on this line.
+    pub fn source(&self, text: impl Into<String>) -> Source {
+        Source { text: text.into(), file: self.file.clone(), line: self.line, escaped: true }
+    }
+}
+
+impl From<&Source> for Location {
+    fn from(source: &Source) -> Self {
+        Self { file: source.file.clone(), line: source.line }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.file, self.line)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+impl fmt::Display for Severity {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(if *self == Severity::Error { "error" } else { "warning" })
+    }
+}
+
+macro_rules! codes {
+    ($($name:ident = $number:literal, $severity:ident;)*) => {
+        /// The kinds of problem. A code keeps its number for good; `docs/diagnostics.md` explains each.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Code { $($name = $number),* }
+
+        impl Code {
+            pub const ALL: &[Code] = &[$(Code::$name),*];
+
+            fn severity(self) -> Severity {
+                match self { $(Code::$name => Severity::$severity),* }
+            }
+        }
+    };
+}
+
+codes! {
+    Unreadable = 101, Error;
+    MalformedXml = 102, Error;
+    MissingAttribute = 103, Error;
+    Limit = 104, Error;
+    WhichSystem = 105, Error;
+    UnknownType = 201, Error;
+    DuplicateName = 202, Error;
+    RecursiveType = 203, Error;
+    UnknownBlock = 213, Error;
+    UnknownPort = 214, Error;
+    IncompatibleConnection = 215, Error;
+    SeveralSources = 216, Error;
+    BadMapping = 217, Error;
+    Syntax = 301, Error;
+    UnknownName = 302, Error;
+    Type = 303, Error;
+    Narrowing = 304, Warning;
+    BadChart = 401, Error;
+    UnreachableState = 402, Warning;
+    MissingWith = 403, Warning;
+    NoBehaviour = 404, Warning;
+    Unmapped = 405, Warning;
+    OverriddenParameter = 406, Warning;
+    UnsampledParameter = 407, Warning;
+    Manifest = 501, Error;
+    Goal = 502, Error;
+    NoEnforcer = 503, Error;
+    Contract = 601, Error;
+    ContractOversight = 602, Warning;
+    Integration = 603, Error;
+    Input = 701, Error;
+    NotDeployable = 801, Error;
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "W{:04}", *self as u16)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub code: Code,
+    pub at: Location,
+    pub message: String,
+    pub help: Option<String>,
+}
+
+impl Diagnostic {
+    pub fn new(code: Code, at: &Location, message: impl Into<String>) -> Self {
+        Self { severity: code.severity(), code, at: at.clone(), message: message.into(), help: None }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    /// Helps with the likeliest of `known`, or with all of them if they are few. `listing` introduces the list.
+    pub fn suggest<'a>(self, name: &str, listing: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
+        let known: Vec<&str> = known.into_iter().collect();
+        let help = match (known.as_slice(), waterbear_st::closest(name, known.iter().copied())) {
+            ([], _) => None,
+            ([only], _) => Some(format!("{listing} only {only}")),
+            ([most @ .., last], _) if most.len() < 8 => Some(format!("{listing} {} and {last}", most.join(", "))),
+            (_, closest) => closest.map(|closest| format!("did you mean {closest}?")),
+        };
+        Self { help, ..self }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+
+    /// The full message. `line` is the text of the line in question, where it is at hand.
+    pub fn render(&self, line: Option<&str>) -> String {
+        let mut text = format!("{}[{}]: {}", self.severity, self.code, self.message);
+        if !self.at.file.is_empty() {
+            text += &format!("\n  {}", self.at);
+        }
+        if let Some(line) = line.map(str::trim).filter(|line| !line.is_empty()) {
+            let shown: String = line.chars().map(|c| if c.is_control() { ' ' } else { c }).take(140).collect();
+            text += &format!("   {shown}{}", if line.chars().nth(140).is_some() { "…" } else { "" });
+        }
+        text + &self.help.as_ref().map(|help| format!("\n  help: {help}")).unwrap_or_default()
+    }
+}
+
+impl From<Problem> for Diagnostic {
+    fn from(problem: Problem) -> Self {
+        let code = match problem.kind {
+            ProblemKind::Syntax => Code::Syntax,
+            ProblemKind::UnknownName => Code::UnknownName,
+            ProblemKind::Type => Code::Type,
+            ProblemKind::Limit => Code::Limit,
+            ProblemKind::Narrowing => Code::Narrowing,
+        };
+        let at = Location { file: problem.file, line: problem.span.line };
+        Self { help: problem.help, ..Self::new(code, &at, problem.message) }
+    }
+}
+
+/// Diagnostics in the order they were found, each once.
+#[derive(Clone, Debug, Default)]
+pub struct Diagnostics {
+    list: Vec<Diagnostic>,
+    seen: HashSet<Diagnostic>,
+}
+
+impl Diagnostics {
+    pub fn push(&mut self, diagnostic: impl Into<Diagnostic>) {
+        let diagnostic = diagnostic.into();
+        if self.seen.insert(diagnostic.clone()) {
+            self.list.push(diagnostic);
+        }
+    }
+
+    pub fn extend(&mut self, diagnostics: impl IntoIterator<Item = impl Into<Diagnostic>>) {
+        diagnostics.into_iter().for_each(|diagnostic| self.push(diagnostic));
+    }
+
+    /// Keeps the error of a result, and gives its value.
+    pub fn take<T>(&mut self, result: Result<T, impl Into<Diagnostic>>) -> Option<T> {
+        result.map_err(|error| self.push(error)).ok()
+    }
+
+    pub fn contains(&self, diagnostic: &Diagnostic) -> bool {
+        self.seen.contains(diagnostic)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Diagnostic> {
+        self.list.iter()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.list.iter().any(Diagnostic::is_error)
+    }
+
+    /// `value` if there are only warnings, and otherwise the errors.
+    pub fn or<T>(&self, value: T) -> Result<T, Diagnostics> {
+        let mut errors = Diagnostics::default();
+        errors.extend(self.iter().filter(|diagnostic| diagnostic.is_error()).cloned());
+        if errors.list.is_empty() { Ok(value) } else { Err(errors) }
+    }
+}
+
+impl IntoIterator for Diagnostics {
+    type Item = Diagnostic;
+    type IntoIter = std::vec::IntoIter<Diagnostic>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.list.into_iter()
+    }
+}
+
+impl<T: Into<Diagnostic>> From<T> for Diagnostics {
+    fn from(diagnostic: T) -> Self {
+        let mut diagnostics = Diagnostics::default();
+        diagnostics.push(diagnostic);
+        diagnostics
+    }
+}
+
+impl fmt::Display for Diagnostics {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.iter().map(|diagnostic| diagnostic.render(None)).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for Diagnostics {}

@@ -1,0 +1,101 @@
+//! A system as a plain list of blocks.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use waterbear_st::Source;
+
+use crate::diagnostic::Location;
+use crate::library::ResolvedType;
+use crate::names::Port;
+
+/// The device that runs the blocks which are mapped to none.
+pub const IMPLICIT_DEVICE: &str = "local";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct BlockId(pub u32);
+
+impl BlockId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FlatResource {
+    pub device: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct DataSource {
+    pub output: Port,
+    /// The path into a structured output.
+    pub fields: Vec<String>,
+    pub negated: bool,
+    pub at: Location,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct FlatInput {
+    pub parameter: Option<Source>,
+    pub source: Option<DataSource>,
+}
+
+#[derive(Clone, Debug)]
+pub struct FlatBlock {
+    /// `Application.SubApp.Block`, or `Device.Resource.Block` for a block that only a resource has.
+    pub name: String,
+    pub ty: Arc<ResolvedType>,
+    /// A position in [`FlatSystem::resources`].
+    pub resource: usize,
+    /// It lies inside a composite, out of the environment's reach.
+    pub enclosed: bool,
+    pub inputs: Vec<FlatInput>,
+    /// For each output event, the input events that it reaches, in the order of the connections.
+    pub targets: Vec<Vec<Port>>,
+    pub at: Location,
+}
+
+/// A port of a subapplication, as the blocks' ports that it stands for.
+#[derive(Clone, Debug)]
+pub struct Pin {
+    pub name: String,
+    /// The inputs that an input leads to, or the outputs that an output comes from.
+    pub ports: Vec<Port>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct FlatSystem {
+    pub name: String,
+    pub resources: Vec<FlatResource>,
+    pub blocks: Vec<FlatBlock>,
+    pub pins: Vec<Pin>,
+    /// The input events that nothing is connected to, which the environment may send.
+    pub entries: Vec<Pin>,
+    /// Blocks by the last part of their name, in upper case.
+    pub(crate) index: HashMap<String, Vec<BlockId>>,
+}
+
+impl FlatSystem {
+    pub fn block(&self, id: BlockId) -> &FlatBlock {
+        &self.blocks[id.index()]
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = BlockId> + use<> {
+        (0..self.blocks.len() as u32).map(BlockId)
+    }
+
+    pub fn device_of(&self, id: BlockId) -> &str {
+        &self.resources[self.block(id).resource].device
+    }
+
+    /// The devices that have a block to run, in the order of the file.
+    pub fn devices(&self) -> Vec<&str> {
+        let mut used = vec![false; self.resources.len()];
+        self.blocks.iter().for_each(|block| used[block.resource] = true);
+        let mut devices: Vec<&str> = self.resources.iter().zip(used).filter(|own| own.1).map(|own| &*own.0.device).collect();
+        devices.dedup();
+        devices
+    }
+}

@@ -1,0 +1,34 @@
+//! IEC 61499 types, networks and systems, the files they are kept in, and what can be wrong with them.
+//!
+//! A [`Project`] is read from [`Files`]. One of its systems is then flattened to a [`FlatSystem`]: a list of blocks
+//! with no subapplications, adapters or unresolved names. This crate knows nothing of execution.
+
+mod condition;
+mod data_types;
+mod definition;
+mod diagnostic;
+mod files;
+mod flat;
+mod flatten;
+mod library;
+mod manifest;
+mod names;
+mod project;
+mod read;
+mod signature;
+mod text;
+mod write;
+pub mod xml;
+
+pub use condition::{Trigger, triggers};
+pub use definition::*;
+pub use diagnostic::{Code, Diagnostic, Diagnostics, Location, Severity};
+pub use files::{Files, MANIFEST, read_text};
+pub use flat::*;
+pub use library::{BuiltIn, Library, ResolvedType, Scope};
+pub use manifest::{Approval, Binding, Manifest, Scenario, Setting};
+pub use names::{NameError, Port, PortKind};
+pub use project::Project;
+pub use signature::{DataPort, EventPort, Signature};
+pub use text::{decode, replace_ranges, strip_comment};
+pub use write::{network_elements, type_element};

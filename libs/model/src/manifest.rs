@@ -1,0 +1,115 @@
+//! `waterbear.toml`: a plant's goals, and what may be done to meet them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::diagnostic::{Code, Diagnostic, Location};
+
+/// A string from the manifest, which [`Manifest::locate`] can place.
+pub type Setting = Spanned<String>;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Manifest {
+    pub name: Option<Setting>,
+    pub system: Option<Setting>,
+    #[serde(default, rename = "goal")]
+    pub goals: Vec<Goal>,
+    #[serde(default)]
+    pub adaptation: Adaptation,
+    #[serde(default, rename = "device")]
+    pub devices: BTreeMap<Setting, DeviceLimits>,
+    /// What stands in for each type that has no behaviour.
+    #[serde(default)]
+    pub bindings: BTreeMap<Setting, Binding>,
+    pub scenario: Option<Scenario>,
+    #[serde(skip)]
+    file: Arc<str>,
+    #[serde(skip)]
+    text: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Goal {
+    pub name: Setting,
+    pub never: Setting,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Adaptation {
+    pub controllable: Vec<Setting>,
+    pub protected: Vec<Setting>,
+    pub approval: Approval,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Approval {
+    #[default]
+    Automatic,
+    Manual,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DeviceLimits {
+    pub max_enforcers: Option<usize>,
+    pub max_memory_kib: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Binding {
+    /// The block does nothing by itself. Its output events come from `trigger`.
+    Environment,
+}
+
+/// A fault to play against the plant, and how to tell what it costs.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    pub description: String,
+    pub duration: Setting,
+    /// Lines as in an input file.
+    pub setup: Vec<Setting>,
+    pub fault: Setting,
+    /// The event, with a guard if need be, that marks one good part.
+    pub product: Setting,
+    /// How long a restart keeps the plant down.
+    pub restart: Setting,
+}
+
+impl Manifest {
+    pub fn parse(text: &str, file: &str) -> Result<Manifest, Diagnostic> {
+        let blank = Manifest { file: file.into(), text: text.to_owned(), ..Manifest::default() };
+        match toml::from_str(text) {
+            Ok(manifest) => Ok(Manifest { file: blank.file, text: blank.text, ..manifest }),
+            Err(error) => {
+                let message = error.message().replace("unknown field", "unknown key").replace("missing field", "missing key");
+                Err(Diagnostic::new(Code::Manifest, &blank.at(error.span().map_or(0, |span| span.start)), message))
+            }
+        }
+    }
+
+    fn at(&self, offset: usize) -> Location {
+        let breaks = self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+        Location { file: self.file.clone(), line: breaks as u32 + 1 }
+    }
+
+    pub fn locate(&self, setting: &Setting) -> Location {
+        self.at(setting.span().start)
+    }
+
+    pub fn limits(&self, device: &str) -> DeviceLimits {
+        self.devices.iter().find(|(name, _)| name.get_ref().eq_ignore_ascii_case(device)).map(|own| *own.1).unwrap_or_default()
+    }
+
+    pub fn binding(&self, type_name: &str) -> Option<Binding> {
+        self.bindings.iter().find(|(name, _)| name.get_ref().eq_ignore_ascii_case(type_name)).map(|own| *own.1)
+    }
+}

@@ -1,0 +1,101 @@
+//! A project: its types, its systems and its manifests.
+
+use std::sync::Arc;
+
+use crate::definition::System;
+use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
+use crate::files::{Files, MANIFEST};
+use crate::library::{BuiltIn, Library};
+use crate::manifest::Manifest;
+use crate::read::{FileKind, Reader};
+use crate::text::decode;
+use crate::xml::Element;
+
+pub struct Project {
+    pub files: Files,
+    pub library: Library,
+}
+
+fn folder(name: &str) -> &str {
+    &name[..name.rfind('/').map_or(0, |at| at + 1)]
+}
+
+impl Project {
+    /// Reads every type. A broken one is reported when something uses it, and hides no other.
+    pub fn new(files: Files, built_in: BuiltIn) -> Project {
+        let mut library = Library::new(built_in);
+        for (name, bytes) in files.contents.iter().filter(|(name, _)| FileKind::of(name) == Some(FileKind::Type)) {
+            library.add_file(&files.display(name).into(), &decode(bytes));
+        }
+        Project { files, library }
+    }
+
+    /// The system files: the one that the user named, or else all.
+    pub fn system_files(&self) -> Vec<&str> {
+        let systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
+        systems.filter(|name| self.files.system.as_ref().is_none_or(|chosen| chosen == *name)).map(String::as_str).collect()
+    }
+
+    pub fn document(&self, name: &str) -> Result<Element, Diagnostic> {
+        let bytes = self.files.contents.get(name).map(Vec::as_slice).unwrap_or_default();
+        Element::parse(&decode(bytes), &Arc::from(self.files.display(name)))
+    }
+
+    pub fn system(&self, name: &str, diagnostics: &mut Diagnostics) -> Option<System> {
+        let mut reader = Reader::default();
+        let system = reader.system_file(&diagnostics.take(self.document(name))?);
+        diagnostics.extend(reader.diagnostics);
+        Some(system)
+    }
+
+    /// The manifest in `folder`, and the system file that it names.
+    fn manifest_in(&self, folder: &str) -> Result<Option<(Manifest, Option<&str>)>, Diagnostic> {
+        let name = format!("{folder}{MANIFEST}");
+        let Some(bytes) = self.files.contents.get(&name) else { return Ok(None) };
+        let manifest = Manifest::parse(&decode(bytes), &self.files.display(&name))?;
+        let Some(setting) = &manifest.system else { return Ok(Some((manifest, None))) };
+        let wanted = format!("{folder}{}", setting.get_ref().trim().replace('\\', "/").trim_start_matches("./"));
+        let mut systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
+        match systems.clone().find(|name| name.eq_ignore_ascii_case(&wanted)) {
+            Some(system) => Ok(Some((manifest, Some(system)))),
+            None => Err(Diagnostic::new(Code::Manifest, &manifest.locate(setting), format!("there is no system file {wanted}"))
+                .suggest(&wanted, "the project has", systems.by_ref().map(String::as_str))),
+        }
+    }
+
+    /// The manifest that applies to a system file, or an empty one.
+    pub fn manifest(&self, system: &str) -> Result<Manifest, Diagnostic> {
+        for place in [folder(system), ""] {
+            match self.manifest_in(place)? {
+                Some((manifest, Some(named))) if named == system => return Ok(manifest),
+                Some((manifest, None)) => return Ok(manifest),
+                _ => {}
+            }
+        }
+        Ok(Manifest::default())
+    }
+
+    /// The system file that a command works on.
+    pub fn main_system(&self) -> Result<&str, Diagnostic> {
+        let systems = self.system_files();
+        if let [only] = systems[..] {
+            return Ok(only);
+        }
+        let mut named = Vec::new();
+        for place in self.files.contents.keys().filter_map(|name| name.strip_suffix(MANIFEST)) {
+            if let Some((_, Some(system))) = self.manifest_in(place)? {
+                if place.is_empty() {
+                    return Ok(system);
+                }
+                named.push(system);
+            }
+        }
+        let at = Location::new(&self.files.root.to_string_lossy(), 1);
+        match (&named[..], systems.len()) {
+            ([only], _) => Ok(only),
+            (_, 0) => Err(Diagnostic::new(Code::WhichSystem, &at, "this folder holds no system file")),
+            (_, count) => Err(Diagnostic::new(Code::WhichSystem, &at, format!("this folder holds {count} systems; which one is meant?"))
+                .help(format!("name one in place of the folder, or as `system` in {MANIFEST}: {}", systems[..count.min(8)].join(", ")))),
+        }
+    }
+}

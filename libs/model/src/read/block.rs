@@ -1,0 +1,161 @@
+//! Block, subapplication and adapter types.
+
+use waterbear_st::ast::Routine;
+
+use super::{Reader, code};
+use crate::definition::*;
+use crate::diagnostic::Location;
+use crate::xml::Element;
+
+const START: &str = "START";
+
+impl Basic {
+    /// Adds a state that `condition` leads to from the initial state, and that returns there at once.
+    pub fn add_reaction(&mut self, condition: &str, actions: Vec<Action>, at: &Location) {
+        if self.states.is_empty() {
+            self.states.push(State { name: START.to_owned(), actions: Vec::new(), at: at.clone() });
+        }
+        let name = format!("On{}", self.states.len());
+        for (source, destination, condition) in [(START, &*name, condition), (&*name, START, "1")] {
+            let (source, destination, condition) = (source.into(), destination.into(), condition.into());
+            self.transitions.push(Transition { source, destination, condition, at: at.clone() });
+        }
+        self.states.push(State { name, actions, at: at.clone() });
+    }
+}
+
+impl Reader {
+    pub(super) fn block_type(&mut self, root: &Element, name: String) -> BlockType {
+        let interface = self.interface(root);
+        let network = ["FBNetwork", "SubAppNetwork"].iter().find_map(|name| root.child(name));
+        let body = if root.is("AdapterType") {
+            Body::Adapter
+        } else if let Some(basic) = root.child("BasicFB").or(root.child("SimpleFB")) {
+            self.basic(basic, &interface)
+        } else if root.is("SubAppType") || root.is("SubApp") {
+            Body::SubApplication(self.network(network))
+        } else if network.is_some_and(|network| network.elements().next().is_some()) {
+            Body::Composite(self.network(network))
+        } else {
+            Body::Opaque("its file gives only an interface".to_owned())
+        };
+        let enforcer = root.all("Attribute").any(|attribute| attribute.get("Name") == Some(ENFORCER_ATTRIBUTE));
+        BlockType { name, interface, body, enforcer, at: root.at.clone() }
+    }
+
+    fn interface(&mut self, root: &Element) -> Interface {
+        let list = root.child("InterfaceList").or(root.child("SubAppInterfaceList"));
+        let part = |name: &str| list.and_then(|list| list.child(name).or(list.child(&format!("SubApp{name}"))));
+        Interface {
+            event_inputs: self.events(part("EventInputs")),
+            event_outputs: self.events(part("EventOutputs")),
+            inputs: self.variables(part("InputVars")),
+            outputs: self.variables(part("OutputVars")),
+            in_outs: self.variables(part("InOutVars")),
+            plugs: self.variables(part("Plugs")),
+            sockets: self.variables(part("Sockets")),
+        }
+    }
+
+    fn events(&mut self, list: Option<&Element>) -> Vec<EventDeclaration> {
+        let read = |event: &Element| {
+            let with = event.all("With").filter_map(|with| self.required(with, "Var")).collect();
+            Some(EventDeclaration { name: self.required(event, "Name")?, with, at: event.at.clone() })
+        };
+        list.into_iter().flat_map(Element::elements).filter_map(read).collect()
+    }
+
+    fn basic(&mut self, element: &Element, interface: &Interface) -> Body {
+        let mut basic = Basic {
+            variables: self.variables(element.child("InternalVars")),
+            constants: self.variables(element.child("InternalConstVars")),
+            ..Basic::default()
+        };
+        for routine in element.all("Algorithm").chain(element.all("Method")) {
+            let Some(name) = self.required(routine, "Name") else { continue };
+            let foreign = routine.elements().find(|body| ["Other", "LD", "FBD"].iter().any(|kind| body.is(kind)));
+            if let Some(body) = foreign {
+                return Body::Opaque(format!("{name} is written in {}", body.get("Language").unwrap_or(&body.name)));
+            }
+            let source = routine.child("ST").map(code).unwrap_or_default();
+            if routine.is("Method") { basic.methods.push(source) } else { basic.algorithms.push(Algorithm { name, source }) }
+        }
+        if element.child("InternalFBs").is_some_and(|blocks| blocks.elements().next().is_some()) {
+            return Body::Opaque("it calls blocks from its algorithms".to_owned());
+        }
+        if element.is("SimpleFB") {
+            self.simple(element, interface, &mut basic);
+        } else if let Some(chart) = element.child("ECC") {
+            basic.states = chart.all("ECState").filter_map(|state| self.state(state)).collect();
+            basic.transitions = chart.all("ECTransition").filter_map(|transition| self.transition(transition)).collect();
+        }
+        if basic.states.is_empty() { Body::Opaque("it has no execution control chart".to_owned()) } else { Body::Basic(basic) }
+    }
+
+    /// Each input event runs the state of its name, or else the algorithm of its name and the output in its position.
+    fn simple(&mut self, element: &Element, interface: &Interface, basic: &mut Basic) {
+        let states: Vec<State> = element.all("ECState").filter_map(|state| self.state(state)).collect();
+        for (position, event) in interface.event_inputs.iter().enumerate() {
+            let actions = match states.iter().find(|state| state.name.eq_ignore_ascii_case(&event.name)) {
+                Some(state) => state.actions.clone(),
+                None => {
+                    let named = basic.algorithms.iter().find(|own| own.name.eq_ignore_ascii_case(&event.name));
+                    let algorithm = named.or(basic.algorithms.first().filter(|_| basic.algorithms.len() == 1));
+                    let output = interface.event_outputs.get(position).or(interface.event_outputs.first());
+                    let (algorithm, output) = (algorithm.map(|own| own.name.clone()), output.map(|own| own.name.clone()));
+                    vec![Action { algorithm, output, at: event.at.clone() }]
+                }
+            };
+            basic.add_reaction(&event.name, actions, &event.at);
+        }
+    }
+
+    fn state(&mut self, element: &Element) -> Option<State> {
+        let action = |action: &Element| Action {
+            algorithm: action.get("Algorithm").map(str::to_owned),
+            output: action.get("Output").map(str::to_owned),
+            at: action.at.clone(),
+        };
+        let actions = element.all("ECAction").map(action).collect();
+        Some(State { name: self.required(element, "Name")?, actions, at: element.at.clone() })
+    }
+
+    fn transition(&mut self, element: &Element) -> Option<Transition> {
+        Some(Transition {
+            source: self.required(element, "Source")?,
+            destination: self.required(element, "Destination")?,
+            condition: element.get("Condition").unwrap_or("1").to_owned(),
+            at: element.at.clone(),
+        })
+    }
+
+    /// The block that stands for a function in a network. Its unnamed output is the function's result.
+    pub(super) fn function_block(&mut self, root: &Element, name: &str, function: Option<&Routine>) -> BlockType {
+        const RESULT: &str = "RESULT";
+        let mut named = root.clone();
+        for list in named.elements_mut().filter(|list| list.is("InterfaceList")).flat_map(Element::elements_mut) {
+            for item in list.elements_mut() {
+                if item.get("Name").is_none() {
+                    item.set("Name", RESULT);
+                }
+                item.elements_mut().filter(|with| with.is("With") && with.get("Var").is_none()).for_each(|with| with.set("Var", RESULT));
+            }
+        }
+        let interface = self.interface(&named);
+        let body = match (function, interface.event_inputs.first()) {
+            (Some(function), Some(request)) => {
+                let declared = |port: &&VariableDeclaration| function.variables.iter().any(|own| own.name.text.eq_ignore_ascii_case(&port.name));
+                let inputs = interface.inputs.iter().chain(&interface.in_outs).map(|port| format!("{0} := {0}", port.name));
+                let outputs = interface.outputs.iter().filter(declared).map(|port| format!("{0} => {0}", port.name));
+                let result = interface.outputs.iter().find(|port| !declared(port)).map(|port| format!("{} := ", port.name));
+                let call = format!("{}{}({});", result.unwrap_or_default(), function.name, inputs.chain(outputs).collect::<Vec<_>>().join(", "));
+                let algorithm = Algorithm { name: request.name.clone(), source: root.at.source(call) };
+                let mut basic = Basic { algorithms: vec![algorithm], ..Basic::default() };
+                self.simple(root, &interface, &mut basic);
+                Body::Basic(basic)
+            }
+            _ => Body::Opaque("its file gives no Structured Text".to_owned()),
+        };
+        BlockType { name: name.to_owned(), interface, body, enforcer: false, at: root.at.clone() }
+    }
+}

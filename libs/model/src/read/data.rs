@@ -1,0 +1,57 @@
+//! Variables and data types.
+
+use super::Reader;
+use crate::definition::{DataType, VariableDeclaration};
+use crate::xml::Element;
+
+/// The type of an array whose size is given as a count, or as the bounds of its dimensions.
+fn array_of(size: &str, element: &str) -> String {
+    if size.contains("..") || size.contains('*') {
+        format!("ARRAY[{size}] OF {element}")
+    } else if size == "0" {
+        element.to_owned()
+    } else {
+        format!("ARRAY[0..({size}) - 1] OF {element}")
+    }
+}
+
+impl Reader {
+    pub(super) fn variable(&mut self, element: &Element) -> Option<VariableDeclaration> {
+        let (name, ty) = (self.required(element, "Name")?, self.required(element, "Type")?);
+        Some(VariableDeclaration {
+            name,
+            ty: element.get("ArraySize").map(|size| array_of(size, &ty)).unwrap_or(ty),
+            initial: element.get("InitialValue").map(str::to_owned),
+            at: element.at.clone(),
+        })
+    }
+
+    pub(super) fn variables(&mut self, list: Option<&Element>) -> Vec<VariableDeclaration> {
+        let declarations = list.into_iter().flat_map(Element::elements).filter(|element| element.name.ends_with("Declaration"));
+        declarations.filter_map(|element| self.variable(element)).collect()
+    }
+
+    pub(super) fn data_type(&mut self, root: &Element) -> Option<DataType> {
+        let Some(body) = root.elements().find(|element| element.name.ends_with("Type")) else {
+            self.unexpected_root(root, "a structure, enumeration, array or derived type");
+            return None;
+        };
+        if body.is("StructuredType") {
+            return Some(DataType::Structure(self.variables(Some(body))));
+        }
+        if body.is("EnumeratedType") {
+            let values = body.all("EnumeratedValue").filter_map(|value| self.required(value, "Name"));
+            return Some(DataType::Enumeration(values.collect()));
+        }
+        let mut ty = self.required(body, "BaseType")?;
+        if body.is("ArrayType") {
+            let mut bounds = Vec::new();
+            for range in body.all("Subrange") {
+                bounds.push(format!("{}..{}", self.required(range, "LowerLimit")?, self.required(range, "UpperLimit")?));
+            }
+            ty = array_of(&bounds.join(", "), &ty);
+        }
+        let initial = body.get("InitialValue").or(body.get("InitialValues")).map(str::to_owned);
+        Some(DataType::Alias(VariableDeclaration { name: self.required(root, "Name")?, ty, initial, at: body.at.clone() }))
+    }
+}

@@ -1,0 +1,232 @@
+//! An XML tree that can be edited and written back with everything that was in it.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use crate::diagnostic::{Code, Diagnostic, Location};
+
+const MAX_NESTING: usize = 200;
+const MAX_ENTITY_BYTES: usize = 256 << 20;
+/// The most references that the parser follows from one entity.
+const REFERENCES_PER_ENTITY: usize = 255;
+
+#[derive(Clone, Debug, Default)]
+pub struct Element {
+    pub name: String,
+    pub attributes: Vec<(String, String)>,
+    pub children: Vec<Node>,
+    pub at: Location,
+}
+
+#[derive(Clone, Debug)]
+pub enum Node {
+    Element(Element),
+    /// Text and the line on which it starts.
+    Text(String, u32),
+    Comment(String),
+}
+
+impl Element {
+    pub fn new(name: &str) -> Element {
+        Element { name: name.to_owned(), ..Element::default() }
+    }
+
+    /// No DTD or external entity is read.
+    pub fn parse(text: &str, file: &Arc<str>) -> Result<Element, Diagnostic> {
+        let at = |line| Location { file: file.clone(), line };
+        let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
+        let body = text.trim_start();
+        let line = |offset: usize| breaks.partition_point(|at| *at < offset + text.len() - body.len()) as u32 + 1;
+        if let Some((offset, message)) = beyond_limits(body) {
+            return Err(Diagnostic::new(Code::Limit, &at(line(offset)), message));
+        }
+        let options = roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() };
+        let document = roxmltree::Document::parse_with_options(body, options).map_err(|error| {
+            use roxmltree::Error::{NoRootNode, UnclosedRootNode, UnexpectedEndOfStream};
+            let line = match error {
+                UnclosedRootNode | UnexpectedEndOfStream => line(body.trim_end().len()),
+                _ => line(0) + error.pos().row - 1,
+            };
+            let cause = match error {
+                NoRootNode if body.is_empty() => "the file is empty".to_owned(),
+                _ => error.to_string().replace(&format!(" at {}", error.pos()), ""),
+            };
+            Diagnostic::new(Code::MalformedXml, &at(line), format!("this is not well-formed XML: {cause}"))
+        })?;
+        Ok(convert(document.root_element(), None, file, &line))
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
+    }
+
+    /// An attribute without stray spaces, unless it is missing or blank.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.attribute(name).map(str::trim).filter(|value| !value.is_empty())
+    }
+
+    pub fn set(&mut self, name: &str, value: impl Into<String>) {
+        match self.attributes.iter_mut().find(|(key, _)| key.eq_ignore_ascii_case(name)) {
+            Some((_, old)) => *old = value.into(),
+            None => self.attributes.push((name.to_owned(), value.into())),
+        }
+    }
+
+    pub fn with(mut self, name: &str, value: impl Into<String>) -> Element {
+        self.set(name, value);
+        self
+    }
+
+    pub fn with_children(mut self, children: impl IntoIterator<Item = Element>) -> Element {
+        self.children.extend(children.into_iter().map(Node::Element));
+        self
+    }
+
+    pub fn is(&self, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name)
+    }
+
+    pub fn elements(&self) -> impl Iterator<Item = &Element> {
+        self.children.iter().filter_map(|node| if let Node::Element(element) = node { Some(element) } else { None })
+    }
+
+    pub fn elements_mut(&mut self) -> impl Iterator<Item = &mut Element> {
+        self.children.iter_mut().filter_map(|node| if let Node::Element(element) = node { Some(element) } else { None })
+    }
+
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
+        self.elements().filter(move |element| element.is(name))
+    }
+
+    pub fn child(&self, name: &str) -> Option<&Element> {
+        self.elements().find(|element| element.is(name))
+    }
+
+    /// Adds `child` before the first element with one of the names in `before`, or else at the end.
+    pub fn insert(&mut self, child: Element, before: &[&str]) {
+        let later = |node: &Node| matches!(node, Node::Element(element) if before.iter().any(|name| element.is(name)));
+        let position = self.children.iter().position(later).unwrap_or(self.children.len());
+        self.children.insert(position, Node::Element(child));
+    }
+
+    /// Adds `child` to the list named `list`, which is made first if it is missing.
+    pub fn insert_in(&mut self, list: &str, child: Element, before: &[&str]) {
+        let existing = self.elements_mut().find(|element| element.is(list));
+        match existing {
+            Some(list) => list.insert(child, &[]),
+            None => self.insert(Element::new(list).with_children([child]), before),
+        }
+    }
+
+    /// The element's own text, and the line on which that starts.
+    pub fn text(&self) -> Option<(&str, u32)> {
+        self.children.iter().find_map(|node| if let Node::Text(text, line) = node { Some((&**text, *line)) } else { None })
+    }
+
+    /// A whole file with this element as its root.
+    pub fn document(&self) -> String {
+        let mut text = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+        self.write(&mut text, 0);
+        text + "\n"
+    }
+
+    fn write(&self, out: &mut String, depth: usize) {
+        *out += "<";
+        *out += &self.name;
+        for (name, value) in &self.attributes {
+            let _ = write!(out, " {name}=\"{}\"", escape(value));
+        }
+        if self.children.is_empty() {
+            return *out += "/>";
+        }
+        *out += ">";
+        let indent = |depth| if self.text().is_some() { String::new() } else { format!("\n{}", "\t".repeat(depth)) };
+        let inner = indent(depth + 1);
+        for child in &self.children {
+            *out += &inner;
+            match child {
+                Node::Element(element) => element.write(out, depth + 1),
+                Node::Text(text, _) => *out += &format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>")),
+                Node::Comment(comment) => *out += &format!("<!--{comment}-->"),
+            }
+        }
+        let _ = write!(out, "{}</{}>", indent(depth), self.name);
+    }
+}
+
+/// Text as it must stand in an attribute's value.
+pub fn escape(value: &str) -> String {
+    let mut escaped = String::with_capacity(value.len());
+    for c in value.chars() {
+        match c {
+            '&' => escaped += "&amp;",
+            '<' => escaped += "&lt;",
+            '>' => escaped += "&gt;",
+            '"' => escaped += "&quot;",
+            '\n' | '\r' | '\t' => escaped += &format!("&#{};", u32::from(c)),
+            _ => escaped.push(c),
+        }
+    }
+    escaped
+}
+
+/// Looks for what would exhaust the stack or the memory, before the parser meets it.
+fn beyond_limits(text: &str) -> Option<(usize, String)> {
+    let (mut depth, mut at, mut entity_bytes) = (0usize, 0, 0);
+    while let Some(open) = text[at..].find('<').map(|found| at + found) {
+        let tag = &text[open..];
+        let closer = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")].into_iter().find(|pair| tag.starts_with(pair.0));
+        let length = match closer {
+            Some((_, closer)) => tag.find(closer)?,
+            None => {
+                let mut quote = None;
+                tag.bytes().position(|byte| {
+                    match quote {
+                        None if byte == b'"' || byte == b'\'' => quote = Some(byte),
+                        Some(opened) if opened == byte => quote = None,
+                        _ => {}
+                    }
+                    quote.is_none() && (byte == b'>' || byte == b'[')
+                })?
+            }
+        };
+        if tag.starts_with("<!ENTITY") {
+            entity_bytes += length;
+            if tag[1..length].contains('<') {
+                return Some((open, "an entity that holds elements is not read".to_owned()));
+            }
+        } else if tag.starts_with("</") {
+            depth = depth.saturating_sub(1);
+        } else if closer.is_none() && !tag.starts_with("<!") && !tag[..length].ends_with('/') {
+            depth += 1;
+        }
+        if depth > MAX_NESTING {
+            return Some((open, format!("elements nest more than {MAX_NESTING} deep")));
+        }
+        at = open + length.max(1);
+    }
+    let expansion = entity_bytes.saturating_mul(REFERENCES_PER_ENTITY).saturating_mul(text.matches('&').count());
+    (expansion > MAX_ENTITY_BYTES).then(|| (0, "this file's entities could expand to more than 256 MiB".to_owned()))
+}
+
+fn convert(node: roxmltree::Node, parent: Option<roxmltree::Node>, file: &Arc<str>, line: &dyn Fn(usize) -> u32) -> Element {
+    let qualified = |namespace: Option<&str>, name: &str| match namespace.and_then(|uri| node.lookup_prefix(uri)) {
+        Some(prefix) => format!("{prefix}:{name}"),
+        None => name.to_owned(),
+    };
+    let declared = node.namespaces().filter(|own| !parent.is_some_and(|parent| parent.namespaces().any(|n| n == *own)));
+    let declared = declared.map(|own| (own.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), own.uri().into()));
+    let attributes = node.attributes().map(|own| (qualified(own.namespace(), own.name()), own.value().to_owned()));
+    let children = node.children().filter_map(|child| match child.text() {
+        _ if child.is_element() => Some(Node::Element(convert(child, Some(node), file, line))),
+        Some(comment) if child.is_comment() => Some(Node::Comment(comment.to_owned())),
+        Some(text) if !text.trim().is_empty() => Some(Node::Text(text.to_owned(), line(child.range().start))),
+        _ => None,
+    });
+    Element {
+        name: qualified(node.tag_name().namespace(), node.tag_name().name()),
+        attributes: declared.chain(attributes).collect(),
+        children: children.collect(),
+        at: Location { file: file.clone(), line: line(node.range().start) },
+    }
+}
