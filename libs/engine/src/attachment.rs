@@ -67,12 +67,20 @@ impl Program {
         let code = Arc::new(BlockCode::new(library, &ty, &inputs, &outputs));
         code.diagnostics.or(())?;
         let fits = |types: &[Type]| types.iter().eq(attachment.data.iter().map(|port| self.type_of(*port)));
-        let misfit = || Diagnostic::new(Code::Integration, &attachment.ty.at, format!("the ports of {} do not match the system's", attachment.name));
+        let misfit = || {
+            Diagnostic::new(
+                Code::Integration,
+                &attachment.ty.at,
+                format!("the ports of {} do not match the system's", attachment.name),
+            )
+        };
         if !fits(&inputs) || (attachment.role == Role::Enforcer && !fits(&outputs)) {
             return Err(misfit().into());
         }
         let (position, block, base) = (self.attached.len() as u32, self.blocks.len() as u32, self.initial.len() as u32);
-        let sample = |(port, input): (&Port, &waterbear_st::Variable)| Move::plain(self.address(*port), base + input.offset, input.ty.words());
+        let sample = |(port, input): (&Port, &waterbear_st::Variable)| {
+            Move::plain(self.address(*port), base + input.offset, input.ty.words())
+        };
         let samples = attachment.data.iter().zip(&code.inputs).map(sample).collect();
         let tap = |event: &Port| {
             let slot = |port| {
@@ -80,7 +88,10 @@ impl Program {
                 let (input, output) = (&code.inputs[at], &code.outputs[at]);
                 Some(((base + input.offset) as usize, (base + output.offset) as usize, input.ty.words() as usize))
             };
-            Some(Tap { output: self.event_index(*event), data: self.flat().with(*event).map(slot).collect::<Option<_>>()? })
+            Some(Tap {
+                output: self.event_index(*event),
+                data: self.flat().with(*event).map(slot).collect::<Option<_>>()?,
+            })
         };
         let events: Vec<Tap> = attachment.events.iter().map(tap).collect::<Option<_>>().ok_or_else(misfit)?;
         for (at, tap) in (0..).zip(&events) {

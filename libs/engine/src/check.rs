@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use waterbear_model::{
-    Basic, BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Location, PortKind, Project, ResolvedType, Severity,
+    Basic, BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Location, PortKind, Project, ResolvedType,
+    Severity,
 };
 use waterbear_st::ir::Area;
 
@@ -41,7 +42,8 @@ pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut
         }
         // Without an instance, generic ports have types that were only guessed.
         let guessed = ty.signature.inputs.iter().chain(&ty.signature.outputs).any(is_generic);
-        let about_types = |own: &Diagnostic| matches!(own.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
+        let about_types =
+            |own: &Diagnostic| matches!(own.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
         unused.extend(own.into_iter().filter(|own| !(guessed && about_types(own))));
     }
     let lenient = !project.system_files().is_empty();
@@ -65,7 +67,9 @@ fn lint(program: &Program, seen: &mut HashSet<*const ResolvedType>, diagnostics:
                     let at = if definition.at.file.is_empty() { &program.flat().block(id).at } else { &definition.at };
                     diagnostics.push(no_behaviour(&definition.name, reason, at));
                 }
-                (Body::Basic(basic), Behaviour::Chart(chart)) if !code.diagnostics.has_errors() && !definition.at.file.is_empty() => {
+                (Body::Basic(basic), Behaviour::Chart(chart))
+                    if !code.diagnostics.has_errors() && !definition.at.file.is_empty() =>
+                {
                     diagnostics.extend(unreachable_states(basic, chart));
                     diagnostics.extend(unsampled_inputs(code, chart));
                 }
@@ -77,8 +81,9 @@ fn lint(program: &Program, seen: &mut HashSet<*const ResolvedType>, diagnostics:
 }
 
 fn no_behaviour(name: &str, reason: &str, at: &Location) -> Diagnostic {
-    Diagnostic::new(Code::NoBehaviour, at, format!("{name} cannot be run, because {reason}"))
-        .help(format!("it is treated as environment; for `up`, add {name} = \"environment\" under [bindings] in the manifest"))
+    Diagnostic::new(Code::NoBehaviour, at, format!("{name} cannot be run, because {reason}")).help(format!(
+        "it is treated as environment; for `up`, add {name} = \"environment\" under [bindings] in the manifest"
+    ))
 }
 
 fn unreachable_states(basic: &Basic, chart: &Chart) -> Vec<Diagnostic> {
@@ -99,10 +104,15 @@ fn unsampled_inputs(code: &BlockCode, chart: &Chart) -> Vec<Diagnostic> {
     let (flow, signature) = (chart.flow(), &code.ty.signature);
     let read: HashSet<_> = flow.dependencies.iter().map(|(_, source)| source).chain(&flow.decisive).collect();
     let sampled: HashSet<_> = signature.event_inputs.iter().flat_map(|event| &event.with).collect();
-    let unsampled = (0..code.inputs.len()).filter(|at| !sampled.contains(at) && read.contains(&(Area::Block, code.inputs[*at].offset)));
+    let unsampled = (0..code.inputs.len())
+        .filter(|at| !sampled.contains(at) && read.contains(&(Area::Block, code.inputs[*at].offset)));
     let problem = |port: &waterbear_model::DataPort| {
-        Diagnostic::new(Code::MissingWith, &port.at, format!("{} is read, but no event is WITH it, so no connection can set it", port.name))
-            .help(format!("add <With Var=\"{}\"/> to an input event", port.name))
+        Diagnostic::new(
+            Code::MissingWith,
+            &port.at,
+            format!("{} is read, but no event is WITH it, so no connection can set it", port.name),
+        )
+        .help(format!("add <With Var=\"{}\"/> to an input event", port.name))
     };
     unsampled.map(|at| problem(&signature.inputs[at])).collect()
 }
@@ -123,9 +133,18 @@ fn doubtful_inputs(flat: &FlatSystem, block: BlockId) -> Vec<Diagnostic> {
             ),
             _ => {}
         }
-        if let Some(source) = input.source.as_ref().filter(|own| !flat.data(own.output).inner && flat.carriers(own.output).next().is_none()) {
-            let message = format!("no event is WITH {}, so this connection carries only its initial value", flat.short_name(source.output));
-            problems.push(Diagnostic::new(Code::MissingWith, &source.at, message).help("add the output to an event's WITH"));
+        if let Some(source) = input
+            .source
+            .as_ref()
+            .filter(|own| !flat.data(own.output).inner && flat.carriers(own.output).next().is_none())
+        {
+            let message = format!(
+                "no event is WITH {}, so this connection carries only its initial value",
+                flat.short_name(source.output)
+            );
+            problems.push(
+                Diagnostic::new(Code::MissingWith, &source.at, message).help("add the output to an event's WITH"),
+            );
         }
     }
     problems

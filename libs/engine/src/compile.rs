@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use waterbear_model::{
-    Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service, Signature,
-    triggers,
+    Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service,
+    Signature, triggers,
 };
 use waterbear_st::flow::Flow;
 use waterbear_st::ir::{self, Condition, Statement};
@@ -162,7 +162,11 @@ impl BlockCode {
             }
         }
         for source in &basic.methods {
-            self.diagnostics.take(parse_routines(source)).into_iter().flatten().for_each(|method| compiler.add_method(method));
+            self.diagnostics
+                .take(parse_routines(source))
+                .into_iter()
+                .flatten()
+                .for_each(|method| compiler.add_method(method));
         }
         let algorithms = basic.algorithms.iter().map(|algorithm| compiler.algorithm(&algorithm.source)).collect();
         let states = states(basic, &self.ty.signature, &mut compiler, &mut self.diagnostics);
@@ -171,7 +175,8 @@ impl BlockCode {
         }
         let (code, problems) = compiler.finish();
         self.diagnostics.extend(problems);
-        let overflow = self.internals.iter().find(|variable| self.ty.definition.enforcer && variable.name == BUFFER_FULL);
+        let overflow =
+            self.internals.iter().find(|variable| self.ty.definition.enforcer && variable.name == BUFFER_FULL);
         Chart { states, algorithms, code, overflow: overflow.map(|variable| variable.offset) }
     }
 }
@@ -194,10 +199,15 @@ impl<'a> Positions<'a> {
         let first = self.index.get(&name.to_uppercase()).copied();
         // Older tools let two names differ in nothing but case.
         let exact = || self.names.iter().position(|own| *own == name).map(|at| at as u32);
-        first.map(|first| if self.names[first as usize] == name { first } else { exact().unwrap_or(first) }).ok_or_else(|| {
-            Diagnostic::new(Code::BadChart, at, format!("there is no {} named {name}", self.what))
-                .suggest(name, &format!("the {}s are", self.what), self.names.iter().copied())
-        })
+        first.map(|first| if self.names[first as usize] == name { first } else { exact().unwrap_or(first) }).ok_or_else(
+            || {
+                Diagnostic::new(Code::BadChart, at, format!("there is no {} named {name}", self.what)).suggest(
+                    name,
+                    &format!("the {}s are", self.what),
+                    self.names.iter().copied(),
+                )
+            },
+        )
     }
 }
 
@@ -208,17 +218,23 @@ fn states(basic: &Basic, signature: &Signature, compiler: &mut Compiler, diagnos
     let mut states = Vec::new();
     for state in &basic.states {
         let action = |action: &waterbear_model::Action| {
-            let mut find = |among: &Positions, name: &Option<String>| diagnostics.take(among.find(name.as_ref()?, &action.at));
+            let mut find =
+                |among: &Positions, name: &Option<String>| diagnostics.take(among.find(name.as_ref()?, &action.at));
             Action { algorithm: find(&algorithms, &action.algorithm), output: find(&outputs, &action.output) }
         };
         states.push(State { actions: state.actions.iter().map(action).collect(), transitions: Vec::new() });
     }
     for transition in &basic.transitions {
-        let [source, target] = [&transition.source, &transition.destination].map(|name| diagnostics.take(positions.find(name, &transition.at)));
+        let [source, target] = [&transition.source, &transition.destination]
+            .map(|name| diagnostics.take(positions.find(name, &transition.at)));
         for trigger in diagnostics.take(triggers(transition, signature)).into_iter().flatten() {
             let guard = trigger.guard.map(|guard| compiler.condition(&guard));
             if let Some((source, target)) = source.zip(target) {
-                states[source as usize].transitions.push(Transition { event: trigger.event.map(|event| event as u32), guard, target });
+                states[source as usize].transitions.push(Transition {
+                    event: trigger.event.map(|event| event as u32),
+                    guard,
+                    target,
+                });
             }
         }
     }

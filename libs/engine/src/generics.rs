@@ -40,7 +40,8 @@ pub(crate) fn compile_all(flat: &FlatSystem, library: &Library, hints: &HashMap<
             readers.entry(source.output).or_default().push(input);
         }
     }
-    let mut inference = Inference { flat, library, hints, readers, compiled: HashMap::new(), codes: vec![None; flat.blocks.len()] };
+    let mut inference =
+        Inference { flat, library, hints, readers, compiled: HashMap::new(), codes: vec![None; flat.blocks.len()] };
     let mut revisions = vec![0; flat.blocks.len()];
     inference.propagate(flat.ids().collect(), None, &mut revisions);
     for block in flat.ids() {
@@ -56,20 +57,28 @@ impl Inference<'_> {
     fn propagate(&mut self, mut pending: VecDeque<BlockId>, forced: Option<BlockId>, revisions: &mut [u8]) {
         while let Some(block) = pending.pop_front() {
             let started = forced == Some(block) || self.codes[block.index()].is_some();
-            let Some(inputs) = self.input_types(block, started).filter(|_| revisions[block.index()] < MAX_REVISIONS) else { continue };
+            let Some(inputs) = self.input_types(block, started).filter(|_| revisions[block.index()] < MAX_REVISIONS)
+            else {
+                continue;
+            };
             let code = self.compile(block, inputs);
             if self.codes[block.index()].replace(code.clone()).is_some_and(|old| Arc::ptr_eq(&old, &code)) {
                 continue;
             }
             revisions[block.index()] += 1;
-            let outputs = self.flat.ports_of(block, PortKind::Output).filter(|output| is_generic(self.flat.data(*output)));
+            let outputs =
+                self.flat.ports_of(block, PortKind::Output).filter(|output| is_generic(self.flat.data(*output)));
             pending.extend(outputs.filter_map(|output| self.readers.get(&output)).flatten().map(|reader| reader.block));
         }
     }
 
     fn source_type(&self, output: Port, fields: &[String]) -> Option<Type> {
         let declared = self.flat.data(output);
-        let ty = if is_generic(declared) { &self.codes[output.block.index()].as_ref()?.outputs[output.index].ty } else { &declared.initial.ty };
+        let ty = if is_generic(declared) {
+            &self.codes[output.block.index()].as_ref()?.outputs[output.index].ty
+        } else {
+            &declared.initial.ty
+        };
         Some(select(ty, fields).map_or(ty, |(field, _)| field).clone())
     }
 
@@ -81,7 +90,9 @@ impl Inference<'_> {
     fn input_types(&self, id: BlockId, anyway: bool) -> Option<Vec<Type>> {
         let block = self.flat.block(id);
         let ports = &block.ty.signature.inputs;
-        let literal = |index| block.inputs[index].parameter.as_ref().or(self.hints.get(&Port { block: id, kind: PortKind::Input, index }));
+        let literal = |index: usize| {
+            block.inputs[index].parameter.as_ref().or(self.hints.get(&Port { block: id, kind: PortKind::Input, index }))
+        };
         let mut known = Vec::new();
         for (index, port) in ports.iter().enumerate() {
             let Type::Generic(family) = port.initial.ty else {
@@ -90,13 +101,18 @@ impl Inference<'_> {
             };
             let ty = match &block.inputs[index].source {
                 Some(source) => self.source_type(source.output, &source.fields).map(Some).or(anyway.then_some(None))?,
-                None => literal(index).filter(|own| own.text.contains('#')).and_then(|own| self.literal_type(own, &port.initial.ty)),
+                None => literal(index)
+                    .filter(|own| own.text.contains('#'))
+                    .and_then(|own| self.literal_type(own, &port.initial.ty)),
             };
             known.push(ty.filter(|ty| family.admits(ty)));
         }
         for (index, port) in ports.iter().enumerate() {
             let (Type::Generic(family), None) = (&port.initial.ty, &known[index]) else { continue };
-            let sibling = ports.iter().zip(&known).find_map(|(other, ty)| ty.clone().filter(|_| other.initial.ty == port.initial.ty));
+            let sibling = ports
+                .iter()
+                .zip(&known)
+                .find_map(|(other, ty)| ty.clone().filter(|_| other.initial.ty == port.initial.ty));
             known[index] = match literal(index) {
                 Some(literal) => sibling.iter().chain([&port.initial.ty]).find_map(|ty| self.literal_type(literal, ty)),
                 None => sibling,
@@ -123,7 +139,13 @@ impl Inference<'_> {
             let mut readers = self.readers.get(&port).into_iter().flatten().map(|reader| self.flat.data(*reader));
             let read_as = readers.find(|reader| !is_generic(reader)).map(|reader| reader.initial.ty.clone());
             let hinted = || self.literal_type(self.hints.get(&port)?, &output.ty);
-            let like_input = || inputs.iter().zip(&ty.signature.inputs).find(|(_, own)| own.initial.ty == output.ty).map(|own| own.0.clone());
+            let like_input = || {
+                inputs
+                    .iter()
+                    .zip(&ty.signature.inputs)
+                    .find(|(_, own)| own.initial.ty == output.ty)
+                    .map(|own| own.0.clone())
+            };
             let computed = matches!(probe.behaviour, Behaviour::Chart(_));
             read_as.or_else(hinted).or_else(|| like_input().filter(|_| computed)).unwrap_or_else(|| family.fallback())
         };

@@ -70,7 +70,10 @@ impl Sent<'_> {
     pub fn data(&self) -> impl Iterator<Item = (&str, Value)> {
         let flat = self.program.flat();
         flat.with(self.port).map(|port| {
-            (flat.data(port).name.as_str(), Value::read(self.program.type_of(port), self.memory, self.program.address(port)))
+            (
+                flat.data(port).name.as_str(),
+                Value::read(self.program.type_of(port), self.memory, self.program.address(port)),
+            )
         })
     }
 

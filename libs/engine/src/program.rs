@@ -117,14 +117,33 @@ fn append<T>(items: &mut Vec<T>, more: impl IntoIterator<Item = T>) -> Range<u32
 impl Program {
     /// The program may be run only when no error was added to `diagnostics`. A hint is a literal that will be written
     /// to a generic port, and settles its type if nothing else does.
-    pub fn build(flat: Arc<FlatSystem>, library: &Library, hints: &HashMap<Port, Source>, diagnostics: &mut Diagnostics) -> Program {
+    pub fn build(
+        flat: Arc<FlatSystem>,
+        library: &Library,
+        hints: &HashMap<Port, Source>,
+        diagnostics: &mut Diagnostics,
+    ) -> Program {
         let (blocks, inputs, outputs, moves, targets, attached, initial) = Default::default();
-        let mut program = Program { flat: flat.clone(), blocks, inputs, outputs, moves, targets, attached, initial, temporary_words: 0 };
+        let mut program = Program {
+            flat: flat.clone(),
+            blocks,
+            inputs,
+            outputs,
+            moves,
+            targets,
+            attached,
+            initial,
+            temporary_words: 0,
+        };
         let mut reported = std::collections::HashSet::new();
         for (code, block) in compile_all(&flat, library, hints).into_iter().zip(&flat.blocks) {
             if reported.insert(Arc::as_ptr(&code)) {
                 diagnostics.extend(code.diagnostics.iter().map(|problem| match &*problem.at.file {
-                    "" => Diagnostic { at: block.at.clone(), message: format!("in {}: {}", block.name, problem.message), ..problem.clone() },
+                    "" => Diagnostic {
+                        at: block.at.clone(),
+                        message: format!("in {}: {}", block.name, problem.message),
+                        ..problem.clone()
+                    },
                     _ => problem.clone(),
                 }));
             }
@@ -153,7 +172,8 @@ impl Program {
     /// The address of an input, or of the value that an output last sent.
     pub(crate) fn address(&self, port: Port) -> u32 {
         let block = &self.blocks[port.block.index()];
-        block.base + if port.kind.is_input() { block.code.inputs[port.index].offset } else { block.code.sent[port.index] }
+        block.base
+            + if port.kind.is_input() { block.code.inputs[port.index].offset } else { block.code.sent[port.index] }
     }
 
     /// The address of the variable that the block's own code uses for a port.
@@ -174,14 +194,19 @@ impl Program {
 
     /// The bytes of state that a device needs for its blocks and for the attachments.
     pub fn memory_bytes(&self, device: &str) -> usize {
-        let here = |(at, _): &(usize, &Block)| *at >= self.flat.blocks.len() || self.flat.device_of(BlockId(*at as u32)) == device;
+        let here = |(at, _): &(usize, &Block)| {
+            *at >= self.flat.blocks.len() || self.flat.device_of(BlockId(*at as u32)) == device
+        };
         self.blocks.iter().enumerate().filter(here).map(|(_, block)| 8 * block.code.initial.len()).sum()
     }
 
     pub(crate) fn add_block(&mut self, code: Arc<BlockCode>) {
         let (first_input, first_output) = self.blocks.last().map_or((0, 0), |last| {
             let signature = &last.code.ty.signature;
-            (last.first_input + signature.event_inputs.len() as u32, last.first_output + signature.event_outputs.len() as u32)
+            (
+                last.first_input + signature.event_inputs.len() as u32,
+                last.first_output + signature.event_outputs.len() as u32,
+            )
         });
         if let Behaviour::Chart(chart) = &code.behaviour {
             self.temporary_words = self.temporary_words.max(chart.code.temporary_words as usize);
@@ -194,7 +219,8 @@ impl Program {
         let flat = self.flat.clone();
         for (port, input) in flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs) {
             let Some(parameter) = &input.parameter else { continue };
-            if let Some(value) = diagnostics.take(library.scope(&parameter.file).literal(parameter, self.type_of(port))) {
+            if let Some(value) = diagnostics.take(library.scope(&parameter.file).literal(parameter, self.type_of(port)))
+            {
                 let at = self.address(port) as usize;
                 self.initial[at..at + value.words.len()].copy_from_slice(&value.words);
             }
@@ -204,16 +230,22 @@ impl Program {
     fn link(&mut self, id: BlockId, diagnostics: &mut Diagnostics) {
         let flat = self.flat.clone();
         let block = flat.block(id);
-        let connect = |(port, input): (Port, &waterbear_model::FlatInput)| self.connection(input.source.as_ref()?, port, diagnostics);
-        let connections: Vec<Option<Move>> = flat.ports_of(id, PortKind::Input).zip(&block.inputs).map(connect).collect();
+        let connect = |(port, input): (Port, &waterbear_model::FlatInput)| {
+            self.connection(input.source.as_ref()?, port, diagnostics)
+        };
+        let connections: Vec<Option<Move>> =
+            flat.ports_of(id, PortKind::Input).zip(&block.inputs).map(connect).collect();
         for (event, port) in (0..).zip(&block.ty.signature.event_inputs) {
             let samples = append(&mut self.moves, port.with.iter().filter_map(|input| connections[*input]));
             self.inputs.push(Input { block: id.0, event, samples });
         }
         for (port, targets) in flat.ports_of(id, PortKind::EventOutput).zip(&block.targets) {
-            let publish = |data| Move::plain(self.variable_address(data), self.address(data), self.type_of(data).words());
+            let publish =
+                |data| Move::plain(self.variable_address(data), self.address(data), self.type_of(data).words());
             let publish: Vec<Move> = flat.with(port).map(publish).collect();
-            let target = |to: &Port| self.event_index(*to) | if flat.block(to.block).resource == block.resource { 0 } else { CARRIED };
+            let target = |to: &Port| {
+                self.event_index(*to) | if flat.block(to.block).resource == block.resource { 0 } else { CARRIED }
+            };
             let targets: Vec<u32> = targets.iter().map(target).collect();
             self.outputs.push(Output {
                 port,
@@ -235,7 +267,11 @@ impl Program {
             None
         };
         let Some((from, offset)) = select(whole, &source.fields) else {
-            return refuse(format!("{} is {whole}, which has no member {}", name(source.output), source.fields.join(".")));
+            return refuse(format!(
+                "{} is {whole}, which has no member {}",
+                name(source.output),
+                source.fields.join(".")
+            ));
         };
         if source.negated && (from, to) != (&Type::BOOL, &Type::BOOL) {
             return refuse("only a connection between Booleans can be negated".to_owned());
@@ -243,15 +279,29 @@ impl Program {
         let declared = &self.flat.data(input).initial.ty;
         let exact = self.variable(source.output).generic
             || from.elementary().zip(to.elementary()).is_none_or(|(from, to)| from.widens_to(to));
-        let tolerable = from.elementary().zip(to.elementary()).is_some_and(|(a, b)| (a.is_whole() && b.is_whole()) || (a.is_number() && b.is_real()));
+        let tolerable = from
+            .elementary()
+            .zip(to.elementary())
+            .is_some_and(|(a, b)| (a.is_whole() && b.is_whole()) || (a.is_number() && b.is_real()));
         let Some(conversion) = Conversion::between(from, to).filter(|_| exact || tolerable) else {
             return refuse(format!("{} is {from}, but {} is {declared}", name(source.output), name(input)));
         };
         if !exact {
-            let message = format!("{} is converted from {from} to {to}, which may change its value", name(source.output));
-            diagnostics.push(Diagnostic::new(Code::Narrowing, &source.at, message).help(format!("put an F_{from}_TO_{to} between the two")));
+            let message =
+                format!("{} is converted from {from} to {to}, which may change its value", name(source.output));
+            diagnostics.push(
+                Diagnostic::new(Code::Narrowing, &source.at, message)
+                    .help(format!("put an F_{from}_TO_{to} between the two")),
+            );
         }
         let (from_words, to_words) = (from.words(), to.words());
-        Some(Move { from: self.address(source.output) + offset, to: self.address(input), from_words, to_words, conversion, negated: source.negated })
+        Some(Move {
+            from: self.address(source.output) + offset,
+            to: self.address(input),
+            from_words,
+            to_words,
+            conversion,
+            negated: source.negated,
+        })
     }
 }

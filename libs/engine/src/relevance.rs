@@ -32,7 +32,9 @@ impl Program {
         for output in &mut program.outputs {
             let start = program.targets.len() as u32;
             let targets = crate::program::span(&self.targets, &output.targets).iter();
-            program.targets.extend(targets.filter(|target| kept[self.inputs[(*target & !CARRIED) as usize].block as usize]));
+            program
+                .targets
+                .extend(targets.filter(|target| kept[self.inputs[(*target & !CARRIED) as usize].block as usize]));
             output.targets = start..program.targets.len() as u32;
         }
         program
@@ -42,8 +44,9 @@ impl Program {
         (port.block.0, Area::Block, address - self.blocks[port.block.index()].base)
     }
 
-    /// `kept` must hold every block that sends to one that it holds. `goals` names the monitors that matter.
-    pub fn slice(&self, kept: &[bool], goals: &[&str]) -> Slice {
+    /// `kept` must hold every block that sends to one that it holds. `goals` names the monitors that matter. The
+    /// slice also keeps what `next` needs, if the machine is to switch to another program of the same system.
+    pub fn slice(&self, kept: &[bool], goals: &[&str], next: Option<&Slice>) -> Slice {
         let flat = self.flat();
         let mut blocks: Vec<u32> = flat.ids().filter(|id| kept[id.index()]).map(|id| id.0).collect();
         let mut sources: HashMap<Node, Vec<Node>> = HashMap::new();
@@ -51,7 +54,10 @@ impl Program {
         for &id in &blocks {
             for (input, setting) in flat.ports_of(BlockId(id), PortKind::Input).zip(&flat.block(BlockId(id)).inputs) {
                 if let Some(source) = &setting.source {
-                    depend(self.node(input, self.address(input)), self.node(source.output, self.address(source.output)));
+                    depend(
+                        self.node(input, self.address(input)),
+                        self.node(source.output, self.address(source.output)),
+                    );
                 }
             }
             for output in flat.ports_of(BlockId(id), PortKind::Output) {
@@ -67,14 +73,17 @@ impl Program {
             blocks.extend(matters.then_some(attached.block));
             let code = &self.blocks[attached.block as usize].code;
             for (at, port) in own.data.iter().enumerate().filter(|_| matters) {
-                let (input, sent) = ((attached.block, Area::Block, code.inputs[at].offset), self.node(*port, self.address(*port)));
+                let (input, sent) =
+                    ((attached.block, Area::Block, code.inputs[at].offset), self.node(*port, self.address(*port)));
                 depend(input, sent);
                 if let Some(output) = code.outputs.get(at) {
                     depend(sent, (attached.block, Area::Block, output.offset));
                 }
             }
         }
-        let mut pending = Vec::new();
+        let inherited =
+            next.into_iter().flat_map(|next| &next.relevant).filter(|node| (node.0 as usize) < flat.blocks.len());
+        let mut pending: Vec<Node> = inherited.copied().collect();
         for &id in &blocks {
             let code = &self.blocks[id as usize].code;
             match &code.behaviour {

@@ -36,11 +36,14 @@ impl Script {
         if line.is_empty() {
             return Ok(());
         }
-        let problem = |message| Diagnostic::new(Code::Input, at, message).help("a line reads like `250ms Counter.CU PV=3`");
-        let (time, rest) = line.split_once(char::is_whitespace).ok_or_else(|| problem("expected a time and an event".to_owned()))?;
+        let problem =
+            |message| Diagnostic::new(Code::Input, at, message).help("a line reads like `250ms Counter.CU PV=3`");
+        let (time, rest) =
+            line.split_once(char::is_whitespace).ok_or_else(|| problem("expected a time and an event".to_owned()))?;
         let time = Time::parse(time).ok_or_else(|| problem(format!("`{time}` is not a time")))?;
         if let Some((last, _)) = self.lines.last().filter(|(last, _)| *last > time) {
-            return Err(Diagnostic::new(Code::Input, at, format!("{time} comes after {last}")).help("put the lines in order of time"));
+            return Err(Diagnostic::new(Code::Input, at, format!("{time} comes after {last}"))
+                .help("put the lines in order of time"));
         }
         self.lines.push((time, Named::parse(flat, rest, at)?));
         Ok(())
@@ -53,7 +56,10 @@ impl Script {
 
     pub fn stimuli(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Stimulus)>, Diagnostics> {
         let mut diagnostics = Diagnostics::default();
-        let stimuli = self.lines.iter().filter_map(|(time, named)| Some((*time, diagnostics.take(named.typed(program, library))?)));
+        let stimuli = self
+            .lines
+            .iter()
+            .filter_map(|(time, named)| Some((*time, diagnostics.take(named.typed(program, library))?)));
         let stimuli = stimuli.collect();
         diagnostics.or(stimuli)
     }
@@ -77,7 +83,13 @@ impl Machine {
     }
 
     /// Plays stimuli until `end`, or else until they are used up. A timer that is due goes before a stimulus.
-    pub fn play(&mut self, stimuli: &[(Time, Stimulus)], end: Option<Time>, limit: u64, observer: &mut impl Observer) -> Result<(), Unfinished> {
+    pub fn play(
+        &mut self,
+        stimuli: &[(Time, Stimulus)],
+        end: Option<Time>,
+        limit: u64,
+        observer: &mut impl Observer,
+    ) -> Result<(), Unfinished> {
         for (time, stimulus) in stimuli.iter().take_while(|(time, _)| end.is_none_or(|end| *time <= end)) {
             self.run_until(*time, limit, observer)?;
             self.stimulate(stimulus, observer);

@@ -23,7 +23,12 @@ pub(crate) struct Named {
 }
 
 impl Named {
-    pub(crate) fn new(flat: &FlatSystem, event: &str, assignments: &[String], at: &Location) -> Result<Named, Diagnostic> {
+    pub(crate) fn new(
+        flat: &FlatSystem,
+        event: &str,
+        assignments: &[String],
+        at: &Location,
+    ) -> Result<Named, Diagnostic> {
         let mut events = flat.ports(event, &EVENTS).map_err(|error| error.at(Code::Input, at))?;
         let kind = events[0].kind;
         if !kind.is_input() {
@@ -36,18 +41,21 @@ impl Named {
             })?;
             let name = name.trim().trim_end_matches(':').trim();
             // The value belongs to the event's adapter or subapplication if it has one, and otherwise to its block.
-            let beside = event.rsplit_once('.').and_then(|(owner, _)| flat.ports(&format!("{owner}.{name}"), &[kind.data()]).ok());
+            let beside = event
+                .rsplit_once('.')
+                .and_then(|(owner, _)| flat.ports(&format!("{owner}.{name}"), &[kind.data()]).ok());
             let own = |block| {
                 let index = flat.block(block).ty.signature.find(kind.data(), name);
                 index.map(|index| vec![Port { block, kind: kind.data(), index }])
             };
             let via_pin = !flat.port_name(events[0]).to_uppercase().ends_with(&event.trim().to_uppercase());
             let ports = if via_pin { beside.or(own(events[0].block)) } else { own(events[0].block).or(beside) };
-            let ports = ports.ok_or_else(|| {
-                let block = flat.block(events[0].block);
-                Diagnostic::new(Code::Input, at, format!("{} has no {} named {name}", block.name, kind.data()))
-                    .suggest(name, &format!("its {}s are", kind.data()), block.ty.signature.names(kind.data()))
-            })?;
+            let ports =
+                ports.ok_or_else(|| {
+                    let block = flat.block(events[0].block);
+                    Diagnostic::new(Code::Input, at, format!("{} has no {} named {name}", block.name, kind.data()))
+                        .suggest(name, &format!("its {}s are", kind.data()), block.ty.signature.names(kind.data()))
+                })?;
             values.extend(ports.into_iter().map(|port| (port, at.source(text.trim()))));
         }
         Ok(Named { events, values })
@@ -69,7 +77,10 @@ impl Named {
             });
             Ok((*port, value?))
         };
-        Ok(Stimulus { events: self.events.clone(), values: self.values.iter().map(typed).collect::<Result<_, Diagnostic>>()? })
+        Ok(Stimulus {
+            events: self.events.clone(),
+            values: self.values.iter().map(typed).collect::<Result<_, Diagnostic>>()?,
+        })
     }
 }
 
@@ -98,7 +109,12 @@ fn assignments(text: &str) -> Vec<String> {
 
 impl Stimulus {
     /// The event of this name, with assignments of the form `NAME=VALUE`.
-    pub fn new(program: &Program, library: &Library, event: &str, assignments: &[String]) -> Result<Stimulus, Diagnostic> {
+    pub fn new(
+        program: &Program,
+        library: &Library,
+        event: &str,
+        assignments: &[String],
+    ) -> Result<Stimulus, Diagnostic> {
         Named::new(program.flat(), event, assignments, &Location::default())?.typed(program, library)
     }
 }

@@ -19,7 +19,9 @@ pub struct Trigger {
 pub fn triggers(transition: &Transition, signature: &Signature) -> Result<Vec<Trigger>, Diagnostic> {
     let text = transition.condition.trim();
     let event = |name: &str| signature.find(PortKind::EventInput, name.trim());
-    let guard = |text: &str| Some(transition.at.source(text)).filter(|_| !["", "1", "TRUE"].contains(&&*text.trim().to_uppercase()));
+    let guard = |text: &str| {
+        Some(transition.at.source(text)).filter(|_| !["", "1", "TRUE"].contains(&&*text.trim().to_uppercase()))
+    };
     if let Some(event) = event(text) {
         return Ok(vec![Trigger { event: Some(event), guard: None }]);
     }
@@ -35,15 +37,25 @@ pub fn triggers(transition: &Transition, signature: &Signature) -> Result<Vec<Tr
         if let Some(event) = event(&name) {
             mentions.push((path[0].span.to(path[path.len() - 1].span).range(), event));
         } else if signature.find(PortKind::EventOutput, &name).is_some() {
-            return Err(Diagnostic::new(Code::BadChart, &transition.at, format!("{name} is an output, so it cannot start a transition")));
+            return Err(Diagnostic::new(
+                Code::BadChart,
+                &transition.at,
+                format!("{name} is an output, so it cannot start a transition"),
+            ));
         }
     }
     let mut events: Vec<usize> = mentions.iter().map(|(_, event)| *event).collect();
     events.sort_unstable();
     events.dedup();
     let on = |event: usize| {
-        let edits = mentions.iter().map(|(range, own)| (range.clone(), if *own == event { "TRUE" } else { "FALSE" }.to_owned()));
+        let edits = mentions
+            .iter()
+            .map(|(range, own)| (range.clone(), if *own == event { "TRUE" } else { "FALSE" }.to_owned()));
         Trigger { event: Some(event), guard: guard(&replace_ranges(text, edits)) }
     };
-    Ok(if events.is_empty() { vec![Trigger { event: None, guard: guard(text) }] } else { events.into_iter().map(on).collect() })
+    Ok(if events.is_empty() {
+        vec![Trigger { event: None, guard: guard(text) }]
+    } else {
+        events.into_iter().map(on).collect()
+    })
 }

@@ -5,7 +5,9 @@ use std::sync::{Arc, PoisonError};
 use std::thread::ThreadId;
 
 use waterbear_st::ast::Routine;
-use waterbear_st::{Declarations, EnumType, Field, MAX_WORDS, Source, StructType, Type, Value, constant, declared_type};
+use waterbear_st::{
+    Declarations, EnumType, Field, MAX_WORDS, Source, StructType, Type, Value, constant, declared_type,
+};
 
 use crate::definition::{DataType, VariableDeclaration};
 use crate::diagnostic::{Code, Diagnostic, Location};
@@ -32,9 +34,14 @@ impl Library {
             if let Some(known) = state.done.get(&at) {
                 return known.clone();
             }
-            if state.pending.contains(&task) || state.pending.iter().filter(|own| own.0 == task.0).count() >= MAX_DEPTH {
+            if state.pending.contains(&task) || state.pending.iter().filter(|own| own.0 == task.0).count() >= MAX_DEPTH
+            {
                 let message = format!("this is defined in terms of itself, or of types more than {MAX_DEPTH} deep");
-                return Err(Diagnostic::new(Code::RecursiveType, &Location { file: entry.file.clone(), line: 1 }, message));
+                return Err(Diagnostic::new(
+                    Code::RecursiveType,
+                    &Location { file: entry.file.clone(), line: 1 },
+                    message,
+                ));
             }
             state.pending.push(task);
         }
@@ -66,7 +73,9 @@ impl Scope<'_> {
         let element = declaration.ty.rsplit(' ').next().unwrap_or_default();
         let own = if Type::built_in(element).is_none() { self.data(element)? } else { None };
         let ty = match declared_type(&declaration.at.source(&declaration.ty), self) {
-            Ok(Type::Array(array)) if matches!(array.element, Type::Generic(_)) => Type::Generic(waterbear_st::Generic::Any),
+            Ok(Type::Array(array)) if matches!(array.element, Type::Generic(_)) => {
+                Type::Generic(waterbear_st::Generic::Any)
+            }
             Err(_) if declaration.ty.contains('*') => Type::Generic(waterbear_st::Generic::Derived),
             other => other?,
         };
@@ -84,7 +93,13 @@ impl Scope<'_> {
                 _ => (ty.clone(), source.text.as_str()),
             };
             let quote = match prefix {
-                Type::String { wide, .. } if !bare.starts_with(['\'', '"']) => if wide { '"' } else { '\'' },
+                Type::String { wide, .. } if !bare.starts_with(['\'', '"']) => {
+                    if wide {
+                        '"'
+                    } else {
+                        '\''
+                    }
+                }
                 _ => return Err(problem.into()),
             };
             let quoted = format!("{quote}{}{quote}", bare.replace('$', "$$").replace(quote, &format!("${quote}")));

@@ -22,7 +22,11 @@ pub struct Files {
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Diagnostic {
-    Diagnostic::new(Code::Unreadable, &Location::new(&path.to_string_lossy(), 1), format!("cannot read {}: {cause}", path.display()))
+    Diagnostic::new(
+        Code::Unreadable,
+        &Location::new(&path.to_string_lossy(), 1),
+        format!("cannot read {}: {cause}", path.display()),
+    )
 }
 
 fn read_bytes(path: &Path) -> Result<Vec<u8>, Diagnostic> {
@@ -48,7 +52,9 @@ impl Files {
         } else {
             let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
             if !FileKind::of(&name).is_some_and(FileKind::is_system) {
-                return Err(unreadable(path, "it is not a project").help("name a folder, a .sys file or an .fboot file"));
+                return Err(
+                    unreadable(path, "it is not a project").help("name a folder, a .sys file or an .fboot file")
+                );
             }
             files.root = path.parent().unwrap_or(path).to_owned();
             files.contents.insert(name.clone(), read_bytes(path)?);
@@ -81,7 +87,8 @@ impl Files {
                 Err(error) if error.depth() == 0 => return Err(unreadable(root, error)),
                 _ => continue,
             };
-            let parts = entry.path().strip_prefix(root).unwrap_or(entry.path()).iter().map(|part| part.to_string_lossy());
+            let parts =
+                entry.path().strip_prefix(root).unwrap_or(entry.path()).iter().map(|part| part.to_string_lossy());
             listing.push((parts.collect::<Vec<_>>().join("/"), entry.into_path()));
         }
         Ok(listing)

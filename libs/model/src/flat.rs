@@ -94,7 +94,8 @@ impl FlatSystem {
     pub fn devices(&self) -> Vec<&str> {
         let mut used = vec![false; self.resources.len()];
         self.blocks.iter().for_each(|block| used[block.resource] = true);
-        let mut devices: Vec<&str> = self.resources.iter().zip(used).filter(|own| own.1).map(|own| &*own.0.device).collect();
+        let mut devices: Vec<&str> =
+            self.resources.iter().zip(used).filter(|own| own.1).map(|own| &*own.0.device).collect();
         devices.dedup();
         devices
     }

@@ -87,14 +87,16 @@ impl Library {
 
     /// How many type files could be read.
     pub fn count(&self) -> usize {
-        let mut files: Vec<_> = self.entries.iter().filter(|entry| entry.declared.is_some()).map(|entry| &entry.file).collect();
+        let mut files: Vec<_> =
+            self.entries.iter().filter(|entry| entry.declared.is_some()).map(|entry| &entry.file).collect();
         files.dedup();
         files.len()
     }
 
     /// Every block, subapplication and adapter type in the project's files.
     pub fn block_types(&self) -> impl Iterator<Item = Arc<ResolvedType>> {
-        let blocks = (0..self.entries.len()).filter(|at| matches!(self.entries[*at].declared, Some(Declared::Block(_))));
+        let blocks =
+            (0..self.entries.len()).filter(|at| matches!(self.entries[*at].declared, Some(Declared::Block(_))));
         blocks.filter_map(|at| self.block(Key::Entry(at)))
     }
 
@@ -166,7 +168,9 @@ impl Scope<'_> {
         let own = self.find(name, |declared| matches!(declared, Declared::Block(ty) if of_kind(ty)));
         let found = match own {
             Some(entry) => self.library.block(Key::Entry(entry)),
-            None => self.library.block(Key::BuiltIn(last_part(name).to_uppercase())).filter(|ty| of_kind(&ty.definition)),
+            None => {
+                self.library.block(Key::BuiltIn(last_part(name).to_uppercase())).filter(|ty| of_kind(&ty.definition))
+            }
         };
         found.ok_or_else(|| {
             let kind = if adapter { "adapter" } else { "block" };

@@ -76,9 +76,10 @@ pub struct Scenario {
     pub description: String,
     pub duration: Setting,
     /// Lines as in an input file.
+    #[serde(default)]
     pub setup: Vec<Setting>,
     pub fault: Setting,
-    /// The event, with a guard if need be, that marks one good part.
+    /// The output event that marks one good part.
     pub product: Setting,
     /// How long a restart keeps the plant down.
     pub restart: Setting,
@@ -90,7 +91,8 @@ impl Manifest {
         match toml::from_str(text) {
             Ok(manifest) => Ok(Manifest { file: blank.file, text: blank.text, ..manifest }),
             Err(error) => {
-                let message = error.message().replace("unknown field", "unknown key").replace("missing field", "missing key");
+                let message =
+                    error.message().replace("unknown field", "unknown key").replace("missing field", "missing key");
                 Err(Diagnostic::new(Code::Manifest, &blank.at(error.span().map_or(0, |span| span.start)), message))
             }
         }
@@ -106,7 +108,11 @@ impl Manifest {
     }
 
     pub fn limits(&self, device: &str) -> DeviceLimits {
-        self.devices.iter().find(|(name, _)| name.get_ref().eq_ignore_ascii_case(device)).map(|own| *own.1).unwrap_or_default()
+        self.devices
+            .iter()
+            .find(|(name, _)| name.get_ref().eq_ignore_ascii_case(device))
+            .map(|own| *own.1)
+            .unwrap_or_default()
     }
 
     pub fn binding(&self, type_name: &str) -> Option<Binding> {

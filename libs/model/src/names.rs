@@ -131,7 +131,8 @@ impl FlatSystem {
         let mut found: Vec<(String, Vec<Port>)> = Vec::new();
         for (block, port) in self.candidates(name) {
             let signature = &self.block(block).ty.signature;
-            let port = kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, port)? }));
+            let port =
+                kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, port)? }));
             found.extend(port.map(|port| (self.port_name(port), vec![port])));
         }
         let exact = |found: &[(String, Vec<Port>)]| found.iter().find(|own| own.0.eq_ignore_ascii_case(name)).cloned();
@@ -166,7 +167,10 @@ impl FlatSystem {
         let more = meanings.len().saturating_sub(4);
         meanings.truncate(4);
         let more = if more > 0 { format!(" and {more} more") } else { String::new() };
-        NameError { message: format!("{name} is ambiguous"), help: Some(format!("it fits {}{more}", meanings.join(", "))) }
+        NameError {
+            message: format!("{name} is ambiguous"),
+            help: Some(format!("it fits {}{more}", meanings.join(", "))),
+        }
     }
 
     fn unknown(&self, name: &str, kinds: &[PortKind]) -> NameError {
@@ -178,9 +182,17 @@ impl FlatSystem {
         let (owner, port) = name.rsplit_once('.').unwrap_or(("", name));
         let problem = match self.blocks.iter().find(|block| is_tail(owner, &block.name)) {
             Some(block) => Diagnostic::new(Code::UnknownPort, &block.at, format!("{owner} has no {what} named {port}"))
-                .suggest(port, &format!("its {what}s are"), kinds.iter().flat_map(|kind| block.ty.signature.names(*kind))),
+                .suggest(
+                    port,
+                    &format!("its {what}s are"),
+                    kinds.iter().flat_map(|kind| block.ty.signature.names(*kind)),
+                ),
             None => {
-                let blocks = self.blocks.iter().filter(|block| !block.enclosed).filter_map(|block| block.name.rsplit('.').next());
+                let blocks = self
+                    .blocks
+                    .iter()
+                    .filter(|block| !block.enclosed)
+                    .filter_map(|block| block.name.rsplit('.').next());
                 Diagnostic::new(Code::UnknownBlock, &Location::default(), format!("there is no {what} named {name}"))
                     .suggest(owner.rsplit('.').next().unwrap_or(owner), "the blocks are", blocks)
             }

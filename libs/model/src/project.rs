@@ -33,7 +33,10 @@ impl Project {
     /// The system files: the one that the user named, or else all.
     pub fn system_files(&self) -> Vec<&str> {
         let systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
-        systems.filter(|name| self.files.system.as_ref().is_none_or(|chosen| chosen == *name)).map(String::as_str).collect()
+        systems
+            .filter(|name| self.files.system.as_ref().is_none_or(|chosen| chosen == *name))
+            .map(String::as_str)
+            .collect()
     }
 
     pub fn document(&self, name: &str) -> Result<Element, Diagnostic> {
@@ -58,8 +61,12 @@ impl Project {
         let mut systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
         match systems.clone().find(|name| name.eq_ignore_ascii_case(&wanted)) {
             Some(system) => Ok(Some((manifest, Some(system)))),
-            None => Err(Diagnostic::new(Code::Manifest, &manifest.locate(setting), format!("there is no system file {wanted}"))
-                .suggest(&wanted, "the project has", systems.by_ref().map(String::as_str))),
+            None => Err(Diagnostic::new(
+                Code::Manifest,
+                &manifest.locate(setting),
+                format!("there is no system file {wanted}"),
+            )
+            .suggest(&wanted, "the project has", systems.by_ref().map(String::as_str))),
         }
     }
 
@@ -94,8 +101,15 @@ impl Project {
         match (&named[..], systems.len()) {
             ([only], _) => Ok(only),
             (_, 0) => Err(Diagnostic::new(Code::WhichSystem, &at, "this folder holds no system file")),
-            (_, count) => Err(Diagnostic::new(Code::WhichSystem, &at, format!("this folder holds {count} systems; which one is meant?"))
-                .help(format!("name one in place of the folder, or as `system` in {MANIFEST}: {}", systems[..count.min(8)].join(", ")))),
+            (_, count) => Err(Diagnostic::new(
+                Code::WhichSystem,
+                &at,
+                format!("this folder holds {count} systems; which one is meant?"),
+            )
+            .help(format!(
+                "name one in place of the folder, or as `system` in {MANIFEST}: {}",
+                systems[..count.min(8)].join(", ")
+            ))),
         }
     }
 }

@@ -58,22 +58,32 @@ impl Signature {
         for (kind, declarations) in [(PortKind::Input, &interface.inputs), (PortKind::Output, &interface.outputs)] {
             for declaration in declarations.iter().chain(&interface.in_outs) {
                 let Some(initial) = diagnostics.take(scope.initial_value(declaration)) else { continue };
-                let in_out = kind == PortKind::Output && interface.in_outs.iter().any(|own| own.name == declaration.name);
+                let in_out =
+                    kind == PortKind::Output && interface.in_outs.iter().any(|own| own.name == declaration.name);
                 let shares = signature.find(PortKind::Input, &declaration.name).filter(|_| in_out);
-                let port = DataPort { name: declaration.name.clone(), initial, shares, inner: false, at: declaration.at.clone() };
+                let port = DataPort {
+                    name: declaration.name.clone(),
+                    initial,
+                    shares,
+                    inner: false,
+                    at: declaration.at.clone(),
+                };
                 diagnostics.extend(signature.duplicate(kind, &port.name, &port.at));
                 signature.add_data(kind, port);
             }
         }
         let complete = !diagnostics.has_errors();
-        for (kind, events) in [(PortKind::EventInput, &interface.event_inputs), (PortKind::EventOutput, &interface.event_outputs)] {
+        for (kind, events) in
+            [(PortKind::EventInput, &interface.event_inputs), (PortKind::EventOutput, &interface.event_outputs)]
+        {
             for event in events {
                 diagnostics.extend(signature.duplicate(kind, &event.name, &event.at));
                 diagnostics.extend(signature.declare_event(kind, event, &ty.name).into_iter().filter(|_| complete));
             }
         }
         if !matches!(ty.body, Body::Adapter) {
-            let adapters = interface.plugs.iter().map(|plug| (plug, true)).chain(interface.sockets.iter().map(|own| (own, false)));
+            let adapters =
+                interface.plugs.iter().map(|plug| (plug, true)).chain(interface.sockets.iter().map(|own| (own, false)));
             adapters.for_each(|(declaration, plug)| signature.declare_adapter(declaration, plug, scope, diagnostics));
         }
         if matches!(ty.body, Body::Composite(_)) {
@@ -94,8 +104,12 @@ impl Signature {
     /// The names of the outer ports of a kind.
     pub fn names(&self, kind: PortKind) -> Vec<&str> {
         match kind {
-            PortKind::EventInput | PortKind::EventOutput => self.events(kind).iter().filter(|port| !port.inner).map(|port| &*port.name).collect(),
-            PortKind::Input | PortKind::Output => self.data(kind).iter().filter(|port| !port.inner).map(|port| &*port.name).collect(),
+            PortKind::EventInput | PortKind::EventOutput => {
+                self.events(kind).iter().filter(|port| !port.inner).map(|port| &*port.name).collect()
+            }
+            PortKind::Input | PortKind::Output => {
+                self.data(kind).iter().filter(|port| !port.inner).map(|port| &*port.name).collect()
+            }
         }
     }
 
@@ -119,7 +133,8 @@ impl Signature {
     }
 
     fn duplicate(&self, kind: PortKind, name: &str, at: &Location) -> Option<Diagnostic> {
-        self.find(kind, name).map(|_| Diagnostic::new(Code::DuplicateName, at, format!("there are two {kind}s named {name}")))
+        self.find(kind, name)
+            .map(|_| Diagnostic::new(Code::DuplicateName, at, format!("there are two {kind}s named {name}")))
     }
 
     fn add_data(&mut self, kind: PortKind, port: DataPort) {
@@ -148,12 +163,21 @@ impl Signature {
     }
 
     pub(crate) fn unknown(&self, owner: &str, kind: PortKind, name: &str, at: &Location) -> Diagnostic {
-        Diagnostic::new(Code::UnknownPort, at, format!("{owner} has no {kind} named {name}"))
-            .suggest(name, &format!("its {kind}s are"), self.names(kind))
+        Diagnostic::new(Code::UnknownPort, at, format!("{owner} has no {kind} named {name}")).suggest(
+            name,
+            &format!("its {kind}s are"),
+            self.names(kind),
+        )
     }
 
     /// An adapter type is drawn as its socket sees it from outside: a socket sends the type's inputs.
-    fn declare_adapter(&mut self, declaration: &VariableDeclaration, plug: bool, scope: Scope, diagnostics: &mut Diagnostics) {
+    fn declare_adapter(
+        &mut self,
+        declaration: &VariableDeclaration,
+        plug: bool,
+        scope: Scope,
+        diagnostics: &mut Diagnostics,
+    ) {
         let Some(adapter) = diagnostics.take(scope.adapter(&declaration.ty, &declaration.at)) else { return };
         diagnostics.extend(adapter.diagnostics.iter().cloned());
         let mut ports = Vec::new();
@@ -162,15 +186,26 @@ impl Signature {
             let first = self.data(own).len();
             for port in adapter.signature.data(side) {
                 ports.push((side.data(), port.name.clone()));
-                self.add_data(own.data(), DataPort { name: format!("{}.{}", declaration.name, port.name), shares: None, ..port.clone() });
+                self.add_data(
+                    own.data(),
+                    DataPort { name: format!("{}.{}", declaration.name, port.name), shares: None, ..port.clone() },
+                );
             }
             for port in adapter.signature.events(side) {
                 ports.push((side, port.name.clone()));
                 let with = port.with.iter().map(|at| first + at).collect();
-                self.add_event(own, EventPort { name: format!("{}.{}", declaration.name, port.name), with, inner: false });
+                self.add_event(
+                    own,
+                    EventPort { name: format!("{}.{}", declaration.name, port.name), with, inner: false },
+                );
             }
         }
-        self.adapters.push(AdapterPort { name: declaration.name.clone(), ty: adapter.definition.name.clone(), plug, ports });
+        self.adapters.push(AdapterPort {
+            name: declaration.name.clone(),
+            ty: adapter.definition.name.clone(),
+            plug,
+            ports,
+        });
     }
 
     fn add_inner_ends(&mut self) {

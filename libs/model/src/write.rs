@@ -43,11 +43,15 @@ fn basic(basic: &Basic) -> Element {
         given.fold(Element::new("ECAction"), |element, (name, value)| element.with(name, value))
     };
     let states = basic.states.iter().enumerate().map(|(position, state)| {
-        placed(Element::new("ECState").with("Name", &state.name), position).with_children(state.actions.iter().map(action))
+        placed(Element::new("ECState").with("Name", &state.name), position)
+            .with_children(state.actions.iter().map(action))
     });
     let transitions = basic.transitions.iter().enumerate().map(|(position, transition)| {
         let element = Element::new("ECTransition").with("Source", &transition.source);
-        placed(element.with("Destination", &transition.destination).with("Condition", &transition.condition), position / 2)
+        placed(
+            element.with("Destination", &transition.destination).with("Condition", &transition.condition),
+            position / 2,
+        )
     });
     let algorithms = basic.algorithms.iter().map(|algorithm| {
         let text = format!("ALGORITHM {}\n{}END_ALGORITHM\n", algorithm.name, algorithm.source.text);
@@ -68,9 +72,15 @@ pub fn network_elements(network: &Network) -> Vec<Element> {
     });
     let connections = |name, kind| {
         let of_kind = network.connections.iter().filter(|connection| connection.kind == kind);
-        list(name, of_kind.map(|own| Element::new("Connection").with("Source", &own.source).with("Destination", &own.destination)))
+        list(
+            name,
+            of_kind.map(|own| {
+                Element::new("Connection").with("Source", &own.source).with("Destination", &own.destination)
+            }),
+        )
     };
-    let (events, data) = (connections("EventConnections", ConnectionKind::Event), connections("DataConnections", ConnectionKind::Data));
+    let (events, data) =
+        (connections("EventConnections", ConnectionKind::Event), connections("DataConnections", ConnectionKind::Data));
     blocks.chain(events).chain(data).collect()
 }
 

@@ -120,7 +120,9 @@ impl Element {
 
     /// The element's own text, and the line on which that starts.
     pub fn text(&self) -> Option<(&str, u32)> {
-        self.children.iter().find_map(|node| if let Node::Text(text, line) = node { Some((&**text, *line)) } else { None })
+        self.children
+            .iter()
+            .find_map(|node| if let Node::Text(text, line) = node { Some((&**text, *line)) } else { None })
     }
 
     /// A whole file with this element as its root.
@@ -175,7 +177,8 @@ fn beyond_limits(text: &str) -> Option<(usize, String)> {
     let (mut depth, mut at, mut entity_bytes) = (0usize, 0, 0);
     while let Some(open) = text[at..].find('<').map(|found| at + found) {
         let tag = &text[open..];
-        let closer = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")].into_iter().find(|pair| tag.starts_with(pair.0));
+        let closer =
+            [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")].into_iter().find(|pair| tag.starts_with(pair.0));
         let length = match closer {
             Some((_, closer)) => tag.find(closer)?,
             None => {
@@ -209,13 +212,19 @@ fn beyond_limits(text: &str) -> Option<(usize, String)> {
     (expansion > MAX_ENTITY_BYTES).then(|| (0, "this file's entities could expand to more than 256 MiB".to_owned()))
 }
 
-fn convert(node: roxmltree::Node, parent: Option<roxmltree::Node>, file: &Arc<str>, line: &dyn Fn(usize) -> u32) -> Element {
+fn convert(
+    node: roxmltree::Node,
+    parent: Option<roxmltree::Node>,
+    file: &Arc<str>,
+    line: &dyn Fn(usize) -> u32,
+) -> Element {
     let qualified = |namespace: Option<&str>, name: &str| match namespace.and_then(|uri| node.lookup_prefix(uri)) {
         Some(prefix) => format!("{prefix}:{name}"),
         None => name.to_owned(),
     };
     let declared = node.namespaces().filter(|own| !parent.is_some_and(|parent| parent.namespaces().any(|n| n == *own)));
-    let declared = declared.map(|own| (own.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), own.uri().into()));
+    let declared =
+        declared.map(|own| (own.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), own.uri().into()));
     let attributes = node.attributes().map(|own| (qualified(own.namespace(), own.name()), own.value().to_owned()));
     let children = node.children().filter_map(|child| match child.text() {
         _ if child.is_element() => Some(Node::Element(convert(child, Some(node), file, line))),

@@ -53,7 +53,10 @@ pub enum ExprKind {
     Real(f64),
     Bool(bool),
     Temporal(Elementary, i64),
-    Text { wide: bool, units: Vec<u16> },
+    Text {
+        wide: bool,
+        units: Vec<u16>,
+    },
     /// `INT#5` or `Colour#Red`.
     Typed(Name, Box<Expr>),
     Name(Name),

@@ -86,7 +86,8 @@ impl Interpreter<'_> {
                 self.run(&self.code.routines[*routine as usize])?;
             }
             Statement::Text { operation, result: (ty, place), arguments } => {
-                let read = |(ty, place): &(_, Place)| Ok(Value::read(ty, self.area(place.area), self.address(place)? as u32));
+                let read =
+                    |(ty, place): &(_, Place)| Ok(Value::read(ty, self.area(place.area), self.address(place)? as u32));
                 let words = text::apply(*operation, ty, &arguments.iter().map(read).collect::<Result<Vec<_>, _>>()?)?;
                 let at = self.address(place)?;
                 self.area_mut(place.area)[at..at + words.len()].copy_from_slice(&words);

@@ -102,15 +102,28 @@ pub enum TextOperation {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Statement {
     Store(Place, Expr),
-    Copy { to: Place, to_words: u32, from: Place, from_words: u32, conversion: Conversion },
+    Copy {
+        to: Place,
+        to_words: u32,
+        from: Place,
+        from_words: u32,
+        conversion: Conversion,
+    },
     If(Vec<Branch>, Vec<Statement>),
     /// Repeats `body` and `step` until an `Exit`. `Continue` goes on with `step`.
-    Loop { body: Vec<Statement>, step: Vec<Statement> },
+    Loop {
+        body: Vec<Statement>,
+        step: Vec<Statement>,
+    },
     Exit,
     Continue,
     Return,
     Call(u32),
-    Text { operation: TextOperation, result: (Type, Place), arguments: Vec<(Type, Place)> },
+    Text {
+        operation: TextOperation,
+        result: (Type, Place),
+        arguments: Vec<(Type, Place)>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -13,15 +13,18 @@ pub(crate) enum Token {
     Integer(i128),
     Real(f64),
     Temporal(Elementary, i64),
-    Text { wide: bool, units: Vec<u16> },
+    Text {
+        wide: bool,
+        units: Vec<u16>,
+    },
     Symbol(&'static str),
     End,
 }
 
 /// Longer symbols come before their prefixes.
 const SYMBOLS: &[&str] = &[
-    ":=", "=>", "<=", ">=", "<>", "**", "..", "(", ")", "[", "]", ",", ";", ":", ".", "+", "-", "*", "/", "=", "<", ">",
-    "&", "%",
+    ":=", "=>", "<=", ">=", "<>", "**", "..", "(", ")", "[", "]", ",", ";", ":", ".", "+", "-", "*", "/", "=", "<",
+    ">", "&", "%",
 ];
 
 /// The tokens of `source`, the last of which is [`Token::End`].

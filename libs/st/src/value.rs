@@ -47,7 +47,9 @@ impl Value {
     pub fn parts(&self) -> Vec<Value> {
         let part = |ty, offset| Value::read(ty, &self.words, offset);
         match &self.ty {
-            Type::Array(array) => (0..array.length).map(|at| part(&array.element, at * array.element.words())).collect(),
+            Type::Array(array) => {
+                (0..array.length).map(|at| part(&array.element, at * array.element.words())).collect()
+            }
             Type::Struct(structure) => structure.fields.iter().map(|field| part(&field.ty, field.offset)).collect(),
             _ => Vec::new(),
         }
@@ -75,7 +77,8 @@ impl fmt::Display for Value {
             Type::Enum(enumeration) => write!(out, "{}#{}", enumeration.name, self.text().unwrap_or_default()),
             Type::Array(_) => write!(out, "[{}]", parts.collect::<Vec<_>>().join(", ")),
             Type::Struct(structure) => {
-                let fields = structure.fields.iter().zip(parts).map(|(field, part)| format!("{} := {part}", field.name));
+                let fields =
+                    structure.fields.iter().zip(parts).map(|(field, part)| format!("{} := {part}", field.name));
                 write!(out, "({})", fields.collect::<Vec<_>>().join(", "))
             }
             Type::Generic(_) => out.write_str("0"),
@@ -103,7 +106,11 @@ pub enum Conversion {
     Same,
     /// A scalar, or each element of an array. Of two arrays, the shorter one's length is copied.
     Elements(Elementary, Elementary),
-    Text { from_wide: bool, to_wide: bool, capacity: u32 },
+    Text {
+        from_wide: bool,
+        to_wide: bool,
+        capacity: u32,
+    },
 }
 
 impl Conversion {

@@ -2,7 +2,9 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use waterbear_st::{Compiler, Elementary, Interpreter, NoDeclarations, Source, Type, Variable, constant, parse_routines};
+use waterbear_st::{
+    Compiler, Elementary, Interpreter, NoDeclarations, Source, Type, Variable, constant, parse_routines,
+};
 
 const METHODS: &str = "METHOD Twice : DINT VAR_INPUT x : DINT; END_VAR Twice := 2 * x; END_METHOD
 METHOD Sum : DINT
@@ -57,7 +59,10 @@ fn algorithms_have_their_effects() {
             continue;
         };
         let found = run(&text);
-        assert!(found == expected || (expected.starts_with("error") && found.starts_with(expected)), "{text} gave {found}");
+        assert!(
+            found == expected || (expected.starts_with("error") && found.starts_with(expected)),
+            "{text} gave {found}"
+        );
         text.clear();
     }
 }

@@ -69,7 +69,9 @@ impl<O: Observer> Activation<'_, O> {
         let block = &program.blocks[input.block as usize];
         match &block.code.behaviour {
             Behaviour::Chart(chart) => {
-                self.execute(input.block, chart, input.event, |activation, output| activation.send(block.first_output + output));
+                self.execute(input.block, chart, input.event, |activation, output| {
+                    activation.send(block.first_output + output)
+                });
             }
             Behaviour::Relay(outputs) => self.send(block.first_output + outputs[input.event as usize]),
             Behaviour::Service(service) => self.timer(input.block, *service, input.event),
@@ -105,7 +107,13 @@ impl<O: Observer> Activation<'_, O> {
     }
 
     #[inline]
-    fn transitions(&mut self, block: &Block, chart: &Chart, event: u32, send: &mut impl FnMut(&mut Self, u32)) -> Result<(), waterbear_st::Fault> {
+    fn transitions(
+        &mut self,
+        block: &Block,
+        chart: &Chart,
+        event: u32,
+        send: &mut impl FnMut(&mut Self, u32),
+    ) -> Result<(), waterbear_st::Fault> {
         let (mut event, mut fuel) = (Some(event), FUEL);
         let mut state = &chart.states[self.state.memory[block.base as usize] as usize];
         'chart: loop {
@@ -137,7 +145,12 @@ impl<O: Observer> Activation<'_, O> {
 
     #[inline]
     fn interpreter<'s>(&'s mut self, block: &Block, chart: &'s Chart, fuel: &'s mut u32) -> Interpreter<'s> {
-        Interpreter { code: &chart.code, block: &mut self.state.memory[block.memory()], temporary: &mut self.state.temporary, fuel }
+        Interpreter {
+            code: &chart.code,
+            block: &mut self.state.memory[block.memory()],
+            temporary: &mut self.state.temporary,
+            fuel,
+        }
     }
 
     /// A block sends an event.
@@ -185,7 +198,8 @@ impl<O: Observer> Activation<'_, O> {
             return self.overflow(output.port.block.0);
         }
         state.counters.queued += 1;
-        let data = std::iter::once(index.into()).chain(Self::sent_words(self.program, output).map(|at| state.memory[at]));
+        let data =
+            std::iter::once(index.into()).chain(Self::sent_words(self.program, output).map(|at| state.memory[at]));
         if target & CARRIED == 0 {
             state.carried.extend(data);
             state.queue.push_back(target | CARRIED);

@@ -63,7 +63,8 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(program: Arc<Program>) -> Machine {
-        let state = State { memory: program.initial.clone(), temporary: vec![0; program.temporary_words], ..State::default() };
+        let state =
+            State { memory: program.initial.clone(), temporary: vec![0; program.temporary_words], ..State::default() };
         Machine { program, state }
     }
 

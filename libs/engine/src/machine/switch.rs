@@ -20,13 +20,20 @@ impl Machine {
     /// Goes on with `program`, which must be this machine's system with other attachments. `origins` gives the old
     /// position of each of those that stays. The system's own memory, queue and timers are not touched, so the time this
     /// takes does not depend on their size. Returns the old program, which the caller can drop where that is harmless.
-    pub fn switch(&mut self, program: Arc<Program>, origins: &[Option<usize>], departures: &[Departure], observer: &mut impl Observer) -> Arc<Program> {
+    pub fn switch(
+        &mut self,
+        program: Arc<Program>,
+        origins: &[Option<usize>],
+        departures: &[Departure],
+        observer: &mut impl Observer,
+    ) -> Arc<Program> {
         let mut released = Vec::new();
         let mut activation = self.activation(observer);
         for departure in departures.iter().rev() {
             if let Some(event) = activation.event_named(departure.position, LEAVE) {
                 activation.collect(departure.position, event);
-                released.extend(activation.state.emitted.drain(..).map(|(index, start)| (index, start, departure.stage)));
+                released
+                    .extend(activation.state.emitted.drain(..).map(|(index, start)| (index, start, departure.stage)));
             }
         }
 
@@ -41,7 +48,10 @@ impl Machine {
         self.state.temporary.resize(self.program.temporary_words, 0);
 
         let mut activation = self.activation(observer);
-        (0..origins.len()).rev().filter(|position| origins[*position].is_none()).for_each(|position| activation.enter(position));
+        (0..origins.len())
+            .rev()
+            .filter(|position| origins[*position].is_none())
+            .for_each(|position| activation.enter(position));
         released.into_iter().for_each(|(index, start, stage)| activation.offer(index, start, stage as u32, true));
         self.state.staged.clear();
         old

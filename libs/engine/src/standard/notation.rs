@@ -3,7 +3,11 @@
 use waterbear_model::*;
 
 fn variables(text: &str) -> Vec<VariableDeclaration> {
-    let declare = |(name, ty): (&str, &str)| VariableDeclaration { name: name.trim().into(), ty: ty.trim().into(), ..Default::default() };
+    let declare = |(name, ty): (&str, &str)| VariableDeclaration {
+        name: name.trim().into(),
+        ty: ty.trim().into(),
+        ..Default::default()
+    };
     text.split(',').filter_map(|item| item.split_once(':')).map(declare).collect()
 }
 
@@ -24,14 +28,17 @@ fn reaction(basic: &mut Basic, text: &str) {
         actions.push(Action { algorithm: Some(name.clone()), ..Action::default() });
         basic.algorithms.push(Algorithm { name, source: Location::default().source(code) });
     }
-    actions.extend(outputs.split_whitespace().map(|output| Action { output: Some(output.into()), ..Action::default() }));
+    actions
+        .extend(outputs.split_whitespace().map(|output| Action { output: Some(output.into()), ..Action::default() }));
     basic.add_reaction(condition, actions, &Location::default());
 }
 
 pub(super) fn read(name: &str, text: &str) -> BlockType {
     let (mut interface, mut basic, mut network) = (Interface::default(), Basic::default(), Network::default());
     let (mut body, mut name) = (None, name);
-    for (keyword, rest) in text.replace("\n    ", " ").lines().map(|line| line.trim().split_once(' ').unwrap_or((line.trim(), ""))) {
+    for (keyword, rest) in
+        text.replace("\n    ", " ").lines().map(|line| line.trim().split_once(' ').unwrap_or((line.trim(), "")))
+    {
         let (first, second) = rest.split_once(';').unwrap_or((rest, ""));
         match keyword {
             "type" => name = text.split_whitespace().find(|own| own.eq_ignore_ascii_case(name)).unwrap_or(name),
@@ -40,12 +47,19 @@ pub(super) fn read(name: &str, text: &str) -> BlockType {
             "socket" => interface.sockets = variables(rest),
             "var" => basic.variables = variables(rest),
             "on" => reaction(&mut basic, rest),
-            "use" => network.instances.extend(variables(rest).into_iter().map(|VariableDeclaration { name, ty, at, .. }| {
-                Instance { name, kind: InstanceKind::Typed(ty), parameters: Vec::new(), at }
-            })),
-            "wire" => network.connections.extend(rest.split(',').filter_map(|wire| wire.split_once('>')).map(|(from, to)| {
-                Connection::new(ConnectionKind::Unstated, from.trim(), to.trim())
-            })),
+            "use" => network.instances.extend(variables(rest).into_iter().map(
+                |VariableDeclaration { name, ty, at, .. }| Instance {
+                    name,
+                    kind: InstanceKind::Typed(ty),
+                    parameters: Vec::new(),
+                    at,
+                },
+            )),
+            "wire" => network.connections.extend(
+                rest.split(',')
+                    .filter_map(|wire| wire.split_once('>'))
+                    .map(|(from, to)| Connection::new(ConnectionKind::Unstated, from.trim(), to.trim())),
+            ),
             "adapter" => body = Some(Body::Adapter),
             "cycle" => body = Some(Body::Service(Service::Cycle)),
             "delay" => body = Some(Body::Service(Service::Delay)),

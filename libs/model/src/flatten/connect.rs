@@ -36,8 +36,12 @@ impl Side<'_> {
     fn adapter(&self, connection: &Connection) -> Result<&AdapterPort, Diagnostic> {
         let adapters = &self.node.ty.signature.adapters;
         adapters.iter().find(|adapter| adapter.name.eq_ignore_ascii_case(self.port)).ok_or_else(|| {
-            Diagnostic::new(Code::UnknownPort, &connection.at, format!("{} has no adapter named {}", self.owner, self.port))
-                .suggest(self.port, "its adapters are", adapters.iter().map(|adapter| &*adapter.name))
+            Diagnostic::new(
+                Code::UnknownPort,
+                &connection.at,
+                format!("{} has no adapter named {}", self.owner, self.port),
+            )
+            .suggest(self.port, "its adapters are", adapters.iter().map(|adapter| &*adapter.name))
         })
     }
 }
@@ -61,7 +65,11 @@ impl Names {
         match self.owner.as_ref().filter(own) {
             Some(node) => Ok(Some(Side { node, inner: true, owner: &node.ty.definition.name, port: text })),
             None => {
-                let problem = Diagnostic::new(Code::UnknownBlock, &connection.at, format!("this network has no block named {head}"));
+                let problem = Diagnostic::new(
+                    Code::UnknownBlock,
+                    &connection.at,
+                    format!("this network has no block named {head}"),
+                );
                 Err(match waterbear_st::closest(head, self.members.keys().map(String::as_str)) {
                     Some(known) => problem.help(format!("did you mean {known}?")),
                     None => problem.help("remove the connection, or add the block"),
@@ -73,7 +81,8 @@ impl Names {
 
 /// Whether a connection's source is a value. Some tools write parameters that way.
 fn is_literal(connection: &Connection) -> bool {
-    let reads_nothing = parse_expression(&connection.at.source(&connection.source)).is_ok_and(|expr| expr.references().is_empty());
+    let reads_nothing =
+        parse_expression(&connection.at.source(&connection.source)).is_ok_and(|expr| expr.references().is_empty());
     reads_nothing || connection.source.split_once('#').is_some_and(|(prefix, _)| Type::built_in(prefix).is_some())
 }
 
@@ -88,7 +97,8 @@ impl Flattener<'_> {
         let from = match names.side(&connection.source, connection) {
             Ok(Some(from)) if !from.inner => from,
             _ if connection.kind == ConnectionKind::Data && is_literal(connection) => {
-                self.wires.set_parameter(to.require(PortKind::Input, connection)?, connection.at.source(&connection.source));
+                self.wires
+                    .set_parameter(to.require(PortKind::Input, connection)?, connection.at.source(&connection.source));
                 return Ok(());
             }
             Ok(None) => return Ok(()),
@@ -99,12 +109,20 @@ impl Flattener<'_> {
         if connection.kind == ConnectionKind::Adapter || (unstated && from.adapter(connection).is_ok()) {
             return self.connect_adapters(connection, &from, &to);
         }
-        if connection.kind == ConnectionKind::Event || (unstated && from.end(PortKind::EventOutput, from.port).is_some()) {
-            self.wires.add_event(from.require(PortKind::EventOutput, connection)?, to.require(PortKind::EventInput, connection)?);
+        if connection.kind == ConnectionKind::Event
+            || (unstated && from.end(PortKind::EventOutput, from.port).is_some())
+        {
+            self.wires.add_event(
+                from.require(PortKind::EventOutput, connection)?,
+                to.require(PortKind::EventInput, connection)?,
+            );
             return Ok(());
         }
         let ends = std::iter::once(from.port.len()).chain(from.port.rmatch_indices('.').map(|(at, _)| at));
-        let (source, fields) = match ends.filter_map(|at| Some((from.end(PortKind::Output, &from.port[..at])?, &from.port[at..]))).next() {
+        let (source, fields) = match ends
+            .filter_map(|at| Some((from.end(PortKind::Output, &from.port[..at])?, &from.port[at..])))
+            .next()
+        {
             Some(found) => found,
             None => (from.require(PortKind::Output, connection)?, ""),
         };
@@ -118,13 +136,17 @@ impl Flattener<'_> {
         let (first_is_plug, second_is_plug) = (first.plug != from.inner, second.plug != to.inner);
         let problem = |message| Err(Diagnostic::new(Code::IncompatibleConnection, &connection.at, message));
         if !first.ty.eq_ignore_ascii_case(&second.ty) {
-            return problem(format!("an adapter of type {} cannot be connected to one of type {}", first.ty, second.ty));
+            return problem(format!(
+                "an adapter of type {} cannot be connected to one of type {}",
+                first.ty, second.ty
+            ));
         } else if first_is_plug == second_is_plug {
             return problem("an adapter connection joins a plug and a socket".to_owned());
         }
         let (plug, socket) = if first_is_plug { (from, to) } else { (to, from) };
         for (kind, name) in &first.ports {
-            let (sender, receiver, output) = if kind.is_input() { (socket, plug, kind.opposite()) } else { (plug, socket, *kind) };
+            let (sender, receiver, output) =
+                if kind.is_input() { (socket, plug, kind.opposite()) } else { (plug, socket, *kind) };
             let end = |side: &Side, kind| side.end(kind, &format!("{}.{name}", side.port));
             let Some((source, target)) = end(sender, output).zip(end(receiver, output.opposite())) else {
                 return problem(format!("the two adapter types named {} differ in {name}", first.ty));

@@ -25,22 +25,35 @@ impl Placement {
             for resource in &device.resources {
                 let name = format!("{}.{}", device.name, resource.name);
                 if by_name.insert(name.to_uppercase(), resources.len()).is_some() {
-                    diagnostics.push(Diagnostic::new(Code::DuplicateName, &resource.at, format!("there are two resources named {name}")));
+                    diagnostics.push(Diagnostic::new(
+                        Code::DuplicateName,
+                        &resource.at,
+                        format!("there are two resources named {name}"),
+                    ));
                 }
                 resources.push(FlatResource { device: device.name.clone(), name: resource.name.clone() });
             }
         }
-        let mut placement = Placement { targets: HashMap::new(), mappings: vec![Vec::new(); resources.len()], implicit: resources.len() };
+        let mut placement = Placement {
+            targets: HashMap::new(),
+            mappings: vec![Vec::new(); resources.len()],
+            implicit: resources.len(),
+        };
         for mapping in &system.mappings {
             let name = mapping.to.split('.').take(2).collect::<Vec<_>>().join(".");
             let Some(&resource) = by_name.get(&name.to_uppercase()) else {
                 let known: Vec<String> = resources.iter().map(|own| format!("{}.{}", own.device, own.name)).collect();
-                let problem = Diagnostic::new(Code::BadMapping, &mapping.at, format!("there is no resource named {name}"));
+                let problem =
+                    Diagnostic::new(Code::BadMapping, &mapping.at, format!("there is no resource named {name}"));
                 diagnostics.push(problem.suggest(&name, "the resources are", known.iter().map(String::as_str)));
                 continue;
             };
             if placement.targets.insert(mapping.from.to_uppercase(), resource).is_some_and(|first| first != resource) {
-                diagnostics.push(Diagnostic::new(Code::BadMapping, &mapping.at, format!("{} is mapped twice", mapping.from)));
+                diagnostics.push(Diagnostic::new(
+                    Code::BadMapping,
+                    &mapping.at,
+                    format!("{} is mapped twice", mapping.from),
+                ));
             }
             placement.mappings[resource].push(mapping.clone());
         }
@@ -55,8 +68,10 @@ impl Placement {
     /// The implicit resource, with a warning if other blocks are mapped.
     pub(super) fn unmapped(&self, name: &str, at: &Location, diagnostics: &mut Diagnostics) -> usize {
         if !self.targets.is_empty() {
-            diagnostics.push(Diagnostic::new(Code::Unmapped, at, format!("{name} is not mapped to a resource"))
-                .help(format!("map it; until then it runs on the implicit device `{IMPLICIT_DEVICE}`")));
+            diagnostics.push(
+                Diagnostic::new(Code::Unmapped, at, format!("{name} is not mapped to a resource"))
+                    .help(format!("map it; until then it runs on the implicit device `{IMPLICIT_DEVICE}`")),
+            );
         }
         self.implicit
     }
@@ -76,7 +91,8 @@ impl Flattener<'_> {
         for mapping in std::mem::take(&mut self.placement.mappings[position]) {
             let Some(node) = self.mapped.get(&mapping.from.to_uppercase()) else {
                 let message = format!("no application has a block named {}", mapping.from);
-                self.diagnostics.push(Diagnostic::new(Code::BadMapping, &mapping.at, message).help("remove the mapping"));
+                self.diagnostics
+                    .push(Diagnostic::new(Code::BadMapping, &mapping.at, message).help("remove the mapping"));
                 continue;
             };
             let local = mapping.to.splitn(3, '.').nth(2).or(mapping.from.split_once('.').map(|(_, rest)| rest));
@@ -85,12 +101,21 @@ impl Flattener<'_> {
             }
         }
         let owner = |end: &str| end.rsplit_once('.').map(|(owner, _)| owner.to_uppercase()).unwrap_or_default();
-        let is_copy = |connection: &&Connection| [&connection.source, &connection.destination].iter().all(|end| names.members.contains_key(&owner(end)));
+        let is_copy = |connection: &&Connection| {
+            [&connection.source, &connection.destination].iter().all(|end| names.members.contains_key(&owner(end)))
+        };
         let connections: Vec<&Connection> = resource.network.connections.iter().filter(|own| !is_copy(own)).collect();
-        let own: Vec<&Instance> = resource.network.instances.iter().filter(|own| !names.members.contains_key(&own.name.to_uppercase())).collect();
+        let own: Vec<&Instance> = resource
+            .network
+            .instances
+            .iter()
+            .filter(|own| !names.members.contains_key(&own.name.to_uppercase()))
+            .collect();
         let context = Context { resource: Some(position), enclosed: false };
         own.into_iter().for_each(|instance| self.member(instance, prefix, context, &mut names));
-        if !names.members.contains_key(START.0) && connections.iter().any(|connection| owner(&connection.source) == START.0) {
+        if !names.members.contains_key(START.0)
+            && connections.iter().any(|connection| owner(&connection.source) == START.0)
+        {
             let kind = InstanceKind::Typed(START.1.to_owned());
             let start = Instance { name: START.0.to_owned(), kind, parameters: Vec::new(), at: resource.at.clone() };
             self.member(&start, prefix, context, &mut names);

@@ -91,7 +91,8 @@ impl Library {
     pub fn flatten_type(&self, ty: &Arc<ResolvedType>, diagnostics: &mut Diagnostics) -> FlatSystem {
         let mut flattener = Flattener::new(self, &System::default(), diagnostics);
         let (name, at) = (ty.definition.name.clone(), ty.definition.at.clone());
-        let instance = Instance { name: name.clone(), kind: InstanceKind::Typed(name.clone()), parameters: Vec::new(), at };
+        let instance =
+            Instance { name: name.clone(), kind: InstanceKind::Typed(name.clone()), parameters: Vec::new(), at };
         flattener.place(&instance, ty.clone(), name, Context::default());
         flattener.finish()
     }
@@ -125,7 +126,9 @@ impl<'a> Flattener<'a> {
             return self.diagnostics.push(Diagnostic::new(Code::DuplicateName, &instance.at, message));
         }
         let ty = match &instance.kind {
-            InstanceKind::Typed(name) => self.diagnostics.take(self.library.scope(&instance.at.file).block(name, &instance.at)),
+            InstanceKind::Typed(name) => {
+                self.diagnostics.take(self.library.scope(&instance.at.file).block(name, &instance.at))
+            }
             InstanceKind::Inline(definition) => Some(Arc::new(self.library.resolve(Arc::new((**definition).clone())))),
         };
         let name = format!("{prefix}.{}", instance.name);
@@ -138,15 +141,24 @@ impl<'a> Flattener<'a> {
         names.members.insert(key, node);
     }
 
-    fn place(&mut self, instance: &Instance, ty: Arc<ResolvedType>, name: String, mut context: Context) -> Option<Node> {
+    fn place(
+        &mut self,
+        instance: &Instance,
+        ty: Arc<ResolvedType>,
+        name: String,
+        mut context: Context,
+    ) -> Option<Node> {
         self.diagnostics.extend(ty.diagnostics.iter().cloned());
         if ty.diagnostics.has_errors() || !self.admits(instance, &ty) {
             return None;
         }
         let identity = match &ty.definition.body {
-            Body::SubApplication(_) => Identity::SubApplication(self.wires.add_subapplication(&name, &ty, context.enclosed)),
+            Body::SubApplication(_) => {
+                Identity::SubApplication(self.wires.add_subapplication(&name, &ty, context.enclosed))
+            }
             _ => {
-                let resource = context.resource.unwrap_or_else(|| self.placement.unmapped(&name, &instance.at, self.diagnostics));
+                let resource =
+                    context.resource.unwrap_or_else(|| self.placement.unmapped(&name, &instance.at, self.diagnostics));
                 let block = self.add_block(instance, &ty, &name, resource, context.enclosed);
                 context = Context { resource: Some(resource), enclosed: true };
                 Identity::Block(block)
@@ -177,7 +189,14 @@ impl<'a> Flattener<'a> {
         false
     }
 
-    fn add_block(&mut self, instance: &Instance, ty: &Arc<ResolvedType>, name: &str, resource: usize, enclosed: bool) -> BlockId {
+    fn add_block(
+        &mut self,
+        instance: &Instance,
+        ty: &Arc<ResolvedType>,
+        name: &str,
+        resource: usize,
+        enclosed: bool,
+    ) -> BlockId {
         let id = BlockId(self.flat.blocks.len() as u32);
         self.flat.index.entry(name.rsplit('.').next().unwrap_or(name).to_uppercase()).or_default().push(id);
         self.flat.blocks.push(FlatBlock {
@@ -198,7 +217,8 @@ impl<'a> Flattener<'a> {
                 Some(end) => self.wires.set_parameter(end, parameter.at.source(&parameter.value)),
                 None if node.end(PortKind::Output, false, &parameter.name).is_some() => {}
                 None => {
-                    let problem = node.ty.signature.unknown(&instance.name, PortKind::Input, &parameter.name, &parameter.at);
+                    let problem =
+                        node.ty.signature.unknown(&instance.name, PortKind::Input, &parameter.name, &parameter.at);
                     self.diagnostics.push(problem);
                 }
             }

@@ -47,7 +47,9 @@ impl Wires {
         self.subapplications.push(SubApplication { name: name.to_owned(), ty: ty.clone(), enclosed });
         let owner = self.subapplications.len() - 1;
         for declaration in &ty.definition.interface.inputs {
-            if let Some((initial, index)) = declaration.initial.as_ref().zip(ty.signature.find(PortKind::Input, &declaration.name)) {
+            if let Some((initial, index)) =
+                declaration.initial.as_ref().zip(ty.signature.find(PortKind::Input, &declaration.name))
+            {
                 self.set_parameter(End::Pin(owner, PortKind::Input, index), declaration.at.source(initial));
             }
         }
@@ -126,7 +128,8 @@ impl Wires {
         for block in flat.ids() {
             for port in flat.ports_of(block, PortKind::EventOutput) {
                 let Some(targets) = self.reach(End::Port(port)) else {
-                    let message = format!("{} runs in a circle through the ports of subapplications", flat.port_name(port));
+                    let message =
+                        format!("{} runs in a circle through the ports of subapplications", flat.port_name(port));
                     return diagnostics.push(Diagnostic::new(Code::Limit, &flat.block(block).at, message));
                 };
                 flat.blocks[block.index()].targets[port.index] = targets;
@@ -152,7 +155,9 @@ impl Wires {
                     let end = End::Pin(owner, kind, index);
                     let ports = match kind {
                         PortKind::EventInput => self.reach(end).unwrap_or_default(),
-                        PortKind::Output => self.trace(end, |_| {}).source.map(|source| source.output).into_iter().collect(),
+                        PortKind::Output => {
+                            self.trace(end, |_| {}).source.map(|source| source.output).into_iter().collect()
+                        }
                         _ => behind.remove(&end).unwrap_or_default(),
                     };
                     let pin = Pin { name: format!("{}.{name}", subapplication.name), ports };

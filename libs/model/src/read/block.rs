@@ -78,7 +78,11 @@ impl Reader {
                 return Body::Opaque(format!("{name} is written in {}", body.get("Language").unwrap_or(&body.name)));
             }
             let source = routine.child("ST").map(code).unwrap_or_default();
-            if routine.is("Method") { basic.methods.push(source) } else { basic.algorithms.push(Algorithm { name, source }) }
+            if routine.is("Method") {
+                basic.methods.push(source)
+            } else {
+                basic.algorithms.push(Algorithm { name, source })
+            }
         }
         if element.child("InternalFBs").is_some_and(|blocks| blocks.elements().next().is_some()) {
             return Body::Opaque("it calls blocks from its algorithms".to_owned());
@@ -87,9 +91,14 @@ impl Reader {
             self.simple(element, interface, &mut basic);
         } else if let Some(chart) = element.child("ECC") {
             basic.states = chart.all("ECState").filter_map(|state| self.state(state)).collect();
-            basic.transitions = chart.all("ECTransition").filter_map(|transition| self.transition(transition)).collect();
+            basic.transitions =
+                chart.all("ECTransition").filter_map(|transition| self.transition(transition)).collect();
         }
-        if basic.states.is_empty() { Body::Opaque("it has no execution control chart".to_owned()) } else { Body::Basic(basic) }
+        if basic.states.is_empty() {
+            Body::Opaque("it has no execution control chart".to_owned())
+        } else {
+            Body::Basic(basic)
+        }
     }
 
     /// Each input event runs the state of its name, or else the algorithm of its name and the output in its position.
@@ -102,7 +111,8 @@ impl Reader {
                     let named = basic.algorithms.iter().find(|own| own.name.eq_ignore_ascii_case(&event.name));
                     let algorithm = named.or(basic.algorithms.first().filter(|_| basic.algorithms.len() == 1));
                     let output = interface.event_outputs.get(position).or(interface.event_outputs.first());
-                    let (algorithm, output) = (algorithm.map(|own| own.name.clone()), output.map(|own| own.name.clone()));
+                    let (algorithm, output) =
+                        (algorithm.map(|own| own.name.clone()), output.map(|own| own.name.clone()));
                     vec![Action { algorithm, output, at: event.at.clone() }]
                 }
             };
@@ -138,17 +148,28 @@ impl Reader {
                 if item.get("Name").is_none() {
                     item.set("Name", RESULT);
                 }
-                item.elements_mut().filter(|with| with.is("With") && with.get("Var").is_none()).for_each(|with| with.set("Var", RESULT));
+                item.elements_mut()
+                    .filter(|with| with.is("With") && with.get("Var").is_none())
+                    .for_each(|with| with.set("Var", RESULT));
             }
         }
         let interface = self.interface(&named);
         let body = match (function, interface.event_inputs.first()) {
             (Some(function), Some(request)) => {
-                let declared = |port: &&VariableDeclaration| function.variables.iter().any(|own| own.name.text.eq_ignore_ascii_case(&port.name));
-                let inputs = interface.inputs.iter().chain(&interface.in_outs).map(|port| format!("{0} := {0}", port.name));
+                let declared = |port: &&VariableDeclaration| {
+                    function.variables.iter().any(|own| own.name.text.eq_ignore_ascii_case(&port.name))
+                };
+                let inputs =
+                    interface.inputs.iter().chain(&interface.in_outs).map(|port| format!("{0} := {0}", port.name));
                 let outputs = interface.outputs.iter().filter(declared).map(|port| format!("{0} => {0}", port.name));
-                let result = interface.outputs.iter().find(|port| !declared(port)).map(|port| format!("{} := ", port.name));
-                let call = format!("{}{}({});", result.unwrap_or_default(), function.name, inputs.chain(outputs).collect::<Vec<_>>().join(", "));
+                let result =
+                    interface.outputs.iter().find(|port| !declared(port)).map(|port| format!("{} := ", port.name));
+                let call = format!(
+                    "{}{}({});",
+                    result.unwrap_or_default(),
+                    function.name,
+                    inputs.chain(outputs).collect::<Vec<_>>().join(", ")
+                );
                 let algorithm = Algorithm { name: request.name.clone(), source: root.at.source(call) };
                 let mut basic = Basic { algorithms: vec![algorithm], ..Basic::default() };
                 self.simple(root, &interface, &mut basic);

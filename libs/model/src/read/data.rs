@@ -27,7 +27,8 @@ impl Reader {
     }
 
     pub(super) fn variables(&mut self, list: Option<&Element>) -> Vec<VariableDeclaration> {
-        let declarations = list.into_iter().flat_map(Element::elements).filter(|element| element.name.ends_with("Declaration"));
+        let declarations =
+            list.into_iter().flat_map(Element::elements).filter(|element| element.name.ends_with("Declaration"));
         declarations.filter_map(|element| self.variable(element)).collect()
     }
 
@@ -47,11 +48,20 @@ impl Reader {
         if body.is("ArrayType") {
             let mut bounds = Vec::new();
             for range in body.all("Subrange") {
-                bounds.push(format!("{}..{}", self.required(range, "LowerLimit")?, self.required(range, "UpperLimit")?));
+                bounds.push(format!(
+                    "{}..{}",
+                    self.required(range, "LowerLimit")?,
+                    self.required(range, "UpperLimit")?
+                ));
             }
             ty = array_of(&bounds.join(", "), &ty);
         }
         let initial = body.get("InitialValue").or(body.get("InitialValues")).map(str::to_owned);
-        Some(DataType::Alias(VariableDeclaration { name: self.required(root, "Name")?, ty, initial, at: body.at.clone() }))
+        Some(DataType::Alias(VariableDeclaration {
+            name: self.required(root, "Name")?,
+            ty,
+            initial,
+            at: body.at.clone(),
+        }))
     }
 }

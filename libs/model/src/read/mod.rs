@@ -78,7 +78,9 @@ impl Reader {
             let routines = source.and_then(|source| self.diagnostics.take(parse_routines(&source))).unwrap_or_default();
             let block = self.function_block(root, &name, routines.first());
             declared.push((qualify(&name), Declared::Block(Arc::new(block))));
-            declared.extend(routines.into_iter().map(|routine| (qualify(&routine.name), Declared::Function(routine.into()))));
+            declared.extend(
+                routines.into_iter().map(|routine| (qualify(&routine.name), Declared::Function(routine.into()))),
+            );
         } else if ["FBType", "SubAppType", "AdapterType"].iter().any(|kind| root.is(kind)) {
             declared.push((qualify(&name), Declared::Block(Arc::new(self.block_type(root, name.clone())))));
         } else {

@@ -30,7 +30,11 @@ impl Reader {
     }
 
     fn mapping(&mut self, element: &Element) -> Option<Mapping> {
-        Some(Mapping { from: self.required(element, "From")?, to: self.required(element, "To")?, at: element.at.clone() })
+        Some(Mapping {
+            from: self.required(element, "From")?,
+            to: self.required(element, "To")?,
+            at: element.at.clone(),
+        })
     }
 
     pub(super) fn network(&mut self, element: Option<&Element>) -> Network {
@@ -44,7 +48,9 @@ impl Reader {
             if child.is("FB") || child.is("SubApp") {
                 network.instances.extend(self.instance(child));
             } else if let Some((_, kind)) = LISTS.iter().find(|(name, _)| child.is(name)) {
-                network.connections.extend(child.all("Connection").filter_map(|element| self.connection(element, *kind)));
+                network
+                    .connections
+                    .extend(child.all("Connection").filter_map(|element| self.connection(element, *kind)));
             }
         }
         network
@@ -66,7 +72,8 @@ impl Reader {
 
     fn connection(&mut self, element: &Element, kind: ConnectionKind) -> Option<Connection> {
         let is_true = |text: Option<&str>| text.is_some_and(|text| text.eq_ignore_ascii_case("true"));
-        let negated = element.all("Attribute").any(|own| own.get("Name") == Some("Negated") && is_true(own.get("Value")));
+        let negated =
+            element.all("Attribute").any(|own| own.get("Name") == Some("Negated") && is_true(own.get("Value")));
         Some(Connection {
             kind,
             source: self.required(element, "Source")?,

@@ -21,11 +21,14 @@ pub(super) fn convert(from: Elementary, to: Elementary, expr: Expr) -> Expr {
 
 /// The narrowest type that holds every value of both, or else the nearest thing to it.
 fn join(a: Elementary, b: Elementary) -> Option<Elementary> {
-    let widest = [a, b].into_iter().chain(Elementary::ALL.iter().copied()).find(|ty| a.widens_to(*ty) && b.widens_to(*ty));
+    let widest =
+        [a, b].into_iter().chain(Elementary::ALL.iter().copied()).find(|ty| a.widens_to(*ty) && b.widens_to(*ty));
     match widest {
         Some(_) => widest,
         None if a.is_number() && b.is_number() && (a.is_real() || b.is_real()) => Some(Elementary::Lreal),
-        None if a.is_whole() && b.is_whole() => Some(if (a.bits(), a.is_integer()) >= (b.bits(), b.is_integer()) { a } else { b }),
+        None if a.is_whole() && b.is_whole() => {
+            Some(if (a.bits(), a.is_integer()) >= (b.bits(), b.is_integer()) { a } else { b })
+        }
         None => None,
     }
 }
@@ -33,7 +36,9 @@ fn join(a: Elementary, b: Elementary) -> Option<Elementary> {
 /// The type that a literal takes beside an operand of type `other`.
 fn beside(literal: &Operand, other: Elementary) -> Option<Elementary> {
     match literal {
-        Operand::Integer(value) if other.is_real() || ((other.is_integer() || other.is_bits()) && other.holds(*value)) => {
+        Operand::Integer(value)
+            if other.is_real() || ((other.is_integer() || other.is_bits()) && other.holds(*value)) =>
+        {
             Some(other)
         }
         Operand::Integer(value) if other.is_whole() => {
@@ -47,7 +52,8 @@ fn beside(literal: &Operand, other: Elementary) -> Option<Elementary> {
 impl Compiler<'_> {
     /// The type in which an operation on all of `operands` is done.
     pub(super) fn common(&self, operands: &[&Operand], span: Span) -> Lowered<Type> {
-        let (literals, typed): (Vec<&Operand>, Vec<&Operand>) = operands.iter().partition(|operand| operand.is_literal());
+        let (literals, typed): (Vec<&Operand>, Vec<&Operand>) =
+            operands.iter().partition(|operand| operand.is_literal());
         let mut common = typed.first().or(literals.first()).map_or(Type::BOOL, |operand| operand.ty());
         for operand in typed.into_iter().chain(literals) {
             let ty = operand.ty();
@@ -127,7 +133,13 @@ impl Compiler<'_> {
         Ok(())
     }
 
-    pub(super) fn text(&mut self, operation: TextOperation, ty: Type, operands: Vec<Operand>, span: Span) -> Lowered<Operand> {
+    pub(super) fn text(
+        &mut self,
+        operation: TextOperation,
+        ty: Type,
+        operands: Vec<Operand>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let in_memory = |operand| match operand {
             Operand::Memory(ty, place) => Ok((ty, place)),
             other => self.spill(other, span),

@@ -100,7 +100,9 @@ impl Compiler<'_> {
             return self.bound_operand(binding, whole.span);
         }
         match self.expression(owner, None)? {
-            Operand::Memory(Type::Struct(ref structure), ref place) if let Some(field) = structure.field(&member.text) => {
+            Operand::Memory(Type::Struct(ref structure), ref place)
+                if let Some(field) = structure.field(&member.text) =>
+            {
                 Ok(Operand::at(field.ty.clone(), Place { offset: place.offset + field.offset, ..place.clone() }))
             }
             other => Err(self.no_member(&other.ty(), member)),
@@ -121,7 +123,12 @@ impl Compiler<'_> {
     }
 
     /// The type and value of `owner`, and the bit at which its part starts.
-    pub(super) fn part(&mut self, owner: &ast::Expr, size: Elementary, number: &ast::Expr) -> Lowered<(Elementary, Expr, Expr)> {
+    pub(super) fn part(
+        &mut self,
+        owner: &ast::Expr,
+        size: Elementary,
+        number: &ast::Expr,
+    ) -> Lowered<(Elementary, Expr, Expr)> {
         let (ty, value) = match self.expression(owner, None)? {
             Operand::Scalar(Type::Elementary(ty), value) if ty.is_whole() && ty.bits() > size.bits() => (ty, value),
             other => return Err(self.mistyped(owner.span, format!("{} has no {} parts", other.ty(), size.name()))),
@@ -168,7 +175,12 @@ impl Compiler<'_> {
         Ok(self.spill(initial, span)?.1)
     }
 
-    fn array_literal(&mut self, elements: &[(u64, ast::Expr)], expected: Option<&Type>, span: Span) -> Lowered<Operand> {
+    fn array_literal(
+        &mut self,
+        elements: &[(u64, ast::Expr)],
+        expected: Option<&Type>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let count = elements.iter().fold(0u64, |count, (repeats, _)| count.saturating_add(*repeats));
         let ty = match expected {
             Some(ty @ Type::Array(_)) => ty.clone(),
@@ -203,9 +215,16 @@ impl Compiler<'_> {
         Ok(Operand::Memory(ty, place))
     }
 
-    fn struct_literal(&mut self, fields: &[(Name, ast::Expr)], expected: Option<&Type>, span: Span) -> Lowered<Operand> {
+    fn struct_literal(
+        &mut self,
+        fields: &[(Name, ast::Expr)],
+        expected: Option<&Type>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let Some(ty @ Type::Struct(structure)) = expected else {
-            return Err(self.mistyped(span, "no structure is expected here").help("name its type: Type#(…)".to_owned()));
+            return Err(self
+                .mistyped(span, "no structure is expected here")
+                .help("name its type: Type#(…)".to_owned()));
         };
         let place = self.blank(ty, span)?;
         for (name, expr) in fields {

@@ -78,7 +78,13 @@ impl Compiler<'_> {
         }
     }
 
-    pub(super) fn binary_expression(&mut self, operator: Operator, left: &ast::Expr, right: &ast::Expr, span: Span) -> Lowered<Operand> {
+    pub(super) fn binary_expression(
+        &mut self,
+        operator: Operator,
+        left: &ast::Expr,
+        right: &ast::Expr,
+        span: Span,
+    ) -> Lowered<Operand> {
         let left = self.expression(left, None)?;
         let hint = Some(left.ty()).filter(|ty| !left.is_literal() && (operator.is_comparison() || *ty != Type::BOOL));
         let (right, mut prelude) = self.collect(|compiler| compiler.expression(right, hint.as_ref()));
@@ -100,7 +106,13 @@ impl Compiler<'_> {
         self.operate(operator, left, right, span)
     }
 
-    pub(super) fn operate(&mut self, operator: Operator, left: Operand, right: Operand, span: Span) -> Lowered<Operand> {
+    pub(super) fn operate(
+        &mut self,
+        operator: Operator,
+        left: Operand,
+        right: Operand,
+        span: Span,
+    ) -> Lowered<Operand> {
         if let Some(folded) = fold(operator, &left, &right) {
             return Ok(folded);
         }
@@ -120,7 +132,8 @@ impl Compiler<'_> {
                 (Elementary::Ulint, left, right)
             }
             (ty, left, right) if equality || (operator.is_comparison() && matches!(ty, Type::String { .. })) => {
-                let order = self.text(TextOperation::Compare, Type::Elementary(Elementary::Lint), vec![left, right], span)?;
+                let order =
+                    self.text(TextOperation::Compare, Type::Elementary(Elementary::Lint), vec![left, right], span)?;
                 (Elementary::Lint, self.whole(order, span)?, Expr::Constant(0))
             }
             _ => return Err(refusal),
@@ -139,7 +152,11 @@ impl Compiler<'_> {
     }
 }
 
-fn temporal_arithmetic(operator: Operator, (a, left): (Elementary, Expr), (b, right): (Elementary, Expr)) -> Option<Operand> {
+fn temporal_arithmetic(
+    operator: Operator,
+    (a, left): (Elementary, Expr),
+    (b, right): (Elementary, Expr),
+) -> Option<Operand> {
     use Elementary::{Lint, Lreal};
     let operation = Binary::Operator(operator);
     match operator {

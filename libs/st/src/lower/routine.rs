@@ -29,7 +29,12 @@ fn is_parameter(variable: &Declaration) -> bool {
 
 impl Compiler<'_> {
     /// `None` when the routine returns no value.
-    pub(super) fn call(&mut self, name: &Name, arguments: &[Argument], expected: Option<&Type>) -> Lowered<Option<Operand>> {
+    pub(super) fn call(
+        &mut self,
+        name: &Name,
+        arguments: &[Argument],
+        expected: Option<&Type>,
+    ) -> Lowered<Option<Operand>> {
         let method = self.methods.get(&name.text.to_uppercase()).filter(|_| !self.in_function).cloned();
         let is_function = method.is_none();
         let Some(routine) = method.or_else(|| self.declarations.function(&name.text)) else {
@@ -38,8 +43,13 @@ impl Compiler<'_> {
         let declared: Vec<&Declaration> = parameters(&routine).collect();
         let names: Vec<&str> = declared.iter().map(|parameter| parameter.name.text.as_str()).collect();
         let given = self.arrange(name, &names, arguments)?;
-        let (types, operands): (Vec<_>, Vec<_>) =
-            declared.iter().zip(&given).map(|(parameter, argument)| self.argument(parameter, *argument, name.span)).collect::<Lowered<Vec<_>>>()?.into_iter().unzip();
+        let (types, operands): (Vec<_>, Vec<_>) = declared
+            .iter()
+            .zip(&given)
+            .map(|(parameter, argument)| self.argument(parameter, *argument, name.span))
+            .collect::<Lowered<Vec<_>>>()?
+            .into_iter()
+            .unzip();
         let instance = self.instance(&routine, is_function, &types, name.span)?;
         for ((ty, place), operand) in instance.parameters.iter().zip(operands) {
             if let Some(operand) = operand {
@@ -57,7 +67,12 @@ impl Compiler<'_> {
     }
 
     /// Puts positional and named arguments in the order of `parameters`.
-    pub(super) fn arrange<'e>(&self, callee: &Name, parameters: &[&str], arguments: &'e [Argument]) -> Lowered<Vec<Option<&'e Argument>>> {
+    pub(super) fn arrange<'e>(
+        &self,
+        callee: &Name,
+        parameters: &[&str],
+        arguments: &'e [Argument],
+    ) -> Lowered<Vec<Option<&'e Argument>>> {
         let mut arranged = vec![None; parameters.len()];
         for (position, argument) in arguments.iter().enumerate() {
             let at = match &argument.name {
@@ -74,12 +89,19 @@ impl Compiler<'_> {
     }
 
     /// A parameter's type in this call, and the value to pass in.
-    fn argument(&mut self, parameter: &Declaration, argument: Option<&Argument>, span: Span) -> Lowered<(Type, Option<Operand>)> {
+    fn argument(
+        &mut self,
+        parameter: &Declaration,
+        argument: Option<&Argument>,
+        span: Span,
+    ) -> Lowered<(Type, Option<Operand>)> {
         let Some(Argument { value, output, .. }) = argument else {
             let ty = self.resolve(&parameter.ty, None)?;
             return match parameter.section {
                 Section::InOut => Err(self.mistyped(span, format!("{} needs a variable", parameter.name.text))),
-                Section::Input => Ok((ty.clone(), Some(self.constant_operand(self.initial_value(parameter, &ty)?, span)?))),
+                Section::Input => {
+                    Ok((ty.clone(), Some(self.constant_operand(self.initial_value(parameter, &ty)?, span)?)))
+                }
                 _ => Ok((ty, None)),
             };
         };

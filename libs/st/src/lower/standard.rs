@@ -147,7 +147,12 @@ fn parameter_names(pattern: &str, arguments: usize) -> Vec<String> {
 }
 
 impl Compiler<'_> {
-    pub(super) fn standard(&mut self, name: &Name, arguments: &[Argument], expected: Option<&Type>) -> Lowered<Operand> {
+    pub(super) fn standard(
+        &mut self,
+        name: &Name,
+        arguments: &[Argument],
+        expected: Option<&Type>,
+    ) -> Lowered<Operand> {
         let span = name.span;
         let (function, pattern) = lookup(&name.text.to_uppercase(), expected).ok_or_else(|| {
             self.problem(ProblemKind::UnknownName, span, format!("there is no function or method named {}", name.text))
@@ -163,17 +168,32 @@ impl Compiler<'_> {
         self.apply(function, first, operands, expected, span)
     }
 
-    fn apply(&mut self, function: Function, first: Operand, mut rest: Vec<Operand>, expected: Option<&Type>, span: Span) -> Lowered<Operand> {
+    fn apply(
+        &mut self,
+        function: Function,
+        first: Operand,
+        mut rest: Vec<Operand>,
+        expected: Option<&Type>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let refusal = self.mistyped(span, format!("this function does not apply to {}", first.ty()));
         let own = match (&function, expected) {
-            (Function::Shift(_) | Function::Real(_) | Function::Abs, Some(Type::Elementary(ty))) if first.is_literal() => Some(*ty),
+            (Function::Shift(_) | Function::Real(_) | Function::Abs, Some(Type::Elementary(ty)))
+                if first.is_literal() =>
+            {
+                Some(*ty)
+            }
             _ => first.ty().elementary(),
         };
         match function {
             Function::Move => Ok(first),
             Function::Not => self.not(first, expected, span),
-            Function::Fold(operator) => rest.into_iter().try_fold(first, |sum, next| self.operate(operator, sum, next, span)),
-            Function::Extreme(which) => rest.into_iter().try_fold(first, |best, next| self.extreme(which, best, next, span)),
+            Function::Fold(operator) => {
+                rest.into_iter().try_fold(first, |sum, next| self.operate(operator, sum, next, span))
+            }
+            Function::Extreme(which) => {
+                rest.into_iter().try_fold(first, |best, next| self.extreme(which, best, next, span))
+            }
             Function::Chain(operator) => {
                 let (mut left, mut all) = (first, Operand::of(Elementary::Bool, Expr::Constant(1)));
                 for right in rest {
@@ -229,7 +249,13 @@ impl Compiler<'_> {
         self.select(second_wins, vec![left, right], None, span)
     }
 
-    fn select(&mut self, selector: Operand, choices: Vec<Operand>, expected: Option<&Type>, span: Span) -> Lowered<Operand> {
+    fn select(
+        &mut self,
+        selector: Operand,
+        choices: Vec<Operand>,
+        expected: Option<&Type>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let ty = match expected {
             Some(ty @ Type::Elementary(_)) if choices.iter().all(Operand::is_literal) => ty.clone(),
             _ => self.common(&choices.iter().collect::<Vec<_>>(), span)?,
@@ -244,12 +270,20 @@ impl Compiler<'_> {
             let (stored, body) = self.collect(|compiler| compiler.store(result.clone(), &ty, choice, span));
             stored?;
             let equal = Binary::Operator(Operator::Equal);
-            self.emitted.push(when(binary(equal, Elementary::Lint, Expr::Load(position.clone()), Expr::Constant(at)), body));
+            self.emitted
+                .push(when(binary(equal, Elementary::Lint, Expr::Load(position.clone()), Expr::Constant(at)), body));
         }
         Ok(Operand::at(ty, result))
     }
 
-    fn text_function(&mut self, operation: TextOperation, first: Operand, rest: Vec<Operand>, expected: Option<&Type>, span: Span) -> Lowered<Operand> {
+    fn text_function(
+        &mut self,
+        operation: TextOperation,
+        first: Operand,
+        rest: Vec<Operand>,
+        expected: Option<&Type>,
+        span: Span,
+    ) -> Lowered<Operand> {
         let texts = match operation {
             TextOperation::Concatenate => usize::MAX,
             TextOperation::Insert | TextOperation::Replace | TextOperation::Find => 2,
@@ -282,7 +316,14 @@ impl Compiler<'_> {
         }
     }
 
-    fn conversion(&mut self, operand: Operand, from: Option<Type>, to: Type, method: Method, span: Span) -> Lowered<Operand> {
+    fn conversion(
+        &mut self,
+        operand: Operand,
+        from: Option<Type>,
+        to: Type,
+        method: Method,
+        span: Span,
+    ) -> Lowered<Operand> {
         let from = from.unwrap_or_else(|| operand.ty());
         let refusal = self.mistyped(span, format!("{} cannot be converted to {to} in this way", operand.ty()));
         let (a, value) = match (from, &operand) {
@@ -292,7 +333,9 @@ impl Compiler<'_> {
             }
             _ => return Err(refusal),
         };
-        let Type::Elementary(b) = to else { return self.text(TextOperation::Convert, to, vec![Operand::of(a, value)], span) };
+        let Type::Elementary(b) = to else {
+            return self.text(TextOperation::Convert, to, vec![Operand::of(a, value)], span);
+        };
         let scale = |operator, value, real: bool, unit: i64| {
             let ty = if real { Elementary::Lreal } else { Elementary::Lint };
             let unit = convert(Elementary::Lint, ty, Expr::Constant(unit as u64));
@@ -306,8 +349,12 @@ impl Compiler<'_> {
             Method::Units(unit) if a.is_duration() => scale(Operator::Divide, value, b.is_real(), unit),
             Method::Before(_) | Method::Units(_) => return Err(refusal),
             // Between durations and numbers, the unit is the millisecond.
-            Method::Plain if a.is_duration() && !b.is_duration() => scale(Operator::Divide, value, b.is_real(), 1_000_000),
-            Method::Plain if b.is_duration() && !a.is_duration() => scale(Operator::Multiply, value, a.is_real(), 1_000_000),
+            Method::Plain if a.is_duration() && !b.is_duration() => {
+                scale(Operator::Divide, value, b.is_real(), 1_000_000)
+            }
+            Method::Plain if b.is_duration() && !a.is_duration() => {
+                scale(Operator::Multiply, value, a.is_real(), 1_000_000)
+            }
             Method::Plain => convert(a, b, value),
         };
         Ok(Operand::of(b, converted))

@@ -63,7 +63,9 @@ impl Compiler<'_> {
                 Statement::If(lowered, self.body(otherwise))
             }
             ast::Statement::Case(selector, arms, otherwise) => self.case(selector, arms, otherwise)?,
-            ast::Statement::For { counter, from, to, by, body } => self.counted(counter, [from, to], by.as_ref(), body)?,
+            ast::Statement::For { counter, from, to, by, body } => {
+                self.counted(counter, [from, to], by.as_ref(), body)?
+            }
             ast::Statement::While(condition, body) => {
                 let (condition, mut body) = (self.test(condition), self.loop_body(body));
                 let Condition { prelude, value } = condition?;
@@ -91,7 +93,9 @@ impl Compiler<'_> {
         }
         let named = matches!(root.kind, ExprKind::Name(_));
         match self.expression(target, None)? {
-            Operand::Scalar(ty, Expr::Load(place)) | Operand::Memory(ty, place) if named && place.area != Area::Constant => {
+            Operand::Scalar(ty, Expr::Load(place)) | Operand::Memory(ty, place)
+                if named && place.area != Area::Constant =>
+            {
                 Ok((ty, place))
             }
             _ => Err(self.mistyped(target.span, "only a variable can be assigned to")),
@@ -117,7 +121,8 @@ impl Compiler<'_> {
                 use Elementary::Lword;
                 let part = self.scalar(operand, *size, span)?;
                 let (ty, old, shift) = self.part(owner, *size, number)?;
-                let mask = binary(Binary::ShiftLeft, Lword, Expr::Constant(u64::MAX >> (64 - size.bits())), shift.clone());
+                let mask =
+                    binary(Binary::ShiftLeft, Lword, Expr::Constant(u64::MAX >> (64 - size.bits())), shift.clone());
                 let kept = operate(Operator::And, Lword, old, unary(Unary::Not, Lword, mask));
                 let merged = operate(Operator::Or, Lword, kept, binary(Binary::ShiftLeft, Lword, part, shift));
                 return self.assign(owner, Operand::of(ty, convert(Lword, ty, merged)), span);
@@ -172,12 +177,19 @@ impl Compiler<'_> {
     }
 
     /// The loop also ends when the counter would wrap, so that it can run up to its type's last value.
-    fn counted(&mut self, counter: &ast::Expr, ends: [&ast::Expr; 2], by: Option<&ast::Expr>, body: &[ast::Statement]) -> Lowered<Statement> {
+    fn counted(
+        &mut self,
+        counter: &ast::Expr,
+        ends: [&ast::Expr; 2],
+        by: Option<&ast::Expr>,
+        body: &[ast::Statement],
+    ) -> Lowered<Statement> {
         use Elementary::{Bool, Lint};
         let mut body = self.loop_body(body);
         let (ty, place) = self.writable(counter)?;
         let whole = ty.elementary().filter(|ty| ty.is_whole());
-        let ty = whole.ok_or_else(|| self.mistyped(counter.span, format!("a loop counts with an integer, not {ty}")))?;
+        let ty =
+            whole.ok_or_else(|| self.mistyped(counter.span, format!("a loop counts with an integer, not {ty}")))?;
         let mut held = |expr: &ast::Expr| {
             let operand = self.expression(expr, None)?;
             self.hold(operand, expr.span)

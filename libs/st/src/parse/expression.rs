@@ -65,7 +65,8 @@ impl Parser<'_> {
     }
 
     fn sees_named_argument(&self, count: usize) -> bool {
-        matches!(self.ahead(count).0, Token::Word(_)) && (self.sees_at(count + 1, ":=") || self.sees_at(count + 1, "=>"))
+        matches!(self.ahead(count).0, Token::Word(_))
+            && (self.sees_at(count + 1, ":=") || self.sees_at(count + 1, "=>"))
     }
 
     pub(super) fn postfix(&mut self) -> Parsed<Expr> {

@@ -29,7 +29,8 @@ pub fn parse_routines(source: &Source) -> Parsed<Vec<Routine>> {
         parser.preamble()?;
         let mut routines = Vec::new();
         while *parser.peek() != Token::End {
-            let end = if parser.eat("METHOD") { "END_METHOD" } else { parser.expect("FUNCTION").map(|_| "END_FUNCTION")? };
+            let end =
+                if parser.eat("METHOD") { "END_METHOD" } else { parser.expect("FUNCTION").map(|_| "END_FUNCTION")? };
             routines.push(parser.routine(end)?);
         }
         Ok(routines)

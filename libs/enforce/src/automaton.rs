@@ -1,0 +1,317 @@
+//! A contract whose names are bound to a program's ports.
+
+use std::collections::{HashMap, HashSet};
+
+use waterbear_engine::Program;
+use waterbear_model::{Code, Diagnostic, Diagnostics, Library, Location, Port, PortKind};
+use waterbear_st::ast::ExprKind;
+use waterbear_st::{Elementary, Type, Value, parse_expression};
+
+use crate::contract::{Action, Contract, Kind, Line};
+use crate::formula::Formula;
+
+/// The most Boolean ports whose combinations are tried to compare guards.
+const MAX_ENUMERATED: usize = 8;
+
+#[derive(Clone, Debug)]
+pub struct Automaton {
+    pub name: String,
+    pub(crate) at: Location,
+    pub(crate) capacity: u32,
+    /// The first is the initial state.
+    pub(crate) states: Vec<String>,
+    /// The events that it names, each with the data that goes through the enforcer with it.
+    pub(crate) events: Vec<(Port, Vec<Port>)>,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) entries: Vec<(usize, Formula, Vec<Emission>)>,
+    pub(crate) exits: Vec<(usize, Vec<Emission>)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Rule {
+    pub(crate) from: usize,
+    pub(crate) to: usize,
+    pub(crate) event: Port,
+    pub(crate) guard: Option<Formula>,
+    pub(crate) kind: Kind<Emission>,
+    pub(crate) at: Location,
+}
+
+/// An event to send. Data that is not given here has the value that its source last sent.
+#[derive(Clone, Debug)]
+pub(crate) struct Emission {
+    pub(crate) event: Port,
+    pub(crate) values: Vec<(Port, Formula)>,
+}
+
+struct Binder<'a> {
+    program: &'a Program,
+    library: &'a Library,
+    automaton: Automaton,
+    states: HashMap<String, usize>,
+}
+
+impl Automaton {
+    /// Adds errors and warnings to `diagnostics`. The result is whole only when there is no error among them.
+    pub fn bind(contract: &Contract, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Automaton {
+        let (states, events, rules, entries, exits) = Default::default();
+        let automaton = Automaton {
+            name: contract.name.clone(),
+            at: contract.at.clone(),
+            capacity: contract.capacity,
+            states,
+            events,
+            rules,
+            entries,
+            exits,
+        };
+        let mut binder = Binder { program, library, automaton, states: HashMap::new() };
+        if let Some((state, _)) = &contract.initial {
+            binder.state(state);
+        }
+        // Entries come last, because their conditions may read the data of any event that is named.
+        let (entries, others): (Vec<_>, Vec<_>) =
+            contract.lines.iter().partition(|(line, _)| matches!(line, Line::Entry { .. }));
+        let bound =
+            others.into_iter().chain(entries).filter_map(|(line, at)| diagnostics.take(binder.line(line, at))).count();
+        let automaton = binder.automaton;
+        if bound == contract.lines.len() {
+            diagnostics.extend(automaton.shape_problems(contract, program));
+        }
+        automaton
+    }
+
+    pub fn events(&self) -> impl Iterator<Item = Port> {
+        self.events.iter().map(|(event, _)| *event)
+    }
+
+    /// The data of its events, each port once.
+    pub(crate) fn data(&self) -> Vec<Port> {
+        let mut seen = HashSet::new();
+        self.events.iter().flat_map(|(_, data)| data).copied().filter(|port| seen.insert(*port)).collect()
+    }
+
+    pub(crate) fn data_of(&self, event: Port) -> &[Port] {
+        self.events.iter().find(|(own, _)| *own == event).map_or(&[], |(_, data)| data)
+    }
+
+    pub(crate) fn buffering(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(|rule| matches!(rule.kind, Kind::Buffer))
+    }
+
+    /// Whether it can drop, delay, alter or invent this event. It may watch one without touching it.
+    pub fn touches(&self, event: Port, program: &Program, library: &Library) -> bool {
+        let copies = |emissions: &[Emission]| emissions.iter().filter(|emission| emission.event == event).count();
+        let leaves_alone = |rule: &Rule| match &rule.kind {
+            Kind::Replace(emissions) => {
+                let unaltered = emissions.iter().all(|emission| emission.event != event || emission.values.is_empty());
+                unaltered && copies(emissions) == usize::from(rule.event == event)
+            }
+            Kind::Forward => true,
+            Kind::Discard | Kind::Buffer => rule.event != event,
+        };
+        let mut guards = vec![Vec::new(); self.states.len()];
+        self.rules
+            .iter()
+            .filter(|rule| rule.event == event)
+            .for_each(|rule| guards[rule.from].push(rule.guard.as_ref()));
+        let always_accepted = |guards: &Vec<Option<&Formula>>| {
+            guards.iter().any(Option::is_none)
+                || outcomes(guards, program, library).is_some_and(|rows| rows.iter().all(|row| row.contains(&true)))
+        };
+        let mut at_the_ends = self.entries.iter().map(|entry| &entry.2).chain(self.exits.iter().map(|exit| &exit.1));
+        self.events().any(|own| own == event)
+            && !(self.rules.iter().all(leaves_alone)
+                && guards.iter().all(always_accepted)
+                && at_the_ends.all(|own| copies(own) == 0))
+    }
+
+    /// Whether a forward rule might accept an action that was buffered. It errs towards yes.
+    pub(crate) fn may_release(&self, rule: &Rule, program: &Program, library: &Library) -> bool {
+        let overlaps = |buffered: &Rule| {
+            outcomes(&[rule.guard.as_ref(), buffered.guard.as_ref()], program, library)
+                .is_none_or(|rows| rows.contains(&vec![true, true]))
+        };
+        matches!(rule.kind, Kind::Forward)
+            && self.buffering().filter(|buffered| buffered.event == rule.event).any(overlaps)
+    }
+
+    fn shape_problems(&self, contract: &Contract, program: &Program) -> Vec<Diagnostic> {
+        let flat = program.flat();
+        let Some(first) = self.rules.first() else {
+            return vec![Diagnostic::new(Code::Contract, &self.at, format!("{} has no transitions", self.name))];
+        };
+        if let Some((state, at)) = contract.initial.as_ref().filter(|_| !self.rules.iter().any(|rule| rule.from == 0)) {
+            let problem =
+                Diagnostic::new(Code::Contract, at, format!("no transition leaves the initial state {state}"));
+            return vec![problem.suggest(state, "the other states are", self.states[1..].iter().map(String::as_str))];
+        }
+        let resource = |event: Port| &flat.resources[flat.block(event.block).resource];
+        if let Some(far) = self.events().find(|event| resource(*event) != resource(first.event)) {
+            let message = format!(
+                "{} and {} are sent on different resources",
+                flat.short_name(first.event),
+                flat.short_name(far)
+            );
+            return vec![
+                Diagnostic::new(Code::Contract, &self.at, message)
+                    .help("an enforcer runs on one resource; write a contract for each"),
+            ];
+        }
+        let warn = |at, message: String| Diagnostic::new(Code::ContractOversight, at, message);
+        let (left, accepted): (HashSet<usize>, HashSet<Port>) =
+            self.rules.iter().map(|rule| (rule.from, rule.event)).unzip();
+        let forwarded = |event| self.rules.iter().any(|rule| rule.event == event && matches!(rule.kind, Kind::Forward));
+        let dead_ends = self.rules.iter().filter(|rule| !left.contains(&rule.to)).map(|rule| {
+            warn(
+                &rule.at,
+                format!(
+                    "no transition leaves {}, so every event that the contract names is discarded there",
+                    self.states[rule.to]
+                ),
+            )
+        });
+        let stuck = self.buffering().filter(|rule| !forwarded(rule.event)).map(|rule| {
+            warn(
+                &rule.at,
+                format!(
+                    "no transition forwards {}, so it stays in the buffer until the contract is lifted",
+                    flat.short_name(rule.event)
+                ),
+            )
+        });
+        let silenced = self.events().filter(|event| !accepted.contains(event)).map(|event| {
+            warn(
+                &self.at,
+                format!(
+                    "no transition accepts {}, so it is discarded whenever its block sends it",
+                    flat.short_name(event)
+                ),
+            )
+        });
+        dead_ends.chain(stuck).chain(silenced).collect()
+    }
+}
+
+/// Which of the guards hold, for each combination of their ports' values. `None` unless those are a few Booleans.
+fn outcomes(guards: &[Option<&Formula>], program: &Program, library: &Library) -> Option<Vec<Vec<bool>>> {
+    let mut ports: Vec<Port> = guards.iter().flatten().flat_map(|guard| guard.ports()).collect();
+    ports.sort();
+    ports.dedup();
+    if ports.len() > MAX_ENUMERATED || ports.iter().any(|port| *program.type_of(*port) != Type::BOOL) {
+        return None;
+    }
+    let row = |bits: u64| {
+        let value = |port| Value::scalar(Elementary::Bool, bits >> ports.partition_point(|own| *own < port) & 1);
+        guards.iter().map(|guard| guard.map_or(Some(true), |guard| guard.holds(library, value))).collect()
+    };
+    (0..1 << ports.len()).map(row).collect()
+}
+
+impl Binder<'_> {
+    fn state(&mut self, name: &str) -> usize {
+        *self.states.entry(name.to_uppercase()).or_insert_with(|| {
+            self.automaton.states.push(name.to_owned());
+            self.automaton.states.len() - 1
+        })
+    }
+
+    fn event(&mut self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+        let flat = self.program.flat();
+        let event = flat.port(name, &[PortKind::EventOutput]).map_err(|error| {
+            match flat.port(name, &[PortKind::EventInput]) {
+                Ok(_) => Diagnostic::new(Code::Contract, at, format!("{name} is an input event"))
+                    .help("a contract names output events; name the one that is connected to it"),
+                Err(_) => error.at(Code::Contract, at),
+            }
+        })?;
+        if !self.automaton.events().any(|known| known == event) {
+            self.automaton.events.push((event, flat.with(event).collect()));
+        }
+        Ok(event)
+    }
+
+    /// The port among `ports` that has this name, bare or with its block's.
+    fn among(&self, ports: &[Port], name: &str, what: &str, at: &Location) -> Result<Port, Diagnostic> {
+        let flat = self.program.flat();
+        let bare = |port: &Port| &*flat.data(*port).name;
+        let qualified = || flat.port(name, &[PortKind::Output]).ok().filter(|port| ports.contains(port));
+        let fits = |port: &Port| {
+            [bare(port), bare(port).rsplit('.').next().unwrap_or_default()]
+                .iter()
+                .any(|own| own.eq_ignore_ascii_case(name))
+        };
+        ports.iter().copied().find(fits).or_else(qualified).ok_or_else(|| {
+            Diagnostic::new(Code::Contract, at, format!("{name} is not among the data of {what}")).suggest(
+                name,
+                "that is",
+                ports.iter().map(bare),
+            )
+        })
+    }
+
+    fn formula(&self, text: &str, ty: &Type, ports: &[Port], what: &str, at: &Location) -> Result<Formula, Diagnostic> {
+        Formula::bind(at.source(text), ty, self.program, self.library, |name| self.among(ports, name, what, at))
+    }
+
+    /// Values may read the data of `trigger` and of the event being sent.
+    fn emissions(&mut self, actions: &[Action], trigger: &[Port], at: &Location) -> Result<Vec<Emission>, Diagnostic> {
+        let bind = |action: &Action| {
+            let event = self.event(&action.event, at)?;
+            let (own, mut values) = (self.automaton.data_of(event), Vec::new());
+            if let Some(text) = &action.values {
+                let ExprKind::Struct(fields) = parse_expression(&at.source(text))?.kind else {
+                    return Err(Diagnostic::new(
+                        Code::Contract,
+                        at,
+                        format!("expected (NAME := value, …), found {text}"),
+                    ));
+                };
+                for (name, value) in fields {
+                    let port = self.among(own, &name.text, &action.event, at)?;
+                    let readable = [trigger, own].concat();
+                    values.push((
+                        port,
+                        self.formula(
+                            &text[value.span.range()],
+                            self.program.type_of(port),
+                            &readable,
+                            &action.event,
+                            at,
+                        )?,
+                    ));
+                }
+            }
+            Ok(Emission { event, values })
+        };
+        actions.iter().map(bind).collect()
+    }
+
+    fn line(&mut self, line: &Line, at: &Location) -> Result<(), Diagnostic> {
+        match line {
+            Line::Transition { from, to, kind, event: name, guard } => {
+                let (from, to, event) = (self.state(from), self.state(to), self.event(name, at)?);
+                let data = self.automaton.data_of(event).to_vec();
+                let guard = guard.as_ref().map(|text| self.formula(text, &Type::BOOL, &data, name, at)).transpose()?;
+                let kind = match kind {
+                    Kind::Forward => Kind::Forward,
+                    Kind::Discard => Kind::Discard,
+                    Kind::Buffer => Kind::Buffer,
+                    Kind::Replace(actions) => Kind::Replace(self.emissions(actions, &data, at)?),
+                };
+                self.automaton.rules.push(Rule { from, to, event, guard, kind, at: at.clone() });
+            }
+            Line::Entry { state, condition, actions } => {
+                let (state, emissions) = (self.state(state), self.emissions(actions, &[], at)?);
+                let condition =
+                    self.formula(condition, &Type::BOOL, &self.automaton.data(), "the contract's events", at)?;
+                self.automaton.entries.push((state, condition, emissions));
+            }
+            Line::Exit { state, actions } => {
+                let exit = (self.state(state), self.emissions(actions, &[], at)?);
+                self.automaton.exits.push(exit);
+            }
+        }
+        Ok(())
+    }
+}

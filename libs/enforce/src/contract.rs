@@ -1,0 +1,264 @@
+//! The text form of contracts.
+
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, strip_comment};
+
+const DEFAULT_CAPACITY: u32 = 64;
+const MAX_CAPACITY: u32 = 1024;
+
+/// A contract as written. Its names mean nothing until it is bound to a program.
+#[derive(Clone, Debug)]
+pub struct Contract {
+    pub name: String,
+    /// Its part of the file.
+    pub text: String,
+    pub at: Location,
+    pub(crate) capacity: u32,
+    pub(crate) initial: Option<(String, Location)>,
+    pub(crate) lines: Vec<(Line, Location)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Line {
+    Transition {
+        from: String,
+        to: String,
+        kind: Kind<Action>,
+        event: String,
+        guard: Option<String>,
+    },
+    /// `initial STATE when CONDITION [with ACTIONS]`
+    Entry {
+        state: String,
+        condition: String,
+        actions: Vec<Action>,
+    },
+    /// `leave STATE with ACTIONS`
+    Exit {
+        state: String,
+        actions: Vec<Action>,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Kind<A> {
+    Forward,
+    Discard,
+    Buffer,
+    Replace(Vec<A>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Action {
+    pub(crate) event: String,
+    /// `(NAME := value, …)`
+    pub(crate) values: Option<String>,
+}
+
+impl Contract {
+    /// The contracts in a file. There is at least one.
+    pub fn parse(text: &str, file: &str) -> Result<Vec<Contract>, Diagnostics> {
+        let (mut contracts, mut diagnostics) = (Vec::<Contract>::new(), Diagnostics::default());
+        let mut preamble = String::new();
+        for (number, line) in (1..).zip(text.lines()) {
+            let mut cursor = Cursor { rest: strip_comment(line), at: Location::new(file, number) };
+            if !cursor.rest.is_empty()
+                && diagnostics.take(cursor.line(&mut contracts)).is_none()
+                && contracts.is_empty()
+            {
+                return Err(diagnostics);
+            }
+            preamble = preamble + line + "\n";
+            if let Some(contract) = contracts.last_mut() {
+                contract.text += &std::mem::take(&mut preamble);
+            }
+        }
+        if contracts.is_empty() {
+            diagnostics.push(
+                Diagnostic::new(Code::Contract, &Location::new(file, 1), "there is no contract in this file")
+                    .help("start with `contract NAME`"),
+            );
+        }
+        diagnostics.or(())?;
+        for contract in contracts.iter().filter(|contract| contract.initial.is_none()) {
+            diagnostics.push(
+                Diagnostic::new(Code::Contract, &contract.at, format!("{} has no initial state", contract.name))
+                    .help("add `initial STATE`"),
+            );
+        }
+        diagnostics.or(contracts)
+    }
+}
+
+struct Cursor<'a> {
+    rest: &'a str,
+    at: Location,
+}
+
+type Parsed<T> = Result<T, Diagnostic>;
+
+fn in_name(c: char) -> bool {
+    c.is_alphanumeric() || c == '_'
+}
+
+/// The characters of `text` that are outside strings, each with its position and the depth of brackets after it.
+fn unquoted(text: &str) -> impl Iterator<Item = (usize, char, i32)> {
+    let (mut quote, mut escaped, mut depth) = (None, false, 0);
+    text.char_indices().filter_map(move |(at, c)| {
+        match (quote, c) {
+            (Some(_), _) if std::mem::take(&mut escaped) => {}
+            (Some(_), '$') => escaped = true,
+            (Some(open), _) if open == c => quote = None,
+            (Some(_), _) => {}
+            (None, '\'' | '"') => quote = Some(c),
+            (None, _) => {
+                depth += i32::from("([".contains(c)) - i32::from(")]".contains(c));
+                return Some((at, c, depth));
+            }
+        }
+        None
+    })
+}
+
+impl<'a> Cursor<'a> {
+    fn error(&self, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(Code::Contract, &self.at, message)
+    }
+
+    fn expected(&self, what: &str) -> Diagnostic {
+        match self.rest.split_whitespace().next() {
+            Some(found) => self.error(format!("expected {what}, found `{found}`")),
+            None => self.error(format!("expected {what} before the end of the line")),
+        }
+    }
+
+    fn take(&mut self, length: usize) -> &'a str {
+        let (taken, rest) = self.rest.split_at(length);
+        self.rest = rest.trim_start();
+        taken
+    }
+
+    fn eat(&mut self, text: &str) -> bool {
+        let whole_word = |rest: &str| !(text.starts_with(in_name) && rest.starts_with(in_name));
+        let found = self
+            .rest
+            .split_at_checked(text.len())
+            .is_some_and(|(head, rest)| head.eq_ignore_ascii_case(text) && whole_word(rest));
+        self.take(if found { text.len() } else { 0 });
+        found
+    }
+
+    /// A name, in which `also` may occur.
+    fn name(&mut self, what: &str, also: char) -> Parsed<String> {
+        let ends = |(at, c): &(usize, char)| !(in_name(*c) || *c == also) || self.rest[*at..].starts_with("->");
+        match self.rest.char_indices().find(ends).map_or(self.rest.len(), |(at, _)| at) {
+            0 => Err(self.expected(what)),
+            length => Ok(self.take(length).to_owned()),
+        }
+    }
+
+    fn state(&mut self) -> Parsed<String> {
+        self.name("a state", '-')
+    }
+
+    /// The text from an opening bracket to its partner, if one comes next.
+    fn bracketed(&mut self, open: char, close: char) -> Parsed<Option<&'a str>> {
+        if !self.rest.starts_with(open) {
+            return Ok(None);
+        }
+        match unquoted(self.rest).find(|(_, _, depth)| *depth == 0) {
+            Some((at, c, _)) if c == close => Ok(Some(self.take(at + 1))),
+            _ => Err(self.error(format!("this `{open}` has no `{close}`"))),
+        }
+    }
+
+    fn line(&mut self, contracts: &mut Vec<Contract>) -> Parsed<()> {
+        let first = self.name("`contract`, `initial` or a transition", '-')?;
+        let keyword = if self.rest.starts_with("->") { String::new() } else { first.to_lowercase() };
+        if keyword == "contract" {
+            let (name, at) = (self.name("the contract's name", '-')?, self.at.clone());
+            if contracts.iter().any(|other| other.name.eq_ignore_ascii_case(&name)) {
+                return Err(self.error(format!("there are two contracts named {name}")));
+            }
+            contracts.push(Contract {
+                name,
+                text: String::new(),
+                at,
+                capacity: DEFAULT_CAPACITY,
+                initial: None,
+                lines: Vec::new(),
+            });
+        } else {
+            let contract =
+                contracts.last_mut().ok_or_else(|| self.error(format!("expected `contract NAME`, found `{first}`")))?;
+            let line = match keyword.as_str() {
+                "capacity" => self.capacity().map(|capacity| contract.capacity = capacity).map(|()| None)?,
+                "initial" => self.initial(contract)?,
+                "leave" => Some(Line::Exit { state: self.state()?, actions: self.actions()? }),
+                _ => Some(self.transition(first)?),
+            };
+            contract.lines.extend(line.map(|line| (line, self.at.clone())));
+        }
+        if self.rest.is_empty() { Ok(()) } else { Err(self.expected("the end of the line")) }
+    }
+
+    fn capacity(&mut self) -> Parsed<u32> {
+        let capacity =
+            self.name("a number", '_')?.parse().ok().filter(|capacity| (1..=MAX_CAPACITY).contains(capacity));
+        capacity.ok_or_else(|| self.error(format!("a buffer's capacity is from 1 to {MAX_CAPACITY} events")))
+    }
+
+    fn initial(&mut self, contract: &mut Contract) -> Parsed<Option<Line>> {
+        let state = self.state()?;
+        if !self.eat("when") {
+            let earlier = contract.initial.replace((state, self.at.clone()));
+            return earlier.map_or(Ok(None), |(_, at)| {
+                Err(self.error(format!("the initial state was already given on line {}", at.line)))
+            });
+        }
+        let starts_with = |(at, c, depth): &(usize, char, i32)| {
+            *depth == 0
+                && c.is_whitespace()
+                && Cursor { rest: self.rest[*at..].trim_start(), at: Location::default() }.eat("with")
+        };
+        let condition =
+            self.take(unquoted(self.rest).find(starts_with).map_or(self.rest.len(), |(at, ..)| at)).to_owned();
+        let actions = if self.rest.is_empty() { Vec::new() } else { self.actions()? };
+        Ok(Some(Line::Entry { state, condition, actions }))
+    }
+
+    fn transition(&mut self, from: String) -> Parsed<Line> {
+        if !self.eat("->") {
+            return Err(self
+                .expected("`->`")
+                .help("a transition reads like `Idle -> Running forward Panel.Press[On]`"));
+        }
+        let to = self.state()?;
+        let kinds = [
+            ("forward", Kind::Forward),
+            ("discard", Kind::Discard),
+            ("buffer", Kind::Buffer),
+            ("replace", Kind::Replace(Vec::new())),
+        ];
+        let kind = kinds.into_iter().find(|(word, _)| self.eat(word));
+        let (_, mut kind) = kind.ok_or_else(|| self.expected("forward, discard, replace or buffer"))?;
+        let event = self.name("an event", '.')?;
+        let guard = self.bracketed('[', ']')?.map(|text| text[1..text.len() - 1].to_owned());
+        if let Kind::Replace(actions) = &mut kind {
+            *actions = self.actions()?;
+        }
+        Ok(Line::Transition { from, to, kind, event, guard })
+    }
+
+    fn actions(&mut self) -> Parsed<Vec<Action>> {
+        if !self.eat("with") {
+            return Err(self.expected("`with` and the events to send"));
+        }
+        let mut actions = Vec::new();
+        while actions.is_empty() || self.eat(",") || self.eat(";") || !self.rest.is_empty() {
+            let event = self.name("an event", '.')?;
+            let values = self.bracketed('(', ')')?.filter(|text| !text[1..text.len() - 1].trim().is_empty());
+            actions.push(Action { event, values: values.map(str::to_owned) });
+        }
+        Ok(actions)
+    }
+}

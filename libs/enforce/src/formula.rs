@@ -1,0 +1,111 @@
+//! Structured Text over the data ports of a system: a guard, a value or a goal.
+
+use std::ops::Range;
+
+use waterbear_engine::Program;
+use waterbear_model::{Diagnostic, Library, Port, replace_ranges};
+use waterbear_st::ast::Expr;
+use waterbear_st::{Compiler, Source, Type, Value, Variable, constant, parse_expression};
+
+#[derive(Clone, Debug)]
+pub struct Formula {
+    source: Source,
+    /// Where the text names a port, in order.
+    references: Vec<(Range<usize>, Port)>,
+}
+
+impl Formula {
+    /// `resolve` is asked for each dotted name, and then for ever shorter heads of it, since the rest may select a
+    /// field. If it knows none, the name must be a constant, or else its error for the whole name is returned.
+    pub fn bind(
+        source: Source,
+        expected: &Type,
+        program: &Program,
+        library: &Library,
+        resolve: impl Fn(&str) -> Result<Port, Diagnostic>,
+    ) -> Result<Formula, Diagnostic> {
+        let (mut references, mut unresolved) = (Vec::new(), None);
+        for path in parse_expression(&source)?.references() {
+            let head = |length: usize| {
+                let name = path[..length].iter().map(|name| name.text.as_str()).collect::<Vec<_>>().join(".");
+                resolve(&name).map(|port| (path[0].span.to(path[length - 1].span).range(), port))
+            };
+            match head(path.len())
+                .or_else(|problem| (1..path.len()).rev().find_map(|length| head(length).ok()).ok_or(problem))
+            {
+                Ok(reference) => references.push(reference),
+                Err(problem) => unresolved = unresolved.or(Some(problem)),
+            }
+        }
+        let formula = Formula { source, references };
+        match formula.check(expected, program, library) {
+            Err(problem) if problem.code == waterbear_model::Code::UnknownName => Err(unresolved.unwrap_or(problem)),
+            checked => checked.map(|()| formula),
+        }
+    }
+
+    /// Whether its value can be assigned to a variable of type `expected`.
+    pub fn check(&self, expected: &Type, program: &Program, library: &Library) -> Result<(), Diagnostic> {
+        let name = |port: Port| format!("Port_{}_{}", port.block.0, port.index);
+        let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
+        let mut variables: Vec<Variable> =
+            self.ports().into_iter().map(|port| variable(name(port), program.type_of(port))).collect();
+        variables.push(variable("Port_result".to_owned(), expected));
+        let scope = library.scope(&self.source.file);
+        let mut compiler = Compiler::new(&scope, &variables);
+        compiler.algorithm(&self.source.with_text(format!("Port_result := {}\n;", self.render(name))));
+        compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
+    }
+
+    pub fn text(&self) -> &str {
+        &self.source.text
+    }
+
+    pub fn syntax(&self) -> Option<Expr> {
+        parse_expression(&self.source).ok()
+    }
+
+    /// The formula that a node of [`Self::syntax`] stands for.
+    pub fn part(&self, node: &Expr) -> Formula {
+        let within = node.span.range();
+        let references = self.references.iter().filter(|(range, _)| within.contains(&range.start));
+        let references =
+            references.map(|(range, port)| (range.start - within.start..range.end - within.start, *port)).collect();
+        Formula { source: self.source.with_text(&self.source.text[within]), references }
+    }
+
+    /// Each port that it reads, once.
+    pub fn ports(&self) -> Vec<Port> {
+        let mut ports = Vec::new();
+        for (_, port) in &self.references {
+            if !ports.contains(port) {
+                ports.push(*port);
+            }
+        }
+        ports
+    }
+
+    /// Its text, with each port written as `name` says.
+    pub fn render(&self, name: impl Fn(Port) -> String) -> String {
+        replace_ranges(&self.source.text, self.references.iter().map(|(range, port)| (range.clone(), name(*port))))
+            .trim()
+            .to_owned()
+    }
+
+    /// Whether a Boolean formula holds for these values. `None` when evaluating it faults.
+    pub fn holds(&self, library: &Library, value: impl Fn(Port) -> Value) -> Option<bool> {
+        let literal = |port| match value(port) {
+            value @ Value { ty: Type::Struct(_), .. } => format!("({}#{value})", value.ty),
+            value if value.ty.elementary().is_some_and(|ty| ty.is_whole() || ty.is_real()) => {
+                format!("({}#{value})", value.ty)
+            }
+            value => format!("({value})"),
+        };
+        let result = constant(
+            &self.source.with_text(self.render(literal)),
+            Some(&Type::BOOL),
+            &library.scope(&self.source.file),
+        );
+        result.ok().map(|value| value.words[0] != 0)
+    }
+}

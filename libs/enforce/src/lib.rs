@@ -1,0 +1,23 @@
+//! Contract automata and `never` goals, and the basic blocks that enforce and monitor them.
+//!
+//! A [`Contract`] is text. Bound to a program it is an [`Automaton`], from which an [`Enforcer`] is synthesised. The
+//! method is that of Faqrizal, Salaün and Falcone, "Adaptive Industrial Control Systems via IEC 61499 and Runtime
+//! Enforcement" (2024).
+
+mod automaton;
+mod contract;
+mod enforcer;
+mod export;
+mod formula;
+mod goal;
+mod integration;
+mod naming;
+mod synthesis;
+
+pub use automaton::Automaton;
+pub use contract::Contract;
+pub use enforcer::Enforcer;
+pub use export::{Export, export};
+pub use formula::Formula;
+pub use goal::Goal;
+pub use naming::{Namer, identifier};

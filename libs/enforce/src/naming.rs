@@ -1,0 +1,44 @@
+//! Names for the parts of generated blocks.
+
+use std::collections::{HashMap, HashSet};
+
+use waterbear_model::{FlatSystem, Port};
+
+/// `text` as an IEC 61499 identifier: ASCII, with single underscores, and not starting with a digit.
+pub fn identifier(text: &str) -> String {
+    let words: Vec<&str> = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let name = words.join("_");
+    if name.starts_with(|c: char| c.is_ascii_alphabetic()) { name } else { format!("N{name}") }
+}
+
+/// Hands out identifiers that differ in more than letter case.
+#[derive(Default)]
+pub struct Namer {
+    taken: HashSet<String>,
+    /// The next number to try for each wish.
+    numbers: HashMap<String, u32>,
+}
+
+impl Namer {
+    pub fn name(&mut self, wish: &str) -> String {
+        let wish = identifier(wish);
+        let mut name = wish.clone();
+        while !self.taken.insert(name.to_uppercase()) {
+            let number = self.numbers.entry(wish.clone()).or_insert(1);
+            *number += 1;
+            name = format!("{wish}_{number}");
+        }
+        name
+    }
+}
+
+/// The stem of an enforcer's ports for each of `ports`: the port's own name, with its block's where two share it.
+pub(crate) fn stems(flat: &FlatSystem, ports: &[Port]) -> HashMap<Port, String> {
+    let own = |port: &Port| flat.block(port.block).ty.signature.name(port.kind, port.index);
+    let mut namer = Namer::default();
+    let stem = |port: &Port| {
+        let shared = ports.iter().any(|other| other != port && own(other).eq_ignore_ascii_case(own(port)));
+        (*port, namer.name(&if shared { flat.short_name(*port) } else { own(port).to_owned() }))
+    };
+    ports.iter().map(stem).collect()
+}

@@ -1,0 +1,174 @@
+//! Reduces goals to a Boolean function of conditions, each of which the data of one event decides.
+
+use waterbear_enforce::{Formula, Goal};
+use waterbear_model::{Code, Diagnostic, Port};
+use waterbear_reconfigure::Plant;
+use waterbear_st::ast::{Expr, ExprKind, Operator};
+use waterbear_st::{Elementary, Type, Value};
+
+const MAX_CONDITIONS: usize = 12;
+
+/// The truth of every condition, one bit each.
+pub(crate) type Valuation = u32;
+
+pub(crate) enum Condition {
+    /// A Boolean port.
+    Port(Port),
+    /// A comparison, or anything else that has no Boolean parts on different ports.
+    Formula(Formula),
+}
+
+impl Condition {
+    pub(crate) fn ports(&self) -> Vec<Port> {
+        match self {
+            Condition::Port(port) => vec![*port],
+            Condition::Formula(formula) => formula.ports(),
+        }
+    }
+
+    pub(crate) fn render(&self, name: impl Fn(Port) -> String) -> String {
+        match self {
+            Condition::Port(port) => name(*port),
+            Condition::Formula(formula) => format!("({})", formula.render(name).replace('\n', " ")),
+        }
+    }
+}
+
+pub(crate) struct Event {
+    pub(crate) port: Port,
+    /// The conditions that its data decides.
+    pub(crate) mask: Valuation,
+    pub(crate) controllable: bool,
+}
+
+enum Logic {
+    /// The result when the condition is false, and when it is true.
+    Condition(usize, [bool; 2]),
+    Constant(bool),
+    Not(Box<Logic>),
+    Binary(Operator, Box<Logic>, Box<Logic>),
+}
+
+impl Logic {
+    fn holds(&self, valuation: Valuation) -> bool {
+        match self {
+            Logic::Condition(at, results) => results[(valuation >> at & 1) as usize],
+            Logic::Constant(value) => *value,
+            Logic::Not(inner) => !inner.holds(valuation),
+            Logic::Binary(operator, left, right) => match (operator, left.holds(valuation), right.holds(valuation)) {
+                (Operator::And, left, right) => left && right,
+                (Operator::Or, left, right) => left || right,
+                (Operator::Equal, left, right) => left == right,
+                (_, left, right) => left != right,
+            },
+        }
+    }
+}
+
+pub(crate) struct Conditions<'a> {
+    pub(crate) plant: &'a Plant,
+    pub(crate) goals: &'a [&'a Goal],
+    pub(crate) conditions: Vec<Condition>,
+    pub(crate) events: Vec<Event>,
+    /// The valuation when every port has its initial value. Withdrawing a command goes back to it.
+    pub(crate) rest: Valuation,
+    violations: Vec<Logic>,
+}
+
+impl<'a> Conditions<'a> {
+    pub(crate) fn new(plant: &'a Plant, goals: &'a [&'a Goal]) -> Result<Self, Diagnostic> {
+        let mut this =
+            Conditions { plant, goals, conditions: Vec::new(), events: Vec::new(), rest: 0, violations: Vec::new() };
+        for goal in goals {
+            if let Some(syntax) = goal.never.syntax() {
+                let logic = this.logic(goal, &syntax)?;
+                this.violations.push(logic);
+            }
+        }
+        for (at, condition) in this.conditions.iter().enumerate() {
+            let initially = match condition {
+                Condition::Port(port) => this.initial(*port).words[0] != 0,
+                Condition::Formula(formula) => {
+                    formula.holds(plant.library(), |port| this.initial(port)).unwrap_or(false)
+                }
+            };
+            this.rest |= Valuation::from(initially) << at;
+            for port in plant.flat().carriers(condition.ports()[0]) {
+                match this.events.iter_mut().find(|event| event.port == port) {
+                    Some(event) => event.mask |= 1 << at,
+                    None => this.events.push(Event {
+                        port,
+                        mask: 1 << at,
+                        controllable: plant.policy.controllable.contains(&port),
+                    }),
+                }
+            }
+        }
+        Ok(this)
+    }
+
+    pub(crate) fn initial(&self, port: Port) -> Value {
+        let (declared, ty) = (&self.plant.flat().data(port).initial, self.plant.program.type_of(port));
+        if declared.ty == *ty { declared.clone() } else { Value::initial(ty) }
+    }
+
+    /// The first goal that is violated.
+    pub(crate) fn violated(&self, valuation: Valuation) -> Option<&Goal> {
+        self.violations.iter().position(|logic| logic.holds(valuation)).map(|at| self.goals[at])
+    }
+
+    pub(crate) fn valuations(&self) -> std::ops::Range<Valuation> {
+        0..1 << self.conditions.len()
+    }
+
+    fn logic(&mut self, goal: &Goal, node: &Expr) -> Result<Logic, Diagnostic> {
+        let (plant, part) = (self.plant, goal.never.part(node));
+        let boolean = |node| goal.never.part(node).check(&Type::BOOL, &plant.program, plant.library()).is_ok();
+        let given =
+            |truth: u64| part.holds(plant.library(), |_| Value::scalar(Elementary::Bool, truth)).unwrap_or(false);
+        let ports = part.ports();
+        let (condition, results) = match (&ports[..], &node.kind) {
+            ([], _) => return Ok(Logic::Constant(given(0))),
+            ([port], _) if *plant.program.type_of(*port) == Type::BOOL => {
+                (Condition::Port(*port), [given(0), given(1)])
+            }
+            (_, ExprKind::Not(inner)) => return Ok(Logic::Not(Box::new(self.logic(goal, inner)?))),
+            ([_, _, ..], ExprKind::Binary(operator, left, right))
+                if operator.is_logical()
+                    || (matches!(operator, Operator::Equal | Operator::NotEqual)
+                        && boolean(left)
+                        && boolean(right)) =>
+            {
+                return Ok(Logic::Binary(
+                    *operator,
+                    Box::new(self.logic(goal, left)?),
+                    Box::new(self.logic(goal, right)?),
+                ));
+            }
+            _ if ports.iter().all(|port| plant.flat().carriers(*port).eq(plant.flat().carriers(ports[0]))) => {
+                (Condition::Formula(part.clone()), [false, true])
+            }
+            _ => {
+                return Err(Diagnostic::new(
+                    Code::NoEnforcer,
+                    &goal.at,
+                    format!("`{}` compares values that are sent with different events", part.text()),
+                )
+                .help("compute the comparison in a block, and name its result in the goal"));
+            }
+        };
+        let text = |condition: &Condition| condition.render(|port| plant.flat().port_name(port));
+        let at =
+            self.conditions.iter().position(|known| text(known) == text(&condition)).unwrap_or(self.conditions.len());
+        if at == MAX_CONDITIONS {
+            return Err(Diagnostic::new(
+                Code::Limit,
+                &goal.at,
+                format!("goals that share events have more than {MAX_CONDITIONS} conditions"),
+            ));
+        } else if at == self.conditions.len() {
+            self.conditions.push(condition);
+        }
+        Ok(Logic::Condition(at, results))
+    }
+}

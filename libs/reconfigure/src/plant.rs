@@ -1,0 +1,184 @@
+//! One system of a project, compiled, with its manifest bound to it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use waterbear_enforce::Goal;
+use waterbear_engine::{Program, Script, built_in};
+use waterbear_model::{
+    Body, Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
+};
+
+pub struct Plant {
+    pub name: String,
+    pub project: Project,
+    /// The system's file in the project.
+    pub system: String,
+    pub manifest: Manifest,
+    /// The system alone, with no monitor or enforcer.
+    pub program: Program,
+    pub policy: Policy,
+}
+
+/// The manifest's goals and limits, in terms of ports.
+#[derive(Default)]
+pub struct Policy {
+    pub goals: Vec<Goal>,
+    pub controllable: Vec<Port>,
+    pub protected: Vec<Port>,
+}
+
+/// Every problem in a project and its manifests.
+pub fn check(project: &Project) -> Diagnostics {
+    let mut diagnostics = waterbear_engine::check(project, |system, program, diagnostics| {
+        if let Ok(manifest) = project.manifest(system) {
+            Policy::bind(&manifest, program, &project.library, diagnostics);
+        }
+    });
+    diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
+    diagnostics
+}
+
+impl Plant {
+    pub fn load(files: Files) -> Result<Plant, Diagnostics> {
+        Self::load_with(files, |_| Ok(Script::default())).map(|(plant, _)| plant)
+    }
+
+    /// Also reads a script, whose values settle the types of generic ports that the project leaves open.
+    pub fn load_with(
+        files: Files,
+        script: impl FnOnce(&FlatSystem) -> Result<Script, Diagnostics>,
+    ) -> Result<(Plant, Script), Diagnostics> {
+        let project = Project::new(files, built_in);
+        let system = project.main_system()?.to_owned();
+        let mut diagnostics = Diagnostics::default();
+        let manifest = diagnostics.take(project.manifest(&system)).unwrap_or_default();
+        let definition = project.system(&system, &mut diagnostics).unwrap_or_default();
+        let flat = Arc::new(project.library.flatten(&definition, &mut diagnostics));
+        let script = diagnostics.or(()).and_then(|()| script(&flat));
+        let hints = script.as_ref().map_or_else(|_| HashMap::new(), Script::hints);
+        let program = Program::build(flat, &project.library, &hints, &mut diagnostics);
+        diagnostics.or(())?;
+        let policy = Policy::bind(&manifest, &program, &project.library, &mut diagnostics);
+        let name = manifest.name.as_ref().map_or(definition.name, |name| name.get_ref().trim().to_owned());
+        diagnostics.or((Plant { name, project, system, manifest, program, policy }, script?))
+    }
+
+    pub fn library(&self) -> &Library {
+        &self.project.library
+    }
+
+    pub fn flat(&self) -> &FlatSystem {
+        self.program.flat()
+    }
+
+    /// What stops agents from running this plant, though it runs offline.
+    pub fn deployable(&self) -> Result<(), Diagnostics> {
+        let flat = self.flat();
+        let mut diagnostics = Diagnostics::default();
+        let mut refused = std::collections::HashSet::new();
+        for (id, block) in flat.ids().zip(&flat.blocks) {
+            let ty = &block.ty.definition;
+            if let (Body::Opaque(reason), None) = (&ty.body, self.manifest.binding(&ty.name))
+                && refused.insert(&ty.name)
+            {
+                diagnostics.push(
+                    Diagnostic::new(
+                        Code::NotDeployable,
+                        &block.at,
+                        format!("{} is of type {}, which cannot be run because {reason}", block.name, ty.name),
+                    )
+                    .help(format!(
+                        "to drive it with `trigger`, add {} = \"environment\" under [bindings] in the manifest",
+                        ty.name
+                    )),
+                );
+            }
+            let sources = block.inputs.iter().filter_map(|input| Some(input.source.as_ref()?.output));
+            if let Some(far) = block
+                .targets
+                .iter()
+                .flatten()
+                .copied()
+                .chain(sources)
+                .find(|port| flat.device_of(port.block) != flat.device_of(id))
+            {
+                let message = format!(
+                    "{} on {} is connected to {} on {}",
+                    block.name,
+                    flat.device_of(id),
+                    flat.port_name(far),
+                    flat.device_of(far.block)
+                );
+                diagnostics.push(
+                    Diagnostic::new(Code::NotDeployable, &block.at, message)
+                        .help("agents do not connect devices; map both blocks to one"),
+                );
+            }
+        }
+        for goal in self.policy.goals.iter().filter(|goal| goal.devices(flat).len() > 1) {
+            let message = format!("goal {} reads values from {}", goal.name, goal.devices(flat).join(" and "));
+            diagnostics
+                .push(Diagnostic::new(Code::NotDeployable, &goal.at, message).help("a monitor runs on one device"));
+        }
+        diagnostics.or(())
+    }
+}
+
+impl Policy {
+    fn bind(manifest: &Manifest, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Policy {
+        let flat = program.flat();
+        let mut policy = Policy::default();
+        let problem =
+            |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
+        for goal in &manifest.goals {
+            let name = goal.name.get_ref().trim();
+            if name.is_empty() || policy.goals.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {
+                diagnostics.push(problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
+            }
+            policy.goals.extend(diagnostics.take(Goal::bind(
+                name,
+                goal.never.get_ref(),
+                &manifest.locate(&goal.never),
+                program,
+                library,
+            )));
+        }
+        let events = |setting: &Setting| {
+            sent_events(flat, setting.get_ref()).map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)))
+        };
+        for setting in &manifest.adaptation.protected {
+            policy.protected.extend(diagnostics.take(events(setting)).unwrap_or_default());
+        }
+        for setting in &manifest.adaptation.controllable {
+            let events = diagnostics.take(events(setting)).unwrap_or_default();
+            if events.iter().any(|event| policy.protected.contains(event)) {
+                diagnostics.push(problem(setting, format!("{} is both controllable and protected", setting.get_ref())));
+            }
+            policy.controllable.extend(events);
+        }
+        for name in manifest
+            .devices
+            .keys()
+            .filter(|name| !flat.devices().iter().any(|own| own.eq_ignore_ascii_case(name.get_ref())))
+        {
+            diagnostics.push(problem(name, format!("no block runs on a device named {}", name.get_ref())).suggest(
+                name.get_ref(),
+                "the devices are",
+                flat.devices(),
+            ));
+        }
+        policy
+    }
+}
+
+/// The output events that a name in the manifest means. An input event stands for all that are connected to it.
+fn sent_events(flat: &FlatSystem, name: &str) -> Result<Vec<Port>, waterbear_model::NameError> {
+    flat.ports(name, &[PortKind::EventOutput]).or_else(|error| {
+        let inputs = flat.ports(name, &[PortKind::EventInput]).map_err(|_| error)?;
+        let outputs = flat.ids().flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
+        Ok(outputs
+            .filter(|output| flat.block(output.block).targets[output.index].iter().any(|to| inputs.contains(to)))
+            .collect())
+    })
+}

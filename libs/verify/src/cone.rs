@@ -1,0 +1,83 @@
+//! Which blocks can influence which.
+
+use waterbear_engine::Program;
+use waterbear_model::{BlockId, FlatSystem, Port, PortKind};
+
+/// A set of blocks, by position.
+pub(crate) type Blocks = Vec<bool>;
+
+pub(crate) struct Influence<'a> {
+    flat: &'a FlatSystem,
+    /// For each block, those that it sends events or data to, and those that it gets them from.
+    receivers: Vec<Vec<BlockId>>,
+    senders: Vec<Vec<BlockId>>,
+    /// The events of each enforcer. What it does with one can depend on all the others.
+    coupled: Vec<&'a [Port]>,
+}
+
+impl<'a> Influence<'a> {
+    /// Takes in the enforcers of every program given. They are all of one system.
+    pub(crate) fn new(programs: [&'a Program; 2]) -> Influence<'a> {
+        let flat = programs[0].flat();
+        let (mut receivers, mut senders) = (vec![Vec::new(); flat.blocks.len()], vec![Vec::new(); flat.blocks.len()]);
+        for (id, block) in flat.ids().zip(&flat.blocks) {
+            let events = block.targets.iter().flatten().map(|target| (id, target.block));
+            let data = block.inputs.iter().filter_map(|input| Some((input.source.as_ref()?.output.block, id)));
+            for (from, to) in events.chain(data) {
+                receivers[from.index()].push(to);
+                senders[to.index()].push(from);
+            }
+        }
+        let coupled =
+            programs.into_iter().flat_map(Program::attachments).map(|attachment| &attachment.events[..]).collect();
+        Influence { flat, receivers, senders, coupled }
+    }
+
+    /// The blocks that get an event or the data that it is WITH.
+    fn direct(&self, event: Port) -> impl Iterator<Item = BlockId> {
+        let reads = move |block: &BlockId| {
+            let sources = self.flat.block(*block).inputs.iter().filter_map(|input| input.source.as_ref());
+            sources.into_iter().any(|source| {
+                source.output.kind == PortKind::Output && self.flat.with(event).any(|own| own == source.output)
+            })
+        };
+        let readers = self.receivers[event.block.index()].iter().copied().filter(reads);
+        self.flat.block(event.block).targets[event.index].iter().map(|target| target.block).chain(readers)
+    }
+
+    /// The blocks whose behaviour can depend on what becomes of these events.
+    pub(crate) fn downstream(&self, events: &[Port]) -> Blocks {
+        let mut reached = vec![false; self.flat.blocks.len()];
+        let mut pending: Vec<BlockId> = events.iter().flat_map(|event| self.direct(*event)).collect();
+        let mut waiting = self.coupled.clone();
+        loop {
+            spread(&mut reached, pending, &self.receivers);
+            let stirred =
+                |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()] || events.contains(event));
+            pending = waiting.extract_if(.., stirred).flatten().flat_map(|event| self.direct(*event)).collect();
+            if pending.is_empty() {
+                return reached;
+            }
+        }
+    }
+
+    /// These blocks, and all that their behaviour can depend on.
+    pub(crate) fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Blocks {
+        let mut reached = vec![false; self.flat.blocks.len()];
+        let (mut pending, mut waiting): (Vec<BlockId>, _) = (blocks.into_iter().collect(), self.coupled.clone());
+        while !pending.is_empty() {
+            spread(&mut reached, pending, &self.senders);
+            let involved = |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()]);
+            pending = waiting.extract_if(.., involved).flatten().map(|event| event.block).collect();
+        }
+        reached
+    }
+}
+
+fn spread(reached: &mut [bool], mut pending: Vec<BlockId>, neighbours: &[Vec<BlockId>]) {
+    while let Some(block) = pending.pop() {
+        if !std::mem::replace(&mut reached[block.index()], true) {
+            pending.extend(&neighbours[block.index()]);
+        }
+    }
+}

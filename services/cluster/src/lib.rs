@@ -1,0 +1,17 @@
+//! What every role shares: who is in the cluster, how to call them, signed votes, and typed access to the repository.
+
+mod catalog;
+mod directory;
+mod disk;
+mod peers;
+mod records;
+mod repository;
+mod votes;
+
+pub use catalog::{Catalog, blocking, bundle, contracts, device_changes, unbundle};
+pub use directory::{Directory, Node, Voter};
+pub use disk::{claim_folder, write_private};
+pub use peers::{Link, MAX_MESSAGE_BYTES, Peers, Token, cause, within};
+pub use records::{Keys, hash, now_us, random_id, step};
+pub use repository::{Repository, Stored, Transaction, Watcher};
+pub use votes::{PublicKey, Role, SecretKey, Tally};

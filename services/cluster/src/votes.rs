@@ -1,0 +1,212 @@
+//! Signing votes, and counting them.
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use waterbear_proto::{Plan, Refusal, Verdict, Vote};
+
+use crate::directory::Voter;
+use crate::records::{hash, random_bytes};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Validator,
+    Device,
+}
+
+fn key_bytes(text: &str) -> Result<[u8; 32], String> {
+    hex::decode(text)
+        .ok()
+        .and_then(|bytes| bytes.try_into().ok())
+        .ok_or_else(|| "a key is 64 hexadecimal digits".to_owned())
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct PublicKey(VerifyingKey);
+
+impl TryFrom<String> for PublicKey {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        VerifyingKey::from_bytes(&key_bytes(&text)?)
+            .map(PublicKey)
+            .map_err(|_| "this is not an Ed25519 public key".to_owned())
+    }
+}
+
+impl From<PublicKey> for String {
+    fn from(key: PublicKey) -> String {
+        hex::encode(key.0.as_bytes())
+    }
+}
+
+/// It has no `Debug`, so that it cannot end up in a log.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct SecretKey(SigningKey);
+
+impl TryFrom<String> for SecretKey {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        key_bytes(&text).map(|bytes| SecretKey(SigningKey::from_bytes(&bytes)))
+    }
+}
+
+impl From<SecretKey> for String {
+    fn from(key: SecretKey) -> String {
+        hex::encode(key.0.to_bytes())
+    }
+}
+
+fn signed_bytes(role: Role, vote: &Vote) -> Vec<u8> {
+    let context: &[u8] = match role {
+        Role::Validator => b"waterbear.v1 validator vote\0",
+        Role::Device => b"waterbear.v1 device vote\0",
+    };
+    [context, &Vote { signature: Vec::new(), ..vote.clone() }.encode_to_vec()].concat()
+}
+
+impl SecretKey {
+    pub fn generate() -> SecretKey {
+        SecretKey(SigningKey::from_bytes(&random_bytes()))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key())
+    }
+
+    pub fn vote(&self, role: Role, voter: &str, plan: &Plan, verdict: Verdict, reason: impl Into<String>) -> Vote {
+        let vote = Vote {
+            voter: voter.to_owned(),
+            plan: hash(plan),
+            verdict: verdict.into(),
+            reason: reason.into(),
+            signature: Vec::new(),
+        };
+        Vote { signature: self.0.sign(&signed_bytes(role, &vote)).to_bytes().to_vec(), ..vote }
+    }
+}
+
+/// The votes of some voters on one plan. Each voter counts once, and only with its own signature on this very plan.
+#[derive(Debug)]
+pub struct Tally {
+    role: Role,
+    voters: usize,
+    yes: usize,
+    /// The genuine votes that are not a yes.
+    against: Vec<Vote>,
+    /// What is wrong with each of the other voters.
+    missing: Vec<String>,
+}
+
+impl Tally {
+    pub fn count(role: Role, voters: &[Voter], plan: &Plan, votes: &[Vote]) -> Tally {
+        let digest = hash(plan);
+        let mut tally = Tally { role, voters: voters.len(), yes: 0, against: Vec::new(), missing: Vec::new() };
+        for voter in voters {
+            let genuine = |vote: &&Vote| {
+                let signature = Signature::from_slice(&vote.signature);
+                vote.plan == digest
+                    && signature.is_ok_and(|own| voter.key.0.verify_strict(&signed_bytes(role, vote), &own).is_ok())
+            };
+            let claimed: Vec<&Vote> = votes.iter().filter(|vote| vote.voter == voter.name).collect();
+            match claimed.iter().copied().find(genuine) {
+                Some(vote) if vote.verdict() == Verdict::Valid => tally.yes += 1,
+                Some(vote) => tally.against.push(vote.clone()),
+                None if claimed.is_empty() => tally.missing.push(format!("{} did not answer", voter.name)),
+                None => tally.missing.push(format!("the vote in the name of {} has a forged signature", voter.name)),
+            }
+        }
+        tally
+    }
+
+    /// A majority of the validators, or all of the devices.
+    fn needed(&self) -> usize {
+        if self.role == Role::Validator { self.voters / 2 + 1 } else { self.voters }
+    }
+
+    pub fn passed(&self) -> bool {
+        self.yes >= self.needed()
+    }
+
+    /// Whether no vote that is still missing can change the outcome.
+    pub fn settled(&self) -> bool {
+        self.passed() || self.yes + self.missing.len() < self.needed()
+    }
+
+    /// The count if the plan has passed, and otherwise why not.
+    pub fn outcome(&self) -> Result<String, (Refusal, String)> {
+        let count = format!(
+            "{} of {} {}",
+            self.yes,
+            self.voters,
+            if self.role == Role::Validator { "validators" } else { "devices" }
+        );
+        if self.passed() {
+            return Ok(format!("{count} in favour"));
+        }
+        let objection = |vote: &Vote| match (self.role, vote.verdict()) {
+            (Role::Device, _) => format!("{} vetoes it: {}", vote.voter, vote.reason),
+            (_, Verdict::Unknown) => format!("it could not be verified: {}", vote.reason),
+            _ => vote.reason.clone(),
+        };
+        let mut reasons: Vec<String> = self.against.iter().map(objection).chain(self.missing.iter().cloned()).collect();
+        reasons.dedup();
+        let (refusal, lack) = match self.role {
+            Role::Validator => (Refusal::NotValid, "no majority"),
+            Role::Device => (Refusal::Vetoed, "not unanimous"),
+        };
+        Err((
+            if self.settled() { refusal } else { Refusal::Unanswered },
+            format!("{} ({lack}: {count} in favour)", reasons.join("; ")),
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn electorate() -> (Vec<Voter>, Vec<SecretKey>) {
+        let keys: Vec<SecretKey> = (1..=3).map(|seed| SecretKey(SigningKey::from_bytes(&[seed; 32]))).collect();
+        let voter =
+            |(name, key): (&str, &SecretKey)| Voter { name: name.into(), address: String::new(), key: key.public() };
+        (["a", "b", "c"].into_iter().zip(&keys).map(voter).collect(), keys)
+    }
+
+    #[test]
+    fn only_genuine_valid_votes_on_this_plan_make_a_majority() {
+        let ((voters, keys), plan) = (electorate(), Plan { id: 1, ..Plan::default() });
+        let vote = |key: usize, name, verdict| keys[key].vote(Role::Validator, name, &plan, verdict, "");
+        let passes = |second: Vote| {
+            Tally::count(Role::Validator, &voters, &plan, &[vote(0, "a", Verdict::Valid), second]).passed()
+        };
+
+        assert!(passes(vote(1, "b", Verdict::Valid)));
+        assert!(!passes(vote(0, "a", Verdict::Valid)), "a second vote of one voter");
+        assert!(!passes(vote(0, "b", Verdict::Valid)), "another's key");
+        assert!(!passes(vote(1, "d", Verdict::Valid)), "an unregistered voter");
+        assert!(!passes(vote(1, "b", Verdict::Unknown)), "unknown is not a yes");
+        assert!(
+            !passes(Vote { verdict: Verdict::Valid.into(), ..vote(1, "b", Verdict::Invalid) }),
+            "an altered verdict"
+        );
+        assert!(!passes(keys[1].vote(Role::Validator, "b", &Plan::default(), Verdict::Valid, "")), "another plan");
+        assert!(!passes(keys[1].vote(Role::Device, "b", &plan, Verdict::Valid, "")), "another role");
+    }
+
+    #[test]
+    fn devices_must_all_agree() {
+        let ((voters, keys), plan) = (electorate(), Plan::default());
+        let vote = |at: usize, verdict| keys[at].vote(Role::Device, &voters[at].name, &plan, verdict, "no room");
+        let outcome = |last: Option<Vote>| {
+            let votes: Vec<Vote> = [vote(0, Verdict::Valid), vote(1, Verdict::Valid)].into_iter().chain(last).collect();
+            Tally::count(Role::Device, &voters, &plan, &votes).outcome().map_err(|(refusal, _)| refusal)
+        };
+        assert_eq!(outcome(Some(vote(2, Verdict::Valid))), Ok("3 of 3 devices in favour".to_owned()));
+        assert_eq!(outcome(Some(vote(2, Verdict::Invalid))), Err(Refusal::Vetoed));
+        assert_eq!(outcome(None), Err(Refusal::Unanswered));
+    }
+}

@@ -1,0 +1,14 @@
+//! Strategy enactment: takes incidents to plans, and plans through both votes to the devices.
+//!
+//! The manager keeps nothing in memory. Each step reads a record, acts, and writes the record back only if nobody else
+//! has, so another manager can take over between any two steps, and a deposed one can do no harm.
+
+mod enactment;
+mod escalation;
+mod manager;
+mod operator;
+mod proposal;
+mod status;
+
+pub use manager::manage;
+pub use operator::OperatorService;

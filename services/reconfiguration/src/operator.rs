@@ -1,0 +1,196 @@
+//! The service that client commands call.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tokio_stream::{Stream, StreamExt, StreamMap};
+use tonic::{Request, Response, Status};
+use waterbear_cluster::{Catalog, Keys, Link, Repository, blocking, cause, hash};
+use waterbear_model::{Diagnostic, Diagnostics, PortKind};
+use waterbear_proto::agent_client::AgentClient;
+use waterbear_proto::operator_server::Operator;
+use waterbear_proto::propose_request::Change;
+use waterbear_proto::*;
+
+use crate::enactment::{enter, refuse, tidy};
+use crate::proposal::Proposal;
+
+const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct OperatorService(pub Catalog);
+
+/// A device that is away is not this node's failure, so the client must not try another node.
+fn from_device<T>(device: &str, answer: Result<T, Status>) -> Result<T, Status> {
+    answer.map_err(|status| {
+        match std::error::Error::source(&status).is_some() || status.code() == tonic::Code::Unavailable {
+            true => Status::failed_precondition(format!("{device} does not answer: {}", cause(&status))),
+            false => status,
+        }
+    })
+}
+
+impl OperatorService {
+    fn repository(&self, plant: &str) -> Result<&Repository, Status> {
+        let own = &self.0.repository().peers.directory.plant;
+        if own == plant {
+            Ok(self.0.repository())
+        } else {
+            Err(Status::not_found(format!("this cluster runs {own}, not {plant}")))
+        }
+    }
+
+    /// The current configuration, or the one whose hash starts with `wanted`.
+    async fn starting_point(&self, repository: &Repository, wanted: &str) -> Result<Configuration, Status> {
+        let current = repository.configuration().await?.value;
+        if hash(&current).starts_with(wanted) {
+            return Ok(current);
+        }
+        let records: Vec<PlanRecord> = repository.list(&repository.keys.series(Keys::PLANS)).await?;
+        let earlier =
+            records.into_iter().filter_map(|record| record.plan?.from).find(|own| hash(own).starts_with(wanted));
+        earlier.ok_or_else(|| Status::not_found(format!("this plant has never been in configuration {wanted}")))
+    }
+
+    /// The contracts in a file, and the warnings about them.
+    async fn read_contracts(&self, project: &str, file: ContractFile) -> Result<(Vec<Contract>, Vec<String>), Status> {
+        let plant = self.0.plant(project).await?;
+        blocking(move || {
+            let render = |own: &Diagnostic| {
+                own.render(
+                    file.text
+                        .lines()
+                        .nth((own.at.line as usize).saturating_sub(1))
+                        .filter(|_| *own.at.file == file.path),
+                )
+            };
+            let refusal = |errors: Diagnostics| {
+                Status::invalid_argument(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"))
+            };
+            let contracts = waterbear_enforce::Contract::parse(&file.text, &file.path).map_err(refusal)?;
+            let warnings = plant.configure(&contracts, None).map_err(refusal)?.warnings;
+            let stored =
+                |own: waterbear_enforce::Contract| Contract { name: own.name, text: own.text, goal: String::new() };
+            Ok((contracts.into_iter().map(stored).collect(), warnings.iter().map(render).collect()))
+        })
+        .await?
+    }
+
+    /// The agent of the device that has this port. It needs no leader once this node has read the project.
+    async fn agent_of(
+        &self,
+        target: Option<&DeviceRequest>,
+        port: &str,
+        kinds: &[PortKind],
+    ) -> Result<(AgentClient<Link>, DeviceRequest), Status> {
+        let peers = &self.repository(target.map_or("", |target| &target.plant))?.peers;
+        let plant = self.0.plant(&peers.directory.project).await?;
+        let ports = plant.flat().ports(port, kinds).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let device = plant.flat().device_of(ports[0].block);
+        if ports.iter().any(|own| plant.flat().device_of(own.block) != device) {
+            return Err(Status::invalid_argument(format!(
+                "{port} leads to several devices; name the port of one block"
+            )));
+        }
+        peers.agent(device)
+    }
+}
+
+#[tonic::async_trait]
+impl Operator for OperatorService {
+    type TraceStream = Pin<Box<dyn Stream<Item = Result<TraceResponse, Status>> + Send>>;
+
+    async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
+        let ProposeRequest { plant, request_id, change, from } = request.into_inner();
+        let repository = self.repository(&plant)?;
+        let request_id = if request_id.is_empty() { waterbear_cluster::random_id() } else { request_id };
+        let alias = repository.get(&repository.keys.alias(Keys::PLANS, &format!("request-{request_id}"))).await?;
+        if alias.revision != 0 {
+            return Ok(Response::new(ProposeResponse { plan: alias.value, warnings: Vec::new() }));
+        }
+        let from = self.starting_point(repository, &from).await?;
+        let (proposal, warnings) =
+            match change.ok_or_else(|| Status::invalid_argument("the request names no change"))? {
+                Change::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
+                Change::Enforce(file) => {
+                    let (contracts, warnings) = self.read_contracts(&from.project, file).await?;
+                    (Proposal::enforce(from, contracts), warnings)
+                }
+            };
+        Ok(Response::new(ProposeResponse { plan: proposal.record(&self.0, &alias).await?, warnings }))
+    }
+
+    async fn follow(&self, request: Request<FollowRequest>) -> Result<Response<PlanRecord>, Status> {
+        let FollowRequest { plant, plan, known_steps } = request.into_inner();
+        let (repository, deadline) = (self.repository(&plant)?, Instant::now() + FOLLOW_LIMIT);
+        let mut watcher = repository.watch(&repository.keys.record(Keys::PLANS, plan));
+        loop {
+            let record: PlanRecord = repository.record(Keys::PLANS, plan).await?.value;
+            if record.steps.len() > known_steps as usize || Instant::now() >= deadline {
+                return Ok(Response::new(record));
+            }
+            watcher.changed(FOLLOW_LIMIT / 3).await;
+        }
+    }
+
+    async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<PlanRecord>, Status> {
+        let DecideRequest { plant, plan, approve } = request.into_inner();
+        let repository = self.repository(&plant)?;
+        let decide = |record: &mut PlanRecord| {
+            let approved = record.steps.iter().any(|step| step.name == "approved");
+            match record.state() {
+                PlanState::AwaitingApproval if approve => {
+                    enter(record, PlanState::Certified, "approved", "by an operator")
+                }
+                PlanState::AwaitingApproval => {
+                    refuse(record, (Refusal::Rejected, "an operator rejected it".to_owned()))
+                }
+                // The same decision again, as after a lost reply.
+                _ if if approve { approved } else { record.refusal() == Refusal::Rejected } => {}
+                _ => {
+                    let last = record
+                        .steps
+                        .last()
+                        .map_or(String::new(), |step| format!("; it is {}: {}", step.name, step.detail));
+                    return Err(Status::failed_precondition(format!("plan {plan} does not await approval{last}")));
+                }
+            }
+            Ok(tidy(record, &repository.keys))
+        };
+        repository.update(Keys::PLANS, plan, decide).await.map(Response::new)
+    }
+
+    async fn status(&self, request: Request<PlantRequest>) -> Result<Response<StatusResponse>, Status> {
+        crate::status::status(self.repository(&request.get_ref().plant)?).await.map(Response::new)
+    }
+
+    async fn history(&self, request: Request<PlantRequest>) -> Result<Response<HistoryResponse>, Status> {
+        let repository = self.repository(&request.get_ref().plant)?;
+        Ok(Response::new(HistoryResponse { plans: repository.list(&repository.keys.series(Keys::PLANS)).await? }))
+    }
+
+    async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {
+        let request = request.into_inner();
+        let (mut agent, target) = self
+            .agent_of(request.target.as_ref(), &request.event, &[PortKind::EventInput, PortKind::EventOutput])
+            .await?;
+        from_device(&target.device.clone(), agent.trigger(TriggerRequest { target: Some(target), ..request }).await)
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
+        let request = request.into_inner();
+        let (mut agent, target) =
+            self.agent_of(request.target.as_ref(), &request.port, &[PortKind::Output, PortKind::Input]).await?;
+        from_device(&target.device.clone(), agent.read(ReadRequest { target: Some(target), ..request }).await)
+    }
+
+    async fn trace(&self, request: Request<PlantRequest>) -> Result<Response<Self::TraceStream>, Status> {
+        let peers = &self.repository(&request.get_ref().plant)?.peers;
+        let mut streams = StreamMap::new();
+        for device in &peers.directory.devices {
+            let (mut agent, target) = peers.agent(&device.name)?;
+            streams.insert(device.name.clone(), from_device(&device.name, agent.trace(target).await)?.into_inner());
+        }
+        Ok(Response::new(Box::pin(streams.map(|(device, line)| from_device(&device, line)))))
+    }
+}

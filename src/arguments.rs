@@ -1,0 +1,203 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use waterbear_engine::Time;
+
+use crate::hosting::Role;
+
+/// Keeps IEC 61499 plants meeting their goals without stopping them
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 done or holds, 1 errors or a refusal, 2 wrong usage, 3 a limit was reached."
+)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// The address and credentials of a running plant, for the commands that act on one
+    #[arg(long, global = true, value_name = "FILE", default_value = ".waterbear/client.toml")]
+    pub config: PathBuf,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a plant through a fault in real time, and watch it adapt
+    Demo(Demo),
+    /// Report every problem in a project
+    Check {
+        /// A folder or a system file
+        project: PathBuf,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run a project in virtual time and print its trace
+    Run(Run),
+    /// Write a copy of a project with a contract's enforcer wired in
+    Enforcer {
+        /// A folder or a system file
+        project: PathBuf,
+        /// Several contracts give a composite enforcer, which an event passes in this order
+        #[arg(required = true, value_name = "CONTRACT")]
+        contracts: Vec<PathBuf>,
+        /// A folder that is new or empty
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
+    /// Print a contract that enforces the manifest's goals
+    Synthesize {
+        /// A folder or a system file
+        project: PathBuf,
+    },
+    /// Run a project with every service and one agent per device, in one process
+    Up(Up),
+    /// Make the keys and files for a plant whose nodes and agents are separate processes
+    Enrol(Enrol),
+    /// Run one node of a cluster
+    Serve {
+        #[command(flatten)]
+        member: Member,
+        /// The roles that this node takes
+        #[arg(long, value_delimiter = ',', default_value = "knowledge,generation,validation,reconfiguration")]
+        roles: Vec<Role>,
+    },
+    /// Run one device of a cluster
+    Agent {
+        #[command(flatten)]
+        member: Member,
+    },
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Put a contract in force on the running plant
+    Enforce {
+        contract: PathBuf,
+        #[command(flatten)]
+        start: Start,
+    },
+    /// Take a contract out of force; the events that it holds are delivered
+    Lift {
+        name: String,
+        #[command(flatten)]
+        start: Start,
+    },
+    /// Send an event, and return when its chain has ended
+    Trigger {
+        port: String,
+        #[arg(value_name = "NAME=VALUE")]
+        values: Vec<String>,
+    },
+    /// Print the value of a data port
+    Read { port: String },
+    /// Show the plant's goals, contracts, devices and incidents
+    Status {
+        #[arg(long)]
+        json: bool,
+    },
+    /// List every plan with its votes, oldest first
+    History {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the running plant's trace
+    Watch,
+    /// Let a plan that awaits approval go ahead
+    Approve { id: u64 },
+    /// Refuse a plan that awaits approval
+    Reject { id: u64 },
+}
+
+#[derive(Args)]
+pub struct Start {
+    /// Go ahead only if the plant is still in this configuration, as `status` shows it
+    #[arg(long, value_name = "HASH")]
+    pub from: Option<String>,
+}
+
+fn time(text: &str) -> Result<Time, String> {
+    Time::parse(text).ok_or_else(|| "expected a time such as 250ms, 10s or 1h30m".to_owned())
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.strip_prefix("localhost:").map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+    text.parse().map_err(|_| "expected an address such as 127.0.0.1:7400".to_owned())
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// A folder or a system file
+    pub project: PathBuf,
+    /// Events to send, one to a line: `250ms Counter.CU PV=3`
+    #[arg(long, value_name = "FILE")]
+    pub input: Option<PathBuf>,
+    /// How long to run; without it, until the input is used up and no event is queued
+    #[arg(long = "for", value_name = "TIME", value_parser = time)]
+    pub duration: Option<Time>,
+    /// A contract to enforce; an event passes several in the order given
+    #[arg(long = "contract", value_name = "FILE")]
+    pub contracts: Vec<PathBuf>,
+    /// Give up after this many events at one instant
+    #[arg(long, value_name = "N", default_value_t = 1_000_000)]
+    pub max_chain: u64,
+}
+
+#[derive(Args)]
+pub struct Demo {
+    /// A built-in plant, or a project whose manifest has a [scenario]
+    #[arg(default_value = "cylinders")]
+    pub plant: String,
+    #[arg(long)]
+    pub json: bool,
+    /// Leave the plant running afterwards
+    #[arg(long)]
+    pub keep: bool,
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// A folder or a system file
+    pub project: PathBuf,
+    /// Where the contracts in force, the history and the keys are kept
+    #[arg(long, value_name = "DIR", default_value = ".waterbear")]
+    pub data: PathBuf,
+    /// Port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    pub listen: SocketAddr,
+    /// Start a changed project even though that ends the contracts in force
+    #[arg(long)]
+    pub replace: bool,
+    #[arg(long, value_name = "ADDR", hide = true)]
+    pub console: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Enrol {
+    /// A folder or a system file
+    pub project: PathBuf,
+    /// A folder that is new or empty
+    #[arg(long, value_name = "DIR")]
+    pub out: PathBuf,
+    /// Where a node listens; without any, three nodes on free loopback ports
+    #[arg(long = "node", value_name = "HOST:PORT")]
+    pub nodes: Vec<String>,
+    /// Where a device's agent listens; otherwise on a free loopback port
+    #[arg(long = "device", value_name = "NAME=HOST:PORT")]
+    pub devices: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Member {
+    /// The file that `enrol` wrote for this node or device
+    pub enrolment: PathBuf,
+    /// By default, a folder beside that file and named like it
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// By default, the address that was enrolled
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+}

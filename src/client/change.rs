@@ -1,0 +1,107 @@
+//! Asks for a change, and follows its plan to the end.
+
+use std::time::{Duration, Instant};
+
+use waterbear_cluster::{hash, random_id};
+use waterbear_proto::propose_request::Change;
+use waterbear_proto::*;
+
+use super::Client;
+use crate::output::Outcome;
+
+/// How often a change is proposed anew when another gets in first.
+const ATTEMPTS: usize = 20;
+/// How long to wait for devices to switch once a plan is committed.
+const SWITCH_PATIENCE: Duration = Duration::from_secs(30);
+
+fn was_held_for_approval(record: &PlanRecord) -> bool {
+    record.steps.iter().any(|step| step.name == "waiting")
+}
+
+impl Client {
+    pub(super) async fn change(&self, change: Change, from: Option<String>) -> anyhow::Result<Outcome> {
+        let mut attempts = if from.is_some() { 1 } else { ATTEMPTS };
+        loop {
+            let request = ProposeRequest {
+                plant: self.plant(),
+                request_id: random_id(),
+                change: Some(change.clone()),
+                from: from.clone().unwrap_or_default(),
+            };
+            let proposed =
+                self.call(request, |mut client, request| async move { client.propose(request).await }).await?;
+            proposed.warnings.iter().for_each(|warning| tell!("{warning}"));
+            if proposed.plan == 0 {
+                say!("already in force; nothing changes");
+                return Ok(Outcome::Done);
+            }
+            let record = self.follow(proposed.plan, PlanRecord::default()).await?;
+            attempts -= 1;
+            if record.refusal() != Refusal::Outdated || attempts == 0 || was_held_for_approval(&record) {
+                return Ok(conclude(&record));
+            }
+            tell!("another change got in first; proposing this one again");
+        }
+    }
+
+    pub(super) async fn decide(&self, plan: u64, approve: bool) -> anyhow::Result<Outcome> {
+        let request = DecideRequest { plant: self.plant(), plan, approve };
+        let record = self.call(request, |mut client, request| async move { client.decide(request).await }).await?;
+        if !approve {
+            say!("plan {plan} is rejected");
+            return Ok(Outcome::Done);
+        }
+        Ok(conclude(&self.follow(plan, record).await?))
+    }
+
+    /// Prints each step after those in `record`.
+    async fn follow(&self, plan: u64, mut record: PlanRecord) -> anyhow::Result<PlanRecord> {
+        let mut last_step = Instant::now();
+        loop {
+            let overdue = record.state() == PlanState::Committed && last_step.elapsed() > SWITCH_PATIENCE;
+            if overdue || matches!(record.state(), PlanState::Enacted | PlanState::Refused) {
+                return Ok(record);
+            }
+            let known = record.steps.len();
+            let request = FollowRequest { plant: self.plant(), plan, known_steps: known as u32 };
+            record = self
+                .call(request, |mut client, request| async move { client.follow(request).await })
+                .await
+                .map_err(|status| {
+                    anyhow::anyhow!(
+                        "lost track of plan {plan}, which may still go ahead; `history` will show it: {}",
+                        status.message()
+                    )
+                })?;
+            for step in record.steps.iter().skip(known).filter(|step| step.name != "refused") {
+                tell!("{:<10} {}", step.name, step.detail);
+                last_step = Instant::now();
+            }
+        }
+    }
+}
+
+fn conclude(record: &PlanRecord) -> Outcome {
+    let plan = record.plan.clone().unwrap_or_default();
+    let undecided = |vote: &Vote| vote.verdict() == Verdict::Unknown;
+    match record.state() {
+        PlanState::Enacted => {
+            say!(
+                "plan {} ({}) is enacted; the configuration is {:.12}",
+                plan.id,
+                plan.summary,
+                hash(&plan.to.unwrap_or_default())
+            );
+            Outcome::Done
+        }
+        PlanState::Refused => {
+            tell!("error: plan {} ({}) is refused: {}", plan.id, plan.summary, record.reason);
+            let limit_reached = record.refusal() == Refusal::NotValid && record.validator_votes.iter().all(undecided);
+            if limit_reached { Outcome::Unknown } else { Outcome::Failed }
+        }
+        _ => {
+            tell!("error: plan {} is committed, but a device has not switched yet; it will when it is back", plan.id);
+            Outcome::Unknown
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Commands that act on a running plant.
+
+mod change;
+mod views;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::ensure;
+use tonic::{Response, Status, Streaming};
+use waterbear_cluster::{Link, MAX_MESSAGE_BYTES, Peers, random_id};
+use waterbear_model::read_text;
+use waterbear_proto::operator_client::OperatorClient;
+use waterbear_proto::propose_request::Change;
+use waterbear_proto::*;
+
+pub use self::views::incident_json;
+use crate::arguments::ClientCommand;
+use crate::hosting::read_toml;
+use crate::output::Outcome;
+
+/// Longer than a node tries to reach the repository, and than a long event chain takes.
+const CALL_LIMIT: Duration = Duration::from_secs(60);
+
+pub struct Client(Peers);
+
+impl Client {
+    pub fn open(config: &Path) -> anyhow::Result<Client> {
+        ensure!(
+            config.exists(),
+            "there is no {}; start a plant with `waterbear up PROJECT`, or name its client.toml with --config",
+            config.display()
+        );
+        Peers::new(read_toml(config)?).map(Client).map_err(|reason| anyhow::anyhow!("{}: {reason}", config.display()))
+    }
+
+    fn plant(&self) -> String {
+        self.0.directory.plant.clone()
+    }
+
+    fn target(&self) -> Option<DeviceRequest> {
+        Some(DeviceRequest { plant: self.plant(), device: String::new() })
+    }
+
+    async fn call<R: Clone, T, F>(&self, request: R, method: impl Fn(OperatorClient<Link>, R) -> F) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.0
+            .any(CALL_LIMIT, |link| {
+                method(OperatorClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone())
+            })
+            .await
+    }
+
+    pub async fn status(&self) -> Result<StatusResponse, Status> {
+        self.call(
+            PlantRequest { plant: self.plant() },
+            |mut client, request| async move { client.status(request).await },
+        )
+        .await
+    }
+
+    /// Returns the faults that the event's chain caused.
+    pub async fn trigger(&self, event: String, values: Vec<String>) -> Result<Vec<String>, Status> {
+        let request = TriggerRequest { target: self.target(), event, values, request_id: random_id() };
+        Ok(self.call(request, |mut client, request| async move { client.trigger(request).await }).await?.faults)
+    }
+
+    pub async fn trace(&self) -> Result<Streaming<TraceResponse>, Status> {
+        self.call(
+            PlantRequest { plant: self.plant() },
+            |mut client, request| async move { client.trace(request).await },
+        )
+        .await
+    }
+
+    async fn watch(&self) -> anyhow::Result<()> {
+        use std::io::Write;
+        let mut trace = self.trace().await?;
+        while let Some(line) = trace
+            .message()
+            .await
+            .map_err(|status| anyhow::anyhow!("the trace has ended: {}", waterbear_cluster::cause(&status)))?
+        {
+            if line.missed > 0 {
+                tell!(
+                    "warning: {} lines of the trace were skipped, because they came faster than they were read",
+                    line.missed
+                );
+            } else if !line.json.is_empty() && writeln!(std::io::stdout(), "{}", line.json).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Outcome> {
+    let client = Client::open(config)?;
+    match command {
+        ClientCommand::Enforce { contract, start } => {
+            let file = ContractFile { text: read_text(&contract)?, path: contract.to_string_lossy().into_owned() };
+            return client.change(Change::Enforce(file), start.from).await;
+        }
+        ClientCommand::Lift { name, start } => return client.change(Change::Lift(name), start.from).await,
+        ClientCommand::Approve { id } => return client.decide(id, true).await,
+        ClientCommand::Reject { id } => return client.decide(id, false).await,
+        ClientCommand::Trigger { port, values } => {
+            let faults = client.trigger(port, values).await?;
+            faults.iter().for_each(|fault| tell!("fault: {fault}"));
+            return Ok(if faults.is_empty() { Outcome::Done } else { Outcome::Failed });
+        }
+        ClientCommand::Read { port } => {
+            let request = ReadRequest { target: client.target(), port };
+            say!(
+                "{}",
+                client.call(request, |mut client, request| async move { client.read(request).await }).await?.json
+            );
+        }
+        ClientCommand::Status { json } => views::status(&client.plant(), &client.status().await?, json),
+        ClientCommand::History { json } => {
+            let request = PlantRequest { plant: client.plant() };
+            views::history(
+                &client.call(request, |mut client, request| async move { client.history(request).await }).await?.plans,
+                json,
+            );
+        }
+        ClientCommand::Watch => client.watch().await?,
+    }
+    Ok(Outcome::Done)
+}

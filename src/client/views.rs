@@ -1,0 +1,182 @@
+//! `status` and `history`, as text and as JSON.
+
+use serde_json::{Value, json};
+use waterbear_cluster::hash;
+use waterbear_proto::*;
+
+/// `PLAN_STATE_AWAITING_APPROVAL` as `awaiting_approval`.
+fn word(constant: &str, prefix: &str) -> String {
+    constant.trim_start_matches(prefix).to_lowercase()
+}
+
+fn plan_state(record: &PlanRecord) -> String {
+    word(record.state().as_str_name(), "PLAN_STATE_")
+}
+
+fn incident_state(incident: &Incident) -> String {
+    word(incident.state().as_str_name(), "INCIDENT_STATE_")
+}
+
+fn verdict(vote: &Vote) -> String {
+    word(vote.verdict().as_str_name(), "VERDICT_")
+}
+
+fn steps_json(steps: &[Step]) -> Value {
+    steps.iter().map(|step| json!({ "name": step.name, "time_us": step.time_us, "detail": step.detail })).collect()
+}
+
+fn plan_json(record: &PlanRecord) -> Value {
+    let plan = record.plan.clone().unwrap_or_default();
+    let vote = |vote: &Vote| {
+        let signature: String = vote.signature.iter().map(|byte| format!("{byte:02x}")).collect();
+        json!({ "voter": vote.voter, "verdict": verdict(vote), "reason": vote.reason, "signature": signature })
+    };
+    json!({
+        "id": plan.id,
+        "state": plan_state(record),
+        "summary": plan.summary,
+        "reason": Some(&record.reason).filter(|reason| !reason.is_empty()),
+        "incident": Some(plan.incident).filter(|id| *id != 0),
+        "hash": hash(&plan),
+        "from": plan.from.as_ref().map(hash),
+        "to": plan.to.as_ref().map(hash),
+        "validator_votes": record.validator_votes.iter().map(vote).collect::<Value>(),
+        "device_votes": record.device_votes.iter().map(vote).collect::<Value>(),
+        "steps": steps_json(&record.steps),
+    })
+}
+
+pub fn incident_json(incident: &Incident) -> Value {
+    json!({
+        "id": incident.id,
+        "kind": word(incident.kind().as_str_name(), "INCIDENT_KIND_"),
+        "state": incident_state(incident),
+        "device": incident.device,
+        "subject": incident.subject,
+        "message": incident.message,
+        "occurrences": incident.occurrences,
+        "plans": incident.plans,
+        "steps": steps_json(&incident.steps),
+    })
+}
+
+fn moment(steps: &[Step]) -> String {
+    let time = steps.first().and_then(|step| chrono::DateTime::from_timestamp_micros(step.time_us as i64));
+    time.map(|time| time.format("%Y-%m-%d %H:%M:%S UTC").to_string()).unwrap_or_default()
+}
+
+pub(super) fn history(records: &[PlanRecord], as_json: bool) {
+    if as_json {
+        return say!("{:#}", records.iter().map(plan_json).collect::<Value>());
+    } else if records.is_empty() {
+        say!("no plans yet");
+    }
+    for record in records {
+        let plan = record.plan.clone().unwrap_or_default();
+        let cause = if plan.incident == 0 { String::new() } else { format!(" for incident {}", plan.incident) };
+        say!("plan {}  {}  {}  {}{cause}", plan.id, moment(&record.steps), plan_state(record), plan.summary);
+        record
+            .validator_votes
+            .iter()
+            .chain(&record.device_votes)
+            .for_each(|vote| say!("  {} {}: {}", vote.voter, verdict(vote), vote.reason));
+        if !record.reason.is_empty() {
+            say!("  refused: {}", record.reason);
+        }
+    }
+}
+
+/// The device that runs a contract's enforcer, and the enforcer's state.
+fn placement<'a>(status: &'a StatusResponse, contract: &Contract) -> Option<(&'a str, &'a str)> {
+    status.devices.iter().find_map(|device| Some((&*device.device, &**device.enforcers.get(&contract.name)?)))
+}
+
+fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
+    let contract = |own: &Contract| {
+        let (device, state) = placement(status, own).unzip();
+        json!({ "name": own.name, "device": device, "state": state, "goal": Some(&own.goal).filter(|goal| !goal.is_empty()), "text": own.text })
+    };
+    let goals = status.devices.iter().flat_map(|device| {
+        device
+            .goals
+            .iter()
+            .map(|(name, violated)| json!({ "name": name, "device": device.device, "violated": violated }))
+    });
+    let device = |own: &DeviceStatus| match &*own.unreachable {
+        "" => {
+            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost })
+        }
+        reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
+    };
+    let node = |own: &NodeStatus| json!({ "id": own.id, "address": own.address, "reachable": own.reachable, "leader": own.leader });
+    json!({
+        "plant": plant,
+        "configuration": hash(configuration),
+        "generation": configuration.generation,
+        "goals": goals.collect::<Value>(),
+        "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
+        "devices": status.devices.iter().map(device).collect::<Value>(),
+        "nodes": status.nodes.iter().map(node).collect::<Value>(),
+        "pending_plans": status.plans.iter().map(plan_json).collect::<Value>(),
+        "incidents": status.incidents.iter().map(incident_json).collect::<Value>(),
+    })
+}
+
+pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
+    let configuration = status.configuration.clone().unwrap_or_default();
+    if as_json {
+        return say!("{:#}", status_json(plant, status, &configuration));
+    }
+    say!("plant     {plant}, configuration {:.12}", hash(&configuration));
+    for (name, violated) in status.devices.iter().flat_map(|device| &device.goals) {
+        say!("goal      {name} {}", if *violated { "is VIOLATED" } else { "holds" });
+    }
+    for contract in &configuration.contracts {
+        let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));
+        say!("contract  {}{}", contract.name, place.unwrap_or_default());
+    }
+    for device in &status.devices {
+        match &*device.unreachable {
+            "" => say!(
+                "device    {}: {} events delivered, {} lost",
+                device.device,
+                device.events_delivered,
+                device.events_lost
+            ),
+            reason => say!("device    {} does not answer: {reason}", device.device),
+        }
+    }
+    for node in &status.nodes {
+        say!(
+            "node      {} on {} {}",
+            node.id,
+            node.address,
+            if node.leader {
+                "leads"
+            } else if node.reachable {
+                "follows"
+            } else {
+                "does not answer"
+            }
+        );
+    }
+    for (record, plan) in status.plans.iter().filter_map(|record| Some((record, record.plan.as_ref()?))) {
+        say!("plan      {} ({}) is {}", plan.id, plan.summary, plan_state(record).replace('_', " "));
+    }
+    for incident in &status.incidents {
+        let times = if incident.occurrences > 1 { format!(", {} times", incident.occurrences) } else { String::new() };
+        let why = incident
+            .steps
+            .last()
+            .filter(|_| incident.state() == IncidentState::Unresolved)
+            .map(|step| format!(": {}", step.detail));
+        say!(
+            "incident  {} at {}: {}{times}; {}{}",
+            incident.id,
+            moment(&incident.steps),
+            incident.message,
+            incident_state(incident),
+            why.unwrap_or_default()
+        );
+    }
+}

@@ -1,0 +1,113 @@
+//! Commands that run services and agents.
+
+mod enrolment;
+mod host;
+
+use std::path::Path;
+
+use anyhow::Context;
+use prost::Message;
+use tokio::net::TcpListener;
+use waterbear_cluster::{bundle, claim_folder, hash};
+use waterbear_proto::Project;
+use waterbear_reconfigure::Plant;
+
+use self::enrolment::Enrolment;
+pub use self::enrolment::{CLIENT_FILE, enrol, read_toml};
+pub use self::host::{Host, Role, interruption};
+use crate::arguments::{Member, Up};
+use crate::output::Outcome;
+
+/// Where `up` keeps its keys.
+const ENROLMENT_FILE: &str = "enrolment.toml";
+
+fn claim(data: &Path) -> anyhow::Result<std::fs::File> {
+    claim_folder(data).with_context(|| format!("cannot use the data folder {}", data.display()))
+}
+
+async fn listen(address: &str) -> anyhow::Result<TcpListener> {
+    let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    if !listener.local_addr()?.ip().is_loopback() {
+        tell!("warning: {address} can be reached from other machines, and traffic to it is not encrypted");
+    }
+    Ok(listener)
+}
+
+/// Starts every role for a plant in this process, and writes the client's file.
+pub async fn start_alone(plant: &Plant, data: &Path, address: &str, replace: bool) -> anyhow::Result<Host> {
+    plant.deployable()?;
+    let (lock, listener, project) = (claim(data)?, listen(address).await?, bundle(plant));
+    let mut address = listener.local_addr()?;
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            std::net::Ipv4Addr::LOCALHOST.into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    let file = data.join(ENROLMENT_FILE);
+    let earlier = file.exists().then(|| read_toml(&file)).transpose()?;
+    let enrolment = Enrolment::alone(plant, hash(&project), &address.to_string(), earlier);
+    enrolment.write(&file)?;
+    let host =
+        Host::start(&enrolment, &Role::ALL, data, lock, listener, Some((project, replace))).await.map_err(|error| {
+            match error
+                .downcast_ref::<tonic::Status>()
+                .filter(|status| status.code() == tonic::Code::FailedPrecondition)
+            {
+                Some(status) => anyhow::anyhow!(
+                    "{}\n  help: add --replace to start this version without them, or use another --data folder",
+                    status.message()
+                ),
+                None => error,
+            }
+        })?;
+    enrolment.write_client(&data.join(CLIENT_FILE))?;
+    Ok(host)
+}
+
+pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
+    let stop = interruption()?;
+    if arguments.console.is_some() {
+        tell!("warning: this version has no console, so --console has no effect");
+    }
+    let plant = crate::offline::load(&arguments.project)?;
+    let host = start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace).await?;
+    say!(
+        "ready: {} on {}, client configuration in {}",
+        plant.name,
+        host.address,
+        arguments.data.join(CLIENT_FILE).display()
+    );
+    host.run_until(stop).await
+}
+
+pub async fn serve(member: Member, roles: &[Role]) -> anyhow::Result<Outcome> {
+    let stop = interruption()?;
+    let enrolment: Enrolment = read_toml(&member.enrolment)?;
+    let address = enrolment
+        .address(roles)
+        .with_context(|| format!("{} does not fit this command", member.enrolment.display()))?;
+    let read_project = |name: &String| {
+        let path = member.enrolment.with_file_name(name);
+        let project =
+            std::fs::read(&path).map_err(anyhow::Error::from).and_then(|bytes| Ok(Project::decode(&bytes[..])?));
+        let project = project.with_context(|| format!("cannot read {}", path.display()))?;
+        anyhow::ensure!(
+            hash(&project) == enrolment.cluster.project,
+            "{} is not the project that was enrolled",
+            path.display()
+        );
+        Ok((project, false))
+    };
+    let project = enrolment.project_file.as_ref().map(read_project).transpose()?;
+    let data = member.data.unwrap_or_else(|| member.enrolment.with_extension(""));
+    let (lock, listener) = (claim(&data)?, listen(&member.listen.map_or(address, |own| own.to_string())).await?);
+    tokio::pin!(stop);
+    let host = tokio::select! {
+        host = Host::start(&enrolment, roles, &data, lock, listener, project) => host?,
+        () = &mut stop => return Ok(Outcome::Done),
+    };
+    say!("ready: {} on {}", enrolment.cluster.plant, host.address);
+    host.run_until(stop).await
+}

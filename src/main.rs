@@ -1,0 +1,49 @@
+//! The `waterbear` command: parse arguments, call a crate, print.
+
+#[macro_use]
+mod output;
+mod arguments;
+mod client;
+mod demo;
+mod hosting;
+mod offline;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::arguments::{Arguments, Command};
+use crate::output::Outcome;
+
+/// Room for the deepest nesting of code and networks that the stated limits allow.
+const STACK_BYTES: usize = 64 << 20;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    output::start_logging();
+    let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| output::exit_code(dispatch(arguments)));
+    worker.ok().and_then(|worker| worker.join().ok()).unwrap_or(ExitCode::FAILURE)
+}
+
+fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome> {
+    match command {
+        Command::Check { project, json } => offline::check(&project, json),
+        Command::Run(arguments) => offline::run(&arguments),
+        Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
+        Command::Synthesize { project } => offline::synthesize(&project),
+        Command::Demo(arguments) => block_on(demo::demo(arguments)),
+        Command::Up(arguments) => block_on(hosting::up(arguments)),
+        Command::Enrol(arguments) => hosting::enrol(&arguments),
+        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles)),
+        Command::Agent { member } => block_on(hosting::serve(member, &[hosting::Role::Agent])),
+        Command::Client(command) => block_on(client::execute(&config, command)),
+    }
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    let outcome = runtime.block_on(work);
+    // A validator may be in the middle of a long search, whose result nobody needs any more.
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,37 @@
+//! `check`
+
+use std::path::Path;
+
+use serde_json::json;
+use waterbear_model::{Diagnostic, Diagnostics, Files, Project};
+
+use crate::output::{Outcome, counted, rendered};
+
+pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
+    let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_engine::built_in)) {
+        Ok(project) if project.files.contents.is_empty() => {
+            (0, project.main_system().err().map(Diagnostics::from).unwrap_or_default())
+        }
+        Ok(project) => (project.library.count(), waterbear_reconfigure::check(&project)),
+        Err(problem) => (0, problem.into()),
+    };
+    let mut diagnostics: Vec<Diagnostic> = diagnostics.into_iter().collect();
+    diagnostics.sort_by(|a, b| (a.severity, &a.at).cmp(&(b.severity, &b.at)));
+    let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
+    if as_json {
+        let entry = |own: &Diagnostic| {
+            let (severity, code) = (own.severity.to_string(), own.code.to_string());
+            json!({ "severity": severity, "code": code, "file": &*own.at.file, "line": own.at.line, "message": own.message, "help": own.help })
+        };
+        say!("{:#}", json!({ "types": types, "diagnostics": diagnostics.iter().map(entry).collect::<Vec<_>>() }));
+    } else {
+        rendered(&diagnostics).iter().for_each(|text| say!("{text}\n"));
+        say!(
+            "{}, {}, {}",
+            counted(types, "type"),
+            counted(errors, "error"),
+            counted(diagnostics.len() - errors, "warning")
+        );
+    }
+    Ok(if errors == 0 { Outcome::Done } else { Outcome::Failed })
+}

@@ -1,0 +1,48 @@
+//! Commands that work on files alone, in virtual time, and open no socket.
+
+mod check;
+mod enforcer;
+mod run;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+use waterbear_enforce::Contract;
+use waterbear_generate::Recovery;
+use waterbear_model::{Diagnostics, Files, read_text};
+use waterbear_reconfigure::Plant;
+
+pub use self::check::check;
+pub use self::enforcer::enforcer;
+pub use self::run::run;
+use crate::output::Outcome;
+
+pub fn load(project: &Path) -> Result<Plant, Diagnostics> {
+    Plant::load(Files::read(project)?)
+}
+
+/// Nothing that is already there may be overwritten.
+pub fn require_empty(folder: &Path) -> anyhow::Result<()> {
+    let empty = !folder.exists() || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none());
+    ensure!(empty, "{} already exists; name a folder that is new or empty", folder.display());
+    Ok(())
+}
+
+fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {
+    let read = |path: &PathBuf| Contract::parse(&read_text(path)?, &path.to_string_lossy());
+    Ok(paths.iter().map(read).collect::<Result<Vec<_>, _>>()?.concat())
+}
+
+pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
+    let plant = load(project)?;
+    ensure!(
+        !plant.policy.goals.is_empty(),
+        "{} has no goals; add a [[goal]] to waterbear.toml beside its system file",
+        plant.name
+    );
+    let mut diagnostics = Diagnostics::default();
+    let generate = |goals: Vec<_>| diagnostics.take(waterbear_generate::contract(&plant, &goals, Recovery::Withdraw));
+    let contracts: Vec<String> = waterbear_generate::groups(&plant).into_iter().filter_map(generate).collect();
+    say!("{}", diagnostics.or(contracts)?.join("\n").trim_end());
+    Ok(Outcome::Done)
+}

@@ -1,0 +1,87 @@
+//! Results go to standard output, and everything else to standard error.
+
+use std::collections::HashMap;
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use tracing_subscriber::EnvFilter;
+use waterbear_model::{Diagnostic, Diagnostics, read_text};
+
+/// Like `println`, but a reader that has gone away is no reason to panic.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($text)*);
+    }};
+}
+
+macro_rules! tell {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stderr(), $($text)*);
+    }};
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done = 0,
+    Failed = 1,
+    /// A limit was reached.
+    Unknown = 3,
+}
+
+pub fn start_logging() {
+    let filter = EnvFilter::try_from_env("WATERBEAR_LOG").unwrap_or_else(|_| EnvFilter::new("error,waterbear=warn"));
+    let format = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false);
+    format.log_internal_errors(false).with_env_filter(filter).init();
+}
+
+/// `count` and the noun in its number.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Each diagnostic with the line that it is about.
+pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>) -> Vec<String> {
+    let mut files: HashMap<&str, Vec<String>> = HashMap::new();
+    let render = |diagnostic: &'a Diagnostic| {
+        let path = std::path::Path::new(&*diagnostic.at.file);
+        let read = || {
+            Some(path)
+                .filter(|path| path.is_file())
+                .and_then(|path| read_text(path).ok())
+                .unwrap_or_default()
+                .lines()
+                .map(str::to_owned)
+                .collect()
+        };
+        let lines = files.entry(&diagnostic.at.file).or_insert_with(read);
+        diagnostic.render(lines.get((diagnostic.at.line as usize).saturating_sub(1)).map(String::as_str))
+    };
+    diagnostics.into_iter().map(render).collect()
+}
+
+pub fn report(diagnostics: &Diagnostics) {
+    rendered(diagnostics.iter()).iter().for_each(|text| tell!("{text}"));
+}
+
+pub fn exit_code(result: anyhow::Result<Outcome>) -> ExitCode {
+    let outcome = result.unwrap_or_else(|error| {
+        match (
+            error.downcast_ref::<Diagnostics>(),
+            error.downcast_ref::<Diagnostic>(),
+            error.downcast_ref::<tonic::Status>(),
+        ) {
+            (Some(diagnostics), ..) => report(diagnostics),
+            (_, Some(diagnostic), _) => report(&diagnostic.clone().into()),
+            (.., Some(status)) if status.message().starts_with("error[") => tell!("{}", status.message()),
+            (.., Some(status)) => tell!("error: {}", status.message()),
+            _ => tell!("error: {error:#}"),
+        }
+        Outcome::Failed
+    });
+    ExitCode::from(outcome as u8)
+}
