@@ -161,7 +161,10 @@ async fn play(client: &Client, plant: &Plant, scenario: &Scenario, as_json: bool
         "\nresilience loss  {loss:.3} s adapting, measured from {}",
         counted(output.parts.len(), "good part")
     ));
-    narrator.line(&format!("                 {restart:.3} s restarting, simulated with {} down", scenario.restart));
+    narrator.line(&format!(
+        "                 {restart:.3} s restarting, simulated, with the plant down for {}",
+        scenario.restart
+    ));
     narrator.line(&format!(
         "events lost      {lost} of {}",
         lost + status.devices.iter().map(|device| device.events_delivered).sum::<u64>()

@@ -20,7 +20,7 @@ const STACK_BYTES: usize = 64 << 20;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    output::start_logging();
+    output::start_logging(matches!(arguments.command, Command::Demo(_)));
     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| output::exit_code(dispatch(arguments)));
     worker.ok().and_then(|worker| worker.join().ok()).unwrap_or(ExitCode::FAILURE)
 }

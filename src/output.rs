@@ -30,8 +30,9 @@ pub enum Outcome {
     Unknown = 3,
 }
 
-pub fn start_logging() {
-    let filter = EnvFilter::try_from_env("WATERBEAR_LOG").unwrap_or_else(|_| EnvFilter::new("error,waterbear=warn"));
+pub fn start_logging(quiet: bool) {
+    let filter = EnvFilter::try_from_env("WATERBEAR_LOG")
+        .unwrap_or_else(|_| EnvFilter::new(if quiet { "error" } else { "error,waterbear=warn" }));
     let format = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
@@ -59,7 +60,7 @@ pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>) -> Ve
                 .collect()
         };
         let lines = files.entry(&diagnostic.at.file).or_insert_with(read);
-        diagnostic.render(lines.get((diagnostic.at.line as usize).saturating_sub(1)).map(String::as_str))
+        diagnostic.render((diagnostic.at.line as usize).checked_sub(1).and_then(|at| lines.get(at)).map(String::as_str))
     };
     diagnostics.into_iter().map(render).collect()
 }

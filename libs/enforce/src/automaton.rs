@@ -244,7 +244,7 @@ impl Binder<'_> {
         ports.iter().copied().find(fits).or_else(qualified).ok_or_else(|| {
             Diagnostic::new(Code::Contract, at, format!("{name} is not among the data of {what}")).suggest(
                 name,
-                "that is",
+                "its data is",
                 ports.iter().map(bare),
             )
         })

@@ -25,14 +25,15 @@ impl Formula {
         resolve: impl Fn(&str) -> Result<Port, Diagnostic>,
     ) -> Result<Formula, Diagnostic> {
         let (mut references, mut unresolved) = (Vec::new(), None);
+        let structured = |(_, port): &(_, Port)| matches!(program.type_of(*port), Type::Struct(_));
         for path in parse_expression(&source)?.references() {
             let head = |length: usize| {
                 let name = path[..length].iter().map(|name| name.text.as_str()).collect::<Vec<_>>().join(".");
                 resolve(&name).map(|port| (path[0].span.to(path[length - 1].span).range(), port))
             };
-            match head(path.len())
-                .or_else(|problem| (1..path.len()).rev().find_map(|length| head(length).ok()).ok_or(problem))
-            {
+            match head(path.len()).or_else(|problem| {
+                (1..path.len()).rev().find_map(|length| head(length).ok().filter(structured)).ok_or(problem)
+            }) {
                 Ok(reference) => references.push(reference),
                 Err(problem) => unresolved = unresolved.or(Some(problem)),
             }

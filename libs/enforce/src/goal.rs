@@ -37,6 +37,7 @@ fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnos
         let outer = flat.data(output).shares.filter(|_| flat.data(output).inner);
         port = outer.map_or(output, |index| Port { kind: PortKind::Input, index, ..output });
     }
+    let port = flat.through_enforcers(port).last().unwrap_or(port);
     match flat.carriers(port).next() {
         Some(_) => Ok(port),
         None => Err(Diagnostic::new(Code::Goal, at, format!("no event is WITH {name}, so it is never sent"))),

@@ -22,13 +22,16 @@ pub(crate) fn select<'a>(ty: &'a Type, path: &[String]) -> Option<(&'a Type, u32
     })
 }
 
+/// A block type, and the types of its inputs and outputs.
+type Specialisation = (*const ResolvedType, Vec<Type>, Vec<Type>);
+
 struct Inference<'a> {
     flat: &'a FlatSystem,
     library: &'a Library,
     hints: &'a HashMap<Port, Source>,
     /// The inputs that each output is connected to.
     readers: HashMap<Port, Vec<Port>>,
-    compiled: HashMap<(*const ResolvedType, Vec<Type>, Vec<Type>), Arc<BlockCode>>,
+    compiled: HashMap<Specialisation, Arc<BlockCode>>,
     codes: Vec<Option<Arc<BlockCode>>>,
 }
 
@@ -123,7 +126,7 @@ impl Inference<'_> {
     }
 
     fn cached(&mut self, ty: &Arc<ResolvedType>, inputs: Vec<Type>, outputs: Vec<Type>) -> Arc<BlockCode> {
-        let compile = |key: &(_, Vec<Type>, Vec<Type>)| Arc::new(BlockCode::new(self.library, ty, &key.1, &key.2));
+        let compile = |key: &Specialisation| Arc::new(BlockCode::new(self.library, ty, &key.1, &key.2));
         self.compiled.entry((Arc::as_ptr(ty), inputs, outputs)).or_insert_with_key(compile).clone()
     }
 

@@ -9,7 +9,7 @@ use waterbear_st::{Problem, ProblemKind, Source};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Location {
     pub file: Arc<str>,
-    /// Counted from 1.
+    /// Counted from 1. It is 0 for a folder, or a file that cannot be read.
     pub line: u32,
 }
 
@@ -32,7 +32,7 @@ impl From<&Source> for Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}:{}", self.file, self.line)
+        if self.line == 0 { out.write_str(&self.file) } else { write!(out, "{}:{}", self.file, self.line) }
     }
 }
 
@@ -128,7 +128,7 @@ impl Diagnostic {
         let known: Vec<&str> = known.into_iter().collect();
         let help = match (known.as_slice(), waterbear_st::closest(name, known.iter().copied())) {
             ([], _) => None,
-            ([only], _) => Some(format!("{listing} only {only}")),
+            ([only], _) => Some(format!("did you mean {only}?")),
             ([most @ .., last], _) if most.len() < 8 => Some(format!("{listing} {} and {last}", most.join(", "))),
             (_, closest) => closest.map(|closest| format!("did you mean {closest}?")),
         };

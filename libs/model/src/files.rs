@@ -24,7 +24,7 @@ pub struct Files {
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Diagnostic {
     Diagnostic::new(
         Code::Unreadable,
-        &Location::new(&path.to_string_lossy(), 1),
+        &Location::new(&path.to_string_lossy(), 0),
         format!("cannot read {}: {cause}", path.display()),
     )
 }

@@ -7,7 +7,7 @@ use waterbear_st::Source;
 
 use crate::diagnostic::Location;
 use crate::library::ResolvedType;
-use crate::names::Port;
+use crate::names::{Port, PortKind};
 
 /// The device that runs the blocks which are mapped to none.
 pub const IMPLICIT_DEVICE: &str = "local";
@@ -88,6 +88,22 @@ impl FlatSystem {
 
     pub fn device_of(&self, id: BlockId) -> &str {
         &self.resources[self.block(id).resource].device
+    }
+
+    /// An output, and then the output that stands for it on each enforcer that is wired in behind it.
+    pub fn through_enforcers(&self, output: Port) -> impl Iterator<Item = Port> {
+        let next = |output: &Port| {
+            let enforcers = self.ids().filter(|id| self.block(*id).ty.definition.enforcer && !self.block(*id).enclosed);
+            let fed = |input: &Port| match input.kind {
+                PortKind::EventInput => self.block(output.block).targets[output.index].contains(input),
+                _ => {
+                    self.block(input.block).inputs[input.index].source.as_ref().is_some_and(|own| own.output == *output)
+                }
+            };
+            let input = enforcers.flat_map(|id| self.ports_of(id, output.kind.opposite())).find(fed)?;
+            self.ports_of(input.block, output.kind).nth(input.index)
+        };
+        std::iter::successors(Some(output), next).take(self.blocks.len())
     }
 
     /// The devices that have a block to run, in the order of the file.

@@ -13,6 +13,7 @@ mod flatten;
 mod library;
 mod manifest;
 mod names;
+mod notation;
 mod project;
 mod read;
 mod signature;

@@ -30,6 +30,12 @@ pub(crate) struct Entry {
     pub(crate) declared: Option<Declared>,
 }
 
+impl Entry {
+    fn block_name(&self) -> Option<&str> {
+        if let Some(Declared::Block(ty)) = &self.declared { Some(&ty.name) } else { None }
+    }
+}
+
 pub struct Library {
     built_in: BuiltIn,
     pub(crate) entries: Vec<Entry>,
@@ -175,7 +181,7 @@ impl Scope<'_> {
         found.ok_or_else(|| {
             let kind = if adapter { "adapter" } else { "block" };
             let problem = Diagnostic::new(Code::UnknownType, at, format!("there is no {kind} type named {name}"));
-            match waterbear_st::closest(name, self.library.index.keys().map(String::as_str)) {
+            match waterbear_st::closest(name, self.library.entries.iter().filter_map(Entry::block_name)) {
                 Some(known) => problem.help(format!("did you mean {known}?")),
                 None => problem.help("put its file anywhere under the project's folder"),
             }

@@ -97,7 +97,7 @@ impl Project {
                 named.push(system);
             }
         }
-        let at = Location::new(&self.files.root.to_string_lossy(), 1);
+        let at = Location::new(&self.files.root.to_string_lossy(), 0);
         match (&named[..], systems.len()) {
             ([only], _) => Ok(only),
             (_, 0) => Err(Diagnostic::new(Code::WhichSystem, &at, "this folder holds no system file")),

@@ -68,7 +68,14 @@ fn basic(basic: &Basic) -> Element {
 pub fn network_elements(network: &Network) -> Vec<Element> {
     let blocks = network.instances.iter().enumerate().filter_map(|(position, instance)| {
         let InstanceKind::Typed(ty) = &instance.kind else { return None };
-        Some(placed(Element::new("FB").with("Name", &instance.name).with("Type", ty), position))
+        let parameters = instance
+            .parameters
+            .iter()
+            .map(|own| Element::new("Parameter").with("Name", &own.name).with("Value", &own.value));
+        Some(
+            placed(Element::new("FB").with("Name", &instance.name).with("Type", ty), position)
+                .with_children(parameters),
+        )
     });
     let connections = |name, kind| {
         let of_kind = network.connections.iter().filter(|connection| connection.kind == kind);
@@ -84,7 +91,7 @@ pub fn network_elements(network: &Network) -> Vec<Element> {
     blocks.chain(events).chain(data).collect()
 }
 
-/// The file of a generated basic or composite type. Such types have no adapters, methods or parameters.
+/// The file of a generated basic or composite type. Such types have no adapters or methods.
 pub fn type_element(ty: &BlockType, comment: &str) -> Element {
     let ports = [
         events("EventInputs", &ty.interface.event_inputs),

@@ -145,7 +145,9 @@ impl Policy {
             )));
         }
         let events = |setting: &Setting| {
-            sent_events(flat, setting.get_ref()).map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)))
+            let events = sent_events(flat, setting.get_ref())
+                .map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)));
+            events.map(|events| events.into_iter().flat_map(|event| flat.through_enforcers(event)).collect::<Vec<_>>())
         };
         for setting in &manifest.adaptation.protected {
             policy.protected.extend(diagnostics.take(events(setting)).unwrap_or_default());

@@ -42,11 +42,14 @@ pub fn device_changes(
     Ok(Change::between(&old, &new).devices().into_iter().map(changed).collect())
 }
 
+/// A project's hash and its plant.
+type Compiled = (String, Arc<Plant>);
+
 /// Projects from the repository, compiled. The last one is kept.
 #[derive(Clone)]
 pub struct Catalog {
     repository: Repository,
-    last: Arc<Mutex<Option<(String, Arc<Plant>)>>>,
+    last: Arc<Mutex<Option<Compiled>>>,
 }
 
 impl Catalog {

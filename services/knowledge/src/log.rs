@@ -35,6 +35,7 @@ fn failure(error: raft_engine::Error) -> raft::Error {
 impl Log {
     /// Refuses the log of another node, or of a cluster with other members.
     pub(crate) fn open(folder: &Path, id: u64, mut voters: Vec<u64>) -> anyhow::Result<Log> {
+        std::fs::create_dir_all(folder)?;
         let dir = folder.to_str().context("the data folder's name is not UTF-8")?.to_owned();
         let engine = Engine::open(raft_engine::Config { dir, enable_log_recycle: false, ..Default::default() })?;
         voters.sort_unstable();

@@ -1,23 +1,20 @@
 //! The built-in block types.
 
 mod families;
-mod notation;
 
 use waterbear_model::BlockType;
 
+/// Each paragraph is `type`, one or more names, and then the type in the notation of [`BlockType::from_notation`].
 const BLOCKS: &str = include_str!("blocks.txt");
 
 /// The built-in type of an upper-case name.
 pub fn built_in(name: &str) -> Option<BlockType> {
-    let names = |text: &&str| {
-        text.lines()
-            .find_map(|line| line.strip_prefix("type "))
-            .unwrap_or_default()
-            .split(' ')
-            .any(|own| own.eq_ignore_ascii_case(name))
-    };
-    match BLOCKS.split("\n\n").find(names) {
-        Some(text) => Some(notation::read(name, text)),
-        None => families::describe(name).map(|text| notation::read(name, &text)),
+    let listed = BLOCKS.split("\n\n").find_map(|paragraph| {
+        let (names, text) = paragraph.strip_prefix("type ")?.split_once('\n')?;
+        Some((names.split(' ').find(|own| own.eq_ignore_ascii_case(name))?, text))
+    });
+    match listed {
+        Some((name, text)) => BlockType::from_notation(name, text),
+        None => BlockType::from_notation(name, &families::describe(name)?),
     }
 }

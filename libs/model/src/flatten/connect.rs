@@ -70,7 +70,7 @@ impl Names {
                     &connection.at,
                     format!("this network has no block named {head}"),
                 );
-                Err(match waterbear_st::closest(head, self.members.keys().map(String::as_str)) {
+                Err(match waterbear_st::closest(head, self.spellings.iter().map(String::as_str)) {
                     Some(known) => problem.help(format!("did you mean {known}?")),
                     None => problem.help("remove the connection, or add the block"),
                 })

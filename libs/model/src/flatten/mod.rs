@@ -52,6 +52,8 @@ impl Node {
 struct Names {
     /// By upper-case name. `None` is a member whose type is missing or broken, which has been reported.
     members: HashMap<String, Option<Node>>,
+    /// The members' names as they are written.
+    spellings: Vec<String>,
     /// The composite or subapplication that the network is the inside of.
     owner: Option<Node>,
 }
@@ -112,7 +114,7 @@ impl<'a> Flattener<'a> {
     }
 
     fn network(&mut self, network: &Network, prefix: &str, context: Context, owner: Option<Node>) {
-        let mut names = Names { members: HashMap::new(), owner };
+        let mut names = Names { owner, ..Names::default() };
         for instance in &network.instances {
             self.member(instance, prefix, context, &mut names);
         }
@@ -139,6 +141,7 @@ impl<'a> Flattener<'a> {
             self.mapped.insert(name.to_uppercase(), node.clone());
         }
         names.members.insert(key, node);
+        names.spellings.push(instance.name.clone());
     }
 
     fn place(

@@ -78,7 +78,7 @@ impl Compiler<'_> {
         {
             return Ok(Operand::Scalar(ty.clone(), Expr::Constant(position)));
         }
-        let known = closest(&name.text, self.locals.keys().chain(self.block.keys()).map(String::as_str));
+        let known = closest(&name.text, self.locals.keys().chain(&self.spellings).map(String::as_str));
         Err(self
             .problem(ProblemKind::UnknownName, name.span, format!("there is no variable named {}", name.text))
             .help(known.map(|known| format!("did you mean {known}?"))))

@@ -104,6 +104,8 @@ pub struct Compiler<'a> {
     declarations: &'a dyn Declarations,
     block: Scope,
     locals: Scope,
+    /// The names of the block's variables as they are written.
+    spellings: Vec<String>,
     /// A function, unlike a method, does not see the block's variables.
     in_function: bool,
     methods: HashMap<String, Arc<Routine>>,
@@ -130,6 +132,7 @@ impl<'a> Compiler<'a> {
             declarations,
             block: variables.iter().map(bind).collect(),
             locals: Scope::new(),
+            spellings: variables.iter().map(|variable| variable.name.clone()).collect(),
             in_function: false,
             methods: HashMap::new(),
             instances: Vec::new(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Compiler, Lowered, Operand, Scope};
+use super::{Compiler, Lowered, Operand};
 use crate::ast::{Argument, Declaration, Name, Routine, Section};
 use crate::ir::{Place, Statement};
 use crate::problem::{ProblemKind, Span};
@@ -131,7 +131,7 @@ impl Compiler<'_> {
             return Err(self.problem(ProblemKind::Limit, span, message));
         }
         self.calling.push(routine.name.clone());
-        let locals = std::mem::replace(&mut self.locals, Scope::new());
+        let locals = std::mem::take(&mut self.locals);
         let file = std::mem::replace(&mut self.file, routine.file.clone());
         let outer = (self.in_function, self.loops, self.lenient);
         (self.in_function, self.loops) = (is_function, 0);

@@ -1,0 +1,170 @@
+//! What a validator says to a change.
+
+use waterbear_reconfigure::Plant;
+use waterbear_sketch::{configure, plant, send, start};
+use waterbear_verify::{Cause, Limits, Review, Verdict, review};
+
+/// A token goes round for ever, unless the environment stops the delay. The counter only watches.
+const RING: &str = "system
+  use Boot: E_RESTART, Wait: E_DELAY, Ping: E_T_FF, Pong: E_SPLIT, Laps: E_CTU
+  set Wait.DT := T#10ms
+  wire Boot.COLD > Wait.START, Wait.EO > Ping.CLK, Ping.EO > Pong.EI, Pong.EO1 > Wait.START, Pong.EO2 > Laps.CU
+";
+
+/// A door that the environment moves, and a motor that follows it only while `Careful` is set.
+const CELL: &str = "type Drive
+  in RUN(Open), HALT, DOOR(Open), SETUP(Careful); Open: BOOL, Careful: BOOL
+  out CNF(On), TICK(Runs); On: BOOL, Runs: ULINT
+  on RUN[NOT (Careful AND Open)] => CNF TICK | On := TRUE; Runs := Runs + 1;
+  on HALT => CNF | On := FALSE;
+
+type Hatch
+  in OPEN(On), SHUT; On: BOOL
+  out IND(Open); Open: BOOL
+  on OPEN[NOT On] => IND | Open := TRUE;
+  on SHUT => IND | Open := FALSE;
+
+system
+  use Motor: Drive, Door: Hatch, Stop: E_SPLIT
+  set Motor.Careful := TRUE
+  wire Door.IND > Motor.DOOR
+  data Door.Open > Motor.Open, Motor.On > Door.On
+
+manifest
+[[goal]]
+name = 'safe'
+never = 'Motor.On AND Door.Open'
+[adaptation]
+controllable = ['Motor.CNF']
+protected = ['Door.IND', 'Stop.EO1']
+";
+
+fn contract(rules: &str) -> String {
+    if rules.is_empty() { String::new() } else { format!("contract C\ninitial A\n{}", rules.replace("; ", "\n")) }
+}
+
+fn judge(plant: &Plant, old: &str, new: &str, cause: Cause, present: &[&str]) -> Review {
+    let (old, new) = (configure(plant, &contract(old)), configure(plant, &contract(new)));
+    let mut machine = start(&old);
+    for line in present {
+        send(plant, &mut machine, line);
+    }
+    review(
+        plant,
+        "local",
+        [&old, &new],
+        cause,
+        Some(machine.memory().to_vec()),
+        Limits { states: 5000, ..Limits::default() },
+    )
+}
+
+#[track_caller]
+fn expect(review: Review, verdict: Verdict, reason: &str) {
+    assert!(review.verdict == verdict && review.reason.contains(reason), "{review:?}");
+}
+
+#[test]
+fn a_loop_that_loses_its_token_is_a_deadlock_though_the_environment_could_stop_it_too() {
+    let ring = plant(RING);
+    let adding = |rules| judge(&ring, "", rules, Cause::Operator, &[]);
+    expect(adding("A -> A discard Ping.EO"), Verdict::Invalid, "deadlock, in which App.Wait waits for good");
+    expect(adding("A -> A buffer Pong.EO1"), Verdict::Invalid, "deadlock");
+    expect(
+        adding("A -> B forward Ping.EO; B -> C forward Ping.EO; C -> A discard Ping.EO"),
+        Verdict::Invalid,
+        "deadlock",
+    );
+    expect(adding("A -> A replace Ping.EO with Ping.EO(Q := TRUE)"), Verdict::Valid, "no new deadlock (4 states)");
+    expect(adding("A -> A discard Pong.EO2"), Verdict::Valid, "no loop leads through it");
+}
+
+#[test]
+fn the_switch_may_come_at_any_moment() {
+    let alternating = "A -> B forward Ping.EO[Q]; B -> A forward Ping.EO[NOT Q]";
+    let adding = |rules: &str| judge(&plant(RING), "", rules, Cause::Operator, &[]);
+    expect(adding(alternating), Verdict::Invalid, "App.Wait expires, the switch");
+    expect(adding(&format!("initial B when Ping.Q; {alternating}")), Verdict::Valid, "no new deadlock");
+}
+
+#[test]
+fn a_job_that_is_done_once_must_still_get_done() {
+    let job = plant(
+        "system\nuse Boot: E_RESTART, Wait: E_DELAY, Done: E_T_FF, More: E_SWITCH
+wire Boot.COLD > Wait.START, Wait.EO > Done.CLK, Done.EO > More.EI, More.EO1 > Wait.START\ndata Done.Q > More.G",
+    );
+    expect(judge(&job, "", "A -> A discard Wait.EO", Cause::Operator, &[]), Verdict::Invalid, "deadlock");
+    expect(
+        judge(&job, "", "A -> A replace Wait.EO with Wait.EO, Wait.EO, Wait.EO", Cause::Operator, &[]),
+        Verdict::Valid,
+        "no new deadlock",
+    );
+}
+
+#[test]
+fn a_protected_event_may_be_watched_but_not_touched() {
+    let cell = plant(CELL);
+    for rules in [
+        "A -> A discard Stop.EO1",
+        "A -> A buffer Stop.EO1",
+        "A -> B forward Stop.EO1; B -> A forward Stop.EO2; A -> A forward Stop.EO2",
+        "A -> A forward Door.IND[Open]",
+        "A -> A replace Door.IND with Door.IND(Open := FALSE)",
+        "A -> A replace Stop.EO1 with Stop.EO1, Stop.EO1",
+        "A -> A forward Stop.EO1; A -> A replace Stop.EO2 with Stop.EO1",
+        "A -> A forward Stop.EO1; leave A with Stop.EO1",
+    ] {
+        expect(judge(&cell, "", rules, Cause::Operator, &[]), Verdict::Invalid, "which is protected");
+    }
+    for rules in [
+        "A -> A forward Door.IND[Open]; A -> A forward Door.IND[NOT Open]",
+        "A -> A replace Stop.EO1 with Stop.EO2, Stop.EO1",
+    ] {
+        expect(judge(&cell, "", rules, Cause::Operator, &[]), Verdict::Valid, "");
+    }
+    expect(
+        judge(&cell, "", "A -> A discard Motor.TICK", Cause::Goal("safe"), &[]),
+        Verdict::Invalid,
+        "which is not controllable",
+    );
+}
+
+#[test]
+fn goals_are_checked_from_the_present_state_too() {
+    let cell = plant(CELL);
+    let (harmless, careless) = ("A -> A replace Motor.CNF with Motor.CNF(On := On)", ["Motor.SETUP Careful=FALSE"]);
+    // The 64-bit count of runs decides nothing, so it is left out of the states.
+    expect(judge(&cell, "", harmless, Cause::Operator, &[]), Verdict::Valid, "safe holds, no new deadlock (12 states)");
+    expect(
+        judge(&cell, "", harmless, Cause::Operator, &careless),
+        Verdict::Invalid,
+        "from the present state, the switch, App.Door.OPEN, App.Motor.RUN",
+    );
+    expect(
+        judge(&cell, "", "A -> A replace Motor.CNF with Motor.CNF(On := TRUE)", Cause::Operator, &[]),
+        Verdict::Invalid,
+        "goal safe can be violated",
+    );
+
+    let guard = "A -> A replace Motor.CNF with Motor.CNF(On := FALSE)";
+    expect(judge(&cell, guard, "", Cause::Operator, &careless), Verdict::Invalid, "goal safe can be violated");
+    expect(
+        judge(&cell, "", "A -> A discard Stop.EO2", Cause::Operator, &careless),
+        Verdict::Valid,
+        "no goal depends on the change",
+    );
+}
+
+#[test]
+fn a_limit_gives_unknown() {
+    let counting = plant(
+        "system\nuse N: E_CTU, Full: E_PERMIT\nset N.PV := 60000\nwire N.CUO > Full.EI, Full.EO > N.R\ndata N.Q > Full.PERMIT",
+    );
+    expect(
+        judge(&counting, "", "A -> A discard N.CUO", Cause::Operator, &[]),
+        Verdict::Unknown,
+        "limit, after 5000 states",
+    );
+    let open = plant("system\nuse A: E_MERGE, B: E_MERGE\nwire B.EO > A.EI1");
+    expect(judge(&open, "", "A -> A replace A.EO with B.EO", Cause::Operator, &[]), Verdict::Unknown, "does not end");
+}

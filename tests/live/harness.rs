@@ -1,0 +1,152 @@
+//! Starts the command's processes in a scratch folder, and ends them with the test.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+/// Only a hung test gets this far.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Two controllers whose commands must not both be on. Nothing in the plant sees to that.
+pub const PAIR: &str = "system
+  use Left: BOOL2BOOL, Right: BOOL2BOOL, LeftValve: BOOL2BOOL, RightValve: BOOL2BOOL, Stop: E_SPLIT, Count: E_CTU
+  wire Left.CNF > LeftValve.REQ, Right.CNF > RightValve.REQ, Stop.EO2 > Count.CU
+  data Left.OUT > LeftValve.IN, Right.OUT > RightValve.IN
+
+manifest
+[[goal]]
+name = 'apart'
+never = 'Left.OUT AND Right.OUT'
+[adaptation]
+controllable = ['Left.CNF', 'Right.CNF']
+protected = ['Stop.EO1']
+";
+
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn ready(mut self) -> Process {
+        let mut line = String::new();
+        BufReader::new(self.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        assert!(line.starts_with("ready"), "the process said {line:?}");
+        self
+    }
+}
+
+/// As `kill -9`.
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Site(tempfile::TempDir);
+
+impl Site {
+    /// A folder with the sketch's project in `plant`.
+    pub fn new(sketch: &str) -> Site {
+        let site = Site(tempfile::tempdir().unwrap());
+        waterbear_sketch::files(sketch)
+            .contents
+            .iter()
+            .for_each(|(name, bytes)| site.write(&format!("plant/{name}"), bytes));
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// Writes a contract with the initial state `A` to a file of its name. Semicolons part its lines.
+    pub fn contract(&self, name: &str, rules: &str) {
+        self.write(name, format!("contract {name}\ninitial A\n{}", rules.replace("; ", "\n")));
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_waterbear"));
+        command.args(line.split_whitespace()).current_dir(self.0.path());
+        command
+    }
+
+    pub fn spawn(&self, line: &str) -> Process {
+        Process(self.command(line).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap())
+    }
+
+    pub fn up(&self) -> Process {
+        self.spawn("up plant").ready()
+    }
+
+    pub fn output(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> String {
+        let output = self.output(line);
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, line: &str, reason: &str) {
+        let output = self.output(line);
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(1) && said.contains(reason),
+            "{line} ended with {}: {said}",
+            output.status
+        );
+    }
+
+    /// The change is refused for this reason, the history says so, and the plant is as it was.
+    #[track_caller]
+    pub fn refused(&self, line: &str, reason: &str) {
+        let plant = |status: Value| (status["configuration"].clone(), status["contracts"].clone());
+        let before = plant(self.json("status"));
+        self.fails(line, reason);
+        assert_eq!(plant(self.json("status")), before);
+        let last = self.json("history").as_array().unwrap().last().unwrap().clone();
+        assert!(last["state"] == "refused" && last["reason"].as_str().unwrap().contains(reason), "{last:#}");
+    }
+
+    /// Waits until the value at this JSON pointer in the status is as expected.
+    #[track_caller]
+    pub fn until(&self, pointer: &str, expected: impl Into<Value>) -> Value {
+        let (began, expected) = (Instant::now(), expected.into());
+        loop {
+            let status = serde_json::from_slice(&self.output("status --json").stdout).unwrap_or(Value::Null);
+            if status.pointer(pointer) == Some(&expected) {
+                return status;
+            }
+            assert!(began.elapsed() < PATIENCE, "{pointer} never became {expected}: {status:#}");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    pub fn violate_the_goal(&self) {
+        self.ok("trigger Left.REQ IN=TRUE");
+        self.ok("trigger Right.REQ IN=TRUE");
+    }
+
+    pub fn valves(&self) -> [String; 2] {
+        ["LeftValve", "RightValve"].map(|valve| self.ok(&format!("read {valve}.OUT")))
+    }
+}
+
+pub fn plant_folder(name: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("simulation/plants").join(name).display().to_string()
+}

@@ -1,0 +1,6 @@
+//! Running plants, through the built command and over loopback.
+
+mod adaptation;
+mod cluster;
+mod harness;
+mod refusals;
