@@ -33,6 +33,11 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Write a starter manifest for a project
+    Init {
+        /// A folder or a system file
+        project: PathBuf,
+    },
     /// Run a project in virtual time and print its trace
     Run(Run),
     /// Write a copy of a project with a contract's enforcer wired in

@@ -28,6 +28,7 @@ fn main() -> ExitCode {
 fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome> {
     match command {
         Command::Check { project, json } => offline::check(&project, json),
+        Command::Init { project } => offline::init(&project),
         Command::Run(arguments) => offline::run(&arguments),
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
         Command::Synthesize { project } => offline::synthesize(&project),

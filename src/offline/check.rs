@@ -21,7 +21,8 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
     if as_json {
         let entry = |own: &Diagnostic| {
             let (severity, code) = (own.severity.to_string(), own.code.to_string());
-            json!({ "severity": severity, "code": code, "file": &*own.at.file, "line": own.at.line, "message": own.message, "help": own.help })
+            let (column, end_column) = own.at.columns.unzip();
+            json!({ "severity": severity, "code": code, "file": &*own.at.file, "line": own.at.line, "column": column, "end_column": end_column, "message": own.message, "help": own.help })
         };
         say!("{:#}", json!({ "types": types, "diagnostics": diagnostics.iter().map(entry).collect::<Vec<_>>() }));
     } else {

@@ -2,6 +2,7 @@
 
 mod check;
 mod enforcer;
+mod init;
 mod run;
 
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use waterbear_reconfigure::Plant;
 
 pub use self::check::check;
 pub use self::enforcer::enforcer;
+pub use self::init::init;
 pub use self::run::run;
 use crate::output::Outcome;
 

@@ -60,7 +60,7 @@ pub fn export(
         let (interface, body) =
             (interface(&events, &data, &stems, program, &at), Body::Composite(chain(&parts, &ports, &stems)));
         types.push((
-            BlockType { name: unused_name("Enforcers"), interface, body, enforcer: true, at: at.clone() },
+            BlockType { enforcer: true, ..BlockType::new(&unused_name("Enforcers"), interface, body, &at) },
             "Composite enforcer".to_owned(),
         ));
     }

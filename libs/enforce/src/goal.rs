@@ -116,13 +116,7 @@ impl Goal {
             ],
             ..Basic::default()
         };
-        let ty = BlockType {
-            name: identifier(&self.name),
-            interface,
-            body: Body::Basic(basic),
-            enforcer: false,
-            at: at.clone(),
-        };
+        let ty = BlockType::new(&identifier(&self.name), interface, Body::Basic(basic), at);
         Attachment { name: self.name.clone(), role: Role::Monitor, ty: Arc::new(ty), events: Vec::new(), data }
     }
 }

@@ -101,13 +101,7 @@ impl<'a> Synthesis<'a> {
                 .event_inputs
                 .extend(needed.then(|| EventDeclaration { name: event.to_owned(), ..Default::default() }));
         }
-        BlockType {
-            name: name.to_owned(),
-            interface,
-            body: Body::Basic(this.basic),
-            enforcer: true,
-            at: automaton.at.clone(),
-        }
+        BlockType { enforcer: true, ..BlockType::new(name, interface, Body::Basic(this.basic), &automaton.at) }
     }
 
     fn input(&self, port: Port) -> String {

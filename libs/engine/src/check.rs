@@ -16,7 +16,7 @@ use crate::program::Program;
 /// `each_system` is called for each system that can run, with the name of its file.
 pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut Diagnostics)) -> Diagnostics {
     let library = &project.library;
-    let (mut diagnostics, mut used) = (Diagnostics::default(), HashSet::new());
+    let (mut diagnostics, mut used) = (Diagnostics::default(), Seen::default());
     for file in project.system_files() {
         let mut own = Diagnostics::default();
         if let Some(system) = project.system(file, &mut own) {
@@ -32,12 +32,12 @@ pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut
     }
     let mut unused = library.file_diagnostics();
     for ty in library.block_types().filter(|ty| !matches!(ty.definition.body, Body::Adapter)) {
-        if used.contains(&Arc::as_ptr(&ty)) {
+        if used.types.contains_key(&Arc::as_ptr(&ty)) {
             continue;
         }
         let mut own = Diagnostics::default();
         let program = Program::build(Arc::new(library.flatten_type(&ty, &mut own)), library, &HashMap::new(), &mut own);
-        if !matches!(ty.definition.body, Body::Opaque(_)) {
+        if !ty.definition.body.is_inert() {
             lint(&program, &mut used, &mut own);
         }
         // Without an instance, generic ports have types that were only guessed.
@@ -57,24 +57,28 @@ pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut
     diagnostics
 }
 
-/// `seen` holds the types that have been looked at.
-fn lint(program: &Program, seen: &mut HashSet<*const ResolvedType>, diagnostics: &mut Diagnostics) {
+/// What has been looked at, so that each type is reported once.
+#[derive(Default)]
+struct Seen {
+    /// Holding on to each keeps its address from being used again.
+    types: HashMap<*const ResolvedType, Arc<ResolvedType>>,
+    inert: HashSet<String>,
+}
+
+fn lint(program: &Program, seen: &mut Seen, diagnostics: &mut Diagnostics) {
     for (id, block) in program.flat().ids().zip(&program.blocks) {
         let (code, definition) = (&block.code, &block.code.ty.definition);
-        if seen.insert(Arc::as_ptr(&code.ty)) {
-            match (&definition.body, &code.behaviour) {
-                (Body::Opaque(reason), _) => {
-                    let at = if definition.at.file.is_empty() { &program.flat().block(id).at } else { &definition.at };
-                    diagnostics.push(no_behaviour(&definition.name, reason, at));
-                }
-                (Body::Basic(basic), Behaviour::Chart(chart))
-                    if !code.diagnostics.has_errors() && !definition.at.file.is_empty() =>
-                {
-                    diagnostics.extend(unreachable_states(basic, chart));
-                    diagnostics.extend(unsampled_inputs(code, chart));
-                }
-                _ => {}
-            }
+        if let Some(reason) = definition.body.lack().filter(|_| seen.inert.insert(definition.name.to_uppercase())) {
+            let at = if code.ty.built_in { &program.flat().block(id).at } else { &definition.at };
+            diagnostics.push(no_behaviour(&definition.name, reason, at));
+        }
+        if seen.types.insert(Arc::as_ptr(&code.ty), code.ty.clone()).is_none()
+            && !code.diagnostics.has_errors()
+            && !code.ty.built_in
+            && let (Body::Basic(basic), Behaviour::Chart(chart)) = (&definition.body, &code.behaviour)
+        {
+            diagnostics.extend(unreachable_states(basic, chart));
+            diagnostics.extend(unsampled_inputs(code, chart));
         }
         diagnostics.extend(doubtful_inputs(program.flat(), id));
     }
@@ -102,7 +106,7 @@ fn unreachable_states(basic: &Basic, chart: &Chart) -> Vec<Diagnostic> {
 
 fn unsampled_inputs(code: &BlockCode, chart: &Chart) -> Vec<Diagnostic> {
     let (flow, signature) = (chart.flow(), &code.ty.signature);
-    let read: HashSet<_> = flow.dependencies.iter().map(|(_, source)| source).chain(&flow.decisive).collect();
+    let read: HashSet<_> = flow.reads().collect();
     let sampled: HashSet<_> = signature.event_inputs.iter().flat_map(|event| &event.with).collect();
     let unsampled = (0..code.inputs.len())
         .filter(|at| !sampled.contains(at) && read.contains(&(Area::Block, code.inputs[*at].offset)));
@@ -121,13 +125,13 @@ fn unsampled_inputs(code: &BlockCode, chart: &Chart) -> Vec<Diagnostic> {
 fn doubtful_inputs(flat: &FlatSystem, block: BlockId) -> Vec<Diagnostic> {
     let mut problems = Vec::new();
     for (port, input) in flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs) {
-        let (name, sampled) = (|| flat.short_name(port), flat.carriers(port).next().is_some());
+        let (name, sampled) = (|| flat.port_name(port), flat.carriers(port).next().is_some());
         match (&input.parameter, &input.source) {
             (Some(parameter), Some(_)) => problems.push(
                 Diagnostic::new(Code::OverriddenParameter, &parameter.into(), format!("{} has both a parameter and a connection", name()))
                     .help("the connection wins here, as in FORTE, but not in every runtime; remove one of the two"),
             ),
-            (Some(parameter), None) if !sampled && !matches!(flat.block(block).ty.definition.body, Body::Opaque(_)) => problems.push(
+            (Some(parameter), None) if !sampled && !flat.block(block).ty.definition.body.is_inert() => problems.push(
                 Diagnostic::new(Code::UnsampledParameter, &parameter.into(), format!("{} has a parameter, but no event is WITH it", name()))
                     .help("it is written at once here, as in FORTE, but not in every runtime; add the input to an event's WITH"),
             ),
@@ -140,7 +144,7 @@ fn doubtful_inputs(flat: &FlatSystem, block: BlockId) -> Vec<Diagnostic> {
         {
             let message = format!(
                 "no event is WITH {}, so this connection carries only its initial value",
-                flat.short_name(source.output)
+                flat.port_name(source.output)
             );
             problems.push(
                 Diagnostic::new(Code::MissingWith, &source.at, message).help("add the output to an event's WITH"),

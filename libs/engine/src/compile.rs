@@ -10,14 +10,17 @@ use waterbear_model::{
     Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service,
     Signature, triggers,
 };
+use waterbear_st::ast::Routine;
 use waterbear_st::flow::Flow;
 use waterbear_st::ir::{self, Condition, Statement};
-use waterbear_st::{Compiler, MAX_WORDS, Type, Value, Variable, parse_routines};
+use waterbear_st::{CLOCK, Compiler, Elementary, MAX_WORDS, Type, Value, Variable, parse_algorithm, parse_routines};
 
 use crate::attachment::BUFFER_FULL;
 
-/// The words before the first variable: the state, and a cycle's period.
+/// The words before the first variable: the state, and a duration.
 const HEADER_WORDS: usize = 2;
+/// The offset of that duration: a cycle's period, or the time now for a chart that reads it.
+pub(crate) const DURATION: u32 = 1;
 
 #[derive(Debug)]
 pub(crate) struct BlockCode {
@@ -48,6 +51,7 @@ pub(crate) struct Chart {
     pub(crate) code: ir::Code,
     /// The variable that an enforcer sets when its buffer is full.
     pub(crate) overflow: Option<u32>,
+    pub(crate) reads_clock: bool,
 }
 
 #[derive(Debug, Default)]
@@ -155,11 +159,32 @@ impl BlockCode {
                 self.internals.push(variable);
             }
         }
-        let mut compiler = Compiler::new(&scope, &self.variables().cloned().collect::<Vec<_>>());
+        let clock = Variable {
+            name: CLOCK.to_owned(),
+            ty: Type::Elementary(Elementary::Time),
+            offset: DURATION,
+            generic: false,
+        };
+        let mut compiler = Compiler::new(&scope, &self.variables().cloned().chain([clock]).collect::<Vec<_>>());
         for declaration in &basic.constants {
             if let Some(value) = self.diagnostics.take(scope.initial_value(declaration)) {
                 compiler.add_constant(&declaration.name, value);
             }
+        }
+        // An algorithm can be called like a method, which then has no arguments.
+        let calls = basic
+            .algorithms
+            .iter()
+            .flat_map(|own| own.source.text.split_inclusive("()"))
+            .filter_map(|part| part.strip_suffix("()"));
+        let called: Vec<&str> =
+            calls.filter_map(|part| part.rsplit(|c: char| !c.is_alphanumeric() && c != '_').next()).collect();
+        for algorithm in
+            basic.algorithms.iter().filter(|own| called.iter().any(|name| name.eq_ignore_ascii_case(&own.name)))
+        {
+            parse_algorithm(&algorithm.source)
+                .into_iter()
+                .for_each(|routine| compiler.add_method(Routine { name: algorithm.name.clone(), ..routine }));
         }
         for source in &basic.methods {
             self.diagnostics
@@ -177,7 +202,9 @@ impl BlockCode {
         self.diagnostics.extend(problems);
         let overflow =
             self.internals.iter().find(|variable| self.ty.definition.enforcer && variable.name == BUFFER_FULL);
-        Chart { states, algorithms, code, overflow: overflow.map(|variable| variable.offset) }
+        let chart =
+            Chart { states, algorithms, code, overflow: overflow.map(|variable| variable.offset), reads_clock: false };
+        Chart { reads_clock: chart.flow().reads().any(|root| root == (ir::Area::Block, DURATION)), ..chart }
     }
 }
 

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use waterbear_model::{BlockId, FlatSystem, Library, Port, PortKind, ResolvedType};
+use waterbear_model::{BlockId, FlatSystem, Library, Port, PortKind, ResolvedType, VariableDeclaration};
 use waterbear_st::{Source, Type};
 
 use crate::compile::{Behaviour, BlockCode, is_generic};
@@ -89,6 +89,31 @@ impl Inference<'_> {
         self.library.scope(&literal.file).literal(literal, ty).ok().map(|value| value.ty)
     }
 
+    /// A literal for an `ARRAY[*]` settles its bounds, but not the type of its elements.
+    fn as_declared(&self, literal: Type, ty: &ResolvedType, input: &str) -> Type {
+        match (&literal, self.shortest_array(ty, input)) {
+            (Type::Array(given), Some(Type::Array(declared))) => {
+                Type::array(given.lower, given.lower + i64::from(given.length) - 1, declared.element.clone())
+                    .unwrap_or(literal)
+            }
+            _ => literal,
+        }
+    }
+
+    /// For an input that is declared as `ARRAY[*]`, such an array with one element.
+    fn shortest_array(&self, ty: &ResolvedType, input: &str) -> Option<Type> {
+        let interface = &ty.definition.interface;
+        let declared =
+            interface.inputs.iter().chain(&interface.in_outs).find(|own| own.name == input && own.ty.contains('*'))?;
+        let bounded = VariableDeclaration { ty: declared.ty.replace('*', "0..0"), initial: None, ..declared.clone() };
+        self.library
+            .scope(&declared.at.file)
+            .initial_value(&bounded)
+            .ok()
+            .map(|value| value.ty)
+            .filter(|ty| matches!(ty, Type::Array(_)))
+    }
+
     /// `None` while a source's type is open, unless `anyway`.
     fn input_types(&self, id: BlockId, anyway: bool) -> Option<Vec<Type>> {
         let block = self.flat.block(id);
@@ -117,9 +142,14 @@ impl Inference<'_> {
                 .zip(&known)
                 .find_map(|(other, ty)| ty.clone().filter(|_| other.initial.ty == port.initial.ty));
             known[index] = match literal(index) {
-                Some(literal) => sibling.iter().chain([&port.initial.ty]).find_map(|ty| self.literal_type(literal, ty)),
+                Some(literal) => sibling
+                    .iter()
+                    .chain([&port.initial.ty])
+                    .find_map(|ty| self.literal_type(literal, ty))
+                    .map(|ty| self.as_declared(ty, &block.ty, &port.name)),
                 None => sibling,
             }
+            .or_else(|| self.shortest_array(&block.ty, &port.name))
             .or_else(|| Some(family.fallback()));
         }
         known.into_iter().collect()

@@ -80,7 +80,7 @@ pub(crate) struct Output {
     /// Moves from the outputs that it is WITH to their sent values.
     pub(crate) publish: Range<u32>,
     pub(crate) targets: Range<u32>,
-    /// The inner end of a composite's port, which traces leave out.
+    /// Traces leave it out: it is the inner end of a composite's port, or lies inside a built-in type.
     pub(crate) inner: bool,
     /// Its data travels with it through the queue.
     pub(crate) carries: bool,
@@ -138,13 +138,15 @@ impl Program {
         let mut reported = std::collections::HashSet::new();
         for (code, block) in compile_all(&flat, library, hints).into_iter().zip(&flat.blocks) {
             if reported.insert(Arc::as_ptr(&code)) {
-                diagnostics.extend(code.diagnostics.iter().map(|problem| match &*problem.at.file {
-                    "" => Diagnostic {
-                        at: block.at.clone(),
-                        message: format!("in {}: {}", block.name, problem.message),
-                        ..problem.clone()
-                    },
-                    _ => problem.clone(),
+                diagnostics.extend(code.diagnostics.iter().map(|problem| {
+                    match code.ty.built_in || problem.at.file.is_empty() {
+                        true => Diagnostic {
+                            at: block.at.clone(),
+                            message: format!("in {}: {}", block.name, problem.message),
+                            ..problem.clone()
+                        },
+                        false => problem.clone(),
+                    }
                 }));
             }
             if program.initial.len() + code.initial.len() > MAX_MEMORY_WORDS {
@@ -219,8 +221,11 @@ impl Program {
         let flat = self.flat.clone();
         for (port, input) in flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs) {
             let Some(parameter) = &input.parameter else { continue };
-            if let Some(value) = diagnostics.take(library.scope(&parameter.file).literal(parameter, self.type_of(port)))
-            {
+            let value = library.scope(&parameter.file).literal(parameter, self.type_of(port));
+            // Nothing reads a parameter of a block that cannot be run, and it may name a constant of the vendor's.
+            let unread = value.as_ref().is_err_and(|own| own.code == Code::UnknownName)
+                && flat.block(block).ty.definition.body.is_inert();
+            if let Some(value) = (!unread).then(|| diagnostics.take(value)).flatten() {
                 let at = self.address(port) as usize;
                 self.initial[at..at + value.words.len()].copy_from_slice(&value.words);
             }
@@ -251,7 +256,7 @@ impl Program {
                 port,
                 publish: append(&mut self.moves, publish),
                 targets: append(&mut self.targets, targets),
-                inner: flat.event(port).inner,
+                inner: flat.event(port).inner || block.hidden,
                 carries: block.ty.definition.enforcer,
                 enforcers: Vec::new(),
                 monitors: Vec::new(),
@@ -261,7 +266,7 @@ impl Program {
 
     fn connection(&self, source: &DataSource, input: Port, diagnostics: &mut Diagnostics) -> Option<Move> {
         let (whole, to) = (self.type_of(source.output), self.type_of(input));
-        let name = |port| self.flat.short_name(port);
+        let name = |port| self.flat.port_name(port);
         let mut refuse = |message: String| {
             diagnostics.push(Diagnostic::new(Code::IncompatibleConnection, &source.at, message));
             None
@@ -284,6 +289,10 @@ impl Program {
             .zip(to.elementary())
             .is_some_and(|(a, b)| (a.is_whole() && b.is_whole()) || (a.is_number() && b.is_real()));
         let Some(conversion) = Conversion::between(from, to).filter(|_| exact || tolerable) else {
+            // The type of a generic output that nothing computes was only guessed.
+            let guessed = self.variable(source.output).generic
+                && self.flat.block(source.output.block).ty.definition.body.is_inert();
+            (!guessed).then_some(())?;
             return refuse(format!("{} is {from}, but {} is {declared}", name(source.output), name(input)));
         };
         if !exact {

@@ -6,7 +6,7 @@ use waterbear_model::{BlockId, Port, PortKind, Service};
 use waterbear_st::ir::Area;
 
 use crate::attachment::Role;
-use crate::compile::Behaviour;
+use crate::compile::{Behaviour, DURATION};
 use crate::machine::Machine;
 use crate::program::{CARRIED, Program};
 
@@ -130,6 +130,15 @@ impl Slice {
     /// The timers among its blocks. The n-th word of a state says whether the n-th runs.
     pub fn timers(&self) -> &[BlockId] {
         &self.timers
+    }
+
+    /// A block whose events depend on the time that it reads, which states leave out.
+    pub fn clock_reader(&self) -> Option<BlockId> {
+        self.relevant
+            .iter()
+            .filter(|node| (node.1, node.2) == (Area::Block, DURATION))
+            .map(|node| BlockId(node.0))
+            .min()
     }
 
     pub fn depends_on(&self, program: &Program, port: Port) -> bool {

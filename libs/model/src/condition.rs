@@ -3,7 +3,7 @@
 use waterbear_st::{Source, parse_expression};
 
 use crate::definition::Transition;
-use crate::diagnostic::{Code, Diagnostic};
+use crate::diagnostic::Diagnostic;
 use crate::names::PortKind;
 use crate::signature::Signature;
 use crate::text::replace_ranges;
@@ -26,22 +26,22 @@ pub fn triggers(transition: &Transition, signature: &Signature) -> Result<Vec<Tr
         return Ok(vec![Trigger { event: Some(event), guard: None }]);
     }
     if let Some((name, inside)) = text.strip_suffix(']').and_then(|text| text.split_once('['))
-        && (name.trim().is_empty() || event(name).is_some())
+        && event(name).is_some()
     {
         return Ok(vec![Trigger { event: event(name), guard: guard(inside) }]);
+    }
+    let text = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
+    if guard(text).is_none() {
+        return Ok(vec![Trigger { event: None, guard: None }]);
     }
     let expr = parse_expression(&transition.at.source(text))?;
     let mut mentions = Vec::new();
     for path in expr.references() {
         let name = path.iter().map(|name| name.text.as_str()).collect::<Vec<_>>().join(".");
-        if let Some(event) = event(&name) {
+        if [PortKind::Input, PortKind::Output].iter().any(|kind| signature.find(*kind, &name).is_some()) {
+            continue;
+        } else if let Some(event) = event(&name) {
             mentions.push((path[0].span.to(path[path.len() - 1].span).range(), event));
-        } else if signature.find(PortKind::EventOutput, &name).is_some() {
-            return Err(Diagnostic::new(
-                Code::BadChart,
-                &transition.at,
-                format!("{name} is an output, so it cannot start a transition"),
-            ));
         }
     }
     let mut events: Vec<usize> = mentions.iter().map(|(_, event)| *event).collect();

@@ -1,7 +1,7 @@
 //! Resolves a project's data types, constants and functions for the Structured Text compiler.
 
 use std::collections::HashMap;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::thread::ThreadId;
 
 use waterbear_st::ast::Routine;
@@ -11,11 +11,35 @@ use waterbear_st::{
 
 use crate::definition::{DataType, VariableDeclaration};
 use crate::diagnostic::{Code, Diagnostic, Location};
-use crate::library::{Library, Scope};
+use crate::library::{Library, Scope, lock};
 use crate::read::Declared;
 
 /// How deep data types and constants may be defined in terms of each other.
 const MAX_DEPTH: usize = 32;
+
+/// The named values of FBDK's built-in type COLOR, which is an array of red, green and blue.
+const COLOURS: [(&str, u64); 13] = [
+    ("black", 0),
+    ("blue", 0x0000ff),
+    ("cyan", 0x00ffff),
+    ("darkGray", 0x404040),
+    ("gray", 0x808080),
+    ("green", 0x00ff00),
+    ("lightGray", 0xc0c0c0),
+    ("magenta", 0xff00ff),
+    ("orange", 0xffc800),
+    ("pink", 0xffafaf),
+    ("red", 0xff0000),
+    ("white", 0xffffff),
+    ("yellow", 0xffff00),
+];
+
+fn colour(rgb: u64) -> Option<Value> {
+    Some(Value {
+        ty: Type::array(0, 2, Type::Elementary(waterbear_st::Elementary::Usint))?,
+        words: vec![rgb >> 16, rgb >> 8 & 255, rgb & 255],
+    })
+}
 
 /// Each data type's initial value and each constant's value, worked out when first needed.
 #[derive(Default)]
@@ -27,7 +51,7 @@ pub(crate) struct Resolutions {
 impl Library {
     /// `None` for an entry that is neither a data type nor a constant.
     pub(crate) fn value(&self, at: usize) -> Result<Option<Value>, Diagnostic> {
-        let state = || self.resolutions.lock().unwrap_or_else(PoisonError::into_inner);
+        let state = || lock(&self.resolutions);
         let (entry, task) = (&self.entries[at], (std::thread::current().id(), at));
         {
             let mut state = state();
@@ -37,11 +61,7 @@ impl Library {
             if state.pending.contains(&task) || state.pending.iter().filter(|own| own.0 == task.0).count() >= MAX_DEPTH
             {
                 let message = format!("this is defined in terms of itself, or of types more than {MAX_DEPTH} deep");
-                return Err(Diagnostic::new(
-                    Code::RecursiveType,
-                    &Location { file: entry.file.clone(), line: 1 },
-                    message,
-                ));
+                return Err(Diagnostic::new(Code::RecursiveType, &Location::line(&entry.file, 1), message));
             }
             state.pending.push(task);
         }
@@ -85,9 +105,20 @@ impl Scope<'_> {
         }
     }
 
-    /// The value of a parameter or an initial value. Older tools leave the quotes off a string.
+    /// The value of a parameter or an initial value. Older tools leave the quotes off a string, and give one value for all
+    /// elements of an array.
     pub fn literal(&self, source: &Source, ty: &Type) -> Result<Value, Diagnostic> {
         constant(source, Some(ty), self).or_else(|problem| {
+            if let Type::Array(array) = ty
+                && !source.text.starts_with('[')
+            {
+                if let Some(named) = self.constant(&format!("COLOR::{}", source.text)).filter(|colour| colour.ty == *ty)
+                {
+                    return Ok(named);
+                }
+                let element = self.literal(source, &array.element).map_err(|_| problem)?;
+                return Ok(Value { ty: ty.clone(), words: element.words.repeat(array.length as usize) });
+            }
             let (prefix, bare) = match source.text.split_once('#') {
                 Some((prefix, bare)) if let Some(own @ Type::String { .. }) = Type::built_in(prefix) => (own, bare),
                 _ => (ty.clone(), source.text.as_str()),
@@ -123,11 +154,30 @@ impl Scope<'_> {
 
 impl Declarations for Scope<'_> {
     fn data_type(&self, name: &str) -> Option<Type> {
-        Some(self.data(name).ok()??.ty)
+        self.data(name)
+            .ok()?
+            .map(|value| value.ty)
+            .or_else(|| name.eq_ignore_ascii_case("COLOR").then(|| colour(0))?.map(|value| value.ty))
     }
 
     fn constant(&self, name: &str) -> Option<Value> {
-        self.library.value(self.find(name, |declared| matches!(declared, Declared::Constant(_)))?).ok()?
+        match self.find(name, |declared| matches!(declared, Declared::Constant(_))) {
+            Some(entry) => self.library.value(entry).ok()?,
+            None => colour(
+                COLOURS
+                    .iter()
+                    .find(|own| {
+                        name.split_once("::").is_some_and(|(ty, name)| {
+                            ty.eq_ignore_ascii_case("COLOR") && own.0.eq_ignore_ascii_case(name)
+                        })
+                    })?
+                    .1,
+            ),
+        }
+    }
+
+    fn string_capacity(&self) -> u32 {
+        self.library.string_capacity
     }
 
     fn function(&self, name: &str) -> Option<Arc<Routine>> {

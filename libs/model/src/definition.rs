@@ -24,6 +24,8 @@ pub struct EventDeclaration {
 pub struct Interface {
     pub event_inputs: Vec<EventDeclaration>,
     pub event_outputs: Vec<EventDeclaration>,
+    /// The input events that have a type other than `Event`, with that type.
+    pub event_types: Vec<(String, String)>,
     pub inputs: Vec<VariableDeclaration>,
     pub outputs: Vec<VariableDeclaration>,
     pub in_outs: Vec<VariableDeclaration>,
@@ -89,7 +91,27 @@ pub enum Body {
     Adapter,
     /// No behaviour that can be run, and why not.
     Opaque(String),
+    /// Its library is not in the project, so even its interface is only inferred.
+    Foreign,
 }
+
+impl Body {
+    /// Why a block with this body cannot be run.
+    pub fn lack(&self) -> Option<&str> {
+        match self {
+            Body::Opaque(reason) => Some(reason),
+            Body::Foreign => Some("its library is not in the project's folder"),
+            _ => None,
+        }
+    }
+
+    pub fn is_inert(&self) -> bool {
+        self.lack().is_some()
+    }
+}
+
+/// The name of the output that gives a function's result. Files leave it without one.
+pub(crate) const RESULT: &str = "RESULT";
 
 /// The attribute that marks an enforcer's type.
 pub const ENFORCER_ATTRIBUTE: &str = "WaterbearEnforcer";
@@ -101,7 +123,15 @@ pub struct BlockType {
     pub body: Body,
     /// Its events carry their data with them, and a full buffer in it is a fault.
     pub enforcer: bool,
+    /// The operation that a generic type stands for, such as `ADD`.
+    pub class: Option<String>,
     pub at: Location,
+}
+
+impl BlockType {
+    pub fn new(name: &str, interface: Interface, body: Body, at: &Location) -> BlockType {
+        BlockType { name: name.to_owned(), interface, body, enforcer: false, class: None, at: at.clone() }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -114,6 +144,10 @@ pub struct Parameter {
 #[derive(Clone, Debug)]
 pub enum InstanceKind {
     Typed(String),
+    /// A generic type and the data type that it is set to.
+    Configured(String, String),
+    /// A type that the vendor's tool supplies, and that the project may or may not have a file for.
+    Supplied(String),
     /// A subapplication that is drawn in place.
     Inline(Box<BlockType>),
 }
@@ -166,6 +200,7 @@ pub struct Application {
 #[derive(Clone, Debug)]
 pub struct Resource {
     pub name: String,
+    pub ty: String,
     pub network: Network,
     pub at: Location,
 }

@@ -4,29 +4,43 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use waterbear_st::{Problem, ProblemKind, Source};
+use waterbear_st::{Placement, Problem, ProblemKind, Source};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Location {
     pub file: Arc<str>,
     /// Counted from 1. It is 0 for a folder, or a file that cannot be read.
     pub line: u32,
+    /// The first column, counted from 1, and the one after the last.
+    pub columns: Option<(u32, u32)>,
 }
 
 impl Location {
     pub fn new(file: &str, line: u32) -> Self {
-        Self { file: file.into(), line }
+        Self::line(&file.into(), line)
+    }
+
+    pub fn line(file: &Arc<str>, line: u32) -> Self {
+        Self { file: file.clone(), line, columns: None }
     }
 
     /// Structured Text that stands on this line.
     pub fn source(&self, text: impl Into<String>) -> Source {
-        Source { text: text.into(), file: self.file.clone(), line: self.line, escaped: true }
+        Source {
+            text: text.into(),
+            file: self.file.clone(),
+            line: self.line,
+            placement: Placement::Within(self.columns),
+        }
     }
 }
 
 impl From<&Source> for Location {
     fn from(source: &Source) -> Self {
-        Self { file: source.file.clone(), line: source.line }
+        Self {
+            columns: if let Placement::Within(columns) = source.placement { columns } else { None },
+            ..Self::line(&source.file, source.line)
+        }
     }
 }
 
@@ -70,6 +84,7 @@ codes! {
     MissingAttribute = 103, Error;
     Limit = 104, Error;
     WhichSystem = 105, Error;
+    BootFile = 106, Error;
     UnknownType = 201, Error;
     DuplicateName = 202, Error;
     RecursiveType = 203, Error;
@@ -78,6 +93,7 @@ codes! {
     IncompatibleConnection = 215, Error;
     SeveralSources = 216, Error;
     BadMapping = 217, Error;
+    Leftover = 218, Warning;
     Syntax = 301, Error;
     UnknownName = 302, Error;
     Type = 303, Error;
@@ -99,6 +115,28 @@ codes! {
     NotDeployable = 801, Error;
 }
 
+impl Code {
+    /// What to do, where the problem itself has nothing more specific to say.
+    fn advice(self) -> Option<&'static str> {
+        Some(match self {
+            Code::MalformedXml => "mend the file here, or save it again from the tool that made it",
+            Code::MissingAttribute => "add the attribute, or remove the element",
+            Code::BootFile => {
+                "a line reads like `RES;<Request ID=\"1\" Action=\"CREATE\"><FB Name=\"A\" Type=\"E_SR\"/></Request>`"
+            }
+            Code::UnknownType => "put its file anywhere under the project's folder",
+            Code::DuplicateName => "rename one of the two; letter case does not tell names apart",
+            Code::RecursiveType => "break the circle with another type",
+            Code::UnknownPort | Code::UnknownBlock | Code::UnknownName => "correct the name, or declare it",
+            Code::IncompatibleConnection => "connect ports that fit, or put a conversion block between them",
+            Code::BadMapping => "map the block to one resource that exists",
+            Code::Leftover => "remove it",
+            Code::BadChart => "correct the name, or add what it refers to",
+            _ => return None,
+        })
+    }
+}
+
 impl fmt::Display for Code {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "W{:04}", *self as u16)
@@ -116,7 +154,13 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn new(code: Code, at: &Location, message: impl Into<String>) -> Self {
-        Self { severity: code.severity(), code, at: at.clone(), message: message.into(), help: None }
+        Self {
+            severity: code.severity(),
+            code,
+            at: at.clone(),
+            message: message.into(),
+            help: code.advice().map(str::to_owned),
+        }
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
@@ -132,7 +176,7 @@ impl Diagnostic {
             ([most @ .., last], _) if most.len() < 8 => Some(format!("{listing} {} and {last}", most.join(", "))),
             (_, closest) => closest.map(|closest| format!("did you mean {closest}?")),
         };
-        Self { help, ..self }
+        Self { help: help.or(self.help), ..self }
     }
 
     pub fn is_error(&self) -> bool {
@@ -145,7 +189,15 @@ impl Diagnostic {
         if !self.at.file.is_empty() {
             text += &format!("\n  {}", self.at);
         }
-        if let Some(line) = line.map(str::trim).filter(|line| !line.is_empty()) {
+        // Of a long line, the part from the problem on is shown.
+        let far_in = self
+            .at
+            .columns
+            .filter(|(first, _)| *first > 100)
+            .and_then(|(first, _)| line?.char_indices().nth(first as usize - 1));
+        if let Some(line) =
+            line.map(|line| line[far_in.map_or(0, |(at, _)| at)..].trim()).filter(|line| !line.is_empty())
+        {
             let shown: String = line.chars().map(|c| if c.is_control() { ' ' } else { c }).take(140).collect();
             text += &format!("   {shown}{}", if line.chars().nth(140).is_some() { "…" } else { "" });
         }
@@ -162,8 +214,8 @@ impl From<Problem> for Diagnostic {
             ProblemKind::Limit => Code::Limit,
             ProblemKind::Narrowing => Code::Narrowing,
         };
-        let at = Location { file: problem.file, line: problem.span.line };
-        Self { help: problem.help, ..Self::new(code, &at, problem.message) }
+        let at = Location { file: problem.file, line: problem.span.line, columns: problem.span.columns };
+        problem.help.into_iter().fold(Self::new(code, &at, problem.message), Self::help)
     }
 }
 

@@ -9,6 +9,8 @@ use crate::read::FileKind;
 use crate::text::decode;
 
 pub const MANIFEST: &str = "waterbear.toml";
+/// The one hidden folder that is part of a project: 4diac 3 keeps its libraries there.
+const LIBRARY_FOLDER: &str = ".lib";
 const MAX_FILE_BYTES: u64 = 128 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -78,7 +80,10 @@ impl Files {
     pub fn listing(&self) -> Result<Vec<(String, PathBuf)>, Diagnostic> {
         let root = if self.root.as_os_str().is_empty() { Path::new(".") } else { &self.root };
         let hidden = |entry: &walkdir::DirEntry| {
-            entry.depth() > 0 && entry.file_type().is_dir() && entry.file_name().to_string_lossy().starts_with('.')
+            entry.depth() > 0
+                && entry.file_type().is_dir()
+                && entry.file_name().to_string_lossy().starts_with('.')
+                && entry.file_name() != LIBRARY_FOLDER
         };
         let mut listing = Vec::new();
         for entry in walkdir::WalkDir::new(root).follow_links(true).into_iter().filter_entry(|entry| !hidden(entry)) {

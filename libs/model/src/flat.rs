@@ -51,6 +51,8 @@ pub struct FlatBlock {
     pub resource: usize,
     /// It lies inside a composite, out of the environment's reach.
     pub enclosed: bool,
+    /// It lies inside a built-in composite, so traces leave it out and no name means it.
+    pub hidden: bool,
     pub inputs: Vec<FlatInput>,
     /// For each output event, the input events that it reaches, in the order of the connections.
     pub targets: Vec<Vec<Port>>,

@@ -1,17 +1,19 @@
 //! Finds types by name: among the project's files first, then among the built-in ones.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use waterbear_st::{DEFAULT_STRING_CAPACITY, Type};
 
 use crate::data_types::Resolutions;
-use crate::definition::{BlockType, Body};
+use crate::definition::{BlockType, Body, Network};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
-use crate::read::{Declared, Reader};
+use crate::read::{Declared, Reader, imports, substitutions};
 use crate::signature::Signature;
 use crate::xml::Element;
 
-/// Makes the built-in type of an upper-case name.
-pub type BuiltIn = fn(&str) -> Option<BlockType>;
+/// Makes the built-in type of an upper-case name, for the data type that an instance is configured with.
+pub type BuiltIn = fn(&str, Option<&Type>) -> Option<BlockType>;
 
 /// A type with its ports resolved.
 #[derive(Debug)]
@@ -20,6 +22,7 @@ pub struct ResolvedType {
     pub signature: Signature,
     /// What is wrong with its file or its interface.
     pub diagnostics: Diagnostics,
+    pub built_in: bool,
 }
 
 pub(crate) struct Entry {
@@ -28,88 +31,154 @@ pub(crate) struct Entry {
     pub(crate) file: Arc<str>,
     /// `None` stands for whatever an unreadable file of this name declares.
     pub(crate) declared: Option<Declared>,
-}
-
-impl Entry {
-    fn block_name(&self) -> Option<&str> {
-        if let Some(Declared::Block(ty)) = &self.declared { Some(&ty.name) } else { None }
-    }
+    /// It is the file's name, for a type that calls itself something else.
+    alias: bool,
 }
 
 pub struct Library {
     built_in: BuiltIn,
+    pub(crate) string_capacity: u32,
     pub(crate) entries: Vec<Entry>,
     /// Entries by the last part of their name.
     index: HashMap<String, Vec<usize>>,
+    /// Every package that has an entry, in upper case.
+    packages: HashSet<String>,
+    /// For each file, what it imports, in upper case. Its own package is among them.
+    imports: Mutex<HashMap<Arc<str>, Vec<String>>>,
     pub(crate) problems: HashMap<Arc<str>, Diagnostics>,
     blocks: Mutex<HashMap<Key, Option<Arc<ResolvedType>>>>,
+    suggestions: Mutex<HashMap<String, Option<String>>>,
     pub(crate) resolutions: Mutex<Resolutions>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Key {
     Entry(usize),
-    BuiltIn(String),
+    /// With the data type that it is configured with, and a file from which that can be named.
+    BuiltIn(String, Option<(Type, Arc<str>)>),
 }
 
-/// The library as one file sees it: of several types with one name, the nearest in the folder tree is meant.
+/// The library as one file sees it: of several types with one name, an imported one is meant, or else the nearest in
+/// the folder tree.
 #[derive(Clone, Copy)]
 pub struct Scope<'a> {
     pub(crate) library: &'a Library,
     pub(crate) file: &'a str,
 }
 
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 fn last_part(name: &str) -> &str {
     name.rsplit("::").next().unwrap_or(name)
 }
 
+fn stem(file: &str) -> &str {
+    let name = file.rsplit(['/', '\\']).next().unwrap_or(file);
+    name.rsplit_once('.').map_or(name, |(stem, _)| stem).trim()
+}
+
+/// Whether two qualified names can mean the same thing: one is the other with some qualifiers left out.
+fn compatible(a: &str, b: &str) -> bool {
+    let (short, long) = if a.len() < b.len() { (a, b) } else { (b, a) };
+    let mut parts = long.split("::");
+    short.split("::").all(|part| parts.any(|own| own == part))
+}
+
 impl Library {
     pub fn new(built_in: BuiltIn) -> Library {
-        let (entries, index, problems) = Default::default();
-        Library { built_in, entries, index, problems, blocks: Mutex::default(), resolutions: Mutex::default() }
+        let (entries, index, packages, imports, problems, blocks, suggestions, resolutions) = Default::default();
+        Library {
+            built_in,
+            string_capacity: DEFAULT_STRING_CAPACITY,
+            entries,
+            index,
+            packages,
+            imports,
+            problems,
+            blocks,
+            suggestions,
+            resolutions,
+        }
     }
 
     pub(crate) fn add_file(&mut self, file: &Arc<str>, text: &str) {
         let mut reader = Reader::default();
         let root = reader.diagnostics.take(Element::parse(text, file));
+        root.iter().for_each(|root| self.note_imports(root));
         let declared = root.map(|root| reader.type_file(&root)).unwrap_or_default();
-        if declared.is_empty() && reader.diagnostics.has_errors() {
-            let stem = std::path::Path::new(&**file).file_stem().unwrap_or_default().to_string_lossy();
-            self.add(&stem, file, None);
+        match &declared[..] {
+            [] if reader.diagnostics.has_errors() => self.add(stem(file), file, None, false),
+            [(name, own @ (Declared::Block(_) | Declared::Data(..)))]
+                if !last_part(name).eq_ignore_ascii_case(stem(file)) =>
+            {
+                let renamed = if let Declared::Data(_, ty) = own {
+                    Declared::Data(stem(file).to_owned(), ty.clone())
+                } else {
+                    own.clone()
+                };
+                self.add(stem(file), file, Some(renamed), true);
+            }
+            _ => {}
         }
-        declared.into_iter().for_each(|(name, declared)| self.add(&name, file, Some(declared)));
+        declared.into_iter().for_each(|(name, declared)| self.add(&name, file, Some(declared), false));
         self.problems.insert(file.clone(), reader.diagnostics);
     }
 
-    fn add(&mut self, name: &str, file: &Arc<str>, declared: Option<Declared>) {
+    /// Adds the texts that `%name%` stands for in parameters.
+    pub(crate) fn add_substitutions(&mut self, file: &Arc<str>, text: &str) {
+        for (name, value) in Element::parse(text, file).iter().flat_map(substitutions) {
+            self.make_room(&value);
+            self.add(&name, file, Some(Declared::Substitution(value)), true);
+        }
+    }
+
+    /// Lets strings that declare no capacity hold a value of this length. Some runtimes give them no limit at all.
+    pub(crate) fn make_room(&mut self, value: &str) {
+        const MOST: usize = 4096;
+        if value.len() > DEFAULT_STRING_CAPACITY as usize && !value.starts_with(['[', '(']) {
+            self.string_capacity = self.string_capacity.max((2 * value.len()).next_power_of_two().min(MOST) as u32);
+        }
+    }
+
+    pub(crate) fn note_imports(&self, root: &Element) {
+        lock(&self.imports).insert(root.at.file.clone(), imports(root));
+    }
+
+    fn add(&mut self, name: &str, file: &Arc<str>, declared: Option<Declared>, alias: bool) {
         let name = name.to_uppercase();
         self.index.entry(last_part(&name).to_owned()).or_default().push(self.entries.len());
-        self.entries.push(Entry { name, file: file.clone(), declared });
+        self.packages.extend(name.rsplit_once("::").map(|(package, _)| package.to_owned()));
+        self.entries.push(Entry { name, file: file.clone(), declared, alias });
     }
 
     pub fn scope<'a>(&'a self, file: &'a str) -> Scope<'a> {
         Scope { library: self, file }
     }
 
+    fn declared(&self) -> impl Iterator<Item = (usize, &Entry)> {
+        self.entries.iter().enumerate().filter(|(_, entry)| !entry.alias)
+    }
+
     /// How many type files could be read.
     pub fn count(&self) -> usize {
         let mut files: Vec<_> =
-            self.entries.iter().filter(|entry| entry.declared.is_some()).map(|entry| &entry.file).collect();
+            self.declared().filter(|(_, entry)| entry.declared.is_some()).map(|(_, entry)| &entry.file).collect();
         files.dedup();
         files.len()
     }
 
     /// Every block, subapplication and adapter type in the project's files.
     pub fn block_types(&self) -> impl Iterator<Item = Arc<ResolvedType>> {
-        let blocks =
-            (0..self.entries.len()).filter(|at| matches!(self.entries[*at].declared, Some(Declared::Block(_))));
-        blocks.filter_map(|at| self.block(Key::Entry(at)))
+        let blocks = self.declared().filter(|(_, entry)| matches!(entry.declared, Some(Declared::Block(_))));
+        blocks.filter_map(|(at, _)| self.block(Key::Entry(at)))
     }
 
     /// What is wrong with the files themselves, and with their data types and constants.
     pub fn file_diagnostics(&self) -> Diagnostics {
         let mut diagnostics = Diagnostics::default();
-        for (at, entry) in self.entries.iter().enumerate() {
+        for (at, entry) in self.declared() {
             diagnostics.extend(self.problems.get(&entry.file).into_iter().flat_map(Diagnostics::iter).cloned());
             diagnostics.extend(self.value(at).err());
         }
@@ -120,71 +189,117 @@ impl Library {
     pub fn resolve(&self, definition: Arc<BlockType>) -> ResolvedType {
         let mut diagnostics = Diagnostics::default();
         let signature = Signature::new(&definition, self.scope(&definition.at.file), &mut diagnostics);
-        ResolvedType { definition, signature, diagnostics }
+        ResolvedType { definition, signature, diagnostics, built_in: false }
     }
 
     fn block(&self, key: Key) -> Option<Arc<ResolvedType>> {
-        let cache = || self.blocks.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(known) = cache().get(&key) {
+        if let Some(known) = lock(&self.blocks).get(&key) {
             return known.clone();
         }
         let resolved = match &key {
-            Key::BuiltIn(name) => (self.built_in)(name).map(|definition| Arc::new(self.resolve(definition.into()))),
+            Key::BuiltIn(name, configured) => {
+                (self.built_in)(name, configured.as_ref().map(|own| &own.0)).map(|mut definition| {
+                    definition.at.file = configured.as_ref().map(|own| own.1.clone()).unwrap_or_default();
+                    Arc::new(ResolvedType { built_in: true, ..self.resolve(definition.into()) })
+                })
+            }
             Key::Entry(at) => Some(self.project_block(&self.entries[*at])),
         };
-        cache().entry(key).or_insert(resolved).clone()
+        lock(&self.blocks).entry(key).or_insert(resolved).clone()
     }
 
-    /// A copy of a library type that lacks its behaviour gets it from the built-in type of that name.
+    /// A type that has only an interface gets its behaviour from the built-in type of its name, or of its generic class.
     fn project_block(&self, entry: &Entry) -> Arc<ResolvedType> {
-        let problems = self.problems.get(&entry.file).cloned().unwrap_or_default();
         let definition = match &entry.declared {
             Some(Declared::Block(definition)) => definition.clone(),
-            _ => Arc::new(BlockType {
-                name: last_part(&entry.name).to_owned(),
-                interface: Default::default(),
-                body: Body::Opaque("its file cannot be read".to_owned()),
-                enforcer: false,
-                at: Location { file: entry.file.clone(), line: 1 },
-            }),
+            _ => {
+                let body = Body::Opaque("its file cannot be read".to_owned());
+                Arc::new(BlockType::new(stem(&entry.file), Default::default(), body, &Location::line(&entry.file, 1)))
+            }
         };
-        let mut resolved = self.resolve(definition);
-        resolved.diagnostics.extend(problems);
-        let lacking = matches!(resolved.definition.body, Body::Opaque(_)) && !resolved.diagnostics.has_errors();
-        let built_in = lacking.then(|| self.block(Key::BuiltIn(last_part(&entry.name).to_owned()))).flatten();
-        built_in.filter(|built_in| built_in.signature.covers(&resolved.signature)).unwrap_or_else(|| Arc::new(resolved))
+        let mut resolved = self.resolve(definition.clone());
+        resolved.diagnostics.extend(self.problems.get(&entry.file).cloned().unwrap_or_default());
+        if !matches!(definition.body, Body::Opaque(_)) || resolved.diagnostics.has_errors() {
+            return Arc::new(resolved);
+        }
+        let fitting =
+            |name: String| self.block(Key::BuiltIn(name, None)).filter(|own| own.signature.covers(&resolved.signature));
+        if let Some(same) = fitting(last_part(&entry.name).to_owned()).filter(|own| !own.definition.body.is_inert()) {
+            return same;
+        }
+        let classes = definition
+            .class
+            .iter()
+            .flat_map(|class| [format!("{class}_{}", resolved.signature.inputs.len()), format!("F_{class}")]);
+        if let Some(generic) = classes.filter_map(fitting).find(|own| resolved.signature.covers(&own.signature)) {
+            resolved.definition =
+                Arc::new(BlockType { body: generic.definition.body.clone(), ..(*definition).clone() });
+        }
+        Arc::new(resolved)
+    }
+
+    /// The project's block type that `name` is likely a misspelling of.
+    fn suggestion(&self, name: &str) -> Option<String> {
+        /// Looking takes time in proportion to the number of types, so it is done only this often.
+        const MAX_SEARCHES: usize = 200;
+        let mut suggestions = lock(&self.suggestions);
+        let names = self.declared().filter_map(|(_, entry)| {
+            if let Some(Declared::Block(ty)) = &entry.declared { Some(&*ty.name) } else { None }
+        });
+        let search = suggestions.len() < MAX_SEARCHES;
+        suggestions
+            .entry(name.to_owned())
+            .or_insert_with(|| search.then(|| waterbear_st::closest(last_part(name), names))?.map(str::to_owned))
+            .clone()
     }
 }
 
 impl Scope<'_> {
     pub(crate) fn find(&self, name: &str, wanted: impl Fn(&Declared) -> bool) -> Option<usize> {
-        let name = name.to_uppercase();
+        let (name, entries) = (name.to_uppercase(), &self.library.entries);
+        let fits =
+            |at: &usize| entries[*at].declared.as_ref().is_none_or(&wanted) && compatible(&entries[*at].name, &name);
+        let candidates = self.library.index.get(last_part(&name))?.iter().copied().filter(fits);
+        let imports = lock(&self.library.imports);
         let rank = |at: &usize| {
-            let entry = &self.library.entries[*at];
+            let entry = &entries[*at];
+            let covers = |import: &String| {
+                entry.name == *import
+                    || import.strip_suffix('*').is_some_and(|package| entry.name.strip_prefix(package) == Some(&name))
+            };
+            let imported = !name.contains("::") && imports.get(self.file).is_some_and(|own| own.iter().any(covers));
             let folders = |file| str::split(file, ['/', '\\']);
             let shared = folders(&entry.file).zip(folders(self.file)).take_while(|(a, b)| a == b).count();
-            (entry.name.ends_with(&name), shared, entry.name == name, entry.declared.is_some(), std::cmp::Reverse(*at))
+            let named_alike = stem(&entry.file).eq_ignore_ascii_case(last_part(&name));
+            (
+                imported,
+                entry.name.ends_with(&name),
+                shared,
+                entry.name == name,
+                named_alike && !entry.alias,
+                entry.declared.is_some(),
+                std::cmp::Reverse(*at),
+            )
         };
-        let candidates = self.library.index.get(last_part(&name))?.iter().copied();
-        candidates.filter(|at| self.library.entries[*at].declared.as_ref().is_none_or(&wanted)).max_by_key(rank)
+        candidates.max_by_key(rank)
     }
 
     fn block_of_kind(&self, name: &str, adapter: bool, at: &Location) -> Result<Arc<ResolvedType>, Diagnostic> {
         let of_kind = |ty: &BlockType| matches!(ty.body, Body::Adapter) == adapter;
         let own = self.find(name, |declared| matches!(declared, Declared::Block(ty) if of_kind(ty)));
-        let found = match own {
-            Some(entry) => self.library.block(Key::Entry(entry)),
-            None => {
-                self.library.block(Key::BuiltIn(last_part(name).to_uppercase())).filter(|ty| of_kind(&ty.definition))
-            }
+        let built_in = || {
+            self.library.block(Key::BuiltIn(last_part(name).to_uppercase(), None)).filter(|ty| of_kind(&ty.definition))
         };
-        found.ok_or_else(|| {
-            let kind = if adapter { "adapter" } else { "block" };
-            let problem = Diagnostic::new(Code::UnknownType, at, format!("there is no {kind} type named {name}"));
-            match waterbear_st::closest(name, self.library.entries.iter().filter_map(Entry::block_name)) {
-                Some(known) => problem.help(format!("did you mean {known}?")),
-                None => problem.help("put its file anywhere under the project's folder"),
-            }
+        own.map_or_else(built_in, |entry| self.library.block(Key::Entry(entry))).ok_or_else(|| {
+            let problem = Diagnostic::new(
+                Code::UnknownType,
+                at,
+                format!("there is no {} type named {name}", if adapter { "adapter" } else { "block" }),
+            );
+            self.library
+                .suggestion(name)
+                .into_iter()
+                .fold(problem, |problem, known| problem.help(format!("did you mean {known}?")))
         })
     }
 
@@ -192,7 +307,57 @@ impl Scope<'_> {
         self.block_of_kind(name, false, at)
     }
 
+    /// A generic type, made specific for a data type.
+    pub(crate) fn configured_block(
+        &self,
+        name: &str,
+        data_type: &str,
+        at: &Location,
+    ) -> Result<Arc<ResolvedType>, Diagnostic> {
+        let declaration = crate::definition::VariableDeclaration {
+            name: String::new(),
+            ty: data_type.to_owned(),
+            initial: None,
+            at: at.clone(),
+        };
+        let key =
+            Key::BuiltIn(last_part(name).to_uppercase(), Some((self.initial_value(&declaration)?.ty, at.file.clone())));
+        self.library.block(key).map_or_else(|| self.block(name, at), Ok)
+    }
+
     pub(crate) fn adapter(&self, name: &str, at: &Location) -> Result<Arc<ResolvedType>, Diagnostic> {
         self.block_of_kind(name, true, at)
+    }
+
+    /// Whether the name is qualified by a package of which the project has nothing.
+    pub(crate) fn is_foreign(&self, name: &str) -> bool {
+        name.rsplit_once("::").is_some_and(|(package, _)| !self.library.packages.contains(&package.to_uppercase()))
+    }
+
+    /// The network that every resource of a type has.
+    pub(crate) fn resource_network(&self, name: &str) -> Option<Arc<Network>> {
+        match &self.library.entries[self.find(name, |declared| matches!(declared, Declared::Resource(_)))?].declared {
+            Some(Declared::Resource(network)) => Some(network.clone()),
+            _ => None,
+        }
+    }
+
+    /// `text` with each `%name%` that the project defines replaced.
+    pub(crate) fn substitute(&self, text: &str) -> String {
+        let (mut result, mut rest) = (String::new(), text);
+        while let Some((before, after)) = rest.split_once('%') {
+            let known =
+                |(name, tail)| Some((self.find(name, |declared| matches!(declared, Declared::Substitution(_)))?, tail));
+            let (value, tail) = match after
+                .split_once('%')
+                .and_then(known)
+                .map(|(at, tail)| (&self.library.entries[at].declared, tail))
+            {
+                Some((Some(Declared::Substitution(value)), tail)) => (value.as_str(), tail),
+                _ => ("%", after),
+            };
+            (result, rest) = (result + before + value, tail);
+        }
+        result + rest
     }
 }

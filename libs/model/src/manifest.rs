@@ -100,7 +100,7 @@ impl Manifest {
 
     fn at(&self, offset: usize) -> Location {
         let breaks = self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        Location { file: self.file.clone(), line: breaks as u32 + 1 }
+        Location::line(&self.file, breaks as u32 + 1)
     }
 
     pub fn locate(&self, setting: &Setting) -> Location {

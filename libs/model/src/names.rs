@@ -68,7 +68,7 @@ pub struct NameError {
 
 impl NameError {
     pub fn at(self, code: Code, at: &Location) -> Diagnostic {
-        Diagnostic { help: self.help, ..Diagnostic::new(code, at, self.message) }
+        self.help.into_iter().fold(Diagnostic::new(code, at, self.message), Diagnostic::help)
     }
 }
 
@@ -158,7 +158,7 @@ impl FlatSystem {
             candidates.extend(named.filter(|id| is_tail(owner, &self.block(**id).name)).map(|id| (*id, port)));
         }
         if candidates.is_empty() {
-            candidates.extend(self.ids().map(|id| (id, name)));
+            candidates.extend(self.ids().filter(|id| !self.block(*id).hidden).map(|id| (id, name)));
         }
         candidates
     }

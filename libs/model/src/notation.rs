@@ -23,7 +23,12 @@ fn variables(text: &str) -> Vec<VariableDeclaration> {
         ty: ty.trim().into(),
         ..Default::default()
     };
-    text.split(',').filter_map(|item| item.split_once(':')).map(declare).collect()
+    let mut depth = 0;
+    let between_items = |c| {
+        depth += i32::from(c == '[') - i32::from(c == ']');
+        c == ',' && depth == 0
+    };
+    text.split(between_items).filter_map(|item| item.split_once(':')).map(declare).collect()
 }
 
 fn events(text: &str) -> Vec<EventDeclaration> {
@@ -95,6 +100,6 @@ impl BlockType {
             }
         }
         let body = body.unwrap_or(if basic.states.is_empty() { Body::Composite(network) } else { Body::Basic(basic) });
-        Some(BlockType { name: name.to_owned(), interface, body, enforcer: false, at: Location::default() })
+        Some(BlockType::new(name, interface, body, &Location::default()))
     }
 }

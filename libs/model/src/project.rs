@@ -7,7 +7,7 @@ use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::files::{Files, MANIFEST};
 use crate::library::{BuiltIn, Library};
 use crate::manifest::Manifest;
-use crate::read::{FileKind, Reader};
+use crate::read::{FileKind, Reader, boot_document, split_document};
 use crate::text::decode;
 use crate::xml::Element;
 
@@ -27,6 +27,17 @@ impl Project {
         for (name, bytes) in files.contents.iter().filter(|(name, _)| FileKind::of(name) == Some(FileKind::Type)) {
             library.add_file(&files.display(name).into(), &decode(bytes));
         }
+        for (name, bytes) in
+            files.contents.iter().filter(|(name, _)| FileKind::of(name) == Some(FileKind::Substitutions))
+        {
+            library.add_substitutions(&files.display(name).into(), &decode(bytes));
+        }
+        for (_, bytes) in files.contents.iter().filter(|(name, _)| FileKind::of(name) == Some(FileKind::System)) {
+            let text = decode(bytes);
+            let parameters =
+                text.split("<Parameter ").skip(1).filter_map(|rest| rest.split_once("Value=\"")?.1.split('"').next());
+            parameters.for_each(|value| library.make_room(value));
+        }
         Project { files, library }
     }
 
@@ -39,14 +50,39 @@ impl Project {
             .collect()
     }
 
+    fn text(&self, name: &str) -> (String, Arc<str>) {
+        (decode(self.files.contents.get(name).map(Vec::as_slice).unwrap_or_default()), self.files.display(name).into())
+    }
+
+    pub(crate) fn xml(&self, name: &str) -> Result<Element, Diagnostic> {
+        let (text, file) = self.text(name);
+        Element::parse(&text, &file)
+    }
+
+    /// A system's document, if it is one file that can be edited and written back.
     pub fn document(&self, name: &str) -> Result<Element, Diagnostic> {
-        let bytes = self.files.contents.get(name).map(Vec::as_slice).unwrap_or_default();
-        Element::parse(&decode(bytes), &Arc::from(self.files.display(name)))
+        if FileKind::of(name) == Some(FileKind::System) {
+            return self.xml(name);
+        }
+        Err(Diagnostic::new(
+            Code::Integration,
+            &Location::new(&self.files.display(name), 0),
+            "only a system in one .sys file can be rewritten",
+        ))
     }
 
     pub fn system(&self, name: &str, diagnostics: &mut Diagnostics) -> Option<System> {
+        let root = diagnostics.take(match FileKind::of(name) {
+            Some(FileKind::Boot) => {
+                let (text, file) = self.text(name);
+                boot_document(&text, &file)
+            }
+            Some(FileKind::Split) => split_document(self, name),
+            _ => self.xml(name),
+        })?;
+        self.library.note_imports(&root);
         let mut reader = Reader::default();
-        let system = reader.system_file(&diagnostics.take(self.document(name))?);
+        let system = reader.system_file(&root);
         diagnostics.extend(reader.diagnostics);
         Some(system)
     }
@@ -98,7 +134,10 @@ impl Project {
             }
         }
         let at = Location::new(&self.files.root.to_string_lossy(), 0);
-        match (&named[..], systems.len()) {
+        // A boot file beside a system was most likely made from it.
+        let drawn: Vec<&str> =
+            systems.iter().copied().filter(|name| FileKind::of(name) != Some(FileKind::Boot)).collect();
+        match (if named.is_empty() { &drawn[..] } else { &named[..] }, systems.len()) {
             ([only], _) => Ok(only),
             (_, 0) => Err(Diagnostic::new(Code::WhichSystem, &at, "this folder holds no system file")),
             (_, count) => Err(Diagnostic::new(

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use waterbear_st::Value;
+use waterbear_st::{Generic, Type, Value};
 
 use crate::definition::{BlockType, Body, EventDeclaration, VariableDeclaration};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
@@ -57,7 +57,15 @@ impl Signature {
         let interface = &ty.interface;
         for (kind, declarations) in [(PortKind::Input, &interface.inputs), (PortKind::Output, &interface.outputs)] {
             for declaration in declarations.iter().chain(&interface.in_outs) {
-                let Some(initial) = diagnostics.take(scope.initial_value(declaration)) else { continue };
+                // What a block that cannot be run does with a vendor's data type is of no concern.
+                let unknown = |problem: Diagnostic| {
+                    (ty.body.is_inert() && problem.code == Code::UnknownName)
+                        .then(|| Value::initial(&Type::Generic(Generic::Any)))
+                        .ok_or(problem)
+                };
+                let Some(initial) = diagnostics.take(scope.initial_value(declaration).or_else(unknown)) else {
+                    continue;
+                };
                 let in_out =
                     kind == PortKind::Output && interface.in_outs.iter().any(|own| own.name == declaration.name);
                 let shares = signature.find(PortKind::Input, &declaration.name).filter(|_| in_out);

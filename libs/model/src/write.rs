@@ -1,7 +1,7 @@
 //! Writes generated block types in the form that 4diac IDE saves.
 
 use crate::definition::*;
-use crate::xml::{Element, Node};
+use crate::xml::{Element, Node, Text};
 
 /// The distance between two things on the drawing, in the IDE's units.
 const GRID: usize = 1500;
@@ -55,7 +55,8 @@ fn basic(basic: &Basic) -> Element {
     });
     let algorithms = basic.algorithms.iter().map(|algorithm| {
         let text = format!("ALGORITHM {}\n{}END_ALGORITHM\n", algorithm.name, algorithm.source.text);
-        let code = Element { children: vec![Node::Text(text, 0)], ..Element::new("ST") };
+        let code =
+            Element { children: vec![Node::Text(Text { content: text, ..Text::default() })], ..Element::new("ST") };
         Element::new("Algorithm").with("Name", &algorithm.name).with_children([code])
     });
     Element::new("BasicFB")

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use crate::diagnostic::{Code, Diagnostic, Location};
 
+/// Further into a line than this, columns count bytes, so that a file of one line is still read in linear time.
+const LONGEST_MEASURED_LINE: usize = 2000;
 const MAX_NESTING: usize = 200;
 const MAX_ENTITY_BYTES: usize = 256 << 20;
 /// The most references that the parser follows from one entity.
@@ -15,15 +17,24 @@ pub struct Element {
     pub name: String,
     pub attributes: Vec<(String, String)>,
     pub children: Vec<Node>,
+    /// For a document's root: the DOCTYPE and the comments before it, as they are written.
+    pub prolog: String,
     pub at: Location,
 }
 
 #[derive(Clone, Debug)]
 pub enum Node {
     Element(Element),
-    /// Text and the line on which it starts.
-    Text(String, u32),
+    Text(Text),
     Comment(String),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Text {
+    pub content: String,
+    /// Where its first character stands.
+    pub line: u32,
+    pub column: u32,
 }
 
 impl Element {
@@ -33,7 +44,7 @@ impl Element {
 
     /// No DTD or external entity is read.
     pub fn parse(text: &str, file: &Arc<str>) -> Result<Element, Diagnostic> {
-        let at = |line| Location { file: file.clone(), line };
+        let at = |line| Location::line(file, line);
         let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
         let body = text.trim_start();
         let line = |offset: usize| breaks.partition_point(|at| *at < offset + text.len() - body.len()) as u32 + 1;
@@ -53,7 +64,26 @@ impl Element {
             };
             Diagnostic::new(Code::MalformedXml, &at(line), format!("this is not well-formed XML: {cause}"))
         })?;
-        Ok(convert(document.root_element(), None, file, &line))
+        let root = document.root_element();
+        let head = &body[..root.range().start];
+        let prolog = head
+            .strip_prefix("<?xml")
+            .and_then(|rest| rest.split_once("?>"))
+            .map_or(head, |(_, rest)| rest)
+            .trim()
+            .to_owned();
+        let locate = |offset: usize| {
+            let line = line(offset);
+            let (start, offset) =
+                (line.checked_sub(2).map_or(0, |at| breaks[at as usize] + 1), offset + text.len() - body.len());
+            let before = if offset - start > LONGEST_MEASURED_LINE {
+                offset - start
+            } else {
+                text[start..offset].chars().count()
+            };
+            (line, before as u32 + 1)
+        };
+        Ok(Element { prolog, ..convert(root, None, file, &locate) })
     }
 
     pub fn attribute(&self, name: &str) -> Option<&str> {
@@ -118,16 +148,27 @@ impl Element {
         }
     }
 
-    /// The element's own text, and the line on which that starts.
-    pub fn text(&self) -> Option<(&str, u32)> {
-        self.children
-            .iter()
-            .find_map(|node| if let Node::Text(text, line) = node { Some((&**text, *line)) } else { None })
+    /// The value of the `<Attribute>` child with this name, which may be qualified.
+    pub fn setting(&self, name: &str) -> Option<&str> {
+        let named = |own: &&Element| {
+            own.get("Name")
+                .and_then(|own| own.rsplit([':', '.']).next())
+                .is_some_and(|own| own.eq_ignore_ascii_case(name))
+        };
+        self.all("Attribute").find(named)?.get("Value")
+    }
+
+    /// The element's own text.
+    pub fn text(&self) -> Option<&Text> {
+        self.children.iter().find_map(|node| if let Node::Text(text) = node { Some(text) } else { None })
     }
 
     /// A whole file with this element as its root.
     pub fn document(&self) -> String {
         let mut text = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+        if !self.prolog.is_empty() {
+            text = text + &self.prolog + "\n";
+        }
         self.write(&mut text, 0);
         text + "\n"
     }
@@ -148,7 +189,10 @@ impl Element {
             *out += &inner;
             match child {
                 Node::Element(element) => element.write(out, depth + 1),
-                Node::Text(text, _) => *out += &format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>")),
+                Node::Text(Text { content, .. }) if content.contains("]]>") || content.contains('\r') => {
+                    *out += &escape(content)
+                }
+                Node::Text(Text { content, .. }) => *out += &format!("<![CDATA[{content}]]>"),
                 Node::Comment(comment) => *out += &format!("<!--{comment}-->"),
             }
         }
@@ -216,8 +260,10 @@ fn convert(
     node: roxmltree::Node,
     parent: Option<roxmltree::Node>,
     file: &Arc<str>,
-    line: &dyn Fn(usize) -> u32,
+    locate: &dyn Fn(usize) -> (u32, u32),
 ) -> Element {
+    let (source, (line, column)) = (node.document().input_text(), locate(node.range().start));
+    let opening_tag = source[node.range()].chars().take_while(|c| !matches!(c, '>' | '\n')).count() as u32 + 1;
     let qualified = |namespace: Option<&str>, name: &str| match namespace.and_then(|uri| node.lookup_prefix(uri)) {
         Some(prefix) => format!("{prefix}:{name}"),
         None => name.to_owned(),
@@ -227,15 +273,20 @@ fn convert(
         declared.map(|own| (own.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), own.uri().into()));
     let attributes = node.attributes().map(|own| (qualified(own.namespace(), own.name()), own.value().to_owned()));
     let children = node.children().filter_map(|child| match child.text() {
-        _ if child.is_element() => Some(Node::Element(convert(child, Some(node), file, line))),
+        _ if child.is_element() => Some(Node::Element(convert(child, Some(node), file, locate))),
         Some(comment) if child.is_comment() => Some(Node::Comment(comment.to_owned())),
-        Some(text) if !text.trim().is_empty() => Some(Node::Text(text.to_owned(), line(child.range().start))),
+        Some(text) if !text.trim().is_empty() => {
+            let (line, column) = locate(child.range().start);
+            let opener = if source[child.range()].starts_with("<![CDATA[") { "<![CDATA[".len() } else { 0 };
+            Some(Node::Text(Text { content: text.to_owned(), line, column: column + opener as u32 }))
+        }
         _ => None,
     });
     Element {
         name: qualified(node.tag_name().namespace(), node.tag_name().name()),
         attributes: declared.chain(attributes).collect(),
         children: children.collect(),
-        at: Location { file: file.clone(), line: line(node.range().start) },
+        prolog: String::new(),
+        at: Location { file: file.clone(), line, columns: Some((column, column + opening_tag)) },
     }
 }

@@ -3,6 +3,7 @@
 mod change;
 mod configuration;
 mod plant;
+mod starter;
 
 pub use change::Change;
 pub use configuration::Configuration;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use waterbear_enforce::Goal;
 use waterbear_engine::{Program, Script, built_in};
 use waterbear_model::{
-    Body, Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
+    Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
 };
 
 pub struct Plant {
@@ -79,7 +79,7 @@ impl Plant {
         let mut refused = std::collections::HashSet::new();
         for (id, block) in flat.ids().zip(&flat.blocks) {
             let ty = &block.ty.definition;
-            if let (Body::Opaque(reason), None) = (&ty.body, self.manifest.binding(&ty.name))
+            if let (Some(reason), None) = (ty.body.lack(), self.manifest.binding(&ty.name))
                 && refused.insert(&ty.name)
             {
                 diagnostics.push(

@@ -27,6 +27,11 @@ impl Flow {
         flow
     }
 
+    /// Every variable whose value is used, some more than once.
+    pub fn reads(&self) -> impl Iterator<Item = Root> {
+        self.dependencies.iter().map(|(_, source)| source).chain(&self.decisive).copied()
+    }
+
     /// Adds a condition whose outcome matters.
     pub fn add_decision(&mut self, condition: &Condition) {
         self.add(&condition.prelude);
@@ -37,7 +42,7 @@ impl Flow {
         for statement in statements {
             match statement {
                 Statement::Store(place, value) => {
-                    let sources = self.reads(value);
+                    let sources = self.operands(value);
                     self.write(place, sources);
                 }
                 Statement::Copy { to, from, .. } => {
@@ -55,7 +60,7 @@ impl Flow {
                     let outer = self.guards.len();
                     for branch in branches {
                         self.add(&branch.condition.prelude);
-                        let guards = self.reads(&branch.condition.value);
+                        let guards = self.operands(&branch.condition.value);
                         self.guards.extend(guards);
                         self.add(&branch.body);
                     }
@@ -80,7 +85,7 @@ impl Flow {
     }
 
     fn decide(&mut self, expr: &Expr) {
-        let roots = self.reads(expr);
+        let roots = self.operands(expr);
         self.decisive.extend(roots.iter().chain(&self.guards));
     }
 
@@ -89,19 +94,19 @@ impl Flow {
         vec![(place.area, place.root)]
     }
 
-    fn reads(&mut self, expr: &Expr) -> Vec<Root> {
+    fn operands(&mut self, expr: &Expr) -> Vec<Root> {
         let (roots, may_fault) = match expr {
             Expr::Constant(_) => (Vec::new(), false),
             Expr::Load(place) => (self.place(place), false),
-            Expr::Unary(_, _, operand) | Expr::Convert(_, _, operand) => (self.reads(operand), false),
-            Expr::Below(operand, _) => (self.reads(operand), true),
+            Expr::Unary(_, _, operand) | Expr::Convert(_, _, operand) => (self.operands(operand), false),
+            Expr::Below(operand, _) => (self.operands(operand), true),
             Expr::Binary(operation, _, left, right) => {
                 // The left operand of AND and OR decides whether the right one gets the chance to fault.
-                let (mut roots, outer) = (self.reads(left), self.guards.len());
+                let (mut roots, outer) = (self.operands(left), self.guards.len());
                 if matches!(operation, Binary::Operator(Operator::And | Operator::Or)) {
                     self.guards.extend(&roots);
                 }
-                let right_roots = self.reads(right);
+                let right_roots = self.operands(right);
                 let divides = matches!(operation, Binary::Operator(Operator::Divide | Operator::Modulo));
                 if divides && !matches!(**right, Expr::Constant(1..)) {
                     self.decisive.extend(right_roots.iter().chain(&self.guards));

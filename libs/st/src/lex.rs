@@ -1,7 +1,7 @@
 //! Splits text into tokens.
 
 use crate::literal::{parse_temporal, temporal_prefix};
-use crate::problem::{Problem, ProblemKind, Source, Span};
+use crate::problem::{Placement, Problem, ProblemKind, Source, Span};
 use crate::types::Elementary;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,9 +27,18 @@ const SYMBOLS: &[&str] = &[
     ">", "&", "%",
 ];
 
+/// Operators from C that FBDK accepts, and what they stand for.
+const BORROWED: [(&str, &str); 5] = [("!=", "<>"), ("==", "="), ("&&", "&"), ("||", "OR"), ("!", "NOT")];
+
 /// The tokens of `source`, the last of which is [`Token::End`].
 pub(crate) fn tokens(source: &Source) -> Result<Vec<(Token, Span)>, Problem> {
-    let mut lexer = Lexer { source, at: 0, line: source.line, start: Span::default() };
+    let mut lexer = Lexer {
+        source,
+        at: 0,
+        line: source.line,
+        column: if let Placement::From(column) = source.placement { column } else { 1 },
+        start: Span::default(),
+    };
     let mut tokens = Vec::new();
     loop {
         lexer.skip_blanks()?;
@@ -47,6 +56,7 @@ struct Lexer<'a> {
     source: &'a Source,
     at: usize,
     line: u32,
+    column: u32,
     start: Span,
 }
 
@@ -58,8 +68,10 @@ impl<'a> Lexer<'a> {
     fn take(&mut self, bytes: usize) -> &'a str {
         let taken = &self.rest()[..bytes];
         self.at += bytes;
-        if !self.source.escaped {
-            self.line += taken.matches('\n').count() as u32;
+        if let Placement::From(_) = self.source.placement {
+            for c in taken.chars() {
+                (self.line, self.column) = if c == '\n' { (self.line + 1, 1) } else { (self.line, self.column + 1) };
+            }
         }
         taken
     }
@@ -77,7 +89,13 @@ impl<'a> Lexer<'a> {
     }
 
     fn span(&self) -> Span {
-        Span { end: self.at as u32, ..self.start }
+        let columns = match (self.source.placement, self.start.columns) {
+            (Placement::Within(columns), _) => columns,
+            (_, start) => start.map(|(first, _)| {
+                (first, if self.line == self.start.line { self.column } else { first }.max(first + 1))
+            }),
+        };
+        Span { end: self.at as u32, columns, ..self.start }
     }
 
     fn error(&self, message: impl Into<String>) -> Problem {
@@ -87,7 +105,12 @@ impl<'a> Lexer<'a> {
     fn skip_blanks(&mut self) -> Result<(), Problem> {
         loop {
             self.take_while(char::is_whitespace);
-            self.start = Span { start: self.at as u32, end: self.at as u32, line: self.line };
+            self.start = Span {
+                start: self.at as u32,
+                end: self.at as u32,
+                line: self.line,
+                columns: Some((self.column, self.column)),
+            };
             if self.eat("//") {
                 self.take_while(|c| c != '\n');
                 continue;
@@ -105,6 +128,9 @@ impl<'a> Lexer<'a> {
             Some(first) if first.is_ascii_digit() => self.number(after_dot),
             Some(first) if first.is_alphabetic() || first == '_' => self.word(),
             Some(quote @ ('\'' | '"')) => self.text(quote),
+            Some(_) if let Some((_, token)) = BORROWED.iter().find(|(text, _)| self.eat(text)) => {
+                Ok(Token::Symbol(token))
+            }
             Some(other) => match SYMBOLS.iter().find(|symbol| self.eat(symbol)) {
                 Some(symbol) => Ok(Token::Symbol(symbol)),
                 None => Err(self.error(format!("`{}` has no meaning in Structured Text", other.escape_debug()))),

@@ -9,23 +9,33 @@ pub struct Source {
     pub file: Arc<str>,
     /// The file line on which the text starts.
     pub line: u32,
-    /// The text's line breaks were escaped in the file, so all of it stands on `line`.
-    pub escaped: bool,
+    pub placement: Placement,
+}
+
+/// How a text's characters lie in its file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// One for one, starting at this column.
+    From(u32),
+    /// Escaped or rewritten, so that all of it counts as standing in these columns of its first line.
+    Within(Option<(u32, u32)>),
+}
+
+impl Default for Placement {
+    fn default() -> Self {
+        Placement::From(1)
+    }
 }
 
 impl Source {
     /// Text that stands in no file.
     pub fn new(text: impl Into<String>) -> Self {
-        Self::at(text, &Arc::from(""), 1)
-    }
-
-    pub fn at(text: impl Into<String>, file: &Arc<str>, line: u32) -> Self {
-        Self { text: text.into(), file: file.clone(), line, escaped: false }
+        Self { text: text.into(), line: 1, ..Self::default() }
     }
 
     /// Other text from the same place.
     pub fn with_text(&self, text: impl Into<String>) -> Self {
-        Self { text: text.into(), file: self.file.clone(), line: self.line, escaped: self.escaped }
+        Self { text: text.into(), file: self.file.clone(), line: self.line, placement: self.placement }
     }
 }
 
@@ -35,11 +45,15 @@ pub struct Span {
     pub start: u32,
     pub end: u32,
     pub line: u32,
+    /// The first column and the one after the last, on that line.
+    pub columns: Option<(u32, u32)>,
 }
 
 impl Span {
     pub fn to(self, last: Span) -> Span {
-        Span { end: last.end, ..self }
+        let columns =
+            self.columns.zip(last.columns.filter(|_| last.line == self.line)).map(|(first, last)| (first.0, last.1));
+        Span { end: last.end, columns: columns.or(self.columns), ..self }
     }
 
     pub fn range(self) -> std::ops::Range<usize> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 /// The most words that one variable, or one block's variables together, may take (32 MiB).
 pub const MAX_WORDS: u32 = 1 << 22;
-pub(crate) const DEFAULT_STRING_CAPACITY: u32 = 254;
+pub const DEFAULT_STRING_CAPACITY: u32 = 254;
 
 macro_rules! named {
     ($(#[$meta:meta])* $name:ident { $($variant:ident = $text:literal),* $(,)? }) => {
@@ -173,6 +173,9 @@ impl Generic {
     pub fn fallback(self) -> Type {
         Type::Elementary(match self {
             Self::Chars | Self::String => return Type::string(false),
+            Self::Derived => {
+                return Type::Array(Arc::new(ArrayType { lower: 0, length: 1, element: Self::Any.fallback() }));
+            }
             Self::Real => Elementary::Lreal,
             Self::Unsigned => Elementary::Udint,
             Self::Duration => Elementary::Time,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::fast::FixedState;
 use indexmap::IndexSet;
 use waterbear_engine::{Machine, Observer, Program, Progress, Slice, Stimulus, Time};
-use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind};
+use waterbear_model::{BlockId, FlatSystem, Port, PortKind};
 use waterbear_st::{Elementary, Type, Value};
 
 use crate::review::Limits;
@@ -24,6 +24,12 @@ impl Step {
     /// Every step that can matter to the blocks in `kept`.
     pub(crate) fn all(program: &Program, slice: &Slice, kept: &[bool]) -> Result<Vec<Step>, String> {
         let flat = program.flat();
+        if let Some(block) = slice.clock_reader() {
+            return Err(format!(
+                "the outcome depends on the time that {} reads",
+                flat.blocks.get(block.index()).map_or("an enforcer", |own| &own.name)
+            ));
+        }
         let mut steps: Vec<Step> = slice.timers().iter().copied().map(Step::Timer).collect();
         let unconnected = |port: &Port| {
             let input = &flat.block(port.block).inputs[port.index];
@@ -39,9 +45,7 @@ impl Step {
             free.dedup();
             steps.extend(Self::choices(&entry.name, events, free, program, slice)?);
         }
-        for block in
-            flat.ids().filter(|id| kept[id.index()] && matches!(flat.block(*id).ty.definition.body, Body::Opaque(_)))
-        {
+        for block in flat.ids().filter(|id| kept[id.index()] && flat.block(*id).ty.definition.body.is_inert()) {
             for event in flat.ports_of(block, PortKind::EventOutput) {
                 if let Some(port) = flat
                     .with(event)

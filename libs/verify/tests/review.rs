@@ -138,7 +138,7 @@ fn goals_are_checked_from_the_present_state_too() {
     expect(
         judge(&cell, "", harmless, Cause::Operator, &careless),
         Verdict::Invalid,
-        "from the present state, the switch, App.Door.OPEN, App.Motor.RUN",
+        "from the present state, App.Door.OPEN, the switch, App.Motor.RUN",
     );
     expect(
         judge(&cell, "", "A -> A replace Motor.CNF with Motor.CNF(On := TRUE)", Cause::Operator, &[]),

@@ -4,7 +4,7 @@ use waterbear_model::{BlockId, Service};
 use waterbear_st::Interpreter;
 
 use super::{Progress, State};
-use crate::compile::{Behaviour, Chart};
+use crate::compile::{Behaviour, Chart, DURATION};
 use crate::observer::{Fault, FaultKind, Observer, Sent};
 use crate::program::{Block, CARRIED, Output, Program, span};
 
@@ -16,9 +16,8 @@ const CARRIED_CAPACITY: usize = 1 << 24;
 const FUEL: u32 = 10_000_000;
 /// What one ECC transition costs, so that a runaway chart is stopped before it floods the queue.
 const TRANSITION_FUEL: u32 = 100;
-/// A timer's input events, and the word of its memory that holds a cycle's period.
+/// A timer's first input event. The other stops it.
 const START: u32 = 0;
-const PERIOD: usize = 1;
 
 pub(super) struct Activation<'a, O> {
     pub(super) program: &'a Program,
@@ -94,6 +93,9 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn execute(&mut self, id: u32, chart: &Chart, event: u32, mut send: impl FnMut(&mut Self, u32)) {
         let block = &self.program.blocks[id as usize];
         let before = self.state.memory[block.base as usize];
+        if chart.reads_clock {
+            self.state.memory[(block.base + DURATION) as usize] = self.state.now.0;
+        }
         if let Err(fault) = self.transitions(block, chart, event, &mut send) {
             self.state.memory[block.base as usize] = before;
             self.fault(id, fault.into());
@@ -237,7 +239,7 @@ impl<O: Observer> Activation<'_, O> {
             Service::Cycle | Service::Delay if self.state.memory[base] != 0 => {}
             Service::Cycle if duration == 0 => self.fault(id, FaultKind::Period),
             _ => {
-                self.state.memory[base + PERIOD] = duration;
+                self.state.memory[base + DURATION as usize] = duration;
                 self.set_deadline(id, Some(self.state.now.0.saturating_add(duration)));
             }
         }
@@ -248,7 +250,7 @@ impl<O: Observer> Activation<'_, O> {
         let block = &self.program.blocks[id as usize];
         let Some(deadline) = self.set_deadline(id, None) else { return };
         if matches!(block.code.behaviour, Behaviour::Service(Service::Cycle)) {
-            self.set_deadline(id, Some(deadline.saturating_add(self.state.memory[block.base as usize + PERIOD])));
+            self.set_deadline(id, Some(deadline.saturating_add(self.state.memory[(block.base + DURATION) as usize])));
         }
         self.send(block.first_output);
     }

@@ -3,18 +3,30 @@
 mod families;
 
 use waterbear_model::BlockType;
+use waterbear_st::{Type, Value};
 
 /// Each paragraph is `type`, one or more names, and then the type in the notation of [`BlockType::from_notation`].
 const BLOCKS: &str = include_str!("blocks.txt");
 
-/// The built-in type of an upper-case name.
-pub fn built_in(name: &str) -> Option<BlockType> {
+/// The built-in type of an upper-case name, for the data type that its instance is configured with.
+pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
     let listed = BLOCKS.split("\n\n").find_map(|paragraph| {
         let (names, text) = paragraph.strip_prefix("type ")?.split_once('\n')?;
         Some((names.split(' ').find(|own| own.eq_ignore_ascii_case(name))?, text))
     });
     match listed {
         Some((name, text)) => BlockType::from_notation(name, text),
-        None => BlockType::from_notation(name, &families::describe(name)?),
+        None => {
+            let mut ty = BlockType::from_notation(name, &families::describe(name, configured)?)?;
+            // A field that nothing is connected to keeps the structure's initial value.
+            let fields =
+                configured.filter(|_| name == "STRUCT_MUX").map(|own| Value::initial(own).parts()).unwrap_or_default();
+            ty.interface
+                .inputs
+                .iter_mut()
+                .zip(fields)
+                .for_each(|(input, value)| input.initial = Some(value.to_string()));
+            Some(ty)
+        }
     }
 }

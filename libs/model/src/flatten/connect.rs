@@ -4,7 +4,7 @@ use waterbear_st::{Type, parse_expression};
 
 use super::wires::{End, Link};
 use super::{Flattener, Names, Node};
-use crate::definition::{Connection, ConnectionKind};
+use crate::definition::{Body, Connection, ConnectionKind, RESULT};
 use crate::diagnostic::{Code, Diagnostic};
 use crate::names::PortKind;
 use crate::signature::AdapterPort;
@@ -50,7 +50,8 @@ impl Names {
     /// `None` when the block is broken. A member's name may hold dots, so the longest one that fits is meant.
     fn side<'a>(&'a self, text: &'a str, connection: &Connection) -> Result<Option<Side<'a>>, Diagnostic> {
         for (at, _) in text.rmatch_indices('.') {
-            let (owner, port) = (text[..at].trim(), text[at + 1..].trim());
+            let (owner, port) =
+                (text[..at].trim(), Some(text[at + 1..].trim()).filter(|port| !port.is_empty()).unwrap_or(RESULT));
             if let Some(member) = self.members.get(&owner.to_uppercase()) {
                 return Ok(member.as_ref().map(|node| Side { node, inner: false, owner, port }));
             }
@@ -105,6 +106,16 @@ impl Flattener<'_> {
             Ok(Some(from)) => from,
             Err(problem) => return Err(problem),
         };
+        let inferred = |side: &Side| {
+            matches!(side.node.ty.definition.body, Body::Foreign)
+                && PortKind::ALL
+                    .iter()
+                    .all(|kind| side.end(*kind, side.port.split('.').next().unwrap_or_default()).is_none())
+        };
+        if inferred(&from) || inferred(&to) {
+            // Nothing is known of this port, and nothing can come of the connection.
+            return Ok(());
+        }
         let unstated = connection.kind == ConnectionKind::Unstated;
         if connection.kind == ConnectionKind::Adapter || (unstated && from.adapter(connection).is_ok()) {
             return self.connect_adapters(connection, &from, &to);

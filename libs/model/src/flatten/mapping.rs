@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 
 use super::{Context, Flattener, Names};
-use crate::definition::{Connection, Instance, InstanceKind, Mapping, Resource, System};
+use crate::definition::{Connection, Instance, InstanceKind, Mapping, Network, Resource, System};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::flat::{FlatResource, IMPLICIT_DEVICE};
 
 /// The block that every resource has without declaring it.
-const START: (&str, &str) = ("START", "E_RESTART");
+const START: &str = "START";
+const RESTART_EVENTS: [&str; 4] = ["COLD", "WARM", "STOP", "ONLINECHANGE"];
 
 pub(super) struct Placement {
     /// The resource of each mapped instance, by upper-case full name.
@@ -79,20 +80,66 @@ impl Placement {
 
 impl Flattener<'_> {
     pub(super) fn resources(&mut self, system: &System) {
+        self.wires.applications_done = true;
         let resources = system.devices.iter().flat_map(|device| device.resources.iter().map(move |own| (device, own)));
         for (position, (device, resource)) in resources.enumerate() {
             self.resource(resource, &format!("{}.{}", device.name, resource.name), position);
         }
     }
 
+    /// A resource's network, with what its type adds and with its START block if that is used.
+    fn whole_network(&self, resource: &Resource) -> Network {
+        let mut network = self
+            .library
+            .scope(&resource.at.file)
+            .resource_network(&resource.ty)
+            .map(|own| (*own).clone())
+            .unwrap_or_default();
+        // The resource's own settings are no ports here.
+        network
+            .connections
+            .retain(|connection| connection.source.contains('.') && connection.destination.contains('.'));
+        network
+            .instances
+            .retain(|own| own.name != START && !resource.network.instances.iter().any(|other| other.name == own.name));
+        network.instances.extend(resource.network.instances.iter().cloned());
+        network.connections.extend(resource.network.connections.iter().cloned());
+        if network.instances.iter().any(|own| own.name == START) {
+            return network;
+        }
+        // FBDK tells START from a block named Start.
+        let name = if network.instances.iter().any(|own| own.name.eq_ignore_ascii_case(START)) {
+            "RESOURCE_START"
+        } else {
+            START
+        };
+        let mut used = false;
+        for connection in &mut network.connections {
+            let restart = |(block, event): &(&str, &str)| {
+                block.eq_ignore_ascii_case(START) && RESTART_EVENTS.iter().any(|own| own.eq_ignore_ascii_case(event))
+            };
+            if let Some((_, event)) = connection.source.split_once('.').filter(restart) {
+                (connection.source, used) = (format!("{name}.{event}"), true);
+            }
+        }
+        let kind = InstanceKind::Typed("E_RESTART".to_owned());
+        network.instances.extend(used.then(|| Instance {
+            name: name.to_owned(),
+            kind,
+            parameters: Vec::new(),
+            at: resource.at.clone(),
+        }));
+        network
+    }
+
     /// Older tools copy mapped blocks, and the connections between them, into the resource. The application counts.
     fn resource(&mut self, resource: &Resource, prefix: &str, position: usize) {
+        let network = self.whole_network(resource);
         let mut names = Names::default();
         for mapping in std::mem::take(&mut self.placement.mappings[position]) {
             let Some(node) = self.mapped.get(&mapping.from.to_uppercase()) else {
                 let message = format!("no application has a block named {}", mapping.from);
-                self.diagnostics
-                    .push(Diagnostic::new(Code::BadMapping, &mapping.at, message).help("remove the mapping"));
+                self.diagnostics.push(Diagnostic::new(Code::Leftover, &mapping.at, message));
                 continue;
             };
             let local = mapping.to.splitn(3, '.').nth(2).or(mapping.from.split_once('.').map(|(_, rest)| rest));
@@ -104,22 +151,11 @@ impl Flattener<'_> {
         let is_copy = |connection: &&Connection| {
             [&connection.source, &connection.destination].iter().all(|end| names.members.contains_key(&owner(end)))
         };
-        let connections: Vec<&Connection> = resource.network.connections.iter().filter(|own| !is_copy(own)).collect();
-        let own: Vec<&Instance> = resource
-            .network
-            .instances
-            .iter()
-            .filter(|own| !names.members.contains_key(&own.name.to_uppercase()))
-            .collect();
-        let context = Context { resource: Some(position), enclosed: false };
-        own.into_iter().for_each(|instance| self.member(instance, prefix, context, &mut names));
-        if !names.members.contains_key(START.0)
-            && connections.iter().any(|connection| owner(&connection.source) == START.0)
-        {
-            let kind = InstanceKind::Typed(START.1.to_owned());
-            let start = Instance { name: START.0.to_owned(), kind, parameters: Vec::new(), at: resource.at.clone() };
-            self.member(&start, prefix, context, &mut names);
-        }
+        let connections: Vec<&Connection> = network.connections.iter().filter(|own| !is_copy(own)).collect();
+        let own: Vec<&Instance> =
+            network.instances.iter().filter(|own| !names.members.contains_key(&own.name.to_uppercase())).collect();
+        let context = Context { resource: Some(position), ..Context::default() };
+        self.members(&network, own.into_iter(), prefix, context, &mut names);
         connections.into_iter().for_each(|connection| self.connect(connection, &names));
     }
 }

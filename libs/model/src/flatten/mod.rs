@@ -1,15 +1,19 @@
 //! Turns a system's nested networks into one list of blocks.
 
 mod connect;
+mod foreign;
 mod mapping;
+mod triggers;
 mod wires;
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use self::foreign::Uses;
 use self::mapping::Placement;
 use self::wires::{End, Wires};
-use crate::definition::{Body, Instance, InstanceKind, Network, System};
+use crate::definition::{BlockType, Body, Instance, InstanceKind, Network, System};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics};
 use crate::flat::{BlockId, FlatBlock, FlatInput, FlatSystem};
 use crate::library::{Library, ResolvedType};
@@ -63,6 +67,7 @@ struct Names {
 struct Context {
     resource: Option<usize>,
     enclosed: bool,
+    hidden: bool,
 }
 
 struct Flattener<'a> {
@@ -110,30 +115,61 @@ impl<'a> Flattener<'a> {
 
     fn finish(mut self) -> FlatSystem {
         self.wires.resolve(&mut self.flat, self.diagnostics);
+        triggers::connect(&mut self.flat);
         self.flat
     }
 
     fn network(&mut self, network: &Network, prefix: &str, context: Context, owner: Option<Node>) {
         let mut names = Names { owner, ..Names::default() };
-        for instance in &network.instances {
-            self.member(instance, prefix, context, &mut names);
-        }
+        self.members(network, network.instances.iter(), prefix, context, &mut names);
         network.connections.iter().for_each(|connection| self.connect(connection, &names));
     }
 
-    fn member(&mut self, instance: &Instance, prefix: &str, context: Context, names: &mut Names) {
+    /// Adds `instances`, which are of `network`, to `names`.
+    fn members<'i>(
+        &mut self,
+        network: &Network,
+        instances: impl Iterator<Item = &'i Instance>,
+        prefix: &str,
+        context: Context,
+        names: &mut Names,
+    ) {
+        let uses = LazyCell::new(|| Uses::new(network));
+        for instance in instances {
+            let scope = self.library.scope(&instance.at.file);
+            let made = |definition: BlockType| Ok(Arc::new(self.library.resolve(Arc::new(definition))));
+            let ty = match &instance.kind {
+                InstanceKind::Inline(definition) => made((**definition).clone()),
+                InstanceKind::Configured(name, data_type) => scope.configured_block(name, data_type, &instance.at),
+                InstanceKind::Typed(name) if !scope.is_foreign(name) => scope.block(name, &instance.at),
+                InstanceKind::Typed(name) | InstanceKind::Supplied(name) => {
+                    scope.block(name, &instance.at).or_else(|_| made(uses.infer(instance, name)))
+                }
+            };
+            let ty = self.diagnostics.take(ty);
+            self.member(instance, ty, prefix, context, names);
+        }
+    }
+
+    fn member(
+        &mut self,
+        instance: &Instance,
+        ty: Option<Arc<ResolvedType>>,
+        prefix: &str,
+        context: Context,
+        names: &mut Names,
+    ) {
         let key = instance.name.to_uppercase();
         if names.members.contains_key(&key) {
             let message = format!("this network has two blocks named {}", instance.name);
             return self.diagnostics.push(Diagnostic::new(Code::DuplicateName, &instance.at, message));
         }
-        let ty = match &instance.kind {
-            InstanceKind::Typed(name) => {
-                self.diagnostics.take(self.library.scope(&instance.at.file).block(name, &instance.at))
-            }
-            InstanceKind::Inline(definition) => Some(Arc::new(self.library.resolve(Arc::new((**definition).clone())))),
+        // A block of a resource that has dots in its name was deployed under its full name.
+        let name = if instance.name.contains('.') && names.owner.is_none() {
+            instance.name.clone()
+        } else {
+            format!("{prefix}.{}", instance.name)
         };
-        let name = format!("{prefix}.{}", instance.name);
         let resource = self.placement.resource_of(&name);
         let context = Context { resource: resource.or(context.resource), ..context };
         let node = ty.and_then(|ty| self.place(instance, ty, name.clone(), context));
@@ -162,8 +198,8 @@ impl<'a> Flattener<'a> {
             _ => {
                 let resource =
                     context.resource.unwrap_or_else(|| self.placement.unmapped(&name, &instance.at, self.diagnostics));
-                let block = self.add_block(instance, &ty, &name, resource, context.enclosed);
-                context = Context { resource: Some(resource), enclosed: true };
+                let block = self.add_block(instance, &ty, &name, resource, context);
+                context = Context { resource: Some(resource), enclosed: true, hidden: context.hidden || ty.built_in };
                 Identity::Block(block)
             }
         };
@@ -198,15 +234,20 @@ impl<'a> Flattener<'a> {
         ty: &Arc<ResolvedType>,
         name: &str,
         resource: usize,
-        enclosed: bool,
+        Context { enclosed, hidden, .. }: Context,
     ) -> BlockId {
         let id = BlockId(self.flat.blocks.len() as u32);
-        self.flat.index.entry(name.rsplit('.').next().unwrap_or(name).to_uppercase()).or_default().push(id);
+        self.flat
+            .index
+            .entry(name.rsplit('.').next().unwrap_or(name).to_uppercase())
+            .or_default()
+            .extend((!hidden).then_some(id));
         self.flat.blocks.push(FlatBlock {
             name: name.to_owned(),
             ty: ty.clone(),
             resource,
             enclosed,
+            hidden,
             inputs: vec![FlatInput::default(); ty.signature.inputs.len()],
             targets: vec![Vec::new(); ty.signature.event_outputs.len()],
             at: instance.at.clone(),
@@ -217,7 +258,10 @@ impl<'a> Flattener<'a> {
     fn parameters(&mut self, instance: &Instance, node: &Node) {
         for parameter in &instance.parameters {
             match node.end(PortKind::Input, false, &parameter.name) {
-                Some(end) => self.wires.set_parameter(end, parameter.at.source(&parameter.value)),
+                Some(end) => self.wires.set_parameter(
+                    end,
+                    parameter.at.source(self.library.scope(&parameter.at.file).substitute(&parameter.value)),
+                ),
                 None if node.end(PortKind::Output, false, &parameter.name).is_some() => {}
                 None => {
                     let problem =

@@ -38,7 +38,9 @@ pub(super) struct Wires {
     subapplications: Vec<SubApplication>,
     events: HashMap<End, Vec<End>>,
     made: HashSet<(End, End)>,
-    data: HashMap<End, Link>,
+    /// Each with whether an application made it.
+    data: HashMap<End, (Link, bool)>,
+    pub(super) applications_done: bool,
     parameters: HashMap<End, Source>,
 }
 
@@ -69,12 +71,14 @@ impl Wires {
 
     pub(super) fn add_data(&mut self, to: End, link: Link, destination: &str) -> Result<(), Diagnostic> {
         match self.data.get(&to) {
-            Some(first) if first.source != link.source || first.fields != link.fields => {
+            // A resource feeds an input from a SUBSCRIBE block where the application's connection leaves the device.
+            Some((_, true)) if self.applications_done => Ok(()),
+            Some((first, _)) if first.source != link.source || first.fields != link.fields => {
                 Err(Diagnostic::new(Code::SeveralSources, &link.at, format!("{destination} already has a connection"))
                     .help(format!("an input has one source; the other connection is at {}", first.at)))
             }
             _ => {
-                self.data.insert(to, link);
+                self.data.insert(to, (link, !self.applications_done));
                 Ok(())
             }
         }
@@ -100,7 +104,7 @@ impl Wires {
         let (mut fields, mut negated) = (Vec::new(), false);
         let mut seen = HashSet::new();
         loop {
-            let link = self.data.get(&end);
+            let link = self.data.get(&end).map(|(link, _)| link);
             if end == start || link.is_none() {
                 input.parameter = self.parameters.get(&end).cloned().or(input.parameter);
             }

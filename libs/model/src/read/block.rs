@@ -2,7 +2,7 @@
 
 use waterbear_st::ast::Routine;
 
-use super::{Reader, code};
+use super::{Reader, code, unescape_again};
 use crate::definition::*;
 use crate::diagnostic::Location;
 use crate::xml::Element;
@@ -24,6 +24,15 @@ impl Basic {
     }
 }
 
+fn clears(basic: &Basic, event: &str) -> bool {
+    let clearing = |statement: &str| {
+        statement
+            .split_once(":=")
+            .is_some_and(|(target, value)| target.trim() == event && value.trim().eq_ignore_ascii_case("FALSE"))
+    };
+    basic.algorithms.iter().any(|algorithm| algorithm.source.text.split([';', '\n']).any(clearing))
+}
+
 impl Reader {
     pub(super) fn block_type(&mut self, root: &Element, name: String) -> BlockType {
         let interface = self.interface(root);
@@ -39,14 +48,23 @@ impl Reader {
         } else {
             Body::Opaque("its file gives only an interface".to_owned())
         };
-        let enforcer = root.all("Attribute").any(|attribute| attribute.get("Name") == Some(ENFORCER_ATTRIBUTE));
-        BlockType { name, interface, body, enforcer, at: root.at.clone() }
+        let generic = |attribute| root.setting(attribute)?.trim_matches('\'').split_once("GEN_");
+        let class = generic("GenericClassName").or(generic("ImplementingType")).map(|(_, class)| class.to_uppercase());
+        BlockType {
+            enforcer: root.setting(ENFORCER_ATTRIBUTE).is_some(),
+            class,
+            ..BlockType::new(&name, interface, body, &root.at)
+        }
     }
 
     fn interface(&mut self, root: &Element) -> Interface {
         let list = root.child("InterfaceList").or(root.child("SubAppInterfaceList"));
         let part = |name: &str| list.and_then(|list| list.child(name).or(list.child(&format!("SubApp{name}"))));
+        let typed = |event: &Element| {
+            Some((event.get("Name")?.to_owned(), event.get("Type").filter(|ty| *ty != "Event")?.to_owned()))
+        };
         Interface {
+            event_types: part("EventInputs").into_iter().flat_map(Element::elements).filter_map(typed).collect(),
             event_inputs: self.events(part("EventInputs")),
             event_outputs: self.events(part("EventOutputs")),
             inputs: self.variables(part("InputVars")),
@@ -77,15 +95,35 @@ impl Reader {
             if let Some(body) = foreign {
                 return Body::Opaque(format!("{name} is written in {}", body.get("Language").unwrap_or(&body.name)));
             }
-            let source = routine.child("ST").map(code).unwrap_or_default();
+            let mut source = routine.child("ST").map(code).unwrap_or_default();
+            for VariableDeclaration { name, ty, initial, .. } in self.variables(Some(routine)) {
+                source.text = format!(
+                    "VAR_TEMP {name} : {ty}{}; END_VAR {}",
+                    initial.map(|text| format!(" := {text}")).unwrap_or_default(),
+                    source.text
+                );
+            }
             if routine.is("Method") {
                 basic.methods.push(source)
             } else {
                 basic.algorithms.push(Algorithm { name, source })
             }
         }
-        if element.child("InternalFBs").is_some_and(|blocks| blocks.elements().next().is_some()) {
+        if element.elements().any(|list| list.child("FB").is_some()) {
             return Body::Opaque("it calls blocks from its algorithms".to_owned());
+        }
+        // Some tools treat an input event as a flag that an algorithm may clear.
+        for event in interface.event_inputs.iter().filter(|event| clears(&basic, &event.name)).collect::<Vec<_>>() {
+            let declared =
+                interface.inputs.iter().chain(&interface.outputs).chain(&interface.in_outs).chain(&basic.variables);
+            if !declared.into_iter().any(|own| own.name.eq_ignore_ascii_case(&event.name)) {
+                basic.variables.push(VariableDeclaration {
+                    name: event.name.clone(),
+                    ty: "BOOL".to_owned(),
+                    initial: None,
+                    at: event.at.clone(),
+                });
+            }
         }
         if element.is("SimpleFB") {
             self.simple(element, interface, &mut basic);
@@ -94,11 +132,7 @@ impl Reader {
             basic.transitions =
                 chart.all("ECTransition").filter_map(|transition| self.transition(transition)).collect();
         }
-        if basic.states.is_empty() {
-            Body::Opaque("it has no execution control chart".to_owned())
-        } else {
-            Body::Basic(basic)
-        }
+        if basic.transitions.is_empty() { Body::Opaque("it has no transitions".to_owned()) } else { Body::Basic(basic) }
     }
 
     /// Each input event runs the state of its name, or else the algorithm of its name and the output in its position.
@@ -134,14 +168,13 @@ impl Reader {
         Some(Transition {
             source: self.required(element, "Source")?,
             destination: self.required(element, "Destination")?,
-            condition: element.get("Condition").unwrap_or("1").to_owned(),
+            condition: unescape_again(element.get("Condition").unwrap_or("1")),
             at: element.at.clone(),
         })
     }
 
     /// The block that stands for a function in a network. Its unnamed output is the function's result.
     pub(super) fn function_block(&mut self, root: &Element, name: &str, function: Option<&Routine>) -> BlockType {
-        const RESULT: &str = "RESULT";
         let mut named = root.clone();
         for list in named.elements_mut().filter(|list| list.is("InterfaceList")).flat_map(Element::elements_mut) {
             for item in list.elements_mut() {
@@ -177,6 +210,6 @@ impl Reader {
             }
             _ => Body::Opaque("its file gives no Structured Text".to_owned()),
         };
-        BlockType { name: name.to_owned(), interface, body, enforcer: false, at: root.at.clone() }
+        BlockType::new(name, interface, body, &root.at)
     }
 }

@@ -6,18 +6,20 @@ use crate::xml::Element;
 
 /// The type of an array whose size is given as a count, or as the bounds of its dimensions.
 fn array_of(size: &str, element: &str) -> String {
-    if size.contains("..") || size.contains('*') {
-        format!("ARRAY[{size}] OF {element}")
-    } else if size == "0" {
+    let bounds = |size: &str| {
+        if size.contains("..") || size.contains('*') { size.to_owned() } else { format!("0..({size}) - 1") }
+    };
+    if size == "0" {
         element.to_owned()
     } else {
-        format!("ARRAY[0..({size}) - 1] OF {element}")
+        format!("ARRAY[{}] OF {element}", size.split(',').map(bounds).collect::<Vec<_>>().join(", "))
     }
 }
 
 impl Reader {
     pub(super) fn variable(&mut self, element: &Element) -> Option<VariableDeclaration> {
         let (name, ty) = (self.required(element, "Name")?, self.required(element, "Type")?);
+        let ty = if ty.eq_ignore_ascii_case("ARRAY") { "ANY_DERIVED".to_owned() } else { ty };
         Some(VariableDeclaration {
             name,
             ty: element.get("ArraySize").map(|size| array_of(size, &ty)).unwrap_or(ty),

@@ -2,6 +2,7 @@
 
 use super::Reader;
 use crate::definition::*;
+use crate::diagnostic::{Code, Diagnostic};
 use crate::xml::Element;
 
 impl Reader {
@@ -23,7 +24,12 @@ impl Reader {
     fn device(&mut self, element: &Element) -> Option<Device> {
         let resource = |element: &Element| {
             let network = self.network(element.child("FBNetwork"));
-            Some(Resource { name: self.required(element, "Name")?, network, at: element.at.clone() })
+            Some(Resource {
+                name: self.required(element, "Name")?,
+                ty: element.get("Type").unwrap_or_default().to_owned(),
+                network,
+                at: element.at.clone(),
+            })
         };
         let resources = element.all("Resource").filter_map(resource).collect();
         Some(Device { name: self.required(element, "Name")?, resources, at: element.at.clone() })
@@ -38,7 +44,8 @@ impl Reader {
     }
 
     pub(super) fn network(&mut self, element: Option<&Element>) -> Network {
-        const LISTS: [(&str, ConnectionKind); 3] = [
+        const LISTS: [(&str, ConnectionKind); 4] = [
+            (super::boot::CONNECTIONS, ConnectionKind::Unstated),
             ("EventConnections", ConnectionKind::Event),
             ("DataConnections", ConnectionKind::Data),
             ("AdapterConnections", ConnectionKind::Adapter),
@@ -60,6 +67,22 @@ impl Reader {
         let name = self.required(element, "Name")?;
         let kind = match element.get("Type") {
             None if element.is("SubApp") => InstanceKind::Inline(Box::new(self.block_type(element, name.clone()))),
+            Some(ty) if let Some(data) = element.setting("StructuredType").or(element.setting("DataType")) => {
+                InstanceKind::Configured(ty.to_owned(), data.trim_matches('\'').to_owned())
+            }
+            // Boot files put the data type into the name.
+            Some(ty)
+                if let Some(generic) =
+                    ["STRUCT_MUX", "STRUCT_DEMUX", "F_MOVE"].iter().find(|own| ty.starts_with(&format!("{own}_1"))) =>
+            {
+                InstanceKind::Configured((*generic).to_owned(), ty[generic.len() + 2..].to_owned())
+            }
+            Some(ty)
+                if element.get("Namespace").is_some_and(|own| own != "Main")
+                    || element.setting("InterfaceParams").is_some() =>
+            {
+                InstanceKind::Supplied(ty.to_owned())
+            }
             _ => InstanceKind::Typed(self.required(element, "Type")?),
         };
         let parameter = |element: &Element| {
@@ -71,15 +94,16 @@ impl Reader {
     }
 
     fn connection(&mut self, element: &Element, kind: ConnectionKind) -> Option<Connection> {
-        let is_true = |text: Option<&str>| text.is_some_and(|text| text.eq_ignore_ascii_case("true"));
+        let Some((source, destination)) = element.get("Source").zip(element.get("Destination")) else {
+            self.diagnostics.push(Diagnostic::new(
+                Code::Leftover,
+                &element.at,
+                "this connection lacks an end, so it has no effect",
+            ));
+            return None;
+        };
         let negated =
-            element.all("Attribute").any(|own| own.get("Name") == Some("Negated") && is_true(own.get("Value")));
-        Some(Connection {
-            kind,
-            source: self.required(element, "Source")?,
-            destination: self.required(element, "Destination")?,
-            negated: negated || is_true(element.get("Negated")),
-            at: element.at.clone(),
-        })
+            element.setting("Negated").or(element.get("Negated")).is_some_and(|text| text.eq_ignore_ascii_case("true"));
+        Some(Connection { negated, at: element.at.clone(), ..Connection::new(kind, source, destination) })
     }
 }

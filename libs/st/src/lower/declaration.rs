@@ -80,7 +80,14 @@ impl Compiler<'_> {
     }
 
     pub(super) fn named_type(&self, name: &Name) -> Lowered<Type> {
-        Type::built_in(&name.text).or_else(|| self.declarations.data_type(&name.text)).ok_or_else(|| {
+        let sized = |ty| {
+            if let Type::String { wide, .. } = ty {
+                Type::String { wide, capacity: self.declarations.string_capacity() }
+            } else {
+                ty
+            }
+        };
+        Type::built_in(&name.text).map(sized).or_else(|| self.declarations.data_type(&name.text)).ok_or_else(|| {
             let known = crate::closest(&name.text, Elementary::ALL.iter().map(|ty| ty.name()).chain(["STRING"]));
             self.problem(ProblemKind::UnknownName, name.span, format!("there is no data type named {}", name.text))
                 .help(known.map(|known| format!("did you mean {known}?")))

@@ -78,6 +78,11 @@ impl Compiler<'_> {
         {
             return Ok(Operand::Scalar(ty.clone(), Expr::Constant(position)));
         }
+        if let Some((owner, value)) = name.text.rsplit_once("::")
+            && let Some(ty @ Type::Enum(_)) = self.declarations.data_type(owner)
+        {
+            return self.name(&Name { text: value.to_owned(), span: name.span }, Some(&ty));
+        }
         let known = closest(&name.text, self.locals.keys().chain(&self.spellings).map(String::as_str));
         Err(self
             .problem(ProblemKind::UnknownName, name.span, format!("there is no variable named {}", name.text))
@@ -117,6 +122,11 @@ impl Compiler<'_> {
         }
         let value = match (ty.elementary(), &inner.kind) {
             (Some(ty), ExprKind::Integer(code)) if ty.is_char() && ty.holds(*code) => Value::scalar(ty, *code as u64),
+            (_, ExprKind::Name(value))
+                if let Some(named) = self.declarations.constant(&format!("{}::{}", name.text, value.text)) =>
+            {
+                named
+            }
             _ => self.evaluate(inner, Some(&ty))?,
         };
         self.constant_operand(value, inner.span)

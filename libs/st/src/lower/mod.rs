@@ -15,16 +15,25 @@ use crate::ast::{self, Routine};
 use crate::ir::{Area, Code, Condition, Expr, Place, Statement};
 use crate::parse::{parse_algorithm, parse_expression};
 use crate::problem::{Problem, ProblemKind, Source, Span};
-use crate::types::{Elementary, MAX_WORDS, Type};
+use crate::types::{DEFAULT_STRING_CAPACITY, Elementary, MAX_WORDS, Type};
 use crate::value::Value;
 
 pub use declaration::{constant, declared_type};
+pub use standard::conversion_types;
+
+/// The variable that `NOW_MONOTONIC()` reads. No code can name it; the caller declares it and keeps it up to date.
+pub const CLOCK: &str = "<CLOCK>";
 
 /// The names that a project declares outside any block.
 pub trait Declarations {
     fn data_type(&self, name: &str) -> Option<Type>;
     fn constant(&self, name: &str) -> Option<Value>;
     fn function(&self, name: &str) -> Option<Arc<Routine>>;
+
+    /// The capacity of a string that declares none.
+    fn string_capacity(&self) -> u32 {
+        DEFAULT_STRING_CAPACITY
+    }
 }
 
 pub struct NoDeclarations;

@@ -2,7 +2,7 @@
 
 use super::coerce::convert;
 use super::operator::{binary, unary, when};
-use super::{Compiler, Lowered, Operand};
+use super::{Binding, CLOCK, Compiler, Lowered, Operand};
 use crate::ast::{Argument, Name, Operator};
 use crate::ir::{Binary, Expr, TextOperation, Unary};
 use crate::literal::SECOND;
@@ -10,7 +10,7 @@ use crate::problem::{ProblemKind, Span};
 use crate::types::{DEFAULT_STRING_CAPACITY, Elementary, Type};
 
 /// The most inputs of an extensible function such as ADD.
-const MAX_INPUTS: usize = 100;
+const MAX_INPUTS: usize = 256;
 
 #[derive(Clone)]
 enum Function {
@@ -136,6 +136,14 @@ fn conversion(name: &str) -> Option<Function> {
     })
 }
 
+/// The types that the conversion function of this upper-case name takes and gives.
+pub fn conversion_types(name: &str) -> Option<(Type, Type)> {
+    match conversion(name)? {
+        Function::Convert(from, to, _) => Some((from?, to)),
+        _ => None,
+    }
+}
+
 fn parameter_names(pattern: &str, arguments: usize) -> Vec<String> {
     let arguments = arguments.min(MAX_INPUTS);
     let expand = |name: &str| match name {
@@ -154,6 +162,11 @@ impl Compiler<'_> {
         expected: Option<&Type>,
     ) -> Lowered<Operand> {
         let span = name.span;
+        if let (true, [], Some(Binding::Variable { ty, place, .. })) =
+            (name.text.eq_ignore_ascii_case("NOW_MONOTONIC"), arguments, self.block.get(CLOCK))
+        {
+            return Ok(Operand::at(ty.clone(), place.clone()));
+        }
         let (function, pattern) = lookup(&name.text.to_uppercase(), expected).ok_or_else(|| {
             self.problem(ProblemKind::UnknownName, span, format!("there is no function or method named {}", name.text))
         })?;
