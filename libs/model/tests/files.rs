@@ -199,3 +199,12 @@ proptest! {
         prop_assert_eq!(Plant::load(files).is_err(), found.has_errors(), "{}", found);
     }
 }
+
+#[test]
+fn every_code_is_documented() {
+    let page = include_str!("../../../docs/diagnostics.md");
+    for code in Code::ALL {
+        let severity = waterbear_model::Diagnostic::new(*code, &Default::default(), "").severity;
+        assert!(page.contains(&format!("| {code} | {severity} |")), "{code}");
+    }
+}
