@@ -68,11 +68,8 @@ pub enum Command {
         #[arg(long, value_delimiter = ',', default_value = "knowledge,generation,validation,reconfiguration")]
         roles: Vec<Role>,
     },
-    /// Run one device of a cluster
-    Agent {
-        #[command(flatten)]
-        member: Member,
-    },
+    /// Run one device of a cluster, or with --mgmt alone a device that engineering tools deploy to
+    Agent(Agent),
     #[command(flatten)]
     Client(ClientCommand),
 }
@@ -205,4 +202,26 @@ pub struct Member {
     /// By default, the address that was enrolled
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
+}
+
+#[derive(Args)]
+pub struct Agent {
+    /// The file that `enrol` wrote for this device; without it, the device belongs to no plant
+    #[arg(required_unless_present = "mgmt")]
+    pub enrolment: Option<PathBuf>,
+    /// By default, a folder beside that file and named like it
+    #[arg(long, value_name = "DIR", requires = "enrolment")]
+    pub data: Option<PathBuf>,
+    /// By default, the address that was enrolled
+    #[arg(long, value_name = "ADDR", requires = "enrolment")]
+    pub listen: Option<SocketAddr>,
+    /// Answer the IEC 61499 management protocol here, such as 127.0.0.1:61499; read-only on a plant's device
+    #[arg(long, value_name = "ADDR")]
+    pub mgmt: Option<String>,
+    /// Run the requests of a boot file first
+    #[arg(long, value_name = "FILE", conflicts_with = "enrolment")]
+    pub boot: Option<PathBuf>,
+    /// A folder of block and data types; may be given several times
+    #[arg(long, value_name = "DIR", conflicts_with = "enrolment")]
+    pub types: Vec<PathBuf>,
 }

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::arguments::{Arguments, Command};
+use crate::arguments::{Agent, Arguments, Command, Member};
 use crate::output::Outcome;
 
 /// Room for the deepest nesting of code and networks that the stated limits allow.
@@ -35,8 +35,11 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
-        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles)),
-        Command::Agent { member } => block_on(hosting::serve(member, &[hosting::Role::Agent])),
+        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles, None)),
+        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, .. }) => {
+            block_on(hosting::serve(Member { enrolment, data, listen }, &[hosting::Role::Agent], mgmt))
+        }
+        Command::Agent(arguments) => hosting::standalone(&arguments),
         Command::Client(command) => block_on(client::execute(&config, command)),
     }
 }

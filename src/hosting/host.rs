@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use tokio::net::TcpListener;
@@ -44,6 +45,8 @@ impl Role {
 
 pub struct Host {
     pub address: SocketAddr,
+    /// Each with its device's name.
+    pub controllers: Vec<(String, Arc<Controller>)>,
     /// None of these ends unless something is wrong.
     tasks: JoinSet<anyhow::Result<()>>,
     _lock: std::fs::File,
@@ -76,7 +79,8 @@ impl Host {
     ) -> anyhow::Result<Host> {
         let peers = Peers::new(enrolment.cluster.clone()).map_err(anyhow::Error::msg)?;
         let (catalog, agents, token) = (Catalog::new(Repository::new(&peers)), AgentService::default(), peers.token());
-        let mut host = Host { address: listener.local_addr()?, tasks: JoinSet::new(), _lock: lock };
+        let mut host =
+            Host { address: listener.local_addr()?, controllers: Vec::new(), tasks: JoinSet::new(), _lock: lock };
         let has = |role| roles.contains(&role);
         let node = enrolment.node.filter(|_| has(Role::Knowledge));
         let knowledge = node.map(|id| KnowledgeService::start(&data.join("knowledge"), id, &peers)).transpose()?;
@@ -116,18 +120,20 @@ impl Host {
             if let Some((project, replace)) = &project {
                 install(&catalog, project, *replace).await?;
             }
+            let mut controllers = Vec::new();
             for (name, key) in enrolment.device_keys.iter().filter(|_| has(Role::Agent)) {
-                agents.add(
+                let controller =
                     Controller::start(name, key.clone(), &data.join(file_name("device", name)), catalog.clone())
-                        .await?,
-                );
+                        .await?;
+                agents.add(controller.clone());
+                controllers.push((name.clone(), controller));
             }
-            anyhow::Ok(())
+            anyhow::Ok(controllers)
         };
         tokio::select! {
-            ready = ready => ready?,
-            error = host.failure() => return Err(error),
-        }
+        ready = ready => host.controllers = ready?,
+                    error = host.failure() => return Err(error),
+                }
         if let Some(node) = node.filter(|_| has(Role::Reconfiguration)) {
             host.tasks.spawn(async move {
                 manage(catalog, node).await;

@@ -2,6 +2,7 @@
 
 mod enrolment;
 mod host;
+mod management;
 
 use std::path::Path;
 
@@ -15,6 +16,7 @@ use waterbear_reconfigure::Plant;
 use self::enrolment::Enrolment;
 pub use self::enrolment::{CLIENT_FILE, enrol, read_toml};
 pub use self::host::{Host, Role, interruption};
+pub use self::management::standalone;
 use crate::arguments::{Member, Up};
 use crate::output::Outcome;
 
@@ -82,7 +84,8 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     host.run_until(stop).await
 }
 
-pub async fn serve(member: Member, roles: &[Role]) -> anyhow::Result<Outcome> {
+/// `management` is the address at which an agent shows itself to engineering tools.
+pub async fn serve(member: Member, roles: &[Role], management: Option<String>) -> anyhow::Result<Outcome> {
     let stop = interruption()?;
     let enrolment: Enrolment = read_toml(&member.enrolment)?;
     let address = enrolment
@@ -103,11 +106,15 @@ pub async fn serve(member: Member, roles: &[Role]) -> anyhow::Result<Outcome> {
     let project = enrolment.project_file.as_ref().map(read_project).transpose()?;
     let data = member.data.unwrap_or_else(|| member.enrolment.with_extension(""));
     let (lock, listener) = (claim(&data)?, listen(&member.listen.map_or(address, |own| own.to_string())).await?);
+    let management = management.as_deref().map(management::listen).transpose()?;
     tokio::pin!(stop);
     let host = tokio::select! {
         host = Host::start(&enrolment, roles, &data, lock, listener, project) => host?,
         () = &mut stop => return Ok(Outcome::Done),
     };
+    if let Some((listener, (device, controller))) = management.zip(host.controllers.first().cloned()) {
+        management::show(listener, device, controller)?;
+    }
     say!("ready: {} on {}", enrolment.cluster.plant, host.address);
     host.run_until(stop).await
 }

@@ -14,7 +14,7 @@ pub(crate) struct Built {
 impl Built {
     pub(crate) fn new(plant: &Plant, device: &str, record: Configuration) -> Result<Built, String> {
         let local = contracts(&record).and_then(|contracts| plant.configure(&contracts, Some(device)));
-        Ok(Built { local: local.map_err(|errors| errors.to_string())?, record })
+        Ok(Built { local: local.map_err(|errors| errors.to_string())?.accelerated(), record })
     }
 }
 

@@ -220,6 +220,11 @@ impl Controller {
         Ok(self.runtime.between_chains(job).await?.0)
     }
 
+    /// A copy of the machine as it is between two chains.
+    pub async fn machine(&self) -> Result<Machine, Status> {
+        self.runtime.between_chains(|engine| engine.machine.clone()).await
+    }
+
     pub(crate) async fn snapshot(&self) -> Result<SnapshotResponse, Status> {
         let state = self.state.lock().await;
         let memory = self.runtime.between_chains(|engine| engine.machine.memory().to_vec()).await?;

@@ -40,6 +40,10 @@ pub(crate) struct Listener {
 }
 
 impl Observer for Listener {
+    fn watching(&self) -> bool {
+        self.traced
+    }
+
     fn sent(&mut self, event: &Sent) {
         if self.traced {
             let _ = self.trace.send(event.json().to_string());

@@ -1,7 +1,7 @@
 //! The synthesised block, running in the engine, against a direct reading of the enforcement paper's Table 2.
 
 use proptest::prelude::*;
-use waterbear_sketch::{configure, plant, seeded, send, start};
+use waterbear_sketch::{Twins, configure, plant, seeded};
 
 /// Events 0 and 1 share the value B. Event 3 is never named by a contract.
 const PLANT: &str = "
@@ -174,14 +174,14 @@ fn enforcers_follow_table_2_alone_and_in_a_chain() {
     let (plant, exercised) = (plant(PLANT), std::cell::Cell::new((0, 0)));
     proptest!(seeded(600), |(chain in prop::collection::vec(contracts(), 1..3), trace in traces())| {
         let text: String = chain.iter().zip(["First", "Second"]).map(|(contract, name)| contract.text(name)).collect();
-        let mut machine = start(&configure(&plant, &text));
+        let mut twins = Twins::start(configure(&plant, &text));
         let mut references: Vec<Reference> = chain.iter().map(|_| Reference::default()).collect();
         let mut faults = 0;
         for action in trace {
             let expected = references.iter_mut().zip(&chain).fold(vec![action], |input, (reference, contract)| {
                 input.into_iter().flat_map(|action| reference.step(contract, action)).collect()
             });
-            let log = send(&plant, &mut machine, &action.text("S", 'E', ""));
+            let log = twins.send(&plant, &action.text("S", 'E', "")).map_err(|problem| TestCaseError::fail(format!("{problem}\n{text}")))?;
             let lines = |start: &str| log.iter().filter(|line| line.starts_with(start)).cloned().collect::<Vec<_>>();
             prop_assert_eq!(lines("S."), expected.iter().map(|own| own.text("S", 'E', "")).collect::<Vec<_>>(), "{}", text);
             // Each event also reaches its receiver with its own data.
@@ -190,7 +190,7 @@ fn enforcers_follow_table_2_alone_and_in_a_chain() {
             faults += lines("fault").len();
         }
         let (overflows, releases) = references.iter().fold((0, 0), |sum, own| (sum.0 + own.overflows, sum.1 + own.releases));
-        prop_assert_eq!((faults > 0, machine.events_lost() as usize), (overflows > 0, overflows));
+        prop_assert_eq!((faults > 0, twins.interpreted.events_lost() as usize), (overflows > 0, overflows));
         exercised.set((exercised.get().0 + overflows, exercised.get().1 + releases));
     });
     assert!(exercised.get().0 > 100 && exercised.get().1 > 100, "too few overflows and releases: {exercised:?}");

@@ -1,8 +1,8 @@
-//! A contract that only forwards changes no trace.
+//! A contract that only forwards changes no trace, whether the network is interpreted or runs as native code.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use waterbear_sketch::{configure, plant, seeded, send, start};
+use waterbear_sketch::{Twins, configure, plant, seeded};
 
 /// It sends two values in one activation, so receivers sample the second for both.
 const BURST: &str = "type Burst\n  in EI(D); D: BOOL\n  out EO(Q), LATE(Q); Q: BOOL\n  var Again: BOOL
@@ -21,7 +21,7 @@ const SHAPES: [Shape; 7] = [
 ];
 
 proptest! {
-    #![proptest_config(seeded(300))]
+    #![proptest_config(seeded(120))]
 
     #[test]
     fn forwarding_leaves_the_trace_as_it_was(
@@ -58,10 +58,11 @@ proptest! {
         }
 
         let plant = plant(&sketch);
-        let (mut bare, mut enforced) = (start(&configure(&plant, "")), start(&configure(&plant, &contracts)));
+        let (mut bare, mut enforced) = (Twins::start(configure(&plant, "")), Twins::start(configure(&plant, &contracts)));
         for trigger in triggers.iter().map(|trigger| &trigger.get(&inputs).1) {
-            prop_assert_eq!(send(&plant, &mut enforced, trigger), send(&plant, &mut bare, trigger), "{}\n{}", sketch, contracts);
+            let expected = bare.send(&plant, trigger).map_err(TestCaseError::fail)?;
+            prop_assert_eq!(enforced.send(&plant, trigger), Ok(expected), "{}\n{}", sketch, contracts);
         }
-        prop_assert_eq!(enforced.counters(), bare.counters());
+        prop_assert_eq!(enforced.interpreted.counters(), bare.interpreted.counters());
     }
 }

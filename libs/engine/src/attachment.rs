@@ -107,6 +107,7 @@ impl Program {
             }
         }
         self.add_block(code);
+        self.native = None;
         self.attached.push(Attached { attachment, block, samples, events });
         Ok(())
     }

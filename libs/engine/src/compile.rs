@@ -4,7 +4,7 @@
 //! output has a second place that holds the value last sent, which is what its connections read.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use waterbear_model::{
     Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service,
@@ -16,6 +16,7 @@ use waterbear_st::ir::{self, Condition, Statement};
 use waterbear_st::{CLOCK, Compiler, Elementary, MAX_WORDS, Type, Value, Variable, parse_algorithm, parse_routines};
 
 use crate::attachment::BUFFER_FULL;
+use crate::native::NativeType;
 
 /// The words before the first variable: the state, and a duration.
 const HEADER_WORDS: usize = 2;
@@ -33,13 +34,14 @@ pub(crate) struct BlockCode {
     pub(crate) initial: Vec<u64>,
     pub(crate) behaviour: Behaviour,
     pub(crate) diagnostics: Diagnostics,
+    /// Made when it is first needed, and only once this is behind an `Arc`, because it points into `behaviour`.
+    pub(crate) native: OnceLock<Option<NativeType>>,
 }
 
 #[derive(Debug)]
 pub(crate) enum Behaviour {
     Chart(Chart),
-    /// A composite's interface: each input event is passed on as the output event at this position.
-    Relay(Vec<u32>),
+
     Service(Service),
     Inert,
 }
@@ -52,6 +54,8 @@ pub(crate) struct Chart {
     /// The variable that an enforcer sets when its buffer is full.
     pub(crate) overflow: Option<u32>,
     pub(crate) reads_clock: bool,
+    /// It has errors, so it faults when it gets an event.
+    pub(crate) broken: bool,
 }
 
 #[derive(Debug, Default)]
@@ -74,6 +78,19 @@ pub(crate) struct Transition {
 }
 
 impl Chart {
+    /// A composite's interface: each input event is passed on as the output event at the position given for it.
+    fn relay(outputs: impl Iterator<Item = u32>) -> Chart {
+        let mut states = vec![State::default()];
+        for (event, output) in (0..).zip(outputs) {
+            states[0].transitions.push(Transition { event: Some(event), guard: None, target: event + 1 });
+            states.push(State {
+                actions: vec![Action { algorithm: None, output: Some(output) }],
+                transitions: vec![Transition { event: None, guard: None, target: 0 }],
+            });
+        }
+        Chart { states, ..Chart::default() }
+    }
+
     pub(crate) fn flow(&self) -> Flow {
         let mut flow = Flow::new(&self.code);
         self.algorithms.iter().for_each(|algorithm| flow.add(algorithm));
@@ -100,6 +117,7 @@ impl BlockCode {
             initial: vec![0; HEADER_WORDS],
             behaviour: Behaviour::Inert,
             diagnostics: Diagnostics::default(),
+            native: OnceLock::new(),
         };
         code.lay_out(inputs, outputs);
         code.behaviour = match &ty.definition.body {
@@ -107,7 +125,7 @@ impl BlockCode {
             Body::Composite(_) => {
                 let count = |kind| ty.signature.names(kind).len() as u32;
                 let (inputs, outputs) = (count(PortKind::EventInput), count(PortKind::EventOutput));
-                Behaviour::Relay((outputs..outputs + inputs).chain(0..outputs).collect())
+                Behaviour::Chart(Chart::relay((outputs..outputs + inputs).chain(0..outputs)))
             }
             Body::Service(service) => Behaviour::Service(*service),
             _ => Behaviour::Inert,
@@ -202,8 +220,14 @@ impl BlockCode {
         self.diagnostics.extend(problems);
         let overflow =
             self.internals.iter().find(|variable| self.ty.definition.enforcer && variable.name == BUFFER_FULL);
-        let chart =
-            Chart { states, algorithms, code, overflow: overflow.map(|variable| variable.offset), reads_clock: false };
+        let chart = Chart {
+            states,
+            algorithms,
+            code,
+            overflow: overflow.map(|variable| variable.offset),
+            reads_clock: false,
+            broken: self.diagnostics.has_errors(),
+        };
         Chart { reads_clock: chart.flow().reads().any(|root| root == (ir::Area::Block, DURATION)), ..chart }
     }
 }

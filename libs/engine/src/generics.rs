@@ -22,29 +22,39 @@ pub(crate) fn select<'a>(ty: &'a Type, path: &[String]) -> Option<(&'a Type, u32
     })
 }
 
-/// A block type, and the types of its inputs and outputs.
-type Specialisation = (*const ResolvedType, Vec<Type>, Vec<Type>);
+/// The address of a block type, which its code keeps alive, and the types of its inputs and outputs.
+type Specialisation = (usize, Vec<Type>, Vec<Type>);
+
+/// Compiled block types, which can be kept from one build of a library's programs to the next.
+#[derive(Default)]
+pub struct Compilations(HashMap<Specialisation, Arc<BlockCode>>);
 
 struct Inference<'a> {
     flat: &'a FlatSystem,
     library: &'a Library,
     hints: &'a HashMap<Port, Source>,
-    /// The inputs that each output is connected to.
+    /// The inputs that each generic output is connected to.
     readers: HashMap<Port, Vec<Port>>,
-    compiled: HashMap<Specialisation, Arc<BlockCode>>,
+    compiled: &'a mut Compilations,
     codes: Vec<Option<Arc<BlockCode>>>,
 }
 
 /// The code of each block. A hint is a literal that will be written to a generic port which nothing else settles.
-pub(crate) fn compile_all(flat: &FlatSystem, library: &Library, hints: &HashMap<Port, Source>) -> Vec<Arc<BlockCode>> {
+pub(crate) fn compile_all(
+    flat: &FlatSystem,
+    library: &Library,
+    hints: &HashMap<Port, Source>,
+    compiled: &mut Compilations,
+) -> Vec<Arc<BlockCode>> {
     let mut readers: HashMap<Port, Vec<Port>> = HashMap::new();
     for input in flat.ids().flat_map(|block| flat.ports_of(block, PortKind::Input)) {
-        if let Some(source) = &flat.block(input.block).inputs[input.index].source {
+        if let Some(source) =
+            flat.block(input.block).inputs[input.index].source.as_ref().filter(|own| is_generic(flat.data(own.output)))
+        {
             readers.entry(source.output).or_default().push(input);
         }
     }
-    let mut inference =
-        Inference { flat, library, hints, readers, compiled: HashMap::new(), codes: vec![None; flat.blocks.len()] };
+    let mut inference = Inference { flat, library, hints, readers, compiled, codes: vec![None; flat.blocks.len()] };
     let mut revisions = vec![0; flat.blocks.len()];
     inference.propagate(flat.ids().collect(), None, &mut revisions);
     for block in flat.ids() {
@@ -157,7 +167,7 @@ impl Inference<'_> {
 
     fn cached(&mut self, ty: &Arc<ResolvedType>, inputs: Vec<Type>, outputs: Vec<Type>) -> Arc<BlockCode> {
         let compile = |key: &Specialisation| Arc::new(BlockCode::new(self.library, ty, &key.1, &key.2));
-        self.compiled.entry((Arc::as_ptr(ty), inputs, outputs)).or_insert_with_key(compile).clone()
+        self.compiled.0.entry((Arc::as_ptr(ty).addr(), inputs, outputs)).or_insert_with_key(compile).clone()
     }
 
     fn compile(&mut self, block: BlockId, inputs: Vec<Type>) -> Arc<BlockCode> {

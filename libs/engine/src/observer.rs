@@ -43,6 +43,10 @@ pub enum FaultKind {
     EndlessChain,
     #[error("its period DT is not positive, so it did not start")]
     Period,
+    #[error("it is stopped and has no room for more events, so one was dropped")]
+    TooManyHeld,
+    #[error("its code does not fit the types of its ports")]
+    Broken,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -102,6 +106,11 @@ pub fn json(value: &Value) -> serde_json::Value {
 }
 
 pub trait Observer {
+    /// Whether it wants to hear of each event. If not, native code may pass events on by itself.
+    fn watching(&self) -> bool {
+        true
+    }
+
     /// A block sends an event, whatever an enforcer then makes of it.
     fn raised(&mut self, _port: Port) {}
 
@@ -113,4 +122,8 @@ pub trait Observer {
     fn goal(&mut self, _time: Time, _name: &str, _violated: bool) {}
 }
 
-impl Observer for () {}
+impl Observer for () {
+    fn watching(&self) -> bool {
+        false
+    }
+}

@@ -9,7 +9,8 @@ use waterbear_st::{Conversion, Source, Type, Variable};
 
 use crate::attachment::Attached;
 use crate::compile::{Behaviour, BlockCode};
-use crate::generics::{compile_all, select};
+use crate::generics::{Compilations, compile_all, select};
+use crate::native::Native;
 
 /// The most memory that a system's blocks may take together (2 GiB).
 const MAX_MEMORY_WORDS: usize = 1 << 28;
@@ -89,7 +90,7 @@ pub(crate) struct Output {
     pub(crate) monitors: Vec<u32>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Program {
     flat: Arc<FlatSystem>,
     /// The system's blocks, then those of the attachments.
@@ -102,6 +103,10 @@ pub struct Program {
     pub(crate) attached: Vec<Attached>,
     pub(crate) initial: Vec<u64>,
     pub(crate) temporary_words: usize,
+    /// The blocks that have a forced output.
+    pub(crate) frozen: Vec<u32>,
+    /// Anything that changes the tables above must clear this.
+    pub(crate) native: Option<Arc<Native>>,
 }
 
 pub(crate) fn span<'a, T>(items: &'a [T], range: &Range<u32>) -> &'a [T] {
@@ -123,20 +128,20 @@ impl Program {
         hints: &HashMap<Port, Source>,
         diagnostics: &mut Diagnostics,
     ) -> Program {
-        let (blocks, inputs, outputs, moves, targets, attached, initial) = Default::default();
-        let mut program = Program {
-            flat: flat.clone(),
-            blocks,
-            inputs,
-            outputs,
-            moves,
-            targets,
-            attached,
-            initial,
-            temporary_words: 0,
-        };
+        Self::rebuild(flat, library, hints, &mut Compilations::default(), diagnostics)
+    }
+
+    /// As [`Self::build`], but no type is compiled again that is in `compiled`.
+    pub fn rebuild(
+        flat: Arc<FlatSystem>,
+        library: &Library,
+        hints: &HashMap<Port, Source>,
+        compiled: &mut Compilations,
+        diagnostics: &mut Diagnostics,
+    ) -> Program {
+        let mut program = Program { flat: flat.clone(), ..Program::default() };
         let mut reported = std::collections::HashSet::new();
-        for (code, block) in compile_all(&flat, library, hints).into_iter().zip(&flat.blocks) {
+        for (code, block) in compile_all(&flat, library, hints, compiled).into_iter().zip(&flat.blocks) {
             if reported.insert(Arc::as_ptr(&code)) {
                 diagnostics.extend(code.diagnostics.iter().map(|problem| {
                     match code.ty.built_in || problem.at.file.is_empty() {
@@ -192,6 +197,20 @@ impl Program {
     pub(crate) fn event_index(&self, port: Port) -> u32 {
         let block = &self.blocks[port.block.index()];
         port.index as u32 + if port.kind.is_input() { block.first_input } else { block.first_output }
+    }
+
+    pub(crate) fn count_index(&self, event: Port) -> usize {
+        self.event_index(event) as usize + if event.kind.is_input() { 0 } else { self.inputs.len() }
+    }
+
+    /// Keeps a data port's value from changing: an input is no longer sampled, and an output no longer published.
+    pub fn freeze(&mut self, port: Port) {
+        let address = self.address(port);
+        for own in self.moves.iter_mut().filter(|own| own.to == address) {
+            *own = Move::plain(address, address, own.to_words);
+        }
+        self.frozen.extend((!port.kind.is_input()).then_some(port.block.0));
+        self.native = None;
     }
 
     /// The bytes of state that a device needs for its blocks and for the attachments.

@@ -28,6 +28,7 @@ impl Program {
     /// This program with no event delivered to a block outside `kept`.
     pub fn restricted(&self, kept: &[bool]) -> Program {
         let mut program = self.clone();
+        program.native = None;
         program.targets.clear();
         for output in &mut program.outputs {
             let start = program.targets.len() as u32;

@@ -31,7 +31,7 @@ pub(crate) struct Entry {
     pub(crate) file: Arc<str>,
     /// `None` stands for whatever an unreadable file of this name declares.
     pub(crate) declared: Option<Declared>,
-    /// It is the file's name, for a type that calls itself something else.
+    /// No list shows it: it is the file's name for a type that calls itself something else, or it has been removed.
     alias: bool,
 }
 
@@ -103,7 +103,8 @@ impl Library {
         }
     }
 
-    pub(crate) fn add_file(&mut self, file: &Arc<str>, text: &str) {
+    /// What is wrong with the file is reported when one of its types is used.
+    pub fn add_file(&mut self, file: &Arc<str>, text: &str) {
         let mut reader = Reader::default();
         let root = reader.diagnostics.take(Element::parse(text, file));
         root.iter().for_each(|root| self.note_imports(root));
@@ -124,6 +125,13 @@ impl Library {
         }
         declared.into_iter().for_each(|(name, declared)| self.add(&name, file, Some(declared), false));
         self.problems.insert(file.clone(), reader.diagnostics);
+    }
+
+    /// Takes back [`Self::add_file`], for a file whose types nothing uses.
+    pub fn remove_file(&mut self, file: &str) {
+        self.index.values_mut().for_each(|named| named.retain(|at| &*self.entries[*at].file != file));
+        self.entries.iter_mut().filter(|entry| &*entry.file == file).for_each(|entry| entry.alias = true);
+        self.problems.remove(file);
     }
 
     /// Adds the texts that `%name%` stands for in parameters.

@@ -52,6 +52,12 @@ impl Plant {
 }
 
 impl Configuration {
+    /// The same configuration with its program compiled to native code.
+    pub fn accelerated(mut self) -> Configuration {
+        Arc::make_mut(&mut self.program).accelerate();
+        self
+    }
+
     /// The hashes of a device's enforcers, in order.
     pub fn hashes(&self, device: &str) -> Vec<String> {
         self.enforcers

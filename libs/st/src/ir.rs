@@ -3,7 +3,9 @@
 //! Expressions are pure and one word wide. Calls and strings are statements that leave their result in a temporary.
 //! The language has no recursion, so every temporary and every routine's variables have a fixed place.
 
+use crate::arithmetic;
 use crate::ast::Operator;
+use crate::interpret::Fault;
 use crate::types::{Elementary, Type};
 use crate::value::Conversion;
 
@@ -145,4 +147,39 @@ pub struct Code {
     pub routines: Vec<Vec<Statement>>,
     pub constants: Vec<u64>,
     pub temporary_words: u32,
+}
+
+impl Expr {
+    /// Whether evaluating it can end in a fault.
+    pub fn may_fault(&self) -> bool {
+        match self {
+            Expr::Constant(_) => false,
+            Expr::Load(place) => !place.indexes.is_empty(),
+            Expr::Below(..) | Expr::Binary(Binary::Operator(Operator::Divide | Operator::Modulo), ..) => true,
+            Expr::Unary(_, _, operand) | Expr::Convert(_, _, operand) => operand.may_fault(),
+            Expr::Binary(_, _, left, right) => left.may_fault() || right.may_fault(),
+        }
+    }
+
+    /// This node's own operation on the values of its operands. One with a single operand ignores `right`.
+    pub fn apply(&self, left: u64, right: u64) -> Result<u64, Fault> {
+        match self {
+            Expr::Unary(operation, ty, _) => Ok(arithmetic::unary(*operation, *ty, left)),
+            Expr::Convert(from, to, _) => Ok(arithmetic::convert(*from, *to, left)),
+            Expr::Binary(operation, ty, ..) => arithmetic::binary(*operation, *ty, left, right),
+            _ => Ok(left),
+        }
+    }
+}
+
+impl Statement {
+    /// Whether it is or holds a loop.
+    pub fn loops(&self) -> bool {
+        match self {
+            Statement::If(branches, otherwise) => {
+                branches.iter().flat_map(|branch| &branch.body).chain(otherwise).any(Statement::loops)
+            }
+            other => matches!(other, Statement::Loop { .. }),
+        }
+    }
 }

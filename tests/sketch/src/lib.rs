@@ -4,12 +4,16 @@
 //! starts the network of the application `App`, in the same notation, with `map BLOCK > Device.Resource` lines added.
 //! `manifest` starts the manifest, which runs to the end.
 
+mod twins;
+
 use proptest::test_runner::{Config, RngSeed};
 use waterbear_enforce::Contract;
 use waterbear_engine::{Fault, Machine, Observer, Progress, Sent, Stimulus, Time};
 use waterbear_model::xml::Element;
 use waterbear_model::{BlockType, Body, Files, MANIFEST, network_elements, type_element};
 use waterbear_reconfigure::{Configuration, Plant};
+
+pub use crate::twins::Twins;
 
 /// The settings of a property test that runs the same cases every time.
 pub fn seeded(cases: u32) -> Config {
@@ -93,14 +97,15 @@ impl Observer for Log {
     }
 }
 
+fn stimulus(plant: &Plant, line: &str) -> Stimulus {
+    let words: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
+    Stimulus::new(&plant.program, plant.library(), &words[0], &words[1..]).expect("a stimulus")
+}
+
 /// Sends `EVENT NAME=VALUE …`, and returns what its chain reports.
 pub fn send(plant: &Plant, machine: &mut Machine, line: &str) -> Vec<String> {
-    let words: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
     let mut log = Log::default();
-    machine.stimulate(
-        &Stimulus::new(&plant.program, plant.library(), &words[0], &words[1..]).expect("a stimulus"),
-        &mut log,
-    );
+    machine.stimulate(&stimulus(plant, line), &mut log);
     assert_eq!(machine.run(100_000, &mut log), Progress::Idle);
     log.0
 }

@@ -3,19 +3,18 @@
 use waterbear_model::{BlockId, Service};
 use waterbear_st::Interpreter;
 
-use super::{Progress, State};
+use super::{Progress, State, queue};
 use crate::compile::{Behaviour, Chart, DURATION};
+use crate::native::{Exit, Outcome, PUBLISHED};
 use crate::observer::{Fault, FaultKind, Observer, Sent};
 use crate::program::{Block, CARRIED, Output, Program, span};
 
-/// The most events that may wait in the queue, and the most that may wait to enter it from other resources.
-const QUEUE_CAPACITY: usize = 1 << 20;
 /// The most words of data that queued events may carry (128 MiB).
 const CARRIED_CAPACITY: usize = 1 << 24;
 /// Loop rounds, calls and ECC transitions in one activation.
-const FUEL: u32 = 10_000_000;
+pub(crate) const FUEL: u32 = 10_000_000;
 /// What one ECC transition costs, so that a runaway chart is stopped before it floods the queue.
-const TRANSITION_FUEL: u32 = 100;
+pub(crate) const TRANSITION_FUEL: u32 = 100;
 /// A timer's first input event. The other stops it.
 const START: u32 = 0;
 
@@ -26,18 +25,33 @@ pub(super) struct Activation<'a, O> {
 }
 
 impl<O: Observer> Activation<'_, O> {
-    pub(super) fn run(&mut self, budget: u64) -> Progress {
-        for _ in 0..budget {
-            if let Some(entry) = self.state.queue.pop_front() {
+    pub(super) fn run(&mut self, mut budget: u64) -> Progress {
+        let native = self.program.native.as_deref().filter(|_| !self.observer.watching());
+        while budget > 0 {
+            if let Some(exit) = native.and_then(|native| native.burst(self.program, self.state, &mut budget)) {
+                self.conclude(exit);
+                continue;
+            } else if budget == 0 {
+                break;
+            }
+            budget -= 1;
+            if let Some(entry) = self.state.queue.pop() {
                 self.deliver(entry);
                 continue;
             }
             self.state.overflowing = false;
-            let Some((input, data)) = self.state.inbox.pop_front() else { return Progress::Idle };
-            self.state.carried.extend(data);
-            self.deliver(input);
+            if let Some((input, data)) = self.state.inbox.pop_front() {
+                self.state.carried.extend(data);
+                self.deliver(input);
+            } else if !self.release() {
+                return Progress::Idle;
+            }
         }
-        if self.state.queue.is_empty() && self.state.inbox.is_empty() { Progress::Idle } else { Progress::Busy }
+        if self.state.queue.len() + self.state.inbox.len() + self.state.resuming.len() == 0 {
+            Progress::Idle
+        } else {
+            Progress::Busy
+        }
     }
 
     pub(super) fn fault(&mut self, block: u32, kind: FaultKind) {
@@ -51,31 +65,84 @@ impl<O: Observer> Activation<'_, O> {
 
     #[inline]
     fn deliver(&mut self, entry: u32) {
-        let program = self.program;
-        let input = &program.inputs[(entry & !CARRIED) as usize];
-        self.state.counters.delivered += 1;
-        let sample = |memory: &mut [u64]| span(&program.moves, &input.samples).iter().for_each(|own| own.apply(memory));
-        if entry & CARRIED == 0 {
-            sample(&mut self.state.memory);
+        let (program, index) = (self.program, entry & !CARRIED);
+        let input = &program.inputs[index as usize];
+        // The connections show the event's own data for as long as it is being sampled.
+        let carrier =
+            (entry != index).then(|| &program.outputs[self.state.carried.pop_front().unwrap_or_default() as usize]);
+        carrier.map(|output| self.swap_carried(output));
+        let paused = self.state.paused.get(input.block as usize) == Some(&true);
+        if paused {
+            self.hold(index);
         } else {
-            // The connections show the event's own data for as long as it is being sampled.
-            let output = &program.outputs[self.state.carried.pop_front().unwrap_or_default() as usize];
-            self.swap_carried(output);
-            sample(&mut self.state.memory);
+            span(&program.moves, &input.samples).iter().for_each(|own| own.apply(&mut self.state.memory));
+        }
+        if let Some(output) = carrier {
             let words = self.swap_carried(output);
             self.state.carried.drain(..words);
         }
+        if !paused {
+            self.arrive(index);
+        }
+    }
+
+    /// Runs the block of an input event whose data has been sampled.
+    #[inline]
+    pub(super) fn arrive(&mut self, index: u32) {
+        let (program, input) = (self.program, &self.program.inputs[index as usize]);
+        self.state.counters.delivered += 1;
+        self.state.counts[index as usize] = self.state.counts[index as usize].wrapping_add(1);
         let block = &program.blocks[input.block as usize];
         match &block.code.behaviour {
-            Behaviour::Chart(chart) => {
-                self.execute(input.block, chart, input.event, |activation, output| {
+            Behaviour::Chart(chart) if chart.broken => self.fault(input.block, FaultKind::Broken),
+            Behaviour::Chart(chart) => match program
+                .native
+                .as_ref()
+                .and_then(|native| native.activate(program, self.state, input.block, input.event))
+            {
+                Some(exit) => self.conclude(exit),
+                None => self.execute(input.block, chart, input.event, |activation, output| {
                     activation.send(block.first_output + output)
-                });
-            }
-            Behaviour::Relay(outputs) => self.send(block.first_output + outputs[input.event as usize]),
+                }),
+            },
             Behaviour::Service(service) => self.timer(input.block, *service, input.event),
             Behaviour::Inert => {}
         }
+    }
+
+    /// Does what native code has left: sends the events that it recorded, and then reports or goes on.
+    fn conclude(&mut self, Exit { block: id, recorded, outcome }: Exit) {
+        let (block, mut at) = (&self.program.blocks[id as usize], 0);
+        while at < recorded {
+            let head = self.state.record[at];
+            if head & PUBLISHED != 0 {
+                self.distribute(head as u32, false);
+                at += 1;
+                continue;
+            }
+            // The outputs have the values of that moment for as long as the event is being sent.
+            let index = block.first_output + head as u32;
+            self.swap_recorded(index, at + 1);
+            self.send(index);
+            at += 1 + self.swap_recorded(index, at + 1);
+        }
+        let Behaviour::Chart(chart) = &block.code.behaviour else { return };
+        let send = |activation: &mut Self, output| activation.send(block.first_output + output);
+        match outcome {
+            Outcome::Done => {}
+            Outcome::Fault(fault) => self.fault(id, fault.into()),
+            Outcome::Declined { event } => self.execute(id, chart, event, send),
+            Outcome::Yielded { state, fuel } => self.proceed(id, chart, (state, None, fuel), send),
+        }
+    }
+
+    fn swap_recorded(&mut self, index: u32, start: usize) -> usize {
+        let publish = span(&self.program.moves, &self.program.outputs[index as usize].publish);
+        let words = publish.iter().flat_map(|own| own.from as usize..(own.from + own.from_words) as usize);
+        words
+            .zip(&mut self.state.record[start..])
+            .map(|(at, recorded)| std::mem::swap(&mut self.state.memory[at], recorded))
+            .count()
     }
 
     /// The addresses of the sent values that an event is WITH.
@@ -88,17 +155,29 @@ impl<O: Observer> Activation<'_, O> {
         pairs.map(|(at, carried)| std::mem::swap(&mut self.state.memory[at], carried)).count()
     }
 
-    /// Runs a chart until no transition is open. After a fault it is back in the state where the event found it.
     #[inline]
-    pub(super) fn execute(&mut self, id: u32, chart: &Chart, event: u32, mut send: impl FnMut(&mut Self, u32)) {
+    pub(super) fn execute(&mut self, id: u32, chart: &Chart, event: u32, send: impl FnMut(&mut Self, u32)) {
+        let state = self.state.memory[self.program.blocks[id as usize].base as usize] as u32;
+        self.proceed(id, chart, (state, Some(event), FUEL), send);
+    }
+
+    /// Runs a chart from a state, with an event and fuel, until no transition is open. Its memory has the new state only
+    /// at the end, so after a fault it is still where the event found it.
+    #[inline]
+    fn proceed(
+        &mut self,
+        id: u32,
+        chart: &Chart,
+        start: (u32, Option<u32>, u32),
+        mut send: impl FnMut(&mut Self, u32),
+    ) {
         let block = &self.program.blocks[id as usize];
-        let before = self.state.memory[block.base as usize];
         if chart.reads_clock {
             self.state.memory[(block.base + DURATION) as usize] = self.state.now.0;
         }
-        if let Err(fault) = self.transitions(block, chart, event, &mut send) {
-            self.state.memory[block.base as usize] = before;
-            self.fault(id, fault.into());
+        match self.transitions(block, chart, start, &mut send) {
+            Ok(state) => self.state.memory[block.base as usize] = state.into(),
+            Err(fault) => self.fault(id, fault.into()),
         }
         if let Some(flag) = chart.overflow
             && std::mem::take(&mut self.state.memory[(block.base + flag) as usize]) != 0
@@ -113,13 +192,11 @@ impl<O: Observer> Activation<'_, O> {
         &mut self,
         block: &Block,
         chart: &Chart,
-        event: u32,
+        (mut state, mut event, mut fuel): (u32, Option<u32>, u32),
         send: &mut impl FnMut(&mut Self, u32),
-    ) -> Result<(), waterbear_st::Fault> {
-        let (mut event, mut fuel) = (Some(event), FUEL);
-        let mut state = &chart.states[self.state.memory[block.base as usize] as usize];
+    ) -> Result<u32, waterbear_st::Fault> {
         'chart: loop {
-            for transition in &state.transitions {
+            for transition in &chart.states[state as usize].transitions {
                 if transition.event.is_some() && transition.event != event {
                     continue;
                 }
@@ -129,9 +206,8 @@ impl<O: Observer> Activation<'_, O> {
                     continue;
                 }
                 fuel = fuel.checked_sub(TRANSITION_FUEL).ok_or(waterbear_st::Fault::Runaway)?;
-                (event, state) = (None, &chart.states[transition.target as usize]);
-                self.state.memory[block.base as usize] = transition.target.into();
-                for action in &state.actions {
+                (event, state) = (None, transition.target);
+                for action in &chart.states[state as usize].actions {
                     if let Some(algorithm) = action.algorithm {
                         self.interpreter(block, chart, &mut fuel).run(&chart.algorithms[algorithm as usize])?;
                     }
@@ -141,7 +217,7 @@ impl<O: Observer> Activation<'_, O> {
                 }
                 continue 'chart;
             }
-            return Ok(());
+            return Ok(state);
         }
     }
 
@@ -172,6 +248,8 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn distribute(&mut self, index: u32, carries: bool) {
         let program = self.program;
         let output = &program.outputs[index as usize];
+        let count = &mut self.state.counts[program.inputs.len() + index as usize];
+        *count = count.wrapping_add(1);
         if !output.inner {
             self.observer.sent(&Sent { time: self.state.now, port: output.port, program, memory: &self.state.memory });
         }
@@ -187,16 +265,12 @@ impl<O: Observer> Activation<'_, O> {
 
     #[inline]
     pub(super) fn enqueue(&mut self, input: u32, sender: u32) {
-        if self.state.queue.len() >= QUEUE_CAPACITY {
-            return self.overflow(sender);
-        }
-        self.state.counters.queued += 1;
-        self.state.queue.push_back(input);
+        if self.state.queue.push(input) { self.state.counters.queued += 1 } else { self.overflow(sender) }
     }
 
     fn enqueue_with_data(&mut self, target: u32, index: u32) {
         let (output, state) = (&self.program.outputs[index as usize], &mut *self.state);
-        if state.queue.len().max(state.inbox.len()) >= QUEUE_CAPACITY || state.carried.len() >= CARRIED_CAPACITY {
+        if state.queue.len().max(state.inbox.len()) >= queue::CAPACITY || state.carried.len() >= CARRIED_CAPACITY {
             return self.overflow(output.port.block.0);
         }
         state.counters.queued += 1;
@@ -204,7 +278,7 @@ impl<O: Observer> Activation<'_, O> {
             std::iter::once(index.into()).chain(Self::sent_words(self.program, output).map(|at| state.memory[at]));
         if target & CARRIED == 0 {
             state.carried.extend(data);
-            state.queue.push_back(target | CARRIED);
+            state.queue.push(target | CARRIED);
         } else {
             state.inbox.push_back((target, data.collect()));
         }
@@ -219,7 +293,7 @@ impl<O: Observer> Activation<'_, O> {
     }
 
     /// A timer's first word is 0 while it is stopped, and otherwise one more than its deadline.
-    fn set_deadline(&mut self, id: u32, deadline: Option<u64>) -> Option<u64> {
+    pub(super) fn set_deadline(&mut self, id: u32, deadline: Option<u64>) -> Option<u64> {
         let deadline = deadline.map(|deadline| deadline.min(u64::MAX - 1));
         let word = &mut self.state.memory[self.program.blocks[id as usize].base as usize];
         let old = std::mem::replace(word, deadline.map_or(0, |deadline| deadline + 1)).checked_sub(1);

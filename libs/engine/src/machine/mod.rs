@@ -2,15 +2,19 @@
 
 mod activation;
 mod interception;
+mod management;
+mod queue;
 mod switch;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use waterbear_model::{BlockId, Port, Service};
 use waterbear_st::Value;
 
 use self::activation::Activation;
+pub(crate) use self::activation::{FUEL, TRANSITION_FUEL};
+use self::queue::Queue;
 pub use self::switch::Departure;
 use crate::attachment::Role;
 use crate::compile::Behaviour;
@@ -35,12 +39,12 @@ pub enum Progress {
 }
 
 #[derive(Clone, Debug, Default)]
-struct State {
-    now: Time,
-    memory: Vec<u64>,
-    temporary: Vec<u64>,
+pub(crate) struct State {
+    pub(crate) now: Time,
+    pub(crate) memory: Vec<u64>,
+    pub(crate) temporary: Vec<u64>,
     /// Positions in [`Program::inputs`]. For each one marked [`CARRIED`], `carried` holds its output and its data.
-    queue: VecDeque<u32>,
+    pub(crate) queue: Queue,
     carried: VecDeque<u64>,
     /// Events from other resources, each of which starts a chain: the input, then as in `carried`.
     inbox: VecDeque<(u32, Vec<u64>)>,
@@ -51,7 +55,16 @@ struct State {
     staged: Vec<u64>,
     /// The present chain has overflowed the queue, which was reported.
     overflowing: bool,
-    counters: Counters,
+    pub(crate) counters: Counters,
+    /// How often each input event has arrived, and then how often each output event was passed on.
+    pub(crate) counts: Vec<u32>,
+    /// Events that native code has left to be sent: each is a word and then its data.
+    pub(crate) record: Vec<u64>,
+    /// Which blocks' events are being held. It is empty until a block is first stopped.
+    pub(crate) paused: Vec<bool>,
+    held: BTreeMap<u32, VecDeque<management::Held>>,
+    /// Blocks that have been started again and are still to get their held events.
+    resuming: VecDeque<u32>,
 }
 
 /// Inputs only queue events; [`Machine::run`] delivers them.
@@ -63,8 +76,12 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(program: Arc<Program>) -> Machine {
-        let state =
-            State { memory: program.initial.clone(), temporary: vec![0; program.temporary_words], ..State::default() };
+        let state = State {
+            memory: program.initial.clone(),
+            temporary: vec![0; program.temporary_words],
+            counts: vec![0; program.inputs.len() + program.outputs.len()],
+            ..State::default()
+        };
         Machine { program, state }
     }
 
@@ -87,7 +104,8 @@ impl Machine {
     /// Events that were sent but have not arrived and never will.
     pub fn events_lost(&self) -> u64 {
         let Counters { queued, delivered, overflowed } = self.state.counters;
-        queued + overflowed - delivered - (self.state.queue.len() + self.state.inbox.len()) as u64
+        let held: usize = self.state.held.values().map(VecDeque::len).sum();
+        queued + overflowed - delivered - (self.state.queue.len() + self.state.inbox.len() + held) as u64
     }
 
     /// The cold start of one device, or of all.
@@ -122,11 +140,11 @@ impl Machine {
 
     /// Gives up on a chain that does not end: drops what is queued, and reports it.
     pub fn abandon(&mut self, observer: &mut impl Observer) {
-        if let Some(input) = self.state.queue.front().or(self.state.inbox.front().map(|(input, _)| input)) {
+        if let Some(input) = self.state.queue.front().or(self.state.inbox.front().map(|(input, _)| *input)) {
             let block = self.program.inputs[(input & !CARRIED) as usize].block;
             self.activation(observer).fault(block, FaultKind::EndlessChain);
         }
-        self.state.queue.clear();
+        self.state.queue.head = self.state.queue.tail;
         self.state.carried.clear();
         self.state.inbox.clear();
     }
@@ -166,7 +184,7 @@ impl Machine {
         if port.kind.is_input() || self.program.flat().carriers(port).next().is_some() {
             return self.read(port);
         }
-        Value::read(self.program.type_of(port), &self.state.memory, self.program.variable_address(port))
+        self.variable(port)
     }
 
     /// A block's ECC state, or for a timer whether it runs.

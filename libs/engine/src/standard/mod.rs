@@ -30,3 +30,9 @@ pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
         }
     }
 }
+
+/// The built-in types that have a fixed name, unlike the families that are made from a rule.
+pub fn listed_types() -> impl Iterator<Item = BlockType> {
+    let names = BLOCKS.lines().filter_map(|line| line.strip_prefix("type ")).flat_map(|names| names.split(' '));
+    names.filter_map(|name| built_in(name, None))
+}

@@ -1,0 +1,23 @@
+//! The IEC 61499 management protocol, as 4diac IDE speaks it, and two devices that answer it.
+//!
+//! A [`Server`] decodes requests and keeps the watches. A [`Standalone`] device runs what is deployed to it, and a
+//! [`ReadOnly`] one shows a machine that something else is in charge of.
+
+mod design;
+mod device;
+mod inspection;
+mod read_only;
+mod reply;
+mod request;
+mod resource;
+mod runner;
+mod server;
+mod types;
+mod watches;
+mod wire;
+
+pub use device::Standalone;
+pub use read_only::ReadOnly;
+pub use reply::{Reason, Refusal};
+pub use server::{Device, Server};
+pub use wire::{read_string, write_string};

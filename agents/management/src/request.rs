@@ -1,0 +1,122 @@
+//! What a client can ask for.
+
+use waterbear_model::xml::Element;
+
+use crate::reply::{Reason, Refusal};
+
+/// A longer request ID is not echoed, so that it leaves room for the reply.
+const MAX_ID: usize = 32;
+/// In place of a name: all of them.
+const ANY: &str = "*";
+/// In place of a value: send the event.
+const EVENT: &str = "$e";
+
+/// A change of a block's, a resource's or the device's state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Start,
+    Stop,
+    Kill,
+    Reset,
+}
+
+/// A block of the device itself is a resource.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    CreateBlock {
+        name: String,
+        ty: String,
+    },
+    DeleteBlock(String),
+    Connect {
+        from: String,
+        to: String,
+    },
+    Disconnect {
+        from: String,
+        to: String,
+    },
+    CreateType {
+        name: String,
+        document: String,
+    },
+    /// Without a name, it is for the addressee as a whole.
+    Command(Command, Option<String>),
+    Read(String),
+    Write {
+        port: String,
+        value: String,
+    },
+    Force {
+        port: String,
+        value: String,
+    },
+    Unforce(String),
+    Trigger(String),
+    Watch(String),
+    Unwatch(String),
+    ReadWatches,
+    ListBlocks,
+    ListConnections,
+    ListTypes {
+        adapters: bool,
+    },
+    Status(String),
+}
+
+impl Request {
+    /// The request's ID, which even a refusal carries, and what it asks for.
+    pub(crate) fn parse(text: &str) -> (String, Result<Request, Refusal>) {
+        let id = text.split_once("ID=\"").and_then(|(_, rest)| rest.split_once('"')).map(|(id, _)| id);
+        let request = match Element::parse(text.trim_end_matches('\0'), &Default::default()) {
+            Ok(root) if root.is("Request") => Self::read(&root),
+            Ok(root) => Err(Reason::InvalidObject.because(format!("expected a Request, found {}", root.name))),
+            Err(problem) => Err(Reason::InvalidObject.given(&problem)),
+        };
+        (id.filter(|id| id.len() <= MAX_ID).unwrap_or_default().to_owned(), request)
+    }
+
+    fn read(root: &Element) -> Result<Request, Refusal> {
+        let (action, nothing) = (root.get("Action").unwrap_or_default().to_uppercase(), Element::default());
+        let body = root.elements().next().unwrap_or(&nothing);
+        let get = |name: &str| {
+            let missing = || Reason::BadParameters.because(format!("the {} has no {name}", body.name));
+            body.get(name).map(str::to_owned).ok_or_else(missing)
+        };
+        let named = body.get("Name").filter(|name| *name != ANY).map(str::to_owned);
+        Ok(match (action.as_str(), body.name.as_str()) {
+            ("CREATE", "FB") => Request::CreateBlock { name: get("Name")?, ty: get("Type")? },
+            ("CREATE", "Connection") => Request::Connect { from: get("Source")?, to: get("Destination")? },
+            ("CREATE", "Watch") => Request::Watch(get("Source")?),
+            ("CREATE", "FBType" | "AdapterType" | "DataType") => {
+                Request::CreateType { name: get("Name")?, document: body.document() }
+            }
+            ("DELETE", "FB") => Request::DeleteBlock(get("Name")?),
+            ("DELETE", "Connection") => Request::Disconnect { from: get("Source")?, to: get("Destination")? },
+            ("DELETE", "Watch") => Request::Unwatch(get("Source")?),
+            ("START", "FB" | "") => Request::Command(Command::Start, named),
+            ("STOP", "FB" | "") => Request::Command(Command::Stop, named),
+            ("KILL", "FB" | "") => Request::Command(Command::Kill, named),
+            ("RESET", "FB" | "") => Request::Command(Command::Reset, named),
+            ("READ", "Watches") => Request::ReadWatches,
+            ("READ", "Connection") => Request::Read(get("Source")?),
+            ("WRITE", "Connection") => Self::write(get("Destination")?, get("Source")?, body.get("force")),
+            ("QUERY", "FB") => named.map_or(Request::ListBlocks, Request::Status),
+            ("QUERY", "Connection") => Request::ListConnections,
+            ("QUERY", kind @ ("FBType" | "AdapterType")) => Request::ListTypes { adapters: kind == "AdapterType" },
+            ("CREATE" | "DELETE" | "START" | "STOP" | "KILL" | "RESET" | "READ" | "WRITE" | "QUERY", kind) => {
+                return Err(Reason::InvalidObject.because(format!("{action} does not apply to `{kind}`")));
+            }
+            _ => return Err(Reason::UnsupportedCommand.because(format!("there is no action named `{action}`"))),
+        })
+    }
+
+    fn write(port: String, value: String, force: Option<&str>) -> Request {
+        match force.map(|force| force.eq_ignore_ascii_case("true")) {
+            _ if value.eq_ignore_ascii_case(EVENT) => Request::Trigger(port),
+            Some(true) => Request::Force { port, value },
+            Some(false) if value == ANY => Request::Unforce(port),
+            _ => Request::Write { port, value },
+        }
+    }
+}

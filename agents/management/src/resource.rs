@@ -1,0 +1,269 @@
+//! Keeps a resource's machine in step with its design.
+//!
+//! The program is built anew when a request needs it, on that request's thread, and the machine then moves over to it.
+//! Changes to blocks that have not been started pile up until then, so a deployment builds once.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use waterbear_engine::{Program, Stimulus};
+use waterbear_model::{BlockId, Body, Code, Diagnostics, FlatSystem, Location, Port, PortKind, Service};
+use waterbear_st::{Type, Value};
+
+use crate::design::{Design, Name, State, key};
+use crate::inspection::{Reading, read_named, read_port};
+use crate::reply::{Reason, Refusal, Reply};
+use crate::request::{Command, Request};
+use crate::runner::Runner;
+use crate::types::Types;
+
+const DATA: [PortKind; 2] = [PortKind::Input, PortKind::Output];
+const EVENTS: [PortKind; 2] = [PortKind::EventInput, PortKind::EventOutput];
+
+pub(crate) struct Resource {
+    pub(crate) ty: String,
+    pub(crate) state: State,
+    design: Design,
+    forced: HashSet<Name>,
+    /// What the machine runs.
+    program: Arc<Program>,
+    /// The design has changed since the program was built.
+    stale: bool,
+    runner: Runner,
+}
+
+fn literal(types: &Types, text: &str, ty: &Type) -> Result<Value, Refusal> {
+    let value = types.library.scope("").literal(&Location::default().source(text), ty);
+    value.map_err(|problem| Reason::BadParameters.given(&problem))
+}
+
+impl Resource {
+    pub(crate) fn new(ty: String, runner: Runner, types: &mut Types) -> Result<Resource, Refusal> {
+        let (mut design, forced, program) = <(Design, _, _)>::default();
+        design.add_block("START", types.kind("E_RESTART")?)?;
+        Ok(Resource { ty, state: State::Idle, design, forced, program, stale: true, runner })
+    }
+
+    pub(crate) fn execute(&mut self, request: Request, types: &mut Types) -> Result<Reply, Refusal> {
+        match request {
+            Request::CreateBlock { name, ty } => {
+                self.design.add_block(&name, types.kind(&ty)?)?;
+                self.stale = true;
+            }
+            Request::DeleteBlock(name) => {
+                self.design.remove_block(&name)?;
+                self.forced.retain(|port| self.design.owner(port).is_ok());
+                self.stale = true;
+            }
+            Request::Connect { from, to } => {
+                let ends = self.design.connect(&from, &to, types)?;
+                self.rewired(ends, types).inspect_err(|_| drop(self.design.disconnect(&from, &to)))?;
+            }
+            Request::Disconnect { from, to } => {
+                let ends = self.design.disconnect(&from, &to)?;
+                self.rewired(ends, types)?;
+            }
+            Request::Command(command, Some(block)) => self.command_block(command, &block, types)?,
+            Request::Command(command, None) => self.command(command, types)?,
+            Request::Write { port, value } => self.write(&port, &value, types)?,
+            Request::Force { port, value } => self.force(&port, &value, types)?,
+            Request::Unforce(port) => {
+                self.port(&port, &DATA, types)?;
+                self.stale |= self.forced.remove(&key(&port));
+                self.refresh(types)?;
+            }
+            Request::Trigger(port) => self.trigger(&port, types)?,
+            query => return self.query(query),
+        }
+        Ok(Reply::Done)
+    }
+
+    fn query(&self, request: Request) -> Result<Reply, Refusal> {
+        let Design { blocks, connections, .. } = &self.design;
+        Ok(match request {
+            Request::ListBlocks => {
+                Reply::Blocks(blocks.iter().map(|(name, block)| (name.to_string(), block.kind.name.clone())).collect())
+            }
+            Request::ListConnections => {
+                Reply::Connections(connections.iter().map(|(from, to)| (from.to_string(), to.to_string())).collect())
+            }
+            Request::Status(block) => Reply::Status(blocks[self.design.position(&block)?].state.to_string()),
+            _ => return Err(Reason::UnsupportedCommand.because("a resource does not take this request")),
+        })
+    }
+
+    fn rewired(&mut self, ends: [usize; 2], types: &mut Types) -> Result<(), Refusal> {
+        self.stale = true;
+        let live = ends.iter().any(|end| self.design.blocks[*end].state != State::Idle);
+        if live { self.refresh(types) } else { Ok(()) }
+    }
+
+    /// Builds the program if the design has changed, and moves the machine over to it.
+    fn refresh(&mut self, types: &mut Types) -> Result<(), Refusal> {
+        if !self.stale {
+            return Ok(());
+        }
+        let mut diagnostics = Diagnostics::default();
+        let flat = types.flatten(self.design.network(), &mut diagnostics);
+        let mut starts: Vec<u32> = flat.ids().filter(|id| !flat.block(*id).enclosed).map(|id| id.0).collect();
+        starts.push(flat.blocks.len() as u32);
+        let mut program = types.build(flat, &mut diagnostics);
+        for problem in diagnostics.iter().filter(|problem| problem.is_error()) {
+            if problem.code == Code::Limit || starts.len() != self.design.blocks.len() + 1 {
+                return Err(Reason::Overflow.given(problem));
+            }
+            // Generic ports may not fit each other until all of them have been written or connected.
+            tracing::warn!("{}", problem.message);
+        }
+        let (mut origins, mut halted) = (Vec::with_capacity(program.flat().blocks.len()), Vec::new());
+        for (block, ends) in self.design.blocks.values_mut().zip(starts.windows(2)) {
+            let mut earlier = std::mem::replace(&mut block.placed, ends[0]..ends[1]).map(BlockId);
+            halted.extend(block.placed.clone().filter(|_| block.state != State::Running).map(BlockId));
+            origins.extend(block.placed.clone().map(|_| earlier.next()));
+        }
+        let forced = self.forced.iter().filter_map(|name| self.find(program.flat(), name, &DATA).ok());
+        forced.collect::<Vec<Port>>().into_iter().for_each(|port| program.freeze(port));
+        program.accelerate();
+        (self.program, self.stale) = (Arc::new(program), false);
+        // The old program is dropped here, not while the machine stands still.
+        let _old = self.runner.change(|machine, _| {
+            let old = machine.migrate(self.program.clone(), &origins);
+            halted.into_iter().for_each(|block| machine.pause(block));
+            old
+        });
+        Ok(())
+    }
+
+    /// The name that a port has in `flat`.
+    fn full_name(&self, flat: &FlatSystem, name: &str) -> Result<(BlockId, String), Refusal> {
+        let (owner, rest) = self.design.owner(name)?;
+        let block = BlockId(self.design.blocks[owner].placed.start);
+        Ok((block, format!("{}.{rest}", flat.block(block).name)))
+    }
+
+    fn find(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Port, Refusal> {
+        let (block, full) = self.full_name(flat, name)?;
+        let (signature, own) = (&flat.block(block).ty.signature, &full[flat.block(block).name.len() + 1..]);
+        let direct =
+            kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, own)? }));
+        direct
+            .map_or_else(|| flat.port(&full, kinds), Ok)
+            .map_err(|error| Reason::NoSuchObject.because(error.to_string()))
+    }
+
+    fn port(&mut self, name: &str, kinds: &[PortKind], types: &mut Types) -> Result<Port, Refusal> {
+        self.refresh(types)?;
+        self.find(self.program.flat(), name, kinds)
+    }
+
+    pub(crate) fn read(&mut self, names: &[&str], types: &mut Types) -> Result<Vec<Result<Reading, Refusal>>, Refusal> {
+        self.refresh(types)?;
+        let flat = self.program.flat();
+        let locate = |name: &&str| {
+            let forced = self.forced.contains(&key(name));
+            Ok((self.find(flat, name, &PortKind::ALL).ok(), self.full_name(flat, name)?.1, forced))
+        };
+        let places: Vec<Result<_, Refusal>> = names.iter().map(locate).collect();
+        Ok(self.runner.look(|machine| {
+            let read = |place| match place? {
+                (Some(port), _, forced) => Ok(read_port(machine, port, forced)),
+                (None, name, forced) => read_named(machine, &name as &String, forced),
+            };
+            places.into_iter().map::<Result<Reading, Refusal>, _>(|place: Result<_, Refusal>| read(place)).collect()
+        }))
+    }
+
+    fn write(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
+        let (owner, port) = self.design.owner(name)?;
+        let block = &mut self.design.blocks[owner];
+        let Some(input) = block.kind.ty.signature.find(PortKind::Input, port) else {
+            return self.assign(name, text, types);
+        };
+        let declared = &block.kind.ty.signature.inputs[input].initial.ty;
+        let (generic, written) = (matches!(declared, Type::Generic(_)), literal(types, text, declared)?);
+        let earlier = block.set_parameter(input, Some(text.into()));
+        if block.placed.is_empty() {
+            return Ok(());
+        }
+        let port = Port { block: BlockId(block.placed.start), kind: PortKind::Input, index: input };
+        self.stale |= generic && (earlier.is_none() || *self.program.type_of(port) != written.ty);
+        self.assign(name, text, types).inspect_err(|_| {
+            self.design.blocks[owner].set_parameter(input, earlier);
+            self.stale = true;
+        })
+    }
+
+    fn assign(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
+        let port = self.port(name, &DATA, types)?;
+        let value = literal(types, text, self.program.type_of(port))?;
+        self.runner.change(|machine, _| machine.write(port, &value));
+        Ok(())
+    }
+
+    fn force(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
+        self.write(name, text, types)?;
+        self.stale |= self.forced.insert(key(name));
+        // An event may have sampled the port before it was frozen.
+        self.assign(name, text, types)
+    }
+
+    fn trigger(&mut self, name: &str, types: &mut Types) -> Result<(), Refusal> {
+        let stimulus = Stimulus { events: vec![self.port(name, &EVENTS, types)?], values: Vec::new() };
+        self.runner.change(|machine, reporter| machine.stimulate(&stimulus, reporter));
+        Ok(())
+    }
+
+    fn command_block(&mut self, command: Command, name: &str, types: &mut Types) -> Result<(), Refusal> {
+        let position = self.design.position(name)?;
+        self.design.blocks[position].state.require(command, name)?;
+        self.apply(command, &[position], types)
+    }
+
+    /// Applies to each block whose state allows it. Starting a running resource starts the blocks that are new.
+    pub(crate) fn command(&mut self, command: Command, types: &mut Types) -> Result<(), Refusal> {
+        let again = command == Command::Start && self.state == State::Running;
+        let fits = |state: State| if again { state == State::Idle } else { state.after(command).is_some() };
+        let chosen: Vec<usize> =
+            (0..self.design.blocks.len()).filter(|at| fits(self.design.blocks[*at].state)).collect();
+        let next =
+            if again && !chosen.is_empty() { self.state } else { self.state.require(command, "the resource")? };
+        self.apply(command, &chosen, types)?;
+        self.state = next;
+        Ok(())
+    }
+
+    fn apply(&mut self, command: Command, chosen: &[usize], types: &mut Types) -> Result<(), Refusal> {
+        self.refresh(types)?;
+        let (flat, mut blocks, mut restarts) = (self.program.flat(), Vec::new(), Stimulus::default());
+        for position in chosen {
+            let block = &mut self.design.blocks[*position];
+            let announcement = match (command, block.state) {
+                (Command::Start, State::Idle) => "COLD",
+                (Command::Start, _) => "WARM",
+                (Command::Stop, _) => "STOP",
+                _ => "",
+            };
+            for id in block.placed.clone().map(BlockId) {
+                let (ty, kind) = (&flat.block(id).ty, PortKind::EventOutput);
+                let restart = matches!(ty.definition.body, Body::Service(Service::Restart));
+                let event = restart.then(|| ty.signature.find(kind, announcement)).flatten();
+                restarts.events.extend(event.map(|index| Port { block: id, kind, index }));
+                blocks.push(id);
+            }
+            block.state = block.state.after(command).unwrap_or(block.state);
+            block.parameters.retain(|_| command != Command::Reset);
+        }
+        if command == Command::Stop {
+            self.runner.change(|machine, reporter| machine.stimulate(&restarts, reporter));
+        }
+        self.runner.change(|machine, reporter| match command {
+            Command::Start => {
+                blocks.into_iter().for_each(|block| machine.unpause(block));
+                machine.stimulate(&restarts, reporter);
+            }
+            Command::Stop | Command::Kill => blocks.into_iter().for_each(|block| machine.pause(block)),
+            Command::Reset => blocks.into_iter().for_each(|block| machine.reset(block)),
+        });
+        Ok(())
+    }
+}

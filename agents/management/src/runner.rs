@@ -1,0 +1,159 @@
+//! A resource's thread. It runs the machine by the clock, in slices, and lends it to requests in between.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Time};
+
+use crate::types::APPLICATION;
+
+/// The most events in one slice. A longer chain shares the machine with timers and requests.
+const SLICE_EVENTS: u64 = 20_000;
+/// A resource that has had work for this long without a break is reported.
+const OVERLOAD: Duration = Duration::from_secs(5);
+const STACK_BYTES: usize = 16 << 20;
+
+/// Hands faults to another thread. If that one is behind, they are counted, and the next report says how many.
+pub(crate) struct Reporter {
+    resource: String,
+    reports: SyncSender<String>,
+    unreported: u64,
+    /// The queue has overflowed during this slice.
+    storm: bool,
+}
+
+impl Reporter {
+    fn report(&mut self, text: &str) {
+        let missed =
+            if self.unreported > 0 { format!(" (after {} more faults)", self.unreported) } else { String::new() };
+        let sent = self.reports.try_send(format!("{}{text}{missed}", self.resource)).is_ok();
+        self.unreported = if sent { 0 } else { self.unreported + 1 };
+    }
+}
+
+impl Observer for Reporter {
+    fn watching(&self) -> bool {
+        false
+    }
+
+    fn fault(&mut self, fault: Fault) {
+        self.storm |= fault.kind == FaultKind::QueueFull;
+        let text = fault.to_string();
+        self.report(&format!(".{}", text.strip_prefix(&format!("{APPLICATION}.")).unwrap_or(&text)));
+    }
+}
+
+struct Core {
+    machine: Machine,
+    reporter: Reporter,
+    slices: u64,
+    /// Someone is waiting for the next slice to end.
+    awaited: bool,
+    ended: bool,
+}
+
+struct Shared {
+    core: Mutex<Core>,
+    changed: Condvar,
+    /// A request is waiting for the lock, which the thread would otherwise never let go of while it has work.
+    wanted: AtomicBool,
+    began: Instant,
+}
+
+impl Shared {
+    fn clock(&self) -> Time {
+        Time(self.began.elapsed().as_nanos() as u64)
+    }
+
+    fn borrow(&self) -> MutexGuard<'_, Core> {
+        self.wanted.store(true, Ordering::SeqCst);
+        let core = self.core.lock().unwrap_or_else(PoisonError::into_inner);
+        self.wanted.store(false, Ordering::SeqCst);
+        core
+    }
+
+    /// Returns how long there is nothing to do.
+    fn slice(&self, Core { machine, reporter, .. }: &mut Core) -> Duration {
+        let progress = machine.run(SLICE_EVENTS, reporter);
+        if std::mem::take(&mut reporter.storm) {
+            machine.abandon(reporter);
+        }
+        let now = self.clock();
+        match (progress, machine.advance(now, reporter), machine.next_deadline()) {
+            (Progress::Idle, Progress::Idle, Some(deadline)) => Duration::from_nanos(deadline.0.saturating_sub(now.0)),
+            (Progress::Idle, Progress::Idle, None) => Duration::MAX,
+            _ => Duration::ZERO,
+        }
+    }
+
+    fn run(&self) {
+        let (mut core, mut busy_since) = (self.core.lock().unwrap_or_else(PoisonError::into_inner), None);
+        let mut overloaded = false;
+        while !core.ended {
+            let mut rest = self.slice(&mut core);
+            core.slices += 1;
+            if std::mem::take(&mut core.awaited) {
+                self.changed.notify_all();
+            }
+            if !rest.is_zero() {
+                (busy_since, overloaded) = (None, false);
+            } else if busy_since.get_or_insert_with(Instant::now).elapsed() > OVERLOAD && !overloaded {
+                overloaded = true;
+                core.reporter.report(&format!(": it has not been idle for {OVERLOAD:?}; is there a circle of events?"));
+            }
+            if self.wanted.load(Ordering::SeqCst) {
+                rest = Duration::MAX;
+            }
+            if !rest.is_zero() {
+                core = self.changed.wait_timeout(core, rest).unwrap_or_else(PoisonError::into_inner).0;
+            }
+        }
+    }
+}
+
+/// The thread ends when this is dropped. One request at a time may use it.
+pub(crate) struct Runner(Arc<Shared>);
+
+impl Runner {
+    pub(crate) fn start(resource: &str, reports: SyncSender<String>) -> std::io::Result<Runner> {
+        let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false };
+        let core = Core { machine: Machine::new(Arc::default()), reporter, slices: 0, awaited: false, ended: false };
+        let (changed, wanted) = Default::default();
+        let shared = Arc::new(Shared { core: Mutex::new(core), changed, wanted, began: Instant::now() });
+        let own = shared.clone();
+        std::thread::Builder::new().name("resource".to_owned()).stack_size(STACK_BYTES).spawn(move || own.run())?;
+        Ok(Runner(shared))
+    }
+
+    pub(crate) fn look<T>(&mut self, job: impl FnOnce(&Machine) -> T) -> T {
+        let result = job(&self.0.borrow().machine);
+        self.0.changed.notify_all();
+        result
+    }
+
+    /// Returns once the thread has run a slice after `job`, so that a short chain is over before the next request.
+    pub(crate) fn change<T>(&mut self, job: impl FnOnce(&mut Machine, &mut Reporter) -> T) -> T {
+        let mut core = self.0.borrow();
+        let Core { machine, reporter, .. } = &mut *core;
+        machine.advance(self.0.clock(), reporter);
+        let (result, seen) = (job(machine, reporter), core.slices);
+        core.awaited = true;
+        // The thread then stands still after that slice, until it is told to go on.
+        self.0.wanted.store(true, Ordering::SeqCst);
+        self.0.changed.notify_all();
+        let core = self.0.changed.wait_while(core, |core| core.slices == seen);
+        self.0.wanted.store(false, Ordering::SeqCst);
+        drop(core);
+        self.0.changed.notify_all();
+        result
+    }
+}
+
+impl Drop for Runner {
+    fn drop(&mut self) {
+        self.0.borrow().ended = true;
+        self.0.changed.notify_all();
+    }
+}

@@ -1,0 +1,139 @@
+//! Takes requests from clients and from boot files to a device.
+
+use std::io::{BufReader, ErrorKind};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use waterbear_model::{Code, Diagnostic, Location};
+
+use crate::inspection::Reading;
+use crate::reply::{Reason, Refusal, Reply};
+use crate::request::Request;
+use crate::watches::Watches;
+use crate::wire::{read_string, write_string};
+
+const MAX_CLIENTS: usize = 64;
+/// Room for the deepest nesting that a type may have.
+const STACK_BYTES: usize = 64 << 20;
+/// How long a client may leave a reply unread.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// How often to look whether the device has been killed, while no client connects.
+const ACCEPT_INTERVAL: Duration = Duration::from_millis(5);
+
+/// An empty resource name stands for the device itself.
+pub trait Device: Send {
+    /// Everything but reading and watching.
+    fn execute(&mut self, resource: &str, request: Request) -> Result<Reply, Refusal>;
+
+    /// The values that some ports have at one moment.
+    fn read(&mut self, resource: &str, ports: &[&str]) -> Result<Vec<Result<Reading, Refusal>>, Refusal>;
+
+    fn is_killed(&self) -> bool {
+        false
+    }
+}
+
+/// Requests run one at a time, whichever client sent them.
+pub struct Server<D> {
+    state: Mutex<(D, Watches)>,
+    clients: AtomicUsize,
+}
+
+impl<D: Device> Server<D> {
+    pub fn new(device: D) -> Self {
+        Server { state: Mutex::new((device, Watches::default())), clients: AtomicUsize::new(0) }
+    }
+
+    fn execute(&self, resource: &str, request: Request) -> Result<Reply, Refusal> {
+        let (device, watches) = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut read = |port: &str| {
+            device.read(resource, &[port])?.pop().unwrap_or_else(|| Err(Reason::NoSuchObject.because(port)))
+        };
+        match request {
+            Request::Read(port) => Ok(Reply::Value { value: read(&port)?.value, port }),
+            Request::Watch(port) => watches.add(resource, &port, &read(&port)?).map(|()| Reply::Done),
+            Request::Unwatch(port) => watches.remove(resource, &port).map(|()| Reply::Done),
+            Request::ReadWatches => Ok(Reply::Watches(watches.page(device))),
+            request => device.execute(resource, request),
+        }
+    }
+
+    /// The response to the XML of a request.
+    pub fn answer(&self, resource: &str, request: &str) -> String {
+        let (id, request) = Request::parse(request);
+        request.and_then(|request| self.execute(resource.trim(), request)?.response(&id)).unwrap_or_else(|refusal| {
+            tracing::warn!("request {id} was refused with {refusal}");
+            refusal.response(&id)
+        })
+    }
+
+    /// Runs each line of a boot file: a resource's name, a semicolon and a request. It stops at the first
+    /// that is refused.
+    pub fn boot(&self, file: &str, text: &str) -> Result<(), Diagnostic> {
+        for (line, text) in (1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty()) {
+            let problem = |message: String| Diagnostic::new(Code::BootFile, &Location::new(file, line), message);
+            let (resource, request) = text
+                .split_once(';')
+                .ok_or_else(|| problem("expected a resource's name, `;` and a request".to_owned()))?;
+            let done = Request::parse(request).1.and_then(|request| self.execute(resource.trim(), request));
+            done.map_err(|refusal| Diagnostic { help: None, ..problem(format!("refused with {refusal}")) })?;
+        }
+        Ok(())
+    }
+
+    fn is_killed(&self) -> bool {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner).0.is_killed()
+    }
+
+    fn converse(&self, mut stream: &TcpStream) -> std::io::Result<()> {
+        stream.set_nonblocking(false)?;
+        stream.set_nodelay(true)?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        let mut reader = BufReader::new(stream);
+        while !self.is_killed() {
+            let (resource, request) = (read_string(&mut reader)?, read_string(&mut reader)?);
+            write_string(&mut stream, &self.answer(&resource, &request))?;
+        }
+        Ok(())
+    }
+
+    fn attend(&self, mut stream: TcpStream) {
+        if let Err(error) = self.converse(&stream)
+            && error.kind() == ErrorKind::InvalidData
+        {
+            tracing::warn!("a client was turned away: {error}");
+            let _ = write_string(&mut stream, &Reason::InvalidObject.because("").response(""));
+        }
+    }
+}
+
+impl<D: Device + 'static> Server<D> {
+    /// Serves each client on a thread of its own. Returns when one has killed the device and has had its reply.
+    pub fn serve(self, listener: &TcpListener) -> std::io::Result<()> {
+        let (server, (finished, farewells)) = (std::sync::Arc::new(self), std::sync::mpsc::channel());
+        listener.set_nonblocking(true)?;
+        loop {
+            let Ok((stream, _)) = listener.accept() else {
+                match farewells.recv_timeout(ACCEPT_INTERVAL) {
+                    Ok(()) => return Ok(()),
+                    Err(_) => continue,
+                }
+            };
+            if server.clients.load(Ordering::Relaxed) >= MAX_CLIENTS {
+                tracing::warn!("a client was turned away, because {MAX_CLIENTS} are connected");
+                continue;
+            }
+            let (server, finished) = (server.clone(), finished.clone());
+            let client = std::thread::Builder::new().name("management".to_owned()).stack_size(STACK_BYTES);
+            let spawned = client.spawn(move || {
+                server.clients.fetch_add(1, Ordering::Relaxed);
+                server.attend(stream);
+                server.clients.fetch_sub(1, Ordering::Relaxed);
+                server.is_killed().then(|| finished.send(()));
+            });
+            spawned.err().inspect(|error| tracing::warn!("a client was turned away: {error}"));
+        }
+    }
+}

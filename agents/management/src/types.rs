@@ -1,0 +1,128 @@
+//! The block types that a device can make instances of.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use waterbear_engine::{Compilations, Program};
+use waterbear_model::{
+    Application, Body, Diagnostic, Diagnostics, FlatSystem, Instance, InstanceKind, Library, Location, Network,
+    ResolvedType, System,
+};
+use waterbear_st::Type;
+
+use crate::reply::{Reason, Refusal};
+
+/// The application that holds a resource's blocks, and so the first part of each undotted name.
+pub(crate) const APPLICATION: &str = "Resource";
+/// What a tool puts between the name of a generic type and the data type that it is set to.
+const CONFIGURED: &str = "_1";
+
+/// A type as a client names it.
+pub(crate) struct Kind {
+    pub(crate) name: String,
+    instance: InstanceKind,
+    pub(crate) ty: Arc<ResolvedType>,
+}
+
+impl Kind {
+    pub(crate) fn instance(&self, name: &str) -> Instance {
+        instance(name, self.instance.clone())
+    }
+}
+
+fn instance(name: &str, kind: InstanceKind) -> Instance {
+    Instance { name: name.to_owned(), kind, parameters: Vec::new(), at: Location::default() }
+}
+
+pub(crate) fn first_error(diagnostics: &Diagnostics) -> Result<(), &Diagnostic> {
+    diagnostics.iter().find(|problem| problem.is_error()).map_or(Ok(()), Err)
+}
+
+pub(crate) struct Types {
+    pub(crate) library: Library,
+    compiled: Compilations,
+    /// The types that have been checked, by the names that clients gave.
+    kinds: HashMap<String, Arc<Kind>>,
+    /// The names of types that have come over the wire, in upper case.
+    created: HashSet<String>,
+}
+
+impl Types {
+    pub(crate) fn new(library: Library) -> Types {
+        Types { library, compiled: Compilations::default(), kinds: HashMap::new(), created: HashSet::new() }
+    }
+
+    pub(crate) fn flatten(&self, network: Network, diagnostics: &mut Diagnostics) -> FlatSystem {
+        let application = Application { name: APPLICATION.to_owned(), network, at: Location::default() };
+        self.library.flatten(&System { applications: vec![application], ..System::default() }, diagnostics)
+    }
+
+    pub(crate) fn build(&mut self, flat: FlatSystem, diagnostics: &mut Diagnostics) -> Program {
+        Program::rebuild(Arc::new(flat), &self.library, &HashMap::new(), &mut self.compiled, diagnostics)
+    }
+
+    /// A type that can be run, with all that it contains. A hash after its name is ignored.
+    pub(crate) fn kind(&mut self, name: &str) -> Result<Arc<Kind>, Refusal> {
+        let name = name.split('#').next().unwrap_or(name);
+        if let Some(known) = self.kinds.get(name) {
+            return Ok(known.clone());
+        }
+        let kind = self.check(name, InstanceKind::Typed(name.to_owned())).or_else(|refusal| {
+            let Some((generic, data_type)) = name.split_once(CONFIGURED) else { return Err(refusal) };
+            let configured = InstanceKind::Configured(generic.to_owned(), data_type.replace("__", "::"));
+            self.check(name, configured).map_err(|_| refusal)
+        });
+        Ok(self.kinds.entry(name.to_owned()).or_insert(Arc::new(kind?)).clone())
+    }
+
+    fn check(&mut self, name: &str, kind: InstanceKind) -> Result<Kind, Refusal> {
+        let (mut diagnostics, refuse) = (Diagnostics::default(), |cause| Reason::UnsupportedType.because(cause));
+        let network = Network { instances: vec![instance("Probe", kind.clone())], connections: Vec::new() };
+        let flat = self.flatten(network, &mut diagnostics);
+        first_error(&diagnostics).map_err(|problem| Reason::UnsupportedType.given(problem))?;
+        for ty in flat.blocks.iter().map(|block| &block.ty.definition) {
+            ty.body.lack().map_or(Ok(()), |lack| Err(refuse(format!("{} cannot be run: {lack}", ty.name))))?;
+        }
+        let block = flat.blocks.first().filter(|block| block.name.ends_with(".Probe"));
+        let ty = block.ok_or_else(|| refuse(format!("{name} is a subapplication; deploy its blocks")))?.ty.clone();
+        // Code with generic inputs can be judged only once they are connected.
+        if !ty.signature.inputs.iter().any(|input| matches!(input.initial.ty, Type::Generic(_))) {
+            self.build(flat, &mut diagnostics);
+            first_error(&diagnostics).map_err(|problem| Reason::UnsupportedType.given(problem))?;
+        }
+        Ok(Kind { name: name.to_owned(), instance: kind, ty })
+    }
+
+    /// Adds a type from the text of its file. A refused one leaves nothing behind.
+    pub(crate) fn create(&mut self, name: &str, document: &str) -> Result<(), Refusal> {
+        let known = self.library.scope("").block(name, &Location::default()).is_ok();
+        if known || self.created.contains(&name.to_uppercase()) {
+            return Err(Reason::InvalidState.because(format!("there already is a type named {name}")));
+        }
+        let file: Arc<str> = format!("{name}.fbt").into();
+        self.library.add_file(&file, document);
+        let checked = if self.library.scope("").block(name, &Location::default()).is_ok() {
+            self.kind(name).map(drop)
+        } else {
+            let problems = self.library.file_diagnostics();
+            let own = problems.iter().find(|problem| problem.is_error() && problem.at.file == file);
+            own.map_or(Ok(()), |problem| Err(Reason::UnsupportedType.given(problem)))
+        };
+        match checked {
+            Ok(()) => drop(self.created.insert(name.to_uppercase())),
+            Err(_) => self.library.remove_file(&file),
+        }
+        checked
+    }
+
+    /// The types from files and requests, and the built-in ones that are not made from a rule.
+    pub(crate) fn names(&self, adapters: bool) -> Vec<String> {
+        let own = self.library.block_types().map(|ty| (*ty.definition).clone());
+        let wanted = own.chain(waterbear_engine::listed_types()).filter(|ty| !ty.body.is_inert());
+        let mut names: Vec<String> =
+            wanted.filter(|ty| matches!(ty.body, Body::Adapter) == adapters).map(|ty| ty.name).collect();
+        names.sort();
+        names.dedup();
+        names
+    }
+}

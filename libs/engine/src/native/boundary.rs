@@ -1,0 +1,216 @@
+//! The only unsafe code in Waterbear: calls into generated code, and the helpers that it calls back.
+//!
+//! Generated code is sound to call because of how it is made and what it is given:
+//!
+//! - Its addresses are constants from the type checker, links from [`super::Native`], or array indices that it checks.
+//!   All were computed for the program whose memory it gets, and [`Native::context`] checks that memory's size.
+//! - It writes at most `queue_room` events and `record_words` words, and room for both is made before each call.
+//! - The pointers into lowered code that it hands to helpers point into the `BlockCode` that owns the machine code, or
+//!   into an attachment of the program that owns the hook. Neither changes once it is built.
+#![allow(unsafe_code)]
+
+use memmap2::{Mmap, MmapMut};
+use waterbear_st::ir::{Code, Expr, Statement};
+use waterbear_st::{Fault, Interpreter};
+
+use super::Native;
+use crate::machine::State;
+use crate::program::Program;
+
+/// What generated code reads through its first argument.
+#[repr(C)]
+pub(super) struct Context {
+    pub(super) memory: *mut u64,
+    pub(super) temporary: *mut u64,
+    pub(super) queue: *mut u32,
+    /// The queue's size, less one.
+    pub(super) mask: u64,
+    pub(super) counts: *mut u32,
+    pub(super) targets: *const u32,
+    pub(super) hooks: *const Executable,
+    pub(super) record: *mut u64,
+    pub(super) now: u64,
+    /// Passed to and from routines, and to the interpreter.
+    pub(super) fuel: u64,
+    /// A faulting index, or the state in which the interpreter is to go on.
+    pub(super) value: u64,
+}
+
+/// Takes the block's memory, its links, the event, the queue's tail, and whether to record every event and leave the
+/// inputs alone. Returns the new tail, the status in the next byte, and above that the number of words recorded.
+pub(super) type Function = unsafe extern "C" fn(*mut Context, *mut u64, *const u32, u64, u64, u64) -> u64;
+
+pub(super) mod status {
+    pub(in crate::native) const DONE: i64 = 0;
+    pub(in crate::native) const DIVISION_BY_ZERO: i64 = 1;
+    pub(in crate::native) const INDEX: i64 = 2;
+    pub(in crate::native) const RUNAWAY: i64 = 3;
+    pub(in crate::native) const NOT_A_VALUE: i64 = 4;
+    pub(in crate::native) const YIELDED: i64 = 5;
+    pub(in crate::native) const DECLINED: i64 = 6;
+}
+
+/// Machine code in memory that can be run but not written.
+#[derive(Debug)]
+#[repr(C)]
+pub(super) struct Executable {
+    /// First, because generated code reads it from a table of these.
+    pub(super) address: usize,
+    _mapping: Mmap,
+}
+
+impl Executable {
+    pub(super) fn new(code: &[u8]) -> Option<Executable> {
+        let mut mapping = MmapMut::map_anon(code.len()).ok()?;
+        mapping.copy_from_slice(code);
+        let mapping = mapping.make_exec().ok()?;
+        Some(Executable { address: mapping.as_ptr() as usize, _mapping: mapping })
+    }
+
+    /// Only for the code of a block type. The program that holds the result also holds this.
+    pub(super) fn function(&self) -> Function {
+        // SAFETY: `chart::compile` gave this code that signature.
+        unsafe { std::mem::transmute::<usize, Function>(self.address) }
+    }
+}
+
+pub(crate) enum Outcome {
+    Done,
+    Fault(Fault),
+    /// The interpreter is to go on from this state, with this much fuel. The block's memory still has the old state.
+    Yielded {
+        state: u32,
+        fuel: u32,
+    },
+    /// The block is in a state that native code does not start from, so the interpreter is to take the event.
+    Declined {
+        event: u32,
+    },
+}
+
+/// How a call ended, when something is left to do.
+pub(crate) struct Exit {
+    pub(crate) block: u32,
+    /// The words in [`State::record`] that hold the events still to be sent.
+    pub(crate) recorded: usize,
+    pub(crate) outcome: Outcome,
+}
+
+fn exit(result: u64, context: &Context, block: u32, event: u32) -> Exit {
+    let outcome = match (result >> 32 & 0xff) as i64 {
+        status::DIVISION_BY_ZERO => Outcome::Fault(Fault::DivisionByZero),
+        status::INDEX => Outcome::Fault(Fault::Index(context.value as i64)),
+        status::RUNAWAY => Outcome::Fault(Fault::Runaway),
+        status::NOT_A_VALUE => Outcome::Fault(Fault::NotAValue),
+        status::YIELDED => Outcome::Yielded { state: context.value as u32, fuel: context.fuel as u32 },
+        status::DECLINED => Outcome::Declined { event },
+        _ => Outcome::Done,
+    };
+    Exit { block, recorded: (result >> 40) as usize, outcome }
+}
+
+impl Native {
+    fn context(&self, program: &Program, state: &mut State) -> Context {
+        assert!(state.memory.len() == program.initial.len() && state.temporary.len() >= program.temporary_words);
+        assert!(state.counts.len() == program.inputs.len() + program.outputs.len());
+        if state.record.len() < self.record_words {
+            state.record.resize(self.record_words, 0);
+        }
+        Context {
+            memory: state.memory.as_mut_ptr(),
+            temporary: state.temporary.as_mut_ptr(),
+            queue: state.queue.slots.as_mut_ptr(),
+            mask: state.queue.slots.len() as u64 - 1,
+            counts: state.counts.as_mut_ptr(),
+            targets: program.targets.as_ptr(),
+            hooks: self.hooks.as_ptr(),
+            record: state.record.as_mut_ptr(),
+            now: state.now.0,
+            fuel: 0,
+            value: 0,
+        }
+    }
+
+    /// Delivers queued events for as long as native code can do all that they need, and takes them off `budget`.
+    pub(crate) fn burst(&self, program: &Program, state: &mut State, budget: &mut u64) -> Option<Exit> {
+        let longest = state.queue.make_room(self.queue_room)? as u32;
+        let mut context = self.context(program, state);
+        let (first, last) = (state.queue.head, state.queue.tail);
+        let (mut head, mut tail, mask) = (first, last, context.mask as u32);
+        let end = first.wrapping_add((*budget).min(u32::MAX.into()) as u32);
+        let (mut left, paused) = (None, &state.paused[..]);
+        // The second test fails for an empty queue too.
+        while head != end && tail.wrapping_sub(head).wrapping_sub(1) < longest {
+            // SAFETY: the mask keeps the position inside the queue.
+            let input = unsafe { *context.queue.add((head & mask) as usize) } as usize;
+            let Some(entry) = self.entries.get(input) else { break };
+            let Some(function) = entry.function.filter(|_| paused.get(entry.block as usize) != Some(&true)) else {
+                break;
+            };
+            head = head.wrapping_add(1);
+            // SAFETY: see the module's description. There is a count for each entry.
+            let result = unsafe {
+                *context.counts.add(input) = (*context.counts.add(input)).wrapping_add(1);
+                let (block, links) =
+                    (context.memory.add(entry.base as usize), self.links.as_ptr().add(entry.links as usize));
+                function(&raw mut context, block, links, entry.event.into(), tail.into(), 0)
+            };
+            tail = result as u32;
+            if result >> 32 != 0 {
+                left = Some(exit(result, &context, entry.block, entry.event));
+                break;
+            }
+        }
+        (state.queue.head, state.queue.tail) = (head, tail);
+        state.counters.delivered += u64::from(head.wrapping_sub(first));
+        state.counters.queued += u64::from(tail.wrapping_sub(last));
+        *budget -= u64::from(head.wrapping_sub(first));
+        left
+    }
+
+    /// Runs a block whose inputs have been sampled, and records every event that it sends. `None` if it has no code.
+    pub(crate) fn activate(&self, program: &Program, state: &mut State, id: u32, event: u32) -> Option<Exit> {
+        let (links, block) = ((*self.starts.get(id as usize)?)?, &program.blocks[id as usize]);
+        let (function, mut context) = (block.code.native()?.function.function(), self.context(program, state));
+        // SAFETY: see the module's description. With the last argument set, it does not touch the queue.
+        let result = unsafe {
+            let (block, links) = (context.memory.add(block.base as usize), self.links.as_ptr().add(links as usize));
+            function(&raw mut context, block, links, event.into(), 0, 1)
+        };
+        Some(exit(result, &context, id, event))
+    }
+}
+
+/// Applies an operation that has no machine instruction. It is never one that can fault.
+pub(super) unsafe extern "C" fn apply(operation: *const Expr, left: u64, right: u64) -> u64 {
+    // SAFETY: see the module's description.
+    unsafe { &*operation }.apply(left, right).unwrap_or(0)
+}
+
+/// Interprets a statement on strings or arrays, and returns a status.
+pub(super) unsafe extern "C" fn interpret(
+    context: *mut Context,
+    block: *mut u64,
+    words: usize,
+    code: *const Code,
+    statement: *const Statement,
+) -> i64 {
+    // SAFETY: see the module's description. The caller holds no reference to either memory.
+    let (context, code, statement) = unsafe { (&mut *context, &*code, &*statement) };
+    let (block, temporary) = unsafe {
+        (
+            std::slice::from_raw_parts_mut(block, words),
+            std::slice::from_raw_parts_mut(context.temporary, code.temporary_words as usize),
+        )
+    };
+    match (Interpreter { code, block, temporary, fuel: &mut 0 }).run(std::slice::from_ref(statement)) {
+        Ok(()) => status::DONE,
+        Err(Fault::DivisionByZero) => status::DIVISION_BY_ZERO,
+        Err(Fault::Runaway) => status::RUNAWAY,
+        Err(Fault::NotAValue) => status::NOT_A_VALUE,
+        Err(Fault::Index(index)) => {
+            context.value = index as u64;
+            status::INDEX
+        }
+    }
+}

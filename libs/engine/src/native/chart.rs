@@ -1,0 +1,282 @@
+//! A block type's function: sample the event's inputs, run the ECC, and pass on what it sends.
+
+use std::mem::offset_of;
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::{Block, InstBuilder, Value};
+use cranelift_frontend::{Switch, Variable};
+
+use super::boundary::{Context, Executable, status};
+use super::emitter::{Emitter, Frame, build};
+use super::statement::compile_routines;
+use super::{DIVERTED, HOOKED, NativeType, PUBLISHED, hook};
+use crate::compile::{BlockCode, Chart, DURATION, State};
+use crate::machine::{FUEL, TRANSITION_FUEL};
+
+/// After this many states in one activation the interpreter takes over, so that native code sends a bounded number.
+const MAX_HOPS: usize = 32;
+/// The most words of one call's records, which must fit in 24 bits of its result.
+const MAX_RECORD_WORDS: usize = 1 << 20;
+/// Up to this many cases, comparisons are faster than a jump table.
+const COMPARED_CASES: usize = 4;
+
+impl State {
+    /// Whether an activation can end here.
+    pub(super) fn rests(&self) -> bool {
+        !self.transitions.iter().any(|transition| transition.event.is_none() && transition.guard.is_none())
+    }
+}
+
+/// The most states that one activation can enter, if that is at most [`MAX_HOPS`].
+fn longest_path(chart: &Chart) -> Option<usize> {
+    let mut reached: Vec<u32> = (0..chart.states.len() as u32).collect();
+    (1..=MAX_HOPS).find(|_| {
+        let transitions = reached.iter().flat_map(|state| &chart.states[*state as usize].transitions);
+        reached =
+            transitions.filter(|transition| transition.event.is_none()).map(|transition| transition.target).collect();
+        reached.sort_unstable();
+        reached.dedup();
+        reached.is_empty()
+    })
+}
+
+struct Function<'a> {
+    code: &'a BlockCode,
+    chart: &'a Chart,
+    frame: Frame<'a>,
+    links: Value,
+    /// Where each state is entered.
+    states: Vec<Block>,
+    /// Whether events are being recorded, and the words recorded so far.
+    diverted: Variable,
+    recorded: Variable,
+    /// The states entered so far, where that is not bounded anyway.
+    hops: Option<Variable>,
+    /// Loops or calls can use the fuel up.
+    metered: bool,
+}
+
+pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
+    let path = longest_path(chart);
+    let outputs = |state: &State| state.actions.iter().filter(|action| action.output.is_some()).count();
+    let emissions = path.unwrap_or(MAX_HOPS + 1) * chart.states.iter().map(outputs).max()?;
+    let record = |event: &waterbear_model::EventPort| {
+        1 + event.with.iter().map(|at| code.outputs[*at].ty.words() as usize).sum::<usize>()
+    };
+    let record_words = emissions * code.ty.signature.event_outputs.iter().map(record).max().unwrap_or(0);
+    let routines: Vec<Executable> =
+        (record_words <= MAX_RECORD_WORDS).then(|| compile_routines(&chart.code, code.initial.len()))??;
+    let function = build(5, |emitter, arguments| {
+        let function = Function {
+            code,
+            chart,
+            frame: Frame { code: &chart.code, routines: &routines, block: arguments[0], words: code.initial.len() },
+            links: arguments[1],
+            states: chart.states.iter().map(|_| emitter.block()).collect(),
+            diverted: emitter.builder.declare_var(I64),
+            recorded: emitter.builder.declare_var(I64),
+            hops: path.is_none().then(|| emitter.builder.declare_var(I64)),
+            metered: !chart.code.routines.is_empty()
+                || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
+        };
+        function.emit(emitter, arguments[2], arguments[3], arguments[4]);
+    })?;
+    Some(NativeType { function, _routines: routines, emissions, record_words })
+}
+
+/// Ends the current block by going to the one for `value`, or to `otherwise`.
+pub(super) fn select(emitter: &mut Emitter, value: Value, cases: &[(usize, Block)], otherwise: Block) {
+    if cases.len() > COMPARED_CASES {
+        let mut switch = Switch::new();
+        cases.iter().for_each(|(case, block)| switch.set_entry(*case as u128, *block));
+        return switch.emit(&mut emitter.builder, value, otherwise);
+    }
+    for (case, block) in cases {
+        let matches = emitter.test(IntCC::Equal, value, *case as i64);
+        emitter.branch(matches, *block);
+    }
+    emitter.builder.ins().jump(otherwise, &[]);
+}
+
+impl Function<'_> {
+    fn emit(&self, emitter: &mut Emitter, event: Value, tail: Value, record_all: Value) {
+        let (zero, fuel) = (emitter.constant(0), emitter.constant(FUEL.into()));
+        let initial = [(emitter.tail, tail), (emitter.fuel, fuel), (self.diverted, record_all), (self.recorded, zero)];
+        initial
+            .into_iter()
+            .chain(self.hops.map(|hops| (hops, zero)))
+            .for_each(|(variable, value)| emitter.builder.def_var(variable, value));
+        if self.chart.reads_clock {
+            let now = emitter.field(offset_of!(Context, now));
+            emitter.store(now, self.frame.block, DURATION);
+        }
+        let events: Vec<(usize, Block)> =
+            (0..self.code.ty.signature.event_inputs.len()).map(|event| (event, emitter.block())).collect();
+        let declined = emitter.block();
+        emitter.builder.set_cold_block(declined);
+        match events.split_last() {
+            Some(((_, last), others)) => select(emitter, event, others, *last),
+            None => select(emitter, event, &[], declined),
+        }
+        for (event, block) in events {
+            emitter.builder.switch_to_block(block);
+            self.sample(emitter, event, record_all);
+            self.dispatch(emitter, event as u32, declined);
+        }
+        for (position, block) in self.states.iter().enumerate() {
+            emitter.builder.switch_to_block(*block);
+            self.enter(emitter, position);
+        }
+        emitter.builder.switch_to_block(declined);
+        let status = emitter.constant(status::DECLINED);
+        emitter.leave_with(status);
+
+        emitter.builder.switch_to_block(emitter.leave);
+        let (status, recorded) = (emitter.builder.use_var(emitter.status), emitter.builder.use_var(self.recorded));
+        let high = emitter.element(status, recorded, 256);
+        emitter.return_tail(high);
+    }
+
+    fn sample(&self, emitter: &mut Emitter, event: usize, already_done: Value) {
+        let signature = &self.code.ty.signature;
+        if signature.event_inputs[event].with.is_empty() {
+            return;
+        }
+        let end = emitter.block();
+        emitter.branch(already_done, end);
+        let memory = emitter.field(offset_of!(Context, memory));
+        for &at in &signature.event_inputs[event].with {
+            let source = emitter.load_link(self.links, 1 + 2 * signature.event_outputs.len() + at);
+            let (source, input) = (emitter.element(memory, source, 8), &self.code.inputs[at]);
+            emitter.copy((source, 0), (self.frame.block, input.offset), input.ty.words());
+        }
+        emitter.jump_then(end, end);
+    }
+
+    fn dispatch(&self, emitter: &mut Emitter, event: u32, declined: Block) {
+        let resting = (0..self.chart.states.len()).filter(|at| self.chart.states[*at].rests());
+        let cases: Vec<(usize, Block)> = resting.map(|state| (state, emitter.block())).collect();
+        let state = emitter.load(I64, self.frame.block, 0);
+        select(emitter, state, &cases, declined);
+        for (state, block) in cases {
+            emitter.builder.switch_to_block(block);
+            self.transitions(emitter, state, Some(event));
+        }
+    }
+
+    /// Takes the first transition that is open, or else ends the activation. Only then is the state stored.
+    fn transitions(&self, emitter: &mut Emitter, state: usize, event: Option<u32>) {
+        for transition in
+            self.chart.states[state].transitions.iter().filter(|own| own.event.is_none() || own.event == event)
+        {
+            let target = self.states[transition.target as usize];
+            let Some(guard) = &transition.guard else {
+                emitter.builder.ins().jump(target, &[]);
+                return;
+            };
+            let holds = emitter.condition(guard, self.frame);
+            emitter.branch(holds, target);
+        }
+        let (state, done) = (emitter.constant(state as i64), emitter.constant(status::DONE));
+        emitter.store(state, self.frame.block, 0);
+        emitter.leave_with(done);
+    }
+
+    fn enter(&self, emitter: &mut Emitter, state: usize) {
+        emitter.burn(TRANSITION_FUEL, self.metered);
+        for action in &self.chart.states[state].actions {
+            action
+                .algorithm
+                .inspect(|algorithm| emitter.algorithm(&self.chart.algorithms[*algorithm as usize], self.frame));
+            action.output.inspect(|output| self.send(emitter, *output as usize));
+        }
+        if let Some(hops) = self.hops {
+            let before = emitter.builder.use_var(hops);
+            let (after, too_many) =
+                (emitter.add(before, 1), emitter.test(IntCC::UnsignedGreaterThanOrEqual, before, MAX_HOPS as i64));
+            emitter.builder.def_var(hops, after);
+            emitter.rarely(too_many, |emitter| {
+                let (fuel, state, status) = (
+                    emitter.builder.use_var(emitter.fuel),
+                    emitter.constant(state as i64),
+                    emitter.constant(status::YIELDED),
+                );
+                emitter.set_field(offset_of!(Context, fuel), fuel);
+                emitter.set_field(offset_of!(Context, value), state);
+                emitter.leave_with(status);
+            });
+        }
+        self.transitions(emitter, state, None);
+    }
+
+    fn send(&self, emitter: &mut Emitter, output: usize) {
+        let (targets, first) =
+            (emitter.load_link(self.links, 1 + 2 * output), emitter.load_link(self.links, 2 + 2 * output));
+        // Once one event is recorded, all later ones are, so that they keep their order.
+        let (diverted, divert) = (emitter.builder.use_var(self.diverted), emitter.constant(DIVERTED.into()));
+        let targets = emitter.builder.ins().select(diverted, divert, targets);
+        let (special, end) = (emitter.test(IntCC::UnsignedGreaterThanOrEqual, targets, HOOKED.into()), emitter.block());
+        emitter.rarely(special, |emitter| self.hook_or_record(emitter, output, targets, first, end));
+
+        for &at in &self.code.ty.signature.event_outputs[output].with {
+            let variable = &self.code.outputs[at];
+            emitter.copy(
+                (self.frame.block, variable.offset),
+                (self.frame.block, self.code.sent[at]),
+                variable.ty.words(),
+            );
+        }
+        let counts = emitter.load_link(self.links, 0);
+        let position = emitter.add(counts, output as i64);
+        emitter.count(position);
+        let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
+        emitter.branch(several, fan_out);
+        emitter.enqueue(first);
+        emitter.jump_then(end, fan_out);
+        let table = emitter.field(offset_of!(Context, targets));
+        let table = emitter.element(table, first, 4);
+        emitter.repeat(targets, |emitter, index| {
+            let slot = emitter.element(table, index, 4);
+            let target = emitter.load_link(slot, 0);
+            emitter.enqueue(target);
+        });
+        emitter.jump_then(end, end);
+    }
+
+    fn hook_or_record(&self, emitter: &mut Emitter, output: usize, kind: Value, position: Value, end: Block) {
+        let (record, unhooked) = (emitter.block(), emitter.test(IntCC::NotEqual, kind, HOOKED.into()));
+        emitter.builder.set_cold_block(record);
+        emitter.branch(unhooked, record);
+        let hooks = emitter.field(offset_of!(Context, hooks));
+        let hook = emitter.element(hooks, position, size_of::<Executable>() as i64);
+        let (hook, tail) = (emitter.load(I64, hook, 0), emitter.builder.use_var(emitter.tail));
+        let (result, shift) = (emitter.call(hook, &[emitter.context, tail]), emitter.constant(32));
+        emitter.builder.def_var(emitter.tail, result);
+        let answer = emitter.builder.ins().ushr(result, shift);
+        let published = emitter.block();
+        select(emitter, answer, &[(hook::PASSED, end), (hook::DECLINED, record)], published);
+
+        emitter.builder.switch_to_block(published);
+        let head = emitter.add(answer, (PUBLISHED - hook::FIRST_OUTPUT as u64) as i64);
+        self.record(emitter, head, &[]);
+        emitter.jump_then(end, record);
+        let head = emitter.constant(output as i64);
+        self.record(emitter, head, &self.code.ty.signature.event_outputs[output].with);
+        emitter.builder.ins().jump(end, &[]);
+    }
+
+    /// Records a word, and then the values of these outputs.
+    fn record(&self, emitter: &mut Emitter, head: Value, outputs: &[usize]) {
+        let (records, recorded) = (emitter.field(offset_of!(Context, record)), emitter.builder.use_var(self.recorded));
+        let (record, mut words) = (emitter.element(records, recorded, 8), 1);
+        emitter.store(head, record, 0);
+        for variable in outputs.iter().map(|at| &self.code.outputs[*at]) {
+            emitter.copy((self.frame.block, variable.offset), (record, words), variable.ty.words());
+            words += variable.ty.words();
+        }
+        let (recorded, yes) = (emitter.add(recorded, words.into()), emitter.constant(1));
+        emitter.builder.def_var(self.recorded, recorded);
+        emitter.builder.def_var(self.diverted, yes);
+    }
+}

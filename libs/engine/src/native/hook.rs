@@ -1,0 +1,235 @@
+//! Native code for one output that has an enforcer or monitors, with their charts inlined.
+//!
+//! It covers what happens nearly every time: the enforcer takes one transition that sends at most one event, and no
+//! monitor changes its verdict. Anything else it leaves to the interpreter, before it has changed what matters.
+
+use std::mem::offset_of;
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::{Block, InstBuilder, Value};
+use waterbear_st::ir::{Condition, Statement};
+
+use super::boundary::{Context, Executable};
+use super::chart::select;
+use super::emitter::{Emitter, Frame, build};
+use super::is_local;
+use crate::attachment::Attached;
+use crate::compile::{Behaviour, Chart, State};
+use crate::program::{Program, span};
+
+/// What a hook returns above the queue's tail. From `FIRST_OUTPUT` on, it gives the position of an output whose data it
+/// has published, and whose monitors and receivers are still to be told.
+pub(super) const PASSED: usize = 0;
+pub(super) const DECLINED: usize = 1;
+pub(super) const FIRST_OUTPUT: usize = 2;
+
+/// An enforcer with more states is left to the interpreter.
+const MAX_STATES: usize = 2000;
+
+struct Hook<'a> {
+    program: &'a Program,
+    memory: Value,
+}
+
+fn is_pure(condition: &Condition) -> bool {
+    condition.prelude.is_empty() && !condition.value.may_fault()
+}
+
+fn is_plain(statement: &Statement) -> bool {
+    match statement {
+        Statement::Store(place, value) => place.indexes.is_empty() && !value.may_fault(),
+        Statement::Copy { to, from, conversion, .. } => {
+            *conversion == waterbear_st::Conversion::Same && to.indexes.is_empty() && from.indexes.is_empty()
+        }
+        _ => false,
+    }
+}
+
+/// The state that `state` leads straight on to, if entering it cannot fault and sends at most one event.
+fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
+    let onward = state.transitions.first().filter(|own| own.event.is_none() && own.guard.is_none())?.target;
+    let next = &chart.states[onward as usize];
+    let plain = state
+        .actions
+        .iter()
+        .filter_map(|action| action.algorithm)
+        .all(|own| chart.algorithms[own as usize].iter().all(is_plain));
+    let waits = next.actions.is_empty() && next.transitions.iter().all(|transition| transition.event.is_some());
+    (plain && waits && state.actions.len() <= 1).then_some(onward)
+}
+
+/// Takes the context and the queue's tail.
+pub(super) fn compile(program: &Program, index: u32) -> Option<Executable> {
+    let output = &program.outputs[index as usize];
+    let enforcer = match output.enforcers[..] {
+        [] => None,
+        [(position, event)] => Some((&program.attached[position as usize], event)),
+        _ => return None,
+    };
+    enforcer.map_or(Some(()), |(attached, _)| chart_of(program, attached).map(|_| ()))?;
+    build(1, |emitter, arguments| {
+        emitter.builder.def_var(emitter.tail, arguments[0]);
+        let hook = Hook { program, memory: emitter.field(offset_of!(Context, memory)) };
+        match enforcer {
+            Some((attached, event)) => hook.enforce(emitter, index, attached, event),
+            None => {
+                span(&program.moves, &output.publish)
+                    .iter()
+                    .for_each(|own| hook.copy(emitter, own.from, own.to, own.to_words));
+                hook.distribute(emitter, index);
+            }
+        }
+        emitter.builder.switch_to_block(emitter.leave);
+        let answer = emitter.builder.use_var(emitter.status);
+        emitter.return_tail(answer);
+    })
+}
+
+fn chart_of<'a>(program: &'a Program, attached: &Attached) -> Option<&'a Chart> {
+    match &program.blocks[attached.block as usize].code.behaviour {
+        Behaviour::Chart(chart) if chart.states.len() <= MAX_STATES && !chart.reads_clock => Some(chart),
+        _ => None,
+    }
+}
+
+fn answer(emitter: &mut Emitter, answer: usize) {
+    let answer = emitter.constant(answer as i64);
+    emitter.leave_with(answer);
+}
+
+impl<'a> Hook<'a> {
+    fn copy(&self, emitter: &mut Emitter, from: u32, to: u32, words: u32) {
+        emitter.copy((self.memory, from), (self.memory, to), words);
+    }
+
+    fn frame(&self, emitter: &mut Emitter, attached: &Attached, chart: &'a Chart) -> Frame<'a> {
+        let block = &self.program.blocks[attached.block as usize];
+        Frame {
+            code: &chart.code,
+            routines: &[],
+            block: emitter.add(self.memory, 8 * i64::from(block.base)),
+            words: block.code.initial.len(),
+        }
+    }
+
+    /// Goes to a new block for each state in which the chart waits for an event, and to `otherwise` from any other.
+    fn by_state(&self, emitter: &mut Emitter, chart: &Chart, frame: Frame, otherwise: Block) -> Vec<(usize, Block)> {
+        let cases: Vec<(usize, Block)> =
+            (0..chart.states.len()).filter(|at| chart.states[*at].rests()).map(|at| (at, emitter.block())).collect();
+        let state = emitter.load(I64, frame.block, 0);
+        select(emitter, state, &cases, otherwise);
+        cases
+    }
+
+    fn enforce(&self, emitter: &mut Emitter, index: u32, attached: &Attached, event: u32) {
+        let Some(chart) = chart_of(self.program, attached) else { return answer(emitter, DECLINED) };
+        let publish = span(&self.program.moves, &self.program.outputs[index as usize].publish);
+        for (own, (input, ..)) in publish.iter().zip(&attached.events[event as usize].data) {
+            self.copy(emitter, own.from, *input as u32, own.from_words);
+        }
+        let (frame, declined) = (self.frame(emitter, attached, chart), emitter.block());
+        let mut sending: Vec<Option<Block>> = vec![None; attached.events.len()];
+        for (state, block) in self.by_state(emitter, chart, frame, declined) {
+            emitter.builder.switch_to_block(block);
+            for transition in
+                chart.states[state].transitions.iter().filter(|own| own.event.is_none_or(|own| own == event))
+            {
+                let next = emitter.block();
+                match &transition.guard {
+                    Some(guard) if !is_pure(guard) => {
+                        emitter.jump_then(declined, next);
+                        break;
+                    }
+                    Some(guard) => {
+                        let holds = emitter.condition(guard, frame);
+                        let fails = emitter.test(IntCC::Equal, holds, 0);
+                        emitter.branch(fails, next);
+                    }
+                    None => {}
+                }
+                let onward = self.step(emitter, attached, (chart, frame), transition.target, &mut sending);
+                emitter.jump_then(onward.unwrap_or(declined), next);
+            }
+            answer(emitter, PASSED);
+        }
+        for (tap, block) in attached.events.iter().zip(sending).filter_map(|(tap, block)| Some((tap, block?))) {
+            emitter.builder.switch_to_block(block);
+            for (own, (_, output, _)) in
+                span(&self.program.moves, &self.program.outputs[tap.output as usize].publish).iter().zip(&tap.data)
+            {
+                self.copy(emitter, *output as u32, own.to, own.to_words);
+            }
+            self.distribute(emitter, tap.output);
+        }
+        emitter.builder.switch_to_block(declined);
+        answer(emitter, DECLINED);
+    }
+
+    /// Enters `target` and gives the block to go on in, unless that takes the interpreter.
+    fn step(
+        &self,
+        emitter: &mut Emitter,
+        attached: &Attached,
+        (chart, frame): (&Chart, Frame),
+        target: u32,
+        sending: &mut [Option<Block>],
+    ) -> Option<Block> {
+        let state = &chart.states[target as usize];
+        let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
+        let alone = |event: u32| {
+            let output = attached.events[event as usize].output;
+            self.program.outputs[output as usize].enforcers.len() == 1 && is_local(self.program, output)
+        };
+        sent.is_none_or(alone).then_some(())?;
+        state
+            .actions
+            .iter()
+            .filter_map(|action| action.algorithm)
+            .for_each(|own| emitter.algorithm(&chart.algorithms[own as usize], frame));
+        let (onward, passed) = (emitter.constant(onward.into()), emitter.constant(PASSED as i64));
+        emitter.store(onward, frame.block, 0);
+        emitter.builder.def_var(emitter.status, passed);
+        Some(sent.map_or(emitter.leave, |event| *sending[event as usize].get_or_insert_with(|| emitter.block())))
+    }
+
+    /// For an output whose data has been published.
+    fn distribute(&self, emitter: &mut Emitter, index: u32) {
+        let (output, stirred) = (&self.program.outputs[index as usize], emitter.block());
+        output
+            .monitors
+            .iter()
+            .for_each(|monitor| self.watch(emitter, &self.program.attached[*monitor as usize], stirred));
+        let position = emitter.constant(self.program.inputs.len() as i64 + i64::from(index));
+        emitter.count(position);
+        for target in span(&self.program.targets, &output.targets) {
+            let target = emitter.constant((*target).into());
+            emitter.enqueue(target);
+        }
+        answer(emitter, PASSED);
+        emitter.builder.switch_to_block(stirred);
+        answer(emitter, FIRST_OUTPUT + index as usize);
+    }
+
+    /// Goes to `stirred` if the monitor might take a transition.
+    fn watch(&self, emitter: &mut Emitter, attached: &Attached, stirred: Block) {
+        let calm = emitter.block();
+        let pure = |chart: &&Chart| {
+            chart.states.iter().flat_map(|state| &state.transitions).all(|own| own.guard.as_ref().is_some_and(is_pure))
+        };
+        let Some(chart) = chart_of(self.program, attached).filter(pure) else {
+            return emitter.jump_then(stirred, calm);
+        };
+        attached.samples.iter().for_each(|own| self.copy(emitter, own.from, own.to, own.to_words));
+        let frame = self.frame(emitter, attached, chart);
+        for (state, block) in self.by_state(emitter, chart, frame, stirred) {
+            emitter.builder.switch_to_block(block);
+            for guard in chart.states[state].transitions.iter().filter_map(|transition| transition.guard.as_ref()) {
+                let holds = emitter.condition(guard, frame);
+                emitter.branch(holds, stirred);
+            }
+            emitter.builder.ins().jump(calm, &[]);
+        }
+        emitter.builder.switch_to_block(calm);
+    }
+}

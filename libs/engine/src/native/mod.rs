@@ -1,0 +1,149 @@
+//! Native code for a program, made with Cranelift.
+//!
+//! Each block type is one function that samples, runs the ECC, publishes and queues. What differs between two blocks
+//! of a type is in a table of links. The interpreter stays in charge of everything else: an event that native code
+//! cannot pass on by itself is recorded and sent afterwards, and a chart that goes on for long is handed back.
+
+mod boundary;
+mod chart;
+mod emitter;
+mod expression;
+mod hook;
+mod statement;
+
+use std::sync::Arc;
+
+use waterbear_st::Conversion;
+
+use self::boundary::{Executable, Function};
+pub(crate) use self::boundary::{Exit, Outcome};
+use crate::compile::{Behaviour, BlockCode};
+use crate::program::{Block, CARRIED, Program, span};
+
+/// In place of an output's number of targets: the second link is the position of a hook.
+const HOOKED: u32 = u32::MAX - 1;
+/// In place of an output's number of targets: it must be recorded.
+const DIVERTED: u32 = u32::MAX;
+/// Marks a record that is the position of an output in the program, whose data has already been published.
+pub(crate) const PUBLISHED: u64 = 1 << 63;
+
+/// One block type's machine code.
+#[derive(Debug)]
+pub(crate) struct NativeType {
+    function: Executable,
+    /// The functions and methods that it calls.
+    _routines: Vec<Executable>,
+    /// The most events that one call sends.
+    emissions: usize,
+    /// The most words that one call records.
+    record_words: usize,
+}
+
+/// What the dispatch loop needs to deliver one input event.
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    /// `None` where the interpreter must sample the inputs or run the block.
+    function: Option<Function>,
+    block: u32,
+    base: u32,
+    links: u32,
+    event: u32,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Native {
+    /// For each of the program's input events.
+    entries: Vec<Entry>,
+    /// For each block: the position of its first output's count; for each output event, its number of targets and the
+    /// only one or the position of the first; and for each input, the address that it samples.
+    links: Vec<u32>,
+    /// For each block that has native code, where its links start.
+    starts: Vec<Option<u32>>,
+    hooks: Vec<Executable>,
+    /// The most events that one call queues, and the most words that it records.
+    queue_room: usize,
+    record_words: usize,
+}
+
+impl BlockCode {
+    fn native(&self) -> Option<&NativeType> {
+        let compile = || match &self.behaviour {
+            Behaviour::Chart(chart) if chart.overflow.is_none() && !chart.broken => chart::compile(self, chart),
+            _ => None,
+        };
+        self.native.get_or_init(compile).as_ref()
+    }
+}
+
+impl Program {
+    /// Compiles the program to native code, if this processor is one that is supported. That takes about a millisecond
+    /// for each type, so it belongs on another thread than the engine's.
+    pub fn accelerate(&mut self) {
+        if !cfg!(all(target_arch = "x86_64", unix)) {
+            return;
+        }
+        let mut native = Native::default();
+        native.entries.reserve_exact(self.inputs.len());
+        let widest = self.outputs.iter().map(|output| output.targets.len()).max().unwrap_or(0).max(1);
+        for (id, block) in (0..).zip(&self.blocks[..self.flat().blocks.len()]) {
+            let code = (!self.frozen.contains(&id)).then(|| block.code.native()).flatten();
+            let links = native.links.len() as u32;
+            native.starts.push(code.map(|_| links));
+            let plain = code.is_some() && native.link(self, block);
+            let function = code.filter(|_| plain).map(|code| code.function.function());
+            let events = 0..block.code.ty.signature.event_inputs.len() as u32;
+            native.entries.extend(events.map(|event| Entry { function, block: id, base: block.base, links, event }));
+            native.queue_room = native.queue_room.max(code.map_or(0, |code| code.emissions * widest));
+            native.record_words = native.record_words.max(code.map_or(0, |code| code.record_words));
+        }
+        native.links.shrink_to_fit();
+        self.native = Some(Arc::new(native));
+    }
+
+    /// How many blocks run as native code.
+    pub fn native_blocks(&self) -> usize {
+        self.native.iter().flat_map(|native| &native.starts).flatten().count()
+    }
+}
+
+impl Native {
+    /// Adds a block's links. Returns whether native code can sample its inputs, because none needs converting.
+    fn link(&mut self, program: &Program, block: &Block) -> bool {
+        let signature = &block.code.ty.signature;
+        self.links.push(program.inputs.len() as u32 + block.first_output);
+        for index in (block.first_output..).take(signature.event_outputs.len()) {
+            let links = self.output_links(program, index);
+            self.links.extend(links);
+        }
+        let inputs = &program.inputs[block.first_input as usize..][..signature.event_inputs.len()];
+        let samples = || inputs.iter().flat_map(|input| span(&program.moves, &input.samples));
+        // An input without a connection samples itself.
+        let addresses = block.code.inputs.iter().map(|input| block.base + input.offset);
+        self.links.extend(addresses.map(|to| samples().find(|own| own.to == to).map_or(to, |own| own.from)));
+        samples().all(|own| own.conversion == Conversion::Same && !own.negated)
+    }
+
+    fn output_links(&mut self, program: &Program, index: u32) -> [u32; 2] {
+        let output = &program.outputs[index as usize];
+        match span(&program.targets, &output.targets) {
+            _ if !is_local(program, index) => [DIVERTED, 0],
+            _ if !output.enforcers.is_empty() || !output.monitors.is_empty() => match hook::compile(program, index) {
+                Some(hook) => {
+                    self.hooks.push(hook);
+                    [HOOKED, self.hooks.len() as u32 - 1]
+                }
+                None => [DIVERTED, 0],
+            },
+            [only] => [1, *only],
+            targets => [targets.len() as u32, output.targets.start],
+        }
+    }
+}
+
+/// Whether an output's receivers get nothing but a place in the queue.
+fn is_local(program: &Program, index: u32) -> bool {
+    let output = &program.outputs[index as usize];
+    !output.carries
+        && !program.frozen.contains(&output.port.block.0)
+        && span(&program.targets, &output.targets).iter().all(|target| target & CARRIED == 0)
+}

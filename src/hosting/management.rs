@@ -1,0 +1,64 @@
+//! The management protocol's listener, for a stand-alone device and for a plant's agent.
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use waterbear_controller::Controller;
+use waterbear_management::{ReadOnly, Server, Standalone};
+use waterbear_model::{Files, Library, Project, read_text};
+
+use crate::arguments::Agent;
+use crate::output::Outcome;
+
+/// Faults that may wait to be printed. Any more are counted.
+const FAULT_BACKLOG: usize = 64;
+/// Keeps a block that fails at every event from flooding the log.
+const FAULT_INTERVAL: Duration = Duration::from_millis(20);
+
+pub(super) fn listen(address: &str) -> anyhow::Result<TcpListener> {
+    let listener = TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+    if !listener.local_addr()?.ip().is_loopback() {
+        tell!(
+            "warning: {address} can be reached from other machines, and the management protocol has no authentication"
+        );
+    }
+    Ok(listener)
+}
+
+fn library(folders: &[PathBuf]) -> anyhow::Result<Library> {
+    let mut all = Files::default();
+    for folder in folders {
+        let files = Files::read(folder)?;
+        all.contents.extend(files.contents.iter().map(|(name, bytes)| (files.display(name), bytes.clone())));
+    }
+    Ok(Project::new(all, waterbear_engine::built_in).library)
+}
+
+pub fn standalone(arguments: &Agent) -> anyhow::Result<Outcome> {
+    let (faults, reports) = std::sync::mpsc::sync_channel(FAULT_BACKLOG);
+    let server = Server::new(Standalone::new(library(&arguments.types)?, faults));
+    let listener = listen(arguments.mgmt.as_deref().unwrap_or_default())?;
+    std::thread::Builder::new().name("faults".to_owned()).spawn(move || {
+        for report in reports {
+            tell!("fault: {report}");
+            std::thread::sleep(FAULT_INTERVAL);
+        }
+    })?;
+    if let Some(file) = &arguments.boot {
+        server.boot(&file.to_string_lossy(), &read_text(file)?)?;
+    }
+    say!("ready: management protocol on {}", listener.local_addr()?);
+    server.serve(&listener)?;
+    Ok(Outcome::Done)
+}
+
+/// Lets engineering tools watch a plant's device until the process ends.
+pub(super) fn show(listener: TcpListener, device: String, controller: Arc<Controller>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Handle::current();
+    let server = Server::new(ReadOnly { device, snapshot: move || runtime.block_on(controller.machine()).ok() });
+    std::thread::Builder::new().name("management".to_owned()).spawn(move || server.serve(&listener))?;
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! Holds native code to what the interpreter does.
+
+use waterbear_engine::{Fault, Machine, Observer, Progress, Stimulus, Time};
+use waterbear_reconfigure::{Configuration, Plant};
+
+use crate::{Log, start, stimulus};
+
+/// Hears of faults and goals but not of events, so native code passes those on by itself.
+#[derive(Default)]
+struct Unwatching(Log);
+
+impl Observer for Unwatching {
+    fn watching(&self) -> bool {
+        false
+    }
+
+    fn fault(&mut self, fault: Fault) {
+        self.0.fault(fault);
+    }
+
+    fn goal(&mut self, time: Time, name: &str, violated: bool) {
+        self.0.goal(time, name, violated);
+    }
+}
+
+/// One configuration, interpreted, and as native code with and without someone watching.
+pub struct Twins {
+    pub interpreted: Machine,
+    pub watched: Machine,
+    unwatched: Machine,
+}
+
+fn run<O: Observer + Default>(machine: &mut Machine, stimulus: &Stimulus) -> O {
+    let mut observer = O::default();
+    machine.stimulate(stimulus, &mut observer);
+    assert_eq!(machine.run(10_000_000, &mut observer), Progress::Idle);
+    observer
+}
+
+/// Processors differ in which NaN an operation gives.
+fn same_word(a: u64, b: u64) -> bool {
+    a == b || (f64::from_bits(a).is_nan() && f64::from_bits(b).is_nan() && (a ^ b) << 1 == 0)
+}
+
+impl Twins {
+    pub fn start(configuration: Configuration) -> Twins {
+        let interpreted = start(&configuration);
+        let native = start(&configuration.accelerated());
+        Twins { interpreted, watched: native.clone(), unwatched: native }
+    }
+
+    /// As [`crate::send`], unless the machines differ afterwards.
+    pub fn send(&mut self, plant: &Plant, line: &str) -> Result<Vec<String>, String> {
+        let stimulus = stimulus(plant, line);
+        let Log(expected) = run(&mut self.interpreted, &stimulus);
+        let (Log(watched), Unwatching(Log(heard))) =
+            (run(&mut self.watched, &stimulus), run(&mut self.unwatched, &stimulus));
+        let notable = |line: &&String| line.starts_with("fault ") || line.starts_with("violated ");
+        if watched != expected || !heard.iter().filter(notable).eq(expected.iter().filter(notable)) {
+            return Err(format!("after {line}, expected {expected:?}, but got {watched:?}, and unwatched {heard:?}"));
+        }
+        for machine in [&self.watched, &self.unwatched] {
+            let (own, right) = (machine.memory(), self.interpreted.memory());
+            if let Some(at) = (0..own.len()).find(|at| !same_word(own[*at], right[*at])) {
+                return Err(format!("after {line}, word {at} is {:#x}, not {:#x}", own[at], right[at]));
+            } else if machine.counters() != self.interpreted.counters() {
+                return Err(format!("after {line}: {:?}, not {:?}", machine.counters(), self.interpreted.counters()));
+            }
+        }
+        Ok(expected)
+    }
+}
