@@ -224,4 +224,10 @@ pub struct Agent {
     /// A folder of block and data types; may be given several times
     #[arg(long, value_name = "DIR", conflicts_with = "enrolment")]
     pub types: Vec<PathBuf>,
+    /// Run the resources' threads with this real-time priority, from 1 to 99
+    #[arg(long, conflicts_with = "enrolment")]
+    pub priority: Option<u8>,
+    /// Pin the resources' threads to the processor of this number
+    #[arg(long, conflicts_with = "enrolment")]
+    pub cpu: Option<usize>,
 }

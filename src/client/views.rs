@@ -91,6 +91,18 @@ fn placement<'a>(status: &'a StatusResponse, contract: &Contract) -> Option<(&'a
     status.devices.iter().find_map(|device| Some((&*device.device, &**device.enforcers.get(&contract.name)?)))
 }
 
+fn task_json(task: &TaskTiming) -> Value {
+    json!({
+        "source": task.source,
+        "period_ns": task.period_ns,
+        "runs": task.runs,
+        "misses": task.misses,
+        "mean_execution_ns": task.mean_execution_ns,
+        "worst_execution_ns": task.worst_execution_ns,
+        "worst_response_ns": task.worst_response_ns,
+    })
+}
+
 fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
     let contract = |own: &Contract| {
         let (device, state) = placement(status, own).unzip();
@@ -104,7 +116,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
     });
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost })
+            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
@@ -145,6 +157,10 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
             ),
             reason => say!("device    {} does not answer: {reason}", device.device),
         }
+    }
+    for task in status.devices.iter().flat_map(|device| &device.tasks) {
+        let worst = task.worst_execution_ns as f64 / 1e3;
+        say!("task      {}: {} runs of up to {worst:.1} µs, {} late", task.source, task.runs, task.misses);
     }
     for node in &status.nodes {
         say!(

@@ -10,6 +10,8 @@ use waterbear_controller::Controller;
 use waterbear_management::{ReadOnly, Server, Standalone};
 use waterbear_model::{Files, Library, Project, read_text};
 
+use waterbear_realtime::Scheduling;
+
 use crate::arguments::Agent;
 use crate::output::Outcome;
 
@@ -39,7 +41,10 @@ fn library(folders: &[PathBuf]) -> anyhow::Result<Library> {
 
 pub fn standalone(arguments: &Agent) -> anyhow::Result<Outcome> {
     let (faults, reports) = std::sync::mpsc::sync_channel(FAULT_BACKLOG);
-    let server = Server::new(Standalone::new(library(&arguments.types)?, faults));
+    let scheduling = Scheduling { priority: arguments.priority, cpu: arguments.cpu };
+    // A setting that the system refuses is an error now, not at the first deployment.
+    scheduling.spawn("probe", || {})?;
+    let server = Server::new(Standalone::new(library(&arguments.types)?, scheduling, faults));
     let listener = listen(arguments.mgmt.as_deref().unwrap_or_default())?;
     std::thread::Builder::new().name("faults".to_owned()).spawn(move || {
         for report in reports {

@@ -3,4 +3,5 @@
 mod adaptation;
 mod cluster;
 mod harness;
+mod operation;
 mod refusals;

@@ -9,18 +9,23 @@ use anyhow::{Context, anyhow, ensure};
 use prost::Message;
 use tokio::sync::Mutex;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Role, SecretKey, blocking, hash, unbundle, write_private};
+use waterbear_cluster::{Catalog, Keys, Role, SecretKey, Transaction, blocking, hash, unbundle, write_private};
 use waterbear_enforce::Goal;
 use waterbear_engine::Machine;
 use waterbear_proto::*;
+use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::{Change, Plant};
 
 use crate::admission::{Built, admit, check_certificate};
+use crate::checkpoint::{Copies, restore};
 use crate::reports::Mailbox;
 use crate::runtime::Runtime;
 
 const RECORD_FILE: &str = "device.pb";
 const PROJECT_FILE: &str = "project.pb";
+const CHECKPOINT_FILE: &str = "checkpoint.pb";
+/// A checkpoint is at most this much older than the state, plus the time that two writes take.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(500);
 /// How often a device that has voted yes asks for the decision.
 const ASKING: Duration = Duration::from_millis(500);
 
@@ -107,13 +112,13 @@ impl Controller {
         let running = build(record.running)?;
         let promised = record.promised.map(|plan| build(plan.to.clone()).map(|next| (plan, next))).transpose()?;
 
-        let mailbox = Arc::new(Mailbox::default());
-        let runtime = Runtime::start(
-            name.to_owned(),
-            Machine::new(running.local.program.clone()),
-            running.record.generation,
-            mailbox.clone(),
-        )?;
+        let mut machine = Machine::new(running.local.program.clone());
+        let checkpoint: Checkpoint = read(&folder.join(CHECKPOINT_FILE))?.unwrap_or_default();
+        restore(&checkpoint, &mut machine, &plant, name, &running.local.enforcers);
+        let tasks = plant.policy.tasks.iter().filter(|task| plant.flat().device_of(task.timer) == name).cloned();
+        let (limits, mailbox) = (plant.manifest.limits(name), Arc::new(Mailbox::default()));
+        let timing = (tasks.collect(), Scheduling { priority: limits.priority, cpu: limits.cpu });
+        let runtime = Runtime::start(name.to_owned(), machine, running.record.generation, timing, mailbox.clone())?;
         tokio::spawn(mailbox.deliver(catalog.repository().clone(), name.to_owned()));
         let state = Mutex::new(State { running, promised, unsaved: false, pause: Duration::ZERO });
         let controller = Arc::new(Controller {
@@ -127,7 +132,56 @@ impl Controller {
             state,
         });
         tokio::spawn(Self::keep_asking(Arc::downgrade(&controller)));
+        tokio::spawn(Self::keep_checkpoints(Arc::downgrade(&controller), checkpoint));
+        tokio::spawn(Self::keep_reporting_times(Arc::downgrade(&controller)));
         Ok(controller)
+    }
+
+    async fn keep_checkpoints(controller: Weak<Controller>, mut saved: Checkpoint) {
+        let mut failing = false;
+        while let Some(controller) = controller.upgrade() {
+            let failure = controller.checkpoint(&mut saved).await.err();
+            if let Some(status) = failure.as_ref().filter(|_| !failing) {
+                tracing::warn!("{} cannot keep a checkpoint: {}", controller.name, status.message());
+            }
+            failing = failure.is_some();
+            drop(controller);
+            tokio::time::sleep(CHECKPOINT_INTERVAL).await;
+        }
+    }
+
+    /// Writes the disk only if something has changed since `saved`.
+    async fn checkpoint(&self, saved: &mut Checkpoint) -> Result<(), Status> {
+        let (plant, name, state) = (self.plant.clone(), self.name.clone(), self.state.lock().await);
+        let copies = self.runtime.between_chains(move |engine| Copies::take(&engine.machine, &plant, &name)).await?;
+        let checkpoint = copies.checkpoint(&self.plant, &self.name, &state.running.local.enforcers);
+        drop(state);
+        if checkpoint != *saved {
+            let (path, bytes) = (self.folder.join(CHECKPOINT_FILE), checkpoint.encode_to_vec());
+            blocking(move || write_private(&path, &bytes)).await??;
+            *saved = checkpoint;
+        }
+        Ok(())
+    }
+
+    /// Tells the repository whenever a task's worst execution time has grown by a tenth.
+    async fn keep_reporting_times(controller: Weak<Controller>) {
+        let mut reported: Vec<u64> = Vec::new();
+        while let Some(controller) = controller.upgrade().filter(|own| !own.plant.policy.tasks.is_empty()) {
+            let tasks = controller.runtime.between_chains(|engine| engine.timings()).await.unwrap_or_default();
+            let worst: Vec<u64> = tasks.iter().map(|task| task.worst_execution_ns).collect();
+            let repository = controller.catalog.repository();
+            let record = Transaction::default().put(&repository.keys.timings(&controller.name), &Timings { tasks });
+            let grown = worst
+                .iter()
+                .zip(reported.iter().chain(std::iter::repeat(&0)))
+                .any(|(now, then)| *now > then + then / 10);
+            if grown && repository.transact(record).await.is_ok() {
+                reported = worst;
+            }
+            drop(controller);
+            tokio::time::sleep(ASKING).await;
+        }
     }
 
     async fn keep_asking(controller: Weak<Controller>) {
@@ -248,6 +302,7 @@ impl Controller {
                 events_lost: engine.machine.events_lost(),
                 pause_ns,
                 unreachable: String::new(),
+                tasks: engine.timings(),
             }
         };
         self.runtime.between_chains(describe).await

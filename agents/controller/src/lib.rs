@@ -3,6 +3,7 @@
 //! The engine has a thread of its own, which does no disk or network work and waits for no service.
 
 mod admission;
+mod checkpoint;
 mod controller;
 mod reports;
 mod runtime;

@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{broadcast, oneshot};
 use tonic::Status;
-use waterbear_engine::{Fault, Machine, Observer, Progress, Sent, Time};
-use waterbear_proto::IncidentKind;
+use waterbear_engine::{Fault, Machine, Observer, Scheduler, Sent, Task, Time};
+use waterbear_proto::{IncidentKind, TaskTiming};
+use waterbear_realtime::Scheduling;
 
 use crate::reports::{Mailbox, Reports};
 
-/// The most events in one chain. A longer one is taken for endless, dropped and reported.
-const CHAIN_LIMIT: u64 = 10_000_000;
 /// Jobs that may wait for the engine.
 const BACKLOG: usize = 1024;
 /// Trace lines that may wait for a slow reader.
@@ -27,6 +26,7 @@ type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 pub(crate) struct Engine {
     pub(crate) machine: Machine,
     pub(crate) listener: Listener,
+    scheduler: Scheduler<Box<dyn FnMut() -> Time + Send>>,
 }
 
 pub(crate) struct Listener {
@@ -64,22 +64,32 @@ impl Observer for Listener {
 
 impl Engine {
     pub(crate) fn finish_chain(&mut self) {
-        if self.machine.run(CHAIN_LIMIT, &mut self.listener) == Progress::Busy {
-            self.machine.abandon(&mut self.listener);
-        }
+        self.scheduler.finish_chain(&mut self.machine, &mut self.listener);
+    }
+
+    pub(crate) fn timings(&self) -> Vec<TaskTiming> {
+        let timings = self.scheduler.timings().map(|(task, timing)| TaskTiming {
+            source: task.name.clone(),
+            period_ns: task.period.0,
+            runs: timing.runs,
+            misses: timing.misses,
+            mean_execution_ns: timing.total_execution / timing.runs.max(1),
+            worst_execution_ns: timing.worst_execution,
+            worst_response_ns: timing.worst_response,
+        });
+        timings.collect()
     }
 
     /// Timers and jobs take turns, so that neither can starve the other.
     fn run(mut self, device: &str, jobs: &Receiver<Job>, mailbox: &Mailbox) {
-        let began = Instant::now();
-        let clock = || Time(began.elapsed().as_nanos() as u64);
         self.machine.start(Some(device), &mut self.listener);
         loop {
             self.finish_chain();
+            let now = self.scheduler.now();
             let mut wait = self
                 .machine
                 .next_deadline()
-                .map_or(Duration::MAX, |deadline| Duration::from_nanos(deadline.0.saturating_sub(clock().0)));
+                .map_or(Duration::MAX, |deadline| Duration::from_nanos(deadline.0.saturating_sub(now.0)));
             if !mailbox.try_post(&mut self.listener.reports) {
                 wait = wait.min(MAILBOX_RETRY);
             }
@@ -88,7 +98,7 @@ impl Engine {
                 job => job.ok(),
             };
             self.listener.traced = self.listener.trace.receiver_count() > 0;
-            self.machine.advance(clock(), &mut self.listener);
+            self.scheduler.advance(&mut self.machine, &mut self.listener);
             if let Some(job) = job {
                 self.finish_chain();
                 self.listener.faults.clear();
@@ -109,6 +119,7 @@ impl Runtime {
         device: String,
         machine: Machine,
         generation: u64,
+        (tasks, scheduling): (Vec<Task>, Scheduling),
         mailbox: Arc<Mailbox>,
     ) -> std::io::Result<Runtime> {
         let ((jobs, receiver), trace) = (std::sync::mpsc::sync_channel(BACKLOG), broadcast::Sender::new(TRACE_BACKLOG));
@@ -119,8 +130,10 @@ impl Runtime {
             trace: trace.clone(),
             traced: false,
         };
-        let thread = std::thread::Builder::new().name("engine".to_owned()).stack_size(16 << 20);
-        thread.spawn(move || Engine { machine, listener }.run(&device, &receiver, &mailbox))?;
+        let began = Instant::now();
+        let clock: Box<dyn FnMut() -> Time + Send> = Box::new(move || Time(began.elapsed().as_nanos() as u64));
+        let engine = Engine { machine, listener, scheduler: Scheduler::new(tasks, clock) };
+        scheduling.spawn("engine", move || engine.run(&device, &receiver, &mailbox))?;
         Ok(Runtime { jobs, trace })
     }
 

@@ -4,6 +4,7 @@ use std::sync::mpsc::SyncSender;
 
 use indexmap::IndexMap;
 use waterbear_model::Library;
+use waterbear_realtime::Scheduling;
 
 use crate::design::{Name, State, key};
 use crate::inspection::Reading;
@@ -22,6 +23,7 @@ pub struct Standalone {
     types: Types,
     resources: IndexMap<Name, Resource>,
     faults: SyncSender<String>,
+    scheduling: Scheduling,
     killed: bool,
 }
 
@@ -35,8 +37,8 @@ fn find<'a>(
 
 impl Standalone {
     /// Each fault in a running block is sent to `faults` as a line of text.
-    pub fn new(library: Library, faults: SyncSender<String>) -> Standalone {
-        Standalone { types: Types::new(library), resources: IndexMap::new(), faults, killed: false }
+    pub fn new(library: Library, scheduling: Scheduling, faults: SyncSender<String>) -> Standalone {
+        Standalone { types: Types::new(library), resources: IndexMap::new(), faults, scheduling, killed: false }
     }
 
     fn create(&mut self, name: &str, ty: String) -> Result<(), Refusal> {
@@ -48,8 +50,8 @@ impl Standalone {
         } else if self.resources.len() >= MAX_RESOURCES {
             return Err(Reason::Overflow.because(format!("a device has at most {MAX_RESOURCES} resources")));
         }
-        let runner =
-            Runner::start(name, self.faults.clone()).map_err(|error| Reason::Overflow.because(error.to_string()))?;
+        let runner = Runner::start(name, self.scheduling, self.faults.clone())
+            .map_err(|error| Reason::Overflow.because(error.to_string()))?;
         self.resources.insert(key(name), Resource::new(ty, runner, &mut self.types)?);
         Ok(())
     }

@@ -53,7 +53,7 @@ pub(crate) fn read_named(machine: &Machine, name: &str, forced: bool) -> Result<
         Err(error) => Reason::NoSuchObject.because(error.to_string()),
     };
     let internal = name.rsplit_once('.').and_then(|(block, variable)| {
-        machine.internal(flat.ids().find(|id| flat.block(*id).name.eq_ignore_ascii_case(block))?, variable)
+        machine.named(flat.blocks_named(block).find(|id| flat.block(*id).name.eq_ignore_ascii_case(block))?, variable)
     });
     internal.map(|value| Reading { value: value.to_string(), kind: ReadingKind::Data { forced } }).ok_or(unknown)
 }

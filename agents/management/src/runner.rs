@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 
 use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Time};
 
+use waterbear_realtime::Scheduling;
+
 use crate::types::APPLICATION;
 
 /// The most events in one slice. A longer chain shares the machine with timers and requests.
 const SLICE_EVENTS: u64 = 20_000;
 /// A resource that has had work for this long without a break is reported.
 const OVERLOAD: Duration = Duration::from_secs(5);
-const STACK_BYTES: usize = 16 << 20;
 
 /// Hands faults to another thread. If that one is behind, they are counted, and the next report says how many.
 pub(crate) struct Reporter {
@@ -117,13 +118,17 @@ impl Shared {
 pub(crate) struct Runner(Arc<Shared>);
 
 impl Runner {
-    pub(crate) fn start(resource: &str, reports: SyncSender<String>) -> std::io::Result<Runner> {
+    pub(crate) fn start(
+        resource: &str,
+        scheduling: Scheduling,
+        reports: SyncSender<String>,
+    ) -> std::io::Result<Runner> {
         let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false };
         let core = Core { machine: Machine::new(Arc::default()), reporter, slices: 0, awaited: false, ended: false };
         let (changed, wanted) = Default::default();
         let shared = Arc::new(Shared { core: Mutex::new(core), changed, wanted, began: Instant::now() });
         let own = shared.clone();
-        std::thread::Builder::new().name("resource".to_owned()).stack_size(STACK_BYTES).spawn(move || own.run())?;
+        scheduling.spawn("resource", move || own.run())?;
         Ok(Runner(shared))
     }
 

@@ -35,7 +35,7 @@ struct Bench {
 fn empty() -> Bench {
     let (sender, faults) = sync_channel(64);
     let library = Project::new(waterbear_sketch::files(TYPES), waterbear_engine::built_in).library;
-    Bench { server: Server::new(Standalone::new(library, sender)), faults }
+    Bench { server: Server::new(Standalone::new(library, Default::default(), sender)), faults }
 }
 
 /// The XML of a request that is written as `ACTION`, `ACTION Element`, or `ACTION Element first second`.

@@ -90,6 +90,7 @@ impl Goal {
             ty: program.type_of(*port).to_string(),
             initial: None,
             at: at.clone(),
+            retained: false,
         };
         let interface = Interface {
             event_inputs: vec![event("REQ", data.iter().map(|port| name(*port)).collect())],

@@ -54,6 +54,7 @@ pub(crate) fn interface(
                 ty: program.type_of(*port).to_string(),
                 initial: given.then(|| initial.to_string()),
                 at: at.clone(),
+                retained: false,
             }
         };
         (events.iter().map(event).collect(), data.iter().map(variable).collect())
@@ -193,7 +194,13 @@ impl<'a> Synthesis<'a> {
         let fixed =
             [(BUFFER_FULL.to_owned(), "BOOL".to_owned()), ("BufferEvents".to_owned(), array("DINT".to_owned()))];
         let data = self.held.iter().map(|port| (self.slots(*port), array(self.program.type_of(*port).to_string())));
-        let declare = |(name, ty)| VariableDeclaration { name, ty, initial: None, at: self.automaton.at.clone() };
+        let declare = |(name, ty)| VariableDeclaration {
+            name,
+            ty,
+            initial: None,
+            at: self.automaton.at.clone(),
+            retained: false,
+        };
         self.basic.variables = counters.into_iter().chain(fixed).chain(data).map(declare).collect();
     }
 

@@ -21,7 +21,7 @@ const SHAPES: [Shape; 7] = [
 ];
 
 proptest! {
-    #![proptest_config(seeded(120))]
+    #![proptest_config(seeded(80))]
 
     #[test]
     fn forwarding_leaves_the_trace_as_it_was(

@@ -20,7 +20,7 @@ mod stimulus;
 pub use attachment::{Attachment, BUFFER_FULL, ENTER, LEAVE, Role};
 pub use check::check;
 pub use generics::Compilations;
-pub use machine::{Counters, Departure, Machine, Progress};
+pub use machine::{Counters, Departure, Machine, Progress, Scheduler, Task, Timing};
 pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
 pub use program::Program;
 pub use relevance::Slice;

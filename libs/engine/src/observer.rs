@@ -47,6 +47,8 @@ pub enum FaultKind {
     TooManyHeld,
     #[error("its code does not fit the types of its ports")]
     Broken,
+    #[error("its task missed its deadline, and ended {0} after it was due")]
+    Late(Time),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

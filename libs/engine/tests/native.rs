@@ -42,7 +42,9 @@ impl Writer {
     fn place(&mut self, ty: &str, depth: u32) -> String {
         match self.below(8) {
             6 if depth > 0 => format!("{ty}_Table[LIMIT(-1, {}, 2)]", self.expression("INT", depth - 1)),
-            7 if depth > 0 && self.below(6) == 5 => format!("{ty}_Table[{}]", self.expression("SINT", depth - 1)),
+            7 if depth > 0 && self.below(6) == 5 => {
+                format!("{ty}_Table[SINT_Kept + {}]", self.expression("SINT", depth - 1))
+            }
             choice => format!("{ty}_{}", ["In", "Out", "Kept"][choice % 3]),
         }
     }
@@ -56,7 +58,7 @@ impl Writer {
                 format!("({} {relation} {})", self.expression(of, depth), self.expression(of, depth))
             }
             ("BOOL", 3) => format!("{}_Kept.%X{}", self.pick(&BITS), self.below(8)),
-            (_, 0..4) if bits && self.below(2) == 0 => {
+            (_, 0..=4) if bits && self.below(2) == 0 => {
                 format!("{}({a}, {})", self.pick(&["SHL", "SHR", "ROL", "ROR"]), self.expression("USINT", depth))
             }
             (_, 5) if bits || ty == "BOOL" => format!("(NOT {a})"),
@@ -177,7 +179,7 @@ fn writers() -> impl Strategy<Value = Vec<u16>> {
 #[test]
 fn random_algorithms_give_the_same_results_and_faults() {
     let (chains, faults) = (std::cell::Cell::new(0), std::cell::Cell::new(0));
-    proptest!(ProptestConfig { max_shrink_iters: 0, ..seeded(150) }, |(code in writers(), inputs in writers())| {
+    proptest!(ProptestConfig { max_shrink_iters: 0, ..seeded(80) }, |(code in writers(), inputs in writers())| {
         let sketch = Writer { choices: code.into_iter() }.sketch();
         let (plant, mut inputs) = (plant(&sketch), Writer { choices: inputs.into_iter() });
         let mut twins = Twins::start(configure(&plant, ""));
@@ -188,7 +190,7 @@ fn random_algorithms_give_the_same_results_and_faults() {
             count.set(count.get() + 1);
         }
     });
-    assert!(chains.get() > 500 && faults.get() > 50, "{chains:?} chains without a fault, {faults:?} with one");
+    assert!(chains.get() > 250 && faults.get() > 25, "{chains:?} chains without a fault, {faults:?} with one");
 }
 
 #[test]

@@ -10,6 +10,8 @@ pub struct VariableDeclaration {
     /// Structured Text, such as `ARRAY[0..3] OF INT`.
     pub ty: String,
     pub initial: Option<String>,
+    /// Its value outlasts a restart.
+    pub retained: bool,
     pub at: Location,
 }
 

@@ -108,6 +108,7 @@ codes! {
     Manifest = 501, Error;
     Goal = 502, Error;
     NoEnforcer = 503, Error;
+    Preemption = 504, Warning;
     Contract = 601, Error;
     ContractOversight = 602, Warning;
     Integration = 603, Error;

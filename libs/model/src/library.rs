@@ -327,6 +327,7 @@ impl Scope<'_> {
             ty: data_type.to_owned(),
             initial: None,
             at: at.clone(),
+            retained: false,
         };
         let key =
             Key::BuiltIn(last_part(name).to_uppercase(), Some((self.initial_value(&declaration)?.ty, at.file.clone())));

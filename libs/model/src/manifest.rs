@@ -25,6 +25,10 @@ pub struct Manifest {
     /// What stands in for each type that has no behaviour.
     #[serde(default)]
     pub bindings: BTreeMap<Setting, Binding>,
+    #[serde(default, rename = "task")]
+    pub tasks: Vec<Task>,
+    #[serde(default)]
+    pub restart: Restart,
     pub scenario: Option<Scenario>,
     #[serde(skip)]
     file: Arc<str>,
@@ -60,6 +64,24 @@ pub enum Approval {
 pub struct DeviceLimits {
     pub max_enforcers: Option<usize>,
     pub max_memory_kib: Option<usize>,
+    /// The real-time priority of the engine's thread, and its processor.
+    pub priority: Option<u8>,
+    pub cpu: Option<usize>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Task {
+    /// A timer's output event.
+    pub source: Setting,
+    pub period: Setting,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Restart {
+    /// Variables that keep their values.
+    pub retain: Vec<Setting>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

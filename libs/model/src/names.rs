@@ -149,13 +149,18 @@ impl FlatSystem {
         }
     }
 
+    /// The blocks whose names end in `tail`.
+    pub fn blocks_named(&self, tail: &str) -> impl Iterator<Item = BlockId> {
+        let named = self.index.get(&tail.rsplit('.').next().unwrap_or(tail).to_uppercase()).into_iter().flatten();
+        named.copied().filter(move |id| is_tail(tail, &self.block(*id).name))
+    }
+
     /// Each way to read `name` as the tail of a block's name and a port, which may be an adapter's.
     fn candidates<'a>(&self, name: &'a str) -> Vec<(BlockId, &'a str)> {
         let mut candidates: Vec<(BlockId, &str)> = Vec::new();
         for (at, _) in name.rmatch_indices('.').take(2) {
             let (owner, port) = (&name[..at], &name[at + 1..]);
-            let named = self.index.get(&owner.rsplit('.').next().unwrap_or(owner).to_uppercase()).into_iter().flatten();
-            candidates.extend(named.filter(|id| is_tail(owner, &self.block(**id).name)).map(|id| (*id, port)));
+            candidates.extend(self.blocks_named(owner).map(|id| (id, port)));
         }
         if candidates.is_empty() {
             candidates.extend(self.ids().filter(|id| !self.block(*id).hidden).map(|id| (id, name)));

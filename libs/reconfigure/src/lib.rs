@@ -2,9 +2,11 @@
 
 mod change;
 mod configuration;
+mod operation;
 mod plant;
 mod starter;
 
 pub use change::Change;
 pub use configuration::Configuration;
+pub use operation::Retained;
 pub use plant::{Plant, Policy, check};

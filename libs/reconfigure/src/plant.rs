@@ -4,10 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use waterbear_enforce::Goal;
-use waterbear_engine::{Program, Script, built_in};
+use waterbear_engine::{Program, Script, Task, built_in};
 use waterbear_model::{
     Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
 };
+
+use crate::operation::{Retained, retained, tasks};
 
 pub struct Plant {
     pub name: String,
@@ -26,6 +28,8 @@ pub struct Policy {
     pub goals: Vec<Goal>,
     pub controllable: Vec<Port>,
     pub protected: Vec<Port>,
+    pub tasks: Vec<Task>,
+    pub retained: Vec<Retained>,
 }
 
 /// Every problem in a project and its manifests.
@@ -128,7 +132,8 @@ impl Plant {
 impl Policy {
     fn bind(manifest: &Manifest, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Policy {
         let flat = program.flat();
-        let mut policy = Policy::default();
+        let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
+        let mut policy = Policy { tasks, retained, ..Policy::default() };
         let problem =
             |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
         for goal in &manifest.goals {

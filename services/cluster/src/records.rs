@@ -53,6 +53,10 @@ impl Keys {
         format!("{}configuration", self.0)
     }
 
+    pub fn timings(&self, device: &str) -> String {
+        format!("{}timings/{device}", self.0)
+    }
+
     /// What the keys of a series of numbered records start with.
     pub fn series(&self, series: &str) -> String {
         format!("{}{series}/", self.0)

@@ -60,7 +60,7 @@ impl<O: Observer> Activation<'_, O> {
 }
 
 /// Leaves the variable as it is if the value's type cannot become the variable's.
-fn write(memory: &mut [u64], base: u32, variable: &Variable, value: &Value) {
+pub(super) fn write(memory: &mut [u64], base: u32, variable: &Variable, value: &Value) {
     if let Some(conversion) = Conversion::between(&value.ty, &variable.ty) {
         conversion
             .apply(&value.words, &mut memory[(base + variable.offset) as usize..][..variable.ty.words() as usize]);
@@ -68,7 +68,7 @@ fn write(memory: &mut [u64], base: u32, variable: &Variable, value: &Value) {
 }
 
 /// Every variable of a block, with the place of each output's sent value as one more.
-fn places(block: &Block) -> impl Iterator<Item = Variable> {
+pub(super) fn places(block: &Block) -> impl Iterator<Item = Variable> {
     let sent = block
         .code
         .outputs
@@ -122,13 +122,6 @@ impl Machine {
     /// The block's own variable for a port, which may be newer than what an output has sent.
     pub fn variable(&self, port: Port) -> Value {
         Value::read(self.program.type_of(port), &self.state.memory, self.program.variable_address(port))
-    }
-
-    /// A variable that is no port.
-    pub fn internal(&self, block: BlockId, name: &str) -> Option<Value> {
-        let block = &self.program.blocks[block.index()];
-        let variable = block.code.internals.iter().find(|own| own.name.eq_ignore_ascii_case(name))?;
-        Some(Value::read(&variable.ty, &self.state.memory, block.base + variable.offset))
     }
 
     /// How often an event has arrived or been passed on. The count wraps at 32 bits.

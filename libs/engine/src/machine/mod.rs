@@ -4,6 +4,8 @@ mod activation;
 mod interception;
 mod management;
 mod queue;
+mod retention;
+mod scheduler;
 mod switch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,6 +17,7 @@ use waterbear_st::Value;
 use self::activation::Activation;
 pub(crate) use self::activation::{FUEL, TRANSITION_FUEL};
 use self::queue::Queue;
+pub use self::scheduler::{Scheduler, Task, Timing};
 pub use self::switch::Departure;
 use crate::attachment::Role;
 use crate::compile::Behaviour;

@@ -45,7 +45,13 @@ impl<'a> Uses<'a> {
             (
                 events,
                 data.into_iter()
-                    .map(|name| VariableDeclaration { name, ty: "ANY".to_owned(), initial: None, at: at.clone() })
+                    .map(|name| VariableDeclaration {
+                        name,
+                        ty: "ANY".to_owned(),
+                        initial: None,
+                        at: at.clone(),
+                        retained: false,
+                    })
                     .collect(),
             )
         };

@@ -122,6 +122,7 @@ impl Reader {
                     ty: "BOOL".to_owned(),
                     initial: None,
                     at: event.at.clone(),
+                    retained: false,
                 });
             }
         }

@@ -24,6 +24,7 @@ impl Reader {
             name,
             ty: element.get("ArraySize").map(|size| array_of(size, &ty)).unwrap_or(ty),
             initial: element.get("InitialValue").map(str::to_owned),
+            retained: element.setting("Retain").is_some_and(|value| value.eq_ignore_ascii_case("RETAIN")),
             at: element.at.clone(),
         })
     }
@@ -64,6 +65,7 @@ impl Reader {
             ty,
             initial,
             at: body.at.clone(),
+            retained: false,
         }))
     }
 }

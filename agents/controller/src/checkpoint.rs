@@ -1,0 +1,62 @@
+//! Retained variables and enforcer states, as they are kept for a restart.
+
+use waterbear_enforce::Enforcer;
+use waterbear_engine::{Machine, Role};
+use waterbear_model::Location;
+use waterbear_proto::Checkpoint;
+use waterbear_reconfigure::{Plant, Retained};
+use waterbear_st::Value;
+
+fn retained<'a>(plant: &'a Plant, device: &'a str) -> impl Iterator<Item = &'a Retained> {
+    plant.policy.retained.iter().filter(move |own| plant.flat().device_of(own.block) == device)
+}
+
+fn key(plant: &Plant, retained: &Retained) -> String {
+    format!("{}.{}", plant.flat().block(retained.block).name, retained.variable).to_uppercase()
+}
+
+/// The part of a checkpoint that the engine's thread makes: copies, and no formatting.
+pub(crate) struct Copies {
+    values: Vec<Option<Value>>,
+    states: Vec<String>,
+}
+
+impl Copies {
+    pub(crate) fn take(machine: &Machine, plant: &Plant, device: &str) -> Copies {
+        Copies {
+            values: retained(plant, device).map(|own| machine.named(own.block, &own.variable)).collect(),
+            states: machine.attachment_states(Role::Enforcer).map(|(_, state)| state.to_owned()).collect(),
+        }
+    }
+
+    /// `enforcers` are the ones that were running.
+    pub(crate) fn checkpoint(self, plant: &Plant, device: &str, enforcers: &[Enforcer]) -> Checkpoint {
+        let values = retained(plant, device).zip(self.values);
+        Checkpoint {
+            variables: values.filter_map(|(own, value)| Some((key(plant, own), value?.to_string()))).collect(),
+            enforcers: enforcers.iter().map(|own| own.hash.clone()).zip(self.states).collect(),
+        }
+    }
+}
+
+/// For a machine that has not started. A value that no longer fits its variable is left out, with a warning.
+pub(crate) fn restore(
+    checkpoint: &Checkpoint,
+    machine: &mut Machine,
+    plant: &Plant,
+    device: &str,
+    enforcers: &[Enforcer],
+) {
+    for own in retained(plant, device) {
+        let (name, ty) = (key(plant, own), plant.program.variable_type(own.block, &own.variable));
+        let Some((text, ty)) = checkpoint.variables.get(&name).zip(ty) else { continue };
+        let scope = plant.library().scope(&plant.flat().block(own.block).ty.definition.at.file);
+        match scope.literal(&Location::default().source(text), ty) {
+            Ok(value) => machine.set_named(own.block, &own.variable, &value),
+            Err(problem) => tracing::warn!("{name} starts afresh, not as {text}: {}", problem.message),
+        }
+    }
+    for (enforcer, state) in enforcers.iter().filter_map(|own| Some((own, checkpoint.enforcers.get(&own.hash)?))) {
+        machine.restore_enforcer(&enforcer.attachment.name, state);
+    }
+}

@@ -1,0 +1,143 @@
+//! Rate-monotonic scheduling of the chains that timers start.
+//!
+//! Of two tasks, the one with the shorter period interrupts the other between two activations. Chains that belong to
+//! no task come last. Each task has a queue of its own, which takes the machine's place while it runs.
+
+use std::collections::VecDeque;
+use std::mem::swap;
+
+use waterbear_model::BlockId;
+
+use super::queue::Queue;
+use super::{Machine, Progress};
+use crate::observer::{Fault, FaultKind, Observer, Time};
+
+/// The most events in one chain. A longer one is taken for endless, dropped and reported.
+const CHAIN_LIMIT: u64 = 10_000_000;
+
+#[derive(Clone, Debug)]
+pub struct Task {
+    pub name: String,
+    /// Each of its events starts a run.
+    pub timer: BlockId,
+    /// A run must also be over this long after the timer was due.
+    pub period: Time,
+}
+
+/// What has been measured of a task, in nanoseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Timing {
+    pub runs: u64,
+    pub misses: u64,
+    /// Execution leaves out the time in which other tasks ran.
+    pub total_execution: u64,
+    pub worst_execution: u64,
+    /// From the moment the timer was due to the end of the chain.
+    pub worst_response: u64,
+}
+
+/// The events of a chain that is not the one running.
+#[derive(Default)]
+struct Chain {
+    queue: Queue,
+    carried: VecDeque<u64>,
+    inbox: VecDeque<(u32, Vec<u64>)>,
+    overflowing: bool,
+}
+
+impl Chain {
+    fn exchange(&mut self, Machine { state, .. }: &mut Machine) {
+        swap(&mut self.queue, &mut state.queue);
+        swap(&mut self.carried, &mut state.carried);
+        swap(&mut self.inbox, &mut state.inbox);
+        swap(&mut self.overflowing, &mut state.overflowing);
+    }
+}
+
+pub struct Scheduler<C> {
+    /// The most urgent is first.
+    tasks: Vec<(Task, Timing, Chain)>,
+    clock: C,
+}
+
+impl<C: FnMut() -> Time> Scheduler<C> {
+    pub fn new(mut tasks: Vec<Task>, clock: C) -> Self {
+        tasks.sort_by_key(|task| task.period);
+        Scheduler { tasks: tasks.into_iter().map(|task| (task, Timing::default(), Chain::default())).collect(), clock }
+    }
+
+    pub fn now(&mut self) -> Time {
+        (self.clock)()
+    }
+
+    pub fn timings(&self) -> impl Iterator<Item = (&Task, Timing)> {
+        self.tasks.iter().map(|(task, timing, _)| (task, *timing))
+    }
+
+    /// Runs the queued events to the end, and in between every task that falls due.
+    pub fn finish_chain(&mut self, machine: &mut Machine, observer: &mut impl Observer) {
+        self.finish(self.tasks.len(), machine, observer);
+    }
+
+    /// Runs the tasks that are due. If there is none, it does what [`Machine::advance`] does.
+    pub fn advance(&mut self, machine: &mut Machine, observer: &mut impl Observer) {
+        let now = self.now();
+        if (0..self.tasks.len()).any(|rank| self.due(rank, machine, now).is_some()) {
+            self.interrupt(self.tasks.len(), machine, observer);
+        }
+        // Other timers get their turn even when a task is always due, but never in place of that task.
+        let waiting = (0..self.tasks.len()).filter_map(|rank| self.due(rank, machine, now)).min();
+        machine.advance(waiting.map_or(now, |due| Time(due.0.saturating_sub(1))), observer);
+    }
+
+    fn due(&self, rank: usize, machine: &Machine, now: Time) -> Option<Time> {
+        let base = machine.program.blocks[self.tasks[rank].0.timer.index()].base;
+        machine.state.memory[base as usize].checked_sub(1).map(Time).filter(|due| *due <= now)
+    }
+
+    /// Returns for how long the tasks above `rank` have interrupted the chain.
+    fn finish(&mut self, rank: usize, machine: &mut Machine, observer: &mut impl Observer) -> u64 {
+        let (step, mut interrupted) = (if rank == 0 { CHAIN_LIMIT } else { 1 }, 0);
+        for _ in 0..CHAIN_LIMIT / step {
+            if machine.run(step, observer) == Progress::Idle {
+                return interrupted;
+            }
+            interrupted += self.interrupt(rank, machine, observer);
+        }
+        machine.abandon(observer);
+        interrupted
+    }
+
+    /// Runs each task above `rank` once if it is due, so an overloaded one slows the others but does not stop them.
+    fn interrupt(&mut self, rank: usize, machine: &mut Machine, observer: &mut impl Observer) -> u64 {
+        let mut spent = 0;
+        for urgent in 0..rank {
+            let began = self.now();
+            let Some(due) = self.due(urgent, machine, began) else { continue };
+            self.tasks[urgent].2.exchange(machine);
+            machine.state.now = machine.state.now.max(due);
+            machine.expire(self.tasks[urgent].0.timer, observer);
+            let interrupted = self.finish(urgent, machine, observer);
+            let ended = self.now();
+            let (task, timing, chain) = &mut self.tasks[urgent];
+            chain.exchange(machine);
+            let (elapsed, response) = (ended.0.saturating_sub(began.0), ended.0.saturating_sub(due.0));
+            timing.record(elapsed.saturating_sub(interrupted), response);
+            if response > task.period.0 {
+                timing.misses += 1;
+                observer.fault(Fault { time: ended, block: task.name.clone(), kind: FaultKind::Late(Time(response)) });
+            }
+            spent += elapsed;
+        }
+        spent
+    }
+}
+
+impl Timing {
+    fn record(&mut self, execution: u64, response: u64) {
+        self.runs += 1;
+        self.total_execution += execution;
+        self.worst_execution = self.worst_execution.max(execution);
+        self.worst_response = self.worst_response.max(response);
+    }
+}

@@ -1,0 +1,73 @@
+//! Starts an engine's thread with a real-time priority and on a chosen processor.
+
+use std::io::{Error, Result};
+
+/// Room for the deepest nesting of calls that the stated limits allow.
+const STACK_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Scheduling {
+    /// From 1 to 99, under `SCHED_FIFO`.
+    pub priority: Option<u8>,
+    pub cpu: Option<usize>,
+}
+
+#[cfg(unix)]
+fn raise(priority: u8) -> std::result::Result<(), String> {
+    use thread_priority::{RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
+    let level = ThreadPriority::Crossplatform(priority.try_into().map_err(|_| "it must be from 1 to 99")?);
+    let policy = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::Fifo);
+    thread_priority::set_thread_priority_and_policy(thread_priority::thread_native_id(), level, policy)
+        .map_err(|_| "it must be from 1 to 99, and the process needs CAP_SYS_NICE or an rtprio limit".to_owned())
+}
+
+#[cfg(not(unix))]
+fn raise(_: u8) -> std::result::Result<(), String> {
+    Err("this system has none".to_owned())
+}
+
+impl Scheduling {
+    fn apply(self) -> Result<()> {
+        if let Some(id) = self.cpu {
+            let core = core_affinity::get_core_ids().into_iter().flatten().find(|core| core.id == id);
+            if !core.is_some_and(core_affinity::set_for_current) {
+                return Err(Error::other(format!("this process may not run on a processor numbered {id}")));
+            }
+        }
+        self.priority.map_or(Ok(()), |priority| {
+            raise(priority).map_err(|cause| Error::other(format!("cannot take real-time priority {priority}: {cause}")))
+        })
+    }
+
+    /// `work` does not start unless the thread has got what was asked for.
+    pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+        let (report, outcome) = std::sync::mpsc::sync_channel(1);
+        std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES).spawn(move || {
+            let applied = self.apply();
+            let placed = applied.is_ok();
+            if report.send(applied).is_ok() && placed {
+                work();
+            }
+        })?;
+        outcome.recv().map_err(Error::other)?
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thread_runs_where_it_is_pinned_or_not_at_all() {
+        let last = *core_affinity::get_core_ids().unwrap().last().unwrap();
+        let (sender, receiver) = std::sync::mpsc::channel();
+        let spawn = |priority, cpu| {
+            let sender = sender.clone();
+            Scheduling { priority, cpu }.spawn("test", move || sender.send(core_affinity::get_core_ids()).unwrap())
+        };
+        assert!(spawn(None, Some(usize::MAX)).is_err() && spawn(Some(200), None).is_err());
+        spawn(None, Some(last.id)).unwrap();
+        drop(sender);
+        assert_eq!(receiver.iter().collect::<Vec<_>>(), [Some(vec![last])]);
+    }
+}
