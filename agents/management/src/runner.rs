@@ -52,6 +52,8 @@ struct Core {
     slices: u64,
     /// Someone is waiting for the next slice to end.
     awaited: bool,
+    /// The thread has work, but has let go of the lock for a request.
+    yielded: bool,
     ended: bool,
 }
 
@@ -104,7 +106,8 @@ impl Shared {
                 overloaded = true;
                 core.reporter.report(&format!(": it has not been idle for {OVERLOAD:?}; is there a circle of events?"));
             }
-            if self.wanted.load(Ordering::SeqCst) {
+            core.yielded = self.wanted.load(Ordering::SeqCst);
+            if core.yielded {
                 rest = Duration::MAX;
             }
             if !rest.is_zero() {
@@ -124,7 +127,14 @@ impl Runner {
         reports: SyncSender<String>,
     ) -> std::io::Result<Runner> {
         let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false };
-        let core = Core { machine: Machine::new(Arc::default()), reporter, slices: 0, awaited: false, ended: false };
+        let core = Core {
+            machine: Machine::new(Arc::default()),
+            reporter,
+            slices: 0,
+            awaited: false,
+            yielded: false,
+            ended: false,
+        };
         let (changed, wanted) = Default::default();
         let shared = Arc::new(Shared { core: Mutex::new(core), changed, wanted, began: Instant::now() });
         let own = shared.clone();
@@ -133,8 +143,11 @@ impl Runner {
     }
 
     pub(crate) fn look<T>(&mut self, job: impl FnOnce(&Machine) -> T) -> T {
-        let result = job(&self.0.borrow().machine);
-        self.0.changed.notify_all();
+        let core = self.0.borrow();
+        let result = job(&core.machine);
+        if core.yielded {
+            self.0.changed.notify_all();
+        }
         result
     }
 

@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 use std::fmt::Write;
 
-use waterbear_engine::{BUFFER_FULL, ENTER, LEAVE, Program};
+use waterbear_engine::{BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Program};
 use waterbear_model::{
     Action, Algorithm, Basic, BlockType, Body, EventDeclaration, Interface, Library, Port, State, Transition,
     VariableDeclaration,
@@ -190,7 +190,7 @@ impl<'a> Synthesis<'a> {
             Some(inner) => format!("ARRAY[0..{}, {inner}", self.automaton.capacity),
             None => format!("ARRAY[0..{}] OF {element}", self.automaton.capacity),
         };
-        let counters = ["BufferCount", "BufferRule", "BufferPosition"].map(|name| (name.to_owned(), "DINT".to_owned()));
+        let counters = [BUFFER_COUNT, "BufferRule", "BufferPosition"].map(|name| (name.to_owned(), "DINT".to_owned()));
         let fixed =
             [(BUFFER_FULL.to_owned(), "BOOL".to_owned()), ("BufferEvents".to_owned(), array("DINT".to_owned()))];
         let data = self.held.iter().map(|port| (self.slots(*port), array(self.program.type_of(*port).to_string())));

@@ -8,6 +8,8 @@ use waterbear_st::Type;
 use crate::compile::BlockCode;
 use crate::program::{Move, Program};
 
+/// The variable in which an enforcer counts its buffered events. While it is 0, entering a waiting state does nothing.
+pub const BUFFER_COUNT: &str = "BufferCount";
 /// The input event that an enforcer gets, if it has one, when it is put in place.
 pub const ENTER: &str = "ENTER";
 /// The input event that an enforcer gets, if it has one, before it is taken out.

@@ -17,7 +17,7 @@ mod script;
 mod standard;
 mod stimulus;
 
-pub use attachment::{Attachment, BUFFER_FULL, ENTER, LEAVE, Role};
+pub use attachment::{Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
 pub use check::check;
 pub use generics::Compilations;
 pub use machine::{Counters, Departure, Machine, Progress, Scheduler, Task, Timing};

@@ -123,7 +123,12 @@ impl Writer {
                 let ty = self.pick(&types());
                 let indexed =
                     if self.below(4) == 0 { format!("{ty}_Kept := {ty}_Table[I{depth}];") } else { String::new() };
-                format!("FOR I{depth} := {range} DO {indexed} {} END_FOR;", self.statements(inner, true))
+                // A body of assignments alone is one that can be unrolled.
+                let body = match self.below(2) {
+                    0 => format!("{ty}_Table[I{depth} MOD 3] := {};", self.expression(ty, 1)),
+                    _ => self.statements(inner, true),
+                };
+                format!("FOR I{depth} := {range} DO {indexed} {body} END_FOR;")
             }
             12 => format!(
                 "I{depth} := 0; WHILE I{depth} < 3 DO I{depth} := I{depth} + 1; {} END_WHILE;",

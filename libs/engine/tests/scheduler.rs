@@ -20,7 +20,7 @@ impl Observer for Ticking<'_> {
     }
 }
 
-/// A slow task of seven events and a fast one of two, from the start until the slow one has run once.
+/// A slow task of seven events and a fast one of two, until the slow one has run once and the fast one twice.
 fn play(fast_period: &str) -> (Vec<String>, Vec<Timing>) {
     let plant = plant(&format!(
         "system
@@ -36,7 +36,7 @@ manifest
     ["Slow.START", "Fast.START"].iter().for_each(|event| drop(send(&plant, &mut machine, event)));
     let mut scheduler = Scheduler::new(plant.policy.tasks.clone(), || Time(clock.get()));
     let mut observer = Ticking(&clock, Log::default());
-    scheduler.advance(&mut machine, &mut observer);
+    (0..2).for_each(|_| scheduler.advance(&mut machine, &mut observer));
     assert_eq!(machine.events_lost(), 0);
     (observer.1.0, scheduler.timings().map(|(_, timing)| timing).collect())
 }
@@ -48,12 +48,12 @@ fn the_shorter_period_interrupts_between_two_activations() {
     assert_eq!(log, order.map(|block| format!("{block}.EO")));
     let in_milliseconds =
         |own: &Timing| (own.runs, own.worst_execution / MILLISECOND, own.worst_response / MILLISECOND);
-    assert_eq!(timings.iter().map(in_milliseconds).collect::<Vec<_>>(), [(2, 2, 2), (1, 7, 11)]);
+    assert_eq!(timings.iter().map(in_milliseconds).collect::<Vec<_>>(), [(2, 2, 2), (1, 7, 9)]);
 }
 
 #[test]
 fn the_longer_period_waits() {
-    let order = ["Slow", "A", "B", "C", "D", "E", "G", "Fast", "F"];
+    let order = ["Slow", "A", "B", "C", "D", "E", "G", "Fast", "F", "Fast", "F"];
     assert_eq!(play("30ms").0, order.map(|block| format!("{block}.EO")));
 }
 

@@ -18,6 +18,17 @@ const HELD_CAPACITY: usize = 1 << 16;
 /// An input event of a stopped block, and the values that it would have sampled, by input.
 pub(super) type Held = (u32, Vec<(usize, Value)>);
 
+impl State {
+    fn mark_running(&mut self, block: usize) {
+        self.paused.get_mut(block).into_iter().for_each(|paused| *paused = false);
+        self.trim_paused();
+    }
+
+    fn trim_paused(&mut self) {
+        self.paused.truncate(self.paused.iter().rposition(|paused| *paused).map_or(0, |last| last + 1));
+    }
+}
+
 impl<O: Observer> Activation<'_, O> {
     /// Keeps an event for a stopped block. Its inputs stay as they are.
     pub(super) fn hold(&mut self, input: u32) {
@@ -47,7 +58,7 @@ impl<O: Observer> Activation<'_, O> {
         let Some((event, values)) = self.state.held.get_mut(&id).and_then(VecDeque::pop_front) else {
             self.state.resuming.pop_front();
             self.state.held.remove(&id);
-            self.state.paused[id as usize] = false;
+            self.state.mark_running(id as usize);
             return true;
         };
         let block = &self.program.blocks[id as usize];
@@ -93,8 +104,8 @@ impl Machine {
     pub fn unpause(&mut self, block: BlockId) {
         if self.state.held.contains_key(&block.0) {
             self.state.resuming.push_back(block.0);
-        } else if let Some(paused) = self.state.paused.get_mut(block.index()) {
-            *paused = false;
+        } else {
+            self.state.mark_running(block.index());
         }
     }
 
@@ -141,6 +152,7 @@ impl Machine {
             successors[origin.index()] = Some(id);
             self.inherit(BlockId(id), origin, &old, &mut before);
         }
+        self.state.trim_paused();
         let successor = |block: u32| successors[block as usize];
         self.state.timers =
             before.timers.iter().filter_map(|(deadline, block)| Some((*deadline, successor(*block)?))).collect();

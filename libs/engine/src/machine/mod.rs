@@ -63,7 +63,7 @@ pub(crate) struct State {
     pub(crate) counts: Vec<u32>,
     /// Events that native code has left to be sent: each is a word and then its data.
     pub(crate) record: Vec<u64>,
-    /// Which blocks' events are being held. It is empty until a block is first stopped.
+    /// Which blocks' events are being held. It ends with the last such block, so it is usually empty.
     pub(crate) paused: Vec<bool>,
     held: BTreeMap<u32, VecDeque<management::Held>>,
     /// Blocks that have been started again and are still to get their held events.

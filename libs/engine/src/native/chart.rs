@@ -55,6 +55,8 @@ struct Function<'a> {
     hops: Option<Variable>,
     /// Loops or calls can use the fuel up.
     metered: bool,
+    /// It samples and queues every event itself, so it needs no code for hooks and records.
+    direct: bool,
 }
 
 pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
@@ -67,22 +69,26 @@ pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
     let record_words = emissions * code.ty.signature.event_outputs.iter().map(record).max().unwrap_or(0);
     let routines: Vec<Executable> =
         (record_words <= MAX_RECORD_WORDS).then(|| compile_routines(&chart.code, code.initial.len()))??;
-    let function = build(5, |emitter, arguments| {
-        let function = Function {
-            code,
-            chart,
-            frame: Frame { code: &chart.code, routines: &routines, block: arguments[0], words: code.initial.len() },
-            links: arguments[1],
-            states: chart.states.iter().map(|_| emitter.block()).collect(),
-            diverted: emitter.builder.declare_var(I64),
-            recorded: emitter.builder.declare_var(I64),
-            hops: path.is_none().then(|| emitter.builder.declare_var(I64)),
-            metered: !chart.code.routines.is_empty()
-                || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
-        };
-        function.emit(emitter, arguments[2], arguments[3], arguments[4]);
-    })?;
-    Some(NativeType { function, _routines: routines, emissions, record_words })
+    let variant = |direct| {
+        build(5, |emitter, arguments| {
+            let function = Function {
+                code,
+                chart,
+                frame: Frame { code: &chart.code, routines: &routines, block: arguments[0], words: code.initial.len() },
+                links: arguments[1],
+                states: chart.states.iter().map(|_| emitter.block()).collect(),
+                diverted: emitter.builder.declare_var(I64),
+                recorded: emitter.builder.declare_var(I64),
+                direct,
+                hops: path.is_none().then(|| emitter.builder.declare_var(I64)),
+                metered: !chart.code.routines.is_empty()
+                    || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
+            };
+            function.emit(emitter, arguments[2], arguments[3], arguments[4]);
+        })
+    };
+    let (function, direct) = (variant(false)?, variant(true)?);
+    Some(NativeType { function, direct, _routines: routines, emissions, record_words })
 }
 
 /// Ends the current block by going to the one for `value`, or to `otherwise`.
@@ -144,7 +150,9 @@ impl Function<'_> {
             return;
         }
         let end = emitter.block();
-        emitter.branch(already_done, end);
+        if !self.direct {
+            emitter.branch(already_done, end);
+        }
         let memory = emitter.field(offset_of!(Context, memory));
         for &at in &signature.event_inputs[event].with {
             let source = emitter.load_link(self.links, 1 + 2 * signature.event_outputs.len() + at);
@@ -213,12 +221,14 @@ impl Function<'_> {
     fn send(&self, emitter: &mut Emitter, output: usize) {
         let (targets, first) =
             (emitter.load_link(self.links, 1 + 2 * output), emitter.load_link(self.links, 2 + 2 * output));
-        // Once one event is recorded, all later ones are, so that they keep their order.
-        let (diverted, divert) = (emitter.builder.use_var(self.diverted), emitter.constant(DIVERTED.into()));
-        let targets = emitter.builder.ins().select(diverted, divert, targets);
-        let (special, end) = (emitter.test(IntCC::UnsignedGreaterThanOrEqual, targets, HOOKED.into()), emitter.block());
-        emitter.rarely(special, |emitter| self.hook_or_record(emitter, output, targets, first, end));
-
+        let end = emitter.block();
+        if !self.direct {
+            // Once one event is recorded, all later ones are, so that they keep their order.
+            let (diverted, divert) = (emitter.builder.use_var(self.diverted), emitter.constant(DIVERTED.into()));
+            let kind = emitter.builder.ins().select(diverted, divert, targets);
+            let special = emitter.test(IntCC::UnsignedGreaterThanOrEqual, kind, HOOKED.into());
+            emitter.rarely(special, |emitter| self.hook_or_record(emitter, output, kind, first, end));
+        }
         for &at in &self.code.ty.signature.event_outputs[output].with {
             let variable = &self.code.outputs[at];
             emitter.copy(
@@ -231,6 +241,7 @@ impl Function<'_> {
         let position = emitter.add(counts, output as i64);
         emitter.count(position);
         let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
+        emitter.builder.set_cold_block(fan_out);
         emitter.branch(several, fan_out);
         emitter.enqueue(first);
         emitter.jump_then(end, fan_out);

@@ -1,7 +1,8 @@
 //! Native code for one output that has an enforcer or monitors, with their charts inlined.
 //!
-//! It covers what happens nearly every time: the enforcer takes one transition that sends at most one event, and no
-//! monitor changes its verdict. Anything else it leaves to the interpreter, before it has changed what matters.
+//! It covers what happens nearly every time: the enforcer holds no event and takes one transition that sends at most
+//! one, and no monitor changes its verdict. Anything else it leaves to the interpreter, before it has changed what
+//! matters.
 
 use std::mem::offset_of;
 
@@ -14,7 +15,7 @@ use super::boundary::{Context, Executable};
 use super::chart::select;
 use super::emitter::{Emitter, Frame, build};
 use super::is_local;
-use crate::attachment::Attached;
+use crate::attachment::{Attached, BUFFER_COUNT};
 use crate::compile::{Behaviour, Chart, State};
 use crate::program::{Program, span};
 
@@ -56,7 +57,8 @@ fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
         .filter_map(|action| action.algorithm)
         .all(|own| chart.algorithms[own as usize].iter().all(is_plain));
     let waits = next.actions.is_empty() && next.transitions.iter().all(|transition| transition.event.is_some());
-    (plain && waits && state.actions.len() <= 1).then_some(onward)
+    // With an empty buffer, there is nothing for the next state to release.
+    (plain && (waits || chart.overflow.is_some()) && state.actions.len() <= 1).then_some(onward)
 }
 
 /// Takes the context and the queue's tail.
@@ -129,6 +131,11 @@ impl<'a> Hook<'a> {
             self.copy(emitter, own.from, *input as u32, own.from_words);
         }
         let (frame, declined) = (self.frame(emitter, attached, chart), emitter.block());
+        let variables = &self.program.blocks[attached.block as usize].code.internals;
+        if let Some(count) = variables.iter().find(|own| own.name == BUFFER_COUNT) {
+            let held = emitter.load(I64, frame.block, count.offset);
+            emitter.branch(held, declined);
+        }
         let mut sending: Vec<Option<Block>> = vec![None; attached.events.len()];
         for (state, block) in self.by_state(emitter, chart, frame, declined) {
             emitter.builder.switch_to_block(block);

@@ -10,6 +10,7 @@ mod emitter;
 mod expression;
 mod hook;
 mod statement;
+mod unroll;
 
 use std::sync::Arc;
 
@@ -31,6 +32,8 @@ pub(crate) const PUBLISHED: u64 = 1 << 63;
 #[derive(Debug)]
 pub(crate) struct NativeType {
     function: Executable,
+    /// The same, for a block none of whose outputs is hooked or diverted. It ignores its last argument.
+    direct: Executable,
     /// The functions and methods that it calls.
     _routines: Vec<Executable>,
     /// The most events that one call sends.
@@ -90,7 +93,10 @@ impl Program {
             let links = native.links.len() as u32;
             native.starts.push(code.map(|_| links));
             let plain = code.is_some() && native.link(self, block);
-            let function = code.filter(|_| plain).map(|code| code.function.function());
+            let outputs = native.links.iter().skip(links as usize + 1).step_by(2);
+            let direct = outputs.take(block.code.ty.signature.event_outputs.len()).all(|targets| *targets < HOOKED);
+            let function =
+                code.filter(|_| plain).map(|code| if direct { &code.direct } else { &code.function }.function());
             let events = 0..block.code.ty.signature.event_inputs.len() as u32;
             native.entries.extend(events.map(|event| Entry { function, block: id, base: block.base, links, event }));
             native.queue_room = native.queue_room.max(code.map_or(0, |code| code.emissions * widest));

@@ -13,6 +13,7 @@ use waterbear_st::ir::{Area, Code, Condition, Expr, Place, Statement};
 use super::boundary::{self, Context, Executable, status};
 use super::emitter::{Emitter, Frame, build};
 use super::expression::register_type;
+use super::unroll::unroll;
 
 /// Where RETURN goes, and inside a loop, EXIT and CONTINUE.
 #[derive(Clone, Copy)]
@@ -133,14 +134,14 @@ impl Emitter<'_> {
     }
 
     fn statements(&mut self, statements: &[Statement], frame: Frame, jumps: Jumps) {
-        for statement in statements {
+        for (at, statement) in statements.iter().enumerate() {
             if self.fits() {
-                self.statement(statement, frame, jumps);
+                self.statement(&statements[..at], statement, frame, jumps);
             }
         }
     }
 
-    fn statement(&mut self, statement: &Statement, frame: Frame, jumps: Jumps) {
+    fn statement(&mut self, before: &[Statement], statement: &Statement, frame: Frame, jumps: Jumps) {
         match statement {
             Statement::Store(place, value) => self.assign(place, value, frame),
             Statement::Copy { to, to_words, from, conversion: Conversion::Same, .. } => {
@@ -171,7 +172,7 @@ impl Emitter<'_> {
                 self.statements(otherwise, frame, jumps);
                 self.jump_then(end, end);
             }
-            Statement::Loop { body, step } => self.repetition(statement, [body, step], frame, jumps),
+            Statement::Loop { body, step } => self.repetition(statement, [before, body, step], frame, jumps),
             Statement::Exit | Statement::Continue | Statement::Return => {
                 let target = match statement {
                     Statement::Exit => jumps.exit,
@@ -207,12 +208,23 @@ impl Emitter<'_> {
         self.store(word, address, offset);
     }
 
-    fn repetition(&mut self, whole: &Statement, [body, step]: [&[Statement]; 2], frame: Frame, outer: Jumps) {
+    fn repetition(&mut self, whole: &Statement, [before, body, step]: [&[Statement]; 3], frame: Frame, outer: Jumps) {
         if !outer.in_loop {
             self.cache(whole, frame);
         }
         let (head, jumps) = (self.block(), Jumps { exit: self.block(), next: self.block(), in_loop: true, ..outer });
-        self.jump_then(head, head);
+        match unroll(before, body, step) {
+            // Where the fuel would run out on the way, the loop itself finds the point.
+            Some(unrolled) => {
+                let fuel = self.builder.use_var(self.fuel);
+                let short = self.test(IntCC::SignedLessThan, fuel, unrolled.rounds.into());
+                self.branch(short, head);
+                self.burn(unrolled.rounds, false);
+                unrolled.assignments.iter().for_each(|(place, value)| self.assign(place, value, frame));
+                self.jump_then(jumps.exit, head);
+            }
+            None => self.jump_then(head, head),
+        }
         self.burn(1, true);
         self.statements(body, frame, jumps);
         self.jump_then(jumps.next, jumps.next);
