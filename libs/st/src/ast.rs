@@ -119,7 +119,7 @@ pub enum Statement {
     Call(Expr),
     If(Vec<(Expr, Vec<Statement>)>, Vec<Statement>),
     Case(Expr, Vec<Arm>, Vec<Statement>),
-    For { counter: Expr, from: Expr, to: Expr, by: Option<Expr>, body: Vec<Statement> },
+    For { counter: Box<Expr>, from: Expr, to: Expr, by: Option<Expr>, body: Vec<Statement> },
     While(Expr, Vec<Statement>),
     Repeat(Vec<Statement>, Expr),
     Exit(Span),

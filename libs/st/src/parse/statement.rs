@@ -128,6 +128,6 @@ impl Parser<'_> {
         let to = self.expression()?;
         let by = if self.eat("BY") { Some(self.expression()?) } else { None };
         self.expect("DO")?;
-        Ok(Statement::For { counter, from, to, by, body: self.until("END_FOR")? })
+        Ok(Statement::For { counter: Box::new(counter), from, to, by, body: self.until("END_FOR")? })
     }
 }
