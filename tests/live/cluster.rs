@@ -3,6 +3,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use waterbear_cluster::{Directory, Keys, Peers, Repository, Role, SecretKey};
+use waterbear_management::{read_string, write_string};
 use waterbear_proto::{Plan, PlanRecord, PrepareRequest, Verdict, Vote};
 
 use crate::harness::{PAIR, Process, Site};
@@ -16,25 +17,28 @@ struct Cluster {
     site: Site,
 }
 
-/// Enrols on ports below the range from which the system hands out free ones, so that nothing takes the port of a
-/// process that is down for a moment.
-fn enrol() -> Site {
+/// A port below the range from which the system hands out free ones, so that nothing takes the port of a process that
+/// is down for a moment.
+fn free_address() -> String {
     static NEXT_PORT: Mutex<u16> = Mutex::new(0);
     let mut next = NEXT_PORT.lock().unwrap_or_else(PoisonError::into_inner);
-    let mut free = || loop {
+    loop {
         *next += 1;
         let address = format!("127.0.0.1:{}", 12_000 + (std::process::id() % 150) as u16 * 100 + *next);
         if std::net::TcpListener::bind(&address).is_ok() {
             break address;
         }
-    };
+    }
+}
+
+fn enrol() -> Site {
     let site = Site::new(PAIR);
     site.ok(&format!(
         "enrol plant --out .waterbear --node {} --node {} --node {} --device local={}",
-        free(),
-        free(),
-        free(),
-        free()
+        free_address(),
+        free_address(),
+        free_address(),
+        free_address()
     ));
     site
 }
@@ -132,6 +136,24 @@ fn an_agent_runs_its_last_configuration_without_the_services_and_holds_up_plans_
     let _nodes = nodes.map(Process::ready);
     assert_eq!(cluster.site.ok("trigger Stop.EI") + &cluster.site.ok("read Count.CV"), "0");
     cluster.site.ok("lift Mute");
+}
+
+#[test]
+fn an_engineering_tool_can_read_an_agent_but_not_write_to_it() {
+    let mut cluster = Cluster::start(enrol(), [""; 3]);
+    let address = free_address();
+    cluster.agent = None;
+    cluster.agent = Some(cluster.site.spawn(&format!("{AGENT} --mgmt {address}")).ready());
+    cluster.site.ok("trigger Stop.EI");
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    let mut ask = |action: &str, source: &str, destination: &str| {
+        let connection = format!("<Connection Source=\"{source}\" Destination=\"{destination}\"/>");
+        write_string(&mut stream, "EMB_RES").unwrap();
+        write_string(&mut stream, &format!("<Request ID=\"1\" Action=\"{action}\">{connection}</Request>")).unwrap();
+        read_string(&mut stream).unwrap()
+    };
+    assert!(ask("WRITE", "$e", "App.Stop.EI").contains("INVALID_OPERATION"));
+    assert!(ask("READ", "App.Count.CV", "*").contains("Destination=\"1\""));
 }
 
 /// Plays a reconfiguration manager that cheats.

@@ -1,5 +1,8 @@
 //! Tasks, and what outlasts a kill.
 
+use waterbear_cluster::{Peers, Repository};
+use waterbear_proto::Timings;
+
 use crate::harness::{PAIR, Site};
 
 #[test]
@@ -21,8 +24,8 @@ fn retained_variables_and_enforcer_states_outlast_a_kill() {
     assert_eq!([site.ok("read Count.CV"), site.ok("read Left.OUT")], ["2", "false"]);
 }
 
-#[test]
-fn a_task_is_measured_and_its_missed_deadlines_become_an_incident() {
+#[tokio::test]
+async fn a_task_is_measured_and_its_missed_deadlines_become_an_incident() {
     let site = Site::new(
         "system\nuse Clock: E_CYCLE, Count: E_CTU\nset Clock.DT := T#5ms\nwire Clock.EO > Count.CU\n
 manifest\n[[task]]\nsource = 'Clock.EO'\nperiod = '1ns'",
@@ -32,6 +35,19 @@ manifest\n[[task]]\nsource = 'Clock.EO'\nperiod = '1ns'",
     let status = site.until("/incidents/0/subject", "App.Clock.EO");
     let task = &status["devices"][0]["tasks"][0];
     assert!(task["runs"] == task["misses"] && task["worst_execution_ns"].as_u64() > Some(0), "{task}");
+
+    let enrolment: toml::Table =
+        std::fs::read_to_string(site.path(".waterbear/enrolment.toml")).unwrap().parse().unwrap();
+    let repository = Repository::new(&Peers::new(enrolment["cluster"].clone().try_into().unwrap()).unwrap());
+    for _ in 0..1800 {
+        if let Some(task) =
+            repository.get::<Timings>(&repository.keys.timings("local")).await.unwrap().value.tasks.first()
+        {
+            return assert!(task.source == "App.Clock.EO" && task.worst_execution_ns > 0);
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    }
+    panic!("the repository never got the task's times");
 }
 
 #[test]

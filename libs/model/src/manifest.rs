@@ -55,9 +55,7 @@ pub struct Adaptation {
 #[serde(rename_all = "lowercase")]
 pub enum Approval {
     #[default]
-    #[serde(alias = "Automatic", alias = "AUTOMATIC")]
     Automatic,
-    #[serde(alias = "Manual", alias = "MANUAL")]
     Manual,
 }
 
