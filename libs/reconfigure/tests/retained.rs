@@ -6,7 +6,8 @@ const TYPE: &str = r#"<FBType Name="Meter"><InterfaceList/><BasicFB><InternalVar
 <VarDeclaration Name="Total" Type="DINT"><Attribute Name="Retain" Value="RETAIN"/></VarDeclaration>
 <VarDeclaration Name="Last" Type="DINT"><Attribute Name="Retain" Value="NON_RETAIN"/></VarDeclaration>
 <VarDeclaration Name="Peak" Type="DINT"/>
-</InternalVars><ECC><ECState Name="START"/></ECC></BasicFB></FBType>"#;
+</InternalVars><ECC><ECState Name="START"/>
+<ECTransition Source="START" Destination="START" Condition="Peak &gt; 0"/></ECC></BasicFB></FBType>"#;
 
 #[test]
 fn a_type_declares_them_for_every_block_and_the_manifest_for_one() {
