@@ -55,6 +55,8 @@ impl std::fmt::Display for State {
 }
 
 pub(crate) struct Block {
+    /// Higher than that of every block before it.
+    serial: u32,
     pub(crate) kind: Arc<Kind>,
     pub(crate) state: State,
     /// The last literal that was written to an input, by the input's position. It also types a generic input.
@@ -72,12 +74,17 @@ impl Block {
     }
 }
 
+/// A block's serial number, and the position of a port's name in [`Design::ports`].
+type End = (u32, u32);
+
 #[derive(Default)]
 pub(crate) struct Design {
     pub(crate) blocks: IndexMap<Name, Block>,
-    pub(crate) connections: IndexSet<(Name, Name)>,
+    /// The names of the ports that have been connected, each once.
+    ports: IndexSet<Name>,
+    connections: IndexSet<(End, End)>,
     /// The data inputs and adapters that have their one connection.
-    taken: HashSet<Name>,
+    taken: HashSet<End>,
 }
 
 fn connection(from: &str, to: &str) -> Connection {
@@ -104,19 +111,18 @@ impl Design {
         } else if self.blocks.contains_key(&key(name)) {
             return Err(Reason::InvalidState.because(format!("there already is a block named {name}")));
         }
-        self.blocks.insert(key(name), Block { kind, state: State::Idle, parameters: Vec::new(), placed: 0..0 });
+        let serial = self.blocks.last().map_or(0, |(_, last)| last.serial + 1);
+        self.blocks.insert(key(name), Block { serial, kind, state: State::Idle, parameters: Vec::new(), placed: 0..0 });
         Ok(())
     }
 
     pub(crate) fn remove_block(&mut self, name: &str) -> Result<Block, Refusal> {
         let position = self.position(name)?;
-        let touches = |end: &Name| {
-            end.get(..name.len()).is_some_and(|head| head.eq_ignore_ascii_case(name))
-                && self.owner(end).is_ok_and(|(owner, _)| owner == position)
-        };
-        if self.blocks[position].state == State::Running {
+        let Block { serial, state, .. } = self.blocks[position];
+        if state == State::Running {
             return Err(State::Running.refusal(name));
-        } else if let Some((from, to)) = self.connections.iter().find(|(from, to)| touches(from) || touches(to)) {
+        } else if let Some((from, to)) = self.connections.iter().find(|(from, to)| from.0 == serial || to.0 == serial) {
+            let (from, to) = (self.name(*from), self.name(*to));
             return Err(Reason::InvalidState.because(format!("{from} is still connected to {to}")));
         }
         self.blocks.shift_remove_index(position).map(|(_, block)| block).ok_or(Reason::NoSuchObject.because(name))
@@ -127,7 +133,10 @@ impl Design {
         let ((source, output), (target, input)) = (self.owner(from)?, self.owner(to)?);
         let (sender, receiver) = (&self.blocks[source].kind, &self.blocks[target].kind);
         let event = sender.ty.signature.find(PortKind::EventOutput, output).is_some();
-        if self.connections.contains(&(key(from), key(to))) || self.taken.contains(&key(to)) {
+        let (start, end) = (self.end((source, output)), self.end((target, input)));
+        if start.zip(end).is_some_and(|ends| self.connections.contains(&ends))
+            || end.is_some_and(|end| self.taken.contains(&end))
+        {
             return Err(Reason::InvalidState.because(format!("{to} already has its connection")));
         }
         let network = Network {
@@ -149,19 +158,35 @@ impl Design {
                 if problem.code == Code::UnknownPort { Reason::NoSuchObject } else { Reason::InvalidOperation };
             reason.because(format!("{from} cannot be connected to {to}: {}", problem.message))
         })?;
-        self.taken.extend((!event).then(|| key(to)));
-        self.connections.insert((key(from), key(to)));
+        let [start, end] = [(source, output), (target, input)]
+            .map(|(block, port)| (self.blocks[block].serial, self.ports.insert_full(key(port)).0 as u32));
+        self.taken.extend((!event).then_some(end));
+        self.connections.insert((start, end));
         Ok([source, target])
     }
 
     /// Returns the positions of the two blocks.
     pub(crate) fn disconnect(&mut self, from: &str, to: &str) -> Result<[usize; 2], Refusal> {
-        let ends = [self.owner(from)?.0, self.owner(to)?.0];
-        if !self.connections.shift_remove(&(key(from), key(to))) {
-            return Err(Reason::NoSuchObject.because(format!("{from} is not connected to {to}")));
-        }
-        self.taken.remove(&key(to));
-        Ok(ends)
+        let (source, target) = (self.owner(from)?, self.owner(to)?);
+        let ends = self.end(source).zip(self.end(target)).filter(|ends| self.connections.shift_remove(ends));
+        let (_, end) = ends.ok_or_else(|| Reason::NoSuchObject.because(format!("{from} is not connected to {to}")))?;
+        self.taken.remove(&end);
+        Ok([source.0, target.0])
+    }
+
+    /// `None` if no port of this name has ever been connected.
+    fn end(&self, (block, port): (usize, &str)) -> Option<End> {
+        Some((self.blocks[block].serial, self.ports.get_index_of(&key(port))? as u32))
+    }
+
+    fn name(&self, (serial, port): End) -> String {
+        let block = self.blocks.get_index(self.blocks.partition_point(|_, block| block.serial < serial));
+        format!("{}.{}", block.map_or("", |(name, _)| name), self.ports[port as usize])
+    }
+
+    /// Each one's source and destination, in the order in which they were made.
+    pub(crate) fn connections(&self) -> impl Iterator<Item = (String, String)> {
+        self.connections.iter().map(|(from, to)| (self.name(*from), self.name(*to)))
     }
 
     pub(crate) fn network(&self) -> Network {
@@ -176,7 +201,7 @@ impl Design {
         };
         Network {
             instances: self.blocks.iter().map(instance).collect(),
-            connections: self.connections.iter().map(|(from, to)| connection(from, to)).collect(),
+            connections: self.connections().map(|(from, to)| connection(&from, &to)).collect(),
         }
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Program, Stimulus};
+use waterbear_engine::{Program, Stimulus, release_free_memory};
 use waterbear_model::{BlockId, Body, Code, Diagnostics, FlatSystem, Location, Port, PortKind, Service};
 use waterbear_st::{Type, Value};
 
@@ -15,6 +15,7 @@ use crate::inspection::{Reading, read_named, read_port};
 use crate::reply::{Reason, Refusal, Reply};
 use crate::request::{Command, Request};
 use crate::runner::Runner;
+use crate::server::STACK_BYTES;
 use crate::types::Types;
 
 const DATA: [PortKind; 2] = [PortKind::Input, PortKind::Output];
@@ -35,6 +36,16 @@ pub(crate) struct Resource {
 fn literal(types: &Types, text: &str, ty: &Type) -> Result<Value, Refusal> {
     let value = types.library.scope("").literal(&Location::default().source(text), ty);
     value.map_err(|problem| Reason::BadParameters.given(&problem))
+}
+
+/// Runs `work` on a thread of its own. Its many short-lived allocations then do not lie between lasting ones, where
+/// they could never be handed back.
+fn apart<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Refusal> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
+        let result = thread.map_err(|error| Reason::Overflow.because(error.to_string()))?.join();
+        result.map_err(|_| Reason::InvalidObject.because("the program could not be built"))
+    })
 }
 
 impl Resource {
@@ -79,14 +90,12 @@ impl Resource {
     }
 
     fn query(&self, request: Request) -> Result<Reply, Refusal> {
-        let Design { blocks, connections, .. } = &self.design;
+        let blocks = &self.design.blocks;
         Ok(match request {
             Request::ListBlocks => {
                 Reply::Blocks(blocks.iter().map(|(name, block)| (name.to_string(), block.kind.name.clone())).collect())
             }
-            Request::ListConnections => {
-                Reply::Connections(connections.iter().map(|(from, to)| (from.to_string(), to.to_string())).collect())
-            }
+            Request::ListConnections => Reply::Connections(self.design.connections().collect()),
             Request::Status(block) => Reply::Status(blocks[self.design.position(&block)?].state.to_string()),
             _ => return Err(Reason::UnsupportedCommand.because("a resource does not take this request")),
         })
@@ -104,10 +113,12 @@ impl Resource {
             return Ok(());
         }
         let mut diagnostics = Diagnostics::default();
-        let flat = types.flatten(self.design.network(), &mut diagnostics);
+        let mut program =
+            apart(|| types.build(types.flatten(self.design.network(), &mut diagnostics), &mut diagnostics))?;
+        program.forget_wiring();
+        let flat = program.flat();
         let mut starts: Vec<u32> = flat.ids().filter(|id| !flat.block(*id).enclosed).map(|id| id.0).collect();
         starts.push(flat.blocks.len() as u32);
-        let mut program = types.build(flat, &mut diagnostics);
         for problem in diagnostics.iter().filter(|problem| problem.is_error()) {
             if problem.code == Code::Limit || starts.len() != self.design.blocks.len() + 1 {
                 return Err(Reason::Overflow.given(problem));
@@ -126,29 +137,25 @@ impl Resource {
         program.accelerate();
         (self.program, self.stale) = (Arc::new(program), false);
         // The old program is dropped here, not while the machine stands still.
-        let _old = self.runner.change(|machine, _| {
+        drop(self.runner.change(|machine, _| {
             let old = machine.migrate(self.program.clone(), &origins);
             halted.into_iter().for_each(|block| machine.pause(block));
             old
-        });
+        }));
+        release_free_memory();
         Ok(())
     }
 
-    /// The name that a port has in `flat`.
-    fn full_name(&self, flat: &FlatSystem, name: &str) -> Result<(BlockId, String), Refusal> {
+    /// What a name means in `flat`: a port, or else the full name, which may be that of an internal variable.
+    fn place(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Result<Port, String>, Refusal> {
         let (owner, rest) = self.design.owner(name)?;
         let block = BlockId(self.design.blocks[owner].placed.start);
-        Ok((block, format!("{}.{rest}", flat.block(block).name)))
+        Ok(flat.own_port(block, rest, kinds).ok_or_else(|| format!("{}.{rest}", flat.block(block).name)))
     }
 
     fn find(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Port, Refusal> {
-        let (block, full) = self.full_name(flat, name)?;
-        let (signature, own) = (&flat.block(block).ty.signature, &full[flat.block(block).name.len() + 1..]);
-        let direct =
-            kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, own)? }));
-        direct
-            .map_or_else(|| flat.port(&full, kinds), Ok)
-            .map_err(|error| Reason::NoSuchObject.because(error.to_string()))
+        let port = self.place(flat, name, kinds)?.or_else(|full| flat.port(&full, kinds));
+        port.map_err(|error| Reason::NoSuchObject.because(error.to_string()))
     }
 
     fn port(&mut self, name: &str, kinds: &[PortKind], types: &mut Types) -> Result<Port, Refusal> {
@@ -159,17 +166,15 @@ impl Resource {
     pub(crate) fn read(&mut self, names: &[&str], types: &mut Types) -> Result<Vec<Result<Reading, Refusal>>, Refusal> {
         self.refresh(types)?;
         let flat = self.program.flat();
-        let locate = |name: &&str| {
-            let forced = self.forced.contains(&key(name));
-            Ok((self.find(flat, name, &PortKind::ALL).ok(), self.full_name(flat, name)?.1, forced))
-        };
-        let places: Vec<Result<_, Refusal>> = names.iter().map(locate).collect();
+        let places: Vec<_> = names.iter().map(|name| self.place(flat, name, &PortKind::ALL)).collect();
+        let forced: Vec<bool> = names.iter().map(|name| self.forced.contains(&key(name))).collect();
         Ok(self.runner.look(|machine| {
-            let read = |place| match place? {
-                (Some(port), _, forced) => Ok(read_port(machine, port, forced)),
-                (None, name, forced) => read_named(machine, &name as &String, forced),
+            let read = |(place, forced)| match place {
+                Ok(Ok(port)) => Ok(read_port(machine, port, forced)),
+                Ok(Err(name)) => read_named(machine, String::as_str(&name), forced),
+                Err(refusal) => Err(refusal),
             };
-            places.into_iter().map::<Result<Reading, Refusal>, _>(|place: Result<_, Refusal>| read(place)).collect()
+            places.into_iter().zip(forced).map(read).collect()
         }))
     }
 

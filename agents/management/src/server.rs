@@ -16,7 +16,7 @@ use crate::wire::{read_string, write_string};
 
 const MAX_CLIENTS: usize = 64;
 /// Room for the deepest nesting that a type may have.
-const STACK_BYTES: usize = 64 << 20;
+pub(crate) const STACK_BYTES: usize = 64 << 20;
 /// How long a client may leave a reply unread.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How often to look whether the device has been killed, while no client connects.

@@ -97,14 +97,15 @@ impl Program {
         };
         let events: Vec<Tap> = attachment.events.iter().map(tap).collect::<Option<_>>().ok_or_else(misfit)?;
         for (at, tap) in (0..).zip(&events) {
-            self.outputs[tap.output as usize].enforcers.push((position, at));
+            self.outputs[tap.output as usize].attached.get_or_insert_default().enforcers.push((position, at));
         }
         if attachment.role == Role::Monitor {
             let carriers: Vec<Port> = attachment.data.iter().flat_map(|port| self.flat().carriers(*port)).collect();
             for event in carriers {
                 let output = self.event_index(event) as usize;
-                if self.outputs[output].monitors.last() != Some(&position) {
-                    self.outputs[output].monitors.push(position);
+                let monitors = &mut self.outputs[output].attached.get_or_insert_default().monitors;
+                if monitors.last() != Some(&position) {
+                    monitors.push(position);
                 }
             }
         }

@@ -21,6 +21,7 @@ pub use attachment::{Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
 pub use check::check;
 pub use generics::Compilations;
 pub use machine::{Counters, Departure, Machine, Progress, Scheduler, Task, Timing};
+pub use native::release_free_memory;
 pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
 pub use program::Program;
 pub use relevance::Slice;

@@ -85,9 +85,25 @@ pub(crate) struct Output {
     pub(crate) inner: bool,
     /// Its data travels with it through the queue.
     pub(crate) carries: bool,
-    /// The enforcers that it passes through, in order, each with the position of its ports for this event.
+    /// Few outputs have any.
+    pub(crate) attached: Option<Box<Listeners>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Listeners {
     pub(crate) enforcers: Vec<(u32, u32)>,
     pub(crate) monitors: Vec<u32>,
+}
+
+impl Output {
+    /// The enforcers that it passes through, in order, each with the position of its ports for this event.
+    pub(crate) fn enforcers(&self) -> &[(u32, u32)] {
+        self.attached.as_ref().map_or(&[], |own| &own.enforcers)
+    }
+
+    pub(crate) fn monitors(&self) -> &[u32] {
+        self.attached.as_ref().map_or(&[], |own| &own.monitors)
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -140,6 +156,10 @@ impl Program {
         diagnostics: &mut Diagnostics,
     ) -> Program {
         let mut program = Program { flat: flat.clone(), ..Program::default() };
+        let count = |kind| flat.blocks.iter().map(|block| block.ty.signature.events(kind).len()).sum();
+        program.blocks.reserve_exact(flat.blocks.len());
+        program.inputs.reserve_exact(count(PortKind::EventInput));
+        program.outputs.reserve_exact(count(PortKind::EventOutput));
         let mut reported = std::collections::HashSet::new();
         for (code, block) in compile_all(&flat, library, hints, compiled).into_iter().zip(&flat.blocks) {
             if reported.insert(Arc::as_ptr(&code)) {
@@ -169,6 +189,11 @@ impl Program {
 
     pub fn flat(&self) -> &FlatSystem {
         &self.flat
+    }
+
+    /// Keeps only the system's [outline](FlatSystem::outline), for a program that is just to be run.
+    pub fn forget_wiring(&mut self) {
+        self.flat = Arc::new(self.flat.outline());
     }
 
     /// The type that a data port has in this program, where no port is generic.
@@ -277,8 +302,7 @@ impl Program {
                 targets: append(&mut self.targets, targets),
                 inner: flat.event(port).inner || block.hidden,
                 carries: block.ty.definition.enforcer,
-                enforcers: Vec::new(),
-                monitors: Vec::new(),
+                attached: None,
             });
         }
     }

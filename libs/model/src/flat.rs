@@ -1,6 +1,6 @@
 //! A system as a plain list of blocks.
 
-use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use waterbear_st::Source;
@@ -75,11 +75,38 @@ pub struct FlatSystem {
     pub pins: Vec<Pin>,
     /// The input events that nothing is connected to, which the environment may send.
     pub entries: Vec<Pin>,
-    /// Blocks by the last part of their name, in upper case.
-    pub(crate) index: HashMap<String, Vec<BlockId>>,
+    /// The blocks that names can mean, sorted by [`index_key`].
+    pub(crate) index: Vec<(u32, BlockId)>,
+}
+
+/// A hash of the last part of a name, in any letter case.
+pub(crate) fn index_key(name: &str) -> u32 {
+    let mut hasher = DefaultHasher::new();
+    name.rsplit('.').next().unwrap_or(name).to_uppercase().hash(&mut hasher);
+    hasher.finish() as u32
 }
 
 impl FlatSystem {
+    /// A copy without parameters, connections and entries, which is all that it takes to name ports.
+    pub fn outline(&self) -> FlatSystem {
+        let bare = |block: &FlatBlock| FlatBlock {
+            name: block.name.clone(),
+            ty: block.ty.clone(),
+            inputs: Vec::new(),
+            targets: Vec::new(),
+            at: Location::default(),
+            ..*block
+        };
+        FlatSystem {
+            name: self.name.clone(),
+            resources: self.resources.clone(),
+            blocks: self.blocks.iter().map(bare).collect(),
+            pins: self.pins.clone(),
+            entries: Vec::new(),
+            index: self.index.clone(),
+        }
+    }
+
     pub fn block(&self, id: BlockId) -> &FlatBlock {
         &self.blocks[id.index()]
     }

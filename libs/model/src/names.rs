@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::diagnostic::{Code, Diagnostic, Location};
-use crate::flat::{BlockId, FlatSystem};
+use crate::flat::{BlockId, FlatSystem, index_key};
 use crate::signature::{DataPort, EventPort};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -117,6 +117,12 @@ impl FlatSystem {
         self.ports_of(data.block, kind).filter(move |event| self.event(*event).with.contains(&data.index))
     }
 
+    /// A block's port of this name. Of two, the earlier in `kinds` is meant.
+    pub fn own_port(&self, block: BlockId, name: &str, kinds: &[PortKind]) -> Option<Port> {
+        let signature = &self.block(block).ty.signature;
+        kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, name)? }))
+    }
+
     /// The one port that `name` means. Of two with the same name, the earlier in `kinds` is meant.
     pub fn port(&self, name: &str, kinds: &[PortKind]) -> Result<Port, NameError> {
         match self.ports(name, kinds)?.as_slice() {
@@ -130,9 +136,7 @@ impl FlatSystem {
         let name = name.trim();
         let mut found: Vec<(String, Vec<Port>)> = Vec::new();
         for (block, port) in self.candidates(name) {
-            let signature = &self.block(block).ty.signature;
-            let port =
-                kinds.iter().find_map(|kind| Some(Port { block, kind: *kind, index: signature.find(*kind, port)? }));
+            let port = self.own_port(block, port, kinds);
             found.extend(port.map(|port| (self.port_name(port), vec![port])));
         }
         let exact = |found: &[(String, Vec<Port>)]| found.iter().find(|own| own.0.eq_ignore_ascii_case(name)).cloned();
@@ -151,8 +155,10 @@ impl FlatSystem {
 
     /// The blocks whose names end in `tail`.
     pub fn blocks_named(&self, tail: &str) -> impl Iterator<Item = BlockId> {
-        let named = self.index.get(&tail.rsplit('.').next().unwrap_or(tail).to_uppercase()).into_iter().flatten();
-        named.copied().filter(move |id| is_tail(tail, &self.block(*id).name))
+        let key = index_key(tail);
+        let from_key = &self.index[self.index.partition_point(|own| own.0 < key)..];
+        let named = from_key.iter().take_while(move |own| own.0 == key).map(|own| own.1);
+        named.filter(move |id| is_tail(tail, &self.block(*id).name))
     }
 
     /// Each way to read `name` as the tail of a block's name and a port, which may be an adapter's.

@@ -236,7 +236,7 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn send(&mut self, index: u32) {
         let output = &self.program.outputs[index as usize];
         self.observer.raised(output.port);
-        if !output.enforcers.is_empty() {
+        if !output.enforcers().is_empty() {
             return self.intercept(index);
         }
         span(&self.program.moves, &output.publish).iter().for_each(|own| own.apply(&mut self.state.memory));
@@ -253,7 +253,7 @@ impl<O: Observer> Activation<'_, O> {
         if !output.inner {
             self.observer.sent(&Sent { time: self.state.now, port: output.port, program, memory: &self.state.memory });
         }
-        output.monitors.iter().for_each(|monitor| self.watch(*monitor as usize));
+        output.monitors().iter().for_each(|monitor| self.watch(*monitor as usize));
         for &target in span(&program.targets, &output.targets) {
             if target & CARRIED == 0 && !carries {
                 self.enqueue(target, output.port.block.0);

@@ -22,7 +22,7 @@ impl<O: Observer> Activation<'_, O> {
     /// Hands an event, with its data at `start` in `staged`, to its first enforcer from `stage` on, or to its receivers.
     pub(super) fn offer(&mut self, index: u32, start: usize, stage: u32, carries: bool) {
         let output = &self.program.outputs[index as usize];
-        let Some(&(position, event)) = output.enforcers.iter().find(|(position, _)| *position >= stage) else {
+        let Some(&(position, event)) = output.enforcers().iter().find(|(position, _)| *position >= stage) else {
             for (at, word) in Self::sent_words(self.program, output).zip(&self.state.staged[start..]) {
                 self.state.memory[at] = *word;
             }

@@ -1,4 +1,4 @@
-//! The only unsafe code in Waterbear: calls into generated code, and the helpers that it calls back.
+//! The only unsafe code in Waterbear: calls into generated code and the C library, and the helpers that are called back.
 //!
 //! Generated code is sound to call because of how it is made and what it is given:
 //!
@@ -6,14 +6,15 @@
 //!   All were computed for the program whose memory it gets, and [`Native::context`] checks that memory's size.
 //! - It writes at most `queue_room` events and `record_words` words, and room for both is made before each call.
 //! - The pointers into lowered code that it hands to helpers point into the `BlockCode` that owns the machine code, or
-//!   into an attachment of the program that owns the hook. Neither changes once it is built.
+//!   into an attachment of the program that owns the hook. The dispatch loop points into the tables of the `Native` that
+//!   owns it. None of these changes once it is built.
 #![allow(unsafe_code)]
 
 use memmap2::{Mmap, MmapMut};
 use waterbear_st::ir::{Code, Expr, Statement};
 use waterbear_st::{Fault, Interpreter};
 
-use super::Native;
+use super::{CALLED, INTERPRETED, Native};
 use crate::machine::State;
 use crate::program::Program;
 
@@ -29,6 +30,10 @@ pub(super) struct Context {
     pub(super) targets: *const u32,
     pub(super) hooks: *const Executable,
     pub(super) record: *mut u64,
+    pub(super) paused: *const bool,
+    pub(super) paused_length: u64,
+    /// The position up to which the dispatch loop has taken events.
+    pub(super) head: u64,
     pub(super) now: u64,
     /// Passed to and from routines, and to the interpreter.
     pub(super) fuel: u64,
@@ -39,6 +44,10 @@ pub(super) struct Context {
 /// Takes the block's memory, its links, the event, the queue's tail, and whether to record every event and leave the
 /// inputs alone. Returns the new tail, the status in the next byte, and above that the number of words recorded.
 pub(super) type Function = unsafe extern "C" fn(*mut Context, *mut u64, *const u32, u64, u64, u64) -> u64;
+
+/// Takes the queue's head and tail, the head at which to stop, and the greatest length that leaves room for one call.
+/// Returns what the last [`Function`] would have.
+pub(super) type Dispatch = unsafe extern "C" fn(*mut Context, u64, u64, u64, u64) -> u64;
 
 pub(super) mod status {
     pub(in crate::native) const DONE: i64 = 0;
@@ -56,7 +65,7 @@ pub(super) mod status {
 pub(super) struct Executable {
     /// First, because generated code reads it from a table of these.
     pub(super) address: usize,
-    _mapping: Mmap,
+    mapping: Mmap,
 }
 
 impl Executable {
@@ -64,7 +73,11 @@ impl Executable {
         let mut mapping = MmapMut::map_anon(code.len()).ok()?;
         mapping.copy_from_slice(code);
         let mapping = mapping.make_exec().ok()?;
-        Some(Executable { address: mapping.as_ptr() as usize, _mapping: mapping })
+        Some(Executable { address: mapping.as_ptr() as usize, mapping })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.mapping.len()
     }
 
     /// Only for the code of a block type. The program that holds the result also holds this.
@@ -125,6 +138,9 @@ impl Native {
             targets: program.targets.as_ptr(),
             hooks: self.hooks.as_ptr(),
             record: state.record.as_mut_ptr(),
+            paused: state.paused.as_ptr(),
+            paused_length: state.paused.len() as u64,
+            head: 0,
             now: state.now.0,
             fuel: 0,
             value: 0,
@@ -144,20 +160,33 @@ impl Native {
             // SAFETY: the mask keeps the position inside the queue.
             let input = unsafe { *context.queue.add((head & mask) as usize) } as usize;
             let Some(entry) = self.entries.get(input) else { break };
-            let Some(function) = entry.function.filter(|_| paused.get(entry.block as usize) != Some(&true)) else {
+            if entry.case == INTERPRETED || paused.get(entry.block as usize) == Some(&true) {
                 break;
-            };
-            head = head.wrapping_add(1);
-            // SAFETY: see the module's description. There is a count for each entry.
+            }
+            // SAFETY: see the module's description. `dispatch::compile` gave its code that signature, and there is a
+            // count for each entry.
             let result = unsafe {
-                *context.counts.add(input) = (*context.counts.add(input)).wrapping_add(1);
-                let (block, links) =
-                    (context.memory.add(entry.base as usize), self.links.as_ptr().add(entry.links as usize));
-                function(&raw mut context, block, links, entry.event.into(), tail.into(), 0)
+                if let Some(code) = self.dispatch.as_ref().filter(|_| entry.case != CALLED) {
+                    let stop = u64::from(head) + u64::from(end.wrapping_sub(head));
+                    let dispatch = std::mem::transmute::<usize, Dispatch>(code.address);
+                    let result = dispatch(&raw mut context, head.into(), tail.into(), stop, longest.into());
+                    head = context.head as u32;
+                    result
+                } else {
+                    let Some(code) = program.blocks[entry.block as usize].code.native() else { break };
+                    head = head.wrapping_add(1);
+                    *context.counts.add(input) = (*context.counts.add(input)).wrapping_add(1);
+                    let (block, links) =
+                        (context.memory.add(entry.base as usize), self.links.as_ptr().add(entry.links as usize));
+                    let event = program.inputs[input].event.into();
+                    code.function.function()(&raw mut context, block, links, event, tail.into(), 0)
+                }
             };
             tail = result as u32;
             if result >> 32 != 0 {
-                left = Some(exit(result, &context, entry.block, entry.event));
+                // The room that was made keeps the last event's slot from being written over.
+                let last = &program.inputs[state.queue.slots[(head.wrapping_sub(1) & mask) as usize] as usize];
+                left = Some(exit(result, &context, last.block, last.event));
                 break;
             }
         }
@@ -212,5 +241,14 @@ pub(super) unsafe extern "C" fn interpret(
             context.value = index as u64;
             status::INDEX
         }
+    }
+}
+
+/// Hands the memory that building a program has freed back to the system. glibc would otherwise keep it.
+pub fn release_free_memory() {
+    // SAFETY: it touches only what the allocator already owns.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::malloc_trim(0);
     }
 }

@@ -5,21 +5,20 @@ use std::mem::offset_of;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use cranelift_frontend::{Switch, Variable};
+use cranelift_frontend::Variable;
 
 use super::boundary::{Context, Executable, status};
 use super::emitter::{Emitter, Frame, build};
 use super::statement::compile_routines;
 use super::{DIVERTED, HOOKED, NativeType, PUBLISHED, hook};
-use crate::compile::{BlockCode, Chart, DURATION, State};
+use crate::compile::{Behaviour, BlockCode, Chart, DURATION, State};
 use crate::machine::{FUEL, TRANSITION_FUEL};
+use crate::program::Program;
 
 /// After this many states in one activation the interpreter takes over, so that native code sends a bounded number.
 const MAX_HOPS: usize = 32;
 /// The most words of one call's records, which must fit in 24 bits of its result.
 const MAX_RECORD_WORDS: usize = 1 << 20;
-/// Up to this many cases, comparisons are faster than a jump table.
-const COMPARED_CASES: usize = 4;
 
 impl State {
     /// Whether an activation can end here.
@@ -41,7 +40,18 @@ fn longest_path(chart: &Chart) -> Option<usize> {
     })
 }
 
-struct Function<'a> {
+/// What is known of a block's outputs when its code is made.
+#[derive(Clone, Copy)]
+pub(super) enum Sending<'a> {
+    /// Nothing. The value says whether to record every event and leave the inputs alone.
+    Any(Value),
+    /// None is hooked or diverted.
+    Direct,
+    /// They are those of a program from this position on, and none is diverted.
+    Hooked(&'a Program, u32),
+}
+
+pub(super) struct Function<'a> {
     code: &'a BlockCode,
     chart: &'a Chart,
     frame: Frame<'a>,
@@ -55,12 +65,13 @@ struct Function<'a> {
     hops: Option<Variable>,
     /// Loops or calls can use the fuel up.
     metered: bool,
-    /// It samples and queues every event itself, so it needs no code for hooks and records.
-    direct: bool,
+    sending: Sending<'a>,
+    /// Where to go when nothing is left to do, in place of leaving with a status.
+    done: Option<Block>,
 }
 
 pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
-    let path = longest_path(chart);
+    let path = (!code.ty.signature.event_inputs.is_empty()).then(|| longest_path(chart))?;
     let outputs = |state: &State| state.actions.iter().filter(|action| action.output.is_some()).count();
     let emissions = path.unwrap_or(MAX_HOPS + 1) * chart.states.iter().map(outputs).max()?;
     let record = |event: &waterbear_model::EventPort| {
@@ -69,65 +80,60 @@ pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
     let record_words = emissions * code.ty.signature.event_outputs.iter().map(record).max().unwrap_or(0);
     let routines: Vec<Executable> =
         (record_words <= MAX_RECORD_WORDS).then(|| compile_routines(&chart.code, code.initial.len()))??;
-    let variant = |direct| {
-        build(5, |emitter, arguments| {
-            let function = Function {
-                code,
-                chart,
-                frame: Frame { code: &chart.code, routines: &routines, block: arguments[0], words: code.initial.len() },
-                links: arguments[1],
-                states: chart.states.iter().map(|_| emitter.block()).collect(),
-                diverted: emitter.builder.declare_var(I64),
-                recorded: emitter.builder.declare_var(I64),
-                direct,
-                hops: path.is_none().then(|| emitter.builder.declare_var(I64)),
-                metered: !chart.code.routines.is_empty()
-                    || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
-            };
-            function.emit(emitter, arguments[2], arguments[3], arguments[4]);
+    let function = build(5, |emitter, arguments| {
+        let [block, links, event, tail, record_all] = *arguments else { return };
+        let Some(function) = Function::new(emitter, code, &routines, [block, links], Sending::Any(record_all)) else {
+            return;
+        };
+        emitter.builder.def_var(emitter.tail, tail);
+        let starts: Vec<Block> = code.ty.signature.event_inputs.iter().map(|_| emitter.block()).collect();
+        emitter.choose(event, &starts.iter().copied().enumerate().collect::<Vec<_>>());
+        let outcome = function.emit(emitter, &starts);
+        emitter.return_tail(outcome);
+    })?;
+    Some(NativeType { function, routines, emissions, record_words })
+}
+
+impl<'a> Function<'a> {
+    /// For the block whose memory and links are at these addresses. `None` unless it has a chart.
+    pub(super) fn new(
+        emitter: &mut Emitter,
+        code: &'a BlockCode,
+        routines: &'a [Executable],
+        [block, links]: [Value; 2],
+        sending: Sending<'a>,
+    ) -> Option<Self> {
+        let Behaviour::Chart(chart) = &code.behaviour else { return None };
+        Some(Function {
+            code,
+            chart,
+            frame: Frame { code: &chart.code, routines, block, words: code.initial.len() },
+            links,
+            states: chart.states.iter().map(|_| emitter.block()).collect(),
+            diverted: emitter.builder.declare_var(I64),
+            recorded: emitter.builder.declare_var(I64),
+            hops: longest_path(chart).is_none().then(|| emitter.builder.declare_var(I64)),
+            metered: !chart.code.routines.is_empty()
+                || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
+            sending,
+            done: None,
         })
-    };
-    let (function, direct) = (variant(false)?, variant(true)?);
-    Some(NativeType { function, direct, _routines: routines, emissions, record_words })
-}
-
-/// Ends the current block by going to the one for `value`, or to `otherwise`.
-pub(super) fn select(emitter: &mut Emitter, value: Value, cases: &[(usize, Block)], otherwise: Block) {
-    if cases.len() > COMPARED_CASES {
-        let mut switch = Switch::new();
-        cases.iter().for_each(|(case, block)| switch.set_entry(*case as u128, *block));
-        return switch.emit(&mut emitter.builder, value, otherwise);
     }
-    for (case, block) in cases {
-        let matches = emitter.test(IntCC::Equal, value, *case as i64);
-        emitter.branch(matches, *block);
-    }
-    emitter.builder.ins().jump(otherwise, &[]);
-}
 
-impl Function<'_> {
-    fn emit(&self, emitter: &mut Emitter, event: Value, tail: Value, record_all: Value) {
-        let (zero, fuel) = (emitter.constant(0), emitter.constant(FUEL.into()));
-        let initial = [(emitter.tail, tail), (emitter.fuel, fuel), (self.diverted, record_all), (self.recorded, zero)];
-        initial
-            .into_iter()
-            .chain(self.hops.map(|hops| (hops, zero)))
-            .for_each(|(variable, value)| emitter.builder.def_var(variable, value));
-        if self.chart.reads_clock {
-            let now = emitter.field(offset_of!(Context, now));
-            emitter.store(now, self.frame.block, DURATION);
-        }
-        let events: Vec<(usize, Block)> =
-            (0..self.code.ty.signature.event_inputs.len()).map(|event| (event, emitter.block())).collect();
+    /// As [`Self::emit`], but goes straight to `done` where it is plain that nothing is left to do.
+    pub(super) fn inline(self, emitter: &mut Emitter, starts: &[Block], done: Block) -> Value {
+        Function { done: matches!(self.sending, Sending::Direct).then_some(done), ..self }.emit(emitter, starts)
+    }
+
+    /// Fills in a block for each input event. It ends in the emitter's `leave`, and gives the status and the number of
+    /// words recorded as [`super::boundary::Function`] returns them above the tail.
+    fn emit(&self, emitter: &mut Emitter, starts: &[Block]) -> Value {
         let declined = emitter.block();
         emitter.builder.set_cold_block(declined);
-        match events.split_last() {
-            Some(((_, last), others)) => select(emitter, event, others, *last),
-            None => select(emitter, event, &[], declined),
-        }
-        for (event, block) in events {
-            emitter.builder.switch_to_block(block);
-            self.sample(emitter, event, record_all);
+        for (event, block) in starts.iter().enumerate() {
+            emitter.builder.switch_to_block(*block);
+            self.begin(emitter);
+            self.sample(emitter, event);
             self.dispatch(emitter, event as u32, declined);
         }
         for (position, block) in self.states.iter().enumerate() {
@@ -140,17 +146,29 @@ impl Function<'_> {
 
         emitter.builder.switch_to_block(emitter.leave);
         let (status, recorded) = (emitter.builder.use_var(emitter.status), emitter.builder.use_var(self.recorded));
-        let high = emitter.element(status, recorded, 256);
-        emitter.return_tail(high);
+        emitter.element(status, recorded, 256)
     }
 
-    fn sample(&self, emitter: &mut Emitter, event: usize, already_done: Value) {
+    fn begin(&self, emitter: &mut Emitter) {
+        let (zero, fuel) = (emitter.constant(0), emitter.constant(FUEL.into()));
+        let diverted = if let Sending::Any(record_all) = self.sending { record_all } else { zero };
+        let initial = [(emitter.fuel, fuel), (self.diverted, diverted), (self.recorded, zero)];
+        for (variable, value) in initial.into_iter().chain(self.hops.map(|hops| (hops, zero))) {
+            emitter.builder.def_var(variable, value);
+        }
+        if self.chart.reads_clock {
+            let now = emitter.field(offset_of!(Context, now));
+            emitter.store(now, self.frame.block, DURATION);
+        }
+    }
+
+    fn sample(&self, emitter: &mut Emitter, event: usize) {
         let signature = &self.code.ty.signature;
         if signature.event_inputs[event].with.is_empty() {
             return;
         }
         let end = emitter.block();
-        if !self.direct {
+        if let Sending::Any(already_done) = self.sending {
             emitter.branch(already_done, end);
         }
         let memory = emitter.field(offset_of!(Context, memory));
@@ -166,7 +184,7 @@ impl Function<'_> {
         let resting = (0..self.chart.states.len()).filter(|at| self.chart.states[*at].rests());
         let cases: Vec<(usize, Block)> = resting.map(|state| (state, emitter.block())).collect();
         let state = emitter.load(I64, self.frame.block, 0);
-        select(emitter, state, &cases, declined);
+        emitter.select(state, &cases, declined);
         for (state, block) in cases {
             emitter.builder.switch_to_block(block);
             self.transitions(emitter, state, Some(event));
@@ -188,7 +206,8 @@ impl Function<'_> {
         }
         let (state, done) = (emitter.constant(state as i64), emitter.constant(status::DONE));
         emitter.store(state, self.frame.block, 0);
-        emitter.leave_with(done);
+        emitter.builder.def_var(emitter.status, done);
+        emitter.builder.ins().jump(self.done.unwrap_or(emitter.leave), &[]);
     }
 
     fn enter(&self, emitter: &mut Emitter, state: usize) {
@@ -222,12 +241,26 @@ impl Function<'_> {
         let (targets, first) =
             (emitter.load_link(self.links, 1 + 2 * output), emitter.load_link(self.links, 2 + 2 * output));
         let end = emitter.block();
-        if !self.direct {
-            // Once one event is recorded, all later ones are, so that they keep their order.
-            let (diverted, divert) = (emitter.builder.use_var(self.diverted), emitter.constant(DIVERTED.into()));
-            let kind = emitter.builder.ins().select(diverted, divert, targets);
-            let special = emitter.test(IntCC::UnsignedGreaterThanOrEqual, kind, HOOKED.into());
-            emitter.rarely(special, |emitter| self.hook_or_record(emitter, output, kind, first, end));
+        // Once one event is recorded, all later ones are, so that they keep their order.
+        let diverted = emitter.builder.use_var(self.diverted);
+        match self.sending {
+            Sending::Direct => {}
+            Sending::Hooked(program, first) if program.outputs[first as usize + output].attached.is_some() => {
+                self.hook_or_record(emitter, output, diverted, end, |emitter| {
+                    hook::inline(emitter, program, first + output as u32)
+                });
+                return emitter.builder.switch_to_block(end);
+            }
+            Sending::Hooked(..) => emitter.rarely(diverted, |emitter| self.record_event(emitter, output, end)),
+            Sending::Any(_) => {
+                let divert = emitter.constant(DIVERTED.into());
+                let kind = emitter.builder.ins().select(diverted, divert, targets);
+                let special = emitter.test(IntCC::UnsignedGreaterThanOrEqual, kind, HOOKED.into());
+                emitter.rarely(special, |emitter| {
+                    let unhooked = emitter.test(IntCC::NotEqual, kind, HOOKED.into());
+                    self.hook_or_record(emitter, output, unhooked, end, |emitter| hook::call(emitter, first));
+                });
+            }
         }
         for &at in &self.code.ty.signature.event_outputs[output].with {
             let variable = &self.code.outputs[at];
@@ -255,23 +288,29 @@ impl Function<'_> {
         emitter.jump_then(end, end);
     }
 
-    fn hook_or_record(&self, emitter: &mut Emitter, output: usize, kind: Value, position: Value, end: Block) {
-        let (record, unhooked) = (emitter.block(), emitter.test(IntCC::NotEqual, kind, HOOKED.into()));
-        emitter.builder.set_cold_block(record);
+    /// `hook` emits the hook, and gives its answer.
+    fn hook_or_record(
+        &self,
+        emitter: &mut Emitter,
+        output: usize,
+        unhooked: Value,
+        end: Block,
+        hook: impl FnOnce(&mut Emitter) -> Value,
+    ) {
+        let (record, published) = (emitter.block(), emitter.block());
+        [record, published].into_iter().for_each(|block| emitter.builder.set_cold_block(block));
         emitter.branch(unhooked, record);
-        let hooks = emitter.field(offset_of!(Context, hooks));
-        let hook = emitter.element(hooks, position, size_of::<Executable>() as i64);
-        let (hook, tail) = (emitter.load(I64, hook, 0), emitter.builder.use_var(emitter.tail));
-        let (result, shift) = (emitter.call(hook, &[emitter.context, tail]), emitter.constant(32));
-        emitter.builder.def_var(emitter.tail, result);
-        let answer = emitter.builder.ins().ushr(result, shift);
-        let published = emitter.block();
-        select(emitter, answer, &[(hook::PASSED, end), (hook::DECLINED, record)], published);
+        let answer = hook(emitter);
+        emitter.select(answer, &[(hook::PASSED, end), (hook::DECLINED, record)], published);
 
         emitter.builder.switch_to_block(published);
         let head = emitter.add(answer, (PUBLISHED - hook::FIRST_OUTPUT as u64) as i64);
         self.record(emitter, head, &[]);
         emitter.jump_then(end, record);
+        self.record_event(emitter, output, end);
+    }
+
+    fn record_event(&self, emitter: &mut Emitter, output: usize, end: Block) {
         let head = emitter.constant(output as i64);
         self.record(emitter, head, &self.code.ty.signature.event_outputs[output].with);
         emitter.builder.ins().jump(end, &[]);

@@ -20,6 +20,8 @@ use super::boundary::{Context, Executable};
 const MAX_INSTRUCTIONS: usize = 200_000;
 /// A longer copy is a loop.
 const UNROLLED_WORDS: u32 = 4;
+/// More cases than this are searched by halves.
+const COMPARED_CASES: usize = 3;
 
 static PROCESSOR: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(|| {
     let mut flags = settings::builder();
@@ -168,6 +170,35 @@ impl Emitter<'_> {
         self.builder.switch_to_block(usual);
     }
 
+    /// Ends the current block by going to the one for `value`, or to `otherwise`. The cases are in ascending order.
+    pub(super) fn select(&mut self, value: Value, cases: &[(usize, Block)], otherwise: Block) {
+        if cases.len() > COMPARED_CASES {
+            return self.halve(value, cases, |emitter, half| emitter.select(value, half, otherwise));
+        }
+        for (case, block) in cases {
+            let matches = self.test(IntCC::Equal, value, *case as i64);
+            self.branch(matches, *block);
+        }
+        self.builder.ins().jump(otherwise, &[]);
+    }
+
+    /// As [`Self::select`], for a value that is sure to be one of the cases.
+    pub(super) fn choose(&mut self, value: Value, cases: &[(usize, Block)]) {
+        match cases {
+            [others @ .., (_, last)] if others.len() <= 1 => self.select(value, others, *last),
+            _ => self.halve(value, cases, |emitter, half| emitter.choose(value, half)),
+        }
+    }
+
+    fn halve(&mut self, value: Value, cases: &[(usize, Block)], then: impl Fn(&mut Self, &[(usize, Block)])) {
+        let ((lower, upper), above) = (cases.split_at(cases.len() / 2), self.block());
+        let high = self.test(IntCC::UnsignedGreaterThanOrEqual, value, upper[0].0 as i64);
+        self.branch(high, above);
+        then(self, lower);
+        self.builder.switch_to_block(above);
+        then(self, upper);
+    }
+
     pub(super) fn leave_with(&mut self, status: Value) {
         self.builder.def_var(self.status, status);
         self.builder.ins().jump(self.leave, &[]);
@@ -212,14 +243,16 @@ impl Emitter<'_> {
         });
     }
 
+    /// The address of a position in the queue.
+    pub(super) fn slot(&mut self, position: Value) -> Value {
+        let (queue, mask) = (self.field(offset_of!(Context, queue)), self.field(offset_of!(Context, mask)));
+        let position = self.builder.ins().band(position, mask);
+        self.element(queue, position, 4)
+    }
+
     pub(super) fn enqueue(&mut self, input: Value) {
-        let (queue, mask, tail) = (
-            self.field(offset_of!(Context, queue)),
-            self.field(offset_of!(Context, mask)),
-            self.builder.use_var(self.tail),
-        );
-        let position = self.builder.ins().band(tail, mask);
-        let slot = self.element(queue, position, 4);
+        let tail = self.builder.use_var(self.tail);
+        let slot = self.slot(tail);
         self.builder.ins().istore32(MemFlagsData::trusted(), input, slot, 0);
         let next = self.add(tail, 1);
         self.builder.def_var(self.tail, next);

@@ -12,7 +12,7 @@ use cranelift_codegen::ir::{Block, InstBuilder, Value};
 use waterbear_st::ir::{Condition, Statement};
 
 use super::boundary::{Context, Executable};
-use super::chart::select;
+
 use super::emitter::{Emitter, Frame, build};
 use super::is_local;
 use crate::attachment::{Attached, BUFFER_COUNT};
@@ -63,29 +63,45 @@ fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
 
 /// Takes the context and the queue's tail.
 pub(super) fn compile(program: &Program, index: u32) -> Option<Executable> {
-    let output = &program.outputs[index as usize];
-    let enforcer = match output.enforcers[..] {
-        [] => None,
-        [(position, event)] => Some((&program.attached[position as usize], event)),
+    match *program.outputs[index as usize].enforcers() {
+        [] => {}
+        [(position, _)] if chart_of(program, &program.attached[position as usize]).is_some() => {}
         _ => return None,
-    };
-    enforcer.map_or(Some(()), |(attached, _)| chart_of(program, attached).map(|_| ()))?;
+    }
     build(1, |emitter, arguments| {
         emitter.builder.def_var(emitter.tail, arguments[0]);
-        let hook = Hook { program, memory: emitter.field(offset_of!(Context, memory)) };
-        match enforcer {
-            Some((attached, event)) => hook.enforce(emitter, index, attached, event),
-            None => {
-                span(&program.moves, &output.publish)
-                    .iter()
-                    .for_each(|own| hook.copy(emitter, own.from, own.to, own.to_words));
-                hook.distribute(emitter, index);
-            }
-        }
-        emitter.builder.switch_to_block(emitter.leave);
-        let answer = emitter.builder.use_var(emitter.status);
+        let answer = inline(emitter, program, index);
         emitter.return_tail(answer);
     })
+}
+
+/// Calls the hook at this position, and gives its answer.
+pub(super) fn call(emitter: &mut Emitter, position: Value) -> Value {
+    let hooks = emitter.field(offset_of!(Context, hooks));
+    let hook = emitter.element(hooks, position, size_of::<Executable>() as i64);
+    let (hook, tail) = (emitter.load(I64, hook, 0), emitter.builder.use_var(emitter.tail));
+    let (result, shift) = (emitter.call(hook, &[emitter.context, tail]), emitter.constant(32));
+    emitter.builder.def_var(emitter.tail, result);
+    emitter.builder.ins().ushr(result, shift)
+}
+
+/// Emits, in place, a hook that [`compile`] accepts, and gives its answer.
+pub(super) fn inline(emitter: &mut Emitter, program: &Program, index: u32) -> Value {
+    let (output, answered) = (&program.outputs[index as usize], emitter.block());
+    let leave = std::mem::replace(&mut emitter.leave, answered);
+    let hook = Hook { program, memory: emitter.field(offset_of!(Context, memory)) };
+    match output.enforcers().first() {
+        Some(&(position, event)) => hook.enforce(emitter, index, &program.attached[position as usize], event),
+        None => {
+            span(&program.moves, &output.publish)
+                .iter()
+                .for_each(|own| hook.copy(emitter, own.from, own.to, own.to_words));
+            hook.distribute(emitter, index);
+        }
+    }
+    emitter.leave = leave;
+    emitter.builder.switch_to_block(answered);
+    emitter.builder.use_var(emitter.status)
 }
 
 fn chart_of<'a>(program: &'a Program, attached: &Attached) -> Option<&'a Chart> {
@@ -120,7 +136,7 @@ impl<'a> Hook<'a> {
         let cases: Vec<(usize, Block)> =
             (0..chart.states.len()).filter(|at| chart.states[*at].rests()).map(|at| (at, emitter.block())).collect();
         let state = emitter.load(I64, frame.block, 0);
-        select(emitter, state, &cases, otherwise);
+        emitter.select(state, &cases, otherwise);
         cases
     }
 
@@ -186,7 +202,7 @@ impl<'a> Hook<'a> {
         let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
         let alone = |event: u32| {
             let output = attached.events[event as usize].output;
-            self.program.outputs[output as usize].enforcers.len() == 1 && is_local(self.program, output)
+            self.program.outputs[output as usize].enforcers().len() == 1 && is_local(self.program, output)
         };
         sent.is_none_or(alone).then_some(())?;
         state
@@ -204,7 +220,7 @@ impl<'a> Hook<'a> {
     fn distribute(&self, emitter: &mut Emitter, index: u32) {
         let (output, stirred) = (&self.program.outputs[index as usize], emitter.block());
         output
-            .monitors
+            .monitors()
             .iter()
             .for_each(|monitor| self.watch(emitter, &self.program.attached[*monitor as usize], stirred));
         let position = emitter.constant(self.program.inputs.len() as i64 + i64::from(index));

@@ -1,11 +1,13 @@
 //! Native code for a program, made with Cranelift.
 //!
 //! Each block type is one function that samples, runs the ECC, publishes and queues. What differs between two blocks
-//! of a type is in a table of links. The interpreter stays in charge of everything else: an event that native code
-//! cannot pass on by itself is recorded and sent afterwards, and a chart that goes on for long is handed back.
+//! of a type is in a table of links. The small types are also inlined into one loop over the queue. The interpreter
+//! stays in charge of everything else: an event that native code cannot pass on by itself is recorded and sent
+//! afterwards, and a chart that goes on for long is handed back.
 
 mod boundary;
 mod chart;
+mod dispatch;
 mod emitter;
 mod expression;
 mod hook;
@@ -16,7 +18,8 @@ use std::sync::Arc;
 
 use waterbear_st::Conversion;
 
-use self::boundary::{Executable, Function};
+use self::boundary::Executable;
+pub use self::boundary::release_free_memory;
 pub(crate) use self::boundary::{Exit, Outcome};
 use crate::compile::{Behaviour, BlockCode};
 use crate::program::{Block, CARRIED, Program, span};
@@ -32,25 +35,27 @@ pub(crate) const PUBLISHED: u64 = 1 << 63;
 #[derive(Debug)]
 pub(crate) struct NativeType {
     function: Executable,
-    /// The same, for a block none of whose outputs is hooked or diverted. It ignores its last argument.
-    direct: Executable,
     /// The functions and methods that it calls.
-    _routines: Vec<Executable>,
+    routines: Vec<Executable>,
     /// The most events that one call sends.
     emissions: usize,
     /// The most words that one call records.
     record_words: usize,
 }
 
-/// What the dispatch loop needs to deliver one input event.
+/// In place of a case of the dispatch loop: the type's own function takes the event.
+const CALLED: u32 = u32::MAX - 1;
+/// In place of a case: the interpreter must sample the inputs or run the block.
+const INTERPRETED: u32 = u32::MAX;
+
+/// What it takes to deliver one input event. The dispatch loop reads the fields by their positions.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 struct Entry {
-    /// `None` where the interpreter must sample the inputs or run the block.
-    function: Option<Function>,
-    block: u32,
+    case: u32,
     base: u32,
     links: u32,
-    event: u32,
+    block: u32,
 }
 
 #[derive(Debug, Default)]
@@ -63,6 +68,7 @@ pub(crate) struct Native {
     /// For each block that has native code, where its links start.
     starts: Vec<Option<u32>>,
     hooks: Vec<Executable>,
+    dispatch: Option<Executable>,
     /// The most events that one call queues, and the most words that it records.
     queue_room: usize,
     record_words: usize,
@@ -87,22 +93,20 @@ impl Program {
         }
         let mut native = Native::default();
         native.entries.reserve_exact(self.inputs.len());
+        native.starts.reserve_exact(self.blocks.len());
         let widest = self.outputs.iter().map(|output| output.targets.len()).max().unwrap_or(0).max(1);
         for (id, block) in (0..).zip(&self.blocks[..self.flat().blocks.len()]) {
             let code = (!self.frozen.contains(&id)).then(|| block.code.native()).flatten();
             let links = native.links.len() as u32;
             native.starts.push(code.map(|_| links));
             let plain = code.is_some() && native.link(self, block);
-            let outputs = native.links.iter().skip(links as usize + 1).step_by(2);
-            let direct = outputs.take(block.code.ty.signature.event_outputs.len()).all(|targets| *targets < HOOKED);
-            let function =
-                code.filter(|_| plain).map(|code| if direct { &code.direct } else { &code.function }.function());
-            let events = 0..block.code.ty.signature.event_inputs.len() as u32;
-            native.entries.extend(events.map(|event| Entry { function, block: id, base: block.base, links, event }));
+            let entry = Entry { case: if plain { CALLED } else { INTERPRETED }, base: block.base, links, block: id };
+            native.entries.extend(std::iter::repeat_n(entry, block.code.ty.signature.event_inputs.len()));
             native.queue_room = native.queue_room.max(code.map_or(0, |code| code.emissions * widest));
             native.record_words = native.record_words.max(code.map_or(0, |code| code.record_words));
         }
         native.links.shrink_to_fit();
+        dispatch::compile(self, &mut native);
         self.native = Some(Arc::new(native));
     }
 
@@ -133,7 +137,7 @@ impl Native {
         let output = &program.outputs[index as usize];
         match span(&program.targets, &output.targets) {
             _ if !is_local(program, index) => [DIVERTED, 0],
-            _ if !output.enforcers.is_empty() || !output.monitors.is_empty() => match hook::compile(program, index) {
+            _ if output.attached.is_some() => match hook::compile(program, index) {
                 Some(hook) => {
                     self.hooks.push(hook);
                     [HOOKED, self.hooks.len() as u32 - 1]

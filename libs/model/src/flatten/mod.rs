@@ -15,7 +15,7 @@ use self::mapping::Placement;
 use self::wires::{End, Wires};
 use crate::definition::{BlockType, Body, Instance, InstanceKind, Network, System};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics};
-use crate::flat::{BlockId, FlatBlock, FlatInput, FlatSystem};
+use crate::flat::{BlockId, FlatBlock, FlatInput, FlatSystem, index_key};
 use crate::library::{Library, ResolvedType};
 use crate::names::{Port, PortKind};
 
@@ -116,6 +116,7 @@ impl<'a> Flattener<'a> {
     fn finish(mut self) -> FlatSystem {
         self.wires.resolve(&mut self.flat, self.diagnostics);
         triggers::connect(&mut self.flat);
+        self.flat.index.sort_unstable();
         self.flat
     }
 
@@ -237,11 +238,7 @@ impl<'a> Flattener<'a> {
         Context { enclosed, hidden, .. }: Context,
     ) -> BlockId {
         let id = BlockId(self.flat.blocks.len() as u32);
-        self.flat
-            .index
-            .entry(name.rsplit('.').next().unwrap_or(name).to_uppercase())
-            .or_default()
-            .extend((!hidden).then_some(id));
+        self.flat.index.extend((!hidden).then(|| (index_key(name), id)));
         self.flat.blocks.push(FlatBlock {
             name: name.to_owned(),
             ty: ty.clone(),

@@ -1,0 +1,157 @@
+//! One loop over the queue, with the code of the program's small types inlined.
+//!
+//! It finds an event's code by comparisons. A call through a table would cost several times as much as a small block's
+//! own work, and more still where the system has turned off the prediction of indirect branches.
+
+use std::collections::HashMap;
+use std::mem::offset_of;
+use std::sync::Arc;
+
+use cranelift_codegen::ir::condcodes::IntCC;
+use cranelift_codegen::ir::types::{I32, I64};
+use cranelift_codegen::ir::{Block, InstBuilder, MemFlagsData, Value};
+
+use super::boundary::Context;
+use super::chart::{Function, Sending};
+use super::emitter::{Emitter, build};
+use super::{CALLED, Entry, HOOKED, Native};
+use crate::program::Program;
+
+/// A type with more machine code has enough work of its own for a call not to matter. Hooks do not count.
+const MAX_TYPE_BYTES: usize = 2 << 10;
+/// Bounds the time that the loop takes to compile.
+const MAX_LOOP_BYTES: usize = 64 << 10;
+
+/// Blocks that share their inlined code: those of one type that send directly, or one block with hooks.
+struct Group {
+    blocks: Vec<u32>,
+    hooked: bool,
+    bytes: usize,
+}
+
+/// The groups that fit in the loop. Those with the most blocks get in first.
+fn groups(program: &Program, native: &Native) -> Vec<Group> {
+    let (mut groups, mut shared) = (Vec::new(), HashMap::new());
+    for (id, (block, links)) in (0..).zip(program.blocks.iter().zip(&native.starts)) {
+        let signature = &block.code.ty.signature;
+        let called = !signature.event_inputs.is_empty() && native.entries[block.first_input as usize].case == CALLED;
+        let Some((links, code)) = links.filter(|_| called).and_then(|at| Some((at, block.code.native()?))) else {
+            continue;
+        };
+        let outputs = || native.links[links as usize + 1..].chunks(2).take(signature.event_outputs.len());
+        let hooks: usize =
+            outputs().filter(|own| own[0] == HOOKED).map(|own| native.hooks[own[1] as usize].len()).sum();
+        let group = Group { blocks: Vec::new(), hooked: hooks > 0, bytes: code.function.len() + hooks };
+        if code.function.len() > MAX_TYPE_BYTES || outputs().any(|own| own[0] > HOOKED) {
+            continue;
+        }
+        let key = (Arc::as_ptr(&block.code), group.hooked.then_some(id));
+        let position = *shared.entry(key).or_insert_with(|| {
+            groups.push(group);
+            groups.len() - 1
+        });
+        groups[position].blocks.push(id);
+    }
+    groups.sort_by_key(|group| std::cmp::Reverse(group.blocks.len()));
+    let mut room = MAX_LOOP_BYTES;
+    groups.retain(|group| room.checked_sub(group.bytes).map(|left| room = left).is_some());
+    groups
+}
+
+/// Adds the loop, and gives each input event that it takes its case.
+pub(super) fn compile(program: &Program, native: &mut Native) {
+    let groups = groups(program, native);
+    if groups.is_empty() {
+        return;
+    }
+    native.dispatch = build(4, |emitter, arguments| emit(emitter, program, native, &groups, arguments));
+    let mut first = 0;
+    for group in groups.iter().filter(|_| native.dispatch.is_some()) {
+        let events = program.blocks[group.blocks[0] as usize].code.ty.signature.event_inputs.len();
+        for block in &group.blocks {
+            let entries = &mut native.entries[program.blocks[*block as usize].first_input as usize..][..events];
+            entries.iter_mut().zip(first..).for_each(|(entry, case)| entry.case = case);
+        }
+        first += events as u32;
+    }
+}
+
+/// The arguments are those of [`super::boundary::Dispatch`].
+fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Group], arguments: &[Value]) {
+    let (head, next, idle, exit) = (emitter.builder.declare_var(I64), emitter.block(), emitter.block(), emitter.leave);
+    emitter.builder.def_var(head, arguments[0]);
+    emitter.builder.def_var(emitter.tail, arguments[1]);
+    emitter.jump_then(next, next);
+
+    let position = emitter.builder.use_var(head);
+    let (input, entry) = peek(emitter, native, [position, arguments[2], arguments[3]], idle);
+    let code = |group: &Group| &*program.blocks[group.blocks[0] as usize].code;
+    let starts: Vec<Vec<Block>> = groups
+        .iter()
+        .map(|group| code(group).ty.signature.event_inputs.iter().map(|_| emitter.block()).collect())
+        .collect();
+    let cases: Vec<(usize, Block)> = starts.iter().flatten().copied().enumerate().collect();
+    let [case, base, links] = [0, 1, 2].map(|field| emitter.load_link(entry, field));
+    let foreign = emitter.test(IntCC::UnsignedGreaterThanOrEqual, case, cases.len() as i64);
+    emitter.branch(foreign, idle);
+    let following = emitter.add(position, 1);
+    emitter.builder.def_var(head, following);
+    emitter.count(input);
+    let (memory, table) = (emitter.field(offset_of!(Context, memory)), emitter.pointer(native.links.as_ptr()));
+    let (block, links) = (emitter.element(memory, base, 8), emitter.element(table, links, 4));
+    emitter.choose(case, &cases);
+
+    for (group, starts) in groups.iter().zip(&starts) {
+        let sending = match group.hooked {
+            true => Sending::Hooked(program, program.blocks[group.blocks[0] as usize].first_output),
+            false => Sending::Direct,
+        };
+        let Some(routines) = code(group).native().map(|own| &own.routines[..]) else { continue };
+        emitter.leave = emitter.block();
+        let Some(function) = Function::new(emitter, code(group), routines, [block, links], sending) else { continue };
+        let outcome = function.inline(emitter, starts, next);
+        emitter.builder.def_var(emitter.status, outcome);
+        emitter.builder.ins().brif(outcome, exit, &[], next, &[]);
+    }
+
+    emitter.builder.switch_to_block(idle);
+    let nothing = emitter.constant(0);
+    emitter.builder.def_var(emitter.status, nothing);
+    emitter.jump_then(exit, exit);
+    let (position, outcome) = (emitter.builder.use_var(head), emitter.builder.use_var(emitter.status));
+    emitter.set_field(offset_of!(Context, head), position);
+    emitter.return_tail(outcome);
+}
+
+/// Gives the first queued input and the address of its entry, or goes to `idle` if the loop may not take it.
+fn peek(emitter: &mut Emitter, native: &Native, [head, end, longest]: [Value; 3], idle: Block) -> (Value, Value) {
+    let spent = emitter.builder.ins().icmp(IntCC::Equal, head, end);
+    emitter.branch(spent, idle);
+    // This test fails for an empty queue too.
+    let tail = emitter.builder.use_var(emitter.tail);
+    let length = emitter.builder.ins().isub(tail, head);
+    let others = emitter.add(length, -1);
+    let [others, longest] = [others, longest].map(|value| emitter.builder.ins().ireduce(I32, value));
+    let crowded = emitter.builder.ins().icmp(IntCC::UnsignedGreaterThanOrEqual, others, longest);
+    emitter.branch(crowded, idle);
+
+    let slot = emitter.slot(head);
+    let input = emitter.load_link(slot, 0);
+    let carried = emitter.test(IntCC::UnsignedGreaterThanOrEqual, input, native.entries.len() as i64);
+    emitter.branch(carried, idle);
+    let entries = emitter.pointer(native.entries.as_ptr());
+    let entry = emitter.element(entries, input, size_of::<Entry>() as i64);
+
+    let (running, known) = (emitter.block(), emitter.field(offset_of!(Context, paused_length)));
+    emitter.rarely(known, |emitter| {
+        let block = emitter.load_link(entry, 3);
+        let beyond = emitter.builder.ins().icmp(IntCC::UnsignedGreaterThanOrEqual, block, known);
+        emitter.branch(beyond, running);
+        let flags = emitter.field(offset_of!(Context, paused));
+        let flag = emitter.element(flags, block, 1);
+        let paused = emitter.builder.ins().uload8(I64, MemFlagsData::trusted(), flag, 0);
+        emitter.builder.ins().brif(paused, idle, &[], running, &[]);
+    });
+    emitter.jump_then(running, running);
+    (input, entry)
+}
