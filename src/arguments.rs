@@ -56,6 +56,8 @@ pub enum Command {
         /// A folder or a system file
         project: PathBuf,
     },
+    /// Show the operations that lead from one version of a project to another
+    Plan(Plan),
     /// Run a project with every service and one agent per device, in one process
     Up(Up),
     /// Make the keys and files for a plant whose nodes and agents are separate processes
@@ -76,6 +78,21 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
+    /// Change the running plant into this version of its project
+    Apply {
+        /// A folder or a system file
+        project: PathBuf,
+        #[command(flatten)]
+        options: Applying,
+    },
+    /// Return to the configuration before the latest change, or to an earlier one
+    Rollback {
+        /// A configuration's hash or its start, as `history` shows it
+        #[arg(value_name = "HASH")]
+        to: Option<String>,
+        #[command(flatten)]
+        options: Applying,
+    },
     /// Put a contract in force on the running plant
     Enforce {
         contract: PathBuf,
@@ -114,11 +131,54 @@ pub enum ClientCommand {
     Reject { id: u64 },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Start {
     /// Go ahead only if the plant is still in this configuration, as `status` shows it
     #[arg(long, value_name = "HASH")]
     pub from: Option<String>,
+}
+
+#[derive(Args, Clone)]
+pub struct Format {
+    /// Print the plan as JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Print the operations and their dependencies for Graphviz
+    #[arg(long, conflicts_with = "json")]
+    pub dot: bool,
+}
+
+#[derive(Args)]
+pub struct Plan {
+    /// A folder or a system file
+    pub old: PathBuf,
+    /// A folder or a system file
+    pub new: PathBuf,
+    /// Structured Text that renames blocks and turns old state into new
+    #[arg(long, value_name = "FILE")]
+    pub transform: Option<PathBuf>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args, Clone)]
+pub struct Applying {
+    /// Structured Text that renames blocks and turns old state into new
+    #[arg(long, value_name = "FILE")]
+    pub transform: Option<PathBuf>,
+    /// Go ahead even though the state that the plan lists is dropped
+    #[arg(long)]
+    pub drop_state: bool,
+    /// Go ahead even though a FORTE device could lose events where the plan says
+    #[arg(long)]
+    pub allow_event_loss: bool,
+    /// Show the plan, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub format: Format,
+    #[command(flatten)]
+    pub start: Start,
 }
 
 fn time(text: &str) -> Result<Time, String> {
@@ -170,9 +230,12 @@ pub struct Up {
     /// Port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
     pub listen: SocketAddr,
-    /// Start a changed project even though that ends the contracts in force
+    /// Start this project even though that ends the contracts in force, or a version that was applied since
     #[arg(long)]
     pub replace: bool,
+    /// The management address of a device whose runtime is "forte" in the manifest
+    #[arg(long, value_name = "DEVICE=HOST:PORT")]
+    pub forte: Vec<String>,
     #[arg(long, value_name = "ADDR", hide = true)]
     pub console: Option<String>,
 }
@@ -218,6 +281,9 @@ pub struct Agent {
     /// Answer the IEC 61499 management protocol here, such as 127.0.0.1:61499; read-only on a plant's device
     #[arg(long, value_name = "ADDR")]
     pub mgmt: Option<String>,
+    /// Control the FORTE device at this management address, in place of running blocks here
+    #[arg(long, value_name = "HOST:PORT", requires = "enrolment", conflicts_with = "mgmt")]
+    pub forte: Option<String>,
     /// Run the requests of a boot file first
     #[arg(long, value_name = "FILE", conflicts_with = "enrolment")]
     pub boot: Option<PathBuf>,

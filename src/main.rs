@@ -7,6 +7,7 @@ mod client;
 mod demo;
 mod hosting;
 mod offline;
+mod plan_views;
 
 use std::process::ExitCode;
 
@@ -32,12 +33,13 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Run(arguments) => offline::run(&arguments),
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
         Command::Synthesize { project } => offline::synthesize(&project),
+        Command::Plan(arguments) => offline::plan(&arguments),
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
-        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles, None)),
-        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, .. }) => {
-            block_on(hosting::serve(Member { enrolment, data, listen }, &[hosting::Role::Agent], mgmt))
+        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles, None, None)),
+        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, forte, .. }) => {
+            block_on(hosting::serve(Member { enrolment, data, listen }, &[hosting::Role::Agent], mgmt, forte))
         }
         Command::Agent(arguments) => hosting::standalone(&arguments),
         Command::Client(command) => block_on(client::execute(&config, command)),

@@ -14,34 +14,53 @@ const ATTEMPTS: usize = 20;
 /// How long to wait for devices to switch once a plan is committed.
 const SWITCH_PATIENCE: Duration = Duration::from_secs(30);
 
+pub(super) enum Attempt {
+    NotProposed,
+    Ended(Box<PlanRecord>),
+}
+
 fn was_held_for_approval(record: &PlanRecord) -> bool {
     record.steps.iter().any(|step| step.name == "waiting")
 }
 
 impl Client {
     pub(super) async fn change(&self, change: Change, from: Option<String>) -> anyhow::Result<Outcome> {
-        let mut attempts = if from.is_some() { 1 } else { ATTEMPTS };
+        let request =
+            ProposeRequest { change: Some(change), from: from.clone().unwrap_or_default(), ..Default::default() };
+        self.until_current(from.is_some(), async || self.propose(request.clone()).await).await
+    }
+
+    /// Makes an attempt again for as long as another change gets in first, unless it is `pinned` to a configuration.
+    pub(super) async fn until_current(
+        &self,
+        pinned: bool,
+        attempt: impl AsyncFn() -> anyhow::Result<Attempt>,
+    ) -> anyhow::Result<Outcome> {
+        let mut attempts = if pinned { 1 } else { ATTEMPTS };
         loop {
-            let request = ProposeRequest {
-                plant: self.plant(),
-                request_id: random_id(),
-                change: Some(change.clone()),
-                from: from.clone().unwrap_or_default(),
-            };
-            let proposed =
-                self.call(request, |mut client, request| async move { client.propose(request).await }).await?;
-            proposed.warnings.iter().for_each(|warning| tell!("{warning}"));
-            if proposed.plan == 0 {
-                say!("already in force; nothing changes");
-                return Ok(Outcome::Done);
-            }
-            let record = self.follow(proposed.plan, PlanRecord::default()).await?;
             attempts -= 1;
-            if record.refusal() != Refusal::Outdated || attempts == 0 || was_held_for_approval(&record) {
-                return Ok(conclude(&record));
+            match attempt().await? {
+                Attempt::Ended(record)
+                    if record.refusal() == Refusal::Outdated && attempts > 0 && !was_held_for_approval(&record) =>
+                {
+                    tell!("another change got in first; proposing this one again");
+                }
+                Attempt::Ended(record) => return Ok(conclude(&record)),
+                Attempt::NotProposed => return Ok(Outcome::Done),
             }
-            tell!("another change got in first; proposing this one again");
         }
+    }
+
+    /// Proposes a change and follows its plan to the end.
+    pub(super) async fn propose(&self, request: ProposeRequest) -> anyhow::Result<Attempt> {
+        let request = ProposeRequest { plant: self.plant(), request_id: random_id(), ..request };
+        let proposed = self.call(request, |mut client, request| async move { client.propose(request).await }).await?;
+        proposed.warnings.iter().for_each(|warning| tell!("{warning}"));
+        if proposed.plan == 0 {
+            say!("already in force; nothing changes");
+            return Ok(Attempt::NotProposed);
+        }
+        Ok(Attempt::Ended(Box::new(self.follow(proposed.plan, PlanRecord::default()).await?)))
     }
 
     pub(super) async fn decide(&self, plan: u64, approve: bool) -> anyhow::Result<Outcome> {
@@ -59,7 +78,7 @@ impl Client {
         let mut last_step = Instant::now();
         loop {
             let overdue = record.state() == PlanState::Committed && last_step.elapsed() > SWITCH_PATIENCE;
-            if overdue || matches!(record.state(), PlanState::Enacted | PlanState::Refused) {
+            if overdue || matches!(record.state(), PlanState::Enacted | PlanState::Refused | PlanState::RolledBack) {
                 return Ok(record);
             }
             let known = record.steps.len();
@@ -73,7 +92,9 @@ impl Client {
                         status.message()
                     )
                 })?;
-            for step in record.steps.iter().skip(known).filter(|step| step.name != "refused") {
+            for step in
+                record.steps.iter().skip(known).filter(|step| !["refused", "rolled back"].contains(&&*step.name))
+            {
                 tell!("{:<10} {}", step.name, step.detail);
                 last_step = Instant::now();
             }
@@ -98,6 +119,15 @@ fn conclude(record: &PlanRecord) -> Outcome {
             tell!("error: plan {} ({}) is refused: {}", plan.id, plan.summary, record.reason);
             let limit_reached = record.refusal() == Refusal::NotValid && record.validator_votes.iter().all(undecided);
             if limit_reached { Outcome::Unknown } else { Outcome::Failed }
+        }
+        PlanState::RolledBack => {
+            tell!(
+                "error: plan {} ({}) is rolled back, and the old version runs on: {}",
+                plan.id,
+                plan.summary,
+                record.reason
+            );
+            Outcome::Failed
         }
         _ => {
             tell!("error: plan {} is committed, but a device has not switched yet; it will when it is back", plan.id);

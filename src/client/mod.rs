@@ -1,6 +1,7 @@
 //! Commands that act on a running plant.
 
 mod change;
+mod version;
 mod views;
 
 use std::path::Path;
@@ -61,6 +62,11 @@ impl Client {
         .await
     }
 
+    async fn history(&self) -> Result<Vec<PlanRecord>, Status> {
+        let request = PlantRequest { plant: self.plant() };
+        Ok(self.call(request, |mut client, request| async move { client.history(request).await }).await?.plans)
+    }
+
     /// Returns the faults that the event's chain caused.
     pub async fn trigger(&self, event: String, values: Vec<String>) -> Result<Vec<String>, Status> {
         let request = TriggerRequest { target: self.target(), event, values, request_id: random_id() };
@@ -99,6 +105,8 @@ impl Client {
 pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Outcome> {
     let client = Client::open(config)?;
     match command {
+        ClientCommand::Apply { project, options } => return client.apply(&project, &options).await,
+        ClientCommand::Rollback { to, options } => return client.rollback(to.as_deref(), &options).await,
         ClientCommand::Enforce { contract, start } => {
             let file = ContractFile { text: read_text(&contract)?, path: contract.to_string_lossy().into_owned() };
             return client.change(Change::Enforce(file), start.from).await;
@@ -119,13 +127,7 @@ pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Ou
             );
         }
         ClientCommand::Status { json } => views::status(&client.plant(), &client.status().await?, json),
-        ClientCommand::History { json } => {
-            let request = PlantRequest { plant: client.plant() };
-            views::history(
-                &client.call(request, |mut client, request| async move { client.history(request).await }).await?.plans,
-                json,
-            );
-        }
+        ClientCommand::History { json } => views::history(&client.history().await?, json),
         ClientCommand::Watch => client.watch().await?,
     }
     Ok(Outcome::Done)

@@ -81,7 +81,9 @@ pub(super) fn history(records: &[PlanRecord], as_json: bool) {
             .chain(&record.device_votes)
             .for_each(|vote| say!("  {} {}: {}", vote.voter, verdict(vote), vote.reason));
         if !record.reason.is_empty() {
-            say!("  refused: {}", record.reason);
+            say!("  {}: {}", plan_state(record).replace('_', " "), record.reason);
+        } else if let (Some(from), Some(to)) = (&plan.from, &plan.to) {
+            say!("  from {:.12} to {:.12}", hash(from), hash(to));
         }
     }
 }
@@ -116,7 +118,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
     });
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
+            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
@@ -125,6 +127,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "plant": plant,
         "configuration": hash(configuration),
         "generation": configuration.generation,
+    "project": configuration.project,
         "goals": goals.collect::<Value>(),
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
@@ -150,10 +153,15 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     for device in &status.devices {
         match &*device.unreachable {
             "" => say!(
-                "device    {}: {} events delivered, {} lost",
+                "device    {}: {} events delivered, {} lost{}",
                 device.device,
                 device.events_delivered,
-                device.events_lost
+                device.events_lost,
+                if device.events_waiting > 0 {
+                    format!(", {} on links to other devices", device.events_waiting)
+                } else {
+                    String::new()
+                }
             ),
             reason => say!("device    {} does not answer: {reason}", device.device),
         }

@@ -1,6 +1,6 @@
 //! What a member of a cluster is given: the directory, and its own secret keys.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::TcpListener;
 use std::path::Path;
 
@@ -83,10 +83,18 @@ impl Enrolment {
         Enrolment { node: Some(1), project_file: None, validator_keys, device_keys, cluster }
     }
 
-    /// One process that is the whole cluster.
-    pub fn alone(plant: &Plant, project: String, address: &str, earlier: Option<Enrolment>) -> Enrolment {
-        let devices =
-            plant.flat().devices().into_iter().map(|device| (device.to_owned(), address.to_owned())).collect();
+    /// One process that is the whole cluster. If it `resumes`, the devices that later versions have added stay.
+    pub fn alone(
+        plant: &Plant,
+        project: String,
+        address: &str,
+        earlier: Option<Enrolment>,
+        resumes: bool,
+    ) -> Enrolment {
+        let added =
+            earlier.iter().filter(|_| resumes).flat_map(|earlier| earlier.device_keys.keys()).map(String::as_str);
+        let names: BTreeSet<&str> = plant.devices().into_iter().chain(added).collect();
+        let devices = names.into_iter().map(|device| (device.to_owned(), address.to_owned())).collect();
         Self::whole(plant, project, &[address.to_owned()], devices, earlier)
     }
 
@@ -149,13 +157,15 @@ pub fn enrol(arguments: &Enrol) -> anyhow::Result<Outcome> {
     let plant = crate::offline::load(&arguments.project)?;
     plant.deployable()?;
     let mut devices: Vec<(String, String)> =
-        plant.flat().devices().into_iter().map(|name| (name.to_owned(), FREE.to_owned())).collect();
+        plant.devices().into_iter().map(|name| (name.to_owned(), FREE.to_owned())).collect();
     for given in &arguments.devices {
         let (name, address) =
             given.split_once('=').with_context(|| format!("`{given}` is not of the form NAME=HOST:PORT"))?;
         let device = devices.iter_mut().find(|(own, _)| own.eq_ignore_ascii_case(name));
         device
-            .with_context(|| format!("no block runs on {name}; the devices are {}", plant.flat().devices().join(", ")))?
+            .with_context(|| {
+                format!("there is no device named {name}; the devices are {}", plant.devices().join(", "))
+            })?
             .1 = address.to_owned();
     }
     let mut nodes = if arguments.nodes.is_empty() { vec![FREE.to_owned(); 3] } else { arguments.nodes.clone() };

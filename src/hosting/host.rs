@@ -1,7 +1,8 @@
 //! One process's share of a cluster: any roles, behind one gRPC listener.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
@@ -10,11 +11,10 @@ use tokio::task::JoinSet;
 use tonic::service::InterceptorLayer;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
-use waterbear_cluster::{Catalog, MAX_MESSAGE_BYTES, Peers, Repository};
+use waterbear_cluster::{Catalog, Installation, MAX_MESSAGE_BYTES, Peers, Repository};
 use waterbear_controller::{AgentService, Controller};
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::KnowledgeService;
-use waterbear_proto::Project;
 use waterbear_proto::agent_server::AgentServer;
 use waterbear_proto::generation_server::GenerationServer;
 use waterbear_proto::knowledge_server::KnowledgeServer;
@@ -22,10 +22,12 @@ use waterbear_proto::operator_server::OperatorServer;
 use waterbear_proto::raft_server::RaftServer;
 use waterbear_proto::selection_server::SelectionServer;
 use waterbear_proto::validator_server::ValidatorServer;
+use waterbear_proto::{Configuration, Project};
 use waterbear_reconfiguration::{OperatorService, manage};
 use waterbear_validation::{SelectionService, ValidatorService};
 
-use super::enrolment::{Enrolment, file_name};
+use super::agents::Agents;
+use super::enrolment::Enrolment;
 use crate::output::Outcome;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -43,10 +45,20 @@ impl Role {
         [Self::Knowledge, Self::Generation, Self::Validation, Self::Reconfiguration, Self::Agent];
 }
 
+pub struct Setup<'a> {
+    pub roles: &'a [Role],
+    pub data: &'a Path,
+    /// What to install in the repository.
+    pub project: Option<(Project, Installation)>,
+    /// The management address of each device that runs FORTE.
+    pub forte: BTreeMap<String, String>,
+    /// Where the enrolment is kept, if the process is the whole cluster and so can add devices to it.
+    pub enrolment_file: Option<PathBuf>,
+}
+
 pub struct Host {
     pub address: SocketAddr,
-    /// Each with its device's name.
-    pub controllers: Vec<(String, Arc<Controller>)>,
+    pub controllers: Vec<Arc<Controller>>,
     /// None of these ends unless something is wrong.
     tasks: JoinSet<anyhow::Result<()>>,
     _lock: std::fs::File,
@@ -67,18 +79,20 @@ pub fn interruption() -> std::io::Result<impl Future<Output = ()>> {
 }
 
 impl Host {
-    /// Returns once the roles are ready, for which a node waits until a majority is running. `project` is installed in
-    /// the repository, with the flag that [`Catalog::install`] takes.
+    /// Returns once the roles are ready, for which a node waits until a majority is running.
     pub async fn start(
         enrolment: &Enrolment,
-        roles: &[Role],
-        data: &Path,
+        setup: Setup<'_>,
         lock: std::fs::File,
         listener: TcpListener,
-        project: Option<(Project, bool)>,
     ) -> anyhow::Result<Host> {
+        let Setup { roles, data, project, forte, enrolment_file } = setup;
         let peers = Peers::new(enrolment.cluster.clone()).map_err(anyhow::Error::msg)?;
-        let (catalog, agents, token) = (Catalog::new(Repository::new(&peers)), AgentService::default(), peers.token());
+        let (catalog, token) = (Catalog::new(Repository::new(&peers)), peers.token());
+        let agents =
+            Agents { service: AgentService::default(), catalog: catalog.clone(), data: data.to_owned(), forte };
+        let operator =
+            OperatorService::new(catalog.clone(), enrolment_file.map(|file| agents.enroller(enrolment, file)));
         let mut host =
             Host { address: listener.local_addr()?, controllers: Vec::new(), tasks: JoinSet::new(), _lock: lock };
         let has = |role| roles.contains(&role);
@@ -107,33 +121,37 @@ impl Host {
                 has(Role::Validation)
                     .then(|| ValidatorServer::new(validators).max_decoding_message_size(MAX_MESSAGE_BYTES)),
             )
-            .add_optional_service(has(Role::Reconfiguration).then(|| {
-                OperatorServer::new(OperatorService(catalog.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES)
-            }))
             .add_optional_service(
-                has(Role::Agent).then(|| AgentServer::new(agents.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)),
+                has(Role::Reconfiguration)
+                    .then(|| OperatorServer::new(operator).max_decoding_message_size(MAX_MESSAGE_BYTES)),
+            )
+            .add_optional_service(
+                has(Role::Agent)
+                    .then(|| AgentServer::new(agents.service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)),
             )
             .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
         host.tasks.spawn(async { Ok(server.await?) });
 
         let ready = async {
-            if let Some((project, replace)) = &project {
-                install(&catalog, project, *replace).await?;
+            let mut earliest = 0;
+            if let Some((project, installation)) = &project {
+                let current = install(&catalog, project, *installation).await?;
+                if current.project != enrolment.cluster.project {
+                    tell!(
+                        "the plant goes on with version {:.12}, which was applied since its first start",
+                        current.project
+                    );
+                }
+                // No plan leads to a project that was installed, so no device can have got there from what it has stored.
+                earliest = if current.plan == 0 { current.generation } else { 0 };
             }
             let mut controllers = Vec::new();
             for (name, key) in enrolment.device_keys.iter().filter(|_| has(Role::Agent)) {
-                let controller =
-                    Controller::start(name, key.clone(), &data.join(file_name("device", name)), catalog.clone())
-                        .await?;
-                agents.add(controller.clone());
-                controllers.push((name.clone(), controller));
+                controllers.push(agents.start(name, key.clone(), earliest).await?);
             }
             anyhow::Ok(controllers)
         };
-        tokio::select! {
-        ready = ready => host.controllers = ready?,
-                    error = host.failure() => return Err(error),
-                }
+        host.controllers = tokio::select! { ready = ready => ready?, error = host.failure() => return Err(error) };
         if let Some(node) = node.filter(|_| has(Role::Reconfiguration)) {
             host.tasks.spawn(async move {
                 manage(catalog, node).await;
@@ -160,9 +178,13 @@ impl Host {
     }
 }
 
-async fn install(catalog: &Catalog, project: &Project, replace: bool) -> Result<(), tonic::Status> {
+async fn install(
+    catalog: &Catalog,
+    project: &Project,
+    installation: Installation,
+) -> Result<Configuration, tonic::Status> {
     loop {
-        match catalog.install(project, replace).await {
+        match catalog.install(project, installation).await {
             Err(status) if status.code() == tonic::Code::Unavailable => {
                 tell!("waiting for a majority of the nodes: {}", status.message())
             }

@@ -2,12 +2,12 @@
 
 use std::net::TcpListener;
 use std::path::PathBuf;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use anyhow::Context;
 use waterbear_controller::Controller;
-use waterbear_management::{ReadOnly, Server, Standalone};
+use waterbear_management::{Look, ReadOnly, Server, Standalone};
 use waterbear_model::{Files, Library, Project, read_text};
 
 use waterbear_realtime::Scheduling;
@@ -61,9 +61,11 @@ pub fn standalone(arguments: &Agent) -> anyhow::Result<Outcome> {
 }
 
 /// Lets engineering tools watch a plant's device until the process ends.
-pub(super) fn show(listener: TcpListener, device: String, controller: Arc<Controller>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Handle::current();
-    let server = Server::new(ReadOnly { device, snapshot: move || runtime.block_on(controller.machine()).ok() });
+pub(super) fn show(listener: TcpListener, controller: &Controller) -> anyhow::Result<()> {
+    let (runtime, native) =
+        (tokio::runtime::Handle::current(), controller.target.native().context("it runs no engine")?);
+    let look = move |job: Look| drop(runtime.block_on(native.look(|machine, _| job(machine))));
+    let server = Server::new(ReadOnly { device: controller.name.clone(), look });
     std::thread::Builder::new().name("management".to_owned()).spawn(move || server.serve(&listener))?;
     Ok(())
 }

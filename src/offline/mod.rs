@@ -3,6 +3,7 @@
 mod check;
 mod enforcer;
 mod init;
+mod plan;
 mod run;
 
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ use waterbear_reconfigure::Plant;
 pub use self::check::check;
 pub use self::enforcer::enforcer;
 pub use self::init::init;
+pub use self::plan::{plan, read_transformation};
 pub use self::run::run;
 use crate::output::Outcome;
 

@@ -1,12 +1,10 @@
 //! Three nodes and an agent, each a process of its own.
 
-use std::sync::{Mutex, PoisonError};
-
 use waterbear_cluster::{Directory, Keys, Peers, Repository, Role, SecretKey};
 use waterbear_management::{read_string, write_string};
 use waterbear_proto::{Plan, PlanRecord, PrepareRequest, Verdict, Vote};
 
-use crate::harness::{PAIR, Process, Site};
+use crate::harness::{PAIR, Process, Site, free_address};
 
 const AGENT: &str = "agent .waterbear/device-local.toml";
 const NO_VALIDATOR: &str = "--roles knowledge,generation,reconfiguration";
@@ -15,20 +13,6 @@ struct Cluster {
     nodes: Vec<Option<Process>>,
     agent: Option<Process>,
     site: Site,
-}
-
-/// A port below the range from which the system hands out free ones, so that nothing takes the port of a process that
-/// is down for a moment.
-fn free_address() -> String {
-    static NEXT_PORT: Mutex<u16> = Mutex::new(0);
-    let mut next = NEXT_PORT.lock().unwrap_or_else(PoisonError::into_inner);
-    loop {
-        *next += 1;
-        let address = format!("127.0.0.1:{}", 12_000 + (std::process::id() % 150) as u16 * 100 + *next);
-        if std::net::TcpListener::bind(&address).is_ok() {
-            break address;
-        }
-    }
 }
 
 fn enrol() -> Site {

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -24,6 +25,20 @@ never = 'Left.OUT AND Right.OUT'
 controllable = ['Left.CNF', 'Right.CNF']
 protected = ['Stop.EO1']
 ";
+
+/// A port below the range from which the system hands out free ones, so that nothing takes the port of a process that
+/// is down for a moment.
+pub fn free_address() -> String {
+    static NEXT_PORT: Mutex<u16> = Mutex::new(0);
+    let mut next = NEXT_PORT.lock().unwrap_or_else(PoisonError::into_inner);
+    loop {
+        *next += 1;
+        let address = format!("127.0.0.1:{}", 12_000 + (std::process::id() % 150) as u16 * 100 + *next);
+        if std::net::TcpListener::bind(&address).is_ok() {
+            break address;
+        }
+    }
+}
 
 pub struct Process(pub Child);
 
@@ -50,11 +65,15 @@ impl Site {
     /// A folder with the sketch's project in `plant`.
     pub fn new(sketch: &str) -> Site {
         let site = Site(tempfile::tempdir().unwrap());
+        site.project("plant", sketch);
+        site
+    }
+
+    pub fn project(&self, folder: &str, sketch: &str) {
         waterbear_sketch::files(sketch)
             .contents
             .iter()
-            .for_each(|(name, bytes)| site.write(&format!("plant/{name}"), bytes));
-        site
+            .for_each(|(name, bytes)| self.write(&format!("{folder}/{name}"), bytes));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -133,6 +152,30 @@ impl Site {
                 return status;
             }
             assert!(began.elapsed() < PATIENCE, "{pointer} never became {expected}: {status:#}");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    /// Runs commands that must succeed, and gives the values that they read, with spaces between. Semicolons part them.
+    #[track_caller]
+    pub fn all(&self, lines: &str) -> String {
+        let mut printed = Vec::new();
+        for line in lines.split("; ") {
+            printed.extend(Some(self.ok(line)).filter(|_| line.starts_with("read")));
+        }
+        printed.join(" ")
+    }
+
+    /// Waits until a port has this value.
+    #[track_caller]
+    pub fn until_read(&self, port: &str, expected: &str) {
+        let began = Instant::now();
+        loop {
+            let output = self.output(&format!("read {port}"));
+            if String::from_utf8_lossy(&output.stdout).trim() == expected {
+                return;
+            }
+            assert!(began.elapsed() < PATIENCE, "{port} never became {expected}: {output:?}");
             std::thread::sleep(Duration::from_millis(50));
         }
     }

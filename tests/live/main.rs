@@ -2,6 +2,10 @@
 
 mod adaptation;
 mod cluster;
+mod devices;
+mod forte;
 mod harness;
 mod operation;
 mod refusals;
+mod relay;
+mod versions;

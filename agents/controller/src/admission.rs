@@ -1,21 +1,69 @@
 //! What a device checks before it votes for a plan.
 
-use waterbear_cluster::{Directory, Role, Tally, contracts};
-use waterbear_proto::{Configuration, Plan, Vote};
-use waterbear_reconfigure::Plant;
+use std::sync::Arc;
+
+use tonic::Status;
+use waterbear_cluster::{Directory, Role, Tally, contracts, migration};
+use waterbear_engine::Stimulus;
+use waterbear_model::{NameError, Port, PortKind};
+use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
+use waterbear_reconfigure::{Migration, Plant};
 
 /// A configuration, and what it is on this device.
-#[derive(Clone)]
-pub(crate) struct Built {
-    pub(crate) record: Configuration,
-    pub(crate) local: waterbear_reconfigure::Configuration,
+pub struct Version {
+    pub device: String,
+    pub record: Configuration,
+    pub plant: Arc<Plant>,
+    pub local: waterbear_reconfigure::Configuration,
 }
 
-impl Built {
-    pub(crate) fn new(plant: &Plant, device: &str, record: Configuration) -> Result<Built, String> {
+impl Version {
+    pub(crate) fn new(plant: Arc<Plant>, device: &str, record: Configuration) -> Result<Version, String> {
         let local = contracts(&record).and_then(|contracts| plant.configure(&contracts, Some(device)));
-        Ok(Built { local: local.map_err(|errors| errors.to_string())?.accelerated(), record })
+        Ok(Version { device: device.to_owned(), local: local.map_err(|errors| errors.to_string())?, record, plant })
     }
+
+    /// The refusal for another device's ports has that device's name as its details.
+    fn check_owner(&self, name: &str, ports: &[Port]) -> Result<(), Status> {
+        let owner = |port: &Port| self.plant.flat().device_of(port.block);
+        match ports.first().map(owner) {
+            Some(first) if ports.iter().any(|port| owner(port) != first) => {
+                Err(Status::invalid_argument(format!("{name} leads to several devices; name the port of one block")))
+            }
+            Some(other) if other != self.device => Err(Status::with_details(
+                tonic::Code::FailedPrecondition,
+                format!("{name} is on {other}"),
+                other.to_owned().into(),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// The data port of this device that a name means.
+    pub fn data_port(&self, name: &str) -> Result<Port, Status> {
+        let ports = self.plant.flat().ports(name, &[PortKind::Output, PortKind::Input]);
+        let ports = ports.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        self.check_owner(name, &ports).map(|()| ports[0])
+    }
+
+    pub fn stimulus(&self, request: &TriggerRequest) -> Result<Stimulus, Status> {
+        let stimulus = Stimulus::new(&self.plant.program, self.plant.library(), &request.event, &request.values)
+            .map_err(|problem| {
+                Status::invalid_argument(NameError { message: problem.message, help: problem.help }.to_string())
+            })?;
+        self.check_owner(&request.event, &stimulus.events).map(|()| stimulus)
+    }
+}
+
+/// A plan that a device has found in order.
+#[derive(Clone)]
+pub struct Admitted {
+    pub plan: Plan,
+    pub next: Arc<Version>,
+    /// Unless only contracts change.
+    pub migration: Option<Arc<Migration>>,
+    /// The device has restarted since it voted.
+    pub restarted: bool,
 }
 
 pub(crate) fn check_certificate(directory: &Directory, plan: &Plan, certificate: &[Vote]) -> Result<(), String> {
@@ -23,29 +71,27 @@ pub(crate) fn check_certificate(directory: &Directory, plan: &Plan, certificate:
     outcome.map(|_| ()).map_err(|(_, reason)| format!("its certificate does not hold: {reason}"))
 }
 
-/// Synthesises what the plan leads to, or gives the reason for a veto.
-pub(crate) fn admit(
-    plant: &Plant,
-    directory: &Directory,
-    device: &str,
-    running: &Built,
-    plan: &Plan,
-) -> Result<Built, String> {
-    let (from, to) = plan.from.clone().zip(plan.to.clone()).ok_or("it names no configurations")?;
-    if plan.plant != directory.plant || from.project != running.record.project || to.project != from.project {
-        return Err("it is for another plant or project".to_owned());
-    }
+/// Works out what the plan leads to, or gives the reason for a veto. `plant` is the project that it leads to.
+pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<Admitted, String> {
+    let (device, (from, to)) =
+        (&*running.device, plan.from.clone().zip(plan.to.clone()).ok_or("it names no configurations")?);
     // Plans that left this device alone have passed it by, so a later generation is in order.
     let later = from.generation >= running.record.generation && to.generation > from.generation;
-    if !later || Built::new(plant, device, from)?.local.hashes(device) != running.local.hashes(device) {
+    if !later
+        || from.project != running.record.project
+        || Version::new(running.plant.clone(), device, from.clone())?.local.hashes(device)
+            != running.local.hashes(device)
+    {
         return Err("it starts from an outdated configuration, not from the one that runs here".to_owned());
+    } else if if plan.migration.is_some() { to.contracts != from.contracts } else { to.project != from.project } {
+        return Err("it changes both the project and the contracts".to_owned());
     }
-    let next = Built::new(plant, device, to)?;
+    let next = Version::new(plant.clone(), device, to)?;
     if !plan.devices.iter().any(|change| change.device == device && change.enforcers == next.local.hashes(device)) {
         return Err("the enforcers synthesised here differ from the plan's".to_owned());
     }
     let limits = plant.manifest.limits(device);
-    let memory = |built: &Built| built.local.program.memory_bytes(device).div_ceil(1024);
+    let memory = |version: &Version| version.local.program.memory_bytes(device).div_ceil(1024);
     let needs = [
         ("enforcers", limits.max_enforcers, running.local.enforcers.len(), next.local.enforcers.len()),
         ("KiB of memory", limits.max_memory_kib, memory(running), memory(&next)),
@@ -55,5 +101,7 @@ pub(crate) fn admit(
             return Err(format!("it has room for {limit} {what}, and the plan needs {after}"));
         }
     }
-    Ok(next)
+    let migration = plan.migration.as_ref().map(|recipe| migration([running.plant.clone(), plant], &from, recipe));
+    let migration = migration.transpose().map_err(|errors| errors.to_string())?;
+    Ok(Admitted { plan, next: Arc::new(next), migration, restarted: false })
 }

@@ -48,11 +48,11 @@ pub(crate) fn restore(
     enforcers: &[Enforcer],
 ) {
     for own in retained(plant, device) {
-        let (name, ty) = (key(plant, own), plant.program.variable_type(own.block, &own.variable));
+        let (name, ty) = (key(plant, own), plant.program.slot(own.block, &own.variable).map(|slot| &slot.variable.ty));
         let Some((text, ty)) = checkpoint.variables.get(&name).zip(ty) else { continue };
         let scope = plant.library().scope(&plant.flat().block(own.block).ty.definition.at.file);
         match scope.literal(&Location::default().source(text), ty) {
-            Ok(value) => machine.set_named(own.block, &own.variable, &value),
+            Ok(value) => _ = machine.set_named(own.block, &own.variable, &value),
             Err(problem) => tracing::warn!("{name} starts afresh, not as {text}: {}", problem.message),
         }
     }

@@ -1,13 +1,24 @@
-//! The target system: one device's engine with its monitors and enforcers, and its part in the unanimous vote.
+//! The target system: one device's part in the unanimous vote, and the engine with its monitors, enforcers and links.
 //!
-//! The engine has a thread of its own, which does no disk or network work and waits for no service.
+//! A [`Controller`] votes and keeps its promises. What it controls is a [`Target`], such as the [`Native`] engine. That
+//! has a thread of its own, which does no disk or network work and waits for no service.
 
 mod admission;
 mod checkpoint;
 mod controller;
+mod links;
+mod native;
 mod reports;
 mod runtime;
 mod service;
+mod storage;
+mod target;
+mod upkeep;
+mod wire;
 
+pub use admission::{Admitted, Version};
 pub use controller::Controller;
+pub use native::Native;
 pub use service::AgentService;
+pub use storage::Storage;
+pub use target::{Decision, Target};

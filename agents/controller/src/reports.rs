@@ -9,7 +9,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tonic::Status;
 use waterbear_cluster::{Keys, Repository, Stored, Transaction, now_us, step};
-use waterbear_proto::{Incident, IncidentKind, IncidentState, Step};
+use waterbear_proto::{Configuration, Incident, IncidentKind, IncidentState, Step};
+
+use crate::admission::Version;
 
 /// The least time between two rounds of writes, so that a fault in every cycle does not flood the log.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -21,16 +23,19 @@ struct Report {
     first_us: u64,
     last_us: u64,
     /// The configuration that was running the last time.
-    generation: u64,
+    version: Arc<Version>,
 }
 
 #[derive(Default)]
 pub(crate) struct Reports(BTreeMap<(IncidentKind, String), Report>);
 
 impl Reports {
-    pub(crate) fn note(&mut self, kind: IncidentKind, subject: &str, message: String, generation: u64) {
+    pub(crate) fn note(&mut self, kind: IncidentKind, subject: &str, message: String, version: &Arc<Version>) {
         let now = now_us();
-        self.merge((kind, subject.to_owned()), Report { message, count: 1, first_us: now, last_us: now, generation });
+        self.merge(
+            (kind, subject.to_owned()),
+            Report { message, count: 1, first_us: now, last_us: now, version: version.clone() },
+        );
     }
 
     fn merge(&mut self, key: (IncidentKind, String), report: Report) {
@@ -89,14 +94,12 @@ async fn file(
     subject: &str,
     report: &Report,
 ) -> Result<(), Status> {
-    let project = &repository.peers.directory.project;
+    let Configuration { project, generation, .. } = &report.version.record;
     let latest: Stored<u64> =
         repository.get(&repository.keys.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32))).await?;
     if latest.revision != 0 {
         let known: Incident = repository.record(Keys::INCIDENTS, latest.value).await?.value;
-        if known.project == *project
-            && (known.state() != IncidentState::Resolved || report.generation < known.generation)
-        {
+        if known.project == *project && (known.state() != IncidentState::Resolved || *generation < known.generation) {
             let count = |incident: &mut Incident| {
                 if incident.last_seen_us != report.last_us {
                     incident.occurrences += report.count;

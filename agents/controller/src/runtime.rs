@@ -1,42 +1,73 @@
-//! The engine's thread: it runs a machine by the clock, and does jobs for others between two event chains.
+//! The engine's thread: it runs a device by the clock, and does jobs for others between two event chains.
 
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TrySendError};
+use std::time::Duration;
 
-use tokio::sync::{broadcast, oneshot};
+use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tonic::Status;
-use waterbear_engine::{Fault, Machine, Observer, Scheduler, Sent, Task, Time};
-use waterbear_proto::{IncidentKind, TaskTiming};
+use waterbear_device::{Conclusion, Device, Message, Surroundings};
+use waterbear_engine::{Fault, Observer, Sent, Time};
+use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
 
+use crate::admission::Version;
+use crate::links::Links;
 use crate::reports::{Mailbox, Reports};
 
 /// Jobs that may wait for the engine.
 const BACKLOG: usize = 1024;
 /// Trace lines that may wait for a slow reader.
 const TRACE_BACKLOG: usize = 8192;
-/// The most faults that one job is told of.
-const MAX_FAULTS: usize = 20;
 /// How soon to try again when the mailbox was in use.
 const MAILBOX_RETRY: Duration = Duration::from_millis(1);
 
 type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 pub(crate) struct Engine {
-    pub(crate) machine: Machine,
+    pub(crate) device: Device,
     pub(crate) listener: Listener,
-    scheduler: Scheduler<Box<dyn FnMut() -> Time + Send>>,
 }
 
 pub(crate) struct Listener {
-    /// The generation of the configuration that is running.
-    pub(crate) generation: u64,
-    /// The first few faults since the present job began.
-    pub(crate) faults: Vec<String>,
+    /// What the device runs.
+    pub(crate) version: watch::Sender<Arc<Version>>,
+    /// What its switch leads to.
+    pub(crate) next: Option<Arc<Version>>,
+    pub(crate) links: Links,
+    /// Those who wait for a trigger's chain to end.
+    callers: HashMap<u64, oneshot::Sender<Vec<String>>>,
+    last_caller: u64,
+    conclusions: mpsc::UnboundedSender<Conclusion>,
     reports: Reports,
     trace: broadcast::Sender<String>,
     traced: bool,
+}
+
+impl Listener {
+    pub(crate) fn new(version: Arc<Version>, links: Links, conclusions: mpsc::UnboundedSender<Conclusion>) -> Listener {
+        Listener {
+            version: watch::Sender::new(version),
+            next: None,
+            links,
+            callers: HashMap::new(),
+            last_caller: 0,
+            conclusions,
+            reports: Reports::default(),
+            trace: broadcast::Sender::new(TRACE_BACKLOG),
+            traced: false,
+        }
+    }
+
+    /// The number for a trigger, and where its faults will arrive.
+    pub(crate) fn add_caller(&mut self) -> (u64, oneshot::Receiver<Vec<String>>) {
+        let (sender, receiver) = oneshot::channel();
+        self.callers.retain(|_, caller| !caller.is_closed());
+        self.last_caller += 1;
+        self.callers.insert(self.last_caller, sender);
+        (self.last_caller, receiver)
+    }
 }
 
 impl Observer for Listener {
@@ -51,45 +82,42 @@ impl Observer for Listener {
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.faults.extend((self.faults.len() < MAX_FAULTS).then(|| fault.to_string()));
-        self.reports.note(IncidentKind::Fault, &fault.block, fault.to_string(), self.generation);
+        self.reports.note(IncidentKind::Fault, &fault.block, fault.to_string(), &self.version.borrow());
     }
 
     fn goal(&mut self, _: Time, name: &str, violated: bool) {
         if violated {
-            self.reports.note(IncidentKind::Goal, name, format!("goal {name} is violated"), self.generation);
+            self.reports.note(IncidentKind::Goal, name, format!("goal {name} is violated"), &self.version.borrow());
         }
     }
 }
 
+impl Surroundings for Listener {
+    fn post(&mut self, device: &str, message: Message) -> bool {
+        self.links.post(device, message)
+    }
+
+    fn ended(&mut self, caller: u64, faults: Vec<String>) {
+        self.callers.remove(&caller).map(|caller| caller.send(faults));
+    }
+
+    fn switching(&mut self) {
+        self.next.take().map(|next| self.version.send_replace(next));
+    }
+
+    fn concluded(&mut self, conclusion: Conclusion) {
+        // Triggers that were held look again, whatever the outcome.
+        self.version.send_modify(|_| {});
+        let _ = self.conclusions.send(conclusion);
+    }
+}
+
 impl Engine {
-    pub(crate) fn finish_chain(&mut self) {
-        self.scheduler.finish_chain(&mut self.machine, &mut self.listener);
-    }
-
-    pub(crate) fn timings(&self) -> Vec<TaskTiming> {
-        let timings = self.scheduler.timings().map(|(task, timing)| TaskTiming {
-            source: task.name.clone(),
-            period_ns: task.period.0,
-            runs: timing.runs,
-            misses: timing.misses,
-            mean_execution_ns: timing.total_execution / timing.runs.max(1),
-            worst_execution_ns: timing.worst_execution,
-            worst_response_ns: timing.worst_response,
-        });
-        timings.collect()
-    }
-
     /// Timers and jobs take turns, so that neither can starve the other.
-    fn run(mut self, device: &str, jobs: &Receiver<Job>, mailbox: &Mailbox) {
-        self.machine.start(Some(device), &mut self.listener);
+    fn run(mut self, jobs: &Receiver<Job>, mailbox: &Mailbox) {
+        self.device.start(&mut self.listener);
         loop {
-            self.finish_chain();
-            let now = self.scheduler.now();
-            let mut wait = self
-                .machine
-                .next_deadline()
-                .map_or(Duration::MAX, |deadline| Duration::from_nanos(deadline.0.saturating_sub(now.0)));
+            let mut wait = self.device.rest().map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
             if !mailbox.try_post(&mut self.listener.reports) {
                 wait = wait.min(MAILBOX_RETRY);
             }
@@ -98,12 +126,8 @@ impl Engine {
                 job => job.ok(),
             };
             self.listener.traced = self.listener.trace.receiver_count() > 0;
-            self.scheduler.advance(&mut self.machine, &mut self.listener);
-            if let Some(job) = job {
-                self.finish_chain();
-                self.listener.faults.clear();
-                job(&mut self);
-            }
+            self.device.tick(&mut self.listener);
+            job.into_iter().for_each(|job| job(&mut self));
         }
     }
 }
@@ -112,39 +136,28 @@ impl Engine {
 pub(crate) struct Runtime {
     jobs: SyncSender<Job>,
     pub(crate) trace: broadcast::Sender<String>,
+    pub(crate) version: watch::Receiver<Arc<Version>>,
 }
 
 impl Runtime {
-    pub(crate) fn start(
-        device: String,
-        machine: Machine,
-        generation: u64,
-        (tasks, scheduling): (Vec<Task>, Scheduling),
-        mailbox: Arc<Mailbox>,
-    ) -> std::io::Result<Runtime> {
-        let ((jobs, receiver), trace) = (std::sync::mpsc::sync_channel(BACKLOG), broadcast::Sender::new(TRACE_BACKLOG));
-        let listener = Listener {
-            generation,
-            faults: Vec::new(),
-            reports: Reports::default(),
-            trace: trace.clone(),
-            traced: false,
-        };
-        let began = Instant::now();
-        let clock: Box<dyn FnMut() -> Time + Send> = Box::new(move || Time(began.elapsed().as_nanos() as u64));
-        let engine = Engine { machine, listener, scheduler: Scheduler::new(tasks, clock) };
-        scheduling.spawn("engine", move || engine.run(&device, &receiver, &mailbox))?;
-        Ok(Runtime { jobs, trace })
+    pub(crate) fn start(engine: Engine, scheduling: Scheduling, mailbox: Arc<Mailbox>) -> std::io::Result<Runtime> {
+        let (jobs, receiver) = std::sync::mpsc::sync_channel(BACKLOG);
+        let (trace, version) = (engine.listener.trace.clone(), engine.listener.version.subscribe());
+        scheduling.spawn("engine", move || engine.run(&receiver, &mailbox))?;
+        Ok(Runtime { jobs, trace, version })
     }
 
-    /// Runs `job` on the engine's thread while no chain is running.
+    /// Runs `job` on the engine's thread while no chain is running. While too many jobs wait, so does the caller.
     pub(crate) async fn between_chains<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
-        let job: Job = Box::new(|engine| drop(reply.send(job(engine))));
-        self.jobs.try_send(job).map_err(|_| Status::unavailable("the engine is overloaded or has stopped"))?;
+        let mut job: Job = Box::new(|engine| drop(reply.send(job(engine))));
+        while let Err(TrySendError::Full(refused)) = self.jobs.try_send(job) {
+            job = refused;
+            tokio::time::sleep(MAILBOX_RETRY).await;
+        }
         answer.await.map_err(|_| Status::unavailable("the engine has stopped"))
     }
 }

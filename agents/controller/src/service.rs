@@ -4,19 +4,20 @@ use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use tokio_stream::wrappers::BroadcastStream;
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
+use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
-use tonic::{Request, Response, Status};
-use waterbear_engine::{Stimulus, json};
-use waterbear_model::{NameError, PortKind};
+use tonic::{Request, Response, Status, Streaming};
+use waterbear_engine::json;
 use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
 
 use crate::controller::Controller;
+use crate::native::Native;
 
-/// How many triggers a device remembers, to recognise one that is sent again.
-const REMEMBERED_TRIGGERS: usize = 1024;
+/// Acknowledgements that may wait to be sent.
+const ANSWER_BACKLOG: usize = 16;
 
 /// Hosts the controllers that have been added to it.
 #[derive(Clone, Default)]
@@ -37,6 +38,14 @@ impl AgentService {
         let target = target.ok_or_else(|| Status::invalid_argument("the request names no device"))?;
         self.controller(&target.plant, &target.device)
     }
+
+    fn native(&self, target: Option<&DeviceRequest>) -> Result<Arc<Native>, Status> {
+        let controller = self.target(target)?;
+        controller
+            .target
+            .native()
+            .ok_or_else(|| Status::failed_precondition(format!("{} does not run Waterbear's engine", controller.name)))
+    }
 }
 
 /// Lets work run to its end even if its caller hangs up, so that the device is never left halfway.
@@ -46,40 +55,11 @@ async fn uninterrupted<T: Send + 'static>(
     tokio::spawn(work).await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
 }
 
-fn own_port(controller: &Controller, port: waterbear_model::Port) -> Result<waterbear_model::Port, Status> {
-    let flat = controller.plant.flat();
-    let device = flat.device_of(port.block);
-    if device == controller.name {
-        Ok(port)
-    } else {
-        Err(Status::invalid_argument(format!("{} is on {device}", flat.port_name(port))))
-    }
-}
-
-async fn trigger(controller: Arc<Controller>, request: TriggerRequest) -> Result<TriggerResponse, Status> {
-    let stimulus =
-        Stimulus::new(&controller.plant.program, controller.plant.library(), &request.event, &request.values).map_err(
-            |problem| Status::invalid_argument(NameError { message: problem.message, help: problem.help }.to_string()),
-        )?;
-    stimulus.events.iter().try_for_each(|event| own_port(&controller, *event).map(|_| ()))?;
-    let mut done = controller.triggers.lock().await;
-    if let Some((_, faults)) = done.iter().find(|(id, _)| !id.is_empty() && *id == request.request_id) {
-        return Ok(TriggerResponse { faults: faults.clone() });
-    }
-    let job = move |engine: &mut crate::runtime::Engine| {
-        engine.machine.stimulate(&stimulus, &mut engine.listener);
-        engine.finish_chain();
-        std::mem::take(&mut engine.listener.faults)
-    };
-    let faults = controller.runtime.between_chains(job).await?;
-    done.push_front((request.request_id, faults.clone()));
-    done.truncate(REMEMBERED_TRIGGERS);
-    Ok(TriggerResponse { faults })
-}
-
 #[tonic::async_trait]
 impl Agent for AgentService {
     type TraceStream = Pin<Box<dyn Stream<Item = Result<TraceResponse, Status>> + Send>>;
+
+    type LinkStream = ReceiverStream<Result<LinkResponse, Status>>;
 
     async fn prepare(&self, request: Request<PrepareRequest>) -> Result<Response<Vote>, Status> {
         let PrepareRequest { plan, device, certificate } = request.into_inner();
@@ -102,29 +82,48 @@ impl Agent for AgentService {
     }
 
     async fn snapshot(&self, request: Request<DeviceRequest>) -> Result<Response<SnapshotResponse>, Status> {
-        self.target(Some(request.get_ref()))?.snapshot().await.map(Response::new)
+        self.native(Some(request.get_ref()))?.snapshot().await.map(Response::new)
     }
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {
-        uninterrupted(trigger(self.target(request.get_ref().target.as_ref())?, request.into_inner())).await
+        let controller = self.target(request.get_ref().target.as_ref())?;
+        uninterrupted(
+            async move { Ok(TriggerResponse { faults: controller.target.trigger(request.get_ref()).await? }) },
+        )
+        .await
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
-        let controller = self.target(request.get_ref().target.as_ref())?;
-        let ports = controller.plant.flat().ports(&request.get_ref().port, &[PortKind::Output, PortKind::Input]);
-        let port = own_port(&controller, ports.map_err(|error| Status::invalid_argument(error.to_string()))?[0])?;
-        let value = controller.runtime.between_chains(move |engine| engine.machine.inspect(port)).await?;
+        let value = self.target(request.get_ref().target.as_ref())?.target.read(&request.get_ref().port).await?;
         Ok(Response::new(ReadResponse { json: json(&value).to_string() }))
     }
 
+    async fn link(&self, request: Request<Streaming<LinkRequest>>) -> Result<Response<Self::LinkStream>, Status> {
+        let mut requests = request.into_inner();
+        let greeting = requests.message().await?.unwrap_or_default();
+        self.target(greeting.target.as_ref())?.catalog.repository().peers.device(&greeting.sender)?;
+        let (native, (answers, stream)) = (self.native(greeting.target.as_ref())?, mpsc::channel(ANSWER_BACKLOG));
+        tokio::spawn(async move {
+            if let Err(status) = native.receive(greeting, requests, &answers).await {
+                let _ = answers.send(Err(status)).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+
     async fn trace(&self, request: Request<DeviceRequest>) -> Result<Response<Self::TraceStream>, Status> {
-        let lines =
-            BroadcastStream::new(self.target(Some(request.get_ref()))?.runtime.trace.subscribe()).map(
-                |line| match line {
-                    Ok(json) => TraceResponse { json, missed: 0 },
-                    Err(Lagged(missed)) => TraceResponse { json: String::new(), missed },
-                },
-            );
+        let trace =
+            self.target(Some(request.get_ref()))?.target.native().map(|native| native.runtime.trace.subscribe());
+        // A device that has no trace adds nothing to the plant's.
+        let Some(trace) = trace else {
+            return Ok(Response::new(Box::pin(
+                tokio_stream::once(Ok(TraceResponse::default())).chain(tokio_stream::pending()),
+            )));
+        };
+        let lines = BroadcastStream::new(trace).map(|line| match line {
+            Ok(json) => TraceResponse { json, missed: 0 },
+            Err(Lagged(missed)) => TraceResponse { json: String::new(), missed },
+        });
         Ok(Response::new(Box::pin(tokio_stream::once(TraceResponse::default()).chain(lines).map(Ok))))
     }
 }

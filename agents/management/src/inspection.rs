@@ -25,7 +25,7 @@ pub(crate) enum ReadingKind {
 }
 
 /// A generic port's value says which type it has.
-fn literal(value: &Value, generic: bool) -> String {
+pub fn literal(value: &Value, generic: bool) -> String {
     match &value.ty {
         Type::Elementary(ty) if generic && (ty.is_whole() || ty.is_real() || ty.is_char()) => {
             format!("{}#{value}", value.ty)

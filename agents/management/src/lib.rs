@@ -17,7 +17,8 @@ mod watches;
 mod wire;
 
 pub use device::Standalone;
-pub use read_only::ReadOnly;
+pub use inspection::literal;
+pub use read_only::{Look, ReadOnly};
 pub use reply::{Reason, Refusal};
 pub use server::{Device, Server};
 pub use wire::{read_string, write_string};

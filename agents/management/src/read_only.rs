@@ -3,20 +3,25 @@
 use waterbear_engine::Machine;
 use waterbear_model::{BlockId, FlatSystem, PortKind};
 
-use crate::inspection::{Reading, read_named};
+use crate::inspection::{Reading, read_named, read_port};
 use crate::reply::{Reason, Refusal, Reply};
 use crate::request::Request;
 use crate::server::Device;
 
-/// `snapshot` gives a copy of the device's machine, unless its engine does not answer.
+/// Work on a machine between two of its chains.
+pub type Look = Box<dyn FnOnce(&Machine) + Send>;
+
+/// `look` has its argument run on the device's machine and waits for that, unless the engine does not answer.
 pub struct ReadOnly<F> {
     pub device: String,
-    pub snapshot: F,
+    pub look: F,
 }
 
-impl<F: FnMut() -> Option<Machine>> ReadOnly<F> {
-    fn machine(&mut self) -> Result<Machine, Refusal> {
-        (self.snapshot)().ok_or_else(|| Reason::NotReady.because("the engine does not answer"))
+impl<F: FnMut(Look)> ReadOnly<F> {
+    fn look<T: Send + 'static>(&mut self, job: impl FnOnce(&Machine) -> T + Send + 'static) -> Result<T, Refusal> {
+        let (sender, result) = std::sync::mpsc::channel();
+        (self.look)(Box::new(move |machine| drop(sender.send(job(machine)))));
+        result.try_recv().map_err(|_| Reason::NotReady.because("the engine does not answer"))
     }
 
     fn blocks(&self, flat: &FlatSystem, resource: &str) -> Result<Vec<BlockId>, Refusal> {
@@ -43,13 +48,13 @@ fn connections(flat: &FlatSystem, blocks: &[BlockId]) -> Vec<(String, String)> {
     ends.into_iter().map(|(from, to)| (flat.port_name(from), flat.port_name(to))).collect()
 }
 
-impl<F: FnMut() -> Option<Machine> + Send> Device for ReadOnly<F> {
+impl<F: FnMut(Look) + Send> Device for ReadOnly<F> {
     fn execute(&mut self, resource: &str, request: Request) -> Result<Reply, Refusal> {
         if !matches!(request, Request::ListBlocks | Request::ListConnections) {
             return Err(Reason::InvalidOperation.because("this device belongs to a plant, so it is read-only"));
         }
-        let machine = self.machine()?;
-        let flat = machine.program().flat();
+        let program = self.look(|machine| machine.program().clone())?;
+        let flat = program.flat();
         let named = |id: BlockId| (flat.block(id).name.clone(), flat.block(id).ty.definition.name.clone());
         Ok(match request {
             Request::ListBlocks if resource.is_empty() => {
@@ -62,15 +67,18 @@ impl<F: FnMut() -> Option<Machine> + Send> Device for ReadOnly<F> {
     }
 
     fn read(&mut self, resource: &str, ports: &[&str]) -> Result<Vec<Result<Reading, Refusal>>, Refusal> {
-        let machine = self.machine()?;
-        let flat = machine.program().flat();
-        self.blocks(flat, resource)?;
-        let read = |name: &&str| match flat.port(name, &PortKind::ALL) {
-            Ok(port) if flat.device_of(port.block) != self.device => {
-                Err(Reason::NoSuchObject.because(format!("{name} is on another device")))
-            }
-            _ => read_named(&machine, name, false),
-        };
-        Ok(ports.iter().map(read).collect())
+        let (device, ports) = (self.device.clone(), ports.iter().map(|port| port.to_string()).collect::<Vec<_>>());
+        let (program, readings) = self.look(move |machine| {
+            let flat = machine.program().flat();
+            let read = |name: &String| match flat.port(name, &PortKind::ALL) {
+                Ok(port) if flat.device_of(port.block) != device => {
+                    Err(Reason::NoSuchObject.because(format!("{name} is on another device")))
+                }
+                Ok(port) => Ok(read_port(machine, port, false)),
+                Err(_) => read_named(machine, name, false),
+            };
+            (machine.program().clone(), ports.iter().map(read).collect())
+        })?;
+        self.blocks(program.flat(), resource).map(|_| readings)
     }
 }

@@ -199,13 +199,29 @@ impl Resource {
     }
 
     fn assign(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
-        let port = self.port(name, &DATA, types)?;
+        self.refresh(types)?;
+        let port = match self.find(self.program.flat(), name, &DATA) {
+            Ok(port) => port,
+            Err(refusal) => return self.assign_internal(name, text, types).unwrap_or(Err(refusal)),
+        };
         let value = literal(types, text, self.program.type_of(port))?;
         self.runner.change(|machine, _| machine.write(port, &value));
         Ok(())
     }
 
+    /// `None` unless the name is that of an internal variable or of a block's ECC state.
+    fn assign_internal(&mut self, name: &str, text: &str, types: &Types) -> Option<Result<(), Refusal>> {
+        let (owner, variable) = self.design.owner(name).ok()?;
+        let block = BlockId(self.design.blocks[owner].placed.start);
+        let ty = self.runner.look(|machine| machine.named(block, variable))?.ty;
+        Some(literal(types, text, &ty).and_then(|value| {
+            let written = self.runner.change(|machine, _| machine.set_named(block, variable, &value));
+            written.then_some(()).ok_or_else(|| Reason::BadParameters.because(format!("{name} cannot be {text}")))
+        }))
+    }
+
     fn force(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
+        self.port(name, &DATA, types)?;
         self.write(name, text, types)?;
         self.stale |= self.forced.insert(key(name));
         // An event may have sampled the port before it was frozen.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use waterbear_model::{Code, Diagnostic, Location};
+use waterbear_model::{Code, Diagnostic, boot_lines};
 
 use crate::inspection::Reading;
 use crate::reply::{Reason, Refusal, Reply};
@@ -72,11 +72,9 @@ impl<D: Device> Server<D> {
     /// Runs each line of a boot file: a resource's name, a semicolon and a request. It stops at the first
     /// that is refused.
     pub fn boot(&self, file: &str, text: &str) -> Result<(), Diagnostic> {
-        for (line, text) in (1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty()) {
-            let problem = |message: String| Diagnostic::new(Code::BootFile, &Location::new(file, line), message);
-            let (resource, request) = text
-                .split_once(';')
-                .ok_or_else(|| problem("expected a resource's name, `;` and a request".to_owned()))?;
+        for line in boot_lines(text, &file.into()) {
+            let (at, resource, request) = line?;
+            let problem = |message: String| Diagnostic::new(Code::BootFile, &at, message);
             let done = Request::parse(request).1.and_then(|request| self.execute(resource.trim(), request));
             done.map_err(|refusal| Diagnostic { help: None, ..problem(format!("refused with {refusal}")) })?;
         }

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Duration;
 
-use waterbear_management::{ReadOnly, Server, Standalone, read_string, write_string};
+use waterbear_management::{Look, ReadOnly, Server, Standalone, read_string, write_string};
 use waterbear_model::xml::{Element, escape};
 use waterbear_model::{BlockType, Project, type_element};
 
@@ -344,7 +344,7 @@ fn the_device_of_a_plant_can_be_watched_but_not_changed() {
     let plant = waterbear_sketch::plant("system\nuse C: E_CTU, Far: E_SR\nmap C > Here.R, Far > There.R");
     let mut machine = waterbear_sketch::start(&waterbear_sketch::configure(&plant, ""));
     waterbear_sketch::send(&plant, &mut machine, "C.CU");
-    let server = Server::new(ReadOnly { device: "Here".to_owned(), snapshot: move || Some(machine.clone()) });
+    let server = Server::new(ReadOnly { device: "Here".to_owned(), look: move |job: Look| job(&machine) });
     let answer = |line| server.answer("R", &request(line));
     assert!(answer("READ Connection App.C.CV *").contains("Destination=\"1\""));
     assert!(answer("QUERY FB * *").contains("<FBList><FB name=\"App.C\" type=\"E_CTU\"/></FBList>"));

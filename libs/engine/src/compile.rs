@@ -3,7 +3,7 @@
 //! A block's first word is its ECC state, or a timer's deadline. Inputs, outputs and internal variables follow. Each
 //! output has a second place that holds the value last sent, which is what its connections read.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 
 use waterbear_model::{
@@ -36,12 +36,12 @@ pub(crate) struct BlockCode {
     pub(crate) diagnostics: Diagnostics,
     /// Made when it is first needed, and only once this is behind an `Arc`, because it points into `behaviour`.
     pub(crate) native: OnceLock<Option<NativeType>>,
+    pub(crate) fingerprint: OnceLock<u64>,
 }
 
 #[derive(Debug)]
 pub(crate) enum Behaviour {
     Chart(Chart),
-
     Service(Service),
     Inert,
 }
@@ -53,7 +53,8 @@ pub(crate) struct Chart {
     pub(crate) code: ir::Code,
     /// The variable that an enforcer sets when its buffer is full.
     pub(crate) overflow: Option<u32>,
-    pub(crate) reads_clock: bool,
+    /// The offsets of the block's variables whose values its code uses.
+    pub(crate) reads: BTreeSet<u32>,
     /// It has errors, so it faults when it gets an event.
     pub(crate) broken: bool,
 }
@@ -77,6 +78,13 @@ pub(crate) struct Transition {
     pub(crate) target: u32,
 }
 
+impl State {
+    /// Whether an activation can end here.
+    pub(crate) fn rests(&self) -> bool {
+        !self.transitions.iter().any(|transition| transition.event.is_none() && transition.guard.is_none())
+    }
+}
+
 impl Chart {
     /// A composite's interface: each input event is passed on as the output event at the position given for it.
     fn relay(outputs: impl Iterator<Item = u32>) -> Chart {
@@ -89,6 +97,10 @@ impl Chart {
             });
         }
         Chart { states, ..Chart::default() }
+    }
+
+    pub(crate) fn reads_clock(&self) -> bool {
+        self.reads.contains(&DURATION)
     }
 
     pub(crate) fn flow(&self) -> Flow {
@@ -118,6 +130,7 @@ impl BlockCode {
             behaviour: Behaviour::Inert,
             diagnostics: Diagnostics::default(),
             native: OnceLock::new(),
+            fingerprint: OnceLock::new(),
         };
         code.lay_out(inputs, outputs);
         code.behaviour = match &ty.definition.body {
@@ -225,10 +238,11 @@ impl BlockCode {
             algorithms,
             code,
             overflow: overflow.map(|variable| variable.offset),
-            reads_clock: false,
+            reads: BTreeSet::new(),
             broken: self.diagnostics.has_errors(),
         };
-        Chart { reads_clock: chart.flow().reads().any(|root| root == (ir::Area::Block, DURATION)), ..chart }
+        let reads = chart.flow().reads().filter(|root| root.0 == ir::Area::Block).map(|root| root.1).collect();
+        Chart { reads, ..chart }
     }
 }
 

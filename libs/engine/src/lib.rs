@@ -5,9 +5,11 @@
 //! offline commands and the model checker all step this one engine. It has no clock, thread or I/O of its own.
 
 mod attachment;
+mod carry;
 mod check;
 mod compile;
 mod generics;
+mod layout;
 mod machine;
 mod native;
 mod observer;
@@ -18,9 +20,11 @@ mod standard;
 mod stimulus;
 
 pub use attachment::{Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
+pub use carry::{Carry, StatePart};
 pub use check::check;
 pub use generics::Compilations;
-pub use machine::{Counters, Departure, Machine, Progress, Scheduler, Task, Timing};
+pub use layout::Slot;
+pub use machine::{Counters, Departure, Machine, Progress, STATE_VARIABLE, Scheduler, Successor, Task, Timing};
 pub use native::release_free_memory;
 pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
 pub use program::Program;

@@ -49,6 +49,10 @@ pub enum FaultKind {
     Broken,
     #[error("its task missed its deadline, and ended {0} after it was due")]
     Late(Time),
+    #[error("the link to another device is full, so its event was dropped")]
+    LinkFull,
+    #[error("it sent an event that this version of the plant does not have, which was dropped")]
+    UnknownEvent,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -81,6 +85,13 @@ impl Sent<'_> {
                 Value::read(self.program.type_of(port), self.memory, self.program.address(port)),
             )
         })
+    }
+
+    /// The same data as it lies in memory.
+    pub fn words(&self) -> Vec<u64> {
+        let words =
+            |port| &self.memory[self.program.address(port) as usize..][..self.program.type_of(port).words() as usize];
+        self.program.flat().with(self.port).flat_map(words).copied().collect()
     }
 
     /// One line of a trace.
@@ -117,6 +128,9 @@ pub trait Observer {
     fn raised(&mut self, _port: Port) {}
 
     fn sent(&mut self, _event: &Sent) {}
+
+    /// An event that has receivers on other devices. It is told of these even while it is not watching.
+    fn exported(&mut self, _event: &Sent) {}
 
     fn fault(&mut self, _fault: Fault) {}
 

@@ -85,6 +85,8 @@ pub(crate) struct Output {
     pub(crate) inner: bool,
     /// Its data travels with it through the queue.
     pub(crate) carries: bool,
+    /// It has receivers on other devices.
+    pub(crate) exported: bool,
     /// Few outputs have any.
     pub(crate) attached: Option<Box<Listeners>>,
 }
@@ -119,6 +121,8 @@ pub struct Program {
     pub(crate) attached: Vec<Attached>,
     pub(crate) initial: Vec<u64>,
     pub(crate) temporary_words: usize,
+    /// Each timer's address and block, by address.
+    pub(crate) timers: Vec<(u32, u32)>,
     /// The blocks that have a forced output.
     pub(crate) frozen: Vec<u32>,
     /// Anything that changes the tables above must clear this.
@@ -258,7 +262,11 @@ impl Program {
             self.temporary_words = self.temporary_words.max(chart.code.temporary_words as usize);
         }
         let base = append(&mut self.initial, code.initial.iter().copied()).start;
+        let id = BlockId(self.blocks.len() as u32);
         self.blocks.push(Block { code, base, first_input, first_output });
+        if self.is_timer(id) {
+            self.timers.push((base, id.0));
+        }
     }
 
     fn set_parameters(&mut self, block: BlockId, library: &Library, diagnostics: &mut Diagnostics) {
@@ -302,6 +310,7 @@ impl Program {
                 targets: append(&mut self.targets, targets),
                 inner: flat.event(port).inner || block.hidden,
                 carries: block.ty.definition.enforcer,
+                exported: false,
                 attached: None,
             });
         }

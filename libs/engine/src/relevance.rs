@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use waterbear_model::{BlockId, Port, PortKind, Service};
+use waterbear_model::{BlockId, FlatSystem, Port, PortKind, Service};
 use waterbear_st::ir::Area;
 
 use crate::attachment::Role;
@@ -28,17 +28,19 @@ impl Program {
     /// This program with no event delivered to a block outside `kept`.
     pub fn restricted(&self, kept: &[bool]) -> Program {
         let mut program = self.clone();
-        program.native = None;
-        program.targets.clear();
-        for output in &mut program.outputs {
-            let start = program.targets.len() as u32;
-            let targets = crate::program::span(&self.targets, &output.targets).iter();
-            program
-                .targets
-                .extend(targets.filter(|target| kept[self.inputs[(*target & !CARRIED) as usize].block as usize]));
-            output.targets = start..program.targets.len() as u32;
-        }
+        program.restrict(kept);
         program
+    }
+
+    pub(crate) fn restrict(&mut self, kept: &[bool]) {
+        let all = std::mem::take(&mut self.targets);
+        for output in &mut self.outputs {
+            let (start, targets) = (self.targets.len() as u32, crate::program::span(&all, &output.targets).iter());
+            self.targets
+                .extend(targets.filter(|target| kept[self.inputs[(*target & !CARRIED) as usize].block as usize]));
+            output.targets = start..self.targets.len() as u32;
+        }
+        self.native = None;
     }
 
     fn node(&self, port: Port, address: u32) -> Node {
@@ -46,8 +48,8 @@ impl Program {
     }
 
     /// `kept` must hold every block that sends to one that it holds. `goals` names the monitors that matter. The
-    /// slice also keeps what `next` needs, if the machine is to switch to another program of the same system.
-    pub fn slice(&self, kept: &[bool], goals: &[&str], next: Option<&Slice>) -> Slice {
+    /// slice also keeps the variables in `needed`, each a block and an offset, and what they depend on.
+    pub fn slice(&self, kept: &[bool], goals: &[&str], needed: impl IntoIterator<Item = (BlockId, u32)>) -> Slice {
         let flat = self.flat();
         let mut blocks: Vec<u32> = flat.ids().filter(|id| kept[id.index()]).map(|id| id.0).collect();
         let mut sources: HashMap<Node, Vec<Node>> = HashMap::new();
@@ -82,9 +84,7 @@ impl Program {
                 }
             }
         }
-        let inherited =
-            next.into_iter().flat_map(|next| &next.relevant).filter(|node| (node.0 as usize) < flat.blocks.len());
-        let mut pending: Vec<Node> = inherited.copied().collect();
+        let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
         for &id in &blocks {
             let code = &self.blocks[id as usize].code;
             match &code.behaviour {
@@ -107,8 +107,7 @@ impl Program {
     }
 
     fn select(&self, blocks: &[u32], relevant: HashSet<Node>) -> Slice {
-        let is_timer = |id: &u32| matches!(self.blocks[*id as usize].code.behaviour, Behaviour::Service(own) if own != Service::Restart);
-        let timers: Vec<BlockId> = blocks.iter().copied().filter(is_timer).map(BlockId).collect();
+        let timers: Vec<BlockId> = blocks.iter().copied().map(BlockId).filter(|id| self.is_timer(*id)).collect();
         let mut words: Vec<u32> = timers.iter().map(|id| self.blocks[id.index()].base).collect();
         let mut others = Vec::new();
         for &id in blocks {
@@ -131,6 +130,12 @@ impl Slice {
     /// The timers among its blocks. The n-th word of a state says whether the n-th runs.
     pub fn timers(&self) -> &[BlockId] {
         &self.timers
+    }
+
+    /// The variables of a system's blocks that it keeps, each as a block and an offset.
+    pub fn variables(&self, flat: &FlatSystem) -> impl Iterator<Item = (BlockId, u32)> {
+        let own = self.relevant.iter().filter(|node| node.1 == Area::Block && (node.0 as usize) < flat.blocks.len());
+        own.map(|node| (BlockId(node.0), node.2))
     }
 
     /// A block whose events depend on the time that it reads, which states leave out.

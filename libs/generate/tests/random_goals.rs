@@ -139,6 +139,6 @@ proptest! {
             let own = deliveries(&log).into_iter().filter(|sent| sent.0 == source).collect::<Vec<_>>();
             prop_assert!(controllable[source] || own == [(source, value)], "{}", text);
         }
-        prop_assert_eq!(review(&plant, "local", [&old, &new], Cause::Goal("g"), None, Limits::default()).verdict, Verdict::Valid, "{}", text);
+        prop_assert_eq!(review(&plant, Some("local"), [&old, &new], Cause::Goal("g"), None, Limits::default()).verdict, Verdict::Valid, "{}", text);
     }
 }

@@ -114,6 +114,8 @@ codes! {
     Integration = 603, Error;
     Input = 701, Error;
     NotDeployable = 801, Error;
+    Transformation = 901, Error;
+    NotApplicable = 902, Error;
 }
 
 impl Code {

@@ -29,6 +29,8 @@ pub struct Manifest {
     pub tasks: Vec<Task>,
     #[serde(default)]
     pub restart: Restart,
+    #[serde(default)]
+    pub timing: Timing,
     pub scenario: Option<Scenario>,
     #[serde(skip)]
     file: Arc<str>,
@@ -67,6 +69,31 @@ pub struct DeviceLimits {
     /// The real-time priority of the engine's thread, and its processor.
     pub priority: Option<u8>,
     pub cpu: Option<usize>,
+    #[serde(default)]
+    pub runtime: Runtime,
+}
+
+/// What executes a device's blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Runtime {
+    #[default]
+    Waterbear,
+    Forte,
+}
+
+/// Worst-case execution times, for the analysis of a change.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Timing {
+    /// One activation of any block that `blocks` does not name.
+    pub activation: Option<Setting>,
+    /// By the name of a block or of a type.
+    pub blocks: BTreeMap<Setting, Setting>,
+    /// By the name of an action.
+    pub operations: BTreeMap<Setting, Setting>,
+    /// The messages between devices that switch together.
+    pub handover: Option<Setting>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -75,6 +102,8 @@ pub struct Task {
     /// A timer's output event.
     pub source: Setting,
     pub period: Setting,
+    /// The longest that its chain takes. Without it, the time is worked out or measured.
+    pub execution: Option<Setting>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -5,6 +5,8 @@
 //! socket     NAME: TYPE, …
 //! var        NAME: TYPE, …                      internal variables
 //! on         CONDITION => OUTPUT … | code       runs the code, then sends the outputs; the first that fits is taken
+//! state      NAME => OUTPUT … | code             an ECC state with its actions; the first is the initial one
+//! go         FROM > TO: CONDITION                a transition between two of those
 //! use        NAME: TYPE, …                      a composite's blocks,
 //! set        NAME.INPUT := value                one of their parameters,
 //! wire, data FROM > TO, …                       and its event and data connections
@@ -39,8 +41,9 @@ fn events(text: &str) -> Vec<EventDeclaration> {
     text.split(',').filter_map(declare).collect()
 }
 
-fn reaction(basic: &mut Basic, text: &str) {
-    let (condition, rest) = text.split_once(" =>").unwrap_or((text, ""));
+/// Reads `HEAD => OUTPUT … | code`, and adds the code to the algorithms.
+fn actions<'a>(basic: &mut Basic, text: &'a str) -> (&'a str, Vec<Action>) {
+    let (head, rest) = text.split_once(" =>").unwrap_or((text, ""));
     let (outputs, code) = rest.split_once('|').unwrap_or((rest, ""));
     let mut actions = Vec::new();
     if !code.is_empty() {
@@ -50,7 +53,22 @@ fn reaction(basic: &mut Basic, text: &str) {
     }
     actions
         .extend(outputs.split_whitespace().map(|output| Action { output: Some(output.into()), ..Action::default() }));
-    basic.add_reaction(condition, actions, &Location::default());
+    (head, actions)
+}
+
+fn chart_line(basic: &mut Basic, keyword: &str, text: &str) -> Option<()> {
+    let (at, (head, actions)) = (Location::default(), actions(basic, text));
+    match keyword {
+        "on" => basic.add_reaction(head, actions, &at),
+        "state" => basic.states.push(State { name: head.trim().into(), actions, at }),
+        _ => {
+            let (ends, condition) = head.split_once(':')?;
+            let (source, destination) = ends.split_once('>')?;
+            let [source, destination, condition] = [source, destination, condition].map(|own| own.trim().to_owned());
+            basic.transitions.push(Transition { source, destination, condition, at });
+        }
+    }
+    Some(())
 }
 
 fn network_line(network: &mut Network, keyword: &str, text: &str) -> Option<()> {
@@ -89,7 +107,7 @@ impl BlockType {
                 ("out", _) => (interface.event_outputs, interface.outputs) = (events(first), variables(second)),
                 ("socket", _) => interface.sockets = variables(rest),
                 ("var", _) => basic.variables = variables(rest),
-                ("on", _) => reaction(&mut basic, rest),
+                ("on" | "state" | "go", _) => chart_line(&mut basic, keyword, rest)?,
                 ("is", "adapter") => body = Some(Body::Adapter),
                 ("is", "cycle") => body = Some(Body::Service(Service::Cycle)),
                 ("is", "delay") => body = Some(Body::Service(Service::Delay)),

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use waterbear_enforce::{Automaton, Contract, Enforcer};
-use waterbear_engine::Program;
-use waterbear_model::{Code, Diagnostic, Diagnostics};
+use waterbear_engine::{Machine, Program, Time};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics};
 
 use crate::plant::Plant;
 
@@ -32,14 +32,19 @@ impl Plant {
         contracts.iter().map(|contract| Automaton::bind(contract, &self.program, self.library(), diagnostics)).collect()
     }
 
-    /// Synthesises the enforcers and monitors of one device, or of all.
-    pub fn configure(&self, contracts: &[Contract], device: Option<&str>) -> Result<Configuration, Diagnostics> {
+    /// The contracts' enforcers, and the warnings about them.
+    pub(crate) fn enforcers(&self, contracts: &[Contract]) -> Result<(Vec<Enforcer>, Diagnostics), Diagnostics> {
         let mut warnings = Diagnostics::default();
         let automata = self.automata(contracts, &mut warnings);
         warnings.or(())?;
+        Ok((automata.into_iter().map(|own| Enforcer::new(own, &self.program, self.library())).collect(), warnings))
+    }
+
+    /// Synthesises the enforcers and monitors of one device, or of all.
+    pub fn configure(&self, contracts: &[Contract], device: Option<&str>) -> Result<Configuration, Diagnostics> {
+        let (mut enforcers, warnings) = self.enforcers(contracts)?;
         let here = |own: &str| device.is_none_or(|device| device == own);
-        let enforcers = automata.into_iter().map(|automaton| Enforcer::new(automaton, &self.program, self.library()));
-        let enforcers: Vec<Enforcer> = enforcers.filter(|enforcer| here(&enforcer.device)).collect();
+        enforcers.retain(|enforcer| here(&enforcer.device));
         let goals = self.policy.goals.iter().filter(|goal| goal.devices(self.flat()).into_iter().all(here));
         let mut program = self.program.clone();
         for attachment in
@@ -56,6 +61,40 @@ impl Configuration {
     pub fn accelerated(mut self) -> Configuration {
         Arc::make_mut(&mut self.program).accelerate();
         self
+    }
+
+    /// The same configuration, with its system's blocks where those of another of the same plant lie.
+    pub fn laid_out_like(mut self, other: &Configuration) -> Configuration {
+        let system = self.program.flat().blocks.len();
+        Arc::make_mut(&mut self.program).arrange(|block| (block.index() < system).then(|| other.program.base(block)));
+        self
+    }
+
+    /// The block of the enforcer with this hash.
+    pub(crate) fn block_of(&self, hash: &str) -> Option<BlockId> {
+        let monitors = self.program.attachments().count() - self.enforcers.len();
+        let position = self.enforcers.iter().position(|enforcer| enforcer.hash == hash)?;
+        Some(self.program.attached_block(monitors + position))
+    }
+
+    /// The memory of a machine that runs all devices. Each part is a device, its configuration and its memory. `None` if
+    /// one of those does not fit.
+    pub fn assemble(&self, parts: Vec<(&str, &Configuration, Vec<u64>)>) -> Option<Vec<u64>> {
+        let (program, mut memory) = (&self.program, Machine::new(self.program.clone()).memory().to_vec());
+        for (device, part, words) in parts {
+            let machine = Machine::resume(part.program.clone(), words, Time(0))?;
+            let own = program.flat().ids().filter(|id| program.flat().device_of(*id) == device).map(|id| (id, id));
+            let attached = part.program.attachments().enumerate().filter_map(|(at, own)| {
+                let position =
+                    program.attachments().position(|other| (&other.name, other.role) == (&own.name, own.role))?;
+                Some((part.program.attached_block(at), program.attached_block(position)))
+            });
+            for (from, to) in own.chain(attached) {
+                let image = Some(machine.image(from)).filter(|image| image.len() == program.initial_image(to).len())?;
+                memory[program.base(to) as usize..][..image.len()].copy_from_slice(image);
+            }
+        }
+        Some(memory)
     }
 
     /// The hashes of a device's enforcers, in order.

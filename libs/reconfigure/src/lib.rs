@@ -1,12 +1,30 @@
-//! A [`Plant`], the [`Configuration`]s that it can run in, and the [`Change`] from one to another.
+//! A [`Plant`], the [`Configuration`]s that it can run in, and the ways from one to another.
+//!
+//! A [`Change`] exchanges contracts. A [`Migration`] leads to another version of the project: it holds the
+//! [`Operation`]s in their order, and what they cost each task. A [`Stage`] carries one out on a machine.
 
 mod change;
 mod configuration;
+mod deployment;
+mod difference;
+mod graph;
+mod images;
+mod migration;
 mod operation;
 mod plant;
+mod rules;
+pub mod schedule;
+mod settings;
+mod stage;
 mod starter;
+mod transformation;
 
 pub use change::Change;
 pub use configuration::Configuration;
-pub use operation::Retained;
+pub use difference::{Connection, Difference};
+pub use migration::{Consent, Migration};
+pub use operation::{Action, Operation, Phase, Target};
 pub use plant::{Plant, Policy, check};
+pub use settings::Retained;
+pub use stage::Stage;
+pub use transformation::{Algorithm, reversed_renames};

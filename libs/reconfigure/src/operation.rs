@@ -1,68 +1,101 @@
-//! What the manifest says about running a plant: its tasks, and the variables that outlast a restart.
+//! One step of a migration, in the terms of IEC 61499's management services.
 
-use waterbear_engine::{Program, Task, Time};
-use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, PortKind, Service, Setting};
+use std::fmt;
 
-/// A block's input, output or internal variable.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Retained {
-    pub block: BlockId,
-    pub variable: String,
+use waterbear_model::BlockId;
+
+use crate::difference::Connection;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    /// Builds what is new, beside the running plant.
+    Rinit,
+    /// Some blocks are stopped.
+    Reconf,
+    /// Removes what is left over.
+    Rdinit,
 }
 
-fn problem(manifest: &Manifest, setting: &Setting, message: String) -> Diagnostic {
-    Diagnostic::new(Code::Manifest, &manifest.locate(setting), message)
+/// Where several operations could come next, the one whose action is first here does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Action {
+    Start,
+    Write,
+    Transform,
+    Read,
+    Create,
+    Delete,
+    Stop,
 }
 
-pub(crate) fn tasks(manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Task> {
-    let (flat, mut tasks) = (program.flat(), Vec::<Task>::new());
-    for task in &manifest.tasks {
-        let (source, at) = (task.source.get_ref(), manifest.locate(&task.source));
-        let refuse = |cause: &str| problem(manifest, &task.source, format!("{source} {cause}"));
-        let event = flat.port(source, &[PortKind::EventOutput]).map_err(|error| error.at(Code::Manifest, &at));
-        let timer = event.and_then(|event| match flat.block(event.block).ty.definition.body {
-            _ if tasks.iter().any(|other| other.timer == event.block) => Err(refuse("starts two tasks")),
-            Body::Service(Service::Cycle | Service::Delay | Service::RestartableDelay) => Ok(event),
-            _ => Err(refuse("is no timer's event").help("name the EO of an E_CYCLE, E_DELAY or E_RDELAY")),
-        });
-        let period = Time::parse(task.period.get_ref()).filter(|period| period.0 > 0).ok_or_else(|| {
-            problem(
-                manifest,
-                &task.period,
-                format!("expected a period such as 10ms, found `{}`", task.period.get_ref()),
-            )
-        });
-        let (timer, period) = (diagnostics.take(timer), diagnostics.take(period));
-        let task = |(event, period)| Task { name: flat.port_name(event), timer: event.block, period };
-        tasks.extend(timer.zip(period).map(task));
-    }
-    if let Some(first) = manifest.tasks.first().filter(|_| !manifest.goals.is_empty()) {
-        let message = "tasks interrupt event chains, but validators take each chain as a whole";
-        let warning = Diagnostic::new(Code::Preemption, &manifest.locate(&first.source), message);
-        diagnostics.push(warning.help("drive the blocks that a goal depends on from one task, or from none"));
-    }
-    tasks
+impl Action {
+    pub const ALL: [Action; 7] =
+        [Self::Start, Self::Write, Self::Transform, Self::Read, Self::Create, Self::Delete, Self::Stop];
 }
 
-/// The variables that their types declare as retained, and those that the manifest names.
-pub(crate) fn retained(manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Retained> {
-    let (flat, mut retained) = (program.flat(), Vec::new());
-    for (block, ty) in flat.ids().map(|id| (id, &flat.block(id).ty.definition)) {
-        let internal = if let Body::Basic(basic) = &ty.body { &basic.variables[..] } else { &[] };
-        let declared = ty.interface.inputs.iter().chain(&ty.interface.outputs).chain(internal);
-        retained.extend(declared.filter(|own| own.retained).map(|own| Retained { block, variable: own.name.clone() }));
+/// A block is one that no composite encloses. One that is kept is stopped and read as old, and otherwise new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    OldBlock(BlockId),
+    NewBlock(BlockId),
+    OldConnection(Connection),
+    NewConnection(Connection),
+    /// A position among the migration's algorithms.
+    Algorithm(usize),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Operation {
+    pub phase: Phase,
+    pub action: Action,
+    pub target: Target,
+    /// The positions of the operations that must be done before it.
+    pub after: Vec<usize>,
+}
+
+impl Operation {
+    /// What takes it back, if anything has to. A block that was read gets those values again.
+    pub fn inverse(&self) -> Option<Operation> {
+        let action = match self.action {
+            Action::Create => Action::Delete,
+            Action::Delete => Action::Create,
+            Action::Start => Action::Stop,
+            Action::Stop => Action::Start,
+            Action::Read => Action::Write,
+            Action::Write | Action::Transform => return None,
+        };
+        let phase = match self.phase {
+            Phase::Rinit => Phase::Rdinit,
+            Phase::Reconf => Phase::Reconf,
+            Phase::Rdinit => Phase::Rinit,
+        };
+        Some(Operation { phase, action, target: self.target, after: Vec::new() })
     }
-    for setting in &manifest.restart.retain {
-        let name = setting.get_ref().trim();
-        let (owner, variable) = name.rsplit_once('.').unwrap_or(("", name));
-        let has = |block: &BlockId| program.variable_type(*block, variable).is_some();
-        match flat.blocks_named(owner).filter(has).collect::<Vec<_>>()[..] {
-            [block] => retained.push(Retained { block, variable: variable.to_owned() }),
-            [] => diagnostics.push(problem(manifest, setting, format!("there is no variable named {name}"))),
-            _ => diagnostics.push(problem(manifest, setting, format!("{name} is ambiguous")).help("write more of it")),
-        }
+}
+
+/// The operations in this order of their positions, in which each must follow those that it depends on.
+pub(crate) fn reordered(operations: Vec<Operation>, order: &[usize]) -> Vec<Operation> {
+    let mut positions = vec![0; order.len()];
+    order.iter().enumerate().for_each(|(position, at)| positions[*at] = position);
+    let mut placed: Vec<(usize, Operation)> = positions.iter().copied().zip(operations).collect();
+    placed.sort_unstable_by_key(|own| own.0);
+    let renumber = |(_, mut operation): (usize, Operation)| {
+        operation.after.iter_mut().for_each(|at| *at = positions[*at]);
+        operation.after.sort_unstable();
+        operation.after.dedup();
+        operation
+    };
+    placed.into_iter().map(renumber).collect()
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("{self:?}").to_uppercase())
     }
-    retained.sort();
-    retained.dedup();
-    retained
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("{self:?}").to_uppercase())
+    }
 }

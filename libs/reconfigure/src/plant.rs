@@ -9,7 +9,8 @@ use waterbear_model::{
     Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
 };
 
-use crate::operation::{Retained, retained, tasks};
+use crate::schedule::Times;
+use crate::settings::{Retained, retained, tasks};
 
 pub struct Plant {
     pub name: String,
@@ -30,6 +31,7 @@ pub struct Policy {
     pub protected: Vec<Port>,
     pub tasks: Vec<Task>,
     pub retained: Vec<Retained>,
+    pub(crate) times: Times,
 }
 
 /// Every problem in a project and its manifests.
@@ -75,65 +77,14 @@ impl Plant {
     pub fn flat(&self) -> &FlatSystem {
         self.program.flat()
     }
-
-    /// What stops agents from running this plant, though it runs offline.
-    pub fn deployable(&self) -> Result<(), Diagnostics> {
-        let flat = self.flat();
-        let mut diagnostics = Diagnostics::default();
-        let mut refused = std::collections::HashSet::new();
-        for (id, block) in flat.ids().zip(&flat.blocks) {
-            let ty = &block.ty.definition;
-            if let (Some(reason), None) = (ty.body.lack(), self.manifest.binding(&ty.name))
-                && refused.insert(&ty.name)
-            {
-                diagnostics.push(
-                    Diagnostic::new(
-                        Code::NotDeployable,
-                        &block.at,
-                        format!("{} is of type {}, which cannot be run because {reason}", block.name, ty.name),
-                    )
-                    .help(format!(
-                        "to drive it with `trigger`, add {} = \"environment\" under [bindings] in the manifest",
-                        ty.name
-                    )),
-                );
-            }
-            let sources = block.inputs.iter().filter_map(|input| Some(input.source.as_ref()?.output));
-            if let Some(far) = block
-                .targets
-                .iter()
-                .flatten()
-                .copied()
-                .chain(sources)
-                .find(|port| flat.device_of(port.block) != flat.device_of(id))
-            {
-                let message = format!(
-                    "{} on {} is connected to {} on {}",
-                    block.name,
-                    flat.device_of(id),
-                    flat.port_name(far),
-                    flat.device_of(far.block)
-                );
-                diagnostics.push(
-                    Diagnostic::new(Code::NotDeployable, &block.at, message)
-                        .help("agents do not connect devices; map both blocks to one"),
-                );
-            }
-        }
-        for goal in self.policy.goals.iter().filter(|goal| goal.devices(flat).len() > 1) {
-            let message = format!("goal {} reads values from {}", goal.name, goal.devices(flat).join(" and "));
-            diagnostics
-                .push(Diagnostic::new(Code::NotDeployable, &goal.at, message).help("a monitor runs on one device"));
-        }
-        diagnostics.or(())
-    }
 }
 
 impl Policy {
     fn bind(manifest: &Manifest, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Policy {
         let flat = program.flat();
         let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
-        let mut policy = Policy { tasks, retained, ..Policy::default() };
+        let times = Times::bind(manifest, flat, diagnostics);
+        let mut policy = Policy { tasks, retained, times, ..Policy::default() };
         let problem =
             |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
         for goal in &manifest.goals {
@@ -167,9 +118,9 @@ impl Policy {
         for name in manifest
             .devices
             .keys()
-            .filter(|name| !flat.devices().iter().any(|own| own.eq_ignore_ascii_case(name.get_ref())))
+            .filter(|name| !flat.resources.iter().any(|own| own.device.eq_ignore_ascii_case(name.get_ref())))
         {
-            diagnostics.push(problem(name, format!("no block runs on a device named {}", name.get_ref())).suggest(
+            diagnostics.push(problem(name, format!("there is no device named {}", name.get_ref())).suggest(
                 name.get_ref(),
                 "the devices are",
                 flat.devices(),

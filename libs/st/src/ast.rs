@@ -127,6 +127,34 @@ pub enum Statement {
     Return,
 }
 
+impl Statement {
+    /// Visits each expression in it, with whether that is assigned to.
+    pub fn visit<'a>(&'a self, visit: &mut impl FnMut(&'a Expr, bool)) {
+        let (read, bodies): (Vec<&Expr>, Vec<&Vec<Statement>>) = match self {
+            Statement::Assign(target, value) => {
+                visit(target, true);
+                (vec![value], Vec::new())
+            }
+            Statement::Call(call) => (vec![call], Vec::new()),
+            Statement::If(branches, otherwise) => (
+                branches.iter().map(|branch| &branch.0).collect(),
+                branches.iter().map(|branch| &branch.1).chain([otherwise]).collect(),
+            ),
+            Statement::Case(selector, arms, otherwise) => {
+                (vec![selector], arms.iter().map(|arm| &arm.body).chain([otherwise]).collect())
+            }
+            Statement::For { counter, from, to, by, body } => {
+                visit(counter, true);
+                ([from, to].into_iter().chain(by).collect(), vec![body])
+            }
+            Statement::While(condition, body) | Statement::Repeat(body, condition) => (vec![condition], vec![body]),
+            Statement::Exit(_) | Statement::Continue(_) | Statement::Return => return,
+        };
+        read.into_iter().for_each(|expr| visit(expr, false));
+        bodies.into_iter().flatten().for_each(|statement| statement.visit(visit));
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Arm {
     /// Single values, and ranges with their upper end.
@@ -167,4 +195,12 @@ pub struct Routine {
     pub result: Option<TypeSpec>,
     pub variables: Vec<Declaration>,
     pub body: Vec<Statement>,
+}
+
+/// How the state of one version of a system becomes that of the next.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Transformation {
+    /// Each with the old name first.
+    pub renames: Vec<(Expr, Expr)>,
+    pub algorithms: Vec<Routine>,
 }

@@ -7,5 +7,7 @@ mod cone;
 mod deadlock;
 mod review;
 mod space;
+mod version;
 
 pub use review::{Cause, Limits, Review, Verdict, review};
+pub use version::{goals_at_stake, review_migration};

@@ -12,6 +12,8 @@ use crate::review::Limits;
 
 /// The most Boolean values that the environment may choose for one event.
 const MAX_FREE_VALUES: usize = 12;
+/// The most steps of a run that a reason spells out.
+const SHOWN_STEPS: usize = 12;
 
 /// Something that can start a chain.
 #[derive(Clone, Debug)]
@@ -153,7 +155,7 @@ pub(crate) struct Space<'a> {
     /// The different sets of blocks that send in one chain.
     pub(crate) senders: IndexSet<Vec<BlockId>, FixedState>,
     /// Each goal that can be violated, with the first chain that was found to do so.
-    pub(crate) violations: Vec<(String, Origin)>,
+    violations: Vec<(String, Origin)>,
     bytes: usize,
 }
 
@@ -221,6 +223,25 @@ impl<'a> Space<'a> {
         Ok(state as u32)
     }
 
+    /// Adds the state after the cold start of one device, or of all.
+    pub(crate) fn start(&mut self, device: Option<&str>) -> Result<u32, String> {
+        let (mut machine, mut recorder) = (Machine::new(self.machine.program().clone()), Recorder::default());
+        machine.start(device, &mut recorder);
+        self.settle(&mut machine, &mut recorder, Origin::ColdStart)
+    }
+
+    /// Adds the state that a running machine is in.
+    pub(crate) fn resume(&mut self, memory: Vec<u64>) -> Result<u32, String> {
+        let machine = Machine::resume(self.machine.program().clone(), memory, Time(0));
+        let mut machine = machine.ok_or("the device's state does not fit its configuration")?;
+        self.settle(&mut machine, &mut Recorder::default(), Origin::Present)
+    }
+
+    /// The first chain that was found to violate this goal.
+    pub(crate) fn violation(&self, goal: &str) -> Option<Origin> {
+        self.violations.iter().find(|(name, _)| name.eq_ignore_ascii_case(goal)).map(|own| own.1)
+    }
+
     /// Adds every state that those already here lead to.
     pub(crate) fn explore(&mut self, steps: &[Step]) -> Result<(), String> {
         let (mut machine, mut recorder) = (self.machine.clone(), Recorder::default());
@@ -261,4 +282,26 @@ impl<'a> Space<'a> {
         steps.reverse();
         (last, steps)
     }
+}
+
+/// The run that ends with the chain `last` after a switch, in words. Each space has its system and its steps.
+pub(crate) fn tell_run([before, after]: [&Space; 2], last: Origin, systems: [(&FlatSystem, &[Step]); 2]) -> String {
+    let describe = |side: usize, path: Vec<u32>| {
+        let (flat, steps) = systems[side];
+        path.into_iter().map(move |step| steps[step as usize].describe(flat))
+    };
+    let (mut start, path) = after.path(last);
+    let mut words = Vec::new();
+    if let Origin::Switch(state) = start {
+        let (origin, path) = before.path(before.origins[state as usize]);
+        words.extend(describe(0, path).chain(["the switch".to_owned()]));
+        start = origin;
+    }
+    words.extend(describe(1, path));
+    if words.len() > SHOWN_STEPS {
+        let skipped = words.len() - SHOWN_STEPS;
+        words.splice(..skipped, [format!("{skipped} steps")]);
+    }
+    words.insert(0, if start == Origin::Present { "from the present state" } else { "from a cold start" }.to_owned());
+    words.join(", ")
 }

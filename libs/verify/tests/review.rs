@@ -51,7 +51,7 @@ fn judge(plant: &Plant, old: &str, new: &str, cause: Cause, present: &[&str]) ->
     }
     review(
         plant,
-        "local",
+        Some("local"),
         [&old, &new],
         cause,
         Some(machine.memory().to_vec()),

@@ -1,14 +1,17 @@
 //! Between stored records and the values that the libraries work on.
 
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_enforce::Contract;
 use waterbear_model::{Diagnostics, Files};
-use waterbear_proto::{Configuration, DeviceChange, Project};
-use waterbear_reconfigure::{Change, Plant};
+use waterbear_proto::{Configuration, DeviceChange, Project, Timings};
+use waterbear_reconfigure::{Change, Migration, Plant};
+use waterbear_st::Source;
 
+use crate::directory::Voter;
 use crate::records::{Keys, hash};
 use crate::repository::{Repository, Stored, Transaction};
 
@@ -42,19 +45,51 @@ pub fn device_changes(
     Ok(Change::between(&old, &new).devices().into_iter().map(changed).collect())
 }
 
+/// What a plan with a migration must say about the devices: each that is enrolled, with its enforcers afterwards.
+pub fn enforcer_lists(plant: &Plant, to: &Configuration, devices: &[Voter]) -> Result<Vec<DeviceChange>, Diagnostics> {
+    let configuration = plant.configure(&contracts(to)?, None)?;
+    let changed = |own: &Voter| DeviceChange { device: own.name.clone(), enforcers: configuration.hashes(&own.name) };
+    Ok(devices.iter().map(changed).collect())
+}
+
+/// The way between two versions that a plan stands for. `from` has the contracts.
+pub fn migration(
+    plants: [Arc<Plant>; 2],
+    from: &Configuration,
+    recipe: &waterbear_proto::Migration,
+) -> Result<Arc<Migration>, Diagnostics> {
+    plants[1].deployable()?;
+    let source = Source { file: "transformation".into(), ..Source::new(&recipe.transformation) };
+    Migration::new(plants, &contracts(from)?, &source, &recipe.measured).map(Arc::new)
+}
+
+/// How many compiled projects are kept: the two of a plan, and those of one before and after.
+const KEPT: usize = 4;
+
+/// When a project that a process starts with becomes the plant's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Installation {
+    /// Only if the plant has none. Plans may have led on from it.
+    First,
+    /// In place of another, unless that would take contracts out of force.
+    Careful,
+    Forced,
+}
+
 /// A project's hash and its plant.
 type Compiled = (String, Arc<Plant>);
 
-/// Projects from the repository, compiled. The last one is kept.
+/// Projects from the repository, compiled.
 #[derive(Clone)]
 pub struct Catalog {
     repository: Repository,
-    last: Arc<Mutex<Option<Compiled>>>,
+    /// The one that was used last is first.
+    recent: Arc<Mutex<VecDeque<Compiled>>>,
 }
 
 impl Catalog {
     pub fn new(repository: Repository) -> Catalog {
-        Catalog { repository, last: Arc::default() }
+        Catalog { repository, recent: Arc::default() }
     }
 
     pub fn repository(&self) -> &Repository {
@@ -71,27 +106,64 @@ impl Catalog {
     }
 
     pub async fn plant(&self, name: &str) -> Result<Arc<Plant>, Status> {
-        let mut last = self.last.lock().await;
-        if let Some((_, plant)) = last.as_ref().filter(|(known, _)| known == name) {
-            return Ok(plant.clone());
-        }
-        let project = self.project(name).await?;
-        let plant = Arc::new(
-            blocking(|| unbundle(project)).await?.map_err(|errors| Status::failed_precondition(errors.to_string()))?,
-        );
-        *last = Some((name.to_owned(), plant.clone()));
+        self.compiled(name, self.project(name)).await
+    }
+
+    /// Compiles a project that need not be in the repository.
+    pub async fn compile(&self, project: &Project) -> Result<Arc<Plant>, Status> {
+        self.compiled(&hash(project), async { Ok(project.clone()) }).await
+    }
+
+    async fn compiled(
+        &self,
+        name: &str,
+        project: impl Future<Output = Result<Project, Status>>,
+    ) -> Result<Arc<Plant>, Status> {
+        let mut recent = self.recent.lock().await;
+        let plant = match recent.iter().position(|(known, _)| known == name).and_then(|at| recent.remove(at)) {
+            Some((_, plant)) => plant,
+            None => {
+                let project = project.await?;
+                Arc::new(
+                    blocking(|| unbundle(project))
+                        .await?
+                        .map_err(|errors| Status::failed_precondition(errors.to_string()))?,
+                )
+            }
+        };
+        recent.push_front((name.to_owned(), plant.clone()));
+        recent.truncate(KEPT);
         Ok(plant)
     }
 
-    /// Makes `project` the plant's, with no contracts, unless it already is. If that would take contracts out of force,
-    /// it is done only with `replace`.
-    pub async fn install(&self, project: &Project, replace: bool) -> Result<(), Status> {
+    /// Puts a project into the repository unless it is there, and returns its name.
+    pub async fn store(&self, project: &Project) -> Result<String, Status> {
+        let name = hash(project);
+        if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
+            self.repository.transact(Transaction::default().put(&Keys::project(&name), project)).await?;
+        }
+        Ok(name)
+    }
+
+    /// The worst execution time that has been reported for each task, in nanoseconds, by its source.
+    pub async fn measured(&self) -> Result<BTreeMap<String, u64>, Status> {
+        let (devices, mut measured) =
+            (self.repository.list::<Timings>(&self.repository.keys.timings("")).await?, BTreeMap::new());
+        for task in devices.into_iter().flat_map(|device| device.tasks).filter(|task| task.runs > 0) {
+            let worst: &mut u64 = measured.entry(task.source).or_default();
+            *worst = task.worst_execution_ns.max(*worst);
+        }
+        Ok(measured)
+    }
+
+    /// Makes `project` the plant's, with no contracts, unless it already is. Returns the configuration afterwards.
+    pub async fn install(&self, project: &Project, installation: Installation) -> Result<Configuration, Status> {
         let name = hash(project);
         loop {
             let mut current: Stored<Configuration> = self.repository.get(&self.repository.keys.configuration()).await?;
-            if current.value.project == name {
-                return Ok(());
-            } else if !current.value.contracts.is_empty() && !replace {
+            if current.value.project == name || (installation == Installation::First && current.revision != 0) {
+                return Ok(current.value);
+            } else if !current.value.contracts.is_empty() && installation != Installation::Forced {
                 let names: Vec<&str> = current.value.contracts.iter().map(|contract| &*contract.name).collect();
                 return Err(Status::failed_precondition(format!(
                     "another version of this plant has contracts in force: {}",

@@ -8,7 +8,7 @@ use crate::votes::PublicKey;
 #[serde(deny_unknown_fields)]
 pub struct Directory {
     pub plant: String,
-    /// The hash of the project that the devices may run.
+    /// The hash of the project that the devices may run, until a certified plan leads to another.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub project: String,
     /// Goes with every request.

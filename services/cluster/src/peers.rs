@@ -1,8 +1,8 @@
 //! Connections to the other members, and calls that survive the loss of a node.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
@@ -53,6 +53,8 @@ pub type Link = InterceptedService<Channel, Token>;
 #[derive(Clone)]
 pub struct Peers {
     pub directory: Arc<Directory>,
+    /// Those of the directory, and those that were added since.
+    devices: Arc<RwLock<Vec<Voter>>>,
     token: Token,
     channels: Arc<HashMap<String, Channel>>,
     /// The position of the node that answered last.
@@ -93,6 +95,7 @@ impl Peers {
             return Err("no node is listed".to_owned());
         }
         Ok(Peers {
+            devices: Arc::new(RwLock::new(directory.devices.clone())),
             directory: Arc::new(directory),
             token: Token(token),
             channels: Arc::new(channels),
@@ -114,8 +117,17 @@ impl Peers {
         InterceptedService::new(self.channels[address].clone(), self.token())
     }
 
-    pub fn device(&self, name: &str) -> Result<&Voter, Status> {
-        let device = self.directory.devices.iter().find(|device| device.name == name);
+    pub fn devices(&self) -> Vec<Voter> {
+        self.devices.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// For a process that is the whole cluster, and so has the address of the new device too.
+    pub fn add_device(&self, device: Voter) {
+        self.devices.write().unwrap_or_else(PoisonError::into_inner).push(device);
+    }
+
+    pub fn device(&self, name: &str) -> Result<Voter, Status> {
+        let device = self.devices().into_iter().find(|device| device.name == name);
         device.ok_or_else(|| Status::not_found(format!("no device named {name} is enrolled")))
     }
 

@@ -25,6 +25,10 @@ pub(crate) fn random_bytes() -> [u8; 32] {
     bytes
 }
 
+pub fn random_number() -> u64 {
+    random_bytes().iter().take(8).fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
 pub fn random_id() -> String {
     hex::encode(&random_bytes()[..16])
 }

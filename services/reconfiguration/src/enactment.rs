@@ -33,7 +33,7 @@ pub(crate) fn refuse(record: &mut PlanRecord, (refusal, reason): (Refusal, Strin
 /// Takes a finished plan off the list of those to work on.
 pub(crate) fn tidy(record: &PlanRecord, keys: &Keys) -> Transaction {
     match (record.state(), &record.plan) {
-        (PlanState::Enacted | PlanState::Refused, Some(plan)) => {
+        (PlanState::Enacted | PlanState::Refused | PlanState::RolledBack, Some(plan)) => {
             Transaction::default().delete(&keys.unfinished_record(Keys::PLANS, plan.id))
         }
         _ => Transaction::default(),
@@ -56,7 +56,7 @@ pub(crate) async fn advance(catalog: &Catalog, mut stored: Stored<PlanRecord>) -
     let (plan, before) = (record.plan.clone().unwrap_or_default(), record.steps.len());
     match (record.state(), outdated(&plan, &current.value)) {
         (PlanState::Committed, _) => switch(&repository.peers, &plan, record).await,
-        (PlanState::Enacted | PlanState::Refused, _) | (PlanState::AwaitingApproval, None) => {}
+        (PlanState::Enacted | PlanState::Refused | PlanState::RolledBack, _) | (PlanState::AwaitingApproval, None) => {}
         (_, Some(refusal)) => refuse(record, refusal),
         (PlanState::Proposed, None) => first_vote(catalog, &plan, record).await?,
         (PlanState::Certified, None) => second_vote(&repository.peers, &plan, record).await?,
@@ -65,9 +65,13 @@ pub(crate) async fn advance(catalog: &Catalog, mut stored: Stored<PlanRecord>) -
         return Ok(());
     }
     let mut transaction = tidy(record, &repository.keys);
-    if record.state() == PlanState::Committed {
-        // The decision and the new configuration are one Raft entry.
+    // The decision and the configuration that follows from it are one Raft entry.
+    if record.state() == PlanState::Committed && !record.switched {
         current.value = plan.to.clone().unwrap_or_default();
+        transaction = transaction.replace(&current);
+    } else if record.state() == PlanState::RolledBack {
+        current.value =
+            Configuration { generation: current.value.generation + 1, ..plan.from.clone().unwrap_or_default() };
         transaction = transaction.replace(&current);
     }
     finish(repository, &plan, transaction, stored).await
@@ -82,7 +86,9 @@ async fn finish(
     if repository.transact(transaction.replace(&stored)).await? {
         stored.value.steps.last().inspect(|step| tracing::info!("plan {} {}: {}", plan.id, step.name, step.detail));
     }
-    if stored.value.state() == PlanState::Refused && !stored.value.device_votes.is_empty() {
+    if matches!(stored.value.state(), PlanState::Refused | PlanState::RolledBack)
+        && !stored.value.device_votes.is_empty()
+    {
         settle(&repository.peers, plan).await;
     }
     Ok(())
@@ -132,7 +138,7 @@ where
 
 async fn second_vote(peers: &Peers, plan: &Plan, record: &mut PlanRecord) -> Result<(), Status> {
     let voters: Vec<Voter> =
-        plan.devices.iter().map(|change| peers.device(&change.device).cloned()).collect::<Result<_, _>>()?;
+        plan.devices.iter().map(|change| peers.device(&change.device)).collect::<Result<_, _>>()?;
     let prepare = |mut agent: AgentClient<Link>, target: DeviceRequest| {
         let request = PrepareRequest {
             plan: Some(plan.clone()),
@@ -157,12 +163,19 @@ async fn settle(peers: &Peers, plan: &Plan) -> Vec<DeviceStatus> {
 /// The plan stays committed until every device has switched. One that is away does so when it is back.
 async fn switch(peers: &Peers, plan: &Plan, record: &mut PlanRecord) {
     let mut switched = settle(peers, plan).await;
+    let failure = switched.iter().filter_map(|status| status.failure.clone()).find(|failure| failure.plan == plan.id);
     switched.retain(|status| plan.to.as_ref().is_some_and(|to| status.generation >= to.generation));
+    switched.sort_by(|a, b| a.device.cmp(&b.device));
+    let names: Vec<&str> = switched.iter().map(|status| &*status.device).collect();
     if switched.len() == plan.devices.len() {
-        let pauses: Vec<String> = switched
-            .iter()
-            .map(|status| format!("{} paused for {:.1} µs", status.device, status.pause_ns as f64 / 1e3))
-            .collect();
-        enter(record, PlanState::Enacted, "enacted", pauses.join(", "));
+        let pause =
+            |status: &DeviceStatus| format!("{} paused for {:.1} µs", status.device, status.pause_ns as f64 / 1e3);
+        enter(record, PlanState::Enacted, "enacted", switched.iter().map(pause).collect::<Vec<_>>().join(", "));
+    } else if plan.migration.is_some() && !switched.is_empty() && !record.switched {
+        enter(record, PlanState::Committed, "switched", names.join(", "));
+        record.switched = true;
+    } else if let Some(failure) = failure.filter(|_| !record.switched) {
+        enter(record, PlanState::RolledBack, "rolled back", &*failure.reason);
+        record.reason = failure.reason;
     }
 }

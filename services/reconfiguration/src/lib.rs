@@ -8,7 +8,9 @@ mod escalation;
 mod manager;
 mod operator;
 mod proposal;
+mod routing;
 mod status;
 
 pub use manager::manage;
 pub use operator::OperatorService;
+pub use proposal::Enroller;

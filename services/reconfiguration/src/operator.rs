@@ -6,35 +6,34 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tokio_stream::{Stream, StreamExt, StreamMap};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Keys, Link, Repository, blocking, cause, hash};
-use waterbear_model::{Diagnostic, Diagnostics, PortKind};
+use waterbear_cluster::{Catalog, Keys, Link, Repository, blocking, hash};
+use waterbear_model::{Diagnostic, Diagnostics};
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::operator_server::Operator;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
 use crate::enactment::{enter, refuse, tidy};
-use crate::proposal::Proposal;
+use crate::proposal::{Enroller, Proposal};
+use crate::routing::{Router, from_device};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
 
-pub struct OperatorService(pub Catalog);
-
-/// A device that is away is not this node's failure, so the client must not try another node.
-fn from_device<T>(device: &str, answer: Result<T, Status>) -> Result<T, Status> {
-    answer.map_err(|status| {
-        match std::error::Error::source(&status).is_some() || status.code() == tonic::Code::Unavailable {
-            true => Status::failed_precondition(format!("{device} does not answer: {}", cause(&status))),
-            false => status,
-        }
-    })
+pub struct OperatorService {
+    catalog: Catalog,
+    router: Router,
+    enroller: Option<Enroller>,
 }
 
 impl OperatorService {
+    pub fn new(catalog: Catalog, enroller: Option<Enroller>) -> OperatorService {
+        OperatorService { catalog, router: Router::default(), enroller }
+    }
+
     fn repository(&self, plant: &str) -> Result<&Repository, Status> {
-        let own = &self.0.repository().peers.directory.plant;
+        let own = &self.catalog.repository().peers.directory.plant;
         if own == plant {
-            Ok(self.0.repository())
+            Ok(self.catalog.repository())
         } else {
             Err(Status::not_found(format!("this cluster runs {own}, not {plant}")))
         }
@@ -54,7 +53,7 @@ impl OperatorService {
 
     /// The contracts in a file, and the warnings about them.
     async fn read_contracts(&self, project: &str, file: ContractFile) -> Result<(Vec<Contract>, Vec<String>), Status> {
-        let plant = self.0.plant(project).await?;
+        let plant = self.catalog.plant(project).await?;
         blocking(move || {
             let render = |own: &Diagnostic| {
                 own.render(
@@ -75,25 +74,6 @@ impl OperatorService {
         })
         .await?
     }
-
-    /// The agent of the device that has this port. It needs no leader once this node has read the project.
-    async fn agent_of(
-        &self,
-        target: Option<&DeviceRequest>,
-        port: &str,
-        kinds: &[PortKind],
-    ) -> Result<(AgentClient<Link>, DeviceRequest), Status> {
-        let peers = &self.repository(target.map_or("", |target| &target.plant))?.peers;
-        let plant = self.0.plant(&peers.directory.project).await?;
-        let ports = plant.flat().ports(port, kinds).map_err(|error| Status::invalid_argument(error.to_string()))?;
-        let device = plant.flat().device_of(ports[0].block);
-        if ports.iter().any(|own| plant.flat().device_of(own.block) != device) {
-            return Err(Status::invalid_argument(format!(
-                "{port} leads to several devices; name the port of one block"
-            )));
-        }
-        peers.agent(device)
-    }
 }
 
 #[tonic::async_trait]
@@ -101,7 +81,7 @@ impl Operator for OperatorService {
     type TraceStream = Pin<Box<dyn Stream<Item = Result<TraceResponse, Status>> + Send>>;
 
     async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
-        let ProposeRequest { plant, request_id, change, from } = request.into_inner();
+        let ProposeRequest { plant, request_id, change, from, summary } = request.into_inner();
         let repository = self.repository(&plant)?;
         let request_id = if request_id.is_empty() { waterbear_cluster::random_id() } else { request_id };
         let alias = repository.get(&repository.keys.alias(Keys::PLANS, &format!("request-{request_id}"))).await?;
@@ -109,15 +89,22 @@ impl Operator for OperatorService {
             return Ok(Response::new(ProposeResponse { plan: alias.value, warnings: Vec::new() }));
         }
         let from = self.starting_point(repository, &from).await?;
-        let (proposal, warnings) =
+        let (mut proposal, warnings) =
             match change.ok_or_else(|| Status::invalid_argument("the request names no change"))? {
                 Change::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
+                Change::Contracts(all) => (Proposal::exactly(from, all.contracts), Vec::new()),
+                Change::Apply(version) => {
+                    (Proposal::apply(&self.catalog, from, version, self.enroller.as_ref()).await?, Vec::new())
+                }
                 Change::Enforce(file) => {
                     let (contracts, warnings) = self.read_contracts(&from.project, file).await?;
                     (Proposal::enforce(from, contracts), warnings)
                 }
             };
-        Ok(Response::new(ProposeResponse { plan: proposal.record(&self.0, &alias).await?, warnings }))
+        if !summary.is_empty() {
+            proposal.summary = summary;
+        }
+        Ok(Response::new(ProposeResponse { plan: proposal.record(&self.catalog, &alias).await?, warnings }))
     }
 
     async fn follow(&self, request: Request<FollowRequest>) -> Result<Response<PlanRecord>, Status> {
@@ -164,30 +151,40 @@ impl Operator for OperatorService {
         crate::status::status(self.repository(&request.get_ref().plant)?).await.map(Response::new)
     }
 
+    async fn recall(&self, request: Request<RecallRequest>) -> Result<Response<RecallResponse>, Status> {
+        let RecallRequest { plant, configuration } = request.into_inner();
+        let configuration = self.starting_point(self.repository(&plant)?, &configuration).await?;
+        let (project, measured) = (self.catalog.project(&configuration.project).await?, self.catalog.measured().await?);
+        Ok(Response::new(RecallResponse { configuration: Some(configuration), project: Some(project), measured }))
+    }
+
     async fn history(&self, request: Request<PlantRequest>) -> Result<Response<HistoryResponse>, Status> {
         let repository = self.repository(&request.get_ref().plant)?;
         Ok(Response::new(HistoryResponse { plans: repository.list(&repository.keys.series(Keys::PLANS)).await? }))
     }
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {
-        let request = request.into_inner();
-        let (mut agent, target) = self
-            .agent_of(request.target.as_ref(), &request.event, &[PortKind::EventInput, PortKind::EventOutput])
-            .await?;
-        from_device(&target.device.clone(), agent.trigger(TriggerRequest { target: Some(target), ..request }).await)
+        let request = &request.into_inner();
+        let peers = &self.repository(request.target.as_ref().map_or("", |target| &target.plant))?.peers;
+        let call = |mut agent: AgentClient<Link>, target| async move {
+            agent.trigger(TriggerRequest { target: Some(target), ..request.clone() }).await
+        };
+        self.router.call(peers, &request.event, call).await
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
-        let request = request.into_inner();
-        let (mut agent, target) =
-            self.agent_of(request.target.as_ref(), &request.port, &[PortKind::Output, PortKind::Input]).await?;
-        from_device(&target.device.clone(), agent.read(ReadRequest { target: Some(target), ..request }).await)
+        let request = &request.into_inner();
+        let peers = &self.repository(request.target.as_ref().map_or("", |target| &target.plant))?.peers;
+        let call = |mut agent: AgentClient<Link>, target| async move {
+            agent.read(ReadRequest { target: Some(target), ..request.clone() }).await
+        };
+        self.router.call(peers, &request.port, call).await
     }
 
     async fn trace(&self, request: Request<PlantRequest>) -> Result<Response<Self::TraceStream>, Status> {
         let peers = &self.repository(&request.get_ref().plant)?.peers;
         let mut streams = StreamMap::new();
-        for device in &peers.directory.devices {
+        for device in peers.devices() {
             let (mut agent, target) = peers.agent(&device.name)?;
             streams.insert(device.name.clone(), from_device(&device.name, agent.trace(target).await)?.into_inner());
         }

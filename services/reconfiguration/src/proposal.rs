@@ -1,18 +1,65 @@
 //! Records a new plan.
 
+use std::pin::Pin;
+
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Stored, blocking, device_changes, step};
-use waterbear_proto::{Configuration, Contract, Plan, PlanRecord};
+use waterbear_cluster::{Catalog, Keys, Stored, blocking, device_changes, enforcer_lists, hash, migration, step};
+use waterbear_model::Diagnostics;
+use waterbear_proto::{Configuration, Contract, Migration, NewVersion, Plan, PlanRecord};
+
+/// Starts an agent for the device of this name, and makes it known to every role.
+pub type Enroller = Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Result<(), Status>> + Send>> + Send + Sync>;
 
 pub(crate) struct Proposal {
     pub(crate) from: Configuration,
     pub(crate) contracts: Vec<Contract>,
+    /// The project that it leads to and how, if that is another.
+    pub(crate) version: Option<(String, Migration)>,
     pub(crate) summary: String,
     /// The goal and the incident that it answers.
     pub(crate) cause: Option<(String, u64)>,
 }
 
+fn invalid(errors: Diagnostics) -> Status {
+    Status::invalid_argument(errors.to_string())
+}
+
 impl Proposal {
+    /// These contracts and no others.
+    pub(crate) fn exactly(from: Configuration, contracts: Vec<Contract>) -> Proposal {
+        let names: Vec<&str> = contracts.iter().map(|contract| &*contract.name).collect();
+        let summary =
+            if names.is_empty() { "lift all".to_owned() } else { format!("enforce only {}", names.join(", ")) };
+        Proposal { from, contracts, version: None, summary, cause: None }
+    }
+
+    /// Stores the project. `enrol` gives an agent to a device that has none, if this process can.
+    pub(crate) async fn apply(
+        catalog: &Catalog,
+        from: Configuration,
+        version: NewVersion,
+        enrol: Option<&Enroller>,
+    ) -> Result<Proposal, Status> {
+        let (project, contracts) = (version.project.unwrap_or_default(), from.contracts.clone());
+        if hash(&project) == from.project {
+            return Ok(Proposal::exactly(from, contracts));
+        }
+        let recipe = Migration { measured: catalog.measured().await?, ..version.migration.unwrap_or_default() };
+        let plants = [catalog.plant(&from.project).await?, catalog.compile(&project).await?];
+        let (start, own) = (from.clone(), recipe.clone());
+        let migration = blocking(move || migration(plants, &start, &own)).await?.map_err(invalid)?;
+        for device in migration.new.devices().into_iter().filter(|own| catalog.repository().peers.device(own).is_err())
+        {
+            let enrol = enrol.filter(|_| !migration.new.is_forte(device)).ok_or_else(|| {
+                Status::invalid_argument(format!("no agent is enrolled for {device}; declare a device in the system before `enrol`, even one with no blocks yet"))
+            })?;
+            enrol(device.to_owned()).await?;
+        }
+        let name = catalog.store(&project).await?;
+        let summary = format!("apply version {name:.12}");
+        Ok(Proposal { summary, version: Some((name, recipe)), ..Proposal::exactly(from, contracts) })
+    }
+
     /// Each contract takes the place of one of the same name, and otherwise comes last.
     pub(crate) fn enforce(from: Configuration, added: Vec<Contract>) -> Proposal {
         let summary =
@@ -25,7 +72,7 @@ impl Proposal {
                 None => contracts.push(contract),
             }
         }
-        Proposal { from, contracts, summary, cause: None }
+        Proposal { summary, ..Proposal::exactly(from, contracts) }
     }
 
     pub(crate) fn lift(from: Configuration, name: &str) -> Result<Proposal, Status> {
@@ -36,20 +83,26 @@ impl Proposal {
                 if names.is_empty() { "none is".to_owned() } else { format!("in force: {}", names.join(", ")) };
             return Err(Status::not_found(format!("no contract named {name} is in force; {others}")));
         };
-        Ok(Proposal { summary: format!("lift {}", contracts.remove(at).name), from, contracts, cause: None })
+        let summary = format!("lift {}", contracts.remove(at).name);
+        Ok(Proposal { summary, ..Proposal::exactly(from, contracts) })
     }
 
     /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
     pub(crate) async fn record(self, catalog: &Catalog, request: &Stored<u64>) -> Result<u64, Status> {
-        let Proposal { from, contracts, summary, cause } = self;
-        if request.revision != 0 || contracts == from.contracts {
+        let Proposal { from, contracts, version, summary, cause } = self;
+        if request.revision != 0 || (contracts == from.contracts && version.is_none()) {
             return Ok(request.value);
         }
-        let to = Configuration { contracts, generation: from.generation + 1, ..from.clone() };
-        let (plant, ends) = (catalog.plant(&from.project).await?, (from.clone(), to.clone()));
-        let devices = blocking(move || device_changes(&plant, &ends.0, &ends.1))
-            .await?
-            .map_err(|errors| Status::invalid_argument(errors.to_string()))?;
+        let (project, migration) =
+            version.map_or((from.project.clone(), None), |(project, recipe)| (project, Some(recipe)));
+        let to = Configuration { project, contracts, generation: from.generation + 1, plan: 0 };
+        let (plant, ends) = (catalog.plant(&to.project).await?, (from.clone(), to.clone()));
+        let enrolled = migration.is_some().then(|| catalog.repository().peers.devices());
+        let devices = blocking(move || match enrolled {
+            Some(devices) => enforcer_lists(&plant, &ends.1, &devices),
+            None => device_changes(&plant, &ends.0, &ends.1),
+        });
+        let devices = devices.await?.map_err(invalid)?;
         let (repository, (goal, incident)) = (catalog.repository(), cause.unwrap_or_default());
         let plan = Plan {
             plant: repository.peers.directory.plant.clone(),
@@ -58,6 +111,7 @@ impl Proposal {
             devices,
             goal,
             incident,
+            migration,
             ..Plan::default()
         };
         let make = |id| PlanRecord {

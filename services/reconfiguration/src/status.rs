@@ -37,7 +37,7 @@ pub(crate) async fn status(repository: &Repository) -> Result<StatusResponse, St
         status.unwrap_or_else(|status| DeviceStatus { device, unreachable: cause(&status), ..DeviceStatus::default() })
     };
     let devices: JoinSet<_> =
-        directory.devices.iter().map(|device| device.name.clone()).zip(with_peers()).map(describe).collect();
+        repository.peers.devices().into_iter().map(|device| device.name).zip(with_peers()).map(describe).collect();
     let mut response = StatusResponse {
         configuration,
         incidents: repository.list(&repository.keys.series(Keys::INCIDENTS)).await?,

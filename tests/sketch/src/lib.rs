@@ -2,18 +2,23 @@
 //!
 //! A sketch is made of paragraphs. `type NAME` starts a block type in the notation of the built-in ones. `system`
 //! starts the network of the application `App`, in the same notation, with `map BLOCK > Device.Resource` lines added.
-//! `manifest` starts the manifest, which runs to the end.
+//! Without a block, such a line only declares the resource. `manifest` starts the manifest, which runs to the end.
 
 mod twins;
+mod versions;
+
+use std::sync::Arc;
 
 use proptest::test_runner::{Config, RngSeed};
 use waterbear_enforce::Contract;
 use waterbear_engine::{Fault, Machine, Observer, Progress, Sent, Stimulus, Time};
 use waterbear_model::xml::Element;
 use waterbear_model::{BlockType, Body, Files, MANIFEST, network_elements, type_element};
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_reconfigure::{Configuration, Migration, Plant};
+use waterbear_st::Source;
 
 pub use crate::twins::Twins;
+pub use crate::versions::{Network, versions};
 
 /// The settings of a property test that runs the same cases every time.
 pub fn seeded(cases: u32) -> Config {
@@ -34,10 +39,12 @@ fn system(text: &str) -> Element {
     {
         let (device, resource) = target.trim().split_once('.').expect("Device.Resource");
         ensure_child(ensure_child(&mut system, "Device", device), "Resource", resource);
-        system.insert(
-            Element::new("Mapping").with("From", format!("App.{}", block.trim())).with("To", target.trim()),
-            &[],
-        );
+        if !block.trim().is_empty() {
+            system.insert(
+                Element::new("Mapping").with("From", format!("App.{}", block.trim())).with("To", target.trim()),
+                &[],
+            );
+        }
     }
     system
 }
@@ -72,10 +79,25 @@ pub fn plant(sketch: &str) -> Plant {
     Plant::load(files(sketch)).unwrap_or_else(|errors| panic!("{errors}\n{sketch}"))
 }
 
+fn parse(contracts: &str) -> Vec<Contract> {
+    let parsed = if contracts.is_empty() { Ok(Vec::new()) } else { Contract::parse(contracts, "contract") };
+    parsed.unwrap_or_else(|errors| panic!("{errors}\n{contracts}"))
+}
+
 /// `contracts` may be empty.
 pub fn configure(plant: &Plant, contracts: &str) -> Configuration {
-    let parsed = if contracts.is_empty() { Ok(Vec::new()) } else { Contract::parse(contracts, "contract") };
-    parsed.and_then(|parsed| plant.configure(&parsed, None)).unwrap_or_else(|errors| panic!("{errors}\n{contracts}"))
+    configure_device(plant, contracts, None)
+}
+
+pub fn configure_device(plant: &Plant, contracts: &str, device: Option<&str>) -> Configuration {
+    plant.configure(&parse(contracts), device).unwrap_or_else(|errors| panic!("{errors}\n{contracts}"))
+}
+
+/// From one sketch to another, with these contracts in force.
+pub fn migration([old, new]: [&str; 2], contracts: &str, transformation: &str) -> Arc<Migration> {
+    let plants = [old, new].map(|sketch| Arc::new(plant(sketch)));
+    let migration = Migration::new(plants, &parse(contracts), &Source::new(transformation), &Default::default());
+    Arc::new(migration.unwrap_or_else(|errors| panic!("{errors}\n{old}\n{new}")))
 }
 
 /// What a machine reports, a line for each: `Block.EVENT NAME=VALUE`, `fault …` or `violated …`.
@@ -97,7 +119,8 @@ impl Observer for Log {
     }
 }
 
-fn stimulus(plant: &Plant, line: &str) -> Stimulus {
+/// Reads `EVENT NAME=VALUE …`.
+pub fn stimulus(plant: &Plant, line: &str) -> Stimulus {
     let words: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
     Stimulus::new(&plant.program, plant.library(), &words[0], &words[1..]).expect("a stimulus")
 }

@@ -172,8 +172,8 @@ impl<O: Observer> Activation<'_, O> {
         mut send: impl FnMut(&mut Self, u32),
     ) {
         let block = &self.program.blocks[id as usize];
-        if chart.reads_clock {
-            self.state.memory[(block.base + DURATION) as usize] = self.state.now.0;
+        if chart.reads_clock() {
+            self.state.memory[(block.base + DURATION) as usize] = self.state.clock();
         }
         match self.transitions(block, chart, start, &mut send) {
             Ok(state) => self.state.memory[block.base as usize] = state.into(),
@@ -250,8 +250,12 @@ impl<O: Observer> Activation<'_, O> {
         let output = &program.outputs[index as usize];
         let count = &mut self.state.counts[program.inputs.len() + index as usize];
         *count = count.wrapping_add(1);
+        let sent = Sent { time: self.state.now, port: output.port, program, memory: &self.state.memory };
         if !output.inner {
-            self.observer.sent(&Sent { time: self.state.now, port: output.port, program, memory: &self.state.memory });
+            self.observer.sent(&sent);
+        }
+        if output.exported {
+            self.observer.exported(&sent);
         }
         output.monitors().iter().for_each(|monitor| self.watch(*monitor as usize));
         for &target in span(&program.targets, &output.targets) {
@@ -268,7 +272,7 @@ impl<O: Observer> Activation<'_, O> {
         if self.state.queue.push(input) { self.state.counters.queued += 1 } else { self.overflow(sender) }
     }
 
-    fn enqueue_with_data(&mut self, target: u32, index: u32) {
+    pub(super) fn enqueue_with_data(&mut self, target: u32, index: u32) {
         let (output, state) = (&self.program.outputs[index as usize], &mut *self.state);
         if state.queue.len().max(state.inbox.len()) >= queue::CAPACITY || state.carried.len() >= CARRIED_CAPACITY {
             return self.overflow(output.port.block.0);
@@ -295,12 +299,13 @@ impl<O: Observer> Activation<'_, O> {
     /// A timer's first word is 0 while it is stopped, and otherwise one more than its deadline.
     pub(super) fn set_deadline(&mut self, id: u32, deadline: Option<u64>) -> Option<u64> {
         let deadline = deadline.map(|deadline| deadline.min(u64::MAX - 1));
-        let word = &mut self.state.memory[self.program.blocks[id as usize].base as usize];
+        let address = self.program.blocks[id as usize].base;
+        let word = &mut self.state.memory[address as usize];
         let old = std::mem::replace(word, deadline.map_or(0, |deadline| deadline + 1)).checked_sub(1);
         if let Some(old) = old {
-            self.state.timers.remove(&(old, id));
+            self.state.timers.remove(&(old, address));
         }
-        self.state.timers.extend(deadline.map(|deadline| (deadline, id)));
+        self.state.timers.extend(deadline.map(|deadline| (deadline, address)));
         old
     }
 

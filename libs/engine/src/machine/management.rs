@@ -154,8 +154,9 @@ impl Machine {
         }
         self.state.trim_paused();
         let successor = |block: u32| successors[block as usize];
+        let moved = |address: u32| Some(program.blocks[successor(old.timer_at(address))? as usize].base);
         self.state.timers =
-            before.timers.iter().filter_map(|(deadline, block)| Some((*deadline, successor(*block)?))).collect();
+            before.timers.iter().filter_map(|(deadline, address)| Some((*deadline, moved(*address)?))).collect();
         self.state.resuming = before.resuming.iter().copied().filter_map(successor).collect();
         // The data that an event carries is laid out for the old program, so it samples its connections instead.
         for entry in std::iter::from_fn(|| before.queue.pop()).chain(before.inbox.iter().map(|(input, _)| *input)) {

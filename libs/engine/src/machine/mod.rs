@@ -4,8 +4,10 @@ mod activation;
 mod interception;
 mod management;
 mod queue;
+mod remote;
 mod retention;
 mod scheduler;
+mod succession;
 mod switch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -17,7 +19,9 @@ use waterbear_st::Value;
 use self::activation::Activation;
 pub(crate) use self::activation::{FUEL, TRANSITION_FUEL};
 use self::queue::Queue;
+pub use self::retention::STATE_VARIABLE;
 pub use self::scheduler::{Scheduler, Task, Timing};
+pub use self::succession::Successor;
 pub use self::switch::Departure;
 use crate::attachment::Role;
 use crate::compile::Behaviour;
@@ -44,6 +48,8 @@ pub enum Progress {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct State {
     pub(crate) now: Time,
+    /// What the clock that blocks read showed when the machine started.
+    epoch: u64,
     pub(crate) memory: Vec<u64>,
     pub(crate) temporary: Vec<u64>,
     /// Positions in [`Program::inputs`]. For each one marked [`CARRIED`], `carried` holds its output and its data.
@@ -51,8 +57,10 @@ pub(crate) struct State {
     carried: VecDeque<u64>,
     /// Events from other resources, each of which starts a chain: the input, then as in `carried`.
     inbox: VecDeque<(u32, Vec<u64>)>,
-    /// The deadline and block of each running timer. The deadlines are in `memory` too.
+    /// The deadline and address of each running timer. The deadlines are in `memory` too.
     timers: BTreeSet<(u64, u32)>,
+    /// The blocks whose timers do not fire for now.
+    gate: Option<Arc<[bool]>>,
     /// Events on their way through enforcers: the output and the position of its data in `staged`.
     emitted: Vec<(u32, usize)>,
     staged: Vec<u64>,
@@ -68,6 +76,17 @@ pub(crate) struct State {
     held: BTreeMap<u32, VecDeque<management::Held>>,
     /// Blocks that have been started again and are still to get their held events.
     resuming: VecDeque<u32>,
+}
+
+impl State {
+    /// The time that blocks read.
+    pub(crate) fn clock(&self) -> u64 {
+        self.epoch.saturating_add(self.now.0)
+    }
+
+    fn is_held(&self, timer: u32) -> bool {
+        self.gate.as_ref().is_some_and(|held| held[timer as usize])
+    }
 }
 
 /// Inputs only queue events; [`Machine::run`] delivers them.
@@ -98,6 +117,11 @@ impl Machine {
 
     pub fn now(&self) -> Time {
         self.state.now
+    }
+
+    /// Sets what blocks read as the time at the start. With one epoch for all devices, a block can move between them.
+    pub fn set_epoch(&mut self, nanoseconds: u64) {
+        self.state.epoch = nanoseconds;
     }
 
     pub fn counters(&self) -> Counters {
@@ -152,14 +176,20 @@ impl Machine {
         self.state.inbox.clear();
     }
 
+    /// The deadline and block of the next timer to fire.
+    fn next_timer(&self) -> Option<(u64, u32)> {
+        let timers = self.state.timers.iter().map(|(deadline, address)| (*deadline, self.program.timer_at(*address)));
+        timers.into_iter().find(|(_, block)| !self.state.is_held(*block))
+    }
+
     pub fn next_deadline(&self) -> Option<Time> {
-        self.state.timers.first().map(|(deadline, _)| Time(*deadline))
+        self.next_timer().map(|(deadline, _)| Time(deadline))
     }
 
     /// Moves time on to the first deadline up to `time` and fires that timer, or, if there is none, to `time` itself.
-    /// Timers that are due together fire in the order of their blocks.
+    /// Timers that are due together fire in the order in which their blocks lie in memory.
     pub fn advance(&mut self, time: Time, observer: &mut impl Observer) -> Progress {
-        match self.state.timers.first().copied().filter(|(deadline, _)| *deadline <= time.0) {
+        match self.next_timer().filter(|(deadline, _)| *deadline <= time.0) {
             Some((deadline, block)) => {
                 self.state.now = self.state.now.max(Time(deadline));
                 self.activation(observer).expire(block);
@@ -210,14 +240,19 @@ impl Machine {
         &self.state.memory
     }
 
+    /// The state as a program that was never [arranged](Program::arrange) would have it.
+    pub fn snapshot(&self) -> Vec<u64> {
+        self.program.blocks.iter().flat_map(|block| &self.state.memory[block.memory()]).copied().collect()
+    }
+
     /// A machine in the state that [`Self::memory`] gave, or `None` if that is not a state of this program.
     pub fn resume(program: Arc<Program>, memory: Vec<u64>, now: Time) -> Option<Machine> {
         let mut machine = Machine::new(program.clone());
         (memory.len() == program.initial.len()).then_some(())?;
-        for (at, block) in (0..).zip(&program.blocks) {
+        for block in &program.blocks {
             match (&block.code.behaviour, memory[block.base as usize]) {
                 (Behaviour::Chart(chart), state) if state >= chart.states.len() as u64 => return None,
-                (Behaviour::Service(_), armed @ 1..) => drop(machine.state.timers.insert((armed - 1, at))),
+                (Behaviour::Service(_), armed @ 1..) => drop(machine.state.timers.insert((armed - 1, block.base))),
                 _ => {}
             }
         }

@@ -1,35 +1,34 @@
 //! The parts of a machine's state that outlast a restart, by name.
 
 use waterbear_model::{BlockId, Body};
-use waterbear_st::{Type, Value};
+use waterbear_st::{Elementary, Value};
 
 use super::Machine;
 use super::management::{places, write};
 use crate::attachment::{ENTER, Role};
-use crate::program::Program;
 
-impl Program {
-    /// The type of a block's input, output or internal variable.
-    pub fn variable_type(&self, block: BlockId, name: &str) -> Option<&Type> {
-        let mut variables = self.blocks[block.index()].code.variables();
-        variables.find(|own| own.name.eq_ignore_ascii_case(name)).map(|own| &own.ty)
-    }
-}
+/// What FORTE calls a block's ECC state, which it gives as the state's position in the type's file.
+pub const STATE_VARIABLE: &str = "!ECC";
 
 impl Machine {
-    /// A block's input, output or internal variable.
+    /// A block's input, output or internal variable, or its [`STATE_VARIABLE`].
     pub fn named(&self, block: BlockId, name: &str) -> Option<Value> {
-        let block = &self.program.blocks[block.index()];
-        let variable = block.code.variables().find(|own| own.name.eq_ignore_ascii_case(name))?;
-        Some(Value::read(&variable.ty, &self.state.memory, block.base + variable.offset))
+        if name == STATE_VARIABLE && !self.program.resting_states(block).is_empty() {
+            return Some(Value::scalar(Elementary::Uint, self.state_of(block)));
+        }
+        let slot = self.program.slot(block, name)?;
+        Some(Value::read(&slot.variable.ty, self.image(block), slot.variable.offset))
     }
 
-    /// An output's connections get the value too.
-    pub fn set_named(&mut self, block: BlockId, name: &str, value: &Value) {
-        let block = &self.program.blocks[block.index()];
-        for place in places(block).filter(|own| own.name.eq_ignore_ascii_case(name)) {
-            write(&mut self.state.memory, block.base, &place, value);
+    /// An output's connections get the value too. Returns whether the block has such a variable or state.
+    pub fn set_named(&mut self, id: BlockId, name: &str, value: &Value) -> bool {
+        let block = &self.program.blocks[id.index()];
+        if name == STATE_VARIABLE {
+            let state = self.program.resting_states(id).into_iter().find(|own| own.0 == value.words[0]);
+            return state.map(|(state, _)| self.state.memory[block.base as usize] = state).is_some();
         }
+        let named = places(block).filter(|own| own.name.eq_ignore_ascii_case(name));
+        named.map(|place| write(&mut self.state.memory, block.base, &place, value)).count() > 0
     }
 
     /// Puts an enforcer into a state that [`Self::attachment_states`] gave, before the machine starts. One that works

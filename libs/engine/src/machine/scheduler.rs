@@ -61,9 +61,26 @@ pub struct Scheduler<C> {
 }
 
 impl<C: FnMut() -> Time> Scheduler<C> {
-    pub fn new(mut tasks: Vec<Task>, clock: C) -> Self {
+    pub fn new(tasks: Vec<Task>, clock: C) -> Self {
+        let mut scheduler = Scheduler { tasks: Vec::new(), clock };
+        scheduler.replace(tasks);
+        scheduler
+    }
+
+    /// Between two chains. A task that keeps its name and period keeps its figures.
+    pub fn replace(&mut self, mut tasks: Vec<Task>) {
         tasks.sort_by_key(|task| task.period);
-        Scheduler { tasks: tasks.into_iter().map(|task| (task, Timing::default(), Chain::default())).collect(), clock }
+        let entry = |task: Task| {
+            let earlier = self.timings().find(|(own, _)| own.name == task.name && own.period == task.period);
+            let timing = earlier.map(|(_, timing)| timing).unwrap_or_default();
+            (task, timing, Chain::default())
+        };
+        self.tasks = tasks.into_iter().map(entry).collect();
+    }
+
+    /// Runs those of the `count` most urgent tasks that are due.
+    pub fn run_urgent(&mut self, count: usize, machine: &mut Machine, observer: &mut impl Observer) {
+        self.interrupt(count.min(self.tasks.len()), machine, observer);
     }
 
     pub fn now(&mut self) -> Time {
@@ -82,17 +99,15 @@ impl<C: FnMut() -> Time> Scheduler<C> {
     /// Runs the tasks that are due. If there is none, it does what [`Machine::advance`] does.
     pub fn advance(&mut self, machine: &mut Machine, observer: &mut impl Observer) {
         let now = self.now();
-        if (0..self.tasks.len()).any(|rank| self.due(rank, machine, now).is_some()) {
-            self.interrupt(self.tasks.len(), machine, observer);
-        }
+        self.interrupt(self.tasks.len(), machine, observer);
         // Other timers get their turn even when a task is always due, but never in place of that task.
         let waiting = (0..self.tasks.len()).filter_map(|rank| self.due(rank, machine, now)).min();
         machine.advance(waiting.map_or(now, |due| Time(due.0.saturating_sub(1))), observer);
     }
 
     fn due(&self, rank: usize, machine: &Machine, now: Time) -> Option<Time> {
-        let base = machine.program.blocks[self.tasks[rank].0.timer.index()].base;
-        machine.state.memory[base as usize].checked_sub(1).map(Time).filter(|due| *due <= now)
+        let timer = self.tasks[rank].0.timer;
+        machine.image(timer)[0].checked_sub(1).map(Time).filter(|due| *due <= now && !machine.state.is_held(timer.0))
     }
 
     /// Returns for how long the tasks above `rank` have interrupted the chain.

@@ -17,7 +17,7 @@ pub struct Departure {
 }
 
 impl Machine {
-    /// Goes on with `program`, which must be this machine's system with other attachments. `origins` gives the old
+    /// Goes on with `program`, which must be this machine's system, laid out alike, with other attachments. `origins` gives the old
     /// position of each of those that stays. The system's own memory, queue and timers are not touched, so the time this
     /// takes does not depend on their size. Returns the old program, which the caller can drop where that is harmless.
     pub fn switch(
@@ -38,12 +38,14 @@ impl Machine {
         }
 
         let old = std::mem::replace(&mut self.program, program);
-        let fixed = old.blocks[..old.flat().blocks.len()].last().map_or(0, |block| block.memory().end);
-        let previous = self.state.memory.split_off(fixed);
-        for (attached, origin) in self.program.attached.iter().zip(origins) {
-            let kept = origin.map(|origin| old.blocks[old.attached[origin].block as usize].memory());
-            let initial = &self.program.blocks[attached.block as usize].code.initial;
-            self.state.memory.extend(kept.map_or(&initial[..], |kept| &previous[kept.start - fixed..kept.end - fixed]));
+        let kept = |origin: &Option<usize>| {
+            origin.map(|origin| self.state.memory[old.blocks[old.attached[origin].block as usize].memory()].to_vec())
+        };
+        let images: Vec<Option<Vec<u64>>> = origins.iter().map(kept).collect();
+        self.state.memory.resize(self.program.initial.len(), 0);
+        for (attached, image) in self.program.attached.iter().zip(&images) {
+            let block = &self.program.blocks[attached.block as usize];
+            self.state.memory[block.memory()].copy_from_slice(image.as_ref().unwrap_or(&block.code.initial));
         }
         self.state.temporary.resize(self.program.temporary_words, 0);
 

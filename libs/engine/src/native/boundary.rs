@@ -141,7 +141,7 @@ impl Native {
             paused: state.paused.as_ptr(),
             paused_length: state.paused.len() as u64,
             head: 0,
-            now: state.now.0,
+            now: state.clock(),
             fuel: 0,
             value: 0,
         }

@@ -20,13 +20,6 @@ const MAX_HOPS: usize = 32;
 /// The most words of one call's records, which must fit in 24 bits of its result.
 const MAX_RECORD_WORDS: usize = 1 << 20;
 
-impl State {
-    /// Whether an activation can end here.
-    pub(super) fn rests(&self) -> bool {
-        !self.transitions.iter().any(|transition| transition.event.is_none() && transition.guard.is_none())
-    }
-}
-
 /// The most states that one activation can enter, if that is at most [`MAX_HOPS`].
 fn longest_path(chart: &Chart) -> Option<usize> {
     let mut reached: Vec<u32> = (0..chart.states.len() as u32).collect();
@@ -156,7 +149,7 @@ impl<'a> Function<'a> {
         for (variable, value) in initial.into_iter().chain(self.hops.map(|hops| (hops, zero))) {
             emitter.builder.def_var(variable, value);
         }
-        if self.chart.reads_clock {
+        if self.chart.reads_clock() {
             let now = emitter.field(offset_of!(Context, now));
             emitter.store(now, self.frame.block, DURATION);
         }
@@ -270,14 +263,13 @@ impl<'a> Function<'a> {
                 variable.ty.words(),
             );
         }
-        let counts = emitter.load_link(self.links, 0);
-        let position = emitter.add(counts, output as i64);
-        emitter.count(position);
+
+        let queued = emitter.block();
         let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
         emitter.builder.set_cold_block(fan_out);
         emitter.branch(several, fan_out);
         emitter.enqueue(first);
-        emitter.jump_then(end, fan_out);
+        emitter.jump_then(queued, fan_out);
         let table = emitter.field(offset_of!(Context, targets));
         let table = emitter.element(table, first, 4);
         emitter.repeat(targets, |emitter, index| {
@@ -285,6 +277,10 @@ impl<'a> Function<'a> {
             let target = emitter.load_link(slot, 0);
             emitter.enqueue(target);
         });
+        emitter.jump_then(queued, queued);
+        let counts = emitter.load_link(self.links, 0);
+        let position = emitter.add(counts, output as i64);
+        emitter.count(position);
         emitter.jump_then(end, end);
     }
 

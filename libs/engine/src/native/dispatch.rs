@@ -81,6 +81,14 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     let (head, next, idle, exit) = (emitter.builder.declare_var(I64), emitter.block(), emitter.block(), emitter.leave);
     emitter.builder.def_var(head, arguments[0]);
     emitter.builder.def_var(emitter.tail, arguments[1]);
+    for field in [
+        offset_of!(Context, queue),
+        offset_of!(Context, mask),
+        offset_of!(Context, counts),
+        offset_of!(Context, memory),
+    ] {
+        emitter.pin(field);
+    }
     emitter.jump_then(next, next);
 
     let position = emitter.builder.use_var(head);

@@ -51,6 +51,8 @@ pub(super) struct Emitter<'a> {
     pub(super) tail: Variable,
     /// Inside a loop, the scalars that are also kept in registers.
     pub(super) cached: HashMap<Root, (Variable, Type)>,
+    /// The context's fields that were loaded once at the start, by their offsets.
+    pinned: HashMap<usize, Value>,
 }
 
 /// Every argument and the result are 64 bits wide. `body` gets the arguments after the context, and must end each block
@@ -65,7 +67,16 @@ pub(super) fn build(arguments: usize, body: impl FnOnce(&mut Emitter, &[Value]))
     builder.switch_to_block(entry);
     let values = builder.block_params(entry).to_vec();
     let [status, fuel, tail] = [I64; 3].map(|ty| builder.declare_var(ty));
-    let mut emitter = Emitter { builder, context: values[0], leave, status, fuel, tail, cached: HashMap::new() };
+    let mut emitter = Emitter {
+        builder,
+        context: values[0],
+        leave,
+        status,
+        fuel,
+        tail,
+        cached: HashMap::new(),
+        pinned: HashMap::new(),
+    };
     body(&mut emitter, &values[1..]);
     emitter.fits().then_some(())?;
     emitter.builder.seal_all_blocks();
@@ -129,7 +140,13 @@ impl Emitter<'_> {
 
     /// A field of the [`Context`], by its offset in bytes.
     pub(super) fn field(&mut self, offset: usize) -> Value {
-        self.load(I64, self.context, offset as u32 / 8)
+        self.pinned.get(&offset).copied().unwrap_or_else(|| self.load(I64, self.context, offset as u32 / 8))
+    }
+
+    /// Keeps a field that never changes in a register. It must be called in the function's first block.
+    pub(super) fn pin(&mut self, offset: usize) {
+        let value = self.field(offset);
+        self.pinned.insert(offset, value);
     }
 
     pub(super) fn set_field(&mut self, offset: usize, value: Value) {

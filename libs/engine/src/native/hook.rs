@@ -106,7 +106,7 @@ pub(super) fn inline(emitter: &mut Emitter, program: &Program, index: u32) -> Va
 
 fn chart_of<'a>(program: &'a Program, attached: &Attached) -> Option<&'a Chart> {
     match &program.blocks[attached.block as usize].code.behaviour {
-        Behaviour::Chart(chart) if chart.states.len() <= MAX_STATES && !chart.reads_clock => Some(chart),
+        Behaviour::Chart(chart) if chart.states.len() <= MAX_STATES && !chart.reads_clock() => Some(chart),
         _ => None,
     }
 }

@@ -154,6 +154,7 @@ impl Native {
 fn is_local(program: &Program, index: u32) -> bool {
     let output = &program.outputs[index as usize];
     !output.carries
+        && !output.exported
         && !program.frozen.contains(&output.port.block.0)
         && span(&program.targets, &output.targets).iter().all(|target| target & CARRIED == 0)
 }

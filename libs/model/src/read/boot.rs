@@ -24,11 +24,9 @@ fn relocate(element: &mut Element, at: &Location) {
 /// Each line is a resource's name, a semicolon and a request. The device takes the file's name.
 pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diagnostic> {
     let mut resources: Vec<Resource> = Vec::new();
-    for (line, text) in (1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty()) {
-        let at = Location::line(file, line);
+    for line in boot_lines(text, file) {
+        let (at, target, request) = line?;
         let problem = |message: String| Diagnostic::new(Code::BootFile, &at, message);
-        let (target, request) =
-            text.split_once(';').ok_or_else(|| problem("expected a resource's name, `;` and a request".to_owned()))?;
         let mut request = Element::parse(request, file).map_err(|error| Diagnostic { at: at.clone(), ..error })?;
         relocate(&mut request, &at);
         let (action, body) =
@@ -79,4 +77,18 @@ pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diag
     });
     let device = Element::new("Device").with("Name", &name).with_children(resources);
     Ok(Element { at: Location::line(file, 1), ..Element::new("System").with("Name", name).with_children([device]) })
+}
+
+/// Each line of a boot file that is not blank: where it is, its resource and its request.
+pub fn boot_lines<'a>(
+    text: &'a str,
+    file: &Arc<str>,
+) -> impl Iterator<Item = Result<(Location, &'a str, &'a str), Diagnostic>> {
+    (1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty()).map(|(line, text)| {
+        let at = Location::line(file, line);
+        match text.split_once(';') {
+            Some((resource, request)) => Ok((at, resource, request)),
+            None => Err(Diagnostic::new(Code::BootFile, &at, "expected a resource's name, `;` and a request")),
+        }
+    })
 }

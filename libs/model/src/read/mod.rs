@@ -6,6 +6,8 @@ mod data;
 mod network;
 mod split;
 
+pub use self::boot::boot_lines;
+
 use std::sync::Arc;
 
 use waterbear_st::ast::Routine;

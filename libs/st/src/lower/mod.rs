@@ -164,9 +164,13 @@ impl<'a> Compiler<'a> {
     }
 
     pub fn algorithm(&mut self, source: &Source) -> Vec<Statement> {
-        self.file = source.file.clone();
+        let parsed = parse_algorithm(source).map_err(|problem| self.problems.push(problem));
+        parsed.map(|algorithm| self.parsed_algorithm(&algorithm)).unwrap_or_default()
+    }
+
+    pub fn parsed_algorithm(&mut self, algorithm: &Routine) -> Vec<Statement> {
+        self.file = algorithm.file.clone();
         let (lowered, statements) = self.collect(|compiler| {
-            let algorithm = parse_algorithm(source)?;
             algorithm.variables.iter().try_for_each(|variable| compiler.declare(variable, None).map(|_| ()))?;
             compiler.statements(&algorithm.body);
             Ok(())

@@ -3,7 +3,7 @@
 mod expression;
 mod statement;
 
-use crate::ast::{Declaration, Expr, Name, Routine, Section, TypeSpec};
+use crate::ast::{Declaration, Expr, Name, Routine, Section, Transformation, TypeSpec};
 use crate::lex::{Token, tokens};
 use crate::problem::{Problem, ProblemKind, Source, Span};
 
@@ -18,8 +18,7 @@ pub fn parse_algorithm(source: &Source) -> Parsed<Routine> {
         if parser.eat("ALGORITHM") {
             return parser.routine("END_ALGORITHM");
         }
-        let (variables, body) = (parser.sections()?, parser.statements()?);
-        Ok(Routine { name: String::new(), file: source.file.clone(), result: None, variables, body })
+        parser.bare_algorithm()
     })
 }
 
@@ -47,6 +46,26 @@ pub fn parse_variables(source: &Source) -> Parsed<Vec<Declaration>> {
         parser.name()?;
         let variables = parser.sections()?;
         parser.expect("END_GLOBALCONSTANTS").map(|_| variables)
+    })
+}
+
+/// `RENAME a TO b;` lines and algorithms. The last algorithm needs no `ALGORITHM name … END_ALGORITHM` around it.
+pub fn parse_transformation(source: &Source) -> Parsed<Transformation> {
+    Parser::whole(source, |parser| {
+        let mut parsed = Transformation::default();
+        while *parser.peek() != Token::End {
+            if parser.eat("RENAME") {
+                let (from, _, to) = (parser.expression()?, parser.expect("TO")?, parser.expression()?);
+                parser.expect(";")?;
+                parsed.renames.push((from, to));
+            } else if parser.eat("ALGORITHM") {
+                parsed.algorithms.push(parser.routine("END_ALGORITHM")?);
+            } else {
+                parsed.algorithms.push(parser.bare_algorithm()?);
+                break;
+            }
+        }
+        Ok(parsed)
     })
 }
 
@@ -159,6 +178,11 @@ impl<'a> Parser<'a> {
             self.expect(";")?;
         }
         Ok(())
+    }
+
+    fn bare_algorithm(&mut self) -> Parsed<Routine> {
+        let (variables, body) = (self.sections()?, self.statements()?);
+        Ok(Routine { name: String::new(), file: self.source.file.clone(), result: None, variables, body })
     }
 
     fn routine(&mut self, end: &str) -> Parsed<Routine> {

@@ -1,0 +1,175 @@
+//! Carries the links between devices over gRPC streams, and connects again when one breaks.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use prost::Message as _;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, mpsc};
+use tokio::task::JoinSet;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+use waterbear_cluster::{Peers, cause};
+use waterbear_device::{Inbox, Message, Outbox};
+use waterbear_proto::{LinkRequest, LinkResponse};
+
+use crate::native::Native;
+use crate::runtime::Engine;
+use crate::wire::{decode, encode};
+
+/// A request takes messages until it has this many, or this many bytes. The receiver's other timers wait for a request.
+const BATCH: (usize, usize) = (256, 1 << 20);
+/// The wait before connecting again doubles from the first of these to the second.
+const BACK_OFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
+
+#[derive(Default)]
+struct Link {
+    outbox: Mutex<Outbox>,
+    posted: Notify,
+}
+
+impl Link {
+    fn outbox(&self) -> MutexGuard<'_, Outbox> {
+        self.outbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The lock is let go after each message, so that the engine never waits for more than one.
+    fn batch(&self) -> LinkRequest {
+        let (mut request, mut bytes) = (LinkRequest::default(), 0);
+        while request.messages.len() < BATCH.0 && bytes < BATCH.1 {
+            let Some((number, message)) = self.outbox().take().map(|(number, message)| (number, message.clone()))
+            else {
+                break;
+            };
+            // An acknowledgement may have made the outbox skip ahead.
+            if number != request.first + request.messages.len() as u64 {
+                (request.first, request.messages) = (number, Vec::new());
+            }
+            request.messages.push(encode(message));
+            bytes += request.messages[request.messages.len() - 1].encoded_len();
+        }
+        request
+    }
+
+    /// Ends only with an error. `connected` is set once the other device has answered.
+    async fn converse(
+        &self,
+        peers: &Peers,
+        device: &str,
+        greeting: LinkRequest,
+        connected: &mut bool,
+    ) -> Result<(), Status> {
+        let ((mut agent, target), (requests, stream)) = (peers.agent(device)?, mpsc::channel(1));
+        let ended = || Status::unavailable("the connection has ended");
+        requests.send(LinkRequest { target: Some(target), ..greeting }).await.map_err(|_| ended())?;
+        let mut answers = agent.link(ReceiverStream::new(stream)).await?.into_inner();
+        *connected = true;
+        self.outbox().rewind();
+        let send = async {
+            loop {
+                match self.batch() {
+                    request if request.messages.is_empty() => self.posted.notified().await,
+                    request => requests.send(request).await.map_err(|_| ended())?,
+                }
+            }
+        };
+        let listen = async {
+            while let Some(answer) = answers.message().await? {
+                self.outbox().acknowledge(answer.acknowledged);
+            }
+            Err(ended())
+        };
+        tokio::select! { failure = send => failure, failure = listen => failure }
+    }
+
+    async fn keep_up(self: Arc<Self>, peers: Peers, device: String, greeting: LinkRequest) {
+        let mut wait = BACK_OFF.0;
+        loop {
+            let mut connected = false;
+            let failure = self.converse(&peers, &device, greeting.clone(), &mut connected).await.err();
+            if let Some(status) = failure.filter(|_| connected) {
+                tracing::warn!(
+                    "the link from {} to {device} is down, and keeps its events: {}",
+                    greeting.sender,
+                    cause(&status)
+                );
+            }
+            wait = if connected { BACK_OFF.0 } else { BACK_OFF.1.min(2 * wait) };
+            tokio::time::sleep(wait).await;
+        }
+    }
+}
+
+/// The links from one device. Each is set up when it is first used.
+pub(crate) struct Links {
+    links: HashMap<String, Arc<Link>>,
+    greeting: LinkRequest,
+    peers: Peers,
+    runtime: Handle,
+    tasks: JoinSet<()>,
+}
+
+impl Links {
+    pub(crate) fn new(device: &str, incarnation: u64, peers: Peers) -> Links {
+        let greeting = LinkRequest { sender: device.to_owned(), incarnation, ..LinkRequest::default() };
+        Links { links: HashMap::new(), greeting, peers, runtime: Handle::current(), tasks: JoinSet::new() }
+    }
+
+    /// Returns whether there was room.
+    pub(crate) fn post(&mut self, device: &str, message: Message) -> bool {
+        if !self.links.contains_key(device) {
+            let link = Arc::new(Link::default());
+            self.tasks.spawn_on(
+                link.clone().keep_up(self.peers.clone(), device.to_owned(), self.greeting.clone()),
+                &self.runtime,
+            );
+            self.links.insert(device.to_owned(), link);
+        }
+        let link = &self.links[device];
+        let fits = link.outbox().push(message);
+        link.posted.notify_one();
+        fits
+    }
+
+    /// The events that other devices have not acknowledged.
+    pub(crate) fn waiting(&self) -> usize {
+        self.links.values().map(|link| link.outbox().waiting()).sum()
+    }
+}
+
+/// The ends of the links to one device, by their senders. The engine's thread decides what is new, so that two
+/// connections from one sender cannot overtake each other.
+pub(crate) type Inboxes = Mutex<HashMap<String, Arc<Mutex<Inbox>>>>;
+
+impl Native {
+    /// Serves one connection of a link, whose first request has been read.
+    pub(crate) async fn receive(
+        &self,
+        greeting: LinkRequest,
+        mut requests: Streaming<LinkRequest>,
+        answers: &mpsc::Sender<Result<LinkResponse, Status>>,
+    ) -> Result<(), Status> {
+        let (sender, incarnation) = (Arc::<str>::from(greeting.sender), greeting.incarnation);
+        let inbox =
+            self.inboxes.lock().unwrap_or_else(PoisonError::into_inner).entry(sender.to_string()).or_default().clone();
+        inbox.lock().unwrap_or_else(PoisonError::into_inner).greet(incarnation);
+        while let Some(request) = requests.message().await? {
+            let (inbox, sender) = (inbox.clone(), sender.clone());
+            let acknowledged = request.first.saturating_add(request.messages.len() as u64);
+            let messages: Option<Vec<Message>> = request.messages.into_iter().map(decode).collect();
+            let messages = messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?;
+            let deliver = move |Engine { device, listener }: &mut Engine| {
+                let mut inbox = inbox.lock().unwrap_or_else(PoisonError::into_inner);
+                for (_, message) in
+                    (request.first..acknowledged).zip(messages).filter(|own| inbox.accept(incarnation, own.0))
+                {
+                    device.receive((&sender, incarnation), message, listener);
+                }
+            };
+            self.runtime.between_chains(deliver).await?;
+            let _ = answers.send(Ok(LinkResponse { acknowledged })).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,299 @@
+//! Waterbear's own engine as a controller's target.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Mutex, OnceCell, mpsc};
+use tokio::time::timeout;
+use tonic::Status;
+use waterbear_cluster::{Catalog, Transaction, blocking, now_us, random_number};
+use waterbear_device::{Conclusion, Device, Share, Switch};
+use waterbear_enforce::Goal;
+use waterbear_engine::{Machine, Role, Time};
+use waterbear_proto::*;
+use waterbear_realtime::Scheduling;
+use waterbear_reconfigure::Change;
+use waterbear_st::Value;
+
+use crate::admission::{Admitted, Version};
+use crate::checkpoint::{Copies, restore};
+use crate::links::{Inboxes, Links};
+use crate::reports::Mailbox;
+use crate::runtime::{Engine, Listener, Runtime};
+use crate::storage::Storage;
+use crate::target::{Decision, Target};
+use crate::upkeep::repeat;
+
+/// How many triggers a device remembers, to recognise one that is sent again.
+const REMEMBERED_TRIGGERS: usize = 1024;
+/// How long a trigger waits for a switch to end, and for its chain to end on other devices.
+const TRIGGER_LIMIT: Duration = Duration::from_secs(10);
+/// How long one call waits for a switch that is under way. It is longer than a switch takes to give up.
+const SWITCH_LIMIT: Duration = Duration::from_secs(8);
+
+/// What the device has voted for.
+enum Pending {
+    Contracts(Change, Arc<Version>),
+    /// The engine has the switch. With whether this device begins it, or else waits for another to have switched.
+    Migration(bool),
+}
+
+struct Switching {
+    running: Share,
+    pending: Option<(Share, Pending)>,
+    conclusions: mpsc::UnboundedReceiver<Conclusion>,
+}
+
+type Triggered = Arc<OnceCell<Result<Vec<String>, Status>>>;
+
+pub struct Native {
+    pub(crate) runtime: Runtime,
+    pub(crate) inboxes: Inboxes,
+    switching: Mutex<Switching>,
+    pause_ns: AtomicU64,
+    /// The latest triggers' ids and results.
+    triggers: Mutex<VecDeque<(String, Triggered)>>,
+    storage: Storage,
+    catalog: Catalog,
+}
+
+fn timings(device: &Device) -> Vec<TaskTiming> {
+    let timings = device.timings().map(|(task, timing)| TaskTiming {
+        source: task.name.clone(),
+        period_ns: task.period.0,
+        runs: timing.runs,
+        misses: timing.misses,
+        mean_execution_ns: timing.total_execution / timing.runs.max(1),
+        worst_execution_ns: timing.worst_execution,
+        worst_response_ns: timing.worst_response,
+    });
+    timings.collect()
+}
+
+impl Native {
+    /// Starts a version cold, with what the device's checkpoint holds.
+    pub fn start(version: Arc<Version>, storage: Storage, catalog: Catalog) -> anyhow::Result<Arc<Native>> {
+        let (name, plant, checkpoint) = (version.device.clone(), &version.plant, storage.checkpoint()?);
+        let running = Share::new(plant, &name, version.local.clone()).accelerated();
+        let mut machine = Machine::new(running.configuration.program.clone());
+        restore(&checkpoint, &mut machine, plant, &name, &version.local.enforcers);
+        machine.set_epoch(now_us() * 1000);
+        let (began, incarnation, limits) = (Instant::now(), random_number(), plant.manifest.limits(&name));
+        let device =
+            Device::new(&name, incarnation, &running, machine, move || Time(began.elapsed().as_nanos() as u64));
+        let ((concluded, conclusions), mailbox) = (mpsc::unbounded_channel(), Arc::new(Mailbox::default()));
+        let listener =
+            Listener::new(version, Links::new(&name, incarnation, catalog.repository().peers.clone()), concluded);
+        let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
+        let runtime = Runtime::start(Engine { device, listener }, scheduling, mailbox.clone())?;
+        tokio::spawn(mailbox.deliver(catalog.repository().clone(), name));
+        let switching = Mutex::new(Switching { running, pending: None, conclusions });
+        let (inboxes, pause_ns, triggers) = Default::default();
+        let native = Arc::new(Native { runtime, inboxes, switching, pause_ns, triggers, storage, catalog });
+        let warn =
+            |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
+        repeat(&native, checkpoint, Native::checkpoint, warn);
+        repeat(&native, Vec::new(), Native::report_times, |_, _| {});
+        Ok(native)
+    }
+
+    fn version(&self) -> Arc<Version> {
+        self.runtime.version.borrow().clone()
+    }
+
+    /// Runs `job` between two chains, and also gives the version that was running then.
+    pub async fn look<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Machine, &Version) -> T + Send + 'static,
+    ) -> Result<(T, Arc<Version>), Status> {
+        let job = |engine: &mut Engine| {
+            let version = engine.listener.version.borrow().clone();
+            (job(engine.device.machine(), &version), version)
+        };
+        self.runtime.between_chains(job).await
+    }
+
+    /// Writes the disk only if something has changed since `saved`.
+    async fn checkpoint(self: Arc<Self>, saved: Checkpoint) -> Result<Checkpoint, Status> {
+        let (copies, version) =
+            self.look(|machine, version| Copies::take(machine, &version.plant, &version.device)).await?;
+        let checkpoint = copies.checkpoint(&version.plant, &version.device, &version.local.enforcers);
+        if checkpoint != saved {
+            self.storage.keep_checkpoint(&checkpoint).await?;
+        }
+        Ok(checkpoint)
+    }
+
+    /// Tells the repository whenever the tasks are others, or one's worst execution time has grown by a tenth.
+    async fn report_times(self: Arc<Self>, reported: Vec<TaskTiming>) -> Result<Vec<TaskTiming>, Status> {
+        let mut tasks = self.runtime.between_chains(|engine| timings(&engine.device)).await?;
+        tasks.retain(|task| task.runs > 0);
+        let alike = |(now, then): (&TaskTiming, &TaskTiming)| {
+            let worst = then.worst_execution_ns;
+            now.source == then.source && (worst..=worst + worst / 10).contains(&now.worst_execution_ns)
+        };
+        if tasks.len() == reported.len() && tasks.iter().zip(&reported).all(alike) {
+            return Ok(reported);
+        }
+        let (repository, record) = (self.catalog.repository(), Timings { tasks });
+        repository
+            .transact(Transaction::default().put(&repository.keys.timings(&self.version().device), &record))
+            .await?;
+        Ok(record.tasks)
+    }
+
+    pub(crate) async fn snapshot(&self) -> Result<SnapshotResponse, Status> {
+        let (memory, version) = self.look(|machine, _| machine.snapshot()).await?;
+        Ok(SnapshotResponse { configuration: Some(version.record.clone()), memory })
+    }
+
+    /// An event whose chain a switch holds waits, and is then looked up in the version that runs.
+    async fn send(&self, request: &TriggerRequest) -> Result<Vec<String>, Status> {
+        let mut versions = self.runtime.version.clone();
+        loop {
+            let version = versions.borrow_and_update().clone();
+            let stimulus = version.stimulus(request)?;
+            let job = move |Engine { device, listener }: &mut Engine| {
+                let current = Arc::ptr_eq(&version, &listener.version.borrow());
+                let (caller, ended) = listener.add_caller();
+                (current && device.trigger(&stimulus, caller, listener)).then_some(ended)
+            };
+            if let Some(ended) = self.runtime.between_chains(job).await? {
+                let faults = timeout(TRIGGER_LIMIT, ended).await.ok().and_then(Result::ok);
+                return faults.ok_or_else(|| {
+                    Status::deadline_exceeded(
+                        "the event was sent, but its chain has not ended on another device; see `status`",
+                    )
+                });
+            } else if !matches!(timeout(TRIGGER_LIMIT, versions.changed()).await, Ok(Ok(()))) {
+                return Err(Status::aborted("the event was not sent, because a switch holds its chain; see `status`"));
+            }
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Target for Arc<Native> {
+    async fn prepare(&self, admitted: &Admitted) -> Result<(), String> {
+        let mut switching = self.switching.lock().await;
+        let (running, Admitted { plan, next, migration, restarted }) = (switching.running.clone(), admitted.clone());
+        let version = next.clone();
+        let build = move || {
+            let share = |local| Share::new(&next.plant, &next.device, local).accelerated();
+            let Some(migration) = migration else {
+                let share = share(next.local.clone().laid_out_like(&running.configuration));
+                let change = Change::between(&running.configuration, &share.configuration);
+                return (share, Pending::Contracts(change, next.clone()), None);
+            };
+            let (share, active) = (
+                share(migration.lay_out(&running.configuration, next.local.clone())),
+                migration.active.contains(&next.device),
+            );
+            let pending = Pending::Migration(active || migration.active.is_empty());
+            (
+                share.clone(),
+                pending,
+                Some(Switch::new(plan.id, migration, &next.device, &running, share, restarted && active)),
+            )
+        };
+        let (share, pending, switch) = blocking(build).await.map_err(|status| status.message().to_owned())?;
+        if let Some(switch) = switch {
+            let job = |engine: &mut Engine| (engine.listener.next.replace(version), engine.device.prepare(switch));
+            self.runtime.between_chains(job).await.map_err(|status| status.message().to_owned())?;
+        }
+        switching.pending = Some((share, pending));
+        Ok(())
+    }
+
+    async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status> {
+        let Switching { running, pending, conclusions } = &mut *self.switching.lock().await;
+        let Some((share, promised)) = pending.take() else { return Ok(Some(Err("nothing is prepared".to_owned()))) };
+        let outcome = match (promised, decision) {
+            (Pending::Contracts(..), Decision::Void(reason)) => Err(reason),
+            (Pending::Contracts(change, next), Decision::Committed | Decision::Switched) => {
+                // What is no longer needed is freed here, not on the engine's thread.
+                let job = move |Engine { device, listener }: &mut Engine| {
+                    listener.next = Some(next);
+                    (device.exchange(&change, listener), change)
+                };
+                Ok(self.runtime.between_chains(job).await?.0.0)
+            }
+            (promised @ Pending::Contracts(..), Decision::Open) => {
+                *pending = Some((share, promised));
+                return Ok(None);
+            }
+            (Pending::Migration(begins), decision) => {
+                let acts = decision != Decision::Open && (begins || decision != Decision::Committed);
+                let job = move |Engine { device, listener }: &mut Engine| match decision {
+                    Decision::Committed if begins => device.begin(listener),
+                    Decision::Switched => device.learn(Ok(()), listener),
+                    Decision::Void(reason) => device.learn(Err(reason), listener),
+                    _ => {}
+                };
+                self.runtime.between_chains(job).await?;
+                match timeout(if acts { SWITCH_LIMIT } else { Duration::ZERO }, conclusions.recv()).await {
+                    Ok(Some(conclusion)) => conclusion.outcome,
+                    _ => {
+                        *pending = Some((share, Pending::Migration(begins)));
+                        return Ok(None);
+                    }
+                }
+            }
+        };
+        Ok(Some(outcome.map(|pause| {
+            *running = share;
+            self.pause_ns.store(pause.0, Ordering::Relaxed);
+        })))
+    }
+
+    async fn status(&self) -> Result<DeviceStatus, Status> {
+        let pause_ns = self.pause_ns.load(Ordering::Relaxed);
+        let describe = move |Engine { device, listener }: &mut Engine| {
+            let states = |role| device.machine().attachment_states(role);
+            DeviceStatus {
+                enforcers: states(Role::Enforcer).map(|(name, state)| (name.to_owned(), state.to_owned())).collect(),
+                goals: states(Role::Monitor).map(|(name, state)| (name.to_owned(), state == Goal::VIOLATED)).collect(),
+                events_delivered: device.machine().counters().delivered,
+                events_lost: device.events_lost(),
+                events_waiting: listener.links.waiting() as u64,
+                pause_ns,
+                tasks: timings(device),
+                ..DeviceStatus::default()
+            }
+        };
+        self.runtime.between_chains(describe).await
+    }
+
+    async fn trigger(&self, request: &TriggerRequest) -> Result<Vec<String>, Status> {
+        // A request that belongs elsewhere is not remembered, since the port may come here.
+        self.version().stimulus(request)?;
+        let mut triggers = self.triggers.lock().await;
+        let known =
+            triggers.iter().find(|(id, _)| !id.is_empty() && *id == request.request_id).map(|own| own.1.clone());
+        let result = known.unwrap_or_else(|| {
+            triggers.truncate(REMEMBERED_TRIGGERS - 1);
+            triggers.push_front((request.request_id.clone(), Triggered::default()));
+            triggers[0].1.clone()
+        });
+        drop(triggers);
+        result.get_or_init(|| self.send(request)).await.clone()
+    }
+
+    async fn read(&self, name: &str) -> Result<Value, Status> {
+        loop {
+            let version = self.version();
+            let port = version.data_port(name)?;
+            let read =
+                move |machine: &Machine, now: &Version| std::ptr::eq(now, &*version).then(|| machine.inspect(port));
+            if let (Some(value), _) = self.look(read).await? {
+                return Ok(value);
+            }
+        }
+    }
+
+    fn native(&self) -> Option<Arc<Native>> {
+        Some(self.clone())
+    }
+}

@@ -1,0 +1,44 @@
+//! What a controller needs of whatever runs the device's blocks.
+
+use std::sync::Arc;
+
+use tonic::Status;
+use waterbear_proto::{DeviceStatus, TriggerRequest};
+use waterbear_st::Value;
+
+use crate::admission::Admitted;
+use crate::native::Native;
+
+/// What the repository says about the plan that a device has voted for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Decision {
+    /// Nothing yet, or nothing that could be read.
+    Open,
+    Committed,
+    /// Some device has switched, so this one must.
+    Switched,
+    /// It is refused or rolled back, for this reason.
+    Void(String),
+}
+
+#[tonic::async_trait]
+pub trait Target: Send + Sync {
+    /// The RINIT phase. An error is a veto, and leaves nothing behind.
+    async fn prepare(&self, admitted: &Admitted) -> Result<(), String>;
+
+    /// Acts on what is known of the prepared plan. Gives whether the device has switched, or why not, once that is final.
+    async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status>;
+
+    /// Without the fields that the controller knows.
+    async fn status(&self) -> Result<DeviceStatus, Status>;
+
+    /// Returns the faults of the event's chain.
+    async fn trigger(&self, request: &TriggerRequest) -> Result<Vec<String>, Status>;
+
+    async fn read(&self, port: &str) -> Result<Value, Status>;
+
+    /// Only Waterbear's own engine has snapshots, a trace and links.
+    fn native(&self) -> Option<Arc<Native>> {
+        None
+    }
+}

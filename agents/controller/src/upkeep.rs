@@ -1,0 +1,35 @@
+//! Work that a device repeats for as long as it exists.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::Status;
+
+/// A checkpoint is at most this much older than the state, plus the time that two writes take.
+const INTERVAL: Duration = Duration::from_millis(500);
+
+/// `round` gives back what it needs to remember. `failed` is told when a round fails after one that did not.
+pub(crate) fn repeat<T, M, F>(
+    owner: &Arc<T>,
+    mut memory: M,
+    round: fn(Arc<T>, M) -> F,
+    failed: impl Fn(&T, &str) + Send + 'static,
+) where
+    T: Send + Sync + 'static,
+    M: Clone + Send + 'static,
+    F: Future<Output = Result<M, Status>> + Send + 'static,
+{
+    let (owner, mut failing) = (Arc::downgrade(owner), false);
+    tokio::spawn(async move {
+        while let Some(owner) = owner.upgrade() {
+            let result = round(owner.clone(), memory.clone()).await;
+            match (std::mem::replace(&mut failing, result.is_err()), result) {
+                (_, Ok(next)) => memory = next,
+                (false, Err(status)) => failed(&owner, status.message()),
+                (true, Err(_)) => {}
+            }
+            drop(owner);
+            tokio::time::sleep(INTERVAL).await;
+        }
+    });
+}

@@ -1,0 +1,19 @@
+//! One device's share of a plant, as a state machine: a [`Device`] takes time and [`Message`]s, and tells its
+//! [`Surroundings`] what to send. An [`Outbox`] and an [`Inbox`] make a link of a connection that may break. A [`Switch`]
+//! is its part in a migration.
+
+mod agreement;
+mod chains;
+mod device;
+mod link;
+mod message;
+mod share;
+mod switch;
+mod wiring;
+
+pub use device::Device;
+pub use link::{Inbox, LINK_EVENTS, Outbox};
+pub use message::{Message, Note};
+pub use share::Share;
+pub use switch::{Conclusion, Switch};
+pub use wiring::Surroundings;

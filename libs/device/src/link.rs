@@ -1,0 +1,90 @@
+//! The two ends of a link. Messages are numbered and kept until they are acknowledged, so that they arrive in order and
+//! once, however often the connection breaks.
+
+use std::collections::VecDeque;
+
+use crate::message::Message;
+
+/// The most events that may wait for one device, and the most words of data in them (128 MiB).
+pub const LINK_EVENTS: usize = 1 << 16;
+const LINK_WORDS: usize = 1 << 24;
+
+#[derive(Debug, Default)]
+pub struct Outbox {
+    unacknowledged: VecDeque<Message>,
+    /// The number of the first of those.
+    first: u64,
+    /// The number of the next message to go over the present connection.
+    next: u64,
+    events: usize,
+    words: usize,
+}
+
+impl Outbox {
+    /// Returns whether there was room. Only events can find none.
+    pub fn push(&mut self, message: Message) -> bool {
+        if let Message::Event { words, .. } = &message {
+            if self.events >= LINK_EVENTS || self.words + words.len() > LINK_WORDS {
+                return false;
+            }
+            (self.events, self.words) = (self.events + 1, self.words + words.len());
+        }
+        self.unacknowledged.push_back(message);
+        true
+    }
+
+    /// The next message to send, with its number.
+    pub fn take(&mut self) -> Option<(u64, &Message)> {
+        let message = self.unacknowledged.get((self.next - self.first) as usize)?;
+        self.next += 1;
+        Some((self.next - 1, message))
+    }
+
+    /// For a new connection, over which all that is unacknowledged goes again.
+    pub fn rewind(&mut self) {
+        self.next = self.first;
+    }
+
+    /// The receiver has every message with a lower number.
+    pub fn acknowledge(&mut self, number: u64) {
+        while self.first < number
+            && let Some(message) = self.unacknowledged.pop_front()
+        {
+            self.first += 1;
+            if let Message::Event { words, .. } = message {
+                (self.events, self.words) = (self.events - 1, self.words - words.len());
+            }
+        }
+        self.next = self.next.max(self.first);
+    }
+
+    /// The events that have not been acknowledged.
+    pub fn waiting(&self) -> usize {
+        self.events
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Inbox {
+    /// A random number that the sender draws each time it starts.
+    incarnation: u64,
+    next: u64,
+}
+
+impl Inbox {
+    /// The sender has connected. If it has restarted, its numbers begin anew and its earlier self is heard no more.
+    pub fn greet(&mut self, incarnation: u64) {
+        if std::mem::replace(&mut self.incarnation, incarnation) != incarnation {
+            self.next = 0;
+        }
+    }
+
+    /// Whether a message is to be delivered. A receiver that has restarted goes on from the first that it sees.
+    pub fn accept(&mut self, incarnation: u64, number: u64) -> bool {
+        let new = incarnation == self.incarnation && number >= self.next;
+        if new {
+            self.next = number.saturating_add(1);
+        }
+        new
+    }
+}

@@ -1,0 +1,82 @@
+//! Stands between a machine and its surroundings, and turns exported events into messages.
+
+use waterbear_engine::{Fault, FaultKind, Observer, Sent, Time};
+use waterbear_model::Port;
+
+use crate::chains::MAX_FAULTS;
+use crate::message::Message;
+use crate::share::Routes;
+use crate::switch::Conclusion;
+
+pub trait Surroundings: Observer {
+    /// Puts a message on the link to a device. Returns whether there was room.
+    fn post(&mut self, device: &str, message: Message) -> bool;
+
+    /// The chain of the trigger with this number has ended on every device.
+    fn ended(&mut self, caller: u64, faults: Vec<String>);
+
+    /// What is reported from now on is of the new version.
+    fn switching(&mut self);
+
+    /// It holds what is no longer needed, which should be dropped on another thread than the engine's.
+    fn concluded(&mut self, conclusion: Conclusion);
+}
+
+/// What has been noted of the events that went to other devices.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    /// The present chain's ticket, or 0, and how many events have gone out with it.
+    pub(crate) ticket: u64,
+    pub(crate) unanswered: usize,
+    pub(crate) faults: Vec<String>,
+    /// The blocks of held chains, and whether one of them has sent since this was last cleared.
+    pub(crate) held: Option<std::sync::Arc<[bool]>>,
+    pub(crate) stirred: bool,
+    pub(crate) lost: u64,
+}
+
+pub(crate) struct Wiring<'a, S> {
+    pub(crate) surroundings: &'a mut S,
+    pub(crate) routes: &'a Routes,
+    pub(crate) traffic: &'a mut Traffic,
+}
+
+impl<S: Surroundings> Observer for Wiring<'_, S> {
+    fn watching(&self) -> bool {
+        self.surroundings.watching()
+    }
+
+    fn raised(&mut self, port: Port) {
+        self.surroundings.raised(port);
+    }
+
+    fn sent(&mut self, event: &Sent) {
+        self.surroundings.sent(event);
+    }
+
+    fn exported(&mut self, event: &Sent) {
+        let Some((key, devices)) = self.routes.exports.get(&event.port) else { return };
+        self.traffic.stirred |= self.traffic.held.as_ref().is_some_and(|held| held[event.port.block.index()]);
+        for device in devices {
+            let message = Message::Event { key: *key, words: event.words(), ticket: self.traffic.ticket };
+            if self.surroundings.post(device, message) {
+                self.traffic.unanswered += 1;
+            } else {
+                self.traffic.lost += 1;
+                let block = format!("{} to {device}", event.name());
+                self.fault(Fault { time: event.time, block, kind: FaultKind::LinkFull });
+            }
+        }
+    }
+
+    fn fault(&mut self, fault: Fault) {
+        if self.traffic.ticket != 0 && self.traffic.faults.len() < MAX_FAULTS {
+            self.traffic.faults.push(fault.to_string());
+        }
+        self.surroundings.fault(fault);
+    }
+
+    fn goal(&mut self, time: Time, name: &str, violated: bool) {
+        self.surroundings.goal(time, name, violated);
+    }
+}

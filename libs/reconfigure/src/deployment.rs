@@ -1,0 +1,82 @@
+//! What agents need of a plant, beyond what it takes to run it offline.
+
+use std::collections::HashSet;
+
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Runtime};
+
+use crate::difference::Connection;
+use crate::plant::Plant;
+
+impl Plant {
+    /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is used.
+    pub fn devices(&self) -> Vec<&str> {
+        let (flat, mut seen) = (self.flat(), HashSet::new());
+        let implicit = flat.blocks.is_empty() || flat.devices().contains(&IMPLICIT_DEVICE);
+        let resources = &flat.resources[..flat.resources.len() - usize::from(!implicit)];
+        resources.iter().map(|resource| &*resource.device).filter(|device| seen.insert(*device)).collect()
+    }
+
+    /// Whether any connection leads from one device to another.
+    pub fn has_links(&self) -> bool {
+        let flat = self.flat();
+        let mut connections = flat.ids().flat_map(|id| Connection::all_of(flat, id));
+        connections.any(|own| flat.device_of(own.from.block) != flat.device_of(own.to.block))
+    }
+
+    pub fn is_forte(&self, device: &str) -> bool {
+        self.manifest.limits(device).runtime == Runtime::Forte
+    }
+
+    /// What stops agents from running this plant.
+    pub fn deployable(&self) -> Result<(), Diagnostics> {
+        let (flat, mut diagnostics, mut refused) = (self.flat(), Diagnostics::default(), HashSet::new());
+        for (id, block) in flat.ids().zip(&flat.blocks) {
+            let ty = &block.ty.definition;
+            if let (Some(reason), None) = (ty.body.lack(), self.manifest.binding(&ty.name))
+                && !self.is_forte(flat.device_of(id))
+                && refused.insert(&ty.name)
+            {
+                let message = format!("{} is of type {}, which cannot be run because {reason}", block.name, ty.name);
+                let help = format!(
+                    "to drive it with `trigger`, add {} = \"environment\" under [bindings] in the manifest",
+                    ty.name
+                );
+                diagnostics.push(Diagnostic::new(Code::NotDeployable, &block.at, message).help(help));
+            }
+            diagnostics.extend(self.beyond_forte(id));
+        }
+        for goal in &self.policy.goals {
+            let refuse =
+                |cause: String| Diagnostic::new(Code::NotDeployable, &goal.at, format!("goal {} {cause}", goal.name));
+            match goal.devices(flat)[..] {
+                [device] if self.is_forte(device) => {
+                    diagnostics.push(refuse(format!("reads values from {device}")).help("FORTE cannot run a monitor"));
+                }
+                ref several @ [_, _, ..] => {
+                    let problem = refuse(format!("reads values from {}", several.join(" and ")));
+                    diagnostics.push(problem.help("a monitor runs on one device"));
+                }
+                _ => {}
+            }
+        }
+        diagnostics.or(())
+    }
+
+    /// The first of a block's connections that the management protocol cannot make.
+    fn beyond_forte(&self, block: BlockId) -> Option<Diagnostic> {
+        let flat = self.flat();
+        Connection::all_of(flat, block).filter(|own| !own.is_inner(flat)).find_map(|Connection { from, to }| {
+            [from, to].iter().find(|end| self.is_forte(flat.device_of(end.block)))?;
+            let source = (!to.kind.is_event()).then(|| flat.block(to.block).inputs[to.index].source.as_ref()).flatten();
+            let help = match source {
+                _ if flat.block(from.block).resource != flat.block(to.block).resource => {
+                    "FORTE connects blocks only within a resource; use PUBLISH and SUBSCRIBE"
+                }
+                Some(source) if source.negated || !source.fields.is_empty() => "put a block between the two",
+                _ => return None,
+            };
+            let message = format!("FORTE cannot connect {} to {}", flat.port_name(from), flat.port_name(to));
+            Some(Diagnostic::new(Code::NotDeployable, &flat.block(block).at, message).help(help))
+        })
+    }
+}

@@ -1,0 +1,283 @@
+//! The way from one version of a plant to another.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use waterbear_enforce::{Contract, Enforcer};
+use waterbear_engine::{Carry, StatePart, Task};
+use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Location, PortKind, Service};
+use waterbear_st::Source;
+
+use crate::difference::{Connection, Difference, members};
+use crate::graph::Graph;
+use crate::operation::{Action, Operation, Phase, Target, reordered};
+use crate::plant::Plant;
+use crate::rules;
+use crate::schedule::{self, Schedule};
+use crate::transformation::{Algorithm, Transformation};
+
+pub struct Migration {
+    pub old: Arc<Plant>,
+    pub new: Arc<Plant>,
+    /// Those of the contracts in force, as the old version has them and as the new.
+    pub(crate) enforcers: [Vec<Enforcer>; 2],
+    pub difference: Difference,
+    pub algorithms: Vec<Algorithm>,
+    /// The state of old blocks that nothing takes over.
+    pub dropped: Vec<(BlockId, StatePart)>,
+    pub operations: Vec<Operation>,
+    /// The connections that close a loop through stopped blocks.
+    pub loops: Vec<Target>,
+    /// The devices that switch together. The others have nothing to stop, and follow.
+    pub active: Vec<String>,
+    /// For each old block, whether a chain can lead from it to one that is stopped.
+    pub held: Arc<[bool]>,
+    pub schedule: Schedule,
+    pub warnings: Diagnostics,
+}
+
+/// What an operator has agreed to lose.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Consent {
+    pub state: bool,
+    pub events: bool,
+}
+
+fn refusal(message: String) -> Diagnostic {
+    Diagnostic::new(Code::NotApplicable, &Location::default(), message)
+}
+
+/// Each contract must give the same enforcer in both versions, so that its state and the events it holds stay valid.
+fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforcer>; 2], Diagnostics> {
+    let (mut both, mut errors) = ([Vec::new(), Vec::new()], Diagnostics::default());
+    for contract in contracts {
+        let [old, new] = plants.map(|plant| plant.enforcers(std::slice::from_ref(contract)).map(|own| own.0));
+        let misfit = |cause: &str| {
+            refusal(format!("contract {} does not fit the new version: {cause}", contract.name))
+                .help(format!("take it out of force first, with `waterbear lift {}`", contract.name))
+        };
+        match (old?, new) {
+            (old, Ok(new)) if old[0].hash == new[0].hash => {
+                both.iter_mut().zip([old, new]).for_each(|(all, own)| all.extend(own))
+            }
+            (_, Ok(_)) => errors.push(misfit("its events have other names or data there")),
+            (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|own| misfit(&own.message))),
+        }
+    }
+    errors.or(both)
+}
+
+impl Migration {
+    /// `contracts` stay in force. `measured` has the worst execution times of tasks in nanoseconds, by their sources.
+    pub fn new(
+        [old, new]: [Arc<Plant>; 2],
+        contracts: &[Contract],
+        transformation: &Source,
+        measured: &BTreeMap<String, u64>,
+    ) -> Result<Migration, Diagnostics> {
+        let mut warnings = Diagnostics::default();
+        let Transformation { renames, algorithms } = Transformation::bind(transformation, [&old, &new], &mut warnings);
+        warnings.or(())?;
+        let mut migration = Migration {
+            enforcers: enforcers([&old, &new], contracts)?,
+            difference: Difference::new(&old.program, &new.program, &renames),
+            old,
+            new,
+            algorithms,
+            dropped: Vec::new(),
+            operations: Vec::new(),
+            loops: Vec::new(),
+            active: Vec::new(),
+            held: Arc::default(),
+            schedule: Schedule::default(),
+            warnings,
+        };
+        migration.limit_to_forte();
+        migration.dropped = migration.dropped_state();
+        let graphs = migration.graphs();
+        (migration.operations, migration.loops) = rules::operations(&migration, &graphs);
+        migration.held = graphs[0].upstream(migration.stopped()).into();
+        migration.active = migration.active_devices(&graphs[0]);
+        migration.check_runtimes()?;
+        let (order, schedule) = schedule::arrange(&migration, &graphs, measured);
+        migration.operations = reordered(std::mem::take(&mut migration.operations), &order);
+        Ok(Migration { schedule, ..migration })
+    }
+
+    pub(crate) fn graphs(&self) -> [Graph; 2] {
+        [Graph::new(self.old.flat(), &self.enforcers[0]), Graph::new(self.new.flat(), &self.enforcers[1])]
+    }
+
+    /// Equation 4.9: for each old unit that any of these tasks can reach, the position of the first that can.
+    pub fn ceilings(&self, tasks: &[Task]) -> HashMap<BlockId, usize> {
+        if tasks.is_empty() {
+            return HashMap::new();
+        }
+        let graph = Graph::new(self.old.flat(), &self.enforcers[0]);
+        let chains =
+            tasks.iter().enumerate().rev().map(|(rank, task)| (rank, graph.chain(&self.old.program, task.timer)));
+        chains.flat_map(|(rank, chain)| chain.into_iter().map(move |id| (self.difference.old_unit(id), rank))).collect()
+    }
+
+    /// The management protocol reaches neither a timer's deadline nor the inside of a composite.
+    fn limit_to_forte(&mut self) {
+        let flat = self.new.flat();
+        for (block, carry) in self.difference.carries.iter_mut().filter(|own| self.new.is_forte(flat.device_of(*own.0)))
+        {
+            *carry = if flat.block(*block).enclosed { Carry::default() } else { carry.clone().without_timer() };
+        }
+    }
+
+    fn dropped_state(&self) -> Vec<(BlockId, StatePart)> {
+        let (program, nothing) = (&self.old.program, Carry::default());
+        let read: HashSet<(BlockId, u32)> = self.algorithms.iter().flat_map(Algorithm::reads).collect();
+        let mut dropped = Vec::new();
+        for block in program.flat().ids().filter(|id| self.difference.stays_as(*id).is_none()) {
+            let carry = self.difference.successors[block.index()].and_then(|new| self.difference.carries.get(&new));
+            let offset = |part: &StatePart| match part {
+                StatePart::Variable(name) => program.slot(block, name).map(|slot| slot.variable.offset),
+                StatePart::States(_) => Some(0),
+                StatePart::RunningTimer => None,
+            };
+            let parts = carry.unwrap_or(&nothing).leaves_out(program, block).into_iter();
+            let unread = parts.filter(|part| offset(part).is_none_or(|offset| !read.contains(&(block, offset))));
+            dropped.extend(unread.map(|part| (block, part)));
+        }
+        dropped
+    }
+
+    /// The old blocks that are stopped, with those inside them.
+    pub fn stopped(&self) -> impl Iterator<Item = BlockId> {
+        let units = self.operations.iter().filter_map(|operation| match (operation.action, operation.target) {
+            (Action::Stop, Target::OldBlock(unit)) => Some(unit),
+            _ => None,
+        });
+        units.flat_map(|unit| members(self.old.flat(), unit))
+    }
+
+    /// Those with an operation or with a held chain, and those that stopped blocks may have an event on the way to.
+    fn active_devices(&self, graph: &Graph) -> Vec<String> {
+        let flat = self.old.flat();
+        let receivers = self.stopped().flat_map(|block| graph.receivers(block)).copied();
+        let involved = flat.ids().filter(|id| self.held[id.index()]).chain(receivers).map(|id| flat.device_of(id));
+        let devices: BTreeSet<&str> = involved.chain(self.operations.iter().map(|own| self.device(own))).collect();
+        devices.into_iter().map(str::to_owned).collect()
+    }
+
+    fn check_runtimes(&self) -> Result<(), Diagnostic> {
+        if let Some(device) =
+            self.old.devices().into_iter().find(|own| self.old.is_forte(own) != self.new.is_forte(own))
+        {
+            return Err(refusal(format!("{device} cannot change its runtime while the plant runs")));
+        }
+        match self.active.iter().find(|device| self.new.is_forte(device)) {
+            Some(forte) if self.active.len() > 1 => {
+                let message = format!(
+                    "it changes {}, but {forte} runs FORTE and can switch only by itself",
+                    self.active.join(" and ")
+                );
+                Err(refusal(message).help("change that device in a version of its own"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a new connection takes data to another device, which then keeps a copy of it.
+    pub(crate) fn is_mirrored(&self, connection: &Connection) -> bool {
+        let flat = self.new.flat();
+        !connection.to.kind.is_event() && flat.device_of(connection.from.block) != flat.device_of(connection.to.block)
+    }
+
+    /// The connections from an E_RESTART's COLD to blocks without an origin, on one device or on all. Their events are
+    /// sent once after the switch.
+    pub fn cold_starts(&self, device: Option<&str>) -> impl Iterator<Item = Connection> {
+        let flat = self.new.flat();
+        let restarts =
+            flat.ids().filter(|id| matches!(flat.block(*id).ty.definition.body, Body::Service(Service::Restart)));
+        let cold = restarts.filter_map(|id| flat.own_port(id, "COLD", &[PortKind::EventOutput]));
+        let connections = cold.flat_map(|from| {
+            flat.block(from.block).targets[from.index].iter().map(move |to| Connection { from, to: *to })
+        });
+        connections.filter(move |Connection { to, .. }| {
+            self.difference.origins[to.block.index()].is_none()
+                && device.is_none_or(|device| flat.device_of(to.block) == device)
+        })
+    }
+
+    /// The old variable that is carried over to a new one. Each is a block and an offset in it.
+    pub fn source_of(&self, (block, offset): (BlockId, u32)) -> Option<(BlockId, u32)> {
+        let carried = self.difference.carries.get(&block).map_or(Some(offset), |carry| carry.source_of(offset));
+        self.difference.origins[block.index()].zip(carried)
+    }
+
+    /// The device that does an operation. A connection belongs to its destination's.
+    pub fn device(&self, operation: &Operation) -> &str {
+        let (old, new) = (self.old.flat(), self.new.flat());
+        match operation.target {
+            Target::OldBlock(block) => old.device_of(block),
+            Target::NewBlock(block) => new.device_of(block),
+            Target::OldConnection(connection) => old.device_of(connection.to.block),
+            Target::NewConnection(connection) => new.device_of(connection.to.block),
+            Target::Algorithm(at) => self.algorithms[at].targets().first().map_or("", |block| new.device_of(*block)),
+        }
+    }
+
+    pub fn name(&self, target: Target) -> String {
+        let (old, new) = (self.old.flat(), self.new.flat());
+        match target {
+            Target::OldBlock(block) => old.block(block).name.clone(),
+            Target::NewBlock(block) => new.block(block).name.clone(),
+            Target::OldConnection(own) => format!("{} -> {}", old.port_name(own.from), old.port_name(own.to)),
+            Target::NewConnection(own) => format!("{} -> {}", new.port_name(own.from), new.port_name(own.to)),
+            Target::Algorithm(at) => self.algorithms[at].name.clone(),
+        }
+    }
+
+    /// What undoes the first `done` operations, each with the position of the one that it undoes.
+    pub fn rollback(&self, done: usize) -> impl Iterator<Item = (usize, Operation)> {
+        self.operations[..done].iter().enumerate().rev().filter_map(|(at, operation)| Some((at, operation.inverse()?)))
+    }
+
+    /// Each part of [`Self::dropped`] in words.
+    pub fn dropped_names(&self) -> Vec<String> {
+        let describe = |(block, part): &(BlockId, StatePart)| match (&self.old.flat().block(*block).name, part) {
+            (block, StatePart::Variable(name)) => format!("{block}.{name}"),
+            (block, StatePart::States(names)) => format!("{block}'s ECC state {}", names.join(" or ")),
+            (block, StatePart::RunningTimer) => format!("{block}'s running timer"),
+        };
+        self.dropped.iter().map(describe).collect()
+    }
+
+    /// The ports on FORTE devices at which an event could be lost: the inputs of stopped blocks, and the outputs that
+    /// are rewired while their blocks run.
+    pub fn lossy(&self) -> Vec<String> {
+        let (flat, mut ports) = (self.old.flat(), BTreeSet::new());
+        let stopped: HashSet<BlockId> = self.stopped().collect();
+        for operation in self.operations.iter().filter(|own| self.old.is_forte(self.device(own))) {
+            match (operation.action, operation.target) {
+                (Action::Stop, Target::OldBlock(unit)) => {
+                    ports.extend(flat.ports_of(unit, PortKind::EventInput).filter(|own| !flat.event(*own).inner));
+                }
+                (_, Target::OldConnection(own)) if operation.phase == Phase::Reconf && own.from.kind.is_event() => {
+                    ports.extend((!stopped.contains(&own.from.block)).then_some(own.from));
+                }
+                _ => {}
+            }
+        }
+        ports.into_iter().map(|port| flat.port_name(port)).collect()
+    }
+
+    /// Why it may not go ahead with no more than this consent. Deadlines are a matter for [`Schedule::missed`].
+    pub fn objection(&self, consent: Consent) -> Option<String> {
+        let some = |names: Vec<String>| match names.len().checked_sub(5) {
+            Some(more @ 2..) => format!("{} and {more} more", names[..5].join(", ")),
+            _ => names.join(", "),
+        };
+        if !consent.state && !self.dropped.is_empty() {
+            let names = some(self.dropped_names());
+            return Some(format!("it would drop {names}; carry that over with --transform, or add --drop-state"));
+        }
+        let lossy = Some(self.lossy()).filter(|ports| !consent.events && !ports.is_empty())?;
+        Some(format!("FORTE cannot hold events, so one could be lost at {}; add --allow-event-loss", some(lossy)))
+    }
+}

@@ -1,0 +1,68 @@
+//! What the manifest says about running a plant: its tasks, and the variables that outlast a restart.
+
+use waterbear_engine::{Program, Task, Time};
+use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, PortKind, Service, Setting};
+
+/// A block's input, output or internal variable.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Retained {
+    pub block: BlockId,
+    pub variable: String,
+}
+
+fn problem(manifest: &Manifest, setting: &Setting, message: String) -> Diagnostic {
+    Diagnostic::new(Code::Manifest, &manifest.locate(setting), message)
+}
+
+pub(crate) fn tasks(manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Task> {
+    let (flat, mut tasks) = (program.flat(), Vec::<Task>::new());
+    for task in &manifest.tasks {
+        let (source, at) = (task.source.get_ref(), manifest.locate(&task.source));
+        let refuse = |cause: &str| problem(manifest, &task.source, format!("{source} {cause}"));
+        let event = flat.port(source, &[PortKind::EventOutput]).map_err(|error| error.at(Code::Manifest, &at));
+        let timer = event.and_then(|event| match flat.block(event.block).ty.definition.body {
+            _ if tasks.iter().any(|other| other.timer == event.block) => Err(refuse("starts two tasks")),
+            Body::Service(Service::Cycle | Service::Delay | Service::RestartableDelay) => Ok(event),
+            _ => Err(refuse("is no timer's event").help("name the EO of an E_CYCLE, E_DELAY or E_RDELAY")),
+        });
+        let period = Time::parse(task.period.get_ref()).filter(|period| period.0 > 0).ok_or_else(|| {
+            problem(
+                manifest,
+                &task.period,
+                format!("expected a period such as 10ms, found `{}`", task.period.get_ref()),
+            )
+        });
+        let (timer, period) = (diagnostics.take(timer), diagnostics.take(period));
+        let task = |(event, period)| Task { name: flat.port_name(event), timer: event.block, period };
+        tasks.extend(timer.zip(period).map(task));
+    }
+    if let Some(first) = manifest.tasks.first().filter(|_| !manifest.goals.is_empty()) {
+        let message = "tasks interrupt event chains, but validators take each chain as a whole";
+        let warning = Diagnostic::new(Code::Preemption, &manifest.locate(&first.source), message);
+        diagnostics.push(warning.help("drive the blocks that a goal depends on from one task, or from none"));
+    }
+    tasks
+}
+
+/// The variables that their types declare as retained, and those that the manifest names.
+pub(crate) fn retained(manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Retained> {
+    let (flat, mut retained) = (program.flat(), Vec::new());
+    for (block, ty) in flat.ids().map(|id| (id, &flat.block(id).ty.definition)) {
+        let internal = if let Body::Basic(basic) = &ty.body { &basic.variables[..] } else { &[] };
+        let declared = ty.interface.inputs.iter().chain(&ty.interface.outputs).chain(internal);
+        retained.extend(declared.filter(|own| own.retained).map(|own| Retained { block, variable: own.name.clone() }));
+    }
+    for setting in &manifest.restart.retain {
+        let name = setting.get_ref().trim();
+        let (owner, variable) = name.rsplit_once('.').unwrap_or(("", name));
+        let has = |block: &BlockId| program.slot(*block, variable).is_some();
+        match flat.blocks_named(owner).filter(has).collect::<Vec<_>>()[..] {
+            [block] => retained.push(Retained { block, variable: variable.to_owned() }),
+            [] => diagnostics.push(problem(manifest, setting, format!("there is no variable named {name}"))),
+            _ => diagnostics.push(problem(manifest, setting, format!("{name} is ambiguous")).help("write more of it")),
+        }
+    }
+    retained.sort();
+    retained.dedup();
+    retained
+}
