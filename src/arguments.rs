@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 use waterbear_engine::Time;
 
 use crate::hosting::Role;
+use crate::verify::Verify;
 
 /// Keeps IEC 61499 plants meeting their goals without stopping them
 #[derive(Parser)]
@@ -58,6 +59,8 @@ pub enum Command {
     },
     /// Show the operations that lead from one version of a project to another
     Plan(Plan),
+    /// Model-check a project's goals or other properties, or work out probabilities from its traces
+    Verify(Box<Verify>),
     /// Run a project with every service and one agent per device, in one process
     Up(Up),
     /// Make the keys and files for a plant whose nodes and agents are separate processes
@@ -181,7 +184,7 @@ pub struct Applying {
     pub start: Start,
 }
 
-fn time(text: &str) -> Result<Time, String> {
+pub fn time(text: &str) -> Result<Time, String> {
     Time::parse(text).ok_or_else(|| "expected a time such as 250ms, 10s or 1h30m".to_owned())
 }
 

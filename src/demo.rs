@@ -11,7 +11,7 @@ use waterbear_cluster::now_us;
 use waterbear_engine::Time;
 use waterbear_proto::{IncidentState, StatusResponse, TraceResponse};
 use waterbear_reconfigure::Plant;
-use waterbear_simulation::{Scenario, built_in_plant, built_in_plants, resilience_loss};
+use waterbear_simulation::{Scenario, built_in_plant, built_in_demos, resilience_loss};
 
 use crate::arguments::Demo;
 use crate::client::{Client, incident_json};
@@ -29,7 +29,7 @@ fn load(name: &str) -> anyhow::Result<Plant> {
     ensure!(
         std::path::Path::new(name).exists(),
         "there is no plant named {name}; the built-in ones are {}",
-        built_in_plants().join(" and ")
+        built_in_demos().join(" and ")
     );
     Ok(crate::offline::load(name.as_ref())?)
 }
@@ -146,7 +146,8 @@ async fn play(client: &Client, plant: &Plant, scenario: &Scenario, as_json: bool
         ),
     );
     plant.policy.goals.iter().for_each(|goal| {
-        narrator.step(narrator.began_us, "goal", &format!("{}: never {}", goal.name, goal.never.text()))
+        let never = goal.never.as_ref().map(|never| format!(": never {}", never.text()));
+        narrator.step(narrator.began_us, "goal", &format!("{}{}", goal.name, never.unwrap_or_default()))
     });
     let end = began + Duration::from_nanos(scenario.duration.0);
     let ((), (status, output, recovered)) = tokio::try_join!(

@@ -8,6 +8,7 @@ mod demo;
 mod hosting;
 mod offline;
 mod plan_views;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -34,6 +35,7 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
         Command::Synthesize { project } => offline::synthesize(&project),
         Command::Plan(arguments) => offline::plan(&arguments),
+        Command::Verify(arguments) => verify::verify(&arguments),
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),

@@ -4,6 +4,6 @@ mod plants;
 mod resilience;
 mod scenario;
 
-pub use plants::{built_in_plant, built_in_plants};
+pub use plants::{built_in_demos, built_in_plant, built_in_plants};
 pub use resilience::resilience_loss;
 pub use scenario::Scenario;

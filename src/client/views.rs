@@ -110,12 +110,11 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         let (device, state) = placement(status, own).unzip();
         json!({ "name": own.name, "device": device, "state": state, "goal": Some(&own.goal).filter(|goal| !goal.is_empty()), "text": own.text })
     };
-    let goals = status.devices.iter().flat_map(|device| {
-        device
-            .goals
-            .iter()
-            .map(|(name, violated)| json!({ "name": name, "device": device.device, "violated": violated }))
-    });
+    let goal = |device: &DeviceStatus, name: &String, violated: bool| {
+        let estimate = |own: &Estimate| json!({ "value": own.value, "interval": [own.low, own.high], "samples": own.samples });
+        json!({ "name": name, "device": device.device, "violated": violated, "estimate": device.estimates.get(name).map(estimate) })
+    };
+    let goals = status.devices.iter().flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
             json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
@@ -127,7 +126,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "plant": plant,
         "configuration": hash(configuration),
         "generation": configuration.generation,
-    "project": configuration.project,
+        "project": configuration.project,
         "goals": goals.collect::<Value>(),
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
@@ -143,8 +142,10 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         return say!("{:#}", status_json(plant, status, &configuration));
     }
     say!("plant     {plant}, configuration {:.12}", hash(&configuration));
-    for (name, violated) in status.devices.iter().flat_map(|device| &device.goals) {
-        say!("goal      {name} {}", if *violated { "is VIOLATED" } else { "holds" });
+    for (device, (name, violated)) in status.devices.iter().flat_map(|device| device.goals.iter().map(move |own| (device, own))) {
+        let estimate = |own: &Estimate| format!(", at {:.4} ({:.4} to {:.4}) after {} events", own.value, own.low, own.high, own.samples);
+        let estimate = device.estimates.get(name).map(estimate).unwrap_or_default();
+        say!("goal      {name} {}{estimate}", if *violated { "is VIOLATED" } else { "holds" });
     }
     for contract in &configuration.contracts {
         let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));

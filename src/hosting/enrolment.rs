@@ -155,7 +155,7 @@ pub fn enrol(arguments: &Enrol) -> anyhow::Result<Outcome> {
     let out = &arguments.out;
     crate::offline::require_empty(out)?;
     let plant = crate::offline::load(&arguments.project)?;
-    plant.deployable()?;
+    super::admit(&plant)?;
     let mut devices: Vec<(String, String)> =
         plant.devices().into_iter().map(|name| (name.to_owned(), FREE.to_owned())).collect();
     for given in &arguments.devices {

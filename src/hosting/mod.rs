@@ -38,6 +38,18 @@ async fn listen(address: &str) -> anyhow::Result<TcpListener> {
     Ok(listener)
 }
 
+/// A plant's first version gets no vote, so its monitors are checked here, as validators check those of later ones.
+fn admit(plant: &Plant) -> anyhow::Result<()> {
+    plant.deployable()?;
+    let review = waterbear_verify::review_monitors(plant, Default::default());
+    match review.verdict {
+        waterbear_verify::Verdict::Invalid => anyhow::bail!("{}\n  help: `waterbear verify` shows more", review.reason),
+        waterbear_verify::Verdict::Unknown => tell!("warning: a monitor could not be checked: {}", review.reason),
+        waterbear_verify::Verdict::Valid => {}
+    }
+    Ok(())
+}
+
 /// Starts every role for a plant in this process, and writes the client's file.
 pub async fn start_alone(
     plant: &Plant,
@@ -46,7 +58,7 @@ pub async fn start_alone(
     replace: bool,
     forte: BTreeMap<String, String>,
 ) -> anyhow::Result<Host> {
-    plant.deployable()?;
+    admit(plant)?;
     let (lock, listener, project) = (claim(data)?, listen(address).await?, bundle(plant));
     let mut address = listener.local_addr()?;
     if address.ip().is_unspecified() {

@@ -32,7 +32,7 @@ pub fn require_empty(folder: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {
+pub fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {
     let read = |path: &PathBuf| Contract::parse(&read_text(path)?, &path.to_string_lossy());
     Ok(paths.iter().map(read).collect::<Result<Vec<_>, _>>()?.concat())
 }
@@ -40,8 +40,8 @@ fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {
 pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
     let plant = load(project)?;
     ensure!(
-        !plant.policy.goals.is_empty(),
-        "{} has no goals; add a [[goal]] to waterbear.toml beside its system file",
+        plant.policy.goals.iter().any(|goal| goal.never.is_some()),
+        "{} has no goals with `never`; add a [[goal]] to waterbear.toml beside its system file",
         plant.name
     );
     let mut diagnostics = Diagnostics::default();

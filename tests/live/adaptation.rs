@@ -10,7 +10,7 @@ fn verdicts(votes: &Value) -> Vec<&str> {
 
 #[test]
 fn every_built_in_plant_recovers_from_its_fault_by_itself() {
-    for plant in waterbear_simulation::built_in_plants() {
+    for plant in waterbear_simulation::built_in_demos() {
         let result = Site::new("").json(&format!("demo {plant}"));
         assert_eq!((&result["events_lost"], &result["recovered"]), (&0.into(), &true.into()), "{result:#}");
         let steps: Vec<&str> = result["incidents"][0]["steps"]

@@ -11,6 +11,7 @@ mod native;
 mod reports;
 mod runtime;
 mod service;
+mod statistics;
 mod storage;
 mod target;
 mod upkeep;

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Mutex, OnceCell, mpsc};
+use tokio::sync::{Mutex, OnceCell, mpsc, watch};
 use tokio::time::timeout;
 use tonic::Status;
 use waterbear_cluster::{Catalog, Transaction, blocking, now_us, random_number};
 use waterbear_device::{Conclusion, Device, Share, Switch};
-use waterbear_enforce::Goal;
 use waterbear_engine::{Machine, Role, Time};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
@@ -22,6 +21,7 @@ use crate::checkpoint::{Copies, restore};
 use crate::links::{Inboxes, Links};
 use crate::reports::Mailbox;
 use crate::runtime::{Engine, Listener, Runtime};
+use crate::statistics::{Sampler, Standings};
 use crate::storage::Storage;
 use crate::target::{Decision, Target};
 use crate::upkeep::repeat;
@@ -55,6 +55,7 @@ pub struct Native {
     pause_ns: AtomicU64,
     /// The latest triggers' ids and results.
     triggers: Mutex<VecDeque<(String, Triggered)>>,
+    standings: Standings,
     storage: Storage,
     catalog: Catalog,
 }
@@ -84,14 +85,16 @@ impl Native {
         let device =
             Device::new(&name, incarnation, &running, machine, move || Time(began.elapsed().as_nanos() as u64));
         let ((concluded, conclusions), mailbox) = (mpsc::unbounded_channel(), Arc::new(Mailbox::default()));
-        let listener =
-            Listener::new(version, Links::new(&name, incarnation, catalog.repository().peers.clone()), concluded);
+        let (version, standings) = (watch::Sender::new(version), Standings::default());
+        let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
+        let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
+        let listener = Listener::new(version, links, concluded, sampler);
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
         let runtime = Runtime::start(Engine { device, listener }, scheduling, mailbox.clone())?;
         tokio::spawn(mailbox.deliver(catalog.repository().clone(), name));
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
         let (inboxes, pause_ns, triggers) = Default::default();
-        let native = Arc::new(Native { runtime, inboxes, switching, pause_ns, triggers, storage, catalog });
+        let native = Arc::new(Native { runtime, inboxes, switching, pause_ns, triggers, standings, storage, catalog });
         let warn =
             |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
         repeat(&native, checkpoint, Native::checkpoint, warn);
@@ -254,7 +257,7 @@ impl Target for Arc<Native> {
             let states = |role| device.machine().attachment_states(role);
             DeviceStatus {
                 enforcers: states(Role::Enforcer).map(|(name, state)| (name.to_owned(), state.to_owned())).collect(),
-                goals: states(Role::Monitor).map(|(name, state)| (name.to_owned(), state == Goal::VIOLATED)).collect(),
+                goals: device.machine().goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
                 events_delivered: device.machine().counters().delivered,
                 events_lost: device.events_lost(),
                 events_waiting: listener.links.waiting() as u64,
@@ -263,7 +266,9 @@ impl Target for Arc<Native> {
                 ..DeviceStatus::default()
             }
         };
-        self.runtime.between_chains(describe).await
+        let mut status = self.runtime.between_chains(describe).await?;
+        self.standings.add_to(&mut status);
+        Ok(status)
     }
 
     async fn trigger(&self, request: &TriggerRequest) -> Result<Vec<String>, Status> {

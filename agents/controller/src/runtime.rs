@@ -15,6 +15,7 @@ use waterbear_realtime::Scheduling;
 use crate::admission::Version;
 use crate::links::Links;
 use crate::reports::{Mailbox, Reports};
+use crate::statistics::Sampler;
 
 /// Jobs that may wait for the engine.
 const BACKLOG: usize = 1024;
@@ -43,12 +44,13 @@ pub(crate) struct Listener {
     reports: Reports,
     trace: broadcast::Sender<String>,
     traced: bool,
+    sampler: Sampler,
 }
 
 impl Listener {
-    pub(crate) fn new(version: Arc<Version>, links: Links, conclusions: mpsc::UnboundedSender<Conclusion>) -> Listener {
+    pub(crate) fn new(version: watch::Sender<Arc<Version>>, links: Links, conclusions: mpsc::UnboundedSender<Conclusion>, sampler: Sampler) -> Listener {
         Listener {
-            version: watch::Sender::new(version),
+            version,
             next: None,
             links,
             callers: HashMap::new(),
@@ -57,6 +59,7 @@ impl Listener {
             reports: Reports::default(),
             trace: broadcast::Sender::new(TRACE_BACKLOG),
             traced: false,
+            sampler,
         }
     }
 
@@ -72,10 +75,11 @@ impl Listener {
 
 impl Observer for Listener {
     fn watching(&self) -> bool {
-        self.traced
+        self.traced || self.sampler.is_wanted()
     }
 
     fn sent(&mut self, event: &Sent) {
+        self.sampler.note(event.port);
         if self.traced {
             let _ = self.trace.send(event.json().to_string());
         }
@@ -102,7 +106,10 @@ impl Surroundings for Listener {
     }
 
     fn switching(&mut self) {
-        self.next.take().map(|next| self.version.send_replace(next));
+        if let Some(next) = self.next.take() {
+            self.sampler.follow(&next);
+            self.version.send_replace(next);
+        }
     }
 
     fn concluded(&mut self, conclusion: Conclusion) {

@@ -32,6 +32,7 @@ impl Enforcer {
         Enforcer {
             device: events.first().map(|event| flat.device_of(event.block).to_owned()).unwrap_or_default(),
             attachment: Attachment {
+wiring: None,
                 name: automaton.name.clone(),
                 role: Role::Enforcer,
                 ty: Arc::new(ty),

@@ -1,4 +1,4 @@
-//! Contract automata and `never` goals, and the basic blocks that enforce and monitor them.
+//! Contract automata and goals, and the basic blocks that enforce and monitor them.
 //!
 //! A [`Contract`] is text. Bound to a program it is an [`Automaton`], from which an [`Enforcer`] is synthesised. The
 //! method is that of Faqrizal, Salaün and Falcone, "Adaptive Industrial Control Systems via IEC 61499 and Runtime
@@ -19,5 +19,5 @@ pub use contract::Contract;
 pub use enforcer::Enforcer;
 pub use export::{Export, export};
 pub use formula::Formula;
-pub use goal::Goal;
+pub use goal::{Bound, Events, Goal, Pattern, Quantity, watched};
 pub use naming::{Namer, identifier};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waterbear_model::{BlockType, Code, Diagnostic, Diagnostics, Library, Port, PortKind};
+use waterbear_model::{BlockType, Body, VariableDeclaration, Code, Diagnostic, Diagnostics, Library, Port, PortKind};
 use waterbear_st::Type;
 
 use crate::compile::BlockCode;
@@ -16,15 +16,37 @@ pub const ENTER: &str = "ENTER";
 pub const LEAVE: &str = "LEAVE";
 /// The internal variable that an enforcer sets when it has no room for an event.
 pub const BUFFER_FULL: &str = "BufferFull";
+/// The variable that a wired monitor is given, to keep its verdict in.
+const ALARM: &str = "WaterbearAlarm";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     /// Its n-th input and output event stand for the n-th of `events`, and its n-th input and output for the n-th of
     /// `data`.
     Enforcer,
-    /// Its inputs follow what `data` sends. Its first input event comes with each change; its first output event means
-    /// "violated" and its second "restored".
+    /// Unless it has a [`Wiring`], its inputs follow what `data` sends, and its first input event comes with each change.
+    /// Its second state and its first output event mean "violated", and the first state and second event the opposite.
     Monitor,
+}
+
+/// How a monitor says that its goal is violated. Each number is a position among its ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alarm {
+    /// By sending this Boolean output as true, until it sends it as false.
+    Output(usize),
+    Events { raise: usize, clear: Option<usize> },
+}
+
+/// The connections of any basic block that serves as a monitor. It samples as other blocks do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Wiring {
+    /// Output events of the system, each with the position of the input event that it reaches.
+    pub triggers: Vec<(Port, usize)>,
+    /// For each of the attachment's `data`, the position of the input that it reaches.
+    pub inputs: Vec<usize>,
+    /// An input event that it gets when it is put in place.
+    pub init: Option<usize>,
+    pub alarm: Alarm,
 }
 
 #[derive(Clone, Debug)]
@@ -34,6 +56,14 @@ pub struct Attachment {
     pub ty: Arc<BlockType>,
     pub events: Vec<Port>,
     pub data: Vec<Port>,
+    pub wiring: Option<Wiring>,
+}
+
+impl Attachment {
+    /// The position of the input that the n-th of its `data` reaches.
+    pub(crate) fn input(&self, data: usize) -> usize {
+        self.wiring.as_ref().map_or(data, |wiring| wiring.inputs[data])
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -44,6 +74,8 @@ pub(crate) struct Attached {
     /// Moves from the sent values of all its data to its inputs.
     pub(crate) samples: Vec<Move>,
     pub(crate) events: Vec<Tap>,
+    /// The offset of the word that says whether a monitor's goal is violated.
+    pub(crate) alarm: u32,
 }
 
 /// An enforcer's ports for one event.
@@ -62,13 +94,22 @@ impl Program {
 
     /// Adds an enforcer after those already there, or a monitor. A monitor sees what has passed every enforcer.
     pub fn attach(&mut self, attachment: Attachment, library: &Library) -> Result<(), Diagnostics> {
-        let ty = Arc::new(library.resolve(attachment.ty.clone()));
+        let mut definition = attachment.ty.clone();
+        if attachment.wiring.is_some()
+            && let Body::Basic(basic) = &mut Arc::make_mut(&mut definition).body
+        {
+            basic.variables.push(VariableDeclaration { name: ALARM.into(), ty: "BOOL".into(), ..Default::default() });
+        }
+        let ty = Arc::new(library.resolve(definition));
         ty.diagnostics.or(())?;
         let types = |kind| ty.signature.data(kind).iter().map(|port| port.initial.ty.clone()).collect::<Vec<Type>>();
         let (inputs, outputs) = (types(PortKind::Input), types(PortKind::Output));
         let code = Arc::new(BlockCode::new(library, &ty, &inputs, &outputs));
         code.diagnostics.or(())?;
-        let fits = |types: &[Type]| types.iter().eq(attachment.data.iter().map(|port| self.type_of(*port)));
+        let data = attachment.data.iter().enumerate();
+        let fits = |types: &[Type]| {
+            data.clone().all(|(at, port)| types.get(attachment.input(at)) == Some(self.type_of(*port)))
+        };
         let misfit = || {
             Diagnostic::new(
                 Code::Integration,
@@ -80,10 +121,11 @@ impl Program {
             return Err(misfit().into());
         }
         let (position, block, base) = (self.attached.len() as u32, self.blocks.len() as u32, self.initial.len() as u32);
-        let sample = |(port, input): (&Port, &waterbear_st::Variable)| {
+        let sample = |(at, port): (usize, &Port)| {
+            let input = &code.inputs[attachment.input(at)];
             Move::plain(self.address(*port), base + input.offset, input.ty.words())
         };
-        let samples = attachment.data.iter().zip(&code.inputs).map(sample).collect();
+        let samples = data.map(sample).collect();
         let tap = |event: &Port| {
             let slot = |port| {
                 let at = attachment.data.iter().position(|own| *own == port)?;
@@ -100,8 +142,11 @@ impl Program {
             self.outputs[tap.output as usize].attached.get_or_insert_default().enforcers.push((position, at));
         }
         if attachment.role == Role::Monitor {
-            let carriers: Vec<Port> = attachment.data.iter().flat_map(|port| self.flat().carriers(*port)).collect();
-            for event in carriers {
+            let heard: Vec<Port> = match &attachment.wiring {
+                Some(wiring) => wiring.triggers.iter().map(|own| own.0).collect(),
+                None => attachment.data.iter().flat_map(|port| self.flat().carriers(*port)).collect(),
+            };
+            for event in heard {
                 let output = self.event_index(event) as usize;
                 let monitors = &mut self.outputs[output].attached.get_or_insert_default().monitors;
                 if monitors.last() != Some(&position) {
@@ -109,9 +154,10 @@ impl Program {
                 }
             }
         }
+        let alarm = code.internals.iter().find(|own| own.name == ALARM).map_or(0, |own| own.offset);
         self.add_block(code);
         self.native = None;
-        self.attached.push(Attached { attachment, block, samples, events });
+        self.attached.push(Attached { attachment, block, samples, events, alarm });
         Ok(())
     }
 }

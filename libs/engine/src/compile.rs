@@ -46,41 +46,42 @@ pub(crate) enum Behaviour {
     Inert,
 }
 
+/// A basic block's ECC and algorithms, compiled.
 #[derive(Debug, Default)]
-pub(crate) struct Chart {
-    pub(crate) states: Vec<State>,
-    pub(crate) algorithms: Vec<Vec<Statement>>,
-    pub(crate) code: ir::Code,
+pub struct Chart {
+    pub states: Vec<State>,
+    pub algorithms: Vec<Vec<Statement>>,
+    pub code: ir::Code,
     /// The variable that an enforcer sets when its buffer is full.
     pub(crate) overflow: Option<u32>,
     /// The offsets of the block's variables whose values its code uses.
     pub(crate) reads: BTreeSet<u32>,
     /// It has errors, so it faults when it gets an event.
-    pub(crate) broken: bool,
+    pub broken: bool,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct State {
-    pub(crate) actions: Vec<Action>,
-    pub(crate) transitions: Vec<Transition>,
+pub struct State {
+    pub actions: Vec<Action>,
+    pub transitions: Vec<Transition>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Action {
+    pub algorithm: Option<u32>,
+    pub output: Option<u32>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Action {
-    pub(crate) algorithm: Option<u32>,
-    pub(crate) output: Option<u32>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Transition {
-    pub(crate) event: Option<u32>,
-    pub(crate) guard: Option<Condition>,
-    pub(crate) target: u32,
+pub struct Transition {
+    pub event: Option<u32>,
+    pub guard: Option<Condition>,
+    pub target: u32,
 }
 
 impl State {
     /// Whether an activation can end here.
-    pub(crate) fn rests(&self) -> bool {
+    pub fn rests(&self) -> bool {
         !self.transitions.iter().any(|transition| transition.event.is_none() && transition.guard.is_none())
     }
 }

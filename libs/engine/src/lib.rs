@@ -4,6 +4,8 @@
 //! vector of words, takes time and inputs as arguments, and tells an [`Observer`] what happens. The controller, the
 //! offline commands and the model checker all step this one engine. It has no clock, thread or I/O of its own.
 
+mod abstraction;
+pub mod anatomy;
 mod attachment;
 mod carry;
 mod check;
@@ -19,7 +21,7 @@ mod script;
 mod standard;
 mod stimulus;
 
-pub use attachment::{Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
+pub use attachment::{Alarm, Attachment, Wiring, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
 pub use carry::{Carry, StatePart};
 pub use check::check;
 pub use generics::Compilations;
@@ -28,7 +30,7 @@ pub use machine::{Counters, Departure, Machine, Progress, STATE_VARIABLE, Schedu
 pub use native::release_free_memory;
 pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
 pub use program::Program;
-pub use relevance::Slice;
+pub use relevance::{Field, Slice};
 pub use script::{Script, Unfinished};
 pub use standard::{built_in, listed_types};
 pub use stimulus::Stimulus;

@@ -87,6 +87,11 @@ impl Sent<'_> {
         })
     }
 
+    /// The whole machine's memory at this moment.
+    pub fn memory(&self) -> &[u64] {
+        self.memory
+    }
+
     /// The same data as it lies in memory.
     pub fn words(&self) -> Vec<u64> {
         let words =

@@ -34,13 +34,13 @@ impl Block {
 
 /// A copy from one address to another.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Move {
-    pub(crate) from: u32,
-    pub(crate) to: u32,
-    pub(crate) from_words: u32,
-    pub(crate) to_words: u32,
-    pub(crate) conversion: Conversion,
-    pub(crate) negated: bool,
+pub struct Move {
+    pub from: u32,
+    pub to: u32,
+    pub from_words: u32,
+    pub to_words: u32,
+    pub conversion: Conversion,
+    pub negated: bool,
 }
 
 impl Move {
@@ -125,6 +125,8 @@ pub struct Program {
     pub(crate) timers: Vec<(u32, u32)>,
     /// The blocks that have a forced output.
     pub(crate) frozen: Vec<u32>,
+    /// An abstracted program has one.
+    pub(crate) oracle: Option<waterbear_st::abstraction::Oracle>,
     /// Anything that changes the tables above must clear this.
     pub(crate) native: Option<Arc<Native>>,
 }
@@ -206,14 +208,14 @@ impl Program {
     }
 
     /// The address of an input, or of the value that an output last sent.
-    pub(crate) fn address(&self, port: Port) -> u32 {
+    pub fn address(&self, port: Port) -> u32 {
         let block = &self.blocks[port.block.index()];
         block.base
             + if port.kind.is_input() { block.code.inputs[port.index].offset } else { block.code.sent[port.index] }
     }
 
     /// The address of the variable that the block's own code uses for a port.
-    pub(crate) fn variable_address(&self, port: Port) -> u32 {
+    pub fn variable_address(&self, port: Port) -> u32 {
         self.blocks[port.block.index()].base + self.variable(port).offset
     }
 
@@ -308,7 +310,7 @@ impl Program {
                 port,
                 publish: append(&mut self.moves, publish),
                 targets: append(&mut self.targets, targets),
-                inner: flat.event(port).inner || block.hidden,
+                inner: !flat.is_traced(port),
                 carries: block.ty.definition.enforcer,
                 exported: false,
                 attached: None,

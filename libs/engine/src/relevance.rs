@@ -3,25 +3,51 @@
 use std::collections::{HashMap, HashSet};
 
 use waterbear_model::{BlockId, FlatSystem, Port, PortKind, Service};
+use waterbear_st::Type;
 use waterbear_st::ir::Area;
 
-use crate::attachment::Role;
+use crate::attachment::{Alarm, Role};
 use crate::compile::{Behaviour, DURATION};
-use crate::machine::Machine;
 use crate::program::{CARRIED, Program};
 
 /// A variable: its block, its area, and its offset there.
 type Node = (u32, Area, u32);
 
+/// One word of a state.
+#[derive(Clone, Copy, Debug)]
+pub struct Field {
+    pub address: u32,
+    /// How many bits its values take. Above those, a signed one repeats its highest.
+    pub bits: u32,
+    pub signed: bool,
+    /// The address of the variable that it is in.
+    pub variable: u32,
+}
+
 /// The words that decide what a set of blocks does.
 #[derive(Clone, Debug)]
 pub struct Slice {
-    /// Addresses. Those of timers come first.
-    words: Vec<u32>,
-    timers: Vec<BlockId>,
+    /// The n-th says whether the n-th timer runs.
+    pub fields: Vec<Field>,
+    pub timers: Vec<BlockId>,
     /// The other words of those blocks, with their initial values.
-    others: Vec<(u32, u64)>,
+    pub others: Vec<(u32, u64)>,
     relevant: HashSet<Node>,
+}
+
+fn bits_for(values: usize) -> u32 {
+    values.next_power_of_two().trailing_zeros()
+}
+
+/// The bits and the signedness of each word of a value.
+fn widths(ty: &Type, out: &mut Vec<(u32, bool)>) {
+    match ty {
+        Type::Elementary(own) if !own.is_real() => out.push((own.bits(), own.is_signed())),
+        Type::Enum(own) => out.push((bits_for(own.values.len()), false)),
+        Type::Array(array) => (0..array.length).for_each(|_| widths(&array.element, out)),
+        Type::Struct(structure) => structure.fields.iter().for_each(|field| widths(&field.ty, out)),
+        _ => out.extend((0..ty.words()).map(|_| (64, false))),
+    }
 }
 
 impl Program {
@@ -30,6 +56,14 @@ impl Program {
         let mut program = self.clone();
         program.restrict(kept);
         program
+    }
+
+    /// Tells no monitor of any event, except those of these goals.
+    pub fn silence_monitors(&mut self, goals: &[&str]) {
+        for listeners in self.outputs.iter_mut().filter_map(|output| output.attached.as_mut()) {
+            listeners.monitors.retain(|own| goals.contains(&&*self.attached[*own as usize].attachment.name));
+        }
+        self.native = None;
     }
 
     pub(crate) fn restrict(&mut self, kept: &[bool]) {
@@ -48,7 +82,8 @@ impl Program {
     }
 
     /// `kept` must hold every block that sends to one that it holds. `goals` names the monitors that matter. The
-    /// slice also keeps the variables in `needed`, each a block and an offset, and what they depend on.
+    /// slice also keeps the variables in `needed`, each a block and an offset, and what they depend on. A timer's
+    /// duration is among those if its own first word is.
     pub fn slice(&self, kept: &[bool], goals: &[&str], needed: impl IntoIterator<Item = (BlockId, u32)>) -> Slice {
         let flat = self.flat();
         let mut blocks: Vec<u32> = flat.ids().filter(|id| kept[id.index()]).map(|id| id.0).collect();
@@ -67,6 +102,7 @@ impl Program {
                 depend(self.node(output, self.address(output)), self.node(output, self.variable_address(output)));
             }
         }
+        let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
         for attached in &self.attached {
             let own = &attached.attachment;
             let matters = match own.role {
@@ -77,14 +113,19 @@ impl Program {
             let code = &self.blocks[attached.block as usize].code;
             for (at, port) in own.data.iter().enumerate().filter(|_| matters) {
                 let (input, sent) =
-                    ((attached.block, Area::Block, code.inputs[at].offset), self.node(*port, self.address(*port)));
+                    ((attached.block, Area::Block, code.inputs[own.input(at)].offset), self.node(*port, self.address(*port)));
                 depend(input, sent);
-                if let Some(output) = code.outputs.get(at) {
+                if let Some(output) = code.outputs.get(at).filter(|_| own.role == Role::Enforcer) {
                     depend(sent, (attached.block, Area::Block, output.offset));
                 }
             }
+            if let Some(wiring) = own.wiring.as_ref().filter(|_| matters) {
+                pending.push((attached.block, Area::Block, attached.alarm));
+                if let Alarm::Output(output) = wiring.alarm {
+                    pending.push((attached.block, Area::Block, code.outputs[output].offset));
+                }
+            }
         }
-        let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
         for &id in &blocks {
             let code = &self.blocks[id as usize].code;
             match &code.behaviour {
@@ -93,7 +134,11 @@ impl Program {
                     pending.extend(flow.decisive.iter().map(|(area, offset)| (id, *area, *offset)));
                     flow.dependencies.iter().for_each(|(to, from)| depend((id, to.0, to.1), (id, from.0, from.1)));
                 }
-                Behaviour::Service(Service::Cycle) => pending.push((id, Area::Block, code.inputs[0].offset)),
+                Behaviour::Service(service) if *service != Service::Restart => {
+                    let duration = (id, Area::Block, code.inputs[0].offset);
+                    depend((id, Area::Block, 0), duration);
+                    pending.extend((*service == Service::Cycle && !self.is_abstract()).then_some(duration));
+                }
                 _ => {}
             }
         }
@@ -108,28 +153,42 @@ impl Program {
 
     fn select(&self, blocks: &[u32], relevant: HashSet<Node>) -> Slice {
         let timers: Vec<BlockId> = blocks.iter().copied().map(BlockId).filter(|id| self.is_timer(*id)).collect();
-        let mut words: Vec<u32> = timers.iter().map(|id| self.blocks[id.index()].base).collect();
+        let whole = |address, bits| Field { address, bits, signed: false, variable: address };
+        let mut fields: Vec<Field> = timers.iter().map(|id| whole(self.base(*id), 1)).collect();
         let mut others = Vec::new();
         for &id in blocks {
             let (block, code) = (&self.blocks[id as usize], &self.blocks[id as usize].code);
-            let mut stored = vec![false; code.initial.len()];
+            let mut stored: Vec<Option<Field>> = vec![None; code.initial.len()];
             let sent = code.sent.iter().zip(&code.outputs).map(|(offset, output)| (*offset, &output.ty));
-            for (offset, ty) in code.variables().map(|variable| (variable.offset, &variable.ty)).chain(sent) {
-                stored[offset as usize..][..ty.words() as usize].fill(relevant.contains(&(id, Area::Block, offset)));
+            let variables = code.variables().map(|variable| (variable.offset, &variable.ty)).chain(sent);
+            for (offset, ty) in variables.filter(|own| relevant.contains(&(id, Area::Block, own.0))) {
+                let (mut own, variable) = (Vec::new(), block.base + offset);
+                widths(ty, &mut own);
+                for (at, (bits, signed)) in (offset..).zip(own) {
+                    stored[at as usize] = Some(Field { address: block.base + at, bits, signed, variable });
+                }
             }
-            words.extend(matches!(code.behaviour, Behaviour::Chart(_)).then_some(block.base));
+            match &code.behaviour {
+                Behaviour::Chart(chart) => {
+                    let last = chart.states.iter().rposition(|state| state.rests()).unwrap_or(0);
+                    fields.push(whole(block.base, bits_for(last + 1)));
+                }
+                Behaviour::Service(Service::Cycle) if relevant.contains(&(id, Area::Block, 0)) => {
+                    stored[DURATION as usize] = Some(whole(block.base + DURATION, 64));
+                }
+                _ => {}
+            }
             for (address, stored) in (block.base..).zip(stored).skip(1) {
-                if stored { words.push(address) } else { others.push((address, self.initial[address as usize])) }
+                stored.map_or_else(|| others.push((address, self.initial[address as usize])), |own| fields.push(own));
             }
         }
-        Slice { words, timers, others, relevant }
+        Slice { fields, timers, others, relevant }
     }
 }
 
 impl Slice {
-    /// The timers among its blocks. The n-th word of a state says whether the n-th runs.
-    pub fn timers(&self) -> &[BlockId] {
-        &self.timers
+    pub fn keeps(&self, block: BlockId, area: Area, variable: u32) -> bool {
+        self.relevant.contains(&(block.0, area, variable))
     }
 
     /// The variables of a system's blocks that it keeps, each as a block and an offset.
@@ -149,21 +208,5 @@ impl Slice {
 
     pub fn depends_on(&self, program: &Program, port: Port) -> bool {
         self.relevant.contains(&program.node(port, program.variable_address(port)))
-    }
-
-    /// An idle machine's state, without the deadlines of its timers.
-    pub fn store<'a>(&'a self, machine: &'a Machine) -> impl Iterator<Item = u64> + 'a {
-        let word = |(at, address): (usize, &u32)| match machine.memory()[*address as usize] {
-            deadline if at < self.timers.len() => deadline.min(1),
-            word => word,
-        };
-        self.words.iter().enumerate().map(word)
-    }
-
-    pub fn load(&self, machine: &mut Machine, state: impl IntoIterator<Item = u64>) {
-        let memory = machine.rewind();
-        for (address, word) in self.words.iter().copied().zip(state).chain(self.others.iter().copied()) {
-            memory[address as usize] = word;
-        }
     }
 }

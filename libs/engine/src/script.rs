@@ -22,6 +22,9 @@ pub struct Script {
 pub struct Unfinished(pub Time);
 
 impl Script {
+    /// In an event's place, this only lets time pass.
+    pub const WAIT: &str = "wait";
+
     pub fn parse(text: &str, file: &str, flat: &FlatSystem) -> Result<Script, Diagnostics> {
         let (mut script, mut diagnostics) = (Script::default(), Diagnostics::default());
         for (number, line) in (1..).zip(text.lines()) {
@@ -45,7 +48,8 @@ impl Script {
             return Err(Diagnostic::new(Code::Input, at, format!("{time} comes after {last}"))
                 .help("put the lines in order of time"));
         }
-        self.lines.push((time, Named::parse(flat, rest, at)?));
+        let waits = rest.trim().eq_ignore_ascii_case(Self::WAIT);
+        self.lines.push((time, if waits { Named::default() } else { Named::parse(flat, rest, at)? }));
         Ok(())
     }
 

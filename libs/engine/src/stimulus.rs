@@ -16,7 +16,7 @@ pub struct Stimulus {
 }
 
 /// A stimulus whose ports are known, but whose values are still text.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Named {
     pub(crate) events: Vec<Port>,
     pub(crate) values: Vec<(Port, Source)>,
@@ -50,8 +50,11 @@ impl Named {
             };
             let via_pin = !flat.port_name(events[0]).to_uppercase().ends_with(&event.trim().to_uppercase());
             let ports = if via_pin { beside.or(own(events[0].block)) } else { own(events[0].block).or(beside) };
+            // An event that reaches several blocks may name the one that a value is for.
+            let reached = |port: &Port| events.iter().any(|event| event.block == port.block);
+            let elsewhere = || flat.ports(name, &[kind.data()]).ok().filter(|ports| ports.iter().all(reached));
             let ports =
-                ports.ok_or_else(|| {
+                ports.or_else(elsewhere).ok_or_else(|| {
                     let block = flat.block(events[0].block);
                     Diagnostic::new(Code::Input, at, format!("{} has no {} named {name}", block.name, kind.data()))
                         .suggest(name, &format!("its {}s are", kind.data()), block.ty.signature.names(kind.data()))

@@ -80,10 +80,12 @@ impl<'a> Conditions<'a> {
         let mut this =
             Conditions { plant, goals, conditions: Vec::new(), events: Vec::new(), rest: 0, violations: Vec::new() };
         for goal in goals {
-            if let Some(syntax) = goal.never.syntax() {
-                let logic = this.logic(goal, &syntax)?;
-                this.violations.push(logic);
-            }
+            let Some((never, syntax)) = goal.never.as_ref().and_then(|never| Some((never, never.syntax()?))) else {
+                let message = format!("contracts are generated from `never`, which goal {} does not have", goal.name);
+                return Err(Diagnostic::new(Code::NoEnforcer, &goal.at, message));
+            };
+            let logic = this.logic((goal, never), &syntax)?;
+            this.violations.push(logic);
         }
         for (at, condition) in this.conditions.iter().enumerate() {
             let initially = match condition {
@@ -121,9 +123,9 @@ impl<'a> Conditions<'a> {
         0..1 << self.conditions.len()
     }
 
-    fn logic(&mut self, goal: &Goal, node: &Expr) -> Result<Logic, Diagnostic> {
-        let (plant, part) = (self.plant, goal.never.part(node));
-        let boolean = |node| goal.never.part(node).check(&Type::BOOL, &plant.program, plant.library()).is_ok();
+    fn logic(&mut self, (goal, never): (&Goal, &Formula), node: &Expr) -> Result<Logic, Diagnostic> {
+        let (plant, part) = (self.plant, never.part(node));
+        let boolean = |node| never.part(node).check(&Type::BOOL, &plant.program, plant.library()).is_ok();
         let given =
             |truth: u64| part.holds(plant.library(), |_| Value::scalar(Elementary::Bool, truth)).unwrap_or(false);
         let ports = part.ports();
@@ -132,7 +134,7 @@ impl<'a> Conditions<'a> {
             ([port], _) if *plant.program.type_of(*port) == Type::BOOL => {
                 (Condition::Port(*port), [given(0), given(1)])
             }
-            (_, ExprKind::Not(inner)) => return Ok(Logic::Not(Box::new(self.logic(goal, inner)?))),
+            (_, ExprKind::Not(inner)) => return Ok(Logic::Not(Box::new(self.logic((goal, never), inner)?))),
             ([_, _, ..], ExprKind::Binary(operator, left, right))
                 if operator.is_logical()
                     || (matches!(operator, Operator::Equal | Operator::NotEqual)
@@ -141,8 +143,8 @@ impl<'a> Conditions<'a> {
             {
                 return Ok(Logic::Binary(
                     *operator,
-                    Box::new(self.logic(goal, left)?),
-                    Box::new(self.logic(goal, right)?),
+                    Box::new(self.logic((goal, never), left)?),
+                    Box::new(self.logic((goal, never), right)?),
                 ));
             }
             _ if ports.iter().all(|port| plant.flat().carriers(*port).eq(plant.flat().carriers(ports[0]))) => {

@@ -17,10 +17,10 @@ use crate::conditions::Conditions;
 pub use crate::supervisor::Recovery;
 use crate::supervisor::Supervisor;
 
-/// The goals, in groups that share no event. Each group gets a contract of its own.
+/// The `never` goals, in groups that share no event. Each group gets a contract of its own.
 pub fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
     let mut groups: Vec<(Vec<&Goal>, Vec<Port>)> = Vec::new();
-    for goal in &plant.policy.goals {
+    for goal in plant.policy.goals.iter().filter(|goal| goal.never.is_some()) {
         let own = goal.events(plant.flat());
         let linked: Vec<_> =
             groups.extract_if(.., |(_, events)| events.iter().any(|event| own.contains(event))).collect();

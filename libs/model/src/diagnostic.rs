@@ -116,6 +116,8 @@ codes! {
     NotDeployable = 801, Error;
     Transformation = 901, Error;
     NotApplicable = 902, Error;
+    Property = 1001, Error;
+    Trace = 1002, Error;
 }
 
 impl Code {

@@ -11,7 +11,7 @@ mod files;
 mod flat;
 mod flatten;
 mod library;
-mod manifest;
+pub mod manifest;
 mod names;
 mod notation;
 mod project;

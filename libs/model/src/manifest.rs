@@ -42,7 +42,45 @@ pub struct Manifest {
 #[serde(deny_unknown_fields)]
 pub struct Goal {
     pub name: Setting,
-    pub never: Setting,
+    pub never: Option<Setting>,
+    pub automaton: Option<PropertyAutomaton>,
+    pub monitor: Option<Monitor>,
+    /// A pattern that runs start with.
+    pub probability: Option<Setting>,
+    /// Events, whose share of the events in `among` is meant.
+    pub share: Option<Setting>,
+    pub among: Option<Setting>,
+    pub at_least: Option<f64>,
+    pub at_most: Option<f64>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PropertyAutomaton {
+    pub initial: Setting,
+    /// The states in which the goal is violated.
+    pub bad: Vec<Setting>,
+    /// Each reads `FROM -> TO EVENT[guard]`.
+    pub transitions: Vec<Setting>,
+}
+
+/// A basic block of the project's own that watches a goal.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Monitor {
+    #[serde(rename = "type")]
+    pub ty: Setting,
+    /// From an event of the system to the input event that it reaches.
+    pub events: BTreeMap<Setting, Setting>,
+    /// From an output of the system to the input that it reaches.
+    #[serde(default)]
+    pub data: BTreeMap<Setting, Setting>,
+    #[serde(default)]
+    pub parameters: BTreeMap<Setting, Setting>,
+    /// A Boolean output, or an output event.
+    pub alarm: Setting,
+    /// The output event that takes an alarm event back.
+    pub clear: Option<Setting>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

@@ -153,6 +153,23 @@ impl FlatSystem {
         }
     }
 
+    /// The output events that a name means. An input event stands for all that are connected to it.
+    pub fn sent_events(&self, name: &str) -> Result<Vec<Port>, NameError> {
+        self.ports(name, &[PortKind::EventOutput]).or_else(|error| {
+            let inputs = self.ports(name, &[PortKind::EventInput]).map_err(|_| error)?;
+            let outputs = self.ids().flat_map(|block| self.ports_of(block, PortKind::EventOutput));
+            let reaches = |output: &Port| {
+                self.block(output.block).targets[output.index].iter().any(|to| inputs.contains(to))
+            };
+            Ok(outputs.filter(reaches).collect())
+        })
+    }
+
+    /// Whether traces show an output event. They leave out inner ends, and what lies inside a built-in type.
+    pub fn is_traced(&self, event: Port) -> bool {
+        !self.event(event).inner && !self.block(event.block).hidden
+    }
+
     /// The blocks whose names end in `tail`.
     pub fn blocks_named(&self, tail: &str) -> impl Iterator<Item = BlockId> {
         let key = index_key(tail);

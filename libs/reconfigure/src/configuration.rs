@@ -48,7 +48,7 @@ impl Plant {
         let goals = self.policy.goals.iter().filter(|goal| goal.devices(self.flat()).into_iter().all(here));
         let mut program = self.program.clone();
         for attachment in
-            goals.map(|goal| goal.monitor(&self.program)).chain(enforcers.iter().map(|own| own.attachment.clone()))
+            goals.map(|goal| goal.monitor.clone()).chain(enforcers.iter().map(|own| own.attachment.clone()))
         {
             program.attach(attachment, self.library())?;
         }

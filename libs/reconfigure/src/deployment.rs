@@ -45,10 +45,10 @@ impl Plant {
             }
             diagnostics.extend(self.beyond_forte(id));
         }
-        for goal in &self.policy.goals {
-            let refuse =
-                |cause: String| Diagnostic::new(Code::NotDeployable, &goal.at, format!("goal {} {cause}", goal.name));
-            match goal.devices(flat)[..] {
+        let goals = self.policy.goals.iter().map(|goal| (&goal.name, &goal.at, goal.devices(flat)));
+        for (name, at, devices) in goals.chain(self.policy.bounds.iter().map(|own| (&own.name, &own.at, own.devices(flat)))) {
+            let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("goal {name} {cause}"));
+            match devices[..] {
                 [device] if self.is_forte(device) => {
                     diagnostics.push(refuse(format!("reads values from {device}")).help("FORTE cannot run a monitor"));
                 }

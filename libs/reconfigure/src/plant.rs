@@ -1,12 +1,12 @@
 //! One system of a project, compiled, with its manifest bound to it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use waterbear_enforce::Goal;
+use waterbear_enforce::{Bound, Goal};
 use waterbear_engine::{Program, Script, Task, built_in};
 use waterbear_model::{
-    Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
+    Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting,
 };
 
 use crate::schedule::Times;
@@ -27,6 +27,8 @@ pub struct Plant {
 #[derive(Default)]
 pub struct Policy {
     pub goals: Vec<Goal>,
+    /// The goals that bound a probability.
+    pub bounds: Vec<Bound>,
     pub controllable: Vec<Port>,
     pub protected: Vec<Port>,
     pub tasks: Vec<Task>,
@@ -87,21 +89,20 @@ impl Policy {
         let mut policy = Policy { tasks, retained, times, ..Policy::default() };
         let problem =
             |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
+        let mut names = HashSet::new();
         for goal in &manifest.goals {
             let name = goal.name.get_ref().trim();
-            if name.is_empty() || policy.goals.iter().any(|other| other.name.eq_ignore_ascii_case(name)) {
+            if name.is_empty() || !names.insert(name.to_uppercase()) {
                 diagnostics.push(problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
             }
-            policy.goals.extend(diagnostics.take(Goal::bind(
-                name,
-                goal.never.get_ref(),
-                &manifest.locate(&goal.never),
-                program,
-                library,
-            )));
+            if Bound::is_meant(goal) {
+                policy.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));
+            } else {
+                policy.goals.extend(diagnostics.take(Goal::bind(goal, manifest, program, library)));
+            }
         }
         let events = |setting: &Setting| {
-            let events = sent_events(flat, setting.get_ref())
+            let events = flat.sent_events(setting.get_ref())
                 .map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)));
             events.map(|events| events.into_iter().flat_map(|event| flat.through_enforcers(event)).collect::<Vec<_>>())
         };
@@ -128,15 +129,4 @@ impl Policy {
         }
         policy
     }
-}
-
-/// The output events that a name in the manifest means. An input event stands for all that are connected to it.
-fn sent_events(flat: &FlatSystem, name: &str) -> Result<Vec<Port>, waterbear_model::NameError> {
-    flat.ports(name, &[PortKind::EventOutput]).or_else(|error| {
-        let inputs = flat.ports(name, &[PortKind::EventInput]).map_err(|_| error)?;
-        let outputs = flat.ids().flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
-        Ok(outputs
-            .filter(|output| flat.block(output.block).targets[output.index].iter().any(|to| inputs.contains(to)))
-            .collect())
-    })
 }

@@ -84,7 +84,7 @@ pub struct Stage {
     new: Images,
     /// For a new image that takes state over: the key of the old one, and how.
     carries: BTreeMap<BlockId, (BlockId, Carry)>,
-    /// The block of the running program that each of this device's enforcers is, by its key.
+    /// The block of the running program that each of this device's enforcers and kept monitors is, by its key.
     enforcers: BTreeMap<BlockId, BlockId>,
     /// The keys that go to each other device, and those that come from it.
     parcels: BTreeMap<String, [Vec<BlockId>; 2]>,
@@ -148,7 +148,21 @@ impl Stage {
         stage.retired = old.flat().ids().filter(is_retired).collect();
         let carry = |block| difference.carries.get(&block).cloned().unwrap_or_else(|| Carry::whole(new, block));
         stage.carries = origins.into_iter().map(|(block, key)| (block, (key, carry(block)))).collect();
+        stage.keep_monitors(old, new);
         stage
+    }
+
+    /// A wired monitor has a past that the plant's values do not tell, so one that is unchanged goes on from its state.
+    fn keep_monitors(&mut self, old: &Program, new: &Program) {
+        for (position, monitor) in new.attachments().enumerate().filter(|(_, own)| own.wiring.is_some()) {
+            let earlier = old.attachments().position(|own| own.name == monitor.name && own.wiring.is_some());
+            let (to, key) = (new.attached_block(position), self.migration.enforcer_key(self.migration.enforcers[0].len() + position));
+            if let Some(from) = earlier.map(|at| old.attached_block(at)).filter(|from| old.fingerprint(*from) == new.fingerprint(to)) {
+                self.old.push(key, new.initial_image(to));
+                self.enforcers.insert(key, from);
+                self.carries.insert(to, (key, Carry::whole(new, to)));
+            }
+        }
     }
 
     pub fn migration(&self) -> &Arc<Migration> {

@@ -161,6 +161,18 @@ impl Expr {
         }
     }
 
+    /// As [`Self::may_fault`], except that a division by a positive constant does not count.
+    pub fn can_fault(&self) -> bool {
+        match self {
+            Expr::Binary(Binary::Operator(Operator::Divide | Operator::Modulo), _, left, right) => {
+                left.can_fault() || !matches!(**right, Expr::Constant(word) if word as i64 > 0)
+            }
+            Expr::Unary(_, _, operand) | Expr::Convert(_, _, operand) => operand.can_fault(),
+            Expr::Binary(_, _, left, right) => left.can_fault() || right.can_fault(),
+            other => other.may_fault(),
+        }
+    }
+
     /// This node's own operation on the values of its operands. One with a single operand ignores `right`.
     pub fn apply(&self, left: u64, right: u64) -> Result<u64, Fault> {
         match self {

@@ -3,6 +3,7 @@
 //! Text is parsed to an [`ast`], type-checked and lowered to an [`ir`] in which every name is an offset into flat
 //! memory, and run by the [`Interpreter`]. This crate knows nothing of blocks, events or files.
 
+pub mod abstraction;
 mod arithmetic;
 pub mod ast;
 pub mod flow;

@@ -1,13 +1,20 @@
-//! State spaces of applications, and the [`review`] that a validator gives a change.
+//! Model checking on the real engine: a [`Verifier`] answers questions, and [`review`] is what a validator runs.
 //!
-//! A state is the memory of the real engine between two event chains. A step is one chain, started by the environment
-//! or by a timer. Any running timer may fire next, so what holds here holds whatever the durations are.
+//! A state is the memory between two event chains, and an edge is one chain, started by the environment or by a timer.
 
+mod chance;
+mod check;
 mod cone;
-mod deadlock;
+mod export;
+mod graph;
+mod limits;
+mod logic;
 mod review;
 mod space;
-mod version;
 
-pub use review::{Cause, Limits, Review, Verdict, review};
-pub use version::{goals_at_stake, review_migration};
+pub use chance::{Estimate, Language, Learner, Unexpected};
+pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, Twin, Verdict, Verifier};
+pub use limits::{Limits, Watch};
+pub use logic::{Logic, Property};
+pub use review::{Cause, Review, goals_at_stake, review, review_migration, review_monitors};
+pub use space::Data;

@@ -257,7 +257,7 @@ impl<O: Observer> Activation<'_, O> {
         if output.exported {
             self.observer.exported(&sent);
         }
-        output.monitors().iter().for_each(|monitor| self.watch(*monitor as usize));
+        output.monitors().iter().for_each(|monitor| self.watch(*monitor as usize, Some(output.port)));
         for &target in span(&program.targets, &output.targets) {
             if target & CARRIED == 0 && !carries {
                 self.enqueue(target, output.port.block.0);

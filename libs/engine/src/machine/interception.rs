@@ -1,9 +1,9 @@
 //! Runs enforcers and monitors at the moment an event is sent.
 
-use waterbear_model::PortKind;
+use waterbear_model::{Port, PortKind};
 
 use super::activation::Activation;
-use crate::attachment::{ENTER, Role};
+use crate::attachment::{Alarm, Attached, ENTER, Role};
 use crate::compile::Behaviour;
 use crate::observer::Observer;
 use crate::program::span;
@@ -62,13 +62,42 @@ impl<O: Observer> Activation<'_, O> {
         });
     }
 
-    pub(super) fn watch(&mut self, position: usize) {
+    /// Tells a monitor of an event, or without one that it is put in place.
+    pub(super) fn watch(&mut self, position: usize, event: Option<Port>) {
         let attached = &self.program.attached[position];
         let Behaviour::Chart(chart) = &self.program.blocks[attached.block as usize].code.behaviour else { return };
-        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
-        self.execute(attached.block, chart, 0, |activation, output| {
-            activation.observer.goal(activation.state.now, &attached.attachment.name, output == 0);
-        });
+        let Some(wiring) = &attached.attachment.wiring else {
+            attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+            return self.execute(attached.block, chart, 0, |activation, output| {
+                activation.observer.goal(activation.state.now, &attached.attachment.name, output == 0);
+            });
+        };
+        let signature = &self.program.blocks[attached.block as usize].code.ty.signature;
+        let triggered = wiring.triggers.iter().filter(|own| Some(own.0) == event).map(|own| own.1);
+        for input in triggered.chain(wiring.init.filter(|_| event.is_none())) {
+            let samples = attached.samples.iter().zip(&wiring.inputs);
+            for (sample, _) in samples.filter(|own| signature.event_inputs[input].with.contains(own.1)) {
+                sample.apply(&mut self.state.memory);
+            }
+            self.execute(attached.block, chart, input as u32, |activation, output| {
+                activation.hear_monitor(attached, wiring.alarm, output as usize)
+            });
+        }
+    }
+
+    /// A wired monitor sends an output event, which may change its verdict.
+    fn hear_monitor(&mut self, attached: &Attached, alarm: Alarm, event: usize) {
+        let (block, memory) = (&self.program.blocks[attached.block as usize], &mut self.state.memory);
+        let violated = match alarm {
+            Alarm::Output(output) if block.code.ty.signature.event_outputs[event].with.contains(&output) => {
+                memory[(block.base + block.code.outputs[output].offset) as usize] != 0
+            }
+            Alarm::Events { raise, clear } if raise == event || clear == Some(event) => raise == event,
+            _ => return,
+        };
+        if std::mem::replace(&mut memory[(block.base + attached.alarm) as usize], violated.into()) != u64::from(violated) {
+            self.observer.goal(self.state.now, &attached.attachment.name, violated);
+        }
     }
 
     pub(super) fn event_named(&self, position: usize, name: &str) -> Option<u32> {
@@ -80,7 +109,7 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn enter(&mut self, position: usize) {
         let attached = &self.program.attached[position];
         if attached.attachment.role == Role::Monitor {
-            return self.watch(position);
+            return self.watch(position, None);
         }
         attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
         if let Some(event) = self.event_named(position, ENTER) {

@@ -1,6 +1,7 @@
 //! A program's state, and the ways to drive it.
 
 mod activation;
+mod exploration;
 mod interception;
 mod management;
 mod queue;
@@ -235,6 +236,14 @@ impl Machine {
         })
     }
 
+    /// Each monitor's goal, and whether it is violated.
+    pub fn goals(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.program.attached.iter().filter(|own| own.attachment.role == Role::Monitor).map(|own| {
+            let alarm = self.program.blocks[own.block as usize].base + own.alarm;
+            (&*own.attachment.name, self.state.memory[alarm as usize] != 0)
+        })
+    }
+
     /// Between two chains, this is the whole state.
     pub fn memory(&self) -> &[u64] {
         &self.state.memory
@@ -258,12 +267,5 @@ impl Machine {
         }
         (machine.state.memory, machine.state.now) = (memory, now);
         Some(machine)
-    }
-
-    /// For a model checker, which sets the memory itself and fires timers with [`Self::expire`].
-    pub(crate) fn rewind(&mut self) -> &mut [u64] {
-        self.state.timers.clear();
-        self.state.now = Time(0);
-        &mut self.state.memory
     }
 }

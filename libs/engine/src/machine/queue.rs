@@ -31,6 +31,10 @@ impl Queue {
         (self.head != self.tail).then(|| self.slots[self.slot(self.head)])
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = u32> {
+        (0..self.len() as u32).map(|at| self.slots[self.slot(self.head.wrapping_add(at))])
+    }
+
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<u32> {
         self.front().inspect(|_| self.head = self.head.wrapping_add(1))

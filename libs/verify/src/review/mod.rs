@@ -3,38 +3,22 @@
 //! The plant goes on running while a plan is voted on, so the switch may happen in any state that the old configuration
 //! can reach, from its cold start or from the state it is in now. The new configuration is explored from all of those.
 
-use std::sync::Arc;
+mod deadlock;
+mod version;
 
 use waterbear_enforce::{Enforcer, Goal};
 use waterbear_engine::Machine;
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
 
+pub use self::version::{goals_at_stake, review_migration, review_monitors};
+use crate::check::Verdict;
 use crate::cone::Influence;
-use crate::deadlock;
-use crate::space::{Origin, Recorder, Space, Step, tell_run};
+use crate::limits::Limits;
+use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
 
-/// Bounds on one state space. Reaching one gives [`Verdict::Unknown`].
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub states: usize,
-    pub bytes: usize,
-    /// Events in one chain.
-    pub chain: u64,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Limits { states: 1_000_000, bytes: 512 << 20, chain: 100_000 }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Valid,
-    Invalid,
-    Unknown,
-}
+/// The most steps of a run that a reason spells out.
+const SHOWN_STEPS: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Review {
@@ -71,7 +55,7 @@ pub fn review(
         let reason = "no goal depends on the change, and no loop leads through it".to_owned();
         return Review { verdict: Verdict::Valid, reason, states: 0 };
     }
-    question.answer([old, new], present, limits).unwrap_or_else(|reason| Review {
+    question.answer([old, new], present, &limits).unwrap_or_else(|reason| Review {
         verdict: Verdict::Unknown,
         reason,
         states: 0,
@@ -132,71 +116,90 @@ impl<'a> Question<'a> {
                 || touched.iter().any(|event| depends[event.block.index()]);
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
-        let watched = goals.iter().flat_map(|(goal, _)| goal.never.ports()).map(|port| port.block);
+        let watched = goals.iter().flat_map(|(goal, _)| goal.events(flat)).map(|port| port.block);
         Question { plant, device, kept: influence.upstream(watched.chain(sources())), goals, waiting }
     }
 
-    fn answer(
-        &self,
-        configurations: [&Configuration; 2],
-        present: Option<Vec<u64>>,
-        limits: Limits,
-    ) -> Result<Review, String> {
-        let [old, new] = configurations
-            .map(|own| Configuration { program: Arc::new(own.program.restricted(&self.kept)), ..own.clone() });
-        let names: Vec<&str> = self.goals.iter().map(|(goal, _)| &*goal.name).collect();
-        let new_slice = new.program.slice(&self.kept, &names, []);
-        let old_slice = old.program.slice(&self.kept, &names, new_slice.variables(self.plant.flat()));
-        let steps = Step::all(&old.program, &old_slice, &self.kept)?;
-        let (mut before, mut after) =
-            (Space::new(old.program.clone(), &old_slice, limits), Space::new(new.program.clone(), &new_slice, limits));
+    fn answer(&self, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>, limits: &Limits) -> Result<Review, String> {
+        let names = self.goals.iter().map(|(goal, _)| goal.name.clone()).collect();
+        let mut scope = Scope { kept: self.kept.clone(), lens: Lens { sight: Sight::Raisers, goals: names, ..Lens::default() }, ..Scope::default() };
+        let (mut later, new) = model(new, &scope)?;
+        scope.needed = later.slice.variables(self.plant.flat()).collect();
+        let (earlier, old) = model(old, &scope)?;
+        later.steps = earlier.steps.clone();
+        let (mut before, mut after) = (Space::new(&earlier, limits, true), Space::new(&later, limits, true));
 
         present.map(|memory| before.resume(memory)).transpose()?;
         let mut entries = vec![(before.start(self.device)?, after.start(self.device)?, Origin::ColdStart)];
-        before.explore(&steps)?;
+        before.explore(&|_| false)?;
         let (change, blank) = (Change::between(&old, &new), Machine::new(old.program.clone()));
-        for state in 0..before.len() as u32 {
-            let (mut machine, mut recorder) = (blank.clone(), Recorder::default());
-            before.load(state, &mut machine);
-            change.apply(&mut machine, &mut recorder);
-            entries.push((
-                state,
-                after.settle(&mut machine, &mut recorder, Origin::Switch(state))?,
-                Origin::Switch(state),
-            ));
+        for state in before.graph.nodes() {
+            let switched = after.enter(Origin::Switch(state), |machine, recorder| {
+                machine.clone_from(&blank);
+                before.load(state, machine);
+                change.apply(machine, recorder);
+            });
+            entries.push((state, switched?, Origin::Switch(state)));
         }
-        after.explore(&steps)?;
-        Ok(self.judge(before, after, &entries, &steps))
+        after.explore(&|_| false)?;
+        Ok(self.judge([&before, &after], &entries))
     }
 
-    fn judge(&self, mut before: Space, mut after: Space, entries: &[(u32, u32, Origin)], steps: &[Step]) -> Review {
+    fn judge(&self, [before, after]: [&Space; 2], entries: &[(u32, u32, Origin)]) -> Review {
         let states = before.len() + after.len();
         let mut findings = Vec::new();
-        for (goal, strict) in &self.goals {
-            match after.violation(&goal.name) {
+        for (at, (goal, strict)) in self.goals.iter().enumerate() {
+            match after.first_with(&Mark::Verdict(at, true)) {
                 None => findings.push(format!("{} holds", goal.name)),
-                Some(_) if !strict && before.violation(&goal.name).is_some() => {
+                Some(_) if !strict && before.first_with(&Mark::Verdict(at, true)).is_some() => {
                     findings.push(format!("{} can be violated, as before", goal.name))
                 }
                 Some(origin) => {
                     let reason = format!(
                         "goal {} can be violated: {}",
                         goal.name,
-                        tell_run([&before, &after], origin, [(self.plant.flat(), steps); 2])
+                        tell_run([before, after], origin)
                     );
                     return Review { verdict: Verdict::Invalid, reason, states };
                 }
             }
         }
-        if let Some((block, origin)) = deadlock::find(&mut before, &mut after, entries, &self.waiting) {
+        if let Some((block, origin)) = deadlock::find(before, after, entries, &self.waiting) {
             let name = &self.plant.flat().block(block).name;
             let reason = format!(
                 "it introduces a deadlock, in which {name} waits for good: {}",
-                tell_run([&before, &after], origin, [(self.plant.flat(), steps); 2])
+                tell_run([before, after], origin)
             );
             return Review { verdict: Verdict::Invalid, reason, states };
         }
         findings.push(format!("no new deadlock ({states} states)"));
         Review { verdict: Verdict::Valid, reason: findings.join(", "), states }
     }
+}
+
+/// The model that a validator explores, which is exact and untimed, and the configuration that runs its program.
+fn model(configuration: &Configuration, scope: &Scope) -> Result<(Model, Configuration), String> {
+    let model = Model { follows_chains: false, ..Model::new(&configuration.program, scope, Data::Exact, false)? };
+    let program = model.program.clone();
+    Ok((model, Configuration { program, ..configuration.clone() }))
+}
+
+/// The run that ends with the chain `last` after a switch, in words.
+fn tell_run([before, after]: [&Space; 2], last: Origin) -> String {
+    let describe = |space: &Space, path: Vec<u32>| -> Vec<String> {
+        path.into_iter().map(|step| space.model.steps[step as usize].describe(space.model.program.flat())).collect()
+    };
+    let ((mut start, path), mut words) = (after.path(last), Vec::new());
+    if let Origin::Switch(state) = start {
+        let (origin, path) = before.path(before.origin(state));
+        words = [describe(before, path), vec!["the switch".to_owned()]].concat();
+        start = origin;
+    }
+    words.extend(describe(after, path));
+    if words.len() > SHOWN_STEPS {
+        let skipped = words.len() - SHOWN_STEPS;
+        words.splice(..skipped, [format!("{skipped} steps")]);
+    }
+    words.insert(0, if start == Origin::Present { "from the present state" } else { "from a cold start" }.to_owned());
+    words.join(", ")
 }

@@ -1,0 +1,162 @@
+//! Watches the goals that bound a probability. A thread of its own learns from the events that the engine sends.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use waterbear_cluster::contracts;
+use waterbear_enforce::Bound;
+use waterbear_model::Port;
+use waterbear_proto::{DeviceStatus, IncidentKind};
+use waterbear_verify::{Estimate, Learner, Limits, Options, Verdict, Verifier};
+
+use crate::admission::Version;
+use crate::reports::{Mailbox, Reports};
+
+/// Events that may wait for the learner. It skips those that find no room, and then looks for its place anew.
+const BACKLOG: usize = 1 << 14;
+/// How often the goals are judged.
+const INTERVAL: Duration = Duration::from_millis(500);
+const STACK_BYTES: usize = 64 << 20;
+
+struct Sample {
+    generation: u64,
+    event: Port,
+    after_gap: bool,
+}
+
+/// The engine's end. It never waits.
+pub(crate) struct Sampler {
+    samples: SyncSender<Sample>,
+    /// That of the configuration that runs, if it has such goals.
+    generation: Option<u64>,
+    gap: bool,
+}
+
+/// For each goal: whether it is violated, and what it stands at.
+#[derive(Clone, Default)]
+pub(crate) struct Standings(Arc<Mutex<BTreeMap<String, (bool, Option<waterbear_proto::Estimate>)>>>);
+
+fn bounds(version: &Version) -> impl Iterator<Item = &Bound> {
+    version.plant.policy.bounds.iter().filter(|own| own.devices(version.plant.flat()) == [&*version.device])
+}
+
+impl Sampler {
+    pub(crate) fn start(versions: watch::Receiver<Arc<Version>>, mailbox: Arc<Mailbox>, standings: Standings) -> std::io::Result<Sampler> {
+        let ((samples, receiver), version) = (sync_channel(BACKLOG), versions.borrow().clone());
+        let mut sampler = Sampler { samples, generation: None, gap: false };
+        sampler.follow(&version);
+        let student = Student { version, learner: None, reports: Reports::default(), standings };
+        let builder = std::thread::Builder::new().name("statistics".to_owned()).stack_size(STACK_BYTES);
+        builder.spawn(move || student.run(&receiver, &versions, &mailbox)).map(|_| sampler)
+    }
+
+    pub(crate) fn follow(&mut self, version: &Version) {
+        self.generation = bounds(version).next().map(|_| version.record.generation);
+    }
+
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.generation.is_some()
+    }
+
+    pub(crate) fn note(&mut self, event: Port) {
+        if let Some(generation) = self.generation {
+            self.gap = self.samples.try_send(Sample { generation, event, after_gap: self.gap }).is_err();
+        }
+    }
+}
+
+impl Standings {
+    fn lock(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, (bool, Option<waterbear_proto::Estimate>)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn add_to(&self, status: &mut DeviceStatus) {
+        for (name, (violated, estimate)) in self.lock().iter() {
+            status.goals.insert(name.clone(), *violated);
+            status.estimates.extend(estimate.map(|own| (name.clone(), own)));
+        }
+    }
+}
+
+struct Student {
+    version: Arc<Version>,
+    learner: Option<Learner>,
+    reports: Reports,
+    standings: Standings,
+}
+
+impl Student {
+    /// Until the engine ends.
+    fn run(mut self, samples: &Receiver<Sample>, versions: &watch::Receiver<Arc<Version>>, mailbox: &Mailbox) {
+        // What a checkpoint restores is not the model's cold start.
+        self.begin(self.version.record.contracts.is_empty() && self.version.plant.policy.retained.is_empty());
+        let (mut judged, mut news) = (Instant::now(), false);
+        loop {
+            let sample = match samples.recv_timeout(INTERVAL) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                sample => sample.ok(),
+            };
+            if sample.as_ref().is_none_or(|own| own.generation > self.version.record.generation) {
+                let version = versions.borrow().clone();
+                if !Arc::ptr_eq(&std::mem::replace(&mut self.version, version), &self.version) {
+                    self.begin(false);
+                }
+            }
+            news |= sample.is_some_and(|sample| self.observe(sample));
+            if judged.elapsed() >= INTERVAL {
+                std::mem::take(&mut news).then(|| self.judge());
+                mailbox.try_post(&mut self.reports);
+                judged = Instant::now();
+            }
+        }
+    }
+
+    fn fault(&mut self, message: String) {
+        self.reports.note(IncidentKind::Fault, "the learnt model", message, &self.version);
+    }
+
+    /// Another configuration has another model, so the counts begin anew.
+    fn begin(&mut self, cold: bool) {
+        let version = self.version.clone();
+        *self.standings.lock() = bounds(&version).map(|own| (own.name.clone(), (false, None))).collect();
+        let learn = |_| {
+            let whole = contracts(&version.record).and_then(|own| version.plant.configure(&own, None));
+            let options = Options { limits: Limits { threads: 1, ..Limits::default() }, ..Options::default() };
+            let verifier = Verifier::new(&version.plant, &whole.map_err(|errors| errors.to_string())?, options);
+            verifier.language(Some(&version.device)).map(Learner::new)
+        };
+        self.learner = bounds(&version).next().map(learn).transpose().unwrap_or_else(|reason| {
+            self.fault(format!("the goals with a probability are not watched, since there is no model: {reason}"));
+            None
+        });
+        self.learner.iter_mut().for_each(|learner| learner.begin(cold));
+    }
+
+    /// Returns whether the sample was of use.
+    fn observe(&mut self, Sample { generation, event, after_gap }: Sample) -> bool {
+        let Some(learner) = self.learner.as_mut().filter(|_| generation == self.version.record.generation) else { return false };
+        if after_gap {
+            tracing::debug!("{}: events came faster than they could be learnt from", self.version.device);
+            learner.begin(false);
+        }
+        learner.observe(event).map_err(|own| self.fault(own.describe(self.version.plant.flat()))).is_ok()
+    }
+
+    fn judge(&mut self) {
+        let Some(learner) = &self.learner else { return };
+        for bound in bounds(&self.version) {
+            let Ok(estimate) = learner.estimate(&bound.quantity, &Limits::default()) else { continue };
+            let ((low, high), samples) = (estimate.interval(Estimate::STRICT).into_inner(), learner.samples());
+            let violated = estimate.verdict(&bound.allowed, Estimate::STRICT) == Verdict::Invalid;
+            let standing = (violated, Some(waterbear_proto::Estimate { value: estimate.value, low, high, samples }));
+            let before = self.standings.lock().insert(bound.name.clone(), standing);
+            if violated && !before.is_some_and(|own| own.0) {
+                let message = format!("goal {} is violated: it stands at {:.4} after {samples} events", bound.name, estimate.value);
+                self.reports.note(IncidentKind::Goal, &bound.name, message, &self.version);
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Goals, and the monitors that watch them.
+
+mod automaton;
+mod block;
+mod bound;
+mod never;
+mod pattern;
+
+use waterbear_engine::{Attachment, Program};
+use waterbear_model::{Code, Diagnostic, FlatSystem, Library, Location, Manifest, Port, PortKind, manifest};
+use waterbear_st::Type;
+
+pub use self::bound::{Bound, Quantity};
+pub use self::pattern::{Events, Pattern};
+use crate::formula::Formula;
+
+#[derive(Clone, Debug)]
+pub struct Goal {
+    pub name: String,
+    /// A condition that must never hold for the values that receivers get.
+    pub never: Option<Formula>,
+    /// What watches it on a device.
+    pub monitor: Attachment,
+    /// Where that is a block of the project's, a monitor that is made from what the goal says. The two must agree.
+    pub reference: Option<Attachment>,
+    own_monitor: bool,
+    pub at: Location,
+}
+
+/// The output that a goal's name means. An input stands for the output that is connected to it.
+pub fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+    let named = flat.port(name, &[PortKind::Output]).or_else(|_| flat.port(name, &[PortKind::Output, PortKind::Input]));
+    let mut port = named.map_err(|error| error.at(Code::Goal, at))?;
+    while port.kind.is_input() {
+        let source = flat.block(port.block).inputs[port.index]
+            .source
+            .as_ref()
+            .filter(|source| source.fields.is_empty() && !source.negated);
+        let output = source.map(|source| source.output).ok_or_else(|| {
+            Diagnostic::new(Code::Goal, at, format!("{name} is an input without a plain connection"))
+                .help("a goal reads what blocks send; name an output")
+        })?;
+        // The inner end of a composite's input leads on to that input's own connection.
+        let outer = flat.data(output).shares.filter(|_| flat.data(output).inner);
+        port = outer.map_or(output, |index| Port { kind: PortKind::Input, index, ..output });
+    }
+    let port = flat.through_enforcers(port).last().unwrap_or(port);
+    match flat.carriers(port).next() {
+        Some(_) => Ok(port),
+        None => Err(Diagnostic::new(Code::Goal, at, format!("no event is WITH {name}, so it is never sent"))),
+    }
+}
+
+/// The one output event that a name means, as its receivers get it.
+fn heard(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+    let port = flat.port(name.trim(), &[PortKind::EventOutput]).map_err(|error| error.at(Code::Goal, at))?;
+    Ok(flat.through_enforcers(port).last().unwrap_or(port))
+}
+
+fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
+    items.collect::<std::collections::BTreeSet<T>>().into_iter().collect()
+}
+
+impl Goal {
+    pub fn bind(
+        goal: &manifest::Goal,
+        manifest: &Manifest,
+        program: &Program,
+        library: &Library,
+    ) -> Result<Goal, Diagnostic> {
+        let (name, at) = (goal.name.get_ref().trim(), manifest.locate(goal.never.as_ref().unwrap_or(&goal.name)));
+        let refuse = |cause: &str| Diagnostic::new(Code::Goal, &at, format!("goal {name} {cause}"));
+        let bind = |text: &String| {
+            Formula::bind(at.source(text), &Type::BOOL, program, library, |name| watched(program.flat(), name, &at))
+        };
+        let never = goal.never.as_ref().map(|own| bind(own.get_ref())).transpose()?;
+        let stated = match (&never, &goal.automaton) {
+            (Some(_), Some(_)) => return Err(refuse("has both `never` and an automaton").help("make two goals of it")),
+            (Some(never), _) if never.ports().is_empty() => return Err(refuse("reads no port")),
+            (Some(never), _) => Some(never::monitor(name, never, &at, program)),
+            (_, Some(own)) => Some(automaton::monitor(name, own, manifest, program, library)?),
+            (None, None) => None,
+        };
+        let block = goal.monitor.as_ref().map(|own| block::monitor(name, own, manifest, program, library));
+        let (monitor, reference) = match (block.transpose()?, stated) {
+            (Some(block), reference) => (block, reference),
+            (None, Some(stated)) => (stated, None),
+            (None, None) => {
+                return Err(refuse("says nothing").help("add `never`, `automaton`, `monitor`, `probability` or `share`"));
+            }
+        };
+        Ok(Goal { name: name.to_owned(), never, monitor, reference, own_monitor: goal.monitor.is_some(), at })
+    }
+
+    /// Whether its monitor is a block of the project's.
+    pub fn has_own_monitor(&self) -> bool {
+        self.own_monitor
+    }
+
+    fn monitors(&self) -> impl Iterator<Item = &Attachment> {
+        self.reference.iter().chain([&self.monitor])
+    }
+
+    /// The outputs that it reads.
+    pub fn ports(&self) -> Vec<Port> {
+        sorted(self.monitors().flat_map(|own| own.data.iter().copied()))
+    }
+
+    /// The events that can change whether it holds.
+    pub fn events(&self, flat: &FlatSystem) -> Vec<Port> {
+        let triggers = self.monitors().flat_map(|own| &own.wiring).flat_map(|own| &own.triggers).map(|own| own.0);
+        sorted(self.ports().into_iter().flat_map(|port| flat.carriers(port)).chain(triggers))
+    }
+
+    /// The devices whose values it reads.
+    pub fn devices<'a>(&self, flat: &'a FlatSystem) -> Vec<&'a str> {
+        sorted(self.events(flat).into_iter().map(|port| flat.device_of(port.block)))
+    }
+
+    /// The same for the goals of two versions, unless the goal itself has been edited.
+    pub fn wording(&self, flat: &FlatSystem) -> String {
+        let stated = self.reference.as_ref().unwrap_or(&self.monitor);
+        let ports = stated.data.iter().chain(stated.wiring.iter().flat_map(|own| &own.triggers).map(|own| &own.0));
+        let document = waterbear_model::type_element(&stated.ty, "").document();
+        self.never.as_ref().map_or_else(
+            || ports.fold(document, |text, port| text + &flat.port_name(*port)),
+            |never| never.text().to_owned(),
+        )
+    }
+}

@@ -1,0 +1,56 @@
+//! For a model checker, which sets a machine's state itself and fires timers with [`Machine::expire`].
+
+use super::Machine;
+use crate::observer::Time;
+
+impl Machine {
+    /// Forgets the queue and the order of the timers, and gives the memory to be set.
+    pub fn rewind(&mut self, now: Time) -> &mut [u64] {
+        let state = &mut self.state;
+        state.timers.clear();
+        state.carried.clear();
+        state.inbox.clear();
+        (state.now, state.queue.head, state.overflowing) = (now, state.queue.tail, false);
+        &mut state.memory
+    }
+
+    /// The events that wait in the middle of a chain, with the data that they carry.
+    pub fn backlog(&self) -> Vec<u64> {
+        let state = &self.state;
+        let mut words = vec![state.queue.len() as u64];
+        words.extend(state.queue.iter().map(u64::from));
+        words.push(state.carried.len() as u64);
+        words.extend(&state.carried);
+        for (input, data) in &state.inbox {
+            words.extend([u64::from(*input), data.len() as u64].iter().chain(data));
+        }
+        words
+    }
+
+    /// Queues what [`Self::backlog`] gave.
+    pub fn take_up(&mut self, backlog: &[u64]) {
+        fn counted<'a>(words: &mut &'a [u64]) -> &'a [u64] {
+            let (own, rest) = words[1..].split_at(words[0] as usize);
+            *words = rest;
+            own
+        }
+        let (state, mut words) = (&mut self.state, backlog);
+        counted(&mut words).iter().for_each(|entry| _ = state.queue.push(*entry as u32));
+        state.carried.extend(counted(&mut words));
+        while let Some(input) = words.split_off_first() {
+            state.inbox.push_back((*input as u32, counted(&mut words).to_vec()));
+        }
+    }
+
+    /// Sets the answers that an abstracted program's oracle gives from now on, the first in the lowest bit.
+    pub fn foretell(&mut self, answers: u64) {
+        if let Some(oracle) = self.program.oracle {
+            (self.state.temporary[oracle.bits as usize], self.state.temporary[oracle.asked as usize]) = (answers, 0);
+        }
+    }
+
+    /// How many of those answers have been used.
+    pub fn choices(&self) -> u64 {
+        self.program.oracle.map_or(0, |oracle| self.state.temporary[oracle.asked as usize])
+    }
+}

@@ -1,0 +1,168 @@
+//! What is asked: which blocks it takes, what to write down, and how to judge the result.
+
+use std::collections::BTreeSet;
+
+use waterbear_enforce::Goal;
+use waterbear_engine::Program;
+use waterbear_model::BlockId;
+
+use super::progress;
+use crate::cone::Influence;
+use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
+use crate::space::{Data, Lens, Mark, Origin, Scope, Sight, Space, letters};
+
+pub(super) enum Kind<'a> {
+    Invariant(&'a Property, &'a Formula),
+    Temporal(&'a Property),
+    /// The lens's monitor never says that its goal is violated.
+    Alarm,
+    /// The lens's first monitor says what its second does.
+    Agreement,
+    Deadlock,
+    Livelock,
+}
+
+pub(crate) struct Question<'a> {
+    pub(super) title: String,
+    pub(super) kind: Kind<'a>,
+    pub(crate) scope: Scope,
+}
+
+#[derive(Default)]
+pub(super) struct Judgement {
+    /// What goes wrong, and the run in which it does.
+    pub(super) failure: Option<(String, Trail)>,
+    pub(super) warnings: Vec<String>,
+}
+
+pub(super) fn trail_to(space: &Space, last: Origin) -> Trail {
+    Trail { steps: space.path(last).1, repeat: None }
+}
+
+/// Whether the first monitor's verdicts in one chain depart from the second's, and how.
+fn disagreement(chain: &[Mark]) -> Option<&'static str> {
+    let verdicts = |monitor| {
+        let own = chain.iter().filter_map(move |mark| if let Mark::Verdict(at, verdict) = mark { (*at == monitor).then_some(*verdict) } else { None });
+        own.map(Some).chain([None])
+    };
+    Some(match verdicts(0).zip(verdicts(1)).find(|(said, due)| said != due)? {
+        (_, Some(true)) => "the monitor misses a violation",
+        (_, Some(false)) => "the monitor keeps its alarm up after the goal holds again",
+        (Some(true), None) => "the monitor raises a false alarm",
+        _ => "the monitor takes its alarm back while the goal is violated",
+    })
+}
+
+impl<'a> Question<'a> {
+    fn new(title: String, kind: Kind<'a>, lens: Lens, seeds: Vec<BlockId>, program: &Program) -> Self {
+        let kept = Influence::new([program; 2]).upstream(seeds);
+        Question { title, kind, scope: Scope { kept, lens, ..Scope::default() } }
+    }
+
+    pub(crate) fn temporal(title: String, property: &'a Property, program: &Program) -> Self {
+        let kind = property.invariant().map_or(Kind::Temporal(property), |own| Kind::Invariant(property, own));
+        let (served, blind) = (matches!(kind, Kind::Temporal(_)), property.ignores_other_steps());
+        let mut seeds: Vec<BlockId> = if blind { property.atoms.blocks().collect() } else { program.flat().ids().collect() };
+        // A chain that never ends would starve the blocks that the property is about.
+        if served {
+            seeds.extend(Influence::new([program; 2]).loops(program));
+        }
+        let sight = if blind { Sight::Changes } else { Sight::Steps };
+        Question::new(title, kind, Lens { sight, atoms: property.atoms.clone(), served, goals: Vec::new() }, seeds, program)
+    }
+
+    /// For the monitors with these names, which are of `goal`.
+    pub(super) fn monitors(title: String, kind: Kind<'a>, goal: &Goal, goals: Vec<String>, program: &Program) -> Self {
+        let seeds = goal.events(program.flat()).into_iter().map(|event| event.block).collect();
+        Question::new(title, kind, Lens { goals, ..Lens::default() }, seeds, program)
+    }
+
+    pub(super) fn alarm(title: String, goal: &Goal, monitor: String, program: &Program) -> Self {
+        Question::monitors(title, Kind::Alarm, goal, vec![monitor], program)
+    }
+
+    pub(super) fn deadlock(program: &Program) -> Self {
+        let lens = Lens { sight: Sight::Senders, ..Lens::default() };
+        Question::new("no deadlock".to_owned(), Kind::Deadlock, lens, program.flat().ids().collect(), program)
+    }
+
+    pub(super) fn livelock(program: &Program) -> Self {
+        let loops = Influence::new([program; 2]).loops(program);
+        Question::new("no livelock".to_owned(), Kind::Livelock, Lens::default(), loops, program)
+    }
+
+    /// Whether what holds on a model with more runs also holds on the plant.
+    pub(super) fn is_universal(&self) -> bool {
+        match self.kind {
+            Kind::Temporal(property) => property.formula.is_universal(),
+            Kind::Deadlock => false,
+            _ => true,
+        }
+    }
+
+    pub(super) fn needs_edges(&self) -> bool {
+        matches!(self.kind, Kind::Temporal(_) | Kind::Deadlock | Kind::Livelock)
+    }
+
+    /// What is wrong with one chain, where that settles the question.
+    pub(super) fn flaw(&self, chain: &[Mark]) -> Option<&'static str> {
+        match self.kind {
+            Kind::Invariant(_, formula) => letters(chain).any(|letter| !formula.holds(letter)).then_some(""),
+            Kind::Alarm => chain.contains(&Mark::Verdict(0, true)).then_some(""),
+            Kind::Agreement => disagreement(chain),
+            _ => None,
+        }
+    }
+
+    /// `explored` is how the search has ended.
+    pub(super) fn judge(&self, space: &Space, explored: Result<(), String>) -> Result<Judgement, String> {
+        let flawed = space.chains.iter().zip(&space.firsts).find_map(|(chain, first)| Some((self.flaw(chain)?, *first)));
+        let mut judgement = match (flawed, &self.kind, space.runaway, explored) {
+            (Some((flaw, first)), ..) => Judgement { failure: Some((flaw.to_owned(), trail_to(space, first))), warnings: Vec::new() },
+            (_, Kind::Livelock, Some(last), Err(reason)) => Judgement { failure: Some((reason, trail_to(space, last))), warnings: Vec::new() },
+            (.., Err(reason)) => return Err(reason),
+            (_, Kind::Invariant(property, formula), ..) => {
+                let seen: BTreeSet<u64> = space.chains.iter().flat_map(|chain| letters(chain)).collect();
+                let warnings = vacuity(property, formula, |own| Ok(seen.iter().all(|letter| own.holds(*letter))));
+                Judgement { failure: None, warnings }
+            }
+            (_, Kind::Temporal(property), ..) => temporal(space, property)?,
+            (_, Kind::Deadlock, ..) => progress::deadlock(space),
+            (_, Kind::Livelock, ..) => progress::livelock(space),
+            (_, Kind::Alarm | Kind::Agreement, ..) => Judgement::default(),
+        };
+        if space.model.data == Data::Exact {
+            let faults = space.chains.iter().flatten().filter_map(|mark| if let Mark::Fault(text) = mark { Some(text) } else { None });
+            judgement.warnings.extend(faults.collect::<BTreeSet<_>>().into_iter().take(5).map(|own| format!("a block can fault, {own}")));
+        }
+        Ok(judgement)
+    }
+}
+
+/// For a formula that holds, the warning that it would do so whatever some of its atoms did.
+fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> Result<bool, String>) -> Vec<String> {
+    let mut idle = Vec::new();
+    for (atom, text) in property.atoms.texts.iter().enumerate() {
+        match Some(formula.without(atom)).filter(|own| own != formula).map(|own| holds(&own)) {
+            Some(Ok(true)) => idle.push(format!("`{text}`")),
+            Some(Err(reason)) => return vec![format!("it is not known whether it holds vacuously: {reason}")],
+            _ => {}
+        }
+    }
+    Vec::from_iter((!idle.is_empty()).then(|| format!("it holds vacuously: the verdict does not depend on {}", idle.join(", nor on "))))
+}
+
+fn temporal(space: &Space, property: &Property) -> Result<Judgement, String> {
+    let kripke = Kripke::new(space)?;
+    let violation = |formula: &Formula| match property.logic {
+        Logic::Ltl => linear::violation(space, &kripke, property, formula),
+        Logic::Ctl => branching::violation(space, &kripke, property, formula),
+    };
+    if !property.fair.is_empty() && linear::violation(space, &kripke, property, &Formula::Constant(false))?.is_none() {
+        return Err("no run meets the assumptions of fairness".to_owned());
+    }
+    Ok(match violation(&property.formula)? {
+        Some(trail) => Judgement { failure: Some((String::new(), trail)), warnings: Vec::new() },
+        None => Judgement { failure: None, warnings: vacuity(property, &property.formula, |own| Ok(violation(own)?.is_none())) },
+    })
+}

@@ -1,0 +1,5 @@
+//! Models in the formats of other tools.
+
+mod automata;
+mod promela;
+mod statements;

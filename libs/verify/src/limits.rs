@@ -1,0 +1,39 @@
+//! Bounds on a search. Reaching one makes its verdict unknown.
+
+use std::sync::Arc;
+
+/// Is told now and then how many states and bytes a search has. It ends the search by returning an error.
+pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Limits {
+    pub states: usize,
+    pub bytes: usize,
+    /// Events in one chain.
+    pub chain: u64,
+    pub threads: usize,
+    pub watch: Option<Watch>,
+}
+
+/// A validator's.
+impl Default for Limits {
+    fn default() -> Self {
+        let threads = std::thread::available_parallelism().map_or(1, usize::from);
+        Limits { states: 1_000_000, bytes: 512 << 20, chain: 100_000, threads, watch: None }
+    }
+}
+
+impl Limits {
+    /// States and edges are numbered with 32 bits, and an edge takes at least four bytes.
+    const CEILING: usize = 4_000_000_000;
+
+    pub(crate) fn check(&self, states: usize, edges: usize, bytes: usize) -> Result<(), String> {
+        if states > self.states {
+            Err(format!("the search stopped at its limit, after {} states", self.states))
+        } else if bytes > self.bytes || states.max(edges) > Self::CEILING {
+            Err(format!("the search stopped at its limit of {} MiB, after {states} states", self.bytes >> 20))
+        } else {
+            self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes))
+        }
+    }
+}

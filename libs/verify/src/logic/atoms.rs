@@ -1,0 +1,214 @@
+//! The events and conditions that formulas are made of, and their values as a machine runs.
+
+use std::sync::Arc;
+
+use waterbear_enforce::watched;
+use waterbear_engine::Program;
+use waterbear_model::{BlockId, Body, Code, Diagnostic, Location, Port, PortKind};
+use waterbear_reconfigure::Plant;
+use waterbear_st::ast::Name;
+use waterbear_st::{Compiler, EnumType, Interpreter, ProblemKind, Source, Type, Variable, ir, parse_expression};
+
+use crate::space::Data;
+
+const STATE: &str = "ECC";
+/// Loop rounds and calls in one condition.
+const FUEL: u32 = 100_000;
+
+#[derive(Clone)]
+pub(crate) enum Atom {
+    Event,
+    /// On the words of a [`View`].
+    Condition(ir::Condition),
+}
+
+/// A variable that conditions read, or at offset 0 an ECC state.
+#[derive(Clone)]
+pub(crate) struct Reading {
+    pub(crate) block: BlockId,
+    pub(crate) offset: u32,
+    pub(crate) address: u32,
+    /// Its place in a [`View`].
+    pub(crate) copy: Variable,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Atoms {
+    pub(crate) texts: Vec<String>,
+    pub(crate) items: Vec<Atom>,
+    pub(crate) readings: Vec<Reading>,
+    pub(crate) code: ir::Code,
+    words: u32,
+    /// Sorted, each with the bit of an atom that it makes true.
+    events: Vec<(Port, u64)>,
+}
+
+fn dotted(path: &[&Name]) -> String {
+    path.iter().map(|name| &*name.text).collect::<Vec<_>>().join(".")
+}
+
+/// A port is what its receivers get, as in a goal. Any other name is a block's own variable or its ECC state.
+fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32, Type), Diagnostic> {
+    let flat = program.flat();
+    if let Ok(port) = watched(flat, name, at) {
+        return Ok((port.block, program.address(port) - program.base(port.block), program.type_of(port).clone()));
+    }
+    let unknown = match flat.port(name, &[PortKind::Output, PortKind::Input]) {
+        Ok(port) => {
+            let offset = program.variable_address(port) - program.base(port.block);
+            return Ok((port.block, offset, program.type_of(port).clone()));
+        }
+        Err(error) => error.at(Code::Property, at),
+    };
+    let (owner, variable) = name.rsplit_once('.').unwrap_or_default();
+    let [block] = flat.blocks_named(owner).collect::<Vec<_>>()[..] else { return Err(unknown) };
+    match (program.slot(block, variable), &flat.block(block).ty.definition.body) {
+        (Some(slot), _) => Ok((block, slot.variable.offset, slot.variable.ty.clone())),
+        (None, Body::Basic(basic)) if variable.eq_ignore_ascii_case(STATE) => {
+            let values = basic.states.iter().map(|state| state.name.clone()).collect();
+            Ok((block, 0, Type::Enum(Arc::new(EnumType { name: format!("the states of {owner}"), values }))))
+        }
+        _ => Err(flat.ports(name, &PortKind::ALL).err().map_or(unknown, |error| error.at(Code::Property, at))),
+    }
+}
+
+/// An input event happens when one that is connected to it is sent, or when the environment sends it.
+fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagnostic> {
+    let (flat, at) = (program.flat(), Location::from(source));
+    let name = parse_expression(source)?.path().map(|path| dotted(&path)).filter(|own| locate(program, own, &at).is_err());
+    let Some((mut ports, name)) = name.and_then(|name| Some((flat.sent_events(&name).ok()?, name))) else { return Ok(None) };
+    ports.retain(|port| flat.is_traced(*port));
+    if flat.ports(&name, &[PortKind::EventOutput]).is_err() {
+        let inputs = flat.ports(&name, &[PortKind::EventInput]).unwrap_or_default();
+        ports.extend(inputs.iter().filter(|own| flat.entries.iter().any(|entry| entry.ports.contains(own))));
+    }
+    let unseen = || Diagnostic::new(Code::Property, &at, format!("{name} is no step of a run, since no trace shows its sender"));
+    if ports.is_empty() { Err(unseen()) } else { Ok(Some(ports)) }
+}
+
+impl Atoms {
+    /// There are at most 64 sources.
+    pub(crate) fn bind(sources: &[Source], plant: &Plant) -> Result<Atoms, Diagnostic> {
+        let events = sources.iter().map(|own| event(&plant.program, own)).collect::<Result<Vec<_>, _>>()?;
+        let (mut atoms, mut variables, mut unresolved) = (Atoms::default(), Vec::new(), None);
+        for (source, _) in sources.iter().zip(&events).filter(|own| own.1.is_none()) {
+            for path in parse_expression(source)?.references() {
+                match atoms.resolve(&plant.program, &path, &source.into()) {
+                    Ok(variable) => variables.push(variable),
+                    Err(problem) => unresolved = unresolved.or(Some(problem).filter(|_| path.len() > 1)),
+                }
+            }
+        }
+        let scope = plant.library().scope("");
+        let mut compiler = Compiler::new(&scope, &variables);
+        for (at, (source, event)) in sources.iter().zip(events).enumerate() {
+            atoms.events.extend(event.iter().flatten().map(|port| (*port, 1 << at)));
+            atoms.items.push(event.map_or_else(|| Atom::Condition(compiler.condition(source)), |_| Atom::Event));
+            atoms.texts.push(source.text.trim().to_owned());
+        }
+        atoms.events.sort_unstable();
+        let (code, problems) = compiler.finish();
+        match problems.into_iter().find(|problem| problem.is_error()) {
+            Some(problem) => Err(unresolved.filter(|_| problem.kind == ProblemKind::UnknownName).unwrap_or(problem.into())),
+            None => Ok(Atoms { code, ..atoms }),
+        }
+    }
+
+    /// The variable that the longest head of `path` names. The rest may select a field.
+    fn resolve(&mut self, program: &Program, path: &[&Name], at: &Location) -> Result<Variable, Diagnostic> {
+        let head = |length: usize| locate(program, &dotted(&path[..length]), at).map(|found| (length, found));
+        let shorter = |problem| (2..path.len()).rev().find_map(|length| head(length).ok()).ok_or(problem);
+        let (length, (block, offset, ty)) = head(path.len()).or_else(shorter)?;
+        let known = self.readings.iter().find(|own| (own.block, own.offset) == (block, offset));
+        let place = known.map_or(self.words, |own| own.copy.offset);
+        let copy = Variable { name: dotted(&path[..length]), ty, offset: place, generic: false };
+        if known.is_none() {
+            self.words += copy.ty.words();
+            self.readings.push(Reading { block, offset, address: program.base(block) + offset, copy: copy.clone() });
+        }
+        Ok(copy)
+    }
+
+    pub(crate) fn variables(&self) -> impl Iterator<Item = (BlockId, u32)> {
+        self.readings.iter().map(|own| (own.block, own.offset))
+    }
+
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.readings.iter().map(|own| own.block).chain(self.events.iter().map(|own| own.0.block))
+    }
+
+    /// The name of a variable that a model with this much data does not have.
+    pub(crate) fn beyond(&self, data: Data) -> Option<&str> {
+        let has = |own: &&Reading| own.offset == 0 || data == Data::Exact || (data == Data::Booleans && own.copy.ty == Type::BOOL);
+        self.readings.iter().find(|own| !has(own)).map(|own| &*own.copy.name)
+    }
+
+    /// A bit for each atom that is an event.
+    pub(crate) fn all_events(&self) -> u64 {
+        self.events.iter().fold(0, |bits, own| bits | own.1)
+    }
+
+    pub(crate) fn of_event(&self, event: Port) -> u64 {
+        self.events.iter().filter(|own| own.0 == event).fold(0, |bits, own| bits | own.1)
+    }
+}
+
+/// The values that conditions see. A block's variables are read at its events and at the end of a chain, and its ECC
+/// state only at the end.
+#[derive(Clone)]
+pub(crate) struct View {
+    words: Vec<u64>,
+    temporary: Vec<u64>,
+    /// A bit for each condition that holds. One that faults does not.
+    pub(crate) conditions: u64,
+}
+
+impl View {
+    pub(crate) fn new(atoms: &Atoms) -> View {
+        let temporary = vec![0; atoms.code.temporary_words as usize];
+        let mut view = View { words: vec![0; atoms.words as usize], temporary, conditions: 0 };
+        view.evaluate(atoms);
+        view
+    }
+
+    pub(crate) fn words(&self) -> &[u64] {
+        &self.words
+    }
+
+    pub(crate) fn copy(&mut self, other: &View) {
+        self.words.copy_from_slice(&other.words);
+        self.conditions = other.conditions;
+    }
+
+    /// Takes its words from the start of these, and gives the rest.
+    pub(crate) fn take_up<'a>(&mut self, atoms: &Atoms, words: &'a [u64]) -> &'a [u64] {
+        let (own, rest) = words.split_at(self.words.len());
+        self.words.copy_from_slice(own);
+        self.evaluate(atoms);
+        rest
+    }
+
+    /// Reads one block's variables, or everything.
+    pub(crate) fn read(&mut self, atoms: &Atoms, block: Option<BlockId>, memory: &[u64]) {
+        let mut changed = false;
+        for own in atoms.readings.iter().filter(|own| block.is_none_or(|block| block == own.block && own.offset != 0)) {
+            let copies = &mut self.words[own.copy.offset as usize..][..own.copy.ty.words() as usize];
+            for (copy, word) in copies.iter_mut().zip(&memory[own.address as usize..]) {
+                changed |= std::mem::replace(copy, *word) != *word;
+            }
+        }
+        if changed {
+            self.evaluate(atoms);
+        }
+    }
+
+    fn evaluate(&mut self, atoms: &Atoms) {
+        self.conditions = 0;
+        for (at, atom) in atoms.items.iter().enumerate() {
+            let (block, temporary, fuel) = (&mut self.words[..], &mut self.temporary[..], &mut { FUEL });
+            let mut interpreter = Interpreter { code: &atoms.code, block, temporary, fuel };
+            let holds = matches!(atom, Atom::Condition(own) if interpreter.test(own) == Ok(true));
+            self.conditions |= u64::from(holds) << at;
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! CTL over the fair runs: labels each node with the formulas that hold there.
+
+use super::fairness::Cycles;
+use super::formula::{Formula, Runs};
+use super::kripke::{Kripke, Trail};
+use super::syntax::Property;
+use crate::graph::Graph;
+use crate::space::Space;
+
+type Set = Vec<bool>;
+
+struct Labelling<'a> {
+    space: &'a Space<'a>,
+    kripke: &'a Kripke,
+    property: &'a Property,
+    reversed: Graph,
+    /// The nodes at which a fair run starts.
+    alive: Set,
+}
+
+fn members(set: &Set) -> impl Iterator<Item = u32> {
+    (0..).zip(set).filter(|own| *own.1).map(|own| own.0)
+}
+
+fn combined(a: &Set, b: &Set, operator: fn(bool, bool) -> bool) -> Set {
+    a.iter().zip(b).map(|(a, b)| operator(*a, *b)).collect()
+}
+
+impl<'a> Labelling<'a> {
+    fn cycles(&self, within: &Set) -> Cycles<'a, impl Fn(usize) -> (&'a [u64], u64) + use<'a>> {
+        let (kripke, property) = (self.kripke, self.property);
+        let debts = move |edge| (kripke.waiting(edge), property.unmet(kripke.letters[kripke.graph.targets[edge] as usize]));
+        Cycles::new(&kripke.graph, |node| within[node as usize], debts)
+    }
+
+    fn for_ever(&self, within: &Set) -> Set {
+        let cycles = self.cycles(within);
+        self.reversed.reach(self.reversed.nodes().filter(|node| cycles.contains(*node)), |node| within[node as usize])
+    }
+
+    fn until(&self, within: &Set, end: &Set) -> Set {
+        self.reversed.reach(members(end).filter(|node| self.alive[*node as usize]), |node| within[node as usize])
+    }
+
+    fn label(&self, formula: &Formula) -> Result<Set, String> {
+        self.space.limits.check(self.space.len(), 0, self.space.bytes() + self.kripke.bytes() + self.reversed.bytes())?;
+        if !formula.is_temporal() {
+            return Ok(self.kripke.letters.iter().map(|letter| formula.holds(*letter)).collect());
+        } else if formula.runs() == Some(Runs::All) {
+            return Ok(self.label(&formula.negated())?.into_iter().map(|own| !own).collect());
+        }
+        let (graph, operands) = (&self.kripke.graph, formula.operands());
+        let a = self.label(&operands[0])?;
+        let Some(b) = operands.get(1).map(|own| self.label(own)).transpose()? else {
+            let leads = |node| graph.successors(node).iter().any(|to| a[*to as usize] && self.alive[*to as usize]);
+            return Ok(graph.nodes().map(leads).collect());
+        };
+        Ok(match formula {
+            Formula::And(_) => combined(&a, &b, |a, b| a && b),
+            Formula::Or(_) => combined(&a, &b, |a, b| a || b),
+            Formula::Until(..) => self.until(&a, &b),
+            _ => combined(&self.until(&b, &combined(&a, &b, |a, b| a && b)), &self.for_ever(&b), |a, b| a || b),
+        })
+    }
+
+    /// Adds to `path` as much of a run from `node` as shows that `formula` holds there. Gives its cycle, if it has one.
+    fn witness(&self, formula: &Formula, node: u32, path: &mut Vec<usize>) -> Result<Option<Vec<usize>>, String> {
+        let (graph, operands) = (&self.kripke.graph, formula.operands());
+        if formula.is_universal() || formula.runs() == Some(Runs::All) {
+            return Ok(None);
+        }
+        let sets = operands.iter().map(|own| self.label(own)).collect::<Result<Vec<Set>, _>>()?;
+        let (has, last) = (|at: usize, node: u32| sets[at][node as usize], operands.len() - 1);
+        let ends = |node: u32| has(last, node) && self.alive[node as usize];
+        let leg = match formula {
+            Formula::Next(..) => graph.path(node, |_| false, |edge| ends(graph.targets[edge])),
+            Formula::Until(..) => graph.route(node, |own| has(0, own), ends),
+            Formula::Release(..) => graph.route(node, |own| has(1, own), |own| has(0, own) && ends(own)),
+            _ => Some(Vec::new()),
+        };
+        let Some(leg) = leg else {
+            let cycles = self.cycles(&sets[last]);
+            let leg = graph.route(node, |own| has(last, own), |own| cycles.contains(own)).unwrap_or_default();
+            let start = leg.last().map_or(node, |edge| graph.targets[*edge]);
+            path.extend(leg);
+            return Ok(Some(cycles.through(start)));
+        };
+        let node = leg.last().map_or(node, |edge| graph.targets[*edge]);
+        path.extend(leg);
+        let first = if matches!(formula, Formula::Until(..)) { 1 } else { 0 };
+        let onward = (first..=last).find(|at| has(*at, node) && !operands[*at].is_universal());
+        onward.map_or(Ok(None), |at| self.witness(&operands[at], node, path))
+    }
+}
+
+/// `None` if `formula` holds before the cold start. Otherwise the run, as far as one run can show that it does not.
+pub(crate) fn violation(space: &Space, kripke: &Kripke, property: &Property, formula: &Formula) -> Result<Option<Trail>, String> {
+    let everywhere = vec![true; kripke.letters.len()];
+    let mut labelling = Labelling { space, kripke, property, reversed: kripke.graph.reversed(), alive: everywhere };
+    if !property.fair.is_empty() {
+        labelling.alive = labelling.for_ever(&labelling.alive);
+    }
+    if labelling.label(formula)?[0] {
+        return Ok(None);
+    }
+    let mut path = Vec::new();
+    let cycle = labelling.witness(&formula.negated(), 0, &mut path)?;
+    Ok(Some(kripke.trail(&path, cycle.as_deref())))
+}

@@ -1,0 +1,299 @@
+//! Breadth-first exploration of the states that a [`Model`] can reach. The result is the same on any number of threads.
+
+mod lens;
+mod model;
+pub(crate) mod packing;
+mod step;
+pub(crate) mod stepper;
+mod store;
+mod zone;
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use foldhash::fast::FixedState;
+use indexmap::IndexSet;
+use waterbear_engine::{Machine, Time};
+
+pub(crate) use self::lens::{Lens, Mark, Recorder, Sight, letters};
+pub use self::model::Data;
+pub(crate) use self::model::{Model, Scope};
+pub(crate) use self::step::{CONTINUE, Step, WAIT};
+use self::stepper::{CUT, NOW, Outcome, Stepper};
+pub(crate) use self::store::Store;
+pub(crate) use self::zone::LONGEST;
+use crate::graph::{Graph, NONE};
+use crate::limits::Limits;
+
+/// About how many steps the threads take between two merges, and the fewest that are worth a thread.
+const BATCH_STEPS: usize = 1 << 16;
+const THREAD_STEPS: usize = 1 << 9;
+/// Room for the deepest nesting of code that the stated limits allow.
+const STACK_BYTES: usize = 64 << 20;
+
+pub(crate) type Chains = IndexSet<Vec<Mark>, FixedState>;
+
+/// Where a chain starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    ColdStart,
+    Present,
+    /// By switching over in this state of the old configuration.
+    Switch(u32),
+    Step { from: u32, step: u32 },
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Label {
+    pub(crate) step: u32,
+    /// A position in [`Space::chains`].
+    pub(crate) chain: u32,
+}
+
+/// An outcome on its way from a thread into the space.
+struct Arrival {
+    from: u32,
+    /// Its chain is a position among the thread's.
+    label: Label,
+    /// The state's number if it had one when the batch began, and else its hash and its bytes.
+    to: Result<u32, (u64, Range<usize>)>,
+    busy: bool,
+}
+
+struct Worker<'a> {
+    stepper: Stepper<'a>,
+    harvest: Harvest,
+}
+
+#[derive(Default)]
+struct Harvest {
+    chains: Chains,
+    /// The position that each of those has in the space.
+    merged: Vec<u32>,
+    arrivals: Vec<Arrival>,
+    bytes: Vec<u8>,
+    failure: Option<String>,
+}
+
+impl Harvest {
+    fn add(&mut self, from: u32, Outcome { step, state, chain, busy }: Outcome, known: &Store, all: bool) {
+        let (hash, seen) = (Store::hash(state), self.chains.get_index_of(chain));
+        let to = known.find(hash, state).ok_or_else(|| {
+            self.bytes.extend(state);
+            (hash, self.bytes.len() - state.len()..self.bytes.len())
+        });
+        if all || to.is_err() || seen.is_none() {
+            let chain = seen.unwrap_or_else(|| self.chains.insert_full(chain.to_vec()).0) as u32;
+            self.arrivals.push(Arrival { from, label: Label { step, chain }, to, busy });
+        }
+    }
+}
+
+impl Worker<'_> {
+    fn expand(&mut self, states: Range<u32>, known: &Store, all: bool) {
+        let Worker { stepper, harvest } = self;
+        let mut expand = |from| stepper.successors(known.get(from), |outcome| harvest.add(from, outcome, known, all));
+        harvest.failure = states.into_iter().try_for_each(&mut expand).err();
+    }
+}
+
+pub(crate) struct Space<'a> {
+    pub(crate) model: &'a Model,
+    pub(crate) limits: &'a Limits,
+    keeps_edges: bool,
+    workers: Vec<Worker<'a>>,
+    states: Store,
+    /// The state and the step by which each state was first reached. For a root, [`NONE`] and its position in `roots`.
+    parents: Vec<(u32, u32)>,
+    /// The chains that start in no state, each with its position in `chains` and the state that it leads to.
+    pub(crate) roots: Vec<(Origin, u32, u32)>,
+    /// Both are empty unless edges are kept.
+    pub(crate) graph: Graph,
+    pub(crate) labels: Vec<Label>,
+    pub(crate) chains: Chains,
+    /// Where each of those was first seen, which is at the end of a shortest run.
+    pub(crate) firsts: Vec<Origin>,
+    chain_bytes: usize,
+    /// The states in the middle of a chain, each with the number of cuts before it.
+    busy: HashMap<u32, u64, FixedState>,
+    /// A chain that a device would give up on.
+    pub(crate) runaway: Option<Origin>,
+}
+
+impl<'a> Space<'a> {
+    pub(crate) fn new(model: &'a Model, limits: &'a Limits, keeps_edges: bool) -> Space<'a> {
+        let (workers, states, parents, roots, graph, labels, chains, firsts, chain_bytes, busy, runaway) = Default::default();
+        Space { model, limits, keeps_edges, workers, states, parents, roots, graph, labels, chains, firsts, chain_bytes, busy, runaway }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.states.len()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.states.bytes() + 8 * (self.parents.len() + self.labels.len()) + self.graph.bytes() + self.chain_bytes + 24 * self.busy.len()
+    }
+
+    pub(crate) fn is_busy(&self, state: u32) -> bool {
+        self.busy.contains_key(&state)
+    }
+
+    /// The positions of the timers that run in a state.
+    pub(crate) fn running(&self, state: u32) -> impl Iterator<Item = usize> {
+        stepper::running(self.model, self.states.get(state))
+    }
+
+    /// Puts `machine` into a state that is between two chains.
+    pub(crate) fn load(&self, state: u32, machine: &mut Machine) {
+        stepper::load(&self.model.slice, packing::unpack(&self.model.slice, self.states.get(state)), machine);
+    }
+
+    pub(crate) fn chain(&self, edge: usize) -> &[Mark] {
+        &self.chains[self.labels[edge].chain as usize]
+    }
+
+    fn hire(&mut self, count: usize) -> Vec<Worker<'a>> {
+        let (mut workers, (model, limit)) = (std::mem::take(&mut self.workers), (self.model, self.limits.chain));
+        let count = workers.len().max(count);
+        workers.resize_with(count, || Worker { stepper: Stepper::new(model, limit), harvest: Harvest::default() });
+        workers
+    }
+
+    /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine.
+    pub(crate) fn enter(&mut self, origin: Origin, mut begin: impl FnMut(&mut Machine, &mut Recorder)) -> Result<u32, String> {
+        let mut workers = self.hire(1);
+        let (Worker { stepper, harvest }, blank) = (&mut workers[0], Machine::new(self.model.program.clone()));
+        let start = |own: &mut Stepper, answers| {
+            own.machine.clone_from(&blank);
+            own.machine.rewind(NOW);
+            own.machine.foretell(answers);
+            begin(&mut own.machine, &mut own.recorder);
+        };
+        harvest.failure = stepper.enter(start, |outcome| harvest.add(NONE, outcome, &self.states, true)).err();
+        self.merge(harvest, Some(origin), &|_| false)?;
+        self.workers = workers;
+        self.limits.check(self.len(), 0, self.bytes())?;
+        Ok(self.roots.last().map_or(0, |root| root.2))
+    }
+
+    /// Adds the state after the cold start of one device, or of all.
+    pub(crate) fn start(&mut self, device: Option<&str>) -> Result<u32, String> {
+        self.enter(Origin::ColdStart, |machine, recorder| {
+            recorder.pause(machine.memory());
+            machine.start(device, recorder);
+        })
+    }
+
+    /// Adds the state that a running machine is in.
+    pub(crate) fn resume(&mut self, memory: Vec<u64>) -> Result<u32, String> {
+        let present = Machine::resume(self.model.program.clone(), memory, Time(0));
+        let present = present.ok_or("the device's state does not fit its configuration")?;
+        self.enter(Origin::Present, |machine, _| machine.clone_from(&present))
+    }
+
+    /// Adds every state that those already here lead to, but stops at a chain that is `sought`.
+    pub(crate) fn explore(&mut self, sought: &dyn Fn(&[Mark]) -> bool) -> Result<(), String> {
+        let (steps, mut next) = (self.model.steps.len().max(1), 0);
+        let mut found = self.chains.iter().any(|chain| sought(chain));
+        while next < self.len() && !found {
+            let size = (self.len() - next).min(BATCH_STEPS.div_ceil(steps));
+            let threads = (size * steps / THREAD_STEPS).min(self.limits.threads).min(size).max(1);
+            let share = |at: usize| (next + size * at / threads) as u32..(next + size * (at + 1) / threads) as u32;
+            let (mut workers, known, all) = (self.hire(threads), &self.states, self.keeps_edges);
+            std::thread::scope(|scope| {
+                let (own, helpers) = workers[..threads].split_at_mut(1);
+                for (states, helper) in (1..).map(share).zip(helpers) {
+                    let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
+                    builder.spawn_scoped(scope, move || helper.expand(states, known, all)).map_err(|error| error.to_string())?;
+                }
+                own[0].expand(share(0), known, all);
+                Ok::<(), String>(())
+            })?;
+            for worker in &mut workers[..threads] {
+                found = found || self.merge(&mut worker.harvest, None, sought)?;
+            }
+            (self.workers, next) = (workers, next + size);
+            self.close_up_to(next as u32);
+            if !found {
+                self.limits.check(self.len(), self.labels.len(), self.bytes())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn close_up_to(&mut self, state: u32) {
+        while self.keeps_edges && self.graph.len() < state as usize {
+            self.graph.close();
+        }
+    }
+
+    /// Returns whether it has stopped at a chain that is `sought`.
+    fn merge(&mut self, harvest: &mut Harvest, root: Option<Origin>, sought: &dyn Fn(&[Mark]) -> bool) -> Result<bool, String> {
+        for Arrival { from, label: Label { step, chain }, to, busy } in harvest.arrivals.drain(..) {
+            let (origin, own) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
+            let (to, new) = to.map_or_else(|(hash, at)| self.states.insert(hash, &harvest.bytes[at]), |to| (to, false));
+            if new {
+                self.parents.push((from, if root.is_some() { self.roots.len() as u32 } else { step }));
+            }
+            if chain as usize == harvest.merged.len() {
+                let (position, unseen) = self.chains.insert_full(own.clone());
+                harvest.merged.push(position as u32);
+                self.firsts.extend(unseen.then_some(origin));
+                self.chain_bytes += 64 + size_of_val(&own[..]) * (1 + usize::from(unseen));
+                if sought(own) {
+                    return Ok(true);
+                } else if own.contains(&Mark::Overflow) {
+                    self.runaway = Some(origin);
+                    return Err("an event chain overflows the queue".to_owned());
+                }
+            }
+            let chain = harvest.merged[chain as usize];
+            if root.is_some() {
+                self.roots.push((origin, chain, to));
+            } else if self.keeps_edges {
+                self.close_up_to(from);
+                self.graph.targets.push(to);
+                self.labels.push(Label { step, chain });
+            }
+            if new && busy {
+                self.note_cut(origin, from, to)?;
+            }
+        }
+        harvest.bytes.clear();
+        harvest.failure.take().map_or(Ok(false), Err)
+    }
+
+    fn note_cut(&mut self, origin: Origin, from: u32, to: u32) -> Result<(), String> {
+        let cuts = self.busy.get(&from).map_or(1, |cuts| cuts + 1);
+        self.busy.insert(to, cuts);
+        if self.model.data == Data::Exact && cuts * CUT >= self.limits.chain {
+            self.runaway = Some(origin);
+            return Err(format!("an event chain does not end within {} events", self.limits.chain));
+        }
+        Ok(())
+    }
+
+    /// The chain by which a state was first reached.
+    pub(crate) fn origin(&self, state: u32) -> Origin {
+        match self.parents[state as usize] {
+            (NONE, root) => self.roots[root as usize].0,
+            (from, step) => Origin::Step { from, step },
+        }
+    }
+
+    /// The first chain that was found to have this mark.
+    pub(crate) fn first_with(&self, mark: &Mark) -> Option<Origin> {
+        self.chains.iter().position(|chain| chain.contains(mark)).map(|at| self.firsts[at])
+    }
+
+    /// The steps that lead up to and include `last`, and where they begin.
+    pub(crate) fn path(&self, mut last: Origin) -> (Origin, Vec<u32>) {
+        let mut steps = Vec::new();
+        while let Origin::Step { from, step } = last {
+            steps.push(step);
+            last = self.origin(from);
+        }
+        steps.reverse();
+        (last, steps)
+    }
+}

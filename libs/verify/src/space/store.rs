@@ -1,0 +1,61 @@
+//! A numbered set of byte strings, packed end to end.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use hashbrown::HashTable;
+
+#[derive(Default)]
+pub(crate) struct Store {
+    bytes: Vec<u8>,
+    /// Where each ends. It stays empty for as long as all have the same `width`.
+    ends: Vec<usize>,
+    width: usize,
+    table: HashTable<u32>,
+}
+
+fn slice<'a>(bytes: &'a [u8], ends: &[usize], width: usize, number: u32) -> &'a [u8] {
+    let at = number as usize;
+    match ends.get(at) {
+        Some(end) => &bytes[at.checked_sub(1).map_or(0, |before| ends[before])..*end],
+        None => &bytes[at * width..][..width],
+    }
+}
+
+impl Store {
+    pub(crate) fn hash(item: &[u8]) -> u64 {
+        FixedState::default().hash_one(item)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.ends[..]) + self.table.allocation_size()
+    }
+
+    pub(crate) fn get(&self, number: u32) -> &[u8] {
+        slice(&self.bytes, &self.ends, self.width, number)
+    }
+
+    pub(crate) fn find(&self, hash: u64, item: &[u8]) -> Option<u32> {
+        self.table.find(hash, |own| self.get(*own) == item).copied()
+    }
+
+    /// Gives its number, and whether it is new.
+    pub(crate) fn insert(&mut self, hash: u64, item: &[u8]) -> (u32, bool) {
+        if let Some(known) = self.find(hash, item) {
+            return (known, false);
+        }
+        let (count, Store { bytes, ends, width, table }) = (self.len(), self);
+        bytes.extend(item);
+        if count == 0 {
+            *width = item.len();
+        } else if !ends.is_empty() || item.len() != *width {
+            ends.extend((ends.len() + 1..=count).map(|at| at * *width).chain([bytes.len()]));
+        }
+        table.insert_unique(hash, count as u32, |own| Store::hash(slice(bytes, ends, *width, *own)));
+        (count as u32, true)
+    }
+}

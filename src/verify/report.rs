@@ -1,0 +1,90 @@
+//! Verdicts as text, each as soon as it is there, or together as JSON.
+
+use serde_json::{Value, json};
+use waterbear_verify::{Data, Extent, Finding, Verdict};
+
+use crate::output::{Outcome, counted};
+
+/// The most lines of a run that the text shows.
+const SHOWN_LINES: usize = 30;
+
+pub struct Report {
+    as_json: bool,
+    results: Vec<Value>,
+    verdicts: Vec<Verdict>,
+    /// The first failure's.
+    script: Option<String>,
+}
+
+fn word(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Valid => "holds",
+        Verdict::Invalid => "fails",
+        Verdict::Unknown => "unknown",
+    }
+}
+
+pub fn data_name(data: Data) -> String {
+    format!("{data:?}").to_lowercase()
+}
+
+fn describe(Extent { states, blocks, data, timed, .. }: Extent) -> String {
+    let data = match data {
+        Data::Exact => "",
+        Data::Booleans => ", numbers abstracted",
+        Data::States => ", data abstracted",
+    };
+    let timers = timed.map_or("", |timed| if timed { ", timed" } else { ", any timing" });
+    format!(" ({}, {}{data}{timers})", counted(states, "state"), counted(blocks, "block"))
+}
+
+impl Report {
+    pub fn new(as_json: bool) -> Report {
+        Report { as_json, results: Vec::new(), verdicts: Vec::new(), script: None }
+    }
+
+    pub fn add(&mut self, finding: Finding) {
+        self.add_with(finding, ("", Value::Null));
+    }
+
+    /// `detail` is one more field for the JSON.
+    pub fn add_with(&mut self, finding: Finding, detail: (&str, Value)) {
+        let Finding { title, verdict, reason, warnings, counterexample, extent } = finding;
+        let script = counterexample.as_ref().map(|own| own.script());
+        let lines: Vec<&str> = script.iter().flat_map(|own| own.lines()).collect();
+        let mut result = json!({
+            "property": title,
+            "verdict": word(verdict),
+            "reason": Some(&reason).filter(|own| !own.is_empty()),
+            "warnings": warnings,
+            "counterexample": counterexample.map(|own| json!({ "replays": own.replays, "lines": lines })),
+            "model": extent.map(|own| {
+                json!({ "states": own.states, "bytes": own.bytes, "blocks": own.blocks, "data": data_name(own.data), "timed": own.timed })
+            }),
+        });
+        if !detail.0.is_empty() {
+            result[detail.0] = detail.1;
+        }
+        if !self.as_json {
+            say!("{:<8}{title}{}", word(verdict), extent.map(describe).unwrap_or_default());
+            let skipped = lines.len().saturating_sub(SHOWN_LINES);
+            let note = (skipped > 0).then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
+            let details = [&*reason].into_iter().filter(|own| !own.is_empty()).chain(note.as_deref());
+            details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
+        }
+        warnings.iter().for_each(|warning| tell!("warning: {title}: {warning}"));
+        self.results.push(result);
+        self.verdicts.push(verdict);
+        self.script = self.script.take().or(script);
+    }
+
+    /// Also gives the first counterexample, as an input file.
+    pub fn finish(self) -> (Outcome, Option<String>) {
+        let worst = [(Verdict::Invalid, Outcome::Failed), (Verdict::Unknown, Outcome::Unknown)];
+        let (verdict, outcome) = worst.into_iter().find(|own| self.verdicts.contains(&own.0)).unwrap_or((Verdict::Valid, Outcome::Done));
+        if self.as_json {
+            say!("{:#}", json!({ "verdict": word(verdict), "results": self.results }));
+        }
+        (outcome, self.script)
+    }
+}

@@ -1,0 +1,35 @@
+"""Compares Waterbear with SPIN and with Storm: python3 tests/crosscheck BINARY CASES [FIRST_SEED]."""
+
+import random
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from itertools import count
+from pathlib import Path
+
+import spin
+import storm
+
+VOID = {"too large", "no trace"}
+
+
+def main(binary: str, cases: str, first_seed: str = "0") -> None:
+    for tool in (spin, storm):
+        tally: Counter[str] = Counter()
+        for seed in count(int(first_seed)):
+            folder = Path(tempfile.mkdtemp())
+            try:
+                tally[tool.compare(str(Path(binary).resolve()), random.Random(seed), folder)] += 1
+            except Exception:
+                print(f"{tool.__name__}: seed {seed} has failed; its files are in {folder}", file=sys.stderr)
+                raise
+            shutil.rmtree(folder)
+            compared = sum(own for outcome, own in tally.items() if outcome not in VOID)
+            assert tally.total() < 20 + 5 * compared, f"too few cases can be compared: {tally}"
+            if compared == int(cases):
+                break
+        print(f"{tool.__name__} agrees on {cases} models: {dict(tally)}", flush=True)
+
+
+main(*sys.argv[1:])
