@@ -11,7 +11,7 @@ use waterbear_cluster::now_us;
 use waterbear_engine::Time;
 use waterbear_proto::{IncidentState, StatusResponse, TraceResponse};
 use waterbear_reconfigure::Plant;
-use waterbear_simulation::{Scenario, built_in_plant, built_in_demos, resilience_loss};
+use waterbear_simulation::{Scenario, built_in_demos, built_in_plant, resilience_loss};
 
 use crate::arguments::Demo;
 use crate::client::{Client, incident_json};

@@ -2,8 +2,9 @@
 //!
 //! In a case, `-- NAME` starts a file, and `-- NAME.sketch` a project in the folder `NAME`. `$ waterbear …` runs the
 //! command and is followed by what it prints, with `! ` before each line of standard error. A command may end in
-//! `> FILE` or `| grep TEXT`. The built-in plants are in folders of their names. `WATERBEAR_BLESS=1` rewrites the
-//! expected output, for you to review.
+//! `> FILE` or `| grep TEXT`, and double quotes keep words together. `$ copy PLANT FOLDER`, `$ edit FILE OLD NEW`,
+//! `$ append FILE TIMES TARGET` and `$ show FILE` work on the files. The built-in plants are in folders of their names.
+//! `WATERBEAR_BLESS=1` rewrites the expected output, for you to review.
 
 use std::path::Path;
 use std::process::Command;
@@ -20,14 +21,40 @@ fn write_project(folder: &Path, files: Files) {
     files.contents.iter().for_each(|(name, bytes)| write(&folder.join(name), bytes));
 }
 
+fn words(line: &str) -> Vec<String> {
+    let parts = line.split('"').enumerate();
+    parts
+        .flat_map(|(at, own)| if at % 2 == 1 { vec![own] } else { own.split_whitespace().collect() })
+        .map(str::to_owned)
+        .collect()
+}
+
+fn handle_files(folder: &Path, words: &[String]) -> String {
+    let read = |name: &str| std::fs::read_to_string(folder.join(name)).unwrap_or_default();
+    match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["copy", plant, target] => write_project(&folder.join(target), built_in_plant(plant).unwrap()),
+        ["edit", file, old, new] if read(file).contains(old) => {
+            write(&folder.join(file), read(file).replace(old, new).as_bytes())
+        }
+        ["append", file, times, target] => {
+            write(&folder.join(target), (read(target) + &read(file).repeat(times.parse().unwrap())).as_bytes())
+        }
+        ["show", file] => {
+            return read(file).lines().filter(|own| !own.is_empty()).map(|own| format!("{own}\n")).collect();
+        }
+        _ => panic!("cannot do {words:?}"),
+    }
+    String::new()
+}
+
 fn execute(folder: &Path, line: &str) -> String {
+    if !line.starts_with("waterbear") {
+        return handle_files(folder, &words(line));
+    }
     let (line, filter) = line.split_once(" | grep ").unwrap_or((line, ""));
-    let (line, target) = line.split_once(" > ").unwrap_or((line, ""));
-    let output = Command::new(env!("CARGO_BIN_EXE_waterbear"))
-        .args(line.split_whitespace().skip(1))
-        .current_dir(folder)
-        .output()
-        .unwrap();
+    let (line, target) = line.rsplit_once(" > ").filter(|own| !own.1.contains('"')).unwrap_or((line, ""));
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_waterbear")).args(&words(line)[1..]).current_dir(folder).output().unwrap();
     if !target.is_empty() {
         write(&folder.join(target), &output.stdout);
     }
@@ -36,7 +63,8 @@ fn execute(folder: &Path, line: &str) -> String {
         stdout.lines().filter(|own| target.is_empty() && !own.is_empty() && own.contains(filter)).map(str::to_owned);
     let status = (!output.status.success()).then(|| format!("exit {}", output.status.code().unwrap_or(-1)));
     shown
-        .chain(stderr.lines().map(|own| format!("! {own}")))
+        // A search that is slow on a busy machine says how far it is.
+        .chain(stderr.lines().filter(|own| !own.ends_with(" MiB")).map(|own| format!("! {own}")))
         .chain(status)
         .map(|own| own.trim_end().to_owned() + "\n")
         .collect()

@@ -11,7 +11,8 @@ pub fn built_in_plants() -> Vec<String> {
 
 /// Those that have a fault to play.
 pub fn built_in_demos() -> Vec<String> {
-    let manifest = |name: &str| Manifest::parse(PLANTS.get_file(format!("{name}/{MANIFEST}"))?.contents_utf8()?, MANIFEST).ok();
+    let manifest =
+        |name: &str| Manifest::parse(PLANTS.get_file(format!("{name}/{MANIFEST}"))?.contents_utf8()?, MANIFEST).ok();
     built_in_plants().into_iter().filter(|name| manifest(name).is_some_and(|own| own.scenario.is_some())).collect()
 }
 

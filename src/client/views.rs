@@ -111,10 +111,14 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         json!({ "name": own.name, "device": device, "state": state, "goal": Some(&own.goal).filter(|goal| !goal.is_empty()), "text": own.text })
     };
     let goal = |device: &DeviceStatus, name: &String, violated: bool| {
-        let estimate = |own: &Estimate| json!({ "value": own.value, "interval": [own.low, own.high], "samples": own.samples });
+        let estimate =
+            |own: &Estimate| json!({ "value": own.value, "interval": [own.low, own.high], "samples": own.samples });
         json!({ "name": name, "device": device.device, "violated": violated, "estimate": device.estimates.get(name).map(estimate) })
     };
-    let goals = status.devices.iter().flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
+    let goals = status
+        .devices
+        .iter()
+        .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
             json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
@@ -142,8 +146,12 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         return say!("{:#}", status_json(plant, status, &configuration));
     }
     say!("plant     {plant}, configuration {:.12}", hash(&configuration));
-    for (device, (name, violated)) in status.devices.iter().flat_map(|device| device.goals.iter().map(move |own| (device, own))) {
-        let estimate = |own: &Estimate| format!(", at {:.4} ({:.4} to {:.4}) after {} events", own.value, own.low, own.high, own.samples);
+    for (device, (name, violated)) in
+        status.devices.iter().flat_map(|device| device.goals.iter().map(move |own| (device, own)))
+    {
+        let estimate = |own: &Estimate| {
+            format!(", at {:.4} ({:.4} to {:.4}) after {} events", own.value, own.low, own.high, own.samples)
+        };
         let estimate = device.estimates.get(name).map(estimate).unwrap_or_default();
         say!("goal      {name} {}{estimate}", if *violated { "is VIOLATED" } else { "holds" });
     }

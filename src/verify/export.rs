@@ -27,7 +27,7 @@ pub fn export(path: &Path, arguments: &Verify, subject: Subject, agenda: Agenda)
         _ => bail!("{} does not end in .aut, .dot, .pml or .prism, which choose the format", path.display()),
     }
     let learner = match learnt(arguments, subject, |_| {})? {
-        Ok(learner) => learner,
+        Ok(study) => study.finest,
         Err(reason) => {
             tell!("unknown: {reason}");
             return Ok(Outcome::Unknown);

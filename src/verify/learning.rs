@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use waterbear_enforce::{Bound, Events, Pattern, Quantity};
 use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind, read_text, strip_comment};
 use waterbear_reconfigure::Plant;
-use waterbear_verify::{Estimate, Finding, Learner, Limits, Verdict, Verifier};
+use waterbear_verify::{Estimate, Finding, Learner, Limits, Study, Verdict, Verifier};
 
 use super::Verify;
 use super::report::{Report, data_name};
@@ -25,13 +25,21 @@ pub fn quantity(arguments: &Verify, plant: &Plant) -> Result<Option<Quantity>, D
     let events = |text: &String| Events::parse(text, &at, flat);
     Ok(match (&arguments.probability, &arguments.share) {
         (Some(text), _) => Some(Quantity::Probability(Pattern::parse(text, &at, flat)?)),
-        (_, Some(part)) => Some(Quantity::Share { part: events(part)?, among: arguments.among.as_ref().map_or(Ok(Events::ALL), events)? }),
+        (_, Some(part)) => Some(Quantity::Share {
+            part: events(part)?,
+            among: arguments.among.as_ref().map_or(Ok(Events::ALL), events)?,
+        }),
         (None, None) => None,
     })
 }
 
 /// A line of a trace is JSON, or just the name of an event.
-fn event(line: &str, at: impl Fn() -> Location, flat: &FlatSystem, known: &mut HashMap<String, Port>) -> Result<Port, Diagnostic> {
+fn event(
+    line: &str,
+    at: impl Fn() -> Location,
+    flat: &FlatSystem,
+    known: &mut HashMap<String, Port>,
+) -> Result<Port, Diagnostic> {
     #[derive(serde::Deserialize)]
     struct Line<'a> {
         #[serde(borrow)]
@@ -55,7 +63,13 @@ fn event(line: &str, at: impl Fn() -> Location, flat: &FlatSystem, known: &mut H
 
 /// Calls `take` with each line. Only a file that is not UTF-8 is read whole.
 fn each_line(path: &Path, mut take: impl FnMut(&str) -> Result<(), Diagnostic>) -> Result<(), Diagnostic> {
-    let unreadable = |error| Diagnostic::new(Code::Unreadable, &Location::new(&path.to_string_lossy(), 0), format!("cannot read {}: {error}", path.display()));
+    let unreadable = |error| {
+        Diagnostic::new(
+            Code::Unreadable,
+            &Location::new(&path.to_string_lossy(), 0),
+            format!("cannot read {}: {error}", path.display()),
+        )
+    };
     let mut reader: Box<dyn BufRead> = match path == Path::new("-") {
         true => Box::new(std::io::stdin().lock()),
         false => Box::new(std::io::BufReader::new(std::fs::File::open(path).map_err(unreadable)?)),
@@ -64,21 +78,25 @@ fn each_line(path: &Path, mut take: impl FnMut(&str) -> Result<(), Diagnostic>) 
         return read_text(path)?.lines().try_for_each(take);
     }
     reader.split(b'\n').try_for_each(|bytes| {
-        String::from_utf8_lossy(&bytes.map_err(unreadable)?).trim_start_matches('\u{feff}').trim_end().split('\r').try_for_each(&mut take)
+        String::from_utf8_lossy(&bytes.map_err(unreadable)?)
+            .trim_start_matches('\u{feff}')
+            .trim_end()
+            .split('\r')
+            .try_for_each(&mut take)
     })
 }
 
 /// Learns from the events of one device, or of all. `show` is called now and then while standard input is read.
 fn learn(
-    learners: &mut [(Option<&str>, Learner)],
+    studies: &mut [(Option<&str>, Study)],
     arguments: &Verify,
     flat: &FlatSystem,
-    show: impl Fn(&Learner),
+    show: impl Fn(&Study),
 ) -> Result<(), Diagnostic> {
     let (mut known, mut shown) = (HashMap::new(), Instant::now());
     for path in &arguments.traces {
         let (file, mut number, mut events) = (path.to_string_lossy(), 0u32, 0u64);
-        learners.iter_mut().for_each(|own| own.1.begin(!arguments.mid_run));
+        studies.iter_mut().for_each(|own| own.1.begin(!arguments.mid_run));
         each_line(path, |line| {
             number = number.saturating_add(1);
             let (line, at) = (line.trim(), || Location::new(&file, number));
@@ -87,12 +105,16 @@ fn learn(
             }
             let event = event(line, at, flat, &mut known)?;
             events += 1;
-            for (_, learner) in learners.iter_mut().filter(|own| own.0.is_none_or(|own| own == flat.device_of(event.block))) {
-                let help = "is the trace of this version, with the same contracts? If it begins after the cold start, add --mid-run";
-                learner.observe(event).map_err(|own| Diagnostic::new(Code::Trace, &at(), own.describe(flat)).help(help))?;
+            for (_, study) in
+                studies.iter_mut().filter(|own| own.0.is_none_or(|own| own == flat.device_of(event.block)))
+            {
+                let help = "check the version and the contracts; add --mid-run if it begins late, or --data states if parameters were set";
+                study
+                    .observe(event)
+                    .map_err(|own| Diagnostic::new(Code::Trace, &at(), own.describe(flat)).help(help))?;
             }
             if file == "-" && shown.elapsed() >= INTERVAL {
-                learners.iter().for_each(|own| show(&own.1));
+                studies.iter().for_each(|own| show(&own.1));
                 shown = Instant::now();
             }
             Ok(())
@@ -105,23 +127,32 @@ fn learn(
 }
 
 /// The inner error says why there is no model.
-pub fn learnt(arguments: &Verify, (plant, verifier): Subject, show: impl Fn(&Learner)) -> Result<Result<Learner, String>, Diagnostic> {
-    let mut learners = match verifier.language(None) {
-        Ok(language) => [(None, Learner::new(language))],
+pub fn learnt(
+    arguments: &Verify,
+    (plant, verifier): Subject,
+    show: impl Fn(&Study),
+) -> Result<Result<Study, String>, Diagnostic> {
+    let mut studies = match verifier.study(None) {
+        Ok(study) => [(None, study)],
         Err(reason) => return Ok(Err(reason)),
     };
-    learn(&mut learners, arguments, plant.flat(), show)?;
-    let [(_, learner)] = learners;
-    Ok(Ok(learner))
+    learn(&mut studies, arguments, plant.flat(), show)?;
+    let [(_, study)] = studies;
+    Ok(Ok(study))
 }
 
 fn describe(estimate: Estimate, learner: &Learner) -> String {
     let (low, high) = estimate.interval(Estimate::USUAL).into_inner();
-    format!("{:.6}, from {}; between {low:.4} and {high:.4} with 95 % confidence", estimate.value, counted(learner.samples() as usize, "event"))
+    format!(
+        "{:.6}, from {}; between {low:.4} and {high:.4} with 95 % confidence",
+        estimate.value,
+        counted(learner.samples() as usize, "event")
+    )
 }
 
 fn estimate_json(quantity: &Quantity, estimate: Estimate, learner: &Learner) -> Value {
-    let (key, language) = (if matches!(quantity, Quantity::Share { .. }) { "share" } else { "probability" }, &learner.language);
+    let (key, language) =
+        (if matches!(quantity, Quantity::Share { .. }) { "share" } else { "probability" }, &learner.language);
     // The last digits are rounding errors.
     let round = |value: f64| (value * 1e12).round() / 1e12;
     let (low, high) = estimate.interval(Estimate::USUAL).into_inner();
@@ -136,23 +167,33 @@ fn estimate_json(quantity: &Quantity, estimate: Estimate, learner: &Learner) -> 
 }
 
 pub fn query(arguments: &Verify, subject: Subject, quantity: &Quantity, limits: &Limits) -> anyhow::Result<Outcome> {
-    let show = |learner: &Learner| _ = learner.estimate(quantity, limits).map(|own| tell!("so far {}", describe(own, learner)));
-    match learnt(arguments, subject, show)?.and_then(|learner| Ok((learner.estimate(quantity, limits)?, learner))) {
-        Ok((estimate, learner)) if arguments.json => say!("{:#}", estimate_json(quantity, estimate, &learner)),
-        Ok((estimate, learner)) => say!("{}", describe(estimate, &learner)),
+    let show =
+        |study: &Study| _ = study.estimate(quantity, limits).map(|own| tell!("so far {}", describe(own.0, own.1)));
+    let study = learnt(arguments, subject, show)?;
+    match study.as_ref().map_err(String::clone).and_then(|own| own.estimate(quantity, limits)) {
+        Ok((estimate, learner)) if arguments.json => say!("{:#}", estimate_json(quantity, estimate, learner)),
+        Ok((estimate, learner)) => say!("{}", describe(estimate, learner)),
         Err(reason) => {
-            say!("{}", if arguments.json { format!("{:#}", json!({ "verdict": "unknown", "reason": reason })) } else { format!("unknown: {reason}") });
+            say!(
+                "{}",
+                if arguments.json {
+                    format!("{:#}", json!({ "verdict": "unknown", "reason": reason }))
+                } else {
+                    format!("unknown: {reason}")
+                }
+            );
             return Ok(Outcome::Unknown);
         }
     }
     Ok(Outcome::Done)
 }
 
-fn judge(bound: &Bound, learner: &Learner, limits: &Limits) -> (Finding, Value) {
+fn judge(bound: &Bound, study: &Study, limits: &Limits) -> (Finding, Value) {
     let title = format!("goal {}", bound.name);
-    match learner.estimate(&bound.quantity, limits) {
-        Ok(estimate) => {
-            let (verdict, (least, most)) = (estimate.verdict(&bound.allowed, Estimate::USUAL), bound.allowed.clone().into_inner());
+    match study.estimate(&bound.quantity, limits) {
+        Ok((estimate, learner)) => {
+            let (verdict, (least, most)) =
+                (estimate.verdict(&bound.allowed, Estimate::USUAL), bound.allowed.clone().into_inner());
             let reason = format!("{}; {least} to {most} is allowed", describe(estimate, learner));
             (Finding { verdict, ..Finding::unknown(&title, reason) }, estimate_json(&bound.quantity, estimate, learner))
         }
@@ -161,24 +202,36 @@ fn judge(bound: &Bound, learner: &Learner, limits: &Limits) -> (Finding, Value) 
 }
 
 /// Each goal is judged on the events of its own device, as it is in a running plant.
-pub fn bounds(arguments: &Verify, (plant, verifier): Subject, bounds: &[&Bound], limits: &Limits, report: &mut Report) -> anyhow::Result<()> {
+pub fn bounds(
+    arguments: &Verify,
+    (plant, verifier): Subject,
+    bounds: &[&Bound],
+    limits: &Limits,
+    report: &mut Report,
+) -> anyhow::Result<()> {
     let device = |bound: &Bound| if let [own] = bound.devices(plant.flat())[..] { Some(own) } else { None };
-    let (mut devices, mut learners): (Vec<Option<&str>>, _) = (bounds.iter().map(|own| device(own)).collect(), Vec::new());
+    let (mut devices, mut studies): (Vec<Option<&str>>, _) =
+        (bounds.iter().map(|own| device(own)).collect(), Vec::new());
     devices.extend(devices.is_empty().then_some(None));
     devices.sort_unstable();
     devices.dedup();
     let mut lack = Some("it takes a --trace".to_owned()).filter(|_| arguments.traces.is_empty());
     for device in devices.into_iter().filter(|_| !arguments.traces.is_empty()) {
-        verifier.language(device).map_or_else(|reason| lack = Some(reason), |own| learners.push((device, Learner::new(own))));
+        verifier.study(device).map_or_else(|reason| lack = Some(reason), |own| studies.push((device, own)));
     }
-    learn(&mut learners, arguments, plant.flat(), |_| {})?;
+    learn(&mut studies, arguments, plant.flat(), |_| {})?;
     if !arguments.traces.is_empty() {
         let verdict = if lack.is_some() { Verdict::Unknown } else { Verdict::Valid };
-        report.add(Finding { verdict, ..Finding::unknown("the model allows every event of the traces", lack.clone().unwrap_or_default()) });
+        report.add(Finding {
+            verdict,
+            ..Finding::unknown("the model allows every event of the traces", lack.clone().unwrap_or_default())
+        });
     }
     for bound in bounds {
-        let unknown = || (Finding::unknown(&format!("goal {}", bound.name), lack.clone().unwrap_or_default()), Value::Null);
-        let (finding, detail) = learners.iter().find(|own| own.0 == device(bound)).map_or_else(unknown, |own| judge(bound, &own.1, limits));
+        let unknown =
+            || (Finding::unknown(&format!("goal {}", bound.name), lack.clone().unwrap_or_default()), Value::Null);
+        let (finding, detail) =
+            studies.iter().find(|own| own.0 == device(bound)).map_or_else(unknown, |own| judge(bound, &own.1, limits));
         report.add_with(finding, ("estimate", detail));
     }
     Ok(())

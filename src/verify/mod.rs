@@ -34,7 +34,7 @@ fn options(arguments: &Verify) -> Options {
             tell!("{} s: {states} states, {} MiB", elapsed.as_secs(), bytes >> 20);
         }
         match limit.filter(|limit| elapsed >= Duration::from_nanos(limit.0)) {
-            Some(limit) => Err(format!("the search stopped at its limit of {limit}, after {states} states")),
+            Some(limit) => Err(format!("the search stopped at its limit of {limit}")),
             None => Ok(()),
         }
     };
@@ -45,7 +45,11 @@ fn options(arguments: &Verify) -> Options {
         arguments::Data::Booleans => Data::Booleans,
         arguments::Data::States => Data::States,
     });
-    Options { limits: Limits { states, bytes, chain: CHAIN, threads, watch: Some(Arc::new(watch)) }, data, untimed: arguments.untimed }
+    Options {
+        limits: Limits { states, bytes, chain: CHAIN, threads, watch: Some(Arc::new(watch)) },
+        data,
+        untimed: arguments.untimed,
+    }
 }
 
 /// What is to be checked, apart from deadlock.
@@ -56,10 +60,12 @@ struct Agenda<'a> {
 }
 
 fn agenda<'a>(arguments: &Verify, plant: &'a Plant) -> Result<Agenda<'a>, Diagnostic> {
-    let formulas = arguments.ltl.iter().map(|own| (Logic::Ltl, own)).chain(arguments.ctl.iter().map(|own| (Logic::Ctl, own)));
+    let formulas =
+        arguments.ltl.iter().map(|own| (Logic::Ltl, own)).chain(arguments.ctl.iter().map(|own| (Logic::Ctl, own)));
     let parse = |(logic, text): (Logic, &String)| {
         let parsed = Property::parse(logic, text, &arguments.fair, plant);
-        parsed.map_err(|problem| Diagnostic { message: format!("in `{}`: {}", text.trim(), problem.message), ..problem })
+        parsed
+            .map_err(|problem| Diagnostic { message: format!("in `{}`: {}", text.trim(), problem.message), ..problem })
     };
     let properties: Vec<Property> = formulas.map(parse).collect::<Result<_, _>>()?;
     let (goals, bounds) = (&plant.policy.goals, &plant.policy.bounds);

@@ -68,7 +68,8 @@ impl Report {
         if !self.as_json {
             say!("{:<8}{title}{}", word(verdict), extent.map(describe).unwrap_or_default());
             let skipped = lines.len().saturating_sub(SHOWN_LINES);
-            let note = (skipped > 0).then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
+            let note = (skipped > 0)
+                .then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
             let details = [&*reason].into_iter().filter(|own| !own.is_empty()).chain(note.as_deref());
             details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
         }
@@ -81,7 +82,8 @@ impl Report {
     /// Also gives the first counterexample, as an input file.
     pub fn finish(self) -> (Outcome, Option<String>) {
         let worst = [(Verdict::Invalid, Outcome::Failed), (Verdict::Unknown, Outcome::Unknown)];
-        let (verdict, outcome) = worst.into_iter().find(|own| self.verdicts.contains(&own.0)).unwrap_or((Verdict::Valid, Outcome::Done));
+        let (verdict, outcome) =
+            worst.into_iter().find(|own| self.verdicts.contains(&own.0)).unwrap_or((Verdict::Valid, Outcome::Done));
         if self.as_json {
             say!("{:#}", json!({ "verdict": word(verdict), "results": self.results }));
         }

@@ -25,7 +25,7 @@ def formula(rng: random.Random, project: Project, depth: int) -> str:
 
 
 def run(folder: Path, *command: str) -> str:
-    return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True, timeout=600).stdout
+    return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True, timeout=120).stdout
 
 
 def compare(binary: str, rng: random.Random, folder: Path) -> str:

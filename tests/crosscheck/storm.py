@@ -74,7 +74,7 @@ def storm(path: Path, text: str, query: str) -> float:
     path.write_text(text)
     program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties(query, program)
-    model = stormpy.build_sparse_exact_model(program, properties)
+    model = stormpy.build_model[stormpy.Rational](program, properties)
     return float(stormpy.model_checking(model, properties[0]).at(model.initial_states[0]))
 
 
@@ -85,6 +85,7 @@ def compare(binary: str, rng: random.Random, folder: Path) -> str:
         return subprocess.run([binary, *arguments], cwd=folder, capture_output=True, text=True, timeout=600)
 
     project, options, seen = write_project(rng, folder), ["verify", ".", "--max-states", "5000"], set()
+    options += ["--untimed", "--data", rng.choice(["states", "booleans", "exact"])]
     if project.loops or not project.entries:
         return "no trace"
     for number in range(rng.randint(1, 4)):

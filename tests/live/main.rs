@@ -4,6 +4,7 @@ mod adaptation;
 mod cluster;
 mod devices;
 mod forte;
+mod goals;
 mod harness;
 mod operation;
 mod refusals;

@@ -48,7 +48,12 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn new(version: watch::Sender<Arc<Version>>, links: Links, conclusions: mpsc::UnboundedSender<Conclusion>, sampler: Sampler) -> Listener {
+    pub(crate) fn new(
+        version: watch::Sender<Arc<Version>>,
+        links: Links,
+        conclusions: mpsc::UnboundedSender<Conclusion>,
+        sampler: Sampler,
+    ) -> Listener {
         Listener {
             version,
             next: None,

@@ -10,7 +10,7 @@ use waterbear_cluster::contracts;
 use waterbear_enforce::Bound;
 use waterbear_model::Port;
 use waterbear_proto::{DeviceStatus, IncidentKind};
-use waterbear_verify::{Estimate, Learner, Limits, Options, Verdict, Verifier};
+use waterbear_verify::{Estimate, Limits, Options, Study, Verdict, Verifier};
 
 use crate::admission::Version;
 use crate::reports::{Mailbox, Reports};
@@ -44,11 +44,15 @@ fn bounds(version: &Version) -> impl Iterator<Item = &Bound> {
 }
 
 impl Sampler {
-    pub(crate) fn start(versions: watch::Receiver<Arc<Version>>, mailbox: Arc<Mailbox>, standings: Standings) -> std::io::Result<Sampler> {
+    pub(crate) fn start(
+        versions: watch::Receiver<Arc<Version>>,
+        mailbox: Arc<Mailbox>,
+        standings: Standings,
+    ) -> std::io::Result<Sampler> {
         let ((samples, receiver), version) = (sync_channel(BACKLOG), versions.borrow().clone());
         let mut sampler = Sampler { samples, generation: None, gap: false };
         sampler.follow(&version);
-        let student = Student { version, learner: None, reports: Reports::default(), standings };
+        let student = Student { version, study: None, reports: Reports::default(), standings };
         let builder = std::thread::Builder::new().name("statistics".to_owned()).stack_size(STACK_BYTES);
         builder.spawn(move || student.run(&receiver, &versions, &mailbox)).map(|_| sampler)
     }
@@ -83,7 +87,7 @@ impl Standings {
 
 struct Student {
     version: Arc<Version>,
-    learner: Option<Learner>,
+    study: Option<Study>,
     reports: Reports,
     standings: Standings,
 }
@@ -126,35 +130,40 @@ impl Student {
             let whole = contracts(&version.record).and_then(|own| version.plant.configure(&own, None));
             let options = Options { limits: Limits { threads: 1, ..Limits::default() }, ..Options::default() };
             let verifier = Verifier::new(&version.plant, &whole.map_err(|errors| errors.to_string())?, options);
-            verifier.language(Some(&version.device)).map(Learner::new)
+            verifier.study(Some(&version.device))
         };
-        self.learner = bounds(&version).next().map(learn).transpose().unwrap_or_else(|reason| {
+        self.study = bounds(&version).next().map(learn).transpose().unwrap_or_else(|reason| {
             self.fault(format!("the goals with a probability are not watched, since there is no model: {reason}"));
             None
         });
-        self.learner.iter_mut().for_each(|learner| learner.begin(cold));
+        self.study.iter_mut().for_each(|study| study.begin(cold));
     }
 
     /// Returns whether the sample was of use.
     fn observe(&mut self, Sample { generation, event, after_gap }: Sample) -> bool {
-        let Some(learner) = self.learner.as_mut().filter(|_| generation == self.version.record.generation) else { return false };
+        let Some(study) = self.study.as_mut().filter(|_| generation == self.version.record.generation) else {
+            return false;
+        };
         if after_gap {
             tracing::debug!("{}: events came faster than they could be learnt from", self.version.device);
-            learner.begin(false);
+            study.begin(false);
         }
-        learner.observe(event).map_err(|own| self.fault(own.describe(self.version.plant.flat()))).is_ok()
+        study.observe(event).map_err(|own| self.fault(own.describe(self.version.plant.flat()))).is_ok()
     }
 
     fn judge(&mut self) {
-        let Some(learner) = &self.learner else { return };
+        let Some(study) = &self.study else { return };
         for bound in bounds(&self.version) {
-            let Ok(estimate) = learner.estimate(&bound.quantity, &Limits::default()) else { continue };
+            let Ok((estimate, learner)) = study.estimate(&bound.quantity, &Limits::default()) else { continue };
             let ((low, high), samples) = (estimate.interval(Estimate::STRICT).into_inner(), learner.samples());
             let violated = estimate.verdict(&bound.allowed, Estimate::STRICT) == Verdict::Invalid;
             let standing = (violated, Some(waterbear_proto::Estimate { value: estimate.value, low, high, samples }));
             let before = self.standings.lock().insert(bound.name.clone(), standing);
             if violated && !before.is_some_and(|own| own.0) {
-                let message = format!("goal {} is violated: it stands at {:.4} after {samples} events", bound.name, estimate.value);
+                let message = format!(
+                    "goal {} is violated: it stands at {:.4} after {samples} events",
+                    bound.name, estimate.value
+                );
                 self.reports.note(IncidentKind::Goal, &bound.name, message, &self.version);
             }
         }

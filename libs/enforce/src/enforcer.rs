@@ -32,7 +32,7 @@ impl Enforcer {
         Enforcer {
             device: events.first().map(|event| flat.device_of(event.block).to_owned()).unwrap_or_default(),
             attachment: Attachment {
-wiring: None,
+                wiring: None,
                 name: automaton.name.clone(),
                 role: Role::Enforcer,
                 ty: Arc::new(ty),

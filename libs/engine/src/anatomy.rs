@@ -19,6 +19,9 @@ impl Program {
     /// The copies that are made when an input event is delivered, or an output event sent.
     pub fn moves(&self, event: Port) -> &[Move] {
         let index = self.event_index(event) as usize;
-        span(&self.moves, if event.kind.is_input() { &self.inputs[index].samples } else { &self.outputs[index].publish })
+        span(
+            &self.moves,
+            if event.kind.is_input() { &self.inputs[index].samples } else { &self.outputs[index].publish },
+        )
     }
 }

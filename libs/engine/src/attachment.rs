@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waterbear_model::{BlockType, Body, VariableDeclaration, Code, Diagnostic, Diagnostics, Library, Port, PortKind};
+use waterbear_model::{BlockType, Body, Code, Diagnostic, Diagnostics, Library, Port, PortKind, VariableDeclaration};
 use waterbear_st::Type;
 
 use crate::compile::BlockCode;
@@ -34,7 +34,10 @@ pub enum Role {
 pub enum Alarm {
     /// By sending this Boolean output as true, until it sends it as false.
     Output(usize),
-    Events { raise: usize, clear: Option<usize> },
+    Events {
+        raise: usize,
+        clear: Option<usize>,
+    },
 }
 
 /// The connections of any basic block that serves as a monitor. It samples as other blocks do.

@@ -21,7 +21,7 @@ mod script;
 mod standard;
 mod stimulus;
 
-pub use attachment::{Alarm, Attachment, Wiring, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role};
+pub use attachment::{Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role, Wiring};
 pub use carry::{Carry, StatePart};
 pub use check::check;
 pub use generics::Compilations;

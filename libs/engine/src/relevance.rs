@@ -112,8 +112,10 @@ impl Program {
             blocks.extend(matters.then_some(attached.block));
             let code = &self.blocks[attached.block as usize].code;
             for (at, port) in own.data.iter().enumerate().filter(|_| matters) {
-                let (input, sent) =
-                    ((attached.block, Area::Block, code.inputs[own.input(at)].offset), self.node(*port, self.address(*port)));
+                let (input, sent) = (
+                    (attached.block, Area::Block, code.inputs[own.input(at)].offset),
+                    self.node(*port, self.address(*port)),
+                );
                 depend(input, sent);
                 if let Some(output) = code.outputs.get(at).filter(|_| own.role == Role::Enforcer) {
                     depend(sent, (attached.block, Area::Block, output.offset));

@@ -79,7 +79,8 @@ pub(crate) fn write(supervisor: &Supervisor, conditions: &Conditions) -> String 
 
     let mut text = format!("contract Keep_{}\n", identifier(&conditions.goals[0].name));
     for goal in conditions.goals {
-        let _ = writeln!(text, "# {}: never {}", goal.name.escape_debug(), goal.wording(flat).trim().replace('\n', " "));
+        let _ =
+            writeln!(text, "# {}: never {}", goal.name.escape_debug(), goal.wording(flat).trim().replace('\n', " "));
     }
     let _ = writeln!(text, "initial {}", names[0]);
     for (valuation, (sends, state)) in

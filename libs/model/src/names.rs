@@ -158,9 +158,8 @@ impl FlatSystem {
         self.ports(name, &[PortKind::EventOutput]).or_else(|error| {
             let inputs = self.ports(name, &[PortKind::EventInput]).map_err(|_| error)?;
             let outputs = self.ids().flat_map(|block| self.ports_of(block, PortKind::EventOutput));
-            let reaches = |output: &Port| {
-                self.block(output.block).targets[output.index].iter().any(|to| inputs.contains(to))
-            };
+            let reaches =
+                |output: &Port| self.block(output.block).targets[output.index].iter().any(|to| inputs.contains(to));
             Ok(outputs.filter(reaches).collect())
         })
     }

@@ -46,7 +46,9 @@ impl Plant {
             diagnostics.extend(self.beyond_forte(id));
         }
         let goals = self.policy.goals.iter().map(|goal| (&goal.name, &goal.at, goal.devices(flat)));
-        for (name, at, devices) in goals.chain(self.policy.bounds.iter().map(|own| (&own.name, &own.at, own.devices(flat)))) {
+        for (name, at, devices) in
+            goals.chain(self.policy.bounds.iter().map(|own| (&own.name, &own.at, own.devices(flat))))
+        {
             let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("goal {name} {cause}"));
             match devices[..] {
                 [device] if self.is_forte(device) => {

@@ -5,9 +5,7 @@ use std::sync::Arc;
 
 use waterbear_enforce::{Bound, Goal};
 use waterbear_engine::{Program, Script, Task, built_in};
-use waterbear_model::{
-    Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting,
-};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting};
 
 use crate::schedule::Times;
 use crate::settings::{Retained, retained, tasks};
@@ -102,7 +100,8 @@ impl Policy {
             }
         }
         let events = |setting: &Setting| {
-            let events = flat.sent_events(setting.get_ref())
+            let events = flat
+                .sent_events(setting.get_ref())
                 .map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)));
             events.map(|events| events.into_iter().flat_map(|event| flat.through_enforcers(event)).collect::<Vec<_>>())
         };

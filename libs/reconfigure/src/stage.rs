@@ -156,8 +156,13 @@ impl Stage {
     fn keep_monitors(&mut self, old: &Program, new: &Program) {
         for (position, monitor) in new.attachments().enumerate().filter(|(_, own)| own.wiring.is_some()) {
             let earlier = old.attachments().position(|own| own.name == monitor.name && own.wiring.is_some());
-            let (to, key) = (new.attached_block(position), self.migration.enforcer_key(self.migration.enforcers[0].len() + position));
-            if let Some(from) = earlier.map(|at| old.attached_block(at)).filter(|from| old.fingerprint(*from) == new.fingerprint(to)) {
+            let (to, key) = (
+                new.attached_block(position),
+                self.migration.enforcer_key(self.migration.enforcers[0].len() + position),
+            );
+            if let Some(from) =
+                earlier.map(|at| old.attached_block(at)).filter(|from| old.fingerprint(*from) == new.fingerprint(to))
+            {
                 self.old.push(key, new.initial_image(to));
                 self.enforcers.insert(key, from);
                 self.carries.insert(to, (key, Carry::whole(new, to)));

@@ -67,19 +67,30 @@ impl<'a> Influence<'a> {
     pub(crate) fn loops(&self, program: &Program) -> Vec<BlockId> {
         let flat = self.flat;
         let events: Vec<Port> = flat.ids().flat_map(|id| flat.ports_of(id, PortKind::EventOutput)).collect();
-        let passes = |input: &Port, output: &Port| match (&flat.block(input.block).ty.definition.body, program.chart(input.block)) {
-            (Body::Composite(_), Some(relay)) => relay.states[input.index + 1].actions[0].output == Some(output.index as u32),
+        let passes = |input: &Port, output: &Port| match (
+            &flat.block(input.block).ty.definition.body,
+            program.chart(input.block),
+        ) {
+            (Body::Composite(_), Some(relay)) => {
+                relay.states[input.index + 1].actions[0].output == Some(output.index as u32)
+            }
             (_, chart) => chart.is_some(),
         };
         let graph = Graph::new(events.iter().map(|event| {
             let inputs = flat.block(event.block).targets[event.index].iter();
-            let caused = inputs.flat_map(|input| flat.ports_of(input.block, PortKind::EventOutput).filter(move |own| passes(input, own)));
+            let caused = inputs.flat_map(|input| {
+                flat.ports_of(input.block, PortKind::EventOutput).filter(move |own| passes(input, own))
+            });
             let invented = self.coupled.iter().filter(|own| own.contains(event)).flat_map(|own| own.iter().copied());
             let next = caused.chain(invented.filter(|own| own != event));
             next.map(|next| events.partition_point(|own| *own < next) as u32).collect::<Vec<_>>()
         }));
         let components = graph.components(|_| true);
-        graph.nodes().filter(|node| components.is_on_cycle(&graph, *node)).map(|node| events[node as usize].block).collect()
+        graph
+            .nodes()
+            .filter(|node| components.is_on_cycle(&graph, *node))
+            .map(|node| events[node as usize].block)
+            .collect()
     }
 
     /// These blocks, and all that their behaviour can depend on.

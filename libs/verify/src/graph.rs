@@ -86,7 +86,12 @@ impl Graph {
     }
 
     /// A shortest path that ends with a wanted edge, and passes only allowed nodes on its way.
-    pub(crate) fn path(&self, start: u32, allowed: impl Fn(u32) -> bool, wanted: impl Fn(usize) -> bool) -> Option<Vec<usize>> {
+    pub(crate) fn path(
+        &self,
+        start: u32,
+        allowed: impl Fn(u32) -> bool,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Option<Vec<usize>> {
         let (mut entries, mut pending) = (vec![0u32; self.len()], VecDeque::from([start]));
         while let Some(mut node) = pending.pop_front() {
             if let Some(last) = self.edges(node).find(|edge| wanted(*edge)) {
@@ -109,7 +114,12 @@ impl Graph {
     }
 
     /// As [`Self::path`], to a wanted node. That may be the start.
-    pub(crate) fn route(&self, start: u32, allowed: impl Fn(u32) -> bool, wanted: impl Fn(u32) -> bool) -> Option<Vec<usize>> {
+    pub(crate) fn route(
+        &self,
+        start: u32,
+        allowed: impl Fn(u32) -> bool,
+        wanted: impl Fn(u32) -> bool,
+    ) -> Option<Vec<usize>> {
         if wanted(start) { Some(Vec::new()) } else { self.path(start, allowed, |edge| wanted(self.targets[edge])) }
     }
 
@@ -117,7 +127,8 @@ impl Graph {
     pub(crate) fn components(&self, within: impl Fn(u32) -> bool) -> Components {
         let (mut of, mut members) = (vec![NONE; self.len()], Graph::default());
         // The least position on `open` that each node is known to lead to.
-        let (mut low, mut open, mut calls) = (vec![NONE; self.len()], Vec::new(), Vec::<(u32, u32, Range<usize>)>::new());
+        let (mut low, mut open, mut calls) =
+            (vec![NONE; self.len()], Vec::new(), Vec::<(u32, u32, Range<usize>)>::new());
         for root in self.nodes().filter(|node| within(*node)) {
             let mut entering = (low[root as usize] == NONE).then_some(root);
             loop {

@@ -12,7 +12,7 @@ mod logic;
 mod review;
 mod space;
 
-pub use chance::{Estimate, Language, Learner, Unexpected};
+pub use chance::{Estimate, Language, Learner, Study, Unexpected};
 pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, Twin, Verdict, Verifier};
 pub use limits::{Limits, Watch};
 pub use logic::{Logic, Property};

@@ -31,7 +31,7 @@ impl Limits {
         if states > self.states {
             Err(format!("the search stopped at its limit, after {} states", self.states))
         } else if bytes > self.bytes || states.max(edges) > Self::CEILING {
-            Err(format!("the search stopped at its limit of {} MiB, after {states} states", self.bytes >> 20))
+            Err(format!("the search stopped at its limit of {} MiB", self.bytes >> 20))
         } else {
             self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes))
         }

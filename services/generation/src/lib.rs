@@ -11,7 +11,9 @@ pub struct GenerationService(pub Catalog);
 
 fn strategies(plant: &Plant, goal: &str) -> Result<Vec<Strategy>, Status> {
     let group = groups(plant).into_iter().find(|group| group.iter().any(|own| own.name == goal));
-    let group = group.ok_or_else(|| Status::failed_precondition(format!("contracts are generated from `never`, and no such goal is named {goal}")))?;
+    let group = group.ok_or_else(|| {
+        Status::failed_precondition(format!("contracts are generated from `never`, and no such goal is named {goal}"))
+    })?;
     let mut strategies: Vec<Strategy> = Vec::new();
     for recovery in [Recovery::Wait, Recovery::Withdraw] {
         let text = waterbear_generate::contract(plant, &group, recovery)

@@ -51,12 +51,17 @@ pub(super) fn monitor(
     let key = |setting: &waterbear_model::Setting| setting.get_ref().trim().to_uppercase();
     let (initial, bad) = (key(&automaton.initial), automaton.bad.iter().map(key).collect::<BTreeSet<_>>());
     let ends = |side: usize| sorted(rules.iter().map(|rule| &*rule.ends[side]));
-    let mut needs = [(&automaton.initial, 0, "leaves")].into_iter().chain(automaton.bad.iter().map(|own| (own, 1, "enters")));
+    let mut needs =
+        [(&automaton.initial, 0, "leaves")].into_iter().chain(automaton.bad.iter().map(|own| (own, 1, "enters")));
     if let Some((state, _, verb)) = needs.find(|(state, side, _)| !ends(*side).contains(&&*key(state))) {
         let message = format!("no transition {verb} a state named {}", state.get_ref());
         return Err(Diagnostic::new(Code::Goal, &manifest.locate(state), message));
     } else if bad.is_empty() || bad.contains(&initial) {
-        return Err(Diagnostic::new(Code::Goal, &at, format!("goal {name} needs a bad state, other than the initial one")));
+        return Err(Diagnostic::new(
+            Code::Goal,
+            &at,
+            format!("goal {name} needs a bad state, other than the initial one"),
+        ));
     }
 
     let mut states = sorted(rules.iter().flat_map(|rule| &rule.ends));
@@ -68,7 +73,12 @@ pub(super) fn monitor(
     let transition = |rule: &Rule| {
         let guard = rule.guard.as_ref().map(|own| format!("[{}\n]", own.render(|port| input_name(&data, port))));
         let [source, destination] = rule.ends.each_ref().map(state_name);
-        Transition { source, destination, condition: event_name(&rule.event) + &guard.unwrap_or_default(), at: rule.at.clone() }
+        Transition {
+            source,
+            destination,
+            condition: event_name(&rule.event) + &guard.unwrap_or_default(),
+            at: rule.at.clone(),
+        }
     };
     let basic = Basic {
         states: states.iter().map(|own| state(&state_name(own), bad.contains(*own), &at)).collect(),

@@ -56,13 +56,17 @@ pub(super) fn monitor(
 ) -> Result<Attachment, Diagnostic> {
     let (flat, at) = (program.flat(), manifest.locate(&monitor.ty));
     let resolved = library.scope(&at.file).block(monitor.ty.get_ref().trim(), &at)?;
-    let (ports, signature, mut ty) = (Ports { ty: &resolved, manifest }, &resolved.signature, resolved.definition.clone());
+    let (ports, signature, mut ty) =
+        (Ports { ty: &resolved, manifest }, &resolved.signature, resolved.definition.clone());
     if !matches!(ty.body, Body::Basic(_)) || monitor.events.is_empty() {
-        return Err(ports.problem(&monitor.ty, format!("a monitor is a basic block that gets events, and {} is not", ty.name)));
+        return Err(
+            ports.problem(&monitor.ty, format!("a monitor is a basic block that gets events, and {} is not", ty.name))
+        );
     }
     let (mut triggers, mut data, mut inputs) = (Vec::new(), Vec::new(), Vec::new());
     for (event, input) in &monitor.events {
-        triggers.push((heard(flat, event.get_ref(), &manifest.locate(event))?, ports.find(PortKind::EventInput, input)?));
+        triggers
+            .push((heard(flat, event.get_ref(), &manifest.locate(event))?, ports.find(PortKind::EventInput, input)?));
     }
     for (source, setting) in &monitor.data {
         let output = watched(flat, source.get_ref().trim(), &manifest.locate(source))?;
@@ -78,7 +82,8 @@ pub(super) fn monitor(
     }
     for (input, value) in &monitor.parameters {
         let port = &signature.inputs[ports.find(PortKind::Input, input)?];
-        let value = library.scope(&at.file).literal(&manifest.locate(value).source(value.get_ref()), &port.initial.ty)?;
+        let value =
+            library.scope(&at.file).literal(&manifest.locate(value).source(value.get_ref()), &port.initial.ty)?;
         let declared = Arc::make_mut(&mut ty).interface.inputs.iter_mut();
         declared.filter(|own| own.name == port.name).for_each(|own| own.initial = Some(value.to_string()));
     }

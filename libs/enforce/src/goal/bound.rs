@@ -25,7 +25,8 @@ pub struct Bound {
 
 impl Bound {
     pub fn is_meant(goal: &manifest::Goal) -> bool {
-        [&goal.probability, &goal.share, &goal.among].iter().any(|own| own.is_some()) || goal.at_least.or(goal.at_most).is_some()
+        [&goal.probability, &goal.share, &goal.among].iter().any(|own| own.is_some())
+            || goal.at_least.or(goal.at_most).is_some()
     }
 
     pub fn bind(goal: &manifest::Goal, manifest: &Manifest, flat: &FlatSystem) -> Result<Bound, Diagnostic> {
@@ -36,7 +37,9 @@ impl Bound {
             _ if goal.never.is_some() || goal.automaton.is_some() || goal.monitor.is_some() => {
                 return refuse("has both a bound and a condition");
             }
-            (Some(own), None, None) => Quantity::Probability(Pattern::parse(own.get_ref(), &manifest.locate(own), flat)?),
+            (Some(own), None, None) => {
+                Quantity::Probability(Pattern::parse(own.get_ref(), &manifest.locate(own), flat)?)
+            }
             (None, Some(part), among) => {
                 Quantity::Share { part: events(part)?, among: among.as_ref().map_or(Ok(Events::ALL), events)? }
             }

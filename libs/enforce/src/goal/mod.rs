@@ -86,7 +86,9 @@ impl Goal {
             (Some(block), reference) => (block, reference),
             (None, Some(stated)) => (stated, None),
             (None, None) => {
-                return Err(refuse("says nothing").help("add `never`, `automaton`, `monitor`, `probability` or `share`"));
+                return Err(
+                    refuse("says nothing").help("add `never`, `automaton`, `monitor`, `probability` or `share`")
+                );
             }
         };
         Ok(Goal { name: name.to_owned(), never, monitor, reference, own_monitor: goal.monitor.is_some(), at })

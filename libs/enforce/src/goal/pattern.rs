@@ -41,7 +41,8 @@ impl Events {
 
     fn union(self, other: Events) -> Events {
         let others = self.others || other.others;
-        let named = self.named().chain(other.named()).filter(|own| (self.contains(*own) || other.contains(*own)) != others);
+        let named =
+            self.named().chain(other.named()).filter(|own| (self.contains(*own) || other.contains(*own)) != others);
         Events { named: named.collect(), others }
     }
 
@@ -150,7 +151,11 @@ impl Pattern {
     pub fn parse(text: &str, at: &Location, flat: &FlatSystem) -> Result<Pattern, Diagnostic> {
         let tokens = tokens(text);
         if tokens.len() > MAX_TOKENS {
-            return Err(Diagnostic::new(Code::Limit, at, format!("a pattern has at most {MAX_TOKENS} names and operators")));
+            return Err(Diagnostic::new(
+                Code::Limit,
+                at,
+                format!("a pattern has at most {MAX_TOKENS} names and operators"),
+            ));
         }
         let mut parser = Parser { rest: &tokens, at, flat };
         let pattern = parser.either()?;

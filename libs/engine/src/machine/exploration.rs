@@ -27,6 +27,10 @@ impl Machine {
         words
     }
 
+    pub fn backlog_length(&self) -> usize {
+        self.state.queue.len() + self.state.inbox.len()
+    }
+
     /// Queues what [`Self::backlog`] gave.
     pub fn take_up(&mut self, backlog: &[u64]) {
         fn counted<'a>(words: &mut &'a [u64]) -> &'a [u64] {

@@ -95,7 +95,9 @@ impl<O: Observer> Activation<'_, O> {
             Alarm::Events { raise, clear } if raise == event || clear == Some(event) => raise == event,
             _ => return,
         };
-        if std::mem::replace(&mut memory[(block.base + attached.alarm) as usize], violated.into()) != u64::from(violated) {
+        if std::mem::replace(&mut memory[(block.base + attached.alarm) as usize], violated.into())
+            != u64::from(violated)
+        {
             self.observer.goal(self.state.now, &attached.attachment.name, violated);
         }
     }

@@ -240,7 +240,9 @@ impl<'a> Hook<'a> {
         let pure = |chart: &&Chart| {
             chart.states.iter().flat_map(|state| &state.transitions).all(|own| own.guard.as_ref().is_some_and(is_pure))
         };
-        let Some(chart) = chart_of(self.program, attached).filter(pure).filter(|_| attached.attachment.wiring.is_none()) else {
+        let Some(chart) =
+            chart_of(self.program, attached).filter(pure).filter(|_| attached.attachment.wiring.is_none())
+        else {
             return emitter.jump_then(stirred, calm);
         };
         attached.samples.iter().for_each(|own| self.copy(emitter, own.from, own.to, own.to_words));

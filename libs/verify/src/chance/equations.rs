@@ -44,7 +44,13 @@ impl Matrix {
     }
 
     pub(super) fn transposed(&self) -> Matrix {
-        let weights = self.graph.incoming(|_, edge| edge as u32).targets.iter().map(|edge| self.weights[*edge as usize]).collect();
+        let weights = self
+            .graph
+            .incoming(|_, edge| edge as u32)
+            .targets
+            .iter()
+            .map(|edge| self.weights[*edge as usize])
+            .collect();
         Matrix { graph: self.graph.reversed(), weights }
     }
 

@@ -70,7 +70,8 @@ impl Learner {
     fn product(&self, matcher: &mut Matcher, limits: &Limits) -> Result<Product, String> {
         let mut product = Product { nodes: IndexSet::from_iter([(0, 0)]), ..Product::default() };
         while let Some((state, place)) = product.nodes.get_index(product.matrix.graph.len()).copied() {
-            let (total, going) = (self.departures(state) as f64, !matcher.has_matched(place) && !matcher.has_failed(place));
+            let (total, going) =
+                (self.departures(state) as f64, !matcher.has_matched(place) && !matcher.has_failed(place));
             for edge in self.taken(state).filter(|_| going) {
                 let to = (self.language.automaton.graph.targets[edge], matcher.next(place, self.language.event(edge)));
                 product.matrix.add(product.nodes.insert_full(to).0 as u32, self.counts[edge] as f64 / total);
@@ -78,7 +79,11 @@ impl Learner {
             }
             product.matrix.graph.close();
             if product.matrix.graph.len().is_multiple_of(1 << 14) {
-                limits.check(product.nodes.len(), product.edges.len(), 40 * (product.nodes.len() + product.edges.len()))?;
+                limits.check(
+                    product.nodes.len(),
+                    product.edges.len(),
+                    40 * (product.nodes.len() + product.edges.len()),
+                )?;
             }
         }
         Ok(product)
@@ -99,7 +104,8 @@ impl Learner {
             return Ok(Estimate { value, weight: self.weight(&product, &open, &values)? });
         }
         // No sample says otherwise, so it is as sure as the first choice on the way.
-        let undecided = graph.nodes().filter(|node| !matcher.has_matched(place(*node)) && !matcher.has_failed(place(*node)));
+        let undecided =
+            graph.nodes().filter(|node| !matcher.has_matched(place(*node)) && !matcher.has_failed(place(*node)));
         let choices = undecided.map(|node| product.nodes[node as usize].0).filter(|state| self.has_choice(*state));
         let weight = choices.map(|state| self.departures(state) as f64).next().unwrap_or(f64::INFINITY);
         Ok(Estimate { value, weight })
@@ -117,7 +123,8 @@ impl Learner {
         visits[0] = 1.0;
         product.matrix.transposed().solve(open, &mut visits)?;
         // How often each state is visited, and how much the result depends on each of its transitions.
-        let (mut states, mut slopes) = (std::collections::BTreeMap::<u32, f64>::new(), HashMap::<usize, f64>::default());
+        let (mut states, mut slopes) =
+            (std::collections::BTreeMap::<u32, f64>::new(), HashMap::<usize, f64>::default());
         for (from, edge, to) in product.matrix.graph.all_edges().filter(|own| open[own.0 as usize]) {
             let visits = visits[from as usize];
             *states.entry(product.nodes[from as usize].0).or_default() += visits * product.matrix.weights[edge];
@@ -126,7 +133,9 @@ impl Learner {
         let (mut variance, mut unseen) = (0.0, 0.0);
         for (state, visits) in states {
             let total = self.departures(state) as f64;
-            let moment = |power| self.taken(state).map(|edge| self.counts[edge] as f64 / total * slopes[&edge].powi(power)).sum::<f64>();
+            let moment = |power| {
+                self.taken(state).map(|edge| self.counts[edge] as f64 / total * slopes[&edge].powi(power)).sum::<f64>()
+            };
             variance += (moment(2) - moment(1).powi(2)).max(0.0) / total;
             unseen += f64::from(self.taken(state).count() < graph.edges(state).len()) * visits.min(1.0).powi(2) / total;
         }
@@ -139,7 +148,8 @@ impl Learner {
         let whole = &self.language.automaton.graph;
         let taken = Graph::new(whole.nodes().map(|state| self.taken(state).map(|edge| whole.targets[edge])));
         let components = taken.components(|_| true);
-        let lasts = taken.reversed().reach(taken.nodes().filter(|state| components.is_on_cycle(&taken, *state)), |_| true);
+        let lasts =
+            taken.reversed().reach(taken.nodes().filter(|state| components.is_on_cycle(&taken, *state)), |_| true);
         let (mut matrix, mut edges) = (Matrix::default(), Vec::new());
         for state in whole.nodes() {
             let kept = || self.taken(state).filter(|edge| lasts[whole.targets[*edge] as usize]);
@@ -166,12 +176,19 @@ impl Learner {
         let (mut times, mut rates, mut weight) = (vec![0.0; graph.len()], [0.0; 2], 0);
         for states in ends {
             states.iter().for_each(|state| times[*state as usize] = self.departures(*state) as f64);
-            let arrivals = |state: &u32| f64::from(*state == 0) + entering.row(*state).map(|(from, own)| own * visits[from]).sum::<f64>();
-            let likelihood: f64 = if from_start { states.iter().map(arrivals).sum() } else { states.iter().map(|own| times[*own as usize]).sum() };
+            let arrivals = |state: &u32| {
+                f64::from(*state == 0) + entering.row(*state).map(|(from, own)| own * visits[from]).sum::<f64>()
+            };
+            let likelihood: f64 = if from_start {
+                states.iter().map(arrivals).sum()
+            } else {
+                states.iter().map(|own| times[*own as usize]).sum()
+            };
             entering.balance(states, &mut times)?;
             let scale = likelihood / states.iter().map(|state| times[*state as usize]).sum::<f64>();
             for (state, edge) in states.iter().flat_map(|state| graph.edges(*state).map(move |edge| (*state, edge))) {
-                let (event, rate) = (self.language.event(edges[edge]), scale * times[state as usize] * matrix.weights[edge]);
+                let (event, rate) =
+                    (self.language.event(edges[edge]), scale * times[state as usize] * matrix.weights[edge]);
                 if among.contains(event) {
                     rates = [rates[0] + rate * f64::from(part.contains(event)), rates[1] + rate];
                     weight += self.counts[edges[edge]];

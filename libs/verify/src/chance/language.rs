@@ -52,12 +52,17 @@ fn spelled_out(space: &Space, events: &[Port]) -> Automaton {
     let mut spell = |automaton: &mut Automaton, chain: u32, to: u32| {
         let (first, rest) = words[chain as usize].split_first().unwrap_or((&NONE, &[]));
         let to = rest.iter().rev().fold(to, |next, letter| {
-            *known.entry((*letter, next)).or_insert_with(|| (inner.push((*letter, next)), (space.len() + inner.len()) as u32).1)
+            *known
+                .entry((*letter, next))
+                .or_insert_with(|| (inner.push((*letter, next)), (space.len() + inner.len()) as u32).1)
         });
         automaton.add(*first, to);
     };
     for state in space.graph.nodes() {
-        space.graph.edges(state).for_each(|edge| spell(&mut automaton, space.labels[edge].chain, space.graph.targets[edge]));
+        space
+            .graph
+            .edges(state)
+            .for_each(|edge| spell(&mut automaton, space.labels[edge].chain, space.graph.targets[edge]));
         automaton.graph.close();
     }
     space.roots.iter().for_each(|(_, chain, to)| spell(&mut automaton, *chain, *to));
@@ -71,12 +76,14 @@ fn spelled_out(space: &Space, events: &[Port]) -> Automaton {
 
 /// The subset construction.
 fn determinised(open: &Automaton, start: u32, limits: &Limits) -> Result<Automaton, String> {
-    let (mut subsets, mut result, mut seen, mut key) = (Store::default(), Automaton::default(), vec![false; open.graph.len()], Vec::new());
+    let (mut subsets, mut result, mut seen, mut key) =
+        (Store::default(), Automaton::default(), vec![false; open.graph.len()], Vec::new());
     let mut number = |subsets: &mut Store, nodes: &mut Vec<u32>| {
         nodes.retain(|node| !std::mem::replace(&mut seen[*node as usize], true));
         let mut at = 0;
         while let Some(node) = nodes.get(at).copied() {
-            let silent = open.graph.edges(node).filter(|edge| open.letters[*edge] == NONE).map(|edge| open.graph.targets[edge]);
+            let silent =
+                open.graph.edges(node).filter(|edge| open.letters[*edge] == NONE).map(|edge| open.graph.targets[edge]);
             nodes.extend(silent.filter(|to| !std::mem::replace(&mut seen[*to as usize], true)));
             at += 1;
         }
@@ -100,36 +107,34 @@ fn determinised(open: &Automaton, start: u32, limits: &Limits) -> Result<Automat
         }
         result.graph.close();
         if result.graph.len().is_multiple_of(1 << 10) || moves.len() > 1 << 10 {
-            limits.check(subsets.len(), result.letters.len(), subsets.bytes() + 2 * (result.graph.bytes() + open.graph.bytes()))?;
+            limits.check(
+                subsets.len(),
+                result.letters.len(),
+                subsets.bytes() + 2 * (result.graph.bytes() + open.graph.bytes()),
+            )?;
         }
     }
     Ok(result)
 }
 
 impl Verifier<'_> {
-    /// For the events of one device, or of all. Unless the options say otherwise, it is of the coarsest model that is
-    /// within the limits, since that needs the fewest samples.
-    pub fn language(&self, device: Option<&str>) -> Result<Language, String> {
+    /// For the events of one device, or of all. Timers fire by their durations only where exact data was asked for.
+    pub(super) fn language(&self, device: Option<&str>, data: Data, limits: &Limits) -> Result<Language, String> {
         let flat = self.plant.flat();
         let seen: Vec<bool> = flat.ids().map(|id| device.is_none_or(|own| flat.device_of(id) == own)).collect();
         let kept = Influence::new([&self.program; 2]).upstream(flat.ids().filter(|id| seen[id.index()]));
         let scope = Scope { kept, lens: Lens { sight: Sight::Events(seen), ..Lens::default() }, ..Scope::default() };
-        let attempt = |data: Data| {
-            let model = Model::new(&self.program, &scope, data, data == Data::Exact && self.options.data.is_some() && !self.options.untimed)?;
-            let mut space = Space::new(&model, &self.options.limits, true);
-            space.start(None).and_then(|_| space.explore(&|_| false))?;
-            let mut events: Vec<Port> = space.chains.iter().flat_map(|chain| events_of(chain)).collect();
-            events.sort_unstable();
-            events.dedup();
-            let (open, extent) = (spelled_out(&space, &events), extent(&space));
-            drop(space);
-            let automaton = minimised(&determinised(&{ open }, extent.states as u32, &self.options.limits)?, events.len());
-            Ok(Language { automaton, events, extent })
-        };
-        match self.options.data {
-            Some(data) => attempt(data),
-            None => attempt(Data::States).or_else(|_: String| attempt(Data::Booleans)).or_else(|_| attempt(Data::Exact)),
-        }
+        let model =
+            Model::new(&self.program, &scope, data, self.options.data == Some(Data::Exact) && !self.options.untimed)?;
+        let mut space = Space::new(&model, limits, true);
+        space.start(None).and_then(|_| space.explore(&|_| false))?;
+        let mut events: Vec<Port> = space.chains.iter().flat_map(|chain| events_of(chain)).collect();
+        events.sort_unstable();
+        events.dedup();
+        let (open, extent) = (spelled_out(&space, &events), extent(&space));
+        drop(space);
+        let automaton = minimised(&determinised(&{ open }, extent.states as u32, limits)?, events.len());
+        Ok(Language { automaton, events, extent })
     }
 }
 

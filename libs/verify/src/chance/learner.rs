@@ -39,7 +39,7 @@ pub struct Learner {
 
 impl Learner {
     /// For a trace that begins with the cold start.
-    pub fn new(language: Language) -> Learner {
+    pub(super) fn new(language: Language) -> Learner {
         Learner { counts: vec![0; language.transitions()], language, candidates: vec![0], searching: None }
     }
 
@@ -69,7 +69,8 @@ impl Learner {
             return Ok(());
         };
         let mut seen = foldhash::HashSet::default();
-        self.candidates.retain_mut(|state| edge(*state).is_some_and(|own| (*state = graph.targets[own], seen.insert(*state)).1));
+        self.candidates
+            .retain_mut(|state| edge(*state).is_some_and(|own| (*state = graph.targets[own], seen.insert(*state)).1));
         let complete = searched <= PATIENCE;
         if searched >= PATIENCE {
             self.counts[taken] += 1;

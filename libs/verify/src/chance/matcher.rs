@@ -61,7 +61,10 @@ impl<'a> Matcher<'a> {
 
     pub(super) fn next(&mut self, state: u32, event: Port) -> u32 {
         *self.known.entry((state, event)).or_insert_with(|| {
-            let taken = self.states[state as usize].iter().filter_map(|at| self.positions.get(*at)).filter(|own| own.0.contains(event));
+            let taken = self.states[state as usize]
+                .iter()
+                .filter_map(|at| self.positions.get(*at))
+                .filter(|own| own.0.contains(event));
             let next = taken.flat_map(|own| own.1.iter().copied()).collect();
             self.states.insert_full(next).0 as u32
         })

@@ -18,7 +18,12 @@ impl Partition {
     fn new(count: usize, keys: usize, key: impl Fn(usize) -> usize) -> Partition {
         let mut groups = vec![Vec::new(); keys];
         (0..count).for_each(|item| groups[key(item)].push(item as u32));
-        let mut own = Partition { items: Vec::with_capacity(count), places: vec![(0, 0); count], sets: Vec::new(), touched: Vec::new() };
+        let mut own = Partition {
+            items: Vec::with_capacity(count),
+            places: vec![(0, 0); count],
+            sets: Vec::new(),
+            touched: Vec::new(),
+        };
         for group in groups.into_iter().filter(|group| !group.is_empty()) {
             let start = own.items.len() as u32;
             (start..).zip(&group).for_each(|(at, item)| own.places[*item as usize] = (at, own.sets.len() as u32));
@@ -53,7 +58,9 @@ impl Partition {
             }
             self.sets[set as usize] = large;
             if marked < end {
-                self.items[small[0] as usize..small[2] as usize].iter().for_each(|item| self.places[*item as usize].1 = self.sets.len() as u32);
+                self.items[small[0] as usize..small[2] as usize]
+                    .iter()
+                    .for_each(|item| self.places[*item as usize].1 = self.sets.len() as u32);
                 self.sets.push(small);
             }
         }
@@ -63,7 +70,8 @@ impl Partition {
 /// Every state accepts, and is reachable from the first.
 pub(super) fn minimised(automaton: &Automaton, letters: usize) -> Automaton {
     let graph = &automaton.graph;
-    let (sources, entering): (Vec<u32>, _) = (graph.all_edges().map(|own| own.0).collect(), graph.incoming(|_, edge| edge as u32));
+    let (sources, entering): (Vec<u32>, _) =
+        (graph.all_edges().map(|own| own.0).collect(), graph.incoming(|_, edge| edge as u32));
     let mut states = Partition::new(graph.len(), 1, |_| 0);
     let mut edges = Partition::new(sources.len(), letters, |edge| automaton.letters[edge] as usize);
     let (mut block, mut cord) = (1, 0);
@@ -72,7 +80,11 @@ pub(super) fn minimised(automaton: &Automaton, letters: usize) -> Automaton {
         states.split();
         cord += 1;
         while block < states.sets.len() {
-            states.members(block).iter().flat_map(|state| entering.successors(*state)).for_each(|edge| edges.mark(*edge));
+            states
+                .members(block)
+                .iter()
+                .flat_map(|state| entering.successors(*state))
+                .for_each(|edge| edges.mark(*edge));
             edges.split();
             block += 1;
         }

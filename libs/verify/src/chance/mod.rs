@@ -9,7 +9,9 @@ mod language;
 mod learner;
 mod matcher;
 mod minimise;
+mod study;
 
 pub use self::estimate::Estimate;
 pub use self::language::Language;
 pub use self::learner::{Learner, Unexpected};
+pub use self::study::Study;

@@ -2,6 +2,7 @@
 //! a fault in each. These are steps 4 to 6 of the method of Ovsiannikova et al.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Machine;
@@ -10,7 +11,7 @@ use waterbear_st::Value;
 
 use super::question::{Kind, Question};
 use super::twins::{Twin, combinations};
-use super::{Finding, Verdict, Verifier, extent};
+use super::{Finding, Verdict, Verifier, extent, reference_name};
 use crate::space::{Data, Mark, Model, Space};
 
 #[derive(Default)]
@@ -25,13 +26,24 @@ impl Verifier<'_> {
     /// For a goal that has a monitor of the project's own. Unless `thorough`, twins that send every value are enough.
     pub fn audit(&self, goal: &Goal, thorough: bool) -> Audit {
         let (mut audit, title) = (Audit::default(), format!("monitor of {}", goal.name));
-        let audited = goal.reference.as_ref().map(|own| self.with_reference(own)).transpose().and_then(|both| {
-            let (verifier, reference) = both.as_ref().map_or((self, None), |(own, name)| (own, Some(name.clone())));
-            let monitors: Vec<String> = [goal.name.clone()].into_iter().chain(reference).collect();
-            audit.twins = Twin::all(goal, &verifier.program, &monitors)?;
-            verifier.examine(goal, (&title, monitors), thorough, &mut audit);
-            Ok(())
-        });
+        // A monitor must be right whatever contracts are in force, so there are none.
+        let bare = Verifier {
+            plant: self.plant,
+            program: Arc::new(self.plant.program.clone()),
+            options: self.options.clone(),
+        };
+        let monitors = [(&goal.monitor, goal.name.clone())]
+            .into_iter()
+            .chain(goal.reference.iter().map(|own| (own, reference_name(goal))));
+        let audited = monitors
+            .clone()
+            .try_fold(bare, |verifier, (monitor, name)| verifier.with_monitor(monitor, name))
+            .and_then(|verifier| {
+                let monitors: Vec<String> = monitors.map(|own| own.1).collect();
+                audit.twins = Twin::all(goal, &verifier.program, &monitors)?;
+                verifier.examine(goal, (&title, monitors), thorough, &mut audit);
+                Ok(())
+            });
         audit.findings.extend(audited.err().map(|reason| Finding::unknown(&title, reason)));
         audit
     }
@@ -39,18 +51,25 @@ impl Verifier<'_> {
     fn examine(&self, goal: &Goal, (title, monitors): (&str, Vec<String>), thorough: bool, audit: &mut Audit) {
         let (program, flat) = (&self.program, self.plant.flat());
         let question = |case: &str, twins: &[Twin], alone: bool| {
-            let mut own = Question::monitors(format!("{title} {case}"), Kind::Agreement, goal, monitors.clone(), program);
+            let mut own =
+                Question::monitors(format!("{title} {case}"), Kind::Agreement, goal, monitors.clone(), program);
             (own.scope.extra, own.scope.alone) = (twins.iter().flat_map(|twin| twin.steps(program)).collect(), alone);
+            if alone {
+                own.scope.kept = flat.ids().map(|id| twins.iter().any(|twin| twin.block == id)).collect();
+            }
             own
         };
         let wanted = combinations(audit.twins.iter().flat_map(|twin| &twin.domains));
         let denial = |values: &Vec<(Port, Value)>| {
-            let parts: Vec<String> = values.iter().map(|(port, value)| format!("{} = {value}", flat.short_name(*port))).collect();
+            let parts: Vec<String> =
+                values.iter().map(|(port, value)| format!("{} = {value}", flat.short_name(*port))).collect();
             format!("AG NOT ({})", if parts.is_empty() { "TRUE".to_owned() } else { parts.join(" AND ") })
         };
         audit.denials = wanted.iter().map(denial).collect();
         let reach = question("gets every combination of values from the twins", &audit.twins, true);
-        audit.findings.push(self.reach(&reach, &wanted, &audit.denials).unwrap_or_else(|reason| Finding::unknown(&reach.title, reason)));
+        audit.findings.push(
+            self.reach(&reach, &wanted, &audit.denials).unwrap_or_else(|reason| Finding::unknown(&reach.title, reason)),
+        );
         if goal.reference.is_none() {
             return;
         }
@@ -67,17 +86,20 @@ impl Verifier<'_> {
     /// That the twins reach each of `wanted`. Unless they also violate the goal, a check against them shows little.
     fn reach(&self, question: &Question, wanted: &[Vec<(Port, Value)>], denials: &[String]) -> Result<Finding, String> {
         let mut scope = question.scope.clone();
-        let variable = |(port, _): &(Port, Value)| (port.block, self.program.address(*port) - self.program.base(port.block));
+        let variable =
+            |(port, _): &(Port, Value)| (port.block, self.program.address(*port) - self.program.base(port.block));
         scope.needed = wanted[0].iter().map(variable).collect();
         let model = Model::new(&self.program, &scope, Data::Exact, false)?;
-        let (mut space, mut machine) = (Space::new(&model, &self.options.limits, false), Machine::new(model.program.clone()));
+        let (mut space, mut machine) =
+            (Space::new(&model, &self.options.limits, false), Machine::new(model.program.clone()));
         space.start(None).and_then(|_| space.explore(&|_| false))?;
         let values = |state| {
             space.load(state, &mut machine);
             wanted[0].iter().map(|(port, _)| machine.read(*port).words[0]).collect::<Vec<u64>>()
         };
         let reached: HashSet<Vec<u64>> = (0..space.len() as u32).map(values).collect();
-        let missing = wanted.iter().position(|own| !reached.contains(&own.iter().map(|own| own.1.words[0]).collect::<Vec<_>>()));
+        let missing =
+            wanted.iter().position(|own| !reached.contains(&own.iter().map(|own| own.1.words[0]).collect::<Vec<_>>()));
         let mut finding = Finding { extent: Some(extent(&space)), ..Finding::unknown(&question.title, String::new()) };
         match (missing, space.first_with(&Mark::Verdict(scope.lens.goals.len() - 1, true))) {
             (Some(at), _) => finding.reason = format!("{} holds even for them", denials[at]),

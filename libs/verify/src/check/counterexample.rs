@@ -56,7 +56,8 @@ fn rehearse(model: &Model, program: Program, question: &Question, steps: &[&Step
     recorder.pause(machine.rewind(NOW));
     machine.start(None, &mut recorder);
     for moment in 0.. {
-        let ended = machine.run(if moment == steps.len() { CHAIN / 100 } else { CHAIN }, &mut recorder) == Progress::Idle;
+        let ended =
+            machine.run(if moment == steps.len() { CHAIN / 100 } else { CHAIN }, &mut recorder) == Progress::Idle;
         recorder.pause(machine.memory());
         flawed |= question.flaw(&std::mem::take(&mut recorder.marks)).is_some();
         let Some(step) = steps.get(moment) else { break };
@@ -68,7 +69,8 @@ fn rehearse(model: &Model, program: Program, question: &Question, steps: &[&Step
                 deadlines[at] = word.checked_sub(DUE).map(|duration| (moment, duration.min(LONGEST) as i64));
             }
             *word = UNTOUCHED.min(*word);
-            constraints.extend(deadlines[at].map(|(from, due)| (from, moment + 1, -due, fired.is_none_or(|own| at < own))));
+            constraints
+                .extend(deadlines[at].map(|(from, due)| (from, moment + 1, -due, fired.is_none_or(|own| at < own))));
         }
         let (from, duration) = fired.map_or(Some((moment, 0)), |timer| deadlines[timer])?;
         constraints.extend([(moment + 1, moment, 0, false), (moment + 1, from, duration, false)]);
@@ -97,7 +99,8 @@ fn solve(constraints: &[Constraint], moments: usize, margin: i64) -> Option<Vec<
 impl Counterexample {
     /// `program` is the plant's own, whatever the model has made of it.
     pub(super) fn new(model: &Model, program: &Program, question: &Question, trail: &Trail) -> Counterexample {
-        let real = |steps: &[u32]| steps.iter().filter_map(|step| model.steps.get(*step as usize)).collect::<Vec<&Step>>();
+        let real =
+            |steps: &[u32]| steps.iter().filter_map(|step| model.steps.get(*step as usize)).collect::<Vec<&Step>>();
         let (steps, cycle) = (real(&trail.steps), trail.repeat.map(|start| &trail.steps[start..]));
         let ending = match cycle.map(|cycle| (real(cycle).len(), cycle.contains(&CONTINUE))) {
             None => Ending::There,
@@ -106,7 +109,8 @@ impl Counterexample {
             Some((length, _)) => Ending::Repeat(steps.len() - length),
         };
         let (constraints, flawed) = rehearse(model, question.scope.restrict(program), question, &steps).unzip();
-        let times = constraints.and_then(|own| [1_000_000, 1_000, 1].into_iter().find_map(|margin| solve(&own, steps.len() + 1, margin)));
+        let times = constraints
+            .and_then(|own| [1_000_000, 1_000, 1].into_iter().find_map(|margin| solve(&own, steps.len() + 1, margin)));
         let line = |(at, step): (usize, &&Step)| Line {
             time: Time(times.as_ref().map_or(0, |times| times[at + 1] as u64)),
             text: step.describe(program.flat()),
@@ -123,7 +127,12 @@ impl Counterexample {
 
     /// An input file. What the plant does by itself is in comments.
     pub fn script(&self) -> String {
-        let mut text = if self.replays { "" } else { "# The timers' durations do not allow this order, so this does not replay.\n" }.to_owned();
+        let mut text = if self.replays {
+            ""
+        } else {
+            "# The timers' durations do not allow this order, so this does not replay.\n"
+        }
+        .to_owned();
         for (at, Line { time, text: line, timer }) in self.lines.iter().enumerate() {
             text += if self.ending == Ending::Repeat(at) { "# From here on, the steps repeat for ever.\n" } else { "" };
             let _ = writeln!(text, "{}{time} {line}", if *timer { "# " } else { "" });

@@ -17,8 +17,8 @@ use waterbear_reconfigure::{Configuration, Plant};
 
 pub use self::audit::Audit;
 pub use self::counterexample::{Counterexample, Ending, Line};
-pub(crate) use self::question::Question;
 use self::question::Judgement;
+pub(crate) use self::question::Question;
 pub use self::twins::Twin;
 use crate::limits::Limits;
 use crate::logic::Property;
@@ -102,19 +102,19 @@ impl<'a> Verifier<'a> {
                 .map(|own| self.answer(&Question::temporal(title.clone(), &own, &self.program)))
                 .map_err(|problem| problem.message),
             (None, Some(reference)) => self
-                .with_reference(reference)
-                .map(|(own, name)| own.answer(&Question::alarm(title.clone(), goal, name, &own.program))),
+                .with_monitor(reference, reference_name(goal))
+                .map(|own| own.answer(&Question::alarm(title.clone(), goal, reference_name(goal), &own.program))),
             (None, None) => Ok(self.answer(&Question::alarm(title.clone(), goal, goal.name.clone(), &self.program))),
         };
         answer.unwrap_or_else(|reason| Finding::unknown(&title, reason))
     }
 
-    /// With one more monitor, under a name that no goal can have.
-    fn with_reference(&self, reference: &Attachment) -> Result<(Verifier<'a>, String), String> {
-        let (mut program, name) = (Program::clone(&self.program), format!(" {}", reference.name));
-        let attached = program.attach(Attachment { name: name.clone(), ..reference.clone() }, self.plant.library());
-        attached.map_err(|errors| errors.to_string())?;
-        Ok((Verifier { plant: self.plant, program: Arc::new(program), options: self.options.clone() }, name))
+    fn with_monitor(&self, monitor: &Attachment, name: String) -> Result<Verifier<'a>, String> {
+        let mut program = Program::clone(&self.program);
+        program
+            .attach(Attachment { name, ..monitor.clone() }, self.plant.library())
+            .map_err(|errors| errors.to_string())?;
+        Ok(Verifier { plant: self.plant, program: Arc::new(program), options: self.options.clone() })
     }
 
     fn answer(&self, question: &Question) -> Finding {
@@ -137,7 +137,9 @@ impl<'a> Verifier<'a> {
         }
         let mut second = self.attempt(question, Data::Exact, true);
         match second.verdict {
-            Verdict::Valid => second.warnings.push("it holds only by its timing, and fails if timers can fire in any order".to_owned()),
+            Verdict::Valid => second
+                .warnings
+                .push("it holds only by its timing, and fails if timers can fire in any order".to_owned()),
             Verdict::Unknown => second.reason += "; if timers can fire in any order, it fails",
             Verdict::Invalid => {}
         }
@@ -146,7 +148,10 @@ impl<'a> Verifier<'a> {
 
     fn abstractly(&self, question: &Question, data: Data) -> Finding {
         if !question.is_universal() {
-            return Finding::unknown(&question.title, "a model with abstracted data cannot show that something stays possible".to_owned());
+            return Finding::unknown(
+                &question.title,
+                "a model with abstracted data cannot show that something stays possible".to_owned(),
+            );
         }
         let finding = self.attempt(question, data, false);
         if finding.counterexample.as_ref().is_none_or(|own| own.confirmed) {
@@ -184,4 +189,9 @@ pub(crate) fn extent(space: &Space) -> Extent {
     let Model { kept, data, timed, slice, .. } = space.model;
     let (blocks, timed) = (kept.iter().filter(|own| **own).count(), (!slice.timers.is_empty()).then_some(*timed));
     Extent { states: space.len(), bytes: space.bytes(), blocks, data: *data, timed }
+}
+
+/// A name that no goal can have.
+fn reference_name(goal: &Goal) -> String {
+    format!(" {}", goal.name)
 }

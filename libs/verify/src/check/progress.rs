@@ -28,15 +28,18 @@ pub(super) fn deadlock(space: &Space) -> Judgement {
     let on_cycles = graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to));
     let chains: BTreeSet<u32> = on_cycles.map(|(_, edge, _)| space.labels[edge].chain).collect();
     let marks = chains.into_iter().flat_map(|chain| &space.chains[chain as usize]);
-    let mut lasting: BTreeSet<BlockId> = marks.filter_map(|mark| if let Mark::Sender(own) = mark { Some(*own) } else { None }).collect();
+    let mut lasting: BTreeSet<BlockId> =
+        marks.filter_map(|mark| if let Mark::Sender(own) = mark { Some(*own) } else { None }).collect();
     let mut stuck = BTreeSet::new();
     for states in components.bottoms(graph) {
         let sending: BTreeSet<BlockId> = states.iter().flat_map(|state| senders(space, *state)).collect();
         stuck.extend(lasting.extract_if(.., |block| !sending.contains(block)));
     }
-    let names: Vec<&str> = stuck.iter().take(NAMED).map(|block| &*space.model.program.flat().block(*block).name).collect();
+    let names: Vec<&str> =
+        stuck.iter().take(NAMED).map(|block| &*space.model.program.flat().block(*block).name).collect();
     let more = stuck.len().checked_sub(NAMED + 1).map(|more| format!(" and {} more", more + 1)).unwrap_or_default();
-    let warning = (!stuck.is_empty()).then(|| format!("{}{more} can fall silent for good, while other blocks go on", names.join(", ")));
+    let warning = (!stuck.is_empty())
+        .then(|| format!("{}{more} can fall silent for good, while other blocks go on", names.join(", ")));
     Judgement { failure: None, warnings: Vec::from_iter(warning) }
 }
 

@@ -42,7 +42,9 @@ pub(super) fn trail_to(space: &Space, last: Origin) -> Trail {
 /// Whether the first monitor's verdicts in one chain depart from the second's, and how.
 fn disagreement(chain: &[Mark]) -> Option<&'static str> {
     let verdicts = |monitor| {
-        let own = chain.iter().filter_map(move |mark| if let Mark::Verdict(at, verdict) = mark { (*at == monitor).then_some(*verdict) } else { None });
+        let own = chain.iter().filter_map(move |mark| {
+            if let Mark::Verdict(at, verdict) = mark { (*at == monitor).then_some(*verdict) } else { None }
+        });
         own.map(Some).chain([None])
     };
     Some(match verdicts(0).zip(verdicts(1)).find(|(said, due)| said != due)? {
@@ -62,13 +64,20 @@ impl<'a> Question<'a> {
     pub(crate) fn temporal(title: String, property: &'a Property, program: &Program) -> Self {
         let kind = property.invariant().map_or(Kind::Temporal(property), |own| Kind::Invariant(property, own));
         let (served, blind) = (matches!(kind, Kind::Temporal(_)), property.ignores_other_steps());
-        let mut seeds: Vec<BlockId> = if blind { property.atoms.blocks().collect() } else { program.flat().ids().collect() };
+        let mut seeds: Vec<BlockId> =
+            if blind { property.atoms.blocks().collect() } else { program.flat().ids().collect() };
         // A chain that never ends would starve the blocks that the property is about.
         if served {
             seeds.extend(Influence::new([program; 2]).loops(program));
         }
         let sight = if blind { Sight::Changes } else { Sight::Steps };
-        Question::new(title, kind, Lens { sight, atoms: property.atoms.clone(), served, goals: Vec::new() }, seeds, program)
+        Question::new(
+            title,
+            kind,
+            Lens { sight, atoms: property.atoms.clone(), served, goals: Vec::new() },
+            seeds,
+            program,
+        )
     }
 
     /// For the monitors with these names, which are of `goal`.
@@ -116,10 +125,15 @@ impl<'a> Question<'a> {
 
     /// `explored` is how the search has ended.
     pub(super) fn judge(&self, space: &Space, explored: Result<(), String>) -> Result<Judgement, String> {
-        let flawed = space.chains.iter().zip(&space.firsts).find_map(|(chain, first)| Some((self.flaw(chain)?, *first)));
+        let flawed =
+            space.chains.iter().zip(&space.firsts).find_map(|(chain, first)| Some((self.flaw(chain)?, *first)));
         let mut judgement = match (flawed, &self.kind, space.runaway, explored) {
-            (Some((flaw, first)), ..) => Judgement { failure: Some((flaw.to_owned(), trail_to(space, first))), warnings: Vec::new() },
-            (_, Kind::Livelock, Some(last), Err(reason)) => Judgement { failure: Some((reason, trail_to(space, last))), warnings: Vec::new() },
+            (Some((flaw, first)), ..) => {
+                Judgement { failure: Some((flaw.to_owned(), trail_to(space, first))), warnings: Vec::new() }
+            }
+            (_, Kind::Livelock, Some(last), Err(reason)) => {
+                Judgement { failure: Some((reason, trail_to(space, last))), warnings: Vec::new() }
+            }
             (.., Err(reason)) => return Err(reason),
             (_, Kind::Invariant(property, formula), ..) => {
                 let seen: BTreeSet<u64> = space.chains.iter().flat_map(|chain| letters(chain)).collect();
@@ -132,8 +146,14 @@ impl<'a> Question<'a> {
             (_, Kind::Alarm | Kind::Agreement, ..) => Judgement::default(),
         };
         if space.model.data == Data::Exact {
-            let faults = space.chains.iter().flatten().filter_map(|mark| if let Mark::Fault(text) = mark { Some(text) } else { None });
-            judgement.warnings.extend(faults.collect::<BTreeSet<_>>().into_iter().take(5).map(|own| format!("a block can fault, {own}")));
+            let faults = space
+                .chains
+                .iter()
+                .flatten()
+                .filter_map(|mark| if let Mark::Fault(text) = mark { Some(text) } else { None });
+            judgement.warnings.extend(
+                faults.collect::<BTreeSet<_>>().into_iter().take(5).map(|own| format!("a block can fault, {own}")),
+            );
         }
         Ok(judgement)
     }
@@ -149,7 +169,10 @@ fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> R
             _ => {}
         }
     }
-    Vec::from_iter((!idle.is_empty()).then(|| format!("it holds vacuously: the verdict does not depend on {}", idle.join(", nor on "))))
+    Vec::from_iter(
+        (!idle.is_empty())
+            .then(|| format!("it holds vacuously: the verdict does not depend on {}", idle.join(", nor on "))),
+    )
 }
 
 fn temporal(space: &Space, property: &Property) -> Result<Judgement, String> {
@@ -163,6 +186,9 @@ fn temporal(space: &Space, property: &Property) -> Result<Judgement, String> {
     }
     Ok(match violation(&property.formula)? {
         Some(trail) => Judgement { failure: Some((String::new(), trail)), warnings: Vec::new() },
-        None => Judgement { failure: None, warnings: vacuity(property, &property.formula, |own| Ok(violation(own)?.is_none())) },
+        None => Judgement {
+            failure: None,
+            warnings: vacuity(property, &property.formula, |own| Ok(violation(own)?.is_none())),
+        },
     })
 }

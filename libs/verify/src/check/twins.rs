@@ -24,7 +24,10 @@ pub struct Twin {
 /// Every way to give each of these ports one of its values.
 pub(super) fn combinations<'a>(domains: impl Iterator<Item = &'a (Port, Vec<Value>)>) -> Vec<Vec<(Port, Value)>> {
     domains.fold(vec![Vec::new()], |heads, (port, values)| {
-        heads.iter().flat_map(|head| values.iter().map(|value| [&head[..], &[(*port, value.clone())]].concat())).collect()
+        heads
+            .iter()
+            .flat_map(|head| values.iter().map(|value| [&head[..], &[(*port, value.clone())]].concat()))
+            .collect()
     })
 }
 
@@ -63,11 +66,18 @@ impl Constants {
 
     /// Those in the code of a block, and the initial values of its variables.
     fn block(&mut self, program: &Program, block: BlockId) {
-        let initial = |slot: waterbear_engine::Slot| Value::read(&slot.variable.ty, program.initial_image(block), slot.variable.offset);
+        let initial = |slot: waterbear_engine::Slot| {
+            Value::read(&slot.variable.ty, program.initial_image(block), slot.variable.offset)
+        };
         self.0.extend(program.slots(block).map(initial));
         for chart in program.chart(block).into_iter() {
             chart.algorithms.iter().chain(&chart.code.routines).for_each(|own| self.statements(own));
-            chart.states.iter().flat_map(|state| &state.transitions).flat_map(|own| &own.guard).for_each(|own| self.condition(own));
+            chart
+                .states
+                .iter()
+                .flat_map(|state| &state.transitions)
+                .flat_map(|own| &own.guard)
+                .for_each(|own| self.condition(own));
         }
     }
 
@@ -77,7 +87,8 @@ impl Constants {
             Type::Enum(own) => (0..own.values.len() as u64).collect(),
             Type::Elementary(Elementary::Bool) => [0, 1].into(),
             Type::Elementary(own) => {
-                let near = self.0.iter().filter(|value| value.ty.elementary().is_some_and(|own| own != Elementary::Bool));
+                let near =
+                    self.0.iter().filter(|value| value.ty.elementary().is_some_and(|own| own != Elementary::Bool));
                 let words = near.filter_map(|value| Some(value.converted(ty)?.words[0]));
                 words.chain([0]).flat_map(|word| neighbours(*own, word)).collect()
             }
@@ -92,7 +103,12 @@ fn neighbours(ty: Elementary, word: u64) -> Vec<u64> {
         let real = f64::from_bits(word);
         let gap = real.abs().max(1.0) / 1024.0;
         let rounded = |own: f64| if ty == Elementary::Real { f64::from(own as f32) } else { own };
-        return [real - gap, real, real + gap].into_iter().map(rounded).filter(|own| own.is_finite()).map(f64::to_bits).collect();
+        return [real - gap, real, real + gap]
+            .into_iter()
+            .map(rounded)
+            .filter(|own| own.is_finite())
+            .map(f64::to_bits)
+            .collect();
     }
     let whole = if ty.is_signed() { i128::from(word as i64) } else { word.into() };
     (whole - 1..=whole + 1).filter(|own| *own == whole || ty.holds(*own)).map(|own| own as u64).collect()
@@ -106,7 +122,8 @@ impl Twin {
             constants.block(program, program.attached_block(position));
         }
         let domain = |port: Port| {
-            let refusal = || format!("no twin can be made for {}, which is {}", flat.port_name(port), program.type_of(port));
+            let refusal =
+                || format!("no twin can be made for {}, which is {}", flat.port_name(port), program.type_of(port));
             Ok((port, constants.domain(program.type_of(port)).ok_or_else(refusal)?))
         };
         let domains = goal.ports().into_iter().map(domain).collect::<Result<Vec<_>, String>>()?;
@@ -137,15 +154,18 @@ impl Twin {
     pub fn block_type(&self, program: &Program) -> Option<BlockType> {
         let (flat, mut namer) = (program.flat(), Namer::default());
         let triggers: Vec<String> = (1..=self.moves.len()).map(|number| namer.name(&format!("NDT_{number}"))).collect();
-        let ports: BTreeSet<Port> = self.moves.iter().map(|own| own.events[0]).chain(self.domains.iter().map(|own| own.0)).collect();
+        let ports: BTreeSet<Port> =
+            self.moves.iter().map(|own| own.events[0]).chain(self.domains.iter().map(|own| own.0)).collect();
         let own_name = |port: &Port| flat.block(port.block).ty.signature.name(port.kind, port.index);
-        let names: std::collections::BTreeMap<Port, String> = ports.iter().map(|port| (*port, namer.name(own_name(port)))).collect();
+        let names: std::collections::BTreeMap<Port, String> =
+            ports.iter().map(|port| (*port, namer.name(own_name(port)))).collect();
         let event = |port: &Port| {
             let with: Vec<&str> = flat.with(*port).filter_map(|own| Some(&**names.get(&own)?)).collect();
             format!("{}({})", names[port], with.join(" "))
         };
         let events: Vec<String> = ports.iter().filter(|port| port.kind.is_event()).map(event).collect();
-        let data: Vec<String> = self.domains.iter().map(|(port, _)| format!("{}: {}", names[port], program.type_of(*port))).collect();
+        let data: Vec<String> =
+            self.domains.iter().map(|(port, _)| format!("{}: {}", names[port], program.type_of(*port))).collect();
         let mut text = format!("in {}\nout {}; {}\n", triggers.join(", "), events.join(", "), data.join(", "));
         for (trigger, Stimulus { events, values }) in triggers.iter().zip(&self.moves) {
             let code: String = values.iter().map(|(port, value)| format!("{} := {value}; ", names[port])).collect();

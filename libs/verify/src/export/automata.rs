@@ -17,7 +17,9 @@ impl Learner {
         let language = &self.language;
         writeln!(out, "des (0, {}, {})", language.transitions(), language.states())?;
         let mut edges = language.automaton.graph.all_edges();
-        edges.try_for_each(|(from, edge, to)| writeln!(out, "({from}, {}, {to})", quoted(&flat.port_name(language.event(edge)))))
+        edges.try_for_each(|(from, edge, to)| {
+            writeln!(out, "({from}, {}, {to})", quoted(&flat.port_name(language.event(edge))))
+        })
     }
 
     /// Once it has samples, each transition shows its own, and is dotted if it has none.
@@ -27,7 +29,12 @@ impl Learner {
         for (from, edge, to) in self.language.automaton.graph.all_edges() {
             let (name, count) = (flat.short_name(self.language.event(edge)), self.counts[edge]);
             let label = if count > 0 { format!("{name} {count}/{}", self.departures(from)) } else { name };
-            writeln!(out, "  {from} -> {to} [label={}{}];", quoted(&label), if learnt && count == 0 { ", style=dotted" } else { "" })?;
+            writeln!(
+                out,
+                "  {from} -> {to} [label={}{}];",
+                quoted(&label),
+                if learnt && count == 0 { ", style=dotted" } else { "" }
+            )?;
         }
         writeln!(out, "}}")
     }
@@ -39,10 +46,18 @@ impl Learner {
         writeln!(out, "{}\n\nmodule plant", if learnt { "dtmc" } else { "mdp" })?;
         writeln!(out, "  s : [0..{}] init 0;\n  e : [0..{}] init 0;", language.states(), language.events.len().max(1))?;
         for state in graph.nodes() {
-            let update = |edge: usize| format!("(s'={}) & (e'={})", graph.targets[edge], language.automaton.letters[edge] + 1);
+            let update =
+                |edge: usize| format!("(s'={}) & (e'={})", graph.targets[edge], language.automaton.letters[edge] + 1);
             let weighted = |edge: usize| format!("{}/{} : {}", self.counts[edge], self.departures(state), update(edge));
             let mut commands: Vec<String> = match learnt {
-                true => vec![graph.edges(state).filter(|edge| self.counts[*edge] > 0).map(weighted).collect::<Vec<_>>().join(" + ")],
+                true => vec![
+                    graph
+                        .edges(state)
+                        .filter(|edge| self.counts[*edge] > 0)
+                        .map(weighted)
+                        .collect::<Vec<_>>()
+                        .join(" + "),
+                ],
                 false => graph.edges(state).map(update).collect(),
             };
             if commands.iter().all(String::is_empty) {
@@ -53,6 +68,8 @@ impl Learner {
         writeln!(out, "endmodule\n")?;
         let mut namer = Namer::default();
         let mut labels = (1..).zip(&language.events);
-        labels.try_for_each(|(number, event)| writeln!(out, "label \"{}\" = e={number};", namer.name(&flat.port_name(*event))))
+        labels.try_for_each(|(number, event)| {
+            writeln!(out, "label \"{}\" = e={number};", namer.name(&flat.port_name(*event)))
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! Models in the formats of other tools.
 
 mod automata;
+mod process;
 mod promela;
 mod statements;

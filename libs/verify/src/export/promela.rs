@@ -12,13 +12,11 @@ use waterbear_model::{BlockId, Body, Port, PortKind, Service};
 use waterbear_st::ir::Area;
 use waterbear_st::{Conversion, Type};
 
+use super::process::{Parts, QUEUES, comment, lumped};
 use super::statements::{Arrays, Exits, Text, Translator, constant, word, wrapped};
 use crate::check::{Question, Verifier};
-use crate::logic::{Atom, Formula, Logic, Property};
+use crate::logic::{Atom, Logic, Property};
 use crate::space::{Data, Model, Step};
-
-/// SPIN takes no more than about 2,000 statements into one `d_step`.
-const D_STEP_LINES: usize = 700;
 
 struct Writer<'a> {
     model: &'a Model,
@@ -39,29 +37,10 @@ fn declared(field: &Field, name: &str) -> Text {
         (..=8, false) => Ok(format!("byte {name}")),
         (..=16, true) => Ok(format!("short {name}")),
         (..=31, _) | (32, true) => Ok(format!("int {name}")),
-        _ => Err("Promela has no reals, times, strings or unsigned numbers of 32 bits, and the property depends on one".to_owned()),
-    }
-}
-
-/// How many steps it looks ahead with `X`.
-fn lookahead(own: &Formula) -> usize {
-    usize::from(matches!(own, Formula::Next(..))) + own.operands().iter().map(lookahead).max().unwrap_or(0)
-}
-
-/// SPIN is usually built without `X`. So the formula is read `delay` steps late, and each `X` takes one of those back.
-fn formula(own: &Formula, delay: usize) -> String {
-    let delay = delay - usize::from(matches!(own, Formula::Next(..)));
-    let parts: Vec<String> = own.operands().iter().map(|own| formula(own, delay)).collect();
-    match (own, own.operands()) {
-        (Formula::Constant(value), _) => value.to_string(),
-        (Formula::Atom(atom, value), _) => format!("{}p{atom}({delay})", if *value { "" } else { "!" }),
-        (Formula::Next(..), _) => parts.concat(),
-        (Formula::Until(..), [Formula::Constant(true), _]) => format!("(<> {})", parts[1]),
-        (Formula::Release(..), [Formula::Constant(false), _]) => format!("([] {})", parts[1]),
-        (Formula::Until(..), _) => format!("({})", parts.join(" U ")),
-        (Formula::Release(..), _) => format!("({})", parts.join(" V ")),
-        (Formula::And(_), _) => format!("({})", parts.join(" && ")),
-        (Formula::Or(_), _) => format!("({})", parts.join(" || ")),
+        _ => {
+            Err("Promela has no reals, times, strings or unsigned numbers of 32 bits, and the property depends on one"
+                .to_owned())
+        }
     }
 }
 
@@ -95,12 +74,17 @@ impl Writer<'_> {
     /// A step of the run: at these events, or with none at the end of a chain.
     fn step(&self, events: &[Port]) -> String {
         let (atoms, mut text) = (&self.property.atoms, String::new());
-        let is_read = |block: BlockId, offset| events.is_empty() || (offset != 0 && events.iter().any(|own| own.block == block));
+        let is_read =
+            |block: BlockId, offset| events.is_empty() || (offset != 0 && events.iter().any(|own| own.block == block));
         for own in atoms.readings.iter().filter(|own| is_read(own.block, own.offset)) {
-            (0..own.copy.ty.words()).for_each(|at| _ = writeln!(text, "v[{}] = {};", own.copy.offset + at, self.word(own.address + at)));
+            (0..own.copy.ty.words())
+                .for_each(|at| _ = writeln!(text, "v[{}] = {};", own.copy.offset + at, self.word(own.address + at)));
         }
         let happening = events.iter().fold(0, |bits, event| bits | atoms.of_event(*event));
-        let unseen = text.is_empty() && happening == 0 && self.property.invariant().is_some() && self.property.ignores_other_steps();
+        let unseen = text.is_empty()
+            && happening == 0
+            && self.property.invariant().is_some()
+            && self.property.ignores_other_steps();
         if unseen && !events.is_empty() { text } else { format!("{text}note({happening});\n") }
     }
 
@@ -114,7 +98,8 @@ impl Writer<'_> {
             }
             let known = self.far.iter().position(|own| *own == (event, *to));
             let link = known.unwrap_or_else(|| (self.far.push((event, *to)), self.far.len() - 1).1);
-            let words = [(link + 1).to_string()].into_iter().chain(self.cargo(event).into_iter().map(|own| self.word(own)));
+            let words =
+                [(link + 1).to_string()].into_iter().chain(self.cargo(event).into_iter().map(|own| self.word(own)));
             words.for_each(|own| _ = writeln!(text, "put(far, fars, {own});"));
         }
         Ok(text)
@@ -130,24 +115,40 @@ impl Writer<'_> {
         let sends: Vec<String> = events.map(|event| self.send(event)).collect::<Result<_, _>>()?;
         let first = self.inputs.partition_point(|own| own.block < block) + 1;
         let keeps = |area, root| model.slice.keeps(block, area, root);
-        let mut code = Translator { code: &chart.code, base: Some(base), arrays: &arrays, keeps: &keeps, labels: &mut self.labels };
-        let (end, places): (u32, Vec<[u32; 2]>) = (code.label(), chart.states.iter().map(|_| [code.label(), code.label()]).collect());
+        let mut code = Translator {
+            code: &chart.code,
+            base: Some(base),
+            arrays: &arrays,
+            keeps: &keeps,
+            labels: &mut self.labels,
+        };
+        let (end, places): (u32, Vec<[u32; 2]>) =
+            (code.label(), chart.states.iter().map(|_| [code.label(), code.label()]).collect());
         let (exits, mut text) = (Exits { fault: end, leave: end, round: (end, end) }, "if\n".to_owned());
         places.iter().enumerate().for_each(|(at, own)| _ = writeln!(text, ":: m{base} == {at} -> goto L{};", own[1]));
         text += "fi;\n";
         for (at, (state, [entry, choice])) in chart.states.iter().zip(&places).enumerate() {
-            let _ = writeln!(text, "L{entry}: e = 0;");
+            let _ = writeln!(text, "L{entry}: event = 0;");
             for action in &state.actions {
-                text += &action.algorithm.map_or(Ok(String::new()), |own| code.routine(&chart.algorithms[own as usize], exits))?;
+                text += &action
+                    .algorithm
+                    .map_or(Ok(String::new()), |own| code.routine(&chart.algorithms[own as usize], exits))?;
                 text += action.output.map_or("", |own| &sends[own as usize]);
             }
             let _ = writeln!(text, "L{choice}: skip;");
             for transition in &state.transitions {
                 let mut taken = format!("goto L{};\n", places[transition.target as usize][0]);
                 if let Some(guard) = &transition.guard {
-                    taken = format!("{}if :: {} -> {} :: else fi;\n", code.prelude(guard, exits)?, code.value(&guard.value)?, taken.trim());
+                    taken = format!(
+                        "{}if :: {} -> {} :: else fi;\n",
+                        code.prelude(guard, exits)?,
+                        code.value(&guard.value)?,
+                        taken.trim()
+                    );
                 }
-                text += &transition.event.map_or(taken.clone(), |own| format!("if :: e == {} -> {} :: else fi;\n", first + own as usize, taken.trim()));
+                text += &transition.event.map_or(taken.clone(), |own| {
+                    format!("if :: event == {} -> {} :: else fi;\n", first + own as usize, taken.trim())
+                });
             }
             text += &if state.rests() { format!("m{base} = {at};\ngoto L{end};\n") } else { String::new() };
         }
@@ -156,24 +157,41 @@ impl Writer<'_> {
 
     /// Marks that a timer owes nothing to fairness for now.
     fn serve(&self, timer: BlockId) -> String {
-        let at = self.model.slice.timers.iter().position(|own| *own == timer).filter(|_| self.property.invariant().is_none());
+        let at = self
+            .model
+            .slice
+            .timers
+            .iter()
+            .position(|own| *own == timer)
+            .filter(|_| self.property.invariant().is_none());
         at.map(|at| format!("served[{at}] = 1;\n")).unwrap_or_default()
     }
 
     fn block(&mut self, block: BlockId) -> Text {
         let (program, own) = (&self.model.program, self.model.program.flat().block(block));
-        let (running, start) = (format!("m{}", program.base(block)), self.inputs.partition_point(|own| own.block < block) + 1);
+        let (running, start) =
+            (format!("m{}", program.base(block)), self.inputs.partition_point(|own| own.block < block) + 1);
         match (&own.ty.definition.body, program.chart(block)) {
-            _ if own.ty.definition.enforcer => Err(format!("{} is an enforcer, which the export does not have", own.name)),
-            (_, Some(chart)) if !chart.broken => self.chart(block, chart).map_err(|cause| format!("in {}, {cause}", own.name)),
+            _ if own.ty.definition.enforcer => {
+                Err(format!("{} is an enforcer, which the export does not have", own.name))
+            }
+            (_, Some(chart)) if !chart.broken => {
+                self.chart(block, chart).map_err(|cause| format!("in {}, {cause}", own.name))
+            }
             (Body::Service(service), _) if program.is_timer(block) => {
                 let period = program.address(Port { block, kind: PortKind::Input, index: 0 }) - program.base(block);
                 if *service == Service::Cycle && own.inputs[0].source.is_some() {
                     return Err(format!("{} gets its period over a connection, and Promela has no times", own.name));
                 }
-                let (serve, starts) = (self.serve(block), *service != Service::Cycle || program.initial_image(block)[period as usize] as i64 > 0);
+                let (serve, starts) = (
+                    self.serve(block),
+                    *service != Service::Cycle || program.initial_image(block)[period as usize] as i64 > 0,
+                );
                 let anew = if *service == Service::RestartableDelay { &*serve } else { "" };
-                Ok(format!("if\n:: e == {start} -> {anew}{running} = {};\n:: else -> {serve}{running} = 0;\nfi;\n", u8::from(starts)))
+                Ok(format!(
+                    "if\n:: event == {start} -> {anew}{running} = {};\n:: else -> {serve}{running} = 0;\nfi;\n",
+                    u8::from(starts)
+                ))
             }
             _ => Ok("skip;\n".to_owned()),
         }
@@ -181,20 +199,33 @@ impl Writer<'_> {
 
     /// Takes the next event, samples its data and runs its block.
     fn activation(&mut self) -> Text {
-        let (flat, mut blocks, mut samples, mut links) = (self.model.program.flat(), String::new(), String::new(), String::new());
+        let (flat, mut blocks, mut samples, mut links) =
+            (self.model.program.flat(), String::new(), String::new(), String::new());
         for own in self.inputs.clone().chunk_by(|a, b| a.block == b.block) {
-            let (first, last, name) = (self.number(own[0]), self.number(own[own.len() - 1]), flat.block(own[0].block).name.replace('*', ""));
-            let _ = write!(blocks, ":: e >= {first} && e <= {last} -> /* {name} */\n{}", self.block(own[0].block)?);
+            let (first, last, name) =
+                (self.number(own[0]), self.number(own[own.len() - 1]), comment(&flat.block(own[0].block).name));
+            let _ =
+                write!(blocks, ":: event >= {first} && event <= {last} -> /* {name} */\n{}", self.block(own[0].block)?);
         }
         for (input, text) in self.inputs.iter().map(|input| (input, self.moves(*input, |_| None))) {
-            samples += &Some(text?).filter(|own| !own.is_empty()).map(|own| format!(":: e == {} ->\n{own}", self.number(*input))).unwrap_or_default();
+            samples += &Some(text?)
+                .filter(|own| !own.is_empty())
+                .map(|own| format!(":: event == {} ->\n{own}", self.number(*input)))
+                .unwrap_or_default();
         }
         for (link, (from, to)) in (1..).zip(&self.far) {
             let cargo = self.cargo(*from);
-            let text = self.moves(*to, |address| cargo.iter().position(|own| *own == address).map(|at| format!("far[{}]", at + 1)))?;
-            let _ = writeln!(links, ":: far[0] == {link} ->\n{text}e = {}; pop(far, fars, {});", self.number(*to), cargo.len() + 1);
+            let text = self.moves(*to, |address| {
+                cargo.iter().position(|own| *own == address).map(|at| format!("far[{}]", at + 1))
+            })?;
+            let _ = writeln!(
+                links,
+                ":: far[0] == {link} ->\n{text}event = {}; pop(far, fars, {});",
+                self.number(*to),
+                cargo.len() + 1
+            );
         }
-        let near = format!(":: nears > 0 -> e = near[0]; pop(near, nears, 1);\nif\n{samples}:: else\nfi;\n");
+        let near = format!(":: nears > 0 -> event = near[0]; pop(near, nears, 1);\nif\n{samples}:: else\nfi;\n");
         Ok(format!("if\n{near}:: else ->\nif\n{links}:: else\nfi;\nfi;\nif\n{blocks}:: else\nfi;\n"))
     }
 
@@ -206,17 +237,29 @@ impl Writer<'_> {
             let (guard, body) = match step {
                 Step::Timer(block) => {
                     let cycles = matches!(flat.block(*block).ty.definition.body, Body::Service(Service::Cycle));
-                    let (running, event) = (format!("m{}", program.base(*block)), Port { block: *block, kind: PortKind::EventOutput, index: 0 });
-                    (running.clone(), format!("{running} = {};\n{}{}", u8::from(cycles), self.serve(*block), self.send(event)?))
+                    let (running, event) = (
+                        format!("m{}", program.base(*block)),
+                        Port { block: *block, kind: PortKind::EventOutput, index: 0 },
+                    );
+                    (
+                        running.clone(),
+                        format!("{running} = {};\n{}{}", u8::from(cycles), self.serve(*block), self.send(event)?),
+                    )
                 }
                 Step::Environment(_, Stimulus { events, values }) => {
-                    let write = |(port, value): &(Port, waterbear_st::Value)| format!("m{} = {};\n", program.variable_address(*port), value.words[0]);
+                    let write = |(port, value): &(Port, waterbear_st::Value)| {
+                        format!("m{} = {};\n", program.variable_address(*port), value.words[0])
+                    };
                     let queued = events.iter().map(|event| format!("put(near, nears, {});\n", self.number(*event)));
-                    let effect = if events[0].kind.is_input() { queued.collect::<String>() + &self.step(events) } else { self.send(events[0])? };
+                    let effect = if events[0].kind.is_input() {
+                        queued.collect::<String>() + &self.step(events)
+                    } else {
+                        self.send(events[0])?
+                    };
                     ("true".to_owned(), values.iter().map(write).collect::<String>() + &effect)
                 }
             };
-            let _ = writeln!(text, ":: d_step {{ {guard} -> /* {} */\n{body}skip }}", step.describe(flat).replace('*', ""));
+            let _ = writeln!(text, ":: d_step {{ {guard} -> /* {} */\n{body}skip }}", comment(&step.describe(flat)));
         }
         Ok(text)
     }
@@ -226,7 +269,9 @@ impl Writer<'_> {
         let initial = waterbear_engine::Machine::new(program.clone());
         for field in self.model.slice.fields.iter().filter(|own| self.fields.contains_key(&own.address)) {
             let value = Some(initial.memory()[field.address as usize]).filter(|own| *own != 0);
-            text += &value.map_or(Ok(String::new()), |own| constant(own).map(|own| format!("{} = {own};\n", self.word(field.address))))?;
+            text += &value.map_or(Ok(String::new()), |own| {
+                constant(own).map(|own| format!("{} = {own};\n", self.word(field.address)))
+            })?;
         }
         text += &self.step(&[]);
         let flat = program.flat();
@@ -240,27 +285,57 @@ impl Writer<'_> {
 
     fn declarations(&self) -> Text {
         let (model, atoms, mut text) = (self.model, &self.property.atoms, String::new());
-        for field in model.slice.fields.iter().filter(|own| own.address == own.variable && self.fields.contains_key(&own.address)) {
+        for field in model
+            .slice
+            .fields
+            .iter()
+            .filter(|own| own.address == own.variable && self.fields.contains_key(&own.address))
+        {
             let length = self.arrays.get(&field.address).copied();
             (0..length.unwrap_or(1)).try_for_each(|at| declared(&self.fields[&(field.address + at)], "").map(drop))?;
             let name = format!("m{}", field.address);
-            let _ = writeln!(text, "{};", length.map_or_else(|| declared(field, &name), |own| Ok(format!("int {name}[{own}]")))?);
+            let _ = writeln!(
+                text,
+                "{};",
+                length.map_or_else(|| declared(field, &name), |own| Ok(format!("int {name}[{own}]")))?
+            );
         }
         let charts = model.program.flat().ids().filter_map(|id| model.program.chart(id));
         let temporaries = charts.map(|own| own.code.temporary_words).max().unwrap_or(0);
-        let (view, narrow) = atoms.readings.iter().fold((1, true), |(words, narrow), own| (words + own.copy.ty.words(), narrow && own.copy.ty == Type::BOOL));
-        let _ = writeln!(text, "{} v[{view}];\nhidden int t[{}], e, i, letter;", if narrow { "byte" } else { "int" }, temporaries + 1);
+        let (view, narrow) = atoms
+            .readings
+            .iter()
+            .fold((1, true), |(words, narrow), own| (words + own.copy.ty.words(), narrow && own.copy.ty == Type::BOOL));
+        let _ = writeln!(
+            text,
+            "{} v[{view}];\nhidden int temporary[{}], event, cursor, letter;",
+            if narrow { "byte" } else { "int" },
+            temporaries + 1
+        );
         Ok(text)
     }
 
     /// An expression with a bit for each condition that holds.
     fn conditions(&mut self) -> Text {
         let (atoms, mut terms) = (&self.property.atoms, vec!["events".to_owned()]);
-        let code = Translator { code: &atoms.code, base: None, arrays: &self.arrays, keeps: &|area, _| area == Area::Block, labels: &mut self.labels };
+        let code = Translator {
+            code: &atoms.code,
+            base: None,
+            arrays: &self.arrays,
+            keeps: &|area, _| area == Area::Block,
+            labels: &mut self.labels,
+        };
         for (at, atom) in atoms.items.iter().enumerate() {
             match atom {
-                Atom::Condition(own) if own.prelude.is_empty() && !own.value.can_fault() => terms.push(format!("({} << {at})", code.value(&own.value)?)),
-                Atom::Condition(_) => return Err(format!("`{}` calls a function or can fault, which the export does not allow", atoms.texts[at])),
+                Atom::Condition(own) if own.prelude.is_empty() && !own.value.can_fault() => {
+                    terms.push(format!("({} << {at})", code.value(&own.value)?))
+                }
+                Atom::Condition(_) => {
+                    return Err(format!(
+                        "`{}` calls a function or can fault, which the export does not allow",
+                        atoms.texts[at]
+                    ));
+                }
                 Atom::Event => {}
             }
         }
@@ -268,43 +343,22 @@ impl Writer<'_> {
     }
 
     fn write(mut self) -> Text {
-        let (cold, starts, conditions) = (self.cold_start()?, self.starts()?, self.conditions()?);
-        let (activation, property, end) = (self.activation()?, self.property, self.step(&[]));
-        let atoms = property.atoms.texts.iter().enumerate().map(|(at, own)| (at, own.replace('*', "×")));
-        let mut text = format!("/* {} */\n{}{QUEUES}", property.text.replace('*', "×"), self.declarations()?);
-        let lumped = |body: String| if body.lines().count() < D_STEP_LINES { format!("d_step {{ skip;\n{body}skip }};\n") } else { body };
-        if let Some(invariant) = property.invariant() {
-            atoms.for_each(|(at, own)| _ = writeln!(text, "#define p{at}(delay) ((letter >> {at}) & 1) /* {own} */"));
-            let _ = writeln!(text, "hidden int near[ROOM], far[ROOM], nears, fars;\ninline note(events) {{ letter = {conditions}; assert({}) }}", formula(invariant, 0));
-            let chain = lumped(format!("do\n:: nears + fars > 0 ->\n{activation}:: else -> break\nod;\n{end}"));
-            let body = format!("if\n:: !started ->\n{}started = 1\n:: else ->\nif\n{starts}:: else\nfi\nfi;\n{chain}", lumped(cold));
-            return Ok(format!("{text}bit started;\nactive proctype plant() {{\nend: do :: atomic {{\n{body}}} od\n}}\n"));
+        let (cold, starts) = (lumped(self.cold_start()?), self.starts()?);
+        let parts =
+            Parts { cold, starts, letter: self.conditions()?, activation: self.activation()?, end: self.step(&[]) };
+        let mut text = format!("/* {} */\n{}{QUEUES}", comment(&self.property.text), self.declarations()?);
+        let letter = if self.property.invariant().is_some() { "letter" } else { "shown[delay]" };
+        for (at, own) in self.property.atoms.texts.iter().enumerate() {
+            let _ = writeln!(text, "#define p{at}(delay) (({letter} >> {at}) & 1) /* {} */", comment(own));
         }
-        atoms.for_each(|(at, own)| _ = writeln!(text, "#define p{at}(delay) ((shown[delay] >> {at}) & 1) /* {own} */"));
-        let (timers, delay) = (self.model.slice.timers.iter().enumerate(), lookahead(&property.formula));
-        let rested: String = timers.clone().map(|(at, own)| format!("served[{at}] = !m{};\n", self.model.program.base(*own))).collect();
-        let fair = timers.map(|(at, _)| format!("([] <> served[{at}]) && ")).collect::<String>();
-        // Timers cannot fire while a chain goes round.
-        let fair = if fair.is_empty() { fair } else { format!("(({fair}true) || (<> [] busy)) && ") };
-        let fair = property.fair.iter().fold(fair, |text, own| format!("{text}([] <> {}) && ", formula(own, 0)));
-        let _ = writeln!(text, "int near[ROOM], far[ROOM], steps[ROOM], shown[{}];\nshort nears, fars, queued, seen;\nbit started, busy;", delay + 1);
-        let _ = writeln!(text, "bit served[{}];\ninline note(events) {{ put(steps, queued, {conditions}) }}", self.model.slice.timers.len() + 1);
-        let idle = format!("d_step {{ skip;\n{rested}busy = 1 }};\nif\n{starts}:: true\nfi\n");
-        let begin = format!("if\n:: !started ->\n{}started = 1; busy = 1\n:: started && !busy && queued == 0 ->\n{idle}:: else\nfi;\n", lumped(cold));
-        let run = format!("do\n:: queued == 0 && nears + fars > 0 ->\n{activation}:: queued == 0 && nears + fars == 0 ->\n{end}busy = 0\n:: else -> break\nod;\n");
-        let shift: String = (1..=delay).rev().map(|at| format!("shown[{at}] = shown[{}]; ", at - 1)).collect();
-        let body = begin + &lumped(format!("{run}{shift}shown[0] = steps[0]; pop(steps, queued, 1);\nseen = seen + (seen <= {delay});\n"));
-        let claim = format!("(seen <= {delay}) U (seen > {delay} && (({fair}true) -> {}))", formula(&property.formula, delay));
-        Ok(format!("{text}active proctype plant() {{\ndo :: atomic {{\n{body}}} od\n}}\nltl property {{ {claim} }}\n"))
+        let timers: Vec<u32> = self.model.slice.timers.iter().map(|own| self.model.program.base(*own)).collect();
+        Ok(text
+            + &self
+                .property
+                .invariant()
+                .map_or_else(|| parts.by_steps(self.property, &timers), |own| parts.by_chains(own)))
     }
 }
-
-const QUEUES: &str = "#ifndef ROOM
-#define ROOM 64
-#endif
-#define put(queue, length, value) assert(length < ROOM); queue[length] = value; length++
-#define pop(queue, length, count) i = 0; do :: i < length -> queue[i] = (i + count < length -> queue[i + count] : 0); i++ :: else -> break od; length = length - count
-";
 
 impl Verifier<'_> {
     /// An error says what Promela cannot express.
@@ -322,10 +376,20 @@ impl Verifier<'_> {
         // A cycle's period decides only whether it starts.
         let period = |timer: &BlockId| model.program.address(Port { block: *timer, kind: PortKind::Input, index: 0 });
         let periods: Vec<u32> = model.slice.timers.iter().map(period).collect();
-        let fields = model.slice.fields.iter().filter(|own| !periods.contains(&own.address)).map(|own| (own.address, *own)).collect();
+        let fields = model
+            .slice
+            .fields
+            .iter()
+            .filter(|own| !periods.contains(&own.address))
+            .map(|own| (own.address, *own))
+            .collect();
         let variables = model.slice.fields.chunk_by(|a, b| a.variable == b.variable);
         let arrays = variables.filter(|own| own.len() > 1).map(|own| (own[0].variable, own.len() as u32)).collect();
-        let inputs = flat.ids().filter(|id| model.kept[id.index()]).flat_map(|id| flat.ports_of(id, PortKind::EventInput)).collect();
+        let inputs = flat
+            .ids()
+            .filter(|id| model.kept[id.index()])
+            .flat_map(|id| flat.ports_of(id, PortKind::EventInput))
+            .collect();
         Writer { model: &model, property, arrays, fields, inputs, far: Vec::new(), labels: 0 }.write()
     }
 }

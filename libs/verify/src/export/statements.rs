@@ -73,7 +73,7 @@ impl Translator<'_> {
         match (place.area, self.base) {
             (Area::Constant, _) if index.is_empty() => constant(self.code.constants[offset as usize]),
             (Area::Constant, _) => Err("the export cannot index a constant array".to_owned()),
-            (Area::Temporary, _) => Ok(format!("t[{offset}{index}]")),
+            (Area::Temporary, _) => Ok(format!("temporary[{offset}{index}]")),
             (Area::Block, None) => Ok(format!("v[{offset}{index}]")),
             (Area::Block, Some(base)) if self.arrays.contains_key(&(base + place.root)) => {
                 Ok(format!("m{}[{}{index}]", base + place.root, offset - place.root))
@@ -88,7 +88,9 @@ impl Translator<'_> {
             Expr::Load(place) => self.place(place, 0),
             Expr::Below(operand, _) => self.value(operand),
             // Indexes and the like are widened to 64 bits, which changes no value.
-            Expr::Convert(from, to, operand) if to.bits() == 64 && to.is_signed_integer() => supported(*from).and(self.value(operand)),
+            Expr::Convert(from, to, operand) if to.bits() == 64 && to.is_signed_integer() => {
+                supported(*from).and(self.value(operand))
+            }
             Expr::Convert(from, to, operand) => supported(*from).and(wrapped(*to, self.value(operand)?)),
             Expr::Unary(operation, ty, operand) => match (operation, self.value(operand)?) {
                 (Unary::Not, text) if *ty == Elementary::Bool => Ok(format!("(!{text})")),
@@ -97,7 +99,9 @@ impl Translator<'_> {
                 (Unary::Abs, text) => wrapped(*ty, format!("({text} < 0 -> 0 - {text} : {text})")),
                 _ => Err(format!("Promela has no {}", format!("{operation:?}").to_uppercase())),
             },
-            Expr::Binary(operation, ty, left, right) => binary(*operation, *ty, &self.value(left)?, &self.value(right)?),
+            Expr::Binary(operation, ty, left, right) => {
+                binary(*operation, *ty, &self.value(left)?, &self.value(right)?)
+            }
         }
     }
 
@@ -116,9 +120,16 @@ impl Translator<'_> {
                 self.faults(left, out).and_then(|()| self.faults(right, &mut later))?;
                 match (operation, ty) {
                     (Binary::Operator(own @ (Operator::And | Operator::Or)), Elementary::Bool) if !later.is_empty() => {
-                        out.push(format!("({} == {} && ({}))", self.value(left)?, u8::from(*own == Operator::And), later.join(" || ")))
+                        out.push(format!(
+                            "({} == {} && ({}))",
+                            self.value(left)?,
+                            u8::from(*own == Operator::And),
+                            later.join(" || ")
+                        ))
                     }
-                    (Binary::Operator(Operator::Divide | Operator::Modulo), _) if !matches!(**right, Expr::Constant(1..)) => {
+                    (Binary::Operator(Operator::Divide | Operator::Modulo), _)
+                        if !matches!(**right, Expr::Constant(1..)) =>
+                    {
                         out.extend(later.into_iter().chain([format!("{} == 0", self.value(right)?)]))
                     }
                     _ => out.extend(later),
@@ -142,7 +153,11 @@ impl Translator<'_> {
         let mut faults = Vec::new();
         value.map(|own| self.faults(own, &mut faults)).transpose()?;
         places.iter().try_for_each(|own| self.index_faults(own, &mut faults))?;
-        Ok(if faults.is_empty() { String::new() } else { format!("if :: {} -> goto L{} :: else fi;\n", faults.join(" || "), exits.fault) })
+        Ok(if faults.is_empty() {
+            String::new()
+        } else {
+            format!("if :: {} -> goto L{} :: else fi;\n", faults.join(" || "), exits.fault)
+        })
     }
 
     /// What must run before a condition's value is read.
@@ -164,25 +179,35 @@ impl Translator<'_> {
         let keeps = |place: &Place| (self.keeps)(place.area, place.root);
         match statement {
             Statement::Store(place, value) => {
-                let store = keeps(place).then(|| Ok::<_, String>(format!("{} = {};\n", self.place(place, 0)?, self.value(value)?)));
+                let store = keeps(place)
+                    .then(|| Ok::<_, String>(format!("{} = {};\n", self.place(place, 0)?, self.value(value)?)));
                 Ok(self.checks(Some(value), &[place], exits)? + &store.transpose()?.unwrap_or_default())
             }
-            Statement::Copy { to, to_words, from, conversion, .. } if *conversion == waterbear_st::Conversion::Same || !keeps(to) => {
+            Statement::Copy { to, to_words, from, conversion, .. }
+                if *conversion == waterbear_st::Conversion::Same || !keeps(to) =>
+            {
                 let copy = |at| Ok(format!("{} = {};\n", self.place(to, at)?, self.place(from, at)?));
-                Ok(self.checks(None, &[to, from], exits)? + &(0..*to_words).filter(|_| keeps(to)).map(copy).collect::<Text>()?)
+                Ok(self.checks(None, &[to, from], exits)?
+                    + &(0..*to_words).filter(|_| keeps(to)).map(copy).collect::<Text>()?)
             }
             Statement::Text { operation, result, .. }
-                if !keeps(&result.1) && !(*operation == waterbear_st::ir::TextOperation::Convert && result.0.is_scalar()) =>
+                if !keeps(&result.1)
+                    && !(*operation == waterbear_st::ir::TextOperation::Convert && result.0.is_scalar()) =>
             {
                 Ok(String::new())
             }
-            Statement::Copy { .. } | Statement::Text { .. } => Err("the export has no strings, and converts no arrays".to_owned()),
+            Statement::Copy { .. } | Statement::Text { .. } => {
+                Err("the export has no strings, and converts no arrays".to_owned())
+            }
             Statement::If(branches, otherwise) => {
                 let mut rest = self.statements(otherwise, exits)?;
                 for branch in branches.iter().rev() {
                     let body = self.statements(&branch.body, exits)?;
                     if !(body.is_empty() && rest.is_empty()) {
-                        rest = format!("if\n:: {} ->\n{body}skip\n:: else ->\n{rest}skip\nfi;\n", self.value(&branch.condition.value)?);
+                        rest = format!(
+                            "if\n:: {} ->\n{body}skip\n:: else ->\n{rest}skip\nfi;\n",
+                            self.value(&branch.condition.value)?
+                        );
                     }
                     rest = self.prelude(&branch.condition, exits)? + &rest;
                 }
@@ -191,7 +216,10 @@ impl Translator<'_> {
             Statement::Loop { body, step } => {
                 let (again, round) = (self.label(), (self.label(), self.label()));
                 let [body, step] = [body, step].map(|own| self.statements(own, Exits { round, ..exits }));
-                Ok(format!("L{again}: skip;\n{}L{}: skip;\n{}goto L{again};\nL{}: skip;\n", body?, round.1, step?, round.0))
+                Ok(format!(
+                    "L{again}: skip;\n{}L{}: skip;\n{}goto L{again};\nL{}: skip;\n",
+                    body?, round.1, step?, round.0
+                ))
             }
             Statement::Exit => Ok(format!("goto L{};\n", exits.round.0)),
             Statement::Continue => Ok(format!("goto L{};\n", exits.round.1)),
@@ -217,7 +245,9 @@ fn binary(operation: Binary, ty: Elementary, a: &str, b: &str) -> Text {
         _ => return Err(format!("the export has no {operation:?}")),
     };
     match operation {
-        Binary::Operator(own) if (own.is_comparison() || own.is_logical()) && !ty.is_real() => Ok(format!("({a} {symbol} {b})")),
+        Binary::Operator(own) if (own.is_comparison() || own.is_logical()) && !ty.is_real() => {
+            Ok(format!("({a} {symbol} {b})"))
+        }
         _ => wrapped(ty, format!("({a} {symbol} {b})")),
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use waterbear_enforce::watched;
 use waterbear_engine::Program;
-use waterbear_model::{BlockId, Body, Code, Diagnostic, Location, Port, PortKind};
+use waterbear_model::{BlockId, Body, Code, Diagnostic, Location, NameError, Port, PortKind};
 use waterbear_reconfigure::Plant;
 use waterbear_st::ast::Name;
 use waterbear_st::{Compiler, EnumType, Interpreter, ProblemKind, Source, Type, Variable, ir, parse_expression};
@@ -68,21 +68,28 @@ fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32,
             let values = basic.states.iter().map(|state| state.name.clone()).collect();
             Ok((block, 0, Type::Enum(Arc::new(EnumType { name: format!("the states of {owner}"), values }))))
         }
-        _ => Err(flat.ports(name, &PortKind::ALL).err().map_or(unknown, |error| error.at(Code::Property, at))),
+        _ => Err(flat.ports(name, &PortKind::ALL).err().map_or(unknown, |NameError { message, help }| {
+            let any = |text: String| text.replace("data port", "port");
+            NameError { message: any(message), help: help.map(any) }.at(Code::Property, at)
+        })),
     }
 }
 
 /// An input event happens when one that is connected to it is sent, or when the environment sends it.
 fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagnostic> {
     let (flat, at) = (program.flat(), Location::from(source));
-    let name = parse_expression(source)?.path().map(|path| dotted(&path)).filter(|own| locate(program, own, &at).is_err());
-    let Some((mut ports, name)) = name.and_then(|name| Some((flat.sent_events(&name).ok()?, name))) else { return Ok(None) };
+    let name =
+        parse_expression(source)?.path().map(|path| dotted(&path)).filter(|own| locate(program, own, &at).is_err());
+    let Some((mut ports, name)) = name.and_then(|name| Some((flat.sent_events(&name).ok()?, name))) else {
+        return Ok(None);
+    };
     ports.retain(|port| flat.is_traced(*port));
     if flat.ports(&name, &[PortKind::EventOutput]).is_err() {
         let inputs = flat.ports(&name, &[PortKind::EventInput]).unwrap_or_default();
         ports.extend(inputs.iter().filter(|own| flat.entries.iter().any(|entry| entry.ports.contains(own))));
     }
-    let unseen = || Diagnostic::new(Code::Property, &at, format!("{name} is no step of a run, since no trace shows its sender"));
+    let unseen =
+        || Diagnostic::new(Code::Property, &at, format!("{name} is no step of a run, since no trace shows its sender"));
     if ports.is_empty() { Err(unseen()) } else { Ok(Some(ports)) }
 }
 
@@ -109,7 +116,9 @@ impl Atoms {
         atoms.events.sort_unstable();
         let (code, problems) = compiler.finish();
         match problems.into_iter().find(|problem| problem.is_error()) {
-            Some(problem) => Err(unresolved.filter(|_| problem.kind == ProblemKind::UnknownName).unwrap_or(problem.into())),
+            Some(problem) => {
+                Err(unresolved.filter(|_| problem.kind == ProblemKind::UnknownName).unwrap_or(problem.into()))
+            }
             None => Ok(Atoms { code, ..atoms }),
         }
     }
@@ -139,7 +148,9 @@ impl Atoms {
 
     /// The name of a variable that a model with this much data does not have.
     pub(crate) fn beyond(&self, data: Data) -> Option<&str> {
-        let has = |own: &&Reading| own.offset == 0 || data == Data::Exact || (data == Data::Booleans && own.copy.ty == Type::BOOL);
+        let has = |own: &&Reading| {
+            own.offset == 0 || data == Data::Exact || (data == Data::Booleans && own.copy.ty == Type::BOOL)
+        };
         self.readings.iter().find(|own| !has(own)).map(|own| &*own.copy.name)
     }
 

@@ -29,7 +29,8 @@ fn combined(a: &Set, b: &Set, operator: fn(bool, bool) -> bool) -> Set {
 impl<'a> Labelling<'a> {
     fn cycles(&self, within: &Set) -> Cycles<'a, impl Fn(usize) -> (&'a [u64], u64) + use<'a>> {
         let (kripke, property) = (self.kripke, self.property);
-        let debts = move |edge| (kripke.waiting(edge), property.unmet(kripke.letters[kripke.graph.targets[edge] as usize]));
+        let debts =
+            move |edge| (kripke.waiting(edge), property.unmet(kripke.letters[kripke.graph.targets[edge] as usize]));
         Cycles::new(&kripke.graph, |node| within[node as usize], debts)
     }
 
@@ -43,7 +44,11 @@ impl<'a> Labelling<'a> {
     }
 
     fn label(&self, formula: &Formula) -> Result<Set, String> {
-        self.space.limits.check(self.space.len(), 0, self.space.bytes() + self.kripke.bytes() + self.reversed.bytes())?;
+        self.space.limits.check(
+            self.space.len(),
+            0,
+            self.space.bytes() + self.kripke.bytes() + self.reversed.bytes(),
+        )?;
         if !formula.is_temporal() {
             return Ok(self.kripke.letters.iter().map(|letter| formula.holds(*letter)).collect());
         } else if formula.runs() == Some(Runs::All) {
@@ -94,7 +99,12 @@ impl<'a> Labelling<'a> {
 }
 
 /// `None` if `formula` holds before the cold start. Otherwise the run, as far as one run can show that it does not.
-pub(crate) fn violation(space: &Space, kripke: &Kripke, property: &Property, formula: &Formula) -> Result<Option<Trail>, String> {
+pub(crate) fn violation(
+    space: &Space,
+    kripke: &Kripke,
+    property: &Property,
+    formula: &Formula,
+) -> Result<Option<Trail>, String> {
     let everywhere = vec![true; kripke.letters.len()];
     let mut labelling = Labelling { space, kripke, property, reversed: kripke.graph.reversed(), alive: everywhere };
     if !property.fair.is_empty() {

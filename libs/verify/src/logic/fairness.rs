@@ -48,7 +48,8 @@ impl<'a, D: Fn(usize) -> (&'a [u64], u64)> Cycles<'a, D> {
         let (mut cycle, mut node) = (Vec::new(), start);
         // An edge that owes nothing at all is the best start.
         let settles = |edge: &usize| (self.debts)(*edge).1 == 0 && (self.debts)(*edge).0.iter().all(|own| *own == 0);
-        let mut leg = graph.edges(start).find(|edge| inside(graph.targets[*edge]) && settles(edge)).map(|edge| vec![edge]);
+        let mut leg =
+            graph.edges(start).find(|edge| inside(graph.targets[*edge]) && settles(edge)).map(|edge| vec![edge]);
         while owed.iter().any(|own| *own != 0) {
             let helps = |edge: usize| {
                 let mut left = owed.clone();

@@ -143,11 +143,14 @@ impl Formula {
             (Atom(atom, value), _) if events >> atom & 1 == 1 => padding.always[usize::from(!value)] = true,
             (Atom(..), _) => padding.keeps = [true; 2],
             (And(_) | Or(_), [a, b]) => {
-                (padding.always[own], padding.always[1 - own]) = (a.always[own] || b.always[own], a.always[1 - own] && b.always[1 - own]);
+                (padding.always[own], padding.always[1 - own]) =
+                    (a.always[own] || b.always[own], a.always[1 - own] && b.always[1 - own]);
                 padding.keeps = [0, 1].map(|value| a.keeps[value] && b.keeps[value]);
                 padding.between[1 - own] = a.between[1 - own] && b.between[1 - own];
             }
-            (Until(..) | Release(..), [a, b]) if a.keeps[own] && b.keeps[1 - own] || a.always[own] && b.between[1 - own] => {
+            (Until(..) | Release(..), [a, b])
+                if a.keeps[own] && b.keeps[1 - own] || a.always[own] && b.between[1 - own] =>
+            {
                 (padding.keeps[own], padding.between[own]) = (b.keeps[own], a.always[own]);
                 padding.keeps[1 - own] = a.keeps[1 - own] && b.keeps[1 - own];
             }

@@ -62,7 +62,8 @@ impl Kripke {
         let (all_waiting, mut set) = (waiting.len() as u32 - 1, vec![0; words]);
         let mut kripke = Kripke { graph: Graph::default(), letters: Vec::new(), labels: Vec::new(), waiting };
         let first = space.roots.first().and_then(|root| letters(&space.chains[root.1 as usize]).next()).unwrap_or(0);
-        let mut nodes = Nodes { all: vec![(first, Sequel::Node(0))], of_state: vec![0; space.len()], ..Nodes::default() };
+        let mut nodes =
+            Nodes { all: vec![(first, Sequel::Node(0))], of_state: vec![0; space.len()], ..Nodes::default() };
         for (_, chain, state) in &space.roots {
             let mut rest: Vec<u64> = letters(&space.chains[*chain as usize]).skip(1).collect();
             rest.extend(rest.is_empty().then_some(first));
@@ -88,7 +89,11 @@ impl Kripke {
             }
             kripke.graph.close();
             if kripke.graph.len().is_multiple_of(1 << 14) {
-                space.limits.check(space.len(), kripke.labels.len(), space.bytes() + kripke.bytes() + 48 * nodes.all.len())?;
+                space.limits.check(
+                    space.len(),
+                    kripke.labels.len(),
+                    space.bytes() + kripke.bytes() + 48 * nodes.all.len(),
+                )?;
             }
         }
         kripke.letters = nodes.all.into_iter().map(|own| own.0).collect();
@@ -105,7 +110,9 @@ impl Kripke {
             return 0;
         }
         set.fill(0);
-        running.filter(|timer| !chain.contains(&Mark::Served(*timer))).for_each(|timer| set[timer / 64] |= 1 << (timer % 64));
+        running
+            .filter(|timer| !chain.contains(&Mark::Served(*timer)))
+            .for_each(|timer| set[timer / 64] |= 1 << (timer % 64));
         self.waiting.get_index_of(set).unwrap_or_else(|| self.waiting.insert_full(set.clone()).0) as u32
     }
 

@@ -32,7 +32,9 @@ impl Product {
     }
 
     fn bytes(&self) -> usize {
-        self.graph.bytes() + 8 * (self.nodes.len() + self.edges.len()) + self.numbers.iter().map(|own| 4 * own.len()).sum::<usize>()
+        self.graph.bytes()
+            + 8 * (self.nodes.len() + self.edges.len())
+            + self.numbers.iter().map(|own| 4 * own.len()).sum::<usize>()
     }
 
     fn in_kripke(&self, path: Vec<usize>) -> Vec<usize> {
@@ -41,7 +43,12 @@ impl Product {
 }
 
 /// A run that violates `formula`, under the assumptions of `property`. It is finite where its end settles the matter.
-pub(crate) fn violation(space: &Space, kripke: &Kripke, property: &Property, formula: &Formula) -> Result<Option<Trail>, String> {
+pub(crate) fn violation(
+    space: &Space,
+    kripke: &Kripke,
+    property: &Property,
+    formula: &Formula,
+) -> Result<Option<Trail>, String> {
     let (negation, mut product, mut settled) = (formula.negated(), Product::default(), None);
     let mut tableau = Tableau::new(&negation);
     product.node(0, 0, kripke);

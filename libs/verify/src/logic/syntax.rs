@@ -54,7 +54,10 @@ fn item_length(text: &str, first: char) -> Result<usize, Diagnostic> {
     if is_word(first) {
         return Ok(text.find(|c| !is_word(c)).unwrap_or(text.len()));
     } else if !"([\'\")]".contains(first) {
-        return Ok(["<->", "->", "||", "&&", "!="].iter().find(|own| text.starts_with(**own)).map_or(first.len_utf8(), |own| own.len()));
+        return Ok(["<->", "->", "||", "&&", "!="]
+            .iter()
+            .find(|own| text.starts_with(**own))
+            .map_or(first.len_utf8(), |own| own.len()));
     }
     let (mut open, mut escaped) = (Vec::new(), false);
     for (at, c) in text.char_indices() {
@@ -77,7 +80,9 @@ fn item_length(text: &str, first: char) -> Result<usize, Diagnostic> {
 
 fn atom(atoms: &mut Vec<Source>, text: &str) -> Formula {
     let squeezed = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let known = atoms.iter().position(|own| own.text == text || (!text.contains(['\'', '"']) && squeezed(&own.text).eq_ignore_ascii_case(&squeezed(text))));
+    let known = atoms.iter().position(|own| {
+        own.text == text || (!text.contains(['\'', '"']) && squeezed(&own.text).eq_ignore_ascii_case(&squeezed(text)))
+    });
     Formula::Atom(known.unwrap_or_else(|| (atoms.len(), atoms.push(Source::new(text))).0), true)
 }
 
@@ -103,7 +108,11 @@ impl Parser<'_> {
         }
         for operators in LEVELS {
             let is = |item: &Item, own: &&str| {
-                if own.len() == 1 { self.text[item.clone()] == **own } else { self.text[item.clone()].eq_ignore_ascii_case(own) }
+                if own.len() == 1 {
+                    self.text[item.clone()] == **own
+                } else {
+                    self.text[item.clone()].eq_ignore_ascii_case(own)
+                }
             };
             if let Some(at) = items.iter().position(|item| operators.iter().any(|own| is(item, own))) {
                 return self.binary(items, at, Runs::This, depth);
@@ -135,9 +144,8 @@ impl Parser<'_> {
 
     fn runs(&self, runs: Runs, operator: &str) -> Result<Runs, Diagnostic> {
         match (self.logic, runs) {
-            (Logic::Ctl, Runs::This) => {
-                Err(problem(format!("in CTL, `{operator}` needs an A or an E")).help("write AG p, EF p or A[p U q], or use --ltl"))
-            }
+            (Logic::Ctl, Runs::This) => Err(problem(format!("in CTL, `{operator}` needs an A or an E"))
+                .help("write AG p, EF p or A[p U q], or use --ltl")),
             (Logic::Ltl, Runs::All | Runs::Some) => Err(problem("LTL has no A and no E".to_owned()).help("use --ctl")),
             _ => Ok(runs),
         }
@@ -194,9 +202,13 @@ impl Property {
         let mut parse = |text: &str| Parser { text, logic, atoms: &mut sources }.group(0..text.len(), None, 0);
         let (formula, fair) = (parse(text)?, fair.iter().map(|own| parse(own)).collect::<Result<Vec<_>, _>>()?);
         if fair.iter().any(Formula::is_temporal) {
-            return Err(problem("an assumption of fairness is an event or a condition, with no temporal operator".to_owned()));
+            return Err(problem(
+                "an assumption of fairness is an event or a condition, with no temporal operator".to_owned(),
+            ));
         } else if sources.len() > MAX_ATOMS || formula.count(&|own| own.runs().is_some()) + fair.len() >= MAX_ATOMS {
-            return Err(problem(format!("a property has at most {MAX_ATOMS} events and conditions, and fewer temporal operators")));
+            return Err(problem(format!(
+                "a property has at most {MAX_ATOMS} events and conditions, and fewer temporal operators"
+            )));
         }
         Ok(Property { text: text.trim().to_owned(), logic, formula, fair, atoms: Atoms::bind(&sources, plant)? })
     }
@@ -219,8 +231,14 @@ impl Property {
 
     /// Whether it is blind to steps that concern none of its atoms, so that their blocks can be left out.
     pub(crate) fn ignores_other_steps(&self) -> bool {
-        let recurs = |own: &Formula| Formula::Until(Runs::This, Arc::new([Formula::Constant(true), own.clone()])).always(Runs::This);
-        self.fair.iter().map(recurs).chain([self.formula.clone()]).all(|own| own.ignores_other_steps(self.atoms.all_events()))
+        let recurs = |own: &Formula| {
+            Formula::Until(Runs::This, Arc::new([Formula::Constant(true), own.clone()])).always(Runs::This)
+        };
+        self.fair
+            .iter()
+            .map(recurs)
+            .chain([self.formula.clone()])
+            .all(|own| own.ignores_other_steps(self.atoms.all_events()))
     }
 
     /// A bit for each assumption of fairness that a step leaves unmet.

@@ -78,7 +78,9 @@ impl<'a> Tableau<'a> {
         let (a, b) = (self.choices(a, letter)?, self.choices(b, letter)?);
         match formula {
             Formula::And(_) => both(&a, &b),
-            Formula::Until(..) => least([b, both(&a, &later(formula, 1 << self.untils.insert_full(formula).0))?].concat()),
+            Formula::Until(..) => {
+                least([b, both(&a, &later(formula, 1 << self.untils.insert_full(formula).0))?].concat())
+            }
             Formula::Release(..) => both(&b, &[a, later(formula, 0)].concat()),
             _ => least([a, b].concat()),
         }

@@ -46,7 +46,12 @@ impl<'a> Survey<'a> {
 
 /// The first of `blocks` that can be stopped anew, and the chain in `new` that seals it. `entries` pairs a state of
 /// `old` with the state of `new` that takes its place.
-pub(super) fn find(old: &Space, new: &Space, entries: &[(u32, u32, Origin)], blocks: &[BlockId]) -> Option<(BlockId, Origin)> {
+pub(super) fn find(
+    old: &Space,
+    new: &Space,
+    entries: &[(u32, u32, Origin)],
+    blocks: &[BlockId],
+) -> Option<(BlockId, Origin)> {
     let (old, new) = (Survey::new(old), Survey::new(new));
     blocks.iter().find_map(|&block| {
         // A block that works in cycles should go on for ever. One that does a job once should at least finish it.
@@ -55,8 +60,10 @@ pub(super) fn find(old: &Space, new: &Space, entries: &[(u32, u32, Origin)], blo
         let (before, after) = (if forever { cyclic } else { old.alive(block, false) }, new.alive(block, forever));
         let finishing = (!forever).then_some(block);
         let usual: HashSet<(u32, u64)> = old.fatal(&before, finishing).into_iter().map(|(kind, _)| kind).collect();
-        let at_once = entries.iter().find(|(from, to, _)| before[*from as usize] && !after[*to as usize]).map(|entry| entry.2);
-        let later = || new.fatal(&after, finishing).into_iter().find(|(kind, _)| !usual.contains(kind)).map(|own| own.1);
+        let at_once =
+            entries.iter().find(|(from, to, _)| before[*from as usize] && !after[*to as usize]).map(|entry| entry.2);
+        let later =
+            || new.fatal(&after, finishing).into_iter().find(|(kind, _)| !usual.contains(kind)).map(|own| own.1);
         at_once.or_else(later).map(|origin| (block, origin))
     })
 }

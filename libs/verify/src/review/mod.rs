@@ -120,9 +120,18 @@ impl<'a> Question<'a> {
         Question { plant, device, kept: influence.upstream(watched.chain(sources())), goals, waiting }
     }
 
-    fn answer(&self, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>, limits: &Limits) -> Result<Review, String> {
+    fn answer(
+        &self,
+        [old, new]: [&Configuration; 2],
+        present: Option<Vec<u64>>,
+        limits: &Limits,
+    ) -> Result<Review, String> {
         let names = self.goals.iter().map(|(goal, _)| goal.name.clone()).collect();
-        let mut scope = Scope { kept: self.kept.clone(), lens: Lens { sight: Sight::Raisers, goals: names, ..Lens::default() }, ..Scope::default() };
+        let mut scope = Scope {
+            kept: self.kept.clone(),
+            lens: Lens { sight: Sight::Raisers, goals: names, ..Lens::default() },
+            ..Scope::default()
+        };
         let (mut later, new) = model(new, &scope)?;
         scope.needed = later.slice.variables(self.plant.flat()).collect();
         let (earlier, old) = model(old, &scope)?;
@@ -155,11 +164,7 @@ impl<'a> Question<'a> {
                     findings.push(format!("{} can be violated, as before", goal.name))
                 }
                 Some(origin) => {
-                    let reason = format!(
-                        "goal {} can be violated: {}",
-                        goal.name,
-                        tell_run([before, after], origin)
-                    );
+                    let reason = format!("goal {} can be violated: {}", goal.name, tell_run([before, after], origin));
                     return Review { verdict: Verdict::Invalid, reason, states };
                 }
             }

@@ -32,7 +32,11 @@ pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
             review.states += extent.map_or(0, |own| own.states);
             if verdict != Verdict::Valid && review.verdict != Verdict::Invalid {
                 let steps = counterexample.into_iter().flat_map(|own| own.lines).map(|line| format!(", {}", line.text));
-                let run = if verdict == Verdict::Invalid { ": from a cold start".to_owned() + &steps.collect::<String>() } else { String::new() };
+                let run = if verdict == Verdict::Invalid {
+                    ": from a cold start".to_owned() + &steps.collect::<String>()
+                } else {
+                    String::new()
+                };
                 (review.verdict, review.reason) = (verdict, format!("for goal {}, {reason}{run}", goal.name));
             }
         }
@@ -97,7 +101,8 @@ fn explore(
     };
     let (later, new) = model(new, &scope(1, new, Vec::new()))?;
     let transformed = || migration.algorithms.iter().flat_map(|algorithm| algorithm.reads());
-    let origins = flats[1].ids().filter(|id| later.kept[id.index()]).filter_map(|id| migration.difference.origins[id.index()]);
+    let origins =
+        flats[1].ids().filter(|id| later.kept[id.index()]).filter_map(|id| migration.difference.origins[id.index()]);
     let carried = later.slice.variables(flats[1]).filter_map(|variable| migration.source_of(variable));
     let seeds = origins.chain(transformed().map(|own| own.0)).collect();
     let (earlier, old) = model(old, &Scope { needed: carried.chain(transformed()).collect(), ..scope(0, old, seeds) })?;
@@ -132,7 +137,11 @@ fn explore(
                 format!("{} is stricter now, and can be violated", goal.name)
             }
             Some(origin) => {
-                let reason = format!("goal {} holds now, but could be violated: {}", goal.name, tell_run([&before, &after], origin));
+                let reason = format!(
+                    "goal {} holds now, but could be violated: {}",
+                    goal.name,
+                    tell_run([&before, &after], origin)
+                );
                 return Ok(Review { verdict: Verdict::Invalid, reason, states });
             }
         });

@@ -118,7 +118,11 @@ impl Observer for Recorder<'_> {
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.marks.push(if fault.kind == FaultKind::QueueFull { Mark::Overflow } else { Mark::Fault(fault.to_string()) });
+        self.marks.push(if fault.kind == FaultKind::QueueFull {
+            Mark::Overflow
+        } else {
+            Mark::Fault(fault.to_string())
+        });
     }
 
     fn goal(&mut self, _: Time, name: &str, violated: bool) {

@@ -40,7 +40,10 @@ pub(crate) enum Origin {
     Present,
     /// By switching over in this state of the old configuration.
     Switch(u32),
-    Step { from: u32, step: u32 },
+    Step {
+        from: u32,
+        step: u32,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -122,8 +125,24 @@ pub(crate) struct Space<'a> {
 
 impl<'a> Space<'a> {
     pub(crate) fn new(model: &'a Model, limits: &'a Limits, keeps_edges: bool) -> Space<'a> {
-        let (workers, states, parents, roots, graph, labels, chains, firsts, chain_bytes, busy, runaway) = Default::default();
-        Space { model, limits, keeps_edges, workers, states, parents, roots, graph, labels, chains, firsts, chain_bytes, busy, runaway }
+        let (workers, states, parents, roots, graph, labels, chains, firsts, chain_bytes, busy, runaway) =
+            Default::default();
+        Space {
+            model,
+            limits,
+            keeps_edges,
+            workers,
+            states,
+            parents,
+            roots,
+            graph,
+            labels,
+            chains,
+            firsts,
+            chain_bytes,
+            busy,
+            runaway,
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -131,7 +150,11 @@ impl<'a> Space<'a> {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.states.bytes() + 8 * (self.parents.len() + self.labels.len()) + self.graph.bytes() + self.chain_bytes + 24 * self.busy.len()
+        self.states.bytes()
+            + 8 * (self.parents.len() + self.labels.len())
+            + self.graph.bytes()
+            + self.chain_bytes
+            + 24 * self.busy.len()
     }
 
     pub(crate) fn is_busy(&self, state: u32) -> bool {
@@ -160,7 +183,11 @@ impl<'a> Space<'a> {
     }
 
     /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine.
-    pub(crate) fn enter(&mut self, origin: Origin, mut begin: impl FnMut(&mut Machine, &mut Recorder)) -> Result<u32, String> {
+    pub(crate) fn enter(
+        &mut self,
+        origin: Origin,
+        mut begin: impl FnMut(&mut Machine, &mut Recorder),
+    ) -> Result<u32, String> {
         let mut workers = self.hire(1);
         let (Worker { stepper, harvest }, blank) = (&mut workers[0], Machine::new(self.model.program.clone()));
         let start = |own: &mut Stepper, answers| {
@@ -204,7 +231,9 @@ impl<'a> Space<'a> {
                 let (own, helpers) = workers[..threads].split_at_mut(1);
                 for (states, helper) in (1..).map(share).zip(helpers) {
                     let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
-                    builder.spawn_scoped(scope, move || helper.expand(states, known, all)).map_err(|error| error.to_string())?;
+                    builder
+                        .spawn_scoped(scope, move || helper.expand(states, known, all))
+                        .map_err(|error| error.to_string())?;
                 }
                 own[0].expand(share(0), known, all);
                 Ok::<(), String>(())
@@ -228,7 +257,12 @@ impl<'a> Space<'a> {
     }
 
     /// Returns whether it has stopped at a chain that is `sought`.
-    fn merge(&mut self, harvest: &mut Harvest, root: Option<Origin>, sought: &dyn Fn(&[Mark]) -> bool) -> Result<bool, String> {
+    fn merge(
+        &mut self,
+        harvest: &mut Harvest,
+        root: Option<Origin>,
+        sought: &dyn Fn(&[Mark]) -> bool,
+    ) -> Result<bool, String> {
         for Arrival { from, label: Label { step, chain }, to, busy } in harvest.arrivals.drain(..) {
             let (origin, own) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
             let (to, new) = to.map_or_else(|(hash, at)| self.states.insert(hash, &harvest.bytes[at]), |to| (to, false));

@@ -62,7 +62,8 @@ impl Model {
     pub(crate) fn new(program: &Program, scope: &Scope, data: Data, timed: bool) -> Result<Model, String> {
         let (Scope { kept, lens, .. }, mut program, goals) = (scope, scope.restrict(program), scope.goals());
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
-        let needed: Vec<_> = timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.atoms.variables()).collect();
+        let needed: Vec<_> =
+            timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.atoms.variables()).collect();
         let mut slice = program.slice(kept, &goals, needed.clone());
         if data != Data::Exact {
             if let Some(name) = lens.atoms.beyond(data) {

@@ -50,7 +50,10 @@ pub(super) struct Tail {
 impl Tail {
     pub(super) fn of(model: &Model, state: &[u8], width: usize) -> Tail {
         let (mut rest, running) = (numbers(&state[width..]), running(model, state).count());
-        Tail { zone: if model.timed { Zone::read(running, &mut rest) } else { Zone::default() }, middle: rest.collect() }
+        Tail {
+            zone: if model.timed { Zone::read(running, &mut rest) } else { Zone::default() },
+            middle: rest.collect(),
+        }
     }
 }
 
@@ -128,7 +131,11 @@ impl<'a> Stepper<'a> {
     }
 
     /// For a chain that starts in no state of this model.
-    pub(super) fn enter(&mut self, start: impl FnMut(&mut Self, u64), mut emit: impl FnMut(Outcome)) -> Result<(), String> {
+    pub(super) fn enter(
+        &mut self,
+        start: impl FnMut(&mut Self, u64),
+        mut emit: impl FnMut(Outcome),
+    ) -> Result<(), String> {
         self.running.clear();
         self.outcomes(CONTINUE, &Zone::default(), start, &mut emit)
     }
@@ -167,7 +174,8 @@ impl<'a> Stepper<'a> {
             let ended = Some(machine.run(self.chain_limit, recorder)).filter(|own| *own == Progress::Idle);
             return ended.ok_or_else(|| format!("an event chain does not end within {} events", self.chain_limit));
         } else if !self.model.program.is_abstract() {
-            return Ok(machine.run(CUT, recorder));
+            // The stretches grow with the queue, so that a storm is not stored again and again.
+            return Ok(machine.run(CUT.max(4 * machine.backlog_length() as u64), recorder));
         }
         let mut progress = machine.run(0, recorder);
         for _ in 0..CUT {
@@ -182,7 +190,11 @@ impl<'a> Stepper<'a> {
     fn conclude(&mut self, zone: &Zone, busy: bool) -> Result<(), String> {
         let (Model { slice, lens, program, timed, .. }, memory) = (self.model, self.machine.memory());
         let word = |timer: usize| memory[slice.fields[timer].address as usize];
-        if busy { self.recorder.fill() } else { self.recorder.pause(memory) }
+        if busy {
+            self.recorder.fill()
+        } else {
+            self.recorder.pause(memory)
+        }
         let marks = &mut self.recorder.marks;
         if lens.served {
             marks.extend(self.running.iter().filter(|timer| word(**timer) != UNTOUCHED).map(|own| Mark::Served(*own)));

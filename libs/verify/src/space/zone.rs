@@ -79,6 +79,9 @@ impl Zone {
         };
         let places: Vec<(usize, i64)> = [(0, 0)].into_iter().chain(deadlines.map(place)).collect();
         let bound = |a: &(usize, i64), b: &(usize, i64)| sum(self.at(a.0, b.0), 2 * (a.1 - b.1) + 1);
-        Zone { clocks: places.len(), bounds: places.iter().flat_map(|a| places.iter().map(move |b| bound(a, b))).collect() }
+        Zone {
+            clocks: places.len(),
+            bounds: places.iter().flat_map(|a| places.iter().map(move |b| bound(a, b))).collect(),
+        }
     }
 }

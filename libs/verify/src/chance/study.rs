@@ -1,0 +1,64 @@
+//! Learns on a coarse and a finer model at once. The finer one remembers more of what has happened, so it is more often
+//! right, but it spreads its samples over more states.
+
+use waterbear_enforce::Quantity;
+use waterbear_model::Port;
+
+use super::estimate::Estimate;
+use super::learner::{Learner, Unexpected};
+use crate::check::Verifier;
+use crate::limits::Limits;
+use crate::space::Data;
+
+/// The most states of a finer model where there is a coarse one.
+const FINER_STATES: usize = 200_000;
+/// The effective samples from which the finer model's estimate is the one that counts.
+const ENOUGH: f64 = 20.0;
+
+pub struct Study {
+    coarse: Option<Learner>,
+    pub finest: Learner,
+}
+
+impl Verifier<'_> {
+    /// For the events of one device, or of all. An error says why there is no model.
+    pub fn study(&self, device: Option<&str>) -> Result<Study, String> {
+        let limits = &self.options.limits;
+        let learner = |data, limits: &Limits| self.language(device, data, limits).map(Learner::new);
+        let alone = |finest| Study { coarse: None, finest };
+        if let Some(data) = self.options.data {
+            return learner(data, limits).map(alone);
+        }
+        let Ok(coarse) = learner(Data::States, limits) else {
+            return learner(Data::Booleans, limits).or_else(|_| learner(Data::Exact, limits)).map(alone);
+        };
+        Ok(match learner(Data::Booleans, &Limits { states: limits.states.min(FINER_STATES), ..limits.clone() }) {
+            Ok(finest) => Study { coarse: Some(coarse), finest },
+            Err(_) => alone(coarse),
+        })
+    }
+}
+
+impl Study {
+    /// Another trace begins, with the cold start or in the middle of a run.
+    pub fn begin(&mut self, cold: bool) {
+        self.coarse.iter_mut().chain([&mut self.finest]).for_each(|learner| learner.begin(cold));
+    }
+
+    pub fn observe(&mut self, event: Port) -> Result<(), Unexpected> {
+        let coarse = self.coarse.as_mut().map_or(Ok(()), |learner| learner.observe(event));
+        self.finest.observe(event).and(coarse)
+    }
+
+    /// Also gives the learner that it is from. An error says why there is no estimate.
+    pub fn estimate(&self, quantity: &Quantity, limits: &Limits) -> Result<(Estimate, &Learner), String> {
+        let finer = self.finest.estimate(quantity, limits).map(|own| (own, &self.finest));
+        let weight = finer.as_ref().map_or(-1.0, |own| own.0.weight);
+        let coarse = self
+            .coarse
+            .as_ref()
+            .filter(|_| weight < ENOUGH)
+            .and_then(|own| Some((own.estimate(quantity, limits).ok()?, own)));
+        coarse.filter(|own| own.0.weight > weight).map_or(finer, Ok)
+    }
+}
