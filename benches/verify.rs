@@ -89,9 +89,9 @@ fn describe(result: &Value) -> String {
 }
 
 /// The seconds to generate and compile a verifier, and to run it.
-fn spin(folder: &Path, search: &str) -> [f64; 2] {
+fn spin(folder: &Path) -> [f64; 2] {
     let compiling = timed(folder, "spin", &["-a", "model.pml"]).0
-        + timed(folder, "cc", &["-O2", "-w", "-DSAFETY", search, "-o", "pan", "pan.c"]).0;
+        + timed(folder, "cc", &["-O2", "-w", "-DSAFETY", "-DNOFAIR", "-o", "pan", "pan.c"]).0;
     let (running, said) = timed(folder, "./pan", &["-m10000000", "-w24"]);
     assert!(said.contains("errors: 0") && !said.contains("too small"), "{said}");
     eprintln!("SPIN: {}", said.lines().find(|line| line.contains("states, stored")).unwrap_or_default().trim());
@@ -99,19 +99,18 @@ fn spin(folder: &Path, search: &str) -> [f64; 2] {
 }
 
 fn beside_spin(folder: &Path) {
-    write_project(folder, &cells(7));
+    write_project(folder, &cells(9));
     let invariant = "G NOT (C0.Arm AND C1.Arm)";
     waterbear(folder, &["--ltl", invariant, "--export", "model.pml"]);
     let round = |_| {
         let [all, one] =
             [&[][..], &["--threads", "1"]].map(|more| waterbear(folder, &[&["--ltl", invariant], more].concat()));
-        (all.1, [[all.0, one.0], spin(folder, "-DNOFAIR"), spin(folder, "-DBFS")].concat())
+        (all.1, [[all.0, one.0], spin(folder)].concat())
     };
     let rounds: Vec<(Value, Vec<f64>)> = (0..ROUNDS).map(round).collect();
     let time = |at: usize| median(rounds.iter().map(|round| round.1[at]).collect());
     println!("invariant, {}: {:.2} s, and {:.2} s on one thread", describe(&rounds[0].0), time(0), time(1));
-    println!("SPIN depth first: {:.2} s to compile, {:.2} s to run", time(2), time(3));
-    println!("SPIN breadth first: {:.2} s to compile, {:.2} s to run", time(4), time(5));
+    println!("SPIN: {:.2} s to compile, {:.2} s to run", time(2), time(3));
     let (time, result) = waterbear(folder, &["--ltl", "G (C0.Arm -> F NOT C0.Arm)", "--fair", "C0.Go"]);
     println!("response with fairness, {}: {time:.2} s", describe(&result));
 }

@@ -10,6 +10,7 @@ import subprocess
 from pathlib import Path
 
 import stormpy
+
 from projects import write_project
 
 TOLERANCE = 1e-6
@@ -40,7 +41,7 @@ def is_nullable(node: tuple) -> bool:
 
 
 def derivatives(node: tuple, event: str) -> set[tuple]:
-    """Antimirov's: what can be left to match after the event."""
+    """Antimirov's: the sequences that can be left to match after the event."""
     if node[0] == "one":
         return {EMPTY} if event in node[1] else set()
     if node[0] == "either":
@@ -48,7 +49,7 @@ def derivatives(node: tuple, event: str) -> set[tuple]:
     if node == EMPTY:
         return set()
     first, rest = (node[1], (node,)) if node[0] == "repeat" else (node[1], node[2:])
-    found = {("sequence", own, *rest) if own != EMPTY else ("sequence", *rest) for own in derivatives(first, event)}
+    found = {(*own, *rest) for own in derivatives(first, event)}
     skips = node[0] == "sequence" and is_nullable(first)
     return found | (derivatives(("sequence", *rest), event) if skips else set())
 
@@ -75,7 +76,7 @@ def storm(path: Path, text: str, query: str) -> float:
     program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties(query, program)
     model = stormpy.build_model[stormpy.Rational](program, properties)
-    return float(stormpy.model_checking(model, properties[0]).at(model.initial_states[0]))
+    return float(stormpy.model_checking(model, properties[0])[model.initial_states[0]])
 
 
 def compare(binary: str, rng: random.Random, folder: Path) -> str:

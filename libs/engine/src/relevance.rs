@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use waterbear_model::{BlockId, FlatSystem, Port, PortKind, Service};
+use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind, Service};
 use waterbear_st::Type;
 use waterbear_st::ir::Area;
 
@@ -17,7 +17,7 @@ type Node = (u32, Area, u32);
 #[derive(Clone, Copy, Debug)]
 pub struct Field {
     pub address: u32,
-    /// How many bits its values take. Above those, a signed one repeats its highest.
+    /// How many bits its values take, or 0 if its value need not be kept. Above those, a signed one repeats its highest.
     pub bits: u32,
     pub signed: bool,
     /// The address of the variable that it is in.
@@ -103,6 +103,7 @@ impl Program {
             }
         }
         let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
+        let needed: HashSet<Node> = pending.iter().copied().collect();
         for attached in &self.attached {
             let own = &attached.attachment;
             let matters = match own.role {
@@ -150,7 +151,26 @@ impl Program {
                 pending.extend(sources.get(&node).into_iter().flatten());
             }
         }
-        self.select(&blocks, relevant)
+        let mut slice = self.select(&blocks, relevant);
+        let inputs = blocks.iter().take_while(|id| (**id as usize) < flat.blocks.len());
+        let inputs = inputs.flat_map(|id| flat.ports_of(BlockId(*id), PortKind::Input));
+        let fleeting =
+            inputs.filter(|port| self.is_fleeting(*port) && !needed.contains(&self.node(*port, self.address(*port))));
+        let fleeting: HashSet<u32> = fleeting.map(|port| self.address(port)).collect();
+        for field in slice.fields.iter_mut().filter(|field| fleeting.contains(&field.address)) {
+            (field.bits, field.signed) = (0, false);
+        }
+        slice
+    }
+
+    /// Whether a basic block samples an input at every event, so that its value means nothing between activations.
+    fn is_fleeting(&self, input: Port) -> bool {
+        let (flat, block) = (self.flat(), self.flat().block(input.block));
+        matches!(block.ty.definition.body, Body::Basic(_))
+            && self.type_of(input).is_scalar()
+            && flat
+                .ports_of(input.block, PortKind::EventInput)
+                .all(|event| self.moves(event).iter().any(|own| own.to == self.address(input) && own.from != own.to))
     }
 
     fn select(&self, blocks: &[u32], relevant: HashSet<Node>) -> Slice {

@@ -33,7 +33,8 @@ struct Writer<'a> {
 
 fn declared(field: &Field, name: &str) -> Text {
     match (field.bits, field.signed) {
-        (..=1, _) => Ok(format!("bit {name}")),
+        (0, _) => Ok(format!("hidden int {name}")),
+        (1, _) => Ok(format!("bit {name}")),
         (..=8, false) => Ok(format!("byte {name}")),
         (..=16, true) => Ok(format!("short {name}")),
         (..=31, _) | (32, true) => Ok(format!("int {name}")),
