@@ -7,7 +7,9 @@ impl Machine {
     /// Forgets the queue and the order of the timers, and gives the memory to be set.
     pub fn rewind(&mut self, now: Time) -> &mut [u64] {
         let state = &mut self.state;
-        state.timers.clear();
+        if !state.timers.is_empty() {
+            state.timers.clear();
+        }
         state.carried.clear();
         state.inbox.clear();
         (state.now, state.queue.head, state.overflowing) = (now, state.queue.tail, false);

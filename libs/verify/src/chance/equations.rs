@@ -113,7 +113,8 @@ impl Matrix {
                 values[*node as usize] += change;
                 (moved, total) = (moved + change.abs(), total + values[*node as usize]);
             }
-            moved / total / 1e3
+            // The errors of all nodes add up here, and a share is off by no more than their sum.
+            moved / total * TOLERANCE / 1e-6
         })
     }
 }

@@ -133,7 +133,7 @@ impl Verifier<'_> {
         events.dedup();
         let (open, extent) = (spelled_out(&space, &events), extent(&space));
         drop(space);
-        let automaton = minimised(&determinised(&{ open }, extent.states as u32, limits)?, events.len());
+        let automaton = minimised(determinised(&{ open }, extent.states as u32, limits)?, events.len());
         Ok(Language { automaton, events, extent })
     }
 }

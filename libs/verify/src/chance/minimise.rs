@@ -1,7 +1,14 @@
 //! The smallest automaton with the same traces, by Valmari and Lehtinen's partition refinement for partial automata.
 
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+
 use super::language::Automaton;
 use crate::graph::NONE;
+
+/// How far ahead a state's colour looks at most.
+const ROUNDS: usize = 24;
 
 /// Numbers in sets, each of which is a stretch of `items`.
 struct Partition {
@@ -67,12 +74,37 @@ impl Partition {
     }
 }
 
-/// Every state accepts, and is reachable from the first.
-pub(super) fn minimised(automaton: &Automaton, letters: usize) -> Automaton {
-    let graph = &automaton.graph;
+/// A number for each state, from a hash of what it allows within a few steps. Equivalent states get the same one. This
+/// reads memory far more in order than refinement does, and often leaves that nothing to do.
+fn colours(automaton: &Automaton) -> (Vec<u32>, usize) {
+    let (graph, mut hashes, mut distinct) = (&automaton.graph, vec![0u64; automaton.graph.len()], Vec::new());
+    for _ in 0..ROUNDS / 4 {
+        for _ in 0..4 {
+            let look = |hash, edge: usize| {
+                FixedState::default().hash_one((hash, automaton.letters[edge], hashes[graph.targets[edge] as usize]))
+            };
+            hashes = graph.nodes().map(|state| graph.edges(state).fold(hashes[state as usize], look)).collect();
+        }
+        let before = distinct.len();
+        distinct.clone_from(&hashes);
+        distinct.sort_unstable();
+        distinct.dedup();
+        if [before, graph.len()].contains(&distinct.len()) {
+            break;
+        }
+    }
+    (hashes.iter().map(|hash| distinct.partition_point(|own| own < hash) as u32).collect(), distinct.len())
+}
+
+/// Every state accepts, and they are in breadth-first order.
+pub(super) fn minimised(automaton: Automaton, letters: usize) -> Automaton {
+    let (graph, (colours, count)) = (&automaton.graph, colours(&automaton));
+    if count == graph.len() {
+        return automaton;
+    }
     let (sources, entering): (Vec<u32>, _) =
         (graph.all_edges().map(|own| own.0).collect(), graph.incoming(|_, edge| edge as u32));
-    let mut states = Partition::new(graph.len(), 1, |_| 0);
+    let mut states = Partition::new(graph.len(), count, |state| colours[state] as usize);
     let mut edges = Partition::new(sources.len(), letters, |edge| automaton.letters[edge] as usize);
     let (mut block, mut cord) = (1, 0);
     while cord < edges.sets.len() && states.sets.len() < graph.len() {

@@ -181,7 +181,7 @@ fn temporal(space: &Space, property: &Property) -> Result<Judgement, String> {
         Logic::Ltl => linear::violation(space, &kripke, property, formula),
         Logic::Ctl => branching::violation(space, &kripke, property, formula),
     };
-    if !property.fair.is_empty() && linear::violation(space, &kripke, property, &Formula::Constant(false))?.is_none() {
+    if !property.fair.is_empty() && !kripke.has_fair_run(property) {
         return Err("no run meets the assumptions of fairness".to_owned());
     }
     Ok(match violation(&property.formula)? {

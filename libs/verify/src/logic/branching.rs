@@ -1,6 +1,5 @@
 //! CTL over the fair runs: labels each node with the formulas that hold there.
 
-use super::fairness::Cycles;
 use super::formula::{Formula, Runs};
 use super::kripke::{Kripke, Trail};
 use super::syntax::Property;
@@ -26,16 +25,9 @@ fn combined(a: &Set, b: &Set, operator: fn(bool, bool) -> bool) -> Set {
     a.iter().zip(b).map(|(a, b)| operator(*a, *b)).collect()
 }
 
-impl<'a> Labelling<'a> {
-    fn cycles(&self, within: &Set) -> Cycles<'a, impl Fn(usize) -> (&'a [u64], u64) + use<'a>> {
-        let (kripke, property) = (self.kripke, self.property);
-        let debts =
-            move |edge| (kripke.waiting(edge), property.unmet(kripke.letters[kripke.graph.targets[edge] as usize]));
-        Cycles::new(&kripke.graph, |node| within[node as usize], debts)
-    }
-
+impl Labelling<'_> {
     fn for_ever(&self, within: &Set) -> Set {
-        let cycles = self.cycles(within);
+        let cycles = self.kripke.cycles(self.property, |node| within[node as usize]);
         self.reversed.reach(self.reversed.nodes().filter(|node| cycles.contains(*node)), |node| within[node as usize])
     }
 
@@ -84,7 +76,7 @@ impl<'a> Labelling<'a> {
             _ => Some(Vec::new()),
         };
         let Some(leg) = leg else {
-            let cycles = self.cycles(&sets[last]);
+            let cycles = self.kripke.cycles(self.property, |own| has(last, own));
             let leg = graph.route(node, |own| has(last, own), |own| cycles.contains(own)).unwrap_or_default();
             let start = leg.last().map_or(node, |edge| graph.targets[*edge]);
             path.extend(leg);

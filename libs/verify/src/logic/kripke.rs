@@ -4,6 +4,8 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use indexmap::IndexSet;
 
+use super::fairness::Cycles;
+use super::syntax::Property;
 use crate::graph::Graph;
 use crate::space::{CONTINUE, Mark, Space, WAIT, letters};
 
@@ -123,6 +125,21 @@ impl Kripke {
     /// The timers that an edge leaves waiting.
     pub(super) fn waiting(&self, edge: usize) -> &[u64] {
         &self.waiting[self.labels[edge].1 as usize]
+    }
+
+    /// Its fair cycles among some nodes.
+    pub(super) fn cycles<'a, W: Fn(u32) -> bool>(
+        &'a self,
+        property: &'a Property,
+        within: W,
+    ) -> Cycles<'a, impl Fn(usize) -> (&'a [u64], u64) + use<'a, W>> {
+        let debts = move |edge| (self.waiting(edge), property.unmet(self.letters[self.graph.targets[edge] as usize]));
+        Cycles::new(&self.graph, within, debts)
+    }
+
+    pub(crate) fn has_fair_run(&self, property: &Property) -> bool {
+        let cycles = self.cycles(property, |_| true);
+        self.graph.nodes().any(|node| cycles.contains(node))
     }
 
     pub(super) fn trail(&self, path: &[usize], cycle: Option<&[usize]>) -> Trail {

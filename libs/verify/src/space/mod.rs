@@ -168,7 +168,7 @@ impl<'a> Space<'a> {
 
     /// Puts `machine` into a state that is between two chains.
     pub(crate) fn load(&self, state: u32, machine: &mut Machine) {
-        stepper::load(&self.model.slice, packing::unpack(&self.model.slice, self.states.get(state)), machine);
+        self.model.layout.load(self.model.layout.unpack(self.states.get(state)), machine, NOW);
     }
 
     pub(crate) fn chain(&self, edge: usize) -> &[Mark] {

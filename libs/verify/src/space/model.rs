@@ -6,6 +6,7 @@ use waterbear_engine::{Program, Slice};
 use waterbear_model::BlockId;
 
 use super::lens::Lens;
+use super::packing::Layout;
 use super::step::Step;
 
 /// How much of the blocks' data a model has. A decision that depends on other data can go either way.
@@ -48,6 +49,7 @@ impl Scope {
 pub(crate) struct Model {
     pub(crate) program: Arc<Program>,
     pub(crate) slice: Slice,
+    pub(crate) layout: Layout,
     pub(crate) steps: Vec<Step>,
     pub(crate) lens: Lens,
     pub(crate) kept: Vec<bool>,
@@ -75,6 +77,16 @@ impl Model {
         let mut steps = if scope.alone { Vec::new() } else { Step::all(&program, &slice, kept)? };
         steps.extend(scope.extra.iter().cloned());
         let (program, timed) = (Arc::new(program), timed && !slice.timers.is_empty());
-        Ok(Model { program, slice, steps, lens: lens.clone(), kept: kept.clone(), data, timed, follows_chains: true })
+        Ok(Model {
+            program,
+            layout: Layout::new(&slice),
+            slice,
+            steps,
+            lens: lens.clone(),
+            kept: kept.clone(),
+            data,
+            timed,
+            follows_chains: true,
+        })
     }
 }

@@ -1,39 +1,79 @@
 //! A state as bytes: each word of the slice in as many bits as its type has, then any other numbers, seven bits a byte.
 
-use waterbear_engine::Slice;
+use waterbear_engine::{Machine, Slice, Time};
 
-pub(super) fn width(slice: &Slice) -> usize {
-    slice.fields.iter().map(|field| field.bits as usize).sum::<usize>().div_ceil(8)
+#[derive(Clone, Copy)]
+struct Piece {
+    address: u32,
+    bits: u32,
+    signed: bool,
 }
 
-/// Of a timer, it keeps only whether it runs.
-pub(super) fn pack(slice: &Slice, memory: &[u64], out: &mut Vec<u8>) {
-    let (mut pending, mut filled) = (0u128, 0);
-    for (at, field) in slice.fields.iter().enumerate() {
-        let word = memory[field.address as usize];
-        let word = if at < slice.timers.len() { word.min(1) } else { word };
-        pending |= (u128::from(word) & ((1 << field.bits) - 1)) << filled;
-        filled += field.bits;
-        if filled >= 64 {
-            out.extend((pending as u64).to_le_bytes());
-            (pending, filled) = (pending >> 64, filled - 64);
-        }
+/// Where the words of a slice go in a state. The timers take its first bits.
+pub(crate) struct Layout {
+    timers: usize,
+    pieces: Vec<Piece>,
+    /// The words that are the same in every state. Whatever else has no piece is written before it is read.
+    others: Vec<(u32, u64)>,
+    /// In bytes.
+    pub(super) width: usize,
+}
+
+fn mask(bits: u32) -> u64 {
+    u64::MAX >> (64 - bits)
+}
+
+impl Layout {
+    pub(super) fn new(slice: &Slice) -> Layout {
+        let fields = slice.fields.iter().filter(|field| field.bits > 0);
+        let pieces: Vec<Piece> =
+            fields.map(|own| Piece { address: own.address, bits: own.bits, signed: own.signed }).collect();
+        let width = pieces.iter().map(|piece| piece.bits as usize).sum::<usize>().div_ceil(8);
+        Layout { timers: slice.timers.len(), pieces, others: slice.others.clone(), width }
     }
-    out.extend(&(pending as u64).to_le_bytes()[..filled.div_ceil(8) as usize]);
-}
 
-/// The word of each of the slice's fields.
-pub(super) fn unpack(slice: &Slice, state: &[u8]) -> impl Iterator<Item = u64> {
-    let (mut bytes, mut pending, mut filled) = (state.iter(), 0u128, 0);
-    slice.fields.iter().map(move |field| {
-        while filled < field.bits {
-            pending |= u128::from(bytes.next().copied().unwrap_or(0)) << filled;
-            filled += 8;
-        }
-        let (word, spare) = ((pending & ((1 << field.bits) - 1)) as u64, 64 - field.bits);
-        (pending, filled) = (pending >> field.bits, filled - field.bits);
-        if field.signed { ((word << spare) as i64 >> spare) as u64 } else { word }
-    })
+    /// Into an empty `out`. Of a timer, it keeps only whether it runs.
+    pub(super) fn pack(&self, memory: &[u64], out: &mut Vec<u8>) {
+        let (mut pending, mut filled) = (0u64, 0);
+        let mut put = |word: u64, bits: u32| {
+            pending |= word << filled;
+            filled += bits;
+            if filled >= 64 {
+                out.extend(pending.to_le_bytes());
+                filled -= 64;
+                pending = word.checked_shr(bits - filled).unwrap_or(0);
+            }
+        };
+        let (timers, others) = self.pieces.split_at(self.timers);
+        timers.iter().for_each(|own| put(memory[own.address as usize].min(1), 1));
+        others.iter().for_each(|own| put(memory[own.address as usize] & mask(own.bits), own.bits));
+        out.extend(pending.to_le_bytes());
+        out.truncate(self.width);
+    }
+
+    /// The word of each piece.
+    pub(super) fn unpack(&self, state: &[u8]) -> impl Iterator<Item = u64> {
+        let (mut chunks, mut pending, mut filled) = (state[..self.width].chunks(8), 0u64, 0);
+        self.pieces.iter().map(move |Piece { bits, signed, .. }| {
+            let mut word = pending;
+            if filled < *bits {
+                let next =
+                    chunks.next().unwrap_or_default().iter().rev().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
+                word |= next << filled;
+                (pending, filled) = (next.checked_shr(bits - filled).unwrap_or(0), filled + 64 - bits);
+            } else {
+                (pending, filled) = (pending.checked_shr(*bits).unwrap_or(0), filled - bits);
+            }
+            if *signed { ((word << (64 - bits)) as i64 >> (64 - bits)) as u64 } else { word & mask(*bits) }
+        })
+    }
+
+    /// Puts a machine into the state that has these words.
+    pub(super) fn load(&self, words: impl Iterator<Item = u64>, machine: &mut Machine, now: Time) {
+        let memory = machine.rewind(now);
+        self.others.iter().for_each(|(address, word)| memory[*address as usize] = *word);
+        self.pieces.iter().zip(words).for_each(|(piece, word)| memory[piece.address as usize] = word);
+    }
 }
 
 pub(crate) fn append(numbers: impl IntoIterator<Item = u64>, out: &mut Vec<u8>) {
@@ -49,4 +89,23 @@ pub(crate) fn append(numbers: impl IntoIterator<Item = u64>, out: &mut Vec<u8>) 
 pub(crate) fn numbers(bytes: &[u8]) -> impl Iterator<Item = u64> {
     let number = |own: &[u8]| own.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f));
     bytes.split_inclusive(|byte| *byte < 0x80).map(number)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn words_of_any_widths_come_back_as_they_were() {
+        proptest!(waterbear_sketch::seeded(300), |(parts in prop::collection::vec((1..=64u32, any::<bool>(), any::<u64>()), 0..12))| {
+            let pieces: Vec<Piece> = (0..).zip(&parts).map(|(address, own)| Piece { address, bits: own.0, signed: own.1 }).collect();
+            let cut = |(bits, signed, word): &(u32, bool, u64)| if *signed { (*word as i64 >> (64 - bits)) as u64 } else { word >> (64 - bits) };
+            let (memory, width) = (Vec::from_iter(parts.iter().map(cut)), parts.iter().map(|own| own.0 as usize).sum::<usize>().div_ceil(8));
+            let (layout, mut state) = (Layout { timers: 0, pieces, others: Vec::new(), width }, Vec::new());
+            layout.pack(&memory, &mut state);
+            prop_assert_eq!(Vec::from_iter(layout.unpack(&state)), memory);
+        });
+    }
 }

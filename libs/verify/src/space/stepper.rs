@@ -1,10 +1,10 @@
 //! Runs the engine from one state to the next.
 
-use waterbear_engine::{Machine, Progress, Slice, Time};
+use waterbear_engine::{Machine, Progress, Time};
 
 use super::lens::{Mark, Recorder, Sight};
 use super::model::Model;
-use super::packing::{append, numbers, pack, unpack, width};
+use super::packing::{append, numbers};
 use super::step::{CONTINUE, Step};
 use super::zone::{Deadline, Zone};
 use crate::logic::View;
@@ -18,12 +18,6 @@ const MAX_OUTCOMES: usize = 4096;
 pub(crate) const NOW: Time = Time(1);
 pub(crate) const UNTOUCHED: u64 = 1;
 pub(crate) const DUE: u64 = 2;
-
-pub(crate) fn load(slice: &Slice, words: impl Iterator<Item = u64>, machine: &mut Machine) {
-    let memory = machine.rewind(NOW);
-    slice.others.iter().for_each(|(address, word)| memory[*address as usize] = *word);
-    slice.fields.iter().zip(words).for_each(|(field, word)| memory[field.address as usize] = word);
-}
 
 /// Starts a chain on a machine that is idle.
 pub(crate) fn begin(step: &Step, machine: &mut Machine, recorder: &mut Recorder) {
@@ -48,8 +42,8 @@ pub(super) struct Tail {
 }
 
 impl Tail {
-    pub(super) fn of(model: &Model, state: &[u8], width: usize) -> Tail {
-        let (mut rest, running) = (numbers(&state[width..]), running(model, state).count());
+    pub(super) fn of(model: &Model, state: &[u8]) -> Tail {
+        let (mut rest, running) = (numbers(&state[model.layout.width..]), running(model, state).count());
         Tail {
             zone: if model.timed { Zone::read(running, &mut rest) } else { Zone::default() },
             middle: rest.collect(),
@@ -74,7 +68,6 @@ pub(super) struct Outcome<'a> {
 pub(super) struct Stepper<'a> {
     model: &'a Model,
     chain_limit: u64,
-    width: usize,
     pub(super) machine: Machine,
     pub(super) recorder: Recorder<'a>,
     /// The state that steps start from: its words, its running timers and its view.
@@ -87,15 +80,17 @@ pub(super) struct Stepper<'a> {
 impl<'a> Stepper<'a> {
     pub(super) fn new(model: &'a Model, chain_limit: u64) -> Self {
         let (machine, recorder) = (Machine::new(model.program.clone()), Recorder::new(&model.lens));
-        let (view, width, (words, running, packed)) = (recorder.view.clone(), width(&model.slice), Default::default());
-        Stepper { model, chain_limit, width, machine, recorder, words, running, view, packed }
+        let (view, (words, running, packed)) = (recorder.view.clone(), Default::default());
+        Stepper { model, chain_limit, machine, recorder, words, running, view, packed }
     }
 
     pub(super) fn successors(&mut self, state: &[u8], mut emit: impl FnMut(Outcome)) -> Result<(), String> {
-        let (model, Tail { zone, middle }) = (self.model, Tail::of(self.model, state, self.width));
-        (self.words, self.running) = (unpack(&model.slice, state).collect(), running(model, state).collect());
+        let (model, Tail { zone, middle }) = (self.model, Tail::of(self.model, state));
+        self.words.clear();
+        self.words.extend(model.layout.unpack(state));
+        self.running = running(model, state).collect();
         let restore = |own: &mut Self| {
-            load(&model.slice, own.words.iter().copied(), &mut own.machine);
+            model.layout.load(own.words.iter().copied(), &mut own.machine, NOW);
             own.recorder.view.copy(&own.view);
         };
         if !middle.is_empty() {
@@ -204,7 +199,7 @@ impl<'a> Stepper<'a> {
             marks.dedup();
         }
         self.packed.clear();
-        pack(slice, memory, &mut self.packed);
+        self.model.layout.pack(memory, &mut self.packed);
         if *timed {
             let deadline = |timer: usize| match word(timer) {
                 0 => None,
