@@ -57,6 +57,17 @@ pub enum Command {
         /// A folder or a system file
         project: PathBuf,
     },
+    /// Work out the changes that give a project new interactions between sensors and actuators
+    Evolve {
+        /// A folder or a system file
+        project: PathBuf,
+        /// One interaction to a line: `S1.CNF IN=TRUE; S1.CNF IN=FALSE -> P1.REQ OUT=TRUE`
+        #[arg(value_name = "SPEC")]
+        specification: PathBuf,
+        /// Write the evolved project into a folder that is new or empty
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
     /// Show the operations that lead from one version of a project to another
     Plan(Plan),
     /// Model-check a project's goals or other properties, or work out probabilities from its traces
@@ -126,6 +137,8 @@ pub enum ClientCommand {
         #[arg(long)]
         json: bool,
     },
+    /// Tell what an incident was, what was tried, and how each validator and device voted
+    Explain { id: u64 },
     /// Print the running plant's trace
     Watch,
     /// Let a plan that awaits approval go ahead

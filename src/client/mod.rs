@@ -1,6 +1,7 @@
 //! Commands that act on a running plant.
 
 mod change;
+mod explanation;
 mod version;
 mod views;
 
@@ -128,6 +129,9 @@ pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Ou
         }
         ClientCommand::Status { json } => views::status(&client.plant(), &client.status().await?, json),
         ClientCommand::History { json } => views::history(&client.history().await?, json),
+        ClientCommand::Explain { id } => {
+            explanation::explain(id, &client.status().await?.incidents, &client.history().await?)?
+        }
         ClientCommand::Watch => client.watch().await?,
     }
     Ok(Outcome::Done)

@@ -60,7 +60,7 @@ pub fn incident_json(incident: &Incident) -> Value {
     })
 }
 
-fn moment(steps: &[Step]) -> String {
+pub(super) fn moment(steps: &[Step]) -> String {
     let time = steps.first().and_then(|step| chrono::DateTime::from_timestamp_micros(step.time_us as i64));
     time.map(|time| time.format("%Y-%m-%d %H:%M:%S UTC").to_string()).unwrap_or_default()
 }

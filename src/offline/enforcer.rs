@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use waterbear_enforce::export;
 use waterbear_model::{BlockType, Body, Diagnostics};
 use waterbear_reconfigure::Plant;
@@ -42,21 +41,12 @@ pub fn enforcer(project: &Path, contracts: &[PathBuf], out: &Path) -> anyhow::Re
     changed.insert(plant.system.clone(), system.document().into());
     let mut result = plant.project.files.clone();
     result.root = out.to_owned();
-    result.contents.extend(changed.clone());
-    Plant::load(result).map_err(|errors| {
+    result.contents.extend(changed);
+    Plant::load(result.clone()).map_err(|errors| {
         anyhow::anyhow!("the project would not load with the enforcer in it, so nothing was written:\n{errors}")
     })?;
 
-    let write = |name: &str, bytes: &[u8]| {
-        let path = out.join(name);
-        std::fs::create_dir_all(path.parent().unwrap_or(out))
-            .and_then(|()| std::fs::write(&path, bytes))
-            .with_context(|| format!("cannot write {}", path.display()))
-    };
-    for (name, path) in plant.project.files.listing()?.iter().filter(|(name, _)| !changed.contains_key(name)) {
-        write(name, &std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
-    }
-    changed.iter().try_for_each(|(name, bytes)| write(name, bytes))?;
+    super::write_copy(&plant, &result, out)?;
     export.types.iter().for_each(|(ty, _)| say!("{}: {}", out.join(file_of(ty)).display(), size(ty)));
     say!("{}: wired in as {}", out.join(&plant.system).display(), export.instance);
     Ok(Outcome::Done)

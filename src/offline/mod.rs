@@ -2,13 +2,14 @@
 
 mod check;
 mod enforcer;
+mod evolve;
 mod init;
 mod plan;
 mod run;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use waterbear_enforce::Contract;
 use waterbear_generate::Recovery;
 use waterbear_model::{Diagnostics, Files, read_text};
@@ -16,6 +17,7 @@ use waterbear_reconfigure::Plant;
 
 pub use self::check::check;
 pub use self::enforcer::enforcer;
+pub use self::evolve::evolve;
 pub use self::init::init;
 pub use self::plan::{plan, read_transformation};
 pub use self::run::run;
@@ -30,6 +32,20 @@ pub fn require_empty(folder: &Path) -> anyhow::Result<()> {
     let empty = !folder.exists() || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none());
     ensure!(empty, "{} already exists; name a folder that is new or empty", folder.display());
     Ok(())
+}
+
+/// Writes the model files in `changed`, and copies whatever else the plant's folder has.
+fn write_copy(plant: &Plant, changed: &Files, out: &Path) -> anyhow::Result<()> {
+    let write = |name: &str, bytes: &[u8]| {
+        let path = out.join(name);
+        std::fs::create_dir_all(path.parent().unwrap_or(out))
+            .and_then(|()| std::fs::write(&path, bytes))
+            .with_context(|| format!("cannot write {}", path.display()))
+    };
+    for (name, path) in plant.project.files.listing()?.iter().filter(|own| !changed.contents.contains_key(&own.0)) {
+        write(name, &std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
+    }
+    changed.contents.iter().try_for_each(|(name, bytes)| write(name, bytes))
 }
 
 pub fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use waterbear_enforce::{Bound, Events, Pattern, Quantity};
+use waterbear_enforce::{Bound, Pattern, Quantity};
 use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind, read_text, strip_comment};
 use waterbear_reconfigure::Plant;
 use waterbear_verify::{Estimate, Finding, Learner, Limits, Study, Verdict, Verifier};
@@ -22,13 +22,11 @@ pub type Subject<'a> = (&'a Plant, &'a Verifier<'a>);
 
 pub fn quantity(arguments: &Verify, plant: &Plant) -> Result<Option<Quantity>, Diagnostic> {
     let (at, flat) = (Location::default(), plant.flat());
-    let events = |text: &String| Events::parse(text, &at, flat);
     Ok(match (&arguments.probability, &arguments.share) {
         (Some(text), _) => Some(Quantity::Probability(Pattern::parse(text, &at, flat)?)),
-        (_, Some(part)) => Some(Quantity::Share {
-            part: events(part)?,
-            among: arguments.among.as_ref().map_or(Ok(Events::ALL), events)?,
-        }),
+        (_, Some(part)) => {
+            Some(Quantity::share((part, at.clone()), arguments.among.as_deref().map(|own| (own, at)), flat)?)
+        }
         (None, None) => None,
     })
 }

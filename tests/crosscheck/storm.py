@@ -125,5 +125,5 @@ def compare(binary: str, rng: random.Random, folder: Path) -> str:
     (part, inner), (among, outer) = (events(rng, sorted(seen), set(numbers)) for _ in range(2))
     shared = abs(rate(frozenset(numbers)) - 1) < 1e-12 and rate(outer) > 0
     if shared:
-        check("share", rate(inner & outer) / rate(outer), "--share", part, "--among", among)
+        check("share", rate(inner & outer) / rate(outer), "--share", f"{part} and {among}", "--among", among)
     return ("with a probability between 0 and 1" if between else "with 0 and 1 only") + (", and a share" * shared)

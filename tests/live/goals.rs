@@ -1,6 +1,6 @@
 //! Goals with a monitor of their own, with an automaton, and with a bound, on a plant that runs.
 
-use crate::harness::{Site, plant_folder};
+use crate::harness::{PAIR, Site, plant_folder};
 
 const WATCHED: &str = "type Watch
 in LEFT(L), RIGHT(R); L: BOOL, R: BOOL
@@ -79,4 +79,23 @@ fn a_share_that_leaves_its_bound_raises_an_incident_and_so_does_an_event_that_th
     site.ok("trigger M2.S");
     let message = site.until("/incidents/1/subject", "the learnt model")["incidents"][1]["message"].clone();
     assert!(message.as_str().unwrap().starts_with("the model does not allow Station.M2.EO here"), "{message}");
+}
+
+#[test]
+fn explain_tells_what_was_seen_what_was_tried_and_who_agreed() {
+    let site = Site::new(PAIR);
+    let _up = site.up();
+    site.fails("explain 1", "there is no incident 1");
+    site.violate_the_goal();
+    site.until("/incidents/0/state", "resolved");
+    let text = site.ok("explain 1");
+    println!("{text}");
+    for part in [
+        "local reported that goal apart is violated",
+        "Plan 1 was to enforce Keep_apart",
+        ": yes; apart holds",
+        "apart holds again",
+    ] {
+        assert!(text.contains(part), "{text}");
+    }
 }

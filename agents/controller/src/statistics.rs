@@ -35,9 +35,12 @@ pub(crate) struct Sampler {
     gap: bool,
 }
 
-/// For each goal: whether it is violated, and what it stands at.
+/// Whether a goal is violated, and what it stands at.
+type Standing = (bool, Option<waterbear_proto::Estimate>);
+
+/// By each goal's name.
 #[derive(Clone, Default)]
-pub(crate) struct Standings(Arc<Mutex<BTreeMap<String, (bool, Option<waterbear_proto::Estimate>)>>>);
+pub(crate) struct Standings(Arc<Mutex<BTreeMap<String, Standing>>>);
 
 fn bounds(version: &Version) -> impl Iterator<Item = &Bound> {
     version.plant.policy.bounds.iter().filter(|own| own.devices(version.plant.flat()) == [&*version.device])
@@ -73,7 +76,7 @@ impl Sampler {
 }
 
 impl Standings {
-    fn lock(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, (bool, Option<waterbear_proto::Estimate>)>> {
+    fn lock(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, Standing>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -79,6 +79,8 @@ pub(crate) struct Attached {
     pub(crate) events: Vec<Tap>,
     /// The offset of the word that says whether a monitor's goal is violated.
     pub(crate) alarm: u32,
+    /// A monitor that is never run.
+    pub(crate) silent: bool,
 }
 
 /// An enforcer's ports for one event.
@@ -160,7 +162,7 @@ impl Program {
         let alarm = code.internals.iter().find(|own| own.name == ALARM).map_or(0, |own| own.offset);
         self.add_block(code);
         self.native = None;
-        self.attached.push(Attached { attachment, block, samples, events, alarm });
+        self.attached.push(Attached { attachment, block, samples, events, alarm, silent: false });
         Ok(())
     }
 }

@@ -58,10 +58,13 @@ impl Program {
         program
     }
 
-    /// Tells no monitor of any event, except those of these goals.
+    /// Runs no monitor, except those of these goals.
     pub fn silence_monitors(&mut self, goals: &[&str]) {
+        for own in &mut self.attached {
+            own.silent = own.attachment.role == Role::Monitor && !goals.contains(&&*own.attachment.name);
+        }
         for listeners in self.outputs.iter_mut().filter_map(|output| output.attached.as_mut()) {
-            listeners.monitors.retain(|own| goals.contains(&&*self.attached[*own as usize].attachment.name));
+            listeners.monitors.retain(|own| !self.attached[*own as usize].silent);
         }
         self.native = None;
     }

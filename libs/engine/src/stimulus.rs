@@ -50,9 +50,8 @@ impl Named {
             };
             let via_pin = !flat.port_name(events[0]).to_uppercase().ends_with(&event.trim().to_uppercase());
             let ports = if via_pin { beside.or(own(events[0].block)) } else { own(events[0].block).or(beside) };
-            // An event that reaches several blocks may name the one that a value is for.
-            let reached = |port: &Port| events.iter().any(|event| event.block == port.block);
-            let elsewhere = || flat.ports(name, &[kind.data()]).ok().filter(|ports| ports.iter().all(reached));
+            // With a dot, it may be another block's or subapplication's.
+            let elsewhere = || flat.ports(name, &[kind.data()]).ok().filter(|_| name.contains('.'));
             let ports =
                 ports.or_else(elsewhere).ok_or_else(|| {
                     let block = flat.block(events[0].block);
@@ -111,6 +110,11 @@ fn assignments(text: &str) -> Vec<String> {
 }
 
 impl Stimulus {
+    /// Reads `EVENT NAME=VALUE …`.
+    pub fn parse(program: &Program, library: &Library, text: &str, at: &Location) -> Result<Stimulus, Diagnostic> {
+        Named::parse(program.flat(), text, at)?.typed(program, library)
+    }
+
     /// The event of this name, with assignments of the form `NAME=VALUE`.
     pub fn new(
         program: &Program,

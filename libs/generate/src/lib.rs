@@ -1,4 +1,4 @@
-//! Generates contracts that keep a plant's `never` goals.
+//! Generates contracts that keep a plant's `never` goals, and in [`evolution`] new versions of a project.
 //!
 //! A goal is read as a Boolean function of a few conditions on the values that receivers have. The contract holds back a
 //! controllable event that would make the function true, and sends it as soon as that is safe, unless its source has
@@ -6,6 +6,7 @@
 //! are in effect, and gives them back later in the same way. It assumes nothing about the order in which events come.
 
 mod conditions;
+pub mod evolution;
 mod supervisor;
 mod text;
 

@@ -118,6 +118,8 @@ codes! {
     NotApplicable = 902, Error;
     Property = 1001, Error;
     Trace = 1002, Error;
+    Interaction = 1101, Error;
+    NoEvolution = 1102, Error;
 }
 
 impl Code {

@@ -139,6 +139,12 @@ impl Element {
         self.children.insert(position, Node::Element(child));
     }
 
+    /// Takes out the first child element that is wanted.
+    pub fn remove(&mut self, wanted: impl Fn(&Element) -> bool) -> Option<Node> {
+        let at = self.children.iter().position(|node| matches!(node, Node::Element(own) if wanted(own)))?;
+        Some(self.children.remove(at))
+    }
+
     /// Adds `child` to the list named `list`, which is made first if it is missing.
     pub fn insert_in(&mut self, list: &str, child: Element, before: &[&str]) {
         let existing = self.elements_mut().find(|element| element.is(list));

@@ -1,7 +1,7 @@
 //! Which blocks can influence which.
 
 use waterbear_engine::Program;
-use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind};
+use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind, Service};
 
 use crate::graph::Graph;
 
@@ -63,7 +63,7 @@ impl<'a> Influence<'a> {
         }
     }
 
-    /// The blocks on a loop of events that no timer breaks. Only those can keep a chain going for ever.
+    /// The blocks on a loop of events that no delay breaks. Only those can go on for ever while no time passes.
     pub(crate) fn loops(&self, program: &Program) -> Vec<BlockId> {
         let flat = self.flat;
         let events: Vec<Port> = flat.ids().flat_map(|id| flat.ports_of(id, PortKind::EventOutput)).collect();
@@ -74,7 +74,7 @@ impl<'a> Influence<'a> {
             (Body::Composite(_), Some(relay)) => {
                 relay.states[input.index + 1].actions[0].output == Some(output.index as u32)
             }
-            (_, chart) => chart.is_some(),
+            (_, chart) => chart.is_some() || (input.index == 0 && may_be_instant(program, input.block)),
         };
         let graph = Graph::new(events.iter().map(|event| {
             let inputs = flat.block(event.block).targets[event.index].iter();
@@ -112,4 +112,20 @@ fn spread(reached: &mut [bool], mut pending: Vec<BlockId>, neighbours: &[Vec<Blo
             pending.extend(&neighbours[block.index()]);
         }
     }
+}
+
+/// Whether a block is a delay whose duration is not known to be more than 0.
+fn may_be_instant(program: &Program, block: BlockId) -> bool {
+    let (flat, mut port) = (program.flat(), Port { block, kind: PortKind::Input, index: 0 });
+    if !matches!(flat.block(block).ty.definition.body, Body::Service(Service::Delay | Service::RestartableDelay)) {
+        return false;
+    }
+    // The inner end of a composite's input leads on to that input.
+    while let Some(source) = &flat.block(port.block).inputs[port.index].source {
+        let outer =
+            flat.data(source.output).shares.filter(|_| flat.data(source.output).inner && source.fields.is_empty());
+        let Some(index) = outer else { return true };
+        port = Port { block: source.output.block, kind: PortKind::Input, index };
+    }
+    program.initial_image(port.block)[(program.address(port) - program.base(port.block)) as usize] as i64 <= 0
 }

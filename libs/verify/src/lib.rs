@@ -9,6 +9,7 @@ mod export;
 mod graph;
 mod limits;
 mod logic;
+mod reactor;
 mod review;
 mod space;
 
@@ -16,5 +17,6 @@ pub use chance::{Estimate, Language, Learner, Study, Unexpected};
 pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, Twin, Verdict, Verifier};
 pub use limits::{Limits, Watch};
 pub use logic::{Logic, Property};
+pub use reactor::{Command, Reaction, Reactor};
 pub use review::{Cause, Review, goals_at_stake, review, review_migration, review_monitors};
-pub use space::Data;
+pub use space::{Data, Step};

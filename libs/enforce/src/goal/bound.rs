@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Manifest, Port, Setting, manifest};
+use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Manifest, Port, manifest};
 
 use super::{Events, Pattern, sorted};
 
@@ -13,6 +13,27 @@ pub enum Quantity {
     Probability(Pattern),
     /// How many of the events in `among` are also in `part`, in the long run.
     Share { part: Events, among: Events },
+}
+
+impl Quantity {
+    /// Each text comes with its place. Without `among`, it is among all events.
+    pub fn share(
+        part: (&str, Location),
+        among: Option<(&str, Location)>,
+        flat: &FlatSystem,
+    ) -> Result<Quantity, Diagnostic> {
+        let events = |(text, at): &(&str, Location)| Events::parse(text, at, flat);
+        let (inner, among) = (events(&part)?, among.as_ref().map_or(Ok(Events::ALL), events)?);
+        let outside = inner.named().find(|own| inner.contains(*own) && !among.contains(*own));
+        match outside {
+            Some(event) => Err(Diagnostic::new(
+                Code::Property,
+                &part.1,
+                format!("{} is not among the events that its share is of", flat.port_name(event)),
+            )),
+            None => Ok(Quantity::Share { part: inner, among }),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -32,7 +53,6 @@ impl Bound {
     pub fn bind(goal: &manifest::Goal, manifest: &Manifest, flat: &FlatSystem) -> Result<Bound, Diagnostic> {
         let (name, at) = (goal.name.get_ref().trim(), manifest.locate(&goal.name));
         let refuse = |cause: &str| Err(Diagnostic::new(Code::Goal, &at, format!("goal {name} {cause}")));
-        let events = |own: &Setting| Events::parse(own.get_ref(), &manifest.locate(own), flat);
         let quantity = match (&goal.probability, &goal.share, &goal.among) {
             _ if goal.never.is_some() || goal.automaton.is_some() || goal.monitor.is_some() => {
                 return refuse("has both a bound and a condition");
@@ -41,7 +61,8 @@ impl Bound {
                 Quantity::Probability(Pattern::parse(own.get_ref(), &manifest.locate(own), flat)?)
             }
             (None, Some(part), among) => {
-                Quantity::Share { part: events(part)?, among: among.as_ref().map_or(Ok(Events::ALL), events)? }
+                let among = among.as_ref().map(|own| (&**own.get_ref(), manifest.locate(own)));
+                Quantity::share((part.get_ref(), manifest.locate(part)), among, flat)?
             }
             _ => return refuse("needs either `probability`, or `share` and perhaps `among`"),
         };

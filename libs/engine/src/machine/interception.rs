@@ -110,7 +110,9 @@ impl<O: Observer> Activation<'_, O> {
     /// Lets a new attachment see the plant's present values. Later ones enter first, as they get what earlier ones send.
     pub(super) fn enter(&mut self, position: usize) {
         let attached = &self.program.attached[position];
-        if attached.attachment.role == Role::Monitor {
+        if attached.silent {
+            return;
+        } else if attached.attachment.role == Role::Monitor {
             return self.watch(position, None);
         }
         attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));

@@ -5,10 +5,19 @@ use std::collections::BTreeSet;
 use waterbear_model::BlockId;
 
 use super::question::{Judgement, trail_to};
-use crate::space::{CONTINUE, Mark, Space};
+use crate::space::{Mark, Space};
 
-/// The most blocks that a warning names.
+/// The most things that a warning names.
 const NAMED: usize = 5;
+
+/// The first few of some names, if there are any.
+pub(super) fn listed(mut names: impl Iterator<Item = String>) -> Option<String> {
+    let first = Some(names.by_ref().take(NAMED).collect::<Vec<_>>().join(", ")).filter(|own| !own.is_empty())?;
+    Some(match names.count() {
+        0 => first,
+        more => format!("{first} and {more} more"),
+    })
+}
 
 fn senders<'a>(space: &'a Space, state: u32) -> impl Iterator<Item = BlockId> + 'a {
     let marks = space.graph.edges(state).flat_map(|edge| space.chain(edge));
@@ -35,22 +44,23 @@ pub(super) fn deadlock(space: &Space) -> Judgement {
         let sending: BTreeSet<BlockId> = states.iter().flat_map(|state| senders(space, *state)).collect();
         stuck.extend(lasting.extract_if(.., |block| !sending.contains(block)));
     }
-    let names: Vec<&str> =
-        stuck.iter().take(NAMED).map(|block| &*space.model.program.flat().block(*block).name).collect();
-    let more = stuck.len().checked_sub(NAMED + 1).map(|more| format!(" and {} more", more + 1)).unwrap_or_default();
-    let warning = (!stuck.is_empty())
-        .then(|| format!("{}{more} can fall silent for good, while other blocks go on", names.join(", ")));
+    let names = listed(stuck.iter().map(|block| space.model.program.flat().block(*block).name.clone()));
+    let warning = names.map(|names| format!("{names} can fall silent for good, while other blocks go on"));
     Judgement { failure: None, warnings: Vec::from_iter(warning) }
 }
 
-/// A chain that comes back to a state that it has been in.
+/// A chain that comes back to a state that it has been in, or timers that do so while no time passes.
 pub(super) fn livelock(space: &Space) -> Judgement {
-    let components = space.graph.components(|state| space.is_busy(state));
-    let failure = space.graph.nodes().find(|state| components.is_on_cycle(&space.graph, *state)).map(|state| {
+    let stalled: Vec<bool> = space.graph.nodes().map(|state| space.is_busy(state) || space.is_urgent(state)).collect();
+    let (graph, components) = (&space.graph, space.graph.components(|state| stalled[state as usize]));
+    let failure = graph.nodes().find(|state| components.is_on_cycle(graph, *state)).map(|state| {
         let mut trail = trail_to(space, space.origin(state));
+        let cycle = graph
+            .path(state, |own| components.joins(state, own), |edge| graph.targets[edge] == state)
+            .unwrap_or_default();
         trail.repeat = Some(trail.steps.len());
-        trail.steps.push(CONTINUE);
-        ("an event chain goes round for ever".to_owned(), trail)
+        trail.steps.extend(cycle.into_iter().map(|edge| space.labels[edge].step));
+        ("events go round for ever, and no time passes".to_owned(), trail)
     });
     Judgement { failure, warnings: Vec::new() }
 }

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Program;
-use waterbear_model::BlockId;
+use waterbear_model::{BlockId, Port, PortKind};
 
 use super::progress;
 use crate::cone::Influence;
 use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
-use crate::space::{Data, Lens, Mark, Origin, Scope, Sight, Space, letters};
+use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space, Step, is_open, letters};
 
 pub(super) enum Kind<'a> {
     Invariant(&'a Property, &'a Formula),
@@ -19,7 +19,8 @@ pub(super) enum Kind<'a> {
     /// The lens's first monitor says what its second does.
     Agreement,
     Deadlock,
-    Livelock,
+    /// With whether a loop leads through a delay that may be 0, so that durations matter.
+    Livelock(bool),
 }
 
 pub(crate) struct Question<'a> {
@@ -97,20 +98,21 @@ impl<'a> Question<'a> {
 
     pub(super) fn livelock(program: &Program) -> Self {
         let loops = Influence::new([program; 2]).loops(program);
-        Question::new("no livelock".to_owned(), Kind::Livelock, Lens::default(), loops, program)
+        let kind = Kind::Livelock(loops.iter().any(|own| program.is_timer(*own)));
+        Question::new("no livelock".to_owned(), kind, Lens::default(), loops, program)
     }
 
     /// Whether what holds on a model with more runs also holds on the plant.
     pub(super) fn is_universal(&self) -> bool {
         match self.kind {
             Kind::Temporal(property) => property.formula.is_universal(),
-            Kind::Deadlock => false,
+            Kind::Deadlock | Kind::Livelock(true) => false,
             _ => true,
         }
     }
 
     pub(super) fn needs_edges(&self) -> bool {
-        matches!(self.kind, Kind::Temporal(_) | Kind::Deadlock | Kind::Livelock)
+        matches!(self.kind, Kind::Temporal(_) | Kind::Deadlock | Kind::Livelock(_))
     }
 
     /// What is wrong with one chain, where that settles the question.
@@ -131,7 +133,7 @@ impl<'a> Question<'a> {
             (Some((flaw, first)), ..) => {
                 Judgement { failure: Some((flaw.to_owned(), trail_to(space, first))), warnings: Vec::new() }
             }
-            (_, Kind::Livelock, Some(last), Err(reason)) => {
+            (_, Kind::Livelock(_), Some(last), Err(reason)) => {
                 Judgement { failure: Some((reason, trail_to(space, last))), warnings: Vec::new() }
             }
             (.., Err(reason)) => return Err(reason),
@@ -142,7 +144,7 @@ impl<'a> Question<'a> {
             }
             (_, Kind::Temporal(property), ..) => temporal(space, property)?,
             (_, Kind::Deadlock, ..) => progress::deadlock(space),
-            (_, Kind::Livelock, ..) => progress::livelock(space),
+            (_, Kind::Livelock(_), ..) => progress::livelock(space),
             (_, Kind::Alarm | Kind::Agreement, ..) => Judgement::default(),
         };
         if space.model.data == Data::Exact {
@@ -151,12 +153,27 @@ impl<'a> Question<'a> {
                 .iter()
                 .flatten()
                 .filter_map(|mark| if let Mark::Fault(text) = mark { Some(text) } else { None });
-            judgement.warnings.extend(
-                faults.collect::<BTreeSet<_>>().into_iter().take(5).map(|own| format!("a block can fault, {own}")),
-            );
+            judgement.warnings.extend(faults.collect::<BTreeSet<_>>().into_iter().take(5).cloned());
         }
+        judgement
+            .warnings
+            .extend((judgement.failure.is_none() && !self.scope.alone).then(|| constants(space)).flatten());
         Ok(judgement)
     }
+}
+
+/// The warning that a verdict rests on the initial values of open inputs, which the environment never sets.
+fn constants(space: &Space) -> Option<String> {
+    let (Model { program, slice, steps, kept, .. }, flat) = (space.model, space.model.program.flat());
+    let written: BTreeSet<Port> = steps.iter().flat_map(Step::writes).collect();
+    let inputs = flat
+        .ids()
+        .filter(|id| kept[id.index()] && !flat.block(*id).enclosed)
+        .flat_map(|id| flat.ports_of(id, PortKind::Input));
+    let constant =
+        inputs.filter(|port| is_open(flat, *port) && slice.depends_on(program, *port) && !written.contains(port));
+    let names = progress::listed(constant.map(|port| flat.port_name(port)))?;
+    Some(format!("the model never changes {names}, which nothing is connected to"))
 }
 
 /// For a formula that holds, the warning that it would do so whatever some of its atoms did.

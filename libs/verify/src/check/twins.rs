@@ -147,7 +147,7 @@ impl Twin {
     }
 
     pub(super) fn steps<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = Step> + 'a {
-        self.moves.iter().map(|own| Step::Environment(program.flat().port_name(own.events[0]), own.clone()))
+        self.moves.iter().map(|own| Step::sending(program.flat(), own.clone()))
     }
 
     /// As a basic block. Each move has an input event `NDT_n`, which is left for the environment to send.

@@ -252,7 +252,7 @@ impl Writer<'_> {
                         format!("m{} = {};\n", program.variable_address(*port), value.words[0])
                     };
                     let queued = events.iter().map(|event| format!("put(near, nears, {});\n", self.number(*event)));
-                    let effect = if events[0].kind.is_input() {
+                    let effect = if events.iter().all(|own| own.kind.is_input()) {
                         queued.collect::<String>() + &self.step(events)
                     } else {
                         self.send(events[0])?

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use waterbear_st::Elementary;
 use waterbear_st::ast::Operator;
-use waterbear_st::ir::{Area, Binary, Code, Condition, Expr, Place, Statement, Unary};
+use waterbear_st::ir::{Area, Binary, Code, Condition, Expr, Place, Statement, TextOperation, Unary};
 
 pub(super) type Text = Result<String, String>;
 
@@ -191,8 +191,7 @@ impl Translator<'_> {
                     + &(0..*to_words).filter(|_| keeps(to)).map(copy).collect::<Text>()?)
             }
             Statement::Text { operation, result, .. }
-                if !keeps(&result.1)
-                    && !(*operation == waterbear_st::ir::TextOperation::Convert && result.0.is_scalar()) =>
+                if !keeps(&result.1) && (*operation != TextOperation::Convert || !result.0.is_scalar()) =>
             {
                 Ok(String::new())
             }

@@ -50,6 +50,9 @@ fn dotted(path: &[&Name]) -> String {
 /// A port is what its receivers get, as in a goal. Any other name is a block's own variable or its ECC state.
 fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32, Type), Diagnostic> {
     let flat = program.flat();
+    // A subapplication's input stands for the first input that it leads to.
+    let inner = flat.ports(name, &[PortKind::Input]).ok().filter(|own| own.len() > 1).map(|own| flat.port_name(own[0]));
+    let name = inner.as_deref().unwrap_or(name);
     if let Ok(port) = watched(flat, name, at) {
         return Ok((port.block, program.address(port) - program.base(port.block), program.type_of(port).clone()));
     }
@@ -106,6 +109,7 @@ impl Atoms {
                 }
             }
         }
+        atoms.check_states(sources, &plant.program)?;
         let scope = plant.library().scope("");
         let mut compiler = Compiler::new(&scope, &variables);
         for (at, (source, event)) in sources.iter().zip(events).enumerate() {
@@ -121,6 +125,31 @@ impl Atoms {
             }
             None => Ok(Atoms { code, ..atoms }),
         }
+    }
+
+    /// A state that an ECC only passes through is never seen, so whatever is said of it would mislead.
+    fn check_states(&self, sources: &[Source], program: &Program) -> Result<(), Diagnostic> {
+        for source in sources {
+            let expr = parse_expression(source)?;
+            let names: Vec<String> = expr.references().iter().map(|path| dotted(path).to_uppercase()).collect();
+            for own in
+                self.readings.iter().filter(|own| own.offset == 0 && names.contains(&own.copy.name.to_uppercase()))
+            {
+                let (Type::Enum(states), resting) = (&own.copy.ty, program.resting_states(own.block)) else { continue };
+                let is_passed = |state: &&String| {
+                    names.contains(&state.to_uppercase()) && resting.iter().all(|own| own.1 != *state)
+                };
+                if let Some(state) = states.values.iter().find(is_passed) {
+                    let problem = Diagnostic::new(
+                        Code::Property,
+                        &source.into(),
+                        format!("{} never waits in {state}", own.copy.name),
+                    );
+                    return Err(problem.help("name an event that the state sends"));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The variable that the longest head of `path` names. The rest may select a field.
@@ -172,12 +201,14 @@ pub(crate) struct View {
     temporary: Vec<u64>,
     /// A bit for each condition that holds. One that faults does not.
     pub(crate) conditions: u64,
+    /// The first that faults, and how.
+    pub(crate) fault: Option<(usize, waterbear_st::Fault)>,
 }
 
 impl View {
     pub(crate) fn new(atoms: &Atoms) -> View {
         let temporary = vec![0; atoms.code.temporary_words as usize];
-        let mut view = View { words: vec![0; atoms.words as usize], temporary, conditions: 0 };
+        let mut view = View { words: vec![0; atoms.words as usize], temporary, conditions: 0, fault: None };
         view.evaluate(atoms);
         view
     }
@@ -188,7 +219,7 @@ impl View {
 
     pub(crate) fn copy(&mut self, other: &View) {
         self.words.copy_from_slice(&other.words);
-        self.conditions = other.conditions;
+        (self.conditions, self.fault) = (other.conditions, other.fault);
     }
 
     /// Takes its words from the start of these, and gives the rest.
@@ -214,12 +245,14 @@ impl View {
     }
 
     fn evaluate(&mut self, atoms: &Atoms) {
-        self.conditions = 0;
+        (self.conditions, self.fault) = (0, None);
         for (at, atom) in atoms.items.iter().enumerate() {
             let (block, temporary, fuel) = (&mut self.words[..], &mut self.temporary[..], &mut { FUEL });
             let mut interpreter = Interpreter { code: &atoms.code, block, temporary, fuel };
-            let holds = matches!(atom, Atom::Condition(own) if interpreter.test(own) == Ok(true));
-            self.conditions |= u64::from(holds) << at;
+            match if let Atom::Condition(own) = atom { interpreter.test(own) } else { Ok(false) } {
+                Ok(holds) => self.conditions |= u64::from(holds) << at,
+                Err(fault) => self.fault = self.fault.or(Some((at, fault))),
+            }
         }
     }
 }

@@ -15,6 +15,7 @@ pub(crate) enum Mark {
     Verdict(usize, bool),
     /// The timer at this position in the slice has fired, or was stopped or started anew.
     Served(usize),
+    /// As a warning.
     Fault(String),
     Overflow,
 }
@@ -68,6 +69,16 @@ impl<'a> Recorder<'a> {
         if self.spells() {
             self.view.read(&self.lens.atoms, None, memory);
             self.marks.push(Mark::Letter(self.view.conditions));
+            self.note_fault();
+        }
+    }
+
+    fn note_fault(&mut self) {
+        if let Some((atom, fault)) = self.view.fault {
+            self.marks.push(Mark::Fault(format!(
+                "`{}` can fault, and then counts as false: {fault}",
+                self.lens.atoms.texts[atom]
+            )));
         }
     }
 
@@ -85,11 +96,12 @@ impl<'a> Recorder<'a> {
         if letter != before || self.lens.sight == Sight::Steps {
             self.marks.push(Mark::Letter(letter));
         }
+        self.note_fault();
     }
 
     /// An output event is a step once it is sent.
     pub(crate) fn stimulated(&mut self, stimulus: &Stimulus, memory: &[u64]) {
-        if self.spells() && stimulus.events[0].kind.is_input() {
+        if self.spells() && stimulus.events.iter().all(|own| own.kind.is_input()) {
             self.step(&stimulus.events, memory);
         }
     }
@@ -121,7 +133,7 @@ impl Observer for Recorder<'_> {
         self.marks.push(if fault.kind == FaultKind::QueueFull {
             Mark::Overflow
         } else {
-            Mark::Fault(fault.to_string())
+            Mark::Fault(format!("{} can fault: {}", fault.block.trim(), fault.kind))
         });
     }
 

@@ -18,7 +18,8 @@ use waterbear_engine::{Machine, Time};
 pub(crate) use self::lens::{Lens, Mark, Recorder, Sight, letters};
 pub use self::model::Data;
 pub(crate) use self::model::{Model, Scope};
-pub(crate) use self::step::{CONTINUE, Step, WAIT};
+pub use self::step::Step;
+pub(crate) use self::step::{CONTINUE, WAIT, is_open};
 use self::stepper::{CUT, NOW, Outcome, Stepper};
 pub(crate) use self::store::Store;
 pub(crate) use self::zone::LONGEST;
@@ -159,6 +160,11 @@ impl<'a> Space<'a> {
 
     pub(crate) fn is_busy(&self, state: u32) -> bool {
         self.busy.contains_key(&state)
+    }
+
+    /// Whether a timer must fire before any time passes.
+    pub(crate) fn is_urgent(&self, state: u32) -> bool {
+        stepper::Tail::of(self.model, self.states.get(state)).is_urgent()
     }
 
     /// The positions of the timers that run in a state.

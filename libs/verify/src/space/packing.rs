@@ -24,7 +24,7 @@ fn mask(bits: u32) -> u64 {
 }
 
 impl Layout {
-    pub(super) fn new(slice: &Slice) -> Layout {
+    pub(crate) fn new(slice: &Slice) -> Layout {
         let fields = slice.fields.iter().filter(|field| field.bits > 0);
         let pieces: Vec<Piece> =
             fields.map(|own| Piece { address: own.address, bits: own.bits, signed: own.signed }).collect();
@@ -33,7 +33,7 @@ impl Layout {
     }
 
     /// Into an empty `out`. Of a timer, it keeps only whether it runs.
-    pub(super) fn pack(&self, memory: &[u64], out: &mut Vec<u8>) {
+    pub(crate) fn pack(&self, memory: &[u64], out: &mut Vec<u8>) {
         let (mut pending, mut filled) = (0u64, 0);
         let mut put = |word: u64, bits: u32| {
             pending |= word << filled;
@@ -52,7 +52,7 @@ impl Layout {
     }
 
     /// The word of each piece.
-    pub(super) fn unpack(&self, state: &[u8]) -> impl Iterator<Item = u64> {
+    pub(crate) fn unpack(&self, state: &[u8]) -> impl Iterator<Item = u64> {
         let (mut chunks, mut pending, mut filled) = (state[..self.width].chunks(8), 0u64, 0);
         self.pieces.iter().map(move |Piece { bits, signed, .. }| {
             let mut word = pending;
@@ -69,7 +69,7 @@ impl Layout {
     }
 
     /// Puts a machine into the state that has these words.
-    pub(super) fn load(&self, words: impl Iterator<Item = u64>, machine: &mut Machine, now: Time) {
+    pub(crate) fn load(&self, words: impl Iterator<Item = u64>, machine: &mut Machine, now: Time) {
         let memory = machine.rewind(now);
         self.others.iter().for_each(|(address, word)| memory[*address as usize] = *word);
         self.pieces.iter().zip(words).for_each(|(piece, word)| memory[piece.address as usize] = word);

@@ -42,6 +42,10 @@ pub(super) struct Tail {
 }
 
 impl Tail {
+    pub(super) fn is_urgent(&self) -> bool {
+        self.zone.waited(None).is_none()
+    }
+
     pub(super) fn of(model: &Model, state: &[u8]) -> Tail {
         let (mut rest, running) = (numbers(&state[model.layout.width..]), running(model, state).count());
         Tail {

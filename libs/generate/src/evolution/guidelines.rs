@@ -1,0 +1,169 @@
+//! Works out which connections must go and come, and which blocks must tell their receivers apart.
+//!
+//! A driver is a block's output event that reaches actuators. A cause is a connection to that block which makes it send.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use waterbear_engine::Stimulus;
+use waterbear_model::{BlockId, BlockType, Diagnostic, FlatSystem, Port, PortKind};
+use waterbear_reconfigure::Plant;
+use waterbear_verify::{Command, Step};
+
+use super::comparison::{Survey, describe};
+use super::refusal;
+use super::specification::{difference, fits};
+use super::splitting::Split;
+
+/// A block, and the name of one of its events, which may be a new one.
+pub type End = (BlockId, String);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Guideline {
+    Remove(End, End),
+    Create(End, End),
+    /// The block gets the type of this name.
+    Modify(BlockId, String),
+}
+
+/// From an output event to an input event.
+type Connection = (Port, Port);
+
+#[derive(Default)]
+pub(super) struct Changes {
+    removed: BTreeSet<Connection>,
+    created: BTreeSet<Connection>,
+    /// For each driver: the causes that change, each with the receivers that it is to reach.
+    drivers: BTreeMap<Port, BTreeMap<Connection, Vec<Port>>>,
+}
+
+fn receivers(flat: &FlatSystem, event: Port) -> &[Port] {
+    &flat.block(event.block).targets[event.index]
+}
+
+fn connections(flat: &FlatSystem) -> impl Iterator<Item = Connection> {
+    let events = flat.ids().flat_map(|id| flat.ports_of(id, PortKind::EventOutput));
+    events.flat_map(|from| receivers(flat, from).iter().map(move |to| (from, *to)))
+}
+
+fn end(flat: &FlatSystem, port: Port) -> End {
+    (port.block, flat.event(port).name.clone())
+}
+
+impl Changes {
+    pub(super) fn new(survey: &mut Survey) -> Result<Changes, Diagnostic> {
+        let mut changes = Changes::default();
+        (0..survey.sightings.len()).try_for_each(|at| changes.add(survey, at)).map(|()| changes)
+    }
+
+    fn add(&mut self, survey: &mut Survey, at: usize) -> Result<(), Diagnostic> {
+        let (flat, interaction, sighting) =
+            (survey.plant.flat(), &survey.specification.interactions[at], survey.sightings[at].clone());
+        let (state, reaction) = sighting.first.clone().unwrap_or_default();
+        let [surplus, missing] = difference(&reaction.commands, &interaction.commands);
+        let has_data = |own: &&Command| flat.with(own.input).next().is_some();
+        let senders = |input: Port| connections(flat).filter(move |own| own.1 == input).map(|own| own.0);
+        let used = |own: &Command| senders(own.input).find(|event| reaction.sent.contains(event));
+        let driver = |own: &Command| used(own).or_else(|| senders(own.input).next());
+        let drivers: BTreeSet<Port> = surplus.iter().chain(&missing).filter(has_data).filter_map(driver).collect();
+        let sign = || {
+            let apart = |event: &Port| drivers.iter().all(|own| own.block != event.block);
+            let last = sighting.signs().filter(apart).rfind(|event| !receivers(flat, *event).is_empty());
+            last.or_else(|| sighting.signs().rfind(apart)).ok_or_else(|| {
+                refusal(&interaction.at, "no event tells these sensor events from others".to_owned())
+                    .help("add a block that detects them")
+            })
+        };
+        self.removed
+            .extend(surplus.iter().filter(|own| !has_data(own)).filter_map(|own| Some((used(own)?, own.input))));
+        for command in missing.iter().filter(|own| !has_data(own) || driver(own).is_none()) {
+            self.created.insert((sign()?, command.input));
+        }
+        for event in &drivers {
+            let causes: Vec<Connection> =
+                connections(flat).filter(|own| own.1.block == event.block && reaction.sent.contains(&own.0)).collect();
+            let mut wanted: Vec<Command> = interaction
+                .commands
+                .iter()
+                .filter(|own| receivers(flat, *event).contains(&own.input))
+                .cloned()
+                .collect();
+            let wishes = self.drivers.entry(*event).or_default();
+            wishes.extend(causes.iter().filter(|_| reaction.sent.contains(event)).map(|own| (*own, Vec::new())));
+            // Each of the block's input events is tried, those that come anyway first.
+            for input in causes.iter().map(|own| own.1).chain(flat.ports_of(event.block, PortKind::EventInput)) {
+                let cause = causes.iter().find(|own| own.1 == input);
+                let trial = Step::Environment(String::new(), Stimulus { events: vec![input], values: Vec::new() });
+                let given = cause.map_or_else(
+                    || survey.old.react(&state, &trial).unwrap_or_default().commands,
+                    |_| reaction.commands.clone(),
+                );
+                let served: Vec<Port> = wanted
+                    .extract_if(.., |own| given.iter().any(|given| fits(given, own)))
+                    .map(|own| own.input)
+                    .collect();
+                if !served.is_empty() {
+                    wishes.insert(cause.copied().map_or_else(|| sign().map(|from| (from, input)), Ok)?, served);
+                }
+            }
+            if !wanted.is_empty() {
+                let name = &flat.block(event.block).name;
+                return Err(refusal(
+                    &interaction.at,
+                    format!("no event makes {name} send {} at that point", describe(flat, &wanted)),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Also gives the new types. Unless `thorough`, a modified block keeps the old connections that do no harm.
+    pub(super) fn guidelines(
+        &self,
+        plant: &Plant,
+        thorough: bool,
+    ) -> Result<(Vec<Guideline>, Vec<BlockType>), Diagnostic> {
+        let (flat, mut types) = (plant.flat(), Vec::new());
+        let ends = |(from, to): &Connection| (end(flat, *from), end(flat, *to));
+        let [mut removed, mut created] =
+            [&self.removed, &self.created].map(|own| own.iter().map(ends).collect::<Vec<_>>());
+        let mut modified = Vec::new();
+        for (event, wishes) in &self.drivers {
+            let (all, exists) = (receivers(flat, *event), |own: &Connection| receivers(flat, own.0).contains(&own.1));
+            let whole = |served: &Vec<Port>| all.iter().all(|own| served.contains(own));
+            let curtailed = wishes.iter().filter(|(cause, served)| exists(cause) && !whole(served)).map(|own| *own.0);
+            if wishes.values().all(|served| served.is_empty() || whole(served)) {
+                removed.extend(curtailed.map(|own| ends(&own)));
+                created.extend(wishes.keys().filter(|own| !exists(own)).map(ends));
+                continue;
+            }
+            let mut causes: BTreeMap<Connection, Vec<Port>> =
+                connections(flat).filter(|own| own.1.block == event.block).map(|own| (own, all.to_vec())).collect();
+            removed.extend(if thorough {
+                causes.keys().map(ends).collect::<Vec<_>>()
+            } else {
+                curtailed.map(|own| ends(&own)).collect()
+            });
+            removed.extend(all.iter().map(|to| ends(&(*event, *to))));
+            causes.extend(wishes.clone());
+            let mut split = Split::new(plant, *event, all)?;
+            let mut causes: Vec<_> = causes.into_iter().filter(|own| !own.1.is_empty()).collect();
+            causes.sort_by_key(|((from, to), _)| (to.index, *from));
+            created.extend(
+                causes
+                    .iter()
+                    .map(|((from, to), served)| (end(flat, *from), (event.block, split.add_input(*to, served)))),
+            );
+            created.extend(
+                all.iter().zip(&split.outputs).map(|(to, name)| ((event.block, name.1.clone()), end(flat, *to))),
+            );
+            let ty = split.finish(&types)?;
+            modified.push(Guideline::Modify(event.block, ty.name.clone()));
+            types.push(ty);
+        }
+        let (removed, created) = (
+            removed.into_iter().map(|own| Guideline::Remove(own.0, own.1)),
+            created.into_iter().map(|own| Guideline::Create(own.0, own.1)),
+        );
+        Ok((removed.chain(created).chain(modified).collect(), types))
+    }
+}

@@ -1,0 +1,119 @@
+//! The interactions that a plant is to have, one to a line: `SENSOR EVENT; … -> ACTUATOR EVENT; …`.
+
+use waterbear_engine::Stimulus;
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, strip_comment};
+use waterbear_reconfigure::Plant;
+use waterbear_verify::{Command, Step};
+
+/// On the right, for no command at all.
+const NOTHING: &str = "nothing";
+/// Each has a bit of a word.
+const MAX_SENSED: usize = 32;
+
+pub(super) struct Interaction {
+    pub(super) sensed: Vec<Stimulus>,
+    /// What the last of those must lead to, and no more. A value that is left out may be any.
+    pub(super) commands: Vec<Command>,
+    pub(super) at: Location,
+}
+
+pub struct Specification {
+    pub(super) interactions: Vec<Interaction>,
+}
+
+/// Whether a command that was given is one that is wanted.
+pub(super) fn fits(given: &Command, wanted: &Command) -> bool {
+    given.input == wanted.input && wanted.values.iter().all(|own| given.values.contains(own))
+}
+
+/// Those of `given` that nothing in `wanted` stands for, and the other way round.
+pub(super) fn difference(given: &[Command], wanted: &[Command]) -> [Vec<Command>; 2] {
+    let (mut surplus, mut missing) = (given.to_vec(), wanted.to_vec());
+    missing.retain(|own| surplus.iter().position(|given| fits(given, own)).map(|at| surplus.remove(at)).is_none());
+    [surplus, missing]
+}
+
+impl Interaction {
+    fn parse(line: &str, at: &Location, plant: &Plant) -> Result<Interaction, Diagnostic> {
+        let problem = |message: &str| {
+            Diagnostic::new(Code::Interaction, at, message)
+                .help("a line reads like `S1.CNF IN=TRUE; S1.CNF IN=FALSE -> P1.REQ OUT=TRUE`")
+        };
+        let events = |text: &str| {
+            let parts =
+                text.split(';').map(str::trim).filter(|own| !own.is_empty() && !own.eq_ignore_ascii_case(NOTHING));
+            let parse = |own| Stimulus::parse(&plant.program, plant.library(), own, at);
+            parts.map(parse).collect::<Result<Vec<_>, _>>().map_err(|own| Diagnostic { code: Code::Interaction, ..own })
+        };
+        let sides = line.split_once("->").filter(|own| !own.1.trim().is_empty());
+        let (left, right) =
+            sides.ok_or_else(|| problem("expected sensor events, `->`, and actuator events or `nothing`"))?;
+        let (sensed, commanded) = (events(left)?, events(right)?);
+        if !(1..=MAX_SENSED).contains(&sensed.len()) {
+            return Err(problem(&format!("an interaction has from 1 to {MAX_SENSED} sensor events")));
+        }
+        let command = |Stimulus { events, values }: Stimulus| match events[..] {
+            [input]
+                if input.kind.is_input()
+                    && values.iter().all(|own| plant.flat().with(input).any(|port| port == own.0)) =>
+            {
+                Ok(Command { input, values })
+            }
+            _ => Err(problem("an actuator event is one block's input event, with values that it is WITH")),
+        };
+        Ok(Interaction {
+            sensed,
+            commands: commanded.into_iter().map(command).collect::<Result<_, _>>()?,
+            at: at.clone(),
+        })
+    }
+
+    /// Its progress has a bit for each of its sensor events that can have been the latest, after all before it.
+    /// A sensor's initial values count as its first event.
+    pub(super) fn start(&self, plant: &Plant) -> u32 {
+        let initial = |(port, value): &(Port, waterbear_st::Value)| {
+            let offset = plant.program.variable_address(*port) - plant.program.base(port.block);
+            plant.program.initial_image(port.block)[offset as usize..].starts_with(&value.words)
+        };
+        u32::from(
+            self.sensed.len() > 1 && !self.sensed[0].values.is_empty() && self.sensed[0].values.iter().all(initial),
+        )
+    }
+
+    /// Gives its progress after a step, and whether that completes it. Other sensors' events may come in between.
+    pub(super) fn advance(&self, progress: u32, step: &Step) -> (u32, bool) {
+        let Step::Environment(_, step) = step else { return (progress, false) };
+        if self.sensed.iter().all(|own| own.events != step.events) {
+            return (progress, false);
+        }
+        let is =
+            |own: &Stimulus| own.events == step.events && own.values.iter().all(|value| step.values.contains(value));
+        let progress =
+            (progress << 1 | 1) & self.sensed.iter().rev().fold(0, |bits, own| bits << 1 | u32::from(is(own)));
+        (progress, progress >> (self.sensed.len() - 1) == 1)
+    }
+}
+
+impl Specification {
+    /// An indented line continues one that has no `->` yet, or that ends in it or in `;`.
+    pub fn parse(text: &str, file: &str, plant: &Plant) -> Result<Specification, Diagnostics> {
+        let (mut lines, mut diagnostics) = (Vec::<(u32, String)>::new(), Diagnostics::default());
+        for (number, line) in (1..).zip(text.lines()).filter(|own| !strip_comment(own.1).is_empty()) {
+            let unfinished = |last: &String| !last.contains("->") || last.ends_with([';', '>']);
+            match lines.last_mut().filter(|last| line.starts_with([' ', '\t']) && unfinished(&last.1)) {
+                Some((_, last)) => *last = format!("{last} {}", strip_comment(line)),
+                None => lines.push((number, strip_comment(line).to_owned())),
+            }
+        }
+        if lines.is_empty() {
+            diagnostics.push(Diagnostic::new(
+                Code::Interaction,
+                &Location::new(file, 0),
+                format!("{file} has no interaction"),
+            ));
+        }
+        let parsed = lines.iter().map(|(number, line)| Interaction::parse(line, &Location::new(file, *number), plant));
+        let interactions = parsed.filter_map(|own| diagnostics.take(own)).collect();
+        diagnostics.or(Specification { interactions })
+    }
+}
