@@ -49,7 +49,11 @@ fn event(
             let cause = error.to_string().replace("line 1 ", "");
             return Err(Diagnostic::new(Code::Trace, &at(), format!("this is no line of a trace: {cause}")));
         }
-        None => strip_comment(line).into(),
+        None if line.starts_with(char::is_alphanumeric) || line.starts_with('_') => strip_comment(line).into(),
+        None => {
+            let problem = Diagnostic::new(Code::Trace, &at(), "this is no line of a trace");
+            return Err(problem.help("each line is one JSON object, or the name of an event"));
+        }
     };
     if let Some(port) = known.get(&*name) {
         return Ok(*port);

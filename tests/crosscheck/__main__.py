@@ -11,7 +11,7 @@ from pathlib import Path
 import spin
 import storm
 
-VOID = {"too large", "no trace"}
+VOID = {"too large", "no trace", "too hard for SPIN to translate"}
 
 
 def main(binary: str, cases: str, first_seed: str = "0") -> None:

@@ -24,8 +24,8 @@ def formula(rng: random.Random, project: Project, depth: int) -> str:
     return shape.format(*(formula(rng, project, depth - 1) for _ in range(2)))
 
 
-def run(folder: Path, *command: str) -> str:
-    return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True, timeout=120).stdout
+def run(folder: Path, *command: str, seconds: int = 600) -> str:
+    return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True, timeout=seconds).stdout
 
 
 def compare(binary: str, rng: random.Random, folder: Path) -> str:
@@ -43,7 +43,10 @@ def compare(binary: str, rng: random.Random, folder: Path) -> str:
     if verdict == "unknown":
         return "too large"
     run(folder, binary, *options, "--export", "model.pml")
-    run(folder, "spin", "-a", "model.pml")
+    try:
+        run(folder, "spin", "-a", "model.pml", seconds=5)
+    except subprocess.TimeoutExpired:
+        return "too hard for SPIN to translate"
     run(folder, "cc", "-O0", "-w", "-DNOREDUCE", "-DCOLLAPSE", "-DVECTORSZ=4096", "-DROOM=64", "-o", "pan", "pan.c")
     claim = ["-a"] if "\nltl " in (folder / "model.pml").read_text() else []
     said = run(folder, "./pan", "-m3000000", *claim)

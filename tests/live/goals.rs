@@ -89,7 +89,6 @@ fn explain_tells_what_was_seen_what_was_tried_and_who_agreed() {
     site.violate_the_goal();
     site.until("/incidents/0/state", "resolved");
     let text = site.ok("explain 1");
-    println!("{text}");
     for part in [
         "local reported that goal apart is violated",
         "Plan 1 was to enforce Keep_apart",

@@ -91,7 +91,9 @@ fn a_device_that_restarts_at_any_moment_ends_in_the_same_version_as_the_others()
         site.names().iter().for_each(|name| site.settle(name));
         for position in 0..moment {
             site.deliver(position);
-            site.link(position).into_iter().for_each(|link| link.acknowledge());
+            if let Some(link) = site.link(position) {
+                link.acknowledge();
+            }
         }
         site.restart(victim);
         site.finish();

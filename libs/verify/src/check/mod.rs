@@ -24,6 +24,9 @@ use crate::limits::Limits;
 use crate::logic::Property;
 use crate::space::{Data, Model, Space};
 
+/// The states that a first look at a question may take.
+const QUICK_STATES: usize = 100_000;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Valid,
@@ -84,9 +87,30 @@ impl<'a> Verifier<'a> {
         self.answer(&Question::temporal(property.text.clone(), property, &self.program))
     }
 
-    /// That some block can always send an event again.
+    /// That some block can always send an event again. In a large plant, it is enough to find one part that can.
     pub fn deadlock(&self) -> Finding {
-        self.answer(&Question::deadlock(&self.program))
+        let (whole, limits) =
+            (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
+        let options = Options {
+            limits: Limits { states: limits.states.min(QUICK_STATES), ..limits.clone() },
+            ..self.options.clone()
+        };
+        let quick = Verifier { plant: self.plant, program: self.program.clone(), options };
+        let first = quick.answer(&whole);
+        if first.verdict != Verdict::Unknown {
+            return first;
+        }
+        let mut parts = Question::deadlock_of_parts(&self.program).into_iter().map(|part| quick.answer(&part));
+        match parts.find(|own| own.verdict == Verdict::Valid) {
+            Some(part) => Finding {
+                warnings: vec![
+                    "one part of the plant can always go on; whether the others can is not known".to_owned(),
+                ],
+                ..part
+            },
+            None if limits.states > QUICK_STATES => self.answer(&whole),
+            None => first,
+        }
     }
 
     /// That every chain ends.

@@ -11,6 +11,10 @@ use crate::cone::Influence;
 use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
 use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space, Step, is_open, letters};
 
+/// How many parts of a plant are sized up, and how many are then tried for being free of deadlock.
+const CANDIDATES: usize = 256;
+const PARTS: usize = 16;
+
 pub(super) enum Kind<'a> {
     Invariant(&'a Property, &'a Formula),
     Temporal(&'a Property),
@@ -91,9 +95,26 @@ impl<'a> Question<'a> {
         Question::monitors(title, Kind::Alarm, goal, vec![monitor], program)
     }
 
-    pub(super) fn deadlock(program: &Program) -> Self {
-        let lens = Lens { sight: Sight::Senders, ..Lens::default() };
-        Question::new("no deadlock".to_owned(), Kind::Deadlock, lens, program.flat().ids().collect(), program)
+    /// For these blocks, and all that they depend on.
+    pub(super) fn deadlock(blocks: Vec<BlockId>, program: &Program) -> Self {
+        Question::new(
+            "no deadlock".to_owned(),
+            Kind::Deadlock,
+            Lens { sight: Sight::Senders, ..Lens::default() },
+            blocks,
+            program,
+        )
+    }
+
+    /// For the smallest few parts around a block at which a chain can start.
+    pub(super) fn deadlock_of_parts(program: &Program) -> Vec<Self> {
+        let (flat, influence) = (program.flat(), Influence::new([program; 2]));
+        let entered = flat.entries.iter().flat_map(|entry| &entry.ports).map(|port| port.block);
+        let active = flat.ids().filter(|id| program.is_timer(*id) || flat.block(*id).ty.definition.body.is_inert());
+        let size = |block: BlockId| (influence.upstream([block]).into_iter().filter(|kept| *kept).count(), block);
+        let starts: BTreeSet<(usize, BlockId)> = active.chain(entered).take(CANDIDATES).map(size).collect();
+        let parts = starts.into_iter().filter(|own| own.0 < flat.blocks.len()).take(PARTS);
+        parts.map(|own| Question::deadlock(vec![own.1], program)).collect()
     }
 
     pub(super) fn livelock(program: &Program) -> Self {
