@@ -136,3 +136,22 @@ fn a_refusal_of_each_request_in_turn_leaves_the_old_version_running_with_its_sta
 fn a_lost_reply_to_each_request_in_turn_leaves_the_old_version_running_with_its_state() {
     fail_each_request(Mishap::Silence);
 }
+
+/// FORTE's own versions of these blocks keep their state in their ECCs.
+#[test]
+fn standard_blocks_keep_their_state_when_they_are_renamed() {
+    let more = "\nuse Meet: E_REND, Hold: E_D_FF, Both: E_RS, Seen: E_CTU\nwire Meet.EO > Seen.CU, Hold.EO > Seen.CU, Both.EO > Seen.CU
+map Meet > Box.R, Hold > Box.R, Both > Box.R, Seen > Box.R";
+    let rig = Rig::start(&format!("{OLD}{more}"));
+    rig.site.all("apply next; trigger Meet.EI2; trigger Hold.CLK D=TRUE; trigger Both.S");
+    rig.site.until_read("Seen.CV", "2");
+    let renamed =
+        ["Meet", "Hold", "Both"].iter().fold(more.to_owned(), |text, name| text.replace(name, &format!("{name}2")));
+    rig.site.project("next", &format!("{OLD}{renamed}{MANIFEST}"));
+    rig.site.write("rename.st", "RENAME Meet TO Meet2; RENAME Hold TO Hold2; RENAME Both TO Both2;");
+    rig.site.ok(&format!("{APPLY} --transform rename.st"));
+    for (count, event) in (3..).zip(["Meet2.EI1", "Hold2.CLK D=FALSE", "Both2.R"]) {
+        rig.site.ok(&format!("trigger {event}"));
+        rig.site.until_read("Seen.CV", &count.to_string());
+    }
+}

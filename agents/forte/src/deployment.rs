@@ -11,6 +11,7 @@ use waterbear_reconfigure::Connection;
 use waterbear_st::{Elementary, Type, Value};
 
 use crate::client::{Answer, Client, Failure};
+use crate::standard;
 
 const RESOURCE_TYPE: &str = "EMB_RES";
 /// The block that each of FORTE's resources has from the beginning.
@@ -151,18 +152,26 @@ impl Deployment {
         present: Option<&[u64]>,
         image: &[u64],
     ) -> Answer {
-        let program = &self.version.plant.program;
+        let (program, standard) = (&self.version.plant.program, standard::states(&self.flat().block(block).ty));
+        let unless = |reason: &str, answer: Answer| match answer {
+            Err(Failure::Refused(own)) if own == reason && !standard.is_empty() => Ok(()),
+            answer => answer,
+        };
         for slot in
             self.slots(block).filter(|slot| present.is_none_or(|present| slot.read(present) != slot.read(image)))
         {
-            self.write(client, block, slot, slot.read(image))?;
+            let written = self.write(client, block, slot, slot.read(image));
+            if slot.kind.is_none() { unless("NO_SUCH_OBJECT", written) } else { written }?;
         }
-        if program.resting_states(block).len() > 1 && present.is_none_or(|present| present[0] != image[0]) {
-            client.write(
-                self.resource(block),
-                &format!("{}.{STATE_VARIABLE}", self.name(block)),
-                &image[0].to_string(),
-            )?;
+        let state = |image: &[u64]| {
+            let is_true = |own: &&(&str, u64)| program.slot(block, own.0).is_some_and(|slot| slot.read(image) == [1]);
+            standard.iter().find(is_true).map_or(image[0], |own| own.1)
+        };
+        if (program.resting_states(block).len() > 1 || !standard.is_empty()) && present.map(state) != Some(state(image))
+        {
+            // Waterbear's own device has no such state, and needs none.
+            let port = format!("{}.{STATE_VARIABLE}", self.name(block));
+            unless("BAD_PARAMS", client.write(self.resource(block), &port, &state(image).to_string()))?;
         }
         Ok(())
     }

@@ -5,6 +5,7 @@
 mod client;
 mod deployment;
 mod sequence;
+mod standard;
 mod target;
 
 pub use target::Forte;

@@ -7,9 +7,11 @@ use waterbear_controller::Version;
 use waterbear_engine::{Machine, STATE_VARIABLE};
 use waterbear_model::{BlockId, type_element};
 use waterbear_reconfigure::{Action, Migration, Operation, Phase, Stage, Target};
+use waterbear_st::{Elementary, Value};
 
 use crate::client::{Answer, Client, Failure, unless_refused};
 use crate::deployment::Deployment;
+use crate::standard;
 
 pub(crate) struct Sequence {
     pub(crate) migration: Arc<Migration>,
@@ -98,12 +100,23 @@ impl Sequence {
     }
 
     fn read(&mut self, client: &mut Client, block: BlockId) -> Answer {
+        let (own, difference) = (&self.old.flat().block(block).ty, &self.migration.difference);
+        let handed_on = difference.successors[block.index()].is_some() && difference.stays_as(block).is_none();
         for slot in self.old.slots(block) {
             let (name, ty) = (&slot.variable.name, &slot.variable.ty);
             match self.old.read(client, block, name, ty) {
                 Ok(value) => _ = self.shadow.set_named(block, name, &value),
                 // FORTE's own version of a standard block may get by without a variable that Waterbear's has.
-                Err(Failure::Refused(_)) if slot.kind.is_none() && self.old.flat().block(block).ty.built_in => {}
+                Err(Failure::Refused(reason)) if reason == "NO_SUCH_OBJECT" && slot.kind.is_none() && own.built_in => {
+                    if let Some((_, state)) = standard::states(own).iter().find(|own| own.0 == name) {
+                        let holds = self.old.read_state(client, block)?.words == [*state];
+                        self.shadow.set_named(block, name, &Value::scalar(Elementary::Bool, holds.into()));
+                    } else if handed_on {
+                        return Err(Failure::Other(format!(
+                            "FORTE does not give its {name}, so its state cannot be carried over"
+                        )));
+                    }
+                }
                 Err(failure) => return Err(failure),
             }
         }
