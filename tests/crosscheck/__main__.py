@@ -11,7 +11,7 @@ from pathlib import Path
 import spin
 import storm
 
-VOID = {"too large", "no trace", "too hard for SPIN to translate"}
+VOID = {"too large", "no trace", "only 0 and 1", "too hard for SPIN to translate"}
 
 
 def main(binary: str, cases: str, first_seed: str = "0") -> None:
@@ -26,7 +26,7 @@ def main(binary: str, cases: str, first_seed: str = "0") -> None:
                 raise
             shutil.rmtree(folder)
             compared = sum(own for outcome, own in tally.items() if outcome not in VOID)
-            assert tally.total() < 20 + 5 * compared, f"too few cases can be compared: {tally}"
+            assert tally.total() < 40 + 10 * compared, f"too few cases can be compared: {tally}"
             if compared == int(cases):
                 break
         print(f"{tool.__name__} agrees on {cases} models: {dict(tally)}", flush=True)

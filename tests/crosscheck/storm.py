@@ -34,6 +34,17 @@ def pattern(rng: random.Random, names: list[str], everything: set[str], depth: i
     return rng.choice([*choices, (f"({a}* . {b})", ("sequence", ("repeat", first), second))])
 
 
+def races(rng: random.Random, seen: set[str], everything: set[str]) -> list[tuple[str, tuple]]:
+    """Whether one pair of events comes before a third event. Unlike most random patterns, that is often in doubt."""
+    found = []
+    for _ in range(6):
+        (a, b, c), gap = rng.choices(sorted(seen), k=3), rng.choice([[], ["true"]])
+        steps = [("one", frozenset(own)) for own in [{a}, *[everything for _ in gap], {b}]]
+        text = " . ".join([f"(not {c})*", a, *gap, b])
+        found.append((text, ("sequence", ("repeat", ("one", frozenset(everything - {c}))), *steps)))
+    return found
+
+
 def is_nullable(node: tuple) -> bool:
     if node[0] in ("one", "repeat"):
         return node[0] == "repeat"
@@ -111,8 +122,10 @@ def compare(binary: str, rng: random.Random, folder: Path) -> str:
         assert abs(own - theirs) <= TOLERANCE, f"{query}: Waterbear says {own}, Storm says {theirs}"
 
     between = False
-    for _ in range(4):
-        text, node = pattern(rng, sorted(seen), set(numbers), 3)
+    for text, node in [
+        *(pattern(rng, sorted(seen), set(numbers), 3) for _ in range(2)),
+        *races(rng, seen, set(numbers)),
+    ]:
         theirs = storm(folder / "product.prism", chain + monitor(node, numbers), 'P=? [F "match"]')
         check("probability", theirs, "--probability", text)
         between |= 0 < theirs < 1
@@ -126,4 +139,4 @@ def compare(binary: str, rng: random.Random, folder: Path) -> str:
     shared = abs(rate(frozenset(numbers)) - 1) < 1e-12 and rate(outer) > 0
     if shared:
         check("share", rate(inner & outer) / rate(outer), "--share", f"{part} and {among}", "--among", among)
-    return ("with a probability between 0 and 1" if between else "with 0 and 1 only") + (", and a share" * shared)
+    return ("probabilities and a share" if shared else "probabilities") if between else "only 0 and 1"
