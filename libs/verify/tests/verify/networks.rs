@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use waterbear_engine::{Machine, Observer, Script, Sent, Time};
-use waterbear_model::Port;
+use waterbear_model::{Port, PortKind};
 use waterbear_reconfigure::{Configuration, Plant};
 use waterbear_sketch::configure;
 use waterbear_verify::{Data, Limits, Options, Verifier};
@@ -113,18 +113,25 @@ pub fn play(plant: &Plant, script: &str, watched: &[Port]) -> Trace {
 /// What the environment may do, chosen by some numbers. Many lines fall on a timer's deadline, and many just beside it.
 pub fn script(plant: &Plant, choices: &[(usize, u64, u64)], unit_us: u64) -> String {
     let (flat, mut time, mut text) = (plant.flat(), 0, String::new());
-    for (entry, pause, bits) in choices.iter().filter(|_| !flat.entries.is_empty()) {
-        let entry = &flat.entries[entry % flat.entries.len()];
-        let inputs = flat
-            .ports_of(entry.ports[0].block, waterbear_model::PortKind::Input)
-            .zip(&flat.block(entry.ports[0].block).inputs);
-        let free = inputs.filter(|(port, own)| {
-            own.source.is_none() && own.parameter.is_none() && *plant.program.type_of(*port) == waterbear_st::Type::BOOL
-        });
+    let open_inputs = |block| {
+        let inputs = flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs);
+        inputs.filter(|(_, own)| own.source.is_none() && own.parameter.is_none()).map(|own| own.0).collect()
+    };
+    let mut events: Vec<(Port, Vec<Port>)> =
+        flat.entries.iter().map(|own| (own.ports[0], open_inputs(own.ports[0].block))).collect();
+    let sensors = flat.ids().filter(|id| flat.block(*id).ty.definition.body.is_inert());
+    events.extend(
+        sensors
+            .flat_map(|id| flat.ports_of(id, PortKind::EventOutput))
+            .map(|event| (event, flat.with(event).collect())),
+    );
+    for (choice, pause, bits) in choices.iter().filter(|_| !events.is_empty()) {
+        let (event, ports) = &events[choice % events.len()];
+        let free = ports.iter().filter(|port| *plant.program.type_of(**port) == waterbear_st::Type::BOOL);
         let values: String =
-            free.map(|(port, _)| format!(" {}={}", flat.data(port).name, bits >> (port.index % 8) & 1 == 1)).collect();
+            free.map(|port| format!(" {}={}", flat.data(*port).name, bits >> (port.index % 8) & 1 == 1)).collect();
         time += pause * unit_us * 1000;
-        text += &format!("{} {}{values}\n", Time(time), entry.name);
+        text += &format!("{} {}{values}\n", Time(time), flat.port_name(*event));
     }
     text + &format!("{} wait", Time(time + 20 * unit_us * 1000))
 }
