@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Program, Stimulus, release_free_memory};
+use waterbear_engine::{Effort, Program, Stimulus, release_free_memory};
 use waterbear_model::{BlockId, Body, Code, Diagnostics, FlatSystem, Location, Port, PortKind, Service};
 use waterbear_st::{Type, Value};
 
@@ -134,7 +134,7 @@ impl Resource {
         }
         let forced = self.forced.iter().filter_map(|name| self.find(program.flat(), name, &DATA).ok());
         forced.collect::<Vec<Port>>().into_iter().for_each(|port| program.freeze(port));
-        program.accelerate();
+        program.accelerate(Effort::Thorough);
         (self.program, self.stale) = (Arc::new(program), false);
         // The old program is dropped here, not while the machine stands still.
         drop(self.runner.change(|machine, _| {

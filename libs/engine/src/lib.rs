@@ -27,7 +27,7 @@ pub use check::check;
 pub use generics::Compilations;
 pub use layout::Slot;
 pub use machine::{Counters, Departure, Machine, Progress, STATE_VARIABLE, Scheduler, Successor, Task, Timing};
-pub use native::release_free_memory;
+pub use native::{Effort, release_free_memory};
 pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
 pub use program::Program;
 pub use relevance::{Field, Slice};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use waterbear_enforce::{Automaton, Contract, Enforcer};
-use waterbear_engine::{Machine, Program, Time};
+use waterbear_engine::{Effort, Machine, Program, Time};
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics};
 
 use crate::plant::Plant;
@@ -57,9 +57,9 @@ impl Plant {
 }
 
 impl Configuration {
-    /// The same configuration with its program compiled to native code.
+    /// The same configuration with its program compiled to native code, quickly, since a fix may be waiting for it.
     pub fn accelerated(mut self) -> Configuration {
-        Arc::make_mut(&mut self.program).accelerate();
+        Arc::make_mut(&mut self.program).accelerate(Effort::Quick);
         self
     }
 

@@ -1,6 +1,8 @@
 //! Holds native code to what the interpreter does.
 
-use waterbear_engine::{Fault, Machine, Observer, Progress, Stimulus, Time};
+use std::sync::Arc;
+
+use waterbear_engine::{Effort, Fault, Machine, Observer, Progress, Stimulus, Time};
 use waterbear_reconfigure::{Configuration, Plant};
 
 use crate::{Log, start, stimulus};
@@ -27,7 +29,8 @@ impl Observer for Unwatching {
 pub struct Twins {
     pub interpreted: Machine,
     pub watched: Machine,
-    unwatched: Machine,
+    /// One for each effort.
+    unwatched: [Machine; 2],
 }
 
 fn run<O: Observer + Default>(machine: &mut Machine, stimulus: &Stimulus) -> O {
@@ -45,21 +48,27 @@ fn same_word(a: u64, b: u64) -> bool {
 impl Twins {
     pub fn start(configuration: Configuration) -> Twins {
         let interpreted = start(&configuration);
-        let native = start(&configuration.accelerated());
-        Twins { interpreted, watched: native.clone(), unwatched: native }
+        let unwatched = [Effort::Quick, Effort::Thorough].map(|effort| {
+            let mut configuration = configuration.clone();
+            Arc::make_mut(&mut configuration.program).accelerate(effort);
+            start(&configuration)
+        });
+        Twins { interpreted, watched: unwatched[0].clone(), unwatched }
     }
 
     /// As [`crate::send`], unless the machines differ afterwards.
     pub fn send(&mut self, plant: &Plant, line: &str) -> Result<Vec<String>, String> {
         let stimulus = stimulus(plant, line);
         let Log(expected) = run(&mut self.interpreted, &stimulus);
-        let (Log(watched), Unwatching(Log(heard))) =
-            (run(&mut self.watched, &stimulus), run(&mut self.unwatched, &stimulus));
+        let Log(watched) = run(&mut self.watched, &stimulus);
+        let heard = self.unwatched.each_mut().map(|machine| run::<Unwatching>(machine, &stimulus).0.0);
         let notable = |line: &&String| line.starts_with("fault ") || line.starts_with("violated ");
-        if watched != expected || !heard.iter().filter(notable).eq(expected.iter().filter(notable)) {
+        if watched != expected
+            || !heard.iter().all(|own| own.iter().filter(notable).eq(expected.iter().filter(notable)))
+        {
             return Err(format!("after {line}, expected {expected:?}, but got {watched:?}, and unwatched {heard:?}"));
         }
-        for machine in [&self.watched, &self.unwatched] {
+        for machine in self.unwatched.iter().chain([&self.watched]) {
             let (own, right) = (machine.memory(), self.interpreted.memory());
             if let Some(at) = (0..own.len()).find(|at| !same_word(own[*at], right[*at])) {
                 return Err(format!("after {line}, word {at} is {:#x}, not {:#x}", own[at], right[at]));

@@ -1,5 +1,6 @@
 //! A block type's function: sample the event's inputs, run the ECC, and pass on what it sends.
 
+use std::collections::HashMap;
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -44,11 +45,27 @@ pub(super) enum Sending<'a> {
     Hooked(&'a Program, u32),
 }
 
+/// A block's links, in the order of [`super::Native::links`].
+#[derive(Clone, Copy)]
+pub(super) enum Links<'a> {
+    /// The code serves many blocks, and finds them at this address.
+    At(Value),
+    Known(&'a [u32]),
+}
+
+/// Where inlined code goes on once an activation has ended with nothing left to do.
+#[derive(Clone, Copy)]
+pub(super) struct Onward<'a> {
+    pub(super) next: Block,
+    /// In place of `next`, by the input event that was queued last.
+    pub(super) shortcuts: &'a HashMap<u32, Block>,
+}
+
 pub(super) struct Function<'a> {
     code: &'a BlockCode,
     chart: &'a Chart,
     frame: Frame<'a>,
-    links: Value,
+    links: Links<'a>,
     /// Where each state is entered.
     states: Vec<Block>,
     /// Whether events are being recorded, and the words recorded so far.
@@ -59,8 +76,8 @@ pub(super) struct Function<'a> {
     /// Loops or calls can use the fuel up.
     metered: bool,
     sending: Sending<'a>,
-    /// Where to go when nothing is left to do, in place of leaving with a status.
-    done: Option<Block>,
+    /// In place of leaving with a status.
+    onward: Option<Onward<'a>>,
 }
 
 pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
@@ -75,9 +92,8 @@ pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
         (record_words <= MAX_RECORD_WORDS).then(|| compile_routines(&chart.code, code.initial.len()))??;
     let function = build(5, |emitter, arguments| {
         let [block, links, event, tail, record_all] = *arguments else { return };
-        let Some(function) = Function::new(emitter, code, &routines, [block, links], Sending::Any(record_all)) else {
-            return;
-        };
+        let (place, sending) = ((block, Links::At(links)), Sending::Any(record_all));
+        let Some(function) = Function::new(emitter, code, &routines, place, sending) else { return };
         emitter.builder.def_var(emitter.tail, tail);
         let starts: Vec<Block> = code.ty.signature.event_inputs.iter().map(|_| emitter.block()).collect();
         emitter.choose(event, &starts.iter().copied().enumerate().collect::<Vec<_>>());
@@ -87,13 +103,31 @@ pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
     Some(NativeType { function, routines, emissions, record_words })
 }
 
+/// Queues an output's targets, given its two links.
+fn enqueue_all(emitter: &mut Emitter, targets: Value, first: Value) {
+    let queued = emitter.block();
+    let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
+    emitter.builder.set_cold_block(fan_out);
+    emitter.branch(several, fan_out);
+    emitter.enqueue(first);
+    emitter.jump_then(queued, fan_out);
+    let table = emitter.field(offset_of!(Context, targets));
+    let table = emitter.element(table, first, 4);
+    emitter.repeat(targets, |emitter, index| {
+        let slot = emitter.element(table, index, 4);
+        let target = emitter.load_link(slot, 0);
+        emitter.enqueue(target);
+    });
+    emitter.jump_then(queued, queued);
+}
+
 impl<'a> Function<'a> {
-    /// For the block whose memory and links are at these addresses. `None` unless it has a chart.
+    /// For the block that has its memory at this address, and these links. `None` unless it has a chart.
     pub(super) fn new(
         emitter: &mut Emitter,
         code: &'a BlockCode,
         routines: &'a [Executable],
-        [block, links]: [Value; 2],
+        (block, links): (Value, Links<'a>),
         sending: Sending<'a>,
     ) -> Option<Self> {
         let Behaviour::Chart(chart) = &code.behaviour else { return None };
@@ -109,13 +143,26 @@ impl<'a> Function<'a> {
             metered: !chart.code.routines.is_empty()
                 || chart.algorithms.iter().flatten().any(|statement| statement.loops()),
             sending,
-            done: None,
+            onward: None,
         })
     }
 
-    /// As [`Self::emit`], but goes straight to `done` where it is plain that nothing is left to do.
-    pub(super) fn inline(self, emitter: &mut Emitter, starts: &[Block], done: Block) -> Value {
-        Function { done: matches!(self.sending, Sending::Direct).then_some(done), ..self }.emit(emitter, starts)
+    /// As [`Self::emit`], but goes straight on where it is plain that nothing is left to do.
+    pub(super) fn inline(self, emitter: &mut Emitter, starts: &[Block], onward: Onward<'a>) -> Value {
+        Function { onward: matches!(self.sending, Sending::Direct).then_some(onward), ..self }.emit(emitter, starts)
+    }
+
+    fn link(&self, emitter: &mut Emitter, index: usize) -> Value {
+        match self.links {
+            Links::At(address) => emitter.load_link(address, index),
+            Links::Known(links) => emitter.constant(links[index].into()),
+        }
+    }
+
+    /// The input event that an output goes to, if it is known to have exactly one.
+    fn only_target(&self, output: usize) -> Option<u32> {
+        let Links::Known(links) = self.links else { return None };
+        (links[1 + 2 * output] == 1).then(|| links[2 + 2 * output])
     }
 
     /// Fills in a block for each input event. It ends in the emitter's `leave`, and gives the status and the number of
@@ -166,7 +213,7 @@ impl<'a> Function<'a> {
         }
         let memory = emitter.field(offset_of!(Context, memory));
         for &at in &signature.event_inputs[event].with {
-            let source = emitter.load_link(self.links, 1 + 2 * signature.event_outputs.len() + at);
+            let source = self.link(emitter, 1 + 2 * signature.event_outputs.len() + at);
             let (source, input) = (emitter.element(memory, source, 8), &self.code.inputs[at]);
             emitter.copy((source, 0), (self.frame.block, input.offset), input.ty.words());
         }
@@ -180,17 +227,23 @@ impl<'a> Function<'a> {
         emitter.select(state, &cases, declined);
         for (state, block) in cases {
             emitter.builder.switch_to_block(block);
-            self.transitions(emitter, state, Some(event));
+            self.transitions(emitter, state, Some(event), None);
         }
     }
 
     /// Takes the first transition that is open, or else ends the activation. Only then is the state stored.
-    fn transitions(&self, emitter: &mut Emitter, state: usize, event: Option<u32>) {
+    /// `shortcut` is the one for an input event that has just been queued.
+    fn transitions(&self, emitter: &mut Emitter, state: usize, event: Option<u32>, shortcut: Option<Block>) {
         for transition in
             self.chart.states[state].transitions.iter().filter(|own| own.event.is_none() || own.event == event)
         {
             let target = self.states[transition.target as usize];
             let Some(guard) = &transition.guard else {
+                let State { actions, transitions, .. } = &self.chart.states[transition.target as usize];
+                let waits = actions.is_empty() && transitions.iter().all(|own| own.event.is_some());
+                if shortcut.is_some() && waits && !self.metered && self.hops.is_none() {
+                    return self.transitions(emitter, transition.target as usize, None, shortcut);
+                }
                 emitter.builder.ins().jump(target, &[]);
                 return;
             };
@@ -200,7 +253,8 @@ impl<'a> Function<'a> {
         let (state, done) = (emitter.constant(state as i64), emitter.constant(status::DONE));
         emitter.store(state, self.frame.block, 0);
         emitter.builder.def_var(emitter.status, done);
-        emitter.builder.ins().jump(self.done.unwrap_or(emitter.leave), &[]);
+        let next = shortcut.or(self.onward.map(|onward| onward.next)).unwrap_or(emitter.leave);
+        emitter.builder.ins().jump(next, &[]);
     }
 
     fn enter(&self, emitter: &mut Emitter, state: usize) {
@@ -227,12 +281,14 @@ impl<'a> Function<'a> {
                 emitter.leave_with(status);
             });
         }
-        self.transitions(emitter, state, None);
+        let mut outputs = self.chart.states[state].actions.iter().filter_map(|action| action.output);
+        let queued = outputs.next_back().and_then(|output| self.only_target(output as usize));
+        let shortcut = queued.and_then(|input| self.onward?.shortcuts.get(&input).copied());
+        self.transitions(emitter, state, None, shortcut);
     }
 
     fn send(&self, emitter: &mut Emitter, output: usize) {
-        let (targets, first) =
-            (emitter.load_link(self.links, 1 + 2 * output), emitter.load_link(self.links, 2 + 2 * output));
+        let (targets, first) = (self.link(emitter, 1 + 2 * output), self.link(emitter, 2 + 2 * output));
         let end = emitter.block();
         // Once one event is recorded, all later ones are, so that they keep their order.
         let diverted = emitter.builder.use_var(self.diverted);
@@ -264,21 +320,12 @@ impl<'a> Function<'a> {
             );
         }
 
-        let queued = emitter.block();
-        let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
-        emitter.builder.set_cold_block(fan_out);
-        emitter.branch(several, fan_out);
-        emitter.enqueue(first);
-        emitter.jump_then(queued, fan_out);
-        let table = emitter.field(offset_of!(Context, targets));
-        let table = emitter.element(table, first, 4);
-        emitter.repeat(targets, |emitter, index| {
-            let slot = emitter.element(table, index, 4);
-            let target = emitter.load_link(slot, 0);
-            emitter.enqueue(target);
-        });
-        emitter.jump_then(queued, queued);
-        let counts = emitter.load_link(self.links, 0);
+        if self.only_target(output).is_some() {
+            emitter.enqueue(first)
+        } else {
+            enqueue_all(emitter, targets, first)
+        }
+        let counts = self.link(emitter, 0);
         let position = emitter.add(counts, output as i64);
         emitter.count(position);
         emitter.jump_then(end, end);

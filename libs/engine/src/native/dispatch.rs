@@ -2,6 +2,9 @@
 //!
 //! It finds an event's code by comparisons. A call through a table would cost several times as much as a small block's
 //! own work, and more still where the system has turned off the prediction of indirect branches.
+//!
+//! A small program can have code for each block. Its addresses are then constants, and a block that has queued the only
+//! event jumps straight to that event's code, so that the processor need not wait for one table after another.
 
 use std::collections::HashMap;
 use std::mem::offset_of;
@@ -10,11 +13,12 @@ use std::sync::Arc;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{Block, InstBuilder, MemFlagsData, Value};
+use cranelift_frontend::Variable;
 
 use super::boundary::Context;
-use super::chart::{Function, Sending};
+use super::chart::{Function, Links, Onward, Sending};
 use super::emitter::{Emitter, build};
-use super::{CALLED, Entry, HOOKED, Native};
+use super::{CALLED, Effort, Entry, HOOKED, Native};
 use crate::program::Program;
 
 /// A type with more machine code has enough work of its own for a call not to matter. Hooks do not count.
@@ -22,15 +26,21 @@ const MAX_TYPE_BYTES: usize = 2 << 10;
 /// Bounds the time that the loop takes to compile.
 const MAX_LOOP_BYTES: usize = 64 << 10;
 
-/// Blocks that share their inlined code: those of one type that send directly, or one block with hooks.
+/// Blocks that share their inlined code. They have one type, and a block with hooks is alone.
 struct Group {
     blocks: Vec<u32>,
     hooked: bool,
     bytes: usize,
 }
 
+impl Group {
+    fn alone(&self) -> Option<usize> {
+        (self.blocks.len() == 1).then(|| self.blocks[0] as usize)
+    }
+}
+
 /// The groups that fit in the loop. Those with the most blocks get in first.
-fn groups(program: &Program, native: &Native) -> Vec<Group> {
+fn groups(program: &Program, native: &Native, effort: Effort) -> Vec<Group> {
     let (mut groups, mut shared) = (Vec::new(), HashMap::new());
     for (id, (block, links)) in (0..).zip(program.blocks.iter().zip(&native.starts)) {
         let signature = &block.code.ty.signature;
@@ -52,6 +62,11 @@ fn groups(program: &Program, native: &Native) -> Vec<Group> {
         });
         groups[position].blocks.push(id);
     }
+    let bytes_apart: usize = groups.iter().map(|group| group.blocks.len() * group.bytes).sum();
+    if effort == Effort::Thorough && bytes_apart <= MAX_LOOP_BYTES {
+        let alone = |group: &Group, block: u32| Group { blocks: vec![block], ..*group };
+        return groups.iter().flat_map(|group| group.blocks.iter().map(move |block| alone(group, *block))).collect();
+    }
     groups.sort_by_key(|group| std::cmp::Reverse(group.blocks.len()));
     let mut room = MAX_LOOP_BYTES;
     groups.retain(|group| room.checked_sub(group.bytes).map(|left| room = left).is_some());
@@ -59,8 +74,8 @@ fn groups(program: &Program, native: &Native) -> Vec<Group> {
 }
 
 /// Adds the loop, and gives each input event that it takes its case.
-pub(super) fn compile(program: &Program, native: &mut Native) {
-    let groups = groups(program, native);
+pub(super) fn compile(program: &Program, native: &mut Native, effort: Effort) {
+    let groups = groups(program, native, effort);
     if groups.is_empty() {
         return;
     }
@@ -89,6 +104,9 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     ] {
         emitter.pin(field);
     }
+    let memory = emitter.field(offset_of!(Context, memory));
+    let address = |id: usize| (id, emitter.add(memory, 8 * i64::from(program.blocks[id].base)));
+    let own_memory: HashMap<usize, Value> = groups.iter().filter_map(Group::alone).map(address).collect();
     emitter.jump_then(next, next);
 
     let position = emitter.builder.use_var(head);
@@ -105,19 +123,29 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     let following = emitter.add(position, 1);
     emitter.builder.def_var(head, following);
     emitter.count(input);
-    let (memory, table) = (emitter.field(offset_of!(Context, memory)), emitter.pointer(native.links.as_ptr()));
+    let table = emitter.pointer(native.links.as_ptr());
     let (block, links) = (emitter.element(memory, base, 8), emitter.element(table, links, 4));
     emitter.choose(case, &cases);
 
+    let mut shortcuts = HashMap::new();
+    for (block, starts) in groups.iter().zip(&starts).filter_map(|(group, starts)| Some((group.alone()?, starts))) {
+        for (input, start) in (program.blocks[block].first_input..).zip(starts) {
+            shortcuts.insert(input, shortcut(emitter, (head, arguments[2]), input, [*start, next]));
+        }
+    }
     for (group, starts) in groups.iter().zip(&starts) {
         let sending = match group.hooked {
             true => Sending::Hooked(program, program.blocks[group.blocks[0] as usize].first_output),
             false => Sending::Direct,
         };
         let Some(routines) = code(group).native().map(|own| &own.routines[..]) else { continue };
+        let place = match group.alone().and_then(|id| Some((own_memory[&id], native.starts[id]?))) {
+            Some((own, at)) => (own, Links::Known(&native.links[at as usize..])),
+            None => (block, Links::At(links)),
+        };
         emitter.leave = emitter.block();
-        let Some(function) = Function::new(emitter, code(group), routines, [block, links], sending) else { continue };
-        let outcome = function.inline(emitter, starts, next);
+        let Some(function) = Function::new(emitter, code(group), routines, place, sending) else { continue };
+        let outcome = function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts });
         emitter.builder.def_var(emitter.status, outcome);
         emitter.builder.ins().brif(outcome, exit, &[], next, &[]);
     }
@@ -129,6 +157,27 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     let (position, outcome) = (emitter.builder.use_var(head), emitter.builder.use_var(emitter.status));
     emitter.set_field(offset_of!(Context, head), position);
     emitter.return_tail(outcome);
+}
+
+/// Code for when `input` has just been queued. It takes the event and goes to `start` if no other is queued, no block is
+/// stopped and the head is not at its end, and otherwise goes to `next`.
+fn shortcut(emitter: &mut Emitter, (head, end): (Variable, Value), input: u32, [start, next]: [Block; 2]) -> Block {
+    let entry = emitter.block();
+    emitter.builder.switch_to_block(entry);
+    let (position, tail) = (emitter.builder.use_var(head), emitter.builder.use_var(emitter.tail));
+    let following = emitter.add(position, 1);
+    let [low, tail] = [following, tail].map(|value| emitter.builder.ins().ireduce(I32, value));
+    let others = emitter.builder.ins().icmp(IntCC::NotEqual, low, tail);
+    emitter.branch(others, next);
+    let spent = emitter.builder.ins().icmp(IntCC::Equal, position, end);
+    emitter.branch(spent, next);
+    let paused = emitter.field(offset_of!(Context, paused_length));
+    emitter.branch(paused, next);
+    emitter.builder.def_var(head, following);
+    let input = emitter.constant(input.into());
+    emitter.count(input);
+    emitter.builder.ins().jump(start, &[]);
+    entry
 }
 
 /// Gives the first queued input and the address of its entry, or goes to `idle` if the loop may not take it.

@@ -31,6 +31,15 @@ const DIVERTED: u32 = u32::MAX;
 /// Marks a record that is the position of an output in the program, whose data has already been published.
 pub(crate) const PUBLISHED: u64 = 1 << 63;
 
+/// How long compiling may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    /// About a millisecond for each type.
+    Quick,
+    /// A small program also gets code for each block, at some tenths of a millisecond each.
+    Thorough,
+}
+
 /// One block type's machine code.
 #[derive(Debug)]
 pub(crate) struct NativeType {
@@ -85,9 +94,9 @@ impl BlockCode {
 }
 
 impl Program {
-    /// Compiles the program to native code, if this processor is one that is supported. That takes about a millisecond
-    /// for each type, so it belongs on another thread than the engine's.
-    pub fn accelerate(&mut self) {
+    /// Compiles the program to native code, if this processor is one that is supported. That belongs on another
+    /// thread than the engine's.
+    pub fn accelerate(&mut self, effort: Effort) {
         if !cfg!(all(target_arch = "x86_64", unix)) {
             return;
         }
@@ -106,7 +115,7 @@ impl Program {
             native.record_words = native.record_words.max(code.map_or(0, |code| code.record_words));
         }
         native.links.shrink_to_fit();
-        dispatch::compile(self, &mut native);
+        dispatch::compile(self, &mut native, effort);
         self.native = Some(Arc::new(native));
     }
 
