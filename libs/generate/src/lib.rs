@@ -5,6 +5,7 @@
 //! sent a newer one. Where an uncontrollable event would make it true, the contract first withdraws commands that
 //! are in effect, and gives them back later in the same way. It assumes nothing about the order in which events come.
 
+mod candidates;
 mod conditions;
 pub mod evolution;
 mod supervisor;
@@ -14,6 +15,7 @@ use waterbear_enforce::Goal;
 use waterbear_model::{Diagnostic, Port};
 use waterbear_reconfigure::Plant;
 
+pub use crate::candidates::{Candidate, Depth, Situation, enforcers};
 use crate::conditions::Conditions;
 pub use crate::supervisor::Recovery;
 use crate::supervisor::Supervisor;

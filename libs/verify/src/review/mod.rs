@@ -4,18 +4,22 @@
 //! can reach, from its cold start or from the state it is in now. The new configuration is explored from all of those.
 
 mod deadlock;
+mod threat;
 mod version;
+
+use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
 use waterbear_engine::Machine;
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
 
+pub use self::threat::threat;
 pub use self::version::{goals_at_stake, review_migration, review_monitors};
 use crate::check::Verdict;
 use crate::cone::Influence;
 use crate::limits::Limits;
-use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
+use crate::space::{Constants, Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
 
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;
@@ -34,6 +38,17 @@ pub enum Cause<'a> {
     Operator,
     /// The change was generated to keep this goal.
     Goal(&'a str),
+    /// The same in advance of a fault, so it must keep the goal whatever the blocks send.
+    Foreseen(&'a str),
+}
+
+impl<'a> Cause<'a> {
+    fn goal(self) -> Option<&'a str> {
+        match self {
+            Cause::Operator => None,
+            Cause::Goal(name) | Cause::Foreseen(name) => Some(name),
+        }
+    }
 }
 
 /// `old` and `new` are the configurations of one device or of all, and `present` is the memory of the old, if it runs.
@@ -55,11 +70,17 @@ pub fn review(
         let reason = "no goal depends on the change, and no loop leads through it".to_owned();
         return Review { verdict: Verdict::Valid, reason, states: 0 };
     }
-    question.answer([old, new], present, &limits).unwrap_or_else(|reason| Review {
-        verdict: Verdict::Unknown,
-        reason,
-        states: 0,
-    })
+    let answer = |question: &Question, present| {
+        let unknown = |reason| Review { verdict: Verdict::Unknown, reason, states: 0 };
+        question.answer([old, new], present, &limits).unwrap_or_else(unknown)
+    };
+    let nominal = answer(&question, present);
+    let Some(faulty) = question.under_faults(new, &change).filter(|_| nominal.verdict == Verdict::Valid) else {
+        return nominal;
+    };
+    let Review { verdict, reason, states } = answer(&faulty, None);
+    let reason = format!("{}; if blocks send anything at any time, {reason}", nominal.reason);
+    Review { verdict, reason, states: nominal.states + states }
 }
 
 fn touched<'a>(plant: &'a Plant, enforcer: &'a Enforcer) -> impl Iterator<Item = Port> + 'a {
@@ -72,7 +93,7 @@ pub(crate) fn trespass(plant: &Plant, enforcers: &[Enforcer], cause: Cause) -> O
     events.find_map(|(enforcer, event)| {
         let kind = match cause {
             _ if plant.policy.protected.contains(&event) => "protected",
-            Cause::Goal(_) if !plant.policy.controllable.contains(&event) => "not controllable",
+            Cause::Goal(_) | Cause::Foreseen(_) if !plant.policy.controllable.contains(&event) => "not controllable",
             _ => return None,
         };
         let reason = format!("{} touches {}, which is {kind}", enforcer.name(), plant.flat().short_name(event));
@@ -88,7 +109,8 @@ struct Question<'a> {
     goals: Vec<(&'a Goal, bool)>,
     /// The blocks that both lead to the changed enforcers and depend on them, and so can wait on them in a circle.
     waiting: Vec<BlockId>,
-    kept: Vec<bool>,
+    cause: Cause<'a>,
+    scope: Scope,
 }
 
 impl<'a> Question<'a> {
@@ -97,7 +119,7 @@ impl<'a> Question<'a> {
         device: Option<&'a str>,
         [old, new]: [&Configuration; 2],
         change: &Change,
-        cause: Cause,
+        cause: Cause<'a>,
         touched: &[Port],
     ) -> Self {
         let flat = plant.flat();
@@ -109,15 +131,30 @@ impl<'a> Question<'a> {
         for goal in plant.policy.goals.iter().filter(|goal| device.is_none_or(|device| goal.devices(flat) == [device]))
         {
             let events = goal.events(flat);
-            let strict = matches!(cause, Cause::Goal(name) if name == goal.name)
-                || events.iter().any(|event| touched.contains(event));
+            let strict = cause.goal() == Some(&goal.name) || events.iter().any(|event| touched.contains(event));
             let depends = influence.upstream(events.iter().map(|event| event.block));
             let indirect = events.iter().any(|event| affected[event.block.index()])
                 || touched.iter().any(|event| depends[event.block.index()]);
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
         let watched = goals.iter().flat_map(|(goal, _)| goal.events(flat)).map(|port| port.block);
-        Question { plant, device, kept: influence.upstream(watched.chain(sources())), goals, waiting }
+        let scope = Scope { kept: influence.upstream(watched.chain(sources())), ..Scope::default() };
+        Question { plant, device, goals, waiting, cause, scope }
+    }
+
+    /// For a change that is made in advance: whether its goal holds when its events and the enforcers' come at any time.
+    fn under_faults(&self, new: &Configuration, change: &Change) -> Option<Question<'a>> {
+        let Cause::Foreseen(name) = self.cause else { return None };
+        let goal = self.goals.iter().find(|own| own.0.name == name)?.0;
+        let mut events: BTreeSet<Port> = goal.events(self.plant.flat()).into_iter().collect();
+        events.extend(change.added.iter().flat_map(|own| own.automaton.events()));
+        let involved: Vec<&Enforcer> =
+            new.enforcers.iter().filter(|own| own.automaton.events().any(|event| events.contains(&event))).collect();
+        events.extend(involved.iter().flat_map(|own| own.automaton.events()));
+        let constants =
+            Constants::attached(&new.program, |own| own == name || involved.iter().any(|other| other.name() == own));
+        let scope = Scope::chaos(&new.program, events.into_iter().collect(), constants);
+        Some(Question { goals: vec![(goal, true)], waiting: Vec::new(), scope, ..*self })
     }
 
     fn answer(
@@ -127,11 +164,8 @@ impl<'a> Question<'a> {
         limits: &Limits,
     ) -> Result<Review, String> {
         let names = self.goals.iter().map(|(goal, _)| goal.name.clone()).collect();
-        let mut scope = Scope {
-            kept: self.kept.clone(),
-            lens: Lens { sight: Sight::Raisers, goals: names, ..Lens::default() },
-            ..Scope::default()
-        };
+        let lens = Lens { sight: Sight::Raisers, goals: names, ..Lens::default() };
+        let mut scope = Scope { lens, ..self.scope.clone() };
         let (mut later, new) = model(new, &scope)?;
         scope.needed = later.slice.variables(self.plant.flat()).collect();
         let (earlier, old) = model(old, &scope)?;
@@ -177,7 +211,7 @@ impl<'a> Question<'a> {
             );
             return Review { verdict: Verdict::Invalid, reason, states };
         }
-        findings.push(format!("no new deadlock ({states} states)"));
+        findings.extend((!self.scope.alone).then(|| format!("no new deadlock ({states} states)")));
         Review { verdict: Verdict::Valid, reason: findings.join(", "), states }
     }
 }
@@ -201,10 +235,15 @@ fn tell_run([before, after]: [&Space; 2], last: Origin) -> String {
         start = origin;
     }
     words.extend(describe(after, path));
+    in_words(start == Origin::Present, words)
+}
+
+/// The last steps of a run, which begins in the present state or with a cold start.
+pub fn in_words(from_present: bool, mut words: Vec<String>) -> String {
     if words.len() > SHOWN_STEPS {
         let skipped = words.len() - SHOWN_STEPS;
         words.splice(..skipped, [format!("{skipped} steps")]);
     }
-    words.insert(0, if start == Origin::Present { "from the present state" } else { "from a cold start" }.to_owned());
+    words.insert(0, if from_present { "from the present state" } else { "from a cold start" }.to_owned());
     words.join(", ")
 }

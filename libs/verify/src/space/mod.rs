@@ -3,6 +3,7 @@
 mod lens;
 mod model;
 pub(crate) mod packing;
+mod samples;
 mod step;
 pub(crate) mod stepper;
 mod store;
@@ -18,6 +19,7 @@ use waterbear_engine::{Machine, Time};
 pub(crate) use self::lens::{Lens, Mark, Recorder, Sight, letters};
 pub use self::model::Data;
 pub(crate) use self::model::{Model, Scope};
+pub(crate) use self::samples::Constants;
 pub use self::step::Step;
 pub(crate) use self::step::{CONTINUE, WAIT, is_open};
 use self::stepper::{CUT, NOW, Outcome, Stepper};

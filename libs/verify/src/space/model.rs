@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use waterbear_engine::{Program, Slice};
-use waterbear_model::BlockId;
+use waterbear_model::{BlockId, Port};
 
 use super::lens::Lens;
 use super::packing::Layout;
-use super::step::Step;
+use super::samples::Constants;
+use super::step::{Environment, Step};
 
 /// How much of the blocks' data a model has. A decision that depends on other data can go either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,9 +32,19 @@ pub(crate) struct Scope {
     pub(crate) extra: Vec<Step>,
     /// There are only those, and no block gets an event.
     pub(crate) alone: bool,
+    /// Output events that come at any time, with any values.
+    pub(crate) unruly: Vec<Port>,
+    /// The environment sends numbers around these. Without them, it sends only Booleans.
+    pub(crate) samples: Option<Constants>,
 }
 
 impl Scope {
+    /// Nothing happens but these events, at any time, and with numbers around the constants.
+    pub(crate) fn chaos(program: &Program, events: Vec<Port>, constants: Constants) -> Scope {
+        let kept = program.flat().ids().map(|id| events.iter().any(|event| event.block == id)).collect();
+        Scope { kept, alone: true, unruly: events, samples: Some(constants), ..Scope::default() }
+    }
+
     /// `program`, with no event delivered that does not matter.
     pub(crate) fn restrict(&self, program: &Program) -> Program {
         let mut program = program.restricted(&self.kept.iter().map(|kept| *kept && !self.alone).collect::<Vec<_>>());
@@ -74,7 +85,11 @@ impl Model {
             program = program.abstracted((data == Data::Booleans).then_some(&slice))?;
             slice = program.slice(kept, &goals, needed);
         }
-        let mut steps = if scope.alone { Vec::new() } else { Step::all(&program, &slice, kept)? };
+        let environment = Environment { program: &program, slice: &slice, samples: scope.samples.as_ref() };
+        let mut steps = if scope.alone { Vec::new() } else { environment.steps(kept)? };
+        for event in &scope.unruly {
+            steps.extend(environment.sendings(*event)?);
+        }
         steps.extend(scope.extra.iter().cloned());
         let (program, timed) = (Arc::new(program), timed && !slice.timers.is_empty());
         Ok(Model {

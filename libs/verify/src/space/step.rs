@@ -6,8 +6,10 @@ use waterbear_engine::{Program, Slice, Stimulus};
 use waterbear_model::{BlockId, FlatSystem, Pin, Port, PortKind};
 use waterbear_st::{Elementary, Type, Value};
 
-/// The most Boolean values that the environment may choose for one event.
-const MAX_FREE_VALUES: usize = 12;
+use super::samples::Constants;
+
+/// The most combinations of values that the environment may choose from for one event.
+const MAX_COMBINATIONS: usize = 4096;
 
 /// In the place of a step's position: a chain that was cut goes on.
 pub(crate) const CONTINUE: u32 = u32::MAX - 1;
@@ -57,10 +59,17 @@ fn free_inputs(flat: &FlatSystem, entry: &Pin, outermost: &HashMap<Port, &Pin>) 
     free
 }
 
-impl Step {
+/// What chooses the steps of a model.
+pub(super) struct Environment<'a> {
+    pub(super) program: &'a Program,
+    pub(super) slice: &'a Slice,
+    pub(super) samples: Option<&'a Constants>,
+}
+
+impl Environment<'_> {
     /// Every step that can matter to the blocks in `kept`. The slice's timers come first, in their order.
-    pub(crate) fn all(program: &Program, slice: &Slice, kept: &[bool]) -> Result<Vec<Step>, String> {
-        let flat = program.flat();
+    pub(super) fn steps(&self, kept: &[bool]) -> Result<Vec<Step>, String> {
+        let (flat, slice) = (self.program.flat(), self.slice);
         if let Some(block) = slice.clock_reader() {
             return Err(format!(
                 "the outcome depends on the time that {} reads",
@@ -73,57 +82,69 @@ impl Step {
         let outermost = pins.into_iter().flat_map(|pin| pin.ports.iter().map(move |port| (*port, pin))).collect();
         for entry in &flat.entries {
             let events: Vec<Port> = entry.ports.iter().copied().filter(|port| kept[port.block.index()]).collect();
-            steps.extend(Self::choices(&entry.name, events, free_inputs(flat, entry, &outermost), program, slice)?);
+            steps.extend(self.choices(&entry.name, events, free_inputs(flat, entry, &outermost))?);
         }
         for block in flat.ids().filter(|id| kept[id.index()] && flat.block(*id).ty.definition.body.is_inert()) {
             for event in flat.ports_of(block, PortKind::EventOutput) {
-                if let Some(port) = flat
-                    .with(event)
-                    .find(|port| slice.depends_on(program, *port) && *program.type_of(*port) != Type::BOOL)
-                {
-                    return Err(format!(
-                        "the outcome depends on {}, which the environment can set to any {}",
-                        flat.port_name(port),
-                        program.type_of(port)
-                    ));
-                }
-                steps.extend(Self::choices(
-                    &flat.port_name(event),
-                    vec![event],
-                    flat.with(event).map(|port| (flat.data(port).name.clone(), vec![port])).collect(),
-                    program,
-                    slice,
-                )?);
+                steps.extend(self.sendings(event)?);
             }
         }
         Ok(steps)
     }
 
-    /// The events with each combination of those `free` ports that are Boolean and matter.
-    fn choices(
-        name: &str,
-        events: Vec<Port>,
-        mut free: Vec<Free>,
-        program: &Program,
-        slice: &Slice,
-    ) -> Result<Vec<Step>, String> {
-        for (_, ports) in &mut free {
-            ports.retain(|port| *program.type_of(*port) == Type::BOOL && slice.depends_on(program, *port));
+    /// An output event, with each combination of values.
+    pub(super) fn sendings(&self, event: Port) -> Result<Vec<Step>, String> {
+        let (program, flat) = (self.program, self.program.flat());
+        if let Some(port) = flat.with(event).find(|port| self.matters(*port) && self.domain(*port).is_none()) {
+            return Err(format!(
+                "the outcome depends on {}, which the environment can set to any {}",
+                flat.port_name(port),
+                program.type_of(port)
+            ));
         }
-        free.retain(|own| !own.1.is_empty());
-        if free.len() > MAX_FREE_VALUES {
-            return Err(format!("{name} can come with more than {MAX_FREE_VALUES} free Boolean values"));
-        }
-        let choice = |bits: u64| {
-            let chosen =
-                || free.iter().enumerate().map(|(at, own)| (own, Value::scalar(Elementary::Bool, bits >> at & 1)));
-            let line = chosen().fold(name.to_owned(), |line, ((name, _), value)| format!("{line} {name}={value}"));
-            let values = chosen().flat_map(|((_, ports), value)| ports.iter().map(move |port| (*port, value.clone())));
-            Step::Environment(line, Stimulus { events: events.clone(), values: values.collect() })
-        };
-        Ok(if events.is_empty() && free.is_empty() { Vec::new() } else { (0..1 << free.len()).map(choice).collect() })
+        let free = flat.with(event).map(|port| (flat.data(port).name.clone(), vec![port]));
+        self.choices(&flat.port_name(event), vec![event], free.collect())
     }
 
+    fn matters(&self, port: Port) -> bool {
+        self.slice.depends_on(self.program, port)
+    }
+
+    /// The values that the environment gives a port, if it sets it.
+    fn domain(&self, port: Port) -> Option<Vec<Value>> {
+        let ty = self.program.type_of(port);
+        let duration = port.kind.is_input() && *ty == Type::Elementary(Elementary::Time);
+        match self.samples {
+            _ if *ty == Type::BOOL => Constants::default().domain(ty),
+            samples => samples.filter(|_| !duration)?.domain(ty),
+        }
+    }
+
+    /// The events with each combination of values for those `free` ports that matter.
+    fn choices(&self, name: &str, events: Vec<Port>, free: Vec<Free>) -> Result<Vec<Step>, String> {
+        let mut choices = vec![(name.to_owned(), Stimulus { events, values: Vec::new() })];
+        for (label, mut ports) in free {
+            ports.retain(|port| self.matters(*port) && self.domain(*port).is_some());
+            let Some((first, domain)) = ports.first().and_then(|port| Some((*port, self.domain(*port)?))) else {
+                continue;
+            };
+            if choices.len() * domain.len() > MAX_COMBINATIONS {
+                return Err(format!("{name} can come with more than {MAX_COMBINATIONS} combinations of values"));
+            }
+            ports.retain(|port| self.program.type_of(*port) == self.program.type_of(first));
+            let extend = |(line, stimulus): &(String, Stimulus), value: &Value| {
+                let mut stimulus = stimulus.clone();
+                stimulus.values.extend(ports.iter().map(|port| (*port, value.clone())));
+                (format!("{line} {label}={value}"), stimulus)
+            };
+            choices = domain.iter().flat_map(|value| choices.iter().map(|own| extend(own, value))).collect();
+        }
+        choices.retain(|own| own.1 != Stimulus::default());
+        Ok(choices.into_iter().map(|(line, stimulus)| Step::Environment(line, stimulus)).collect())
+    }
+}
+
+impl Step {
     /// A block sends one event, with values of its own outputs.
     pub(crate) fn sending(flat: &FlatSystem, stimulus: Stimulus) -> Step {
         let value = |line, (port, value): &(Port, Value)| format!("{line} {}={value}", flat.data(*port).name);
