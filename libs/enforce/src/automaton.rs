@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 
-use waterbear_engine::Program;
+use waterbear_engine::{Program, Resumption};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Library, Location, Port, PortKind};
 use waterbear_st::ast::ExprKind;
 use waterbear_st::{Elementary, Type, Value, parse_expression};
 
 use crate::contract::{Action, Contract, Kind, Line};
 use crate::formula::Formula;
+use crate::resume::Tests;
 
 /// The most Boolean ports whose combinations are tried to compare guards.
 const MAX_ENUMERATED: usize = 8;
@@ -25,6 +26,7 @@ pub struct Automaton {
     pub(crate) rules: Vec<Rule>,
     pub(crate) entries: Vec<(usize, Formula, Vec<Emission>)>,
     pub(crate) exits: Vec<(usize, Vec<Emission>)>,
+    pub(crate) resumption: Resumption,
 }
 
 #[derive(Clone, Debug)]
@@ -54,7 +56,7 @@ struct Binder<'a> {
 impl Automaton {
     /// Adds errors and warnings to `diagnostics`. The result is whole only when there is no error among them.
     pub fn bind(contract: &Contract, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Automaton {
-        let (states, events, rules, entries, exits) = Default::default();
+        let (states, events, rules, entries, exits, resumption) = Default::default();
         let automaton = Automaton {
             name: contract.name.clone(),
             at: contract.at.clone(),
@@ -64,6 +66,7 @@ impl Automaton {
             rules,
             entries,
             exits,
+            resumption,
         };
         let mut binder = Binder { program, library, automaton, states: HashMap::new() };
         if let Some((state, _)) = &contract.initial {
@@ -71,7 +74,7 @@ impl Automaton {
         }
         // Entries come last, because their conditions may read the data of any event that is named.
         let (entries, others): (Vec<_>, Vec<_>) =
-            contract.lines.iter().partition(|(line, _)| matches!(line, Line::Entry { .. }));
+            contract.lines.iter().partition(|(line, _)| matches!(line, Line::Entry { .. } | Line::Resume { .. }));
         let bound =
             others.into_iter().chain(entries).filter_map(|(line, at)| diagnostics.take(binder.line(line, at))).count();
         let automaton = binder.automaton;
@@ -307,6 +310,17 @@ impl Binder<'_> {
                     self.formula(condition, &Type::BOOL, &self.automaton.data(), "the contract's events", at)?;
                 self.automaton.entries.push((state, condition, emissions));
             }
+            Line::Resume { state, tests } => {
+                let device = self.automaton.events().next().map(|event| self.program.flat().device_of(event.block));
+                let reader = Tests { program: self.program, library: self.library, at, device };
+                let tests = tests.as_ref().map_or(Ok(Vec::new()), |text| reader.all(text))?;
+                let known = self.states.get(&state.to_uppercase()).ok_or_else(|| {
+                    let unknown = Diagnostic::new(Code::Contract, at, format!("no transition names the state {state}"));
+                    unknown.suggest(state, "the states are", self.automaton.states.iter().map(String::as_str))
+                })?;
+                self.automaton.resumption.choices.push((*known as u64, tests));
+            }
+            Line::Rearm(goal) => self.automaton.resumption.rearms.push(goal.clone()),
             Line::Exit { state, actions } => {
                 let exit = (self.state(state), self.emissions(actions, &[], at)?);
                 self.automaton.exits.push(exit);

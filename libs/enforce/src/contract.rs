@@ -32,6 +32,13 @@ pub(crate) enum Line {
         condition: String,
         actions: Vec<Action>,
     },
+    /// `resume STATE [when TESTS]`
+    Resume {
+        state: String,
+        tests: Option<String>,
+    },
+    /// `rearm GOAL`
+    Rearm(String),
     /// `leave STATE with ACTIONS`
     Exit {
         state: String,
@@ -193,6 +200,11 @@ impl<'a> Cursor<'a> {
             let line = match keyword.as_str() {
                 "capacity" => self.capacity().map(|capacity| contract.capacity = capacity).map(|()| None)?,
                 "initial" => self.initial(contract)?,
+                "resume" => {
+                    let state = self.state()?;
+                    Some(Line::Resume { state, tests: self.eat("when").then(|| self.take(self.rest.len()).to_owned()) })
+                }
+                "rearm" => Some(Line::Rearm(self.name("a goal", '-')?)),
                 "leave" => Some(Line::Exit { state: self.state()?, actions: self.actions()? }),
                 _ => Some(self.transition(first)?),
             };

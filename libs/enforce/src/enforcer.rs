@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
-use waterbear_engine::{Attachment, Program, Role};
-use waterbear_model::{Library, Port, type_element};
+use waterbear_engine::{Attachment, Program, Resumption, Role, Subject};
+use waterbear_model::{BlockId, Library, Port, type_element};
 
 use crate::automaton::Automaton;
 use crate::naming::{identifier, stems};
@@ -20,6 +20,21 @@ pub struct Enforcer {
     pub hash: String,
 }
 
+/// By names, which outlast a new version of the system.
+fn resumption_text(resumption: &Resumption, program: &Program) -> String {
+    let name = |block: &BlockId| &program.flat().block(*block).name;
+    let mut lines = resumption.rearms.clone();
+    for (state, tests) in &resumption.choices {
+        lines.push(format!("resume {state}"));
+        lines.extend(tests.iter().map(|test| match &test.subject {
+            Subject::State(block, state) => format!("{} {:?} {state}", name(block), test.passes),
+            Subject::Variable(block, offset, value) => format!("{} {offset} {:?} {value}", name(block), test.passes),
+            Subject::Monitor(goal, state) => format!("goal {goal} {:?} {state}", test.passes),
+        }));
+    }
+    lines.join("\n")
+}
+
 impl Enforcer {
     pub fn new(automaton: Automaton, program: &Program, library: &Library) -> Enforcer {
         let flat = program.flat();
@@ -29,6 +44,7 @@ impl Enforcer {
             Synthesis::block(&automaton, &identifier(&automaton.name), true, &stems(flat, &ports), program, library);
         let mut hash = Sha256::new_with_prefix(type_element(&ty, &automaton.name).document());
         ports.iter().for_each(|port| hash.update(flat.port_name(*port) + "\n"));
+        hash.update(resumption_text(&automaton.resumption, program));
         Enforcer {
             device: events.first().map(|event| flat.device_of(event.block).to_owned()).unwrap_or_default(),
             attachment: Attachment {
@@ -38,6 +54,7 @@ impl Enforcer {
                 ty: Arc::new(ty),
                 events,
                 data,
+                resumption: automaton.resumption.clone(),
             },
             hash: hex::encode(hash.finalize()),
             automaton,

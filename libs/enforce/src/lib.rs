@@ -12,6 +12,7 @@ mod formula;
 mod goal;
 mod integration;
 mod naming;
+mod resume;
 mod synthesis;
 
 pub use automaton::Automaton;
@@ -21,3 +22,4 @@ pub use export::{Export, export};
 pub use formula::Formula;
 pub use goal::{Bound, Events, Goal, Pattern, Quantity, watched};
 pub use naming::{Namer, identifier};
+pub use resume::{GOAL, STATE, TIMER_STATES, tested_offset};

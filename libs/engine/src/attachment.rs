@@ -7,6 +7,7 @@ use waterbear_st::Type;
 
 use crate::compile::BlockCode;
 use crate::program::{Move, Program};
+use crate::resumption::Resumption;
 
 /// The variable in which an enforcer counts its buffered events. While it is 0, entering a waiting state does nothing.
 pub const BUFFER_COUNT: &str = "BufferCount";
@@ -50,6 +51,8 @@ pub struct Wiring {
     /// An input event that it gets when it is put in place.
     pub init: Option<usize>,
     pub alarm: Alarm,
+    /// Its alarm tells of the past alone, so an enforcer that is switched in may take it back.
+    pub rearmable: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -60,6 +63,7 @@ pub struct Attachment {
     pub events: Vec<Port>,
     pub data: Vec<Port>,
     pub wiring: Option<Wiring>,
+    pub resumption: Resumption,
 }
 
 impl Attachment {
@@ -99,6 +103,10 @@ impl Program {
 
     /// Adds an enforcer after those already there, or a monitor. A monitor sees what has passed every enforcer.
     pub fn attach(&mut self, attachment: Attachment, library: &Library) -> Result<(), Diagnostics> {
+        if let Some(flaw) = attachment.resumption.flaw(self) {
+            let message = format!("in {}: {flaw}", attachment.name);
+            return Err(Diagnostic::new(Code::Contract, &attachment.ty.at, message).into());
+        }
         let mut definition = attachment.ty.clone();
         if attachment.wiring.is_some()
             && let Body::Basic(basic) = &mut Arc::make_mut(&mut definition).body

@@ -132,6 +132,12 @@ pub trait Observer {
     /// A block sends an event, whatever an enforcer then makes of it.
     fn raised(&mut self, _port: Port) {}
 
+    /// May act for the enforcer at this position among the attachments, which has got an event with this data. The
+    /// events that it gives are sent instead, each with the data that its source last sent.
+    fn decide(&mut self, _enforcer: usize, _event: Port, _data: &[u64]) -> Option<Vec<Port>> {
+        None
+    }
+
     fn sent(&mut self, _event: &Sent) {}
 
     /// An event that has receivers on other devices. It is told of these even while it is not watching.

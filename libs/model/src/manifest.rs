@@ -43,6 +43,9 @@ pub struct Manifest {
 pub struct Goal {
     pub name: Setting,
     pub never: Option<Setting>,
+    /// Events that come in this order, again and again. Each reads `EVENT[guard]`.
+    pub order: Option<Vec<Setting>>,
+    pub in_a_row: Option<InARow>,
     pub automaton: Option<PropertyAutomaton>,
     pub monitor: Option<Monitor>,
     /// A pattern that runs start with.
@@ -52,6 +55,28 @@ pub struct Goal {
     pub among: Option<Setting>,
     pub at_least: Option<f64>,
     pub at_most: Option<f64>,
+}
+
+impl Goal {
+    /// The ways in which it says what must not happen.
+    pub fn statements(&self) -> Vec<&'static str> {
+        let given = [
+            (self.never.is_some(), "`never`"),
+            (self.order.is_some(), "`order`"),
+            (self.in_a_row.is_some(), "`in_a_row`"),
+            (self.automaton.is_some(), "an automaton"),
+        ];
+        given.into_iter().filter(|own| own.0).map(|own| own.1).collect()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct InARow {
+    pub event: Setting,
+    pub at_most: u32,
+    /// The events that end a row. Without them, it is the same event when its guard does not hold.
+    pub reset: Option<Vec<Setting>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]

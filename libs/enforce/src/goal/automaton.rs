@@ -1,97 +1,188 @@
-//! The monitor of a property automaton. An event that no transition accepts leaves it where it is.
+//! A property automaton and its monitor. An event that no transition accepts leaves it where it is.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Alarm, Attachment, Program, Role, Wiring};
+use waterbear_engine::{Alarm, Attachment, Program, Resumption, Role, Wiring};
 use waterbear_model::manifest::PropertyAutomaton;
-use waterbear_model::{Basic, BlockType, Body, Code, Diagnostic, Library, Location, Manifest, Port, Transition};
+use waterbear_model::{
+    Basic, BlockType, Body, Code, Diagnostic, Library, Location, Manifest, Port, Setting, State, Transition,
+};
 use waterbear_st::Type;
 
 use super::never::{input_name, interface, state};
 use super::{heard, sorted, watched};
 use crate::formula::Formula;
-use crate::naming::identifier;
+use crate::naming::{Namer, identifier};
 
-struct Rule {
-    /// In upper case.
-    ends: [String; 2],
-    event: Port,
-    guard: Option<Formula>,
-    at: Location,
+#[derive(Clone)]
+pub(super) struct Trigger {
+    pub(super) event: Port,
+    pub(super) guard: Option<Formula>,
+    pub(super) at: Location,
 }
 
-fn rule(text: &str, at: Location, program: &Program, library: &Library) -> Result<Rule, Diagnostic> {
-    let (flat, text) = (program.flat(), text.trim());
-    let (head, guard) = text.strip_suffix(']').and_then(|own| own.split_once('[')).unzip();
-    let parts = head.unwrap_or(text).split_once("->");
-    let words = parts.map(|(from, rest)| from.split_whitespace().chain(rest.split_whitespace()).collect::<Vec<_>>());
-    let Some(&[from, to, event]) = words.as_deref() else {
-        let problem = Diagnostic::new(Code::Goal, &at, format!("`{text}` is no transition"));
-        return Err(problem.help("write FROM -> TO EVENT, and perhaps a [guard]"));
-    };
-    let event = heard(flat, event, &at)?;
-    let resolve = |name: &str| {
-        let own = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
-        own.map_or_else(|| watched(flat, name, &at), Ok)
-    };
-    let guard = guard.map(|text| Formula::bind(at.source(text), &Type::BOOL, program, library, resolve)).transpose()?;
-    Ok(Rule { ends: [from, to].map(str::to_uppercase), event, guard, at })
+pub(super) struct Rule {
+    pub(super) from: usize,
+    pub(super) to: usize,
+    pub(super) trigger: Trigger,
+    /// Taking it violates the goal.
+    pub(super) offends: bool,
 }
 
-pub(super) fn monitor(
-    name: &str,
-    automaton: &PropertyAutomaton,
-    manifest: &Manifest,
-    program: &Program,
-    library: &Library,
-) -> Result<Attachment, Diagnostic> {
-    let rules = automaton.transitions.iter().map(|own| rule(own.get_ref(), manifest.locate(own), program, library));
-    let (rules, at) = (rules.collect::<Result<Vec<Rule>, _>>()?, manifest.locate(&automaton.initial));
-    let key = |setting: &waterbear_model::Setting| setting.get_ref().trim().to_uppercase();
-    let (initial, bad) = (key(&automaton.initial), automaton.bad.iter().map(key).collect::<BTreeSet<_>>());
-    let ends = |side: usize| sorted(rules.iter().map(|rule| &*rule.ends[side]));
-    let mut needs =
-        [(&automaton.initial, 0, "leaves")].into_iter().chain(automaton.bad.iter().map(|own| (own, 1, "enters")));
-    if let Some((state, _, verb)) = needs.find(|(state, side, _)| !ends(*side).contains(&&*key(state))) {
-        let message = format!("no transition {verb} a state named {}", state.get_ref());
-        return Err(Diagnostic::new(Code::Goal, &manifest.locate(state), message));
-    } else if bad.is_empty() || bad.contains(&initial) {
-        return Err(Diagnostic::new(
-            Code::Goal,
-            &at,
-            format!("goal {name} needs a bad state, other than the initial one"),
-        ));
+/// How long a violation lasts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Violation {
+    /// Until the next transition that does not offend, or until the monitor is rearmed.
+    Passing,
+    /// Until the monitor is rearmed.
+    Lasting,
+    /// Until the automaton leaves its bad states.
+    OfState,
+}
+
+pub(super) struct Property {
+    /// The first is the initial one.
+    pub(super) states: Vec<String>,
+    pub(super) rules: Vec<Rule>,
+    pub(super) violation: Violation,
+}
+
+pub(super) struct Reader<'a> {
+    pub(super) manifest: &'a Manifest,
+    pub(super) program: &'a Program,
+    pub(super) library: &'a Library,
+}
+
+/// What stands before the guard, and the guard.
+fn guarded(text: &str) -> (&str, Option<&str>) {
+    let (head, guard) = text.trim().strip_suffix(']').and_then(|own| own.split_once('[')).unzip();
+    (head.unwrap_or(text), guard)
+}
+
+impl Reader<'_> {
+    fn trigger(&self, (event, guard): (&str, Option<&str>), at: Location) -> Result<Trigger, Diagnostic> {
+        let flat = self.program.flat();
+        let event = heard(flat, event, &at)?;
+        let resolve = |name: &str| {
+            let own = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
+            own.map_or_else(|| watched(flat, name, &at), Ok)
+        };
+        let bind = |text| Formula::bind(at.source(text), &Type::BOOL, self.program, self.library, resolve);
+        Ok(Trigger { event, guard: guard.map(bind).transpose()?, at })
     }
 
-    let mut states = sorted(rules.iter().flat_map(|rule| &rule.ends));
-    states.sort_by_key(|own| **own != initial);
-    let state_name = |name: &String| format!("S{}", states.iter().take_while(|own| **own != name).count());
-    let events = sorted(rules.iter().map(|rule| rule.event));
-    let event_name = |event: &Port| format!("E{}", events.partition_point(|own| own < event));
-    let data = sorted(rules.iter().flat_map(|rule| &rule.guard).flat_map(Formula::ports));
-    let transition = |rule: &Rule| {
-        let guard = rule.guard.as_ref().map(|own| format!("[{}\n]", own.render(|port| input_name(&data, port))));
-        let [source, destination] = rule.ends.each_ref().map(state_name);
-        Transition {
-            source,
-            destination,
-            condition: event_name(&rule.event) + &guard.unwrap_or_default(),
-            at: rule.at.clone(),
+    /// Reads `EVENT[guard]`.
+    pub(super) fn setting(&self, setting: &Setting) -> Result<Trigger, Diagnostic> {
+        self.trigger(guarded(setting.get_ref()), self.manifest.locate(setting))
+    }
+
+    /// Reads `FROM -> TO EVENT[guard]`, and adds the states that are new.
+    fn rule(&self, setting: &Setting, states: &mut Vec<String>) -> Result<Rule, Diagnostic> {
+        let (text, at) = (setting.get_ref().trim(), self.manifest.locate(setting));
+        let (head, guard) = guarded(text);
+        let parts = head.split_once("->");
+        let words =
+            parts.map(|(from, rest)| from.split_whitespace().chain(rest.split_whitespace()).collect::<Vec<_>>());
+        let Some(&[from, to, event]) = words.as_deref() else {
+            let problem = Diagnostic::new(Code::Goal, &at, format!("`{text}` is no transition"));
+            return Err(problem.help("write FROM -> TO EVENT, and perhaps a [guard]"));
+        };
+        let [from, to] = [from, to].map(|name| {
+            position(states, name).unwrap_or_else(|| {
+                states.push(name.to_owned());
+                states.len() - 1
+            })
+        });
+        Ok(Rule { from, to, trigger: self.trigger((event, guard), at)?, offends: false })
+    }
+
+    /// If no bad state can be left again, the automaton stays where it is instead of entering one, and goes on tracking.
+    pub(super) fn automaton(&self, name: &str, automaton: &PropertyAutomaton) -> Result<Property, Diagnostic> {
+        let mut states = vec![automaton.initial.get_ref().trim().to_owned()];
+        let rules = automaton.transitions.iter().map(|own| self.rule(own, &mut states));
+        let mut rules = rules.collect::<Result<Vec<Rule>, _>>()?;
+        let find = |state: &Setting, verb: &str, end: fn(&Rule) -> usize| {
+            let found = position(&states, state.get_ref().trim()).filter(|at| rules.iter().any(|own| end(own) == *at));
+            let message = format!("no transition {verb} a state named {}", state.get_ref());
+            found.ok_or_else(|| Diagnostic::new(Code::Goal, &self.manifest.locate(state), message))
+        };
+        find(&automaton.initial, "leaves", |rule| rule.from)?;
+        let bad = automaton.bad.iter().map(|own| find(own, "enters", |rule| rule.to));
+        let bad = bad.collect::<Result<BTreeSet<usize>, _>>()?;
+        if bad.is_empty() || bad.contains(&0) {
+            let message = format!("goal {name} needs a bad state, other than the initial one");
+            return Err(Diagnostic::new(Code::Goal, &self.manifest.locate(&automaton.initial), message));
         }
-    };
-    let basic = Basic {
-        states: states.iter().map(|own| state(&state_name(own), bad.contains(*own), &at)).collect(),
-        transitions: rules.iter().map(transition).collect(),
-        ..Basic::default()
-    };
-    let interface = interface(events.iter().map(event_name).collect(), &data, program);
-    let ty = Arc::new(BlockType::new(&identifier(name), interface, Body::Basic(basic), &at));
-    let wiring = Wiring {
-        triggers: events.iter().copied().zip(0..).collect(),
-        inputs: (0..data.len()).collect(),
-        init: None,
-        alarm: Alarm::Events { raise: 0, clear: Some(1) },
-    };
-    Ok(Attachment { name: name.to_owned(), role: Role::Monitor, ty, events: Vec::new(), data, wiring: Some(wiring) })
+        let recovers = rules.iter().any(|rule| bad.contains(&rule.from) && !bad.contains(&rule.to));
+        for rule in rules.iter_mut().filter(|rule| bad.contains(&rule.to)) {
+            (rule.offends, rule.to) = (true, if recovers { rule.to } else { rule.from });
+        }
+        Ok(Property { states, rules, violation: if recovers { Violation::OfState } else { Violation::Lasting } })
+    }
+}
+
+fn position(states: &[String], name: &str) -> Option<usize> {
+    states.iter().position(|own| own.to_uppercase() == name.to_uppercase())
+}
+
+impl Property {
+    pub(super) fn guards(&self) -> Vec<Formula> {
+        let mut seen = BTreeSet::new();
+        let guards = self.rules.iter().flat_map(|rule| &rule.trigger.guard);
+        guards.filter(|own| seen.insert((own.text(), own.ports()))).cloned().collect()
+    }
+
+    /// With `anew`, it reports each transition that offends, and otherwise only those that change its verdict.
+    pub(super) fn monitor(&self, name: &str, anew: bool, at: &Location, program: &Program) -> Attachment {
+        let events = sorted(self.rules.iter().map(|rule| rule.trigger.event));
+        let event_name = |event: &Port| format!("E{}", events.partition_point(|own| own < event));
+        let data = sorted(self.guards().iter().flat_map(Formula::ports));
+        let condition = |Trigger { event, guard, .. }: &Trigger| {
+            let guard = guard.as_ref().map(|own| format!("[{}\n]", own.render(|port| input_name(&data, port))));
+            event_name(event) + &guard.unwrap_or_default()
+        };
+        let interface = interface(events.iter().map(event_name).collect(), &data, program);
+        let body = Body::Basic(self.chart(anew, at, condition));
+        let wiring = Wiring {
+            triggers: events.iter().copied().zip(0..).collect(),
+            inputs: (0..data.len()).collect(),
+            init: None,
+            alarm: Alarm::Events { raise: 0, clear: Some(1) },
+            rearmable: self.violation != Violation::OfState,
+        };
+        Attachment {
+            name: name.to_owned(),
+            role: Role::Monitor,
+            ty: Arc::new(BlockType::new(&identifier(name), interface, body, at)),
+            events: Vec::new(),
+            data,
+            wiring: Some(wiring),
+            resumption: Resumption::default(),
+        }
+    }
+
+    /// A transition leads through a state that gives the verdict, and from there on to its target.
+    fn chart(&self, anew: bool, at: &Location, condition: impl Fn(&Trigger) -> String) -> Basic {
+        let mut namer = Namer::default();
+        let resting = |name: &String| State { name: namer.name(name), actions: Vec::new(), at: at.clone() };
+        let mut basic = Basic { states: self.states.iter().map(resting).collect(), ..Basic::default() };
+        let mut ways = std::collections::BTreeMap::new();
+        for Rule { from, to, trigger, offends } in &self.rules {
+            let [source, target] = [from, to].map(|own| basic.states[*own].name.clone());
+            let way = ways.entry((*to, *offends)).or_insert_with(|| {
+                let name = namer.name(&format!("To{target}"));
+                let restores = if *offends { anew } else { self.violation != Violation::Lasting };
+                let verdicts = restores.then_some(false).into_iter().chain(offends.then_some(true));
+                let actions = verdicts.flat_map(|bad| state(&name, bad, at).actions).collect();
+                basic.states.push(State { name: name.clone(), actions, at: at.clone() });
+                let (source, condition) = (name.clone(), "1".to_owned());
+                basic.transitions.push(Transition { source, destination: target, condition, at: at.clone() });
+                name
+            });
+            let (destination, condition) = (way.clone(), condition(trigger));
+            basic.transitions.push(Transition { source, destination, condition, at: trigger.at.clone() });
+        }
+        basic
+    }
 }

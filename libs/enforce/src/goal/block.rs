@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waterbear_engine::{Alarm, Attachment, Program, Role, Wiring};
+use waterbear_engine::{Alarm, Attachment, Program, Resumption, Role, Wiring};
 use waterbear_model::manifest::Monitor;
 use waterbear_model::{Body, Code, Diagnostic, Library, Manifest, PortKind, ResolvedType, Setting};
 use waterbear_st::Type;
@@ -88,8 +88,9 @@ pub(super) fn monitor(
         declared.filter(|own| own.name == port.name).for_each(|own| own.initial = Some(value.to_string()));
     }
     let init = signature.find(PortKind::EventInput, INIT).filter(|init| triggers.iter().all(|own| own.1 != *init));
-    let wiring = Some(Wiring { triggers, inputs, init, alarm: ports.alarm(monitor)? });
-    let attachment = Attachment { name: name.to_owned(), role: Role::Monitor, ty, events: Vec::new(), data, wiring };
+    let wiring = Some(Wiring { triggers, inputs, init, alarm: ports.alarm(monitor)?, rearmable: false });
+    let (name, resumption) = (name.to_owned(), Resumption::default());
+    let attachment = Attachment { name, role: Role::Monitor, ty, events: Vec::new(), data, wiring, resumption };
     let errors = program.clone().attach(attachment.clone(), library).err().unwrap_or_default();
     errors.into_iter().find(Diagnostic::is_error).map_or(Ok(attachment), Err)
 }

@@ -54,7 +54,7 @@ impl Bound {
         let (name, at) = (goal.name.get_ref().trim(), manifest.locate(&goal.name));
         let refuse = |cause: &str| Err(Diagnostic::new(Code::Goal, &at, format!("goal {name} {cause}")));
         let quantity = match (&goal.probability, &goal.share, &goal.among) {
-            _ if goal.never.is_some() || goal.automaton.is_some() || goal.monitor.is_some() => {
+            _ if !goal.statements().is_empty() || goal.monitor.is_some() => {
                 return refuse("has both a bound and a condition");
             }
             (Some(own), None, None) => {

@@ -5,11 +5,13 @@ mod block;
 mod bound;
 mod never;
 mod pattern;
+mod sequence;
 
 use waterbear_engine::{Attachment, Program};
 use waterbear_model::{Code, Diagnostic, FlatSystem, Library, Location, Manifest, Port, PortKind, manifest};
 use waterbear_st::Type;
 
+use self::automaton::Reader;
 pub use self::bound::{Bound, Quantity};
 pub use self::pattern::{Events, Pattern};
 use crate::formula::Formula;
@@ -19,6 +21,8 @@ pub struct Goal {
     pub name: String,
     /// A condition that must never hold for the values that receivers get.
     pub never: Option<Formula>,
+    /// That condition, or the guards of its events.
+    pub conditions: Vec<Formula>,
     /// What watches it on a device.
     pub monitor: Attachment,
     /// Where that is a block of the project's, a monitor that is made from what the goal says. The two must agree.
@@ -74,24 +78,38 @@ impl Goal {
             Formula::bind(at.source(text), &Type::BOOL, program, library, |name| watched(program.flat(), name, &at))
         };
         let never = goal.never.as_ref().map(|own| bind(own.get_ref())).transpose()?;
-        let stated = match (&never, &goal.automaton) {
-            (Some(_), Some(_)) => return Err(refuse("has both `never` and an automaton").help("make two goals of it")),
-            (Some(never), _) if never.ports().is_empty() => return Err(refuse("reads no port")),
-            (Some(never), _) => Some(never::monitor(name, never, &at, program)),
-            (_, Some(own)) => Some(automaton::monitor(name, own, manifest, program, library)?),
-            (None, None) => None,
+        if let [first, second, ..] = goal.statements()[..] {
+            return Err(refuse(&format!("has both {first} and {second}")).help("make two goals of it"));
+        }
+        let reader = Reader { manifest, program, library };
+        let property = (goal.automaton.as_ref().map(|own| reader.automaton(name, own)))
+            .or_else(|| goal.order.as_ref().map(|own| sequence::order(own, &at, &reader)))
+            .or_else(|| goal.in_a_row.as_ref().map(|own| sequence::in_a_row(own, &reader)))
+            .transpose()?;
+        let stated = match &never {
+            Some(never) if never.ports().is_empty() => return Err(refuse("reads no port")),
+            Some(never) => Some(never::monitor(name, never, &at, program)),
+            None => property.as_ref().map(|own| own.monitor(name, goal.monitor.is_none(), &at, program)),
         };
         let block = goal.monitor.as_ref().map(|own| block::monitor(name, own, manifest, program, library));
         let (monitor, reference) = match (block.transpose()?, stated) {
             (Some(block), reference) => (block, reference),
             (None, Some(stated)) => (stated, None),
             (None, None) => {
-                return Err(
-                    refuse("says nothing").help("add `never`, `automaton`, `monitor`, `probability` or `share`")
-                );
+                return Err(refuse("says nothing")
+                    .help("add `never`, `order`, `in_a_row`, `automaton`, `monitor`, `probability` or `share`"));
             }
         };
-        Ok(Goal { name: name.to_owned(), never, monitor, reference, own_monitor: goal.monitor.is_some(), at })
+        let conditions = property.map_or_else(|| never.iter().cloned().collect(), |own| own.guards());
+        Ok(Goal {
+            name: name.to_owned(),
+            never,
+            conditions,
+            monitor,
+            reference,
+            own_monitor: goal.monitor.is_some(),
+            at,
+        })
     }
 
     /// Whether its monitor is a block of the project's.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waterbear_engine::{Attachment, Program, Role};
+use waterbear_engine::{Attachment, Program, Resumption, Role};
 use waterbear_model::{
     Action, Basic, BlockType, Body, EventDeclaration, Interface, Location, Port, State, Transition, VariableDeclaration,
 };
@@ -60,5 +60,6 @@ pub(super) fn monitor(name: &str, never: &Formula, at: &Location, program: &Prog
         ..Basic::default()
     };
     let ty = BlockType::new(&identifier(name), interface(vec!["REQ".into()], &data, program), Body::Basic(basic), at);
-    Attachment { name: name.to_owned(), role: Role::Monitor, ty: Arc::new(ty), events: Vec::new(), data, wiring: None }
+    let (name, resumption) = (name.to_owned(), Resumption::default());
+    Attachment { name, role: Role::Monitor, ty: Arc::new(ty), events: Vec::new(), data, wiring: None, resumption }
 }

@@ -33,13 +33,18 @@ impl<O: Observer> Activation<'_, O> {
             self.state.memory[input..input + words].copy_from_slice(&self.state.staged[from..from + words]);
             from += words;
         }
-        self.enforce(position as usize, event, carries);
+        let position = position as usize;
+        match self.observer.decide(position, output.port, &self.state.staged[start..from]) {
+            Some(events) => self.enforce(position, carries, |own| own.stand_in(position, &events)),
+            None => self.enforce(position, carries, |own| own.collect(position, event)),
+        }
     }
 
-    /// When an enforcer sends several events at once, each carries its data, or the last would overwrite the others'.
-    fn enforce(&mut self, position: usize, event: u32, carries: bool) {
+    /// Passes on what `emit` adds to `emitted`. When an enforcer sends several events at once, each carries its data,
+    /// or the last would overwrite the others'.
+    fn enforce(&mut self, position: usize, carries: bool, emit: impl FnOnce(&mut Self)) {
         let (first, staged) = (self.state.emitted.len(), self.state.staged.len());
-        self.collect(position, event);
+        emit(self);
         let last = self.state.emitted.len();
         for at in first..last {
             let (index, start) = self.state.emitted[at];
@@ -60,6 +65,20 @@ impl<O: Observer> Activation<'_, O> {
                 state.staged.extend_from_slice(&state.memory[output..output + words]);
             }
         });
+    }
+
+    /// Adds some of an enforcer's events to `emitted`, with the data that it last got.
+    fn stand_in(&mut self, position: usize, events: &[Port]) {
+        let (program, state) = (self.program, &mut *self.state);
+        let tap = |event: &Port| {
+            program.attached[position].events.iter().find(|tap| tap.output == program.event_index(*event))
+        };
+        for tap in events.iter().filter_map(tap) {
+            state.emitted.push((tap.output, state.staged.len()));
+            for &(input, _, words) in &tap.data {
+                state.staged.extend_from_slice(&state.memory[input..input + words]);
+            }
+        }
     }
 
     /// Tells a monitor of an event, or without one that it is put in place.
@@ -117,7 +136,24 @@ impl<O: Observer> Activation<'_, O> {
         }
         attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
         if let Some(event) = self.event_named(position, ENTER) {
-            self.enforce(position, event, false);
+            self.enforce(position, false, |own| own.collect(position, event));
         }
+    }
+
+    /// As [`Self::enter`], in a plant that is already running.
+    pub(super) fn resume(&mut self, position: usize) {
+        let (program, attached) = (self.program, &self.program.attached[position]);
+        let resumption = &attached.attachment.resumption;
+        for monitor in resumption.rearms.iter().filter_map(|goal| Some(&program.attached[program.monitor(goal)?])) {
+            let alarm = (program.blocks[monitor.block as usize].base + monitor.alarm) as usize;
+            if monitor.attachment.wiring.as_ref().is_some_and(|own| own.rearmable)
+                && std::mem::take(&mut self.state.memory[alarm]) != 0
+            {
+                self.observer.goal(self.state.now, &monitor.attachment.name, false);
+            }
+        }
+        let Some(state) = resumption.state(program, &self.state.memory) else { return self.enter(position) };
+        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        self.state.memory[program.blocks[attached.block as usize].base as usize] = state;
     }
 }

@@ -39,6 +39,7 @@ impl Machine {
             if let (Body::Basic(basic), Role::Enforcer) = (&own.ty.body, own.role)
                 && own.name == name
                 && !own.ty.interface.event_inputs.iter().any(|event| event.name == ENTER)
+                && own.resumption.choices.is_empty()
                 && let Some(position) = basic.states.iter().position(|own| own.name == state)
             {
                 self.state.memory[base as usize] = position as u64;

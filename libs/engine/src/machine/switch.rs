@@ -53,7 +53,7 @@ impl Machine {
         (0..origins.len())
             .rev()
             .filter(|position| origins[*position].is_none())
-            .for_each(|position| activation.enter(position));
+            .for_each(|position| activation.resume(position));
         released.into_iter().for_each(|(index, start, stage)| activation.offer(index, start, stage as u32, true));
         self.state.staged.clear();
         old

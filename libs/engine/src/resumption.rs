@@ -1,0 +1,110 @@
+//! How an enforcer that is switched into a running plant finds its state.
+
+use std::cmp::Ordering;
+
+use waterbear_model::BlockId;
+use waterbear_st::Value;
+
+use crate::attachment::Role;
+use crate::program::Program;
+
+#[derive(Clone, Debug, Default)]
+pub struct Resumption {
+    /// The enforcer starts in the ECC state of the first of these whose tests all pass.
+    pub choices: Vec<(u64, Vec<Test>)>,
+    /// The goals whose past violations are forgotten.
+    pub rearms: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Test {
+    pub subject: Subject,
+    /// How what is there may compare with what the subject names.
+    pub passes: Vec<Ordering>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Subject {
+    /// A block's ECC state, or for a timer whether it runs.
+    State(BlockId, u64),
+    /// The word at this offset in a block.
+    Variable(BlockId, u32, Value),
+    /// The ECC state of a goal's monitor, by their names.
+    Monitor(String, String),
+}
+
+/// Orders a word against a value of one word, whose type it has.
+pub fn compare(word: u64, value: &Value) -> Option<Ordering> {
+    let other = *value.words.first()?;
+    match value.ty.elementary() {
+        Some(ty) if ty.is_real() => f64::from_bits(word).partial_cmp(&f64::from_bits(other)),
+        Some(ty) if ty.is_signed() => Some((word as i64).cmp(&(other as i64))),
+        _ => Some(word.cmp(&other)),
+    }
+}
+
+impl Resumption {
+    pub fn subjects(&self) -> impl Iterator<Item = &Subject> {
+        self.choices.iter().flat_map(|own| &own.1).map(|test| &test.subject)
+    }
+
+    /// The goals whose monitors it reads or rearms.
+    pub fn goals(&self) -> impl Iterator<Item = &String> {
+        let read =
+            self.subjects().filter_map(|own| if let Subject::Monitor(goal, _) = own { Some(goal) } else { None });
+        read.chain(&self.rearms)
+    }
+
+    /// The first word of each block that it reads the state of, and each variable, as a block and an offset.
+    pub fn words(&self) -> impl Iterator<Item = (BlockId, u32)> {
+        self.subjects().filter_map(|own| match own {
+            Subject::State(block, _) => Some((*block, 0)),
+            Subject::Variable(block, offset, _) => Some((*block, *offset)),
+            Subject::Monitor(..) => None,
+        })
+    }
+
+    /// What it names that `program` does not have.
+    pub(crate) fn flaw(&self, program: &Program) -> Option<String> {
+        let unwatched = self.goals().find(|goal| program.monitor(goal).is_none());
+        unwatched.map(|goal| format!("no goal named {goal} is watched on its device")).or_else(|| {
+            self.subjects().find_map(|own| match own {
+                Subject::Monitor(goal, state) if program.monitor_state(goal, state).is_none() => {
+                    Some(format!("goal {goal} has no state named {state}"))
+                }
+                _ => None,
+            })
+        })
+    }
+
+    pub(crate) fn state(&self, program: &Program, memory: &[u64]) -> Option<u64> {
+        let word = |block: BlockId, offset: u32| memory[(program.base(block) + offset) as usize];
+        let order = |subject: &Subject| match subject {
+            Subject::State(block, state) if program.is_timer(*block) => Some(word(*block, 0).min(1).cmp(state)),
+            Subject::State(block, state) => Some(word(*block, 0).cmp(state)),
+            Subject::Variable(block, offset, value) => compare(word(*block, *offset), value),
+            Subject::Monitor(goal, state) => {
+                program.monitor_state(goal, state).map(|(block, state)| word(block, 0).cmp(&state))
+            }
+        };
+        let passes = |test: &Test| order(&test.subject).is_some_and(|own| test.passes.contains(&own));
+        self.choices.iter().find(|own| own.1.iter().all(passes)).map(|own| own.0)
+    }
+}
+
+/// A goal's name as a contract writes it.
+pub fn goal_word(name: &str) -> String {
+    name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_")
+}
+
+impl Program {
+    /// The position among the attachments of the monitor of the goal that a contract calls `word`.
+    pub fn monitor(&self, word: &str) -> Option<usize> {
+        self.attachments().position(|own| own.role == Role::Monitor && goal_word(&own.name).eq_ignore_ascii_case(word))
+    }
+
+    fn monitor_state(&self, goal: &str, state: &str) -> Option<(BlockId, u64)> {
+        let block = self.attached_block(self.monitor(goal)?);
+        self.resting_states(block).into_iter().find(|own| own.1.eq_ignore_ascii_case(state)).map(|own| (block, own.0))
+    }
+}
