@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use waterbear_engine::Time;
+use waterbear_reconfiguration::BUILT_IN;
 
 use crate::hosting::Role;
 use crate::verify::Verify;
@@ -56,6 +57,15 @@ pub enum Command {
     Synthesize {
         /// A folder or a system file
         project: PathBuf,
+    },
+    /// Show a production line's routes, or how the plant would go on without some devices
+    Arrange {
+        /// A folder or a system file
+        project: PathBuf,
+        #[arg(long, value_name = "DEVICE")]
+        without: Vec<String>,
+        #[arg(long)]
+        json: bool,
     },
     /// Work out the changes that give a project new interactions between sensors and actuators
     Evolve {
@@ -116,6 +126,9 @@ pub enum ClientCommand {
     /// Take a contract out of force; the events that it holds are delivered
     Lift {
         name: String,
+        /// Go ahead even though a goal can then be violated
+        #[arg(long)]
+        unguarded: bool,
         #[command(flatten)]
         start: Start,
     },
@@ -252,6 +265,8 @@ pub struct Up {
     /// The management address of a device whose runtime is "forte" in the manifest
     #[arg(long, value_name = "DEVICE=HOST:PORT")]
     pub forte: Vec<String>,
+    #[command(flatten)]
+    pub pool: Pool,
     #[arg(long, value_name = "ADDR", hide = true)]
     pub console: Option<String>,
 }
@@ -269,6 +284,26 @@ pub struct Enrol {
     /// Where a device's agent listens; otherwise on a free loopback port
     #[arg(long = "device", value_name = "NAME=HOST:PORT")]
     pub devices: Vec<String>,
+    #[command(flatten)]
+    pub pool: Pool,
+}
+
+#[derive(Args, Default)]
+pub struct Pool {
+    /// An outside generator to ask for strategies too; it is sent the project
+    #[arg(long = "generator", value_name = "NAME=HOST:PORT", value_parser = generator)]
+    pub generators: Vec<(String, String)>,
+}
+
+fn generator(text: &str) -> Result<(String, String), String> {
+    let (name, address) = text.split_once('=').unwrap_or_default();
+    let port =
+        address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).and_then(|(_, port)| port.parse::<u16>().ok());
+    match port.filter(|port| *port != 0 && !name.is_empty()) {
+        Some(_) if name == BUILT_IN => Err(format!("{BUILT_IN} is the name of Waterbear's own")),
+        Some(_) => Ok((name.to_owned(), address.to_owned())),
+        None => Err("expected a name and an address, such as greedy=127.0.0.1:7500".to_owned()),
+    }
 }
 
 #[derive(Args)]

@@ -189,7 +189,7 @@ pub async fn demo(arguments: Demo) -> anyhow::Result<Outcome> {
     tokio::pin!(stop);
     let plant = load(&arguments.plant)?;
     let (scenario, data) = (Scenario::of(&plant)?, tempfile::Builder::new().prefix("waterbear-demo-").tempdir()?);
-    let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default()).await?;
+    let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let config = data.path().join(CLIENT_FILE);
     let client = Client::open(&config)?;
     let outcome = tokio::select! {

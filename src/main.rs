@@ -34,6 +34,7 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Run(arguments) => offline::run(&arguments),
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
         Command::Synthesize { project } => offline::synthesize(&project),
+        Command::Arrange { project, without, json } => offline::arrange(&project, &without, json),
         Command::Evolve { project, specification, out } => offline::evolve(&project, &specification, out.as_deref()),
         Command::Plan(arguments) => offline::plan(&arguments),
         Command::Verify(arguments) => verify::verify(&arguments),

@@ -24,9 +24,18 @@ fn was_held_for_approval(record: &PlanRecord) -> bool {
 }
 
 impl Client {
-    pub(super) async fn change(&self, change: Change, from: Option<String>) -> anyhow::Result<Outcome> {
-        let request =
-            ProposeRequest { change: Some(change), from: from.clone().unwrap_or_default(), ..Default::default() };
+    pub(super) async fn change(
+        &self,
+        change: Change,
+        from: Option<String>,
+        unguarded: bool,
+    ) -> anyhow::Result<Outcome> {
+        let request = ProposeRequest {
+            change: Some(change),
+            from: from.clone().unwrap_or_default(),
+            unguarded,
+            ..Default::default()
+        };
         self.until_current(from.is_some(), async || self.propose(request.clone()).await).await
     }
 

@@ -2,6 +2,7 @@
 
 use anyhow::Context;
 use waterbear_proto::*;
+use waterbear_reconfigure::HORIZON;
 
 use super::views::moment;
 use crate::output::counted;
@@ -25,6 +26,9 @@ fn votes(voters: &str, votes: &[Vote]) {
 fn attempt(record: &PlanRecord) {
     let plan = record.plan.clone().unwrap_or_default();
     say!("\nPlan {} was to {}.", plan.id, plan.summary);
+    if plan.prepared {
+        say!("  The validators had voted on it before the incident.");
+    }
     votes("validator", &record.validator_votes);
     votes("device", &record.device_votes);
     match record.state() {
@@ -35,14 +39,45 @@ fn attempt(record: &PlanRecord) {
     }
 }
 
+fn evidence(incident: &Incident) {
+    let (id, time, message) = (incident.id, moment(&incident.steps), &incident.message);
+    match incident.kind() {
+        IncidentKind::Device => say!("Incident {id}: at {time}, the manager found that {message}."),
+        IncidentKind::Risk => {
+            let finding = incident.steps.first().map_or("", |own| &own.detail);
+            say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");
+        }
+        IncidentKind::Goal | IncidentKind::Fault => {
+            say!("Incident {id}: at {time}, {} reported that {message}.", incident.device);
+            say!("It has been seen {}.", counted(incident.occurrences as usize, "time"));
+        }
+    }
+}
+
+fn alternatives(incident: &Incident) {
+    if !incident.offers.is_empty() {
+        let origin = if incident.steps.iter().any(|own| own.name == "selected") {
+            ", starting with the prepared ones"
+        } else {
+            ""
+        };
+        say!("\nThe alternatives{origin}, with the production that each was predicted to lose in {HORIZON}:");
+    }
+    for Offer { generator, method, predicted_loss_s: loss, flaw, plan, .. } in &incident.offers {
+        match (&**method, &**flaw, plan) {
+            (_, "", 0) => say!("  {loss:.3} s, from the {generator} generator, not tried: {method}."),
+            (_, "", _) => say!("  {loss:.3} s, from the {generator} generator, as plan {plan}: {method}."),
+            ("", _, _) => say!("  The {generator} generator had none: {flaw}."),
+            _ => say!("  From the {generator} generator, but unfit: {method}; {flaw}."),
+        }
+    }
+}
+
 pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> anyhow::Result<()> {
     let incident = incidents.iter().find(|own| own.id == id);
     let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
-    let seen = counted(incident.occurrences as usize, "time");
-    say!("Incident {id}: at {}, {} reported that {}.", moment(&incident.steps), incident.device, incident.message);
-    say!("It has been seen {seen}.");
-    let generated = incident.steps.iter().filter(|step| step.name == "generated");
-    generated.for_each(|step| say!("The generator offered {}.", step.detail));
+    evidence(incident);
+    alternatives(incident);
     plans.iter().filter(|own| own.plan.as_ref().is_some_and(|plan| plan.incident == id)).for_each(attempt);
     let times = incident.steps.first().zip(incident.steps.last());
     let (elapsed, detail) =

@@ -90,7 +90,9 @@ impl Client {
             .await
             .map_err(|status| anyhow::anyhow!("the trace has ended: {}", waterbear_cluster::cause(&status)))?
         {
-            if line.missed > 0 {
+            if !line.gone.is_empty() {
+                tell!("warning: {}; the trace goes on without it", line.gone);
+            } else if line.missed > 0 {
                 tell!(
                     "warning: {} lines of the trace were skipped, because they came faster than they were read",
                     line.missed
@@ -110,9 +112,11 @@ pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Ou
         ClientCommand::Rollback { to, options } => return client.rollback(to.as_deref(), &options).await,
         ClientCommand::Enforce { contract, start } => {
             let file = ContractFile { text: read_text(&contract)?, path: contract.to_string_lossy().into_owned() };
-            return client.change(Change::Enforce(file), start.from).await;
+            return client.change(Change::Enforce(file), start.from, false).await;
         }
-        ClientCommand::Lift { name, start } => return client.change(Change::Lift(name), start.from).await,
+        ClientCommand::Lift { name, unguarded, start } => {
+            return client.change(Change::Lift(name), start.from, unguarded).await;
+        }
         ClientCommand::Approve { id } => return client.decide(id, true).await,
         ClientCommand::Reject { id } => return client.decide(id, false).await,
         ClientCommand::Trigger { port, values } => {

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use waterbear_cluster::hash;
+use waterbear_model::Arrangement;
 use waterbear_proto::*;
 
 /// `PLAN_STATE_AWAITING_APPROVAL` as `awaiting_approval`.
@@ -36,6 +37,7 @@ fn plan_json(record: &PlanRecord) -> Value {
         "state": plan_state(record),
         "summary": plan.summary,
         "reason": Some(&record.reason).filter(|reason| !reason.is_empty()),
+        "prepared": plan.prepared,
         "incident": Some(plan.incident).filter(|id| *id != 0),
         "hash": hash(&plan),
         "from": plan.from.as_ref().map(hash),
@@ -44,6 +46,51 @@ fn plan_json(record: &PlanRecord) -> Value {
         "device_votes": record.device_votes.iter().map(vote).collect::<Value>(),
         "steps": steps_json(&record.steps),
     })
+}
+
+fn offer_json(offer: &Offer) -> Value {
+    let fit = offer.flaw.is_empty();
+    json!({
+        "generator": offer.generator,
+        "method": offer.method,
+        "predicted_loss_s": fit.then_some(offer.predicted_loss_s),
+        "flaw": (!fit).then_some(&offer.flaw),
+        "plan": Some(offer.plan).filter(|id| *id != 0),
+    })
+}
+
+/// The strategy that has been certified.
+fn chosen(prepared: &Prepared) -> Option<&Offer> {
+    prepared.offers.get(prepared.chosen as usize).filter(|_| prepared.plan.is_some())
+}
+
+fn prepared_json(prepared: &Prepared) -> Value {
+    let Situation { goal, absent, .. } = prepared.situation.clone().unwrap_or_default();
+    json!({
+        "goal": Some(goal).filter(|goal| !goal.is_empty()),
+        "absent": absent,
+        "certified": chosen(prepared).map(offer_json),
+        "strategies": prepared.offers.iter().map(offer_json).collect::<Value>(),
+    })
+}
+
+/// What the plant does without, and what is ready for the next fault.
+fn outlook(status: &StatusResponse) {
+    let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
+    absent.iter().for_each(|device| say!("absent    {device}"));
+    moved.iter().for_each(|(name, device)| say!("moved     {name} to {device}"));
+    routes.iter().for_each(|own| say!("route     {} {:.1} %: {}", own.product, 100.0 * own.weight, own.path.join(" ")));
+    for prepared in &status.prepared {
+        let Situation { goal, absent: lost, .. } = prepared.situation.clone().unwrap_or_default();
+        let lost: Vec<String> = lost.into_iter().filter(|own| !absent.contains(own)).collect();
+        let fault =
+            if goal.is_empty() { format!("the loss of {}", lost.join(" and ")) } else { format!("goal {goal}") };
+        match (chosen(prepared), prepared.offers.iter().find(|own| !own.flaw.is_empty())) {
+            (Some(offer), _) => say!("prepared  for {fault}: {}", offer.method),
+            (None, Some(offer)) => say!("exposed   to {fault}: {}", offer.flaw),
+            (None, None) => {}
+        }
+    }
 }
 
 pub fn incident_json(incident: &Incident) -> Value {
@@ -56,6 +103,8 @@ pub fn incident_json(incident: &Incident) -> Value {
         "message": incident.message,
         "occurrences": incident.occurrences,
         "plans": incident.plans,
+        "absent": incident.absent,
+        "strategies": incident.offers.iter().map(offer_json).collect::<Value>(),
         "steps": steps_json(&incident.steps),
     })
 }
@@ -121,11 +170,12 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
+            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
     let node = |own: &NodeStatus| json!({ "id": own.id, "address": own.address, "reachable": own.reachable, "leader": own.leader });
+    let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
     json!({
         "plant": plant,
         "configuration": hash(configuration),
@@ -135,6 +185,8 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
+        "arrangement": { "absent": absent, "moved": moved, "routes": routes },
+        "prepared": status.prepared.iter().map(prepared_json).collect::<Value>(),
         "pending_plans": status.plans.iter().map(plan_json).collect::<Value>(),
         "incidents": status.incidents.iter().map(incident_json).collect::<Value>(),
     })
@@ -161,6 +213,7 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     }
     for device in &status.devices {
         match &*device.unreachable {
+            "" if device.fenced => say!("device    {} has no lease, and stands still", device.device),
             "" => say!(
                 "device    {}: {} events delivered, {} lost{}",
                 device.device,
@@ -179,6 +232,7 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         let worst = task.worst_execution_ns as f64 / 1e3;
         say!("task      {}: {} runs of up to {worst:.1} µs, {} late", task.source, task.runs, task.misses);
     }
+    outlook(status);
     for node in &status.nodes {
         say!(
             "node      {} on {} {}",

@@ -79,7 +79,15 @@ impl Enrolment {
         let (devices, device_keys) = enrol(devices, &mut earlier.device_keys);
         let nodes = (1..).zip(nodes).map(|(id, address)| Node { id, address: address.clone() }).collect();
         let token = Some(earlier.cluster.token).filter(|token| !token.is_empty()).unwrap_or_else(random_id);
-        let cluster = Directory { plant: plant.name.clone(), project, token, nodes, validators, devices };
+        let cluster = Directory {
+            plant: plant.name.clone(),
+            project,
+            token,
+            nodes,
+            validators,
+            devices,
+            generators: BTreeMap::new(),
+        };
         Enrolment { node: Some(1), project_file: None, validator_keys, device_keys, cluster }
     }
 
@@ -176,7 +184,8 @@ pub fn enrol(arguments: &Enrol) -> anyhow::Result<Outcome> {
     }
 
     let project = bundle(&plant);
-    let whole = Enrolment::whole(&plant, hash(&project), &nodes, devices, None);
+    let mut whole = Enrolment::whole(&plant, hash(&project), &nodes, devices, None);
+    whole.cluster.generators = arguments.pool.generators.iter().cloned().collect();
     write_private(&out.join(PROJECT_FILE), &project.encode_to_vec())
         .with_context(|| format!("cannot write to {}", out.display()))?;
     let nodes = whole.cluster.nodes.iter().map(|node| ("serve", format!("node-{}", node.id), &node.address));

@@ -115,7 +115,7 @@ impl Host {
                 has(Role::Generation).then(|| GenerationServer::new(GenerationService(catalog.clone()))),
             )
             .add_optional_service(has(Role::Validation).then(|| {
-                SelectionServer::new(SelectionService(peers.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES)
+                SelectionServer::new(SelectionService(catalog.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES)
             }))
             .add_optional_service(
                 has(Role::Validation)

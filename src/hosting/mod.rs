@@ -20,7 +20,7 @@ pub use self::enrolment::{CLIENT_FILE, enrol, read_toml};
 use self::host::Setup;
 pub use self::host::{Host, Role, interruption};
 pub use self::management::standalone;
-use crate::arguments::{Member, Up};
+use crate::arguments::{Member, Pool, Up};
 use crate::output::Outcome;
 
 /// Where `up` keeps its keys.
@@ -57,6 +57,7 @@ pub async fn start_alone(
     address: &str,
     replace: bool,
     forte: BTreeMap<String, String>,
+    pool: Pool,
 ) -> anyhow::Result<Host> {
     admit(plant)?;
     let (lock, listener, project) = (claim(data)?, listen(address).await?, bundle(plant));
@@ -76,13 +77,14 @@ pub async fn start_alone(
         true => Installation::First,
         false => Installation::Careful,
     };
-    let enrolment = Enrolment::alone(
+    let mut enrolment = Enrolment::alone(
         plant,
         hash(&project),
         &address.to_string(),
         earlier.clone(),
         installation == Installation::First,
     );
+    enrolment.cluster.generators = pool.generators.into_iter().collect();
     // The keys are kept at once, but the project only when it has been installed.
     let project_before = earlier.map(|earlier| earlier.cluster.project).unwrap_or_default();
     Enrolment { cluster: Directory { project: project_before, ..enrolment.cluster.clone() }, ..enrolment.clone() }
@@ -122,7 +124,9 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
         Ok((device.to_owned(), address.to_owned()))
     };
     let forte = arguments.forte.iter().map(forte).collect::<anyhow::Result<_>>()?;
-    let host = start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, forte).await?;
+    let host =
+        start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, forte, arguments.pool)
+            .await?;
     say!(
         "ready: {} on {}, client configuration in {}",
         plant.name,

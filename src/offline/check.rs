@@ -8,7 +8,8 @@ use waterbear_model::{Diagnostic, Diagnostics, Files, Project};
 use crate::output::{Outcome, counted, rendered};
 
 pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
-    let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_engine::built_in)) {
+    let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_reconfigure::built_in))
+    {
         Ok(project) if project.files.contents.is_empty() => {
             (0, project.main_system().err().map(Diagnostics::from).unwrap_or_default())
         }

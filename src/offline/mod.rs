@@ -1,5 +1,6 @@
 //! Commands that work on files alone, in virtual time, and open no socket.
 
+mod arrange;
 mod check;
 mod enforcer;
 mod evolve;
@@ -15,6 +16,7 @@ use waterbear_generate::Recovery;
 use waterbear_model::{Diagnostics, Files, read_text};
 use waterbear_reconfigure::Plant;
 
+pub use self::arrange::arrange;
 pub use self::check::check;
 pub use self::enforcer::enforcer;
 pub use self::evolve::evolve;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tonic::Status;
 use waterbear_cluster::{Directory, Role, Tally, contracts, migration};
+use waterbear_device::Share;
 use waterbear_engine::Stimulus;
 use waterbear_model::{NameError, Port, PortKind};
 use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
@@ -64,6 +65,8 @@ pub struct Admitted {
     pub migration: Option<Arc<Migration>>,
     /// The device has restarted since it voted.
     pub restarted: bool,
+    /// What the engine is to run, if that has been built.
+    pub share: Option<Share>,
 }
 
 pub(crate) fn check_certificate(directory: &Directory, plan: &Plan, certificate: &[Vote]) -> Result<(), String> {
@@ -103,5 +106,23 @@ pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<
     }
     let migration = plan.migration.as_ref().map(|recipe| migration([running.plant.clone(), plant], &from, recipe));
     let migration = migration.transpose().map_err(|errors| errors.to_string())?;
-    Ok(Admitted { plan, next: Arc::new(next), migration, restarted: false })
+    Ok(Admitted { plan, next: Arc::new(next), migration, restarted: false, share: None })
+}
+
+/// For a device that the plant has gone on without: the way from what it runs to `current`, which it goes by itself.
+pub(crate) fn catch_up(running: &Version, current: Configuration, plant: Arc<Plant>) -> Result<Admitted, String> {
+    let next = Arc::new(Version::new(plant.clone(), &running.device, current)?);
+    let migration = migration([running.plant.clone(), plant], &running.record, &Default::default());
+    let migration = Some(migration.map_err(|errors| errors.to_string())?);
+    Ok(Admitted { plan: Plan::default(), next, migration, restarted: false, share: None })
+}
+
+impl Admitted {
+    /// A plan that was admitted before it had its number, now that it has one.
+    pub(crate) fn numbered(&self, plan: Plan) -> Admitted {
+        let Version { device, plant, local, .. } = &*self.next;
+        let (device, plant, local, record) =
+            (device.clone(), plant.clone(), local.clone(), plan.to.clone().unwrap_or_default());
+        Admitted { plan, next: Arc::new(Version { device, record, plant, local }), ..self.clone() }
+    }
 }

@@ -7,14 +7,19 @@ use tonic::Status;
 use waterbear_cluster::{Catalog, Keys, Role, SecretKey, blocking};
 use waterbear_proto::*;
 
-use crate::admission::{Admitted, Version, admit, check_certificate};
-use crate::storage::Storage;
+use crate::admission::{Admitted, Version, admit, catch_up, check_certificate};
+use crate::storage::{Storage, check_origin};
 use crate::target::{Decision, Target};
 use crate::upkeep::repeat;
+
+/// How many plans that are certified in advance a device keeps ready.
+const MAX_REHEARSED: usize = 16;
 
 struct State {
     running: Arc<Version>,
     promised: Option<Admitted>,
+    /// Prepared plans that start from what it runs, by what validators sign of them.
+    rehearsed: Vec<(String, Admitted)>,
     failure: Option<Failure>,
     /// The file on disk is behind, and must be written again.
     unsaved: bool,
@@ -30,6 +35,10 @@ pub struct Controller {
     state: Mutex<State>,
     /// What is on the disk. Others are told no more than that.
     saved: watch::Sender<DeviceRecord>,
+}
+
+fn veto(reason: String) -> Status {
+    Status::failed_precondition(reason)
 }
 
 fn decision(record: PlanRecord, plan: &Plan) -> Decision {
@@ -58,11 +67,16 @@ impl Controller {
             promised = Some(admitted);
         }
         let (name, failure) = (running.device.clone(), record.failure.clone());
-        let (state, saved) =
-            (Mutex::new(State { running, promised, failure, unsaved: false }), watch::Sender::new(record));
+        let (state, saved) = (
+            Mutex::new(State { running, promised, rehearsed: Vec::new(), failure, unsaved: false }),
+            watch::Sender::new(record),
+        );
         let controller = Arc::new(Controller { name, target, catalog, key, storage, state, saved });
         let waits = |own: &Controller, cause: &str| tracing::debug!("{} still waits for a decision: {cause}", own.name);
         repeat(&controller, (), |own, ()| async move { own.settle().await }, waits);
+        let behind =
+            |own: &Controller, cause: &str| tracing::debug!("{} cannot tell whether it is behind: {cause}", own.name);
+        repeat(&controller, (), |own, ()| async move { own.rejoin().await }, behind);
         if controller.target.native().is_none() {
             // Asking a foreign runtime how it is also puts the version back on one that has lost it.
             let warn = |own: &Controller, cause: &str| tracing::warn!("{}: {cause}", own.name);
@@ -95,14 +109,33 @@ impl Controller {
         self.key.vote(Role::Device, &self.name, &plan, verdict, reason)
     }
 
+    fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
+        let directory = &self.catalog.repository().peers.directory;
+        check_certificate(directory, plan, certificate).map_err(veto)?;
+        if plan.plant == directory.plant { Ok(()) } else { Err(veto("it is for another plant".to_owned())) }
+    }
+
+    /// Only for a plan that changes contracts.
+    pub(crate) async fn rehearse(&self, plan: Plan, certificate: &[Vote]) -> Result<(), Status> {
+        self.check(&plan, certificate)?;
+        let (running, digest) = (self.state.lock().await.running.clone(), Role::Validator.digest(&plan));
+        let (own, plant) = (running.clone(), running.plant.clone());
+        if plan.migration.is_some() {
+            return Err(Status::invalid_argument("a migration cannot be rehearsed"));
+        }
+        let admitted = blocking(move || admit(&own, plan, plant)).await?.map_err(veto)?;
+        let admitted = self.target.rehearse(admitted).await.map_err(veto)?;
+        let mut state = self.state.lock().await;
+        if Arc::ptr_eq(&state.running, &running) {
+            state.rehearsed.insert(0, (digest, admitted));
+            state.rehearsed.truncate(MAX_REHEARSED);
+        }
+        Ok(())
+    }
+
     /// The promise is on the disk before the vote is sent.
     async fn promise(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
-        let (directory, veto) =
-            (&self.catalog.repository().peers.directory, |reason: String| Status::failed_precondition(reason));
-        check_certificate(directory, plan, certificate).map_err(veto)?;
-        if plan.plant != directory.plant {
-            return Err(veto("it is for another plant".to_owned()));
-        }
+        self.check(plan, certificate)?;
         let _ = self.settle().await;
         let mut state = self.state.lock().await;
         match &state.promised {
@@ -118,8 +151,11 @@ impl Controller {
             }
             None => state.running.plant.clone(),
         };
-        let (running, own) = (state.running.clone(), plan.clone());
-        let admitted = blocking(move || admit(&running, own, plant)).await?.map_err(veto)?;
+        let (running, own, digest) = (state.running.clone(), plan.clone(), Role::Validator.digest(plan));
+        let admitted = match state.rehearsed.iter().find(|(known, _)| *known == digest) {
+            Some((_, rehearsed)) => rehearsed.numbered(own),
+            None => blocking(move || admit(&running, own, plant)).await?.map_err(veto)?,
+        };
         self.target.prepare(&admitted).await.map_err(veto)?;
         state.promised = Some(admitted);
         self.save(&mut state).await
@@ -145,7 +181,7 @@ impl Controller {
             && let Some(outcome) = self.target.settle(decided).await?
         {
             match outcome {
-                Ok(()) => state.running = admitted.next,
+                Ok(()) => (state.running, state.rehearsed) = (admitted.next, Vec::new()),
                 Err(_) if void => {}
                 Err(reason) => state.failure = Some(Failure { plan: admitted.plan.id, reason }),
             }
@@ -157,9 +193,44 @@ impl Controller {
         unread
     }
 
+    /// Takes up the arrangement in which the plant has gone on without this device. It then runs none of the blocks that
+    /// have moved, and can vote for the plan that brings it back.
+    async fn rejoin(&self) -> Result<(), Status> {
+        let (repository, running) = (self.catalog.repository(), self.state.lock().await.running.clone());
+        if !running.plant.is_flexible() {
+            return Ok(());
+        }
+        let current = repository.configuration().await?.value;
+        if current.project == running.record.project || current.generation <= running.record.generation {
+            return Ok(());
+        }
+        let plant = self.catalog.plant(&current.project).await?;
+        let state = repository.record::<PlanRecord>(Keys::PLANS, current.plan).await?.value.state();
+        if !plant.is_absent(&self.name) || state != PlanState::Enacted {
+            return Ok(());
+        }
+        check_origin(repository, &current).await.map_err(|error| veto(error.to_string()))?;
+        let (project, own) = (self.catalog.project(&current.project).await?, running.clone());
+        let admitted = blocking(move || catch_up(&own, current, plant)).await?.map_err(veto)?;
+        let mut state = self.state.lock().await;
+        if state.promised.is_some() || !Arc::ptr_eq(&state.running, &running) {
+            return Ok(());
+        }
+        self.storage.keep_project(&project).await?;
+        self.target.prepare(&admitted).await.map_err(veto)?;
+        self.target
+            .settle(Decision::Switched)
+            .await?
+            .unwrap_or_else(|| Err("it has not switched".to_owned()))
+            .map_err(veto)?;
+        tracing::info!("{} has caught up with the plant, which went on without it", self.name);
+        (state.running, state.rehearsed) = (admitted.next, Vec::new());
+        self.save(&mut state).await
+    }
+
     pub(crate) async fn status(&self) -> Result<DeviceStatus, Status> {
         let DeviceRecord { running, failure, .. } = self.saved.borrow().clone();
-        let generation = running.map_or(0, |running| running.generation);
-        Ok(DeviceStatus { device: self.name.clone(), generation, failure, ..self.target.status().await? })
+        let Configuration { generation, project, .. } = running.unwrap_or_default();
+        Ok(DeviceStatus { device: self.name.clone(), generation, project, failure, ..self.target.status().await? })
     }
 }

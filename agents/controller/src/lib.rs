@@ -6,6 +6,8 @@
 mod admission;
 mod checkpoint;
 mod controller;
+mod fence;
+mod lease;
 mod links;
 mod native;
 mod reports;

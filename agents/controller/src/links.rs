@@ -14,7 +14,7 @@ use waterbear_cluster::{Peers, cause};
 use waterbear_device::{Inbox, Message, Outbox};
 use waterbear_proto::{LinkRequest, LinkResponse};
 
-use crate::native::Native;
+use crate::native::{FENCE_RETRY, Native};
 use crate::runtime::Engine;
 use crate::wire::{decode, encode};
 
@@ -155,19 +155,29 @@ impl Native {
             self.inboxes.lock().unwrap_or_else(PoisonError::into_inner).entry(sender.to_string()).or_default().clone();
         inbox.lock().unwrap_or_else(PoisonError::into_inner).greet(incarnation);
         while let Some(request) = requests.message().await? {
-            let (inbox, sender) = (inbox.clone(), sender.clone());
             let acknowledged = request.first.saturating_add(request.messages.len() as u64);
             let messages: Option<Vec<Message>> = request.messages.into_iter().map(decode).collect();
-            let messages = messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?;
-            let deliver = move |Engine { device, listener }: &mut Engine| {
-                let mut inbox = inbox.lock().unwrap_or_else(PoisonError::into_inner);
-                for (_, message) in
-                    (request.first..acknowledged).zip(messages).filter(|own| inbox.accept(incarnation, own.0))
-                {
-                    device.receive((&sender, incarnation), message, listener);
+            let mut waiting =
+                Some(messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?);
+            while let Some(messages) = waiting {
+                let (inbox, sender) = (inbox.clone(), sender.clone());
+                let deliver = move |Engine { device, listener, fence, .. }: &mut Engine| {
+                    if fence.is_closed() {
+                        return Some(messages);
+                    }
+                    let mut inbox = inbox.lock().unwrap_or_else(PoisonError::into_inner);
+                    for (_, message) in
+                        (request.first..acknowledged).zip(messages).filter(|own| inbox.accept(incarnation, own.0))
+                    {
+                        device.receive((&sender, incarnation), message, listener);
+                    }
+                    None
+                };
+                waiting = self.runtime.between_chains(deliver).await?;
+                if waiting.is_some() {
+                    tokio::time::sleep(FENCE_RETRY).await;
                 }
-            };
-            self.runtime.between_chains(deliver).await?;
+            }
             let _ = answers.send(Ok(LinkResponse { acknowledged })).await;
         }
         Ok(())

@@ -10,14 +10,16 @@ use tokio::time::timeout;
 use tonic::Status;
 use waterbear_cluster::{Catalog, Transaction, blocking, now_us, random_number};
 use waterbear_device::{Conclusion, Device, Share, Switch};
-use waterbear_engine::{Machine, Role, Time};
+use waterbear_engine::{Machine, Role};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
-use waterbear_reconfigure::Change;
+use waterbear_reconfigure::{Change, Migration};
 use waterbear_st::Value;
 
 use crate::admission::{Admitted, Version};
 use crate::checkpoint::{Copies, restore};
+use crate::fence::Fence;
+use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
 use crate::reports::Mailbox;
 use crate::runtime::{Engine, Listener, Runtime};
@@ -32,6 +34,9 @@ const REMEMBERED_TRIGGERS: usize = 1024;
 const TRIGGER_LIMIT: Duration = Duration::from_secs(10);
 /// How long one call waits for a switch that is under way. It is longer than a switch takes to give up.
 const SWITCH_LIMIT: Duration = Duration::from_secs(8);
+
+/// How soon an event tries again to get past the fence.
+pub(crate) const FENCE_RETRY: Duration = Duration::from_millis(20);
 
 /// What the device has voted for.
 enum Pending {
@@ -57,7 +62,9 @@ pub struct Native {
     triggers: Mutex<VecDeque<(String, Triggered)>>,
     standings: Standings,
     storage: Storage,
-    catalog: Catalog,
+    pub(crate) catalog: Catalog,
+    pub(crate) fence: Arc<Fence>,
+    pub(crate) standby: Standby,
 }
 
 fn timings(device: &Device) -> Vec<TaskTiming> {
@@ -81,20 +88,36 @@ impl Native {
         let mut machine = Machine::new(running.configuration.program.clone());
         restore(&checkpoint, &mut machine, plant, &name, &version.local.enforcers);
         machine.set_epoch(now_us() * 1000);
-        let (began, incarnation, limits) = (Instant::now(), random_number(), plant.manifest.limits(&name));
-        let device =
-            Device::new(&name, incarnation, &running, machine, move || Time(began.elapsed().as_nanos() as u64));
+        let (fence, incarnation, limits) = (Arc::new(Fence::new()), random_number(), plant.manifest.limits(&name));
+        let clock = fence.clone();
+        let device = Device::new(&name, incarnation, &running, machine, move || clock.clock());
         let ((concluded, conclusions), mailbox) = (mpsc::unbounded_channel(), Arc::new(Mailbox::default()));
         let (version, standings) = (watch::Sender::new(version), Standings::default());
         let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
         let listener = Listener::new(version, links, concluded, sampler);
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
-        let runtime = Runtime::start(Engine { device, listener }, scheduling, mailbox.clone())?;
+        let runtime = Runtime::start(
+            Engine { device, listener, fence: fence.clone(), started: false },
+            scheduling,
+            mailbox.clone(),
+        )?;
         tokio::spawn(mailbox.deliver(catalog.repository().clone(), name));
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
-        let (inboxes, pause_ns, triggers) = Default::default();
-        let native = Arc::new(Native { runtime, inboxes, switching, pause_ns, triggers, standings, storage, catalog });
+        let (inboxes, pause_ns, triggers, standby) = Default::default();
+        let native = Arc::new(Native {
+            runtime,
+            inboxes,
+            switching,
+            pause_ns,
+            triggers,
+            standings,
+            storage,
+            catalog,
+            fence,
+            standby,
+        });
+        native.keep_lease();
         let warn =
             |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
         repeat(&native, checkpoint, Native::checkpoint, warn);
@@ -102,7 +125,7 @@ impl Native {
         Ok(native)
     }
 
-    fn version(&self) -> Arc<Version> {
+    pub(crate) fn version(&self) -> Arc<Version> {
         self.runtime.version.borrow().clone()
     }
 
@@ -154,12 +177,12 @@ impl Native {
 
     /// An event whose chain a switch holds waits, and is then looked up in the version that runs.
     async fn send(&self, request: &TriggerRequest) -> Result<Vec<String>, Status> {
-        let mut versions = self.runtime.version.clone();
+        let (mut versions, began) = (self.runtime.version.clone(), Instant::now());
         loop {
             let version = versions.borrow_and_update().clone();
             let stimulus = version.stimulus(request)?;
-            let job = move |Engine { device, listener }: &mut Engine| {
-                let current = Arc::ptr_eq(&version, &listener.version.borrow());
+            let job = move |Engine { device, listener, fence, .. }: &mut Engine| {
+                let current = Arc::ptr_eq(&version, &listener.version.borrow()) && !fence.is_closed();
                 let (caller, ended) = listener.add_caller();
                 (current && device.trigger(&stimulus, caller, listener)).then_some(ended)
             };
@@ -170,6 +193,12 @@ impl Native {
                         "the event was sent, but its chain has not ended on another device; see `status`",
                     )
                 });
+            } else if self.fence.is_closed() && began.elapsed() > TRIGGER_LIMIT / 5 {
+                return Err(Status::aborted(
+                    "the event was not sent, because its device has no lease and stands still",
+                ));
+            } else if self.fence.is_closed() {
+                tokio::time::sleep(FENCE_RETRY).await;
             } else if !matches!(timeout(TRIGGER_LIMIT, versions.changed()).await, Ok(Ok(()))) {
                 return Err(Status::aborted("the event was not sent, because a switch holds its chain; see `status`"));
             }
@@ -177,35 +206,60 @@ impl Native {
     }
 }
 
+/// The device's share of the version that a plan leads to.
+fn build(running: &Share, Admitted { next, migration, .. }: &Admitted) -> Share {
+    let local = match migration {
+        Some(migration) => migration.lay_out(&running.configuration, next.local.clone()),
+        None => next.local.clone().laid_out_like(&running.configuration),
+    };
+    Share::new(&next.plant, &next.device, local).accelerated()
+}
+
+impl Native {
+    /// Hands the engine its part in a migration, with the state of the blocks that it takes over from absent devices.
+    async fn stage(
+        &self,
+        admitted: &Admitted,
+        migration: Arc<Migration>,
+        [running, share]: [Share; 2],
+    ) -> Result<Pending, String> {
+        let (next, id, restarted) = (admitted.next.clone(), admitted.plan.id, admitted.restarted);
+        let legacies = self.standby.take_over(&self.version(), &migration, restarted).await?;
+        if next.plant.lease(&next.device).is_some() && !restarted {
+            self.ask_repository(&next).await;
+        }
+        let (active, device) = (migration.active.contains(&next.device), next.device.clone());
+        let pending = Pending::Migration(active || migration.active.is_empty());
+        let switch =
+            move || Switch::new(id, migration, &device, &running, share, restarted && active).inheriting(legacies);
+        let switch = blocking(switch).await.map_err(|status| status.message().to_owned())?;
+        let job = |engine: &mut Engine| (engine.listener.next.replace(next), engine.device.prepare(switch));
+        self.runtime.between_chains(job).await.map_err(|status| status.message().to_owned())?;
+        Ok(pending)
+    }
+}
+
 #[tonic::async_trait]
 impl Target for Arc<Native> {
+    async fn rehearse(&self, admitted: Admitted) -> Result<Admitted, String> {
+        let running = self.switching.lock().await.running.clone();
+        let built = blocking(move || Admitted { share: Some(build(&running, &admitted)), ..admitted });
+        built.await.map_err(|status| status.message().to_owned())
+    }
+
     async fn prepare(&self, admitted: &Admitted) -> Result<(), String> {
-        let mut switching = self.switching.lock().await;
-        let (running, Admitted { plan, next, migration, restarted }) = (switching.running.clone(), admitted.clone());
-        let version = next.clone();
-        let build = move || {
-            let share = |local| Share::new(&next.plant, &next.device, local).accelerated();
-            let Some(migration) = migration else {
-                let share = share(next.local.clone().laid_out_like(&running.configuration));
-                let change = Change::between(&running.configuration, &share.configuration);
-                return (share, Pending::Contracts(change, next.clone()), None);
-            };
-            let (share, active) = (
-                share(migration.lay_out(&running.configuration, next.local.clone())),
-                migration.active.contains(&next.device),
-            );
-            let pending = Pending::Migration(active || migration.active.is_empty());
-            (
-                share.clone(),
-                pending,
-                Some(Switch::new(plan.id, migration, &next.device, &running, share, restarted && active)),
-            )
+        let share = match &admitted.share {
+            Some(share) => share.clone(),
+            None => self.rehearse(admitted.clone()).await?.share.ok_or("nothing was built")?,
         };
-        let (share, pending, switch) = blocking(build).await.map_err(|status| status.message().to_owned())?;
-        if let Some(switch) = switch {
-            let job = |engine: &mut Engine| (engine.listener.next.replace(version), engine.device.prepare(switch));
-            self.runtime.between_chains(job).await.map_err(|status| status.message().to_owned())?;
-        }
+        let mut switching = self.switching.lock().await;
+        let pending = match admitted.migration.clone() {
+            Some(migration) => self.stage(admitted, migration, [switching.running.clone(), share.clone()]).await?,
+            None => Pending::Contracts(
+                Change::between(&switching.running.configuration, &share.configuration),
+                admitted.next.clone(),
+            ),
+        };
         switching.pending = Some((share, pending));
         Ok(())
     }
@@ -217,7 +271,7 @@ impl Target for Arc<Native> {
             (Pending::Contracts(..), Decision::Void(reason)) => Err(reason),
             (Pending::Contracts(change, next), Decision::Committed | Decision::Switched) => {
                 // What is no longer needed is freed here, not on the engine's thread.
-                let job = move |Engine { device, listener }: &mut Engine| {
+                let job = move |Engine { device, listener, .. }: &mut Engine| {
                     listener.next = Some(next);
                     (device.exchange(&change, listener), change)
                 };
@@ -229,7 +283,7 @@ impl Target for Arc<Native> {
             }
             (Pending::Migration(begins), decision) => {
                 let acts = decision != Decision::Open && (begins || decision != Decision::Committed);
-                let job = move |Engine { device, listener }: &mut Engine| match decision {
+                let job = move |Engine { device, listener, .. }: &mut Engine| match decision {
                     Decision::Committed if begins => device.begin(listener),
                     Decision::Switched => device.learn(Ok(()), listener),
                     Decision::Void(reason) => device.learn(Err(reason), listener),
@@ -245,6 +299,7 @@ impl Target for Arc<Native> {
                 }
             }
         };
+        self.standby.stand_down();
         Ok(Some(outcome.map(|pause| {
             *running = share;
             self.pause_ns.store(pause.0, Ordering::Relaxed);
@@ -253,7 +308,7 @@ impl Target for Arc<Native> {
 
     async fn status(&self) -> Result<DeviceStatus, Status> {
         let pause_ns = self.pause_ns.load(Ordering::Relaxed);
-        let describe = move |Engine { device, listener }: &mut Engine| {
+        let describe = move |Engine { device, listener, fence, .. }: &mut Engine| {
             let states = |role| device.machine().attachment_states(role);
             DeviceStatus {
                 enforcers: states(Role::Enforcer).map(|(name, state)| (name.to_owned(), state.to_owned())).collect(),
@@ -262,6 +317,7 @@ impl Target for Arc<Native> {
                 events_lost: device.events_lost(),
                 events_waiting: listener.links.waiting() as u64,
                 pause_ns,
+                fenced: fence.is_closed(),
                 tasks: timings(device),
                 ..DeviceStatus::default()
             }

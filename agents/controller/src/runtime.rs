@@ -13,6 +13,7 @@ use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
 
 use crate::admission::Version;
+use crate::fence::Fence;
 use crate::links::Links;
 use crate::reports::{Mailbox, Reports};
 use crate::statistics::Sampler;
@@ -29,6 +30,10 @@ type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 pub(crate) struct Engine {
     pub(crate) device: Device,
     pub(crate) listener: Listener,
+    /// While it is closed, no job may start a chain.
+    pub(crate) fence: Arc<Fence>,
+    /// The cold start waits for the first lease.
+    pub(crate) started: bool,
 }
 
 pub(crate) struct Listener {
@@ -125,11 +130,21 @@ impl Surroundings for Listener {
 }
 
 impl Engine {
+    /// Returns whether the device may run.
+    fn check_fence(&mut self) -> bool {
+        let leased = Some(self.listener.version.borrow()).is_some_and(|own| own.plant.lease(&own.device).is_some());
+        let runs = !self.fence.check(leased);
+        if runs && !std::mem::replace(&mut self.started, true) {
+            self.device.start(&mut self.listener);
+        }
+        runs
+    }
+
     /// Timers and jobs take turns, so that neither can starve the other.
     fn run(mut self, jobs: &Receiver<Job>, mailbox: &Mailbox) {
-        self.device.start(&mut self.listener);
         loop {
-            let mut wait = self.device.rest().map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
+            let rest = if self.check_fence() { self.device.rest() } else { None };
+            let mut wait = rest.map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
             if !mailbox.try_post(&mut self.listener.reports) {
                 wait = wait.min(MAILBOX_RETRY);
             }
@@ -138,7 +153,9 @@ impl Engine {
                 job => job.ok(),
             };
             self.listener.traced = self.listener.trace.receiver_count() > 0;
-            self.device.tick(&mut self.listener);
+            if self.check_fence() {
+                self.device.tick(&mut self.listener);
+            }
             job.into_iter().for_each(|job| job(&mut self));
         }
     }

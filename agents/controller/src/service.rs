@@ -68,6 +68,19 @@ impl Agent for AgentService {
         uninterrupted(async move { Ok(controller.prepare(plan, &certificate).await) }).await
     }
 
+    async fn rehearse(&self, request: Request<PrepareRequest>) -> Result<Response<RehearseResponse>, Status> {
+        let PrepareRequest { plan, device, certificate } = request.into_inner();
+        let plan = plan.unwrap_or_default();
+        self.controller(&plan.plant, &device)?.rehearse(plan, &certificate).await?;
+        Ok(Response::new(RehearseResponse {}))
+    }
+
+    async fn lease(&self, request: Request<LeaseRequest>) -> Result<Response<LeaseResponse>, Status> {
+        let native = self.native(request.get_ref().target.as_ref())?;
+        native.standby.grant(request.into_inner(), || native.version())?;
+        Ok(Response::new(LeaseResponse {}))
+    }
+
     async fn settle(&self, request: Request<DeviceRequest>) -> Result<Response<DeviceStatus>, Status> {
         let controller = self.target(Some(request.get_ref()))?;
         uninterrupted(async move {
@@ -121,8 +134,8 @@ impl Agent for AgentService {
             )));
         };
         let lines = BroadcastStream::new(trace).map(|line| match line {
-            Ok(json) => TraceResponse { json, missed: 0 },
-            Err(Lagged(missed)) => TraceResponse { json: String::new(), missed },
+            Ok(json) => TraceResponse { json, ..TraceResponse::default() },
+            Err(Lagged(missed)) => TraceResponse { missed, ..TraceResponse::default() },
         });
         Ok(Response::new(Box::pin(tokio_stream::once(TraceResponse::default()).chain(lines).map(Ok))))
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use prost::Message;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, blocking, hash, write_private};
+use waterbear_cluster::{Catalog, Keys, Repository, blocking, hash, write_private};
 use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project};
 
 use crate::admission::{Version, check_certificate};
@@ -41,7 +41,6 @@ async fn write(path: PathBuf, message: &impl Message) -> Result<(), Status> {
 /// What a device that has nothing on its disk starts with. It believes the repository only as far as its keys go.
 async fn first_configuration(catalog: &Catalog) -> anyhow::Result<Configuration> {
     let repository = catalog.repository();
-    let directory = &repository.peers.directory;
     let running = loop {
         match repository.configuration().await {
             Ok(stored) => break stored.value,
@@ -52,20 +51,22 @@ async fn first_configuration(catalog: &Catalog) -> anyhow::Result<Configuration>
         }
         tokio::time::sleep(RETRY).await;
     };
-    if running.project != directory.project || !running.contracts.is_empty() {
-        ensure!(running.plan != 0, "the plant runs another project than this device was enrolled for");
-        let record: PlanRecord = repository.record(Keys::PLANS, running.plan).await?.value;
-        // A rollback comes back to a configuration under a new generation.
-        let leads_here = |to: &Configuration| Configuration { generation: running.generation, ..to.clone() } == running;
-        let plan = record.plan.filter(|plan| plan.to.as_ref().is_some_and(leads_here));
-        check_certificate(
-            directory,
-            &plan.context("no plan leads to the current configuration")?,
-            &record.validator_votes,
-        )
-        .map_err(|reason| anyhow!("the current configuration is refused: {reason}"))?;
+    if running.project != repository.peers.directory.project || !running.contracts.is_empty() {
+        check_origin(repository, &running).await?;
     }
     Ok(running)
+}
+
+/// Whether a certified plan has led to the current configuration.
+pub(crate) async fn check_origin(repository: &Repository, current: &Configuration) -> anyhow::Result<()> {
+    ensure!(current.plan != 0, "the plant runs another project than this device was enrolled for");
+    let record: PlanRecord = repository.record(Keys::PLANS, current.plan).await?.value;
+    // A rollback comes back to a configuration under a new generation.
+    let leads_here = |to: &Configuration| Configuration { generation: current.generation, ..to.clone() } == *current;
+    let plan = record.plan.filter(|plan| plan.to.as_ref().is_some_and(leads_here));
+    let plan = plan.context("no plan leads to the current configuration")?;
+    check_certificate(&repository.peers.directory, &plan, &record.validator_votes)
+        .map_err(|reason| anyhow!("the current configuration is refused: {reason}"))
 }
 
 impl Storage {

@@ -23,6 +23,11 @@ pub enum Decision {
 
 #[tonic::async_trait]
 pub trait Target: Send + Sync {
+    /// Does what it can for a plan that may never come, and changes nothing. The result is given to [`Self::prepare`].
+    async fn rehearse(&self, admitted: Admitted) -> Result<Admitted, String> {
+        Ok(admitted)
+    }
+
     /// The RINIT phase. An error is a veto, and leaves nothing behind.
     async fn prepare(&self, admitted: &Admitted) -> Result<(), String>;
 

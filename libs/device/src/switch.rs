@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use waterbear_engine::Time;
-use waterbear_reconfigure::{Action, Migration, Stage, Target};
+use waterbear_reconfigure::{Action, Legacy, Migration, Stage, Target};
 
 use crate::agreement::Agreement;
 use crate::device::Core;
@@ -45,6 +45,8 @@ pub struct Switch {
     /// The device has restarted since it voted, so it does not know what it has said.
     restarted: bool,
     held_since: Option<Time>,
+    /// What absent devices have left for the blocks that this one takes over.
+    legacies: Vec<(String, Arc<Legacy>)>,
     pub(crate) deadline: Option<Time>,
 }
 
@@ -95,8 +97,14 @@ impl Switch {
             progress: Progress::Prepared,
             restarted,
             held_since: None,
+            legacies: Vec::new(),
             deadline: None,
         })
+    }
+
+    pub fn inheriting(mut self: Box<Self>, legacies: Vec<(String, Arc<Legacy>)>) -> Box<Switch> {
+        self.legacies = legacies;
+        self
     }
 
     pub(crate) fn memory_words(&self) -> usize {
@@ -217,6 +225,7 @@ impl Switch {
     fn hold(&mut self, core: &mut Core, outside: &mut impl Surroundings) {
         let now = core.now();
         (self.held_since, self.deadline) = (Some(now), Some(Time(now.0 + HOLDING_LIMIT.0)));
+        self.legacies.iter().for_each(|(device, legacy)| self.stage.inherit(device, legacy, now));
         if self.agreement.peers().next().is_none() {
             self.progress = Progress::AwaitingParcels;
         } else {

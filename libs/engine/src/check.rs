@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use waterbear_model::{
     Basic, BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Location, PortKind, Project, ResolvedType,
-    Severity,
+    Severity, System,
 };
 use waterbear_st::ir::Area;
 
@@ -13,13 +13,17 @@ use crate::compile::{Behaviour, BlockCode, Chart, is_generic};
 use crate::program::Program;
 
 /// Checks every system and every type. Where there is a system, an error in a type that none uses is only a warning.
-/// `each_system` is called for each system that can run, with the name of its file.
-pub fn check(project: &Project, mut each_system: impl FnMut(&str, &Program, &mut Diagnostics)) -> Diagnostics {
+/// `read` gives the system of a file, and `each_system` is called for each one that can run.
+pub fn check(
+    project: &Project,
+    read: impl Fn(&str, &mut Diagnostics) -> Option<System>,
+    mut each_system: impl FnMut(&str, &Program, &mut Diagnostics),
+) -> Diagnostics {
     let library = &project.library;
     let (mut diagnostics, mut used) = (Diagnostics::default(), Seen::default());
     for file in project.system_files() {
         let mut own = Diagnostics::default();
-        if let Some(system) = project.system(file, &mut own) {
+        if let Some(system) = read(file, &mut own) {
             let flat = Arc::new(library.flatten(&system, &mut own));
             let program = Program::build(flat, library, &HashMap::new(), &mut own);
             let runs = !own.has_errors();

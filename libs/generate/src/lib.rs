@@ -5,9 +5,11 @@
 //! sent a newer one. Where an uncontrollable event would make it true, the contract first withdraws commands that
 //! are in effect, and gives them back later in the same way. It assumes nothing about the order in which events come.
 
+mod arrangements;
 mod candidates;
 mod conditions;
 pub mod evolution;
+mod placement;
 mod supervisor;
 mod text;
 
@@ -15,6 +17,7 @@ use waterbear_enforce::Goal;
 use waterbear_model::{Diagnostic, Port};
 use waterbear_reconfigure::Plant;
 
+pub use crate::arrangements::{Alternative, arrangements};
 pub use crate::candidates::{Candidate, Depth, Situation, enforcers};
 use crate::conditions::Conditions;
 pub use crate::supervisor::Recovery;

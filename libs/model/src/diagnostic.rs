@@ -109,6 +109,8 @@ codes! {
     Goal = 502, Error;
     NoEnforcer = 503, Error;
     Preemption = 504, Warning;
+    Production = 505, Error;
+    Arrangement = 506, Error;
     Contract = 601, Error;
     ContractOversight = 602, Warning;
     Integration = 603, Error;

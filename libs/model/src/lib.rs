@@ -3,6 +3,7 @@
 //! A [`Project`] is read from [`Files`]. One of its systems is then flattened to a [`FlatSystem`]: a list of blocks
 //! with no subapplications, adapters or unresolved names. This crate knows nothing of execution.
 
+mod arrangement;
 mod condition;
 mod data_types;
 mod definition;
@@ -21,6 +22,7 @@ mod text;
 mod write;
 pub mod xml;
 
+pub use arrangement::{ARRANGEMENT, Arrangement, WrittenRoute};
 pub use condition::{Trigger, triggers};
 pub use definition::*;
 pub use diagnostic::{Code, Diagnostic, Diagnostics, Location, Severity};

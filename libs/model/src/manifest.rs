@@ -1,5 +1,7 @@
 //! `waterbear.toml`: a plant's goals, and what may be done to meet them.
 
+pub mod production;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -31,6 +33,9 @@ pub struct Manifest {
     pub restart: Restart,
     #[serde(default)]
     pub timing: Timing,
+    #[serde(default)]
+    pub placement: Placement,
+    pub production: Option<production::Production>,
     pub scenario: Option<Scenario>,
     #[serde(skip)]
     file: Arc<str>,
@@ -114,6 +119,20 @@ pub struct Adaptation {
     pub controllable: Vec<Setting>,
     pub protected: Vec<Setting>,
     pub approval: Approval,
+    /// Whether a goal that the model can violate is guarded beforehand, as it is by default.
+    pub prevent: Option<bool>,
+    /// How long a device may be silent before it counts as lost.
+    pub silence: Option<Setting>,
+    /// How long a fault must have been gone before the plant returns to normal.
+    pub settle: Option<Setting>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Placement {
+    /// Blocks, subapplications or applications, each with the I/O that it needs.
+    pub movable: BTreeMap<Setting, Vec<Setting>>,
+    pub lease: Option<Setting>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -124,9 +143,12 @@ pub enum Approval {
     Manual,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DeviceLimits {
+    /// What it is wired to.
+    #[serde(default)]
+    pub io: Vec<String>,
     pub max_enforcers: Option<usize>,
     pub max_memory_kib: Option<usize>,
     /// The real-time priority of the engine's thread, and its processor.
@@ -217,6 +239,10 @@ impl Manifest {
         Location::line(&self.file, breaks as u32 + 1)
     }
 
+    pub fn start(&self) -> Location {
+        self.at(0)
+    }
+
     pub fn locate(&self, setting: &Setting) -> Location {
         self.at(setting.span().start)
     }
@@ -225,7 +251,7 @@ impl Manifest {
         self.devices
             .iter()
             .find(|(name, _)| name.get_ref().eq_ignore_ascii_case(device))
-            .map(|own| *own.1)
+            .map(|own| own.1.clone())
             .unwrap_or_default()
     }
 

@@ -53,8 +53,10 @@ fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforce
     for contract in contracts {
         let [old, new] = plants.map(|plant| plant.enforcers(std::slice::from_ref(contract)).map(|own| own.0));
         let misfit = |cause: &str| {
-            refusal(format!("contract {} does not fit the new version: {cause}", contract.name))
-                .help(format!("take it out of force first, with `waterbear lift {}`", contract.name))
+            refusal(format!("contract {} does not fit the new version: {cause}", contract.name)).help(format!(
+                "take it out of force first, with `waterbear lift {}`, and --unguarded if it keeps a goal",
+                contract.name
+            ))
         };
         match (old?, new) {
             (old, Ok(new)) if old[0].hash == new[0].hash => {
@@ -156,12 +158,22 @@ impl Migration {
     }
 
     /// Those with an operation or with a held chain, and those that stopped blocks may have an event on the way to.
+    /// A device that the new version does without is never among them.
     fn active_devices(&self, graph: &Graph) -> Vec<String> {
         let flat = self.old.flat();
         let receivers = self.stopped().flat_map(|block| graph.receivers(block)).copied();
         let involved = flat.ids().filter(|id| self.held[id.index()]).chain(receivers).map(|id| flat.device_of(id));
         let devices: BTreeSet<&str> = involved.chain(self.operations.iter().map(|own| self.device(own))).collect();
-        devices.into_iter().map(str::to_owned).collect()
+        devices.into_iter().filter(|own| !self.new.is_absent(own)).map(str::to_owned).collect()
+    }
+
+    /// The old blocks that a device takes over from absent ones.
+    pub fn orphans<'a>(&'a self, device: &'a str) -> impl Iterator<Item = BlockId> {
+        let own = self.new.flat().ids().filter(move |id| self.new.flat().device_of(*id) == device);
+        let origins = own.filter_map(|id| self.difference.origins[id.index()]);
+        origins.filter(move |id| {
+            Some(self.old.flat().device_of(*id)).is_some_and(|own| own != device && self.new.is_absent(own))
+        })
     }
 
     fn check_runtimes(&self) -> Result<(), Diagnostic> {

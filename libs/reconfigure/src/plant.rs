@@ -4,11 +4,16 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use waterbear_enforce::{Bound, Goal};
-use waterbear_engine::{Program, Script, Task, built_in};
-use waterbear_model::{Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting};
+use waterbear_engine::{Program, Script, Task};
+use waterbear_model::{
+    ARRANGEMENT, Arrangement, Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project,
+    Setting, System,
+};
+use waterbear_production::{Line, Routes, built_in};
 
+use crate::placement::{Movable, movables, rearrange};
 use crate::schedule::Times;
-use crate::settings::{Retained, retained, tasks};
+use crate::settings::{Patience, Retained, retained, tasks};
 
 pub struct Plant {
     pub name: String,
@@ -19,6 +24,10 @@ pub struct Plant {
     /// The system alone, with no monitor or enforcer.
     pub program: Program,
     pub policy: Policy,
+    pub arrangement: Arrangement,
+    pub movables: Vec<Movable>,
+    /// Its production line, and the routes that workpieces take under the arrangement.
+    pub line: Option<(Line, Routes)>,
 }
 
 /// The manifest's goals and limits, in terms of ports.
@@ -31,13 +40,35 @@ pub struct Policy {
     pub protected: Vec<Port>,
     pub tasks: Vec<Task>,
     pub retained: Vec<Retained>,
+    pub patience: Patience,
     pub(crate) times: Times,
+}
+
+/// Adds the blocks of the manifest's production line to a system, if it has one.
+fn add_line(
+    system: &mut System,
+    manifest: &Manifest,
+    arrangement: &Arrangement,
+) -> Result<Option<(Line, Routes)>, Diagnostics> {
+    let Some(line) = Line::bind(manifest, system)? else {
+        let misplaced = || Err(Arrangement::problem("it has routes, but the plant has no line").into());
+        return if arrangement.routes.is_empty() { Ok(None) } else { misplaced() };
+    };
+    let routes = if arrangement.routes.is_empty() { line.plan(&Default::default())? } else { line.read(arrangement)? };
+    line.build(&routes, &arrangement.absent, system);
+    Ok(Some((line, routes)))
 }
 
 /// Every problem in a project and its manifests.
 pub fn check(project: &Project) -> Diagnostics {
-    let mut diagnostics = waterbear_engine::check(project, |system, program, diagnostics| {
+    let read = |file: &str, diagnostics: &mut Diagnostics| {
+        let (mut system, manifest) = (project.system(file, diagnostics)?, project.manifest(file).unwrap_or_default());
+        diagnostics.extend(add_line(&mut system, &manifest, &Arrangement::default()).err().unwrap_or_default());
+        Some(system)
+    };
+    let mut diagnostics = waterbear_engine::check(project, read, |system, program, diagnostics| {
         if let Ok(manifest) = project.manifest(system) {
+            movables(&manifest, program.flat(), diagnostics);
             Policy::bind(&manifest, program, &project.library, diagnostics);
         }
     });
@@ -59,15 +90,36 @@ impl Plant {
         let system = project.main_system()?.to_owned();
         let mut diagnostics = Diagnostics::default();
         let manifest = diagnostics.take(project.manifest(&system)).unwrap_or_default();
-        let definition = project.system(&system, &mut diagnostics).unwrap_or_default();
-        let flat = Arc::new(project.library.flatten(&definition, &mut diagnostics));
+        let mut definition = project.system(&system, &mut diagnostics).unwrap_or_default();
+        let arrangement = Arrangement::of(&project.files)?;
+        let line = diagnostics.or(()).and_then(|()| add_line(&mut definition, &manifest, &arrangement));
+        let line = line.map_err(|errors| diagnostics.extend(errors)).unwrap_or_default();
+        let mut flat = project.library.flatten(&definition, &mut diagnostics);
+        let movables = if diagnostics.has_errors() { Vec::new() } else { movables(&manifest, &flat, &mut diagnostics) };
+        diagnostics.take(rearrange(&mut flat, &movables, &arrangement));
+        let flat = Arc::new(flat);
         let script = diagnostics.or(()).and_then(|()| script(&flat));
         let hints = script.as_ref().map_or_else(|_| HashMap::new(), Script::hints);
         let program = Program::build(flat, &project.library, &hints, &mut diagnostics);
         diagnostics.or(())?;
         let policy = Policy::bind(&manifest, &program, &project.library, &mut diagnostics);
         let name = manifest.name.as_ref().map_or(definition.name, |name| name.get_ref().trim().to_owned());
-        diagnostics.or((Plant { name, project, system, manifest, program, policy }, script?))
+        diagnostics
+            .or((Plant { name, project, system, manifest, program, policy, arrangement, movables, line }, script?))
+    }
+
+    /// The same project under another arrangement.
+    pub fn arranged(&self, arrangement: &Arrangement) -> Result<Plant, Diagnostics> {
+        let (mut files, text) = (self.project.files.clone(), arrangement.text());
+        files.contents.remove(ARRANGEMENT);
+        files.contents.extend((!text.is_empty()).then(|| (ARRANGEMENT.to_owned(), text.into_bytes())));
+        Plant::load(files)
+    }
+
+    pub fn differs_only_in_arrangement(&self, other: &Plant) -> bool {
+        let [own, others] =
+            [self, other].map(|plant| plant.project.files.contents.iter().filter(|file| file.0 != ARRANGEMENT));
+        self.system == other.system && own.eq(others)
     }
 
     pub fn library(&self) -> &Library {
@@ -84,7 +136,8 @@ impl Policy {
         let flat = program.flat();
         let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
         let times = Times::bind(manifest, flat, diagnostics);
-        let mut policy = Policy { tasks, retained, times, ..Policy::default() };
+        let patience = Patience::bind(manifest, diagnostics);
+        let mut policy = Policy { tasks, retained, patience, times, ..Policy::default() };
         let problem =
             |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
         let mut names = HashSet::new();

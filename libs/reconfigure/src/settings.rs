@@ -1,4 +1,4 @@
-//! What the manifest says about running a plant: its tasks, and the variables that outlast a restart.
+//! What the manifest says about running a plant: its tasks, the variables that outlast a restart, and how long to wait.
 
 use waterbear_engine::{Program, Task, Time};
 use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, PortKind, Service, Setting};
@@ -8,6 +8,37 @@ use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, Po
 pub struct Retained {
     pub block: BlockId,
     pub variable: String,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Patience {
+    /// How long a device may be silent before it counts as lost.
+    pub silence: Time,
+    /// How long a fault must have been gone before the plant returns to normal.
+    pub settle: Time,
+    /// How long a device with movable blocks may run without word that they are still its own.
+    pub lease: Time,
+}
+
+impl Patience {
+    pub(crate) fn bind(manifest: &Manifest, diagnostics: &mut Diagnostics) -> Patience {
+        const SECOND: u64 = 1_000_000_000;
+        let mut time = |setting: &Option<Setting>, default: u64, longest: u64| {
+            let given = setting.as_ref().map(|setting| {
+                let (text, longest) = (setting.get_ref(), Time(longest * SECOND));
+                let time = Time::parse(text).filter(|time| (Time(SECOND / 10)..=longest).contains(time));
+                time.ok_or_else(|| {
+                    problem(manifest, setting, format!("expected a time from 100ms to {longest}, found `{text}`"))
+                })
+            });
+            given.and_then(|own| diagnostics.take(own)).unwrap_or(Time(default * SECOND))
+        };
+        Patience {
+            silence: time(&manifest.adaptation.silence, 2, 3600),
+            settle: time(&manifest.adaptation.settle, 30, 365 * 86_400),
+            lease: time(&manifest.placement.lease, 2, 60),
+        }
+    }
 }
 
 fn problem(manifest: &Manifest, setting: &Setting, message: String) -> Diagnostic {

@@ -12,6 +12,7 @@ use waterbear_model::BlockId;
 use crate::configuration::Configuration;
 use crate::difference::members;
 use crate::images::Images;
+use crate::legacy::Legacy;
 use crate::migration::Migration;
 use crate::operation::{Action, Operation, Phase, Target};
 
@@ -258,18 +259,34 @@ impl Stage {
             return Err(format!("the state from {device} is not what the plan says"));
         }
         for key in keys {
-            self.old.claim(key);
-            let image = &mut self.old[&key];
-            image.copy_from_slice(&words[..image.len()]);
-            words = &words[image.len()..];
-            if key.index() < self.migration.old.flat().blocks.len()
-                && self.migration.old.program.is_timer(key)
-                && image[0] != 0
-            {
-                image[0] = image[0].saturating_add(clocks[1].0).saturating_sub(clocks[0].0).max(1);
-            }
+            let (image, rest) = words.split_at(self.old[&key].len());
+            self.take_image(key, image, clocks);
+            words = rest;
         }
         Ok(())
+    }
+
+    fn take_image(&mut self, key: BlockId, words: &[u64], [theirs, ours]: [Time; 2]) {
+        self.old.claim(key);
+        let (image, old) = (&mut self.old[&key], &self.migration.old);
+        image.copy_from_slice(words);
+        if key.index() < old.flat().blocks.len() && old.program.is_timer(key) && image[0] != 0 {
+            image[0] = image[0].saturating_add(ours.0).saturating_sub(theirs.0).max(1);
+        }
+    }
+
+    /// Takes the state that an absent device left behind. Its timers go on with the time that they had left then.
+    pub fn inherit(&mut self, device: &str, legacy: &Legacy, now: Time) {
+        let migration = self.migration.clone();
+        let blocks = migration.old.flat().ids().map(|id| (id, Legacy::name(&migration.old.program, id)));
+        let enforcers =
+            migration.enforcers[0].iter().enumerate().map(|(at, own)| (migration.enforcer_key(at), own.hash.clone()));
+        for (key, name) in blocks.chain(enforcers).filter(|own| migration.owner(own.0) == device) {
+            let fits = |words: &&Vec<u64>| self.old.has(key) && self.old[&key].len() == words.len();
+            if let Some(words) = legacy.images.get(&name).filter(fits) {
+                self.take_image(key, words, [legacy.now, now]);
+            }
+        }
     }
 
     /// Moves a machine that is between two chains on to the new version. It queues the new blocks' cold start.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_enforce::Contract;
-use waterbear_model::{Diagnostics, Files};
+use waterbear_model::{ARRANGEMENT, Diagnostics, Files};
 use waterbear_proto::{Configuration, DeviceChange, Project, Timings};
 use waterbear_reconfigure::{Change, Migration, Plant};
 use waterbear_st::Source;
@@ -21,11 +21,17 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 }
 
 pub fn bundle(plant: &Plant) -> Project {
-    Project { files: plant.project.files.contents.clone(), system: plant.system.clone() }
+    Project { files: plant.project.files.contents.clone(), system: plant.system.clone(), base: String::new() }
 }
 
 pub fn unbundle(project: Project) -> Result<Plant, Diagnostics> {
     Plant::load(Files { contents: project.files, system: Some(project.system), ..Files::default() })
+}
+
+/// A project without its arrangement.
+pub fn base(mut project: Project) -> Project {
+    project.files.remove(ARRANGEMENT);
+    project
 }
 
 pub fn contracts(configuration: &Configuration) -> Result<Vec<Contract>, Diagnostics> {
@@ -45,11 +51,12 @@ pub fn device_changes(
     Ok(Change::between(&old, &new).devices().into_iter().map(changed).collect())
 }
 
-/// What a plan with a migration must say about the devices: each that is enrolled, with its enforcers afterwards.
+/// What a plan with a migration must say about the devices: each that is enrolled and not absent afterwards, with
+/// its enforcers then.
 pub fn enforcer_lists(plant: &Plant, to: &Configuration, devices: &[Voter]) -> Result<Vec<DeviceChange>, Diagnostics> {
     let configuration = plant.configure(&contracts(to)?, None)?;
     let changed = |own: &Voter| DeviceChange { device: own.name.clone(), enforcers: configuration.hashes(&own.name) };
-    Ok(devices.iter().map(changed).collect())
+    Ok(devices.iter().filter(|own| !plant.is_absent(&own.name)).map(changed).collect())
 }
 
 /// The way between two versions that a plan stands for. `from` has the contracts.
@@ -96,8 +103,26 @@ impl Catalog {
         &self.repository
     }
 
+    async fn stored(&self, name: &str) -> Result<Project, Status> {
+        Ok(self.repository.get(&Keys::project(name)).await?.value)
+    }
+
+    /// The text of a project's arrangement, for which nothing is compiled. Empty for the normal one.
+    pub async fn arrangement(&self, name: &str) -> Result<String, Status> {
+        Ok(self
+            .stored(name)
+            .await?
+            .files
+            .get(ARRANGEMENT)
+            .map(|bytes| waterbear_model::decode(bytes))
+            .unwrap_or_default())
+    }
+
     pub async fn project(&self, name: &str) -> Result<Project, Status> {
-        let project: Project = self.repository.get(&Keys::project(name)).await?.value;
+        let mut project = self.stored(name).await?;
+        if !project.base.is_empty() {
+            project.files.extend(self.stored(&std::mem::take(&mut project.base)).await?.files);
+        }
         if hash(&project) == name {
             Ok(project)
         } else {
@@ -136,11 +161,19 @@ impl Catalog {
         Ok(plant)
     }
 
-    /// Puts a project into the repository unless it is there, and returns its name.
+    /// Puts a project into the repository unless it is there, and returns its name. All arrangements of a project share
+    /// its other files.
     pub async fn store(&self, project: &Project) -> Result<String, Status> {
-        let name = hash(project);
-        if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
-            self.repository.transact(Transaction::default().put(&Keys::project(&name), project)).await?;
+        let (name, base) = (hash(project), base(project.clone()));
+        let arranged = project.files.get_key_value(ARRANGEMENT).map(|(file, text)| Project {
+            files: [(file.clone(), text.clone())].into(),
+            system: project.system.clone(),
+            base: hash(&base),
+        });
+        for (name, record) in [(hash(&base), base)].into_iter().chain(arranged.map(|own| (name.clone(), own))) {
+            if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
+                self.repository.transact(Transaction::default().put(&Keys::project(&name), &record)).await?;
+            }
         }
         Ok(name)
     }

@@ -1,5 +1,7 @@
 //! Who is in a cluster. Every member is given this at enrolment, and trusts no key that is not in it.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::votes::PublicKey;
@@ -19,6 +21,9 @@ pub struct Directory {
     pub validators: Vec<Voter>,
     #[serde(rename = "device", default, skip_serializing_if = "Vec::is_empty")]
     pub devices: Vec<Voter>,
+    /// The address of each outside generator, by its name. None of them is given the token.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub generators: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

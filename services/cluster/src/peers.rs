@@ -82,7 +82,9 @@ impl Peers {
             format!("Bearer {}", directory.token).parse().map_err(|_| "the token holds characters that it may not")?;
         let voters = directory.validators.iter().chain(&directory.devices).map(|voter| &voter.address);
         let mut channels = HashMap::new();
-        for address in directory.nodes.iter().map(|node| &node.address).chain(voters) {
+        for address in
+            directory.nodes.iter().map(|node| &node.address).chain(voters).chain(directory.generators.values())
+        {
             let endpoint = Endpoint::from_shared(format!("http://{address}"))
                 .map_err(|_| format!("`{address}` is not an address"))?;
             let endpoint = endpoint
@@ -115,6 +117,11 @@ impl Peers {
     /// `address` must be one from the directory.
     pub fn link(&self, address: &str) -> Link {
         InterceptedService::new(self.channels[address].clone(), self.token())
+    }
+
+    /// The outside generators, whose channels carry no token.
+    pub fn generators(&self) -> impl Iterator<Item = (&str, Channel)> {
+        self.directory.generators.iter().map(|(name, address)| (&**name, self.channels[address].clone()))
     }
 
     pub fn devices(&self) -> Vec<Voter> {

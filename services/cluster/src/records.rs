@@ -61,6 +61,11 @@ impl Keys {
         format!("{}timings/{device}", self.0)
     }
 
+    /// Holds what has been prepared for one fault.
+    pub fn prepared(&self, fault: &str) -> String {
+        format!("{}prepared/{fault}", self.0)
+    }
+
     /// What the keys of a series of numbered records start with.
     pub fn series(&self, series: &str) -> String {
         format!("{}{series}/", self.0)

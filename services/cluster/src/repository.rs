@@ -90,12 +90,15 @@ impl Repository {
 
     /// Whether it was applied. After a lost reply the answer can be no although it was, so callers read again.
     pub async fn transact(&self, transaction: Transaction) -> Result<bool, Status> {
+        Ok(self.commit(transaction).await?.is_some())
+    }
+
+    /// As [`Self::transact`], but gives the revision that the writes have.
+    pub async fn commit(&self, transaction: Transaction) -> Result<Option<u64>, Status> {
         let request = &transaction.0;
-        Ok(self
-            .peers
-            .any(CALL_LIMIT, |link| async move { client(link).transact(request.clone()).await })
-            .await?
-            .applied)
+        let answer =
+            self.peers.any(CALL_LIMIT, |link| async move { client(link).transact(request.clone()).await }).await?;
+        Ok(answer.applied.then_some(answer.revision))
     }
 
     pub async fn configuration(&self) -> Result<Stored<Configuration>, Status> {

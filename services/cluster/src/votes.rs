@@ -3,7 +3,7 @@
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use prost::Message;
 use serde::{Deserialize, Serialize};
-use waterbear_proto::{Plan, Refusal, Verdict, Vote};
+use waterbear_proto::{Configuration, Plan, Refusal, Verdict, Vote};
 
 use crate::directory::Voter;
 use crate::records::{hash, random_bytes};
@@ -60,6 +60,18 @@ impl From<SecretKey> for String {
     }
 }
 
+impl Role {
+    /// What a vote on a plan names. Validators vote on a prepared plan before it has its number and its incident.
+    pub fn digest(self, plan: &Plan) -> String {
+        match plan.to.as_ref().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id) {
+            Some(to) => {
+                hash(&Plan { id: 0, incident: 0, to: Some(Configuration { plan: 0, ..to.clone() }), ..plan.clone() })
+            }
+            None => hash(plan),
+        }
+    }
+}
+
 fn signed_bytes(role: Role, vote: &Vote) -> Vec<u8> {
     let context: &[u8] = match role {
         Role::Validator => b"waterbear.v1 validator vote\0",
@@ -80,7 +92,7 @@ impl SecretKey {
     pub fn vote(&self, role: Role, voter: &str, plan: &Plan, verdict: Verdict, reason: impl Into<String>) -> Vote {
         let vote = Vote {
             voter: voter.to_owned(),
-            plan: hash(plan),
+            plan: role.digest(plan),
             verdict: verdict.into(),
             reason: reason.into(),
             signature: Vec::new(),
@@ -103,7 +115,7 @@ pub struct Tally {
 
 impl Tally {
     pub fn count(role: Role, voters: &[Voter], plan: &Plan, votes: &[Vote]) -> Tally {
-        let digest = hash(plan);
+        let digest = role.digest(plan);
         let mut tally = Tally { role, voters: voters.len(), yes: 0, against: Vec::new(), missing: Vec::new() };
         for voter in voters {
             let genuine = |vote: &&Vote| {

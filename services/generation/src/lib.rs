@@ -1,38 +1,58 @@
-//! Goal management: the service that generates strategies for a goal. Nobody trusts what it makes; validators check it.
+//! Goal management: the built-in generator. Nobody trusts what it makes; validators check it.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, blocking};
-use waterbear_generate::{Recovery, groups};
+use waterbear_cluster::{Catalog, Standing, blocking};
+use waterbear_generate::{Alternative, Candidate, Depth, arrangements, enforcers};
 use waterbear_proto::generation_server::Generation;
-use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Strategy};
-use waterbear_reconfigure::Plant;
+use waterbear_proto::strategy::Change;
+use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situation, Strategy};
 
 pub struct GenerationService(pub Catalog);
 
-fn strategies(plant: &Plant, goal: &str) -> Result<Vec<Strategy>, Status> {
-    let group = groups(plant).into_iter().find(|group| group.iter().any(|own| own.name == goal));
-    let group = group.ok_or_else(|| {
-        Status::failed_precondition(format!("contracts are generated from `never`, and no such goal is named {goal}"))
-    })?;
-    let mut strategies: Vec<Strategy> = Vec::new();
-    for recovery in [Recovery::Wait, Recovery::Withdraw] {
-        let text = waterbear_generate::contract(plant, &group, recovery)
-            .map_err(|problem| Status::failed_precondition(problem.message))?;
-        let parsed =
-            waterbear_enforce::Contract::parse(&text, "").map_err(|errors| Status::internal(errors.to_string()))?;
-        let contract = Some(Contract { name: parsed[0].name.clone(), text, goal: goal.to_owned() });
-        if !strategies.iter().any(|known| known.contract == contract) {
-            strategies.push(Strategy { contract, restores_at_once: recovery == Recovery::Withdraw });
-        }
+fn for_goal(
+    standing: Standing,
+    Situation { goal, excluded, .. }: &Situation,
+    search: Search,
+) -> Result<Vec<Strategy>, String> {
+    let Standing { plant, contracts, present, .. } = standing;
+    if plant.policy.bounds.iter().any(|own| own.name == *goal) {
+        return Err(format!("{goal} bounds a probability, for which no fix is generated"));
     }
-    Ok(strategies)
+    let depth = match search {
+        Search::Quick => Depth::Quick,
+        Search::Thorough => Depth::All,
+        Search::Ahead => Depth::Robust,
+    };
+    let situation = waterbear_generate::Situation { plant: &plant, contracts: &contracts, present, excluded };
+    let strategy = |Candidate { name, text, method, robust }| Strategy {
+        change: Some(Change::Contract(Contract { name, text, goal: goal.clone() })),
+        method,
+        robust,
+        ..Strategy::default()
+    };
+    Ok(enforcers(&situation, goal, depth).map_err(|problem| problem.message)?.into_iter().map(strategy).collect())
+}
+
+fn for_devices(standing: &Standing, situation: &Situation) -> Result<Vec<Strategy>, String> {
+    let [absent, excluded] = [&situation.absent, &situation.excluded].map(|own| own.iter().cloned().collect());
+    let strategy = |Alternative { arrangement, method }| Strategy {
+        change: Some(Change::Arrangement(arrangement.text())),
+        method,
+        ..Strategy::default()
+    };
+    Ok(arrangements(&standing.plant, &standing.configuration, &absent, &excluded)?.into_iter().map(strategy).collect())
 }
 
 #[tonic::async_trait]
 impl Generation for GenerationService {
     async fn generate(&self, request: Request<GenerateRequest>) -> Result<Response<GenerateResponse>, Status> {
-        let GenerateRequest { project, goal } = request.into_inner();
-        let plant = self.0.plant(&project).await?;
-        Ok(Response::new(GenerateResponse { strategies: blocking(move || strategies(&plant, &goal)).await?? }))
+        let (search, situation) = (request.get_ref().search(), request.into_inner().situation.unwrap_or_default());
+        let standing = self.0.standing(&situation).await?;
+        let generate = move || match situation.goal.is_empty() {
+            true => for_devices(&standing, &situation),
+            false => for_goal(standing, &situation, search),
+        };
+        let strategies = blocking(generate).await?.map_err(Status::failed_precondition)?;
+        Ok(Response::new(GenerateResponse { strategies }))
     }
 }

@@ -180,7 +180,7 @@ impl Node {
             let applied = self.store.apply(entry.index, &transaction).context("cannot write the store")?;
             self.applied = entry.index;
             if let Some(reply) = self.writes.remove(&(entry.term, entry.index)) {
-                let _ = reply.send(Ok(TransactResponse { applied }));
+                let _ = reply.send(Ok(TransactResponse { applied, revision: entry.index }));
             }
             if applied {
                 let _ = self.changes.send(WatchResponse {

@@ -1,4 +1,4 @@
-//! Takes a plan one step further: the majority vote, the unanimous vote and the commit, or the switch.
+//! Takes a plan through the majority vote, the unanimous vote, the commit and the switch.
 
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::{
     Configuration, DeviceRequest, DeviceStatus, Plan, PlanRecord, PlanState, PollRequest, PrepareRequest, Refusal,
+    Verdict, Vote,
 };
 
 /// Longer than the selection service waits for the validators.
@@ -50,48 +51,86 @@ fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {
     Some((Refusal::Outdated, reason))
 }
 
+/// Goes on for as long as each step leads to another.
 pub(crate) async fn advance(catalog: &Catalog, mut stored: Stored<PlanRecord>) -> Result<(), Status> {
-    let repository = catalog.repository();
-    let (mut current, record) = (repository.configuration().await?, &mut stored.value);
-    let (plan, before) = (record.plan.clone().unwrap_or_default(), record.steps.len());
-    match (record.state(), outdated(&plan, &current.value)) {
-        (PlanState::Committed, _) => switch(&repository.peers, &plan, record).await,
-        (PlanState::Enacted | PlanState::Refused | PlanState::RolledBack, _) | (PlanState::AwaitingApproval, None) => {}
-        (_, Some(refusal)) => refuse(record, refusal),
-        (PlanState::Proposed, None) => first_vote(catalog, &plan, record).await?,
-        (PlanState::Certified, None) => second_vote(&repository.peers, &plan, record).await?,
+    let (repository, plan) = (catalog.repository(), stored.value.plan.clone().unwrap_or_default());
+    let mut current = repository.configuration().await?;
+    loop {
+        let (before, record) = (stored.value.steps.len(), &mut stored.value);
+        match (record.state(), outdated(&plan, &current.value)) {
+            (PlanState::Committed, _) => switch(catalog, &plan, &current.value, record).await?,
+            (PlanState::Enacted | PlanState::Refused | PlanState::RolledBack, _)
+            | (PlanState::AwaitingApproval, None) => {}
+            (_, Some(refusal)) => refuse(record, refusal),
+            (PlanState::Proposed, None) => first_vote(catalog, &plan, record).await?,
+            (PlanState::Certified, None) => second_vote(catalog, &plan, record).await?,
+        }
+        if record.steps.len() == before || !write(repository, &plan, &mut stored, &mut current).await? {
+            return Ok(());
+        }
     }
-    if record.steps.len() == before {
-        return Ok(());
-    }
-    let mut transaction = tidy(record, &repository.keys);
-    // The decision and the configuration that follows from it are one Raft entry.
-    if record.state() == PlanState::Committed && !record.switched {
-        current.value = plan.to.clone().unwrap_or_default();
-        transaction = transaction.replace(&current);
-    } else if record.state() == PlanState::RolledBack {
-        current.value =
-            Configuration { generation: current.value.generation + 1, ..plan.from.clone().unwrap_or_default() };
-        transaction = transaction.replace(&current);
-    }
-    finish(repository, &plan, transaction, stored).await
 }
 
-async fn finish(
+/// Returns whether nobody else had written the record, or the configuration that the step replaces.
+async fn write(
     repository: &Repository,
     plan: &Plan,
-    transaction: Transaction,
-    stored: Stored<PlanRecord>,
-) -> Result<(), Status> {
-    if repository.transact(transaction.replace(&stored)).await? {
-        stored.value.steps.last().inspect(|step| tracing::info!("plan {} {}: {}", plan.id, step.name, step.detail));
+    stored: &mut Stored<PlanRecord>,
+    current: &mut Stored<Configuration>,
+) -> Result<bool, Status> {
+    let (record, mut transaction) = (&stored.value, tidy(&stored.value, &repository.keys).replace(stored));
+    let next = match record.state() {
+        PlanState::Committed if !record.switched => plan.to.clone(),
+        PlanState::RolledBack => {
+            plan.from.clone().map(|from| Configuration { generation: current.value.generation + 1, ..from })
+        }
+        _ => None,
+    };
+    // The decision and the configuration that follows from it are one Raft entry.
+    if let Some(next) = &next {
+        transaction = transaction.unchanged(current).put(&current.key, next);
     }
-    if matches!(stored.value.state(), PlanState::Refused | PlanState::RolledBack)
-        && !stored.value.device_votes.is_empty()
-    {
+    let revision = repository.commit(transaction).await?;
+    if matches!(record.state(), PlanState::Refused | PlanState::RolledBack) && !record.device_votes.is_empty() {
         settle(&repository.peers, plan).await;
     }
-    Ok(())
+    let Some(revision) = revision else { return Ok(false) };
+    record.steps.last().inspect(|step| tracing::info!("plan {} {}: {}", plan.id, step.name, step.detail));
+    stored.revision = revision;
+    if let Some(next) = next {
+        (current.value, current.revision) = (next, revision);
+    }
+    Ok(true)
+}
+
+/// Asks the validators, and records nothing.
+pub(crate) async fn poll(peers: &Peers, plan: &Plan) -> Result<Vec<Vote>, Status> {
+    let poll = |link| async move { SelectionClient::new(link).poll(PollRequest { plan: Some(plan.clone()) }).await };
+    Ok(peers.apart().any(POLL_LIMIT, poll).await?.votes)
+}
+
+/// The count and the evidence, if the votes make a certificate.
+pub(crate) fn certified(peers: &Peers, plan: &Plan, votes: &[Vote]) -> Result<String, (Refusal, String)> {
+    let count = Tally::count(Role::Validator, &peers.directory.validators, plan, votes).outcome()?;
+    let evidence = votes.iter().find(|vote| vote.verdict() == Verdict::Valid);
+    Ok(format!("{count}: {}", evidence.map_or("", |vote| &vote.reason)))
+}
+
+/// The running version's manifest decides.
+pub(crate) async fn approval(catalog: &Catalog, plan: &Plan) -> Result<Approval, Status> {
+    Ok(catalog.plant(plan.from.as_ref().map_or("", |from| &from.project)).await?.manifest.adaptation.approval)
+}
+
+pub(crate) fn certify(record: &mut PlanRecord, evidence: String, approval: Approval) {
+    enter(record, PlanState::Certified, "certified", evidence);
+    if let Some(id) = record.plan.as_ref().map(|plan| plan.id).filter(|_| approval == Approval::Manual) {
+        enter(
+            record,
+            PlanState::AwaitingApproval,
+            "waiting",
+            format!("for `waterbear approve {id}` or `waterbear reject {id}`"),
+        );
+    }
 }
 
 async fn first_vote(catalog: &Catalog, plan: &Plan, record: &mut PlanRecord) -> Result<(), Status> {
@@ -103,40 +142,36 @@ async fn first_vote(catalog: &Catalog, plan: &Plan, record: &mut PlanRecord) -> 
             return Ok(());
         }
     }
-    let poll = |link| async move { SelectionClient::new(link).poll(PollRequest { plan: Some(plan.clone()) }).await };
-    record.validator_votes = peers.apart().any(POLL_LIMIT, poll).await?.votes;
-    match Tally::count(Role::Validator, &peers.directory.validators, plan, &record.validator_votes).outcome() {
-        Ok(count) => {
-            let evidence = record.validator_votes.iter().find(|vote| vote.verdict() == waterbear_proto::Verdict::Valid);
-            let detail = format!("{count}: {}", evidence.map_or("", |vote| &vote.reason));
-            enter(record, PlanState::Certified, "certified", detail);
-            let project = plan.from.as_ref().map_or("", |from| &from.project);
-            if catalog.plant(project).await?.manifest.adaptation.approval == Approval::Manual {
-                enter(
-                    record,
-                    PlanState::AwaitingApproval,
-                    "waiting",
-                    format!("for `waterbear approve {0}` or `waterbear reject {0}`", plan.id),
-                );
-            }
-        }
+    record.validator_votes = poll(peers, plan).await?;
+    match certified(peers, plan, &record.validator_votes) {
+        Ok(evidence) => certify(record, evidence, approval(catalog, plan).await?),
         Err(refusal) => refuse(record, refusal),
     }
     Ok(())
 }
 
 /// Calls the agents of the plan's devices at once, and gives the answers that arrive.
-async fn ask_devices<T, F>(peers: &Peers, plan: &Plan, call: impl Fn(AgentClient<Link>, DeviceRequest) -> F) -> Vec<T>
+async fn ask_devices<T, F>(
+    peers: &Peers,
+    plan: &Plan,
+    limit: Duration,
+    call: impl Fn(AgentClient<Link>, DeviceRequest) -> F,
+) -> Vec<T>
 where
     T: Send + 'static,
     F: Future<Output = Result<tonic::Response<T>, Status>> + Send + 'static,
 {
     let agents = plan.devices.iter().filter_map(|change| peers.agent(&change.device).ok());
-    let calls: JoinSet<_> = agents.map(|(agent, request)| within(DEVICE_LIMIT, call(agent, request))).collect();
+    let calls: JoinSet<_> = agents.map(|(agent, request)| within(limit, call(agent, request))).collect();
     calls.join_all().await.into_iter().filter_map(Result::ok).collect()
 }
 
-async fn second_vote(peers: &Peers, plan: &Plan, record: &mut PlanRecord) -> Result<(), Status> {
+async fn second_vote(catalog: &Catalog, plan: &Plan, record: &mut PlanRecord) -> Result<(), Status> {
+    let (peers, plant) =
+        (&catalog.repository().peers, catalog.plant(plan.from.as_ref().map_or("", |from| &from.project)).await?);
+    // A device that takes blocks over first waits for their lease to run out.
+    let leases = plant.devices().into_iter().filter_map(|device| plant.lease(device));
+    let limit = DEVICE_LIMIT + 2 * Duration::from_nanos(leases.max().unwrap_or_default().0);
     let voters: Vec<Voter> =
         plan.devices.iter().map(|change| peers.device(&change.device)).collect::<Result<_, _>>()?;
     let prepare = |mut agent: AgentClient<Link>, target: DeviceRequest| {
@@ -147,7 +182,7 @@ async fn second_vote(peers: &Peers, plan: &Plan, record: &mut PlanRecord) -> Res
         };
         async move { agent.prepare(request).await }
     };
-    record.device_votes = ask_devices(peers, plan, prepare).await;
+    record.device_votes = ask_devices(peers, plan, limit, prepare).await;
     record.device_votes.sort_by(|a, b| a.voter.cmp(&b.voter));
     match Tally::count(Role::Device, &voters, plan, &record.device_votes).outcome() {
         Ok(count) => enter(record, PlanState::Committed, "committed", count),
@@ -157,12 +192,20 @@ async fn second_vote(peers: &Peers, plan: &Plan, record: &mut PlanRecord) -> Res
 }
 
 async fn settle(peers: &Peers, plan: &Plan) -> Vec<DeviceStatus> {
-    ask_devices(peers, plan, |mut agent, request| async move { agent.settle(request).await }).await
+    ask_devices(peers, plan, DEVICE_LIMIT, |mut agent, request| async move { agent.settle(request).await }).await
 }
 
-/// The plan stays committed until every device has switched. One that is away does so when it is back.
-async fn switch(peers: &Peers, plan: &Plan, record: &mut PlanRecord) {
-    let mut switched = settle(peers, plan).await;
+/// The plan stays committed until every device has switched, or the plant has gone on without it. One that is away
+/// switches when it is back.
+async fn switch(
+    catalog: &Catalog,
+    plan: &Plan,
+    current: &Configuration,
+    record: &mut PlanRecord,
+) -> Result<(), Status> {
+    let (plant, mut plan) = (catalog.plant(&current.project).await?, plan.clone());
+    plan.devices.retain(|change| current.plan == plan.id || !plant.is_absent(&change.device));
+    let mut switched = settle(&catalog.repository().peers, &plan).await;
     let failure = switched.iter().filter_map(|status| status.failure.clone()).find(|failure| failure.plan == plan.id);
     switched.retain(|status| plan.to.as_ref().is_some_and(|to| status.generation >= to.generation));
     switched.sort_by(|a, b| a.device.cmp(&b.device));
@@ -178,4 +221,5 @@ async fn switch(peers: &Peers, plan: &Plan, record: &mut PlanRecord) {
         enter(record, PlanState::RolledBack, "rolled back", &*failure.reason);
         record.reason = failure.reason;
     }
+    Ok(())
 }

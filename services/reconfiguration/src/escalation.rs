@@ -1,163 +1,247 @@
-//! Takes a violated goal one step further: generate strategies, propose the best one left, or look at how it fared.
+//! Takes an incident one step further, through the layers: what runs may cover it already, or a prepared strategy does,
+//! or the generators make new ones. Those are proposed in turn, the best first.
 
 use std::time::Duration;
 
 use tonic::{Code, Status};
 use waterbear_cluster::{Catalog, Keys, Stored, Transaction, now_us, step};
-use waterbear_proto::generation_client::GenerationClient;
-use waterbear_proto::selection_client::SelectionClient;
+use waterbear_proto::strategy::Change;
 use waterbear_proto::*;
 
-use crate::proposal::Proposal;
+use crate::foresight::fault_name;
+use crate::pool::{self, offer};
+use crate::proposal::{Proposal, file};
 
-const CALL_LIMIT: Duration = Duration::from_secs(60);
+const DEVICE_LIMIT: Duration = Duration::from_secs(10);
 /// After a vote that too few took part in, the wait doubles from the first of these to the second.
 const RETRY_US: (u64, u64) = (1_000_000, 300_000_000);
 
-/// What a step does to the incident. The agent counts occurrences in the same record meanwhile, so it is kept apart.
-#[derive(Default)]
-struct Outcome {
-    steps: Vec<Step>,
-    state: IncidentState,
-    strategies: Vec<Strategy>,
-    plan: Option<u64>,
+struct Escalation<'a> {
+    catalog: &'a Catalog,
+    current: &'a Configuration,
+    incident: Incident,
 }
 
-impl Outcome {
-    fn end(state: IncidentState, mut steps: Vec<Step>, detail: impl Into<String>) -> Outcome {
-        steps.push(step(if state == IncidentState::Resolved { "resolved" } else { "unresolved" }, detail));
-        Outcome { steps, state, ..Outcome::default() }
+/// `current` was read after the incident.
+pub(crate) async fn advance(
+    catalog: &Catalog,
+    stored: Stored<Incident>,
+    current: &Configuration,
+) -> Result<(), Status> {
+    let (repository, before) = (catalog.repository(), &stored.value);
+    let mut escalation = Escalation { catalog, current, incident: before.clone() };
+    match before.plans.last() {
+        _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
+        Some(plan) if before.pending => escalation.conclude(repository.record(Keys::PLANS, *plan).await?.value).await,
+        _ if before.strategies.is_empty() => escalation.escalate().await?,
+        _ => escalation.propose().await?,
     }
-}
-
-pub(crate) async fn advance(catalog: &Catalog, stored: Stored<Incident>) -> Result<(), Status> {
-    let (repository, incident) = (catalog.repository(), &stored.value);
-    let current = repository.configuration().await?.value;
-    let outcome = match incident.plans.last() {
-        _ if incident.state() == IncidentState::Unresolved && incident.generation == current.generation => None,
-        Some(plan) if incident.pending => {
-            conclude(catalog, incident, repository.record(Keys::PLANS, *plan).await?.value).await
-        }
-        _ if incident.strategies.is_empty() => Some(generate(catalog, incident, &current).await?),
-        _ => Some(propose(catalog, incident, current.clone()).await?),
-    };
-    let Some(outcome) = outcome else { return Ok(()) };
-    let generation = repository.configuration().await?.value.generation;
+    let after = escalation.incident;
+    if after == *before {
+        return Ok(());
+    }
     let apply = |own: &mut Incident| {
-        if (own.steps.len(), own.plans.len(), own.pending)
-            != (incident.steps.len(), incident.plans.len(), incident.pending)
-        {
+        if (own.steps.len(), own.plans.len(), own.pending) != (before.steps.len(), before.plans.len(), before.pending) {
             return Err(Status::aborted("another manager has taken this step"));
         }
-        own.steps.extend(outcome.steps.iter().cloned());
-        own.plans.extend(outcome.plan);
-        own.set_state(outcome.state);
-        (own.strategies, own.pending, own.generation) =
-            (outcome.strategies.clone(), outcome.plan.is_some(), generation);
-        let finished = (outcome.state == IncidentState::Resolved)
+        // The agent counts occurrences in the same record meanwhile.
+        let (occurrences, last_seen_us, message) =
+            (own.occurrences, own.last_seen_us, std::mem::take(&mut own.message));
+        *own = Incident { occurrences, last_seen_us, message, ..after.clone() };
+        let finished = (own.state() == IncidentState::Resolved)
             .then(|| repository.keys.unfinished_record(Keys::INCIDENTS, own.id));
         Ok(finished.iter().fold(Transaction::default(), |transaction, key| transaction.delete(key)))
     };
-    repository.update(Keys::INCIDENTS, incident.id, apply).await?;
-    if let Some(step) = outcome.steps.last().filter(|_| outcome.state == IncidentState::Unresolved) {
-        tracing::warn!("goal {} is unresolved: {}", incident.subject, step.detail);
+    repository.update(Keys::INCIDENTS, before.id, apply).await?;
+    if let Some(step) = after.steps.last().filter(|_| after.state() == IncidentState::Unresolved) {
+        tracing::warn!("incident {} stays open: {}", after.id, step.detail);
     }
     Ok(())
 }
 
-async fn generate(catalog: &Catalog, incident: &Incident, current: &Configuration) -> Result<Outcome, Status> {
-    if incident.project != current.project {
-        return Ok(Outcome::end(
-            IncidentState::Resolved,
-            Vec::new(),
-            "the plant runs another version of its project now",
-        ));
-    }
-    let (peers, request) = (
-        catalog.repository().peers.apart(),
-        &GenerateRequest { project: current.project.clone(), goal: incident.subject.clone() },
-    );
-    let strategies = match peers
-        .any(CALL_LIMIT, |link| async move { GenerationClient::new(link).generate(request.clone()).await })
-        .await
-    {
-        Err(status) if status.code() == Code::FailedPrecondition => {
-            return Ok(Outcome::end(IncidentState::Unresolved, Vec::new(), status.message()));
-        }
-        answer => answer?.strategies,
-    };
-    let generated = step(
-        "generated",
-        format!(
-            "{} for {}",
-            if strategies.len() == 1 { "1 strategy".to_owned() } else { format!("{} strategies", strategies.len()) },
-            incident.subject
-        ),
-    );
-    let request = &RankRequest { strategies };
-    let strategies = peers
-        .any(CALL_LIMIT, |link| async move { SelectionClient::new(link).rank(request.clone()).await })
-        .await?
-        .strategies;
-    Ok(Outcome { steps: vec![generated], strategies, ..Outcome::default() })
+fn counted(count: usize) -> String {
+    if count == 1 { "1 strategy".to_owned() } else { format!("{count} strategies") }
 }
 
-async fn propose(catalog: &Catalog, incident: &Incident, current: Configuration) -> Result<Outcome, Status> {
-    let repository = catalog.repository();
-    let request = repository
-        .get(&repository.keys.alias(Keys::PLANS, &format!("incident-{}-{}", incident.id, incident.plans.len())))
-        .await?;
-    let in_force = |strategy: &Strategy| {
-        strategy.contract.as_ref().is_some_and(|own| current.contracts.iter().any(|other| other.text == own.text))
-    };
-    if request.revision == 0 && incident.strategies.iter().any(in_force) {
-        return Ok(Outcome::end(
-            IncidentState::Resolved,
-            Vec::new(),
-            "a contract that keeps the goal is already in force",
-        ));
-    } else if incident.project != current.project {
-        return Ok(Outcome::default());
+impl Escalation<'_> {
+    fn situation(&self) -> Situation {
+        let Incident { subject, absent, excluded, .. } = self.incident.clone();
+        let goal = if self.incident.kind() == IncidentKind::Device { String::new() } else { subject };
+        Situation { configuration: Some(self.current.clone()), goal, absent, excluded }
     }
-    let proposal = Proposal::enforce(current, incident.strategies[0].contract.iter().cloned().collect());
-    match (Proposal { cause: Some((incident.subject.clone(), incident.id)), ..proposal })
-        .record(catalog, &request)
-        .await
-    {
-        Err(status) if status.code() == Code::InvalidArgument => {
-            Ok(next_strategy(incident, Vec::new(), status.message()))
-        }
-        plan => Ok(Outcome { strategies: incident.strategies.clone(), plan: Some(plan?), ..Outcome::default() }),
-    }
-}
 
-fn next_strategy(incident: &Incident, steps: Vec<Step>, reason: &str) -> Outcome {
-    match incident.strategies.get(1..) {
-        Some(rest @ [_, ..]) => Outcome { steps, strategies: rest.to_vec(), ..Outcome::default() },
-        _ => Outcome::end(IncidentState::Unresolved, steps, format!("no strategy was accepted; the last: {reason}")),
+    fn end(&mut self, state: IncidentState, detail: impl Into<String>) {
+        let incident = &mut self.incident;
+        incident.steps.push(step(if state == IncidentState::Resolved { "resolved" } else { "unresolved" }, detail));
+        incident.set_state(state);
+        incident.generation = incident.generation.max(self.current.generation);
+        (incident.strategies, incident.excluded, incident.thorough) = Default::default();
     }
-}
 
-/// `None` while there is nothing to do but wait.
-async fn conclude(catalog: &Catalog, incident: &Incident, record: PlanRecord) -> Option<Outcome> {
-    let again = |steps| Some(Outcome { steps, strategies: incident.strategies.clone(), ..Outcome::default() });
-    match (record.state(), record.refusal()) {
-        (PlanState::Enacted, _) => {
-            let status = catalog.repository().peers.describe(&incident.device, CALL_LIMIT).await.ok()?;
-            let violated = status.goals.get(&incident.subject) == Some(&true);
-            let detail =
-                if violated { "is guarded, and will hold once a source withdraws its command" } else { "holds again" };
-            Some(Outcome::end(IncidentState::Resolved, record.steps, format!("{} {detail}", incident.subject)))
+    /// Makes proposing safe to repeat.
+    async fn request(&self) -> Result<Stored<u64>, Status> {
+        let (repository, Incident { id, plans, .. }) = (self.catalog.repository(), &self.incident);
+        repository.get(&repository.keys.alias(Keys::PLANS, &format!("incident-{id}-{}", plans.len()))).await
+    }
+
+    fn await_plan(&mut self, plan: u64) {
+        self.incident.plans.push(plan);
+        self.incident.pending = true;
+    }
+
+    /// Why nothing is left to do, if that is so.
+    async fn cover(&self) -> Result<Option<String>, Status> {
+        let (incident, current) = (&self.incident, self.current);
+        if incident.kind() == IncidentKind::Device {
+            let arranged = self.catalog.plant(&current.project).await?.arrangement.absent.iter().eq(&incident.absent);
+            return Ok(arranged.then(|| "the plant is arranged for that already".to_owned()));
+        } else if incident.project != current.project {
+            return Ok(Some("the plant runs another version of its project now".to_owned()));
+        } else if incident.offers.is_empty() || current.plan == 0 {
+            return Ok(None);
         }
-        (PlanState::Refused, Refusal::Outdated) => again(record.steps),
-        (PlanState::Refused, Refusal::Unanswered) => {
-            let wait = (RETRY_US.0 << incident.plans.len().min(20) >> 1).min(RETRY_US.1);
-            (now_us() >= record.steps.last()?.time_us + wait).then(|| again(record.steps))?
+        let latest: PlanRecord = self.catalog.repository().record(Keys::PLANS, current.plan).await?.value;
+        Ok(latest
+            .plan
+            .filter(|plan| plan.incident == incident.id)
+            .map(|plan| format!("plan {} has come in time", plan.id)))
+    }
+
+    async fn escalate(&mut self) -> Result<(), Status> {
+        let (repository, situation) = (self.catalog.repository(), self.situation());
+        let key = repository.keys.prepared(&fault_name(&situation));
+        let (request, prepared, cover) =
+            tokio::try_join!(self.request(), repository.get::<Prepared>(&key), self.cover())?;
+        let Prepared { generation, plan, certificate, certified, mut offers, chosen, .. } = prepared.value;
+        let untried = self.incident.offers.is_empty() && self.incident.kind() != IncidentKind::Risk;
+        self.incident.set_state(IncidentState::Open);
+        if request.revision != 0 {
+            self.await_plan(request.value);
+        } else if let Some(cover) = cover {
+            self.end(IncidentState::Resolved, cover);
+        } else if let Some(plan) = plan.filter(|_| untried && generation == self.current.generation) {
+            let detail = format!(
+                "the best of {} that were prepared",
+                counted(offers.iter().filter(|own| own.flaw.is_empty()).count())
+            );
+            self.incident.steps.push(step("selected", detail));
+            let plan = Plan { incident: self.incident.id, ..plan };
+            let id = file(self.catalog, plan, certified.map(|step| (step, certificate)), &request).await?;
+            offers.get_mut(chosen as usize).into_iter().for_each(|own| own.plan = id);
+            // The others may yet be generated again, and tried.
+            self.incident.offers = offers.into_iter().map(|own| Offer { digest: String::new(), ..own }).collect();
+            self.await_plan(id);
+        } else {
+            self.generate(situation).await?;
         }
-        (PlanState::Refused, Refusal::Rejected) => {
-            Some(Outcome::end(IncidentState::Unresolved, record.steps, record.reason))
+        Ok(())
+    }
+
+    async fn generate(&mut self, situation: Situation) -> Result<(), Status> {
+        let search = if self.incident.thorough { Search::Thorough } else { Search::Quick };
+        let (pool::Harvest { mut strategies, unfit }, late) = pool::ask(self.catalog, &situation, search).await?;
+        crate::latecomers::follow(self.catalog.clone(), late, situation, self.incident.id);
+        let (current, incident) = (self.current, &mut self.incident);
+        let in_force = |own: &Strategy| matches!(&own.change, Some(Change::Contract(own)) if current.contracts.iter().any(|other| other.text == own.text));
+        // A contract that relies on the model may give way to one that does not.
+        let standing = strategies.iter().find(|own| in_force(own)).map(|own| own.robust);
+        strategies.retain(|own| !in_force(own) && standing.is_none_or(|robust| !robust && own.robust));
+        strategies
+            .retain(|own| !incident.offers.iter().any(|known| known.digest == offer(own, current.generation).digest));
+        let flaws: Vec<String> = unfit.iter().map(|own| own.flaw.clone()).collect();
+        incident.offers.extend(strategies.iter().map(|own| offer(own, current.generation)));
+        incident.offers.extend(unfit.into_iter().filter(|own| !incident.offers.contains(own)).collect::<Vec<_>>());
+        let refusal = incident.steps.iter().rfind(|own| own.name == "refused").filter(|_| incident.thorough);
+        let refusal = refusal.map(|own| format!("no strategy was accepted; the last: {}", own.detail));
+        if !strategies.is_empty() {
+            incident.steps.push(step("generated", counted(strategies.len())));
+            incident.strategies = strategies;
+        } else if standing.is_some() {
+            self.end(IncidentState::Resolved, "a contract that keeps the goal is already in force");
+        } else {
+            let reasons: Vec<String> = refusal.into_iter().chain(flaws).collect();
+            let reason = Some(reasons.join("; ")).filter(|own| !own.is_empty());
+            self.end(IncidentState::Unresolved, reason.unwrap_or_else(|| "every strategy has been tried".to_owned()));
         }
-        (PlanState::Refused, _) => Some(next_strategy(incident, record.steps, &record.reason)),
-        _ => None,
+        Ok(())
+    }
+
+    async fn propose(&mut self) -> Result<(), Status> {
+        let (request, strategy) = (self.request().await?, self.incident.strategies[0].clone());
+        let digest = offer(&strategy, self.current.generation).digest;
+        let offered = self.incident.offers.iter().position(|own| own.digest == digest);
+        if request.revision == 0 && offered.is_none() {
+            // They were made for an earlier configuration.
+            self.incident.strategies.clear();
+            return Ok(());
+        }
+        let proposal = Proposal::following(self.catalog, &self.situation(), strategy).await?;
+        match (Proposal { incident: self.incident.id, ..proposal }).record(self.catalog, &request).await {
+            Ok(plan @ 1..) => {
+                offered.into_iter().for_each(|at| self.incident.offers[at].plan = plan);
+                self.await_plan(plan);
+            }
+            Err(status) if status.code() != Code::InvalidArgument => return Err(status),
+            unfit => {
+                let reason =
+                    unfit.map_or_else(|status| status.message().to_owned(), |_| "it changes nothing".to_owned());
+                self.incident.steps.push(step("refused", reason));
+                self.give_up_strategy();
+            }
+        }
+        Ok(())
+    }
+
+    /// After the last one, the generators are asked again, until they have nothing new.
+    fn give_up_strategy(&mut self) {
+        self.incident.strategies.drain(..self.incident.strategies.len().min(1));
+        self.incident.thorough |= self.incident.strategies.is_empty();
+    }
+
+    async fn success(&self) -> Option<String> {
+        let Incident { subject, device, absent, .. } = &self.incident;
+        Some(match self.incident.kind() {
+            IncidentKind::Device if absent.is_empty() => "the plant is back in its normal arrangement".to_owned(),
+            IncidentKind::Device => format!("the plant goes on without {}", absent.join(" and ")),
+            IncidentKind::Risk => format!("{subject} is guarded"),
+            _ => match self.catalog.repository().peers.describe(device, DEVICE_LIMIT).await.ok()?.goals.get(subject) {
+                Some(true) => format!("{subject} is guarded, and will hold once a source withdraws its command"),
+                _ => format!("{subject} holds again"),
+            },
+        })
+    }
+
+    /// Leaves the incident as it is while there is nothing to do but wait.
+    async fn conclude(&mut self, record: PlanRecord) {
+        let (ended, wait) =
+            (record.steps.last().map_or(0, |own| own.time_us), RETRY_US.0 << self.incident.plans.len().min(20) >> 1);
+        let success = match (record.state(), record.refusal()) {
+            (PlanState::Enacted, _) => match self.success().await {
+                None => return,
+                success => success,
+            },
+            (PlanState::RolledBack, _) | (_, Refusal::Unanswered) if now_us() < ended + wait.min(RETRY_US.1) => return,
+            (PlanState::RolledBack | PlanState::Refused, _) => None,
+            _ => return,
+        };
+        self.incident.steps.extend(record.steps.iter().cloned());
+        self.incident.pending = false;
+        match (success, record.refusal()) {
+            (Some(success), _) => {
+                self.incident.generation = record.plan.and_then(|plan| plan.to).map_or(0, |to| to.generation);
+                self.end(IncidentState::Resolved, success);
+            }
+            (_, Refusal::Rejected) => self.end(IncidentState::Unresolved, record.reason),
+            (_, Refusal::NotValid) => self.give_up_strategy(),
+            (_, Refusal::Vetoed) => {
+                let vetoes = record.device_votes.into_iter().filter(|vote| vote.verdict() != Verdict::Valid);
+                self.incident.excluded.extend(vetoes.map(|vote| vote.voter));
+                self.incident.excluded.sort();
+                self.incident.excluded.dedup();
+                self.give_up_strategy();
+            }
+            // The same strategy is proposed again, unless the configuration is another by now.
+            (_, Refusal::None | Refusal::Outdated | Refusal::Unanswered) => {}
+        }
     }
 }

@@ -1,45 +1,129 @@
-//! The loops that keep plans and incidents moving.
+//! The loops that keep plans and incidents moving, watch the devices, and use quiet times.
 
 use std::time::Duration;
 
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository};
+use waterbear_cluster::{Catalog, Keys, Node, Repository, Stored, Watcher};
+use waterbear_proto::{Incident, IncidentState};
 
+use crate::foresight::Foresight;
+use crate::heartbeat::Heartbeat;
+use crate::relief::Relief;
 use crate::status::describe_node;
 use crate::{enactment, escalation};
 
 /// How long to wait when nothing changes in the repository.
 const IDLE: Duration = Duration::from_millis(500);
+const HEARTBEAT: Duration = Duration::from_millis(200);
+
+/// The pace of one loop.
+struct Rounds<'a> {
+    repository: &'a Repository,
+    node: &'a Node,
+    watcher: Watcher,
+    idle: Duration,
+    last_failure: String,
+}
+
+impl Rounds<'_> {
+    /// Waits for the next round in which this node leads. Returns whether another one has led meanwhile.
+    async fn next(&mut self) -> bool {
+        let mut deposed = false;
+        loop {
+            self.watcher.changed(self.idle).await;
+            if describe_node(&self.repository.peers, self.node).await.leader {
+                return deposed;
+            }
+            deposed = true;
+        }
+    }
+
+    fn report(&mut self, result: Result<(), Status>) {
+        let failure = result.err().map(|status| status.message().to_owned()).unwrap_or_default();
+        if !failure.is_empty() && failure != self.last_failure {
+            tracing::warn!("the reconfiguration manager is held up: {failure}");
+        }
+        self.last_failure = failure;
+    }
+}
 
 /// Runs for ever, and works whenever repository node `node` is the leader.
 pub async fn manage(catalog: Catalog, node: u64) {
-    let repository = catalog.repository();
-    let plans = repeat(repository, node, || async {
-        for record in repository.unfinished(Keys::PLANS).await? {
-            enactment::advance(&catalog, record).await?;
+    let (repository, catalog) = (catalog.repository(), &catalog);
+    let Some(node) = repository.peers.directory.nodes.iter().find(|own| own.id == node) else { return };
+    let rounds = |prefix: &str, idle| Rounds {
+        repository,
+        node,
+        watcher: repository.watch(prefix),
+        idle,
+        last_failure: String::new(),
+    };
+    let plans = async {
+        let mut rounds = rounds(&repository.keys.series(Keys::PLANS), IDLE);
+        loop {
+            rounds.next().await;
+            rounds.report(advance_plans(catalog).await);
         }
-        Ok(())
-    });
-    let incidents = repeat(repository, node, || async {
-        for record in repository.unfinished(Keys::INCIDENTS).await? {
-            escalation::advance(&catalog, record).await?;
+    };
+    let incidents = async {
+        let mut rounds = rounds(repository.keys.all(), IDLE);
+        loop {
+            rounds.next().await;
+            rounds.report(advance_incidents(catalog).await);
         }
-        Ok(())
-    });
-    tokio::join!(plans, incidents);
+    };
+    let devices = async {
+        let (mut rounds, mut heartbeat) = (rounds(&repository.keys.configuration(), HEARTBEAT), Heartbeat::default());
+        loop {
+            if rounds.next().await {
+                heartbeat = Heartbeat::default();
+            }
+            rounds.report(async { heartbeat.beat(catalog, &repository.configuration().await?.value).await }.await);
+        }
+    };
+    let leisure = async {
+        let (mut rounds, (mut foresight, mut relief)) =
+            (rounds(&repository.keys.configuration(), HEARTBEAT), Default::default());
+        loop {
+            rounds.next().await;
+            rounds.report(use_quiet_time(catalog, &mut foresight, &mut relief).await);
+        }
+    };
+    tokio::join!(plans, incidents, devices, leisure);
 }
 
-async fn repeat<F: Future<Output = Result<(), Status>>>(repository: &Repository, node: u64, round: impl Fn() -> F) {
-    let (mut watcher, mut last_failure) = (repository.watch(repository.keys.all()), String::new());
-    let own = repository.peers.directory.nodes.iter().find(|own| own.id == node);
-    while let Some(own) = own {
-        watcher.changed(IDLE).await;
-        if describe_node(&repository.peers, own).await.leader {
-            let failure = round().await.err().map(|status| status.message().to_owned()).unwrap_or_default();
-            if !failure.is_empty() && failure != last_failure {
-                tracing::warn!("the reconfiguration manager is held up: {failure}");
-            }
-            last_failure = failure;
+async fn advance_plans(catalog: &Catalog) -> Result<(), Status> {
+    for record in catalog.repository().unfinished(Keys::PLANS).await? {
+        enactment::advance(catalog, record).await?;
+    }
+    Ok(())
+}
+
+/// One incident that cannot go on does not hold up the others.
+async fn advance_incidents(catalog: &Catalog) -> Result<(), Status> {
+    let (repository, mut result) = (catalog.repository(), Ok(()));
+    for record in repository.unfinished(Keys::INCIDENTS).await? {
+        result = result.and(escalation::advance(catalog, record, &repository.configuration().await?.value).await);
+    }
+    result
+}
+
+async fn is_quiet(repository: &Repository) -> Result<bool, Status> {
+    let plans: Vec<u64> = repository.list(&repository.keys.unfinished(Keys::PLANS)).await?;
+    let incidents: Vec<Stored<Incident>> = repository.unfinished(Keys::INCIDENTS).await?;
+    Ok(plans.is_empty() && incidents.iter().all(|own| own.value.state() != IncidentState::Open))
+}
+
+async fn use_quiet_time(catalog: &Catalog, foresight: &mut Foresight, relief: &mut Relief) -> Result<(), Status> {
+    loop {
+        let current = catalog.repository().configuration().await?.value;
+        let due = relief.due(&current);
+        if (due.is_none() && foresight.is_done(&current)) || !is_quiet(catalog.repository()).await? {
+            return Ok(());
+        }
+        match due {
+            Some(contract) => relief.look_at(catalog, &current, contract).await?,
+            None => foresight.advance(catalog, &current).await?,
         }
     }
 }

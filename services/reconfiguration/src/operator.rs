@@ -81,7 +81,7 @@ impl Operator for OperatorService {
     type TraceStream = Pin<Box<dyn Stream<Item = Result<TraceResponse, Status>> + Send>>;
 
     async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
-        let ProposeRequest { plant, request_id, change, from, summary } = request.into_inner();
+        let ProposeRequest { plant, request_id, change, from, summary, unguarded } = request.into_inner();
         let repository = self.repository(&plant)?;
         let request_id = if request_id.is_empty() { waterbear_cluster::random_id() } else { request_id };
         let alias = repository.get(&repository.keys.alias(Keys::PLANS, &format!("request-{request_id}"))).await?;
@@ -101,6 +101,7 @@ impl Operator for OperatorService {
                     (Proposal::enforce(from, contracts), warnings)
                 }
             };
+        proposal.unguarded = unguarded;
         if !summary.is_empty() {
             proposal.summary = summary;
         }
@@ -148,7 +149,8 @@ impl Operator for OperatorService {
     }
 
     async fn status(&self, request: Request<PlantRequest>) -> Result<Response<StatusResponse>, Status> {
-        crate::status::status(self.repository(&request.get_ref().plant)?).await.map(Response::new)
+        self.repository(&request.get_ref().plant)?;
+        crate::status::status(&self.catalog).await.map(Response::new)
     }
 
     async fn recall(&self, request: Request<RecallRequest>) -> Result<Response<RecallResponse>, Status> {
@@ -183,11 +185,29 @@ impl Operator for OperatorService {
 
     async fn trace(&self, request: Request<PlantRequest>) -> Result<Response<Self::TraceStream>, Status> {
         let peers = &self.repository(&request.get_ref().plant)?.peers;
-        let mut streams = StreamMap::new();
+        let (mut streams, mut failure) = (StreamMap::new(), None);
         for device in peers.devices() {
             let (mut agent, target) = peers.agent(&device.name)?;
-            streams.insert(device.name.clone(), from_device(&device.name, agent.trace(target).await)?.into_inner());
+            match from_device(&device.name, agent.trace(target).await) {
+                Ok(stream) => drop(streams.insert(device.name, stream.into_inner())),
+                Err(status) => failure = Some(status),
+            }
         }
-        Ok(Response::new(Box::pin(streams.map(|(device, line)| from_device(&device, line)))))
+        // The trace goes on for as long as any device is there.
+        let mut left = streams.len();
+        let lines = streams.filter_map(move |(device, line)| match from_device(&device, line) {
+            Err(status) if left > 1 => {
+                left -= 1;
+                Some(Ok(TraceResponse { gone: status.message().to_owned(), ..TraceResponse::default() }))
+            }
+            line => Some(line),
+        });
+        let gone = failure
+            .clone()
+            .map(|status| TraceResponse { gone: status.message().to_owned(), ..TraceResponse::default() });
+        match failure.filter(|_| left == 0) {
+            Some(status) => Err(status),
+            None => Ok(Response::new(Box::pin(tokio_stream::iter(gone.map(Ok)).chain(lines)))),
+        }
     }
 }

@@ -3,9 +3,16 @@
 use std::pin::Pin;
 
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Stored, blocking, device_changes, enforcer_lists, hash, migration, step};
-use waterbear_model::Diagnostics;
-use waterbear_proto::{Configuration, Contract, Migration, NewVersion, Plan, PlanRecord};
+use waterbear_cluster::{
+    Catalog, Keys, Stored, base, blocking, device_changes, enforcer_lists, hash, migration, now_us, step,
+};
+use waterbear_model::{ARRANGEMENT, Diagnostics};
+use waterbear_proto::strategy::Change;
+use waterbear_proto::{
+    Configuration, Contract, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
+};
+
+use crate::enactment::{approval, certify};
 
 /// Starts an agent for the device of this name, and makes it known to every role.
 pub type Enroller = Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Result<(), Status>> + Send>> + Send + Sync>;
@@ -16,8 +23,10 @@ pub(crate) struct Proposal {
     /// The project that it leads to and how, if that is another.
     pub(crate) version: Option<(String, Migration)>,
     pub(crate) summary: String,
-    /// The goal and the incident that it answers.
-    pub(crate) cause: Option<(String, u64)>,
+    /// What it answers. Empty and 0 if an operator asked for it.
+    pub(crate) goal: String,
+    pub(crate) incident: u64,
+    pub(crate) unguarded: bool,
 }
 
 fn invalid(errors: Diagnostics) -> Status {
@@ -30,7 +39,33 @@ impl Proposal {
         let names: Vec<&str> = contracts.iter().map(|contract| &*contract.name).collect();
         let summary =
             if names.is_empty() { "lift all".to_owned() } else { format!("enforce only {}", names.join(", ")) };
-        Proposal { from, contracts, version: None, summary, cause: None }
+        Proposal { from, contracts, version: None, summary, goal: String::new(), incident: 0, unguarded: false }
+    }
+
+    /// For a strategy that has been ranked. The project of an arrangement is stored.
+    pub(crate) async fn following(
+        catalog: &Catalog,
+        situation: &Situation,
+        strategy: Strategy,
+    ) -> Result<Proposal, Status> {
+        let from = situation.configuration.clone().unwrap_or_default();
+        let text = match strategy.change {
+            Some(Change::Arrangement(text)) => text,
+            Some(Change::Contract(own)) => {
+                return Ok(Proposal { goal: situation.goal.clone(), ..Proposal::enforce(from, vec![own]) });
+            }
+            None => return Err(Status::invalid_argument("the strategy is empty")),
+        };
+        let mut project = base(catalog.project(&from.project).await?);
+        project.files.extend((!text.is_empty()).then(|| (ARRANGEMENT.to_owned(), text.into_bytes())));
+        let (name, recipe) =
+            (catalog.store(&project).await?, Migration { measured: catalog.measured().await?, ..Migration::default() });
+        let summary = match &situation.absent[..] {
+            [] => "return to the normal arrangement".to_owned(),
+            absent => format!("go on without {}", absent.join(" and ")),
+        };
+        let (version, contracts) = ((name != from.project).then_some((name, recipe)), from.contracts.clone());
+        Ok(Proposal { summary, version, ..Proposal::exactly(from, contracts) })
     }
 
     /// Stores the project. `enrol` gives an agent to a device that has none, if this process can.
@@ -87,11 +122,11 @@ impl Proposal {
         Ok(Proposal { summary, ..Proposal::exactly(from, contracts) })
     }
 
-    /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
-    pub(crate) async fn record(self, catalog: &Catalog, request: &Stored<u64>) -> Result<u64, Status> {
-        let Proposal { from, contracts, version, summary, cause } = self;
-        if request.revision != 0 || (contracts == from.contracts && version.is_none()) {
-            return Ok(request.value);
+    /// The plan without its number, unless it would change nothing.
+    pub(crate) async fn plan(self, catalog: &Catalog) -> Result<Option<Plan>, Status> {
+        let Proposal { from, contracts, version, summary, goal, incident, unguarded } = self;
+        if contracts == from.contracts && version.is_none() {
+            return Ok(None);
         }
         let (project, migration) =
             version.map_or((from.project.clone(), None), |(project, recipe)| (project, Some(recipe)));
@@ -102,23 +137,53 @@ impl Proposal {
             Some(devices) => enforcer_lists(&plant, &ends.1, &devices),
             None => device_changes(&plant, &ends.0, &ends.1),
         });
-        let devices = devices.await?.map_err(invalid)?;
-        let (repository, (goal, incident)) = (catalog.repository(), cause.unwrap_or_default());
-        let plan = Plan {
-            plant: repository.peers.directory.plant.clone(),
+        let (devices, plant) = (devices.await?.map_err(invalid)?, catalog.repository().peers.directory.plant.clone());
+        let (from, to) = (Some(from), Some(to));
+        Ok(Some(Plan {
+            plant,
+            id: 0,
             summary,
-            from: Some(from),
+            from,
+            to,
             devices,
             goal,
             incident,
             migration,
-            ..Plan::default()
-        };
-        let make = |id| PlanRecord {
-            plan: Some(Plan { id, to: Some(Configuration { plan: id, ..to.clone() }), ..plan.clone() }),
-            steps: vec![step("proposed", format!("plan {id}: {}", plan.summary))],
-            ..PlanRecord::default()
-        };
-        repository.append(Keys::PLANS, request, false, make).await
+            prepared: false,
+            unguarded,
+        }))
     }
+
+    /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
+    pub(crate) async fn record(self, catalog: &Catalog, request: &Stored<u64>) -> Result<u64, Status> {
+        match if request.revision == 0 { self.plan(catalog).await? } else { None } {
+            Some(plan) => file(catalog, plan, None, request).await,
+            None => Ok(request.value),
+        }
+    }
+}
+
+/// Gives a plan its number and stores it. A prepared one comes with the step of its certification, and the votes.
+pub(crate) async fn file(
+    catalog: &Catalog,
+    plan: Plan,
+    certificate: Option<(Step, Vec<Vote>)>,
+    request: &Stored<u64>,
+) -> Result<u64, Status> {
+    if request.revision != 0 {
+        return Ok(request.value);
+    }
+    let approval = approval(catalog, &plan).await?;
+    let make = |id| {
+        let to = plan.to.clone().map(|to| Configuration { plan: id, ..to });
+        let steps = vec![step("proposed", format!("plan {id}: {}", plan.summary))];
+        let mut record = PlanRecord { plan: Some(Plan { id, to, ..plan.clone() }), steps, ..PlanRecord::default() };
+        if let Some((certified, votes)) = &certificate {
+            let earlier = now_us().saturating_sub(certified.time_us) as f64 / 1e6;
+            record.validator_votes = votes.clone();
+            certify(&mut record, format!("{earlier:.1} s in advance, by {}", certified.detail), approval);
+        }
+        record
+    };
+    catalog.repository().append(Keys::PLANS, request, false, make).await
 }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tonic::Status;
-use waterbear_cluster::{Keys, Node, Peers, Repository, cause, within};
+use waterbear_cluster::{Catalog, Keys, Node, Peers, cause, within};
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{DescribeNodeRequest, DeviceStatus, NodeStatus, StatusResponse};
+use waterbear_proto::{DescribeNodeRequest, DeviceStatus, NodeStatus, Prepared, StatusResponse};
 
 const CALL_LIMIT: Duration = Duration::from_secs(3);
 
@@ -21,8 +21,11 @@ pub(crate) async fn describe_node(peers: &Peers, node: &Node) -> NodeStatus {
     }
 }
 
-pub(crate) async fn status(repository: &Repository) -> Result<StatusResponse, Status> {
-    let configuration = Some(repository.configuration().await?.value);
+pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> {
+    let repository = catalog.repository();
+    let configuration = repository.configuration().await?.value;
+    let mut prepared: Vec<Prepared> = repository.list(&repository.keys.prepared("")).await?;
+    prepared.retain(|own| own.generation == configuration.generation);
     let directory = &repository.peers.directory;
     let with_peers = || std::iter::repeat(repository.peers.clone());
     let nodes: JoinSet<_> = directory
@@ -39,7 +42,9 @@ pub(crate) async fn status(repository: &Repository) -> Result<StatusResponse, St
     let devices: JoinSet<_> =
         repository.peers.devices().into_iter().map(|device| device.name).zip(with_peers()).map(describe).collect();
     let mut response = StatusResponse {
-        configuration,
+        arrangement: catalog.plant(&configuration.project).await?.arrangement.text(),
+        configuration: Some(configuration),
+        prepared,
         incidents: repository.list(&repository.keys.series(Keys::INCIDENTS)).await?,
         plans: repository.unfinished(Keys::PLANS).await?.into_iter().map(|stored| stored.value).collect(),
         nodes: nodes.join_all().await,

@@ -1,38 +1,52 @@
-//! Ranks strategies, and gathers the validators' votes on a plan.
+//! The configuration manager's service: it ranks strategies, assesses goals, and gathers the validators' votes.
 
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Peers, Role, Tally, cause};
+use waterbear_cluster::{Catalog, Role, Standing, Tally, blocking, cause};
 use waterbear_proto::selection_server::Selection;
 use waterbear_proto::validator_client::ValidatorClient;
-use waterbear_proto::{PollRequest, PollResponse, RankRequest, RankResponse, Strategy, ValidateRequest};
+use waterbear_proto::{
+    AssessResponse, PollRequest, PollResponse, RankRequest, RankResponse, Situation, ValidateRequest,
+};
+use waterbear_verify::{Limits, threat};
+
+use crate::ranking;
 
 /// How long the validators may take.
 const VOTING_TIME: Duration = Duration::from_secs(120);
 /// Once the outcome is known, the rest get this long, and as long again as the others took, to be on the record.
 const GRACE: Duration = Duration::from_millis(500);
+/// Nobody has asked for an assessment, so it is kept small.
+const ASSESSED_STATES: usize = 100_000;
 
-pub struct SelectionService(pub Peers);
+pub struct SelectionService(pub Catalog);
 
 #[tonic::async_trait]
 impl Selection for SelectionService {
-    /// Resilience is lost for as long as a violation lasts, so a strategy that ends it comes first. Then the simpler.
     async fn rank(&self, request: Request<RankRequest>) -> Result<Response<RankResponse>, Status> {
-        let mut strategies = request.into_inner().strategies;
-        strategies.sort_by_key(|own: &Strategy| {
-            (!own.restores_at_once, own.contract.as_ref().map(|contract| contract.text.lines().count()))
-        });
-        Ok(Response::new(RankResponse { strategies }))
+        let RankRequest { strategies, situation } = request.into_inner();
+        let situation = situation.unwrap_or_default();
+        let standing = self.0.standing(&situation).await?;
+        blocking(move || ranking::rank(&standing, &situation, strategies)).await.map(Response::new)
+    }
+
+    async fn assess(&self, request: Request<Situation>) -> Result<Response<AssessResponse>, Status> {
+        let situation = request.into_inner();
+        let Standing { plant, configuration, present, .. } = self.0.standing(&situation).await?;
+        let limits = Limits { states: ASSESSED_STATES, threads: 1, ..Limits::default() };
+        let found = blocking(move || threat(&plant, &configuration, &situation.goal, present, limits)).await?;
+        Ok(Response::new(AssessResponse { threat: found.unwrap_or_default().unwrap_or_default() }))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {
-        let (plan, validators) = (request.into_inner().plan.unwrap_or_default(), &self.0.directory.validators);
+        let (plan, peers) = (request.into_inner().plan.unwrap_or_default(), &self.0.repository().peers);
+        let validators = &peers.directory.validators;
         let mut calls = JoinSet::new();
         for validator in validators {
-            let mut client = ValidatorClient::new(self.0.link(&validator.address));
+            let mut client = ValidatorClient::new(peers.link(&validator.address));
             let request = ValidateRequest { validator: validator.name.clone(), plan: Some(plan.clone()) };
             calls.spawn(async move { (request.validator.clone(), client.validate(request).await) });
         }

@@ -1,25 +1,21 @@
 //! A validator checks a plan for itself, against the repository and the devices, and signs its verdict.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use tonic::{Request, Response, Status};
 use waterbear_cluster::{
-    Catalog, Role, SecretKey, blocking, cause, contracts, device_changes, enforcer_lists, migration, within,
+    Catalog, Role, SecretKey, Snapshots, blocking, contracts, device_changes, enforcer_lists, migration, present,
 };
 use waterbear_model::Diagnostics;
 use waterbear_proto::validator_server::Validator;
-use waterbear_proto::{Configuration, Migration, Plan, SnapshotResponse, ValidateRequest, Verdict, Vote};
+use waterbear_proto::{Configuration, Migration, Plan, ValidateRequest, Verdict, Vote};
 use waterbear_reconfigure::{Consent, Plant};
 use waterbear_verify::{Cause, Limits, Review, goals_at_stake, review, review_migration};
 
-const SNAPSHOT_LIMIT: Duration = Duration::from_secs(5);
 const WRONG_DEVICES: &str = "its list of devices and enforcers does not follow from its configurations";
 
 type Judgement = (Verdict, String);
-/// Each with its device's name.
-type Snapshots = Vec<(String, SnapshotResponse)>;
 
 /// Hosts the validators whose keys it has.
 pub struct ValidatorService {
@@ -55,29 +51,21 @@ impl ValidatorService {
             ));
         }
         let plant = self.catalog.plant(&current.project).await?;
+        if let Some(reason) = overreach(plan, &current, &to) {
+            return Ok((Verdict::Invalid, reason));
+        }
         let checked = match &plan.migration {
             Some(recipe) => self.judge_migration(plan, recipe, plant, [current, to]).await?,
             None => {
-                let changed: Vec<&str> = plan.devices.iter().map(|change| &*change.device).collect();
-                let snapshots =
-                    self.snapshots(&plant, if plant.has_links() { plant.devices() } else { changed }).await?;
+                let linked = if plant.has_links() { plant.present_devices() } else { Vec::new() };
+                let devices: BTreeSet<&str> = plan.devices.iter().map(|change| &*change.device).chain(linked).collect();
+                // Without a device's state there is no verdict to give, and the plan may be tried again later.
+                let snapshots = self.catalog.snapshots(&plant, devices.into_iter().collect()).await?;
                 let plan = plan.clone();
                 blocking(move || check_contracts(&plant, &plan, [&current, &to], snapshots)).await?
             }
         };
         Ok(checked.unwrap_or_else(|errors| (Verdict::Invalid, errors.to_string())))
-    }
-
-    /// Without a device's state there is no verdict to give, and the plan may be tried again later.
-    async fn snapshots(&self, plant: &Plant, devices: Vec<&str>) -> Result<Snapshots, Status> {
-        let mut snapshots = Vec::new();
-        for device in devices.into_iter().filter(|device| !plant.is_forte(device)) {
-            let (mut agent, request) = self.catalog.repository().peers.agent(device)?;
-            let unreachable = |status| Status::unavailable(format!("{device} does not answer: {}", cause(&status)));
-            snapshots
-                .push((device.to_owned(), within(SNAPSHOT_LIMIT, agent.snapshot(request)).await.map_err(unreachable)?));
-        }
-        Ok(snapshots)
     }
 
     async fn judge_migration(
@@ -88,6 +76,10 @@ impl ValidatorService {
         [from, to]: [Configuration; 2],
     ) -> Result<Result<Judgement, Diagnostics>, Status> {
         let (plants, measured) = ([old, self.catalog.plant(&to.project).await?], self.catalog.measured().await?);
+        let generated = plan.incident != 0 || plan.prepared || !plants[1].arrangement.absent.is_empty();
+        if generated && !(plants[0].differs_only_in_arrangement(&plants[1]) && recipe.transformation.is_empty()) {
+            return Ok(Ok((Verdict::Invalid, "it changes more than the plant's arrangement".to_owned())));
+        }
         let (recipe, devices, start) = (recipe.clone(), self.catalog.repository().peers.devices(), from.clone());
         let consent = Consent { state: recipe.drop_state, events: recipe.allow_event_loss };
         let work_out = move || {
@@ -102,15 +94,16 @@ impl ValidatorService {
             Err(errors) => return Ok(Err(errors)),
         };
         let enrolled = |device: &&str| lists.iter().any(|own| own.device == *device);
-        if lists != plan.devices || !migration.new.devices().iter().all(enrolled) {
+        if lists != plan.devices || !migration.new.present_devices().iter().all(enrolled) {
             return Ok(Ok((Verdict::Invalid, WRONG_DEVICES.to_owned())));
         }
         let schedule = migration.schedule.clone().remeasured(|task| measured.get(task).copied());
         if let Some(reason) = migration.objection(consent).or_else(|| schedule.missed()) {
             return Ok(Ok((Verdict::Invalid, reason)));
         }
-        let snapshots =
-            self.snapshots(&migration.old, if harmless { Vec::new() } else { migration.old.devices() }).await?;
+        let mut asked = if harmless { Vec::new() } else { migration.old.present_devices() };
+        asked.retain(|device| !migration.new.is_absent(device));
+        let snapshots = self.catalog.snapshots(&migration.old, asked).await?;
         let least = schedule.tasks.iter().map(|task| task.laxity).reduce(f64::min);
         let deadlines = least.map(|laxity| format!("; the least laxity is {:.2} µs", laxity / 1e3)).unwrap_or_default();
         blocking(move || {
@@ -120,6 +113,20 @@ impl ValidatorService {
             Ok((verdict, if verdict == Verdict::Valid { reason + &deadlines } else { reason }))
         })
         .await
+    }
+}
+
+/// What a plan does to the contracts that is not for its author to do.
+fn overreach(plan: &Plan, from: &Configuration, to: &Configuration) -> Option<String> {
+    let of_operator =
+        |own: &Configuration| own.contracts.iter().filter(|own| own.goal.is_empty()).cloned().collect::<Vec<_>>();
+    let generated = !plan.goal.is_empty() || plan.prepared;
+    if generated && of_operator(from) != of_operator(to) {
+        Some("it is generated, but changes the contracts of an operator".to_owned())
+    } else if plan.unguarded && (generated || !to.contracts.iter().all(|own| from.contracts.contains(own))) {
+        Some("only an operator's plan that lifts contracts can leave goals unguarded".to_owned())
+    } else {
+        None
     }
 }
 
@@ -136,27 +143,6 @@ fn judgement(review: Review) -> Judgement {
     (verdict, review.reason)
 }
 
-/// The memory of `whole`, which is `current` for the devices that the snapshots are of. `None` if one is behind.
-fn present(
-    plant: &Plant,
-    current: &Configuration,
-    whole: &waterbear_reconfigure::Configuration,
-    snapshots: Snapshots,
-) -> Result<Option<Vec<u64>>, Diagnostics> {
-    let mut parts = Vec::new();
-    for (device, snapshot) in &snapshots {
-        let record = snapshot.configuration.clone().unwrap_or_default();
-        let running = (record.project == current.project).then(|| plant.configure(&contracts(&record)?, Some(device)));
-        match running.transpose()?.filter(|running| running.hashes(device) == whole.hashes(device)) {
-            Some(running) => parts.push(running),
-            None => return Ok(None),
-        }
-    }
-    let parts =
-        snapshots.iter().zip(&parts).map(|((device, snapshot), part)| (&**device, part, snapshot.memory.clone()));
-    Ok(whole.assemble(parts.collect()))
-}
-
 /// Devices are judged one by one, unless events pass between them.
 fn check_contracts(
     plant: &Plant,
@@ -168,8 +154,14 @@ fn check_contracts(
         return Ok((Verdict::Invalid, WRONG_DEVICES.to_owned()));
     } else if let Some(change) = plan.devices.iter().find(|change| plant.is_forte(&change.device)) {
         return Ok((Verdict::Invalid, format!("{} runs FORTE, which has no enforcers", change.device)));
+    } else if plan.unguarded {
+        return Ok((Verdict::Valid, "the operator accepts that goals can be violated".to_owned()));
     }
-    let cause = if plan.goal.is_empty() { Cause::Operator } else { Cause::Goal(&plan.goal) };
+    let cause = match &*plan.goal {
+        "" => Cause::Operator,
+        goal if plan.prepared => Cause::Foreseen(goal),
+        goal => Cause::Goal(goal),
+    };
     let groups: Vec<(Option<String>, Snapshots)> = match plant.has_links() {
         true => vec![(None, snapshots)],
         false => snapshots.into_iter().map(|own| (Some(own.0.clone()), vec![own])).collect(),

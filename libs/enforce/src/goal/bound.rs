@@ -76,12 +76,15 @@ impl Bound {
         Ok(bound)
     }
 
-    /// The devices whose events it names.
-    pub fn devices<'a>(&self, flat: &'a FlatSystem) -> Vec<&'a str> {
-        let named: Vec<Port> = match &self.quantity {
+    /// The events that it names.
+    pub fn events(&self) -> Vec<Port> {
+        match &self.quantity {
             Quantity::Probability(pattern) => pattern.named(),
             Quantity::Share { part, among } => part.named().chain(among.named()).collect(),
-        };
-        sorted(named.into_iter().map(|event| flat.device_of(event.block)))
+        }
+    }
+
+    pub fn devices<'a>(&self, flat: &'a FlatSystem) -> Vec<&'a str> {
+        sorted(self.events().into_iter().map(|event| flat.device_of(event.block)))
     }
 }

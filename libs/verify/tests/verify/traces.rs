@@ -28,6 +28,10 @@ fn refusal(plant: &Plant, learner: &mut Learner, script: &str) -> Option<String>
 fn on_the_built_in_plants() {
     for name in built_in_plants() {
         let plant = Plant::load(built_in_plant(&name).unwrap()).unwrap();
+        // A line numbers its workpieces, so it has no finite model.
+        if plant.line.is_some() {
+            continue;
+        }
         let learners = std::cell::RefCell::new(learners(&plant).into_iter().map(Result::unwrap).collect::<Vec<_>>());
         proptest!(seeded(40), |(choices in choices(40), unit in prop::sample::select(vec![10_000, 25_000, 200_000]))| {
             for learner in learners.borrow_mut().iter_mut() {

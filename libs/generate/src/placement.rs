@@ -1,0 +1,166 @@
+//! Finds devices for the movable blocks of those that are absent.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use waterbear_model::BlockId;
+use waterbear_reconfigure::{Configuration, Connection, Movable, Plant};
+
+/// The most assignments that are tried. The best one so far is then taken.
+const MAX_STEPS: usize = 100_000;
+
+/// Bytes of memory, and enforcers.
+type Room = [usize; 2];
+
+/// Movable blocks that a goal or a contract ties to one device.
+struct Group<'a> {
+    members: Vec<&'a Movable>,
+    needs: Room,
+    /// The best first.
+    hosts: Vec<&'a str>,
+}
+
+impl Group<'_> {
+    fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.members.iter().flat_map(|own| &own.blocks).copied()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Placement {
+    pub(crate) moved: BTreeMap<String, String>,
+    /// Why each of the others stays where it is.
+    pub(crate) left: Vec<String>,
+}
+
+/// The blocks that each monitor and each enforcer watches, with its name.
+fn ties(plant: &Plant, configuration: &Configuration) -> Vec<(String, Vec<BlockId>)> {
+    let blocks = |events: Vec<waterbear_model::Port>| events.into_iter().map(|event| event.block).collect();
+    let goals = plant.policy.goals.iter().map(|own| (format!("goal {}", own.name), blocks(own.events(plant.flat()))));
+    let bounds = plant.policy.bounds.iter().map(|own| (format!("goal {}", own.name), blocks(own.events())));
+    let enforcers = configuration.enforcers.iter();
+    let contracts = enforcers.map(|own| (format!("contract {}", own.name()), blocks(own.automaton.events().collect())));
+    goals.chain(bounds).chain(contracts).collect()
+}
+
+fn groups<'a>(
+    plant: &'a Plant,
+    configuration: &Configuration,
+    absent: &BTreeSet<String>,
+    left: &mut Vec<String>,
+) -> Vec<Group<'a>> {
+    let orphans = plant.movables.iter().filter(|own| absent.contains(&own.home));
+    let mut groups: Vec<Group> =
+        orphans.map(|own| Group { members: vec![own], needs: [0; 2], hosts: Vec::new() }).collect();
+    let ties = ties(plant, configuration);
+    for (_, tied) in &ties {
+        let joined = groups.extract_if(.., |group| group.blocks().any(|block| tied.contains(&block)));
+        let members: Vec<&Movable> = joined.flat_map(|group| group.members).collect();
+        groups.extend((!members.is_empty()).then(|| Group { members, needs: [0; 2], hosts: Vec::new() }));
+    }
+    groups.retain_mut(|group| {
+        let blocks: BTreeSet<BlockId> = group.blocks().collect();
+        let split = ties.iter().find(|(_, tied)| {
+            tied.iter().any(|own| blocks.contains(own)) && !tied.iter().all(|own| blocks.contains(own))
+        });
+        left.extend(
+            split.map(|(tie, _)| format!("{tie} ties {} to a block that is not movable", group.members[0].name)),
+        );
+        let enforcers = configuration
+            .enforcers
+            .iter()
+            .filter(|own| own.automaton.events().any(|event| blocks.contains(&event.block)));
+        group.needs = [blocks.iter().map(|own| 8 * plant.program.initial_image(*own).len()).sum(), enforcers.count()];
+        split.is_none()
+    });
+    groups.sort_by_key(|group| std::cmp::Reverse(group.needs));
+    groups
+}
+
+/// What each device has left if none of the groups is on it.
+fn spare_room<'a>(plant: &'a Plant, configuration: &Configuration, groups: &[Group]) -> BTreeMap<&'a str, Room> {
+    let room = |device: &'a str| {
+        let (limits, mut used) =
+            (plant.manifest.limits(device), [plant.program.memory_bytes(device), configuration.hashes(device).len()]);
+        for group in groups.iter().filter(|own| plant.flat().device_of(own.members[0].blocks[0]) == device) {
+            used = [0, 1].map(|at| used[at].saturating_sub(group.needs[at]));
+        }
+        let limits = [limits.max_memory_kib.map(|kib| kib.saturating_mul(1024)), limits.max_enforcers];
+        (device, [0, 1].map(|at| limits[at].unwrap_or(usize::MAX).saturating_sub(used[at])))
+    };
+    plant.devices().into_iter().map(room).collect()
+}
+
+/// First the device that runs them already, then the one that they have most connections with, then the emptiest.
+fn hosts<'a>(plant: &'a Plant, group: &Group, room: &BTreeMap<&'a str, Room>) -> Vec<&'a str> {
+    let (flat, blocks): (_, BTreeSet<BlockId>) = (plant.flat(), group.blocks().collect());
+    let mut neighbours = BTreeMap::<&str, usize>::new();
+    for Connection { from, to } in flat.ids().flat_map(|id| Connection::all_of(flat, id)) {
+        for (own, other) in [(from.block, to.block), (to.block, from.block)] {
+            *neighbours.entry(flat.device_of(other)).or_default() += usize::from(blocks.contains(&own));
+        }
+    }
+    let fits = |device: &&str| group.members.iter().all(|own| own.hosts.iter().any(|host| host == device));
+    let (mut hosts, present): (Vec<&str>, _) =
+        (room.keys().copied().filter(fits).collect(), flat.device_of(group.members[0].blocks[0]));
+    hosts.sort_by_key(|own| std::cmp::Reverse((*own == present, neighbours.get(own).copied().unwrap_or(0), room[own])));
+    hosts
+}
+
+/// Looks for the assignment that leaves the fewest blocks without a device.
+struct Search<'a> {
+    groups: &'a [Group<'a>],
+    room: BTreeMap<&'a str, Room>,
+    chosen: Vec<Option<&'a str>>,
+    best: (usize, Vec<Option<&'a str>>),
+    steps: usize,
+}
+
+impl Search<'_> {
+    fn go_on(&mut self, unplaced: usize) {
+        self.steps += 1;
+        if unplaced >= self.best.0 || (self.steps > MAX_STEPS && !self.best.1.is_empty()) {
+            return;
+        }
+        let Some(group) = self.groups.get(self.chosen.len()) else {
+            self.best = (unplaced, self.chosen.clone());
+            return;
+        };
+        for host in &group.hosts {
+            let before = self.room[host];
+            if let [Some(bytes), Some(enforcers)] = [0, 1].map(|at| before[at].checked_sub(group.needs[at])) {
+                self.room.insert(host, [bytes, enforcers]);
+                self.chosen.push(Some(host));
+                self.go_on(unplaced);
+                self.chosen.pop();
+                self.room.insert(host, before);
+            }
+        }
+        self.chosen.push(None);
+        self.go_on(unplaced + group.blocks().count());
+        self.chosen.pop();
+    }
+}
+
+/// `configuration` is that of all devices. Those that are `excluded` get no blocks.
+pub(crate) fn place(
+    plant: &Plant,
+    configuration: &Configuration,
+    absent: &BTreeSet<String>,
+    excluded: &BTreeSet<String>,
+) -> Placement {
+    let mut placement = Placement::default();
+    let mut groups = groups(plant, configuration, absent, &mut placement.left);
+    let mut room = spare_room(plant, configuration, &groups);
+    room.retain(|device, _| !absent.contains(*device) && !excluded.contains(*device));
+    groups.iter_mut().for_each(|group| group.hosts = hosts(plant, group, &room));
+    let mut search = Search { groups: &groups, room, chosen: Vec::new(), best: (usize::MAX, Vec::new()), steps: 0 };
+    search.go_on(0);
+    for (group, host) in groups.iter().zip(search.best.1) {
+        let lack = if group.hosts.is_empty() { "the I/O" } else { "room" };
+        match host {
+            Some(host) => placement.moved.extend(group.members.iter().map(|own| (own.name.clone(), host.to_owned()))),
+            None => placement.left.push(format!("no device that is left has {lack} for {}", group.members[0].name)),
+        }
+    }
+    placement
+}

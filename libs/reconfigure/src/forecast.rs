@@ -1,0 +1,87 @@
+//! The resilience that a strategy is predicted to lose: the time, of the next ten seconds, that is not production.
+
+use waterbear_engine::{Machine, Observer, Progress, Sent, Time};
+use waterbear_model::{Port, PortKind};
+
+use crate::change::Change;
+use crate::configuration::Configuration;
+use crate::plant::Plant;
+
+pub const HORIZON: Time = Time(10_000_000_000);
+/// A run ends early after this many events, and the rest is taken to be like it.
+const MAX_EVENTS: u64 = 50_000;
+
+#[derive(Default)]
+struct Run {
+    product: Option<Port>,
+    parts: u64,
+    /// For how long it ran, and for how much of that a goal was violated.
+    length: u64,
+    violated: u64,
+}
+
+impl Observer for Run {
+    fn sent(&mut self, event: &Sent) {
+        self.parts += u64::from(Some(event.port) == self.product);
+    }
+}
+
+impl Run {
+    /// The plant is left to itself: only its timers fire.
+    fn play(&mut self, machine: &mut Machine) {
+        let (start, delivered) = (machine.now().0, machine.counters().delivered);
+        while self.length < HORIZON.0 && machine.counters().delivered - delivered < MAX_EVENTS {
+            let stuck = machine.run(MAX_EVENTS, self) == Progress::Busy;
+            let violated = stuck || machine.goals().any(|(_, violated)| violated);
+            let end = Time(start.saturating_add(HORIZON.0));
+            let idle = stuck || machine.advance(end, self) == Progress::Idle;
+            let length = if idle { HORIZON.0 } else { machine.now().0 - start };
+            self.violated += if violated { length - self.length } else { 0 };
+            self.length = length;
+        }
+    }
+
+    fn rate(&self) -> f64 {
+        self.parts as f64 / self.length.max(1) as f64
+    }
+}
+
+/// A machine that goes on from this memory, at the moment that its first timer is due.
+fn resumed(configuration: &Configuration, memory: Vec<u64>) -> Option<Machine> {
+    let now = Machine::resume(configuration.program.clone(), memory.clone(), Time(0))?.next_deadline();
+    Machine::resume(configuration.program.clone(), memory, now.unwrap_or_default())
+}
+
+/// In seconds, for a switch between two configurations of all devices. Time is lost while a goal is violated, and
+/// by as much as the scenario's product comes more slowly than from a plant that has just started.
+pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>) -> f64 {
+    let product = plant.manifest.scenario.as_ref().map(|scenario| scenario.product.get_ref());
+    let product = product.and_then(|name| plant.flat().port(name, &[PortKind::EventOutput]).ok());
+    let [mut healthy, mut adapted] = [(); 2].map(|()| Run { product, ..Run::default() });
+    let mut fresh = Machine::new(old.program.clone());
+    fresh.start(None, &mut ());
+    fresh.run(MAX_EVENTS, &mut ());
+    let mut machine = present.and_then(|memory| resumed(old, memory)).unwrap_or_else(|| fresh.clone());
+    Change::between(old, new).apply(&mut machine, &mut adapted);
+    adapted.play(&mut machine);
+    if product.is_some() {
+        healthy.play(&mut fresh);
+    }
+    let output = if healthy.parts == 0 { 1.0 } else { (adapted.rate() / healthy.rate()).min(1.0) };
+    let kept = 1.0 - adapted.violated as f64 / adapted.length.max(1) as f64;
+    HORIZON.seconds() * (1.0 - output.min(kept))
+}
+
+impl Plant {
+    /// In seconds, under its arrangement. `normal` is the same project with all its devices. Time is lost by as much as
+    /// the line is slower, or else by the part of the movable blocks that nobody runs.
+    pub fn arranged_loss(&self, normal: &Plant) -> f64 {
+        let rate = |plant: &Plant| {
+            plant.line.as_ref().map_or(1.0, |(line, routes)| line.rate(routes, &plant.arrangement.absent))
+        };
+        let blocks: Vec<_> = self.movables.iter().flat_map(|own| &own.blocks).collect();
+        let down = blocks.iter().filter(|block| self.is_absent(self.flat().device_of(***block))).count();
+        let running = 1.0 - down as f64 / blocks.len().max(1) as f64;
+        HORIZON.seconds() * (1.0 - (rate(self) / rate(normal)).min(running))
+    }
+}

@@ -1,0 +1,80 @@
+//! The state that the devices are in, put together as that of one machine.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::Status;
+use waterbear_enforce::Contract;
+use waterbear_model::Diagnostics;
+use waterbear_proto::{Configuration, Situation, SnapshotResponse};
+use waterbear_reconfigure::Plant;
+
+use crate::catalog::{Catalog, blocking, contracts};
+use crate::peers::{cause, within};
+
+const SNAPSHOT_LIMIT: Duration = Duration::from_secs(5);
+
+/// Each with its device's name.
+pub type Snapshots = Vec<(String, SnapshotResponse)>;
+
+/// A situation, compiled.
+pub struct Standing {
+    pub plant: Arc<Plant>,
+    pub contracts: Vec<Contract>,
+    /// Of all devices.
+    pub configuration: waterbear_reconfigure::Configuration,
+    /// Its memory, if the situation is about a goal and the devices have given theirs.
+    pub present: Option<Vec<u64>>,
+}
+
+/// The memory of `whole`, which is `current` for the devices that the snapshots are of. `None` if one is behind.
+pub fn present(
+    plant: &Plant,
+    current: &Configuration,
+    whole: &waterbear_reconfigure::Configuration,
+    snapshots: Snapshots,
+) -> Result<Option<Vec<u64>>, Diagnostics> {
+    let mut parts = Vec::new();
+    for (device, snapshot) in &snapshots {
+        let record = snapshot.configuration.clone().unwrap_or_default();
+        let running = (record.project == current.project).then(|| plant.configure(&contracts(&record)?, Some(device)));
+        match running.transpose()?.filter(|running| running.hashes(device) == whole.hashes(device)) {
+            Some(running) => parts.push(running),
+            None => return Ok(None),
+        }
+    }
+    let parts =
+        snapshots.iter().zip(&parts).map(|((device, snapshot), part)| (&**device, part, snapshot.memory.clone()));
+    Ok(whole.assemble(parts.collect()))
+}
+
+impl Catalog {
+    /// Fails with UNAVAILABLE if one of the devices does not answer.
+    pub async fn snapshots(&self, plant: &Plant, devices: Vec<&str>) -> Result<Snapshots, Status> {
+        let mut snapshots = Vec::new();
+        for device in devices.into_iter().filter(|device| !plant.is_forte(device)) {
+            let (mut agent, request) = self.repository().peers.agent(device)?;
+            let unreachable = |status| Status::unavailable(format!("{device} does not answer: {}", cause(&status)));
+            snapshots
+                .push((device.to_owned(), within(SNAPSHOT_LIMIT, agent.snapshot(request)).await.map_err(unreachable)?));
+        }
+        Ok(snapshots)
+    }
+
+    pub async fn standing(&self, situation: &Situation) -> Result<Standing, Status> {
+        let record = situation.configuration.clone().unwrap_or_default();
+        let plant = self.plant(&record.project).await?;
+        let devices = match plant.policy.goals.iter().find(|own| own.name == situation.goal) {
+            Some(_) if plant.has_links() => plant.present_devices(),
+            goal => goal.map(|goal| goal.devices(plant.flat())).unwrap_or_default(),
+        };
+        let snapshots = self.snapshots(&plant, devices).await.ok().filter(|own| !own.is_empty());
+        let compile = move || {
+            let contracts = contracts(&record)?;
+            let configuration = plant.configure(&contracts, None)?;
+            let present = snapshots.map(|own| present(&plant, &record, &configuration, own)).transpose()?.flatten();
+            Ok(Standing { plant, contracts, configuration, present })
+        };
+        blocking(compile).await?.map_err(|errors: Diagnostics| Status::internal(errors.to_string()))
+    }
+}

@@ -1,0 +1,102 @@
+//! Asks the built-in generator and the outside ones for strategies, and has those ranked.
+
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
+use tonic::{Code, Status};
+use waterbear_cluster::{Catalog, cause, hash, within};
+use waterbear_proto::generation_client::GenerationClient;
+use waterbear_proto::selection_client::SelectionClient;
+use waterbear_proto::{GenerateRequest, GenerateResponse, Offer, RankRequest, Search, Situation, Strategy};
+
+pub const BUILT_IN: &str = "built-in";
+const CALL_LIMIT: Duration = Duration::from_secs(60);
+/// How long an incident waits for the outside generators once the built-in one has strategies.
+const GRACE: Duration = Duration::from_millis(250);
+/// The most strategies that are taken from one generator, and the most characters of what it says about them.
+const MAX_STRATEGIES: usize = 8;
+const MAX_TEXT: usize = 2000;
+
+/// A generator's name, and its answer.
+pub(crate) type Answer = (String, Result<GenerateResponse, Status>);
+
+#[derive(Default)]
+pub(crate) struct Harvest {
+    /// The best first.
+    pub(crate) strategies: Vec<Strategy>,
+    /// Strategies that do not fit, and generators that had none.
+    pub(crate) unfit: Vec<Offer>,
+}
+
+fn printable(text: &str) -> String {
+    text.chars().take(MAX_TEXT).map(|own| if own.is_control() { ' ' } else { own }).collect()
+}
+
+pub(crate) fn offer(strategy: &Strategy, generation: u64) -> Offer {
+    let change = Strategy { change: strategy.change.clone(), ..Strategy::default() };
+    Offer {
+        generator: strategy.generator.clone(),
+        method: strategy.method.clone(),
+        predicted_loss_s: strategy.predicted_loss_s,
+        digest: format!("{generation}-{:.16}", hash(&change)),
+        ..Offer::default()
+    }
+}
+
+/// Also gives the calls that are still under way.
+pub(crate) async fn ask(
+    catalog: &Catalog,
+    situation: &Situation,
+    search: Search,
+) -> Result<(Harvest, JoinSet<Answer>), Status> {
+    let (peers, mut calls) = (catalog.repository().peers.apart(), JoinSet::new());
+    let request = &GenerateRequest { situation: Some(situation.clone()), search: search.into(), project: None };
+    let generators: Vec<_> = peers.generators().collect();
+    if let Some(configuration) = situation.configuration.as_ref().filter(|_| !generators.is_empty()) {
+        let project = Some(catalog.project(&configuration.project).await?);
+        for (name, channel) in generators {
+            let (name, request) = (name.to_owned(), GenerateRequest { project: project.clone(), ..request.clone() });
+            calls.spawn(
+                async move { (name, within(CALL_LIMIT, GenerationClient::new(channel).generate(request)).await) },
+            );
+        }
+    }
+    let own =
+        peers.any(CALL_LIMIT, |link| async move { GenerationClient::new(link).generate(request.clone()).await }).await;
+    let deadline = Instant::now() + if own.is_ok() && search != Search::Ahead { GRACE } else { CALL_LIMIT };
+    let trouble = own.as_ref().err().filter(|status| status.code() != Code::FailedPrecondition).cloned();
+    let mut answers = vec![(BUILT_IN.to_owned(), own)];
+    while let Ok(Some(answer)) = timeout_at(deadline, calls.join_next()).await {
+        answers.extend(answer.ok());
+    }
+    answers[1..].sort_by(|a, b| a.0.cmp(&b.0));
+    let harvest = rank(catalog, situation, answers).await?;
+    trouble.filter(|_| harvest.strategies.is_empty()).map_or(Ok((harvest, calls)), Err)
+}
+
+pub(crate) async fn rank(catalog: &Catalog, situation: &Situation, answers: Vec<Answer>) -> Result<Harvest, Status> {
+    let mut harvest = Harvest::default();
+    for (generator, answer) in answers {
+        let flaw = match answer {
+            Ok(answer) if answer.strategies.is_empty() => "it has no strategy".to_owned(),
+            Ok(answer) => {
+                let adopt =
+                    |own: Strategy| Strategy { generator: generator.clone(), method: printable(&own.method), ..own };
+                harvest.strategies.extend(answer.strategies.into_iter().take(MAX_STRATEGIES).map(adopt));
+                continue;
+            }
+            Err(status) if status.code() == Code::FailedPrecondition => printable(status.message()),
+            Err(status) => format!("it does not answer: {}", printable(&cause(&status))),
+        };
+        harvest.unfit.push(Offer { generator, flaw, ..Offer::default() });
+    }
+    if !harvest.strategies.is_empty() {
+        let request = &RankRequest { strategies: harvest.strategies, situation: Some(situation.clone()) };
+        let call = |link| async move { SelectionClient::new(link).rank(request.clone()).await };
+        let ranked = catalog.repository().peers.apart().any(CALL_LIMIT, call).await?;
+        harvest.strategies = ranked.strategies;
+        harvest.unfit.extend(ranked.unfit.into_iter().map(|own| Offer { flaw: printable(&own.flaw), ..own }));
+    }
+    Ok(harvest)
+}
