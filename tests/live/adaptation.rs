@@ -21,7 +21,7 @@ fn every_built_in_plant_recovers_from_its_fault_by_itself() {
             .collect();
         assert_eq!(
             steps,
-            ["detected", "reported", "generated", "proposed", "certified", "committed", "enacted", "resolved"]
+            ["detected", "reported", "selected", "proposed", "certified", "committed", "enacted", "resolved"]
         );
         assert!(result["resilience_loss_s"]["adaptation"].as_f64().unwrap() > 0.0, "{result:#}");
         assert!((5.0..6.0).contains(&result["resilience_loss_s"]["restart"].as_f64().unwrap()), "{result:#}");
@@ -137,15 +137,10 @@ fn faults_and_goals_that_cannot_be_kept_become_incidents() {
 
 #[test]
 fn the_conveyor_takes_its_two_contracts_while_it_runs() {
-    let site = Site::new("");
+    let site = Site::built_in("conveyor");
     for name in ["stop-when-empty", "no-second-reject"] {
         site.write(name, std::fs::read(format!("{}/contracts/{name}.contract", plant_folder("conveyor"))).unwrap());
     }
-    waterbear_simulation::built_in_plant("conveyor")
-        .unwrap()
-        .contents
-        .iter()
-        .for_each(|(name, bytes)| site.write(&format!("plant/{name}"), bytes));
     let _up = site.up();
     site.ok("enforce stop-when-empty");
     site.ok("trigger Ctrl1.SwitchOn");

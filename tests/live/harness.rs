@@ -24,6 +24,7 @@ never = 'Left.OUT AND Right.OUT'
 [adaptation]
 controllable = ['Left.CNF', 'Right.CNF']
 protected = ['Stop.EO1']
+prevent = false
 ";
 
 /// A port below the range from which the system hands out free ones, so that nothing takes the port of a process that
@@ -40,6 +41,19 @@ pub fn free_address() -> String {
     }
 }
 
+/// Tries until it works. An error says what was found instead.
+#[track_caller]
+pub fn eventually<T>(what: &str, attempt: impl Fn() -> Result<T, String>) -> T {
+    let began = Instant::now();
+    loop {
+        match attempt() {
+            Ok(result) => return result,
+            Err(found) => assert!(began.elapsed() < PATIENCE, "it never happened that {what}: {found}"),
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
 pub struct Process(pub Child);
 
 impl Process {
@@ -48,6 +62,10 @@ impl Process {
         BufReader::new(self.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         assert!(line.starts_with("ready"), "the process said {line:?}");
         self
+    }
+
+    pub fn lines(&mut self) -> impl Iterator<Item = String> {
+        BufReader::new(self.0.stdout.as_mut().unwrap()).lines().map_while(Result::ok)
     }
 }
 
@@ -66,6 +84,13 @@ impl Site {
     pub fn new(sketch: &str) -> Site {
         let site = Site(tempfile::tempdir().unwrap());
         site.project("plant", sketch);
+        site
+    }
+
+    /// The same with a built-in plant.
+    pub fn built_in(name: &str) -> Site {
+        let (site, files) = (Site::new(""), waterbear_simulation::built_in_plant(name).unwrap());
+        files.contents.iter().for_each(|(name, bytes)| site.write(&format!("plant/{name}"), bytes));
         site
     }
 
@@ -145,15 +170,21 @@ impl Site {
     /// Waits until the value at this JSON pointer in the status is as expected.
     #[track_caller]
     pub fn until(&self, pointer: &str, expected: impl Into<Value>) -> Value {
-        let (began, expected) = (Instant::now(), expected.into());
-        loop {
-            let status = serde_json::from_slice(&self.output("status --json").stdout).unwrap_or(Value::Null);
-            if status.pointer(pointer) == Some(&expected) {
-                return status;
-            }
-            assert!(began.elapsed() < PATIENCE, "{pointer} never became {expected}: {status:#}");
-            std::thread::sleep(Duration::from_millis(50));
-        }
+        let expected = expected.into();
+        self.until_status(&format!("{pointer} became {expected}"), |status| status.pointer(pointer) == Some(&expected))
+    }
+
+    #[track_caller]
+    pub fn until_status(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        self.until_json("status", what, holds)
+    }
+
+    #[track_caller]
+    pub fn until_json(&self, command: &str, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        eventually(what, || {
+            let printed = serde_json::from_slice(&self.output(&format!("{command} --json")).stdout).unwrap_or_default();
+            if holds(&printed) { Ok(printed) } else { Err(format!("{printed:#}")) }
+        })
     }
 
     /// Runs commands that must succeed, and gives the values that they read, with spaces between. Semicolons part them.
@@ -169,15 +200,10 @@ impl Site {
     /// Waits until a port has this value.
     #[track_caller]
     pub fn until_read(&self, port: &str, expected: &str) {
-        let began = Instant::now();
-        loop {
+        eventually(&format!("{port} became {expected}"), || {
             let output = self.output(&format!("read {port}"));
-            if String::from_utf8_lossy(&output.stdout).trim() == expected {
-                return;
-            }
-            assert!(began.elapsed() < PATIENCE, "{port} never became {expected}: {output:?}");
-            std::thread::sleep(Duration::from_millis(50));
-        }
+            if String::from_utf8_lossy(&output.stdout).trim() == expected { Ok(()) } else { Err(format!("{output:?}")) }
+        })
     }
 
     pub fn violate_the_goal(&self) {

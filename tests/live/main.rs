@@ -3,10 +3,15 @@
 mod adaptation;
 mod cluster;
 mod devices;
+mod floor;
 mod forte;
 mod goals;
 mod harness;
+mod line;
 mod operation;
+mod outsider;
+mod placement;
 mod refusals;
 mod relay;
+mod strategies;
 mod versions;

@@ -11,12 +11,27 @@ const MAX_STEPS: usize = 100_000;
 /// Bytes of memory, and enforcers.
 type Room = [usize; 2];
 
+/// The blocks that have no device, the groups that leave the one that runs them, and the connections between devices.
+type Cost = [usize; 3];
+
+/// The other end of a connection.
+#[derive(Clone, Copy)]
+enum Neighbour<'a> {
+    Device(&'a str),
+    /// The position of a group that is placed earlier.
+    Group(usize),
+}
+
 /// Movable blocks that a goal or a contract ties to one device.
+#[derive(Default)]
 struct Group<'a> {
     members: Vec<&'a Movable>,
     needs: Room,
-    /// The best first.
+    /// The device that runs them now.
+    present: &'a str,
+    /// The likeliest first.
     hosts: Vec<&'a str>,
+    neighbours: Vec<Neighbour<'a>>,
 }
 
 impl Group<'_> {
@@ -49,13 +64,12 @@ fn groups<'a>(
     left: &mut Vec<String>,
 ) -> Vec<Group<'a>> {
     let orphans = plant.movables.iter().filter(|own| absent.contains(&own.home));
-    let mut groups: Vec<Group> =
-        orphans.map(|own| Group { members: vec![own], needs: [0; 2], hosts: Vec::new() }).collect();
+    let mut groups: Vec<Group> = orphans.map(|own| Group { members: vec![own], ..Group::default() }).collect();
     let ties = ties(plant, configuration);
     for (_, tied) in &ties {
         let joined = groups.extract_if(.., |group| group.blocks().any(|block| tied.contains(&block)));
         let members: Vec<&Movable> = joined.flat_map(|group| group.members).collect();
-        groups.extend((!members.is_empty()).then(|| Group { members, needs: [0; 2], hosts: Vec::new() }));
+        groups.extend((!members.is_empty()).then(|| Group { members, ..Group::default() }));
     }
     groups.retain_mut(|group| {
         let blocks: BTreeSet<BlockId> = group.blocks().collect();
@@ -70,6 +84,7 @@ fn groups<'a>(
             .iter()
             .filter(|own| own.automaton.events().any(|event| blocks.contains(&event.block)));
         group.needs = [blocks.iter().map(|own| 8 * plant.program.initial_image(*own).len()).sum(), enforcers.count()];
+        group.present = plant.flat().device_of(group.members[0].blocks[0]);
         split.is_none()
     });
     groups.sort_by_key(|group| std::cmp::Reverse(group.needs));
@@ -81,7 +96,7 @@ fn spare_room<'a>(plant: &'a Plant, configuration: &Configuration, groups: &[Gro
     let room = |device: &'a str| {
         let (limits, mut used) =
             (plant.manifest.limits(device), [plant.program.memory_bytes(device), configuration.hashes(device).len()]);
-        for group in groups.iter().filter(|own| plant.flat().device_of(own.members[0].blocks[0]) == device) {
+        for group in groups.iter().filter(|own| own.present == device) {
             used = [0, 1].map(|at| used[at].saturating_sub(group.needs[at]));
         }
         let limits = [limits.max_memory_kib.map(|kib| kib.saturating_mul(1024)), limits.max_enforcers];
@@ -90,53 +105,73 @@ fn spare_room<'a>(plant: &'a Plant, configuration: &Configuration, groups: &[Gro
     plant.devices().into_iter().map(room).collect()
 }
 
-/// First the device that runs them already, then the one that they have most connections with, then the emptiest.
-fn hosts<'a>(plant: &'a Plant, group: &Group, room: &BTreeMap<&'a str, Room>) -> Vec<&'a str> {
-    let (flat, blocks): (_, BTreeSet<BlockId>) = (plant.flat(), group.blocks().collect());
-    let mut neighbours = BTreeMap::<&str, usize>::new();
+fn introduce_neighbours<'a>(plant: &'a Plant, groups: &mut [Group<'a>]) {
+    let members = groups.iter().enumerate().flat_map(|(at, group)| group.blocks().map(move |block| (block, at)));
+    let (flat, group_of): (_, BTreeMap<BlockId, usize>) = (plant.flat(), members.collect());
     for Connection { from, to } in flat.ids().flat_map(|id| Connection::all_of(flat, id)) {
         for (own, other) in [(from.block, to.block), (to.block, from.block)] {
-            *neighbours.entry(flat.device_of(other)).or_default() += usize::from(blocks.contains(&own));
+            match (group_of.get(&own), group_of.get(&other)) {
+                (Some(own), None) => groups[*own].neighbours.push(Neighbour::Device(flat.device_of(other))),
+                (Some(own), Some(other)) if other < own => groups[*own].neighbours.push(Neighbour::Group(*other)),
+                _ => {}
+            }
         }
     }
+}
+
+/// First the device that runs them already, then the emptiest.
+fn hosts<'a>(group: &Group, room: &BTreeMap<&'a str, Room>) -> Vec<&'a str> {
     let fits = |device: &&str| group.members.iter().all(|own| own.hosts.iter().any(|host| host == device));
-    let (mut hosts, present): (Vec<&str>, _) =
-        (room.keys().copied().filter(fits).collect(), flat.device_of(group.members[0].blocks[0]));
-    hosts.sort_by_key(|own| std::cmp::Reverse((*own == present, neighbours.get(own).copied().unwrap_or(0), room[own])));
+    let mut hosts: Vec<&str> = room.keys().copied().filter(fits).collect();
+    hosts.sort_by_key(|own| std::cmp::Reverse((*own == group.present, room[own])));
     hosts
 }
 
-/// Looks for the assignment that leaves the fewest blocks without a device.
+/// Looks for the assignment with the least cost.
 struct Search<'a> {
     groups: &'a [Group<'a>],
     room: BTreeMap<&'a str, Room>,
     chosen: Vec<Option<&'a str>>,
-    best: (usize, Vec<Option<&'a str>>),
+    best: (Cost, Vec<Option<&'a str>>),
     steps: usize,
 }
 
 impl Search<'_> {
-    fn go_on(&mut self, unplaced: usize) {
+    fn crossings(&self, group: &Group, host: &str) -> usize {
+        let elsewhere = |neighbour: &Neighbour| match *neighbour {
+            Neighbour::Device(device) => device != host,
+            Neighbour::Group(at) => self.chosen[at] != Some(host),
+        };
+        group.neighbours.iter().filter(|own| elsewhere(own)).count()
+    }
+
+    fn go_on(&mut self, cost @ [unplaced, displaced, crossings]: Cost) {
         self.steps += 1;
-        if unplaced >= self.best.0 || (self.steps > MAX_STEPS && !self.best.1.is_empty()) {
+        if cost >= self.best.0 || (self.steps > MAX_STEPS && !self.best.1.is_empty()) {
             return;
         }
         let Some(group) = self.groups.get(self.chosen.len()) else {
-            self.best = (unplaced, self.chosen.clone());
+            self.best = (cost, self.chosen.clone());
             return;
         };
-        for host in &group.hosts {
+        let mut hosts: Vec<_> = group
+            .hosts
+            .iter()
+            .map(|own| (usize::from(*own != group.present), self.crossings(group, own), *own))
+            .collect();
+        hosts.sort_by_key(|own| (own.0, own.1));
+        for (moves, crossed, host) in hosts {
             let before = self.room[host];
             if let [Some(bytes), Some(enforcers)] = [0, 1].map(|at| before[at].checked_sub(group.needs[at])) {
                 self.room.insert(host, [bytes, enforcers]);
                 self.chosen.push(Some(host));
-                self.go_on(unplaced);
+                self.go_on([unplaced, displaced + moves, crossings + crossed]);
                 self.chosen.pop();
                 self.room.insert(host, before);
             }
         }
         self.chosen.push(None);
-        self.go_on(unplaced + group.blocks().count());
+        self.go_on([unplaced + group.blocks().count(), displaced, crossings]);
         self.chosen.pop();
     }
 }
@@ -152,9 +187,11 @@ pub(crate) fn place(
     let mut groups = groups(plant, configuration, absent, &mut placement.left);
     let mut room = spare_room(plant, configuration, &groups);
     room.retain(|device, _| !absent.contains(*device) && !excluded.contains(*device));
-    groups.iter_mut().for_each(|group| group.hosts = hosts(plant, group, &room));
-    let mut search = Search { groups: &groups, room, chosen: Vec::new(), best: (usize::MAX, Vec::new()), steps: 0 };
-    search.go_on(0);
+    groups.iter_mut().for_each(|group| group.hosts = hosts(group, &room));
+    introduce_neighbours(plant, &mut groups);
+    let mut search =
+        Search { groups: &groups, room, chosen: Vec::new(), best: ([usize::MAX; 3], Vec::new()), steps: 0 };
+    search.go_on([0; 3]);
     for (group, host) in groups.iter().zip(search.best.1) {
         let lack = if group.hosts.is_empty() { "the I/O" } else { "room" };
         match host {

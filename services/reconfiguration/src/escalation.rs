@@ -120,10 +120,10 @@ impl Escalation<'_> {
         } else if let Some(cover) = cover {
             self.end(IncidentState::Resolved, cover);
         } else if let Some(plan) = plan.filter(|_| untried && generation == self.current.generation) {
-            let detail = format!(
-                "the best of {} that were prepared",
-                counted(offers.iter().filter(|own| own.flaw.is_empty()).count())
-            );
+            let detail = match offers.iter().filter(|own| own.flaw.is_empty()).count() {
+                1 => "the strategy that was prepared".to_owned(),
+                count => format!("the best of {count} prepared strategies"),
+            };
             self.incident.steps.push(step("selected", detail));
             let plan = Plan { incident: self.incident.id, ..plan };
             let id = file(self.catalog, plan, certified.map(|step| (step, certificate)), &request).await?;

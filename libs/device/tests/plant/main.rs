@@ -2,6 +2,7 @@
 
 mod consistency;
 mod failures;
+mod line;
 mod links;
 mod site;
 mod state;

@@ -210,6 +210,9 @@ impl Site {
     pub fn deliver(&mut self, position: usize) -> bool {
         let count = self.world.links.len().max(1);
         let Some(((from, to), link)) = self.world.links.iter_mut().nth(position % count) else { return false };
+        if !self.devices.contains_key(from) || !self.devices.contains_key(to) {
+            return false;
+        }
         link.sent.extend(std::iter::from_fn(|| link.outbox.take().map(|(number, message)| (number, message.clone()))));
         let Some((number, message)) = link.sent.pop_front() else { return false };
         let (from, to, incarnation) = (from.clone(), to.clone(), self.devices[from].1);
