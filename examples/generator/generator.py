@@ -1,7 +1,7 @@
 """An outside generator: sends each product along the route with the fewest moves.
 
-    python3 examples/generator/generator.py 127.0.0.1:7070
-    waterbear up simulation/plants/line --generator shortest=127.0.0.1:7070
+python3 examples/generator/generator.py 127.0.0.1:7070
+waterbear up simulation/plants/line --generator shortest=127.0.0.1:7070
 """
 
 import json

@@ -170,7 +170,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
+            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "switched_us": Some(own.switched_us).filter(|time| *time != 0), "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };

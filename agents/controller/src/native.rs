@@ -102,7 +102,7 @@ impl Native {
             scheduling,
             mailbox.clone(),
         )?;
-        tokio::spawn(mailbox.deliver(catalog.repository().clone(), name));
+        tokio::spawn(mailbox.deliver(catalog.repository().relaxed(), name));
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
         let (inboxes, pause_ns, triggers, standby) = Default::default();
         let native = Arc::new(Native {
@@ -317,6 +317,7 @@ impl Target for Arc<Native> {
                 events_lost: device.events_lost(),
                 events_waiting: listener.links.waiting() as u64,
                 pause_ns,
+                switched_us: listener.switched_us,
                 fenced: fence.is_closed(),
                 tasks: timings(device),
                 ..DeviceStatus::default()

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tonic::Status;
+use waterbear_cluster::now_us;
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
 use waterbear_engine::{Fault, Observer, Sent, Time};
 use waterbear_proto::IncidentKind;
@@ -41,6 +42,7 @@ pub(crate) struct Listener {
     pub(crate) version: watch::Sender<Arc<Version>>,
     /// What its switch leads to.
     pub(crate) next: Option<Arc<Version>>,
+    pub(crate) switched_us: u64,
     pub(crate) links: Links,
     /// Those who wait for a trigger's chain to end.
     callers: HashMap<u64, oneshot::Sender<Vec<String>>>,
@@ -62,6 +64,7 @@ impl Listener {
         Listener {
             version,
             next: None,
+            switched_us: 0,
             links,
             callers: HashMap::new(),
             last_caller: 0,
@@ -119,6 +122,7 @@ impl Surroundings for Listener {
         if let Some(next) = self.next.take() {
             self.sampler.follow(&next);
             self.version.send_replace(next);
+            self.switched_us = now_us();
         }
     }
 

@@ -121,6 +121,8 @@ pub struct Adaptation {
     pub approval: Approval,
     /// Whether a goal that the model can violate is guarded beforehand, as it is by default.
     pub prevent: Option<bool>,
+    /// Whether strategies are certified for faults that have not happened, as they are by default.
+    pub prepare: Option<bool>,
     /// How long a device may be silent before it counts as lost.
     pub silence: Option<Setting>,
     /// How long a fault must have been gone before the plant returns to normal.

@@ -99,6 +99,11 @@ impl Catalog {
         Catalog { repository, recent: Arc::default() }
     }
 
+    /// See [`Repository::relaxed`].
+    pub fn relaxed(&self) -> Catalog {
+        Catalog { repository: self.repository.relaxed(), ..self.clone() }
+    }
+
     pub fn repository(&self) -> &Repository {
         &self.repository
     }

@@ -58,6 +58,7 @@ impl Transaction {
 pub struct Repository {
     pub peers: Peers,
     pub keys: Keys,
+    relaxed: bool,
 }
 
 fn client(link: Link) -> KnowledgeClient<Link> {
@@ -66,11 +67,18 @@ fn client(link: Link) -> KnowledgeClient<Link> {
 
 impl Repository {
     pub fn new(peers: &Peers) -> Repository {
-        Repository { keys: Keys::new(&peers.directory.plant), peers: peers.apart() }
+        Repository { keys: Keys::new(&peers.directory.plant), peers: peers.apart(), relaxed: false }
+    }
+
+    /// The same with reads that take no round between the nodes, but can be stale just after a change of leader. It is
+    /// for work whose every effect is a write that expects what was read.
+    pub fn relaxed(&self) -> Repository {
+        Repository { relaxed: true, ..self.clone() }
     }
 
     async fn range<M: Message + Default>(&self, key: &str, prefix: bool) -> Result<Vec<Stored<M>>, Status> {
-        let call = |link| async move { client(link).range(RangeRequest { key: key.to_owned(), prefix }).await };
+        let request = &RangeRequest { key: key.to_owned(), prefix, relaxed: self.relaxed };
+        let call = |link| async move { client(link).range(request.clone()).await };
         let decode = |entry: waterbear_proto::Entry| {
             let value = M::decode(&entry.value[..])
                 .map_err(|error| Status::data_loss(format!("{} is damaged: {error}", entry.key)))?;
@@ -184,8 +192,9 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    /// Returns when something may have changed since it last returned, and at the latest after `limit`.
-    pub async fn changed(&mut self, limit: Duration) {
+    /// Returns when something may have changed since it last returned, and at the latest after `limit`. Gives
+    /// whether it has seen a change, and so no change of leader.
+    pub async fn changed(&mut self, limit: Duration) -> bool {
         let Some(stream) = &mut self.stream else {
             let prefix = &self.prefix;
             let call = |link| async move { client(link).watch(WatchRequest { prefix: prefix.clone() }).await };
@@ -193,10 +202,12 @@ impl Watcher {
             if self.stream.is_none() {
                 sleep(limit / 4).await;
             }
-            return;
+            return false;
         };
-        if let Ok(Ok(None) | Err(_)) = timeout(limit, stream.message()).await {
+        let message = timeout(limit, stream.message()).await;
+        if let Ok(Ok(None) | Err(_)) = message {
             self.stream = None;
         }
+        matches!(message, Ok(Ok(Some(_))))
     }
 }

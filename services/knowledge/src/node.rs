@@ -139,8 +139,11 @@ impl Node {
             }
             Request::Range(request, reply) if self.leads() => {
                 self.last_read += 1;
-                self.reads.insert(self.last_read, Read { request, reply, index: None });
-                self.raft.read_index(self.last_read.to_be_bytes().to_vec());
+                let index = request.relaxed.then_some(self.raft.raft.raft_log.committed);
+                self.reads.insert(self.last_read, Read { request, reply, index });
+                if index.is_none() {
+                    self.raft.read_index(self.last_read.to_be_bytes().to_vec());
+                }
             }
             Request::Transact(_, reply) => drop(reply.send(Err(self.not_leading()))),
             Request::Range(_, reply) => drop(reply.send(Err(self.not_leading()))),

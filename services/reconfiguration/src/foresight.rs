@@ -47,7 +47,8 @@ impl Foresight {
             absent.insert(device.to_owned());
             Situation { absent: absent.into_iter().collect(), ..blank.clone() }
         });
-        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).collect();
+        let prepares = plant.manifest.adaptation.prepare != Some(false);
+        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
         for known in repository.list::<Prepared>(&repository.keys.prepared("")).await? {
             let name = fault_name(&known.situation.unwrap_or_default());
             if known.generation >= current.generation {

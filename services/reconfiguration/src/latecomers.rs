@@ -36,7 +36,7 @@ async fn propose(catalog: &Catalog, answer: Answer, situation: &Situation, incid
     let mut watcher = repository.watch(&repository.keys.record(Keys::INCIDENTS, incident));
     let state = loop {
         match repository.record::<Incident>(Keys::INCIDENTS, incident).await?.value.state() {
-            IncidentState::Open => watcher.changed(Duration::from_secs(1)).await,
+            IncidentState::Open => _ = watcher.changed(Duration::from_secs(1)).await,
             state => break state,
         }
     };

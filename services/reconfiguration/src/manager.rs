@@ -22,6 +22,8 @@ struct Rounds<'a> {
     node: &'a Node,
     watcher: Watcher,
     idle: Duration,
+    /// In the last round.
+    led: bool,
     last_failure: String,
 }
 
@@ -30,8 +32,9 @@ impl Rounds<'_> {
     async fn next(&mut self) -> bool {
         let mut deposed = false;
         loop {
-            self.watcher.changed(self.idle).await;
-            if describe_node(&self.repository.peers, self.node).await.leader {
+            let unbroken = self.watcher.changed(self.idle).await;
+            self.led = (self.led && unbroken) || describe_node(&self.repository.peers, self.node).await.leader;
+            if self.led {
                 return deposed;
             }
             deposed = true;
@@ -49,13 +52,15 @@ impl Rounds<'_> {
 
 /// Runs for ever, and works whenever repository node `node` is the leader.
 pub async fn manage(catalog: Catalog, node: u64) {
-    let (repository, catalog) = (catalog.repository(), &catalog);
+    let catalog = &catalog.relaxed();
+    let repository = catalog.repository();
     let Some(node) = repository.peers.directory.nodes.iter().find(|own| own.id == node) else { return };
     let rounds = |prefix: &str, idle| Rounds {
         repository,
         node,
         watcher: repository.watch(prefix),
         idle,
+        led: false,
         last_failure: String::new(),
     };
     let plans = async {

@@ -1,0 +1,55 @@
+"""Runs the example generator beside the line: `python3 tests/outside_generator.py WATERBEAR`."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@contextmanager
+def running(*command):
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            line = process.stdout.readline()
+            assert line.startswith("ready"), f"{command} said {line!r}"
+            yield line
+        finally:
+            process.kill()
+
+
+def offers(waterbear, data):
+    """The example's offer for the loss of each device, once all are prepared."""
+    for _ in range(600):
+        status = subprocess.check_output([waterbear, "status", "--json", "--config", f"{data}/client.toml"])
+        prepared = json.loads(status)["prepared"]
+        if len(prepared) == 7:
+            return {
+                own["absent"][0]: offer
+                for own in prepared
+                for offer in own["strategies"]
+                if offer["generator"] == "shortest"
+            }
+        time.sleep(0.2)
+    raise AssertionError(f"not all were prepared: {prepared}")
+
+
+def main(waterbear):
+    with (
+        tempfile.TemporaryDirectory() as data,
+        running(sys.executable, "-B", ROOT / "examples/generator/generator.py", "127.0.0.1:0") as ready,
+    ):
+        generator = f"shortest=127.0.0.1:{ready.split()[-1]}"
+        with running(waterbear, "up", ROOT / "simulation/plants/line", "--data", data, "--generator", generator):
+            found = offers(waterbear, data)
+    assert found["Device3"]["flaw"] == "part has no route", found
+    assert found["Device5"]["flaw"] is None and 0 < found["Device5"]["predicted_loss_s"] < 10, found
+    print("the example generator's routes are accepted")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
