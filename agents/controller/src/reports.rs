@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 use tonic::Status;
-use waterbear_cluster::{Keys, Repository, Stored, Transaction, now_us, step};
+use waterbear_cluster::{Keys, Repository, Transaction, now_us, step};
 use waterbear_proto::{Configuration, Incident, IncidentKind, IncidentState, Step};
 
 use crate::admission::Version;
@@ -95,10 +95,9 @@ async fn file(
     report: &Report,
 ) -> Result<(), Status> {
     let Configuration { project, generation, .. } = &report.version.record;
-    let latest: Stored<u64> =
-        repository.get(&repository.keys.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32))).await?;
-    if latest.revision != 0 {
-        let known: Incident = repository.record(Keys::INCIDENTS, latest.value).await?.value;
+    let latest = repository.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32)).await?;
+    if let Some(id) = latest.id() {
+        let known: Incident = repository.record(Keys::INCIDENTS, id).await?.value;
         if known.project == *project && (known.state() != IncidentState::Resolved || *generation < known.generation) {
             let count = |incident: &mut Incident| {
                 if incident.last_seen_us != report.last_us {
@@ -107,7 +106,7 @@ async fn file(
                 (incident.last_seen_us, incident.message) = (report.last_us, report.message.clone());
                 Ok(Transaction::default())
             };
-            return repository.update(Keys::INCIDENTS, latest.value, count).await.map(|_| ());
+            return repository.update(Keys::INCIDENTS, id, count).await.map(|_| ());
         }
     }
     tracing::warn!("{device}: {}", report.message);
@@ -127,5 +126,5 @@ async fn file(
         project: project.clone(),
         ..Incident::default()
     };
-    repository.append(Keys::INCIDENTS, &latest, kind == IncidentKind::Fault, make).await.map(|_| ())
+    repository.append(&latest, kind == IncidentKind::Fault, make).await.map(|_| ())
 }

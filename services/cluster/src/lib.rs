@@ -16,6 +16,6 @@ pub use directory::{Directory, Node, Voter};
 pub use disk::{claim_folder, write_private};
 pub use peers::{Link, MAX_MESSAGE_BYTES, Peers, Token, cause, within};
 pub use records::{Keys, hash, now_us, random_id, random_number, step};
-pub use repository::{Repository, Stored, Transaction, Watcher};
+pub use repository::{Alias, Repository, Stored, Transaction, Watcher};
 pub use snapshots::{Snapshots, Standing, present};
 pub use votes::{PublicKey, Role, SecretKey, Tally};

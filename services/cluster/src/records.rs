@@ -49,10 +49,6 @@ impl Keys {
         format!("projects/{hash}")
     }
 
-    pub fn all(&self) -> &str {
-        &self.0
-    }
-
     pub fn configuration(&self) -> String {
         format!("{}configuration", self.0)
     }
@@ -75,9 +71,14 @@ impl Keys {
         format!("{}{id:012}", self.series(series))
     }
 
+    /// What the keys start with that change when a record is added to any series, or finished.
+    pub fn agenda(&self) -> String {
+        format!("{}unfinished/", self.0)
+    }
+
     /// What the keys start with that hold the ids of a series' unfinished records.
     pub fn unfinished(&self, series: &str) -> String {
-        format!("{}unfinished/{series}/", self.0)
+        format!("{}{series}/", self.agenda())
     }
 
     pub fn unfinished_record(&self, series: &str, id: u64) -> String {
@@ -89,7 +90,7 @@ impl Keys {
     }
 
     /// Holds the id of the record that was made for a request, or of the latest incident about a subject.
-    pub fn alias(&self, series: &str, name: &str) -> String {
+    pub(crate) fn alias(&self, series: &str, name: &str) -> String {
         format!("{}aliases/{series}/{name}", self.0)
     }
 }

@@ -23,6 +23,22 @@ pub struct Stored<M> {
     pub revision: u64,
 }
 
+/// A name for a record of a series, as it was read. It makes adding that record safe to repeat.
+#[derive(Clone, Debug)]
+pub struct Alias {
+    series: &'static str,
+    stored: Stored<u64>,
+    /// The last id of the series.
+    last: Stored<u64>,
+}
+
+impl Alias {
+    /// The id of the record that has this name.
+    pub fn id(&self) -> Option<u64> {
+        (self.stored.revision != 0).then_some(self.stored.value)
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Transaction(TransactRequest);
 
@@ -148,23 +164,28 @@ impl Repository {
         Err(Status::aborted("the record keeps changing"))
     }
 
-    /// Adds a record with the next id of a series, and points `alias` at it. If the alias has moved since it was read,
-    /// nothing is added. Either way, returns the id that the alias then has.
+    pub async fn alias(&self, series: &'static str, name: &str) -> Result<Alias, Status> {
+        let (key, last) = (self.keys.alias(series, name), self.keys.last_id(series));
+        let (stored, last) = tokio::try_join!(self.get(&key), self.get(&last))?;
+        Ok(Alias { series, stored, last })
+    }
+
+    /// Adds a record with the next id of the alias's series, and points the alias at it. If the alias has moved since it
+    /// was read, nothing is added. Either way, returns the id that the alias then has.
     pub async fn append<M: Message>(
         &self,
-        series: &str,
-        alias: &Stored<u64>,
+        alias: &Alias,
         finished: bool,
         make: impl Fn(u64) -> M,
     ) -> Result<u64, Status> {
+        let Alias { series, stored, mut last } = alias.clone();
         for _ in 0..ATTEMPTS {
-            let mut last: Stored<u64> = self.get(&self.keys.last_id(series)).await?;
             last.value += 1;
             let id = last.value;
             let mut transaction = Transaction::default()
                 .replace(&last)
-                .unchanged(alias)
-                .put(&alias.key, &id)
+                .unchanged(&stored)
+                .put(&stored.key, &id)
                 .put(&self.keys.record(series, id), &make(id));
             if !finished {
                 transaction = transaction.put(&self.keys.unfinished_record(series, id), &id);
@@ -172,8 +193,9 @@ impl Repository {
             if self.transact(transaction).await? {
                 return Ok(id);
             }
-            let now: Stored<u64> = self.get(&alias.key).await?;
-            if now.revision != alias.revision {
+            let now: Stored<u64>;
+            (now, last) = tokio::try_join!(self.get(&stored.key), self.get(&last.key))?;
+            if now.revision != stored.revision {
                 return Ok(now.value);
             }
         }

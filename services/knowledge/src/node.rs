@@ -69,6 +69,8 @@ impl Node {
             heartbeat_tick: HEARTBEAT_TICKS,
             check_quorum: true,
             pre_vote: true,
+            // Nobody reads from a follower, so the next heartbeat is soon enough.
+            skip_bcast_commit: true,
             max_size_per_msg: 1 << 20,
             ..raft::Config::default()
         };

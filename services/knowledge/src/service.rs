@@ -6,7 +6,7 @@ use std::sync::mpsc::{SyncSender, TrySendError};
 use protobuf::Message as _;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Response, Status};
+use tonic::{Response, Status, Streaming};
 use waterbear_cluster::Peers;
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
@@ -74,8 +74,8 @@ impl Knowledge for KnowledgeService {
     async fn watch(&self, request: tonic::Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
         let (prefix, mut role, mut changes) =
             (request.into_inner().prefix, self.role.clone(), self.changes.subscribe());
-        if role.borrow_and_update().leader == 0 {
-            return Err(Status::unavailable("there is no leader"));
+        if Some(role.borrow_and_update()).is_some_and(|own| own.leader != own.id) {
+            return Err(Status::unavailable("this node does not lead"));
         }
         let (sender, receiver) = mpsc::channel(WATCH_BACKLOG);
         tokio::spawn(async move {
@@ -103,9 +103,13 @@ impl Knowledge for KnowledgeService {
 
 #[tonic::async_trait]
 impl Raft for KnowledgeService {
-    async fn deliver(&self, request: tonic::Request<DeliverRequest>) -> Result<Response<DeliverResponse>, Status> {
-        for bytes in request.into_inner().messages {
-            let message = raft::eraftpb::Message::parse_from_bytes(&bytes)
+    async fn deliver(
+        &self,
+        request: tonic::Request<Streaming<DeliverRequest>>,
+    ) -> Result<Response<DeliverResponse>, Status> {
+        let mut requests = request.into_inner();
+        while let Some(request) = requests.message().await? {
+            let message = raft::eraftpb::Message::parse_from_bytes(&request.message)
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
             self.submit(Request::Step(Box::new(message)))?;
         }

@@ -52,9 +52,11 @@ fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {
 }
 
 /// Goes on for as long as each step leads to another.
-pub(crate) async fn advance(catalog: &Catalog, mut stored: Stored<PlanRecord>) -> Result<(), Status> {
-    let (repository, plan) = (catalog.repository(), stored.value.plan.clone().unwrap_or_default());
-    let mut current = repository.configuration().await?;
+pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<(), Status> {
+    let repository = catalog.repository();
+    let (mut stored, mut current) =
+        tokio::try_join!(repository.record::<PlanRecord>(Keys::PLANS, id), repository.configuration())?;
+    let plan = stored.value.plan.clone().unwrap_or_default();
     loop {
         let (before, record) = (stored.value.steps.len(), &mut stored.value);
         match (record.state(), outdated(&plan, &current.value)) {

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use tonic::{Code, Status};
-use waterbear_cluster::{Catalog, Keys, Stored, Transaction, now_us, step};
+use waterbear_cluster::{Alias, Catalog, Keys, Transaction, now_us, step};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::*;
 
@@ -22,15 +22,15 @@ struct Escalation<'a> {
     incident: Incident,
 }
 
-/// `current` was read after the incident.
-pub(crate) async fn advance(
-    catalog: &Catalog,
-    stored: Stored<Incident>,
-    current: &Configuration,
-) -> Result<(), Status> {
-    let (repository, before) = (catalog.repository(), &stored.value);
+/// Returns whether there may be another step to take at once.
+pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<bool, Status> {
+    let repository = catalog.repository();
+    let (stored, current) =
+        tokio::try_join!(repository.record::<Incident>(Keys::INCIDENTS, id), repository.configuration())?;
+    let (before, current) = (&stored.value, &current.value);
     let mut escalation = Escalation { catalog, current, incident: before.clone() };
     match before.plans.last() {
+        _ if before.state() == IncidentState::Resolved => {}
         _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
         Some(plan) if before.pending => escalation.conclude(repository.record(Keys::PLANS, *plan).await?.value).await,
         _ if before.strategies.is_empty() => escalation.escalate().await?,
@@ -38,7 +38,7 @@ pub(crate) async fn advance(
     }
     let after = escalation.incident;
     if after == *before {
-        return Ok(());
+        return Ok(false);
     }
     let apply = |own: &mut Incident| {
         if (own.steps.len(), own.plans.len(), own.pending) != (before.steps.len(), before.plans.len(), before.pending) {
@@ -56,7 +56,7 @@ pub(crate) async fn advance(
     if let Some(step) = after.steps.last().filter(|_| after.state() == IncidentState::Unresolved) {
         tracing::warn!("incident {} stays open: {}", after.id, step.detail);
     }
-    Ok(())
+    Ok(after.state() == IncidentState::Open && !after.pending)
 }
 
 fn counted(count: usize) -> String {
@@ -79,9 +79,9 @@ impl Escalation<'_> {
     }
 
     /// Makes proposing safe to repeat.
-    async fn request(&self) -> Result<Stored<u64>, Status> {
+    async fn request(&self) -> Result<Alias, Status> {
         let (repository, Incident { id, plans, .. }) = (self.catalog.repository(), &self.incident);
-        repository.get(&repository.keys.alias(Keys::PLANS, &format!("incident-{id}-{}", plans.len()))).await
+        repository.alias(Keys::PLANS, &format!("incident-{id}-{}", plans.len())).await
     }
 
     fn await_plan(&mut self, plan: u64) {
@@ -115,8 +115,8 @@ impl Escalation<'_> {
         let Prepared { generation, plan, certificate, certified, mut offers, chosen, .. } = prepared.value;
         let untried = self.incident.offers.is_empty() && self.incident.kind() != IncidentKind::Risk;
         self.incident.set_state(IncidentState::Open);
-        if request.revision != 0 {
-            self.await_plan(request.value);
+        if let Some(plan) = request.id() {
+            self.await_plan(plan);
         } else if let Some(cover) = cover {
             self.end(IncidentState::Resolved, cover);
         } else if let Some(plan) = plan.filter(|_| untried && generation == self.current.generation) {
@@ -170,7 +170,7 @@ impl Escalation<'_> {
         let (request, strategy) = (self.request().await?, self.incident.strategies[0].clone());
         let digest = offer(&strategy, self.current.generation).digest;
         let offered = self.incident.offers.iter().position(|own| own.digest == digest);
-        if request.revision == 0 && offered.is_none() {
+        if request.id().is_none() && offered.is_none() {
             // They were made for an earlier configuration.
             self.incident.strategies.clear();
             return Ok(());

@@ -108,7 +108,7 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
     }
     let call = |link| async move { SelectionClient::new(link).assess(situation.clone()).await };
     let threat = repository.peers.apart().any(CALL_LIMIT, call).await?.threat;
-    let latest: Stored<u64> = repository.get(&repository.keys.alias(Keys::INCIDENTS, &format!("risk/{goal}"))).await?;
+    let latest = repository.alias(Keys::INCIDENTS, &format!("risk/{goal}")).await?;
     let unfinished: Vec<Stored<Incident>> = repository.unfinished(Keys::INCIDENTS).await?;
     let known = unfinished.iter().any(|own| own.value.subject == *goal && own.value.kind() != IncidentKind::Device);
     if threat.is_empty() || known || repository.configuration().await?.value != current {
@@ -127,7 +127,7 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
         project: current.project.clone(),
         ..Incident::default()
     };
-    repository.append(Keys::INCIDENTS, &latest, false, make).await.map(drop)
+    repository.append(&latest, false, make).await.map(drop)
 }
 
 /// The reason for which a device would veto a plan. Devices build a migration only when it is due.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository, Stored, Transaction, cause, now_us, step};
+use waterbear_cluster::{Catalog, Keys, Repository, Transaction, cause, now_us, step};
 use waterbear_proto::*;
 
 use crate::enactment::{refuse, tidy};
@@ -112,11 +112,10 @@ impl Heartbeat {
         current: &Configuration,
         [absent, wanted]: [&BTreeSet<String>; 2],
     ) -> Result<bool, Status> {
-        let alias: Stored<u64> = repository.get(&repository.keys.alias(Keys::INCIDENTS, "devices")).await?;
-        let latest = if alias.revision == 0 {
-            None
-        } else {
-            Some(repository.record::<Incident>(Keys::INCIDENTS, alias.value).await?.value)
+        let alias = repository.alias(Keys::INCIDENTS, "devices").await?;
+        let latest = match alias.id() {
+            Some(id) => Some(repository.record::<Incident>(Keys::INCIDENTS, id).await?.value),
+            None => None,
         };
         match latest.filter(|own| own.state() != IncidentState::Resolved) {
             _ if repository.configuration().await?.value != *current => return Ok(false),
@@ -146,7 +145,7 @@ impl Heartbeat {
             absent: wanted.iter().cloned().collect(),
             ..Incident::default()
         };
-        repository.append(Keys::INCIDENTS, &alias, false, make).await.map(|_| true)
+        repository.append(&alias, false, make).await.map(|_| true)
     }
 }
 

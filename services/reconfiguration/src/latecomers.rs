@@ -44,8 +44,7 @@ async fn propose(catalog: &Catalog, answer: Answer, situation: &Situation, incid
     if state == IncidentState::Resolved && situation.configuration == Some(repository.configuration().await?.value) {
         return Ok(());
     }
-    let request =
-        repository.get(&repository.keys.alias(Keys::PLANS, &format!("late-{incident}-{}", strategy.generator))).await?;
+    let request = repository.alias(Keys::PLANS, &format!("late-{incident}-{}", strategy.generator)).await?;
     let generator = strategy.generator.clone();
     let proposal = Proposal::following(catalog, situation, strategy).await?;
     let summary = format!("{}, as generator {generator} has it", proposal.summary);

@@ -1,5 +1,6 @@
 //! The loops that keep plans and incidents moving, watch the devices, and use quiet times.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use tonic::Status;
@@ -71,7 +72,7 @@ pub async fn manage(catalog: Catalog, node: u64) {
         }
     };
     let incidents = async {
-        let mut rounds = rounds(repository.keys.all(), IDLE);
+        let mut rounds = rounds(&repository.keys.agenda(), IDLE);
         loop {
             rounds.next().await;
             rounds.report(advance_incidents(catalog).await);
@@ -98,8 +99,9 @@ pub async fn manage(catalog: Catalog, node: u64) {
 }
 
 async fn advance_plans(catalog: &Catalog) -> Result<(), Status> {
-    for record in catalog.repository().unfinished(Keys::PLANS).await? {
-        enactment::advance(catalog, record).await?;
+    let repository = catalog.repository();
+    for id in repository.list(&repository.keys.unfinished(Keys::PLANS)).await? {
+        enactment::advance(catalog, id).await?;
     }
     Ok(())
 }
@@ -107,8 +109,12 @@ async fn advance_plans(catalog: &Catalog) -> Result<(), Status> {
 /// One incident that cannot go on does not hold up the others.
 async fn advance_incidents(catalog: &Catalog) -> Result<(), Status> {
     let (repository, mut result) = (catalog.repository(), Ok(()));
-    for record in repository.unfinished(Keys::INCIDENTS).await? {
-        result = result.and(escalation::advance(catalog, record, &repository.configuration().await?.value).await);
+    let mut pending = VecDeque::from(repository.list(&repository.keys.unfinished(Keys::INCIDENTS)).await?);
+    while let Some(id) = pending.pop_front() {
+        match escalation::advance(catalog, id).await {
+            Ok(goes_on) => pending.extend(goes_on.then_some(id)),
+            Err(status) => result = result.and(Err(status)),
+        }
     }
     result
 }

@@ -84,9 +84,9 @@ impl Operator for OperatorService {
         let ProposeRequest { plant, request_id, change, from, summary, unguarded } = request.into_inner();
         let repository = self.repository(&plant)?;
         let request_id = if request_id.is_empty() { waterbear_cluster::random_id() } else { request_id };
-        let alias = repository.get(&repository.keys.alias(Keys::PLANS, &format!("request-{request_id}"))).await?;
-        if alias.revision != 0 {
-            return Ok(Response::new(ProposeResponse { plan: alias.value, warnings: Vec::new() }));
+        let alias = repository.alias(Keys::PLANS, &format!("request-{request_id}")).await?;
+        if let Some(plan) = alias.id() {
+            return Ok(Response::new(ProposeResponse { plan, warnings: Vec::new() }));
         }
         let from = self.starting_point(repository, &from).await?;
         let (mut proposal, warnings) =

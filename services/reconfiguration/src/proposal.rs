@@ -4,7 +4,7 @@ use std::pin::Pin;
 
 use tonic::Status;
 use waterbear_cluster::{
-    Catalog, Keys, Stored, base, blocking, device_changes, enforcer_lists, hash, migration, now_us, step,
+    Alias, Catalog, base, blocking, device_changes, enforcer_lists, hash, migration, now_us, step,
 };
 use waterbear_model::{ARRANGEMENT, Diagnostics};
 use waterbear_proto::strategy::Change;
@@ -155,10 +155,10 @@ impl Proposal {
     }
 
     /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
-    pub(crate) async fn record(self, catalog: &Catalog, request: &Stored<u64>) -> Result<u64, Status> {
-        match if request.revision == 0 { self.plan(catalog).await? } else { None } {
+    pub(crate) async fn record(self, catalog: &Catalog, request: &Alias) -> Result<u64, Status> {
+        match if request.id().is_none() { self.plan(catalog).await? } else { None } {
             Some(plan) => file(catalog, plan, None, request).await,
-            None => Ok(request.value),
+            None => Ok(request.id().unwrap_or(0)),
         }
     }
 }
@@ -168,10 +168,10 @@ pub(crate) async fn file(
     catalog: &Catalog,
     plan: Plan,
     certificate: Option<(Step, Vec<Vote>)>,
-    request: &Stored<u64>,
+    request: &Alias,
 ) -> Result<u64, Status> {
-    if request.revision != 0 {
-        return Ok(request.value);
+    if let Some(id) = request.id() {
+        return Ok(id);
     }
     let approval = approval(catalog, &plan).await?;
     let make = |id| {
@@ -185,5 +185,5 @@ pub(crate) async fn file(
         }
         record
     };
-    catalog.repository().append(Keys::PLANS, request, false, make).await
+    catalog.repository().append(request, false, make).await
 }
