@@ -7,12 +7,12 @@ mod evolve;
 mod init;
 mod plan;
 mod run;
+mod synthesize;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use waterbear_enforce::Contract;
-use waterbear_generate::Recovery;
 use waterbear_model::{Diagnostics, Files, read_text};
 use waterbear_reconfigure::Plant;
 
@@ -23,7 +23,7 @@ pub use self::evolve::evolve;
 pub use self::init::init;
 pub use self::plan::{plan, read_transformation};
 pub use self::run::run;
-use crate::output::Outcome;
+pub use self::synthesize::synthesize;
 
 pub fn load(project: &Path) -> Result<Plant, Diagnostics> {
     Plant::load(Files::read(project)?)
@@ -53,18 +53,4 @@ fn write_copy(plant: &Plant, changed: &Files, out: &Path) -> anyhow::Result<()> 
 pub fn read_contracts(paths: &[PathBuf]) -> Result<Vec<Contract>, Diagnostics> {
     let read = |path: &PathBuf| Contract::parse(&read_text(path)?, &path.to_string_lossy());
     Ok(paths.iter().map(read).collect::<Result<Vec<_>, _>>()?.concat())
-}
-
-pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
-    let plant = load(project)?;
-    ensure!(
-        plant.policy.goals.iter().any(|goal| goal.never.is_some()),
-        "{} has no goals with `never`; add a [[goal]] to waterbear.toml beside its system file",
-        plant.name
-    );
-    let mut diagnostics = Diagnostics::default();
-    let generate = |goals: Vec<_>| diagnostics.take(waterbear_generate::contract(&plant, &goals, Recovery::Withdraw));
-    let contracts: Vec<String> = waterbear_generate::groups(&plant).into_iter().filter_map(generate).collect();
-    say!("{}", diagnostics.or(contracts)?.join("\n").trim_end());
-    Ok(Outcome::Done)
 }

@@ -1,10 +1,14 @@
 //! The contracts that can keep a goal, best first.
 
-use waterbear_enforce::{Contract, identifier};
-use waterbear_model::{Code, Diagnostic, Location};
-use waterbear_reconfigure::Plant;
+use waterbear_enforce::{Contract, Goal};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
+use waterbear_reconfigure::{Configuration, Plant};
 
-use crate::{Recovery, contract, groups};
+use crate::conditions::Conditions;
+use crate::game::{in_chaos, on_model};
+use crate::groups::{contract_name, groups};
+use crate::supervisor::{Recovery, Supervisor};
+use crate::text;
 
 pub struct Situation<'a> {
     pub plant: &'a Plant,
@@ -36,18 +40,85 @@ pub enum Depth {
     All,
 }
 
+impl Situation<'_> {
+    /// Whether an enforcer may go to the device that sends an event.
+    pub(crate) fn admits(&self, event: Port) -> bool {
+        !self.excluded.iter().any(|device| device == self.plant.flat().device_of(event.block))
+    }
+
+    /// The contracts in force, with a new one in the place of its namesake or else at the end.
+    pub(crate) fn with(&self, text: &str) -> Result<Vec<Contract>, Diagnostic> {
+        let mut contracts = self.contracts.to_vec();
+        for new in Contract::parse(text, "generated").map_err(first_error)? {
+            match contracts.iter_mut().find(|own| own.name.eq_ignore_ascii_case(&new.name)) {
+                Some(old) => *old = new,
+                None => contracts.push(new),
+            }
+        }
+        Ok(contracts)
+    }
+
+    /// All devices under the contracts in force, and perhaps a new one.
+    pub(crate) fn configure(&self, text: Option<&str>) -> Result<Configuration, Diagnostic> {
+        let contracts = text.map(|text| self.with(text)).transpose()?;
+        self.plant.configure(contracts.as_deref().unwrap_or(self.contracts), None).map_err(first_error)
+    }
+}
+
+fn first_error(problems: Diagnostics) -> Diagnostic {
+    let first = problems.iter().find(|own| own.is_error()).cloned();
+    first.unwrap_or_else(|| Diagnostic::new(Code::Contract, &Location::default(), problems.to_string()))
+}
+
+fn candidate(goals: &[&Goal], text: String, method: &str, robust: bool) -> Candidate {
+    Candidate { name: contract_name(goals), text, method: method.to_owned(), robust }
+}
+
 /// There is at least one. Otherwise the error has the run that shows why none exists.
-pub fn enforcers(situation: &Situation, goal: &str, _: Depth) -> Result<Vec<Candidate>, Diagnostic> {
+pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<Candidate>, Diagnostic> {
     let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|own| own.name == goal));
-    let group = group
+    let goals = &group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
-    let candidate = |(recovery, method): (Recovery, &str)| {
-        let (name, text) =
-            (format!("Keep_{}", identifier(&group[0].name)), contract(situation.plant, &group, recovery)?);
-        Ok(Candidate { name, text, method: method.to_owned(), robust: true })
+    let robust = robust(situation, goals);
+    if depth == Depth::Robust || (depth == Depth::Quick && matches!(robust, Ok((_, true)))) {
+        return robust.map(|own| own.0);
+    }
+    let method = "hold back the events that lead to a violation in the application's model";
+    let modelled = on_model(situation, goals).map(|own| (!own.idle).then(|| candidate(goals, own.text, method, false)));
+    match (robust, modelled) {
+        (Ok((mut candidates, lenient)), Ok(Some(modelled))) => {
+            candidates.insert(if lenient { candidates.len() } else { 0 }, modelled);
+            Ok(candidates)
+        }
+        (Ok((candidates, _)), _) => Ok(candidates),
+        (Err(_), Ok(Some(modelled))) => Ok(vec![modelled]),
+        (Err(problem), Ok(None)) => {
+            let message = format!("{}; in the application's model, there is nothing to prevent", problem.message);
+            Err(Diagnostic { message, ..problem })
+        }
+        (Err(_), Err(problem)) => Err(problem),
+    }
+}
+
+/// At least one candidate that needs no model, and whether those refuse only events that would violate a goal at once.
+pub(crate) fn robust(situation: &Situation, goals: &[&Goal]) -> Result<(Vec<Candidate>, bool), Diagnostic> {
+    let (plant, flat) = (situation.plant, situation.plant.flat());
+    let events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(flat)).collect();
+    let in_reach = |event: &Port| {
+        situation.admits(*event) && flat.block(event.block).resource == flat.block(events[0].block).resource
     };
-    [(Recovery::Withdraw, "hold commands back, and withdraw those in effect"), (Recovery::Wait, "hold commands back")]
-        .into_iter()
-        .map(candidate)
-        .collect()
+    if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
+        let solution = in_chaos(situation, goals)?;
+        return Ok((vec![candidate(goals, solution.text, "hold events back", true)], solution.lenient));
+    }
+    let (conditions, mut candidates, mut lenient) = (Conditions::new(plant, goals)?, Vec::new(), true);
+    for (recovery, method) in [
+        (Recovery::Withdraw, "hold commands back, and withdraw those in effect"),
+        (Recovery::Wait, "hold commands back"),
+    ] {
+        let supervisor = Supervisor::new(&conditions, recovery)?;
+        lenient &= supervisor.lenient;
+        candidates.push(candidate(goals, text::write(&supervisor, &conditions), method, true));
+    }
+    Ok((candidates, lenient))
 }

@@ -1,7 +1,7 @@
 //! Reduces goals to a Boolean function of conditions, each of which the data of one event decides.
 
 use waterbear_enforce::{Formula, Goal};
-use waterbear_model::{Code, Diagnostic, Port};
+use waterbear_model::{Code, Diagnostic, Location, Port};
 use waterbear_reconfigure::Plant;
 use waterbear_st::ast::{Expr, ExprKind, Operator};
 use waterbear_st::{Elementary, Type, Value};
@@ -147,17 +147,10 @@ impl<'a> Conditions<'a> {
                     Box::new(self.logic((goal, never), right)?),
                 ));
             }
-            _ if ports.iter().all(|port| plant.flat().carriers(*port).eq(plant.flat().carriers(ports[0]))) => {
-                (Condition::Formula(part.clone()), [false, true])
-            }
-            _ => {
-                return Err(Diagnostic::new(
-                    Code::NoEnforcer,
-                    &goal.at,
-                    format!("`{}` compares values that are sent with different events", part.text()),
-                )
-                .help("compute the comparison in a block, and name its result in the goal"));
-            }
+            _ => match across_events(plant, &part, &goal.at) {
+                Some(problem) => return Err(problem),
+                None => (Condition::Formula(part.clone()), [false, true]),
+            },
         };
         let text = |condition: &Condition| condition.render(|port| plant.flat().port_name(port));
         let at =
@@ -173,4 +166,14 @@ impl<'a> Conditions<'a> {
         }
         Ok(Logic::Condition(at, results))
     }
+}
+
+/// The error for a comparison that the data of no single event decides.
+pub(crate) fn across_events(plant: &Plant, comparison: &Formula, at: &Location) -> Option<Diagnostic> {
+    let (flat, ports) = (plant.flat(), comparison.ports());
+    ports.iter().any(|port| flat.carriers(*port).ne(flat.carriers(ports[0]))).then(|| {
+        let message = format!("`{}` compares values that are sent with different events", comparison.text());
+        Diagnostic::new(Code::NoEnforcer, at, message)
+            .help("compute the comparison in a block, and name its result in the goal")
+    })
 }

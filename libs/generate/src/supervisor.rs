@@ -7,11 +7,11 @@ use waterbear_model::{Code, Diagnostic};
 
 use crate::conditions::{Conditions, Valuation};
 
-const MAX_TRANSITIONS: usize = 50_000;
+pub(crate) const MAX_TRANSITIONS: usize = 50_000;
 
 /// What to do about a goal that is already violated when the enforcer is put in place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Recovery {
+pub(crate) enum Recovery {
     /// Withdraw commands at once, until the goal holds.
     Withdraw,
     /// Leave them until their sources withdraw them.
@@ -47,6 +47,8 @@ pub(crate) struct Supervisor {
     /// For each valuation that the plant may have at the switch: what to send, and the state to start in.
     pub(crate) entries: Vec<(Vec<Send>, usize)>,
     pub(crate) transitions: Vec<Transition>,
+    /// It refuses only events that would violate a goal at once.
+    pub(crate) lenient: bool,
 }
 
 struct Game<'a> {
@@ -232,6 +234,8 @@ impl Game<'_> {
             (transitions.len() <= MAX_TRANSITIONS).then_some(())?;
             from += 1;
         }
-        Some(Supervisor { states, entries, transitions })
+        let lenient =
+            self.conditions.valuations().all(|own| self.is_safe(own) || self.conditions.violated(own).is_some());
+        Some(Supervisor { states, entries, transitions, lenient })
     }
 }

@@ -2,13 +2,14 @@
 
 use std::fmt::Write;
 
-use waterbear_enforce::{Namer, identifier};
+use waterbear_enforce::Namer;
 use waterbear_model::Port;
 
 use crate::conditions::{Condition, Conditions, Valuation};
+use crate::groups::contract_name;
 use crate::supervisor::{Send, State, Supervisor};
 
-const LONGEST_STATE_NAME: usize = 48;
+pub(crate) const LONGEST_STATE_NAME: usize = 48;
 
 fn conjunction(conditions: &Conditions, mask: Valuation, value: Valuation, name: impl Fn(Port) -> String) -> String {
     let literals = conditions.conditions.iter().enumerate().filter(|(at, _)| mask >> at & 1 == 1);
@@ -77,7 +78,7 @@ pub(crate) fn write(supervisor: &Supervisor, conditions: &Conditions) -> String 
     let names: Vec<String> = supervisor.states.iter().map(|state| namer.name(&state_name(conditions, state))).collect();
     let width = names.iter().map(String::len).max().unwrap_or(0);
 
-    let mut text = format!("contract Keep_{}\n", identifier(&conditions.goals[0].name));
+    let mut text = format!("contract {}\n", contract_name(conditions.goals));
     for goal in conditions.goals {
         let _ =
             writeln!(text, "# {}: never {}", goal.name.escape_debug(), goal.wording(flat).trim().replace('\n', " "));

@@ -1,8 +1,8 @@
 //! Contracts for random goals, run in the engine against sources that send anything at any time.
 
 use proptest::prelude::*;
-use waterbear_generate::{Recovery, contract};
-use waterbear_reconfigure::Change;
+use waterbear_generate::{Depth, Situation, enforcers};
+use waterbear_reconfigure::{Change, Plant};
 use waterbear_sketch::{Log, configure, plant, seeded, send, start};
 use waterbear_verify::{Cause, Limits, Verdict, review};
 
@@ -44,6 +44,11 @@ manifest\n[[goal]]\nname = 'g'\nnever = '{}'\n[adaptation]\ncontrollable = {even
     fn reads(&self, source: usize) -> bool {
         self.0.iter().flatten().any(|term| term.0 == source)
     }
+}
+
+fn contract(plant: &Plant) -> Option<String> {
+    let situation = Situation { plant, contracts: &[], present: None, excluded: &[] };
+    Some(enforcers(&situation, "g", Depth::Robust).ok()?.remove(0).text)
 }
 
 fn goals() -> impl Strategy<Value = Never> {
@@ -88,7 +93,7 @@ proptest! {
     #[test]
     fn a_command_is_delivered_as_soon_as_it_is_safe_and_never_once_withdrawn(never in goals(), commands in commands()) {
         let plant = plant(&never.sketch([true; SOURCES]));
-        let text = contract(&plant, &[&plant.policy.goals[0]], Recovery::Withdraw).unwrap();
+        let text = contract(&plant).unwrap();
         let mut machine = start(&configure(&plant, &text));
         let (mut wanted, mut delivered) = (Values::default(), Values::default());
         for (source, value) in commands {
@@ -112,7 +117,7 @@ proptest! {
         never in goals(), controllable in prop::array::uniform4(prop::bool::weighted(0.7)), before in commands(), after in commands()
     ) {
         let plant = plant(&never.sketch(controllable));
-        let Ok(text) = contract(&plant, &[&plant.policy.goals[0]], Recovery::Withdraw) else {
+        let Some(text) = contract(&plant) else {
             prop_assert!((0..SOURCES).any(|at| never.reads(at) && !controllable[at]));
             return Ok(());
         };

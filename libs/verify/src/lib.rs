@@ -18,5 +18,8 @@ pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, T
 pub use limits::{Limits, Watch};
 pub use logic::{Logic, Property};
 pub use reactor::{Command, Reaction, Reactor};
-pub use review::{Cause, Review, goals_at_stake, in_words, review, review_migration, review_monitors, threat};
+pub use review::{
+    Arena, Cause, Move, Passage, Review, Start, World, goals_at_stake, in_words, review, review_migration,
+    review_monitors, review_start, threat, waiting_blocks,
+};
 pub use space::{Data, Step};

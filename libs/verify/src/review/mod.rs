@@ -3,6 +3,7 @@
 //! The plant goes on running while a plan is voted on, so the switch may happen in any state that the old configuration
 //! can reach, from its cold start or from the state it is in now. The new configuration is explored from all of those.
 
+mod arena;
 mod deadlock;
 mod threat;
 mod version;
@@ -10,15 +11,17 @@ mod version;
 use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
-use waterbear_engine::Machine;
+use waterbear_engine::{Machine, Resumption};
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
 
+pub use self::arena::{Arena, Move, Passage, Start, World};
 pub use self::threat::threat;
 pub use self::version::{goals_at_stake, review_migration, review_monitors};
 use crate::check::Verdict;
 use crate::cone::Influence;
 use crate::limits::Limits;
+use crate::space::stepper::ENDLESS;
 use crate::space::{Constants, Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
 
 /// The most steps of a run that a reason spells out.
@@ -64,23 +67,50 @@ pub fn review(
     if let Some(refusal) = trespass(plant, &change.added, cause) {
         return refusal;
     }
-    let touched: Vec<Port> = change.enforcers().flat_map(|enforcer| touched(plant, enforcer)).collect();
-    let question = Question::new(plant, device, [old, new], &change, cause, &touched);
+    let touched = touched_by(plant, &change);
+    let strict = |goal: &Goal| {
+        cause.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
+    };
+    let question = Question::new(plant, device, [old, new], &change, &touched, strict);
     if question.goals.is_empty() && question.waiting.is_empty() {
         let reason = "no goal depends on the change, and no loop leads through it".to_owned();
         return Review { verdict: Verdict::Valid, reason, states: 0 };
     }
     let answer = |question: &Question, present| {
-        let unknown = |reason| Review { verdict: Verdict::Unknown, reason, states: 0 };
-        question.answer([old, new], present, &limits).unwrap_or_else(unknown)
+        question.answer([old, new], Moment::Any(present), &limits).unwrap_or_else(unknown)
     };
     let nominal = answer(&question, present);
-    let Some(faulty) = question.under_faults(new, &change).filter(|_| nominal.verdict == Verdict::Valid) else {
+    let Some(faulty) = question.under_faults(new, &change, cause).filter(|_| nominal.verdict == Verdict::Valid) else {
         return nominal;
     };
     let Review { verdict, reason, states } = answer(&faulty, None);
     let reason = format!("{}; if blocks send anything at any time, {reason}", nominal.reason);
     Review { verdict, reason, states: nominal.states + states }
+}
+
+/// As [`review`] for generated contracts that are there from the cold start, and so are never switched in. They must keep
+/// `goals`, and whatever goal held without them. A chain that no longer ends makes them invalid.
+pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Goal], limits: Limits) -> Review {
+    let change = Change::between(old, new);
+    let strict = |goal: &Goal| goals.iter().any(|own| own.name == goal.name);
+    goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
+        let question = Question::new(plant, None, [old, new], &change, &touched_by(plant, &change), strict);
+        question.answer([old, new], Moment::ColdStart, &limits).unwrap_or_else(unknown)
+    })
+}
+
+/// The blocks that a review of this change checks for deadlock.
+pub fn waiting_blocks(plant: &Plant, [old, new]: [&Configuration; 2]) -> Vec<BlockId> {
+    let change = Change::between(old, new);
+    Question::new(plant, None, [old, new], &change, &touched_by(plant, &change), |_| false).waiting
+}
+
+fn unknown(reason: String) -> Review {
+    Review { verdict: Verdict::Unknown, reason, states: 0 }
+}
+
+fn touched_by(plant: &Plant, change: &Change) -> Vec<Port> {
+    change.enforcers().flat_map(|enforcer| touched(plant, enforcer)).collect()
 }
 
 fn touched<'a>(plant: &'a Plant, enforcer: &'a Enforcer) -> impl Iterator<Item = Port> + 'a {
@@ -101,15 +131,23 @@ pub(crate) fn trespass(plant: &Plant, enforcers: &[Enforcer], cause: Cause) -> O
     })
 }
 
+/// When the new configuration takes over.
+enum Moment {
+    ColdStart,
+    /// Also in any state that the old one can reach, from its cold start or from this memory.
+    Any(Option<Vec<u64>>),
+}
+
 /// What must be checked, and the blocks that it takes.
 struct Question<'a> {
     plant: &'a Plant,
     device: Option<&'a str>,
     /// The goals that the change can affect, each with whether it must hold even if it did not before.
     goals: Vec<(&'a Goal, bool)>,
+    /// The goals whose monitors a new enforcer reads or rearms at the switch.
+    consulted: Vec<&'a Goal>,
     /// The blocks that both lead to the changed enforcers and depend on them, and so can wait on them in a circle.
     waiting: Vec<BlockId>,
-    cause: Cause<'a>,
     scope: Scope,
 }
 
@@ -119,8 +157,8 @@ impl<'a> Question<'a> {
         device: Option<&'a str>,
         [old, new]: [&Configuration; 2],
         change: &Change,
-        cause: Cause<'a>,
         touched: &[Port],
+        strict: impl Fn(&Goal) -> bool,
     ) -> Self {
         let flat = plant.flat();
         let influence = Influence::new([&old.program, &new.program]);
@@ -130,21 +168,28 @@ impl<'a> Question<'a> {
         let mut goals = Vec::new();
         for goal in plant.policy.goals.iter().filter(|goal| device.is_none_or(|device| goal.devices(flat) == [device]))
         {
-            let events = goal.events(flat);
-            let strict = cause.goal() == Some(&goal.name) || events.iter().any(|event| touched.contains(event));
+            let (events, strict) = (goal.events(flat), strict(goal));
             let depends = influence.upstream(events.iter().map(|event| event.block));
             let indirect = events.iter().any(|event| affected[event.block.index()])
                 || touched.iter().any(|event| depends[event.block.index()]);
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
-        let watched = goals.iter().flat_map(|(goal, _)| goal.events(flat)).map(|port| port.block);
-        let scope = Scope { kept: influence.upstream(watched.chain(sources())), ..Scope::default() };
-        Question { plant, device, goals, waiting, cause, scope }
+        // The state that an enforcer starts in can depend on any block and any goal's monitor.
+        let resumptions = || change.added.iter().map(|own| &own.attachment.resumption);
+        let needed: Vec<(BlockId, u32)> = resumptions().flat_map(Resumption::words).collect();
+        let monitors = resumptions().flat_map(Resumption::goals).filter_map(|word| new.program.monitor(word));
+        let consulted: BTreeSet<&String> =
+            monitors.filter_map(|at| new.program.attachments().nth(at)).map(|own| &own.name).collect();
+        let consulted: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| consulted.contains(&goal.name)).collect();
+        let watched = goals.iter().map(|own| &own.0).chain(&consulted).flat_map(|goal| goal.events(flat));
+        let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|own| own.0));
+        let scope = Scope { kept: influence.upstream(read), needed, ..Scope::default() };
+        Question { plant, device, goals, consulted, waiting, scope }
     }
 
     /// For a change that is made in advance: whether its goal holds when its events and the enforcers' come at any time.
-    fn under_faults(&self, new: &Configuration, change: &Change) -> Option<Question<'a>> {
-        let Cause::Foreseen(name) = self.cause else { return None };
+    fn under_faults(&self, new: &Configuration, change: &Change, cause: Cause) -> Option<Question<'a>> {
+        let Cause::Foreseen(name) = cause else { return None };
         let goal = self.goals.iter().find(|own| own.0.name == name)?.0;
         let mut events: BTreeSet<Port> = goal.events(self.plant.flat()).into_iter().collect();
         events.extend(change.added.iter().flat_map(|own| own.automaton.events()));
@@ -154,29 +199,38 @@ impl<'a> Question<'a> {
         let constants =
             Constants::attached(&new.program, |own| own == name || involved.iter().any(|other| other.name() == own));
         let scope = Scope::chaos(&new.program, events.into_iter().collect(), constants);
-        Some(Question { goals: vec![(goal, true)], waiting: Vec::new(), scope, ..*self })
+        Some(Question {
+            goals: vec![(goal, true)],
+            consulted: self.consulted.clone(),
+            waiting: Vec::new(),
+            scope,
+            ..*self
+        })
     }
 
-    fn answer(
-        &self,
-        [old, new]: [&Configuration; 2],
-        present: Option<Vec<u64>>,
-        limits: &Limits,
-    ) -> Result<Review, String> {
-        let names = self.goals.iter().map(|(goal, _)| goal.name.clone()).collect();
-        let lens = Lens { sight: Sight::Raisers, goals: names, ..Lens::default() };
-        let mut scope = Scope { lens, ..self.scope.clone() };
+    /// The scope, with the goals at their positions in its lens.
+    fn focused(&self) -> Scope {
+        let others = self.consulted.iter().filter(|goal| self.goals.iter().all(|own| own.0.name != goal.name));
+        let names = self.goals.iter().map(|own| &own.0).chain(others).map(|goal| goal.name.clone()).collect();
+        Scope { lens: Lens { sight: Sight::Raisers, goals: names, ..Lens::default() }, ..self.scope.clone() }
+    }
+
+    fn answer(&self, [old, new]: [&Configuration; 2], moment: Moment, limits: &Limits) -> Result<Review, String> {
+        let mut scope = self.focused();
         let (mut later, new) = model(new, &scope)?;
         scope.needed = later.slice.variables(self.plant.flat()).collect();
         let (earlier, old) = model(old, &scope)?;
         later.steps = earlier.steps.clone();
         let (mut before, mut after) = (Space::new(&earlier, limits, true), Space::new(&later, limits, true));
 
-        present.map(|memory| before.resume(memory)).transpose()?;
+        let live = matches!(moment, Moment::Any(_));
+        if let Moment::Any(Some(memory)) = moment {
+            before.resume(memory)?;
+        }
         let mut entries = vec![(before.start(self.device)?, after.start(self.device)?, Origin::ColdStart)];
         before.explore(&|_| false)?;
         let (change, blank) = (Change::between(&old, &new), Machine::new(old.program.clone()));
-        for state in before.graph.nodes() {
+        for state in before.graph.nodes().filter(|_| live) {
             let switched = after.enter(Origin::Switch(state), |machine, recorder| {
                 machine.clone_from(&blank);
                 before.load(state, machine);
@@ -184,8 +238,13 @@ impl<'a> Question<'a> {
             });
             entries.push((state, switched?, Origin::Switch(state)));
         }
-        after.explore(&|_| false)?;
-        Ok(self.judge([&before, &after], &entries))
+        match after.explore(&|_| false) {
+            Ok(()) => Ok(self.judge([&before, &after], &entries)),
+            Err(reason) if !live && (after.runaway.is_some() || reason.starts_with(ENDLESS)) => {
+                Ok(Review { verdict: Verdict::Invalid, reason, states: before.len() + after.len() })
+            }
+            Err(reason) => Err(reason),
+        }
     }
 
     fn judge(&self, [before, after]: [&Space; 2], entries: &[(u32, u32, Origin)]) -> Review {

@@ -22,7 +22,7 @@ pub(crate) use self::model::{Model, Scope};
 pub(crate) use self::samples::Constants;
 pub use self::step::Step;
 pub(crate) use self::step::{CONTINUE, WAIT, is_open};
-use self::stepper::{CUT, NOW, Outcome, Stepper};
+use self::stepper::{CUT, ENDLESS, NOW, Outcome, Stepper};
 pub(crate) use self::store::Store;
 pub(crate) use self::zone::LONGEST;
 use crate::graph::{Graph, NONE};
@@ -179,6 +179,10 @@ impl<'a> Space<'a> {
         self.model.layout.load(self.model.layout.unpack(self.states.get(state)), machine, NOW);
     }
 
+    pub(crate) fn into_states(self) -> Store {
+        self.states
+    }
+
     pub(crate) fn chain(&self, edge: usize) -> &[Mark] {
         &self.chains[self.labels[edge].chain as usize]
     }
@@ -310,7 +314,7 @@ impl<'a> Space<'a> {
         self.busy.insert(to, cuts);
         if self.model.data == Data::Exact && cuts * CUT >= self.limits.chain {
             self.runaway = Some(origin);
-            return Err(format!("an event chain does not end within {} events", self.limits.chain));
+            return Err(format!("{ENDLESS} within {} events", self.limits.chain));
         }
         Ok(())
     }

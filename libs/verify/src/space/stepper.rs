@@ -14,6 +14,9 @@ pub(super) const CUT: u64 = 10_000;
 /// The most outcomes that one activation of an abstracted block may have.
 const MAX_OUTCOMES: usize = 4096;
 
+/// The start of a search's error when a chain is longer than its limit.
+pub(crate) const ENDLESS: &str = "an event chain does not end";
+
 /// Each chain runs at this time. A timer's word is then [`UNTOUCHED`], or [`DUE`] plus the duration it was started with.
 pub(crate) const NOW: Time = Time(1);
 pub(crate) const UNTOUCHED: u64 = 1;
@@ -171,7 +174,7 @@ impl<'a> Stepper<'a> {
         let (machine, recorder) = (&mut self.machine, &mut self.recorder);
         if !self.model.follows_chains {
             let ended = Some(machine.run(self.chain_limit, recorder)).filter(|own| *own == Progress::Idle);
-            return ended.ok_or_else(|| format!("an event chain does not end within {} events", self.chain_limit));
+            return ended.ok_or_else(|| format!("{ENDLESS} within {} events", self.chain_limit));
         } else if !self.model.program.is_abstract() {
             // The stretches grow with the queue, so that a storm is not stored again and again.
             return Ok(machine.run(CUT.max(4 * machine.backlog_length() as u64), recorder));

@@ -1,0 +1,240 @@
+//! The safety game, solved from the start outwards.
+//!
+//! An enforcer sees only events, so a position is a *belief*: all that the plant may be doing, given what it has sent. At
+//! each letter the most permissive answer is taken, until that turns out to lose. So only what is needed gets explored.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+
+use indexmap::IndexSet;
+use waterbear_model::Port;
+use waterbear_verify::{Arena, Move};
+
+use super::alphabet::Alphabet;
+
+const MAX_POSITIONS: usize = 300_000;
+/// Moves that are looked at.
+const MAX_EFFORT: usize = 20_000_000;
+
+/// The position in which a goal may have been violated.
+pub(super) const LOST: usize = 0;
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Belief {
+    /// The chain may have ended in these states, or be about to make these asks.
+    pub(super) states: Vec<u32>,
+    asks: Vec<u32>,
+    /// The events that were refused and have not come again.
+    pub(super) held: Vec<Port>,
+}
+
+#[derive(Default)]
+pub(super) struct Position {
+    pub(super) lost: bool,
+    /// For each letter that can come.
+    pub(super) choices: BTreeMap<usize, usize>,
+    /// The choices that have settled for it.
+    parents: Vec<usize>,
+}
+
+pub(super) struct Choice {
+    position: usize,
+    pub(super) event: Port,
+    asks: Vec<u32>,
+    /// The events to send, from the most permissive way on. Each has the position that it leads to, once that is known.
+    pub(super) answers: Vec<(Vec<Port>, Option<usize>)>,
+    /// The answers before this one lose.
+    pub(super) best: usize,
+}
+
+/// What the enforcer may do.
+pub(super) struct Powers {
+    /// In the order in which held ones are released.
+    pub(super) controllable: Vec<Port>,
+    /// The events that the goals name.
+    pub(super) named: Vec<Port>,
+    /// An event that is refused is held, and otherwise discarded.
+    pub(super) holds: bool,
+}
+
+enum Task {
+    Expand(usize),
+    Settle(usize),
+}
+
+pub(super) struct Solver<'a> {
+    pub(super) arena: Arena,
+    pub(super) alphabet: Alphabet<'a>,
+    powers: Powers,
+    pub(super) beliefs: IndexSet<Belief>,
+    pub(super) positions: Vec<Position>,
+    pub(super) choices: Vec<Choice>,
+    pending: VecDeque<Task>,
+    effort: usize,
+}
+
+impl<'a> Solver<'a> {
+    pub(super) fn new(arena: Arena, alphabet: Alphabet<'a>, powers: Powers) -> Self {
+        let (beliefs, positions) = ([Belief::default()].into(), vec![Position { lost: true, ..Position::default() }]);
+        Solver { arena, alphabet, powers, beliefs, positions, choices: Vec::new(), pending: VecDeque::new(), effort: 0 }
+    }
+
+    pub(super) fn spend(&mut self, effort: usize) -> Result<(), String> {
+        self.effort += effort;
+        if self.positions.len() > MAX_POSITIONS {
+            Err(format!("the search stopped at its limit, after {MAX_POSITIONS} positions"))
+        } else if self.effort > MAX_EFFORT {
+            Err(format!("the search stopped at its limit, after {MAX_EFFORT} moves"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The position in which the plant has made one of these moves. It counts as won until [`Self::solve`] has run.
+    pub(super) fn position(&mut self, moves: &[Move], held: Vec<Port>) -> usize {
+        let mut belief = Belief { held, ..Belief::default() };
+        for next in moves {
+            match *next {
+                Move::Asks(ask) => belief.asks.push(ask),
+                Move::Ends { state, .. } => belief.states.push(state),
+                Move::Violates { .. } => return LOST,
+            }
+        }
+        belief.asks.sort_unstable();
+        belief.states.sort_unstable();
+        belief.states.dedup();
+        let (position, new) = self.beliefs.insert_full(belief);
+        if new {
+            self.positions.push(Position::default());
+            self.pending.push_back(Task::Expand(position));
+        }
+        position
+    }
+
+    /// Afterwards, each position is lost or has a best answer to each letter that leads to one which is not.
+    pub(super) fn solve(&mut self) -> Result<(), String> {
+        while let Some(task) = self.pending.pop_front() {
+            match task {
+                Task::Expand(position) => self.expand(position)?,
+                Task::Settle(choice) => self.settle(choice)?,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn lose(&mut self, position: usize) {
+        self.positions[position].lost = true;
+        for choice in std::mem::take(&mut self.positions[position].parents) {
+            self.pending.push_front(Task::Settle(choice));
+        }
+    }
+
+    /// Rules out an answer.
+    pub(super) fn strike(&mut self, choice: usize, answer: usize) {
+        self.choices[choice].answers[answer].1 = Some(LOST);
+        self.pending.push_back(Task::Settle(choice));
+    }
+
+    /// Finds the letters that can come next, after any number of chains that the enforcer does not see.
+    fn expand(&mut self, position: usize) -> Result<(), String> {
+        let Belief { mut states, mut asks, held } = self.beliefs[position].clone();
+        let mut seen: HashSet<u32> = states.iter().copied().collect();
+        while let Some(state) = states.pop() {
+            let steps = self.arena.steps(state)?;
+            self.spend(steps.len())?;
+            for (_, next) in steps.iter() {
+                match *next {
+                    Move::Asks(ask) => asks.push(ask),
+                    Move::Ends { state, .. } => states.extend(seen.insert(state).then_some(state)),
+                    Move::Violates { .. } => {
+                        self.lose(position);
+                        return Ok(());
+                    }
+                }
+            }
+        }
+        let mut letters = BTreeMap::<usize, Vec<u32>>::new();
+        asks.into_iter()
+            .for_each(|ask| letters.entry(self.alphabet.letter(self.arena.ask(ask))).or_default().push(ask));
+        for (letter, asks) in letters {
+            let (event, mut answers) = (self.alphabet.letters[letter].0, Vec::new());
+            let others: Vec<Port> = held.iter().copied().filter(|own| *own != event).collect();
+            self.releases(&asks, vec![event], &others, 0, &mut answers)?;
+            if self.powers.controllable.contains(&event) {
+                self.releases(&asks, Vec::new(), &others, 0, &mut answers)?;
+            }
+            self.positions[position].choices.insert(letter, self.choices.len());
+            self.pending.push_front(Task::Settle(self.choices.len()));
+            self.choices.push(Choice { position, event, asks, answers, best: 0 });
+        }
+        Ok(())
+    }
+
+    /// Adds the answers that begin with `sends` and go on with some of `held`, the longest first. Orders that violate a
+    /// goal at once are not pursued. That rules out none for events that no goal names, so two of those end an answer.
+    fn releases(
+        &mut self,
+        asks: &[u32],
+        sends: Vec<Port>,
+        held: &[Port],
+        unnamed: usize,
+        answers: &mut Vec<(Vec<Port>, Option<usize>)>,
+    ) -> Result<(), String> {
+        if !held.is_empty() && unnamed < 2 && !self.moves(asks, &sends)?.iter().any(is_immediate) {
+            for event in held {
+                let others: Vec<Port> = held.iter().copied().filter(|own| own != event).collect();
+                let unnamed = unnamed + usize::from(!self.powers.named.contains(event));
+                self.releases(asks, [&sends[..], &[*event]].concat(), &others, unnamed, answers)?;
+            }
+        }
+        answers.push((sends, None));
+        self.spend(1)
+    }
+
+    fn moves(&mut self, asks: &[u32], sends: &[Port]) -> Result<Vec<Move>, String> {
+        self.spend(asks.len())?;
+        asks.iter().map(|ask| self.arena.answer(*ask, sends)).collect()
+    }
+
+    /// The position that an answer leads to.
+    pub(super) fn open(&mut self, choice: usize, answer: usize) -> Result<usize, String> {
+        let Choice { position, event, asks, answers, .. } = &self.choices[choice];
+        if let Some(known) = answers[answer].1 {
+            return Ok(known);
+        }
+        let (asks, sends, before) = (asks.clone(), answers[answer].0.clone(), &self.beliefs[*position].held);
+        let waits = |own: &Port| self.powers.holds && (own == event || before.contains(own)) && !sends.contains(own);
+        let held = self.powers.controllable.iter().copied().filter(waits).collect();
+        let moves = self.moves(&asks, &sends)?;
+        let target = self.position(&moves, held);
+        self.choices[choice].answers[answer].1 = Some(target);
+        Ok(target)
+    }
+
+    fn settle(&mut self, choice: usize) -> Result<(), String> {
+        let Choice { position, best, ref answers, .. } = self.choices[choice];
+        if self.positions[position].lost {
+            return Ok(());
+        }
+        for answer in best..answers.len() {
+            let target = self.open(choice, answer)?;
+            if !self.positions[target].lost {
+                self.choices[choice].best = answer;
+                self.positions[target].parents.push(choice);
+                return Ok(());
+            }
+        }
+        self.lose(position);
+        Ok(())
+    }
+
+    /// Whether its event is forwarded unless that would violate a goal at once.
+    pub(super) fn is_lenient(&mut self, choice: usize) -> Result<bool, String> {
+        let Choice { event, best, ref answers, ref asks, .. } = self.choices[choice];
+        let (forwards, asks) = (answers[best].0.contains(&event), asks.clone());
+        Ok(forwards || self.moves(&asks, &[event])?.iter().all(is_immediate))
+    }
+}
+
+fn is_immediate(next: &Move) -> bool {
+    matches!(next, Move::Violates { at_once: true, .. })
+}

@@ -1,0 +1,357 @@
+//! The model that a review explores, with a new enforcer's decisions left open.
+//!
+//! A probe stands in the enforcer's place. Each event that it gets is an *ask*, which the caller answers with the events
+//! to send. The engine cannot pause in the middle of a chain, so the chain is run again with the answers so far.
+
+mod umpire;
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use indexmap::IndexSet;
+use waterbear_enforce::Goal;
+use waterbear_engine::{Machine, Program, Progress, Role};
+use waterbear_model::{BlockId, Port};
+use waterbear_reconfigure::{Change, Configuration, Plant};
+use waterbear_st::Type;
+
+use self::umpire::Umpire;
+use super::deadlock::{Habit, Survey};
+use super::{Question, model};
+use crate::cone::Influence;
+use crate::graph::Graph;
+use crate::limits::Limits;
+use crate::space::stepper::{DUE, ENDLESS, NOW};
+use crate::space::{Constants, Mark, Model, Scope, Space, Step, Store};
+
+/// What the enforcer plays against.
+#[derive(Clone, Copy)]
+pub enum World<'a> {
+    /// The application, with its memory if it runs. The environment sends numbers too, around the constants in the code.
+    Application(Option<&'a [u64]>),
+    /// The goals' events, at any time and with any values.
+    Chaos,
+}
+
+/// Where a chain begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Start {
+    Cold,
+    /// The switch, in this state of the old configuration.
+    Switch(u32),
+    Step {
+        from: u32,
+        step: u32,
+    },
+}
+
+/// How a chain goes on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Move {
+    Asks(u32),
+    /// `senders` stands for the blocks that have sent something in the chain.
+    Ends {
+        state: u32,
+        senders: u32,
+    },
+    /// `goal` is a position in [`Arena::goals`]. It is violated `at_once` if the events of the last answer do it.
+    Violates {
+        goal: usize,
+        at_once: bool,
+    },
+}
+
+/// A whole chain under some way of answering, between two nodes that the caller has numbered.
+#[derive(Clone, Copy, Debug)]
+pub struct Passage {
+    /// In a step, `from` is a node.
+    pub start: Start,
+    pub senders: u32,
+    pub to: u32,
+}
+
+struct Ask {
+    event: Port,
+    data: Vec<u64>,
+    start: Start,
+    /// The ask before it in its chain, and the answer to that.
+    earlier: Option<(u32, Vec<Port>)>,
+    answers: Vec<(Vec<Port>, Move)>,
+}
+
+pub struct Arena {
+    limits: Limits,
+    /// The models of the old configuration and of the one with the probe, and their states.
+    models: [Model; 2],
+    states: [Store; 2],
+    change: Change,
+    machine: Machine,
+    probe: usize,
+    goals: Vec<String>,
+    old_start: u32,
+    habits: Vec<Habit>,
+    asks: Vec<Ask>,
+    senders: IndexSet<Vec<BlockId>>,
+    entries: HashMap<Start, Move>,
+    steps: HashMap<u32, Rc<[(u32, Move)]>>,
+    /// How many chains were run and asks were met. It counts against the limit on memory, and so bounds the time too.
+    effort: usize,
+}
+
+impl Arena {
+    /// The blocks that some goals depend on.
+    pub fn cone(configuration: &Configuration, goals: &[&Goal]) -> Vec<BlockId> {
+        let (program, flat) = (&*configuration.program, configuration.program.flat());
+        let kept =
+            Influence::new([program; 2]).upstream(goals.iter().flat_map(|own| own.events(flat)).map(|own| own.block));
+        flat.ids().filter(|id| kept[id.index()]).collect()
+    }
+
+    /// `new` has one enforcer that `old` lacks, which is the probe. It may touch its controllable events.
+    pub fn new(
+        plant: &Plant,
+        [old, new]: [&Configuration; 2],
+        goals: &[&Goal],
+        world: World,
+        limits: Limits,
+    ) -> Result<Arena, String> {
+        let change = Change::between(old, new);
+        let probe = change.added.first().ok_or("there is no probe")?;
+        let question = pose(plant, [old, new], &change, goals, world);
+        let mut scope = question.focused();
+        let (mut later, new) = model(new, &scope)?;
+        // At the switch an enforcer can tell an output only by the value that was last sent.
+        let variables: Vec<(BlockId, u32)> = later.slice.variables(plant.flat()).collect();
+        let sent = variables.iter().filter_map(|&(block, offset)| {
+            Some((block, plant.program.slots(block).find(|slot| slot.variable.offset == offset)?.sent?))
+        });
+        scope.needed = sent.chain(variables.iter().copied()).collect();
+        let (earlier, old) = model(old, &scope)?;
+        later.steps = earlier.steps.clone();
+
+        let mut before = Space::new(&earlier, &limits, true);
+        let old_start = before.start(None)?;
+        if let World::Application(Some(memory)) = world {
+            before.resume(memory.to_vec())?;
+        }
+        before.explore(&|_| false)?;
+        let survey = Survey::new(&before.graph);
+        let habits = question.waiting.iter().map(|block| Habit::new(&before, &survey, *block)).collect();
+        let due = |(at, (_, strict)): &(usize, &(&Goal, bool))| {
+            *strict || before.first_with(&Mark::Verdict(*at, true)).is_none()
+        };
+        let goals = question.goals.iter().enumerate().filter(due).map(|(_, (goal, _))| goal.name.clone()).collect();
+        let position = new.program.attachments().position(|own| own.role == Role::Enforcer && own.name == probe.name());
+        let (asks, senders, entries, steps) = Default::default();
+        Ok(Arena {
+            states: [before.into_states(), Store::default()],
+            change: Change::between(&old, &new),
+            machine: Machine::new(later.program.clone()),
+            models: [earlier, later],
+            probe: position.ok_or("there is no probe")?,
+            limits,
+            goals,
+            old_start,
+            habits,
+            asks,
+            senders,
+            entries,
+            steps,
+            effort: 0,
+        })
+    }
+
+    /// Those that were asked for, and those that the probe can affect and that held without it.
+    pub fn goals(&self) -> &[String] {
+        &self.goals
+    }
+
+    /// The old configuration's and the new one's.
+    pub fn programs(&self) -> [&Program; 2] {
+        self.models.each_ref().map(|own| &*own.program)
+    }
+
+    /// Whether anything depends on the value of an output.
+    pub fn matters(&self, port: Port) -> bool {
+        self.models[1].slice.depends_on(&self.models[1].program, port)
+    }
+
+    /// Whether the environment sends numbers, of which only some are tried.
+    pub fn is_sampled(&self) -> bool {
+        let model = &self.models[1];
+        let is_number =
+            |port| model.program.type_of(port).elementary().is_some() && *model.program.type_of(port) != Type::BOOL;
+        model.steps.iter().flat_map(Step::writes).any(is_number)
+    }
+
+    pub fn describe(&self, step: u32) -> String {
+        self.models[1].steps[step as usize].describe(self.models[1].program.flat())
+    }
+
+    /// How many states the old configuration has. The switch may come in any of them.
+    pub fn old_states(&self) -> u32 {
+        self.states[0].len() as u32
+    }
+
+    pub fn old_machine(&self, state: u32) -> Machine {
+        let (mut machine, layout) = (Machine::new(self.models[0].program.clone()), &self.models[0].layout);
+        layout.load(layout.unpack(self.states[0].get(state)), &mut machine, NOW);
+        machine
+    }
+
+    /// The machine in a state that a chain has ended in.
+    pub fn machine(&mut self, state: u32) -> &Machine {
+        let layout = &self.models[1].layout;
+        layout.load(layout.unpack(self.states[1].get(state)), &mut self.machine, NOW);
+        &self.machine
+    }
+
+    /// The event, and the words of the data that it is WITH.
+    pub fn ask(&self, ask: u32) -> (Port, &[u64]) {
+        (self.asks[ask as usize].event, &self.asks[ask as usize].data)
+    }
+
+    /// The cold start, or a switch.
+    pub fn enter(&mut self, start: Start) -> Result<Move, String> {
+        if !self.entries.contains_key(&start) {
+            let first = self.play(start, None)?;
+            self.entries.insert(start, first);
+        }
+        Ok(self.entries[&start])
+    }
+
+    /// Each step that can come in a state.
+    pub fn steps(&mut self, from: u32) -> Result<Rc<[(u32, Move)]>, String> {
+        if !self.steps.contains_key(&from) {
+            self.machine(from);
+            let possible =
+                |(_, step): &(u32, &Step)| !matches!(step, Step::Timer(timer) if self.machine.state_of(*timer) == 0);
+            let steps: Vec<u32> = (0..).zip(&self.models[1].steps).filter(possible).map(|own| own.0).collect();
+            let play = |step| Ok((step, self.play(Start::Step { from, step }, None)?));
+            let moves = steps.into_iter().map(play).collect::<Result<_, String>>()?;
+            self.steps.insert(from, moves);
+        }
+        Ok(self.steps[&from].clone())
+    }
+
+    /// Sends these events in the place of an ask's, each with the data that its source last sent.
+    pub fn answer(&mut self, ask: u32, sends: &[Port]) -> Result<Move, String> {
+        let Ask { start, answers, .. } = &self.asks[ask as usize];
+        match answers.iter().find(|own| own.0 == sends) {
+            Some((_, known)) => Ok(*known),
+            None => self.play(*start, Some((ask, sends.to_vec()))),
+        }
+    }
+
+    /// For each of `blocks`, the positions of the passages that a review would say leave it waiting for good. `states`
+    /// has the state of each node.
+    pub fn deadlocks(&mut self, blocks: &[BlockId], states: &[u32], passages: &[Passage]) -> Vec<(BlockId, usize)> {
+        let mut leaving = vec![Vec::new(); states.len()];
+        for passage in passages {
+            if let Start::Step { from, .. } = passage.start {
+                leaving[from as usize].push(passage);
+            }
+        }
+        let graph = Graph::new(leaving.iter().map(|own| own.iter().map(|passage| passage.to)));
+        let (survey, edges, habits) = (Survey::new(&graph), leaving.concat(), std::mem::take(&mut self.habits));
+        let mut found = Vec::new();
+        for habit in habits.iter().filter(|habit| blocks.contains(&habit.block)) {
+            let alive =
+                survey.alive(|edge| self.senders[edges[edge].senders as usize].contains(&habit.block), habit.forever);
+            for (at, Passage { start, to, .. }) in passages.iter().enumerate().filter(|own| !alive[own.1.to as usize]) {
+                let fatal = match *start {
+                    Start::Cold => habit.alive[self.old_start as usize],
+                    Start::Switch(state) => habit.alive[state as usize],
+                    Start::Step { from, step } => {
+                        alive[from as usize] && !habit.is_usual(step, self.machine(states[*to as usize]))
+                    }
+                };
+                found.extend(fatal.then_some((habit.block, at)));
+            }
+        }
+        self.habits = habits;
+        found
+    }
+
+    /// Runs a chain with the answers up to `last`, and forwards from there on. Gives the move that follows `last`.
+    fn play(&mut self, start: Start, mut last: Option<(u32, Vec<Port>)>) -> Result<Move, String> {
+        match start {
+            Start::Cold => self.machine = Machine::new(self.models[1].program.clone()),
+            Start::Switch(state) => self.machine = self.old_machine(state),
+            Start::Step { from, .. } => drop(self.machine(from)),
+        }
+        let earlier = std::iter::successors(last.as_ref(), |(ask, _)| self.asks[*ask as usize].earlier.as_ref());
+        let mut script: Vec<&[Port]> = earlier.map(|own| &own.1[..]).collect();
+        script.reverse();
+        let (mut umpire, model, machine) =
+            (Umpire::new(self.probe, &self.goals, &script), &self.models[1], &mut self.machine);
+        let memory = machine.rewind(NOW);
+        match start {
+            Start::Cold => machine.start(None, &mut umpire),
+            Start::Switch(_) => drop(self.change.apply(machine, &mut umpire)),
+            Start::Step { step, .. } => match &model.steps[step as usize] {
+                Step::Environment(_, stimulus) => machine.stimulate(stimulus, &mut umpire),
+                Step::Timer(timer) => {
+                    memory[model.program.base(*timer) as usize] = DUE;
+                    machine.expire(*timer, &mut umpire);
+                }
+            },
+        }
+        if machine.run(self.limits.chain, &mut umpire) == Progress::Busy && umpire.violation.is_none() {
+            return Err(format!("{ENDLESS} within {} events", self.limits.chain));
+        }
+        let Umpire { asks, violation, senders, .. } = umpire;
+        self.effort += 1 + script.len() + asks.len();
+        let end = violation.map_or_else(|| self.end(senders), |(goal, at_once)| Move::Violates { goal, at_once });
+        let first = if asks.is_empty() { end } else { Move::Asks(self.asks.len() as u32) };
+        for (event, data) in asks {
+            let ask = self.asks.len() as u32;
+            self.link(last.clone(), Move::Asks(ask));
+            self.asks.push(Ask { event, data, start, earlier: last.replace((ask, vec![event])), answers: Vec::new() });
+        }
+        self.link(last, end);
+        self.limits.check(self.states[1].len(), 0, self.states[1].bytes() + size_of::<Ask>() * 2 * self.effort)?;
+        Ok(first)
+    }
+
+    fn link(&mut self, answer: Option<(u32, Vec<Port>)>, next: Move) {
+        if let Some((ask, sends)) = answer {
+            self.asks[ask as usize].answers.push((sends, next));
+        }
+    }
+
+    fn end(&mut self, senders: Vec<BlockId>) -> Move {
+        let mut packed = Vec::new();
+        self.models[1].layout.pack(self.machine.memory(), &mut packed);
+        let (state, _) = self.states[1].insert(Store::hash(&packed), &packed);
+        Move::Ends { state, senders: self.senders.insert_full(senders).0 as u32 }
+    }
+}
+
+/// What a review would ask if the probe touched all that it may.
+fn pose<'a>(
+    plant: &'a Plant,
+    [old, new]: [&Configuration; 2],
+    change: &Change,
+    goals: &[&Goal],
+    world: World,
+) -> Question<'a> {
+    let wanted = |name: &String| goals.iter().any(|goal| goal.name == *name);
+    let mut touched: Vec<Port> = change.enforcers().flat_map(|own| own.automaton.events()).collect();
+    touched.retain(|event| plant.policy.controllable.contains(event));
+    let mut question = Question::new(plant, None, [old, new], change, &touched, |goal| wanted(&goal.name));
+    if let World::Chaos = world {
+        question.goals.retain(|own| own.1);
+        question.waiting.clear();
+        let mut events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(plant.flat())).collect();
+        events.sort();
+        events.dedup();
+        question.scope = Scope::chaos(&new.program, events, Constants::attached(&new.program, wanted));
+    } else {
+        let mut constants = Constants::attached(&new.program, |_| true);
+        let kept = plant.flat().ids().filter(|id| question.scope.kept[id.index()]);
+        kept.for_each(|block| constants.block(&new.program, block));
+        question.scope.samples = Some(constants);
+    }
+    question
+}

@@ -1,0 +1,28 @@
+//! `synthesize`
+
+use std::path::Path;
+
+use anyhow::ensure;
+use waterbear_model::Code;
+
+use crate::output::{Outcome, report};
+
+pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
+    let plant = super::load(project)?;
+    ensure!(
+        !plant.policy.goals.is_empty(),
+        "{} has no goals that a contract can keep; add a [[goal]] with `never`, `order`, `in_a_row` or `automaton` to \
+         waterbear.toml beside its system file",
+        plant.name
+    );
+    let synthesis = match waterbear_generate::synthesize(&plant) {
+        Err(errors) if errors.iter().all(|own| own.code == Code::Limit) => {
+            report(&errors);
+            return Ok(Outcome::Unknown);
+        }
+        synthesis => synthesis?,
+    };
+    report(&synthesis.doubts);
+    say!("{}", synthesis.contracts.iter().map(|own| &*own.text).collect::<Vec<_>>().join("\n").trim_end());
+    Ok(Outcome::Done)
+}
