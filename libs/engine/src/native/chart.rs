@@ -21,6 +21,9 @@ const MAX_HOPS: usize = 32;
 /// The most words of one call's records, which must fit in 24 bits of its result.
 const MAX_RECORD_WORDS: usize = 1 << 20;
 
+/// More than any input event's position.
+const SEVERAL: i64 = u32::MAX as i64;
+
 /// The most states that one activation can enter, if that is at most [`MAX_HOPS`].
 fn longest_path(chart: &Chart) -> Option<usize> {
     let mut reached: Vec<u32> = (0..chart.states.len() as u32).collect();
@@ -59,6 +62,9 @@ pub(super) struct Onward<'a> {
     pub(super) next: Block,
     /// In place of `next`, by the input event that was queued last.
     pub(super) shortcuts: &'a HashMap<u32, Block>,
+    /// The same for an input event that is known only when the code runs. It is then in the variable, unless the output
+    /// had no target or several, for which that holds [`SEVERAL`].
+    pub(super) chained: (Block, Variable),
 }
 
 pub(super) struct Function<'a> {
@@ -103,14 +109,17 @@ pub(super) fn compile(code: &BlockCode, chart: &Chart) -> Option<NativeType> {
     Some(NativeType { function, routines, emissions, record_words })
 }
 
-/// Queues an output's targets, given its two links.
-fn enqueue_all(emitter: &mut Emitter, targets: Value, first: Value) {
+/// Queues an output's targets, given its two links, and says in `only` which it was.
+fn enqueue_all(emitter: &mut Emitter, targets: Value, first: Value, only: Option<Variable>) {
     let queued = emitter.block();
     let (several, fan_out) = (emitter.test(IntCC::NotEqual, targets, 1), emitter.block());
     emitter.builder.set_cold_block(fan_out);
     emitter.branch(several, fan_out);
     emitter.enqueue(first);
+    only.into_iter().for_each(|only| emitter.builder.def_var(only, first));
     emitter.jump_then(queued, fan_out);
+    let several = emitter.constant(SEVERAL);
+    only.into_iter().for_each(|only| emitter.builder.def_var(only, several));
     let table = emitter.field(offset_of!(Context, targets));
     let table = emitter.element(table, first, 4);
     emitter.repeat(targets, |emitter, index| {
@@ -282,8 +291,10 @@ impl<'a> Function<'a> {
             });
         }
         let mut outputs = self.chart.states[state].actions.iter().filter_map(|action| action.output);
-        let queued = outputs.next_back().and_then(|output| self.only_target(output as usize));
-        let shortcut = queued.and_then(|input| self.onward?.shortcuts.get(&input).copied());
+        let shortcut = outputs.next_back().zip(self.onward).and_then(|(output, onward)| match self.links {
+            Links::At(_) => Some(onward.chained.0),
+            Links::Known(_) => onward.shortcuts.get(&self.only_target(output as usize)?).copied(),
+        });
         self.transitions(emitter, state, None, shortcut);
     }
 
@@ -323,7 +334,7 @@ impl<'a> Function<'a> {
         if self.only_target(output).is_some() {
             emitter.enqueue(first)
         } else {
-            enqueue_all(emitter, targets, first)
+            enqueue_all(emitter, targets, first, self.onward.map(|onward| onward.chained.1))
         }
         let counts = self.link(emitter, 0);
         let position = emitter.add(counts, output as i64);

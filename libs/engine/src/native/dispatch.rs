@@ -4,7 +4,8 @@
 //! own work, and more still where the system has turned off the prediction of indirect branches.
 //!
 //! A small program can have code for each block. Its addresses are then constants, and a block that has queued the only
-//! event jumps straight to that event's code, so that the processor need not wait for one table after another.
+//! event jumps straight to that event's code, so that the processor need not wait for one table after another. Shared
+//! code at least hands that event on in a register.
 
 use std::collections::HashMap;
 use std::mem::offset_of;
@@ -110,19 +111,28 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     emitter.jump_then(next, next);
 
     let position = emitter.builder.use_var(head);
-    let (input, entry) = peek(emitter, native, [position, arguments[2], arguments[3]], idle);
+    let (input, take, chained) = (emitter.builder.declare_var(I64), emitter.block(), emitter.block());
+    let first = peek(emitter, native, [position, arguments[2], arguments[3]], idle);
+    emitter.builder.def_var(input, first);
+    emitter.jump_then(take, chained);
+    ensure_alone(emitter, (head, arguments[2]), next);
+    let queued = emitter.builder.use_var(input);
+    let several = emitter.test(IntCC::UnsignedGreaterThanOrEqual, queued, native.entries.len() as i64);
+    emitter.branch(several, next);
+    emitter.jump_then(take, take);
+
     let code = |group: &Group| &*program.blocks[group.blocks[0] as usize].code;
     let starts: Vec<Vec<Block>> = groups
         .iter()
         .map(|group| code(group).ty.signature.event_inputs.iter().map(|_| emitter.block()).collect())
         .collect();
     let cases: Vec<(usize, Block)> = starts.iter().flatten().copied().enumerate().collect();
+    let taken = emitter.builder.use_var(input);
+    let entry = entry(emitter, native, taken);
     let [case, base, links] = [0, 1, 2].map(|field| emitter.load_link(entry, field));
     let foreign = emitter.test(IntCC::UnsignedGreaterThanOrEqual, case, cases.len() as i64);
     emitter.branch(foreign, idle);
-    let following = emitter.add(position, 1);
-    emitter.builder.def_var(head, following);
-    emitter.count(input);
+    pop(emitter, head, taken);
     let table = emitter.pointer(native.links.as_ptr());
     let (block, links) = (emitter.element(memory, base, 8), emitter.element(table, links, 4));
     emitter.choose(case, &cases);
@@ -145,7 +155,7 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
         };
         emitter.leave = emitter.block();
         let Some(function) = Function::new(emitter, code(group), routines, place, sending) else { continue };
-        let outcome = function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts });
+        let outcome = function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts, chained: (chained, input) });
         emitter.builder.def_var(emitter.status, outcome);
         emitter.builder.ins().brif(outcome, exit, &[], next, &[]);
     }
@@ -159,11 +169,8 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     emitter.return_tail(outcome);
 }
 
-/// Code for when `input` has just been queued. It takes the event and goes to `start` if no other is queued, no block is
-/// stopped and the head is not at its end, and otherwise goes to `next`.
-fn shortcut(emitter: &mut Emitter, (head, end): (Variable, Value), input: u32, [start, next]: [Block; 2]) -> Block {
-    let entry = emitter.block();
-    emitter.builder.switch_to_block(entry);
+/// Goes to `next` unless exactly one event is queued, no block is stopped and the head is not at its end.
+fn ensure_alone(emitter: &mut Emitter, (head, end): (Variable, Value), next: Block) {
     let (position, tail) = (emitter.builder.use_var(head), emitter.builder.use_var(emitter.tail));
     let following = emitter.add(position, 1);
     let [low, tail] = [following, tail].map(|value| emitter.builder.ins().ireduce(I32, value));
@@ -173,15 +180,35 @@ fn shortcut(emitter: &mut Emitter, (head, end): (Variable, Value), input: u32, [
     emitter.branch(spent, next);
     let paused = emitter.field(offset_of!(Context, paused_length));
     emitter.branch(paused, next);
+}
+
+/// Takes the first queued event, which is `input`, off the queue and counts it.
+fn pop(emitter: &mut Emitter, head: Variable, input: Value) {
+    let position = emitter.builder.use_var(head);
+    let following = emitter.add(position, 1);
     emitter.builder.def_var(head, following);
-    let input = emitter.constant(input.into());
     emitter.count(input);
+}
+
+/// Code for when `input` has just been queued. It takes the event and goes to `start` if it can, and else to `next`.
+fn shortcut(emitter: &mut Emitter, (head, end): (Variable, Value), input: u32, [start, next]: [Block; 2]) -> Block {
+    let entry = emitter.block();
+    emitter.builder.switch_to_block(entry);
+    ensure_alone(emitter, (head, end), next);
+    let input = emitter.constant(input.into());
+    pop(emitter, head, input);
     emitter.builder.ins().jump(start, &[]);
     entry
 }
 
-/// Gives the first queued input and the address of its entry, or goes to `idle` if the loop may not take it.
-fn peek(emitter: &mut Emitter, native: &Native, [head, end, longest]: [Value; 3], idle: Block) -> (Value, Value) {
+/// The address of an input event's entry.
+fn entry(emitter: &mut Emitter, native: &Native, input: Value) -> Value {
+    let entries = emitter.pointer(native.entries.as_ptr());
+    emitter.element(entries, input, size_of::<Entry>() as i64)
+}
+
+/// Gives the first queued input, or goes to `idle` if the loop may not take it.
+fn peek(emitter: &mut Emitter, native: &Native, [head, end, longest]: [Value; 3], idle: Block) -> Value {
     let spent = emitter.builder.ins().icmp(IntCC::Equal, head, end);
     emitter.branch(spent, idle);
     // This test fails for an empty queue too.
@@ -196,11 +223,10 @@ fn peek(emitter: &mut Emitter, native: &Native, [head, end, longest]: [Value; 3]
     let input = emitter.load_link(slot, 0);
     let carried = emitter.test(IntCC::UnsignedGreaterThanOrEqual, input, native.entries.len() as i64);
     emitter.branch(carried, idle);
-    let entries = emitter.pointer(native.entries.as_ptr());
-    let entry = emitter.element(entries, input, size_of::<Entry>() as i64);
 
     let (running, known) = (emitter.block(), emitter.field(offset_of!(Context, paused_length)));
     emitter.rarely(known, |emitter| {
+        let entry = entry(emitter, native, input);
         let block = emitter.load_link(entry, 3);
         let beyond = emitter.builder.ins().icmp(IntCC::UnsignedGreaterThanOrEqual, block, known);
         emitter.branch(beyond, running);
@@ -210,5 +236,5 @@ fn peek(emitter: &mut Emitter, native: &Native, [head, end, longest]: [Value; 3]
         emitter.builder.ins().brif(paused, idle, &[], running, &[]);
     });
     emitter.jump_then(running, running);
-    (input, entry)
+    input
 }
