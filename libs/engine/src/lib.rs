@@ -29,7 +29,7 @@ pub use generics::Compilations;
 pub use layout::Slot;
 pub use machine::{Counters, Departure, Machine, Progress, STATE_VARIABLE, Scheduler, Successor, Task, Timing};
 pub use native::{Effort, release_free_memory};
-pub use observer::{Fault, FaultKind, Observer, Sent, Time, json};
+pub use observer::{Fault, FaultKind, Observer, Sent, Substitute, Time, json};
 pub use program::Program;
 pub use relevance::{Field, Slice};
 pub use resumption::{Resumption, Subject, Test, compare, goal_word};

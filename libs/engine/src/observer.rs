@@ -123,6 +123,27 @@ pub fn json(value: &Value) -> serde_json::Value {
     }
 }
 
+/// An event that is sent in an enforcer's name, with the data that its source last sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Substitute {
+    pub event: Port,
+    /// A bit for each value that the event is WITH, and that has its initial value instead.
+    pub withdrawn: u64,
+}
+
+impl From<Port> for Substitute {
+    fn from(event: Port) -> Self {
+        Substitute { event, withdrawn: 0 }
+    }
+}
+
+impl Substitute {
+    /// Whether the value at this position is withdrawn.
+    pub fn withdraws(&self, position: usize) -> bool {
+        position < u64::BITS as usize && self.withdrawn >> position & 1 == 1
+    }
+}
+
 pub trait Observer {
     /// Whether it wants to hear of each event. If not, native code may pass events on by itself.
     fn watching(&self) -> bool {
@@ -133,8 +154,8 @@ pub trait Observer {
     fn raised(&mut self, _port: Port) {}
 
     /// May act for the enforcer at this position among the attachments, which has got an event with this data. The
-    /// events that it gives are sent instead, each with the data that its source last sent.
-    fn decide(&mut self, _enforcer: usize, _event: Port, _data: &[u64]) -> Option<Vec<Port>> {
+    /// events that it gives are sent instead.
+    fn decide(&mut self, _enforcer: usize, _event: Port, _data: &[u64]) -> Option<Vec<Substitute>> {
         None
     }
 

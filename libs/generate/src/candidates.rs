@@ -6,7 +6,7 @@ use waterbear_reconfigure::{Configuration, Plant};
 
 use crate::conditions::Conditions;
 use crate::game::{in_chaos, on_model};
-use crate::groups::{contract_name, groups};
+use crate::groups::{contract_name, groups, named};
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
 
@@ -103,7 +103,7 @@ pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<
 /// At least one candidate that needs no model, and whether those refuse only events that would violate a goal at once.
 pub(crate) fn robust(situation: &Situation, goals: &[&Goal]) -> Result<(Vec<Candidate>, bool), Diagnostic> {
     let (plant, flat) = (situation.plant, situation.plant.flat());
-    let events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(flat)).collect();
+    let events = named(plant, goals);
     let in_reach = |event: &Port| {
         situation.admits(*event) && flat.block(event.block).resource == flat.block(events[0].block).resource
     };

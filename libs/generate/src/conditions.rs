@@ -89,9 +89,9 @@ impl<'a> Conditions<'a> {
         }
         for (at, condition) in this.conditions.iter().enumerate() {
             let initially = match condition {
-                Condition::Port(port) => this.initial(*port).words[0] != 0,
+                Condition::Port(port) => initial(plant, *port).words[0] != 0,
                 Condition::Formula(formula) => {
-                    formula.holds(plant.library(), |port| this.initial(port)).unwrap_or(false)
+                    formula.holds(plant.library(), |port| initial(plant, port)).unwrap_or(false)
                 }
             };
             this.rest |= Valuation::from(initially) << at;
@@ -107,11 +107,6 @@ impl<'a> Conditions<'a> {
             }
         }
         Ok(this)
-    }
-
-    pub(crate) fn initial(&self, port: Port) -> Value {
-        let (declared, ty) = (&self.plant.flat().data(port).initial, self.plant.program.type_of(port));
-        if declared.ty == *ty { declared.clone() } else { Value::initial(ty) }
     }
 
     /// The first goal that is violated.
@@ -166,6 +161,11 @@ impl<'a> Conditions<'a> {
         }
         Ok(Logic::Condition(at, results))
     }
+}
+
+pub(crate) fn initial(plant: &Plant, port: Port) -> Value {
+    let (declared, ty) = (&plant.flat().data(port).initial, plant.program.type_of(port));
+    if declared.ty == *ty { declared.clone() } else { Value::initial(ty) }
 }
 
 /// The error for a comparison that the data of no single event decides.

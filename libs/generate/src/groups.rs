@@ -1,5 +1,6 @@
 //! Which goals get a contract together.
 
+use indexmap::IndexSet;
 use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
 use waterbear_reconfigure::Plant;
@@ -23,6 +24,11 @@ pub(crate) fn linked<T>(items: &[T], events: impl Fn(&T) -> Vec<Port>) -> Vec<Ve
     parts.iter_mut().for_each(|part| part.0.sort_unstable());
     parts.sort();
     parts.into_iter().map(|part| part.0.into_iter().map(|at| &items[at]).collect()).collect()
+}
+
+/// The events that some goals name, each once.
+pub(crate) fn named(plant: &Plant, goals: &[&Goal]) -> Vec<Port> {
+    goals.iter().flat_map(|goal| goal.events(plant.flat())).collect::<IndexSet<Port>>().into_iter().collect()
 }
 
 /// For a group, which is not empty.

@@ -7,7 +7,7 @@ use waterbear_verify::{Arena, Cause, Limits, Verdict, review, review_start};
 
 use crate::candidates::{Situation, robust};
 use crate::game::on_model;
-use crate::groups::{groups, linked};
+use crate::groups::{groups, linked, named};
 
 /// Contracts that keep the goals from a cold start.
 #[derive(Default)]
@@ -31,7 +31,7 @@ pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     }
     let bare = plant.configure(&[], None)?;
     let levers = |(goals, _): &(Vec<&Goal>, _)| {
-        let cone = Arena::cone(&bare, goals);
+        let cone = Arena::cone(&bare, &named(plant, goals));
         plant.policy.controllable.iter().copied().filter(|event| cone.contains(&event.block)).collect()
     };
     for cluster in linked(&open, levers) {

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use waterbear_enforce::Namer;
 use waterbear_model::Port;
 
-use crate::conditions::{Condition, Conditions, Valuation};
+use crate::conditions::{Condition, Conditions, Valuation, initial};
 use crate::groups::contract_name;
 use crate::supervisor::{Send, State, Supervisor};
 
@@ -39,7 +39,7 @@ fn with(conditions: &Conditions, sends: &[Send]) -> String {
                 flat.with(port).filter(|data| conditions.conditions.iter().any(|own| own.ports().contains(data)));
             let bare = |data| flat.data(data).name.rsplit('.').next().unwrap_or_default();
             let values: Vec<String> =
-                watched.map(|data| format!("{} := {}", bare(data), conditions.initial(data))).collect();
+                watched.map(|data| format!("{} := {}", bare(data), initial(conditions.plant, data))).collect();
             format!("{}({})", flat.short_name(port), values.join(", "))
         }
     };

@@ -5,7 +5,7 @@ use waterbear_model::{Port, PortKind};
 use super::activation::Activation;
 use crate::attachment::{Alarm, Attached, ENTER, Role};
 use crate::compile::Behaviour;
-use crate::observer::Observer;
+use crate::observer::{Observer, Substitute};
 use crate::program::span;
 
 impl<O: Observer> Activation<'_, O> {
@@ -67,16 +67,16 @@ impl<O: Observer> Activation<'_, O> {
         });
     }
 
-    /// Adds some of an enforcer's events to `emitted`, with the data that it last got.
-    fn stand_in(&mut self, position: usize, events: &[Port]) {
+    /// Adds some of an enforcer's events to `emitted`, with the data that it last got or began with.
+    fn stand_in(&mut self, position: usize, events: &[Substitute]) {
         let (program, state) = (self.program, &mut *self.state);
-        let tap = |event: &Port| {
-            program.attached[position].events.iter().find(|tap| tap.output == program.event_index(*event))
-        };
-        for tap in events.iter().filter_map(tap) {
-            state.emitted.push((tap.output, state.staged.len()));
-            for &(input, _, words) in &tap.data {
-                state.staged.extend_from_slice(&state.memory[input..input + words]);
+        for own in events {
+            let output = program.event_index(own.event);
+            let Some(tap) = program.attached[position].events.iter().find(|tap| tap.output == output) else { continue };
+            state.emitted.push((output, state.staged.len()));
+            for (at, &(input, _, words)) in tap.data.iter().enumerate() {
+                let source = if own.withdraws(at) { &program.initial } else { &state.memory };
+                state.staged.extend_from_slice(&source[input..input + words]);
             }
         }
     }

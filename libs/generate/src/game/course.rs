@@ -1,5 +1,7 @@
 //! The runs of the plant under some way of answering: to find deadlocks, and to show why a game is lost.
 
+use std::collections::HashSet;
+
 use indexmap::IndexSet;
 use waterbear_model::{BlockId, FlatSystem, Port};
 use waterbear_verify::{Move, Passage, Start, in_words};
@@ -91,7 +93,8 @@ impl Course {
                     let Some(&choice) = solver.positions[position].choices.get(&letter) else { continue };
                     for (answer, target) in answers(solver, choice, policy)? {
                         let (own, mut refused) = (&solver.choices[choice], conduct.refused.clone());
-                        refused.extend(Some(own.event).filter(|event| !own.answers[answer].0.contains(event)));
+                        refused
+                            .extend(Some(own.event).filter(|event| !own.answers[answer].0.contains(&(*event).into())));
                         let next = solver.arena.answer(ask, &own.answers[answer].0)?;
                         pending.push((next, target, Conduct { refused, last: Some((choice, answer)) }));
                     }
@@ -124,9 +127,20 @@ impl Course {
         Some((solver.arena.goals()[*goal].clone(), self.words(solver, flat, (*start, conduct))))
     }
 
-    /// The run that ends with a passage, in words.
+    /// The run that ends with a passage, in words. If that refuses nothing, it goes on to the next one that does.
     pub(super) fn tell(&self, solver: &Solver, flat: &FlatSystem, passage: usize) -> String {
-        self.words(solver, flat, (self.passages[passage].start, &self.conducts[passage]))
+        let (mut sequel, mut reached) = (passage, HashSet::from([self.passages[passage].to]));
+        // Passages are in breadth-first order, so one pass finds a way on from a node that `passage` was first to reach.
+        for (at, own) in self.passages.iter().enumerate().skip(passage) {
+            if at == passage || matches!(own.start, Start::Step { from, .. } if reached.contains(&from)) {
+                if !self.conducts[at].refused.is_empty() {
+                    sequel = at;
+                    break;
+                }
+                reached.extend((self.arrivals[own.to as usize] == at).then_some(own.to));
+            }
+        }
+        self.words(solver, flat, (self.passages[sequel].start, &self.conducts[sequel]))
     }
 
     fn words(&self, solver: &Solver, flat: &FlatSystem, last: (Start, &Conduct)) -> String {

@@ -13,7 +13,7 @@ use std::cmp::Reverse;
 
 use indexmap::IndexSet;
 use waterbear_enforce::Goal;
-use waterbear_engine::goal_word;
+use waterbear_engine::{Substitute, goal_word};
 use waterbear_model::{BlockId, Code, Diagnostic, Port, PortKind};
 use waterbear_reconfigure::Configuration;
 use waterbear_verify::{Arena, Limits, Start, World, waiting_blocks};
@@ -27,7 +27,7 @@ use self::strategy::Strategy;
 use self::writing::{Writer, indispensable};
 use crate::candidates::Situation;
 use crate::conditions::across_events;
-use crate::groups::contract_name;
+use crate::groups::{contract_name, named};
 use crate::supervisor::MAX_TRANSITIONS;
 
 const MAX_STATES: usize = 200_000;
@@ -57,7 +57,7 @@ struct Game<'a> {
 /// A contract that keeps `goals` in the application's model.
 pub(crate) fn on_model(situation: &Situation, goals: &[&Goal]) -> Result<Solution, Diagnostic> {
     let (flat, old) = (situation.plant.flat(), situation.configure(None)?);
-    let cone = Arena::cone(&old, goals);
+    let cone = Arena::cone(&old, &named(situation.plant, goals));
     let mut events: Vec<Port> = cone.iter().flat_map(|block| flat.ports_of(*block, PortKind::EventOutput)).collect();
     events.retain(|event| flat.port(&flat.port_name(*event), &[PortKind::EventOutput]) == Ok(*event));
     Game { situation, goals, world: World::Application(situation.present.as_deref()), old: &old, cone: &cone, events }
@@ -67,13 +67,8 @@ pub(crate) fn on_model(situation: &Situation, goals: &[&Goal]) -> Result<Solutio
 /// A contract that keeps `goals` whatever their events do.
 pub(crate) fn in_chaos(situation: &Situation, goals: &[&Goal]) -> Result<Solution, Diagnostic> {
     let situation = &Situation { contracts: &[], present: None, ..*situation };
-    let (old, events) = (situation.configure(None)?, named(situation, goals));
+    let (old, events) = (situation.configure(None)?, named(situation.plant, goals));
     Game { situation, goals, world: World::Chaos, old: &old, cone: &[], events }.on_any_resource()
-}
-
-fn named(situation: &Situation, goals: &[&Goal]) -> Vec<Port> {
-    let events = goals.iter().flat_map(|goal| goal.events(situation.plant.flat()));
-    events.collect::<IndexSet<Port>>().into_iter().collect()
 }
 
 impl<'a> Game<'a> {
@@ -101,7 +96,7 @@ impl<'a> Game<'a> {
         let resource = |event: &Port| self.situation.plant.flat().block(event.block).resource;
         let mut resources: IndexSet<_> = self.controllable().iter().map(resource).collect();
         if resources.is_empty() {
-            resources.extend(named(self.situation, self.goals).first().map(resource));
+            resources.extend(named(self.situation.plant, self.goals).first().map(resource));
         }
         let mut problems = Vec::new();
         for own in &resources {
@@ -147,8 +142,28 @@ impl<'a> Game<'a> {
         let ports: Vec<Port> = goals.iter().flat_map(|goal| goal.ports()).collect();
         let matters = |port| arena.matters(port) && (!self.is_chaos() || ports.contains(&port));
         let alphabet = Alphabet::new(plant, goals, &self.events, matters);
-        let powers = Powers { controllable: self.controllable(), named: named(self.situation, goals), holds };
-        Ok(Solver::new(arena, alphabet, powers))
+        Ok(Solver::new(arena, alphabet, self.powers(holds)))
+    }
+
+    /// Commands are withdrawn only against chaos, and only for `never` goals. Those that are named later go first.
+    fn powers(&self, holds: bool) -> Powers {
+        let (plant, controllable) = (self.situation.plant, self.controllable());
+        let nevers = self.goals.iter().filter(|_| holds && self.is_chaos()).flat_map(|goal| &goal.never);
+        let ports: Vec<Port> = nevers.flat_map(|never| never.ports()).collect();
+        let carriers: IndexSet<Port> = ports.iter().flat_map(|port| plant.flat().carriers(*port)).collect();
+        let withdrawal = |event: &Port| {
+            let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|own| ports.contains(&own.1));
+            Substitute { event: *event, withdrawn: bits.map(|own| 1 << own.0).sum() }
+        };
+        let commands = carriers.iter().rev().filter(|event| controllable.contains(event));
+        let withdrawals = commands.map(withdrawal).filter(|own| own.withdrawn != 0).collect();
+        Powers {
+            controllable,
+            named: named(plant, self.goals),
+            holds,
+            withdrawals,
+            threats: carriers.into_iter().collect(),
+        }
     }
 
     /// Which blocks a validator checks for deadlock depends on the contract. So that is written first, and written
@@ -178,18 +193,33 @@ impl<'a> Game<'a> {
             let (name, run) = (&plant.flat().block(block).name, course.tell(solver, plant.flat(), passage));
             watched.extend(deadlocks.iter().map(|own| own.0).collect::<IndexSet<_>>());
             // What deadlocks however the enforcer goes on is ruled out first. What is left may be the fault of its greed.
-            if !unblock(solver, &mut roots, &watched, Policy::Any).map_err(unknown)? {
+            let problem = if !unblock(solver, &mut roots, &watched, Policy::Any).map_err(unknown)? {
                 let message = format!(
                     "no enforcer can keep {} without a deadlock: {name} would wait for good after this run: {run}",
                     self.goals[0].name
                 );
-                return Err(Diagnostic::new(Code::NoEnforcer, &self.goals[0].at, message));
+                Diagnostic::new(Code::NoEnforcer, &self.goals[0].at, message)
             } else if !unblock(solver, &mut roots, &watched, Policy::Best).map_err(unknown)? {
-                return Err(self.unknown(format!(
+                self.unknown(format!(
                     "each that was tried has a deadlock, such as that of {name} after this run: {run}"
-                )));
-            }
+                ))
+            } else {
+                continue;
+            };
+            return self.ignoring(&watched).ok_or(problem);
         }
+    }
+
+    /// A block that merely gets no more events is not deadlocked, unless the contract watches it or what it leads to. So
+    /// this plays again without the first of `blocks` that can be left out.
+    fn ignoring(&self, blocks: &[BlockId]) -> Option<Solution> {
+        let cones: Vec<Vec<BlockId>> = self.events.iter().map(|event| Arena::cone(self.old, &[*event])).collect();
+        let smaller = blocks.iter().map(|block| {
+            let events = self.events.iter().zip(&cones).filter(|(_, cone)| !cone.contains(block));
+            Game { events: events.map(|own| *own.0).collect(), ..*self }
+        });
+        let mut smaller = smaller.filter(|own| own.events.len() < self.events.len() && !own.controllable().is_empty());
+        smaller.next()?.holding_if_possible().ok()
     }
 
     fn hopeless(&self, solver: &mut Solver, roots: &[Root]) -> Diagnostic {
@@ -214,7 +244,7 @@ impl<'a> Game<'a> {
     }
 
     fn write(&self, solver: &mut Solver, roots: &[Root], outlook: &Outlook) -> Result<Solution, Diagnostic> {
-        let (flat, named) = (self.situation.plant.flat(), named(self.situation, self.goals));
+        let (flat, named) = (self.situation.plant.flat(), named(self.situation.plant, self.goals));
         let strategy = Strategy::of(solver, roots, self.goals).map_err(|reason| self.unknown(reason))?;
         let (alphabet, mut remarks) = (&solver.alphabet, Vec::new());
         if let Some(comparison) = alphabet.undecided().filter(|_| self.is_chaos()) {
@@ -241,7 +271,9 @@ impl<'a> Game<'a> {
         let mut dispensable: Vec<Port> = self.events.iter().copied().filter(|own| !needed.contains(own)).collect();
         dispensable.sort_by_key(|own| (named.contains(own), Reverse(flat.port_name(*own).matches('.').count())));
         let strategy = reduce(strategy, &dispensable, event_of);
-        let lines = Writer { flat, alphabet, strategy: &strategy, outlook, complete: self.is_chaos() }.lines();
+        let lines =
+            Writer { plant: self.situation.plant, alphabet, strategy: &strategy, outlook, complete: self.is_chaos() }
+                .lines();
         if lines.len() > MAX_TRANSITIONS {
             return Err(self.unknown(format!("the contract would have more than {MAX_TRANSITIONS} transitions")));
         }

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use indexmap::IndexSet;
+use waterbear_engine::Substitute;
 use waterbear_model::Port;
 use waterbear_verify::{Arena, Move};
 
@@ -36,12 +37,15 @@ pub(super) struct Position {
     parents: Vec<usize>,
 }
 
+/// The events to send, and the position that they lead to once that is known.
+type Answer = (Vec<Substitute>, Option<usize>);
+
 pub(super) struct Choice {
     position: usize,
     pub(super) event: Port,
     asks: Vec<u32>,
-    /// The events to send, from the most permissive way on. Each has the position that it leads to, once that is known.
-    pub(super) answers: Vec<(Vec<Port>, Option<usize>)>,
+    /// From the most permissive on.
+    pub(super) answers: Vec<Answer>,
     /// The answers before this one lose.
     pub(super) best: usize,
 }
@@ -54,6 +58,26 @@ pub(super) struct Powers {
     pub(super) named: Vec<Port>,
     /// An event that is refused is held, and otherwise discarded.
     pub(super) holds: bool,
+    /// The commands that may be taken back, and then are held. The first is the first to go.
+    pub(super) withdrawals: Vec<Substitute>,
+    /// The events that they may be taken back for.
+    pub(super) threats: Vec<Port>,
+}
+
+impl Powers {
+    /// How an answer to an event can begin: by forwarding it, and else by refusing it or by as few withdrawals as will do.
+    fn openings(&self, event: Port) -> Vec<Vec<Substitute>> {
+        if self.controllable.contains(&event) {
+            return vec![vec![event.into()], Vec::new()];
+        }
+        let mut openings = vec![Vec::new()];
+        for withdrawal in self.withdrawals.iter().filter(|_| self.threats.contains(&event)) {
+            openings.extend(openings.clone().into_iter().map(|own| [own, vec![*withdrawal]].concat()));
+        }
+        openings.sort_by_key(Vec::len);
+        openings.iter_mut().for_each(|own| own.push(event.into()));
+        openings
+    }
 }
 
 enum Task {
@@ -157,10 +181,13 @@ impl<'a> Solver<'a> {
             .for_each(|ask| letters.entry(self.alphabet.letter(self.arena.ask(ask))).or_default().push(ask));
         for (letter, asks) in letters {
             let (event, mut answers) = (self.alphabet.letters[letter].0, Vec::new());
-            let others: Vec<Port> = held.iter().copied().filter(|own| *own != event).collect();
-            self.releases(&asks, vec![event], &others, 0, &mut answers)?;
-            if self.powers.controllable.contains(&event) {
-                self.releases(&asks, Vec::new(), &others, 0, &mut answers)?;
+            for sends in self.powers.openings(event) {
+                let others: Vec<Port> = held
+                    .iter()
+                    .copied()
+                    .filter(|own| *own != event && sends.iter().all(|sent| sent.event != *own))
+                    .collect();
+                self.releases(&asks, sends, &others, 0, &mut answers)?;
             }
             self.positions[position].choices.insert(letter, self.choices.len());
             self.pending.push_front(Task::Settle(self.choices.len()));
@@ -174,23 +201,23 @@ impl<'a> Solver<'a> {
     fn releases(
         &mut self,
         asks: &[u32],
-        sends: Vec<Port>,
+        sends: Vec<Substitute>,
         held: &[Port],
         unnamed: usize,
-        answers: &mut Vec<(Vec<Port>, Option<usize>)>,
+        answers: &mut Vec<Answer>,
     ) -> Result<(), String> {
         if !held.is_empty() && unnamed < 2 && !self.moves(asks, &sends)?.iter().any(is_immediate) {
             for event in held {
                 let others: Vec<Port> = held.iter().copied().filter(|own| own != event).collect();
                 let unnamed = unnamed + usize::from(!self.powers.named.contains(event));
-                self.releases(asks, [&sends[..], &[*event]].concat(), &others, unnamed, answers)?;
+                self.releases(asks, [&sends[..], &[(*event).into()]].concat(), &others, unnamed, answers)?;
             }
         }
         answers.push((sends, None));
         self.spend(1)
     }
 
-    fn moves(&mut self, asks: &[u32], sends: &[Port]) -> Result<Vec<Move>, String> {
+    fn moves(&mut self, asks: &[u32], sends: &[Substitute]) -> Result<Vec<Move>, String> {
         self.spend(asks.len())?;
         asks.iter().map(|ask| self.arena.answer(*ask, sends)).collect()
     }
@@ -202,7 +229,10 @@ impl<'a> Solver<'a> {
             return Ok(known);
         }
         let (asks, sends, before) = (asks.clone(), answers[answer].0.clone(), &self.beliefs[*position].held);
-        let waits = |own: &Port| self.powers.holds && (own == event || before.contains(own)) && !sends.contains(own);
+        let waits = |own: &Port| match sends.iter().find(|sent| sent.event == *own) {
+            Some(sent) => sent.withdrawn != 0,
+            None => self.powers.holds && (own == event || before.contains(own)),
+        };
         let held = self.powers.controllable.iter().copied().filter(waits).collect();
         let moves = self.moves(&asks, &sends)?;
         let target = self.position(&moves, held);
@@ -230,8 +260,8 @@ impl<'a> Solver<'a> {
     /// Whether its event is forwarded unless that would violate a goal at once.
     pub(super) fn is_lenient(&mut self, choice: usize) -> Result<bool, String> {
         let Choice { event, best, ref answers, ref asks, .. } = self.choices[choice];
-        let (forwards, asks) = (answers[best].0.contains(&event), asks.clone());
-        Ok(forwards || self.moves(&asks, &[event])?.iter().all(is_immediate))
+        let (forwards, asks) = (answers[best].0.contains(&event.into()), asks.clone());
+        Ok(forwards || self.moves(&asks, &[event.into()])?.iter().all(is_immediate))
     }
 }
 

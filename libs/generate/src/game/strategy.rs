@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use indexmap::IndexSet;
 use waterbear_enforce::Goal;
-use waterbear_engine::{Machine, Role};
+use waterbear_engine::{Machine, Role, Substitute};
 use waterbear_model::Port;
 use waterbear_st::Type;
 
@@ -14,7 +14,7 @@ use super::solver::Solver;
 #[derive(Clone, Default)]
 pub(super) struct State {
     /// For each letter that the model expects: the events to send, and the next state.
-    pub(super) moves: BTreeMap<usize, (Vec<Port>, usize)>,
+    pub(super) moves: BTreeMap<usize, (Vec<Substitute>, usize)>,
     /// The held events that may yet be sent.
     pub(super) owed: BTreeSet<Port>,
     /// What is sure about the goals, to name it by. `None` in the middle of a chain.
@@ -61,25 +61,30 @@ impl Strategy {
         Ok(this)
     }
 
-    /// An event is owed in the states that lead to its release before it comes again.
+    /// An event is owed in the states that lead to its release before it comes again or is withdrawn.
     fn note_debts(&mut self, event_of: impl Fn(usize) -> Port) {
         let (mut sources, mut pending) = (vec![Vec::new(); self.states.len()], Vec::new());
         for (from, state) in self.states.iter().enumerate() {
             for (letter, (sends, to)) in &state.moves {
-                sources[*to].push((from, event_of(*letter)));
-                pending.extend(sends.iter().filter(|own| **own != event_of(*letter)).map(|own| (from, *own)));
+                sources[*to].push((from, event_of(*letter), sends));
+                let released = sends.iter().filter(|own| own.event != event_of(*letter) && own.withdrawn == 0);
+                pending.extend(released.map(|own| (from, own.event)));
             }
         }
+        let mut owed = vec![BTreeSet::new(); self.states.len()];
         while let Some((state, event)) = pending.pop() {
-            if self.states[state].owed.insert(event) {
-                pending.extend(sources[state].iter().filter(|own| own.1 != event).map(|own| (own.0, event)));
+            if owed[state].insert(event) {
+                let earlier =
+                    sources[state].iter().filter(|own| own.1 != event && own.2.iter().all(|sent| sent.event != event));
+                pending.extend(earlier.map(|own| (own.0, event)));
             }
         }
+        self.states.iter_mut().zip(owed).for_each(|(state, owed)| state.owed = owed);
     }
 
     /// Whether it forwards everything.
     pub(super) fn is_idle(&self, event_of: impl Fn(usize) -> Port) -> bool {
-        self.states.iter().flat_map(|own| &own.moves).all(|(letter, (sends, _))| *sends == [event_of(*letter)])
+        self.states.iter().flat_map(|own| &own.moves).all(|(letter, (sends, _))| *sends == [event_of(*letter).into()])
     }
 }
 

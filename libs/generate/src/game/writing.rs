@@ -3,16 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_enforce::Namer;
+use waterbear_engine::Substitute;
 use waterbear_model::{FlatSystem, Port};
+use waterbear_reconfigure::Plant;
 
 use super::alphabet::Alphabet;
 use super::outlook::Outlook;
 use super::rules::{Rule, rules};
 use super::strategy::{State, Strategy};
+use crate::conditions::initial;
 use crate::text::LONGEST_STATE_NAME;
 
 pub(super) struct Writer<'a> {
-    pub(super) flat: &'a FlatSystem,
+    pub(super) plant: &'a Plant,
     pub(super) alphabet: &'a Alphabet<'a>,
     pub(super) strategy: &'a Strategy,
     pub(super) outlook: &'a Outlook,
@@ -25,7 +28,10 @@ pub(super) struct Writer<'a> {
 pub(super) fn indispensable(flat: &FlatSystem, alphabet: &Alphabet, strategy: &Strategy) -> BTreeSet<Port> {
     let moves =
         strategy.states.iter().flat_map(|own| &own.moves).map(|(letter, own)| (alphabet.letters[*letter].0, &own.0));
-    let mut events: BTreeSet<Port> = moves.filter(|(event, sends)| **sends != [*event]).map(|own| own.0).collect();
+    let mut events: BTreeSet<Port> = moves
+        .filter(|(event, sends)| **sends != [(*event).into()])
+        .flat_map(|(event, sends)| sends.iter().map(|own| own.event).chain([event]))
+        .collect();
     let owed: BTreeSet<Port> = strategy.states.iter().flat_map(|own| &own.owed).copied().collect();
     let carriers = owed.iter().flat_map(|event| flat.with(*event)).flat_map(|port| flat.carriers(port));
     events.extend(carriers.filter(|event| alphabet.letters.iter().any(|own| own.0 == *event)));
@@ -44,22 +50,33 @@ impl Writer<'_> {
         for (from, event) in (0..states.len()).flat_map(|from| events.iter().map(move |event| (from, *event))) {
             for (tests, (sends, to)) in self.transitions(from, event) {
                 let guard = if tests.is_empty() { String::new() } else { format!("[{}]", tests.join(" AND ")) };
-                let trigger = self.flat.short_name(event) + &guard;
+                let trigger = self.plant.flat().short_name(event) + &guard;
                 let action = match &sends[..] {
                     [] => format!("discard {trigger}"),
-                    [only] if *only == event => format!("forward {trigger}"),
-                    _ => format!("replace {trigger} with {}", self.list(&sends)),
+                    [only] if *only == event.into() => format!("forward {trigger}"),
+                    _ => format!("replace {trigger} with {}", self.list(sends.iter().copied())),
                 };
                 lines.push(format!("{:width$} -> {:width$} {action}", names[from], names[to]));
             }
         }
         let owing = states.iter().zip(&names).filter(|own| !own.0.owed.is_empty());
-        lines.extend(owing.map(|(state, name)| format!("leave {name} with {}", self.list(&state.owed))));
+        lines.extend(owing.map(|(state, name)| {
+            format!("leave {name} with {}", self.list(state.owed.iter().map(|own| (*own).into())))
+        }));
         lines
     }
 
-    fn list<'a>(&self, events: impl IntoIterator<Item = &'a Port>) -> String {
-        events.into_iter().map(|event| self.flat.short_name(*event)).collect::<Vec<_>>().join(", ")
+    fn list(&self, sends: impl Iterator<Item = Substitute>) -> String {
+        let flat = self.plant.flat();
+        let action = |sent: Substitute| {
+            let withdrawn = flat.with(sent.event).enumerate().filter(|(at, _)| sent.withdraws(*at));
+            let bare = |port| flat.data(port).name.rsplit('.').next().unwrap_or_default();
+            let values: Vec<String> =
+                withdrawn.map(|(_, port)| format!("{} := {}", bare(port), initial(self.plant, port))).collect();
+            flat.short_name(sent.event)
+                + &if values.is_empty() { String::new() } else { format!("({})", values.join(", ")) }
+        };
+        sends.map(action).collect::<Vec<_>>().join(", ")
     }
 
     fn name(&self, at: usize, state: &State) -> String {
@@ -74,12 +91,13 @@ impl Writer<'_> {
             });
         }
         words.extend((!state.owed.is_empty()).then_some("holding"));
-        words.extend(state.owed.iter().filter_map(|event| self.flat.block(event.block).name.rsplit('.').next()));
+        words
+            .extend(state.owed.iter().filter_map(|event| self.plant.flat().block(event.block).name.rsplit('.').next()));
         Some(words.join("_")).filter(|name| name.len() <= LONGEST_STATE_NAME).unwrap_or_else(|| "State".to_owned())
     }
 
     fn events(&self) -> BTreeSet<Port> {
-        let mut events = indispensable(self.flat, self.alphabet, self.strategy);
+        let mut events = indispensable(self.plant.flat(), self.alphabet, self.strategy);
         for (from, state) in self.strategy.states.iter().enumerate() {
             let telling = state.moves.iter().filter(|(_, own)| own.1 != from);
             events.extend(telling.map(|(letter, _)| self.alphabet.letters[*letter].0));
@@ -101,15 +119,15 @@ impl Writer<'_> {
     }
 
     /// An event that the model does not expect is forwarded. So is one that differs in a Boolean from one that is refused.
-    fn transitions(&self, from: usize, event: Port) -> Vec<Rule<(Vec<Port>, usize)>> {
+    fn transitions(&self, from: usize, event: Port) -> Vec<Rule<(Vec<Substitute>, usize)>> {
         let moves = self.strategy.states[from].moves.iter().map(|(letter, own)| (&self.alphabet.letters[*letter], own));
-        let mut known: BTreeMap<Vec<u64>, (Vec<Port>, usize)> =
+        let mut known: BTreeMap<Vec<u64>, (Vec<Substitute>, usize)> =
             moves.filter(|own| own.0.0 == event).map(|(letter, own)| (letter.1.clone(), own.clone())).collect();
-        let passing = (vec![event], from);
+        let passing = (vec![event.into()], from);
         if known.is_empty() {
             return vec![(Vec::new(), passing)];
         }
-        for (values, _) in known.clone().into_iter().filter(|own| !self.complete && !own.1.0.contains(&event)) {
+        for (values, _) in known.clone().into_iter().filter(|own| !self.complete && !own.1.0.contains(&event.into())) {
             for flag in self.alphabet.flags(event) {
                 let mut other = values.clone();
                 other[flag] ^= 1;
@@ -117,6 +135,6 @@ impl Writer<'_> {
             }
         }
         let examples: Vec<_> = known.iter().map(|(values, own)| (&values[..], own.clone())).collect();
-        rules(self.alphabet.features(event), &examples, |own| !own.0.contains(&event))
+        rules(self.alphabet.features(event), &examples, |own| !own.0.contains(&event.into()))
     }
 }

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use indexmap::IndexSet;
 use waterbear_enforce::Goal;
-use waterbear_engine::{Machine, Program, Progress, Role};
+use waterbear_engine::{Machine, Program, Progress, Role, Substitute};
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
 use waterbear_st::Type;
@@ -75,8 +75,8 @@ struct Ask {
     data: Vec<u64>,
     start: Start,
     /// The ask before it in its chain, and the answer to that.
-    earlier: Option<(u32, Vec<Port>)>,
-    answers: Vec<(Vec<Port>, Move)>,
+    earlier: Option<(u32, Vec<Substitute>)>,
+    answers: Vec<(Vec<Substitute>, Move)>,
 }
 
 pub struct Arena {
@@ -99,11 +99,10 @@ pub struct Arena {
 }
 
 impl Arena {
-    /// The blocks that some goals depend on.
-    pub fn cone(configuration: &Configuration, goals: &[&Goal]) -> Vec<BlockId> {
+    /// The blocks that some events depend on.
+    pub fn cone(configuration: &Configuration, events: &[Port]) -> Vec<BlockId> {
         let (program, flat) = (&*configuration.program, configuration.program.flat());
-        let kept =
-            Influence::new([program; 2]).upstream(goals.iter().flat_map(|own| own.events(flat)).map(|own| own.block));
+        let kept = Influence::new([program; 2]).upstream(events.iter().map(|own| own.block));
         flat.ids().filter(|id| kept[id.index()]).collect()
     }
 
@@ -234,8 +233,8 @@ impl Arena {
         Ok(self.steps[&from].clone())
     }
 
-    /// Sends these events in the place of an ask's, each with the data that its source last sent.
-    pub fn answer(&mut self, ask: u32, sends: &[Port]) -> Result<Move, String> {
+    /// Sends these events in the place of an ask's.
+    pub fn answer(&mut self, ask: u32, sends: &[Substitute]) -> Result<Move, String> {
         let Ask { start, answers, .. } = &self.asks[ask as usize];
         match answers.iter().find(|own| own.0 == sends) {
             Some((_, known)) => Ok(*known),
@@ -274,14 +273,14 @@ impl Arena {
     }
 
     /// Runs a chain with the answers up to `last`, and forwards from there on. Gives the move that follows `last`.
-    fn play(&mut self, start: Start, mut last: Option<(u32, Vec<Port>)>) -> Result<Move, String> {
+    fn play(&mut self, start: Start, mut last: Option<(u32, Vec<Substitute>)>) -> Result<Move, String> {
         match start {
             Start::Cold => self.machine = Machine::new(self.models[1].program.clone()),
             Start::Switch(state) => self.machine = self.old_machine(state),
             Start::Step { from, .. } => drop(self.machine(from)),
         }
         let earlier = std::iter::successors(last.as_ref(), |(ask, _)| self.asks[*ask as usize].earlier.as_ref());
-        let mut script: Vec<&[Port]> = earlier.map(|own| &own.1[..]).collect();
+        let mut script: Vec<&[Substitute]> = earlier.map(|own| &own.1[..]).collect();
         script.reverse();
         let (mut umpire, model, machine) =
             (Umpire::new(self.probe, &self.goals, &script), &self.models[1], &mut self.machine);
@@ -307,14 +306,20 @@ impl Arena {
         for (event, data) in asks {
             let ask = self.asks.len() as u32;
             self.link(last.clone(), Move::Asks(ask));
-            self.asks.push(Ask { event, data, start, earlier: last.replace((ask, vec![event])), answers: Vec::new() });
+            self.asks.push(Ask {
+                event,
+                data,
+                start,
+                earlier: last.replace((ask, vec![event.into()])),
+                answers: Vec::new(),
+            });
         }
         self.link(last, end);
         self.limits.check(self.states[1].len(), 0, self.states[1].bytes() + size_of::<Ask>() * 2 * self.effort)?;
         Ok(first)
     }
 
-    fn link(&mut self, answer: Option<(u32, Vec<Port>)>, next: Move) {
+    fn link(&mut self, answer: Option<(u32, Vec<Substitute>)>, next: Move) {
         if let Some((ask, sends)) = answer {
             self.asks[ask as usize].answers.push((sends, next));
         }

@@ -1,6 +1,6 @@
 //! Acts for the probe during one chain, and writes down what it is asked.
 
-use waterbear_engine::{Observer, Time};
+use waterbear_engine::{Observer, Substitute, Time};
 use waterbear_model::{BlockId, Port};
 
 pub(super) struct Umpire<'a> {
@@ -8,7 +8,7 @@ pub(super) struct Umpire<'a> {
     probe: usize,
     goals: &'a [String],
     /// What to send for the first events that the probe gets. It forwards those that come later.
-    script: &'a [&'a [Port]],
+    script: &'a [&'a [Substitute]],
     asked: usize,
     /// No block has sent anything since the probe last got an event.
     just_asked: bool,
@@ -20,7 +20,7 @@ pub(super) struct Umpire<'a> {
 }
 
 impl<'a> Umpire<'a> {
-    pub(super) fn new(probe: usize, goals: &'a [String], script: &'a [&'a [Port]]) -> Self {
+    pub(super) fn new(probe: usize, goals: &'a [String], script: &'a [&'a [Substitute]]) -> Self {
         let (asked, just_asked, asks, violation, senders) = Default::default();
         Umpire { probe, goals, script, asked, just_asked, asks, violation, senders }
     }
@@ -34,14 +34,14 @@ impl Observer for Umpire<'_> {
         }
     }
 
-    fn decide(&mut self, enforcer: usize, event: Port, data: &[u64]) -> Option<Vec<Port>> {
+    fn decide(&mut self, enforcer: usize, event: Port, data: &[u64]) -> Option<Vec<Substitute>> {
         (enforcer == self.probe).then_some(())?;
         let scripted = self.script.get(self.asked);
         (self.asked, self.just_asked) = (self.asked + 1, true);
         if scripted.is_none() && self.violation.is_none() {
             self.asks.push((event, data.to_vec()));
         }
-        Some(scripted.map_or_else(|| vec![event], |own| own.to_vec()))
+        Some(scripted.map_or_else(|| vec![event.into()], |own| own.to_vec()))
     }
 
     fn goal(&mut self, _: Time, name: &str, violated: bool) {
