@@ -93,7 +93,8 @@ pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<
         (Ok((candidates, _)), _) => Ok(candidates),
         (Err(_), Ok(Some(modelled))) => Ok(vec![modelled]),
         (Err(problem), Ok(None)) => {
-            let message = format!("{}; in the application's model, there is nothing to prevent", problem.message);
+            let message =
+                format!("{}; and the application's model shows nothing that one could prevent", problem.message);
             Err(Diagnostic { message, ..problem })
         }
         (Err(_), Err(problem)) => Err(problem),

@@ -49,7 +49,7 @@ impl Course {
     pub(super) fn walk(solver: &mut Solver, roots: &[Root], policy: Policy) -> Result<Course, String> {
         let (mut course, mut from) = (Course::default(), 0);
         for Root { starts, position } in roots {
-            if solver.positions[*position].lost && policy != Policy::Desperate {
+            if !solver.wins(*position)? && policy != Policy::Desperate {
                 continue;
             }
             for start in starts {
@@ -167,15 +167,15 @@ impl Course {
 /// The answers that a policy gives, each with the position that it leads to.
 fn answers(solver: &mut Solver, choice: usize, policy: Policy) -> Result<Vec<(usize, usize)>, String> {
     let (best, count) = (solver.choices[choice].best, solver.choices[choice].answers.len());
+    let answers = &solver.choices[choice].answers;
+    if policy == Policy::Desperate {
+        let lost = answers.iter().all(|own| own.1.is_some_and(|target| solver.positions[target].lost));
+        return Ok(answers[count - 1].1.filter(|_| lost).map(|target| (count - 1, target)).into_iter().collect());
+    }
     let mut targets = Vec::new();
     for answer in best..if policy == Policy::Best { best + 1 } else { count } {
-        targets.push((answer, solver.open(choice, answer)?));
-        solver.solve()?;
+        let target = solver.open(choice, answer)?;
+        targets.extend(solver.wins(target)?.then_some((answer, target)));
     }
-    targets.retain(|own| !solver.positions[own.1].lost);
-    Ok(match policy {
-        Policy::Desperate if targets.is_empty() => vec![(count - 1, solver.open(choice, count - 1)?)],
-        Policy::Desperate => Vec::new(),
-        Policy::Best | Policy::Any => targets,
-    })
+    Ok(targets)
 }

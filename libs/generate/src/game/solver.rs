@@ -31,6 +31,7 @@ pub(super) struct Belief {
 #[derive(Default)]
 pub(super) struct Position {
     pub(super) lost: bool,
+    expanded: bool,
     /// For each letter that can come.
     pub(super) choices: BTreeMap<usize, usize>,
     /// The choices that have settled for it.
@@ -80,11 +81,6 @@ impl Powers {
     }
 }
 
-enum Task {
-    Expand(usize),
-    Settle(usize),
-}
-
 pub(super) struct Solver<'a> {
     pub(super) arena: Arena,
     pub(super) alphabet: Alphabet<'a>,
@@ -92,14 +88,19 @@ pub(super) struct Solver<'a> {
     pub(super) beliefs: IndexSet<Belief>,
     pub(super) positions: Vec<Position>,
     pub(super) choices: Vec<Choice>,
-    pending: VecDeque<Task>,
+    /// The choices whose best answer may have changed, and the positions that have come to be worth expanding.
+    unsettled: Vec<usize>,
+    frontier: VecDeque<usize>,
+    /// The positions that are known to be won, until an answer is struck.
+    won: HashSet<usize>,
     effort: usize,
 }
 
 impl<'a> Solver<'a> {
     pub(super) fn new(arena: Arena, alphabet: Alphabet<'a>, powers: Powers) -> Self {
         let (beliefs, positions) = ([Belief::default()].into(), vec![Position { lost: true, ..Position::default() }]);
-        Solver { arena, alphabet, powers, beliefs, positions, choices: Vec::new(), pending: VecDeque::new(), effort: 0 }
+        let (choices, unsettled, frontier, won, effort) = Default::default();
+        Solver { arena, alphabet, powers, beliefs, positions, choices, unsettled, frontier, won, effort }
     }
 
     pub(super) fn spend(&mut self, effort: usize) -> Result<(), String> {
@@ -113,7 +114,7 @@ impl<'a> Solver<'a> {
         }
     }
 
-    /// The position in which the plant has made one of these moves. It counts as won until [`Self::solve`] has run.
+    /// The position in which the plant has made one of these moves.
     pub(super) fn position(&mut self, moves: &[Move], held: Vec<Port>) -> usize {
         let mut belief = Belief { held, ..Belief::default() };
         for next in moves {
@@ -129,37 +130,71 @@ impl<'a> Solver<'a> {
         let (position, new) = self.beliefs.insert_full(belief);
         if new {
             self.positions.push(Position::default());
-            self.pending.push_back(Task::Expand(position));
         }
         position
     }
 
-    /// Afterwards, each position is lost or has a best answer to each letter that leads to one which is not.
-    pub(super) fn solve(&mut self) -> Result<(), String> {
-        while let Some(task) = self.pending.pop_front() {
-            match task {
-                Task::Expand(position) => self.expand(position)?,
-                Task::Settle(choice) => self.settle(choice)?,
+    /// Whether the goals can be kept from a position. If so, the best answers from there on do it.
+    ///
+    /// Each round begins afresh from what the best answers lead to, so that little is spent on what has been given up.
+    pub(super) fn wins(&mut self, root: usize) -> Result<bool, String> {
+        self.propagate()?;
+        while !self.positions[root].lost && !self.won.contains(&root) {
+            let reached = self.reach(root)?;
+            self.frontier = reached.iter().copied().filter(|own| !self.positions[*own].expanded).collect();
+            if self.frontier.is_empty() {
+                self.won.extend(&reached);
             }
+            for _ in 0..2 * reached.len() {
+                let Some(position) = self.frontier.pop_front() else { break };
+                self.expand(position)?;
+                self.propagate()?;
+            }
+        }
+        Ok(!self.positions[root].lost)
+    }
+
+    /// The positions that the best answers lead to, short of those that are won.
+    fn reach(&mut self, root: usize) -> Result<IndexSet<usize>, String> {
+        let (mut reached, mut at) = (IndexSet::from([root]), 0);
+        while let Some(&position) = reached.get_index(at) {
+            let choices = self.positions[position].choices.values().map(|own| &self.choices[*own]);
+            reached.extend(choices.filter_map(|own| own.answers[own.best].1).filter(|own| !self.won.contains(own)));
+            at += 1;
+        }
+        self.spend(reached.len()).map(|()| reached)
+    }
+
+    fn propagate(&mut self) -> Result<(), String> {
+        while let Some(choice) = self.unsettled.pop() {
+            self.settle(choice)?;
         }
         Ok(())
     }
 
-    pub(super) fn lose(&mut self, position: usize) {
+    fn concede(&mut self, position: usize) {
         self.positions[position].lost = true;
-        for choice in std::mem::take(&mut self.positions[position].parents) {
-            self.pending.push_front(Task::Settle(choice));
-        }
+        self.unsettled.append(&mut self.positions[position].parents);
+    }
+
+    /// Rules out a position.
+    pub(super) fn lose(&mut self, position: usize) {
+        self.won = HashSet::new();
+        self.concede(position);
     }
 
     /// Rules out an answer.
     pub(super) fn strike(&mut self, choice: usize, answer: usize) {
+        self.won = HashSet::new();
         self.choices[choice].answers[answer].1 = Some(LOST);
-        self.pending.push_back(Task::Settle(choice));
+        self.unsettled.push(choice);
     }
 
     /// Finds the letters that can come next, after any number of chains that the enforcer does not see.
     fn expand(&mut self, position: usize) -> Result<(), String> {
+        if std::mem::replace(&mut self.positions[position].expanded, true) {
+            return Ok(());
+        }
         let Belief { mut states, mut asks, held } = self.beliefs[position].clone();
         let mut seen: HashSet<u32> = states.iter().copied().collect();
         while let Some(state) = states.pop() {
@@ -170,7 +205,7 @@ impl<'a> Solver<'a> {
                     Move::Asks(ask) => asks.push(ask),
                     Move::Ends { state, .. } => states.extend(seen.insert(state).then_some(state)),
                     Move::Violates { .. } => {
-                        self.lose(position);
+                        self.concede(position);
                         return Ok(());
                     }
                 }
@@ -190,7 +225,7 @@ impl<'a> Solver<'a> {
                 self.releases(&asks, sends, &others, 0, &mut answers)?;
             }
             self.positions[position].choices.insert(letter, self.choices.len());
-            self.pending.push_front(Task::Settle(self.choices.len()));
+            self.unsettled.push(self.choices.len());
             self.choices.push(Choice { position, event, asks, answers, best: 0 });
         }
         Ok(())
@@ -250,10 +285,11 @@ impl<'a> Solver<'a> {
             if !self.positions[target].lost {
                 self.choices[choice].best = answer;
                 self.positions[target].parents.push(choice);
+                self.frontier.push_back(target);
                 return Ok(());
             }
         }
-        self.lose(position);
+        self.concede(position);
         Ok(())
     }
 

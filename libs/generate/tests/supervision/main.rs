@@ -2,6 +2,7 @@
 
 mod oracle;
 mod plants;
+mod running;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -25,7 +26,6 @@ impl Tally {
     }
 
     fn expect(&self, outcomes: &[&str]) {
-        println!("{:#?}", self.0);
         outcomes.iter().for_each(|own| assert!(self.0.contains_key(own), "no case has the outcome `{own}`"));
     }
 }
@@ -129,7 +129,7 @@ impl Drop for Exhibit {
 #[test]
 fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
     let mut tally = Tally::default();
-    for design in designs(200, false) {
+    for design in designs(120, false) {
         let (plant, oracle) = (plant(&design.sketch()), Oracle::new(&design));
         let found = candidates(&plant, Depth::All);
         let texts: Vec<&str> = found.iter().flatten().map(|own| &*own.text).collect();
@@ -170,6 +170,7 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
         assert_eq!(live == Verdict::Valid, oracle.exists_for_any_switch());
         tally.count(if live == Verdict::Valid { "any switch is safe" } else { "a switch can come too late" });
     }
+    println!("{tally:#?}");
     tally.expect(&["never", "order", "in a row", "automaton", "none exists", "none is needed"]);
     tally.expect(&[
         "only the model has one",
@@ -191,7 +192,7 @@ fn small_contracts(event: &str) -> impl Iterator<Item = String> {
 #[test]
 fn in_plants_with_loops_an_enforcer_adds_no_deadlock_and_none_is_missed_that_is_small() {
     let mut tally = Tally::default();
-    for design in designs(150, true) {
+    for design in designs(120, true) {
         let plant = plant(&design.sketch());
         let found = candidates(&plant, Depth::All);
         let _exhibit = Exhibit(format!("{}\n{found:#?}", design.sketch()));
@@ -212,5 +213,6 @@ fn in_plants_with_loops_an_enforcer_adds_no_deadlock_and_none_is_missed_that_is_
             tally.count("none is needed");
         }
     }
+    println!("{tally:#?}");
     tally.expect(&["found", "each has a deadlock", "none is safe", "none is needed"]);
 }

@@ -168,3 +168,10 @@ fn a_limit_gives_unknown() {
     let open = plant("system\nuse A: E_MERGE, B: E_MERGE\nwire B.EO > A.EI1");
     expect(judge(&open, "", "A -> A replace A.EO with B.EO", Cause::Operator, &[]), Verdict::Unknown, "does not end");
 }
+
+#[test]
+fn what_a_contract_reads_at_the_switch_is_in_the_model() {
+    let ring = plant(&format!("{RING}  use Mode: E_T_FF\n"));
+    let rules = "A -> A forward Ping.EO; B -> B discard Ping.EO; resume B when Mode.Q";
+    expect(judge(&ring, "", rules, Cause::Operator, &[]), Verdict::Invalid, "App.Mode.CLK, the switch");
+}
