@@ -69,6 +69,8 @@ impl Node {
             heartbeat_tick: HEARTBEAT_TICKS,
             check_quorum: true,
             pre_vote: true,
+            // Nobody reads from a follower, so the next heartbeat is soon enough.
+            skip_bcast_commit: true,
             max_size_per_msg: 1 << 20,
             ..raft::Config::default()
         };
@@ -139,8 +141,11 @@ impl Node {
             }
             Request::Range(request, reply) if self.leads() => {
                 self.last_read += 1;
-                self.reads.insert(self.last_read, Read { request, reply, index: None });
-                self.raft.read_index(self.last_read.to_be_bytes().to_vec());
+                let index = request.relaxed.then_some(self.raft.raft.raft_log.committed);
+                self.reads.insert(self.last_read, Read { request, reply, index });
+                if index.is_none() {
+                    self.raft.read_index(self.last_read.to_be_bytes().to_vec());
+                }
             }
             Request::Transact(_, reply) => drop(reply.send(Err(self.not_leading()))),
             Request::Range(_, reply) => drop(reply.send(Err(self.not_leading()))),

@@ -47,7 +47,8 @@ impl Foresight {
             absent.insert(device.to_owned());
             Situation { absent: absent.into_iter().collect(), ..blank.clone() }
         });
-        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).collect();
+        let prepares = plant.manifest.adaptation.prepare != Some(false);
+        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
         for known in repository.list::<Prepared>(&repository.keys.prepared("")).await? {
             let name = fault_name(&known.situation.unwrap_or_default());
             if known.generation >= current.generation {
@@ -107,7 +108,7 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
     }
     let call = |link| async move { SelectionClient::new(link).assess(situation.clone()).await };
     let threat = repository.peers.apart().any(CALL_LIMIT, call).await?.threat;
-    let latest: Stored<u64> = repository.get(&repository.keys.alias(Keys::INCIDENTS, &format!("risk/{goal}"))).await?;
+    let latest = repository.alias(Keys::INCIDENTS, &format!("risk/{goal}")).await?;
     let unfinished: Vec<Stored<Incident>> = repository.unfinished(Keys::INCIDENTS).await?;
     let known = unfinished.iter().any(|own| own.value.subject == *goal && own.value.kind() != IncidentKind::Device);
     if threat.is_empty() || known || repository.configuration().await?.value != current {
@@ -126,7 +127,7 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
         project: current.project.clone(),
         ..Incident::default()
     };
-    repository.append(Keys::INCIDENTS, &latest, false, make).await.map(drop)
+    repository.append(&latest, false, make).await.map(drop)
 }
 
 /// The reason for which a device would veto a plan. Devices build a migration only when it is due.

@@ -36,7 +36,7 @@ async fn propose(catalog: &Catalog, answer: Answer, situation: &Situation, incid
     let mut watcher = repository.watch(&repository.keys.record(Keys::INCIDENTS, incident));
     let state = loop {
         match repository.record::<Incident>(Keys::INCIDENTS, incident).await?.value.state() {
-            IncidentState::Open => watcher.changed(Duration::from_secs(1)).await,
+            IncidentState::Open => _ = watcher.changed(Duration::from_secs(1)).await,
             state => break state,
         }
     };
@@ -44,8 +44,7 @@ async fn propose(catalog: &Catalog, answer: Answer, situation: &Situation, incid
     if state == IncidentState::Resolved && situation.configuration == Some(repository.configuration().await?.value) {
         return Ok(());
     }
-    let request =
-        repository.get(&repository.keys.alias(Keys::PLANS, &format!("late-{incident}-{}", strategy.generator))).await?;
+    let request = repository.alias(Keys::PLANS, &format!("late-{incident}-{}", strategy.generator)).await?;
     let generator = strategy.generator.clone();
     let proposal = Proposal::following(catalog, situation, strategy).await?;
     let summary = format!("{}, as generator {generator} has it", proposal.summary);
