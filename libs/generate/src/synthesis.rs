@@ -18,31 +18,36 @@ pub struct Synthesis {
     pub doubts: Diagnostics,
 }
 
+/// A group that has no contract yet, and the robust one that it could have.
+struct Open<'a> {
+    goals: Vec<&'a Goal>,
+    robust: Result<String, Diagnostic>,
+}
+
 /// Groups whose robust contract is also the most permissive get that. The others are solved on the application's model,
 /// together if the same controllable events lead to them, and get a robust contract if that fails.
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
     for goals in groups(plant) {
-        let robust = robust(&this.situation(plant), &goals).ok();
-        let texts = robust.map(|(candidates, lenient)| (candidates[0].text.clone(), lenient));
-        if !texts.as_ref().is_some_and(|(text, lenient)| *lenient && this.adopt(plant, &goals, text).is_ok()) {
-            open.push((goals, texts.map(|own| own.0)));
+        let robust = robust(&this.situation(plant), &goals).map(|(mut own, lenient)| (own.remove(0).text, lenient));
+        if !matches!(&robust, Ok((text, true)) if this.adopt(plant, &goals, text).is_ok()) {
+            open.push(Open { goals, robust: robust.map(|own| own.0) });
         }
     }
     let bare = plant.configure(&[], None)?;
-    let levers = |(goals, _): &(Vec<&Goal>, _)| {
-        let cone = Arena::cone(&bare, &named(plant, goals));
+    let levers = |group: &Open| {
+        let cone = Arena::cone(&bare, &named(plant, &group.goals));
         plant.policy.controllable.iter().copied().filter(|event| cone.contains(&event.block)).collect()
     };
     for cluster in linked(&open, levers) {
-        let all: Vec<&Goal> = cluster.iter().flat_map(|own| own.0.clone()).collect();
-        if cluster.len() > 1 && this.solve(plant, &all).is_ok() {
+        if cluster.len() > 1 && this.solve(plant, &cluster).is_ok() {
             continue;
         }
-        for (goals, robust) in cluster {
-            let solved = this.solve(plant, goals);
-            errors.take(solved.or_else(|problem| {
-                robust.as_ref().and_then(|text| this.adopt(plant, goals, text).ok()).ok_or(problem)
+        for group in cluster {
+            let solved = this.solve(plant, &[group]);
+            errors.take(solved.or_else(|problem| match &group.robust {
+                Ok(text) => this.adopt(plant, &group.goals, text).or(Err(problem)),
+                Err(_) => Err(problem),
             }));
         }
     }
@@ -54,9 +59,15 @@ impl Synthesis {
         Situation { plant, contracts: &self.contracts, present: None, excluded: &[] }
     }
 
-    fn solve(&mut self, plant: &Plant, goals: &[&Goal]) -> Result<(), Diagnostic> {
-        let solution = on_model(&self.situation(plant), goals)?;
-        self.adopt(plant, goals, &solution.text)
+    fn solve(&mut self, plant: &Plant, groups: &[&Open]) -> Result<(), Diagnostic> {
+        let goals: Vec<&Goal> = groups.iter().flat_map(|own| own.goals.clone()).collect();
+        let solution = on_model(&self.situation(plant), &goals)?;
+        // Where chaos could not try the values that matter, the model may seem safe merely because it lacks them too.
+        let limit = groups.iter().filter_map(|own| own.robust.as_ref().err()).find(|own| own.code == Code::Limit);
+        match limit {
+            Some(limit) if solution.idle => Err(limit.clone()),
+            _ => self.adopt(plant, &goals, &solution.text),
+        }
     }
 
     /// Adds a contract, unless the review finds it invalid.
