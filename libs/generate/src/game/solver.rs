@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use indexmap::IndexSet;
+use waterbear_engine::Substitute;
 use waterbear_model::Port;
 use waterbear_verify::{Arena, Move};
 
@@ -30,18 +31,22 @@ pub(super) struct Belief {
 #[derive(Default)]
 pub(super) struct Position {
     pub(super) lost: bool,
+    expanded: bool,
     /// For each letter that can come.
     pub(super) choices: BTreeMap<usize, usize>,
     /// The choices that have settled for it.
     parents: Vec<usize>,
 }
 
+/// The events to send, and the position that they lead to once that is known.
+type Answer = (Vec<Substitute>, Option<usize>);
+
 pub(super) struct Choice {
     position: usize,
     pub(super) event: Port,
     asks: Vec<u32>,
-    /// The events to send, from the most permissive way on. Each has the position that it leads to, once that is known.
-    pub(super) answers: Vec<(Vec<Port>, Option<usize>)>,
+    /// From the most permissive on.
+    pub(super) answers: Vec<Answer>,
     /// The answers before this one lose.
     pub(super) best: usize,
 }
@@ -54,11 +59,26 @@ pub(super) struct Powers {
     pub(super) named: Vec<Port>,
     /// An event that is refused is held, and otherwise discarded.
     pub(super) holds: bool,
+    /// The commands that may be taken back, and then are held. The first is the first to go.
+    pub(super) withdrawals: Vec<Substitute>,
+    /// The events that they may be taken back for.
+    pub(super) threats: Vec<Port>,
 }
 
-enum Task {
-    Expand(usize),
-    Settle(usize),
+impl Powers {
+    /// How an answer to an event can begin: by forwarding it, and else by refusing it or by as few withdrawals as will do.
+    fn openings(&self, event: Port) -> Vec<Vec<Substitute>> {
+        if self.controllable.contains(&event) {
+            return vec![vec![event.into()], Vec::new()];
+        }
+        let mut openings = vec![Vec::new()];
+        for withdrawal in self.withdrawals.iter().filter(|_| self.threats.contains(&event)) {
+            openings.extend(openings.clone().into_iter().map(|own| [own, vec![*withdrawal]].concat()));
+        }
+        openings.sort_by_key(Vec::len);
+        openings.iter_mut().for_each(|own| own.push(event.into()));
+        openings
+    }
 }
 
 pub(super) struct Solver<'a> {
@@ -68,14 +88,19 @@ pub(super) struct Solver<'a> {
     pub(super) beliefs: IndexSet<Belief>,
     pub(super) positions: Vec<Position>,
     pub(super) choices: Vec<Choice>,
-    pending: VecDeque<Task>,
+    /// The choices whose best answer may have changed, and the positions that have come to be worth expanding.
+    unsettled: Vec<usize>,
+    frontier: VecDeque<usize>,
+    /// The positions that are known to be won, until an answer is struck.
+    won: HashSet<usize>,
     effort: usize,
 }
 
 impl<'a> Solver<'a> {
     pub(super) fn new(arena: Arena, alphabet: Alphabet<'a>, powers: Powers) -> Self {
         let (beliefs, positions) = ([Belief::default()].into(), vec![Position { lost: true, ..Position::default() }]);
-        Solver { arena, alphabet, powers, beliefs, positions, choices: Vec::new(), pending: VecDeque::new(), effort: 0 }
+        let (choices, unsettled, frontier, won, effort) = Default::default();
+        Solver { arena, alphabet, powers, beliefs, positions, choices, unsettled, frontier, won, effort }
     }
 
     pub(super) fn spend(&mut self, effort: usize) -> Result<(), String> {
@@ -89,7 +114,7 @@ impl<'a> Solver<'a> {
         }
     }
 
-    /// The position in which the plant has made one of these moves. It counts as won until [`Self::solve`] has run.
+    /// The position in which the plant has made one of these moves.
     pub(super) fn position(&mut self, moves: &[Move], held: Vec<Port>) -> usize {
         let mut belief = Belief { held, ..Belief::default() };
         for next in moves {
@@ -105,37 +130,71 @@ impl<'a> Solver<'a> {
         let (position, new) = self.beliefs.insert_full(belief);
         if new {
             self.positions.push(Position::default());
-            self.pending.push_back(Task::Expand(position));
         }
         position
     }
 
-    /// Afterwards, each position is lost or has a best answer to each letter that leads to one which is not.
-    pub(super) fn solve(&mut self) -> Result<(), String> {
-        while let Some(task) = self.pending.pop_front() {
-            match task {
-                Task::Expand(position) => self.expand(position)?,
-                Task::Settle(choice) => self.settle(choice)?,
+    /// Whether the goals can be kept from a position. If so, the best answers from there on do it.
+    ///
+    /// Each round begins afresh from what the best answers lead to, so that little is spent on what has been given up.
+    pub(super) fn wins(&mut self, root: usize) -> Result<bool, String> {
+        self.propagate()?;
+        while !self.positions[root].lost && !self.won.contains(&root) {
+            let reached = self.reach(root)?;
+            self.frontier = reached.iter().copied().filter(|own| !self.positions[*own].expanded).collect();
+            if self.frontier.is_empty() {
+                self.won.extend(&reached);
             }
+            for _ in 0..2 * reached.len() {
+                let Some(position) = self.frontier.pop_front() else { break };
+                self.expand(position)?;
+                self.propagate()?;
+            }
+        }
+        Ok(!self.positions[root].lost)
+    }
+
+    /// The positions that the best answers lead to, short of those that are won.
+    fn reach(&mut self, root: usize) -> Result<IndexSet<usize>, String> {
+        let (mut reached, mut at) = (IndexSet::from([root]), 0);
+        while let Some(&position) = reached.get_index(at) {
+            let choices = self.positions[position].choices.values().map(|own| &self.choices[*own]);
+            reached.extend(choices.filter_map(|own| own.answers[own.best].1).filter(|own| !self.won.contains(own)));
+            at += 1;
+        }
+        self.spend(reached.len()).map(|()| reached)
+    }
+
+    fn propagate(&mut self) -> Result<(), String> {
+        while let Some(choice) = self.unsettled.pop() {
+            self.settle(choice)?;
         }
         Ok(())
     }
 
-    pub(super) fn lose(&mut self, position: usize) {
+    fn concede(&mut self, position: usize) {
         self.positions[position].lost = true;
-        for choice in std::mem::take(&mut self.positions[position].parents) {
-            self.pending.push_front(Task::Settle(choice));
-        }
+        self.unsettled.append(&mut self.positions[position].parents);
+    }
+
+    /// Rules out a position.
+    pub(super) fn lose(&mut self, position: usize) {
+        self.won = HashSet::new();
+        self.concede(position);
     }
 
     /// Rules out an answer.
     pub(super) fn strike(&mut self, choice: usize, answer: usize) {
+        self.won = HashSet::new();
         self.choices[choice].answers[answer].1 = Some(LOST);
-        self.pending.push_back(Task::Settle(choice));
+        self.unsettled.push(choice);
     }
 
     /// Finds the letters that can come next, after any number of chains that the enforcer does not see.
     fn expand(&mut self, position: usize) -> Result<(), String> {
+        if std::mem::replace(&mut self.positions[position].expanded, true) {
+            return Ok(());
+        }
         let Belief { mut states, mut asks, held } = self.beliefs[position].clone();
         let mut seen: HashSet<u32> = states.iter().copied().collect();
         while let Some(state) = states.pop() {
@@ -146,7 +205,7 @@ impl<'a> Solver<'a> {
                     Move::Asks(ask) => asks.push(ask),
                     Move::Ends { state, .. } => states.extend(seen.insert(state).then_some(state)),
                     Move::Violates { .. } => {
-                        self.lose(position);
+                        self.concede(position);
                         return Ok(());
                     }
                 }
@@ -157,13 +216,16 @@ impl<'a> Solver<'a> {
             .for_each(|ask| letters.entry(self.alphabet.letter(self.arena.ask(ask))).or_default().push(ask));
         for (letter, asks) in letters {
             let (event, mut answers) = (self.alphabet.letters[letter].0, Vec::new());
-            let others: Vec<Port> = held.iter().copied().filter(|own| *own != event).collect();
-            self.releases(&asks, vec![event], &others, 0, &mut answers)?;
-            if self.powers.controllable.contains(&event) {
-                self.releases(&asks, Vec::new(), &others, 0, &mut answers)?;
+            for sends in self.powers.openings(event) {
+                let others: Vec<Port> = held
+                    .iter()
+                    .copied()
+                    .filter(|own| *own != event && sends.iter().all(|sent| sent.event != *own))
+                    .collect();
+                self.releases(&asks, sends, &others, 0, &mut answers)?;
             }
             self.positions[position].choices.insert(letter, self.choices.len());
-            self.pending.push_front(Task::Settle(self.choices.len()));
+            self.unsettled.push(self.choices.len());
             self.choices.push(Choice { position, event, asks, answers, best: 0 });
         }
         Ok(())
@@ -174,23 +236,23 @@ impl<'a> Solver<'a> {
     fn releases(
         &mut self,
         asks: &[u32],
-        sends: Vec<Port>,
+        sends: Vec<Substitute>,
         held: &[Port],
         unnamed: usize,
-        answers: &mut Vec<(Vec<Port>, Option<usize>)>,
+        answers: &mut Vec<Answer>,
     ) -> Result<(), String> {
         if !held.is_empty() && unnamed < 2 && !self.moves(asks, &sends)?.iter().any(is_immediate) {
             for event in held {
                 let others: Vec<Port> = held.iter().copied().filter(|own| own != event).collect();
                 let unnamed = unnamed + usize::from(!self.powers.named.contains(event));
-                self.releases(asks, [&sends[..], &[*event]].concat(), &others, unnamed, answers)?;
+                self.releases(asks, [&sends[..], &[(*event).into()]].concat(), &others, unnamed, answers)?;
             }
         }
         answers.push((sends, None));
         self.spend(1)
     }
 
-    fn moves(&mut self, asks: &[u32], sends: &[Port]) -> Result<Vec<Move>, String> {
+    fn moves(&mut self, asks: &[u32], sends: &[Substitute]) -> Result<Vec<Move>, String> {
         self.spend(asks.len())?;
         asks.iter().map(|ask| self.arena.answer(*ask, sends)).collect()
     }
@@ -202,7 +264,10 @@ impl<'a> Solver<'a> {
             return Ok(known);
         }
         let (asks, sends, before) = (asks.clone(), answers[answer].0.clone(), &self.beliefs[*position].held);
-        let waits = |own: &Port| self.powers.holds && (own == event || before.contains(own)) && !sends.contains(own);
+        let waits = |own: &Port| match sends.iter().find(|sent| sent.event == *own) {
+            Some(sent) => sent.withdrawn != 0,
+            None => self.powers.holds && (own == event || before.contains(own)),
+        };
         let held = self.powers.controllable.iter().copied().filter(waits).collect();
         let moves = self.moves(&asks, &sends)?;
         let target = self.position(&moves, held);
@@ -220,18 +285,19 @@ impl<'a> Solver<'a> {
             if !self.positions[target].lost {
                 self.choices[choice].best = answer;
                 self.positions[target].parents.push(choice);
+                self.frontier.push_back(target);
                 return Ok(());
             }
         }
-        self.lose(position);
+        self.concede(position);
         Ok(())
     }
 
     /// Whether its event is forwarded unless that would violate a goal at once.
     pub(super) fn is_lenient(&mut self, choice: usize) -> Result<bool, String> {
         let Choice { event, best, ref answers, ref asks, .. } = self.choices[choice];
-        let (forwards, asks) = (answers[best].0.contains(&event), asks.clone());
-        Ok(forwards || self.moves(&asks, &[event])?.iter().all(is_immediate))
+        let (forwards, asks) = (answers[best].0.contains(&event.into()), asks.clone());
+        Ok(forwards || self.moves(&asks, &[event.into()])?.iter().all(is_immediate))
     }
 }
 
