@@ -8,6 +8,7 @@ mod line;
 mod network;
 mod planner;
 mod routes;
+mod simplex;
 mod tables;
 
 pub use blocks::built_in;

@@ -1,43 +1,90 @@
-//! The routes with the best throughput, as a linear program.
+//! The routes with the best throughput.
 //!
-//! Each product is a flow through the graph of positions. The program makes the load of the busiest station or link as
-//! small as it can be, and splits a product over several routes where that helps.
+//! Each product is a flow through the graph of its positions. A linear program makes the load of the busiest station or
+//! link as small as it can be, and splits a product over several routes where that helps. It puts a price on each
+//! station's and link's time, and the cheapest route at those prices improves the mix, until none does.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 
-use microlp::{ComparisonOp, OptimizationDirection, Problem, Variable};
 use waterbear_model::{Code, Diagnostic};
 
 use crate::line::Line;
 use crate::routes::{Position, Route, Routes, Way};
+use crate::simplex::{Column, Simplex};
 
 /// The weight of the total time against that of the busiest load. It only decides between equals.
 const THRIFT: f64 = 1e-6;
-/// A smaller flow is a rounding error.
-const TRICKLE: f64 = 1e-7;
+/// A smaller part of a product is a rounding error.
+const TRICKLE: f64 = 1e-6;
+/// After this many multiplications the best mix so far is taken. It is no time, so that every node finds the same plan.
+const MAX_WORK: usize = 700_000_000;
+/// What a look at one way counts as.
+const WAY_WORK: usize = 60;
 
-/// For each position, the ways on from it, where they lead, and their flows.
-type Flows<T> = BTreeMap<Position, Vec<(Way, Position, T)>>;
+struct Step {
+    way: Way,
+    /// A position's number in its [`Graph`].
+    to: usize,
+    /// Each with its time, in units of the longest function.
+    loads: Vec<(usize, f64)>,
+}
 
-impl Line {
-    /// The positions on some route of a product, each with its ways to others.
-    fn graph(&self, product: usize, down: &[bool]) -> Result<Flows<()>, Diagnostic> {
-        let (mut graph, mut pending) = (Flows::new(), Vec::from_iter((!down[self.entry]).then_some((self.entry, 0))));
-        let useful = self.quickest_ways(product, down, f64::INFINITY);
-        let mut furthest = None;
-        while let Some(at) = pending.pop() {
-            if !graph.contains_key(&at) {
-                furthest = furthest.max(Some(at.1));
-                let ways: Vec<_> = self.ways(product, at).filter(|(_, to)| !down[to.0]).collect();
-                pending.extend(ways.iter().map(|(_, to)| *to));
-                let onward = ways.into_iter().filter(|(_, to)| at != self.end(product) && useful.contains_key(to));
-                graph.insert(at, onward.map(|(way, to)| (way, to, ())).collect());
+/// For each position of one product, the ways on from it. The first position is the entry.
+struct Graph {
+    product: usize,
+    positions: Vec<(Position, Vec<Step>)>,
+    end: usize,
+    ways: usize,
+}
+
+impl Step {
+    fn cost(&self, prices: &[f64]) -> f64 {
+        self.loads.iter().fold(0.1 * THRIFT, |sum, (on, time)| sum + time * (THRIFT + prices[*on].max(0.0)))
+    }
+}
+
+impl Graph {
+    /// The cheapest route at these prices.
+    fn cheapest(&self, prices: &[f64]) -> (Route, Column) {
+        // The bits of numbers that are not negative are in the order of the numbers.
+        let mut pending = BinaryHeap::from([Reverse((0, 0))]);
+        let mut best: Vec<(f64, Option<(usize, &Step)>)> = vec![(f64::INFINITY, None); self.positions.len()];
+        best[0].0 = 0.0;
+        while let Some(Reverse((distance, at))) = pending.pop().filter(|own| own.0.1 != self.end) {
+            let distance = f64::from_bits(distance);
+            for step in if distance > best[at].0 { &[][..] } else { &self.positions[at].1 } {
+                let further = distance + step.cost(prices);
+                if further < best[step.to].0 {
+                    best[step.to] = (further, Some((at, step)));
+                    pending.push(Reverse((further.to_bits(), step.to)));
+                }
             }
         }
-        if graph.contains_key(&self.end(product)) {
-            graph.retain(|at, _| useful.contains_key(at));
-            return Ok(graph);
+        let steps: Vec<(usize, &Step)> = std::iter::successors(best[self.end].1, |(at, _)| best[*at].1).collect();
+        let loads = steps.iter().flat_map(|(_, step)| step.loads.iter().copied());
+        let cost = THRIFT * loads.clone().fold(0.1 * steps.len() as f64, |sum, own| sum + own.1);
+        let ways = steps.iter().rev().map(|(at, step)| (self.positions[*at].0, step.way)).collect();
+        let entries = loads.chain([(prices.len() + self.product, 1.0)]).collect();
+        (Route { product: self.product, part: 0.0, ways }, Column { cost, entries })
+    }
+}
+
+impl Line {
+    fn graph(&self, product: usize, down: &[bool], unit: f64) -> Result<Graph, Diagnostic> {
+        let mut known = indexmap::IndexSet::<Position>::from_iter((!down[self.entry]).then_some((self.entry, 0)));
+        let mut positions = Vec::new();
+        while let Some(&at) = known.get_index(positions.len()) {
+            let step = |(way, to)| {
+                let loads = self.loads(product, at, way).into_iter().map(|(on, time)| (on, time / unit));
+                Step { way, to: known.insert_full(to).0, loads: loads.filter(|own| own.1 > 0.0).collect() }
+            };
+            positions.push((at, self.ways(product, at).filter(|(_, to)| !down[to.0]).map(step).collect::<Vec<_>>()));
         }
+        if let Some(end) = known.get_index_of(&self.end(product)) {
+            return Ok(Graph { product, ways: positions.iter().map(|own| own.1.len()).sum(), positions, end });
+        }
+        let furthest = known.iter().map(|(_, done)| *done).max();
         let (product, name) = (&self.products[product], |station: usize| &self.stations[station].name);
         let cause = match furthest.map(|done| (done, product.recipe.get(done))) {
             None => format!("workpieces come in at {}", name(self.entry)),
@@ -49,70 +96,30 @@ impl Line {
 
     /// The best routes without the stations of the `absent` devices.
     pub fn plan(&self, absent: &BTreeSet<String>) -> Result<Routes, Diagnostic> {
-        let (down, mut problem) = (self.stations_on(absent), Problem::new(OptimizationDirection::Minimize));
+        let (down, resources) = (self.stations_on(absent), self.stations.len() + self.links.len());
         let functions = self.stations.iter().flat_map(|own| &own.functions);
         let unit = functions.map(|own| own.time.seconds()).fold(f64::MIN_POSITIVE, f64::max);
-        let busiest = problem.add_var(1.0, (0.0, f64::INFINITY));
-        let (mut loads, mut flows) = (vec![Vec::new(); self.stations.len() + self.links.len()], Vec::new());
-        for product in 0..self.products.len() {
-            let (mut balances, mut own) = (BTreeMap::<Position, Vec<(Variable, f64)>>::new(), Flows::new());
-            for (at, ways) in self.graph(product, &down)? {
-                for (way, to, ()) in ways {
-                    let times = self.loads(product, at, way).into_iter().map(|(on, time)| (on, time / unit));
-                    let times: Vec<_> = times.filter(|own| own.1 > 0.0).collect();
-                    let cost = THRIFT * times.iter().fold(0.1, |sum, own| sum + own.1);
-                    let flow = problem.add_var(cost, (0.0, f64::INFINITY));
-                    times.into_iter().for_each(|(on, time)| loads[on].push((flow, time)));
-                    balances.entry(at).or_default().push((flow, 1.0));
-                    balances.entry(to).or_default().push((flow, -1.0));
-                    own.entry(at).or_default().push((way, to, flow));
-                }
-            }
-            for (at, balance) in balances.into_iter().filter(|own| own.0 != self.end(product)) {
-                let supply = if at == (self.entry, 0) { self.part(product) } else { 0.0 };
-                problem.add_constraint(balance, ComparisonOp::Eq, supply);
-            }
-            flows.push(own);
-        }
-        for mut load in loads.into_iter().filter(|own| !own.is_empty()) {
-            load.push((busiest, -1.0));
-            problem.add_constraint(load, ComparisonOp::Le, 0.0);
-        }
-        let failure = |cause: String| {
-            Diagnostic::new(Code::Production, &self.products[0].at, format!("no routes were found: {cause}"))
-        };
-        let solution = problem.solve().map_err(|error| failure(error.to_string()))?;
-        let solution = solution.into_solution().map_err(|_| failure("the search was interrupted".to_owned()))?;
-        let mut routes = Vec::new();
-        for (product, flows) in flows.into_iter().enumerate() {
-            let solved = |(way, to, flow): (Way, Position, Variable)| (way, to, solution[flow]);
-            let mut flows = flows.into_iter().map(|(at, ways)| (at, ways.into_iter().map(solved).collect())).collect();
-            routes.extend(std::iter::from_fn(|| self.take_route(product, &mut flows)));
-            if routes.last().is_none_or(|last| last.product != product) {
-                return Err(failure("the times or the shares are too far apart".to_owned()));
+        let graphs = (0..self.products.len()).map(|product| self.graph(product, &down, unit));
+        let graphs: Vec<Graph> = graphs.collect::<Result<_, _>>()?;
+        let quickest = |graph: &Graph| graph.cheapest(&vec![0.0; resources]);
+        let first = graphs.iter().map(quickest).map(|(route, column)| (self.part(route.product), route, column));
+        let mut simplex = Simplex::new(resources, first.map(|(part, route, column)| (route, column, part)).collect());
+        let (mut turns, mut idle) = (graphs.iter().cycle(), 0);
+        while idle < graphs.len() && simplex.work < MAX_WORK {
+            if let Some(graph) = (!simplex.loosen()).then(|| turns.next()).flatten() {
+                let (route, column) = graph.cheapest(simplex.prices());
+                idle = if simplex.offer(route, &column) { 0 } else { idle + 1 };
+                simplex.work += WAY_WORK * graph.ways;
             }
         }
+        let mut routes: Vec<Route> = simplex.routes().map(|(route, part)| Route { part, ..route }).collect();
+        routes.retain(|route| route.part > TRICKLE * self.part(route.product));
+        for graph in &graphs {
+            // A part that is too small for the arithmetic still needs a route.
+            let missing = !routes.iter().any(|own| own.product == graph.product);
+            routes.extend(missing.then(|| Route { part: self.part(graph.product), ..quickest(graph).0 }));
+        }
+        routes.sort_by(|a, b| a.product.cmp(&b.product).then(b.part.total_cmp(&a.part)));
         Ok(Routes(routes))
-    }
-
-    /// Takes the route along the strongest flows out of them, and before that any circle that it runs into.
-    fn take_route(&self, product: usize, flows: &mut Flows<f64>) -> Option<Route> {
-        let (mut at, mut path) = ((self.entry, 0), Vec::<(Position, usize)>::new());
-        let drain = |flows: &mut Flows<f64>, path: &[(Position, usize)]| {
-            let least = path.iter().map(|(at, way)| flows[at][*way].2).fold(f64::INFINITY, f64::min);
-            path.iter().for_each(|(at, way)| flows.entry(*at).or_default()[*way].2 -= least);
-            least
-        };
-        while at != self.end(product) {
-            let ways = flows.get(&at)?.iter().enumerate().filter(|(_, way)| way.2 > TRICKLE);
-            let (way, &(_, to, _)) = ways.max_by(|a, b| a.1.2.total_cmp(&b.1.2))?;
-            path.push((at, way));
-            if let Some(start) = path.iter().position(|own| own.0 == to) {
-                drain(flows, &path.split_off(start));
-            }
-            at = to;
-        }
-        let ways = path.iter().map(|(at, way)| (*at, flows[at][*way].0)).collect();
-        Some(Route { product, part: drain(flows, &path), ways })
     }
 }

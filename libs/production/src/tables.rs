@@ -14,7 +14,7 @@ const ABSENCE: f64 = 1e12;
 
 impl Line {
     /// The quickest way on from each position from which a workpiece can be finished.
-    pub(crate) fn quickest_ways(&self, product: usize, down: &[bool], penalty: f64) -> BTreeMap<Position, Option<Way>> {
+    fn quickest_ways(&self, product: usize, down: &[bool]) -> BTreeMap<Position, Option<Way>> {
         // The bits of numbers that are not negative are in the order of the numbers.
         let (mut settled, mut pending) = (BTreeMap::new(), BinaryHeap::from([Reverse((0, self.end(product), None))]));
         while let Some(Reverse((distance, (station, done), link))) = pending.pop() {
@@ -30,9 +30,9 @@ impl Line {
                 self.stations[station].incoming.iter().map(|own| ((self.links[*own].from, done), Some(*own)));
             for (from, link) in worked.map(|before| ((station, before), None)).into_iter().chain(arrivals) {
                 let loads = self.loads(product, from, link.map_or(Way::Work, Way::Link));
-                let start = f64::from_bits(distance) + if down[from.0] { penalty } else { 0.0 };
+                let start = f64::from_bits(distance) + if down[from.0] { ABSENCE } else { 0.0 };
                 let distance = loads.iter().fold(start, |sum, own| sum + own.1);
-                pending.extend(distance.is_finite().then_some(Reverse((distance.to_bits(), from, Some(link)))));
+                pending.push(Reverse((distance.to_bits(), from, Some(link))));
             }
         }
         settled
@@ -58,7 +58,7 @@ impl Line {
             }
         }
         for product in 0..self.products.len() {
-            for (at, way) in self.quickest_ways(product, &self.stations_on(absent), ABSENCE) {
+            for (at, way) in self.quickest_ways(product, &self.stations_on(absent)) {
                 let weights = &mut tables[at.0][row(product, at)];
                 if weights.iter().all(|own| *own == 0.0) {
                     weights[column(at.0, way)] = 1.0;

@@ -155,7 +155,8 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
         };
         emitter.leave = emitter.block();
         let Some(function) = Function::new(emitter, code(group), routines, place, sending) else { continue };
-        let outcome = function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts, chained: (chained, input) });
+        let outcome =
+            function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts, chained: (chained, input) });
         emitter.builder.def_var(emitter.status, outcome);
         emitter.builder.ins().brif(outcome, exit, &[], next, &[]);
     }
