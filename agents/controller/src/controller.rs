@@ -166,7 +166,8 @@ impl Controller {
         let promised = self.state.lock().await.promised.as_ref().map(|own| own.plan.clone());
         let mut unread = Ok(());
         let decided = match &promised {
-            Some(plan) => match self.catalog.repository().record(Keys::PLANS, plan.id).await {
+            // A stale record only makes it wait, as an earlier read would have.
+            Some(plan) => match self.catalog.repository().relaxed().record(Keys::PLANS, plan.id).await {
                 Ok(record) => decision(record.value, plan),
                 // Other devices may have settled it all the same.
                 Err(status) => {

@@ -87,7 +87,7 @@ impl Repository {
     }
 
     /// The same with reads that take no round between the nodes, but can be stale just after a change of leader. It is
-    /// for work whose every effect is a write that expects what was read.
+    /// for work to which a stale record is the same as one that was read a little earlier.
     pub fn relaxed(&self) -> Repository {
         Repository { relaxed: true, ..self.clone() }
     }

@@ -20,6 +20,9 @@ const POLL_LIMIT: Duration = Duration::from_secs(300);
 /// How long a device may take to vote or to switch.
 const DEVICE_LIMIT: Duration = Duration::from_secs(10);
 
+/// Held by whoever works on plans in this process, so that no step is taken twice.
+pub(crate) type Turn = tokio::sync::Mutex<()>;
+
 pub(crate) fn enter(record: &mut PlanRecord, state: PlanState, name: &str, detail: impl Into<String>) {
     record.set_state(state);
     record.steps.push(step(name, detail));

@@ -8,6 +8,7 @@ use waterbear_cluster::{Alias, Catalog, Keys, Transaction, now_us, step};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::*;
 
+use crate::enactment::{self, Turn};
 use crate::foresight::fault_name;
 use crate::pool::{self, offer};
 use crate::proposal::{Proposal, file};
@@ -18,17 +19,18 @@ const RETRY_US: (u64, u64) = (1_000_000, 300_000_000);
 
 struct Escalation<'a> {
     catalog: &'a Catalog,
+    turn: &'a Turn,
     current: &'a Configuration,
     incident: Incident,
 }
 
 /// Returns whether there may be another step to take at once.
-pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<bool, Status> {
+pub(crate) async fn advance(catalog: &Catalog, turn: &Turn, id: u64) -> Result<bool, Status> {
     let repository = catalog.repository();
     let (stored, current) =
         tokio::try_join!(repository.record::<Incident>(Keys::INCIDENTS, id), repository.configuration())?;
     let (before, current) = (&stored.value, &current.value);
-    let mut escalation = Escalation { catalog, current, incident: before.clone() };
+    let mut escalation = Escalation { catalog, turn, current, incident: before.clone() };
     match before.plans.last() {
         _ if before.state() == IncidentState::Resolved => {}
         _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
@@ -56,7 +58,7 @@ pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<bool, Status> 
     if let Some(step) = after.steps.last().filter(|_| after.state() == IncidentState::Unresolved) {
         tracing::warn!("incident {} stays open: {}", after.id, step.detail);
     }
-    Ok(after.state() == IncidentState::Open && !after.pending)
+    Ok(after.state() == IncidentState::Open)
 }
 
 fn counted(count: usize) -> String {
@@ -126,7 +128,12 @@ impl Escalation<'_> {
             };
             self.incident.steps.push(step("selected", detail));
             let plan = Plan { incident: self.incident.id, ..plan };
+            // A contract is enacted before the incident is brought up to date. After a failure, the plans' loop takes over.
+            let turn = self.turn.try_lock().ok().filter(|_| plan.migration.is_none());
             let id = file(self.catalog, plan, certified.map(|step| (step, certificate)), &request).await?;
+            if turn.is_some() {
+                let _ = enactment::advance(self.catalog, id).await;
+            }
             offers.get_mut(chosen as usize).into_iter().for_each(|own| own.plan = id);
             // The others may yet be generated again, and tried.
             self.incident.offers = offers.into_iter().map(|own| Offer { digest: String::new(), ..own }).collect();

@@ -7,6 +7,7 @@ use tonic::Status;
 use waterbear_cluster::{Catalog, Keys, Node, Repository, Stored, Watcher};
 use waterbear_proto::{Incident, IncidentState};
 
+use crate::enactment::Turn;
 use crate::foresight::Foresight;
 use crate::heartbeat::Heartbeat;
 use crate::relief::Relief;
@@ -53,7 +54,7 @@ impl Rounds<'_> {
 
 /// Runs for ever, and works whenever repository node `node` is the leader.
 pub async fn manage(catalog: Catalog, node: u64) {
-    let catalog = &catalog.relaxed();
+    let (catalog, turn) = (&catalog.relaxed(), &Turn::default());
     let repository = catalog.repository();
     let Some(node) = repository.peers.directory.nodes.iter().find(|own| own.id == node) else { return };
     let rounds = |prefix: &str, idle| Rounds {
@@ -68,14 +69,14 @@ pub async fn manage(catalog: Catalog, node: u64) {
         let mut rounds = rounds(&repository.keys.series(Keys::PLANS), IDLE);
         loop {
             rounds.next().await;
-            rounds.report(advance_plans(catalog).await);
+            rounds.report(advance_plans(catalog, turn).await);
         }
     };
     let incidents = async {
         let mut rounds = rounds(&repository.keys.agenda(), IDLE);
         loop {
             rounds.next().await;
-            rounds.report(advance_incidents(catalog).await);
+            rounds.report(advance_incidents(catalog, turn).await);
         }
     };
     let devices = async {
@@ -98,8 +99,8 @@ pub async fn manage(catalog: Catalog, node: u64) {
     tokio::join!(plans, incidents, devices, leisure);
 }
 
-async fn advance_plans(catalog: &Catalog) -> Result<(), Status> {
-    let repository = catalog.repository();
+async fn advance_plans(catalog: &Catalog, turn: &Turn) -> Result<(), Status> {
+    let (repository, _turn) = (catalog.repository(), turn.lock().await);
     for id in repository.list(&repository.keys.unfinished(Keys::PLANS)).await? {
         enactment::advance(catalog, id).await?;
     }
@@ -107,11 +108,11 @@ async fn advance_plans(catalog: &Catalog) -> Result<(), Status> {
 }
 
 /// One incident that cannot go on does not hold up the others.
-async fn advance_incidents(catalog: &Catalog) -> Result<(), Status> {
+async fn advance_incidents(catalog: &Catalog, turn: &Turn) -> Result<(), Status> {
     let (repository, mut result) = (catalog.repository(), Ok(()));
     let mut pending = VecDeque::from(repository.list(&repository.keys.unfinished(Keys::INCIDENTS)).await?);
     while let Some(id) = pending.pop_front() {
-        match escalation::advance(catalog, id).await {
+        match escalation::advance(catalog, turn, id).await {
             Ok(goes_on) => pending.extend(goes_on.then_some(id)),
             Err(status) => result = result.and(Err(status)),
         }
