@@ -37,6 +37,19 @@ impl Alias {
     pub fn id(&self) -> Option<u64> {
         (self.stored.revision != 0).then_some(self.stored.value)
     }
+
+    /// The id that a new record gets, unless another one is added first.
+    pub fn next_id(&self) -> u64 {
+        self.last.value + 1
+    }
+
+    /// Adds the record with the next id, and points the alias at it.
+    pub fn claim(&self, keys: &Keys, record: &impl Message, finished: bool) -> Transaction {
+        let (id, expected) = (self.next_id(), Transaction::default().unchanged(&self.last).unchanged(&self.stored));
+        let added =
+            expected.put(&self.last.key, &id).put(&self.stored.key, &id).put(&keys.record(self.series, id), record);
+        if finished { added } else { added.put(&keys.unfinished_record(self.series, id), &id) }
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -178,26 +191,16 @@ impl Repository {
         finished: bool,
         make: impl Fn(u64) -> M,
     ) -> Result<u64, Status> {
-        let Alias { series, stored, mut last } = alias.clone();
+        let mut alias = alias.clone();
         for _ in 0..ATTEMPTS {
-            last.value += 1;
-            let id = last.value;
-            let mut transaction = Transaction::default()
-                .replace(&last)
-                .unchanged(&stored)
-                .put(&stored.key, &id)
-                .put(&self.keys.record(series, id), &make(id));
-            if !finished {
-                transaction = transaction.put(&self.keys.unfinished_record(series, id), &id);
+            if self.transact(alias.claim(&self.keys, &make(alias.next_id()), finished)).await? {
+                return Ok(alias.next_id());
             }
-            if self.transact(transaction).await? {
-                return Ok(id);
-            }
-            let now: Stored<u64>;
-            (now, last) = tokio::try_join!(self.get(&stored.key), self.get(&last.key))?;
-            if now.revision != stored.revision {
+            let (now, last) = tokio::try_join!(self.get::<u64>(&alias.stored.key), self.get(&alias.last.key))?;
+            if now.revision != alias.stored.revision {
                 return Ok(now.value);
             }
+            alias.last = last;
         }
         Err(Status::aborted("too many records are being added at once"))
     }

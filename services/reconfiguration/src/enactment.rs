@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tonic::Status;
 use waterbear_cluster::{
-    Catalog, Keys, Link, Peers, Repository, Role, Stored, Tally, Transaction, Voter, cause, hash, step, within,
+    Alias, Catalog, Keys, Link, Peers, Repository, Role, Stored, Tally, Transaction, Voter, cause, hash, step, within,
 };
 use waterbear_model::Approval;
 use waterbear_proto::agent_client::AgentClient;
@@ -14,6 +14,8 @@ use waterbear_proto::{
     Configuration, DeviceRequest, DeviceStatus, Plan, PlanRecord, PlanState, PollRequest, PrepareRequest, Refusal,
     Verdict, Vote,
 };
+
+use crate::proposal::{Certificate, numbered};
 
 /// Longer than the selection service waits for the validators.
 const POLL_LIMIT: Duration = Duration::from_secs(300);
@@ -54,12 +56,45 @@ fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {
     Some((Refusal::Outdated, reason))
 }
 
-/// Goes on for as long as each step leads to another.
 pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<(), Status> {
     let repository = catalog.repository();
-    let (mut stored, mut current) =
-        tokio::try_join!(repository.record::<PlanRecord>(Keys::PLANS, id), repository.configuration())?;
-    let plan = stored.value.plan.clone().unwrap_or_default();
+    let (stored, current) = tokio::try_join!(repository.record(Keys::PLANS, id), repository.configuration())?;
+    go_on(catalog, stored, current).await
+}
+
+/// Asks the devices about a prepared contract before its plan is stored, so that one Raft entry both files and commits
+/// it. Returns false if that has not worked, and it is to be filed like any other. A device that has voted meanwhile is
+/// released by whichever plan gets that number.
+pub(crate) async fn hasten(
+    catalog: &Catalog,
+    (plan, certificate): (&Plan, Option<&Certificate>),
+    request: &Alias,
+    current: &Stored<Configuration>,
+) -> Result<bool, Status> {
+    let (repository, id) = (catalog.repository(), request.next_id());
+    let mut record = numbered(plan, id, certificate, approval(catalog, plan).await?);
+    let plan = record.plan.clone().unwrap_or_default();
+    let fits = record.state() == PlanState::Certified && outdated(&plan, &current.value).is_none();
+    let Some(to) = plan.to.clone().filter(|_| fits && plan.migration.is_none()) else { return Ok(false) };
+    second_vote(catalog, &plan, &mut record).await?;
+    if record.state() != PlanState::Committed {
+        return Ok(false);
+    }
+    let transaction = request.claim(&repository.keys, &record, false).unchanged(current).put(&current.key, &to);
+    let Some(revision) = repository.commit(transaction).await? else { return Ok(false) };
+    let stored = Stored { key: repository.keys.record(Keys::PLANS, id), value: record, revision };
+    // After a failure from here on, the loop over unfinished plans takes over.
+    let _ = go_on(catalog, stored, Stored { key: current.key.clone(), value: to, revision }).await;
+    Ok(true)
+}
+
+/// For as long as each step leads to another.
+async fn go_on(
+    catalog: &Catalog,
+    mut stored: Stored<PlanRecord>,
+    mut current: Stored<Configuration>,
+) -> Result<(), Status> {
+    let (repository, plan) = (catalog.repository(), stored.value.plan.clone().unwrap_or_default());
     loop {
         let (before, record) = (stored.value.steps.len(), &mut stored.value);
         match (record.state(), outdated(&plan, &current.value)) {

@@ -4,11 +4,11 @@
 use std::time::Duration;
 
 use tonic::{Code, Status};
-use waterbear_cluster::{Alias, Catalog, Keys, Transaction, now_us, step};
+use waterbear_cluster::{Alias, Catalog, Keys, Stored, Transaction, now_us, step};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::*;
 
-use crate::enactment::{self, Turn};
+use crate::enactment::{Turn, hasten};
 use crate::foresight::fault_name;
 use crate::pool::{self, offer};
 use crate::proposal::{Proposal, file};
@@ -20,6 +20,8 @@ const RETRY_US: (u64, u64) = (1_000_000, 300_000_000);
 struct Escalation<'a> {
     catalog: &'a Catalog,
     turn: &'a Turn,
+    /// The configuration, with its revision and without.
+    stored: &'a Stored<Configuration>,
     current: &'a Configuration,
     incident: Incident,
 }
@@ -27,10 +29,10 @@ struct Escalation<'a> {
 /// Returns whether there may be another step to take at once.
 pub(crate) async fn advance(catalog: &Catalog, turn: &Turn, id: u64) -> Result<bool, Status> {
     let repository = catalog.repository();
-    let (stored, current) =
+    let (incident, stored) =
         tokio::try_join!(repository.record::<Incident>(Keys::INCIDENTS, id), repository.configuration())?;
-    let (before, current) = (&stored.value, &current.value);
-    let mut escalation = Escalation { catalog, turn, current, incident: before.clone() };
+    let (before, current) = (&incident.value, &stored.value);
+    let mut escalation = Escalation { catalog, turn, stored: &stored, current, incident: before.clone() };
     match before.plans.last() {
         _ if before.state() == IncidentState::Resolved => {}
         _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
@@ -128,12 +130,12 @@ impl Escalation<'_> {
             };
             self.incident.steps.push(step("selected", detail));
             let plan = Plan { incident: self.incident.id, ..plan };
-            // A contract is enacted before the incident is brought up to date. After a failure, the plans' loop takes over.
-            let turn = self.turn.try_lock().ok().filter(|_| plan.migration.is_none());
-            let id = file(self.catalog, plan, certified.map(|step| (step, certificate)), &request).await?;
-            if turn.is_some() {
-                let _ = enactment::advance(self.catalog, id).await;
-            }
+            let (certificate, turn) = (certified.map(|step| (step, certificate)), self.turn.try_lock());
+            let prepared = (&plan, certificate.as_ref());
+            let id = match turn.is_ok() && hasten(self.catalog, prepared, &request, self.stored).await? {
+                true => request.next_id(),
+                false => file(self.catalog, plan, certificate.as_ref(), &request).await?,
+            };
             offers.get_mut(chosen as usize).into_iter().for_each(|own| own.plan = id);
             // The others may yet be generated again, and tried.
             self.incident.offers = offers.into_iter().map(|own| Offer { digest: String::new(), ..own }).collect();

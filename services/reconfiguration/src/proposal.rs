@@ -6,7 +6,7 @@ use tonic::Status;
 use waterbear_cluster::{
     Alias, Catalog, base, blocking, device_changes, enforcer_lists, hash, migration, now_us, step,
 };
-use waterbear_model::{ARRANGEMENT, Diagnostics};
+use waterbear_model::{ARRANGEMENT, Approval, Diagnostics};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{
     Configuration, Contract, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
@@ -163,27 +163,32 @@ impl Proposal {
     }
 }
 
-/// Gives a plan its number and stores it. A prepared one comes with the step of its certification, and the votes.
+/// The step in which a prepared plan was certified, and the votes.
+pub(crate) type Certificate = (Step, Vec<Vote>);
+
+/// A plan's first record.
+pub(crate) fn numbered(plan: &Plan, id: u64, certificate: Option<&Certificate>, approval: Approval) -> PlanRecord {
+    let to = plan.to.clone().map(|to| Configuration { plan: id, ..to });
+    let steps = vec![step("proposed", format!("plan {id}: {}", plan.summary))];
+    let mut record = PlanRecord { plan: Some(Plan { id, to, ..plan.clone() }), steps, ..PlanRecord::default() };
+    if let Some((certified, votes)) = certificate {
+        let earlier = now_us().saturating_sub(certified.time_us) as f64 / 1e6;
+        record.validator_votes = votes.clone();
+        certify(&mut record, format!("{earlier:.1} s in advance, by {}", certified.detail), approval);
+    }
+    record
+}
+
+/// Gives a plan its number and stores it.
 pub(crate) async fn file(
     catalog: &Catalog,
     plan: Plan,
-    certificate: Option<(Step, Vec<Vote>)>,
+    certificate: Option<&Certificate>,
     request: &Alias,
 ) -> Result<u64, Status> {
     if let Some(id) = request.id() {
         return Ok(id);
     }
     let approval = approval(catalog, &plan).await?;
-    let make = |id| {
-        let to = plan.to.clone().map(|to| Configuration { plan: id, ..to });
-        let steps = vec![step("proposed", format!("plan {id}: {}", plan.summary))];
-        let mut record = PlanRecord { plan: Some(Plan { id, to, ..plan.clone() }), steps, ..PlanRecord::default() };
-        if let Some((certified, votes)) = &certificate {
-            let earlier = now_us().saturating_sub(certified.time_us) as f64 / 1e6;
-            record.validator_votes = votes.clone();
-            certify(&mut record, format!("{earlier:.1} s in advance, by {}", certified.detail), approval);
-        }
-        record
-    };
-    catalog.repository().append(request, false, make).await
+    catalog.repository().append(request, false, |id| numbered(&plan, id, certificate, approval)).await
 }
