@@ -83,11 +83,10 @@ impl Synthesis {
             Verdict::Unknown => Some(format!("validators cannot check the contract for {name}: {}", cold.reason)),
             Verdict::Valid => {
                 let live = review(plant, None, [&old, &new], Cause::Goal(name), None, Limits::default());
-                let message = format!(
-                    "the contract for {name} is valid from a cold start, but not for a switch: {}",
-                    live.reason
-                );
-                (live.verdict != Verdict::Valid).then_some(message)
+                let flaw =
+                    if live.verdict == Verdict::Valid { "and in a running plant" } else { "but not for a switch" };
+                let message = format!("the contract for {name} is valid from a cold start, {flaw}: {}", live.reason);
+                (!live.is_flawless()).then_some(message)
             }
         };
         self.contracts = situation.with(text)?;

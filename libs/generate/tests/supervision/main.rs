@@ -39,12 +39,10 @@ fn candidates(plant: &Plant, depth: Depth) -> Result<Vec<Candidate>, Diagnostic>
     enforcers(&Situation { plant, contracts: &[], present: None, excluded: &[] }, "g", depth)
 }
 
-fn verdict(plant: &Plant, contract: &str, cause: Option<Cause>) -> Verdict {
+/// From a cold start.
+fn verdict(plant: &Plant, contract: &str) -> Verdict {
     let configurations = [&configure(plant, ""), &configure(plant, contract)];
-    match cause {
-        Some(cause) => review(plant, Some("local"), configurations, cause, None, Limits::default()).verdict,
-        None => review_start(plant, configurations, &[&plant.policy.goals[0]], Limits::default()).verdict,
-    }
+    review_start(plant, configurations, &[&plant.policy.goals[0]], Limits::default()).verdict
 }
 
 /// Each event that a block sends, with what receivers get for it.
@@ -166,9 +164,14 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
         if found.len() == 1 {
             tally.count("only the model has one");
         }
-        let live = verdict(&plant, &modelled.text, Some(Cause::Goal("g")));
-        assert_eq!(live == Verdict::Valid, oracle.exists_for_any_switch());
-        tally.count(if live == Verdict::Valid { "any switch is safe" } else { "a switch can come too late" });
+        let configurations = [&configure(&plant, ""), &configure(&plant, &modelled.text)];
+        let live = review(&plant, Some("local"), configurations, Cause::Goal("g"), None, Limits::default());
+        assert_eq!(live.is_flawless(), oracle.exists_for_any_switch());
+        tally.count(match live.verdict {
+            _ if live.is_flawless() => "any switch is safe",
+            Verdict::Valid => "a switch can come too late",
+            _ => "a switch can come too late for good",
+        });
     }
     println!("{tally:#?}");
     tally.expect(&["never", "order", "in a row", "automaton", "none exists", "none is needed"]);
@@ -177,6 +180,7 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
         "a robust one comes first",
         "any switch is safe",
         "a switch can come too late",
+        "a switch can come too late for good",
     ]);
     tally.expect(&["decisions that forward", "decisions that refuse", "decisions that release"]);
 }
@@ -197,12 +201,12 @@ fn in_plants_with_loops_an_enforcer_adds_no_deadlock_and_none_is_missed_that_is_
         let found = candidates(&plant, Depth::All);
         let _exhibit = Exhibit(format!("{}\n{found:#?}", design.sketch()));
         if let Some(modelled) = found.iter().flatten().find(|own| !own.robust) {
-            assert_eq!(verdict(&plant, &modelled.text, None), Verdict::Valid);
+            assert_eq!(verdict(&plant, &modelled.text), Verdict::Valid);
             tally.count("found");
         } else if let Err(errors) = synthesize(&plant) {
             let problem = errors.iter().next().unwrap();
             let valid =
-                small_contracts(&name(design.controllable[0])).find(|own| verdict(&plant, own, None) == Verdict::Valid);
+                small_contracts(&name(design.controllable[0])).find(|own| verdict(&plant, own) == Verdict::Valid);
             assert!(valid.is_none() || problem.code == Code::Limit, "{valid:?}");
             tally.count(match problem.code {
                 Code::Limit => "unknown",

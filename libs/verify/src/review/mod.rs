@@ -3,6 +3,7 @@
 //! The plant goes on running while a plan is voted on, so the switch may happen in any state that the old configuration
 //! can reach, from its cold start or from the state it is in now. The new configuration is explored from all of those.
 
+mod aftermath;
 mod arena;
 mod deadlock;
 mod threat;
@@ -27,6 +28,8 @@ use crate::space::{Constants, Data, Lens, Mark, Model, Origin, Scope, Sight, Spa
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;
 
+const TOO_LATE: &str = "comes too late";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Review {
     pub verdict: Verdict,
@@ -34,6 +37,13 @@ pub struct Review {
     pub reason: String,
     /// The states explored, in both configurations.
     pub states: usize,
+}
+
+impl Review {
+    /// Valid, and no switch can come too late.
+    pub fn is_flawless(&self) -> bool {
+        self.verdict == Verdict::Valid && !self.reason.contains(TOO_LATE)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +81,8 @@ pub fn review(
     let strict = |goal: &Goal| {
         cause.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
     };
-    let question = Question::new(plant, device, [old, new], &change, &touched, strict);
+    let generated = matches!(cause, Cause::Goal(_));
+    let question = Question { generated, ..Question::new(plant, device, [old, new], &change, &touched, strict) };
     if question.goals.is_empty() && question.waiting.is_empty() {
         let reason = "no goal depends on the change, and no loop leads through it".to_owned();
         return Review { verdict: Verdict::Valid, reason, states: 0 };
@@ -149,6 +160,8 @@ struct Question<'a> {
     /// The blocks that both lead to the changed enforcers and depend on them, and so can wait on them in a circle.
     waiting: Vec<BlockId>,
     scope: Scope,
+    /// The change is a fix for a goal, and so is better late than never.
+    generated: bool,
 }
 
 impl<'a> Question<'a> {
@@ -184,7 +197,7 @@ impl<'a> Question<'a> {
         let watched = goals.iter().map(|own| &own.0).chain(&consulted).flat_map(|goal| goal.events(flat));
         let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|own| own.0));
         let scope = Scope { kept: influence.upstream(read), needed, ..Scope::default() };
-        Question { plant, device, goals, consulted, waiting, scope }
+        Question { plant, device, goals, consulted, waiting, scope, generated: false }
     }
 
     /// For a change that is made in advance: whether its goal holds when its events and the enforcers' come at any time.
@@ -255,6 +268,10 @@ impl<'a> Question<'a> {
                 None => findings.push(format!("{} holds", goal.name)),
                 Some(_) if !strict && before.first_with(&Mark::Verdict(at, true)).is_some() => {
                     findings.push(format!("{} can be violated, as before", goal.name))
+                }
+                Some(origin) if self.generated && aftermath::passes(before, after, entries, at) => {
+                    let run = tell_run([before, after], origin);
+                    findings.push(format!("{} holds, except for a while if the switch {TOO_LATE} ({run})", goal.name));
                 }
                 Some(origin) => {
                     let reason = format!("goal {} can be violated: {}", goal.name, tell_run([before, after], origin));

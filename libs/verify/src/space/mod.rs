@@ -187,6 +187,11 @@ impl<'a> Space<'a> {
         &self.chains[self.labels[edge].chain as usize]
     }
 
+    /// Those of the cold start and of each switch.
+    pub(crate) fn first_chains(&self) -> impl Iterator<Item = &[Mark]> {
+        self.roots.iter().map(|root| &self.chains[root.1 as usize][..])
+    }
+
     fn hire(&mut self, count: usize) -> Vec<Worker<'a>> {
         let (mut workers, (model, limit)) = (std::mem::take(&mut self.workers), (self.model, self.limits.chain));
         let count = workers.len().max(count);

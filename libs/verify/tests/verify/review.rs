@@ -175,3 +175,23 @@ fn what_a_contract_reads_at_the_switch_is_in_the_model() {
     let rules = "A -> A forward Ping.EO; B -> B discard Ping.EO; resume B when Mode.Q";
     expect(judge(&ring, "", rules, Cause::Operator, &[]), Verdict::Invalid, "App.Mode.CLK, the switch");
 }
+
+#[test]
+fn a_fix_may_come_too_late_only_if_the_plant_can_get_back_to_where_it_works() {
+    let latch = |reset: &str| {
+        plant(&format!(
+            "type Latch\nin ON{reset}\nout CNF(Q); Q: BOOL\non ON => CNF | Q := TRUE;\n{}\n
+system\nuse Key: E_MERGE, Left: Latch, Right: BOOL2BOOL\nwire Key.EO > Left.ON\n
+manifest\n[[goal]]\nname = 'apart'\nnever = 'Left.Q AND Right.OUT'\n[adaptation]\ncontrollable = ['Key.EO']",
+            if reset.is_empty() { "var Unused: BOOL" } else { "on OFF => CNF | Q := FALSE;" }
+        ))
+    };
+    let (mute, fix) = ("A -> A discard Key.EO", Cause::Goal("apart"));
+    let late = judge(&latch(", OFF"), "", mute, fix, &[]);
+    assert!(late.verdict == Verdict::Valid && !late.is_flawless(), "{late:?}");
+    for (reset, contract, cause) in
+        [("", mute, fix), (", OFF", "A -> A forward Key.EO", fix), (", OFF", mute, Cause::Foreseen("apart"))]
+    {
+        assert_eq!(judge(&latch(reset), "", contract, cause, &[]).verdict, Verdict::Invalid, "{reset} {contract}");
+    }
+}
