@@ -22,7 +22,8 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 struct Rounds<'a> {
     repository: &'a Repository,
     node: &'a Node,
-    watcher: Watcher,
+    /// Without one, rounds only follow the clock.
+    watcher: Option<Watcher>,
     idle: Duration,
     /// In the last round.
     led: bool,
@@ -34,7 +35,13 @@ impl Rounds<'_> {
     async fn next(&mut self) -> bool {
         let mut deposed = false;
         loop {
-            let unbroken = self.watcher.changed(self.idle).await;
+            let unbroken = match &mut self.watcher {
+                Some(watcher) => watcher.changed(self.idle).await,
+                None => {
+                    tokio::time::sleep(self.idle).await;
+                    false
+                }
+            };
             self.led = (self.led && unbroken) || describe_node(&self.repository.peers, self.node).await.leader;
             if self.led {
                 return deposed;
@@ -57,30 +64,30 @@ pub async fn manage(catalog: Catalog, node: u64) {
     let (catalog, turn) = (&catalog.relaxed(), &Turn::default());
     let repository = catalog.repository();
     let Some(node) = repository.peers.directory.nodes.iter().find(|own| own.id == node) else { return };
-    let rounds = |prefix: &str, idle| Rounds {
+    let rounds = |prefix: Option<String>, idle| Rounds {
         repository,
         node,
-        watcher: repository.watch(prefix),
+        watcher: prefix.map(|prefix| repository.watch(&prefix)),
         idle,
         led: false,
         last_failure: String::new(),
     };
     let plans = async {
-        let mut rounds = rounds(&repository.keys.series(Keys::PLANS), IDLE);
+        let mut rounds = rounds(Some(repository.keys.series(Keys::PLANS)), IDLE);
         loop {
             rounds.next().await;
             rounds.report(advance_plans(catalog, turn).await);
         }
     };
     let incidents = async {
-        let mut rounds = rounds(&repository.keys.agenda(), IDLE);
+        let mut rounds = rounds(Some(repository.keys.agenda()), IDLE);
         loop {
             rounds.next().await;
             rounds.report(advance_incidents(catalog, turn).await);
         }
     };
     let devices = async {
-        let (mut rounds, mut heartbeat) = (rounds(&repository.keys.configuration(), HEARTBEAT), Heartbeat::default());
+        let (mut rounds, mut heartbeat) = (rounds(None, HEARTBEAT), Heartbeat::default());
         loop {
             if rounds.next().await {
                 heartbeat = Heartbeat::default();
@@ -89,8 +96,7 @@ pub async fn manage(catalog: Catalog, node: u64) {
         }
     };
     let leisure = async {
-        let (mut rounds, (mut foresight, mut relief)) =
-            (rounds(&repository.keys.configuration(), HEARTBEAT), Default::default());
+        let (mut rounds, (mut foresight, mut relief)) = (rounds(None, HEARTBEAT), Default::default());
         loop {
             rounds.next().await;
             rounds.report(use_quiet_time(catalog, &mut foresight, &mut relief).await);
