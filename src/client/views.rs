@@ -79,6 +79,7 @@ fn outlook(status: &StatusResponse) {
     let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
     absent.iter().for_each(|device| say!("absent    {device}"));
     moved.iter().for_each(|(name, device)| say!("moved     {name} to {device}"));
+    status.stranded.iter().for_each(|name| say!("STOPPED   {name} runs on no device"));
     routes.iter().for_each(|own| say!("route     {} {:.1} %: {}", own.product, 100.0 * own.weight, own.path.join(" ")));
     for prepared in &status.prepared {
         let Situation { goal, absent: lost, .. } = prepared.situation.clone().unwrap_or_default();
@@ -185,7 +186,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
-        "arrangement": { "absent": absent, "moved": moved, "routes": routes },
+        "arrangement": { "absent": absent, "moved": moved, "stranded": status.stranded, "routes": routes },
         "prepared": status.prepared.iter().map(prepared_json).collect::<Value>(),
         "pending_plans": status.plans.iter().map(plan_json).collect::<Value>(),
         "incidents": status.incidents.iter().map(incident_json).collect::<Value>(),

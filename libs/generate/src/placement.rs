@@ -193,10 +193,10 @@ pub(crate) fn place(
         Search { groups: &groups, room, chosen: Vec::new(), best: ([usize::MAX; 3], Vec::new()), steps: 0 };
     search.go_on([0; 3]);
     for (group, host) in groups.iter().zip(search.best.1) {
-        let lack = if group.hosts.is_empty() { "the I/O" } else { "room" };
+        let lack = if group.hosts.is_empty() { "can take" } else { "has room for" };
         match host {
             Some(host) => placement.moved.extend(group.members.iter().map(|own| (own.name.clone(), host.to_owned()))),
-            None => placement.left.push(format!("no device that is left has {lack} for {}", group.members[0].name)),
+            None => placement.left.push(format!("no device that is left {lack} {}", group.members[0].name)),
         }
     }
     placement

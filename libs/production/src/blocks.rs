@@ -14,6 +14,10 @@ pub(crate) fn station_type([inputs, outputs, tools, stages]: [usize; 4]) -> Stri
     format!("{STATION}{inputs}_{outputs}_{tools}_{stages}")
 }
 
+pub(crate) fn is_station(ty: &str) -> bool {
+    ty.starts_with(STATION)
+}
+
 pub(crate) fn feeder_type(products: usize) -> String {
     format!("{FEEDER}{products}")
 }
@@ -67,13 +71,15 @@ fn station(inputs: usize, outputs: usize, tools: usize, stages: usize) -> String
     let array = |length: usize| format!("ARRAY[0..{}] OF", length - 1);
     let (by_stage, by_way, queue) = (array(stages), array(stages * (outputs + 1)), array(BUFFER));
     let (arrivals, arriving) = (each(inputs, "IN#(Stage# Piece#), "), each(inputs, "Stage#: DINT, Piece#: UDINT, "));
-    let (departures, starts) = (each(outputs, "OUT#(OutStage OutPiece), "), each(tools, "START#(Stage Piece), "));
+    let (departures, starts) = (each(outputs, "OUT#(OutStage# OutPiece#), "), each(tools, "START#(Stage Piece), "));
+    // Each link has data of its own, since a shared value would travel on all of them.
+    let leaving = each(outputs, "OutStage#: DINT, OutPiece#: UDINT, ");
     let (dones, chart) = (each(tools, ", DONE#"), station_chart(inputs, outputs, tools));
     format!(
         "in {arrivals}ELAPSED(PLAN WORK TOOL HANDLING){dones}; {arriving}PLAN: {by_way} UINT, WORK: {by_stage} TIME,
     TOOL: {by_stage} INT, HANDLING: TIME
-out {departures}{starts}WAIT(DT), GOOD(GoodPiece Finished), SCRAP(ScrapPiece Scrapped); OutStage: DINT,
-    OutPiece: UDINT, Stage: DINT, Piece: UDINT, DT: TIME, GoodPiece: UDINT, Finished: UDINT, ScrapPiece: UDINT,
+out {departures}{starts}WAIT(DT), GOOD(GoodPiece Finished), SCRAP(ScrapPiece Scrapped); {leaving}
+    Stage: DINT, Piece: UDINT, DT: TIME, GoodPiece: UDINT, Finished: UDINT, ScrapPiece: UDINT,
     Scrapped: UDINT
 var Stages: {queue} DINT, Pieces: {queue} UDINT, Head: DINT, Waiting: DINT, Phase: SINT, Credit: {by_way} DINT,
     {COUNTERS}
@@ -90,7 +96,7 @@ on IN# => | Cell := (Head + Waiting) MOD {BUFFER}; Stages[Cell] := Stage#; Piece
 "
     );
     let departures = format!(
-        "on ELAPSED[Phase = {handling} AND Way = #] => OUT# | OutStage := Stage; OutPiece := Piece; Phase := {idle};\n"
+        "on ELAPSED[Phase = {handling} AND Way = #] => OUT# | OutStage# := Stage; OutPiece# := Piece; Phase := {idle};\n"
     );
     let work = format!(
         "on DONE#[Phase = {tooling} AND TOOL[Stage] = #] => | {worked}

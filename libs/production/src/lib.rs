@@ -9,8 +9,10 @@ mod network;
 mod planner;
 mod routes;
 mod simplex;
+mod siting;
 mod tables;
 
 pub use blocks::built_in;
 pub use line::Line;
 pub use routes::Routes;
+pub use siting::misplaced;

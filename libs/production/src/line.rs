@@ -1,6 +1,6 @@
 //! A manifest's stations, links and products, with their names resolved.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_engine::Time;
 use waterbear_model::manifest::production as written;
@@ -105,6 +105,9 @@ impl Binder<'_> {
             let problem = self.problem(&station.name, format!("`{name}` cannot be the name of a station's block"));
             return Err(problem.help("use letters, digits and underscores, and start with a letter"));
         }
+        if name.to_uppercase().starts_with("FEEDER") && (name.len() == 6 || name[6..].starts_with('_')) {
+            return Err(self.problem(&station.name, format!("{name} is the name of a block that feeds the line")));
+        }
         let mut functions = Vec::new();
         for (name, setting) in &station.functions {
             let time = self.time(Some(setting))?;
@@ -189,11 +192,18 @@ impl Line {
             let message = "a line needs a [[production.station]] and a [[production.product]]";
             return Err(Diagnostic::new(Code::Production, &manifest.start(), message).into());
         }
+        let mut users = BTreeMap::new();
         for station in &written.stations {
             if binder.station_named(&stations, &station.name).is_ok() {
                 errors.push(binder.problem(&station.name, format!("there are two stations named {}", station.name)));
             }
             stations.extend(errors.take(binder.station(station)));
+            for tool in station.tools.values() {
+                let user = users.entry(text(&tool.done).to_uppercase()).or_insert(text(&station.name));
+                if *user != text(&station.name) {
+                    errors.push(binder.problem(&tool.done, format!("{} ends work at {user} already", tool.done)));
+                }
+            }
         }
         errors.or(())?;
         let mut end = |name: &Option<Setting>| errors.take(binder.station_named(&stations, name.as_ref()?));

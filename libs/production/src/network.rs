@@ -61,8 +61,14 @@ impl Drawing<'_> {
     /// From a block's output event to one of a station's numbered inputs.
     fn hand_over(&mut self, (from, event): (&str, &str), (to, input): (&str, usize), at: &Location) {
         self.connect(ConnectionKind::Event, format!("{from}.{event}"), format!("{to}.IN{input}"), at);
+        let number = event.trim_start_matches("OUT");
         for value in ["Stage", "Piece"] {
-            self.connect(ConnectionKind::Data, format!("{from}.Out{value}"), format!("{to}.{value}{input}"), at);
+            self.connect(
+                ConnectionKind::Data,
+                format!("{from}.Out{value}{number}"),
+                format!("{to}.{value}{input}"),
+                at,
+            );
         }
     }
 }

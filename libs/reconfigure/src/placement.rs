@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use waterbear_engine::Time;
 use waterbear_model::{Arrangement, BlockId, Code, Diagnostic, Diagnostics, FlatSystem, Manifest, Runtime, Setting};
+use waterbear_production::misplaced;
 
 use crate::plant::Plant;
 
@@ -73,6 +74,8 @@ pub(crate) fn movables(manifest: &Manifest, flat: &FlatSystem, diagnostics: &mut
             diagnostics.take(own.map_err(|cause| Diagnostic::new(Code::Manifest, &manifest.locate(name), cause))),
         );
     }
+    let movable = |block| movables.iter().any(|own| own.blocks.contains(&block));
+    misplaced(flat, movable).into_iter().for_each(|problem| diagnostics.push(problem));
     movables
 }
 
@@ -117,6 +120,11 @@ impl Plant {
     /// The movable blocks that a device runs.
     pub fn movables_on<'a>(&'a self, device: &'a str) -> impl Iterator<Item = &'a Movable> {
         self.movables.iter().filter(move |own| self.flat().device_of(own.blocks[0]) == device)
+    }
+
+    /// The names of the movable blocks that no device runs.
+    pub fn stranded(&self) -> Vec<String> {
+        self.arrangement.absent.iter().flat_map(|device| self.movables_on(device)).map(|own| own.name.clone()).collect()
     }
 
     /// The devices that could take over any of this one's blocks.

@@ -2,10 +2,13 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::Duration;
 
 /// The version of everything in a data folder.
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
+const LOCK_ATTEMPTS: usize = 20;
+const LOCK_RETRY: Duration = Duration::from_millis(50);
 
 /// Replaces the file in one step, and returns once that is on the disk.
 pub fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
@@ -22,7 +25,10 @@ pub fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
 pub fn claim_folder(folder: &Path) -> io::Result<std::fs::File> {
     std::fs::create_dir_all(folder)?;
     let lock = std::fs::File::create(folder.join("LOCK"))?;
-    lock.try_lock().map_err(|error| match error {
+    // A process that has just been killed takes a moment to let go.
+    let attempt = |_| lock.try_lock().inspect_err(|_| std::thread::sleep(LOCK_RETRY)).is_ok();
+    let locked = if (0..LOCK_ATTEMPTS).any(attempt) { Ok(()) } else { lock.try_lock() };
+    locked.map_err(|error| match error {
         std::fs::TryLockError::WouldBlock => io::Error::other("another process is using it"),
         std::fs::TryLockError::Error(error) => error,
     })?;

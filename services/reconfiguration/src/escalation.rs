@@ -211,7 +211,11 @@ impl Escalation<'_> {
         let Incident { subject, device, absent, .. } = &self.incident;
         Some(match self.incident.kind() {
             IncidentKind::Device if absent.is_empty() => "the plant is back in its normal arrangement".to_owned(),
-            IncidentKind::Device => format!("the plant goes on without {}", absent.join(" and ")),
+            IncidentKind::Device => {
+                let stranded = self.catalog.plant(&self.current.project).await.ok()?.stranded();
+                let rest: String = stranded.iter().map(|name| format!(", and {name} runs on no device")).collect();
+                format!("the plant goes on without {}{rest}", absent.join(" and "))
+            }
             IncidentKind::Risk => format!("{subject} is guarded"),
             _ => match self.catalog.repository().peers.describe(device, DEVICE_LIMIT).await.ok()?.goals.get(subject) {
                 Some(true) => format!("{subject} is guarded, and will hold once a source withdraws its command"),

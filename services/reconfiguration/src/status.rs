@@ -41,8 +41,10 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> 
     };
     let devices: JoinSet<_> =
         repository.peers.devices().into_iter().map(|device| device.name).zip(with_peers()).map(describe).collect();
+    let plant = catalog.plant(&configuration.project).await?;
     let mut response = StatusResponse {
-        arrangement: catalog.plant(&configuration.project).await?.arrangement.text(),
+        arrangement: plant.arrangement.text(),
+        stranded: plant.stranded(),
         configuration: Some(configuration),
         prepared,
         incidents: repository.list(&repository.keys.series(Keys::INCIDENTS)).await?,

@@ -176,7 +176,11 @@ fn a_line_goes_on_around_a_dead_station() {
         run(&mut site, 50);
         site.finish();
         let first = fed(&site) + 1;
-        run(&mut site, 500);
+        run(&mut site, 100);
+        let waiting = |site: &Site| site.world.posted_to(&format!("D{station}"));
+        let before = waiting(&site);
+        run(&mut site, 400);
+        prop_assert_eq!(waiting(&site), before, "the links to the dead device still fill");
         site.trigger("Feeder_Takt.STOP");
         run(&mut site, 300);
         let finished = layout.audit(&site);

@@ -43,6 +43,13 @@ pub struct World {
     chain: u64,
 }
 
+impl World {
+    /// The messages for a device so far.
+    pub fn posted_to(&self, device: &str) -> usize {
+        self.links.iter().filter(|own| own.0.1 == device).map(|own| own.1.chains.len()).sum()
+    }
+}
+
 impl Observer for World {
     fn sent(&mut self, event: &Sent) {
         let data = event.data().map(|(_, value)| value.words[0] as i64).collect();

@@ -7,6 +7,7 @@ mod samples;
 mod step;
 pub(crate) mod stepper;
 mod store;
+mod thresholds;
 mod zone;
 
 use std::collections::HashMap;

@@ -7,9 +7,11 @@ use waterbear_model::BlockId;
 use waterbear_st::ir::{self, Expr, Statement};
 use waterbear_st::{Elementary, Type, Value};
 
-/// The numbers that some blocks compute with.
+use super::thresholds::Thresholds;
+
+/// The numbers that some blocks compute with, or in their place all that they compare with.
 #[derive(Clone, Default)]
-pub(crate) struct Constants(Vec<Value>);
+pub(crate) struct Constants(Vec<Value>, Option<Thresholds>);
 
 impl Constants {
     fn expression(&mut self, expr: &Expr, ty: Elementary) {
@@ -66,11 +68,24 @@ impl Constants {
         constants
     }
 
+    /// As [`Self::attached`], if those blocks are so simple that the samples stand for every value.
+    pub(crate) fn exhaustive(program: &Program, wanted: impl Fn(&String) -> bool) -> Option<Constants> {
+        let mut thresholds = Thresholds::default();
+        for (position, own) in program.attachments().enumerate().filter(|own| wanted(&own.1.name)) {
+            own.resumption.words().next().is_none().then_some(())?;
+            thresholds.block(program, program.attached_block(position))?;
+        }
+        Some(Constants(Vec::new(), Some(thresholds)))
+    }
+
     /// Every value of a Boolean or an enumeration. Of a number, each constant and a neighbour on either side.
     pub(crate) fn domain(&self, ty: &Type) -> Option<Vec<Value>> {
         let words: BTreeSet<u64> = match ty {
             Type::Enum(own) => (0..own.values.len() as u64).collect(),
             Type::Elementary(Elementary::Bool) => [0, 1].into(),
+            Type::Elementary(own) if let Some(thresholds) = &self.1 => {
+                (own.is_whole() || own.is_real()).then(|| thresholds.words(*own))?
+            }
             Type::Elementary(own) => {
                 let near =
                     self.0.iter().filter(|value| value.ty.elementary().is_some_and(|own| own != Elementary::Bool));
