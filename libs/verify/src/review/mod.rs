@@ -5,6 +5,7 @@
 
 mod aftermath;
 mod arena;
+mod chaos;
 mod deadlock;
 mod threat;
 mod version;
@@ -23,7 +24,7 @@ use crate::check::Verdict;
 use crate::cone::Influence;
 use crate::limits::Limits;
 use crate::space::stepper::ENDLESS;
-use crate::space::{Constants, Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
+use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space};
 
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;
@@ -92,9 +93,7 @@ pub fn review(
     };
     let nominal = answer(&question, present);
     if nominal.verdict == Verdict::Unknown {
-        let proof = question.regardless([old, new], &change).map(|own| answer(&own, None));
-        let told = |own: Review| Review { reason: format!("whatever the blocks send, {}", own.reason), ..own };
-        return proof.filter(|own| own.verdict == Verdict::Valid).map_or(nominal, told);
+        return question.prove_regardless([old, new], &change, Moment::Any(None), &limits).unwrap_or(nominal);
     }
     let Some(faulty) = question.under_faults(new, &change, cause).filter(|_| nominal.verdict == Verdict::Valid) else {
         return nominal;
@@ -111,7 +110,9 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     let strict = |goal: &Goal| goals.iter().any(|own| own.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &change, &touched_by(plant, &change), strict);
-        question.answer([old, new], Moment::ColdStart, &limits).unwrap_or_else(unknown)
+        let proof = || question.prove_regardless([old, new], &change, Moment::ColdStart, &limits);
+        let answer = question.answer([old, new], Moment::ColdStart, &limits);
+        answer.unwrap_or_else(|reason| proof().unwrap_or_else(|| unknown(reason)))
     })
 }
 
@@ -203,52 +204,6 @@ impl<'a> Question<'a> {
         let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|own| own.0));
         let scope = Scope { kept: influence.upstream(read), needed, ..Scope::default() };
         Question { plant, device, goals, consulted, waiting, scope, generated: false }
-    }
-
-    /// Whether `goals` hold when their events and the enforcers' come at any time. `samples` gets the names of the monitors
-    /// and enforcers that see those.
-    fn in_chaos(
-        &self,
-        goals: Vec<&'a Goal>,
-        (new, change): (&Configuration, &Change),
-        samples: impl FnOnce(&dyn Fn(&String) -> bool) -> Option<Constants>,
-    ) -> Option<Question<'a>> {
-        let mut events: BTreeSet<Port> = goals.iter().flat_map(|own| own.events(self.plant.flat())).collect();
-        events.extend(change.added.iter().flat_map(|own| own.automaton.events()));
-        let involved: Vec<&Enforcer> =
-            new.enforcers.iter().filter(|own| own.automaton.events().any(|event| events.contains(&event))).collect();
-        events.extend(involved.iter().flat_map(|own| own.automaton.events()));
-        let constants = samples(&|own| {
-            goals.iter().any(|goal| goal.name == *own) || involved.iter().any(|other| other.name() == own)
-        })?;
-        Some(Question {
-            goals: goals.into_iter().map(|goal| (goal, true)).collect(),
-            consulted: self.consulted.clone(),
-            waiting: Vec::new(),
-            scope: Scope::chaos(&new.program, events.into_iter().collect(), constants),
-            generated: false,
-            ..*self
-        })
-    }
-
-    /// For a change that is made in advance: whether its goal holds whatever the blocks send.
-    fn under_faults(&self, new: &Configuration, change: &Change, cause: Cause) -> Option<Question<'a>> {
-        let Cause::Foreseen(name) = cause else { return None };
-        let goal = self.goals.iter().find(|own| own.0.name == name)?.0;
-        self.in_chaos(vec![goal], (new, change), |wanted| Some(Constants::attached(&new.program, wanted)))
-    }
-
-    /// A question that needs no model of the application, and whose yes is a yes to this one. There is one if no loop
-    /// leads through the change, no earlier enforcer sees its events, and numbers meet nothing but thresholds.
-    fn regardless(&self, [old, new]: [&Configuration; 2], change: &Change) -> Option<Question<'a>> {
-        let (flat, goals): (_, Vec<&Goal>) = (self.plant.flat(), self.goals.iter().map(|own| own.0).collect());
-        let added = change.added.iter().flat_map(|own| own.automaton.events());
-        let events: Vec<Port> = goals.iter().flat_map(|own| own.events(flat)).chain(added).collect();
-        let is_apart = |own: &Enforcer| own.automaton.events().all(|event| !events.contains(&event));
-        let simple = self.waiting.is_empty() && old.enforcers.iter().all(is_apart);
-        let watched = self.consulted.iter().all(|own| goals.iter().any(|goal| goal.name == own.name));
-        let samples = |wanted: &dyn Fn(&String) -> bool| Constants::exhaustive(&new.program, wanted);
-        (simple && watched).then(|| self.in_chaos(goals, (new, change), samples))?
     }
 
     /// The scope, with the goals at their positions in its lens.

@@ -6,7 +6,7 @@ use super::tell_run;
 use crate::cone::Influence;
 use crate::limits::Limits;
 use crate::space::stepper::DUE;
-use crate::space::{Data, Lens, Mark, Model, Scope, Space};
+use crate::space::{Constants, Data, Lens, Mark, Model, Scope, Space};
 
 const VIOLATION: Mark = Mark::Verdict(0, true);
 
@@ -30,11 +30,18 @@ pub fn threat(
         lens: Lens { goals: vec![goal.to_owned()], ..Lens::default() },
         ..Scope::default()
     };
-    let search = |timed| search(&Model::new(program, &scope, Data::Exact, timed)?, present.clone(), &limits);
-    match search(false) {
-        Ok(None) => Ok(None),
-        untimed => search(true).or(untimed),
-    }
+    let look = |scope: &Scope| {
+        let search = |timed| search(&Model::new(program, scope, Data::Exact, timed)?, present.clone(), &limits);
+        match search(false) {
+            Ok(None) => Ok(None),
+            untimed => search(true).or(untimed),
+        }
+    };
+    // A run with sample numbers from the sensors is a real one, though finding none proves nothing.
+    look(&scope).or_else(|reason| {
+        let samples = Some(Constants::attached(program, |own| own == goal));
+        look(&Scope { samples, ..scope }).ok().flatten().map(Some).ok_or(reason)
+    })
 }
 
 fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<Option<String>, String> {

@@ -2,7 +2,7 @@
 
 use waterbear_reconfigure::Plant;
 use waterbear_sketch::{configure, plant, send, start};
-use waterbear_verify::{Cause, Limits, Review, Verdict, review};
+use waterbear_verify::{Cause, Limits, Review, Verdict, review, threat};
 
 /// A token goes round for ever, unless the environment stops the delay. The counter only watches.
 const RING: &str = "system
@@ -204,6 +204,7 @@ fn a_number_from_a_sensor_is_covered_whole_where_it_meets_only_thresholds() {
 [[goal]]\nname = 'low'\nnever = 'Level.V > {limit}'\n[adaptation]\ncontrollable = ['Level.IND']"
         ));
         let rules = format!("A -> A discard Level.IND[{guard}]; A -> A forward Level.IND");
+        assert!(threat(&plant, &configure(&plant, ""), "low", None, Limits::default()).unwrap().is_some());
         judge(&plant, "", &rules, Cause::Goal("low"), &[]).verdict
     };
     for (ty, limit, guard) in [("INT", "80", "V > 80"), ("WORD", "80", "V >= 81"), ("REAL", "80.0", "V > 79.5")] {
