@@ -62,9 +62,9 @@ pub(super) struct Onward<'a> {
     pub(super) next: Block,
     /// In place of `next`, by the input event that was queued last.
     pub(super) shortcuts: &'a HashMap<u32, Block>,
-    /// The same for an input event that is known only when the code runs. It is then in the variable, unless the output
-    /// had no target or several, for which that holds [`SEVERAL`].
-    pub(super) chained: (Block, Variable),
+    /// The same by the output that was sent last, for an input event that is known only when the code runs. That is then
+    /// in the variable, unless the output had no target or several, for which it holds [`SEVERAL`].
+    pub(super) chained: (&'a [Block], Variable),
 }
 
 pub(super) struct Function<'a> {
@@ -292,7 +292,7 @@ impl<'a> Function<'a> {
         }
         let mut outputs = self.chart.states[state].actions.iter().filter_map(|action| action.output);
         let shortcut = outputs.next_back().zip(self.onward).and_then(|(output, onward)| match self.links {
-            Links::At(_) => Some(onward.chained.0),
+            Links::At(_) => onward.chained.0.get(output as usize).copied(),
             Links::Known(_) => onward.shortcuts.get(&self.only_target(output as usize)?).copied(),
         });
         self.transitions(emitter, state, None, shortcut);

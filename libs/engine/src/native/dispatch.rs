@@ -5,10 +5,11 @@
 //!
 //! A small program can have code for each block. Its addresses are then constants, and a block that has queued the only
 //! event jumps straight to that event's code, so that the processor need not wait for one table after another. Shared
-//! code at least hands that event on in a register.
+//! code hands that event on in a register, and first tries the type that its output most often leads to.
 
 use std::collections::HashMap;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::sync::Arc;
 
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -92,9 +93,92 @@ pub(super) fn compile(program: &Program, native: &mut Native, effort: Effort) {
     }
 }
 
+/// For each group and each of its output events, the group that the output most often leads to.
+fn likely_successors(program: &Program, native: &Native, groups: &[Group]) -> Vec<Vec<usize>> {
+    let mut group_of = vec![None; program.blocks.len()];
+    for (at, group) in groups.iter().enumerate() {
+        group.blocks.iter().for_each(|block| group_of[*block as usize] = Some(at));
+    }
+    let likeliest = |group: &Group, output: usize| {
+        let mut votes = vec![0; groups.len()];
+        for start in group.blocks.iter().filter_map(|block| native.starts[*block as usize]) {
+            if let [1, input, ..] = native.links[start as usize + 1 + 2 * output..] {
+                group_of[native.entries[input as usize].block as usize].inspect(|at| votes[*at] += 1);
+            }
+        }
+        (0..groups.len()).max_by_key(|at| votes[*at]).unwrap_or(0)
+    };
+    let outputs = |group: &Group| match group.alone() {
+        Some(_) => 0,
+        None => program.blocks[group.blocks[0] as usize].code.ty.signature.event_outputs.len(),
+    };
+    groups.iter().map(|group| (0..outputs(group)).map(|output| likeliest(group, output)).collect()).collect()
+}
+
+/// What the parts of the loop share.
+struct Course<'a> {
+    native: &'a Native,
+    head: Variable,
+    /// The event that is being taken, and the first three fields of its entry.
+    input: Variable,
+    fields: [Variable; 3],
+    /// No shortcut is taken from this position on. It is 0 while any block is stopped.
+    end: Value,
+    /// Looks at the queue afresh.
+    next: Block,
+}
+
+impl Course<'_> {
+    /// Takes the event in `input` and gives its case, if that is among `cases`. Otherwise it goes to `other`.
+    fn take(&self, emitter: &mut Emitter, cases: Range<usize>, other: Block) -> Value {
+        let input = emitter.builder.use_var(self.input);
+        let entry = entry(emitter, self.native, input);
+        let values = [0, 1, 2].map(|field| emitter.load_link(entry, field));
+        let offset = emitter.add(values[0], -(cases.start as i64));
+        let foreign = emitter.test(IntCC::UnsignedGreaterThanOrEqual, offset, cases.len() as i64);
+        emitter.branch(foreign, other);
+        self.fields.into_iter().zip(values).for_each(|(field, value)| emitter.builder.def_var(field, value));
+        pop(emitter, self.head, input);
+        values[0]
+    }
+
+    /// Begins code that goes to `next` unless exactly one event is queued and a shortcut may take it.
+    fn if_alone(&self, emitter: &mut Emitter) -> Block {
+        let entry = emitter.block();
+        emitter.builder.switch_to_block(entry);
+        let (position, tail) = (emitter.builder.use_var(self.head), emitter.builder.use_var(emitter.tail));
+        let following = emitter.add(position, 1);
+        let [low, tail] = [following, tail].map(|value| emitter.builder.ins().ireduce(I32, value));
+        let others = emitter.builder.ins().icmp(IntCC::NotEqual, low, tail);
+        emitter.branch(others, self.next);
+        let spent = emitter.builder.ins().icmp(IntCC::UnsignedGreaterThanOrEqual, position, self.end);
+        emitter.branch(spent, self.next);
+        entry
+    }
+
+    /// Code for when `input` has just been queued, which goes to `start` with it if it can.
+    fn shortcut(&self, emitter: &mut Emitter, input: u32, start: Block) -> Block {
+        let (entry, input) = (self.if_alone(emitter), emitter.constant(input.into()));
+        pop(emitter, self.head, input);
+        emitter.builder.ins().jump(start, &[]);
+        entry
+    }
+
+    /// The same for the event in the variable, which is likely to be one of the `cases` of the group at `door`.
+    fn guess(&self, emitter: &mut Emitter, cases: Range<usize>, [door, otherwise]: [Block; 2]) -> Block {
+        let (entry, input) = (self.if_alone(emitter), emitter.builder.use_var(self.input));
+        let several = emitter.test(IntCC::UnsignedGreaterThanOrEqual, input, self.native.entries.len() as i64);
+        emitter.branch(several, self.next);
+        self.take(emitter, cases, otherwise);
+        emitter.builder.ins().jump(door, &[]);
+        entry
+    }
+}
+
 /// The arguments are those of [`super::boundary::Dispatch`].
 fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Group], arguments: &[Value]) {
-    let (head, next, idle, exit) = (emitter.builder.declare_var(I64), emitter.block(), emitter.block(), emitter.leave);
+    let [head, input, case, base, links] = [I64; 5].map(|ty| emitter.builder.declare_var(ty));
+    let ([next, take, idle], exit) = ([(); 3].map(|()| emitter.block()), emitter.leave);
     emitter.builder.def_var(head, arguments[0]);
     emitter.builder.def_var(emitter.tail, arguments[1]);
     for field in [
@@ -108,55 +192,56 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     let memory = emitter.field(offset_of!(Context, memory));
     let address = |id: usize| (id, emitter.add(memory, 8 * i64::from(program.blocks[id].base)));
     let own_memory: HashMap<usize, Value> = groups.iter().filter_map(Group::alone).map(address).collect();
+    let (paused, zero) = (emitter.field(offset_of!(Context, paused_length)), emitter.constant(0));
+    let end = emitter.builder.ins().select(paused, zero, arguments[2]);
+    let course = Course { native, head, input, fields: [case, base, links], end, next };
     emitter.jump_then(next, next);
 
     let position = emitter.builder.use_var(head);
-    let (input, take, chained) = (emitter.builder.declare_var(I64), emitter.block(), emitter.block());
     let first = peek(emitter, native, [position, arguments[2], arguments[3]], idle);
     emitter.builder.def_var(input, first);
-    emitter.jump_then(take, chained);
-    ensure_alone(emitter, (head, arguments[2]), next);
-    let queued = emitter.builder.use_var(input);
-    let several = emitter.test(IntCC::UnsignedGreaterThanOrEqual, queued, native.entries.len() as i64);
-    emitter.branch(several, next);
     emitter.jump_then(take, take);
 
+    // A group's door leads on to the start for each of its input events, which have the cases in its range.
     let code = |group: &Group| &*program.blocks[group.blocks[0] as usize].code;
-    let starts: Vec<Vec<Block>> = groups
-        .iter()
-        .map(|group| code(group).ty.signature.event_inputs.iter().map(|_| emitter.block()).collect())
-        .collect();
-    let cases: Vec<(usize, Block)> = starts.iter().flatten().copied().enumerate().collect();
-    let taken = emitter.builder.use_var(input);
-    let entry = entry(emitter, native, taken);
-    let [case, base, links] = [0, 1, 2].map(|field| emitter.load_link(entry, field));
-    let foreign = emitter.test(IntCC::UnsignedGreaterThanOrEqual, case, cases.len() as i64);
-    emitter.branch(foreign, idle);
-    pop(emitter, head, taken);
-    let table = emitter.pointer(native.links.as_ptr());
-    let (block, links) = (emitter.element(memory, base, 8), emitter.element(table, links, 4));
-    emitter.choose(case, &cases);
+    let (mut doors, mut ranges, mut starts) = (Vec::new(), Vec::new(), Vec::new());
+    for group in groups {
+        let first = starts.len();
+        starts.extend(code(group).ty.signature.event_inputs.iter().map(|_| emitter.block()));
+        doors.push((first, emitter.block()));
+        ranges.push(first..starts.len());
+    }
+    let taken = course.take(emitter, 0..starts.len(), idle);
+    emitter.choose_range(taken, &doors);
 
     let mut shortcuts = HashMap::new();
-    for (block, starts) in groups.iter().zip(&starts).filter_map(|(group, starts)| Some((group.alone()?, starts))) {
-        for (input, start) in (program.blocks[block].first_input..).zip(starts) {
-            shortcuts.insert(input, shortcut(emitter, (head, arguments[2]), input, [*start, next]));
+    for (block, range) in groups.iter().zip(&ranges).filter_map(|(group, range)| Some((group.alone()?, range))) {
+        for (input, start) in (program.blocks[block].first_input..).zip(&starts[range.clone()]) {
+            shortcuts.insert(input, course.shortcut(emitter, input, *start));
         }
     }
-    for (group, starts) in groups.iter().zip(&starts) {
+    for (at, (group, successors)) in groups.iter().zip(likely_successors(program, native, groups)).enumerate() {
+        let guess = |likely: usize| course.guess(emitter, ranges[likely].clone(), [doors[likely].1, take]);
+        let guesses: Vec<Block> = successors.into_iter().map(guess).collect();
         let sending = match group.hooked {
             true => Sending::Hooked(program, program.blocks[group.blocks[0] as usize].first_output),
             false => Sending::Direct,
         };
         let Some(routines) = code(group).native().map(|own| &own.routines[..]) else { continue };
+        emitter.builder.switch_to_block(doors[at].1);
+        let [case, base, links] = course.fields.map(|field| emitter.builder.use_var(field));
         let place = match group.alone().and_then(|id| Some((own_memory[&id], native.starts[id]?))) {
             Some((own, at)) => (own, Links::Known(&native.links[at as usize..])),
-            None => (block, Links::At(links)),
+            None => {
+                let table = emitter.pointer(native.links.as_ptr());
+                (emitter.element(memory, base, 8), Links::At(emitter.element(table, links, 4)))
+            }
         };
+        emitter.choose(case, &ranges[at].clone().map(|case| (case, starts[case])).collect::<Vec<_>>());
         emitter.leave = emitter.block();
         let Some(function) = Function::new(emitter, code(group), routines, place, sending) else { continue };
-        let outcome =
-            function.inline(emitter, starts, Onward { next, shortcuts: &shortcuts, chained: (chained, input) });
+        let onward = Onward { next, shortcuts: &shortcuts, chained: (&guesses, input) };
+        let outcome = function.inline(emitter, &starts[ranges[at].clone()], onward);
         emitter.builder.def_var(emitter.status, outcome);
         emitter.builder.ins().brif(outcome, exit, &[], next, &[]);
     }
@@ -170,36 +255,12 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
     emitter.return_tail(outcome);
 }
 
-/// Goes to `next` unless exactly one event is queued, no block is stopped and the head is not at its end.
-fn ensure_alone(emitter: &mut Emitter, (head, end): (Variable, Value), next: Block) {
-    let (position, tail) = (emitter.builder.use_var(head), emitter.builder.use_var(emitter.tail));
-    let following = emitter.add(position, 1);
-    let [low, tail] = [following, tail].map(|value| emitter.builder.ins().ireduce(I32, value));
-    let others = emitter.builder.ins().icmp(IntCC::NotEqual, low, tail);
-    emitter.branch(others, next);
-    let spent = emitter.builder.ins().icmp(IntCC::Equal, position, end);
-    emitter.branch(spent, next);
-    let paused = emitter.field(offset_of!(Context, paused_length));
-    emitter.branch(paused, next);
-}
-
 /// Takes the first queued event, which is `input`, off the queue and counts it.
 fn pop(emitter: &mut Emitter, head: Variable, input: Value) {
     let position = emitter.builder.use_var(head);
     let following = emitter.add(position, 1);
     emitter.builder.def_var(head, following);
     emitter.count(input);
-}
-
-/// Code for when `input` has just been queued. It takes the event and goes to `start` if it can, and else to `next`.
-fn shortcut(emitter: &mut Emitter, (head, end): (Variable, Value), input: u32, [start, next]: [Block; 2]) -> Block {
-    let entry = emitter.block();
-    emitter.builder.switch_to_block(entry);
-    ensure_alone(emitter, (head, end), next);
-    let input = emitter.constant(input.into());
-    pop(emitter, head, input);
-    emitter.builder.ins().jump(start, &[]);
-    entry
 }
 
 /// The address of an input event's entry.

@@ -207,6 +207,14 @@ impl Emitter<'_> {
         }
     }
 
+    /// As [`Self::choose`], where each case also stands for the values up to the next.
+    pub(super) fn choose_range(&mut self, value: Value, cases: &[(usize, Block)]) {
+        match cases {
+            [(_, only)] => _ = self.builder.ins().jump(*only, &[]),
+            _ => self.halve(value, cases, |emitter, half| emitter.choose_range(value, half)),
+        }
+    }
+
     fn halve(&mut self, value: Value, cases: &[(usize, Block)], then: impl Fn(&mut Self, &[(usize, Block)])) {
         let ((lower, upper), above) = (cases.split_at(cases.len() / 2), self.block());
         let high = self.test(IntCC::UnsignedGreaterThanOrEqual, value, upper[0].0 as i64);
