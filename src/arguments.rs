@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -7,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use waterbear_engine::Time;
 use waterbear_reconfiguration::BUILT_IN;
 
+use crate::administration::ClusterCommand;
 use crate::hosting::Role;
 use crate::verify::Verify;
 
@@ -90,14 +92,18 @@ pub enum Command {
     Serve {
         #[command(flatten)]
         member: Member,
-        /// The roles that this node takes
-        #[arg(long, value_delimiter = ',', default_value = "knowledge,generation,validation,reconfiguration")]
+        /// The roles that this node takes; by default, all that it is enrolled for
+        #[arg(long, value_delimiter = ',')]
         roles: Vec<Role>,
     },
     /// Run one device of a cluster, or with --mgmt alone a device that engineering tools deploy to
     Agent(Agent),
     #[command(flatten)]
     Client(ClientCommand),
+    #[command(flatten)]
+    Cluster(ClusterCommand),
+    /// Make a stopped node's data folder from a backup
+    Restore(Restore),
 }
 
 #[derive(Subcommand)]
@@ -278,8 +284,8 @@ pub struct Enrol {
     /// A folder that is new or empty
     #[arg(long, value_name = "DIR")]
     pub out: PathBuf,
-    /// Where a node listens; without any, three nodes on free loopback ports
-    #[arg(long = "node", value_name = "HOST:PORT")]
+    /// Where a node listens, and its roles unless it has all; without any, three nodes on free loopback ports
+    #[arg(long = "node", value_name = "HOST:PORT[=ROLES]")]
     pub nodes: Vec<String>,
     /// Where a device's agent listens; otherwise on a free loopback port
     #[arg(long = "device", value_name = "NAME=HOST:PORT")]
@@ -292,7 +298,14 @@ pub struct Enrol {
 pub struct Pool {
     /// An outside generator to ask for strategies too; it is sent the project
     #[arg(long = "generator", value_name = "NAME=HOST:PORT", value_parser = generator)]
-    pub generators: Vec<(String, String)>,
+    generators: Vec<(String, String)>,
+}
+
+impl Pool {
+    /// Each generator's address, by its name.
+    pub fn listed(&self) -> BTreeMap<String, String> {
+        self.generators.iter().cloned().collect()
+    }
 }
 
 fn generator(text: &str) -> Result<(String, String), String> {
@@ -301,6 +314,9 @@ fn generator(text: &str) -> Result<(String, String), String> {
         address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).and_then(|(_, port)| port.parse::<u16>().ok());
     match port.filter(|port| *port != 0 && !name.is_empty()) {
         Some(_) if name == BUILT_IN => Err(format!("{BUILT_IN} is the name of Waterbear's own")),
+        Some(_) if name == waterbear_host::ADMIN || name.starts_with("node-") || name.starts_with("device-") => {
+            Err(format!("{name} is a name for another kind of member"))
+        }
         Some(_) => Ok((name.to_owned(), address.to_owned())),
         None => Err("expected a name and an address, such as greedy=127.0.0.1:7500".to_owned()),
     }
@@ -308,7 +324,7 @@ fn generator(text: &str) -> Result<(String, String), String> {
 
 #[derive(Args)]
 pub struct Member {
-    /// The file that `enrol` wrote for this node or device
+    /// The file that `enrol` or `join` wrote for this node or device
     pub enrolment: PathBuf,
     /// By default, a folder beside that file and named like it
     #[arg(long, value_name = "DIR")]
@@ -319,8 +335,25 @@ pub struct Member {
 }
 
 #[derive(Args)]
+pub struct Restore {
+    /// A file that `backup` wrote
+    pub backup: PathBuf,
+    /// The node's own file; for `up`, the enrolment.toml in its data folder
+    pub enrolment: PathBuf,
+    /// By default, a folder beside that file and named like it
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Take the members from this roster.pb if it is later than the backup; by default, from the data folder's own
+    #[arg(long, value_name = "FILE")]
+    pub roster: Option<PathBuf>,
+    /// Go on with this node as the repository's only one
+    #[arg(long)]
+    pub alone: bool,
+}
+
+#[derive(Args)]
 pub struct Agent {
-    /// The file that `enrol` wrote for this device; without it, the device belongs to no plant
+    /// The file that `enrol` or `join` wrote for this device; without it, the device belongs to no plant
     #[arg(required_unless_present = "mgmt")]
     pub enrolment: Option<PathBuf>,
     /// By default, a folder beside that file and named like it

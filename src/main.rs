@@ -2,6 +2,7 @@
 
 #[macro_use]
 mod output;
+mod administration;
 mod arguments;
 mod client;
 mod demo;
@@ -41,10 +42,14 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
-        Command::Serve { member, roles } => block_on(hosting::serve(member, &roles, None, None)),
-        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, forte, .. }) => {
-            block_on(hosting::serve(Member { enrolment, data, listen }, &[hosting::Role::Agent], mgmt, forte))
+        Command::Serve { member, roles } => {
+            block_on(hosting::serve(member, roles.into_iter().map(Into::into).collect(), None, None))
         }
+        Command::Restore(arguments) => hosting::restore(&arguments),
+        Command::Cluster(command) => block_on(administration::execute(&config, command)),
+        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, forte, .. }) => block_on(
+            hosting::serve(Member { enrolment, data, listen }, vec![waterbear_proto::MemberRole::Device], mgmt, forte),
+        ),
         Command::Agent(arguments) => hosting::standalone(&arguments),
         Command::Client(command) => block_on(client::execute(&config, command)),
     }

@@ -1,6 +1,7 @@
 """Runs the example generator beside the line: `python3 tests/outside_generator.py WATERBEAR`."""
 
 import json
+import socket
 import subprocess
 import sys
 import tempfile
@@ -15,11 +16,14 @@ ROOT = Path(__file__).resolve().parents[1]
 def running(*command):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            line = process.stdout.readline()
-            assert line.startswith("ready"), f"{command} said {line!r}"
-            yield line
+            yield process
         finally:
             process.kill()
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def offers(waterbear, data):
@@ -39,13 +43,15 @@ def offers(waterbear, data):
 
 
 def main(waterbear):
+    address, example, plant = free_address(), ROOT / "examples/generator/generator.py", ROOT / "simulation/plants/line"
     with (
         tempfile.TemporaryDirectory() as data,
-        running(sys.executable, "-B", ROOT / "examples/generator/generator.py", "127.0.0.1:0") as ready,
+        running(sys.executable, "-B", example, address, f"{data}/generator-shortest.toml") as generator,
+        running(waterbear, "up", plant, "--data", data, "--generator", f"shortest={address}") as up,
     ):
-        generator = f"shortest=127.0.0.1:{ready.split()[-1]}"
-        with running(waterbear, "up", ROOT / "simulation/plants/line", "--data", data, "--generator", generator):
-            found = offers(waterbear, data)
+        for process in (up, generator):
+            assert process.stdout.readline().startswith("ready")
+        found = offers(waterbear, data)
     assert found["Device3"]["flaw"] == "part has no route", found
     assert found["Device5"]["flaw"] is None and 0 < found["Device5"]["predicted_loss_s"] < 10, found
     print("the example generator's routes are accepted")

@@ -1,11 +1,12 @@
 """An outside generator: sends each product along the route with the fewest moves.
 
-python3 examples/generator/generator.py 127.0.0.1:7070
+python3 examples/generator/generator.py 127.0.0.1:7070 .waterbear/generator-shortest.toml
 waterbear up simulation/plants/line --generator shortest=127.0.0.1:7070
 """
 
 import json
 import sys
+import time
 import tomllib
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -57,12 +58,28 @@ class Generator:
         return messages.GenerateResponse(strategies=[{"arrangement": arrangement, "method": "the fewest moves"}])
 
 
+def certificates(path: Path) -> Any:
+    """The generator's own, once the file is there. Only the plant's members can connect."""
+    if not path.exists():
+        return None
+    own = tomllib.loads(path.read_text())
+    pair = (own["key"].encode(), own["certificate"].encode())
+    return grpc.ssl_server_certificate_configuration([pair], own["authority"].encode())
+
+
 def main() -> None:
-    if len(sys.argv) != 2:
-        sys.exit("usage: generator.py HOST:PORT")
+    if len(sys.argv) != 3:
+        sys.exit("usage: generator.py HOST:PORT CREDENTIALS")
+    path = Path(sys.argv[2])
+    if not path.exists():
+        print(f"waiting for {path}, which `up`, `enrol` or `join` writes", file=sys.stderr)
+    while (first := certificates(path)) is None:
+        time.sleep(0.05)
+    # The file is read for each connection, so `rotate` needs no restart.
+    credentials = grpc.dynamic_ssl_server_credentials(first, lambda: certificates(path), True)
     server = grpc.server(ThreadPoolExecutor(max_workers=4), options=[("grpc.max_receive_message_length", 256 << 20)])
     services.add_GenerationServicer_to_server(Generator(), server)
-    port = server.add_insecure_port(sys.argv[1])
+    port = server.add_secure_port(sys.argv[1], credentials)
     server.start()
     print(f"ready on port {port}", flush=True)
     server.wait_for_termination()

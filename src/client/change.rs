@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use waterbear_cluster::{hash, random_id};
+use waterbear_cluster::hash;
+use waterbear_platform::random_id;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 

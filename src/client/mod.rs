@@ -8,17 +8,17 @@ mod views;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use tonic::{Response, Status, Streaming};
-use waterbear_cluster::{Link, MAX_MESSAGE_BYTES, Peers, random_id};
+use waterbear_cluster::{Credentials, Link, MAX_MESSAGE_BYTES, Peers};
 use waterbear_model::read_text;
+use waterbear_platform::random_id;
 use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
-pub use self::views::incident_json;
+pub use self::views::{incident_json, utc};
 use crate::arguments::ClientCommand;
-use crate::hosting::read_toml;
 use crate::output::Outcome;
 
 /// Longer than a node tries to reach the repository, and than a long event chain takes.
@@ -26,14 +26,20 @@ const CALL_LIMIT: Duration = Duration::from_secs(60);
 
 pub struct Client(Peers);
 
+pub fn connect(config: &Path) -> anyhow::Result<(Credentials, Peers)> {
+    ensure!(
+        config.exists(),
+        "there is no {}; start a plant with `waterbear up PROJECT`, or name its client.toml with --config",
+        config.display()
+    );
+    let credentials = Credentials::read(config)?;
+    let (peers, _) = Peers::connect(&credentials).with_context(|| format!("cannot use {}", config.display()))?;
+    Ok((credentials, peers))
+}
+
 impl Client {
     pub fn open(config: &Path) -> anyhow::Result<Client> {
-        ensure!(
-            config.exists(),
-            "there is no {}; start a plant with `waterbear up PROJECT`, or name its client.toml with --config",
-            config.display()
-        );
-        Peers::new(read_toml(config)?).map(Client).map_err(|reason| anyhow::anyhow!("{}: {reason}", config.display()))
+        Ok(Client(connect(config)?.1.of(MemberRole::Manager)))
     }
 
     fn plant(&self) -> String {

@@ -37,6 +37,7 @@ fn plan_json(record: &PlanRecord) -> Value {
         "state": plan_state(record),
         "summary": plan.summary,
         "reason": Some(&record.reason).filter(|reason| !reason.is_empty()),
+        "author": Some(&record.author).filter(|author| !author.is_empty()),
         "prepared": plan.prepared,
         "incident": Some(plan.incident).filter(|id| *id != 0),
         "hash": hash(&plan),
@@ -111,7 +112,11 @@ pub fn incident_json(incident: &Incident) -> Value {
 }
 
 pub(super) fn moment(steps: &[Step]) -> String {
-    let time = steps.first().and_then(|step| chrono::DateTime::from_timestamp_micros(step.time_us as i64));
+    steps.first().map(|step| utc(step.time_us)).unwrap_or_default()
+}
+
+pub fn utc(time_us: u64) -> String {
+    let time = chrono::DateTime::from_timestamp_micros(time_us as i64);
     time.map(|time| time.format("%Y-%m-%d %H:%M:%S UTC").to_string()).unwrap_or_default()
 }
 
@@ -175,7 +180,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
-    let node = |own: &NodeStatus| json!({ "id": own.id, "address": own.address, "reachable": own.reachable, "leader": own.leader });
+    let node = |own: &NodeStatus| json!({ "id": own.id, "address": own.address, "reachable": own.reachable, "leader": own.leader, "trouble": Some(&own.trouble).filter(|own| !own.is_empty()) });
     let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
     json!({
         "plant": plant,
@@ -186,6 +191,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
+        "manager": Some(&status.manager).filter(|name| !name.is_empty()),
         "arrangement": { "absent": absent, "moved": moved, "stranded": status.stranded, "routes": routes },
         "prepared": status.prepared.iter().map(prepared_json).collect::<Value>(),
         "pending_plans": status.plans.iter().map(plan_json).collect::<Value>(),
@@ -235,18 +241,13 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     }
     outlook(status);
     for node in &status.nodes {
-        say!(
-            "node      {} on {} {}",
-            node.id,
-            node.address,
-            if node.leader {
-                "leads"
-            } else if node.reachable {
-                "follows"
-            } else {
-                "does not answer"
-            }
-        );
+        let state = match (node.leader, node.reachable) {
+            _ if !node.trouble.is_empty() => &format!("cannot use its disk: {}", node.trouble),
+            (true, _) => "leads",
+            (_, true) => "follows",
+            _ => "does not answer",
+        };
+        say!("node      {} on {} {state}", node.id, node.address);
     }
     for (record, plan) in status.plans.iter().filter_map(|record| Some((record, record.plan.as_ref()?))) {
         say!("plan      {} ({}) is {}", plan.id, plan.summary, plan_state(record).replace('_', " "));

@@ -1,41 +1,79 @@
 //! Commands that run services and agents.
 
-mod agents;
+mod alone;
 mod enrolment;
-mod host;
 mod management;
+mod restore;
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, bail, ensure};
 use prost::Message;
 use tokio::net::TcpListener;
-use waterbear_cluster::{Directory, Installation, bundle, claim_folder, hash};
-use waterbear_proto::Project;
+use waterbear_cluster::{Credentials, Installation, find_member, hash, is_node, role_name};
+use waterbear_host::{Host, Setup};
+use waterbear_platform::claim_folder;
+use waterbear_proto::{MemberRole, Project};
 use waterbear_reconfigure::Plant;
 
-use self::enrolment::Enrolment;
-pub use self::enrolment::{CLIENT_FILE, enrol, read_toml};
-use self::host::Setup;
-pub use self::host::{Host, Role, interruption};
+pub use self::alone::start_alone;
+pub use self::enrolment::enrol;
 pub use self::management::standalone;
-use crate::arguments::{Member, Pool, Up};
+pub use self::restore::restore;
+use crate::arguments::{Member, Up};
 use crate::output::Outcome;
 
-/// Where `up` keeps its keys.
-const ENROLMENT_FILE: &str = "enrolment.toml";
+pub const CLIENT_FILE: &str = "client.toml";
+
+/// What a node can do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Role {
+    Knowledge,
+    Generation,
+    Validation,
+    Reconfiguration,
+}
+
+impl From<Role> for MemberRole {
+    fn from(role: Role) -> MemberRole {
+        match role {
+            Role::Knowledge => MemberRole::Knowledge,
+            Role::Generation => MemberRole::Generator,
+            Role::Validation => MemberRole::Validator,
+            Role::Reconfiguration => MemberRole::Manager,
+        }
+    }
+}
+
+/// Completes on Ctrl-C or SIGTERM, which are caught from this call on.
+pub fn interruption() -> std::io::Result<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        Ok(async move {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        })
+    }
+    #[cfg(not(unix))]
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}
+
+/// A member's data folder is beside its file, and named like it. The file of `up` is inside its data folder.
+pub fn default_folder(enrolment: &Path) -> PathBuf {
+    if enrolment.ends_with(alone::OWN_FILE) {
+        return enrolment.with_file_name(".");
+    }
+    enrolment.with_extension(if enrolment.extension().is_some() { "" } else { "data" })
+}
 
 fn claim(data: &Path) -> anyhow::Result<std::fs::File> {
     claim_folder(data).with_context(|| format!("cannot use the data folder {}", data.display()))
 }
 
 async fn listen(address: &str) -> anyhow::Result<TcpListener> {
-    let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    if !listener.local_addr()?.ip().is_loopback() {
-        tell!("warning: {address} can be reached from other machines, and traffic to it is not encrypted");
-    }
-    Ok(listener)
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
 /// A plant's first version gets no vote, so its monitors are checked here, as validators check those of later ones.
@@ -50,64 +88,28 @@ fn admit(plant: &Plant) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Starts every role for a plant in this process, and writes the client's file.
-pub async fn start_alone(
-    plant: &Plant,
-    data: &Path,
-    address: &str,
-    replace: bool,
-    forte: BTreeMap<String, String>,
-    pool: Pool,
-) -> anyhow::Result<Host> {
-    admit(plant)?;
-    let (lock, listener, project) = (claim(data)?, listen(address).await?, bundle(plant));
-    let mut address = listener.local_addr()?;
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            std::net::Ipv4Addr::LOCALHOST.into()
-        } else {
-            std::net::Ipv6Addr::LOCALHOST.into()
-        });
-    }
-    let file = data.join(ENROLMENT_FILE);
-    let earlier: Option<Enrolment> = file.exists().then(|| read_toml(&file)).transpose()?;
-    // The project that it was last started with does not undo what has been applied since.
-    let installation = match earlier.as_ref().is_some_and(|earlier| earlier.cluster.project == hash(&project)) {
-        _ if replace => Installation::Forced,
-        true => Installation::First,
-        false => Installation::Careful,
-    };
-    let mut enrolment = Enrolment::alone(
-        plant,
-        hash(&project),
-        &address.to_string(),
-        earlier.clone(),
-        installation == Installation::First,
-    );
-    enrolment.cluster.generators = pool.generators.into_iter().collect();
-    // The keys are kept at once, but the project only when it has been installed.
-    let project_before = earlier.map(|earlier| earlier.cluster.project).unwrap_or_default();
-    Enrolment { cluster: Directory { project: project_before, ..enrolment.cluster.clone() }, ..enrolment.clone() }
-        .write(&file)?;
-    let setup = Setup {
-        roles: &Role::ALL,
-        data,
-        project: Some((project, installation)),
-        forte,
-        enrolment_file: Some(file.clone()),
-    };
-    let host = Host::start(&enrolment, setup, lock, listener).await.map_err(|error| {
-        match error.downcast_ref::<tonic::Status>().filter(|status| status.code() == tonic::Code::FailedPrecondition) {
-            Some(status) => anyhow::anyhow!(
-                "{}\n  help: add --replace to start this version without them, or use another --data folder",
-                status.message()
-            ),
-            None => error,
+pub struct Running {
+    host: Host,
+    address: SocketAddr,
+    _lock: std::fs::File,
+}
+
+impl Running {
+    /// `file` is where the credentials are from.
+    async fn start(setup: Setup, file: &Path, lock: std::fs::File, listener: TcpListener) -> anyhow::Result<Running> {
+        let (address, enrolled) = (listener.local_addr()?, setup.credentials.project.clone());
+        let mut host = Host::listen(setup, file.to_owned(), listener)?;
+        if let Some(current) = host.start().await?.filter(|own| own.project != enrolled) {
+            tell!("the plant goes on with version {:.12}, which was applied since its first start", current.project);
         }
-    })?;
-    enrolment.write(&file)?;
-    enrolment.write_client(&data.join(CLIENT_FILE))?;
-    Ok(host)
+        Ok(Running { host, address, _lock: lock })
+    }
+
+    pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> anyhow::Result<Outcome> {
+        tokio::select! { () = stop => {}, error = self.host.failure() => return Err(error) }
+        self.host.stop().await;
+        Ok(Outcome::Done)
+    }
 }
 
 pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
@@ -136,45 +138,55 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     host.run_until(stop).await
 }
 
+fn read_project(path: &Path, credentials: &Credentials) -> anyhow::Result<(Project, Installation)> {
+    let project = std::fs::read(path).map_err(anyhow::Error::from).and_then(|bytes| Ok(Project::decode(&bytes[..])?));
+    let project = project.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(hash(&project) == credentials.project, "{} is not the project that was enrolled", path.display());
+    Ok((project, Installation::First))
+}
+
+/// The address of a member and the roles that it takes. Without any that are `wanted`, a node takes all of its own.
+fn duties(credentials: &Credentials, mut wanted: Vec<MemberRole>) -> anyhow::Result<(String, Vec<MemberRole>)> {
+    let roster = credentials.roster()?;
+    let member = find_member(&roster, &credentials.name).context("it is a client's file; name it with --config")?;
+    if wanted == [MemberRole::Device] {
+        ensure!(!is_node(member), "it is not a device's file; start a node with `serve`");
+    } else if !is_node(member) {
+        bail!("it is not a node's file; start a device with `agent`");
+    } else if let Some(role) = wanted.iter().find(|role| !member.roles().any(|own| own == **role)) {
+        bail!("{} is not enrolled for the role {}", member.name, role_name(*role));
+    } else if wanted.is_empty() {
+        wanted.extend(member.roles());
+    }
+    Ok((member.address.clone(), wanted))
+}
+
 /// `management` is the address at which an agent shows itself to engineering tools, and `forte` that of the FORTE device
 /// which it controls.
 pub async fn serve(
     member: Member,
-    roles: &[Role],
+    roles: Vec<MemberRole>,
     management: Option<String>,
     forte: Option<String>,
 ) -> anyhow::Result<Outcome> {
-    let stop = interruption()?;
-    let enrolment: Enrolment = read_toml(&member.enrolment)?;
-    let address = enrolment
-        .address(roles)
-        .with_context(|| format!("{} does not fit this command", member.enrolment.display()))?;
-    let read_project = |name: &String| {
-        let path = member.enrolment.with_file_name(name);
-        let project =
-            std::fs::read(&path).map_err(anyhow::Error::from).and_then(|bytes| Ok(Project::decode(&bytes[..])?));
-        let project = project.with_context(|| format!("cannot read {}", path.display()))?;
-        anyhow::ensure!(
-            hash(&project) == enrolment.cluster.project,
-            "{} is not the project that was enrolled",
-            path.display()
-        );
-        Ok((project, Installation::First))
-    };
-    let project = enrolment.project_file.as_ref().map(read_project).transpose()?;
-    let data = member.data.unwrap_or_else(|| member.enrolment.with_extension(""));
+    let (stop, file) = (interruption()?, &member.enrolment);
+    let credentials = Credentials::read(file)?;
+    let (address, roles) =
+        duties(&credentials, roles).with_context(|| format!("{} does not fit this command", file.display()))?;
+    let project = credentials.project_file.as_ref().map(|name| read_project(&file.with_file_name(name), &credentials));
+    let (project, data) = (project.transpose()?, member.data.unwrap_or_else(|| default_folder(file)));
     let (lock, listener) = (claim(&data)?, listen(&member.listen.map_or(address, |own| own.to_string())).await?);
     let management = management.as_deref().map(management::listen).transpose()?;
-    let forte = enrolment.device_keys.keys().cloned().zip(forte).collect();
-    let setup = Setup { roles, data: &data, project, forte, enrolment_file: None };
+    let (plant, forte) = (credentials.plant.clone(), credentials.device_keys.keys().cloned().zip(forte).collect());
+    let setup = Setup { project, forte, ..Setup::new(credentials, roles, data) };
     tokio::pin!(stop);
-    let host = tokio::select! {
-        host = Host::start(&enrolment, setup, lock, listener) => host?,
+    let running = tokio::select! {
+        running = Running::start(setup, file, lock, listener) => running?,
         () = &mut stop => return Ok(Outcome::Done),
     };
-    if let Some((listener, controller)) = management.zip(host.controllers.first()) {
+    if let Some((listener, controller)) = management.zip(running.host.controllers().first()) {
         management::show(listener, controller)?;
     }
-    say!("ready: {} on {}", enrolment.cluster.plant, host.address);
-    host.run_until(stop).await
+    say!("ready: {plant} on {}", running.address);
+    running.run_until(stop).await
 }

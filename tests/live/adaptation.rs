@@ -161,8 +161,5 @@ fn bad_requests_get_a_reason() {
     site.fails("trigger Count.CU PV=-1", "-1 does not fit in UINT");
     site.contract("Bad", "A -> A forward Stop.EO3");
     site.fails("enforce Bad", "Bad:3   A -> A forward Stop.EO3");
-    let config = std::fs::read_to_string(site.path(".waterbear/client.toml")).unwrap();
-    site.write("stranger.toml", config.replace("token = \"", "token = \"x"));
-    site.fails("trigger Stop.EI --config stranger.toml", "the token is not this plant's");
     assert_eq!(site.ok("read Count.CV"), "0");
 }

@@ -1,6 +1,6 @@
 //! Three nodes and an agent, each a process of its own.
 
-use waterbear_cluster::{Directory, Keys, Peers, Repository, Role, SecretKey};
+use waterbear_cluster::{Credentials, Keys, Role, SecretKey};
 use waterbear_management::{read_string, write_string};
 use waterbear_proto::{Plan, PlanRecord, PrepareRequest, Verdict, Vote};
 
@@ -49,8 +49,8 @@ impl Cluster {
     }
 }
 
-fn enrolment(site: &Site, node: usize) -> toml::Table {
-    std::fs::read_to_string(site.path(&format!(".waterbear/node-{node}.toml"))).unwrap().parse().unwrap()
+fn enrolment(site: &Site, node: usize) -> Credentials {
+    site.credentials(&format!(".waterbear/node-{node}.toml"))
 }
 
 #[test]
@@ -97,8 +97,8 @@ fn a_plan_with_forged_signatures_is_refused() {
     let site = enrol();
     for node in [2, 3] {
         let mut file = enrolment(&site, node);
-        file["validator_keys"][&format!("validator-{node}")] = String::from(SecretKey::generate()).into();
-        site.write(&format!(".waterbear/node-{node}.toml"), file.to_string());
+        file.validator_keys.insert(format!("validator-{node}"), SecretKey::generate());
+        file.write(&site.path(&format!(".waterbear/node-{node}.toml"))).unwrap();
     }
     let cluster = Cluster::start(site, [""; 3]);
     cluster.site.contract("Mute", "A -> A discard Stop.EO2");
@@ -148,8 +148,7 @@ async fn a_device_checks_every_plan_for_itself() {
     site.contract("Mute", "A -> A discard Stop.EO2");
     site.ok("enforce Mute");
     site.ok("lift Mute");
-    let directory: Directory = enrolment(site, 1)["cluster"].clone().try_into().unwrap();
-    let repository = Repository::new(&Peers::new(directory).unwrap());
+    let repository = site.repository(".waterbear/node-1.toml");
     let record: PlanRecord = repository.record(Keys::PLANS, 1).await.unwrap().value;
     let (old, current) = (record.plan.unwrap(), repository.configuration().await.unwrap().value);
     let mut fresh = Plan { from: Some(current.clone()), id: 77, ..old.clone() };
@@ -158,8 +157,7 @@ async fn a_device_checks_every_plan_for_itself() {
     let signed = |plan: &Plan, nodes: &[usize]| -> Vec<Vote> {
         let vote = |node: &usize| {
             let name = format!("validator-{node}");
-            let key: SecretKey = enrolment(site, *node)["validator_keys"][&name].clone().try_into().unwrap();
-            key.vote(Role::Validator, &name, plan, Verdict::Valid, "")
+            enrolment(site, *node).validator_keys[&name].vote(Role::Validator, &name, plan, Verdict::Valid, "")
         };
         nodes.iter().map(vote).collect()
     };

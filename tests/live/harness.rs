@@ -7,6 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use waterbear_cluster::{Credentials, Peers, Repository};
 
 /// Only a hung test gets this far.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -113,6 +114,15 @@ impl Site {
     /// Writes a contract with the initial state `A` to a file of its name. Semicolons part its lines.
     pub fn contract(&self, name: &str, rules: &str) {
         self.write(name, format!("contract {name}\ninitial A\n{}", rules.replace("; ", "\n")));
+    }
+
+    pub fn credentials(&self, file: &str) -> Credentials {
+        Credentials::read(&self.path(file)).unwrap()
+    }
+
+    /// The repository as the member of this file reaches it. It needs a Tokio runtime.
+    pub fn repository(&self, file: &str) -> Repository {
+        Repository::new(&Peers::connect(&self.credentials(file)).unwrap().0)
     }
 
     fn command(&self, line: &str) -> Command {

@@ -9,8 +9,8 @@ use crate::outsider::Outsider;
 
 const DEVICES: [&str; 7] = ["Device1", "Device2", "Device3", "Device4", "Device5", "Device6", "Device7"];
 
-fn start(flags: &str) -> Floor {
-    let mut floor = Floor::enrol(Site::built_in("line"), &DEVICES.map(|name| (name, free_address())), flags);
+fn start(site: Site, flags: &str) -> Floor {
+    let mut floor = Floor::enrol(site, &DEVICES.map(|name| (name, free_address())), flags);
     floor.start_node();
     DEVICES.iter().rev().for_each(|name| floor.start_agent(name, ""));
     floor
@@ -41,7 +41,7 @@ fn plans(site: &Site) -> Vec<(String, String)> {
 
 #[test]
 fn the_line_goes_on_without_station_2_and_returns_with_it() {
-    let mut floor = start("");
+    let mut floor = start(Site::built_in("line"), "");
     let (_, normal) = production(&floor.site);
     floor.agents.remove("Device2");
     let status = floor.until_without(&["Device2"]);
@@ -66,8 +66,9 @@ fn the_line_goes_on_without_station_2_and_returns_with_it() {
 fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
     let route = "['S1:A', 'Robot', 'S5:B', 'Robot', 'S3:C', 'Robot', 'S4:D', 'S5:B', 'S6:E']";
     let text = format!("absent = ['Device2']\nroute = [{{ product = 'part', path = {route} }}]");
-    let slow = Outsider::start(vec![Change::Arrangement(text)], true);
-    let mut floor = start(&format!("--generator slow={}", slow.address));
+    let site = Site::built_in("line");
+    let slow = Outsider::start(site.path(".waterbear/generator-slow.toml"), vec![Change::Arrangement(text)], true);
+    let mut floor = start(site, &format!("--generator slow={}", slow.address));
     floor.agents.remove("Device2");
     let generation = floor.until_without(&["Device2"])["generation"].clone();
     slow.release();
@@ -80,7 +81,7 @@ fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
 
 #[test]
 fn without_a_station_that_nothing_can_replace_the_incident_stays_open_and_says_why() {
-    let mut floor = start("");
+    let mut floor = start(Site::built_in("line"), "");
     production(&floor.site);
     floor.agents.remove("Device3");
     floor.site.until("/incidents/0/state", "unresolved");

@@ -1,6 +1,5 @@
 //! Tasks, and what outlasts a kill.
 
-use waterbear_cluster::{Peers, Repository};
 use waterbear_proto::Timings;
 
 use crate::harness::{PAIR, Site};
@@ -36,9 +35,7 @@ manifest\n[[task]]\nsource = 'Clock.EO'\nperiod = '1ns'",
     let task = &status["devices"][0]["tasks"][0];
     assert!(task["runs"] == task["misses"] && task["worst_execution_ns"].as_u64() > Some(0), "{task}");
 
-    let enrolment: toml::Table =
-        std::fs::read_to_string(site.path(".waterbear/enrolment.toml")).unwrap().parse().unwrap();
-    let repository = Repository::new(&Peers::new(enrolment["cluster"].clone().try_into().unwrap()).unwrap());
+    let repository = site.repository(".waterbear/enrolment.toml");
     for _ in 0..1800 {
         if let Some(task) =
             repository.get::<Timings>(&repository.keys.timings("local")).await.unwrap().value.tasks.first()

@@ -43,12 +43,8 @@ impl Cell {
         let inward = Cable::to(&address);
         let devices = [("A", inward.address.clone()), ("B", free_address()), ("C", free_address())];
         let mut floor = Floor::enrol(Site::new(CELL), &devices, "");
-        let file = ".waterbear/device-A.toml";
-        let [node, second, third] = ["node", "B", "C"].map(|name| {
-            let (cable, text) = (Cable::to(&floor.addresses[name]), std::fs::read_to_string(floor.site.path(file)));
-            floor.site.write(file, text.unwrap().replace(&floor.addresses[name], &cable.address));
-            cable
-        });
+        let [node, second, third] = [("node", "node-1"), ("B", "device-B"), ("C", "device-C")]
+            .map(|(name, member)| floor.site.reroute("device-A", member, &floor.addresses[name]));
         let cables = [inward, node, second, third];
         unplugged.iter().for_each(|at| _ = cables[*at].unplug());
         floor.start_node();

@@ -5,6 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use waterbear_management::{read_string, write_string};
 
+use crate::harness::Site;
+
 /// Gives the address that it listens on, and a thread to each pair of a client and its connection to `server`.
 fn listen(server: &str, serve: impl Fn(TcpStream, TcpStream) + Clone + Send + 'static) -> String {
     let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), server.to_owned());
@@ -56,6 +58,17 @@ impl Cable {
 
     pub fn plug_in(&self) {
         self.open.lock().unwrap().get_or_insert_default();
+    }
+}
+
+impl Site {
+    /// Puts a cable into the way from one member to another, before the first one starts.
+    pub fn reroute(&self, from: &str, to: &str, address: &str) -> Cable {
+        let (file, cable) = (format!(".waterbear/{from}.toml"), Cable::to(address));
+        let mut credentials = self.credentials(&file);
+        credentials.via.insert(to.to_owned(), cable.address.clone());
+        credentials.write(&self.path(&file)).unwrap();
+        cable
     }
 }
 

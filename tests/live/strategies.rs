@@ -96,7 +96,8 @@ fn an_outside_generator_s_contracts_are_checked_like_any_other() {
         contract("initial A when TRUE with Right.CNF(OUT := FALSE)\nA -> A discard Right.CNF"),
     ];
     // Nothing is controllable, so the built-in generator has nothing, and no contract may be generated at all.
-    let (site, outsider) = (Site::new(&PAIR.replace("'Left.CNF', 'Right.CNF'", "")), Outsider::start(offers, false));
+    let site = Site::new(&PAIR.replace("'Left.CNF', 'Right.CNF'", ""));
+    let outsider = Outsider::start(site.path(".waterbear/generator-other.toml"), offers, false);
     let _up = site.spawn(&format!("up plant --generator other={}", outsider.address)).ready();
     site.violate_the_goal();
     let status = site.until("/incidents/0/state", "unresolved");

@@ -63,7 +63,7 @@ fn rollback_undoes_renames_and_goes_back_over_several_plans() {
     site.ok(&format!("rollback {muted} --dry-run"));
     assert_eq!(site.json("status")["contracts"][0]["name"], "Deaf");
     assert_eq!(site.all(&format!("rollback {muted}; trigger Start.EI; read Left.CV; read Right.CV")), "4 2");
-    site.fails("rollback f00d", "never been in configuration f00d");
+    site.fails("rollback f00d", "has no configuration f00d");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tonic::Status;
-use waterbear_cluster::{Directory, Role, Tally, contracts, migration};
+use waterbear_cluster::{Peers, Role, Tally, contracts, migration};
 use waterbear_device::Share;
 use waterbear_engine::Stimulus;
 use waterbear_model::{NameError, Port, PortKind};
@@ -69,8 +69,8 @@ pub struct Admitted {
     pub share: Option<Share>,
 }
 
-pub(crate) fn check_certificate(directory: &Directory, plan: &Plan, certificate: &[Vote]) -> Result<(), String> {
-    let outcome = Tally::count(Role::Validator, &directory.validators, plan, certificate).outcome();
+pub(crate) fn check_certificate(peers: &Peers, plan: &Plan, certificate: &[Vote]) -> Result<(), String> {
+    let outcome = Tally::count(Role::Validator, &peers.view().validators, plan, certificate).outcome();
     outcome.map(|_| ()).map_err(|(_, reason)| format!("its certificate does not hold: {reason}"))
 }
 

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, watch};
-use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Role, SecretKey, blocking};
+use tonic::{Code, Status};
+use waterbear_cluster::{Catalog, Keys, Repository, Role, SecretKey};
+use waterbear_platform::blocking;
 use waterbear_proto::*;
 
 use crate::admission::{Admitted, Version, admit, catch_up, check_certificate};
@@ -18,6 +19,9 @@ const MAX_REHEARSED: usize = 16;
 struct State {
     running: Arc<Version>,
     promised: Option<Admitted>,
+    /// As in [`DeviceRecord`].
+    origin: Option<PlanRecord>,
+    certificate: Vec<Vote>,
     /// Prepared plans that start from what it runs, by what validators sign of them.
     rehearsed: Vec<(String, Admitted)>,
     failure: Option<Failure>,
@@ -51,6 +55,19 @@ fn decision(record: PlanRecord, plan: &Plan) -> Decision {
     }
 }
 
+async fn read_decision(repository: &Repository, plan: &Plan) -> Result<Decision, Status> {
+    // A stale record only makes it wait, as an earlier read would have.
+    let key = repository.keys.record(Keys::PLANS, plan.id);
+    let mut record = repository.relaxed().get(&key).await?;
+    if record.revision == 0 && repository.get::<u64>(&repository.keys.last_id(Keys::PLANS)).await?.value >= plan.id {
+        // A plan that a device still had to switch for would not have been removed.
+        record = repository.get(&key).await?;
+    } else if record.revision == 0 {
+        return Ok(Decision::Open);
+    }
+    Ok(decision(record.value, plan))
+}
+
 impl Controller {
     /// `storage` and `running` are what [`Storage::open`] gave, and `target` runs that.
     pub async fn start(
@@ -66,9 +83,17 @@ impl Controller {
             target.prepare(&admitted).await.map_err(anyhow::Error::msg)?;
             promised = Some(admitted);
         }
-        let (name, failure) = (running.device.clone(), record.failure.clone());
+        let (name, DeviceRecord { failure, origin, certificate, .. }) = (running.device.clone(), record.clone());
         let (state, saved) = (
-            Mutex::new(State { running, promised, rehearsed: Vec::new(), failure, unsaved: false }),
+            Mutex::new(State {
+                running,
+                promised,
+                origin,
+                certificate,
+                rehearsed: Vec::new(),
+                failure,
+                unsaved: false,
+            }),
             watch::Sender::new(record),
         );
         let controller = Arc::new(Controller { name, target, catalog, key, storage, state, saved });
@@ -92,6 +117,8 @@ impl Controller {
             promised: state.promised.as_ref().map(|own| own.plan.clone()),
             enrolled: self.catalog.repository().peers.directory.project.clone(),
             failure: state.failure.clone(),
+            origin: state.origin.clone(),
+            certificate: state.certificate.clone(),
         };
         state.unsaved = true;
         self.storage.save(&record).await?;
@@ -104,15 +131,17 @@ impl Controller {
         let (verdict, reason) = match self.promise(&plan, certificate).await {
             Ok(()) if plan.migration.is_some() => (Verdict::Valid, "the new version is built and fits".to_owned()),
             Ok(()) => (Verdict::Valid, "the enforcers are synthesised and fit".to_owned()),
-            Err(status) => (Verdict::Invalid, status.message().to_owned()),
+            Err(status) if status.code() == Code::FailedPrecondition => (Verdict::Invalid, status.message().to_owned()),
+            Err(status) => (Verdict::Unknown, status.message().to_owned()),
         };
+        tracing::info!("{} votes on plan {}: {reason}", self.name, plan.id);
         self.key.vote(Role::Device, &self.name, &plan, verdict, reason)
     }
 
     fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
-        let directory = &self.catalog.repository().peers.directory;
-        check_certificate(directory, plan, certificate).map_err(veto)?;
-        if plan.plant == directory.plant { Ok(()) } else { Err(veto("it is for another plant".to_owned())) }
+        let peers = &self.catalog.repository().peers;
+        check_certificate(peers, plan, certificate).map_err(veto)?;
+        if plan.plant == peers.directory.plant { Ok(()) } else { Err(veto("it is for another plant".to_owned())) }
     }
 
     /// Only for a plan that changes contracts.
@@ -140,7 +169,9 @@ impl Controller {
         let mut state = self.state.lock().await;
         match &state.promised {
             Some(promised) if promised.plan == *plan && !state.unsaved => return Ok(()),
-            Some(promised) => return Err(veto(format!("it awaits the decision on plan {}", promised.plan.id))),
+            Some(promised) => {
+                return Err(Status::unavailable(format!("it awaits the decision on plan {}", promised.plan.id)));
+            }
             None => {}
         }
         let plant = match plan.to.as_ref().filter(|_| plan.migration.is_some()) {
@@ -157,7 +188,7 @@ impl Controller {
             None => blocking(move || admit(&running, own, plant)).await?.map_err(veto)?,
         };
         self.target.prepare(&admitted).await.map_err(veto)?;
-        state.promised = Some(admitted);
+        (state.promised, state.certificate) = (Some(admitted), certificate.to_vec());
         self.save(&mut state).await
     }
 
@@ -166,9 +197,8 @@ impl Controller {
         let promised = self.state.lock().await.promised.as_ref().map(|own| own.plan.clone());
         let mut unread = Ok(());
         let decided = match &promised {
-            // A stale record only makes it wait, as an earlier read would have.
-            Some(plan) => match self.catalog.repository().relaxed().record(Keys::PLANS, plan.id).await {
-                Ok(record) => decision(record.value, plan),
+            Some(plan) => match read_decision(self.catalog.repository(), plan).await {
+                Ok(decision) => decision,
                 // Other devices may have settled it all the same.
                 Err(status) => {
                     unread = Err(status);
@@ -181,8 +211,14 @@ impl Controller {
         if let Some(admitted) = state.promised.clone().filter(|own| Some(&own.plan) == promised.as_ref())
             && let Some(outcome) = self.target.settle(decided).await?
         {
+            let validator_votes = std::mem::take(&mut state.certificate);
             match outcome {
-                Ok(()) => (state.running, state.rehearsed) = (admitted.next, Vec::new()),
+                Ok(()) => {
+                    tracing::info!("{} has switched for plan {}", self.name, admitted.plan.id);
+                    state.origin =
+                        Some(PlanRecord { plan: Some(admitted.plan), validator_votes, ..Default::default() });
+                    (state.running, state.rehearsed) = (admitted.next, Vec::new())
+                }
                 Err(_) if void => {}
                 Err(reason) => state.failure = Some(Failure { plan: admitted.plan.id, reason }),
             }
@@ -210,7 +246,7 @@ impl Controller {
         if !plant.is_absent(&self.name) || state != PlanState::Enacted {
             return Ok(());
         }
-        check_origin(repository, &current).await.map_err(|error| veto(error.to_string()))?;
+        let origin = Some(check_origin(repository, &current).await?);
         let (project, own) = (self.catalog.project(&current.project).await?, running.clone());
         let admitted = blocking(move || catch_up(&own, current, plant)).await?.map_err(veto)?;
         let mut state = self.state.lock().await;
@@ -225,12 +261,24 @@ impl Controller {
             .unwrap_or_else(|| Err("it has not switched".to_owned()))
             .map_err(veto)?;
         tracing::info!("{} has caught up with the plant, which went on without it", self.name);
-        (state.running, state.rehearsed) = (admitted.next, Vec::new());
+        (state.running, state.rehearsed, state.origin) = (admitted.next, Vec::new(), origin);
         self.save(&mut state).await
     }
 
-    pub(crate) async fn status(&self) -> Result<DeviceStatus, Status> {
-        let DeviceRecord { running, failure, .. } = self.saved.borrow().clone();
+    /// What is on its disk.
+    pub fn record(&self) -> DeviceRecord {
+        self.saved.borrow().clone()
+    }
+
+    pub(crate) async fn recount(&self) -> Result<RecountResponse, Status> {
+        let (_state, record) = (self.state.lock().await, self.record());
+        let project = self.storage.project(record.running.as_ref().map_or("", |own| &own.project));
+        let project = project.map_err(|error| Status::internal(format!("{error:#}")))?;
+        Ok(RecountResponse { record: Some(record), project: Some(project) })
+    }
+
+    pub async fn status(&self) -> Result<DeviceStatus, Status> {
+        let DeviceRecord { running, failure, .. } = self.record();
         let Configuration { generation, project, .. } = running.unwrap_or_default();
         Ok(DeviceStatus { device: self.name.clone(), generation, project, failure, ..self.target.status().await? })
     }

@@ -2,8 +2,9 @@
 //! make up for afterwards.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use tokio::time::Instant;
 use waterbear_engine::Time;
 
 const RUNNING: u64 = u64::MAX;

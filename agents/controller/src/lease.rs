@@ -4,12 +4,12 @@
 //! without it, or else from all its standbys together. A standby that is to take blocks over does so for a plan that is in
 //! the repository: it grants no further lease, and waits until the last one from either source has run out.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 use waterbear_cluster::{Keys, Stored, within};
 use waterbear_engine::Time;
@@ -33,7 +33,7 @@ pub(crate) struct Standby(Mutex<Wards>);
 
 #[derive(Default)]
 struct Wards {
-    legacies: HashMap<String, Arc<Legacy>>,
+    legacies: BTreeMap<String, Arc<Legacy>>,
     /// Those whose blocks it is about to take.
     shunned: BTreeSet<String>,
 }

@@ -1,6 +1,6 @@
 //! Carries the links between devices over gRPC streams, and connects again when one breaks.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -103,7 +103,7 @@ impl Link {
 
 /// The links from one device. Each is set up when it is first used.
 pub(crate) struct Links {
-    links: HashMap<String, Arc<Link>>,
+    links: BTreeMap<String, Arc<Link>>,
     greeting: LinkRequest,
     peers: Peers,
     runtime: Handle,
@@ -113,7 +113,7 @@ pub(crate) struct Links {
 impl Links {
     pub(crate) fn new(device: &str, incarnation: u64, peers: Peers) -> Links {
         let greeting = LinkRequest { sender: device.to_owned(), incarnation, ..LinkRequest::default() };
-        Links { links: HashMap::new(), greeting, peers, runtime: Handle::current(), tasks: JoinSet::new() }
+        Links { links: BTreeMap::new(), greeting, peers, runtime: Handle::current(), tasks: JoinSet::new() }
     }
 
     /// Returns whether there was room.
@@ -140,7 +140,7 @@ impl Links {
 
 /// The ends of the links to one device, by their senders. The engine's thread decides what is new, so that two
 /// connections from one sender cannot overtake each other.
-pub(crate) type Inboxes = Mutex<HashMap<String, Arc<Mutex<Inbox>>>>;
+pub(crate) type Inboxes = Mutex<BTreeMap<String, Arc<Mutex<Inbox>>>>;
 
 impl Native {
     /// Serves one connection of a link, whose first request has been read.

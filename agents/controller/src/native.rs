@@ -3,14 +3,15 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::{Mutex, OnceCell, mpsc, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::Status;
-use waterbear_cluster::{Catalog, Transaction, blocking, now_us, random_number};
+use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_engine::{Machine, Role};
+use waterbear_platform::{blocking, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::{Change, Migration};
@@ -21,7 +22,7 @@ use crate::checkpoint::{Copies, restore};
 use crate::fence::Fence;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
-use crate::reports::Mailbox;
+use crate::reports::{Mailbox, report_timings};
 use crate::runtime::{Engine, Listener, Runtime};
 use crate::statistics::{Sampler, Standings};
 use crate::storage::Storage;
@@ -62,6 +63,8 @@ pub struct Native {
     triggers: Mutex<VecDeque<(String, Triggered)>>,
     standings: Standings,
     storage: Storage,
+    /// The checkpoint that is on the disk.
+    saved: Mutex<Checkpoint>,
     pub(crate) catalog: Catalog,
     pub(crate) fence: Arc<Fence>,
     pub(crate) standby: Standby,
@@ -98,11 +101,10 @@ impl Native {
         let listener = Listener::new(version, links, concluded, sampler);
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
         let runtime = Runtime::start(
-            Engine { device, listener, fence: fence.clone(), started: false },
+            Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone() },
             scheduling,
-            mailbox.clone(),
         )?;
-        tokio::spawn(mailbox.deliver(catalog.repository().relaxed(), name));
+        tokio::spawn(mailbox.deliver(catalog.repository().peers.clone(), name));
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
         let (inboxes, pause_ns, triggers, standby) = Default::default();
         let native = Arc::new(Native {
@@ -113,6 +115,7 @@ impl Native {
             triggers,
             standings,
             storage,
+            saved: Mutex::new(checkpoint),
             catalog,
             fence,
             standby,
@@ -120,7 +123,7 @@ impl Native {
         native.keep_lease();
         let warn =
             |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
-        repeat(&native, checkpoint, Native::checkpoint, warn);
+        repeat(&native, (), |own, ()| own.checkpoint(), warn);
         repeat(&native, Vec::new(), Native::report_times, |_, _| {});
         Ok(native)
     }
@@ -141,15 +144,17 @@ impl Native {
         self.runtime.between_chains(job).await
     }
 
-    /// Writes the disk only if something has changed since `saved`.
-    async fn checkpoint(self: Arc<Self>, saved: Checkpoint) -> Result<Checkpoint, Status> {
+    /// Writes the disk only if something has changed.
+    pub async fn checkpoint(self: Arc<Self>) -> Result<(), Status> {
+        let mut saved = self.saved.lock().await;
         let (copies, version) =
             self.look(|machine, version| Copies::take(machine, &version.plant, &version.device)).await?;
         let checkpoint = copies.checkpoint(&version.plant, &version.device, &version.local.enforcers);
-        if checkpoint != saved {
+        if checkpoint != *saved {
             self.storage.keep_checkpoint(&checkpoint).await?;
+            *saved = checkpoint;
         }
-        Ok(checkpoint)
+        Ok(())
     }
 
     /// Tells the repository whenever the tasks are others, or one's worst execution time has grown by a tenth.
@@ -163,11 +168,8 @@ impl Native {
         if tasks.len() == reported.len() && tasks.iter().zip(&reported).all(alike) {
             return Ok(reported);
         }
-        let (repository, record) = (self.catalog.repository(), Timings { tasks });
-        repository
-            .transact(Transaction::default().put(&repository.keys.timings(&self.version().device), &record))
-            .await?;
-        Ok(record.tasks)
+        report_timings(&self.catalog.repository().peers, &self.version().device, tasks.clone()).await?;
+        Ok(tasks)
     }
 
     pub(crate) async fn snapshot(&self) -> Result<SnapshotResponse, Status> {

@@ -1,4 +1,4 @@
-//! Carries violations and faults from the engine's thread to the repository.
+//! Carries violations and faults from the engine's thread to a manager, which files them.
 //!
 //! Reports about one subject are merged, so their number is bounded, and none is lost while the repository is away.
 
@@ -8,13 +8,16 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 use tonic::Status;
-use waterbear_cluster::{Keys, Repository, Transaction, now_us, step};
-use waterbear_proto::{Configuration, Incident, IncidentKind, IncidentState, Step};
+use waterbear_cluster::Peers;
+use waterbear_platform::now_us;
+use waterbear_proto::intake_client::IntakeClient;
+use waterbear_proto::{DeviceRequest, IncidentKind, MemberRole, ReportRequest, TaskTiming, Timings, TimingsRequest};
 
 use crate::admission::Version;
 
 /// The least time between two rounds of writes, so that a fault in every cycle does not flood the log.
 const PAUSE: Duration = Duration::from_millis(500);
+const CALL_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 struct Report {
@@ -69,13 +72,13 @@ impl Mailbox {
     }
 
     /// Runs for ever.
-    pub(crate) async fn deliver(self: Arc<Self>, repository: Repository, device: String) {
+    pub(crate) async fn deliver(self: Arc<Self>, peers: Peers, device: String) {
         let posted = || self.reports.lock().unwrap_or_else(PoisonError::into_inner);
         loop {
             self.posted.notified().await;
             let reports = std::mem::take(&mut posted().0);
             for ((kind, subject), report) in reports {
-                if let Err(status) = file(&repository, &device, kind, &subject, &report).await {
+                if let Err(status) = file(&peers, &device, kind, &subject, &report).await {
                     tracing::debug!("an incident waits for the repository: {}", status.message());
                     posted().merge((kind, subject), report);
                     self.posted.notify_one();
@@ -86,45 +89,29 @@ impl Mailbox {
     }
 }
 
-/// Opens an incident, or counts the report towards the latest one about its subject if that has not been dealt with.
-async fn file(
-    repository: &Repository,
-    device: &str,
-    kind: IncidentKind,
-    subject: &str,
-    report: &Report,
-) -> Result<(), Status> {
-    let Configuration { project, generation, .. } = &report.version.record;
-    let latest = repository.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32)).await?;
-    if let Some(id) = latest.id() {
-        let known: Incident = repository.record(Keys::INCIDENTS, id).await?.value;
-        if known.project == *project && (known.state() != IncidentState::Resolved || *generation < known.generation) {
-            let count = |incident: &mut Incident| {
-                if incident.last_seen_us != report.last_us {
-                    incident.occurrences += report.count;
-                }
-                (incident.last_seen_us, incident.message) = (report.last_us, report.message.clone());
-                Ok(Transaction::default())
-            };
-            return repository.update(Keys::INCIDENTS, id, count).await.map(|_| ());
-        }
-    }
-    tracing::warn!("{device}: {}", report.message);
-    let make = |id| Incident {
-        id,
+fn source(peers: &Peers, device: &str) -> Option<DeviceRequest> {
+    Some(DeviceRequest { plant: peers.directory.plant.clone(), device: device.to_owned() })
+}
+
+async fn file(peers: &Peers, device: &str, kind: IncidentKind, subject: &str, report: &Report) -> Result<(), Status> {
+    let (&Report { count, first_us, last_us, .. }, running) = (report, &report.version.record);
+    let request = &ReportRequest {
+        source: source(peers, device),
         kind: kind.into(),
-        device: device.to_owned(),
         subject: subject.to_owned(),
         message: report.message.clone(),
-        state: if kind == IncidentKind::Goal { IncidentState::Open } else { IncidentState::Reported }.into(),
-        occurrences: report.count,
-        last_seen_us: report.last_us,
-        steps: vec![
-            Step { time_us: report.first_us, ..step("detected", format!("{} on {device}", report.message)) },
-            step("reported", format!("incident {id}")),
-        ],
-        project: project.clone(),
-        ..Incident::default()
+        count,
+        first_us,
+        last_us,
+        project: running.project.clone(),
+        generation: running.generation,
     };
-    repository.append(&latest, kind == IncidentKind::Fault, make).await.map(|_| ())
+    let call = |link| async move { IntakeClient::new(link).report(request.clone()).await };
+    peers.of(MemberRole::Manager).any(CALL_LIMIT, call).await.map(drop)
+}
+
+pub(crate) async fn report_timings(peers: &Peers, device: &str, tasks: Vec<TaskTiming>) -> Result<(), Status> {
+    let request = &TimingsRequest { source: source(peers, device), timings: Some(Timings { tasks }) };
+    let call = |link| async move { IntakeClient::new(link).report_timings(request.clone()).await };
+    peers.of(MemberRole::Manager).any(CALL_LIMIT, call).await.map(drop)
 }

@@ -1,15 +1,15 @@
 //! The engine's thread: it runs a device by the clock, and does jobs for others between two event chains.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TrySendError};
 use std::time::Duration;
 
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tonic::Status;
-use waterbear_cluster::now_us;
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
 use waterbear_engine::{Fault, Observer, Sent, Time};
+use waterbear_platform::{Jobs, Worker, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
 
@@ -26,7 +26,7 @@ const TRACE_BACKLOG: usize = 8192;
 /// How soon to try again when the mailbox was in use.
 const MAILBOX_RETRY: Duration = Duration::from_millis(1);
 
-type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+pub(crate) type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 pub(crate) struct Engine {
     pub(crate) device: Device,
@@ -35,6 +35,7 @@ pub(crate) struct Engine {
     pub(crate) fence: Arc<Fence>,
     /// The cold start waits for the first lease.
     pub(crate) started: bool,
+    pub(crate) mailbox: Arc<Mailbox>,
 }
 
 pub(crate) struct Listener {
@@ -45,7 +46,7 @@ pub(crate) struct Listener {
     pub(crate) switched_us: u64,
     pub(crate) links: Links,
     /// Those who wait for a trigger's chain to end.
-    callers: HashMap<u64, oneshot::Sender<Vec<String>>>,
+    callers: BTreeMap<u64, oneshot::Sender<Vec<String>>>,
     last_caller: u64,
     conclusions: mpsc::UnboundedSender<Conclusion>,
     reports: Reports,
@@ -66,7 +67,7 @@ impl Listener {
             next: None,
             switched_us: 0,
             links,
-            callers: HashMap::new(),
+            callers: BTreeMap::new(),
             last_caller: 0,
             conclusions,
             reports: Reports::default(),
@@ -143,40 +144,39 @@ impl Engine {
         }
         runs
     }
+}
 
-    /// Timers and jobs take turns, so that neither can starve the other.
-    fn run(mut self, jobs: &Receiver<Job>, mailbox: &Mailbox) {
-        loop {
-            let rest = if self.check_fence() { self.device.rest() } else { None };
-            let mut wait = rest.map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
-            if !mailbox.try_post(&mut self.listener.reports) {
-                wait = wait.min(MAILBOX_RETRY);
-            }
-            let job = match jobs.recv_timeout(wait) {
-                Err(RecvTimeoutError::Disconnected) => return,
-                job => job.ok(),
-            };
-            self.listener.traced = self.listener.trace.receiver_count() > 0;
-            if self.check_fence() {
-                self.device.tick(&mut self.listener);
-            }
-            job.into_iter().for_each(|job| job(&mut self));
+/// Timers and jobs take turns, so that neither can starve the other.
+impl Worker for Engine {
+    type Job = Job;
+
+    fn rest(&mut self) -> Duration {
+        let rest = if self.check_fence() { self.device.rest() } else { None };
+        let rest = rest.map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
+        if self.mailbox.try_post(&mut self.listener.reports) { rest } else { rest.min(MAILBOX_RETRY) }
+    }
+
+    fn work(&mut self, jobs: impl Iterator<Item = Job>) -> ControlFlow<()> {
+        self.listener.traced = self.listener.trace.receiver_count() > 0;
+        if self.check_fence() {
+            self.device.tick(&mut self.listener);
         }
+        jobs.take(1).for_each(|job| job(self));
+        ControlFlow::Continue(())
     }
 }
 
 /// The thread ends when this is dropped.
 pub(crate) struct Runtime {
-    jobs: SyncSender<Job>,
+    jobs: Jobs<Job>,
     pub(crate) trace: broadcast::Sender<String>,
     pub(crate) version: watch::Receiver<Arc<Version>>,
 }
 
 impl Runtime {
-    pub(crate) fn start(engine: Engine, scheduling: Scheduling, mailbox: Arc<Mailbox>) -> std::io::Result<Runtime> {
-        let (jobs, receiver) = std::sync::mpsc::sync_channel(BACKLOG);
+    pub(crate) fn start(engine: Engine, scheduling: Scheduling) -> std::io::Result<Runtime> {
         let (trace, version) = (engine.listener.trace.clone(), engine.listener.version.subscribe());
-        scheduling.spawn("engine", move || engine.run(&receiver, &mailbox))?;
+        let jobs = Jobs::start(("engine", scheduling), BACKLOG, |_| engine)?;
         Ok(Runtime { jobs, trace, version })
     }
 
@@ -186,11 +186,7 @@ impl Runtime {
         job: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
-        let mut job: Job = Box::new(|engine| drop(reply.send(job(engine))));
-        while let Err(TrySendError::Full(refused)) = self.jobs.try_send(job) {
-            job = refused;
-            tokio::time::sleep(MAILBOX_RETRY).await;
-        }
+        self.jobs.send(Box::new(|engine| drop(reply.send(job(engine))))).await;
         answer.await.map_err(|_| Status::unavailable("the engine has stopped"))
     }
 }

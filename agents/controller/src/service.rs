@@ -1,6 +1,6 @@
 //! The agent's gRPC service.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -9,6 +9,7 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
+use waterbear_cluster::Caller;
 use waterbear_engine::json;
 use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
@@ -21,11 +22,15 @@ const ANSWER_BACKLOG: usize = 16;
 
 /// Hosts the controllers that have been added to it.
 #[derive(Clone, Default)]
-pub struct AgentService(Arc<RwLock<HashMap<String, Arc<Controller>>>>);
+pub struct AgentService(Arc<RwLock<BTreeMap<String, Arc<Controller>>>>);
 
 impl AgentService {
     pub fn add(&self, controller: Arc<Controller>) {
         self.0.write().unwrap_or_else(PoisonError::into_inner).insert(controller.name.clone(), controller);
+    }
+
+    pub fn controllers(&self) -> Vec<Arc<Controller>> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
     }
 
     fn controller(&self, plant: &str, device: &str) -> Result<Arc<Controller>, Status> {
@@ -46,6 +51,11 @@ impl AgentService {
             .native()
             .ok_or_else(|| Status::failed_precondition(format!("{} does not run Waterbear's engine", controller.name)))
     }
+}
+
+/// A device of the target's plant.
+fn neighbour(target: &Option<DeviceRequest>, device: &str) -> DeviceRequest {
+    DeviceRequest { device: device.to_owned(), ..target.clone().unwrap_or_default() }
 }
 
 /// Lets work run to its end even if its caller hangs up, so that the device is never left halfway.
@@ -76,7 +86,9 @@ impl Agent for AgentService {
     }
 
     async fn lease(&self, request: Request<LeaseRequest>) -> Result<Response<LeaseResponse>, Status> {
-        let native = self.native(request.get_ref().target.as_ref())?;
+        let LeaseRequest { target, holder, .. } = request.get_ref();
+        Caller::of(&request)?.speaks_for(&neighbour(target, holder))?;
+        let native = self.native(target.as_ref())?;
         native.standby.grant(request.into_inner(), || native.version())?;
         Ok(Response::new(LeaseResponse {}))
     }
@@ -92,6 +104,10 @@ impl Agent for AgentService {
 
     async fn describe_device(&self, request: Request<DeviceRequest>) -> Result<Response<DeviceStatus>, Status> {
         self.target(Some(request.get_ref()))?.status().await.map(Response::new)
+    }
+
+    async fn recount(&self, request: Request<DeviceRequest>) -> Result<Response<RecountResponse>, Status> {
+        self.target(Some(request.get_ref()))?.recount().await.map(Response::new)
     }
 
     async fn snapshot(&self, request: Request<DeviceRequest>) -> Result<Response<SnapshotResponse>, Status> {
@@ -112,9 +128,9 @@ impl Agent for AgentService {
     }
 
     async fn link(&self, request: Request<Streaming<LinkRequest>>) -> Result<Response<Self::LinkStream>, Status> {
-        let mut requests = request.into_inner();
+        let (caller, mut requests) = (Caller::of(&request)?, request.into_inner());
         let greeting = requests.message().await?.unwrap_or_default();
-        self.target(greeting.target.as_ref())?.catalog.repository().peers.device(&greeting.sender)?;
+        caller.speaks_for(&neighbour(&greeting.target, &greeting.sender))?;
         let (native, (answers, stream)) = (self.native(greeting.target.as_ref())?, mpsc::channel(ANSWER_BACKLOG));
         tokio::spawn(async move {
             if let Err(status) = native.receive(greeting, requests, &answers).await {

@@ -1,14 +1,16 @@
 //! Watches the goals that bound a probability. A thread of its own learns from the events that the engine sends.
 
 use std::collections::BTreeMap;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::watch;
+use tokio::time::Instant;
 use waterbear_cluster::contracts;
 use waterbear_enforce::Bound;
 use waterbear_model::Port;
+use waterbear_platform::{Jobs, Worker};
 use waterbear_proto::{DeviceStatus, IncidentKind};
 use waterbear_verify::{Estimate, Limits, Options, Study, Verdict, Verifier};
 
@@ -19,7 +21,6 @@ use crate::reports::{Mailbox, Reports};
 const BACKLOG: usize = 1 << 14;
 /// How often the goals are judged.
 const INTERVAL: Duration = Duration::from_millis(500);
-const STACK_BYTES: usize = 64 << 20;
 
 struct Sample {
     generation: u64,
@@ -29,7 +30,7 @@ struct Sample {
 
 /// The engine's end. It never waits.
 pub(crate) struct Sampler {
-    samples: SyncSender<Sample>,
+    samples: Jobs<Sample>,
     /// That of the configuration that runs, if it has such goals.
     generation: Option<u64>,
     gap: bool,
@@ -52,12 +53,21 @@ impl Sampler {
         mailbox: Arc<Mailbox>,
         standings: Standings,
     ) -> std::io::Result<Sampler> {
-        let ((samples, receiver), version) = (sync_channel(BACKLOG), versions.borrow().clone());
+        let (version, reports) = (versions.borrow().clone(), Reports::default());
+        let student = Student {
+            version: version.clone(),
+            versions,
+            mailbox,
+            study: None,
+            reports,
+            standings,
+            judged: None,
+            news: false,
+        };
+        let samples = Jobs::start(("statistics", Default::default()), BACKLOG, |_| student)?;
         let mut sampler = Sampler { samples, generation: None, gap: false };
         sampler.follow(&version);
-        let student = Student { version, study: None, reports: Reports::default(), standings };
-        let builder = std::thread::Builder::new().name("statistics".to_owned()).stack_size(STACK_BYTES);
-        builder.spawn(move || student.run(&receiver, &versions, &mailbox)).map(|_| sampler)
+        Ok(sampler)
     }
 
     pub(crate) fn follow(&mut self, version: &Version) {
@@ -90,37 +100,47 @@ impl Standings {
 
 struct Student {
     version: Arc<Version>,
+    versions: watch::Receiver<Arc<Version>>,
+    mailbox: Arc<Mailbox>,
     study: Option<Study>,
     reports: Reports,
     standings: Standings,
+    /// When the goals were last judged, once it has begun, and whether it has learnt anything since.
+    judged: Option<Instant>,
+    news: bool,
+}
+
+impl Worker for Student {
+    type Job = Sample;
+
+    fn rest(&mut self) -> Duration {
+        if self.judged.is_none() {
+            // What a checkpoint restores is not the model's cold start.
+            self.begin(self.version.record.contracts.is_empty() && self.version.plant.policy.retained.is_empty());
+            self.judged = Some(Instant::now());
+        }
+        INTERVAL
+    }
+
+    fn work(&mut self, mut samples: impl Iterator<Item = Sample>) -> ControlFlow<()> {
+        let sample = samples.next();
+        if sample.as_ref().is_none_or(|own| own.generation > self.version.record.generation) {
+            let version = self.versions.borrow().clone();
+            if !Arc::ptr_eq(&std::mem::replace(&mut self.version, version), &self.version) {
+                self.begin(false);
+            }
+        }
+        self.news |= sample.is_some_and(|sample| self.observe(sample));
+        if self.judged.is_some_and(|time| time.elapsed() >= INTERVAL) {
+            std::mem::take(&mut self.news).then(|| self.judge());
+            self.mailbox.try_post(&mut self.reports);
+            self.judged = Some(Instant::now());
+        }
+        ControlFlow::Continue(())
+    }
 }
 
 impl Student {
-    /// Until the engine ends.
-    fn run(mut self, samples: &Receiver<Sample>, versions: &watch::Receiver<Arc<Version>>, mailbox: &Mailbox) {
-        // What a checkpoint restores is not the model's cold start.
-        self.begin(self.version.record.contracts.is_empty() && self.version.plant.policy.retained.is_empty());
-        let (mut judged, mut news) = (Instant::now(), false);
-        loop {
-            let sample = match samples.recv_timeout(INTERVAL) {
-                Err(RecvTimeoutError::Disconnected) => return,
-                sample => sample.ok(),
-            };
-            if sample.as_ref().is_none_or(|own| own.generation > self.version.record.generation) {
-                let version = versions.borrow().clone();
-                if !Arc::ptr_eq(&std::mem::replace(&mut self.version, version), &self.version) {
-                    self.begin(false);
-                }
-            }
-            news |= sample.is_some_and(|sample| self.observe(sample));
-            if judged.elapsed() >= INTERVAL {
-                std::mem::take(&mut news).then(|| self.judge());
-                mailbox.try_post(&mut self.reports);
-                judged = Instant::now();
-            }
-        }
-    }
-
     fn fault(&mut self, message: String) {
         self.reports.note(IncidentKind::Fault, "the learnt model", message, &self.version);
     }

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use prost::Message;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository, blocking, hash, write_private};
+use waterbear_cluster::{Catalog, Keys, Repository, hash};
+use waterbear_platform::{blocking, disk};
 use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project};
 
 use crate::admission::{Version, check_certificate};
@@ -22,51 +23,44 @@ const RETRY: Duration = Duration::from_millis(500);
 pub struct Storage(PathBuf);
 
 fn read<M: Message + Default>(path: &Path) -> anyhow::Result<Option<M>> {
-    match std::fs::read(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
-        bytes => bytes
-            .map_err(anyhow::Error::from)
-            .and_then(|bytes| Ok(Some(M::decode(&bytes[..])?)))
-            .with_context(|| format!("cannot read {}", path.display())),
-    }
+    let read = || anyhow::Ok(disk::read(path)?.map(|bytes| M::decode(&bytes[..])).transpose()?);
+    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
 async fn write(path: PathBuf, message: &impl Message) -> Result<(), Status> {
     let bytes = message.encode_to_vec();
-    blocking(move || write_private(&path, &bytes))
+    blocking(move || disk::write(&path, &bytes))
         .await?
         .map_err(|error| Status::internal(format!("it cannot write its disk: {error}")))
 }
 
-/// What a device that has nothing on its disk starts with. It believes the repository only as far as its keys go.
-async fn first_configuration(catalog: &Catalog) -> anyhow::Result<Configuration> {
-    let repository = catalog.repository();
-    let running = loop {
-        match repository.configuration().await {
-            Ok(stored) => break stored.value,
-            Err(status) if status.code() == tonic::Code::Unavailable => {
-                tracing::warn!("waiting for the repository: {}", status.message())
-            }
-            Err(status) => return Err(anyhow!("the repository refuses this device: {}", status.message())),
-        }
-        tokio::time::sleep(RETRY).await;
-    };
-    if running.project != repository.peers.directory.project || !running.contracts.is_empty() {
-        check_origin(repository, &running).await?;
-    }
-    Ok(running)
+/// What a device that has nothing on its disk starts with, and the project of that. It believes the repository only as
+/// far as its keys go.
+async fn first_record(catalog: &Catalog) -> Result<(DeviceRecord, Project), Status> {
+    let (repository, enrolled) = (catalog.repository(), catalog.repository().peers.directory.project.clone());
+    let running = repository.configuration().await?.value;
+    let is_first = running.project == enrolled && running.contracts.is_empty();
+    let origin = if is_first { None } else { Some(check_origin(repository, &running).await?) };
+    let project = catalog.project(&running.project).await?;
+    Ok((DeviceRecord { running: Some(running), enrolled, origin, ..DeviceRecord::default() }, project))
 }
 
-/// Whether a certified plan has led to the current configuration.
-pub(crate) async fn check_origin(repository: &Repository, current: &Configuration) -> anyhow::Result<()> {
-    ensure!(current.plan != 0, "the plant runs another project than this device was enrolled for");
-    let record: PlanRecord = repository.record(Keys::PLANS, current.plan).await?.value;
+/// The certified plan that has led to the current configuration.
+pub(crate) async fn check_origin(repository: &Repository, current: &Configuration) -> Result<PlanRecord, Status> {
+    let refusal = Status::failed_precondition;
+    if current.plan == 0 {
+        return Err(refusal("the plant runs another project than this device was enrolled for".to_owned()));
+    }
+    let PlanRecord { plan, validator_votes, .. } = repository.record(Keys::PLANS, current.plan).await?.value;
     // A rollback comes back to a configuration under a new generation.
     let leads_here = |to: &Configuration| Configuration { generation: current.generation, ..to.clone() } == *current;
-    let plan = record.plan.filter(|plan| plan.to.as_ref().is_some_and(leads_here));
-    let plan = plan.context("no plan leads to the current configuration")?;
-    check_certificate(&repository.peers.directory, &plan, &record.validator_votes)
-        .map_err(|reason| anyhow!("the current configuration is refused: {reason}"))
+    let plan = plan.filter(|plan| plan.to.as_ref().is_some_and(leads_here));
+    let plan = plan.ok_or_else(|| refusal("no plan leads to the current configuration".to_owned()))?;
+    if !repository.peers.view().endorses(&plan) {
+        check_certificate(&repository.peers, &plan, &validator_votes)
+            .map_err(|reason| refusal(format!("the current configuration is refused: {reason}")))?;
+    }
+    Ok(PlanRecord { plan: Some(plan), validator_votes, ..PlanRecord::default() })
 }
 
 impl Storage {
@@ -82,23 +76,27 @@ impl Storage {
         let stored = storage.record()?.filter(|record| record.enrolled == *enrolled).and_then(|record| record.running);
         let running = match stored.filter(|running| running.generation >= earliest) {
             Some(running) => running,
-            None => {
-                let running = first_configuration(catalog).await?;
-                storage.keep_project(&catalog.project(&running.project).await?).await?;
-                storage
-                    .save(&DeviceRecord {
-                        running: Some(running.clone()),
-                        enrolled: enrolled.clone(),
-                        ..Default::default()
-                    })
-                    .await?;
-                running
-            }
+            None => storage.begin(catalog).await?,
         };
         let plant = catalog.compile(&storage.project(&running.project)?).await?;
         plant.deployable()?;
         let version = Version::new(plant, device, running).map_err(anyhow::Error::msg)?;
         Ok((storage, Arc::new(version)))
+    }
+
+    async fn begin(&self, catalog: &Catalog) -> anyhow::Result<Configuration> {
+        let (record, project) = loop {
+            match first_record(catalog).await {
+                Err(status) if status.code() == tonic::Code::Unavailable => {
+                    tracing::warn!("waiting for the repository: {}", status.message())
+                }
+                first => break first.map_err(|status| anyhow!("this device cannot start: {}", status.message()))?,
+            }
+            tokio::time::sleep(RETRY).await;
+        };
+        self.keep_project(&project).await?;
+        self.save(&record).await?;
+        Ok(record.running.unwrap_or_default())
     }
 
     pub(crate) fn record(&self) -> anyhow::Result<Option<DeviceRecord>> {
@@ -110,10 +108,7 @@ impl Storage {
         write(self.0.join(RECORD_FILE), record).await?;
         let promised = record.promised.iter().flat_map(|plan| &plan.to);
         let needed: Vec<&str> = record.running.iter().chain(promised).map(|own| &*own.project).collect();
-        let files = std::fs::read_dir(self.0.join(PROJECTS_FOLDER)).into_iter().flatten().flatten();
-        files
-            .filter(|file| !needed.iter().any(|name| file.file_name() == *name))
-            .for_each(|file| _ = std::fs::remove_file(file.path()));
+        disk::retain(&self.0.join(PROJECTS_FOLDER), |name| needed.contains(&name));
         Ok(())
     }
 

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use tonic::Status;
-use waterbear_cluster::blocking;
 use waterbear_controller::{Admitted, Decision, Target, Version};
+use waterbear_platform::blocking;
 use waterbear_proto::{DeviceStatus, TriggerRequest};
 use waterbear_reconfigure::Phase;
 use waterbear_st::Value;

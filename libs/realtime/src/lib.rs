@@ -3,7 +3,7 @@
 use std::io::{Error, Result};
 
 /// Room for the deepest nesting of calls that the stated limits allow.
-const STACK_BYTES: usize = 16 << 20;
+const STACK_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Scheduling {

@@ -7,18 +7,15 @@ use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_enforce::Contract;
 use waterbear_model::{ARRANGEMENT, Diagnostics, Files};
+use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, DeviceChange, Project, Timings};
 use waterbear_reconfigure::{Change, Migration, Plant};
 use waterbear_st::Source;
 
+use crate::clerk::note;
 use crate::directory::Voter;
 use crate::records::{Keys, hash};
 use crate::repository::{Repository, Stored, Transaction};
-
-/// Runs work that takes a while away from the threads that serve requests.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))
-}
 
 pub fn bundle(plant: &Plant) -> Project {
     Project { files: plant.project.files.contents.clone(), system: plant.system.clone(), base: String::new() }
@@ -99,9 +96,9 @@ impl Catalog {
         Catalog { repository, recent: Arc::default() }
     }
 
-    /// See [`Repository::relaxed`].
-    pub fn relaxed(&self) -> Catalog {
-        Catalog { repository: self.repository.relaxed(), ..self.clone() }
+    /// The same compiled projects, with another way to the same repository.
+    pub fn through(&self, repository: Repository) -> Catalog {
+        Catalog { repository, ..self.clone() }
     }
 
     pub fn repository(&self) -> &Repository {
@@ -175,6 +172,8 @@ impl Catalog {
             system: project.system.clone(),
             base: hash(&base),
         });
+        // Marking it first keeps retention from removing what is found to be there.
+        self.repository.transact(Transaction::default().put(&self.repository.keys.use_of(&name), &hash(&base))).await?;
         for (name, record) in [(hash(&base), base)].into_iter().chain(arranged.map(|own| (name.clone(), own))) {
             if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
                 self.repository.transact(Transaction::default().put(&Keys::project(&name), &record)).await?;
@@ -213,9 +212,11 @@ impl Catalog {
                 generation: current.value.generation + 1,
                 ..Configuration::default()
             };
-            self.repository
-                .transact(Transaction::default().replace(&current).put(&Keys::project(&name), project))
-                .await?;
+            let noted = note(&self.repository.peers.directory.name, "install", &format!("project {name:.12}"));
+            let stored = Transaction::default()
+                .put(&Keys::project(&name), project)
+                .put(&self.repository.keys.use_of(&name), &name);
+            self.repository.transact(stored.replace(&current).noting(noted)).await?;
         }
     }
 }

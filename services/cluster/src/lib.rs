@@ -1,21 +1,44 @@
-//! What every role shares: who is in the cluster, how to call them, signed votes, and typed access to the repository.
+//! What every role shares: who is in the cluster, how to call them and be called, signed votes, and typed access to the
+//! repository.
 
+mod access;
+mod authority;
 mod catalog;
+mod clerk;
+mod credentials;
 mod directory;
-mod disk;
+mod gate;
+mod link;
+mod listener;
 mod peers;
 mod records;
 mod repository;
+mod roster;
 mod snapshots;
+mod tls;
+mod usage;
 mod votes;
+mod watcher;
 
+pub use access::{Caller, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, has_role, role_name};
+pub use authority::{Authority, TlsKey, key_id};
 pub use catalog::{
-    Catalog, Installation, base, blocking, bundle, contracts, device_changes, enforcer_lists, migration, unbundle,
+    Catalog, Installation, base, bundle, contracts, device_changes, enforcer_lists, migration, unbundle,
 };
-pub use directory::{Directory, Node, Voter};
-pub use disk::{claim_folder, write_private};
-pub use peers::{Link, MAX_MESSAGE_BYTES, Peers, Token, cause, within};
-pub use records::{Keys, hash, now_us, random_id, random_number, step};
-pub use repository::{Alias, Repository, Stored, Transaction, Watcher};
+pub use clerk::{Clerk, note};
+pub use credentials::{Credentials, read_toml};
+pub use directory::{Directory, View, Voter};
+pub use gate::Gate;
+pub use link::{Link, Network, Reply, cause, within};
+pub use listener::listen;
+pub use peers::Peers;
+pub use records::{Keys, audit_hash, hash, step};
+pub use repository::{Alias, Repository, Stored, Transaction};
+pub use roster::{
+    DEFAULT_RETENTION, changed_validators, elector, find_member, is_node, node_addresses, prefixed, put_member,
+    set_keys,
+};
 pub use snapshots::{Snapshots, Standing, present};
+pub use tls::Tls;
 pub use votes::{PublicKey, Role, SecretKey, Tally};
+pub use watcher::Watcher;

@@ -1,147 +1,124 @@
-//! Connections to the other members, and calls that survive the loss of a node.
+//! The other members as the roster has them now, and calls that survive the loss of a node.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-use tokio::time::{Instant, sleep, timeout};
-use tonic::metadata::AsciiMetadataValue;
-use tonic::service::Interceptor;
-use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Request, Response, Status};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+use tonic::{Code, Response, Status};
 use waterbear_proto::agent_client::AgentClient;
-use waterbear_proto::{DeviceRequest, DeviceStatus};
+use waterbear_proto::knowledge_client::KnowledgeClient;
+use waterbear_proto::{DescribeNodeRequest, DescribeNodeResponse, DeviceRequest, DeviceStatus, MemberRole, Roster};
 
-use crate::directory::{Directory, Voter};
+use crate::access::{MAX_MESSAGE_BYTES, has_role};
+use crate::credentials::Credentials;
+use crate::directory::{Directory, View, Voter};
+use crate::gate::Gate;
+use crate::link::{Link, Network, cause, within};
+use crate::tls::Tls;
 
-/// The largest message, which is a whole project.
-pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A peer that is silent for this long, and then does not answer a ping within as long again, is given up.
-const KEEP_ALIVE: Duration = Duration::from_secs(3);
 /// How long to go on trying the nodes. It covers several elections.
 const PATIENCE: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
-
-/// The cluster's token. As an interceptor it adds itself to requests.
-#[derive(Clone)]
-pub struct Token(AsciiMetadataValue);
-
-impl Token {
-    pub fn admit(&self, request: Request<()>) -> Result<Request<()>, Status> {
-        // Comparing hashes keeps the time taken from saying anything about the token.
-        let digest = |value: &AsciiMetadataValue| Sha256::digest(value.as_bytes());
-        match request.metadata().get("authorization") {
-            Some(given) if digest(given) == digest(&self.0) => Ok(request),
-            _ => Err(Status::unauthenticated("the token is not this plant's")),
-        }
-    }
-}
-
-impl Interceptor for Token {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        request.metadata_mut().insert("authorization", self.0.clone());
-        Ok(request)
-    }
-}
-
-pub type Link = InterceptedService<Channel, Token>;
+/// Where nothing listens at all, there is no election to wait for.
+const SHORT_PATIENCE: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+const DESCRIBE_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Peers {
     pub directory: Arc<Directory>,
-    /// Those of the directory, and those that were added since.
-    devices: Arc<RwLock<Vec<Voter>>>,
-    token: Token,
-    channels: Arc<HashMap<String, Channel>>,
-    /// The position of the node that answered last.
-    favourite: Arc<AtomicUsize>,
+    views: watch::Sender<Arc<View>>,
+    network: Arc<dyn Network>,
+    /// This process's own.
+    gate: Arc<OnceLock<Weak<Gate>>>,
+    /// The nodes that [`Self::any`] calls have this role, and it begins with the one that answered last.
+    role: MemberRole,
+    favourite: Arc<Mutex<String>>,
 }
 
-/// Fails with UNAVAILABLE if the answer takes longer than `limit`.
-pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
-    let late = || Status::unavailable(format!("no answer within {} s", limit.as_secs()));
-    timeout(limit, call).await.map_err(|_| late())?.map(Response::into_inner)
-}
-
-/// What went wrong, down to the operating system's own words.
-pub fn cause(status: &Status) -> String {
-    let first: &dyn std::error::Error = status;
-    std::iter::successors(first.source(), |error| error.source())
-        .last()
-        .map_or_else(|| status.message().to_owned(), ToString::to_string)
+fn is_broken(status: &Status) -> bool {
+    std::error::Error::source(status).is_some()
 }
 
 impl Peers {
-    /// Connects to nobody until a call needs it.
-    pub fn new(directory: Directory) -> Result<Peers, String> {
-        let token =
-            format!("Bearer {}", directory.token).parse().map_err(|_| "the token holds characters that it may not")?;
-        let voters = directory.validators.iter().chain(&directory.devices).map(|voter| &voter.address);
-        let mut channels = HashMap::new();
-        for address in
-            directory.nodes.iter().map(|node| &node.address).chain(voters).chain(directory.generators.values())
-        {
-            let endpoint = Endpoint::from_shared(format!("http://{address}"))
-                .map_err(|_| format!("`{address}` is not an address"))?;
-            let endpoint = endpoint
-                .connect_timeout(CONNECT_TIMEOUT)
-                .http2_keep_alive_interval(KEEP_ALIVE)
-                .keep_alive_timeout(KEEP_ALIVE);
-            channels.entry(address.clone()).or_insert_with(|| endpoint.connect_lazy());
+    fn first_view(credentials: &Credentials) -> anyhow::Result<watch::Sender<Arc<View>>> {
+        Ok(watch::Sender::new(Arc::new(View::new(credentials.roster()?, &credentials.directory(), &View::default()))))
+    }
+
+    fn assemble(credentials: &Credentials, views: watch::Sender<Arc<View>>, network: Arc<dyn Network>) -> Peers {
+        let (directory, role) = (Arc::new(credentials.directory()), MemberRole::Knowledge);
+        Peers { directory, views, network, gate: Arc::default(), role, favourite: Arc::default() }
+    }
+
+    /// Over mutual TLS. Connects to nobody until a call needs it.
+    pub fn connect(credentials: &Credentials) -> anyhow::Result<(Peers, Arc<Tls>)> {
+        let views = Self::first_view(credentials)?;
+        let tls = Arc::new(Tls::new(credentials, views.subscribe())?);
+        Ok((Self::assemble(credentials, views, tls.clone()), tls))
+    }
+
+    pub fn over(network: Arc<dyn Network>, credentials: &Credentials) -> anyhow::Result<Peers> {
+        Ok(Self::assemble(credentials, Self::first_view(credentials)?, network))
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.views.borrow().clone()
+    }
+
+    pub fn views(&self) -> watch::Receiver<Arc<View>> {
+        self.views.subscribe()
+    }
+
+    /// Takes up a roster, unless it knows a later one.
+    pub fn adopt(&self, roster: Roster) {
+        self.views.send_if_modified(|view| {
+            let later = roster.version > view.roster.version;
+            if later {
+                *view = Arc::new(View::new(roster, &self.directory, view));
+            }
+            later
+        });
+    }
+
+    pub(crate) fn set_gate(&self, gate: &Arc<Gate>) {
+        let _ = self.gate.set(Arc::downgrade(gate));
+    }
+
+    fn favourite(&self) -> std::sync::MutexGuard<'_, String> {
+        self.favourite.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The same peers for calls to the nodes that have a role. They begin with the node that is the favourite here.
+    pub fn of(&self, role: MemberRole) -> Peers {
+        Peers { role, favourite: Arc::new(Mutex::new(self.favourite().clone())), ..self.clone() }
+    }
+
+    pub fn link(&self, member: &str) -> Link {
+        if let Some(gate) = self.gate.get().filter(|_| member == self.directory.name).and_then(Weak::upgrade) {
+            return Link::new(move |request| {
+                let gate = gate.clone();
+                Box::pin(async move { Ok(gate.serve_own(request).await) })
+            });
         }
-        if directory.nodes.is_empty() {
-            return Err("no node is listed".to_owned());
+        match self.view().member(member) {
+            Some(member) => self.network.link(member),
+            None => Link::broken(format!("{member} is not in the roster")),
         }
-        Ok(Peers {
-            devices: Arc::new(RwLock::new(directory.devices.clone())),
-            directory: Arc::new(directory),
-            token: Token(token),
-            channels: Arc::new(channels),
-            favourite: Arc::default(),
-        })
-    }
-
-    pub fn token(&self) -> Token {
-        self.token.clone()
-    }
-
-    /// The same peers with a choice of node of their own, for calls that any node answers.
-    pub fn apart(&self) -> Peers {
-        Peers { favourite: Arc::default(), ..self.clone() }
-    }
-
-    /// `address` must be one from the directory.
-    pub fn link(&self, address: &str) -> Link {
-        InterceptedService::new(self.channels[address].clone(), self.token())
-    }
-
-    /// The outside generators, whose channels carry no token.
-    pub fn generators(&self) -> impl Iterator<Item = (&str, Channel)> {
-        self.directory.generators.iter().map(|(name, address)| (&**name, self.channels[address].clone()))
     }
 
     pub fn devices(&self) -> Vec<Voter> {
-        self.devices.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    /// For a process that is the whole cluster, and so has the address of the new device too.
-    pub fn add_device(&self, device: Voter) {
-        self.devices.write().unwrap_or_else(PoisonError::into_inner).push(device);
+        self.view().devices.clone()
     }
 
     pub fn device(&self, name: &str) -> Result<Voter, Status> {
-        let device = self.devices().into_iter().find(|device| device.name == name);
+        let device = self.view().devices.iter().find(|device| device.name == name).cloned();
         device.ok_or_else(|| Status::not_found(format!("no device named {name} is enrolled")))
     }
 
     /// A device's agent, and the request that names the device to it.
     pub fn agent(&self, name: &str) -> Result<(AgentClient<Link>, DeviceRequest), Status> {
         let client =
-            AgentClient::new(self.link(&self.device(name)?.address)).max_decoding_message_size(MAX_MESSAGE_BYTES);
+            AgentClient::new(self.link(&self.device(name)?.member)).max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok((client, DeviceRequest { plant: self.directory.plant.clone(), device: name.to_owned() }))
     }
 
@@ -150,32 +127,51 @@ impl Peers {
         within(limit, agent.describe_device(request)).await
     }
 
+    /// What each node of the repository says of itself, if it answers.
+    pub async fn describe_nodes(&self) -> Vec<DescribeNodeResponse> {
+        let describe = |link| async {
+            within(DESCRIBE_LIMIT, KnowledgeClient::new(link).describe_node(DescribeNodeRequest {})).await
+        };
+        let calls: tokio::task::JoinSet<_> =
+            self.view().repository().map(|own| describe(self.link(&own.name))).collect();
+        let mut nodes: Vec<DescribeNodeResponse> = calls.join_all().await.into_iter().flatten().collect();
+        nodes.sort_by_key(|node| node.id);
+        nodes
+    }
+
     /// Calls the nodes in turn until one answers, giving each `limit`. The call must be safe to repeat.
     pub async fn any<T, F>(&self, limit: Duration, call: impl Fn(Link) -> F) -> Result<T, Status>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let (nodes, deadline) = (&self.directory.nodes, Instant::now() + PATIENCE);
+        let began = Instant::now();
         loop {
-            let (first, mut failures, mut listening) = (self.favourite.load(Ordering::Relaxed), Vec::new(), false);
-            for at in (first..first + nodes.len()).map(|at| at % nodes.len()) {
-                match within(limit, call(self.link(&nodes[at].address))).await {
-                    // A broken connection has a source. A node without this service answers UNIMPLEMENTED.
-                    Err(status)
-                        if std::error::Error::source(&status).is_some()
-                            || matches!(status.code(), Code::Unavailable | Code::Unimplemented) =>
-                    {
-                        listening |= std::error::Error::source(&status).is_none();
-                        failures.push(format!("{}: {}", nodes[at].address, cause(&status)));
+            let (view, mut failures, mut patience, mut refusal) = (self.view(), Vec::new(), SHORT_PATIENCE, None);
+            let mut nodes: Vec<_> = view.nodes.iter().filter(|own| has_role(own, &[self.role])).collect();
+            let first = nodes.iter().position(|own| own.name == *self.favourite());
+            nodes.rotate_left(first.unwrap_or(0));
+            for node in nodes {
+                match within(limit, call(self.link(&node.name))).await {
+                    Err(status) if is_broken(&status) || status.code() == Code::Unimplemented => {
+                        let reason =
+                            if is_broken(&status) { cause(&status) } else { "it does not take that role".to_owned() };
+                        failures.push(format!("{}: {reason}", node.address));
                     }
+                    Err(status) if status.code() == Code::Unavailable => {
+                        patience = PATIENCE;
+                        failures.push(format!("{}: {}", node.address, status.message()));
+                    }
+                    // A node that is behind may not know this key yet.
+                    Err(status) if status.code() == Code::Unauthenticated => refusal = Some(status),
                     answer => {
-                        self.favourite.store(at, Ordering::Relaxed);
+                        self.favourite().clone_from(&node.name);
                         return answer;
                     }
                 }
             }
-            // Where nothing listens at all, there is no election to wait for.
-            if Instant::now() + if listening { Duration::ZERO } else { PATIENCE - CONNECT_TIMEOUT / 2 } >= deadline {
+            if let Some(refusal) = refusal.filter(|_| failures.is_empty() || began.elapsed() >= SHORT_PATIENCE) {
+                return Err(refusal);
+            } else if began.elapsed() >= patience {
                 return Err(Status::unavailable(format!("no node answers ({})", failures.join("; "))));
             }
             sleep(RETRY_PAUSE).await;

@@ -1,36 +1,22 @@
 //! How records are named, and where they are kept in the repository.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use prost::Message;
 use sha2::{Digest, Sha256};
-use waterbear_proto::Step;
+use waterbear_platform::now_us;
+use waterbear_proto::{AuditEntry, Step};
 
 pub fn hash(message: &impl Message) -> String {
     hex::encode(Sha256::digest(message.encode_to_vec()))
 }
 
-pub fn now_us() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as u64)
+/// What an entry of the audit trail must have as its hash.
+pub fn audit_hash(entry: &AuditEntry) -> String {
+    hash(&AuditEntry { hash: String::new(), ..entry.clone() })
 }
 
 /// A step that has just been taken.
 pub fn step(name: &str, detail: impl Into<String>) -> Step {
     Step { name: name.to_owned(), time_us: now_us(), detail: detail.into() }
-}
-
-pub(crate) fn random_bytes() -> [u8; 32] {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes).expect("the operating system provides random numbers");
-    bytes
-}
-
-pub fn random_number() -> u64 {
-    random_bytes().iter().take(8).fold(0, |number, byte| number << 8 | u64::from(*byte))
-}
-
-pub fn random_id() -> String {
-    hex::encode(&random_bytes()[..16])
 }
 
 /// The keys of one plant's records.
@@ -40,13 +26,44 @@ pub struct Keys(String);
 impl Keys {
     pub const PLANS: &str = "plans";
     pub const INCIDENTS: &str = "incidents";
+    /// Only the repository's own nodes may read and write what starts with this.
+    pub const CLUSTER: &str = "cluster/";
+    pub const ROSTER: &str = "cluster/roster";
+    pub const INVITATIONS: &str = "cluster/invitations/";
+    /// Only the repository itself adds keys that start with this.
+    pub const AUDIT: &str = "cluster/audit/";
+    pub const PROJECTS: &str = "projects/";
+
+    pub fn audit(number: u64) -> String {
+        format!("{}{number:020}", Self::AUDIT)
+    }
 
     pub fn new(plant: &str) -> Keys {
         Keys(format!("plants/{}/", plant.replace('%', "%25").replace('/', "%2F")))
     }
 
     pub fn project(hash: &str) -> String {
-        format!("projects/{hash}")
+        format!("{}{hash}", Self::PROJECTS)
+    }
+
+    /// What all of the plant's keys start with.
+    pub fn plant(&self) -> &str {
+        &self.0
+    }
+
+    /// Is written whenever the plant is about to use a project, and holds the name of its base.
+    pub fn use_of(&self, project: &str) -> String {
+        format!("{}projects/{project}", self.0)
+    }
+
+    /// Holds the name of the member whose manager is in office.
+    pub fn manager(&self) -> String {
+        format!("{}manager", self.0)
+    }
+
+    /// Is there from when a backup is restored until the devices have been asked what they run.
+    pub fn restored(&self) -> String {
+        format!("{}restored", self.0)
     }
 
     pub fn configuration(&self) -> String {
@@ -85,12 +102,12 @@ impl Keys {
         format!("{}{id:012}", self.unfinished(series))
     }
 
-    pub(crate) fn last_id(&self, series: &str) -> String {
+    pub fn last_id(&self, series: &str) -> String {
         format!("{}last/{series}", self.0)
     }
 
     /// Holds the id of the record that was made for a request, or of the latest incident about a subject.
-    pub(crate) fn alias(&self, series: &str, name: &str) -> String {
+    pub fn alias(&self, series: &str, name: &str) -> String {
         format!("{}aliases/{series}/{name}", self.0)
     }
 }

@@ -3,15 +3,23 @@
 use std::time::Duration;
 
 use prost::Message;
-use tokio::time::{sleep, timeout};
-use tonic::{Status, Streaming};
+use tonic::Status;
+use waterbear_platform::{now_us, random_bytes};
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{Configuration, Expectation, RangeRequest, TransactRequest, WatchRequest, WatchResponse, Write};
+use waterbear_proto::{
+    AuditNote, Configuration, Expectation, MemberRole, RangeRequest, Roster, TransactRequest, Write,
+};
 
-use crate::peers::{Link, MAX_MESSAGE_BYTES, Peers};
+use crate::access::MAX_MESSAGE_BYTES;
+use crate::link::Link;
+use crate::peers::Peers;
 use crate::records::Keys;
+use crate::watcher::Watcher;
 
-const CALL_LIMIT: Duration = Duration::from_secs(8);
+/// How long one node may take over a call, and over one that can carry a project.
+const CALL_LIMIT: Duration = Duration::from_secs(2);
+const BULK_LIMIT: Duration = Duration::from_secs(30);
+const BULK_BYTES: usize = 1 << 20;
 /// How often a change is tried again when others keep writing the same record.
 const ATTEMPTS: usize = 100;
 
@@ -52,10 +60,27 @@ impl Alias {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+/// It is applied once at most, however often it or a clone of it is sent.
+#[derive(Clone, Debug)]
 pub struct Transaction(TransactRequest);
 
+impl Default for Transaction {
+    fn default() -> Self {
+        Transaction(TransactRequest { request_id: random_bytes::<16>().to_vec(), ..TransactRequest::default() })
+    }
+}
+
 impl Transaction {
+    /// Adds to the audit trail if it is applied.
+    pub fn noting(mut self, note: AuditNote) -> Self {
+        self.0.notes.push(note);
+        self
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.writes.is_empty() && self.0.notes.is_empty()
+    }
+
     /// Applies only if the record is still as it was read.
     pub fn unchanged<M>(self, stored: &Stored<M>) -> Self {
         self.expect(&stored.key, stored.revision)
@@ -88,6 +113,8 @@ pub struct Repository {
     pub peers: Peers,
     pub keys: Keys,
     relaxed: bool,
+    /// What each of its writes expects.
+    fence: Option<Expectation>,
 }
 
 fn client(link: Link) -> KnowledgeClient<Link> {
@@ -96,7 +123,12 @@ fn client(link: Link) -> KnowledgeClient<Link> {
 
 impl Repository {
     pub fn new(peers: &Peers) -> Repository {
-        Repository { keys: Keys::new(&peers.directory.plant), peers: peers.apart(), relaxed: false }
+        Repository {
+            keys: Keys::new(&peers.directory.plant),
+            peers: peers.of(MemberRole::Knowledge),
+            relaxed: false,
+            fence: None,
+        }
     }
 
     /// The same with reads that take no round between the nodes, but can be stale just after a change of leader. It is
@@ -105,36 +137,58 @@ impl Repository {
         Repository { relaxed: true, ..self.clone() }
     }
 
-    async fn range<M: Message + Default>(&self, key: &str, prefix: bool) -> Result<Vec<Stored<M>>, Status> {
-        let request = &RangeRequest { key: key.to_owned(), prefix, relaxed: self.relaxed };
+    /// The same for the manager that took office at this revision. Once another has, every write fails with ABORTED.
+    pub fn fenced(&self, revision: u64) -> Repository {
+        Repository { fence: Some(Expectation { key: self.keys.manager(), revision }), ..self.clone() }
+    }
+
+    async fn range<M: Message + Default>(&self, request: RangeRequest) -> Result<Vec<Stored<M>>, Status> {
+        let request = &RangeRequest { relaxed: self.relaxed, ..request };
+        let limit = if request.key.starts_with(Keys::PROJECTS) { BULK_LIMIT } else { CALL_LIMIT };
         let call = |link| async move { client(link).range(request.clone()).await };
         let decode = |entry: waterbear_proto::Entry| {
             let value = M::decode(&entry.value[..])
                 .map_err(|error| Status::data_loss(format!("{} is damaged: {error}", entry.key)))?;
             Ok(Stored { key: entry.key, value, revision: entry.revision })
         };
-        self.peers.any(CALL_LIMIT, call).await?.entries.into_iter().map(decode).collect()
+        self.peers.any(limit, call).await?.entries.into_iter().map(decode).collect()
     }
 
     /// A record that is absent has its default value and revision 0.
     pub async fn get<M: Message + Default>(&self, key: &str) -> Result<Stored<M>, Status> {
-        Ok(self.range(key, false).await?.pop().unwrap_or_else(|| Stored { key: key.to_owned(), ..Stored::default() }))
+        let found = self.range(RangeRequest { key: key.to_owned(), ..RangeRequest::default() }).await?.pop();
+        Ok(found.unwrap_or_else(|| Stored { key: key.to_owned(), ..Stored::default() }))
     }
 
     pub async fn list<M: Message + Default>(&self, prefix: &str) -> Result<Vec<M>, Status> {
-        Ok(self.range(prefix, true).await?.into_iter().map(|stored| stored.value).collect())
+        Ok(self.scan(prefix, "", 0).await?.into_iter().map(|stored| stored.value).collect())
     }
 
-    /// Whether it was applied. After a lost reply the answer can be no although it was, so callers read again.
+    /// The records under a prefix from the key `start` on, and at most `limit` of them unless that is 0.
+    pub async fn scan<M: Message + Default>(
+        &self,
+        prefix: &str,
+        start: &str,
+        limit: u32,
+    ) -> Result<Vec<Stored<M>>, Status> {
+        let (key, start) = (prefix.to_owned(), start.to_owned());
+        self.range(RangeRequest { key, start, limit, prefix: true, relaxed: false }).await
+    }
+
+    /// Whether it was applied. After an error it may have been.
     pub async fn transact(&self, transaction: Transaction) -> Result<bool, Status> {
         Ok(self.commit(transaction).await?.is_some())
     }
 
     /// As [`Self::transact`], but gives the revision that the writes have.
     pub async fn commit(&self, transaction: Transaction) -> Result<Option<u64>, Status> {
-        let request = &transaction.0;
-        let answer =
-            self.peers.any(CALL_LIMIT, |link| async move { client(link).transact(request.clone()).await }).await?;
+        let mut request = transaction.0;
+        request.expectations.splice(0..0, self.fence.clone());
+        let (request, limit) = (&request, if request.encoded_len() > BULK_BYTES { BULK_LIMIT } else { CALL_LIMIT });
+        let answer = self.peers.any(limit, |link| async move { client(link).transact(request.clone()).await }).await?;
+        if !answer.applied && answer.unmet == 0 && self.fence.is_some() {
+            return Err(Status::aborted("another manager has taken office"));
+        }
         Ok(answer.applied.then_some(answer.revision))
     }
 
@@ -191,9 +245,21 @@ impl Repository {
         finished: bool,
         make: impl Fn(u64) -> M,
     ) -> Result<u64, Status> {
+        self.append_noting(alias, finished, make, |_| None).await
+    }
+
+    /// The same with a note for the audit trail.
+    pub async fn append_noting<M: Message>(
+        &self,
+        alias: &Alias,
+        finished: bool,
+        make: impl Fn(u64) -> M,
+        note: impl Fn(u64) -> Option<AuditNote>,
+    ) -> Result<u64, Status> {
         let mut alias = alias.clone();
         for _ in 0..ATTEMPTS {
-            if self.transact(alias.claim(&self.keys, &make(alias.next_id()), finished)).await? {
+            let claim = alias.claim(&self.keys, &make(alias.next_id()), finished);
+            if self.transact(note(alias.next_id()).into_iter().fold(claim, Transaction::noting)).await? {
                 return Ok(alias.next_id());
             }
             let (now, last) = tokio::try_join!(self.get::<u64>(&alias.stored.key), self.get(&alias.last.key))?;
@@ -205,34 +271,31 @@ impl Repository {
         Err(Status::aborted("too many records are being added at once"))
     }
 
-    pub fn watch(&self, prefix: &str) -> Watcher {
-        Watcher { peers: self.peers.clone(), prefix: prefix.to_owned(), stream: None }
+    /// `after` is a revision, or 0 for the changes from now on.
+    pub fn watch(&self, prefix: &str, after: u64) -> Watcher {
+        Watcher::new(self.peers.clone(), prefix, after)
     }
-}
 
-pub struct Watcher {
-    peers: Peers,
-    prefix: String,
-    stream: Option<Streaming<WatchResponse>>,
-}
-
-impl Watcher {
-    /// Returns when something may have changed since it last returned, and at the latest after `limit`. Gives
-    /// whether it has seen a change, and so no change of leader.
-    pub async fn changed(&mut self, limit: Duration) -> bool {
-        let Some(stream) = &mut self.stream else {
-            let prefix = &self.prefix;
-            let call = |link| async move { client(link).watch(WatchRequest { prefix: prefix.clone() }).await };
-            self.stream = timeout(limit, self.peers.any(CALL_LIMIT, call)).await.ok().and_then(Result::ok);
-            if self.stream.is_none() {
-                sleep(limit / 4).await;
+    /// Reads the roster, lets `edit` change it, and writes it back with whatever `edit` returns, until nobody interferes.
+    /// Nothing is written if `edit` returns `None`.
+    pub async fn amend<F>(&self, edit: impl Fn(Roster) -> F) -> Result<Roster, Status>
+    where
+        F: Future<Output = Result<Option<(Roster, Transaction)>, Status>>,
+    {
+        for _ in 0..ATTEMPTS {
+            let stored = self.roster().await?;
+            let Some((mut roster, transaction)) = edit(stored.value.clone()).await? else { return Ok(stored.value) };
+            roster.version = now_us().max(stored.value.version + 1);
+            if self.transact(transaction.unchanged(&stored).put(Keys::ROSTER, &roster)).await? {
+                self.peers.adopt(roster.clone());
+                return Ok(roster);
             }
-            return false;
-        };
-        let message = timeout(limit, stream.message()).await;
-        if let Ok(Ok(None) | Err(_)) = message {
-            self.stream = None;
         }
-        matches!(message, Ok(Ok(Some(_))))
+        Err(Status::aborted("the roster keeps changing"))
+    }
+
+    pub async fn roster(&self) -> Result<Stored<Roster>, Status> {
+        let stored = self.get(Keys::ROSTER).await?;
+        if stored.revision == 0 { Err(Status::unavailable("the cluster has no roster yet")) } else { Ok(stored) }
     }
 }

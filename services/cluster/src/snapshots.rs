@@ -6,11 +6,12 @@ use std::time::Duration;
 use tonic::Status;
 use waterbear_enforce::Contract;
 use waterbear_model::Diagnostics;
+use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, Situation, SnapshotResponse};
 use waterbear_reconfigure::Plant;
 
-use crate::catalog::{Catalog, blocking, contracts};
-use crate::peers::{cause, within};
+use crate::catalog::{Catalog, contracts};
+use crate::link::{cause, within};
 
 const SNAPSHOT_LIMIT: Duration = Duration::from_secs(5);
 

@@ -3,10 +3,11 @@
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use prost::Message;
 use serde::{Deserialize, Serialize};
-use waterbear_proto::{Configuration, Plan, Refusal, Verdict, Vote};
+use waterbear_platform::random_bytes;
+use waterbear_proto::{Configuration, Electorate, Plan, Refusal, Verdict, Vote};
 
 use crate::directory::Voter;
-use crate::records::{hash, random_bytes};
+use crate::records::hash;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -38,6 +39,29 @@ impl TryFrom<String> for PublicKey {
 impl From<PublicKey> for String {
     fn from(key: PublicKey) -> String {
         hex::encode(key.0.as_bytes())
+    }
+}
+
+fn electorate_bytes(electorate: &Electorate) -> Vec<u8> {
+    let unsigned = Electorate { signature: Vec::new(), ..electorate.clone() };
+    [&b"waterbear.v1 electorate\0"[..], &unsigned.encode_to_vec()].concat()
+}
+
+impl PublicKey {
+    pub fn from_bytes(bytes: &[u8]) -> Option<PublicKey> {
+        VerifyingKey::from_bytes(bytes.try_into().ok()?).ok().map(PublicKey)
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        self.0.as_bytes().to_vec()
+    }
+
+    fn verifies(&self, bytes: &[u8], signature: &[u8]) -> bool {
+        Signature::from_slice(signature).is_ok_and(|own| self.0.verify_strict(bytes, &own).is_ok())
+    }
+
+    pub fn has_signed(&self, electorate: &Electorate) -> bool {
+        self.verifies(&electorate_bytes(electorate), &electorate.signature)
     }
 }
 
@@ -89,6 +113,10 @@ impl SecretKey {
         PublicKey(self.0.verifying_key())
     }
 
+    pub fn sign(&self, electorate: Electorate) -> Electorate {
+        Electorate { signature: self.0.sign(&electorate_bytes(&electorate)).to_bytes().to_vec(), ..electorate }
+    }
+
     pub fn vote(&self, role: Role, voter: &str, plan: &Plan, verdict: Verdict, reason: impl Into<String>) -> Vote {
         let vote = Vote {
             voter: voter.to_owned(),
@@ -118,14 +146,15 @@ impl Tally {
         let digest = role.digest(plan);
         let mut tally = Tally { role, voters: voters.len(), yes: 0, against: Vec::new(), missing: Vec::new() };
         for voter in voters {
-            let genuine = |vote: &&Vote| {
-                let signature = Signature::from_slice(&vote.signature);
-                vote.plan == digest
-                    && signature.is_ok_and(|own| voter.key.0.verify_strict(&signed_bytes(role, vote), &own).is_ok())
-            };
+            let genuine =
+                |vote: &&Vote| vote.plan == digest && voter.key.verifies(&signed_bytes(role, vote), &vote.signature);
             let claimed: Vec<&Vote> = votes.iter().filter(|vote| vote.voter == voter.name).collect();
             match claimed.iter().copied().find(genuine) {
                 Some(vote) if vote.verdict() == Verdict::Valid => tally.yes += 1,
+                // It has nothing against the plan, but cannot take it on now.
+                Some(vote) if role == Role::Device && vote.verdict() == Verdict::Unknown => {
+                    tally.missing.push(format!("{} is not ready: {}", voter.name, vote.reason))
+                }
                 Some(vote) => tally.against.push(vote.clone()),
                 None if claimed.is_empty() => tally.missing.push(format!("{} did not answer", voter.name)),
                 None => tally.missing.push(format!("the vote in the name of {} has a forged signature", voter.name)),
@@ -184,7 +213,7 @@ mod tests {
     fn electorate() -> (Vec<Voter>, Vec<SecretKey>) {
         let keys: Vec<SecretKey> = (1..=3).map(|seed| SecretKey(SigningKey::from_bytes(&[seed; 32]))).collect();
         let voter =
-            |(name, key): (&str, &SecretKey)| Voter { name: name.into(), address: String::new(), key: key.public() };
+            |(name, key): (&str, &SecretKey)| Voter { name: name.into(), member: String::new(), key: key.public() };
         (["a", "b", "c"].into_iter().zip(&keys).map(voter).collect(), keys)
     }
 
@@ -219,6 +248,7 @@ mod tests {
         };
         assert_eq!(outcome(Some(vote(2, Verdict::Valid))), Ok("3 of 3 devices in favour".to_owned()));
         assert_eq!(outcome(Some(vote(2, Verdict::Invalid))), Err(Refusal::Vetoed));
+        assert_eq!(outcome(Some(vote(2, Verdict::Unknown))), Err(Refusal::Unanswered));
         assert_eq!(outcome(None), Err(Refusal::Unanswered));
     }
 }

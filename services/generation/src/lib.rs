@@ -1,8 +1,9 @@
 //! Goal management: the built-in generator. Nobody trusts what it makes; validators check it.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Standing, blocking};
+use waterbear_cluster::{Catalog, Standing};
 use waterbear_generate::{Alternative, Candidate, Depth, arrangements, enforcers};
+use waterbear_platform::blocking;
 use waterbear_proto::generation_server::Generation;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situation, Strategy};

@@ -1,12 +1,24 @@
 //! The knowledge repository: an ordered map with transactions and watches, replicated with Raft.
 //!
-//! The Raft log is the truth, and is synced before any reply. sled holds the state that the log leads to, and is
-//! rebuilt from the log when it is lost. This crate knows nothing of what the records mean.
+//! A snapshot and the Raft log after it are the truth, and are synced before any reply. sled holds the state that they
+//! lead to, and is filled from them at each start. Of the records, this crate knows only the roster and the audit trail.
 
+mod changes;
+mod image;
+mod keeper;
+mod ledger;
 mod log;
+mod medium;
+mod membership;
 mod node;
+mod queries;
+mod restore;
 mod service;
 mod store;
 mod transport;
 
+pub use image::decode_image;
+pub use keeper::{Settings, Tuning};
+pub use medium::{Journal, Medium, OnDisk, Recovered, Table};
+pub use restore::{Restoration, restore};
 pub use service::KnowledgeService;

@@ -1,120 +1,92 @@
-//! The Raft log and hard state, in raft-engine.
+//! The Raft log since its last compaction: in memory, and written through to a journal.
 
-use std::path::Path;
+use std::collections::VecDeque;
 
 use anyhow::{Context, ensure};
-use raft::eraftpb::{ConfState, Entry, HardState, Snapshot};
-use raft::{GetEntriesContext, RaftState, StorageError};
-use raft_engine::{Engine, LogBatch, MessageExt};
+use raft::StorageError;
+use raft::eraftpb::Entry;
+use waterbear_proto::LogHead;
 
-const GROUP: u64 = 1;
-const HARD_STATE: &[u8] = b"hard-state";
-const MEMBERS: &[u8] = b"members";
-const OWNER: &[u8] = b"owner";
-
-struct RaftEntries;
-
-impl MessageExt for RaftEntries {
-    type Entry = Entry;
-
-    fn index(entry: &Entry) -> u64 {
-        entry.index
-    }
-}
+use crate::medium::Journal;
 
 pub(crate) struct Log {
-    engine: Engine,
-    members: ConfState,
-    pub(crate) hard_state: HardState,
-}
-
-fn failure(error: raft_engine::Error) -> raft::Error {
-    StorageError::Other(Box::new(error)).into()
+    journal: Box<dyn Journal>,
+    /// It reaches the journal with the next write.
+    pub(crate) head: LogHead,
+    entries: VecDeque<Entry>,
 }
 
 impl Log {
-    /// Refuses the log of another node, or of a cluster with other members.
-    pub(crate) fn open(folder: &Path, id: u64, mut voters: Vec<u64>) -> anyhow::Result<Log> {
-        std::fs::create_dir_all(folder)?;
-        let dir = folder.to_str().context("the data folder's name is not UTF-8")?.to_owned();
-        let engine = Engine::open(raft_engine::Config { dir, enable_log_recycle: false, ..Default::default() })?;
-        voters.sort_unstable();
-        let members = ConfState { voters, ..ConfState::default() };
-        match engine.get_message::<ConfState>(GROUP, MEMBERS)? {
-            Some(stored) => {
-                ensure!(
-                    stored == members,
-                    "it belongs to a cluster of the nodes {:?}, not {:?}",
-                    stored.voters,
-                    members.voters
-                );
-                ensure!(
-                    engine.get(GROUP, OWNER) == Some(id.to_be_bytes().to_vec()),
-                    "it belongs to another node than {id}"
-                );
-            }
-            None => {
-                let mut batch = LogBatch::default();
-                batch.put_message(GROUP, MEMBERS.to_vec(), &members)?;
-                batch.put(GROUP, OWNER.to_vec(), id.to_be_bytes().to_vec())?;
-                engine.write(&mut batch, true)?;
-            }
-        }
-        let hard_state = engine.get_message(GROUP, HARD_STATE)?.unwrap_or_default();
-        Ok(Log { engine, members, hard_state })
+    pub(crate) fn new(journal: Box<dyn Journal>, head: LogHead, mut entries: Vec<Entry>) -> anyhow::Result<Log> {
+        entries.retain(|own| own.index > head.base_index);
+        let unbroken = (head.base_index + 1..).zip(&entries).all(|(index, own)| own.index == index);
+        let log = Log { journal, head, entries: entries.into() };
+        ensure!(unbroken && log.last() >= head.commit.max(head.snapshot), "entries are missing from the Raft log");
+        Ok(log)
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.entries.len() as u64
     }
 
     pub(crate) fn last(&self) -> u64 {
-        self.engine.last_index(GROUP).unwrap_or(0)
+        self.head.base_index + self.len()
     }
 
-    /// Writes entries, in place of any from their first index on, and the hard state with them.
+    fn write(&mut self, entries: &[Entry], reset: bool, sync: bool) -> anyhow::Result<()> {
+        self.journal.write(&self.head, entries, reset, sync).context("cannot write the Raft log")
+    }
+
+    /// Writes entries, in place of any from their first index on, and the head with them.
     pub(crate) fn append(&mut self, entries: &[Entry], sync: bool) -> anyhow::Result<()> {
-        let mut batch = LogBatch::default();
-        batch.add_entries::<RaftEntries>(GROUP, entries)?;
-        batch.put_message(GROUP, HARD_STATE.to_vec(), &self.hard_state)?;
-        self.engine.write(&mut batch, sync)?;
+        self.write(entries, false, sync)?;
+        if let Some(first) = entries.first() {
+            self.entries.truncate((first.index - self.head.base_index - 1) as usize);
+        }
+        self.entries.extend(entries.iter().cloned());
         Ok(())
     }
-}
 
-/// The log is never compacted, so it starts at 1 and no node needs a snapshot.
-impl raft::Storage for Log {
-    fn initial_state(&self) -> raft::Result<RaftState> {
-        Ok(RaftState::new(self.hard_state.clone(), self.members.clone()))
+    /// Begins anew after a snapshot that is on the disk.
+    pub(crate) fn reset(&mut self, index: u64, term: u64) -> anyhow::Result<()> {
+        let head = LogHead { base_index: index, base_term: term, snapshot: index, commit: index, ..self.head };
+        (self.head, self.entries) = (LogHead { term: head.term.max(term), ..head }, VecDeque::new());
+        self.write(&[], true, true)
     }
 
-    fn entries(
-        &self,
-        low: u64,
-        high: u64,
-        max_size: impl Into<Option<u64>>,
-        _: GetEntriesContext,
-    ) -> raft::Result<Vec<Entry>> {
-        let (mut entries, max_size) = (Vec::new(), max_size.into().and_then(|size| usize::try_from(size).ok()));
-        if low < high {
-            self.engine.fetch_entries_to::<RaftEntries>(GROUP, low, high, max_size, &mut entries).map_err(failure)?;
+    /// Drops the entries that a snapshot on the disk covers, but for some of the latest, which a slow node may still need.
+    pub(crate) fn compact(&mut self, snapshot: u64, (count, bytes): (u64, u64)) -> anyhow::Result<()> {
+        let (covered, mut size) = ((snapshot - self.head.base_index) as usize, 0);
+        let fits = |own: &&Entry| {
+            size += own.data.len() as u64;
+            size <= bytes
+        };
+        let kept = self.entries.range(..covered).rev().take(count as usize).take_while(fits).count();
+        if let Some(base) = self.entries.drain(..covered - kept).next_back() {
+            (self.head.base_index, self.head.base_term) = (base.index, base.term);
         }
-        Ok(entries)
+        (self.head.snapshot, self.head.commit) = (snapshot, self.head.commit.max(snapshot));
+        self.write(&[], false, true)
     }
 
-    fn term(&self, index: u64) -> raft::Result<u64> {
-        if index == 0 {
-            return Ok(0);
+    pub(crate) fn term(&self, index: u64) -> Result<u64, StorageError> {
+        match index.checked_sub(self.head.base_index).ok_or(StorageError::Compacted)? {
+            0 => Ok(self.head.base_term),
+            at => self.entries.get(at as usize - 1).map(|own| own.term).ok_or(StorageError::Unavailable),
         }
-        let entry = self.engine.get_entry::<RaftEntries>(GROUP, index).map_err(failure)?;
-        entry.map(|entry| entry.term).ok_or_else(|| StorageError::Unavailable.into())
     }
 
-    fn first_index(&self) -> raft::Result<u64> {
-        Ok(1)
-    }
-
-    fn last_index(&self) -> raft::Result<u64> {
-        Ok(self.last())
-    }
-
-    fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        Err(StorageError::SnapshotTemporarilyUnavailable.into())
+    /// At least one, and then as many as fit into `bytes`.
+    pub(crate) fn slice(&self, low: u64, high: u64, bytes: u64) -> Result<Vec<Entry>, StorageError> {
+        let start = low.checked_sub(self.head.base_index + 1).ok_or(StorageError::Compacted)?;
+        if high > self.last() + 1 {
+            return Err(StorageError::Unavailable);
+        }
+        let mut size = 0;
+        let fits = |own: &&Entry| {
+            size += u64::from(protobuf::Message::compute_size(*own));
+            own.index == low || size <= bytes
+        };
+        Ok(self.entries.range(start as usize..(start + high - low) as usize).take_while(fits).cloned().collect())
     }
 }

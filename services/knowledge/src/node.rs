@@ -1,69 +1,57 @@
-//! The thread that drives Raft: it ticks, writes the log, applies entries and answers requests.
+//! Drives Raft: it ticks, writes the log, applies entries and takes snapshots. An error means that the disk has failed.
 
-use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::Context as _;
 use prost::Message as _;
-use raft::eraftpb::{Entry, Message};
-use raft::{RawNode, StateRole};
-use tokio::sync::{broadcast, oneshot, watch};
+use protobuf::Message as _;
+use raft::eraftpb::{ConfChange, Entry, EntryType, Message, MessageType};
+use raft::{RawNode, SnapshotStatus, StateRole};
+use tokio::time::Instant;
 use tonic::Status;
-use waterbear_proto::{
-    DescribeNodeResponse, RangeRequest, RangeResponse, TransactRequest, TransactResponse, WatchResponse,
-};
+use waterbear_cluster::{Keys, MAX_STATE_BYTES};
+use waterbear_platform::{blocking, random_number};
+use waterbear_proto::{DescribeNodeResponse, Roster, TransactRequest, TransactResponse, WatchResponse};
 
-use crate::log::Log;
-use crate::store::Store;
+use crate::changes::Changes;
+use crate::image::encode_image;
+use crate::keeper::{Context, Job, LostLog, Reply};
+use crate::ledger::{Ledger, save_snapshot};
+use crate::queries::Queries;
 use crate::transport::Transport;
 
 const TICK: Duration = Duration::from_millis(50);
 /// A follower stands for election after 10 to 20 ticks without word from the leader.
 const ELECTION_TICKS: usize = 10;
 const HEARTBEAT_TICKS: usize = 2;
-/// Requests that are taken in before the log is written, so that they share one sync.
-const BATCH: usize = 256;
-
-type Reply<T> = oneshot::Sender<Result<T, Status>>;
-
-pub(crate) enum Request {
-    Step(Box<Message>),
-    Transact(TransactRequest, Reply<TransactResponse>),
-    Range(RangeRequest, Reply<RangeResponse>),
-}
-
-struct Read {
-    request: RangeRequest,
-    reply: Reply<RangeResponse>,
-    /// What must be applied before it is served. Known once a majority has confirmed that this node still leads.
-    index: Option<u64>,
-}
+/// A full repository still takes transactions up to this size, so that plants go on adapting and history is pruned.
+const SMALL_BYTES: usize = 64 << 10;
 
 pub(crate) struct Node {
-    raft: RawNode<Log>,
-    store: Store,
-    applied: u64,
+    pub(crate) raft: RawNode<Ledger>,
+    pub(crate) context: Context,
+    pub(crate) queries: Queries,
+    pub(crate) changes: Changes,
+    /// When each other node was last heard from.
+    pub(crate) heard: BTreeMap<u64, Instant>,
     transport: Transport,
     /// By the term and index of their entries.
-    writes: HashMap<(u64, u64), Reply<TransactResponse>>,
-    reads: BTreeMap<u64, Read>,
-    last_read: u64,
-    pub(crate) role: watch::Sender<DescribeNodeResponse>,
-    pub(crate) changes: broadcast::Sender<WatchResponse>,
+    writes: BTreeMap<(u64, u64), Reply<TransactResponse>>,
+    /// The term and the leader that those wait under.
+    reign: (u64, u64),
+    next_tick: Instant,
+    election_ticks: usize,
+    /// The bytes applied since the last snapshot, and whether one is being written.
+    unsaved_bytes: u64,
+    saving: bool,
 }
 
 impl Node {
-    pub(crate) fn open(folder: &Path, id: u64, voters: Vec<u64>, transport: Transport) -> anyhow::Result<Node> {
-        let alone = voters.len() == 1;
-        let mut log = Log::open(&folder.join("log"), id, voters).context("cannot open the Raft log")?;
-        let store = Store::open(&folder.join("store"), log.last()).context("cannot open the store")?;
-        let applied = store.applied()?;
-        // The commit index is not synced on its own, but whatever was applied had been committed.
-        log.hard_state.commit = log.hard_state.commit.max(applied);
+    pub(crate) fn new(ledger: Ledger, context: Context) -> anyhow::Result<Node> {
+        let (applied, lineage) = (ledger.store.position.index, ledger.store.position.lineage);
         let config = raft::Config {
-            id,
+            id: context.settings.id,
             applied,
             election_tick: ELECTION_TICKS,
             heartbeat_tick: HEARTBEAT_TICKS,
@@ -74,104 +62,167 @@ impl Node {
             max_size_per_msg: 1 << 20,
             ..raft::Config::default()
         };
-        let mut raft = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))?;
-        if alone {
-            raft.campaign()?;
+        let mut node = Node {
+            raft: RawNode::new(&config, ledger, &slog::Logger::root(slog::Discard, slog::o!()))?,
+            transport: Transport::new(context.clone(), lineage),
+            context,
+            queries: Queries::default(),
+            changes: Changes::after(applied),
+            heard: BTreeMap::new(),
+            writes: BTreeMap::new(),
+            reign: (0, 0),
+            next_tick: Instant::now(),
+            election_ticks: ELECTION_TICKS,
+            unsaved_bytes: 0,
+            saving: false,
+        };
+        node.follow_roster()?;
+        node.follow_members();
+        while node.raft.has_ready() {
+            node.handle_ready()?;
         }
-        let (role, changes) =
-            (watch::Sender::new(DescribeNodeResponse { id, ..Default::default() }), broadcast::Sender::new(1024));
-        Ok(Node {
-            raft,
-            store,
-            applied,
-            transport,
-            writes: HashMap::new(),
-            reads: BTreeMap::new(),
-            last_read: 0,
-            role,
-            changes,
-        })
+        if node.raft.store().store.position.voters == [config.id] {
+            node.raft.campaign()?;
+        }
+        Ok(node)
     }
 
-    /// Runs until nobody can send a request any more. An error means that the disk has failed.
-    pub(crate) fn run(mut self, requests: Receiver<Request>) -> anyhow::Result<()> {
-        let mut next_tick = Instant::now() + TICK;
+    /// When it must next have a turn, even without a job.
+    pub(crate) fn due(&self) -> Instant {
+        self.next_tick
+    }
+
+    pub(crate) fn turn(&mut self, jobs: Vec<Job>) -> anyhow::Result<()> {
+        jobs.into_iter().try_for_each(|job| self.accept(job))?;
+        if Instant::now() >= self.next_tick {
+            self.tick();
+        }
         loop {
             while self.raft.has_ready() {
                 self.handle_ready()?;
             }
-            self.serve()?;
-            match requests.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
-                Ok(first) => std::iter::once(first)
-                    .chain(requests.try_iter().take(BATCH))
-                    .for_each(|request| self.accept(request)),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            }
-            if Instant::now() >= next_tick {
-                next_tick = Instant::now() + TICK;
-                self.raft.tick();
+            self.follow_reign();
+            self.answer_queries()?;
+            if !self.raft.has_ready() {
+                return self.consider_snapshot();
             }
         }
+    }
+
+    /// The `raft` crate would draw the election timeout from a source that no seed reaches.
+    fn tick(&mut self) {
+        if self.raft.raft.election_elapsed == 0 {
+            self.election_ticks = ELECTION_TICKS + random_number() as usize % ELECTION_TICKS;
+        }
+        self.raft.raft.set_randomized_election_timeout(self.election_ticks);
+        self.next_tick = Instant::now() + TICK;
+        self.raft.tick();
     }
 
     /// A new leader serves once an entry of its own term is committed. Raft drops reads that come before that.
-    fn leads(&self) -> bool {
-        self.raft.raft.state == StateRole::Leader && self.raft.raft.commit_to_current_term()
-    }
-
-    fn not_leading(&self) -> Status {
+    pub(crate) fn check_leadership(&self) -> Result<(), Status> {
         match self.raft.raft.leader_id {
-            0 => Status::unavailable("there is no leader; a majority of the nodes must be running"),
-            leader => Status::unavailable(format!("node {leader} leads")),
+            _ if self.raft.raft.state == StateRole::Leader && self.raft.raft.commit_to_current_term() => Ok(()),
+            0 => Err(Status::unavailable("there is no leader; a majority of the nodes must be running")),
+            leader => Err(Status::unavailable(format!("node {leader} leads"))),
         }
     }
 
-    fn accept(&mut self, request: Request) {
-        match request {
-            Request::Step(message) => {
-                if let Err(error) = self.raft.step(*message) {
-                    tracing::debug!("a Raft message was set aside: {error}");
+    fn accept(&mut self, job: Job) -> anyhow::Result<()> {
+        match job {
+            Job::Step(message, lineage) => self.step(*message, lineage)?,
+            Job::Transact(transaction, reply) => match self.propose(&transaction) {
+                Ok(()) => drop(self.writes.insert((self.raft.raft.term, self.raft.raft.raft_log.last_index()), reply)),
+                Err(status) => drop(reply.send(Err(status))),
+            },
+            Job::Query(query) => self.enqueue(query),
+            Job::Describe(reply) => drop(reply.send(Ok(self.describe()))),
+            Job::SnapshotSent(node, true) => self.raft.report_snapshot(node, SnapshotStatus::Finish),
+            Job::SnapshotSent(node, false) => self.raft.report_snapshot(node, SnapshotStatus::Failure),
+            Job::SnapshotSaved(index) if self.saving => {
+                self.saving = false;
+                // It may be from before the node was opened anew, and ahead of what has been applied since.
+                let (index, ledger) = (index?, self.raft.mut_store());
+                if index <= ledger.store.position.index {
+                    ledger.adopt(index)?;
                 }
             }
-            Request::Transact(transaction, reply)
-                if self.leads() && self.raft.propose(Vec::new(), transaction.encode_to_vec()).is_ok() =>
-            {
-                self.writes.insert((self.raft.raft.term, self.raft.raft.raft_log.last_index()), reply);
+            Job::HandOver => self.hand_over(),
+            Job::SnapshotSaved(_) | Job::Stop(_) => {}
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, message: Message, lineage: u64) -> anyhow::Result<()> {
+        if self.raft.store().log.head.snapshot == 0 {
+            self.transport.lineage = lineage;
+        }
+        let (current, last) = (message.term >= self.raft.raft.term, self.raft.raft.raft_log.last_index());
+        if lineage != self.transport.lineage {
+            if self.heard.insert(0, Instant::now()).is_none() {
+                tracing::error!("node {} is ignored, because it was not restored from the same backup", message.from);
             }
-            Request::Range(request, reply) if self.leads() => {
-                self.last_read += 1;
-                let index = request.relaxed.then_some(self.raft.raft.raft_log.committed);
-                self.reads.insert(self.last_read, Read { request, reply, index });
-                if index.is_none() {
-                    self.raft.read_index(self.last_read.to_be_bytes().to_vec());
-                }
-            }
-            Request::Transact(_, reply) => drop(reply.send(Err(self.not_leading()))),
-            Request::Range(_, reply) => drop(reply.send(Err(self.not_leading()))),
+            return Ok(());
+        } else if current && message.msg_type == MessageType::MsgHeartbeat && message.commit > last {
+            return Err(LostLog.into());
+        }
+        self.heard.insert(message.from, Instant::now());
+        if let Err(error) = self.raft.step(message) {
+            tracing::debug!("a Raft message was set aside: {error}");
+        }
+        Ok(())
+    }
+
+    fn propose(&mut self, transaction: &TransactRequest) -> Result<(), Status> {
+        self.check_leadership()?;
+        let data = transaction.encode_to_vec();
+        if data.len() > SMALL_BYTES && self.raft.store().store.position.bytes as usize + data.len() > MAX_STATE_BYTES {
+            let reason = format!("the repository is at its limit of {} MiB; lower `retention`", MAX_STATE_BYTES >> 20);
+            return Err(Status::resource_exhausted(reason));
+        }
+        self.raft.propose(Vec::new(), data).map_err(|_| Status::unavailable("the leader is changing"))
+    }
+
+    fn describe(&self) -> DescribeNodeResponse {
+        let (raft, Ledger { log, store, .. }) = (&self.raft.raft, self.raft.store());
+        DescribeNodeResponse {
+            id: raft.id,
+            leader: raft.leader_id,
+            term: raft.term,
+            voters: store.position.voters.clone(),
+            learners: store.position.learners.clone(),
+            revision: store.position.index,
+            digest: store.position.digest.iter().map(|byte| format!("{byte:02x}")).collect(),
+            log_entries: log.len(),
+            state_bytes: store.position.bytes,
+            trouble: String::new(),
+            audit_number: store.position.audit_number,
+            audit_hash: store.position.audit_hash.clone(),
         }
     }
 
     fn handle_ready(&mut self) -> anyhow::Result<()> {
         let mut ready = self.raft.ready();
         self.transport.send(ready.take_messages());
-        self.apply(ready.take_committed_entries())?;
-        for state in ready.take_read_states() {
-            if let Some(read) =
-                state.request_ctx.first_chunk().and_then(|id| self.reads.get_mut(&u64::from_be_bytes(*id)))
-            {
-                read.index = Some(state.index);
-            }
+        if !ready.snapshot().is_empty() {
+            self.raft.mut_store().install(&ready.snapshot().data)?;
+            self.changes = Changes::after(self.raft.store().store.position.index);
+            self.follow_roster()?;
+            self.follow_members();
         }
+        self.apply(ready.take_committed_entries())?;
+        self.queries.confirm(ready.take_read_states());
         if ready.hs().is_some() || !ready.entries().is_empty() {
-            let log = self.raft.mut_store();
-            log.hard_state = ready.hs().unwrap_or(&log.hard_state).clone();
-            log.append(ready.entries(), ready.must_sync()).context("cannot write the Raft log")?;
+            let log = &mut self.raft.mut_store().log;
+            if let Some(state) = ready.hs() {
+                (log.head.term, log.head.vote, log.head.commit) = (state.term, state.vote, state.commit);
+            }
+            log.append(ready.entries(), ready.must_sync())?;
         }
         self.transport.send(ready.take_persisted_messages());
         let mut light = self.raft.advance(ready);
         if let Some(commit) = light.commit_index() {
-            self.raft.mut_store().hard_state.commit = commit;
+            self.raft.mut_store().log.head.commit = commit;
         }
         self.transport.send(light.take_messages());
         self.apply(light.take_committed_entries())?;
@@ -180,39 +231,63 @@ impl Node {
     }
 
     fn apply(&mut self, entries: Vec<Entry>) -> anyhow::Result<()> {
+        const DAMAGED: &str = "the Raft log holds a damaged entry";
         for entry in entries {
-            let transaction = TransactRequest::decode(&entry.data[..]).context("the Raft log holds a damaged entry")?;
-            let applied = self.store.apply(entry.index, &transaction).context("cannot write the store")?;
-            self.applied = entry.index;
-            if let Some(reply) = self.writes.remove(&(entry.term, entry.index)) {
-                let _ = reply.send(Ok(TransactResponse { applied, revision: entry.index }));
+            let store = &mut self.raft.mut_store().store;
+            (store.position.index, store.position.term) = (entry.index, entry.term);
+            self.unsaved_bytes += entry.data.len() as u64;
+            if entry.entry_type == EntryType::EntryConfChange {
+                self.apply_change(&ConfChange::parse_from_bytes(&entry.data).context(DAMAGED)?, entry.index)?;
+                self.follow_members();
+                continue;
             }
-            if applied {
-                let _ = self.changes.send(WatchResponse {
-                    revision: entry.index,
-                    keys: transaction.writes.into_iter().map(|write| write.key).collect(),
-                });
+            let (response, keys) = store.apply(TransactRequest::decode(&entry.data[..]).context(DAMAGED)?)?;
+            if keys.iter().any(|key| key == Keys::ROSTER) {
+                self.follow_roster()?;
+            }
+            self.writes.remove(&(entry.term, entry.index)).map(|reply| reply.send(Ok(response)));
+            if !keys.is_empty() {
+                self.changes.push(WatchResponse { revision: entry.index, keys });
             }
         }
         Ok(())
     }
 
-    /// Answers the reads that are due, and turns away whatever waited for a leadership that has ended.
-    fn serve(&mut self) -> anyhow::Result<()> {
-        let applied = self.applied;
-        for (_, read) in self.reads.extract_if(.., |_, read| read.index.is_some_and(|index| index <= applied)) {
-            let _ = read
-                .reply
-                .send(Ok(RangeResponse { entries: self.store.range(&read.request).context("cannot read the store")? }));
+    fn follow_roster(&self) -> anyhow::Result<()> {
+        let roster = self.raft.store().store.get(Keys::ROSTER)?.and_then(|own| Roster::decode(&own.value[..]).ok());
+        roster.into_iter().for_each(|roster| self.context.peers.adopt(roster));
+        Ok(())
+    }
+
+    fn follow_members(&mut self) {
+        let position = &self.raft.store().store.position;
+        self.transport.connect(&[&position.voters[..], &position.learners].concat());
+    }
+
+    /// Turns away whatever waited for a leadership that has ended. Dropping a reply tells its caller to try again.
+    fn follow_reign(&mut self) {
+        let reign = (self.raft.raft.term, self.raft.raft.leader_id);
+        if std::mem::replace(&mut self.reign, reign) != reign {
+            tracing::info!("term {}: the leader is node {}", reign.0, reign.1);
+            self.writes.retain(|(term, _), _| reign == (*term, self.raft.raft.id));
+            self.queries.clear();
+            self.changes.end_watches();
         }
-        let role =
-            DescribeNodeResponse { id: self.raft.raft.id, leader: self.raft.raft.leader_id, term: self.raft.raft.term };
-        if *self.role.borrow() != role {
-            tracing::info!("term {}: the leader is node {}", role.term, role.leader);
-            self.role.send_replace(role);
-            // Dropping a reply tells its caller to try again.
-            self.writes.clear();
-            self.reads.clear();
+    }
+
+    /// The state is copied here, and written to the disk while the node goes on.
+    fn consider_snapshot(&mut self) -> anyhow::Result<()> {
+        let (ledger, tuning) = (self.raft.mut_store(), self.context.settings.tuning);
+        let (index, bytes) = (ledger.store.position.index, ledger.store.position.bytes);
+        let due = index - ledger.log.head.snapshot >= tuning.snapshot_entries
+            || self.unsaved_bytes >= tuning.snapshot_bytes.max(bytes);
+        if due && !self.saving {
+            let (image, Context { settings, jobs, runtime, .. }) = (ledger.image()?, self.context.clone());
+            (self.saving, self.unsaved_bytes) = (true, 0);
+            runtime.spawn(async move {
+                let saved = blocking(move || save_snapshot(&settings, index, &encode_image(&image))).await;
+                jobs.send(Job::SnapshotSaved(saved.map_err(anyhow::Error::from).flatten().map(|()| index))).await
+            });
         }
         Ok(())
     }

@@ -1,61 +1,116 @@
-//! The repository's gRPC services.
+//! The repository's gRPC services, and which keys each role may read and write.
 
-use std::path::Path;
-use std::sync::mpsc::{SyncSender, TrySendError};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::mpsc::TrySendError;
+use std::time::Duration;
 
 use protobuf::Message as _;
-use tokio::sync::{broadcast, mpsc, oneshot, watch};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Response, Status, Streaming};
-use waterbear_cluster::Peers;
+use tonic::{Request, Response, Status, Streaming};
+use waterbear_cluster::{Caller, Clerk, Keys, Peers, has_role, is_node};
+use waterbear_platform::{Jobs, blocking};
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
 use waterbear_proto::*;
 
-use crate::node::{Node, Request};
-use crate::transport::Transport;
+use crate::image::encode_image;
+use crate::keeper::{Context, Job, Keeper, Reply, Settings};
+use crate::ledger::Ledger;
+use crate::queries::Query;
+use crate::store::RECEIPT_KEYS;
 
 /// Requests that may wait for the Raft thread.
 const BACKLOG: usize = 4096;
-/// Changes that may wait for one watcher.
-const WATCH_BACKLOG: usize = 64;
+const ROSTER_WAIT: Duration = Duration::from_secs(3);
+const HAND_OVER_TIME: Duration = Duration::from_secs(1);
+const HAND_OVER_POLL: Duration = Duration::from_millis(10);
+const CHUNK_BYTES: usize = 1 << 20;
+const MAX_KEY_BYTES: usize = 4096;
+const MAX_ID_BYTES: usize = 32;
 
 #[derive(Clone)]
 pub struct KnowledgeService {
-    requests: SyncSender<Request>,
-    role: watch::Receiver<DescribeNodeResponse>,
-    changes: broadcast::Sender<WatchResponse>,
+    jobs: Jobs<Job>,
+    peers: Peers,
+    clerk: Clerk,
+}
+
+/// A project's name is its hash, so whoever has the name was meant to have the project.
+fn check_read(Caller { member, .. }: &Caller, key: &str, prefix: bool) -> Result<(), Status> {
+    let allowed = has_role(member, &[MemberRole::Knowledge])
+        || (!prefix && key.starts_with(Keys::PROJECTS))
+        || key.starts_with(
+            if is_node(member) { "plants/".to_owned() } else { Keys::new(&member.plant).plant().to_owned() }.as_str(),
+        );
+    if allowed { Ok(()) } else { Err(Status::permission_denied(format!("{} may not read {key}", member.name))) }
+}
+
+fn check_write(Caller { member, .. }: &Caller, Write { key, value }: &Write) -> Result<(), Status> {
+    let reserved = key.starts_with(RECEIPT_KEYS) || (key.starts_with(Keys::AUDIT) && value.is_some());
+    if key.len() > MAX_KEY_BYTES {
+        Err(Status::invalid_argument(format!("a key may have {MAX_KEY_BYTES} bytes")))
+    } else if reserved || (key.starts_with(Keys::CLUSTER) && !has_role(member, &[MemberRole::Knowledge])) {
+        Err(Status::permission_denied(format!("{} may not write {key}", member.name)))
+    } else {
+        Ok(())
+    }
 }
 
 impl KnowledgeService {
-    /// Starts node `id`. The receiver gets the reason if the node stops because its disk has failed.
+    /// The receiver gets the reason if the node stops for good.
     pub fn start(
-        folder: &Path,
-        id: u64,
+        settings: Settings,
         peers: &Peers,
-    ) -> anyhow::Result<(KnowledgeService, oneshot::Receiver<anyhow::Result<()>>)> {
-        let voters = peers.directory.nodes.iter().map(|node| node.id).collect();
-        let node = Node::open(folder, id, voters, Transport::new(peers, id))?;
-        let ((requests, receiver), (done, stopped)) = (std::sync::mpsc::sync_channel(BACKLOG), oneshot::channel());
-        let service = KnowledgeService { requests, role: node.role.subscribe(), changes: node.changes.clone() };
-        std::thread::Builder::new().name("raft".to_owned()).spawn(move || done.send(node.run(receiver)))?;
-        Ok((service, stopped))
+        clerk: Clerk,
+    ) -> anyhow::Result<(KnowledgeService, oneshot::Receiver<anyhow::Error>)> {
+        let (settings, runtime, (fatal, stopped)) =
+            (Arc::new(settings), tokio::runtime::Handle::current(), oneshot::channel());
+        let ledger = Ledger::open(&settings)?;
+        let keeper = |jobs: &Jobs<Job>| {
+            Keeper::new(Context { settings, peers: peers.clone(), runtime, jobs: jobs.clone() }, ledger, fatal)
+        };
+        let jobs = Jobs::start(("raft", Default::default()), BACKLOG, keeper)?;
+        Ok((KnowledgeService { jobs, peers: peers.clone(), clerk }, stopped))
     }
 
-    fn submit(&self, request: Request) -> Result<(), Status> {
-        self.requests.try_send(request).map_err(|error| match error {
+    pub async fn describe(&self) -> Result<DescribeNodeResponse, Status> {
+        self.ask(Job::Describe).await
+    }
+
+    /// Returns once another node leads, or none will soon.
+    pub async fn hand_over(&self) {
+        let (deadline, _) = (Instant::now() + HAND_OVER_TIME, self.submit(Job::HandOver));
+        while Instant::now() < deadline
+            && self.describe().await.is_ok_and(|own| own.leader == own.id && own.voters.len() > 1)
+        {
+            sleep(HAND_OVER_POLL).await;
+        }
+    }
+
+    /// Returns once its files are closed.
+    pub async fn stop(&self) {
+        let _ = self.ask(Job::Stop).await;
+    }
+
+    fn submit(&self, job: Job) -> Result<(), Status> {
+        self.jobs.try_send(job).map_err(|error| match error {
             TrySendError::Full(_) => Status::unavailable("this node is overloaded"),
             TrySendError::Disconnected(_) => Status::unavailable("this node has stopped"),
         })
     }
 
-    async fn ask<T>(
-        &self,
-        request: impl FnOnce(oneshot::Sender<Result<T, Status>>) -> Request,
-    ) -> Result<Response<T>, Status> {
+    async fn ask<T>(&self, job: impl FnOnce(Reply<T>) -> Job) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
-        self.submit(request(reply))?;
-        answer.await.map_err(|_| Status::unavailable("the leader has changed"))?.map(Response::new)
+        self.submit(job(reply))?;
+        answer.await.map_err(|_| Status::unavailable("the leader has changed"))?
+    }
+
+    async fn query<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<Response<T>, Status> {
+        self.ask(|reply| Job::Query(query(reply))).await.map(Response::new)
     }
 }
 
@@ -63,55 +118,74 @@ impl KnowledgeService {
 impl Knowledge for KnowledgeService {
     type WatchStream = ReceiverStream<Result<WatchResponse, Status>>;
 
-    async fn range(&self, request: tonic::Request<RangeRequest>) -> Result<Response<RangeResponse>, Status> {
-        self.ask(|reply| Request::Range(request.into_inner(), reply)).await
+    type ExportStream = Pin<Box<dyn Stream<Item = Result<Chunk, Status>> + Send>>;
+
+    async fn range(&self, request: Request<RangeRequest>) -> Result<Response<RangeResponse>, Status> {
+        check_read(&Caller::of(&request)?, &request.get_ref().key, request.get_ref().prefix)?;
+        self.query(|reply| Query::Range(request.into_inner(), reply)).await
     }
 
-    async fn transact(&self, request: tonic::Request<TransactRequest>) -> Result<Response<TransactResponse>, Status> {
-        self.ask(|reply| Request::Transact(request.into_inner(), reply)).await
-    }
-
-    async fn watch(&self, request: tonic::Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
-        let (prefix, mut role, mut changes) =
-            (request.into_inner().prefix, self.role.clone(), self.changes.subscribe());
-        if Some(role.borrow_and_update()).is_some_and(|own| own.leader != own.id) {
-            return Err(Status::unavailable("this node does not lead"));
+    async fn transact(&self, request: Request<TransactRequest>) -> Result<Response<TransactResponse>, Status> {
+        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        request.writes.iter().try_for_each(|write| check_write(&caller, write))?;
+        if request.request_id.len() > MAX_ID_BYTES {
+            return Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes")));
         }
-        let (sender, receiver) = mpsc::channel(WATCH_BACKLOG);
-        tokio::spawn(async move {
-            let mut next = Some(WatchResponse::default());
-            while next.take().is_none_or(|change| sender.try_send(Ok(change)).is_ok()) {
-                let mut change = tokio::select! {
-                    change = changes.recv() => match change { Ok(change) => change, Err(_) => return },
-                    _ = role.changed() => return,
-                    () = sender.closed() => return,
-                };
-                change.keys.retain(|key| key.starts_with(&prefix));
-                next = Some(change).filter(|change| !change.keys.is_empty());
-            }
-        });
-        Ok(Response::new(ReceiverStream::new(receiver)))
+        self.ask(|reply| Job::Transact(request, reply)).await.map(Response::new)
     }
 
-    async fn describe_node(
+    async fn watch(&self, request: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
+        let (caller, WatchRequest { prefix, after }) = (Caller::of(&request)?, request.into_inner());
+        check_read(&caller, &prefix, true)?;
+        Ok(self.query(|reply| Query::Watch(after, reply)).await?.map(|own| own.stream(prefix)))
+    }
+
+    async fn attend(&self, request: Request<AttendRequest>) -> Result<Response<AttendResponse>, Status> {
+        check_read(&Caller::of(&request)?, &request.get_ref().key, false)?;
+        self.query(|reply| Query::Attend(request.into_inner(), reply)).await
+    }
+
+    async fn reshape(&self, request: Request<ReshapeRequest>) -> Result<Response<ReshapeResponse>, Status> {
+        self.query(|reply| Query::Reshape(request.into_inner(), reply)).await
+    }
+
+    async fn export(&self, request: Request<ExportRequest>) -> Result<Response<Self::ExportStream>, Status> {
+        let image = self.query(Query::Export).await?.into_inner();
+        let revision = image.position.as_ref().map_or(0, |own| own.index);
+        self.clerk.record(Caller::of(&request)?.name(), "backup", &format!("at revision {revision}"));
+        let bytes = blocking(move || encode_image(&image)).await?;
+        let starts = (0..bytes.len()).step_by(CHUNK_BYTES);
+        let chunks = starts.map(move |at| Ok(Chunk { bytes: bytes[at..bytes.len().min(at + CHUNK_BYTES)].to_vec() }));
+        Ok(Response::new(Box::pin(tokio_stream::iter(chunks))))
+    }
+
+    async fn follow_roster(
         &self,
-        _: tonic::Request<DescribeNodeRequest>,
-    ) -> Result<Response<DescribeNodeResponse>, Status> {
-        Ok(Response::new(*self.role.borrow()))
+        request: Request<FollowRosterRequest>,
+    ) -> Result<Response<FollowRosterResponse>, Status> {
+        let (known, mut views) = (request.into_inner().known_version, self.peers.views());
+        let later = timeout(ROSTER_WAIT, views.wait_for(|view| view.roster.version > known)).await;
+        Ok(Response::new(FollowRosterResponse {
+            roster: later.ok().and_then(Result::ok).map(|view| view.roster.clone()),
+        }))
+    }
+
+    async fn describe_node(&self, _: Request<DescribeNodeRequest>) -> Result<Response<DescribeNodeResponse>, Status> {
+        self.describe().await.map(Response::new)
     }
 }
 
 #[tonic::async_trait]
 impl Raft for KnowledgeService {
-    async fn deliver(
-        &self,
-        request: tonic::Request<Streaming<DeliverRequest>>,
-    ) -> Result<Response<DeliverResponse>, Status> {
-        let mut requests = request.into_inner();
+    async fn deliver(&self, request: Request<Streaming<DeliverRequest>>) -> Result<Response<DeliverResponse>, Status> {
+        let (caller, mut requests) = (Caller::of(&request)?, request.into_inner());
         while let Some(request) = requests.message().await? {
             let message = raft::eraftpb::Message::parse_from_bytes(&request.message)
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
-            self.submit(Request::Step(Box::new(message)))?;
+            if message.from != caller.member.node {
+                return Err(Status::permission_denied(format!("{} is not node {}", caller.name(), message.from)));
+            }
+            self.submit(Job::Step(Box::new(message), request.lineage))?;
         }
         Ok(Response::new(DeliverResponse {}))
     }

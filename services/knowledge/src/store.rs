@@ -1,68 +1,149 @@
-//! The state that the log leads to, in sled.
+//! The state that the log leads to.
 
-use std::path::Path;
+use std::collections::HashMap;
 
-use waterbear_proto::{Entry, RangeRequest, TransactRequest};
+use anyhow::{Context, ensure};
+use prost::Message;
+use sha2::{Digest, Sha256};
+use waterbear_cluster::{Keys, audit_hash};
+use waterbear_proto::*;
 
-/// No record can have this key, because it is not UTF-8.
-const APPLIED: &[u8] = b"\xffapplied";
+use crate::medium::Table;
 
-/// Each value starts with its revision.
-pub(crate) struct Store(sled::Db);
+/// A request is recognised when it comes again within this many others.
+const RECEIPTS: u64 = 8192;
+pub(crate) const RECEIPT_KEYS: &str = "cluster/receipts/";
 
-fn revision(value: &[u8]) -> u64 {
-    value.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+pub(crate) struct Store {
+    /// Each value starts with its revision.
+    table: Box<dyn Table>,
+    pub(crate) position: Position,
+    receipts: HashMap<Vec<u8>, TransactResponse>,
+}
+
+fn entry(key: &str, stored: &[u8]) -> Entry {
+    let (revision, value) = stored.split_first_chunk().unwrap_or((&[0; 8], &[]));
+    Entry { key: key.to_owned(), value: value.to_vec(), revision: u64::from_be_bytes(*revision) }
+}
+
+/// Takes an entry into a digest, or out again.
+fn toggle(digest: &mut Vec<u8>, Entry { key, value, revision }: &Entry) {
+    let lengths = [*revision, key.len() as u64].map(u64::to_be_bytes).concat();
+    let hash = Sha256::new().chain_update(lengths).chain_update(key).chain_update(value).finalize();
+    digest.resize(hash.len(), 0);
+    digest.iter_mut().zip(hash).for_each(|(own, other)| *own ^= other);
+}
+
+fn size(entry: &Entry) -> u64 {
+    (entry.key.len() + entry.value.len()) as u64
+}
+
+/// Makes an image's digest and size those of its entries.
+pub(crate) fn seal(image: &mut StateImage) {
+    let position = image.position.get_or_insert_default();
+    (position.digest, position.bytes) = (vec![0; 32], image.entries.iter().map(size).sum());
+    image.entries.iter().for_each(|own| toggle(&mut position.digest, own));
 }
 
 impl Store {
-    /// Starts empty if the store is damaged or is ahead of the log, which ends at `last`.
-    pub(crate) fn open(folder: &Path, last: u64) -> anyhow::Result<Store> {
-        let open = || sled::Config::new().path(folder).cache_capacity(32 << 20).open().map(Store);
-        match open().and_then(|store| Ok((store.applied()?, store))) {
-            Ok((applied, store)) if applied <= last => return Ok(store),
-            Ok(_) => tracing::warn!("the store is ahead of the log; rebuilding it"),
-            Err(error) => tracing::warn!("the store cannot be read ({error}); rebuilding it from the log"),
+    /// `table` must be empty.
+    pub(crate) fn load(mut table: Box<dyn Table>, image: StateImage) -> anyhow::Result<Store> {
+        let mut receipts = HashMap::new();
+        for Entry { key, value, revision } in image.entries {
+            if key.starts_with(RECEIPT_KEYS) {
+                let receipt = Receipt::decode(&value[..])?;
+                receipts.insert(receipt.request_id, receipt.response.unwrap_or_default());
+            }
+            table.set(key, Some([&revision.to_be_bytes()[..], &value].concat()))?;
         }
-        std::fs::remove_dir_all(folder)?;
-        Ok(open()?)
+        Ok(Store { table, position: image.position.unwrap_or_default(), receipts })
     }
 
-    /// The index of the last log entry that is in the store.
-    pub(crate) fn applied(&self) -> sled::Result<u64> {
-        self.revision(APPLIED)
+    /// Fails if the table no longer holds what was put into it.
+    pub(crate) fn image(&self) -> anyhow::Result<StateImage> {
+        let entries = self.range(&RangeRequest { prefix: true, ..RangeRequest::default() })?;
+        let mut image = StateImage { position: Some(self.position.clone()), entries };
+        seal(&mut image);
+        ensure!(image.position.as_ref() == Some(&self.position), "the store is damaged");
+        Ok(image)
     }
 
-    fn revision(&self, key: &[u8]) -> sled::Result<u64> {
-        Ok(self.0.get(key)?.map_or(0, |value| revision(&value)))
+    pub(crate) fn bytes_taken(&self) -> u64 {
+        self.table.bytes_taken()
     }
 
-    /// Returns whether the expectations held. The writes and the applied index change together.
-    pub(crate) fn apply(&self, index: u64, transaction: &TransactRequest) -> sled::Result<bool> {
-        let mut holds = true;
-        for expectation in &transaction.expectations {
-            holds &= self.revision(expectation.key.as_bytes())? == expectation.revision;
+    pub(crate) fn get(&self, key: &str) -> anyhow::Result<Option<Entry>> {
+        Ok(self.table.get(key).context("cannot read the store")?.map(|stored| entry(key, &stored)))
+    }
+
+    pub(crate) fn range(&self, request: &RangeRequest) -> anyhow::Result<Vec<Entry>> {
+        if !request.prefix {
+            return Ok(self.get(&request.key)?.into_iter().collect());
         }
-        let mut batch = sled::Batch::default();
-        for write in transaction.writes.iter().filter(|_| holds) {
-            match &write.value {
-                Some(value) => batch.insert(write.key.as_bytes(), [&index.to_be_bytes()[..], value].concat()),
-                None => batch.remove(write.key.as_bytes()),
+        let mut entries = Vec::new();
+        let mut visit = |key: &str, stored: &[u8]| {
+            let fits = key.starts_with(&request.key);
+            entries.extend(fits.then(|| entry(key, stored)));
+            fits && entries.len() != request.limit as usize
+        };
+        self.table.scan((&request.key).max(&request.start), &mut visit).context("cannot read the store")?;
+        Ok(entries)
+    }
+
+    /// Gives what the key held before.
+    fn write(&mut self, key: String, value: Option<Vec<u8>>) -> anyhow::Result<Option<Entry>> {
+        let (old, position) = (self.get(&key)?, &mut self.position);
+        let new = value.map(|value| Entry { key: key.clone(), value, revision: position.index });
+        old.iter().chain(&new).for_each(|own| toggle(&mut position.digest, own));
+        position.bytes = (position.bytes + new.as_ref().map_or(0, size)).saturating_sub(old.as_ref().map_or(0, size));
+        let stored = new.map(|own| [&own.revision.to_be_bytes()[..], &own.value].concat());
+        self.table.set(key, stored).context("cannot write the store")?;
+        Ok(old)
+    }
+
+    fn append_note(&mut self, note: AuditNote) -> anyhow::Result<()> {
+        let (number, previous) = (self.position.audit_number + 1, self.position.audit_hash.clone());
+        let mut entry = AuditEntry { number, note: Some(note), previous, hash: String::new() };
+        entry.hash = audit_hash(&entry);
+        (self.position.audit_number, self.position.audit_hash) = (number, entry.hash.clone());
+        self.write(Keys::audit(number), Some(entry.encode_to_vec())).map(drop)
+    }
+
+    fn remember(&mut self, request_id: Vec<u8>, response: TransactResponse) -> anyhow::Result<()> {
+        let key = format!("{RECEIPT_KEYS}{:04}", self.position.requests % RECEIPTS);
+        let receipt = Receipt { request_id, response: Some(response) };
+        if let Some(oldest) = self.write(key, Some(receipt.encode_to_vec()))? {
+            self.receipts.remove(&Receipt::decode(&oldest.value[..])?.request_id);
+        }
+        self.position.requests += 1;
+        self.receipts.insert(receipt.request_id, response);
+        Ok(())
+    }
+
+    /// Applies the transaction of the entry at the store's position. Also gives the keys that have changed.
+    pub(crate) fn apply(&mut self, transaction: TransactRequest) -> anyhow::Result<(TransactResponse, Vec<String>)> {
+        let TransactRequest { expectations, writes, request_id, notes } = transaction;
+        if let Some(response) = self.receipts.get(&request_id) {
+            return Ok((*response, Vec::new()));
+        }
+        let (mut response, mut keys) =
+            (TransactResponse { applied: true, revision: self.position.index, unmet: 0 }, Vec::new());
+        for (at, expectation) in (0..).zip(expectations) {
+            if self.get(&expectation.key)?.map_or(0, |own| own.revision) != expectation.revision {
+                (response.applied, response.unmet) = (false, at);
+                break;
             }
         }
-        batch.insert(APPLIED, &index.to_be_bytes());
-        self.0.apply_batch(batch).map(|()| holds)
-    }
-
-    pub(crate) fn range(&self, request: &RangeRequest) -> sled::Result<Vec<Entry>> {
-        let key = request.key.as_bytes();
-        let found = if request.prefix { self.0.scan_prefix(key) } else { self.0.range(key..=key) };
-        let entry = |(key, value): (sled::IVec, sled::IVec)| {
-            Some(Entry {
-                key: String::from_utf8(key.to_vec()).ok()?,
-                value: value.get(8..)?.to_vec(),
-                revision: revision(&value),
-            })
-        };
-        found.filter_map(|item| item.map(entry).transpose()).collect()
+        if response.applied {
+            for Write { key, value } in writes {
+                keys.push(key.clone());
+                self.write(key, value)?;
+            }
+            notes.into_iter().try_for_each(|note| self.append_note(note))?;
+        }
+        if !request_id.is_empty() {
+            self.remember(request_id, response)?;
+        }
+        Ok((response, keys))
     }
 }

@@ -1,51 +1,82 @@
 //! Carries Raft messages to the other nodes, on a stream to each. Raft itself repeats what is lost here.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use protobuf::Message as _;
-use raft::eraftpb::Message;
+use raft::eraftpb::{Message, MessageType};
 use tokio::sync::{mpsc, watch};
+use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
-use waterbear_cluster::{Link, Peers};
+use waterbear_cluster::{Peers, cause};
 use waterbear_proto::DeliverRequest;
 use waterbear_proto::raft_client::RaftClient;
+
+use crate::keeper::{Context, Job};
 
 /// Messages that may wait for one peer.
 const BACKLOG: usize = 256;
 const RECONNECT: Duration = Duration::from_millis(50);
+const SNAPSHOT_LIMIT: Duration = Duration::from_secs(600);
 
-/// For each peer, the way into its present stream.
-pub(crate) struct Transport(HashMap<u64, watch::Receiver<mpsc::Sender<DeliverRequest>>>);
+pub(crate) struct Transport {
+    context: Context,
+    /// For each peer, the way into its present stream.
+    lanes: BTreeMap<u64, watch::Receiver<mpsc::Sender<DeliverRequest>>>,
+    pub(crate) lineage: u64,
+}
 
-fn connect(link: Link, id: u64) -> watch::Receiver<mpsc::Sender<DeliverRequest>> {
-    let (sender, mut receiver) = mpsc::channel(BACKLOG);
-    let (current, way) = watch::channel(sender);
-    tokio::spawn(async move {
-        while !current.is_closed() {
-            if let Err(status) = RaftClient::new(link.clone()).deliver(ReceiverStream::new(receiver)).await {
-                tracing::debug!("node {id} does not answer: {}", status.message());
-            }
-            let (sender, next) = mpsc::channel(BACKLOG);
-            current.send_replace(sender);
-            receiver = next;
-            tokio::time::sleep(RECONNECT).await;
-        }
-    });
-    way
+async fn deliver(peers: &Peers, id: u64, messages: impl Stream<Item = DeliverRequest> + Send + 'static) -> bool {
+    let Some(link) = peers.view().repository().find(|own| own.node == id).map(|own| peers.link(&own.name)) else {
+        return false;
+    };
+    let result = RaftClient::new(link).deliver(messages).await;
+    result.inspect_err(|status| tracing::debug!("node {id} does not answer: {}", cause(status))).is_ok()
 }
 
 impl Transport {
-    pub(crate) fn new(peers: &Peers, own: u64) -> Transport {
-        let others = peers.directory.nodes.iter().filter(|node| node.id != own);
-        Transport(others.map(|node| (node.id, connect(peers.link(&node.address), node.id))).collect())
+    pub(crate) fn new(context: Context, lineage: u64) -> Transport {
+        Transport { context, lanes: BTreeMap::new(), lineage }
     }
 
-    pub(crate) fn send(&self, messages: Vec<Message>) {
-        for message in messages {
-            if let (Some(peer), Ok(bytes)) = (self.0.get(&message.to), message.write_to_bytes()) {
-                let _ = peer.borrow().try_send(DeliverRequest { message: bytes });
+    fn lane(&mut self, id: u64) -> &watch::Receiver<mpsc::Sender<DeliverRequest>> {
+        self.lanes.entry(id).or_insert_with(|| {
+            let ((sender, mut receiver), peers) = (mpsc::channel(BACKLOG), self.context.peers.clone());
+            let (current, way) = watch::channel(sender);
+            self.context.runtime.spawn(async move {
+                loop {
+                    tokio::select! { _ = deliver(&peers, id, ReceiverStream::new(receiver)) => {}, () = current.closed() => return }
+                    let (sender, next) = mpsc::channel(BACKLOG);
+                    current.send_replace(sender);
+                    receiver = next;
+                    tokio::time::sleep(RECONNECT).await;
+                }
+            });
+            way
+        })
+    }
+
+    /// Keeps streams open to these nodes and no others, so that an election waits for no connection.
+    pub(crate) fn connect(&mut self, nodes: &[u64]) {
+        let own = self.context.settings.id;
+        self.lanes.retain(|id, _| nodes.contains(id));
+        nodes.iter().filter(|id| **id != own).for_each(|id| _ = self.lane(*id));
+    }
+
+    /// A snapshot gets a call of its own, so that it holds up no heartbeat and its outcome is known.
+    pub(crate) fn send(&mut self, messages: Vec<Message>) {
+        for (bytes, message) in messages.iter().filter_map(|own| Some((own.write_to_bytes().ok()?, own))) {
+            let (request, to) = (DeliverRequest { message: bytes, lineage: self.lineage }, message.to);
+            if message.msg_type != MessageType::MsgSnapshot {
+                let _ = self.lane(to).borrow().try_send(request);
+                continue;
             }
+            let Context { peers, jobs, runtime, .. } = self.context.clone();
+            tracing::info!("node {to} is sent a snapshot");
+            runtime.spawn(async move {
+                let sent = tokio::time::timeout(SNAPSHOT_LIMIT, deliver(&peers, to, tokio_stream::once(request))).await;
+                jobs.send(Job::SnapshotSent(to, sent == Ok(true))).await
+            });
         }
     }
 }

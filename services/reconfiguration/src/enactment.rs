@@ -1,19 +1,22 @@
 //! Takes a plan through the majority vote, the unanimous vote, the commit and the switch.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tonic::Status;
 use waterbear_cluster::{
-    Alias, Catalog, Keys, Link, Peers, Repository, Role, Stored, Tally, Transaction, Voter, cause, hash, step, within,
+    Alias, Catalog, Keys, Link, Peers, Repository, Role, Stored, Tally, Transaction, Voter, cause, hash, note, step,
+    within,
 };
 use waterbear_model::Approval;
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::{
-    Configuration, DeviceRequest, DeviceStatus, Plan, PlanRecord, PlanState, PollRequest, PrepareRequest, Refusal,
-    Verdict, Vote,
+    Configuration, DeviceRequest, DeviceStatus, MemberRole, Plan, PlanRecord, PlanState, PollRequest, PrepareRequest,
+    Refusal, Verdict, Vote,
 };
+use waterbear_reconfigure::Plant;
 
 use crate::proposal::{Certificate, numbered};
 
@@ -80,7 +83,8 @@ pub(crate) async fn hasten(
     if record.state() != PlanState::Committed {
         return Ok(false);
     }
-    let transaction = request.claim(&repository.keys, &record, false).unchanged(current).put(&current.key, &to);
+    let transaction =
+        deciding(request.claim(&repository.keys, &record, false), repository, &record, current, Some(&to));
     let Some(revision) = repository.commit(transaction).await? else { return Ok(false) };
     let stored = Stored { key: repository.keys.record(Keys::PLANS, id), value: record, revision };
     // After a failure from here on, the loop over unfinished plans takes over.
@@ -111,6 +115,29 @@ async fn go_on(
     }
 }
 
+/// The decision, its note in the audit trail and the configuration that follows from it are one Raft entry.
+fn deciding(
+    transaction: Transaction,
+    repository: &Repository,
+    record: &PlanRecord,
+    current: &Stored<Configuration>,
+    next: Option<&Configuration>,
+) -> Transaction {
+    let ((plan, step), actor) =
+        (record.plan.as_ref().zip(record.steps.last()).unzip(), &repository.peers.directory.name);
+    let action = match record.state() {
+        PlanState::Committed if !record.switched => "commit",
+        PlanState::Enacted => "enact",
+        PlanState::Refused => "refuse",
+        PlanState::RolledBack => "undo",
+        _ => return transaction,
+    };
+    let about = plan.map(|plan| format!("plan {} ({}, {:.12})", plan.id, plan.summary, hash(plan))).unwrap_or_default();
+    let transaction =
+        transaction.noting(note(actor, action, &format!("{about}: {}", step.map_or("", |own| &own.detail))));
+    next.into_iter().fold(transaction, |transaction, next| transaction.unchanged(current).put(&current.key, next))
+}
+
 /// Returns whether nobody else had written the record, or the configuration that the step replaces.
 async fn write(
     repository: &Repository,
@@ -118,7 +145,7 @@ async fn write(
     stored: &mut Stored<PlanRecord>,
     current: &mut Stored<Configuration>,
 ) -> Result<bool, Status> {
-    let (record, mut transaction) = (&stored.value, tidy(&stored.value, &repository.keys).replace(stored));
+    let (record, transaction) = (&stored.value, tidy(&stored.value, &repository.keys).replace(stored));
     let next = match record.state() {
         PlanState::Committed if !record.switched => plan.to.clone(),
         PlanState::RolledBack => {
@@ -126,11 +153,7 @@ async fn write(
         }
         _ => None,
     };
-    // The decision and the configuration that follows from it are one Raft entry.
-    if let Some(next) = &next {
-        transaction = transaction.unchanged(current).put(&current.key, next);
-    }
-    let revision = repository.commit(transaction).await?;
+    let revision = repository.commit(deciding(transaction, repository, record, current, next.as_ref())).await?;
     if matches!(record.state(), PlanState::Refused | PlanState::RolledBack) && !record.device_votes.is_empty() {
         settle(&repository.peers, plan).await;
     }
@@ -146,19 +169,24 @@ async fn write(
 /// Asks the validators, and records nothing.
 pub(crate) async fn poll(peers: &Peers, plan: &Plan) -> Result<Vec<Vote>, Status> {
     let poll = |link| async move { SelectionClient::new(link).poll(PollRequest { plan: Some(plan.clone()) }).await };
-    Ok(peers.apart().any(POLL_LIMIT, poll).await?.votes)
+    Ok(peers.of(MemberRole::Validator).any(POLL_LIMIT, poll).await?.votes)
 }
 
 /// The count and the evidence, if the votes make a certificate.
 pub(crate) fn certified(peers: &Peers, plan: &Plan, votes: &[Vote]) -> Result<String, (Refusal, String)> {
-    let count = Tally::count(Role::Validator, &peers.directory.validators, plan, votes).outcome()?;
+    let count = Tally::count(Role::Validator, &peers.view().validators, plan, votes).outcome()?;
     let evidence = votes.iter().find(|vote| vote.verdict() == Verdict::Valid);
     Ok(format!("{count}: {}", evidence.map_or("", |vote| &vote.reason)))
 }
 
+/// The version that a plan starts from.
+async fn running(catalog: &Catalog, plan: &Plan) -> Result<Arc<Plant>, Status> {
+    catalog.plant(plan.from.as_ref().map_or("", |from| &from.project)).await
+}
+
 /// The running version's manifest decides.
 pub(crate) async fn approval(catalog: &Catalog, plan: &Plan) -> Result<Approval, Status> {
-    Ok(catalog.plant(plan.from.as_ref().map_or("", |from| &from.project)).await?.manifest.adaptation.approval)
+    Ok(running(catalog, plan).await?.manifest.adaptation.approval)
 }
 
 pub(crate) fn certify(record: &mut PlanRecord, evidence: String, approval: Approval) {
@@ -207,13 +235,17 @@ where
 }
 
 async fn second_vote(catalog: &Catalog, plan: &Plan, record: &mut PlanRecord) -> Result<(), Status> {
-    let (peers, plant) =
-        (&catalog.repository().peers, catalog.plant(plan.from.as_ref().map_or("", |from| &from.project)).await?);
+    let (peers, plant) = (&catalog.repository().peers, running(catalog, plan).await?);
     // A device that takes blocks over first waits for their lease to run out.
     let leases = plant.devices().into_iter().filter_map(|device| plant.lease(device));
     let limit = DEVICE_LIMIT + 2 * Duration::from_nanos(leases.max().unwrap_or_default().0);
-    let voters: Vec<Voter> =
-        plan.devices.iter().map(|change| peers.device(&change.device)).collect::<Result<_, _>>()?;
+    let voters: Vec<Voter> = match plan.devices.iter().map(|change| peers.device(&change.device)).collect() {
+        Ok(voters) => voters,
+        Err(status) => {
+            refuse(record, (Refusal::Unanswered, status.message().to_owned()));
+            return Ok(());
+        }
+    };
     let prepare = |mut agent: AgentClient<Link>, target: DeviceRequest| {
         let request = PrepareRequest {
             plan: Some(plan.clone()),
@@ -226,6 +258,9 @@ async fn second_vote(catalog: &Catalog, plan: &Plan, record: &mut PlanRecord) ->
     record.device_votes.sort_by(|a, b| a.voter.cmp(&b.voter));
     match Tally::count(Role::Device, &voters, plan, &record.device_votes).outcome() {
         Ok(count) => enter(record, PlanState::Committed, "committed", count),
+        Err(_) if certified(peers, plan, &record.validator_votes).is_err() => {
+            refuse(record, (Refusal::Unanswered, "the validators have changed since it was certified".to_owned()))
+        }
         Err(refusal) => refuse(record, refusal),
     }
     Ok(())

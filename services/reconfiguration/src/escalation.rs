@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use tonic::{Code, Status};
-use waterbear_cluster::{Alias, Catalog, Keys, Stored, Transaction, now_us, step};
+use waterbear_cluster::{Alias, Catalog, Keys, Stored, Transaction, step};
+use waterbear_platform::now_us;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::*;
 
@@ -20,9 +21,7 @@ const RETRY_US: (u64, u64) = (1_000_000, 300_000_000);
 struct Escalation<'a> {
     catalog: &'a Catalog,
     turn: &'a Turn,
-    /// The configuration, with its revision and without.
-    stored: &'a Stored<Configuration>,
-    current: &'a Configuration,
+    current: &'a Stored<Configuration>,
     incident: Incident,
 }
 
@@ -32,7 +31,7 @@ pub(crate) async fn advance(catalog: &Catalog, turn: &Turn, id: u64) -> Result<b
     let (incident, stored) =
         tokio::try_join!(repository.record::<Incident>(Keys::INCIDENTS, id), repository.configuration())?;
     let (before, current) = (&incident.value, &stored.value);
-    let mut escalation = Escalation { catalog, turn, stored: &stored, current, incident: before.clone() };
+    let mut escalation = Escalation { catalog, turn, current: &stored, incident: before.clone() };
     match before.plans.last() {
         _ if before.state() == IncidentState::Resolved => {}
         _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
@@ -71,14 +70,14 @@ impl Escalation<'_> {
     fn situation(&self) -> Situation {
         let Incident { subject, absent, excluded, .. } = self.incident.clone();
         let goal = if self.incident.kind() == IncidentKind::Device { String::new() } else { subject };
-        Situation { configuration: Some(self.current.clone()), goal, absent, excluded }
+        Situation { configuration: Some(self.current.value.clone()), goal, absent, excluded }
     }
 
     fn end(&mut self, state: IncidentState, detail: impl Into<String>) {
         let incident = &mut self.incident;
         incident.steps.push(step(if state == IncidentState::Resolved { "resolved" } else { "unresolved" }, detail));
         incident.set_state(state);
-        incident.generation = incident.generation.max(self.current.generation);
+        incident.generation = incident.generation.max(self.current.value.generation);
         (incident.strategies, incident.excluded, incident.thorough) = Default::default();
     }
 
@@ -95,7 +94,7 @@ impl Escalation<'_> {
 
     /// Why nothing is left to do, if that is so.
     async fn cover(&self) -> Result<Option<String>, Status> {
-        let (incident, current) = (&self.incident, self.current);
+        let (incident, current) = (&self.incident, &self.current.value);
         if incident.kind() == IncidentKind::Device {
             let arranged = self.catalog.plant(&current.project).await?.arrangement.absent.iter().eq(&incident.absent);
             return Ok(arranged.then(|| "the plant is arranged for that already".to_owned()));
@@ -116,14 +115,15 @@ impl Escalation<'_> {
         let key = repository.keys.prepared(&fault_name(&situation));
         let (request, prepared, cover) =
             tokio::try_join!(self.request(), repository.get::<Prepared>(&key), self.cover())?;
-        let Prepared { generation, plan, certificate, certified, mut offers, chosen, .. } = prepared.value;
+        let Prepared { generation, plan, certificate, certified, mut offers, chosen, council, .. } = prepared.value;
+        let fits = generation == self.current.value.generation && council == repository.peers.view().council();
         let untried = self.incident.offers.is_empty() && self.incident.kind() != IncidentKind::Risk;
         self.incident.set_state(IncidentState::Open);
         if let Some(plan) = request.id() {
             self.await_plan(plan);
         } else if let Some(cover) = cover {
             self.end(IncidentState::Resolved, cover);
-        } else if let Some(plan) = plan.filter(|_| untried && generation == self.current.generation) {
+        } else if let Some(plan) = plan.filter(|_| untried && fits) {
             let detail = match offers.iter().filter(|own| own.flaw.is_empty()).count() {
                 1 => "the strategy that was prepared".to_owned(),
                 count => format!("the best of {count} prepared strategies"),
@@ -132,9 +132,9 @@ impl Escalation<'_> {
             let plan = Plan { incident: self.incident.id, ..plan };
             let (certificate, turn) = (certified.map(|step| (step, certificate)), self.turn.try_lock());
             let prepared = (&plan, certificate.as_ref());
-            let id = match turn.is_ok() && hasten(self.catalog, prepared, &request, self.stored).await? {
+            let id = match turn.is_ok() && hasten(self.catalog, prepared, &request, self.current).await? {
                 true => request.next_id(),
-                false => file(self.catalog, plan, certificate.as_ref(), &request).await?,
+                false => file(self.catalog, plan, certificate.as_ref(), &request, "").await?,
             };
             offers.get_mut(chosen as usize).into_iter().for_each(|own| own.plan = id);
             // The others may yet be generated again, and tried.
@@ -150,7 +150,7 @@ impl Escalation<'_> {
         let search = if self.incident.thorough { Search::Thorough } else { Search::Quick };
         let (pool::Harvest { mut strategies, unfit }, late) = pool::ask(self.catalog, &situation, search).await?;
         crate::latecomers::follow(self.catalog.clone(), late, situation, self.incident.id);
-        let (current, incident) = (self.current, &mut self.incident);
+        let (current, incident) = (&self.current.value, &mut self.incident);
         let in_force = |own: &Strategy| matches!(&own.change, Some(Change::Contract(own)) if current.contracts.iter().any(|other| other.text == own.text));
         // A contract that relies on the model may give way to one that does not.
         let standing = strategies.iter().find(|own| in_force(own)).map(|own| own.robust);
@@ -177,7 +177,7 @@ impl Escalation<'_> {
 
     async fn propose(&mut self) -> Result<(), Status> {
         let (request, strategy) = (self.request().await?, self.incident.strategies[0].clone());
-        let digest = offer(&strategy, self.current.generation).digest;
+        let digest = offer(&strategy, self.current.value.generation).digest;
         let offered = self.incident.offers.iter().position(|own| own.digest == digest);
         if request.id().is_none() && offered.is_none() {
             // They were made for an earlier configuration.
@@ -212,7 +212,7 @@ impl Escalation<'_> {
         Some(match self.incident.kind() {
             IncidentKind::Device if absent.is_empty() => "the plant is back in its normal arrangement".to_owned(),
             IncidentKind::Device => {
-                let stranded = self.catalog.plant(&self.current.project).await.ok()?.stranded();
+                let stranded = self.catalog.plant(&self.current.value.project).await.ok()?.stranded();
                 let rest: String = stranded.iter().map(|name| format!(", and {name} runs on no device")).collect();
                 format!("the plant goes on without {}{rest}", absent.join(" and "))
             }
@@ -247,7 +247,7 @@ impl Escalation<'_> {
             (_, Refusal::Rejected) => self.end(IncidentState::Unresolved, record.reason),
             (_, Refusal::NotValid) => self.give_up_strategy(),
             (_, Refusal::Vetoed) => {
-                let vetoes = record.device_votes.into_iter().filter(|vote| vote.verdict() != Verdict::Valid);
+                let vetoes = record.device_votes.into_iter().filter(|vote| vote.verdict() == Verdict::Invalid);
                 self.incident.excluded.extend(vetoes.map(|vote| vote.voter));
                 self.incident.excluded.sort();
                 self.incident.excluded.dedup();

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 use tonic::{Code, Status};
-use waterbear_cluster::{Catalog, Keys, Stored, Transaction, now_us, step, within};
+use waterbear_cluster::{Catalog, Keys, Stored, Transaction, step, within};
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::*;
 
 use crate::enactment::{certified, poll};
+use crate::intake::opened;
 use crate::pool::{self, offer};
 use crate::proposal::Proposal;
 
@@ -30,6 +31,7 @@ pub(crate) fn fault_name(situation: &Situation) -> String {
 #[derive(Default)]
 pub(crate) struct Foresight {
     generation: u64,
+    council: String,
     goals: Vec<Situation>,
     faults: Vec<Situation>,
     not_before: Option<Instant>,
@@ -47,11 +49,12 @@ impl Foresight {
             absent.insert(device.to_owned());
             Situation { absent: absent.into_iter().collect(), ..blank.clone() }
         });
+        let council = repository.peers.view().council();
         let prepares = plant.manifest.adaptation.prepare != Some(false);
         let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
         for known in repository.list::<Prepared>(&repository.keys.prepared("")).await? {
             let name = fault_name(&known.situation.unwrap_or_default());
-            if known.generation >= current.generation {
+            if known.generation >= current.generation && known.council == council {
                 faults.retain(|own| fault_name(own) != name);
             } else if !faults.iter().any(|own| fault_name(own) == name) {
                 repository.transact(Transaction::default().delete(&repository.keys.prepared(&name))).await?;
@@ -65,20 +68,25 @@ impl Foresight {
         let prevents = plant.manifest.adaptation.prevent != Some(false) && !latest.is_some_and(|plan| plan.unguarded);
         Ok(Foresight {
             generation: current.generation,
+            council,
             goals: if prevents { goals } else { Vec::new() },
             faults,
             not_before: None,
         })
     }
 
-    pub(crate) fn is_done(&self, current: &Configuration) -> bool {
+    fn is_for(&self, catalog: &Catalog, current: &Configuration) -> bool {
+        self.generation == current.generation && self.council == catalog.repository().peers.view().council()
+    }
+
+    pub(crate) fn is_done(&self, catalog: &Catalog, current: &Configuration) -> bool {
         let waits = self.not_before.is_some_and(|time| Instant::now() < time);
-        self.generation == current.generation && (waits || self.goals.is_empty() && self.faults.is_empty())
+        self.is_for(catalog, current) && (waits || self.goals.is_empty() && self.faults.is_empty())
     }
 
     /// Does one piece of the work.
     pub(crate) async fn advance(&mut self, catalog: &Catalog, current: &Configuration) -> Result<(), Status> {
-        if self.generation != current.generation {
+        if !self.is_for(catalog, current) {
             *self = Self::survey(catalog, current).await?;
             return Ok(());
         }
@@ -107,7 +115,7 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
         return Ok(());
     }
     let call = |link| async move { SelectionClient::new(link).assess(situation.clone()).await };
-    let threat = repository.peers.apart().any(CALL_LIMIT, call).await?.threat;
+    let threat = repository.peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await?.threat;
     let latest = repository.alias(Keys::INCIDENTS, &format!("risk/{goal}")).await?;
     let unfinished: Vec<Stored<Incident>> = repository.unfinished(Keys::INCIDENTS).await?;
     let known = unfinished.iter().any(|own| own.value.subject == *goal && own.value.kind() != IncidentKind::Device);
@@ -117,15 +125,8 @@ async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Status> 
     let message = format!("goal {goal} can be violated");
     tracing::warn!("{message}: {threat}");
     let make = |id| Incident {
-        id,
-        kind: IncidentKind::Risk.into(),
-        subject: goal.clone(),
-        message: message.clone(),
-        occurrences: 1,
-        last_seen_us: now_us(),
         steps: vec![step("foreseen", format!("{message}: {threat}"))],
-        project: current.project.clone(),
-        ..Incident::default()
+        ..opened(id, IncidentKind::Risk, goal, &message, &current.project)
     };
     repository.append(&latest, false, make).await.map(drop)
 }
@@ -149,10 +150,11 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
 async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Status> {
     let (repository, generation) =
         (catalog.repository(), situation.configuration.as_ref().map_or(0, |own| own.generation));
+    let council = repository.peers.view().council();
     let (harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
     let offers = harvest.strategies.iter().map(|own| offer(own, generation)).chain(harvest.unfit).collect();
     let brief = Situation { configuration: None, ..situation.clone() };
-    let mut prepared = Prepared { generation, offers, situation: Some(brief), ..Prepared::default() };
+    let mut prepared = Prepared { generation, council, offers, situation: Some(brief), ..Prepared::default() };
     for (position, strategy) in harvest.strategies.into_iter().enumerate() {
         let plan = match Proposal::following(catalog, situation, strategy).await?.plan(catalog).await {
             Ok(Some(plan)) => Plan { prepared: true, ..plan },

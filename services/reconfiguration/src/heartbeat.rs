@@ -6,10 +6,13 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository, Transaction, cause, now_us, step};
+use waterbear_cluster::{Catalog, Keys, Repository, Transaction, cause, step};
+use waterbear_platform::now_us;
 use waterbear_proto::*;
+use waterbear_reconfigure::Plant;
 
 use crate::enactment::{refuse, tidy};
+use crate::intake::opened;
 
 /// How long a device that this manager has never heard from may take to start.
 const START: Duration = Duration::from_secs(15);
@@ -39,17 +42,11 @@ fn names<'a>(devices: impl Iterator<Item = &'a String>) -> String {
 
 impl Heartbeat {
     /// An absent device counts as silent until it runs what the others do.
-    async fn listen(
-        &mut self,
-        repository: &Repository,
-        current: &Configuration,
-        absent: &BTreeSet<String>,
-        limit: Duration,
-    ) {
-        let (mut calls, began) = (JoinSet::new(), Instant::now());
-        for device in repository.peers.devices() {
-            let peers = repository.peers.clone();
-            calls.spawn(async move { (peers.describe(&device.name, limit).await, device.name) });
+    async fn listen(&mut self, repository: &Repository, current: &Configuration, plant: &Plant, limit: Duration) {
+        let (mut calls, began, absent) = (JoinSet::new(), Instant::now(), &plant.arrangement.absent);
+        for device in plant.devices() {
+            let (peers, device) = (repository.peers.clone(), device.to_owned());
+            calls.spawn(async move { (peers.describe(&device, limit).await, device) });
         }
         for (answer, device) in calls.join_all().await {
             let trouble = match answer {
@@ -79,11 +76,12 @@ impl Heartbeat {
         Ok(absences.windows(2).filter(|pair| *pair == [false, true]).count())
     }
 
-    pub(crate) async fn beat(&mut self, catalog: &Catalog, current: &Configuration) -> Result<(), Status> {
-        let (repository, plant) = (catalog.repository(), catalog.plant(&current.project).await?);
+    pub(crate) async fn beat(&mut self, catalog: &Catalog) -> Result<(), Status> {
+        let (repository, current) = (catalog.repository(), &catalog.repository().configuration().await?.value);
+        let plant = catalog.plant(&current.project).await?;
         let [silence, settle] =
             [plant.policy.patience.silence, plant.policy.patience.settle].map(|own| Duration::from_nanos(own.0));
-        self.listen(repository, current, &plant.arrangement.absent, silence).await;
+        self.listen(repository, current, &plant, silence).await;
         let mut wanted = BTreeSet::new();
         for (device, Pulse { since, trouble, heard }) in
             self.pulses.iter().filter(|own| plant.devices().contains(&&**own.0))
@@ -134,16 +132,9 @@ impl Heartbeat {
             (lost.chain(back).collect::<Vec<_>>().join(", and "), names(absent.symmetric_difference(wanted)));
         tracing::warn!("{message}");
         let make = |id| Incident {
-            id,
-            kind: IncidentKind::Device.into(),
-            subject: subject.clone(),
-            message: message.clone(),
-            occurrences: 1,
-            last_seen_us: now_us(),
             steps: vec![step("detected", &*message)],
-            project: current.project.clone(),
             absent: wanted.iter().cloned().collect(),
-            ..Incident::default()
+            ..opened(id, IncidentKind::Device, &subject, &message, &current.project)
         };
         repository.append(&alias, false, make).await.map(|_| true)
     }

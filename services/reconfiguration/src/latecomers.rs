@@ -33,10 +33,10 @@ async fn propose(catalog: &Catalog, answer: Answer, situation: &Situation, incid
     let Some(strategy) = rank(catalog, situation, vec![answer]).await?.strategies.into_iter().next() else {
         return Ok(());
     };
-    let mut watcher = repository.watch(&repository.keys.record(Keys::INCIDENTS, incident));
+    let mut watcher = repository.watch(&repository.keys.record(Keys::INCIDENTS, incident), 0);
     let state = loop {
         match repository.record::<Incident>(Keys::INCIDENTS, incident).await?.value.state() {
-            IncidentState::Open => _ = watcher.changed(Duration::from_secs(1)).await,
+            IncidentState::Open => watcher.changed(Duration::from_secs(1)).await,
             state => break state,
         }
     };

@@ -1,21 +1,26 @@
 //! Strategy enactment: takes incidents to plans, and plans through both votes to the devices.
 //!
 //! The manager keeps only timers in memory. Each step reads a record, acts, and writes the record back only if nobody else
-//! has, so another manager can take over between any two steps, and a deposed one can do no harm.
+//! has and the manager is still in office. So another can take over between any two steps, and a deposed one does no harm.
 
 mod enactment;
 mod escalation;
 mod foresight;
 mod heartbeat;
+mod intake;
 mod latecomers;
 mod manager;
+mod office;
 mod operator;
 mod pool;
 mod proposal;
+mod recount;
 mod relief;
+mod retention;
 mod routing;
 mod status;
 
+pub use intake::IntakeService;
 pub use manager::manage;
 pub use operator::OperatorService;
 pub use pool::BUILT_IN;

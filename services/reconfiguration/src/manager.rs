@@ -1,108 +1,103 @@
 //! The loops that keep plans and incidents moving, watch the devices, and use quiet times.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::time::Duration;
 
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Node, Repository, Stored, Watcher};
+use waterbear_cluster::{Catalog, Keys, Repository, Stored, Watcher};
 use waterbear_proto::{Incident, IncidentState};
 
 use crate::enactment::Turn;
 use crate::foresight::Foresight;
 use crate::heartbeat::Heartbeat;
+use crate::office::Office;
 use crate::relief::Relief;
-use crate::status::describe_node;
-use crate::{enactment, escalation};
+use crate::{enactment, escalation, recount, retention};
 
 /// How long to wait when nothing changes in the repository.
 const IDLE: Duration = Duration::from_millis(500);
 const HEARTBEAT: Duration = Duration::from_millis(200);
+const PRUNING: Duration = Duration::from_secs(5);
 
 /// The pace of one loop.
-struct Rounds<'a> {
-    repository: &'a Repository,
-    node: &'a Node,
+struct Rounds {
     /// Without one, rounds only follow the clock.
     watcher: Option<Watcher>,
     idle: Duration,
-    /// In the last round.
-    led: bool,
     last_failure: String,
 }
 
-impl Rounds<'_> {
-    /// Waits for the next round in which this node leads. Returns whether another one has led meanwhile.
-    async fn next(&mut self) -> bool {
-        let mut deposed = false;
-        loop {
-            let unbroken = match &mut self.watcher {
-                Some(watcher) => watcher.changed(self.idle).await,
-                None => {
-                    tokio::time::sleep(self.idle).await;
-                    false
-                }
-            };
-            self.led = (self.led && unbroken) || describe_node(&self.repository.peers, self.node).await.leader;
-            if self.led {
-                return deposed;
-            }
-            deposed = true;
-        }
-    }
-
-    fn report(&mut self, result: Result<(), Status>) {
+impl Rounds {
+    /// Takes the outcome of one round, and waits for the next.
+    async fn after(&mut self, result: Result<(), Status>) {
         let failure = result.err().map(|status| status.message().to_owned()).unwrap_or_default();
         if !failure.is_empty() && failure != self.last_failure {
             tracing::warn!("the reconfiguration manager is held up: {failure}");
         }
         self.last_failure = failure;
+        match &mut self.watcher {
+            Some(watcher) => watcher.changed(self.idle).await,
+            None => tokio::time::sleep(self.idle).await,
+        }
     }
 }
 
-/// Runs for ever, and works whenever repository node `node` is the leader.
-pub async fn manage(catalog: Catalog, node: u64) {
-    let (catalog, turn) = (&catalog.relaxed(), &Turn::default());
-    let repository = catalog.repository();
-    let Some(node) = repository.peers.directory.nodes.iter().find(|own| own.id == node) else { return };
+/// Stands by, and works whenever it is in office. When `stop` completes, it leaves the office to another.
+pub async fn manage(catalog: Catalog, stop: impl Future<Output = ()>) {
+    let mut office = Office::new(catalog.repository().clone());
+    let terms = async {
+        loop {
+            let term = catalog.through(office.take().await.relaxed());
+            tokio::select! { () = office.hold() => {}, never = work(&term) => match never {} }
+        }
+    };
+    tokio::select! { () = terms => {}, () = stop => {} }
+    office.resign().await;
+}
+
+async fn work(catalog: &Catalog) -> Infallible {
+    let (repository, turn) = (catalog.repository(), &Turn::default());
     let rounds = |prefix: Option<String>, idle| Rounds {
-        repository,
-        node,
-        watcher: prefix.map(|prefix| repository.watch(&prefix)),
+        watcher: prefix.map(|prefix| repository.watch(&prefix, 0)),
         idle,
-        led: false,
         last_failure: String::new(),
     };
+    let mut attempts = rounds(None, IDLE);
+    while let failure @ Err(_) = recount::after_restore(catalog).await {
+        attempts.after(failure).await;
+    }
     let plans = async {
-        let mut rounds = rounds(Some(repository.keys.series(Keys::PLANS)), IDLE);
+        let mut rounds = rounds(Some(repository.keys.unfinished(Keys::PLANS)), IDLE);
         loop {
-            rounds.next().await;
-            rounds.report(advance_plans(catalog, turn).await);
+            rounds.after(advance_plans(catalog, turn).await).await;
         }
     };
     let incidents = async {
         let mut rounds = rounds(Some(repository.keys.agenda()), IDLE);
         loop {
-            rounds.next().await;
-            rounds.report(advance_incidents(catalog, turn).await);
+            rounds.after(advance_incidents(catalog, turn).await).await;
         }
     };
     let devices = async {
         let (mut rounds, mut heartbeat) = (rounds(None, HEARTBEAT), Heartbeat::default());
         loop {
-            if rounds.next().await {
-                heartbeat = Heartbeat::default();
-            }
-            rounds.report(async { heartbeat.beat(catalog, &repository.configuration().await?.value).await }.await);
+            rounds.after(heartbeat.beat(catalog).await).await;
         }
     };
     let leisure = async {
         let (mut rounds, (mut foresight, mut relief)) = (rounds(None, HEARTBEAT), Default::default());
         loop {
-            rounds.next().await;
-            rounds.report(use_quiet_time(catalog, &mut foresight, &mut relief).await);
+            rounds.after(use_quiet_time(catalog, &mut foresight, &mut relief).await).await;
         }
     };
-    tokio::join!(plans, incidents, devices, leisure);
+    let pruning = async {
+        let mut rounds = rounds(None, PRUNING);
+        loop {
+            rounds.after(retention::prune(catalog).await).await;
+        }
+    };
+    tokio::select! { never = plans => never, never = incidents => never, never = devices => never, never = leisure => never, never = pruning => never }
 }
 
 async fn advance_plans(catalog: &Catalog, turn: &Turn) -> Result<(), Status> {
@@ -136,7 +131,7 @@ async fn use_quiet_time(catalog: &Catalog, foresight: &mut Foresight, relief: &m
     loop {
         let current = catalog.repository().configuration().await?.value;
         let due = relief.due(&current);
-        if (due.is_none() && foresight.is_done(&current)) || !is_quiet(catalog.repository()).await? {
+        if (due.is_none() && foresight.is_done(catalog, &current)) || !is_quiet(catalog.repository()).await? {
             return Ok(());
         }
         match due {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tokio_stream::{Stream, StreamExt, StreamMap};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Keys, Link, Repository, blocking, hash};
+use waterbear_cluster::{Caller, Catalog, Clerk, Keys, Link, Repository, Transaction, hash, note};
 use waterbear_model::{Diagnostic, Diagnostics};
+use waterbear_platform::{blocking, random_id};
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::operator_server::Operator;
 use waterbear_proto::propose_request::Change;
@@ -18,16 +19,18 @@ use crate::proposal::{Enroller, Proposal};
 use crate::routing::{Router, from_device};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
+const MAX_ID_BYTES: usize = 128;
 
 pub struct OperatorService {
     catalog: Catalog,
     router: Router,
+    clerk: Clerk,
     enroller: Option<Enroller>,
 }
 
 impl OperatorService {
-    pub fn new(catalog: Catalog, enroller: Option<Enroller>) -> OperatorService {
-        OperatorService { catalog, router: Router::default(), enroller }
+    pub fn new(catalog: Catalog, clerk: Clerk, enroller: Option<Enroller>) -> OperatorService {
+        OperatorService { catalog, router: Router::default(), clerk, enroller }
     }
 
     fn repository(&self, plant: &str) -> Result<&Repository, Status> {
@@ -48,7 +51,7 @@ impl OperatorService {
         let records: Vec<PlanRecord> = repository.list(&repository.keys.series(Keys::PLANS)).await?;
         let earlier =
             records.into_iter().filter_map(|record| record.plan?.from).find(|own| hash(own).starts_with(wanted));
-        earlier.ok_or_else(|| Status::not_found(format!("this plant has never been in configuration {wanted}")))
+        earlier.ok_or_else(|| Status::not_found(format!("the history that is kept has no configuration {wanted}")))
     }
 
     /// The contracts in a file, and the warnings about them.
@@ -81,10 +84,21 @@ impl Operator for OperatorService {
     type TraceStream = Pin<Box<dyn Stream<Item = Result<TraceResponse, Status>> + Send>>;
 
     async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
+        let caller = Caller::of(&request)?;
         let ProposeRequest { plant, request_id, change, from, summary, unguarded } = request.into_inner();
         let repository = self.repository(&plant)?;
-        let request_id = if request_id.is_empty() { waterbear_cluster::random_id() } else { request_id };
-        let alias = repository.alias(Keys::PLANS, &format!("request-{request_id}")).await?;
+        let request_id = if request_id.is_empty() { random_id() } else { request_id };
+        if request_id.len() > MAX_ID_BYTES {
+            return Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes")));
+        }
+        let (name, marker) = (format!("request-{}-{request_id}", caller.name()), repository.keys.restored());
+        let (alias, restored) =
+            tokio::try_join!(repository.alias(Keys::PLANS, &name), repository.get::<bool>(&marker))?;
+        if restored.value {
+            return Err(Status::unavailable(
+                "it has been restored from a backup, and is asking the devices what they run",
+            ));
+        }
         if let Some(plan) = alias.id() {
             return Ok(Response::new(ProposeResponse { plan, warnings: Vec::new() }));
         }
@@ -101,7 +115,7 @@ impl Operator for OperatorService {
                     (Proposal::enforce(from, contracts), warnings)
                 }
             };
-        proposal.unguarded = unguarded;
+        (proposal.unguarded, proposal.author) = (unguarded, caller.name().to_owned());
         if !summary.is_empty() {
             proposal.summary = summary;
         }
@@ -111,7 +125,7 @@ impl Operator for OperatorService {
     async fn follow(&self, request: Request<FollowRequest>) -> Result<Response<PlanRecord>, Status> {
         let FollowRequest { plant, plan, known_steps } = request.into_inner();
         let (repository, deadline) = (self.repository(&plant)?, Instant::now() + FOLLOW_LIMIT);
-        let mut watcher = repository.watch(&repository.keys.record(Keys::PLANS, plan));
+        let mut watcher = repository.watch(&repository.keys.record(Keys::PLANS, plan), 0);
         loop {
             let record: PlanRecord = repository.record(Keys::PLANS, plan).await?.value;
             if record.steps.len() > known_steps as usize || Instant::now() >= deadline {
@@ -122,19 +136,21 @@ impl Operator for OperatorService {
     }
 
     async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<PlanRecord>, Status> {
-        let DecideRequest { plant, plan, approve } = request.into_inner();
+        let (caller, DecideRequest { plant, plan, approve }) = (Caller::of(&request)?, request.into_inner());
         let repository = self.repository(&plant)?;
         let decide = |record: &mut PlanRecord| {
             let approved = record.steps.iter().any(|step| step.name == "approved");
             match record.state() {
                 PlanState::AwaitingApproval if approve => {
-                    enter(record, PlanState::Certified, "approved", "by an operator")
+                    enter(record, PlanState::Certified, "approved", format!("by {}", caller.name()))
                 }
                 PlanState::AwaitingApproval => {
-                    refuse(record, (Refusal::Rejected, "an operator rejected it".to_owned()))
+                    refuse(record, (Refusal::Rejected, format!("{} rejected it", caller.name())))
                 }
                 // The same decision again, as after a lost reply.
-                _ if if approve { approved } else { record.refusal() == Refusal::Rejected } => {}
+                _ if if approve { approved } else { record.refusal() == Refusal::Rejected } => {
+                    return Ok(Transaction::default());
+                }
                 _ => {
                     let last = record
                         .steps
@@ -143,7 +159,10 @@ impl Operator for OperatorService {
                     return Err(Status::failed_precondition(format!("plan {plan} does not await approval{last}")));
                 }
             }
-            Ok(tidy(record, &repository.keys))
+            let noted = note(caller.name(), if approve { "approve" } else { "reject" }, &format!("plan {plan}"));
+            // Writing its place on the agenda again wakes the manager.
+            let agenda = Transaction::default().put(&repository.keys.unfinished_record(Keys::PLANS, plan), &plan);
+            Ok(if approve { agenda } else { tidy(record, &repository.keys) }.noting(noted))
         };
         repository.update(Keys::PLANS, plan, decide).await.map(Response::new)
     }
@@ -166,11 +185,17 @@ impl Operator for OperatorService {
     }
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {
-        let request = &request.into_inner();
+        let (caller, request) = (Caller::of(&request)?, &request.into_inner());
         let peers = &self.repository(request.target.as_ref().map_or("", |target| &target.plant))?.peers;
         let call = |mut agent: AgentClient<Link>, target| async move {
             agent.trigger(TriggerRequest { target: Some(target), ..request.clone() }).await
         };
+        // It is noted first, since it may be sent even if no answer comes.
+        self.clerk.record(
+            caller.name(),
+            "trigger",
+            format!("{} {}", request.event, request.values.join(" ")).trim_end(),
+        );
         self.router.call(peers, &request.event, call).await
     }
 

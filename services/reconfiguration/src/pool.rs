@@ -5,15 +5,17 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Code, Status};
-use waterbear_cluster::{Catalog, cause, hash, within};
+use waterbear_cluster::{Catalog, Link, cause, hash, within};
 use waterbear_proto::generation_client::GenerationClient;
 use waterbear_proto::selection_client::SelectionClient;
-use waterbear_proto::{GenerateRequest, GenerateResponse, Offer, RankRequest, Search, Situation, Strategy};
+use waterbear_proto::{GenerateRequest, GenerateResponse, MemberRole, Offer, RankRequest, Search, Situation, Strategy};
 
 pub const BUILT_IN: &str = "built-in";
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 /// How long an incident waits for the outside generators once the built-in one has strategies.
 const GRACE: Duration = Duration::from_millis(250);
+/// How long work for quiet times waits for an outside generator that may be starting.
+const START: Duration = Duration::from_secs(3);
 /// The most strategies that are taken from one generator, and the most characters of what it says about them.
 const MAX_STRATEGIES: usize = 8;
 const MAX_TEXT: usize = 2000;
@@ -44,22 +46,32 @@ pub(crate) fn offer(strategy: &Strategy, generation: u64) -> Offer {
     }
 }
 
+async fn ask_outsider(link: Link, request: GenerateRequest) -> Result<GenerateResponse, Status> {
+    let began = Instant::now();
+    loop {
+        let answer = within(CALL_LIMIT, GenerationClient::new(link.clone()).generate(request.clone())).await;
+        let unreached = answer.as_ref().is_err_and(|status| status.code() == Code::Unavailable);
+        if !unreached || request.search() != Search::Ahead || began.elapsed() >= START {
+            return answer;
+        }
+        tokio::time::sleep(GRACE).await;
+    }
+}
+
 /// Also gives the calls that are still under way.
 pub(crate) async fn ask(
     catalog: &Catalog,
     situation: &Situation,
     search: Search,
 ) -> Result<(Harvest, JoinSet<Answer>), Status> {
-    let (peers, mut calls) = (catalog.repository().peers.apart(), JoinSet::new());
+    let (peers, mut calls) = (catalog.repository().peers.of(MemberRole::Generator), JoinSet::new());
     let request = &GenerateRequest { situation: Some(situation.clone()), search: search.into(), project: None };
-    let generators: Vec<_> = peers.generators().collect();
+    let generators: Vec<_> = peers.view().outsiders().map(|own| (own.name.clone(), peers.link(&own.name))).collect();
     if let Some(configuration) = situation.configuration.as_ref().filter(|_| !generators.is_empty()) {
         let project = Some(catalog.project(&configuration.project).await?);
-        for (name, channel) in generators {
-            let (name, request) = (name.to_owned(), GenerateRequest { project: project.clone(), ..request.clone() });
-            calls.spawn(
-                async move { (name, within(CALL_LIMIT, GenerationClient::new(channel).generate(request)).await) },
-            );
+        for (name, link) in generators {
+            let request = GenerateRequest { project: project.clone(), ..request.clone() };
+            calls.spawn(async move { (name, ask_outsider(link, request).await) });
         }
     }
     let own =
@@ -94,7 +106,7 @@ pub(crate) async fn rank(catalog: &Catalog, situation: &Situation, answers: Vec<
     if !harvest.strategies.is_empty() {
         let request = &RankRequest { strategies: harvest.strategies, situation: Some(situation.clone()) };
         let call = |link| async move { SelectionClient::new(link).rank(request.clone()).await };
-        let ranked = catalog.repository().peers.apart().any(CALL_LIMIT, call).await?;
+        let ranked = catalog.repository().peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await?;
         harvest.strategies = ranked.strategies;
         harvest.unfit.extend(ranked.unfit.into_iter().map(|own| Offer { flaw: printable(&own.flaw), ..own }));
     }

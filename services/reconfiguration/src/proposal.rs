@@ -3,10 +3,9 @@
 use std::pin::Pin;
 
 use tonic::Status;
-use waterbear_cluster::{
-    Alias, Catalog, base, blocking, device_changes, enforcer_lists, hash, migration, now_us, step,
-};
+use waterbear_cluster::{Alias, Catalog, base, device_changes, enforcer_lists, hash, migration, note, step};
 use waterbear_model::{ARRANGEMENT, Approval, Diagnostics};
+use waterbear_platform::{blocking, now_us};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{
     Configuration, Contract, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
@@ -27,6 +26,8 @@ pub(crate) struct Proposal {
     pub(crate) goal: String,
     pub(crate) incident: u64,
     pub(crate) unguarded: bool,
+    /// The operator who asks for it.
+    pub(crate) author: String,
 }
 
 fn invalid(errors: Diagnostics) -> Status {
@@ -39,7 +40,16 @@ impl Proposal {
         let names: Vec<&str> = contracts.iter().map(|contract| &*contract.name).collect();
         let summary =
             if names.is_empty() { "lift all".to_owned() } else { format!("enforce only {}", names.join(", ")) };
-        Proposal { from, contracts, version: None, summary, goal: String::new(), incident: 0, unguarded: false }
+        Proposal {
+            from,
+            contracts,
+            version: None,
+            summary,
+            goal: String::new(),
+            incident: 0,
+            unguarded: false,
+            author: String::new(),
+        }
     }
 
     /// For a strategy that has been ranked. The project of an arrangement is stored.
@@ -86,7 +96,9 @@ impl Proposal {
         for device in migration.new.devices().into_iter().filter(|own| catalog.repository().peers.device(own).is_err())
         {
             let enrol = enrol.filter(|_| !migration.new.is_forte(device)).ok_or_else(|| {
-                Status::invalid_argument(format!("no agent is enrolled for {device}; declare a device in the system before `enrol`, even one with no blocks yet"))
+                Status::invalid_argument(format!(
+                    "no agent is enrolled for {device}; add one with `waterbear invite {device} --role device`"
+                ))
             })?;
             enrol(device.to_owned()).await?;
         }
@@ -124,7 +136,7 @@ impl Proposal {
 
     /// The plan without its number, unless it would change nothing.
     pub(crate) async fn plan(self, catalog: &Catalog) -> Result<Option<Plan>, Status> {
-        let Proposal { from, contracts, version, summary, goal, incident, unguarded } = self;
+        let Proposal { from, contracts, version, summary, goal, incident, unguarded, .. } = self;
         if contracts == from.contracts && version.is_none() {
             return Ok(None);
         }
@@ -156,8 +168,9 @@ impl Proposal {
 
     /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
     pub(crate) async fn record(self, catalog: &Catalog, request: &Alias) -> Result<u64, Status> {
+        let author = self.author.clone();
         match if request.id().is_none() { self.plan(catalog).await? } else { None } {
-            Some(plan) => file(catalog, plan, None, request).await,
+            Some(plan) => file(catalog, plan, None, request, &author).await,
             None => Ok(request.id().unwrap_or(0)),
         }
     }
@@ -185,10 +198,17 @@ pub(crate) async fn file(
     plan: Plan,
     certificate: Option<&Certificate>,
     request: &Alias,
+    author: &str,
 ) -> Result<u64, Status> {
     if let Some(id) = request.id() {
         return Ok(id);
     }
     let approval = approval(catalog, &plan).await?;
-    catalog.repository().append(request, false, |id| numbered(&plan, id, certificate, approval)).await
+    let (repository, make) = (catalog.repository(), |id| PlanRecord {
+        author: author.to_owned(),
+        ..numbered(&plan, id, certificate, approval)
+    });
+    let actor = if author.is_empty() { &repository.peers.directory.name } else { author };
+    let noted = |id| Some(note(actor, "propose", &format!("plan {id}: {}", plan.summary)));
+    repository.append_noting(request, false, make, noted).await
 }

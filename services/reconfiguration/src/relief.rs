@@ -69,7 +69,7 @@ impl Relief {
         if certified(&repository.peers, &plan, &votes).is_ok() {
             // One plan for each configuration, so that an operator who rejects it is not asked again.
             let name = format!("relief-{}-{}", current.generation, contract.name);
-            file(catalog, plan, None, &repository.alias(Keys::PLANS, &name).await?).await?;
+            file(catalog, plan, None, &repository.alias(Keys::PLANS, &name).await?, "").await?;
         }
         Ok(())
     }

@@ -1,24 +1,28 @@
 //! Gathers how the plant and the cluster are.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Node, Peers, cause, within};
-use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{DescribeNodeRequest, DeviceStatus, NodeStatus, Prepared, StatusResponse};
+use waterbear_cluster::{Catalog, Keys, Peers, cause};
+use waterbear_proto::{DeviceStatus, Member, NodeStatus, Prepared, StatusResponse};
 
 const CALL_LIMIT: Duration = Duration::from_secs(3);
 
-pub(crate) async fn describe_node(peers: &Peers, node: &Node) -> NodeStatus {
-    let role =
-        within(CALL_LIMIT, KnowledgeClient::new(peers.link(&node.address)).describe_node(DescribeNodeRequest {})).await;
-    NodeStatus {
-        id: node.id,
-        address: node.address.clone(),
-        reachable: role.is_ok(),
-        leader: role.is_ok_and(|role| role.leader == node.id),
-    }
+async fn nodes(peers: &Peers) -> Vec<NodeStatus> {
+    let answers = peers.describe_nodes().await;
+    let status = |member: &Arc<Member>| {
+        let answer = answers.iter().find(|own| own.id == member.node);
+        NodeStatus {
+            id: member.node,
+            address: member.address.clone(),
+            reachable: answer.is_some(),
+            leader: answer.is_some_and(|own| own.leader == own.id),
+            trouble: answer.map(|own| own.trouble.clone()).unwrap_or_default(),
+        }
+    };
+    peers.view().repository().map(status).collect()
 }
 
 pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> {
@@ -26,15 +30,7 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> 
     let configuration = repository.configuration().await?.value;
     let mut prepared: Vec<Prepared> = repository.list(&repository.keys.prepared("")).await?;
     prepared.retain(|own| own.generation == configuration.generation);
-    let directory = &repository.peers.directory;
     let with_peers = || std::iter::repeat(repository.peers.clone());
-    let nodes: JoinSet<_> = directory
-        .nodes
-        .iter()
-        .cloned()
-        .zip(with_peers())
-        .map(|(node, peers)| async move { describe_node(&peers, &node).await })
-        .collect();
     let describe = |(device, peers): (String, Peers)| async move {
         let status = peers.describe(&device, CALL_LIMIT).await;
         status.unwrap_or_else(|status| DeviceStatus { device, unreachable: cause(&status), ..DeviceStatus::default() })
@@ -49,7 +45,8 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> 
         prepared,
         incidents: repository.list(&repository.keys.series(Keys::INCIDENTS)).await?,
         plans: repository.unfinished(Keys::PLANS).await?.into_iter().map(|stored| stored.value).collect(),
-        nodes: nodes.join_all().await,
+        manager: repository.get(&repository.keys.manager()).await?.value,
+        nodes: nodes(&repository.peers).await,
         devices: devices.join_all().await,
     };
     response.nodes.sort_by_key(|node| node.id);

@@ -5,7 +5,8 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Role, Standing, Tally, blocking, cause};
+use waterbear_cluster::{Catalog, Role, Standing, Tally, cause};
+use waterbear_platform::blocking;
 use waterbear_proto::selection_server::Selection;
 use waterbear_proto::validator_client::ValidatorClient;
 use waterbear_proto::{
@@ -43,10 +44,10 @@ impl Selection for SelectionService {
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {
         let (plan, peers) = (request.into_inner().plan.unwrap_or_default(), &self.0.repository().peers);
-        let validators = &peers.directory.validators;
+        let validators = &peers.view().validators;
         let mut calls = JoinSet::new();
         for validator in validators {
-            let mut client = ValidatorClient::new(peers.link(&validator.address));
+            let mut client = ValidatorClient::new(peers.link(&validator.member));
             let request = ValidateRequest { validator: validator.name.clone(), plan: Some(plan.clone()) };
             calls.spawn(async move { (request.validator.clone(), client.validate(request).await) });
         }

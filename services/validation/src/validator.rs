@@ -5,15 +5,18 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 use waterbear_cluster::{
-    Catalog, Role, SecretKey, Snapshots, blocking, contracts, device_changes, enforcer_lists, migration, present,
+    Catalog, Role, SecretKey, Snapshots, contracts, device_changes, enforcer_lists, migration, present,
 };
 use waterbear_model::Diagnostics;
+use waterbear_platform::blocking;
 use waterbear_proto::validator_server::Validator;
 use waterbear_proto::{Configuration, Migration, Plan, ValidateRequest, Verdict, Vote};
 use waterbear_reconfigure::{Consent, Plant};
 use waterbear_verify::{Cause, Limits, Review, goals_at_stake, review, review_migration};
 
 const WRONG_DEVICES: &str = "its list of devices and enforcers does not follow from its configurations";
+
+const BEHIND: &str = "a device does not run the current configuration yet";
 
 type Judgement = (Verdict, String);
 
@@ -131,7 +134,7 @@ fn overreach(plan: &Plan, from: &Configuration, to: &Configuration) -> Option<St
 }
 
 fn behind() -> Judgement {
-    (Verdict::Unknown, "a device does not run the current configuration yet".to_owned())
+    (Verdict::Unknown, BEHIND.to_owned())
 }
 
 fn judgement(review: Review) -> Judgement {

@@ -1,0 +1,11 @@
+//! One process's share of a cluster: any roles, behind one gate. Also the members and keys that a cluster begins with.
+
+mod agents;
+mod founding;
+mod host;
+mod serving;
+mod upkeep;
+
+pub use founding::{ADMIN, Founding, NODE_ROLES, certify};
+pub use host::{Amendment, Host, Setup};
+pub use upkeep::{ROSTER_FILE, read_roster};

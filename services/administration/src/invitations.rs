@@ -1,0 +1,155 @@
+//! One-time tokens, and the member that one makes.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use prost::Message;
+use tonic::Status;
+use waterbear_cluster::{
+    Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note, put_member,
+    role_name,
+};
+use waterbear_platform::now_us;
+use waterbear_proto::MemberRole::{Admin, Device, Generator, Knowledge, Operator, Unspecified, Validator, Viewer};
+use waterbear_proto::{Invitation, JoinRequest, Member, Roster, Token};
+
+const TOKEN_PREFIX: &str = "wb1.";
+const MAX_VALIDITY_S: u64 = 30 * 86_400;
+const MAX_NAME_BYTES: usize = 200;
+const MAX_OPEN: usize = 10_000;
+
+pub fn encode_token(token: &Token) -> String {
+    format!("{TOKEN_PREFIX}{}", URL_SAFE_NO_PAD.encode(token.encode_to_vec()))
+}
+
+/// A token may have been wrapped on its way.
+pub fn decode_token(text: &str) -> Option<Token> {
+    let text: String = text.split_whitespace().collect();
+    Token::decode(&URL_SAFE_NO_PAD.decode(text.strip_prefix(TOKEN_PREFIX)?).ok()?[..]).ok()
+}
+
+pub fn secret_digest(secret: &[u8]) -> String {
+    hash(&secret.to_vec())
+}
+
+fn key(digest: &str) -> String {
+    format!("{}{digest}", Keys::INVITATIONS)
+}
+
+fn check(invitation: &Invitation) -> Result<(), String> {
+    let Invitation { name, address, device, digest, .. } = invitation;
+    let has = |roles: &[_]| invitation.roles().any(|own| roles.contains(&own));
+    let listens = invitation.roles().any(|own| ![Viewer, Operator, Admin].contains(&own));
+    let port =
+        address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).and_then(|(_, port)| port.parse::<u16>().ok());
+    let plain = |own: char| own.is_ascii_alphanumeric() || "-_.@%".contains(own);
+    let problems = [
+        (
+            name.is_empty() || name.len() > MAX_NAME_BYTES || !name.chars().all(plain),
+            "a name has letters, digits and -_.@ only",
+        ),
+        (name == "built-in", "built-in is the name of Waterbear's own generator"),
+        (invitation.roles().next().is_none() || has(&[Unspecified]), "a member needs a role"),
+        (listens && has(&[Viewer, Operator, Admin]), "a person's role does not go with a service's"),
+        (has(&[Device]) && (invitation.roles.len() > 1 || device.is_empty()), "a device has a name, and no other role"),
+        (invitation.outside && invitation.roles().ne([Generator]), "an outside generator has no other role"),
+        (
+            listens && port.is_none_or(|port| port == 0),
+            "this role needs the address at which it will listen, as HOST:PORT",
+        ),
+        (!listens && !address.is_empty(), "a person has no address"),
+        (!(1..=MAX_VALIDITY_S).contains(&invitation.valid_for_s), "a token is valid for 1 second to 30 days"),
+        (digest.len() != 64, "the digest is not a SHA-256"),
+    ];
+    problems.into_iter().find(|own| own.0).map_or(Ok(()), |own| Err(own.1.to_owned()))
+}
+
+fn check_room(roster: &Roster, Invitation { name, address, device, .. }: &Invitation) -> Result<(), Status> {
+    let clashes = |own: &&Member| {
+        own.name == *name
+            || (!address.is_empty() && own.address == *address)
+            || own.devices.iter().any(|own| own.name == *device)
+    };
+    match roster.members.iter().filter(|own| !own.keys.is_empty()).find(clashes) {
+        Some(other) => {
+            Err(Status::already_exists(format!("{} has that name or address; `revoke` it first", other.name)))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Also removes the invitations that have expired.
+pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Invitation) -> Result<Roster, Status> {
+    check(&invitation).map_err(Status::invalid_argument)?;
+    let (roster, others) =
+        (repository.roster().await?.value, repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
+    check_room(&roster, &invitation)?;
+    let (expired, open): (Vec<_>, Vec<_>) = others.into_iter().partition(|own| own.value.expires_us < now_us());
+    if open.len() >= MAX_OPEN {
+        return Err(Status::resource_exhausted(format!("{MAX_OPEN} invitations are open")));
+    }
+    let roles: Vec<String> = invitation.roles().map(role_name).collect();
+    let noted = note(actor, "invite", &format!("{} as {}", invitation.name, roles.join(" and ")));
+    let stored =
+        Invitation { expires_us: now_us() + invitation.valid_for_s * 1_000_000, used_by: String::new(), ..invitation };
+    let added = Transaction::default().expect(&key(&stored.digest), 0).put(&key(&stored.digest), &stored).noting(noted);
+    repository.transact(expired.iter().fold(added, |transaction, own| transaction.delete(&own.key))).await?;
+    Ok(roster)
+}
+
+/// Removes the tokens for a name.
+pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Transaction, Status> {
+    let all = repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?;
+    Ok(all
+        .iter()
+        .filter(|own| own.value.name == name)
+        .fold(Transaction::default(), |transaction, own| transaction.delete(&own.key)))
+}
+
+fn member(roster: &mut Roster, plant: &str, invitation: &Invitation, tls_key: &str, vote_key: &PublicKey) -> Member {
+    let Invitation { name, roles, address, device, outside, .. } = invitation.clone();
+    let mut member = Member {
+        name,
+        roles,
+        address,
+        outside,
+        keys: vec![tls_key.to_owned()],
+        plant: plant.to_owned(),
+        ..Member::default()
+    };
+    if has_role(&member, &[Knowledge]) {
+        roster.last_node += 1;
+        member.node = roster.last_node;
+    }
+    let validator = format!("validator-{}", member.name.strip_prefix("node-").unwrap_or(&member.name));
+    member.validators.extend(has_role(&member, &[Validator]).then(|| elector(&validator, &member.name, vote_key)));
+    member.devices.extend(has_role(&member, &[Device]).then(|| elector(&device, &member.name, vote_key)));
+    member
+}
+
+/// Uses the token up and adds the member, in one step.
+pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Result<(Member, Roster), Status> {
+    let vote_key = PublicKey::from_bytes(&request.vote_key)
+        .ok_or_else(|| Status::invalid_argument("the vote key is not Ed25519's"))?;
+    let (path, tls_key) = (key(&secret_digest(&request.secret)), key_id(&request.key));
+    let add = async |mut roster: Roster| {
+        let mut stored: Stored<Invitation> = repository.get(&path).await?;
+        if stored.value.used_by == tls_key {
+            return Ok(None);
+        } else if !stored.value.used_by.is_empty() {
+            return Err(Status::permission_denied("this token has been used; ask for a new one"));
+        } else if stored.value.expires_us < now_us() {
+            return Err(Status::permission_denied("this token has expired or been withdrawn; ask for a new one"));
+        } else if roster.members.iter().any(|own| own.keys.contains(&tls_key) || own.former_keys.contains(&tls_key)) {
+            return Err(Status::permission_denied("this key has been used"));
+        }
+        check_room(&roster, &stored.value)?;
+        let member = member(&mut roster, &repository.peers.directory.plant, &stored.value, &tls_key, &vote_key);
+        let noted = note(&member.name, "join", &format!("with key {tls_key:.16}"));
+        put_member(&mut roster, member);
+        stored.value.used_by = tls_key.clone();
+        Ok(Some((roster, Transaction::default().replace(&stored).noting(noted))))
+    };
+    let (roster, name) = (repository.amend(add).await?, repository.get::<Invitation>(&path).await?.value.name);
+    let member = find_member(&roster, &name).filter(|own| own.keys.contains(&tls_key)).cloned();
+    Ok((member.ok_or_else(|| Status::permission_denied("this token has been used; ask for a new one"))?, roster))
+}

@@ -1,0 +1,162 @@
+//! Admits, revokes and rekeys members.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+use tonic::{Code, Status};
+use waterbear_cluster::{
+    Caller, Repository, Transaction, changed_validators, find_member, has_role, note, put_member, set_keys,
+};
+use waterbear_proto::knowledge_client::KnowledgeClient;
+use waterbear_proto::{Electorate, Member, MemberRequest, MemberRole, NodeChange, ReshapeRequest, Roster};
+
+use crate::invitations::withdraw;
+
+const CALL_LIMIT: Duration = Duration::from_secs(2);
+/// How long a new node may take to catch up, and a new leader to hear from the others.
+const CATCH_UP: Duration = Duration::from_secs(20);
+const ROLL_CALL: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(100);
+
+async fn reshape(
+    repository: &Repository,
+    member: &Member,
+    change: NodeChange,
+    patience: Duration,
+) -> Result<(), Status> {
+    let (request, deadline) = (ReshapeRequest { node: member.node, change: change.into() }, Instant::now() + patience);
+    loop {
+        match repository
+            .peers
+            .any(CALL_LIMIT, |link| async move { KnowledgeClient::new(link).reshape(request).await })
+            .await
+        {
+            Err(status) if status.code() == Code::FailedPrecondition && Instant::now() < deadline => sleep(RETRY).await,
+            Err(status) => {
+                return Err(Status::new(
+                    status.code(),
+                    format!("{} stays as it is: {}", member.name, status.message()),
+                ));
+            }
+            Ok(_) => return Ok(()),
+        }
+    }
+}
+
+fn named(roster: &Roster, name: &str) -> Result<Member, Status> {
+    find_member(roster, name)
+        .cloned()
+        .ok_or_else(|| Status::not_found(format!("no member is named {name}; see `members`")))
+}
+
+/// Gives the roster the validators with a member's or without them, if the owner has signed just that.
+fn elect(
+    repository: &Repository,
+    roster: &mut Roster,
+    member: &Member,
+    with: bool,
+    signed: &Option<Electorate>,
+) -> Result<bool, Status> {
+    let Some(validators) = changed_validators(roster, member, with) else { return Ok(false) };
+    let (owner, version) = (&repository.peers.directory.owner, roster.electorate.as_ref().map_or(0, |own| own.version));
+    let Some(signed) = signed.as_ref().filter(|own| owner.as_ref().is_some_and(|owner| owner.has_signed(own))) else {
+        let reason = "only the owner's key can change the validators; use the client.toml that `enrol` or `up` wrote";
+        return Err(Status::permission_denied(reason));
+    };
+    if validators.is_empty() {
+        return Err(Status::failed_precondition(format!("{} has the last validators", member.name)));
+    } else if (1..validators.len()).any(|at| validators[..at].iter().any(|own| own.name == validators[at].name)) {
+        return Err(Status::failed_precondition("another validator has that name"));
+    } else if signed.validators != validators || signed.version <= version {
+        return Err(Status::aborted("the validators have changed meanwhile; try again"));
+    }
+    roster.electorate = Some(signed.clone());
+    Ok(true)
+}
+
+pub(crate) async fn admit(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
+    let check = |roster: &mut Roster| {
+        let member = named(roster, &request.name)?;
+        if member.keys.is_empty() {
+            return Err(Status::failed_precondition(format!("{} has been revoked; `invite` it anew", member.name)));
+        } else if member.node == 0 && member.validators.is_empty() {
+            return Err(Status::failed_precondition(format!(
+                "{} is no node or validator, and needs no admission",
+                member.name
+            )));
+        }
+        elect(repository, roster, &member, true, &request.electorate).map(|_| member)
+    };
+    let member = check(&mut repository.roster().await?.value)?;
+    if member.node != 0 {
+        reshape(repository, &member, NodeChange::AddLearner, Duration::ZERO).await?;
+        reshape(repository, &member, NodeChange::Promote, CATCH_UP).await?;
+    }
+    let edit = async |mut roster: Roster| {
+        check(&mut roster)?;
+        Ok(Some((roster, Transaction::default().noting(note(actor, "admit", &request.name)))))
+    };
+    repository.amend(edit).await
+}
+
+pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
+    let (name, mut roster) = (&request.name, repository.roster().await?.value);
+    let (tokens, noted) = (withdraw(repository, name).await?, note(actor, "revoke", name));
+    if !tokens.is_empty() && find_member(&roster, name).is_none_or(|own| own.keys.is_empty()) {
+        return repository.transact(tokens.noting(noted)).await.map(|_| roster);
+    }
+    let check = |roster: &mut Roster| {
+        let member = named(roster, name)?;
+        let other_has =
+            |role| roster.members.iter().any(|own| own.name != *name && !own.keys.is_empty() && has_role(own, &[role]));
+        if name == actor {
+            return Err(Status::failed_precondition(
+                "nobody revokes their own certificate; `rotate` it, or ask another admin",
+            ));
+        } else if !other_has(MemberRole::Manager) || !other_has(MemberRole::Knowledge) {
+            return Err(Status::failed_precondition(format!(
+                "the cluster cannot do without {name}; `admit` another node first"
+            )));
+        } else if *name == repository.peers.directory.name {
+            return Err(Status::unavailable("another node must do that"));
+        }
+        elect(repository, roster, &member, false, &request.electorate).map(|_| member)
+    };
+    let member = check(&mut roster)?;
+    if member.node != 0 {
+        reshape(repository, &member, NodeChange::Remove, ROLL_CALL).await?;
+    }
+    let edit = async |mut roster: Roster| {
+        let member = check(&mut roster)?;
+        let live = !member.keys.is_empty();
+        put_member(&mut roster, Member { keys: Vec::new(), ..member });
+        Ok(live.then_some((roster, withdraw(repository, name).await?.noting(noted.clone()))))
+    };
+    repository.amend(edit).await
+}
+
+/// Leaves the caller with the key that it calls with, and with `next` if there is one.
+pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option<String>) -> Result<Member, Status> {
+    let keys: Vec<String> = [caller.key.clone()].into_iter().chain(next.clone()).collect();
+    let edit = async |mut roster: Roster| {
+        let mut member = named(&roster, caller.name())?;
+        let is_used = |key: &String| {
+            roster
+                .members
+                .iter()
+                .any(|own| own.former_keys.contains(key) || (own.name != member.name && own.keys.contains(key)))
+        };
+        if !member.keys.contains(&caller.key) || next.iter().any(|own| is_used(own) || *own == caller.key) {
+            return Err(Status::permission_denied("this key has been used"));
+        } else if member.keys == keys {
+            return Ok(None);
+        }
+        set_keys(&mut member, keys.clone());
+        roster.members.iter_mut().filter(|own| own.name == member.name).for_each(|own| *own = member.clone());
+        let detail = next
+            .as_ref()
+            .map_or_else(|| format!("only key {:.16} counts", caller.key), |key| format!("key {key:.16} counts too"));
+        Ok(Some((roster, Transaction::default().noting(note(caller.name(), "rotate", &detail)))))
+    };
+    named(&repository.amend(edit).await?, caller.name())
+}

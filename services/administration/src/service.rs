@@ -1,0 +1,107 @@
+//! The administration's gRPC service.
+
+use tonic::{Request, Response, Status};
+use waterbear_cluster::{
+    Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, hash, key_id, note,
+};
+use waterbear_proto::administration_server::Administration;
+use waterbear_proto::*;
+
+use crate::{invitations, members};
+
+const AUDIT_PAGE: u32 = 1000;
+const LEAST_RETENTION: Retention = Retention { history: 10, audit: 100 };
+
+pub struct AdministrationService {
+    pub repository: Repository,
+    /// In PEM.
+    pub authority_key: String,
+}
+
+impl AdministrationService {
+    fn issue(&self, member: &Member, key: &[u8]) -> Result<String, Status> {
+        let authority =
+            TlsKey::from_pem(&self.authority_key).map_err(|_| Status::unavailable("it lacks the authority's key"))?;
+        Authority(authority).issue(member, key).map_err(|error| Status::invalid_argument(error.to_string()))
+    }
+}
+
+#[tonic::async_trait]
+impl Administration for AdministrationService {
+    async fn list_members(&self, _: Request<ListMembersRequest>) -> Result<Response<ListMembersResponse>, Status> {
+        let (repository, keys) = (&self.repository, &self.repository.keys);
+        let (roster, current) = (repository.roster().await?.value, repository.configuration().await?.value);
+        let plan = repository.get::<PlanRecord>(&keys.record(Keys::PLANS, current.plan)).await?.value.plan;
+        repository.peers.adopt(roster.clone());
+        Ok(Response::new(ListMembersResponse {
+            roster: Some(roster),
+            manager: repository.get(&keys.manager()).await?.value,
+            nodes: repository.peers.describe_nodes().await,
+            current_plan: plan.as_ref().map(hash).unwrap_or_default(),
+        }))
+    }
+
+    async fn invite(&self, request: Request<Invitation>) -> Result<Response<Roster>, Status> {
+        invitations::invite(&self.repository, Caller::of(&request)?.name(), request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn join(&self, request: Request<JoinRequest>) -> Result<Response<JoinResponse>, Status> {
+        let (request, directory) = (request.get_ref(), &self.repository.peers.directory);
+        // No token is used up for a key that would get no certificate.
+        self.issue(&Member::default(), &request.key)?;
+        let (member, roster) = invitations::join(&self.repository, request).await?;
+        Ok(Response::new(JoinResponse {
+            certificate: self.issue(&member, &request.key)?,
+            authority_key: if member.node == 0 { String::new() } else { self.authority_key.clone() },
+            member: Some(member),
+            roster: Some(roster),
+            plant: directory.plant.clone(),
+            project: directory.project.clone(),
+            owner: directory.owner.as_ref().map(|own| own.bytes()).unwrap_or_default(),
+        }))
+    }
+
+    async fn admit(&self, request: Request<MemberRequest>) -> Result<Response<Roster>, Status> {
+        members::admit(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+    }
+
+    async fn revoke(&self, request: Request<MemberRequest>) -> Result<Response<Roster>, Status> {
+        members::revoke(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+    }
+
+    async fn rotate(&self, request: Request<RotateRequest>) -> Result<Response<RotateResponse>, Status> {
+        let (caller, key) = (Caller::of(&request)?, Some(&request.get_ref().key).filter(|key| !key.is_empty()));
+        let certificate = key.map(|key| self.issue(&caller.member, key)).transpose()?.unwrap_or_default();
+        members::rekey(&self.repository, &caller, key.map(|key| key_id(key))).await?;
+        Ok(Response::new(RotateResponse { certificate }))
+    }
+
+    async fn retain(&self, request: Request<Retention>) -> Result<Response<Retention>, Status> {
+        let (caller, wanted) = (Caller::of(&request)?, request.into_inner());
+        let edit = async |mut roster: Roster| {
+            let (before, or) =
+                (roster.retention.unwrap_or(DEFAULT_RETENTION), |new, old| if new == 0 { old } else { new });
+            let after =
+                Retention { history: or(wanted.history, before.history), audit: or(wanted.audit, before.audit) };
+            let Retention { history, audit } = LEAST_RETENTION;
+            if after.history < history || after.audit < audit {
+                return Err(Status::invalid_argument(format!(
+                    "at least {history} plans and {audit} audit entries are kept"
+                )));
+            }
+            roster.retention = Some(after);
+            let noted =
+                note(caller.name(), "retention", &format!("{} plans, {} audit entries", after.history, after.audit));
+            Ok((after != before).then(|| (roster, Transaction::default().noting(noted))))
+        };
+        Ok(Response::new(self.repository.amend(edit).await?.retention.unwrap_or(DEFAULT_RETENTION)))
+    }
+
+    async fn audit(&self, request: Request<AuditRequest>) -> Result<Response<AuditResponse>, Status> {
+        let start = Keys::audit(request.get_ref().after.saturating_add(1));
+        let entries = self.repository.scan(Keys::AUDIT, &start, AUDIT_PAGE).await?;
+        Ok(Response::new(AuditResponse { entries: entries.into_iter().map(|own| own.value).collect() }))
+    }
+}

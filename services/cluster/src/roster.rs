@@ -1,0 +1,65 @@
+//! Reading and editing a roster.
+
+use waterbear_proto::{Elector, Member, MemberRole, Retention, Roster};
+
+use crate::access::has_role;
+use crate::votes::PublicKey;
+
+pub const DEFAULT_RETENTION: Retention = Retention { history: 1000, audit: 20_000 };
+const FORMER_KEYS: usize = 4;
+
+/// A member that runs services which the others rely on.
+pub fn is_node(member: &Member) -> bool {
+    !member.outside
+        && has_role(member, &[MemberRole::Knowledge, MemberRole::Manager, MemberRole::Validator, MemberRole::Generator])
+}
+
+pub fn find_member<'a>(roster: &'a Roster, name: &str) -> Option<&'a Member> {
+    roster.members.iter().find(|member| member.name == name)
+}
+
+pub fn elector(name: &str, member: &str, key: &PublicKey) -> Elector {
+    Elector { name: name.to_owned(), member: member.to_owned(), key: key.bytes() }
+}
+
+/// The keys that it loses are remembered.
+pub fn set_keys(member: &mut Member, keys: Vec<String>) {
+    let lost = std::mem::replace(&mut member.keys, keys);
+    member.former_keys.splice(0..0, lost);
+    member.former_keys.retain(|key| !member.keys.contains(key));
+    member.former_keys.truncate(FORMER_KEYS);
+}
+
+/// The addresses that a client calls.
+pub fn node_addresses(roster: &Roster) -> Vec<String> {
+    let serves = |own: &&Member| has_role(own, &[MemberRole::Knowledge, MemberRole::Manager]) && !own.keys.is_empty();
+    roster.members.iter().filter(serves).map(|own| own.address.clone()).collect()
+}
+
+/// The validators with those of a member or without them, unless they are that already.
+pub fn changed_validators(roster: &Roster, member: &Member, with: bool) -> Option<Vec<Elector>> {
+    let before = roster.electorate.as_ref().map_or(&[][..], |own| &own.validators);
+    let others = before.iter().filter(|own| own.member != member.name);
+    let after: Vec<Elector> = others.chain(member.validators.iter().filter(|_| with)).cloned().collect();
+    (after.len() != before.len() || after.iter().any(|own| !before.contains(own))).then_some(after)
+}
+
+/// Puts a member in place of the one of its name, whose keys are remembered.
+pub fn put_member(roster: &mut Roster, member: Member) {
+    match roster.members.iter_mut().find(|own| own.name == member.name) {
+        Some(own) => {
+            set_keys(own, member.keys.clone());
+            *own = Member { former_keys: std::mem::take(&mut own.former_keys), ..member };
+        }
+        None => roster.members.push(member),
+    }
+}
+
+/// A name that is safe as one part of a path, and differs for different names.
+pub fn prefixed(prefix: &str, name: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'_' | b'-' | b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    format!("{prefix}-{}", name.bytes().map(escape).collect::<String>())
+}

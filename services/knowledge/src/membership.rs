@@ -1,0 +1,80 @@
+//! Adds and removes nodes, one at a time, and hands the lead over.
+
+use std::time::Duration;
+
+use raft::eraftpb::{ConfChange, ConfChangeType};
+use tonic::Status;
+use waterbear_proto::{NodeChange, Position, ReshapeRequest, ReshapeResponse};
+
+use crate::node::Node;
+
+/// A node that was heard from within this time counts as running.
+const RUNNING: Duration = Duration::from_secs(1);
+/// A learner that lacks no more entries than this has caught up.
+const CAUGHT_UP: u64 = 100;
+
+impl Node {
+    fn is_running(&self, node: u64) -> bool {
+        node == self.raft.raft.id || self.heard.get(&node).is_some_and(|time| time.elapsed() < RUNNING)
+    }
+
+    fn matched(&self, node: u64) -> u64 {
+        self.raft.raft.prs().get(node).map_or(0, |progress| progress.matched)
+    }
+
+    pub(crate) fn hand_over(&mut self) {
+        let others = self.raft.store().store.position.voters.iter().copied().filter(|own| *own != self.raft.raft.id);
+        let best = others.filter(|own| self.is_running(*own)).max_by_key(|own| self.matched(*own));
+        if let Some(successor) = best.filter(|_| self.check_leadership().is_ok()) {
+            self.raft.transfer_leader(successor);
+        }
+    }
+
+    /// Succeeds once the change has been applied. Until then it says UNAVAILABLE, so that the caller asks again.
+    pub(crate) fn reshape(&mut self, request: ReshapeRequest) -> Result<ReshapeResponse, Status> {
+        let (Position { voters, learners, index, .. }, node) = (self.raft.store().store.position.clone(), request.node);
+        let (votes, learns, under_way) =
+            (voters.contains(&node), learners.contains(&node), Status::unavailable("the change is under way"));
+        let rest: Vec<u64> = voters.into_iter().filter(|own| *own != node).collect();
+        let change_type = match request.change() {
+            _ if node == 0 => return Err(Status::invalid_argument("no node has the id 0")),
+            _ if self.raft.raft.has_pending_conf() => return Err(under_way),
+            NodeChange::AddLearner if !votes && !learns => ConfChangeType::AddLearnerNode,
+            NodeChange::Promote if !votes => {
+                if !self.is_running(node) || self.matched(node) == 0 || self.matched(node) + CAUGHT_UP < index {
+                    return Err(Status::failed_precondition("it has not caught up; is it running?"));
+                }
+                ConfChangeType::AddNode
+            }
+            NodeChange::Remove
+                if votes && rest.iter().filter(|own| self.is_running(**own)).count() <= rest.len() / 2 =>
+            {
+                return Err(Status::failed_precondition("no majority of the other nodes is running"));
+            }
+            NodeChange::Remove if node == self.raft.raft.id => {
+                self.hand_over();
+                return Err(under_way);
+            }
+            NodeChange::Remove if votes || learns => ConfChangeType::RemoveNode,
+            _ => return Ok(ReshapeResponse {}),
+        };
+        let _ = self
+            .raft
+            .propose_conf_change(Vec::new(), ConfChange { change_type, node_id: node, ..ConfChange::default() });
+        Err(under_way)
+    }
+
+    pub(crate) fn apply_change(&mut self, change: &ConfChange, index: u64) -> anyhow::Result<()> {
+        // After a power cut the node must know the change to be committed, or it could count votes of an old set.
+        let log = &mut self.raft.mut_store().log;
+        log.head.commit = log.head.commit.max(index);
+        log.append(&[], true)?;
+        let mut members = self.raft.apply_conf_change(change)?;
+        members.voters.sort_unstable();
+        members.learners.sort_unstable();
+        let position = &mut self.raft.mut_store().store.position;
+        (position.voters, position.learners) = (members.voters, members.learners);
+        tracing::info!("the nodes are {:?}, and the learners {:?}", position.voters, position.learners);
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Seeds a new node's folder from a backup.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use prost::Message;
+use sha2::{Digest, Sha256};
+use waterbear_cluster::{Keys, find_member};
+use waterbear_proto::{Entry, Roster, StateImage};
+
+use crate::image::encode_image;
+use crate::keeper::{Settings, Tuning};
+use crate::ledger::Ledger;
+use crate::medium::OnDisk;
+use crate::store::seal;
+
+pub struct Restoration<'a> {
+    pub plant: &'a str,
+    /// The member that is restored, and the key that it has now.
+    pub member: &'a str,
+    pub key: &'a str,
+    /// A later one than the backup's.
+    pub roster: Option<Roster>,
+    /// No other node is to vote.
+    pub alone: bool,
+}
+
+fn put(image: &mut StateImage, key: &str, value: &impl Message) {
+    let revision = image.position.as_ref().map_or(0, |own| own.index);
+    image.entries.retain(|own| own.key != key);
+    image.entries.push(Entry { key: key.to_owned(), value: value.encode_to_vec(), revision });
+    image.entries.sort_by(|a, b| a.key.cmp(&b.key));
+}
+
+/// Returns the names of the nodes that vote afterwards. Each of those that is given the same gets the same state.
+pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -> anyhow::Result<Vec<String>> {
+    let Restoration { plant, member, key, roster, alone } = restoration;
+    let stored = image.entries.iter().find(|own| own.key == Keys::ROSTER).context("the backup has no roster")?;
+    let stored = Roster::decode(&stored.value[..])?;
+    let (known, roster) = (stored.last_node, roster.filter(|own| own.version > stored.version).unwrap_or(stored));
+    let own = find_member(&roster, member).filter(|own| own.node != 0 && own.keys.iter().any(|own| own == key));
+    let id = own.map(|own| own.node).with_context(|| {
+        format!(
+            "{member} and its key are not in the backup's roster\n  \
+             help: if this is its cluster's backup, add --roster with the roster.pb of any member's data folder"
+        )
+    })?;
+    let position = image.position.get_or_insert_default();
+    let votes = |node: u64| node == id || (!alone && (position.voters.contains(&node) || node > known));
+    let voters: Vec<_> = roster.members.iter().filter(|own| !own.keys.is_empty() && votes(own.node)).collect();
+    (position.voters, position.learners) = (voters.iter().map(|own| own.node).collect(), Vec::new());
+    position.voters.sort_unstable();
+    put(&mut image, Keys::ROSTER, &roster);
+    put(&mut image, &Keys::new(plant).restored(), &true);
+    seal(&mut image);
+    let lineage = Sha256::digest(image.encode_to_vec()).first_chunk().map_or(0, |own| u64::from_be_bytes(*own));
+    image.position.get_or_insert_default().lineage = lineage;
+
+    ensure!(!folder.exists(), "{} exists; move it away first", folder.display());
+    // A folder that is half written must never look like a new node's.
+    let draft = folder.with_extension("restoring");
+    let _ = std::fs::remove_dir_all(&draft);
+    let settings = Settings {
+        folder: draft.clone(),
+        id,
+        founders: Vec::new(),
+        medium: Arc::new(OnDisk),
+        tuning: Tuning::default(),
+    };
+    Ledger::open(&Arc::new(settings))?.install(&encode_image(&image))?;
+    std::fs::rename(&draft, folder)?;
+    Ok(voters.into_iter().map(|own| own.name.clone()).collect())
+}

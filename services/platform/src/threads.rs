@@ -1,0 +1,108 @@
+//! Work that is kept away from the threads that serve requests.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TryRecvError, TrySendError, sync_channel};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tonic::Status;
+use waterbear_realtime::Scheduling;
+
+use crate::simulator::{current, is_simulated};
+
+/// For work that takes a while, and then ends.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
+    let Some(delay) = current().map(|machine| machine.delay()) else {
+        return tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()));
+    };
+    tokio::time::sleep(delay).await;
+    Ok(work())
+}
+
+/// A state machine with a thread of its own.
+pub trait Worker: Send + 'static {
+    type Job: Send + 'static;
+
+    /// How long it may wait for a job.
+    fn rest(&mut self) -> Duration;
+
+    /// It must take the first job if there is one. Those that it leaves come again.
+    fn work(&mut self, jobs: impl Iterator<Item = Self::Job>) -> ControlFlow<()>;
+}
+
+/// The way to a worker, which ends when the last of these is dropped.
+pub struct Jobs<J> {
+    sender: SyncSender<J>,
+    /// Wakes a simulated worker.
+    bell: Option<Arc<Notify>>,
+}
+
+impl<J> Clone for Jobs<J> {
+    fn clone(&self) -> Self {
+        Jobs { sender: self.sender.clone(), bell: self.bell.clone() }
+    }
+}
+
+fn run<W: Worker>(mut worker: W, jobs: &Receiver<W::Job>) {
+    loop {
+        let first = match jobs.recv_timeout(worker.rest()) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            job => job.ok(),
+        };
+        if worker.work(first.into_iter().chain(jobs.try_iter())).is_break() {
+            return;
+        }
+    }
+}
+
+async fn run_simulated<W: Worker>(mut worker: W, jobs: Receiver<W::Job>, bell: Arc<Notify>) {
+    loop {
+        let rest = worker.rest();
+        let first = match jobs.try_recv() {
+            Ok(job) => Some(job),
+            Err(TryRecvError::Disconnected) => return,
+            Err(TryRecvError::Empty) => {
+                tokio::time::timeout(rest, bell.notified()).await.ok().and(jobs.try_recv().ok())
+            }
+        };
+        if worker.work(first.into_iter().chain(jobs.try_iter())).is_break() {
+            return;
+        }
+    }
+}
+
+impl<J: Send + 'static> Jobs<J> {
+    /// `backlog` is how many jobs may wait. The worker is made with the way to itself.
+    pub fn start<W: Worker<Job = J>>(
+        (name, scheduling): (&str, Scheduling),
+        backlog: usize,
+        make: impl FnOnce(&Jobs<J>) -> W,
+    ) -> std::io::Result<Jobs<J>> {
+        let (sender, receiver) = sync_channel(backlog);
+        let jobs = Jobs { sender, bell: is_simulated().then(Arc::default) };
+        let worker = make(&jobs);
+        match jobs.bell.clone() {
+            Some(bell) => drop(tokio::spawn(run_simulated(worker, receiver, bell))),
+            None => scheduling.spawn(name, move || run(worker, &receiver))?,
+        }
+        Ok(jobs)
+    }
+
+    pub fn try_send(&self, job: J) -> Result<(), TrySendError<J>> {
+        self.sender.try_send(job)?;
+        self.bell.iter().for_each(|bell| bell.notify_one());
+        Ok(())
+    }
+
+    /// Waits while too many jobs do. Returns whether the worker is still there.
+    pub async fn send(&self, mut job: J) -> bool {
+        loop {
+            match self.try_send(job) {
+                Err(TrySendError::Full(refused)) => job = refused,
+                sent => return sent.is_ok(),
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Files what devices report about themselves.
+
+use tonic::{Request, Response, Status};
+use waterbear_cluster::{Caller, Keys, Repository, Stored, Transaction, step};
+use waterbear_platform::now_us;
+use waterbear_proto::intake_server::Intake;
+use waterbear_proto::*;
+
+const MAX_SUBJECT_BYTES: usize = 2048;
+const MAX_MESSAGE_CHARACTERS: usize = 2000;
+
+pub struct IntakeService(pub Repository);
+
+/// An incident about something that has just been seen for the first time.
+pub(crate) fn opened(id: u64, kind: IncidentKind, subject: &str, message: &str, project: &str) -> Incident {
+    Incident {
+        id,
+        kind: kind.into(),
+        subject: subject.to_owned(),
+        message: message.to_owned(),
+        occurrences: 1,
+        last_seen_us: now_us(),
+        project: project.to_owned(),
+        ..Incident::default()
+    }
+}
+
+async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> Result<(), Status> {
+    let (ReportRequest { subject, project, count, last_us, .. }, kind) = (report, report.kind());
+    let message: String = report.message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
+    let latest = repository.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32)).await?;
+    if let Some(id) = latest.id() {
+        let Stored { value: known, .. }: Stored<Incident> =
+            repository.get(&repository.keys.record(Keys::INCIDENTS, id)).await?;
+        let dealt_with = known.state() == IncidentState::Resolved && report.generation >= known.generation;
+        if known.project == *project && (!dealt_with || known.last_seen_us == *last_us) {
+            let count = |incident: &mut Incident| {
+                if incident.last_seen_us != *last_us {
+                    incident.occurrences = incident.occurrences.saturating_add(*count);
+                }
+                (incident.last_seen_us, incident.message) = (*last_us, message.clone());
+                Ok(Transaction::default())
+            };
+            return repository.update(Keys::INCIDENTS, id, count).await.map(drop);
+        }
+    }
+    tracing::warn!("{device}: {message}");
+    let make = |id| Incident {
+        device: device.to_owned(),
+        state: if kind == IncidentKind::Goal { IncidentState::Open } else { IncidentState::Reported }.into(),
+        occurrences: *count,
+        last_seen_us: *last_us,
+        steps: vec![
+            Step { time_us: report.first_us, ..step("detected", format!("{message} on {device}")) },
+            step("reported", format!("incident {id}")),
+        ],
+        ..opened(id, kind, subject, &message, project)
+    };
+    repository.append(&latest, kind == IncidentKind::Fault, make).await.map(drop)
+}
+
+#[tonic::async_trait]
+impl Intake for IntakeService {
+    async fn report(&self, request: Request<ReportRequest>) -> Result<Response<ReportResponse>, Status> {
+        let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), request.get_ref());
+        Caller::of(&request)?.speaks_for(&source)?;
+        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault) {
+            return Err(Status::permission_denied("a device reports only its own goals and faults"));
+        } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
+            return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
+        }
+        file(&self.0.relaxed(), &source.device, report).await.map(|()| Response::new(ReportResponse {}))
+    }
+
+    async fn report_timings(&self, request: Request<TimingsRequest>) -> Result<Response<ReportResponse>, Status> {
+        let (caller, TimingsRequest { source, timings }) = (Caller::of(&request)?, request.into_inner());
+        let source = source.unwrap_or_default();
+        caller.speaks_for(&source)?;
+        self.0
+            .transact(Transaction::default().put(&self.0.keys.timings(&source.device), &timings.unwrap_or_default()))
+            .await?;
+        Ok(Response::new(ReportResponse {}))
+    }
+}

@@ -1,0 +1,92 @@
+//! Removes the history that is older than the retention setting, and the projects that only it has used.
+
+use std::collections::BTreeSet;
+
+use tonic::Status;
+use waterbear_cluster::{Catalog, Keys, Repository, Stored, Transaction};
+use waterbear_proto::{Incident, PlanRecord, Prepared};
+
+/// The most deletions in one Raft entry.
+const BATCH: usize = 500;
+/// Records are removed once this share of the setting is over, so that most rounds read little.
+const SLACK: u64 = 10;
+
+/// Each record goes only if it is still as it was read.
+async fn remove(repository: &Repository, records: Vec<Stored<()>>) -> Result<(), Status> {
+    for batch in records.chunks(BATCH) {
+        let delete = |transaction: Transaction, own: &Stored<()>| transaction.unchanged(own).delete(&own.key);
+        repository.transact(batch.iter().fold(Transaction::default(), delete)).await?;
+    }
+    Ok(())
+}
+
+/// The first id of a series that is kept, if it is time to remove those before it.
+async fn horizon(repository: &Repository, series: &str) -> Result<Option<u64>, Status> {
+    let (keys, kept) = (&repository.keys, repository.peers.view().retention().history);
+    let first = (repository.get::<u64>(&keys.last_id(series)).await?.value + 1).saturating_sub(kept);
+    let from = keys.record(series, first.saturating_sub(kept / SLACK + 1));
+    let oldest = repository.scan::<()>(&keys.series(series), "", 1).await?;
+    Ok(oldest.first().is_some_and(|own| own.key <= from).then_some(first))
+}
+
+/// Removes the records before `first` that are not `needed`, with their aliases. Returns whether there were any.
+async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet<u64>) -> Result<bool, Status> {
+    let (keys, bare) =
+        (&repository.keys, |own: Stored<u64>| Stored { key: own.key, value: (), revision: own.revision });
+    let needed_keys: BTreeSet<String> = needed.iter().map(|id| keys.record(series, *id)).collect();
+    let mut old = repository.scan::<()>(&keys.series(series), "", (20 * BATCH) as u32).await?;
+    old.retain(|own| own.key < keys.record(series, first) && !needed_keys.contains(&own.key));
+    let (aliases, any) = (repository.scan::<u64>(&keys.alias(series, ""), "", 0).await?, !old.is_empty());
+    let stale = aliases.into_iter().filter(|own| own.value < first && !needed.contains(&own.value));
+    remove(repository, stale.map(bare).chain(old).collect()).await.map(|()| any)
+}
+
+/// A project stays while a record names it, or if it was stored after the oldest plan that is kept.
+async fn sweep_projects(repository: &Repository) -> Result<(), Status> {
+    let keys = &repository.keys;
+    let marks = repository.scan::<String>(&keys.use_of(""), "", 0).await?;
+    let (plans, prepared) = (
+        repository.scan::<PlanRecord>(&keys.series(Keys::PLANS), "", 0).await?,
+        repository.list::<Prepared>(&keys.prepared("")).await?,
+    );
+    let oldest = plans.iter().map(|own| own.revision).min().unwrap_or(0);
+    let plans =
+        plans.into_iter().filter_map(|own| own.value.plan).chain(prepared.into_iter().filter_map(|own| own.plan));
+    let configurations =
+        plans.flat_map(|plan| [plan.from, plan.to]).flatten().chain([repository.configuration().await?.value]);
+    let named: BTreeSet<String> = configurations.map(|own| keys.use_of(&own.project)).collect();
+    let (kept, unused): (Vec<_>, Vec<_>) =
+        marks.into_iter().partition(|own| named.contains(&own.key) || own.revision >= oldest);
+    for mark in unused {
+        let names = [mark.key.trim_start_matches(&keys.use_of("")), &mark.value];
+        let free =
+            names.into_iter().filter(|name| !kept.iter().any(|own| own.value == *name || own.key.ends_with(name)));
+        let unmarked = Transaction::default().unchanged(&mark).delete(&mark.key);
+        repository.transact(free.fold(unmarked, |transaction, name| transaction.delete(&Keys::project(name)))).await?;
+    }
+    Ok(())
+}
+
+pub(crate) async fn prune(catalog: &Catalog) -> Result<(), Status> {
+    let repository = catalog.repository();
+    let (plans, incidents) = tokio::try_join!(horizon(repository, Keys::PLANS), horizon(repository, Keys::INCIDENTS))?;
+    if plans.or(incidents).is_none() {
+        return Ok(());
+    }
+    // In this order, a plan that moves on meanwhile is still found.
+    let open: Vec<Stored<Incident>> = repository.unfinished(Keys::INCIDENTS).await?;
+    let under_way: Vec<Stored<PlanRecord>> = repository.unfinished(Keys::PLANS).await?;
+    let current = repository.configuration().await?.value;
+    if let Some(first) = incidents {
+        cut(repository, Keys::INCIDENTS, first, open.iter().map(|own| own.value.id).collect()).await?;
+    }
+    let ends = under_way
+        .into_iter()
+        .filter_map(|own| own.value.plan)
+        .flat_map(|own| [own.id, own.from.map_or(0, |from| from.plan)]);
+    let needed = open.iter().filter_map(|own| own.value.plans.last().copied()).chain(ends).chain([current.plan]);
+    match plans {
+        Some(first) if cut(repository, Keys::PLANS, first, needed.collect()).await? => sweep_projects(repository).await,
+        _ => Ok(()),
+    }
+}

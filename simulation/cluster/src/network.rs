@@ -1,0 +1,174 @@
+//! Carries calls between machines, late or not at all, as TCP does on a bad network.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+
+use fastrand::Rng;
+use http_body_util::{BodyExt, StreamBody};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+use tonic::body::Body;
+use waterbear_cluster::{Gate, Link, Network};
+use waterbear_proto::Member;
+
+/// As the product's own limits for connecting, and for a peer that has gone silent.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(6);
+const RETRANSMISSION: Duration = Duration::from_millis(100);
+const STREAMS: [&str; 4] = ["/Deliver", "/Link", "/Watch", "/Trace"];
+
+/// One process. The semaphore is closed when it ends.
+#[derive(Clone)]
+pub(crate) struct Endpoint {
+    pub(crate) machine: Arc<str>,
+    pub(crate) alive: Arc<Semaphore>,
+}
+
+/// The shares of packets that are late, of those that are lost and sent again, and of those that break their connection.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Weather {
+    pub(crate) late: f64,
+    pub(crate) lost: f64,
+    pub(crate) broken: f64,
+}
+
+pub(crate) struct Wires {
+    pub(crate) weather: Weather,
+    /// Nothing passes from the first machine to the second.
+    pub(crate) cuts: BTreeSet<(Arc<str>, Arc<str>)>,
+    /// Each member's machine has its name.
+    pub(crate) servers: BTreeMap<String, (Endpoint, Handle, Weak<Gate>)>,
+    pub(crate) now: Duration,
+    pub(crate) calls: u64,
+    /// Of every call with its time. Two runs that differ at all differ here.
+    trace: DefaultHasher,
+    rng: Rng,
+}
+
+#[derive(Clone)]
+pub(crate) struct Net(Arc<Mutex<Wires>>);
+
+struct Hangup(Option<AbortHandle>);
+
+impl Drop for Hangup {
+    fn drop(&mut self) {
+        self.0.iter().for_each(AbortHandle::abort);
+    }
+}
+
+impl Net {
+    pub(crate) fn new(rng: Rng) -> Net {
+        let (weather, cuts, servers, now, calls, trace) = Default::default();
+        Net(Arc::new(Mutex::new(Wires { weather, cuts, servers, now, calls, trace, rng })))
+    }
+
+    pub(crate) fn wires(&self) -> MutexGuard<'_, Wires> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn digest(&self) -> u64 {
+        self.wires().trace.finish()
+    }
+
+    fn is_cut(&self, from: &Arc<str>, to: &Arc<str>) -> bool {
+        self.wires().cuts.contains(&(from.clone(), to.clone()))
+    }
+
+    /// One packet's way.
+    async fn pass(&self, from: &Arc<str>, to: &Arc<str>) -> Result<(), String> {
+        let (delay, breaks) = {
+            let Wires { weather, rng, .. } = &mut *self.wires();
+            let late = if rng.f64() < weather.late { Duration::from_millis(rng.u64(..60)) } else { Duration::ZERO };
+            (
+                late + RETRANSMISSION * if rng.f64() < weather.lost { 2 << rng.u32(..4) } else { 0 },
+                rng.f64() < weather.broken,
+            )
+        };
+        let began = Instant::now();
+        if !delay.is_zero() {
+            sleep(delay).await;
+        }
+        while self.is_cut(from, to) {
+            if began.elapsed() > SILENCE_TIMEOUT {
+                return Err("the connection has timed out".to_owned());
+            }
+            sleep(RETRANSMISSION).await;
+        }
+        if breaks { Err("the connection was reset".to_owned()) } else { Ok(()) }
+    }
+
+    /// A stream as its receiver gets it.
+    fn relay(&self, body: Body, from: &Endpoint, to: &Arc<str>) -> Body {
+        let next = async |(mut body, net, from, to): (Body, Net, Endpoint, Arc<str>)| {
+            let frame = tokio::select! {
+                biased;
+                _ = from.alive.acquire() => Err("the connection was closed".to_owned()),
+                frame = body.frame() => Ok(frame?),
+            };
+            let frame =
+                net.pass(&from.machine, &to).await.and(frame).map_err(|reason| Status::from_error(reason.into()));
+            Some((frame.flatten(), (body, net, from, to)))
+        };
+        let frames = futures_util::stream::unfold((body, self.clone(), from.clone(), to.clone()), next);
+        Body::new(StreamBody::new(futures_util::StreamExt::fuse(frames)))
+    }
+
+    /// A request that is held up may still arrive after its caller has given up.
+    async fn call(
+        self,
+        from: Endpoint,
+        key: String,
+        to: Arc<str>,
+        request: http::Request<Body>,
+    ) -> Result<http::Response<Body>, String> {
+        let (server, hangs_up) = {
+            let mut wires = self.wires();
+            (wires.now, &from.machine, &to, request.uri().path()).hash(&mut wires.trace);
+            wires.calls += 1;
+            (wires.servers.get(&*to).cloned(), wires.rng.bool())
+        };
+        let Some((server, runtime, gate)) = server else {
+            sleep(if self.is_cut(&from.machine, &to) { CONNECT_TIMEOUT } else { Duration::from_millis(1) }).await;
+            return Err("the connection was refused".to_owned());
+        };
+        let streams = STREAMS.iter().any(|own| request.uri().path().ends_with(own));
+        let relay = |body, from, to| if streams { self.relay(body, from, to) } else { body };
+        let (request, net, ends) =
+            (request.map(|body| relay(body, &from, &to)), self.clone(), (from.machine.clone(), to.clone()));
+        let task = runtime.spawn(async move {
+            net.pass(&ends.0, &ends.1).await?;
+            Ok::<_, String>(gate.upgrade().ok_or("the connection was refused")?.serve(Some(&key), request).await)
+        });
+        let _hangup = Hangup(hangs_up.then(|| task.abort_handle()));
+        let response = tokio::select! {
+            biased;
+            response = task => response.map_err(|error| error.to_string()).flatten(),
+            _ = server.alive.acquire() => Err("the connection was closed".to_owned()),
+        };
+        self.pass(&to, &from.machine).await?;
+        Ok(response?.map(|body| relay(body, &server, &from.machine)))
+    }
+}
+
+/// The network as one process has it, which shows `key` to those that it calls.
+pub(crate) struct Adapter {
+    pub(crate) net: Net,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) key: String,
+}
+
+impl Network for Adapter {
+    fn link(&self, member: &Member) -> Link {
+        let (net, endpoint, key, to) =
+            (self.net.clone(), self.endpoint.clone(), self.key.clone(), Arc::<str>::from(&*member.address));
+        Link::new(move |request| {
+            let call = net.clone().call(endpoint.clone(), key.clone(), to.clone(), request);
+            Box::pin(async { Ok(call.await?) })
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! `members`, `invite`, `admit` and `revoke`.
+
+use anyhow::ensure;
+use serde_json::{Value, json};
+use waterbear_administration::{encode_token, secret_digest};
+use waterbear_cluster::{changed_validators, find_member, node_addresses, prefixed, role_name};
+use waterbear_host::NODE_ROLES;
+use waterbear_platform::{now_us, random_bytes};
+use waterbear_proto::*;
+
+use super::arguments::{Invite, Kind};
+use super::{Session, call};
+use crate::output::{Outcome, counted};
+
+/// What the nodes say of the repository, as far as the latest of them knows.
+fn latest(list: &ListMembersResponse) -> DescribeNodeResponse {
+    list.nodes.iter().max_by_key(|own| (own.term, own.revision)).cloned().unwrap_or_default()
+}
+
+fn is_elected(roster: &Roster, member: &Member) -> bool {
+    changed_validators(roster, member, true).is_none()
+}
+
+fn standing(list: &ListMembersResponse, roster: &Roster, member: &Member) -> &'static str {
+    let (nodes, answer) = (latest(list), list.nodes.iter().find(|own| own.id == member.node));
+    match member.node {
+        _ if member.keys.is_empty() => "revoked",
+        id if (id != 0 && !nodes.voters.contains(&id)) || !is_elected(roster, member) => "not admitted",
+        0 => "enrolled",
+        _ if answer.is_none() => "unreachable",
+        _ if answer.is_some_and(|own| !own.trouble.is_empty()) => "disk failed",
+        id if id == nodes.leader => "leader",
+        _ => "follower",
+    }
+}
+
+fn member_json(list: &ListMembersResponse, roster: &Roster, member: &Member) -> Value {
+    let node = list.nodes.iter().find(|own| own.id == member.node).map(|own| {
+        json!({
+            "id": own.id,
+            "term": own.term,
+            "revision": own.revision,
+            "digest": own.digest,
+            "log_entries": own.log_entries,
+            "state_bytes": own.state_bytes,
+            "trouble": Some(&own.trouble).filter(|own| !own.is_empty()),
+        })
+    });
+    json!({
+        "name": member.name,
+        "roles": member.roles().map(role_name).collect::<Value>(),
+        "address": Some(&member.address).filter(|own| !own.is_empty()),
+        "standing": standing(list, roster, member),
+        "in_office": member.name == list.manager,
+        "keys": member.keys,
+        "node": node,
+    })
+}
+
+impl Session {
+    /// A file that cannot be written only stays as it is.
+    fn remember_nodes(mut self, roster: &Roster) {
+        let nodes = node_addresses(roster);
+        if !self.credentials.nodes.is_empty() && std::mem::replace(&mut self.credentials.nodes, nodes.clone()) != nodes
+        {
+            // A client may reach a lone node under another address than the node's own.
+            if nodes.len() > 1 || self.peers.view().nodes.len() > 1 {
+                match self.credentials.write(&self.file) {
+                    Ok(()) => tell!("{} now lists the nodes {}", self.file.display(), nodes.join(", ")),
+                    Err(error) => tell!("warning: the nodes are {} by now, but {error:#}", nodes.join(", ")),
+                }
+            }
+        }
+    }
+
+    pub(super) async fn members(self, as_json: bool) -> anyhow::Result<Outcome> {
+        let list = self.list().await?;
+        let roster = list.roster.clone().unwrap_or_default();
+        let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);
+        let (names, addresses) = (width(|own| &own.name), width(|own| &own.address));
+        if as_json {
+            say!("{:#}", roster.members.iter().map(|own| member_json(&list, &roster, own)).collect::<Value>());
+        }
+        for member in roster.members.iter().filter(|_| !as_json) {
+            let acts =
+                |role| if role == MemberRole::Manager && member.name == list.manager { " (in office)" } else { "" };
+            let roles: Vec<String> = member.roles().map(|role| role_name(role) + acts(role)).collect();
+            let (standing, rotating) =
+                (standing(&list, &roster, member), if member.keys.len() > 1 { "; has two keys" } else { "" });
+            say!(
+                "{:names$}  {:addresses$}  {standing:12}  {}{rotating}",
+                member.name,
+                member.address,
+                roles.join(", ")
+            );
+        }
+        self.remember_nodes(&roster);
+        Ok(Outcome::Done)
+    }
+
+    pub(super) async fn invite(
+        self,
+        Invite { name, role, roles, address, valid_for }: Invite,
+    ) -> anyhow::Result<Outcome> {
+        ensure!(roles.is_empty() || role == Kind::Node, "--roles goes with --role node");
+        let roles: Vec<MemberRole> = match role {
+            Kind::Viewer => vec![MemberRole::Viewer],
+            Kind::Operator => vec![MemberRole::Operator],
+            Kind::Admin => vec![MemberRole::Admin],
+            Kind::Device => vec![MemberRole::Device],
+            Kind::Generator => vec![MemberRole::Generator],
+            Kind::Validator => vec![MemberRole::Validator],
+            Kind::Node if roles.is_empty() => NODE_ROLES.to_vec(),
+            Kind::Node => roles.into_iter().map(Into::into).collect(),
+        };
+        let (name, device) =
+            if role == Kind::Device { (prefixed("device", &name), name) } else { (name, String::new()) };
+        let secret = random_bytes::<32>().to_vec();
+        let invitation = Invitation {
+            digest: secret_digest(&secret),
+            name: name.clone(),
+            roles: roles.into_iter().map(Into::into).collect(),
+            address: address.unwrap_or_default(),
+            device,
+            outside: role == Kind::Generator,
+            valid_for_s: valid_for.0 / 1_000_000_000,
+            ..Invitation::default()
+        };
+        let roster =
+            call(&self.peers, invitation, |mut client, request| async move { client.invite(request).await }).await?;
+        let mut nodes = node_addresses(&roster);
+        nodes.extend(self.credentials.nodes.iter().filter(|own| !nodes.contains(own)).cloned().collect::<Vec<_>>());
+        say!("{}", encode_token(&Token { secret, nodes, authority: self.credentials.authority }));
+        tell!("{name} can use this once within {valid_for}: waterbear join TOKEN --out {name}.toml");
+        Ok(Outcome::Done)
+    }
+
+    /// Signs the validators as they are to be, if this client has the owner's key. A device may go by its own name.
+    async fn request(&self, name: String, with: bool) -> anyhow::Result<MemberRequest> {
+        let ListMembersResponse { roster, current_plan, .. } = self.list().await?;
+        let roster = roster.unwrap_or_default();
+        let member = find_member(&roster, &name).or_else(|| find_member(&roster, &prefixed("device", &name)));
+        let validators = member.and_then(|member| changed_validators(&roster, member, with));
+        let version = now_us().max(roster.electorate.as_ref().map_or(0, |own| own.version) + 1);
+        let sign = |(validators, owner): (_, &waterbear_cluster::SecretKey)| {
+            owner.sign(Electorate { version, validators, endorsed_plan: current_plan, signature: Vec::new() })
+        };
+        let electorate = validators.zip(self.credentials.owner_key.as_ref()).map(sign);
+        Ok(MemberRequest { name: member.map_or(name, |own| own.name.clone()), electorate })
+    }
+
+    async fn conclude(self, request: &MemberRequest, roster: &Roster, done: &str) -> anyhow::Result<Outcome> {
+        let member = find_member(roster, &request.name);
+        say!("{} is {done}", request.name);
+        if member.is_some_and(|own| own.node != 0 || !own.validators.is_empty()) {
+            let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
+            let voters = self.list().await.map_or(0, |list| latest(&list).voters.len());
+            if voters != 0 {
+                let even = if voters % 2 == 0 {
+                    "; an even number of nodes survives no more faults than one fewer"
+                } else {
+                    ""
+                };
+                tell!(
+                    "the cluster has {} in its repository, and {}{even}",
+                    counted(voters, "node"),
+                    counted(validators, "validator")
+                );
+            }
+        }
+        self.remember_nodes(roster);
+        Ok(Outcome::Done)
+    }
+
+    pub(super) async fn admit(self, name: String) -> anyhow::Result<Outcome> {
+        let request = self.request(name, true).await?;
+        let roster =
+            call(&self.peers, request.clone(), |mut client, request| async move { client.admit(request).await })
+                .await?;
+        self.conclude(&request, &roster, "admitted").await
+    }
+
+    pub(super) async fn revoke(self, name: String) -> anyhow::Result<Outcome> {
+        let request = self.request(name, false).await?;
+        let roster =
+            call(&self.peers, request.clone(), |mut client, request| async move { client.revoke(request).await })
+                .await?;
+        self.conclude(&request, &roster, "revoked").await
+    }
+}

@@ -1,0 +1,123 @@
+//! One process that is the whole cluster. It makes its own authority, and keeps every member's file in its data folder.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+
+use waterbear_cluster::{
+    Authority, Credentials, Installation, SecretKey, TlsKey, bundle, elector, find_member, hash, key_id, prefixed,
+    put_member,
+};
+use waterbear_host::{ADMIN, Amendment, Founding, NODE_ROLES, Setup, certify};
+use waterbear_proto::{Member, MemberRole, Roster};
+use waterbear_reconfigure::Plant;
+
+use super::{CLIENT_FILE, Running, admit, claim, listen};
+use crate::arguments::Pool;
+
+pub(super) const OWN_FILE: &str = "enrolment.toml";
+
+fn reachable(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address.to_string()
+}
+
+/// It keeps the owner's key itself, so that it can make the client's file again.
+fn found(plant: &Plant, address: &str) -> anyhow::Result<Credentials> {
+    let mut founding = Founding::new(&plant.name, "");
+    founding.node(address, &[&NODE_ROLES[..], &[MemberRole::Device]].concat());
+    let mut members = founding.finish_with_authority()?;
+    let (owner_key, (_, mut own)) = (members.pop().and_then(|admin| admin.1.owner_key), members.remove(0));
+    own.owner_key = owner_key;
+    Ok(own)
+}
+
+/// Gives a member the key that is in `file`, or a new one if that is not a file of this cluster's.
+fn equip(own: &Credentials, address: &str, mut member: Member, file: &Path) -> anyhow::Result<Member> {
+    let kept =
+        file.exists().then(|| Credentials::read(file)).transpose()?.filter(|kept| kept.authority == own.authority);
+    let mut credentials = kept.unwrap_or_default();
+    (credentials.plant, credentials.name, credentials.nodes) =
+        (own.plant.clone(), member.name.clone(), vec![address.to_owned()]);
+    if credentials.key.is_empty() {
+        credentials.authority = own.authority.clone();
+        credentials.owner_key = own.owner_key.clone().filter(|_| !member.outside);
+        certify(&Authority(TlsKey::from_pem(&own.authority_key)?), &mut member, &mut credentials)?;
+    }
+    credentials.write(file)?;
+    Ok(Member { keys: vec![key_id(TlsKey::from_pem(&credentials.key)?.public())], plant: own.plant.clone(), ..member })
+}
+
+/// Brings the roster in line with the address, the devices and the files of this start. A revoked key stays revoked.
+fn amendment(own: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyhow::Result<Amendment> {
+    let generator_file = |name: &str| data.join(prefixed("generator", name) + ".toml");
+    let member =
+        |name: &str, role: MemberRole| Member { name: name.to_owned(), roles: vec![role.into()], ..Member::default() };
+    let mut members = vec![equip(own, address, member(ADMIN, MemberRole::Admin), &data.join(CLIENT_FILE))?];
+    for (name, listens) in pool.listed() {
+        let generator = Member { address: listens, outside: true, ..member(&name, MemberRole::Generator) };
+        members.push(equip(own, address, generator, &generator_file(&name))?);
+    }
+    let devices: Vec<_> = own.device_keys.iter().map(|(name, key)| elector(name, &own.name, &key.public())).collect();
+    let (name, plant, address, data) = (own.name.clone(), own.plant.clone(), address.to_owned(), data.to_owned());
+    Ok(Box::new(move |roster: &mut Roster| {
+        let unlisted = |own: &Member| own.outside && !members.iter().any(|listed| listed.name == own.name);
+        roster.members.retain(|own| !(unlisted(own) && data.join(prefixed("generator", &own.name) + ".toml").exists()));
+        for own in roster.members.iter_mut().filter(|own| own.name == name) {
+            (own.address, own.plant, own.devices) = (address.clone(), plant.clone(), devices.clone());
+        }
+        for member in &members {
+            match find_member(roster, &member.name) {
+                Some(known) if known.former_keys.contains(&member.keys[0]) => {}
+                _ => put_member(roster, member.clone()),
+            }
+        }
+    }))
+}
+
+/// Starts every role for a plant in this process, and writes the client's file.
+pub async fn start_alone(
+    plant: &Plant,
+    data: &Path,
+    address: &str,
+    replace: bool,
+    forte: BTreeMap<String, String>,
+    pool: Pool,
+) -> anyhow::Result<Running> {
+    admit(plant)?;
+    let (lock, listener, project, file) = (claim(data)?, listen(address).await?, bundle(plant), data.join(OWN_FILE));
+    let (name, address) = (hash(&project), reachable(listener.local_addr()?));
+    let mut own = if file.exists() { Credentials::read(&file)? } else { found(plant, &address)? };
+    // The project that it was last started with does not undo what has been applied since.
+    let installation = match own.project == name {
+        _ if replace => Installation::Forced,
+        true => Installation::First,
+        false => Installation::Careful,
+    };
+    for device in plant.devices() {
+        own.device_keys.entry(device.to_owned()).or_insert_with(SecretKey::generate);
+    }
+    // The keys are kept at once, but the project only when it has been installed.
+    own.write(&file)?;
+    own.device_keys.retain(|device, _| installation == Installation::First || plant.devices().contains(&&**device));
+    (own.plant, own.project) = (plant.name.clone(), name.clone());
+    let setup = Setup {
+        project: Some((project, installation)),
+        forte,
+        alone: Some((file.clone(), amendment(&own, &address, data, &pool)?)),
+        ..Setup::new(own.clone(), [&NODE_ROLES[..], &[MemberRole::Device]].concat(), data.to_owned())
+    };
+    let running = Running::start(setup, &file, lock, listener).await.map_err(|error| {
+        match error.downcast_ref::<tonic::Status>().filter(|status| status.code() == tonic::Code::FailedPrecondition) {
+            Some(status) => anyhow::anyhow!(
+                "{}\n  help: add --replace to start this version without them, or use another --data folder",
+                status.message()
+            ),
+            None => error,
+        }
+    })?;
+    own.write(&file)?;
+    Ok(running)
+}
