@@ -250,8 +250,16 @@ async fn install_once(
         let edit = async |before: Roster| {
             let mut roster = before.clone();
             amendment(&mut roster);
-            Ok((roster != before)
-                .then(|| (roster, Transaction::default().noting(note(&setup.credentials.name, "start", "")))))
+            Ok((roster != before).then(|| {
+                (
+                    roster,
+                    Transaction::default().noting(note(
+                        &setup.credentials.name,
+                        "start",
+                        "with a new address, device or generator",
+                    )),
+                )
+            }))
         };
         repository.amend(edit).await?;
     }

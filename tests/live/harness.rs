@@ -35,7 +35,7 @@ pub fn free_address() -> String {
     let mut next = NEXT_PORT.lock().unwrap_or_else(PoisonError::into_inner);
     loop {
         *next += 1;
-        let address = format!("127.0.0.1:{}", 12_000 + (std::process::id() % 150) as u16 * 100 + *next);
+        let address = format!("127.0.0.1:{}", 12_000 + (std::process::id() % 40) as u16 * 500 + *next);
         if std::net::TcpListener::bind(&address).is_ok() {
             break address;
         }
@@ -63,6 +63,10 @@ impl Process {
         BufReader::new(self.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         assert!(line.starts_with("ready"), "the process said {line:?}");
         self
+    }
+
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.0.id())).status().unwrap().success());
     }
 
     pub fn lines(&mut self) -> impl Iterator<Item = String> {
@@ -125,7 +129,7 @@ impl Site {
         Repository::new(&Peers::connect(&self.credentials(file)).unwrap().0)
     }
 
-    fn command(&self, line: &str) -> Command {
+    pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_waterbear"));
         command.args(line.split_whitespace()).current_dir(self.0.path());
         command

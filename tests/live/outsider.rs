@@ -46,6 +46,7 @@ pub struct Outsider {
 fn acceptor(file: &Path) -> TlsAcceptor {
     let Credentials { certificate, key, .. } = Credentials::read(file).unwrap();
     let chain = vec![CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()];
+    #[allow(deprecated, reason = "it takes the provider that the product has chosen")]
     let config = ServerConfig::builder().with_no_client_auth();
     Arc::new(config.with_single_cert(chain, PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap()).unwrap()).into()
 }

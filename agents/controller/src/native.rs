@@ -11,7 +11,7 @@ use tonic::Status;
 use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_engine::{Machine, Role};
-use waterbear_platform::{blocking, now_us, random_number};
+use waterbear_platform::{blocking, is_simulated, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::{Change, Migration};
@@ -70,6 +70,11 @@ pub struct Native {
     pub(crate) standby: Standby,
 }
 
+/// Native code saves no virtual time.
+fn accelerated(share: Share) -> Share {
+    if is_simulated() { share } else { share.accelerated() }
+}
+
 fn timings(device: &Device) -> Vec<TaskTiming> {
     let timings = device.timings().map(|(task, timing)| TaskTiming {
         source: task.name.clone(),
@@ -87,7 +92,7 @@ impl Native {
     /// Starts a version cold, with what the device's checkpoint holds.
     pub fn start(version: Arc<Version>, storage: Storage, catalog: Catalog) -> anyhow::Result<Arc<Native>> {
         let (name, plant, checkpoint) = (version.device.clone(), &version.plant, storage.checkpoint()?);
-        let running = Share::new(plant, &name, version.local.clone()).accelerated();
+        let running = accelerated(Share::new(plant, &name, version.local.clone()));
         let mut machine = Machine::new(running.configuration.program.clone());
         restore(&checkpoint, &mut machine, plant, &name, &version.local.enforcers);
         machine.set_epoch(now_us() * 1000);
@@ -214,7 +219,7 @@ fn build(running: &Share, Admitted { next, migration, .. }: &Admitted) -> Share 
         Some(migration) => migration.lay_out(&running.configuration, next.local.clone()),
         None => next.local.clone().laid_out_like(&running.configuration),
     };
-    Share::new(&next.plant, &next.device, local).accelerated()
+    accelerated(Share::new(&next.plant, &next.device, local))
 }
 
 impl Native {

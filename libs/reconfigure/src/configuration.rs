@@ -1,10 +1,11 @@
 //! A plant with some contracts in force.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use waterbear_enforce::{Automaton, Contract, Enforcer};
 use waterbear_engine::{Effort, Machine, Program, Time};
-use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, Location};
 
 use crate::plant::Plant;
 
@@ -16,6 +17,17 @@ pub struct Configuration {
     pub program: Arc<Program>,
     pub warnings: Diagnostics,
 }
+
+/// Each step of a plan needs the enforcers of both its ends again.
+const REMEMBERED: usize = 6;
+
+type Synthesis = (Vec<Enforcer>, Diagnostics);
+/// Each contract's place and text.
+type Sources = Vec<(Location, String)>;
+
+/// A plant's latest enforcers.
+#[derive(Default)]
+pub(crate) struct Synthesised(Mutex<VecDeque<(Sources, Synthesis)>>);
 
 impl Plant {
     /// Binds contracts, and adds their errors and warnings to `diagnostics`.
@@ -33,11 +45,21 @@ impl Plant {
     }
 
     /// The contracts' enforcers, and the warnings about them.
-    pub(crate) fn enforcers(&self, contracts: &[Contract]) -> Result<(Vec<Enforcer>, Diagnostics), Diagnostics> {
+    pub(crate) fn enforcers(&self, contracts: &[Contract]) -> Result<Synthesis, Diagnostics> {
+        let key: Sources = contracts.iter().map(|own| (own.at.clone(), own.text.clone())).collect();
+        let recent = || self.synthesised.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, known)) = recent().iter().find(|own| own.0 == key) {
+            return Ok(known.clone());
+        }
         let mut warnings = Diagnostics::default();
         let automata = self.automata(contracts, &mut warnings);
         warnings.or(())?;
-        Ok((automata.into_iter().map(|own| Enforcer::new(own, &self.program, self.library())).collect(), warnings))
+        let made =
+            (automata.into_iter().map(|own| Enforcer::new(own, &self.program, self.library())).collect(), warnings);
+        let mut recent = recent();
+        recent.push_front((key, made.clone()));
+        recent.truncate(REMEMBERED);
+        Ok(made)
     }
 
     /// Synthesises the enforcers and monitors of one device, or of all.

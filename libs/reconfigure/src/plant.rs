@@ -11,6 +11,7 @@ use waterbear_model::{
 };
 use waterbear_production::{Line, Routes, built_in};
 
+use crate::configuration::Synthesised;
 use crate::placement::{Movable, movables, rearrange};
 use crate::schedule::Times;
 use crate::settings::{Patience, Retained, retained, tasks};
@@ -28,6 +29,7 @@ pub struct Plant {
     pub movables: Vec<Movable>,
     /// Its production line, and the routes that workpieces take under the arrangement.
     pub line: Option<(Line, Routes)>,
+    pub(crate) synthesised: Synthesised,
 }
 
 /// The manifest's goals and limits, in terms of ports.
@@ -104,8 +106,21 @@ impl Plant {
         diagnostics.or(())?;
         let policy = Policy::bind(&manifest, &program, &project.library, &mut diagnostics);
         let name = manifest.name.as_ref().map_or(definition.name, |name| name.get_ref().trim().to_owned());
-        diagnostics
-            .or((Plant { name, project, system, manifest, program, policy, arrangement, movables, line }, script?))
+        diagnostics.or((
+            Plant {
+                name,
+                project,
+                system,
+                manifest,
+                program,
+                policy,
+                arrangement,
+                movables,
+                line,
+                synthesised: Synthesised::default(),
+            },
+            script?,
+        ))
     }
 
     /// The same project under another arrangement.

@@ -32,9 +32,10 @@ pub(crate) fn save_snapshot(settings: &Settings, index: u64, bytes: &[u8]) -> an
 }
 
 fn load(settings: &Settings, image: StateImage) -> anyhow::Result<Store> {
+    let bytes = image.position.as_ref().map_or(0, |own| own.bytes);
     settings
         .medium
-        .table(&settings.folder.join("store"))
+        .table(&settings.folder.join("store"), bytes)
         .and_then(|table| Store::load(table, image))
         .context("cannot fill the store")
 }

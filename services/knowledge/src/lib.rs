@@ -15,6 +15,7 @@ mod queries;
 mod restore;
 mod service;
 mod store;
+mod table;
 mod transport;
 
 pub use image::decode_image;

@@ -1,6 +1,6 @@
 //! Where the log and the state lie: raft-engine and sled, unless a simulation stands in for them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Context;
 use prost::Message;
@@ -8,6 +8,8 @@ use raft::eraftpb::Entry;
 use raft_engine::{Command, Engine, LogBatch, MessageExt, ReadableSize};
 use waterbear_platform::disk::make_folder;
 use waterbear_proto::LogHead;
+
+use crate::table::Sled;
 
 pub trait Journal: Send {
     /// All in one step: drops the entries up to the head's base, or every one if `reset`, and puts `entries` in place of
@@ -35,8 +37,8 @@ pub type Recovered = (Box<dyn Journal>, Option<LogHead>, Vec<Entry>);
 pub trait Medium: Send + Sync {
     fn journal(&self, folder: &Path) -> anyhow::Result<Recovered>;
 
-    /// An empty one, in place of whatever the folder holds.
-    fn table(&self, folder: &Path) -> anyhow::Result<Box<dyn Table>>;
+    /// An empty one with room for `bytes`, in place of whatever the folder holds.
+    fn table(&self, folder: &Path, bytes: u64) -> anyhow::Result<Box<dyn Table>>;
 }
 
 pub struct OnDisk;
@@ -45,7 +47,6 @@ const GROUP: u64 = 1;
 const HEAD: &[u8] = b"head";
 /// Space is given back in whole files.
 const FILE_SIZE: ReadableSize = ReadableSize::mb(2);
-const CACHE_BYTES: u64 = 8 << 20;
 
 struct RaftEntries;
 
@@ -76,44 +77,13 @@ impl Journal for Engine {
     }
 }
 
-struct Sled(sled::Db, PathBuf);
-
-impl Table for Sled {
-    fn get(&self, key: &str) -> anyhow::Result<Option<Vec<u8>>> {
-        Ok(self.0.get(key)?.map(|value| value.to_vec()))
-    }
-
-    fn scan(&self, start: &str, visit: &mut dyn FnMut(&str, &[u8]) -> bool) -> anyhow::Result<()> {
-        for item in self.0.range(start..) {
-            let (key, value) = item?;
-            if !visit(str::from_utf8(&key)?, &value) {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn set(&mut self, key: String, value: Option<Vec<u8>>) -> anyhow::Result<()> {
-        match value {
-            Some(value) => self.0.insert(key, value)?,
-            None => self.0.remove(key)?,
-        };
-        Ok(())
-    }
-
-    fn bytes_taken(&self) -> u64 {
-        let files = [self.1.clone(), self.1.join("blobs")].into_iter().flat_map(std::fs::read_dir).flatten().flatten();
-        files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
-    }
-}
-
 impl Medium for OnDisk {
     fn journal(&self, folder: &Path) -> anyhow::Result<Recovered> {
         make_folder(folder)?;
         let engine = Engine::open(raft_engine::Config {
             dir: folder.to_str().context("the data folder's name is not UTF-8")?.to_owned(),
             target_file_size: FILE_SIZE,
-            purge_threshold: ReadableSize(16 * FILE_SIZE.0),
+            purge_threshold: ReadableSize(4 * FILE_SIZE.0),
             enable_log_recycle: false,
             recovery_threads: 1,
             ..Default::default()
@@ -126,12 +96,7 @@ impl Medium for OnDisk {
         Ok((Box::new(engine), head, entries))
     }
 
-    /// Each has a folder of a new name, since sled's threads may still be at the last one's.
-    fn table(&self, folder: &Path) -> anyhow::Result<Box<dyn Table>> {
-        let _ = std::fs::remove_dir_all(folder).or_else(|_| std::fs::remove_file(folder));
-        let path = folder.join(format!("{:08x}", waterbear_platform::random_number() as u32));
-        make_folder(&path)?;
-        let config = sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        Ok(Box::new(Sled(config.open()?, path)))
+    fn table(&self, folder: &Path, bytes: u64) -> anyhow::Result<Box<dyn Table>> {
+        Ok(Box::new(Sled::create(folder, bytes)?))
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use raft::eraftpb::{ConfChange, ConfChangeType};
+use tokio::time::Instant;
 use tonic::Status;
 use waterbear_proto::{NodeChange, Position, ReshapeRequest, ReshapeResponse};
 
@@ -10,12 +11,28 @@ use crate::node::Node;
 
 /// A node that was heard from within this time counts as running.
 const RUNNING: Duration = Duration::from_secs(1);
+/// How long the nodes are given to answer before a change, and for how long that roll call counts.
+const ROLL_CALL: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(2));
 /// A learner that lacks no more entries than this has caught up.
 const CAUGHT_UP: u64 = 100;
 
 impl Node {
     fn is_running(&self, node: u64) -> bool {
         node == self.raft.raft.id || self.heard.get(&node).is_some_and(|time| time.elapsed() < RUNNING)
+    }
+
+    /// A change goes ahead only if a majority of the `voters` afterwards has been heard from since it was asked for. A
+    /// node that has just died would otherwise count, and the change could leave the repository without a majority.
+    fn call_roll(&mut self, request: ReshapeRequest, voters: &[u64]) -> Result<(), Status> {
+        let current = self.roll_call.filter(|(own, began)| *own == request && began.elapsed() < ROLL_CALL.1);
+        let (_, began) = *self.roll_call.insert(current.unwrap_or((request, Instant::now())));
+        let answers =
+            |node: &&u64| **node == self.raft.raft.id || self.heard.get(node).is_some_and(|time| *time > began);
+        match voters.iter().filter(answers).count() > voters.len() / 2 {
+            true => Ok(()),
+            false if began.elapsed() < ROLL_CALL.0 => Err(Status::unavailable("the nodes are being called")),
+            false => Err(Status::failed_precondition("no majority of the nodes would be running afterwards")),
+        }
     }
 
     fn matched(&self, node: u64) -> u64 {
@@ -44,18 +61,18 @@ impl Node {
                 if !self.is_running(node) || self.matched(node) == 0 || self.matched(node) + CAUGHT_UP < index {
                     return Err(Status::failed_precondition("it has not caught up; is it running?"));
                 }
+                self.call_roll(request, &[&rest[..], &[node]].concat())?;
                 ConfChangeType::AddNode
             }
-            NodeChange::Remove
-                if votes && rest.iter().filter(|own| self.is_running(**own)).count() <= rest.len() / 2 =>
-            {
-                return Err(Status::failed_precondition("no majority of the other nodes is running"));
+            NodeChange::Remove if votes => {
+                self.call_roll(request, &rest)?;
+                if node == self.raft.raft.id {
+                    self.hand_over();
+                    return Err(under_way);
+                }
+                ConfChangeType::RemoveNode
             }
-            NodeChange::Remove if node == self.raft.raft.id => {
-                self.hand_over();
-                return Err(under_way);
-            }
-            NodeChange::Remove if votes || learns => ConfChangeType::RemoveNode,
+            NodeChange::Remove if learns => ConfChangeType::RemoveNode,
             _ => return Ok(ReshapeResponse {}),
         };
         let _ = self

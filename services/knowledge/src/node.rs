@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tonic::Status;
 use waterbear_cluster::{Keys, MAX_STATE_BYTES};
 use waterbear_platform::{blocking, random_number};
-use waterbear_proto::{DescribeNodeResponse, Roster, TransactRequest, TransactResponse, WatchResponse};
+use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
 use crate::changes::Changes;
 use crate::image::encode_image;
@@ -35,6 +35,8 @@ pub(crate) struct Node {
     pub(crate) changes: Changes,
     /// When each other node was last heard from.
     pub(crate) heard: BTreeMap<u64, Instant>,
+    /// The change of the nodes that was last asked for, and since when.
+    pub(crate) roll_call: Option<(ReshapeRequest, Instant)>,
     transport: Transport,
     /// By the term and index of their entries.
     writes: BTreeMap<(u64, u64), Reply<TransactResponse>>,
@@ -69,6 +71,7 @@ impl Node {
             queries: Queries::default(),
             changes: Changes::after(applied),
             heard: BTreeMap::new(),
+            roll_call: None,
             writes: BTreeMap::new(),
             reign: (0, 0),
             next_tick: Instant::now(),

@@ -147,3 +147,42 @@ impl Store {
         Ok((response, keys))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::medium::{Medium, OnDisk};
+
+    fn put(store: &mut Store, request: u64) -> TransactResponse {
+        store.position.index += 1;
+        let writes = vec![Write { key: "key".to_owned(), value: Some(vec![1]) }];
+        store
+            .apply(TransactRequest { writes, request_id: request.to_be_bytes().to_vec(), ..Default::default() })
+            .unwrap()
+            .0
+    }
+
+    #[test]
+    fn a_request_is_recognised_across_a_snapshot_until_its_receipt_is_replaced() {
+        let folder = tempfile::tempdir().unwrap();
+        let table = |name| OnDisk.table(&folder.path().join(name), 0).unwrap();
+        let mut store = Store::load(table("first"), StateImage::default()).unwrap();
+        (1..=RECEIPTS).for_each(|request| _ = put(&mut store, request));
+        let mut store = Store::load(table("second"), store.image().unwrap()).unwrap();
+        assert_eq!(
+            [1, RECEIPTS + 1, 2, 1].map(|request| put(&mut store, request).revision),
+            [1, RECEIPTS + 2, 2, RECEIPTS + 4]
+        );
+        assert_eq!(store.receipts.len() as u64, RECEIPTS);
+    }
+
+    #[test]
+    fn a_damaged_table_never_becomes_a_snapshot() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = Store::load(OnDisk.table(folder.path(), 0).unwrap(), StateImage::default()).unwrap();
+        put(&mut store, 1);
+        assert!(store.image().is_ok());
+        store.table.set("key".to_owned(), Some([&1_u64.to_be_bytes()[..], &[2]].concat())).unwrap();
+        assert!(store.image().is_err());
+    }
+}

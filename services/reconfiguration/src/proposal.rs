@@ -210,5 +210,7 @@ pub(crate) async fn file(
     });
     let actor = if author.is_empty() { &repository.peers.directory.name } else { author };
     let noted = |id| Some(note(actor, "propose", &format!("plan {id}: {}", plan.summary)));
-    repository.append_noting(request, false, make, noted).await
+    let id = repository.append_noting(request, false, make, noted).await?;
+    tracing::info!("plan {id} proposed: {}", plan.summary);
+    Ok(id)
 }

@@ -127,7 +127,7 @@ impl Medium for Drive {
         Ok((Box::new(self.clone()), seen.head, seen.entries))
     }
 
-    fn table(&self, _: &Path) -> anyhow::Result<Box<dyn Table>> {
+    fn table(&self, _: &Path, _: u64) -> anyhow::Result<Box<dyn Table>> {
         Ok(Box::new(Map(BTreeMap::new())))
     }
 }

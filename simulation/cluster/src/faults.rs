@@ -48,7 +48,7 @@ impl Fault {
 
 impl World {
     fn a_while(&mut self) -> Duration {
-        Duration::from_millis(if self.rng.bool() { self.rng.u64(..300) } else { self.rng.u64(..3000) })
+        Duration::from_millis([300, 300, 3000, 3000, 8000].map(|most| self.rng.u64(..most))[self.rng.usize(..5)])
     }
 
     /// Parts the machines that are on `one_side` from the others.

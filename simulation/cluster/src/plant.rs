@@ -40,6 +40,7 @@ never = 'Left.OUT AND Right.OUT'
 controllable = ['Left.CNF', 'Right.CNF']
 prevent = false
 prepare = {}
+silence = '1s'
 settle = '1s'
 {}",
             if version == 1 { more } else { "" },
