@@ -1,4 +1,5 @@
-//! From a fault to its fix running: `cargo bench --bench adaptation [-- prepared|spot|plans]`. It needs `etcd`.
+//! From a fault to its fix running, and the repository beside etcd:
+//! `cargo bench --bench adaptation [-- prepared|spot|plans|writes]`. It needs `etcd`.
 //!
 //! Each round has a new cluster of three node processes, and a process for each agent. Figures are medians.
 
@@ -7,6 +8,7 @@ mod etcd;
 #[path = "../../tests/live/harness.rs"]
 mod harness;
 mod planning;
+mod writes;
 
 use std::time::Duration;
 
@@ -92,7 +94,8 @@ fn main() {
     let parts: Vec<String> = std::env::args().skip(1).filter(|own| !own.starts_with('-')).collect();
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|own| own == part);
     for trial in TRIALS[..2].iter().filter(|_| wanted("prepared")) {
-        let (own, writes): (Vec<_>, Vec<_>) = (0..ROUNDS).map(|_| (round(trial, true), etcd::write_time())).unzip();
+        let (own, writes): (Vec<_>, Vec<_>) =
+            (0..ROUNDS).map(|_| (round(trial, true), writes::write_time::<etcd::Etcd>())).unzip();
         let (own, write) = (median(own), median(writes));
         let ratio = own.div_duration_f64(write);
         println!("{}, prepared: {own:.2?}, which is {ratio:.1} writes to etcd of {write:.2?}", trial.plant);
@@ -101,6 +104,9 @@ fn main() {
         let times: Vec<Duration> = (0..ROUNDS).map(|_| round(trial, false)).collect();
         let slowest = times.iter().max().copied().unwrap_or_default();
         println!("{}, on the spot: {:.1?}, and at most {slowest:.1?}", trial.plant, median(times));
+    }
+    if wanted("writes") {
+        writes::report();
     }
     if wanted("plans") {
         planning::report();

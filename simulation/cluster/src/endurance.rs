@@ -9,7 +9,7 @@ use waterbear_cluster::Repository;
 use waterbear_knowledge::Tuning;
 use waterbear_proto::{MemberRole, PlanState};
 
-use crate::plant::Variant;
+use crate::plant::smallest;
 use crate::workload::Desk;
 use crate::world::{Layout, World};
 
@@ -41,7 +41,7 @@ fn disk_bytes(path: &Path) -> u64 {
 /// A violation that the cluster mends by itself, and an operator's plan that lifts the fix again.
 async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
     let mut watcher = repository.watch(&repository.keys.agenda(), 0);
-    desk.violate().await?;
+    desk.set(&[true]).await?;
     let guard = loop {
         let (guard, agenda) = (repository.configuration().await?.value.contracts.pop(), repository.keys.agenda());
         match guard {
@@ -49,7 +49,7 @@ async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
             _ => watcher.changed(ROUND_LIMIT).await,
         }
     };
-    desk.set([false; 2]).await?;
+    desk.set(&[false]).await?;
     let lifted = desk.follow(desk.lift(&guard.name).await?.0).await?;
     ensure!(lifted.state() == PlanState::Enacted, "the fix was not lifted: {}", lifted.reason);
     Ok(())
@@ -57,9 +57,9 @@ async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
 
 /// Gives a sample after every `interval` adaptations.
 pub fn endure(adaptations: u64, interval: u64, mut observe: impl FnMut(Sample)) -> anyhow::Result<()> {
-    let (folder, step, tuning) = (tempfile::tempdir()?, Duration::from_millis(5), Tuning::default());
+    let (folder, step, tuning) = (tempfile::tempdir()?, Duration::from_millis(10), Tuning::default());
     let layout = Layout { nodes: 3, spare: false, split: false, step, tuning, folder: Some(folder.path().to_owned()) };
-    let mut world = World::new(Rng::with_seed(0), layout, Variant { prepare: false, movable: false }.project(0)?)?;
+    let mut world = World::new(Rng::with_seed(0), layout, smallest()?)?;
     let at = world.servers().end;
     let (desk, repository) =
         (Desk(world.peers(at, at)?.of(MemberRole::Manager)), Repository::new(&world.peers(at, 0)?));

@@ -135,11 +135,11 @@ fn agrees(role: Role, voters: &[Voter], plan: &Plan, votes: &[Vote]) -> usize {
     voters.iter().filter(alone).count()
 }
 
-/// `ran` is every configuration that any device has taken up.
+/// `ran` is every configuration that any device has taken up, and whether it has stored that.
 pub(crate) fn plans_are_in_order(
     repository: &Repository,
     plans: &[PlanRecord],
-    ran: &[Configuration],
+    ran: &[(Configuration, bool)],
 ) -> anyhow::Result<()> {
     let (view, mut committed) = (repository.peers.view(), Vec::new());
     for (record, plan) in plans.iter().filter_map(|own| Some((own, own.plan.as_ref()?))) {
@@ -163,6 +163,8 @@ pub(crate) fn plans_are_in_order(
     }
     committed.sort_by_key(|own| own.0.generation);
     let mut reached: Vec<Configuration> = committed.first().map(|own| own.0.clone()).into_iter().collect();
+    // A device that loses power before it has stored a switch starts in the old version, and the plan may be rolled back.
+    let passing: Vec<Configuration> = committed.iter().map(|own| own.1.clone()).collect();
     for (from, to, state) in committed {
         ensure!(
             reached.last() == Some(&from),
@@ -176,7 +178,7 @@ pub(crate) fn plans_are_in_order(
             to
         });
     }
-    match ran.iter().find(|own| !reached.contains(own)) {
+    match ran.iter().find(|(own, stored)| !reached.contains(own) && (*stored || !passing.contains(own))) {
         Some(stray) => {
             bail!("a plan is enacted without both votes: a device ran {stray:?}, which the history does not reach")
         }

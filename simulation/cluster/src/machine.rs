@@ -34,8 +34,8 @@ pub(crate) struct Hardware {
     pub(crate) real_files: bool,
     /// What its clock shows beyond the true time.
     pub(crate) offset_us: Cell<i64>,
-    /// Every configuration that a device here has stored as the one that it runs.
-    pub(crate) ran: RefCell<Vec<Configuration>>,
+    /// Every configuration that a device here has run, and whether it has reached the disk.
+    pub(crate) ran: RefCell<Vec<(Configuration, bool)>>,
     true_time: Cell<Duration>,
     rng: RefCell<Rng>,
 }
@@ -51,12 +51,11 @@ impl Disk for Hardware {
         }
         let running = path.ends_with("device.pb").then(|| DeviceRecord::decode(contents).ok()?.running).flatten();
         let (mut ran, mut platter) = (self.ran.borrow_mut(), self.drive.platter());
-        if let Some(running) = running.filter(|own| ran.last() != Some(own)) {
-            ran.push(running);
-        }
         let (lands, result) = platter.admit();
-        if lands && (result.is_ok() || self.rng.borrow_mut().bool()) {
-            platter.files.insert(path.to_owned(), contents.to_vec());
+        let kept = lands && (result.is_ok() || self.rng.borrow_mut().bool());
+        platter.files.extend(kept.then(|| (path.to_owned(), contents.to_vec())));
+        if let Some(running) = running.map(|own| (own, kept)).filter(|own| ran.last() != Some(own)) {
+            ran.push(running);
         }
         result
     }

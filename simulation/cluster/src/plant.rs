@@ -50,3 +50,13 @@ settle = '1s'
         Ok(bundle(&Plant::load(waterbear_sketch::files(&sketch))?))
     }
 }
+
+/// The least that can be violated and mended, for a run of very many adaptations.
+pub(crate) fn smallest() -> anyhow::Result<Project> {
+    let sketch = format!(
+        "system\nuse Left: BOOL2BOOL\nmap Left > A.R, > B.R\n
+manifest\n[[goal]]\nname = '{GOAL}'\nnever = 'Left.OUT'
+[adaptation]\ncontrollable = ['Left.CNF']\nprevent = false\nprepare = false"
+    );
+    Ok(bundle(&Plant::load(waterbear_sketch::files(&sketch))?))
+}

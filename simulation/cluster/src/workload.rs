@@ -166,7 +166,7 @@ impl Desk {
 
     /// Lifts the contract that keeps the goal, so that it can be violated again.
     pub(crate) async fn disarm(&self) -> Proposed {
-        self.set([false; 2]).await?;
+        self.set(&[false; 2]).await?;
         let contracts = self.status().await?.configuration.unwrap_or_default().contracts;
         match contracts.iter().find(|own| own.goal == GOAL) {
             Some(guard) => self.lift(&guard.name).await,
@@ -174,7 +174,7 @@ impl Desk {
         }
     }
 
-    pub(crate) async fn set(&self, values: [bool; 2]) -> Result<(), Status> {
+    pub(crate) async fn set(&self, values: &[bool]) -> Result<(), Status> {
         for (block, value) in ["Left", "Right"].into_iter().zip(values) {
             let target = Some(DeviceRequest { plant: PLANT.to_owned(), device: String::new() });
             let request = TriggerRequest {
@@ -189,7 +189,7 @@ impl Desk {
     }
 
     pub(crate) async fn violate(&self) -> Result<(), Status> {
-        self.set([true; 2]).await
+        self.set(&[true; 2]).await
     }
 
     pub(crate) async fn status(&self) -> Result<StatusResponse, Status> {
