@@ -102,7 +102,7 @@ fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, cler
     if setup.has(MemberRole::Manager) {
         let enroller = setup.alone.as_ref().map(|(file, _)| agents.enroller(file.clone()));
         routes.add_service(server!(OperatorServer, OperatorService::new(catalog.clone(), clerk.clone(), enroller)));
-        routes.add_service(IntakeServer::new(IntakeService(catalog.repository().clone())));
+        routes.add_service(IntakeServer::new(IntakeService(catalog.clone())));
     }
     if setup.has(MemberRole::Device) {
         routes.add_service(server!(AgentServer, agents.service.clone()));
@@ -272,7 +272,7 @@ async fn install(catalog: &Catalog, setup: &Setup) -> Result<Option<Configuratio
     loop {
         match install_once(catalog, setup, project).await {
             Err(status) if status.code() == Code::Unavailable => {
-                tracing::warn!("waiting for a majority of the nodes: {}", status.message())
+                tracing::warn!("waiting for the other nodes: {}", status.message())
             }
             done => return done.map(Some),
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use prost::Message;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::Code;
 use waterbear_administration::prune_trail;
@@ -25,23 +26,34 @@ pub fn read_roster(path: &Path) -> anyhow::Result<Option<Roster>> {
     read().with_context(|| format!("cannot read the roster in {}", path.display()))
 }
 
-/// Asks the nodes in turn, since any one may be cut off from the rest.
+/// Asks all nodes at once, since any one may be cut off from the rest.
 pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
     let mut refusal = String::new();
     loop {
-        let others = |view: &waterbear_cluster::View| view.repository().map(|own| own.name.clone()).collect::<Vec<_>>();
-        for node in others(&peers.view()).into_iter().filter(|own| *own != peers.directory.name) {
-            let request = FollowRosterRequest { known_version: peers.view().roster.version };
-            match within(FOLLOW_LIMIT, KnowledgeClient::new(peers.link(&node)).follow_roster(request)).await {
-                Ok(answer) => answer.roster.into_iter().for_each(|roster| peers.adopt(roster)),
+        let (view, mut calls) = (peers.view(), JoinSet::new());
+        for node in view.repository().filter(|own| own.name != peers.directory.name).cloned() {
+            let (mut client, known_version) = (KnowledgeClient::new(peers.link(&node.name)), view.roster.version);
+            calls.spawn(async move {
+                (within(FOLLOW_LIMIT, client.follow_roster(FollowRosterRequest { known_version })).await, node)
+            });
+        }
+        while let Some((answer, node)) = calls.join_next().await.transpose()? {
+            match answer.map(|own| own.roster) {
+                Ok(Some(roster)) => {
+                    peers.adopt(roster);
+                    break;
+                }
                 Err(status) if status.code() == Code::Unauthenticated && status.message() != refusal => {
                     refusal = status.message().to_owned();
-                    tracing::error!("{node} refuses this member: {refusal}");
+                    tracing::error!(
+                        "{} refuses this member, unless its own roster is out of date: {refusal}",
+                        node.name
+                    );
                 }
-                Err(_) => {}
+                _ => {}
             }
         }
-        sleep(RETRY).await;
+        sleep(if peers.view().roster.version > view.roster.version { Duration::ZERO } else { RETRY }).await;
     }
 }
 

@@ -26,7 +26,12 @@ pub enum ClusterCommand {
         out: PathBuf,
     },
     /// Let a node that has joined and is running vote, in the repository and as a validator
-    Admit { name: String },
+    Admit {
+        name: String,
+        /// Go ahead only if its validator has this key, as `join` has printed it
+        #[arg(long)]
+        key: Option<String>,
+    },
     /// Withdraw a member's certificate or token; a node also loses its votes
     Revoke { name: String },
     /// Give a member a new key and certificate, even while it runs
@@ -45,10 +50,10 @@ pub enum ClusterCommand {
     /// Show or set how much history is kept
     Retention {
         /// Plans, and as many incidents
-        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..1_000_000))]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(10..1_000_000))]
         history: Option<u64>,
         /// Entries of the audit trail
-        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..10_000_000))]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(100..10_000_000))]
         audit: Option<u64>,
     },
     /// Print who has done what, or verify that this record has not been tampered with

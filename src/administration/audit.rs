@@ -24,20 +24,21 @@ struct Line {
     actor: String,
     action: String,
     detail: String,
+    recorder: String,
     previous: String,
     hash: String,
 }
 
 impl From<AuditEntry> for Line {
     fn from(AuditEntry { number, note, previous, hash }: AuditEntry) -> Line {
-        let AuditNote { time_us, actor, action, detail } = note.unwrap_or_default();
-        Line { number, time_us, actor, action, detail, previous, hash }
+        let AuditNote { time_us, actor, action, detail, recorder } = note.unwrap_or_default();
+        Line { number, time_us, actor, action, detail, recorder, previous, hash }
     }
 }
 
 impl From<Line> for AuditEntry {
-    fn from(Line { number, time_us, actor, action, detail, previous, hash }: Line) -> AuditEntry {
-        AuditEntry { number, note: Some(AuditNote { time_us, actor, action, detail }), previous, hash }
+    fn from(Line { number, time_us, actor, action, detail, recorder, previous, hash }: Line) -> AuditEntry {
+        AuditEntry { number, note: Some(AuditNote { time_us, actor, action, detail, recorder }), previous, hash }
     }
 }
 

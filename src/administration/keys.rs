@@ -10,11 +10,12 @@ use waterbear_cluster::{
     Credentials, Peers, PublicKey, SecretKey, TlsKey, find_member, is_node, key_id, node_addresses,
 };
 use waterbear_host::{ROSTER_FILE, read_roster};
-use waterbear_platform::disk;
+use waterbear_platform::{disk, random_bytes};
 use waterbear_proto::{JoinRequest, JoinResponse, RotateRequest};
 
 use super::call;
-use crate::hosting::default_folder;
+use super::electorate::fingerprint;
+use crate::hosting::{default_folder, start_mark};
 use crate::output::Outcome;
 
 /// How long the other members are given to learn of a new key, and a running member to take it up.
@@ -38,7 +39,12 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
     let mut credentials = Credentials::default().as_client(token.nodes);
     credentials.authority = token.authority;
     let (key, vote_key) = (TlsKey::generate()?, SecretKey::generate());
-    let request = JoinRequest { secret: token.secret, key: key.public().to_vec(), vote_key: vote_key.public().bytes() };
+    let request = JoinRequest {
+        secret: token.secret,
+        key: key.public().to_vec(),
+        vote_key: vote_key.public().bytes(),
+        attempt: random_bytes::<32>().to_vec(),
+    };
     let (peers, _) = Peers::connect(&credentials).context("the token is damaged")?;
     let JoinResponse { member, certificate, authority_key, roster, plant, project, owner } =
         call(&peers, request, |mut client, request| async move { client.join(request).await }).await?;
@@ -53,10 +59,12 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
         credentials.set_roster(&roster.unwrap_or_default());
     }
     credentials.write(out)?;
+    let _ = std::fs::remove_file(start_mark(out));
     say!("{} has joined {}, and its keys are in {}", member.name, credentials.plant, out.display());
     match out.display() {
         file if member.node != 0 || !member.validators.is_empty() => {
-            tell!("next: waterbear serve {file}, and then an admin's `waterbear admit {}`", member.name)
+            let key: String = member.validators.iter().map(|own| format!(" --key {}", fingerprint(own))).collect();
+            tell!("next: waterbear serve {file}, and then an admin's `waterbear admit {}{key}`", member.name)
         }
         file if is_node(&member) => tell!("next: waterbear serve {file}"),
         file if !member.devices.is_empty() => tell!("next: waterbear agent {file}"),
@@ -104,6 +112,9 @@ pub(super) async fn rotate(file: &Path, data: Option<PathBuf>, finish: bool) -> 
         sleep(POLL).await;
     }
     rotate(&credentials, Vec::new()).await.context("both keys count until `rotate --finish` succeeds")?;
-    say!("{} has the key {new:.16}, and its old one no longer counts", credentials.name);
+    say!("{} has the key {new:.16}, and no other counts", credentials.name);
+    if find_member(&roster, &credentials.name).is_some_and(|own| own.node != 0) {
+        tell!("a member that is off while every node gets a new key needs another's roster.pb in its data folder");
+    }
     Ok(Outcome::Done)
 }

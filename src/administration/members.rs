@@ -4,11 +4,12 @@ use anyhow::ensure;
 use serde_json::{Value, json};
 use waterbear_administration::{encode_token, secret_digest};
 use waterbear_cluster::{changed_validators, find_member, node_addresses, prefixed, role_name};
-use waterbear_host::NODE_ROLES;
-use waterbear_platform::{now_us, random_bytes};
+use waterbear_host::{ADMIN, NODE_ROLES};
+use waterbear_platform::random_bytes;
 use waterbear_proto::*;
 
 use super::arguments::{Invite, Kind};
+use super::electorate::sign;
 use super::{Session, call};
 use crate::output::{Outcome, counted};
 
@@ -24,6 +25,8 @@ fn is_elected(roster: &Roster, member: &Member) -> bool {
 fn standing(list: &ListMembersResponse, roster: &Roster, member: &Member) -> &'static str {
     let (nodes, answer) = (latest(list), list.nodes.iter().find(|own| own.id == member.node));
     match member.node {
+        _ if member.keys.is_empty() && member.former_keys.is_empty() => "invited",
+        _ if member.keys.is_empty() && changed_validators(roster, member, false).is_some() => "to be revoked",
         _ if member.keys.is_empty() => "revoked",
         id if (id != 0 && !nodes.voters.contains(&id)) || !is_elected(roster, member) => "not admitted",
         0 => "enrolled",
@@ -75,7 +78,9 @@ impl Session {
 
     pub(super) async fn members(self, as_json: bool) -> anyhow::Result<Outcome> {
         let list = self.list().await?;
-        let roster = list.roster.clone().unwrap_or_default();
+        let mut roster = list.roster.clone().unwrap_or_default();
+        let invited = |Invitation { name, roles, address, .. }| Member { name, roles, address, ..Member::default() };
+        roster.members.extend(list.invitations.iter().cloned().map(invited));
         let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);
         let (names, addresses) = (width(|own| &own.name), width(|own| &own.address));
         if as_json {
@@ -88,7 +93,7 @@ impl Session {
             let (standing, rotating) =
                 (standing(&list, &roster, member), if member.keys.len() > 1 { "; has two keys" } else { "" });
             say!(
-                "{:names$}  {:addresses$}  {standing:12}  {}{rotating}",
+                "{:names$}  {:addresses$}  {standing:13}  {}{rotating}",
                 member.name,
                 member.address,
                 roles.join(", ")
@@ -136,22 +141,22 @@ impl Session {
     }
 
     /// Signs the validators as they are to be, if this client has the owner's key. A device may go by its own name.
-    async fn request(&self, name: String, with: bool) -> anyhow::Result<MemberRequest> {
+    async fn request(&self, name: String, with: bool, key: Option<&str>) -> anyhow::Result<MemberRequest> {
         let ListMembersResponse { roster, current_plan, .. } = self.list().await?;
         let roster = roster.unwrap_or_default();
         let member = find_member(&roster, &name).or_else(|| find_member(&roster, &prefixed("device", &name)));
-        let validators = member.and_then(|member| changed_validators(&roster, member, with));
-        let version = now_us().max(roster.electorate.as_ref().map_or(0, |own| own.version) + 1);
-        let sign = |(validators, owner): (_, &waterbear_cluster::SecretKey)| {
-            owner.sign(Electorate { version, validators, endorsed_plan: current_plan, signature: Vec::new() })
-        };
-        let electorate = validators.zip(self.credentials.owner_key.as_ref()).map(sign);
+        let known = (&roster, current_plan.unwrap_or_default());
+        let electorate =
+            member.map(|member| sign(&self.credentials, known, (member, with), key)).transpose()?.flatten();
         Ok(MemberRequest { name: member.map_or(name, |own| own.name.clone()), electorate })
     }
 
-    async fn conclude(self, request: &MemberRequest, roster: &Roster, done: &str) -> anyhow::Result<Outcome> {
+    async fn conclude(mut self, request: &MemberRequest, roster: &Roster, done: &str) -> anyhow::Result<Outcome> {
         let member = find_member(roster, &request.name);
         say!("{} is {done}", request.name);
+        if request.name == ADMIN && self.credentials.owner_key.is_none() {
+            tell!("warning: to change the validators, copy the line `owner_key` from its file into another admin's");
+        }
         if member.is_some_and(|own| own.node != 0 || !own.validators.is_empty()) {
             let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
             let voters = self.list().await.map_or(0, |list| latest(&list).voters.len());
@@ -168,12 +173,17 @@ impl Session {
                 );
             }
         }
+        if let Some(signed) = &request.electorate {
+            self.credentials.signed = Some(signed.version);
+            self.credentials.write(&self.file).unwrap_or_else(|error| tell!("warning: {error:#}"));
+        }
         self.remember_nodes(roster);
         Ok(Outcome::Done)
     }
 
-    pub(super) async fn admit(self, name: String) -> anyhow::Result<Outcome> {
-        let request = self.request(name, true).await?;
+    pub(super) async fn admit(self, name: String, key: Option<String>) -> anyhow::Result<Outcome> {
+        let request = self.request(name, true, key.as_deref()).await?;
+        tell!("waiting for {} to catch up", request.name);
         let roster =
             call(&self.peers, request.clone(), |mut client, request| async move { client.admit(request).await })
                 .await?;
@@ -181,7 +191,7 @@ impl Session {
     }
 
     pub(super) async fn revoke(self, name: String) -> anyhow::Result<Outcome> {
-        let request = self.request(name, false).await?;
+        let request = self.request(name, false, None).await?;
         let roster =
             call(&self.peers, request.clone(), |mut client, request| async move { client.revoke(request).await })
                 .await?;

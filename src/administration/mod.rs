@@ -2,6 +2,7 @@
 
 mod arguments;
 mod audit;
+mod electorate;
 mod keys;
 mod members;
 
@@ -97,7 +98,7 @@ pub async fn execute(config: &Path, command: ClusterCommand) -> anyhow::Result<O
         ClusterCommand::Members { json } => session()?.members(json).await,
         ClusterCommand::Invite(arguments) => session()?.invite(arguments).await,
         ClusterCommand::Join { token, out } => keys::join(&token, &out).await,
-        ClusterCommand::Admit { name } => session()?.admit(name).await,
+        ClusterCommand::Admit { name, key } => session()?.admit(name, key).await,
         ClusterCommand::Revoke { name } => session()?.revoke(name).await,
         ClusterCommand::Rotate { file, data, finish } => {
             keys::rotate(file.as_deref().unwrap_or(config), data, finish).await

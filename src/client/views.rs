@@ -180,7 +180,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
-    let node = |own: &NodeStatus| json!({ "id": own.id, "address": own.address, "reachable": own.reachable, "leader": own.leader, "trouble": Some(&own.trouble).filter(|own| !own.is_empty()) });
+    let node = |own: &NodeStatus| json!({ "id": own.id, "name": own.name, "address": own.address, "reachable": own.reachable, "leader": own.leader, "trouble": Some(&own.trouble).filter(|own| !own.is_empty()) });
     let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
     json!({
         "plant": plant,
@@ -247,7 +247,7 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
             (_, true) => "follows",
             _ => "does not answer",
         };
-        say!("node      {} on {} {state}", node.id, node.address);
+        say!("node      {} on {} {state}", node.name, node.address);
     }
     for (record, plan) in status.plans.iter().filter_map(|record| Some((record, record.plan.as_ref()?))) {
         say!("plan      {} ({}) is {}", plan.id, plan.summary, plan_state(record).replace('_', " "));

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
+use tokio::net::TcpListener;
 use waterbear_cluster::{
     Authority, Credentials, Installation, SecretKey, TlsKey, bundle, elector, find_member, hash, key_id, prefixed,
-    put_member,
+    put_member, read_toml, set_keys,
 };
 use waterbear_host::{ADMIN, Amendment, Founding, NODE_ROLES, Setup, certify};
 use waterbear_proto::{Member, MemberRole, Roster};
@@ -24,6 +25,17 @@ fn reachable(mut address: SocketAddr) -> String {
     address.to_string()
 }
 
+/// Port 0 is the port of the last start if that is free, so that the members which have joined find it again.
+async fn listen_again(address: &str, data: &Path) -> anyhow::Result<TcpListener> {
+    let last = read_toml::<Credentials>(&data.join(CLIENT_FILE))
+        .ok()
+        .and_then(|own| own.nodes.first()?.parse::<SocketAddr>().ok());
+    match address.strip_suffix(":0").zip(last) {
+        Some((host, last)) if let Ok(listener) = listen(&format!("{host}:{}", last.port())).await => Ok(listener),
+        _ => listen(address).await,
+    }
+}
+
 /// It keeps the owner's key itself, so that it can make the client's file again.
 fn found(plant: &Plant, address: &str) -> anyhow::Result<Credentials> {
     let mut founding = Founding::new(&plant.name, "");
@@ -34,20 +46,23 @@ fn found(plant: &Plant, address: &str) -> anyhow::Result<Credentials> {
     Ok(own)
 }
 
-/// Gives a member the key that is in `file`, or a new one if that is not a file of this cluster's.
-fn equip(own: &Credentials, address: &str, mut member: Member, file: &Path) -> anyhow::Result<Member> {
+/// Gives a member the key that is in `file`, or a new one if that is not a file of this cluster's. Also gives
+/// whether the key is new.
+fn equip(own: &Credentials, address: &str, mut member: Member, file: &Path) -> anyhow::Result<(Member, bool)> {
     let kept =
         file.exists().then(|| Credentials::read(file)).transpose()?.filter(|kept| kept.authority == own.authority);
     let mut credentials = kept.unwrap_or_default();
     (credentials.plant, credentials.name, credentials.nodes) =
         (own.plant.clone(), member.name.clone(), vec![address.to_owned()]);
-    if credentials.key.is_empty() {
+    let new = credentials.key.is_empty();
+    if new {
         credentials.authority = own.authority.clone();
         credentials.owner_key = own.owner_key.clone().filter(|_| !member.outside);
         certify(&Authority(TlsKey::from_pem(&own.authority_key)?), &mut member, &mut credentials)?;
     }
     credentials.write(file)?;
-    Ok(Member { keys: vec![key_id(TlsKey::from_pem(&credentials.key)?.public())], plant: own.plant.clone(), ..member })
+    let keys = vec![key_id(TlsKey::from_pem(&credentials.key)?.public())];
+    Ok((Member { keys, plant: own.plant.clone(), ..member }, new))
 }
 
 /// Brings the roster in line with the address, the devices and the files of this start. A revoked key stays revoked.
@@ -63,15 +78,24 @@ fn amendment(own: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyh
     let devices: Vec<_> = own.device_keys.iter().map(|(name, key)| elector(name, &own.name, &key.public())).collect();
     let (name, plant, address, data) = (own.name.clone(), own.plant.clone(), address.to_owned(), data.to_owned());
     Ok(Box::new(move |roster: &mut Roster| {
-        let unlisted = |own: &Member| own.outside && !members.iter().any(|listed| listed.name == own.name);
-        roster.members.retain(|own| !(unlisted(own) && data.join(prefixed("generator", &own.name) + ".toml").exists()));
+        for own in roster.members.iter_mut().filter(|own| own.outside) {
+            // A generator that has joined with a token has no file here, and stays.
+            let listed = members.iter().find(|listed| listed.0.name == own.name);
+            match (listed, data.join(prefixed("generator", &own.name) + ".toml")) {
+                (Some((listed, _)), _) => own.address.clone_from(&listed.address),
+                (None, file) if file.exists() => {
+                    set_keys(own, Vec::new());
+                    let _ = std::fs::remove_file(file);
+                }
+                _ => {}
+            }
+        }
         for own in roster.members.iter_mut().filter(|own| own.name == name) {
             (own.address, own.plant, own.devices) = (address.clone(), plant.clone(), devices.clone());
         }
-        for member in &members {
-            match find_member(roster, &member.name) {
-                Some(known) if known.former_keys.contains(&member.keys[0]) => {}
-                _ => put_member(roster, member.clone()),
+        for (member, new) in &members {
+            if *new || roster.version == 1 || find_member(roster, &member.name).is_none() {
+                put_member(roster, member.clone());
             }
         }
     }))
@@ -87,7 +111,8 @@ pub async fn start_alone(
     pool: Pool,
 ) -> anyhow::Result<Running> {
     admit(plant)?;
-    let (lock, listener, project, file) = (claim(data)?, listen(address).await?, bundle(plant), data.join(OWN_FILE));
+    let (lock, listener, project, file) =
+        (claim(data)?, listen_again(address, data).await?, bundle(plant), data.join(OWN_FILE));
     let (name, address) = (hash(&project), reachable(listener.local_addr()?));
     let mut own = if file.exists() { Credentials::read(&file)? } else { found(plant, &address)? };
     // The project that it was last started with does not undo what has been applied since.

@@ -13,7 +13,7 @@ use prost::Message;
 use tokio::net::TcpListener;
 use waterbear_cluster::{Credentials, Installation, find_member, hash, is_node, role_name};
 use waterbear_host::{Host, Setup};
-use waterbear_platform::claim_folder;
+use waterbear_platform::{claim_folder, disk};
 use waterbear_proto::{MemberRole, Project};
 use waterbear_reconfigure::Plant;
 
@@ -68,6 +68,11 @@ pub fn default_folder(enrolment: &Path) -> PathBuf {
     enrolment.with_extension(if enrolment.extension().is_some() { "" } else { "data" })
 }
 
+/// Is there once the node of this file has had a log.
+pub fn start_mark(enrolment: &Path) -> PathBuf {
+    enrolment.with_extension("started")
+}
+
 fn claim(data: &Path) -> anyhow::Result<std::fs::File> {
     claim_folder(data).with_context(|| format!("cannot use the data folder {}", data.display()))
 }
@@ -98,7 +103,18 @@ impl Running {
     /// `file` is where the credentials are from.
     async fn start(setup: Setup, file: &Path, lock: std::fs::File, listener: TcpListener) -> anyhow::Result<Running> {
         let (address, enrolled) = (listener.local_addr()?, setup.credentials.project.clone());
+        let (keeps, mark) = (setup.roles.contains(&MemberRole::Knowledge), start_mark(file));
+        ensure!(
+            !keeps || !mark.exists() || setup.data.join("knowledge/log").exists(),
+            "this node has run before, but {} does not hold its log; without that it could undo what it has agreed to\n  \
+             help: name its folder with --data, `restore` a backup, or `revoke` the node and `invite` it anew",
+            setup.data.display()
+        );
         let mut host = Host::listen(setup, file.to_owned(), listener)?;
+        if keeps && !mark.exists() {
+            // The credentials may lie in a folder that is read-only.
+            let _ = disk::write(&mark, b"");
+        }
         if let Some(current) = host.start().await?.filter(|own| own.project != enrolled) {
             tell!("the plant goes on with version {:.12}, which was applied since its first start", current.project);
         }

@@ -29,6 +29,9 @@ pub fn restore(arguments: &Restore) -> anyhow::Result<Outcome> {
     if !voters.is_empty() {
         tell!("restore the same backup, with the same roster, for {}; then start them all", voters.join(" and "));
     }
+    if *alone {
+        tell!("the other nodes have lost their keys; once this one runs, `revoke` each to remove its validator too");
+    }
     if !later {
         tell!("warning: the members are those of the backup; `revoke` again any that were revoked since");
     }

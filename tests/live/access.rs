@@ -109,12 +109,27 @@ fn a_token_works_once_and_for_a_time() {
     site.fails("invite B --role device", "needs the address");
 
     let (brief, withdrawn) = (site.ok("invite bo --role viewer --valid-for 1s"), site.ok("invite cy --role viewer"));
-    site.ok("revoke cy");
+    site.join("boss", "boss --role admin");
+    let orphaned = site.ok("invite di --role admin --config .waterbear/boss.toml");
+    site.all("revoke cy; revoke boss");
     std::thread::sleep(std::time::Duration::from_millis(1100));
-    [brief, withdrawn]
+    [brief, withdrawn, orphaned]
         .iter()
         .for_each(|token| site.fails(&format!("join {token} --out late.toml"), "expired or been withdrawn"));
     assert!(!site.path("again.toml").exists() && !site.path("late.toml").exists());
+}
+
+#[test]
+fn a_member_cannot_rotate_without_end_and_up_revives_no_revoked_key() {
+    let site = Site::new(PAIR);
+    let line = format!("up plant --generator other={}", crate::harness::free_address());
+    let up = site.spawn(&line).ready();
+    (0..5).for_each(|_| _ = site.ok("rotate"));
+    site.fails("rotate", "admin may get 5 new keys an hour");
+    site.ok("revoke other");
+    drop(up);
+    let _up = site.spawn(&line).ready();
+    assert_eq!(site.json("members")[2]["standing"], "revoked");
 }
 
 #[cfg(unix)]
@@ -157,7 +172,13 @@ async fn a_device_speaks_only_for_itself_and_its_plant() {
     let (peers, (mut neighbour, target)) = (&repository.peers, repository.peers.agent("B").unwrap());
     let report = async |plant: &str, device: &str, kind: IncidentKind| {
         let source = Some(DeviceRequest { plant: plant.to_owned(), device: device.to_owned() });
-        let request = ReportRequest { source, kind: kind.into(), subject: "App.A".to_owned(), ..Default::default() };
+        let request = ReportRequest {
+            source,
+            kind: kind.into(),
+            subject: "App.A".to_owned(),
+            project: peers.directory.project.clone(),
+            ..Default::default()
+        };
         IntakeClient::new(peers.link("node-1")).report(request).await.map(drop)
     };
     report(&target.plant, "A", IncidentKind::Fault).await.unwrap();
@@ -167,6 +188,7 @@ async fn a_device_speaks_only_for_itself_and_its_plant() {
         report(&target.plant, "B", IncidentKind::Fault).await,
         report("another", "A", IncidentKind::Fault).await,
         report(&target.plant, "A", IncidentKind::Device).await,
+        report(&target.plant, "A", IncidentKind::Goal).await,
         repository.transact(Transaction::default().delete(&repository.keys.configuration())).await.map(drop),
         repository.get::<()>(&Keys::new("another").configuration()).await.map(drop),
         repository.list::<()>(Keys::PROJECTS).await.map(drop),
@@ -182,7 +204,7 @@ async fn a_device_speaks_only_for_itself_and_its_plant() {
             .map(drop),
         neighbour.prepare(PrepareRequest::default()).await.map(drop),
     ];
-    assert_eq!(attempts.map(|own| own.map_err(|status| status.code())), [Err(Code::PermissionDenied); 11]);
+    assert_eq!(attempts.map(|own| own.map_err(|status| status.code())), [Err(Code::PermissionDenied); 12]);
     members.site.fails("trigger B.EI --config .waterbear/device-A.toml", "device-A has the role device");
 }
 
@@ -248,6 +270,7 @@ async fn a_node_cannot_choose_the_validators() {
     site.contract("Mute", "A -> A discard Stop.EO2");
     site.ok("enforce Mute");
     assert_eq!(site.json("history")[0]["validator_votes"][0]["voter"], "validator-1");
+    site.fails("revoke node-3", "a list of validators that this owner has not signed");
 }
 
 #[test]

@@ -31,6 +31,22 @@ fn a_restored_cluster_takes_up_what_the_devices_have_run_since_the_backup() {
 }
 
 #[test]
+fn a_device_that_comes_late_after_a_restore_is_still_asked() {
+    let mut members = Members::enrol(Site::new(PAIR), &[""], &["local"]);
+    members.start_all();
+    members.site.contract("Mute", "A -> A discard Stop.EO2");
+    members.site.all("backup copy; enforce Mute");
+    members.kill(&["node-1", "device-local"]);
+    std::fs::remove_dir_all(members.site.path(".waterbear/node-1")).unwrap();
+    members.site.ok("restore copy .waterbear/node-1.toml");
+    members.start(&["node-1"]);
+    while !members.log.recv_timeout(std::time::Duration::from_secs(90)).unwrap().contains("local did not answer") {}
+    members.start(&["device-local"]);
+    members.site.until("/contracts/0/name", "Mute");
+    members.site.ok("lift Mute");
+}
+
+#[test]
 fn one_node_goes_on_alone_when_the_others_are_lost() {
     let mut members = Members::running(PAIR);
     members.site.ok("backup copy");
@@ -40,6 +56,7 @@ fn one_node_goes_on_alone_when_the_others_are_lost() {
     // A node that was not restored is no danger to it.
     members.start(&["node-2"]);
     let _stale = members.site.spawn("serve .waterbear/node-1.toml");
+    assert_eq!(members.find("standing", "to be revoked"), "node-1");
     members.site.all("revoke node-1; revoke node-3");
     members.site.violate_the_goal();
     members.site.until("/incidents/0/state", "resolved");
@@ -72,7 +89,6 @@ fn a_backup_that_is_damaged_newer_or_anothers_is_refused() {
 fn history_audit_entries_and_projects_beyond_the_retention_go() {
     let site = Site::new(PAIR);
     let _up = site.up();
-    site.fails("retention --history 1", "at least 10 plans");
     site.ok("retention --history 10 --audit 100");
     site.ok("audit --verify");
     for version in 0..40 {

@@ -112,3 +112,12 @@ async fn a_retry_is_applied_once_and_a_watch_resumes_under_a_new_leader() {
     }
     assert_eq!(repository.watch("plants/", u64::MAX).next().await.unwrap_err().code(), Code::OutOfRange);
 }
+
+#[test]
+fn idle_connections_keep_no_member_out() {
+    let site = Site::new(PAIR);
+    let _up = site.up();
+    let address = site.credentials(".waterbear/client.toml").nodes.remove(0);
+    let _idle: Vec<_> = (0..300).map(|_| std::net::TcpStream::connect(&address).unwrap()).collect();
+    site.ok("status");
+}

@@ -14,6 +14,7 @@ fn one_node_grows_to_five_and_every_founder_is_replaced() {
         members.join(name, "node");
         members.start(&[name]);
         assert_eq!(members.find("standing", "not admitted"), name);
+        members.site.fails(&format!("admit {name} --key 0123"), "has the key");
         members.site.ok(&format!("admit {name}"));
     }
     members.kill(&["node-d", "node-e"]);
@@ -82,7 +83,9 @@ fn a_node_that_has_lost_its_log_says_so() {
     let follower = members.find("standing", "follower");
     members.kill(&[&follower]);
     std::fs::remove_dir_all(members.site.path(&format!(".waterbear/{follower}/knowledge"))).unwrap();
-    members.site.fails(&format!("serve .waterbear/{follower}.toml"), "has lost");
+    members.site.fails(&format!("serve .waterbear/{follower}.toml"), "this node has run before");
+    std::fs::remove_file(members.site.path(&format!(".waterbear/{follower}.started"))).unwrap();
+    members.site.fails(&format!("serve .waterbear/{follower}.toml"), "has lost log entries");
 }
 
 #[test]

@@ -140,7 +140,8 @@ impl Controller {
 
     fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
         let peers = &self.catalog.repository().peers;
-        check_certificate(peers, plan, certificate).map_err(veto)?;
+        // The validators may just have changed, which is no reason to go on without this device.
+        check_certificate(peers, plan, certificate).map_err(Status::unavailable)?;
         if plan.plant == peers.directory.plant { Ok(()) } else { Err(veto("it is for another plant".to_owned())) }
     }
 

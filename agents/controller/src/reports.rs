@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tonic::Status;
+use tonic::{Code, Status};
 use waterbear_cluster::Peers;
 use waterbear_platform::now_us;
 use waterbear_proto::intake_client::IntakeClient;
@@ -78,10 +78,16 @@ impl Mailbox {
             self.posted.notified().await;
             let reports = std::mem::take(&mut posted().0);
             for ((kind, subject), report) in reports {
-                if let Err(status) = file(&peers, &device, kind, &subject, &report).await {
-                    tracing::debug!("an incident waits for the repository: {}", status.message());
-                    posted().merge((kind, subject), report);
-                    self.posted.notify_one();
+                match file(&peers, &device, kind, &subject, &report).await {
+                    Ok(()) => {}
+                    Err(status) if matches!(status.code(), Code::PermissionDenied | Code::InvalidArgument) => {
+                        tracing::error!("a report is refused ({}): {}", status.message(), report.message)
+                    }
+                    Err(status) => {
+                        tracing::debug!("an incident waits for the repository: {}", status.message());
+                        posted().merge((kind, subject), report);
+                        self.posted.notify_one();
+                    }
                 }
             }
             tokio::time::sleep(PAUSE).await;

@@ -15,6 +15,7 @@ use waterbear_proto::{Invitation, JoinRequest, Member, Roster, Token};
 const TOKEN_PREFIX: &str = "wb1.";
 const MAX_VALIDITY_S: u64 = 30 * 86_400;
 const MAX_NAME_BYTES: usize = 200;
+const ATTEMPT_BYTES: usize = 16;
 const MAX_OPEN: usize = 10_000;
 
 pub fn encode_token(token: &Token) -> String {
@@ -64,17 +65,17 @@ fn check(invitation: &Invitation) -> Result<(), String> {
 }
 
 fn check_room(roster: &Roster, Invitation { name, address, device, .. }: &Invitation) -> Result<(), Status> {
-    let clashes = |own: &&Member| {
-        own.name == *name
-            || (!address.is_empty() && own.address == *address)
-            || own.devices.iter().any(|own| own.name == *device)
-    };
-    match roster.members.iter().filter(|own| !own.keys.is_empty()).find(clashes) {
-        Some(other) => {
-            Err(Status::already_exists(format!("{} has that name or address; `revoke` it first", other.name)))
+    for other in roster.members.iter().filter(|own| !own.keys.is_empty()) {
+        if other.name == *name || other.devices.iter().any(|own| own.name == *device) {
+            return Err(Status::already_exists(format!(
+                "{} has that name; choose another, or `revoke` it first",
+                other.name
+            )));
+        } else if !address.is_empty() && other.address == *address {
+            return Err(Status::already_exists(format!("{address} is the address of {}", other.name)));
         }
-        None => Ok(()),
     }
+    Ok(())
 }
 
 /// Also removes the invitations that have expired.
@@ -89,19 +90,32 @@ pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Inv
     }
     let roles: Vec<String> = invitation.roles().map(role_name).collect();
     let noted = note(actor, "invite", &format!("{} as {}", invitation.name, roles.join(" and ")));
-    let stored =
-        Invitation { expires_us: now_us() + invitation.valid_for_s * 1_000_000, used_by: String::new(), ..invitation };
+    let stored = Invitation {
+        expires_us: now_us() + invitation.valid_for_s * 1_000_000,
+        used_by: String::new(),
+        inviter: actor.to_owned(),
+        ..invitation
+    };
     let added = Transaction::default().expect(&key(&stored.digest), 0).put(&key(&stored.digest), &stored).noting(noted);
     repository.transact(expired.iter().fold(added, |transaction, own| transaction.delete(&own.key))).await?;
     Ok(roster)
 }
 
-/// Removes the tokens for a name.
+/// Those that can still be used, without their digests.
+pub(crate) async fn open(repository: &Repository) -> Result<Vec<Invitation>, Status> {
+    let all = repository.list::<Invitation>(Keys::INVITATIONS).await?.into_iter();
+    let open = all.filter(|own| own.used_by.is_empty() && own.expires_us >= now_us());
+    Ok(open.map(|own| Invitation { digest: String::new(), ..own }).collect())
+}
+
+/// Removes the tokens for a name, and those that a member of that name has given out.
 pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Transaction, Status> {
     let all = repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?;
     Ok(all
         .iter()
-        .filter(|own| own.value.name == name)
+        .filter(|own| {
+            [&own.value.name, &own.value.device, &own.value.inviter].iter().any(|own| !own.is_empty() && *own == name)
+        })
         .fold(Transaction::default(), |transaction, own| transaction.delete(&own.key)))
 }
 
@@ -131,9 +145,13 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
     let vote_key = PublicKey::from_bytes(&request.vote_key)
         .ok_or_else(|| Status::invalid_argument("the vote key is not Ed25519's"))?;
     let (path, tls_key) = (key(&secret_digest(&request.secret)), key_id(&request.key));
+    let attempt = hash(&[request.attempt.clone(), request.key.clone()].concat());
+    if request.attempt.len() < ATTEMPT_BYTES {
+        return Err(Status::invalid_argument(format!("an attempt has at least {ATTEMPT_BYTES} bytes")));
+    }
     let add = async |mut roster: Roster| {
         let mut stored: Stored<Invitation> = repository.get(&path).await?;
-        if stored.value.used_by == tls_key {
+        if stored.value.used_by == attempt {
             return Ok(None);
         } else if !stored.value.used_by.is_empty() {
             return Err(Status::permission_denied("this token has been used; ask for a new one"));
@@ -146,7 +164,7 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
         let member = member(&mut roster, &repository.peers.directory.plant, &stored.value, &tls_key, &vote_key);
         let noted = note(&member.name, "join", &format!("with key {tls_key:.16}"));
         put_member(&mut roster, member);
-        stored.value.used_by = tls_key.clone();
+        stored.value.used_by = attempt.clone();
         Ok(Some((roster, Transaction::default().replace(&stored).noting(noted))))
     };
     let (roster, name) = (repository.amend(add).await?, repository.get::<Invitation>(&path).await?.value.name);

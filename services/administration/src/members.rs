@@ -7,6 +7,7 @@ use tonic::{Code, Status};
 use waterbear_cluster::{
     Caller, Repository, Transaction, changed_validators, find_member, has_role, note, put_member, set_keys,
 };
+use waterbear_platform::now_us;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{Electorate, Member, MemberRequest, MemberRole, NodeChange, ReshapeRequest, Roster};
 
@@ -16,6 +17,8 @@ const CALL_LIMIT: Duration = Duration::from_secs(2);
 /// How long a new node may take to catch up, and a new leader to hear from the others.
 const CATCH_UP: Duration = Duration::from_secs(20);
 const ROLL_CALL: Duration = Duration::from_secs(1);
+/// So many new keys in so many microseconds. Each costs every member a new roster, and the trail an entry.
+const ROTATIONS: (usize, u64) = (5, 3_600_000_000);
 const RETRY: Duration = Duration::from_millis(100);
 
 async fn reshape(
@@ -60,7 +63,7 @@ fn elect(
     let Some(validators) = changed_validators(roster, member, with) else { return Ok(false) };
     let (owner, version) = (&repository.peers.directory.owner, roster.electorate.as_ref().map_or(0, |own| own.version));
     let Some(signed) = signed.as_ref().filter(|own| owner.as_ref().is_some_and(|owner| owner.has_signed(own))) else {
-        let reason = "only the owner's key can change the validators; use the client.toml that `enrol` or `up` wrote";
+        let reason = "only the owner's key can change the validators; it is the line `owner_key` of the first admin's client.toml";
         return Err(Status::permission_denied(reason));
     };
     if validators.is_empty() {
@@ -99,10 +102,15 @@ pub(crate) async fn admit(repository: &Repository, actor: &str, request: &Member
     repository.amend(edit).await
 }
 
+/// Whether it has a key or a vote left.
+fn counts(roster: &Roster, member: &Member) -> bool {
+    !member.keys.is_empty() || changed_validators(roster, member, false).is_some()
+}
+
 pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
     let (name, mut roster) = (&request.name, repository.roster().await?.value);
     let (tokens, noted) = (withdraw(repository, name).await?, note(actor, "revoke", name));
-    if !tokens.is_empty() && find_member(&roster, name).is_none_or(|own| own.keys.is_empty()) {
+    if !tokens.is_empty() && find_member(&roster, name).is_none_or(|own| !counts(&roster, own)) {
         return repository.transact(tokens.noting(noted)).await.map(|_| roster);
     }
     let check = |roster: &mut Roster| {
@@ -110,9 +118,7 @@ pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &Membe
         let other_has =
             |role| roster.members.iter().any(|own| own.name != *name && !own.keys.is_empty() && has_role(own, &[role]));
         if name == actor {
-            return Err(Status::failed_precondition(
-                "nobody revokes their own certificate; `rotate` it, or ask another admin",
-            ));
+            return Err(Status::failed_precondition("nobody revokes their own certificate; `rotate` replaces it"));
         } else if !other_has(MemberRole::Manager) || !other_has(MemberRole::Knowledge) {
             return Err(Status::failed_precondition(format!(
                 "the cluster cannot do without {name}; `admit` another node first"
@@ -127,8 +133,7 @@ pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &Membe
         reshape(repository, &member, NodeChange::Remove, ROLL_CALL).await?;
     }
     let edit = async |mut roster: Roster| {
-        let member = check(&mut roster)?;
-        let live = !member.keys.is_empty();
+        let (live, member) = (counts(&roster, &named(&roster, name)?), check(&mut roster)?);
         put_member(&mut roster, Member { keys: Vec::new(), ..member });
         Ok(live.then_some((roster, withdraw(repository, name).await?.noting(noted.clone()))))
     };
@@ -150,6 +155,14 @@ pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option
             return Err(Status::permission_denied("this key has been used"));
         } else if member.keys == keys {
             return Ok(None);
+        }
+        member.rotations_us.retain(|time| time.abs_diff(now_us()) < ROTATIONS.1);
+        member.rotations_us.extend(next.is_some().then(now_us));
+        if member.rotations_us.len() > ROTATIONS.0 {
+            return Err(Status::resource_exhausted(format!(
+                "{} may get {} new keys an hour",
+                member.name, ROTATIONS.0
+            )));
         }
         set_keys(&mut member, keys.clone());
         roster.members.iter_mut().filter(|own| own.name == member.name).for_each(|own| *own = member.clone());

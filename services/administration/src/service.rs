@@ -1,9 +1,7 @@
 //! The administration's gRPC service.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{
-    Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, hash, key_id, note,
-};
+use waterbear_cluster::{Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note};
 use waterbear_proto::administration_server::Administration;
 use waterbear_proto::*;
 
@@ -31,13 +29,14 @@ impl Administration for AdministrationService {
     async fn list_members(&self, _: Request<ListMembersRequest>) -> Result<Response<ListMembersResponse>, Status> {
         let (repository, keys) = (&self.repository, &self.repository.keys);
         let (roster, current) = (repository.roster().await?.value, repository.configuration().await?.value);
-        let plan = repository.get::<PlanRecord>(&keys.record(Keys::PLANS, current.plan)).await?.value.plan;
+        let plan = repository.get::<PlanRecord>(&keys.record(Keys::PLANS, current.plan)).await?.value;
         repository.peers.adopt(roster.clone());
         Ok(Response::new(ListMembersResponse {
             roster: Some(roster),
             manager: repository.get(&keys.manager()).await?.value,
             nodes: repository.peers.describe_nodes().await,
-            current_plan: plan.as_ref().map(hash).unwrap_or_default(),
+            current_plan: Some(plan),
+            invitations: invitations::open(repository).await?,
         }))
     }
 

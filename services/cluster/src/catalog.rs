@@ -185,8 +185,15 @@ impl Catalog {
     /// The worst execution time that has been reported for each task, in nanoseconds, by its source.
     pub async fn measured(&self) -> Result<BTreeMap<String, u64>, Status> {
         let (devices, mut measured) =
-            (self.repository.list::<Timings>(&self.repository.keys.timings("")).await?, BTreeMap::new());
-        for task in devices.into_iter().flat_map(|device| device.tasks).filter(|task| task.runs > 0) {
+            (self.repository.scan::<Timings>(&self.repository.keys.timings(""), "", 0).await?, BTreeMap::new());
+        let enrolled: Vec<String> =
+            self.repository.peers.devices().iter().map(|own| self.repository.keys.timings(&own.name)).collect();
+        for task in devices
+            .into_iter()
+            .filter(|own| enrolled.contains(&own.key))
+            .flat_map(|device| device.value.tasks)
+            .filter(|task| task.runs > 0)
+        {
             let worst: &mut u64 = measured.entry(task.source).or_default();
             *worst = task.worst_execution_ns.max(*worst);
         }

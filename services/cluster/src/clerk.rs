@@ -20,7 +20,7 @@ const MAX_DETAIL: usize = 500;
 
 pub fn note(actor: &str, action: &str, detail: &str) -> AuditNote {
     let detail = detail.chars().take(MAX_DETAIL).map(|own| if own.is_control() { ' ' } else { own }).collect();
-    AuditNote { time_us: now_us(), actor: actor.to_owned(), action: action.to_owned(), detail }
+    AuditNote { time_us: now_us(), actor: actor.to_owned(), action: action.to_owned(), detail, recorder: String::new() }
 }
 
 #[derive(Default)]

@@ -34,6 +34,8 @@ pub struct Credentials {
     /// Signs the list of validators.
     pub owner: Option<PublicKey>,
     pub owner_key: Option<SecretKey>,
+    /// The version of the latest list that was signed from this file, and took effect.
+    pub signed: Option<u64>,
     /// These four are in PEM.
     pub authority: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]

@@ -42,7 +42,7 @@ pub struct View {
     keys: HashMap<String, Arc<Member>>,
 }
 
-fn voters<'a>(electors: impl Iterator<Item = &'a Elector>) -> Vec<Voter> {
+pub fn voters<'a>(electors: impl Iterator<Item = &'a Elector>) -> Vec<Voter> {
     let voter = |own: &Elector| {
         Some(Voter { name: own.name.clone(), member: own.member.clone(), key: PublicKey::from_bytes(&own.key)? })
     };

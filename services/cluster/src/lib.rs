@@ -27,11 +27,11 @@ pub use catalog::{
 };
 pub use clerk::{Clerk, note};
 pub use credentials::{Credentials, read_toml};
-pub use directory::{Directory, View, Voter};
+pub use directory::{Directory, View, Voter, voters};
 pub use gate::Gate;
 pub use link::{Link, Network, Reply, cause, within};
 pub use listener::listen;
-pub use peers::Peers;
+pub use peers::{NO_LEADER, Peers};
 pub use records::{Keys, audit_hash, hash, step};
 pub use repository::{Alias, Repository, Stored, Transaction};
 pub use roster::{

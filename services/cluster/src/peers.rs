@@ -8,7 +8,9 @@ use tokio::time::{Instant, sleep};
 use tonic::{Code, Response, Status};
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{DescribeNodeRequest, DescribeNodeResponse, DeviceRequest, DeviceStatus, MemberRole, Roster};
+use waterbear_proto::{
+    DescribeNodeRequest, DescribeNodeResponse, DeviceRequest, DeviceStatus, Member, MemberRole, Roster,
+};
 
 use crate::access::{MAX_MESSAGE_BYTES, has_role};
 use crate::credentials::Credentials;
@@ -22,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Where nothing listens at all, there is no election to wait for.
 const SHORT_PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
+/// What a node of the repository says while it is so.
+pub const NO_LEADER: &str = "there is no leader";
 const DESCRIBE_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -38,6 +42,21 @@ pub struct Peers {
 
 fn is_broken(status: &Status) -> bool {
     std::error::Error::source(status).is_some()
+}
+
+/// A node that could not reach the repository itself has the better account.
+fn summary(failures: &[(Arc<Member>, String)]) -> String {
+    const NO_MAJORITY: &str = "the repository needs a majority of its nodes, and has no leader";
+    let told = |(node, reason): &(Arc<Member>, String)| match node.name == node.address {
+        true => format!("{}: {reason}", node.address),
+        false => format!("{} on {}: {reason}", node.name, node.address),
+    };
+    let list = failures.iter().map(told).collect::<Vec<_>>().join("; ");
+    match failures.iter().find(|own| own.1.starts_with(NO_MAJORITY)) {
+        Some((_, account)) => account.clone(),
+        None if failures.iter().any(|own| own.1 == NO_LEADER) => format!("{NO_MAJORITY} ({list})"),
+        None => format!("no node answers ({list})"),
+    }
 }
 
 impl Peers {
@@ -155,11 +174,11 @@ impl Peers {
                     Err(status) if is_broken(&status) || status.code() == Code::Unimplemented => {
                         let reason =
                             if is_broken(&status) { cause(&status) } else { "it does not take that role".to_owned() };
-                        failures.push(format!("{}: {reason}", node.address));
+                        failures.push((node.clone(), reason));
                     }
                     Err(status) if status.code() == Code::Unavailable => {
                         patience = PATIENCE;
-                        failures.push(format!("{}: {}", node.address, status.message()));
+                        failures.push((node.clone(), status.message().to_owned()));
                     }
                     // A node that is behind may not know this key yet.
                     Err(status) if status.code() == Code::Unauthenticated => refusal = Some(status),
@@ -172,7 +191,7 @@ impl Peers {
             if let Some(refusal) = refusal.filter(|_| failures.is_empty() || began.elapsed() >= SHORT_PATIENCE) {
                 return Err(refusal);
             } else if began.elapsed() >= patience {
-                return Err(Status::unavailable(format!("no node answers ({})", failures.join("; "))));
+                return Err(Status::unavailable(summary(&failures)));
             }
             sleep(RETRY_PAUSE).await;
         }

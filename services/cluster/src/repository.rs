@@ -22,6 +22,7 @@ const BULK_LIMIT: Duration = Duration::from_secs(30);
 const BULK_BYTES: usize = 1 << 20;
 /// How often a change is tried again when others keep writing the same record.
 const ATTEMPTS: usize = 100;
+const LATEST: u64 = 100;
 
 /// A record, and the revision at which it was read.
 #[derive(Clone, Debug, Default)]
@@ -204,6 +205,17 @@ impl Repository {
         } else {
             Ok(stored)
         }
+    }
+
+    /// The latest records of a series, oldest first, which is as far as the manager looks back.
+    pub async fn latest<M: Message + Default>(&self, series: &str) -> Result<Vec<M>, Status> {
+        let first = self.get::<u64>(&self.keys.last_id(series)).await?.value.saturating_sub(LATEST - 1);
+        Ok(self
+            .scan(&self.keys.series(series), &self.keys.record(series, first), 0)
+            .await?
+            .into_iter()
+            .map(|own| own.value)
+            .collect())
     }
 
     /// The records of a series that are not finished, oldest first.

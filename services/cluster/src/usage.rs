@@ -21,6 +21,8 @@ pub(crate) struct Allowance {
 impl Allowance {
     /// All callers that are no members share one.
     pub(crate) const STRANGERS: Allowance = Allowance { per_second: 50.0, open: 64 };
+    /// Any more of one member's count as strangers'.
+    pub(crate) const CONNECTIONS: Allowance = Allowance { per_second: 1000.0, open: 64 };
     const CLIENT: Allowance = Allowance { per_second: 250.0, open: 64 };
     const DEVICE: Allowance = Allowance { per_second: 1000.0, open: 256 };
     const NODE: Allowance = Allowance { per_second: 100_000.0, open: 16_384 };

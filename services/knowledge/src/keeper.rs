@@ -16,7 +16,7 @@ use waterbear_cluster::Peers;
 use waterbear_platform::{Jobs, Worker};
 use waterbear_proto::{DescribeNodeResponse, TransactRequest, TransactResponse};
 
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, Saved};
 use crate::medium::Medium;
 use crate::node::Node;
 use crate::queries::Query;
@@ -67,7 +67,8 @@ pub(crate) enum Job {
     Describe(Reply<DescribeNodeResponse>),
     /// To which node, and whether it has arrived.
     SnapshotSent(u64, bool),
-    SnapshotSaved(anyhow::Result<u64>),
+    /// With its ticket, since it may be from before the node was opened anew.
+    SnapshotSaved(u64, anyhow::Result<Box<Saved>>),
     /// Lets another node lead, if this one does.
     HandOver,
     Stop(Reply<()>),

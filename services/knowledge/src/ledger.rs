@@ -21,32 +21,39 @@ pub(crate) struct Ledger {
     pub(crate) log: Log,
     pub(crate) store: Store,
     settings: Arc<Settings>,
+    /// The place of the store's table.
+    place: bool,
 }
 
 fn snapshots(settings: &Settings) -> PathBuf {
     settings.folder.join("snapshots")
 }
 
-pub(crate) fn save_snapshot(settings: &Settings, index: u64, bytes: &[u8]) -> anyhow::Result<()> {
+fn save_snapshot(settings: &Settings, index: u64, bytes: &[u8]) -> anyhow::Result<()> {
     disk::write(&snapshots(settings).join(index.to_string()), bytes).context("cannot write a snapshot")
 }
 
-fn load(settings: &Settings, image: StateImage) -> anyhow::Result<Store> {
-    let bytes = image.position.as_ref().map_or(0, |own| own.bytes);
-    settings
-        .medium
-        .table(&settings.folder.join("store"), bytes)
-        .and_then(|table| Store::load(table, image))
-        .context("cannot fill the store")
+/// There are two places for a table, so that one can be filled while the other is in use.
+fn load(settings: &Settings, place: bool, image: StateImage) -> anyhow::Result<Store> {
+    let (folder, bytes) = (format!("store/{}", u8::from(place)), image.position.as_ref().map_or(0, |own| own.bytes));
+    let table = settings.medium.table(&settings.folder.join(folder), bytes);
+    table.and_then(|table| Store::load(table, image)).context("cannot fill the store")
 }
+
+/// A snapshot that is on the disk, and a new store with its state if one was wanted.
+pub(crate) struct Saved(u64, Option<Store>);
 
 impl Ledger {
     /// A new node starts at the first entry if it is a founder, and is otherwise empty until it is sent a snapshot.
     pub(crate) fn open(settings: &Arc<Settings>) -> anyhow::Result<Ledger> {
         let (journal, head, entries) =
             settings.medium.journal(&settings.folder.join("log")).context("cannot open the Raft log")?;
+        ensure!(head.is_some() || entries.is_empty(), "its Raft log is in a format that this version does not read");
         let head = head.unwrap_or(LogHead { node: settings.id, ..LogHead::default() });
-        ensure!(head.node == settings.id, "it belongs to node {}, not {}", head.node, settings.id);
+        ensure!(
+            head.node == settings.id,
+            "it is the folder of another node, or of an earlier one of this name; move it away"
+        );
         let mut image = StateImage::default();
         if head.snapshot != 0 {
             let path = snapshots(settings).join(head.snapshot.to_string());
@@ -55,7 +62,8 @@ impl Ledger {
         }
         let mut ledger = Ledger {
             log: Log::new(journal, head, entries)?,
-            store: load(settings, image)?,
+            store: load(settings, false, image)?,
+            place: false,
             settings: settings.clone(),
         };
         if head.snapshot == 0 && !settings.founders.is_empty() {
@@ -74,22 +82,29 @@ impl Ledger {
         let Position { index, term, .. } = image.position.clone().unwrap_or_default();
         save_snapshot(&self.settings, index, bytes)?;
         self.log.reset(index, term)?;
-        self.store = load(&self.settings, image)?;
+        self.store = load(&self.settings, self.place, image)?;
         self.tidy();
         Ok(())
     }
 
-    /// The state, for a snapshot.
-    pub(crate) fn image(&mut self) -> anyhow::Result<StateImage> {
-        let image = self.store.image()?;
-        if self.store.bytes_taken() > 4 * self.store.position.bytes + SLACK_BYTES {
-            self.store = load(&self.settings, image.clone())?;
+    /// Copies the state. The rest of a snapshot is work for another thread, while the node goes on.
+    pub(crate) fn begin_snapshot(&mut self) -> anyhow::Result<impl FnOnce() -> anyhow::Result<Saved> + use<>> {
+        let (image, settings, place) = (self.store.image()?, self.settings.clone(), !self.place);
+        let (index, refills) =
+            (self.store.position.index, self.store.bytes_taken() > 4 * self.store.position.bytes + SLACK_BYTES);
+        if refills {
+            self.store.track_changes();
         }
-        Ok(image)
+        Ok(move || {
+            save_snapshot(&settings, index, &encode_image(&image))?;
+            Ok(Saved(index, refills.then(|| load(&settings, place, image)).transpose()?))
+        })
     }
 
-    /// A snapshot of this node's own has reached the disk.
-    pub(crate) fn adopt(&mut self, index: u64) -> anyhow::Result<()> {
+    pub(crate) fn end_snapshot(&mut self, Saved(index, store): Saved) -> anyhow::Result<()> {
+        if let Some(store) = store {
+            self.place ^= self.store.move_into(store)?;
+        }
         if index > self.log.head.snapshot {
             self.log.compact(index, (self.settings.tuning.kept_entries, self.settings.tuning.snapshot_bytes / 4))?;
         }

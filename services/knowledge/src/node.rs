@@ -10,14 +10,13 @@ use raft::eraftpb::{ConfChange, Entry, EntryType, Message, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::{Keys, MAX_STATE_BYTES};
+use waterbear_cluster::{Keys, MAX_STATE_BYTES, NO_LEADER};
 use waterbear_platform::{blocking, random_number};
 use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
 use crate::changes::Changes;
-use crate::image::encode_image;
 use crate::keeper::{Context, Job, LostLog, Reply};
-use crate::ledger::{Ledger, save_snapshot};
+use crate::ledger::Ledger;
 use crate::queries::Queries;
 use crate::transport::Transport;
 
@@ -44,9 +43,9 @@ pub(crate) struct Node {
     reign: (u64, u64),
     next_tick: Instant,
     election_ticks: usize,
-    /// The bytes applied since the last snapshot, and whether one is being written.
+    /// The bytes applied since the last snapshot, and the ticket of one that is being written.
     unsaved_bytes: u64,
-    saving: bool,
+    saving: Option<u64>,
 }
 
 impl Node {
@@ -77,7 +76,7 @@ impl Node {
             next_tick: Instant::now(),
             election_ticks: ELECTION_TICKS,
             unsaved_bytes: 0,
-            saving: false,
+            saving: None,
         };
         node.follow_roster()?;
         node.follow_members();
@@ -126,7 +125,7 @@ impl Node {
     pub(crate) fn check_leadership(&self) -> Result<(), Status> {
         match self.raft.raft.leader_id {
             _ if self.raft.raft.state == StateRole::Leader && self.raft.raft.commit_to_current_term() => Ok(()),
-            0 => Err(Status::unavailable("there is no leader; a majority of the nodes must be running")),
+            0 => Err(Status::unavailable(NO_LEADER)),
             leader => Err(Status::unavailable(format!("node {leader} leads"))),
         }
     }
@@ -142,16 +141,12 @@ impl Node {
             Job::Describe(reply) => drop(reply.send(Ok(self.describe()))),
             Job::SnapshotSent(node, true) => self.raft.report_snapshot(node, SnapshotStatus::Finish),
             Job::SnapshotSent(node, false) => self.raft.report_snapshot(node, SnapshotStatus::Failure),
-            Job::SnapshotSaved(index) if self.saving => {
-                self.saving = false;
-                // It may be from before the node was opened anew, and ahead of what has been applied since.
-                let (index, ledger) = (index?, self.raft.mut_store());
-                if index <= ledger.store.position.index {
-                    ledger.adopt(index)?;
-                }
+            Job::SnapshotSaved(ticket, saved) if self.saving == Some(ticket) => {
+                self.saving = None;
+                self.raft.mut_store().end_snapshot(*saved?)?;
             }
             Job::HandOver => self.hand_over(),
-            Job::SnapshotSaved(_) | Job::Stop(_) => {}
+            Job::SnapshotSaved(..) | Job::Stop(_) => {}
         }
         Ok(())
     }
@@ -278,18 +273,17 @@ impl Node {
         }
     }
 
-    /// The state is copied here, and written to the disk while the node goes on.
     fn consider_snapshot(&mut self) -> anyhow::Result<()> {
         let (ledger, tuning) = (self.raft.mut_store(), self.context.settings.tuning);
         let (index, bytes) = (ledger.store.position.index, ledger.store.position.bytes);
         let due = index - ledger.log.head.snapshot >= tuning.snapshot_entries
             || self.unsaved_bytes >= tuning.snapshot_bytes.max(bytes);
-        if due && !self.saving {
-            let (image, Context { settings, jobs, runtime, .. }) = (ledger.image()?, self.context.clone());
-            (self.saving, self.unsaved_bytes) = (true, 0);
-            runtime.spawn(async move {
-                let saved = blocking(move || save_snapshot(&settings, index, &encode_image(&image))).await;
-                jobs.send(Job::SnapshotSaved(saved.map_err(anyhow::Error::from).flatten().map(|()| index))).await
+        if due && self.saving.is_none() {
+            let (rest, ticket, jobs) = (ledger.begin_snapshot()?, random_number(), self.context.jobs.clone());
+            (self.saving, self.unsaved_bytes) = (Some(ticket), 0);
+            self.context.runtime.spawn(async move {
+                let saved = blocking(rest).await.map_err(anyhow::Error::from).flatten();
+                jobs.send(Job::SnapshotSaved(ticket, saved.map(Box::new))).await
             });
         }
         Ok(())

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use prost::Message;
 use sha2::{Digest, Sha256};
-use waterbear_cluster::{Keys, find_member};
+use waterbear_cluster::{Keys, find_member, set_keys};
+use waterbear_platform::now_us;
 use waterbear_proto::{Entry, Roster, StateImage};
 
 use crate::image::encode_image;
@@ -22,7 +23,7 @@ pub struct Restoration<'a> {
     pub key: &'a str,
     /// A later one than the backup's.
     pub roster: Option<Roster>,
-    /// No other node is to vote.
+    /// The other nodes lose their keys.
     pub alone: bool,
 }
 
@@ -38,7 +39,7 @@ pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -
     let Restoration { plant, member, key, roster, alone } = restoration;
     let stored = image.entries.iter().find(|own| own.key == Keys::ROSTER).context("the backup has no roster")?;
     let stored = Roster::decode(&stored.value[..])?;
-    let (known, roster) = (stored.last_node, roster.filter(|own| own.version > stored.version).unwrap_or(stored));
+    let (known, mut roster) = (stored.last_node, roster.filter(|own| own.version > stored.version).unwrap_or(stored));
     let own = find_member(&roster, member).filter(|own| own.node != 0 && own.keys.iter().any(|own| own == key));
     let id = own.map(|own| own.node).with_context(|| {
         format!(
@@ -46,8 +47,13 @@ pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -
              help: if this is its cluster's backup, add --roster with the roster.pb of any member's data folder"
         )
     })?;
+    // The others could otherwise come back as a majority of their own, and be believed.
+    for other in roster.members.iter_mut().filter(|own| alone && own.node != 0 && own.node != id) {
+        set_keys(other, Vec::new());
+        roster.version = now_us().max(roster.version + 1);
+    }
     let position = image.position.get_or_insert_default();
-    let votes = |node: u64| node == id || (!alone && (position.voters.contains(&node) || node > known));
+    let votes = |node: u64| node == id || position.voters.contains(&node) || node > known;
     let voters: Vec<_> = roster.members.iter().filter(|own| !own.keys.is_empty() && votes(own.node)).collect();
     (position.voters, position.learners) = (voters.iter().map(|own| own.node).collect(), Vec::new());
     position.voters.sort_unstable();

@@ -126,10 +126,13 @@ impl Knowledge for KnowledgeService {
     }
 
     async fn transact(&self, request: Request<TransactRequest>) -> Result<Response<TransactResponse>, Status> {
-        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        let (caller, mut request) = (Caller::of(&request)?, request.into_inner());
+        request.notes.iter_mut().for_each(|note| caller.name().clone_into(&mut note.recorder));
         request.writes.iter().try_for_each(|write| check_write(&caller, write))?;
         if request.request_id.len() > MAX_ID_BYTES {
             return Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes")));
+        } else if request.notes.iter().any(|note| prost::Message::encoded_len(note) > MAX_KEY_BYTES) {
+            return Err(Status::invalid_argument(format!("a note may have {MAX_KEY_BYTES} bytes")));
         }
         self.ask(|reply| Job::Transact(request, reply)).await.map(Response::new)
     }

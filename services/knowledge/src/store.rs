@@ -1,6 +1,6 @@
 //! The state that the log leads to.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, ensure};
 use prost::Message;
@@ -19,6 +19,8 @@ pub(crate) struct Store {
     table: Box<dyn Table>,
     pub(crate) position: Position,
     receipts: HashMap<Vec<u8>, TransactResponse>,
+    /// The keys that have changed since another table began to be filled.
+    changed: Option<BTreeSet<String>>,
 }
 
 fn entry(key: &str, stored: &[u8]) -> Entry {
@@ -56,7 +58,7 @@ impl Store {
             }
             table.set(key, Some([&revision.to_be_bytes()[..], &value].concat()))?;
         }
-        Ok(Store { table, position: image.position.unwrap_or_default(), receipts })
+        Ok(Store { table, position: image.position.unwrap_or_default(), receipts, changed: None })
     }
 
     /// Fails if the table no longer holds what was put into it.
@@ -66,6 +68,22 @@ impl Store {
         seal(&mut image);
         ensure!(image.position.as_ref() == Some(&self.position), "the store is damaged");
         Ok(image)
+    }
+
+    pub(crate) fn track_changes(&mut self) {
+        self.changed = Some(BTreeSet::new());
+    }
+
+    /// Goes on with the table of a store that has this one's state from when it began to track changes. Returns false
+    /// if it has not been tracking them.
+    pub(crate) fn move_into(&mut self, Store { mut table, .. }: Store) -> anyhow::Result<bool> {
+        let Some(changed) = self.changed.take() else { return Ok(false) };
+        for key in changed {
+            let value = self.table.get(&key)?;
+            table.set(key, value).context("cannot write the store")?;
+        }
+        self.table = table;
+        Ok(true)
     }
 
     pub(crate) fn bytes_taken(&self) -> u64 {
@@ -97,6 +115,7 @@ impl Store {
         old.iter().chain(&new).for_each(|own| toggle(&mut position.digest, own));
         position.bytes = (position.bytes + new.as_ref().map_or(0, size)).saturating_sub(old.as_ref().map_or(0, size));
         let stored = new.map(|own| [&own.revision.to_be_bytes()[..], &own.value].concat());
+        self.changed.iter_mut().for_each(|changed| _ = changed.insert(key.clone()));
         self.table.set(key, stored).context("cannot write the store")?;
         Ok(old)
     }
@@ -174,6 +193,21 @@ mod tests {
             [1, RECEIPTS + 2, 2, RECEIPTS + 4]
         );
         assert_eq!(store.receipts.len() as u64, RECEIPTS);
+    }
+
+    #[test]
+    fn a_new_table_gets_what_has_changed_while_it_was_filled() {
+        let folder = tempfile::tempdir().unwrap();
+        let table = |name| OnDisk.table(&folder.path().join(name), 0).unwrap();
+        let mut store = Store::load(table("first"), StateImage::default()).unwrap();
+        put(&mut store, 1);
+        let next = Store::load(table("second"), store.image().unwrap()).unwrap();
+        store.track_changes();
+        put(&mut store, 2);
+        store.write("key".to_owned(), None).unwrap();
+        let before = store.image().unwrap();
+        assert!(store.move_into(next).unwrap());
+        assert_eq!(store.image().unwrap(), before);
     }
 
     #[test]

@@ -224,7 +224,8 @@ impl Escalation<'_> {
         })
     }
 
-    /// Leaves the incident as it is while there is nothing to do but wait.
+    /// Leaves the incident as it is while there is nothing to do but wait. The plan may have ended by a clock that is
+    /// ahead of this one.
     async fn conclude(&mut self, record: PlanRecord) {
         let (ended, wait) =
             (record.steps.last().map_or(0, |own| own.time_us), RETRY_US.0 << self.incident.plans.len().min(20) >> 1);
@@ -233,7 +234,11 @@ impl Escalation<'_> {
                 None => return,
                 success => success,
             },
-            (PlanState::RolledBack, _) | (_, Refusal::Unanswered) if now_us() < ended + wait.min(RETRY_US.1) => return,
+            (PlanState::RolledBack, _) | (_, Refusal::Unanswered)
+                if now_us().abs_diff(ended) < wait.min(RETRY_US.1) =>
+            {
+                return;
+            }
             (PlanState::RolledBack | PlanState::Refused, _) => None,
             _ => return,
         };

@@ -69,8 +69,8 @@ impl Heartbeat {
 
     /// How often an absent device has been lost lately.
     async fn losses(repository: &Repository, device: &String) -> Result<usize, Status> {
-        let mut incidents: Vec<Incident> = repository.list(&repository.keys.series(Keys::INCIDENTS)).await?;
-        incidents.retain(|own| own.kind() == IncidentKind::Device && own.last_seen_us + MEMORY_US > now_us());
+        let mut incidents: Vec<Incident> = repository.latest(Keys::INCIDENTS).await?;
+        incidents.retain(|own| own.kind() == IncidentKind::Device && own.last_seen_us.abs_diff(now_us()) < MEMORY_US);
         let absences: Vec<bool> =
             [false].into_iter().chain(incidents.iter().map(|own| own.absent.contains(device))).collect();
         Ok(absences.windows(2).filter(|pair| *pair == [false, true]).count())

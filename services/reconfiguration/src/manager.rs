@@ -94,7 +94,7 @@ async fn work(catalog: &Catalog) -> Infallible {
     let pruning = async {
         let mut rounds = rounds(None, PRUNING);
         loop {
-            rounds.after(retention::prune(catalog).await).await;
+            rounds.after(recount::after_restore(catalog).await.and(retention::prune(catalog).await)).await;
         }
     };
     tokio::select! { never = plans => never, never = incidents => never, never = devices => never, never = leisure => never, never = pruning => never }

@@ -1,25 +1,31 @@
 //! Brings a repository that was restored from a backup up to what the devices run by now.
 //!
-//! A device's word counts only with the certificate of the plan that led there.
+//! A device's word counts only with the certificate of the plan that led there, and if no other device of that plan
+//! contradicts it. The restore's mark is true until the devices have been asked, and false while some have not answered.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 use waterbear_cluster::{Catalog, Keys, Peers, Stored, Transaction, hash, note, step, within};
-use waterbear_proto::{Configuration, PlanRecord, PlanState, Project, RecountResponse};
+use waterbear_proto::{Configuration, DeviceRecord, PlanRecord, PlanState, Project, RecountResponse};
 
 use crate::enactment::certified;
 
 /// How long to wait for devices that do not answer.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// A prepared plan's number is not signed, so a device could claim any.
+const MAX_MISSED_PLANS: u64 = 1_000_000_000;
 const CALL_LIMIT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(500);
 
+type Answers = BTreeMap<String, RecountResponse>;
+
 /// The answers, and the devices that gave none.
-async fn ask(peers: &Peers, mut silent: Vec<String>) -> (Vec<RecountResponse>, Vec<String>) {
-    let (began, mut answers) = (Instant::now(), Vec::new());
+async fn ask(peers: &Peers, mut silent: Vec<String>, patience: Duration) -> (Answers, Vec<String>) {
+    let (began, mut answers) = (Instant::now(), Answers::new());
     loop {
         let agents = silent.iter().filter_map(|device| peers.agent(device).ok());
         let calls: JoinSet<_> = agents
@@ -29,37 +35,59 @@ async fn ask(peers: &Peers, mut silent: Vec<String>) -> (Vec<RecountResponse>, V
             .collect();
         for (device, answer) in calls.join_all().await {
             silent.retain(|own| *own != device || answer.is_err());
-            answers.extend(answer);
+            answers.extend(answer.map(|own| (device, own)));
         }
-        if silent.is_empty() || began.elapsed() > PATIENCE {
+        if silent.is_empty() || began.elapsed() >= patience {
             return (answers, silent);
         }
         sleep(RETRY).await;
     }
 }
 
-fn proven(peers: &Peers, answer: &RecountResponse) -> Option<(Configuration, PlanRecord, Project)> {
+fn proven(peers: &Peers, answers: &Answers, answer: &RecountResponse) -> Option<(Configuration, PlanRecord, Project)> {
     let (origin, project) = (answer.record.as_ref()?.origin.clone()?, answer.project.clone()?);
     let (plan, to) = origin.plan.as_ref().and_then(|plan| Some((plan, plan.to.clone()?)))?;
-    let holds = peers.view().endorses(plan) || certified(peers, plan, &origin.validator_votes).is_ok();
+    let has_agreed = |own: &DeviceRecord| {
+        own.promised.as_ref() == Some(plan) || own.running.as_ref().is_some_and(|own| own.generation >= to.generation)
+    };
+    let mut others = plan.devices.iter().filter_map(|own| answers.get(&own.device)?.record.as_ref());
+    let is_certified = peers.view().endorses(plan) || certified(peers, plan, &origin.validator_votes).is_ok();
+    let holds = is_certified && plan.id != 0 && plan.id == to.plan && others.all(has_agreed);
     (holds && plan.plant == peers.directory.plant && hash(&project) == to.project).then_some((to, origin, project))
 }
 
 pub(crate) async fn after_restore(catalog: &Catalog) -> Result<(), Status> {
     let repository = catalog.repository();
     let (peers, keys) = (&repository.peers, &repository.keys);
-    if !repository.get::<bool>(&keys.restored()).await?.value {
+    let mark: Stored<bool> = repository.get(&keys.restored()).await?;
+    if mark.revision == 0 {
         return Ok(());
     }
-    let (answers, silent) = ask(peers, peers.devices().into_iter().map(|own| own.name).collect()).await;
-    let (current, mut transaction) =
-        (repository.configuration().await?, Transaction::default().delete(&keys.restored()));
-    let latest = answers.iter().filter_map(|own| proven(peers, own)).max_by_key(|own| own.0.generation);
-    let mut detail = format!("the backup has generation {}", current.value.generation);
+    let patience = if mark.value { PATIENCE } else { Duration::ZERO };
+    let (answers, silent) = ask(peers, peers.devices().into_iter().map(|own| own.name).collect(), patience).await;
+    let (current, last): (_, Stored<u64>) =
+        (repository.configuration().await?, repository.get(&keys.last_id(Keys::PLANS)).await?);
+    if !mark.value && current.revision > mark.revision {
+        // The plant has gone on from the backup, and the other history can no longer be taken up.
+        return repository.transact(Transaction::default().delete(&mark.key)).await.map(drop);
+    }
+    let is_plausible = |id: &u64| *id <= last.value + MAX_MISSED_PLANS;
+    let later = answers.values().filter_map(|own| proven(peers, &answers, own));
+    let later = later.filter(|own| own.0.generation > current.value.generation && is_plausible(&own.0.plan));
+    let (latest, marked) = (later.max_by_key(|own| own.0.generation), Transaction::default().unchanged(&mark));
+    if !mark.value && latest.is_none() && !silent.is_empty() {
+        return Ok(());
+    }
+    let mut transaction = if silent.is_empty() { marked.delete(&mark.key) } else { marked.put(&mark.key, &false) };
+    let mut detail = format!("the repository has generation {}", current.value.generation);
     // No number that a device knows may be given to another plan.
-    let mut last_plan =
-        answers.iter().filter_map(|own| Some(own.record.as_ref()?.promised.as_ref()?.id)).max().unwrap_or(0);
-    if let Some((to, mut record, project)) = latest.filter(|own| own.0.generation > current.value.generation) {
+    let mut last_plan = answers
+        .values()
+        .filter_map(|own| Some(own.record.as_ref()?.promised.as_ref()?.id))
+        .filter(is_plausible)
+        .max()
+        .unwrap_or(0);
+    if let Some((to, mut record, project)) = latest {
         catalog.store(&project).await?;
         detail += &format!(", and the devices have gone on to generation {}", to.generation);
         (last_plan, record.switched) = (last_plan.max(to.plan), true);
@@ -73,7 +101,6 @@ pub(crate) async fn after_restore(catalog: &Catalog) -> Result<(), Status> {
     if !silent.is_empty() {
         detail += &format!("; {} did not answer", silent.join(" and "));
     }
-    let last: Stored<u64> = repository.get(&keys.last_id(Keys::PLANS)).await?;
     let transaction = transaction.replace(&Stored { value: last.value.max(last_plan), ..last });
     if !repository.transact(transaction.noting(note(&peers.directory.name, "restore", &detail))).await? {
         return Err(Status::aborted("the records have changed while the devices were asked"));

@@ -37,7 +37,7 @@ impl Relief {
     /// The wait doubles with each time that the goal has needed a contract.
     async fn wait(catalog: &Catalog, current: &Configuration, goal: &str) -> Result<Option<Duration>, Status> {
         let (repository, plant) = (catalog.repository(), catalog.plant(&current.project).await?);
-        let incidents: Vec<Incident> = repository.list(&repository.keys.series(Keys::INCIDENTS)).await?;
+        let incidents: Vec<Incident> = repository.latest(Keys::INCIDENTS).await?;
         let counts = |own: &&Incident| {
             own.kind() != IncidentKind::Device
                 && own.subject == goal

@@ -45,6 +45,9 @@ async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet
 async fn sweep_projects(repository: &Repository) -> Result<(), Status> {
     let keys = &repository.keys;
     let marks = repository.scan::<String>(&keys.use_of(""), "", 0).await?;
+    if marks.len() <= 1 {
+        return Ok(());
+    }
     let (plans, prepared) = (
         repository.scan::<PlanRecord>(&keys.series(Keys::PLANS), "", 0).await?,
         repository.list::<Prepared>(&keys.prepared("")).await?,

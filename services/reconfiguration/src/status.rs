@@ -1,5 +1,6 @@
 //! Gathers how the plant and the cluster are.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ async fn nodes(peers: &Peers) -> Vec<NodeStatus> {
         let answer = answers.iter().find(|own| own.id == member.node);
         NodeStatus {
             id: member.node,
+            name: member.name.clone(),
             address: member.address.clone(),
             reachable: answer.is_some(),
             leader: answer.is_some_and(|own| own.leader == own.id),
@@ -35,9 +37,9 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> 
         let status = peers.describe(&device, CALL_LIMIT).await;
         status.unwrap_or_else(|status| DeviceStatus { device, unreachable: cause(&status), ..DeviceStatus::default() })
     };
-    let devices: JoinSet<_> =
-        repository.peers.devices().into_iter().map(|device| device.name).zip(with_peers()).map(describe).collect();
-    let plant = catalog.plant(&configuration.project).await?;
+    let (plant, enrolled) = (catalog.plant(&configuration.project).await?, repository.peers.devices());
+    let names: BTreeSet<&str> = enrolled.iter().map(|device| &*device.name).chain(plant.devices()).collect();
+    let devices: JoinSet<_> = names.into_iter().map(str::to_owned).zip(with_peers()).map(describe).collect();
     let mut response = StatusResponse {
         arrangement: plant.arrangement.text(),
         stranded: plant.stranded(),
