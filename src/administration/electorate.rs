@@ -18,11 +18,10 @@ pub(super) fn sign(
     (member, with): (&Member, bool),
     key: Option<&str>,
 ) -> anyhow::Result<Option<Electorate>> {
-    let Some((validators, owner)) = changed_validators(roster, member, with).zip(credentials.owner_key.as_ref()) else {
-        return Ok(None);
-    };
+    let Some(owner) = credentials.owner_key.as_ref().filter(|_| !member.validators.is_empty()) else { return Ok(None) };
     let before = roster.electorate.as_ref().filter(|own| owner.public().has_signed(own));
     let before = before.context("the cluster shows a list of validators that this owner has not signed")?;
+    let Some(validators) = changed_validators(roster, member, with) else { return Ok(None) };
     ensure!(
         credentials.signed.is_none_or(|signed| signed <= before.version),
         "the cluster shows an older list of validators than was last signed here\n  \

@@ -118,6 +118,12 @@ impl Node {
         }
         self.raft.raft.set_randomized_election_timeout(self.election_ticks);
         self.next_tick = Instant::now() + TICK;
+        // A node can be elected before it has applied its own removal. The crate would let it lead on, and drop every
+        // proposal.
+        if self.raft.raft.state == StateRole::Leader && !self.raft.raft.promotable() {
+            let term = self.raft.raft.term;
+            self.raft.raft.become_follower(term, raft::INVALID_ID);
+        }
         self.raft.tick();
     }
 
