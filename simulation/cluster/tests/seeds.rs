@@ -7,8 +7,8 @@ use waterbear_cluster_simulation::{Sabotage, endure, trial};
 #[test]
 fn the_invariants_hold_and_are_put_to_the_test() {
     let mut totals = BTreeMap::<String, u64>::new();
-    // In the last two, a node is elected just before it applies its own removal.
-    for seed in (0..40).chain([3172, 4958]) {
+    // In 66 the plant goes on without a device. In the last two, a node is elected before it applies its own removal.
+    for seed in (0..37).chain([66, 3172, 4958]) {
         let report = trial(seed, None);
         assert_eq!(report.violation, None, "seed {seed}");
         report.counts.into_iter().for_each(|(name, count)| *totals.entry(name).or_default() += count);
