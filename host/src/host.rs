@@ -16,7 +16,7 @@ use tonic_health::server::{HealthReporter, health_reporter};
 use waterbear_administration::AdministrationService;
 use waterbear_cluster::{
     Catalog, Clerk, Credentials, Gate, Installation, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository,
-    Transaction, note,
+    Transaction, note, read_record,
 };
 use waterbear_controller::{AgentService, Controller};
 use waterbear_generation::GenerationService;
@@ -35,7 +35,7 @@ use waterbear_reconfiguration::{IntakeService, OperatorService, manage};
 use waterbear_validation::{SelectionService, ValidatorService};
 
 use crate::agents::Agents;
-use crate::upkeep::{ROSTER_FILE, follow_roster, keep_roster, keep_trail, read_roster, save_roster};
+use crate::upkeep::{ROSTER_FILE, follow_roster, keep_roster, keep_trail, save_roster};
 
 /// How long each step of a shutdown may take.
 const STOP_LIMIT: Duration = Duration::from_secs(2);
@@ -112,7 +112,7 @@ fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, cler
 impl Host {
     /// Its gate answers from now on. `routes` are services besides Waterbear's own.
     pub fn open(setup: Setup, peers: &Peers, routes: Routes) -> anyhow::Result<Host> {
-        read_roster(&setup.data.join(ROSTER_FILE))?.into_iter().for_each(|roster| peers.adopt(roster));
+        read_record(&setup.data.join(ROSTER_FILE))?.into_iter().for_each(|roster| peers.adopt(roster));
         let (repository, (health, checks)) = (Repository::new(peers), health_reporter());
         let (catalog, clerk) = (Catalog::new(repository.clone()), Clerk::new(repository.clone()));
         let (data, forte) = (setup.data.clone(), setup.forte.clone());

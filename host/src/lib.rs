@@ -8,4 +8,4 @@ mod upkeep;
 
 pub use founding::{ADMIN, Founding, NODE_ROLES, certify};
 pub use host::{Amendment, Host, Setup};
-pub use upkeep::{ROSTER_FILE, read_roster};
+pub use upkeep::ROSTER_FILE;

@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Context;
 use prost::Message;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -12,19 +11,14 @@ use waterbear_administration::prune_trail;
 use waterbear_cluster::{Peers, Repository, within};
 use waterbear_knowledge::KnowledgeService;
 use waterbear_platform::{blocking, disk};
+use waterbear_proto::FollowRosterRequest;
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{FollowRosterRequest, Roster};
 
 pub const ROSTER_FILE: &str = "roster.pb";
 /// Longer than a node holds the call.
 const FOLLOW_LIMIT: Duration = Duration::from_secs(4);
 const RETRY: Duration = Duration::from_millis(250);
 const PRUNING: Duration = Duration::from_secs(5);
-
-pub fn read_roster(path: &Path) -> anyhow::Result<Option<Roster>> {
-    let read = || anyhow::Ok(disk::read(path)?.map(|bytes| Roster::decode(&bytes[..])).transpose()?);
-    read().with_context(|| format!("cannot read the roster in {}", path.display()))
-}
 
 /// Asks all nodes at once, since any one may be cut off from the rest.
 pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
@@ -59,7 +53,8 @@ pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
 
 pub(crate) async fn save_roster(peers: &Peers, data: &Path) -> anyhow::Result<()> {
     let (path, bytes) = (data.join(ROSTER_FILE), peers.view().roster.encode_to_vec());
-    Ok(blocking(move || disk::write(&path, &bytes)).await??)
+    let save = move || if disk::read(&path)?.as_ref() == Some(&bytes) { Ok(()) } else { disk::write(&path, &bytes) };
+    Ok(blocking(save).await??)
 }
 
 pub(crate) async fn keep_roster(peers: Peers, data: PathBuf) -> anyhow::Result<()> {

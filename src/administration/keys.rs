@@ -7,11 +7,11 @@ use anyhow::{Context, bail, ensure};
 use tokio::time::{Instant, sleep};
 use waterbear_administration::decode_token;
 use waterbear_cluster::{
-    Credentials, Peers, PublicKey, SecretKey, TlsKey, find_member, is_node, key_id, node_addresses,
+    Credentials, Peers, PublicKey, SecretKey, TlsKey, find_member, is_node, key_id, node_addresses, read_record,
 };
-use waterbear_host::{ROSTER_FILE, read_roster};
+use waterbear_host::ROSTER_FILE;
 use waterbear_platform::{disk, random_bytes};
-use waterbear_proto::{JoinRequest, JoinResponse, RotateRequest};
+use waterbear_proto::{JoinRequest, JoinResponse, Roster, RotateRequest};
 
 use super::call;
 use super::electorate::fingerprint;
@@ -78,8 +78,10 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
 pub(super) async fn rotate(file: &Path, data: Option<PathBuf>, finish: bool) -> anyhow::Result<Outcome> {
     let (mut credentials, _) = crate::client::connect(file)?;
     check_writable(file)?;
-    let (enrolled, kept) =
-        (credentials.roster()?, read_roster(&data.unwrap_or_else(|| default_folder(file)).join(ROSTER_FILE))?);
+    let (enrolled, kept) = (
+        credentials.roster()?,
+        read_record::<Roster>(&data.unwrap_or_else(|| default_folder(file)).join(ROSTER_FILE))?,
+    );
     let roster = kept.filter(|own| enrolled.version != 0 && own.version > enrolled.version).unwrap_or(enrolled);
     let nodes = if roster.version == 0 { credentials.nodes.clone() } else { node_addresses(&roster) };
     let address = find_member(&roster, &credentials.name).map(|own| own.address.clone());

@@ -1,8 +1,8 @@
 //! `restore`: a node's data folder from a backup.
 
 use anyhow::Context;
-use waterbear_cluster::{Credentials, TlsKey, key_id};
-use waterbear_host::{ROSTER_FILE, read_roster};
+use waterbear_cluster::{Credentials, TlsKey, key_id, read_record};
+use waterbear_host::ROSTER_FILE;
 use waterbear_knowledge::{Restoration, decode_image};
 
 use crate::arguments::Restore;
@@ -17,8 +17,8 @@ pub fn restore(arguments: &Restore) -> anyhow::Result<Outcome> {
     let data = data.clone().unwrap_or_else(|| super::default_folder(enrolment));
     let _lock = super::claim(&data)?;
     let roster = match roster {
-        Some(path) => Some(read_roster(path)?.with_context(|| format!("there is no {}", path.display()))?),
-        None => read_roster(&data.join(ROSTER_FILE))?,
+        Some(path) => Some(read_record(path)?.with_context(|| format!("there is no {}", path.display()))?),
+        None => read_record(&data.join(ROSTER_FILE))?,
     };
     let (revision, later) = (image.position.as_ref().map_or(0, |own| own.index), roster.is_some());
     let restoration =

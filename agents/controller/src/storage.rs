@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use prost::Message;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository, hash};
+use waterbear_cluster::{Catalog, Keys, Repository, hash, read_record};
 use waterbear_platform::{blocking, disk};
 use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project};
 
@@ -21,11 +21,6 @@ const RETRY: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Storage(PathBuf);
-
-fn read<M: Message + Default>(path: &Path) -> anyhow::Result<Option<M>> {
-    let read = || anyhow::Ok(disk::read(path)?.map(|bytes| M::decode(&bytes[..])).transpose()?);
-    read().with_context(|| format!("cannot read {}", path.display()))
-}
 
 async fn write(path: PathBuf, message: &impl Message) -> Result<(), Status> {
     let bytes = message.encode_to_vec();
@@ -100,7 +95,7 @@ impl Storage {
     }
 
     pub(crate) fn record(&self) -> anyhow::Result<Option<DeviceRecord>> {
-        read(&self.0.join(RECORD_FILE))
+        read_record(&self.0.join(RECORD_FILE))
     }
 
     /// Also removes the projects that the record has no use for.
@@ -114,7 +109,7 @@ impl Storage {
 
     pub(crate) fn project(&self, name: &str) -> anyhow::Result<Project> {
         let path = self.0.join(PROJECTS_FOLDER).join(name);
-        read(&path)?
+        read_record(&path)?
             .filter(|project| hash(project) == name)
             .with_context(|| format!("{} is missing or damaged", path.display()))
     }
@@ -124,7 +119,7 @@ impl Storage {
     }
 
     pub(crate) fn checkpoint(&self) -> anyhow::Result<Checkpoint> {
-        Ok(read(&self.0.join(CHECKPOINT_FILE))?.unwrap_or_default())
+        Ok(read_record(&self.0.join(CHECKPOINT_FILE))?.unwrap_or_default())
     }
 
     pub(crate) async fn keep_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Status> {

@@ -32,7 +32,7 @@ pub use gate::Gate;
 pub use link::{Link, Network, Reply, cause, within};
 pub use listener::listen;
 pub use peers::{NO_LEADER, Peers};
-pub use records::{Keys, audit_hash, hash, step};
+pub use records::{Keys, audit_hash, hash, read_record, step};
 pub use repository::{Alias, Repository, Stored, Transaction};
 pub use roster::{
     DEFAULT_RETENTION, changed_validators, elector, find_member, is_node, node_addresses, prefixed, put_member,

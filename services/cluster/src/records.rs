@@ -1,12 +1,21 @@
 //! How records are named, and where they are kept in the repository.
 
+use std::path::Path;
+
+use anyhow::Context;
 use prost::Message;
 use sha2::{Digest, Sha256};
-use waterbear_platform::now_us;
+use waterbear_platform::{disk, now_us};
 use waterbear_proto::{AuditEntry, Step};
 
 pub fn hash(message: &impl Message) -> String {
     hex::encode(Sha256::digest(message.encode_to_vec()))
+}
+
+/// The record in a file, if there is such a file.
+pub fn read_record<M: Message + Default>(path: &Path) -> anyhow::Result<Option<M>> {
+    let read = || anyhow::Ok(disk::read(path)?.map(|bytes| M::decode(&bytes[..])).transpose()?);
+    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// What an entry of the audit trail must have as its hash.
@@ -32,6 +41,7 @@ impl Keys {
     pub const INVITATIONS: &str = "cluster/invitations/";
     /// Only the repository itself adds keys that start with this.
     pub const AUDIT: &str = "cluster/audit/";
+    pub const PLANTS: &str = "plants/";
     pub const PROJECTS: &str = "projects/";
 
     pub fn audit(number: u64) -> String {
@@ -39,7 +49,7 @@ impl Keys {
     }
 
     pub fn new(plant: &str) -> Keys {
-        Keys(format!("plants/{}/", plant.replace('%', "%25").replace('/', "%2F")))
+        Keys(format!("{}{}/", Self::PLANTS, plant.replace('%', "%25").replace('/', "%2F")))
     }
 
     pub fn project(hash: &str) -> String {

@@ -34,6 +34,7 @@ pub(crate) struct Node {
     pub(crate) changes: Changes,
     /// When each other node was last heard from.
     pub(crate) heard: BTreeMap<u64, Instant>,
+    warned_of_lineage: bool,
     /// The change of the nodes that was last asked for, and since when.
     pub(crate) roll_call: Option<(ReshapeRequest, Instant)>,
     transport: Transport,
@@ -70,6 +71,7 @@ impl Node {
             queries: Queries::default(),
             changes: Changes::after(applied),
             heard: BTreeMap::new(),
+            warned_of_lineage: false,
             roll_call: None,
             writes: BTreeMap::new(),
             reign: (0, 0),
@@ -163,7 +165,7 @@ impl Node {
         }
         let (current, last) = (message.term >= self.raft.raft.term, self.raft.raft.raft_log.last_index());
         if lineage != self.transport.lineage {
-            if self.heard.insert(0, Instant::now()).is_none() {
+            if !std::mem::replace(&mut self.warned_of_lineage, true) {
                 tracing::error!("node {} is ignored, because it was not restored from the same backup", message.from);
             }
             return Ok(());

@@ -30,6 +30,7 @@ const HAND_OVER_TIME: Duration = Duration::from_secs(1);
 const HAND_OVER_POLL: Duration = Duration::from_millis(10);
 const CHUNK_BYTES: usize = 1 << 20;
 const MAX_KEY_BYTES: usize = 4096;
+const MAX_NOTE_BYTES: usize = 4096;
 const MAX_ID_BYTES: usize = 32;
 
 #[derive(Clone)]
@@ -43,9 +44,8 @@ pub struct KnowledgeService {
 fn check_read(Caller { member, .. }: &Caller, key: &str, prefix: bool) -> Result<(), Status> {
     let allowed = has_role(member, &[MemberRole::Knowledge])
         || (!prefix && key.starts_with(Keys::PROJECTS))
-        || key.starts_with(
-            if is_node(member) { "plants/".to_owned() } else { Keys::new(&member.plant).plant().to_owned() }.as_str(),
-        );
+        || (is_node(member) && key.starts_with(Keys::PLANTS))
+        || key.starts_with(Keys::new(&member.plant).plant());
     if allowed { Ok(()) } else { Err(Status::permission_denied(format!("{} may not read {key}", member.name))) }
 }
 
@@ -131,8 +131,8 @@ impl Knowledge for KnowledgeService {
         request.writes.iter().try_for_each(|write| check_write(&caller, write))?;
         if request.request_id.len() > MAX_ID_BYTES {
             return Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes")));
-        } else if request.notes.iter().any(|note| prost::Message::encoded_len(note) > MAX_KEY_BYTES) {
-            return Err(Status::invalid_argument(format!("a note may have {MAX_KEY_BYTES} bytes")));
+        } else if request.notes.iter().any(|note| prost::Message::encoded_len(note) > MAX_NOTE_BYTES) {
+            return Err(Status::invalid_argument(format!("a note may have {MAX_NOTE_BYTES} bytes")));
         }
         self.ask(|reply| Job::Transact(request, reply)).await.map(Response::new)
     }
