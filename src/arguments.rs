@@ -10,6 +10,7 @@ use waterbear_reconfiguration::BUILT_IN;
 
 use crate::administration::ClusterCommand;
 use crate::hosting::Role;
+use crate::offline::{Resilience, Sim};
 use crate::verify::Verify;
 
 /// Keeps IEC 61499 plants meeting their goals without stopping them
@@ -84,6 +85,10 @@ pub enum Command {
     Plan(Plan),
     /// Model-check a project's goals or other properties, or work out probabilities from its traces
     Verify(Box<Verify>),
+    /// Play a plant's fault scenario in virtual time, and compare doing nothing, restarting and adapting
+    Sim(Sim),
+    /// Work out the resilience loss from a table of time and quality
+    Resilience(Resilience),
     /// Run a project with every service and one agent per device, in one process
     Up(Up),
     /// Make the keys and files for a plant whose nodes and agents are separate processes
@@ -98,6 +103,14 @@ pub enum Command {
     },
     /// Run one device of a cluster, or with --mgmt alone a device that engineering tools deploy to
     Agent(Agent),
+    /// Serve the console for running plants
+    Console(Console),
+    /// Print a link that signs you in at a console
+    Login {
+        /// By default, that of the `up` which wrote the client's file
+        #[arg(value_name = "URL")]
+        console: Option<String>,
+    },
     #[command(flatten)]
     Client(ClientCommand),
     #[command(flatten)]
@@ -250,7 +263,7 @@ pub struct Demo {
     pub plant: String,
     #[arg(long)]
     pub json: bool,
-    /// Leave the plant running afterwards
+    /// Leave the plant running afterwards, with its console
     #[arg(long)]
     pub keep: bool,
 }
@@ -273,8 +286,40 @@ pub struct Up {
     pub forte: Vec<String>,
     #[command(flatten)]
     pub pool: Pool,
-    #[arg(long, value_name = "ADDR", hide = true)]
-    pub console: Option<String>,
+    /// Run it with the manifest's plant model in place of the process
+    #[arg(long)]
+    pub model: bool,
+    /// Where the console listens
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    pub console: SocketAddr,
+    /// Where browsers reach the console, if that is another address
+    #[arg(long, value_name = "URL")]
+    pub console_url: Option<String>,
+    #[command(flatten)]
+    pub metrics: Metrics,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Metrics {
+    /// Serve this process's metrics to Prometheus here, with no login
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub metrics: Option<SocketAddr>,
+}
+
+#[derive(Args)]
+pub struct Console {
+    /// The client's file of each plant to show; by default, that of --config
+    #[arg(value_name = "FILE")]
+    pub plants: Vec<PathBuf>,
+    /// Port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    pub listen: SocketAddr,
+    /// Where browsers reach it, if that is another address
+    #[arg(long)]
+    pub url: Option<String>,
+    /// Print no link, as where the output is logged
+    #[arg(long)]
+    pub no_link: bool,
 }
 
 #[derive(Args)]
@@ -292,6 +337,9 @@ pub struct Enrol {
     pub devices: Vec<String>,
     #[command(flatten)]
     pub pool: Pool,
+    /// Enrol it with the manifest's plant model in place of the process
+    #[arg(long)]
+    pub model: bool,
 }
 
 #[derive(Args, Default)]
@@ -332,6 +380,8 @@ pub struct Member {
     /// By default, the address that was enrolled
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
+    #[command(flatten)]
+    pub metrics: Metrics,
 }
 
 #[derive(Args)]
@@ -362,6 +412,9 @@ pub struct Agent {
     /// By default, the address that was enrolled
     #[arg(long, value_name = "ADDR", requires = "enrolment")]
     pub listen: Option<SocketAddr>,
+    /// Serve this process's metrics to Prometheus here, with no login
+    #[arg(long, value_name = "ADDR", requires = "enrolment", value_parser = address)]
+    pub metrics: Option<SocketAddr>,
     /// Answer the IEC 61499 management protocol here, such as 127.0.0.1:61499; read-only on a plant's device
     #[arg(long, value_name = "ADDR")]
     pub mgmt: Option<String>,

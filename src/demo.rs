@@ -1,38 +1,29 @@
-//! `demo`: a plant on the full stack in real time. After the fault, this only watches.
+//! `demo`: a plant on the full stack in real time. After its faults, this only watches.
 
 use std::collections::HashMap;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
-use tonic::Streaming;
+use waterbear_cluster::{Desk, is_charged, total_loss};
 use waterbear_engine::Time;
+use waterbear_model::{Approval, Code, Diagnostic};
 use waterbear_platform::now_us;
-use waterbear_proto::{IncidentState, StatusResponse, TraceResponse};
+use waterbear_proto::{Incident, IncidentState, Loss, PlanState, StatusResponse};
 use waterbear_reconfigure::Plant;
-use waterbear_simulation::{Scenario, built_in_demos, built_in_plant, resilience_loss};
+use waterbear_resilience::seconds;
+use waterbear_simulation::{Scenario, Trigger, Trouble};
 
 use crate::arguments::Demo;
-use crate::client::{Client, incident_json};
-use crate::hosting::{CLIENT_FILE, interruption, start_alone};
-use crate::output::{Outcome, counted};
+use crate::client::{connect, incident_json};
+use crate::hosting::{CLIENT_FILE, Doorway, interruption, start_alone};
+use crate::output::{Outcome, counted, rounded};
 
 const POLL: Duration = Duration::from_millis(100);
 /// How much longer than its scenario the demo waits for an adaptation, on a slow machine.
 const OVERTIME: Duration = Duration::from_secs(15);
-
-fn load(name: &str) -> anyhow::Result<Plant> {
-    if let Some(files) = built_in_plant(name) {
-        return Ok(Plant::load(files)?);
-    }
-    ensure!(
-        std::path::Path::new(name).exists(),
-        "there is no plant named {name}; the built-in ones are {}",
-        built_in_demos().join(" and ")
-    );
-    Ok(crate::offline::load(name.as_ref())?)
-}
 
 /// Prints what happens, with its time since the start.
 struct Narrator {
@@ -47,158 +38,165 @@ impl Narrator {
     }
 
     fn step(&self, time_us: u64, name: &str, detail: &str) {
-        self.line(&format!("{:7.3} s  {name:<10} {detail}", time_us.saturating_sub(self.began_us) as f64 / 1e6));
+        self.line(&format!("{:7.3} s  {name:<10} {detail}", seconds(time_us.saturating_sub(self.began_us))));
     }
 }
 
-/// What the plant's own trace shows, by its own clock.
-#[derive(Default)]
-struct Output {
-    parts: Vec<Time>,
-    /// When the last part was seen here.
-    last_part_us: u64,
-    latest: Time,
-}
+/// An event's time, and what to call it if it is a fault.
+type Cue<'a> = (Time, &'a Trigger, Option<&'a str>);
 
-impl Output {
-    fn note(&mut self, line: &TraceResponse, product: &str) -> anyhow::Result<()> {
-        ensure!(line.missed == 0, "the trace came faster than it could be read, so production cannot be measured");
-        if let Ok(event) = serde_json::from_str::<Value>(&line.json) {
-            self.latest = self.latest.max(Time(event["t_us"].as_u64().unwrap_or(0) * 1000));
-            if event["event"] == product {
-                self.parts.push(self.latest);
-                self.last_part_us = now_us();
-            }
-        }
-        Ok(())
+fn cues(scenario: &Scenario) -> Result<Vec<Cue<'_>>, Diagnostic> {
+    let mut cues: Vec<Cue> = scenario.setup.iter().map(|(time, trigger)| (*time, trigger, None)).collect();
+    for fault in &scenario.faults {
+        let Trouble::Events { triggers, every: None } = &fault.trouble else {
+            let message = format!("`demo` plays only faults that are single events, and here {}", fault.description);
+            return Err(Diagnostic::new(Code::Manifest, &fault.place, message).help("`waterbear sim` plays every kind"));
+        };
+        let is_all = scenario.faults.len() == 1 && !scenario.description.is_empty();
+        let names = [if is_all { &*scenario.description } else { &fault.description }].into_iter().map(Some);
+        cues.extend(triggers.iter().zip(names.chain(std::iter::repeat(None))).map(|(own, name)| (fault.at, own, name)));
     }
+    cues.sort_by_key(|own| own.0);
+    Ok(cues)
 }
 
-async fn send_stimuli(
-    client: &Client,
-    plant: &Plant,
-    scenario: &Scenario,
-    narrator: &Narrator,
-    began: Instant,
-) -> anyhow::Result<()> {
-    for (time, stimulus) in scenario.stimuli() {
+async fn send_events(desk: &Desk, cues: &[Cue<'_>], narrator: &Narrator, began: Instant) -> anyhow::Result<()> {
+    for (time, Trigger { event, values }, fault) in cues {
         sleep_until(began + Duration::from_nanos(time.0)).await;
-        let values: Vec<String> =
-            stimulus.values.iter().map(|(port, value)| format!("{}={value}", plant.flat().data(*port).name)).collect();
-        if (time, &stimulus) == (scenario.fault.0, &scenario.fault.1) {
-            narrator.step(now_us(), "fault", &scenario.description);
-        }
-        for event in &stimulus.events {
-            client.trigger(plant.flat().port_name(*event), values.clone()).await?;
-        }
+        fault.iter().for_each(|description| narrator.step(now_us(), "fault", description));
+        desk.trigger(event.clone(), values.clone()).await?;
     }
     Ok(())
 }
 
-/// Follows the incidents and the output until the scenario is over. Also gives whether production has recovered.
-async fn observe(
-    client: &Client,
-    mut trace: Streaming<TraceResponse>,
-    product: &str,
-    end: Instant,
-    narrator: &Narrator,
-) -> anyhow::Result<(StatusResponse, Output, bool)> {
-    let (mut output, mut shown, mut recovered) = (Output::default(), HashMap::new(), false);
+fn has_recovered(incident: &Incident) -> bool {
+    incident.state() == IncidentState::Resolved && incident.loss.is_some_and(|own| own.recovered)
+}
+
+/// Follows the incidents until production is back after the `last_fault`, or else until the scenario is over.
+async fn observe(desk: &Desk, [last_fault, end]: [Instant; 2], narrator: &Narrator) -> anyhow::Result<StatusResponse> {
+    let mut shown = HashMap::new();
     loop {
-        let pause = sleep(POLL);
-        tokio::pin!(pause);
-        while let Some(line) = tokio::select! { line = trace.message() => Some(line?.context("the trace has ended")?), () = &mut pause => None }
-        {
-            output.note(&line, product)?;
-        }
-        let status = client.status().await?;
+        sleep(POLL).await;
+        let (status, now) = (desk.status().await?, Instant::now());
         for incident in &status.incidents {
-            let known = shown.insert(incident.id, incident.steps.len()).unwrap_or(0);
-            incident.steps[known..].iter().for_each(|step| narrator.step(step.time_us, &step.name, &step.detail));
+            let (steps, recovered) =
+                shown.insert(incident.id, (incident.steps.len(), has_recovered(incident))).unwrap_or_default();
+            incident.steps[steps..].iter().for_each(|step| narrator.step(step.time_us, &step.name, &step.detail));
+            if let Some(loss) = incident.loss.filter(|_| is_charged(incident) && has_recovered(incident) && !recovered)
+            {
+                narrator.step(loss.to_us, "recovered", "quality is back");
+            }
         }
-        let resolved = status
-            .incidents
-            .iter()
-            .filter(|own| own.state() == IncidentState::Resolved)
-            .filter_map(|own| own.steps.last());
-        if !recovered && resolved.map(|step| step.time_us).max().is_some_and(|time_us| output.last_part_us > time_us) {
-            narrator.step(output.last_part_us, "recovered", "good parts are coming again");
-            recovered = true;
-        }
-        let hopeless = status.incidents.iter().any(|incident| incident.state() == IncidentState::Unresolved);
-        if Instant::now() >= end + if recovered || hopeless { Duration::ZERO } else { OVERTIME } {
-            return Ok((status, output, recovered));
+        let charged = || status.incidents.iter().filter(|own| is_charged(own));
+        let since_fault = |own: &Loss| now_us().saturating_sub(own.to_us) <= (now - last_fault).as_micros() as u64;
+        let over = charged().all(has_recovered) && charged().flat_map(|own| &own.loss).any(since_fault);
+        let hopeful = charged().any(|own| own.state() != IncidentState::Unresolved && !has_recovered(own));
+        if over || now >= end + if hopeful { OVERTIME } else { Duration::ZERO } {
+            return Ok(status);
         }
     }
 }
 
-async fn play(client: &Client, plant: &Plant, scenario: &Scenario, as_json: bool) -> anyhow::Result<Outcome> {
-    let (trace, product) = (client.trace().await?, plant.flat().port_name(scenario.product));
-    let (narrator, began) = (Narrator { began_us: now_us(), as_json }, Instant::now());
-    narrator.step(
-        narrator.began_us,
-        "running",
-        &format!(
-            "{}: {}, a good part every {}",
-            plant.name,
-            counted(plant.flat().blocks.len(), "block"),
-            scenario.period
-        ),
-    );
-    plant.policy.goals.iter().for_each(|goal| {
-        let never = goal.never.as_ref().map(|never| format!(": never {}", never.text()));
-        narrator.step(narrator.began_us, "goal", &format!("{}{}", goal.name, never.unwrap_or_default()))
-    });
-    let end = began + Duration::from_nanos(scenario.duration.0);
-    let ((), (status, output, recovered)) = tokio::try_join!(
-        send_stimuli(client, plant, scenario, &narrator, began),
-        observe(client, trace, &product, end, &narrator)
-    )?;
-
-    let (loss, restart) =
-        (resilience_loss(&output.parts, scenario.period, output.latest).seconds(), scenario.restart_loss.seconds());
-    let lost: u64 = status.devices.iter().map(|device| device.events_lost).sum();
-    narrator.line(&format!(
-        "\nresilience loss  {loss:.3} s adapting, measured from {}",
-        counted(output.parts.len(), "good part")
-    ));
-    narrator.line(&format!(
-        "                 {restart:.3} s restarting, simulated, with the plant down for {}",
-        scenario.restart
-    ));
-    narrator.line(&format!(
-        "events lost      {lost} of {}",
-        lost + status.devices.iter().map(|device| device.events_delivered).sum::<u64>()
-    ));
-    if as_json {
-        let (incidents, loss) = (
-            status.incidents.iter().map(incident_json).collect::<Value>(),
-            json!({ "adaptation": loss, "restart": restart }),
-        );
+fn conclude(plant: &Plant, status: &StatusResponse, narrator: &Narrator) -> anyhow::Result<Outcome> {
+    let charged: Vec<&Incident> = status.incidents.iter().filter(|own| is_charged(own)).collect();
+    let sum = |part: fn(&Loss) -> f64| charged.iter().flat_map(|own| &own.loss).fold(0.0, |sum, own| sum + part(own));
+    let (loss, restart, recovered) =
+        (sum(total_loss), sum(|own| own.restart_s), charged.iter().copied().all(has_recovered));
+    let [lost, delivered] =
+        [0, 1].map(|at| status.devices.iter().map(|own| [own.events_lost, own.events_delivered][at]).sum::<u64>());
+    let [downtime, ramp] = [plant.policy.restart.downtime, plant.policy.restart.ramp].map(|own| Time(own * 1000));
+    if charged.is_empty() {
+        narrator.line("\nNo goal was violated, so there was nothing to mend.");
+    } else if recovered {
+        narrator.line(&format!("\nresilience loss  {loss:.3} s adapting, as the devices measured it"));
+        narrator.line(&format!(
+            "                 {restart:.3} s restarting, with the plant down for {downtime} and ramps of {ramp}"
+        ));
+    }
+    narrator.line(&format!("events lost      {lost} of {}", lost + delivered));
+    if narrator.as_json {
+        let incidents = status.incidents.iter().map(incident_json).collect::<Value>();
+        let loss =
+            json!({ "adaptation": recovered.then(|| rounded(loss)), "restart": recovered.then(|| rounded(restart)) });
         say!(
             "{:#}",
-            json!({ "plant": plant.name, "recovered": recovered, "good_parts": output.parts.len(), "events_lost": lost, "incidents": incidents, "resilience_loss_s": loss })
+            json!({ "plant": plant.name, "recovered": recovered, "events_lost": lost, "incidents": incidents, "resilience_loss_s": loss })
         );
     }
     ensure!(recovered, "production did not recover");
     Ok(Outcome::Done)
 }
 
+/// A person who has heard of each plan at once, and takes the scenario's reaction time to approve it.
+async fn approve(desk: &Desk, reaction: Time) -> anyhow::Result<std::convert::Infallible> {
+    loop {
+        let waiting = desk.status().await?.plans.into_iter().find(|own| own.state() == PlanState::AwaitingApproval);
+        sleep(if waiting.is_some() { Duration::from_nanos(reaction.0) } else { POLL }).await;
+        if let Some(plan) = waiting.and_then(|own| own.plan) {
+            // Someone at the console may have decided meanwhile.
+            let _ = desk.decide(plan.id, true, "").await;
+        }
+    }
+}
+
+async fn play(
+    desk: &Desk,
+    plant: &Plant,
+    scenario: &Scenario,
+    cues: &[Cue<'_>],
+    as_json: bool,
+) -> anyhow::Result<Outcome> {
+    let (narrator, began) = (Narrator { began_us: now_us(), as_json }, Instant::now());
+    let say = |name, detail: String| narrator.step(narrator.began_us, name, &detail);
+    say("running", format!("{}: {}", plant.name, counted(plant.flat().blocks.len(), "block")));
+    for goal in &plant.policy.goals {
+        say(
+            "goal",
+            format!(
+                "{}{}",
+                goal.name,
+                goal.never.as_ref().map(|own| format!(": never {}", own.text())).unwrap_or_default()
+            ),
+        );
+    }
+    for merit in &plant.policy.merits {
+        say(
+            "quality",
+            format!(
+                "{}{}",
+                merit.name,
+                merit.gauge.period().map(|own| format!(": one every {own}")).unwrap_or_default()
+            ),
+        );
+    }
+    let last_fault = scenario.faults.last().map_or(Time(0), |own| own.at);
+    let times = [last_fault, scenario.duration].map(|own| began + Duration::from_nanos(own.0));
+    let watch = async { tokio::try_join!(send_events(desk, cues, &narrator, began), observe(desk, times, &narrator)) };
+    tokio::select! {
+        watched = watch => conclude(plant, &watched?.1, &narrator),
+        Err(error) = approve(desk, scenario.reaction), if plant.manifest.adaptation.approval == Approval::Manual => Err(error),
+    }
+}
+
 pub async fn demo(arguments: Demo) -> anyhow::Result<Outcome> {
     let stop = interruption()?;
     tokio::pin!(stop);
-    let plant = load(&arguments.plant)?;
+    let plant = crate::offline::load_for_trial(arguments.plant.as_ref())?;
     let (scenario, data) = (Scenario::of(&plant)?, tempfile::Builder::new().prefix("waterbear-demo-").tempdir()?);
+    let cues = cues(&scenario)?;
     let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let config = data.path().join(CLIENT_FILE);
-    let client = Client::open(&config)?;
+    let desk = Desk::new(&connect(&config)?.1);
     let outcome = tokio::select! {
-        outcome = play(&client, &plant, &scenario, arguments.json) => outcome?,
+        outcome = play(&desk, &plant, &scenario, &cues, arguments.json) => outcome?,
         () = &mut stop => return Ok(Outcome::Failed),
     };
     if !arguments.keep {
         return Ok(outcome);
     }
+    let link = Doorway::open((Ipv4Addr::LOCALHOST, 0).into(), None).await?.serve_own(data.path())?;
     tell!("\nThe plant runs on until Ctrl-C. Try: waterbear status --config {}", config.display());
+    Narrator { began_us: 0, as_json: arguments.json }.line(&format!("console: {link}"));
     host.run_until(stop).await
 }

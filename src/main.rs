@@ -14,8 +14,9 @@ mod verify;
 use std::process::ExitCode;
 
 use clap::Parser;
+use waterbear_telemetry::Export;
 
-use crate::arguments::{Agent, Arguments, Command, Member};
+use crate::arguments::{Agent, Arguments, Command, Member, Metrics};
 use crate::output::Outcome;
 
 /// Room for the deepest nesting of code and networks that the stated limits allow.
@@ -23,9 +24,25 @@ const STACK_BYTES: usize = 64 << 20;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    output::start_logging(matches!(arguments.command, Command::Demo(_)));
+    let hosts = matches!(
+        arguments.command,
+        Command::Demo(_)
+            | Command::Up(_)
+            | Command::Serve { .. }
+            | Command::Console(_)
+            | Command::Agent(Agent { enrolment: Some(_), .. })
+    );
+    // A mistake in the telemetry's settings is no reason to keep a plant from starting.
+    let export = hosts
+        .then(Export::from_environment)
+        .transpose()
+        .inspect_err(|error| tell!("warning: nothing is sent over OTLP: {error:#}"));
+    let export = export.ok().flatten().unwrap_or_default();
+    output::start_logging(matches!(arguments.command, Command::Demo(_) | Command::Sim(_)), &export);
     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| output::exit_code(dispatch(arguments)));
-    worker.ok().and_then(|worker| worker.join().ok()).unwrap_or(ExitCode::FAILURE)
+    let code = worker.ok().and_then(|worker| worker.join().ok()).unwrap_or(ExitCode::FAILURE);
+    export.finish();
+    code
 }
 
 fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome> {
@@ -39,6 +56,10 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Evolve { project, specification, out } => offline::evolve(&project, &specification, out.as_deref()),
         Command::Plan(arguments) => offline::plan(&arguments),
         Command::Verify(arguments) => verify::verify(&arguments),
+        Command::Sim(arguments) => offline::sim(&arguments),
+        Command::Resilience(arguments) => offline::resilience(&arguments),
+        Command::Console(arguments) => block_on(hosting::console(arguments, config)),
+        Command::Login { console } => hosting::login(&config, console),
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
@@ -47,9 +68,14 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         }
         Command::Restore(arguments) => hosting::restore(&arguments),
         Command::Cluster(command) => block_on(administration::execute(&config, command)),
-        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, mgmt, forte, .. }) => block_on(
-            hosting::serve(Member { enrolment, data, listen }, vec![waterbear_proto::MemberRole::Device], mgmt, forte),
-        ),
+        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, metrics, mgmt, forte, .. }) => {
+            block_on(hosting::serve(
+                Member { enrolment, data, listen, metrics: Metrics { metrics } },
+                vec![waterbear_proto::MemberRole::Device],
+                mgmt,
+                forte,
+            ))
+        }
         Command::Agent(arguments) => hosting::standalone(&arguments),
         Command::Client(command) => block_on(client::execute(&config, command)),
     }

@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, fmt};
 use waterbear_model::{Diagnostic, Diagnostics, read_text};
+use waterbear_telemetry::Export;
 
 /// Like `println`, but a reader that has gone away is no reason to panic.
 macro_rules! say {
@@ -30,14 +32,20 @@ pub enum Outcome {
     Unknown = 3,
 }
 
-pub fn start_logging(quiet: bool) {
-    let filter = EnvFilter::try_from_env("WATERBEAR_LOG")
-        .unwrap_or_else(|_| EnvFilter::new(if quiet { "error" } else { "error,waterbear=warn" }));
-    let format = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false);
-    format.log_internal_errors(false).with_env_filter(filter).init();
+pub fn start_logging(quiet: bool, export: &Export) {
+    let default = if quiet { "error" } else { "error,waterbear=warn" };
+    let filter = EnvFilter::try_from_env("WATERBEAR_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+    let format =
+        fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).with_target(false);
+    tracing_subscriber::registry()
+        .with(export.log_layer())
+        .with(format.log_internal_errors(false).with_filter(filter))
+        .init();
+}
+
+/// Seconds for JSON, to the microsecond.
+pub fn rounded(seconds: f64) -> f64 {
+    (seconds * 1e6).round() / 1e6 + 0.0
 }
 
 /// `count` and the noun in its number.

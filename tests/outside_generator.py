@@ -1,29 +1,12 @@
 """Runs the example generator beside the line: `python3 tests/outside_generator.py WATERBEAR`."""
 
 import json
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
-from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-
-
-@contextmanager
-def running(*command):
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+from processes import ROOT, free_address, running
 
 
 def offers(waterbear, data):

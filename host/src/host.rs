@@ -31,10 +31,11 @@ use waterbear_proto::raft_server::RaftServer;
 use waterbear_proto::selection_server::SelectionServer;
 use waterbear_proto::validator_server::ValidatorServer;
 use waterbear_proto::{Configuration, MemberRole, Project, Roster};
-use waterbear_reconfiguration::{IntakeService, OperatorService, manage};
+use waterbear_reconfiguration::{IntakeService, OperatorService, Recorder, manage};
 use waterbear_validation::{SelectionService, ValidatorService};
 
 use crate::agents::Agents;
+use crate::gauges::keep_gauges;
 use crate::upkeep::{ROSTER_FILE, follow_roster, keep_roster, keep_trail, save_roster};
 
 /// How long each step of a shutdown may take.
@@ -78,6 +79,7 @@ pub struct Host {
     setup: Setup,
     agents: Agents,
     clerk: Option<Clerk>,
+    recorder: Recorder,
     health: HealthReporter,
     manager: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
@@ -89,7 +91,7 @@ macro_rules! server {
     };
 }
 
-fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, clerk: &Clerk) {
+fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, clerk: &Clerk, recorder: &Recorder) {
     let catalog = &agents.catalog;
     if setup.has(MemberRole::Generator) {
         routes.add_service(server!(GenerationServer, GenerationService(catalog.clone())));
@@ -101,7 +103,8 @@ fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, cler
     }
     if setup.has(MemberRole::Manager) {
         let enroller = setup.alone.as_ref().map(|(file, _)| agents.enroller(file.clone()));
-        routes.add_service(server!(OperatorServer, OperatorService::new(catalog.clone(), clerk.clone(), enroller)));
+        let operator = OperatorService::new(catalog.clone(), clerk.clone(), recorder.clone(), enroller);
+        routes.add_service(server!(OperatorServer, operator));
         routes.add_service(IntakeServer::new(IntakeService(catalog.clone())));
     }
     if setup.has(MemberRole::Device) {
@@ -119,7 +122,8 @@ impl Host {
         let agents = Agents { service: AgentService::default(), catalog, data, forte };
         let (mut routes, mut tasks, mut knowledge) =
             (RoutesBuilder::from(routes.add_service(checks)), JoinSet::new(), None);
-        add_services(&mut routes, &setup, &agents, &clerk);
+        let recorder = Recorder::default();
+        add_services(&mut routes, &setup, &agents, &clerk, &recorder);
         if setup.has(MemberRole::Knowledge) {
             let (folder, founders) = (setup.data.join("knowledge"), setup.credentials.founders.clone());
             let id = peers.view().member(&peers.directory.name).map_or(0, |own| own.node);
@@ -142,10 +146,13 @@ impl Host {
         if let Some(clerk) = clerk.clone() {
             tasks.spawn(async { match clerk.work().await {} });
         }
+        if waterbear_telemetry::metrics::are_wanted() {
+            tasks.spawn(keep_gauges(peers.directory.clone(), agents.service.clone(), knowledge.clone()));
+        }
         tasks.spawn(follow_roster(peers.clone()));
         tasks.spawn(keep_roster(peers.clone(), setup.data.clone()));
         let gate = Gate::open(peers, routes.routes(), clerk.clone());
-        Ok(Host { gate, knowledge, tasks, setup, agents, clerk, health, manager: None })
+        Ok(Host { gate, knowledge, tasks, setup, agents, clerk, recorder, health, manager: None })
     }
 
     pub fn repository(&self) -> &Repository {
@@ -173,7 +180,8 @@ impl Host {
         let current = tokio::select! { ready = ready => ready?, error = failure(&mut self.tasks) => return Err(error) };
         if setup.has(MemberRole::Manager) {
             let (stop, stopped) = oneshot::channel();
-            self.manager = Some((stop, tokio::spawn(manage(agents.catalog.clone(), async { drop(stopped.await) }))));
+            let work = manage(agents.catalog.clone(), self.recorder.clone(), async { drop(stopped.await) });
+            self.manager = Some((stop, tokio::spawn(work)));
         }
         self.health.set_service_status("", ServingStatus::Serving).await;
         Ok(current)

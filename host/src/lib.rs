@@ -2,6 +2,7 @@
 
 mod agents;
 mod founding;
+mod gauges;
 mod host;
 mod serving;
 mod upkeep;

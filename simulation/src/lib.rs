@@ -1,9 +1,17 @@
-//! The built-in plants, fault scenarios, and the resilience that a fault costs.
+//! The built-in plants, and a plant under the faults of its scenario, with the real services and agents in virtual time.
 
+mod fault;
+pub mod hardware;
+mod person;
 mod plants;
-mod resilience;
+pub mod report;
+mod run;
 mod scenario;
+mod site;
+mod study;
 
-pub use plants::{built_in_demos, built_in_plant, built_in_plants};
-pub use resilience::resilience_loss;
-pub use scenario::Scenario;
+pub use fault::{Fault, Trouble};
+pub use plants::{built_in_plant, built_in_plants};
+pub use run::{Outcome, Response, Trial};
+pub use scenario::{Scenario, Trigger};
+pub use study::{Case, Comparison, Study};

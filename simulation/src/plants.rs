@@ -1,19 +1,12 @@
 //! The projects under `plants`, as they are built into the binary.
 
 use include_dir::{Dir, include_dir};
-use waterbear_model::{Files, MANIFEST, Manifest};
+use waterbear_model::Files;
 
 static PLANTS: Dir = include_dir!("$CARGO_MANIFEST_DIR/plants");
 
 pub fn built_in_plants() -> Vec<String> {
     PLANTS.dirs().map(|plant| plant.path().to_string_lossy().into_owned()).collect()
-}
-
-/// Those that have a fault to play.
-pub fn built_in_demos() -> Vec<String> {
-    let manifest =
-        |name: &str| Manifest::parse(PLANTS.get_file(format!("{name}/{MANIFEST}"))?.contents_utf8()?, MANIFEST).ok();
-    built_in_plants().into_iter().filter(|name| manifest(name).is_some_and(|own| own.scenario.is_some())).collect()
 }
 
 pub fn built_in_plant(name: &str) -> Option<Files> {

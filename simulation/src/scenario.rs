@@ -1,115 +1,73 @@
-//! A manifest's fault scenario, and what it does to the plant when nobody adapts.
+//! A manifest's scenario, in terms of its plant.
 
-use waterbear_engine::{Machine, Observer, Script, Sent, Stimulus, Time};
-use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, PortKind, Setting};
-use waterbear_reconfigure::Plant;
+use waterbear_engine::{Script, Stimulus, Time};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Setting};
+use waterbear_reconfigure::{Plant, time_setting};
 
-use crate::resilience::resilience_loss;
+use crate::fault::Fault;
 
-/// The most events at one instant.
-const CHAIN_LIMIT: u64 = 1_000_000;
+/// About what a prepared fix takes on a real cluster.
+const ADAPTATION: Time = Time(10_000_000);
+
+/// An event and its values, as `trigger` takes them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trigger {
+    pub event: String,
+    pub values: Vec<String>,
+}
+
+impl Trigger {
+    /// One for each of its events, since a subapplication's may lead to several.
+    pub(crate) fn all_of(stimulus: &Stimulus, plant: &Plant) -> Vec<Trigger> {
+        let flat = plant.flat();
+        let values: Vec<String> =
+            stimulus.values.iter().map(|(port, value)| format!("{}={value}", flat.port_name(*port))).collect();
+        stimulus.events.iter().map(|event| Trigger { event: flat.port_name(*event), values: values.clone() }).collect()
+    }
+}
 
 pub struct Scenario {
     pub description: String,
     pub duration: Time,
-    pub setup: Vec<(Time, Stimulus)>,
-    pub fault: (Time, Stimulus),
-    pub product: Port,
-    /// The time between two good parts when nothing is wrong, as measured in a run without the fault.
-    pub period: Time,
-    pub restart: Time,
-    /// The loss if the plant is stopped when a goal is first violated, and after `restart` starts cold and mended.
-    pub restart_loss: Time,
-}
-
-/// What a run in virtual time gave.
-struct Production {
-    product: Port,
-    parts: Vec<Time>,
-    violation: Option<Time>,
-}
-
-impl Observer for Production {
-    fn sent(&mut self, event: &Sent) {
-        self.parts.extend((event.port == self.product).then_some(event.time));
-    }
-
-    fn goal(&mut self, time: Time, _: &str, violated: bool) {
-        self.violation = self.violation.or(violated.then_some(time));
-    }
+    pub setup: Vec<(Time, Trigger)>,
+    pub faults: Vec<Fault>,
+    pub reaction: Time,
+    pub adaptation: Time,
+    pub spread: Time,
 }
 
 impl Scenario {
+    /// A device that takes longer to vote counts as not answering.
+    pub const MAX_ADAPTATION: Time = Time(9_000_000_000);
+
     pub fn of(plant: &Plant) -> Result<Scenario, Diagnostics> {
-        let manifest = &plant.manifest;
-        let problem =
-            |setting: &Setting, message: &str| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
+        let (manifest, mut diagnostics) = (&plant.manifest, Diagnostics::default());
         let written = manifest.scenario.as_ref().ok_or_else(|| {
             Diagnostic::new(
                 Code::Manifest,
-                &Location::default(),
+                &manifest.start(),
                 format!("the manifest of {} has no [scenario]", plant.name),
             )
+            .help("add one with duration = \"60s\", and a [[scenario.fault]] with at = \"10s\" and dies = \"DEVICE\"")
         })?;
-        let time = |setting: &Setting| {
-            Time::parse(setting.get_ref()).ok_or_else(|| problem(setting, "expected a time such as \"5s\""))
+        let mut time = |setting: Option<&Setting>, least: u64, most| {
+            setting.and_then(|own| diagnostics.take(time_setting(manifest, own, Time(least), most)))
         };
-        let stimuli = |lines: &[Setting]| {
-            let mut script = Script::default();
-            lines.iter().try_for_each(|line| script.push(line.get_ref(), &manifest.locate(line), plant.flat()))?;
-            script.stimuli(&plant.program, plant.library())
-        };
-        let (duration, restart, setup) = (time(&written.duration)?, time(&written.restart)?, stimuli(&written.setup)?);
-        let fault = stimuli(std::slice::from_ref(&written.fault))?
-            .pop()
-            .ok_or_else(|| problem(&written.fault, "expected a time and an event"))?;
-        let product = plant.flat().port(written.product.get_ref(), &[PortKind::EventOutput]);
-        let product = product.map_err(|error| error.at(Code::Manifest, &manifest.locate(&written.product)))?;
-
-        let program = plant.configure(&[], None)?.program;
-        let run = |stimuli: &[(Time, Stimulus)]| {
-            let (mut machine, mut production) =
-                (Machine::new(program.clone()), Production { product, parts: Vec::new(), violation: None });
-            machine.start(None, &mut production);
-            let played = machine.play(stimuli, Some(duration), CHAIN_LIMIT, &mut production);
-            played.map(|()| production).map_err(|unfinished| problem(&written.duration, &unfinished.to_string()))
-        };
-        let (healthy, faulty) = (run(&setup)?, run(&in_order(&setup, &fault))?);
-        let period = healthy.parts.windows(2).map(|pair| Time(pair[1].0 - pair[0].0)).max();
-        let period = period
-            .ok_or_else(|| problem(&written.product, "the plant makes fewer than two parts within the duration"))?;
-        let stop = faulty
-            .violation
-            .ok_or_else(|| problem(&written.fault, "this fault violates no goal within the duration"))?;
-
-        let resumed = |time: Time| Time((stop.0 + time.0).saturating_add(restart.0));
-        let parts: Vec<Time> = faulty
-            .parts
-            .into_iter()
-            .filter(|time| *time <= stop)
-            .chain(healthy.parts.into_iter().map(resumed))
-            .collect();
-        let restart_loss = resilience_loss(&parts, period, resumed(duration));
-        Ok(Scenario {
-            description: written.description.clone(),
-            duration,
-            setup,
-            fault,
-            product,
-            period,
-            restart,
-            restart_loss,
-        })
+        let duration = time(Some(&written.duration), 1_000_000, None).unwrap_or_default();
+        let adaptation = time(written.adaptation.as_ref(), 0, Some(Self::MAX_ADAPTATION)).unwrap_or(ADAPTATION);
+        let [reaction, spread] =
+            [&written.reaction, &written.spread].map(|own| time(own.as_ref(), 0, None).unwrap_or_default());
+        let mut script = Script::default();
+        for line in &written.setup {
+            diagnostics.take(script.push(line.get_ref(), &manifest.locate(line), plant.flat()));
+        }
+        let stimuli = script.stimuli(&plant.program, plant.library()).map_err(|errors| diagnostics.extend(errors));
+        let triggers = |(time, own): (Time, Stimulus)| std::iter::repeat(time).zip(Trigger::all_of(&own, plant));
+        let setup = stimuli.unwrap_or_default().into_iter().flat_map(triggers).collect();
+        let mut faults: Vec<Fault> =
+            written.faults.iter().filter_map(|own| diagnostics.take(Fault::bind(own, plant))).collect();
+        faults.sort_by_key(|own| own.at);
+        let description = written.description.clone();
+        diagnostics.or(Scenario { description, duration, setup, faults, reaction, adaptation, spread })
     }
-
-    /// The set-up and the fault, in order of time.
-    pub fn stimuli(&self) -> Vec<(Time, Stimulus)> {
-        in_order(&self.setup, &self.fault)
-    }
-}
-
-fn in_order(setup: &[(Time, Stimulus)], fault: &(Time, Stimulus)) -> Vec<(Time, Stimulus)> {
-    let mut stimuli = [setup, std::slice::from_ref(fault)].concat();
-    stimuli.sort_by_key(|(time, _)| *time);
-    stimuli
 }

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use serde_json::{Value, json};
 use waterbear_administration::{encode_token, secret_digest};
-use waterbear_cluster::{changed_validators, find_member, node_addresses, prefixed, role_name};
+use waterbear_cluster::{find_member, latest_node, node_addresses, prefixed, role_name, standing};
 use waterbear_host::{ADMIN, NODE_ROLES};
 use waterbear_platform::random_bytes;
 use waterbear_proto::*;
@@ -12,30 +12,6 @@ use super::arguments::{Invite, Kind};
 use super::electorate::sign;
 use super::{Session, call};
 use crate::output::{Outcome, counted};
-
-/// What the nodes say of the repository, as far as the latest of them knows.
-fn latest(list: &ListMembersResponse) -> DescribeNodeResponse {
-    list.nodes.iter().max_by_key(|own| (own.term, own.revision)).cloned().unwrap_or_default()
-}
-
-fn is_elected(roster: &Roster, member: &Member) -> bool {
-    changed_validators(roster, member, true).is_none()
-}
-
-fn standing(list: &ListMembersResponse, roster: &Roster, member: &Member) -> &'static str {
-    let (nodes, answer) = (latest(list), list.nodes.iter().find(|own| own.id == member.node));
-    match member.node {
-        _ if member.keys.is_empty() && member.former_keys.is_empty() => "invited",
-        _ if member.keys.is_empty() && changed_validators(roster, member, false).is_some() => "to be revoked",
-        _ if member.keys.is_empty() => "revoked",
-        id if (id != 0 && !nodes.voters.contains(&id)) || !is_elected(roster, member) => "not admitted",
-        0 => "enrolled",
-        _ if answer.is_none() => "unreachable",
-        _ if answer.is_some_and(|own| !own.trouble.is_empty()) => "disk failed",
-        id if id == nodes.leader => "leader",
-        _ => "follower",
-    }
-}
 
 fn member_json(list: &ListMembersResponse, roster: &Roster, member: &Member) -> Value {
     let node = list.nodes.iter().find(|own| own.id == member.node).map(|own| {
@@ -159,7 +135,7 @@ impl Session {
         }
         if member.is_some_and(|own| own.node != 0 || !own.validators.is_empty()) {
             let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
-            let voters = self.list().await.map_or(0, |list| latest(&list).voters.len());
+            let voters = self.list().await.map_or(0, |list| latest_node(&list).voters.len());
             if voters != 0 {
                 let even = if voters % 2 == 0 {
                     "; an even number of nodes survives no more faults than one fewer"

@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tonic::{Response, Status};
-use waterbear_cluster::{Credentials, Link, MAX_MESSAGE_BYTES, Peers, cause};
+use waterbear_cluster::{Credentials, Desk, Link, MAX_MESSAGE_BYTES, Peers, cause};
 use waterbear_knowledge::decode_image;
 use waterbear_platform::disk;
 use waterbear_proto::administration_client::AdministrationClient;
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::{ExportRequest, ListMembersRequest, ListMembersResponse, Retention};
+use waterbear_proto::{ExportRequest, ListMembersResponse, Retention};
 
 pub use self::arguments::ClusterCommand;
 use crate::output::Outcome;
@@ -48,12 +48,7 @@ impl Session {
     }
 
     async fn list(&self) -> Result<ListMembersResponse, Status> {
-        call(
-            &self.peers,
-            ListMembersRequest {},
-            |mut client, request| async move { client.list_members(request).await },
-        )
-        .await
+        Desk::new(&self.peers).members().await
     }
 
     /// The file is checked before it takes the place of an earlier one.

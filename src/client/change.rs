@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use waterbear_cluster::hash;
-use waterbear_platform::random_id;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
@@ -63,8 +62,7 @@ impl Client {
 
     /// Proposes a change and follows its plan to the end.
     pub(super) async fn propose(&self, request: ProposeRequest) -> anyhow::Result<Attempt> {
-        let request = ProposeRequest { plant: self.plant(), request_id: random_id(), ..request };
-        let proposed = self.call(request, |mut client, request| async move { client.propose(request).await }).await?;
+        let proposed = self.0.propose(request).await?;
         proposed.warnings.iter().for_each(|warning| tell!("{warning}"));
         if proposed.plan == 0 {
             say!("already in force; nothing changes");
@@ -74,8 +72,7 @@ impl Client {
     }
 
     pub(super) async fn decide(&self, plan: u64, approve: bool) -> anyhow::Result<Outcome> {
-        let request = DecideRequest { plant: self.plant(), plan, approve };
-        let record = self.call(request, |mut client, request| async move { client.decide(request).await }).await?;
+        let record = self.0.decide(plan, approve, "").await?;
         if !approve {
             say!("plan {plan} is rejected");
             return Ok(Outcome::Done);
@@ -92,16 +89,12 @@ impl Client {
                 return Ok(record);
             }
             let known = record.steps.len();
-            let request = FollowRequest { plant: self.plant(), plan, known_steps: known as u32 };
-            record = self
-                .call(request, |mut client, request| async move { client.follow(request).await })
-                .await
-                .map_err(|status| {
-                    anyhow::anyhow!(
-                        "lost track of plan {plan}, which may still go ahead; `history` will show it: {}",
-                        status.message()
-                    )
-                })?;
+            record = self.0.follow(plan, known).await.map_err(|status| {
+                anyhow::anyhow!(
+                    "lost track of plan {plan}, which may still go ahead; `history` will show it: {}",
+                    status.message()
+                )
+            })?;
             for step in
                 record.steps.iter().skip(known).filter(|step| !["refused", "rolled back"].contains(&&*step.name))
             {

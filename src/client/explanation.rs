@@ -1,8 +1,10 @@
 //! `explain`: one incident in plain words.
 
 use anyhow::Context;
+use waterbear_cluster::{class_name, is_charged, phase_losses, total_loss};
 use waterbear_proto::*;
 use waterbear_reconfigure::HORIZON;
+use waterbear_resilience::PHASES;
 
 use super::views::moment;
 use crate::output::counted;
@@ -73,6 +75,13 @@ fn alternatives(incident: &Incident) {
     }
 }
 
+/// A loss with its class, and the phases that have any of it.
+pub fn cost(loss: &Loss) -> String {
+    let phases = PHASES.iter().zip(phase_losses(loss)).filter(|own| own.1 >= 0.0005);
+    let phases: String = phases.map(|(phase, lost)| format!(", {lost:.3} s in {phase}")).collect();
+    format!("{:.3} s of production ({}{phases})", total_loss(loss), class_name(loss.class()).unwrap_or("no fix"))
+}
+
 pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> anyhow::Result<()> {
     let incident = incidents.iter().find(|own| own.id == id);
     let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
@@ -89,6 +98,12 @@ pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> 
         }
         IncidentState::Reported => say!("\nIt is for a person to look at, since no fix is generated for a fault."),
         IncidentState::Open => say!("\nIt is being worked on."),
+    }
+    if let Some(loss) = incident.loss.filter(|_| is_charged(incident)) {
+        say!("It cost {}.", cost(&loss));
+        if loss.class() != Resilience::None {
+            say!("A restart would have cost {:.3} s.", loss.restart_s);
+        }
     }
     Ok(())
 }

@@ -6,25 +6,19 @@ mod version;
 mod views;
 
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use tonic::{Response, Status, Streaming};
-use waterbear_cluster::{Credentials, Link, MAX_MESSAGE_BYTES, Peers};
+use waterbear_cluster::{Credentials, Desk, Peers};
 use waterbear_model::read_text;
-use waterbear_platform::random_id;
-use waterbear_proto::operator_client::OperatorClient;
+use waterbear_proto::ContractFile;
 use waterbear_proto::propose_request::Change;
-use waterbear_proto::*;
 
+pub use self::explanation::cost;
 pub use self::views::{incident_json, utc};
 use crate::arguments::ClientCommand;
 use crate::output::Outcome;
 
-/// Longer than a node tries to reach the repository, and than a long event chain takes.
-const CALL_LIMIT: Duration = Duration::from_secs(60);
-
-pub struct Client(Peers);
+struct Client(Desk);
 
 pub fn connect(config: &Path) -> anyhow::Result<(Credentials, Peers)> {
     ensure!(
@@ -38,59 +32,9 @@ pub fn connect(config: &Path) -> anyhow::Result<(Credentials, Peers)> {
 }
 
 impl Client {
-    pub fn open(config: &Path) -> anyhow::Result<Client> {
-        Ok(Client(connect(config)?.1.of(MemberRole::Manager)))
-    }
-
-    fn plant(&self) -> String {
-        self.0.directory.plant.clone()
-    }
-
-    fn target(&self) -> Option<DeviceRequest> {
-        Some(DeviceRequest { plant: self.plant(), device: String::new() })
-    }
-
-    async fn call<R: Clone, T, F>(&self, request: R, method: impl Fn(OperatorClient<Link>, R) -> F) -> Result<T, Status>
-    where
-        F: Future<Output = Result<Response<T>, Status>>,
-    {
-        self.0
-            .any(CALL_LIMIT, |link| {
-                method(OperatorClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone())
-            })
-            .await
-    }
-
-    pub async fn status(&self) -> Result<StatusResponse, Status> {
-        self.call(
-            PlantRequest { plant: self.plant() },
-            |mut client, request| async move { client.status(request).await },
-        )
-        .await
-    }
-
-    async fn history(&self) -> Result<Vec<PlanRecord>, Status> {
-        let request = PlantRequest { plant: self.plant() };
-        Ok(self.call(request, |mut client, request| async move { client.history(request).await }).await?.plans)
-    }
-
-    /// Returns the faults that the event's chain caused.
-    pub async fn trigger(&self, event: String, values: Vec<String>) -> Result<Vec<String>, Status> {
-        let request = TriggerRequest { target: self.target(), event, values, request_id: random_id() };
-        Ok(self.call(request, |mut client, request| async move { client.trigger(request).await }).await?.faults)
-    }
-
-    pub async fn trace(&self) -> Result<Streaming<TraceResponse>, Status> {
-        self.call(
-            PlantRequest { plant: self.plant() },
-            |mut client, request| async move { client.trace(request).await },
-        )
-        .await
-    }
-
     async fn watch(&self) -> anyhow::Result<()> {
         use std::io::Write;
-        let mut trace = self.trace().await?;
+        let mut trace = self.0.trace().await?;
         while let Some(line) = trace
             .message()
             .await
@@ -112,7 +56,7 @@ impl Client {
 }
 
 pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Outcome> {
-    let client = Client::open(config)?;
+    let client = Client(Desk::new(&connect(config)?.1));
     match command {
         ClientCommand::Apply { project, options } => return client.apply(&project, &options).await,
         ClientCommand::Rollback { to, options } => return client.rollback(to.as_deref(), &options).await,
@@ -126,21 +70,15 @@ pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Ou
         ClientCommand::Approve { id } => return client.decide(id, true).await,
         ClientCommand::Reject { id } => return client.decide(id, false).await,
         ClientCommand::Trigger { port, values } => {
-            let faults = client.trigger(port, values).await?;
+            let faults = client.0.trigger(port, values).await?;
             faults.iter().for_each(|fault| tell!("fault: {fault}"));
             return Ok(if faults.is_empty() { Outcome::Done } else { Outcome::Failed });
         }
-        ClientCommand::Read { port } => {
-            let request = ReadRequest { target: client.target(), port };
-            say!(
-                "{}",
-                client.call(request, |mut client, request| async move { client.read(request).await }).await?.json
-            );
-        }
-        ClientCommand::Status { json } => views::status(&client.plant(), &client.status().await?, json),
-        ClientCommand::History { json } => views::history(&client.history().await?, json),
+        ClientCommand::Read { port } => say!("{}", client.0.read(port).await?),
+        ClientCommand::Status { json } => views::status(&client.0.plant(), &client.0.status().await?, json),
+        ClientCommand::History { json } => views::history(&client.0.history().await?, json),
         ClientCommand::Explain { id } => {
-            explanation::explain(id, &client.status().await?.incidents, &client.history().await?)?
+            explanation::explain(id, &client.0.status().await?.incidents, &client.0.history().await?)?
         }
         ClientCommand::Watch => client.watch().await?,
     }

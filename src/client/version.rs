@@ -7,7 +7,7 @@ use anyhow::{Context, bail};
 use waterbear_cluster::{bundle, contracts, hash, unbundle};
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
-use waterbear_reconfigure::{Consent, Plant, reversed_renames};
+use waterbear_reconfigure::{Consent, Plant, is_modelled, modelled, reversed_renames};
 use waterbear_st::Source;
 
 use super::Client;
@@ -20,18 +20,20 @@ use crate::plan_views::{show, summary};
 impl Client {
     /// An empty hash stands for the current configuration.
     async fn recall(&self, configuration: &str) -> anyhow::Result<RecallResponse> {
-        let request = RecallRequest { plant: self.plant(), configuration: configuration.to_owned() };
-        Ok(self.call(request, |mut client, request| async move { client.recall(request).await }).await?)
+        Ok(self.0.recall(configuration, false).await?)
     }
 
     pub(super) async fn apply(&self, project: &Path, options: &Applying) -> anyhow::Result<Outcome> {
-        let (plant, transformation) = (Arc::new(load(project)?), read_transformation(options.transform.as_deref())?);
+        let (plant, transformation) = (load(project)?, read_transformation(options.transform.as_deref())?);
+        let runs_model = async || anyhow::Ok(self.recall("").await?.project.is_some_and(|own| is_modelled(&own.files)));
+        let modelling = !plant.manifest.models.is_empty() && runs_model().await?;
+        let plant = Arc::new(if modelling { Plant::load(modelled(plant.project.files))? } else { plant });
         plant.deployable()?;
-        if plant.name != self.plant() {
+        if plant.name != self.0.plant() {
             tell!(
                 "warning: this project is named {}, and the plant that runs keeps its name {}",
                 plant.name,
-                self.plant()
+                self.0.plant()
             );
         }
         let start = options.start.from.as_deref();
@@ -90,7 +92,7 @@ impl Client {
 
     /// Takes up to three plans: for the contracts that must go, for the project, and for the contracts that come back.
     pub(super) async fn rollback(&self, to: Option<&str>, options: &Applying) -> anyhow::Result<Outcome> {
-        let plans = self.history().await?.into_iter().filter(|record| record.state() == PlanState::Enacted);
+        let plans = self.0.history().await?.into_iter().filter(|record| record.state() == PlanState::Enacted);
         let plans: Vec<Plan> = plans.filter_map(|record| record.plan).collect();
         let before_latest = || plans.last().and_then(|plan| plan.from.as_ref()).map(hash);
         let wanted = to

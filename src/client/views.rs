@@ -1,14 +1,12 @@
 //! `status` and `history`, as text and as JSON.
 
 use serde_json::{Value, json};
-use waterbear_cluster::hash;
+use waterbear_cluster::{class_name, hash, phase_losses, total_loss, word};
 use waterbear_model::Arrangement;
 use waterbear_proto::*;
+use waterbear_resilience::PHASES;
 
-/// `PLAN_STATE_AWAITING_APPROVAL` as `awaiting_approval`.
-fn word(constant: &str, prefix: &str) -> String {
-    constant.trim_start_matches(prefix).to_lowercase()
-}
+use crate::output::rounded;
 
 fn plan_state(record: &PlanRecord) -> String {
     word(record.state().as_str_name(), "PLAN_STATE_")
@@ -95,6 +93,19 @@ fn outlook(status: &StatusResponse) {
     }
 }
 
+fn loss_json(loss: &Loss) -> Value {
+    let phases = PHASES.into_iter().zip(phase_losses(loss).map(rounded)).collect::<Value>();
+    json!({
+        "total_s": rounded(total_loss(loss)),
+        "phases_s": phases,
+        "class": class_name(loss.class()),
+        "restart_s": rounded(loss.restart_s),
+        "from_us": loss.from_us,
+        "to_us": loss.to_us,
+        "recovered": loss.recovered,
+    })
+}
+
 pub fn incident_json(incident: &Incident) -> Value {
     json!({
         "id": incident.id,
@@ -106,6 +117,7 @@ pub fn incident_json(incident: &Incident) -> Value {
         "occurrences": incident.occurrences,
         "plans": incident.plans,
         "absent": incident.absent,
+        "loss": incident.loss.as_ref().map(loss_json),
         "strategies": incident.offers.iter().map(offer_json).collect::<Value>(),
         "steps": steps_json(&incident.steps),
     })

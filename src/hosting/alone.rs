@@ -18,7 +18,7 @@ use crate::arguments::Pool;
 
 pub(super) const OWN_FILE: &str = "enrolment.toml";
 
-fn reachable(mut address: SocketAddr) -> String {
+pub(super) fn reachable(mut address: SocketAddr) -> String {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }

@@ -73,7 +73,7 @@ fn nodes(given: &[String]) -> anyhow::Result<Vec<(Vec<MemberRole>, String)>> {
 pub fn enrol(arguments: &Enrol) -> anyhow::Result<Outcome> {
     let out = &arguments.out;
     crate::offline::require_empty(out)?;
-    let plant = crate::offline::load(&arguments.project)?;
+    let plant = crate::offline::load_either(&arguments.project, arguments.model)?;
     super::admit(&plant)?;
     let (mut nodes, mut devices, project) =
         (nodes(&arguments.nodes)?, devices(&plant, &arguments.devices)?, bundle(&plant));

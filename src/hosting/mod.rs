@@ -4,6 +4,7 @@ mod alone;
 mod enrolment;
 mod management;
 mod restore;
+mod web;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -21,6 +22,8 @@ pub use self::alone::start_alone;
 pub use self::enrolment::enrol;
 pub use self::management::standalone;
 pub use self::restore::restore;
+use self::web::start_metrics;
+pub use self::web::{Doorway, console, login};
 use crate::arguments::{Member, Up};
 use crate::output::Outcome;
 
@@ -130,10 +133,9 @@ impl Running {
 
 pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     let stop = interruption()?;
-    if arguments.console.is_some() {
-        tell!("warning: this version has no console, so --console has no effect");
-    }
-    let plant = crate::offline::load(&arguments.project)?;
+    let plant = crate::offline::load_either(&arguments.project, arguments.model)?;
+    let (doorway, metrics) =
+        (Doorway::open(arguments.console, arguments.console_url).await?, start_metrics(arguments.metrics).await?);
     let forte = |given: &String| {
         let (device, address) =
             given.split_once('=').with_context(|| format!("`{given}` is not of the form DEVICE=HOST:PORT"))?;
@@ -145,12 +147,15 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     let host =
         start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, forte, arguments.pool)
             .await?;
+    let link = doorway.serve_own(&arguments.data)?;
     say!(
         "ready: {} on {}, client configuration in {}",
         plant.name,
         host.address,
         arguments.data.join(CLIENT_FILE).display()
     );
+    say!("console: {link}");
+    metrics.iter().for_each(|line| say!("{line}"));
     host.run_until(stop).await
 }
 
@@ -192,6 +197,7 @@ pub async fn serve(
     let project = credentials.project_file.as_ref().map(|name| read_project(&file.with_file_name(name), &credentials));
     let (project, data) = (project.transpose()?, member.data.unwrap_or_else(|| default_folder(file)));
     let (lock, listener) = (claim(&data)?, listen(&member.listen.map_or(address, |own| own.to_string())).await?);
+    let metrics = start_metrics(member.metrics).await?;
     let management = management.as_deref().map(management::listen).transpose()?;
     let (plant, forte) = (credentials.plant.clone(), credentials.device_keys.keys().cloned().zip(forte).collect());
     let setup = Setup { project, forte, ..Setup::new(credentials, roles, data) };
@@ -204,5 +210,6 @@ pub async fn serve(
         management::show(listener, controller)?;
     }
     say!("ready: {plant} on {}", running.address);
+    metrics.iter().for_each(|line| say!("{line}"));
     running.run_until(stop).await
 }

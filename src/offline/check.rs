@@ -4,8 +4,21 @@ use std::path::Path;
 
 use serde_json::json;
 use waterbear_model::{Diagnostic, Diagnostics, Files, Project};
+use waterbear_reconfigure::{Plant, modelled};
+use waterbear_simulation::Scenario;
 
 use crate::output::{Outcome, counted, rendered};
+
+/// The problems of a system with its plant model, and those of its scenario.
+fn check_simulation(project: &Project, system: &str) -> Diagnostics {
+    if !project.manifest(system).is_ok_and(|own| own.scenario.is_some() || !own.models.is_empty()) {
+        return Diagnostics::default();
+    }
+    match Plant::load(modelled(Files { system: Some(system.to_owned()), ..project.files.clone() })) {
+        Ok(plant) => plant.manifest.scenario.as_ref().and_then(|_| Scenario::of(&plant).err()).unwrap_or_default(),
+        Err(errors) => errors,
+    }
+}
 
 pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
     let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_reconfigure::built_in))
@@ -13,7 +26,14 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
         Ok(project) if project.files.contents.is_empty() => {
             (0, project.main_system().err().map(Diagnostics::from).unwrap_or_default())
         }
-        Ok(project) => (project.library.count(), waterbear_reconfigure::check(&project)),
+        Ok(project) => {
+            let mut diagnostics = waterbear_reconfigure::check(&project);
+            if !diagnostics.has_errors() {
+                let found = project.system_files().into_iter().flat_map(|system| check_simulation(&project, system));
+                diagnostics.extend(found.filter(Diagnostic::is_error).collect::<Vec<_>>());
+            }
+            (project.library.count(), diagnostics)
+        }
         Err(problem) => (0, problem.into()),
     };
     let mut diagnostics: Vec<Diagnostic> = diagnostics.into_iter().collect();

@@ -6,7 +6,9 @@ mod enforcer;
 mod evolve;
 mod init;
 mod plan;
+mod resilience;
 mod run;
+mod sim;
 mod synthesize;
 
 use std::path::{Path, PathBuf};
@@ -14,7 +16,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use waterbear_enforce::Contract;
 use waterbear_model::{Diagnostics, Files, read_text};
-use waterbear_reconfigure::Plant;
+use waterbear_reconfigure::{Plant, modelled};
+use waterbear_simulation::{built_in_plant, built_in_plants};
 
 pub use self::arrange::arrange;
 pub use self::check::check;
@@ -22,11 +25,35 @@ pub use self::enforcer::enforcer;
 pub use self::evolve::evolve;
 pub use self::init::init;
 pub use self::plan::{plan, read_transformation};
+pub use self::resilience::{Resilience, resilience};
 pub use self::run::run;
+pub use self::sim::{Sim, sim};
 pub use self::synthesize::synthesize;
 
 pub fn load(project: &Path) -> Result<Plant, Diagnostics> {
     Plant::load(Files::read(project)?)
+}
+
+/// With its plant `model`, or without.
+pub fn load_either(project: &Path, model: bool) -> anyhow::Result<Plant> {
+    let files = Files::read(project)?;
+    let plant = Plant::load(if model { modelled(files) } else { files })?;
+    ensure!(!model || !plant.manifest.models.is_empty(), "the manifest of {} has no [[model]]", plant.name);
+    Ok(plant)
+}
+
+/// A project, or else the built-in plant of that name, with its plant model.
+pub fn load_for_trial(name: &Path) -> anyhow::Result<Plant> {
+    let files = match name.to_str().and_then(built_in_plant) {
+        _ if name.exists() => Files::read(name)?,
+        Some(files) => files,
+        None => anyhow::bail!(
+            "there is no project {}; the built-in plants are {}",
+            name.display(),
+            built_in_plants().join(", ")
+        ),
+    };
+    Ok(Plant::load(modelled(files))?)
 }
 
 /// Nothing that is already there may be overwritten.

@@ -30,6 +30,15 @@ impl Fence {
         self.began.elapsed().as_nanos() as u64
     }
 
+    pub(crate) fn uptime_us(&self) -> u64 {
+        self.elapsed() / 1000
+    }
+
+    /// The same for a recent time on its clock.
+    pub(crate) fn uptime_at(&self, time: Time) -> u64 {
+        (time.0 + self.skipped.load(Relaxed)) / 1000
+    }
+
     /// The lease counts from the moment at which it was asked for.
     pub(crate) fn renew(&self, asked: Instant, lease: Duration) {
         self.until.fetch_max((asked.saturating_duration_since(self.began) + lease).as_nanos() as u64, Relaxed);

@@ -9,6 +9,7 @@ mod controller;
 mod fence;
 mod lease;
 mod links;
+mod meters;
 mod native;
 mod reports;
 mod runtime;

@@ -10,11 +10,12 @@ use tokio::time::{Instant, timeout};
 use tonic::Status;
 use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
-use waterbear_engine::{Machine, Role};
+use waterbear_engine::{Defect, Machine, Role};
 use waterbear_platform::{blocking, is_simulated, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::{Change, Migration};
+use waterbear_resilience::Curve;
 use waterbear_st::Value;
 
 use crate::admission::{Admitted, Version};
@@ -22,6 +23,7 @@ use crate::checkpoint::{Copies, restore};
 use crate::fence::Fence;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
+use crate::meters::Meters;
 use crate::reports::{Mailbox, report_timings};
 use crate::runtime::{Engine, Listener, Runtime};
 use crate::statistics::{Sampler, Standings};
@@ -103,10 +105,11 @@ impl Native {
         let (version, standings) = (watch::Sender::new(version), Standings::default());
         let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
-        let listener = Listener::new(version, links, concluded, sampler);
+        let meters = Meters::new(&version.borrow(), fence.clone());
+        let listener = Listener::new(version, links, concluded, sampler, meters);
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
         let runtime = Runtime::start(
-            Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone() },
+            Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone(), dead: false },
             scheduling,
         )?;
         tokio::spawn(mailbox.deliver(catalog.repository().peers.clone(), name));
@@ -147,6 +150,21 @@ impl Native {
             (job(engine.device.machine(), &version), version)
         };
         self.runtime.between_chains(job).await
+    }
+
+    /// Its figures of merit by their names, from a time of day on.
+    pub async fn measure(&self, since_us: u64) -> Result<Vec<(String, Curve)>, Status> {
+        self.runtime.between_chains(move |own| own.listener.meters.read(since_us, own.device.machine())).await
+    }
+
+    /// For a simulation: its blocks have these defects from now on, and no others.
+    pub async fn inflict(&self, defects: Vec<Defect>) -> Result<(), Status> {
+        self.runtime.between_chains(|engine| engine.listener.set_defects(defects)).await
+    }
+
+    /// For a simulation: its engine stops for good.
+    pub async fn cut_power(&self) -> Result<(), Status> {
+        self.runtime.between_chains(|engine| engine.dead = true).await
     }
 
     /// Writes the disk only if something has changed.

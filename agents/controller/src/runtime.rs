@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tonic::Status;
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
-use waterbear_engine::{Fault, Observer, Sent, Time};
+use waterbear_engine::{Defect, Defects, Fault, Observer, Sent, Time};
 use waterbear_platform::{Jobs, Worker, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
@@ -16,6 +16,7 @@ use waterbear_realtime::Scheduling;
 use crate::admission::Version;
 use crate::fence::Fence;
 use crate::links::Links;
+use crate::meters::Meters;
 use crate::reports::{Mailbox, Reports};
 use crate::statistics::Sampler;
 
@@ -36,6 +37,8 @@ pub(crate) struct Engine {
     /// The cold start waits for the first lease.
     pub(crate) started: bool,
     pub(crate) mailbox: Arc<Mailbox>,
+    /// A simulation has cut its power.
+    pub(crate) dead: bool,
 }
 
 pub(crate) struct Listener {
@@ -53,6 +56,9 @@ pub(crate) struct Listener {
     trace: broadcast::Sender<String>,
     traced: bool,
     sampler: Sampler,
+    pub(crate) meters: Meters,
+    /// What a simulation has broken, by name and for the version that runs.
+    defects: (Vec<Defect>, Defects),
 }
 
 impl Listener {
@@ -61,6 +67,7 @@ impl Listener {
         links: Links,
         conclusions: mpsc::UnboundedSender<Conclusion>,
         sampler: Sampler,
+        meters: Meters,
     ) -> Listener {
         Listener {
             version,
@@ -74,7 +81,14 @@ impl Listener {
             trace: broadcast::Sender::new(TRACE_BACKLOG),
             traced: false,
             sampler,
+            meters,
+            defects: Default::default(),
         }
+    }
+
+    pub(crate) fn set_defects(&mut self, defects: Vec<Defect>) {
+        let bound = Defects::new(&defects, &self.version.borrow().plant.program);
+        self.defects = (defects, bound);
     }
 
     /// The number for a trigger, and where its faults will arrive.
@@ -89,11 +103,16 @@ impl Listener {
 
 impl Observer for Listener {
     fn watching(&self) -> bool {
-        self.traced || self.sampler.is_wanted()
+        self.traced || self.sampler.is_wanted() || self.meters.need_events()
+    }
+
+    fn defects(&mut self) -> Option<&mut Defects> {
+        Some(&mut self.defects.1).filter(|own| !own.is_empty())
     }
 
     fn sent(&mut self, event: &Sent) {
         self.sampler.note(event.port);
+        self.meters.note(event);
         if self.traced {
             let _ = self.trace.send(event.json().to_string());
         }
@@ -103,7 +122,8 @@ impl Observer for Listener {
         self.reports.note(IncidentKind::Fault, &fault.block, fault.to_string(), &self.version.borrow());
     }
 
-    fn goal(&mut self, _: Time, name: &str, violated: bool) {
+    fn goal(&mut self, time: Time, name: &str, violated: bool) {
+        self.meters.note_goal(time, name, violated);
         if violated {
             self.reports.note(IncidentKind::Goal, name, format!("goal {name} is violated"), &self.version.borrow());
         }
@@ -122,6 +142,8 @@ impl Surroundings for Listener {
     fn switching(&mut self) {
         if let Some(next) = self.next.take() {
             self.sampler.follow(&next);
+            self.meters.follow(&next);
+            self.defects.1 = Defects::new(&self.defects.0, &next.plant.program);
             self.version.send_replace(next);
             self.switched_us = now_us();
         }
@@ -142,6 +164,7 @@ impl Engine {
         if runs && !std::mem::replace(&mut self.started, true) {
             self.device.start(&mut self.listener);
         }
+        self.listener.meters.attend(self.device.machine(), runs);
         runs
     }
 }
@@ -162,7 +185,7 @@ impl Worker for Engine {
             self.device.tick(&mut self.listener);
         }
         jobs.take(1).for_each(|job| job(self));
-        ControlFlow::Continue(())
+        if self.dead { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
 

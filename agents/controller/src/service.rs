@@ -9,7 +9,7 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_cluster::Caller;
+use waterbear_cluster::{Caller, encode_curve};
 use waterbear_engine::json;
 use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
@@ -104,6 +104,14 @@ impl Agent for AgentService {
 
     async fn describe_device(&self, request: Request<DeviceRequest>) -> Result<Response<DeviceStatus>, Status> {
         self.target(Some(request.get_ref()))?.status().await.map(Response::new)
+    }
+
+    async fn measure(&self, request: Request<MeasureRequest>) -> Result<Response<MeasureResponse>, Status> {
+        let MeasureRequest { target, since_us } = request.into_inner();
+        let curves = self.native(target.as_ref())?.measure(since_us).await?;
+        Ok(Response::new(MeasureResponse {
+            curves: curves.into_iter().map(|own| (own.0, encode_curve(&own.1))).collect(),
+        }))
     }
 
     async fn recount(&self, request: Request<DeviceRequest>) -> Result<Response<RecountResponse>, Status> {

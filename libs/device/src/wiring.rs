@@ -1,6 +1,6 @@
 //! Stands between a machine and its surroundings, and turns exported events into messages.
 
-use waterbear_engine::{Fault, FaultKind, Observer, Sent, Time};
+use waterbear_engine::{Defects, Fault, FaultKind, Observer, Sent, Time};
 use waterbear_model::Port;
 
 use crate::chains::MAX_FAULTS;
@@ -44,6 +44,10 @@ pub(crate) struct Wiring<'a, S> {
 impl<S: Surroundings> Observer for Wiring<'_, S> {
     fn watching(&self) -> bool {
         self.surroundings.watching()
+    }
+
+    fn defects(&mut self) -> Option<&mut Defects> {
+        self.surroundings.defects()
     }
 
     fn raised(&mut self, port: Port) {

@@ -5,6 +5,7 @@ use std::fmt;
 use waterbear_model::Port;
 use waterbear_st::{Elementary, Type, Value};
 
+use crate::defects::Defects;
 use crate::program::Program;
 
 /// Nanoseconds since the machine started.
@@ -79,12 +80,12 @@ impl Sent<'_> {
     /// The data that the event is WITH.
     pub fn data(&self) -> impl Iterator<Item = (&str, Value)> {
         let flat = self.program.flat();
-        flat.with(self.port).map(|port| {
-            (
-                flat.data(port).name.as_str(),
-                Value::read(self.program.type_of(port), self.memory, self.program.address(port)),
-            )
-        })
+        flat.with(self.port).map(|port| (flat.data(port).name.as_str(), self.value(port)))
+    }
+
+    /// What an output's receivers have last got.
+    pub fn value(&self, output: Port) -> Value {
+        Value::read(self.program.type_of(output), self.memory, self.program.address(output))
     }
 
     /// The whole machine's memory at this moment.
@@ -148,6 +149,11 @@ pub trait Observer {
     /// Whether it wants to hear of each event. If not, native code may pass events on by itself.
     fn watching(&self) -> bool {
         true
+    }
+
+    /// What is wrong with the blocks, if anything is.
+    fn defects(&mut self) -> Option<&mut Defects> {
+        None
     }
 
     /// A block sends an event, whatever an enforcer then makes of it.

@@ -29,7 +29,7 @@ pub use diagnostic::{Code, Diagnostic, Diagnostics, Location, Severity};
 pub use files::{Files, MANIFEST, read_text};
 pub use flat::*;
 pub use library::{BuiltIn, Library, ResolvedType, Scope};
-pub use manifest::{Approval, Binding, Manifest, Runtime, Scenario, Setting};
+pub use manifest::{Approval, Binding, Manifest, Runtime, Setting};
 pub use names::{NameError, Port, PortKind};
 pub use project::Project;
 pub use read::boot_lines;

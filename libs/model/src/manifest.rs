@@ -1,6 +1,7 @@
 //! `waterbear.toml`: a plant's goals, and what may be done to meet them.
 
 pub mod production;
+pub mod simulation;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -36,7 +37,11 @@ pub struct Manifest {
     #[serde(default)]
     pub placement: Placement,
     pub production: Option<production::Production>,
-    pub scenario: Option<Scenario>,
+    #[serde(default, rename = "merit")]
+    pub merits: Vec<Merit>,
+    #[serde(default, rename = "model")]
+    pub models: Vec<simulation::Model>,
+    pub scenario: Option<simulation::Scenario>,
     #[serde(skip)]
     file: Arc<str>,
     #[serde(skip)]
@@ -198,6 +203,9 @@ pub struct Task {
 pub struct Restart {
     /// Variables that keep their values.
     pub retain: Vec<Setting>,
+    /// For how long the plant stands still, and how long it takes from full quality to none or back.
+    pub downtime: Option<Setting>,
+    pub ramp: Option<Setting>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -207,20 +215,21 @@ pub enum Binding {
     Environment,
 }
 
-/// A fault to play against the plant, and how to tell what it costs.
+/// One measure of how well the plant does. It has one of `event`, `output` and `goal`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Scenario {
-    pub description: String,
-    pub duration: Setting,
-    /// Lines as in an input file.
-    #[serde(default)]
-    pub setup: Vec<Setting>,
-    pub fault: Setting,
-    /// The output event that marks one good part.
-    pub product: Setting,
-    /// How long a restart keeps the plant down.
-    pub restart: Setting,
+pub struct Merit {
+    pub name: Setting,
+    pub weight: Option<f64>,
+    /// Marks one good part, of which one is due in each `period`. Early ones make up for at most `slack`.
+    pub event: Option<Setting>,
+    pub period: Option<Setting>,
+    pub slack: Option<Setting>,
+    /// A number or a Boolean, with its values at no quality and at full quality.
+    pub output: Option<Setting>,
+    pub worst: Option<f64>,
+    pub best: Option<f64>,
+    pub goal: Option<Setting>,
 }
 
 impl Manifest {
@@ -247,6 +256,10 @@ impl Manifest {
 
     pub fn locate(&self, setting: &Setting) -> Location {
         self.at(setting.span().start)
+    }
+
+    pub fn problem(&self, setting: &Setting, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(Code::Manifest, &self.locate(setting), message)
     }
 
     pub fn limits(&self, device: &str) -> DeviceLimits {

@@ -79,6 +79,11 @@ impl Line {
         Time((1e6 / (UTILISATION * self.rate(routes, &BTreeSet::new()))).ceil() as u64 * 1000)
     }
 
+    /// The event that marks a finished workpiece.
+    pub fn output(&self) -> String {
+        format!("{}.GOOD", self.stations[self.exit].name)
+    }
+
     pub fn build(&self, routes: &Routes, absent: &BTreeSet<String>, system: &mut System) {
         if system.applications.is_empty() {
             let (name, at) = ("Line".to_owned(), system.at.clone());

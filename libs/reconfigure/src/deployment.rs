@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Runtime};
 
 use crate::difference::Connection;
+use crate::merit::Gauge;
 use crate::plant::Plant;
 
 impl Plant {
@@ -59,6 +60,12 @@ impl Plant {
                     diagnostics.push(problem.help("a monitor runs on one device"));
                 }
                 _ => {}
+            }
+        }
+        for merit in self.policy.merits.iter().filter(|own| self.is_forte(&own.device)) {
+            if !matches!(merit.gauge, Gauge::Goal(_)) {
+                let message = format!("{} is measured on {}, which runs FORTE", merit.name, merit.device);
+                diagnostics.push(Diagnostic::new(Code::NotDeployable, &merit.at, message));
             }
         }
         diagnostics.or(())

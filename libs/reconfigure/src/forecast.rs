@@ -1,10 +1,11 @@
 //! The resilience that a strategy is predicted to lose: the time, of the next ten seconds, that is not production.
 
 use waterbear_engine::{Machine, Observer, Progress, Sent, Time};
-use waterbear_model::{Port, PortKind};
+use waterbear_model::Port;
 
 use crate::change::Change;
 use crate::configuration::Configuration;
+use crate::merit::{Gauge, Merit};
 use crate::plant::Plant;
 
 pub const HORIZON: Time = Time(10_000_000_000);
@@ -53,10 +54,10 @@ fn resumed(configuration: &Configuration, memory: Vec<u64>) -> Option<Machine> {
 }
 
 /// In seconds, for a switch between two configurations of all devices. Time is lost while a goal is violated, and
-/// by as much as the scenario's product comes more slowly than from a plant that has just started.
+/// by as much as the parts of its first figure of merit that counts any come more slowly than from a plant that has just started.
 pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>) -> f64 {
-    let product = plant.manifest.scenario.as_ref().map(|scenario| scenario.product.get_ref());
-    let product = product.and_then(|name| plant.flat().port(name, &[PortKind::EventOutput]).ok());
+    let counted = |own: &Merit| if let Gauge::Rate { event, .. } = own.gauge { Some(event) } else { None };
+    let product = plant.policy.merits.iter().find_map(counted);
     let [mut healthy, mut adapted] = [(); 2].map(|()| Run { product, ..Run::default() });
     let mut fresh = Machine::new(old.program.clone());
     fresh.start(None, &mut ());

@@ -6,15 +6,17 @@ use std::sync::Arc;
 use waterbear_enforce::{Bound, Goal};
 use waterbear_engine::{Program, Script, Task};
 use waterbear_model::{
-    ARRANGEMENT, Arrangement, Code, Diagnostic, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project,
-    Setting, System,
+    ARRANGEMENT, Arrangement, Code, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting, System,
 };
 use waterbear_production::{Line, Routes, built_in};
+use waterbear_resilience::Restart;
 
 use crate::configuration::Synthesised;
+use crate::merit::{Merit, merits};
+use crate::models::{add_models, is_modelled};
 use crate::placement::{Movable, movables, rearrange};
 use crate::schedule::Times;
-use crate::settings::{Patience, Retained, retained, tasks};
+use crate::settings::{Patience, Retained, restart, retained, tasks};
 
 pub struct Plant {
     pub name: String,
@@ -43,6 +45,8 @@ pub struct Policy {
     pub tasks: Vec<Task>,
     pub retained: Vec<Retained>,
     pub patience: Patience,
+    pub merits: Vec<Merit>,
+    pub restart: Restart,
     pub(crate) times: Times,
 }
 
@@ -71,7 +75,7 @@ pub fn check(project: &Project) -> Diagnostics {
     let mut diagnostics = waterbear_engine::check(project, read, |system, program, diagnostics| {
         if let Ok(manifest) = project.manifest(system) {
             movables(&manifest, program.flat(), diagnostics);
-            Policy::bind(&manifest, program, &project.library, diagnostics);
+            Policy::bind(&manifest, program, project, diagnostics);
         }
     });
     diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
@@ -96,6 +100,9 @@ impl Plant {
         let arrangement = Arrangement::of(&project.files)?;
         let line = diagnostics.or(()).and_then(|()| add_line(&mut definition, &manifest, &arrangement));
         let line = line.map_err(|errors| diagnostics.extend(errors)).unwrap_or_default();
+        if is_modelled(&project.files.contents) {
+            add_models(&manifest, &mut definition, &mut diagnostics);
+        }
         let mut flat = project.library.flatten(&definition, &mut diagnostics);
         let movables = if diagnostics.has_errors() { Vec::new() } else { movables(&manifest, &flat, &mut diagnostics) };
         diagnostics.take(rearrange(&mut flat, &movables, &arrangement));
@@ -104,7 +111,11 @@ impl Plant {
         let hints = script.as_ref().map_or_else(|_| HashMap::new(), Script::hints);
         let program = Program::build(flat, &project.library, &hints, &mut diagnostics);
         diagnostics.or(())?;
-        let policy = Policy::bind(&manifest, &program, &project.library, &mut diagnostics);
+        let mut policy = Policy::bind(&manifest, &program, &project, &mut diagnostics);
+        if let Some((line, routes)) = line.as_ref().filter(|_| manifest.merits.is_empty()) {
+            let normal = if arrangement.routes.is_empty() { routes } else { &line.plan(&Default::default())? };
+            policy.merits = Vec::from_iter(Merit::of_line(line, line.takt(normal), program.flat(), manifest.start()));
+        }
         let name = manifest.name.as_ref().map_or(definition.name, |name| name.get_ref().trim().to_owned());
         diagnostics.or((
             Plant {
@@ -147,19 +158,19 @@ impl Plant {
 }
 
 impl Policy {
-    fn bind(manifest: &Manifest, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Policy {
-        let flat = program.flat();
+    fn bind(manifest: &Manifest, program: &Program, project: &Project, diagnostics: &mut Diagnostics) -> Policy {
+        let (flat, library) = (program.flat(), &project.library);
         let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
         let times = Times::bind(manifest, flat, diagnostics);
         let patience = Patience::bind(manifest, diagnostics);
-        let mut policy = Policy { tasks, retained, patience, times, ..Policy::default() };
-        let problem =
-            |setting: &Setting, message: String| Diagnostic::new(Code::Manifest, &manifest.locate(setting), message);
+        let restart = restart(manifest, diagnostics);
+        let mut policy = Policy { tasks, retained, patience, restart, times, ..Policy::default() };
         let mut names = HashSet::new();
         for goal in &manifest.goals {
             let name = goal.name.get_ref().trim();
             if name.is_empty() || !names.insert(name.to_uppercase()) {
-                diagnostics.push(problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
+                diagnostics
+                    .push(manifest.problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
             }
             if Bound::is_meant(goal) {
                 policy.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));
@@ -167,6 +178,8 @@ impl Policy {
                 policy.goals.extend(diagnostics.take(Goal::bind(goal, manifest, program, library)));
             }
         }
+        let lacks_models = !manifest.models.is_empty() && !is_modelled(&project.files.contents);
+        policy.merits = merits(manifest, program, (&policy.goals, lacks_models), diagnostics);
         let events = |setting: &Setting| {
             let events = flat
                 .sent_events(setting.get_ref())
@@ -179,7 +192,9 @@ impl Policy {
         for setting in &manifest.adaptation.controllable {
             let events = diagnostics.take(events(setting)).unwrap_or_default();
             if events.iter().any(|event| policy.protected.contains(event)) {
-                diagnostics.push(problem(setting, format!("{} is both controllable and protected", setting.get_ref())));
+                diagnostics.push(
+                    manifest.problem(setting, format!("{} is both controllable and protected", setting.get_ref())),
+                );
             }
             policy.controllable.extend(events);
         }
@@ -188,7 +203,7 @@ impl Policy {
             .keys()
             .filter(|name| !flat.resources.iter().any(|own| own.device.eq_ignore_ascii_case(name.get_ref())))
         {
-            diagnostics.push(problem(name, format!("there is no device named {}", name.get_ref())).suggest(
+            diagnostics.push(manifest.problem(name, format!("there is no device named {}", name.get_ref())).suggest(
                 name.get_ref(),
                 "the devices are",
                 flat.devices(),

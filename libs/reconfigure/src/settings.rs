@@ -2,6 +2,7 @@
 
 use waterbear_engine::{Program, Task, Time};
 use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, PortKind, Service, Setting};
+use waterbear_resilience::Restart;
 
 /// A block's input, output or internal variable.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,36 +21,51 @@ pub struct Patience {
     pub lease: Time,
 }
 
+const SECOND: u64 = 1_000_000_000;
+const YEAR: u64 = 365 * 86_400 * SECOND;
+
+/// A setting's time, which is no shorter than `least` and no longer than `most`, or else than a year.
+pub fn time_setting(
+    manifest: &Manifest,
+    setting: &Setting,
+    least: Time,
+    most: Option<Time>,
+) -> Result<Time, Diagnostic> {
+    let (text, longest) = (setting.get_ref(), most.unwrap_or(Time(YEAR)));
+    Time::parse(text)
+        .filter(|time| (least..=longest).contains(time))
+        .ok_or_else(|| manifest.problem(setting, format!("expected a time from {least} to {longest}, found `{text}`")))
+}
+
 impl Patience {
     pub(crate) fn bind(manifest: &Manifest, diagnostics: &mut Diagnostics) -> Patience {
-        const SECOND: u64 = 1_000_000_000;
-        let mut time = |setting: &Option<Setting>, default: u64, longest: u64| {
-            let given = setting.as_ref().map(|setting| {
-                let (text, longest) = (setting.get_ref(), Time(longest * SECOND));
-                let time = Time::parse(text).filter(|time| (Time(SECOND / 10)..=longest).contains(time));
-                time.ok_or_else(|| {
-                    problem(manifest, setting, format!("expected a time from 100ms to {longest}, found `{text}`"))
-                })
-            });
+        let mut time = |setting: &Option<Setting>, default: u64, longest: Option<u64>| {
+            let longest = longest.map(|own| Time(own * SECOND));
+            let given = setting.as_ref().map(|own| time_setting(manifest, own, Time(SECOND / 10), longest));
             given.and_then(|own| diagnostics.take(own)).unwrap_or(Time(default * SECOND))
         };
         Patience {
-            silence: time(&manifest.adaptation.silence, 2, 3600),
-            settle: time(&manifest.adaptation.settle, 30, 365 * 86_400),
-            lease: time(&manifest.placement.lease, 2, 60),
+            silence: time(&manifest.adaptation.silence, 2, Some(3600)),
+            settle: time(&manifest.adaptation.settle, 30, None),
+            lease: time(&manifest.placement.lease, 2, Some(60)),
         }
     }
 }
 
-fn problem(manifest: &Manifest, setting: &Setting, message: String) -> Diagnostic {
-    Diagnostic::new(Code::Manifest, &manifest.locate(setting), message)
+/// By default, that of Prenzel's dissertation.
+pub(crate) fn restart(manifest: &Manifest, diagnostics: &mut Diagnostics) -> Restart {
+    let mut time = |setting: &Option<Setting>, default: u64| {
+        let given = setting.as_ref().and_then(|own| diagnostics.take(time_setting(manifest, own, Time(0), None)));
+        given.unwrap_or(Time(default * SECOND)).microseconds()
+    };
+    Restart { downtime: time(&manifest.restart.downtime, 5), ramp: time(&manifest.restart.ramp, 2) }
 }
 
 pub(crate) fn tasks(manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) -> Vec<Task> {
     let (flat, mut tasks) = (program.flat(), Vec::<Task>::new());
     for task in &manifest.tasks {
         let (source, at) = (task.source.get_ref(), manifest.locate(&task.source));
-        let refuse = |cause: &str| problem(manifest, &task.source, format!("{source} {cause}"));
+        let refuse = |cause: &str| manifest.problem(&task.source, format!("{source} {cause}"));
         let event = flat.port(source, &[PortKind::EventOutput]).map_err(|error| error.at(Code::Manifest, &at));
         let timer = event.and_then(|event| match flat.block(event.block).ty.definition.body {
             _ if tasks.iter().any(|other| other.timer == event.block) => Err(refuse("starts two tasks")),
@@ -57,11 +73,7 @@ pub(crate) fn tasks(manifest: &Manifest, program: &Program, diagnostics: &mut Di
             _ => Err(refuse("is no timer's event").help("name the EO of an E_CYCLE, E_DELAY or E_RDELAY")),
         });
         let period = Time::parse(task.period.get_ref()).filter(|period| period.0 > 0).ok_or_else(|| {
-            problem(
-                manifest,
-                &task.period,
-                format!("expected a period such as 10ms, found `{}`", task.period.get_ref()),
-            )
+            manifest.problem(&task.period, format!("expected a period such as 10ms, found `{}`", task.period.get_ref()))
         });
         let (timer, period) = (diagnostics.take(timer), diagnostics.take(period));
         let task = |(event, period)| Task { name: flat.port_name(event), timer: event.block, period };
@@ -89,8 +101,8 @@ pub(crate) fn retained(manifest: &Manifest, program: &Program, diagnostics: &mut
         let has = |block: &BlockId| program.slot(*block, variable).is_some();
         match flat.blocks_named(owner).filter(has).collect::<Vec<_>>()[..] {
             [block] => retained.push(Retained { block, variable: variable.to_owned() }),
-            [] => diagnostics.push(problem(manifest, setting, format!("there is no variable named {name}"))),
-            _ => diagnostics.push(problem(manifest, setting, format!("{name} is ambiguous")).help("write more of it")),
+            [] => diagnostics.push(manifest.problem(setting, format!("there is no variable named {name}"))),
+            _ => diagnostics.push(manifest.problem(setting, format!("{name} is ambiguous")).help("write more of it")),
         }
     }
     retained.sort();

@@ -38,6 +38,12 @@ system = {}
 #name = "example"
 #never = {}
 
+# Quality is whether the goals hold, unless figures of merit say otherwise. This one counts good parts.
+#[[merit]]
+#name = "throughput"
+#event = {}
+#period = "1s"
+
 [adaptation]
 # The output events that generated enforcers may hold back or alter. With none, a violation is only reported.
 #controllable = [{list}]
@@ -49,6 +55,7 @@ approval = "automatic"
             quoted(&self.name),
             quoted(self.system.rsplit('/').next().unwrap_or(&self.system)),
             quoted(&names(&values, "Block.OUT").join(" AND ")),
+            quoted(&names(&events, "Block.CNF")[0]),
         );
         if let Some(device) = flat.devices().first() {
             text += &format!(

@@ -10,6 +10,7 @@ use waterbear_proto::{DeviceRequest, Member};
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// The most that the repository holds, in keys and values.
 pub const MAX_STATE_BYTES: usize = 1 << 30;
+const MAX_PERSON_CHARACTERS: usize = 100;
 const SMALL: Option<usize> = Some(64 << 10);
 const MEDIUM: Option<usize> = Some(4 << 20);
 const LARGE: Option<usize> = Some(MAX_MESSAGE_BYTES);
@@ -26,6 +27,8 @@ pub(crate) struct Rule {
     pub(crate) bytes: Option<usize>,
     /// It waits or streams, so a shutdown does not wait for it.
     pub(crate) lasting: bool,
+    /// It gets a span in its caller's trace. Reads do not, since a manager repeats them for as long as it waits.
+    pub(crate) traced: bool,
 }
 
 /// A method that is not listed here is refused to everyone.
@@ -38,6 +41,7 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Administration", "ListMembers" | "Audit") => (READERS, SMALL),
         ("Administration", "Invite" | "Admit" | "Revoke" | "Retain") | ("Knowledge", "Export") => (&[Admin], SMALL),
         ("Operator", "Status" | "History" | "Follow" | "Recall" | "Read" | "Trace") => (READERS, SMALL),
+        ("Operator", "Quality") => (&[Viewer, Operator, Admin, Manager], SMALL),
         ("Operator", "Decide") => (OPERATORS, SMALL),
         ("Operator", "Trigger") => (OPERATORS, MEDIUM),
         ("Operator", "Propose") => (OPERATORS, LARGE),
@@ -50,17 +54,16 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Generation", "Generate") | ("Selection", "Rank" | "Assess" | "Poll") => (&[Manager], LARGE),
         ("Validator", "Validate") => (&[Validator], LARGE),
         ("Agent", "Prepare" | "Rehearse") => (&[Manager], LARGE),
-        ("Agent", "Settle" | "DescribeDevice" | "Recount" | "Trigger" | "Read" | "Trace") => (&[Manager], MEDIUM),
+        ("Agent", "Settle" | "DescribeDevice" | "Measure" | "Recount" | "Trigger" | "Read" | "Trace") => {
+            (&[Manager], MEDIUM)
+        }
         ("Agent", "Snapshot") => (&[Validator, Generator], SMALL),
         ("Agent", "Lease") => (&[Device], LARGE),
         ("Agent", "Link") => (&[Device], None),
         _ => return None,
     };
-    Some(Rule {
-        roles,
-        bytes,
-        lasting: bytes.is_none() || ["Watch", "FollowRoster", "Follow", "Trace"].contains(&method),
-    })
+    let lasting = bytes.is_none() || ["Watch", "FollowRoster", "Follow", "Trace"].contains(&method);
+    Some(Rule { roles, bytes, lasting, traced: !lasting && !roles.is_empty() && method != "Range" })
 }
 
 pub fn has_role(member: &Member, any_of: &[MemberRole]) -> bool {
@@ -90,6 +93,14 @@ impl Caller {
 
     pub fn name(&self) -> &str {
         &self.member.name
+    }
+
+    /// Its name for the history, with that of the `person` whom it says it acts for.
+    pub fn acting_for(&self, person: &str) -> String {
+        match person.chars().filter(|own| !own.is_control()).take(MAX_PERSON_CHARACTERS).collect::<String>() {
+            person if person.is_empty() || person == self.name() => self.name().to_owned(),
+            person => format!("{} for {person}", self.name()),
+        }
     }
 
     /// A device speaks only for itself, and only in its own plant.

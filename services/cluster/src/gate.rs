@@ -112,7 +112,7 @@ impl Gate {
     async fn admit(
         &self,
         caller: Option<Caller>,
-        Rule { roles, bytes, lasting }: Rule,
+        Rule { roles, bytes, lasting, traced }: Rule,
         mut request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Status> {
         let open = match &caller {
@@ -125,10 +125,19 @@ impl Gate {
                 Status::permission_denied(format!("{} has the role {has}, and this needs {needs}", member.name));
             return Err(self.refuse(&member.name, request.uri().path(), refusal));
         }
-        caller.into_iter().for_each(|caller| _ = request.extensions_mut().insert(caller));
+        caller.iter().for_each(|caller| _ = request.extensions_mut().insert(caller.clone()));
         let guard = (open, (!lasting).then(|| self.brief.clone()));
         let request = request.map(|body| if let Some(bytes) = bytes { limited(body, bytes) } else { body });
-        let Ok(response) = self.routes.clone().oneshot(request).await;
+        let route = |request| async {
+            let Ok(response) = self.routes.clone().oneshot(request).await;
+            response
+        };
+        let response = match caller.filter(|_| traced) {
+            Some(caller) => {
+                waterbear_telemetry::serve(request, [&self.peers.directory.name, caller.name()], route).await
+            }
+            None => route(request).await,
+        };
         Ok(response.map(|body| holding(body, guard)))
     }
 

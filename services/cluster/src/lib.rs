@@ -6,15 +6,19 @@ mod authority;
 mod catalog;
 mod clerk;
 mod credentials;
+mod desk;
 mod directory;
 mod gate;
 mod link;
 mod listener;
+mod losses;
 mod peers;
 mod records;
 mod repository;
 mod roster;
 mod snapshots;
+mod standing;
+mod ticket;
 mod tls;
 mod usage;
 mod votes;
@@ -27,18 +31,24 @@ pub use catalog::{
 };
 pub use clerk::{Clerk, note};
 pub use credentials::{Credentials, read_toml};
+pub use desk::Desk;
 pub use directory::{Directory, View, Voter, voters};
 pub use gate::Gate;
 pub use link::{Link, Network, Reply, cause, within};
 pub use listener::listen;
+pub use losses::{
+    charge, class_name, decode_curve, encode_curve, is_charged, milestones, phase_edges, phase_losses, total_loss,
+};
 pub use peers::{NO_LEADER, Peers};
-pub use records::{Keys, audit_hash, hash, read_record, step};
+pub use records::{Keys, audit_hash, hash, read_record, step, word};
 pub use repository::{Alias, Repository, Stored, Transaction};
 pub use roster::{
     DEFAULT_RETENTION, changed_validators, elector, find_member, is_node, node_addresses, prefixed, put_member,
     set_keys,
 };
 pub use snapshots::{Snapshots, Standing, present};
+pub use standing::{latest_node, standing};
+pub use ticket::Ticket;
 pub use tls::Tls;
 pub use votes::{PublicKey, Role, SecretKey, Tally};
 pub use watcher::Watcher;

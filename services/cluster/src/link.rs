@@ -28,6 +28,13 @@ impl Link {
         Link(Arc::new(call))
     }
 
+    pub(crate) fn with_header(self, (name, value): (&'static str, http::HeaderValue)) -> Link {
+        Link::new(move |mut request| {
+            request.headers_mut().insert(name, value.clone());
+            (self.0)(request)
+        })
+    }
+
     pub(crate) fn broken(reason: String) -> Link {
         Link::new(move |_| Box::pin(std::future::ready(Err(reason.clone().into()))))
     }

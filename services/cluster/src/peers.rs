@@ -112,7 +112,12 @@ impl Peers {
         Peers { role, favourite: Arc::new(Mutex::new(self.favourite().clone())), ..self.clone() }
     }
 
+    /// Its calls belong to the trace that is being followed now, whichever task makes them.
     pub fn link(&self, member: &str) -> Link {
+        waterbear_telemetry::trace_parent().into_iter().fold(self.plain_link(member), Link::with_header)
+    }
+
+    fn plain_link(&self, member: &str) -> Link {
         if let Some(gate) = self.gate.get().filter(|_| member == self.directory.name).and_then(Weak::upgrade) {
             return Link::new(move |request| {
                 let gate = gate.clone();

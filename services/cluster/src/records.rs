@@ -7,6 +7,7 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use waterbear_platform::{disk, now_us};
 use waterbear_proto::{AuditEntry, Step};
+use waterbear_telemetry::Trace;
 
 pub fn hash(message: &impl Message) -> String {
     hex::encode(Sha256::digest(message.encode_to_vec()))
@@ -21,6 +22,11 @@ pub fn read_record<M: Message + Default>(path: &Path) -> anyhow::Result<Option<M
 /// What an entry of the audit trail must have as its hash.
 pub fn audit_hash(entry: &AuditEntry) -> String {
     hash(&AuditEntry { hash: String::new(), ..entry.clone() })
+}
+
+/// A constant such as `PLAN_STATE_AWAITING_APPROVAL`, without the words of its `prefix`, as `awaiting_approval`.
+pub fn word(constant: &str, prefix: &str) -> String {
+    constant.trim_start_matches(prefix).to_lowercase()
 }
 
 /// A step that has just been taken.
@@ -96,6 +102,11 @@ impl Keys {
 
     pub fn record(&self, series: &str, id: u64) -> String {
         format!("{}{id:012}", self.series(series))
+    }
+
+    /// That of the adaptation which a record stands for.
+    pub fn trace(&self, series: &str, id: u64, steps: &[Step]) -> Trace {
+        Trace::of(&self.record(series, id), steps.first().map_or(0, |own| own.time_us))
     }
 
     /// What the keys start with that change when a record is added to any series, or finished.

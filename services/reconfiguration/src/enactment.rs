@@ -19,6 +19,7 @@ use waterbear_proto::{
 use waterbear_reconfigure::Plant;
 
 use crate::proposal::{Certificate, numbered};
+use crate::traces;
 
 /// Longer than the selection service waits for the validators.
 const POLL_LIMIT: Duration = Duration::from_secs(300);
@@ -62,7 +63,7 @@ fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {
 pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<(), Status> {
     let repository = catalog.repository();
     let (stored, current) = tokio::try_join!(repository.record(Keys::PLANS, id), repository.configuration())?;
-    go_on(catalog, stored, current).await
+    traces::of_plan(repository, &stored.value).await?.follow(go_on(catalog, stored, current)).await
 }
 
 /// Asks the devices about a prepared contract before its plan is stored, so that one Raft entry both files and commits
@@ -159,6 +160,7 @@ async fn write(
     }
     let Some(revision) = revision else { return Ok(false) };
     record.steps.last().inspect(|step| tracing::info!("plan {} {}: {}", plan.id, step.name, step.detail));
+    traces::plan_changed(repository, record);
     stored.revision = revision;
     if let Some(next) = next {
         (current.value, current.revision) = (next, revision);

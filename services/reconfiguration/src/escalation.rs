@@ -30,8 +30,18 @@ pub(crate) async fn advance(catalog: &Catalog, turn: &Turn, id: u64) -> Result<b
     let repository = catalog.repository();
     let (incident, stored) =
         tokio::try_join!(repository.record::<Incident>(Keys::INCIDENTS, id), repository.configuration())?;
-    let (before, current) = (&incident.value, &stored.value);
-    let mut escalation = Escalation { catalog, turn, current: &stored, incident: before.clone() };
+    let trace = repository.keys.trace(Keys::INCIDENTS, id, &incident.value.steps);
+    trace.follow(take_step(catalog, turn, &incident.value, &stored)).await
+}
+
+async fn take_step(
+    catalog: &Catalog,
+    turn: &Turn,
+    before: &Incident,
+    stored: &Stored<Configuration>,
+) -> Result<bool, Status> {
+    let (repository, current) = (catalog.repository(), &stored.value);
+    let mut escalation = Escalation { catalog, turn, current: stored, incident: before.clone() };
     match before.plans.last() {
         _ if before.state() == IncidentState::Resolved => {}
         _ if before.state() == IncidentState::Unresolved && before.generation == current.generation => {}
@@ -50,12 +60,15 @@ pub(crate) async fn advance(catalog: &Catalog, turn: &Turn, id: u64) -> Result<b
         // The agent counts occurrences in the same record meanwhile.
         let (occurrences, last_seen_us, message) =
             (own.occurrences, own.last_seen_us, std::mem::take(&mut own.message));
-        *own = Incident { occurrences, last_seen_us, message, ..after.clone() };
+        *own = Incident { occurrences, last_seen_us, message, loss: own.loss, ..after.clone() };
         let finished = (own.state() == IncidentState::Resolved)
             .then(|| repository.keys.unfinished_record(Keys::INCIDENTS, own.id));
         Ok(finished.iter().fold(Transaction::default(), |transaction, key| transaction.delete(key)))
     };
     repository.update(Keys::INCIDENTS, before.id, apply).await?;
+    if after.steps.len() > before.steps.len() {
+        crate::traces::incident_changed(repository, &after);
+    }
     if let Some(step) = after.steps.last().filter(|_| after.state() == IncidentState::Unresolved) {
         tracing::warn!("incident {} stays open: {}", after.id, step.detail);
     }

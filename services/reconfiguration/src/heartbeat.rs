@@ -10,6 +10,7 @@ use waterbear_cluster::{Catalog, Keys, Repository, Transaction, cause, step};
 use waterbear_platform::now_us;
 use waterbear_proto::*;
 use waterbear_reconfigure::Plant;
+use waterbear_telemetry::metrics::{self, Board};
 
 use crate::enactment::{refuse, tidy};
 use crate::intake::opened;
@@ -29,8 +30,8 @@ struct Pulse {
     heard: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Heartbeat {
+    board: Board,
     pulses: BTreeMap<String, Pulse>,
     /// The absent devices and the generation for which the incidents are known to be in order.
     settled: Option<(BTreeSet<String>, u64)>,
@@ -41,6 +42,10 @@ fn names<'a>(devices: impl Iterator<Item = &'a String>) -> String {
 }
 
 impl Heartbeat {
+    pub(crate) fn new(plant: &str) -> Heartbeat {
+        Heartbeat { board: Board(format!("heartbeat of {plant}")), pulses: BTreeMap::new(), settled: None }
+    }
+
     /// An absent device counts as silent until it runs what the others do.
     async fn listen(&mut self, repository: &Repository, current: &Configuration, plant: &Plant, limit: Duration) {
         let (mut calls, began, absent) = (JoinSet::new(), Instant::now(), &plant.arrangement.absent);
@@ -64,6 +69,11 @@ impl Heartbeat {
             }
             pulse.heard |= trouble.is_empty();
             pulse.trouble = trouble;
+        }
+        if metrics::are_wanted() {
+            let name = &repository.peers.directory.plant;
+            let up = |device| metrics::DEVICE_UP.reading(&[name, device], self.pulses[device].trouble.is_empty());
+            self.board.publish(plant.devices().into_iter().map(up).collect());
         }
     }
 
@@ -165,5 +175,6 @@ async fn overtake(repository: &Repository, incident: &Incident, wanted: &BTreeSe
         (own.pending, own.strategies) = Default::default();
         Ok(Transaction::default().delete(&repository.keys.unfinished_record(Keys::INCIDENTS, own.id)))
     };
-    repository.update(Keys::INCIDENTS, incident.id, end).await.map(drop)
+    crate::traces::incident_changed(repository, &repository.update(Keys::INCIDENTS, incident.id, end).await?);
+    Ok(())
 }

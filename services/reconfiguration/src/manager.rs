@@ -8,10 +8,12 @@ use tonic::Status;
 use waterbear_cluster::{Catalog, Keys, Repository, Stored, Watcher};
 use waterbear_proto::{Incident, IncidentState};
 
+use crate::accounts::Accounts;
 use crate::enactment::Turn;
 use crate::foresight::Foresight;
 use crate::heartbeat::Heartbeat;
 use crate::office::Office;
+use crate::recorder::Recorder;
 use crate::relief::Relief;
 use crate::{enactment, escalation, recount, retention};
 
@@ -44,19 +46,19 @@ impl Rounds {
 }
 
 /// Stands by, and works whenever it is in office. When `stop` completes, it leaves the office to another.
-pub async fn manage(catalog: Catalog, stop: impl Future<Output = ()>) {
+pub async fn manage(catalog: Catalog, recorder: Recorder, stop: impl Future<Output = ()>) {
     let mut office = Office::new(catalog.repository().clone());
     let terms = async {
         loop {
             let term = catalog.through(office.take().await.relaxed());
-            tokio::select! { () = office.hold() => {}, never = work(&term) => match never {} }
+            tokio::select! { () = office.hold() => {}, never = work(&term, &recorder) => match never {} }
         }
     };
     tokio::select! { () = terms => {}, () = stop => {} }
     office.resign().await;
 }
 
-async fn work(catalog: &Catalog) -> Infallible {
+async fn work(catalog: &Catalog, recorder: &Recorder) -> Infallible {
     let (repository, turn) = (catalog.repository(), &Turn::default());
     let rounds = |prefix: Option<String>, idle| Rounds {
         watcher: prefix.map(|prefix| repository.watch(&prefix, 0)),
@@ -80,7 +82,7 @@ async fn work(catalog: &Catalog) -> Infallible {
         }
     };
     let devices = async {
-        let (mut rounds, mut heartbeat) = (rounds(None, HEARTBEAT), Heartbeat::default());
+        let (mut rounds, mut heartbeat) = (rounds(None, HEARTBEAT), Heartbeat::new(&repository.peers.directory.plant));
         loop {
             rounds.after(heartbeat.beat(catalog).await).await;
         }
@@ -97,7 +99,21 @@ async fn work(catalog: &Catalog) -> Infallible {
             rounds.after(recount::after_restore(catalog).await.and(retention::prune(catalog).await)).await;
         }
     };
-    tokio::select! { never = plans => never, never = incidents => never, never = devices => never, never = leisure => never, never = pruning => never }
+    let quality = async {
+        let (mut rounds, mut accounts) = (rounds(None, IDLE), Accounts::new(&repository.peers.directory.plant));
+        let term = recorder.begin();
+        loop {
+            rounds.after(accounts.round(catalog, &term).await).await;
+        }
+    };
+    tokio::select! {
+        never = plans => never,
+        never = incidents => never,
+        never = devices => never,
+        never = leisure => never,
+        never = pruning => never,
+        never = quality => never,
+    }
 }
 
 async fn advance_plans(catalog: &Catalog, turn: &Turn) -> Result<(), Status> {

@@ -1,21 +1,27 @@
 //! The service that client commands call.
 
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::Instant;
 use tokio_stream::{Stream, StreamExt, StreamMap};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Caller, Catalog, Clerk, Keys, Link, Repository, Transaction, hash, note};
+use waterbear_cluster::{
+    Caller, Catalog, Clerk, Keys, Link, MAX_MESSAGE_BYTES, Repository, Transaction, cause, hash, is_node, note, within,
+};
 use waterbear_model::{Diagnostic, Diagnostics};
 use waterbear_platform::{blocking, random_id};
 use waterbear_proto::agent_client::AgentClient;
+use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::operator_server::Operator;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
 use crate::enactment::{enter, refuse, tidy};
 use crate::proposal::{Enroller, Proposal};
+use crate::recorder::Recorder;
 use crate::routing::{Router, from_device};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
@@ -25,12 +31,13 @@ pub struct OperatorService {
     catalog: Catalog,
     router: Router,
     clerk: Clerk,
+    recorder: Recorder,
     enroller: Option<Enroller>,
 }
 
 impl OperatorService {
-    pub fn new(catalog: Catalog, clerk: Clerk, enroller: Option<Enroller>) -> OperatorService {
-        OperatorService { catalog, router: Router::default(), clerk, enroller }
+    pub fn new(catalog: Catalog, clerk: Clerk, recorder: Recorder, enroller: Option<Enroller>) -> OperatorService {
+        OperatorService { catalog, router: Router::default(), clerk, recorder, enroller }
     }
 
     fn repository(&self, plant: &str) -> Result<&Repository, Status> {
@@ -42,15 +49,17 @@ impl OperatorService {
         }
     }
 
-    /// The current configuration, or the one whose hash starts with `wanted`.
-    async fn starting_point(&self, repository: &Repository, wanted: &str) -> Result<Configuration, Status> {
+    /// The current configuration, or the one whose hash starts with `wanted`. The plant has been in it, unless it may be
+    /// one that was only `planned`.
+    async fn find(&self, repository: &Repository, wanted: &str, planned: bool) -> Result<Configuration, Status> {
         let current = repository.configuration().await?.value;
         if hash(&current).starts_with(wanted) {
             return Ok(current);
         }
         let records: Vec<PlanRecord> = repository.list(&repository.keys.series(Keys::PLANS)).await?;
-        let earlier =
-            records.into_iter().filter_map(|record| record.plan?.from).find(|own| hash(own).starts_with(wanted));
+        let ends =
+            records.into_iter().filter_map(|record| record.plan).flat_map(|own| [own.from, own.to.filter(|_| planned)]);
+        let earlier = ends.flatten().find(|own| hash(own).starts_with(wanted));
         earlier.ok_or_else(|| Status::not_found(format!("the history that is kept has no configuration {wanted}")))
     }
 
@@ -85,7 +94,7 @@ impl Operator for OperatorService {
 
     async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
         let caller = Caller::of(&request)?;
-        let ProposeRequest { plant, request_id, change, from, summary, unguarded } = request.into_inner();
+        let ProposeRequest { plant, request_id, change, from, summary, unguarded, person } = request.into_inner();
         let repository = self.repository(&plant)?;
         let request_id = if request_id.is_empty() { random_id() } else { request_id };
         if request_id.len() > MAX_ID_BYTES {
@@ -102,7 +111,7 @@ impl Operator for OperatorService {
         if let Some(plan) = alias.id() {
             return Ok(Response::new(ProposeResponse { plan, warnings: Vec::new() }));
         }
-        let from = self.starting_point(repository, &from).await?;
+        let from = self.find(repository, &from, false).await?;
         let (mut proposal, warnings) =
             match change.ok_or_else(|| Status::invalid_argument("the request names no change"))? {
                 Change::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
@@ -115,7 +124,7 @@ impl Operator for OperatorService {
                     (Proposal::enforce(from, contracts), warnings)
                 }
             };
-        (proposal.unguarded, proposal.author) = (unguarded, caller.name().to_owned());
+        (proposal.unguarded, proposal.author) = (unguarded, caller.acting_for(&person));
         if !summary.is_empty() {
             proposal.summary = summary;
         }
@@ -136,17 +145,17 @@ impl Operator for OperatorService {
     }
 
     async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<PlanRecord>, Status> {
-        let (caller, DecideRequest { plant, plan, approve }) = (Caller::of(&request)?, request.into_inner());
-        let repository = self.repository(&plant)?;
+        let (caller, DecideRequest { plant, plan, approve, person }) = (Caller::of(&request)?, request.into_inner());
+        let (repository, actor, decided) =
+            (self.repository(&plant)?, caller.acting_for(&person), AtomicBool::new(false));
         let decide = |record: &mut PlanRecord| {
+            decided.store(record.state() == PlanState::AwaitingApproval, Relaxed);
             let approved = record.steps.iter().any(|step| step.name == "approved");
             match record.state() {
                 PlanState::AwaitingApproval if approve => {
-                    enter(record, PlanState::Certified, "approved", format!("by {}", caller.name()))
+                    enter(record, PlanState::Certified, "approved", format!("by {actor}"))
                 }
-                PlanState::AwaitingApproval => {
-                    refuse(record, (Refusal::Rejected, format!("{} rejected it", caller.name())))
-                }
+                PlanState::AwaitingApproval => refuse(record, (Refusal::Rejected, format!("{actor} rejected it"))),
                 // The same decision again, as after a lost reply.
                 _ if if approve { approved } else { record.refusal() == Refusal::Rejected } => {
                     return Ok(Transaction::default());
@@ -159,12 +168,16 @@ impl Operator for OperatorService {
                     return Err(Status::failed_precondition(format!("plan {plan} does not await approval{last}")));
                 }
             }
-            let noted = note(caller.name(), if approve { "approve" } else { "reject" }, &format!("plan {plan}"));
+            let noted = note(&actor, if approve { "approve" } else { "reject" }, &format!("plan {plan}"));
             // Writing its place on the agenda again wakes the manager.
             let agenda = Transaction::default().put(&repository.keys.unfinished_record(Keys::PLANS, plan), &plan);
             Ok(if approve { agenda } else { tidy(record, &repository.keys) }.noting(noted))
         };
-        repository.update(Keys::PLANS, plan, decide).await.map(Response::new)
+        let record = repository.update(Keys::PLANS, plan, decide).await?;
+        if decided.into_inner() {
+            crate::traces::plan_changed(repository, &record);
+        }
+        Ok(Response::new(record))
     }
 
     async fn status(&self, request: Request<PlantRequest>) -> Result<Response<StatusResponse>, Status> {
@@ -173,8 +186,8 @@ impl Operator for OperatorService {
     }
 
     async fn recall(&self, request: Request<RecallRequest>) -> Result<Response<RecallResponse>, Status> {
-        let RecallRequest { plant, configuration } = request.into_inner();
-        let configuration = self.starting_point(self.repository(&plant)?, &configuration).await?;
+        let RecallRequest { plant, configuration, planned } = request.into_inner();
+        let configuration = self.find(self.repository(&plant)?, &configuration, planned).await?;
         let (project, measured) = (self.catalog.project(&configuration.project).await?, self.catalog.measured().await?);
         Ok(Response::new(RecallResponse { configuration: Some(configuration), project: Some(project), measured }))
     }
@@ -182,6 +195,21 @@ impl Operator for OperatorService {
     async fn history(&self, request: Request<PlantRequest>) -> Result<Response<HistoryResponse>, Status> {
         let repository = self.repository(&request.get_ref().plant)?;
         Ok(Response::new(HistoryResponse { plans: repository.list(&repository.keys.series(Keys::PLANS)).await? }))
+    }
+
+    async fn quality(&self, request: Request<QualityRequest>) -> Result<Response<QualityResponse>, Status> {
+        let (caller, repository) = (Caller::of(&request)?, self.repository(&request.get_ref().plant)?);
+        if let Some(answer) = self.recorder.answer(request.get_ref()) {
+            return Ok(Response::new(answer));
+        }
+        let holder = repository.get::<String>(&repository.keys.manager()).await?.value;
+        if holder.is_empty() || holder == repository.peers.directory.name || is_node(&caller.member) {
+            return Err(Status::unavailable("no manager is in office"));
+        }
+        let mut client =
+            OperatorClient::new(repository.peers.link(&holder)).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let answer = within(FOLLOW_LIMIT, client.quality(request.into_inner())).await;
+        answer.map(Response::new).map_err(|status| Status::unavailable(format!("{holder}: {}", cause(&status))))
     }
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use fastrand::Rng;
 use waterbear_cluster::Repository;
 use waterbear_knowledge::Tuning;
-use waterbear_proto::{MemberRole, PlanState};
+use waterbear_proto::PlanState;
 
 use crate::plant::smallest;
 use crate::workload::Desk;
@@ -61,8 +61,7 @@ pub fn endure(adaptations: u64, interval: u64, mut observe: impl FnMut(Sample)) 
     let layout = Layout { nodes: 3, spare: false, split: false, step, tuning, folder: Some(folder.path().to_owned()) };
     let mut world = World::new(Rng::with_seed(0), layout, smallest()?)?;
     let at = world.servers().end;
-    let (desk, repository) =
-        (Desk(world.peers(at, at)?.of(MemberRole::Manager)), Repository::new(&world.peers(at, 0)?));
+    let (desk, repository) = (Desk::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?));
     let starting = world.spawn(at, async { tokio::time::sleep(Duration::from_secs(5)).await })?;
     world.finish(starting, ROUND_LIMIT)?;
     for done in 1..=adaptations {

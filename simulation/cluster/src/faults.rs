@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::disk::Health;
-use crate::network::Weather;
+use waterbear_simulation::hardware::{Health, Weather};
+
 use crate::world::World;
 
 /// Leases allow for clocks that differ in speed by a quarter.

@@ -3,12 +3,10 @@
 //! Everything from the gate inwards is the product's own code. The network stands in for TCP, TLS and HTTP/2, and the
 //! disks for raft-engine, sled and the file system.
 
-mod disk;
 mod endurance;
 mod faults;
 mod invariants;
 mod machine;
-mod network;
 mod plant;
 mod sabotage;
 mod trial;

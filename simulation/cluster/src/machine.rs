@@ -13,8 +13,7 @@ use tokio::task::JoinHandle;
 use waterbear_platform::disk::{Disk, Files};
 use waterbear_platform::{Simulator, simulate};
 use waterbear_proto::{Configuration, DeviceRecord};
-
-use crate::disk::Drive;
+use waterbear_simulation::hardware::Drive;
 
 /// The time of day at which every simulation starts.
 const EPOCH_US: i64 = 1_800_000_000_000_000;

@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use fastrand::Rng;
 use waterbear_cluster::{Keys, Repository};
 use waterbear_knowledge::Tuning;
-use waterbear_proto::{MemberRole, PlanRecord, PlanState, Project};
+use waterbear_proto::{PlanRecord, PlanState, Project};
 
 use crate::faults::Fault;
 use crate::invariants;
@@ -98,9 +98,8 @@ fn run(
     report: &mut Report,
 ) -> anyhow::Result<()> {
     let (notebook, first, mut clients) = (Notebook::default(), world.servers().end, Vec::new());
-    let reach = |world: &World, at| {
-        anyhow::Ok((Desk(world.peers(at, at)?.of(MemberRole::Manager)), Repository::new(&world.peers(at, 0)?)))
-    };
+    let reach =
+        |world: &World, at| anyhow::Ok((Desk::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?)));
     for at in first..world.seats.len() {
         let ((desk, repository), [writing, operating]) = (reach(world, at)?, [(); 2].map(|()| world.rng.fork()));
         clients.push(world.spawn(at, notebook.clone().write(repository, writing))?);

@@ -7,15 +7,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 use tonic::{Code, Status};
-use waterbear_cluster::{Link, Peers, Repository, Stored, Transaction};
+use waterbear_cluster::{Peers, Repository, Stored, Transaction};
 use waterbear_platform::random_id;
 use waterbear_proto::knowledge_client::KnowledgeClient;
-use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
 use crate::plant::{CONTRACTS, GOAL};
-use crate::world::PLANT;
 
 const CALL_LIMIT: Duration = Duration::from_secs(15);
 pub(crate) const WRITTEN: &str = "plants/written/";
@@ -129,26 +127,19 @@ impl Notebook {
 
 /// An operator's way to the plant.
 #[derive(Clone)]
-pub(crate) struct Desk(pub(crate) Peers);
+pub(crate) struct Desk(waterbear_cluster::Desk);
 
 /// A plan's id, or 0 if nothing would change, and its summary.
 type Proposed = Result<(u64, String), Status>;
 
 impl Desk {
-    async fn call<R: Clone, T, F>(&self, request: R, method: impl Fn(OperatorClient<Link>, R) -> F) -> Result<T, Status>
-    where
-        F: Future<Output = Result<tonic::Response<T>, Status>>,
-    {
-        self.0.any(CALL_LIMIT, |link| method(OperatorClient::new(link), request.clone())).await
+    pub(crate) fn new(peers: &Peers) -> Desk {
+        Desk(waterbear_cluster::Desk::new(peers))
     }
 
     async fn propose(&self, change: Change, unguarded: bool) -> Proposed {
-        let (plant, request_id, change) = (PLANT.to_owned(), random_id(), Some(change));
-        let request =
-            ProposeRequest { plant, summary: request_id.clone(), request_id, change, unguarded, from: String::new() };
-        let answer =
-            self.call(request.clone(), |mut client, request| async move { client.propose(request).await }).await?;
-        Ok((answer.plan, request.summary))
+        let request = ProposeRequest { summary: random_id(), change: Some(change), unguarded, ..Default::default() };
+        Ok((self.0.propose(request.clone()).await?.plan, request.summary))
     }
 
     pub(crate) async fn enforce(&self, text: &str) -> Proposed {
@@ -176,14 +167,7 @@ impl Desk {
 
     pub(crate) async fn set(&self, values: &[bool]) -> Result<(), Status> {
         for (block, value) in ["Left", "Right"].into_iter().zip(values) {
-            let target = Some(DeviceRequest { plant: PLANT.to_owned(), device: String::new() });
-            let request = TriggerRequest {
-                target,
-                event: format!("{block}.REQ"),
-                values: vec![format!("IN={value}")],
-                request_id: random_id(),
-            };
-            self.call(request, |mut client, request| async move { client.trigger(request).await }).await?;
+            self.0.trigger(format!("{block}.REQ"), vec![format!("IN={value}")]).await?;
         }
         Ok(())
     }
@@ -193,18 +177,14 @@ impl Desk {
     }
 
     pub(crate) async fn status(&self) -> Result<StatusResponse, Status> {
-        self.call(PlantRequest { plant: PLANT.to_owned() }, |mut client, request| async move {
-            client.status(request).await
-        })
-        .await
+        self.0.status().await
     }
 
     /// Waits for a plan's end.
     pub(crate) async fn follow(&self, plan: u64) -> Result<PlanRecord, Status> {
         let mut record = PlanRecord::default();
         while !matches!(record.state(), PlanState::Enacted | PlanState::Refused | PlanState::RolledBack) {
-            let request = FollowRequest { plant: PLANT.to_owned(), plan, known_steps: record.steps.len() as u32 };
-            record = self.call(request, |mut client, request| async move { client.follow(request).await }).await?;
+            record = self.0.follow(plan, record.steps.len()).await?;
         }
         Ok(record)
     }

@@ -14,13 +14,12 @@ use waterbear_host::{ADMIN, Founding, Host, NODE_ROLES, Setup};
 use waterbear_knowledge::{OnDisk, Tuning};
 use waterbear_platform::simulate;
 use waterbear_proto::{Member, MemberRole, Project};
+use waterbear_simulation::hardware::{Adapter, Endpoint, Health, Net};
 
-use crate::disk::Health;
 use crate::machine::Machine;
-use crate::network::{Adapter, Endpoint, Net};
 use crate::plant::DEVICES;
 
-pub(crate) const PLANT: &str = "plant";
+const PLANT: &str = "plant";
 pub(crate) const CLIENTS: usize = 2;
 
 #[derive(Clone, Debug)]
@@ -96,7 +95,7 @@ impl World {
         let admin = members.pop().filter(|own| own.0.name == ADMIN).context("there is no admin")?;
         let clients = (1..=CLIENTS).map(|at| (format!("client-{at}"), admin.clone()));
         let seat = |(name, (member, credentials)): (String, _)| {
-            let endpoint = Endpoint { machine: (*name).into(), alive: Arc::new(Semaphore::new(0)) };
+            let endpoint = Endpoint::new(&name);
             let (machine, (stop, exit, restart)) =
                 (Machine::new(&name, rng.fork(), layout.folder.is_some()), Default::default());
             Seat { machine, member, credentials, endpoint, stop, exit, restart }

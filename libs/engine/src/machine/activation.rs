@@ -1,7 +1,7 @@
 //! Delivers events and runs the blocks that get them.
 
-use waterbear_model::{BlockId, Service};
-use waterbear_st::Interpreter;
+use waterbear_model::{BlockId, Port, Service};
+use waterbear_st::{Interpreter, Value};
 
 use super::{Progress, State, queue};
 use crate::compile::{Behaviour, Chart, DURATION};
@@ -234,6 +234,28 @@ impl<O: Observer> Activation<'_, O> {
     /// A block sends an event.
     #[inline]
     pub(super) fn send(&mut self, index: u32) {
+        if self.observer.defects().is_some() { self.send_badly(index) } else { self.send_soundly(index) }
+    }
+
+    /// The block keeps its own values, since they may be all the state that it has.
+    #[cold]
+    fn send_badly(&mut self, index: u32) {
+        let (program, event) = (self.program, self.program.outputs[index as usize].port);
+        let Some(mut stuck) = self.observer.defects().and_then(|own| (!own.drops(event)).then(|| own.stuck.clone()))
+        else {
+            return;
+        };
+        let swap = |memory: &mut [u64], (output, value): &mut (Port, Value)| {
+            memory[program.variable_address(*output) as usize..][..value.words.len()].swap_with_slice(&mut value.words);
+        };
+        stuck.retain(|own| own.0.block == event.block);
+        stuck.iter_mut().for_each(|own| swap(&mut self.state.memory, own));
+        self.send_soundly(index);
+        stuck.iter_mut().rev().for_each(|own| swap(&mut self.state.memory, own));
+    }
+
+    #[inline]
+    fn send_soundly(&mut self, index: u32) {
         let output = &self.program.outputs[index as usize];
         self.observer.raised(output.port);
         if !output.enforcers().is_empty() {

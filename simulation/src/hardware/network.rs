@@ -24,34 +24,37 @@ const STREAMS: [&str; 4] = ["/Deliver", "/Link", "/Watch", "/Trace"];
 
 /// One process. The semaphore is closed when it ends.
 #[derive(Clone)]
-pub(crate) struct Endpoint {
-    pub(crate) machine: Arc<str>,
-    pub(crate) alive: Arc<Semaphore>,
+pub struct Endpoint {
+    pub machine: Arc<str>,
+    pub alive: Arc<Semaphore>,
 }
 
 /// The shares of packets that are late, of those that are lost and sent again, and of those that break their connection.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Weather {
-    pub(crate) late: f64,
-    pub(crate) lost: f64,
-    pub(crate) broken: f64,
+pub struct Weather {
+    pub late: f64,
+    pub lost: f64,
+    pub broken: f64,
 }
 
-pub(crate) struct Wires {
-    pub(crate) weather: Weather,
+pub struct Wires {
+    pub weather: Weather,
     /// Nothing passes from the first machine to the second.
-    pub(crate) cuts: BTreeSet<(Arc<str>, Arc<str>)>,
+    pub cuts: BTreeSet<(Arc<str>, Arc<str>)>,
+    /// What a packet takes from the first machine to the second, and what a call takes if its path ends like this.
+    pub delays: BTreeMap<(Arc<str>, Arc<str>), Duration>,
+    pub lags: Vec<(&'static str, Duration)>,
     /// Each member's machine has its name.
-    pub(crate) servers: BTreeMap<String, (Endpoint, Handle, Weak<Gate>)>,
-    pub(crate) now: Duration,
-    pub(crate) calls: u64,
+    pub servers: BTreeMap<String, (Endpoint, Handle, Weak<Gate>)>,
+    pub now: Duration,
+    pub calls: u64,
     /// Of every call with its time. Two runs that differ at all differ here.
     trace: DefaultHasher,
     rng: Rng,
 }
 
 #[derive(Clone)]
-pub(crate) struct Net(Arc<Mutex<Wires>>);
+pub struct Net(Arc<Mutex<Wires>>);
 
 struct Hangup(Option<AbortHandle>);
 
@@ -62,16 +65,16 @@ impl Drop for Hangup {
 }
 
 impl Net {
-    pub(crate) fn new(rng: Rng) -> Net {
-        let (weather, cuts, servers, now, calls, trace) = Default::default();
-        Net(Arc::new(Mutex::new(Wires { weather, cuts, servers, now, calls, trace, rng })))
+    pub fn new(rng: Rng) -> Net {
+        let (weather, cuts, delays, lags, servers, now, calls, trace) = Default::default();
+        Net(Arc::new(Mutex::new(Wires { weather, cuts, delays, lags, servers, now, calls, trace, rng })))
     }
 
-    pub(crate) fn wires(&self) -> MutexGuard<'_, Wires> {
+    pub fn wires(&self) -> MutexGuard<'_, Wires> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn digest(&self) -> u64 {
+    pub fn digest(&self) -> u64 {
         self.wires().trace.finish()
     }
 
@@ -82,10 +85,11 @@ impl Net {
     /// One packet's way.
     async fn pass(&self, from: &Arc<str>, to: &Arc<str>) -> Result<(), String> {
         let (delay, breaks) = {
-            let Wires { weather, rng, .. } = &mut *self.wires();
+            let Wires { weather, delays, rng, .. } = &mut *self.wires();
+            let slow = delays.get(&(from.clone(), to.clone())).copied().unwrap_or_default();
             let late = if rng.f64() < weather.late { Duration::from_millis(rng.u64(..60)) } else { Duration::ZERO };
             (
-                late + RETRANSMISSION * if rng.f64() < weather.lost { 2 << rng.u32(..4) } else { 0 },
+                slow + late + RETRANSMISSION * if rng.f64() < weather.lost { 2 << rng.u32(..4) } else { 0 },
                 rng.f64() < weather.broken,
             )
         };
@@ -126,11 +130,15 @@ impl Net {
         to: Arc<str>,
         request: http::Request<Body>,
     ) -> Result<http::Response<Body>, String> {
-        let (server, hangs_up) = {
+        if from.alive.is_closed() {
+            return Err("this machine is off".to_owned());
+        }
+        let (server, hangs_up, lag) = {
             let mut wires = self.wires();
             (wires.now, &from.machine, &to, request.uri().path()).hash(&mut wires.trace);
             wires.calls += 1;
-            (wires.servers.get(&*to).cloned(), wires.rng.bool())
+            let lag = wires.lags.iter().find(|own| request.uri().path().ends_with(own.0)).map(|own| own.1);
+            (wires.servers.get(&*to).cloned(), wires.rng.bool(), lag)
         };
         let Some((server, runtime, gate)) = server else {
             sleep(if self.is_cut(&from.machine, &to) { CONNECT_TIMEOUT } else { Duration::from_millis(1) }).await;
@@ -142,6 +150,9 @@ impl Net {
             (request.map(|body| relay(body, &from, &to)), self.clone(), (from.machine.clone(), to.clone()));
         let task = runtime.spawn(async move {
             net.pass(&ends.0, &ends.1).await?;
+            if let Some(lag) = lag {
+                sleep(lag).await;
+            }
             Ok::<_, String>(gate.upgrade().ok_or("the connection was refused")?.serve(Some(&key), request).await)
         });
         let _hangup = Hangup(hangs_up.then(|| task.abort_handle()));
@@ -156,10 +167,16 @@ impl Net {
 }
 
 /// The network as one process has it, which shows `key` to those that it calls.
-pub(crate) struct Adapter {
-    pub(crate) net: Net,
-    pub(crate) endpoint: Endpoint,
-    pub(crate) key: String,
+pub struct Adapter {
+    pub net: Net,
+    pub endpoint: Endpoint,
+    pub key: String,
+}
+
+impl Endpoint {
+    pub fn new(machine: &str) -> Endpoint {
+        Endpoint { machine: machine.into(), alive: Arc::new(Semaphore::new(0)) }
+    }
 }
 
 impl Network for Adapter {

@@ -14,7 +14,7 @@ use waterbear_proto::LogHead;
 const WRITE_BACK: usize = 200;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Health {
+pub enum Health {
     #[default]
     Sound,
     Full,
@@ -24,10 +24,10 @@ pub(crate) enum Health {
 }
 
 #[derive(Default)]
-pub(crate) struct Platter {
-    pub(crate) health: Health,
-    pub(crate) skips_syncs: bool,
-    pub(crate) files: BTreeMap<PathBuf, Vec<u8>>,
+pub struct Platter {
+    pub health: Health,
+    pub skips_syncs: bool,
+    pub files: BTreeMap<PathBuf, Vec<u8>>,
     head: Option<LogHead>,
     entries: Vec<Entry>,
     /// Each with whether it resets the log.
@@ -36,7 +36,7 @@ pub(crate) struct Platter {
 
 impl Platter {
     /// Whether a write reaches the disk, and what its writer is told.
-    pub(crate) fn admit(&mut self) -> (bool, io::Result<()>) {
+    pub fn admit(&mut self) -> (bool, io::Result<()>) {
         match self.health {
             Health::Sound => (true, Ok(())),
             Health::Full => (false, Err(io::ErrorKind::StorageFull.into())),
@@ -57,23 +57,23 @@ impl Platter {
     }
 
     /// Returns how many writes are lost.
-    pub(crate) fn cut_power(&mut self, rng: &mut Rng) -> usize {
+    pub fn cut_power(&mut self, rng: &mut Rng) -> usize {
         self.write_back(if rng.bool() { 0 } else { rng.usize(..=self.unsynced.len()) });
         std::mem::take(&mut self.unsynced).len()
     }
 
     /// The index of the last entry that has been written.
-    pub(crate) fn last_index(&self) -> u64 {
+    pub fn last_index(&self) -> u64 {
         let written = self.entries.iter().chain(self.unsynced.iter().flat_map(|own| &own.1));
         written.last().map_or(0, |own| own.index)
     }
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Drive(Arc<Mutex<Platter>>);
+pub struct Drive(Arc<Mutex<Platter>>);
 
 impl Drive {
-    pub(crate) fn platter(&self) -> MutexGuard<'_, Platter> {
+    pub fn platter(&self) -> MutexGuard<'_, Platter> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,0 +1,132 @@
+//! Quality as a step function of time.
+
+use std::ops::Range;
+
+use crate::seconds;
+
+/// Each level holds from its time until the next one's, and the last until the end. Nothing is known outside that.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Curve {
+    points: Vec<(u64, f64)>,
+    end: u64,
+}
+
+impl Curve {
+    /// Points that are out of order or beyond `end` are left out.
+    pub fn new(points: impl IntoIterator<Item = (u64, f64)>, end: u64) -> Curve {
+        let mut curve = Curve::default();
+        for (time, level) in points {
+            if (curve.end..=end).contains(&time) {
+                curve.set(time, level);
+            }
+        }
+        curve.hold(end);
+        curve
+    }
+
+    pub fn points(&self) -> &[(u64, f64)] {
+        &self.points
+    }
+
+    pub fn span(&self) -> Range<u64> {
+        self.points.first().map_or(self.end, |first| first.0)..self.end
+    }
+
+    /// The past does not change: an earlier time counts as the end. What is no number counts as 0.
+    pub fn set(&mut self, time: u64, level: f64) {
+        let level = if level.is_nan() { 0.0 } else { level.clamp(0.0, 1.0) };
+        self.hold(time);
+        self.points.pop_if(|last| last.0 == self.end);
+        if self.points.last().is_none_or(|last| last.1 != level) {
+            self.points.push((self.end, level));
+        }
+    }
+
+    /// The last level goes on until `time`.
+    pub fn hold(&mut self, time: u64) {
+        self.end = self.end.max(time);
+    }
+
+    /// Adds what `other` has beyond this one's end.
+    pub fn append(&mut self, other: &Curve) {
+        other.steps(self.end..u64::MAX).for_each(|(times, level)| self.set(times.start, level));
+        self.hold(other.end);
+    }
+
+    /// The level just before `time`. Before the start, that is full.
+    pub fn before(&self, time: u64) -> f64 {
+        self.points[..self.points.partition_point(|own| own.0 < time)].last().map_or(1.0, |own| own.1)
+    }
+
+    /// The stretches of one level, as far as they lie within `window`.
+    pub fn steps(&self, window: Range<u64>) -> impl DoubleEndedIterator<Item = (Range<u64>, f64)> {
+        let first = self.points.partition_point(|own| own.0 <= window.start).saturating_sub(1);
+        let step = move |at: usize| {
+            let ((start, level), end) = (self.points[at], self.points.get(at + 1).map_or(self.end, |next| next.0));
+            (start.max(window.start)..end.min(window.end), level)
+        };
+        (first..self.points.partition_point(|own| own.0 < window.end)).map(step).filter(|own| !own.0.is_empty())
+    }
+
+    pub fn slice(&self, window: Range<u64>) -> Curve {
+        Curve::new(self.steps(window.clone()).map(|(times, level)| (times.start, level)), window.end.min(self.end))
+    }
+
+    /// In seconds.
+    pub fn loss(&self, window: Range<u64>) -> f64 {
+        self.steps(window).fold(0.0, |sum, (times, level)| sum + (1.0 - level) * seconds(times.end - times.start))
+    }
+
+    /// Over the part of `window` that is known.
+    pub fn mean(&self, window: Range<u64>) -> Option<f64> {
+        let known = window.end.min(self.end).saturating_sub(window.start.max(self.span().start));
+        (known > 0).then(|| 1.0 - self.loss(window) / seconds(known))
+    }
+
+    /// The same loss in at most about `count` steps. Their edges lie at multiples of one width, so they stay where they
+    /// are while a window moves.
+    pub fn coarse(&self, count: usize) -> Curve {
+        if self.points.len() <= count {
+            return self.clone();
+        }
+        let span = self.span();
+        self.averaged(((span.end - span.start) / count.max(1) as u64 + 1).next_power_of_two())
+    }
+
+    /// The mean of each stretch of this `width`.
+    pub fn averaged(&self, width: u64) -> Curve {
+        let (span, width) = (self.span(), width.max(1));
+        let starts = (span.start / width..span.end.div_ceil(width)).map(|number| number * width);
+        let point = |start: u64| Some((start.max(span.start), self.mean(start..start.saturating_add(width))?));
+        Curve::new(starts.filter_map(point), self.end)
+    }
+
+    /// Once it has more than `capacity` points, merges those of the older half in pairs. The loss stays the same.
+    pub fn compact(&mut self, capacity: usize) {
+        if self.points.len() <= capacity.max(4) {
+            return;
+        }
+        let pairs = self.points.len() / 4;
+        for at in 0..pairs {
+            let [(start, first), (middle, second), (end, _)] = [0, 1, 2].map(|own| self.points[2 * at + own]);
+            let area = first * (middle - start) as f64 + second * (end - middle) as f64;
+            self.points[at] = (start, area / (end - start) as f64);
+        }
+        self.points.drain(pairs..2 * pairs);
+    }
+
+    /// Wherever any of `curves` is known, `join` gets the level of each that is.
+    pub fn combine(curves: &[&Curve], join: impl Fn(&[Option<f64>]) -> f64) -> Curve {
+        let end = curves.iter().map(|own| own.end).max().unwrap_or(0);
+        let edges = curves.iter().flat_map(|own| own.points.iter().map(|point| point.0).chain([own.end]));
+        let mut times: Vec<u64> = edges.collect();
+        times.sort_unstable();
+        times.dedup();
+        let point = |time: u64| {
+            let level = |own: &&Curve| own.span().contains(&time).then(|| own.before(time + 1));
+            let levels: Vec<Option<f64>> = curves.iter().map(level).collect();
+            levels.iter().any(Option::is_some).then(|| (time, join(&levels)))
+        };
+        Curve::new(times.into_iter().filter_map(point), end)
+    }
+}

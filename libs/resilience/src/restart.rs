@@ -1,0 +1,32 @@
+//! What a restart does to quality: it ramps down to 0, stays there, and ramps up.
+
+use crate::curve::Curve;
+
+/// A ramp is drawn in this many steps, which have its area exactly.
+const STEPS: u64 = 100;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Restart {
+    pub downtime: u64,
+    /// From full quality to none, or back.
+    pub ramp: u64,
+}
+
+impl Restart {
+    /// When a plant that is told at `decided` to restart, from `level`, stops and when it starts again.
+    pub fn pause(&self, decided: u64, level: f64) -> [u64; 2] {
+        let stop = decided + (self.ramp as f64 * level).round() as u64;
+        [stop, stop + self.downtime]
+    }
+
+    /// From the decision until quality is full again.
+    pub fn curve(&self, decided: u64, level: f64) -> Curve {
+        let [stop, start] = self.pause(decided, level);
+        let ramp = |begin: u64, length: u64, from: f64, to: f64| {
+            let level = move |step: u64| from + (to - from) * (step as f64 + 0.5) / STEPS as f64;
+            (0..STEPS).map(move |step| (begin + length * step / STEPS, level(step)))
+        };
+        let points = ramp(decided, stop - decided, level, 0.0).chain([(stop, 0.0)]);
+        Curve::new(points.chain(ramp(start, self.ramp, 0.0, 1.0)), start + self.ramp)
+    }
+}

@@ -1,0 +1,150 @@
+//! Signing in and out, and what an operator can do about a plan.
+
+use std::sync::Arc;
+
+use axum::Form;
+use axum::extract::{Query, State};
+use axum::http::HeaderMap;
+use axum::http::header::SET_COOKIE;
+use axum::response::{IntoResponse, Redirect, Response};
+use serde::Deserialize;
+use tonic::Status;
+use waterbear_cluster::{Ticket, has_role, hash};
+use waterbear_platform::now_us;
+use waterbear_proto::propose_request::Change;
+use waterbear_proto::{Contracts, Migration, NewVersion, Plan, PlanState, ProposeRequest};
+use waterbear_reconfigure::reversed_renames;
+
+use crate::routes::{BETWEEN_TICKETS, Console};
+use crate::sessions::LIFETIME;
+use crate::site::patiently;
+use crate::visit::{Guest, READERS, Refusal, Visit};
+
+#[derive(Deserialize)]
+pub(crate) struct Link {
+    #[serde(default)]
+    ticket: String,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub(crate) struct Submission {
+    token: String,
+    action: String,
+    /// The hash of the plan that the page has shown.
+    plan: String,
+    /// The operator accepts that goals are unguarded, or that state is dropped.
+    accept: Option<String>,
+}
+
+impl Submission {
+    fn check(&self, guest: &Guest) -> Result<(), Refusal> {
+        let (given, token) = (self.token.as_bytes(), guest.session.token.as_bytes());
+        // It takes as long wherever the first difference is.
+        match given.len() == token.len() && given.iter().zip(token).fold(0, |sum, (a, b)| sum | (a ^ b)) == 0 {
+            true => Ok(()),
+            false => Err(Refusal::forbidden("This form is not from your session. Load the page again.")),
+        }
+    }
+}
+
+fn with_cookie(console: &Console, id: &str, seconds: u64) -> Response {
+    let secure = if console.address.secure { "; Secure" } else { "" };
+    let cookie = format!("{}={id}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}", console.cookie);
+    ([(SET_COOKIE, cookie)], Redirect::to("/")).into_response()
+}
+
+/// Gives the ticket's key if it is a reader's at any plant.
+async fn admit(console: &Console, text: &str) -> Result<String, String> {
+    let ticket =
+        Ticket::read(text, &console.address.authority).ok_or("This link is incomplete, or for another console.")?;
+    let mut reason = "This link is not from a viewer, operator or admin of any plant here.".to_owned();
+    for site in &console.sites {
+        match site.holder(std::slice::from_ref(&ticket.key), true).await {
+            Ok(Some(member)) if has_role(&member, &READERS) => {
+                console.sessions().redeem(&ticket, now_us())?;
+                tracing::info!("{} has signed in at the console", member.name);
+                return Ok(ticket.key);
+            }
+            Ok(_) => {}
+            Err(status) => reason = format!("The members of {} are not known: {}", site.name, status.message()),
+        }
+    }
+    Err(reason)
+}
+
+/// A session keeps its keys for the plants that the link has none for.
+pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: HeaderMap, link: Query<Link>) -> Response {
+    let (earlier, mut keys, mut reason) = (Guest::of(&console, &headers), Vec::new(), String::new());
+    for text in link.ticket.split(BETWEEN_TICKETS).filter(|own| !own.is_empty()).take(console.sites.len()) {
+        match admit(&console, text).await {
+            Ok(key) => keys.push(key),
+            Err(refusal) => reason = refusal,
+        }
+    }
+    match earlier {
+        None if keys.is_empty() => return Refusal::sign_in(&console, &reason).into_response(),
+        Some(_) if keys.is_empty() => return Redirect::to("/").into_response(),
+        None => {}
+        Some(earlier) => {
+            for site in &console.sites {
+                if let (Ok(None), Ok(Some(member))) =
+                    (site.holder(&keys, false).await, earlier.member(site, false).await)
+                {
+                    keys.extend(earlier.session.keys.iter().filter(|own| member.keys.contains(own)).cloned());
+                }
+            }
+            console.sessions().close(&earlier.id);
+        }
+    }
+    let id = console.sessions().open(keys, now_us());
+    with_cookie(&console, &id, LIFETIME.as_secs())
+}
+
+pub(crate) async fn sign_out(guest: Guest, form: Form<Submission>) -> Result<Response, Refusal> {
+    form.check(&guest)?;
+    guest.console.sessions().close(&guest.id);
+    Ok(with_cookie(&guest.console, "", 0))
+}
+
+/// Proposes the way back from a plan, which holds only while the plant is where that one has led. Gives the new plan.
+async fn roll_back(visit: &Visit, plan: Plan, accepted: bool) -> Result<u64, Status> {
+    let (desk, from, to) = (visit.site.desk().await, plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
+    let (summary, unguarded) = (format!("roll back to {:.12}", hash(&from)), accepted && plan.migration.is_none());
+    let change = match plan.migration {
+        None => Change::Contracts(Contracts { contracts: from.contracts }),
+        Some(recipe) => {
+            let (transformation, _) = reversed_renames(&recipe.transformation);
+            let migration = Some(Migration { transformation, drop_state: accepted, ..Migration::default() });
+            Change::Apply(NewVersion { project: desk.recall(&hash(&from), false).await?.project, migration })
+        }
+    };
+    let (change, person) = (Some(change), visit.member.name.clone());
+    let request = ProposeRequest { change, from: hash(&to), summary, unguarded, person, ..ProposeRequest::default() };
+    Ok(desk.propose(request).await?.plan)
+}
+
+pub(crate) async fn act(visit: Visit, form: Form<Submission>) -> Result<Redirect, Refusal> {
+    form.check(&visit.guest)?;
+    if !visit.may_operate() {
+        return Err(Refusal::forbidden(&format!(
+            "{} has the role {}, and this needs operator.",
+            visit.member.name,
+            visit.role()
+        )));
+    }
+    let desk = visit.site.desk().await;
+    let record = patiently(desk.follow(visit.id, 0)).await?;
+    let (state, plan) = (record.state(), record.plan.unwrap_or_default());
+    let shown = match (&*form.action, state) {
+        _ if hash(&plan) != form.plan => {
+            return Err(Refusal::forbidden("This is not the plan that the page has shown."));
+        }
+        ("approve" | "reject", _) => {
+            desk.decide(plan.id, form.action == "approve", &visit.member.name).await.map(|_| plan.id)?
+        }
+        ("rollback", PlanState::Enacted) => roll_back(&visit, plan, form.accept.is_some()).await?.max(visit.id),
+        _ => return Err(Status::failed_precondition("that cannot be done with this plan").into()),
+    };
+    Ok(Redirect::to(&format!("{}/plans/{shown}", visit.base)))
+}

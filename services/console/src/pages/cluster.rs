@@ -1,0 +1,56 @@
+//! The repository's nodes, the validators and the other members.
+
+use axum::response::Response;
+use maud::{Markup, html};
+use waterbear_cluster::{latest_node, role_name, standing};
+use waterbear_proto::{ListMembersResponse, Member, Roster, StatusResponse};
+
+use crate::frame::plant_page;
+use crate::parts::{Tone, badge, tile};
+use crate::visit::Visit;
+
+fn state(list: &ListMembersResponse, roster: &Roster, member: &Member, status: Option<&StatusResponse>) -> Markup {
+    let mut devices = status.iter().flat_map(|own| &own.devices);
+    let silent =
+        devices.any(|own| !own.unreachable.is_empty() && member.devices.iter().any(|device| device.name == own.device));
+    match standing(list, roster, member) {
+        "enrolled" if silent => badge(Tone::Bad, "unreachable"),
+        word @ ("leader" | "follower") => badge(Tone::Good, word),
+        word @ ("unreachable" | "disk failed") => badge(Tone::Bad, word),
+        word @ ("enrolled" | "revoked") => badge(Tone::Plain, word),
+        word => badge(Tone::Warn, word),
+    }
+}
+
+fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResponse>) -> Markup {
+    let (roster, latest) = (list.roster.clone().unwrap_or_default(), latest_node(list));
+    let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
+    let answering = list.nodes.iter().filter(|own| latest.voters.contains(&own.id)).count();
+    html! {
+        h1 { "Cluster" }
+        div.tiles {
+            (tile("Nodes that answer", html! { (answering) " of " (latest.voters.len()) }, &format!("a write needs {}", latest.voters.len() / 2 + 1)))
+            (tile("Manager in office", html! { (if list.manager.is_empty() { "none" } else { &list.manager }) }, "carries the plans out"))
+            (tile("Validators", html! { (validators) }, &format!("a certificate needs {}", validators / 2 + 1)))
+            (tile("Repository", html! { (format!("{:.2}\u{a0}MiB", latest.state_bytes as f64 / f64::from(1 << 20))) }, &format!("in term {}", latest.term)))
+        }
+        section.card { h2 { "Members" } div.scroll { table {
+            thead { tr { th { "Name" } th { "Standing" } th { "Roles" } th { "Address" } th.number { "Revision" } } }
+            tbody { @for member in &roster.members {
+                @let node = list.nodes.iter().find(|own| own.id == member.node);
+                tr {
+                    td.time { (member.name) @if member.name == visit.site.member { span.quiet { " (this console)" } } }
+                    td { (state(list, &roster, member, status)) @if let Some(node) = node { div.quiet { (node.trouble) } } }
+                    td { (member.roles().map(role_name).collect::<Vec<_>>().join(", ")) }
+                    td.time { (member.address) }
+                    td.number { @if let Some(node) = node { (node.revision) } }
+                }
+            } }
+        } } }
+    }
+}
+
+pub(crate) async fn cluster(visit: Visit) -> Response {
+    let (list, status) = tokio::join!(visit.site.members(false), visit.site.status());
+    plant_page(&visit, "Cluster", list.map(|list| content(&visit, &list, status.ok().as_deref())))
+}

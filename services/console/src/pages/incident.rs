@@ -1,0 +1,129 @@
+//! The incidents, and one of them from its detection through both votes, with what it has cost.
+
+use std::time::Duration;
+
+use axum::extract::Query;
+use axum::response::Response;
+use maud::{Markup, html};
+use tonic::{Code, Status};
+use waterbear_chart::{amount, phase_bar};
+use waterbear_cluster::{class_name, phase_losses, total_loss};
+use waterbear_proto::{Incident, Loss, PlanRecord, Resilience};
+use waterbear_reconfigure::HORIZON;
+use waterbear_resilience::PHASES;
+
+use super::Paging;
+use crate::frame::plant_page;
+use crate::parts::*;
+use crate::site::patiently;
+use crate::visit::Visit;
+
+/// The chart shows this much on both sides of a loss.
+const MARGIN_US: u64 = 3_000_000;
+const SHOWN_PLANS: usize = 10;
+
+pub(crate) async fn incidents(visit: Visit, paging: Query<Paging>) -> Response {
+    let (status, quality) = tokio::join!(visit.site.status(), visit.site.quality(Duration::ZERO, 0));
+    let content = status.map(|status| {
+        html! {
+            h1 { "Incidents" }
+            section.card { (incident_table(&visit, paging.rows(&status.incidents), &quality.unwrap_or_default())) (paging.links(status.incidents.len())) }
+        }
+    });
+    plant_page(&visit, "Incidents", content)
+}
+
+fn cost(incident: &Incident, loss: &Loss) -> Markup {
+    let meaning = match loss.class() {
+        Resilience::None => "no fix has run",
+        Resilience::Prevention => "fixed before anything was lost",
+        Resilience::Survival => "fixed before quality had settled low",
+        Resilience::Recovery => "fixed after quality had settled low",
+    };
+    let extent = match (incident.loss.is_some(), loss.recovered) {
+        (false, _) => "so far",
+        (_, true) => "until quality was back",
+        (_, false) => "and quality was not back then",
+    };
+    html! { div.tiles {
+        (tile("Resilience loss", html! { (amount(total_loss(loss))) }, extent))
+        @if answered(incident, loss) { (tile("With a restart instead", html! { (amount(loss.restart_s)) }, "worked out from the manifest")) }
+        (tile("Class", html! { (class_name(loss.class()).unwrap_or("–")) }, meaning))
+    } }
+}
+
+fn phases(loss: &Loss) -> Markup {
+    html! {
+        h2.further { "Loss by phase" }
+        (phase_bar(phase_losses(loss)))
+        figure { figcaption { @for (phase, lost) in PHASES.into_iter().zip(phase_losses(loss)) { span class={ "key " (phase) } { (phase) " " (amount(lost)) } } } }
+    }
+}
+
+fn strategies(visit: &Visit, incident: &Incident) -> Markup {
+    html! { @if !incident.offers.is_empty() { section.card { h2 { "Strategies" } div.scroll { table {
+        thead { tr { th { "Method" } th { "Generator" } th.number { "Predicted loss in " (HORIZON) } th {} } }
+        tbody { @for offer in &incident.offers { tr {
+            td.capital { (offer.method) @if !offer.flaw.is_empty() { div.quiet { (offer.flaw) } } }
+            td.time { (offer.generator) }
+            td.number { @if offer.flaw.is_empty() { (amount(offer.predicted_loss_s)) } @else { "unfit" } }
+            td.number { @if offer.plan != 0 { a href={ (visit.base) "/plans/" (offer.plan) } { "plan " (offer.plan) } } }
+        } } }
+    } } } } }
+}
+
+/// Its latest, as far as the history has them.
+async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>, Status> {
+    let (desk, mut plans) = (visit.site.desk().await, Vec::new());
+    for id in &incident.plans[incident.plans.len().saturating_sub(SHOWN_PLANS)..] {
+        match patiently(desk.follow(*id, 0)).await {
+            Err(status) if status.code() == Code::NotFound => {}
+            record => plans.push(record?),
+        }
+    }
+    Ok(plans)
+}
+
+async fn content(visit: &Visit) -> Result<Markup, Status> {
+    let (site, status) = (&visit.site, visit.site.status().await?);
+    let incident = status.incidents.iter().find(|own| own.id == visit.id);
+    let incident = incident.ok_or_else(|| Status::not_found(format!("the history has no incident {}", visit.id)))?;
+    let (plans, restart) = (
+        plans_of(visit, incident).await?,
+        site.version(&status.configuration.clone().unwrap_or_default()).await?.plant.policy.restart,
+    );
+    let loss = loss_of(incident, &site.quality(Duration::ZERO, 0).await.unwrap_or_default());
+    let window = loss.map_or(0..0, |own| {
+        let baseline =
+            if answered(incident, &own) { restart.curve(own.decided_us, own.decided_quality).span().end } else { 0 };
+        own.from_us.saturating_sub(MARGIN_US)..own.to_us.max(baseline) + MARGIN_US
+    });
+    let quality = site
+        .quality(Duration::from_micros(window.end.saturating_sub(window.start)), window.end)
+        .await
+        .unwrap_or_default();
+    let under_way = plans.last().filter(|_| incident.pending).map_or(&[][..], |own| &own.steps);
+    Ok(html! {
+        h1 { "Incident " (incident.id) " " (incident_badge(incident)) }
+        p.lead {
+            (incident.message) ", at " (moment(began(&incident.steps))) " UTC"
+            @if incident.occurrences > 1 { ", seen " (incident.occurrences) " times" }
+        }
+        (approvals(visit, &plans))
+        div { @if let Some(loss) = &loss {
+            (cost(incident, loss))
+            section.card {
+                h2 { "Quality" }
+                @if curve(quality.quality.as_ref()).points().is_empty() { p.empty { "The curve of that time is no longer in memory." } }
+                @else { (quality_chart(window, &quality, std::slice::from_ref(incident), restart).figure()) }
+                @if total_loss(loss) > 0.0 { (phases(loss)) }
+            }
+        } }
+        section.card { h2 { "Timeline" } (timeline(&[&incident.steps, under_way].concat(), &plans.iter().collect::<Vec<_>>())) }
+        (strategies(visit, incident))
+    })
+}
+
+pub(crate) async fn incident(visit: Visit) -> Response {
+    plant_page(&visit, "Incidents", content(&visit).await)
+}

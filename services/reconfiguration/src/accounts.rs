@@ -1,0 +1,141 @@
+//! Works out what each incident has cost, stores that once it is final, and keeps the manager's metrics.
+
+use std::collections::BTreeSet;
+
+use tonic::{Code, Status};
+use waterbear_cluster::{
+    Catalog, Keys, Repository, Transaction, charge, class_name, is_charged, milestones, phase_edges, phase_losses, word,
+};
+use waterbear_proto::{Incident, IncidentState, Loss, PlanRecord, PlanState, Resilience};
+use waterbear_reconfigure::Plant;
+use waterbear_resilience::{PHASES, seconds};
+use waterbear_telemetry::metrics::{self, Board, Readings};
+
+use crate::recorder::{Records, Term};
+
+/// A gauge of quality is its mean over at least this long.
+const GAUGE_US: u64 = 1_000_000;
+
+pub(crate) struct Accounts {
+    /// The incidents up to this one have been looked at, and of those the `open` ones have no loss stored yet.
+    seen: Option<u64>,
+    open: BTreeSet<u64>,
+    /// Up to when quality has been charged to incidents, and counted in the metrics.
+    charged_us: u64,
+    counted_us: Option<u64>,
+    board: Board,
+}
+
+fn count(plant: &str, incident: &Incident, loss: &Loss) {
+    PHASES.iter().zip(phase_losses(loss)).for_each(|(phase, own)| metrics::INCIDENT_LOSS.add(&[plant, phase], own));
+    if let Some(class) = class_name(loss.class()) {
+        metrics::ADAPTATIONS.add(&[plant, class], 1.0);
+        metrics::RESTART_LOSS.add(&[plant], loss.restart_s);
+        for (phase, edges) in PHASES.iter().zip(phase_edges(incident).windows(2)) {
+            metrics::ADAPTATION_TIME.add(&[plant, phase], seconds(edges[1] - edges[0]));
+        }
+    }
+}
+
+impl Accounts {
+    pub(crate) fn new(plant: &str) -> Accounts {
+        for metric in [metrics::INCIDENT_LOSS, metrics::ADAPTATION_TIME] {
+            PHASES.iter().for_each(|phase| metric.add(&[plant, phase], 0.0));
+        }
+        let classes = [Resilience::Prevention, Resilience::Survival, Resilience::Recovery].into_iter();
+        classes.filter_map(class_name).for_each(|class| metrics::ADAPTATIONS.add(&[plant, class], 0.0));
+        ["enacted", "refused", "rolled_back"].iter().for_each(|outcome| metrics::PLANS.add(&[plant, outcome], 0.0));
+        [metrics::LOSS, metrics::RESTART_LOSS].iter().for_each(|metric| metric.add(&[plant], 0.0));
+        let board = Board(format!("accounts of {plant}"));
+        Accounts { seen: None, open: BTreeSet::new(), charged_us: 0, counted_us: None, board }
+    }
+
+    /// Those that may yet get a loss. One from before `start_us` gets none, since its quality is not known.
+    async fn open_incidents(&mut self, repository: &Repository, start_us: u64) -> Result<Vec<Incident>, Status> {
+        let last = repository.get::<u64>(&repository.keys.last_id(Keys::INCIDENTS)).await?.value;
+        match self.seen {
+            Some(seen) => self.open.extend(seen + 1..=last),
+            None => self.open.extend(repository.latest::<Incident>(Keys::INCIDENTS).await?.iter().map(|own| own.id)),
+        }
+        self.seen = Some(last);
+        let mut incidents = Vec::new();
+        for id in &self.open {
+            match repository.record::<Incident>(Keys::INCIDENTS, *id).await {
+                Err(status) if status.code() == Code::NotFound => {}
+                record => incidents.push(record?.value),
+            }
+        }
+        let stored = incidents.iter().filter(|own| is_charged(own)).filter_map(|own| own.loss.as_ref());
+        self.charged_us = stored.fold(self.charged_us, |floor, own| floor.max(own.to_us));
+        incidents.retain(|own| match (own.loss.is_some(), is_charged(own)) {
+            (true, _) => false,
+            (_, true) => milestones(own).detected >= start_us,
+            (_, false) => own.state() == IncidentState::Open || milestones(own).fixed.is_some(),
+        });
+        self.open = incidents.iter().map(|own| own.id).collect();
+        Ok(incidents)
+    }
+
+    async fn settle(&mut self, repository: &Repository, plant: &Plant, term: &Term) -> Result<(), Status> {
+        let Some(start_us) = term.with(|own| own.recording.start()) else { return Ok(()) };
+        let incidents = self.open_incidents(repository, start_us).await?;
+        let first = incidents.iter().map(|own| milestones(own).detected).min().unwrap_or(u64::MAX);
+        let since = first.saturating_sub(plant.policy.pace().lookback());
+        let quality = term.with(|own| own.recording.quality(since.min(own.asked_us)..own.asked_us));
+        let losses = charge(&incidents, &quality, self.charged_us, &plant.policy);
+        term.with(|own| own.losses = losses.iter().map(|(id, loss, _)| (*id, *loss)).collect());
+        let mut earlier_open = false;
+        for (id, loss, is_final) in losses {
+            let store = |own: &mut Incident| {
+                own.loss = Some(loss);
+                Ok(Transaction::default())
+            };
+            if is_final {
+                let incident = repository.update(Keys::INCIDENTS, id, store).await?;
+                count(&repository.peers.directory.plant, &incident, &loss);
+                self.open.remove(&id);
+                if is_charged(&incident) && !earlier_open {
+                    self.charged_us = self.charged_us.max(loss.to_us);
+                }
+            }
+            earlier_open |= !is_final;
+        }
+        Ok(())
+    }
+
+    fn quality_readings(&mut self, name: &str, plant: &Plant, records: &Records) -> Readings {
+        let (Records { recording, asked_us: now, .. }, mut readings) = (records, Readings::new());
+        let since = self.counted_us.replace(*now).unwrap_or(*now);
+        metrics::LOSS.add(&[name], recording.quality(since..*now).loss(since..*now));
+        let window = now.saturating_sub(plant.policy.pace().grain().max(GAUGE_US))..*now;
+        let quality = recording.quality(window.clone()).mean(window.clone());
+        readings.extend(quality.map(|mean| metrics::QUALITY.reading(&[name], mean)));
+        for track in recording.tracks.iter().filter(|_| quality.is_some()) {
+            let mean = track.curve(window.clone()).mean(window.clone());
+            readings.extend(mean.map(|mean| metrics::MERIT.reading(&[name, &track.name], mean)));
+        }
+        readings
+    }
+
+    pub(crate) async fn round(&mut self, catalog: &Catalog, term: &Term) -> Result<(), Status> {
+        let (repository, name) = (catalog.repository(), &*catalog.repository().peers.directory.plant);
+        let plant = catalog.plant(&repository.configuration().await?.value.project).await?;
+        term.gather(&repository.peers, &plant).await;
+        self.settle(repository, &plant, term).await?;
+        if metrics::are_wanted() {
+            let mut readings = term.with(|records| self.quality_readings(name, &plant, records));
+            let incidents = repository.unfinished::<Incident>(Keys::INCIDENTS).await?;
+            for state in [IncidentState::Open, IncidentState::Unresolved] {
+                let count = incidents.iter().filter(|own| own.value.state() == state).count() as f64;
+                readings.extend([
+                    metrics::INCIDENTS.reading(&[name, &word(state.as_str_name(), "INCIDENT_STATE_")], count)
+                ]);
+            }
+            let plans = repository.unfinished::<PlanRecord>(Keys::PLANS).await?;
+            let waiting = plans.iter().filter(|own| own.value.state() == PlanState::AwaitingApproval).count();
+            readings.extend([metrics::AWAITING.reading(&[name], waiting as f64)]);
+            self.board.publish(readings);
+        }
+        Ok(())
+    }
+}

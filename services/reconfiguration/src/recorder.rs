@@ -1,0 +1,97 @@
+//! The plant's quality, which the manager in office gathers from the devices and keeps in memory. A successor gets it back
+//! from them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use waterbear_cluster::{Peers, decode_curve, encode_curve, within};
+use waterbear_platform::now_us;
+use waterbear_proto::{Figure, Loss, MeasureRequest, MeasureResponse, QualityRequest, QualityResponse};
+use waterbear_reconfigure::Plant;
+use waterbear_resilience::{Curve, Recording};
+
+const CALL_LIMIT: Duration = Duration::from_secs(1);
+const MAX_POINTS: u32 = 10_000;
+
+#[derive(Default)]
+pub(crate) struct Records {
+    pub(crate) recording: Recording,
+    /// The time up to which the devices have been asked.
+    pub(crate) asked_us: u64,
+    /// Of the incidents whose loss still grows.
+    pub(crate) losses: BTreeMap<u64, Loss>,
+}
+
+/// It holds records only while this process's manager is in office.
+#[derive(Clone, Default)]
+pub struct Recorder(Arc<Mutex<Option<Records>>>);
+
+/// One time in office.
+pub(crate) struct Term(Recorder);
+
+impl Drop for Term {
+    fn drop(&mut self) {
+        *self.0.lock() = None;
+    }
+}
+
+impl Recorder {
+    fn lock(&self) -> MutexGuard<'_, Option<Records>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn begin(&self) -> Term {
+        *self.lock() = Some(Records::default());
+        Term(self.clone())
+    }
+
+    /// There is none unless the manager is in office.
+    pub(crate) fn answer(&self, request: &QualityRequest) -> Option<QualityResponse> {
+        let records = self.lock();
+        let Records { recording, asked_us, losses } = records.as_ref()?;
+        let end = if request.until_us == 0 { *asked_us } else { request.until_us.min(*asked_us) };
+        let points = if request.points == 0 { MAX_POINTS } else { request.points.min(MAX_POINTS) };
+        let (window, send) =
+            (end.saturating_sub(request.length_us)..end, |own: Curve| encode_curve(&own.coarse(points as usize)));
+        let Some(start) = recording.start() else { return Some(QualityResponse::default()) };
+        let figures = recording.tracks.iter().map(|track| {
+            let curve = Some(send(track.curve(window.start.max(start)..end)));
+            Figure { name: track.name.clone(), weight: track.weight, curve }
+        });
+        let figures = figures.collect();
+        Some(QualityResponse { quality: Some(send(recording.quality(window))), figures, losses: losses.clone() })
+    }
+}
+
+impl Term {
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Records) -> T) -> T {
+        work(self.0.lock().get_or_insert_default())
+    }
+
+    /// Asks each device that measures a figure for what is new.
+    pub(crate) async fn gather(&self, peers: &Peers, plant: &Plant) {
+        let (merits, mut calls, began_us) = (&plant.policy.merits, JoinSet::new(), now_us());
+        self.with(|own| own.recording.follow(merits.iter().map(|merit| (&*merit.name, merit.weight))));
+        for device in merits.iter().map(|own| own.device.clone()).collect::<BTreeSet<_>>() {
+            let since_us = self.with(|own| {
+                let here = own.recording.tracks.iter().zip(merits).filter(|own| own.1.device == device);
+                here.map(|own| own.0.end()).min().unwrap_or(0)
+            });
+            if let Ok((mut agent, target)) = peers.agent(&device) {
+                let request = MeasureRequest { target: Some(target), since_us };
+                calls.spawn(async move { Some((device, within(CALL_LIMIT, agent.measure(request)).await.ok()?)) });
+            }
+        }
+        let answers: BTreeMap<String, MeasureResponse> = calls.join_all().await.into_iter().flatten().collect();
+        self.with(|own| {
+            for (track, merit) in own.recording.tracks.iter_mut().zip(merits) {
+                let reading = answers.get(&merit.device).and_then(|own| own.curves.get(&merit.name)).map(decode_curve);
+                // A clock that is ahead must not keep the later readings out.
+                track.absorb(reading.map(|own| own.slice(0..now_us())).as_ref());
+            }
+            own.asked_us = began_us;
+        });
+    }
+}

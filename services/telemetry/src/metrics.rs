@@ -1,0 +1,140 @@
+//! Every metric, and this process's values of them.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// By Prometheus's convention, one whose name ends in `_total` is a counter.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Metric {
+    pub name: &'static str,
+    pub labels: &'static [&'static str],
+    pub help: &'static str,
+}
+
+macro_rules! metrics {
+    ($($constant:ident $name:literal [$($label:ident),*] $help:literal)*) => {
+        $(pub const $constant: &Metric = &Metric {
+            name: concat!("waterbear_", $name),
+            labels: &["plant" $(, stringify!($label))*],
+            help: $help,
+        };)*
+        pub const ALL: &[&Metric] = &[$($constant),*];
+    };
+}
+
+metrics! {
+    QUALITY "quality_ratio" [] "The weighted mean of the figures of merit, from 0 to 1"
+    MERIT "merit_ratio" [merit] "One figure of merit, from 0 to 1"
+    LOSS "resilience_loss_seconds_total" [] "Lost quality over time, in seconds of full production"
+    INCIDENT_LOSS "incident_loss_seconds_total" [phase] "The part of that which incidents have cost"
+    RESTART_LOSS "restart_loss_seconds_total" [] "What restarts would have cost in place of the fixes"
+    ADAPTATIONS "adaptations_total" [class] "Incidents that a fix has ended"
+    ADAPTATION_TIME "adaptation_seconds_total" [phase] "The time from their detection until the fix ran"
+    PLANS "plans_total" [outcome] "Plans that have ended"
+    INCIDENTS "incidents" [state] "Incidents that are not resolved"
+    AWAITING "plans_awaiting_approval" [] "Plans that wait for a person"
+    DEVICE_UP "device_up" [device] "Whether a device answers the manager and has its lease"
+    GOAL_VIOLATED "goal_violated" [device, goal] "Whether a goal is violated"
+    ENFORCERS "enforcers" [device] "The enforcers that a device runs"
+    DELIVERED "events_delivered_total" [device] "Events that have reached a block"
+    LOST "events_lost_total" [device] "Events that were sent and will never arrive"
+    WAITING "events_waiting" [device] "Events on links to other devices"
+    PAUSE "switch_pause_seconds" [device] "For how long the last switch held event chains"
+    MISSES "task_deadline_misses_total" [device, task] "Runs of a task that ended late"
+    RESPONSE "task_worst_response_seconds" [device, task] "The longest time from when a task was due to its end"
+    LEADER "node_leader" [node] "Whether a node leads the repository"
+    DISK_TROUBLE "node_disk_trouble" [node] "Whether a node cannot use its disk"
+    REVISION "node_revision" [node] "The last entry that a node has applied"
+    STATE "node_state_bytes" [node] "The size of the repository's keys and values"
+}
+
+/// Each by its metric and the values of that one's labels.
+pub type Readings = BTreeMap<(&'static Metric, Vec<String>), f64>;
+
+/// By the name of whoever has published them. Counters that are added to have none.
+static BOARDS: Mutex<BTreeMap<String, Readings>> = Mutex::new(BTreeMap::new());
+
+static WANTED: AtomicBool = AtomicBool::new(false);
+
+/// Gauges are kept only from now on.
+pub fn want() {
+    WANTED.store(true, Ordering::Relaxed);
+}
+
+pub fn are_wanted() -> bool {
+    WANTED.load(Ordering::Relaxed)
+}
+
+fn boards() -> MutexGuard<'static, BTreeMap<String, Readings>> {
+    BOARDS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Metric {
+    pub fn is_counter(&self) -> bool {
+        self.name.ends_with("_total")
+    }
+
+    /// `labels` begin with the plant's name.
+    pub fn reading(&'static self, labels: &[&str], value: impl Into<f64>) -> ((&'static Metric, Vec<String>), f64) {
+        ((self, labels.iter().map(|own| (*own).to_owned()).collect()), value.into())
+    }
+
+    /// Adding 0 makes a counter known, without which a query misses its first rise.
+    pub fn add(&'static self, labels: &[&str], amount: f64) {
+        let (key, amount) = self.reading(labels, amount);
+        *boards().entry(String::new()).or_default().entry(key).or_default() += amount;
+    }
+}
+
+/// One source's readings, which are withdrawn when this is dropped.
+pub struct Board(pub String);
+
+impl Board {
+    /// In place of its earlier ones.
+    pub fn publish(&self, readings: Readings) {
+        boards().insert(self.0.clone(), readings);
+    }
+}
+
+impl Drop for Board {
+    fn drop(&mut self) {
+        boards().remove(&self.0);
+    }
+}
+
+pub(crate) fn readings(metric: &Metric) -> Vec<(Vec<String>, f64)> {
+    let boards = boards();
+    boards.values().flatten().filter(|own| own.0.0 == metric).map(|(key, value)| (key.1.clone(), *value)).collect()
+}
+
+/// In Prometheus's text format.
+pub fn exposition() -> String {
+    let mut text = String::new();
+    for metric @ Metric { name, labels, help } in ALL {
+        let kind = if metric.is_counter() { "counter" } else { "gauge" };
+        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        for (values, value) in readings(metric) {
+            let escaped = values.iter().map(|own| own.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
+            let pairs: Vec<String> =
+                labels.iter().zip(escaped).map(|(key, value)| format!("{key}=\"{value}\"")).collect();
+            let _ = writeln!(text, "{name}{{{}}} {value}", pairs.join(","));
+        }
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_escaped_and_readings_go_with_their_board() {
+        let (board, line) = (Board("test".to_owned()), r#"waterbear_device_up{plant="a\"b",device="c\\d\ne"} 1"#);
+        board.publish([DEVICE_UP.reading(&["a\"b", "c\\d\ne"], true)].into());
+        assert!(exposition().lines().any(|own| own == line), "{}", exposition());
+        drop(board);
+        assert!(!exposition().contains(line));
+    }
+}

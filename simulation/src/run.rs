@@ -1,0 +1,349 @@
+//! One run of a scenario, with one way to respond to its faults.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::{Instant, sleep_until};
+use waterbear_cluster::{Desk, Keys, charge};
+use waterbear_controller::Target;
+use waterbear_engine::{Defect, Time};
+use waterbear_host::ADMIN;
+use waterbear_model::Approval;
+use waterbear_platform::now_us;
+use waterbear_proto::{Incident, TriggerRequest};
+use waterbear_reconfigure::Plant;
+use waterbear_resilience::{Curve, Recording};
+
+use crate::fault::{CLUSTER, Trouble};
+use crate::person;
+use crate::scenario::{Scenario, Trigger};
+use crate::site::{Site, in_virtual_time};
+
+/// How often the devices' meters are read, which is well before they have to merge any points.
+const READING_US: u64 = 2_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Response {
+    Nothing,
+    /// Once a goal is violated or a device is silent, all devices stop, and start cold with every fault mended.
+    Restart,
+    Adaptation,
+}
+
+impl Response {
+    pub const ALL: [Response; 3] = [Response::Nothing, Response::Restart, Response::Adaptation];
+
+    pub fn name(self) -> &'static str {
+        ["nothing", "restart", "adaptation"][self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Trial {
+    pub seed: u64,
+    pub duration: Time,
+    pub reaction: Time,
+    pub adaptation: Time,
+}
+
+/// Times are microseconds from the plant's start.
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    pub quality: Curve,
+    /// In seconds, from the first fault on.
+    pub loss: f64,
+    pub events_lost: u64,
+    /// When each was ordered.
+    pub restarts: Vec<u64>,
+    /// Each with its loss.
+    pub incidents: Vec<Incident>,
+}
+
+impl Trial {
+    /// When each fault begins with this seed, in microseconds. The clock goes in whole milliseconds.
+    pub fn onsets(&self, scenario: &Scenario) -> Vec<u64> {
+        let mut rng = Rng::with_seed(self.seed);
+        scenario
+            .faults
+            .iter()
+            .map(|own| own.at.microseconds() + 1000 * rng.u64(..=scenario.spread.0 / 1_000_000))
+            .collect()
+    }
+
+    /// Adds the microseconds that it has simulated to `progress`.
+    pub(crate) fn run(
+        &self,
+        plant: &Plant,
+        scenario: &Scenario,
+        response: Response,
+        progress: &AtomicU64,
+    ) -> anyhow::Result<Outcome> {
+        let mut rng = Rng::with_seed(self.seed);
+        in_virtual_time(rng.fork(), async {
+            let site = Site::found(plant, rng.fork()).await?;
+            let (agenda, active, recording, restarts, restarting, entries, awake_us) = Default::default();
+            let origin = (Instant::now(), now_us());
+            let run = Run {
+                plant,
+                scenario,
+                trial: self,
+                response,
+                site,
+                origin,
+                agenda,
+                entries,
+                active,
+                recording,
+                restarts,
+                restarting,
+                awake_us,
+            };
+            run.play(progress).await
+        })?
+    }
+}
+
+enum Action<'a> {
+    Send(&'a Trigger),
+    /// These four have a fault's position.
+    Begin(usize),
+    Repeat(usize),
+    End(usize),
+    /// Its device has been silent for long enough, unless it is over.
+    Miss(usize),
+    Order,
+    Stop,
+    Start,
+}
+
+struct Run<'a> {
+    plant: &'a Plant,
+    scenario: &'a Scenario,
+    trial: &'a Trial,
+    response: Response,
+    site: Site,
+    /// When the plant has started. All other times are microseconds from then.
+    origin: (Instant, u64),
+    /// By its time, and then by its number among the `entries` so far.
+    agenda: BTreeMap<(u64, u64), Action<'a>>,
+    entries: u64,
+    /// The faults that last, by their positions, with what each does to the blocks.
+    active: BTreeMap<usize, Option<Defect>>,
+    recording: Recording,
+    /// When each was ordered, and the quality then.
+    restarts: Vec<(u64, f64)>,
+    restarting: bool,
+    /// When the devices were last started together.
+    awake_us: u64,
+}
+
+impl<'a> Run<'a> {
+    fn now(&self) -> u64 {
+        now_us() - self.origin.1
+    }
+
+    fn after(&mut self, wait_us: u64, action: Action<'a>) {
+        self.entries += 1;
+        self.agenda.insert((self.now() + wait_us, self.entries), action);
+    }
+
+    async fn play(mut self, progress: &AtomicU64) -> anyhow::Result<Outcome> {
+        let ((routes, mut alarms), end) = (person::alarms(), self.trial.duration.microseconds());
+        self.recording.follow(self.plant.policy.merits.iter().map(|own| (&*own.name, own.weight)));
+        self.site.net.wires().lags = vec![("/Prepare", Duration::from_nanos(self.trial.adaptation.0))];
+        self.start().await?;
+        self.site.start_manager(Some(routes).filter(|_| self.response != Response::Adaptation)).await?;
+        if self.response == Response::Adaptation && self.plant.manifest.adaptation.approval == Approval::Manual {
+            let (desk, reaction_us) = (Desk::new(&self.site.peers(ADMIN)?.1), self.trial.reaction.microseconds());
+            tokio::spawn(person::approve(self.site.repository()?, desk, reaction_us));
+        }
+        for (fault, onset) in self.trial.onsets(self.scenario).into_iter().enumerate() {
+            self.after(onset, Action::Begin(fault));
+        }
+        let mut read_us = 0;
+        while read_us < end {
+            let reading = end.min(read_us + READING_US);
+            let next = self.agenda.first_key_value().map_or(reading, |own| reading.min(own.0.0));
+            tokio::select! {
+                biased;
+                () = sleep_until(self.origin.0 + Duration::from_micros(next)) => match self.agenda.first_entry() {
+                    Some(due) if due.key().0 == next => {
+                        let action = due.remove();
+                        self.act(action).await?
+                    }
+                    _ => {
+                        self.read_meters().await?;
+                        progress.fetch_add(reading - std::mem::replace(&mut read_us, reading), Ordering::Relaxed);
+                    }
+                },
+                Ok(()) = alarms.changed() => if *alarms.borrow_and_update() >= self.origin.1 + self.awake_us {
+                    self.alarm();
+                }
+            }
+        }
+        self.conclude().await
+    }
+
+    fn alarm(&mut self) {
+        if self.response == Response::Restart && !std::mem::replace(&mut self.restarting, true) {
+            self.after(self.trial.reaction.microseconds(), Action::Order);
+        }
+    }
+
+    async fn start(&mut self) -> anyhow::Result<()> {
+        (self.restarting, self.awake_us) = (false, self.now());
+        self.apply_faults(true).await?;
+        self.scenario.setup.iter().for_each(|(time, trigger)| self.after(time.microseconds(), Action::Send(trigger)));
+        Ok(())
+    }
+
+    /// It comes from the process, so no cut link holds it up. Only the device that has its port takes it.
+    fn send(&self, trigger: &Trigger) {
+        for engine in self.site.engines() {
+            let request =
+                TriggerRequest { event: trigger.event.clone(), values: trigger.values.clone(), ..Default::default() };
+            tokio::spawn(async move { engine.trigger(&request).await });
+        }
+    }
+
+    async fn act(&mut self, action: Action<'a>) -> anyhow::Result<()> {
+        let is_on = !self.site.engines().is_empty() || !self.restarting;
+        match action {
+            Action::Send(trigger) => self.send(trigger),
+            Action::Begin(fault) => {
+                self.begin(fault).await;
+                self.apply_faults(is_on).await?;
+            }
+            Action::Repeat(fault) => {
+                if let Trouble::Events { triggers, every } = &self.scenario.faults[fault].trouble
+                    && self.active.contains_key(&fault)
+                {
+                    triggers.iter().for_each(|own| self.send(own));
+                    every.iter().for_each(|every| self.after(every.microseconds(), Action::Repeat(fault)));
+                }
+            }
+            Action::End(fault) => {
+                self.active.remove(&fault);
+                self.apply_faults(is_on).await?;
+            }
+            Action::Miss(fault) if self.active.contains_key(&fault) => self.alarm(),
+            Action::Miss(_) => {}
+            Action::Order => {
+                self.read_meters().await?;
+                let (now, time_us) = (self.now(), now_us());
+                let level = self.recording.quality(time_us.saturating_sub(1)..time_us).before(time_us);
+                let [stop, start] = self.plant.policy.restart.pause(now, level);
+                self.restarts.push((now, level));
+                self.after(stop - now, Action::Stop);
+                self.after(start - now, Action::Start);
+            }
+            Action::Stop => {
+                self.active.clear();
+                self.agenda.retain(|_, own| !matches!(own, Action::Send(_)));
+                self.apply_faults(false).await?;
+            }
+            Action::Start => self.start().await?,
+        }
+        Ok(())
+    }
+
+    async fn begin(&mut self, position: usize) {
+        let (fault, silence) = (&self.scenario.faults[position], self.plant.policy.patience.silence);
+        let mut defect = None;
+        match &fault.trouble {
+            Trouble::Events { .. } => self.after(0, Action::Repeat(position)),
+            Trouble::Death { .. } => self.after(silence.microseconds(), Action::Miss(position)),
+            Trouble::Link { ends: (one, other), delay } => {
+                let unheard = one == CLUSTER || other.as_ref().is_none_or(|own| own == CLUSTER);
+                if unheard && delay.is_none_or(|own| 2 * own.0 >= silence.0) {
+                    self.after(silence.microseconds(), Action::Miss(position));
+                }
+            }
+            Trouble::Drops { event, share } => defect = Some(Defect::Drops { event: event.clone(), share: *share }),
+            Trouble::Sticks { output, value } => {
+                let mut value = value.clone();
+                for engine in self.site.engines() {
+                    value = value.or(engine.read(output).await.ok());
+                }
+                defect = value.map(|value| Defect::Sticks { output: output.clone(), value });
+            }
+        }
+        self.active.insert(position, defect);
+        fault.lasts.into_iter().for_each(|lasts| self.after(lasts.microseconds(), Action::End(position)));
+    }
+
+    /// Makes the site as the faults that last have it. With the plant not `on`, no device runs.
+    async fn apply_faults(&mut self, on: bool) -> anyhow::Result<()> {
+        self.read_meters().await?;
+        let troubles: Vec<&Trouble> = self.active.keys().map(|at| &self.scenario.faults[*at].trouble).collect();
+        for name in self.plant.devices() {
+            match on && !troubles.iter().any(|own| matches!(own, Trouble::Death { device } if device == name)) {
+                true => self.site.switch_on(name).await?,
+                false => self.site.switch_off(name).await?,
+            }
+        }
+        for engine in self.site.engines() {
+            engine.inflict(self.active.values().flatten().cloned().collect()).await?;
+        }
+        let mut wires = self.site.net.wires();
+        (wires.cuts, wires.delays) = Default::default();
+        for trouble in troubles {
+            match trouble {
+                Trouble::Link { ends, delay: None } => wires.cuts.extend(self.site.ways(ends)),
+                Trouble::Link { ends, delay: Some(delay) } => {
+                    wires
+                        .delays
+                        .extend(self.site.ways(ends).into_iter().map(|way| (way, Duration::from_nanos(delay.0))));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A figure whose block has moved may be measured on two devices, of which one stands still.
+    async fn read_meters(&mut self) -> anyhow::Result<()> {
+        let (since_us, mut readings) = (now_us().saturating_sub(2 * READING_US), Vec::new());
+        for engine in self.site.engines() {
+            readings.extend(engine.measure(since_us).await?);
+        }
+        for track in &mut self.recording.tracks {
+            let curves: Vec<&Curve> = readings.iter().filter(|own| own.0 == track.name).map(|own| &own.1).collect();
+            let best = || Curve::combine(&curves, |levels| levels.iter().flatten().copied().fold(0.0, f64::max));
+            track.absorb((!curves.is_empty()).then(best).as_ref());
+        }
+        Ok(())
+    }
+
+    /// A plant that ramps down has the ramp's quality, and one that ramps up has no more than that.
+    fn quality(&self, end: u64) -> Curve {
+        let (origin, restart) = (self.origin.1, self.plant.policy.restart);
+        let measured = self.recording.quality(origin..origin + end);
+        let mut quality = Curve::new(measured.points().iter().map(|(time, level)| (time - origin, *level)), end);
+        for (ordered, level) in self.restarts.iter().copied() {
+            let (ramps, [_, start]) = (restart.curve(ordered, level), restart.pause(ordered, level));
+            let curves = [&ramps.slice(ordered..start), &ramps, &quality];
+            let join = |own: &[Option<f64>]| own[0].unwrap_or(own[1..].iter().flatten().copied().fold(1.0, f64::min));
+            quality = Curve::combine(&curves, join).slice(0..end);
+        }
+        quality
+    }
+
+    async fn conclude(self) -> anyhow::Result<Outcome> {
+        let (repository, end) = (self.site.repository()?, self.trial.duration.microseconds());
+        let first = self.trial.onsets(self.scenario).into_iter().min().filter(|own| *own < end).unwrap_or(0);
+        let (quality, mut incidents) =
+            (self.quality(end), repository.list::<Incident>(&repository.keys.series(Keys::INCIDENTS)).await?);
+        for incident in &mut incidents {
+            incident.steps.iter_mut().for_each(|own| own.time_us = own.time_us.saturating_sub(self.origin.1));
+            incident.loss = None;
+        }
+        for (id, loss, _) in charge(&incidents, &quality.slice(first..end), 0, &self.plant.policy) {
+            incidents.iter_mut().filter(|own| own.id == id).for_each(|own| own.loss = Some(loss));
+        }
+        let (events_lost, restarts) = (self.site.events_lost().await?, self.restarts.iter().map(|own| own.0).collect());
+        Ok(Outcome { loss: quality.loss(first..end), quality, events_lost, restarts, incidents })
+    }
+}

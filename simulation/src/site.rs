@@ -1,0 +1,213 @@
+//! A plant's machines on one runtime: a node of the repository, a manager, and one for each device.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use fastrand::Rng;
+use tokio::runtime::{Builder, Handle};
+use tokio::time::Instant;
+use tonic::service::Routes;
+use waterbear_cluster::{Credentials, Installation, Peers, Repository, bundle, hash, prefixed};
+use waterbear_controller::{Native, Target};
+use waterbear_host::{Founding, Host, NODE_ROLES, Setup};
+use waterbear_platform::disk::Disk;
+use waterbear_platform::{Simulator, simulate};
+use waterbear_proto::{Member, MemberRole};
+use waterbear_reconfigure::Plant;
+
+use crate::fault::CLUSTER;
+use crate::hardware::{Adapter, Drive, Endpoint, Net};
+
+/// The time of day at which every run starts.
+const EPOCH_US: u64 = 1_800_000_000_000_000;
+const NODE: &str = "node-1";
+const MANAGER: &str = "node-2";
+
+/// All machines share one clock and one disk, and their work takes no time.
+struct Premises {
+    began: Instant,
+    rng: RefCell<Rng>,
+    files: RefCell<BTreeMap<PathBuf, Vec<u8>>>,
+}
+
+impl Disk for Premises {
+    fn read(&self, path: &Path) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.files.borrow().get(path).cloned())
+    }
+
+    fn write(&self, path: &Path, contents: &[u8]) -> io::Result<()> {
+        self.files.borrow_mut().insert(path.to_owned(), contents.to_vec());
+        Ok(())
+    }
+
+    fn remove(&self, path: &Path) {
+        self.files.borrow_mut().remove(path);
+    }
+
+    fn list(&self, folder: &Path) -> Vec<PathBuf> {
+        self.files.borrow().keys().filter(|path| path.parent() == Some(folder)).cloned().collect()
+    }
+}
+
+impl Simulator for Premises {
+    fn now_us(&self) -> u64 {
+        EPOCH_US + self.began.elapsed().as_micros() as u64
+    }
+
+    fn fill(&self, bytes: &mut [u8]) {
+        self.rng.borrow_mut().fill(bytes);
+    }
+
+    fn delay(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+/// Runs `work` with a clock that jumps ahead whenever every task waits.
+pub(crate) fn in_virtual_time<T>(rng: Rng, work: impl Future<Output = T>) -> io::Result<T> {
+    let mut builder = Builder::new_current_thread();
+    #[cfg(tokio_unstable)]
+    builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&rng.get_seed().to_be_bytes()));
+    let runtime = builder.enable_time().start_paused(true).build()?;
+    let premises =
+        Premises { began: runtime.block_on(async { Instant::now() }), rng: rng.into(), files: RefCell::default() };
+    Ok(simulate(Rc::new(premises), move || runtime.block_on(work)))
+}
+
+struct Seat {
+    member: Member,
+    credentials: Credentials,
+    running: Option<(Endpoint, Host)>,
+}
+
+pub(crate) struct Site {
+    pub(crate) net: Net,
+    /// By their members' names, which are those of their machines.
+    seats: BTreeMap<String, Seat>,
+    /// The events that devices had lost when they were switched off.
+    lost: u64,
+}
+
+pub(crate) fn machine(device: &str) -> String {
+    prefixed("device", device)
+}
+
+impl Site {
+    /// Returns once the repository has the plant.
+    pub(crate) async fn found(plant: &Plant, rng: Rng) -> anyhow::Result<Site> {
+        let project = bundle(plant);
+        let mut founding = Founding::new(&plant.name, &hash(&project));
+        founding.node(NODE, &NODE_ROLES[..3]);
+        founding.node(MANAGER, &[MemberRole::Manager]);
+        plant.devices().iter().for_each(|name| founding.device(name, &machine(name)));
+        let members = founding.finish(|member, _| {
+            member.keys = vec![member.name.clone()];
+            Ok(())
+        })?;
+        let seat =
+            |(member, credentials): (Member, _)| (member.name.clone(), Seat { member, credentials, running: None });
+        let mut site = Site { net: Net::new(rng), seats: members.into_iter().map(seat).collect(), lost: 0 };
+        let (project, medium) = (Some((project, Installation::First)), Arc::new(Drive::default()));
+        site.start(NODE, Routes::default(), |setup| Setup { project, medium, ..setup }).await?;
+        Ok(site)
+    }
+
+    /// The cluster as this member reaches it.
+    pub(crate) fn peers(&self, name: &str) -> anyhow::Result<(Endpoint, Peers)> {
+        let (endpoint, seat) = (Endpoint::new(name), self.seats.get(name).context("there is no such member")?);
+        let adapter = Adapter { net: self.net.clone(), endpoint: endpoint.clone(), key: name.to_owned() };
+        Ok((endpoint, Peers::over(Arc::new(adapter), &seat.credentials)?))
+    }
+
+    async fn start(&mut self, name: &str, routes: Routes, adjust: impl FnOnce(Setup) -> Setup) -> anyhow::Result<()> {
+        let (endpoint, peers) = self.peers(name)?;
+        let Some(seat) = self.seats.get_mut(name).filter(|own| own.running.is_none()) else { return Ok(()) };
+        let setup = Setup::new(seat.credentials.clone(), seat.member.roles().collect(), name.into());
+        let mut host = Host::open(adjust(setup), &peers, routes)?;
+        self.net
+            .wires()
+            .servers
+            .insert(name.to_owned(), (endpoint.clone(), Handle::current(), Arc::downgrade(&host.gate)));
+        host.start().await?;
+        seat.running = Some((endpoint, host));
+        Ok(())
+    }
+
+    /// The real one, unless other `routes` are to answer in its place.
+    pub(crate) async fn start_manager(&mut self, routes: Option<Routes>) -> anyhow::Result<()> {
+        match routes {
+            Some(routes) => self.start(MANAGER, routes, |setup| Setup { roles: Vec::new(), ..setup }).await,
+            None => self.start(MANAGER, Routes::default(), |setup| setup).await,
+        }
+    }
+
+    /// Cold, with what it has on its disk.
+    pub(crate) async fn switch_on(&mut self, device: &str) -> anyhow::Result<()> {
+        self.start(&machine(device), Routes::default(), |setup| setup).await
+    }
+
+    pub(crate) async fn switch_off(&mut self, device: &str) -> anyhow::Result<()> {
+        let name = machine(device);
+        let Some((endpoint, host)) = self.seats.get_mut(&name).and_then(|own| own.running.take()) else {
+            return Ok(());
+        };
+        self.net.wires().servers.remove(&name);
+        endpoint.alive.close();
+        for native in host.controllers().iter().filter_map(|own| own.target.native()) {
+            self.lost += native.status().await?.events_lost;
+            native.cut_power().await?;
+        }
+        Ok(())
+    }
+
+    fn hosts(&self) -> impl Iterator<Item = &Host> {
+        self.seats.values().filter_map(|own| own.running.as_ref()).map(|own| &own.1)
+    }
+
+    /// Of the devices that are on.
+    pub(crate) fn engines(&self) -> Vec<Arc<Native>> {
+        self.hosts().flat_map(Host::controllers).filter_map(|own| own.target.native()).collect()
+    }
+
+    pub(crate) fn repository(&self) -> anyhow::Result<Repository> {
+        Ok(self
+            .hosts()
+            .find(|own| own.knowledge.is_some())
+            .context("the repository is not running")?
+            .repository()
+            .clone())
+    }
+
+    pub(crate) async fn events_lost(&self) -> anyhow::Result<u64> {
+        let mut lost = self.lost;
+        for engine in self.engines() {
+            lost += engine.status().await?.events_lost;
+        }
+        Ok(lost)
+    }
+
+    /// Each way between the two ends of a link, or to and from the first if there is no second.
+    pub(crate) fn ways(&self, (one, other): &(String, Option<String>)) -> Vec<(Arc<str>, Arc<str>)> {
+        let machines = |end: &str| match self.seats.contains_key(&machine(end)) || end != CLUSTER {
+            true => vec![machine(end)],
+            false => vec![NODE.to_owned(), MANAGER.to_owned()],
+        };
+        let (near, listening) = (machines(one), self.seats.values().filter(|own| !own.member.address.is_empty()));
+        let rest = listening.map(|own| own.member.name.clone()).filter(|own| !near.contains(own));
+        let far = other.as_deref().map_or_else(|| rest.collect(), machines);
+        let pairs = near.iter().flat_map(|a| far.iter().flat_map(move |b| [(a, b), (b, a)]));
+        pairs.map(|(from, to)| (from.as_str().into(), to.as_str().into())).collect()
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.net.wires().servers.clear();
+    }
+}
