@@ -37,6 +37,24 @@ pub enum Trouble {
     },
 }
 
+impl Trouble {
+    /// Whether the services get no answer from a device within `limit`.
+    pub(crate) fn silences(&self, name: &str, limit: Time) -> bool {
+        match self {
+            Trouble::Death { device } => device == name,
+            Trouble::Link { ends: (one, other), delay } => {
+                let joins = |a: &str, b: &str| one == a && other.as_ref().is_none_or(|own| own == b);
+                (joins(name, CLUSTER) || joins(CLUSTER, name)) && delay.is_none_or(|own| own.0 >= limit.0 / 2)
+            }
+            _ => false,
+        }
+    }
+
+    pub(crate) fn outlasts_a_restart(&self) -> bool {
+        matches!(self, Trouble::Death { .. } | Trouble::Link { .. })
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Fault {
     pub at: Time,

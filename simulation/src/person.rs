@@ -55,8 +55,7 @@ impl Intake for Alarm {
     }
 }
 
-/// A service that takes the devices' reports in place of a manager, and the times of the violations among those.
-pub(crate) fn alarms() -> (Routes, watch::Receiver<u64>) {
-    let (sender, receiver) = watch::channel(0);
-    (Routes::new(IntakeServer::new(Alarm(sender))), receiver)
+/// A service that takes the devices' reports in place of a manager, and sends the times of the violations among those.
+pub(crate) fn alarms(sender: watch::Sender<u64>) -> Routes {
+    Routes::new(IntakeServer::new(Alarm(sender)))
 }

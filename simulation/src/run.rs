@@ -1,33 +1,39 @@
 //! One run of a scenario, with one way to respond to its faults.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use fastrand::Rng;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use waterbear_cluster::{Desk, Keys, charge};
-use waterbear_controller::Target;
+use waterbear_controller::{Native, Target};
 use waterbear_engine::{Defect, Time};
+use waterbear_generate::arrangements;
 use waterbear_host::ADMIN;
-use waterbear_model::Approval;
+use waterbear_model::{Approval, Arrangement};
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, TriggerRequest};
 use waterbear_reconfigure::Plant;
 use waterbear_resilience::{Curve, Recording};
 
-use crate::fault::{CLUSTER, Trouble};
+use crate::fault::Trouble;
 use crate::person;
 use crate::scenario::{Scenario, Trigger};
 use crate::site::{Site, in_virtual_time};
 
 /// How often the devices' meters are read, which is well before they have to merge any points.
 const READING_US: u64 = 2_000_000;
+/// Of each figure's curve.
+const POINTS: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Response {
     Nothing,
-    /// Once a goal is violated or a device is silent, all devices stop, and start cold with every fault mended.
+    /// Once a goal is violated or the plant needs another arrangement, all devices stop. They start cold in that
+    /// arrangement, with every block and sensor mended.
     Restart,
     Adaptation,
 }
@@ -82,23 +88,21 @@ impl Trial {
     ) -> anyhow::Result<Outcome> {
         let mut rng = Rng::with_seed(self.seed);
         in_virtual_time(rng.fork(), async {
-            let site = Site::found(plant, rng.fork()).await?;
-            let (agenda, active, recording, restarts, restarting, entries, awake_us) = Default::default();
-            let origin = (Instant::now(), now_us());
             let run = Run {
                 plant,
                 scenario,
                 trial: self,
                 response,
-                site,
-                origin,
-                agenda,
-                entries,
-                active,
-                recording,
-                restarts,
-                restarting,
-                awake_us,
+                site: Site::found(plant, rng.fork()).await?,
+                arrangement: plant.arrangement.clone(),
+                alarms: watch::Sender::default(),
+                origin: (Instant::now(), now_us()),
+                agenda: BTreeMap::new(),
+                entries: 0,
+                active: BTreeMap::new(),
+                recording: Recording { capacity: POINTS, ..Recording::default() },
+                restarts: Vec::new(),
+                stage: Stage::Running { since_us: 0 },
             };
             run.play(progress).await
         })?
@@ -106,16 +110,27 @@ impl Trial {
 }
 
 enum Action<'a> {
-    Send(&'a Trigger),
-    /// These four have a fault's position.
+    /// To this device, which takes it only if it has the port.
+    Send(&'a str, &'a Trigger),
+    /// These three have a fault's position.
     Begin(usize),
     Repeat(usize),
     End(usize),
-    /// Its device has been silent for long enough, unless it is over.
-    Miss(usize),
+    /// A device may have been silent, or back, for long enough to call for another arrangement.
+    Review,
     Order,
     Stop,
     Start,
+}
+
+#[derive(PartialEq)]
+enum Stage {
+    Running {
+        since_us: u64,
+    },
+    /// A restart is coming.
+    Alarmed,
+    Down,
 }
 
 struct Run<'a> {
@@ -124,6 +139,10 @@ struct Run<'a> {
     trial: &'a Trial,
     response: Response,
     site: Site,
+    /// The one that the site was founded with.
+    arrangement: Arrangement,
+    /// When a goal was last reported as violated, where no manager runs.
+    alarms: watch::Sender<u64>,
     /// When the plant has started. All other times are microseconds from then.
     origin: (Instant, u64),
     /// By its time, and then by its number among the `entries` so far.
@@ -134,9 +153,13 @@ struct Run<'a> {
     recording: Recording,
     /// When each was ordered, and the quality then.
     restarts: Vec<(u64, f64)>,
-    restarting: bool,
-    /// When the devices were last started together.
-    awake_us: u64,
+    stage: Stage,
+}
+
+/// It comes from the process, so no cut link holds it up.
+fn send(engine: Arc<Native>, Trigger { event, values }: &Trigger) {
+    let request = TriggerRequest { event: event.clone(), values: values.clone(), ..Default::default() };
+    tokio::spawn(async move { engine.trigger(&request).await });
 }
 
 impl<'a> Run<'a> {
@@ -150,11 +173,10 @@ impl<'a> Run<'a> {
     }
 
     async fn play(mut self, progress: &AtomicU64) -> anyhow::Result<Outcome> {
-        let ((routes, mut alarms), end) = (person::alarms(), self.trial.duration.microseconds());
+        let (mut alarms, end) = (self.alarms.subscribe(), self.trial.duration.microseconds());
         self.recording.follow(self.plant.policy.merits.iter().map(|own| (&*own.name, own.weight)));
         self.site.net.wires().lags = vec![("/Prepare", Duration::from_nanos(self.trial.adaptation.0))];
         self.start().await?;
-        self.site.start_manager(Some(routes).filter(|_| self.response != Response::Adaptation)).await?;
         if self.response == Response::Adaptation && self.plant.manifest.adaptation.approval == Approval::Manual {
             let (desk, reaction_us) = (Desk::new(&self.site.peers(ADMIN)?.1), self.trial.reaction.microseconds());
             tokio::spawn(person::approve(self.site.repository()?, desk, reaction_us));
@@ -178,7 +200,9 @@ impl<'a> Run<'a> {
                         progress.fetch_add(reading - std::mem::replace(&mut read_us, reading), Ordering::Relaxed);
                     }
                 },
-                Ok(()) = alarms.changed() => if *alarms.borrow_and_update() >= self.origin.1 + self.awake_us {
+                Ok(()) = alarms.changed() => if let Stage::Running { since_us } = self.stage
+                    && *alarms.borrow_and_update() >= self.origin.1 + since_us
+                {
                     self.alarm();
                 }
             }
@@ -187,49 +211,56 @@ impl<'a> Run<'a> {
     }
 
     fn alarm(&mut self) {
-        if self.response == Response::Restart && !std::mem::replace(&mut self.restarting, true) {
+        if self.response == Response::Restart && matches!(self.stage, Stage::Running { .. }) {
+            self.stage = Stage::Alarmed;
             self.after(self.trial.reaction.microseconds(), Action::Order);
         }
     }
 
-    async fn start(&mut self) -> anyhow::Result<()> {
-        (self.restarting, self.awake_us) = (false, self.now());
-        self.apply_faults(true).await?;
-        self.scenario.setup.iter().for_each(|(time, trigger)| self.after(time.microseconds(), Action::Send(trigger)));
-        Ok(())
+    /// The one that an engineer would start the plant in now. If none helps, that is the present one.
+    fn fitting_arrangement(&self) -> Arrangement {
+        let (plant, troubles) = (self.plant, self.active.keys().map(|at| &self.scenario.faults[*at].trouble));
+        let silenced = |device: &&str| troubles.clone().any(|own| own.silences(device, plant.policy.patience.silence));
+        let absent = plant.devices().into_iter().filter(silenced).map(str::to_owned).collect();
+        let found =
+            plant.configure(&[], None).ok().and_then(|own| arrangements(plant, &own, &absent, &BTreeSet::new()).ok());
+        found.into_iter().flatten().next().map_or_else(|| self.arrangement.clone(), |own| own.arrangement)
     }
 
-    /// It comes from the process, so no cut link holds it up. Only the device that has its port takes it.
-    fn send(&self, trigger: &Trigger) {
-        for engine in self.site.engines() {
-            let request =
-                TriggerRequest { event: trigger.event.clone(), values: trigger.values.clone(), ..Default::default() };
-            tokio::spawn(async move { engine.trigger(&request).await });
-        }
+    async fn start(&mut self) -> anyhow::Result<()> {
+        self.stage = Stage::Running { since_us: self.now() };
+        self.apply_faults().await?;
+        let stand_in = (self.response != Response::Adaptation).then(|| person::alarms(self.alarms.clone()));
+        self.site.start_manager(stand_in).await
     }
 
     async fn act(&mut self, action: Action<'a>) -> anyhow::Result<()> {
-        let is_on = !self.site.engines().is_empty() || !self.restarting;
         match action {
-            Action::Send(trigger) => self.send(trigger),
+            Action::Send(device, trigger) => self.site.engine(device).into_iter().for_each(|own| send(own, trigger)),
             Action::Begin(fault) => {
                 self.begin(fault).await;
-                self.apply_faults(is_on).await?;
+                self.apply_faults().await?;
+                self.after(self.plant.policy.patience.silence.microseconds(), Action::Review);
             }
             Action::Repeat(fault) => {
                 if let Trouble::Events { triggers, every } = &self.scenario.faults[fault].trouble
                     && self.active.contains_key(&fault)
                 {
-                    triggers.iter().for_each(|own| self.send(own));
+                    for trigger in triggers {
+                        self.site.engines().into_iter().for_each(|own| send(own, trigger));
+                    }
                     every.iter().for_each(|every| self.after(every.microseconds(), Action::Repeat(fault)));
                 }
             }
             Action::End(fault) => {
                 self.active.remove(&fault);
-                self.apply_faults(is_on).await?;
+                self.apply_faults().await?;
+                self.after(self.plant.policy.patience.settle.microseconds(), Action::Review);
             }
-            Action::Miss(fault) if self.active.contains_key(&fault) => self.alarm(),
-            Action::Miss(_) => {}
+            Action::Review if self.response == Response::Restart && self.fitting_arrangement() != self.arrangement => {
+                self.alarm()
+            }
+            Action::Review => {}
             Action::Order => {
                 self.read_meters().await?;
                 let (now, time_us) = (self.now(), now_us());
@@ -240,27 +271,28 @@ impl<'a> Run<'a> {
                 self.after(start - now, Action::Start);
             }
             Action::Stop => {
-                self.active.clear();
-                self.agenda.retain(|_, own| !matches!(own, Action::Send(_)));
-                self.apply_faults(false).await?;
+                self.stage = Stage::Down;
+                self.active.retain(|at, _| self.scenario.faults[*at].trouble.outlasts_a_restart());
+                self.agenda.retain(|_, own| !matches!(own, Action::Send(..)));
+                self.apply_faults().await?;
             }
-            Action::Start => self.start().await?,
+            Action::Start => {
+                let fitting = self.fitting_arrangement();
+                if fitting != self.arrangement {
+                    self.site.reinstall(&self.plant.arranged(&fitting)?).await?;
+                    self.arrangement = fitting;
+                }
+                self.start().await?
+            }
         }
         Ok(())
     }
 
     async fn begin(&mut self, position: usize) {
-        let (fault, silence) = (&self.scenario.faults[position], self.plant.policy.patience.silence);
-        let mut defect = None;
+        let (fault, mut defect) = (&self.scenario.faults[position], None);
         match &fault.trouble {
             Trouble::Events { .. } => self.after(0, Action::Repeat(position)),
-            Trouble::Death { .. } => self.after(silence.microseconds(), Action::Miss(position)),
-            Trouble::Link { ends: (one, other), delay } => {
-                let unheard = one == CLUSTER || other.as_ref().is_none_or(|own| own == CLUSTER);
-                if unheard && delay.is_none_or(|own| 2 * own.0 >= silence.0) {
-                    self.after(silence.microseconds(), Action::Miss(position));
-                }
-            }
+            Trouble::Death { .. } | Trouble::Link { .. } => {}
             Trouble::Drops { event, share } => defect = Some(Defect::Drops { event: event.clone(), share: *share }),
             Trouble::Sticks { output, value } => {
                 let mut value = value.clone();
@@ -274,14 +306,18 @@ impl<'a> Run<'a> {
         fault.lasts.into_iter().for_each(|lasts| self.after(lasts.microseconds(), Action::End(position)));
     }
 
-    /// Makes the site as the faults that last have it. With the plant not `on`, no device runs.
-    async fn apply_faults(&mut self, on: bool) -> anyhow::Result<()> {
+    /// Makes the site as the faults that last have it. A device that starts gets the scenario's set-up.
+    async fn apply_faults(&mut self) -> anyhow::Result<()> {
         self.read_meters().await?;
-        let troubles: Vec<&Trouble> = self.active.keys().map(|at| &self.scenario.faults[*at].trouble).collect();
+        let scenario = self.scenario;
+        let troubles: Vec<&Trouble> = self.active.keys().map(|at| &scenario.faults[*at].trouble).collect();
         for name in self.plant.devices() {
-            match on && !troubles.iter().any(|own| matches!(own, Trouble::Death { device } if device == name)) {
-                true => self.site.switch_on(name).await?,
-                false => self.site.switch_off(name).await?,
+            let is_dead = troubles.iter().any(|own| matches!(own, Trouble::Death { device } if device == name));
+            if is_dead || self.stage == Stage::Down {
+                self.site.switch_off(name).await?;
+            } else if self.site.engine(name).is_none() {
+                self.site.switch_on(name).await?;
+                scenario.setup.iter().for_each(|(time, own)| self.after(time.microseconds(), Action::Send(name, own)));
             }
         }
         for engine in self.site.engines() {
@@ -311,24 +347,22 @@ impl<'a> Run<'a> {
         }
         for track in &mut self.recording.tracks {
             let curves: Vec<&Curve> = readings.iter().filter(|own| own.0 == track.name).map(|own| &own.1).collect();
-            let best = || Curve::combine(&curves, |levels| levels.iter().flatten().copied().fold(0.0, f64::max));
-            track.absorb((!curves.is_empty()).then(best).as_ref());
+            match curves.is_empty() {
+                true => track.miss(now_us()),
+                false => {
+                    track.absorb(&Curve::combine(&curves, |own| own.iter().flatten().copied().fold(0.0, f64::max)))
+                }
+            }
         }
         Ok(())
     }
 
-    /// A plant that ramps down has the ramp's quality, and one that ramps up has no more than that.
     fn quality(&self, end: u64) -> Curve {
         let (origin, restart) = (self.origin.1, self.plant.policy.restart);
         let measured = self.recording.quality(origin..origin + end);
-        let mut quality = Curve::new(measured.points().iter().map(|(time, level)| (time - origin, *level)), end);
-        for (ordered, level) in self.restarts.iter().copied() {
-            let (ramps, [_, start]) = (restart.curve(ordered, level), restart.pause(ordered, level));
-            let curves = [&ramps.slice(ordered..start), &ramps, &quality];
-            let join = |own: &[Option<f64>]| own[0].unwrap_or(own[1..].iter().flatten().copied().fold(1.0, f64::min));
-            quality = Curve::combine(&curves, join).slice(0..end);
-        }
-        quality
+        let measured = Curve::new(measured.points().iter().map(|(time, level)| (time - origin, *level)), end);
+        let impose = |quality: Curve, own: &(u64, f64)| restart.imposed(&quality, own.0, own.1).slice(0..end);
+        self.restarts.iter().fold(measured, impose)
     }
 
     async fn conclude(self) -> anyhow::Result<Outcome> {
@@ -340,7 +374,7 @@ impl<'a> Run<'a> {
             incident.steps.iter_mut().for_each(|own| own.time_us = own.time_us.saturating_sub(self.origin.1));
             incident.loss = None;
         }
-        for (id, loss, _) in charge(&incidents, &quality.slice(first..end), 0, &self.plant.policy) {
+        for (id, loss, _) in charge(&incidents, &quality.slice(first..end), &self.plant.policy) {
             incidents.iter_mut().filter(|own| own.id == id).for_each(|own| own.loss = Some(loss));
         }
         let (events_lost, restarts) = (self.site.events_lost().await?, self.restarts.iter().map(|own| own.0).collect());

@@ -92,6 +92,8 @@ pub(crate) struct Site {
     seats: BTreeMap<String, Seat>,
     /// The events that devices had lost when they were switched off.
     lost: u64,
+    /// Each has folders of its own.
+    installations: usize,
 }
 
 pub(crate) fn machine(device: &str) -> String {
@@ -101,6 +103,15 @@ pub(crate) fn machine(device: &str) -> String {
 impl Site {
     /// Returns once the repository has the plant.
     pub(crate) async fn found(plant: &Plant, rng: Rng) -> anyhow::Result<Site> {
+        let mut site = Site { net: Net::new(rng), seats: BTreeMap::new(), lost: 0, installations: 0 };
+        site.reinstall(plant).await.map(|()| site)
+    }
+
+    /// Puts a new cluster for this plant in place of all that there is. Its devices are off.
+    pub(crate) async fn reinstall(&mut self, plant: &Plant) -> anyhow::Result<()> {
+        self.net.wires().servers.clear();
+        self.seats.values().filter_map(|own| own.running.as_ref()).for_each(|own| own.0.alive.close());
+        self.installations += 1;
         let project = bundle(plant);
         let mut founding = Founding::new(&plant.name, &hash(&project));
         founding.node(NODE, &NODE_ROLES[..3]);
@@ -112,10 +123,9 @@ impl Site {
         })?;
         let seat =
             |(member, credentials): (Member, _)| (member.name.clone(), Seat { member, credentials, running: None });
-        let mut site = Site { net: Net::new(rng), seats: members.into_iter().map(seat).collect(), lost: 0 };
+        self.seats = members.into_iter().map(seat).collect();
         let (project, medium) = (Some((project, Installation::First)), Arc::new(Drive::default()));
-        site.start(NODE, Routes::default(), |setup| Setup { project, medium, ..setup }).await?;
-        Ok(site)
+        self.start(NODE, Routes::default(), |setup| Setup { project, medium, ..setup }).await
     }
 
     /// The cluster as this member reaches it.
@@ -128,7 +138,11 @@ impl Site {
     async fn start(&mut self, name: &str, routes: Routes, adjust: impl FnOnce(Setup) -> Setup) -> anyhow::Result<()> {
         let (endpoint, peers) = self.peers(name)?;
         let Some(seat) = self.seats.get_mut(name).filter(|own| own.running.is_none()) else { return Ok(()) };
-        let setup = Setup::new(seat.credentials.clone(), seat.member.roles().collect(), name.into());
+        let setup = Setup::new(
+            seat.credentials.clone(),
+            seat.member.roles().collect(),
+            format!("{}/{name}", self.installations).into(),
+        );
         let mut host = Host::open(adjust(setup), &peers, routes)?;
         self.net
             .wires()
@@ -168,6 +182,11 @@ impl Site {
 
     fn hosts(&self) -> impl Iterator<Item = &Host> {
         self.seats.values().filter_map(|own| own.running.as_ref()).map(|own| &own.1)
+    }
+
+    /// If it is on.
+    pub(crate) fn engine(&self, device: &str) -> Option<Arc<Native>> {
+        self.seats.get(&machine(device))?.running.as_ref()?.1.controllers().first()?.target.native()
     }
 
     /// Of the devices that are on.

@@ -139,6 +139,12 @@ impl Binder<'_> {
     }
 }
 
+fn reads_a_model(written: &manifest::Merit, manifest: &Manifest) -> bool {
+    let part = |name: &Setting, back| name.get_ref().trim().rsplit('.').nth(back).map(str::to_uppercase);
+    let block = written.event.as_ref().or(written.output.as_ref()).and_then(|port| part(port, 1));
+    block.is_some() && manifest.models.iter().any(|model| part(&model.block, 0) == block)
+}
+
 /// Those of the manifest, or else one for each goal. Without its models, a plant lacks the figures that read them.
 pub(crate) fn merits(
     manifest: &Manifest,
@@ -159,7 +165,7 @@ pub(crate) fn merits(
                     .push(manifest.problem(&written.name, format!("a plant may have {MAX_MERITS} figures of merit")));
             }
             Ok(merit) => merits.push(merit),
-            Err(_) if lacks_models => {}
+            Err(_) if lacks_models && reads_a_model(written, manifest) => {}
             Err(problem) => diagnostics.push(problem),
         }
     }

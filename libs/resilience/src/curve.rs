@@ -101,18 +101,14 @@ impl Curve {
         Curve::new(starts.filter_map(point), self.end)
     }
 
-    /// Once it has more than `capacity` points, merges those of the older half in pairs. The loss stays the same.
+    /// Once it has more than `capacity` points, averages the older half over stretches of one width. The loss stays the same.
     pub fn compact(&mut self, capacity: usize) {
-        if self.points.len() <= capacity.max(4) {
-            return;
+        let count = self.points.len();
+        if count > capacity.max(8) {
+            let mut older = self.slice(0..self.points[count / 2].0).coarse(count / 4);
+            older.append(self);
+            *self = older;
         }
-        let pairs = self.points.len() / 4;
-        for at in 0..pairs {
-            let [(start, first), (middle, second), (end, _)] = [0, 1, 2].map(|own| self.points[2 * at + own]);
-            let area = first * (middle - start) as f64 + second * (end - middle) as f64;
-            self.points[at] = (start, area / (end - start) as f64);
-        }
-        self.points.drain(pairs..2 * pairs);
     }
 
     /// Wherever any of `curves` is known, `join` gets the level of each that is.
@@ -122,9 +118,15 @@ impl Curve {
         let mut times: Vec<u64> = edges.collect();
         times.sort_unstable();
         times.dedup();
+        let (mut ahead, mut levels) =
+            (curves.iter().map(|own| own.points()).collect::<Vec<_>>(), vec![None; curves.len()]);
         let point = |time: u64| {
-            let level = |own: &&Curve| own.span().contains(&time).then(|| own.before(time + 1));
-            let levels: Vec<Option<f64>> = curves.iter().map(level).collect();
+            for ((curve, ahead), level) in curves.iter().zip(&mut ahead).zip(&mut levels) {
+                if ahead.first().is_some_and(|next| next.0 == time) {
+                    *level = ahead.split_off_first().map(|next| next.1);
+                }
+                *level = level.filter(|_| time < curve.end);
+            }
             levels.iter().any(Option::is_some).then(|| (time, join(&levels)))
         };
         Curve::new(times.into_iter().filter_map(point), end)

@@ -73,7 +73,7 @@ pub struct Episode {
     pub recovered: bool,
     /// In seconds, for each of the [`PHASES`]. Execution lasts until quality is back.
     pub losses: [f64; 4],
-    /// There is none without a fix.
+    /// There is none without a fix, or if the next incident came before that was decided.
     pub class: Option<Class>,
     /// When a restart would have been ordered in place of the fix, and the quality then.
     pub decision: (u64, f64),
@@ -86,14 +86,21 @@ impl Episode {
     }
 }
 
-fn dips(curve: &Curve, window: Range<u64>) -> impl DoubleEndedIterator<Item = Range<u64>> {
-    curve.steps(window).filter(|own| own.1 < 1.0 - TOLERANCE).map(|own| own.0)
+/// A part that is late by less than a tenth of the period is in time for this purpose.
+fn dips(curve: &Curve, window: Range<u64>, pace: Pace) -> impl DoubleEndedIterator<Item = Range<u64>> {
+    let mut dips: Vec<Range<u64>> = Vec::new();
+    for (times, _) in curve.steps(window.clone()).filter(|own| own.1 < 1.0 - TOLERANCE) {
+        let start = dips.pop_if(|last| last.end == times.start).map_or(times.start, |last| last.start);
+        dips.push(start..times.end);
+    }
+    let is_cut = move |dip: &Range<u64>| dip.start == window.start || dip.end == window.end;
+    dips.into_iter().filter(move |dip| dip.end - dip.start >= pace.period / 10 || is_cut(dip))
 }
 
 /// Where the dips begin that lead up to the end of `window` with no calm between.
 fn onset(curve: &Curve, window: Range<u64>, pace: Pace) -> u64 {
     let near = |onset: u64, dip: Range<u64>| if onset - dip.end < pace.calm() { Ok(dip.start) } else { Err(onset) };
-    let first = dips(curve, window.clone()).try_rfold(window.end, near).unwrap_or_else(|onset| onset);
+    let first = dips(curve, window.clone(), pace).try_rfold(window.end, near).unwrap_or_else(|onset| onset);
     // A gradual fall begins before it counts as a dip.
     let slope = curve.steps(window.start.max(first.saturating_sub(pace.calm()))..first).rev();
     slope.take_while(|own| own.1 < 1.0).last().map_or(first, |own| own.0.start)
@@ -102,7 +109,7 @@ fn onset(curve: &Curve, window: Range<u64>, pace: Pace) -> u64 {
 /// Where the dips end that follow on the start of `window` with no calm between.
 fn recovery(curve: &Curve, window: Range<u64>, pace: Pace) -> u64 {
     let near = |end: u64, dip: Range<u64>| if dip.start - end < pace.calm() { Ok(dip.end) } else { Err(end) };
-    let last = dips(curve, window.clone()).try_fold(window.start, near).unwrap_or_else(|end| end);
+    let last = dips(curve, window.clone(), pace).try_fold(window.start, near).unwrap_or_else(|end| end);
     let slope = curve.steps(last..window.end.min(last.saturating_add(pace.calm())));
     slope.take_while(|own| own.1 < 1.0).last().map_or(last, |own| own.0.end)
 }
@@ -140,12 +147,15 @@ pub fn assess(
         });
     let decided = if milestones.decided.is_some() { planning.end } else { monitoring.end };
     let losses = [monitoring, analysis, planning, execution].map(|phase| curve.loss(phase));
-    let class = milestones.fixed.map(|fixed| match losses.iter().sum::<f64>() {
+    // The next incident has taken its place, and only one restart would have been needed for both.
+    let overtaken = next.zip(milestones.decided).is_some_and(|(next, decided)| next < decided);
+    let class = milestones.fixed.filter(|_| !overtaken).map(|fixed| match losses.iter().sum::<f64>() {
         ..NO_LOSS => Class::Prevention,
         _ if had_settled(curve, start..fixed.clamp(start, end), pace) => Class::Recovery,
         _ => Class::Survival,
     });
-    let level = curve.before(decided);
+    let (level, share) = (curve.before(decided), curve.slice(start..end));
+    let baseline = if overtaken { share } else { restart.imposed(&share, decided, level) };
     Episode {
         window: start..end,
         closed: recovered || limit.is_some_and(|limit| limit <= known),
@@ -153,6 +163,6 @@ pub fn assess(
         losses,
         class,
         decision: (decided, level),
-        restart_loss: curve.loss(start..decided) + restart.curve(decided, level).loss(0..u64::MAX),
+        restart_loss: baseline.loss(0..u64::MAX),
     }
 }

@@ -12,7 +12,7 @@ pub mod table;
 pub use curve::Curve;
 pub use episode::{Class, Episode, Milestones, PHASES, Pace, assess};
 pub use meter::Meter;
-pub use recording::{Recording, Track};
+pub use recording::{Recording, Track, weighted_mean};
 pub use restart::Restart;
 
 pub fn seconds(microseconds: u64) -> f64 {

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use crate::curve::Curve;
 
-/// The points that are kept of each figure.
-const CAPACITY: usize = 1 << 16;
+/// The points that are kept of each figure, unless a recording asks for more.
+const CAPACITY: usize = 1 << 14;
 /// Two readings of one meter may miss each other by this much, since each is put on the time of day anew.
 const SEAM_US: u64 = 1000;
 
@@ -13,9 +13,10 @@ const SEAM_US: u64 = 1000;
 pub struct Track {
     pub name: String,
     pub weight: f64,
+    capacity: usize,
     curve: Curve,
-    /// Its device gave no answer the last time.
-    silent: bool,
+    /// Since when its device has given no answer.
+    silence: Option<u64>,
 }
 
 impl Track {
@@ -24,24 +25,31 @@ impl Track {
         self.curve.span().end
     }
 
-    /// Takes the next reading, or that there is none. Time that no device has measured counts as lost.
-    pub fn absorb(&mut self, reading: Option<&Curve>) {
-        self.silent = reading.is_none();
-        if let Some(reading) = reading {
-            if self.end() != 0 && reading.span().start > self.end() + SEAM_US {
-                self.curve.set(self.end(), 0.0);
-            }
-            self.curve.append(reading);
-            self.curve.compact(CAPACITY);
+    /// Takes the next reading. What it leaves out of a silence counts as lost. Any other gap is a step of a clock.
+    pub fn absorb(&mut self, reading: &Curve) {
+        if self.silence.take().is_some() && self.end() != 0 && reading.span().start > self.end() + SEAM_US {
+            self.curve.set(self.end(), 0.0);
         }
+        self.curve.append(reading);
+        self.curve.compact(self.capacity.max(CAPACITY));
+    }
+
+    /// Its device has given no answer.
+    pub fn miss(&mut self, now: u64) {
+        self.silence.get_or_insert(now);
     }
 
     /// The time since the last reading counts as lost while its device is silent. That is put right if it has gone on.
     pub fn curve(&self, window: Range<u64>) -> Curve {
         let mut curve = self.curve.slice(window.clone());
-        if self.end() < window.end {
-            let level = if self.silent { 0.0 } else { self.curve.before(self.end()) };
-            curve.set(self.end().max(window.start), level);
+        let (from, level) = match (self.end(), self.silence) {
+            (0, None) => return curve,
+            (0, Some(since)) => (since, 0.0),
+            (end, None) => (end, self.curve.before(end)),
+            (end, Some(_)) => (end, 0.0),
+        };
+        if from < window.end {
+            curve.set(from.max(window.start), level);
             curve.hold(window.end);
         }
         curve
@@ -51,15 +59,17 @@ impl Track {
 #[derive(Clone, Debug, Default)]
 pub struct Recording {
     pub tracks: Vec<Track>,
+    /// The points to keep of each figure, if that is more than usual.
+    pub capacity: usize,
 }
 
 impl Recording {
     /// From now on it records these figures, each with its weight.
     pub fn follow<'a>(&mut self, figures: impl IntoIterator<Item = (&'a str, f64)>) {
-        let mut known = std::mem::take(&mut self.tracks);
+        let (mut known, capacity) = (std::mem::take(&mut self.tracks), self.capacity);
         for (name, weight) in figures {
             let track = known.iter().position(|own| own.name == name).map(|at| known.swap_remove(at));
-            self.tracks.push(Track { name: name.to_owned(), weight, ..track.unwrap_or_default() });
+            self.tracks.push(Track { name: name.to_owned(), weight, capacity, ..track.unwrap_or_default() });
         }
     }
 
@@ -68,13 +78,21 @@ impl Recording {
         self.tracks.iter().filter(|own| own.end() != 0).map(|own| own.curve.span().start).min()
     }
 
-    /// The weighted mean of the figures.
-    pub fn quality(&self, window: Range<u64>) -> Curve {
-        let Some(start) = self.start() else { return Curve::default() };
-        let curves: Vec<Curve> = self.tracks.iter().map(|own| own.curve(window.start.max(start)..window.end)).collect();
-        Curve::combine(&curves.iter().collect::<Vec<_>>(), |levels| {
-            let known = || levels.iter().zip(&self.tracks).filter_map(|(level, own)| Some(((*level)?, own.weight)));
-            known().map(|(level, weight)| level * weight).sum::<f64>() / known().map(|own| own.1).sum::<f64>()
-        })
+    /// Each track's weight and curve, once anything has been measured.
+    pub fn figures(&self, window: Range<u64>) -> Vec<(f64, Curve)> {
+        let Some(start) = self.start() else { return Vec::new() };
+        self.tracks.iter().map(|own| (own.weight, own.curve(window.start.max(start)..window.end))).collect()
     }
+
+    pub fn quality(&self, window: Range<u64>) -> Curve {
+        weighted_mean(&self.figures(window))
+    }
+}
+
+/// At each time, of those that are known then.
+pub fn weighted_mean(figures: &[(f64, Curve)]) -> Curve {
+    Curve::combine(&figures.iter().map(|own| &own.1).collect::<Vec<_>>(), |levels| {
+        let known = || levels.iter().zip(figures).filter_map(|(level, own)| Some(((*level)?, own.0)));
+        known().map(|(level, weight)| level * weight).sum::<f64>() / known().map(|own| own.1).sum::<f64>()
+    })
 }

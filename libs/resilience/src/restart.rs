@@ -15,8 +15,8 @@ pub struct Restart {
 impl Restart {
     /// When a plant that is told at `decided` to restart, from `level`, stops and when it starts again.
     pub fn pause(&self, decided: u64, level: f64) -> [u64; 2] {
-        let stop = decided + (self.ramp as f64 * level).round() as u64;
-        [stop, stop + self.downtime]
+        let stop = decided.saturating_add((self.ramp as f64 * level).round() as u64);
+        [stop, stop.saturating_add(self.downtime)]
     }
 
     /// From the decision until quality is full again.
@@ -24,9 +24,16 @@ impl Restart {
         let [stop, start] = self.pause(decided, level);
         let ramp = |begin: u64, length: u64, from: f64, to: f64| {
             let level = move |step: u64| from + (to - from) * (step as f64 + 0.5) / STEPS as f64;
-            (0..STEPS).map(move |step| (begin + length * step / STEPS, level(step)))
+            (0..STEPS).map(move |step| (begin.saturating_add(length.saturating_mul(step) / STEPS), level(step)))
         };
         let points = ramp(decided, stop - decided, level, 0.0).chain([(stop, 0.0)]);
-        Curve::new(points.chain(ramp(start, self.ramp, 0.0, 1.0)), start + self.ramp)
+        Curve::new(points.chain(ramp(start, self.ramp, 0.0, 1.0)), start.saturating_add(self.ramp))
+    }
+
+    /// `quality` with this restart in it. A plant that ramps up does no better than `quality` does at that time.
+    pub fn imposed(&self, quality: &Curve, decided: u64, level: f64) -> Curve {
+        let (ramps, [_, start]) = (self.curve(decided, level), self.pause(decided, level));
+        let join = |own: &[Option<f64>]| own[0].unwrap_or(own[1..].iter().flatten().copied().fold(1.0, f64::min));
+        Curve::combine(&[&ramps.slice(decided..start), &ramps, quality], join)
     }
 }

@@ -71,6 +71,20 @@ fn a_loss_is_split_where_the_phases_end() {
     assert_eq!((episode.losses, episode.class, episode.closed), ([1.0, 0.5, 1.5, 2.0], Some(Class::Recovery), true));
     assert_close(episode.restart_loss, 3.0 + 0.75 + 5.0 + 1.0);
     assert!(!assess(&curve.slice(0..20 * SECOND + 1), &milestones, (0, None), Pace::default(), restart).closed);
+    let overtaken = assess(&curve, &milestones, (0, at(12)), Pace::default(), restart);
+    assert_eq!((overtaken.loss(), overtaken.restart_loss, overtaken.class), (1.0, 1.0, None));
+}
+
+#[test]
+fn parts_that_are_slightly_late_do_not_keep_an_incident_open() {
+    let mut meter = Meter::new(0, Some(SECOND));
+    (1..100).filter(|own| *own != 50).for_each(|part| meter.count(part * (SECOND + 1000), SECOND, 0));
+    let (detected, ended) = (50 * SECOND + SECOND / 2, Some(51 * SECOND));
+    let milestones = Milestones { detected, reported: detected, ended, ..Milestones::default() };
+    let episode =
+        assess(&meter.read(0, 100 * SECOND), &milestones, (0, None), Pace { period: SECOND }, Restart::default());
+    assert!(episode.recovered);
+    assert_close(episode.loss(), 1.002);
 }
 
 #[test]
@@ -91,13 +105,19 @@ fn a_rate_loses_the_time_that_its_parts_are_late() {
 fn figures_are_weighted_and_a_silent_device_counts_as_lost_until_it_tells_otherwise() {
     let (mut recording, full) = (Recording::default(), |from, to| Curve::new([(from * SECOND, 1.0)], to * SECOND));
     recording.follow([("a", 3.0), ("b", 1.0)]);
-    recording.tracks[0].absorb(Some(&full(1, 9)));
-    recording.tracks[1].absorb(Some(&full(1, 5)));
-    recording.tracks[1].absorb(None);
-    let loss = |recording: &Recording| recording.quality(0..9 * SECOND).loss(ALL);
+    recording.tracks[0].absorb(&full(1, 9));
+    let (loss, mut unheard) = (|recording: &Recording| recording.quality(0..9 * SECOND).loss(ALL), recording.clone());
+    assert_eq!(loss(&unheard), 0.0, "a figure that nobody measures does not count");
+    unheard.tracks[1].miss(8 * SECOND);
+    assert_eq!(loss(&unheard), 0.25);
+    recording.tracks[1].absorb(&full(1, 5));
+    let mut stepped = recording.clone();
+    stepped.tracks[1].absorb(&full(7, 9));
+    assert_eq!(loss(&stepped), 0.0, "a clock has jumped");
+    recording.tracks[1].miss(6 * SECOND);
     assert_eq!(loss(&recording), 1.0);
     let mut restarted = recording.clone();
-    recording.tracks[1].absorb(Some(&full(5, 9)));
-    restarted.tracks[1].absorb(Some(&full(7, 9)));
+    recording.tracks[1].absorb(&full(5, 9));
+    restarted.tracks[1].absorb(&full(7, 9));
     assert_eq!([loss(&recording), loss(&restarted)], [0.0, 0.5]);
 }

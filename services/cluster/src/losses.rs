@@ -61,12 +61,14 @@ pub fn is_charged(incident: &Incident) -> bool {
 }
 
 /// Shares a plant's quality out among incidents, which are in the order of their ids. Gives each one's id, its loss, and
-/// whether that is final. The time up to `floor` has been shared out before.
-pub fn charge(incidents: &[Incident], quality: &Curve, mut floor: u64, policy: &Policy) -> Vec<(u64, Loss, bool)> {
-    let mut losses = Vec::new();
+/// whether that is final. Those that have a loss already only keep their share from the others.
+pub fn charge(incidents: &[Incident], quality: &Curve, policy: &Policy) -> Vec<(u64, Loss, bool)> {
+    let (mut losses, mut floor) = (Vec::new(), 0);
     for (at, incident) in incidents.iter().enumerate() {
         let own = milestones(incident);
-        if let Some(time) = own.fixed.filter(|_| incident.kind() == IncidentKind::Risk) {
+        if let Some(stored) = incident.loss {
+            floor = floor.max(if is_charged(incident) { stored.to_us } else { 0 });
+        } else if let Some(time) = own.fixed.filter(|_| incident.kind() == IncidentKind::Risk) {
             let (class, decided_quality) = (Resilience::Prevention.into(), 1.0);
             let (from_us, to_us, restart_s) = (own.detected, time, policy.restart.curve(time, 1.0).loss(0..u64::MAX));
             let loss = Loss { from_us, to_us, class, restart_s, decided_us: time, decided_quality, ..Loss::default() };

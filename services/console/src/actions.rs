@@ -60,22 +60,27 @@ async fn admit(console: &Console, text: &str) -> Result<String, String> {
         Ticket::read(text, &console.address.authority).ok_or("This link is incomplete, or for another console.")?;
     let mut reason = "This link is not from a viewer, operator or admin of any plant here.".to_owned();
     for site in &console.sites {
-        match site.holder(std::slice::from_ref(&ticket.key), true).await {
+        match site.holder(std::slice::from_ref(&ticket.key), false).await {
             Ok(Some(member)) if has_role(&member, &READERS) => {
                 console.sessions().redeem(&ticket, now_us())?;
                 tracing::info!("{} has signed in at the console", member.name);
                 return Ok(ticket.key);
             }
             Ok(_) => {}
-            Err(status) => reason = format!("The members of {} are not known: {}", site.name, status.message()),
+            Err(_) => "A plant's members cannot be looked up at the moment. Try again.".clone_into(&mut reason),
         }
     }
     Err(reason)
 }
 
-/// A session keeps its keys for the plants that the link has none for.
+/// A session keeps its keys for the plants that the link has none for, and then its age too. A link on another site does
+/// not replace it.
 pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: HeaderMap, link: Query<Link>) -> Response {
     let (earlier, mut keys, mut reason) = (Guest::of(&console, &headers), Vec::new(), String::new());
+    if earlier.is_some() && headers.get("sec-fetch-site").is_some_and(|own| own == "cross-site") {
+        return Redirect::to("/").into_response();
+    }
+    let mut began_us = now_us();
     for text in link.ticket.split(BETWEEN_TICKETS).filter(|own| !own.is_empty()).take(console.sites.len()) {
         match admit(&console, text).await {
             Ok(key) => keys.push(key),
@@ -92,12 +97,13 @@ pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: Header
                     (site.holder(&keys, false).await, earlier.member(site, false).await)
                 {
                     keys.extend(earlier.session.keys.iter().filter(|own| member.keys.contains(own)).cloned());
+                    began_us = earlier.session.began_us;
                 }
             }
             console.sessions().close(&earlier.id);
         }
     }
-    let id = console.sessions().open(keys, now_us());
+    let id = console.sessions().open(keys, began_us);
     with_cookie(&console, &id, LIFETIME.as_secs())
 }
 

@@ -85,11 +85,16 @@ pub(crate) fn quality_chart(
     restart: Restart,
 ) -> Chart {
     let fixed = incidents.iter().filter_map(|own| loss_of(own, quality).filter(|loss| answered(own, loss)));
-    let baseline = |own: Loss| restart.curve(own.decided_us, own.decided_quality).slice(window.clone());
+    let actual = curve(quality.quality.as_ref());
+    let baseline = |own: Loss| {
+        restart
+            .imposed(&actual.slice(own.decided_us..own.to_us), own.decided_us, own.decided_quality)
+            .slice(window.clone())
+    };
     let baselines = fixed.map(baseline).filter(|own| !own.points().is_empty()).collect();
     let lines = vec![
         Line { label: "with a restart instead", tone: chart::Tone::Restart, curves: baselines },
-        Line { label: "quality", tone: chart::Tone::Actual, curves: vec![curve(quality.quality.as_ref())] },
+        Line { label: "quality", tone: chart::Tone::Actual, curves: vec![actual] },
     ];
     let marks = incidents.iter().map(|own| Mark { time: began(&own.steps), label: format!("incident {}", own.id) });
     Chart { window, lines, marks: marks.collect(), time_of_day: true }

@@ -18,7 +18,7 @@ pub(crate) struct Session {
     pub(crate) keys: Vec<String>,
     /// Every form carries it.
     pub(crate) token: String,
-    began_us: u64,
+    pub(crate) began_us: u64,
 }
 
 pub(crate) struct Sessions {
@@ -55,15 +55,15 @@ impl Sessions {
     }
 
     /// Gives the new session's id.
-    pub(crate) fn open(&mut self, keys: Vec<String>, now_us: u64) -> String {
-        self.open.retain(|_, own| own.lasts(now_us));
+    pub(crate) fn open(&mut self, keys: Vec<String>, began_us: u64) -> String {
+        self.open.retain(|_, own| own.lasts(began_us));
         let alike = || self.open.iter().filter(|own| own.1.keys.first() == keys.first());
         if let Some((oldest, _)) = alike().min_by_key(|own| own.1.began_us).filter(|_| alike().count() >= MAX_SESSIONS)
         {
             self.open.remove(&oldest.clone());
         }
         let id = random_id();
-        self.open.insert(id.clone(), Session { keys, token: random_id(), began_us: now_us });
+        self.open.insert(id.clone(), Session { keys, token: random_id(), began_us });
         id
     }
 

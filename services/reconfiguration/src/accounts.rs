@@ -20,8 +20,9 @@ pub(crate) struct Accounts {
     /// The incidents up to this one have been looked at, and of those the `open` ones have no loss stored yet.
     seen: Option<u64>,
     open: BTreeSet<u64>,
-    /// Up to when quality has been charged to incidents, and counted in the metrics.
-    charged_us: u64,
+    /// Charged incidents with a loss stored, as far as they bound the share of an open or a future one.
+    settled: Vec<Incident>,
+    /// Up to when quality has been counted in the metrics.
     counted_us: Option<u64>,
     board: Board,
 }
@@ -47,10 +48,11 @@ impl Accounts {
         ["enacted", "refused", "rolled_back"].iter().for_each(|outcome| metrics::PLANS.add(&[plant, outcome], 0.0));
         [metrics::LOSS, metrics::RESTART_LOSS].iter().for_each(|metric| metric.add(&[plant], 0.0));
         let board = Board(format!("accounts of {plant}"));
-        Accounts { seen: None, open: BTreeSet::new(), charged_us: 0, counted_us: None, board }
+        Accounts { seen: None, open: BTreeSet::new(), settled: Vec::new(), counted_us: None, board }
     }
 
-    /// Those that may yet get a loss. One from before `start_us` gets none, since its quality is not known.
+    /// Those that may yet get a loss, and their settled neighbours. One from before `start_us` gets none, since its quality
+    /// is not known.
     async fn open_incidents(&mut self, repository: &Repository, start_us: u64) -> Result<Vec<Incident>, Status> {
         let last = repository.get::<u64>(&repository.keys.last_id(Keys::INCIDENTS)).await?.value;
         match self.seen {
@@ -58,47 +60,41 @@ impl Accounts {
             None => self.open.extend(repository.latest::<Incident>(Keys::INCIDENTS).await?.iter().map(|own| own.id)),
         }
         self.seen = Some(last);
-        let mut incidents = Vec::new();
+        let mut incidents = self.settled.clone();
         for id in &self.open {
             match repository.record::<Incident>(Keys::INCIDENTS, *id).await {
                 Err(status) if status.code() == Code::NotFound => {}
                 record => incidents.push(record?.value),
             }
         }
-        let stored = incidents.iter().filter(|own| is_charged(own)).filter_map(|own| own.loss.as_ref());
-        self.charged_us = stored.fold(self.charged_us, |floor, own| floor.max(own.to_us));
         incidents.retain(|own| match (own.loss.is_some(), is_charged(own)) {
-            (true, _) => false,
+            (true, charged) => charged,
             (_, true) => milestones(own).detected >= start_us,
             (_, false) => own.state() == IncidentState::Open || milestones(own).fixed.is_some(),
         });
-        self.open = incidents.iter().map(|own| own.id).collect();
+        incidents.sort_by_key(|own| own.id);
+        self.open = incidents.iter().filter(|own| own.loss.is_none()).map(|own| own.id).collect();
+        let runs = incidents.chunk_by(|one, next| one.loss.is_some() && next.loss.is_some());
+        let ends = runs.flat_map(|run| run.first().into_iter().chain(run[1..].last()));
+        self.settled = ends.filter(|own| own.loss.is_some()).cloned().collect();
         Ok(incidents)
     }
 
     async fn settle(&mut self, repository: &Repository, plant: &Plant, term: &Term) -> Result<(), Status> {
         let Some(start_us) = term.with(|own| own.recording.start()) else { return Ok(()) };
         let incidents = self.open_incidents(repository, start_us).await?;
-        let first = incidents.iter().map(|own| milestones(own).detected).min().unwrap_or(u64::MAX);
-        let since = first.saturating_sub(plant.policy.pace().lookback());
+        let first = incidents.iter().filter(|own| own.loss.is_none()).map(|own| milestones(own).detected).min();
+        let since = first.unwrap_or(u64::MAX).saturating_sub(plant.policy.pace().lookback());
         let quality = term.with(|own| own.recording.quality(since.min(own.asked_us)..own.asked_us));
-        let losses = charge(&incidents, &quality, self.charged_us, &plant.policy);
+        let losses = charge(&incidents, &quality, &plant.policy);
         term.with(|own| own.losses = losses.iter().map(|(id, loss, _)| (*id, *loss)).collect());
-        let mut earlier_open = false;
-        for (id, loss, is_final) in losses {
+        for (id, loss, _) in losses.into_iter().filter(|(_, _, is_final)| *is_final) {
             let store = |own: &mut Incident| {
                 own.loss = Some(loss);
                 Ok(Transaction::default())
             };
-            if is_final {
-                let incident = repository.update(Keys::INCIDENTS, id, store).await?;
-                count(&repository.peers.directory.plant, &incident, &loss);
-                self.open.remove(&id);
-                if is_charged(&incident) && !earlier_open {
-                    self.charged_us = self.charged_us.max(loss.to_us);
-                }
-            }
-            earlier_open |= !is_final;
+            let incident = repository.update(Keys::INCIDENTS, id, store).await?;
+            count(&repository.peers.directory.plant, &incident, &loss);
         }
         Ok(())
     }
@@ -117,7 +113,12 @@ impl Accounts {
         readings
     }
 
+    /// A round that fails leaves no stale readings.
     pub(crate) async fn round(&mut self, catalog: &Catalog, term: &Term) -> Result<(), Status> {
+        self.reckon(catalog, term).await.inspect_err(|_| self.board.publish(Readings::new()))
+    }
+
+    async fn reckon(&mut self, catalog: &Catalog, term: &Term) -> Result<(), Status> {
         let (repository, name) = (catalog.repository(), &*catalog.repository().peers.directory.plant);
         let plant = catalog.plant(&repository.configuration().await?.value.project).await?;
         term.gather(&repository.peers, &plant).await;

@@ -63,7 +63,7 @@ fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {
 pub(crate) async fn advance(catalog: &Catalog, id: u64) -> Result<(), Status> {
     let repository = catalog.repository();
     let (stored, current) = tokio::try_join!(repository.record(Keys::PLANS, id), repository.configuration())?;
-    traces::of_plan(repository, &stored.value).await?.follow(go_on(catalog, stored, current)).await
+    traces::of_plan(repository, &stored.value).await.follow(go_on(catalog, stored, current)).await
 }
 
 /// Asks the devices about a prepared contract before its plan is stored, so that one Raft entry both files and commits

@@ -1,6 +1,7 @@
 //! Watches which devices answer, and opens an incident when those are not the ones that the plant is arranged for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
@@ -161,13 +162,18 @@ async fn overtake(repository: &Repository, incident: &Incident, wanted: &BTreeSe
         false => format!("{back} is back"),
     };
     if let Some(plan) = incident.plans.last().filter(|_| incident.pending) {
+        let dismissed = AtomicBool::new(false);
         let dismiss = |record: &mut PlanRecord| {
-            if record.state() == PlanState::AwaitingApproval {
+            dismissed.store(record.state() == PlanState::AwaitingApproval, Ordering::Relaxed);
+            if dismissed.load(Ordering::Relaxed) {
                 refuse(record, (Refusal::Outdated, reason.clone()));
             }
             Ok(tidy(record, &repository.keys))
         };
-        repository.update(Keys::PLANS, *plan, dismiss).await?;
+        let record = repository.update(Keys::PLANS, *plan, dismiss).await?;
+        if dismissed.into_inner() {
+            crate::traces::plan_changed(repository, &record);
+        }
     }
     let end = |own: &mut Incident| {
         own.steps.push(step("resolved", &*reason));

@@ -51,7 +51,7 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
         occurrences: *count,
         last_seen_us: *last_us,
         steps: vec![
-            Step { time_us: report.first_us, ..step("detected", format!("{message} on {device}")) },
+            Step { time_us: report.first_us.min(now_us()), ..step("detected", format!("{message} on {device}")) },
             step("reported", format!("incident {id}")),
         ],
         ..opened(id, kind, subject, &message, project)

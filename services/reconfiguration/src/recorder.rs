@@ -10,10 +10,12 @@ use waterbear_cluster::{Peers, decode_curve, encode_curve, within};
 use waterbear_platform::now_us;
 use waterbear_proto::{Figure, Loss, MeasureRequest, MeasureResponse, QualityRequest, QualityResponse};
 use waterbear_reconfigure::Plant;
-use waterbear_resilience::{Curve, Recording};
+use waterbear_resilience::{Recording, weighted_mean};
 
 const CALL_LIMIT: Duration = Duration::from_secs(1);
 const MAX_POINTS: u32 = 10_000;
+/// Room for all that a device keeps of as many figures as a plant may have.
+const MAX_ANSWER_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub(crate) struct Records {
@@ -49,19 +51,17 @@ impl Recorder {
 
     /// There is none unless the manager is in office.
     pub(crate) fn answer(&self, request: &QualityRequest) -> Option<QualityResponse> {
-        let records = self.lock();
-        let Records { recording, asked_us, losses } = records.as_ref()?;
+        let lock = self.lock();
+        let Records { recording, asked_us, losses } = lock.as_ref()?;
         let end = if request.until_us == 0 { *asked_us } else { request.until_us.min(*asked_us) };
-        let points = if request.points == 0 { MAX_POINTS } else { request.points.min(MAX_POINTS) };
-        let (window, send) =
-            (end.saturating_sub(request.length_us)..end, |own: Curve| encode_curve(&own.coarse(points as usize)));
-        let Some(start) = recording.start() else { return Some(QualityResponse::default()) };
-        let figures = recording.tracks.iter().map(|track| {
-            let curve = Some(send(track.curve(window.start.max(start)..end)));
-            Figure { name: track.name.clone(), weight: track.weight, curve }
-        });
-        let figures = figures.collect();
-        Some(QualityResponse { quality: Some(send(recording.quality(window))), figures, losses: losses.clone() })
+        let (mut curves, losses) = (recording.figures(end.saturating_sub(request.length_us)..end), losses.clone());
+        let names: Vec<String> = recording.tracks.iter().map(|own| own.name.clone()).collect();
+        drop(lock);
+        let points = if request.points == 0 { MAX_POINTS } else { request.points.min(MAX_POINTS) } as usize;
+        curves.iter_mut().for_each(|own| own.1 = own.1.coarse(points));
+        let quality = (!curves.is_empty()).then(|| encode_curve(&weighted_mean(&curves).coarse(points)));
+        let figure = |(name, (weight, curve))| Figure { name, weight, curve: Some(encode_curve(&curve)) };
+        Some(QualityResponse { quality, figures: names.into_iter().zip(curves).map(figure).collect(), losses })
     }
 }
 
@@ -79,7 +79,8 @@ impl Term {
                 let here = own.recording.tracks.iter().zip(merits).filter(|own| own.1.device == device);
                 here.map(|own| own.0.end()).min().unwrap_or(0)
             });
-            if let Ok((mut agent, target)) = peers.agent(&device) {
+            if let Ok((agent, target)) = peers.agent(&device) {
+                let mut agent = agent.max_decoding_message_size(MAX_ANSWER_BYTES);
                 let request = MeasureRequest { target: Some(target), since_us };
                 calls.spawn(async move { Some((device, within(CALL_LIMIT, agent.measure(request)).await.ok()?)) });
             }
@@ -87,9 +88,12 @@ impl Term {
         let answers: BTreeMap<String, MeasureResponse> = calls.join_all().await.into_iter().flatten().collect();
         self.with(|own| {
             for (track, merit) in own.recording.tracks.iter_mut().zip(merits) {
-                let reading = answers.get(&merit.device).and_then(|own| own.curves.get(&merit.name)).map(decode_curve);
-                // A clock that is ahead must not keep the later readings out.
-                track.absorb(reading.map(|own| own.slice(0..now_us())).as_ref());
+                match answers.get(&merit.device).map(|own| own.curves.get(&merit.name).map(decode_curve)) {
+                    // A clock that is ahead must not keep the later readings out.
+                    Some(Some(reading)) => track.absorb(&reading.slice(0..now_us())),
+                    Some(None) => {}
+                    None => track.miss(began_us),
+                }
             }
             own.asked_us = began_us;
         });

@@ -1,6 +1,5 @@
 //! The trace that a plan's calls belong to, and the spans that sum an adaptation up once it has ended.
 
-use tonic::Status;
 use waterbear_cluster::{Keys, Repository, phase_edges, word};
 use waterbear_proto::{Incident, IncidentState, PlanRecord, PlanState, Step};
 use waterbear_resilience::PHASES;
@@ -17,14 +16,16 @@ fn root(name: &str, repository: &Repository, steps: &[Step], failed: bool) -> Sp
     }
 }
 
-/// A plan for an incident has that one's trace.
-pub(crate) async fn of_plan(repository: &Repository, record: &PlanRecord) -> Result<Trace, Status> {
+/// A plan for an incident has that one's trace, if that can be read.
+pub(crate) async fn of_plan(repository: &Repository, record: &PlanRecord) -> Trace {
     let (keys, (id, incident)) = (&repository.keys, record.plan.as_ref().map_or((0, 0), |own| (own.id, own.incident)));
-    if incident == 0 || !is_tracing() {
-        return Ok(keys.trace(Keys::PLANS, id, &record.steps));
+    if incident != 0
+        && is_tracing()
+        && let Ok(stored) = repository.record::<Incident>(Keys::INCIDENTS, incident).await
+    {
+        return keys.trace(Keys::INCIDENTS, incident, &stored.value.steps);
     }
-    let steps = repository.get::<Incident>(&keys.record(Keys::INCIDENTS, incident)).await?.value.steps;
-    Ok(keys.trace(Keys::INCIDENTS, incident, &steps))
+    keys.trace(Keys::PLANS, id, &record.steps)
 }
 
 /// After each change of its record. An incident that is taken up again keeps the root of its first end.

@@ -147,19 +147,20 @@ impl Export {
             let builder =
                 SdkTracerProvider::builder().with_resource(resource.clone()).with_id_generator(Ids::default());
             let provider = builder.with_batch_exporter(exporter!(SpanExporter, signal, runtime)).build();
-            let _ = TRACER.set(export.traces.insert(provider).tracer(NAME));
+            export.traces = Some(provider);
         }
         if let Some(signal) = metrics {
             let builder = SdkMeterProvider::builder().with_resource(resource.clone());
-            register(
-                export
-                    .metrics
-                    .insert(builder.with_periodic_exporter(exporter!(MetricExporter, signal, runtime)).build()),
-            );
+            export.metrics = Some(builder.with_periodic_exporter(exporter!(MetricExporter, signal, runtime)).build());
         }
         if let Some(signal) = logs {
             let builder = SdkLoggerProvider::builder().with_resource(resource);
             export.logs = Some(builder.with_batch_exporter(exporter!(LogExporter, signal, runtime)).build());
+        }
+        // Only now is it certain that anything will be sent.
+        export.metrics.iter().for_each(register);
+        if let Some(provider) = &export.traces {
+            let _ = TRACER.set(provider.tracer(NAME));
         }
         Ok(export)
     }

@@ -108,7 +108,13 @@ fn headings(above: &[Row], width: usize) -> Vec<String> {
 impl Layout {
     pub(super) fn find(rows: &[Row], columns: Columns, commas_part: bool) -> Result<Layout, Problem> {
         let first = first_row(rows).ok_or_else(|| problem(0, "no row has both a time and a quality"))?;
-        let (row, mut headings) = (&rows[first], headings(&rows[..first], rows[first].width()));
+        let row = &rows[first];
+        // The first rows of data may have a time and nothing else.
+        let lacks_quality = |own: &&Row| {
+            own.values().next() == row.values().next() && own.values().count() == 1 && own.width() <= row.width()
+        };
+        let first = first - rows[..first].iter().rev().take_while(lacks_quality).count();
+        let mut headings = headings(&rows[..first], row.width());
         let width = if commas_part { headings.len() } else { headings.len().max(row.width()) };
         headings.extend((headings.len()..row.width()).map(|at| format!("column {}", at + 1)));
         let values: Vec<usize> = row.values().collect();

@@ -7,7 +7,7 @@ use axum::response::Response;
 use maud::{Markup, html};
 use tonic::{Code, Status};
 use waterbear_chart::{amount, phase_bar};
-use waterbear_cluster::{class_name, phase_losses, total_loss};
+use waterbear_cluster::{class_name, milestones, phase_losses, total_loss};
 use waterbear_proto::{Incident, Loss, PlanRecord, Resilience};
 use waterbear_reconfigure::HORIZON;
 use waterbear_resilience::PHASES;
@@ -35,6 +35,7 @@ pub(crate) async fn incidents(visit: Visit, paging: Query<Paging>) -> Response {
 
 fn cost(incident: &Incident, loss: &Loss) -> Markup {
     let meaning = match loss.class() {
+        Resilience::None if milestones(incident).fixed.is_some() => "the next incident has taken its place",
         Resilience::None => "no fix has run",
         Resilience::Prevention => "fixed before anything was lost",
         Resilience::Survival => "fixed before quality had settled low",
@@ -96,7 +97,7 @@ async fn content(visit: &Visit) -> Result<Markup, Status> {
     let window = loss.map_or(0..0, |own| {
         let baseline =
             if answered(incident, &own) { restart.curve(own.decided_us, own.decided_quality).span().end } else { 0 };
-        own.from_us.saturating_sub(MARGIN_US)..own.to_us.max(baseline) + MARGIN_US
+        own.from_us.saturating_sub(MARGIN_US)..own.to_us.max(baseline).saturating_add(MARGIN_US)
     });
     let quality = site
         .quality(Duration::from_micros(window.end.saturating_sub(window.start)), window.end)

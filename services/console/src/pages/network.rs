@@ -21,7 +21,7 @@ const MAX_BLOCKS: usize = 120;
 /// A node's size, and the room that it has.
 const NODE: (f64, f64) = (164.0, 46.0);
 const CELL: (f64, f64) = (190.0, 96.0);
-const LABEL_CHARACTERS: usize = 19;
+const LABEL_CHARACTERS: usize = 18;
 const DETAIL_CHARACTERS: usize = 26;
 
 #[derive(Deserialize, Default)]

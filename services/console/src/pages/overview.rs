@@ -19,6 +19,8 @@ use crate::visit::Visit;
 
 /// In minutes.
 const WINDOWS: [(u16, &str); 4] = [(1, "1 min"), (10, "10 min"), (60, "1 h"), (1440, "24 h")];
+/// A chart shows no more than is known, but at least this.
+const SHORTEST_US: u64 = 10_000_000;
 const LATEST_INCIDENTS: usize = 5;
 
 #[derive(Deserialize)]
@@ -27,8 +29,8 @@ pub(crate) struct View {
 }
 
 fn quality_card(status: &StatusResponse, quality: &QualityResponse, plant: &Plant, minutes: u16) -> Markup {
-    let end = quality.quality.as_ref().map_or(0, |own| own.end_us);
-    let window = end.saturating_sub(u64::from(minutes) * 60_000_000)..end;
+    let known = curve(quality.quality.as_ref()).span();
+    let window = known.start.min(known.end.saturating_sub(SHORTEST_US))..known.end;
     html! { section.card #quality {
         div.heading {
             h2 { "Quality" }

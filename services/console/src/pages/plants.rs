@@ -1,5 +1,6 @@
 //! All plants that the guest is a member of, with their health.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +19,13 @@ use crate::visit::{Guest, Refusal};
 const WINDOW: Duration = Duration::from_secs(600);
 const REASONS: usize = 3;
 
+fn span(times: Range<u64>) -> String {
+    match (times.end - times.start).div_ceil(1_000_000) {
+        whole @ ..120 => format!("{whole} s"),
+        whole => format!("{} min", (whole + 30) / 60),
+    }
+}
+
 async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
     let (status, answer) = tokio::join!(site.status(), site.quality(WINDOW, 0));
     let (status, answer) = (status?, answer.unwrap_or_default());
@@ -25,7 +33,7 @@ async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
     let findings = findings(&status, present(&quality));
     let body = html! {
         @if quality.points().is_empty() { p.empty { "No quality is measured." } } @else {
-            p { strong.large { (percent(present(&quality))) } " " span.quiet { "quality, with " (amount(quality.loss(quality.span()))) " lost in the last 10 minutes" } }
+            p { strong.large { (percent(present(&quality))) } " " span.quiet { "quality, with " (amount(quality.loss(quality.span()))) " lost in the last " (span(quality.span())) } }
             (quality_chart(quality.span(), &answer, &[], Default::default()).spark())
         }
         ul.findings { @for finding in findings.iter().take(REASONS) { li class=(finding.tone.class()) { (finding.reason) } } }
