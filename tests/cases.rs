@@ -63,8 +63,13 @@ fn execute(folder: &Path, line: &str) -> String {
         stdout.lines().filter(|own| target.is_empty() && !own.is_empty() && own.contains(filter)).map(str::to_owned);
     let status = (!output.status.success()).then(|| format!("exit {}", output.status.code().unwrap_or(-1)));
     shown
-        // A search that is slow on a busy machine says how far it is.
-        .chain(stderr.lines().filter(|own| !own.ends_with(" MiB")).map(|own| format!("! {own}")))
+        // A search or a simulation that is slow on a busy machine says how far it is.
+        .chain(
+            stderr
+                .lines()
+                .filter(|own| !own.ends_with(" MiB") && !own.starts_with("simulated "))
+                .map(|own| format!("! {own}")),
+        )
         .chain(status)
         .map(|own| own.trim_end().to_owned() + "\n")
         .collect()

@@ -73,10 +73,13 @@ fn a_prepared_strategy_needs_no_generator_and_no_new_vote_and_is_lifted_when_the
 fn a_contract_stays_once_its_fault_keeps_coming_back() {
     let site = Site::new(&LOCKED.replace("200ms", "100ms"));
     let _up = site.up();
-    for round in 0..4 {
+    for _ in 0..4 {
         site.until("/contracts", Value::Array(Vec::new()));
         site.all("trigger Right.CONFIG Open=TRUE; trigger Left.REQ IN=TRUE; trigger Right.REQ IN=TRUE");
-        site.until(&format!("/incidents/{round}/state"), "resolved");
+        site.until("/contracts/0/name", "Keep_apart");
+        site.until_status("all is resolved", |own| {
+            own["incidents"].as_array().is_some_and(|all| all.iter().all(|own| own["state"] == "resolved"))
+        });
         site.all("trigger Right.CONFIG Open=FALSE; trigger Right.REQ IN=FALSE");
     }
     std::thread::sleep(std::time::Duration::from_secs(2));

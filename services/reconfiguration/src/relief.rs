@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys};
+use waterbear_cluster::{Catalog, Keys, milestones};
 use waterbear_proto::{Configuration, Contract, Incident, IncidentKind};
 
 use crate::enactment::{certified, poll};
@@ -42,7 +42,7 @@ impl Relief {
             own.kind() != IncidentKind::Device
                 && own.subject == goal
                 && own.project == current.project
-                && !own.plans.is_empty()
+                && milestones(own).fixed.is_some()
         };
         let times = incidents.iter().filter(counts).count().max(1);
         Ok((times <= MAX_RETURNS).then(|| Duration::from_nanos(plant.policy.patience.settle.0) * (1 << (times - 1))))
