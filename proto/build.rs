@@ -2,7 +2,7 @@
 
 use protox::prost::Message;
 
-const FILES: [&str; 9] = [
+const FILES: [&str; 10] = [
     "records",
     "members",
     "knowledge",
@@ -12,6 +12,7 @@ const FILES: [&str; 9] = [
     "validation",
     "reconfiguration",
     "agent",
+    "fleet",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -9,7 +9,8 @@ use waterbear_engine::Time;
 use waterbear_reconfiguration::BUILT_IN;
 
 use crate::administration::ClusterCommand;
-use crate::hosting::Role;
+use crate::fleet::FleetCommand;
+use crate::hosting::{Enrol, Role};
 use crate::offline::{Resilience, Sim};
 use crate::verify::Verify;
 
@@ -22,9 +23,25 @@ use crate::verify::Verify;
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
-    /// The address and credentials of a running plant, for the commands that act on one
-    #[arg(long, global = true, value_name = "FILE", default_value = ".waterbear/client.toml")]
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "For commands that act on a running plant")]
+pub struct Access {
+    /// Its address, and your credentials
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        default_value = ".waterbear/client.toml",
+        env = "WATERBEAR_CONFIG"
+    )]
     pub config: PathBuf,
+    /// Which of the cluster's plants; by default, the one that those credentials name
+    #[arg(long = "plant", global = true, value_name = "NAME")]
+    pub in_plant: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -115,8 +132,17 @@ pub enum Command {
     Client(ClientCommand),
     #[command(flatten)]
     Cluster(ClusterCommand),
+    #[command(flatten)]
+    Fleet(FleetCommand),
     /// Make a stopped node's data folder from a backup
     Restore(Restore),
+    /// Tell whether the process with this --metrics address is ready, as a container's health check
+    Health {
+        #[arg(value_name = "ADDR", default_value = "127.0.0.1:9464", value_parser = address)]
+        metrics: SocketAddr,
+    },
+    /// Print the script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -127,6 +153,12 @@ pub enum ClientCommand {
         project: PathBuf,
         #[command(flatten)]
         options: Applying,
+        /// Keep running, and apply the project again whenever its files change
+        #[arg(long, conflicts_with_all = ["dry_run", "from", "json", "dot"])]
+        watch: bool,
+        /// With --watch: serve probes here, which are ready while the plant has taken the latest version
+        #[arg(long, value_name = "ADDR", requires = "watch", value_parser = address)]
+        metrics: Option<SocketAddr>,
     },
     /// Return to the configuration before the latest change, or to an earlier one
     Rollback {
@@ -156,6 +188,12 @@ pub enum ClientCommand {
         port: String,
         #[arg(value_name = "NAME=VALUE")]
         values: Vec<String>,
+    },
+    /// Wait for every device, and send the set-up events of the manifest's scenario
+    Play {
+        /// Send its faults instead, if they are single triggers
+        #[arg(long)]
+        faults: bool,
     },
     /// Print the value of a data port
     Read { port: String },
@@ -301,14 +339,14 @@ pub struct Up {
 
 #[derive(Args, Clone, Copy)]
 pub struct Metrics {
-    /// Serve this process's metrics to Prometheus here, with no login
+    /// Serve this process's metrics and probes here, with no login
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Args)]
 pub struct Console {
-    /// The client's file of each plant to show; by default, that of --config
+    /// A client's file for each cluster to show; by default, that of --config
     #[arg(value_name = "FILE")]
     pub plants: Vec<PathBuf>,
     /// Port 0 picks a free one
@@ -320,26 +358,8 @@ pub struct Console {
     /// Print no link, as where the output is logged
     #[arg(long)]
     pub no_link: bool,
-}
-
-#[derive(Args)]
-pub struct Enrol {
-    /// A folder or a system file
-    pub project: PathBuf,
-    /// A folder that is new or empty
-    #[arg(long, value_name = "DIR")]
-    pub out: PathBuf,
-    /// Where a node listens, and its roles unless it has all; without any, three nodes on free loopback ports
-    #[arg(long = "node", value_name = "HOST:PORT[=ROLES]")]
-    pub nodes: Vec<String>,
-    /// Where a device's agent listens; otherwise on a free loopback port
-    #[arg(long = "device", value_name = "NAME=HOST:PORT")]
-    pub devices: Vec<String>,
     #[command(flatten)]
-    pub pool: Pool,
-    /// Enrol it with the manifest's plant model in place of the process
-    #[arg(long)]
-    pub model: bool,
+    pub metrics: Metrics,
 }
 
 #[derive(Args, Default)]
@@ -372,7 +392,7 @@ fn generator(text: &str) -> Result<(String, String), String> {
 
 #[derive(Args)]
 pub struct Member {
-    /// The file that `enrol` or `join` wrote for this node or device
+    /// The file that `enrol` or `join` wrote for this node, or a folder with one that is named after this host
     pub enrolment: PathBuf,
     /// By default, a folder beside that file and named like it
     #[arg(long, value_name = "DIR")]
@@ -403,7 +423,8 @@ pub struct Restore {
 
 #[derive(Args)]
 pub struct Agent {
-    /// The file that `enrol` or `join` wrote for this device; without it, the device belongs to no plant
+    /// The file that `enrol` or `join` wrote for this device, or a folder with one that is named after this host;
+    /// without it, the device belongs to no plant
     #[arg(required_unless_present = "mgmt")]
     pub enrolment: Option<PathBuf>,
     /// By default, a folder beside that file and named like it
@@ -412,7 +433,7 @@ pub struct Agent {
     /// By default, the address that was enrolled
     #[arg(long, value_name = "ADDR", requires = "enrolment")]
     pub listen: Option<SocketAddr>,
-    /// Serve this process's metrics to Prometheus here, with no login
+    /// Serve this process's metrics and probes here, with no login
     #[arg(long, value_name = "ADDR", requires = "enrolment", value_parser = address)]
     pub metrics: Option<SocketAddr>,
     /// Answer the IEC 61499 management protocol here, such as 127.0.0.1:61499; read-only on a plant's device

@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 use waterbear_cluster::{Desk, is_charged, total_loss};
 use waterbear_engine::Time;
-use waterbear_model::{Approval, Code, Diagnostic};
+use waterbear_model::Approval;
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, IncidentState, Loss, PlanState, StatusResponse};
 use waterbear_reconfigure::Plant;
 use waterbear_resilience::seconds;
-use waterbear_simulation::{Scenario, Trigger, Trouble};
+use waterbear_simulation::Scenario;
 
 use crate::arguments::Demo;
-use crate::client::{connect, incident_json};
+use crate::client::{Cue, connect, cues, incident_json, send};
 use crate::hosting::{CLIENT_FILE, Doorway, interruption, start_alone};
 use crate::output::{Outcome, counted, rounded};
 
@@ -40,33 +40,6 @@ impl Narrator {
     fn step(&self, time_us: u64, name: &str, detail: &str) {
         self.line(&format!("{:7.3} s  {name:<10} {detail}", seconds(time_us.saturating_sub(self.began_us))));
     }
-}
-
-/// An event's time, and what to call it if it is a fault.
-type Cue<'a> = (Time, &'a Trigger, Option<&'a str>);
-
-fn cues(scenario: &Scenario) -> Result<Vec<Cue<'_>>, Diagnostic> {
-    let mut cues: Vec<Cue> = scenario.setup.iter().map(|(time, trigger)| (*time, trigger, None)).collect();
-    for fault in &scenario.faults {
-        let Trouble::Events { triggers, every: None } = &fault.trouble else {
-            let message = format!("`demo` plays only faults that are single events, and here {}", fault.description);
-            return Err(Diagnostic::new(Code::Manifest, &fault.place, message).help("`waterbear sim` plays every kind"));
-        };
-        let is_all = scenario.faults.len() == 1 && !scenario.description.is_empty();
-        let names = [if is_all { &*scenario.description } else { &fault.description }].into_iter().map(Some);
-        cues.extend(triggers.iter().zip(names.chain(std::iter::repeat(None))).map(|(own, name)| (fault.at, own, name)));
-    }
-    cues.sort_by_key(|own| own.0);
-    Ok(cues)
-}
-
-async fn send_events(desk: &Desk, cues: &[Cue<'_>], narrator: &Narrator, began: Instant) -> anyhow::Result<()> {
-    for (time, Trigger { event, values }, fault) in cues {
-        sleep_until(began + Duration::from_nanos(time.0)).await;
-        fault.iter().for_each(|description| narrator.step(now_us(), "fault", description));
-        desk.trigger(event.clone(), values.clone()).await?;
-    }
-    Ok(())
 }
 
 fn has_recovered(incident: &Incident) -> bool {
@@ -172,7 +145,8 @@ async fn play(
     }
     let last_fault = scenario.faults.last().map_or(Time(0), |own| own.at);
     let times = [last_fault, scenario.duration].map(|own| began + Duration::from_nanos(own.0));
-    let watch = async { tokio::try_join!(send_events(desk, cues, &narrator, began), observe(desk, times, &narrator)) };
+    let announce = |fault: &str| narrator.step(now_us(), "fault", fault);
+    let watch = async { tokio::try_join!(send(desk, cues, began, announce), observe(desk, times, &narrator)) };
     tokio::select! {
         watched = watch => conclude(plant, &watched?.1, &narrator),
         Err(error) = approve(desk, scenario.reaction), if plant.manifest.adaptation.approval == Approval::Manual => Err(error),

@@ -6,6 +6,7 @@ mod administration;
 mod arguments;
 mod client;
 mod demo;
+mod fleet;
 mod hosting;
 mod offline;
 mod plan_views;
@@ -13,7 +14,7 @@ mod verify;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use waterbear_telemetry::Export;
 
 use crate::arguments::{Agent, Arguments, Command, Member, Metrics};
@@ -21,6 +22,7 @@ use crate::output::Outcome;
 
 /// Room for the deepest nesting of code and networks that the stated limits allow.
 const STACK_BYTES: usize = 64 << 20;
+const MAX_FILES: u64 = 1 << 16;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
@@ -45,7 +47,7 @@ fn main() -> ExitCode {
     code
 }
 
-fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome> {
+fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome> {
     match command {
         Command::Check { project, json } => offline::check(&project, json),
         Command::Init { project } => offline::init(&project),
@@ -58,8 +60,8 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
         Command::Verify(arguments) => verify::verify(&arguments),
         Command::Sim(arguments) => offline::sim(&arguments),
         Command::Resilience(arguments) => offline::resilience(&arguments),
-        Command::Console(arguments) => block_on(hosting::console(arguments, config)),
-        Command::Login { console } => hosting::login(&config, console),
+        Command::Console(arguments) => block_on(hosting::console(arguments, access.config)),
+        Command::Login { console } => hosting::login(&access.config, console),
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
@@ -67,7 +69,15 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
             block_on(hosting::serve(member, roles.into_iter().map(Into::into).collect(), None, None))
         }
         Command::Restore(arguments) => hosting::restore(&arguments),
-        Command::Cluster(command) => block_on(administration::execute(&config, command)),
+        Command::Health { metrics } => hosting::health(metrics),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "waterbear", &mut script);
+            say!("{}", String::from_utf8_lossy(&script).trim_end());
+            Ok(Outcome::Done)
+        }
+        Command::Fleet(command) => block_on(fleet::execute(&access, command)),
+        Command::Cluster(command) => block_on(administration::execute(&access, command)),
         Command::Agent(Agent { enrolment: Some(enrolment), data, listen, metrics, mgmt, forte, .. }) => {
             block_on(hosting::serve(
                 Member { enrolment, data, listen, metrics: Metrics { metrics } },
@@ -77,11 +87,13 @@ fn dispatch(Arguments { command, config }: Arguments) -> anyhow::Result<Outcome>
             ))
         }
         Command::Agent(arguments) => hosting::standalone(&arguments),
-        Command::Client(command) => block_on(client::execute(&config, command)),
+        Command::Client(command) => block_on(client::execute(&access, command)),
     }
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
+    // A node has two connections to each device, and many systems begin with a limit of 1,024 files.
+    let _ = rlimit::increase_nofile_limit(MAX_FILES);
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = runtime.block_on(work);
     // A validator may be in the middle of a long search, whose result nobody needs any more.

@@ -2,6 +2,7 @@
 
 use waterbear_cluster::{
     Authority, Credentials, SecretKey, TlsKey, elector, has_role, is_node, key_id, node_addresses, prefixed,
+    validator_name,
 };
 use waterbear_proto::{Electorate, Member, MemberRole, Roster};
 
@@ -40,8 +41,12 @@ impl Founding {
 
     /// Nodes are numbered in the order in which they are added, and must come first.
     pub fn node(&mut self, address: &str, roles: &[MemberRole]) {
+        self.named_node(&format!("node-{}", self.members.len() + 1), address, roles);
+    }
+
+    pub fn named_node(&mut self, name: &str, address: &str, roles: &[MemberRole]) {
         let number = self.members.len() as u64 + 1;
-        let (member, _) = self.add(format!("node-{number}"), address, roles);
+        let (member, _) = self.add(name.to_owned(), address, roles);
         member.node = if roles.contains(&MemberRole::Knowledge) { number } else { 0 };
     }
 
@@ -63,17 +68,19 @@ impl Founding {
         self.add(name.to_owned(), address, &[MemberRole::Generator]).0.outside = true;
     }
 
+    /// An operator of all plants, such as a console needs.
+    pub fn operator(&mut self, name: &str) {
+        self.add(name.to_owned(), "", &[MemberRole::Operator]).0.plant.clear();
+    }
+
     /// Each validator gets a node of its own, as far as there are nodes.
     fn elect(&mut self) -> Electorate {
         let hosts: Vec<usize> =
             (0..self.members.len()).filter(|at| has_role(&self.members[*at].0, &[MemberRole::Validator])).collect();
         for (number, at) in (1..=LEAST_VALIDATORS.max(hosts.len())).zip(hosts.iter().cycle()) {
             let ((member, credentials), key) = (&mut self.members[*at], SecretKey::generate());
-            let name = if number <= hosts.len() {
-                format!("validator-{}", at + 1)
-            } else {
-                format!("validator-{}.{number}", at + 1)
-            };
+            let name = validator_name(&member.name);
+            let name = if number <= hosts.len() { name } else { format!("{name}.{number}") };
             let name = if hosts.len() == 1 { format!("validator-{number}") } else { name };
             member.validators.push(elector(&name, &member.name, &key.public()));
             credentials.validator_keys.insert(name, key);
@@ -89,12 +96,16 @@ impl Founding {
     ) -> anyhow::Result<Vec<(Member, Credentials)>> {
         let owner = SecretKey::generate();
         self.add(ADMIN.to_owned(), "", &[MemberRole::Admin]).1.owner_key = Some(owner.clone());
+        let mut names = std::collections::HashSet::new();
+        if let Some((twin, _)) = self.members.iter().find(|own| !names.insert(own.0.name.clone())) {
+            anyhow::bail!("two members would be named {}", twin.name);
+        }
         let electorate = Some(owner.sign(self.elect()));
         self.members.iter_mut().try_for_each(|(member, credentials)| equip(member, credentials))?;
         let members: Vec<Member> = self.members.iter().map(|own| own.0.clone()).collect();
         let founders: Vec<u64> = members.iter().map(|own| own.node).filter(|id| *id != 0).collect();
         let last_node = founders.last().copied().unwrap_or(0);
-        let roster = Roster { version: 1, members, electorate, last_node, retention: None };
+        let roster = Roster { version: 1, members, electorate, last_node, ..Roster::default() };
         for (member, credentials) in &mut self.members {
             if is_node(member) || !member.devices.is_empty() {
                 (credentials.owner, credentials.project) = (Some(owner.public()), self.project.clone());

@@ -15,14 +15,15 @@ use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
 use waterbear_administration::AdministrationService;
 use waterbear_cluster::{
-    Catalog, Clerk, Credentials, Gate, Installation, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository,
-    Transaction, note, read_record,
+    Catalog, Clerk, Credentials, Gate, Installation, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Plants,
+    Repository, Transaction, note, read_record,
 };
 use waterbear_controller::{AgentService, Controller};
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::{KnowledgeService, Medium, OnDisk, Settings, Tuning};
 use waterbear_proto::administration_server::AdministrationServer;
 use waterbear_proto::agent_server::AgentServer;
+use waterbear_proto::fleet_server::FleetServer;
 use waterbear_proto::generation_server::GenerationServer;
 use waterbear_proto::intake_server::IntakeServer;
 use waterbear_proto::knowledge_server::KnowledgeServer;
@@ -31,7 +32,8 @@ use waterbear_proto::raft_server::RaftServer;
 use waterbear_proto::selection_server::SelectionServer;
 use waterbear_proto::validator_server::ValidatorServer;
 use waterbear_proto::{Configuration, MemberRole, Project, Roster};
-use waterbear_reconfiguration::{IntakeService, OperatorService, Recorder, manage};
+use waterbear_reconfiguration::{FleetService, IntakeService, OperatorService, Recorder, manage};
+use waterbear_telemetry::metrics::set_ready;
 use waterbear_validation::{SelectionService, ValidatorService};
 
 use crate::agents::Agents;
@@ -78,6 +80,7 @@ pub struct Host {
     pub(crate) tasks: JoinSet<anyhow::Result<()>>,
     setup: Setup,
     agents: Agents,
+    plants: Plants,
     clerk: Option<Clerk>,
     recorder: Recorder,
     health: HealthReporter,
@@ -91,21 +94,28 @@ macro_rules! server {
     };
 }
 
-fn add_services(routes: &mut RoutesBuilder, setup: &Setup, agents: &Agents, clerk: &Clerk, recorder: &Recorder) {
-    let catalog = &agents.catalog;
+fn add_services(
+    routes: &mut RoutesBuilder,
+    setup: &Setup,
+    agents: &Agents,
+    plants: &Plants,
+    clerk: &Clerk,
+    recorder: &Recorder,
+) {
     if setup.has(MemberRole::Generator) {
-        routes.add_service(server!(GenerationServer, GenerationService(catalog.clone())));
+        routes.add_service(server!(GenerationServer, GenerationService(plants.clone())));
     }
     if setup.has(MemberRole::Validator) {
         let keys = setup.credentials.validator_keys.clone();
-        routes.add_service(server!(SelectionServer, SelectionService(catalog.clone())));
-        routes.add_service(server!(ValidatorServer, ValidatorService { catalog: catalog.clone(), keys }));
+        routes.add_service(server!(SelectionServer, SelectionService(plants.clone())));
+        routes.add_service(server!(ValidatorServer, ValidatorService { plants: plants.clone(), keys }));
     }
     if setup.has(MemberRole::Manager) {
         let enroller = setup.alone.as_ref().map(|(file, _)| agents.enroller(file.clone()));
-        let operator = OperatorService::new(catalog.clone(), clerk.clone(), recorder.clone(), enroller);
+        let operator = OperatorService::new(plants.clone(), clerk.clone(), recorder.clone(), enroller);
         routes.add_service(server!(OperatorServer, operator));
-        routes.add_service(IntakeServer::new(IntakeService(catalog.clone())));
+        routes.add_service(server!(FleetServer, FleetService(plants.clone())));
+        routes.add_service(IntakeServer::new(IntakeService(plants.clone())));
     }
     if setup.has(MemberRole::Device) {
         routes.add_service(server!(AgentServer, agents.service.clone()));
@@ -122,8 +132,8 @@ impl Host {
         let agents = Agents { service: AgentService::default(), catalog, data, forte };
         let (mut routes, mut tasks, mut knowledge) =
             (RoutesBuilder::from(routes.add_service(checks)), JoinSet::new(), None);
-        let recorder = Recorder::default();
-        add_services(&mut routes, &setup, &agents, &clerk, &recorder);
+        let (recorder, plants) = (Recorder::default(), Plants::new(agents.catalog.clone()));
+        add_services(&mut routes, &setup, &agents, &plants, &clerk, &recorder);
         if setup.has(MemberRole::Knowledge) {
             let (folder, founders) = (setup.data.join("knowledge"), setup.credentials.founders.clone());
             let id = peers.view().member(&peers.directory.name).map_or(0, |own| own.node);
@@ -134,10 +144,12 @@ impl Host {
             let authority_key = setup.credentials.authority_key.clone();
             routes.add_service(server!(KnowledgeServer, service.clone()));
             routes.add_service(RaftServer::new(service.clone()).max_decoding_message_size(2 * MAX_STATE_BYTES));
-            routes.add_service(AdministrationServer::new(AdministrationService {
+            let administration = AdministrationService {
                 repository: repository.clone(),
+                catalog: agents.catalog.clone(),
                 authority_key,
-            }));
+            };
+            routes.add_service(server!(AdministrationServer, administration));
             tasks.spawn(async { Err(stopped.await.context("the repository has stopped")?) });
             tasks.spawn(keep_trail(service.clone(), repository));
             knowledge = Some(service);
@@ -152,7 +164,7 @@ impl Host {
         tasks.spawn(follow_roster(peers.clone()));
         tasks.spawn(keep_roster(peers.clone(), setup.data.clone()));
         let gate = Gate::open(peers, routes.routes(), clerk.clone());
-        Ok(Host { gate, knowledge, tasks, setup, agents, clerk, recorder, health, manager: None })
+        Ok(Host { gate, knowledge, tasks, setup, agents, plants, clerk, recorder, health, manager: None })
     }
 
     pub fn repository(&self) -> &Repository {
@@ -180,10 +192,11 @@ impl Host {
         let current = tokio::select! { ready = ready => ready?, error = failure(&mut self.tasks) => return Err(error) };
         if setup.has(MemberRole::Manager) {
             let (stop, stopped) = oneshot::channel();
-            let work = manage(agents.catalog.clone(), self.recorder.clone(), async { drop(stopped.await) });
+            let work = manage(self.plants.clone(), self.recorder.clone(), async { drop(stopped.await) });
             self.manager = Some((stop, tokio::spawn(work)));
         }
         self.health.set_service_status("", ServingStatus::Serving).await;
+        set_ready(true);
         Ok(current)
     }
 
@@ -191,7 +204,9 @@ impl Host {
     pub async fn failure(&mut self) -> anyhow::Error {
         let check = async {
             while let Some(knowledge) = &self.knowledge {
-                let sound = knowledge.describe().await.is_ok_and(|own| own.trouble.is_empty());
+                let node = knowledge.describe().await.ok().filter(|own| own.trouble.is_empty());
+                let sound = node.is_some();
+                set_ready(node.is_some_and(|own| own.leader != 0));
                 self.health
                     .set_service_status("", if sound { ServingStatus::Serving } else { ServingStatus::NotServing })
                     .await;
@@ -210,6 +225,7 @@ impl Host {
 
     /// A kill loses nothing that was acknowledged. This also spares the others the wait for a successor.
     pub async fn stop(mut self) {
+        set_ready(false);
         self.health.set_service_status("", ServingStatus::NotServing).await;
         if let Some((stop, task)) = self.manager.take() {
             drop((stop.send(()), timeout(STOP_LIMIT, task).await));

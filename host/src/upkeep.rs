@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::Code;
 use waterbear_administration::prune_trail;
-use waterbear_cluster::{Peers, Repository, within};
+use waterbear_cluster::{MAX_MESSAGE_BYTES, Peers, Repository, roster_digest, within};
 use waterbear_knowledge::KnowledgeService;
 use waterbear_platform::{blocking, disk};
 use waterbear_proto::FollowRosterRequest;
@@ -25,11 +25,13 @@ pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
     let mut refusal = String::new();
     loop {
         let (view, mut calls) = (peers.view(), JoinSet::new());
+        let is_excerpt = !view.roster.excerpt_for.is_empty();
+        let known_digest = if is_excerpt { roster_digest(&view.roster) } else { String::new() };
+        let request = FollowRosterRequest { known_version: view.roster.version, known_digest };
         for node in view.repository().filter(|own| own.name != peers.directory.name).cloned() {
-            let (mut client, known_version) = (KnowledgeClient::new(peers.link(&node.name)), view.roster.version);
-            calls.spawn(async move {
-                (within(FOLLOW_LIMIT, client.follow_roster(FollowRosterRequest { known_version })).await, node)
-            });
+            let mut client = KnowledgeClient::new(peers.link(&node.name)).max_decoding_message_size(MAX_MESSAGE_BYTES);
+            let request = request.clone();
+            calls.spawn(async move { (within(FOLLOW_LIMIT, client.follow_roster(request)).await, node) });
         }
         while let Some((answer, node)) = calls.join_next().await.transpose()? {
             match answer.map(|own| own.roster) {

@@ -89,6 +89,9 @@ pub struct Invite {
     /// Where it will listen, unless it is a person
     #[arg(long, value_name = "HOST:PORT")]
     pub address: Option<String>,
+    /// For a viewer or an operator: every plant of the cluster, and not only the one of --plant
+    #[arg(long, conflicts_with = "in_plant")]
+    pub all_plants: bool,
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = time)]
     pub valid_for: Time,
 }

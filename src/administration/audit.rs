@@ -13,6 +13,7 @@ use waterbear_proto::{AuditEntry, AuditNote, AuditRequest};
 
 use super::arguments::Audit;
 use super::{Session, call};
+use crate::arguments::Access;
 use crate::client::utc;
 use crate::output::Outcome;
 
@@ -113,14 +114,14 @@ fn verify(entries: &[AuditEntry], anchors: &[Anchor], memory: Option<&Path>) -> 
     Ok(outcome)
 }
 
-pub(super) async fn audit(config: &Path, arguments: Audit) -> anyhow::Result<Outcome> {
+pub(super) async fn audit(access: &Access, arguments: Audit) -> anyhow::Result<Outcome> {
     let mut anchors: Vec<Anchor> =
         arguments.anchor.iter().map(|own| anchor(own, "--anchor")).collect::<Result<_, _>>()?;
-    let memory = config.with_extension("anchor");
+    let memory = access.config.with_extension("anchor");
     let entries = match &arguments.file {
         Some(path) => read_file(path).with_context(|| format!("cannot read {}", path.display()))?,
         None => {
-            let session = Session::open(config)?;
+            let session = Session::open(access)?;
             anchors.extend(if arguments.verify { session.anchors(&memory).await? } else { Vec::new() });
             session.trail().await?
         }

@@ -1,7 +1,7 @@
 //! Signs a new list of validators. The node that is asked may lie, so nothing is signed on its word alone.
 
 use anyhow::{Context, ensure};
-use waterbear_cluster::{Credentials, Role, Tally, changed_validators, hash, voters};
+use waterbear_cluster::{Credentials, Role, Tally, changed_validators, endorses, hash, voters};
 use waterbear_platform::now_us;
 use waterbear_proto::{Elector, Electorate, Member, PlanRecord, Roster};
 
@@ -14,7 +14,7 @@ pub(super) fn fingerprint(validator: &Elector) -> String {
 /// the fingerprint that a new validator must have.
 pub(super) fn sign(
     credentials: &Credentials,
-    (roster, current): (&Roster, PlanRecord),
+    (roster, current): (&Roster, &[PlanRecord]),
     (member, with): (&Member, bool),
     key: Option<&str>,
 ) -> anyhow::Result<Option<Electorate>> {
@@ -40,10 +40,12 @@ pub(super) fn sign(
             tell!("its validator has the key {shown}, which `join` should have printed too");
         }
     }
-    let certified = |plan: &_| {
-        Tally::count(Role::Validator, &voters(before.validators.iter()), plan, &current.validator_votes).passed()
+    let endorsed = |record: &PlanRecord| {
+        let tally =
+            |plan| Tally::count(Role::Validator, &voters(before.validators.iter()), plan, &record.validator_votes);
+        record.plan.as_ref().filter(|plan| endorses(before, plan) || tally(plan).passed()).map(hash)
     };
-    let endorsed = current.plan.as_ref().filter(|plan| before.endorsed_plan == hash(*plan) || certified(*plan));
-    let (version, endorsed_plan) = (now_us().max(before.version + 1), endorsed.map(hash).unwrap_or_default());
-    Ok(Some(owner.sign(Electorate { version, validators, endorsed_plan, signature: Vec::new() })))
+    let (version, mut endorsed) = (now_us().max(before.version + 1), current.iter().filter_map(endorsed));
+    let (endorsed_plan, endorsed_plans) = (endorsed.next().unwrap_or_default(), endorsed.collect());
+    Ok(Some(owner.sign(Electorate { version, validators, endorsed_plan, endorsed_plans, signature: Vec::new() })))
 }

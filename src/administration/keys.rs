@@ -11,7 +11,7 @@ use waterbear_cluster::{
 };
 use waterbear_host::ROSTER_FILE;
 use waterbear_platform::{disk, random_bytes};
-use waterbear_proto::{JoinRequest, JoinResponse, Roster, RotateRequest};
+use waterbear_proto::{JoinRequest, JoinResponse, Member, Roster, RotateRequest, Token};
 
 use super::call;
 use super::electorate::fingerprint;
@@ -30,12 +30,8 @@ fn check_writable(file: &Path) -> anyhow::Result<()> {
     probe.map(drop).with_context(|| format!("cannot write {}", file.display()))
 }
 
-pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
-    let text = if token == "-" { std::io::read_to_string(std::io::stdin())? } else { token.to_owned() };
-    let token = decode_token(text.trim_start_matches('\u{feff}')).filter(|own| !own.authority.is_empty());
-    let token = token.context("this is not a whole token; it starts with wb1. and is what `invite` has printed")?;
-    ensure!(!out.exists(), "{} exists; name a new file", out.display());
-    check_writable(out)?;
+/// Makes keys, and becomes the member that a token is for.
+pub async fn redeem(token: Token) -> anyhow::Result<(Member, Credentials)> {
     let mut credentials = Credentials::default().as_client(token.nodes);
     credentials.authority = token.authority;
     let (key, vote_key) = (TlsKey::generate()?, SecretKey::generate());
@@ -58,6 +54,16 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
             (PublicKey::from_bytes(&owner), project, Vec::new());
         credentials.set_roster(&roster.unwrap_or_default());
     }
+    Ok((member, credentials))
+}
+
+pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
+    let text = if token == "-" { std::io::read_to_string(std::io::stdin())? } else { token.to_owned() };
+    let token = decode_token(text.trim_start_matches('\u{feff}')).filter(|own| !own.authority.is_empty());
+    let token = token.context("this is not a whole token; it starts with wb1. and is what `invite` has printed")?;
+    ensure!(!out.exists(), "{} exists; name a new file", out.display());
+    check_writable(out)?;
+    let (member, credentials) = redeem(token).await?;
     credentials.write(out)?;
     let _ = std::fs::remove_file(start_mark(out));
     say!("{} has joined {}, and its keys are in {}", member.name, credentials.plant, out.display());

@@ -3,9 +3,13 @@
 use anyhow::ensure;
 use serde_json::{Value, json};
 use waterbear_administration::{encode_token, secret_digest};
-use waterbear_cluster::{find_member, latest_node, node_addresses, prefixed, role_name, standing};
+use waterbear_cluster::{
+    Credentials, Peers, find_member, is_node, latest_node, node_addresses, prefixed, role_name, sees, sees_all,
+    standing,
+};
 use waterbear_host::{ADMIN, NODE_ROLES};
 use waterbear_platform::random_bytes;
+use waterbear_proto::administration_client::AdministrationClient;
 use waterbear_proto::*;
 
 use super::arguments::{Invite, Kind};
@@ -31,9 +35,25 @@ fn member_json(list: &ListMembersResponse, roster: &Roster, member: &Member) -> 
         "address": Some(&member.address).filter(|own| !own.is_empty()),
         "standing": standing(list, roster, member),
         "in_office": member.name == list.manager,
+        "plant": Some(&member.plant).filter(|_| !sees_all(member)),
         "keys": member.keys,
         "node": node,
     })
+}
+
+pub fn device_invitation(device: &str) -> Invitation {
+    let (name, roles) = (prefixed("device", device), vec![MemberRole::Device.into()]);
+    Invitation { name, roles, device: device.to_owned(), ..Invitation::default() }
+}
+
+/// Files an invitation to the plant that `peers` are for, and gives its token.
+pub async fn issue(credentials: &Credentials, peers: &Peers, invitation: Invitation) -> anyhow::Result<Token> {
+    let secret = random_bytes::<32>().to_vec();
+    let invitation = Invitation { digest: secret_digest(&secret), plant: peers.directory.plant.clone(), ..invitation };
+    let roster = call(peers, invitation, |mut client, request| async move { client.invite(request).await }).await?;
+    let mut nodes = node_addresses(&roster);
+    nodes.extend(credentials.nodes.iter().filter(|own| !nodes.contains(own)).cloned().collect::<Vec<_>>());
+    Ok(Token { secret, nodes, authority: credentials.authority.clone() })
 }
 
 impl Session {
@@ -52,11 +72,19 @@ impl Session {
         }
     }
 
-    pub(super) async fn members(self, as_json: bool) -> anyhow::Result<Outcome> {
+    pub(super) async fn members(self, only: Option<&str>, as_json: bool) -> anyhow::Result<Outcome> {
         let list = self.list().await?;
         let mut roster = list.roster.clone().unwrap_or_default();
-        let invited = |Invitation { name, roles, address, .. }| Member { name, roles, address, ..Member::default() };
+        let invited = |Invitation { name, roles, address, plant, all_plants, outside, .. }| Member {
+            name,
+            roles,
+            address,
+            outside,
+            plant: if all_plants { String::new() } else { plant },
+            ..Member::default()
+        };
         roster.members.extend(list.invitations.iter().cloned().map(invited));
+        roster.members.retain(|own| only.is_none_or(|plant| sees(own, plant)));
         let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);
         let (names, addresses) = (width(|own| &own.name), width(|own| &own.address));
         if as_json {
@@ -68,8 +96,13 @@ impl Session {
             let roles: Vec<String> = member.roles().map(|role| role_name(role) + acts(role)).collect();
             let (standing, rotating) =
                 (standing(&list, &roster, member), if member.keys.len() > 1 { "; has two keys" } else { "" });
+            let bound = if roster.plants.len() > 1 && !sees_all(member) {
+                format!(" of {}", member.plant)
+            } else {
+                String::new()
+            };
             say!(
-                "{:names$}  {:addresses$}  {standing:13}  {}{rotating}",
+                "{:names$}  {:addresses$}  {standing:13}  {}{bound}{rotating}",
                 member.name,
                 member.address,
                 roles.join(", ")
@@ -81,7 +114,7 @@ impl Session {
 
     pub(super) async fn invite(
         self,
-        Invite { name, role, roles, address, valid_for }: Invite,
+        Invite { name, role, roles, address, all_plants, valid_for }: Invite,
     ) -> anyhow::Result<Outcome> {
         ensure!(roles.is_empty() || role == Kind::Node, "--roles goes with --role node");
         let roles: Vec<MemberRole> = match role {
@@ -94,34 +127,30 @@ impl Session {
             Kind::Node if roles.is_empty() => NODE_ROLES.to_vec(),
             Kind::Node => roles.into_iter().map(Into::into).collect(),
         };
-        let (name, device) =
-            if role == Kind::Device { (prefixed("device", &name), name) } else { (name, String::new()) };
-        let secret = random_bytes::<32>().to_vec();
-        let invitation = Invitation {
-            digest: secret_digest(&secret),
-            name: name.clone(),
-            roles: roles.into_iter().map(Into::into).collect(),
-            address: address.unwrap_or_default(),
-            device,
-            outside: role == Kind::Generator,
-            valid_for_s: valid_for.0 / 1_000_000_000,
-            ..Invitation::default()
+        let mut invitation = match role {
+            Kind::Device => device_invitation(&name),
+            _ => Invitation { name, roles: roles.into_iter().map(Into::into).collect(), ..Invitation::default() },
         };
-        let roster =
-            call(&self.peers, invitation, |mut client, request| async move { client.invite(request).await }).await?;
-        let mut nodes = node_addresses(&roster);
-        nodes.extend(self.credentials.nodes.iter().filter(|own| !nodes.contains(own)).cloned().collect::<Vec<_>>());
-        say!("{}", encode_token(&Token { secret, nodes, authority: self.credentials.authority }));
+        (invitation.address, invitation.outside) = (address.unwrap_or_default(), role == Kind::Generator);
+        (invitation.all_plants, invitation.valid_for_s) = (all_plants, valid_for.0 / 1_000_000_000);
+        let name = invitation.name.clone();
+        say!("{}", encode_token(&issue(&self.credentials, &self.peers, invitation).await?));
         tell!("{name} can use this once within {valid_for}: waterbear join TOKEN --out {name}.toml");
         Ok(Outcome::Done)
     }
 
     /// Signs the validators as they are to be, if this client has the owner's key. A device may go by its own name.
     async fn request(&self, name: String, with: bool, key: Option<&str>) -> anyhow::Result<MemberRequest> {
-        let ListMembersResponse { roster, current_plan, .. } = self.list().await?;
-        let roster = roster.unwrap_or_default();
-        let member = find_member(&roster, &name).or_else(|| find_member(&roster, &prefixed("device", &name)));
-        let known = (&roster, current_plan.unwrap_or_default());
+        let list = |mut client: AdministrationClient<_>, request| async move { client.list_members(request).await };
+        let ListMembersResponse { roster, current_plan, current_plans, invitations, .. } =
+            call(&self.peers, ListMembersRequest { plans: true }, list).await?;
+        let (roster, plant) = (roster.unwrap_or_default(), &self.peers.directory.plant);
+        let hosts =
+            |own: &&Member| own.plant == *plant && !is_node(own) && own.devices.iter().any(|own| own.name == name);
+        let member = find_member(&roster, &name).or_else(|| roster.members.iter().find(hosts));
+        let name =
+            invitations.into_iter().find(|own| own.plant == *plant && own.device == name).map_or(name, |own| own.name);
+        let known = (&roster, &[current_plan.into_iter().collect(), current_plans].concat()[..]);
         let electorate =
             member.map(|member| sign(&self.credentials, known, (member, with), key)).transpose()?.flatten();
         Ok(MemberRequest { name: member.map_or(name, |own| own.name.clone()), electorate })

@@ -19,12 +19,15 @@ use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{ExportRequest, ListMembersResponse, Retention};
 
 pub use self::arguments::ClusterCommand;
+pub use self::keys::redeem;
+pub use self::members::{device_invitation, issue};
+use crate::arguments::Access;
 use crate::output::Outcome;
 
 /// Longer than a new node is given to catch up.
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 
-async fn call<R: Clone, T, F>(
+pub async fn call<R: Clone, T, F>(
     peers: &Peers,
     request: R,
     method: impl Fn(AdministrationClient<Link>, R) -> F,
@@ -43,8 +46,8 @@ struct Session {
 }
 
 impl Session {
-    fn open(file: &Path) -> anyhow::Result<Session> {
-        crate::client::connect(file).map(|(credentials, peers)| Session { file: file.to_owned(), credentials, peers })
+    fn open(access: &Access) -> anyhow::Result<Session> {
+        access.connect().map(|(credentials, peers)| Session { file: access.config.clone(), credentials, peers })
     }
 
     async fn list(&self) -> Result<ListMembersResponse, Status> {
@@ -87,21 +90,21 @@ impl Session {
     }
 }
 
-pub async fn execute(config: &Path, command: ClusterCommand) -> anyhow::Result<Outcome> {
-    let session = || Session::open(config);
+pub async fn execute(access: &Access, command: ClusterCommand) -> anyhow::Result<Outcome> {
+    let session = || Session::open(access);
     match command {
-        ClusterCommand::Members { json } => session()?.members(json).await,
+        ClusterCommand::Members { json } => session()?.members(access.in_plant.as_deref(), json).await,
         ClusterCommand::Invite(arguments) => session()?.invite(arguments).await,
         ClusterCommand::Join { token, out } => keys::join(&token, &out).await,
         ClusterCommand::Admit { name, key } => session()?.admit(name, key).await,
         ClusterCommand::Revoke { name } => session()?.revoke(name).await,
         ClusterCommand::Rotate { file, data, finish } => {
-            keys::rotate(file.as_deref().unwrap_or(config), data, finish).await
+            keys::rotate(file.as_deref().unwrap_or(&access.config), data, finish).await
         }
         ClusterCommand::Backup { file } => session()?.backup(&file).await,
         ClusterCommand::Retention { history, audit } => {
             session()?.retain(Retention { history: history.unwrap_or(0), audit: audit.unwrap_or(0) }).await
         }
-        ClusterCommand::Audit(arguments) => audit::audit(config, arguments).await,
+        ClusterCommand::Audit(arguments) => audit::audit(access, arguments).await,
     }
 }

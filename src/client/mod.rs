@@ -2,6 +2,8 @@
 
 mod change;
 mod explanation;
+mod play;
+mod tracking;
 mod version;
 mod views;
 
@@ -14,8 +16,9 @@ use waterbear_proto::ContractFile;
 use waterbear_proto::propose_request::Change;
 
 pub use self::explanation::cost;
-pub use self::views::{incident_json, utc};
-use crate::arguments::ClientCommand;
+pub use self::play::{Cue, cues, send};
+pub use self::views::{incident_json, steps_json, utc};
+use crate::arguments::{Access, ClientCommand};
 use crate::output::Outcome;
 
 struct Client(Desk);
@@ -29,6 +32,15 @@ pub fn connect(config: &Path) -> anyhow::Result<(Credentials, Peers)> {
     let credentials = Credentials::read(config)?;
     let (peers, _) = Peers::connect(&credentials).with_context(|| format!("cannot use {}", config.display()))?;
     Ok((credentials, peers))
+}
+
+impl Access {
+    /// For calls about the plant that is named.
+    pub fn connect(&self) -> anyhow::Result<(Credentials, Peers)> {
+        let (credentials, peers) = connect(&self.config)?;
+        let peers = peers.in_plant(self.in_plant.as_ref().unwrap_or(&credentials.plant));
+        Ok((credentials, peers))
+    }
 }
 
 impl Client {
@@ -55,10 +67,14 @@ impl Client {
     }
 }
 
-pub async fn execute(config: &Path, command: ClientCommand) -> anyhow::Result<Outcome> {
-    let client = Client(Desk::new(&connect(config)?.1));
+pub async fn execute(access: &Access, command: ClientCommand) -> anyhow::Result<Outcome> {
+    let client = Client(Desk::new(&access.connect()?.1));
     match command {
-        ClientCommand::Apply { project, options } => return client.apply(&project, &options).await,
+        ClientCommand::Apply { project, options, watch: true, metrics } => {
+            return tracking::track(access, &project, &options, metrics).await;
+        }
+        ClientCommand::Play { faults } => client.play(faults).await?,
+        ClientCommand::Apply { project, options, .. } => return client.apply(&project, &options).await,
         ClientCommand::Rollback { to, options } => return client.rollback(to.as_deref(), &options).await,
         ClientCommand::Enforce { contract, start } => {
             let file = ContractFile { text: read_text(&contract)?, path: contract.to_string_lossy().into_owned() };

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use waterbear_cluster::{bundle, contracts, hash, unbundle};
+use waterbear_cluster::{base, bundle, contracts, hash, unbundle};
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 use waterbear_reconfigure::{Consent, Plant, is_modelled, modelled, reversed_renames};
@@ -23,22 +23,29 @@ impl Client {
         Ok(self.0.recall(configuration, false).await?)
     }
 
+    /// With its model if the running version has that. Also gives whether the plant runs it, in whatever arrangement.
+    pub(super) async fn fitted(&self, plant: Plant) -> anyhow::Result<(Arc<Plant>, bool)> {
+        let running = base(self.recall("").await?.project.unwrap_or_default());
+        let plant = if is_modelled(&running.files) { Plant::load(modelled(plant.project.files))? } else { plant };
+        let runs = bundle(&plant) == running;
+        Ok((Arc::new(plant), runs))
+    }
+
     pub(super) async fn apply(&self, project: &Path, options: &Applying) -> anyhow::Result<Outcome> {
         let (plant, transformation) = (load(project)?, read_transformation(options.transform.as_deref())?);
-        let runs_model = async || anyhow::Ok(self.recall("").await?.project.is_some_and(|own| is_modelled(&own.files)));
-        let modelling = !plant.manifest.models.is_empty() && runs_model().await?;
-        let plant = Arc::new(if modelling { Plant::load(modelled(plant.project.files))? } else { plant });
+        self.change_into(self.fitted(plant).await?.0, &transformation, options).await
+    }
+
+    pub(super) async fn change_into(
+        &self,
+        plant: Arc<Plant>,
+        transformation: &Source,
+        options: &Applying,
+    ) -> anyhow::Result<Outcome> {
         plant.deployable()?;
-        if plant.name != self.0.plant() {
-            tell!(
-                "warning: this project is named {}, and the plant that runs keeps its name {}",
-                plant.name,
-                self.0.plant()
-            );
-        }
         let start = options.start.from.as_deref();
         let attempt = async || {
-            self.migrate(self.recall(start.unwrap_or_default()).await?, &plant, &transformation, options, "").await
+            self.migrate(self.recall(start.unwrap_or_default()).await?, &plant, transformation, options, "").await
         };
         self.until_current(start.is_some(), attempt).await
     }
@@ -59,6 +66,13 @@ impl Client {
         }
         let (plants, nothing) =
             ([Arc::new(unbundle(from.project.unwrap_or_default())?), plant.clone()], Source::default());
+        if name.is_empty() && plant.name != plants[0].name && plant.name != self.0.plant() {
+            tell!(
+                "warning: this project is named {}, and the plant that runs keeps its name {}",
+                plant.name,
+                self.0.plant()
+            );
+        }
         let source = if same { &nothing } else { transformation };
         let migration =
             waterbear_reconfigure::Migration::new(plants, &contracts(&configuration)?, source, &from.measured)?;

@@ -20,7 +20,7 @@ fn verdict(vote: &Vote) -> String {
     word(vote.verdict().as_str_name(), "VERDICT_")
 }
 
-fn steps_json(steps: &[Step]) -> Value {
+pub fn steps_json(steps: &[Step]) -> Value {
     steps.iter().map(|step| json!({ "name": step.name, "time_us": step.time_us, "detail": step.detail })).collect()
 }
 

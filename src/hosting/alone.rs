@@ -82,7 +82,7 @@ fn amendment(own: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyh
             // A generator that has joined with a token has no file here, and stays.
             let listed = members.iter().find(|listed| listed.0.name == own.name);
             match (listed, data.join(prefixed("generator", &own.name) + ".toml")) {
-                (Some((listed, _)), _) => own.address.clone_from(&listed.address),
+                (Some((listed, _)), _) => (own.address, own.plant) = (listed.address.clone(), listed.plant.clone()),
                 (None, file) if file.exists() => {
                     set_keys(own, Vec::new());
                     let _ = std::fs::remove_file(file);

@@ -1,50 +1,42 @@
 //! `enrol`: the authority, the roster and each member's file for a new cluster.
 
-use std::collections::HashSet;
-use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use clap::ValueEnum;
+use clap::{Args, ValueEnum};
 use prost::Message;
-use waterbear_cluster::{bundle, hash, prefixed};
+use waterbear_cluster::{Credentials, bundle, find_member, hash};
 use waterbear_host::{ADMIN, Founding, NODE_ROLES};
-use waterbear_platform::disk;
 use waterbear_proto::MemberRole;
-use waterbear_reconfigure::Plant;
 
+use super::siting::{FREE, Siting, announce, host_of, settle};
 use super::{CLIENT_FILE, Role};
-use crate::arguments::Enrol;
+use crate::arguments::Pool;
 use crate::output::Outcome;
 
-const PROJECT_FILE: &str = "project.pb";
-const FREE: &str = "127.0.0.1:0";
-
-/// Fills in port 0 with a free one. The listener is kept until all are chosen, so that no two are the same.
-fn settle(address: &str, taken: &mut Vec<TcpListener>) -> anyhow::Result<String> {
-    match address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).map(|(host, port)| (host, port.parse::<u16>()))
-    {
-        Some((host, Ok(0))) => {
-            let listener = TcpListener::bind(address).with_context(|| format!("cannot find a free port on {host}"))?;
-            let port = listener.local_addr()?.port();
-            taken.push(listener);
-            Ok(format!("{host}:{port}"))
-        }
-        Some((_, Ok(_))) => Ok(address.to_owned()),
-        _ => bail!("`{address}` is not of the form HOST:PORT"),
-    }
-}
-
-/// Each with its address.
-fn devices(plant: &Plant, given: &[String]) -> anyhow::Result<Vec<(String, String)>> {
-    let mut devices: Vec<_> = plant.devices().into_iter().map(|name| (name.to_owned(), FREE.to_owned())).collect();
-    for given in given {
-        let (name, address) =
-            given.split_once('=').with_context(|| format!("`{given}` is not of the form NAME=HOST:PORT"))?;
-        let unknown = || format!("there is no device named {name}; the devices are {}", plant.devices().join(", "));
-        devices.iter_mut().find(|(own, _)| own.eq_ignore_ascii_case(name)).with_context(unknown)?.1 =
-            address.to_owned();
-    }
-    Ok(devices)
+#[derive(Args)]
+pub struct Enrol {
+    /// A folder or a system file
+    project: PathBuf,
+    /// A folder that is new or empty
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Where a node listens, and its roles unless it has all; without any, three nodes on free loopback ports
+    #[arg(long = "node", value_name = "HOST:PORT[=ROLES]")]
+    nodes: Vec<String>,
+    #[command(flatten)]
+    siting: Siting,
+    #[command(flatten)]
+    pool: Pool,
+    /// Also make an operator of all plants with this name, as a console needs
+    #[arg(long = "operator", value_name = "NAME")]
+    operators: Vec<String>,
+    /// Enrol it with the manifest's plant model in place of the process
+    #[arg(long)]
+    model: bool,
+    /// Do nothing if the folder has this plant's files already
+    #[arg(long, requires = "by_host")]
+    once: bool,
 }
 
 /// Each as its roles and its address.
@@ -70,36 +62,54 @@ fn nodes(given: &[String]) -> anyhow::Result<Vec<(Vec<MemberRole>, String)>> {
     Ok(nodes)
 }
 
-pub fn enrol(arguments: &Enrol) -> anyhow::Result<Outcome> {
-    let out = &arguments.out;
-    crate::offline::require_empty(out)?;
-    let plant = crate::offline::load_either(&arguments.project, arguments.model)?;
-    super::admit(&plant)?;
-    let (mut nodes, mut devices, project) =
-        (nodes(&arguments.nodes)?, devices(&plant, &arguments.devices)?, bundle(&plant));
-    let (mut taken, mut seen) = (Vec::new(), HashSet::new());
-    for address in nodes.iter_mut().map(|own| &mut own.1).chain(devices.iter_mut().map(|own| &mut own.1)) {
-        *address = settle(address, &mut taken)?;
-        ensure!(seen.insert(address.clone()), "{address} is given twice");
+/// Lists the files of an earlier enrolment. The admin's is written last, so that one shows that it was whole.
+fn recall(out: &Path, admin: &Path, plant: &str) -> anyhow::Result<()> {
+    let enrolled = Credentials::read(admin)?.plant;
+    ensure!(enrolled == plant, "{} holds the files of {enrolled}, not of {plant}", out.display());
+    let mut hosts = out
+        .read_dir()?
+        .map(|own| Ok(own?.file_name().to_string_lossy().into_owned()))
+        .collect::<std::io::Result<Vec<_>>>()?;
+    hosts.sort();
+    for file in hosts.iter().map(|host| out.join(host).join(format!("{host}.toml"))).filter(|own| own.exists()) {
+        let credentials = Credentials::read(&file)?;
+        find_member(&credentials.roster()?, &credentials.name).into_iter().for_each(|own| announce(own, &file));
     }
-    let mut founding = Founding::new(&plant.name, &hash(&project));
-    nodes.iter().for_each(|(roles, address)| founding.node(address, roles));
-    devices.iter().for_each(|(name, address)| founding.device(name, address));
-    arguments.pool.listed().iter().for_each(|(name, address)| founding.generator(name, address));
+    Ok(())
+}
 
-    disk::write(&out.join(PROJECT_FILE), &project.encode_to_vec())
-        .with_context(|| format!("cannot write to {}", out.display()))?;
-    for (member, mut credentials) in founding.finish_with_authority()? {
-        let (command, file) = match &*member.name {
-            ADMIN => ("waterbear status --config", CLIENT_FILE.to_owned()),
-            name if member.outside => ("# the credentials of a generator:", prefixed("generator", name) + ".toml"),
-            name if member.devices.is_empty() => ("waterbear serve", format!("{name}.toml")),
-            name => ("waterbear agent", format!("{name}.toml")),
-        };
-        credentials.project_file = (member.node != 0).then(|| PROJECT_FILE.to_owned());
-        credentials.write(&out.join(&file))?;
-        let comment = if member.address.is_empty() { String::new() } else { format!("   # {}", member.address) };
-        say!("{command} {}{comment}", out.join(file).display());
+pub fn enrol(
+    Enrol { project, out, nodes: given, siting, pool, operators, model, once }: &Enrol,
+) -> anyhow::Result<Outcome> {
+    let (plant, admin) = (crate::offline::load_either(project, *model)?, out.join(ADMIN).join(CLIENT_FILE));
+    if *once && admin.exists() {
+        return recall(out, &admin, &plant.name).map(|()| Outcome::Done);
     }
+    siting.prepare(out)?;
+    super::admit(&plant)?;
+    let (mut nodes, mut taken, project, generators) = (nodes(given)?, Vec::new(), bundle(&plant), pool.listed());
+    for (_, address) in &mut nodes {
+        *address = settle(address, &mut taken)?;
+    }
+    let devices = siting.devices(&plant, &mut taken)?;
+    let addresses =
+        nodes.iter().map(|own| &own.1).chain(devices.iter().map(|own| &own.address)).chain(generators.values());
+    siting.check(addresses.chain(operators.iter().filter(|_| siting.by_host)).map(String::as_str))?;
+
+    let mut founding = Founding::new(&plant.name, &hash(&project));
+    for (roles, address) in &nodes {
+        if siting.by_host {
+            founding.named_node(host_of(address)?, address, roles)
+        } else {
+            founding.node(address, roles)
+        }
+    }
+    devices.iter().for_each(|own| founding.device(&own.name, &own.address));
+    generators.iter().for_each(|(name, address)| founding.generator(name, address));
+    for name in operators {
+        ensure!(host_of(name).is_ok_and(|own| own == name), "an operator's name has letters, digits and hyphens only");
+        founding.operator(name);
+    }
+    siting.write(out, &devices, &mut founding.finish_with_authority()?, Some(&project.encode_to_vec()))?;
     Ok(Outcome::Done)
 }

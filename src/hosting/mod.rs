@@ -4,6 +4,7 @@ mod alone;
 mod enrolment;
 mod management;
 mod restore;
+mod siting;
 mod web;
 
 use std::net::SocketAddr;
@@ -19,11 +20,11 @@ use waterbear_proto::{MemberRole, Project};
 use waterbear_reconfigure::Plant;
 
 pub use self::alone::start_alone;
-pub use self::enrolment::enrol;
+pub use self::enrolment::{Enrol, enrol};
 pub use self::management::standalone;
 pub use self::restore::restore;
-use self::web::start_metrics;
-pub use self::web::{Doorway, console, login};
+pub use self::siting::Siting;
+pub use self::web::{Doorway, console, health, login, start_metrics};
 use crate::arguments::{Member, Up};
 use crate::output::Outcome;
 
@@ -71,6 +72,24 @@ pub fn default_folder(enrolment: &Path) -> PathBuf {
     enrolment.with_extension(if enrolment.extension().is_some() { "" } else { "data" })
 }
 
+/// In a folder, a member's file is the one that is named after this host.
+fn own_file(path: PathBuf) -> anyhow::Result<PathBuf> {
+    if !path.is_dir() {
+        return Ok(path);
+    }
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").ok();
+    let name = name.or_else(|| ["HOSTNAME", "COMPUTERNAME"].into_iter().find_map(|own| std::env::var(own).ok()));
+    let name = name.with_context(|| format!("this host has no name; name a file in {}", path.display()))?;
+    let host = name.trim().split('.').next().unwrap_or_default();
+    let file = path.join(format!("{host}.toml"));
+    ensure!(
+        file.exists(),
+        "this host is {host}, and there is no {}; `enrol --by-host` writes such files",
+        file.display()
+    );
+    Ok(file)
+}
+
 /// Is there once the node of this file has had a log.
 pub fn start_mark(enrolment: &Path) -> PathBuf {
     enrolment.with_extension("started")
@@ -85,7 +104,7 @@ async fn listen(address: &str) -> anyhow::Result<TcpListener> {
 }
 
 /// A plant's first version gets no vote, so its monitors are checked here, as validators check those of later ones.
-fn admit(plant: &Plant) -> anyhow::Result<()> {
+pub fn admit(plant: &Plant) -> anyhow::Result<()> {
     plant.deployable()?;
     let review = waterbear_verify::review_monitors(plant, Default::default());
     match review.verdict {
@@ -190,7 +209,7 @@ pub async fn serve(
     management: Option<String>,
     forte: Option<String>,
 ) -> anyhow::Result<Outcome> {
-    let (stop, file) = (interruption()?, &member.enrolment);
+    let (stop, file) = (interruption()?, &own_file(member.enrolment)?);
     let credentials = Credentials::read(file)?;
     let (address, roles) =
         duties(&credentials, roles).with_context(|| format!("{} does not fit this command", file.display()))?;

@@ -21,8 +21,7 @@ pub fn restore(arguments: &Restore) -> anyhow::Result<Outcome> {
         None => read_record(&data.join(ROSTER_FILE))?,
     };
     let (revision, later) = (image.position.as_ref().map_or(0, |own| own.index), roster.is_some());
-    let restoration =
-        Restoration { plant: &credentials.plant, member: &credentials.name, key: &key, roster, alone: *alone };
+    let restoration = Restoration { member: &credentials.name, key: &key, roster, alone: *alone };
     let mut voters = waterbear_knowledge::restore(image, &data.join("knowledge"), restoration)?;
     say!("{} is restored to revision {revision} in {}", credentials.name, data.display());
     voters.retain(|name| *name != credentials.name);

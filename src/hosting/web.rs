@@ -1,7 +1,9 @@
 //! The console and the metrics endpoint, beside a process's roles or alone.
 
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Context;
 use tokio::net::TcpListener;
@@ -16,6 +18,7 @@ use crate::output::Outcome;
 
 /// Beside the client's file that `up` writes. It holds the console's address.
 const ADDRESS_FILE: &str = "console.url";
+const PROBE_LIMIT: Duration = Duration::from_secs(2);
 
 /// Before any role starts. Gives what to tell the user.
 pub async fn start_metrics(Metrics { metrics }: Metrics) -> anyhow::Result<Option<String>> {
@@ -25,6 +28,19 @@ pub async fn start_metrics(Metrics { metrics }: Metrics) -> anyhow::Result<Optio
     waterbear_telemetry::metrics::want();
     tokio::spawn(serve_metrics(listener));
     Ok(Some(line))
+}
+
+pub fn health(address: SocketAddr) -> anyhow::Result<Outcome> {
+    let ask = || {
+        let (mut stream, mut line) = (TcpStream::connect_timeout(&address, PROBE_LIMIT)?, [0; 12]);
+        stream.set_read_timeout(Some(PROBE_LIMIT))?;
+        stream.write_all(b"GET /readyz HTTP/1.1\r\nHost: waterbear\r\nConnection: close\r\n\r\n")?;
+        stream.read_exact(&mut line).map(|()| line)
+    };
+    let line = ask().with_context(|| format!("nothing answers on {address}; a process serves that with --metrics"))?;
+    anyhow::ensure!(line.ends_with(b" 200"), "it is not ready");
+    say!("ready");
+    Ok(Outcome::Done)
 }
 
 /// A console's socket, which is taken first so that a mistake shows before a plant has started.
@@ -63,11 +79,13 @@ impl Doorway {
 pub async fn console(arguments: arguments::Console, config: PathBuf) -> anyhow::Result<Outcome> {
     let (stop, doorway) = (interruption()?, Doorway::open(arguments.listen, arguments.url).await?);
     let (url, files) = (doorway.url.clone(), if arguments.plants.is_empty() { vec![config] } else { arguments.plants });
-    let link = doorway.serve(&files)?;
+    let (link, metrics) = (doorway.serve(&files)?, start_metrics(arguments.metrics).await?);
+    waterbear_telemetry::metrics::set_ready(true);
     say!("ready: the console is at {url}");
     if !arguments.no_link {
         say!("console: {link}");
     }
+    metrics.iter().for_each(|line| say!("{line}"));
     stop.await;
     Ok(Outcome::Done)
 }

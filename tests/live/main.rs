@@ -6,6 +6,7 @@ mod backups;
 mod cluster;
 mod console;
 mod devices;
+mod fleet;
 mod floor;
 mod forte;
 mod goals;

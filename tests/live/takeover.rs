@@ -108,8 +108,7 @@ fn a_standby_takes_over_from_a_frozen_manager_whose_writes_then_fail() {
     let (members, runtime) = (split_cluster(), Runtime::new().unwrap());
     let first = members.find("in_office", true);
     let repository = members.site.repository(&format!(".waterbear/{first}.toml"));
-    let term =
-        repository.fenced(runtime.block_on(repository.get::<String>(&repository.keys.manager())).unwrap().revision);
+    let term = repository.fenced(runtime.block_on(repository.get::<String>(&repository.office())).unwrap().revision);
     let write = |key: &str| {
         runtime.block_on(term.transact(Transaction::default().put(key, &1_u64))).map_err(|own| own.message().to_owned())
     };

@@ -119,6 +119,7 @@ impl Agent for AgentService {
     }
 
     async fn snapshot(&self, request: Request<DeviceRequest>) -> Result<Response<SnapshotResponse>, Status> {
+        Caller::of(&request)?.check_plant(&request.get_ref().plant)?;
         self.native(Some(request.get_ref()))?.snapshot().await.map(Response::new)
     }
 

@@ -31,7 +31,7 @@ pub use forecast::{HORIZON, enforced_loss};
 pub use legacy::Legacy;
 pub use merit::{Gauge, Merit};
 pub use migration::{Consent, Migration};
-pub use models::{is_modelled, modelled};
+pub use models::{is_modelled, mark_modelled, modelled};
 pub use operation::{Action, Operation, Phase, Target};
 pub use placement::Movable;
 pub use plant::{Plant, Policy, check};

@@ -15,9 +15,13 @@ pub fn is_modelled(contents: &BTreeMap<String, Vec<u8>>) -> bool {
     contents.contains_key(MARK)
 }
 
+pub fn mark_modelled(contents: &mut BTreeMap<String, Vec<u8>>) {
+    contents.insert(MARK.to_owned(), Vec::new());
+}
+
 /// The same project with its plant model.
 pub fn modelled(mut files: Files) -> Files {
-    files.contents.insert(MARK.to_owned(), Vec::new());
+    mark_modelled(&mut files.contents);
     files
 }
 

@@ -148,6 +148,17 @@ impl Plant {
         self.system == other.system && own.eq(others)
     }
 
+    /// Whether a device has nothing but blocks of the plant model.
+    pub fn is_simulated(&self, device: &str) -> bool {
+        let mut blocks =
+            self.flat().ids().filter(|id| self.flat().device_of(*id) == device && !self.flat().block(*id).enclosed);
+        let last = |name: &str| name.trim().rsplit('.').next().map(str::to_uppercase);
+        let named = |own: &Setting| own.get_ref().trim().eq_ignore_ascii_case(device);
+        let models: Vec<_> = self.manifest.models.iter().filter(|own| own.device.as_ref().is_some_and(named)).collect();
+        !models.is_empty()
+            && blocks.all(|id| models.iter().any(|own| last(own.block.get_ref()) == last(&self.flat().block(id).name)))
+    }
+
     pub fn library(&self) -> &Library {
         &self.project.library
     }

@@ -5,16 +5,18 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 use tonic::Status;
 use waterbear_cluster::{
-    Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note, put_member,
-    role_name,
+    Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note, prefixed,
+    put_member, role_name, validator_name,
 };
 use waterbear_platform::now_us;
 use waterbear_proto::MemberRole::{Admin, Device, Generator, Knowledge, Operator, Unspecified, Validator, Viewer};
 use waterbear_proto::{Invitation, JoinRequest, Member, Roster, Token};
 
+use crate::plants::check_listed;
+
 const TOKEN_PREFIX: &str = "wb1.";
 const MAX_VALIDITY_S: u64 = 30 * 86_400;
-const MAX_NAME_BYTES: usize = 200;
+const MAX_NAME_BYTES: usize = 250;
 const ATTEMPT_BYTES: usize = 16;
 const MAX_OPEN: usize = 10_000;
 
@@ -59,14 +61,15 @@ fn check(invitation: &Invitation) -> Result<(), String> {
         ),
         (!listens && !address.is_empty(), "a person has no address"),
         (!(1..=MAX_VALIDITY_S).contains(&invitation.valid_for_s), "a token is valid for 1 second to 30 days"),
+        (invitation.all_plants && listens, "only a person can be given all plants"),
         (digest.len() != 64, "the digest is not a SHA-256"),
     ];
     problems.into_iter().find(|own| own.0).map_or(Ok(()), |own| Err(own.1.to_owned()))
 }
 
-fn check_room(roster: &Roster, Invitation { name, address, device, .. }: &Invitation) -> Result<(), Status> {
+fn check_room(roster: &Roster, Invitation { name, address, device, plant, .. }: &Invitation) -> Result<(), Status> {
     for other in roster.members.iter().filter(|own| !own.keys.is_empty()) {
-        if other.name == *name || other.devices.iter().any(|own| own.name == *device) {
+        if other.name == *name || (other.plant == *plant && other.devices.iter().any(|own| own.name == *device)) {
             return Err(Status::already_exists(format!(
                 "{} has that name; choose another, or `revoke` it first",
                 other.name
@@ -78,11 +81,24 @@ fn check_room(roster: &Roster, Invitation { name, address, device, .. }: &Invita
     Ok(())
 }
 
+/// A node or an admin belongs to the first plant. Other plants' devices have the plant in their names.
+fn place(mut invitation: Invitation, home: &str) -> Invitation {
+    let serves_all = !invitation.outside && invitation.roles().any(|own| ![Viewer, Operator, Device].contains(&own));
+    if invitation.plant.is_empty() || serves_all {
+        home.clone_into(&mut invitation.plant);
+    } else if invitation.plant != home && !invitation.device.is_empty() {
+        invitation.name += &prefixed("", &invitation.plant).replacen('-', "@", 1);
+    }
+    invitation
+}
+
 /// Also removes the invitations that have expired.
 pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Invitation) -> Result<Roster, Status> {
+    let invitation = place(invitation, &repository.peers.directory.home);
     check(&invitation).map_err(Status::invalid_argument)?;
     let (roster, others) =
         (repository.roster().await?.value, repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
+    check_listed(repository, &roster, &invitation.plant)?;
     check_room(&roster, &invitation)?;
     let (expired, open): (Vec<_>, Vec<_>) = others.into_iter().partition(|own| own.value.expires_us < now_us());
     if open.len() >= MAX_OPEN {
@@ -114,27 +130,30 @@ pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Tran
     Ok(all
         .iter()
         .filter(|own| {
-            [&own.value.name, &own.value.device, &own.value.inviter].iter().any(|own| !own.is_empty() && *own == name)
+            let Invitation { name: invited, device, inviter, plant, .. } = &own.value;
+            invited == name
+                || inviter == name
+                || (!device.is_empty() && device == name && *plant == repository.peers.directory.home)
         })
         .fold(Transaction::default(), |transaction, own| transaction.delete(&own.key)))
 }
 
-fn member(roster: &mut Roster, plant: &str, invitation: &Invitation, tls_key: &str, vote_key: &PublicKey) -> Member {
-    let Invitation { name, roles, address, device, outside, .. } = invitation.clone();
+fn member(roster: &mut Roster, invitation: &Invitation, tls_key: &str, vote_key: &PublicKey) -> Member {
+    let Invitation { name, roles, address, device, outside, plant, all_plants, .. } = invitation.clone();
     let mut member = Member {
         name,
         roles,
         address,
         outside,
         keys: vec![tls_key.to_owned()],
-        plant: plant.to_owned(),
+        plant: if all_plants { String::new() } else { plant },
         ..Member::default()
     };
     if has_role(&member, &[Knowledge]) {
         roster.last_node += 1;
         member.node = roster.last_node;
     }
-    let validator = format!("validator-{}", member.name.strip_prefix("node-").unwrap_or(&member.name));
+    let validator = validator_name(&member.name);
     member.validators.extend(has_role(&member, &[Validator]).then(|| elector(&validator, &member.name, vote_key)));
     member.devices.extend(has_role(&member, &[Device]).then(|| elector(&device, &member.name, vote_key)));
     member
@@ -160,8 +179,9 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
         } else if roster.members.iter().any(|own| own.keys.contains(&tls_key) || own.former_keys.contains(&tls_key)) {
             return Err(Status::permission_denied("this key has been used"));
         }
+        check_listed(repository, &roster, &stored.value.plant)?;
         check_room(&roster, &stored.value)?;
-        let member = member(&mut roster, &repository.peers.directory.plant, &stored.value, &tls_key, &vote_key);
+        let member = member(&mut roster, &stored.value, &tls_key, &vote_key);
         let noted = note(&member.name, "join", &format!("with key {tls_key:.16}"));
         put_member(&mut roster, member);
         stored.value.used_by = attempt.clone();

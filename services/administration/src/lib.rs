@@ -1,8 +1,9 @@
-//! Who may be in the cluster: invitations, admission, revocation and rotation. Also the audit trail's readers and its
+//! Who may be in the cluster: invitations, admission, revocation and rotation. Also its list of plants, and the audit trail's readers and its
 //! retention.
 
 mod invitations;
 mod members;
+mod plants;
 mod service;
 mod trail;
 

@@ -1,17 +1,20 @@
 //! The administration's gRPC service.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note};
+use waterbear_cluster::{
+    Authority, Caller, Catalog, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note, sees, sees_all,
+};
 use waterbear_proto::administration_server::Administration;
 use waterbear_proto::*;
 
-use crate::{invitations, members};
+use crate::{invitations, members, plants};
 
 const AUDIT_PAGE: u32 = 1000;
 const LEAST_RETENTION: Retention = Retention { history: 10, audit: 100 };
 
 pub struct AdministrationService {
     pub repository: Repository,
+    pub catalog: Catalog,
     /// In PEM.
     pub authority_key: String,
 }
@@ -26,18 +29,47 @@ impl AdministrationService {
 
 #[tonic::async_trait]
 impl Administration for AdministrationService {
-    async fn list_members(&self, _: Request<ListMembersRequest>) -> Result<Response<ListMembersResponse>, Status> {
-        let (repository, keys) = (&self.repository, &self.repository.keys);
-        let (roster, current) = (repository.roster().await?.value, repository.configuration().await?.value);
-        let plan = repository.get::<PlanRecord>(&keys.record(Keys::PLANS, current.plan)).await?.value;
-        repository.peers.adopt(roster.clone());
-        Ok(Response::new(ListMembersResponse {
-            roster: Some(roster),
-            manager: repository.get(&keys.manager()).await?.value,
+    async fn list_members(
+        &self,
+        request: Request<ListMembersRequest>,
+    ) -> Result<Response<ListMembersResponse>, Status> {
+        let (repository, member) = (&self.repository, Caller::of(&request)?.member);
+        repository.peers.adopt(repository.roster().await?.value);
+        let (view, mut invitations) = (repository.peers.view(), invitations::open(repository).await?);
+        invitations.retain(|own| sees(&member, &own.plant));
+        let plants = view.plants.values().filter(|own| sees(&member, &own.name)).cloned().collect();
+        let mut list = ListMembersResponse {
+            roster: Some(Roster { plants, ..view.roster_for(&member) }),
+            manager: repository.get(&repository.office()).await?.value,
             nodes: repository.peers.describe_nodes().await,
-            current_plan: Some(plan),
-            invitations: invitations::open(repository).await?,
-        }))
+            invitations,
+            ..ListMembersResponse::default()
+        };
+        for plant in view.plants.keys().filter(|own| request.get_ref().plans && sees(&member, own)) {
+            let own = repository.in_plant(plant);
+            let plan = own.get(&own.keys.record(Keys::PLANS, own.configuration().await?.value.plan)).await?.value;
+            match *plant == repository.peers.directory.home {
+                true => list.current_plan = Some(plan),
+                false => list.current_plans.push(plan),
+            }
+        }
+        Ok(Response::new(list))
+    }
+
+    async fn add_plant(&self, request: Request<AddPlantRequest>) -> Result<Response<PlantEntry>, Status> {
+        plants::add(&self.catalog, Caller::of(&request)?.name(), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn label_plant(&self, request: Request<LabelPlantRequest>) -> Result<Response<PlantEntry>, Status> {
+        plants::label(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+    }
+
+    async fn remove_plant(
+        &self,
+        request: Request<RemovePlantRequest>,
+    ) -> Result<Response<RemovePlantResponse>, Status> {
+        let revoked = plants::remove(&self.repository, Caller::of(&request)?.name(), &request.get_ref().name).await?;
+        Ok(Response::new(RemovePlantResponse { revoked }))
     }
 
     async fn invite(&self, request: Request<Invitation>) -> Result<Response<Roster>, Status> {
@@ -51,13 +83,17 @@ impl Administration for AdministrationService {
         // No token is used up for a key that would get no certificate.
         self.issue(&Member::default(), &request.key)?;
         let (member, roster) = invitations::join(&self.repository, request).await?;
+        self.repository.peers.adopt(roster);
+        let view = self.repository.peers.view();
+        let plant = view.plants.get(if member.plant.is_empty() { &directory.home } else { &member.plant });
+        let PlantEntry { name: plant, project, .. } = plant.cloned().unwrap_or_default();
         Ok(Response::new(JoinResponse {
             certificate: self.issue(&member, &request.key)?,
             authority_key: if member.node == 0 { String::new() } else { self.authority_key.clone() },
+            roster: Some(view.roster_for(&member)),
             member: Some(member),
-            roster: Some(roster),
-            plant: directory.plant.clone(),
-            project: directory.project.clone(),
+            plant,
+            project,
             owner: directory.owner.as_ref().map(|own| own.bytes()).unwrap_or_default(),
         }))
     }
@@ -99,6 +135,11 @@ impl Administration for AdministrationService {
     }
 
     async fn audit(&self, request: Request<AuditRequest>) -> Result<Response<AuditResponse>, Status> {
+        if !sees_all(&Caller::of(&request)?.member) && self.repository.peers.view().plants.len() > 1 {
+            return Err(Status::permission_denied(
+                "the audit trail is about all plants, and only for those who see all",
+            ));
+        }
         let start = Keys::audit(request.get_ref().after.saturating_add(1));
         let entries = self.repository.scan(Keys::AUDIT, &start, AUDIT_PAGE).await?;
         Ok(Response::new(AuditResponse { entries: entries.into_iter().map(|own| own.value).collect() }))

@@ -6,6 +6,8 @@ use tonic::{Request, Status};
 use waterbear_proto::MemberRole::{self, Admin, Device, Generator, Knowledge, Manager, Operator, Validator, Viewer};
 use waterbear_proto::{DeviceRequest, Member};
 
+use crate::roster::is_node;
+
 /// The largest message, which is a whole project.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// The most that the repository holds, in keys and values.
@@ -40,6 +42,11 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Administration", "Rotate") => (MEMBERS, SMALL),
         ("Administration", "ListMembers" | "Audit") => (READERS, SMALL),
         ("Administration", "Invite" | "Admit" | "Revoke" | "Retain") | ("Knowledge", "Export") => (&[Admin], SMALL),
+        ("Administration", "AddPlant") => (&[Admin], LARGE),
+        ("Administration", "LabelPlant" | "RemovePlant") => (&[Admin], SMALL),
+        ("Fleet", "ListPlants" | "ListRollouts" | "FollowRollout") => (READERS, SMALL),
+        ("Fleet", "StartRollout") => (OPERATORS, LARGE),
+        ("Fleet", "AbortRollout") => (OPERATORS, SMALL),
         ("Operator", "Status" | "History" | "Follow" | "Recall" | "Read" | "Trace") => (READERS, SMALL),
         ("Operator", "Quality") => (&[Viewer, Operator, Admin, Manager], SMALL),
         ("Operator", "Decide") => (OPERATORS, SMALL),
@@ -62,12 +69,20 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Agent", "Link") => (&[Device], None),
         _ => return None,
     };
-    let lasting = bytes.is_none() || ["Watch", "FollowRoster", "Follow", "Trace"].contains(&method);
+    let lasting = bytes.is_none() || ["Watch", "FollowRoster", "Follow", "FollowRollout", "Trace"].contains(&method);
     Some(Rule { roles, bytes, lasting, traced: !lasting && !roles.is_empty() && method != "Range" })
 }
 
 pub fn has_role(member: &Member, any_of: &[MemberRole]) -> bool {
     member.roles().any(|role| any_of.contains(&role))
+}
+
+pub fn sees_all(member: &Member) -> bool {
+    member.plant.is_empty() || is_node(member) || has_role(member, &[Admin])
+}
+
+pub fn sees(member: &Member, plant: &str) -> bool {
+    member.plant == plant || sees_all(member)
 }
 
 pub(crate) fn permits(member: &Member, roles: &[MemberRole]) -> bool {
@@ -100,6 +115,15 @@ impl Caller {
         match person.chars().filter(|own| !own.is_control()).take(MAX_PERSON_CHARACTERS).collect::<String>() {
             person if person.is_empty() || person == self.name() => self.name().to_owned(),
             person => format!("{} for {person}", self.name()),
+        }
+    }
+
+    pub fn check_plant(&self, plant: &str) -> Result<(), Status> {
+        match sees(&self.member, plant) {
+            true => Ok(()),
+            false => {
+                Err(Status::permission_denied(format!("{} is a member of {} only", self.name(), self.member.plant)))
+            }
         }
     }
 

@@ -1,7 +1,7 @@
 //! Between stored records and the values that the libraries work on.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::{Arc, PoisonError, Weak};
 
 use tokio::sync::Mutex;
 use tonic::Status;
@@ -89,11 +89,17 @@ pub struct Catalog {
     repository: Repository,
     /// The one that was used last is first.
     recent: Arc<Mutex<VecDeque<Compiled>>>,
+    /// Those that any plant's catalog has, so that plants with one project share it.
+    shared: Arc<std::sync::Mutex<BTreeMap<String, Weak<Plant>>>>,
 }
 
 impl Catalog {
     pub fn new(repository: Repository) -> Catalog {
-        Catalog { repository, recent: Arc::default() }
+        Catalog { repository, recent: Arc::default(), shared: Arc::default() }
+    }
+
+    pub fn in_plant(&self, plant: &str) -> Catalog {
+        Catalog { repository: self.repository.in_plant(plant), recent: Arc::default(), shared: self.shared.clone() }
     }
 
     /// The same compiled projects, with another way to the same repository.
@@ -147,20 +153,32 @@ impl Catalog {
         project: impl Future<Output = Result<Project, Status>>,
     ) -> Result<Arc<Plant>, Status> {
         let mut recent = self.recent.lock().await;
-        let plant = match recent.iter().position(|(known, _)| known == name).and_then(|at| recent.remove(at)) {
-            Some((_, plant)) => plant,
+        let shared = || self.shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = shared().get(name).and_then(Weak::upgrade);
+        let plant = match known {
+            Some(plant) => plant,
             None => {
                 let project = project.await?;
-                Arc::new(
-                    blocking(|| unbundle(project))
-                        .await?
-                        .map_err(|errors| Status::failed_precondition(errors.to_string()))?,
-                )
+                let plant = blocking(|| unbundle(project)).await?;
+                let plant = Arc::new(plant.map_err(|errors| Status::failed_precondition(errors.to_string()))?);
+                shared().retain(|_, own| own.strong_count() > 0);
+                shared().insert(name.to_owned(), Arc::downgrade(&plant));
+                plant
             }
         };
+        recent.retain(|(known, _)| known != name);
         recent.push_front((name.to_owned(), plant.clone()));
         recent.truncate(KEPT);
         Ok(plant)
+    }
+
+    /// Tells retention that this plant uses a project and its base.
+    fn mark(&self, name: &str, base: &str) -> Transaction {
+        let keys = &self.repository.keys;
+        let claim = |marked: Transaction, name| marked.put(&Keys::users(name), &()).put(&keys.user_of(name), &());
+        BTreeSet::from([name, base])
+            .into_iter()
+            .fold(Transaction::default().put(&keys.use_of(name), &base.to_owned()), claim)
     }
 
     /// Puts a project into the repository unless it is there, and returns its name. All arrangements of a project share
@@ -173,7 +191,7 @@ impl Catalog {
             base: hash(&base),
         });
         // Marking it first keeps retention from removing what is found to be there.
-        self.repository.transact(Transaction::default().put(&self.repository.keys.use_of(&name), &hash(&base))).await?;
+        self.repository.transact(self.mark(&name, &hash(&base))).await?;
         for (name, record) in [(hash(&base), base)].into_iter().chain(arranged.map(|own| (name.clone(), own))) {
             if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
                 self.repository.transact(Transaction::default().put(&Keys::project(&name), &record)).await?;
@@ -200,11 +218,19 @@ impl Catalog {
         Ok(measured)
     }
 
+    /// What makes `project` the plant's in place of `current`, with no contracts.
+    pub fn installing(&self, project: &Project, current: &Stored<Configuration>) -> Transaction {
+        let name = hash(project);
+        let stored = self.mark(&name, &name).put(&Keys::project(&name), project).unchanged(current);
+        let generation = current.value.generation + 1;
+        stored.put(&current.key, &Configuration { project: name, generation, ..Configuration::default() })
+    }
+
     /// Makes `project` the plant's, with no contracts, unless it already is. Returns the configuration afterwards.
     pub async fn install(&self, project: &Project, installation: Installation) -> Result<Configuration, Status> {
         let name = hash(project);
         loop {
-            let mut current: Stored<Configuration> = self.repository.get(&self.repository.keys.configuration()).await?;
+            let current: Stored<Configuration> = self.repository.get(&self.repository.keys.configuration()).await?;
             if current.value.project == name || (installation == Installation::First && current.revision != 0) {
                 return Ok(current.value);
             } else if !current.value.contracts.is_empty() && installation != Installation::Forced {
@@ -214,16 +240,8 @@ impl Catalog {
                     names.join(", ")
                 )));
             }
-            current.value = Configuration {
-                project: name.clone(),
-                generation: current.value.generation + 1,
-                ..Configuration::default()
-            };
             let noted = note(&self.repository.peers.directory.name, "install", &format!("project {name:.12}"));
-            let stored = Transaction::default()
-                .put(&Keys::project(&name), project)
-                .put(&self.repository.keys.use_of(&name), &name);
-            self.repository.transact(stored.replace(&current).noting(noted)).await?;
+            self.repository.transact(self.installing(project, &current).noting(noted)).await?;
         }
     }
 }

@@ -111,6 +111,6 @@ impl Credentials {
 
     pub fn directory(&self) -> Directory {
         let Credentials { plant, project, name, owner, .. } = self.clone();
-        Directory { plant, project, name, owner }
+        Directory { home: plant.clone(), plant, project, name, owner }
     }
 }

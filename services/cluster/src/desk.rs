@@ -5,6 +5,7 @@ use std::time::Duration;
 use tonic::{Response, Status, Streaming};
 use waterbear_platform::random_id;
 use waterbear_proto::administration_client::AdministrationClient;
+use waterbear_proto::fleet_client::FleetClient;
 use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::*;
 
@@ -26,6 +27,10 @@ impl Desk {
         Desk { peers: peers.of(MemberRole::Manager), nodes: peers.of(MemberRole::Knowledge) }
     }
 
+    pub fn in_plant(&self, plant: &str) -> Desk {
+        Desk { peers: self.peers.in_plant(plant), nodes: self.nodes.clone() }
+    }
+
     pub fn plant(&self) -> String {
         self.peers.directory.plant.clone()
     }
@@ -42,6 +47,19 @@ impl Desk {
         self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
     }
 
+    /// A call to the service for many plants.
+    pub async fn fleet<R: Clone, T, F>(
+        &self,
+        request: R,
+        method: impl Fn(FleetClient<Link>, R) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let client = |link| FleetClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
+    }
+
     pub async fn status(&self) -> Result<StatusResponse, Status> {
         self.call(PlantRequest { plant: self.plant() }, |mut client, own| async move { client.status(own).await }).await
     }
@@ -54,7 +72,9 @@ impl Desk {
     /// From a node of the repository.
     pub async fn members(&self) -> Result<ListMembersResponse, Status> {
         let client = |link| AdministrationClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        self.nodes.any(CALL_LIMIT, |link| async move { client(link).list_members(ListMembersRequest {}).await }).await
+        self.nodes
+            .any(CALL_LIMIT, |link| async move { client(link).list_members(ListMembersRequest::default()).await })
+            .await
     }
 
     /// An empty hash stands for the current configuration. Unless it may be only `planned`, the plant has been in it.

@@ -9,10 +9,12 @@ mod credentials;
 mod desk;
 mod directory;
 mod gate;
+mod labels;
 mod link;
 mod listener;
 mod losses;
 mod peers;
+mod plants;
 mod records;
 mod repository;
 mod roster;
@@ -24,7 +26,7 @@ mod usage;
 mod votes;
 mod watcher;
 
-pub use access::{Caller, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, has_role, role_name};
+pub use access::{Caller, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, has_role, role_name, sees, sees_all};
 pub use authority::{Authority, TlsKey, key_id};
 pub use catalog::{
     Catalog, Installation, base, bundle, contracts, device_changes, enforcer_lists, migration, unbundle,
@@ -32,19 +34,21 @@ pub use catalog::{
 pub use clerk::{Clerk, note};
 pub use credentials::{Credentials, read_toml};
 pub use desk::Desk;
-pub use directory::{Directory, View, Voter, voters};
+pub use directory::{Directory, View, Voter, endorses, roster_digest, voters};
 pub use gate::Gate;
+pub use labels::{Selector, check_label};
 pub use link::{Link, Network, Reply, cause, within};
 pub use listener::listen;
 pub use losses::{
     charge, class_name, decode_curve, encode_curve, is_charged, milestones, phase_edges, phase_losses, total_loss,
 };
 pub use peers::{NO_LEADER, Peers};
+pub use plants::{Plants, no_such_plant};
 pub use records::{Keys, audit_hash, hash, read_record, step, word};
 pub use repository::{Alias, Repository, Stored, Transaction};
 pub use roster::{
     DEFAULT_RETENTION, changed_validators, elector, find_member, is_node, node_addresses, prefixed, put_member,
-    set_keys,
+    set_keys, validator_name,
 };
 pub use snapshots::{Snapshots, Standing, present};
 pub use standing::{latest_node, standing};

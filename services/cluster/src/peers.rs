@@ -12,7 +12,7 @@ use waterbear_proto::{
     DescribeNodeRequest, DescribeNodeResponse, DeviceRequest, DeviceStatus, Member, MemberRole, Roster,
 };
 
-use crate::access::{MAX_MESSAGE_BYTES, has_role};
+use crate::access::{MAX_MESSAGE_BYTES, has_role, sees_all};
 use crate::credentials::Credentials;
 use crate::directory::{Directory, View, Voter};
 use crate::gate::Gate;
@@ -88,10 +88,20 @@ impl Peers {
         self.views.subscribe()
     }
 
-    /// Takes up a roster, unless it knows a later one.
+    /// The same cluster, for calls about another plant.
+    pub fn in_plant(&self, plant: &str) -> Peers {
+        Peers {
+            directory: Arc::new(Directory { plant: plant.to_owned(), ..(*self.directory).clone() }),
+            ..self.clone()
+        }
+    }
+
+    /// Takes up a roster, unless it knows a later one, or that one lacks members which it must know.
     pub fn adopt(&self, roster: Roster) {
         self.views.send_if_modified(|view| {
-            let later = roster.version > view.roster.version;
+            let suffices = |own: &Arc<Member>| !sees_all(own) && own.plant == roster.excerpt_for;
+            let fits = roster.excerpt_for.is_empty() || view.member(&self.directory.name).is_some_and(suffices);
+            let later = fits && roster.version > view.roster.version;
             if later {
                 *view = Arc::new(View::new(roster, &self.directory, view));
             }
@@ -131,11 +141,15 @@ impl Peers {
     }
 
     pub fn devices(&self) -> Vec<Voter> {
-        self.view().devices.clone()
+        self.view().devices(&self.directory.plant).to_vec()
+    }
+
+    pub fn council(&self) -> String {
+        self.view().council(&self.directory.plant)
     }
 
     pub fn device(&self, name: &str) -> Result<Voter, Status> {
-        let device = self.view().devices.iter().find(|device| device.name == name).cloned();
+        let device = self.view().devices(&self.directory.plant).iter().find(|device| device.name == name).cloned();
         device.ok_or_else(|| Status::not_found(format!("no device named {name} is enrolled")))
     }
 

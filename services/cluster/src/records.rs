@@ -41,6 +41,7 @@ pub struct Keys(String);
 impl Keys {
     pub const PLANS: &str = "plans";
     pub const INCIDENTS: &str = "incidents";
+    pub const ROLLOUTS: &str = "rollouts";
     /// Only the repository's own nodes may read and write what starts with this.
     pub const CLUSTER: &str = "cluster/";
     pub const ROSTER: &str = "cluster/roster";
@@ -58,6 +59,27 @@ impl Keys {
         Keys(format!("{}{}/", Self::PLANTS, plant.replace('%', "%25").replace('/', "%2F")))
     }
 
+    /// For what belongs to no one plant. No plant's name is written so.
+    pub fn fleet() -> Keys {
+        Keys(format!("{}%/", Self::PLANTS))
+    }
+
+    /// Those that a key is one of, and the rest of it.
+    pub fn split(key: &str) -> Option<(Keys, &str)> {
+        let (_, rest) = key.strip_prefix(Self::PLANTS)?.split_once('/')?;
+        Some((Keys(key[..key.len() - rest.len()].to_owned()), rest))
+    }
+
+    /// Is written whenever any plant is about to use a project. The keys that start with it and a slash name those plants.
+    pub fn users(project: &str) -> String {
+        format!("{}users/{project}", Self::fleet().0)
+    }
+
+    /// Is there while the plant may need a project.
+    pub fn user_of(&self, project: &str) -> String {
+        format!("{}/{}", Self::users(project), self.0)
+    }
+
     pub fn project(hash: &str) -> String {
         format!("{}{hash}", Self::PROJECTS)
     }
@@ -72,7 +94,7 @@ impl Keys {
         format!("{}projects/{project}", self.0)
     }
 
-    /// Holds the name of the member whose manager is in office.
+    /// Of the cluster's first plant: holds the name of the member whose manager is in office for all.
     pub fn manager(&self) -> String {
         format!("{}manager", self.0)
     }

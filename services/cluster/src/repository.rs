@@ -132,6 +132,21 @@ impl Repository {
         }
     }
 
+    /// The same for another plant's records.
+    pub fn in_plant(&self, plant: &str) -> Repository {
+        Repository { peers: self.peers.in_plant(plant), keys: Keys::new(plant), ..self.clone() }
+    }
+
+    /// The same for the records that belong to no one plant.
+    pub fn of_fleet(&self) -> Repository {
+        Repository { keys: Keys::fleet(), ..self.in_plant(&self.peers.directory.home) }
+    }
+
+    /// The key that holds the name of the member whose manager is in office.
+    pub fn office(&self) -> String {
+        Keys::new(&self.peers.directory.home).manager()
+    }
+
     /// The same with reads that take no round between the nodes, but can be stale just after a change of leader. It is
     /// for work to which a stale record is the same as one that was read a little earlier.
     pub fn relaxed(&self) -> Repository {
@@ -140,7 +155,7 @@ impl Repository {
 
     /// The same for the manager that took office at this revision. Once another has, every write fails with ABORTED.
     pub fn fenced(&self, revision: u64) -> Repository {
-        Repository { fence: Some(Expectation { key: self.keys.manager(), revision }), ..self.clone() }
+        Repository { fence: Some(Expectation { key: self.office(), revision }), ..self.clone() }
     }
 
     async fn range<M: Message + Default>(&self, request: RangeRequest) -> Result<Vec<Stored<M>>, Status> {
@@ -185,6 +200,7 @@ impl Repository {
     pub async fn commit(&self, transaction: Transaction) -> Result<Option<u64>, Status> {
         let mut request = transaction.0;
         request.expectations.splice(0..0, self.fence.clone());
+        request.notes.iter_mut().for_each(|own| own.detail = self.peers.directory.about(&own.detail));
         let (request, limit) = (&request, if request.encoded_len() > BULK_BYTES { BULK_LIMIT } else { CALL_LIMIT });
         let answer = self.peers.any(limit, |link| async move { client(link).transact(request.clone()).await }).await?;
         if !answer.applied && answer.unmet == 0 && self.fence.is_some() {

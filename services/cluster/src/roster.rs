@@ -22,6 +22,11 @@ pub fn elector(name: &str, member: &str, key: &PublicKey) -> Elector {
     Elector { name: name.to_owned(), member: member.to_owned(), key: key.bytes() }
 }
 
+/// That of the validator which a member hosts.
+pub fn validator_name(member: &str) -> String {
+    format!("validator-{}", member.strip_prefix("node-").or(member.strip_prefix("validator-")).unwrap_or(member))
+}
+
 /// The keys that it loses are remembered.
 pub fn set_keys(member: &mut Member, keys: Vec<String>) {
     let lost = std::mem::replace(&mut member.keys, keys);

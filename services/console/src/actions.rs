@@ -9,16 +9,16 @@ use axum::http::header::SET_COOKIE;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
 use tonic::Status;
-use waterbear_cluster::{Ticket, has_role, hash};
+use waterbear_cluster::{Ticket, hash};
 use waterbear_platform::now_us;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::{Contracts, Migration, NewVersion, Plan, PlanState, ProposeRequest};
 use waterbear_reconfigure::reversed_renames;
 
+use crate::connection::patiently;
 use crate::routes::{BETWEEN_TICKETS, Console};
 use crate::sessions::LIFETIME;
-use crate::site::patiently;
-use crate::visit::{Guest, READERS, Refusal, Visit};
+use crate::visit::{Guest, Refusal, Visit};
 
 #[derive(Deserialize)]
 pub(crate) struct Link {
@@ -59,21 +59,21 @@ async fn admit(console: &Console, text: &str) -> Result<String, String> {
     let ticket =
         Ticket::read(text, &console.address.authority).ok_or("This link is incomplete, or for another console.")?;
     let mut reason = "This link is not from a viewer, operator or admin of any plant here.".to_owned();
-    for site in &console.sites {
-        match site.holder(std::slice::from_ref(&ticket.key), false).await {
-            Ok(Some(member)) if has_role(&member, &READERS) => {
+    for cluster in &console.clusters {
+        match cluster.newcomer(std::slice::from_ref(&ticket.key)).await {
+            Ok(Some(member)) => {
                 console.sessions().redeem(&ticket, now_us())?;
                 tracing::info!("{} has signed in at the console", member.name);
                 return Ok(ticket.key);
             }
-            Ok(_) => {}
+            Ok(None) => {}
             Err(_) => "A plant's members cannot be looked up at the moment. Try again.".clone_into(&mut reason),
         }
     }
     Err(reason)
 }
 
-/// A session keeps its keys for the plants that the link has none for, and then its age too. A link on another site does
+/// A session keeps its keys for the clusters that the link has none for, and then its age too. A link on another site does
 /// not replace it.
 pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: HeaderMap, link: Query<Link>) -> Response {
     let (earlier, mut keys, mut reason) = (Guest::of(&console, &headers), Vec::new(), String::new());
@@ -81,7 +81,7 @@ pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: Header
         return Redirect::to("/").into_response();
     }
     let mut began_us = now_us();
-    for text in link.ticket.split(BETWEEN_TICKETS).filter(|own| !own.is_empty()).take(console.sites.len()) {
+    for text in link.ticket.split(BETWEEN_TICKETS).filter(|own| !own.is_empty()).take(console.clusters.len()) {
         match admit(&console, text).await {
             Ok(key) => keys.push(key),
             Err(refusal) => reason = refusal,
@@ -92,9 +92,9 @@ pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: Header
         Some(_) if keys.is_empty() => return Redirect::to("/").into_response(),
         None => {}
         Some(earlier) => {
-            for site in &console.sites {
+            for cluster in &console.clusters {
                 if let (Ok(None), Ok(Some(member))) =
-                    (site.holder(&keys, false).await, earlier.member(site, false).await)
+                    (cluster.holder(&keys, false).await, cluster.holder(&earlier.session.keys, false).await)
                 {
                     keys.extend(earlier.session.keys.iter().filter(|own| member.keys.contains(own)).cloned());
                     began_us = earlier.session.began_us;

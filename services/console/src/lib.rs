@@ -4,6 +4,7 @@
 //! the cluster holds the console itself to the role of its own credentials.
 
 mod actions;
+mod connection;
 mod frame;
 mod health;
 mod layout;

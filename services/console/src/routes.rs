@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use waterbear_cluster::{Credentials, Ticket};
 use waterbear_platform::now_us;
 
+use crate::connection::Connection;
 use crate::sessions::Sessions;
 use crate::site::Site;
 use crate::visit::Refusal;
@@ -63,7 +64,9 @@ pub fn sign_in_link(url: &str, members: &[Credentials]) -> anyhow::Result<String
 }
 
 pub struct Console {
-    pub(crate) sites: Vec<Arc<Site>>,
+    pub(crate) clusters: Vec<Arc<Connection>>,
+    /// Each keeps its position, which is in the paths of its pages.
+    sites: Mutex<Vec<Arc<Site>>>,
     pub(crate) address: Address,
     /// Browsers send one host's cookies to all of its ports, so each console has a name of its own.
     pub(crate) cookie: String,
@@ -94,10 +97,12 @@ async fn guard(request: Request, next: Next) -> Response {
 impl Console {
     /// For the plants of these clients' files. `url` is where browsers reach it.
     pub fn open(files: &[PathBuf], url: &str) -> anyhow::Result<Console> {
-        let (sites, address) = (files.iter().map(|file| Site::open(file).map(Arc::new)), Address::parse(url)?);
+        let clusters = files.iter().map(|file| Connection::open(file).map(Arc::new));
+        let (clusters, address) = (clusters.collect::<anyhow::Result<Vec<_>>>()?, Address::parse(url)?);
         let cookie = format!("waterbear-{}", address.authority.replace(|own: char| !own.is_ascii_alphanumeric(), "-"));
         Ok(Console {
-            sites: sites.collect::<anyhow::Result<_>>()?,
+            sites: Mutex::new(clusters.iter().map(|own| Site::new(own, &own.plant)).collect()),
+            clusters,
             address,
             cookie,
             sessions: Sessions::new(now_us()).into(),
@@ -106,6 +111,19 @@ impl Console {
 
     pub fn url(&self) -> String {
         self.address.url()
+    }
+
+    /// A plant's number, from 1, and the plant.
+    pub(crate) fn site(&self, cluster: &Arc<Connection>, name: &str) -> (usize, Arc<Site>) {
+        let mut sites = self.sites.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = sites.iter().position(|own| own.name == name && Arc::ptr_eq(&own.cluster, cluster));
+        let at = known.unwrap_or(sites.len());
+        sites.extend(known.is_none().then(|| Site::new(cluster, name)));
+        (at + 1, sites[at].clone())
+    }
+
+    pub(crate) fn numbered(&self, number: u64) -> Option<Arc<Site>> {
+        self.sites.lock().unwrap_or_else(PoisonError::into_inner).get(number.checked_sub(1)? as usize).cloned()
     }
 
     pub(crate) fn sessions(&self) -> MutexGuard<'_, Sessions> {

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use hyper::server::conn::http1::Builder;
@@ -45,10 +46,15 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) -> Infallible {
     }
 }
 
-/// This process's metrics at `/metrics`, for anyone who can reach it.
+/// This process's metrics at `/metrics`, and the probes `/livez` and `/readyz`, for anyone who can reach it.
 pub async fn serve_metrics(listener: TcpListener) -> Infallible {
     let page = async || {
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], waterbear_telemetry::metrics::exposition())
     };
-    serve(listener, Router::new().route("/metrics", get(page))).await
+    let ready = async || match waterbear_telemetry::metrics::is_ready() {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+    };
+    let router = Router::new().route("/metrics", get(page)).route("/readyz", get(ready));
+    serve(listener, router.route("/livez", get(async || "alive\n"))).await
 }

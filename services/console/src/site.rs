@@ -1,49 +1,22 @@
 //! One plant as the console reaches it.
 
 use std::collections::VecDeque;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tonic::Status;
-use waterbear_cluster::{Credentials, Desk, Peers, contracts, hash, migration, unbundle};
+use waterbear_cluster::{Desk, contracts, hash, migration, unbundle};
 use waterbear_platform::blocking;
-use waterbear_proto::{
-    Configuration, ListMembersResponse, Member, Plan, QualityRequest, QualityResponse, StatusResponse,
-};
+use waterbear_proto::{Configuration, Plan, QualityRequest, QualityResponse, StatusResponse};
 use waterbear_reconfigure::{Migration, Plant};
 
-/// A page waits this long for an answer. A status takes 3 s beside a device that hangs.
-const PATIENCE: Duration = Duration::from_secs(6);
+use crate::connection::{Answer, Connection, Recent, patiently};
+
 /// All pages share an answer for this long, so that many people cost the cluster no more than one.
 const STATUS_AGE: Duration = Duration::from_millis(400);
-const ROSTER_AGE: Duration = Duration::from_secs(2);
 const KEPT_VERSIONS: usize = 4;
 const POINTS: u32 = 400;
-
-pub(crate) async fn patiently<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-    let late = || Status::unavailable(format!("the cluster has not answered within {} s", PATIENCE.as_secs()));
-    tokio::time::timeout(PATIENCE, call).await.unwrap_or_else(|_| Err(late()))
-}
-
-type Answer<T> = Result<Arc<T>, Status>;
-
-/// The last answer, and when it came.
-struct Recent<T>(Mutex<Option<(Instant, Answer<T>)>>);
-
-impl<T> Recent<T> {
-    async fn get(&self, age: Duration, ask: impl Future<Output = Result<T, Status>>) -> Answer<T> {
-        let mut last = self.0.lock().await;
-        match last.as_ref().filter(|own| own.0.elapsed() < age) {
-            Some((_, answer)) => answer.clone(),
-            None => {
-                let answer = patiently(ask).await.map(Arc::new);
-                last.insert((Instant::now(), answer)).1.clone()
-            }
-        }
-    }
-}
 
 /// A configuration, compiled.
 pub(crate) struct Version {
@@ -53,26 +26,10 @@ pub(crate) struct Version {
 
 pub(crate) struct Site {
     pub(crate) name: String,
-    /// The member whose credentials the console has.
-    pub(crate) member: String,
-    file: PathBuf,
-    desk: Mutex<(Option<SystemTime>, Desk)>,
+    pub(crate) cluster: Arc<Connection>,
     status: Recent<StatusResponse>,
-    members: Recent<ListMembersResponse>,
-    /// The last list that came, which says who may hear that the cluster is away.
-    known: Mutex<Arc<ListMembersResponse>>,
     versions: Mutex<VecDeque<(String, Arc<Version>)>>,
     migration: Mutex<Option<(String, Arc<Migration>)>>,
-}
-
-fn connect(file: &Path) -> anyhow::Result<(Credentials, (Option<SystemTime>, Desk))> {
-    let (stamp, credentials) = (modified(file), Credentials::read(file)?);
-    let desk = Desk::new(&Peers::connect(&credentials)?.0);
-    Ok((credentials, (stamp, desk)))
-}
-
-fn modified(file: &Path) -> Option<SystemTime> {
-    file.metadata().and_then(|own| own.modified()).ok()
 }
 
 fn invalid(error: impl ToString) -> Status {
@@ -80,43 +37,17 @@ fn invalid(error: impl ToString) -> Status {
 }
 
 impl Site {
-    pub(crate) fn open(file: &Path) -> anyhow::Result<Site> {
-        let (Credentials { plant: name, name: member, .. }, desk) = connect(file)?;
-        let (status, members, known, versions, migration) = Default::default();
-        let (file, desk, status, members) = (file.to_owned(), desk.into(), Recent(status), Recent(members));
-        Ok(Site { name, member, file, desk, status, members, known, versions, migration })
+    pub(crate) fn new(cluster: &Arc<Connection>, name: &str) -> Arc<Site> {
+        let (status, versions, migration) = Default::default();
+        Arc::new(Site { name: name.to_owned(), cluster: cluster.clone(), status: Recent(status), versions, migration })
     }
 
-    /// With the key that `rotate` has last written.
     pub(crate) async fn desk(&self) -> Desk {
-        let mut desk = self.desk.lock().await;
-        if desk.0 != modified(&self.file)
-            && let Ok((_, next)) = connect(&self.file)
-        {
-            *desk = next;
-        }
-        desk.1.clone()
+        self.cluster.desk().await.in_plant(&self.name)
     }
 
     pub(crate) async fn status(&self) -> Answer<StatusResponse> {
         self.status.get(STATUS_AGE, self.desk().await.status()).await
-    }
-
-    pub(crate) async fn members(&self, fresh: bool) -> Answer<ListMembersResponse> {
-        let list =
-            self.members.get(if fresh { Duration::ZERO } else { ROSTER_AGE }, self.desk().await.members()).await?;
-        *self.known.lock().await = list.clone();
-        Ok(list)
-    }
-
-    /// The member that has one of these keys. Unless that must be `fresh`, the last roster that came will do.
-    pub(crate) async fn holder(&self, keys: &[String], fresh: bool) -> Result<Option<Member>, Status> {
-        let list = match (self.members(fresh).await, self.known.lock().await.clone()) {
-            (Err(_), known) if !fresh && known.roster.is_some() => known,
-            (list, _) => list?,
-        };
-        let members = list.roster.iter().flat_map(|own| &own.members);
-        Ok(members.into_iter().find(|own| own.keys.iter().any(|key| keys.contains(key))).cloned())
     }
 
     /// `until_us` is 0 for now.

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use tonic::{Code, Status};
-use waterbear_cluster::{has_role, role_name};
+use waterbear_cluster::{has_role, role_name, sees};
 use waterbear_platform::now_us;
 use waterbear_proto::{Member, MemberRole};
 
@@ -81,7 +81,7 @@ impl Guest {
 
     /// The member that they are at a plant, if they may see it.
     pub(crate) async fn member(&self, site: &Site, fresh: bool) -> Result<Option<Member>, Status> {
-        Ok(site.holder(&self.session.keys, fresh).await?.filter(|own| has_role(own, &READERS)))
+        Ok(site.cluster.holder(&self.session.keys, fresh).await?.filter(|own| sees(own, &site.name)))
     }
 }
 
@@ -124,7 +124,7 @@ impl FromRequestParts<Arc<Console>> for Visit {
         let Path(path) =
             Path::<HashMap<String, u64>>::from_request_parts(parts, console).await.map_err(|_| missing())?;
         let [number, id] = ["plant", "id"].map(|name| path.get(name).copied().unwrap_or(0));
-        let site = number.checked_sub(1).and_then(|at| console.sites.get(at as usize)).ok_or_else(missing)?.clone();
+        let site = console.numbered(number).ok_or_else(missing)?;
         let member = guest.member(&site, !parts.method.is_safe()).await?;
         let member =
             member.ok_or_else(|| Refusal::sign_in(console, "You are not signed in as a member of this plant."))?;

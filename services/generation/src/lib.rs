@@ -1,14 +1,14 @@
 //! Goal management: the built-in generator. Nobody trusts what it makes; validators check it.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Standing};
+use waterbear_cluster::{Plants, Standing};
 use waterbear_generate::{Alternative, Candidate, Depth, arrangements, enforcers};
 use waterbear_platform::blocking;
 use waterbear_proto::generation_server::Generation;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situation, Strategy};
 
-pub struct GenerationService(pub Catalog);
+pub struct GenerationService(pub Plants);
 
 fn for_goal(
     standing: Standing,
@@ -48,7 +48,7 @@ fn for_devices(standing: &Standing, situation: &Situation) -> Result<Vec<Strateg
 impl Generation for GenerationService {
     async fn generate(&self, request: Request<GenerateRequest>) -> Result<Response<GenerateResponse>, Status> {
         let (search, situation) = (request.get_ref().search(), request.into_inner().situation.unwrap_or_default());
-        let standing = self.0.standing(&situation).await?;
+        let standing = self.0.catalog(&situation.plant).await?.standing(&situation).await?;
         let generate = move || match situation.goal.is_empty() {
             true => for_devices(&standing, &situation),
             false => for_goal(standing, &situation, search),

@@ -17,7 +17,6 @@ use crate::medium::OnDisk;
 use crate::store::seal;
 
 pub struct Restoration<'a> {
-    pub plant: &'a str,
     /// The member that is restored, and the key that it has now.
     pub member: &'a str,
     pub key: &'a str,
@@ -36,7 +35,10 @@ fn put(image: &mut StateImage, key: &str, value: &impl Message) {
 
 /// Returns the names of the nodes that vote afterwards. Each of those that is given the same gets the same state.
 pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -> anyhow::Result<Vec<String>> {
-    let Restoration { plant, member, key, roster, alone } = restoration;
+    let Restoration { member, key, roster, alone } = restoration;
+    if let Some(plant) = roster.as_ref().map(|own| &own.excerpt_for).filter(|own| !own.is_empty()) {
+        anyhow::bail!("this roster has only the members of {plant}; take the roster.pb of a node");
+    }
     let stored = image.entries.iter().find(|own| own.key == Keys::ROSTER).context("the backup has no roster")?;
     let stored = Roster::decode(&stored.value[..])?;
     let (known, mut roster) = (stored.last_node, roster.filter(|own| own.version > stored.version).unwrap_or(stored));
@@ -58,7 +60,11 @@ pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -
     (position.voters, position.learners) = (voters.iter().map(|own| own.node).collect(), Vec::new());
     position.voters.sort_unstable();
     put(&mut image, Keys::ROSTER, &roster);
-    put(&mut image, &Keys::new(plant).restored(), &true);
+    let plants =
+        image.entries.iter().filter_map(|own| Keys::split(&own.key).filter(|keys| keys.0.configuration() == own.key));
+    for mark in plants.map(|(keys, _)| keys.restored()).collect::<Vec<_>>() {
+        put(&mut image, &mark, &true);
+    }
     seal(&mut image);
     let lineage = Sha256::digest(image.encode_to_vec()).first_chunk().map_or(0, |own| u64::from_be_bytes(*own));
     image.position.get_or_insert_default().lineage = lineage;

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_cluster::{Caller, Clerk, Keys, Peers, has_role, is_node};
+use waterbear_cluster::{Caller, Clerk, Keys, Peers, View, has_role, is_node};
 use waterbear_platform::{Jobs, blocking};
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
@@ -44,7 +44,7 @@ pub struct KnowledgeService {
 fn check_read(Caller { member, .. }: &Caller, key: &str, prefix: bool) -> Result<(), Status> {
     let allowed = has_role(member, &[MemberRole::Knowledge])
         || (!prefix && key.starts_with(Keys::PROJECTS))
-        || (is_node(member) && key.starts_with(Keys::PLANTS))
+        || (is_node(member) && (key.starts_with(Keys::PLANTS) || (!prefix && key == Keys::ROSTER)))
         || key.starts_with(Keys::new(&member.plant).plant());
     if allowed { Ok(()) } else { Err(Status::permission_denied(format!("{} may not read {key}", member.name))) }
 }
@@ -166,11 +166,14 @@ impl Knowledge for KnowledgeService {
         &self,
         request: Request<FollowRosterRequest>,
     ) -> Result<Response<FollowRosterResponse>, Status> {
-        let (known, mut views) = (request.into_inner().known_version, self.peers.views());
-        let later = timeout(ROSTER_WAIT, views.wait_for(|view| view.roster.version > known)).await;
-        Ok(Response::new(FollowRosterResponse {
-            roster: later.ok().and_then(Result::ok).map(|view| view.roster.clone()),
-        }))
+        let (member, known, mut views) = (Caller::of(&request)?.member, request.into_inner(), self.peers.views());
+        let is_news = |view: &Arc<View>| {
+            view.roster.version > known.known_version
+                && view.excerpt(&member).is_none_or(|own| own.digest != known.known_digest)
+        };
+        let later = timeout(ROSTER_WAIT, views.wait_for(is_news)).await;
+        let roster = later.ok().and_then(Result::ok).map(|view| view.roster_for(&member));
+        Ok(Response::new(FollowRosterResponse { roster }))
     }
 
     async fn describe_node(&self, _: Request<DescribeNodeRequest>) -> Result<Response<DescribeNodeResponse>, Status> {

@@ -1,6 +1,7 @@
 //! Takes a plan through the majority vote, the unanimous vote, the commit and the switch.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
@@ -48,6 +49,23 @@ pub(crate) fn tidy(record: &PlanRecord, keys: &Keys) -> Transaction {
         }
         _ => Transaction::default(),
     }
+}
+
+/// Refuses a plan if it awaits approval.
+pub(crate) async fn dismiss(repository: &Repository, plan: u64, refusal: (Refusal, String)) -> Result<(), Status> {
+    let dismissed = AtomicBool::new(false);
+    let edit = |record: &mut PlanRecord| {
+        dismissed.store(record.state() == PlanState::AwaitingApproval, Ordering::Relaxed);
+        if dismissed.load(Ordering::Relaxed) {
+            refuse(record, refusal.clone());
+        }
+        Ok(tidy(record, &repository.keys))
+    };
+    let record = repository.update(Keys::PLANS, plan, edit).await?;
+    if dismissed.into_inner() {
+        traces::plan_changed(repository, &record);
+    }
+    Ok(())
 }
 
 fn outdated(plan: &Plan, current: &Configuration) -> Option<(Refusal, String)> {

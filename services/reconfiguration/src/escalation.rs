@@ -83,7 +83,8 @@ impl Escalation<'_> {
     fn situation(&self) -> Situation {
         let Incident { subject, absent, excluded, .. } = self.incident.clone();
         let goal = if self.incident.kind() == IncidentKind::Device { String::new() } else { subject };
-        Situation { configuration: Some(self.current.value.clone()), goal, absent, excluded }
+        let plant = self.catalog.repository().peers.directory.plant.clone();
+        Situation { configuration: Some(self.current.value.clone()), goal, absent, excluded, plant }
     }
 
     fn end(&mut self, state: IncidentState, detail: impl Into<String>) {
@@ -129,7 +130,7 @@ impl Escalation<'_> {
         let (request, prepared, cover) =
             tokio::try_join!(self.request(), repository.get::<Prepared>(&key), self.cover())?;
         let Prepared { generation, plan, certificate, certified, mut offers, chosen, council, .. } = prepared.value;
-        let fits = generation == self.current.value.generation && council == repository.peers.view().council();
+        let fits = generation == self.current.value.generation && council == repository.peers.council();
         let untried = self.incident.offers.is_empty() && self.incident.kind() != IncidentKind::Risk;
         self.incident.set_state(IncidentState::Open);
         if let Some(plan) = request.id() {

@@ -40,7 +40,8 @@ pub(crate) struct Foresight {
 impl Foresight {
     async fn survey(catalog: &Catalog, current: &Configuration) -> Result<Foresight, Status> {
         let (repository, plant) = (catalog.repository(), catalog.plant(&current.project).await?);
-        let blank = Situation { configuration: Some(current.clone()), ..Situation::default() };
+        let name = repository.peers.directory.plant.clone();
+        let blank = Situation { configuration: Some(current.clone()), plant: name, ..Situation::default() };
         let guardable = plant.policy.goals.iter().filter(|_| !plant.policy.controllable.is_empty());
         let goals: Vec<Situation> =
             guardable.map(|goal| Situation { goal: goal.name.clone(), ..blank.clone() }).collect();
@@ -49,7 +50,7 @@ impl Foresight {
             absent.insert(device.to_owned());
             Situation { absent: absent.into_iter().collect(), ..blank.clone() }
         });
-        let council = repository.peers.view().council();
+        let council = repository.peers.council();
         let prepares = plant.manifest.adaptation.prepare != Some(false);
         let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
         for known in repository.list::<Prepared>(&repository.keys.prepared("")).await? {
@@ -76,7 +77,7 @@ impl Foresight {
     }
 
     fn is_for(&self, catalog: &Catalog, current: &Configuration) -> bool {
-        self.generation == current.generation && self.council == catalog.repository().peers.view().council()
+        self.generation == current.generation && self.council == catalog.repository().peers.council()
     }
 
     pub(crate) fn is_done(&self, catalog: &Catalog, current: &Configuration) -> bool {
@@ -150,7 +151,7 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
 async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Status> {
     let (repository, generation) =
         (catalog.repository(), situation.configuration.as_ref().map_or(0, |own| own.generation));
-    let council = repository.peers.view().council();
+    let council = repository.peers.council();
     let (harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
     let offers = harvest.strategies.iter().map(|own| offer(own, generation)).chain(harvest.unfit).collect();
     let brief = Situation { configuration: None, ..situation.clone() };

@@ -1,7 +1,6 @@
 //! Watches which devices answer, and opens an incident when those are not the ones that the plant is arranged for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
@@ -13,7 +12,7 @@ use waterbear_proto::*;
 use waterbear_reconfigure::Plant;
 use waterbear_telemetry::metrics::{self, Board};
 
-use crate::enactment::{refuse, tidy};
+use crate::enactment::dismiss;
 use crate::intake::opened;
 
 /// How long a device that this manager has never heard from may take to start.
@@ -21,6 +20,9 @@ const START: Duration = Duration::from_secs(15);
 /// Each loss of a device within this time doubles the wait for its return, up to a limit.
 const MEMORY_US: u64 = 3_600_000_000;
 const MAX_DOUBLINGS: usize = 6;
+/// Devices are asked so many times within `silence` while all is well, and otherwise at this interval.
+const BEATS: u32 = 4;
+const CLOSE_WATCH: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 struct Pulse {
@@ -50,6 +52,7 @@ impl Heartbeat {
     /// An absent device counts as silent until it runs what the others do.
     async fn listen(&mut self, repository: &Repository, current: &Configuration, plant: &Plant, limit: Duration) {
         let (mut calls, began, absent) = (JoinSet::new(), Instant::now(), &plant.arrangement.absent);
+        self.pulses.retain(|device, _| plant.devices().contains(&&**device));
         for device in plant.devices() {
             let (peers, device) = (repository.peers.clone(), device.to_owned());
             calls.spawn(async move { (peers.describe(&device, limit).await, device) });
@@ -87,16 +90,15 @@ impl Heartbeat {
         Ok(absences.windows(2).filter(|pair| *pair == [false, true]).count())
     }
 
-    pub(crate) async fn beat(&mut self, catalog: &Catalog) -> Result<(), Status> {
+    /// Gives how long to wait until the next.
+    pub(crate) async fn beat(&mut self, catalog: &Catalog) -> Result<Duration, Status> {
         let (repository, current) = (catalog.repository(), &catalog.repository().configuration().await?.value);
         let plant = catalog.plant(&current.project).await?;
         let [silence, settle] =
             [plant.policy.patience.silence, plant.policy.patience.settle].map(|own| Duration::from_nanos(own.0));
         self.listen(repository, current, &plant, silence).await;
         let mut wanted = BTreeSet::new();
-        for (device, Pulse { since, trouble, heard }) in
-            self.pulses.iter().filter(|own| plant.devices().contains(&&**own.0))
-        {
+        for (device, Pulse { since, trouble, heard }) in &self.pulses {
             let absent = match (plant.is_absent(device), trouble.is_empty()) {
                 (false, answers) => !answers && since.elapsed() >= if *heard { silence } else { silence.max(START) },
                 (true, true) if since.elapsed() >= settle => {
@@ -109,9 +111,11 @@ impl Heartbeat {
         }
         let state = Some((wanted.clone(), current.generation));
         if self.settled != state && self.reconcile(repository, current, [&plant.arrangement.absent, &wanted]).await? {
-            self.settled = state;
+            self.settled = state.clone();
         }
-        Ok(())
+        let is_well =
+            self.settled == state && wanted.is_empty() && self.pulses.values().all(|own| own.trouble.is_empty());
+        Ok(if is_well && plant.arrangement.absent.is_empty() { CLOSE_WATCH.max(silence / BEATS) } else { CLOSE_WATCH })
     }
 
     /// Returns whether the incidents are in order now.
@@ -162,18 +166,7 @@ async fn overtake(repository: &Repository, incident: &Incident, wanted: &BTreeSe
         false => format!("{back} is back"),
     };
     if let Some(plan) = incident.plans.last().filter(|_| incident.pending) {
-        let dismissed = AtomicBool::new(false);
-        let dismiss = |record: &mut PlanRecord| {
-            dismissed.store(record.state() == PlanState::AwaitingApproval, Ordering::Relaxed);
-            if dismissed.load(Ordering::Relaxed) {
-                refuse(record, (Refusal::Outdated, reason.clone()));
-            }
-            Ok(tidy(record, &repository.keys))
-        };
-        let record = repository.update(Keys::PLANS, *plan, dismiss).await?;
-        if dismissed.into_inner() {
-            crate::traces::plan_changed(repository, &record);
-        }
+        dismiss(repository, *plan, (Refusal::Outdated, reason.clone())).await?;
     }
     let end = |own: &mut Incident| {
         own.steps.push(step("resolved", &*reason));

@@ -1,7 +1,7 @@
 //! Files what devices report about themselves.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Caller, Catalog, Keys, Repository, Stored, Transaction, step};
+use waterbear_cluster::{Caller, Catalog, Keys, Plants, Repository, Stored, Transaction, step};
 use waterbear_platform::now_us;
 use waterbear_proto::intake_server::Intake;
 use waterbear_proto::*;
@@ -9,7 +9,7 @@ use waterbear_proto::*;
 const MAX_SUBJECT_BYTES: usize = 2048;
 const MAX_MESSAGE_CHARACTERS: usize = 2000;
 
-pub struct IntakeService(pub Catalog);
+pub struct IntakeService(pub Plants);
 
 /// An incident about something that has just been seen for the first time.
 pub(crate) fn opened(id: u64, kind: IncidentKind, subject: &str, message: &str, project: &str) -> Incident {
@@ -59,19 +59,17 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
     repository.append(&latest, kind == IncidentKind::Fault, make).await.map(drop)
 }
 
-impl IntakeService {
-    /// An incident about another version than the current one ends by itself.
-    async fn check_goal(&self, device: &str, report: &ReportRequest) -> Result<(), Status> {
-        if self.0.repository().relaxed().configuration().await?.value.project != report.project {
-            return Ok(());
-        }
-        let (plant, subject) = (self.0.plant(&report.project).await?, &report.subject);
-        let goals = plant.policy.goals.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
-        let bounds = plant.policy.bounds.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
-        match goals.chain(bounds).any(|devices| devices.iter().all(|own| *own == device)) {
-            true => Ok(()),
-            false => Err(Status::permission_denied(format!("{device} watches no goal named {subject}"))),
-        }
+/// An incident about another version than the current one ends by itself.
+async fn check_goal(catalog: &Catalog, device: &str, report: &ReportRequest) -> Result<(), Status> {
+    if catalog.repository().relaxed().configuration().await?.value.project != report.project {
+        return Ok(());
+    }
+    let (plant, subject) = (catalog.plant(&report.project).await?, &report.subject);
+    let goals = plant.policy.goals.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
+    let bounds = plant.policy.bounds.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
+    match goals.chain(bounds).any(|devices| devices.iter().all(|own| *own == device)) {
+        true => Ok(()),
+        false => Err(Status::permission_denied(format!("{device} watches no goal named {subject}"))),
     }
 }
 
@@ -80,22 +78,24 @@ impl Intake for IntakeService {
     async fn report(&self, request: Request<ReportRequest>) -> Result<Response<ReportResponse>, Status> {
         let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), request.get_ref());
         Caller::of(&request)?.speaks_for(&source)?;
+        let catalog = self.0.catalog(&source.plant).await?;
         if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault) {
             return Err(Status::permission_denied("a device reports only its own goals and faults"));
         } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
             return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
         } else if report.kind() == IncidentKind::Goal {
-            self.check_goal(&source.device, report).await?;
+            check_goal(&catalog, &source.device, report).await?;
         }
-        file(&self.0.repository().relaxed(), &source.device, report).await.map(|()| Response::new(ReportResponse {}))
+        file(&catalog.repository().relaxed(), &source.device, report).await.map(|()| Response::new(ReportResponse {}))
     }
 
     async fn report_timings(&self, request: Request<TimingsRequest>) -> Result<Response<ReportResponse>, Status> {
         let (caller, TimingsRequest { source, timings }) = (Caller::of(&request)?, request.into_inner());
         let source = source.unwrap_or_default();
         caller.speaks_for(&source)?;
-        let (repository, mut timings) = (self.0.repository(), timings.unwrap_or_default());
-        let plant = self.0.plant(&repository.configuration().await?.value.project).await?;
+        let catalog = self.0.catalog(&source.plant).await?;
+        let (repository, mut timings) = (catalog.repository(), timings.unwrap_or_default());
+        let plant = catalog.plant(&repository.configuration().await?.value.project).await?;
         let hosted = plant.policy.tasks.iter().filter(|own| plant.flat().device_of(own.timer) == source.device);
         timings.tasks =
             hosted.filter_map(|task| timings.tasks.iter().find(|own| own.source == task.name).cloned()).collect();

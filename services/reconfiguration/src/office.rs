@@ -1,4 +1,4 @@
-//! Which of the managers acts.
+//! Which of the managers acts, for all plants.
 //!
 //! The one in office has written its name into the repository, and keeps telling the leader that it is alive. Each of its
 //! writes expects that record, so taking the office fences the one before, wherever it is and whatever it believes.
@@ -28,7 +28,7 @@ impl Office {
     }
 
     async fn attend(&self) -> Result<AttendResponse, Status> {
-        let request = &AttendRequest { key: self.repository.keys.manager(), holding: self.holding };
+        let request = &AttendRequest { key: self.repository.office(), holding: self.holding };
         let call = |link| async move { KnowledgeClient::new(link).attend(request.clone()).await };
         self.repository.peers.any(CALL_LIMIT, call).await
     }
@@ -37,7 +37,7 @@ impl Office {
     async fn claim(&self) -> Result<Option<u64>, Status> {
         let (AttendResponse { entry, silent_ms, leader }, name) =
             (self.attend().await?, &self.repository.peers.directory.name);
-        let (key, revision) = (self.repository.keys.manager(), entry.map_or(0, |own| own.revision));
+        let (key, revision) = (self.repository.office(), entry.map_or(0, |own| own.revision));
         if revision != 0 && silent_ms < SILENCE_MS && leader != *name {
             return Ok(None);
         }
@@ -67,7 +67,7 @@ impl Office {
 
     pub(crate) async fn resign(self) {
         if self.holding != 0 {
-            let leaving = Transaction::default().delete(&self.repository.keys.manager());
+            let leaving = Transaction::default().delete(&self.repository.office());
             let _ = timeout(CALL_LIMIT, self.repository.fenced(self.holding).transact(leaving)).await;
         }
     }

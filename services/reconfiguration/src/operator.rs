@@ -9,26 +9,23 @@ use tokio::time::Instant;
 use tokio_stream::{Stream, StreamExt, StreamMap};
 use tonic::{Request, Response, Status};
 use waterbear_cluster::{
-    Caller, Catalog, Clerk, Keys, Link, MAX_MESSAGE_BYTES, Repository, Transaction, cause, hash, is_node, note, within,
+    Caller, Catalog, Clerk, Keys, Link, MAX_MESSAGE_BYTES, Plants, Repository, Transaction, cause, hash, is_node, note,
+    within,
 };
-use waterbear_model::{Diagnostic, Diagnostics};
-use waterbear_platform::{blocking, random_id};
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::operator_server::Operator;
-use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
 use crate::enactment::{enter, refuse, tidy};
-use crate::proposal::{Enroller, Proposal};
+use crate::proposal::{Enroller, Proposal, check_not_restored, request_name};
 use crate::recorder::Recorder;
 use crate::routing::{Router, from_device};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
-const MAX_ID_BYTES: usize = 128;
 
 pub struct OperatorService {
-    catalog: Catalog,
+    plants: Plants,
     router: Router,
     clerk: Clerk,
     recorder: Recorder,
@@ -36,17 +33,22 @@ pub struct OperatorService {
 }
 
 impl OperatorService {
-    pub fn new(catalog: Catalog, clerk: Clerk, recorder: Recorder, enroller: Option<Enroller>) -> OperatorService {
-        OperatorService { catalog, router: Router::default(), clerk, recorder, enroller }
+    /// `enroller` is for the first plant's devices.
+    pub fn new(plants: Plants, clerk: Clerk, recorder: Recorder, enroller: Option<Enroller>) -> OperatorService {
+        OperatorService { plants, router: Router::default(), clerk, recorder, enroller }
     }
 
-    fn repository(&self, plant: &str) -> Result<&Repository, Status> {
-        let own = &self.catalog.repository().peers.directory.plant;
-        if own == plant {
-            Ok(self.catalog.repository())
-        } else {
-            Err(Status::not_found(format!("this cluster runs {own}, not {plant}")))
+    /// That of a plant which the caller may see.
+    async fn catalog(&self, caller: &Caller, plant: &str) -> Result<Catalog, Status> {
+        if plant.is_empty() {
+            return Err(Status::invalid_argument("the request names no plant"));
         }
+        caller.check_plant(plant)?;
+        self.plants.catalog(plant).await
+    }
+
+    async fn repository(&self, caller: &Caller, plant: &str) -> Result<Repository, Status> {
+        Ok(self.catalog(caller, plant).await?.repository().clone())
     }
 
     /// The current configuration, or the one whose hash starts with `wanted`. The plant has been in it, unless it may be
@@ -62,30 +64,6 @@ impl OperatorService {
         let earlier = ends.flatten().find(|own| hash(own).starts_with(wanted));
         earlier.ok_or_else(|| Status::not_found(format!("the history that is kept has no configuration {wanted}")))
     }
-
-    /// The contracts in a file, and the warnings about them.
-    async fn read_contracts(&self, project: &str, file: ContractFile) -> Result<(Vec<Contract>, Vec<String>), Status> {
-        let plant = self.catalog.plant(project).await?;
-        blocking(move || {
-            let render = |own: &Diagnostic| {
-                own.render(
-                    file.text
-                        .lines()
-                        .nth((own.at.line as usize).saturating_sub(1))
-                        .filter(|_| *own.at.file == file.path),
-                )
-            };
-            let refusal = |errors: Diagnostics| {
-                Status::invalid_argument(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"))
-            };
-            let contracts = waterbear_enforce::Contract::parse(&file.text, &file.path).map_err(refusal)?;
-            let warnings = plant.configure(&contracts, None).map_err(refusal)?.warnings;
-            let stored =
-                |own: waterbear_enforce::Contract| Contract { name: own.name, text: own.text, goal: String::new() };
-            Ok((contracts.into_iter().map(stored).collect(), warnings.iter().map(render).collect()))
-        })
-        .await?
-    }
 }
 
 #[tonic::async_trait]
@@ -95,45 +73,26 @@ impl Operator for OperatorService {
     async fn propose(&self, request: Request<ProposeRequest>) -> Result<Response<ProposeResponse>, Status> {
         let caller = Caller::of(&request)?;
         let ProposeRequest { plant, request_id, change, from, summary, unguarded, person } = request.into_inner();
-        let repository = self.repository(&plant)?;
-        let request_id = if request_id.is_empty() { random_id() } else { request_id };
-        if request_id.len() > MAX_ID_BYTES {
-            return Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes")));
-        }
-        let (name, marker) = (format!("request-{}-{request_id}", caller.name()), repository.keys.restored());
-        let (alias, restored) =
-            tokio::try_join!(repository.alias(Keys::PLANS, &name), repository.get::<bool>(&marker))?;
-        if restored.value {
-            return Err(Status::unavailable(
-                "it has been restored from a backup, and is asking the devices what they run",
-            ));
-        }
+        let (catalog, name) = (&self.catalog(&caller, &plant).await?, request_name(&caller, &request_id)?);
+        let repository = catalog.repository();
+        let (alias, ()) = tokio::try_join!(repository.alias(Keys::PLANS, &name), check_not_restored(repository))?;
         if let Some(plan) = alias.id() {
             return Ok(Response::new(ProposeResponse { plan, warnings: Vec::new() }));
         }
         let from = self.find(repository, &from, false).await?;
-        let (mut proposal, warnings) =
-            match change.ok_or_else(|| Status::invalid_argument("the request names no change"))? {
-                Change::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
-                Change::Contracts(all) => (Proposal::exactly(from, all.contracts), Vec::new()),
-                Change::Apply(version) => {
-                    (Proposal::apply(&self.catalog, from, version, self.enroller.as_ref()).await?, Vec::new())
-                }
-                Change::Enforce(file) => {
-                    let (contracts, warnings) = self.read_contracts(&from.project, file).await?;
-                    (Proposal::enforce(from, contracts), warnings)
-                }
-            };
+        let change = change.ok_or_else(|| Status::invalid_argument("the request names no change"))?;
+        let enroller = self.enroller.as_ref().filter(|_| plant == repository.peers.directory.home);
+        let (mut proposal, warnings) = Proposal::requested(catalog, from, change, enroller).await?;
         (proposal.unguarded, proposal.author) = (unguarded, caller.acting_for(&person));
         if !summary.is_empty() {
             proposal.summary = summary;
         }
-        Ok(Response::new(ProposeResponse { plan: proposal.record(&self.catalog, &alias).await?, warnings }))
+        Ok(Response::new(ProposeResponse { plan: proposal.record(catalog, &alias).await?, warnings }))
     }
 
     async fn follow(&self, request: Request<FollowRequest>) -> Result<Response<PlanRecord>, Status> {
-        let FollowRequest { plant, plan, known_steps } = request.into_inner();
-        let (repository, deadline) = (self.repository(&plant)?, Instant::now() + FOLLOW_LIMIT);
+        let (caller, FollowRequest { plant, plan, known_steps }) = (Caller::of(&request)?, request.into_inner());
+        let (repository, deadline) = (self.repository(&caller, &plant).await?, Instant::now() + FOLLOW_LIMIT);
         let mut watcher = repository.watch(&repository.keys.record(Keys::PLANS, plan), 0);
         loop {
             let record: PlanRecord = repository.record(Keys::PLANS, plan).await?.value;
@@ -147,7 +106,7 @@ impl Operator for OperatorService {
     async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<PlanRecord>, Status> {
         let (caller, DecideRequest { plant, plan, approve, person }) = (Caller::of(&request)?, request.into_inner());
         let (repository, actor, decided) =
-            (self.repository(&plant)?, caller.acting_for(&person), AtomicBool::new(false));
+            (&self.repository(&caller, &plant).await?, caller.acting_for(&person), AtomicBool::new(false));
         let decide = |record: &mut PlanRecord| {
             decided.store(record.state() == PlanState::AwaitingApproval, Relaxed);
             let approved = record.steps.iter().any(|step| step.name == "approved");
@@ -181,28 +140,31 @@ impl Operator for OperatorService {
     }
 
     async fn status(&self, request: Request<PlantRequest>) -> Result<Response<StatusResponse>, Status> {
-        self.repository(&request.get_ref().plant)?;
-        crate::status::status(&self.catalog).await.map(Response::new)
+        crate::status::status(&self.catalog(&Caller::of(&request)?, &request.get_ref().plant).await?)
+            .await
+            .map(Response::new)
     }
 
     async fn recall(&self, request: Request<RecallRequest>) -> Result<Response<RecallResponse>, Status> {
-        let RecallRequest { plant, configuration, planned } = request.into_inner();
-        let configuration = self.find(self.repository(&plant)?, &configuration, planned).await?;
-        let (project, measured) = (self.catalog.project(&configuration.project).await?, self.catalog.measured().await?);
+        let (caller, RecallRequest { plant, configuration, planned }) = (Caller::of(&request)?, request.into_inner());
+        let catalog = self.catalog(&caller, &plant).await?;
+        let configuration = self.find(catalog.repository(), &configuration, planned).await?;
+        let (project, measured) = (catalog.project(&configuration.project).await?, catalog.measured().await?);
         Ok(Response::new(RecallResponse { configuration: Some(configuration), project: Some(project), measured }))
     }
 
     async fn history(&self, request: Request<PlantRequest>) -> Result<Response<HistoryResponse>, Status> {
-        let repository = self.repository(&request.get_ref().plant)?;
+        let repository = self.repository(&Caller::of(&request)?, &request.get_ref().plant).await?;
         Ok(Response::new(HistoryResponse { plans: repository.list(&repository.keys.series(Keys::PLANS)).await? }))
     }
 
     async fn quality(&self, request: Request<QualityRequest>) -> Result<Response<QualityResponse>, Status> {
-        let (caller, repository) = (Caller::of(&request)?, self.repository(&request.get_ref().plant)?);
+        let caller = Caller::of(&request)?;
+        let repository = self.repository(&caller, &request.get_ref().plant).await?;
         if let Some(answer) = self.recorder.answer(request.get_ref()) {
             return Ok(Response::new(answer));
         }
-        let holder = repository.get::<String>(&repository.keys.manager()).await?.value;
+        let holder = repository.get::<String>(&repository.office()).await?.value;
         if holder.is_empty() || holder == repository.peers.directory.name || is_node(&caller.member) {
             return Err(Status::unavailable("no manager is in office"));
         }
@@ -214,7 +176,7 @@ impl Operator for OperatorService {
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {
         let (caller, request) = (Caller::of(&request)?, &request.into_inner());
-        let peers = &self.repository(request.target.as_ref().map_or("", |target| &target.plant))?.peers;
+        let peers = &self.repository(&caller, request.target.as_ref().map_or("", |target| &target.plant)).await?.peers;
         let call = |mut agent: AgentClient<Link>, target| async move {
             agent.trigger(TriggerRequest { target: Some(target), ..request.clone() }).await
         };
@@ -222,14 +184,14 @@ impl Operator for OperatorService {
         self.clerk.record(
             caller.name(),
             "trigger",
-            format!("{} {}", request.event, request.values.join(" ")).trim_end(),
+            &peers.directory.about(format!("{} {}", request.event, request.values.join(" ")).trim_end()),
         );
         self.router.call(peers, &request.event, call).await
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
-        let request = &request.into_inner();
-        let peers = &self.repository(request.target.as_ref().map_or("", |target| &target.plant))?.peers;
+        let (caller, request) = (Caller::of(&request)?, &request.into_inner());
+        let peers = &self.repository(&caller, request.target.as_ref().map_or("", |target| &target.plant)).await?.peers;
         let call = |mut agent: AgentClient<Link>, target| async move {
             agent.read(ReadRequest { target: Some(target), ..request.clone() }).await
         };
@@ -237,7 +199,7 @@ impl Operator for OperatorService {
     }
 
     async fn trace(&self, request: Request<PlantRequest>) -> Result<Response<Self::TraceStream>, Status> {
-        let peers = &self.repository(&request.get_ref().plant)?.peers;
+        let peers = &self.repository(&Caller::of(&request)?, &request.get_ref().plant).await?.peers;
         let (mut streams, mut failure) = (StreamMap::new(), None);
         for device in peers.devices() {
             let (mut agent, target) = peers.agent(&device.name)?;

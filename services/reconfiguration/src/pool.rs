@@ -66,7 +66,8 @@ pub(crate) async fn ask(
 ) -> Result<(Harvest, JoinSet<Answer>), Status> {
     let (peers, mut calls) = (catalog.repository().peers.of(MemberRole::Generator), JoinSet::new());
     let request = &GenerateRequest { situation: Some(situation.clone()), search: search.into(), project: None };
-    let generators: Vec<_> = peers.view().outsiders().map(|own| (own.name.clone(), peers.link(&own.name))).collect();
+    let generators: Vec<_> =
+        peers.view().outsiders(&peers.directory.plant).map(|own| (own.name.clone(), peers.link(&own.name))).collect();
     if let Some(configuration) = situation.configuration.as_ref().filter(|_| !generators.is_empty()) {
         let project = Some(catalog.project(&configuration.project).await?);
         for (name, link) in generators {

@@ -3,15 +3,21 @@
 use std::pin::Pin;
 
 use tonic::Status;
-use waterbear_cluster::{Alias, Catalog, base, device_changes, enforcer_lists, hash, migration, note, step};
-use waterbear_model::{ARRANGEMENT, Approval, Diagnostics};
-use waterbear_platform::{blocking, now_us};
+use waterbear_cluster::{
+    Alias, Caller, Catalog, Repository, base, device_changes, enforcer_lists, hash, migration, note, step,
+};
+use waterbear_model::{ARRANGEMENT, Approval, Diagnostic, Diagnostics};
+use waterbear_platform::{blocking, now_us, random_id};
+use waterbear_proto::propose_request::Change as Request;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{
-    Configuration, Contract, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
+    Configuration, Contract, ContractFile, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
 };
+use waterbear_reconfigure::Plant;
 
 use crate::enactment::{approval, certify};
+
+const MAX_ID_BYTES: usize = 128;
 
 /// Starts an agent for the device of this name, and makes it known to every role.
 pub type Enroller = Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Result<(), Status>> + Send>> + Send + Sync>;
@@ -34,6 +40,42 @@ fn invalid(errors: Diagnostics) -> Status {
     Status::invalid_argument(errors.to_string())
 }
 
+/// The contracts in a file, and the warnings about them in a plant.
+pub(crate) fn read_contracts(
+    file: &ContractFile,
+    plant: Option<&Plant>,
+) -> Result<(Vec<Contract>, Vec<String>), Status> {
+    let render = |own: &Diagnostic| {
+        let line = file.text.lines().nth((own.at.line as usize).saturating_sub(1));
+        own.render(line.filter(|_| *own.at.file == file.path))
+    };
+    let refusal = |errors: Diagnostics| {
+        Status::invalid_argument(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"))
+    };
+    let contracts = waterbear_enforce::Contract::parse(&file.text, &file.path).map_err(refusal)?;
+    let configured = plant.map(|own| own.configure(&contracts, None)).transpose().map_err(refusal)?;
+    let stored = |own: waterbear_enforce::Contract| Contract { name: own.name, text: own.text, goal: String::new() };
+    let warnings = configured.iter().flat_map(|own| own.warnings.iter()).map(render).collect();
+    Ok((contracts.into_iter().map(stored).collect(), warnings))
+}
+
+/// Nothing is proposed until the devices have said how far they are ahead of a backup.
+pub(crate) async fn check_not_restored(repository: &Repository) -> Result<(), Status> {
+    match repository.get::<bool>(&repository.keys.restored()).await?.value {
+        true => Err(Status::unavailable("it has been restored from a backup, and is asking the devices what they run")),
+        false => Ok(()),
+    }
+}
+
+/// The name that makes a member's request safe to repeat.
+pub(crate) fn request_name(caller: &Caller, id: &str) -> Result<String, Status> {
+    match id.len() {
+        0 => request_name(caller, &random_id()),
+        1..=MAX_ID_BYTES => Ok(format!("request-{}-{id}", caller.name())),
+        _ => Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes"))),
+    }
+}
+
 impl Proposal {
     /// These contracts and no others.
     pub(crate) fn exactly(from: Configuration, contracts: Vec<Contract>) -> Proposal {
@@ -50,6 +92,25 @@ impl Proposal {
             unguarded: false,
             author: String::new(),
         }
+    }
+
+    /// What an operator asks for, and the warnings about it.
+    pub(crate) async fn requested(
+        catalog: &Catalog,
+        from: Configuration,
+        change: Request,
+        enrol: Option<&Enroller>,
+    ) -> Result<(Proposal, Vec<String>), Status> {
+        Ok(match change {
+            Request::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
+            Request::Contracts(all) => (Proposal::exactly(from, all.contracts), Vec::new()),
+            Request::Apply(version) => (Proposal::apply(catalog, from, version, enrol).await?, Vec::new()),
+            Request::Enforce(file) => {
+                let plant = catalog.plant(&from.project).await?;
+                let (contracts, warnings) = blocking(move || read_contracts(&file, Some(&plant))).await??;
+                (Proposal::enforce(from, contracts), warnings)
+            }
+        })
     }
 
     /// For a strategy that has been ranked. The project of an arrangement is stored.

@@ -1,8 +1,8 @@
-//! The plant's quality, which the manager in office gathers from the devices and keeps in memory. A successor gets it back
+//! Each plant's quality, which the manager in office gathers from the devices and keeps in memory. A successor gets it back
 //! from them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
@@ -26,33 +26,36 @@ pub(crate) struct Records {
     pub(crate) losses: BTreeMap<u64, Loss>,
 }
 
-/// It holds records only while this process's manager is in office.
+type Shelf = Arc<Mutex<Records>>;
+
+/// It holds each plant's records, but only while this process's manager is in office.
 #[derive(Clone, Default)]
-pub struct Recorder(Arc<Mutex<Option<Records>>>);
+pub struct Recorder(Arc<Mutex<BTreeMap<String, Weak<Mutex<Records>>>>>);
 
-/// One time in office.
-pub(crate) struct Term(Recorder);
+/// One plant's records for one time in office.
+pub(crate) struct Term(Shelf);
 
-impl Drop for Term {
-    fn drop(&mut self) {
-        *self.0.lock() = None;
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Recorder {
-    fn lock(&self) -> MutexGuard<'_, Option<Records>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn begin(&self) -> Term {
-        *self.lock() = Some(Records::default());
-        Term(self.clone())
+    pub(crate) fn begin(&self, plant: &str) -> Term {
+        let (shelf, mut all) = (Shelf::default(), lock(&self.0));
+        all.retain(|_, own| own.strong_count() > 0);
+        all.insert(plant.to_owned(), Arc::downgrade(&shelf));
+        Term(shelf)
     }
 
     /// There is none unless the manager is in office.
+    pub(crate) fn term(&self, plant: &str) -> Option<Term> {
+        lock(&self.0).get(plant)?.upgrade().map(Term)
+    }
+
     pub(crate) fn answer(&self, request: &QualityRequest) -> Option<QualityResponse> {
-        let lock = self.lock();
-        let Records { recording, asked_us, losses } = lock.as_ref()?;
+        let term = self.term(&request.plant)?;
+        let lock = lock(&term.0);
+        let Records { recording, asked_us, losses } = &*lock;
         let end = if request.until_us == 0 { *asked_us } else { request.until_us.min(*asked_us) };
         let (mut curves, losses) = (recording.figures(end.saturating_sub(request.length_us)..end), losses.clone());
         let names: Vec<String> = recording.tracks.iter().map(|own| own.name.clone()).collect();
@@ -67,7 +70,7 @@ impl Recorder {
 
 impl Term {
     pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Records) -> T) -> T {
-        work(self.0.lock().get_or_insert_default())
+        work(&mut lock(&self.0))
     }
 
     /// Asks each device that measures a figure for what is new.

@@ -41,6 +41,19 @@ async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet
     remove(repository, stale.map(bare).chain(old).collect()).await.map(|()| any)
 }
 
+/// This plant gives a project up. It goes if no other plant uses it, or begins to meanwhile.
+async fn release(repository: &Repository, project: &str, transaction: Transaction) -> Result<Transaction, Status> {
+    let (users, own) = (repository.get::<()>(&Keys::users(project)).await?, repository.keys.user_of(project));
+    let is_shared = repository.scan::<()>(&format!("{}/", users.key), "", 2).await?.iter().any(|user| user.key != own);
+    // The last two users must not each leave it to the other.
+    let released = transaction.unchanged(&users).delete(&own);
+    Ok(if is_shared {
+        released.put(&users.key, &())
+    } else {
+        released.delete(&users.key).delete(&Keys::project(project))
+    })
+}
+
 /// A project stays while a record names it, or if it was stored after the oldest plan that is kept.
 async fn sweep_projects(repository: &Repository) -> Result<(), Status> {
     let keys = &repository.keys;
@@ -64,8 +77,11 @@ async fn sweep_projects(repository: &Repository) -> Result<(), Status> {
         let names = [mark.key.trim_start_matches(&keys.use_of("")), &mark.value];
         let free =
             names.into_iter().filter(|name| !kept.iter().any(|own| own.value == *name || own.key.ends_with(name)));
-        let unmarked = Transaction::default().unchanged(&mark).delete(&mark.key);
-        repository.transact(free.fold(unmarked, |transaction, name| transaction.delete(&Keys::project(name)))).await?;
+        let mut transaction = Transaction::default().unchanged(&mark).delete(&mark.key);
+        for name in free.collect::<BTreeSet<_>>() {
+            transaction = release(repository, name, transaction).await?;
+        }
+        repository.transact(transaction).await?;
     }
     Ok(())
 }

@@ -22,9 +22,9 @@ pub(crate) fn from_device<T>(device: &str, answer: Result<T, Status>) -> Result<
     })
 }
 
-/// The device that last answered for each port.
+/// The device that last answered for each port of each plant.
 #[derive(Default)]
-pub(crate) struct Router(Mutex<HashMap<String, String>>);
+pub(crate) struct Router(Mutex<HashMap<(String, String), String>>);
 
 impl Router {
     pub(crate) async fn call<T, F>(
@@ -38,7 +38,8 @@ impl Router {
     {
         let known = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let mut candidates: Vec<String> = peers.devices().into_iter().rev().map(|device| device.name).collect();
-        candidates.extend(known().get(port).cloned());
+        let port = (peers.directory.plant.clone(), port.to_owned());
+        candidates.extend(known().get(&port).cloned());
         let (mut silent, mut redirections) = (Vec::<(String, Status)>::new(), 2 * candidates.len());
         while let Some(device) = candidates.pop() {
             let (agent, target) = peers.agent(&device)?;
@@ -64,7 +65,7 @@ impl Router {
                     if known.len() >= REMEMBERED_PORTS {
                         known.clear();
                     }
-                    known.extend(answer.is_ok().then(|| (port.to_owned(), device)));
+                    known.extend(answer.is_ok().then_some((port, device)));
                     return answer;
                 }
             }

@@ -47,7 +47,7 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Status> 
         prepared,
         incidents: repository.list(&repository.keys.series(Keys::INCIDENTS)).await?,
         plans: repository.unfinished(Keys::PLANS).await?.into_iter().map(|stored| stored.value).collect(),
-        manager: repository.get(&repository.keys.manager()).await?.value,
+        manager: repository.get(&repository.office()).await?.value,
         nodes: nodes(&repository.peers).await,
         devices: devices.join_all().await,
     };

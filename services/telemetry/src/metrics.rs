@@ -67,6 +67,17 @@ pub fn are_wanted() -> bool {
     WANTED.load(Ordering::Relaxed)
 }
 
+static READY: AtomicBool = AtomicBool::new(false);
+
+/// Whether this process does its work, for probes.
+pub fn set_ready(ready: bool) {
+    READY.store(ready, Ordering::Relaxed);
+}
+
+pub fn is_ready() -> bool {
+    READY.load(Ordering::Relaxed)
+}
+
 fn boards() -> MutexGuard<'static, BTreeMap<String, Readings>> {
     BOARDS.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Catalog, Role, Standing, Tally, cause};
+use waterbear_cluster::{Plants, Role, Standing, Tally, cause};
 use waterbear_platform::blocking;
 use waterbear_proto::selection_server::Selection;
 use waterbear_proto::validator_client::ValidatorClient;
@@ -23,27 +23,28 @@ const GRACE: Duration = Duration::from_millis(500);
 /// Nobody has asked for an assessment, so it is kept small.
 const ASSESSED_STATES: usize = 100_000;
 
-pub struct SelectionService(pub Catalog);
+pub struct SelectionService(pub Plants);
 
 #[tonic::async_trait]
 impl Selection for SelectionService {
     async fn rank(&self, request: Request<RankRequest>) -> Result<Response<RankResponse>, Status> {
         let RankRequest { strategies, situation } = request.into_inner();
         let situation = situation.unwrap_or_default();
-        let standing = self.0.standing(&situation).await?;
+        let standing = self.0.catalog(&situation.plant).await?.standing(&situation).await?;
         blocking(move || ranking::rank(&standing, &situation, strategies)).await.map(Response::new)
     }
 
     async fn assess(&self, request: Request<Situation>) -> Result<Response<AssessResponse>, Status> {
         let situation = request.into_inner();
-        let Standing { plant, configuration, present, .. } = self.0.standing(&situation).await?;
+        let Standing { plant, configuration, present, .. } =
+            self.0.catalog(&situation.plant).await?.standing(&situation).await?;
         let limits = Limits { states: ASSESSED_STATES, threads: 1, ..Limits::default() };
         let found = blocking(move || threat(&plant, &configuration, &situation.goal, present, limits)).await?;
         Ok(Response::new(AssessResponse { threat: found.unwrap_or_default().unwrap_or_default() }))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {
-        let (plan, peers) = (request.into_inner().plan.unwrap_or_default(), &self.0.repository().peers);
+        let (plan, peers) = (request.into_inner().plan.unwrap_or_default(), &self.0.home().repository().peers);
         let validators = &peers.view().validators;
         let mut calls = JoinSet::new();
         for validator in validators {

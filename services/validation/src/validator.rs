@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 use waterbear_cluster::{
-    Catalog, Role, SecretKey, Snapshots, contracts, device_changes, enforcer_lists, migration, present,
+    Catalog, Plants, Role, SecretKey, Snapshots, contracts, device_changes, enforcer_lists, migration, present,
 };
 use waterbear_model::Diagnostics;
 use waterbear_platform::blocking;
@@ -22,7 +22,7 @@ type Judgement = (Verdict, String);
 
 /// Hosts the validators whose keys it has.
 pub struct ValidatorService {
-    pub catalog: Catalog,
+    pub plants: Plants,
     pub keys: BTreeMap<String, SecretKey>,
 }
 
@@ -33,12 +33,17 @@ impl Validator for ValidatorService {
         let key =
             self.keys.get(&validator).ok_or_else(|| Status::not_found(format!("{validator} does not run here")))?;
         let plan = plan.unwrap_or_default();
-        let (verdict, reason) = self.judge(&plan).await?;
+        let (verdict, reason) = Judge { catalog: self.plants.catalog(&plan.plant).await? }.judge(&plan).await?;
         Ok(Response::new(key.vote(Role::Validator, &validator, &plan, verdict, reason)))
     }
 }
 
-impl ValidatorService {
+/// Of one plant's plans.
+struct Judge {
+    catalog: Catalog,
+}
+
+impl Judge {
     async fn judge(&self, plan: &Plan) -> Result<Judgement, Status> {
         let repository = self.catalog.repository();
         let (current, to) = (repository.configuration().await?.value, plan.to.clone().unwrap_or_default());

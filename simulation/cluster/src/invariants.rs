@@ -145,7 +145,7 @@ pub(crate) fn plans_are_in_order(
     for (record, plan) in plans.iter().filter_map(|own| Some((own, own.plan.as_ref()?))) {
         if record.steps.iter().any(|own| own.name == "committed") {
             let devices: Vec<Voter> = view
-                .devices
+                .devices(&plan.plant)
                 .iter()
                 .filter(|own| plan.devices.iter().any(|change| change.device == own.name))
                 .cloned()

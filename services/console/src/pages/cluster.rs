@@ -2,7 +2,7 @@
 
 use axum::response::Response;
 use maud::{Markup, html};
-use waterbear_cluster::{latest_node, role_name, standing};
+use waterbear_cluster::{latest_node, role_name, sees, standing};
 use waterbear_proto::{ListMembersResponse, Member, Roster, StatusResponse};
 
 use crate::frame::plant_page;
@@ -36,10 +36,10 @@ fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResp
         }
         section.card { h2 { "Members" } div.scroll { table {
             thead { tr { th { "Name" } th { "Standing" } th { "Roles" } th { "Address" } th.number { "Revision" } } }
-            tbody { @for member in &roster.members {
+            tbody { @for member in roster.members.iter().filter(|own| sees(own, &visit.site.name)) {
                 @let node = list.nodes.iter().find(|own| own.id == member.node);
                 tr {
-                    td.time { (member.name) @if member.name == visit.site.member { span.quiet { " (this console)" } } }
+                    td.time { (member.name) @if member.name == visit.site.cluster.member { span.quiet { " (this console)" } } }
                     td { (state(list, &roster, member, status)) @if let Some(node) = node { div.quiet { (node.trouble) } } }
                     td { (member.roles().map(role_name).collect::<Vec<_>>().join(", ")) }
                     td.time { (member.address) }
@@ -51,6 +51,6 @@ fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResp
 }
 
 pub(crate) async fn cluster(visit: Visit) -> Response {
-    let (list, status) = tokio::join!(visit.site.members(false), visit.site.status());
+    let (list, status) = tokio::join!(visit.site.cluster.members(), visit.site.status());
     plant_page(&visit, "Cluster", list.map(|list| content(&visit, &list, status.ok().as_deref())))
 }

@@ -13,9 +13,9 @@ use waterbear_reconfigure::HORIZON;
 use waterbear_resilience::PHASES;
 
 use super::Paging;
+use crate::connection::patiently;
 use crate::frame::plant_page;
 use crate::parts::*;
-use crate::site::patiently;
 use crate::visit::Visit;
 
 /// The chart shows this much on both sides of a loss.

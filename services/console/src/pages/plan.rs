@@ -9,9 +9,9 @@ use waterbear_proto::{Configuration, Contract, Plan, PlanRecord, PlanState};
 use waterbear_reconfigure::{Action, Migration, reversed_renames};
 
 use super::Paging;
+use crate::connection::patiently;
 use crate::frame::plant_page;
 use crate::parts::*;
-use crate::site::patiently;
 use crate::visit::Visit;
 
 const SHOWN_OPERATIONS: usize = 500;

@@ -4,11 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::extract::Query;
 use axum::response::Html;
 use maud::{Markup, html};
+use serde::Deserialize;
 use tokio::task::JoinSet;
 use tonic::Status;
 use waterbear_chart::amount;
+use waterbear_cluster::{Selector, sees};
+use waterbear_proto::PlantEntry;
 
 use crate::frame::guest_page;
 use crate::health::{findings, verdict};
@@ -18,11 +22,20 @@ use crate::visit::{Guest, Refusal};
 
 const WINDOW: Duration = Duration::from_secs(600);
 const REASONS: usize = 3;
+/// Each costs the cluster two calls at every refresh.
+const CARDS: usize = 18;
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub(crate) struct View {
+    select: String,
+    skip: usize,
+}
 
 fn span(times: Range<u64>) -> String {
     match (times.end - times.start).div_ceil(1_000_000) {
-        whole @ ..120 => format!("{whole} s"),
-        whole => format!("{} min", (whole + 30) / 60),
+        whole @ ..120 => format!("{whole}\u{a0}s"),
+        whole => format!("{}\u{a0}min", (whole + 30) / 60),
     }
 }
 
@@ -46,24 +59,58 @@ async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
     Ok((verdict(&findings), body))
 }
 
-async fn card(guest: Arc<Guest>, number: usize, site: Arc<Site>) -> Option<(usize, Markup)> {
-    guest.member(&site, false).await.ok()??;
+async fn card((number, site): (usize, Arc<Site>), plant: PlantEntry) -> (usize, Markup) {
     let away = |status: Status| (badge(Tone::Bad, "unreachable"), html! { p.capital { (status.message()) } });
     let (health, body) = summary(&site).await.unwrap_or_else(away);
-    Some((
-        number,
-        html! { section.card { div.heading { h2 { a href={ "/plants/" (number) } { (site.name) } } (health) } (body) } },
-    ))
+    let card = html! { section.card {
+        div.heading { h2 { a href={ "/plants/" (number) } { (site.name) } } (health) }
+        (body)
+        @for (key, value) in &plant.labels { (badge(Tone::Plain, &format!("{key}={value}"))) " " }
+    } };
+    (number, card)
 }
 
-pub(crate) async fn plants(guest: Guest) -> Result<Html<String>, Refusal> {
-    let guest = Arc::new(guest);
-    let cards: JoinSet<_> =
-        (1..).zip(&guest.console.sites).map(|(number, site)| card(guest.clone(), number, site.clone())).collect();
-    let mut cards: Vec<(usize, Markup)> = cards.join_all().await.into_iter().flatten().collect();
-    cards.sort_by_key(|own| own.0);
-    if cards.is_empty() {
+/// Each with its number.
+async fn visible(guest: &Guest) -> Vec<((usize, Arc<Site>), PlantEntry)> {
+    let mut found = Vec::new();
+    for cluster in &guest.console.clusters {
+        if let (Ok(Some(member)), Ok(list)) =
+            (cluster.holder(&guest.session.keys, false).await, cluster.known_members().await)
+        {
+            let plants = list.roster.iter().flat_map(|own| &own.plants).filter(|own| sees(&member, &own.name));
+            found.extend(plants.map(|own| (guest.console.site(cluster, &own.name), own.clone())));
+        }
+    }
+    found.sort_by_key(|own| own.0.0);
+    found
+}
+
+pub(crate) async fn plants(guest: Guest, Query(View { select, skip }): Query<View>) -> Result<Html<String>, Refusal> {
+    let (mut plants, selector) = (visible(&guest).await, Selector::parse(select.trim()));
+    if plants.is_empty() {
         return Err(Refusal::sign_in(&guest.console, "Your key is no longer that of a member of any plant here."));
     }
-    Ok(guest_page(&guest, "Plants", html! { h1 { "Plants" } div.plants { @for (_, card) in cards { (card) } } }))
+    let is_fleet = plants.len() > 1;
+    plants.retain(|own| selector.as_ref().is_ok_and(|selector| selector.matches(&own.1)));
+    let cards: JoinSet<_> = plants.iter().skip(skip).take(CARDS).cloned().map(|own| card(own.0, own.1)).collect();
+    let mut cards = cards.join_all().await;
+    cards.sort_by_key(|own| own.0);
+    let content = html! {
+        form method="get" {
+            div.heading {
+                h1 { "Plants" }
+                @if is_fleet { span {
+                    input type="search" name="select" value=(select) placeholder="Labels, as in site=lyon" aria-label="Labels";
+                    " " button.plain { "Show" }
+                } }
+            }
+            @if let Err(problem) = &selector { p.bad { (problem) } } @else if cards.is_empty() { p.empty { "No plant matches." } }
+            div.plants { @for (_, card) in cards { (card) } }
+            p.choices {
+                @if skip > 0 { button.plain name="skip" value=(skip.saturating_sub(CARDS)) { "Previous" } }
+                @if plants.len().saturating_sub(skip) > CARDS { button.plain name="skip" value=(skip + CARDS) { "Next" } }
+            }
+        }
+    };
+    Ok(guest_page(&guest, "Plants", content))
 }

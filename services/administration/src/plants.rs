@@ -1,0 +1,103 @@
+//! Adds, labels and removes plants.
+
+use std::collections::BTreeMap;
+
+use tonic::Status;
+use waterbear_cluster::{
+    Catalog, Keys, Repository, Transaction, check_label, hash, no_such_plant, note, sees_all, set_keys,
+};
+use waterbear_proto::{AddPlantRequest, Invitation, LabelPlantRequest, PlantEntry, Roster};
+
+const MAX_PLANTS: usize = 1000;
+const MAX_NAME_BYTES: usize = 63;
+const MAX_LABELS: usize = 32;
+
+fn listed<'a>(roster: &'a Roster, name: &str) -> Option<&'a PlantEntry> {
+    roster.plants.iter().find(|own| own.name == name)
+}
+
+pub(crate) fn check_listed(repository: &Repository, roster: &Roster, name: &str) -> Result<(), Status> {
+    let is_known = name == repository.peers.directory.home || listed(roster, name).is_some();
+    if is_known { Ok(()) } else { Err(no_such_plant(name)) }
+}
+
+fn check_labels(labels: &BTreeMap<String, String>) -> Result<String, Status> {
+    if labels.len() > MAX_LABELS {
+        return Err(Status::invalid_argument(format!("a plant may have {MAX_LABELS} labels")));
+    }
+    labels.iter().try_for_each(|(key, value)| check_label(key, value)).map_err(Status::invalid_argument)?;
+    Ok(labels.iter().map(|(key, value)| format!(" {key}={value}")).collect())
+}
+
+pub(crate) async fn add(home: &Catalog, actor: &str, request: AddPlantRequest) -> Result<PlantEntry, Status> {
+    let (name, project, labels) = (request.name, request.project.unwrap_or_default(), request.labels);
+    let is_plain = name.trim() == name && !name.contains(|own: char| own.is_control() || own == ',');
+    if !is_plain || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Err(Status::invalid_argument(format!("a plant's name has 1 to {MAX_NAME_BYTES} bytes, and no comma")));
+    }
+    let (told, catalog, repository) = (check_labels(&labels)?, home.in_plant(&name), home.repository());
+    catalog.compile(&project).await?.deployable().map_err(|errors| Status::invalid_argument(errors.to_string()))?;
+    let entry = PlantEntry { name: name.clone(), project: hash(&project), labels };
+    let edit = async |mut roster: Roster| {
+        if listed(&roster, &name) == Some(&entry) {
+            return Ok(None);
+        } else if check_listed(repository, &roster, &name).is_ok() {
+            return Err(Status::already_exists(format!("there is a plant named {name}; give this one another --name")));
+        } else if roster.plants.len() >= MAX_PLANTS {
+            return Err(Status::resource_exhausted(format!("a cluster may have {MAX_PLANTS} plants")));
+        }
+        roster.plants.push(entry.clone());
+        // A plant that had this name has left its generation, so that no configuration recurs.
+        let before = repository.get(&catalog.repository().keys.configuration()).await?;
+        let noted = note(actor, "add", &format!("plant {name}{told}, with project {:.12}", entry.project));
+        Ok(Some((roster, catalog.installing(&project, &before).noting(noted))))
+    };
+    repository.amend(edit).await?;
+    Ok(entry)
+}
+
+pub(crate) async fn label(
+    repository: &Repository,
+    actor: &str,
+    request: &LabelPlantRequest,
+) -> Result<PlantEntry, Status> {
+    let LabelPlantRequest { name, set, unset } = request;
+    let edit = async |mut roster: Roster| {
+        check_listed(repository, &roster, name)?;
+        let (before, at) = (roster.plants.clone(), roster.plants.iter().position(|own| own.name == *name));
+        let entry = match at {
+            Some(at) => &mut roster.plants[at],
+            None => roster.plants.push_mut(PlantEntry { name: name.clone(), ..PlantEntry::default() }),
+        };
+        entry.labels.retain(|key, _| !unset.contains(key));
+        entry.labels.extend(set.clone());
+        let noted = note(actor, "label", &format!("plant {name}{}", check_labels(&entry.labels)?));
+        Ok((roster.plants != before).then(|| (roster, Transaction::default().noting(noted))))
+    };
+    listed(&repository.amend(edit).await?, name).cloned().ok_or_else(|| no_such_plant(name))
+}
+
+/// Gives the members that it has revoked. The plant's history stays, but nothing in it is carried on.
+pub(crate) async fn remove(repository: &Repository, actor: &str, name: &str) -> Result<Vec<String>, Status> {
+    if name == repository.peers.directory.home {
+        return Err(Status::failed_precondition(format!("the cluster was founded with {name}, and keeps it")));
+    }
+    let before = repository.roster().await?.value;
+    check_listed(repository, &before, name)?;
+    let edit = async |mut roster: Roster| {
+        roster.plants.retain(|own| own.name != name);
+        let bound = roster.members.iter_mut().filter(|own| own.plant == name && !sees_all(own));
+        bound.for_each(|own| set_keys(own, Vec::new()));
+        let (agenda, mut tokens) = (
+            repository.scan::<()>(&Keys::new(name).agenda(), "", 0).await?,
+            repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?,
+        );
+        tokens.retain(|own| own.value.plant == name);
+        let keys = agenda.iter().map(|own| &own.key).chain(tokens.iter().map(|own| &own.key));
+        let noted = Transaction::default().noting(note(actor, "remove", &format!("plant {name}")));
+        Ok(Some((roster, keys.fold(noted, |transaction, key| transaction.delete(key)))))
+    };
+    repository.amend(edit).await?;
+    let revoked = before.members.into_iter().filter(|own| own.plant == name && !sees_all(own) && !own.keys.is_empty());
+    Ok(revoked.map(|own| own.name).collect())
+}

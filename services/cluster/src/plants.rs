@@ -1,0 +1,50 @@
+//! The plants of a cluster, as a node serves them.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tonic::Status;
+
+use crate::catalog::Catalog;
+
+/// How long a plant that has just been added may take to be known here.
+const NEWS_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Plants {
+    home: Catalog,
+    others: Arc<Mutex<BTreeMap<String, Catalog>>>,
+}
+
+pub fn no_such_plant(name: &str) -> Status {
+    Status::not_found(format!("this cluster has no plant named {name}; `waterbear plants` lists them"))
+}
+
+impl Plants {
+    pub fn new(home: Catalog) -> Plants {
+        Plants { home, others: Arc::default() }
+    }
+
+    /// That of the plant which the cluster was founded with.
+    pub fn home(&self) -> &Catalog {
+        &self.home
+    }
+
+    /// An empty name stands for [`Self::home`].
+    pub async fn catalog(&self, name: &str) -> Result<Catalog, Status> {
+        let peers = &self.home.repository().peers;
+        if name.is_empty() || name == peers.directory.home {
+            return Ok(self.home.clone());
+        }
+        let _ = timeout(NEWS_TIME, peers.views().wait_for(|view| view.plants.contains_key(name))).await;
+        let (view, mut others) = (peers.view(), self.others.lock().unwrap_or_else(PoisonError::into_inner));
+        if !view.plants.contains_key(name) {
+            return Err(no_such_plant(name));
+        } else if others.len() >= view.plants.len() {
+            others.retain(|own, _| view.plants.contains_key(own));
+        }
+        Ok(others.entry(name.to_owned()).or_insert_with(|| self.home.in_plant(name)).clone())
+    }
+}

@@ -1,0 +1,227 @@
+//! One plant's part in a roll-out: its plan, the watch on its loss, and the way back.
+
+use std::sync::Arc;
+
+use tonic::{Code, Status};
+use waterbear_cluster::{Catalog, Keys, Transaction, base, hash};
+use waterbear_proto::TargetState::*;
+use waterbear_proto::propose_request::Change as Request;
+use waterbear_proto::rollout_change::Change;
+use waterbear_proto::*;
+use waterbear_reconfigure::{is_modelled, mark_modelled, reversed_renames};
+use waterbear_resilience::seconds;
+
+use crate::enactment::dismiss;
+use crate::manager::Tenure;
+use crate::proposal::{Proposal, check_not_restored};
+
+/// How often a plan is proposed anew when another change gets in first.
+const ATTEMPTS: u32 = 10;
+
+pub(super) struct Errand {
+    pub(super) tenure: Tenure,
+    pub(super) rollout: Rollout,
+    pub(super) change: Arc<RolloutChange>,
+}
+
+fn enter(target: &mut RolloutTarget, state: TargetState, detail: &str) {
+    target.set_state(state);
+    detail.clone_into(&mut target.detail);
+}
+
+/// `current` without what led from `from` to `to`. A contract that has been changed again since stays.
+fn reverted(current: &[Contract], from: &[Contract], to: &[Contract]) -> Vec<Contract> {
+    let earlier = |own: &Contract| match to.contains(own) {
+        true => from.iter().find(|old| old.name.eq_ignore_ascii_case(&own.name)).cloned(),
+        false => Some(own.clone()),
+    };
+    current.iter().filter_map(earlier).collect()
+}
+
+async fn way_back(catalog: &Catalog, plan: Plan, current: Configuration) -> Result<Proposal, Status> {
+    let (from, to) = (plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
+    let Some(recipe) = plan.migration else {
+        let contracts = reverted(&current.contracts, &from.contracts, &to.contracts);
+        // The plant is then guarded as well as it was before the roll-out.
+        let unguarded = contracts.iter().all(|own| current.contracts.contains(own))
+            && from.contracts.iter().all(|own| contracts.contains(own));
+        return Ok(Proposal { unguarded, ..Proposal::exactly(current, contracts) });
+    };
+    if current.project != from.project && hash(&base(catalog.project(&current.project).await?)) != to.project {
+        return Err(Status::failed_precondition("another version has been applied since"));
+    }
+    let (transformation, _) = reversed_renames(&recipe.transformation);
+    let migration = Some(Migration { transformation, drop_state: true, ..recipe });
+    let project = Some(catalog.project(&from.project).await?);
+    Proposal::apply(catalog, current, NewVersion { project, migration }, None).await
+}
+
+impl Errand {
+    fn is_halted(&self) -> bool {
+        self.rollout.state() != RolloutState::Running
+    }
+
+    /// A plant that runs with its model keeps it, and one that has the version keeps its arrangement.
+    async fn way_forward(&self, catalog: &Catalog, current: Configuration) -> Result<Proposal, Status> {
+        let request = match self.change.change.clone() {
+            Some(Change::Enforce(file)) => Request::Enforce(file),
+            Some(Change::Apply(mut version)) => {
+                let (running, project) =
+                    (base(catalog.project(&current.project).await?), version.project.get_or_insert_default());
+                if is_modelled(&running.files) {
+                    mark_modelled(&mut project.files);
+                }
+                match running == *project {
+                    true => Request::Contracts(Contracts { contracts: current.contracts.clone() }),
+                    false => Request::Apply(version),
+                }
+            }
+            None => return Err(Status::invalid_argument("the roll-out names no change")),
+        };
+        Ok(Proposal::requested(catalog, current, request, None).await?.0)
+    }
+
+    /// The id of the plan for this attempt, or 0 if there is none to make.
+    async fn propose(&self, catalog: &Catalog, target: &RolloutTarget) -> Result<u64, Status> {
+        let (repository, Rollout { id, author, .. }, back) =
+            (catalog.repository(), &self.rollout, target.state() == Undoing);
+        let name = format!("rollout-{id}-{}-{}", if back { "back" } else { "on" }, target.attempt);
+        let alias = repository.alias(Keys::PLANS, &name).await?;
+        if let Some(plan) = alias.id() {
+            return Ok(plan);
+        } else if self.is_halted() && !back {
+            // Taking the alias keeps out a proposal that is still on its way.
+            let key = repository.keys.alias(Keys::PLANS, &name);
+            let taken = repository.transact(Transaction::default().expect(&key, 0).put(&key, &0_u64)).await?;
+            return if taken { Ok(0) } else { Err(Status::aborted("its plan has just been filed")) };
+        }
+        check_not_restored(repository).await?;
+        let current = repository.configuration().await?.value;
+        let mut proposal = match back {
+            true => {
+                let record = repository.record::<PlanRecord>(Keys::PLANS, target.plan).await?.value;
+                let summary = format!("roll-out {id}: undo plan {}", target.plan);
+                Proposal { summary, ..way_back(catalog, record.plan.unwrap_or_default(), current).await? }
+            }
+            false => self.way_forward(catalog, current).await?,
+        };
+        if !back {
+            proposal.summary = format!("roll-out {id}: {}", proposal.summary);
+        }
+        Proposal { author: author.clone(), ..proposal }.record(catalog, &alias).await
+    }
+
+    /// Gets its plan made, for the change or for the way back, and sees how far that is.
+    async fn follow(&self, target: &mut RolloutTarget) -> Result<(), Status> {
+        let (catalog, back) = (self.tenure.catalog(&target.plant).await?, target.state() == Undoing);
+        let (repository, id) = (catalog.repository(), self.propose(&catalog, target).await?);
+        *if back { &mut target.undoing_plan } else { &mut target.plan } = id;
+        if id == 0 {
+            enter(
+                target,
+                if back {
+                    Undone
+                } else if self.is_halted() {
+                    Waiting
+                } else {
+                    Unchanged
+                },
+                "",
+            );
+            return Ok(());
+        }
+        let record = repository.record::<PlanRecord>(Keys::PLANS, id).await?.value;
+        match record.state() {
+            PlanState::Enacted if back => enter(target, Undone, ""),
+            PlanState::Enacted => {
+                target.changed_us =
+                    record.steps.iter().find(|own| own.name == "committed").map_or(0, |own| own.time_us);
+                let is_blind =
+                    catalog.plant(&repository.configuration().await?.value.project).await?.policy.merits.is_empty();
+                enter(target, Soaking, if is_blind { "it has no figure of merit, so no loss can show" } else { "" });
+            }
+            PlanState::Refused if record.refusal() == Refusal::Outdated && target.attempt < ATTEMPTS => {
+                target.attempt += 1
+            }
+            PlanState::Refused | PlanState::RolledBack => {
+                return Err(Status::failed_precondition(format!("plan {id} is refused: {}", record.reason)));
+            }
+            PlanState::AwaitingApproval if self.is_halted() && !back => {
+                dismiss(repository, id, (Refusal::Rejected, "its roll-out has halted".to_owned())).await?
+            }
+            PlanState::AwaitingApproval => target.detail = format!("plan {id} awaits approval"),
+            _ => target.detail.clear(),
+        }
+        Ok(())
+    }
+
+    /// Compares the loss within the last soak time, as far as that is since the change, with the loss before.
+    fn watch(&self, target: &mut RolloutTarget) -> Option<()> {
+        let (RolloutPolicy { soak_us, tolerance, .. }, changed) = (self.rollout.policy?, target.changed_us);
+        let (now, before, loss) = self.tenure.recorder.term(&target.plant)?.with(|records| {
+            let (now, earlier) = (records.asked_us, changed.saturating_sub(soak_us)..changed);
+            let before =
+                records.recording.quality(earlier.clone()).mean(earlier).map(|own| (1.0 - own) * seconds(soak_us));
+            let window = changed.max(now.saturating_sub(soak_us))..now;
+            (now, before, records.recording.quality(window.clone()).loss(window))
+        });
+        // Once it has passed, the curve of that time may have been merged or forgotten.
+        let before = before.filter(|_| target.state() == Soaking).unwrap_or(target.loss_before_s);
+        if loss > before + tolerance * seconds(soak_us) {
+            let time = seconds(soak_us.min(now.saturating_sub(changed)));
+            let before_it = format!("{before:.3} s in the {} s before it", seconds(soak_us));
+            enter(
+                target,
+                Worse,
+                &format!("{loss:.3} s were lost within {time:.1} s under the change, against {before_it}"),
+            );
+        } else if target.state() == Soaking && now >= changed.saturating_add(soak_us) {
+            target.set_state(Passed);
+        } else {
+            return None;
+        }
+        (target.loss_before_s, target.loss_s) = (before, loss);
+        Some(())
+    }
+
+    pub(super) async fn advance(&self, mut target: RolloutTarget) -> RolloutTarget {
+        match target.state() {
+            Changing | Undoing => match self.follow(&mut target).await {
+                Ok(()) => {}
+                Err(status)
+                    if matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::NotFound) =>
+                {
+                    let state = if target.state() == Undoing { Stuck } else { Refused };
+                    enter(&mut target, state, status.message());
+                }
+                Err(status) => target.detail = format!("it waits: {}", status.message()),
+            },
+            _ if self.is_halted() => {
+                enter(&mut target, Undoing, "");
+                target.attempt = 0;
+            }
+            _ if !self.tenure.repository.peers.view().plants.contains_key(&target.plant) => {
+                enter(&mut target, Refused, "the plant has been removed")
+            }
+            _ => _ = self.watch(&mut target),
+        }
+        target
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_way_back_undoes_the_roll_out_and_nothing_that_came_after() {
+        let contracts = |text: &str| -> Vec<Contract> {
+            let one = |own: &str| Contract { name: own[..1].to_owned(), text: own.to_owned(), goal: String::new() };
+            text.split(' ').map(one).collect()
+        };
+        let (from, to) = (contracts("a1 b1"), contracts("a1 b2 c1"));
+        for (current, expected) in [("a1 b2 c1", "a1 b1"), ("b2 c1 d1", "b1 d1"), ("a1 b3 c2", "a1 b3 c2")] {
+            assert_eq!(reverted(&contracts(current), &from, &to), contracts(expected));
+        }
+    }
+}
