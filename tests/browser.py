@@ -62,7 +62,7 @@ class Pages:
     def inspect_tabs(self, state):
         self.inspect(f"{state}-plants", "/")
         for tab in TABS:
-            self.inspect(f"{state}-{tab[1:] or 'overview'}", f"/plants/1{tab}")
+            self.inspect(f"{state}-{tab[1:] or 'overview'}", f"/plants/cylinders{tab}")
 
 
 def see_an_incident_and_approve_its_plan(pages, client):
@@ -99,7 +99,7 @@ def follow_the_fix(pages, client):
 
 
 def roll_back_and_reject(pages, client):
-    pages.browser.get(f"{pages.url}/plants/1/plans/1")
+    pages.browser.get(f"{pages.url}/plants/cylinders/plans/1")
     pages.click("Roll back")
     pages.browser.find_element(By.NAME, "accept").click()
     time.sleep(2.5)
@@ -122,7 +122,7 @@ def main(waterbear, screenshots=None):
         assert up.stdout.readline().startswith("ready")
         link, client = up.stdout.readline().split()[1], Client(waterbear, f"{folder}/data/client.toml")
         pages = Pages(browser, link.split("/login")[0], screenshots)
-        pages.inspect("sign-in", "/plants/1")
+        pages.inspect("sign-in", "/plants/cylinders")
         assert "waterbear login" in pages.text() and "cylinders" not in pages.text()
         browser.get_log("browser")
         browser.get(link)
@@ -131,7 +131,7 @@ def main(waterbear, screenshots=None):
         follow_the_fix(pages, client)
         roll_back_and_reject(pages, client)
         pages.inspect_tabs("busy")
-        pages.inspect("busy-incident", "/plants/1/incidents/1")
+        pages.inspect("busy-incident", "/plants/cylinders/incidents/1")
         assert not (errors := browser.get_log("browser")), errors
         up.kill()
         eventually("the page said that it is stale", lambda: browser.find_element(By.ID, "stale").is_displayed())

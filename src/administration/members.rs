@@ -112,6 +112,12 @@ impl Session {
         Ok(Outcome::Done)
     }
 
+    /// The name that the cluster has given to a device of this plant.
+    fn invited(&self, invitations: Vec<Invitation>, device: &str) -> Option<String> {
+        let mut open = invitations.into_iter().filter(|own| own.plant == self.peers.directory.plant);
+        open.find(|own| !device.is_empty() && own.device == device).map(|own| own.name)
+    }
+
     pub(super) async fn invite(
         self,
         Invite { name, role, roles, address, all_plants, valid_for }: Invite,
@@ -133,8 +139,9 @@ impl Session {
         };
         (invitation.address, invitation.outside) = (address.unwrap_or_default(), role == Kind::Generator);
         (invitation.all_plants, invitation.valid_for_s) = (all_plants, valid_for.0 / 1_000_000_000);
-        let name = invitation.name.clone();
+        let (name, device) = (invitation.name.clone(), invitation.device.clone());
         say!("{}", encode_token(&issue(&self.credentials, &self.peers, invitation).await?));
+        let name = self.invited(self.list().await.unwrap_or_default().invitations, &device).unwrap_or(name);
         tell!("{name} can use this once within {valid_for}: waterbear join TOKEN --out {name}.toml");
         Ok(Outcome::Done)
     }
@@ -148,8 +155,10 @@ impl Session {
         let hosts =
             |own: &&Member| own.plant == *plant && !is_node(own) && own.devices.iter().any(|own| own.name == name);
         let member = find_member(&roster, &name).or_else(|| roster.members.iter().find(hosts));
-        let name =
-            invitations.into_iter().find(|own| own.plant == *plant && own.device == name).map_or(name, |own| own.name);
+        if let Some(other) = member.filter(|own| *plant != self.credentials.plant && !sees(own, plant)) {
+            anyhow::bail!("{} is a member of {}, not of {plant}", other.name, other.plant);
+        }
+        let name = self.invited(invitations, &name).unwrap_or(name);
         let known = (&roster, &[current_plan.into_iter().collect(), current_plans].concat()[..]);
         let electorate =
             member.map(|member| sign(&self.credentials, known, (member, with), key)).transpose()?.flatten();

@@ -135,6 +135,7 @@ fn news(target: &RolloutTarget, policy: RolloutPolicy) -> Option<String> {
         TargetState::Unchanged => "had it already".to_owned(),
         TargetState::Undone => "is as it was before".to_owned(),
         TargetState::Refused => "stays as it is".to_owned(),
+        TargetState::Worse => "has not passed".to_owned(),
         _ => format!("is {}", target_state(target)),
     };
     Some(format!("{} {what}{detail}", target.plant))

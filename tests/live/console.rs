@@ -79,10 +79,19 @@ fn only_a_fresh_link_of_a_member_signs_in() {
         "{response}"
     );
     let stranger = Browser { cookie: admin.cookie.clone() + "0", ..admin.clone() };
-    for path in ["/", "/plants/1", "/plants/1/incidents", "/plants/1/plans", "/plants/1/network", "/plants/1/cluster"] {
+    for path in [
+        "/",
+        "/plants/Sketch",
+        "/plants/Sketch/incidents",
+        "/plants/Sketch/plans",
+        "/plants/Sketch/network",
+        "/plants/Sketch/cluster",
+    ] {
         assert_eq!([admin.get(path).0, stranger.get(path).0], [200, 401], "{path}");
     }
-    for path in ["/plants/0", "/plants/2", "/plants/x", "/plants/1/plans/7", "/plants/1/incidents/7", "/metrics"] {
+    for path in
+        ["/plants/0", "/plants/2", "/plants/x", "/plants/Sketch/plans/7", "/plants/Sketch/incidents/7", "/metrics"]
+    {
         assert_eq!(admin.get(path).0, 404, "{path}");
     }
     let (fresh, elsewhere) =
@@ -107,7 +116,7 @@ fn only_a_fresh_link_of_a_member_signs_in() {
 
 #[test]
 fn only_an_operator_on_the_consoles_own_page_changes_the_plant() {
-    const PLAN: &str = "/plants/1/plans/1";
+    const PLAN: &str = "/plants/Sketch/plans/1";
     let site = Site::new(&format!("{PAIR}approval = 'manual'"));
     let (_up, link) = start(&site, "up plant");
     let admin = Browser::follow(&link).0;
@@ -136,8 +145,11 @@ fn only_an_operator_on_the_consoles_own_page_changes_the_plant() {
     site.all("trigger Left.REQ IN=FALSE; trigger Right.REQ IN=FALSE");
     operator.until(PLAN, "Roll back");
     assert_eq!(operator.act(PLAN, "rollback"), 303);
-    operator.until("/plants/1/plans/2", "It has changed nothing");
-    assert_eq!([operator.act(PLAN, "rollback&accept=on"), operator.act("/plants/1/plans/3", "approve")], [303, 303]);
+    operator.until("/plants/Sketch/plans/2", "It has changed nothing");
+    assert_eq!(
+        [operator.act(PLAN, "rollback&accept=on"), operator.act("/plants/Sketch/plans/3", "approve")],
+        [303, 303]
+    );
     site.until("/contracts", serde_json::json!([]));
 }
 
@@ -153,11 +165,11 @@ fn one_console_shows_several_plants_and_does_no_more_than_its_own_role_may() {
     let (_console, link) = start(&sites[0], &format!("console .waterbear/screen.toml {}", other.display()));
     let both = Browser::follow(&link).0;
     assert!(both.until("/", ">first<").contains(">second<"));
-    assert!(both.until("/plants/1/plans/1", "App.Spare").contains("CREATE"));
+    assert!(both.until("/plants/Sketch/plans/1", "App.Spare").contains("CREATE"));
 
     let admin = Browser::follow(&sites[0].ok(&format!("login {}", both.address))).0;
     assert!(!admin.until("/", ">first<").contains(">second<"));
-    assert_eq!([admin.get("/plants/2").0, admin.act("/plants/1/plans/1", "rollback")], [401, 403]);
+    assert_eq!([admin.get("/plants/2").0, admin.act("/plants/Sketch/plans/1", "rollback")], [401, 403]);
     drop(second);
     assert!(both.until("/", "unreachable").contains("healthy"));
 }
@@ -169,6 +181,6 @@ fn a_new_version_is_rolled_back_from_its_page() {
     let before = site.json("status")["project"].clone();
     site.project("next", &PAIR.replace("Count: E_CTU", "Count: E_CTU, Spare: E_SPLIT"));
     site.ok("apply next");
-    assert_eq!(Browser::follow(&link).0.act("/plants/1/plans/1", "rollback"), 303);
+    assert_eq!(Browser::follow(&link).0.act("/plants/Sketch/plans/1", "rollback"), 303);
     site.until("/project", before);
 }

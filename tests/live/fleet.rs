@@ -113,6 +113,7 @@ fn each_plant_adapts_by_itself_and_its_members_see_no_other() {
     site.ok("plant label south site=lyon tier=test");
     site.ok("plant label north site-");
     assert_eq!(site.json("plants -l site=lyon")[0]["name"], "south");
+    site.fails("revoke device-local --plant south", "is a member of Sketch, not of south");
     site.fails("plant remove Sketch", "was founded with");
     site.ok("plant remove south");
     site.fails("status --config otto.toml", "revoked");
@@ -185,6 +186,24 @@ fn a_roll_out_survives_a_change_of_leader_and_can_be_aborted() {
     assert_eq!(fleet.states(2), json!(["undone", "undone", "waiting", "waiting"]));
     assert_eq!(site.json("status --plant a")["contracts"][0]["state"], "A", "the earlier text is back");
     site.fails("abort 1", "has completed");
+
+    site.ok("rollout Pass -l name=c --soak 4s --tolerance 100 --detach");
+    site.until_json("rollouts 3", "the canary had it", |own| own["plants"][0]["state"] == "soaking");
+    site.ok("lift Pass --plant c");
+    site.fails("rollouts 3", "the change was taken back or replaced");
+}
+
+#[test]
+fn a_restore_recounts_every_plant_and_ends_the_roll_outs_of_its_backup() {
+    let mut fleet = Fleet::of_belts(1);
+    fleet.site.all("rollout Pass --all --soak 1h --tolerance 100 --detach; backup old; enforce Pass --plant c");
+    fleet.nodes.clear();
+    let site = &fleet.site;
+    std::fs::remove_dir_all(site.path(".waterbear/node-1/knowledge")).unwrap();
+    site.ok("restore old .waterbear/node-1.toml");
+    let _node = site.spawn("serve .waterbear/node-1.toml").ready();
+    site.fails("rollouts 1", "restored from a backup");
+    site.until_json("status --plant c", "its later contract was taken up", |own| own["contracts"][0]["name"] == "Pass");
 }
 
 #[test]

@@ -78,6 +78,11 @@ impl Recording {
         self.tracks.iter().filter(|own| own.end() != 0).map(|own| own.curve.span().start).min()
     }
 
+    /// Since when some figure's device has given no answer.
+    pub fn silence(&self) -> Option<u64> {
+        self.tracks.iter().filter_map(|own| own.silence).min()
+    }
+
     /// Each track's weight and curve, once anything has been measured.
     pub fn figures(&self, window: Range<u64>) -> Vec<(f64, Curve)> {
         let Some(start) = self.start() else { return Vec::new() };

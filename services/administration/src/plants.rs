@@ -88,12 +88,12 @@ pub(crate) async fn remove(repository: &Repository, actor: &str, name: &str) -> 
         roster.plants.retain(|own| own.name != name);
         let bound = roster.members.iter_mut().filter(|own| own.plant == name && !sees_all(own));
         bound.for_each(|own| set_keys(own, Vec::new()));
-        let (agenda, mut tokens) = (
-            repository.scan::<()>(&Keys::new(name).agenda(), "", 0).await?,
-            repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?,
-        );
+        let (own, mut tokens) = (Keys::new(name), repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
         tokens.retain(|own| own.value.plant == name);
-        let keys = agenda.iter().map(|own| &own.key).chain(tokens.iter().map(|own| &own.key));
+        // With its aliases, an incident that nobody works on would take the reports of a later plant of that name.
+        let mut work = repository.scan::<()>(&own.agenda(), "", 0).await?;
+        work.extend(repository.scan(&own.alias(Keys::INCIDENTS, ""), "", 0).await?);
+        let keys = work.iter().map(|own| &own.key).chain(tokens.iter().map(|own| &own.key));
         let noted = Transaction::default().noting(note(actor, "remove", &format!("plant {name}")));
         Ok(Some((roster, keys.fold(noted, |transaction, key| transaction.delete(key)))))
     };

@@ -34,12 +34,15 @@ impl Administration for AdministrationService {
         request: Request<ListMembersRequest>,
     ) -> Result<Response<ListMembersResponse>, Status> {
         let (repository, member) = (&self.repository, Caller::of(&request)?.member);
-        repository.peers.adopt(repository.roster().await?.value);
+        let stored = repository.roster().await?.value;
+        // The view sets a forged list of validators aside, and the owner is to hear of that.
+        let electorate = stored.electorate.clone();
+        repository.peers.adopt(stored);
         let (view, mut invitations) = (repository.peers.view(), invitations::open(repository).await?);
         invitations.retain(|own| sees(&member, &own.plant));
         let plants = view.plants.values().filter(|own| sees(&member, &own.name)).cloned().collect();
         let mut list = ListMembersResponse {
-            roster: Some(Roster { plants, ..view.roster_for(&member) }),
+            roster: Some(Roster { plants, electorate, ..view.roster_for(&member) }),
             manager: repository.get(&repository.office()).await?.value,
             nodes: repository.peers.describe_nodes().await,
             invitations,
@@ -135,7 +138,10 @@ impl Administration for AdministrationService {
     }
 
     async fn audit(&self, request: Request<AuditRequest>) -> Result<Response<AuditResponse>, Status> {
-        if !sees_all(&Caller::of(&request)?.member) && self.repository.peers.view().plants.len() > 1 {
+        let (member, view) = (Caller::of(&request)?.member, self.repository.peers.view());
+        // A plant that has been removed has left its members' names.
+        let is_fleet = view.plants.len() > 1 || view.roster.members.iter().any(|own| !sees(own, &member.plant));
+        if is_fleet && !sees_all(&member) {
             return Err(Status::permission_denied(
                 "the audit trail is about all plants, and only for those who see all",
             ));

@@ -83,6 +83,9 @@ pub enum Installation {
 /// A project's hash and its plant.
 type Compiled = (String, Arc<Plant>);
 
+/// Is locked while its project is compiled.
+type Slot = Arc<Mutex<Weak<Plant>>>;
+
 /// Projects from the repository, compiled.
 #[derive(Clone)]
 pub struct Catalog {
@@ -90,7 +93,7 @@ pub struct Catalog {
     /// The one that was used last is first.
     recent: Arc<Mutex<VecDeque<Compiled>>>,
     /// Those that any plant's catalog has, so that plants with one project share it.
-    shared: Arc<std::sync::Mutex<BTreeMap<String, Weak<Plant>>>>,
+    shared: Arc<std::sync::Mutex<BTreeMap<String, Slot>>>,
 }
 
 impl Catalog {
@@ -147,26 +150,40 @@ impl Catalog {
         self.compiled(&hash(project), async { Ok(project.clone()) }).await
     }
 
+    async fn shared(
+        &self,
+        name: &str,
+        project: impl Future<Output = Result<Project, Status>>,
+    ) -> Result<Arc<Plant>, Status> {
+        let slot = {
+            let mut slots = self.shared.lock().unwrap_or_else(PoisonError::into_inner);
+            slots.retain(|_, own| {
+                Arc::strong_count(own) > 1 || own.try_lock().is_ok_and(|plant| plant.strong_count() > 0)
+            });
+            slots.entry(name.to_owned()).or_default().clone()
+        };
+        let mut slot = slot.lock().await;
+        if let Some(plant) = slot.upgrade() {
+            return Ok(plant);
+        }
+        let project = project.await?;
+        let plant =
+            blocking(|| unbundle(project)).await?.map_err(|errors| Status::failed_precondition(errors.to_string()))?;
+        let plant = Arc::new(plant);
+        *slot = Arc::downgrade(&plant);
+        Ok(plant)
+    }
+
     async fn compiled(
         &self,
         name: &str,
         project: impl Future<Output = Result<Project, Status>>,
     ) -> Result<Arc<Plant>, Status> {
         let mut recent = self.recent.lock().await;
-        let shared = || self.shared.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = shared().get(name).and_then(Weak::upgrade);
-        let plant = match known {
-            Some(plant) => plant,
-            None => {
-                let project = project.await?;
-                let plant = blocking(|| unbundle(project)).await?;
-                let plant = Arc::new(plant.map_err(|errors| Status::failed_precondition(errors.to_string()))?);
-                shared().retain(|_, own| own.strong_count() > 0);
-                shared().insert(name.to_owned(), Arc::downgrade(&plant));
-                plant
-            }
+        let plant = match recent.iter().position(|(known, _)| known == name).and_then(|at| recent.remove(at)) {
+            Some((_, plant)) => plant,
+            None => self.shared(name, project).await?,
         };
-        recent.retain(|(known, _)| known != name);
         recent.push_front((name.to_owned(), plant.clone()));
         recent.truncate(KEPT);
         Ok(plant)

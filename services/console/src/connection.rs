@@ -41,8 +41,6 @@ impl<T> Recent<T> {
 }
 
 pub(crate) struct Connection {
-    /// The plant that its credentials name.
-    pub(crate) plant: String,
     /// The member whose credentials the console has.
     pub(crate) member: String,
     file: PathBuf,
@@ -69,9 +67,9 @@ fn reader(list: &ListMembersResponse, keys: &[String]) -> Option<Member> {
 
 impl Connection {
     pub(crate) fn open(file: &Path) -> anyhow::Result<Connection> {
-        let (Credentials { plant, name: member, .. }, desk) = connect(file)?;
+        let (Credentials { name: member, .. }, desk) = connect(file)?;
         let (members, known) = (Recent(Mutex::default()), Mutex::default());
-        Ok(Connection { plant, member, file: file.to_owned(), desk: desk.into(), members, known })
+        Ok(Connection { member, file: file.to_owned(), desk: desk.into(), members, known })
     }
 
     /// With the key that `rotate` has last written.

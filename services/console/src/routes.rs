@@ -1,5 +1,6 @@
 //! The console's addresses, and what every response has in common.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,7 +13,7 @@ use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use tokio::net::TcpListener;
-use waterbear_cluster::{Credentials, Ticket};
+use waterbear_cluster::{Credentials, Ticket, prefixed};
 use waterbear_platform::now_us;
 
 use crate::connection::Connection;
@@ -65,8 +66,8 @@ pub fn sign_in_link(url: &str, members: &[Credentials]) -> anyhow::Result<String
 
 pub struct Console {
     pub(crate) clusters: Vec<Arc<Connection>>,
-    /// Each keeps its position, which is in the paths of its pages.
-    sites: Mutex<Vec<Arc<Site>>>,
+    /// By their paths.
+    sites: Mutex<HashMap<String, Arc<Site>>>,
     pub(crate) address: Address,
     /// Browsers send one host's cookies to all of its ports, so each console has a name of its own.
     pub(crate) cookie: String,
@@ -100,30 +101,26 @@ impl Console {
         let clusters = files.iter().map(|file| Connection::open(file).map(Arc::new));
         let (clusters, address) = (clusters.collect::<anyhow::Result<Vec<_>>>()?, Address::parse(url)?);
         let cookie = format!("waterbear-{}", address.authority.replace(|own: char| !own.is_ascii_alphanumeric(), "-"));
-        Ok(Console {
-            sites: Mutex::new(clusters.iter().map(|own| Site::new(own, &own.plant)).collect()),
-            clusters,
-            address,
-            cookie,
-            sessions: Sessions::new(now_us()).into(),
-        })
+        Ok(Console { sites: Mutex::default(), clusters, address, cookie, sessions: Sessions::new(now_us()).into() })
     }
 
     pub fn url(&self) -> String {
         self.address.url()
     }
 
-    /// A plant's number, from 1, and the plant.
-    pub(crate) fn site(&self, cluster: &Arc<Connection>, name: &str) -> (usize, Arc<Site>) {
+    /// A plant of the cluster at this position. Its path has its name, after the cluster's number unless that is the first.
+    pub(crate) fn site(&self, position: usize, name: &str) -> Arc<Site> {
+        let number = if position == 0 { String::new() } else { format!("{},", position + 1) };
+        let path = format!("/plants/{number}{}", &prefixed("", name)[1..]);
         let mut sites = self.sites.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = sites.iter().position(|own| own.name == name && Arc::ptr_eq(&own.cluster, cluster));
-        let at = known.unwrap_or(sites.len());
-        sites.extend(known.is_none().then(|| Site::new(cluster, name)));
-        (at + 1, sites[at].clone())
+        sites.entry(path.clone()).or_insert_with(|| Site::new(&self.clusters[position], name, path)).clone()
     }
 
-    pub(crate) fn numbered(&self, number: u64) -> Option<Arc<Site>> {
-        self.sites.lock().unwrap_or_else(PoisonError::into_inner).get(number.checked_sub(1)? as usize).cloned()
+    /// The position of the cluster and the plant's name that a part of a path stands for.
+    pub(crate) fn locate<'a>(&self, part: &'a str) -> (usize, &'a str) {
+        let numbered =
+            part.split_once(',').and_then(|(number, name)| Some((number.parse::<usize>().ok()?.checked_sub(1)?, name)));
+        numbered.filter(|own| (1..self.clusters.len()).contains(&own.0)).unwrap_or((0, part))
     }
 
     pub(crate) fn sessions(&self) -> MutexGuard<'_, Sessions> {

@@ -26,6 +26,8 @@ pub(crate) struct Version {
 
 pub(crate) struct Site {
     pub(crate) name: String,
+    /// What the paths of its pages begin with.
+    pub(crate) path: String,
     pub(crate) cluster: Arc<Connection>,
     status: Recent<StatusResponse>,
     versions: Mutex<VecDeque<(String, Arc<Version>)>>,
@@ -37,9 +39,16 @@ fn invalid(error: impl ToString) -> Status {
 }
 
 impl Site {
-    pub(crate) fn new(cluster: &Arc<Connection>, name: &str) -> Arc<Site> {
+    pub(crate) fn new(cluster: &Arc<Connection>, name: &str, path: String) -> Arc<Site> {
         let (status, versions, migration) = Default::default();
-        Arc::new(Site { name: name.to_owned(), cluster: cluster.clone(), status: Recent(status), versions, migration })
+        Arc::new(Site {
+            name: name.to_owned(),
+            path,
+            cluster: cluster.clone(),
+            status: Recent(status),
+            versions,
+            migration,
+        })
     }
 
     pub(crate) async fn desk(&self) -> Desk {

@@ -78,11 +78,6 @@ impl Guest {
             Some(Guest { console: console.clone(), id: id.to_owned(), session: console.sessions().get(id, now_us())? })
         })
     }
-
-    /// The member that they are at a plant, if they may see it.
-    pub(crate) async fn member(&self, site: &Site, fresh: bool) -> Result<Option<Member>, Status> {
-        Ok(site.cluster.holder(&self.session.keys, fresh).await?.filter(|own| sees(own, &site.name)))
-    }
 }
 
 impl FromRequestParts<Arc<Console>> for Guest {
@@ -122,12 +117,17 @@ impl FromRequestParts<Arc<Console>> for Visit {
         let guest = Guest::from_request_parts(parts, console).await?;
         let missing = || Refusal::new(StatusCode::NOT_FOUND, "Not found", "There is no such page.");
         let Path(path) =
-            Path::<HashMap<String, u64>>::from_request_parts(parts, console).await.map_err(|_| missing())?;
-        let [number, id] = ["plant", "id"].map(|name| path.get(name).copied().unwrap_or(0));
-        let site = console.numbered(number).ok_or_else(missing)?;
-        let member = guest.member(&site, !parts.method.is_safe()).await?;
+            Path::<HashMap<String, String>>::from_request_parts(parts, console).await.map_err(|_| missing())?;
+        let id = path.get("id").map_or(Ok(0), |own| own.parse()).map_err(|_| missing())?;
+        let (position, name) = console.locate(path.get("plant").ok_or_else(missing)?);
+        let cluster = &console.clusters[position];
+        let member = cluster.holder(&guest.session.keys, !parts.method.is_safe()).await?.filter(|own| sees(own, name));
         let member =
             member.ok_or_else(|| Refusal::sign_in(console, "You are not signed in as a member of this plant."))?;
-        Ok(Visit { guest, site, member, base: format!("/plants/{number}"), id })
+        if !cluster.known_members().await?.roster.iter().flat_map(|own| &own.plants).any(|own| own.name == name) {
+            return Err(missing());
+        }
+        let site = console.site(position, name);
+        Ok(Visit { guest, base: site.path.clone(), site, member, id })
     }
 }

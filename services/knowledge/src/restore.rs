@@ -62,7 +62,7 @@ pub fn restore(mut image: StateImage, folder: &Path, restoration: Restoration) -
     put(&mut image, Keys::ROSTER, &roster);
     let plants =
         image.entries.iter().filter_map(|own| Keys::split(&own.key).filter(|keys| keys.0.configuration() == own.key));
-    for mark in plants.map(|(keys, _)| keys.restored()).collect::<Vec<_>>() {
+    for mark in plants.map(|own| own.0).chain([Keys::fleet()]).map(|keys| keys.restored()).collect::<Vec<_>>() {
         put(&mut image, &mark, &true);
     }
     seal(&mut image);

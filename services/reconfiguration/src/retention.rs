@@ -45,9 +45,13 @@ async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet
 async fn release(repository: &Repository, project: &str, transaction: Transaction) -> Result<Transaction, Status> {
     let (users, own) = (repository.get::<()>(&Keys::users(project)).await?, repository.keys.user_of(project));
     let is_shared = repository.scan::<()>(&format!("{}/", users.key), "", 2).await?.iter().any(|user| user.key != own);
+    // The first plant's records may be older than the list of users.
+    let first = Keys::new(&repository.peers.directory.home);
+    let in_first =
+        first.plant() != repository.keys.plant() && repository.get::<()>(&first.use_of(project)).await?.revision != 0;
     // The last two users must not each leave it to the other.
     let released = transaction.unchanged(&users).delete(&own);
-    Ok(if is_shared {
+    Ok(if is_shared || in_first {
         released.put(&users.key, &())
     } else {
         released.delete(&users.key).delete(&Keys::project(project))

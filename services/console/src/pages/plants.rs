@@ -59,29 +59,27 @@ async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
     Ok((verdict(&findings), body))
 }
 
-async fn card((number, site): (usize, Arc<Site>), plant: PlantEntry) -> (usize, Markup) {
+async fn card(position: usize, (site, plant): (Arc<Site>, PlantEntry)) -> (usize, Markup) {
     let away = |status: Status| (badge(Tone::Bad, "unreachable"), html! { p.capital { (status.message()) } });
     let (health, body) = summary(&site).await.unwrap_or_else(away);
     let card = html! { section.card {
-        div.heading { h2 { a href={ "/plants/" (number) } { (site.name) } } (health) }
+        div.heading { h2 { a href=(site.path) { (site.name) } } (health) }
         (body)
         @for (key, value) in &plant.labels { (badge(Tone::Plain, &format!("{key}={value}"))) " " }
     } };
-    (number, card)
+    (position, card)
 }
 
-/// Each with its number.
-async fn visible(guest: &Guest) -> Vec<((usize, Arc<Site>), PlantEntry)> {
+async fn visible(guest: &Guest) -> Vec<(Arc<Site>, PlantEntry)> {
     let mut found = Vec::new();
-    for cluster in &guest.console.clusters {
+    for (position, cluster) in guest.console.clusters.iter().enumerate() {
         if let (Ok(Some(member)), Ok(list)) =
             (cluster.holder(&guest.session.keys, false).await, cluster.known_members().await)
         {
             let plants = list.roster.iter().flat_map(|own| &own.plants).filter(|own| sees(&member, &own.name));
-            found.extend(plants.map(|own| (guest.console.site(cluster, &own.name), own.clone())));
+            found.extend(plants.map(|own| (guest.console.site(position, &own.name), own.clone())));
         }
     }
-    found.sort_by_key(|own| own.0.0);
     found
 }
 
@@ -92,7 +90,8 @@ pub(crate) async fn plants(guest: Guest, Query(View { select, skip }): Query<Vie
     }
     let is_fleet = plants.len() > 1;
     plants.retain(|own| selector.as_ref().is_ok_and(|selector| selector.matches(&own.1)));
-    let cards: JoinSet<_> = plants.iter().skip(skip).take(CARDS).cloned().map(|own| card(own.0, own.1)).collect();
+    let cards: JoinSet<_> =
+        plants.iter().skip(skip).take(CARDS).cloned().zip(0..).map(|(own, position)| card(position, own)).collect();
     let mut cards = cards.join_all().await;
     cards.sort_by_key(|own| own.0);
     let content = html! {

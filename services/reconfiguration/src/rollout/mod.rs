@@ -5,6 +5,7 @@
 
 mod service;
 mod target;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -63,7 +64,10 @@ fn end(rollout: &mut Rollout, state: RolloutState, name: &str, detail: String) {
 fn go_forward(rollout: &mut Rollout) {
     let (policy, passed) = (rollout.policy.unwrap_or_default(), count(rollout, TargetState::Passed));
     let first = |state| rollout.targets.iter().filter(move |own| own.state() == state);
-    let culprit = first(TargetState::Worse).next().or(first(TargetState::Refused).nth(policy.refusals as usize));
+    let culprit = first(TargetState::Worse)
+        .chain(first(TargetState::Stuck))
+        .next()
+        .or(first(TargetState::Refused).nth(policy.refusals as usize));
     if let Some(RolloutTarget { plant, detail, .. }) = culprit {
         return halt(rollout, format!("in {plant}, {detail}"));
     } else if rollout.targets.iter().any(is_under_way) {
@@ -145,8 +149,25 @@ async fn advance(tenure: &Tenure, mut stored: Stored<Rollout>, change: Arc<Rollo
     Ok(())
 }
 
+/// The plants may have gone on since the backup, so what its roll-outs say of them cannot be acted on.
+async fn end_after_restore(repository: &Repository) -> Result<(), Status> {
+    let mark = repository.get::<bool>(&repository.keys.restored()).await?;
+    if !mark.value {
+        return Ok(());
+    }
+    let mut outdated = repository.unfinished::<Rollout>(Keys::ROLLOUTS).await?;
+    outdated.retain(|own| own.revision <= mark.revision);
+    for mut stored in outdated {
+        "the repository has been restored from a backup".clone_into(&mut stored.value.reason);
+        end(&mut stored.value, RolloutState::Failed, "failed", "only `plants` can tell where the change is".to_owned());
+        repository.transact(noted(repository, &stored.value).await?.replace(&stored)).await?;
+    }
+    repository.transact(Transaction::default().delete(&mark.key)).await.map(drop)
+}
+
 async fn round(tenure: &Tenure, changes: &mut BTreeMap<u64, Arc<RolloutChange>>) -> Result<Duration, Status> {
     let repository = tenure.repository.of_fleet();
+    end_after_restore(&repository).await?;
     let open = repository.unfinished::<Rollout>(Keys::ROLLOUTS).await?;
     changes.retain(|id, _| open.iter().any(|own| own.value.id == *id));
     let wait = if open.is_empty() { REST } else { PACE };

@@ -1,22 +1,26 @@
-//! One plant's part in a roll-out: its plan, the watch on its loss, and the way back.
+//! One plant's part in a roll-out: its plan, and the way back.
 
 use std::sync::Arc;
 
 use tonic::{Code, Status};
 use waterbear_cluster::{Catalog, Keys, Transaction, base, hash};
+use waterbear_platform::now_us;
 use waterbear_proto::TargetState::*;
 use waterbear_proto::propose_request::Change as Request;
 use waterbear_proto::rollout_change::Change;
 use waterbear_proto::*;
 use waterbear_reconfigure::{is_modelled, mark_modelled, reversed_renames};
-use waterbear_resilience::seconds;
 
+use super::watch::{Finding, judge, loss_before};
 use crate::enactment::dismiss;
 use crate::manager::Tenure;
 use crate::proposal::{Proposal, check_not_restored};
 
-/// How often a plan is proposed anew when another change gets in first.
+/// How often a plan is proposed anew when another change gets in first, or when the way back has found a device away.
 const ATTEMPTS: u32 = 10;
+const RETRY_US: u64 = 15_000_000;
+/// How long devices may take to switch once a plan is committed.
+const SWITCH_US: u64 = 120_000_000;
 
 pub(super) struct Errand {
     pub(super) tenure: Tenure,
@@ -29,13 +33,22 @@ fn enter(target: &mut RolloutTarget, state: TargetState, detail: &str) {
     detail.clone_into(&mut target.detail);
 }
 
-/// `current` without what led from `from` to `to`. A contract that has been changed again since stays.
+/// `current` without what led from `from` to `to`. A contract that has been changed again since stays, and a generated one
+/// that has been lifted since comes back, as the change may have stood in for it.
 fn reverted(current: &[Contract], from: &[Contract], to: &[Contract]) -> Vec<Contract> {
     let earlier = |own: &Contract| match to.contains(own) {
         true => from.iter().find(|old| old.name.eq_ignore_ascii_case(&own.name)).cloned(),
         false => Some(own.clone()),
     };
-    current.iter().filter_map(earlier).collect()
+    let is_relieved = |own: &&Contract| {
+        !own.goal.is_empty() && !current.iter().any(|now| now.goal == own.goal || now.name == own.name)
+    };
+    let contracts: Vec<Contract> = current.iter().filter_map(earlier).collect();
+    if contracts == current {
+        contracts
+    } else {
+        contracts.into_iter().chain(from.iter().filter(is_relieved).cloned()).collect()
+    }
 }
 
 async fn way_back(catalog: &Catalog, plan: Plan, current: Configuration) -> Result<Proposal, Status> {
@@ -57,6 +70,10 @@ async fn way_back(catalog: &Catalog, plan: Plan, current: Configuration) -> Resu
 }
 
 impl Errand {
+    fn policy(&self) -> RolloutPolicy {
+        self.rollout.policy.unwrap_or_default()
+    }
+
     fn is_halted(&self) -> bool {
         self.rollout.state() != RolloutState::Running
     }
@@ -114,24 +131,36 @@ impl Errand {
     /// Gets its plan made, for the change or for the way back, and sees how far that is.
     async fn follow(&self, target: &mut RolloutTarget) -> Result<(), Status> {
         let (catalog, back) = (self.tenure.catalog(&target.plant).await?, target.state() == Undoing);
+        if target.plan == 0 && !self.is_halted() {
+            // The last step has taken this plant up.
+            let (soak_us, time_us) = (self.policy().soak_us, self.rollout.steps.last().map_or(0, |own| own.time_us));
+            let before = self
+                .tenure
+                .recorder
+                .term(&target.plant)
+                .and_then(|own| own.with(|own| loss_before(own, soak_us, time_us)));
+            let Some(before) = before else { return Ok(()) };
+            target.loss_before_s = before;
+        }
         let (repository, id) = (catalog.repository(), self.propose(&catalog, target).await?);
         *if back { &mut target.undoing_plan } else { &mut target.plan } = id;
         if id == 0 {
-            enter(
-                target,
-                if back {
-                    Undone
-                } else if self.is_halted() {
-                    Waiting
-                } else {
-                    Unchanged
-                },
-                "",
-            );
+            let untouched = if self.is_halted() { Waiting } else { Unchanged };
+            enter(target, if back { Undone } else { untouched }, "");
             return Ok(());
         }
         let record = repository.record::<PlanRecord>(Keys::PLANS, id).await?.value;
+        let age_us = now_us().saturating_sub(record.steps.last().map_or(0, |own| own.time_us));
         match record.state() {
+            PlanState::Committed if age_us > SWITCH_US => enter(
+                target,
+                Stuck,
+                &format!("plan {id} is committed, but a device has not switched; it will when it is back"),
+            ),
+            PlanState::Refused if back && record.refusal() == Refusal::Unanswered && target.attempt < ATTEMPTS => {
+                target.detail = format!("plan {id} is to be tried again: {}", record.reason);
+                target.attempt += u32::from(age_us > RETRY_US);
+            }
             PlanState::Enacted if back => enter(target, Undone, ""),
             PlanState::Enacted => {
                 target.changed_us =
@@ -155,55 +184,57 @@ impl Errand {
         Ok(())
     }
 
-    /// Compares the loss within the last soak time, as far as that is since the change, with the loss before.
-    fn watch(&self, target: &mut RolloutTarget) -> Option<()> {
-        let (RolloutPolicy { soak_us, tolerance, .. }, changed) = (self.rollout.policy?, target.changed_us);
-        let (now, before, loss) = self.tenure.recorder.term(&target.plant)?.with(|records| {
-            let (now, earlier) = (records.asked_us, changed.saturating_sub(soak_us)..changed);
-            let before =
-                records.recording.quality(earlier.clone()).mean(earlier).map(|own| (1.0 - own) * seconds(soak_us));
-            let window = changed.max(now.saturating_sub(soak_us))..now;
-            (now, before, records.recording.quality(window.clone()).loss(window))
-        });
-        // Once it has passed, the curve of that time may have been merged or forgotten.
-        let before = before.filter(|_| target.state() == Soaking).unwrap_or(target.loss_before_s);
-        if loss > before + tolerance * seconds(soak_us) {
-            let time = seconds(soak_us.min(now.saturating_sub(changed)));
-            let before_it = format!("{before:.3} s in the {} s before it", seconds(soak_us));
-            enter(
-                target,
-                Worse,
-                &format!("{loss:.3} s were lost within {time:.1} s under the change, against {before_it}"),
-            );
-        } else if target.state() == Soaking && now >= changed.saturating_add(soak_us) {
-            target.set_state(Passed);
-        } else {
-            return None;
+    /// Whether the plant still runs what the plan has given it.
+    async fn is_in_force(&self, target: &RolloutTarget) -> Result<bool, Status> {
+        let catalog = self.tenure.catalog(&target.plant).await?;
+        let current = catalog.repository().configuration().await?.value;
+        let plan =
+            catalog.repository().record::<PlanRecord>(Keys::PLANS, target.plan).await?.value.plan.unwrap_or_default();
+        let (from, to) = (plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
+        Ok(match plan.migration {
+            Some(_) => {
+                current.project == to.project || hash(&base(catalog.project(&current.project).await?)) == to.project
+            }
+            None => to.contracts.iter().all(|own| from.contracts.contains(own) || current.contracts.contains(own)),
+        })
+    }
+
+    async fn watch(&self, target: &mut RolloutTarget) -> Result<(), Status> {
+        let term = self.tenure.recorder.term(&target.plant);
+        match term.map_or(Finding::TooEarly, |own| own.with(|records| judge(records, self.policy(), target))) {
+            Finding::Worse(loss, reason) => {
+                target.loss_s = loss;
+                enter(target, Worse, &reason);
+            }
+            Finding::Passed(loss) if target.state() == Soaking => match self.is_in_force(target).await? {
+                true => (target.state, target.loss_s) = (Passed.into(), loss),
+                false => enter(target, Worse, "the change was taken back or replaced while it was watched"),
+            },
+            _ if !self.tenure.repository.peers.view().plants.contains_key(&target.plant) => {
+                enter(target, Stuck, "the plant has been removed, and keeps the change")
+            }
+            _ => {}
         }
-        (target.loss_before_s, target.loss_s) = (before, loss);
-        Some(())
+        Ok(())
     }
 
     pub(super) async fn advance(&self, mut target: RolloutTarget) -> RolloutTarget {
-        match target.state() {
-            Changing | Undoing => match self.follow(&mut target).await {
-                Ok(()) => {}
-                Err(status)
-                    if matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::NotFound) =>
-                {
-                    let state = if target.state() == Undoing { Stuck } else { Refused };
-                    enter(&mut target, state, status.message());
-                }
-                Err(status) => target.detail = format!("it waits: {}", status.message()),
-            },
+        let result = match target.state() {
+            Changing | Undoing => self.follow(&mut target).await,
             _ if self.is_halted() => {
-                enter(&mut target, Undoing, "");
-                target.attempt = 0;
+                return RolloutTarget { state: Undoing.into(), attempt: 0, detail: String::new(), ..target };
             }
-            _ if !self.tenure.repository.peers.view().plants.contains_key(&target.plant) => {
-                enter(&mut target, Refused, "the plant has been removed")
+            _ => self.watch(&mut target).await,
+        };
+        match result {
+            Ok(()) => {}
+            Err(status)
+                if matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::NotFound) =>
+            {
+                let state = if target.state() == Changing { Refused } else { Stuck };
+                enter(&mut target, state, status.message());
             }
-            _ => _ = self.watch(&mut target),
+            Err(status) => target.detail = format!("it waits: {}", status.message()),
         }
         target
     }
