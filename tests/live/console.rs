@@ -165,11 +165,12 @@ fn one_console_shows_several_plants_and_does_no_more_than_its_own_role_may() {
     let (_console, link) = start(&sites[0], &format!("console .waterbear/screen.toml {}", other.display()));
     let both = Browser::follow(&link).0;
     assert!(both.until("/", ">first<").contains(">second<"));
-    assert!(both.until("/plants/Sketch/plans/1", "App.Spare").contains("CREATE"));
+    assert!(both.until("/plants/first/plans/1", "App.Spare").contains("CREATE"));
+    assert_eq!(both.get("/plants/2,second/network").0, 200);
 
     let admin = Browser::follow(&sites[0].ok(&format!("login {}", both.address))).0;
     assert!(!admin.until("/", ">first<").contains(">second<"));
-    assert_eq!([admin.get("/plants/2").0, admin.act("/plants/Sketch/plans/1", "rollback")], [401, 403]);
+    assert_eq!([admin.get("/plants/2,second").0, admin.act("/plants/first/plans/1", "rollback")], [401, 403]);
     drop(second);
     assert!(both.until("/", "unreachable").contains("healthy"));
 }

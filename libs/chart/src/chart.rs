@@ -12,6 +12,8 @@ const PLOT: Frame = Frame { x: 50.0..940.0, y: 26.0..240.0 };
 const SPARK: Frame = Frame { x: 0.0..240.0, y: 2.0..46.0 };
 /// A curve with more points is averaged.
 const POINTS: usize = 400;
+/// A curve that swings so often within this share of the chart shows single parts, and is averaged in such steps.
+const FLICKER: (usize, u64) = (6, 40);
 const MAX_TICKS: u64 = 8;
 /// In milliseconds.
 const TICK_STEPS: [u64; 22] = [
@@ -86,6 +88,14 @@ impl Frame {
     }
 }
 
+/// `length` is that of the whole chart.
+fn calmed(curve: Curve, length: u64) -> Curve {
+    let width = (length / FLICKER.1).checked_next_power_of_two().unwrap_or(1);
+    let swings: Vec<u64> =
+        curve.points().windows(2).filter(|own| (own[0].1 - own[1].1).abs() > 0.3).map(|own| own[1].0).collect();
+    if swings.windows(FLICKER.0).any(|own| own[FLICKER.0 - 1] - own[0] < width) { curve.averaged(width) } else { curve }
+}
+
 impl Chart {
     fn x(&self, frame: &Frame, time: u64) -> f64 {
         let share = time.saturating_sub(self.window.start) as f64
@@ -94,7 +104,8 @@ impl Chart {
     }
 
     fn draw(&self, frame: &Frame, tone: Tone, curve: &Curve) -> Markup {
-        let (curve, mut steps) = (curve.slice(self.window.clone()).coarse(POINTS), String::new());
+        let (length, mut steps) = (self.window.end.saturating_sub(self.window.start), String::new());
+        let curve = calmed(curve.slice(self.window.clone()).coarse(POINTS), length);
         let Some((start, first)) = curve.points().first().map(|own| (self.x(frame, own.0), frame.y(own.1))) else {
             return html! {};
         };

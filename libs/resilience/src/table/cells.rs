@@ -3,13 +3,16 @@
 use chrono::{DateTime, NaiveDate, NaiveTime, Timelike};
 
 const DAY: f64 = 86_400.0;
-const UNITS: [(&[&str], f64); 5] = [
+const UNITS: [(&[&str], f64); 6] = [
     (&["s", "sec", "seconds"], 1.0),
     (&["ms", "msec", "millis", "milliseconds"], 1e-3),
     (&["us", "µs", "microseconds"], 1e-6),
     (&["min", "minutes", "minuten"], 60.0),
     (&["h", "hours", "stunden"], 3600.0),
+    (&["days", "tage"], DAY),
 ];
+/// A spreadsheet counts a date in days since 1900. These are the years 1995 to 2064.
+const SERIAL_DATES: std::ops::Range<f64> = 34_700.0..60_000.0;
 
 /// The last of a point and a comma is the decimal mark. A comma alone is one too, unless it is known to `group` digits.
 pub(super) fn number(text: &str, group: bool) -> Option<f64> {
@@ -27,14 +30,17 @@ fn unit(word: &str) -> Option<f64> {
 }
 
 fn date(text: &str, day_first: bool) -> Option<f64> {
-    let long_year = text.split(['-', '.', '/']).any(|part| part.len() == 4);
+    let long_year = text.split(|own: char| !own.is_ascii_digit()).any(|part| part.len() == 4);
     let slashes = if day_first { "%d/%m/%Y" } else { "%m/%d/%Y" };
     let parse = |format: &str| {
         NaiveDate::parse_from_str(text, &if long_year { format.to_owned() } else { format.replace('Y', "y") }).ok()
     };
     let year_first = text.find(['-', '/']) == Some(4);
-    let formats =
-        if year_first { &["%Y-%m-%d", "%Y/%m/%d"][..] } else { &["%d.%m.%Y", "%d-%m-%Y", "%d-%b-%Y", slashes] };
+    let formats = if year_first {
+        &["%Y-%m-%d", "%Y/%m/%d"][..]
+    } else {
+        &["%d.%m.%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y", slashes]
+    };
     Some(formats.iter().copied().find_map(parse)?.and_time(NaiveTime::MIN).and_utc().timestamp() as f64)
 }
 
@@ -69,7 +75,10 @@ fn stamp(text: &str, day_first: bool) -> Option<(f64, f64)> {
     if let Some(time) = ["%Y-%m-%d %H:%M:%S%.f%#z", "%Y-%m-%d %H:%M%#z"].iter().find_map(zoned) {
         return Some((time.timestamp() as f64, f64::from(time.timestamp_subsec_nanos()) / 1e9));
     }
-    let (day, time) = text.split_once([' ', 'T']).unwrap_or((text, "0:00"));
+    let (day, time) = match text.find(':') {
+        Some(colon) => text[..colon].rfind([' ', 'T']).map(|at| (text[..at].trim_end(), &text[at + 1..]))?,
+        None => (text, "0:00"),
+    };
     Some((date(day.trim_end_matches(','), day_first)?, time_of_day(time)?))
 }
 
@@ -80,6 +89,8 @@ pub(super) struct Clock {
     group: bool,
     /// The seconds in one of its numbers.
     unit: f64,
+    /// Its numbers are taken for a spreadsheet's dates.
+    pub(super) serial: bool,
     origin: Option<f64>,
     /// The last time of day, and the days that have passed.
     last: Option<f64>,
@@ -97,10 +108,21 @@ impl Clock {
             (days.iter().filter(|own| own.is_none()).count(), steps.sum::<u64>())
         };
         let grouped = |own: &String| own.split_once(',').is_none_or(|own| !own.0.starts_with('0') && own.1.len() >= 3);
+        let given = heading.split(|own: char| !own.is_alphabetic()).rev().find_map(unit);
+        let numbers = || column.iter().filter_map(|own| number(own, false));
+        // A time in seconds does not have that many decimals.
+        let is_fine = |own: &String| own.rsplit_once(['.', ',']).is_some_and(|own| own.1.len() > 4);
+        let is_date =
+            ["date", "datum"].iter().any(|word| heading.to_lowercase().contains(word)) || column.iter().any(is_fine);
+        let serial = given.is_none()
+            && is_date
+            && numbers().next().is_some()
+            && numbers().all(|own| SERIAL_DATES.contains(&own));
         Clock {
+            serial,
             day_first: length(true) < length(false),
             group: commas_part && column.iter().all(grouped),
-            unit: heading.split(|own: char| !own.is_alphabetic()).rev().find_map(unit).unwrap_or(1.0),
+            unit: given.unwrap_or(if serial { DAY } else { 1.0 }),
             origin: None,
             last: None,
             days: 0.0,
@@ -120,7 +142,7 @@ impl Clock {
         if let Some((value, unit)) =
             number(digits, self.group).zip(if word.is_empty() { Some(self.unit) } else { unit(word) })
         {
-            return Some(value * unit);
+            return Some(if self.serial { (value * unit * 1e3).round() / 1e3 } else { value * unit });
         } else if let Some(time) = time_of_day(text) {
             // Midnight has passed, in either direction.
             let jump = self.last.replace(time).filter(|last| last.max(time) < DAY).map_or(0.0, |last| last - time);

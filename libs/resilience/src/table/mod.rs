@@ -42,6 +42,8 @@ impl Series {
         let rows = &rows[layout.first..];
         let times: Vec<String> = rows.iter().map(|row| layout.time(row)).collect();
         let mut clock = Clock::new(&times, &layout.headings[0], commas_part);
+        let doubt = "the times are read as a spreadsheet's dates, which count days; add `[s]` to the heading if they are seconds";
+        series.warnings.extend(clock.serial.then(|| problem(0, doubt)));
         let times: Vec<Option<f64>> = times.iter().map(|text| clock.read(text)).collect();
         let count = times.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         series.warn(rows[count..].iter().map(|row| row.line), "after the last time, and left out");
