@@ -28,7 +28,7 @@ def render(waterbear, scratch):
     validate = [Path(sys.executable).with_name("kubernetes-validate"), "--strict", scratch / "all.yaml"]
     said = subprocess.run(validate, capture_output=True, text=True, check=False)
     objects = list(yaml.safe_load_all(rendered))
-    assert said.returncode == 0 and said.stdout.count("Validated") == len(objects), said.stdout + said.stderr
+    assert said.returncode == 0 and said.stdout.count(" passed for ") == len(objects), said.stdout + said.stderr
     return objects
 
 

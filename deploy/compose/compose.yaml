@@ -134,6 +134,8 @@ services:
     environment: &client { WATERBEAR_CONFIG: /data/client.toml }
     volumes: ["console:/data"]
     networks: [control, outside]
+    # So that the name of a member that is down is not looked up outside.
+    dns: [127.0.0.1]
     ports: ["127.0.0.1:${WATERBEAR_PORT:-8080}:8080"]
 
   # The admin's commands, as in `./waterbear status`.
