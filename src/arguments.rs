@@ -156,7 +156,7 @@ pub enum ClientCommand {
         /// Keep running, and apply the project again whenever its files change
         #[arg(long, conflicts_with_all = ["dry_run", "from", "json", "dot"])]
         watch: bool,
-        /// With --watch: serve probes here, which are ready while the plant has taken the latest version
+        /// With --watch: serve probes here, which are ready once the latest files have been applied
         #[arg(long, value_name = "ADDR", requires = "watch", value_parser = address)]
         metrics: Option<SocketAddr>,
     },

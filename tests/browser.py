@@ -52,7 +52,9 @@ class Pages:
         assert not self.browser.find_elements(By.CSS_SELECTOR, "img[src=x]"), name
         for screen, width in WIDTHS.items():
             self.resize(width, 500)
-            extent = "const { scrollWidth, scrollHeight } = document.documentElement; return [scrollWidth, scrollHeight]"
+            extent = (
+                "const { scrollWidth, scrollHeight } = document.documentElement; return [scrollWidth, scrollHeight]"
+            )
             taken, height = self.browser.execute_script(extent)
             assert taken <= width, f"{name} is {taken} px wide on a {screen}"
             if self.screenshots:
@@ -95,7 +97,9 @@ def follow_the_fix(pages, client):
         assert pages.browser.find_element(By.CSS_SELECTOR, drawn).rect["width"] > 1, drawn
     pages.click("Network")
     states = set()
-    eventually("the enforcer showed two states", lambda: states.add(pages.text("#enforcers .badge")) or len(states - {""}) > 1)
+    eventually(
+        "the enforcer showed two states", lambda: states.add(pages.text("#enforcers .badge")) or len(states - {""}) > 1
+    )
 
 
 def roll_back_and_reject(pages, client):

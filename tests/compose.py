@@ -32,7 +32,9 @@ def leader(status):
 
 def see_production(client, absent):
     def is_arranged(status):
-        return status["arrangement"]["absent"] == absent and all(own["state"] == "resolved" for own in status["incidents"])
+        return status["arrangement"]["absent"] == absent and all(
+            own["state"] == "resolved" for own in status["incidents"]
+        )
 
     client.until(f"the plant did without just {absent}", is_arranged)
     client.await_events("S6.GOOD", 5)
@@ -40,7 +42,10 @@ def see_production(client, absent):
 
 def peers(service):
     """The addresses with which a container has connections."""
-    rows = [own.split() for own in Path(f"/proc/{inspect(container(service))['State']['Pid']}/net/tcp").read_text().splitlines()]
+    rows = [
+        own.split()
+        for own in Path(f"/proc/{inspect(container(service))['State']['Pid']}/net/tcp").read_text().splitlines()
+    ]
     return {str(ipaddress.ip_address(bytes.fromhex(own[2][:8])[::-1])) for own in rows if own[3] == "01"}
 
 
@@ -52,7 +57,9 @@ def check_the_set_up(link):
     agent, other, node = (inspect(container(own)) for own in ["agent-1", "agent-2", "repository-1"])
     assert agent["Config"]["User"] == "65532:65532" and agent["HostConfig"]["ReadonlyRootfs"]
     assert list(node["NetworkSettings"]["Networks"]) == [f"{PROJECT}_control"]
-    field, control = (other["NetworkSettings"]["Networks"][f"{PROJECT}_{own}"]["IPAddress"] for own in ["field", "control"])
+    field, control = (
+        other["NetworkSettings"]["Networks"][f"{PROJECT}_{own}"]["IPAddress"] for own in ["field", "control"]
+    )
     assert field in peers("agent-1") and control not in peers("agent-1"), "links go over the field network"
     assert not container("agent-8"), "there is one agent for each device"
 
@@ -80,7 +87,11 @@ def go_through_faults(client):
 
 
 def main(image):
-    settings = {"WATERBEAR_IMAGE": image, "COMPOSE_PROJECT_NAME": PROJECT, "WATERBEAR_PORT": free_address().split(":")[1]}
+    settings = {
+        "WATERBEAR_IMAGE": image,
+        "COMPOSE_PROJECT_NAME": PROJECT,
+        "WATERBEAR_PORT": free_address().split(":")[1],
+    }
     os.environ.update(settings)
     try:
         with logs_on_failure(LABEL):

@@ -34,7 +34,9 @@ class Inside:
     def await_events(self, event, count):
         """The command ends at its next line after this has stopped reading, or with the container."""
         with subprocess.Popen(["timeout", "90", *self.command, "watch"], stdout=subprocess.PIPE, text=True) as watch:
-            seen = [line for _, line in zip(range(count), (own for own in watch.stdout if f'{event}"' in own), strict=False)]
+            seen = [
+                line for _, line in zip(range(count), (own for own in watch.stdout if f'{event}"' in own), strict=False)
+            ]
             watch.terminate()
         assert len(seen) == count, f"{event} came {len(seen)} times"
 

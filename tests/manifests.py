@@ -50,7 +50,9 @@ def project_files(folder, files, mode, group):
 def selects(selector, labels):
     terms = selector.get("matchExpressions", [])
     assert all(own["operator"] == "In" for own in terms)
-    return selector.get("matchLabels", {}).items() <= labels.items() and all(labels.get(own["key"]) in own["values"] for own in terms)
+    return selector.get("matchLabels", {}).items() <= labels.items() and all(
+        labels.get(own["key"]) in own["values"] for own in terms
+    )
 
 
 class Pod:
@@ -69,7 +71,12 @@ class Pod:
         group = self.spec["securityContext"]["fsGroup"]
         if "secret" in volume:
             data = named["Secret", volume["secret"]["secretName"]]["data"]
-            project_files(folder, {name: base64.b64decode(own) for name, own in data.items()}, volume["secret"]["defaultMode"], group)
+            project_files(
+                folder,
+                {name: base64.b64decode(own) for name, own in data.items()},
+                volume["secret"]["defaultMode"],
+                group,
+            )
         elif "configMap" in volume:
             data = named["ConfigMap", volume["configMap"]["name"]]["data"]
             project_files(folder, {name: own.encode() for name, own in data.items()}, 0o644, group)
@@ -90,7 +97,13 @@ class Pod:
             service = named["Service", self.subdomain]["spec"]
             assert service["publishNotReadyAddresses"] and service["selector"].items() <= self.labels.items()
             flags += [f"--network-alias={self.host}.{self.subdomain}"]
-        flags += [f"--name={self.id}", f"--hostname={self.host}", f"--network={NAME}", f"--label={NAME}", "--no-healthcheck"]
+        flags += [
+            f"--name={self.id}",
+            f"--hostname={self.host}",
+            f"--network={NAME}",
+            f"--label={NAME}",
+            "--no-healthcheck",
+        ]
         docker("run", "--detach", *flags, image, *self.container["args"])
         state = inspect(self.id)
         self.address, self.pid = state["NetworkSettings"]["Networks"][NAME]["IPAddress"], state["State"]["Pid"]
@@ -130,11 +143,15 @@ def check_policies(objects, pods):
 def run_pods(objects, image, scratch):
     named = {(own["kind"], own["metadata"]["name"]): own for own in objects}
     workloads = [own for own in objects if own["kind"] in ("Deployment", "StatefulSet")]
-    pods = {pod.name: pod for own in workloads for pod in (Pod(own, number) for number in range(own["spec"]["replicas"]))}
+    pods = {
+        pod.name: pod for own in workloads for pod in (Pod(own, number) for number in range(own["spec"]["replicas"]))
+    }
     for pod in pods.values():
         pod.start(image, named, scratch)
     for pod in pods.values():
-        eventually(f"{pod.name} was ready", lambda pod=pod: pod.passes("livenessProbe") and pod.passes("readinessProbe"))
+        eventually(
+            f"{pod.name} was ready", lambda pod=pod: pod.passes("livenessProbe") and pod.passes("readinessProbe")
+        )
     client = Inside(pods["console-0"].id)
     status = client.until("the goal was guarded", lambda own: own["contracts"])
     assert [own["reachable"] for own in status["nodes"]] == [True] * 3
@@ -143,7 +160,10 @@ def run_pods(objects, image, scratch):
 
     files = named["ConfigMap", "bottling-project"]["data"]
     goal = '[[goal]]\nname = "valves-apart"\nnever = "Juice.OUT AND Lye.OUT"\n'
-    files = {"Bottling.sys": files["Bottling.sys"].replace("T#500ms", "T#450ms"), "waterbear.toml": files["waterbear.toml"] + goal}
+    files = {
+        "Bottling.sys": files["Bottling.sys"].replace("T#500ms", "T#450ms"),
+        "waterbear.toml": files["waterbear.toml"] + goal,
+    }
     project_files(scratch / "bottling-project-0-project", {name: own.encode() for name, own in files.items()}, 0o644, 0)
     client.until("the ConfigMap's new goal was applied", lambda own: len(own["goals"]) == 2)
     assert client("read", "Takt.DT") == '"T#450ms"'

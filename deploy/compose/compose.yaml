@@ -34,7 +34,7 @@ services:
       --node generator-1:7400=generation --node generator-2:7400=generation
       --node validator-1:7400=validation --node validator-2:7400=validation --node validator-3:7400=validation
       --node manager-1:7400=reconfiguration --node manager-2:7400=reconfiguration
-      --device agent-{n}:7400 --field {host}-field:7400
+      --device agent-{number}:7400 --field {host}-field:7400
     volumes:
       - ${WATERBEAR_PROJECT:-../../simulation/plants/cylinders}:/project:ro
       - repository-1:/site/repository-1

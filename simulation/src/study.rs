@@ -73,7 +73,7 @@ impl Study<'_> {
             "nothing tells the plant's quality; add a [[merit]] or a [[goal]] to the manifest"
         );
         let longest = Scenario::MAX_ADAPTATION;
-        ensure!(self.adaptations.iter().all(|own| *own <= longest), "an adaptation may take {longest}");
+        ensure!(self.adaptations.iter().all(|own| *own <= longest), "an adaptation may take at most {longest}");
         let cases =
             self.reactions.iter().flat_map(|reaction| self.adaptations.iter().map(move |own| (*reaction, *own)));
         let trials = cases.flat_map(|(reaction, adaptation)| {
@@ -101,7 +101,8 @@ impl Study<'_> {
         };
         std::thread::scope(|scope| {
             let (results, threads) = (results, std::thread::available_parallelism().map_or(1, usize::from));
-            for sender in std::iter::repeat_n(sender, threads.min(count)) {
+            // A few runs share the processors, so that none is left over to run alone.
+            for sender in std::iter::repeat_n(sender, if count < 2 * threads { count } else { threads }) {
                 std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || work(sender))?;
             }
             loop {

@@ -66,7 +66,8 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
     let (member, credentials) = redeem(token).await?;
     credentials.write(out)?;
     let _ = std::fs::remove_file(start_mark(out));
-    say!("{} has joined {}, and its keys are in {}", member.name, credentials.plant, out.display());
+    let place = if member.plant.is_empty() { "all plants" } else { &credentials.plant };
+    say!("{} has joined {place}, and its keys are in {}", member.name, out.display());
     match out.display() {
         file if member.node != 0 || !member.validators.is_empty() => {
             let key: String = member.validators.iter().map(|own| format!(" --key {}", fingerprint(own))).collect();

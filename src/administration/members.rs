@@ -84,6 +84,9 @@ impl Session {
             ..Member::default()
         };
         roster.members.extend(list.invitations.iter().cloned().map(invited));
+        if let Some(unknown) = only.filter(|name| roster.plants.iter().all(|own| own.name != *name)) {
+            return Err(waterbear_cluster::no_such_plant(unknown).into());
+        }
         roster.members.retain(|own| only.is_none_or(|plant| sees(own, plant)));
         let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);
         let (names, addresses) = (width(|own| &own.name), width(|own| &own.address));
@@ -121,8 +124,11 @@ impl Session {
     pub(super) async fn invite(
         self,
         Invite { name, role, roles, address, all_plants, valid_for }: Invite,
+        for_one_plant: bool,
     ) -> anyhow::Result<Outcome> {
         ensure!(roles.is_empty() || role == Kind::Node, "--roles goes with --role node");
+        let serves_all = matches!(role, Kind::Admin | Kind::Validator | Kind::Node);
+        ensure!(!(serves_all && for_one_plant), "this role is for every plant, so it does not go with --plant");
         let roles: Vec<MemberRole> = match role {
             Kind::Viewer => vec![MemberRole::Viewer],
             Kind::Operator => vec![MemberRole::Operator],

@@ -94,7 +94,7 @@ pub async fn execute(access: &Access, command: ClusterCommand) -> anyhow::Result
     let session = || Session::open(access);
     match command {
         ClusterCommand::Members { json } => session()?.members(access.in_plant.as_deref(), json).await,
-        ClusterCommand::Invite(arguments) => session()?.invite(arguments).await,
+        ClusterCommand::Invite(arguments) => session()?.invite(arguments, access.in_plant.is_some()).await,
         ClusterCommand::Join { token, out } => keys::join(&token, &out).await,
         ClusterCommand::Admit { name, key } => session()?.admit(name, key).await,
         ClusterCommand::Revoke { name } => session()?.revoke(name).await,

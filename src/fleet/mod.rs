@@ -38,15 +38,13 @@ pub enum FleetCommand {
 }
 
 pub async fn execute(access: &Access, command: FleetCommand) -> anyhow::Result<Outcome> {
+    anyhow::ensure!(access.in_plant.is_none(), "this command takes no --plant; a selector names one as name=PLANT");
     let (credentials, peers) = access.connect()?;
     let desk = Desk::new(&peers);
     match command {
         FleetCommand::Plants { select, json } => plants::list(&desk, select.unwrap_or_default(), json).await,
         FleetCommand::Plant(command) => plants::execute(&credentials, &peers, command).await,
-        FleetCommand::Rollout(arguments) => {
-            anyhow::ensure!(access.in_plant.is_none(), "a roll-out names its plants with --select, as in name=PLANT");
-            rollouts::start(&desk, arguments).await
-        }
+        FleetCommand::Rollout(arguments) => rollouts::start(&desk, arguments).await,
         FleetCommand::Rollouts { id, json } => rollouts::show(&desk, id, json).await,
         FleetCommand::Abort { id } => rollouts::abort(&desk, id).await,
     }

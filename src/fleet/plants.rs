@@ -24,11 +24,16 @@ pub enum PlantCommand {
     /// Set a plant's labels with KEY=VALUE, and remove them with KEY-
     Label {
         name: String,
-        #[arg(required = true, value_name = "KEY=VALUE")]
+        #[arg(required = true, value_name = "KEY=VALUE", value_delimiter = ',')]
         labels: Vec<String>,
     },
     /// Take a plant out of the cluster and revoke its members; its devices run on by themselves
-    Remove { name: String },
+    Remove {
+        name: String,
+        /// Go ahead even though its plans and incidents are deleted
+        #[arg(long)]
+        delete_history: bool,
+    },
 }
 
 #[derive(Args)]
@@ -38,7 +43,7 @@ pub struct Add {
     /// By default, the project's
     #[arg(long)]
     name: Option<String>,
-    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label)]
+    #[arg(long = "label", value_name = "KEY=VALUE", value_delimiter = ',', value_parser = label)]
     labels: Vec<(String, String)>,
     /// Write a file for each of its agents into this folder, which is new or empty; otherwise `invite` them
     #[arg(long, value_name = "DIR", required_unless_present = "no_agents")]
@@ -158,8 +163,8 @@ pub(super) async fn execute(
                 if plant.labels.is_empty() { "no labels".to_owned() } else { written(&plant.labels) }
             );
         }
-        PlantCommand::Remove { name } => {
-            let request = RemovePlantRequest { name: name.clone() };
+        PlantCommand::Remove { name, delete_history } => {
+            let request = RemovePlantRequest { name: name.clone(), delete_history };
             let revoked =
                 call(peers, request, |mut client, own| async move { client.remove_plant(own).await }).await?.revoked;
             say!(

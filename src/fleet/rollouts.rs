@@ -145,16 +145,17 @@ fn tell_progress(known: &Rollout, now: &Rollout) {
     let changed = now.targets.iter().enumerate().filter(|(at, own)| {
         known.targets.get(*at).is_none_or(|before| (before.state, &before.detail) != (own.state, &own.detail))
     });
-    let lines = changed.filter_map(|own| news(own.1, now.policy.unwrap_or_default()));
-    let tell_steps =
-        || now.steps.iter().skip(known.steps.len()).for_each(|own| tell!("{:<11} {}", own.name, own.detail));
-    if known.id == 0 {
-        tell_steps();
-    }
-    lines.for_each(|line| tell!("{:<11} {line}", tally(now)));
-    if known.id != 0 {
-        tell_steps();
-    }
+    let (is_new, runs) = (known.id == 0, now.state() == RolloutState::Running);
+    let changed = changed.filter(|own| runs || own.1.state() != TargetState::Soaking);
+    // What has led to the plants' states comes before them, and what follows from those comes after.
+    let earlier =
+        now.steps.iter().take_while(|own| is_new && ["started", "canary", "batch"].contains(&&*own.name)).count();
+    let tell_step = |step: &Step| tell!("{:<11} {}", step.name, step.detail);
+    now.steps[..earlier].iter().for_each(tell_step);
+    changed
+        .filter_map(|own| news(own.1, now.policy.unwrap_or_default()))
+        .for_each(|line| tell!("{:<11} {line}", tally(now)));
+    now.steps.iter().skip(known.steps.len().max(earlier)).for_each(tell_step);
 }
 
 /// With nothing `known`, it returns at once.
@@ -255,6 +256,9 @@ pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow:
         .await?
         .rollouts;
     let row = |own: &Rollout| {
+        let hold_up =
+            own.targets.iter().filter(|own| matches!(own.state(), TargetState::Changing | TargetState::Undoing));
+        let remark = hold_up.map(|own| &own.detail).find(|own| !own.is_empty()).unwrap_or(&own.reason);
         let began = utc(own.steps.first().map_or(0, |step| step.time_us));
         [
             own.id.to_string(),
@@ -263,7 +267,7 @@ pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow:
             own.summary.clone(),
             tally(own),
             state(own).replace('_', " "),
-            own.reason.clone(),
+            remark.clone(),
         ]
     };
     match &all[..] {
@@ -278,5 +282,9 @@ pub(super) async fn abort(desk: &Desk, id: u64) -> anyhow::Result<Outcome> {
     let rollout = desk
         .fleet(AbortRolloutRequest { id }, |mut client, own| async move { client.abort_rollout(own).await })
         .await?;
+    if rollout.state() != RolloutState::RollingBack {
+        tell!("it had ended already");
+        return Ok(conclude(&rollout, RolloutState::RolledBack, false));
+    }
     Ok(conclude(&follow(desk, rollout).await?, RolloutState::RolledBack, false))
 }

@@ -34,7 +34,7 @@ pub struct Enrol {
     /// Enrol it with the manifest's plant model in place of the process
     #[arg(long)]
     model: bool,
-    /// Do nothing if the folder has this plant's files already
+    /// With --by-host: if the folder has this plant's files already, only list them, whatever the other flags say
     #[arg(long, requires = "by_host")]
     once: bool,
 }
@@ -108,6 +108,7 @@ pub fn enrol(
     generators.iter().for_each(|(name, address)| founding.generator(name, address));
     for name in operators {
         ensure!(host_of(name).is_ok_and(|own| own == name), "an operator's name has letters, digits and hyphens only");
+        ensure!(name != "client", "the admin's file is named client; give the operator another name");
         founding.operator(name);
     }
     siting.write(out, &devices, &mut founding.finish_with_authority()?, Some(&project.encode_to_vec()))?;

@@ -84,7 +84,7 @@ fn own_file(path: PathBuf) -> anyhow::Result<PathBuf> {
     let file = path.join(format!("{host}.toml"));
     ensure!(
         file.exists(),
-        "this host is {host}, and there is no {}; `enrol --by-host` writes such files",
+        "this host is {host}, and there is no {}; name a member's own file, or write such files with --by-host",
         file.display()
     );
     Ok(file)

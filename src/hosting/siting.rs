@@ -1,6 +1,6 @@
 //! Where a plant's agents listen, and where the members' files go.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
@@ -20,7 +20,7 @@ const PROJECT_FILE: &str = "project.pb";
 #[derive(Args)]
 pub struct Siting {
     /// Where a device's agent listens; otherwise on a free loopback port. Without a name it is a pattern for all the
-    /// others, in which {n} counts from 1 and {device} is the name in lower case
+    /// others, in which {number} counts from 1 and {device} is the name in lower case
     #[arg(long = "device", value_name = "[NAME=]HOST:PORT")]
     devices: Vec<String>,
     /// Where the agent listens of a device that only the plant model has
@@ -50,6 +50,7 @@ fn owner(text: &str) -> Result<(u32, u32), String> {
 
 /// Fills in port 0 with a free one. The listener is kept until all are chosen, so that no two are the same.
 pub(super) fn settle(address: &str, taken: &mut Vec<TcpListener>) -> anyhow::Result<String> {
+    ensure!(!address.contains(['{', '}']), "{address} has a pattern that is not {{number}}, {{device}} or {{host}}");
     match address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).map(|(host, port)| (host, port.parse::<u16>()))
     {
         Some((host, Ok(0))) => {
@@ -74,7 +75,7 @@ pub(super) fn host_of(address: &str) -> anyhow::Result<&str> {
 
 fn filled(pattern: &str, number: usize, device: &str) -> String {
     let plain = device.to_lowercase().replace(|own: char| !own.is_ascii_alphanumeric(), "-");
-    pattern.replace("{n}", &number.to_string()).replace("{device}", plain.trim_matches('-'))
+    pattern.replace("{number}", &number.to_string()).replace("{device}", plain.trim_matches('-'))
 }
 
 /// What runs a member with its file, and where that listens.
@@ -94,7 +95,10 @@ impl Siting {
     /// Nothing that is already there may be overwritten. Each host's folder may be a volume that is mounted already.
     pub fn prepare(&self, out: &Path) -> anyhow::Result<()> {
         match out.read_dir().ok().filter(|_| self.by_host) {
-            Some(mut entries) => entries.try_for_each(|own| crate::offline::require_empty(&own?.path()))?,
+            Some(entries) => {
+                let folders: BTreeSet<PathBuf> = entries.map(|own| Ok(own?.path())).collect::<std::io::Result<_>>()?;
+                folders.iter().try_for_each(|own| crate::offline::require_empty(own))?
+            }
             None => crate::offline::require_empty(out)?,
         }
         Ok(())
@@ -117,13 +121,22 @@ impl Siting {
                 number += 1;
                 patterns.first().map_or(FREE, |own| own)
             });
+            ensure!(!self.by_host || pattern != FREE, "--by-host needs a --device with a host's name for {device}");
             let address = settle(&filled(pattern, number, device), taken)?;
             let host = address.rsplit_once(':').map_or("", |own| own.0);
-            let field =
-                self.field.as_ref().map(|own| settle(&filled(own, number, device).replace("{host}", host), taken));
+            let field = self.field.as_ref().map(|own| filled(own, number, device).replace("{host}", host));
+            ensure!(
+                field.as_ref().is_none_or(|own| !own.ends_with(":0")),
+                "--field needs the port that the agents listen on"
+            );
+            let field = field.map(|own| settle(&own, taken));
             seats.push(Seat { name: device.to_owned(), field: field.transpose()?, address });
         }
         self.check(seats.iter().map(|own| &*own.address))?;
+        let mut fields = HashSet::new();
+        for field in seats.iter().flat_map(|own| &own.field) {
+            ensure!(fields.insert(field), "--field gives {field} to two devices; put {{host}} or {{number}} into it");
+        }
         Ok(seats)
     }
 
@@ -132,7 +145,11 @@ impl Siting {
         let mut seen = HashSet::new();
         for address in addresses {
             let name = if self.by_host { host_of(address)? } else { address };
-            ensure!(seen.insert(name.to_lowercase()), "{name} is given twice");
+            ensure!(
+                seen.insert(name.to_lowercase()),
+                "{name} is given twice{}",
+                if self.by_host { ", and --by-host needs a host for each member" } else { "" }
+            );
         }
         Ok(())
     }

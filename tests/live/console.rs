@@ -185,3 +185,21 @@ fn a_new_version_is_rolled_back_from_its_page() {
     assert_eq!(Browser::follow(&link).0.act("/plants/Sketch/plans/1", "rollback"), 303);
     site.until("/project", before);
 }
+
+#[test]
+fn a_fleet_s_console_shows_each_member_its_own_plants() {
+    let site = Site::new(PAIR);
+    let (_up, link) = start(&site, "up plant");
+    site.all("plant add plant --name north/1 --label site=lyon --no-agents; plant add plant --name south --no-agents");
+    let admin = Browser::follow(&link).0;
+    assert!(admin.until("/", ">south<").contains("href=\"/plants/north%2F1\""));
+    let some = admin.get("/?select=site%3Dlyon").1;
+    assert!(some.contains(">north/1<") && !some.contains(">south<"));
+
+    site.join("nora", "nora --role viewer --plant north/1");
+    let sam = sign_in(&site, "sam", "operator --plant south", &admin);
+    assert!(!sam.until("/", ">south<").contains("north"));
+    assert!(!sam.until("/plants/south/cluster", "sam").contains("nora"));
+    let paths = ["/plants/north%2F1", "/plants/Sketch/plans", "/plants/west"];
+    assert_eq!([paths.map(|own| sam.get(own).0), paths.map(|own| admin.get(own).0)], [[401; 3], [200, 200, 404]]);
+}

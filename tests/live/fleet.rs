@@ -115,12 +115,16 @@ fn each_plant_adapts_by_itself_and_its_members_see_no_other() {
     assert_eq!(site.json("plants -l site=lyon")[0]["name"], "south");
     site.fails("revoke device-local --plant south", "is a member of Sketch, not of south");
     site.fails("plant remove Sketch", "was founded with");
-    site.ok("plant remove south");
+    site.fails("invite ada --role admin --plant south", "does not go with --plant");
+    site.ok("enforce Mute --config otto.toml");
+    site.fails("plant remove south", "add --delete-history");
+    site.ok("plant remove south --delete-history");
     site.fails("status --config otto.toml", "revoked");
     fleet.agents.pop();
     std::fs::remove_dir_all(fleet.site.path("south")).unwrap();
     fleet.add("south", "");
-    assert_eq!(fleet.site.json("status --plant south")["generation"], 2, "no configuration recurs");
+    assert_eq!(fleet.site.json("status --plant south")["generation"], 3, "no configuration recurs");
+    assert_eq!(fleet.site.json("history --plant south"), json!([]));
 }
 
 #[test]
@@ -132,10 +136,16 @@ fn a_bad_contract_stops_at_its_canary_and_is_taken_back() {
     let plans = |plant: &str| fleet.site.json(&format!("history --plant {plant}")).as_array().unwrap().len();
     assert_eq!(["Sketch", "a", "b", "c"].map(plans), [0, 0, 2, 0]);
 
+    fleet.site.fails("rollout Choke -l name=b --soak 1h --tolerance 0.02", "is rolled back");
+    assert!(
+        fleet.site.json("rollouts 2")["plants"][0]["loss_before_s"].as_f64().unwrap() < 0.7,
+        "the first try is no excuse"
+    );
+
     // Production is back, and a plant that has a change already is no canary for it.
     fleet.site.ok("enforce Pass --plant a");
     fleet.site.ok("rollout Pass -l site=lyon --soak 2s --tolerance 50");
-    let plants = &fleet.site.json("rollouts 2")["plants"];
+    let plants = &fleet.site.json("rollouts 3")["plants"];
     assert!(
         plants[0]["state"] == "unchanged" && plants[1]["canary"] == true && plants[2]["canary"] == false,
         "{plants:#}"
@@ -181,6 +191,7 @@ fn a_roll_out_survives_a_change_of_leader_and_can_be_aborted() {
     site.write("Pass", "contract Pass\ninitial B\nB -> B forward Gate.EO1");
     site.ok("rollout Pass --all --canaries 2 --soak 1h --tolerance 100 --detach");
     site.fails("rollout Choke -l name=c", "roll-out 2 is under way in c");
+    site.fails("plant remove c --delete-history", "roll-out 2 is under way in c");
     site.until_json("rollouts 2", "the canaries had it", |own| own["plants"][1]["state"] == "soaking");
     site.ok("abort 2");
     assert_eq!(fleet.states(2), json!(["undone", "undone", "waiting", "waiting"]));
@@ -191,6 +202,20 @@ fn a_roll_out_survives_a_change_of_leader_and_can_be_aborted() {
     site.until_json("rollouts 3", "the canary had it", |own| own["plants"][0]["state"] == "soaking");
     site.ok("lift Pass --plant c");
     site.fails("rollouts 3", "the change was taken back or replaced");
+}
+
+#[test]
+fn the_way_back_lifts_no_contract_that_a_goal_needs() {
+    let site = Site::new(PAIR);
+    let _up = site.up();
+    site.write("Guard", site.ok("synthesize plant"));
+    site.ok("rollout Guard --all --soak 1h --tolerance 100 --detach");
+    site.until_json("rollouts 1", "the canary had it", |own| own["plants"][0]["state"] == "soaking");
+    site.fails("abort 1", "goal apart can be violated");
+    assert_eq!(
+        [&site.json("rollouts 1")["state"], &site.json("status")["contracts"][0]["name"]],
+        ["failed", "Keep_apart"]
+    );
 }
 
 #[test]

@@ -1,4 +1,4 @@
-# Applies the ConfigMap whenever it changes. It is ready while the plant has taken the latest version.
+# Applies the ConfigMap whenever it changes. It is ready once the latest version has been applied.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -6,7 +6,9 @@ use tonic::Status;
 use waterbear_cluster::{
     Catalog, Keys, Repository, Transaction, check_label, hash, no_such_plant, note, sees_all, set_keys,
 };
-use waterbear_proto::{AddPlantRequest, Invitation, LabelPlantRequest, PlantEntry, Roster};
+use waterbear_proto::{
+    AddPlantRequest, Invitation, LabelPlantRequest, PlantEntry, RemovePlantRequest, Rollout, Roster,
+};
 
 const MAX_PLANTS: usize = 1000;
 const MAX_NAME_BYTES: usize = 63;
@@ -77,22 +79,44 @@ pub(crate) async fn label(
     listed(&repository.amend(edit).await?, name).cloned().ok_or_else(|| no_such_plant(name))
 }
 
-/// Gives the members that it has revoked. The plant's history stays, but nothing in it is carried on.
-pub(crate) async fn remove(repository: &Repository, actor: &str, name: &str) -> Result<Vec<String>, Status> {
-    if name == repository.peers.directory.home {
-        return Err(Status::failed_precondition(format!("the cluster was founded with {name}, and keeps it")));
+async fn check_removable(
+    repository: &Repository,
+    RemovePlantRequest { name, delete_history }: &RemovePlantRequest,
+) -> Result<(), Status> {
+    let rollouts = repository.of_fleet().unfinished::<Rollout>(Keys::ROLLOUTS).await?;
+    let mut records = 0;
+    for series in [Keys::PLANS, Keys::INCIDENTS] {
+        records += repository.scan::<()>(&Keys::new(name).series(series), "", 1).await?.len();
     }
-    let before = repository.roster().await?.value;
+    let reason = match rollouts.iter().find(|own| own.value.targets.iter().any(|own| own.plant == *name)) {
+        _ if *name == repository.peers.directory.home => format!("the cluster was founded with {name}, and keeps it"),
+        Some(own) => format!("roll-out {} is under way in {name}; wait for it, or `abort` it", own.value.id),
+        None if records > 0 && !delete_history => {
+            format!("the plans and incidents of {name} would go with it; make a `backup`, and add --delete-history")
+        }
+        None => return Ok(()),
+    };
+    Err(Status::failed_precondition(reason))
+}
+
+/// Gives the members that it has revoked. Only its last configuration stays, for a later plant of its name to count on from.
+pub(crate) async fn remove(
+    repository: &Repository,
+    actor: &str,
+    request: &RemovePlantRequest,
+) -> Result<Vec<String>, Status> {
+    let (name, before) = (&*request.name, repository.roster().await?.value);
     check_listed(repository, &before, name)?;
+    check_removable(repository, request).await?;
     let edit = async |mut roster: Roster| {
         roster.plants.retain(|own| own.name != name);
         let bound = roster.members.iter_mut().filter(|own| own.plant == name && !sees_all(own));
         bound.for_each(|own| set_keys(own, Vec::new()));
         let (own, mut tokens) = (Keys::new(name), repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
         tokens.retain(|own| own.value.plant == name);
-        // With its aliases, an incident that nobody works on would take the reports of a later plant of that name.
-        let mut work = repository.scan::<()>(&own.agenda(), "", 0).await?;
-        work.extend(repository.scan(&own.alias(Keys::INCIDENTS, ""), "", 0).await?);
+        let mut work = repository.scan::<()>(own.plant(), "", 0).await?;
+        // Retention finds the projects that nobody uses by their marks.
+        work.retain(|record| record.key != own.configuration() && !record.key.starts_with(&own.use_of("")));
         let keys = work.iter().map(|own| &own.key).chain(tokens.iter().map(|own| &own.key));
         let noted = Transaction::default().noting(note(actor, "remove", &format!("plant {name}")));
         Ok(Some((roster, keys.fold(noted, |transaction, key| transaction.delete(key)))))

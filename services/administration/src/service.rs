@@ -71,7 +71,7 @@ impl Administration for AdministrationService {
         &self,
         request: Request<RemovePlantRequest>,
     ) -> Result<Response<RemovePlantResponse>, Status> {
-        let revoked = plants::remove(&self.repository, Caller::of(&request)?.name(), &request.get_ref().name).await?;
+        let revoked = plants::remove(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await?;
         Ok(Response::new(RemovePlantResponse { revoked }))
     }
 

@@ -57,6 +57,8 @@ impl Selection for SelectionService {
         while let Ok(Some(answer)) = timeout_at(deadline, calls.join_next()).await {
             match answer {
                 Ok((_, Ok(vote))) => votes.push(vote.into_inner()),
+                // A plan with no number is only being prepared, and is tried again.
+                Ok((name, Err(status))) if plan.id == 0 => tracing::debug!("{name} gave no vote: {}", cause(&status)),
                 Ok((name, Err(status))) => {
                     tracing::warn!("{name} gave no vote on plan {}: {}", plan.id, cause(&status))
                 }

@@ -69,7 +69,7 @@ fn go_forward(rollout: &mut Rollout) {
         .next()
         .or(first(TargetState::Refused).nth(policy.refusals as usize));
     if let Some(RolloutTarget { plant, detail, .. }) = culprit {
-        return halt(rollout, format!("in {plant}, {detail}"));
+        return halt(rollout, format!("in {plant}, {}", detail.lines().next().unwrap_or_default()));
     } else if rollout.targets.iter().any(is_under_way) {
         return;
     } else if count(rollout, TargetState::Waiting) == 0 {

@@ -11,7 +11,7 @@ use waterbear_proto::rollout_change::Change;
 use waterbear_proto::*;
 use waterbear_reconfigure::{is_modelled, mark_modelled, reversed_renames};
 
-use super::watch::{Finding, judge, loss_before};
+use super::watch::{Finding, judge, loss_within};
 use crate::enactment::dismiss;
 use crate::manager::Tenure;
 use crate::proposal::{Proposal, check_not_restored};
@@ -55,10 +55,7 @@ async fn way_back(catalog: &Catalog, plan: Plan, current: Configuration) -> Resu
     let (from, to) = (plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
     let Some(recipe) = plan.migration else {
         let contracts = reverted(&current.contracts, &from.contracts, &to.contracts);
-        // The plant is then guarded as well as it was before the roll-out.
-        let unguarded = contracts.iter().all(|own| current.contracts.contains(own))
-            && from.contracts.iter().all(|own| contracts.contains(own));
-        return Ok(Proposal { unguarded, ..Proposal::exactly(current, contracts) });
+        return Ok(Proposal::exactly(current, contracts));
     };
     if current.project != from.project && hash(&base(catalog.project(&current.project).await?)) != to.project {
         return Err(Status::failed_precondition("another version has been applied since"));
@@ -128,18 +125,22 @@ impl Errand {
         Proposal { author: author.clone(), ..proposal }.record(catalog, &alias).await
     }
 
+    /// Only what was lost in the present configuration counts, so that a bad change does not pass for having been tried.
+    async fn loss_before(&self, catalog: &Catalog) -> Result<Option<f64>, Status> {
+        let (repository, time) = (catalog.repository(), |steps: &[Step]| steps.last().map_or(0, |own| own.time_us));
+        let latest = repository.keys.record(Keys::PLANS, repository.configuration().await?.value.plan);
+        // The roll-out's last step has taken this plant up.
+        let (since, end) = (time(&repository.get::<PlanRecord>(&latest).await?.value.steps), time(&self.rollout.steps));
+        let window = since.max(end.saturating_sub(self.policy().soak_us))..end;
+        let term = self.tenure.recorder.term(&repository.peers.directory.plant);
+        Ok(term.and_then(|own| own.with(|records| loss_within(records, window))))
+    }
+
     /// Gets its plan made, for the change or for the way back, and sees how far that is.
     async fn follow(&self, target: &mut RolloutTarget) -> Result<(), Status> {
         let (catalog, back) = (self.tenure.catalog(&target.plant).await?, target.state() == Undoing);
         if target.plan == 0 && !self.is_halted() {
-            // The last step has taken this plant up.
-            let (soak_us, time_us) = (self.policy().soak_us, self.rollout.steps.last().map_or(0, |own| own.time_us));
-            let before = self
-                .tenure
-                .recorder
-                .term(&target.plant)
-                .and_then(|own| own.with(|own| loss_before(own, soak_us, time_us)));
-            let Some(before) = before else { return Ok(()) };
+            let Some(before) = self.loss_before(&catalog).await? else { return Ok(()) };
             target.loss_before_s = before;
         }
         let (repository, id) = (catalog.repository(), self.propose(&catalog, target).await?);
@@ -178,7 +179,9 @@ impl Errand {
             PlanState::AwaitingApproval if self.is_halted() && !back => {
                 dismiss(repository, id, (Refusal::Rejected, "its roll-out has halted".to_owned())).await?
             }
-            PlanState::AwaitingApproval => target.detail = format!("plan {id} awaits approval"),
+            PlanState::AwaitingApproval => {
+                target.detail = format!("it waits for `waterbear approve {id} --plant {}`", target.plant)
+            }
             _ => target.detail.clear(),
         }
         Ok(())

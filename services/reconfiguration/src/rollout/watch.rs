@@ -1,5 +1,7 @@
 //! Whether a plant loses more under a roll-out's change than it did before.
 
+use std::ops::Range;
+
 use waterbear_proto::{RolloutPolicy, RolloutTarget, TargetState};
 use waterbear_resilience::seconds;
 
@@ -16,11 +18,10 @@ pub(super) enum Finding {
     Worse(f64, String),
 }
 
-/// In seconds for a soak time that ends at `time_us`. There is none until the devices have been asked.
-pub(super) fn loss_before(records: &Records, soak_us: u64, time_us: u64) -> Option<f64> {
-    let window = time_us.saturating_sub(soak_us)..time_us.min(records.asked_us);
-    let mean = records.recording.quality(window.clone()).mean(window);
-    (records.asked_us != 0).then(|| mean.map_or(0.0, |own| (1.0 - own) * seconds(soak_us)))
+/// There is none until the devices have been asked.
+pub(super) fn loss_within(records: &Records, window: Range<u64>) -> Option<f64> {
+    let window = window.start..window.end.min(records.asked_us);
+    (records.asked_us != 0).then(|| records.recording.quality(window.clone()).loss(window))
 }
 
 /// By the first soak time under the change, and by the latest once the plant has passed.
@@ -37,12 +38,10 @@ pub(super) fn judge(records: &Records, policy: RolloutPolicy, target: &RolloutTa
         _ => quality.loss(window),
     };
     if loss > before + tolerance * seconds(soak_us) {
-        let (time, soak) = (seconds(length), seconds(soak_us));
+        let time = seconds(length);
         Finding::Worse(
             loss,
-            format!(
-                "{loss:.3} s were lost within {time:.1} s under the change, against {before:.3} s in the {soak} s before it"
-            ),
+            format!("{loss:.3} s were lost within {time:.1} s under the change, against {before:.3} s before"),
         )
     } else if length >= soak_us {
         Finding::Passed(loss)
@@ -71,7 +70,7 @@ mod tests {
             records.recording.tracks[0].miss(heard * SECOND);
         }
         let policy = RolloutPolicy { soak_us: 10 * SECOND, tolerance: 0.01, ..RolloutPolicy::default() };
-        let loss_before_s = loss_before(&records, policy.soak_us, 100 * SECOND).unwrap();
+        let loss_before_s = loss_within(&records, 90 * SECOND..100 * SECOND).unwrap();
         let state = TargetState::Soaking.into();
         judge(&records, policy, &RolloutTarget { state, changed_us: 100 * SECOND, loss_before_s, ..Default::default() })
     }
