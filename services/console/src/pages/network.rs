@@ -22,7 +22,7 @@ const MAX_BLOCKS: usize = 120;
 const NODE: (f64, f64) = (164.0, 46.0);
 const CELL: (f64, f64) = (190.0, 96.0);
 const LABEL_CHARACTERS: usize = 18;
-const DETAIL_CHARACTERS: usize = 26;
+const DETAIL_CHARACTERS: usize = 24;
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
