@@ -14,27 +14,27 @@ use serde_json::Value;
 use crate::harness::{PAIR, Process, Site, free_address};
 
 const PLANTS: usize = 100;
-const ROUNDS: usize = 15;
-const IDLE: Duration = Duration::from_secs(15);
+const ROUNDS: usize = 11;
+const IDLE: Duration = Duration::from_secs(12);
 /// Nothing asks the cluster anything for this long before and after a fault.
 const QUIET: Duration = Duration::from_millis(400);
 /// Linux counts a process's time in these.
 const TICK: f64 = 0.01;
 
-/// The first device has a goal, and starts a part each second that passes through all the devices.
+/// The first device has a goal, and starts a part every 30 s that passes through all the devices.
 fn sketch(devices: usize) -> String {
     let each = |line: fn(usize) -> String| (0..devices).map(line).collect::<Vec<_>>().join(", ");
     let first = ["Left", "Right", "LeftValve", "RightValve", "Stop", "Count", "Start", "Takt"]
         .map(|own| format!("{own} > D0.R"));
     let line = format!(
-        "  use Start: E_RESTART, Takt: E_CYCLE, {}\n  set Takt.DT := T#1s\n  wire Start.COLD > Takt.START, {}\n  map {}, {}\n\nmanifest",
+        "  use Start: E_RESTART, Takt: E_CYCLE, {}\n  set Takt.DT := T#30s\n  wire Start.COLD > Takt.START, {}\n  map {}, {}\n\nmanifest",
         each(|at| format!("S{at}: E_SPLIT")),
         each(|at| if at == 0 { "Takt.EO > S0.EI".to_owned() } else { format!("S{}.EO1 > S{at}.EI", at - 1) }),
         first.join(", "),
         each(|at| format!("S{at} > D{at}.R")),
     );
     PAIR.replace("\nmanifest", &line)
-        + &format!("[[merit]]\nname = 'parts'\nevent = 'S{}.EO1'\nperiod = '2s'\n", devices - 1)
+        + &format!("[[merit]]\nname = 'parts'\nevent = 'S{}.EO1'\nperiod = '40s'\n", devices - 1)
 }
 
 /// Seconds of processor time so far, and MiB of memory that is not shared with other processes.

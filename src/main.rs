@@ -15,6 +15,7 @@ mod verify;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use tokio::runtime::Builder;
 use waterbear_telemetry::Export;
 
 use crate::arguments::{Agent, Arguments, Command, Member, Metrics};
@@ -79,12 +80,10 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         Command::Fleet(command) => block_on(fleet::execute(&access, command)),
         Command::Cluster(command) => block_on(administration::execute(&access, command)),
         Command::Agent(Agent { enrolment: Some(enrolment), data, listen, metrics, mgmt, forte, .. }) => {
-            block_on(hosting::serve(
-                Member { enrolment, data, listen, metrics: Metrics { metrics } },
-                vec![waterbear_proto::MemberRole::Device],
-                mgmt,
-                forte,
-            ))
+            let member = Member { enrolment, data, listen, metrics: Metrics { metrics } };
+            // The engine has a thread of its own, and a second one for calls would only be woken for nothing.
+            let work = hosting::serve(member, vec![waterbear_proto::MemberRole::Device], mgmt, forte);
+            run_on(Builder::new_multi_thread().worker_threads(1), work)
         }
         Command::Agent(arguments) => hosting::standalone(&arguments),
         Command::Client(command) => block_on(client::execute(&access, command)),
@@ -92,9 +91,13 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
+    run_on(&mut Builder::new_multi_thread(), work)
+}
+
+fn run_on(builder: &mut Builder, work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
     // A node has two connections to each device, and many systems begin with a limit of 1,024 files.
     let _ = rlimit::increase_nofile_limit(MAX_FILES);
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    let runtime = builder.enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = runtime.block_on(work);
     // A validator may be in the middle of a long search, whose result nobody needs any more.
     runtime.shutdown_background();

@@ -12,7 +12,7 @@ use waterbear_platform::blocking;
 
 use crate::host::{Host, Setup};
 
-const RELOAD: Duration = Duration::from_millis(500);
+const RELOAD: Duration = Duration::from_secs(2);
 
 /// Takes up the key that `rotate` has written.
 async fn reload(file: PathBuf, tls: Arc<Tls>, mut known: Credentials) -> anyhow::Result<()> {

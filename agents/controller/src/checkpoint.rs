@@ -7,8 +7,14 @@ use waterbear_proto::Checkpoint;
 use waterbear_reconfigure::{Plant, Retained};
 use waterbear_st::Value;
 
+use crate::admission::Version;
+
 fn retained<'a>(plant: &'a Plant, device: &'a str) -> impl Iterator<Item = &'a Retained> {
     plant.policy.retained.iter().filter(move |own| plant.flat().device_of(own.block) == device)
+}
+
+pub(crate) fn keeps_anything(Version { plant, device, local, .. }: &Version) -> bool {
+    !local.enforcers.is_empty() || retained(plant, device).next().is_some()
 }
 
 fn key(plant: &Plant, retained: &Retained) -> String {

@@ -170,6 +170,9 @@ impl Native {
     /// Writes the disk only if something has changed.
     pub async fn checkpoint(self: Arc<Self>) -> Result<(), Status> {
         let mut saved = self.saved.lock().await;
+        if *saved == Default::default() && !crate::checkpoint::keeps_anything(&self.version()) {
+            return Ok(());
+        }
         let (copies, version) =
             self.look(|machine, version| Copies::take(machine, &version.plant, &version.device)).await?;
         let checkpoint = copies.checkpoint(&version.plant, &version.device, &version.local.enforcers);
@@ -182,6 +185,9 @@ impl Native {
 
     /// Tells the repository whenever the tasks are others, or one's worst execution time has grown by a tenth.
     async fn report_times(self: Arc<Self>, reported: Vec<TaskTiming>) -> Result<Vec<TaskTiming>, Status> {
+        if reported.is_empty() && self.version().plant.policy.tasks.is_empty() {
+            return Ok(reported);
+        }
         let mut tasks = self.runtime.between_chains(|engine| timings(&engine.device)).await?;
         tasks.retain(|task| task.runs > 0);
         let alike = |(now, then): (&TaskTiming, &TaskTiming)| {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tonic::Status;
 
 /// A checkpoint is at most this much older than the state, plus the time that two writes take.
@@ -20,6 +21,9 @@ pub(crate) fn repeat<T, M, F>(
     F: Future<Output = Result<M, Status>> + Send + 'static,
 {
     let (owner, mut failing) = (Arc::downgrade(owner), false);
+    // Rounds that begin together stay together, so that an idle device wakes once for all.
+    let mut ticks = interval_at(Instant::now() + INTERVAL, INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     tokio::spawn(async move {
         while let Some(owner) = owner.upgrade() {
             let result = round(owner.clone(), memory.clone()).await;
@@ -29,7 +33,7 @@ pub(crate) fn repeat<T, M, F>(
                 (true, Err(_)) => {}
             }
             drop(owner);
-            tokio::time::sleep(INTERVAL).await;
+            ticks.tick().await;
         }
     });
 }

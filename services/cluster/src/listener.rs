@@ -71,8 +71,8 @@ async fn converse(socket: TcpStream, acceptor: TlsAcceptor, gate: Arc<Gate>, usa
     builder.timer(TokioTimer::new()).keep_alive_interval(4 * KEEP_ALIVE).max_concurrent_streams(MAX_STREAMS);
     let overstayed = async {
         let listed = views.wait_for(|view| key.as_ref().is_some_and(|key| view.holder(key).is_some()));
-        let view = timeout_at(deadline, listed).await.ok().and_then(|view| view.ok().map(|view| view.clone()));
-        let member = view.as_ref().zip(key.as_ref()).and_then(|(view, key)| view.holder(key));
+        // Only the member is kept, or each connection would hold on to a whole roster.
+        let member = timeout_at(deadline, listed).await.ok().and_then(|view| view.ok()?.holder(key.as_ref()?).cloned());
         if let Some(Ok(_counted)) = member.map(|own| usage.open(&own.name, Allowance::CONNECTIONS)) {
             drop(stranger);
             std::future::pending().await
