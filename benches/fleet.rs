@@ -1,6 +1,7 @@
 //! 100 and then 1,000 agents in 100 plants, beside one cluster of three nodes: `cargo bench --bench fleet [-- DEVICES...]`.
 //!
-//! Every node and agent is a process, and all talk gRPC over mutual TLS. It reads /proc, so it needs Linux.
+//! Every node and agent is a process, and all talk gRPC over mutual TLS. It reads /proc, so it needs Linux. Each device is
+//! asked every 2 s and not twice a second, so that a thousand agents leave room on the nodes' processors.
 
 #[allow(dead_code)]
 #[path = "../tests/live/harness.rs"]
@@ -34,7 +35,7 @@ fn sketch(devices: usize) -> String {
         each(|at| format!("S{at} > D{at}.R")),
     );
     PAIR.replace("\nmanifest", &line)
-        + &format!("[[merit]]\nname = 'parts'\nevent = 'S{}.EO1'\nperiod = '40s'\n", devices - 1)
+        + &format!("silence = '8s'\n[[merit]]\nname = 'parts'\nevent = 'S{}.EO1'\nperiod = '40s'\n", devices - 1)
 }
 
 /// Seconds of processor time so far, and MiB of memory that is not shared with other processes.

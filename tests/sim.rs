@@ -36,6 +36,15 @@ fn a_seed_gives_the_same_run_alone_as_among_others() {
 }
 
 #[test]
+fn a_long_run_in_native_code_loses_what_a_short_one_does() {
+    let folder = cylinders(&[]);
+    let [short, long] =
+        ["299s", "300s"].map(|time| sim(folder.path(), &format!(". --for {time}"))["resilience_loss_s"].clone());
+    assert_eq!([&short["adaptation"], &short["restart"]], [&long["adaptation"], &long["restart"]]);
+    assert!((long["nothing"].as_f64().unwrap() - short["nothing"].as_f64().unwrap() - 1.0).abs() < 1e-6);
+}
+
+#[test]
 fn the_report_needs_no_other_file_and_shows_names_as_text() {
     let folder = cylinders(&[("\"no-collision\"", "'<script>'"), ("\"cylinders\"", "'<img src=x>'")]);
     sim(folder.path(), ". --html report.html");

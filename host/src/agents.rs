@@ -8,7 +8,7 @@ use anyhow::bail;
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_cluster::{Catalog, Credentials, SecretKey, Transaction, elector, note, prefixed};
-use waterbear_controller::{AgentService, Controller, Native, Storage, Target};
+use waterbear_controller::{AgentService, Controller, Execution, Native, Storage, Target};
 use waterbear_forte::Forte;
 use waterbear_proto::Roster;
 use waterbear_reconfiguration::Enroller;
@@ -18,6 +18,7 @@ pub(crate) struct Agents {
     pub(crate) service: AgentService,
     pub(crate) catalog: Catalog,
     pub(crate) data: PathBuf,
+    pub(crate) execution: Execution,
     /// The management address of each device that runs FORTE.
     pub(crate) forte: BTreeMap<String, String>,
 }
@@ -30,7 +31,9 @@ impl Agents {
         let address = self.forte.iter().find(|(device, _)| device.eq_ignore_ascii_case(name)).map(|own| own.1);
         let target: Arc<dyn Target> = match (version.plant.is_forte(name), address) {
             (true, Some(address)) => Arc::new(Forte::new(address, version.clone())),
-            (false, None) => Arc::new(Native::start(version.clone(), storage.clone(), self.catalog.clone())?),
+            (false, None) => {
+                Arc::new(Native::start(version.clone(), storage.clone(), self.catalog.clone(), self.execution)?)
+            }
             (true, None) => bail!("the manifest says that {name} runs FORTE; give its management address with --forte"),
             (false, Some(_)) => {
                 bail!("--forte is given for {name}; add runtime = \"forte\" under [device.{name}] in the manifest")

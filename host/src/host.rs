@@ -18,7 +18,7 @@ use waterbear_cluster::{
     Catalog, Clerk, Credentials, Gate, Installation, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Plants,
     Repository, Transaction, note, read_record,
 };
-use waterbear_controller::{AgentService, Controller};
+use waterbear_controller::{AgentService, Controller, Execution};
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::{KnowledgeService, Medium, OnDisk, Settings, Tuning};
 use waterbear_proto::administration_server::AdministrationServer;
@@ -60,12 +60,23 @@ pub struct Setup {
     pub alone: Option<(PathBuf, Amendment)>,
     pub medium: Arc<dyn Medium>,
     pub tuning: Tuning,
+    pub execution: Execution,
 }
 
 impl Setup {
     pub fn new(credentials: Credentials, roles: Vec<MemberRole>, data: PathBuf) -> Setup {
         let (project, forte, alone, tuning) = Default::default();
-        Setup { credentials, roles, data, project, forte, alone, medium: Arc::new(OnDisk), tuning }
+        Setup {
+            credentials,
+            roles,
+            data,
+            project,
+            forte,
+            alone,
+            medium: Arc::new(OnDisk),
+            tuning,
+            execution: Execution::Compiled,
+        }
     }
 
     fn has(&self, role: MemberRole) -> bool {
@@ -129,7 +140,7 @@ impl Host {
         let (repository, (health, checks)) = (Repository::new(peers), health_reporter());
         let (catalog, clerk) = (Catalog::new(repository.clone()), Clerk::new(repository.clone()));
         let (data, forte) = (setup.data.clone(), setup.forte.clone());
-        let agents = Agents { service: AgentService::default(), catalog, data, forte };
+        let agents = Agents { service: AgentService::default(), catalog, data, execution: setup.execution, forte };
         let (mut routes, mut tasks, mut knowledge) =
             (RoutesBuilder::from(routes.add_service(checks)), JoinSet::new(), None);
         let (recorder, plants) = (Recorder::default(), Plants::new(agents.catalog.clone()));

@@ -10,3 +10,4 @@ mod upkeep;
 pub use founding::{ADMIN, Founding, NODE_ROLES, certify};
 pub use host::{Amendment, Host, Setup};
 pub use upkeep::ROSTER_FILE;
+pub use waterbear_controller::Execution;

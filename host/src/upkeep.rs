@@ -8,15 +8,15 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::Code;
 use waterbear_administration::prune_trail;
-use waterbear_cluster::{MAX_MESSAGE_BYTES, Peers, Repository, roster_digest, within};
+use waterbear_cluster::{MAX_MESSAGE_BYTES, Peers, Repository, roster_digest, roster_wait, within};
 use waterbear_knowledge::KnowledgeService;
 use waterbear_platform::{blocking, disk};
 use waterbear_proto::FollowRosterRequest;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 
 pub const ROSTER_FILE: &str = "roster.pb";
-/// Longer than a node holds the call.
-const FOLLOW_LIMIT: Duration = Duration::from_secs(4);
+/// Beyond the time for which a node holds the call.
+const FOLLOW_MARGIN: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 const PRUNING: Duration = Duration::from_secs(5);
 
@@ -31,7 +31,9 @@ pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
         for node in view.repository().filter(|own| own.name != peers.directory.name).cloned() {
             let mut client = KnowledgeClient::new(peers.link(&node.name)).max_decoding_message_size(MAX_MESSAGE_BYTES);
             let request = request.clone();
-            calls.spawn(async move { (within(FOLLOW_LIMIT, client.follow_roster(request)).await, node) });
+            calls.spawn(async move {
+                (within(roster_wait(is_excerpt) + FOLLOW_MARGIN, client.follow_roster(request)).await, node)
+            });
         }
         while let Some((answer, node)) = calls.join_next().await.transpose()? {
             match answer.map(|own| own.roster) {

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use waterbear_cluster::{Desk, Keys, charge};
-use waterbear_controller::{Native, Target};
+use waterbear_controller::{Execution, Native, Target};
 use waterbear_engine::{Defect, Time};
 use waterbear_generate::arrangements;
 use waterbear_host::ADMIN;
@@ -19,7 +19,7 @@ use waterbear_proto::{Incident, TriggerRequest};
 use waterbear_reconfigure::Plant;
 use waterbear_resilience::{Curve, Recording};
 
-use crate::fault::Trouble;
+use crate::fault::{Fault, Trouble};
 use crate::person;
 use crate::scenario::{Scenario, Trigger};
 use crate::site::{Site, in_virtual_time};
@@ -28,6 +28,8 @@ use crate::site::{Site, in_virtual_time};
 const READING_US: u64 = 2_000_000;
 /// Of each figure's curve.
 const POINTS: usize = 1 << 20;
+/// Native code pays for its compilation in a run of this length.
+const LONG_RUN: Time = Time(300_000_000_000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Response {
@@ -165,6 +167,12 @@ fn send(engine: Arc<Native>, Trigger { event, values }: &Trigger) {
 impl<'a> Run<'a> {
     fn now(&self) -> u64 {
         now_us() - self.origin.1
+    }
+
+    fn execution(&self) -> Execution {
+        let is_defect = |own: &Fault| matches!(own.trouble, Trouble::Drops { .. } | Trouble::Sticks { .. });
+        let compiles = self.trial.duration >= LONG_RUN && !self.scenario.faults.iter().any(is_defect);
+        if compiles { Execution::Compiled } else { Execution::Interpreted }
     }
 
     fn after(&mut self, wait_us: u64, action: Action<'a>) {
@@ -316,7 +324,7 @@ impl<'a> Run<'a> {
             if is_dead || self.stage == Stage::Down {
                 self.site.switch_off(name).await?;
             } else if self.site.engine(name).is_none() {
-                self.site.switch_on(name).await?;
+                self.site.switch_on(name, self.execution()).await?;
                 scenario.setup.iter().for_each(|(time, own)| self.after(time.microseconds(), Action::Send(name, own)));
             }
         }

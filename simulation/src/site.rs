@@ -14,7 +14,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::time::Instant;
 use tonic::service::Routes;
 use waterbear_cluster::{Credentials, Installation, Peers, Repository, bundle, hash, prefixed};
-use waterbear_controller::{Native, Target};
+use waterbear_controller::{Execution, Native, Target};
 use waterbear_host::{Founding, Host, NODE_ROLES, Setup};
 use waterbear_platform::disk::Disk;
 use waterbear_platform::{Simulator, simulate};
@@ -162,8 +162,8 @@ impl Site {
     }
 
     /// Cold, with what it has on its disk.
-    pub(crate) async fn switch_on(&mut self, device: &str) -> anyhow::Result<()> {
-        self.start(&machine(device), Routes::default(), |setup| setup).await
+    pub(crate) async fn switch_on(&mut self, device: &str, execution: Execution) -> anyhow::Result<()> {
+        self.start(&machine(device), Routes::default(), |setup| Setup { execution, ..setup }).await
     }
 
     pub(crate) async fn switch_off(&mut self, device: &str) -> anyhow::Result<()> {

@@ -101,8 +101,7 @@ impl Study<'_> {
         };
         std::thread::scope(|scope| {
             let (results, threads) = (results, std::thread::available_parallelism().map_or(1, usize::from));
-            // A few runs share the processors, so that none is left over to run alone.
-            for sender in std::iter::repeat_n(sender, if count < 2 * threads { count } else { threads }) {
+            for sender in std::iter::repeat_n(sender, threads.min(count)) {
                 std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || work(sender))?;
             }
             loop {

@@ -22,7 +22,7 @@ mod wire;
 
 pub use admission::{Admitted, Version};
 pub use controller::Controller;
-pub use native::Native;
+pub use native::{Execution, Native};
 pub use service::AgentService;
 pub use storage::Storage;
 pub use target::{Decision, Target};

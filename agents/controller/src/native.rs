@@ -11,7 +11,7 @@ use tonic::Status;
 use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_engine::{Defect, Machine, Role};
-use waterbear_platform::{blocking, is_simulated, now_us, random_number};
+use waterbear_platform::{blocking, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::{Change, Migration};
@@ -58,6 +58,7 @@ type Triggered = Arc<OnceCell<Result<Vec<String>, Status>>>;
 
 pub struct Native {
     pub(crate) runtime: Runtime,
+    execution: Execution,
     pub(crate) inboxes: Inboxes,
     switching: Mutex<Switching>,
     pause_ns: AtomicU64,
@@ -72,9 +73,17 @@ pub struct Native {
     pub(crate) standby: Standby,
 }
 
-/// Native code saves no virtual time.
-fn accelerated(share: Share) -> Share {
-    if is_simulated() { share } else { share.accelerated() }
+/// Native code saves no virtual time, and cannot have defects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Execution {
+    Compiled,
+    Interpreted,
+}
+
+impl Execution {
+    fn of(self, share: Share) -> Share {
+        if self == Execution::Compiled { share.accelerated() } else { share }
+    }
 }
 
 fn timings(device: &Device) -> Vec<TaskTiming> {
@@ -92,9 +101,14 @@ fn timings(device: &Device) -> Vec<TaskTiming> {
 
 impl Native {
     /// Starts a version cold, with what the device's checkpoint holds.
-    pub fn start(version: Arc<Version>, storage: Storage, catalog: Catalog) -> anyhow::Result<Arc<Native>> {
+    pub fn start(
+        version: Arc<Version>,
+        storage: Storage,
+        catalog: Catalog,
+        execution: Execution,
+    ) -> anyhow::Result<Arc<Native>> {
         let (name, plant, checkpoint) = (version.device.clone(), &version.plant, storage.checkpoint()?);
-        let running = accelerated(Share::new(plant, &name, version.local.clone()));
+        let running = execution.of(Share::new(plant, &name, version.local.clone()));
         let mut machine = Machine::new(running.configuration.program.clone());
         restore(&checkpoint, &mut machine, plant, &name, &version.local.enforcers);
         machine.set_epoch(now_us() * 1000);
@@ -116,6 +130,7 @@ impl Native {
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
         let (inboxes, pause_ns, triggers, standby) = Default::default();
         let native = Arc::new(Native {
+            execution,
             runtime,
             inboxes,
             switching,
@@ -238,12 +253,12 @@ impl Native {
 }
 
 /// The device's share of the version that a plan leads to.
-fn build(running: &Share, Admitted { next, migration, .. }: &Admitted) -> Share {
+fn build(execution: Execution, running: &Share, Admitted { next, migration, .. }: &Admitted) -> Share {
     let local = match migration {
         Some(migration) => migration.lay_out(&running.configuration, next.local.clone()),
         None => next.local.clone().laid_out_like(&running.configuration),
     };
-    accelerated(Share::new(&next.plant, &next.device, local))
+    execution.of(Share::new(&next.plant, &next.device, local))
 }
 
 impl Native {
@@ -273,8 +288,8 @@ impl Native {
 #[tonic::async_trait]
 impl Target for Arc<Native> {
     async fn rehearse(&self, admitted: Admitted) -> Result<Admitted, String> {
-        let running = self.switching.lock().await.running.clone();
-        let built = blocking(move || Admitted { share: Some(build(&running, &admitted)), ..admitted });
+        let (running, execution) = (self.switching.lock().await.running.clone(), self.execution);
+        let built = blocking(move || Admitted { share: Some(build(execution, &running, &admitted)), ..admitted });
         built.await.map_err(|status| status.message().to_owned())
     }
 

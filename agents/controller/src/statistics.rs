@@ -21,6 +21,8 @@ use crate::reports::{Mailbox, Reports};
 const BACKLOG: usize = 1 << 14;
 /// How often the goals are judged.
 const INTERVAL: Duration = Duration::from_millis(500);
+/// Without such goals. The first sample of a version that has some wakes it.
+const REST: Duration = Duration::from_secs(5);
 
 struct Sample {
     generation: u64,
@@ -119,7 +121,7 @@ impl Worker for Student {
             self.begin(self.version.record.contracts.is_empty() && self.version.plant.policy.retained.is_empty());
             self.judged = Some(Instant::now());
         }
-        INTERVAL
+        if bounds(&self.version).next().is_some() { INTERVAL } else { REST }
     }
 
     fn work(&mut self, mut samples: impl Iterator<Item = Sample>) -> ControlFlow<()> {

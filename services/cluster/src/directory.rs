@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use waterbear_proto::{Elector, Electorate, Member, Plan, PlantEntry, Retention, Roster};
 
@@ -37,6 +38,11 @@ impl Directory {
 pub struct Excerpt {
     pub roster: Roster,
     pub digest: String,
+}
+
+/// How long a node holds a call for the roster that has no news. It is longer in a fleet, where all the devices ask.
+pub fn roster_wait(for_excerpt: bool) -> Duration {
+    Duration::from_secs(if for_excerpt { 30 } else { 3 })
 }
 
 /// It is the same for two versions of a roster that say the same.

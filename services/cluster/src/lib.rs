@@ -34,7 +34,7 @@ pub use catalog::{
 pub use clerk::{Clerk, note};
 pub use credentials::{Credentials, read_toml};
 pub use desk::Desk;
-pub use directory::{Directory, View, Voter, endorses, roster_digest, voters};
+pub use directory::{Directory, View, Voter, endorses, roster_digest, roster_wait, voters};
 pub use gate::Gate;
 pub use labels::{Selector, check_label};
 pub use link::{Link, Network, Reply, cause, within};

@@ -26,6 +26,7 @@ use crate::authority::{MEMBER_NAME, NODE_NAME, info_id};
 use crate::credentials::Credentials;
 use crate::directory::View;
 use crate::link::{Link, Network};
+use crate::roster::is_node;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A peer that is silent for this long, and then does not answer a ping within as long again, is given up.
@@ -203,7 +204,10 @@ impl Tls {
         self.dialler.configs().server.map(TlsAcceptor::from)
     }
 
-    fn open(&self, name: &str, address: &str) -> Link {
+    fn open(&self, member: &Member, address: &str) -> Link {
+        // A fleet's devices ping the nodes less often, since there are so many. Each of their calls has its own time limit.
+        let is_one_of_many = is_node(member) && !self.dialler.views.borrow().roster.excerpt_for.is_empty();
+        let (name, interval) = (&member.name, if is_one_of_many { 3 * KEEP_ALIVE } else { KEEP_ALIVE });
         let target = Arc::new((self.dialler.clone(), name.to_owned(), address.to_owned()));
         let connect = move |_| {
             let target = target.clone();
@@ -211,7 +215,7 @@ impl Tls {
         };
         let channel = Endpoint::from_static("http://waterbear")
             .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(KEEP_ALIVE)
+            .http2_keep_alive_interval(interval)
             .keep_alive_timeout(KEEP_ALIVE)
             .connect_with_connector_lazy(tower::service_fn(connect));
         Link::new(move |request| {
@@ -226,7 +230,7 @@ impl Network for Tls {
         let address = self.via.get(&member.name).unwrap_or(&member.address);
         let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
         if links.get(&member.name).is_none_or(|(known, _)| known != address) {
-            links.insert(member.name.clone(), (address.clone(), self.open(&member.name, address)));
+            links.insert(member.name.clone(), (address.clone(), self.open(member, address)));
         }
         links[&member.name].1.clone()
     }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_cluster::{Caller, Clerk, Keys, Peers, View, has_role, is_node};
+use waterbear_cluster::{Caller, Clerk, Keys, Peers, View, has_role, is_node, roster_wait};
 use waterbear_platform::{Jobs, blocking};
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
@@ -25,7 +25,6 @@ use crate::store::RECEIPT_KEYS;
 
 /// Requests that may wait for the Raft thread.
 const BACKLOG: usize = 4096;
-const ROSTER_WAIT: Duration = Duration::from_secs(3);
 const HAND_OVER_TIME: Duration = Duration::from_secs(1);
 const HAND_OVER_POLL: Duration = Duration::from_millis(10);
 const CHUNK_BYTES: usize = 1 << 20;
@@ -171,7 +170,7 @@ impl Knowledge for KnowledgeService {
             view.roster.version > known.known_version
                 && view.excerpt(&member).is_none_or(|own| own.digest != known.known_digest)
         };
-        let later = timeout(ROSTER_WAIT, views.wait_for(is_news)).await;
+        let later = timeout(roster_wait(!known.known_digest.is_empty()), views.wait_for(is_news)).await;
         let roster = later.ok().and_then(Result::ok).map(|view| view.roster_for(&member));
         Ok(Response::new(FollowRosterResponse { roster }))
     }

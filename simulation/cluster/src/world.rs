@@ -127,6 +127,7 @@ impl World {
             (self.peers(at, at)?, &self.seats[at]);
         let data = self.layout.folder.clone().unwrap_or_default().join(&member.name);
         let setup = Setup {
+            execution: waterbear_host::Execution::Interpreted,
             project: (!credentials.founders.is_empty()).then(|| (self.project.clone(), Installation::First)),
             medium: if self.layout.folder.is_some() {
                 Arc::new(OnDisk)
