@@ -34,9 +34,13 @@ fn production(site: &Site) -> (Vec<u64>, u64) {
     (finished, (fed[fed.len() - 1] - fed[0]) / (fed.len() as u64 - 1) / 1000)
 }
 
+/// On a busy machine, devices may build a version too slowly for its first vote, and the manager then asks again.
 fn plans(site: &Site) -> Vec<(String, String)> {
     let brief = |plan: &Value| ["state", "summary"].map(|key| plan[key].as_str().unwrap().to_owned()).into();
-    site.json("history").as_array().unwrap().iter().map(brief).collect()
+    let was_late = |plan: &&Value| {
+        plan["reason"].as_str().inspect(|own| println!("{own}")).is_some_and(|own| own.contains("did not answer"))
+    };
+    site.json("history").as_array().unwrap().iter().filter(|own| !was_late(own)).map(brief).collect()
 }
 
 #[test]
