@@ -288,7 +288,13 @@ impl Native {
 #[tonic::async_trait]
 impl Target for Arc<Native> {
     async fn rehearse(&self, admitted: Admitted) -> Result<Admitted, String> {
-        let (running, execution) = (self.switching.lock().await.running.clone(), self.execution);
+        let switching = self.switching.lock().await;
+        // A migration may have ended since the plan was admitted, and its blocks then lie nowhere in what runs.
+        if admitted.migration.is_none() && self.version().record.project != admitted.next.record.project {
+            return Err("it starts from an outdated configuration, not from the one that runs here".to_owned());
+        }
+        let (running, execution) = (switching.running.clone(), self.execution);
+        drop(switching);
         let built = blocking(move || Admitted { share: Some(build(execution, &running, &admitted)), ..admitted });
         built.await.map_err(|status| status.message().to_owned())
     }

@@ -7,8 +7,9 @@ use waterbear_cluster_simulation::{Sabotage, endure, trial};
 #[test]
 fn the_invariants_hold_and_are_put_to_the_test() {
     let mut totals = BTreeMap::<String, u64>::new();
-    // In 66 the plant goes on without a device. In the last two, a node is elected before it applies its own removal.
-    for seed in (0..37).chain([66, 3172, 4958]) {
+    // In 66 the plant goes on without a device. In 3464, a migration ends while a device rehearses a plan. In the other
+    // two, a node is elected before it applies its own removal.
+    for seed in (0..37).chain([66, 3172, 3464, 4958]) {
         let report = trial(seed, None);
         assert_eq!(report.violation, None, "seed {seed}");
         report.counts.into_iter().for_each(|(name, count)| *totals.entry(name).or_default() += count);
