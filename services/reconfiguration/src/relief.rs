@@ -55,9 +55,11 @@ impl Relief {
         contract: &Contract,
     ) -> Result<(), Status> {
         let (repository, began) = (catalog.repository(), Instant::now());
-        let Some(Some((next, wait))) = self.0.get_mut(&key(contract)) else {
-            let wait = Self::wait(catalog, current, &contract.goal).await?;
-            self.0.insert(key(contract), wait.map(|wait| (began + wait, wait)));
+        // The same contract may have gone and come back since the last look, and its wait is then another.
+        let fitting = Self::wait(catalog, current, &contract.goal).await?;
+        let known = self.0.get_mut(&key(contract)).and_then(Option::as_mut);
+        let Some((next, wait)) = known.filter(|own| Some(own.1) == fitting) else {
+            self.0.insert(key(contract), fitting.map(|wait| (began + wait, wait)));
             return Ok(());
         };
         *next = began + *wait;
