@@ -323,6 +323,8 @@ pub struct Up {
     #[arg(long, value_name = "DEVICE=HOST:PORT")]
     pub forte: Vec<String>,
     #[command(flatten)]
+    pub io: Io,
+    #[command(flatten)]
     pub pool: Pool,
     /// Run it with the manifest's plant model in place of the process
     #[arg(long)]
@@ -335,6 +337,13 @@ pub struct Up {
     pub console_url: Option<String>,
     #[command(flatten)]
     pub metrics: Metrics,
+}
+
+#[derive(Args, Default)]
+pub struct Io {
+    /// Says where the credentials and certificates for MQTT and OPC UA are
+    #[arg(long, value_name = "FILE", env = "WATERBEAR_IO")]
+    pub io: Option<PathBuf>,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -442,6 +451,8 @@ pub struct Agent {
     /// Control the FORTE device at this management address, in place of running blocks here
     #[arg(long, value_name = "HOST:PORT", requires = "enrolment", conflicts_with = "mgmt")]
     pub forte: Option<String>,
+    #[command(flatten)]
+    pub io: Io,
     /// Run the requests of a boot file first
     #[arg(long, value_name = "FILE", conflicts_with = "enrolment")]
     pub boot: Option<PathBuf>,

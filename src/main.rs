@@ -66,9 +66,13 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
-        Command::Serve { member, roles } => {
-            block_on(hosting::serve(member, roles.into_iter().map(Into::into).collect(), None, None))
-        }
+        Command::Serve { member, roles } => block_on(hosting::serve(
+            member,
+            roles.into_iter().map(Into::into).collect(),
+            None,
+            None,
+            Default::default(),
+        )),
         Command::Restore(arguments) => hosting::restore(&arguments),
         Command::Health { metrics } => hosting::health(metrics),
         Command::Completions { shell } => {
@@ -79,10 +83,10 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         }
         Command::Fleet(command) => block_on(fleet::execute(&access, command)),
         Command::Cluster(command) => block_on(administration::execute(&access, command)),
-        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, metrics, mgmt, forte, .. }) => {
+        Command::Agent(Agent { enrolment: Some(enrolment), data, listen, metrics, mgmt, forte, io, .. }) => {
             let member = Member { enrolment, data, listen, metrics: Metrics { metrics } };
             // The engine has a thread of its own, and a second one for calls would only be woken for nothing.
-            let work = hosting::serve(member, vec![waterbear_proto::MemberRole::Device], mgmt, forte);
+            let work = hosting::serve(member, vec![waterbear_proto::MemberRole::Device], mgmt, forte, io);
             run_on(Builder::new_multi_thread().worker_threads(1), work)
         }
         Command::Agent(arguments) => hosting::standalone(&arguments),

@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
+use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
+use waterbear_drivers::MUTED_LOGS;
 use waterbear_model::{Diagnostic, Diagnostics, read_text};
 use waterbear_telemetry::Export;
 
@@ -37,9 +39,14 @@ pub fn start_logging(quiet: bool, export: &Export) {
     let filter = EnvFilter::try_from_env("WATERBEAR_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let format =
         fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).with_target(false);
+    // Below warnings, libraries dump what they send, passwords included.
+    let audible = filter_fn(|event| match event.target() {
+        own if own.starts_with("waterbear") => true,
+        other => *event.level() <= tracing::Level::WARN && !MUTED_LOGS.iter().any(|own| other.starts_with(own)),
+    });
     tracing_subscriber::registry()
         .with(export.log_layer())
-        .with(format.log_internal_errors(false).with_filter(filter))
+        .with(format.log_internal_errors(false).with_filter(filter).with_filter(audible))
         .init();
 }
 

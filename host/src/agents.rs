@@ -9,6 +9,7 @@ use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_cluster::{Catalog, Credentials, SecretKey, Transaction, elector, note, prefixed};
 use waterbear_controller::{AgentService, Controller, Execution, Native, Storage, Target};
+use waterbear_drivers::Drivers;
 use waterbear_forte::Forte;
 use waterbear_proto::Roster;
 use waterbear_reconfiguration::Enroller;
@@ -19,6 +20,7 @@ pub(crate) struct Agents {
     pub(crate) catalog: Catalog,
     pub(crate) data: PathBuf,
     pub(crate) execution: Execution,
+    pub(crate) drivers: Drivers,
     /// The management address of each device that runs FORTE.
     pub(crate) forte: BTreeMap<String, String>,
 }
@@ -31,9 +33,13 @@ impl Agents {
         let address = self.forte.iter().find(|(device, _)| device.eq_ignore_ascii_case(name)).map(|own| own.1);
         let target: Arc<dyn Target> = match (version.plant.is_forte(name), address) {
             (true, Some(address)) => Arc::new(Forte::new(address, version.clone())),
-            (false, None) => {
-                Arc::new(Native::start(version.clone(), storage.clone(), self.catalog.clone(), self.execution)?)
-            }
+            (false, None) => Arc::new(Native::start(
+                version.clone(),
+                storage.clone(),
+                self.catalog.clone(),
+                self.execution,
+                self.drivers.clone(),
+            )?),
             (true, None) => bail!("the manifest says that {name} runs FORTE; give its management address with --forte"),
             (false, Some(_)) => {
                 bail!("--forte is given for {name}; add runtime = \"forte\" under [device.{name}] in the manifest")

@@ -19,6 +19,7 @@ use waterbear_cluster::{
     Repository, Transaction, note, read_record,
 };
 use waterbear_controller::{AgentService, Controller, Execution};
+use waterbear_drivers::Drivers;
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::{KnowledgeService, Medium, OnDisk, Settings, Tuning};
 use waterbear_proto::administration_server::AdministrationServer;
@@ -61,6 +62,7 @@ pub struct Setup {
     pub medium: Arc<dyn Medium>,
     pub tuning: Tuning,
     pub execution: Execution,
+    pub drivers: Drivers,
 }
 
 impl Setup {
@@ -76,6 +78,7 @@ impl Setup {
             medium: Arc::new(OnDisk),
             tuning,
             execution: Execution::Compiled,
+            drivers: Drivers::default(),
         }
     }
 
@@ -139,8 +142,9 @@ impl Host {
         read_record(&setup.data.join(ROSTER_FILE))?.into_iter().for_each(|roster| peers.adopt(roster));
         let (repository, (health, checks)) = (Repository::new(peers), health_reporter());
         let (catalog, clerk) = (Catalog::new(repository.clone()), Clerk::new(repository.clone()));
-        let (data, forte) = (setup.data.clone(), setup.forte.clone());
-        let agents = Agents { service: AgentService::default(), catalog, data, execution: setup.execution, forte };
+        let (data, forte, drivers) = (setup.data.clone(), setup.forte.clone(), setup.drivers.clone());
+        let agents =
+            Agents { service: AgentService::default(), catalog, data, execution: setup.execution, drivers, forte };
         let (mut routes, mut tasks, mut knowledge) =
             (RoutesBuilder::from(routes.add_service(checks)), JoinSet::new(), None);
         let (recorder, plants) = (Recorder::default(), Plants::new(agents.catalog.clone()));

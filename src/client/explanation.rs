@@ -49,7 +49,7 @@ fn evidence(incident: &Incident) {
             let finding = incident.steps.first().map_or("", |own| &own.detail);
             say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");
         }
-        IncidentKind::Goal | IncidentKind::Fault => {
+        IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link => {
             say!("Incident {id}: at {time}, {} reported that {message}.", incident.device);
             say!("It has been seen {}.", counted(incident.occurrences as usize, "time"));
         }

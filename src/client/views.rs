@@ -6,7 +6,7 @@ use waterbear_model::Arrangement;
 use waterbear_proto::*;
 use waterbear_resilience::PHASES;
 
-use crate::output::rounded;
+use crate::output::{counted, rounded};
 
 fn plan_state(record: &PlanRecord) -> String {
     word(record.state().as_str_name(), "PLAN_STATE_")
@@ -172,6 +172,11 @@ fn task_json(task: &TaskTiming) -> Value {
     })
 }
 
+fn link_json(link: &FieldLink) -> Value {
+    let trouble = Some(&link.trouble).filter(|own| !own.is_empty());
+    json!({ "peer": link.peer, "blocks": link.blocks, "up": trouble.is_none(), "trouble": trouble })
+}
+
 fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
     let contract = |own: &Contract| {
         let (device, state) = placement(status, own).unzip();
@@ -188,7 +193,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "switched_us": Some(own.switched_us).filter(|time| *time != 0), "tasks": own.tasks.iter().map(task_json).collect::<Value>() })
+            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "switched_us": Some(own.switched_us).filter(|time| *time != 0), "tasks": own.tasks.iter().map(task_json).collect::<Value>(), "links": own.field_links.iter().map(link_json).collect::<Value>() })
         }
         reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
     };
@@ -246,6 +251,12 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
             ),
             reason => say!("device    {} does not answer: {reason}", device.device),
         }
+    }
+    for (device, link) in
+        status.devices.iter().flat_map(|device| device.field_links.iter().map(move |own| (device, own)))
+    {
+        let state = if link.trouble.is_empty() { "is up".to_owned() } else { format!("is DOWN: {}", link.trouble) };
+        say!("link      {} for {} on {} {state}", link.peer, counted(link.blocks as usize, "block"), device.device);
     }
     for task in status.devices.iter().flat_map(|device| &device.tasks) {
         let worst = task.worst_execution_ns as f64 / 1e3;

@@ -9,6 +9,7 @@ use waterbear_cluster::{
     Authority, Credentials, Installation, SecretKey, TlsKey, bundle, elector, find_member, hash, key_id, prefixed,
     put_member, read_toml, set_keys,
 };
+use waterbear_drivers::Drivers;
 use waterbear_host::{ADMIN, Amendment, Founding, NODE_ROLES, Setup, certify};
 use waterbear_proto::{Member, MemberRole, Roster};
 use waterbear_reconfigure::Plant;
@@ -101,13 +102,21 @@ fn amendment(own: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyh
     }))
 }
 
+/// What the devices are connected to.
+#[derive(Default)]
+pub struct Floor {
+    /// The management address of each that runs FORTE.
+    pub forte: BTreeMap<String, String>,
+    pub drivers: Drivers,
+}
+
 /// Starts every role for a plant in this process, and writes the client's file.
 pub async fn start_alone(
     plant: &Plant,
     data: &Path,
     address: &str,
     replace: bool,
-    forte: BTreeMap<String, String>,
+    Floor { forte, drivers }: Floor,
     pool: Pool,
 ) -> anyhow::Result<Running> {
     admit(plant)?;
@@ -131,6 +140,7 @@ pub async fn start_alone(
     let setup = Setup {
         project: Some((project, installation)),
         forte,
+        drivers,
         alone: Some((file.clone(), amendment(&own, &address, data, &pool)?)),
         ..Setup::new(own.clone(), [&NODE_ROLES[..], &[MemberRole::Device]].concat(), data.to_owned())
     };

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use waterbear_controller::Controller;
+use waterbear_drivers::Drivers;
 use waterbear_management::{Look, ReadOnly, Server, Standalone};
 use waterbear_model::{Files, Library, Project, read_text};
 
 use waterbear_realtime::Scheduling;
 
+use super::{Safeguard, drivers, interruption};
 use crate::arguments::Agent;
 use crate::output::Outcome;
 
@@ -39,12 +41,29 @@ fn library(folders: &[PathBuf]) -> anyhow::Result<Library> {
     Ok(Project::new(all, waterbear_engine::built_in).library)
 }
 
+/// A device without I/O has nothing to do at its end, and so needs no thread to catch a signal.
+fn stop_when_interrupted(drivers: Drivers) {
+    let Ok(interrupted) =
+        interruption().inspect_err(|error| tell!("warning: a signal will not make outputs safe: {error}"))
+    else {
+        return;
+    };
+    tokio::spawn(async move {
+        interrupted.await;
+        tokio::task::spawn_blocking(move || {
+            drivers.stop();
+            std::process::exit(0)
+        });
+    });
+}
+
 pub fn standalone(arguments: &Agent) -> anyhow::Result<Outcome> {
     let (faults, reports) = std::sync::mpsc::sync_channel(FAULT_BACKLOG);
     let scheduling = Scheduling { priority: arguments.priority, cpu: arguments.cpu };
     // A setting that the system refuses is an error now, not at the first deployment.
     scheduling.spawn("probe", || {})?;
-    let server = Server::new(Standalone::new(library(&arguments.types)?, scheduling, faults));
+    let outputs = Safeguard(drivers(&arguments.io, Some(stop_when_interrupted))?);
+    let server = Server::new(Standalone::new(library(&arguments.types)?, scheduling, faults, outputs.0.clone()));
     let listener = listen(arguments.mgmt.as_deref().unwrap_or_default())?;
     std::thread::Builder::new().name("faults".to_owned()).spawn(move || {
         for report in reports {

@@ -14,18 +14,20 @@ use anyhow::{Context, bail, ensure};
 use prost::Message;
 use tokio::net::TcpListener;
 use waterbear_cluster::{Credentials, Installation, find_member, hash, is_node, role_name};
+use waterbear_drivers::{Drivers, Settings};
 use waterbear_host::{Host, Setup};
 use waterbear_platform::{claim_folder, disk};
 use waterbear_proto::{MemberRole, Project};
 use waterbear_reconfigure::Plant;
 
+use self::alone::Floor;
 pub use self::alone::start_alone;
 pub use self::enrolment::{Enrol, enrol};
 pub use self::management::standalone;
 pub use self::restore::restore;
 pub use self::siting::Siting;
 pub use self::web::{Doorway, console, health, login, start_metrics};
-use crate::arguments::{Member, Up};
+use crate::arguments::{Io, Member, Up};
 use crate::output::Outcome;
 
 pub const CLIENT_FILE: &str = "client.toml";
@@ -115,9 +117,25 @@ pub fn admit(plant: &Plant) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// However the process ends, short of being killed, its outputs get their safe values.
+struct Safeguard(Drivers);
+
+impl Drop for Safeguard {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+/// With the settings of an I/O file, if one is given.
+fn drivers(Io { io }: &Io, on_start: Option<fn(Drivers)>) -> anyhow::Result<Drivers> {
+    let settings = io.as_deref().map(Settings::read).transpose().map_err(anyhow::Error::msg)?;
+    Ok(Drivers::new(settings.unwrap_or_default(), on_start))
+}
+
 pub struct Running {
     host: Host,
     address: SocketAddr,
+    _outputs: Safeguard,
     _lock: std::fs::File,
 }
 
@@ -132,6 +150,7 @@ impl Running {
              help: name its folder with --data, `restore` a backup, or `revoke` the node and `invite` it anew",
             setup.data.display()
         );
+        let _outputs = Safeguard(setup.drivers.clone());
         let mut host = Host::listen(setup, file.to_owned(), listener)?;
         if keeps && !mark.exists() {
             // The credentials may lie in a folder that is read-only.
@@ -140,11 +159,12 @@ impl Running {
         if let Some(current) = host.start().await?.filter(|own| own.project != enrolled) {
             tell!("the plant goes on with version {:.12}, which was applied since its first start", current.project);
         }
-        Ok(Running { host, address, _lock: lock })
+        Ok(Running { host, address, _outputs, _lock: lock })
     }
 
     pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> anyhow::Result<Outcome> {
         tokio::select! { () = stop => {}, error = self.host.failure() => return Err(error) }
+        drop(self._outputs);
         self.host.stop().await;
         Ok(Outcome::Done)
     }
@@ -163,8 +183,9 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
         Ok((device.to_owned(), address.to_owned()))
     };
     let forte = arguments.forte.iter().map(forte).collect::<anyhow::Result<_>>()?;
+    let floor = Floor { forte, drivers: drivers(&arguments.io, None)? };
     let host =
-        start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, forte, arguments.pool)
+        start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, floor, arguments.pool)
             .await?;
     let link = doorway.serve_own(&arguments.data)?;
     say!(
@@ -208,6 +229,7 @@ pub async fn serve(
     roles: Vec<MemberRole>,
     management: Option<String>,
     forte: Option<String>,
+    io: Io,
 ) -> anyhow::Result<Outcome> {
     let (stop, file) = (interruption()?, &own_file(member.enrolment)?);
     let credentials = Credentials::read(file)?;
@@ -219,7 +241,7 @@ pub async fn serve(
     let metrics = start_metrics(member.metrics).await?;
     let management = management.as_deref().map(management::listen).transpose()?;
     let (plant, forte) = (credentials.plant.clone(), credentials.device_keys.keys().cloned().zip(forte).collect());
-    let setup = Setup { project, forte, ..Setup::new(credentials, roles, data) };
+    let setup = Setup { project, forte, drivers: drivers(&io, None)?, ..Setup::new(credentials, roles, data) };
     tokio::pin!(stop);
     let running = tokio::select! {
         running = Running::start(setup, file, lock, listener) => running?,

@@ -38,7 +38,11 @@ pub fn load(project: &Path) -> Result<Plant, Diagnostics> {
 pub fn load_either(project: &Path, model: bool) -> anyhow::Result<Plant> {
     let files = Files::read(project)?;
     let plant = Plant::load(if model { modelled(files) } else { files })?;
-    ensure!(!model || !plant.manifest.models.is_empty(), "the manifest of {} has no [[model]]", plant.name);
+    ensure!(
+        !model || !plant.manifest.models.is_empty() || plant.manifest.io.iter().any(|own| own.model.is_some()),
+        "the manifest of {} has no [[model]]",
+        plant.name
+    );
     Ok(plant)
 }
 

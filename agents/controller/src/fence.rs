@@ -65,6 +65,11 @@ impl Fence {
         closed
     }
 
+    /// How long the present lease still lasts.
+    pub(crate) fn remaining(&self) -> Duration {
+        Duration::from_nanos(self.until.load(Relaxed).saturating_sub(self.elapsed()))
+    }
+
     /// As of the latest check.
     pub(crate) fn is_closed(&self) -> bool {
         self.stopped.load(Relaxed) != RUNNING

@@ -6,6 +6,7 @@
 mod admission;
 mod checkpoint;
 mod controller;
+mod equipment;
 mod fence;
 mod lease;
 mod links;

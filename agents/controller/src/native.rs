@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout};
 use tonic::Status;
 use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
+use waterbear_drivers::Drivers;
 use waterbear_engine::{Defect, Machine, Role};
 use waterbear_platform::{blocking, now_us, random_number};
 use waterbear_proto::*;
@@ -20,6 +21,7 @@ use waterbear_st::Value;
 
 use crate::admission::{Admitted, Version};
 use crate::checkpoint::{Copies, restore};
+use crate::equipment::{self, Equipment};
 use crate::fence::Fence;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
@@ -59,6 +61,7 @@ type Triggered = Arc<OnceCell<Result<Vec<String>, Status>>>;
 pub struct Native {
     pub(crate) runtime: Runtime,
     execution: Execution,
+    drivers: Drivers,
     pub(crate) inboxes: Inboxes,
     switching: Mutex<Switching>,
     pause_ns: AtomicU64,
@@ -106,7 +109,10 @@ impl Native {
         storage: Storage,
         catalog: Catalog,
         execution: Execution,
+        drivers: Drivers,
     ) -> anyhow::Result<Arc<Native>> {
+        equipment::prepare(&drivers, &version).map_err(anyhow::Error::msg)?;
+        let equipment = Equipment::new(drivers.clone(), &version);
         let (name, plant, checkpoint) = (version.device.clone(), &version.plant, storage.checkpoint()?);
         let running = execution.of(Share::new(plant, &name, version.local.clone()));
         let mut machine = Machine::new(running.configuration.program.clone());
@@ -120,7 +126,7 @@ impl Native {
         let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
         let meters = Meters::new(&version.borrow(), fence.clone());
-        let listener = Listener::new(version, links, concluded, sampler, meters);
+        let listener = Listener::new(version, links, concluded, sampler, meters, equipment);
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
         let runtime = Runtime::start(
             Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone(), dead: false },
@@ -131,6 +137,7 @@ impl Native {
         let (inboxes, pause_ns, triggers, standby) = Default::default();
         let native = Arc::new(Native {
             execution,
+            drivers,
             runtime,
             inboxes,
             switching,
@@ -270,6 +277,7 @@ impl Native {
         [running, share]: [Share; 2],
     ) -> Result<Pending, String> {
         let (next, id, restarted) = (admitted.next.clone(), admitted.plan.id, admitted.restarted);
+        equipment::prepare(&self.drivers, &next)?;
         let legacies = self.standby.take_over(&self.version(), &migration, restarted).await?;
         if next.plant.lease(&next.device).is_some() && !restarted {
             self.ask_repository(&next).await;
@@ -366,7 +374,8 @@ impl Target for Arc<Native> {
                 enforcers: states(Role::Enforcer).map(|(name, state)| (name.to_owned(), state.to_owned())).collect(),
                 goals: device.machine().goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
                 events_delivered: device.machine().counters().delivered,
-                events_lost: device.events_lost(),
+                events_lost: device.events_lost() + listener.equipment.field.events_lost(),
+                field_links: listener.equipment.links(),
                 events_waiting: listener.links.waiting() as u64,
                 pause_ns,
                 switched_us: listener.switched_us,

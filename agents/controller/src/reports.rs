@@ -1,4 +1,4 @@
-//! Carries violations and faults from the engine's thread to a manager, which files them.
+//! Carries violations, faults and lost links from the engine's thread to a manager, which files them.
 //!
 //! Reports about one subject are merged, so their number is bounded, and none is lost while the repository is away.
 
@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tonic::{Code, Status};
 use waterbear_cluster::Peers;
+use waterbear_drivers::Notice;
 use waterbear_platform::now_us;
 use waterbear_proto::intake_client::IntakeClient;
 use waterbear_proto::{DeviceRequest, IncidentKind, MemberRole, ReportRequest, TaskTiming, Timings, TimingsRequest};
@@ -25,6 +26,8 @@ struct Report {
     count: u64,
     first_us: u64,
     last_us: u64,
+    /// How a link's trouble has ended, if that is the latest news.
+    relief: String,
     /// The configuration that was running the last time.
     version: Arc<Version>,
 }
@@ -37,15 +40,41 @@ impl Reports {
         let now = now_us();
         self.merge(
             (kind, subject.to_owned()),
-            Report { message, count: 1, first_us: now, last_us: now, version: version.clone() },
+            Report { message, count: 1, first_us: now, last_us: now, relief: String::new(), version: version.clone() },
         );
+    }
+
+    pub(crate) fn note_field(&mut self, notice: Notice, version: &Arc<Version>) {
+        match notice {
+            Notice::Fault { subject, message } => self.note(IncidentKind::Fault, &subject, message, version),
+            Notice::Down { subject, message } => self.note(IncidentKind::Link, &subject, message, version),
+            Notice::Up { subject, message: relief, .. } => {
+                let now = now_us();
+                let report = Report {
+                    message: String::new(),
+                    count: 0,
+                    first_us: now,
+                    last_us: now,
+                    relief,
+                    version: version.clone(),
+                };
+                self.merge((IncidentKind::Link, subject), report);
+            }
+        }
     }
 
     fn merge(&mut self, key: (IncidentKind, String), report: Report) {
         let merged = match self.0.remove(&key) {
             Some(other) => {
                 let (count, first_us) = (other.count + report.count, other.first_us.min(report.first_us));
-                Report { count, first_us, ..if other.last_us > report.last_us { other } else { report } }
+                let (earlier, later) = if other.last_us > report.last_us { (report, other) } else { (other, report) };
+                let first_us = if earlier.count == 0 { later.first_us } else { first_us };
+                Report {
+                    count,
+                    first_us,
+                    message: if later.count == 0 { earlier.message } else { later.message },
+                    ..later
+                }
             }
             None => report,
         };
@@ -111,6 +140,7 @@ async fn file(peers: &Peers, device: &str, kind: IncidentKind, subject: &str, re
         last_us,
         project: running.project.clone(),
         generation: running.generation,
+        relief: report.relief.clone(),
     };
     let call = |link| async move { IntakeClient::new(link).report(request.clone()).await };
     peers.of(MemberRole::Manager).any(CALL_LIMIT, call).await.map(drop)

@@ -14,6 +14,7 @@ use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
 
 use crate::admission::Version;
+use crate::equipment::Equipment;
 use crate::fence::Fence;
 use crate::links::Links;
 use crate::meters::Meters;
@@ -57,6 +58,7 @@ pub(crate) struct Listener {
     traced: bool,
     sampler: Sampler,
     pub(crate) meters: Meters,
+    pub(crate) equipment: Equipment,
     /// What a simulation has broken, by name and for the version that runs.
     defects: (Vec<Defect>, Defects),
 }
@@ -68,6 +70,7 @@ impl Listener {
         conclusions: mpsc::UnboundedSender<Conclusion>,
         sampler: Sampler,
         meters: Meters,
+        equipment: Equipment,
     ) -> Listener {
         Listener {
             version,
@@ -82,6 +85,7 @@ impl Listener {
             traced: false,
             sampler,
             meters,
+            equipment,
             defects: Default::default(),
         }
     }
@@ -118,6 +122,10 @@ impl Observer for Listener {
         }
     }
 
+    fn requested(&mut self, event: &Sent) {
+        self.equipment.field.request(event);
+    }
+
     fn fault(&mut self, fault: Fault) {
         self.reports.note(IncidentKind::Fault, &fault.block, fault.to_string(), &self.version.borrow());
     }
@@ -143,6 +151,7 @@ impl Surroundings for Listener {
         if let Some(next) = self.next.take() {
             self.sampler.follow(&next);
             self.meters.follow(&next);
+            self.equipment.follow(&next);
             self.defects.1 = Defects::new(&self.defects.0, &next.plant.program);
             self.version.send_replace(next);
             self.switched_us = now_us();
@@ -157,10 +166,31 @@ impl Surroundings for Listener {
 }
 
 impl Engine {
+    fn is_leased(&self) -> bool {
+        Some(self.listener.version.borrow()).is_some_and(|own| own.plant.lease(&own.device).is_some())
+    }
+
+    /// Runs the chain of at most one event from the field.
+    fn attend_field(&mut self) {
+        let Engine { device, listener, .. } = self;
+        if let Some(stimulus) = listener.equipment.field.next(device.machine(), |block| device.holds(block)) {
+            device.inject(&stimulus, listener);
+        }
+    }
+
+    /// How long the field lets a running device rest. Its outputs must be made safe the moment a lease ends.
+    fn field_rest(&self) -> Duration {
+        match &self.listener.equipment.field {
+            field if field.is_due(|block| self.device.holds(block)) => Duration::ZERO,
+            field if !field.is_empty() && self.is_leased() => self.fence.remaining(),
+            _ => Duration::MAX,
+        }
+    }
+
     /// Returns whether the device may run.
     fn check_fence(&mut self) -> bool {
-        let leased = Some(self.listener.version.borrow()).is_some_and(|own| own.plant.lease(&own.device).is_some());
-        let runs = !self.fence.check(leased);
+        let runs = !self.fence.check(self.is_leased());
+        self.listener.equipment.attend(runs);
         if runs && !std::mem::replace(&mut self.started, true) {
             self.device.start(&mut self.listener);
         }
@@ -169,13 +199,17 @@ impl Engine {
     }
 }
 
-/// Timers and jobs take turns, so that neither can starve the other.
+/// Timers, the field and jobs take turns, so that none can starve another.
 impl Worker for Engine {
     type Job = Job;
 
     fn rest(&mut self) -> Duration {
-        let rest = if self.check_fence() { self.device.rest() } else { None };
-        let rest = rest.map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
+        let runs = self.check_fence();
+        let rest =
+            runs.then(|| self.device.rest()).flatten().map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
+        let rest = if runs { rest.min(self.field_rest()) } else { rest };
+        let Listener { equipment, reports, version, .. } = &mut self.listener;
+        equipment.field.notices().for_each(|notice| reports.note_field(notice, &version.borrow()));
         if self.mailbox.try_post(&mut self.listener.reports) { rest } else { rest.min(MAILBOX_RETRY) }
     }
 
@@ -183,6 +217,7 @@ impl Worker for Engine {
         self.listener.traced = self.listener.trace.receiver_count() > 0;
         if self.check_fence() {
             self.device.tick(&mut self.listener);
+            self.attend_field();
         }
         jobs.take(1).for_each(|job| job(self));
         if self.dead { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -191,7 +226,7 @@ impl Worker for Engine {
 
 /// The thread ends when this is dropped.
 pub(crate) struct Runtime {
-    jobs: Jobs<Job>,
+    jobs: Arc<Jobs<Job>>,
     pub(crate) trace: broadcast::Sender<String>,
     pub(crate) version: watch::Receiver<Arc<Version>>,
 }
@@ -199,8 +234,19 @@ pub(crate) struct Runtime {
 impl Runtime {
     pub(crate) fn start(engine: Engine, scheduling: Scheduling) -> std::io::Result<Runtime> {
         let (trace, version) = (engine.listener.trace.clone(), engine.listener.version.subscribe());
-        let jobs = Jobs::start(("engine", scheduling), BACKLOG, |_| engine)?;
-        Ok(Runtime { jobs, trace, version })
+        let mut kept = None;
+        let make = |jobs: &Jobs<Job>| {
+            // The engine must not keep itself alive. Any job wakes it, and with too many it is awake.
+            let jobs = Arc::downgrade(kept.insert(Arc::new(jobs.clone())));
+            engine
+                .listener
+                .equipment
+                .field
+                .wake_with(move || drop(jobs.upgrade().map(|own| own.try_send(Box::new(|_| ())))));
+            engine
+        };
+        let jobs = Jobs::start(("engine", scheduling), BACKLOG, make)?;
+        Ok(Runtime { jobs: kept.unwrap_or_else(|| Arc::new(jobs)), trace, version })
     }
 
     /// Runs `job` on the engine's thread while no chain is running. While too many jobs wait, so does the caller.

@@ -3,6 +3,7 @@
 use std::sync::mpsc::SyncSender;
 
 use indexmap::IndexMap;
+use waterbear_drivers::Drivers;
 use waterbear_model::Library;
 use waterbear_realtime::Scheduling;
 
@@ -24,6 +25,7 @@ pub struct Standalone {
     resources: IndexMap<Name, Resource>,
     faults: SyncSender<String>,
     scheduling: Scheduling,
+    drivers: Drivers,
     killed: bool,
 }
 
@@ -37,8 +39,15 @@ fn find<'a>(
 
 impl Standalone {
     /// Each fault in a running block is sent to `faults` as a line of text.
-    pub fn new(library: Library, scheduling: Scheduling, faults: SyncSender<String>) -> Standalone {
-        Standalone { types: Types::new(library), resources: IndexMap::new(), faults, scheduling, killed: false }
+    pub fn new(library: Library, scheduling: Scheduling, faults: SyncSender<String>, drivers: Drivers) -> Standalone {
+        Standalone {
+            types: Types::new(library),
+            resources: IndexMap::new(),
+            faults,
+            scheduling,
+            drivers,
+            killed: false,
+        }
     }
 
     fn create(&mut self, name: &str, ty: String) -> Result<(), Refusal> {
@@ -50,7 +59,7 @@ impl Standalone {
         } else if self.resources.len() >= MAX_RESOURCES {
             return Err(Reason::Overflow.because(format!("a device has at most {MAX_RESOURCES} resources")));
         }
-        let runner = Runner::start(name, self.scheduling, self.faults.clone())
+        let runner = Runner::start(name, self.scheduling, self.faults.clone(), self.drivers.clone())
             .map_err(|error| Reason::Overflow.because(error.to_string()))?;
         self.resources.insert(key(name), Resource::new(ty, runner, &mut self.types)?);
         Ok(())

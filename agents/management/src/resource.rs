@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use waterbear_engine::{Effort, Program, Stimulus, release_free_memory};
+use waterbear_field::terminals;
 use waterbear_model::{BlockId, Body, Code, Diagnostics, FlatSystem, Location, Port, PortKind, Service};
 use waterbear_st::{Type, Value};
 
@@ -115,6 +116,10 @@ impl Resource {
         let mut diagnostics = Diagnostics::default();
         let mut program =
             apart(|| types.build(types.flatten(self.design.network(), &mut diagnostics), &mut diagnostics))?;
+        let terminals = terminals(&program, &types.library, (None, false), &mut diagnostics).all;
+        if !terminals.is_empty() {
+            self.runner.drivers.start().map_err(|error| Reason::Overflow.because(error.to_string()))?;
+        }
         program.forget_wiring();
         let flat = program.flat();
         let mut starts: Vec<u32> = flat.ids().filter(|id| !flat.block(*id).enclosed).map(|id| id.0).collect();
@@ -137,7 +142,8 @@ impl Resource {
         program.accelerate(Effort::Thorough);
         (self.program, self.stale) = (Arc::new(program), false);
         // The old program is dropped here, not while the machine stands still.
-        drop(self.runner.change(|machine, _| {
+        drop(self.runner.change(|machine, reporter| {
+            reporter.field.follow(terminals.iter(), |_| false, false);
             let old = machine.migrate(self.program.clone(), &origins);
             halted.into_iter().for_each(|block| machine.pause(block));
             old
@@ -282,8 +288,13 @@ impl Resource {
                 blocks.into_iter().for_each(|block| machine.unpause(block));
                 machine.stimulate(&restarts, reporter);
             }
-            Command::Stop | Command::Kill => blocks.into_iter().for_each(|block| machine.pause(block)),
-            Command::Reset => blocks.into_iter().for_each(|block| machine.reset(block)),
+            Command::Stop => blocks.into_iter().for_each(|block| machine.pause(block)),
+            Command::Kill | Command::Reset => {
+                for block in blocks {
+                    reporter.field.shut(block);
+                    if command == Command::Kill { machine.pause(block) } else { machine.reset(block) }
+                }
+            }
         });
         Ok(())
     }

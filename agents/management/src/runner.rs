@@ -2,10 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Time};
+use waterbear_drivers::{Drivers, Field, Notice};
+use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Sent, Time};
 
 use waterbear_realtime::Scheduling;
 
@@ -16,13 +18,14 @@ const SLICE_EVENTS: u64 = 20_000;
 /// A resource that has had work for this long without a break is reported.
 const OVERLOAD: Duration = Duration::from_secs(5);
 
-/// Hands faults to another thread. If that one is behind, they are counted, and the next report says how many.
+/// Takes the blocks' requests to the field, and hands faults to another thread. If that one is behind, they are counted, and the next report says how many.
 pub(crate) struct Reporter {
     resource: String,
     reports: SyncSender<String>,
     unreported: u64,
     /// The queue has overflowed during this slice.
     storm: bool,
+    pub(crate) field: Field,
 }
 
 impl Reporter {
@@ -32,11 +35,22 @@ impl Reporter {
         let sent = self.reports.try_send(format!("{}{text}{missed}", self.resource)).is_ok();
         self.unreported = if sent { 0 } else { self.unreported + 1 };
     }
+
+    fn report_field(&mut self) {
+        for notice in self.field.notices().filter(|own| !matches!(own, Notice::Up { first: true, .. })) {
+            let (Notice::Down { message, .. } | Notice::Up { message, .. } | Notice::Fault { message, .. }) = notice;
+            self.report(&format!(": {}", message.replace(&format!("{APPLICATION}."), "")));
+        }
+    }
 }
 
 impl Observer for Reporter {
     fn watching(&self) -> bool {
         false
+    }
+
+    fn requested(&mut self, event: &Sent) {
+        self.field.request(event);
     }
 
     fn fault(&mut self, fault: Fault) {
@@ -59,13 +73,20 @@ struct Core {
 
 struct Shared {
     core: Mutex<Core>,
-    changed: Condvar,
+    /// A slice has ended.
+    sliced: Condvar,
+    /// It is parked while it has nothing to do. Drivers wake it too, and must not wait for the lock to do so.
+    thread: Arc<OnceLock<Thread>>,
     /// A request is waiting for the lock, which the thread would otherwise never let go of while it has work.
     wanted: AtomicBool,
     began: Instant,
 }
 
 impl Shared {
+    fn wake(&self) {
+        self.thread.get().inspect(|thread| thread.unpark());
+    }
+
     fn clock(&self) -> Time {
         Time(self.began.elapsed().as_nanos() as u64)
     }
@@ -84,7 +105,12 @@ impl Shared {
             machine.abandon(reporter);
         }
         let now = self.clock();
-        match (progress, machine.advance(now, reporter), machine.next_deadline()) {
+        let timers = machine.advance(now, reporter);
+        let stimulus = reporter.field.next(machine, |block| machine.is_paused(block));
+        stimulus.iter().for_each(|stimulus| machine.stimulate(stimulus, reporter));
+        reporter.report_field();
+        match (progress, timers, machine.next_deadline()) {
+            _ if stimulus.is_some() || reporter.field.is_due(|block| machine.is_paused(block)) => Duration::ZERO,
             (Progress::Idle, Progress::Idle, Some(deadline)) => Duration::from_nanos(deadline.0.saturating_sub(now.0)),
             (Progress::Idle, Progress::Idle, None) => Duration::MAX,
             _ => Duration::ZERO,
@@ -92,13 +118,14 @@ impl Shared {
     }
 
     fn run(&self) {
+        let _ = self.thread.set(std::thread::current());
         let (mut core, mut busy_since) = (self.core.lock().unwrap_or_else(PoisonError::into_inner), None);
         let mut overloaded = false;
         while !core.ended {
             let mut rest = self.slice(&mut core);
             core.slices += 1;
             if std::mem::take(&mut core.awaited) {
-                self.changed.notify_all();
+                self.sliced.notify_all();
             }
             if !rest.is_zero() {
                 (busy_since, overloaded) = (None, false);
@@ -111,22 +138,31 @@ impl Shared {
                 rest = Duration::MAX;
             }
             if !rest.is_zero() {
-                core = self.changed.wait_timeout(core, rest).unwrap_or_else(PoisonError::into_inner).0;
+                drop(core);
+                std::thread::park_timeout(rest);
+                core = self.core.lock().unwrap_or_else(PoisonError::into_inner);
             }
         }
     }
 }
 
 /// The thread ends when this is dropped. One request at a time may use it.
-pub(crate) struct Runner(Arc<Shared>);
+pub(crate) struct Runner {
+    shared: Arc<Shared>,
+    pub(crate) drivers: Drivers,
+}
 
 impl Runner {
     pub(crate) fn start(
         resource: &str,
         scheduling: Scheduling,
         reports: SyncSender<String>,
+        drivers: Drivers,
     ) -> std::io::Result<Runner> {
-        let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false };
+        let (field, thread) = (Field::new(drivers.clone(), ""), Arc::<OnceLock<Thread>>::default());
+        let parked = thread.clone();
+        field.wake_with(move || _ = parked.get().inspect(|thread| thread.unpark()));
+        let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false, field };
         let core = Core {
             machine: Machine::new(Arc::default()),
             reporter,
@@ -135,43 +171,43 @@ impl Runner {
             yielded: false,
             ended: false,
         };
-        let (changed, wanted) = Default::default();
-        let shared = Arc::new(Shared { core: Mutex::new(core), changed, wanted, began: Instant::now() });
+        let (sliced, wanted) = Default::default();
+        let shared = Arc::new(Shared { core: Mutex::new(core), sliced, thread, wanted, began: Instant::now() });
         let own = shared.clone();
         scheduling.spawn("resource", move || own.run())?;
-        Ok(Runner(shared))
+        Ok(Runner { shared, drivers })
     }
 
     pub(crate) fn look<T>(&mut self, job: impl FnOnce(&Machine) -> T) -> T {
-        let core = self.0.borrow();
+        let core = self.shared.borrow();
         let result = job(&core.machine);
         if core.yielded {
-            self.0.changed.notify_all();
+            self.shared.wake();
         }
         result
     }
 
     /// Returns once the thread has run a slice after `job`, so that a short chain is over before the next request.
     pub(crate) fn change<T>(&mut self, job: impl FnOnce(&mut Machine, &mut Reporter) -> T) -> T {
-        let mut core = self.0.borrow();
+        let mut core = self.shared.borrow();
         let Core { machine, reporter, .. } = &mut *core;
-        machine.advance(self.0.clock(), reporter);
+        machine.advance(self.shared.clock(), reporter);
         let (result, seen) = (job(machine, reporter), core.slices);
         core.awaited = true;
         // The thread then stands still after that slice, until it is told to go on.
-        self.0.wanted.store(true, Ordering::SeqCst);
-        self.0.changed.notify_all();
-        let core = self.0.changed.wait_while(core, |core| core.slices == seen);
-        self.0.wanted.store(false, Ordering::SeqCst);
+        self.shared.wanted.store(true, Ordering::SeqCst);
+        self.shared.wake();
+        let core = self.shared.sliced.wait_while(core, |core| core.slices == seen);
+        self.shared.wanted.store(false, Ordering::SeqCst);
         drop(core);
-        self.0.changed.notify_all();
+        self.shared.wake();
         result
     }
 }
 
 impl Drop for Runner {
     fn drop(&mut self) {
-        self.0.borrow().ended = true;
-        self.0.changed.notify_all();
+        self.shared.borrow().ended = true;
+        self.shared.wake();
     }
 }

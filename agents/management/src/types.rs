@@ -80,7 +80,12 @@ impl Types {
         let network = Network { instances: vec![instance("Probe", kind.clone())], connections: Vec::new() };
         let flat = self.flatten(network, &mut diagnostics);
         first_error(&diagnostics).map_err(|problem| Reason::UnsupportedType.given(problem))?;
-        for ty in flat.blocks.iter().map(|block| &block.ty.definition) {
+        for ty in flat
+            .blocks
+            .iter()
+            .filter(|block| waterbear_field::Kind::of(&block.ty).is_none())
+            .map(|block| &block.ty.definition)
+        {
             ty.body.lack().map_or(Ok(()), |lack| Err(refuse(format!("{} cannot be run: {lack}", ty.name))))?;
         }
         let block = flat.blocks.first().filter(|block| block.name.ends_with(".Probe"));

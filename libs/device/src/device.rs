@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use waterbear_engine::{Fault, FaultKind, Machine, Observer, Program, Scheduler, Stimulus, Task, Time, Timing};
+use waterbear_model::BlockId;
 use waterbear_reconfigure::{Change, Stage};
 
 use crate::chains::{Chain, Chains, Waiter};
@@ -134,12 +135,21 @@ impl Device {
     /// holds such chains.
     #[must_use]
     pub fn trigger(&mut self, stimulus: &Stimulus, caller: u64, outside: &mut impl Surroundings) -> bool {
-        let held = self.core.traffic.held.as_ref();
-        if held.is_some_and(|held| stimulus.events.iter().any(|event| held[event.block.index()])) {
+        if stimulus.events.iter().any(|event| self.holds(event.block)) {
             return false;
         }
         self.chain(Some(Waiter::Caller(caller)), outside, |machine, wiring| machine.stimulate(stimulus, wiring));
         true
+    }
+
+    /// Whether a switch holds the chains that start at a block.
+    pub fn holds(&self, block: BlockId) -> bool {
+        self.core.traffic.held.as_ref().is_some_and(|held| held[block.index()])
+    }
+
+    /// Runs a chain that nobody waits for. It must not be one that is held.
+    pub fn inject(&mut self, stimulus: &Stimulus, outside: &mut impl Surroundings) {
+        self.chain(None, outside, |machine, wiring| machine.stimulate(stimulus, wiring));
     }
 
     fn chain<S: Surroundings>(

@@ -58,6 +58,10 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
         self.surroundings.sent(event);
     }
 
+    fn requested(&mut self, event: &Sent) {
+        self.surroundings.requested(event);
+    }
+
     fn exported(&mut self, event: &Sent) {
         let Some((key, devices)) = self.routes.exports.get(&event.port) else { return };
         self.traffic.stirred |= self.traffic.held.as_ref().is_some_and(|held| held[event.port.block.index()]);

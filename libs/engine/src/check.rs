@@ -11,13 +11,15 @@ use waterbear_st::ir::Area;
 
 use crate::compile::{Behaviour, BlockCode, Chart, is_generic};
 use crate::program::Program;
+use crate::standard::communication_family;
 
 /// Checks every system and every type. Where there is a system, an error in a type that none uses is only a warning.
-/// `read` gives the system of a file, and `each_system` is called for each one that can run.
+/// `read` gives the system of a file, and `each_system` is called for each one that can run. That gives the blocks
+/// which a device connects to equipment, in order.
 pub fn check(
     project: &Project,
     read: impl Fn(&str, &mut Diagnostics) -> Option<System>,
-    mut each_system: impl FnMut(&str, &Program, &mut Diagnostics),
+    mut each_system: impl FnMut(&str, &Program, &mut Diagnostics) -> Vec<BlockId>,
 ) -> Diagnostics {
     let library = &project.library;
     let (mut diagnostics, mut used) = (Diagnostics::default(), Seen::default());
@@ -26,11 +28,10 @@ pub fn check(
         if let Some(system) = read(file, &mut own) {
             let flat = Arc::new(library.flatten(&system, &mut own));
             let program = Program::build(flat, library, &HashMap::new(), &mut own);
-            let runs = !own.has_errors();
-            lint(&program, &mut used, &mut own);
-            if runs {
-                each_system(file, &program, &mut own);
-            }
+            let mut later = Diagnostics::default();
+            let served = if own.has_errors() { Vec::new() } else { each_system(file, &program, &mut later) };
+            lint(&program, &served, &mut used, &mut own);
+            own.extend(later);
         }
         diagnostics.extend(own);
     }
@@ -42,7 +43,7 @@ pub fn check(
         let mut own = Diagnostics::default();
         let program = Program::build(Arc::new(library.flatten_type(&ty, &mut own)), library, &HashMap::new(), &mut own);
         if !ty.definition.body.is_inert() {
-            lint(&program, &mut used, &mut own);
+            lint(&program, &[], &mut used, &mut own);
         }
         // Without an instance, generic ports have types that were only guessed.
         let guessed = ty.signature.inputs.iter().chain(&ty.signature.outputs).any(is_generic);
@@ -69,10 +70,14 @@ struct Seen {
     inert: HashSet<String>,
 }
 
-fn lint(program: &Program, seen: &mut Seen, diagnostics: &mut Diagnostics) {
+fn lint(program: &Program, served: &[BlockId], seen: &mut Seen, diagnostics: &mut Diagnostics) {
     for (id, block) in program.flat().ids().zip(&program.blocks) {
         let (code, definition) = (&block.code, &block.code.ty.definition);
-        if let Some(reason) = definition.body.lack().filter(|_| seen.inert.insert(definition.name.to_uppercase())) {
+        let lack = definition
+            .body
+            .lack()
+            .filter(|_| served.binary_search(&id).is_err() && communication_family(&definition.name).is_none());
+        if let Some(reason) = lack.filter(|_| seen.inert.insert(definition.name.to_uppercase())) {
             let at = if code.ty.built_in { &program.flat().block(id).at } else { &definition.at };
             diagnostics.push(no_behaviour(&definition.name, reason, at));
         }
@@ -90,7 +95,7 @@ fn lint(program: &Program, seen: &mut Seen, diagnostics: &mut Diagnostics) {
 
 fn no_behaviour(name: &str, reason: &str, at: &Location) -> Diagnostic {
     Diagnostic::new(Code::NoBehaviour, at, format!("{name} cannot be run, because {reason}")).help(format!(
-        "it is treated as environment; for `up`, add {name} = \"environment\" under [bindings] in the manifest"
+        "it is treated as environment; for `up`, bind its blocks under [[io]] in the manifest, or add {name} = \"environment\" under [bindings]"
     ))
 }
 

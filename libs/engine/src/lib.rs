@@ -36,5 +36,5 @@ pub use program::Program;
 pub use relevance::{Field, Slice};
 pub use resumption::{Resumption, Subject, Test, compare, goal_word};
 pub use script::{Script, Unfinished};
-pub use standard::{built_in, listed_types};
+pub use standard::{built_in, communication_family, listed_types};
 pub use stimulus::Stimulus;

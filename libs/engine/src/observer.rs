@@ -64,7 +64,7 @@ pub struct Fault {
     pub kind: FaultKind,
 }
 
-/// An output event as its receivers get it, after any enforcer.
+/// An output event as its receivers get it, after any enforcer, or an input event as its block gets it.
 pub struct Sent<'a> {
     pub time: Time,
     pub port: Port,
@@ -83,7 +83,7 @@ impl Sent<'_> {
         flat.with(self.port).map(|port| (flat.data(port).name.as_str(), self.value(port)))
     }
 
-    /// What an output's receivers have last got.
+    /// What an output's receivers have last got, or an input's value.
     pub fn value(&self, output: Port) -> Value {
         Value::read(self.program.type_of(output), self.memory, self.program.address(output))
     }
@@ -169,6 +169,9 @@ pub trait Observer {
 
     /// An event that has receivers on other devices. It is told of these even while it is not watching.
     fn exported(&mut self, _event: &Sent) {}
+
+    /// An input event has reached a block that has no behaviour of its own. It is told even while it is not watching.
+    fn requested(&mut self, _event: &Sent) {}
 
     fn fault(&mut self, _fault: Fault) {}
 

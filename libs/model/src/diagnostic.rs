@@ -105,6 +105,7 @@ codes! {
     Unmapped = 405, Warning;
     OverriddenParameter = 406, Warning;
     UnsampledParameter = 407, Warning;
+    BadId = 408, Warning;
     Manifest = 501, Error;
     Goal = 502, Error;
     NoEnforcer = 503, Error;

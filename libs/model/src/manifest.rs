@@ -1,5 +1,6 @@
 //! `waterbear.toml`: a plant's goals, and what may be done to meet them.
 
+pub mod io;
 pub mod production;
 pub mod simulation;
 
@@ -28,6 +29,8 @@ pub struct Manifest {
     /// What stands in for each type that has no behaviour.
     #[serde(default)]
     pub bindings: BTreeMap<Setting, Binding>,
+    #[serde(default)]
+    pub io: Vec<io::Io>,
     #[serde(default, rename = "task")]
     pub tasks: Vec<Task>,
     #[serde(default)]
@@ -254,7 +257,7 @@ impl Manifest {
         self.at(0)
     }
 
-    pub fn locate(&self, setting: &Setting) -> Location {
+    pub fn locate<T>(&self, setting: &Spanned<T>) -> Location {
         self.at(setting.span().start)
     }
 

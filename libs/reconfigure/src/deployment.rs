@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 
-use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Runtime};
+use waterbear_model::manifest::io::Io;
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Runtime, Severity};
 
 use crate::difference::Connection;
 use crate::merit::Gauge;
+use crate::models::is_modelled;
 use crate::plant::Plant;
 
 impl Plant {
@@ -35,17 +37,19 @@ impl Plant {
             let ty = &block.ty.definition;
             if let (Some(reason), None) = (ty.body.lack(), self.manifest.binding(&ty.name))
                 && !self.is_forte(flat.device_of(id))
+                && self.terminals.of(id).is_none()
                 && refused.insert(&ty.name)
             {
                 let message = format!("{} is of type {}, which cannot be run because {reason}", block.name, ty.name);
                 let help = format!(
-                    "to drive it with `trigger`, add {} = \"environment\" under [bindings] in the manifest",
+                    "give it an `id` under [[io]] in the manifest; or, to drive it with `trigger`, add {} = \"environment\" under [bindings]",
                     ty.name
                 );
                 diagnostics.push(Diagnostic::new(Code::NotDeployable, &block.at, message).help(help));
             }
             diagnostics.extend(self.beyond_forte(id));
         }
+        diagnostics.extend(self.unconnectable());
         let goals = self.policy.goals.iter().map(|goal| (&goal.name, &goal.at, goal.devices(flat)));
         for (name, at, devices) in
             goals.chain(self.policy.bounds.iter().map(|own| (&own.name, &own.at, own.devices(flat))))
@@ -69,6 +73,25 @@ impl Plant {
             }
         }
         diagnostics.or(())
+    }
+
+    /// With its model, a plant opens no socket.
+    pub fn is_modelled(&self) -> bool {
+        is_modelled(&self.project.files.contents)
+    }
+
+    /// IDs that cannot work, and bindings that FORTE would not know of.
+    fn unconnectable(&self) -> Vec<Diagnostic> {
+        let (flat, forte) = (self.flat(), |block| self.is_forte(self.flat().device_of(block)));
+        let flaws = self.terminals.flaws.iter().filter(|own| !forte(own.0) && !self.is_modelled());
+        let flaws =
+            flaws.map(|(_, flaw)| Diagnostic { severity: Severity::Error, code: Code::NotDeployable, ..flaw.clone() });
+        let bound = self.manifest.io.iter().filter(|io| flat.blocks_named(io.block.get_ref().trim()).any(forte));
+        let refuse = |io: &Io| {
+            let message = format!("{} runs on FORTE, which does its own I/O", io.block.get_ref());
+            Diagnostic::new(Code::NotDeployable, &self.manifest.locate(&io.block), message)
+        };
+        flaws.chain(bound.map(refuse)).collect()
     }
 
     /// The first of a block's connections that the management protocol cannot make.

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use waterbear_enforce::{Bound, Goal};
 use waterbear_engine::{Program, Script, Task};
+use waterbear_field::{Terminals, add_stand_ins, terminals};
 use waterbear_model::{
-    ARRANGEMENT, Arrangement, Code, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Setting, System,
+    ARRANGEMENT, Arrangement, Code, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Runtime, Setting,
+    System,
 };
 use waterbear_production::{Line, Routes, built_in};
 use waterbear_resilience::Restart;
@@ -29,6 +31,8 @@ pub struct Plant {
     pub policy: Policy,
     pub arrangement: Arrangement,
     pub movables: Vec<Movable>,
+    /// The blocks that its devices connect to equipment.
+    pub terminals: Terminals,
     /// Its production line, and the routes that workpieces take under the arrangement.
     pub line: Option<(Line, Routes)>,
     pub(crate) synthesised: Synthesised,
@@ -73,10 +77,13 @@ pub fn check(project: &Project) -> Diagnostics {
         Some(system)
     };
     let mut diagnostics = waterbear_engine::check(project, read, |system, program, diagnostics| {
-        if let Ok(manifest) = project.manifest(system) {
-            movables(&manifest, program.flat(), diagnostics);
-            Policy::bind(&manifest, program, project, diagnostics);
-        }
+        let Ok(manifest) = project.manifest(system) else { return Vec::new() };
+        movables(&manifest, program.flat(), diagnostics);
+        Policy::bind(&manifest, program, project, diagnostics);
+        let Terminals { all, flaws } = terminals(program, &project.library, (Some(&manifest), false), diagnostics);
+        let native = |block| manifest.limits(program.flat().device_of(block)).runtime == Runtime::Waterbear;
+        diagnostics.extend(flaws.into_iter().filter(|own| native(own.0)).map(|own| own.1));
+        all.iter().map(|own| own.block).collect()
     });
     diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
     diagnostics
@@ -100,10 +107,14 @@ impl Plant {
         let arrangement = Arrangement::of(&project.files)?;
         let line = diagnostics.or(()).and_then(|()| add_line(&mut definition, &manifest, &arrangement));
         let line = line.map_err(|errors| diagnostics.extend(errors)).unwrap_or_default();
-        if is_modelled(&project.files.contents) {
+        let modelled = is_modelled(&project.files.contents);
+        if modelled {
             add_models(&manifest, &mut definition, &mut diagnostics);
         }
         let mut flat = project.library.flatten(&definition, &mut diagnostics);
+        if modelled && !diagnostics.has_errors() {
+            add_stand_ins(&manifest, &mut flat, &project.library, &mut diagnostics);
+        }
         let movables = if diagnostics.has_errors() { Vec::new() } else { movables(&manifest, &flat, &mut diagnostics) };
         diagnostics.take(rearrange(&mut flat, &movables, &arrangement));
         let flat = Arc::new(flat);
@@ -112,6 +123,7 @@ impl Plant {
         let program = Program::build(flat, &project.library, &hints, &mut diagnostics);
         diagnostics.or(())?;
         let mut policy = Policy::bind(&manifest, &program, &project, &mut diagnostics);
+        let terminals = terminals(&program, &project.library, (Some(&manifest), modelled), &mut diagnostics);
         if let Some((line, routes)) = line.as_ref().filter(|_| manifest.merits.is_empty()) {
             let normal = if arrangement.routes.is_empty() { routes } else { &line.plan(&Default::default())? };
             policy.merits = Vec::from_iter(Merit::of_line(line, line.takt(normal), program.flat(), manifest.start()));
@@ -127,6 +139,7 @@ impl Plant {
                 policy,
                 arrangement,
                 movables,
+                terminals,
                 line,
                 synthesised: Synthesised::default(),
             },

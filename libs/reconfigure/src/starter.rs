@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use waterbear_field::Kind;
 use waterbear_model::{Port, PortKind};
 use waterbear_st::Type;
 
@@ -63,10 +64,19 @@ approval = "automatic"
                 quoted(device)
             );
         }
-        let types = flat.blocks.iter().map(|block| &block.ty.definition);
+        let unbound = || flat.ids().filter(|id| self.terminals.of(*id).is_none()).map(|id| flat.block(id));
+        for block in unbound() {
+            let id = match Kind::of(&block.ty) {
+                Some(Kind::Input) => "modbus[HOST:502:1:20:ADDRESS:]",
+                Some(Kind::Output) => "modbus[HOST:502:1:::ADDRESS]",
+                _ => continue,
+            };
+            text += &format!("\n#[[io]]\n#block = {}\n#id = {}\n", quoted(&block.name), quoted(id));
+        }
+        let types = unbound().map(|block| &block.ty.definition);
         let inert: BTreeSet<&str> = types.filter(|ty| ty.body.is_inert()).map(|ty| &*ty.name).collect();
         if !inert.is_empty() {
-            text += "\n# Waterbear cannot run these types, so `up` refuses the plant until each is bound.\n";
+            text += "\n# Waterbear cannot run these types, so `up` refuses the plant until each is bound here or under [[io]].\n";
             text += "# As environment, a block does nothing by itself, and `trigger` sends its output events.\n[bindings]\n";
             inert.into_iter().for_each(|name| text += &format!("#{} = \"environment\"\n", quoted(name)));
         }

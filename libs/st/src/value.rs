@@ -28,6 +28,48 @@ impl Value {
         Value { ty: ty.clone(), words: memory[offset as usize..][..ty.words() as usize].to_vec() }
     }
 
+    /// From as many bits as the type has. Those of a real are its IEEE 754 form, and a Boolean is TRUE unless all are 0.
+    pub fn from_bits(ty: Elementary, bits: u64) -> Value {
+        let word = match (ty, u64::BITS - ty.bits()) {
+            (Elementary::Bool, _) => bits.min(1),
+            (Elementary::Real, _) => f64::from(f32::from_bits(bits as u32)).to_bits(),
+            (_, unused) if ty.is_signed() => ((bits << unused) as i64 >> unused) as u64,
+            (_, unused) => bits << unused >> unused,
+        };
+        Value::scalar(ty, word)
+    }
+
+    /// The reverse of [`Self::from_bits`]. Those beyond the type's width are not defined.
+    pub fn bits(&self) -> u64 {
+        match (&self.ty, self.words.first().copied().unwrap_or(0)) {
+            (Type::Elementary(Elementary::Real), word) => (f64::from_bits(word) as f32).to_bits().into(),
+            (_, word) => word,
+        }
+    }
+
+    /// A string of these bytes or UTF-16 code units. `None` if they do not fit.
+    pub fn from_units(ty: &Type, units: &[u16]) -> Option<Value> {
+        let (&Type::String { wide, capacity }, mut value) = (ty, Value::initial(ty)) else { return None };
+        text::write(&mut value.words, wide, capacity, units);
+        (units.len() <= capacity as usize).then_some(value)
+    }
+
+    pub fn from_text(ty: &Type, text: &str) -> Option<Value> {
+        Value::from_units(ty, &text::encode(text, matches!(ty, Type::String { wide: true, .. })))
+    }
+
+    /// A string's bytes or UTF-16 code units.
+    pub fn units(&self) -> Vec<u16> {
+        if let Type::String { wide, .. } = self.ty { text::read(&self.words, wide) } else { Vec::new() }
+    }
+
+    /// An array or a structure that starts with these parts.
+    pub fn from_parts(ty: &Type, parts: &[Value]) -> Value {
+        let mut value = Value::initial(ty);
+        value.words.iter_mut().zip(parts.iter().flat_map(|part| &part.words)).for_each(|(own, word)| *own = *word);
+        value
+    }
+
     /// The number in an integer or a bit string, or the nanoseconds in a time.
     pub fn integer(&self) -> Option<i128> {
         self.ty.elementary().filter(|ty| !ty.is_real()).map(|ty| integer(ty, self.words[0]))

@@ -23,6 +23,9 @@ pub(crate) fn findings(status: &StatusResponse, quality: Option<f64>) -> Vec<Fin
         for (goal, _) in device.goals.iter().filter(|own| *own.1) {
             note(Tone::Bad, "goal violated", format!("Goal {goal} is violated"));
         }
+        for link in device.field_links.iter().filter(|own| !own.trouble.is_empty()) {
+            note(Tone::Bad, "link down", format!("{name} cannot use {}: {}", link.peer, link.trouble));
+        }
         if !device.unreachable.is_empty() {
             note(Tone::Bad, "device lost", format!("{name} does not answer"));
         } else if device.fenced {

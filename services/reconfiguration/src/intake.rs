@@ -1,7 +1,7 @@
 //! Files what devices report about themselves.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Caller, Catalog, Keys, Plants, Repository, Stored, Transaction, step};
+use waterbear_cluster::{Alias, Caller, Catalog, Keys, Plants, Repository, Stored, Transaction, step};
 use waterbear_platform::now_us;
 use waterbear_proto::intake_server::Intake;
 use waterbear_proto::*;
@@ -25,15 +25,41 @@ pub(crate) fn opened(id: u64, kind: IncidentKind, subject: &str, message: &str, 
     }
 }
 
+async fn latest(repository: &Repository, device: &str, report: &ReportRequest) -> Result<Alias, Status> {
+    repository.alias(Keys::INCIDENTS, &format!("{}/{device}/{}", report.kind, report.subject)).await
+}
+
+/// A link that is no longer down resolves its incident, if it has one.
+async fn relieve(repository: &Repository, device: &str, report: &ReportRequest) -> Result<(), Status> {
+    let Some(id) = latest(repository, device, report).await?.id() else { return Ok(()) };
+    let known: Stored<Incident> = repository.get(&repository.keys.record(Keys::INCIDENTS, id)).await?;
+    let resolve = |incident: &mut Incident| {
+        if incident.state() == IncidentState::Reported {
+            incident.set_state(IncidentState::Resolved);
+            incident
+                .steps
+                .push(step("resolved", report.relief.chars().take(MAX_MESSAGE_CHARACTERS).collect::<String>()));
+        }
+        Ok(Transaction::default())
+    };
+    if known.value.state() == IncidentState::Reported {
+        repository.update(Keys::INCIDENTS, id, resolve).await.map(drop)
+    } else {
+        Ok(())
+    }
+}
+
 async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> Result<(), Status> {
     let (ReportRequest { subject, project, count, last_us, .. }, kind) = (report, report.kind());
     let message: String = report.message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
-    let latest = repository.alias(Keys::INCIDENTS, &format!("{}/{device}/{subject}", kind as i32)).await?;
+    let latest = latest(repository, device, report).await?;
     if let Some(id) = latest.id() {
         let Stored { value: known, .. }: Stored<Incident> =
             repository.get(&repository.keys.record(Keys::INCIDENTS, id)).await?;
         let dealt_with = known.state() == IncidentState::Resolved && report.generation >= known.generation;
-        if known.project == *project && (!dealt_with || known.last_seen_us == *last_us) {
+        // A link's incident lasts until the link is back, whatever is applied meanwhile.
+        let continues = known.project == *project || kind == IncidentKind::Link && known.id == id;
+        if continues && (!dealt_with || known.last_seen_us == *last_us) {
             let count = |incident: &mut Incident| {
                 if incident.last_seen_us != *last_us {
                     incident.occurrences = incident.occurrences.saturating_add(*count);
@@ -56,7 +82,7 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
         ],
         ..opened(id, kind, subject, &message, project)
     };
-    repository.append(&latest, kind == IncidentKind::Fault, make).await.map(drop)
+    repository.append(&latest, kind != IncidentKind::Goal, make).await.map(drop)
 }
 
 /// An incident about another version than the current one ends by itself.
@@ -79,14 +105,22 @@ impl Intake for IntakeService {
         let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), request.get_ref());
         Caller::of(&request)?.speaks_for(&source)?;
         let catalog = self.0.catalog(&source.plant).await?;
-        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault) {
-            return Err(Status::permission_denied("a device reports only its own goals and faults"));
+        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link) {
+            return Err(Status::permission_denied("a device reports only its own goals, faults and links"));
         } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
             return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
         } else if report.kind() == IncidentKind::Goal {
             check_goal(&catalog, &source.device, report).await?;
         }
-        file(&catalog.repository().relaxed(), &source.device, report).await.map(|()| Response::new(ReportResponse {}))
+        let (repository, relieved) =
+            (catalog.repository().relaxed(), report.kind() == IncidentKind::Link && !report.relief.is_empty());
+        if !relieved || report.count > 0 {
+            file(&repository, &source.device, report).await?;
+        }
+        if relieved {
+            relieve(catalog.repository(), &source.device, report).await?;
+        }
+        Ok(Response::new(ReportResponse {}))
     }
 
     async fn report_timings(&self, request: Request<TimingsRequest>) -> Result<Response<ReportResponse>, Status> {

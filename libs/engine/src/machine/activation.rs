@@ -1,6 +1,6 @@
 //! Delivers events and runs the blocks that get them.
 
-use waterbear_model::{BlockId, Port, Service};
+use waterbear_model::{BlockId, Port, PortKind, Service};
 use waterbear_st::{Interpreter, Value};
 
 use super::{Progress, State, queue};
@@ -106,7 +106,11 @@ impl<O: Observer> Activation<'_, O> {
                 }),
             },
             Behaviour::Service(service) => self.timer(input.block, *service, input.event),
-            Behaviour::Inert => {}
+            Behaviour::Inert => {
+                let port =
+                    Port { block: BlockId(input.block), kind: PortKind::EventInput, index: input.event as usize };
+                self.observer.requested(&Sent { time: self.state.now, port, program, memory: &self.state.memory });
+            }
         }
     }
 

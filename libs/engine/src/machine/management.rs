@@ -100,6 +100,10 @@ impl Machine {
         }
     }
 
+    pub fn is_paused(&self, block: BlockId) -> bool {
+        self.state.paused.get(block.index()) == Some(&true)
+    }
+
     /// Lets a stopped block run again. It gets its held events, in order, before any new one.
     pub fn unpause(&mut self, block: BlockId) {
         if self.state.held.contains_key(&block.0) {

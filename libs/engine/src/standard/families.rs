@@ -179,6 +179,13 @@ fn event_multiplexer(events: usize, values: usize) -> String {
     )
 }
 
+/// The name without its numbers of ports, if it is that of a communication block.
+pub fn communication_family(name: &str) -> Option<&'static str> {
+    let (stem, counts) = name.rsplit("::").next()?.split_once('_')?;
+    let families = ["PUBLISH", "PUBL", "SUBSCRIBE", "SUBL", "CLIENT", "SERVER"];
+    families.into_iter().find(|own| own.eq_ignore_ascii_case(stem) && counts.split('_').all(|own| arity(own).is_some()))
+}
+
 fn communication(kind: &str, sent: usize, received: usize) -> Option<String> {
     let (request, confirmation, sent, received) = match kind {
         "PUBLISH" | "PUBL" => ("REQ", "CNF", sent, 0),

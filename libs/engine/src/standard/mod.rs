@@ -5,6 +5,8 @@ mod families;
 use waterbear_model::BlockType;
 use waterbear_st::{Type, Value};
 
+pub use self::families::communication_family;
+
 /// Each paragraph is `type`, one or more names, and then the type in the notation of [`BlockType::from_notation`].
 const BLOCKS: &str = include_str!("blocks.txt");
 
@@ -26,6 +28,10 @@ pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
                 .iter_mut()
                 .zip(fields)
                 .for_each(|(input, value)| input.initial = Some(value.to_string()));
+            if matches!(communication_family(name), Some("PUBL" | "SUBL")) {
+                // Tools do not show a local block's QI.
+                ty.interface.inputs[0].initial = Some("TRUE".to_owned());
+            }
             Some(ty)
         }
     }

@@ -1,5 +1,7 @@
 //! A stand-alone device, driven by the text of requests.
 
+mod communication;
+
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{Receiver, sync_channel};
@@ -35,7 +37,7 @@ struct Bench {
 fn empty() -> Bench {
     let (sender, faults) = sync_channel(64);
     let library = Project::new(waterbear_sketch::files(TYPES), waterbear_engine::built_in).library;
-    Bench { server: Server::new(Standalone::new(library, Default::default(), sender)), faults }
+    Bench { server: Server::new(Standalone::new(library, Default::default(), sender, Default::default())), faults }
 }
 
 /// The XML of a request that is written as `ACTION`, `ACTION Element`, or `ACTION Element first second`.

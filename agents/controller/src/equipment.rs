@@ -1,0 +1,69 @@
+//! A device's field I/O, as its engine's thread drives it.
+
+use std::sync::Arc;
+
+use waterbear_drivers::{Drivers, Field};
+use waterbear_platform::is_simulated;
+use waterbear_proto::FieldLink;
+use waterbear_reconfigure::Plant;
+
+use crate::admission::Version;
+
+pub(crate) struct Equipment {
+    pub(crate) field: Field,
+    /// The plant whose terminals the field has.
+    followed: Option<Arc<Plant>>,
+    /// In a simulation, whatever the plant.
+    offline: bool,
+    fenced: bool,
+}
+
+fn is_here(version: &Version, block: waterbear_model::BlockId) -> bool {
+    version.plant.flat().device_of(block) == version.device
+}
+
+/// Starts the drivers' threads if a version has a use for them. Not for the engine's thread.
+pub(crate) fn prepare(drivers: &Drivers, version: &Version) -> Result<(), String> {
+    let wanted = version.plant.terminals.all.iter().any(|own| is_here(version, own.block));
+    if wanted && !version.plant.is_modelled() && !is_simulated() {
+        drivers.start().map_err(|error| format!("its drivers cannot start: {error}"))?;
+    }
+    Ok(())
+}
+
+impl Equipment {
+    pub(crate) fn new(drivers: Drivers, version: &Version) -> Equipment {
+        let field = Field::new(drivers, &version.device);
+        let mut equipment = Equipment { field, followed: None, offline: is_simulated(), fenced: false };
+        equipment.follow(version);
+        equipment
+    }
+
+    /// A change of contracts leaves everything as it is.
+    pub(crate) fn follow(&mut self, version: &Version) {
+        let plant = &version.plant;
+        if self.followed.replace(plant.clone()).is_none_or(|old| !Arc::ptr_eq(&old, plant)) {
+            let own = plant.terminals.all.iter().filter(|own| is_here(version, own.block));
+            // A block that stays in the plant and has a device to run on is that one's business now.
+            let moved = |name: &str| {
+                let mut blocks = plant.flat().blocks_named(name).filter(|id| plant.terminals.of(*id).is_some());
+                blocks.any(|id| !plant.is_absent(plant.flat().device_of(id)))
+            };
+            self.field.follow(own, moved, self.offline || plant.is_modelled());
+        }
+    }
+
+    /// Outputs get their safe values when the device stops running.
+    pub(crate) fn attend(&mut self, runs: bool) {
+        if !std::mem::replace(&mut self.fenced, !runs) && !runs {
+            self.field.fence();
+        }
+    }
+
+    pub(crate) fn links(&self) -> Vec<FieldLink> {
+        let links = self.field.links().into_iter();
+        links
+            .map(|(peer, own)| FieldLink { peer, blocks: own.blocks, trouble: own.trouble.unwrap_or_default() })
+            .collect()
+    }
+}

@@ -1,0 +1,221 @@
+//! The bounded queues between one block and its driver.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+
+use waterbear_field::{Address, Encoding, Kind, Shape, Terminal};
+use waterbear_st::Value;
+
+use crate::lock;
+
+/// The most messages that wait in each direction, and the most words of data (4 MiB).
+const ROOM: (usize, usize) = (4096, 1 << 19);
+/// The most writes that wait for an output, and for a Modbus client that polls. With more, it would lag behind its logic.
+const OUTPUT_ROOM: usize = 16;
+const REGISTER_ROOM: usize = 64;
+
+/// A block's STATUS. With any but the first, QO is FALSE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    Ok,
+    InvalidId,
+    Terminated,
+    DataTypeError,
+    Inhibited,
+    NoSocket,
+    SendFailed,
+    #[cfg_attr(not(any(feature = "modbus", feature = "opcua")), allow(dead_code))]
+    ReceiveFailed,
+}
+
+impl Status {
+    pub(crate) fn text(self) -> &'static str {
+        match self {
+            Status::Ok => "OK",
+            Status::InvalidId => "INVALID_ID",
+            Status::Terminated => "TERMINATED",
+            Status::DataTypeError => "DATA_TYPE_ERROR",
+            Status::Inhibited => "INHIBITED",
+            Status::NoSocket => "NO_SOCKET",
+            Status::SendFailed => "SEND_FAILED",
+            Status::ReceiveFailed => "RECV_FAILED",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Trouble {
+    /// The peer, or the block if others still reach that.
+    pub(crate) subject: String,
+    pub(crate) cause: String,
+}
+
+pub(crate) enum Report {
+    /// With what the peer has now, if that was read.
+    Up(Option<Vec<Value>>),
+    Down(Trouble),
+    Received(Vec<Value>),
+    Sent,
+    /// Its peer sends faster than it is listened to.
+    Flooded,
+    /// Without a cause if it follows from what has been reported.
+    Failed(Status, Option<String>),
+}
+
+impl Report {
+    fn is_message(&self) -> bool {
+        matches!(self, Report::Received(_) | Report::Failed(..))
+    }
+}
+
+#[derive(Default)]
+struct Waiting {
+    reports: VecDeque<(Arc<Channel>, Report)>,
+    /// The engine has found nothing to take, and has not been woken since.
+    asleep: bool,
+}
+
+/// What all drivers have for one machine, in the order in which it came.
+#[derive(Default)]
+pub(crate) struct Inbox {
+    waiting: Mutex<Waiting>,
+    pub(crate) wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
+}
+
+impl Inbox {
+    pub(crate) fn take(&self, wanted: impl Fn(&Channel) -> bool) -> Option<(Arc<Channel>, Report)> {
+        let mut waiting = lock(&self.waiting);
+        let position = waiting.reports.iter().position(|own| wanted(&own.0))?;
+        let (channel, report) = waiting.reports.remove(position)?;
+        channel.unread.fetch_sub(report.is_message().into(), Relaxed);
+        Some((channel, report))
+    }
+
+    /// If it has none, the next report wakes the engine.
+    pub(crate) fn has(&self, wanted: impl Fn(&Channel) -> bool) -> bool {
+        let mut waiting = lock(&self.waiting);
+        waiting.asleep = !waiting.reports.iter().any(|own| wanted(&own.0));
+        !waiting.asleep
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Outbox {
+    pub(crate) queue: VecDeque<Vec<Value>>,
+    /// What the peer should have, for a channel that [restores](Channel::restores).
+    pub(crate) latest: Option<Vec<Value>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Posted {
+    /// The driver must be told.
+    Queued,
+    Repeated,
+    /// It has taken the place of the one before.
+    Overtook,
+    Refused,
+}
+
+pub(crate) struct Channel {
+    pub(crate) block: Arc<str>,
+    pub(crate) address: Address,
+    pub(crate) shape: Shape,
+    pub(crate) safe: Option<Vec<Value>>,
+    pub(crate) outbox: Mutex<Outbox>,
+    /// Its block has gone, or is getting another channel.
+    pub(crate) superseded: AtomicBool,
+    /// What is still queued must not be sent.
+    pub(crate) cancelled: AtomicBool,
+    /// Messages that the inbox had no room for, since the engine last looked.
+    pub(crate) dropped: AtomicU64,
+    inbox: Weak<Inbox>,
+    unread: AtomicUsize,
+    room: usize,
+}
+
+impl Channel {
+    pub(crate) fn new(
+        terminal: &Terminal,
+        address: Address,
+        latest: Option<Vec<Value>>,
+        inbox: &Arc<Inbox>,
+    ) -> Channel {
+        let types = terminal.shape.sent.iter().chain(&terminal.shape.received);
+        let words: usize = types.map(|ty| ty.words() as usize).sum();
+        Channel {
+            block: terminal.name.clone(),
+            address,
+            shape: terminal.shape.clone(),
+            safe: terminal.safe.clone(),
+            outbox: Mutex::new(Outbox { queue: VecDeque::new(), latest }),
+            superseded: false.into(),
+            cancelled: false.into(),
+            dropped: 0.into(),
+            inbox: Arc::downgrade(inbox),
+            unread: 0.into(),
+            room: (ROOM.1 / words.max(1)).clamp(1, ROOM.0),
+        }
+    }
+
+    /// Whether it sets a state, which a peer that comes back is then given again.
+    pub(crate) fn restores(&self) -> bool {
+        self.shape.kind == Kind::Output || self.safe.is_some()
+    }
+
+    pub(crate) fn post(&self, values: Vec<Value>) -> Posted {
+        let (mut outbox, output) = (lock(&self.outbox), self.shape.kind == Kind::Output);
+        let (room, overtakes) = match &self.address {
+            _ if output => (OUTPUT_ROOM, true),
+            Address::Modbus(address) => (REGISTER_ROOM, !address.period.is_zero()),
+            _ => (self.room, false),
+        };
+        let posted = match outbox.queue.back() {
+            Some(last) if output && *last == values => return Posted::Repeated,
+            _ if outbox.queue.len() < room => Posted::Queued,
+            _ if overtakes => outbox.queue.pop_back().map_or(Posted::Queued, |_| Posted::Overtook),
+            _ => return Posted::Refused,
+        };
+        outbox.latest = self.restores().then(|| values.clone());
+        outbox.queue.push_back(values);
+        posted
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.unread.load(Relaxed) >= self.room
+    }
+
+    /// If too many of its messages wait, the oldest makes room, so that the block always gets the latest.
+    pub(crate) fn report(self: &Arc<Self>, report: Report) {
+        let Some(inbox) = self.inbox.upgrade() else { return };
+        let mut waiting = lock(&inbox.waiting);
+        if report.is_message() && self.is_full() {
+            let oldest = waiting.reports.iter().position(|own| Arc::ptr_eq(&own.0, self) && own.1.is_message());
+            oldest.and_then(|position| waiting.reports.remove(position));
+            self.dropped.fetch_add(1, Relaxed);
+        } else {
+            self.unread.fetch_add(report.is_message().into(), Relaxed);
+        }
+        waiting.reports.push_back((self.clone(), report));
+        let asleep = std::mem::take(&mut waiting.asleep);
+        drop(waiting);
+        inbox.wake.get().filter(|_| asleep).inspect(|wake| wake());
+    }
+
+    /// For the protocols that carry bytes.
+    pub(crate) fn encoding(&self) -> Encoding {
+        match self.address {
+            Address::Ip { encoding, .. } | Address::Mqtt { encoding, .. } => encoding,
+            _ => Encoding::Asn1,
+        }
+    }
+
+    /// Bytes that are one whole message.
+    pub(crate) fn deliver(self: &Arc<Self>, bytes: &[u8]) {
+        self.report(match self.encoding().decode(bytes, &self.shape.received) {
+            Ok(values) => Report::Received(values),
+            Err(error) => Report::Failed(Status::DataTypeError, Some(error.to_string())),
+        });
+    }
+}

@@ -1,0 +1,163 @@
+//! The blocks of one machine that talk to equipment, as its thread sees them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use waterbear_engine::{Machine, Sent, Stimulus};
+use waterbear_field::Terminal;
+use waterbear_model::BlockId;
+
+use crate::drivers::Drivers;
+use crate::ledger::{LinkState, Notice};
+use crate::line::Parting;
+use crate::slot::{Context, Slot};
+
+/// While blocks keep answering each other, the drivers get one turn in this many.
+const TURNS: usize = 64;
+
+/// Blocks are known by their names, so each keeps its connection when the program changes.
+pub struct Field {
+    slots: BTreeMap<Arc<str>, Slot>,
+    names: BTreeMap<BlockId, Arc<str>>,
+    context: Context,
+    unsettled: bool,
+    turn: usize,
+}
+
+impl Field {
+    /// Local communication is between the blocks of one `device`.
+    pub fn new(drivers: Drivers, device: &str) -> Field {
+        let (context, (slots, names)) =
+            (Context { drivers, device: device.to_owned(), ..Context::default() }, Default::default());
+        Field { slots, names, context, unsettled: false, turn: 0 }
+    }
+
+    /// `wake` is called from other threads, once [`Self::is_due`] has said no and there is something to do.
+    pub fn wake_with(&self, wake: impl Fn() + Send + Sync + 'static) {
+        let _ = self.context.inbox.wake.set(Box::new(wake));
+    }
+
+    /// Takes up the terminals of the program that runs from now on. `moved` says whether a block of this name runs on
+    /// another device. While it is `offline`, no socket is opened.
+    pub fn follow<'a>(
+        &mut self,
+        terminals: impl Iterator<Item = &'a Terminal>,
+        moved: impl Fn(&str) -> bool,
+        offline: bool,
+    ) {
+        let mut earlier = std::mem::take(&mut self.slots);
+        self.names.clear();
+        for terminal in terminals {
+            let mut slot = earlier.remove(&terminal.name).unwrap_or_else(|| Slot::new(terminal.clone()));
+            (slot.terminal, slot.unsettled) = (terminal.clone(), true);
+            self.names.insert(terminal.block, terminal.name.clone());
+            self.slots.insert(terminal.name.clone(), slot);
+        }
+        for (name, mut slot) in earlier {
+            slot.shut(if moved(&name) { Parting::AsItIs } else { Parting::Superseded }, &mut self.context);
+        }
+        (self.unsettled, self.context.offline) = (true, offline);
+    }
+
+    /// For [`waterbear_engine::Observer::requested`].
+    pub fn request(&mut self, event: &Sent) {
+        if let Some(slot) = self.names.get(&event.port.block).and_then(|name| self.slots.get_mut(name)) {
+            slot.request(event.port, &|port| event.value(port), &mut self.context);
+            if !self.unsettled {
+                self.close_retired();
+            }
+        }
+    }
+
+    fn close_retired(&mut self) {
+        self.context.retired.drain(..).for_each(|(link, parting)| link.close(parting));
+    }
+
+    /// Sends the safe values and closes every connection. The next call of [`Self::next`] undoes that.
+    pub fn fence(&mut self) {
+        self.slots.values_mut().for_each(|slot| slot.fence(&mut self.context));
+        self.close_retired();
+        self.unsettled = true;
+    }
+
+    /// Closes a block until its next INIT.
+    pub fn shut(&mut self, block: BlockId) {
+        if let Some(slot) = self.names.get(&block).and_then(|name| self.slots.get_mut(name)) {
+            slot.shut(Parting::Safe, &mut self.context);
+            self.close_retired();
+        }
+    }
+
+    fn is_free(&self, name: &str, held: &impl Fn(BlockId) -> bool) -> bool {
+        self.slots.get(name).is_none_or(|slot| !held(slot.terminal.block))
+    }
+
+    /// Whether [`Self::next`] has anything to do.
+    pub fn is_due(&self, held: impl Fn(BlockId) -> bool) -> bool {
+        self.unsettled
+            || self.context.answers.iter().any(|own| self.is_free(&own.block, &held))
+            || self.context.inbox.has(|channel| self.is_free(&channel.block, &held))
+    }
+
+    /// An output event that starts a chain. Those of `held` blocks wait.
+    pub fn next(&mut self, machine: &Machine, held: impl Fn(BlockId) -> bool) -> Option<Stimulus> {
+        if std::mem::take(&mut self.unsettled) {
+            self.slots.values_mut().for_each(|slot| slot.settle(&|port| machine.read(port), &mut self.context));
+            self.close_retired();
+        }
+        let first = |own: &Field| own.context.answers.iter().position(|answer| own.is_free(&answer.block, &held));
+        self.turn = (self.turn + 1) % TURNS;
+        if first(self).is_none() || self.turn == 0 && self.context.answers.len() < TURNS {
+            self.hear(&held);
+        }
+        let answer = first(self).and_then(|position| self.context.answers.remove(position))?;
+        let slot = self.slots.get(&answer.block)?;
+        answer.stimulus(&slot.terminal)
+    }
+
+    fn hear(&mut self, held: &impl Fn(BlockId) -> bool) {
+        let Some((channel, report)) = self.context.inbox.take(|own| self.is_free(&own.block, held)) else { return };
+        if let dropped @ 1.. = channel.dropped.swap(0, Relaxed) {
+            self.context.ledger.lose(
+                &channel.block,
+                dropped,
+                "messages come faster than it takes them, so some were dropped",
+            );
+        }
+        if let Some(slot) = self.slots.get_mut(&channel.block) {
+            slot.hear(&channel, report, &mut self.context);
+        }
+    }
+
+    /// What has happened since the last call.
+    pub fn notices(&mut self) -> impl Iterator<Item = Notice> + use<> {
+        std::mem::take(&mut self.context.ledger.notices).into_iter()
+    }
+
+    pub fn events_lost(&self) -> u64 {
+        self.context.ledger.lost
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    /// By the peers' names.
+    pub fn links(&self) -> BTreeMap<String, LinkState> {
+        let mut links: BTreeMap<String, LinkState> = BTreeMap::new();
+        for (peer, trouble) in self.slots.values().filter_map(Slot::state) {
+            let link = links.entry(peer.to_owned()).or_default();
+            link.blocks += 1;
+            link.trouble = link.trouble.take().or(trouble.map(str::to_owned));
+        }
+        links
+    }
+}
+
+impl Drop for Field {
+    fn drop(&mut self) {
+        self.slots.values_mut().for_each(|slot| slot.shut(Parting::Safe, &mut self.context));
+        self.close_retired();
+    }
+}

@@ -1,0 +1,309 @@
+//! The device's own server. It runs while a block has a node on it, and a node exists while a block has it.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use opcua::crypto::SecurityPolicy;
+use opcua::server::address_space::{
+    AccessLevel, AddressSpace, MethodBuilder, NodeType, ObjectBuilder, VariableBuilder,
+};
+use opcua::server::diagnostics::NamespaceMetadata;
+use opcua::server::node_manager::ServerContext;
+use opcua::server::node_manager::memory::{CoreNodeManagerBuilder, InMemoryNodeManager, InMemoryNodeManagerBuilder};
+use opcua::server::{ANONYMOUS_USER_TOKEN_ID, ServerBuilder, ServerEndpoint, ServerHandle, ServerUserToken};
+use opcua::types::*;
+use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
+use waterbear_field::opcua::{Action, NAMESPACES, Node};
+use waterbear_field::{Kind, Shape};
+use waterbear_st::{Type, Value};
+
+use super::nodes::{Nodes, User};
+use super::security::{POLICIES, Store, application_uri};
+use super::{MAX_MESSAGE, address, given_id, refusal, variant};
+use crate::channel::Channel;
+use crate::line::{Channels, Driver, Failure, Reply};
+use crate::lock;
+use crate::settings::{Access, SERVER, Settings};
+
+const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4840);
+const MAX_SESSIONS: usize = 32;
+/// How often subscriptions are served, in milliseconds.
+const PUBLISHING: u64 = 20;
+
+type Path = [(u16, String)];
+
+pub(crate) struct Server {
+    handle: ServerHandle,
+    manager: Arc<InMemoryNodeManager<Nodes>>,
+    task: JoinHandle<Result<(), String>>,
+    /// The nodes that it has made, by their paths.
+    paths: std::collections::BTreeMap<Vec<(u16, String)>, NodeId>,
+    _store: Store,
+}
+
+/// Namespace 1 is the server's own, as the standard has it.
+fn nodes(context: ServerContext, space: &mut AddressSpace) -> Nodes {
+    let namespace = |index| {
+        let own = &context.info.application_uri;
+        let namespace_uri = if index == 1 { own.to_string() } else { format!("{own}:{index}") };
+        let namespace_index = context.type_tree.write().namespaces_mut().add_namespace(&namespace_uri);
+        space.add_namespace(&namespace_uri, namespace_index);
+        NamespaceMetadata { namespace_uri, namespace_index, ..Default::default() }
+    };
+    Nodes { namespaces: (1..=NAMESPACES).map(namespace).collect(), users: Default::default() }
+}
+
+fn configure(access: &Access, store: &Store, address: SocketAddr) -> Result<ServerBuilder, String> {
+    let mut builder = ServerBuilder::new()
+        .without_node_managers()
+        .with_node_manager(InMemoryNodeManagerBuilder::new(CoreNodeManagerBuilder))
+        .with_node_manager(InMemoryNodeManagerBuilder::new(nodes))
+        .application_name("Waterbear")
+        .application_uri(application_uri(access))
+        .product_uri("urn:waterbear")
+        .host(address.ip().to_string())
+        .port(address.port())
+        .discovery_urls(vec![format!("opc.tcp://{address}/")])
+        .pki_dir(store.folder())
+        .max_sessions(MAX_SESSIONS)
+        .max_message_size(MAX_MESSAGE)
+        .max_array_length(MAX_MESSAGE)
+        .subscription_poll_interval_ms(PUBLISHING);
+    let limits = &mut builder.limits_mut().subscriptions;
+    (limits.min_publishing_interval_ms, limits.min_sampling_interval_ms) = (PUBLISHING as f64, 0.0);
+    let mut tokens = [ANONYMOUS_USER_TOKEN_ID.to_owned()];
+    if let Some((user, password)) = access.login()? {
+        tokens = ["user".to_owned()];
+        builder = builder.add_user_token("user", ServerUserToken::user_pass(user, password));
+    }
+    let endpoint = |policy, mode| ServerEndpoint::new("/", policy, mode, &tokens);
+    let Some((_, key)) = access.identity() else {
+        if !address.ip().is_loopback() {
+            tracing::warn!("the OPC UA server on {address} can be reached from other machines, and has no certificate");
+        }
+        return Ok(builder.add_endpoint("plain", endpoint(SecurityPolicy::None, MessageSecurityMode::None)));
+    };
+    let secure = |builder: ServerBuilder, policy: SecurityPolicy| {
+        builder.add_endpoint(policy.to_str(), endpoint(policy, MessageSecurityMode::SignAndEncrypt))
+    };
+    Ok(POLICIES.into_iter().fold(builder.certificate_path(store.certificate()).private_key_path(key), secure))
+}
+
+/// One that stays the same from start to start.
+fn derived_id(path: &Path) -> NodeId {
+    let name = |(namespace, name): &(u16, String)| {
+        if *namespace > 1 { format!("/{namespace}:{name}") } else { format!("/{name}") }
+    };
+    NodeId::new(1, path.iter().map(name).collect::<String>())
+}
+
+fn arguments(prefix: &str, types: &[Type]) -> Vec<Argument> {
+    let argument = |(number, ty): (usize, &Type)| {
+        let (data_type, length) = variant::declaration(ty);
+        let (value_rank, array_dimensions) = (if length.is_some() { 1 } else { -1 }, length.map(|own| vec![own]));
+        Argument {
+            name: format!("{prefix}_{number}").into(),
+            data_type,
+            value_rank,
+            array_dimensions,
+            description: Default::default(),
+        }
+    };
+    (1..).zip(types).map(argument).collect()
+}
+
+fn argument_lists(method: &NodeId) -> [NodeId; 2] {
+    ["InputArguments", "OutputArguments"].map(|name| NodeId::new(1, format!("{method}/{name}")))
+}
+
+fn set_writable(space: &mut AddressSpace, node: &NodeId, writable: bool) {
+    if let Some(NodeType::Variable(variable)) = space.find_mut(node) {
+        let level =
+            if writable { AccessLevel::CURRENT_READ | AccessLevel::CURRENT_WRITE } else { AccessLevel::CURRENT_READ };
+        variable.set_access_level(level);
+        variable.set_user_access_level(level);
+    }
+}
+
+fn remove(space: &mut AddressSpace, node: &NodeId) {
+    argument_lists(node).iter().chain([node]).for_each(|own| drop(space.delete(own, true)));
+}
+
+impl Server {
+    fn users(&self) -> Vec<Arc<User>> {
+        lock(&self.manager.inner().users).clone()
+    }
+
+    /// It is made if it is not there.
+    fn folder(&mut self, space: &mut AddressSpace, path: &Path) -> Result<NodeId, Failure> {
+        let (namespace, name, above) = match path {
+            [] => return Ok(ObjectId::RootFolder.into()),
+            [(0, name)] if name == "Objects" => return Ok(ObjectId::ObjectsFolder.into()),
+            [above @ .., (namespace, name)] => (*namespace, name, above),
+        };
+        let (parent, id) =
+            (self.folder(space, above)?, self.paths.entry(path.to_vec()).or_insert_with(|| derived_id(path)).clone());
+        match space.find(&id) {
+            Some(NodeType::Object(_)) => {}
+            Some(_) => return Err(refusal(format!("{name} is a variable or a method, so it cannot hold others"))),
+            None => drop(
+                ObjectBuilder::new(&id, QualifiedName::new(namespace, name), &**name)
+                    .is_folder()
+                    .organized_by(parent)
+                    .insert(space),
+            ),
+        }
+        Ok(id)
+    }
+
+    fn identify(&self, node: &Node) -> Result<NodeId, Failure> {
+        let (given, known) = (given_id(node)?, self.paths.get(&node.path));
+        match (given, known) {
+            (Some(given), Some(known)) if given != *known => Err(refusal(format!("{node} has the identifier {known}"))),
+            (Some(given), None) if self.paths.values().any(|own| *own == given) != node.path.is_empty() => {
+                Err(refusal(format!(
+                    "the identifier of {node} is {}",
+                    if node.path.is_empty() { "no node's" } else { "another node's" }
+                )))
+            }
+            (given, known) => Ok(given.or(known.cloned()).unwrap_or_else(|| derived_id(&node.path))),
+        }
+    }
+
+    /// Makes a variable of this type, or else a method, unless it is there already.
+    fn provide(
+        &mut self,
+        space: &mut AddressSpace,
+        node: &Node,
+        ty: Option<&Type>,
+        shape: &Shape,
+    ) -> Result<NodeId, Failure> {
+        let id = self.identify(node)?;
+        let other =
+            self.users().into_iter().find(|own| own.nodes.contains(&id) && !own.channel.superseded.load(Relaxed));
+        let declared = ty.map(variant::declaration);
+        let (namespace, name, above) = match (space.find(&id), other, &node.path[..]) {
+            (Some(NodeType::Variable(own)), ..)
+                if declared == Some((own.data_type(), own.array_dimensions().and_then(|own| own.first().copied()))) =>
+            {
+                return Ok(id);
+            }
+            (Some(_), Some(other), _) => {
+                return Err(refusal(format!("{} uses {node} in another way", other.channel.block)));
+            }
+            (Some(NodeType::Object(_)), ..) | (.., []) => {
+                return Err(refusal(format!("{node} is no node of this type")));
+            }
+            (.., [above @ .., (namespace, name)]) => (*namespace, &**name, above),
+        };
+        let (parent, browse_name) = (self.folder(space, above)?, QualifiedName::new(namespace, name));
+        remove(space, &id);
+        if let Some((ty, (data_type, length))) = ty.zip(declared) {
+            let variable = VariableBuilder::new(&id, browse_name, name)
+                .data_type(data_type)
+                .value(variant::encode(&Value::initial(ty)));
+            let variable =
+                length.into_iter().fold(variable, |own, length| own.value_rank(1).array_dimensions(&[length]));
+            variable.has_type_definition(VariableTypeId::BaseDataVariableType).component_of(parent).insert(space);
+        } else {
+            let [inputs, outputs] = argument_lists(&id);
+            let method =
+                MethodBuilder::new(&id, browse_name, name).component_of(parent).executable(true).user_executable(true);
+            let method = method.input_args(space, &inputs, &arguments("RD", &shape.received));
+            method.output_args(space, &outputs, &arguments("SD", &shape.sent)).insert(space);
+        }
+        self.paths.insert(node.path.clone(), id.clone());
+        Ok(id)
+    }
+
+    /// Removes the variables and methods that no block has, and lets clients write those that a block reads.
+    fn tidy(&mut self, space: &mut AddressSpace, nodes: &[NodeId]) {
+        let users = self.users();
+        for node in nodes {
+            set_writable(space, node, !self.manager.inner().readers(std::slice::from_ref(node)).is_empty());
+            if !users.iter().any(|own| own.nodes.contains(node)) {
+                remove(space, node);
+                self.paths.retain(|_, own| own != node);
+            }
+        }
+    }
+}
+
+impl Driver for Server {
+    type Target = ();
+    type Work = String;
+
+    async fn connect((): &(), settings: &Settings) -> Result<Self, String> {
+        let access = settings.access(SERVER);
+        let (address, store) = (access.listen.unwrap_or(DEFAULT_ADDRESS), Store::new(&access)?);
+        let listener =
+            TcpListener::bind(address).await.map_err(|error| format!("cannot listen on {address}: {error}"))?;
+        let (server, handle) = configure(&access, &store, address)?.build()?;
+        let manager = handle.node_managers().get_of_type().ok_or("it has no place for the blocks' nodes")?;
+        Ok(Server {
+            handle,
+            manager,
+            task: tokio::spawn(server.run_with(listener)),
+            paths: Default::default(),
+            _store: store,
+        })
+    }
+
+    async fn attach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
+        let (address, shape, space) = (address(channel)?, &channel.shape, self.manager.address_space().clone());
+        let (space, mut nodes) = (&mut *space.write(), Vec::new());
+        let mut types = shape.sent.iter().chain(&shape.received).filter(|_| address.action != Action::Method);
+        let provided = address
+            .nodes
+            .iter()
+            .try_for_each(|node| self.provide(space, node, types.next(), shape).map(|id| nodes.push(id)));
+        let user = provided.map(|()| Arc::new(User::new(channel.clone(), nodes.clone())));
+        lock(&self.manager.inner().users).retain(|own| !Arc::ptr_eq(&own.channel, channel));
+        lock(&self.manager.inner().users).extend(user.as_ref().ok().cloned());
+        self.tidy(space, &nodes);
+        Ok(user?.values(space).filter(|_| shape.kind == Kind::Input))
+    }
+
+    async fn detach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
+        let gone: Vec<_> =
+            lock(&self.manager.inner().users).extract_if(.., |own| Arc::ptr_eq(&own.channel, channel)).collect();
+        let space = self.manager.address_space().clone();
+        gone.iter().for_each(|user| self.tidy(&mut space.write(), &user.nodes));
+        Ok(None)
+    }
+
+    async fn send(&mut self, channel: &Arc<Channel>, values: &[Value], _: Channels<'_>) -> Reply {
+        let user = self.users().into_iter().find(|own| Arc::ptr_eq(&own.channel, channel));
+        let (user, variants) =
+            (user.ok_or_else(|| refusal("it has no nodes".to_owned()))?, values.iter().map(variant::encode));
+        if channel.shape.kind == Kind::Server {
+            lock(&user.caller).take().map(|caller| caller.send(variants.collect()));
+            return Ok(None);
+        }
+        let written = user.nodes.iter().zip(variants).map(|(node, variant)| (node, None, DataValue::new_now(variant)));
+        self.manager.set_values(self.handle.subscriptions(), written).map_err(|status| refusal(status.to_string()))?;
+        self.manager.inner().announce(&user.nodes, &self.manager.address_space().read());
+        Ok(None)
+    }
+
+    async fn wait(&mut self, _: Channels<'_>) -> String {
+        (&mut self.task).await.ok().and_then(Result::err).unwrap_or_else(|| "it has stopped".to_owned())
+    }
+
+    async fn work(&mut self, cause: String, _: Channels<'_>) -> Result<(), String> {
+        Err(cause)
+    }
+
+    /// Subscribers are given the time to get the last values.
+    async fn close(self) {
+        tokio::time::sleep(std::time::Duration::from_millis(3 * PUBLISHING)).await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.handle.cancel();
+    }
+}

@@ -1,0 +1,231 @@
+//! `modbus[…]`, and how values lie in coils and registers.
+//!
+//! A block's addresses make a row of bytes: one for each coil or discrete input, and two for each register, low byte
+//! first. Its values take those in turn. One that spans several registers has its most significant one first.
+
+use std::time::Duration;
+
+use waterbear_st::{Elementary, Type, Value};
+
+use crate::address::Socket;
+use crate::terminal::{Kind, Shape};
+
+const FORM: &str = "Modbus's parameters are HOST:PORT:UNIT:PERIOD:READ:SEND, such as 10.0.0.5:502:1:20:d0..3:c0";
+const DEFAULT_TIMEOUT: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    Coils,
+    DiscreteInputs,
+    HoldingRegisters,
+    InputRegisters,
+}
+
+impl Table {
+    /// In the order of the function codes that read them.
+    const ALL: [Table; 4] = [Table::Coils, Table::DiscreteInputs, Table::HoldingRegisters, Table::InputRegisters];
+    const LETTERS: &str = "cdhi";
+
+    fn bytes(self) -> usize {
+        if self <= Table::DiscreteInputs { 1 } else { 2 }
+    }
+
+    /// The most cells that one request reads.
+    pub fn most_read(self) -> u32 {
+        if self.bytes() == 1 { 2000 } else { 125 }
+    }
+
+    fn most_written(self) -> u32 {
+        match self {
+            Table::Coils => 1968,
+            Table::HoldingRegisters => 123,
+            _ => 0,
+        }
+    }
+}
+
+/// Cells that lie next to each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span {
+    pub table: Table,
+    pub first: u16,
+    pub last: u16,
+}
+
+impl Span {
+    pub fn count(self) -> u32 {
+        u32::from(self.last - self.first) + 1
+    }
+
+    pub fn contains(self, other: Span) -> bool {
+        self.table == other.table && self.first <= other.first && other.last <= self.last
+    }
+}
+
+impl std::fmt::Display for Span {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}{}", &Table::LETTERS[self.table as usize..][..1], self.first)?;
+        if self.first == self.last { Ok(()) } else { write!(out, "..{}", self.last) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub server: Socket,
+    pub unit: u8,
+    /// With zero, it is read when the link comes up and after each request.
+    pub period: Duration,
+    pub reads: Vec<Span>,
+    pub writes: Vec<Span>,
+    pub timeout: Duration,
+}
+
+fn spans(text: &str, default: Table, most: fn(Table) -> u32) -> Result<Vec<Span>, String> {
+    let span = |item: &str| {
+        let letter = item.chars().next().and_then(|first| Table::LETTERS.find(first.to_ascii_lowercase()));
+        let (table, range) = letter.map_or((default, item), |at| (Table::ALL[at], &item[1..]));
+        let (first, last) = range.split_once("..").unwrap_or((range, range));
+        let ends = first.trim().parse().ok().zip(last.trim().parse().ok()).filter(|(first, last)| first <= last);
+        let (first, last) =
+            ends.ok_or_else(|| format!("`{item}` is no address from 0 to 65535, nor a range like 5..10"))?;
+        match (Span { table, first, last }, most(table)) {
+            (span, 0) => Err(format!("{span} cannot be written")),
+            (span, most) if span.count() > most => {
+                Err(format!("{span} is more than the {most} that one request takes"))
+            }
+            (span, _) => Ok(span),
+        }
+    };
+    text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(span).collect()
+}
+
+fn milliseconds(text: &str) -> Result<Duration, String> {
+    let number = if text.is_empty() { Ok(0) } else { text.parse::<u32>() };
+    number.map(|own| Duration::from_millis(own.into())).map_err(|_| format!("`{text}` is no number of milliseconds"))
+}
+
+/// The fields after the port in today's order, and the table that is read by default. FORTE 2 had them as
+/// PERIOD:FUNCTION:UNIT:READ:SEND, with the unit optional, and no letters.
+fn reorder<'a>(fields: &[&'a str]) -> Result<(Vec<&'a str>, Table), String> {
+    let lettered = fields.iter().any(|own| own.contains(char::is_alphabetic));
+    match *fields {
+        [period, function @ ("1" | "2" | "3" | "4"), ref rest @ ..] if !lettered && !period.is_empty() => {
+            if milliseconds(period)? < Duration::from_millis(5) {
+                return Err("this reads differently in FORTE 2 and 3; start each address with c, d, h or i".to_owned());
+            }
+            let (unit, rest) = if rest.len() > 2 { (rest[0], &rest[1..]) } else { ("", rest) };
+            Ok(([&[unit, period], rest].concat(), Table::ALL[usize::from(function.as_bytes()[0] - b'1')]))
+        }
+        _ => Ok((fields.to_vec(), Table::HoldingRegisters)),
+    }
+}
+
+fn size(ty: &Type) -> Result<usize, String> {
+    match ty {
+        Type::Elementary(own) if own.is_number() || own.is_bits() => Ok(own.bits().div_ceil(8) as usize),
+        Type::Array(array) => Ok(array.length as usize * size(&array.element)?),
+        _ => Err(format!("Modbus cannot carry {ty}")),
+    }
+}
+
+/// Half a register may be left over, and where it is only read, any number of cells.
+fn check_size(spans: &[Span], types: &[Type], written: bool) -> Result<(), String> {
+    let room: usize = spans.iter().map(|own| own.count() as usize * own.table.bytes()).sum();
+    let needed: usize = types.iter().map(size).sum::<Result<_, _>>()?;
+    let spare = if written { spans.last().map_or(0, |own| own.table.bytes() - 1) } else { room };
+    (needed <= room && room - needed <= spare).then_some(()).ok_or_else(|| {
+        let verb = if written { "sends" } else { "reads" };
+        format!("the values that it {verb} take {needed} bytes, but their addresses have {room}: two for a register, one for a bit")
+    })
+}
+
+impl Address {
+    pub(crate) fn parse(parameters: &str, shape: &Shape) -> Result<Address, String> {
+        let fields: Vec<&str> = parameters.split(':').map(str::trim).collect();
+        let (server, (fields, table)) = match fields[..] {
+            _ if shape.kind != Kind::Client && !shape.kind.is_pin() => {
+                return Err("Modbus is for CLIENT blocks and pins".to_owned());
+            }
+            ["rtu" | "RTU", ..] => return Err("there is no driver for serial Modbus; use a gateway to TCP".to_owned()),
+            ["tcp" | "TCP", host, port, ref rest @ ..] | [host, port, ref rest @ ..] => {
+                (Socket::new(host, if port.is_empty() { "502" } else { port })?, reorder(rest)?)
+            }
+            _ => return Err(FORM.to_owned()),
+        };
+        let [unit, period, reads, writes, ref timeouts @ ..] = fields[..] else { return Err(FORM.to_owned()) };
+        // The second is the time between two bytes, which means nothing over TCP.
+        let timeouts: Vec<Duration> = timeouts.iter().copied().map(milliseconds).collect::<Result<_, _>>()?;
+        let address = Address {
+            server,
+            unit: if unit.is_empty() {
+                u8::MAX
+            } else {
+                unit.parse().map_err(|_| format!("`{unit}` is no unit from 0 to 255"))?
+            },
+            period: milliseconds(period)?,
+            reads: spans(reads, table, Table::most_read)?,
+            writes: spans(writes, Table::HoldingRegisters, Table::most_written)?,
+            timeout: timeouts.first().copied().filter(|own| !own.is_zero()).unwrap_or(DEFAULT_TIMEOUT),
+        };
+        if address.reads.is_empty() && address.writes.is_empty() || timeouts.len() > 2 {
+            return Err(FORM.to_owned());
+        } else if shape.kind == Kind::Input && (address.period.is_zero() || shape.received.is_empty()) {
+            return Err("an input needs a period, and a value to read".to_owned());
+        }
+        check_size(&address.reads, &shape.received, false)?;
+        check_size(&address.writes, &shape.sent, true).map(|()| address)
+    }
+
+    /// The spans that it writes which share a cell with one of another address.
+    pub(crate) fn writes_to(&self, other: &Address, span: Span) -> impl Iterator<Item = Span> {
+        let same = (&self.server, self.unit) == (&other.server, other.unit);
+        self.writes
+            .iter()
+            .copied()
+            .filter(move |own| same && own.table == span.table && own.first <= span.last && span.first <= own.last)
+    }
+
+    /// The cells for each of the spans that are written. A bit is 0 or 1.
+    pub fn encode(&self, values: &[Value]) -> Vec<Vec<u16>> {
+        let mut row = Vec::new();
+        values.iter().for_each(|value| write(value, &mut row));
+        let mut row = row.into_iter();
+        let mut next = || u16::from(row.next().unwrap_or(0));
+        let mut cell = |table: Table| if table.bytes() == 1 { next().min(1) } else { next() | next() << 8 };
+        self.writes.iter().map(|span| (0..span.count()).map(|_| cell(span.table)).collect()).collect()
+    }
+
+    /// `cells` are those of each of the spans that are read.
+    pub fn decode(&self, cells: &[Vec<u16>], types: &[Type]) -> Vec<Value> {
+        let spans = self.reads.iter().zip(cells);
+        let mut row = spans.flat_map(|(span, cells)| {
+            cells.iter().flat_map(|cell| cell.to_le_bytes().into_iter().take(span.table.bytes()))
+        });
+        types.iter().map(|ty| read(ty, &mut row)).collect()
+    }
+}
+
+/// The byte of a number that lies at each of its positions in the row, with 0 for the least significant.
+fn significance(ty: Elementary) -> impl Iterator<Item = u32> {
+    let bytes = ty.bits().div_ceil(8);
+    (0..bytes).map(move |at| if bytes == 1 { 0 } else { (bytes - 1 - at) ^ 1 })
+}
+
+fn write(value: &Value, row: &mut Vec<u8>) {
+    match value.ty {
+        Type::Elementary(ty) => row.extend(significance(ty).map(|byte| (value.bits() >> (8 * byte)) as u8)),
+        _ => value.parts().iter().for_each(|part| write(part, row)),
+    }
+}
+
+fn read(ty: &Type, row: &mut impl Iterator<Item = u8>) -> Value {
+    match ty {
+        Type::Elementary(ty) => {
+            Value::from_bits(*ty, significance(*ty).map(|byte| u64::from(row.next().unwrap_or(0)) << (8 * byte)).sum())
+        }
+        Type::Array(array) => {
+            Value::from_parts(ty, &Vec::from_iter((0..array.length).map(|_| read(&array.element, row))))
+        }
+        _ => Value::initial(ty),
+    }
+}

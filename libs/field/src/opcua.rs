@@ -1,0 +1,163 @@
+//! `opc_ua[ACTION;ENDPOINT#;NODE;…]`. Without an endpoint, the nodes are those of the device's own server.
+
+use std::fmt;
+
+use waterbear_st::Type;
+
+use crate::address::Socket;
+use crate::terminal::{Kind, Shape};
+
+/// The device's own server has the namespaces from 1 to this.
+pub const NAMESPACES: u16 = 9;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Read,
+    Write,
+    /// CALL_METHOD at an endpoint, and otherwise CREATE_METHOD.
+    Method,
+    Subscribe,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Identifier {
+    Number(u32),
+    Text(String),
+    Bytes(String),
+    Guid(String),
+}
+
+/// It has a path, an identifier or both.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    /// Browse names from the root on, each with its namespace.
+    pub path: Vec<(u16, String)>,
+    pub id: Option<(u16, Identifier)>,
+    text: String,
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.text.trim_start_matches(','))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub socket: Socket,
+    path: String,
+}
+
+impl Endpoint {
+    pub fn parse(url: &str) -> Result<Endpoint, String> {
+        let rest = url.trim().strip_prefix("opc.tcp://").ok_or("an endpoint starts with opc.tcp://")?;
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        Ok(Endpoint {
+            socket: Socket::of_url(authority, "4840")?,
+            path: if path == "/" { "" } else { path }.to_owned(),
+        })
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "opc.tcp://{}{}", self.socket, self.path)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub action: Action,
+    pub endpoint: Option<Endpoint>,
+    pub nodes: Vec<Node>,
+}
+
+fn qualified(text: &str, default: u16) -> (u16, &str) {
+    text.split_once(':').and_then(|(index, rest)| Some((index.trim().parse().ok()?, rest))).unwrap_or((default, text))
+}
+
+fn identifier(text: &str) -> Option<(u16, Identifier)> {
+    let (namespace, rest) = qualified(text, 0);
+    let (kind, value) = rest.split_once('=').filter(|own| !own.1.trim().is_empty())?;
+    let identifier = match (kind.trim(), value.trim().to_owned()) {
+        ("i", value) => Identifier::Number(value.parse().ok()?),
+        ("s", value) => Identifier::Text(value),
+        ("b", value) => Identifier::Bytes(value),
+        ("g", value) => Identifier::Guid(value),
+        _ => return None,
+    };
+    Some((namespace, identifier))
+}
+
+fn node(text: &str) -> Result<Node, String> {
+    let bad = || format!("`{text}` is no node; write /Objects/Name, or ,2:s=Name for an identifier, or both");
+    let (path, id) = text.split_once(',').map_or((text, None), |(path, id)| (path.trim(), Some(id)));
+    let id = id.map(|id| identifier(id).ok_or_else(bad)).transpose()?;
+    let names = match path.strip_prefix('/') {
+        Some(path) => path.strip_suffix('/').unwrap_or(path).split('/').collect(),
+        None if path.is_empty() && id.is_some() => Vec::new(),
+        None => return Err(bad()),
+    };
+    let name = |(at, name): (usize, &str)| {
+        let (namespace, name) = qualified(name, u16::from(at > 0));
+        (!name.trim().is_empty()).then(|| (namespace, name.trim().to_owned())).ok_or_else(bad)
+    };
+    Ok(Node { path: names.into_iter().enumerate().map(name).collect::<Result<_, _>>()?, id, text: text.to_owned() })
+}
+
+fn carries(ty: &Type) -> bool {
+    let plain = |ty: &Type| matches!(ty, Type::Elementary(_) | Type::String { .. });
+    plain(ty) || matches!(ty, Type::Array(array) if plain(&array.element))
+}
+
+/// The action, and how many nodes it takes.
+fn action(name: &str, remote: bool, Shape { kind, sent, received }: &Shape) -> Result<(Action, usize), String> {
+    let client = *kind == Kind::Client;
+    let (action, fits, block) = match (name, remote) {
+        ("READ", false) => (Action::Read, kind.is_sink(), "a SUBSCRIBE block or an input"),
+        ("WRITE", false) => (Action::Write, kind.is_source(), "a PUBLISH block or an output"),
+        ("CREATE_METHOD", false) => (Action::Method, *kind == Kind::Server, "a SERVER block"),
+        ("READ", true) if *kind == Kind::Input => (Action::Subscribe, true, ""),
+        ("READ", true) => (Action::Read, client && sent.is_empty(), "a CLIENT block that sends nothing"),
+        ("WRITE", true) => (
+            Action::Write,
+            client && received.is_empty() || *kind == Kind::Output,
+            "a CLIENT block that receives nothing, or an output",
+        ),
+        ("CALL_METHOD", true) => (Action::Method, client, "a CLIENT block"),
+        ("SUBSCRIBE", true) => (Action::Subscribe, kind.is_sink(), "a SUBSCRIBE block or an input"),
+        (_, true) => {
+            return Err(format!("at an endpoint, the actions are READ, WRITE, CALL_METHOD and SUBSCRIBE, not {name}"));
+        }
+        (_, false) => {
+            return Err(format!(
+                "on the device's own server, the actions are READ, WRITE and CREATE_METHOD, not {name}"
+            ));
+        }
+    };
+    let nodes = if action == Action::Method { 1 } else { sent.len() + received.len() };
+    if fits { Ok((action, nodes)) } else { Err(format!("this {name} is for {block}")) }
+}
+
+impl Address {
+    pub(crate) fn parse(parameters: &str, shape: &Shape) -> Result<Address, String> {
+        let mut parts = parameters.split(';').map(str::trim).peekable();
+        let name = parts.next().unwrap_or_default();
+        let url = parts.next_if(|part| part.contains("://"));
+        let endpoint = url.map(|url| Endpoint::parse(url.strip_suffix('#').unwrap_or(url))).transpose()?;
+        let (action, count) = action(name, endpoint.is_some(), shape)?;
+        let nodes: Vec<Node> = parts.map(node).collect::<Result<_, _>>()?;
+        let foreign = |node: &&Node| node.id.as_ref().is_some_and(|own| !(1..=NAMESPACES).contains(&own.0));
+        if nodes.len() != count || count == 0 {
+            Err(format!("it names {} nodes for {count} values", nodes.len()))
+        } else if let Some(ty) = shape.sent.iter().chain(&shape.received).find(|ty| !carries(ty)) {
+            Err(format!("OPC UA cannot carry {ty} here"))
+        } else if action == Action::Method && nodes[0].path.len() < 2 {
+            Err("a method needs a path, such as /Objects/Name".to_owned())
+        } else if let Some(node) = nodes.iter().find(foreign).filter(|_| endpoint.is_none()) {
+            Err(format!("the identifier in `{node}` needs a namespace from 1 to {NAMESPACES}"))
+        } else {
+            Ok(Address { action, endpoint, nodes })
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! A Modbus server with coils and discrete inputs, which notes each connection and each write.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use crate::harness::eventually;
+
+#[derive(Default)]
+struct State {
+    /// The first eight.
+    inputs: u8,
+    log: Vec<String>,
+    unplugged: bool,
+    connections: Vec<TcpStream>,
+}
+
+#[derive(Clone)]
+pub struct RemoteIo {
+    pub address: String,
+    state: Arc<Mutex<State>>,
+}
+
+impl RemoteIo {
+    pub fn start() -> RemoteIo {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let module = RemoteIo { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
+        let own = module.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten().filter(|_| !own.state.lock().unwrap().unplugged) {
+                own.state.lock().unwrap().connections.push(stream.try_clone().unwrap());
+                own.note("open".to_owned());
+                let own = own.clone();
+                std::thread::spawn(move || (own.serve(stream), own.note("closed".to_owned())));
+            }
+        });
+        module
+    }
+
+    fn note(&self, entry: String) {
+        self.state.lock().unwrap().log.push(entry);
+    }
+
+    fn serve(&self, mut stream: TcpStream) -> std::io::Result<()> {
+        loop {
+            let mut header = [0; 7];
+            stream.read_exact(&mut header)?;
+            let mut request = vec![0; usize::from(header[5]) - 1];
+            stream.read_exact(&mut request)?;
+            let reply = match request[..] {
+                [15, _, coil, _, 1, _, value] => {
+                    self.note(format!("c{coil}={value}"));
+                    request[..5].to_vec()
+                }
+                [function, _, first, ..] => vec![function, 1, self.state.lock().unwrap().inputs >> first],
+                _ => panic!("{request:?}"),
+            };
+            header[5] = reply.len() as u8 + 1;
+            stream.write_all(&[&header, &reply[..]].concat())?;
+        }
+    }
+
+    pub fn set_inputs(&self, bits: u8) {
+        self.state.lock().unwrap().inputs = bits;
+    }
+
+    pub fn plug(&self, plugged: bool) {
+        let mut state = self.state.lock().unwrap();
+        state.unplugged = !plugged;
+        state.connections.extract_if(.., |_| !plugged).for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+    }
+
+    /// All that it has noted since the last call.
+    pub fn take(&self) -> String {
+        std::mem::take(&mut self.state.lock().unwrap().log).join(" ")
+    }
+
+    /// Waits for exactly this to be noted next.
+    #[track_caller]
+    pub fn expect(&self, expected: &str) {
+        let count = expected.split(' ').count();
+        eventually(expected, || {
+            Some(self.state.lock().unwrap().log.len()).filter(|own| *own >= count).ok_or_else(String::new)
+        });
+        assert_eq!(self.take(), expected);
+    }
+}
