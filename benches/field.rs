@@ -117,7 +117,10 @@ fn sketch(peers: Peers, beat: &str, inward: &str) -> String {
         };
         format!("use {name}: {ty}\nset {name}.QI := TRUE\nset {name}.ID := \"{id}\"\nwire Power.COLD > {name}.INIT\n{feed}\n")
     });
-    format!("system\nuse Power: E_RESTART, Clock: E_CYCLE, Count: E_CTU\nset Clock.DT := T#1ms\n{}wire Power.COLD > Clock.START, Clock.EO > Count.CU", lines.collect::<String>())
+    format!(
+        "system\nuse Power: E_RESTART, Clock: E_CYCLE, Count: E_CTU\nset Clock.DT := T#1ms\n{}wire Power.COLD > Clock.START, Clock.EO > Count.CU",
+        lines.collect::<String>()
+    )
 }
 
 /// The 99th percentile of the jitter, and the agent's peak memory.
@@ -130,7 +133,9 @@ fn measure(peers: Peers) -> (f64, f64) {
     let (began, mut arrivals) = (Instant::now(), Vec::new());
     let flooder = std::thread::spawn(move || {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        std::iter::repeat_with(|| socket.send_to(&[0x43, 0, 1], &inward)).take_while(|_| peers == Peers::UdpFlood && began.elapsed() < RUN).count()
+        std::iter::repeat_with(|| socket.send_to(&[0x43, 0, 1], &inward))
+            .take_while(|_| peers == Peers::UdpFlood && began.elapsed() < RUN)
+            .count()
     });
     beat.set_read_timeout(Some(RUN)).unwrap();
     while began.elapsed() < RUN {
@@ -138,10 +143,12 @@ fn measure(peers: Peers) -> (f64, f64) {
         arrivals.extend(Some(began.elapsed().as_secs_f64() * 1e6).filter(|time| *time > 1e6));
     }
     let status = std::fs::read_to_string(format!("/proc/{}/status", floor.agents["local"].0.id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
+    let peak =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
     let mut errors: Vec<f64> = arrivals.windows(2).map(|pair| (pair[1] - pair[0] - 1e3).abs()).collect();
     errors.sort_by(f64::total_cmp);
-    let ([median, high, worst], peak) = ([50, 99, 100].map(|percent| errors[(errors.len() - 1) * percent / 100]), peak.unwrap() / 1024.0);
+    let ([median, high, worst], peak) =
+        ([50, 99, 100].map(|percent| errors[(errors.len() - 1) * percent / 100]), peak.unwrap() / 1024.0);
     let incidents = floor.site.json("status")["incidents"].as_array().map_or(0, Vec::len);
     println!(
         "{peers:?}: {} cycles, median {median:.0} µs, 99th percentile {high:.0} µs, worst {worst:.0} µs, {peak:.1} MiB, {incidents} incidents, {} datagrams sent to it",
@@ -155,5 +162,8 @@ fn measure(peers: Peers) -> (f64, f64) {
 fn main() {
     let quiet = measure(Peers::Quiet).1;
     let runs = [Peers::AllStall, Peers::UdpFlood, Peers::TcpFlood, Peers::MqttFlood].map(measure);
-    assert!(runs.iter().all(|(jitter, memory)| *jitter <= BOUNDS.0 && memory - quiet <= BOUNDS.1), "a bound is exceeded");
+    assert!(
+        runs.iter().all(|(jitter, memory)| *jitter <= BOUNDS.0 && memory - quiet <= BOUNDS.1),
+        "a bound is exceeded"
+    );
 }

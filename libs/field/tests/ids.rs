@@ -65,7 +65,10 @@ fn mistyped_ids_give_a_reason() {
     for (kind, id) in cases().filter(|own| !own.0.is_empty()).flat_map(|own| [own; 300]) {
         let mut typed: Vec<char> = id.chars().collect();
         let at = random.usize(..=typed.len());
-        typed.splice(at..typed.len().min(at + random.usize(..3)), random.choice(Vec::from_iter("[].:;,/#=@+0ä ".chars())));
+        typed.splice(
+            at..typed.len().min(at + random.usize(..3)),
+            random.choice(Vec::from_iter("[].:;,/#=@+0ä ".chars())),
+        );
         let cause = Address::parse(&String::from_iter(typed), &shape(kind)).err();
         refused += cause.inspect(|cause| assert!(!cause.is_empty())).iter().count();
     }
