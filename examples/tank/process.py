@@ -30,7 +30,13 @@ class Tank:
             self.pressed = not self.pressed
 
     async def access(
-        self, function: int, _start: int, address: int, _count: int, cells: list[int], written: list[int] | list[bool] | None
+        self,
+        function: int,
+        _start: int,
+        address: int,
+        _count: int,
+        cells: list[int],
+        written: list[int] | list[bool] | None,
     ) -> None:
         if function == READ_DISCRETE_INPUTS:
             cells[0] = (self.level < 30) | (self.level > 70) << 1 | self.pressed << 2

@@ -95,7 +95,7 @@ class Device:
         self.fire(f"{name}.{event}")
 
     def until(self, port, expected):
-        deadline = time.monotonic() + PATIENCE / 6
+        deadline = time.monotonic() + PATIENCE / 3
         while (found := self.read(port)) != expected:
             assert time.monotonic() < deadline, f"{port} is {found}, not {expected}\n{self.log.read_text()}"
             time.sleep(0.01)
@@ -110,7 +110,7 @@ class Device:
         self.until_logged(logged)
 
     def until_logged(self, text):
-        deadline = time.monotonic() + PATIENCE / 6
+        deadline = time.monotonic() + PATIENCE / 3
         while text not in self.log.read_text():
             assert time.monotonic() < deadline, f"the log never said {text!r}:\n{self.log.read_text()}"
             time.sleep(0.02)

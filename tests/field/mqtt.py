@@ -142,7 +142,9 @@ def test_tls_and_credentials(waterbear, folder):
     topic = f"raw[].mqtt[ssl://{address}, me, echo]"
     with broker(address, folder, settings):
         (folder / "password").write_text("outdated\n")
-        with device(waterbear, folder, access + 'trust = ["authority.pem"]\npassword_file = "password"', WATERBEAR_LOG="trace") as own:
+        with device(
+            waterbear, folder, access + 'trust = ["authority.pem"]\npassword_file = "password"', WATERBEAR_LOG="trace"
+        ) as own:
             own.add("In", "SUBSCRIBE_1", topic, received=["INT"])
             own.until_status("In", "NO_SOCKET", "NotAuthorized")
             (folder / "password").write_text(password + "\r\n")
@@ -152,6 +154,8 @@ def test_tls_and_credentials(waterbear, folder):
             own.until_received("In", ["12"])
             assert password not in own.log.read_text() and "outdated" not in own.log.read_text()
         for trusted, status, logged in [("authority", "OK", ""), ("other", "NO_SOCKET", "UnknownIssuer")]:
-            with device(waterbear, folder, access + f'trust = ["{trusted}.pem"]\npassword_env = "SECRET"', SECRET=password) as own:
+            with device(
+                waterbear, folder, access + f'trust = ["{trusted}.pem"]\npassword_env = "SECRET"', SECRET=password
+            ) as own:
                 own.add("In", "SUBSCRIBE_1", topic, received=["INT"])
                 own.until_status("In", status, logged)

@@ -56,7 +56,9 @@ def test_every_type_both_ways(waterbear, folder):
         paths, count = [f"/Objects/2:All/2:{kind}" for kind in kinds], len(kinds)
         own.open("Read", f"CLIENT_0_{count}", at(address, "READ", *paths), received=kinds)
         own.open("Watch", f"SUBSCRIBE_{count}", at(address, "SUBSCRIBE", *paths), received=kinds)
-        own.open("Write", f"CLIENT_{count}_0", at(address, "WRITE", *(f",2:i={1000 + at}" for at in range(count))), kinds)
+        own.open(
+            "Write", f"CLIENT_{count}_0", at(address, "WRITE", *(f",2:i={1000 + at}" for at in range(count))), kinds
+        )
         own.open("Call", f"CLIENT_{count}", at(address, "CALL_METHOD", "/Objects/2:All/2:Echo"), kinds, kinds)
         own.send("Read")
         for name in ["Write", "Call"]:
@@ -105,7 +107,14 @@ def test_error_replies(waterbear, folder):
         objects.add_variable(2, "Fixed", int16(1))
         objects.add_method(2, "Fail", lambda _: ua.StatusCode(ua.StatusCodes.BadInvalidState))
         failures = [
-            ("CLIENT_1_0", "WRITE", "/Objects/2:Fixed", ["INT"], [], "cannot be written: the server says BadUserAccessDenied"),
+            (
+                "CLIENT_1_0",
+                "WRITE",
+                "/Objects/2:Fixed",
+                ["INT"],
+                [],
+                "cannot be written: the server says BadUserAccessDenied",
+            ),
             ("CLIENT_0_1", "READ", "/Objects/2:Level", [], ["REAL"], "this Int16 does not fit REAL"),
             ("CLIENT_0_1", "READ", ",2:s=Nothing", [], ["INT"], "the server says BadNodeIdUnknown"),
             ("CLIENT_0", "CALL_METHOD", "/Objects/2:Fail", [], [], "fails: the server says BadInvalidState"),

@@ -113,7 +113,13 @@ def test_malformed_frames(waterbear, folder):
     address = free_address()
     with serving(waterbear, folder, address) as own:
         own.open("In", "SUBSCRIBE_1", "opc_ua[READ;/Objects/In]", received=["INT"])
-        frames = [b"GET / HTTP/1.1\r\n\r\n", b"HELF\xff\xff\xff\x7f" + bytes(64), b"HELF\x02\0\0\0", b"MSGF\x20\0\0\0" + b"\xff" * 24, b""]
+        frames = [
+            b"GET / HTTP/1.1\r\n\r\n",
+            b"HELF\xff\xff\xff\x7f" + bytes(64),
+            b"HELF\x02\0\0\0",
+            b"MSGF\x20\0\0\0" + b"\xff" * 24,
+            b"",
+        ]
         with client(address) as peer:
             for frame in frames:
                 with reach(address) as connection, suppress(ConnectionResetError):

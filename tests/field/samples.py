@@ -50,6 +50,8 @@ def recorded():
 def certificate(folder, name, authority=None):
     """Writes NAME.pem and NAME-key.pem. An OPC UA application's URI is `urn:NAME`."""
     names = f"subjectAltName=URI:urn:{name},DNS:localhost,IP:127.0.0.1"
-    command = f"openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}-key.pem -out {name}.pem"
+    command = (
+        f"openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}-key.pem -out {name}.pem"
+    )
     signed = f"-CA {authority}.pem -CAkey {authority}-key.pem -addext basicConstraints=CA:FALSE" if authority else ""
     subprocess.run([*command.split(), "-addext", names, *signed.split()], cwd=folder, check=True, capture_output=True)

@@ -30,7 +30,10 @@ def test_an_enforcer_arrives_with_no_glitch(waterbear, folder):
         reader.start()
         with running(waterbear, "up", plant, "--data", folder / "data", stderr=subprocess.DEVNULL) as up:
             assert up.stdout.readline().startswith("ready")
-            plan = eventually("a plan awaits approval", lambda: [own for own in client.status()["pending_plans"] if own["state"] == "awaiting_approval"])
+            plan = eventually(
+                "a plan awaits approval",
+                lambda: [own for own in client.status()["pending_plans"] if own["state"] == "awaiting_approval"],
+            )
             await_write("inlet", "off")
             await_write("inlet", "on")
             client("approve", str(plan[0]["id"]))

@@ -15,7 +15,7 @@ use waterbear_resilience::Restart;
 
 use crate::configuration::Synthesised;
 use crate::merit::{Merit, merits};
-use crate::models::{add_models, is_modelled};
+use crate::models::{add_models, is_modelled, modelled};
 use crate::placement::{Movable, movables, rearrange};
 use crate::schedule::Times;
 use crate::settings::{Patience, Retained, restart, retained, tasks};
@@ -69,7 +69,7 @@ fn add_line(
     Ok(Some((line, routes)))
 }
 
-/// Every problem in a project and its manifests.
+/// Every problem in a project and its manifests, and then the errors of its plant model.
 pub fn check(project: &Project) -> Diagnostics {
     let read = |file: &str, diagnostics: &mut Diagnostics| {
         let (mut system, manifest) = (project.system(file, diagnostics)?, project.manifest(file).unwrap_or_default());
@@ -86,6 +86,10 @@ pub fn check(project: &Project) -> Diagnostics {
         all.iter().map(|own| own.block).collect()
     });
     diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
+    let has_model = |own: Manifest| !own.models.is_empty() || own.io.iter().any(|io| io.model.is_some());
+    if !diagnostics.has_errors() && project.main_system().is_ok_and(|own| project.manifest(own).is_ok_and(has_model)) {
+        diagnostics.extend(Plant::load(modelled(project.files.clone())).err().unwrap_or_default());
+    }
     diagnostics
 }
 
