@@ -137,7 +137,8 @@ def test_tls_and_credentials(waterbear, folder):
         certificate(folder, name, authority)
     password, address = "correct-horse", free_address()
     subprocess.run(["mosquitto_passwd", "-b", "-c", "passwords", "plant", password], cwd=folder, check=True)
-    settings = "cafile authority.pem\ncertfile broker.pem\nkeyfile broker-key.pem\nrequire_certificate true\npassword_file passwords"
+    settings = "cafile authority.pem\ncertfile broker.pem\nkeyfile broker-key.pem\n"
+    settings += "require_certificate true\npassword_file passwords"
     access = f'[peer."ssl://{address}"]\nusername = "plant"\ncertificate = "plant.pem"\nkey = "plant-key.pem"\n'
     topic = f"raw[].mqtt[ssl://{address}, me, echo]"
     with broker(address, folder, settings):

@@ -146,7 +146,8 @@ def test_encryption_and_credentials(waterbear, folder):
     for name in ["waterbear", "scada", "other"]:
         certificate(folder, name)
     address = free_address()
-    access = 'certificate = "waterbear.pem"\nkey = "waterbear-key.pem"\ntrust = ["scada.pem"]\nusername = "scada"\npassword_env = "SECRET"'
+    access = 'certificate = "waterbear.pem"\nkey = "waterbear-key.pem"\ntrust = ["scada.pem"]\n'
+    access += 'username = "scada"\npassword_env = "SECRET"'
     with serving(waterbear, folder, address, access, SECRET="correct-horse", WATERBEAR_LOG="trace") as own:
         own.open("In", "SUBSCRIBE_1", "opc_ua[READ;/Objects/In]", received=["INT"])
         assert not any([write("", "correct-horse"), write("other", "correct-horse"), write("scada", "wrong-horse")])
