@@ -7,9 +7,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from processes import Client, copy_plant, eventually, running
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+
+from processes import Client, copy_plant, eventually, running
 
 WIDTHS = {"desktop": 1280, "tablet": 768}
 TABS = ["", "/incidents", "/plans", "/network", "/cluster"]

@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import yaml
+
 from containers import Inside, docker, inspect, logs_on_failure
 from processes import ROOT, eventually
 

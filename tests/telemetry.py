@@ -20,6 +20,7 @@ import grpc
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
 from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import ExportMetricsServiceRequest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+
 from processes import ROOT, Client, copy_plant, eventually, free_address, running
 
 MEMBERS = ["node-1", "node-2", "node-3", "device-Controller"]
