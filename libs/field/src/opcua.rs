@@ -148,8 +148,11 @@ impl Address {
         let (action, count) = action(name, endpoint.is_some(), shape)?;
         let nodes: Vec<Node> = parts.map(node).collect::<Result<_, _>>()?;
         let foreign = |node: &&Node| node.id.as_ref().is_some_and(|own| !(1..=NAMESPACES).contains(&own.0));
-        if nodes.len() != count || count == 0 {
-            Err(format!("it names {} nodes for {count} values", nodes.len()))
+        if count == 0 {
+            Err("it has no value for a node to hold".to_owned())
+        } else if nodes.len() != count {
+            let s = if count == 1 { "" } else { "s" };
+            Err(format!("it needs {count} node{s}, but names {}", nodes.len()))
         } else if let Some(ty) = shape.sent.iter().chain(&shape.received).find(|ty| !carries(ty)) {
             Err(format!("OPC UA cannot carry {ty} here"))
         } else if action == Action::Method && nodes[0].path.len() < 2 {
