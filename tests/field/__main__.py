@@ -14,7 +14,8 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 
 def main(waterbear, wanted=""):
-    modules = ["modbus", "mqtt", "opcua_client", "opcua_server", "tank"] + ["forte"] * ("WATERBEAR_FORTE" in os.environ)
+    modules = ["modbus", "mqtt", "multicast", "opcua_client", "opcua_server", "tank"]
+    modules += ["forte"] * ("WATERBEAR_FORTE" in os.environ)
     tests = [
         (f"{module}.{name}", test)
         for module in modules
@@ -25,8 +26,8 @@ def main(waterbear, wanted=""):
     for name, test in tests:
         began = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
-            test(os.path.abspath(waterbear), Path(folder))
-        print(f"{name} passed in {time.monotonic() - began:.1f} s", flush=True)
+            skipped = test(os.path.abspath(waterbear), Path(folder))
+        print(name, f"skipped: {skipped}" if skipped else f"passed in {time.monotonic() - began:.1f} s", flush=True)
 
 
 main(*sys.argv[1:])
