@@ -21,6 +21,7 @@ const RUN: Duration = Duration::from_secs(12);
 /// The stated bounds: on the 99th percentile of the jitter in µs, and on the memory above that of a quiet run in MiB.
 const BOUNDS: (f64, f64) = (1000.0, 8.0);
 const CONNACK: [u8; 4] = [0x20, 2, 0, 0];
+const READ_REGISTERS: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Peers {
@@ -58,14 +59,19 @@ fn flood(stream: &mut TcpStream, message: &[u8]) -> std::io::Result<()> {
 }
 
 fn modbus(stream: &mut TcpStream, peers: Peers) -> std::io::Result<()> {
-    let mut request = [0; 15];
     stream.set_nodelay(true)?;
     // It answers at first, so that writes are under way when it stops.
     let began = Instant::now();
     while peers != Peers::AllStall || began.elapsed() < RUN / 4 {
-        stream.read_exact(&mut request)?;
-        request[5] = 6;
-        stream.write_all(&request[..12])?;
+        let mut frame = [0; 12];
+        stream.read_exact(&mut frame)?;
+        let reply = if frame[7] == READ_REGISTERS {
+            [&frame[..5], &[5, frame[6], READ_REGISTERS, 2, 0, 0]].concat()
+        } else {
+            stream.read_exact(&mut [0; 3])?;
+            [&frame[..5], &[6], &frame[6..]].concat()
+        };
+        stream.write_all(&reply)?;
     }
     stall()
 }
@@ -155,7 +161,7 @@ fn measure(peers: Peers) -> (f64, f64) {
         arrivals.len(),
         flooder.join().unwrap()
     );
-    assert!(peers == Peers::Quiet || incidents > 0, "the agent has not noticed the peers");
+    assert_eq!(incidents == 0, peers == Peers::Quiet, "{}", floor.site.ok("status"));
     (high, peak)
 }
 
