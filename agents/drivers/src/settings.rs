@@ -40,6 +40,7 @@ struct File {
 pub struct Settings(BTreeMap<String, Access>);
 
 impl Access {
+    #[cfg(any(feature = "mqtt", feature = "opcua"))]
     pub(crate) fn identity(&self) -> Option<(&Path, &Path)> {
         self.certificate.as_deref().zip(self.key.as_deref())
     }
