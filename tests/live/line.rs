@@ -76,9 +76,12 @@ fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
     floor.agents.remove("Device2");
     let generation = floor.until_without(&["Device2"])["generation"].clone();
     slow.release();
-    let late =
-        floor.site.until_json("history", "the late plan had ended", |own| own[1]["state"] == "refused")[1].clone();
-    assert_eq!(late["summary"], "go on without Device2, as generator slow has it");
+    let late = |history: &Value| {
+        let summary = "go on without Device2, as generator slow has it";
+        history.as_array()?.iter().find(|own| own["summary"] == summary && own["state"] == "refused").cloned()
+    };
+    let late = late(&floor.site.until_json("history", "the late plan had ended", |own| late(own).is_some())).unwrap();
+
     assert!(late["reason"].as_str().unwrap().contains("outdated"), "{late:#}");
     assert_eq!(floor.site.json("status")["generation"], generation);
 }
