@@ -186,6 +186,7 @@ fn a_refused_request_gives_its_reason_and_changes_nothing() {
         ("R", "DELETE FB Nobody", "NO_SUCH_OBJECT"),
         ("R", "CREATE FB c E_SR", "INVALID_STATE"),
         ("R", "CREATE FB New NO_SUCH", "UNSUPPORTED_TYPE"),
+        ("R", "CREATE FB New PANEL_SYNC", "UNSUPPORTED_TYPE"),
         ("R", "CREATE FB a..b E_SR", "BAD_PARAMS"),
         ("R", "CREATE Connection S.EO1 C.CU", "INVALID_STATE"),
         ("R", "CREATE Connection I.OUT C.PV", "INVALID_STATE"),
