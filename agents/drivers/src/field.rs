@@ -63,7 +63,8 @@ impl Field {
     /// For [`waterbear_engine::Observer::requested`].
     pub fn request(&mut self, event: &Sent) {
         if let Some(slot) = self.names.get(&event.port.block).and_then(|name| self.slots.get_mut(name)) {
-            slot.request(event.port, &|port| event.value(port), &mut self.context);
+            let act = if event.is_unasked() { Slot::impose } else { Slot::request };
+            act(slot, event.port, &|port| event.value(port), &mut self.context);
             if !self.unsettled {
                 self.close_retired();
             }

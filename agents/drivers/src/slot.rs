@@ -252,6 +252,14 @@ impl Slot {
         }
     }
 
+    /// As [`Self::request`] for an output pin, but with no confirmation.
+    pub(crate) fn impose(&mut self, event: Port, read: Read, context: &mut Context) {
+        self.settle(read, context);
+        let answers = context.answers.len();
+        self.request(event, read, context);
+        context.answers.truncate(answers);
+    }
+
     pub(crate) fn request(&mut self, event: Port, read: Read, context: &mut Context) {
         let init = Some(event) == self.terminal.ports.init;
         self.fresh &= !init;

@@ -87,4 +87,8 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
     fn goal(&mut self, time: Time, name: &str, violated: bool) {
         self.surroundings.goal(time, name, violated);
     }
+
+    fn assumption(&mut self, time: Time, name: &str, broken: bool) {
+        self.surroundings.assumption(time, name, broken);
+    }
 }

@@ -192,7 +192,23 @@ impl Automaton {
                 ),
             )
         });
-        dead_ends.chain(stuck).chain(silenced).collect()
+        let measured = |port: &&Port| program.boundary().measurements.contains(port);
+        let overruled = self.rules.iter().filter_map(|rule| {
+            let port = match &rule.kind {
+                Kind::Forward => None,
+                Kind::Replace(emissions) => {
+                    emissions.iter().flat_map(|own| &own.values).map(|own| &own.0).find(measured)
+                }
+                Kind::Discard | Kind::Buffer => {
+                    Some(self.data_of(rule.event)).filter(|data| data.iter().all(|own| measured(&own)))?.first()
+                }
+            }?;
+            Some(warn(
+                &rule.at,
+                format!("{} is a measurement, so its receivers get it as it is", flat.short_name(*port)),
+            ))
+        });
+        dead_ends.chain(stuck).chain(silenced).chain(overruled).collect()
     }
 }
 
@@ -221,11 +237,13 @@ impl Binder<'_> {
 
     fn event(&mut self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
         let flat = self.program.flat();
-        let event = flat.port(name, &[PortKind::EventOutput]).map_err(|error| {
+        let event = flat.port(name, &[PortKind::EventOutput]).or_else(|error| {
             match flat.port(name, &[PortKind::EventInput]) {
-                Ok(_) => Diagnostic::new(Code::Contract, at, format!("{name} is an input event"))
-                    .help("a contract names output events; name the one that is connected to it"),
-                Err(_) => error.at(Code::Contract, at),
+                Ok(request) if self.program.boundary().actuators.contains(&request) => Ok(request),
+                Ok(_) => Err(Diagnostic::new(Code::Contract, at, format!("{name} is an input event")).help(
+                    "a contract names output events and the REQ of output pins; name the event that is connected to it",
+                )),
+                Err(_) => Err(error.at(Code::Contract, at)),
             }
         })?;
         if !self.automaton.events().any(|known| known == event) {
@@ -238,7 +256,8 @@ impl Binder<'_> {
     fn among(&self, ports: &[Port], name: &str, what: &str, at: &Location) -> Result<Port, Diagnostic> {
         let flat = self.program.flat();
         let bare = |port: &Port| &*flat.data(*port).name;
-        let qualified = || flat.port(name, &[PortKind::Output]).ok().filter(|port| ports.contains(port));
+        let named = |kind| flat.port(name, &[kind]).ok().filter(|port| ports.contains(port));
+        let qualified = || named(PortKind::Output).or_else(|| named(PortKind::Input));
         let fits = |port: &Port| {
             [bare(port), bare(port).rsplit('.').next().unwrap_or_default()]
                 .iter()

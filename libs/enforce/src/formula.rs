@@ -47,7 +47,7 @@ impl Formula {
 
     /// Whether its value can be assigned to a variable of type `expected`.
     pub fn check(&self, expected: &Type, program: &Program, library: &Library) -> Result<(), Diagnostic> {
-        let name = |port: Port| format!("Port_{}_{}", port.block.0, port.index);
+        let name = |port: Port| format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index);
         let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
         let mut variables: Vec<Variable> =
             self.ports().into_iter().map(|port| variable(name(port), program.type_of(port))).collect();

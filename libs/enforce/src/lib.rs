@@ -20,6 +20,6 @@ pub use contract::Contract;
 pub use enforcer::Enforcer;
 pub use export::{Export, export};
 pub use formula::Formula;
-pub use goal::{Bound, Events, Goal, Pattern, Quantity, watched};
+pub use goal::{Bound, Events, Goal, Pattern, Quantity, observed, watched};
 pub use naming::{Namer, identifier};
 pub use resume::{GOAL, STATE, TIMER_STATES, tested_offset};

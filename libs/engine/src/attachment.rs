@@ -1,4 +1,4 @@
-//! Enforcers and monitors: basic blocks that run at the moment an event is sent and take no turn in the queue.
+//! Enforcers and monitors: basic blocks that run at the moment an event is sent or arrives, and take no turn in the queue.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use waterbear_model::{BlockType, Body, Code, Diagnostic, Diagnostics, Library, P
 use waterbear_st::Type;
 
 use crate::compile::BlockCode;
-use crate::program::{Move, Program};
+use crate::program::{CARRIED, Move, Program, span};
 use crate::resumption::Resumption;
 
 /// The variable in which an enforcer counts its buffered events. While it is 0, entering a waiting state does nothing.
@@ -25,7 +25,7 @@ pub enum Role {
     /// Its n-th input and output event stand for the n-th of `events`, and its n-th input and output for the n-th of
     /// `data`.
     Enforcer,
-    /// Unless it has a [`Wiring`], its inputs follow what `data` sends, and its first input event comes with each change.
+    /// Unless it has a [`Wiring`], its inputs follow what `data` sends or samples, and its first input event comes with each change.
     /// Its second state and its first output event mean "violated", and the first state and second event the opposite.
     Monitor,
 }
@@ -44,7 +44,7 @@ pub enum Alarm {
 /// The connections of any basic block that serves as a monitor. It samples as other blocks do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wiring {
-    /// Output events of the system, each with the position of the input event that it reaches.
+    /// Events of the system, each with the position of the input event that it reaches.
     pub triggers: Vec<(Port, usize)>,
     /// For each of the attachment's `data`, the position of the input that it reaches.
     pub inputs: Vec<usize>,
@@ -85,12 +85,14 @@ pub(crate) struct Attached {
     pub(crate) alarm: u32,
     /// A monitor that is never run.
     pub(crate) silent: bool,
+    /// A monitor that watches an assumption.
+    pub(crate) assumed: bool,
 }
 
 /// An enforcer's ports for one event.
 #[derive(Clone, Debug)]
 pub(crate) struct Tap {
-    /// The event's position in [`Program::outputs`].
+    /// As [`Program::tap_index`] gives it.
     pub(crate) output: u32,
     /// For each value that the event is WITH: the addresses of the enforcer's input and output, and its size.
     pub(crate) data: Vec<(usize, usize, usize)>,
@@ -146,13 +148,13 @@ impl Program {
                 Some(((base + input.offset) as usize, (base + output.offset) as usize, input.ty.words() as usize))
             };
             Some(Tap {
-                output: self.event_index(*event),
+                output: self.tap_index(*event),
                 data: self.flat().with(*event).map(slot).collect::<Option<_>>()?,
             })
         };
         let events: Vec<Tap> = attachment.events.iter().map(tap).collect::<Option<_>>().ok_or_else(misfit)?;
-        for (at, tap) in (0..).zip(&events) {
-            self.outputs[tap.output as usize].attached.get_or_insert_default().enforcers.push((position, at));
+        for (at, event) in (0..).zip(&attachment.events) {
+            self.add_enforcer(*event, (position, at));
         }
         if attachment.role == Role::Monitor {
             let heard: Vec<Port> = match &attachment.wiring {
@@ -160,8 +162,7 @@ impl Program {
                 None => attachment.data.iter().flat_map(|port| self.flat().carriers(*port)).collect(),
             };
             for event in heard {
-                let output = self.event_index(event) as usize;
-                let monitors = &mut self.outputs[output].attached.get_or_insert_default().monitors;
+                let monitors = &mut self.listeners_mut(event).monitors;
                 if monitors.last() != Some(&position) {
                     monitors.push(position);
                 }
@@ -170,7 +171,43 @@ impl Program {
         let alarm = code.internals.iter().find(|own| own.name == ALARM).map_or(0, |own| own.offset);
         self.add_block(code);
         self.native = None;
-        self.attached.push(Attached { attachment, block, samples, events, alarm, silent: false });
+        let assumed = attachment.role == Role::Monitor && self.boundary.assumptions.contains(&attachment.name);
+        self.attached.push(Attached { attachment, block, samples, events, alarm, silent: false, assumed });
         Ok(())
+    }
+
+    fn add_enforcer(&mut self, event: Port, ports: (u32, u32)) {
+        self.listeners_mut(event).enforcers.push(ports);
+        if event.kind.is_input() {
+            return;
+        }
+        let measured: Vec<bool> =
+            self.flat().with(event).map(|own| self.boundary.measurements.contains(&own)).collect();
+        if measured.contains(&true) {
+            self.listeners_mut(event).measured = measured;
+        }
+        // A watched input must get what the enforcer has let through, and not what its source sends after that.
+        let index = self.event_index(event) as usize;
+        let is_watched = |target: &u32| {
+            self.inputs[(target & !CARRIED) as usize].attached.as_ref().is_some_and(|own| !own.monitors.is_empty())
+        };
+        self.outputs[index].carries |= span(&self.targets, &self.outputs[index].targets).iter().any(is_watched);
+    }
+
+    /// Has [`crate::Observer::sampled`] told of an input event.
+    pub fn report_sampling(&mut self, event: Port) {
+        self.listeners_mut(event);
+        self.native = None;
+    }
+
+    /// Where a value from outside goes. An enforcer at a pin gets it in the place of the pin's input.
+    pub(crate) fn entrance(&self, port: Port) -> usize {
+        let guarded = |event: Port| {
+            let tap = self.inputs[self.event_index(event) as usize].attached.as_ref()?.first_tap(self)?;
+            Some(self.flat().with(event).zip(&tap.data).find(|own| own.0 == port)?.1.0)
+        };
+        let possible = port.kind.is_input() && !self.boundary.actuators.is_empty();
+        let diverted = possible.then(|| self.flat().carriers(port).find_map(guarded)).flatten();
+        diverted.unwrap_or(self.variable_address(port) as usize)
     }
 }

@@ -7,6 +7,7 @@
 mod abstraction;
 pub mod anatomy;
 mod attachment;
+mod boundary;
 mod carry;
 mod check;
 mod compile;
@@ -15,7 +16,9 @@ mod generics;
 mod layout;
 mod machine;
 mod native;
+mod network;
 mod observer;
+mod playback;
 mod program;
 mod relevance;
 mod resumption;
@@ -24,17 +27,22 @@ mod standard;
 mod stimulus;
 
 pub use attachment::{Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role, Wiring};
+pub use boundary::{Boundary, Channel, Endpoint, Handshake};
 pub use carry::{Carry, StatePart};
 pub use check::check;
 pub use defects::{Defect, Defects};
 pub use generics::Compilations;
 pub use layout::Slot;
-pub use machine::{Counters, Departure, Machine, Progress, STATE_VARIABLE, Scheduler, Successor, Task, Timing};
+pub use machine::{
+    Counters, Departure, Machine, Progress, STATE_VARIABLE, Scheduler, Successor, Task, Timing, Transit,
+};
 pub use native::{Effort, release_free_memory};
+pub use network::{Delivery, Focus, Lane, Route};
 pub use observer::{Fault, FaultKind, Observer, Sent, Substitute, Time, json};
+pub use playback::{Cue, Unfinished};
 pub use program::Program;
 pub use relevance::{Field, Slice};
 pub use resumption::{Resumption, Subject, Test, compare, goal_word};
-pub use script::{Script, Unfinished};
+pub use script::Script;
 pub use standard::{built_in, communication_family, listed_types};
 pub use stimulus::Stimulus;

@@ -6,6 +6,7 @@ use waterbear_model::Port;
 use waterbear_st::{Elementary, Type, Value};
 
 use crate::defects::Defects;
+use crate::machine::State;
 use crate::program::Program;
 
 /// Nanoseconds since the machine started.
@@ -70,9 +71,19 @@ pub struct Sent<'a> {
     pub port: Port,
     pub(crate) program: &'a Program,
     pub(crate) memory: &'a [u64],
+    pub(crate) unasked: bool,
 }
 
-impl Sent<'_> {
+impl<'a> Sent<'a> {
+    pub(crate) fn new(state: &'a State, program: &'a Program, port: Port) -> Self {
+        Sent { time: state.now, port, program, memory: &state.memory, unasked: false }
+    }
+
+    /// Whether this is a request that an enforcer has made up or held back. No block waits for its confirmation.
+    pub fn is_unasked(&self) -> bool {
+        self.unasked
+    }
+
     pub fn name(&self) -> String {
         self.program.flat().port_name(self.port)
     }
@@ -173,10 +184,16 @@ pub trait Observer {
     /// An input event has reached a block that has no behaviour of its own. It is told even while it is not watching.
     fn requested(&mut self, _event: &Sent) {}
 
+    /// An input event that is watched has sampled its data, and its block is about to run.
+    fn sampled(&mut self, _event: &Sent) {}
+
     fn fault(&mut self, _fault: Fault) {}
 
     /// The named goal's monitor has changed its verdict.
     fn goal(&mut self, _time: Time, _name: &str, _violated: bool) {}
+
+    /// The named assumption's monitor has changed its verdict.
+    fn assumption(&mut self, _time: Time, _name: &str, _broken: bool) {}
 }
 
 impl Observer for () {

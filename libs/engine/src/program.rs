@@ -7,15 +7,21 @@ use std::sync::Arc;
 use waterbear_model::{BlockId, Code, DataSource, Diagnostic, Diagnostics, FlatSystem, Library, Port, PortKind};
 use waterbear_st::{Conversion, Source, Type, Variable};
 
-use crate::attachment::Attached;
+use crate::attachment::{Attached, Tap};
+use crate::boundary::Boundary;
 use crate::compile::{Behaviour, BlockCode};
 use crate::generics::{Compilations, compile_all, select};
 use crate::native::Native;
+use crate::network::Network;
 
 /// The most memory that a system's blocks may take together (2 GiB).
 const MAX_MEMORY_WORDS: usize = 1 << 28;
 /// Marks a target that needs the event's data sent along with it.
 pub(crate) const CARRIED: u32 = 1 << 31;
+/// Marks a position in [`Program::outputs`] where one in [`Program::inputs`] is expected: its block is to send it.
+pub(crate) const ANSWER: u32 = 1 << 30;
+/// Marks a position in [`Program::inputs`] where one in [`Program::outputs`] is expected.
+pub(crate) const AT_INPUT: u32 = 1 << 30;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Block {
@@ -72,6 +78,8 @@ pub(crate) struct Input {
     pub(crate) event: u32,
     /// Moves from the connections to the inputs that it is WITH.
     pub(crate) samples: Range<u32>,
+    /// Few inputs have any.
+    pub(crate) attached: Option<Box<Listeners>>,
 }
 
 /// An output event.
@@ -95,6 +103,19 @@ pub(crate) struct Output {
 pub(crate) struct Listeners {
     pub(crate) enforcers: Vec<(u32, u32)>,
     pub(crate) monitors: Vec<u32>,
+    /// For an output event with enforcers, which of the values that it is WITH are measurements. It is empty if none is.
+    pub(crate) measured: Vec<bool>,
+    /// For an input event, the outputs on other devices that it samples, each with the position of this device's copy.
+    pub(crate) distant: Vec<(Port, usize)>,
+    /// The input event samples and is watched, but its block does not run.
+    pub(crate) deaf: bool,
+}
+
+impl Listeners {
+    pub(crate) fn first_tap<'a>(&self, program: &'a Program) -> Option<&'a Tap> {
+        let (position, event) = self.enforcers.first()?;
+        Some(&program.attached[*position as usize].events[*event as usize])
+    }
 }
 
 impl Output {
@@ -105,6 +126,10 @@ impl Output {
 
     pub(crate) fn monitors(&self) -> &[u32] {
         self.attached.as_ref().map_or(&[], |own| &own.monitors)
+    }
+
+    pub(crate) fn measured(&self) -> &[bool] {
+        self.attached.as_ref().map_or(&[], |own| &own.measured)
     }
 }
 
@@ -127,6 +152,9 @@ pub struct Program {
     pub(crate) frozen: Vec<u32>,
     /// An abstracted program has one.
     pub(crate) oracle: Option<waterbear_st::abstraction::Oracle>,
+    pub(crate) boundary: Arc<Boundary>,
+    /// A program that stands in for its links and drivers has one.
+    pub(crate) network: Option<Arc<Network>>,
     /// Anything that changes the tables above must clear this.
     pub(crate) native: Option<Arc<Native>>,
 }
@@ -230,6 +258,18 @@ impl Program {
         port.index as u32 + if port.kind.is_input() { block.first_input } else { block.first_output }
     }
 
+    /// The same, marked [`AT_INPUT`] for an input event.
+    pub(crate) fn tap_index(&self, event: Port) -> u32 {
+        self.event_index(event) | if event.kind.is_input() { AT_INPUT } else { 0 }
+    }
+
+    pub(crate) fn listeners_mut(&mut self, event: Port) -> &mut Listeners {
+        let index = self.event_index(event) as usize;
+        let own =
+            if event.kind.is_input() { &mut self.inputs[index].attached } else { &mut self.outputs[index].attached };
+        own.get_or_insert_default()
+    }
+
     pub(crate) fn count_index(&self, event: Port) -> usize {
         self.event_index(event) as usize + if event.kind.is_input() { 0 } else { self.inputs.len() }
     }
@@ -296,7 +336,7 @@ impl Program {
             flat.ports_of(id, PortKind::Input).zip(&block.inputs).map(connect).collect();
         for (event, port) in (0..).zip(&block.ty.signature.event_inputs) {
             let samples = append(&mut self.moves, port.with.iter().filter_map(|input| connections[*input]));
-            self.inputs.push(Input { block: id.0, event, samples });
+            self.inputs.push(Input { block: id.0, event, samples, attached: None });
         }
         for (port, targets) in flat.ports_of(id, PortKind::EventOutput).zip(&block.targets) {
             let publish =

@@ -7,8 +7,9 @@ use waterbear_st::Type;
 use waterbear_st::ir::Area;
 
 use crate::attachment::{Alarm, Role};
+use crate::boundary::Channel;
 use crate::compile::{Behaviour, DURATION};
-use crate::program::{CARRIED, Program};
+use crate::program::{CARRIED, Input, Program};
 
 /// A variable: its block, its area, and its offset there.
 type Node = (u32, Area, u32);
@@ -63,18 +64,32 @@ impl Program {
         for own in &mut self.attached {
             own.silent = own.attachment.role == Role::Monitor && !goals.contains(&&*own.attachment.name);
         }
-        for listeners in self.outputs.iter_mut().filter_map(|output| output.attached.as_mut()) {
+        let inputs = self.inputs.iter_mut().map(|input| &mut input.attached);
+        for listeners in self.outputs.iter_mut().map(|output| &mut output.attached).chain(inputs).flatten() {
             listeners.monitors.retain(|own| !self.attached[*own as usize].silent);
         }
         self.native = None;
     }
 
+    /// This program with no event delivered but these input events. They sample and are watched, but run no block.
+    pub fn overheard(&self, events: &[Port]) -> Program {
+        let (mut program, heard) = (self.clone(), Vec::from_iter(events.iter().map(|own| self.event_index(*own))));
+        program.retain_targets(|index, _| heard.contains(&index));
+        events.iter().for_each(|event| program.listeners_mut(*event).deaf = true);
+        program
+    }
+
     pub(crate) fn restrict(&mut self, kept: &[bool]) {
+        self.retain_targets(|_, input| kept[input.block as usize]);
+    }
+
+    fn retain_targets(&mut self, keeps: impl Fn(u32, &Input) -> bool) {
         let all = std::mem::take(&mut self.targets);
         for output in &mut self.outputs {
             let (start, targets) = (self.targets.len() as u32, crate::program::span(&all, &output.targets).iter());
-            self.targets
-                .extend(targets.filter(|target| kept[self.inputs[(*target & !CARRIED) as usize].block as usize]));
+            self.targets.extend(
+                targets.filter(|target| keeps(*target & !CARRIED, &self.inputs[(*target & !CARRIED) as usize])),
+            );
             output.targets = start..self.targets.len() as u32;
         }
         self.native = None;
@@ -107,6 +122,13 @@ impl Program {
         }
         let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
         let needed: HashSet<Node> = pending.iter().copied().collect();
+        for Channel { publisher, subscriber, .. } in &self.boundary.channels {
+            if kept[subscriber.event.block.index()] {
+                let node = |port: &Port| self.node(*port, self.variable_address(*port));
+                subscriber.data.iter().zip(&publisher.data).for_each(|(to, from)| depend(node(to), node(from)));
+                pending.extend(publisher.enable.iter().chain(&subscriber.enable).map(node));
+            }
+        }
         for attached in &self.attached {
             let own = &attached.attachment;
             let matters = match own.role {
@@ -171,6 +193,7 @@ impl Program {
         let (flat, block) = (self.flat(), self.flat().block(input.block));
         matches!(block.ty.definition.body, Body::Basic(_))
             && self.type_of(input).is_scalar()
+            && self.attachments().all(|own| !own.data.contains(&input))
             && flat
                 .ports_of(input.block, PortKind::EventInput)
                 .all(|event| self.moves(event).iter().any(|own| own.to == self.address(input) && own.from != own.to))

@@ -1,29 +1,82 @@
-//! Input files, and playing them in virtual time.
+//! Input files.
 
 use std::collections::HashMap;
 
-use waterbear_model::{Code, Diagnostic, Diagnostics, FlatSystem, Library, Location, Port, strip_comment};
+use waterbear_model::{
+    Body, Code, Diagnostic, Diagnostics, FlatSystem, Library, Location, Port, PortKind, Service, strip_comment,
+};
 use waterbear_st::Source;
 
-use crate::machine::{Machine, Progress};
-use crate::observer::{Observer, Time};
+use crate::observer::Time;
+use crate::playback::Cue;
 use crate::program::Program;
 use crate::stimulus::{Named, Stimulus};
 
 /// Stimuli at their times.
 #[derive(Clone, Debug, Default)]
 pub struct Script {
-    lines: Vec<(Time, Named)>,
+    lines: Vec<(Time, Line)>,
+    stepwise: bool,
 }
 
-/// Time could not move on, because events kept coming at one instant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the event chain at {0} has not ended")]
-pub struct Unfinished(pub Time);
+#[derive(Clone, Debug)]
+enum Line {
+    Stimulus(Named),
+    Cue(Cue),
+}
+
+/// Reads a line of a stepwise file that is no stimulus, or gives `None`.
+fn cue(text: &str, at: &Location, flat: &FlatSystem) -> Result<Option<Cue>, Diagnostic> {
+    let problem = |message: String| Diagnostic::new(Code::Input, at, message);
+    // A run that a search has found may name events inside the built-in types, which only their full names mean.
+    let event = |name: &str, kinds: &[PortKind]| {
+        flat.port(name, kinds).or_else(|error| {
+            let mut events =
+                flat.ids().flat_map(|block| kinds.iter().flat_map(move |kind| flat.ports_of(block, *kind)));
+            events.find(|own| flat.port_name(*own) == name).ok_or_else(|| error.at(Code::Input, at))
+        })
+    };
+    let timer = |name: &str| {
+        let block = event(name, &[PortKind::EventOutput])?.block;
+        match flat.block(block).ty.definition.body {
+            Body::Service(Service::Cycle | Service::Delay | Service::RestartableDelay) => Ok(block),
+            _ => Err(problem(format!("{name} is no timer's event"))),
+        }
+    };
+    let device = |name: &str| flat.devices().into_iter().find(|own| own.eq_ignore_ascii_case(name)).map(str::to_owned);
+    Ok(Some(match text.split_whitespace().collect::<Vec<_>>()[..] {
+        ["expire", name] => Cue::Expire(timer(name)?),
+        ["deliver", name, "to", receiver] => {
+            let event = event(name, &[PortKind::EventOutput, PortKind::EventInput])?;
+            let subscriber = || flat.blocks_named(receiver).next().map(|own| flat.block(own).name.clone());
+            let exact = flat.blocks.iter().find(|own| own.name == receiver).map(|own| own.name.clone());
+            let found = if event.kind.is_input() { exact.or_else(subscriber) } else { device(receiver) };
+            Cue::Deliver { event, to: found.ok_or_else(|| problem(format!("no receiver is named {receiver}")))? }
+        }
+        ["restart"] => Cue::Restart(None),
+        ["restart", name] => {
+            Cue::Restart(Some(device(name).ok_or_else(|| problem(format!("there is no device named {name}")))?))
+        }
+        ["interrupt", "by", name] => Cue::Interrupt { timer: timer(name)?, after: None },
+        ["interrupt", "by", name, "after", count, arrival] => {
+            let count = count.parse().map_err(|_| problem(format!("`{count}` is no number of events")))?;
+            Cue::Interrupt { timer: timer(name)?, after: Some((event(arrival, &[PortKind::EventInput])?, count)) }
+        }
+        ["expire" | "deliver" | "restart" | "interrupt", ..] => {
+            return Err(problem(format!("cannot read `{}`", text.trim())).help(
+                "write `expire EVENT`, `deliver EVENT to NAME`, `restart DEVICE` or `interrupt by EVENT after COUNT EVENT`",
+            ));
+        }
+        _ => return Ok(None),
+    }))
+}
 
 impl Script {
     /// In an event's place, this only lets time pass.
     pub const WAIT: &str = "wait";
+
+    /// As a file's first line, this has every delivery and confirmation wait for a line of its own.
+    pub const STEPWISE: &str = "stepwise";
 
     pub fn parse(text: &str, file: &str, flat: &FlatSystem) -> Result<Script, Diagnostics> {
         let (mut script, mut diagnostics) = (Script::default(), Diagnostics::default());
@@ -38,6 +91,9 @@ impl Script {
         let line = strip_comment(line);
         if line.is_empty() {
             return Ok(());
+        } else if self.lines.is_empty() && line.trim().eq_ignore_ascii_case(Self::STEPWISE) {
+            self.stepwise = true;
+            return Ok(());
         }
         let problem =
             |message| Diagnostic::new(Code::Input, at, message).help("a line reads like `250ms Counter.CU PV=3`");
@@ -49,55 +105,39 @@ impl Script {
                 .help("put the lines in order of time"));
         }
         let waits = rest.trim().eq_ignore_ascii_case(Self::WAIT);
-        self.lines.push((time, if waits { Named::default() } else { Named::parse(flat, rest, at)? }));
+        let line = match if self.stepwise { cue(rest, at, flat)? } else { None } {
+            Some(cue) => Line::Cue(cue),
+            None if waits => Line::Stimulus(Named::default()),
+            None => Line::Stimulus(Named::parse(flat, rest, at)?),
+        };
+        self.lines.push((time, line));
         Ok(())
+    }
+
+    pub fn is_stepwise(&self) -> bool {
+        self.stepwise
     }
 
     /// The first value written to each port, which settles the type of a generic one.
     pub fn hints(&self) -> HashMap<Port, Source> {
-        self.lines.iter().rev().flat_map(|(_, named)| named.values.iter().cloned()).collect()
+        let named =
+            self.lines.iter().filter_map(|(_, line)| if let Line::Stimulus(own) = line { Some(own) } else { None });
+        named.rev().flat_map(|own| own.values.iter().cloned()).collect()
     }
 
-    pub fn stimuli(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Stimulus)>, Diagnostics> {
+    pub fn cues(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Cue)>, Diagnostics> {
         let mut diagnostics = Diagnostics::default();
-        let stimuli = self
-            .lines
-            .iter()
-            .filter_map(|(time, named)| Some((*time, diagnostics.take(named.typed(program, library))?)));
-        let stimuli = stimuli.collect();
-        diagnostics.or(stimuli)
-    }
-}
-
-impl Machine {
-    /// Runs every chain and timer up to and including `end`. At most `limit` events are delivered at one instant.
-    pub fn run_until(&mut self, end: Time, limit: u64, observer: &mut impl Observer) -> Result<(), Unfinished> {
-        let mut instant = (self.now(), self.counters().delivered);
-        loop {
-            if self.now() != instant.0 {
-                instant = (self.now(), self.counters().delivered);
-            }
-            if self.run(limit.saturating_sub(self.counters().delivered - instant.1), observer) == Progress::Busy {
-                return Err(Unfinished(self.now()));
-            }
-            if self.advance(end, observer) == Progress::Idle {
-                return Ok(());
-            }
-        }
+        let cue = |(time, line): &(Time, Line)| match line {
+            Line::Stimulus(named) => Some((*time, Cue::Stimulus(diagnostics.take(named.typed(program, library))?))),
+            Line::Cue(cue) => Some((*time, cue.clone())),
+        };
+        let cues = self.lines.iter().filter_map(cue).collect();
+        diagnostics.or(cues)
     }
 
-    /// Plays stimuli until `end`, or else until they are used up. A timer that is due goes before a stimulus.
-    pub fn play(
-        &mut self,
-        stimuli: &[(Time, Stimulus)],
-        end: Option<Time>,
-        limit: u64,
-        observer: &mut impl Observer,
-    ) -> Result<(), Unfinished> {
-        for (time, stimulus) in stimuli.iter().take_while(|(time, _)| end.is_none_or(|end| *time <= end)) {
-            self.run_until(*time, limit, observer)?;
-            self.stimulate(stimulus, observer);
-        }
-        self.run_until(end.unwrap_or(self.now()), limit, observer)
+    /// Those of its cues that come from outside.
+    pub fn stimuli(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Stimulus)>, Diagnostics> {
+        let stimulus = |(time, cue)| if let Cue::Stimulus(own) = cue { Some((time, own)) } else { None };
+        Ok(self.cues(program, library)?.into_iter().filter_map(stimulus).collect())
     }
 }

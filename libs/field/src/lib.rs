@@ -4,6 +4,8 @@
 mod address;
 mod asn1;
 mod binding;
+mod boundary;
+mod carriage;
 mod encoding;
 pub mod modbus;
 pub mod opcua;
@@ -13,6 +15,8 @@ mod text;
 
 pub use address::{Address, Broker, Socket};
 pub use binding::{Terminals, terminals};
+pub use boundary::{boundary, equipment};
+pub use carriage::deliver_once;
 pub use encoding::{Encoding, Undecoded};
 pub use stand_in::add_stand_ins;
 pub use terminal::{Kind, Ports, Shape, Terminal};

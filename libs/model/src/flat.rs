@@ -75,6 +75,7 @@ pub struct FlatSystem {
     pub pins: Vec<Pin>,
     /// The input events that nothing is connected to, which the environment may send.
     pub entries: Vec<Pin>,
+    pub(crate) shadowed: Vec<(Port, DataSource)>,
     /// The blocks that names can mean, sorted by [`index_key`].
     pub(crate) index: Vec<(u32, BlockId)>,
 }
@@ -103,8 +104,14 @@ impl FlatSystem {
             blocks: self.blocks.iter().map(bare).collect(),
             pins: self.pins.clone(),
             entries: Vec::new(),
+            shadowed: Vec::new(),
             index: self.index.clone(),
         }
+    }
+
+    /// The inputs that both an application and a resource connect, each with the resource's source. They have the other.
+    pub fn shadowed(&self) -> &[(Port, DataSource)] {
+        &self.shadowed
     }
 
     pub fn block(&self, id: BlockId) -> &FlatBlock {

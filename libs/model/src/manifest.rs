@@ -22,6 +22,11 @@ pub struct Manifest {
     pub system: Option<Setting>,
     #[serde(default, rename = "goal")]
     pub goals: Vec<Goal>,
+    /// What proofs may rely on, each in the form of a goal.
+    #[serde(default, rename = "assume")]
+    pub assumptions: Vec<Goal>,
+    #[serde(default)]
+    pub environment: Environment,
     #[serde(default)]
     pub adaptation: Adaptation,
     #[serde(default, rename = "device")]
@@ -121,11 +126,27 @@ pub struct Monitor {
     pub clear: Option<Setting>,
 }
 
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Environment {
+    /// Whether an input event that has no connection may come. Otherwise only equipment sends events.
+    pub unwired: bool,
+}
+
+impl Default for Environment {
+    fn default() -> Self {
+        Environment { unwired: true }
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Adaptation {
     pub controllable: Vec<Setting>,
     pub protected: Vec<Setting>,
+    /// Outputs that report on the plant, and outputs that command it, where their connections do not show that.
+    pub measurements: Vec<Setting>,
+    pub commands: Vec<Setting>,
     pub approval: Approval,
     /// Whether a goal that the model can violate is guarded beforehand, as it is by default.
     pub prevent: Option<bool>,

@@ -67,7 +67,12 @@ impl Plant {
         let (mut enforcers, warnings) = self.enforcers(contracts)?;
         let here = |own: &str| device.is_none_or(|device| device == own);
         enforcers.retain(|enforcer| here(&enforcer.device));
-        let goals = self.policy.goals.iter().filter(|goal| goal.devices(self.flat()).into_iter().all(here));
+        let goals = self
+            .policy
+            .goals
+            .iter()
+            .chain(&self.policy.assumptions)
+            .filter(|goal| goal.devices(self.flat()).into_iter().all(here));
         let mut program = self.program.clone();
         for attachment in
             goals.map(|goal| goal.monitor.clone()).chain(enforcers.iter().map(|own| own.attachment.clone()))

@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 
 use waterbear_model::manifest::io::Io;
-use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Runtime, Severity};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Port, Runtime, Severity};
 
 use crate::difference::Connection;
 use crate::merit::Gauge;
 use crate::models::is_modelled;
 use crate::plant::Plant;
+use crate::policy::Policy;
 
 impl Plant {
     /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is used.
@@ -19,11 +20,13 @@ impl Plant {
         resources.iter().map(|resource| &*resource.device).filter(|device| seen.insert(*device)).collect()
     }
 
-    /// Whether any connection leads from one device to another.
+    /// Whether any connection or channel leads from one device to another.
     pub fn has_links(&self) -> bool {
         let flat = self.flat();
         let mut connections = flat.ids().flat_map(|id| Connection::all_of(flat, id));
-        connections.any(|own| flat.device_of(own.from.block) != flat.device_of(own.to.block))
+        let is_far = |from: Port, to: Port| flat.device_of(from.block) != flat.device_of(to.block);
+        connections.any(|own| is_far(own.from, own.to))
+            || self.program.boundary().channels.iter().any(|own| is_far(own.publisher.event, own.subscriber.event))
     }
 
     pub fn is_forte(&self, device: &str) -> bool {
@@ -50,11 +53,13 @@ impl Plant {
             diagnostics.extend(self.beyond_forte(id));
         }
         diagnostics.extend(self.unconnectable());
-        let goals = self.policy.goals.iter().map(|goal| (&goal.name, &goal.at, goal.devices(flat)));
-        for (name, at, devices) in
-            goals.chain(self.policy.bounds.iter().map(|own| (&own.name, &own.at, own.devices(flat))))
-        {
-            let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("goal {name} {cause}"));
+        let Policy { goals, assumptions, bounds, .. } = &self.policy;
+        let goals = goals.iter().map(|own| (format!("goal {}", own.name), &own.at, own.devices(flat)));
+        let assumptions =
+            assumptions.iter().map(|own| (format!("assumption {}", own.name), &own.at, own.devices(flat)));
+        let bounds = bounds.iter().map(|own| (format!("goal {}", own.name), &own.at, own.devices(flat)));
+        for (name, at, devices) in goals.chain(assumptions).chain(bounds) {
+            let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("{name} {cause}"));
             match devices[..] {
                 [device] if self.is_forte(device) => {
                     diagnostics.push(refuse(format!("reads values from {device}")).help("FORTE cannot run a monitor"));

@@ -9,7 +9,7 @@ use waterbear_production::Line;
 use waterbear_resilience::Pace;
 use waterbear_st::{Elementary, Type};
 
-use crate::plant::Policy;
+use crate::policy::Policy;
 use crate::settings::time_setting;
 
 const MAX_MERITS: usize = 64;

@@ -1,24 +1,20 @@
 //! One system of a project, compiled, with its manifest bound to it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use waterbear_enforce::{Bound, Goal};
-use waterbear_engine::{Program, Script, Task};
-use waterbear_field::{Terminals, add_stand_ins, terminals};
+use waterbear_engine::{Program, Script};
+use waterbear_field::{Terminals, add_stand_ins, deliver_once, terminals};
 use waterbear_model::{
-    ARRANGEMENT, Arrangement, Code, Diagnostics, Files, FlatSystem, Library, Manifest, Port, Project, Runtime, Setting,
-    System,
+    ARRANGEMENT, Arrangement, Diagnostics, Files, FlatSystem, Library, Manifest, Project, Runtime, Setting, System,
 };
 use waterbear_production::{Line, Routes, built_in};
-use waterbear_resilience::Restart;
 
 use crate::configuration::Synthesised;
-use crate::merit::{Merit, merits};
+use crate::merit::Merit;
 use crate::models::{add_models, is_modelled, modelled};
 use crate::placement::{Movable, movables, rearrange};
-use crate::schedule::Times;
-use crate::settings::{Patience, Retained, restart, retained, tasks};
+use crate::policy::Policy;
 
 pub struct Plant {
     pub name: String,
@@ -36,22 +32,6 @@ pub struct Plant {
     /// Its production line, and the routes that workpieces take under the arrangement.
     pub line: Option<(Line, Routes)>,
     pub(crate) synthesised: Synthesised,
-}
-
-/// The manifest's goals and limits, in terms of ports.
-#[derive(Default)]
-pub struct Policy {
-    pub goals: Vec<Goal>,
-    /// The goals that bound a probability.
-    pub bounds: Vec<Bound>,
-    pub controllable: Vec<Port>,
-    pub protected: Vec<Port>,
-    pub tasks: Vec<Task>,
-    pub retained: Vec<Retained>,
-    pub patience: Patience,
-    pub merits: Vec<Merit>,
-    pub restart: Restart,
-    pub(crate) times: Times,
 }
 
 /// Adds the blocks of the manifest's production line to a system, if it has one.
@@ -79,8 +59,9 @@ pub fn check(project: &Project) -> Diagnostics {
     let mut diagnostics = waterbear_engine::check(project, read, |system, program, diagnostics| {
         let Ok(manifest) = project.manifest(system) else { return Vec::new() };
         movables(&manifest, program.flat(), diagnostics);
-        Policy::bind(&manifest, program, project, diagnostics);
-        let Terminals { all, flaws } = terminals(program, &project.library, (Some(&manifest), false), diagnostics);
+        let terminals = terminals(program, &project.library, (Some(&manifest), false), diagnostics);
+        Policy::bind(&manifest, (&mut program.clone(), &terminals), project, diagnostics);
+        let Terminals { all, flaws } = terminals;
         let native = |block| manifest.limits(program.flat().device_of(block)).runtime == Runtime::Waterbear;
         diagnostics.extend(flaws.into_iter().filter(|own| native(own.0)).map(|own| own.1));
         all.iter().map(|own| own.block).collect()
@@ -119,15 +100,20 @@ impl Plant {
         if modelled && !diagnostics.has_errors() {
             add_stand_ins(&manifest, &mut flat, &project.library, &mut diagnostics);
         }
+        let is_idle =
+            |flat: &FlatSystem, block| modelled || manifest.binding(&flat.block(block).ty.definition.name).is_some();
+        if !diagnostics.has_errors() {
+            deliver_once(&mut flat, &manifest, is_idle);
+        }
         let movables = if diagnostics.has_errors() { Vec::new() } else { movables(&manifest, &flat, &mut diagnostics) };
         diagnostics.take(rearrange(&mut flat, &movables, &arrangement));
         let flat = Arc::new(flat);
         let script = diagnostics.or(()).and_then(|()| script(&flat));
         let hints = script.as_ref().map_or_else(|_| HashMap::new(), Script::hints);
-        let program = Program::build(flat, &project.library, &hints, &mut diagnostics);
+        let mut program = Program::build(flat, &project.library, &hints, &mut diagnostics);
         diagnostics.or(())?;
-        let mut policy = Policy::bind(&manifest, &program, &project, &mut diagnostics);
         let terminals = terminals(&program, &project.library, (Some(&manifest), modelled), &mut diagnostics);
+        let mut policy = Policy::bind(&manifest, (&mut program, &terminals), &project, &mut diagnostics);
         if let Some((line, routes)) = line.as_ref().filter(|_| manifest.merits.is_empty()) {
             let normal = if arrangement.routes.is_empty() { routes } else { &line.plan(&Default::default())? };
             policy.merits = Vec::from_iter(Merit::of_line(line, line.takt(normal), program.flat(), manifest.start()));
@@ -182,61 +168,5 @@ impl Plant {
 
     pub fn flat(&self) -> &FlatSystem {
         self.program.flat()
-    }
-}
-
-impl Policy {
-    fn bind(manifest: &Manifest, program: &Program, project: &Project, diagnostics: &mut Diagnostics) -> Policy {
-        let (flat, library) = (program.flat(), &project.library);
-        let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
-        let times = Times::bind(manifest, flat, diagnostics);
-        let patience = Patience::bind(manifest, diagnostics);
-        let restart = restart(manifest, diagnostics);
-        let mut policy = Policy { tasks, retained, patience, restart, times, ..Policy::default() };
-        let mut names = HashSet::new();
-        for goal in &manifest.goals {
-            let name = goal.name.get_ref().trim();
-            if name.is_empty() || !names.insert(name.to_uppercase()) {
-                diagnostics
-                    .push(manifest.problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
-            }
-            if Bound::is_meant(goal) {
-                policy.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));
-            } else {
-                policy.goals.extend(diagnostics.take(Goal::bind(goal, manifest, program, library)));
-            }
-        }
-        let lacks_models = !manifest.models.is_empty() && !is_modelled(&project.files.contents);
-        policy.merits = merits(manifest, program, (&policy.goals, lacks_models), diagnostics);
-        let events = |setting: &Setting| {
-            let events = flat
-                .sent_events(setting.get_ref())
-                .map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)));
-            events.map(|events| events.into_iter().flat_map(|event| flat.through_enforcers(event)).collect::<Vec<_>>())
-        };
-        for setting in &manifest.adaptation.protected {
-            policy.protected.extend(diagnostics.take(events(setting)).unwrap_or_default());
-        }
-        for setting in &manifest.adaptation.controllable {
-            let events = diagnostics.take(events(setting)).unwrap_or_default();
-            if events.iter().any(|event| policy.protected.contains(event)) {
-                diagnostics.push(
-                    manifest.problem(setting, format!("{} is both controllable and protected", setting.get_ref())),
-                );
-            }
-            policy.controllable.extend(events);
-        }
-        for name in manifest
-            .devices
-            .keys()
-            .filter(|name| !flat.resources.iter().any(|own| own.device.eq_ignore_ascii_case(name.get_ref())))
-        {
-            diagnostics.push(manifest.problem(name, format!("there is no device named {}", name.get_ref())).suggest(
-                name.get_ref(),
-                "the devices are",
-                flat.devices(),
-            ));
-        }
-        policy
     }
 }

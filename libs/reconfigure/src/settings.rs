@@ -79,11 +79,6 @@ pub(crate) fn tasks(manifest: &Manifest, program: &Program, diagnostics: &mut Di
         let task = |(event, period)| Task { name: flat.port_name(event), timer: event.block, period };
         tasks.extend(timer.zip(period).map(task));
     }
-    if let Some(first) = manifest.tasks.first().filter(|_| !manifest.goals.is_empty()) {
-        let message = "tasks interrupt event chains, but validators take each chain as a whole";
-        let warning = Diagnostic::new(Code::Preemption, &manifest.locate(&first.source), message);
-        diagnostics.push(warning.help("drive the blocks that a goal depends on from one task, or from none"));
-    }
     tasks
 }
 

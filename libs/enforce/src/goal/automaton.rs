@@ -11,7 +11,7 @@ use waterbear_model::{
 use waterbear_st::Type;
 
 use super::never::{input_name, interface, state};
-use super::{heard, sorted, watched};
+use super::{heard, observed, sorted, watched};
 use crate::formula::Formula;
 use crate::naming::{Namer, identifier};
 
@@ -52,6 +52,8 @@ pub(super) struct Reader<'a> {
     pub(super) manifest: &'a Manifest,
     pub(super) program: &'a Program,
     pub(super) library: &'a Library,
+    /// Whether an input is read itself, and not its source.
+    pub(super) stays: &'a dyn Fn(Port) -> bool,
 }
 
 /// What stands before the guard, and the guard.
@@ -61,12 +63,17 @@ fn guarded(text: &str) -> (&str, Option<&str>) {
 }
 
 impl Reader<'_> {
+    pub(super) fn port(&self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+        let (flat, port) = (self.program.flat(), observed(self.program.flat(), name, at)?);
+        Ok(if port.kind.is_input() && !(self.stays)(port) { watched(flat, name, at).unwrap_or(port) } else { port })
+    }
+
     fn trigger(&self, (event, guard): (&str, Option<&str>), at: Location) -> Result<Trigger, Diagnostic> {
         let flat = self.program.flat();
         let event = heard(flat, event, &at)?;
         let resolve = |name: &str| {
             let own = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
-            own.map_or_else(|| watched(flat, name, &at), Ok)
+            own.map_or_else(|| self.port(name, &at), Ok)
         };
         let bind = |text| Formula::bind(at.source(text), &Type::BOOL, self.program, self.library, resolve);
         Ok(Trigger { event, guard: guard.map(bind).transpose()?, at })

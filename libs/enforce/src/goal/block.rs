@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use waterbear_engine::{Alarm, Attachment, Program, Resumption, Role, Wiring};
+use waterbear_engine::{Alarm, Attachment, Resumption, Role, Wiring};
 use waterbear_model::manifest::Monitor;
-use waterbear_model::{Body, Code, Diagnostic, Library, Manifest, PortKind, ResolvedType, Setting};
+use waterbear_model::{Body, Code, Diagnostic, Manifest, PortKind, ResolvedType, Setting};
 use waterbear_st::Type;
 
-use super::{heard, watched};
+use super::automaton::Reader;
+use super::heard;
 
 /// The input event that a monitor gets when it is put in place, unless the manifest wires it.
 const INIT: &str = "INIT";
@@ -47,13 +48,8 @@ impl Ports<'_> {
     }
 }
 
-pub(super) fn monitor(
-    name: &str,
-    monitor: &Monitor,
-    manifest: &Manifest,
-    program: &Program,
-    library: &Library,
-) -> Result<Attachment, Diagnostic> {
+pub(super) fn monitor(name: &str, monitor: &Monitor, reader: &Reader) -> Result<Attachment, Diagnostic> {
+    let Reader { manifest, program, library, .. } = *reader;
     let (flat, at) = (program.flat(), manifest.locate(&monitor.ty));
     let resolved = library.scope(&at.file).block(monitor.ty.get_ref().trim(), &at)?;
     let (ports, signature, mut ty) =
@@ -69,7 +65,7 @@ pub(super) fn monitor(
             .push((heard(flat, event.get_ref(), &manifest.locate(event))?, ports.find(PortKind::EventInput, input)?));
     }
     for (source, setting) in &monitor.data {
-        let output = watched(flat, source.get_ref().trim(), &manifest.locate(source))?;
+        let output = reader.port(source.get_ref().trim(), &manifest.locate(source))?;
         let input = ports.find(PortKind::Input, setting)?;
         let (found, expected) = (program.type_of(output), &signature.inputs[input].initial.ty);
         if found != expected {

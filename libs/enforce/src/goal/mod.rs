@@ -3,6 +3,7 @@
 mod automaton;
 mod block;
 mod bound;
+mod meaning;
 mod never;
 mod pattern;
 mod sequence;
@@ -19,7 +20,7 @@ use crate::formula::Formula;
 #[derive(Clone, Debug)]
 pub struct Goal {
     pub name: String,
-    /// A condition that must never hold for the values that receivers get.
+    /// A condition that must never hold for the values that outputs have sent and inputs have sampled.
     pub never: Option<Formula>,
     /// That condition, or the guards of its events.
     pub conditions: Vec<Formula>,
@@ -31,7 +32,13 @@ pub struct Goal {
     pub at: Location,
 }
 
-/// The output that a goal's name means. An input stands for the output that is connected to it.
+/// The port that a goal's name means. An input that no event samples stands for the output that is connected to it.
+pub fn observed(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+    let input = flat.port(name, &[PortKind::Input]).ok().filter(|_| flat.port(name, &[PortKind::Output]).is_err());
+    input.filter(|own| flat.carriers(*own).next().is_some()).map_or_else(|| watched(flat, name, at), Ok)
+}
+
+/// The output that a name means. An input stands for the output that is connected to it.
 pub fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
     let named = flat.port(name, &[PortKind::Output]).or_else(|_| flat.port(name, &[PortKind::Output, PortKind::Input]));
     let mut port = named.map_err(|error| error.at(Code::Goal, at))?;
@@ -42,7 +49,7 @@ pub fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Dia
             .filter(|source| source.fields.is_empty() && !source.negated);
         let output = source.map(|source| source.output).ok_or_else(|| {
             Diagnostic::new(Code::Goal, at, format!("{name} is an input without a plain connection"))
-                .help("a goal reads what blocks send; name an output")
+                .help("name an output")
         })?;
         // The inner end of a composite's input leads on to that input's own connection.
         let outer = flat.data(output).shares.filter(|_| flat.data(output).inner);
@@ -55,10 +62,12 @@ pub fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Dia
     }
 }
 
-/// The one output event that a name means, as its receivers get it.
+/// The one event that a name means: an output event as its receivers get it, or else an input event as it arrives.
 fn heard(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
-    let port = flat.port(name.trim(), &[PortKind::EventOutput]).map_err(|error| error.at(Code::Goal, at))?;
-    Ok(flat.through_enforcers(port).last().unwrap_or(port))
+    match flat.port(name.trim(), &[PortKind::EventOutput]) {
+        Ok(port) => Ok(flat.through_enforcers(port).last().unwrap_or(port)),
+        Err(error) => flat.port(name.trim(), &[PortKind::EventInput]).map_err(|_| error.at(Code::Goal, at)),
+    }
 }
 
 fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
@@ -72,16 +81,27 @@ impl Goal {
         program: &Program,
         library: &Library,
     ) -> Result<Goal, Diagnostic> {
+        Goal::bind_at_sources(goal, manifest, program, library, &|_| true)
+    }
+
+    /// As [`Self::bind`], but an input that `stays` is false for stands for its source, if it has a plain connection.
+    pub fn bind_at_sources(
+        goal: &manifest::Goal,
+        manifest: &Manifest,
+        program: &Program,
+        library: &Library,
+        stays: &dyn Fn(Port) -> bool,
+    ) -> Result<Goal, Diagnostic> {
+        let reader = Reader { manifest, program, library, stays };
         let (name, at) = (goal.name.get_ref().trim(), manifest.locate(goal.never.as_ref().unwrap_or(&goal.name)));
         let refuse = |cause: &str| Diagnostic::new(Code::Goal, &at, format!("goal {name} {cause}"));
         let bind = |text: &String| {
-            Formula::bind(at.source(text), &Type::BOOL, program, library, |name| watched(program.flat(), name, &at))
+            Formula::bind(at.source(text), &Type::BOOL, program, library, |name| reader.port(name, &at))
         };
         let never = goal.never.as_ref().map(|own| bind(own.get_ref())).transpose()?;
         if let [first, second, ..] = goal.statements()[..] {
             return Err(refuse(&format!("has both {first} and {second}")).help("make two goals of it"));
         }
-        let reader = Reader { manifest, program, library };
         let property = (goal.automaton.as_ref().map(|own| reader.automaton(name, own)))
             .or_else(|| goal.order.as_ref().map(|own| sequence::order(own, &at, &reader)))
             .or_else(|| goal.in_a_row.as_ref().map(|own| sequence::in_a_row(own, &reader)))
@@ -91,7 +111,7 @@ impl Goal {
             Some(never) => Some(never::monitor(name, never, &at, program)),
             None => property.as_ref().map(|own| own.monitor(name, goal.monitor.is_none(), &at, program)),
         };
-        let block = goal.monitor.as_ref().map(|own| block::monitor(name, own, manifest, program, library));
+        let block = goal.monitor.as_ref().map(|own| block::monitor(name, own, &reader));
         let (monitor, reference) = match (block.transpose()?, stated) {
             (Some(block), reference) => (block, reference),
             (None, Some(stated)) => (stated, None),
@@ -121,7 +141,7 @@ impl Goal {
         self.reference.iter().chain([&self.monitor])
     }
 
-    /// The outputs that it reads.
+    /// The data ports that it reads.
     pub fn ports(&self) -> Vec<Port> {
         sorted(self.monitors().flat_map(|own| own.data.iter().copied()))
     }

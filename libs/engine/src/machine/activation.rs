@@ -7,7 +7,7 @@ use super::{Progress, State, queue};
 use crate::compile::{Behaviour, Chart, DURATION};
 use crate::native::{Exit, Outcome, PUBLISHED};
 use crate::observer::{Fault, FaultKind, Observer, Sent};
-use crate::program::{Block, CARRIED, Output, Program, span};
+use crate::program::{ANSWER, Block, CARRIED, Output, Program, span};
 
 /// The most words of data that queued events may carry (128 MiB).
 const CARRIED_CAPACITY: usize = 1 << 24;
@@ -41,6 +41,10 @@ impl<O: Observer> Activation<'_, O> {
             }
             self.state.overflowing = false;
             if let Some((input, data)) = self.state.inbox.pop_front() {
+                if input & ANSWER != 0 {
+                    self.send_answer(input, &data);
+                    continue;
+                }
                 self.state.carried.extend(data);
                 self.deliver(input);
             } else if !self.release() {
@@ -74,6 +78,8 @@ impl<O: Observer> Activation<'_, O> {
         let paused = self.state.paused.get(input.block as usize) == Some(&true);
         if paused {
             self.hold(index);
+        } else if let Some(listeners) = &input.attached {
+            self.sample_attached(index, listeners);
         } else {
             span(&program.moves, &input.samples).iter().for_each(|own| own.apply(&mut self.state.memory));
         }
@@ -81,17 +87,24 @@ impl<O: Observer> Activation<'_, O> {
             let words = self.swap_carried(output);
             self.state.carried.drain(..words);
         }
-        if !paused {
-            self.arrive(index);
+        match &input.attached {
+            _ if paused => {}
+            Some(listeners) => self.arrive_attached(index, listeners),
+            None => self.arrive(index),
         }
+    }
+
+    #[inline]
+    pub(super) fn count_arrival(&mut self, index: u32) {
+        self.state.counters.delivered += 1;
+        self.state.counts[index as usize] = self.state.counts[index as usize].wrapping_add(1);
     }
 
     /// Runs the block of an input event whose data has been sampled.
     #[inline]
     pub(super) fn arrive(&mut self, index: u32) {
         let (program, input) = (self.program, &self.program.inputs[index as usize]);
-        self.state.counters.delivered += 1;
-        self.state.counts[index as usize] = self.state.counts[index as usize].wrapping_add(1);
+        self.count_arrival(index);
         let block = &program.blocks[input.block as usize];
         match &block.code.behaviour {
             Behaviour::Chart(chart) if chart.broken => self.fault(input.block, FaultKind::Broken),
@@ -109,7 +122,8 @@ impl<O: Observer> Activation<'_, O> {
             Behaviour::Inert => {
                 let port =
                     Port { block: BlockId(input.block), kind: PortKind::EventInput, index: input.event as usize };
-                self.observer.requested(&Sent { time: self.state.now, port, program, memory: &self.state.memory });
+                self.observer.requested(&Sent::new(self.state, program, port));
+                program.network.iter().for_each(|network| self.react(network, index));
             }
         }
     }
@@ -276,12 +290,13 @@ impl<O: Observer> Activation<'_, O> {
         let output = &program.outputs[index as usize];
         let count = &mut self.state.counts[program.inputs.len() + index as usize];
         *count = count.wrapping_add(1);
-        let sent = Sent { time: self.state.now, port: output.port, program, memory: &self.state.memory };
+        let sent = Sent::new(self.state, program, output.port);
         if !output.inner {
             self.observer.sent(&sent);
         }
         if output.exported {
             self.observer.exported(&sent);
+            program.network.iter().for_each(|network| self.post(network, index));
         }
         output.monitors().iter().for_each(|monitor| self.watch(*monitor as usize, Some(output.port)));
         for &target in span(&program.targets, &output.targets) {

@@ -1,7 +1,10 @@
 //! For a model checker, which sets a machine's state itself and fires timers with [`Machine::expire`].
 
+use waterbear_model::{BlockId, Port, PortKind};
+
 use super::Machine;
 use crate::observer::Time;
+use crate::program::{ANSWER, CARRIED};
 
 impl Machine {
     /// Forgets the queue and the order of the timers, and gives the memory to be set.
@@ -10,9 +13,8 @@ impl Machine {
         if !state.timers.is_empty() {
             state.timers.clear();
         }
-        state.carried.clear();
-        state.inbox.clear();
-        (state.now, state.queue.head, state.overflowing) = (now, state.queue.tail, false);
+        state.drop_chain();
+        (state.now, state.overflowing) = (now, false);
         &mut state.memory
     }
 
@@ -31,6 +33,18 @@ impl Machine {
 
     pub fn backlog_length(&self) -> usize {
         self.state.queue.len() + self.state.inbox.len()
+    }
+
+    /// The input event that is delivered next.
+    pub fn next_arrival(&self) -> Option<Port> {
+        let entry = self.state.queue.front().or(self.state.inbox.front().map(|own| own.0))?;
+        let input = (entry & ANSWER == 0).then(|| &self.program.inputs[(entry & !CARRIED) as usize])?;
+        Some(Port { block: BlockId(input.block), kind: PortKind::EventInput, index: input.event as usize })
+    }
+
+    /// Sets the word that holds a timer's deadline, and leaves the rest of the machine as it is.
+    pub fn set_timer_word(&mut self, timer: BlockId, word: u64) {
+        self.state.memory[self.program.base(timer) as usize] = word;
     }
 
     /// Queues what [`Self::backlog`] gave.

@@ -1,12 +1,23 @@
 //! Runs enforcers and monitors at the moment an event is sent.
 
-use waterbear_model::{Port, PortKind};
+use waterbear_model::{BlockId, Port, PortKind};
 
 use super::activation::Activation;
 use crate::attachment::{Alarm, Attached, ENTER, Role};
 use crate::compile::Behaviour;
 use crate::observer::{Observer, Substitute};
-use crate::program::span;
+use crate::program::{AT_INPUT, span};
+
+/// An event that its enforcers are deciding on.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    /// As [`crate::Program::tap_index`] gives it.
+    pub(super) event: u32,
+    /// The position of its data in `staged`.
+    pub(super) start: usize,
+    /// They have passed it on, in some form.
+    pub(super) passed: bool,
+}
 
 impl<O: Observer> Activation<'_, O> {
     /// Sends a block's event through its enforcers. Its connections see nothing until it has passed them all.
@@ -15,18 +26,54 @@ impl<O: Observer> Activation<'_, O> {
         for own in span(&self.program.moves, &self.program.outputs[index as usize].publish) {
             self.state.staged.extend_from_slice(&self.state.memory[own.from as usize..][..own.from_words as usize]);
         }
-        self.offer(index, start, 0, false);
-        self.state.staged.truncate(start);
+        self.submit(Offer { event: index, start, passed: false });
+    }
+
+    /// Returns whether the enforcers have passed the event on. Its measurements go on even if they have not.
+    pub(super) fn submit(&mut self, offer: Offer) -> bool {
+        let outer = self.state.offer.replace(offer);
+        self.offer(offer.event, offer.start, 0, false);
+        let passed = self.state.offer.is_some_and(|own| own.passed);
+        if !passed && offer.event & AT_INPUT == 0 && !self.program.outputs[offer.event as usize].measured().is_empty() {
+            self.pass_on(offer.event, None, false);
+        }
+        self.state.staged.truncate(offer.start);
+        self.state.offer = outer;
+        passed
+    }
+
+    /// Publishes and distributes an output event. Its commands are at `commands` in `staged`, or else stay as they were.
+    /// Its measurements are the newest that its block has sent.
+    fn pass_on(&mut self, index: u32, commands: Option<usize>, carries: bool) {
+        let (output, state, mut offset) = (&self.program.outputs[index as usize], &mut *self.state, 0);
+        let offer = state.offer.as_mut().filter(|own| own.event == index);
+        let measurements = offer.map(|own| (own.passed = true, own.start).1);
+        for (at, own) in span(&self.program.moves, &output.publish).iter().enumerate() {
+            let (measured, words) = (output.measured().get(at) == Some(&true), own.to_words as usize);
+            if let Some(start) = if measured { measurements } else { commands } {
+                state.memory[own.to as usize..][..words].copy_from_slice(&state.staged[start + offset..][..words]);
+            }
+            offset += words;
+        }
+        self.distribute(index, carries || output.carries);
     }
 
     /// Hands an event, with its data at `start` in `staged`, to its first enforcer from `stage` on, or to its receivers.
     pub(super) fn offer(&mut self, index: u32, start: usize, stage: u32, carries: bool) {
-        let output = &self.program.outputs[index as usize];
-        let Some(&(position, event)) = output.enforcers().iter().find(|(position, _)| *position >= stage) else {
-            for (at, word) in Self::sent_words(self.program, output).zip(&self.state.staged[start..]) {
-                self.state.memory[at] = *word;
+        let (port, listeners) = match index & AT_INPUT {
+            0 => (self.program.outputs[index as usize].port, &self.program.outputs[index as usize].attached),
+            _ => {
+                let input = &self.program.inputs[(index & !AT_INPUT) as usize];
+                let (block, index) = (BlockId(input.block), input.event as usize);
+                (Port { block, kind: PortKind::EventInput, index }, &input.attached)
             }
-            return self.distribute(index, carries || output.carries);
+        };
+        let next = listeners.iter().flat_map(|own| &own.enforcers).find(|(position, _)| *position >= stage);
+        let Some(&(position, event)) = next else {
+            return match index & AT_INPUT {
+                0 => self.pass_on(index, Some(start), carries),
+                _ => self.actuate(index & !AT_INPUT, start),
+            };
         };
         let mut from = start;
         for &(input, _, words) in &self.program.attached[position as usize].events[event as usize].data {
@@ -34,7 +81,7 @@ impl<O: Observer> Activation<'_, O> {
             from += words;
         }
         let position = position as usize;
-        match self.observer.decide(position, output.port, &self.state.staged[start..from]) {
+        match self.observer.decide(position, port, &self.state.staged[start..from]) {
             Some(events) => self.enforce(position, carries, |own| own.stand_in(position, &events)),
             None => self.enforce(position, carries, |own| own.collect(position, event)),
         }
@@ -71,7 +118,7 @@ impl<O: Observer> Activation<'_, O> {
     fn stand_in(&mut self, position: usize, events: &[Substitute]) {
         let (program, state) = (self.program, &mut *self.state);
         for own in events {
-            let output = program.event_index(own.event);
+            let output = program.tap_index(own.event);
             let Some(tap) = program.attached[position].events.iter().find(|tap| tap.output == output) else { continue };
             state.emitted.push((output, state.staged.len()));
             for (at, &(input, _, words)) in tap.data.iter().enumerate() {
@@ -88,7 +135,7 @@ impl<O: Observer> Activation<'_, O> {
         let Some(wiring) = &attached.attachment.wiring else {
             attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
             return self.execute(attached.block, chart, 0, |activation, output| {
-                activation.observer.goal(activation.state.now, &attached.attachment.name, output == 0);
+                activation.announce(attached, output == 0);
             });
         };
         let signature = &self.program.blocks[attached.block as usize].code.ty.signature;
@@ -117,7 +164,17 @@ impl<O: Observer> Activation<'_, O> {
         if std::mem::replace(&mut memory[(block.base + attached.alarm) as usize], violated.into())
             != u64::from(violated)
         {
-            self.observer.goal(self.state.now, &attached.attachment.name, violated);
+            self.announce(attached, violated);
+        }
+    }
+
+    fn announce(&mut self, monitor: &Attached, violated: bool) {
+        let (now, name) = (self.state.now, &monitor.attachment.name);
+        self.state.breaches += u64::from(monitor.assumed && violated);
+        if monitor.assumed {
+            self.observer.assumption(now, name, violated)
+        } else {
+            self.observer.goal(now, name, violated)
         }
     }
 
@@ -149,7 +206,7 @@ impl<O: Observer> Activation<'_, O> {
             if monitor.attachment.wiring.as_ref().is_some_and(|own| own.rearmable)
                 && std::mem::take(&mut self.state.memory[alarm]) != 0
             {
-                self.observer.goal(self.state.now, &monitor.attachment.name, false);
+                self.announce(monitor, false);
             }
         }
         let Some(state) = resumption.state(program, &self.state.memory) else { return self.enter(position) };

@@ -10,7 +10,7 @@ use super::activation::Activation;
 use super::{Machine, State};
 use crate::compile::Behaviour;
 use crate::observer::{FaultKind, Observer};
-use crate::program::{Block, CARRIED, Program, span};
+use crate::program::{ANSWER, Block, CARRIED, Program, span};
 
 /// The most events that may wait for one stopped block.
 const HELD_CAPACITY: usize = 1 << 16;
@@ -163,7 +163,8 @@ impl Machine {
             before.timers.iter().filter_map(|(deadline, address)| Some((*deadline, moved(*address)?))).collect();
         self.state.resuming = before.resuming.iter().copied().filter_map(successor).collect();
         // The data that an event carries is laid out for the old program, so it samples its connections instead.
-        for entry in std::iter::from_fn(|| before.queue.pop()).chain(before.inbox.iter().map(|(input, _)| *input)) {
+        let arriving = before.inbox.iter().map(|(input, _)| *input).filter(|input| input & ANSWER == 0);
+        for entry in std::iter::from_fn(|| before.queue.pop()).chain(arriving) {
             let input = &old.inputs[(entry & !CARRIED) as usize];
             successor(input.block)
                 .map(|block| self.state.queue.push(program.blocks[block as usize].first_input + input.event));

@@ -1,6 +1,7 @@
 //! A program's state, and the ways to drive it.
 
 mod activation;
+mod actuation;
 mod exploration;
 mod interception;
 mod management;
@@ -10,6 +11,7 @@ mod retention;
 mod scheduler;
 mod succession;
 mod switch;
+mod transit;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -24,10 +26,11 @@ pub use self::retention::STATE_VARIABLE;
 pub use self::scheduler::{Scheduler, Task, Timing};
 pub use self::succession::Successor;
 pub use self::switch::Departure;
+pub use self::transit::Transit;
 use crate::attachment::Role;
 use crate::compile::Behaviour;
 use crate::observer::{FaultKind, Observer, Time};
-use crate::program::{CARRIED, Program};
+use crate::program::{ANSWER, CARRIED, Program};
 use crate::stimulus::Stimulus;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,7 +59,8 @@ pub(crate) struct State {
     /// Positions in [`Program::inputs`]. For each one marked [`CARRIED`], `carried` holds its output and its data.
     pub(crate) queue: Queue,
     carried: VecDeque<u64>,
-    /// Events from other resources, each of which starts a chain: the input, then as in `carried`.
+    /// Events from other resources, each of which starts a chain: the input, then as in `carried`. One that is marked
+    /// [`ANSWER`] has the assignments that go with it.
     inbox: VecDeque<(u32, Vec<u64>)>,
     /// The deadline and address of each running timer. The deadlines are in `memory` too.
     timers: BTreeSet<(u64, u32)>,
@@ -65,6 +69,10 @@ pub(crate) struct State {
     /// Events on their way through enforcers: the output and the position of its data in `staged`.
     emitted: Vec<(u32, usize)>,
     staged: Vec<u64>,
+    offer: Option<interception::Offer>,
+    transit: Transit,
+    /// How often an assumption has been broken.
+    breaches: u64,
     /// The present chain has overflowed the queue, which was reported.
     overflowing: bool,
     pub(crate) counters: Counters,
@@ -85,6 +93,12 @@ impl State {
         self.epoch.saturating_add(self.now.0)
     }
 
+    fn drop_chain(&mut self) {
+        self.queue.head = self.queue.tail;
+        self.carried.clear();
+        self.inbox.clear();
+    }
+
     fn is_held(&self, timer: u32) -> bool {
         self.gate.as_ref().is_some_and(|held| held[timer as usize])
     }
@@ -103,6 +117,7 @@ impl Machine {
             memory: program.initial.clone(),
             temporary: vec![0; program.temporary_words],
             counts: vec![0; program.inputs.len() + program.outputs.len()],
+            transit: Transit::quiet(&program, &program.initial, |_| false),
             ..State::default()
         };
         Machine { program, state }
@@ -140,7 +155,9 @@ impl Machine {
     pub fn start(&mut self, device: Option<&str>, observer: &mut impl Observer) {
         let program = self.program.clone();
         let mut activation = self.activation(observer);
-        (0..program.attached.len()).rev().for_each(|attached| activation.enter(attached));
+        let here = |position: &usize| device.is_none_or(|device| program.runs_on(*position, device));
+        let positions = (0..program.attached.len()).filter(here);
+        positions.rev().for_each(|attached| activation.enter(attached));
         for (id, block) in program.flat().ids().zip(&program.blocks) {
             let here = device.is_none_or(|device| program.flat().device_of(id) == device);
             if here && matches!(block.code.behaviour, Behaviour::Service(Service::Restart)) {
@@ -151,12 +168,13 @@ impl Machine {
 
     pub fn stimulate(&mut self, stimulus: &Stimulus, observer: &mut impl Observer) {
         for (port, value) in &stimulus.values {
-            let at = self.program.variable_address(*port) as usize;
+            let at = self.program.entrance(*port);
             self.state.memory[at..at + value.words.len()].copy_from_slice(&value.words);
         }
         let mut activation = self.activation(observer);
         for event in &stimulus.events {
             let index = activation.program.event_index(*event);
+            activation.program.lane_of(*event).and_then(|lane| activation.state.transit.lanes[lane].pop_front());
             if event.kind.is_input() { activation.enqueue(index, event.block.0) } else { activation.send(index) }
         }
     }
@@ -169,12 +187,13 @@ impl Machine {
     /// Gives up on a chain that does not end: drops what is queued, and reports it.
     pub fn abandon(&mut self, observer: &mut impl Observer) {
         if let Some(input) = self.state.queue.front().or(self.state.inbox.front().map(|(input, _)| *input)) {
-            let block = self.program.inputs[(input & !CARRIED) as usize].block;
+            let block = match input & ANSWER {
+                0 => self.program.inputs[(input & !CARRIED) as usize].block,
+                _ => self.program.outputs[(input & !ANSWER) as usize].port.block.0,
+            };
             self.activation(observer).fault(block, FaultKind::EndlessChain);
         }
-        self.state.queue.head = self.state.queue.tail;
-        self.state.carried.clear();
-        self.state.inbox.clear();
+        self.state.drop_chain();
     }
 
     /// The deadline and block of the next timer to fire.
@@ -201,6 +220,11 @@ impl Machine {
                 Progress::Idle
             }
         }
+    }
+
+    /// Moves time on, and fires no timer.
+    pub(crate) fn move_time(&mut self, time: Time) {
+        self.state.now = self.state.now.max(time);
     }
 
     /// Fires a running timer now, whatever its deadline.
@@ -238,10 +262,25 @@ impl Machine {
 
     /// Each monitor's goal, and whether it is violated.
     pub fn goals(&self) -> impl Iterator<Item = (&str, bool)> {
-        self.program.attached.iter().filter(|own| own.attachment.role == Role::Monitor).map(|own| {
+        self.verdicts(false)
+    }
+
+    /// Each assumption, and whether it is broken.
+    pub fn assumptions(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.verdicts(true)
+    }
+
+    fn verdicts(&self, assumed: bool) -> impl Iterator<Item = (&str, bool)> {
+        let monitors = self.program.attached.iter().filter(|own| own.attachment.role == Role::Monitor);
+        monitors.filter(move |own| own.assumed == assumed).map(|own| {
             let alarm = self.program.blocks[own.block as usize].base + own.alarm;
             (&*own.attachment.name, self.state.memory[alarm as usize] != 0)
         })
+    }
+
+    /// How often an assumption has been broken.
+    pub fn breaches(&self) -> u64 {
+        self.state.breaches
     }
 
     /// Between two chains, this is the whole state.
@@ -265,6 +304,7 @@ impl Machine {
                 _ => {}
             }
         }
+        machine.state.transit = Transit::quiet(&program, &memory, |_| true);
         (machine.state.memory, machine.state.now) = (memory, now);
         Some(machine)
     }

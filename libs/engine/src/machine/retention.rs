@@ -5,12 +5,58 @@ use waterbear_st::{Elementary, Value};
 
 use super::Machine;
 use super::management::{places, write};
-use crate::attachment::{ENTER, Role};
+use crate::attachment::{Attachment, ENTER, Role};
+use crate::observer::Observer;
+use crate::program::Program;
 
 /// What FORTE calls a block's ECC state, which it gives as the state's position in the type's file.
 pub const STATE_VARIABLE: &str = "!ECC";
 
+impl Attachment {
+    /// Whether a restart puts it back into the state that it was in. An enforcer that works out its state from the
+    /// plant's values is left to do so, because those have started afresh.
+    pub fn outlasts_restart(&self) -> bool {
+        self.role == Role::Enforcer
+            && !self.ty.interface.event_inputs.iter().any(|event| event.name == ENTER)
+            && self.resumption.choices.is_empty()
+    }
+}
+
+impl Program {
+    /// Whether all that the attachment at this position hears is on one device.
+    pub fn runs_on(&self, position: usize, device: &str) -> bool {
+        let own = &self.attached[position].attachment;
+        let triggers = own.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|own| &own.0);
+        own.events.iter().chain(&own.data).chain(triggers).all(|port| self.flat().device_of(port.block) == device)
+    }
+}
+
 impl Machine {
+    /// Between two chains, starts one device afresh, or all. It keeps what an agent would keep.
+    pub fn restart(&mut self, device: Option<&str>, observer: &mut impl Observer) {
+        let (program, restarts) = (self.program.clone(), |own: &str| device.is_none_or(|device| device == own));
+        let here = |block: &BlockId| restarts(program.flat().device_of(*block));
+        let retained = program.boundary.retained.iter().filter(|own| here(&own.0));
+        let values: Vec<_> =
+            retained.filter_map(|(block, name)| Some((*block, name, self.named(*block, name)?))).collect();
+        for block in program.flat().ids().filter(here) {
+            if program.is_timer(block) {
+                self.activation(&mut ()).set_deadline(block.0, None);
+            }
+            self.state.memory[program.blocks[block.index()].memory()].copy_from_slice(program.initial_image(block));
+        }
+        for (position, attached) in program.attached.iter().enumerate() {
+            if device.is_none_or(|device| program.runs_on(position, device)) {
+                let block = &program.blocks[attached.block as usize];
+                let kept = block.memory().skip(attached.attachment.outlasts_restart().into());
+                kept.for_each(|at| self.state.memory[at] = program.initial[at]);
+            }
+        }
+        values.iter().for_each(|(block, name, value)| _ = self.set_named(*block, name, value));
+        self.state.transit.forget(&program, restarts);
+        self.start(device, observer);
+    }
+
     /// A block's input, output or internal variable, or its [`STATE_VARIABLE`].
     pub fn named(&self, block: BlockId, name: &str) -> Option<Value> {
         if name == STATE_VARIABLE && !self.program.resting_states(block).is_empty() {
@@ -31,15 +77,14 @@ impl Machine {
         named.map(|place| write(&mut self.state.memory, block.base, &place, value)).count() > 0
     }
 
-    /// Puts an enforcer into a state that [`Self::attachment_states`] gave, before the machine starts. One that works
-    /// out its state from the plant's values is left to do so, because those have started afresh.
+    /// Puts an enforcer into a state that [`Self::attachment_states`] gave, before the machine starts, if it
+    /// [outlasts a restart](Attachment::outlasts_restart).
     pub fn restore_enforcer(&mut self, name: &str, state: &str) {
         for attached in &self.program.attached {
             let (own, base) = (&attached.attachment, self.program.blocks[attached.block as usize].base);
-            if let (Body::Basic(basic), Role::Enforcer) = (&own.ty.body, own.role)
+            if let Body::Basic(basic) = &own.ty.body
                 && own.name == name
-                && !own.ty.interface.event_inputs.iter().any(|event| event.name == ENTER)
-                && own.resumption.choices.is_empty()
+                && own.outlasts_restart()
                 && let Some(position) = basic.states.iter().position(|own| own.name == state)
             {
                 self.state.memory[base as usize] = position as u64;

@@ -67,6 +67,7 @@ impl Machine {
                 state.timers.extend(image[0].checked_sub(1).map(|deadline| (deadline, block.base)));
             }
         }
+        state.transit = state.transit.handed_on([&successor.program, &program], &state.memory);
         let monitors = program.attachments().enumerate().filter(|(_, own)| own.role == Role::Monitor);
         monitors.for_each(|(position, _)| self.activation(observer).enter(position));
     }

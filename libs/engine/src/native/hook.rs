@@ -202,7 +202,7 @@ impl<'a> Hook<'a> {
         let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
         let alone = |event: u32| {
             let output = attached.events[event as usize].output;
-            self.program.outputs[output as usize].enforcers().len() == 1 && is_local(self.program, output)
+            is_local(self.program, output) && self.program.outputs[output as usize].enforcers().len() == 1
         };
         sent.is_none_or(alone).then_some(())?;
         state

@@ -126,7 +126,7 @@ impl Program {
 }
 
 impl Native {
-    /// Adds a block's links. Returns whether native code can sample its inputs, because none needs converting.
+    /// Adds a block's links. Returns whether native code can sample its inputs, because none is converted or watched.
     fn link(&mut self, program: &Program, block: &Block) -> bool {
         let signature = &block.code.ty.signature;
         self.links.push(program.inputs.len() as u32 + block.first_output);
@@ -140,6 +140,7 @@ impl Native {
         let addresses = block.code.inputs.iter().map(|input| block.base + input.offset);
         self.links.extend(addresses.map(|to| samples().find(|own| own.to == to).map_or(to, |own| own.from)));
         samples().all(|own| own.conversion == Conversion::Same && !own.negated)
+            && inputs.iter().all(|input| input.attached.is_none())
     }
 
     fn output_links(&mut self, program: &Program, index: u32) -> [u32; 2] {
@@ -159,10 +160,11 @@ impl Native {
     }
 }
 
-/// Whether an output's receivers get nothing but a place in the queue.
+/// Whether an event is an output whose receivers get nothing but a place in the queue.
 fn is_local(program: &Program, index: u32) -> bool {
-    let output = &program.outputs[index as usize];
+    let Some(output) = program.outputs.get(index as usize) else { return false };
     !output.carries
+        && output.measured().is_empty()
         && !output.exported
         && !program.frozen.contains(&output.port.block.0)
         && span(&program.targets, &output.targets).iter().all(|target| target & CARRIED == 0)

@@ -40,6 +40,8 @@ pub(super) struct Wires {
     made: HashSet<(End, End)>,
     /// Each with whether an application made it.
     data: HashMap<End, (Link, bool)>,
+    /// A resource's connections to inputs that an application has connected.
+    shadowed: HashMap<End, Link>,
     pub(super) applications_done: bool,
     parameters: HashMap<End, Source>,
 }
@@ -72,7 +74,10 @@ impl Wires {
     pub(super) fn add_data(&mut self, to: End, link: Link, destination: &str) -> Result<(), Diagnostic> {
         match self.data.get(&to) {
             // A resource feeds an input from a SUBSCRIBE block where the application's connection leaves the device.
-            Some((_, true)) if self.applications_done => Ok(()),
+            Some((_, true)) if self.applications_done => {
+                self.shadowed.insert(to, link);
+                Ok(())
+            }
             Some((first, _)) if first.source != link.source || first.fields != link.fields => {
                 Err(Diagnostic::new(Code::SeveralSources, &link.at, format!("{destination} already has a connection"))
                     .help(format!("an input has one source; the other connection is at {}", first.at)))
@@ -99,12 +104,16 @@ impl Wires {
     }
 
     /// What feeds a data input, and the subapplication ports on the way. The outermost parameter counts.
-    fn trace(&self, start: End, mut visit: impl FnMut(End)) -> FlatInput {
+    fn trace(&self, start: End, visit: impl FnMut(End)) -> FlatInput {
+        self.follow(start, |end| self.data.get(end).map(|(link, _)| link), visit)
+    }
+
+    fn follow<'a>(&self, start: End, link: impl Fn(&End) -> Option<&'a Link>, mut visit: impl FnMut(End)) -> FlatInput {
         let (mut end, mut input) = (start, FlatInput::default());
         let (mut fields, mut negated) = (Vec::new(), false);
         let mut seen = HashSet::new();
         loop {
-            let link = self.data.get(&end).map(|(link, _)| link);
+            let link = link(&end);
             if end == start || link.is_none() {
                 input.parameter = self.parameters.get(&end).cloned().or(input.parameter);
             }
@@ -145,6 +154,11 @@ impl Wires {
             }
             for port in flat.ports_of(block, PortKind::Input) {
                 let input = self.trace(End::Port(port), |pin| behind.entry(pin).or_default().push(port));
+                let of_resource = |end: &End| self.shadowed.get(end).or_else(|| self.data.get(end).map(|own| &own.0));
+                let other =
+                    (!self.shadowed.is_empty()).then(|| self.follow(End::Port(port), of_resource, |_| {}).source);
+                let differs = |own: &DataSource| input.source.as_ref().is_none_or(|first| first.output != own.output);
+                flat.shadowed.extend(other.flatten().filter(differs).map(|own| (port, own)));
                 flat.blocks[block.index()].inputs[port.index] = input;
             }
             for port in flat.ports_of(block, PortKind::EventInput) {

@@ -1,0 +1,82 @@
+//! What a program's blocks do not say about the plant around them.
+
+use std::collections::BTreeSet;
+
+use waterbear_model::{BlockId, Port};
+
+use crate::program::Program;
+
+/// A request to equipment, and the one event that answers it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Handshake {
+    pub request: Port,
+    pub confirmation: Port,
+    /// The output that says whether the request went well.
+    pub success: Option<Port>,
+    /// Nothing can go wrong with the request.
+    pub certain: bool,
+    /// The confirmation also comes unasked, when the connection is lost or comes back.
+    pub announces: bool,
+}
+
+/// A publisher or a subscriber.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    /// Without this event, it is open from the start.
+    pub init: Option<Port>,
+    /// The input that must be true for it to open, and for a publisher to send.
+    pub enable: Option<Port>,
+    /// The event that sends a message, or the one that brings it.
+    pub event: Port,
+    pub data: Vec<Port>,
+    pub success: Option<Port>,
+}
+
+/// A publisher and a subscriber that have one ID.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Channel {
+    pub publisher: Endpoint,
+    pub subscriber: Endpoint,
+    /// Its messages stay on one device, and keep their order with those of the other local channels.
+    pub local: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Boundary {
+    pub handshakes: Vec<Handshake>,
+    pub channels: Vec<Channel>,
+    /// The request of each output pin. An enforcer can sit there.
+    pub actuators: BTreeSet<Port>,
+    /// The outputs that report on the plant. No enforcer drops or changes their values.
+    pub measurements: BTreeSet<Port>,
+    /// The timers that start tasks, with the most urgent first.
+    pub tasks: Vec<BlockId>,
+    /// The variables that outlast a restart.
+    pub retained: Vec<(BlockId, String)>,
+    /// The names of the monitors that watch an assumption and not a goal.
+    pub assumptions: Vec<String>,
+    /// Only equipment sends events. Otherwise any input event that has no connection may come.
+    pub sealed: bool,
+}
+
+impl Boundary {
+    pub fn handshake(&self, request: Port) -> Option<&Handshake> {
+        self.handshakes.iter().find(|own| own.request == request)
+    }
+
+    /// Whether a block is a publisher or a subscriber that has its counterpart in the program.
+    pub fn joins(&self, block: BlockId) -> bool {
+        self.channels.iter().any(|own| own.publisher.event.block == block || own.subscriber.event.block == block)
+    }
+}
+
+impl Program {
+    pub fn boundary(&self) -> &Boundary {
+        &self.boundary
+    }
+
+    /// This must come before anything is attached.
+    pub fn set_boundary(&mut self, boundary: Boundary) {
+        self.boundary = boundary.into();
+    }
+}
