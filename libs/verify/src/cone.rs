@@ -1,6 +1,6 @@
 //! Which blocks can influence which.
 
-use waterbear_engine::Program;
+use waterbear_engine::{Attachment, Program, Role};
 use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind, Service};
 
 use crate::graph::Graph;
@@ -15,6 +15,19 @@ pub(crate) struct Influence<'a> {
     senders: Vec<Vec<BlockId>>,
     /// The events of each enforcer. What it does with one can depend on all the others.
     coupled: Vec<&'a [Port]>,
+    /// The ports of each assumption. What one of them may do depends on all the others.
+    assumed: Vec<Vec<Port>>,
+}
+
+/// The monitors of a program's assumptions.
+pub(crate) fn assumed(program: &Program) -> impl Iterator<Item = &Attachment> {
+    program.attachments().filter(|own| own.role == Role::Monitor && program.boundary().assumptions.contains(&own.name))
+}
+
+/// The events and the data that an enforcer or a monitor gets.
+pub(crate) fn attached_ports(attachment: &Attachment) -> impl Iterator<Item = Port> {
+    let triggers = attachment.wiring.iter().flat_map(|own| &own.triggers).map(|own| own.0);
+    attachment.events.iter().chain(&attachment.data).copied().chain(triggers)
 }
 
 impl<'a> Influence<'a> {
@@ -30,13 +43,22 @@ impl<'a> Influence<'a> {
                 senders[to.index()].push(from);
             }
         }
+        for channel in &programs[0].boundary().channels {
+            let (from, to) = (channel.publisher.event.block, channel.subscriber.event.block);
+            receivers[from.index()].push(to);
+            senders[to.index()].push(from);
+        }
+        let assumed = assumed(programs[0]).map(|own| attached_ports(own).collect()).collect();
         let coupled =
             programs.into_iter().flat_map(Program::attachments).map(|attachment| &attachment.events[..]).collect();
-        Influence { flat, receivers, senders, coupled }
+        Influence { flat, receivers, senders, coupled, assumed }
     }
 
     /// The blocks that get an event or the data that it is WITH.
-    fn direct(&self, event: Port) -> impl Iterator<Item = BlockId> {
+    fn direct(&self, event: Port) -> Vec<BlockId> {
+        if event.kind.is_input() {
+            return vec![event.block];
+        }
         let reads = move |block: &BlockId| {
             let sources = self.flat.block(*block).inputs.iter().filter_map(|input| input.source.as_ref());
             sources.into_iter().any(|source| {
@@ -44,7 +66,7 @@ impl<'a> Influence<'a> {
             })
         };
         let readers = self.receivers[event.block.index()].iter().copied().filter(reads);
-        self.flat.block(event.block).targets[event.index].iter().map(|target| target.block).chain(readers)
+        self.flat.block(event.block).targets[event.index].iter().map(|target| target.block).chain(readers).collect()
     }
 
     /// The blocks whose behaviour can depend on what becomes of these events.
@@ -74,6 +96,8 @@ impl<'a> Influence<'a> {
             (Body::Composite(_), Some(relay)) => {
                 relay.states[input.index + 1].actions[0].output == Some(output.index as u32)
             }
+            // The request that an enforcer keeps from a pin is confirmed at once.
+            _ if self.coupled.iter().any(|own| own.contains(input)) => true,
             (_, chart) => chart.is_some() || (input.index == 0 && may_be_instant(program, input.block)),
         };
         let graph = Graph::new(events.iter().map(|event| {
@@ -82,7 +106,7 @@ impl<'a> Influence<'a> {
                 flat.ports_of(input.block, PortKind::EventOutput).filter(move |own| passes(input, own))
             });
             let invented = self.coupled.iter().filter(|own| own.contains(event)).flat_map(|own| own.iter().copied());
-            let next = caused.chain(invented.filter(|own| own != event));
+            let next = caused.chain(invented.filter(|own| own != event && !own.kind.is_input()));
             next.map(|next| events.partition_point(|own| *own < next) as u32).collect::<Vec<_>>()
         }));
         let components = graph.components(|_| true);
@@ -96,7 +120,8 @@ impl<'a> Influence<'a> {
     /// These blocks, and all that their behaviour can depend on.
     pub(crate) fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Blocks {
         let mut reached = vec![false; self.flat.blocks.len()];
-        let (mut pending, mut waiting): (Vec<BlockId>, _) = (blocks.into_iter().collect(), self.coupled.clone());
+        let mut pending: Vec<BlockId> = blocks.into_iter().collect();
+        let mut waiting: Vec<&[Port]> = self.coupled.iter().copied().chain(self.assumed.iter().map(Vec::as_slice)).collect();
         while !pending.is_empty() {
             spread(&mut reached, pending, &self.senders);
             let involved = |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()]);

@@ -1,12 +1,14 @@
 //! Model checking on the real engine: a [`Verifier`] answers questions, and [`review`] is what a validator runs.
 //!
-//! A state is the memory between two event chains, and an edge is one chain, started by the environment or by a timer.
+//! A state is the memory between two event chains, and an edge is one chain, started by the environment, a timer or a
+//! message. Every search takes its steps in `space`.
 
 mod chance;
 mod check;
 mod cone;
 mod export;
 mod graph;
+mod grounds;
 mod limits;
 mod logic;
 mod reactor;
@@ -15,6 +17,7 @@ mod space;
 
 pub use chance::{Estimate, Language, Learner, Study, Unexpected};
 pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, Twin, Verdict, Verifier};
+pub use grounds::{Assumption, Obstacle};
 pub use limits::{Limits, Watch};
 pub use logic::{Logic, Property};
 pub use reactor::{Command, Reaction, Reactor};

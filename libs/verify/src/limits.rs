@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::grounds::Obstacle;
+
 /// Is told now and then how many states and bytes a search has. It ends the search by returning an error.
 pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
 
@@ -27,13 +29,13 @@ impl Limits {
     /// States and edges are numbered with 32 bits, and an edge takes at least four bytes.
     const CEILING: usize = 4_000_000_000;
 
-    pub(crate) fn check(&self, states: usize, edges: usize, bytes: usize) -> Result<(), String> {
+    pub(crate) fn check(&self, states: usize, edges: usize, bytes: usize) -> Result<(), Obstacle> {
         if states > self.states {
-            Err(format!("the search stopped at its limit, after {} states", self.states))
+            Err(Obstacle::States(self.states))
         } else if bytes > self.bytes || states.max(edges) > Self::CEILING {
-            Err(format!("the search stopped at its limit of {} MiB", self.bytes >> 20))
+            Err(Obstacle::Memory(self.bytes))
         } else {
-            self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes))
+            self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes).map_err(Obstacle::Stopped))
         }
     }
 }

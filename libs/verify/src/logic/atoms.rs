@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waterbear_enforce::watched;
+use waterbear_enforce::observed;
 use waterbear_engine::Program;
 use waterbear_model::{BlockId, Body, Code, Diagnostic, Location, NameError, Port, PortKind};
 use waterbear_reconfigure::Plant;
@@ -28,6 +28,8 @@ pub(crate) struct Reading {
     pub(crate) block: BlockId,
     pub(crate) offset: u32,
     pub(crate) address: u32,
+    /// It is an input that events sample.
+    pub(crate) sampled: bool,
     /// Its place in a [`View`].
     pub(crate) copy: Variable,
 }
@@ -38,6 +40,9 @@ pub(crate) struct Atoms {
     pub(crate) items: Vec<Atom>,
     pub(crate) readings: Vec<Reading>,
     pub(crate) code: ir::Code,
+    /// The inputs that are read as they are sampled, and the input events that count as they arrive.
+    pub(crate) inputs: Vec<Port>,
+    pub(crate) arrivals: Vec<Port>,
     words: u32,
     /// Sorted, each with the bit of an atom that it makes true.
     events: Vec<(Port, u64)>,
@@ -47,13 +52,14 @@ fn dotted(path: &[&Name]) -> String {
     path.iter().map(|name| &*name.text).collect::<Vec<_>>().join(".")
 }
 
-/// A port is what its receivers get, as in a goal. Any other name is a block's own variable or its ECC state.
+/// As in a goal, an output is what its receivers get, and an input what its block has sampled.
+/// Any other name is a block's own variable or its ECC state.
 fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32, Type), Diagnostic> {
     let flat = program.flat();
     // A subapplication's input stands for the first input that it leads to.
     let inner = flat.ports(name, &[PortKind::Input]).ok().filter(|own| own.len() > 1).map(|own| flat.port_name(own[0]));
     let name = inner.as_deref().unwrap_or(name);
-    if let Ok(port) = watched(flat, name, at) {
+    if let Ok(port) = observed(flat, name, at) {
         return Ok((port.block, program.address(port) - program.base(port.block), program.type_of(port).clone()));
     }
     let unknown = match flat.port(name, &[PortKind::Output, PortKind::Input]) {
@@ -78,7 +84,15 @@ fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32,
     }
 }
 
-/// An input event happens when one that is connected to it is sent, or when the environment sends it.
+/// Whether an event can reach an input later than it is sent, or not at all.
+fn is_remote(program: &Program, input: Port) -> bool {
+    let flat = program.flat();
+    let mut senders = flat.ids().filter(|id| flat.block(*id).targets.iter().flatten().any(|own| *own == input));
+    program.boundary().actuators.contains(&input) || senders.any(|own| flat.device_of(own) != flat.device_of(input.block))
+}
+
+/// An input event happens when one that is connected to it is sent, or when the environment sends it. At a pin and behind a
+/// link, it happens when it arrives.
 fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagnostic> {
     let (flat, at) = (program.flat(), Location::from(source));
     let name =
@@ -89,6 +103,9 @@ fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagno
     ports.retain(|port| flat.is_traced(*port));
     if flat.ports(&name, &[PortKind::EventOutput]).is_err() {
         let inputs = flat.ports(&name, &[PortKind::EventInput]).unwrap_or_default();
+        if inputs.len() == 1 && is_remote(program, inputs[0]) {
+            return Ok(Some(inputs));
+        }
         ports.extend(inputs.iter().filter(|own| flat.entries.iter().any(|entry| entry.ports.contains(own))));
     }
     let unseen =
@@ -118,6 +135,8 @@ impl Atoms {
             atoms.texts.push(source.text.trim().to_owned());
         }
         atoms.events.sort_unstable();
+        let inputs = atoms.events.iter().map(|own| own.0).filter(|own| own.kind.is_input());
+        atoms.arrivals = inputs.filter(|own| is_remote(&plant.program, *own)).collect();
         let (code, problems) = compiler.finish();
         match problems.into_iter().find(|problem| problem.is_error()) {
             Some(problem) => {
@@ -162,7 +181,11 @@ impl Atoms {
         let copy = Variable { name: dotted(&path[..length]), ty, offset: place, generic: false };
         if known.is_none() {
             self.words += copy.ty.words();
-            self.readings.push(Reading { block, offset, address: program.base(block) + offset, copy: copy.clone() });
+            let (flat, address) = (program.flat(), program.base(block) + offset);
+            let input = flat.ports_of(block, PortKind::Input).find(|own| program.address(*own) == address);
+            let input = input.filter(|own| flat.carriers(*own).next().is_some());
+            self.inputs.extend(input);
+            self.readings.push(Reading { block, offset, address, sampled: input.is_some(), copy: copy.clone() });
         }
         Ok(copy)
     }
@@ -193,8 +216,8 @@ impl Atoms {
     }
 }
 
-/// The values that conditions see. A block's variables are read at its events and at the end of a chain, and its ECC
-/// state only at the end.
+/// The values that conditions see. A block's variables are read at its events and at the end of a chain, its inputs
+/// when it samples them, and its ECC state only at the end.
 #[derive(Clone)]
 pub(crate) struct View {
     words: Vec<u64>,
@@ -222,18 +245,23 @@ impl View {
         (self.conditions, self.fault) = (other.conditions, other.fault);
     }
 
-    /// Takes its words from the start of these, and gives the rest.
-    pub(crate) fn take_up<'a>(&mut self, atoms: &Atoms, words: &'a [u64]) -> &'a [u64] {
-        let (own, rest) = words.split_at(self.words.len());
-        self.words.copy_from_slice(own);
+    pub(crate) fn take_up(&mut self, atoms: &Atoms, words: &[u64]) {
+        self.words.copy_from_slice(words);
         self.evaluate(atoms);
-        rest
     }
 
-    /// Reads one block's variables, or everything.
+    /// Reads one block's variables except its sampled inputs, or else everything.
     pub(crate) fn read(&mut self, atoms: &Atoms, block: Option<BlockId>, memory: &[u64]) {
+        self.update(atoms, memory, |own| block.is_none_or(|block| block == own.block && own.offset != 0 && !own.sampled));
+    }
+
+    pub(crate) fn read_inputs(&mut self, atoms: &Atoms, block: BlockId, memory: &[u64]) {
+        self.update(atoms, memory, |own| own.block == block && own.sampled);
+    }
+
+    fn update(&mut self, atoms: &Atoms, memory: &[u64], wanted: impl Fn(&Reading) -> bool) {
         let mut changed = false;
-        for own in atoms.readings.iter().filter(|own| block.is_none_or(|block| block == own.block && own.offset != 0)) {
+        for own in atoms.readings.iter().filter(|own| wanted(own)) {
             let copies = &mut self.words[own.copy.offset as usize..][..own.copy.ty.words() as usize];
             for (copy, word) in copies.iter_mut().zip(&memory[own.address as usize..]) {
                 changed |= std::mem::replace(copy, *word) != *word;

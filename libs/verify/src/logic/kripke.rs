@@ -7,11 +7,14 @@ use indexmap::IndexSet;
 use super::fairness::Cycles;
 use super::syntax::Property;
 use crate::graph::Graph;
-use crate::space::{CONTINUE, Mark, Space, WAIT, letters};
+use crate::grounds::Obstacle;
+use crate::space::{CONTINUE, Mark, Origin, Space, WAIT, letters};
 
 /// The steps of a run. Those from `repeat` on come again and again.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Trail {
+    /// The restart that comes before the steps.
+    pub(crate) after: Option<Origin>,
     pub(crate) steps: Vec<u32>,
     pub(crate) repeat: Option<usize>,
 }
@@ -26,9 +29,11 @@ enum Sequel {
 pub(crate) struct Kripke {
     pub(super) graph: Graph,
     pub(super) letters: Vec<u64>,
-    /// For each edge: its step, and the position in `waiting` of the timers that it leaves waiting.
+    /// For each edge: its step, and the position in `waiting` of the timers and lanes that it leaves waiting.
     labels: Vec<(u32, u32)>,
     waiting: IndexSet<Vec<u64>, FixedState>,
+    /// For each edge that leaves node 0.
+    origins: Vec<Origin>,
 }
 
 #[derive(Default)]
@@ -58,11 +63,12 @@ impl Nodes {
 
 impl Kripke {
     /// The space has all of its edges, and each chain has a letter. Those of the cold start have two.
-    pub(crate) fn new(space: &Space) -> Result<Kripke, String> {
-        let words = space.model.slice.timers.len().div_ceil(64);
+    pub(crate) fn new(space: &Space) -> Result<Kripke, Obstacle> {
+        let words = (space.model.slice.timers.len() + space.model.program.lanes().len()).div_ceil(64);
         let waiting = IndexSet::from_iter([vec![0; words], vec![u64::MAX; words]]);
         let (all_waiting, mut set) = (waiting.len() as u32 - 1, vec![0; words]);
-        let mut kripke = Kripke { graph: Graph::default(), letters: Vec::new(), labels: Vec::new(), waiting };
+        let origins = space.roots.iter().map(|own| own.0).collect();
+        let mut kripke = Kripke { graph: Graph::default(), letters: Vec::new(), labels: Vec::new(), waiting, origins };
         let first = space.roots.first().and_then(|root| letters(&space.chains[root.1 as usize]).next()).unwrap_or(0);
         let mut nodes =
             Nodes { all: vec![(first, Sequel::Node(0))], of_state: vec![0; space.len()], ..Nodes::default() };
@@ -78,12 +84,13 @@ impl Kripke {
             match sequel {
                 Sequel::Node(next) => kripke.add(next, CONTINUE, all_waiting),
                 Sequel::State(state) => {
+                    let debts: Vec<usize> = if words == 0 { Vec::new() } else { space.point(state).debts().collect() };
                     if !space.is_busy(state) {
-                        let waiting = kripke.left_waiting(space.running(state), &[], &mut set);
+                        let waiting = kripke.left_waiting(debts.iter().copied(), &[], &mut set);
                         kripke.add(kripke.graph.len() as u32, WAIT, waiting);
                     }
                     for (edge, to) in space.graph.edges(state).zip(space.graph.successors(state)) {
-                        let running = space.running(state).filter(|_| !endless.joins(state, *to));
+                        let running = debts.iter().copied().filter(|_| !endless.joins(state, *to));
                         let waiting = kripke.left_waiting(running, space.chain(edge), &mut set);
                         kripke.add(nodes.spell(letters(space.chain(edge)), *to), space.labels[edge].step, waiting);
                     }
@@ -144,6 +151,7 @@ impl Kripke {
 
     pub(super) fn trail(&self, path: &[usize], cycle: Option<&[usize]>) -> Trail {
         let edges = path.iter().chain(cycle.unwrap_or_default());
-        Trail { steps: edges.map(|edge| self.labels[*edge].0).collect(), repeat: cycle.map(|_| path.len()) }
+        let after = path.first().and_then(|edge| self.origins.get(*edge)).copied();
+        Trail { after, steps: edges.map(|edge| self.labels[*edge].0).collect(), repeat: cycle.map(|_| path.len()) }
     }
 }

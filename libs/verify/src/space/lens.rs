@@ -1,8 +1,9 @@
 //! What a search writes down about each chain.
 
-use waterbear_engine::{Fault, FaultKind, Observer, Sent, Stimulus, Time};
-use waterbear_model::{BlockId, Port};
+use waterbear_engine::{Fault, FaultKind, Observer, Program, Sent, Stimulus, Time};
+use waterbear_model::{BlockId, FlatSystem, Port};
 
+use super::stepper::Witness;
 use crate::logic::{Atoms, View};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -11,13 +12,49 @@ pub(crate) enum Mark {
     Letter(u64),
     Event(Port),
     Sender(BlockId),
+    /// The deed at this position in [`Lens::deeds`] is done.
+    Done(usize),
     /// The monitor at this position in [`Lens::goals`] now says that its goal is violated, or that it is not.
     Verdict(usize, bool),
-    /// The timer at this position in the slice has fired, or was stopped or started anew.
+    /// A timer has fired, or was stopped or started anew, or a lane has delivered. See `Point::debts`.
     Served(usize),
     /// As a warning.
     Fault(String),
     Overflow,
+    /// A lane holds more than the model follows exactly.
+    Crowded,
+}
+
+impl Mark {
+    /// For the marks whose order and number in a chain mean nothing.
+    pub(crate) fn activity(&self) -> Option<Activity> {
+        match self {
+            Mark::Sender(block) => Some(Activity::Sends(*block)),
+            Mark::Done(deed) => Some(Activity::Does(*deed)),
+            _ => None,
+        }
+    }
+}
+
+/// Something that a plant should be able to go on with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Activity {
+    Sends(BlockId),
+    /// A position in [`Lens::deeds`].
+    Does(usize),
+}
+
+/// An event that gets past all enforcers, with a Boolean that must then be true if there is one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Deed {
+    pub(crate) event: Port,
+    pub(crate) value: Option<Port>,
+}
+
+impl Deed {
+    pub(crate) fn is_done(&self, event: &Sent) -> bool {
+        self.event == event.port && self.value.is_none_or(|own| event.value(own).words[0] != 0)
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -30,9 +67,7 @@ pub(crate) enum Sight {
     Steps,
     /// The traced events of these blocks.
     Events(Vec<bool>),
-    /// The blocks that send a traced event.
-    Senders,
-    /// The blocks that send any event, whatever an enforcer makes of it.
+    /// The blocks that send any event, whatever an enforcer makes of it, and the deeds that are done.
     Raisers,
 }
 
@@ -42,7 +77,27 @@ pub(crate) struct Lens {
     pub(crate) atoms: Atoms,
     /// The names of the monitors that matter.
     pub(crate) goals: Vec<String>,
+    pub(crate) deeds: Vec<Deed>,
     pub(crate) served: bool,
+}
+
+impl Lens {
+    /// The variables that it reads, each as a block and an offset.
+    pub(super) fn variables<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = (BlockId, u32)> + 'a {
+        let values = self.deeds.iter().filter_map(|own| own.value);
+        values.map(|own| (own.block, program.address(own) - program.base(own.block))).chain(self.atoms.variables())
+    }
+
+    /// The input events that it must be told of.
+    pub(super) fn samplings<'a>(&'a self, flat: &'a FlatSystem) -> impl Iterator<Item = Port> + 'a {
+        let sampling = self.atoms.inputs.iter().flat_map(|input| flat.carriers(*input));
+        let deeds = self.deeds.iter().map(|own| own.event).filter(|own| own.kind.is_input());
+        sampling.chain(self.atoms.arrivals.iter().copied()).chain(deeds)
+    }
+
+    pub(super) fn names(&self, event: Port) -> bool {
+        self.atoms.of_event(event) != 0 || self.deeds.iter().any(|own| own.event == event)
+    }
 }
 
 pub(crate) fn letters(chain: &[Mark]) -> impl DoubleEndedIterator<Item = u64> {
@@ -99,17 +154,30 @@ impl<'a> Recorder<'a> {
         self.note_fault();
     }
 
-    /// An output event is a step once it is sent.
-    pub(crate) fn stimulated(&mut self, stimulus: &Stimulus, memory: &[u64]) {
-        if self.spells() && stimulus.events.iter().all(|own| own.kind.is_input()) {
-            self.step(&stimulus.events, memory);
-        }
+    fn note_deeds(&mut self, event: &Sent) {
+        self.marks.extend(self.lens.deeds.iter().enumerate().filter(|own| own.1.is_done(event)).map(|own| Mark::Done(own.0)));
     }
 
     fn sender(&mut self, block: BlockId) {
         if self.marks.last() != Some(&Mark::Sender(block)) {
             self.marks.push(Mark::Sender(block));
         }
+    }
+}
+
+impl Witness for Recorder<'_> {
+    /// An output event is a step once it is sent, and so is an input event whose arrival is watched.
+    fn stimulated(&mut self, stimulus: &Stimulus, memory: &[u64]) {
+        if self.spells() && stimulus.events.iter().all(|own| own.kind.is_input()) {
+            let events = stimulus.events.iter().copied().filter(|own| !self.lens.atoms.arrivals.contains(own));
+            self.step(&Vec::from_iter(events), memory);
+        }
+    }
+
+    fn restarted(&mut self, memory: &[u64]) {
+        self.marks.retain(|own| !matches!(own, Mark::Letter(_)));
+        self.pause(memory);
+        self.pause(memory);
     }
 }
 
@@ -124,9 +192,19 @@ impl Observer for Recorder<'_> {
         match &self.lens.sight {
             Sight::Changes | Sight::Steps => self.step(&[event.port], event.memory()),
             Sight::Events(seen) if seen[event.port.block.index()] => self.marks.push(Mark::Event(event.port)),
-            Sight::Senders => self.sender(event.port.block),
-            _ => {}
+            _ => self.note_deeds(event),
         }
+    }
+
+    fn sampled(&mut self, event: &Sent) {
+        let (atoms, before) = (&self.lens.atoms, self.view.conditions);
+        if self.spells() && atoms.arrivals.contains(&event.port) {
+            self.step(&[event.port], event.memory());
+        } else if self.spells() {
+            self.view.read_inputs(atoms, event.port.block, event.memory());
+            self.marks.extend((self.view.conditions != before).then_some(Mark::Letter(self.view.conditions)));
+        }
+        self.note_deeds(event);
     }
 
     fn fault(&mut self, fault: Fault) {

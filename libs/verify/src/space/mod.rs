@@ -3,30 +3,39 @@
 mod lens;
 mod model;
 pub(crate) mod packing;
+mod point;
 mod samples;
 mod step;
-pub(crate) mod stepper;
+mod stepper;
 mod store;
-mod thresholds;
+mod surroundings;
+mod usage;
+mod walker;
 mod zone;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use foldhash::fast::FixedState;
 use indexmap::IndexSet;
 use waterbear_engine::{Machine, Time};
+use waterbear_model::{Port, PortKind};
 
-pub(crate) use self::lens::{Lens, Mark, Recorder, Sight, letters};
+pub(crate) use self::lens::{Activity, Deed, Lens, Mark, Recorder, Sight, letters};
 pub use self::model::Data;
-pub(crate) use self::model::{Model, Scope};
+pub(crate) use self::model::{Model, Queues, Recipe, Scope};
+pub(crate) use self::point::{DUE, NOW, Point, UNTOUCHED};
 pub(crate) use self::samples::Constants;
 pub use self::step::Step;
-pub(crate) use self::step::{CONTINUE, WAIT, is_open};
-use self::stepper::{CUT, ENDLESS, NOW, Outcome, Stepper};
+pub(crate) use self::step::{CONTINUE, WAIT};
+use self::stepper::CUT;
+pub(crate) use self::stepper::{Stepper, Stop, Witness};
 pub(crate) use self::store::Store;
+pub(crate) use self::surroundings::Errand;
+use self::walker::{Outcome, Walker};
 pub(crate) use self::zone::LONGEST;
 use crate::graph::{Graph, NONE};
+use crate::grounds::Obstacle;
 use crate::limits::Limits;
 
 /// About how many steps the threads take between two merges, and the fewest that are worth a thread.
@@ -64,11 +73,11 @@ struct Arrival {
     label: Label,
     /// The state's number if it had one when the batch began, and else its hash and its bytes.
     to: Result<u32, (u64, Range<usize>)>,
-    busy: bool,
+    stop: Stop,
 }
 
 struct Worker<'a> {
-    stepper: Stepper<'a>,
+    walker: Walker<'a>,
     harvest: Harvest,
 }
 
@@ -79,11 +88,11 @@ struct Harvest {
     merged: Vec<u32>,
     arrivals: Vec<Arrival>,
     bytes: Vec<u8>,
-    failure: Option<String>,
+    failure: Option<Obstacle>,
 }
 
 impl Harvest {
-    fn add(&mut self, from: u32, Outcome { step, state, chain, busy }: Outcome, known: &Store, all: bool) {
+    fn add(&mut self, from: u32, Outcome { step, state, chain, stop }: Outcome, known: &Store, all: bool) {
         let (hash, seen) = (Store::hash(state), self.chains.get_index_of(chain));
         let to = known.find(hash, state).ok_or_else(|| {
             self.bytes.extend(state);
@@ -91,15 +100,15 @@ impl Harvest {
         });
         if all || to.is_err() || seen.is_none() {
             let chain = seen.unwrap_or_else(|| self.chains.insert_full(chain.to_vec()).0) as u32;
-            self.arrivals.push(Arrival { from, label: Label { step, chain }, to, busy });
+            self.arrivals.push(Arrival { from, label: Label { step, chain }, to, stop });
         }
     }
 }
 
 impl Worker<'_> {
     fn expand(&mut self, states: Range<u32>, known: &Store, all: bool) {
-        let Worker { stepper, harvest } = self;
-        let mut expand = |from| stepper.successors(known.get(from), |outcome| harvest.add(from, outcome, known, all));
+        let Worker { walker, harvest } = self;
+        let mut expand = |from| walker.successors(known.get(from), |outcome| harvest.add(from, outcome, known, all));
         harvest.failure = states.into_iter().try_for_each(&mut expand).err();
     }
 }
@@ -112,8 +121,10 @@ pub(crate) struct Space<'a> {
     states: Store,
     /// The state and the step by which each state was first reached. For a root, [`NONE`] and its position in `roots`.
     parents: Vec<(u32, u32)>,
-    /// The chains that start in no state, each with its position in `chains` and the state that it leads to.
+    /// The chains that start in no state, and those of restarts, each with its position in `chains` and the state that it
+    /// leads to. A restart is no edge, since nobody can count on one to get a plant going again.
     pub(crate) roots: Vec<(Origin, u32, u32)>,
+    restarts: HashSet<(u32, u32), FixedState>,
     /// Both are empty unless edges are kept.
     pub(crate) graph: Graph,
     pub(crate) labels: Vec<Label>,
@@ -139,6 +150,7 @@ impl<'a> Space<'a> {
             states,
             parents,
             roots,
+            restarts: HashSet::default(),
             graph,
             labels,
             chains,
@@ -165,19 +177,32 @@ impl<'a> Space<'a> {
         self.busy.contains_key(&state)
     }
 
-    /// Whether a timer must fire before any time passes.
-    pub(crate) fn is_urgent(&self, state: u32) -> bool {
-        stepper::Tail::of(self.model, self.states.get(state)).is_urgent()
+    pub(crate) fn point(&self, state: u32) -> Point {
+        Point::of(self.model, self.states.get(state))
     }
 
-    /// The positions of the timers that run in a state.
-    pub(crate) fn running(&self, state: u32) -> impl Iterator<Item = usize> {
-        stepper::running(self.model, self.states.get(state))
-    }
-
-    /// Puts `machine` into a state that is between two chains.
+    /// Puts `machine` into a state.
     pub(crate) fn load(&self, state: u32, machine: &mut Machine) {
-        self.model.layout.load(self.model.layout.unpack(self.states.get(state)), machine, NOW);
+        self.point(state).put(self.model, machine);
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.first_with(&Mark::Crowded).is_some()
+    }
+
+    /// Whether the way in which it treats lanes may have given it runs that the plant cannot make.
+    pub(crate) fn has_extra_runs(&self) -> bool {
+        self.model.loosened || !matches!(self.model.queues, Queues::Bounded(_)) && self.is_crowded()
+    }
+
+    /// Whether that may have cost it runs that the plant can make.
+    pub(crate) fn lacks_runs(&self) -> bool {
+        matches!(self.model.queues, Queues::Bounded(_)) && self.is_crowded()
+    }
+
+    /// Whether a step that the plant takes by itself can break an assumption.
+    pub(crate) fn is_contradicted(&self) -> bool {
+        self.workers.iter().any(|own| own.walker.contradicted)
     }
 
     pub(crate) fn into_states(self) -> Store {
@@ -188,7 +213,7 @@ impl<'a> Space<'a> {
         &self.chains[self.labels[edge].chain as usize]
     }
 
-    /// Those of the cold start and of each switch.
+    /// Those of the cold start, and of each switch and restart.
     pub(crate) fn first_chains(&self) -> impl Iterator<Item = &[Mark]> {
         self.roots.iter().map(|root| &self.chains[root.1 as usize][..])
     }
@@ -196,25 +221,21 @@ impl<'a> Space<'a> {
     fn hire(&mut self, count: usize) -> Vec<Worker<'a>> {
         let (mut workers, (model, limit)) = (std::mem::take(&mut self.workers), (self.model, self.limits.chain));
         let count = workers.len().max(count);
-        workers.resize_with(count, || Worker { stepper: Stepper::new(model, limit), harvest: Harvest::default() });
+        workers.resize_with(count, || Worker { walker: Walker::new(model, limit), harvest: Harvest::default() });
         workers
     }
 
-    /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine.
+    /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine. The timers
+    /// of the `earlier` state go on running.
     pub(crate) fn enter(
         &mut self,
         origin: Origin,
-        mut begin: impl FnMut(&mut Machine, &mut Recorder),
-    ) -> Result<u32, String> {
+        earlier: Option<(&Model, &Point)>,
+        begin: impl FnMut(&mut Machine, &mut Recorder),
+    ) -> Result<u32, Obstacle> {
         let mut workers = self.hire(1);
-        let (Worker { stepper, harvest }, blank) = (&mut workers[0], Machine::new(self.model.program.clone()));
-        let start = |own: &mut Stepper, answers| {
-            own.machine.clone_from(&blank);
-            own.machine.rewind(NOW);
-            own.machine.foretell(answers);
-            begin(&mut own.machine, &mut own.recorder);
-        };
-        harvest.failure = stepper.enter(start, |outcome| harvest.add(NONE, outcome, &self.states, true)).err();
+        let Worker { walker, harvest } = &mut workers[0];
+        harvest.failure = walker.enter(earlier, begin, |outcome| harvest.add(NONE, outcome, &self.states, true)).err();
         self.merge(harvest, Some(origin), &|_| false)?;
         self.workers = workers;
         self.limits.check(self.len(), 0, self.bytes())?;
@@ -222,22 +243,25 @@ impl<'a> Space<'a> {
     }
 
     /// Adds the state after the cold start of one device, or of all.
-    pub(crate) fn start(&mut self, device: Option<&str>) -> Result<u32, String> {
-        self.enter(Origin::ColdStart, |machine, recorder| {
+    pub(crate) fn start(&mut self, device: Option<&str>) -> Result<u32, Obstacle> {
+        self.enter(Origin::ColdStart, None, |machine, recorder| {
             recorder.pause(machine.memory());
             machine.start(device, recorder);
         })
     }
 
     /// Adds the state that a running machine is in.
-    pub(crate) fn resume(&mut self, memory: Vec<u64>) -> Result<u32, String> {
-        let present = Machine::resume(self.model.program.clone(), memory, Time(0));
+    pub(crate) fn resume(&mut self, memory: Vec<u64>) -> Result<u32, Obstacle> {
+        let present = Machine::resume(self.model.program.clone(), from_now(self.model, memory), Time(0));
         let present = present.ok_or("the device's state does not fit its configuration")?;
-        self.enter(Origin::Present, |machine, _| machine.clone_from(&present))
+        self.enter(Origin::Present, None, |machine, _| {
+            machine.clone_from(&present);
+            machine.rewind(NOW);
+        })
     }
 
     /// Adds every state that those already here lead to, but stops at a chain that is `sought`.
-    pub(crate) fn explore(&mut self, sought: &dyn Fn(&[Mark]) -> bool) -> Result<(), String> {
+    pub(crate) fn explore(&mut self, sought: &dyn Fn(&[Mark]) -> bool) -> Result<(), Obstacle> {
         let (steps, mut next) = (self.model.steps.len().max(1), 0);
         let mut found = self.chains.iter().any(|chain| sought(chain));
         while next < self.len() && !found {
@@ -254,7 +278,7 @@ impl<'a> Space<'a> {
                         .map_err(|error| error.to_string())?;
                 }
                 own[0].expand(share(0), known, all);
-                Ok::<(), String>(())
+                Ok::<(), Obstacle>(())
             })?;
             for worker in &mut workers[..threads] {
                 found = found || self.merge(&mut worker.harvest, None, sought)?;
@@ -280,9 +304,10 @@ impl<'a> Space<'a> {
         harvest: &mut Harvest,
         root: Option<Origin>,
         sought: &dyn Fn(&[Mark]) -> bool,
-    ) -> Result<bool, String> {
-        for Arrival { from, label: Label { step, chain }, to, busy } in harvest.arrivals.drain(..) {
+    ) -> Result<bool, Obstacle> {
+        for Arrival { from, label: Label { step, chain }, to, stop } in harvest.arrivals.drain(..) {
             let (origin, own) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
+            let restarts = root.is_none() && matches!(self.model.errand(step), Some(Errand::Restart(_)));
             let (to, new) = to.map_or_else(|(hash, at)| self.states.insert(hash, &harvest.bytes[at]), |to| (to, false));
             if new {
                 self.parents.push((from, if root.is_some() { self.roots.len() as u32 } else { step }));
@@ -296,31 +321,31 @@ impl<'a> Space<'a> {
                     return Ok(true);
                 } else if own.contains(&Mark::Overflow) {
                     self.runaway = Some(origin);
-                    return Err("an event chain overflows the queue".to_owned());
+                    return Err(Obstacle::Overflow);
                 }
             }
             let chain = harvest.merged[chain as usize];
-            if root.is_some() {
+            if root.is_some() || restarts && self.restarts.insert((chain, to)) {
                 self.roots.push((origin, chain, to));
-            } else if self.keeps_edges {
+            } else if self.keeps_edges && !restarts {
                 self.close_up_to(from);
                 self.graph.targets.push(to);
                 self.labels.push(Label { step, chain });
             }
-            if new && busy {
-                self.note_cut(origin, from, to)?;
+            if new && stop != Stop::End {
+                self.note_cut(origin, [from, to], stop)?;
             }
         }
         harvest.bytes.clear();
         harvest.failure.take().map_or(Ok(false), Err)
     }
 
-    fn note_cut(&mut self, origin: Origin, from: u32, to: u32) -> Result<(), String> {
-        let cuts = self.busy.get(&from).map_or(1, |cuts| cuts + 1);
+    fn note_cut(&mut self, origin: Origin, [from, to]: [u32; 2], stop: Stop) -> Result<(), Obstacle> {
+        let cuts = self.busy.get(&from).copied().unwrap_or(0) + u64::from(stop == Stop::Cut);
         self.busy.insert(to, cuts);
         if self.model.data == Data::Exact && cuts * CUT >= self.limits.chain {
             self.runaway = Some(origin);
-            return Err(format!("{ENDLESS} within {} events", self.limits.chain));
+            return Err(Obstacle::EndlessChain(self.limits.chain));
         }
         Ok(())
     }
@@ -348,4 +373,20 @@ impl<'a> Space<'a> {
         steps.reverse();
         (last, steps)
     }
+}
+
+/// A memory does not say what time it is. So its timers count from the earliest moment that it can be, which is when the
+/// first of them to be due was started.
+fn from_now(model: &Model, mut memory: Vec<u64>) -> Vec<u64> {
+    let program = &model.program;
+    if memory.len() == program.memory_words() {
+        let word = |timer| memory[program.base(timer) as usize];
+        let running: Vec<_> = model.slice.timers.iter().copied().filter(|timer| word(*timer) != 0).collect();
+        let duration = |block| (memory[program.address(Port { block, kind: PortKind::Input, index: 0 }) as usize] as i64).max(0);
+        let first = running.iter().map(|timer| (word(*timer), duration(*timer) as u64)).min().unwrap_or_default();
+        for word in running.into_iter().map(|timer| program.base(timer) as usize) {
+            memory[word] = (memory[word] - first.0).saturating_add(first.1).saturating_add(DUE);
+        }
+    }
+    memory
 }

@@ -1,14 +1,17 @@
 //! What is explored: a program, the part of its memory that matters, and what can happen to it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Program, Slice};
-use waterbear_model::{BlockId, Port};
+use waterbear_engine::{Delivery, Focus, Handshake, Program, Slice};
+use waterbear_model::{BlockId, Port, PortKind};
 
-use super::lens::Lens;
+use super::lens::{Lens, Sight};
 use super::packing::Layout;
-use super::samples::Constants;
-use super::step::{Environment, Step};
+use super::step::{CONTINUE, Environment, Repertoire, Step, Tried, is_open};
+use super::surroundings::{Errand, Surroundings};
+use crate::cone::{assumed, attached_ports};
+use crate::grounds::{Assumption, Obstacle, listed};
 
 /// How much of the blocks' data a model has. A decision that depends on other data can go either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,6 +24,33 @@ pub enum Data {
     States,
 }
 
+/// What a model does about lanes, which can grow without end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queues {
+    /// It has no lanes, tasks or restarts. It is a model of the blocks alone.
+    Absent,
+    /// A confirmation may come at any time. Messages are treated as in `Flooded(2)`.
+    Loose,
+    /// While a lane holds more than so many, nothing happens but its deliveries. The plant can make every run.
+    Bounded(usize),
+    /// What a lane gets beyond so many may arrive in any order, and any number of times. No run of the plant is missing.
+    Flooded(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Recipe {
+    pub(crate) data: Data,
+    /// Timers fire when they are due. Otherwise any that runs may fire next.
+    pub(crate) timed: bool,
+    pub(crate) queues: Queues,
+}
+
+impl Recipe {
+    pub(crate) fn untimed(queues: Queues) -> Recipe {
+        Recipe { data: Data::Exact, timed: false, queues }
+    }
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Scope {
     /// It must hold every block that sends to one that it holds.
@@ -30,30 +60,64 @@ pub(crate) struct Scope {
     pub(crate) needed: Vec<(BlockId, u32)>,
     /// Steps besides the plant's own.
     pub(crate) extra: Vec<Step>,
-    /// There are only those, and no block gets an event.
+    /// There are only those, and no block runs.
     pub(crate) alone: bool,
-    /// Output events that come at any time, with any values.
+    /// Events that come at any time, with any values.
     pub(crate) unruly: Vec<Port>,
-    /// The environment sends numbers around these. Without them, it sends only Booleans.
-    pub(crate) samples: Option<Constants>,
+    /// The environment sends no numbers, because their values would be passed on and not just compared.
+    pub(crate) booleans_only: bool,
+    /// The confirmations and the values that another model has, so that the two can be compared.
+    pub(crate) heard: BTreeSet<Port>,
+    pub(crate) tried: Tried,
+    /// A long chain ends the search. Otherwise it is followed from state to state.
+    pub(crate) ends_at_long_chains: bool,
 }
 
 impl Scope {
-    /// Nothing happens but these events, at any time, and with numbers around the constants.
-    pub(crate) fn chaos(program: &Program, events: Vec<Port>, constants: Constants) -> Scope {
+    /// Nothing happens but these events, at any time.
+    pub(crate) fn chaos(program: &Program, events: Vec<Port>) -> Scope {
         let kept = program.flat().ids().map(|id| events.iter().any(|event| event.block == id)).collect();
-        Scope { kept, alone: true, unruly: events, samples: Some(constants), ..Scope::default() }
+        Scope { kept, alone: true, unruly: events, ..Scope::default() }
     }
 
     /// `program`, with no event delivered that does not matter.
     pub(crate) fn restrict(&self, program: &Program) -> Program {
-        let mut program = program.restricted(&self.kept.iter().map(|kept| *kept && !self.alone).collect::<Vec<_>>());
-        program.silence_monitors(&self.goals());
+        let mut restricted = if self.alone { self.isolate(program) } else { program.restricted(&self.kept) };
+        restricted.silence_monitors(&self.monitors(program));
+        self.lens.samplings(program.flat()).for_each(|event| restricted.report_sampling(event));
+        restricted
+    }
+
+    /// An input event that comes by itself brings its own values. One that an enforcer's event reaches is still watched.
+    fn isolate(&self, program: &Program) -> Program {
+        let flat = program.flat();
+        let sent = self.unruly.iter().copied().chain(self.extra.iter().flat_map(|step| step.events().iter().copied()));
+        let inputs: Vec<Port> = sent.filter(|event| event.kind.is_input()).collect();
+        let mut program = program.overheard(&inputs);
+        inputs.iter().flat_map(|event| flat.with(*event)).for_each(|port| program.freeze(port));
         program
     }
 
-    fn goals(&self) -> Vec<&str> {
-        self.lens.goals.iter().map(String::as_str).collect()
+    /// The names of the assumptions that are about its blocks.
+    fn assumptions<'a>(&self, program: &'a Program) -> Vec<&'a str> {
+        let inside = |own: &&_| !self.alone && attached_ports(own).all(|port| self.kept[port.block.index()]);
+        assumed(program).filter(inside).map(|own| &*own.name).collect()
+    }
+
+    fn monitors<'a>(&'a self, program: &'a Program) -> Vec<&'a str> {
+        self.lens.goals.iter().map(String::as_str).chain(self.assumptions(program)).collect()
+    }
+
+    /// Whether it can make a difference that an event is sent.
+    fn hears(&self, program: &Program, slice: &Slice, event: Port) -> bool {
+        let flat = program.flat();
+        let is_attached = |port| program.attachments().any(|own| attached_ports(own).any(|own| own == port));
+        self.heard.contains(&event)
+            || matches!(self.lens.sight, Sight::Steps | Sight::Events(_))
+            || self.lens.names(event)
+            || flat.block(event.block).targets[event.index].iter().any(|target| self.kept[target.block.index()])
+            || flat.with(event).any(|port| slice.depends_on(program, port))
+            || is_attached(event)
     }
 }
 
@@ -62,46 +126,154 @@ pub(crate) struct Model {
     pub(crate) slice: Slice,
     pub(crate) layout: Layout,
     pub(crate) steps: Vec<Step>,
+    pub(crate) surroundings: Surroundings,
     pub(crate) lens: Lens,
     pub(crate) kept: Vec<bool>,
     pub(crate) data: Data,
-    /// Timers fire when they are due. Otherwise any that runs may fire next.
     pub(crate) timed: bool,
-    /// A long chain is followed from state to state. Otherwise it ends the search.
-    pub(crate) follows_chains: bool,
+    pub(crate) queues: Queues,
+    pub(crate) ends_at_long_chains: bool,
+    pub(crate) heard: BTreeSet<Port>,
+    pub(crate) tried: Tried,
+    /// Why some numbers from outside are missing.
+    pub(crate) sampled: Option<Obstacle>,
+    /// Some confirmation can come that nothing has asked for.
+    pub(crate) loosened: bool,
+    pub(crate) assumptions: Vec<Assumption>,
+}
+
+/// Whether a confirmation comes only when it is owed. One whose request the environment can send at will is always owed.
+fn is_earned(program: &Program, handshake: &Handshake) -> bool {
+    let (boundary, request) = (program.boundary(), handshake.request);
+    let is_entry = || !boundary.sealed && program.flat().entries.iter().any(|own| own.ports.contains(&request));
+    !handshake.announces && (boundary.actuators.contains(&request) || boundary.joins(request.block) || !is_entry())
 }
 
 impl Model {
-    pub(crate) fn new(program: &Program, scope: &Scope, data: Data, timed: bool) -> Result<Model, String> {
-        let (Scope { kept, lens, .. }, mut program, goals) = (scope, scope.restrict(program), scope.goals());
+    pub(crate) fn new(plant: &Program, scope: &Scope, Recipe { data, timed, queues }: Recipe) -> Result<Model, Obstacle> {
+        let (Scope { kept, lens, .. }, mut program, monitors) = (scope, scope.restrict(plant), scope.monitors(plant));
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
-        let needed: Vec<_> =
-            timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.atoms.variables()).collect();
-        let mut slice = program.slice(kept, &goals, needed.clone());
+        let needed: Vec<_> = timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).collect();
+        let mut slice = program.slice(kept, &monitors, needed.clone());
         if data != Data::Exact {
             if let Some(name) = lens.atoms.beyond(data) {
-                return Err(format!("the property reads {name}, which that abstraction leaves out"));
+                return Err(format!("the property reads {name}, which that abstraction leaves out").into());
             }
             program = program.abstracted((data == Data::Booleans).then_some(&slice))?;
-            slice = program.slice(kept, &goals, needed);
+            slice = program.slice(kept, &monitors, needed);
         }
-        let environment = Environment { program: &program, slice: &slice, samples: scope.samples.as_ref() };
-        let mut steps = if scope.alone { Vec::new() } else { environment.steps(kept)? };
-        for event in &scope.unruly {
-            steps.extend(environment.sendings(*event)?);
+        let surrounded = queues != Queues::Absent && !scope.alone;
+        let is_inert = |block| kept[BlockId::index(block)] && plant.flat().block(block).ty.definition.body.is_inert();
+        let handshakes = plant.boundary().handshakes.iter().filter(|own| surrounded && is_inert(own.request.block));
+        let (heard, unheard): (BTreeSet<Port>, _) =
+            handshakes.clone().map(|own| own.confirmation).partition(|own| scope.hears(&program, &slice, *own));
+        let loosened = queues == Queues::Loose
+            && handshakes.into_iter().any(|own| heard.contains(&own.confirmation) && is_earned(plant, own));
+        let environment = Environment { program: &program, slice: &slice, scope, queues, timed, unheard: &unheard };
+        let Repertoire { steps, tried, sampled } = environment.repertoire()?;
+        let timed = timed && !slice.timers.is_empty();
+        let mut surroundings = Surroundings::default();
+        if surrounded {
+            connect(&mut program, kept, &slice, (queues != Queues::Loose).then_some(&heard));
+            surroundings = Surroundings::new(&program, scope, &slice, &steps, timed);
         }
-        steps.extend(scope.extra.iter().cloned());
-        let (program, timed) = (Arc::new(program), timed && !slice.timers.is_empty());
-        Ok(Model {
-            program,
+        let mut model = Model {
+            program: Arc::new(program),
             layout: Layout::new(&slice),
-            slice,
-            steps,
             lens: lens.clone(),
             kept: kept.clone(),
+            ends_at_long_chains: scope.ends_at_long_chains,
+            assumptions: scope.assumptions(plant).into_iter().map(|own| Assumption::Stated(own.to_owned())).collect(),
+            slice,
+            steps,
+            surroundings,
             data,
             timed,
-            follows_chains: true,
-        })
+            queues,
+            heard,
+            tried,
+            sampled,
+            loosened,
+        };
+        model.assumptions.extend((!scope.alone).then(|| model.premises()).into_iter().flatten());
+        Ok(model)
     }
+
+    /// Two models that try the same values, and hear the same confirmations if they are of one system. `earlier` gives
+    /// the scope of the first from the model of the second.
+    pub(crate) fn pair(
+        [old, new]: [&Program; 2],
+        earlier: impl FnOnce(&Model) -> Scope,
+        scope: &Scope,
+        recipe: Recipe,
+    ) -> Result<[Model; 2], Obstacle> {
+        let one_system = std::ptr::eq(old.flat(), new.flat());
+        let like = |scope: Scope, other: &Model| {
+            let heard = if one_system { other.heard.clone() } else { scope.heard };
+            Scope { heard, tried: other.tried.clone(), ..scope }
+        };
+        let later = Model::new(new, scope, recipe)?;
+        let earlier = Model::new(old, &like(earlier(&later), &later), recipe)?;
+        let differs = earlier.tried != later.tried || one_system && earlier.heard != later.heard;
+        let later = if differs { Model::new(new, &like(scope.clone(), &earlier), recipe)? } else { later };
+        Ok([earlier, later])
+    }
+
+    /// The program whose model it is, with all of its data and with lanes that are exact.
+    pub(crate) fn concrete(&self, plant: &Program, scope: &Scope) -> Program {
+        let mut program = scope.restrict(plant);
+        if self.queues != Queues::Absent && !scope.alone {
+            let tracks = |own: &Handshake| self.program.lane_of(own.confirmation).is_some();
+            program.connect_part(Delivery::Stepwise, &Focus { blocks: &self.kept, matters: &|_| true, tracks: &tracks });
+        }
+        program
+    }
+
+    /// What it takes for granted about the environment.
+    fn premises(&self) -> Vec<Assumption> {
+        let (program, flat, is_kept) = (&self.program, self.program.flat(), |block: BlockId| self.kept[block.index()]);
+        let written: BTreeSet<Port> = self.steps.iter().flat_map(Step::writes).collect();
+        let blocks = flat.ids().filter(|id| is_kept(*id) && !flat.block(*id).enclosed);
+        let inputs = blocks.flat_map(|id| flat.ports_of(id, PortKind::Input));
+        let constant =
+            inputs.filter(|port| is_open(flat, *port) && self.slice.depends_on(program, *port) && !written.contains(port));
+        let entered = flat.entries.iter().flat_map(|own| &own.ports).any(|port| is_kept(port.block));
+        let premises = [
+            (program.boundary().sealed && entered).then_some(Assumption::OnlyEquipment),
+            listed(constant.map(|port| flat.port_name(port))).map(Assumption::Constant),
+            self.timed.then_some(Assumption::Timing),
+            listed(self.surroundings.steadfast.iter().cloned()).map(Assumption::NoLoneRestart),
+        ];
+        premises.into_iter().flatten().collect()
+    }
+
+    pub(crate) fn errand(&self, step: u32) -> Option<&Errand> {
+        self.surroundings.errands.get((step as usize).checked_sub(self.steps.len())?)
+    }
+
+    /// Whether another model of the plant could have other runs, by what it does about lanes.
+    pub(crate) fn has_queues(&self) -> bool {
+        self.loosened || !self.program.lanes().is_empty()
+    }
+
+    /// A step in words. They are the same in every model that has the step.
+    pub(crate) fn describe(&self, step: u32) -> String {
+        match (self.steps.get(step as usize), self.errand(step)) {
+            (Some(own), _) => own.describe(self.program.flat()),
+            (_, Some(errand)) => errand.describe(&self.program),
+            _ if step == CONTINUE => "the chain goes on".to_owned(),
+            _ => "nothing happens".to_owned(),
+        }
+    }
+}
+
+/// Gives a program the lanes of its kept blocks, and of the confirmations in `tracked`.
+fn connect(program: &mut Program, kept: &[bool], slice: &Slice, tracked: Option<&BTreeSet<Port>>) {
+    let flat = program.flat();
+    let outputs = flat.ids().filter(|id| kept[id.index()]).flat_map(|id| flat.ports_of(id, PortKind::Output));
+    let matter: BTreeSet<Port> = outputs.filter(|port| slice.depends_on(program, *port)).collect();
+    let earned = program.boundary().handshakes.iter().filter(|own| is_earned(program, own)).map(|own| own.confirmation);
+    let earned: BTreeSet<Port> = earned.filter(|own| tracked.is_some_and(|tracked| tracked.contains(own))).collect();
+    let (matters, tracks) = (|port| matter.contains(&port), |own: &Handshake| earned.contains(&own.confirmation));
+    program.connect_part(Delivery::Stepwise, &Focus { blocks: kept, matters: &matters, tracks: &tracks });
 }

@@ -7,11 +7,11 @@ use waterbear_model::BlockId;
 use waterbear_st::ir::{self, Expr, Statement};
 use waterbear_st::{Elementary, Type, Value};
 
-use super::thresholds::Thresholds;
+use crate::logic::{Atom, Atoms};
 
-/// The numbers that some blocks compute with, or in their place all that they compare with.
+/// The numbers that some blocks compute with.
 #[derive(Clone, Default)]
-pub(crate) struct Constants(Vec<Value>, Option<Thresholds>);
+pub(crate) struct Constants(Vec<Value>);
 
 impl Constants {
     fn expression(&mut self, expr: &Expr, ty: Elementary) {
@@ -68,14 +68,12 @@ impl Constants {
         constants
     }
 
-    /// As [`Self::attached`], if those blocks are so simple that the samples stand for every value.
-    pub(crate) fn exhaustive(program: &Program, wanted: impl Fn(&String) -> bool) -> Option<Constants> {
-        let mut thresholds = Thresholds::default();
-        for (position, own) in program.attachments().enumerate().filter(|own| wanted(&own.1.name)) {
-            own.resumption.words().next().is_none().then_some(())?;
-            thresholds.block(program, program.attached_block(position))?;
+    pub(super) fn property(&mut self, atoms: &Atoms) {
+        for atom in &atoms.items {
+            if let Atom::Condition(condition) = atom {
+                self.condition(condition);
+            }
         }
-        Some(Constants(Vec::new(), Some(thresholds)))
     }
 
     /// Every value of a Boolean or an enumeration. Of a number, each constant and a neighbour on either side.
@@ -83,9 +81,6 @@ impl Constants {
         let words: BTreeSet<u64> = match ty {
             Type::Enum(own) => (0..own.values.len() as u64).collect(),
             Type::Elementary(Elementary::Bool) => [0, 1].into(),
-            Type::Elementary(own) if let Some(thresholds) = &self.1 => {
-                (own.is_whole() || own.is_real()).then(|| thresholds.words(*own))?
-            }
             Type::Elementary(own) => {
                 let near =
                     self.0.iter().filter(|value| value.ty.elementary().is_some_and(|own| own != Elementary::Bool));
@@ -112,4 +107,50 @@ fn neighbours(ty: Elementary, word: u64) -> Vec<u64> {
     }
     let whole = if ty.is_signed() { i128::from(word as i64) } else { word.into() };
     (whole - 1..=whole + 1).filter(|own| *own == whole || ty.holds(*own)).map(|own| own as u64).collect()
+}
+
+/// The least and the greatest value of a type that is not real.
+fn range(ty: Elementary) -> (i128, i128) {
+    let count = 1i128 << ty.bits();
+    if ty.is_signed() { (-count / 2, count / 2 - 1) } else { (0, count - 1) }
+}
+
+/// Every word of a small type.
+pub(super) fn all_words(ty: Elementary) -> Option<BTreeSet<u64>> {
+    let (least, greatest) = Some(ty).filter(|own| own.is_whole() && own.bits() <= 8).map(range)?;
+    Some((least..=greatest).map(|own| own as u64).collect())
+}
+
+/// Words far from any constant, where scaling and sums show what they do.
+pub(super) fn extremes(ty: Elementary) -> Vec<u64> {
+    match ty {
+        _ if ty.is_real() => [-1e9f64, 1e9].map(f64::to_bits).to_vec(),
+        Elementary::Time => vec![1_000_000_000],
+        _ if ty.is_whole() => <[i128; 2]>::from(range(ty)).map(|own| own as u64).to_vec(),
+        _ => Vec::new(),
+    }
+}
+
+/// A word of each stretch between the thresholds, the thresholds themselves, and for a real what is not a number.
+pub(super) fn stretches(ty: Elementary, thresholds: &[Value]) -> BTreeSet<u64> {
+    let typed = thresholds.iter().filter_map(|own| Some((own.ty.elementary()?, own.words[0])));
+    let whole = |(own, word): (Elementary, u64)| if own.is_signed() { i128::from(word as i64) } else { word.into() };
+    if ty.is_real() {
+        let around = |real: f64| match (ty, real as f32) {
+            (Elementary::Real, own) => [own.next_down(), own, own.next_up()].map(f64::from),
+            _ => [real.next_down(), real, real.next_up()],
+        };
+        let reals = typed.map(|own| if own.0.is_real() { f64::from_bits(own.1) } else { whole(own) as f64 });
+        return reals.flat_map(around).chain([0.0, f64::NAN]).map(f64::to_bits).collect();
+    }
+    let ((least, greatest), count) = (range(ty), 1i128 << ty.bits());
+    // Where it is converted, a value may wrap round, and so may a threshold.
+    let wraps = typed.clone().any(|own| !own.0.is_real() && own.0.is_signed() != ty.is_signed());
+    let turns = [8, 16, 32, 64].into_iter().filter(|bits| wraps && *bits >= ty.bits()).map(|bits| 1i128 << bits);
+    let shifts: Vec<i128> = turns.flat_map(|turn| [turn, -turn]).chain([0]).collect();
+    let marks = typed.map(|own| if own.0.is_real() { f64::from_bits(own.1) as i64 as i128 } else { whole(own) });
+    let marks = marks.flat_map(|mark| shifts.iter().map(move |shift| mark + shift));
+    let marks = marks.chain([0, count / 2].into_iter().filter(|_| wraps));
+    let near = marks.flat_map(|own| own - 1..=own + 1).filter(|own| (least..=greatest).contains(own));
+    near.chain([0]).map(|own| own as u64).collect()
 }

@@ -1,12 +1,15 @@
 //! What can start a chain.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use waterbear_engine::{Program, Slice, Stimulus};
 use waterbear_model::{BlockId, FlatSystem, Pin, Port, PortKind};
 use waterbear_st::{Elementary, Type, Value};
 
-use super::samples::Constants;
+use super::model::{Queues, Scope};
+use super::samples::{Constants, all_words, extremes, stretches};
+use super::usage::Usage;
+use crate::grounds::Obstacle;
 
 /// The most combinations of values that the environment may choose from for one event.
 const MAX_COMBINATIONS: usize = 4096;
@@ -59,89 +62,171 @@ fn free_inputs(flat: &FlatSystem, entry: &Pin, outermost: &HashMap<Port, &Pin>) 
     free
 }
 
+/// The values that the environment gives each port, by its name.
+pub(crate) type Tried = BTreeMap<String, Vec<Value>>;
+
+/// Events that the environment sends together, under their name in an input file.
+struct Offer {
+    name: String,
+    events: Vec<Port>,
+    free: Vec<Free>,
+}
+
 /// What chooses the steps of a model.
 pub(super) struct Environment<'a> {
     pub(super) program: &'a Program,
     pub(super) slice: &'a Slice,
-    pub(super) samples: Option<&'a Constants>,
+    pub(super) scope: &'a Scope,
+    pub(super) queues: Queues,
+    pub(super) timed: bool,
+    /// The confirmations that nothing hears.
+    pub(super) unheard: &'a BTreeSet<Port>,
+}
+
+#[derive(Default)]
+pub(super) struct Repertoire {
+    /// The slice's timers come first, in their order.
+    pub(super) steps: Vec<Step>,
+    pub(super) tried: Tried,
+    /// A port whose values in the steps do not stand for all.
+    pub(super) sampled: Option<Obstacle>,
 }
 
 impl Environment<'_> {
-    /// Every step that can matter to the blocks in `kept`. The slice's timers come first, in their order.
-    pub(super) fn steps(&self, kept: &[bool]) -> Result<Vec<Step>, String> {
-        let (flat, slice) = (self.program.flat(), self.slice);
-        if let Some(block) = slice.clock_reader() {
-            return Err(format!(
-                "the outcome depends on the time that {} reads",
-                flat.blocks.get(block.index()).map_or("an enforcer", |own| &own.name)
-            ));
+    /// Every step that can matter to the scope's blocks.
+    pub(super) fn repertoire(&self) -> Result<Repertoire, Obstacle> {
+        let (flat, scope, mut found) = (self.program.flat(), self.scope, Repertoire::default());
+        if let Some(block) = self.slice.clock_reader() {
+            let name = flat.blocks.get(block.index()).map_or("a monitor or an enforcer", |own| &own.name);
+            return Err(Obstacle::Clock(name.to_owned()));
         }
-        let mut steps: Vec<Step> = slice.timers.iter().copied().map(Step::Timer).collect();
+        let mut offers = Vec::new();
+        if !scope.alone {
+            found.steps.extend(self.slice.timers.iter().copied().map(Step::Timer));
+            offers.extend(self.entries());
+            offers.extend(self.signals().map(|event| self.sending(event)));
+        }
+        offers.extend(scope.unruly.iter().map(|event| self.sending(*event)));
+        let free = offers.iter().flat_map(|own| &own.free).flat_map(|own| own.1.iter().copied());
+        let outside: Vec<Port> = free.chain(scope.extra.iter().flat_map(Step::writes)).collect();
+        let mut usage = None;
+        for offer in offers {
+            let mut domains = Vec::new();
+            for (label, ports) in &offer.free {
+                let varied = |port: &&Port| self.matters(**port) || scope.tried.contains_key(&flat.port_name(**port));
+                let mut ports: Vec<Port> = ports.iter().filter(varied).copied().collect();
+                let Some(ty) = ports.first().map(|first| self.program.type_of(*first)) else { continue };
+                ports.retain(|port| self.program.type_of(*port) == ty);
+                let mut words = BTreeSet::new();
+                for port in &ports {
+                    let lens = &scope.lens;
+                    let read = || Usage::new(self.program, self.slice, &lens.atoms, self.timed, &outside);
+                    let (own, exhaustive) = self.domain(*port, &offer, || &*usage.get_or_insert_with(read))?;
+                    let known = scope.tried.get(&flat.port_name(*port)).into_iter().flatten();
+                    words.extend(own.into_iter().chain(known.filter(|own| own.ty == *ty).map(|own| own.words[0])));
+                    found.sampled = found.sampled.take().or((!exhaustive).then(|| self.obstacle(*port)));
+                }
+                let values: Vec<Value> = words.into_iter().map(|own| Value { ty: ty.clone(), words: vec![own] }).collect();
+                if !values.is_empty() {
+                    found.tried.extend(ports.iter().map(|port| (flat.port_name(*port), values.clone())));
+                    domains.push((label, ports, values));
+                }
+            }
+            found.steps.extend(combinations(&offer, &domains)?);
+        }
+        found.steps.extend(scope.extra.iter().cloned());
+        Ok(found)
+    }
+
+    /// The input events that have no connection.
+    fn entries(&self) -> Vec<Offer> {
+        let flat = self.program.flat();
         let mut pins: Vec<&Pin> = flat.pins.iter().collect();
         pins.sort_by_key(|pin| std::cmp::Reverse(pin.name.matches('.').count()));
         let outermost = pins.into_iter().flat_map(|pin| pin.ports.iter().map(move |port| (*port, pin))).collect();
-        for entry in &flat.entries {
-            let events: Vec<Port> = entry.ports.iter().copied().filter(|port| kept[port.block.index()]).collect();
-            steps.extend(self.choices(&entry.name, events, free_inputs(flat, entry, &outermost))?);
-        }
-        for block in flat.ids().filter(|id| kept[id.index()] && flat.block(*id).ty.definition.body.is_inert()) {
-            for event in flat.ports_of(block, PortKind::EventOutput) {
-                steps.extend(self.sendings(event)?);
-            }
-        }
-        Ok(steps)
+        let offer = |entry: &Pin| Offer {
+            name: entry.name.clone(),
+            events: entry.ports.iter().copied().filter(|port| self.scope.kept[port.block.index()]).collect(),
+            free: free_inputs(flat, entry, &outermost),
+        };
+        flat.entries.iter().filter(|_| !self.program.boundary().sealed).map(offer).collect()
     }
 
-    /// An output event, with each combination of values.
-    pub(super) fn sendings(&self, event: Port) -> Result<Vec<Step>, String> {
-        let (program, flat) = (self.program, self.program.flat());
-        if let Some(port) = flat.with(event).find(|port| self.matters(*port) && self.domain(*port).is_none()) {
-            return Err(format!(
-                "the outcome depends on {}, which the environment can set to any {}",
-                flat.port_name(port),
-                program.type_of(port)
-            ));
-        }
+    /// The output events of the blocks without behaviour, except those that a channel brings.
+    fn signals(&self) -> impl Iterator<Item = Port> {
+        let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
+        let is_joined = |event: &Port| self.queues != Queues::Absent && channels.iter().any(|own| own.subscriber.event == *event);
+        let inert = flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
+        let events = inert.flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
+        events.filter(move |own| !is_joined(own) && !self.unheard.contains(own))
+    }
+
+    fn sending(&self, event: Port) -> Offer {
+        let flat = self.program.flat();
         let free = flat.with(event).map(|port| (flat.data(port).name.clone(), vec![port]));
-        self.choices(&flat.port_name(event), vec![event], free.collect())
+        Offer { name: flat.port_name(event), events: vec![event], free: free.collect() }
     }
 
     fn matters(&self, port: Port) -> bool {
         self.slice.depends_on(self.program, port)
     }
 
-    /// The values that the environment gives a port, if it sets it.
-    fn domain(&self, port: Port) -> Option<Vec<Value>> {
-        let ty = self.program.type_of(port);
-        let duration = port.kind.is_input() && *ty == Type::Elementary(Elementary::Time);
-        match self.samples {
-            _ if *ty == Type::BOOL => Constants::default().domain(ty),
-            samples => samples.filter(|_| !duration)?.domain(ty),
-        }
+    fn obstacle(&self, port: Port) -> Obstacle {
+        Obstacle::Number { port: self.program.flat().port_name(port), ty: self.program.type_of(port).to_string() }
     }
 
-    /// The events with each combination of values for those `free` ports that matter.
-    fn choices(&self, name: &str, events: Vec<Port>, free: Vec<Free>) -> Result<Vec<Step>, String> {
-        let mut choices = vec![(name.to_owned(), Stimulus { events, values: Vec::new() })];
-        for (label, mut ports) in free {
-            ports.retain(|port| self.matters(*port) && self.domain(*port).is_some());
-            let Some((first, domain)) = ports.first().and_then(|port| Some((*port, self.domain(*port)?))) else {
-                continue;
-            };
-            if choices.len() * domain.len() > MAX_COMBINATIONS {
-                return Err(format!("{name} can come with more than {MAX_COMBINATIONS} combinations of values"));
-            }
-            ports.retain(|port| self.program.type_of(*port) == self.program.type_of(first));
-            let extend = |(line, stimulus): &(String, Stimulus), value: &Value| {
-                let mut stimulus = stimulus.clone();
-                stimulus.values.extend(ports.iter().map(|port| (*port, value.clone())));
-                (format!("{line} {label}={value}"), stimulus)
-            };
-            choices = domain.iter().flat_map(|value| choices.iter().map(|own| extend(own, value))).collect();
-        }
-        choices.retain(|own| own.1 != Stimulus::default());
-        Ok(choices.into_iter().map(|(line, stimulus)| Step::Environment(line, stimulus)).collect())
+    /// The words that the environment gives a port, and whether they stand for all that it can give.
+    fn domain<'a>(
+        &self,
+        port: Port,
+        offer: &Offer,
+        usage: impl FnOnce() -> &'a Usage<'a>,
+    ) -> Result<(BTreeSet<u64>, bool), Obstacle> {
+        let (ty, handshakes) = (self.program.type_of(port), &self.program.boundary().handshakes);
+        let is_certain = || handshakes.iter().any(|own| own.certain && own.success == Some(port) && offer.events == [own.confirmation]);
+        Ok(match ty {
+            Type::Elementary(Elementary::Bool) if self.queues != Queues::Absent && is_certain() => ([1].into(), true),
+            Type::Elementary(Elementary::Bool) => ([0, 1].into(), true),
+            _ if !self.matters(port) => (BTreeSet::new(), true),
+            _ if self.scope.booleans_only && port.kind.is_input() => (BTreeSet::new(), true),
+            _ if self.scope.booleans_only => return Err(self.obstacle(port)),
+            Type::Enum(own) => ((0..own.values.len() as u64).collect(), true),
+            Type::Elementary(own) => match (usage().thresholds(port), all_words(*own)) {
+                ((thresholds, true), _) => (stretches(*own, &thresholds), true),
+                (_, Some(all)) if offer.free.len() <= 2 => (all, true),
+                _ => (self.samples(ty).into_iter().chain(extremes(*own)).collect(), false),
+            },
+            _ => (BTreeSet::new(), false),
+        })
     }
+
+    /// Words around every constant in the code that runs.
+    fn samples(&self, ty: &Type) -> Vec<u64> {
+        let (program, Scope { kept, alone, lens, .. }) = (self.program, self.scope);
+        let mut constants = Constants::attached(program, |_| true);
+        program.flat().ids().filter(|id| kept[id.index()] && !alone).for_each(|id| constants.block(program, id));
+        constants.property(&lens.atoms);
+        constants.domain(ty).into_iter().flatten().map(|own| own.words[0]).collect()
+    }
+}
+
+/// An offer with each combination of values. Each domain has a label, the ports that get a value, and the values.
+fn combinations(offer: &Offer, domains: &[(&String, Vec<Port>, Vec<Value>)]) -> Result<Vec<Step>, Obstacle> {
+    let Offer { name, events, .. } = offer;
+    let mut choices = vec![(name.clone(), Stimulus { events: events.clone(), values: Vec::new() })];
+    for (label, ports, domain) in domains {
+        if choices.len() * domain.len() > MAX_COMBINATIONS {
+            return Err(format!("{name} can come with more than {MAX_COMBINATIONS} combinations of values").into());
+        }
+        let extend = |(line, stimulus): &(String, Stimulus), value: &Value| {
+            let mut stimulus = stimulus.clone();
+            stimulus.values.extend(ports.iter().map(|port| (*port, value.clone())));
+            (format!("{line} {label}={value}"), stimulus)
+        };
+        choices = domain.iter().flat_map(|value| choices.iter().map(|own| extend(own, value))).collect();
+    }
+    choices.retain(|own| own.1 != Stimulus::default());
+    Ok(choices.into_iter().map(|(line, stimulus)| Step::Environment(line, stimulus)).collect())
 }
 
 impl Step {
@@ -156,6 +241,10 @@ impl Step {
             Step::Timer(block) => format!("{} expires", flat.block(*block).name),
             Step::Environment(line, _) => line.clone(),
         }
+    }
+
+    pub(crate) fn events(&self) -> &[Port] {
+        if let Step::Environment(_, stimulus) = self { &stimulus.events } else { &[] }
     }
 
     /// The ports that it gives a value.

@@ -1,227 +1,264 @@
-//! Runs the engine from one state to the next.
+//! Runs the engine from one state to the next. Every search takes its steps here.
 
-use waterbear_engine::{Machine, Progress, Time};
+use waterbear_engine::{Machine, Observer, Progress, Stimulus};
+use waterbear_model::Port;
 
-use super::lens::{Mark, Recorder, Sight};
-use super::model::Model;
-use super::packing::{append, numbers};
+use super::model::{Model, Queues};
+use super::packing::append;
+use super::point::{DUE, Frame, NOW, Point, UNTOUCHED, append_lanes, append_middle, is_crowded, is_flood};
 use super::step::{CONTINUE, Step};
+use super::surroundings::Errand;
 use super::zone::{Deadline, Zone};
-use crate::logic::View;
+use crate::grounds::Obstacle;
 
 /// A chain that is longer is cut, and its middle becomes a state. That is how one that goes round is recognised.
 pub(super) const CUT: u64 = 10_000;
-/// The most outcomes that one activation of an abstracted block may have.
-const MAX_OUTCOMES: usize = 4096;
 
-/// The start of a search's error when a chain is longer than its limit.
-pub(crate) const ENDLESS: &str = "an event chain does not end";
+/// Sees what a step does.
+pub(crate) trait Witness: Observer {
+    fn stimulated(&mut self, _stimulus: &Stimulus, _memory: &[u64]) {}
 
-/// Each chain runs at this time. A timer's word is then [`UNTOUCHED`], or [`DUE`] plus the duration it was started with.
-pub(crate) const NOW: Time = Time(1);
-pub(crate) const UNTOUCHED: u64 = 1;
-pub(crate) const DUE: u64 = 2;
+    /// Variables have been reset, with no event to tell of it.
+    fn restarted(&mut self, _memory: &[u64]) {}
+}
 
-/// Starts a chain on a machine that is idle.
-pub(crate) fn begin(step: &Step, machine: &mut Machine, recorder: &mut Recorder) {
-    match step {
-        Step::Timer(timer) => {
-            let address = machine.program().base(*timer) as usize;
-            machine.rewind(NOW)[address] = DUE;
-            machine.expire(*timer, recorder);
-        }
-        Step::Environment(_, stimulus) => {
-            machine.stimulate(stimulus, recorder);
-            recorder.stimulated(stimulus, machine.memory());
-        }
+/// A step that can come next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Choice {
+    pub(crate) step: u32,
+    /// The position of the message that it takes from its lane.
+    pick: usize,
+}
+
+impl From<u32> for Choice {
+    fn from(step: u32) -> Choice {
+        Choice { step, pick: 0 }
     }
 }
 
-/// What a state has besides its slice.
-pub(super) struct Tail {
-    zone: Zone,
-    /// The view's words and then the backlog, in the middle of a chain.
-    middle: Vec<u64>,
+/// Where a step ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// With its chain.
+    End,
+    /// In the middle of a chain, where a task can interrupt it.
+    Opening,
+    /// In the middle of a chain that is long, or that has asked the oracle.
+    Cut,
 }
 
-impl Tail {
-    pub(super) fn is_urgent(&self) -> bool {
-        self.zone.waited(None).is_none()
-    }
-
-    pub(super) fn of(model: &Model, state: &[u8]) -> Tail {
-        let (mut rest, running) = (numbers(&state[model.layout.width..]), running(model, state).count());
-        Tail {
-            zone: if model.timed { Zone::read(running, &mut rest) } else { Zone::default() },
-            middle: rest.collect(),
-        }
-    }
-}
-
-/// The positions of the timers that run.
-pub(super) fn running(model: &Model, state: &[u8]) -> impl Iterator<Item = usize> {
-    (0..model.slice.timers.len()).filter(move |timer| state[timer / 8] >> (timer % 8) & 1 == 1)
-}
-
-/// One way in which a step can go.
-pub(super) struct Outcome<'a> {
-    pub(super) step: u32,
-    pub(super) state: &'a [u8],
-    pub(super) chain: &'a [Mark],
-    /// The state is in the middle of a chain.
-    pub(super) busy: bool,
-}
-
-pub(super) struct Stepper<'a> {
-    model: &'a Model,
+pub(crate) struct Stepper {
+    pub(crate) machine: Machine,
     chain_limit: u64,
-    pub(super) machine: Machine,
-    pub(super) recorder: Recorder<'a>,
-    /// The state that steps start from: its words, its running timers and its view.
-    words: Vec<u64>,
-    running: Vec<usize>,
-    view: View,
+    /// The state that steps start from.
+    pub(super) from: Point,
+    /// The zone in which the present step has come, and the chains that it is in.
+    zone: Zone,
+    frames: Vec<Frame>,
+    breaches: u64,
+    /// The input event that a chain which can be interrupted has delivered last.
+    pub(crate) latest: Option<Port>,
     packed: Vec<u8>,
 }
 
-impl<'a> Stepper<'a> {
-    pub(super) fn new(model: &'a Model, chain_limit: u64) -> Self {
-        let (machine, recorder) = (Machine::new(model.program.clone()), Recorder::new(&model.lens));
-        let (view, (words, running, packed)) = (recorder.view.clone(), Default::default());
-        Stepper { model, chain_limit, machine, recorder, words, running, view, packed }
+impl Stepper {
+    pub(crate) fn new(model: &Model, chain_limit: u64) -> Stepper {
+        let (from, zone, frames, breaches, latest, packed) = Default::default();
+        Stepper { machine: Machine::new(model.program.clone()), chain_limit, from, zone, frames, breaches, latest, packed }
     }
 
-    pub(super) fn successors(&mut self, state: &[u8], mut emit: impl FnMut(Outcome)) -> Result<(), String> {
-        let (model, Tail { zone, middle }) = (self.model, Tail::of(self.model, state));
-        self.words.clear();
-        self.words.extend(model.layout.unpack(state));
-        self.running = running(model, state).collect();
-        let restore = |own: &mut Self| {
-            model.layout.load(own.words.iter().copied(), &mut own.machine, NOW);
-            own.recorder.view.copy(&own.view);
+    /// Makes a state the one that steps start from, and puts the machine into it.
+    pub(crate) fn go_to(&mut self, model: &Model, state: &[u8]) {
+        self.from.read(model, state);
+        self.restore(model);
+    }
+
+    pub(crate) fn restore(&mut self, model: &Model) {
+        self.from.put(model, &mut self.machine);
+        self.frames.clear();
+        self.frames.extend(self.from.middle.iter().flat_map(|own| &own.frames));
+    }
+
+    /// Prepares for a chain that starts in no state of this model. The caller sets the machine, and starts the chain.
+    /// `earlier` is the state of another model whose timers go on running.
+    pub(crate) fn enter(&mut self, model: &Model, earlier: Option<(&Model, &Point)>) {
+        let clock = |timer: &waterbear_model::BlockId| {
+            let ((old, point), name) = (earlier?, &model.program.flat().block(*timer).name);
+            point.clocks[old.slice.timers.iter().position(|own| old.program.flat().block(*own).name == *name)?]
         };
-        if !middle.is_empty() {
-            let backlog = self.view.take_up(&model.lens.atoms, &middle);
-            let resume = |own: &mut Self, answers| {
-                restore(own);
-                own.machine.take_up(backlog);
-                own.machine.foretell(answers);
-            };
-            return self.outcomes(CONTINUE, &zone, resume, &mut emit);
-        }
-        restore(self);
-        self.view.read(&model.lens.atoms, None, self.machine.memory());
-        let outside = if model.timed { zone.waited(None) } else { Some(Zone::default()) };
-        for (position, step) in model.steps.iter().enumerate() {
-            let own;
-            let zone = match (step, self.running.binary_search(&position)) {
-                (Step::Timer(_), Err(_)) => None,
-                (Step::Timer(_), Ok(timer)) if model.timed => {
-                    own = zone.waited(Some(timer));
-                    own.as_ref()
-                }
-                _ => outside.as_ref(),
-            };
-            let start = |own: &mut Self, answers| {
-                restore(own);
-                own.machine.foretell(answers);
-                begin(step, &mut own.machine, &mut own.recorder);
-            };
-            zone.map(|zone| self.outcomes(position as u32, zone, start, &mut emit)).transpose()?;
-        }
-        Ok(())
+        self.from.clocks = model.slice.timers.iter().map(clock).collect();
+        self.zone = earlier.and_then(|own| own.1.zone.waited(None, true)).unwrap_or_default();
+        self.frames.clear();
+        self.open(model, None);
+        self.machine = Machine::new(model.program.clone());
+        self.machine.rewind(NOW);
     }
 
-    /// For a chain that starts in no state of this model.
-    pub(super) fn enter(
-        &mut self,
-        start: impl FnMut(&mut Self, u64),
-        mut emit: impl FnMut(Outcome),
-    ) -> Result<(), String> {
-        self.running.clear();
-        self.outcomes(CONTINUE, &Zone::default(), start, &mut emit)
+    /// The zone in which a step comes, if it can come next.
+    fn zone_of(&self, model: &Model, step: u32) -> Option<Zone> {
+        let fired = self.from.clocks.get(step as usize).filter(|_| matches!(model.steps.get(step as usize), Some(Step::Timer(_))));
+        self.from.zone.waited(fired.copied().flatten(), model.surroundings.ties)
     }
 
-    /// Runs what `start` begins, once for each sequence of answers that the oracle can give.
-    fn outcomes(
-        &mut self,
-        step: u32,
-        zone: &Zone,
-        mut start: impl FnMut(&mut Self, u64),
-        emit: &mut impl FnMut(Outcome),
-    ) -> Result<(), String> {
-        let mut answers = 0u64;
-        for _ in 0..MAX_OUTCOMES {
-            self.recorder.marks.clear();
-            start(self, answers);
-            let busy = self.run()? == Progress::Busy;
-            self.conclude(zone, busy)?;
-            emit(Outcome { step, state: &self.packed, chain: &self.recorder.marks, busy });
-            // The last answer that was a no becomes a yes, and those after it are open again.
-            match self.machine.choices() {
-                64.. => break,
-                asked => match (!answers & ((1 << asked) - 1)).checked_ilog2() {
-                    Some(last) => answers = answers & ((1 << last) - 1) | 1 << last,
-                    None => return Ok(()),
-                },
+    /// The steps that can come in the state.
+    pub(crate) fn choices(&self, model: &Model, found: &mut Vec<Choice>) {
+        found.clear();
+        if self.from.is_busy() {
+            found.push(CONTINUE.into());
+            found.extend(self.interrupters(model).map(|timer| Choice::from(timer as u32)));
+        } else if model.surroundings.gates.is_empty() {
+            found.extend((0..(model.steps.len() + model.surroundings.errands.len()) as u32).map(Choice::from));
+        } else {
+            self.pass_gates(model, found);
+        }
+        let is_idle = |step: usize| matches!(model.steps.get(step), Some(Step::Timer(_))) && self.from.clocks[step].is_none();
+        found.retain(|own| !is_idle(own.step as usize));
+        if model.timed {
+            found.retain(|own| own.step == CONTINUE || self.zone_of(model, own.step).is_some());
+        }
+    }
+
+    fn pass_gates(&self, model: &Model, found: &mut Vec<Choice>) {
+        let (lanes, bounded) = (&self.from.transit.lanes, matches!(model.queues, Queues::Bounded(_)));
+        let is_full = |lane: usize| bounded && is_crowded(model, lane, &lanes[lane]);
+        let congested = (0..lanes.len()).any(is_full);
+        for (step, gate) in (0..).zip(&model.surroundings.gates) {
+            let yields = !congested && gate.yields_to.is_some_and(|lane| !lanes[lane].is_empty());
+            let picks = match gate.takes.map(|lane| &lanes[lane]) {
+                _ if yields || congested && !gate.takes.is_some_and(is_full) => 0..0,
+                Some(waiting) if waiting.is_empty() => 0..0,
+                Some(waiting) if waiting.len() > 1 && is_flood(&waiting[0]) => 1..waiting.len(),
+                _ => 0..1,
+            };
+            found.extend(picks.map(|pick| Choice { step, pick }));
+        }
+    }
+
+    /// The positions of the timers that can interrupt the machine's chain now.
+    fn interrupters<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = usize> + 'a {
+        let (flat, next) = (model.program.flat(), self.machine.next_arrival());
+        let tasks = self.frames.last().and_then(|own| model.surroundings.tasks.get(own.floor..own.rank)).unwrap_or_default();
+        tasks.iter().copied().filter(move |task| {
+            let timer = model.slice.timers[*task];
+            self.machine.state_of(timer) != 0 && next.is_none_or(|own| flat.device_of(own.block) == flat.device_of(timer))
+        })
+    }
+
+    /// Notes that a chain begins, which may be a timer's.
+    fn open(&mut self, model: &Model, timer: Option<usize>) {
+        let tasks = &model.surroundings.tasks;
+        let rank = tasks.iter().position(|own| Some(*own) == timer).unwrap_or(tasks.len());
+        self.frames.last_mut().into_iter().for_each(|own| own.floor = rank + 1);
+        self.frames.extend((!tasks.is_empty()).then_some(Frame { rank, floor: rank }));
+    }
+
+    /// Starts a step on the machine as it is.
+    pub(crate) fn begin(&mut self, model: &Model, Choice { step, pick }: Choice, witness: &mut impl Witness) {
+        self.breaches = self.machine.breaches();
+        if model.timed {
+            self.zone = self.zone_of(model, step).filter(|_| step != CONTINUE).unwrap_or_else(|| self.from.zone.clone());
+        }
+        let (interrupts, machine) = (!self.frames.is_empty(), &mut self.machine);
+        match (model.steps.get(step as usize), model.errand(step)) {
+            (Some(Step::Timer(timer)), _) => {
+                machine.set_timer_word(*timer, DUE);
+                if interrupts { machine.interrupt(*timer, witness) } else { machine.expire(*timer, witness) }
             }
+            (Some(Step::Environment(_, stimulus)), _) => {
+                let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
+                let waiting = lane.map(|lane| &mut machine.transit_mut().lanes[lane]);
+                waiting.filter(|own| own.front().is_some_and(|own| is_flood(own))).into_iter().for_each(|own| own.push_front(Vec::new()));
+                machine.stimulate(stimulus, witness);
+                witness.stimulated(stimulus, machine.memory());
+            }
+            (_, Some(Errand::Deliver(lane))) => {
+                let waiting = &mut machine.transit_mut().lanes[*lane];
+                let message = if pick == 0 { waiting.pop_front() } else { waiting.get(pick).cloned() };
+                message.into_iter().for_each(|message| machine.deliver(*lane, &message, witness));
+            }
+            (_, Some(Errand::Restart(device))) => {
+                machine.restart(device.as_deref(), witness);
+                witness.restarted(machine.memory());
+            }
+            (None, None) => return,
         }
-        Err("an activation has too many outcomes once its data is abstracted".to_owned())
+        self.open(model, Some(step as usize));
     }
 
-    /// To the end of the chain, to a cut, or to the end of an activation that has asked the oracle.
-    fn run(&mut self) -> Result<Progress, String> {
-        let (machine, recorder) = (&mut self.machine, &mut self.recorder);
-        if !self.model.follows_chains {
-            let ended = Some(machine.run(self.chain_limit, recorder)).filter(|own| *own == Progress::Idle);
-            return ended.ok_or_else(|| format!("{ENDLESS} within {} events", self.chain_limit));
-        } else if !self.model.program.is_abstract() {
-            // The stretches grow with the queue, so that a storm is not stored again and again.
-            return Ok(machine.run(CUT.max(4 * machine.backlog_length() as u64), recorder));
+    /// Lets a step that has begun run on.
+    pub(crate) fn run(&mut self, model: &Model, witness: &mut impl Witness) -> Result<Stop, Obstacle> {
+        let is_abstract = self.machine.program().is_abstract();
+        // The stretches grow with the queue, so that a storm is not stored again and again.
+        let stretch = if model.ends_at_long_chains { self.chain_limit } else { CUT.max(4 * self.machine.backlog_length() as u64) };
+        let stop = match self.frames.is_empty() && !is_abstract {
+            true if self.machine.run(stretch, witness) == Progress::Idle => Stop::End,
+            true => Stop::Cut,
+            false => self.creep(model, stretch, witness),
+        };
+        if stop == Stop::Cut && model.ends_at_long_chains {
+            return Err(Obstacle::EndlessChain(self.chain_limit));
+        } else if is_abstract && self.machine.backlog_length() > 64 + 16 * model.program.block_count() {
+            return Err("events can pile up once the data is abstracted".into());
         }
-        let mut progress = machine.run(0, recorder);
-        for _ in 0..CUT {
-            if progress == Progress::Idle || machine.choices() > 0 {
+        Ok(stop)
+    }
+
+    /// Runs one activation at a time.
+    fn creep(&mut self, model: &Model, stretch: u64, witness: &mut impl Witness) -> Stop {
+        let mut progress = self.machine.run(0, witness);
+        for count in 0..stretch {
+            if progress == Progress::Idle {
+                self.frames.pop();
+                if !self.machine.take_up_interrupted() {
+                    return Stop::End;
+                }
+            } else if count == 0 || self.machine.choices() == 0 {
+                self.latest = self.machine.next_arrival().or(self.latest);
+                progress = self.machine.run(1, witness);
+                self.frames.last_mut().into_iter().for_each(|own| own.floor = 0);
+                if progress == Progress::Idle {
+                    continue;
+                }
+            } else {
                 break;
             }
-            progress = machine.run(1, recorder);
+            progress = Progress::Busy;
+            if self.interrupters(model).next().is_some() {
+                return Stop::Opening;
+            }
         }
-        Ok(progress)
+        Stop::Cut
     }
 
-    fn conclude(&mut self, zone: &Zone, busy: bool) -> Result<(), String> {
-        let (Model { slice, lens, program, timed, .. }, memory) = (self.model, self.machine.memory());
-        let word = |timer: usize| memory[slice.fields[timer].address as usize];
-        if busy {
-            self.recorder.fill()
-        } else {
-            self.recorder.pause(memory)
-        }
-        let marks = &mut self.recorder.marks;
-        if lens.served {
-            marks.extend(self.running.iter().filter(|timer| word(**timer) != UNTOUCHED).map(|own| Mark::Served(*own)));
-        }
-        if matches!(lens.sight, Sight::Senders | Sight::Raisers) {
-            marks.sort_by_key(|mark| if let Mark::Sender(block) = mark { Some(*block) } else { None });
-            marks.dedup();
-        }
+    /// Whether the step has broken an assumption, so that no run has it.
+    pub(crate) fn is_excluded(&self) -> bool {
+        self.machine.breaches() != self.breaches
+    }
+
+    /// The positions among [`Point::debts`] that the step has paid.
+    pub(super) fn served<'a>(&'a self, model: &'a Model, step: u32) -> impl Iterator<Item = usize> + 'a {
+        let touched = |timer: &usize| self.from.clocks[*timer].is_some() && self.machine.state_of(model.slice.timers[*timer]) != UNTOUCHED;
+        let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
+        (0..self.from.clocks.len()).filter(touched).chain(lane.map(|own| model.slice.timers.len() + own))
+    }
+
+    /// The state that the machine is in, and whether a lane is crowded. `notes` are kept in the middle of a chain.
+    pub(crate) fn pack(&mut self, model: &Model, stop: Stop, notes: &[u64]) -> (&[u8], bool) {
         self.packed.clear();
-        self.model.layout.pack(memory, &mut self.packed);
-        if *timed {
-            let deadline = |timer: usize| match word(timer) {
+        model.layout.pack(self.machine.memory(), &mut self.packed);
+        if model.timed {
+            let deadline = |(timer, clock): (_, &Option<usize>)| match self.machine.state_of(timer) {
                 0 => None,
-                UNTOUCHED => self.running.binary_search(&timer).ok().map(Deadline::Kept),
+                UNTOUCHED => Some(clock.map_or(Deadline::After(0), Deadline::Kept)),
                 started => Some(Deadline::After(started - DUE)),
             };
-            append(zone.with((0..slice.timers.len()).filter_map(deadline)).numbers(), &mut self.packed);
+            let deadlines = model.slice.timers.iter().copied().zip(&self.from.clocks).filter_map(deadline);
+            append(self.zone.with(deadlines).numbers(), &mut self.packed);
         }
-        if busy {
-            let backlog = self.machine.backlog();
-            if program.is_abstract() && backlog.len() > 64 + 16 * program.block_count() {
-                return Err("events can pile up once the data is abstracted".to_owned());
-            }
-            append(self.recorder.view.words().iter().copied().chain(backlog), &mut self.packed);
+        let crowded = append_lanes(model, self.machine.transit_mut(), &mut self.packed);
+        if stop != Stop::End {
+            append_middle(&self.machine, notes, &self.frames, &mut self.packed);
         }
-        Ok(())
+        (&self.packed, crowded)
     }
 }

@@ -61,12 +61,13 @@ impl Zone {
     }
 
     /// The zone at the moment when the n-th running timer fires, or else the environment acts, if that can come next.
-    /// Timers that are due together fire in their order, and before the environment.
-    pub(super) fn waited(&self, fired: Option<usize>) -> Option<Zone> {
+    /// Timers that are due together fire in their order, and before the environment, unless `ties` may go either way.
+    pub(super) fn waited(&self, fired: Option<usize>, ties: bool) -> Option<Zone> {
         let (mut zone, fired) = (self.clone(), fired.map(|timer| timer + 1));
         zone.bounds[1..self.clocks].fill(UNBOUNDED);
         for clock in 1..self.clocks {
-            zone.constrain(0, clock, if fired.is_some_and(|own| own <= clock) { UP_TO_ZERO } else { BELOW_ZERO })?;
+            let may_tie = ties || fired.is_some_and(|own| own <= clock);
+            zone.constrain(0, clock, if may_tie { UP_TO_ZERO } else { BELOW_ZERO })?;
         }
         fired.map_or(Some(()), |clock| zone.constrain(clock, 0, UP_TO_ZERO)).map(|()| zone)
     }

@@ -1,0 +1,137 @@
+//! What a verdict rests on, and what can stand in the way of one.
+
+use std::fmt;
+
+/// Something that a proof takes for granted.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Assumption {
+    /// The manifest's `[[assume]]` of this name.
+    Stated(String),
+    /// The manifest says that only equipment sends events.
+    OnlyEquipment,
+    /// These inputs have no connection, and keep their initial values.
+    Constant(String),
+    /// Timers fire when they are due, and a chain is short beside their durations.
+    Timing,
+    /// At most so many messages or confirmations are under way in one place when more are sent.
+    Backlog(usize),
+    /// These devices keep nothing over a restart, and none of them restarts while the others run.
+    NoLoneRestart(String),
+    /// The numbers from outside that were tried stand for all. This is only said of faults that are foreseen.
+    Samples,
+}
+
+impl Assumption {
+    /// A word for programs.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Assumption::Stated(_) => "stated",
+            Assumption::OnlyEquipment => "only-equipment",
+            Assumption::Constant(_) => "constant",
+            Assumption::Timing => "timing",
+            Assumption::Backlog(_) => "backlog",
+            Assumption::NoLoneRestart(_) => "no-lone-restart",
+            Assumption::Samples => "samples",
+        }
+    }
+
+    /// The names that it is about, if any.
+    pub fn subject(&self) -> &str {
+        match self {
+            Assumption::Stated(names) | Assumption::Constant(names) | Assumption::NoLoneRestart(names) => names,
+            _ => "",
+        }
+    }
+}
+
+impl fmt::Display for Assumption {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Assumption::Stated(name) => write!(out, "assumption {name} is kept"),
+            Assumption::OnlyEquipment => write!(out, "only equipment sends events"),
+            Assumption::Constant(names) => write!(out, "nothing changes {names}, which nothing is connected to"),
+            Assumption::Timing => write!(out, "timers fire on time"),
+            Assumption::Backlog(most) => write!(out, "no more than {most} messages or confirmations pile up"),
+            Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),
+            Assumption::Samples => write!(out, "the numbers that were tried stand for all"),
+        }
+    }
+}
+
+/// Why there is no verdict.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    #[error("the search stopped at its limit, after {0} states")]
+    States(usize),
+    #[error("the search stopped at its limit of {} MiB", .0 >> 20)]
+    Memory(usize),
+    /// The search's watch has ended it.
+    #[error("{0}")]
+    Stopped(String),
+    #[error("an event chain does not end within {0} events")]
+    EndlessChain(u64),
+    #[error("an event chain overflows the queue")]
+    Overflow,
+    #[error("the outcome depends on {port}, which the environment can set to any {ty}")]
+    Number { port: String, ty: String },
+    #[error("the outcome depends on the time that {0} reads")]
+    Clock(String),
+    #[error("messages or confirmations can pile up, and the outcome may depend on how many do")]
+    Backlog,
+    #[error("it fails once data is abstracted, by a run that the plant may not be able to make")]
+    Abstraction,
+    /// Something else that the model does not have.
+    #[error("{0}")]
+    Unsupported(String),
+}
+
+impl Obstacle {
+    /// A word for programs.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Obstacle::States(_) => "states",
+            Obstacle::Memory(_) => "memory",
+            Obstacle::Stopped(_) => "stopped",
+            Obstacle::EndlessChain(_) => "endless-chain",
+            Obstacle::Overflow => "overflow",
+            Obstacle::Number { .. } => "number",
+            Obstacle::Clock(_) => "clock",
+            Obstacle::Backlog => "backlog",
+            Obstacle::Abstraction => "abstraction",
+            Obstacle::Unsupported(_) => "unsupported",
+        }
+    }
+
+    /// Whether a device would give up on a chain.
+    pub(crate) fn is_runaway(&self) -> bool {
+        matches!(self, Obstacle::EndlessChain(_) | Obstacle::Overflow)
+    }
+}
+
+impl From<String> for Obstacle {
+    fn from(reason: String) -> Obstacle {
+        Obstacle::Unsupported(reason)
+    }
+}
+
+impl From<&str> for Obstacle {
+    fn from(reason: &str) -> Obstacle {
+        Obstacle::Unsupported(reason.to_owned())
+    }
+}
+
+impl From<Obstacle> for String {
+    fn from(obstacle: Obstacle) -> String {
+        obstacle.to_string()
+    }
+}
+
+/// The first few of some names, if there are any.
+pub(crate) fn listed(mut names: impl Iterator<Item = String>) -> Option<String> {
+    const NAMED: usize = 5;
+    let first = Some(names.by_ref().take(NAMED).collect::<Vec<_>>().join(", ")).filter(|own| !own.is_empty())?;
+    Some(match names.count() {
+        0 => first,
+        more => format!("{first} and {more} more"),
+    })
+}

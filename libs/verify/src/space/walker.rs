@@ -1,0 +1,119 @@
+//! Takes every step from a state, in every way that it can go, and writes down what the lens sees.
+
+use waterbear_engine::Machine;
+
+use super::lens::{Mark, Recorder, Sight};
+use super::model::Model;
+use super::point::Point;
+use super::step::CONTINUE;
+use super::stepper::{Choice, Stepper, Stop};
+use crate::grounds::Obstacle;
+use crate::logic::View;
+
+/// The most outcomes that one activation of an abstracted block may have.
+const MAX_OUTCOMES: usize = 4096;
+
+/// One way in which a step can go.
+pub(super) struct Outcome<'a> {
+    pub(super) step: u32,
+    pub(super) state: &'a [u8],
+    pub(super) chain: &'a [Mark],
+    pub(super) stop: Stop,
+}
+
+pub(super) struct Walker<'a> {
+    model: &'a Model,
+    stepper: Stepper,
+    recorder: Recorder<'a>,
+    /// That of the state that steps start from.
+    view: View,
+    choices: Vec<Choice>,
+    /// A step that the plant takes by itself has broken an assumption.
+    pub(super) contradicted: bool,
+}
+
+impl<'a> Walker<'a> {
+    pub(super) fn new(model: &'a Model, chain_limit: u64) -> Self {
+        let (stepper, recorder) = (Stepper::new(model, chain_limit), Recorder::new(&model.lens));
+        Walker { model, stepper, view: recorder.view.clone(), recorder, choices: Vec::new(), contradicted: false }
+    }
+
+    pub(super) fn successors(&mut self, state: &[u8], mut emit: impl FnMut(Outcome)) -> Result<(), Obstacle> {
+        let (model, mut choices) = (self.model, std::mem::take(&mut self.choices));
+        self.stepper.go_to(model, state);
+        match &self.stepper.from.middle {
+            Some(middle) => self.view.take_up(&model.lens.atoms, &middle.notes),
+            None => self.view.read(&model.lens.atoms, None, self.stepper.machine.memory()),
+        }
+        self.stepper.choices(model, &mut choices);
+        for choice in &choices {
+            let start = |own: &mut Self, answers| {
+                own.stepper.restore(model);
+                own.recorder.view.copy(&own.view);
+                own.stepper.machine.foretell(answers);
+                own.stepper.begin(model, *choice, &mut own.recorder);
+            };
+            self.outcomes(Some(choice.step), start, &mut emit)?;
+        }
+        self.choices = choices;
+        Ok(())
+    }
+
+    /// For a chain that starts in no state of this model. `begin` may exchange the machine.
+    pub(super) fn enter(
+        &mut self,
+        earlier: Option<(&Model, &Point)>,
+        mut begin: impl FnMut(&mut Machine, &mut Recorder),
+        mut emit: impl FnMut(Outcome),
+    ) -> Result<(), Obstacle> {
+        let start = |own: &mut Self, answers| {
+            own.stepper.enter(own.model, earlier);
+            own.stepper.machine.foretell(answers);
+            begin(&mut own.stepper.machine, &mut own.recorder);
+        };
+        self.outcomes(None, start, &mut emit)
+    }
+
+    /// Runs what `start` begins, once for each sequence of answers that the oracle can give.
+    fn outcomes(
+        &mut self,
+        step: Option<u32>,
+        mut start: impl FnMut(&mut Self, u64),
+        emit: &mut impl FnMut(Outcome),
+    ) -> Result<(), Obstacle> {
+        let mut answers = 0u64;
+        for _ in 0..MAX_OUTCOMES {
+            self.recorder.marks.clear();
+            start(self, answers);
+            let stop = self.stepper.run(self.model, &mut self.recorder)?;
+            match step.filter(|_| self.stepper.is_excluded()) {
+                Some(step) => self.contradicted |= (step as usize) < self.model.slice.timers.len(),
+                None => self.conclude(step.unwrap_or(CONTINUE), stop, emit),
+            }
+            // The last answer that was a no becomes a yes, and those after it are open again.
+            match self.stepper.machine.choices() {
+                64.. => break,
+                asked => match (!answers & ((1 << asked) - 1)).checked_ilog2() {
+                    Some(last) => answers = answers & ((1 << last) - 1) | 1 << last,
+                    None => return Ok(()),
+                },
+            }
+        }
+        Err("an activation has too many outcomes once its data is abstracted".into())
+    }
+
+    fn conclude(&mut self, step: u32, stop: Stop, emit: &mut impl FnMut(Outcome)) {
+        let (model, recorder) = (self.model, &mut self.recorder);
+        if stop == Stop::End { recorder.pause(self.stepper.machine.memory()) } else { recorder.fill() }
+        if model.lens.served {
+            recorder.marks.extend(self.stepper.served(model, step).map(Mark::Served));
+        }
+        if model.lens.sight == Sight::Raisers {
+            recorder.marks.sort_by_key(Mark::activity);
+            recorder.marks.dedup();
+        }
+        let (state, crowded) = self.stepper.pack(model, stop, recorder.view.words());
+        recorder.marks.extend(crowded.then_some(Mark::Crowded));
+        emit(Outcome { step, state, chain: &recorder.marks, stop });
+    }
+}
