@@ -1,15 +1,14 @@
 //! A plant as a transducer: from what its environment and its timers do, to the commands that its actuators get.
 
-use waterbear_engine::{Machine, Observer, Program, Progress, Sent};
+use waterbear_engine::{Observer, Program, Sent};
 use waterbear_model::Port;
 use waterbear_st::Value;
 
 use crate::cone::Influence;
-use crate::space::stepper::{DUE, NOW};
-use crate::space::{Data, Model, Scope, Step};
+use crate::space::{Model, Queues, Recipe, Scope, Step, Stepper, Witness};
 
 /// Events in one chain.
-const CHAIN: usize = 100_000;
+const CHAIN: u64 = 100_000;
 
 /// An input event as it is delivered, with the values that it samples.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,9 +31,31 @@ impl Observer for Reaction {
     }
 }
 
+/// Writes down a reaction.
+struct Scribe<'a> {
+    reaction: Reaction,
+    model: &'a Model,
+    actuators: &'a [Port],
+}
+
+impl Observer for Scribe<'_> {
+    fn sent(&mut self, event: &Sent) {
+        self.reaction.sent(event);
+    }
+
+    fn sampled(&mut self, event: &Sent) {
+        if self.actuators.contains(&event.port) {
+            let values = self.model.program.flat().with(event.port).map(|port| (port, event.value(port))).collect();
+            self.reaction.commands.push(Command { input: event.port, values });
+        }
+    }
+}
+
+impl Witness for Scribe<'_> {}
+
 pub struct Reactor {
     model: Model,
-    machine: Machine,
+    stepper: Stepper,
     actuators: Vec<Port>,
 }
 
@@ -47,8 +68,11 @@ impl Reactor {
             .chain(sensed.iter().filter(|own| !own.kind.is_event()).copied());
         let needed = data.map(|port| (port.block, program.variable_address(port) - program.base(port.block))).collect();
         let kept = Influence::new([program; 2]).upstream(actuators.iter().chain(sensed).map(|port| port.block));
-        let model = Model::new(program, &Scope { kept, needed, ..Scope::default() }, Data::Exact, false)?;
-        Ok(Reactor { machine: Machine::new(model.program.clone()), model, actuators: actuators.to_vec() })
+        let mut program = program.clone();
+        actuators.iter().for_each(|event| program.report_sampling(*event));
+        let scope = Scope { kept, needed, booleans_only: true, ends_at_long_chains: true, ..Scope::default() };
+        let model = Model::new(&program, &scope, Recipe::untimed(Queues::Absent))?;
+        Ok(Reactor { stepper: Stepper::new(&model, CHAIN), model, actuators: actuators.to_vec() })
     }
 
     pub fn steps(&self) -> &[Step] {
@@ -56,43 +80,24 @@ impl Reactor {
     }
 
     pub fn start(&mut self) -> Result<Reaction, String> {
-        let mut reaction = Reaction::default();
-        self.machine = Machine::new(self.model.program.clone());
-        self.machine.start(None, &mut reaction);
-        self.finish(reaction)
+        self.stepper.enter(&self.model, None);
+        self.follow(|stepper, scribe| stepper.machine.start(None, scribe))
     }
 
     /// A timer that does not run does nothing.
     pub fn react(&mut self, state: &[u8], step: &Step) -> Result<Reaction, String> {
-        let mut reaction = Reaction::default();
-        self.model.layout.load(self.model.layout.unpack(state), &mut self.machine, NOW);
-        match step {
-            Step::Timer(timer) if self.machine.state_of(*timer) != 0 => {
-                self.machine.rewind(NOW)[self.model.program.base(*timer) as usize] = DUE;
-                self.machine.expire(*timer, &mut reaction);
-            }
-            Step::Timer(_) => {}
-            Step::Environment(_, stimulus) => self.machine.stimulate(stimulus, &mut reaction),
-        }
-        self.finish(reaction)
+        self.stepper.go_to(&self.model, state);
+        self.follow(|stepper, scribe| match step {
+            Step::Timer(timer) if stepper.machine.state_of(*timer) == 0 => {}
+            step => stepper.perform(step, scribe),
+        })
     }
 
-    fn finish(&mut self, mut reaction: Reaction) -> Result<Reaction, String> {
-        let (machine, flat) = (&mut self.machine, self.model.program.flat());
-        let mut counts: Vec<u32> = self.actuators.iter().map(|input| machine.occurrences(*input)).collect();
-        for _ in 0..CHAIN {
-            let progress = machine.run(1, &mut reaction);
-            for (input, count) in self.actuators.iter().zip(&mut counts) {
-                if std::mem::replace(count, machine.occurrences(*input)) != *count {
-                    let values = flat.with(*input).map(|port| (port, machine.read(port))).collect();
-                    reaction.commands.push(Command { input: *input, values });
-                }
-            }
-            if progress == Progress::Idle {
-                self.model.layout.pack(machine.memory(), &mut reaction.state);
-                return Ok(reaction);
-            }
-        }
-        Err(format!("an event chain does not end within {CHAIN} events"))
+    fn follow(&mut self, begin: impl FnOnce(&mut Stepper, &mut Scribe)) -> Result<Reaction, String> {
+        let Reactor { model, stepper, actuators } = self;
+        let mut scribe = Scribe { reaction: Reaction::default(), model, actuators };
+        begin(stepper, &mut scribe);
+        let stop = stepper.run(model, &mut scribe)?;
+        Ok(Reaction { state: stepper.pack(model, stop, &[]).0.to_vec(), ..scribe.reaction })
     }
 }

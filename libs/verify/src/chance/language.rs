@@ -9,7 +9,7 @@ use crate::cone::Influence;
 use crate::graph::{Graph, NONE};
 use crate::limits::Limits;
 use crate::space::packing::{append, numbers};
-use crate::space::{Data, Lens, Mark, Model, Scope, Sight, Space, Store};
+use crate::space::{Data, Lens, Mark, Model, Queues, Recipe, Scope, Sight, Space, Store};
 
 /// A graph with a letter on each edge, or [`NONE`].
 #[derive(Default)]
@@ -123,9 +123,9 @@ impl Verifier<'_> {
         let flat = self.plant.flat();
         let seen: Vec<bool> = flat.ids().map(|id| device.is_none_or(|own| flat.device_of(id) == own)).collect();
         let kept = Influence::new([&self.program; 2]).upstream(flat.ids().filter(|id| seen[id.index()]));
-        let scope = Scope { kept, lens: Lens { sight: Sight::Events(seen), ..Lens::default() }, ..Scope::default() };
-        let model =
-            Model::new(&self.program, &scope, data, self.options.data == Some(Data::Exact) && !self.options.untimed)?;
+        let scope = Scope { kept, lens: Lens { sight: Sight::Events(seen), ..Lens::default() }, booleans_only: true, ..Scope::default() };
+        let timed = self.options.data == Some(Data::Exact) && !self.options.untimed;
+        let model = Model::new(&self.program, &scope, Recipe { data, timed, queues: Queues::Absent })?;
         let mut space = Space::new(&model, limits, true);
         space.start(None).and_then(|_| space.explore(&|_| false))?;
         let mut events: Vec<Port> = space.chains.iter().flat_map(|chain| events_of(chain)).collect();

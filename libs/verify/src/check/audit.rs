@@ -12,7 +12,7 @@ use waterbear_st::Value;
 use super::question::{Kind, Question};
 use super::twins::{Twin, combinations};
 use super::{Finding, Verdict, Verifier, extent, reference_name};
-use crate::space::{Data, Mark, Model, Space};
+use crate::space::{Mark, Model, Queues, Recipe, Space};
 
 #[derive(Default)]
 pub struct Audit {
@@ -89,7 +89,7 @@ impl Verifier<'_> {
         let variable =
             |(port, _): &(Port, Value)| (port.block, self.program.address(*port) - self.program.base(port.block));
         scope.needed = wanted[0].iter().map(variable).collect();
-        let model = Model::new(&self.program, &scope, Data::Exact, false)?;
+        let model = Model::new(&self.program, &scope, Recipe::untimed(Queues::Absent))?;
         let (mut space, mut machine) =
             (Space::new(&model, &self.options.limits, false), Machine::new(model.program.clone()));
         space.start(None).and_then(|_| space.explore(&|_| false))?;

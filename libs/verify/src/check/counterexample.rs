@@ -1,19 +1,13 @@
-//! Turns the steps of a run into an input file, with times at which the engine takes exactly those steps.
+//! A run that goes wrong, as an input file.
 
 use std::fmt::Write;
-use std::sync::Arc;
 
-use waterbear_engine::{Machine, Program, Progress, Script, Time};
+use waterbear_engine::{Script, Time};
 
 use super::question::Question;
+use super::schedule::Rehearsal;
 use crate::logic::Trail;
-use crate::space::stepper::{DUE, NOW, UNTOUCHED, begin};
-use crate::space::{CONTINUE, LONGEST, Model, Recorder, Step};
-
-/// Events that the plant is given for each chain.
-const CHAIN: u64 = 10_000_000;
-/// Rounds through the constraints, after which they count as contradictory.
-const ROUNDS: usize = 500;
+use crate::space::{CONTINUE, Space, Step};
 
 #[derive(Clone, Debug)]
 pub struct Line {
@@ -41,83 +35,37 @@ pub struct Counterexample {
     pub replays: bool,
     /// The plant, with all of its data, has shown the flaw in one chain of this run.
     pub(super) confirmed: bool,
-}
-
-/// The first moment is at least so many nanoseconds after the second, or strictly more. Moment 0 is the cold start.
-type Constraint = (usize, usize, i64, bool);
-
-/// Runs the steps, and gives what must hold of their times and whether a chain has had the flaw. `None` if a timer that
-/// is to fire does not run.
-fn rehearse(model: &Model, program: Program, question: &Question, steps: &[&Step]) -> Option<(Vec<Constraint>, bool)> {
-    let (program, timers) = (Arc::new(program), &model.slice.timers);
-    let (mut machine, mut recorder) = (Machine::new(program.clone()), Recorder::new(&model.lens));
-    // For each timer that runs: the moment that it counts from, and its duration.
-    let (mut deadlines, mut constraints, mut flawed) = (vec![None::<(usize, i64)>; timers.len()], Vec::new(), false);
-    recorder.pause(machine.rewind(NOW));
-    machine.start(None, &mut recorder);
-    for moment in 0.. {
-        let ended =
-            machine.run(if moment == steps.len() { CHAIN / 100 } else { CHAIN }, &mut recorder) == Progress::Idle;
-        recorder.pause(machine.memory());
-        flawed |= question.flaw(&std::mem::take(&mut recorder.marks)).is_some();
-        let Some(step) = steps.get(moment) else { break };
-        let memory = ended.then(|| machine.rewind(NOW))?;
-        let fired = timers.iter().position(|own| matches!(step, Step::Timer(timer) if timer == own));
-        for (at, timer) in timers.iter().enumerate() {
-            let word = &mut memory[program.base(*timer) as usize];
-            if *word != UNTOUCHED {
-                deadlines[at] = word.checked_sub(DUE).map(|duration| (moment, duration.min(LONGEST) as i64));
-            }
-            *word = UNTOUCHED.min(*word);
-            constraints
-                .extend(deadlines[at].map(|(from, due)| (from, moment + 1, -due, fired.is_none_or(|own| at < own))));
-        }
-        let (from, duration) = fired.map_or(Some((moment, 0)), |timer| deadlines[timer])?;
-        constraints.extend([(moment + 1, moment, 0, false), (moment + 1, from, duration, false)]);
-        begin(step, &mut machine, &mut recorder);
-    }
-    Some((constraints, flawed))
-}
-
-/// The earliest times that fit, where strictly more is `margin` more.
-fn solve(constraints: &[Constraint], moments: usize, margin: i64) -> Option<Vec<i64>> {
-    let mut times = vec![0i64; moments];
-    for _ in 0..ROUNDS {
-        let mut changed = false;
-        for &(later, earlier, gap, strict) in constraints.iter().chain(constraints.iter().rev()) {
-            let least = times[earlier].checked_add(gap + if strict { margin } else { 0 })?;
-            changed |= least > times[later];
-            times[later] = times[later].max(least);
-        }
-        if !changed || times[0] > 0 {
-            return (!changed).then_some(times);
-        }
-    }
-    None
+    /// Its input file must say when each timer fires and each message arrives.
+    stepwise: bool,
 }
 
 impl Counterexample {
-    /// `program` is the plant's own, whatever the model has made of it.
-    pub(super) fn new(model: &Model, program: &Program, question: &Question, trail: &Trail) -> Counterexample {
-        let real =
-            |steps: &[u32]| steps.iter().filter_map(|step| model.steps.get(*step as usize)).collect::<Vec<&Step>>();
-        let (steps, cycle) = (real(&trail.steps), trail.repeat.map(|start| &trail.steps[start..]));
+    pub(super) fn new(space: &Space, question: &Question, trail: &Trail) -> Counterexample {
+        let (model, flat) = (space.model, space.model.program.flat());
+        let real = |steps: &[u32]| Vec::from_iter(steps.iter().copied().filter(|step| *step < CONTINUE));
+        let (before, own) = match trail.after.map(|origin| space.path(origin).1).filter(|own| !own.is_empty()) {
+            Some(before) => (before, &trail.steps[1..]),
+            None => (Vec::new(), &trail.steps[usize::from(trail.after.is_some())..]),
+        };
+        let all = [&before[..], own].concat();
+        let (steps, cycle) = (real(&all), trail.repeat.map(|start| &trail.steps[start..]));
         let ending = match cycle.map(|cycle| (real(cycle).len(), cycle.contains(&CONTINUE))) {
             None => Ending::There,
             Some((0, false)) => Ending::Silence,
             Some((0, true)) => Ending::EndlessChain,
             Some((length, _)) => Ending::Repeat(steps.len() - length),
         };
-        let (constraints, flawed) = rehearse(model, question.scope.restrict(program), question, &steps).unzip();
-        let times = constraints
-            .and_then(|own| [1_000_000, 1_000, 1].into_iter().find_map(|margin| solve(&own, steps.len() + 1, margin)));
-        let line = |(at, step): (usize, &&Step)| Line {
+        let rehearsal = Rehearsal::new(model, question, &all);
+        let (times, stepwise) = rehearsal.as_ref().and_then(Rehearsal::times).unzip();
+        let cue = |at: usize| rehearsal.as_ref()?.cues[at].as_ref().filter(|_| stepwise == Some(true))?.line(flat);
+        let line = |(at, step): (usize, &u32)| Line {
             time: Time(times.as_ref().map_or(0, |times| times[at + 1] as u64)),
-            text: step.describe(program.flat()),
-            timer: matches!(step, Step::Timer(_)),
+            text: cue(at).unwrap_or_else(|| model.describe(*step)),
+            timer: matches!(model.steps.get(*step as usize), Some(Step::Timer(_))),
         };
         let (lines, replays) = (steps.iter().enumerate().map(line).collect(), times.is_some());
-        Counterexample { lines, ending, replays, confirmed: replays && flawed == Some(true) }
+        let confirmed = replays && rehearsal.is_some_and(|own| own.flawed);
+        Counterexample { lines, ending, replays, confirmed, stepwise: stepwise == Some(true) }
     }
 
     /// Whether it is sure to be a run of the plant with its timers' durations. One round of a cycle does not show that.
@@ -125,7 +73,7 @@ impl Counterexample {
         self.replays && !matches!(self.ending, Ending::Repeat(_))
     }
 
-    /// An input file. What the plant does by itself is in comments.
+    /// An input file. Unless it is stepwise, what the plant does by itself is in comments.
     pub fn script(&self) -> String {
         let mut text = if self.replays {
             ""
@@ -133,12 +81,15 @@ impl Counterexample {
             "# The timers' durations do not allow this order, so this does not replay.\n"
         }
         .to_owned();
+        if self.stepwise {
+            let _ = writeln!(text, "{}", Script::STEPWISE);
+        }
         for (at, Line { time, text: line, timer }) in self.lines.iter().enumerate() {
             text += if self.ending == Ending::Repeat(at) { "# From here on, the steps repeat for ever.\n" } else { "" };
-            let _ = writeln!(text, "{}{time} {line}", if *timer { "# " } else { "" });
+            let _ = writeln!(text, "{}{time} {line}", if *timer && !self.stepwise { "# " } else { "" });
         }
         match self.lines.last() {
-            Some(last) if last.timer => _ = writeln!(text, "{} {}", last.time, Script::WAIT),
+            Some(last) if last.timer && !self.stepwise => _ = writeln!(text, "{} {}", last.time, Script::WAIT),
             Some(_) => {}
             None => text += "# The cold start is all that it takes.\n",
         }

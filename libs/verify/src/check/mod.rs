@@ -1,12 +1,14 @@
 //! Answers a question about a plant, on the cheapest model that settles it.
 //!
 //! Data is exact at first, and abstracted if that gives no verdict. Timers fire in any order at first, and by their
-//! durations if that finds a run which cannot be scheduled. So a run that is reported is one that the engine makes.
+//! durations if that finds a run which cannot be scheduled. Lanes are loose at first, and then followed exactly. So a run that is reported is one that the engine makes.
 
 mod audit;
 mod counterexample;
-mod progress;
+mod deadlock;
+mod livelock;
 mod question;
+mod schedule;
 mod twins;
 
 use std::sync::Arc;
@@ -17,15 +19,19 @@ use waterbear_reconfigure::{Configuration, Plant};
 
 pub use self::audit::Audit;
 pub use self::counterexample::{Counterexample, Ending, Line};
+pub(crate) use self::deadlock::Waits;
 use self::question::Judgement;
 pub(crate) use self::question::Question;
 pub use self::twins::Twin;
+use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
 use crate::logic::Property;
-use crate::space::{Data, Model, Space};
+use crate::space::{Data, Model, Queues, Recipe, Space};
 
 /// The states that a first look at a question may take.
 const QUICK_STATES: usize = 100_000;
+/// How many messages a lane may hold in a search for what stays possible.
+pub(crate) const BACKLOG: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -63,12 +69,59 @@ pub struct Finding {
     pub warnings: Vec<String>,
     pub counterexample: Option<Counterexample>,
     pub extent: Option<Extent>,
+    /// What a valid verdict rests on.
+    pub assumptions: Vec<Assumption>,
+    /// Why the verdict is unknown.
+    pub obstacle: Option<Obstacle>,
 }
 
 impl Finding {
     pub fn unknown(title: &str, reason: String) -> Finding {
-        let (title, verdict) = (title.to_owned(), Verdict::Unknown);
-        Finding { title, verdict, reason, warnings: Vec::new(), counterexample: None, extent: None }
+        Finding::stopped_by(title, reason.into())
+    }
+
+    fn stopped_by(title: &str, obstacle: Obstacle) -> Finding {
+        let (verdict, reason) = (Verdict::Unknown, obstacle.to_string());
+        Finding { verdict, reason, obstacle: Some(obstacle), ..Finding::valid(title) }
+    }
+
+    fn valid(title: &str) -> Finding {
+        let (title, (reason, warnings, counterexample, extent, assumptions, obstacle)) = (title.to_owned(), Default::default());
+        Finding { title, verdict: Verdict::Valid, reason, warnings, counterexample, extent, assumptions, obstacle }
+    }
+
+    /// Takes in the valid finding of another part of the plant. The extent is that of the largest.
+    fn absorb(&mut self, other: Finding) {
+        self.extent = self.extent.into_iter().chain(other.extent).max_by_key(|own| own.states);
+        self.warnings.extend(other.warnings);
+        self.assumptions.extend(other.assumptions);
+        self.assumptions.sort();
+        self.assumptions.dedup();
+    }
+
+    /// The same search, with no verdict.
+    fn undecided(self, obstacle: Obstacle) -> Finding {
+        Finding { extent: self.extent, ..Finding::stopped_by(&self.title, obstacle) }
+    }
+}
+
+/// What one model says, and how its lanes depart from the plant's.
+struct Attempt {
+    finding: Finding,
+    has_queues: bool,
+    has_extra_runs: bool,
+    lacks_runs: bool,
+    sampled: Option<Obstacle>,
+}
+
+impl Attempt {
+    /// Whether the plant has the same verdict, as far as lanes go.
+    fn is_final(&self) -> bool {
+        match self.finding.verdict {
+            Verdict::Valid => !self.lacks_runs,
+            Verdict::Invalid => !self.has_extra_runs,
+            Verdict::Unknown => !self.has_queues,
+        }
     }
 }
 
@@ -87,30 +140,38 @@ impl<'a> Verifier<'a> {
         self.answer(&Question::temporal(property.text.clone(), property, &self.program))
     }
 
-    /// That some block can always send an event again. In a large plant, it is enough to find one part that can.
+    /// That no blocks can wait for each other for good. In a large plant, each loop is searched by itself.
     pub fn deadlock(&self) -> Finding {
-        let (whole, limits) =
-            (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
+        let (whole, limits) = (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
         let options = Options {
             limits: Limits { states: limits.states.min(QUICK_STATES), ..limits.clone() },
             ..self.options.clone()
         };
-        let quick = Verifier { plant: self.plant, program: self.program.clone(), options };
-        let first = quick.answer(&whole);
+        let first = Verifier { plant: self.plant, program: self.program.clone(), options }.answer(&whole);
         if first.verdict != Verdict::Unknown {
             return first;
         }
-        let mut parts = Question::deadlock_of_parts(&self.program).into_iter().map(|part| quick.answer(&part));
-        match parts.find(|own| own.verdict == Verdict::Valid) {
-            Some(part) => Finding {
-                warnings: vec![
-                    "one part of the plant can always go on; whether the others can is not known".to_owned(),
-                ],
-                ..part
-            },
-            None if limits.states > QUICK_STATES => self.answer(&whole),
-            None => first,
+        let (mut overall, mut searched) = (Finding::valid(&whole.title), vec![false; whole.scope.kept.len()]);
+        // Those that wait come after those that they wait for, so the last loop's search may take in many.
+        for blocks in Waits::new(&self.program).loops().into_iter().rev() {
+            if searched[blocks[0].index()] {
+                continue;
+            }
+            let part = Question::deadlock(blocks, &self.program);
+            let finding = self.answer(&part);
+            match (finding.verdict, overall.verdict) {
+                (Verdict::Invalid, _) => return finding,
+                (Verdict::Unknown, Verdict::Valid) => overall = finding,
+                (Verdict::Valid, verdict) => {
+                    searched.iter_mut().zip(&part.scope.kept).for_each(|(searched, kept)| *searched |= kept);
+                    if verdict == Verdict::Valid {
+                        overall.absorb(finding);
+                    }
+                }
+                _ => {}
+            }
         }
+        overall
     }
 
     /// That every chain ends.
@@ -154,12 +215,12 @@ impl<'a> Verifier<'a> {
 
     fn exactly(&self, question: &Question) -> Finding {
         let untimed = self.options.untimed;
-        let first = self.attempt(question, Data::Exact, !untimed && !question.is_universal());
+        let first = self.settle(question, Data::Exact, !untimed && !question.is_universal());
         let loose = first.extent.is_some_and(|own| own.timed == Some(false));
         if untimed || !loose || first.counterexample.as_ref().is_none_or(Counterexample::is_conclusive) {
             return first;
         }
-        let mut second = self.attempt(question, Data::Exact, true);
+        let mut second = self.settle(question, Data::Exact, true);
         match second.verdict {
             Verdict::Valid => second
                 .warnings
@@ -177,36 +238,68 @@ impl<'a> Verifier<'a> {
                 "a model with abstracted data cannot show that something stays possible".to_owned(),
             );
         }
-        let finding = self.attempt(question, data, false);
+        let finding = self.settle(question, data, false);
         if finding.counterexample.as_ref().is_none_or(|own| own.confirmed) {
             return finding;
         }
-        let reason = "it fails once data is abstracted, by a run that the plant may not be able to make".to_owned();
-        Finding { extent: finding.extent, ..Finding::unknown(&question.title, reason) }
+        finding.undecided(Obstacle::Abstraction)
     }
 
-    fn attempt(&self, question: &Question, data: Data, timed: bool) -> Finding {
-        let model = match Model::new(&self.program, &question.scope, data, timed) {
+    /// A model with runs to spare can only prove, and one that lacks some can only refute.
+    fn settle(&self, question: &Question, data: Data, timed: bool) -> Finding {
+        let attempt = |queues| self.attempt(question, Recipe { data, timed, queues });
+        let Attempt { finding, sampled, .. } = match question.is_universal() {
+            true => climb(attempt),
+            false => {
+                let mut own = attempt(Queues::Bounded(BACKLOG));
+                let rests = own.lacks_runs && own.finding.verdict == Verdict::Valid;
+                own.finding.assumptions.extend(rests.then_some(Assumption::Backlog(BACKLOG)));
+                own
+            }
+        };
+        let stands = finding.verdict == Verdict::Unknown || finding.verdict == Verdict::Invalid && question.is_universal();
+        match sampled.filter(|_| !stands) {
+            Some(obstacle) => finding.undecided(obstacle),
+            None => finding,
+        }
+    }
+
+    fn attempt(&self, question: &Question, recipe: Recipe) -> Attempt {
+        let model = match Model::new(&self.program, &question.scope, recipe) {
             Ok(model) => model,
-            Err(reason) => return Finding::unknown(&question.title, reason),
+            Err(obstacle) => {
+                let finding = Finding::stopped_by(&question.title, obstacle);
+                return Attempt { finding, has_queues: false, has_extra_runs: false, lacks_runs: false, sampled: None };
+            }
         };
         let mut space = Space::new(&model, &self.options.limits, question.needs_edges());
         let explored = space.start(None).and_then(|_| space.explore(&|chain| question.flaw(chain).is_some()));
-        let (judgement, extent) = (question.judge(&space, explored), Some(extent(&space)));
-        let Judgement { failure, warnings } = match judgement {
-            Ok(judgement) => judgement,
-            Err(reason) => return Finding { extent, ..Finding::unknown(&question.title, reason) },
+        let searched = Finding { extent: Some(extent(&space)), ..Finding::valid(&question.title) };
+        let finding = match question.judge(&space, explored) {
+            Err(obstacle) => searched.undecided(obstacle),
+            Ok(Judgement { failure: None, warnings }) => Finding { warnings, assumptions: model.assumptions.clone(), ..searched },
+            Ok(Judgement { failure: Some((reason, trail)), warnings }) => {
+                let counterexample = Some(Counterexample::new(&space, question, &trail));
+                Finding { verdict: Verdict::Invalid, reason, warnings, counterexample, ..searched }
+            }
         };
-        let (reason, trail) = failure.unzip();
-        Finding {
-            title: question.title.clone(),
-            verdict: if trail.is_some() { Verdict::Invalid } else { Verdict::Valid },
-            reason: reason.unwrap_or_default(),
-            warnings,
-            counterexample: trail.map(|trail| Counterexample::new(&model, &self.program, question, &trail)),
-            extent,
-        }
+        let (has_extra_runs, lacks_runs) = (space.has_extra_runs(), space.lacks_runs());
+        Attempt { finding, has_queues: model.has_queues(), has_extra_runs, lacks_runs, sampled: model.sampled.clone() }
     }
+}
+
+/// For a question about every run: the first model whose verdict is final.
+fn climb(attempt: impl Fn(Queues) -> Attempt) -> Attempt {
+    let loose = attempt(Queues::Loose);
+    if loose.is_final() {
+        return loose;
+    }
+    let short = attempt(Queues::Bounded(1));
+    if short.is_final() || short.finding.verdict == Verdict::Unknown {
+        return short;
+    }
+    let longer = [Queues::Flooded(2), Queues::Bounded(2 * BACKLOG)].into_iter().map(attempt).find(Attempt::is_final);
+    longer.unwrap_or_else(|| Attempt { finding: short.finding.clone().undecided(Obstacle::Backlog), ..short })
 }
 
 pub(crate) fn extent(space: &Space) -> Extent {

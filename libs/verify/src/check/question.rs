@@ -4,16 +4,13 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Program;
-use waterbear_model::{BlockId, Port, PortKind};
+use waterbear_model::BlockId;
 
-use super::progress;
+use super::{deadlock, livelock};
 use crate::cone::Influence;
+use crate::grounds::Obstacle;
 use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
-use crate::space::{Data, Lens, Mark, Model, Origin, Scope, Sight, Space, Step, is_open, letters};
-
-/// How many parts of a plant are sized up, and how many are then tried for being free of deadlock.
-const CANDIDATES: usize = 256;
-const PARTS: usize = 16;
+use crate::space::{Data, Lens, Mark, Origin, Scope, Sight, Space, letters};
 
 pub(super) enum Kind<'a> {
     Invariant(&'a Property, &'a Formula),
@@ -41,7 +38,7 @@ pub(super) struct Judgement {
 }
 
 pub(super) fn trail_to(space: &Space, last: Origin) -> Trail {
-    Trail { steps: space.path(last).1, repeat: None }
+    Trail { steps: space.path(last).1, ..Trail::default() }
 }
 
 /// Whether the first monitor's verdicts in one chain depart from the second's, and how.
@@ -79,7 +76,7 @@ impl<'a> Question<'a> {
         Question::new(
             title,
             kind,
-            Lens { sight, atoms: property.atoms.clone(), served, goals: Vec::new() },
+            Lens { sight, atoms: property.atoms.clone(), served, ..Lens::default() },
             seeds,
             program,
         )
@@ -100,21 +97,10 @@ impl<'a> Question<'a> {
         Question::new(
             "no deadlock".to_owned(),
             Kind::Deadlock,
-            Lens { sight: Sight::Senders, ..Lens::default() },
+            Lens { sight: Sight::Raisers, ..Lens::default() },
             blocks,
             program,
         )
-    }
-
-    /// For the smallest few parts around a block at which a chain can start.
-    pub(super) fn deadlock_of_parts(program: &Program) -> Vec<Self> {
-        let (flat, influence) = (program.flat(), Influence::new([program; 2]));
-        let entered = flat.entries.iter().flat_map(|entry| &entry.ports).map(|port| port.block);
-        let active = flat.ids().filter(|id| program.is_timer(*id) || flat.block(*id).ty.definition.body.is_inert());
-        let size = |block: BlockId| (influence.upstream([block]).into_iter().filter(|kept| *kept).count(), block);
-        let starts: BTreeSet<(usize, BlockId)> = active.chain(entered).take(CANDIDATES).map(size).collect();
-        let parts = starts.into_iter().filter(|own| own.0 < flat.blocks.len()).take(PARTS);
-        parts.map(|own| Question::deadlock(vec![own.1], program)).collect()
     }
 
     pub(super) fn livelock(program: &Program) -> Self {
@@ -147,7 +133,7 @@ impl<'a> Question<'a> {
     }
 
     /// `explored` is how the search has ended.
-    pub(super) fn judge(&self, space: &Space, explored: Result<(), String>) -> Result<Judgement, String> {
+    pub(super) fn judge(&self, space: &Space, explored: Result<(), Obstacle>) -> Result<Judgement, Obstacle> {
         let flawed =
             space.chains.iter().zip(&space.firsts).find_map(|(chain, first)| Some((self.flaw(chain)?, *first)));
         let mut judgement = match (flawed, &self.kind, space.runaway, explored) {
@@ -155,7 +141,7 @@ impl<'a> Question<'a> {
                 Judgement { failure: Some((flaw.to_owned(), trail_to(space, first))), warnings: Vec::new() }
             }
             (_, Kind::Livelock(_), Some(last), Err(reason)) => {
-                Judgement { failure: Some((reason, trail_to(space, last))), warnings: Vec::new() }
+                Judgement { failure: Some((reason.to_string(), trail_to(space, last))), warnings: Vec::new() }
             }
             (.., Err(reason)) => return Err(reason),
             (_, Kind::Invariant(property, formula), ..) => {
@@ -164,8 +150,8 @@ impl<'a> Question<'a> {
                 Judgement { failure: None, warnings }
             }
             (_, Kind::Temporal(property), ..) => temporal(space, property)?,
-            (_, Kind::Deadlock, ..) => progress::deadlock(space),
-            (_, Kind::Livelock(_), ..) => progress::livelock(space),
+            (_, Kind::Deadlock, ..) => deadlock::judge(space),
+            (_, Kind::Livelock(_), ..) => livelock::judge(space),
             (_, Kind::Alarm | Kind::Agreement, ..) => Judgement::default(),
         };
         if space.model.data == Data::Exact {
@@ -176,29 +162,15 @@ impl<'a> Question<'a> {
                 .filter_map(|mark| if let Mark::Fault(text) = mark { Some(text) } else { None });
             judgement.warnings.extend(faults.collect::<BTreeSet<_>>().into_iter().take(5).cloned());
         }
-        judgement
-            .warnings
-            .extend((judgement.failure.is_none() && !self.scope.alone).then(|| constants(space)).flatten());
+        if judgement.failure.is_none() && space.is_contradicted() {
+            judgement.warnings.push("the plant's own timers can break an assumption, and no such run was followed".to_owned());
+        }
         Ok(judgement)
     }
 }
 
-/// The warning that a verdict rests on the initial values of open inputs, which the environment never sets.
-fn constants(space: &Space) -> Option<String> {
-    let (Model { program, slice, steps, kept, .. }, flat) = (space.model, space.model.program.flat());
-    let written: BTreeSet<Port> = steps.iter().flat_map(Step::writes).collect();
-    let inputs = flat
-        .ids()
-        .filter(|id| kept[id.index()] && !flat.block(*id).enclosed)
-        .flat_map(|id| flat.ports_of(id, PortKind::Input));
-    let constant =
-        inputs.filter(|port| is_open(flat, *port) && slice.depends_on(program, *port) && !written.contains(port));
-    let names = progress::listed(constant.map(|port| flat.port_name(port)))?;
-    Some(format!("the model never changes {names}, which nothing is connected to"))
-}
-
 /// For a formula that holds, the warning that it would do so whatever some of its atoms did.
-fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> Result<bool, String>) -> Vec<String> {
+fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> Result<bool, Obstacle>) -> Vec<String> {
     let mut idle = Vec::new();
     for (atom, text) in property.atoms.texts.iter().enumerate() {
         match Some(formula.without(atom)).filter(|own| own != formula).map(|own| holds(&own)) {
@@ -213,14 +185,14 @@ fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> R
     )
 }
 
-fn temporal(space: &Space, property: &Property) -> Result<Judgement, String> {
+fn temporal(space: &Space, property: &Property) -> Result<Judgement, Obstacle> {
     let kripke = Kripke::new(space)?;
     let violation = |formula: &Formula| match property.logic {
         Logic::Ltl => linear::violation(space, &kripke, property, formula),
         Logic::Ctl => branching::violation(space, &kripke, property, formula),
     };
     if !property.fair.is_empty() && !kripke.has_fair_run(property) {
-        return Err("no run meets the assumptions of fairness".to_owned());
+        return Err("no run meets the assumptions of fairness".into());
     }
     Ok(match violation(&property.formula)? {
         Some(trail) => Judgement { failure: Some((String::new(), trail)), warnings: Vec::new() },

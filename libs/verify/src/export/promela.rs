@@ -74,19 +74,36 @@ impl Writer<'_> {
 
     /// A step of the run: at these events, or with none at the end of a chain.
     fn step(&self, events: &[Port]) -> String {
-        let (atoms, mut text) = (&self.property.atoms, String::new());
+        let atoms = &self.property.atoms;
         let is_read =
-            |block: BlockId, offset| events.is_empty() || (offset != 0 && events.iter().any(|own| own.block == block));
-        for own in atoms.readings.iter().filter(|own| is_read(own.block, own.offset)) {
-            (0..own.copy.ty.words())
-                .for_each(|at| _ = writeln!(text, "v[{}] = {};", own.copy.offset + at, self.word(own.address + at)));
-        }
-        let happening = events.iter().fold(0, |bits, event| bits | atoms.of_event(*event));
+            |own: &Reading| events.is_empty() || own.offset != 0 && !own.sampled && events.iter().any(|event| event.block == own.block);
+        let text = self.read(is_read);
+        let sent = events.iter().filter(|own| !atoms.arrivals.contains(own));
+        let happening = sent.fold(0, |bits, event| bits | atoms.of_event(*event));
         let unseen = text.is_empty()
             && happening == 0
             && self.property.invariant().is_some()
             && self.property.ignores_other_steps();
         if unseen && !events.is_empty() { text } else { format!("{text}note({happening});\n") }
+    }
+
+    fn read(&self, wanted: impl Fn(&Reading) -> bool) -> String {
+        let readings = self.property.atoms.readings.iter().filter(|own| wanted(own));
+        let words = readings.flat_map(|own| (0..own.copy.ty.words()).map(|at| (own.copy.offset + at, own.address + at)));
+        words.map(|(copy, address)| format!("v[{copy}] = {};\n", self.word(address))).collect()
+    }
+
+    /// The options for the input events whose arrival is a step, because the property reads what they sample.
+    fn samplings(&self) -> String {
+        let (atoms, flat) = (&self.property.atoms, self.model.program.flat());
+        let is_watched = |event: &&Port| atoms.arrivals.contains(event) || flat.with(**event).any(|own| atoms.inputs.contains(&own));
+        let option = |event: &Port| {
+            let read = self.read(|own| own.block == event.block && own.sampled);
+            let happening = if atoms.arrivals.contains(event) { atoms.of_event(*event) } else { 0 };
+            format!(":: event == {} ->\n{read}note({happening});\n", self.number(*event))
+        };
+        let options: String = self.inputs.iter().filter(is_watched).map(option).collect();
+        if options.is_empty() { options } else { format!("if\n{options}:: else\nfi;\n") }
     }
 
     fn send(&mut self, event: Port) -> Text {
@@ -227,7 +244,8 @@ impl Writer<'_> {
             );
         }
         let near = format!(":: nears > 0 -> event = near[0]; pop(near, nears, 1);\nif\n{samples}:: else\nfi;\n");
-        Ok(format!("if\n{near}:: else ->\nif\n{links}:: else\nfi;\nfi;\nif\n{blocks}:: else\nfi;\n"))
+        let samplings = self.samplings();
+        Ok(format!("if\n{near}:: else ->\nif\n{links}:: else\nfi;\nfi;\n{samplings}if\n{blocks}:: else\nfi;\n"))
     }
 
     /// The options that start a chain.
@@ -249,7 +267,7 @@ impl Writer<'_> {
                 }
                 Step::Environment(_, Stimulus { events, values }) => {
                     let write = |(port, value): &(Port, waterbear_st::Value)| {
-                        format!("m{} = {};\n", program.variable_address(*port), value.words[0])
+                        Ok(format!("m{} = {};\n", program.variable_address(*port), constant(value.words[0])?))
                     };
                     let queued = events.iter().map(|event| format!("put(near, nears, {});\n", self.number(*event)));
                     let effect = if events.iter().all(|own| own.kind.is_input()) {
@@ -257,7 +275,7 @@ impl Writer<'_> {
                     } else {
                         self.send(events[0])?
                     };
-                    ("true".to_owned(), values.iter().map(write).collect::<String>() + &effect)
+                    ("true".to_owned(), values.iter().map(write).collect::<Text>()? + &effect)
                 }
             };
             let _ = writeln!(text, ":: d_step {{ {guard} -> /* {} */\n{body}skip }}", comment(&step.describe(flat)));
@@ -369,11 +387,15 @@ impl Verifier<'_> {
         } else if self.program.attachments().any(|own| own.role == waterbear_engine::Role::Enforcer) {
             return Err("the export has no enforcers".to_owned());
         }
-        let mut scope = Question::temporal(String::new(), property, &self.program).scope;
+        // The export has no monitors, and so no assumptions.
+        let mut scope = Question::temporal(String::new(), property, &self.plant.program).scope;
         if property.invariant().is_none() {
             scope.kept.fill(true);
         }
-        let (model, flat) = (Model::new(&self.program, &scope, Data::Exact, false)?, self.plant.flat());
+        let (model, flat) = (Model::new(&self.plant.program, &scope, Recipe::untimed(Queues::Absent))?, self.plant.flat());
+        if let Some(obstacle) = &model.sampled {
+            return Err(obstacle.to_string());
+        }
         // A cycle's period decides only whether it starts.
         let period = |timer: &BlockId| model.program.address(Port { block: *timer, kind: PortKind::Input, index: 0 });
         let periods: Vec<u32> = model.slice.timers.iter().map(period).collect();

@@ -4,6 +4,7 @@ use super::formula::{Formula, Runs};
 use super::kripke::{Kripke, Trail};
 use super::syntax::Property;
 use crate::graph::Graph;
+use crate::grounds::Obstacle;
 use crate::space::Space;
 
 type Set = Vec<bool>;
@@ -35,7 +36,7 @@ impl Labelling<'_> {
         self.reversed.reach(members(end).filter(|node| self.alive[*node as usize]), |node| within[node as usize])
     }
 
-    fn label(&self, formula: &Formula) -> Result<Set, String> {
+    fn label(&self, formula: &Formula) -> Result<Set, Obstacle> {
         self.space.limits.check(
             self.space.len(),
             0,
@@ -61,7 +62,7 @@ impl Labelling<'_> {
     }
 
     /// Adds to `path` as much of a run from `node` as shows that `formula` holds there. Gives its cycle, if it has one.
-    fn witness(&self, formula: &Formula, node: u32, path: &mut Vec<usize>) -> Result<Option<Vec<usize>>, String> {
+    fn witness(&self, formula: &Formula, node: u32, path: &mut Vec<usize>) -> Result<Option<Vec<usize>>, Obstacle> {
         let (graph, operands) = (&self.kripke.graph, formula.operands());
         if formula.is_universal() || formula.runs() == Some(Runs::All) {
             return Ok(None);
@@ -96,7 +97,7 @@ pub(crate) fn violation(
     kripke: &Kripke,
     property: &Property,
     formula: &Formula,
-) -> Result<Option<Trail>, String> {
+) -> Result<Option<Trail>, Obstacle> {
     let everywhere = vec![true; kripke.letters.len()];
     let mut labelling = Labelling { space, kripke, property, reversed: kripke.graph.reversed(), alive: everywhere };
     if !property.fair.is_empty() {

@@ -6,6 +6,7 @@ use super::kripke::{Kripke, Trail};
 use super::syntax::Property;
 use super::tableau::Tableau;
 use crate::graph::{Graph, NONE};
+use crate::grounds::Obstacle;
 use crate::space::Space;
 
 /// Its nodes are in breadth-first order.
@@ -48,7 +49,7 @@ pub(crate) fn violation(
     kripke: &Kripke,
     property: &Property,
     formula: &Formula,
-) -> Result<Option<Trail>, String> {
+) -> Result<Option<Trail>, Obstacle> {
     let (negation, mut product, mut settled) = (formula.negated(), Product::default(), None);
     let mut tableau = Tableau::new(&negation);
     product.node(0, 0, kripke);

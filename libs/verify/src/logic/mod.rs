@@ -9,7 +9,7 @@ pub(crate) mod linear;
 mod syntax;
 mod tableau;
 
-pub(crate) use self::atoms::{Atom, Atoms, View};
+pub(crate) use self::atoms::{Atom, Atoms, Reading, View};
 pub(crate) use self::formula::Formula;
 pub(crate) use self::kripke::{Kripke, Trail};
 pub use self::syntax::{Logic, Property};

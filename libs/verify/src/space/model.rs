@@ -88,7 +88,7 @@ impl Scope {
         restricted
     }
 
-    /// An input event that comes by itself brings its own values. One that an enforcer's event reaches is still watched.
+    /// No block runs, and an input event that comes by itself brings its own values.
     fn isolate(&self, program: &Program) -> Program {
         let flat = program.flat();
         let sent = self.unruly.iter().copied().chain(self.extra.iter().flat_map(|step| step.events().iter().copied()));
@@ -123,6 +123,8 @@ impl Scope {
 
 pub(crate) struct Model {
     pub(crate) program: Arc<Program>,
+    /// The same with all of its data.
+    pub(crate) exact: Arc<Program>,
     pub(crate) slice: Slice,
     pub(crate) layout: Layout,
     pub(crate) steps: Vec<Step>,
@@ -155,12 +157,14 @@ impl Model {
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
         let needed: Vec<_> = timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).collect();
         let mut slice = program.slice(kept, &monitors, needed.clone());
+        let mut exact = None;
         if data != Data::Exact {
             if let Some(name) = lens.atoms.beyond(data) {
                 return Err(format!("the property reads {name}, which that abstraction leaves out").into());
             }
-            program = program.abstracted((data == Data::Booleans).then_some(&slice))?;
-            slice = program.slice(kept, &monitors, needed);
+            let abstracted = program.abstracted((data == Data::Booleans).then_some(&slice))?;
+            let narrower = abstracted.slice(kept, &monitors, needed);
+            exact = Some((std::mem::replace(&mut program, abstracted), std::mem::replace(&mut slice, narrower)));
         }
         let surrounded = queues != Queues::Absent && !scope.alone;
         let is_inert = |block| kept[BlockId::index(block)] && plant.flat().block(block).ty.definition.body.is_inert();
@@ -174,11 +178,15 @@ impl Model {
         let timed = timed && !slice.timers.is_empty();
         let mut surroundings = Surroundings::default();
         if surrounded {
-            connect(&mut program, kept, &slice, (queues != Queues::Loose).then_some(&heard));
+            let tracked = (queues != Queues::Loose).then_some(&heard);
+            connect(&mut program, kept, &slice, tracked);
+            exact.iter_mut().for_each(|(program, slice)| connect(program, kept, slice, tracked));
             surroundings = Surroundings::new(&program, scope, &slice, &steps, timed);
         }
+        let program = Arc::new(program);
         let mut model = Model {
-            program: Arc::new(program),
+            exact: exact.map_or_else(|| program.clone(), |own| Arc::new(own.0)),
+            program,
             layout: Layout::new(&slice),
             lens: lens.clone(),
             kept: kept.clone(),
@@ -217,16 +225,6 @@ impl Model {
         let differs = earlier.tried != later.tried || one_system && earlier.heard != later.heard;
         let later = if differs { Model::new(new, &like(scope.clone(), &earlier), recipe)? } else { later };
         Ok([earlier, later])
-    }
-
-    /// The program whose model it is, with all of its data and with lanes that are exact.
-    pub(crate) fn concrete(&self, plant: &Program, scope: &Scope) -> Program {
-        let mut program = scope.restrict(plant);
-        if self.queues != Queues::Absent && !scope.alone {
-            let tracks = |own: &Handshake| self.program.lane_of(own.confirmation).is_some();
-            program.connect_part(Delivery::Stepwise, &Focus { blocks: &self.kept, matters: &|_| true, tracks: &tracks });
-        }
-        program
     }
 
     /// What it takes for granted about the environment.

@@ -158,18 +158,14 @@ impl Stepper {
         if model.timed {
             self.zone = self.zone_of(model, step).filter(|_| step != CONTINUE).unwrap_or_else(|| self.from.zone.clone());
         }
-        let (interrupts, machine) = (!self.frames.is_empty(), &mut self.machine);
+        let machine = &mut self.machine;
         match (model.steps.get(step as usize), model.errand(step)) {
-            (Some(Step::Timer(timer)), _) => {
-                machine.set_timer_word(*timer, DUE);
-                if interrupts { machine.interrupt(*timer, witness) } else { machine.expire(*timer, witness) }
-            }
-            (Some(Step::Environment(_, stimulus)), _) => {
+            (Some(own), _) => {
+                // A confirmation takes the first of its lane, which must not be the mark of a flood.
                 let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
                 let waiting = lane.map(|lane| &mut machine.transit_mut().lanes[lane]);
                 waiting.filter(|own| own.front().is_some_and(|own| is_flood(own))).into_iter().for_each(|own| own.push_front(Vec::new()));
-                machine.stimulate(stimulus, witness);
-                witness.stimulated(stimulus, machine.memory());
+                self.perform(own, witness);
             }
             (_, Some(Errand::Deliver(lane))) => {
                 let waiting = &mut machine.transit_mut().lanes[*lane];
@@ -183,6 +179,21 @@ impl Stepper {
             (None, None) => return,
         }
         self.open(model, Some(step as usize));
+    }
+
+    /// Starts the chain of a timer that runs, or of the environment.
+    pub(crate) fn perform(&mut self, step: &Step, witness: &mut impl Witness) {
+        let machine = &mut self.machine;
+        match step {
+            Step::Timer(timer) => {
+                machine.set_timer_word(*timer, DUE);
+                if self.frames.is_empty() { machine.expire(*timer, witness) } else { machine.interrupt(*timer, witness) }
+            }
+            Step::Environment(_, stimulus) => {
+                machine.stimulate(stimulus, witness);
+                witness.stimulated(stimulus, machine.memory());
+            }
+        }
     }
 
     /// Lets a step that has begun run on.

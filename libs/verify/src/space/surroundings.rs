@@ -160,16 +160,9 @@ fn outlets(program: &Program, scope: &Scope, islands: &[u32]) -> Option<BTreeMap
     let monitors = program.attachments().filter(|own| scope.lens.goals.contains(&own.name)).chain(assumed(program));
     let local = is_one(&mut scope.lens.atoms.blocks())
         && monitors.into_iter().all(|own| is_one(&mut attached_ports(own).map(|port| port.block)));
-    let publishers = program.boundary().channels.iter().map(|own| own.subscriber.init).collect::<Vec<_>>();
-    // A message is lost while its subscriber is closed, so there it does matter who is ahead.
-    let always_open = publishers.iter().flatten().all(|init| !scope.kept[init.block.index()] || opens_at_start(program, *init));
-    (local && always_open && next.keys().all(ends)).then_some(outlets)
-}
-
-/// Whether only a start sends an event to this input.
-fn opens_at_start(program: &Program, init: waterbear_model::Port) -> bool {
-    let flat = program.flat();
-    let senders = flat.ids().filter(|id| flat.block(*id).targets.iter().flatten().any(|own| *own == init));
-    let is_start = |block| matches!(flat.block(block).ty.definition.body, waterbear_model::Body::Service(waterbear_model::Service::Restart));
-    flat.entries.iter().all(|own| !own.ports.contains(&init)) && senders.into_iter().all(is_start)
+    // A message is lost while its subscriber is closed, so it does matter who is ahead of one that can close again.
+    let enabling = program.boundary().channels.iter().filter_map(|own| own.subscriber.enable);
+    let mut enabling = enabling.filter(|own| scope.kept[own.block.index()]);
+    let stays_open = enabling.all(|own| program.flat().block(own.block).inputs[own.index].parameter.is_some());
+    (local && stays_open && next.keys().all(ends)).then_some(outlets)
 }

@@ -1,0 +1,211 @@
+//! Blocks that wait for each other for good.
+//!
+//! Every run can end up in a set of states that it cannot leave. Some blocks are deadlocked there if they are stuck, each
+//! waits for the next in a circle, and they have not simply finished their job.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use waterbear_engine::{Machine, Program, State};
+use waterbear_model::{BlockId, Body, Port, PortKind};
+
+use super::question::{Judgement, trail_to};
+use crate::graph::Graph;
+use crate::grounds::listed;
+use crate::space::{Mark, Space};
+
+/// Who waits for whom. Composites only pass events on, and are left out.
+pub(crate) struct Waits<'a> {
+    program: &'a Program,
+    senders: HashMap<Port, Vec<Port>>,
+}
+
+impl<'a> Waits<'a> {
+    pub(crate) fn new(program: &'a Program) -> Self {
+        let (flat, mut senders) = (program.flat(), HashMap::<Port, Vec<Port>>::new());
+        for event in flat.ids().flat_map(|id| flat.ports_of(id, PortKind::EventOutput)) {
+            flat.block(event.block).targets[event.index].iter().for_each(|to| senders.entry(*to).or_default().push(event));
+        }
+        Waits { program, senders }
+    }
+
+    fn is_composite(&self, block: BlockId) -> bool {
+        matches!(self.program.flat().block(block).ty.definition.body, Body::Composite(_))
+    }
+
+    /// The blocks that can bring about some input events. An enforcer may hold one back until it gets another event.
+    fn causes(&self, mut pending: Vec<Port>) -> BTreeSet<BlockId> {
+        let (program, mut seen, mut found) = (self.program, BTreeSet::new(), BTreeSet::new());
+        while let Some(input) = pending.pop() {
+            for sender in self.senders.get(&input).into_iter().flatten().filter(|own| seen.insert(**own)) {
+                let enforcers = program.attachments().filter(|own| own.events.contains(sender));
+                found.extend(enforcers.flat_map(|own| &own.events).map(|own| own.block));
+                match program.chart(sender.block).filter(|_| self.is_composite(sender.block)) {
+                    Some(relay) => pending.extend(program.flat().ports_of(sender.block, PortKind::EventInput).filter(
+                        |input| relay.states[input.index + 1].actions[0].output == Some(sender.index as u32),
+                    )),
+                    None => _ = found.insert(sender.block),
+                }
+            }
+        }
+        found
+    }
+
+    /// The block that an input gets its value from.
+    fn informant(&self, mut input: Port) -> Option<BlockId> {
+        let flat = self.program.flat();
+        for _ in 0..flat.blocks.len() {
+            let output = flat.block(input.block).inputs[input.index].source.as_ref()?.output;
+            match flat.data(output).shares.filter(|_| self.is_composite(output.block)) {
+                Some(index) => input = Port { kind: PortKind::Input, index, ..output },
+                None => return Some(output.block),
+            }
+        }
+        None
+    }
+
+    /// Those that a block waits for in an ECC state, or in any.
+    fn awaited(&self, block: BlockId, state: Option<u64>) -> BTreeSet<BlockId> {
+        let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
+        let mut inputs: Vec<Port> = flat.ports_of(block, PortKind::EventInput).collect();
+        let mut guarded = false;
+        if let Some(states) = self.ecc(block) {
+            let states = state.map_or(states, |own| std::slice::from_ref(&states[own as usize]));
+            let transitions = || states.iter().flat_map(|own| &own.transitions);
+            inputs.retain(|input| transitions().any(|own| own.event.is_none_or(|event| event as usize == input.index)));
+            guarded = transitions().any(|own| own.guard.is_some());
+        }
+        let informants = flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|own| self.informant(own));
+        let publishers = channels.iter().filter(|own| own.subscriber.event.block == block);
+        let others = informants.filter(|own| *own != block).chain(publishers.map(|own| own.publisher.event.block));
+        self.causes(inputs).into_iter().chain(others).filter(|own| !self.is_composite(*own)).collect()
+    }
+
+    fn ecc(&self, block: BlockId) -> Option<&'a [State]> {
+        let is_basic = matches!(self.program.flat().block(block).ty.definition.body, Body::Basic(_));
+        self.program.chart(block).filter(|_| is_basic).map(|own| &own.states[..])
+    }
+
+    /// Whether a block has work in hand. It has none in its first state, or in the one that its INIT leads to if it comes
+    /// back there.
+    fn is_in_a_job(&self, block: BlockId, state: u64) -> bool {
+        let (flat, Some(states)) = (self.program.flat(), self.ecc(block)) else { return false };
+        let init = flat.own_port(block, "INIT", &[PortKind::EventInput]).map(|own| own.index as u32);
+        let settled = |at: u32| {
+            let next = |at: &u32| states[*at as usize].transitions.iter().find(|own| own.event.is_none() && own.guard.is_none());
+            std::iter::successors(Some(at), |at| Some(next(at)?.target)).take(states.len()).last().unwrap_or(at)
+        };
+        let initialised = states[settled(0) as usize].transitions.iter().filter(|own| init.is_some() && own.event == init);
+        let is_home = |at: u32| states[at as usize].transitions.iter().any(|own| own.event.is_some() && own.event != init);
+        let mut idle = initialised.filter(|own| !self.starts_work(block, own.target)).map(|own| settled(own.target));
+        state != 0 && state != settled(0).into() && !idle.any(|own| state == own.into() && is_home(own))
+    }
+
+    /// Whether entering a state sends anything but the confirmation of an INIT.
+    fn starts_work(&self, block: BlockId, state: u32) -> bool {
+        let confirmation = self.program.flat().own_port(block, "INITO", &[PortKind::EventOutput]).map(|own| own.index as u32);
+        let actions = self.ecc(block).into_iter().flat_map(|own| &own[state as usize].actions);
+        actions.filter_map(|own| own.output).any(|own| Some(own) != confirmation)
+    }
+
+    /// The sets of blocks that wait in a circle, each block in the state that is given.
+    fn circles(&self, blocks: &BTreeMap<BlockId, Option<u64>>) -> Vec<Vec<BlockId>> {
+        let ids: Vec<BlockId> = blocks.keys().copied().collect();
+        let position = |own: BlockId| Some(ids.binary_search(&own).ok()? as u32);
+        let graph = Graph::new(blocks.iter().map(|(block, state)| self.awaited(*block, *state).into_iter().filter_map(position)));
+        let components = graph.components(|_| true);
+        let members = components.members.nodes().map(|own| components.members.successors(own));
+        let circles = members.filter(|own| components.is_on_cycle(&graph, own[0]));
+        circles.map(|own| BTreeSet::from_iter(own.iter().map(|at| ids[*at as usize])).into_iter().collect()).collect()
+    }
+
+    /// The sets of blocks that could wait in a circle.
+    pub(crate) fn loops(&self) -> Vec<Vec<BlockId>> {
+        self.circles(&self.program.flat().ids().filter(|id| !self.is_composite(*id)).map(|id| (id, None)).collect())
+    }
+}
+
+fn senders(space: &Space, edges: impl Iterator<Item = usize>) -> BTreeSet<BlockId> {
+    let chains: BTreeSet<u32> = edges.map(|edge| space.labels[edge].chain).collect();
+    let marks = chains.into_iter().flat_map(|chain| &space.chains[chain as usize]);
+    marks.filter_map(|mark| if let Mark::Sender(block) = mark { Some(*block) } else { None }).collect()
+}
+
+struct Search<'a> {
+    space: &'a Space<'a>,
+    waits: Waits<'a>,
+    machine: Machine,
+    /// The blocks that can go on for ever in some run, and those that ever send.
+    lasting: BTreeSet<BlockId>,
+    active: BTreeSet<BlockId>,
+    /// Whether a block ever leaves an ECC state.
+    leaves: HashMap<(BlockId, u64), bool>,
+}
+
+impl Search<'_> {
+    fn state_of(&mut self, block: BlockId, state: u32) -> u64 {
+        self.space.load(state, &mut self.machine);
+        self.machine.state_of(block)
+    }
+
+    fn ever_leaves(&mut self, block: BlockId, state: u64) -> bool {
+        if !self.leaves.contains_key(&(block, state)) {
+            let graph = &self.space.graph;
+            let inside: Vec<bool> = graph.nodes().map(|own| self.state_of(block, own) == state).collect();
+            let leaves = graph.all_edges().any(|(from, _, to)| inside[from as usize] && !inside[to as usize]);
+            self.leaves.insert((block, state), leaves);
+        }
+        self.leaves[&(block, state)]
+    }
+
+    /// Blocks that are deadlocked in a set of states which no run leaves, and in which only `sending` send. One that
+    /// answers every poll with "not yet" is as stuck as a silent one.
+    fn deadlocked(&mut self, candidates: &[BlockId], states: &[u32], sending: &BTreeSet<BlockId>) -> Option<Vec<BlockId>> {
+        self.space.load(states[0], &mut self.machine);
+        let mut stuck: BTreeMap<BlockId, u64> = candidates.iter().map(|own| (*own, self.machine.state_of(*own))).collect();
+        stuck.retain(|block, state| !sending.contains(block) || self.waits.is_in_a_job(*block, *state));
+        for state in &states[1..] {
+            if stuck.is_empty() {
+                return None;
+            }
+            self.space.load(*state, &mut self.machine);
+            stuck.retain(|block, own| self.machine.state_of(*block) == *own);
+        }
+        stuck.retain(|block, state| !sending.contains(block) || self.ever_leaves(*block, *state));
+        let circles = self.waits.circles(&stuck.iter().map(|own| (*own.0, Some(*own.1))).collect());
+        circles.into_iter().find(|circle| {
+            let jobs = circle.iter().filter(|own| self.waits.is_in_a_job(**own, stuck[own])).count();
+            let has_died = circle.iter().any(|own| self.lasting.contains(own));
+            let has_states = |own: &&BlockId| self.waits.program.resting_states(**own).len() > 1;
+            let never_began = circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
+            match circle.iter().any(|own| sending.contains(own)) {
+                true => jobs > 1,
+                false => jobs > 0 || circle.len() > 1 && (has_died || never_began),
+            }
+        })
+    }
+}
+
+/// A part of the plant that can stop for good without a deadlock is a warning.
+pub(super) fn judge(space: &Space) -> Judgement {
+    let (graph, program) = (&space.graph, &space.model.program);
+    let (components, waits, name) = (graph.components(|_| true), Waits::new(program), |own: &BlockId| program.flat().block(*own).name.clone());
+    let candidates: Vec<BlockId> = waits.loops().into_iter().flatten().filter(|own| space.model.kept[own.index()]).collect();
+    let lasting = senders(space, graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to)).map(|own| own.1));
+    let marks = space.chains.iter().flatten();
+    let active = marks.filter_map(|mark| if let Mark::Sender(block) = mark { Some(*block) } else { None }).collect();
+    let mut search = Search { space, waits, machine: Machine::new(program.clone()), lasting, active, leaves: HashMap::new() };
+    let mut bottoms: Vec<(u32, &[u32])> = components.bottoms(graph).filter_map(|own| Some((*own.iter().min()?, own))).collect();
+    bottoms.sort_unstable();
+    let mut silenced = BTreeSet::new();
+    for (first, states) in bottoms.into_iter().filter(|own| own.1.iter().any(|state| !space.is_busy(*state))) {
+        let sending = senders(space, states.iter().flat_map(|state| graph.edges(*state)));
+        if let Some(circle) = search.deadlocked(&candidates, states, &sending) {
+            let names = listed(circle.iter().map(name)).unwrap_or_default();
+            let reason = format!("{names} {} for good", if circle.len() == 1 { "waits for itself" } else { "wait for each other" });
+            return Judgement { failure: Some((reason, trail_to(space, space.origin(first)))), warnings: Vec::new() };
+        }
+        silenced.extend(search.lasting.difference(&sending).copied());
+    }
+    let warning = listed(silenced.iter().map(name)).map(|names| format!("{names} can fall silent for good"));
+    Judgement { failure: None, warnings: Vec::from_iter(warning) }
+}
