@@ -71,9 +71,16 @@ impl<'a> Influence<'a> {
 
     /// The blocks whose behaviour can depend on what becomes of these events.
     pub(crate) fn downstream(&self, events: &[Port]) -> Blocks {
-        let mut reached = vec![false; self.flat.blocks.len()];
-        let mut pending: Vec<BlockId> = events.iter().flat_map(|event| self.direct(*event)).collect();
-        let mut waiting = self.coupled.clone();
+        self.stirred(events, events.iter().flat_map(|event| self.direct(*event)).collect())
+    }
+
+    /// These blocks, and all whose behaviour can depend on theirs.
+    pub(crate) fn reached_from(&self, blocks: impl Iterator<Item = BlockId>) -> Blocks {
+        self.stirred(&[], blocks.collect())
+    }
+
+    fn stirred(&self, events: &[Port], mut pending: Vec<BlockId>) -> Blocks {
+        let (mut reached, mut waiting) = (vec![false; self.flat.blocks.len()], self.coupled.clone());
         loop {
             spread(&mut reached, pending, &self.receivers);
             let stirred =

@@ -5,7 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use waterbear_engine::{Machine, Program, State};
+use waterbear_engine::anatomy::State;
+use waterbear_engine::{Machine, Program};
 use waterbear_model::{BlockId, Body, Port, PortKind};
 
 use super::question::{Judgement, trail_to};
@@ -116,6 +117,19 @@ impl<'a> Waits<'a> {
         let members = components.members.nodes().map(|own| components.members.successors(own));
         let circles = members.filter(|own| components.is_on_cycle(&graph, own[0]));
         circles.map(|own| BTreeSet::from_iter(own.iter().map(|at| ids[*at as usize])).into_iter().collect()).collect()
+    }
+
+    /// The blocks on a loop of events.
+    pub(crate) fn event_loops(&self) -> Vec<BlockId> {
+        let flat = self.program.flat();
+        let causes = |block| {
+            let channels = self.program.boundary().channels.iter().filter(move |own| own.subscriber.event.block == block);
+            let inputs = flat.ports_of(block, PortKind::EventInput).filter(|_| !self.is_composite(block));
+            self.causes(inputs.collect()).into_iter().chain(channels.map(|own| own.publisher.event.block)).map(|own| own.0)
+        };
+        let graph = Graph::new(flat.ids().map(causes));
+        let components = graph.components(|_| true);
+        flat.ids().filter(|id| components.is_on_cycle(&graph, id.0)).collect()
     }
 
     /// The sets of blocks that could wait in a circle.

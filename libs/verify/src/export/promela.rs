@@ -15,8 +15,8 @@ use waterbear_st::{Conversion, Type};
 use super::process::{Parts, QUEUES, comment, lumped};
 use super::statements::{Arrays, Exits, Text, Translator, constant, word, wrapped};
 use crate::check::{Question, Verifier};
-use crate::logic::{Atom, Logic, Property};
-use crate::space::{Data, Model, Step};
+use crate::logic::{Atom, Logic, Property, Reading};
+use crate::space::{Model, Queues, Recipe, Step};
 
 struct Writer<'a> {
     model: &'a Model,

@@ -4,9 +4,9 @@ use waterbear_reconfigure::{Configuration, Plant};
 
 use super::tell_run;
 use crate::cone::Influence;
+use crate::grounds::Obstacle;
 use crate::limits::Limits;
-use crate::space::stepper::DUE;
-use crate::space::{Constants, Data, Lens, Mark, Model, Scope, Space};
+use crate::space::{Lens, Mark, Model, Queues, Recipe, Scope, Space};
 
 const VIOLATION: Mark = Mark::Verdict(0, true);
 
@@ -30,33 +30,24 @@ pub fn threat(
         lens: Lens { goals: vec![goal.to_owned()], ..Lens::default() },
         ..Scope::default()
     };
-    let look = |scope: &Scope| {
-        let search = |timed| search(&Model::new(program, scope, Data::Exact, timed)?, present.clone(), &limits);
-        match search(false) {
-            Ok(None) => Ok(None),
-            untimed => search(true).or(untimed),
+    let search = |timed| {
+        let model = Model::new(program, &scope, Recipe { timed, ..Recipe::untimed(Queues::Bounded(1)) })?;
+        // A run with sample numbers from the sensors is a real one, though finding none proves nothing.
+        match (search(&model, present.clone(), &limits)?, model.sampled.clone()) {
+            (None, Some(gap)) => Err(gap),
+            (found, _) => Ok(found),
         }
     };
-    // A run with sample numbers from the sensors is a real one, though finding none proves nothing.
-    look(&scope).or_else(|reason| {
-        let samples = Some(Constants::attached(program, |own| own == goal));
-        look(&Scope { samples, ..scope }).ok().flatten().map(Some).ok_or(reason)
+    Ok(match search(false) {
+        Ok(None) => None,
+        untimed => search(true).or(untimed)?,
     })
 }
 
-fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<Option<String>, String> {
+fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<Option<String>, Obstacle> {
     let mut space = Space::new(model, limits, false);
-    present.map(|memory| space.resume(at_next_deadline(model, memory))).transpose()?;
+    present.map(|memory| space.resume(memory)).transpose()?;
     space.start(None)?;
     space.explore(&|chain| chain.contains(&VIOLATION))?;
     Ok(space.first_with(&VIOLATION).map(|last| tell_run([&space; 2], last)))
-}
-
-/// A memory does not say what time it is. So its timers count from the moment at which the first of them is due.
-fn at_next_deadline(model: &Model, mut memory: Vec<u64>) -> Vec<u64> {
-    let addresses = model.slice.timers.iter().map(|timer| model.program.base(*timer) as usize);
-    let running: Vec<usize> = addresses.filter(|at| memory.get(*at).is_some_and(|word| *word != 0)).collect();
-    let first = running.iter().map(|at| memory[*at]).min().unwrap_or(0);
-    running.into_iter().for_each(|at| memory[at] = (memory[at] - first).saturating_add(DUE));
-    memory
 }

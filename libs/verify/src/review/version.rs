@@ -1,4 +1,5 @@
-//! Judges a migration: no goal that holds in the old version may be violated in the new one, wherever the switch falls.
+//! Judges a migration like a contract. Wherever the switch falls, the new version may bring in no violation of a goal and
+//! no deadlock, and must go on producing.
 
 use std::sync::Arc;
 
@@ -7,11 +8,15 @@ use waterbear_engine::Machine;
 use waterbear_model::{BlockId, FlatSystem};
 use waterbear_reconfigure::{Configuration, Migration, Plant, Stage};
 
-use super::{Cause, Review, model, tell_run, trespass};
-use crate::check::{Finding, Options, Verdict, Verifier};
+use super::duty::{Achievement, Duty, Kind, achievements};
+use super::pairing::{meaning, pairs, removed_goals};
+use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
+use super::{Cause, Review, running, trespass};
+use crate::check::{Finding, Options, Verdict, Verifier, Waits};
 use crate::cone::{Blocks, Influence};
+use crate::grounds::Obstacle;
 use crate::limits::Limits;
-use crate::space::{Lens, Mark, Origin, Scope, Space};
+use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
 
 fn watched(goal: &Goal, flat: &FlatSystem) -> impl Iterator<Item = BlockId> + use<> {
     goal.events(flat).into_iter().map(|port| port.block)
@@ -19,16 +24,16 @@ fn watched(goal: &Goal, flat: &FlatSystem) -> impl Iterator<Item = BlockId> + us
 
 /// Whether each monitor of the project's own says what its goal does.
 pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
-    let mut review = Review { verdict: Verdict::Valid, reason: String::new(), states: 0 };
+    let mut review = Review::valid(String::new());
     let goals: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| goal.reference.is_some()).collect();
     let configuration = match (!goals.is_empty()).then(|| plant.configure(&[], None)) {
         Some(Ok(configuration)) => configuration,
-        Some(Err(errors)) => return Review { verdict: Verdict::Invalid, reason: errors.to_string(), states: 0 },
+        Some(Err(errors)) => return Review::invalid(errors.to_string()),
         None => return review,
     };
     let verifier = Verifier::new(plant, &configuration, Options { limits, ..Options::default() });
     for goal in goals {
-        for Finding { verdict, reason, counterexample, extent, .. } in verifier.audit(goal, false).findings {
+        for Finding { verdict, reason, counterexample, extent, obstacle, .. } in verifier.audit(goal, false).findings {
             review.states += extent.map_or(0, |own| own.states);
             if verdict != Verdict::Valid && review.verdict != Verdict::Invalid {
                 let steps = counterexample.into_iter().flat_map(|own| own.lines).map(|line| format!(", {}", line.text));
@@ -37,31 +42,129 @@ pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
                 } else {
                     String::new()
                 };
-                (review.verdict, review.reason) = (verdict, format!("for goal {}, {reason}{run}", goal.name));
+                (review.verdict, review.obstacle) = (verdict, obstacle);
+                review.reason = format!("for goal {}, {reason}{run}", goal.name);
             }
         }
     }
     review
 }
 
+/// The blocks of the new version whose behaviour can differ from the old.
+fn affected(migration: &Migration, new: &Configuration) -> Blocks {
+    let (difference, flat) = (&migration.difference, migration.new.flat());
+    let stopped = migration.stopped().filter_map(|id| difference.stays_as(id));
+    let rewired = difference.removed.iter().filter_map(|own| difference.successors[own.to.block.index()]);
+    Influence::new([&new.program; 2]).reached_from(flat.ids().filter(|id| !difference.is_kept(*id)).chain(stopped).chain(rewired))
+}
+
 /// The goals that both versions have and that the migration can affect, each as the old version has it and as the new.
 pub fn goals_at_stake<'a>(migration: &'a Migration, new: &Configuration) -> Vec<[&'a Goal; 2]> {
-    let goals = migration.new.policy.goals.iter().filter_map(|goal| {
-        let earlier = migration.old.policy.goals.iter().find(|own| own.name.eq_ignore_ascii_case(&goal.name))?;
-        Some([earlier, goal])
-    });
-    let goals: Vec<[&Goal; 2]> = goals.collect();
-    if goals.is_empty() {
-        return goals;
+    let mut goals = pairs(migration);
+    if !goals.is_empty() {
+        let affected = affected(migration, new);
+        goals.retain(|[earlier, goal]| {
+            meaning(earlier, &migration.old) != meaning(goal, &migration.new)
+                || watched(goal, migration.new.flat()).any(|own| affected[own.index()])
+        });
     }
-    let (influence, difference) = (Influence::new([&new.program; 2]), &migration.difference);
-    let mut touched: Blocks = migration.new.flat().ids().map(|id| !difference.is_kept(id)).collect();
-    migration.stopped().filter_map(|id| difference.stays_as(id)).for_each(|id| touched[id.index()] = true);
-    let affected = |[earlier, goal]: &[&Goal; 2]| {
-        earlier.wording(migration.old.flat()) != goal.wording(migration.new.flat())
-            || influence.upstream(watched(goal, migration.new.flat())).iter().zip(&touched).any(|(a, b)| *a && *b)
-    };
-    goals.into_iter().filter(affected).collect()
+    goals
+}
+
+/// What must be checked of a migration. Each pair is the old version's and the new one's.
+struct Question<'a> {
+    migration: &'a Arc<Migration>,
+    configurations: [&'a Configuration; 2],
+    goals: Vec<[&'a Goal; 2]>,
+    /// The blocks that are on a loop in the old version, and that the new one has and affects.
+    loops: Vec<[BlockId; 2]>,
+    achievements: Vec<[Achievement; 2]>,
+}
+
+impl<'a> Question<'a> {
+    fn new(migration: &'a Arc<Migration>, configurations @ [old, new]: [&'a Configuration; 2]) -> Self {
+        let (affected, successors) = (affected(migration, new), &migration.difference.successors);
+        let looped = affected.contains(&true).then(|| Waits::new(&old.program).event_loops()).into_iter().flatten();
+        let loops = looped.filter_map(|own| Some([own, successors[own.index()].filter(|own| affected[own.index()])?]));
+        let earlier = achievements(&migration.old);
+        let paired = |own: Achievement| Some([earlier.iter().find(|other| other.name == own.name)?.clone(), own]);
+        let mut achievements: Vec<[Achievement; 2]> = achievements(&migration.new).into_iter().filter_map(paired).collect();
+        if achievements.iter().any(|own| own[1].kind == Kind::Merit) {
+            achievements.retain(|own| own[1].kind == Kind::Merit);
+        }
+        achievements.retain(|own| affected[own[1].deed.event.block.index()]);
+        Question { migration, configurations, goals: goals_at_stake(migration, new), loops: loops.collect(), achievements }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.goals.is_empty() && self.loops.is_empty() && self.achievements.is_empty()
+    }
+
+    fn scope(&self, side: usize, seeds: Vec<BlockId>) -> Scope {
+        let program = &self.configurations[side].program;
+        let watched = self.goals.iter().flat_map(|goal| watched(goal[side], program.flat()));
+        let deeds: Vec<_> = self.achievements.iter().map(|own| own[side].deed).collect();
+        let active = self.loops.iter().map(|own| own[side]).chain(deeds.iter().map(|own| own.event.block));
+        let kept = Influence::new([program; 2]).upstream(watched.chain(active).chain(seeds));
+        let goals = self.goals.iter().map(|goal| goal[side].name.clone()).collect();
+        let lens = Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() };
+        Scope { kept, lens, ends_at_long_chains: true, ..Scope::default() }
+    }
+
+    fn answer(&self, present: Option<&[u64]>, limits: &Limits) -> Result<Review, Obstacle> {
+        let Migration { old, new, operations, .. } = &**self.migration;
+        let stake = |[earlier, goal]: &[&Goal; 2]| {
+            let restated = operations.is_empty() && meaning(earlier, old) != meaning(goal, new);
+            let standard = if restated { Standard::Stricter } else { Standard::InTheSameRuns };
+            Stake { name: goal.name.clone(), standard, to_cure: false }
+        };
+        let loops = self.loops.iter().map(|blocks| Duty::of_loop(new, *blocks));
+        let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own[1].duty(at, true))).collect();
+        let (stakes, moment) = (self.goals.iter().map(stake).collect(), Moment::Any(present));
+        match (Trial { transition: self, device: None, moment, stakes, duties, generated: false, retimed: true, limits }).conduct()? {
+            (_, Some(gap)) => Err(gap),
+            (review, None) => Ok(review),
+        }
+    }
+}
+
+impl Transition for Question<'_> {
+    fn models(&self, recipe: Recipe) -> Result<[Model; 2], Obstacle> {
+        let (migration, flat) = (self.migration, self.migration.new.flat());
+        let transformed = || migration.algorithms.iter().flat_map(|algorithm| algorithm.reads());
+        let earlier = |later: &Model| {
+            let origins = flat.ids().filter(|id| later.kept[id.index()]).filter_map(|id| migration.difference.origins[id.index()]);
+            let carried = later.slice.variables(flat).filter_map(|variable| migration.source_of(variable));
+            let seeds = origins.chain(transformed().map(|own| own.0)).collect();
+            Scope { needed: carried.chain(transformed()).collect(), ..self.scope(0, seeds) }
+        };
+        Model::pair(self.configurations.map(|own| &*own.program), earlier, &self.scope(1, Vec::new()), recipe)
+    }
+
+    /// Devices switch when no message is under way between them.
+    fn switch(&self, before: &Space, states: &[u32], after: &mut Space) -> Result<Vec<Entry>, Obstacle> {
+        let ([old, new], mut entries) = (self.configurations, Vec::new());
+        let fresh = Stage::new(self.migration.clone(), None, [&running(old, before.model), &running(new, after.model)]);
+        let blank = Machine::new(before.model.program.clone());
+        for (from, point) in states.iter().map(|state| (*state, before.point(*state))).filter(|own| own.1.is_drained(before.model)) {
+            let (mut paused, mut stage, origin) = (blank.clone(), fresh.clone(), Origin::Switch(from));
+            point.put(before.model, &mut paused);
+            // Where an algorithm fails, the old version goes on.
+            if (0..fresh.steps().len()).all(|step| stage.perform(step, &paused).is_ok()) {
+                let to = after.enter(origin, Some((before.model, &point)), |machine, recorder| {
+                    std::mem::swap(machine, &mut paused);
+                    stage.commit(machine, recorder);
+                })?;
+                entries.push(Entry { from, to, origin });
+            }
+        }
+        Ok(entries)
+    }
+}
+
+/// Whether the review of a migration has nothing to search, and so needs no present state.
+pub fn is_harmless(migration: &Arc<Migration>, configurations: [&Configuration; 2]) -> bool {
+    Question::new(migration, configurations).is_empty()
 }
 
 /// The configurations are those of all devices together, and `present` is the memory of the old, if it runs.
@@ -71,80 +174,15 @@ pub fn review_migration(
     present: Option<Vec<u64>>,
     limits: Limits,
 ) -> Review {
-    let goals = goals_at_stake(migration, new);
+    let question = Question::new(migration, [old, new]);
     let monitors = || Some(review_monitors(&migration.new, limits.clone())).filter(|own| own.verdict != Verdict::Valid);
-    match trespass(&migration.new, &new.enforcers, Cause::Operator).or_else(monitors) {
+    let mut review = match trespass(&migration.new, &new.enforcers, Cause::Operator).or_else(monitors) {
         Some(refusal) => refusal,
-        None if goals.is_empty() => {
-            Review { verdict: Verdict::Valid, reason: "no goal depends on the change".to_owned(), states: 0 }
-        }
-        None => explore(migration, [old, new], &goals, present, &limits).unwrap_or_else(|reason| Review {
-            verdict: Verdict::Unknown,
-            reason,
-            states: 0,
-        }),
-    }
-}
-
-fn explore(
-    migration: &Arc<Migration>,
-    [old, new]: [&Configuration; 2],
-    goals: &[[&Goal; 2]],
-    present: Option<Vec<u64>>,
-    limits: &Limits,
-) -> Result<Review, String> {
-    let flats = [migration.old.flat(), migration.new.flat()];
-    let scope = |side: usize, own: &Configuration, seeds: Vec<BlockId>| {
-        let seeds = goals.iter().flat_map(|goal| watched(goal[side], flats[side])).chain(seeds);
-        let lens = Lens { goals: goals.iter().map(|goal| goal[side].name.clone()).collect(), ..Lens::default() };
-        Scope { kept: Influence::new([&own.program; 2]).upstream(seeds), lens, ..Scope::default() }
+        None if question.is_empty() => Review::valid("no goal depends on the change".to_owned()),
+        None => question.answer(present.as_deref(), &limits).unwrap_or_else(Review::unknown),
     };
-    let (later, new) = model(new, &scope(1, new, Vec::new()))?;
-    let transformed = || migration.algorithms.iter().flat_map(|algorithm| algorithm.reads());
-    let origins =
-        flats[1].ids().filter(|id| later.kept[id.index()]).filter_map(|id| migration.difference.origins[id.index()]);
-    let carried = later.slice.variables(flats[1]).filter_map(|variable| migration.source_of(variable));
-    let seeds = origins.chain(transformed().map(|own| own.0)).collect();
-    let (earlier, old) = model(old, &Scope { needed: carried.chain(transformed()).collect(), ..scope(0, old, seeds) })?;
-
-    let (mut before, mut after) = (Space::new(&earlier, limits, false), Space::new(&later, limits, false));
-    present.map(|memory| before.resume(memory)).transpose()?;
-    before.start(None)?;
-    before.explore(&|_| false)?;
-    let (fresh, blank) = (Stage::new(migration.clone(), None, [&old, &new]), Machine::new(old.program.clone()));
-    for state in 0..before.len() as u32 {
-        let (mut paused, mut stage) = (blank.clone(), fresh.clone());
-        before.load(state, &mut paused);
-        // Where an algorithm fails, the old version goes on.
-        if (0..fresh.steps().len()).all(|step| stage.perform(step, &paused).is_ok()) {
-            after.enter(Origin::Switch(state), |machine, recorder| {
-                std::mem::swap(machine, &mut paused);
-                stage.commit(machine, recorder);
-            })?;
-        }
+    if review.verdict == Verdict::Valid {
+        review.reason.extend(removed_goals(migration).into_iter().map(|name| format!("; goal {name} is removed")));
     }
-    // A device that restarts runs the new version from its cold start.
-    after.start(None)?;
-    after.explore(&|_| false)?;
-
-    let (states, mut findings) = (before.len() + after.len(), Vec::new());
-    for (at, [earlier, goal]) in goals.iter().enumerate() {
-        let violated = Mark::Verdict(at, true);
-        findings.push(match after.first_with(&violated) {
-            None => format!("{} holds", goal.name),
-            Some(_) if before.first_with(&violated).is_some() => format!("{} can be violated, as before", goal.name),
-            Some(_) if earlier.wording(flats[0]) != goal.wording(flats[1]) && migration.operations.is_empty() => {
-                format!("{} is stricter now, and can be violated", goal.name)
-            }
-            Some(origin) => {
-                let reason = format!(
-                    "goal {} holds now, but could be violated: {}",
-                    goal.name,
-                    tell_run([&before, &after], origin)
-                );
-                return Ok(Review { verdict: Verdict::Invalid, reason, states });
-            }
-        });
-    }
-    Ok(Review { verdict: Verdict::Valid, reason: format!("{} ({states} states)", findings.join(", ")), states })
+    review
 }

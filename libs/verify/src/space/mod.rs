@@ -25,7 +25,6 @@ pub(crate) use self::lens::{Activity, Deed, Lens, Mark, Recorder, Sight, letters
 pub use self::model::Data;
 pub(crate) use self::model::{Model, Queues, Recipe, Scope};
 pub(crate) use self::point::{DUE, NOW, Point, UNTOUCHED};
-pub(crate) use self::samples::Constants;
 pub use self::step::Step;
 pub(crate) use self::step::{CONTINUE, WAIT};
 use self::stepper::CUT;
@@ -200,6 +199,12 @@ impl<'a> Space<'a> {
         matches!(self.model.queues, Queues::Bounded(_)) && self.is_crowded()
     }
 
+    /// Whether a chain can come back to a state that it has been in. It needs all edges.
+    pub(crate) fn goes_round(&self) -> bool {
+        let components = (!self.busy.is_empty()).then(|| self.graph.components(|state| self.is_busy(state)));
+        components.is_some_and(|own| self.busy.keys().any(|state| own.is_on_cycle(&self.graph, *state)))
+    }
+
     /// Whether a step that the plant takes by itself can break an assumption.
     pub(crate) fn is_contradicted(&self) -> bool {
         self.workers.iter().any(|own| own.walker.contradicted)
@@ -307,7 +312,7 @@ impl<'a> Space<'a> {
     ) -> Result<bool, Obstacle> {
         for Arrival { from, label: Label { step, chain }, to, stop } in harvest.arrivals.drain(..) {
             let (origin, own) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
-            let restarts = root.is_none() && matches!(self.model.errand(step), Some(Errand::Restart(_)));
+            let restarts = root.is_none() && self.model.is_restart(step);
             let (to, new) = to.map_or_else(|(hash, at)| self.states.insert(hash, &harvest.bytes[at]), |to| (to, false));
             if new {
                 self.parents.push((from, if root.is_some() { self.roots.len() as u32 } else { step }));

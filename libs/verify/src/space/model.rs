@@ -64,6 +64,8 @@ pub(crate) struct Scope {
     pub(crate) alone: bool,
     /// Events that come at any time, with any values.
     pub(crate) unruly: Vec<Port>,
+    /// Input events that those may lead to, and that are watched although no block runs.
+    pub(crate) overheard: Vec<Port>,
     /// The environment sends no numbers, because their values would be passed on and not just compared.
     pub(crate) booleans_only: bool,
     /// The confirmations and the values that another model has, so that the two can be compared.
@@ -74,10 +76,11 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    /// Nothing happens but these events, at any time.
-    pub(crate) fn chaos(program: &Program, events: Vec<Port>) -> Scope {
-        let kept = program.flat().ids().map(|id| events.iter().any(|event| event.block == id)).collect();
-        Scope { kept, alone: true, unruly: events, ..Scope::default() }
+    /// Nothing happens but these events, at any time. Monitors also hear the `watched` events that they are connected to.
+    pub(crate) fn chaos(program: &Program, events: Vec<Port>, watched: impl Iterator<Item = Port>) -> Scope {
+        let overheard: Vec<Port> = watched.filter(|own| own.kind.is_input() && !events.contains(own)).collect();
+        let kept = program.flat().ids().map(|id| events.iter().chain(&overheard).any(|event| event.block == id)).collect();
+        Scope { kept, alone: true, unruly: events, overheard, ends_at_long_chains: true, ..Scope::default() }
     }
 
     /// `program`, with no event delivered that does not matter.
@@ -93,7 +96,7 @@ impl Scope {
         let flat = program.flat();
         let sent = self.unruly.iter().copied().chain(self.extra.iter().flat_map(|step| step.events().iter().copied()));
         let inputs: Vec<Port> = sent.filter(|event| event.kind.is_input()).collect();
-        let mut program = program.overheard(&inputs);
+        let mut program = program.overheard(&[&inputs[..], &self.overheard].concat());
         inputs.iter().flat_map(|event| flat.with(*event)).for_each(|port| program.freeze(port));
         program
     }
@@ -134,6 +137,7 @@ pub(crate) struct Model {
     pub(crate) data: Data,
     pub(crate) timed: bool,
     pub(crate) queues: Queues,
+    pub(crate) alone: bool,
     pub(crate) ends_at_long_chains: bool,
     pub(crate) heard: BTreeSet<Port>,
     pub(crate) tried: Tried,
@@ -190,6 +194,7 @@ impl Model {
             layout: Layout::new(&slice),
             lens: lens.clone(),
             kept: kept.clone(),
+            alone: scope.alone,
             ends_at_long_chains: scope.ends_at_long_chains,
             assumptions: scope.assumptions(plant).into_iter().map(|own| Assumption::Stated(own.to_owned())).collect(),
             slice,
@@ -247,6 +252,10 @@ impl Model {
 
     pub(crate) fn errand(&self, step: u32) -> Option<&Errand> {
         self.surroundings.errands.get((step as usize).checked_sub(self.steps.len())?)
+    }
+
+    pub(crate) fn is_restart(&self, step: u32) -> bool {
+        matches!(self.errand(step), Some(Errand::Restart(_)))
     }
 
     /// Whether another model of the plant could have other runs, by what it does about lanes.

@@ -92,6 +92,7 @@ impl Stepper {
         self.open(model, None);
         self.machine = Machine::new(model.program.clone());
         self.machine.rewind(NOW);
+        self.breaches = 0;
     }
 
     /// The zone in which a step comes, if it can come next.

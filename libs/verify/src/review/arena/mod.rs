@@ -10,24 +10,25 @@ use std::rc::Rc;
 
 use indexmap::IndexSet;
 use waterbear_enforce::Goal;
-use waterbear_engine::{Machine, Program, Progress, Role, Substitute};
+use waterbear_engine::{Machine, Program, Role, Substitute};
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
 use waterbear_st::Type;
 
 use self::umpire::Umpire;
-use super::deadlock::{Habit, Survey};
-use super::{Question, model};
+use super::contract::Question;
+use super::habit::{Habit, Survey};
+use super::running;
+use crate::check::BACKLOG;
 use crate::cone::Influence;
 use crate::graph::Graph;
 use crate::limits::Limits;
-use crate::space::stepper::{DUE, ENDLESS, NOW};
-use crate::space::{Constants, Mark, Model, Scope, Space, Step, Store};
+use crate::space::{Activity, Mark, Model, Point, Queues, Recipe, Scope, Space, Step, Stepper, Stop, Store};
 
 /// What the enforcer plays against.
 #[derive(Clone, Copy)]
 pub enum World<'a> {
-    /// The application, with its memory if it runs. The environment sends numbers too, around the constants in the code.
+    /// The application, with its memory if it runs. Its lanes are short, and a review shows whether that was enough.
     Application(Option<&'a [u64]>),
     /// The goals' events, at any time and with any values.
     Chaos,
@@ -85,7 +86,9 @@ pub struct Arena {
     models: [Model; 2],
     states: [Store; 2],
     change: Change,
-    machine: Machine,
+    /// The old states in which no chain runs.
+    resting: Vec<u32>,
+    stepper: Stepper,
     probe: usize,
     goals: Vec<String>,
     old_start: u32,
@@ -117,16 +120,18 @@ impl Arena {
         let change = Change::between(old, new);
         let probe = change.added.first().ok_or("there is no probe")?;
         let question = pose(plant, [old, new], &change, goals, world);
-        let mut scope = question.focused();
-        let (mut later, new) = model(new, &scope)?;
+        let scope = question.focused();
         // At the switch an enforcer can tell an output only by the value that was last sent.
-        let variables: Vec<(BlockId, u32)> = later.slice.variables(plant.flat()).collect();
-        let sent = variables.iter().filter_map(|&(block, offset)| {
-            Some((block, plant.program.slots(block).find(|slot| slot.variable.offset == offset)?.sent?))
-        });
-        scope.needed = sent.chain(variables.iter().copied()).collect();
-        let (earlier, old) = model(old, &scope)?;
-        later.steps = earlier.steps.clone();
+        let earlier = |later: &Model| {
+            let variables: Vec<(BlockId, u32)> = later.slice.variables(plant.flat()).collect();
+            let sent = variables.iter().filter_map(|&(block, offset)| {
+                Some((block, plant.program.slots(block).find(|slot| slot.variable.offset == offset)?.sent?))
+            });
+            Scope { needed: sent.chain(variables.iter().copied()).collect(), ..scope.clone() }
+        };
+        let recipe = Recipe::untimed(Queues::Bounded(BACKLOG));
+        let [earlier, later] = Model::pair([&old.program, &new.program], earlier, &scope, recipe)?;
+        let (old, new) = (running(old, &earlier), running(new, &later));
 
         let mut before = Space::new(&earlier, &limits, true);
         let old_start = before.start(None)?;
@@ -135,7 +140,7 @@ impl Arena {
         }
         before.explore(&|_| false)?;
         let survey = Survey::new(&before.graph);
-        let habits = question.waiting.iter().map(|block| Habit::new(&before, &survey, *block)).collect();
+        let habits = question.waiting.iter().map(|block| Habit::new(&before, &survey, Activity::Sends(*block))).collect();
         let due = |(at, (_, strict)): &(usize, &(&Goal, bool))| {
             *strict || before.first_with(&Mark::Verdict(*at, true)).is_none()
         };
@@ -143,9 +148,10 @@ impl Arena {
         let position = new.program.attachments().position(|own| own.role == Role::Enforcer && own.name == probe.name());
         let (asks, senders, entries, steps) = Default::default();
         Ok(Arena {
+            resting: before.graph.nodes().filter(|state| !before.is_busy(*state)).collect(),
             states: [before.into_states(), Store::default()],
             change: Change::between(&old, &new),
-            machine: Machine::new(later.program.clone()),
+            stepper: Stepper::new(&later, limits.chain),
             models: [earlier, later],
             probe: position.ok_or("there is no probe")?,
             limits,
@@ -184,25 +190,24 @@ impl Arena {
     }
 
     pub fn describe(&self, step: u32) -> String {
-        self.models[1].steps[step as usize].describe(self.models[1].program.flat())
+        self.models[1].describe(step)
     }
 
-    /// How many states the old configuration has. The switch may come in any of them.
+    /// How many states the old configuration has between its chains. The switch may come in any of them.
     pub fn old_states(&self) -> u32 {
-        self.states[0].len() as u32
+        self.resting.len() as u32
     }
 
     pub fn old_machine(&self, state: u32) -> Machine {
-        let (mut machine, layout) = (Machine::new(self.models[0].program.clone()), &self.models[0].layout);
-        layout.load(layout.unpack(self.states[0].get(state)), &mut machine, NOW);
+        let (mut machine, model) = (Machine::new(self.models[0].program.clone()), &self.models[0]);
+        Point::of(model, self.states[0].get(self.resting[state as usize])).put(model, &mut machine);
         machine
     }
 
-    /// The machine in a state that a chain has ended in.
+    /// The machine in a state that a step has ended in.
     pub fn machine(&mut self, state: u32) -> &Machine {
-        let layout = &self.models[1].layout;
-        layout.load(layout.unpack(self.states[1].get(state)), &mut self.machine, NOW);
-        &self.machine
+        self.stepper.go_to(&self.models[1], self.states[1].get(state));
+        &self.stepper.machine
     }
 
     /// The event, and the words of the data that it is WITH.
@@ -222,13 +227,14 @@ impl Arena {
     /// Each step that can come in a state.
     pub fn steps(&mut self, from: u32) -> Result<Rc<[(u32, Move)]>, String> {
         if !self.steps.contains_key(&from) {
+            let (mut choices, mut moves) = (Vec::new(), Vec::new());
             self.machine(from);
-            let possible =
-                |(_, step): &(u32, &Step)| !matches!(step, Step::Timer(timer) if self.machine.state_of(*timer) == 0);
-            let steps: Vec<u32> = (0..).zip(&self.models[1].steps).filter(possible).map(|own| own.0).collect();
-            let play = |step| Ok((step, self.play(Start::Step { from, step }, None)?));
-            let moves = steps.into_iter().map(play).collect::<Result<_, String>>()?;
-            self.steps.insert(from, moves);
+            self.stepper.choices(&self.models[1], &mut choices);
+            for step in choices.into_iter().map(|own| own.step) {
+                let first = self.play(Start::Step { from, step }, None)?;
+                moves.extend((!self.stepper.is_excluded()).then_some((step, first)));
+            }
+            self.steps.insert(from, moves.into());
         }
         Ok(self.steps[&from].clone())
     }
@@ -247,25 +253,29 @@ impl Arena {
     pub fn deadlocks(&mut self, blocks: &[BlockId], states: &[u32], passages: &[Passage]) -> Vec<(BlockId, usize)> {
         let mut leaving = vec![Vec::new(); states.len()];
         for passage in passages {
-            if let Start::Step { from, .. } = passage.start {
+            if let Start::Step { from, step } = passage.start
+                && !self.models[1].is_restart(step)
+            {
                 leaving[from as usize].push(passage);
             }
         }
         let graph = Graph::new(leaving.iter().map(|own| own.iter().map(|passage| passage.to)));
         let (survey, edges, habits) = (Survey::new(&graph), leaving.concat(), std::mem::take(&mut self.habits));
         let mut found = Vec::new();
-        for habit in habits.iter().filter(|habit| blocks.contains(&habit.block)) {
-            let alive =
-                survey.alive(|edge| self.senders[edges[edge].senders as usize].contains(&habit.block), habit.forever);
+        for habit in &habits {
+            let Some(block) = blocks.iter().find(|own| habit.activity == Activity::Sends(**own)) else { continue };
+            let alive = survey.alive(|edge| self.senders[edges[edge].senders as usize].contains(block), habit.forever);
             for (at, Passage { start, to, .. }) in passages.iter().enumerate().filter(|own| !alive[own.1.to as usize]) {
                 let fatal = match *start {
                     Start::Cold => habit.alive[self.old_start as usize],
-                    Start::Switch(state) => habit.alive[state as usize],
+                    Start::Switch(state) => habit.alive[self.resting[state as usize] as usize],
+                    Start::Step { step, .. } if self.models[1].is_restart(step) => false,
                     Start::Step { from, step } => {
-                        alive[from as usize] && !habit.is_usual(step, self.machine(states[*to as usize]))
+                        self.machine(states[*to as usize]);
+                        alive[from as usize] && !habit.is_usual(&self.models[1], step, &self.stepper.machine)
                     }
                 };
-                found.extend(fatal.then_some((habit.block, at)));
+                found.extend(fatal.then_some((*block, at)));
             }
         }
         self.habits = habits;
@@ -275,33 +285,25 @@ impl Arena {
     /// Runs a chain with the answers up to `last`, and forwards from there on. Gives the move that follows `last`.
     fn play(&mut self, start: Start, mut last: Option<(u32, Vec<Substitute>)>) -> Result<Move, String> {
         match start {
-            Start::Cold => self.machine = Machine::new(self.models[1].program.clone()),
-            Start::Switch(state) => self.machine = self.old_machine(state),
             Start::Step { from, .. } => drop(self.machine(from)),
+            Start::Cold | Start::Switch(_) => self.stepper.enter(&self.models[1], None),
+        }
+        if let Start::Switch(state) = start {
+            self.stepper.machine = self.old_machine(state);
         }
         let earlier = std::iter::successors(last.as_ref(), |(ask, _)| self.asks[*ask as usize].earlier.as_ref());
         let mut script: Vec<&[Substitute]> = earlier.map(|own| &own.1[..]).collect();
         script.reverse();
-        let (mut umpire, model, machine) =
-            (Umpire::new(self.probe, &self.goals, &script), &self.models[1], &mut self.machine);
-        let memory = machine.rewind(NOW);
+        let (mut umpire, model) = (Umpire::new(self.probe, &self.goals, &script), &self.models[1]);
         match start {
-            Start::Cold => machine.start(None, &mut umpire),
-            Start::Switch(_) => drop(self.change.apply(machine, &mut umpire)),
-            Start::Step { step, .. } => match &model.steps[step as usize] {
-                Step::Environment(_, stimulus) => machine.stimulate(stimulus, &mut umpire),
-                Step::Timer(timer) => {
-                    memory[model.program.base(*timer) as usize] = DUE;
-                    machine.expire(*timer, &mut umpire);
-                }
-            },
+            Start::Cold => self.stepper.machine.start(None, &mut umpire),
+            Start::Switch(_) => drop(self.change.apply(&mut self.stepper.machine, &mut umpire)),
+            Start::Step { step, .. } => self.stepper.begin(model, step.into(), &mut umpire),
         }
-        if machine.run(self.limits.chain, &mut umpire) == Progress::Busy && umpire.violation.is_none() {
-            return Err(format!("{ENDLESS} within {} events", self.limits.chain));
-        }
+        let stop = self.stepper.run(model, &mut umpire).or_else(|own| umpire.violation.map(|_| Stop::End).ok_or(own))?;
         let Umpire { asks, violation, senders, .. } = umpire;
         self.effort += 1 + script.len() + asks.len();
-        let end = violation.map_or_else(|| self.end(senders), |(goal, at_once)| Move::Violates { goal, at_once });
+        let end = violation.map_or_else(|| self.end(stop, senders), |(goal, at_once)| Move::Violates { goal, at_once });
         let first = if asks.is_empty() { end } else { Move::Asks(self.asks.len() as u32) };
         for (event, data) in asks {
             let ask = self.asks.len() as u32;
@@ -325,10 +327,9 @@ impl Arena {
         }
     }
 
-    fn end(&mut self, senders: Vec<BlockId>) -> Move {
-        let mut packed = Vec::new();
-        self.models[1].layout.pack(self.machine.memory(), &mut packed);
-        let (state, _) = self.states[1].insert(Store::hash(&packed), &packed);
+    fn end(&mut self, stop: Stop, senders: Vec<BlockId>) -> Move {
+        let (packed, _) = self.stepper.pack(&self.models[1], stop, &[]);
+        let (state, _) = self.states[1].insert(Store::hash(packed), packed);
         Move::Ends { state, senders: self.senders.insert_full(senders).0 as u32 }
     }
 }
@@ -336,7 +337,7 @@ impl Arena {
 /// What a review would ask if the probe touched all that it may.
 fn pose<'a>(
     plant: &'a Plant,
-    [old, new]: [&Configuration; 2],
+    [old, new]: [&'a Configuration; 2],
     change: &Change,
     goals: &[&Goal],
     world: World,
@@ -344,19 +345,16 @@ fn pose<'a>(
     let wanted = |name: &String| goals.iter().any(|goal| goal.name == *name);
     let mut touched: Vec<Port> = change.enforcers().flat_map(|own| own.automaton.events()).collect();
     touched.retain(|event| plant.policy.controllable.contains(event));
-    let mut question = Question::new(plant, None, [old, new], change, &touched, |goal| wanted(&goal.name));
+    let mut question = Question::new(plant, None, [old, new], &touched, |goal| wanted(&goal.name));
+    question.achievements.clear();
     if let World::Chaos = world {
         question.goals.retain(|own| own.1);
         question.waiting.clear();
         let mut events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(plant.flat())).collect();
         events.sort();
         events.dedup();
-        question.scope = Scope::chaos(&new.program, events, Constants::attached(&new.program, wanted));
-    } else {
-        let mut constants = Constants::attached(&new.program, |_| true);
-        let kept = plant.flat().ids().filter(|id| question.scope.kept[id.index()]);
-        kept.for_each(|block| constants.block(&new.program, block));
-        question.scope.samples = Some(constants);
+        let watched = question.goals.iter().flat_map(|own| own.0.events(plant.flat()));
+        question.scope = Scope::chaos(&new.program, events, watched);
     }
     question
 }

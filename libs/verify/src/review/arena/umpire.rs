@@ -3,6 +3,8 @@
 use waterbear_engine::{Observer, Substitute, Time};
 use waterbear_model::{BlockId, Port};
 
+use crate::space::Witness;
+
 pub(super) struct Umpire<'a> {
     /// The probe's position among the attachments.
     probe: usize,
@@ -49,3 +51,5 @@ impl Observer for Umpire<'_> {
         self.violation = self.violation.or(goal.map(|goal| (goal, self.just_asked)));
     }
 }
+
+impl Witness for Umpire<'_> {}

@@ -1,0 +1,151 @@
+//! What must be checked when contracts change, and the blocks that it takes.
+
+use std::collections::BTreeSet;
+
+use waterbear_enforce::Goal;
+use waterbear_engine::{Machine, Resumption};
+use waterbear_model::{BlockId, Port};
+use waterbear_reconfigure::{Change, Configuration, Plant};
+
+use super::duty::{Achievement, Duty, achievements};
+use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
+use super::{Cause, Review, running};
+use crate::check::Verdict;
+use crate::cone::Influence;
+use crate::grounds::Obstacle;
+use crate::limits::Limits;
+use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
+
+/// The states that may be spent on what the goals do not depend on.
+const FURTHER_STATES: usize = 20_000;
+
+#[derive(Clone)]
+pub(super) struct Question<'a> {
+    pub(super) plant: &'a Plant,
+    pub(super) device: Option<&'a str>,
+    pub(super) configurations: [&'a Configuration; 2],
+    pub(super) cause: Cause<'a>,
+    /// The goals that the change can affect, each with whether it must hold even if it did not before.
+    pub(super) goals: Vec<(&'a Goal, bool)>,
+    /// The goals whose monitors a new enforcer reads or rearms at the switch.
+    pub(super) consulted: Vec<&'a Goal>,
+    /// The blocks that both lead to the changed enforcers and depend on them, and so can wait on them in a circle.
+    pub(super) waiting: Vec<BlockId>,
+    /// What the change could make impossible.
+    pub(super) achievements: Vec<Achievement>,
+    pub(super) scope: Scope,
+}
+
+impl<'a> Question<'a> {
+    pub(super) fn new(
+        plant: &'a Plant,
+        device: Option<&'a str>,
+        configurations @ [old, new]: [&'a Configuration; 2],
+        touched: &[Port],
+        strict: impl Fn(&Goal) -> bool,
+    ) -> Self {
+        let (flat, change) = (plant.flat(), Change::between(old, new));
+        let influence = Influence::new([&old.program, &new.program]);
+        let sources = || change.enforcers().flat_map(|enforcer| enforcer.automaton.events()).map(|event| event.block);
+        let (affected, upstream) = (influence.downstream(touched), influence.upstream(sources()));
+        let waiting: Vec<BlockId> = flat.ids().filter(|id| affected[id.index()] && upstream[id.index()]).collect();
+        let mut goals = Vec::new();
+        for goal in plant.policy.goals.iter().filter(|goal| device.is_none_or(|device| goal.devices(flat) == [device]))
+        {
+            let (events, strict) = (goal.events(flat), strict(goal));
+            let depends = influence.upstream(events.iter().map(|event| event.block));
+            let indirect = events.iter().any(|event| affected[event.block.index()])
+                || touched.iter().any(|event| depends[event.block.index()]);
+            goals.extend((strict || indirect).then_some((goal, strict)));
+        }
+        // The state that an enforcer starts in can depend on any block and any goal's monitor.
+        let resumptions = || change.added.iter().map(|own| &own.attachment.resumption);
+        let needed: Vec<(BlockId, u32)> = resumptions().flat_map(Resumption::words).collect();
+        let monitors = resumptions().flat_map(Resumption::goals).filter_map(|word| new.program.monitor(word));
+        let consulted: BTreeSet<&String> =
+            monitors.filter_map(|at| new.program.attachments().nth(at)).map(|own| &own.name).collect();
+        let consulted: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| consulted.contains(&goal.name)).collect();
+        let watched = goals.iter().map(|own| &own.0).chain(&consulted).flat_map(|goal| goal.events(flat));
+        let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|own| own.0));
+        let scope = Scope { kept: influence.upstream(read), needed, ends_at_long_chains: true, ..Scope::default() };
+        let mut achievements = achievements(plant);
+        achievements.retain(|own| touched.contains(&own.deed.event) || affected[own.deed.event.block.index()]);
+        Question { plant, device, configurations, cause: Cause::Operator, goals, consulted, waiting, achievements, scope }
+    }
+
+    /// The scope, with the goals and the achievements at their positions in its lens.
+    pub(super) fn focused(&self) -> Scope {
+        let others = self.consulted.iter().filter(|goal| self.goals.iter().all(|own| own.0.name != goal.name));
+        let goals = self.goals.iter().map(|own| &own.0).chain(others).map(|goal| goal.name.clone()).collect();
+        let deeds = self.achievements.iter().map(|own| own.deed).collect();
+        Scope { lens: Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() }, ..self.scope.clone() }
+    }
+
+    /// The review, and the reason why some numbers from outside were not tried, if a valid one has that gap.
+    pub(super) fn try_on_samples(&self, moment: Moment, limits: &Limits) -> Result<(Review, Option<Obstacle>), Obstacle> {
+        let stake = |(goal, strict): &(&Goal, bool)| Stake {
+            name: goal.name.clone(),
+            standard: if *strict { Standard::Never } else { Standard::AsBefore },
+            to_cure: goal.never.is_some() && self.cause.goal() == Some(&goal.name),
+        };
+        let loops = self.waiting.iter().map(|block| Duty::of_loop(self.plant, [*block; 2]));
+        let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own.duty(at, false))).collect();
+        let (stakes, generated) = (self.goals.iter().map(stake).collect(), matches!(self.cause, Cause::Goal(_)));
+        Trial { transition: self, device: self.device, moment, stakes, duties, generated, retimed: false, limits }.conduct()
+    }
+
+    /// What lies beyond the goals' part of the plant gets a smaller search of its own, so that it cannot cost the verdict.
+    pub(super) fn answer(&self, moment: Moment, limits: &Limits) -> Result<Review, Obstacle> {
+        let (program, scope) = (&self.configurations[1].program, self.focused());
+        let slice = program.slice(&scope.kept, &Vec::from_iter(scope.lens.goals.iter().map(String::as_str)), []);
+        let is_near = |own: &Achievement| {
+            let is_read = |port| self.goals.iter().any(|goal| goal.0.ports().contains(&port)) || slice.depends_on(program, port);
+            scope.kept[own.deed.event.block.index()] && own.deed.value.is_none_or(is_read)
+        };
+        let (achievements, further): (Vec<_>, Vec<_>) = self.achievements.iter().cloned().partition(is_near);
+        let mut review = match (Question { achievements, ..self.clone() }).try_on_samples(moment, limits)? {
+            (_, Some(gap)) => return Err(gap),
+            (review, None) => review,
+        };
+        if review.verdict == Verdict::Valid && !further.is_empty() {
+            let lost = self.further(further, moment, limits).unwrap_or_default();
+            review.reason += &lost.iter().map(|name| format!("; it can make {name} impossible")).collect::<String>();
+            review.lost.extend(lost);
+        }
+        Ok(review)
+    }
+
+    /// Those of some achievements that can become impossible, if a small search can tell.
+    fn further(&self, achievements: Vec<Achievement>, moment: Moment, limits: &Limits) -> Option<Vec<String>> {
+        let (flat, programs) = (self.plant.flat(), self.configurations.map(|own| &*own.program));
+        let near = flat.ids().filter(|id| self.scope.kept[id.index()]);
+        let kept = Influence::new(programs).upstream(near.chain(achievements.iter().map(|own| own.deed.event.block)));
+        let (scope, goals, waiting) = (Scope { kept, ..self.scope.clone() }, Vec::new(), Vec::new());
+        let limits = Limits { states: limits.states.min(FURTHER_STATES), ..limits.clone() };
+        Some(Question { goals, waiting, achievements, scope, ..self.clone() }.try_on_samples(moment, &limits).ok()?.0.lost)
+    }
+}
+
+impl Transition for Question<'_> {
+    fn models(&self, recipe: Recipe) -> Result<[Model; 2], Obstacle> {
+        let scope = self.focused();
+        let earlier = |later: &Model| Scope { needed: later.slice.variables(self.plant.flat()).collect(), ..scope.clone() };
+        Model::pair(self.configurations.map(|own| &*own.program), earlier, &scope, recipe)
+    }
+
+    fn switch(&self, before: &Space, states: &[u32], after: &mut Space) -> Result<Vec<Entry>, Obstacle> {
+        let [old, new] = self.configurations;
+        let change = Change::between(&running(old, before.model), &running(new, after.model));
+        let blank = Machine::new(before.model.program.clone());
+        let entry = |&from: &u32| {
+            let (point, origin) = (before.point(from), Origin::Switch(from));
+            let to = after.enter(origin, Some((before.model, &point)), |machine, recorder| {
+                machine.clone_from(&blank);
+                point.put(before.model, machine);
+                change.apply(machine, recorder);
+            })?;
+            Ok(Entry { from, to, origin })
+        };
+        states.iter().map(entry).collect()
+    }
+}

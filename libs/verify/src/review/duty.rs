@@ -1,0 +1,73 @@
+//! What a plant must still be able to do after a change. Safety alone would be met by stopping it.
+
+use waterbear_model::{BlockId, Port};
+use waterbear_reconfigure::{Gauge, Plant};
+use waterbear_st::Type;
+
+use crate::space::{Activity, Deed};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A block on a loop goes on sending.
+    Loop,
+    Merit,
+    Command,
+}
+
+#[derive(Clone)]
+pub(super) struct Duty {
+    pub(super) kind: Kind,
+    pub(super) name: String,
+    /// In the old configuration and in the new.
+    pub(super) activities: [Activity; 2],
+    /// A change that ends it is invalid. Otherwise the review only says so.
+    pub(super) binding: bool,
+}
+
+impl Duty {
+    pub(super) fn of_loop(plant: &Plant, blocks: [BlockId; 2]) -> Duty {
+        let name = plant.flat().block(blocks[1]).name.clone();
+        Duty { kind: Kind::Loop, name, activities: blocks.map(Activity::Sends), binding: true }
+    }
+}
+
+/// A figure of merit or a controllable command.
+#[derive(Clone)]
+pub(super) struct Achievement {
+    pub(super) kind: Kind,
+    pub(super) name: String,
+    pub(super) deed: Deed,
+}
+
+impl Achievement {
+    /// For the deed at this position in both lenses.
+    pub(super) fn duty(&self, position: usize, binding: bool) -> Duty {
+        Duty { kind: self.kind, name: self.name.clone(), activities: [Activity::Does(position); 2], binding }
+    }
+}
+
+/// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch on.
+pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
+    let (flat, program, mut found) = (plant.flat(), &plant.program, Vec::<Achievement>::new());
+    for merit in &plant.policy.merits {
+        let event = match merit.gauge {
+            Gauge::Rate { event, .. } => Some(event),
+            Gauge::Level { output, .. } => flat.carriers(output).next().filter(|_| flat.carriers(output).count() == 1),
+            Gauge::Goal(_) => None,
+        };
+        let name = format!("merit {}", merit.name);
+        found.extend(event.map(|event| Achievement { kind: Kind::Merit, name, deed: Deed { event, value: None } }));
+    }
+    let is_switch = |port: &Port| {
+        let is_set = port.kind.is_input() && flat.block(port.block).inputs[port.index].parameter.is_some();
+        *program.type_of(*port) == Type::BOOL && !is_set && !program.boundary().measurements.contains(port)
+    };
+    for &event in &plant.policy.controllable {
+        for value in [None].into_iter().chain(flat.with(event).filter(is_switch).map(Some)) {
+            let name = flat.short_name(event) + &value.map(|own| format!("[{}]", flat.data(own).name)).unwrap_or_default();
+            let command = Achievement { kind: Kind::Command, name, deed: Deed { event, value } };
+            found.extend(found.iter().all(|own| own.name != command.name).then_some(command));
+        }
+    }
+    found
+}

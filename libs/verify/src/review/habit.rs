@@ -1,0 +1,97 @@
+//! Finds an activity that a change can end for good.
+//!
+//! A plant may stop for reasons of its own, such as an emergency stop. So the question is whether the new configuration
+//! can end an activity by a step that never ends it in the old one, or by the switch itself.
+
+use std::collections::HashSet;
+
+use waterbear_engine::Machine;
+
+use super::trial::Entry;
+use crate::graph::{Components, Graph};
+use crate::space::{Activity, Model, Origin, Space};
+
+/// States and the chains between them.
+pub(super) struct Survey<'a> {
+    graph: &'a Graph,
+    reversed: Graph,
+    components: Components,
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn new(graph: &'a Graph) -> Self {
+        Survey { graph, reversed: graph.reversed(), components: graph.components(|_| true) }
+    }
+
+    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again.
+    pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
+        let useful =
+            |(from, edge, to): &(u32, usize, u32)| sends(*edge) && (!forever || self.components.joins(*from, *to));
+        self.reversed.reach(self.graph.all_edges().filter(useful).map(|own| own.0), |_| true)
+    }
+}
+
+/// Whether a chain of the space has an activity.
+fn shows(space: &Space, activity: Activity) -> impl Fn(usize) -> bool {
+    let shown: Vec<bool> = space.chains.iter().map(|chain| chain.iter().any(|own| own.activity() == Some(activity))).collect();
+    move |edge| shown[space.labels[edge].chain as usize]
+}
+
+/// A step in words, and the name of the ECC state that it leaves a block in if that tells whether its job is done.
+type Ending = (String, String);
+
+/// How an activity goes on and ends in the old configuration.
+pub(super) struct Habit {
+    pub(super) activity: Activity,
+    /// What is done in cycles should go on for ever. A job that is done once should at least be finished.
+    pub(super) forever: bool,
+    /// For each of the old states.
+    pub(super) alive: Vec<bool>,
+    usual: HashSet<Ending>,
+}
+
+impl Habit {
+    pub(super) fn new(old: &Space, survey: &Survey, activity: Activity) -> Habit {
+        let cyclic = survey.alive(shows(old, activity), true);
+        let forever = cyclic.contains(&true);
+        let alive = if forever { cyclic } else { survey.alive(shows(old, activity), false) };
+        let habit = Habit { activity, forever, alive, usual: HashSet::new() };
+        Habit { usual: habit.fatal(old, activity, &habit.alive).into_iter().map(|own| own.0).collect(), ..habit }
+    }
+
+    fn ending(&self, model: &Model, activity: Activity, step: u32, after: &Machine) -> Ending {
+        let state = match activity {
+            Activity::Sends(block) if !self.forever => {
+                let states = model.program.resting_states(block);
+                states.into_iter().find(|own| own.0 == after.state_of(block)).map(|own| own.1)
+            }
+            _ => None,
+        };
+        (model.describe(step), state.unwrap_or_default().to_owned())
+    }
+
+    /// Whether the activity can end in the old configuration by this step of a model of the same system, and end up as it has.
+    pub(super) fn is_usual(&self, model: &Model, step: u32, after: &Machine) -> bool {
+        self.usual.contains(&self.ending(model, self.activity, step, after))
+    }
+
+    /// The chains that leave the `alive` states.
+    fn fatal(&self, space: &Space, activity: Activity, alive: &[bool]) -> Vec<(Ending, Origin)> {
+        let mut machine = Machine::new(space.model.program.clone());
+        let edges = space.graph.all_edges().filter(|(from, _, to)| alive[*from as usize] && !alive[*to as usize]);
+        let describe = |(from, edge, to): (u32, usize, u32)| {
+            let step = space.labels[edge].step;
+            space.load(to, &mut machine);
+            (self.ending(space.model, activity, step, &machine), Origin::Step { from, step })
+        };
+        edges.map(describe).collect()
+    }
+
+    /// A chain in the new configuration after which `activity` is over for good, where it would not have been in the old.
+    pub(super) fn broken(&self, new: &Space, survey: &Survey, entries: &[Entry], activity: Activity) -> Option<Origin> {
+        let alive = survey.alive(shows(new, activity), self.forever);
+        let at_once = entries.iter().find(|own| self.alive[own.from as usize] && !alive[own.to as usize]);
+        let later = || self.fatal(new, activity, &alive).into_iter().find(|own| !self.usual.contains(&own.0));
+        at_once.map(|own| own.origin).or_else(|| later().filter(|_| self.alive.contains(&true)).map(|own| own.1))
+    }
+}

@@ -1,0 +1,251 @@
+//! Explores a plant before and after a change, and compares the two. Contracts and versions are judged alike.
+
+use waterbear_engine::Machine;
+
+use super::duty::{Duty, Kind};
+use super::habit::{Habit, Survey};
+use super::{Review, aftermath, inheritance, tell_run};
+use crate::check::{BACKLOG, QUICK_STATES, Verdict};
+use crate::grounds::{Assumption, Obstacle};
+use crate::limits::Limits;
+use crate::space::{Mark, Model, Origin, Queues, Recipe, Space};
+
+/// A state of the old configuration, and the state of the new one that takes its place.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub(super) from: u32,
+    pub(super) to: u32,
+    pub(super) origin: Origin,
+}
+
+/// What leads from one configuration to another.
+pub(super) trait Transition {
+    fn models(&self, recipe: Recipe) -> Result<[Model; 2], Obstacle>;
+
+    /// Switches over in each of these states of `before`.
+    fn switch(&self, before: &Space, states: &[u32], after: &mut Space) -> Result<Vec<Entry>, Obstacle>;
+}
+
+/// When the new configuration takes over.
+#[derive(Clone, Copy)]
+pub(super) enum Moment<'a> {
+    ColdStart,
+    /// Also in any state that the old one can reach, from its cold start or from this memory.
+    Any(Option<&'a [u64]>),
+}
+
+/// When a goal may be violated after a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standard {
+    Never,
+    /// If the old configuration can violate it too.
+    AsBefore,
+    /// If the old one can when the environment does the same.
+    InTheSameRuns,
+    /// Always, because it is the goal that has changed.
+    Stricter,
+}
+
+/// A goal that the change can affect. Its position among those is its position in both lenses.
+pub(super) struct Stake {
+    pub(super) name: String,
+    pub(super) standard: Standard,
+    /// The change is meant to end a violation of it that lasts.
+    pub(super) to_cure: bool,
+}
+
+pub(super) struct Trial<'a> {
+    pub(super) transition: &'a dyn Transition,
+    pub(super) device: Option<&'a str>,
+    pub(super) moment: Moment<'a>,
+    pub(super) stakes: Vec<Stake>,
+    pub(super) duties: Vec<Duty>,
+    /// The change is a fix for a goal, and so is better late than never.
+    pub(super) generated: bool,
+    /// The change may alter the plant's timing, so that counts.
+    pub(super) retimed: bool,
+    pub(super) limits: &'a Limits,
+}
+
+/// What one pair of models says.
+struct Hearing {
+    review: Review,
+    /// The positions of the goals that are violated as before.
+    excused: Vec<usize>,
+    lacks_runs: bool,
+    has_timers: bool,
+    sampled: Option<Obstacle>,
+}
+
+/// Both configurations, explored.
+pub(super) struct Spaces<'a> {
+    pub(super) before: Space<'a>,
+    pub(super) after: Space<'a>,
+    pub(super) entries: Vec<Entry>,
+    /// The state of `before` that the plant is in.
+    pub(super) present: Option<u32>,
+}
+
+impl Spaces<'_> {
+    fn tell(&self, last: Origin) -> String {
+        tell_run([&self.before, &self.after], last)
+    }
+}
+
+impl Trial<'_> {
+    /// The review, and the reason why some numbers from outside were not tried, if a valid one has that gap.
+    pub(super) fn conduct(&self) -> Result<(Review, Option<Obstacle>), Obstacle> {
+        let untimed = self.settle(false, self.limits)?;
+        let (is_valid, is_excused) = (untimed.review.verdict == Verdict::Valid, !untimed.excused.is_empty());
+        let timing_counts = match self.retimed {
+            true => !is_valid || is_excused || !self.duties.is_empty(),
+            false => is_valid && is_excused && !untimed.excused.iter().all(|goal| self.was_really_violated(*goal)),
+        };
+        let quick = Limits { states: self.limits.states.min(QUICK_STATES), ..self.limits.clone() };
+        let hearing = match untimed.has_timers && timing_counts {
+            true if is_valid && is_excused => self.settle(true, self.limits)?,
+            true => self.settle(true, if is_valid { &quick } else { self.limits }).unwrap_or(untimed),
+            false => untimed,
+        };
+        Ok((hearing.review.clone(), hearing.sampled.filter(|_| hearing.review.verdict == Verdict::Valid)))
+    }
+
+    /// Whether the old configuration can violate a goal with its timers' durations.
+    fn was_really_violated(&self, goal: usize) -> bool {
+        let (violation, recipe) = (Mark::Verdict(goal, true), Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) });
+        self.transition.models(recipe).is_ok_and(|[earlier, _]| {
+            let mut space = Space::new(&earlier, self.limits, false);
+            let _ = self.begin(&mut space).and_then(|_| space.explore(&|chain| chain.contains(&violation)));
+            space.first_with(&violation).is_some()
+        })
+    }
+
+    /// Short lanes give only real runs, so they can refute. Where they are too short to prove, the goals are proved on a
+    /// model that has runs to spare.
+    fn settle(&self, timed: bool, limits: &Limits) -> Result<Hearing, Obstacle> {
+        let hear = |queues, only: Option<&[usize]>| self.hear(Recipe { timed, ..Recipe::untimed(queues) }, only, limits);
+        let is_final = |own: &Hearing| !own.lacks_runs || own.review.verdict == Verdict::Invalid;
+        let mut short = hear(Queues::Bounded(1), None)?;
+        if is_final(&short) {
+            return Ok(short);
+        }
+        let open: Vec<usize> = (0..self.stakes.len()).filter(|goal| !short.excused.contains(goal)).collect();
+        let proves = |queues| hear(queues, Some(&open)).is_ok_and(|own| own.review.verdict == Verdict::Valid);
+        if open.is_empty() || [Queues::Loose, Queues::Flooded(2)].into_iter().any(proves) {
+            short.review.assumptions.extend((!self.duties.is_empty()).then_some(Assumption::Backlog(1)));
+            return Ok(short);
+        }
+        Some(hear(Queues::Bounded(2 * BACKLOG), None)?).filter(is_final).ok_or(Obstacle::Backlog)
+    }
+
+    /// Adds the cold start and the present state, and gives their numbers.
+    fn begin(&self, space: &mut Space) -> Result<(u32, Option<u32>), Obstacle> {
+        let present = if let Moment::Any(Some(memory)) = self.moment { Some(space.resume(memory.to_vec())?) } else { None };
+        Ok((space.start(self.device)?, present))
+    }
+
+    /// With `only`, nothing is asked but whether those goals are kept.
+    fn hear(&self, recipe: Recipe, only: Option<&[usize]>, limits: &Limits) -> Result<Hearing, Obstacle> {
+        let [earlier, later] = self.transition.models(recipe)?;
+        let (mut before, mut after) = (Space::new(&earlier, limits, true), Space::new(&later, limits, true));
+        let (from, present) = self.begin(&mut before)?;
+        before.explore(&|_| false)?;
+        let live = matches!(self.moment, Moment::Any(_));
+        let mut explore = || {
+            let mut entries = vec![Entry { from, to: after.start(self.device)?, origin: Origin::ColdStart }];
+            let resting: Vec<u32> = before.graph.nodes().filter(|state| live && !before.is_busy(*state)).collect();
+            entries.extend(self.transition.switch(&before, &resting, &mut after)?);
+            after.explore(&|_| false)?;
+            if after.goes_round() { Err(Obstacle::EndlessChain(limits.chain)) } else { Ok(entries) }
+        };
+        let (explored, mut excused) = (explore(), Vec::new());
+        let (states, lacks_runs) = (before.len() + after.len(), before.lacks_runs() || after.lacks_runs());
+        let review = match explored {
+            Ok(entries) => self.judge(&Spaces { before, after, entries, present }, only, &mut excused)?,
+            Err(obstacle) if obstacle.is_runaway() && (!live || self.retimed) => Review::invalid(obstacle.to_string()),
+            Err(obstacle) => return Err(obstacle),
+        };
+        let assumptions = if review.verdict == Verdict::Valid { later.assumptions.clone() } else { Vec::new() };
+        let has_timers = !(earlier.slice.timers.is_empty() && later.slice.timers.is_empty());
+        Ok(Hearing { review: Review { states, assumptions, ..review }, excused, lacks_runs, has_timers, sampled: later.sampled.clone() })
+    }
+
+    fn judge(&self, spaces: &Spaces, only: Option<&[usize]>, excused: &mut Vec<usize>) -> Result<Review, Obstacle> {
+        let (Spaces { before, after, entries, .. }, mut findings) = (spaces, Vec::new());
+        let mut review = Review::valid(String::new());
+        for (at, Stake { name, standard, .. }) in self.stakes.iter().enumerate() {
+            let violation = Mark::Verdict(at, true);
+            if only.is_some_and(|own| !own.contains(&at)) {
+                continue;
+            } else if let Some(origin) = only.is_none().then(|| self.frozen(spaces, at)).flatten() {
+                return Ok(Review::invalid(format!("goal {name} would stay violated for good: {}", spaces.tell(origin))));
+            }
+            let Some(first) = after.first_with(&violation) else {
+                findings.push(format!("{name} holds"));
+                continue;
+            };
+            let was_violated = only.is_none() && before.first_with(&violation).is_some();
+            let unexcused = match standard {
+                Standard::AsBefore | Standard::Stricter if was_violated => None,
+                Standard::InTheSameRuns if was_violated => inheritance::new_violation(spaces, at, self.limits)?,
+                _ => Some(first),
+            };
+            findings.push(match unexcused {
+                None => format!("{name} can be violated, as before"),
+                Some(_) if *standard == Standard::Stricter => format!("{name} is stricter now, and can be violated"),
+                Some(origin) if self.generated && aftermath::passes(before, after, entries, at) => {
+                    review.late = true;
+                    format!("{name} holds, except for a while if the switch comes too late ({})", spaces.tell(origin))
+                }
+                Some(origin) => {
+                    let how = match (self.retimed, was_violated) {
+                        (false, _) => "can be violated",
+                        (true, false) => "holds now, but could be violated",
+                        (true, true) => "could be violated where it is not now",
+                    };
+                    return Ok(Review::invalid(format!("goal {name} {how}: {}", spaces.tell(origin))));
+                }
+            });
+            excused.extend((unexcused.is_none() || *standard == Standard::Stricter).then_some(at));
+        }
+        if only.is_none() && let Err(refusal) = self.judge_progress(spaces, &mut review.lost) {
+            return Ok(Review::invalid(refusal));
+        }
+        findings.extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
+        let states = before.len() + after.len();
+        findings.extend((!after.model.alone).then(|| format!("no new deadlock ({states} states)")));
+        Ok(Review { reason: findings.join(", "), ..review })
+    }
+
+    /// Adds the names of what can become impossible to `lost`, unless that makes the change invalid.
+    fn judge_progress(&self, spaces: &Spaces, lost: &mut Vec<String>) -> Result<(), String> {
+        if self.duties.is_empty() {
+            return Ok(());
+        }
+        let (earlier, later) = (Survey::new(&spaces.before.graph), Survey::new(&spaces.after.graph));
+        for Duty { kind, name, activities: [old, new], binding } in &self.duties {
+            let habit = Habit::new(&spaces.before, &earlier, *old);
+            let Some(origin) = habit.broken(&spaces.after, &later, &spaces.entries, *new) else { continue };
+            match (kind, binding) {
+                (Kind::Loop, _) => return Err(format!("it introduces a deadlock, in which {name} waits for good: {}", spaces.tell(origin))),
+                (_, true) => return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin))),
+                _ if lost.iter().any(|own| name.strip_prefix(own).is_some_and(|rest| rest.starts_with('['))) => {}
+                _ => lost.push(name.clone()),
+            }
+        }
+        Ok(())
+    }
+
+    /// A switch during a violation after which that can never end, although it could have or the change is there to end it.
+    fn frozen(&self, Spaces { before, after, entries, present }: &Spaces, goal: usize) -> Option<Origin> {
+        let (Stake { name, to_cure, .. }, mut machine) = (&self.stakes[goal], Machine::new(after.model.program.clone()));
+        let [could_end, can_end] = [before, after].map(|space| aftermath::leads_to(space, Mark::Verdict(goal, false)));
+        let should_end = |own: &&Entry| could_end[own.from as usize] || *to_cure && Some(own.from) == *present;
+        let mut lasting = entries.iter().filter(|own| !can_end[own.to as usize]).filter(should_end);
+        let is_violated = |own: &&Entry| {
+            after.load(own.to, &mut machine);
+            machine.goals().any(|own| own == (name, true))
+        };
+        lasting.find(is_violated).map(|own| own.origin)
+    }
+}
