@@ -38,7 +38,8 @@ pub(crate) struct Event {
     pub(crate) port: Port,
     /// The conditions that its data decides.
     pub(crate) mask: Valuation,
-    pub(crate) controllable: bool,
+    /// Those of them that an enforcer can keep as they are, or withdraw. The others are measurements, which always pass.
+    pub(crate) commands: Valuation,
 }
 
 enum Logic {
@@ -98,15 +99,24 @@ impl<'a> Conditions<'a> {
             for port in plant.flat().carriers(condition.ports()[0]) {
                 match this.events.iter_mut().find(|event| event.port == port) {
                     Some(event) => event.mask |= 1 << at,
-                    None => this.events.push(Event {
-                        port,
-                        mask: 1 << at,
-                        controllable: plant.policy.controllable.contains(&port),
-                    }),
+                    None => this.events.push(Event { port, mask: 1 << at, commands: 0 }),
                 }
             }
         }
+        let commands: Vec<Valuation> = this.events.iter().map(|event| this.commands(event)).collect();
+        this.events.iter_mut().zip(commands).for_each(|(event, commands)| event.commands = commands);
         Ok(this)
+    }
+
+    /// There are none if one condition reads both a command and a measurement.
+    fn commands(&self, event: &Event) -> Valuation {
+        let is_measured = |port: &Port| self.plant.program.boundary().measurements.contains(port);
+        let own = self.conditions.iter().enumerate().filter(|(at, _)| event.mask >> at & 1 == 1);
+        let bit = |(at, condition): (usize, &Condition)| match condition.ports() {
+            ports if ports.iter().all(is_measured) => Some(0),
+            ports => (!ports.iter().any(is_measured)).then_some(1 << at),
+        };
+        own.map(bit).sum::<Option<Valuation>>().filter(|_| self.plant.policy.controllable.contains(&event.port)).unwrap_or(0)
     }
 
     /// The first goal that is violated.

@@ -5,12 +5,12 @@ use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
 use waterbear_reconfigure::Plant;
 
-/// The goals in groups that name no controllable event in common, each in the manifest's order.
+/// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's order.
 pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
     let controllable = |goal: &Goal| {
         goal.events(plant.flat()).into_iter().filter(|event| plant.policy.controllable.contains(event)).collect()
     };
-    linked(&plant.policy.goals, controllable)
+    linked(&plant.policy.guarded, controllable)
 }
 
 /// Parts the items so that no two parts have an event in common. The order stays as it is.

@@ -30,7 +30,7 @@ pub(crate) struct State {
 pub(crate) enum Send {
     /// The event, with the data that its source last sent.
     Latest(usize),
-    /// The event, with the goals' ports at their initial values.
+    /// The event, with the commands that the goals read at their initial values.
     Withdrawal(usize),
 }
 
@@ -88,6 +88,17 @@ impl Game<'_> {
         valuation & !mask | value & mask
     }
 
+    /// The valuation after an enforcer has sent an event by itself, which changes no measurement.
+    fn command(&self, valuation: Valuation, event: usize, value: Valuation) -> Valuation {
+        let commands = self.conditions.events[event].commands;
+        valuation & !commands | value & commands
+    }
+
+    /// The valuation after an event has brought its measurements, with its commands withdrawn.
+    fn measure(&self, valuation: Valuation, event: usize, value: Valuation) -> Valuation {
+        self.command(self.set(valuation, event, value), event, self.conditions.rest)
+    }
+
     fn is_safe(&self, valuation: Valuation) -> bool {
         self.safe[valuation as usize]
     }
@@ -102,9 +113,9 @@ impl Game<'_> {
                 return Some(path);
             }
             for event in
-                (0..self.conditions.events.len()).rev().filter(|event| self.conditions.events[*event].controllable)
+                (0..self.conditions.events.len()).rev().filter(|event| self.conditions.events[*event].commands != 0)
             {
-                let next = self.set(valuation, event, self.conditions.rest);
+                let next = self.command(valuation, event, self.conditions.rest);
                 if (violated(valuation) || !violated(next)) && seen.insert(next) {
                     pending.push_back((next, [&path[..], &[event]].concat()));
                 }
@@ -113,12 +124,12 @@ impl Game<'_> {
         None
     }
 
-    /// An uncontrollable event that no withdrawal can prepare for.
+    /// A measurement or an uncontrollable event that no withdrawal can prepare for.
     fn threat(&self, valuation: Valuation) -> Option<(usize, Valuation)> {
-        let events = self.conditions.events.iter().enumerate().filter(|(_, event)| !event.controllable);
+        let events = self.conditions.events.iter().enumerate().filter(|(_, event)| event.commands != event.mask);
         let mut moves = events.flat_map(|(at, event)| values(event.mask).map(move |value| (at, value)));
         moves.find(|&(event, value)| {
-            self.withdrawals(valuation, |own| self.is_safe(self.set(own, event, value))).is_none()
+            self.withdrawals(valuation, |own| self.is_safe(self.measure(own, event, value))).is_none()
         })
     }
 
@@ -134,7 +145,7 @@ impl Game<'_> {
         }
         let (mut valuation, mut run) = (self.conditions.rest, Vec::new());
         while let Some((event, value)) = threats[valuation as usize] {
-            valuation = self.set(valuation, event, value);
+            valuation = self.measure(valuation, event, value);
             run.push(crate::text::occurrence(self.conditions, event, value));
         }
         let Some(goal) = self.conditions.violated(valuation) else { return Ok(()) };
@@ -163,7 +174,7 @@ impl Game<'_> {
             {
                 state.held.push((event, state.delivered & self.conditions.events[event].mask));
             }
-            state.delivered = self.set(state.delivered, event, self.conditions.rest);
+            state.delivered = self.command(state.delivered, event, self.conditions.rest);
             sends.push(Send::Withdrawal(event));
         }
     }
@@ -173,10 +184,10 @@ impl Game<'_> {
             state.held.sort_unstable();
         }
         while let Some(at) =
-            state.held.iter().position(|&(event, value)| self.is_safe(self.set(state.delivered, event, value)))
+            state.held.iter().position(|&(event, value)| self.is_safe(self.command(state.delivered, event, value)))
         {
             let (event, value) = state.held.remove(at);
-            state.delivered = self.set(state.delivered, event, value);
+            state.delivered = self.command(state.delivered, event, value);
             sends.push(Send::Latest(event));
         }
     }
@@ -188,10 +199,13 @@ impl Game<'_> {
         // In a state that is already lost, a command passes if it changes nothing or is itself a withdrawal.
         let harmless = !self.is_safe(state.delivered)
             && [state.delivered, self.conditions.rest].iter().any(|other| other & own.mask == value);
-        let passes = !own.controllable || harmless || self.is_safe(after(state.delivered));
-        if !own.controllable && self.is_safe(state.delivered) {
-            let events =
-                self.withdrawals(state.delivered, |valuation| self.is_safe(after(valuation))).unwrap_or_default();
+        let is_at_rest = (value ^ self.conditions.rest) & own.commands == 0;
+        let measures = own.commands != own.mask;
+        let passes = measures && is_at_rest || harmless || self.is_safe(after(state.delivered));
+        if measures && self.is_safe(state.delivered) && !self.is_safe(after(state.delivered)) {
+            let done = |valuation| self.is_safe(self.measure(valuation, event, value));
+            let mut events = self.withdrawals(state.delivered, done).unwrap_or_default();
+            events.retain(|other| *other != event);
             self.withdraw(&mut state, events, &mut sends);
         }
         if passes || !repeated {
@@ -203,6 +217,9 @@ impl Game<'_> {
         if passes {
             state.delivered = after(state.delivered);
             sends.push(Send::Latest(event));
+        } else if measures {
+            state.delivered = self.measure(state.delivered, event, value);
+            sends.push(Send::Withdrawal(event));
         }
         self.release(&mut state, &mut sends);
         (sends, state)

@@ -14,8 +14,29 @@ use crate::groups::{groups, linked, named};
 pub struct Synthesis {
     /// In the order in which they must be given.
     pub contracts: Vec<Contract>,
-    /// Warnings of what the review could not confirm.
+    /// Warnings of what the review could not confirm, and of what the contracts make impossible.
     pub doubts: Diagnostics,
+}
+
+/// A contract that the review does not find invalid.
+struct Offer {
+    /// All contracts, with this one.
+    contracts: Vec<Contract>,
+    doubts: Vec<Diagnostic>,
+    /// The figures of merit and the commands that it can make impossible.
+    lost: Vec<String>,
+}
+
+/// The first offer, unless the second makes less impossible. That is only worked out if it could.
+fn better(
+    first: Result<Offer, Diagnostic>,
+    second: impl FnOnce() -> Option<Offer>,
+) -> Result<Offer, Diagnostic> {
+    match first {
+        Ok(first) if first.lost.is_empty() => Ok(first),
+        Ok(first) => Ok(second().filter(|own| own.lost.len() < first.lost.len()).unwrap_or(first)),
+        Err(problem) => second().ok_or(problem),
+    }
 }
 
 /// A group that has no contract yet, and the robust one that it could have.
@@ -25,13 +46,17 @@ struct Open<'a> {
 }
 
 /// Groups whose robust contract is also the most permissive get that. The others are solved on the application's model,
-/// together if the same controllable events lead to them, and get a robust contract if that fails.
+/// together if the same controllable events lead to them, and get a robust contract if that fails. A contract that
+/// makes something impossible is taken only if the other way finds none that does better.
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
     for goals in groups(plant) {
         let robust = robust(&this.situation(plant), &goals).map(|(mut own, lenient)| (own.remove(0).text, lenient));
-        if !matches!(&robust, Ok((text, true)) if this.adopt(plant, &goals, text).is_ok()) {
-            open.push(Open { goals, robust: robust.map(|own| own.0) });
+        let lenient = robust.as_ref().ok().filter(|own| own.1).and_then(|own| this.offer(plant, &goals, &own.0).ok());
+        let group = Open { goals, robust: robust.map(|own| own.0) };
+        match lenient {
+            Some(offer) => this.adopt(better(Ok(offer), || this.solve(plant, &[&group]).ok())?),
+            None => open.push(group),
         }
     }
     let bare = plant.configure(&[], None)?;
@@ -40,15 +65,15 @@ pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
         plant.policy.controllable.iter().copied().filter(|event| cone.contains(&event.block)).collect()
     };
     for cluster in linked(&open, levers) {
-        if cluster.len() > 1 && this.solve(plant, &cluster).is_ok() {
+        if let Some(offer) = (cluster.len() > 1).then(|| this.solve(plant, &cluster).ok()).flatten() {
+            this.adopt(offer);
             continue;
         }
         for group in cluster {
-            let solved = this.solve(plant, &[group]);
-            errors.take(solved.or_else(|problem| match &group.robust {
-                Ok(text) => this.adopt(plant, &group.goals, text).or(Err(problem)),
-                Err(_) => Err(problem),
-            }));
+            let robust = || this.offer(plant, &group.goals, group.robust.as_ref().ok()?).ok();
+            if let Some(offer) = errors.take(better(this.solve(plant, &[group]), robust)) {
+                this.adopt(offer);
+            }
         }
     }
     errors.or(this)
@@ -59,22 +84,27 @@ impl Synthesis {
         Situation { plant, contracts: &self.contracts, present: None, excluded: &[] }
     }
 
-    fn solve(&mut self, plant: &Plant, groups: &[&Open]) -> Result<(), Diagnostic> {
+    fn solve(&self, plant: &Plant, groups: &[&Open]) -> Result<Offer, Diagnostic> {
         let goals: Vec<&Goal> = groups.iter().flat_map(|own| own.goals.clone()).collect();
         let solution = on_model(&self.situation(plant), &goals)?;
         // Where chaos could not try the values that matter, the model may seem safe merely because it lacks them too.
         let limit = groups.iter().filter_map(|own| own.robust.as_ref().err()).find(|own| own.code == Code::Limit);
         match limit {
             Some(limit) if solution.idle => Err(limit.clone()),
-            _ => self.adopt(plant, &goals, &solution.text),
+            _ => self.offer(plant, &goals, &solution.text),
         }
     }
 
-    /// Adds a contract, unless the review finds it invalid.
-    fn adopt(&mut self, plant: &Plant, goals: &[&Goal], text: &str) -> Result<(), Diagnostic> {
+    fn adopt(&mut self, offer: Offer) {
+        self.contracts = offer.contracts;
+        self.doubts.extend(offer.doubts);
+    }
+
+    fn offer(&self, plant: &Plant, goals: &[&Goal], text: &str) -> Result<Offer, Diagnostic> {
         let (situation, Goal { name, at, .. }) = (self.situation(plant), goals[0]);
         let (old, new) = (situation.configure(None)?, situation.configure(Some(text))?);
         let cold = review_start(plant, [&old, &new], goals, Limits::default());
+        let mut lost = cold.lost.clone();
         let doubt = match cold.verdict {
             Verdict::Invalid => {
                 let message = format!("the contract that was found for {name} is invalid: {}", cold.reason);
@@ -83,14 +113,19 @@ impl Synthesis {
             Verdict::Unknown => Some(format!("validators cannot check the contract for {name}: {}", cold.reason)),
             Verdict::Valid => {
                 let live = review(plant, None, [&old, &new], Cause::Goal(name), None, Limits::default());
+                lost.extend(live.lost.iter().filter(|own| !cold.lost.contains(own)).cloned());
                 let flaw =
                     if live.verdict == Verdict::Valid { "and in a running plant" } else { "but not for a switch" };
                 let message = format!("the contract for {name} is valid from a cold start, {flaw}: {}", live.reason);
                 (!live.is_flawless()).then_some(message)
             }
         };
-        self.contracts = situation.with(text)?;
-        self.doubts.extend(doubt.map(|message| Diagnostic::new(Code::ContractOversight, at, message)));
-        Ok(())
+        let warning = |message| Diagnostic::new(Code::ContractOversight, at, message);
+        let loss = |what: &String| {
+            warning(format!("the contract for {name} can make {what} impossible for good"))
+                .help("a running plant never enacts such a contract without a person's approval")
+        };
+        let doubts = doubt.map(warning).into_iter().chain(lost.iter().map(loss)).collect();
+        Ok(Offer { contracts: situation.with(text)?, doubts, lost })
     }
 }

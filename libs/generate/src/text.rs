@@ -37,6 +37,7 @@ fn with(conditions: &Conditions, sends: &[Send]) -> String {
             let port = conditions.events[event].port;
             let watched =
                 flat.with(port).filter(|data| conditions.conditions.iter().any(|own| own.ports().contains(data)));
+            let watched = watched.filter(|data| !conditions.plant.program.boundary().measurements.contains(data));
             let bare = |data| flat.data(data).name.rsplit('.').next().unwrap_or_default();
             let values: Vec<String> =
                 watched.map(|data| format!("{} := {}", bare(data), initial(conditions.plant, data))).collect();

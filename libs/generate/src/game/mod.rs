@@ -54,6 +54,8 @@ pub(crate) fn on_model(situation: &Situation, goals: &[&Goal]) -> Result<Solutio
     let cone = Arena::cone(&old, &named(situation.plant, goals));
     let mut events: Vec<Port> = cone.iter().flat_map(|block| flat.ports_of(*block, PortKind::EventOutput)).collect();
     events.retain(|event| flat.port(&flat.port_name(*event), &[PortKind::EventOutput]) == Ok(*event));
+    let pins = named(situation.plant, goals).into_iter().filter(|event| event.kind.is_input());
+    events.extend(pins.filter(|event| situation.plant.policy.controllable.contains(event)));
     Game { situation, goals, world: World::Application(situation.present.as_deref()), old: &old, cone: &cone, events }
         .on_any_resource()
 }
@@ -61,7 +63,8 @@ pub(crate) fn on_model(situation: &Situation, goals: &[&Goal]) -> Result<Solutio
 /// A contract that keeps `goals` whatever their events do.
 pub(crate) fn in_chaos(situation: &Situation, goals: &[&Goal]) -> Result<Solution, Diagnostic> {
     let situation = &Situation { contracts: &[], present: None, ..*situation };
-    let (old, events) = (situation.configure(None)?, named(situation.plant, goals));
+    let (old, mut events) = (situation.configure(None)?, named(situation.plant, goals));
+    events.retain(|event| !event.kind.is_input() || situation.plant.program.boundary().actuators.contains(event));
     Game { situation, goals, world: World::Chaos, old: &old, cone: &[], events }.on_any_resource()
 }
 
@@ -94,7 +97,10 @@ impl<'a> Game<'a> {
         }
         let mut problems = Vec::new();
         for own in &resources {
-            let events = self.events.iter().copied().filter(|event| resource(event) == *own).collect();
+            let events: Vec<Port> = self.events.iter().copied().filter(|event| resource(event) == *own).collect();
+            if events.is_empty() {
+                continue;
+            }
             match (Game { events, ..*self }).holding_if_possible() {
                 Ok(solution) => return Ok(solution),
                 Err(problem) => problems.push(problem),
@@ -146,7 +152,8 @@ impl<'a> Game<'a> {
         let ports: Vec<Port> = nevers.flat_map(|never| never.ports()).collect();
         let carriers: IndexSet<Port> = ports.iter().flat_map(|port| plant.flat().carriers(*port)).collect();
         let withdrawal = |event: &Port| {
-            let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|own| ports.contains(&own.1));
+            let is_command = |port: &Port| ports.contains(port) && !plant.program.boundary().measurements.contains(port);
+            let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|own| is_command(&own.1));
             Substitute { event: *event, withdrawn: bits.map(|own| 1 << own.0).sum() }
         };
         let commands = carriers.iter().rev().filter(|event| controllable.contains(event));

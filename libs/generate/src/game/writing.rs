@@ -111,6 +111,8 @@ impl Writer<'_> {
             sights.filter_map(|(sight, state)| Some((&sight[..], (*state)?))).collect();
         let mut rules = rules(&self.outlook.features, &examples, |state| *state != 0);
         while rules.pop_if(|own| own.1 == 0).is_some() {}
+        // Without any such line, an enforcer would keep its state over a restart of the blocks that it follows.
+        rules.extend((rules.is_empty() && names.len() > 1).then(|| (Vec::new(), 0)));
         let line = |(tests, state): Rule<usize>| match tests.is_empty() {
             true => format!("resume {}", names[state]),
             false => format!("resume {} when {}", names[state], tests.join(" AND ")),

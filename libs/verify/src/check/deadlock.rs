@@ -98,7 +98,7 @@ impl<'a> Waits<'a> {
         let initialised = states[settled(0) as usize].transitions.iter().filter(|own| init.is_some() && own.event == init);
         let is_home = |at: u32| states[at as usize].transitions.iter().any(|own| own.event.is_some() && own.event != init);
         let mut idle = initialised.filter(|own| !self.starts_work(block, own.target)).map(|own| settled(own.target));
-        state != 0 && state != settled(0).into() && !idle.any(|own| state == own.into() && is_home(own))
+        state != 0 && state != u64::from(settled(0)) && !idle.any(|own| state == u64::from(own) && is_home(own))
     }
 
     /// Whether entering a state sends anything but the confirmation of an INIT.

@@ -25,6 +25,7 @@ pub(crate) use self::lens::{Activity, Deed, Lens, Mark, Recorder, Sight, letters
 pub use self::model::Data;
 pub(crate) use self::model::{Model, Queues, Recipe, Scope};
 pub(crate) use self::point::{DUE, NOW, Point, UNTOUCHED};
+pub(crate) use self::samples::Constants;
 pub use self::step::Step;
 pub(crate) use self::step::{CONTINUE, WAIT};
 use self::stepper::CUT;

@@ -230,6 +230,8 @@ impl Arena {
             let (mut choices, mut moves) = (Vec::new(), Vec::new());
             self.machine(from);
             self.stepper.choices(&self.models[1], &mut choices);
+            // An enforcer finds its state after a restart as it does at a switch.
+            choices.retain(|own| !self.models[1].is_restart(own.step));
             for step in choices.into_iter().map(|own| own.step) {
                 let first = self.play(Start::Step { from, step }, None)?;
                 moves.extend((!self.stepper.is_excluded()).then_some((step, first)));
@@ -253,9 +255,7 @@ impl Arena {
     pub fn deadlocks(&mut self, blocks: &[BlockId], states: &[u32], passages: &[Passage]) -> Vec<(BlockId, usize)> {
         let mut leaving = vec![Vec::new(); states.len()];
         for passage in passages {
-            if let Start::Step { from, step } = passage.start
-                && !self.models[1].is_restart(step)
-            {
+            if let Start::Step { from, .. } = passage.start {
                 leaving[from as usize].push(passage);
             }
         }
@@ -269,7 +269,6 @@ impl Arena {
                 let fatal = match *start {
                     Start::Cold => habit.alive[self.old_start as usize],
                     Start::Switch(state) => habit.alive[self.resting[state as usize] as usize],
-                    Start::Step { step, .. } if self.models[1].is_restart(step) => false,
                     Start::Step { from, step } => {
                         self.machine(states[*to as usize]);
                         alive[from as usize] && !habit.is_usual(&self.models[1], step, &self.stepper.machine)
