@@ -289,6 +289,9 @@ pub struct Run {
     /// A contract to enforce; an event passes several in the order given
     #[arg(long = "contract", value_name = "FILE")]
     pub contracts: Vec<PathBuf>,
+    /// Let the manifest's [[model]] blocks stand in for the equipment
+    #[arg(long)]
+    pub model: bool,
     /// Give up after this many events at one instant
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
     pub max_chain: u64,

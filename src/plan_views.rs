@@ -84,6 +84,7 @@ fn json(migration: &Migration) -> Value {
         "tasks": migration.schedule.tasks.iter().map(task).collect::<Value>(),
         "schedulable": migration.schedule.missed().is_none(),
         "optimal": migration.schedule.optimal,
+        "removed_goals": waterbear_verify::removed_goals(migration),
     })
 }
 

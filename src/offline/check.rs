@@ -3,9 +3,10 @@
 use std::path::Path;
 
 use serde_json::json;
-use waterbear_model::{Diagnostic, Diagnostics, Files, Project};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project, Severity};
 use waterbear_reconfigure::{Plant, modelled};
 use waterbear_simulation::Scenario;
+use waterbear_verify::{Verdict, review_monitors};
 
 use crate::output::{Outcome, counted, rendered};
 
@@ -20,6 +21,18 @@ fn check_simulation(project: &Project, system: &str) -> Diagnostics {
     }
 }
 
+/// What `up` would refuse. Each is a warning, since the offline commands can still work on the system.
+fn check_deployment(project: &Project, system: &str) -> Vec<Diagnostic> {
+    let Ok(plant) = Plant::load(Files { system: Some(system.to_owned()), ..project.files.clone() }) else { return Vec::new() };
+    let monitors = Some(review_monitors(&plant, Default::default())).filter(|own| own.verdict == Verdict::Invalid);
+    let monitor = |reason| Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), reason).help("`waterbear verify` shows more");
+    let refusals = plant.deployable().err().into_iter().flatten().chain(monitors.map(|own| monitor(own.reason)));
+    let warning = |own: Diagnostic| {
+        Diagnostic { severity: Severity::Warning, message: format!("`up` would refuse this: {}", own.message), ..own }
+    };
+    refusals.map(warning).collect()
+}
+
 pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
     let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_reconfigure::built_in))
     {
@@ -31,6 +44,9 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
             if !diagnostics.has_errors() {
                 let found = project.system_files().into_iter().flat_map(|system| check_simulation(&project, system));
                 diagnostics.extend(found.filter(Diagnostic::is_error).collect::<Vec<_>>());
+            }
+            if !diagnostics.has_errors() {
+                diagnostics.extend(project.system_files().into_iter().flat_map(|system| check_deployment(&project, system)));
             }
             (project.library.count(), diagnostics)
         }

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::io::{BufWriter, ErrorKind, StdoutLock, Write};
+use std::sync::Arc;
 
-use waterbear_engine::{Fault, Machine, Observer, Script, Sent, Time};
+use waterbear_engine::{Delivery, Fault, Machine, Observer, Script, Sent, Time};
 use waterbear_model::{Files, read_text};
-use waterbear_reconfigure::Plant;
+use waterbear_reconfigure::{Plant, modelled};
 
 use crate::arguments::Run;
 use crate::output::{Outcome, report};
@@ -57,22 +58,33 @@ impl Observer for Printer {
             self.notice("warning", time, format!("goal {name} is violated"));
         }
     }
+
+    fn assumption(&mut self, time: Time, name: &str, broken: bool) {
+        if broken {
+            self.notice("warning", time, format!("assumption {name} is broken"));
+        }
+    }
 }
 
 pub fn run(arguments: &Run) -> anyhow::Result<Outcome> {
-    let (plant, script) = Plant::load_with(Files::read(&arguments.project)?, |flat| match &arguments.input {
+    let files = Files::read(&arguments.project)?;
+    let (plant, script) = Plant::load_with(if arguments.model { modelled(files) } else { files }, |flat| match &arguments.input {
         Some(path) => Script::parse(&read_text(path)?, &path.to_string_lossy(), flat),
         None => Ok(Script::default()),
     })?;
-    let stimuli = script.stimuli(&plant.program, plant.library())?;
-    let configuration = plant.configure(&super::read_contracts(&arguments.contracts)?, None)?;
+    let (stimuli, cues) = (script.stimuli(&plant.program, plant.library())?, script.cues(&plant.program, plant.library())?);
+    let mut configuration = plant.configure(&super::read_contracts(&arguments.contracts)?, None)?;
     report(&configuration.warnings);
 
     let mut printer =
         Printer { out: BufWriter::new(std::io::stdout().lock()), notices: HashMap::new(), faulted: false };
+    Arc::make_mut(&mut configuration.program).connect(if script.is_stepwise() { Delivery::Stepwise } else { Delivery::Messages });
     let mut machine = Machine::new(configuration.program);
     machine.start(None, &mut printer);
-    let played = machine.play(&stimuli, arguments.duration, arguments.max_chain, &mut printer);
+    let played = match script.is_stepwise() {
+        true => machine.perform(&cues, arguments.duration, arguments.max_chain, &mut printer),
+        false => machine.play(&stimuli, arguments.duration, arguments.max_chain, &mut printer),
+    };
     Printer::stop_on(printer.out.flush());
     let mut repeated: Vec<_> = printer.notices.into_iter().filter(|(_, count)| *count > REPEATS).collect();
     repeated.sort();

@@ -24,7 +24,7 @@ pub enum Data {
 pub struct Verify {
     /// A folder or a system file
     pub project: PathBuf,
-    /// That some block can always send an event again, and that every chain ends
+    /// That no blocks can wait for each other for good, and that every chain ends
     #[arg(long)]
     pub deadlock: bool,
     /// Such as "G (Panel.START -> F Motor.On)"
@@ -70,6 +70,9 @@ pub struct Verify {
     #[arg(long, value_name = "EVENTS", requires = "share", help_heading = "Probabilities")]
     pub among: Option<String>,
 
+    /// Let the manifest's [[model]] blocks stand in for the equipment
+    #[arg(long, help_heading = "Model")]
+    pub model: bool,
     /// How much data the model has; by default, as much as gives a result
     #[arg(long, help_heading = "Model")]
     pub data: Option<Data>,

@@ -18,7 +18,7 @@ use waterbear_verify::{Data, Limits, Logic, Options, Property, Twin, Verifier};
 
 pub use self::arguments::Verify;
 use self::report::Report;
-use crate::offline::{load, read_contracts, require_empty};
+use crate::offline::{load_either, read_contracts, require_empty};
 use crate::output::Outcome;
 
 /// How often a long search says how far it is, in seconds.
@@ -98,7 +98,7 @@ fn write_twins(folder: &Path, twins: &[Twin], plant: &Plant) -> anyhow::Result<(
 
 pub fn verify(arguments: &Verify) -> anyhow::Result<Outcome> {
     arguments.twins.as_deref().map(require_empty).transpose()?;
-    let plant = load(&arguments.project)?;
+    let plant = load_either(&arguments.project, arguments.model)?;
     let configuration = plant.configure(&read_contracts(&arguments.contracts)?, None)?;
     crate::output::report(&configuration.warnings);
     let (options, agenda) = (options(arguments), agenda(arguments, &plant)?);

@@ -1,7 +1,7 @@
 //! Verdicts as text, each as soon as it is there, or together as JSON.
 
 use serde_json::{Value, json};
-use waterbear_verify::{Data, Extent, Finding, Verdict};
+use waterbear_verify::{Assumption, Data, Extent, Finding, Verdict};
 
 use crate::output::{Outcome, counted};
 
@@ -28,6 +28,11 @@ pub fn data_name(data: Data) -> String {
     format!("{data:?}").to_lowercase()
 }
 
+fn assumption_json(assumption: &Assumption) -> Value {
+    let subject = Some(assumption.subject()).filter(|own| !own.is_empty());
+    json!({ "kind": assumption.kind(), "name": subject, "text": assumption.to_string() })
+}
+
 fn describe(Extent { states, blocks, data, timed, .. }: Extent) -> String {
     let data = match data {
         Data::Exact => "",
@@ -49,7 +54,7 @@ impl Report {
 
     /// `detail` is one more field for the JSON.
     pub fn add_with(&mut self, finding: Finding, detail: (&str, Value)) {
-        let Finding { title, verdict, reason, warnings, counterexample, extent } = finding;
+        let Finding { title, verdict, reason, warnings, counterexample, extent, assumptions, obstacle } = finding;
         let script = counterexample.as_ref().map(|own| own.script());
         let lines: Vec<&str> = script.iter().flat_map(|own| own.lines()).collect();
         let mut result = json!({
@@ -57,6 +62,8 @@ impl Report {
             "verdict": word(verdict),
             "reason": Some(&reason).filter(|own| !own.is_empty()),
             "warnings": warnings,
+            "assumptions": assumptions.iter().map(assumption_json).collect::<Vec<_>>(),
+            "obstacle": obstacle.map(|own| own.kind()),
             "counterexample": counterexample.map(|own| json!({ "replays": own.replays, "lines": lines })),
             "model": extent.map(|own| {
                 json!({ "states": own.states, "bytes": own.bytes, "blocks": own.blocks, "data": data_name(own.data), "timed": own.timed })
@@ -72,6 +79,7 @@ impl Report {
                 .then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
             let details = [&*reason].into_iter().filter(|own| !own.is_empty()).chain(note.as_deref());
             details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
+            assumptions.iter().for_each(|own| say!("        provided that {own}"));
         }
         warnings.iter().for_each(|warning| tell!("warning: {title}: {warning}"));
         self.results.push(result);

@@ -12,7 +12,7 @@ use waterbear_platform::blocking;
 use waterbear_proto::validator_server::Validator;
 use waterbear_proto::{Configuration, Migration, Plan, ValidateRequest, Verdict, Vote};
 use waterbear_reconfigure::{Consent, Plant};
-use waterbear_verify::{Cause, Limits, Review, goals_at_stake, review, review_migration};
+use waterbear_verify::{Cause, Limits, Review, is_harmless, review, review_migration};
 
 const WRONG_DEVICES: &str = "its list of devices and enforcers does not follow from its configurations";
 
@@ -95,7 +95,7 @@ impl Judge {
             let in_force = contracts(&start)?;
             let whole = [migration.old.configure(&in_force, None)?, migration.new.configure(&in_force, None)?];
             let lists = enforcer_lists(&migration.new, &to, &devices)?;
-            Ok((goals_at_stake(&migration, &whole[1]).is_empty(), migration, whole, lists))
+            Ok((is_harmless(&migration, whole.each_ref()), migration, whole, lists))
         };
         let (harmless, migration, [old, new], lists) = match blocking(work_out).await? {
             Ok(worked_out) => worked_out,
