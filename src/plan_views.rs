@@ -135,6 +135,7 @@ pub fn summary(migration: &Migration) -> String {
         ),
     }];
     lines.extend(migration.loops.iter().map(|own| format!("closes a loop: {}", migration.name(*own))));
+    lines.extend(waterbear_verify::removed_goals(migration).into_iter().map(|name| format!("goal removed: {name}")));
     lines.extend(migration.dropped_names().into_iter().map(|name| format!("state dropped: {name}")));
     lines.extend(migration.lossy().into_iter().map(|port| format!("an event could be lost at {port}")));
     let tasks = &migration.schedule.tasks;

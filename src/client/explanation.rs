@@ -44,12 +44,12 @@ fn attempt(record: &PlanRecord) {
 fn evidence(incident: &Incident) {
     let (id, time, message) = (incident.id, moment(&incident.steps), &incident.message);
     match incident.kind() {
-        IncidentKind::Device => say!("Incident {id}: at {time}, the manager found that {message}."),
+        IncidentKind::Device | IncidentKind::Held => say!("Incident {id}: at {time}, the manager found that {message}."),
         IncidentKind::Risk => {
             let finding = incident.steps.first().map_or("", |own| &own.detail);
             say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");
         }
-        IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link => {
+        IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link | IncidentKind::Assumption => {
             say!("Incident {id}: at {time}, {} reported that {message}.", incident.device);
             say!("It has been seen {}.", counted(incident.occurrences as usize, "time"));
         }

@@ -28,7 +28,18 @@ fn plan_json(record: &PlanRecord) -> Value {
     let plan = record.plan.clone().unwrap_or_default();
     let vote = |vote: &Vote| {
         let signature: String = vote.signature.iter().map(|byte| format!("{byte:02x}")).collect();
-        json!({ "voter": vote.voter, "verdict": verdict(vote), "reason": vote.reason, "signature": signature })
+        let grounds = vote.grounds.clone().unwrap_or_default();
+        let assumption = |own: &Assumption| json!({ "kind": own.kind, "name": Some(&own.name).filter(|own| !own.is_empty()), "text": own.text });
+        json!({
+            "voter": vote.voter,
+            "verdict": verdict(vote),
+            "reason": vote.reason,
+            "signature": signature,
+            "assumptions": grounds.assumptions.iter().map(assumption).collect::<Value>(),
+            "obstacle": Some(&grounds.obstacle).filter(|own| !own.is_empty()),
+            "impossible": grounds.impossible,
+            "excess_loss_s": grounds.excess_loss_s,
+        })
     };
     json!({
         "id": plan.id,

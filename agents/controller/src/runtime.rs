@@ -136,6 +136,13 @@ impl Observer for Listener {
             self.reports.note(IncidentKind::Goal, name, format!("goal {name} is violated"), &self.version.borrow());
         }
     }
+
+    fn assumption(&mut self, _: Time, name: &str, broken: bool) {
+        if broken {
+            let message = format!("assumption {name} is broken");
+            self.reports.note(IncidentKind::Assumption, name, message, &self.version.borrow());
+        }
+    }
 }
 
 impl Surroundings for Listener {

@@ -1,6 +1,8 @@
 //! The resilience that a strategy is predicted to lose: the time, of the next ten seconds, that is not production.
 
-use waterbear_engine::{Machine, Observer, Progress, Sent, Time};
+use std::sync::Arc;
+
+use waterbear_engine::{Delivery, Machine, Observer, Progress, Sent, Time};
 use waterbear_model::Port;
 
 use crate::change::Change;
@@ -11,6 +13,8 @@ use crate::plant::Plant;
 pub const HORIZON: Time = Time(10_000_000_000);
 /// A run ends early after this many events, and the rest is taken to be like it.
 const MAX_EVENTS: u64 = 50_000;
+/// Two predictions that differ by fewer seconds are the same.
+const TOLERANCE: f64 = 0.05;
 
 #[derive(Default)]
 struct Run {
@@ -28,7 +32,7 @@ impl Observer for Run {
 }
 
 impl Run {
-    /// The plant is left to itself: only its timers fire.
+    /// The plant is left to itself: its timers fire, and its equipment confirms each request at once.
     fn play(&mut self, machine: &mut Machine) {
         let (start, delivered) = (machine.now().0, machine.counters().delivered);
         while self.length < HORIZON.0 && machine.counters().delivered - delivered < MAX_EVENTS {
@@ -56,6 +60,11 @@ fn resumed(configuration: &Configuration, memory: Vec<u64>) -> Option<Machine> {
 /// In seconds, for a switch between two configurations of all devices. Time is lost while a goal is violated, and
 /// by as much as the parts of its first figure of merit that counts any come more slowly than from a plant that has just started.
 pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>) -> f64 {
+    let [old, new] = &[old, new].map(|own| {
+        let mut connected = own.clone();
+        Arc::make_mut(&mut connected.program).connect(Delivery::Everything);
+        connected
+    });
     let counted = |own: &Merit| if let Gauge::Rate { event, .. } = own.gauge { Some(event) } else { None };
     let product = plant.policy.merits.iter().find_map(counted);
     let [mut healthy, mut adapted] = [(); 2].map(|()| Run { product, ..Run::default() });
@@ -71,6 +80,12 @@ pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Op
     let output = if healthy.parts == 0 { 1.0 } else { (adapted.rate() / healthy.rate()).min(1.0) };
     let kept = 1.0 - adapted.violated as f64 / adapted.length.max(1) as f64;
     HORIZON.seconds() * (1.0 - output.min(kept))
+}
+
+/// By how many seconds a switch is predicted to lose more than doing nothing, or 0.
+pub fn excess_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Vec<u64>) -> f64 {
+    let [idle, adapted] = [old, new].map(|own| enforced_loss(plant, [old, own], Some(present.clone())));
+    Some(adapted - idle).filter(|own| *own > TOLERANCE).unwrap_or(0.0)
 }
 
 impl Plant {

@@ -29,7 +29,7 @@ mod transformation;
 pub use change::Change;
 pub use configuration::Configuration;
 pub use difference::{Connection, Difference};
-pub use forecast::{HORIZON, enforced_loss};
+pub use forecast::{HORIZON, enforced_loss, excess_loss};
 pub use legacy::Legacy;
 pub use merit::{Gauge, Merit};
 pub use migration::{Consent, Migration};

@@ -4,7 +4,7 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use waterbear_platform::random_bytes;
-use waterbear_proto::{Configuration, Electorate, Plan, Refusal, Verdict, Vote};
+use waterbear_proto::{Grounds, Configuration, Electorate, Plan, Refusal, Verdict, Vote};
 
 use crate::directory::Voter;
 use crate::records::hash;
@@ -101,7 +101,12 @@ fn signed_bytes(role: Role, vote: &Vote) -> Vec<u8> {
         Role::Validator => b"waterbear.v1 validator vote\0",
         Role::Device => b"waterbear.v1 device vote\0",
     };
-    [context, &Vote { signature: Vec::new(), ..vote.clone() }.encode_to_vec()].concat()
+    [context, &Vote { signature: Vec::new(), grounds_signature: Vec::new(), ..vote.clone() }.encode_to_vec()].concat()
+}
+
+fn is_signed(role: Role, vote: &Vote, key: &PublicKey) -> bool {
+    key.verifies(&signed_bytes(role, &Vote { grounds: None, ..vote.clone() }), &vote.signature)
+        && (vote.grounds.is_none() || key.verifies(&signed_bytes(role, vote), &vote.grounds_signature))
 }
 
 impl SecretKey {
@@ -123,9 +128,15 @@ impl SecretKey {
             plan: role.digest(plan),
             verdict: verdict.into(),
             reason: reason.into(),
-            signature: Vec::new(),
+            ..Vote::default()
         };
         Vote { signature: self.0.sign(&signed_bytes(role, &vote)).to_bytes().to_vec(), ..vote }
+    }
+
+    /// Adds the grounds to a validator's vote that this key has signed.
+    pub fn ground(&self, vote: Vote, grounds: Grounds) -> Vote {
+        let vote = Vote { grounds: Some(grounds), ..vote };
+        Vote { grounds_signature: self.0.sign(&signed_bytes(Role::Validator, &vote)).to_bytes().to_vec(), ..vote }
     }
 }
 
@@ -147,7 +158,7 @@ impl Tally {
         let mut tally = Tally { role, voters: voters.len(), yes: 0, against: Vec::new(), missing: Vec::new() };
         for voter in voters {
             let genuine =
-                |vote: &&Vote| vote.plan == digest && voter.key.verifies(&signed_bytes(role, vote), &vote.signature);
+                |vote: &&Vote| vote.plan == digest && is_signed(role, vote, &voter.key);
             let claimed: Vec<&Vote> = votes.iter().filter(|vote| vote.voter == voter.name).collect();
             match claimed.iter().copied().find(genuine) {
                 Some(vote) if vote.verdict() == Verdict::Valid => tally.yes += 1,

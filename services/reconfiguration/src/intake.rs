@@ -1,10 +1,11 @@
 //! Files what devices report about themselves.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Alias, Caller, Catalog, Keys, Plants, Repository, Stored, Transaction, step};
-use waterbear_platform::now_us;
+use waterbear_cluster::{Alias, Caller, Catalog, Keys, Plants, Repository, Stored, Transaction, contracts, step};
+use waterbear_platform::{blocking, now_us};
 use waterbear_proto::intake_server::Intake;
 use waterbear_proto::*;
+use waterbear_verify::goals_relying_on;
 
 const MAX_SUBJECT_BYTES: usize = 2048;
 const MAX_MESSAGE_CHARACTERS: usize = 2000;
@@ -99,18 +100,46 @@ async fn check_goal(catalog: &Catalog, device: &str, report: &ReportRequest) -> 
     }
 }
 
+/// The end of the message about a broken assumption. It names the goals whose proofs rely on it, and the plans that were
+/// enacted on its strength.
+async fn voided_proofs(catalog: &Catalog, assumption: &str) -> Result<String, Status> {
+    let (repository, name) = (catalog.repository().relaxed(), assumption.to_owned());
+    let current = repository.configuration().await?.value;
+    let (plant, in_force) = (catalog.plant(&current.project).await?, current.clone());
+    let goals = blocking(move || {
+        let configuration = contracts(&in_force).and_then(|own| plant.configure(&own, None)).ok()?;
+        Some(Vec::from_iter(goals_relying_on(&plant, &configuration, &name).into_iter().map(|own| format!("goal {own}"))))
+    });
+    let mut proofs = goals.await?.unwrap_or_default();
+    for record in repository.latest::<PlanRecord>(Keys::PLANS).await? {
+        let mut assumed = record.validator_votes.iter().flat_map(|vote| &vote.grounds).flat_map(|own| &own.assumptions);
+        let Some(Plan { id, summary, to: Some(to), .. }) = &record.plan else { continue };
+        let stands = to.project == current.project && to.contracts.iter().all(|own| current.contracts.contains(own));
+        if record.state() == PlanState::Enacted && stands && assumed.any(|own| own.name == assumption) {
+            proofs.push(format!("plan {id} ({summary})"));
+        }
+    }
+    Ok(match &proofs[..] {
+        [] => ", which no proof has relied on".to_owned(),
+        [only] => format!(", so the proof of {only} no longer holds"),
+        _ => format!(", so the proofs of {} no longer hold", proofs.join(" and ")),
+    })
+}
+
 #[tonic::async_trait]
 impl Intake for IntakeService {
     async fn report(&self, request: Request<ReportRequest>) -> Result<Response<ReportResponse>, Status> {
-        let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), request.get_ref());
+        let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), &mut request.get_ref().clone());
         Caller::of(&request)?.speaks_for(&source)?;
         let catalog = self.0.catalog(&source.plant).await?;
-        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link) {
-            return Err(Status::permission_denied("a device reports only its own goals, faults and links"));
+        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link | IncidentKind::Assumption) {
+            return Err(Status::permission_denied("a device reports only its own goals, assumptions, faults and links"));
         } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
             return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
         } else if report.kind() == IncidentKind::Goal {
             check_goal(&catalog, &source.device, report).await?;
+        } else if report.kind() == IncidentKind::Assumption {
+            report.message += &voided_proofs(&catalog, &report.subject).await?;
         }
         let (repository, relieved) =
             (catalog.repository().relaxed(), report.kind() == IncidentKind::Link && !report.relief.is_empty());

@@ -23,6 +23,7 @@ mod rollout;
 mod rounds;
 mod routing;
 mod status;
+mod stranding;
 mod traces;
 
 pub use intake::IntakeService;

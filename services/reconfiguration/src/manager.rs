@@ -20,6 +20,7 @@ use crate::office::Office;
 use crate::recorder::Recorder;
 use crate::relief::Relief;
 use crate::rounds::{Bells, IDLE, REST, Rounds};
+use crate::stranding::Lookout;
 use crate::{enactment, escalation, recount, retention, rollout};
 
 /// So many plants use their quiet times at once, so that generators and validators have room for an incident.
@@ -145,7 +146,14 @@ async fn work(catalog: &Catalog, tenure: &Tenure) -> Infallible {
             rounds.after(accounts.round(catalog, &term).await.map(|()| IDLE)).await;
         }
     };
+    let commands = async {
+        let (mut rounds, mut lookout) = <(Rounds, Lookout)>::default();
+        loop {
+            rounds.after(lookout.round(catalog).await).await;
+        }
+    };
     tokio::select! {
+        never = commands => never,
         never = plans => never,
         never = incidents => never,
         never = devices => never,

@@ -12,7 +12,7 @@ use waterbear_proto::validator_client::ValidatorClient;
 use waterbear_proto::{
     AssessResponse, PollRequest, PollResponse, RankRequest, RankResponse, Situation, ValidateRequest,
 };
-use waterbear_verify::{Limits, threat};
+use waterbear_verify::{Limits, stranded_commands, threat};
 
 use crate::ranking;
 
@@ -39,8 +39,13 @@ impl Selection for SelectionService {
         let Standing { plant, configuration, present, .. } =
             self.0.catalog(&situation.plant).await?.standing(&situation).await?;
         let limits = Limits { states: ASSESSED_STATES, threads: 1, ..Limits::default() };
+        if situation.goal.is_empty() {
+            let present = present.ok_or_else(|| Status::unavailable("the plant's present state is not known"))?;
+            let found = blocking(move || stranded_commands(&plant, &configuration, present, limits)).await?;
+            return Ok(Response::new(AssessResponse { stranded: found.unwrap_or_default(), ..AssessResponse::default() }));
+        }
         let found = blocking(move || threat(&plant, &configuration, &situation.goal, present, limits)).await?;
-        Ok(Response::new(AssessResponse { threat: found.unwrap_or_default().unwrap_or_default() }))
+        Ok(Response::new(AssessResponse { threat: found.unwrap_or_default().unwrap_or_default(), ..AssessResponse::default() }))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {

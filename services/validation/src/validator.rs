@@ -10,15 +10,43 @@ use waterbear_cluster::{
 use waterbear_model::Diagnostics;
 use waterbear_platform::blocking;
 use waterbear_proto::validator_server::Validator;
-use waterbear_proto::{Configuration, Migration, Plan, ValidateRequest, Verdict, Vote};
-use waterbear_reconfigure::{Consent, Plant};
+use waterbear_proto::{Assumption, Configuration, Grounds, Migration, Plan, ValidateRequest, Verdict, Vote};
+use waterbear_reconfigure::{Consent, Plant, excess_loss};
 use waterbear_verify::{Cause, Limits, Review, is_harmless, review, review_migration};
 
 const WRONG_DEVICES: &str = "its list of devices and enforcers does not follow from its configurations";
 
 const BEHIND: &str = "a device does not run the current configuration yet";
 
-type Judgement = (Verdict, String);
+/// A review, and for a generated fix the seconds that it is predicted to lose beyond what doing nothing would.
+struct Judgement(Review, f64);
+
+fn invalid(reason: impl ToString) -> Judgement {
+    Judgement(Review::invalid(reason.to_string()), 0.0)
+}
+
+impl Judgement {
+    fn vote(self, key: &SecretKey, validator: &str, plan: &Plan) -> Vote {
+        let Judgement(Review { verdict, mut reason, assumptions, obstacle, late, lost, .. }, excess_loss_s) = self;
+        let verdict = match verdict {
+            waterbear_verify::Verdict::Valid => Verdict::Valid,
+            waterbear_verify::Verdict::Invalid => Verdict::Invalid,
+            waterbear_verify::Verdict::Unknown => Verdict::Unknown,
+        };
+        let typed = |own: &waterbear_verify::Assumption| Assumption {
+            kind: own.kind().to_owned(),
+            name: own.subject().to_owned(),
+            text: own.to_string(),
+        };
+        let assumptions: Vec<Assumption> = assumptions.iter().map(typed).collect();
+        if !assumptions.is_empty() {
+            reason += &format!("; provided that {}", Vec::from_iter(assumptions.iter().map(|own| &*own.text)).join(", and "));
+        }
+        let obstacle = obstacle.map(|own| own.kind().to_owned()).unwrap_or_default();
+        let grounds = Grounds { assumptions, obstacle, impossible: lost, excess_loss_s, late };
+        key.ground(key.vote(Role::Validator, validator, plan, verdict, reason), grounds)
+    }
+}
 
 /// Hosts the validators whose keys it has.
 pub struct ValidatorService {
@@ -33,8 +61,8 @@ impl Validator for ValidatorService {
         let key =
             self.keys.get(&validator).ok_or_else(|| Status::not_found(format!("{validator} does not run here")))?;
         let plan = plan.unwrap_or_default();
-        let (verdict, reason) = Judge { catalog: self.plants.catalog(&plan.plant).await? }.judge(&plan).await?;
-        Ok(Response::new(key.vote(Role::Validator, &validator, &plan, verdict, reason)))
+        let judgement = Judge { catalog: self.plants.catalog(&plan.plant).await? }.judge(&plan).await?;
+        Ok(Response::new(judgement.vote(key, &validator, &plan)))
     }
 }
 
@@ -48,19 +76,16 @@ impl Judge {
         let repository = self.catalog.repository();
         let (current, to) = (repository.configuration().await?.value, plan.to.clone().unwrap_or_default());
         if plan.plant != repository.peers.directory.plant || plan.from.as_ref() != Some(&current) {
-            return Ok((Verdict::Invalid, "it starts from an outdated configuration".to_owned()));
+            return Ok(invalid("it starts from an outdated configuration"));
         }
         let unchanged =
             if plan.migration.is_some() { to.contracts == current.contracts } else { to.project == current.project };
         if !unchanged || (to.generation, to.plan) != (current.generation + 1, plan.id) {
-            return Ok((
-                Verdict::Invalid,
-                "the configuration that it leads to does not follow the current one".to_owned(),
-            ));
+            return Ok(invalid("the configuration that it leads to does not follow the current one"));
         }
         let plant = self.catalog.plant(&current.project).await?;
         if let Some(reason) = overreach(plan, &current, &to) {
-            return Ok((Verdict::Invalid, reason));
+            return Ok(invalid(reason));
         }
         let checked = match &plan.migration {
             Some(recipe) => self.judge_migration(plan, recipe, plant, [current, to]).await?,
@@ -73,7 +98,7 @@ impl Judge {
                 blocking(move || check_contracts(&plant, &plan, [&current, &to], snapshots)).await?
             }
         };
-        Ok(checked.unwrap_or_else(|errors| (Verdict::Invalid, errors.to_string())))
+        Ok(checked.unwrap_or_else(invalid))
     }
 
     async fn judge_migration(
@@ -86,7 +111,7 @@ impl Judge {
         let (plants, measured) = ([old, self.catalog.plant(&to.project).await?], self.catalog.measured().await?);
         let generated = plan.incident != 0 || plan.prepared || !plants[1].arrangement.absent.is_empty();
         if generated && !(plants[0].differs_only_in_arrangement(&plants[1]) && recipe.transformation.is_empty()) {
-            return Ok(Ok((Verdict::Invalid, "it changes more than the plant's arrangement".to_owned())));
+            return Ok(Ok(invalid("it changes more than the plant's arrangement")));
         }
         let (recipe, devices, start) = (recipe.clone(), self.catalog.repository().peers.devices(), from.clone());
         let consent = Consent { state: recipe.drop_state, events: recipe.allow_event_loss };
@@ -103,11 +128,11 @@ impl Judge {
         };
         let enrolled = |device: &&str| lists.iter().any(|own| own.device == *device);
         if lists != plan.devices || !migration.new.present_devices().iter().all(enrolled) {
-            return Ok(Ok((Verdict::Invalid, WRONG_DEVICES.to_owned())));
+            return Ok(Ok(invalid(WRONG_DEVICES)));
         }
         let schedule = migration.schedule.clone().remeasured(|task| measured.get(task).copied());
         if let Some(reason) = migration.objection(consent).or_else(|| schedule.missed()) {
-            return Ok(Ok((Verdict::Invalid, reason)));
+            return Ok(Ok(invalid(reason)));
         }
         let mut asked = if harmless { Vec::new() } else { migration.old.present_devices() };
         asked.retain(|device| !migration.new.is_absent(device));
@@ -116,9 +141,9 @@ impl Judge {
         let deadlines = least.map(|laxity| format!("; the least laxity is {:.2} µs", laxity / 1e3)).unwrap_or_default();
         blocking(move || {
             let Some(present) = present(&migration.old, &from, &old, snapshots)? else { return Ok(behind()) };
-            let (verdict, reason) =
-                judgement(review_migration(&migration, [&old, &new], Some(present), Limits::default()));
-            Ok((verdict, if verdict == Verdict::Valid { reason + &deadlines } else { reason }))
+            let mut review = review_migration(&migration, [&old, &new], Some(present), Limits::default());
+            review.reason += if review.verdict == waterbear_verify::Verdict::Valid { &deadlines } else { "" };
+            Ok(Judgement(review, 0.0))
         })
         .await
     }
@@ -139,16 +164,7 @@ fn overreach(plan: &Plan, from: &Configuration, to: &Configuration) -> Option<St
 }
 
 fn behind() -> Judgement {
-    (Verdict::Unknown, BEHIND.to_owned())
-}
-
-fn judgement(review: Review) -> Judgement {
-    let verdict = match review.verdict {
-        waterbear_verify::Verdict::Valid => Verdict::Valid,
-        waterbear_verify::Verdict::Invalid => Verdict::Invalid,
-        waterbear_verify::Verdict::Unknown => Verdict::Unknown,
-    };
-    (verdict, review.reason)
+    Judgement(Review::unknown(BEHIND.into()), 0.0)
 }
 
 /// Devices are judged one by one, unless events pass between them.
@@ -159,11 +175,11 @@ fn check_contracts(
     snapshots: Snapshots,
 ) -> Result<Judgement, Diagnostics> {
     if device_changes(plant, from, to)? != plan.devices {
-        return Ok((Verdict::Invalid, WRONG_DEVICES.to_owned()));
+        return Ok(invalid(WRONG_DEVICES));
     } else if let Some(change) = plan.devices.iter().find(|change| plant.is_forte(&change.device)) {
-        return Ok((Verdict::Invalid, format!("{} runs FORTE, which has no enforcers", change.device)));
+        return Ok(invalid(format!("{} runs FORTE, which has no enforcers", change.device)));
     } else if plan.unguarded {
-        return Ok((Verdict::Valid, "the operator accepts that goals can be violated".to_owned()));
+        return Ok(Judgement(Review::valid("the operator accepts that goals can be violated".to_owned()), 0.0));
     }
     let cause = match &*plan.goal {
         "" => Cause::Operator,
@@ -174,16 +190,24 @@ fn check_contracts(
         true => vec![(None, snapshots)],
         false => snapshots.into_iter().map(|own| (Some(own.0.clone()), vec![own])).collect(),
     };
-    let mut findings = Vec::new();
+    let (mut findings, mut all, mut excess) = (Vec::new(), Review::valid(String::new()), 0f64);
     for (device, snapshots) in groups {
         let configure = |configuration| plant.configure(&contracts(configuration)?, device.as_deref());
         let (old, new) = (configure(from)?, configure(to)?);
         let Some(present) = present(plant, from, &old, snapshots)? else { return Ok(behind()) };
-        match judgement(review(plant, device.as_deref(), [&old, &new], cause, Some(present), Limits::default())) {
-            (Verdict::Valid, reason) => findings.push(reason),
-            other => return Ok(other),
+        let own = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), Limits::default());
+        if own.verdict != waterbear_verify::Verdict::Valid {
+            return Ok(Judgement(own, 0.0));
+        } else if !plan.goal.is_empty() {
+            excess = excess.max(excess_loss(plant, [&old, &new], present));
         }
+        findings.push(own.reason);
+        all.assumptions.extend(own.assumptions.into_iter().filter(|own| !all.assumptions.contains(own)).collect::<Vec<_>>());
+        all.lost.extend(own.lost);
+        all.late |= own.late;
     }
     findings.dedup();
-    Ok((Verdict::Valid, if findings.is_empty() { "no device changes".to_owned() } else { findings.join("; ") }))
+    findings.extend((excess > 0.0).then(|| format!("it is predicted to lose {excess:.1} s more than doing nothing")));
+    let reason = if findings.is_empty() { "no device changes".to_owned() } else { findings.join("; ") };
+    Ok(Judgement(Review { reason, ..all }, excess))
 }

@@ -83,7 +83,7 @@ impl<'a> Rehearsal<'a> {
         }
         (self.stop != Stop::Cut).then_some(())?;
         for (at, timer) in model.slice.timers.iter().enumerate() {
-            let word = self.stepper.machine.state_of(*timer);
+            let word = self.stepper.machine.image(*timer)[0];
             if word != UNTOUCHED {
                 self.deadlines[at] = word.checked_sub(DUE).map(|duration| (moment, duration.min(LONGEST) as i64));
             }

@@ -1,6 +1,6 @@
 //! What a plant must still be able to do after a change. Safety alone would be met by stopping it.
 
-use waterbear_model::{BlockId, Port};
+use waterbear_model::{BlockId, FlatSystem, Port};
 use waterbear_reconfigure::{Gauge, Plant};
 use waterbear_st::Type;
 
@@ -40,6 +40,11 @@ pub(super) struct Achievement {
 }
 
 impl Achievement {
+    pub(super) fn command(flat: &FlatSystem, deed: Deed) -> Achievement {
+        let value = deed.value.map(|own| format!("[{}]", flat.data(own).name)).unwrap_or_default();
+        Achievement { kind: Kind::Command, name: flat.short_name(deed.event) + &value, deed }
+    }
+
     /// For the deed at this position in both lenses.
     pub(super) fn duty(&self, position: usize, binding: bool) -> Duty {
         Duty { kind: self.kind, name: self.name.clone(), activities: [Activity::Does(position); 2], binding }
@@ -64,8 +69,7 @@ pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     };
     for &event in &plant.policy.controllable {
         for value in [None].into_iter().chain(flat.with(event).filter(is_switch).map(Some)) {
-            let name = flat.short_name(event) + &value.map(|own| format!("[{}]", flat.data(own).name)).unwrap_or_default();
-            let command = Achievement { kind: Kind::Command, name, deed: Deed { event, value } };
+            let command = Achievement::command(flat, Deed { event, value });
             found.extend(found.iter().all(|own| own.name != command.name).then_some(command));
         }
     }

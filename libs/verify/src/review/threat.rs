@@ -1,5 +1,6 @@
 //! Looks ahead for a violation of a goal.
 
+use waterbear_enforce::Goal;
 use waterbear_reconfigure::{Configuration, Plant};
 
 use super::tell_run;
@@ -50,4 +51,16 @@ fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<O
     space.start(None)?;
     space.explore(&|chain| chain.contains(&VIOLATION))?;
     Ok(space.first_with(&VIOLATION).map(|last| tell_run([&space; 2], last)))
+}
+
+/// The names of the goals whose proofs rely on an assumption, because it is about something that they depend on.
+pub fn goals_relying_on<'a>(plant: &'a Plant, configuration: &Configuration, assumption: &str) -> Vec<&'a str> {
+    let (flat, influence) = (plant.flat(), Influence::new([&configuration.program; 2]));
+    let assumed = plant.policy.assumptions.iter().filter(|own| own.name == assumption);
+    let events: Vec<_> = assumed.flat_map(|own| own.events(flat)).collect();
+    let relies = |goal: &&Goal| {
+        let cone = influence.upstream(goal.events(flat).into_iter().map(|event| event.block));
+        events.iter().any(|event| cone[event.block.index()])
+    };
+    plant.policy.goals.iter().filter(relies).map(|goal| &*goal.name).collect()
 }

@@ -249,7 +249,7 @@ impl Stepper {
 
     /// The positions among [`Point::debts`] that the step has paid.
     pub(super) fn served<'a>(&'a self, model: &'a Model, step: u32) -> impl Iterator<Item = usize> + 'a {
-        let touched = |timer: &usize| self.from.clocks[*timer].is_some() && self.machine.state_of(model.slice.timers[*timer]) != UNTOUCHED;
+        let touched = |timer: &usize| self.from.clocks[*timer].is_some() && self.machine.image(model.slice.timers[*timer])[0] != UNTOUCHED;
         let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
         (0..self.from.clocks.len()).filter(touched).chain(lane.map(|own| model.slice.timers.len() + own))
     }
@@ -259,7 +259,7 @@ impl Stepper {
         self.packed.clear();
         model.layout.pack(self.machine.memory(), &mut self.packed);
         if model.timed {
-            let deadline = |(timer, clock): (_, &Option<usize>)| match self.machine.state_of(timer) {
+            let deadline = |(timer, clock): (_, &Option<usize>)| match self.machine.image(timer)[0] {
                 0 => None,
                 UNTOUCHED => Some(clock.map_or(Deadline::After(0), Deadline::Kept)),
                 started => Some(Deadline::After(started - DUE)),
