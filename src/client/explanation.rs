@@ -44,7 +44,9 @@ fn attempt(record: &PlanRecord) {
 fn evidence(incident: &Incident) {
     let (id, time, message) = (incident.id, moment(&incident.steps), &incident.message);
     match incident.kind() {
-        IncidentKind::Device | IncidentKind::Held => say!("Incident {id}: at {time}, the manager found that {message}."),
+        IncidentKind::Device | IncidentKind::Held => {
+            say!("Incident {id}: at {time}, the manager found that {message}.")
+        }
         IncidentKind::Risk => {
             let finding = incident.steps.first().map_or("", |own| &own.detail);
             say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");

@@ -23,12 +23,18 @@ fn check_simulation(project: &Project, system: &str) -> Diagnostics {
 
 /// What `up` would refuse. Each is a warning, since the offline commands can still work on the system.
 fn check_deployment(project: &Project, system: &str) -> Vec<Diagnostic> {
-    let Ok(plant) = Plant::load(Files { system: Some(system.to_owned()), ..project.files.clone() }) else { return Vec::new() };
+    let Ok(plant) = Plant::load(Files { system: Some(system.to_owned()), ..project.files.clone() }) else {
+        return Vec::new();
+    };
     let monitors = Some(review_monitors(&plant, Default::default())).filter(|own| own.verdict == Verdict::Invalid);
-    let monitor = |reason| Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), reason).help("`waterbear verify` shows more");
+    let monitor = |reason| {
+        Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), reason).help("`waterbear verify` shows more")
+    };
     let refusals = plant.deployable().err().into_iter().flatten().chain(monitors.map(|own| monitor(own.reason)));
-    let warning = |own: Diagnostic| {
-        Diagnostic { severity: Severity::Warning, message: format!("`up` would refuse this: {}", own.message), ..own }
+    let warning = |own: Diagnostic| Diagnostic {
+        severity: Severity::Warning,
+        message: format!("`up` would refuse this: {}", own.message),
+        ..own
     };
     refusals.map(warning).collect()
 }
@@ -46,7 +52,8 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
                 diagnostics.extend(found.filter(Diagnostic::is_error).collect::<Vec<_>>());
             }
             if !diagnostics.has_errors() {
-                diagnostics.extend(project.system_files().into_iter().flat_map(|system| check_deployment(&project, system)));
+                diagnostics
+                    .extend(project.system_files().into_iter().flat_map(|system| check_deployment(&project, system)));
             }
             (project.library.count(), diagnostics)
         }

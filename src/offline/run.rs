@@ -68,17 +68,23 @@ impl Observer for Printer {
 
 pub fn run(arguments: &Run) -> anyhow::Result<Outcome> {
     let files = Files::read(&arguments.project)?;
-    let (plant, script) = Plant::load_with(if arguments.model { modelled(files) } else { files }, |flat| match &arguments.input {
-        Some(path) => Script::parse(&read_text(path)?, &path.to_string_lossy(), flat),
-        None => Ok(Script::default()),
-    })?;
-    let (stimuli, cues) = (script.stimuli(&plant.program, plant.library())?, script.cues(&plant.program, plant.library())?);
+    let (plant, script) =
+        Plant::load_with(if arguments.model { modelled(files) } else { files }, |flat| match &arguments.input {
+            Some(path) => Script::parse(&read_text(path)?, &path.to_string_lossy(), flat),
+            None => Ok(Script::default()),
+        })?;
+    let (stimuli, cues) =
+        (script.stimuli(&plant.program, plant.library())?, script.cues(&plant.program, plant.library())?);
     let mut configuration = plant.configure(&super::read_contracts(&arguments.contracts)?, None)?;
     report(&configuration.warnings);
 
     let mut printer =
         Printer { out: BufWriter::new(std::io::stdout().lock()), notices: HashMap::new(), faulted: false };
-    Arc::make_mut(&mut configuration.program).connect(if script.is_stepwise() { Delivery::Stepwise } else { Delivery::Messages });
+    Arc::make_mut(&mut configuration.program).connect(if script.is_stepwise() {
+        Delivery::Stepwise
+    } else {
+        Delivery::Messages
+    });
     let mut machine = Machine::new(configuration.program);
     machine.start(None, &mut printer);
     let played = match script.is_stepwise() {

@@ -116,7 +116,10 @@ impl<'a> Conditions<'a> {
             ports if ports.iter().all(is_measured) => Some(0),
             ports => (!ports.iter().any(is_measured)).then_some(1 << at),
         };
-        own.map(bit).sum::<Option<Valuation>>().filter(|_| self.plant.policy.controllable.contains(&event.port)).unwrap_or(0)
+        own.map(bit)
+            .sum::<Option<Valuation>>()
+            .filter(|_| self.plant.policy.controllable.contains(&event.port))
+            .unwrap_or(0)
     }
 
     /// The first goal that is violated.

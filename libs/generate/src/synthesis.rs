@@ -28,10 +28,7 @@ struct Offer {
 }
 
 /// The first offer, unless the second makes less impossible. That is only worked out if it could.
-fn better(
-    first: Result<Offer, Diagnostic>,
-    second: impl FnOnce() -> Option<Offer>,
-) -> Result<Offer, Diagnostic> {
+fn better(first: Result<Offer, Diagnostic>, second: impl FnOnce() -> Option<Offer>) -> Result<Offer, Diagnostic> {
     match first {
         Ok(first) if first.lost.is_empty() => Ok(first),
         Ok(first) => Ok(second().filter(|own| own.lost.len() < first.lost.len()).unwrap_or(first)),

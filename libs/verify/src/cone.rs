@@ -128,7 +128,8 @@ impl<'a> Influence<'a> {
     pub(crate) fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Blocks {
         let mut reached = vec![false; self.flat.blocks.len()];
         let mut pending: Vec<BlockId> = blocks.into_iter().collect();
-        let mut waiting: Vec<&[Port]> = self.coupled.iter().copied().chain(self.assumed.iter().map(Vec::as_slice)).collect();
+        let mut waiting: Vec<&[Port]> =
+            self.coupled.iter().copied().chain(self.assumed.iter().map(Vec::as_slice)).collect();
         while !pending.is_empty() {
             spread(&mut reached, pending, &self.senders);
             let involved = |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()]);

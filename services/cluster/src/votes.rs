@@ -4,7 +4,7 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use waterbear_platform::random_bytes;
-use waterbear_proto::{Grounds, Configuration, Electorate, Plan, Refusal, Verdict, Vote};
+use waterbear_proto::{Configuration, Electorate, Grounds, Plan, Refusal, Verdict, Vote};
 
 use crate::directory::Voter;
 use crate::records::hash;
@@ -157,8 +157,7 @@ impl Tally {
         let digest = role.digest(plan);
         let mut tally = Tally { role, voters: voters.len(), yes: 0, against: Vec::new(), missing: Vec::new() };
         for voter in voters {
-            let genuine =
-                |vote: &&Vote| vote.plan == digest && is_signed(role, vote, &voter.key);
+            let genuine = |vote: &&Vote| vote.plan == digest && is_signed(role, vote, &voter.key);
             let claimed: Vec<&Vote> = votes.iter().filter(|vote| vote.voter == voter.name).collect();
             match claimed.iter().copied().find(genuine) {
                 Some(vote) if vote.verdict() == Verdict::Valid => tally.yes += 1,

@@ -212,7 +212,8 @@ pub(crate) async fn approval(catalog: &Catalog, plan: &Plan) -> Result<Approval,
 /// What a generated fix costs, if that is too much for it to be enacted unasked. One validator's word is enough for that.
 fn cost(record: &PlanRecord) -> Option<String> {
     let valid = record.validator_votes.iter().filter(|vote| vote.verdict() == Verdict::Valid);
-    let mut grounds = valid.flat_map(|vote| &vote.grounds).filter(|_| record.plan.as_ref().is_some_and(|own| !own.goal.is_empty()));
+    let mut grounds =
+        valid.flat_map(|vote| &vote.grounds).filter(|_| record.plan.as_ref().is_some_and(|own| !own.goal.is_empty()));
     grounds.find_map(|own| match &own.impossible[..] {
         [] => (own.excess_loss_s > 0.0).then(|| "it is predicted to lose more than doing nothing".to_owned()),
         names => Some(format!("it can make {} impossible", names.join(" and "))),
@@ -223,7 +224,9 @@ fn cost(record: &PlanRecord) -> Option<String> {
 pub(crate) fn certify(record: &mut PlanRecord, evidence: String, approval: Approval) {
     enter(record, PlanState::Certified, "certified", evidence);
     let cost = cost(record).map(|own| format!(", because {own}"));
-    if let Some(id) = record.plan.as_ref().map(|plan| plan.id).filter(|_| approval == Approval::Manual || cost.is_some()) {
+    if let Some(id) =
+        record.plan.as_ref().map(|plan| plan.id).filter(|_| approval == Approval::Manual || cost.is_some())
+    {
         let detail = format!("for `waterbear approve {id}` or `waterbear reject {id}`{}", cost.unwrap_or_default());
         enter(record, PlanState::AwaitingApproval, "waiting", detail);
     }

@@ -108,7 +108,9 @@ async fn voided_proofs(catalog: &Catalog, assumption: &str) -> Result<String, St
     let (plant, in_force) = (catalog.plant(&current.project).await?, current.clone());
     let goals = blocking(move || {
         let configuration = contracts(&in_force).and_then(|own| plant.configure(&own, None)).ok()?;
-        Some(Vec::from_iter(goals_relying_on(&plant, &configuration, &name).into_iter().map(|own| format!("goal {own}"))))
+        Some(Vec::from_iter(
+            goals_relying_on(&plant, &configuration, &name).into_iter().map(|own| format!("goal {own}")),
+        ))
     });
     let mut proofs = goals.await?.unwrap_or_default();
     for record in repository.latest::<PlanRecord>(Keys::PLANS).await? {
@@ -132,8 +134,13 @@ impl Intake for IntakeService {
         let (source, report) = (request.get_ref().source.clone().unwrap_or_default(), &mut request.get_ref().clone());
         Caller::of(&request)?.speaks_for(&source)?;
         let catalog = self.0.catalog(&source.plant).await?;
-        if !matches!(report.kind(), IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link | IncidentKind::Assumption) {
-            return Err(Status::permission_denied("a device reports only its own goals, assumptions, faults and links"));
+        if !matches!(
+            report.kind(),
+            IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link | IncidentKind::Assumption
+        ) {
+            return Err(Status::permission_denied(
+                "a device reports only its own goals, assumptions, faults and links",
+            ));
         } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
             return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
         } else if report.kind() == IncidentKind::Goal {

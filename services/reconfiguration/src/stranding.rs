@@ -40,7 +40,9 @@ impl Lookout {
         let situation = &Situation { configuration: Some(current), plant, ..Situation::default() };
         let call = |link| async move { SelectionClient::new(link).assess(situation.clone()).await };
         // A validator or a device that is away is reported by others.
-        let Ok(answer) = repository.peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await else { return Ok(PAUSES.0) };
+        let Ok(answer) = repository.peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await else {
+            return Ok(PAUSES.0);
+        };
         for (command, id) in self.open.clone().into_iter().filter(|own| !answer.stranded.contains(&own.0)) {
             let resolve = |incident: &mut Incident| {
                 incident.set_state(IncidentState::Resolved);

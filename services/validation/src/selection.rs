@@ -42,10 +42,16 @@ impl Selection for SelectionService {
         if situation.goal.is_empty() {
             let present = present.ok_or_else(|| Status::unavailable("the plant's present state is not known"))?;
             let found = blocking(move || stranded_commands(&plant, &configuration, present, limits)).await?;
-            return Ok(Response::new(AssessResponse { stranded: found.unwrap_or_default(), ..AssessResponse::default() }));
+            return Ok(Response::new(AssessResponse {
+                stranded: found.unwrap_or_default(),
+                ..AssessResponse::default()
+            }));
         }
         let found = blocking(move || threat(&plant, &configuration, &situation.goal, present, limits)).await?;
-        Ok(Response::new(AssessResponse { threat: found.unwrap_or_default().unwrap_or_default(), ..AssessResponse::default() }))
+        Ok(Response::new(AssessResponse {
+            threat: found.unwrap_or_default().unwrap_or_default(),
+            ..AssessResponse::default()
+        }))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {

@@ -40,7 +40,8 @@ impl Judgement {
         };
         let assumptions: Vec<Assumption> = assumptions.iter().map(typed).collect();
         if !assumptions.is_empty() {
-            reason += &format!("; provided that {}", Vec::from_iter(assumptions.iter().map(|own| &*own.text)).join(", and "));
+            reason +=
+                &format!("; provided that {}", Vec::from_iter(assumptions.iter().map(|own| &*own.text)).join(", and "));
         }
         let obstacle = obstacle.map(|own| own.kind().to_owned()).unwrap_or_default();
         let grounds = Grounds { assumptions, obstacle, impossible: lost, excess_loss_s, late };
@@ -202,7 +203,8 @@ fn check_contracts(
             excess = excess.max(excess_loss(plant, [&old, &new], present));
         }
         findings.push(own.reason);
-        all.assumptions.extend(own.assumptions.into_iter().filter(|own| !all.assumptions.contains(own)).collect::<Vec<_>>());
+        all.assumptions
+            .extend(own.assumptions.into_iter().filter(|own| !all.assumptions.contains(own)).collect::<Vec<_>>());
         all.lost.extend(own.lost);
         all.late |= own.late;
     }

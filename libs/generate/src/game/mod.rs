@@ -152,7 +152,8 @@ impl<'a> Game<'a> {
         let ports: Vec<Port> = nevers.flat_map(|never| never.ports()).collect();
         let carriers: IndexSet<Port> = ports.iter().flat_map(|port| plant.flat().carriers(*port)).collect();
         let withdrawal = |event: &Port| {
-            let is_command = |port: &Port| ports.contains(port) && !plant.program.boundary().measurements.contains(port);
+            let is_command =
+                |port: &Port| ports.contains(port) && !plant.program.boundary().measurements.contains(port);
             let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|own| is_command(&own.1));
             Substitute { event: *event, withdrawn: bits.map(|own| 1 << own.0).sum() }
         };

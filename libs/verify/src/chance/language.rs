@@ -123,7 +123,12 @@ impl Verifier<'_> {
         let flat = self.plant.flat();
         let seen: Vec<bool> = flat.ids().map(|id| device.is_none_or(|own| flat.device_of(id) == own)).collect();
         let kept = Influence::new([&self.program; 2]).upstream(flat.ids().filter(|id| seen[id.index()]));
-        let scope = Scope { kept, lens: Lens { sight: Sight::Events(seen), ..Lens::default() }, booleans_only: true, ..Scope::default() };
+        let scope = Scope {
+            kept,
+            lens: Lens { sight: Sight::Events(seen), ..Lens::default() },
+            booleans_only: true,
+            ..Scope::default()
+        };
         let timed = self.options.data == Some(Data::Exact) && !self.options.untimed;
         let model = Model::new(&self.program, &scope, Recipe { data, timed, queues: Queues::Absent })?;
         let mut space = Space::new(&model, limits, true);

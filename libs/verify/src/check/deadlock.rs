@@ -24,7 +24,9 @@ impl<'a> Waits<'a> {
     pub(crate) fn new(program: &'a Program) -> Self {
         let (flat, mut senders) = (program.flat(), HashMap::<Port, Vec<Port>>::new());
         for event in flat.ids().flat_map(|id| flat.ports_of(id, PortKind::EventOutput)) {
-            flat.block(event.block).targets[event.index].iter().for_each(|to| senders.entry(*to).or_default().push(event));
+            flat.block(event.block).targets[event.index]
+                .iter()
+                .for_each(|to| senders.entry(*to).or_default().push(event));
         }
         Waits { program, senders }
     }
@@ -41,9 +43,11 @@ impl<'a> Waits<'a> {
                 let enforcers = program.attachments().filter(|own| own.events.contains(sender));
                 found.extend(enforcers.flat_map(|own| &own.events).map(|own| own.block));
                 match program.chart(sender.block).filter(|_| self.is_composite(sender.block)) {
-                    Some(relay) => pending.extend(program.flat().ports_of(sender.block, PortKind::EventInput).filter(
-                        |input| relay.states[input.index + 1].actions[0].output == Some(sender.index as u32),
-                    )),
+                    Some(relay) => {
+                        pending.extend(program.flat().ports_of(sender.block, PortKind::EventInput).filter(|input| {
+                            relay.states[input.index + 1].actions[0].output == Some(sender.index as u32)
+                        }))
+                    }
                     None => _ = found.insert(sender.block),
                 }
             }
@@ -75,7 +79,8 @@ impl<'a> Waits<'a> {
             inputs.retain(|input| transitions().any(|own| own.event.is_none_or(|event| event as usize == input.index)));
             guarded = transitions().any(|own| own.guard.is_some());
         }
-        let informants = flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|own| self.informant(own));
+        let informants =
+            flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|own| self.informant(own));
         let publishers = channels.iter().filter(|own| own.subscriber.event.block == block);
         let others = informants.filter(|own| *own != block).chain(publishers.map(|own| own.publisher.event.block));
         self.causes(inputs).into_iter().chain(others).filter(|own| !self.is_composite(*own)).collect()
@@ -92,18 +97,23 @@ impl<'a> Waits<'a> {
         let (flat, Some(states)) = (self.program.flat(), self.ecc(block)) else { return false };
         let init = flat.own_port(block, "INIT", &[PortKind::EventInput]).map(|own| own.index as u32);
         let settled = |at: u32| {
-            let next = |at: &u32| states[*at as usize].transitions.iter().find(|own| own.event.is_none() && own.guard.is_none());
+            let next = |at: &u32| {
+                states[*at as usize].transitions.iter().find(|own| own.event.is_none() && own.guard.is_none())
+            };
             std::iter::successors(Some(at), |at| Some(next(at)?.target)).take(states.len()).last().unwrap_or(at)
         };
-        let initialised = states[settled(0) as usize].transitions.iter().filter(|own| init.is_some() && own.event == init);
-        let is_home = |at: u32| states[at as usize].transitions.iter().any(|own| own.event.is_some() && own.event != init);
+        let initialised =
+            states[settled(0) as usize].transitions.iter().filter(|own| init.is_some() && own.event == init);
+        let is_home =
+            |at: u32| states[at as usize].transitions.iter().any(|own| own.event.is_some() && own.event != init);
         let mut idle = initialised.filter(|own| !self.starts_work(block, own.target)).map(|own| settled(own.target));
         state != 0 && state != u64::from(settled(0)) && !idle.any(|own| state == u64::from(own) && is_home(own))
     }
 
     /// Whether entering a state sends anything but the confirmation of an INIT.
     fn starts_work(&self, block: BlockId, state: u32) -> bool {
-        let confirmation = self.program.flat().own_port(block, "INITO", &[PortKind::EventOutput]).map(|own| own.index as u32);
+        let confirmation =
+            self.program.flat().own_port(block, "INITO", &[PortKind::EventOutput]).map(|own| own.index as u32);
         let actions = self.ecc(block).into_iter().flat_map(|own| &own[state as usize].actions);
         actions.filter_map(|own| own.output).any(|own| Some(own) != confirmation)
     }
@@ -112,7 +122,9 @@ impl<'a> Waits<'a> {
     fn circles(&self, blocks: &BTreeMap<BlockId, Option<u64>>) -> Vec<Vec<BlockId>> {
         let ids: Vec<BlockId> = blocks.keys().copied().collect();
         let position = |own: BlockId| Some(ids.binary_search(&own).ok()? as u32);
-        let graph = Graph::new(blocks.iter().map(|(block, state)| self.awaited(*block, *state).into_iter().filter_map(position)));
+        let graph = Graph::new(
+            blocks.iter().map(|(block, state)| self.awaited(*block, *state).into_iter().filter_map(position)),
+        );
         let components = graph.components(|_| true);
         let members = components.members.nodes().map(|own| components.members.successors(own));
         let circles = members.filter(|own| components.is_on_cycle(&graph, own[0]));
@@ -123,9 +135,13 @@ impl<'a> Waits<'a> {
     pub(crate) fn event_loops(&self) -> Vec<BlockId> {
         let flat = self.program.flat();
         let causes = |block| {
-            let channels = self.program.boundary().channels.iter().filter(move |own| own.subscriber.event.block == block);
+            let channels =
+                self.program.boundary().channels.iter().filter(move |own| own.subscriber.event.block == block);
             let inputs = flat.ports_of(block, PortKind::EventInput).filter(|_| !self.is_composite(block));
-            self.causes(inputs.collect()).into_iter().chain(channels.map(|own| own.publisher.event.block)).map(|own| own.0)
+            self.causes(inputs.collect())
+                .into_iter()
+                .chain(channels.map(|own| own.publisher.event.block))
+                .map(|own| own.0)
         };
         let graph = Graph::new(flat.ids().map(causes));
         let components = graph.components(|_| true);
@@ -173,9 +189,15 @@ impl Search<'_> {
 
     /// Blocks that are deadlocked in a set of states which no run leaves, and in which only `sending` send. One that
     /// answers every poll with "not yet" is as stuck as a silent one.
-    fn deadlocked(&mut self, candidates: &[BlockId], states: &[u32], sending: &BTreeSet<BlockId>) -> Option<Vec<BlockId>> {
+    fn deadlocked(
+        &mut self,
+        candidates: &[BlockId],
+        states: &[u32],
+        sending: &BTreeSet<BlockId>,
+    ) -> Option<Vec<BlockId>> {
         self.space.load(states[0], &mut self.machine);
-        let mut stuck: BTreeMap<BlockId, u64> = candidates.iter().map(|own| (*own, self.machine.state_of(*own))).collect();
+        let mut stuck: BTreeMap<BlockId, u64> =
+            candidates.iter().map(|own| (*own, self.machine.state_of(*own))).collect();
         stuck.retain(|block, state| !sending.contains(block) || self.waits.is_in_a_job(*block, *state));
         for state in &states[1..] {
             if stuck.is_empty() {
@@ -190,7 +212,8 @@ impl Search<'_> {
             let jobs = circle.iter().filter(|own| self.waits.is_in_a_job(**own, stuck[own])).count();
             let has_died = circle.iter().any(|own| self.lasting.contains(own));
             let has_states = |own: &&BlockId| self.waits.program.resting_states(**own).len() > 1;
-            let never_began = circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
+            let never_began =
+                circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
             match circle.iter().any(|own| sending.contains(own)) {
                 true => jobs > 1,
                 false => jobs > 0 || circle.len() > 1 && (has_died || never_began),
@@ -202,20 +225,28 @@ impl Search<'_> {
 /// A part of the plant that can stop for good without a deadlock is a warning.
 pub(super) fn judge(space: &Space) -> Judgement {
     let (graph, program) = (&space.graph, &space.model.program);
-    let (components, waits, name) = (graph.components(|_| true), Waits::new(program), |own: &BlockId| program.flat().block(*own).name.clone());
-    let candidates: Vec<BlockId> = waits.loops().into_iter().flatten().filter(|own| space.model.kept[own.index()]).collect();
-    let lasting = senders(space, graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to)).map(|own| own.1));
+    let (components, waits, name) =
+        (graph.components(|_| true), Waits::new(program), |own: &BlockId| program.flat().block(*own).name.clone());
+    let candidates: Vec<BlockId> =
+        waits.loops().into_iter().flatten().filter(|own| space.model.kept[own.index()]).collect();
+    let lasting =
+        senders(space, graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to)).map(|own| own.1));
     let marks = space.chains.iter().flatten();
     let active = marks.filter_map(|mark| if let Mark::Sender(block) = mark { Some(*block) } else { None }).collect();
-    let mut search = Search { space, waits, machine: Machine::new(program.clone()), lasting, active, leaves: HashMap::new() };
-    let mut bottoms: Vec<(u32, &[u32])> = components.bottoms(graph).filter_map(|own| Some((*own.iter().min()?, own))).collect();
+    let mut search =
+        Search { space, waits, machine: Machine::new(program.clone()), lasting, active, leaves: HashMap::new() };
+    let mut bottoms: Vec<(u32, &[u32])> =
+        components.bottoms(graph).filter_map(|own| Some((*own.iter().min()?, own))).collect();
     bottoms.sort_unstable();
     let mut silenced = BTreeSet::new();
     for (first, states) in bottoms.into_iter().filter(|own| own.1.iter().any(|state| !space.is_busy(*state))) {
         let sending = senders(space, states.iter().flat_map(|state| graph.edges(*state)));
         if let Some(circle) = search.deadlocked(&candidates, states, &sending) {
             let names = listed(circle.iter().map(name)).unwrap_or_default();
-            let reason = format!("{names} {} for good", if circle.len() == 1 { "waits for itself" } else { "wait for each other" });
+            let reason = format!(
+                "{names} {} for good",
+                if circle.len() == 1 { "waits for itself" } else { "wait for each other" }
+            );
             return Judgement { failure: Some((reason, trail_to(space, space.origin(first)))), warnings: Vec::new() };
         }
         silenced.extend(search.lasting.difference(&sending).copied());

@@ -5,7 +5,11 @@ use crate::space::Space;
 
 /// A chain that comes back to a state that it has been in, or timers that do so while no time passes.
 pub(super) fn judge(space: &Space) -> Judgement {
-    let stalled: Vec<bool> = space.graph.nodes().map(|state| space.is_busy(state) || space.model.timed && space.point(state).is_urgent()).collect();
+    let stalled: Vec<bool> = space
+        .graph
+        .nodes()
+        .map(|state| space.is_busy(state) || space.model.timed && space.point(state).is_urgent())
+        .collect();
     let (graph, components) = (&space.graph, space.graph.components(|state| stalled[state as usize]));
     let failure = graph.nodes().find(|state| components.is_on_cycle(graph, *state)).map(|state| {
         let mut trail = trail_to(space, space.origin(state));

@@ -86,7 +86,8 @@ impl Finding {
     }
 
     fn valid(title: &str) -> Finding {
-        let (title, (reason, warnings, counterexample, extent, assumptions, obstacle)) = (title.to_owned(), Default::default());
+        let (title, (reason, warnings, counterexample, extent, assumptions, obstacle)) =
+            (title.to_owned(), Default::default());
         Finding { title, verdict: Verdict::Valid, reason, warnings, counterexample, extent, assumptions, obstacle }
     }
 
@@ -142,7 +143,8 @@ impl<'a> Verifier<'a> {
 
     /// That no blocks can wait for each other for good. In a large plant, each loop is searched by itself.
     pub fn deadlock(&self) -> Finding {
-        let (whole, limits) = (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
+        let (whole, limits) =
+            (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
         let options = Options {
             limits: Limits { states: limits.states.min(QUICK_STATES), ..limits.clone() },
             ..self.options.clone()
@@ -257,7 +259,8 @@ impl<'a> Verifier<'a> {
                 own
             }
         };
-        let stands = finding.verdict == Verdict::Unknown || finding.verdict == Verdict::Invalid && question.is_universal();
+        let stands =
+            finding.verdict == Verdict::Unknown || finding.verdict == Verdict::Invalid && question.is_universal();
         match sampled.filter(|_| !stands) {
             Some(obstacle) => finding.undecided(obstacle),
             None => finding,
@@ -277,7 +280,9 @@ impl<'a> Verifier<'a> {
         let searched = Finding { extent: Some(extent(&space)), ..Finding::valid(&question.title) };
         let finding = match question.judge(&space, explored) {
             Err(obstacle) => searched.undecided(obstacle),
-            Ok(Judgement { failure: None, warnings }) => Finding { warnings, assumptions: model.assumptions.clone(), ..searched },
+            Ok(Judgement { failure: None, warnings }) => {
+                Finding { warnings, assumptions: model.assumptions.clone(), ..searched }
+            }
             Ok(Judgement { failure: Some((reason, trail)), warnings }) => {
                 let counterexample = Some(Counterexample::new(&space, question, &trail));
                 Finding { verdict: Verdict::Invalid, reason, warnings, counterexample, ..searched }

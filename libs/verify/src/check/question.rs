@@ -163,7 +163,9 @@ impl<'a> Question<'a> {
             judgement.warnings.extend(faults.collect::<BTreeSet<_>>().into_iter().take(5).cloned());
         }
         if judgement.failure.is_none() && space.is_contradicted() {
-            judgement.warnings.push("the plant's own timers can break an assumption, and no such run was followed".to_owned());
+            judgement
+                .warnings
+                .push("the plant's own timers can break an assumption, and no such run was followed".to_owned());
         }
         Ok(judgement)
     }

@@ -39,8 +39,20 @@ impl<'a> Rehearsal<'a> {
         stepper.machine = Machine::new(model.exact.clone());
         recorder.pause(stepper.machine.rewind(NOW));
         stepper.machine.start(None, &mut recorder);
-        let (deadlines, (earlier, constraints, cues, flawed)) = (vec![None; model.slice.timers.len()], Default::default());
-        let mut own = Rehearsal { model, question, stepper, recorder, stop: Stop::Cut, deadlines, earlier, constraints, cues, flawed };
+        let (deadlines, (earlier, constraints, cues, flawed)) =
+            (vec![None; model.slice.timers.len()], Default::default());
+        let mut own = Rehearsal {
+            model,
+            question,
+            stepper,
+            recorder,
+            stop: Stop::Cut,
+            deadlines,
+            earlier,
+            constraints,
+            cues,
+            flawed,
+        };
         let last = steps.iter().rposition(|step| *step < CONTINUE);
         own.run(if last.is_none() { LAST_STRETCHES } else { STRETCHES }, false);
         for (at, step) in steps.iter().enumerate() {
@@ -108,7 +120,8 @@ impl<'a> Rehearsal<'a> {
         Some(match (model.steps.get(step as usize), model.errand(step)) {
             (Some(Step::Timer(timer)), _) if self.stop == Stop::Opening => {
                 let before = |event| self.earlier.as_ref().map_or(0, |own| own.occurrences(event));
-                let after = self.stepper.latest.map(|event| (event, machine.occurrences(event).wrapping_sub(before(event))));
+                let after =
+                    self.stepper.latest.map(|event| (event, machine.occurrences(event).wrapping_sub(before(event))));
                 Some(Cue::Interrupt { timer: *timer, after })
             }
             (Some(Step::Timer(timer)), _) => Some(Cue::Expire(*timer)),
@@ -129,7 +142,8 @@ impl<'a> Rehearsal<'a> {
     /// message arrives, nor which of two things comes first at one instant.
     pub(super) fn times(&self) -> Option<(Vec<i64>, bool)> {
         let (program, moments) = (&self.model.program, self.cues.len() + 1);
-        let is_scripted = |route: &Route| matches!(route, Route::Answer(own) if !program.boundary().joins(own.request.block));
+        let is_scripted =
+            |route: &Route| matches!(route, Route::Answer(own) if !program.boundary().joins(own.request.block));
         let ordinary = program.lanes().iter().all(|own| is_scripted(&own.route))
             && self.cues.iter().flatten().all(|own| matches!(own, Cue::Expire(_)));
         let apart = [1_000_000, 1_000, 1].into_iter().find_map(|margin| solve(&self.constraints, moments, margin));

@@ -75,8 +75,9 @@ impl Writer<'_> {
     /// A step of the run: at these events, or with none at the end of a chain.
     fn step(&self, events: &[Port]) -> String {
         let atoms = &self.property.atoms;
-        let is_read =
-            |own: &Reading| events.is_empty() || own.offset != 0 && !own.sampled && events.iter().any(|event| event.block == own.block);
+        let is_read = |own: &Reading| {
+            events.is_empty() || own.offset != 0 && !own.sampled && events.iter().any(|event| event.block == own.block)
+        };
         let text = self.read(is_read);
         let sent = events.iter().filter(|own| !atoms.arrivals.contains(own));
         let happening = sent.fold(0, |bits, event| bits | atoms.of_event(*event));
@@ -89,14 +90,16 @@ impl Writer<'_> {
 
     fn read(&self, wanted: impl Fn(&Reading) -> bool) -> String {
         let readings = self.property.atoms.readings.iter().filter(|own| wanted(own));
-        let words = readings.flat_map(|own| (0..own.copy.ty.words()).map(|at| (own.copy.offset + at, own.address + at)));
+        let words =
+            readings.flat_map(|own| (0..own.copy.ty.words()).map(|at| (own.copy.offset + at, own.address + at)));
         words.map(|(copy, address)| format!("v[{copy}] = {};\n", self.word(address))).collect()
     }
 
     /// The options for the input events whose arrival is a step, because the property reads what they sample.
     fn samplings(&self) -> String {
         let (atoms, flat) = (&self.property.atoms, self.model.program.flat());
-        let is_watched = |event: &&Port| atoms.arrivals.contains(event) || flat.with(**event).any(|own| atoms.inputs.contains(&own));
+        let is_watched =
+            |event: &&Port| atoms.arrivals.contains(event) || flat.with(**event).any(|own| atoms.inputs.contains(&own));
         let option = |event: &Port| {
             let read = self.read(|own| own.block == event.block && own.sampled);
             let happening = if atoms.arrivals.contains(event) { atoms.of_event(*event) } else { 0 };
@@ -392,7 +395,8 @@ impl Verifier<'_> {
         if property.invariant().is_none() {
             scope.kept.fill(true);
         }
-        let (model, flat) = (Model::new(&self.plant.program, &scope, Recipe::untimed(Queues::Absent))?, self.plant.flat());
+        let (model, flat) =
+            (Model::new(&self.plant.program, &scope, Recipe::untimed(Queues::Absent))?, self.plant.flat());
         if let Some(obstacle) = &model.sampled {
             return Err(obstacle.to_string());
         }

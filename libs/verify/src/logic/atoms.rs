@@ -88,7 +88,8 @@ fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32,
 fn is_remote(program: &Program, input: Port) -> bool {
     let flat = program.flat();
     let mut senders = flat.ids().filter(|id| flat.block(*id).targets.iter().flatten().any(|own| *own == input));
-    program.boundary().actuators.contains(&input) || senders.any(|own| flat.device_of(own) != flat.device_of(input.block))
+    program.boundary().actuators.contains(&input)
+        || senders.any(|own| flat.device_of(own) != flat.device_of(input.block))
 }
 
 /// An input event happens when one that is connected to it is sent, or when the environment sends it. At a pin and behind a
@@ -252,7 +253,9 @@ impl View {
 
     /// Reads one block's variables except its sampled inputs, or else everything.
     pub(crate) fn read(&mut self, atoms: &Atoms, block: Option<BlockId>, memory: &[u64]) {
-        self.update(atoms, memory, |own| block.is_none_or(|block| block == own.block && own.offset != 0 && !own.sampled));
+        self.update(atoms, memory, |own| {
+            block.is_none_or(|block| block == own.block && own.offset != 0 && !own.sampled)
+        });
     }
 
     pub(crate) fn read_inputs(&mut self, atoms: &Atoms, block: BlockId, memory: &[u64]) {

@@ -29,7 +29,8 @@ impl<'a> Question<'a> {
         events.extend(involved.iter().flat_map(|own| own.automaton.events()));
         let mut achievements = self.achievements.clone();
         achievements.retain(|own| events.contains(&own.deed.event));
-        let scope = Scope::chaos(&new.program, events.into_iter().collect(), goals.iter().flat_map(|own| own.events(flat)));
+        let scope =
+            Scope::chaos(&new.program, events.into_iter().collect(), goals.iter().flat_map(|own| own.events(flat)));
         let goals = goals.into_iter().map(|goal| (goal, true)).collect();
         Question { goals, waiting: Vec::new(), achievements, scope, cause: Cause::Operator, ..self.clone() }
     }

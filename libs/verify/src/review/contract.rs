@@ -70,7 +70,17 @@ impl<'a> Question<'a> {
         let scope = Scope { kept: influence.upstream(read), needed, ends_at_long_chains: true, ..Scope::default() };
         let mut achievements = achievements(plant);
         achievements.retain(|own| touched.contains(&own.deed.event) || affected[own.deed.event.block.index()]);
-        Question { plant, device, configurations, cause: Cause::Operator, goals, consulted, waiting, achievements, scope }
+        Question {
+            plant,
+            device,
+            configurations,
+            cause: Cause::Operator,
+            goals,
+            consulted,
+            waiting,
+            achievements,
+            scope,
+        }
     }
 
     /// The scope, with the goals and the achievements at their positions in its lens.
@@ -82,7 +92,11 @@ impl<'a> Question<'a> {
     }
 
     /// The review, and the reason why some numbers from outside were not tried, if a valid one has that gap.
-    pub(super) fn try_on_samples(&self, moment: Moment, limits: &Limits) -> Result<(Review, Option<Obstacle>), Obstacle> {
+    pub(super) fn try_on_samples(
+        &self,
+        moment: Moment,
+        limits: &Limits,
+    ) -> Result<(Review, Option<Obstacle>), Obstacle> {
         let stake = |(goal, strict): &(&Goal, bool)| Stake {
             name: goal.name.clone(),
             standard: if *strict { Standard::Never } else { Standard::AsBefore },
@@ -91,7 +105,8 @@ impl<'a> Question<'a> {
         let loops = self.waiting.iter().map(|block| Duty::of_loop(self.plant, [*block; 2]));
         let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own.duty(at, false))).collect();
         let (stakes, generated) = (self.goals.iter().map(stake).collect(), matches!(self.cause, Cause::Goal(_)));
-        Trial { transition: self, device: self.device, moment, stakes, duties, generated, retimed: false, limits }.conduct()
+        Trial { transition: self, device: self.device, moment, stakes, duties, generated, retimed: false, limits }
+            .conduct()
     }
 
     /// What lies beyond the goals' part of the plant gets a smaller search of its own, so that it cannot cost the verdict.
@@ -99,7 +114,8 @@ impl<'a> Question<'a> {
         let (program, scope) = (&self.configurations[1].program, self.focused());
         let slice = program.slice(&scope.kept, &Vec::from_iter(scope.lens.goals.iter().map(String::as_str)), []);
         let is_near = |own: &Achievement| {
-            let is_read = |port| self.goals.iter().any(|goal| goal.0.ports().contains(&port)) || slice.depends_on(program, port);
+            let is_read =
+                |port| self.goals.iter().any(|goal| goal.0.ports().contains(&port)) || slice.depends_on(program, port);
             scope.kept[own.deed.event.block.index()] && own.deed.value.is_none_or(is_read)
         };
         let (achievements, further): (Vec<_>, Vec<_>) = self.achievements.iter().cloned().partition(is_near);
@@ -122,14 +138,21 @@ impl<'a> Question<'a> {
         let kept = Influence::new(programs).upstream(near.chain(achievements.iter().map(|own| own.deed.event.block)));
         let (scope, goals, waiting) = (Scope { kept, ..self.scope.clone() }, Vec::new(), Vec::new());
         let limits = Limits { states: limits.states.min(FURTHER_STATES), ..limits.clone() };
-        Some(Question { goals, waiting, achievements, scope, ..self.clone() }.try_on_samples(moment, &limits).ok()?.0.lost)
+        Some(
+            Question { goals, waiting, achievements, scope, ..self.clone() }
+                .try_on_samples(moment, &limits)
+                .ok()?
+                .0
+                .lost,
+        )
     }
 }
 
 impl Transition for Question<'_> {
     fn models(&self, recipe: Recipe) -> Result<[Model; 2], Obstacle> {
         let scope = self.focused();
-        let earlier = |later: &Model| Scope { needed: later.slice.variables(self.plant.flat()).collect(), ..scope.clone() };
+        let earlier =
+            |later: &Model| Scope { needed: later.slice.variables(self.plant.flat()).collect(), ..scope.clone() };
         Model::pair(self.configurations.map(|own| &*own.program), earlier, &scope, recipe)
     }
 

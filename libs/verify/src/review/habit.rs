@@ -33,7 +33,8 @@ impl<'a> Survey<'a> {
 
 /// Whether a chain of the space has an activity.
 fn shows(space: &Space, activity: Activity) -> impl Fn(usize) -> bool {
-    let shown: Vec<bool> = space.chains.iter().map(|chain| chain.iter().any(|own| own.activity() == Some(activity))).collect();
+    let shown: Vec<bool> =
+        space.chains.iter().map(|chain| chain.iter().any(|own| own.activity() == Some(activity))).collect();
     move |edge| shown[space.labels[edge].chain as usize]
 }
 

@@ -16,8 +16,16 @@ use crate::space::{Mark, Model, Origin, Space, Step};
 /// For each step of a model, its line if it brings news from the environment. A mere confirmation brings none.
 fn lines(model: &Model) -> Vec<Option<&str>> {
     let handshakes = &model.program.boundary().handshakes;
-    let confirms = |step: &Step| step.writes().next().is_none() && handshakes.iter().any(|own| step.events() == [own.confirmation]);
-    model.steps.iter().map(|step| if let Step::Environment(line, _) = step { Some(&**line).filter(|_| !confirms(step)) } else { None }).collect()
+    let confirms = |step: &Step| {
+        step.writes().next().is_none() && handshakes.iter().any(|own| step.events() == [own.confirmation])
+    };
+    model
+        .steps
+        .iter()
+        .map(
+            |step| if let Step::Environment(line, _) = step { Some(&**line).filter(|_| !confirms(step)) } else { None },
+        )
+        .collect()
 }
 
 fn event_of(line: &str) -> &str {
@@ -78,19 +86,25 @@ impl<'a> Shadow<'a> {
 pub(super) fn new_violation(spaces: &Spaces, goal: usize, limits: &Limits) -> Result<Option<Origin>, Obstacle> {
     let (Spaces { before, after, entries, present }, violation) = (spaces, Mark::Verdict(goal, true));
     let [threatened_before, threatened] = [before, after].map(|space| leads_to(space, violation.clone()));
-    let violates = |space: &Space, origin| space.roots.iter().any(|own| own.0 == origin && space.chains[own.1 as usize].contains(&violation));
+    let violates = |space: &Space, origin| {
+        space.roots.iter().any(|own| own.0 == origin && space.chains[own.1 as usize].contains(&violation))
+    };
     let is_tainted = |origin| origin == Origin::ColdStart && violates(before, origin);
-    let at_once: Vec<Origin> = after.roots.iter().filter(|own| after.chains[own.1 as usize].contains(&violation)).map(|own| own.0).collect();
+    let at_once: Vec<Origin> =
+        after.roots.iter().filter(|own| after.chains[own.1 as usize].contains(&violation)).map(|own| own.0).collect();
     let mut fresh = entries.iter().filter(|own| !threatened_before[own.from as usize] && !is_tainted(own.origin));
     if let Some(entry) = fresh.find(|own| at_once.contains(&own.origin)) {
         return Ok(Some(entry.origin));
     }
     let (news, (sets, known, effort)) = (lines(after.model), Default::default());
-    let mut shadow = Shadow { space: before, violation: violation.clone(), lines: lines(before.model), sets, known, effort };
-    let is_followed = |from: u32, origin| origin == Origin::ColdStart || Some(from) == *present || !threatened_before[from as usize];
+    let mut shadow =
+        Shadow { space: before, violation: violation.clone(), lines: lines(before.model), sets, known, effort };
+    let is_followed =
+        |from: u32, origin| origin == Origin::ColdStart || Some(from) == *present || !threatened_before[from as usize];
     let mut pending = VecDeque::new();
     for entry in entries.iter().filter(|own| is_followed(own.from, own.origin) && !is_tainted(own.origin)) {
-        let (safe, mut machine) = (!threatened_before[entry.from as usize], waterbear_engine::Machine::new(before.model.program.clone()));
+        let (safe, mut machine) =
+            (!threatened_before[entry.from as usize], waterbear_engine::Machine::new(before.model.program.clone()));
         before.load(entry.from, &mut machine);
         if machine.goals().any(|own| own == (&*before.model.lens.goals[goal], true)) {
             continue;

@@ -113,13 +113,17 @@ pub fn review(
     }
     let nominal = match question.answer(Moment::Any(present.as_deref()), &limits) {
         Ok(nominal) => nominal,
-        Err(obstacle) => return question.prove_regardless(Moment::Any(None), &limits).unwrap_or(Review::unknown(obstacle)),
+        Err(obstacle) => {
+            return question.prove_regardless(Moment::Any(None), &limits).unwrap_or(Review::unknown(obstacle));
+        }
     };
     let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid) else { return nominal };
-    let (chaotic, gap) = faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|own| (Review::unknown(own), None));
+    let (chaotic, gap) =
+        faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|own| (Review::unknown(own), None));
     let reason = format!("{}; if blocks send anything at any time, {}", nominal.reason, chaotic.reason);
     let assumptions = nominal.assumptions.into_iter().chain(gap.map(|_| Assumption::Samples)).collect();
-    let lost = nominal.lost.iter().chain(chaotic.lost.iter().filter(|own| !nominal.lost.contains(own))).cloned().collect();
+    let lost =
+        nominal.lost.iter().chain(chaotic.lost.iter().filter(|own| !nominal.lost.contains(own))).cloned().collect();
     Review { reason, states: nominal.states + chaotic.states, assumptions, lost, ..chaotic }
 }
 

@@ -9,7 +9,8 @@ pub(super) fn meaning(goal: &Goal, plant: &Plant) -> String {
 
 fn ports(goal: &Goal, plant: &Plant) -> Vec<String> {
     let flat = plant.flat();
-    let mut names: Vec<String> = goal.ports().into_iter().chain(goal.events(flat)).map(|own| flat.port_name(own)).collect();
+    let mut names: Vec<String> =
+        goal.ports().into_iter().chain(goal.events(flat)).map(|own| flat.port_name(own)).collect();
     names.sort();
     names
 }
@@ -22,12 +23,15 @@ pub(super) fn pairs(migration: &Migration) -> Vec<[&Goal; 2]> {
     let reading = |goal: &Goal, plant: &Plant| ports(goal, plant).join(" ");
     let both = |goal: &Goal, plant: &Plant| named(goal, plant) + &meaning(goal, plant);
     let keys: [&dyn Fn(&Goal, &Plant) -> String; 4] = [&both, &meaning, &named, &reading];
-    let (mut earlier, mut later): (Vec<&Goal>, Vec<&Goal>) = (old.policy.goals.iter().collect(), new.policy.goals.iter().collect());
+    let (mut earlier, mut later): (Vec<&Goal>, Vec<&Goal>) =
+        (old.policy.goals.iter().collect(), new.policy.goals.iter().collect());
     let mut pairs = Vec::new();
     for key in keys {
         let mut known: Vec<String> = earlier.iter().map(|own| key(own, old)).collect();
         later.retain(|goal| {
-            let Some(at) = Some(key(goal, new)).and_then(|own| known.iter().position(|other| *other == own)) else { return true };
+            let Some(at) = Some(key(goal, new)).and_then(|own| known.iter().position(|other| *other == own)) else {
+                return true;
+            };
             known.remove(at);
             pairs.push([earlier.remove(at), *goal]);
             false

@@ -18,7 +18,9 @@ struct Released<'a> {
 impl Observer for Released<'_> {
     fn sent(&mut self, event: &Sent) {
         let (program, measurements) = (self.program, &self.program.boundary().measurements);
-        let is_on = |port: &_| *program.type_of(*port) == Type::BOOL && !measurements.contains(port) && event.value(*port).words[0] != 0;
+        let is_on = |port: &_| {
+            *program.type_of(*port) == Type::BOOL && !measurements.contains(port) && event.value(*port).words[0] != 0
+        };
         let values: Vec<_> = program.flat().with(event.port).filter(is_on).map(Some).collect();
         let values = if values.is_empty() { vec![None] } else { values };
         self.deeds.extend(values.into_iter().map(|value| Deed { event: event.port, value }));

@@ -112,7 +112,8 @@ impl Trial<'_> {
 
     /// Whether the old configuration can violate a goal with its timers' durations.
     fn was_really_violated(&self, goal: usize) -> bool {
-        let (violation, recipe) = (Mark::Verdict(goal, true), Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) });
+        let (violation, recipe) =
+            (Mark::Verdict(goal, true), Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) });
         self.transition.models(recipe).is_ok_and(|[earlier, _]| {
             let mut space = Space::new(&earlier, self.limits, false);
             let _ = self.begin(&mut space).and_then(|_| space.explore(&|chain| chain.contains(&violation)));
@@ -123,7 +124,8 @@ impl Trial<'_> {
     /// Short lanes give only real runs, so they can refute. Where they are too short to prove, the goals are proved on a
     /// model that has runs to spare.
     fn settle(&self, timed: bool, limits: &Limits) -> Result<Hearing, Obstacle> {
-        let hear = |queues, only: Option<&[usize]>| self.hear(Recipe { timed, ..Recipe::untimed(queues) }, only, limits);
+        let hear =
+            |queues, only: Option<&[usize]>| self.hear(Recipe { timed, ..Recipe::untimed(queues) }, only, limits);
         let is_final = |own: &Hearing| !own.lacks_runs || own.review.verdict == Verdict::Invalid;
         let mut short = hear(Queues::Bounded(1), None)?;
         if is_final(&short) {
@@ -140,7 +142,8 @@ impl Trial<'_> {
 
     /// Adds the cold start and the present state, and gives their numbers.
     fn begin(&self, space: &mut Space) -> Result<(u32, Option<u32>), Obstacle> {
-        let present = if let Moment::Any(Some(memory)) = self.moment { Some(space.resume(memory.to_vec())?) } else { None };
+        let present =
+            if let Moment::Any(Some(memory)) = self.moment { Some(space.resume(memory.to_vec())?) } else { None };
         Ok((space.start(self.device)?, present))
     }
 
@@ -167,7 +170,13 @@ impl Trial<'_> {
         };
         let assumptions = if review.verdict == Verdict::Valid { later.assumptions.clone() } else { Vec::new() };
         let has_timers = !(earlier.slice.timers.is_empty() && later.slice.timers.is_empty());
-        Ok(Hearing { review: Review { states, assumptions, ..review }, excused, lacks_runs, has_timers, sampled: later.sampled.clone() })
+        Ok(Hearing {
+            review: Review { states, assumptions, ..review },
+            excused,
+            lacks_runs,
+            has_timers,
+            sampled: later.sampled.clone(),
+        })
     }
 
     fn judge(&self, spaces: &Spaces, only: Option<&[usize]>, excused: &mut Vec<usize>) -> Result<Review, Obstacle> {
@@ -178,7 +187,10 @@ impl Trial<'_> {
             if only.is_some_and(|own| !own.contains(&at)) {
                 continue;
             } else if let Some(origin) = only.is_none().then(|| self.frozen(spaces, at)).flatten() {
-                return Ok(Review::invalid(format!("goal {name} would stay violated for good: {}", spaces.tell(origin))));
+                return Ok(Review::invalid(format!(
+                    "goal {name} would stay violated for good: {}",
+                    spaces.tell(origin)
+                )));
             }
             let Some(first) = after.first_with(&violation) else {
                 findings.push(format!("{name} holds"));
@@ -208,10 +220,13 @@ impl Trial<'_> {
             });
             excused.extend((unexcused.is_none() || *standard == Standard::Stricter).then_some(at));
         }
-        if only.is_none() && let Err(refusal) = self.judge_progress(spaces, &mut review.lost) {
+        if only.is_none()
+            && let Err(refusal) = self.judge_progress(spaces, &mut review.lost)
+        {
             return Ok(Review::invalid(refusal));
         }
-        findings.extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
+        findings
+            .extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
         let states = before.len() + after.len();
         findings.extend((!after.model.alone).then(|| format!("no new deadlock ({states} states)")));
         Ok(Review { reason: findings.join(", "), ..review })
@@ -227,7 +242,12 @@ impl Trial<'_> {
             let habit = Habit::new(&spaces.before, &earlier, *old);
             let Some(origin) = habit.broken(&spaces.after, &later, &spaces.entries, *new) else { continue };
             match (kind, binding) {
-                (Kind::Loop, _) => return Err(format!("it introduces a deadlock, in which {name} waits for good: {}", spaces.tell(origin))),
+                (Kind::Loop, _) => {
+                    return Err(format!(
+                        "it introduces a deadlock, in which {name} waits for good: {}",
+                        spaces.tell(origin)
+                    ));
+                }
                 (_, true) => return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin))),
                 _ if lost.iter().any(|own| name.strip_prefix(own).is_some_and(|rest| rest.starts_with('['))) => {}
                 _ => lost.push(name.clone()),
@@ -238,7 +258,8 @@ impl Trial<'_> {
 
     /// A switch during a violation after which that can never end, although it could have or the change is there to end it.
     fn frozen(&self, Spaces { before, after, entries, present }: &Spaces, goal: usize) -> Option<Origin> {
-        let (Stake { name, to_cure, .. }, mut machine) = (&self.stakes[goal], Machine::new(after.model.program.clone()));
+        let (Stake { name, to_cure, .. }, mut machine) =
+            (&self.stakes[goal], Machine::new(after.model.program.clone()));
         let [could_end, can_end] = [before, after].map(|space| aftermath::leads_to(space, Mark::Verdict(goal, false)));
         let should_end = |own: &&Entry| could_end[own.from as usize] || *to_cure && Some(own.from) == *present;
         let mut lasting = entries.iter().filter(|own| !can_end[own.to as usize]).filter(should_end);

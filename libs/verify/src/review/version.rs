@@ -55,7 +55,8 @@ fn affected(migration: &Migration, new: &Configuration) -> Blocks {
     let (difference, flat) = (&migration.difference, migration.new.flat());
     let stopped = migration.stopped().filter_map(|id| difference.stays_as(id));
     let rewired = difference.removed.iter().filter_map(|own| difference.successors[own.to.block.index()]);
-    Influence::new([&new.program; 2]).reached_from(flat.ids().filter(|id| !difference.is_kept(*id)).chain(stopped).chain(rewired))
+    Influence::new([&new.program; 2])
+        .reached_from(flat.ids().filter(|id| !difference.is_kept(*id)).chain(stopped).chain(rewired))
 }
 
 /// The goals that both versions have and that the migration can affect, each as the old version has it and as the new.
@@ -88,12 +89,19 @@ impl<'a> Question<'a> {
         let loops = looped.filter_map(|own| Some([own, successors[own.index()].filter(|own| affected[own.index()])?]));
         let earlier = achievements(&migration.old);
         let paired = |own: Achievement| Some([earlier.iter().find(|other| other.name == own.name)?.clone(), own]);
-        let mut achievements: Vec<[Achievement; 2]> = achievements(&migration.new).into_iter().filter_map(paired).collect();
+        let mut achievements: Vec<[Achievement; 2]> =
+            achievements(&migration.new).into_iter().filter_map(paired).collect();
         if achievements.iter().any(|own| own[1].kind == Kind::Merit) {
             achievements.retain(|own| own[1].kind == Kind::Merit);
         }
         achievements.retain(|own| affected[own[1].deed.event.block.index()]);
-        Question { migration, configurations, goals: goals_at_stake(migration, new), loops: loops.collect(), achievements }
+        Question {
+            migration,
+            configurations,
+            goals: goals_at_stake(migration, new),
+            loops: loops.collect(),
+            achievements,
+        }
     }
 
     fn is_empty(&self) -> bool {
@@ -121,7 +129,18 @@ impl<'a> Question<'a> {
         let loops = self.loops.iter().map(|blocks| Duty::of_loop(new, *blocks));
         let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own[1].duty(at, true))).collect();
         let (stakes, moment) = (self.goals.iter().map(stake).collect(), Moment::Any(present));
-        match (Trial { transition: self, device: None, moment, stakes, duties, generated: false, retimed: true, limits }).conduct()? {
+        match (Trial {
+            transition: self,
+            device: None,
+            moment,
+            stakes,
+            duties,
+            generated: false,
+            retimed: true,
+            limits,
+        })
+        .conduct()?
+        {
             (_, Some(gap)) => Err(gap),
             (review, None) => Ok(review),
         }
@@ -133,7 +152,10 @@ impl Transition for Question<'_> {
         let (migration, flat) = (self.migration, self.migration.new.flat());
         let transformed = || migration.algorithms.iter().flat_map(|algorithm| algorithm.reads());
         let earlier = |later: &Model| {
-            let origins = flat.ids().filter(|id| later.kept[id.index()]).filter_map(|id| migration.difference.origins[id.index()]);
+            let origins = flat
+                .ids()
+                .filter(|id| later.kept[id.index()])
+                .filter_map(|id| migration.difference.origins[id.index()]);
             let carried = later.slice.variables(flat).filter_map(|variable| migration.source_of(variable));
             let seeds = origins.chain(transformed().map(|own| own.0)).collect();
             Scope { needed: carried.chain(transformed()).collect(), ..self.scope(0, seeds) }
@@ -146,7 +168,9 @@ impl Transition for Question<'_> {
         let ([old, new], mut entries) = (self.configurations, Vec::new());
         let fresh = Stage::new(self.migration.clone(), None, [&running(old, before.model), &running(new, after.model)]);
         let blank = Machine::new(before.model.program.clone());
-        for (from, point) in states.iter().map(|state| (*state, before.point(*state))).filter(|own| own.1.is_drained(before.model)) {
+        for (from, point) in
+            states.iter().map(|state| (*state, before.point(*state))).filter(|own| own.1.is_drained(before.model))
+        {
             let (mut paused, mut stage, origin) = (blank.clone(), fresh.clone(), Origin::Switch(from));
             point.put(before.model, &mut paused);
             // Where an algorithm fails, the old version goes on.

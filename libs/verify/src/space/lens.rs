@@ -155,7 +155,8 @@ impl<'a> Recorder<'a> {
     }
 
     fn note_deeds(&mut self, event: &Sent) {
-        self.marks.extend(self.lens.deeds.iter().enumerate().filter(|own| own.1.is_done(event)).map(|own| Mark::Done(own.0)));
+        self.marks
+            .extend(self.lens.deeds.iter().enumerate().filter(|own| own.1.is_done(event)).map(|own| Mark::Done(own.0)));
     }
 
     fn sender(&mut self, block: BlockId) {

@@ -388,7 +388,8 @@ fn from_now(model: &Model, mut memory: Vec<u64>) -> Vec<u64> {
     if memory.len() == program.memory_words() {
         let word = |timer| memory[program.base(timer) as usize];
         let running: Vec<_> = model.slice.timers.iter().copied().filter(|timer| word(*timer) != 0).collect();
-        let duration = |block| (memory[program.address(Port { block, kind: PortKind::Input, index: 0 }) as usize] as i64).max(0);
+        let duration =
+            |block| (memory[program.address(Port { block, kind: PortKind::Input, index: 0 }) as usize] as i64).max(0);
         let first = running.iter().map(|timer| (word(*timer), duration(*timer) as u64)).min().unwrap_or_default();
         for word in running.into_iter().map(|timer| program.base(timer) as usize) {
             memory[word] = (memory[word] - first.0).saturating_add(first.1).saturating_add(DUE);

@@ -79,7 +79,8 @@ impl Scope {
     /// Nothing happens but these events, at any time. Monitors also hear the `watched` events that they are connected to.
     pub(crate) fn chaos(program: &Program, events: Vec<Port>, watched: impl Iterator<Item = Port>) -> Scope {
         let overheard: Vec<Port> = watched.filter(|own| own.kind.is_input() && !events.contains(own)).collect();
-        let kept = program.flat().ids().map(|id| events.iter().chain(&overheard).any(|event| event.block == id)).collect();
+        let kept =
+            program.flat().ids().map(|id| events.iter().chain(&overheard).any(|event| event.block == id)).collect();
         Scope { kept, alone: true, unruly: events, overheard, ends_at_long_chains: true, ..Scope::default() }
     }
 
@@ -156,10 +157,15 @@ fn is_earned(program: &Program, handshake: &Handshake) -> bool {
 }
 
 impl Model {
-    pub(crate) fn new(plant: &Program, scope: &Scope, Recipe { data, timed, queues }: Recipe) -> Result<Model, Obstacle> {
+    pub(crate) fn new(
+        plant: &Program,
+        scope: &Scope,
+        Recipe { data, timed, queues }: Recipe,
+    ) -> Result<Model, Obstacle> {
         let (Scope { kept, lens, .. }, mut program, monitors) = (scope, scope.restrict(plant), scope.monitors(plant));
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
-        let needed: Vec<_> = timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).collect();
+        let needed: Vec<_> =
+            timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).collect();
         let mut slice = program.slice(kept, &monitors, needed.clone());
         let mut exact = None;
         if data != Data::Exact {
@@ -238,8 +244,8 @@ impl Model {
         let written: BTreeSet<Port> = self.steps.iter().flat_map(Step::writes).collect();
         let blocks = flat.ids().filter(|id| is_kept(*id) && !flat.block(*id).enclosed);
         let inputs = blocks.flat_map(|id| flat.ports_of(id, PortKind::Input));
-        let constant =
-            inputs.filter(|port| is_open(flat, *port) && self.slice.depends_on(program, *port) && !written.contains(port));
+        let constant = inputs
+            .filter(|port| is_open(flat, *port) && self.slice.depends_on(program, *port) && !written.contains(port));
         let entered = flat.entries.iter().flat_map(|own| &own.ports).any(|port| is_kept(port.block));
         let premises = [
             (program.boundary().sealed && entered).then_some(Assumption::OnlyEquipment),

@@ -111,7 +111,9 @@ impl Point {
     /// Whether it may be that no message is under way.
     pub(crate) fn is_drained(&self, model: &Model) -> bool {
         let mut lanes = model.program.lanes().iter().zip(&self.transit.lanes);
-        lanes.all(|(lane, waiting)| matches!(lane.route, Route::Answer(_)) || waiting.front().is_none_or(|own| is_flood(own)))
+        lanes.all(|(lane, waiting)| {
+            matches!(lane.route, Route::Answer(_)) || waiting.front().is_none_or(|own| is_flood(own))
+        })
     }
 
     /// What must happen some time: the positions of the timers that run, and after those of the lanes that hold something.

@@ -126,7 +126,8 @@ impl Environment<'_> {
                     words.extend(own.into_iter().chain(known.filter(|own| own.ty == *ty).map(|own| own.words[0])));
                     found.sampled = found.sampled.take().or((!exhaustive).then(|| self.obstacle(*port)));
                 }
-                let values: Vec<Value> = words.into_iter().map(|own| Value { ty: ty.clone(), words: vec![own] }).collect();
+                let values: Vec<Value> =
+                    words.into_iter().map(|own| Value { ty: ty.clone(), words: vec![own] }).collect();
                 if !values.is_empty() {
                     found.tried.extend(ports.iter().map(|port| (flat.port_name(*port), values.clone())));
                     domains.push((label, ports, values));
@@ -155,8 +156,10 @@ impl Environment<'_> {
     /// The output events of the blocks without behaviour, except those that a channel brings.
     fn signals(&self) -> impl Iterator<Item = Port> {
         let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
-        let is_joined = |event: &Port| self.queues != Queues::Absent && channels.iter().any(|own| own.subscriber.event == *event);
-        let inert = flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
+        let is_joined =
+            |event: &Port| self.queues != Queues::Absent && channels.iter().any(|own| own.subscriber.event == *event);
+        let inert =
+            flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
         let events = inert.flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
         events.filter(move |own| !is_joined(own) && !self.unheard.contains(own))
     }
@@ -183,7 +186,9 @@ impl Environment<'_> {
         usage: impl FnOnce() -> &'a Usage<'a>,
     ) -> Result<(BTreeSet<u64>, bool), Obstacle> {
         let (ty, handshakes) = (self.program.type_of(port), &self.program.boundary().handshakes);
-        let is_certain = || handshakes.iter().any(|own| own.certain && own.success == Some(port) && offer.events == [own.confirmation]);
+        let is_certain = || {
+            handshakes.iter().any(|own| own.certain && own.success == Some(port) && offer.events == [own.confirmation])
+        };
         Ok(match ty {
             Type::Elementary(Elementary::Bool) if self.queues != Queues::Absent && is_certain() => ([1].into(), true),
             Type::Elementary(Elementary::Bool) => ([0, 1].into(), true),

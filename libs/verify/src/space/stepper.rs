@@ -64,7 +64,16 @@ pub(crate) struct Stepper {
 impl Stepper {
     pub(crate) fn new(model: &Model, chain_limit: u64) -> Stepper {
         let (from, zone, frames, breaches, latest, packed) = Default::default();
-        Stepper { machine: Machine::new(model.program.clone()), chain_limit, from, zone, frames, breaches, latest, packed }
+        Stepper {
+            machine: Machine::new(model.program.clone()),
+            chain_limit,
+            from,
+            zone,
+            frames,
+            breaches,
+            latest,
+            packed,
+        }
     }
 
     /// Makes a state the one that steps start from, and puts the machine into it.
@@ -97,7 +106,11 @@ impl Stepper {
 
     /// The zone in which a step comes, if it can come next.
     fn zone_of(&self, model: &Model, step: u32) -> Option<Zone> {
-        let fired = self.from.clocks.get(step as usize).filter(|_| matches!(model.steps.get(step as usize), Some(Step::Timer(_))));
+        let fired = self
+            .from
+            .clocks
+            .get(step as usize)
+            .filter(|_| matches!(model.steps.get(step as usize), Some(Step::Timer(_))));
         self.from.zone.waited(fired.copied().flatten(), model.surroundings.ties)
     }
 
@@ -112,7 +125,8 @@ impl Stepper {
         } else {
             self.pass_gates(model, found);
         }
-        let is_idle = |step: usize| matches!(model.steps.get(step), Some(Step::Timer(_))) && self.from.clocks[step].is_none();
+        let is_idle =
+            |step: usize| matches!(model.steps.get(step), Some(Step::Timer(_))) && self.from.clocks[step].is_none();
         found.retain(|own| !is_idle(own.step as usize));
         if model.timed {
             found.retain(|own| own.step == CONTINUE || self.zone_of(model, own.step).is_some());
@@ -138,10 +152,12 @@ impl Stepper {
     /// The positions of the timers that can interrupt the machine's chain now.
     fn interrupters<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = usize> + 'a {
         let (flat, next) = (model.program.flat(), self.machine.next_arrival());
-        let tasks = self.frames.last().and_then(|own| model.surroundings.tasks.get(own.floor..own.rank)).unwrap_or_default();
+        let tasks =
+            self.frames.last().and_then(|own| model.surroundings.tasks.get(own.floor..own.rank)).unwrap_or_default();
         tasks.iter().copied().filter(move |task| {
             let timer = model.slice.timers[*task];
-            self.machine.state_of(timer) != 0 && next.is_none_or(|own| flat.device_of(own.block) == flat.device_of(timer))
+            self.machine.state_of(timer) != 0
+                && next.is_none_or(|own| flat.device_of(own.block) == flat.device_of(timer))
         })
     }
 
@@ -157,7 +173,8 @@ impl Stepper {
     pub(crate) fn begin(&mut self, model: &Model, Choice { step, pick }: Choice, witness: &mut impl Witness) {
         self.breaches = self.machine.breaches();
         if model.timed {
-            self.zone = self.zone_of(model, step).filter(|_| step != CONTINUE).unwrap_or_else(|| self.from.zone.clone());
+            self.zone =
+                self.zone_of(model, step).filter(|_| step != CONTINUE).unwrap_or_else(|| self.from.zone.clone());
         }
         let machine = &mut self.machine;
         match (model.steps.get(step as usize), model.errand(step)) {
@@ -165,7 +182,10 @@ impl Stepper {
                 // A confirmation takes the first of its lane, which must not be the mark of a flood.
                 let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
                 let waiting = lane.map(|lane| &mut machine.transit_mut().lanes[lane]);
-                waiting.filter(|own| own.front().is_some_and(|own| is_flood(own))).into_iter().for_each(|own| own.push_front(Vec::new()));
+                waiting
+                    .filter(|own| own.front().is_some_and(|own| is_flood(own)))
+                    .into_iter()
+                    .for_each(|own| own.push_front(Vec::new()));
                 self.perform(own, witness);
             }
             (_, Some(Errand::Deliver(lane))) => {
@@ -188,7 +208,11 @@ impl Stepper {
         match step {
             Step::Timer(timer) => {
                 machine.set_timer_word(*timer, DUE);
-                if self.frames.is_empty() { machine.expire(*timer, witness) } else { machine.interrupt(*timer, witness) }
+                if self.frames.is_empty() {
+                    machine.expire(*timer, witness)
+                } else {
+                    machine.interrupt(*timer, witness)
+                }
             }
             Step::Environment(_, stimulus) => {
                 machine.stimulate(stimulus, witness);
@@ -201,7 +225,11 @@ impl Stepper {
     pub(crate) fn run(&mut self, model: &Model, witness: &mut impl Witness) -> Result<Stop, Obstacle> {
         let is_abstract = self.machine.program().is_abstract();
         // The stretches grow with the queue, so that a storm is not stored again and again.
-        let stretch = if model.ends_at_long_chains { self.chain_limit } else { CUT.max(4 * self.machine.backlog_length() as u64) };
+        let stretch = if model.ends_at_long_chains {
+            self.chain_limit
+        } else {
+            CUT.max(4 * self.machine.backlog_length() as u64)
+        };
         let stop = match self.frames.is_empty() && !is_abstract {
             true if self.machine.run(stretch, witness) == Progress::Idle => Stop::End,
             true => Stop::Cut,
@@ -249,7 +277,9 @@ impl Stepper {
 
     /// The positions among [`Point::debts`] that the step has paid.
     pub(super) fn served<'a>(&'a self, model: &'a Model, step: u32) -> impl Iterator<Item = usize> + 'a {
-        let touched = |timer: &usize| self.from.clocks[*timer].is_some() && self.machine.image(model.slice.timers[*timer])[0] != UNTOUCHED;
+        let touched = |timer: &usize| {
+            self.from.clocks[*timer].is_some() && self.machine.image(model.slice.timers[*timer])[0] != UNTOUCHED
+        };
         let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
         (0..self.from.clocks.len()).filter(touched).chain(lane.map(|own| model.slice.timers.len() + own))
     }

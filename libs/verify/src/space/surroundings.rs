@@ -29,7 +29,11 @@ impl Errand {
                 Route::Local(device) => format!("a local message arrives on {device}"),
                 Route::Channel(channel) => {
                     let own = &program.boundary().channels[*channel];
-                    format!("a message from {} reaches {}", name(own.publisher.event.block), name(own.subscriber.event.block))
+                    format!(
+                        "a message from {} reaches {}",
+                        name(own.publisher.event.block),
+                        name(own.subscriber.event.block)
+                    )
                 }
                 Route::Answer(own) => program.flat().port_name(own.confirmation),
             },
@@ -65,7 +69,8 @@ pub(crate) struct Surroundings {
 impl Surroundings {
     pub(super) fn new(program: &Program, scope: &Scope, slice: &Slice, steps: &[Step], timed: bool) -> Surroundings {
         let (flat, lanes) = (program.flat(), program.lanes());
-        let devices: BTreeSet<&str> = flat.ids().filter(|id| scope.kept[id.index()]).map(|id| flat.device_of(id)).collect();
+        let devices: BTreeSet<&str> =
+            flat.ids().filter(|id| scope.kept[id.index()]).map(|id| flat.device_of(id)).collect();
         let (retentive, steadfast): (Vec<&str>, Vec<&str>) =
             devices.iter().partition(|device| retains(program, &scope.kept, slice, device));
         let messages = (0..lanes.len()).filter(|lane| !matches!(lanes[*lane].route, Route::Answer(_)));
@@ -95,7 +100,9 @@ impl Surroundings {
             },
         };
         let of_errand = |errand: &Errand| match errand {
-            Errand::Deliver(lane) => Gate { takes: Some(*lane), yields_to: outlet(program.lanes()[*lane].receivers.first().copied()) },
+            Errand::Deliver(lane) => {
+                Gate { takes: Some(*lane), yields_to: outlet(program.lanes()[*lane].receivers.first().copied()) }
+            }
             Errand::Restart(_) => Gate::default(),
         };
         self.gates = steps.iter().map(of_step).chain(self.errands.iter().map(of_errand)).collect();
@@ -109,7 +116,8 @@ fn retains(program: &Program, kept: &[bool], slice: &Slice, device: &str) -> boo
     let is_here = |block: BlockId| kept[block.index()] && flat.device_of(block) == device;
     let matters = |(block, name): &(BlockId, String)| {
         let slot = program.slot(*block, name);
-        is_here(*block) && slot.is_none_or(|own| slice.keeps(*block, waterbear_st::ir::Area::Block, own.variable.offset))
+        is_here(*block)
+            && slot.is_none_or(|own| slice.keeps(*block, waterbear_st::ir::Area::Block, own.variable.offset))
     };
     let remembers = |(position, own): (usize, &waterbear_engine::Attachment)| {
         let states = program.resting_states(program.attached_block(position)).len();
@@ -134,7 +142,9 @@ fn islands(program: &Program, kept: &[bool]) -> Vec<u32> {
         join(&mut others.filter(|own| flat.device_of(*own) == flat.device_of(id)).chain([id]));
     }
     flat.entries.iter().for_each(|entry| join(&mut entry.ports.iter().map(|port| port.block)));
-    flat.pins.iter().for_each(|pin| join(&mut pin.ports.iter().filter(|own| own.kind == PortKind::Input).map(|own| own.block)));
+    flat.pins
+        .iter()
+        .for_each(|pin| join(&mut pin.ports.iter().filter(|own| own.kind == PortKind::Input).map(|own| own.block)));
     program.attachments().for_each(|own| join(&mut own.events.iter().map(|event| event.block)));
     for lane in program.lanes() {
         join(&mut lane.senders.iter().copied());
@@ -146,7 +156,8 @@ fn islands(program: &Program, kept: &[bool]) -> Vec<u32> {
 /// The one lane that leaves each island, if all lead towards the one that is observed and none leads back. Then it makes
 /// no difference to that island how far the others run ahead of it.
 fn outlets(program: &Program, scope: &Scope, islands: &[u32]) -> Option<BTreeMap<u32, usize>> {
-    let island = |blocks: &BTreeSet<BlockId>| blocks.iter().find(|own| scope.kept[own.index()]).map(|own| islands[own.index()]);
+    let island =
+        |blocks: &BTreeSet<BlockId>| blocks.iter().find(|own| scope.kept[own.index()]).map(|own| islands[own.index()]);
     let (mut outlets, mut next) = (BTreeMap::new(), BTreeMap::new());
     for (position, lane) in program.lanes().iter().enumerate().filter(|own| !matches!(own.1.route, Route::Answer(_))) {
         let from = island(&lane.senders)?;
@@ -155,7 +166,8 @@ fn outlets(program: &Program, scope: &Scope, islands: &[u32]) -> Option<BTreeMap
     }
     let ends = |from: &u32| std::iter::successors(Some(from), |own| next.get(own)).nth(next.len() + 1).is_none();
     let is_one = |blocks: &mut dyn Iterator<Item = BlockId>| {
-        blocks.filter(|own| scope.kept[own.index()]).map(|own| islands[own.index()]).collect::<BTreeSet<u32>>().len() <= 1
+        blocks.filter(|own| scope.kept[own.index()]).map(|own| islands[own.index()]).collect::<BTreeSet<u32>>().len()
+            <= 1
     };
     let monitors = program.attachments().filter(|own| scope.lens.goals.contains(&own.name)).chain(assumed(program));
     let local = is_one(&mut scope.lens.atoms.blocks())

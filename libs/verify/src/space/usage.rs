@@ -140,7 +140,10 @@ impl<'a> Usage<'a> {
             self.chart(block);
             for subject in own.resumption.subjects() {
                 if let Subject::Variable(block, offset, value) = subject {
-                    self.comparands.entry(self.variable(*block, *offset)).or_default().push(Operand::Number(value.clone()));
+                    self.comparands
+                        .entry(self.variable(*block, *offset))
+                        .or_default()
+                        .push(Operand::Number(value.clone()));
                 }
             }
         }
@@ -154,7 +157,9 @@ impl<'a> Usage<'a> {
     /// What an expression's value is one of. `None` if it is worked out, and then its variables have been noted.
     fn operands(&mut self, block: BlockId, expr: &Expr, ty: Option<Elementary>) -> Option<Vec<Operand>> {
         match expr {
-            Expr::Constant(word) => Some(vec![ty.map_or(Operand::Word(*word), |ty| Operand::Number(Value::scalar(ty, *word)))]),
+            Expr::Constant(word) => {
+                Some(vec![ty.map_or(Operand::Word(*word), |ty| Operand::Number(Value::scalar(ty, *word)))])
+            }
             Expr::Load(place) => Some(vec![Operand::Variable(self.place(block, place))]),
             Expr::Convert(from, to, operand) if is_faithful(*from, *to) => self.operands(block, operand, Some(*from)),
             Expr::Binary(Binary::Min | Binary::Max, ty, left, right) => self.compare(block, *ty, [left, right]),
@@ -219,10 +224,12 @@ impl<'a> Usage<'a> {
         for statement in statements {
             match statement {
                 Statement::Store(place, value) => self.store(block, place, value),
-                Statement::Copy { to, from, conversion, .. } => match (self.place(block, from), self.place(block, to)) {
-                    (from, to) if *conversion == Conversion::Same => self.copy(from, to),
-                    (from, to) => self.work_out(from, to),
-                },
+                Statement::Copy { to, from, conversion, .. } => {
+                    match (self.place(block, from), self.place(block, to)) {
+                        (from, to) if *conversion == Conversion::Same => self.copy(from, to),
+                        (from, to) => self.work_out(from, to),
+                    }
+                }
                 Statement::If(branches, otherwise) => {
                     for branch in branches {
                         self.condition(block, &branch.condition);

@@ -104,7 +104,11 @@ impl<'a> Walker<'a> {
 
     fn conclude(&mut self, step: u32, stop: Stop, emit: &mut impl FnMut(Outcome)) {
         let (model, recorder) = (self.model, &mut self.recorder);
-        if stop == Stop::End { recorder.pause(self.stepper.machine.memory()) } else { recorder.fill() }
+        if stop == Stop::End {
+            recorder.pause(self.stepper.machine.memory())
+        } else {
+            recorder.fill()
+        }
         if model.lens.served {
             recorder.marks.extend(self.stepper.served(model, step).map(Mark::Served));
         }

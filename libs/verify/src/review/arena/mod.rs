@@ -140,7 +140,8 @@ impl Arena {
         }
         before.explore(&|_| false)?;
         let survey = Survey::new(&before.graph);
-        let habits = question.waiting.iter().map(|block| Habit::new(&before, &survey, Activity::Sends(*block))).collect();
+        let habits =
+            question.waiting.iter().map(|block| Habit::new(&before, &survey, Activity::Sends(*block))).collect();
         let due = |(at, (_, strict)): &(usize, &(&Goal, bool))| {
             *strict || before.first_with(&Mark::Verdict(*at, true)).is_none()
         };
@@ -299,7 +300,8 @@ impl Arena {
             Start::Switch(_) => drop(self.change.apply(&mut self.stepper.machine, &mut umpire)),
             Start::Step { step, .. } => self.stepper.begin(model, step.into(), &mut umpire),
         }
-        let stop = self.stepper.run(model, &mut umpire).or_else(|own| umpire.violation.map(|_| Stop::End).ok_or(own))?;
+        let stop =
+            self.stepper.run(model, &mut umpire).or_else(|own| umpire.violation.map(|_| Stop::End).ok_or(own))?;
         let Umpire { asks, violation, senders, .. } = umpire;
         self.effort += 1 + script.len() + asks.len();
         let end = violation.map_or_else(|| self.end(stop, senders), |(goal, at_once)| Move::Violates { goal, at_once });
