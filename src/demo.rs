@@ -84,7 +84,7 @@ fn conclude(plant: &Plant, status: &StatusResponse, narrator: &Narrator) -> anyh
     } else if recovered {
         narrator.line(&format!("\nresilience loss  {loss:.3} s adapting, as the devices measured it"));
         narrator.line(&format!(
-            "                 {restart:.3} s restarting, with the plant down for {downtime} and ramps of {ramp}"
+            "                 {restart:.3} s restarting, assuming that the plant is down for {downtime} with ramps of {ramp}"
         ));
     }
     narrator.line(&format!("events lost      {lost} of {}", lost + delivered));

@@ -104,7 +104,7 @@ pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> 
     if let Some(loss) = incident.loss.filter(|_| is_charged(incident)) {
         say!("It cost {}.", cost(&loss));
         if loss.class() != Resilience::None {
-            say!("A restart would have cost {:.3} s.", loss.restart_s);
+            say!("A restart would have cost {:.3} s, with the downtime that the manifest assumes.", loss.restart_s);
         }
     }
     Ok(())

@@ -93,7 +93,7 @@ pub(crate) fn quality_chart(
     };
     let baselines = fixed.map(baseline).filter(|own| !own.points().is_empty()).collect();
     let lines = vec![
-        Line { label: "with a restart instead", tone: chart::Tone::Restart, curves: baselines },
+        Line { label: "with a restart instead, as assumed", tone: chart::Tone::Restart, curves: baselines },
         Line { label: "quality", tone: chart::Tone::Actual, curves: vec![actual] },
     ];
     let marks = incidents.iter().map(|own| Mark { time: began(&own.steps), label: format!("incident {}", own.id) });
@@ -112,7 +112,7 @@ pub(crate) fn incident_table<'a>(
     let mut incidents = incidents.peekable();
     html! {
         @if incidents.peek().is_none() { p.empty { "No incidents so far." } } @else { div.scroll { table #incidents {
-            thead { tr { th { "Incident" } th { "UTC" } th { "State" } th { "Class" } th.number { "Loss" } th.number { "Restart" } } }
+            thead { tr { th { "Incident" } th { "UTC" } th { "State" } th { "Class" } th.number { "Loss" } th.number { "Restart, as assumed" } } }
             tbody { @for incident in incidents {
                 @let loss = loss_of(incident, quality);
                 tr {

@@ -6,29 +6,54 @@
 use std::collections::HashSet;
 
 use waterbear_engine::Machine;
+use waterbear_model::FlatSystem;
 
 use super::trial::Entry;
 use crate::graph::{Components, Graph};
-use crate::space::{Activity, Model, Origin, Space};
+use crate::space::{Activity, Model, Origin, Space, Step};
 
 /// States and the chains between them.
 pub(super) struct Survey<'a> {
     graph: &'a Graph,
+    /// A graph with the same edges. Those that lead elsewhere in it do not count.
+    whole: &'a Graph,
     reversed: Graph,
     components: Components,
 }
 
 impl<'a> Survey<'a> {
     pub(super) fn new(graph: &'a Graph) -> Self {
-        Survey { graph, reversed: graph.reversed(), components: graph.components(|_| true) }
+        Survey::of_part(graph, graph)
+    }
+
+    pub(super) fn of_part(graph: &'a Graph, whole: &'a Graph) -> Self {
+        Survey { graph, whole, reversed: graph.reversed(), components: graph.components(|_| true) }
     }
 
     /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again.
     pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
         let useful =
-            |(from, edge, to): &(u32, usize, u32)| sends(*edge) && (!forever || self.components.joins(*from, *to));
+            |(from, edge, to): &(u32, usize, u32)| self.whole.targets[*edge] == *to && sends(*edge) && (!forever || self.components.joins(*from, *to));
         self.reversed.reach(self.graph.all_edges().filter(useful).map(|own| own.0), |_| true)
     }
+}
+
+/// A space's graph, with the steps that send an unconnected input which `later` lacks led to a node of their own. `None`
+/// if there are none.
+pub(super) fn without_lost_inputs(space: &Space, later: &FlatSystem) -> Option<Graph> {
+    let names: HashSet<&str> = later.entries.iter().map(|own| &*own.name).collect();
+    let is_lost = |step: &Step| match step {
+        Step::Environment(line, own) => own.events.iter().all(|own| own.kind.is_input()) && line.split(' ').next().is_some_and(|own| !names.contains(own)),
+        Step::Timer(_) => false,
+    };
+    let lost: Vec<bool> = space.model.steps.iter().map(is_lost).collect();
+    (lost.contains(&true) && !space.model.alone).then(|| {
+        let mut graph = space.graph.clone();
+        let edges = graph.targets.iter_mut().zip(&space.labels).filter(|own| lost.get(own.1.step as usize) == Some(&true));
+        edges.for_each(|(to, _)| *to = space.len() as u32);
+        graph.close();
+        graph
+    })
 }
 
 /// Whether a chain of the space has an activity.

@@ -3,7 +3,7 @@
 use waterbear_engine::Machine;
 
 use super::duty::{Duty, Kind};
-use super::habit::{Habit, Survey};
+use super::habit::{Habit, Survey, without_lost_inputs};
 use super::{Review, aftermath, inheritance, tell_run};
 use crate::check::{BACKLOG, QUICK_STATES, Verdict};
 use crate::grounds::{Assumption, Obstacle};
@@ -228,8 +228,9 @@ impl Trial<'_> {
         findings
             .extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
         let states = before.len() + after.len();
-        findings.extend((!after.model.alone).then(|| format!("no new deadlock ({states} states)")));
-        Ok(Review { reason: findings.join(", "), ..review })
+        findings.extend((!after.model.alone && !(self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()));
+        let size = if after.model.alone { String::new() } else { format!(" ({states} states)") };
+        Ok(Review { reason: findings.join(", ") + &size, ..review })
     }
 
     /// Adds the names of what can become impossible to `lost`, unless that makes the change invalid.
@@ -238,8 +239,13 @@ impl Trial<'_> {
             return Ok(());
         }
         let (earlier, later) = (Survey::new(&spaces.before.graph), Survey::new(&spaces.after.graph));
+        let graph = without_lost_inputs(&spaces.before, spaces.after.model.program.flat());
+        let unaided = graph.as_ref().map(|own| Survey::of_part(own, &spaces.before.graph));
         for Duty { kind, name, activities: [old, new], binding } in &self.duties {
-            let habit = Habit::new(&spaces.before, &earlier, *old);
+            // That a person could keep the old version going by hand is no duty of a version that has no such input.
+            let fair = unaided.as_ref().map(|own| Habit::new(&spaces.before, own, *old));
+            let fair = fair.filter(|own| own.alive[spaces.entries[0].from as usize]);
+            let habit = fair.unwrap_or_else(|| Habit::new(&spaces.before, &earlier, *old));
             let Some(origin) = habit.broken(&spaces.after, &later, &spaces.entries, *new) else { continue };
             match (kind, binding) {
                 (Kind::Loop, _) => {

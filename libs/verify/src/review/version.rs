@@ -14,7 +14,7 @@ use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
 use super::{Cause, Review, running, trespass};
 use crate::check::{Finding, Options, Verdict, Verifier, Waits};
 use crate::cone::{Blocks, Influence};
-use crate::grounds::Obstacle;
+use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
 use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
 
@@ -72,7 +72,11 @@ pub fn goals_at_stake<'a>(migration: &'a Migration, new: &Configuration) -> Vec<
     goals
 }
 
+/// The states that may be spent on deadlock and progress.
+const PROGRESS_STATES: usize = 30_000;
+
 /// What must be checked of a migration. Each pair is the old version's and the new one's.
+#[derive(Clone)]
 struct Question<'a> {
     migration: &'a Arc<Migration>,
     configurations: [&'a Configuration; 2],
@@ -84,7 +88,12 @@ struct Question<'a> {
 
 impl<'a> Question<'a> {
     fn new(migration: &'a Arc<Migration>, configurations @ [old, new]: [&'a Configuration; 2]) -> Self {
-        let (affected, successors) = (affected(migration, new), &migration.difference.successors);
+        let (goals, successors) = (goals_at_stake(migration, new), &migration.difference.successors);
+        // What an arrangement produces follows from the devices that are left, and is worked out when it is ranked.
+        if migration.old.differs_only_in_arrangement(&migration.new) {
+            return Question { migration, configurations, goals, loops: Vec::new(), achievements: Vec::new() };
+        }
+        let affected = affected(migration, new);
         let looped = affected.contains(&true).then(|| Waits::new(&old.program).event_loops()).into_iter().flatten();
         let loops = looped.filter_map(|own| Some([own, successors[own.index()].filter(|own| affected[own.index()])?]));
         let earlier = achievements(&migration.old);
@@ -119,7 +128,37 @@ impl<'a> Question<'a> {
         Scope { kept, lens, ends_at_long_chains: true, ..Scope::default() }
     }
 
+    /// The goals come first. Progress gets a smaller search of its own, since it can take in far more of the plant.
     fn answer(&self, present: Option<&[u64]>, limits: &Limits) -> Result<Review, Obstacle> {
+        let safety = Question { loops: Vec::new(), achievements: Vec::new(), ..self.clone() };
+        let mut review = safety.search(present, limits)?;
+        let progress = Question { goals: Vec::new(), ..self.clone() };
+        if review.verdict != Verdict::Valid || progress.is_empty() {
+            return Ok(review);
+        }
+        match progress.search(present, &Limits { states: limits.states.min(PROGRESS_STATES), ..limits.clone() }) {
+            Ok(own) if own.verdict != Verdict::Valid => return Ok(own),
+            Ok(own) => {
+                (review.reason, review.states) = (format!("{}, {}", review.reason, own.reason), review.states + own.states);
+                review.assumptions.extend(own.assumptions);
+            }
+            Err(obstacle) if self.opens_a_loop() => return Err(obstacle),
+            Err(_) => review.assumptions.push(Assumption::Progress),
+        }
+        review.assumptions.sort();
+        review.assumptions.dedup();
+        Ok(review)
+    }
+
+    fn opens_a_loop(&self) -> bool {
+        let looped = Waits::new(&self.configurations[1].program).event_loops();
+        self.loops.iter().any(|own| looped.binary_search(&own[1]).is_err())
+    }
+
+    fn search(&self, present: Option<&[u64]>, limits: &Limits) -> Result<Review, Obstacle> {
+        if self.is_empty() {
+            return Ok(Review::valid("no goal depends on the change".to_owned()));
+        }
         let Migration { old, new, operations, .. } = &**self.migration;
         let stake = |[earlier, goal]: &[&Goal; 2]| {
             let restated = operations.is_empty() && meaning(earlier, old) != meaning(goal, new);
@@ -202,7 +241,6 @@ pub fn review_migration(
     let monitors = || Some(review_monitors(&migration.new, limits.clone())).filter(|own| own.verdict != Verdict::Valid);
     let mut review = match trespass(&migration.new, &new.enforcers, Cause::Operator).or_else(monitors) {
         Some(refusal) => refusal,
-        None if question.is_empty() => Review::valid("no goal depends on the change".to_owned()),
         None => question.answer(present.as_deref(), &limits).unwrap_or_else(Review::unknown),
     };
     if review.verdict == Verdict::Valid {

@@ -48,7 +48,7 @@ fn cost(incident: &Incident, loss: &Loss) -> Markup {
     };
     html! { div.tiles {
         (tile("Resilience loss", html! { (amount(total_loss(loss))) }, extent))
-        @if answered(incident, loss) { (tile("With a restart instead", html! { (amount(loss.restart_s)) }, "worked out from the manifest")) }
+        @if answered(incident, loss) { (tile("With a restart instead", html! { (amount(loss.restart_s)) }, "with an assumed downtime")) }
         (tile("Class", html! { (class_name(loss.class()).unwrap_or("–")) }, meaning))
     } }
 }

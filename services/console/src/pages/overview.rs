@@ -93,7 +93,7 @@ async fn content(visit: &Visit, minutes: u16) -> Result<Markup, Status> {
             (tile("Health", verdict(&findings), findings.first().map_or("Nothing needs attention", |own| &own.reason)))
             (tile("Quality now", html! { (percent(present(&overall))) }, "over the last 2 s"))
             (tile("Resilience loss", html! { (amount(overall.loss(overall.span()))) }, "in the chart's time"))
-            (tile("Saved by adapting", html! { (amount(saved)) }, "against restarts, in all"))
+            (tile("Saved by adapting", html! { (amount(saved)) }, "against restarts with an assumed downtime"))
         }
         (quality_card(&status, &quality, &version.plant, minutes))
         section.card {
