@@ -143,7 +143,7 @@ pub fn html(study: &Study, cases: &[Case]) -> String {
                         (study.duration) " of the plant, with seeds " (study.seeds.start()) " to " (study.seeds.end()) ". "
                         "Loss is lost quality over time, in seconds of full production, from the first fault on. Quality is the weighted mean of "
                         (study.plant.policy.merits.iter().map(|own| format!("{} ({})", own.name, own.weight)).collect::<Vec<_>>().join(", "))
-                        ". A restart keeps the plant down for " (amount(seconds(restart.downtime))) ", with ramps of " (amount(seconds(restart.ramp))) "."
+                        ". A restart is assumed to keep the plant down for " (amount(seconds(restart.downtime))) ", with ramps of " (amount(seconds(restart.ramp))) "."
                     }
                 }
             } }

@@ -153,6 +153,9 @@ fn show(study: &Study, cases: &[Case]) {
         let late = if onset >= study.duration.microseconds() { " (after the end)" } else { "" };
         say!("fault at {:.3} s: {}{late}", seconds(onset), fault.description);
     }
+    let [downtime, ramp] =
+        [study.plant.policy.restart.downtime, study.plant.policy.restart.ramp].map(|own| Time(own * 1000));
+    say!("a restart is assumed to keep the plant down for {downtime}, with ramps of {ramp}");
     if let [case] = cases { show_case(case) } else { show_grid(study, cases) }
 }
 

@@ -31,7 +31,9 @@ fn judge(seed: u64) -> Result<Vec<(String, usize)>, String> {
             vec![("holds".into(), 1), ("versions applied".into(), applied), ("versions refused".into(), refused)]
         }
         Verdict::Invalid => vec![("fails".into(), 1), ("fixes enacted".into(), trial.fix()?.into())],
-        Verdict::Unknown => vec![("unknown".into(), 1), (format!("unknown for {}", finding.obstacle.unwrap().kind()), 1)],
+        Verdict::Unknown => {
+            vec![("unknown".into(), 1), (format!("unknown for {}", finding.obstacle.unwrap().kind()), 1)]
+        }
     })
 }
 
@@ -40,7 +42,9 @@ fn the_equipment_never_contradicts_a_verdict_or_a_vote() {
     let (pending, outcomes) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
     let next = || pending.lock().unwrap().next();
     let work = || std::iter::from_fn(next).map(judge).for_each(|own| outcomes.lock().unwrap().push(own));
-    std::thread::scope(|scope| (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work)));
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
+    });
     let (mut counts, mut complaints) = (BTreeMap::<String, usize>::new(), Vec::new());
     for outcome in outcomes.into_inner().unwrap() {
         match outcome {

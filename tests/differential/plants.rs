@@ -95,7 +95,8 @@ impl Builder {
             _ => [("A", true), ("A", false), ("B", true), ("B", false)],
         };
         let (together, waits, faulty) = (self.dice.one_in(3), self.dice.one_in(2), self.dice.one_in(5));
-        let mut text = "type Logic\nin TICK, S0(V0), S1(V1), LVL(LEVEL), DA, DB; V0: BOOL, V1: BOOL, LEVEL: WORD\n".to_owned();
+        let mut text =
+            "type Logic\nin TICK, S0(V0), S1(V1), LVL(LEVEL), DA, DB; V0: BOOL, V1: BOOL, LEVEL: WORD\n".to_owned();
         text += if together { "out OUT(A B); A: BOOL, B: BOOL\n" } else { "out OA(A), OB(B); A: BOOL, B: BOOL\n" };
         text += "var Share: INT\nstate Idle\n";
         let (risky, first) = (self.dice.below(4), self.dice.below(2) * 2 * usize::from(hazard != Hazard::BWithoutA));
@@ -129,7 +130,11 @@ impl Builder {
         }
         let kept = self.dice.pick(&["Logic.A", "Logic.B"]);
         self.retained.extend(self.dice.one_in(4).then_some(kept));
-        if together { [["Logic.OUT", "Logic.A"], ["Logic.OUT", "Logic.B"]] } else { [["Logic.OA", "Logic.A"], ["Logic.OB", "Logic.B"]] }
+        if together {
+            [["Logic.OUT", "Logic.A"], ["Logic.OUT", "Logic.B"]]
+        } else {
+            [["Logic.OA", "Logic.A"], ["Logic.OB", "Logic.B"]]
+        }
     }
 
     /// Two latches, each of which is set only if the other is not.
@@ -138,7 +143,8 @@ impl Builder {
         for (own, other, timer) in [("A", "B", "Slow.EO"), ("B", "A", "Fast.EO")] {
             self.add(&format!("May{own}"), "E_SWITCH");
             self.add(&format!("Set{own}"), "E_SR");
-            let (sensor, stop) = (self.dice.pick(&["S0.IND", "S1.IND"]), self.dice.pick(&["S0.IND", "S1.IND", "Level.IND"]));
+            let (sensor, stop) =
+                (self.dice.pick(&["S0.IND", "S1.IND"]), self.dice.pick(&["S0.IND", "S1.IND", "Level.IND"]));
             let start = if cyclic { timer } else { sensor };
             let stop = if stop == start { "Level.IND" } else { stop };
             self.line(format!("wire {start} > May{own}.EI, May{own}.EO0 > Set{own}.S, {stop} > Set{own}.R"));
@@ -162,7 +168,9 @@ impl Builder {
                 if way == Way::Delay {
                     self.add(&format!("Wait{pin}"), "E_RDELAY");
                     let duration = self.dice.pick(&[1, 3, 15]);
-                    self.line(format!("set Wait{pin}.DT := T#{duration}ms\nwire {event} > Wait{pin}.START, Wait{pin}.EO > {hop}.REQ"));
+                    self.line(format!(
+                        "set Wait{pin}.DT := T#{duration}ms\nwire {event} > Wait{pin}.START, Wait{pin}.EO > {hop}.REQ"
+                    ));
                 } else {
                     self.line(format!("wire {event} > {hop}.REQ"));
                 }
@@ -172,7 +180,9 @@ impl Builder {
             Way::Channel => {
                 for (name, ty) in [(format!("Out{pin}"), "PUBLISH_1"), (format!("In{pin}"), "SUBSCRIBE_1")] {
                     self.add(&name, ty);
-                    self.line(format!("set {name}.QI := TRUE\nset {name}.ID := \"loc[{pin}]\"\nwire On.COLD > {name}.INIT"));
+                    self.line(format!(
+                        "set {name}.QI := TRUE\nset {name}.ID := \"loc[{pin}]\"\nwire On.COLD > {name}.INIT"
+                    ));
                 }
                 self.line(format!("wire {event} > Out{pin}.REQ\ndata {value} > Out{pin}.SD_1"));
                 [format!("In{pin}.IND"), format!("In{pin}.RD_1")]
@@ -187,29 +197,36 @@ impl Builder {
             Hazard::BWithoutA => "B.OUT AND NOT A.OUT",
             Hazard::Overfill => "A.OUT AND Level.IN > 80",
         };
-        let mut text = "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
+        let mut text =
+            "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
         writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\nnever = \"{never}\"").unwrap();
         let controllable = if self.dice.one_in(4) { commands.map(|own| own[0]) } else { ["A.REQ", "B.REQ"] };
-        writeln!(text, "[adaptation]\ncontrollable = {controllable:?}\n[restart]\nretain = {:?}", self.retained).unwrap();
+        writeln!(text, "[adaptation]\ncontrollable = {controllable:?}\n[restart]\nretain = {:?}", self.retained)
+            .unwrap();
         if exclusive {
             text += "[[assume]]\nname = \"one-switch\"\nnever = \"S0.IN AND S1.IN\"\n";
         }
         if self.dice.one_in(3) {
-            text += "[[task]]\nsource = \"Fast.EO\"\nperiod = \"3ms\"\n[[task]]\nsource = \"Slow.EO\"\nperiod = \"10ms\"\n";
+            text +=
+                "[[task]]\nsource = \"Fast.EO\"\nperiod = \"3ms\"\n[[task]]\nsource = \"Slow.EO\"\nperiod = \"10ms\"\n";
         }
         text
     }
 }
 
 pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
-    let (dice, (types, blocks, remote, lines, retained)) = (Dice { rng: fastrand::Rng::with_seed(seed), draws: 0, twist }, Default::default());
+    let (dice, (types, blocks, remote, lines, retained)) =
+        (Dice { rng: fastrand::Rng::with_seed(seed), draws: 0, twist }, Default::default());
     let mut plant = Builder { dice, disguise, types, blocks, remote, lines, retained };
     // These come from the seed alone, so that every version of a plant has the same equipment and the same goal.
     let mut fixed = fastrand::Rng::with_seed(!seed);
-    let hazard = [Hazard::BothOn, Hazard::BWithoutA, Hazard::Overfill][[0, 0, 0, 0, 0, 0, 1, 1, 1, 2][fixed.usize(..10)]];
+    let hazard =
+        [Hazard::BothOn, Hazard::BWithoutA, Hazard::Overfill][[0, 0, 0, 0, 0, 0, 1, 1, 1, 2][fixed.usize(..10)]];
     let (exclusive, is_interlock) = (fixed.usize(..3) == 0, hazard == Hazard::BothOn && fixed.usize(..3) == 0);
     let pins_are_remote = hazard != Hazard::Overfill && fixed.usize(..6) == 0;
-    for (name, ty) in [("On", "E_RESTART"), ("S0", "IX"), ("S1", "IX"), ("Level", "IW"), ("Slow", "E_CYCLE"), ("Fast", "E_CYCLE")] {
+    for (name, ty) in
+        [("On", "E_RESTART"), ("S0", "IX"), ("S1", "IX"), ("Level", "IW"), ("Slow", "E_CYCLE"), ("Fast", "E_CYCLE")]
+    {
         plant.add(name, ty);
     }
     [("A", "QX"), ("B", "QX"), ("Power", "E_RESTART")].into_iter().for_each(|(name, ty)| plant.add(name, ty));
@@ -221,7 +238,8 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     plant.connect("A", commands[0], first);
     plant.connect("B", commands[1], if alike { first } else { other });
     let manifest = plant.manifest(hazard, exclusive, commands);
-    let place = |name: &String| if plant.remote.contains(name) && disguise != Disguise::OneDevice { "Far" } else { "Near" };
+    let place =
+        |name: &String| if plant.remote.contains(name) && disguise != Disguise::OneDevice { "Far" } else { "Near" };
     let maps: String = plant.blocks.iter().map(|name| format!("map {name} > {}.R\n", place(name))).collect();
     Sketch { text: format!("{}system\n{}{maps}\n{manifest}", plant.types, plant.lines), hazard, exclusive }
 }

@@ -93,15 +93,26 @@ pub struct Site {
 impl Site {
     pub fn new(plant: &Arc<Plant>, sketch: &Sketch, manners: Manners, seed: u64) -> Site {
         let (contracts, nodes, links, clock, switches) = Default::default();
-        let (equipment, exclusive, rng) = (Equipment::new(sketch.hazard), sketch.exclusive, fastrand::Rng::with_seed(seed));
-        let mut site = Site { equipment, plant: plant.clone(), contracts, nodes, links, clock, manners, exclusive, switches, rng };
+        let (equipment, exclusive, rng) =
+            (Equipment::new(sketch.hazard), sketch.exclusive, fastrand::Rng::with_seed(seed));
+        let mut site =
+            Site { equipment, plant: plant.clone(), contracts, nodes, links, clock, manners, exclusive, switches, rng };
         site.restart(&plant.devices());
         site
     }
 
     fn on<T>(&mut self, name: &str, job: impl FnOnce(&mut Device, &mut Outside) -> T) -> T {
         let Node { device, field, plant, next, .. } = self.nodes.get_mut(name).unwrap();
-        job(device, &mut Outside { name, equipment: &mut self.equipment, links: &mut self.links, field, versions: (plant, next) })
+        job(
+            device,
+            &mut Outside {
+                name,
+                equipment: &mut self.equipment,
+                links: &mut self.links,
+                field,
+                versions: (plant, next),
+            },
+        )
     }
 
     fn names(&self) -> Vec<String> {
@@ -122,11 +133,18 @@ impl Site {
                 for own in plant.policy.retained.iter().filter(|own| plant.flat().device_of(own.block) == name) {
                     machine.set_named(own.block, &own.variable, &earlier.named(own.block, &own.variable).unwrap());
                 }
-                earlier.attachment_states(Role::Enforcer).for_each(|(name, state)| machine.restore_enforcer(name, state));
+                earlier
+                    .attachment_states(Role::Enforcer)
+                    .for_each(|(name, state)| machine.restore_enforcer(name, state));
             }
             let (clock, mut rng, punctual) = (self.clock.clone(), self.rng.fork(), self.manners.punctual);
-            let read = move || Time(clock.fetch_add(if punctual || rng.u8(..6) > 0 { 0 } else { rng.u64(..1_500_000) }, Relaxed));
-            let (device, mut field) = (Device::new(name, self.rng.u64(1..), &share, machine, read), Field::new(Drivers::new(Settings::default(), None), name));
+            let read = move || {
+                Time(clock.fetch_add(if punctual || rng.u8(..6) > 0 { 0 } else { rng.u64(..1_500_000) }, Relaxed))
+            };
+            let (device, mut field) = (
+                Device::new(name, self.rng.u64(1..), &share, machine, read),
+                Field::new(Drivers::new(Settings::default(), None), name),
+            );
             follow(&mut field, &plant, name);
             self.nodes.insert(name.to_owned(), Node { device, share, field, plant: plant.clone(), next: None });
             self.links.retain(|(from, _), _| from != name);
@@ -137,14 +155,18 @@ impl Site {
         // The pins' device comes first, so that nothing reaches a pin that still counts as on.
         let mut order = devices.to_vec();
         order.sort_by_key(|own| *own != self.host("A"));
-        order.into_iter().for_each(|name| self.on(name, |device, outside| (device.tick(outside), device.start(outside)).1));
+        order
+            .into_iter()
+            .for_each(|name| self.on(name, |device, outside| (device.tick(outside), device.start(outside)).1));
     }
 
     /// Sends a block's event, unless a switch holds it. Returns whether it has.
     fn send(&mut self, line: &str) -> bool {
         let name = self.host(line.split('.').next().unwrap());
         let event = stimulus(&self.nodes[&name].plant, line);
-        self.on(&name, |device, outside| (!device.holds(event.events[0].block)).then(|| device.inject(&event, outside)).is_some())
+        self.on(&name, |device, outside| {
+            (!device.holds(event.events[0].block)).then(|| device.inject(&event, outside)).is_some()
+        })
     }
 
     /// Lets some time pass, but not beyond a deadline, and fires what is due.
@@ -181,7 +203,9 @@ impl Site {
         if switch == 2 {
             let level = self.rng.choice(LEVELS).unwrap();
             self.send(&format!("Level.IND IN={level}"));
-        } else if !(self.exclusive && closed && self.switches[1 - switch]) && self.send(&format!("S{switch}.IND IN={closed}")) {
+        } else if !(self.exclusive && closed && self.switches[1 - switch])
+            && self.send(&format!("S{switch}.IND IN={closed}"))
+        {
             self.switches[switch] = closed;
         }
     }
@@ -190,7 +214,8 @@ impl Site {
         let pin = self.rng.usize(..2);
         let held = |site: &Site| {
             let node = &site.nodes[&site.host("A")];
-            node.device.holds(node.plant.flat().port(&format!("{}.CNF", PINS[pin]), &[PortKind::EventOutput]).unwrap().block)
+            node.device
+                .holds(node.plant.flat().port(&format!("{}.CNF", PINS[pin]), &[PortKind::EventOutput]).unwrap().block)
         };
         if self.equipment.owed[pin] > 0 && !held(self) {
             self.equipment.confirm(pin);
@@ -224,7 +249,8 @@ impl Site {
 
     /// The memory of all devices, as a validator gets it.
     pub fn snapshot(&self) -> Vec<u64> {
-        let parts = self.nodes.iter().map(|(name, own)| (&**name, &own.share.configuration, own.device.machine().snapshot()));
+        let parts =
+            self.nodes.iter().map(|(name, own)| (&**name, &own.share.configuration, own.device.machine().snapshot()));
         configure(&self.plant, &self.contracts).assemble(parts.collect()).unwrap()
     }
 
@@ -243,15 +269,28 @@ impl Site {
         let restarts = std::mem::replace(&mut self.manners.restarts, false);
         for (name, node) in &mut self.nodes {
             let next = migration.lay_out(&node.share.configuration, configure_device(&migration.new, "", Some(name)));
-            node.device.prepare(Switch::new(1, migration, name, &node.share, Share::new(&migration.new, name, next), false));
+            node.device.prepare(Switch::new(
+                1,
+                migration.clone(),
+                name,
+                &node.share,
+                Share::new(&migration.new, name, next),
+                false,
+            ));
             node.next = Some(migration.new.clone());
         }
         let is_active = |name: &String| migration.active.is_empty() || migration.active.contains(name);
-        self.names().into_iter().filter(is_active).for_each(|name| self.on(&name, |device, outside| device.begin(outside)));
+        self.names()
+            .into_iter()
+            .filter(is_active)
+            .for_each(|name| self.on(&name, |device, outside| device.begin(outside)));
         let has_switched = |node: &Node| Arc::ptr_eq(&node.plant, &migration.new);
         for _ in 0..2000 {
             if self.nodes.values().any(has_switched) {
-                self.names().into_iter().filter(|own| !is_active(own)).for_each(|name| self.on(&name, |own, outside| own.learn(Ok(()), outside)));
+                self.names()
+                    .into_iter()
+                    .filter(|own| !is_active(own))
+                    .for_each(|name| self.on(&name, |own, outside| own.learn(Ok(()), outside)));
             }
             if self.nodes.values().all(|own| own.next.is_none()) {
                 break;

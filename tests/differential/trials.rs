@@ -105,8 +105,10 @@ impl Trial {
         let (plant, mut program) = (&self.plant, (*configure(&self.plant, "").program).clone());
         let script = Script::parse(text, "counterexample", plant.flat()).unwrap();
         let cues = script.cues(&plant.program, plant.library()).unwrap();
-        let events = cues.iter().filter_map(|own| if let Cue::Stimulus(own) = &own.1 { own.events.first() } else { None });
-        if events.map(|own| plant.flat().port_name(*own)).any(|own| own.starts_with("App.In") && own.ends_with(".IND")) {
+        let events =
+            cues.iter().filter_map(|own| if let Cue::Stimulus(own) = &own.1 { own.events.first() } else { None });
+        if events.map(|own| plant.flat().port_name(*own)).any(|own| own.starts_with("App.In") && own.ends_with(".IND"))
+        {
             return Err("a subscriber gets what nobody has published");
         }
         program.connect(if script.is_stepwise() { Delivery::Stepwise } else { Delivery::Messages });
@@ -114,7 +116,9 @@ impl Trial {
         machine.start(None, &mut witness);
         match script.is_stepwise() {
             true => machine.perform(&cues, None, 10_000, &mut witness).unwrap(),
-            false => machine.play(&script.stimuli(&plant.program, plant.library()).unwrap(), None, 10_000, &mut witness).unwrap(),
+            false => machine
+                .play(&script.stimuli(&plant.program, plant.library()).unwrap(), None, 10_000, &mut witness)
+                .unwrap(),
         }
         match witness.0 {
             Equipment { unasked: true, .. } => Err("a pin confirms what nobody has asked"),
@@ -130,13 +134,26 @@ impl Trial {
         site.run(self.seed as usize % 60);
         let situation = Situation { plant, contracts: &[], present: Some(site.snapshot()), excluded: &[] };
         let judged = enforcers(&situation, "safe", Depth::Quick).into_iter().flatten().map(|own| {
-            (review(plant, None, [&bare, &configure(plant, &own.text)], Cause::Goal("safe"), situation.present.clone(), limits()), own.text)
+            (
+                review(
+                    plant,
+                    None,
+                    [&bare, &configure(plant, &own.text)],
+                    Cause::Goal("safe"),
+                    situation.present.clone(),
+                    limits(),
+                ),
+                own.text,
+            )
         });
-        let Some((vote, contract)) = judged.into_iter().find(|own| own.0.verdict == Verdict::Valid) else { return Ok(false) };
+        let Some((vote, contract)) = judged.into_iter().find(|own| own.0.verdict == Verdict::Valid) else {
+            return Ok(false);
+        };
         if !vote.lost.is_empty() || excess_loss(plant, [&bare, &configure(plant, &contract)], site.snapshot()) > 0.0 {
             return Ok(false);
         }
-        let complaint = |what: &str| Err(self.complaint(format!("the vote is \"{}\", but {what} under\n{contract}", vote.reason)));
+        let complaint =
+            |what: &str| Err(self.complaint(format!("the vote is \"{}\", but {what} under\n{contract}", vote.reason)));
         site.run(self.seed as usize % 7);
         site.enforce(&contract);
         if vote.late {
@@ -170,10 +187,18 @@ impl Trial {
     /// were applied, and how many refused.
     pub fn versions(&self, assumptions: &[Assumption]) -> Result<[usize; 2], String> {
         let (mut rng, mut counts) = (fastrand::Rng::with_seed(self.seed), [0, 0]);
-        for text in (0..3).map(|_| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text).filter(|own| *own != self.sketch.text) {
+        for text in [(); 3]
+            .map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text)
+            .into_iter()
+            .filter(|own| *own != self.sketch.text)
+        {
             let plants = [self.plant.clone(), Arc::new(plant(&text))];
             let same_devices = plants[0].devices() == plants[1].devices();
-            let Some(migration) = Migration::new(plants, &[], &Source::default(), &Default::default()).ok().filter(|_| same_devices) else { continue };
+            let Some(migration) =
+                Migration::new(plants, &[], &Source::default(), &Default::default()).ok().filter(|_| same_devices)
+            else {
+                continue;
+            };
             if migration.objection(Consent { state: true, events: false }).is_some() {
                 continue;
             }
@@ -189,7 +214,10 @@ impl Trial {
                     counts[0] += 1;
                 }
                 if site.equipment.accidents > 0 {
-                    return Err(self.complaint(format!("the vote is \"{}\", but the equipment has had an accident under\n{text}", vote.reason)));
+                    return Err(self.complaint(format!(
+                        "the vote is \"{}\", but the equipment has had an accident under\n{text}",
+                        vote.reason
+                    )));
                 }
             }
         }

@@ -32,8 +32,9 @@ impl<'a> Survey<'a> {
 
     /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again.
     pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
-        let useful =
-            |(from, edge, to): &(u32, usize, u32)| self.whole.targets[*edge] == *to && sends(*edge) && (!forever || self.components.joins(*from, *to));
+        let useful = |(from, edge, to): &(u32, usize, u32)| {
+            self.whole.targets[*edge] == *to && sends(*edge) && (!forever || self.components.joins(*from, *to))
+        };
         self.reversed.reach(self.graph.all_edges().filter(useful).map(|own| own.0), |_| true)
     }
 }
@@ -43,13 +44,17 @@ impl<'a> Survey<'a> {
 pub(super) fn without_lost_inputs(space: &Space, later: &FlatSystem) -> Option<Graph> {
     let names: HashSet<&str> = later.entries.iter().map(|own| &*own.name).collect();
     let is_lost = |step: &Step| match step {
-        Step::Environment(line, own) => own.events.iter().all(|own| own.kind.is_input()) && line.split(' ').next().is_some_and(|own| !names.contains(own)),
+        Step::Environment(line, own) => {
+            own.events.iter().all(|own| own.kind.is_input())
+                && line.split(' ').next().is_some_and(|own| !names.contains(own))
+        }
         Step::Timer(_) => false,
     };
     let lost: Vec<bool> = space.model.steps.iter().map(is_lost).collect();
     (lost.contains(&true) && !space.model.alone).then(|| {
         let mut graph = space.graph.clone();
-        let edges = graph.targets.iter_mut().zip(&space.labels).filter(|own| lost.get(own.1.step as usize) == Some(&true));
+        let edges =
+            graph.targets.iter_mut().zip(&space.labels).filter(|own| lost.get(own.1.step as usize) == Some(&true));
         edges.for_each(|(to, _)| *to = space.len() as u32);
         graph.close();
         graph

@@ -228,7 +228,9 @@ impl Trial<'_> {
         findings
             .extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
         let states = before.len() + after.len();
-        findings.extend((!after.model.alone && !(self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()));
+        findings.extend(
+            (!after.model.alone && !(self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()),
+        );
         let size = if after.model.alone { String::new() } else { format!(" ({states} states)") };
         Ok(Review { reason: findings.join(", ") + &size, ..review })
     }

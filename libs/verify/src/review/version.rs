@@ -104,13 +104,7 @@ impl<'a> Question<'a> {
             achievements.retain(|own| own[1].kind == Kind::Merit);
         }
         achievements.retain(|own| affected[own[1].deed.event.block.index()]);
-        Question {
-            migration,
-            configurations,
-            goals: goals_at_stake(migration, new),
-            loops: loops.collect(),
-            achievements,
-        }
+        Question { migration, configurations, goals, loops: loops.collect(), achievements }
     }
 
     fn is_empty(&self) -> bool {
@@ -139,7 +133,8 @@ impl<'a> Question<'a> {
         match progress.search(present, &Limits { states: limits.states.min(PROGRESS_STATES), ..limits.clone() }) {
             Ok(own) if own.verdict != Verdict::Valid => return Ok(own),
             Ok(own) => {
-                (review.reason, review.states) = (format!("{}, {}", review.reason, own.reason), review.states + own.states);
+                (review.reason, review.states) =
+                    (format!("{}, {}", review.reason, own.reason), review.states + own.states);
                 review.assumptions.extend(own.assumptions);
             }
             Err(obstacle) if self.opens_a_loop() => return Err(obstacle),
