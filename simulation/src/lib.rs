@@ -14,4 +14,5 @@ pub use fault::{Fault, Trouble};
 pub use plants::{built_in_plant, built_in_plants};
 pub use run::{Outcome, Response, Trial};
 pub use scenario::{Scenario, Trigger};
+pub use site::{Site, in_virtual_time};
 pub use study::{Case, Comparison, Study};

@@ -70,7 +70,7 @@ impl Simulator for Premises {
 }
 
 /// Runs `work` with a clock that jumps ahead whenever every task waits.
-pub(crate) fn in_virtual_time<T>(rng: Rng, work: impl Future<Output = T>) -> io::Result<T> {
+pub fn in_virtual_time<T>(rng: Rng, work: impl Future<Output = T>) -> io::Result<T> {
     let mut builder = Builder::new_current_thread();
     #[cfg(tokio_unstable)]
     builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&rng.get_seed().to_be_bytes()));
@@ -86,8 +86,9 @@ struct Seat {
     running: Option<(Endpoint, Host)>,
 }
 
-pub(crate) struct Site {
-    pub(crate) net: Net,
+/// A plant's cluster, whose devices can be switched on and off. It must be used [in virtual time](in_virtual_time).
+pub struct Site {
+    pub net: Net,
     /// By their members' names, which are those of their machines.
     seats: BTreeMap<String, Seat>,
     /// The events that devices had lost when they were switched off.
@@ -102,7 +103,7 @@ pub(crate) fn machine(device: &str) -> String {
 
 impl Site {
     /// Returns once the repository has the plant.
-    pub(crate) async fn found(plant: &Plant, rng: Rng) -> anyhow::Result<Site> {
+    pub async fn found(plant: &Plant, rng: Rng) -> anyhow::Result<Site> {
         let mut site = Site { net: Net::new(rng), seats: BTreeMap::new(), lost: 0, installations: 0 };
         site.reinstall(plant).await.map(|()| site)
     }
@@ -129,7 +130,7 @@ impl Site {
     }
 
     /// The cluster as this member reaches it.
-    pub(crate) fn peers(&self, name: &str) -> anyhow::Result<(Endpoint, Peers)> {
+    pub fn peers(&self, name: &str) -> anyhow::Result<(Endpoint, Peers)> {
         let (endpoint, seat) = (Endpoint::new(name), self.seats.get(name).context("there is no such member")?);
         let adapter = Adapter { net: self.net.clone(), endpoint: endpoint.clone(), key: name.to_owned() };
         Ok((endpoint, Peers::over(Arc::new(adapter), &seat.credentials)?))
@@ -154,7 +155,7 @@ impl Site {
     }
 
     /// The real one, unless other `routes` are to answer in its place.
-    pub(crate) async fn start_manager(&mut self, routes: Option<Routes>) -> anyhow::Result<()> {
+    pub async fn start_manager(&mut self, routes: Option<Routes>) -> anyhow::Result<()> {
         match routes {
             Some(routes) => self.start(MANAGER, routes, |setup| Setup { roles: Vec::new(), ..setup }).await,
             None => self.start(MANAGER, Routes::default(), |setup| setup).await,
@@ -162,11 +163,11 @@ impl Site {
     }
 
     /// Cold, with what it has on its disk.
-    pub(crate) async fn switch_on(&mut self, device: &str, execution: Execution) -> anyhow::Result<()> {
+    pub async fn switch_on(&mut self, device: &str, execution: Execution) -> anyhow::Result<()> {
         self.start(&machine(device), Routes::default(), |setup| Setup { execution, ..setup }).await
     }
 
-    pub(crate) async fn switch_off(&mut self, device: &str) -> anyhow::Result<()> {
+    pub async fn switch_off(&mut self, device: &str) -> anyhow::Result<()> {
         let name = machine(device);
         let Some((endpoint, host)) = self.seats.get_mut(&name).and_then(|own| own.running.take()) else {
             return Ok(());
@@ -185,7 +186,7 @@ impl Site {
     }
 
     /// If it is on.
-    pub(crate) fn engine(&self, device: &str) -> Option<Arc<Native>> {
+    pub fn engine(&self, device: &str) -> Option<Arc<Native>> {
         self.seats.get(&machine(device))?.running.as_ref()?.1.controllers().first()?.target.native()
     }
 
@@ -212,7 +213,7 @@ impl Site {
     }
 
     /// Each way between the two ends of a link, or to and from the first if there is no second.
-    pub(crate) fn ways(&self, (one, other): &(String, Option<String>)) -> Vec<(Arc<str>, Arc<str>)> {
+    pub fn ways(&self, (one, other): &(String, Option<String>)) -> Vec<(Arc<str>, Arc<str>)> {
         let machines = |end: &str| match self.seats.contains_key(&machine(end)) || end != CLUSTER {
             true => vec![machine(end)],
             false => vec![NODE.to_owned(), MANAGER.to_owned()],

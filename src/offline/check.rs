@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde_json::json;
-use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project, Severity};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project};
 use waterbear_reconfigure::{Plant, modelled};
 use waterbear_simulation::Scenario;
 use waterbear_verify::{Verdict, review_monitors};
@@ -21,22 +21,17 @@ fn check_simulation(project: &Project, system: &str) -> Diagnostics {
     }
 }
 
-/// What `up` would refuse. Each is a warning, since the offline commands can still work on the system.
-fn check_deployment(project: &Project, system: &str) -> Vec<Diagnostic> {
+/// What `up` would refuse.
+fn check_deployment(project: &Project, system: &str) -> Diagnostics {
     let Ok(plant) = Plant::load(Files { system: Some(system.to_owned()), ..project.files.clone() }) else {
-        return Vec::new();
+        return Diagnostics::default();
     };
-    let monitors = Some(review_monitors(&plant, Default::default())).filter(|own| own.verdict == Verdict::Invalid);
-    let monitor = |reason| {
-        Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), reason).help("`waterbear verify` shows more")
-    };
-    let refusals = plant.deployable().err().into_iter().flatten().chain(monitors.map(|own| monitor(own.reason)));
-    let warning = |own: Diagnostic| Diagnostic {
-        severity: Severity::Warning,
-        message: format!("`up` would refuse this: {}", own.message),
-        ..own
-    };
-    refusals.map(warning).collect()
+    let (mut refusals, monitors) = (plant.refusals(), review_monitors(&plant, Default::default()));
+    if monitors.verdict == Verdict::Invalid {
+        let refusal = Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), monitors.reason);
+        refusals.push(refusal.help("`waterbear verify` shows more"));
+    }
+    refusals
 }
 
 pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {

@@ -11,7 +11,7 @@ use tonic::Status;
 use waterbear_cluster::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_drivers::Drivers;
-use waterbear_engine::{Defect, Machine, Role};
+use waterbear_engine::{Defect, Machine, Observer, Role};
 use waterbear_platform::{blocking, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
@@ -182,6 +182,11 @@ impl Native {
     /// For a simulation: its blocks have these defects from now on, and no others.
     pub async fn inflict(&self, defects: Vec<Defect>) -> Result<(), Status> {
         self.runtime.between_chains(|engine| engine.listener.set_defects(defects)).await
+    }
+
+    /// For a simulation: `equipment` is told of each event that is sent from now on, and of each request to a pin.
+    pub async fn wire_to(&self, equipment: Box<dyn Observer + Send>) -> Result<(), Status> {
+        self.runtime.between_chains(|engine| engine.listener.bystander = Some(equipment)).await
     }
 
     /// For a simulation: its engine stops for good.

@@ -61,6 +61,8 @@ pub(crate) struct Listener {
     pub(crate) equipment: Equipment,
     /// What a simulation has broken, by name and for the version that runs.
     defects: (Vec<Defect>, Defects),
+    /// A simulation's equipment, which is told of each event that is sent and of each request to a pin.
+    pub(crate) bystander: Option<Box<dyn Observer + Send>>,
 }
 
 impl Listener {
@@ -87,6 +89,7 @@ impl Listener {
             meters,
             equipment,
             defects: Default::default(),
+            bystander: None,
         }
     }
 
@@ -107,7 +110,7 @@ impl Listener {
 
 impl Observer for Listener {
     fn watching(&self) -> bool {
-        self.traced || self.sampler.is_wanted() || self.meters.need_events()
+        self.traced || self.sampler.is_wanted() || self.meters.need_events() || self.bystander.is_some()
     }
 
     fn defects(&mut self) -> Option<&mut Defects> {
@@ -117,12 +120,14 @@ impl Observer for Listener {
     fn sent(&mut self, event: &Sent) {
         self.sampler.note(event.port);
         self.meters.note(event);
+        self.bystander.iter_mut().for_each(|bystander| bystander.sent(event));
         if self.traced {
             let _ = self.trace.send(event.json().to_string());
         }
     }
 
     fn requested(&mut self, event: &Sent) {
+        self.bystander.iter_mut().for_each(|bystander| bystander.requested(event));
         self.equipment.field.request(event);
     }
 

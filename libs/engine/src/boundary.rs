@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use waterbear_model::{BlockId, Port};
 
 use crate::program::Program;
+use crate::stimulus::Stimulus;
 
 /// A request to equipment, and the one event that answers it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +46,7 @@ pub struct Channel {
 pub struct Boundary {
     pub handshakes: Vec<Handshake>,
     pub channels: Vec<Channel>,
-    /// The request of each output pin. An enforcer can sit there.
+    /// The input events at which an enforcer can sit, such as the request of each output pin.
     pub actuators: BTreeSet<Port>,
     /// The outputs that report on the plant. No enforcer drops or changes their values.
     pub measurements: BTreeSet<Port>,
@@ -57,6 +58,8 @@ pub struct Boundary {
     pub assumptions: Vec<String>,
     /// Only equipment sends events. Otherwise any input event that has no connection may come.
     pub sealed: bool,
+    /// What a person may also send, to get a plant going that runs with its model.
+    pub set_up: Vec<Stimulus>,
 }
 
 impl Boundary {

@@ -15,6 +15,7 @@ mod defects;
 mod generics;
 mod layout;
 mod machine;
+mod memo;
 mod native;
 mod network;
 mod observer;

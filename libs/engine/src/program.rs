@@ -11,6 +11,7 @@ use crate::attachment::{Attached, Tap};
 use crate::boundary::Boundary;
 use crate::compile::{Behaviour, BlockCode};
 use crate::generics::{Compilations, compile_all, select};
+use crate::memo::Memo;
 use crate::native::Native;
 use crate::network::Network;
 
@@ -155,6 +156,8 @@ pub struct Program {
     pub(crate) boundary: Arc<Boundary>,
     /// A program that stands in for its links and drivers has one.
     pub(crate) network: Option<Arc<Network>>,
+    /// A program that is searched has one.
+    pub(crate) memo: Option<Arc<Memo>>,
     /// Anything that changes the tables above must clear this.
     pub(crate) native: Option<Arc<Native>>,
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use waterbear_model::manifest::io::Io;
-use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, IMPLICIT_DEVICE, Port, Runtime, Severity};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Port, Runtime, Severity};
 
 use crate::difference::Connection;
 use crate::merit::Gauge;
@@ -33,26 +33,56 @@ impl Plant {
         self.manifest.limits(device).runtime == Runtime::Forte
     }
 
+    /// The first block of each type that has no behaviour and no binding, and the reason why it has no behaviour.
+    fn unbound(&self) -> Vec<(&FlatBlock, String)> {
+        let (flat, mut seen) = (self.flat(), HashSet::new());
+        let unbound = |(id, block): (BlockId, &'_ FlatBlock)| {
+            let ty = &block.ty.definition;
+            let reason = ty.body.lack().filter(|_| self.manifest.binding(&ty.name).is_none())?;
+            let is_bound = self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some();
+            (!is_bound && seen.insert(ty.name.clone())).then(|| (flat.block(id), reason.to_string()))
+        };
+        flat.ids().zip(&flat.blocks).filter_map(unbound).collect()
+    }
+
     /// What stops agents from running this plant.
     pub fn deployable(&self) -> Result<(), Diagnostics> {
-        let (flat, mut diagnostics, mut refused) = (self.flat(), Diagnostics::default(), HashSet::new());
-        for (id, block) in flat.ids().zip(&flat.blocks) {
-            let ty = &block.ty.definition;
-            if let (Some(reason), None) = (ty.body.lack(), self.manifest.binding(&ty.name))
-                && !self.is_forte(flat.device_of(id))
-                && self.terminals.of(id).is_none()
-                && refused.insert(&ty.name)
-            {
-                let message = format!("{} is of type {}, which cannot be run because {reason}", block.name, ty.name);
-                let help = format!(
-                    "give it an `id` under [[io]] in the manifest; or, to drive it with `trigger`, add {} = \"environment\" under [bindings]",
-                    ty.name
-                );
-                diagnostics.push(Diagnostic::new(Code::NotDeployable, &block.at, message).help(help));
-            }
-            diagnostics.extend(self.beyond_forte(id));
+        let mut diagnostics = self.beyond_agents();
+        for (block, reason) in self.unbound() {
+            let ty = &block.ty.definition.name;
+            let message = format!("{} is of type {ty}, which cannot be run because {reason}", block.name);
+            let help = format!(
+                "give it an `id` under [[io]] in the manifest; or, to drive it with `trigger`, add {ty} = \"environment\" under [bindings]"
+            );
+            diagnostics.push(Diagnostic::new(Code::NotDeployable, &block.at, message).help(help));
         }
-        diagnostics.extend(self.unconnectable());
+        let error =
+            |flaw: &Diagnostic| Diagnostic { severity: Severity::Error, code: Code::NotDeployable, ..flaw.clone() };
+        diagnostics.extend(self.bad_ids().map(|(_, flaw)| error(flaw)));
+        diagnostics.or(())
+    }
+
+    /// The same for `check`. Blocks that only lack a binding have their warnings already, and the offline commands work
+    /// without one, so they get one more warning together.
+    pub fn refusals(&self) -> Diagnostics {
+        let (flat, mut diagnostics) = (self.flat(), self.beyond_agents());
+        let types = self.unbound().into_iter().map(|(block, _)| (block, &block.ty.definition.name));
+        let blocks = self.bad_ids().map(|(id, _)| (flat.block(*id), &flat.block(*id).name));
+        let (blocks, names): (Vec<&FlatBlock>, Vec<&str>) =
+            types.chain(blocks).map(|(block, name)| (block, &**name)).unzip();
+        if let Some(first) = blocks.first() {
+            let message = format!("`up` refuses this plant until these are bound: {}", names.join(", "));
+            let help = "give each block an `id` under [[io]] in the manifest, or list its type under [bindings]";
+            let refusal = Diagnostic::new(Code::NotDeployable, &first.at, message).help(help);
+            diagnostics.push(Diagnostic { severity: Severity::Warning, ..refusal });
+        }
+        diagnostics
+    }
+
+    /// What the project and its manifest ask of devices that those cannot do.
+    fn beyond_agents(&self) -> Diagnostics {
+        let (flat, mut diagnostics) = (self.flat(), Diagnostics::default());
+        diagnostics.extend(flat.ids().filter_map(|id| self.beyond_forte(id)).chain(self.bound_on_forte()));
         let Policy { goals, assumptions, bounds, .. } = &self.policy;
         let goals = goals.iter().map(|own| (format!("goal {}", own.name), &own.at, own.devices(flat)));
         let assumptions =
@@ -77,7 +107,7 @@ impl Plant {
                 diagnostics.push(Diagnostic::new(Code::NotDeployable, &merit.at, message));
             }
         }
-        diagnostics.or(())
+        diagnostics
     }
 
     /// With its model, a plant opens no socket.
@@ -85,18 +115,21 @@ impl Plant {
         is_modelled(&self.project.files.contents)
     }
 
-    /// IDs that cannot work, and bindings that FORTE would not know of.
-    fn unconnectable(&self) -> Vec<Diagnostic> {
+    /// The IDs that cannot work, with their blocks.
+    fn bad_ids(&self) -> impl Iterator<Item = &(BlockId, Diagnostic)> {
+        let flaws = self.terminals.flaws.iter();
+        flaws.filter(|(block, _)| !self.is_forte(self.flat().device_of(*block)) && !self.is_modelled())
+    }
+
+    /// Bindings that FORTE would not know of.
+    fn bound_on_forte(&self) -> Vec<Diagnostic> {
         let (flat, forte) = (self.flat(), |block| self.is_forte(self.flat().device_of(block)));
-        let flaws = self.terminals.flaws.iter().filter(|own| !forte(own.0) && !self.is_modelled());
-        let flaws =
-            flaws.map(|(_, flaw)| Diagnostic { severity: Severity::Error, code: Code::NotDeployable, ..flaw.clone() });
         let bound = self.manifest.io.iter().filter(|io| flat.blocks_named(io.block.get_ref().trim()).any(forte));
         let refuse = |io: &Io| {
             let message = format!("{} runs on FORTE, which does its own I/O", io.block.get_ref());
             Diagnostic::new(Code::NotDeployable, &self.manifest.locate(&io.block), message)
         };
-        flaws.chain(bound.map(refuse)).collect()
+        bound.map(refuse).collect()
     }
 
     /// The first of a block's connections that the management protocol cannot make.

@@ -3,10 +3,10 @@
 use std::collections::{BTreeSet, HashSet};
 
 use waterbear_enforce::{Bound, Goal, watched};
-use waterbear_engine::{Boundary, Program, Task};
+use waterbear_engine::{Boundary, Program, Script, Stimulus, Task};
 use waterbear_field::{Ports, Terminals};
 use waterbear_model::{
-    BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Manifest, Port, PortKind, Project, Setting,
+    BlockId, Body, Code, Diagnostic, Diagnostics, FlatSystem, Library, Manifest, Port, PortKind, Project, Setting,
 };
 use waterbear_resilience::Restart;
 
@@ -25,7 +25,7 @@ pub struct Policy {
     pub assumptions: Vec<Goal>,
     /// The goals that bound a probability.
     pub bounds: Vec<Bound>,
-    /// Output events, and the requests of output pins.
+    /// Output events, and input events at which an enforcer can sit.
     pub controllable: Vec<Port>,
     pub protected: Vec<Port>,
     pub tasks: Vec<Task>,
@@ -65,6 +65,34 @@ fn origins(program: &Program, input: Port, wanted: &[Port]) -> Vec<Port> {
     found
 }
 
+/// The input events of ordinary blocks at which an enforcer must be able to sit, because a goal sets what they sample against
+/// what another block sends. A command that was withdrawn at its source would still be on its way when that is sent.
+fn driven_inputs(manifest: &Manifest, program: &Program, library: &Library) -> Vec<Port> {
+    let goals = manifest.goals.iter().filter(|goal| !Bound::is_meant(goal));
+    let goals = goals.filter_map(|goal| Goal::bind(goal, manifest, program, library).ok());
+    let mut found = Vec::new();
+    for events in goals.map(|goal| goal.events(program.flat())) {
+        let (inputs, outputs): (Vec<Port>, Vec<Port>) = events.into_iter().partition(|event| event.kind.is_input());
+        let is_driven = |input: &Port| {
+            program.chart(input.block).is_some()
+                && outputs.iter().all(|output| output.block != input.block)
+                && senders(program.flat(), *input).next().is_some()
+        };
+        found.extend(inputs.into_iter().filter(|input| !outputs.is_empty() && is_driven(input)));
+    }
+    found
+}
+
+/// The scenario's set-up. A line that is wrong is reported with the scenario.
+fn set_up(manifest: &Manifest, program: &Program, project: &Project) -> Vec<Stimulus> {
+    let read = |line: &Setting| {
+        let mut script = Script::default();
+        script.push(line.get_ref(), &manifest.locate(line), program.flat()).ok()?;
+        Some(script.stimuli(program, &project.library).ok()?.pop()?.1)
+    };
+    manifest.scenario.iter().flat_map(|scenario| &scenario.setup).filter_map(read).collect()
+}
+
 impl Policy {
     /// Also gives the program its boundary.
     pub(crate) fn bind(
@@ -80,6 +108,10 @@ impl Policy {
         let patience = Patience::bind(manifest, diagnostics);
         let restart = restart(manifest, diagnostics);
         let mut policy = Policy { tasks, retained, patience, restart, times, ..Policy::default() };
+        let mut actuators = program.boundary().actuators.clone();
+        actuators.extend(driven_inputs(manifest, program, &project.library));
+        let set_up = if is_modelled(&project.files.contents) { set_up(manifest, program, project) } else { Vec::new() };
+        program.set_boundary(Boundary { actuators, set_up, ..program.boundary().clone() });
         policy.bind_events(manifest, program, diagnostics);
         policy.bind_goals(manifest, program, project, diagnostics);
         let lacks_models = !manifest.models.is_empty() && !is_modelled(&project.files.contents);
@@ -103,7 +135,13 @@ impl Policy {
                     .push(manifest.problem(&goal.name, format!("each goal needs a name of its own, not `{name}`")));
             }
         }
-        let is_guarded = |input: Port| flat.carriers(input).any(|event| self.controllable.contains(&event));
+        let is_controllable = |port: Port| flat.carriers(port).any(|event| self.controllable.contains(&event));
+        // An enforcer can watch a pin that it may not touch, and then knows when a command has really got there.
+        let is_guarded = |input: Port| {
+            let is_pin = flat.carriers(input).any(|event| program.boundary().actuators.contains(&event));
+            let source = &flat.block(input.block).inputs[input.index].source;
+            is_controllable(input) || is_pin && !source.as_ref().is_some_and(|source| is_controllable(source.output))
+        };
         for goal in &manifest.goals {
             if Bound::is_meant(goal) {
                 self.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));

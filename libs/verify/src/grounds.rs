@@ -19,7 +19,7 @@ pub enum Assumption {
     NoLoneRestart(String),
     /// The numbers from outside that were tried stand for all. This is only said of faults that are foreseen.
     Samples,
-    /// The plant is too large to search for a deadlock. All that is known is that no loop of events is opened.
+    /// The plant is too large to be searched to its end for a stop of production. The part that was searched has none.
     Progress,
 }
 
@@ -57,7 +57,7 @@ impl fmt::Display for Assumption {
             Assumption::Backlog(most) => write!(out, "no more than {most} messages or confirmations pile up"),
             Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),
             Assumption::Samples => write!(out, "the numbers that were tried stand for all"),
-            Assumption::Progress => write!(out, "it does not stop production, which could not be checked"),
+            Assumption::Progress => write!(out, "it does not stop production, which could be checked only in part"),
         }
     }
 }

@@ -227,7 +227,12 @@ impl<O: Observer> Activation<'_, O> {
                 (event, state) = (None, transition.target);
                 for action in &chart.states[state as usize].actions {
                     if let Some(algorithm) = action.algorithm {
-                        self.interpreter(block, chart, &mut fuel).run(&chart.algorithms[algorithm as usize])?;
+                        let (program, code) = (self.program, &chart.algorithms[algorithm as usize]);
+                        let mut interpreter = self.interpreter(block, chart, &mut fuel);
+                        match &program.memo {
+                            Some(memo) => memo.run((block.base, algorithm), interpreter, code)?,
+                            None => interpreter.run(code)?,
+                        }
                     }
                     if let Some(output) = action.output {
                         send(self, output);

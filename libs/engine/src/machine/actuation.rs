@@ -8,8 +8,11 @@ use waterbear_model::{BlockId, Port, PortKind};
 use super::activation::Activation;
 use super::interception::Offer;
 use crate::compile::Behaviour;
-use crate::observer::{Observer, Sent};
+use crate::observer::{FaultKind, Observer, Sent};
 use crate::program::{AT_INPUT, Listeners, span};
+
+/// How deep enforcers may run blocks inside each other, by answering what those send with further requests.
+const MAX_NESTING: u8 = 4;
 
 impl<O: Observer> Activation<'_, O> {
     fn input_port(&self, index: u32) -> Port {
@@ -78,13 +81,18 @@ impl<O: Observer> Activation<'_, O> {
         let block = &program.blocks[port.block.index()];
         match &block.code.behaviour {
             _ if deaf => {}
+            Behaviour::Chart(_) if self.state.nesting == MAX_NESTING => {
+                self.fault(port.block.0, FaultKind::EndlessChain)
+            }
             Behaviour::Chart(chart) => {
+                self.state.nesting += 1;
                 let confirmation = program.boundary.handshake(port).map(|own| own.confirmation.index as u32);
                 self.execute(port.block.0, chart, port.index as u32, |activation, output| {
                     if Some(output) != confirmation {
                         activation.send(block.first_output + output);
                     }
                 });
+                self.state.nesting -= 1;
             }
             _ => self.observer.requested(&Sent { unasked: true, ..Sent::new(self.state, program, port) }),
         }

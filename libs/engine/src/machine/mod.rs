@@ -70,6 +70,8 @@ pub(crate) struct State {
     emitted: Vec<(u32, usize)>,
     staged: Vec<u64>,
     offer: Option<interception::Offer>,
+    /// How many blocks are running on an enforcer's own request.
+    nesting: u8,
     transit: Transit,
     /// How often an assumption has been broken.
     breaches: u64,

@@ -29,7 +29,7 @@ use crate::logic::Property;
 use crate::space::{Data, Model, Queues, Recipe, Space};
 
 /// The states that a first look at a question may take.
-pub(crate) const QUICK_STATES: usize = 100_000;
+const QUICK_STATES: usize = 100_000;
 /// How many messages a lane may hold in a search for what stays possible.
 pub(crate) const BACKLOG: usize = 2;
 

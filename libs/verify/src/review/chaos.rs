@@ -59,8 +59,11 @@ impl<'a> Question<'a> {
     }
 
     pub(super) fn prove_regardless(&self, moment: Moment, limits: &Limits) -> Option<Review> {
-        let (proof, gap) = self.regardless()?.try_on_samples(moment, limits).ok()?;
+        // A memory of the application is no state of a model without it.
+        let anywhere = if let Moment::Any(_) = moment { Moment::Any(None) } else { moment };
+        let (proof, gap) = self.regardless()?.try_on_samples(anywhere, limits).ok()?;
         let reason = format!("whatever the blocks send, {}", proof.reason);
-        (proof.verdict == Verdict::Valid && gap.is_none()).then_some(Review { reason, ..proof })
+        (proof.verdict == Verdict::Valid && gap.is_none())
+            .then(|| self.with_progress(Review { reason, ..proof }, moment, limits))
     }
 }

@@ -16,9 +16,6 @@ use crate::grounds::Obstacle;
 use crate::limits::Limits;
 use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
 
-/// The states that may be spent on what the goals do not depend on.
-const FURTHER_STATES: usize = 20_000;
-
 #[derive(Clone)]
 pub(super) struct Question<'a> {
     pub(super) plant: &'a Plant,
@@ -91,12 +88,7 @@ impl<'a> Question<'a> {
         Scope { lens: Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() }, ..self.scope.clone() }
     }
 
-    /// The review, and the reason why some numbers from outside were not tried, if a valid one has that gap.
-    pub(super) fn try_on_samples(
-        &self,
-        moment: Moment,
-        limits: &Limits,
-    ) -> Result<(Review, Option<Obstacle>), Obstacle> {
+    fn trial<'b>(&'b self, moment: Moment<'b>, limits: &'b Limits) -> Trial<'b> {
         let stake = |(goal, strict): &(&Goal, bool)| Stake {
             name: goal.name.clone(),
             standard: if *strict { Standard::Never } else { Standard::AsBefore },
@@ -106,45 +98,47 @@ impl<'a> Question<'a> {
         let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own.duty(at, false))).collect();
         let (stakes, generated) = (self.goals.iter().map(stake).collect(), matches!(self.cause, Cause::Goal(_)));
         Trial { transition: self, device: self.device, moment, stakes, duties, generated, retimed: false, limits }
-            .conduct()
     }
 
-    /// What lies beyond the goals' part of the plant gets a smaller search of its own, so that it cannot cost the verdict.
+    /// The review, and the reason why some numbers from outside were not tried, if a valid one has that gap.
+    pub(super) fn try_on_samples(
+        &self,
+        moment: Moment,
+        limits: &Limits,
+    ) -> Result<(Review, Option<Obstacle>), Obstacle> {
+        self.trial(moment, limits).conduct()
+    }
+
+    /// The goals come first, with what their part of the plant can achieve. The rest gets a smaller search of its own, so
+    /// that it cannot cost the verdict.
     pub(super) fn answer(&self, moment: Moment, limits: &Limits) -> Result<Review, Obstacle> {
         let (program, scope) = (&self.configurations[1].program, self.focused());
         let slice = program.slice(&scope.kept, &Vec::from_iter(scope.lens.goals.iter().map(String::as_str)), []);
-        let is_near = |own: &Achievement| {
+        let is_near = |achievement: &&Achievement| {
             let is_read =
                 |port| self.goals.iter().any(|goal| goal.0.ports().contains(&port)) || slice.depends_on(program, port);
-            scope.kept[own.deed.event.block.index()] && own.deed.value.is_none_or(is_read)
+            scope.kept[achievement.deed.event.block.index()] && achievement.deed.value.is_none_or(is_read)
         };
-        let (achievements, further): (Vec<_>, Vec<_>) = self.achievements.iter().cloned().partition(is_near);
-        let mut review = match (Question { achievements, ..self.clone() }).try_on_samples(moment, limits)? {
-            (_, Some(gap)) => return Err(gap),
-            (review, None) => review,
-        };
-        if review.verdict == Verdict::Valid && !further.is_empty() {
-            let lost = self.further(further, moment, limits).unwrap_or_default();
-            review.reason += &lost.iter().map(|name| format!("; it can make {name} impossible")).collect::<String>();
-            review.lost.extend(lost);
+        let achievements: Vec<Achievement> = self.achievements.iter().filter(is_near).cloned().collect();
+        let is_settled = achievements.len() == self.achievements.len() && slice.timers.is_empty();
+        match (Question { achievements, ..self.clone() }).try_on_samples(moment, limits)? {
+            (_, Some(gap)) => Err(gap),
+            (review, None) if is_settled => Ok(review),
+            (review, None) => Ok(self.with_progress(review, moment, limits)),
         }
-        Ok(review)
     }
 
-    /// Those of some achievements that can become impossible, if a small search can tell.
-    fn further(&self, achievements: Vec<Achievement>, moment: Moment, limits: &Limits) -> Option<Vec<String>> {
-        let (flat, programs) = (self.plant.flat(), self.configurations.map(|own| &*own.program));
+    /// Adds to a valid review what the change does to all of the plant's achievements, with its real timing. Timers that
+    /// fire in any order can let a command through that their durations never would.
+    pub(super) fn with_progress(&self, review: Review, moment: Moment, limits: &Limits) -> Review {
+        if review.verdict != Verdict::Valid || self.achievements.is_empty() && self.waiting.is_empty() {
+            return review;
+        }
+        let (flat, programs) = (self.plant.flat(), self.configurations.map(|side| &*side.program));
         let near = flat.ids().filter(|id| self.scope.kept[id.index()]);
-        let kept = Influence::new(programs).upstream(near.chain(achievements.iter().map(|own| own.deed.event.block)));
-        let (scope, goals, waiting) = (Scope { kept, ..self.scope.clone() }, Vec::new(), Vec::new());
-        let limits = Limits { states: limits.states.min(FURTHER_STATES), ..limits.clone() };
-        Some(
-            Question { goals, waiting, achievements, scope, ..self.clone() }
-                .try_on_samples(moment, &limits)
-                .ok()?
-                .0
-                .lost,
-        )
+        let far = self.achievements.iter().map(|achievement| achievement.deed.event.block);
+        let scope = Scope { kept: Influence::new(programs).upstream(near.chain(far)), ..self.scope.clone() };
+        review.and(Question { goals: Vec::new(), scope, ..self.clone() }.trial(moment, limits).check_progress())
     }
 }
 

@@ -55,13 +55,16 @@ impl Achievement {
 pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     let (flat, program, mut found) = (plant.flat(), &plant.program, Vec::<Achievement>::new());
     for merit in &plant.policy.merits {
-        let event = match merit.gauge {
-            Gauge::Rate { event, .. } => Some(event),
-            Gauge::Level { output, .. } => flat.carriers(output).next().filter(|_| flat.carriers(output).count() == 1),
+        let deed = match merit.gauge {
+            Gauge::Rate { event, .. } => Some(Deed { event, value: None }),
+            Gauge::Level { output, worst, best } => {
+                let value = (*program.type_of(output) == Type::BOOL && best > worst).then_some(output);
+                let event = flat.carriers(output).next().filter(|_| flat.carriers(output).count() == 1);
+                event.map(|event| Deed { event, value })
+            }
             Gauge::Goal(_) => None,
         };
-        let name = format!("merit {}", merit.name);
-        found.extend(event.map(|event| Achievement { kind: Kind::Merit, name, deed: Deed { event, value: None } }));
+        found.extend(deed.map(|deed| Achievement { kind: Kind::Merit, name: format!("merit {}", merit.name), deed }));
     }
     let is_switch = |port: &Port| {
         let is_set = port.kind.is_input() && flat.block(port.block).inputs[port.index].parameter.is_some();

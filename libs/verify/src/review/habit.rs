@@ -4,6 +4,7 @@
 //! can end an activity by a step that never ends it in the old one, or by the switch itself.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use waterbear_engine::Machine;
 use waterbear_model::FlatSystem;
@@ -17,25 +18,40 @@ pub(super) struct Survey<'a> {
     graph: &'a Graph,
     /// A graph with the same edges. Those that lead elsewhere in it do not count.
     whole: &'a Graph,
+    /// The states that were not explored. Anything may follow them.
+    frontier: Range<u32>,
     reversed: Graph,
     components: Components,
 }
 
 impl<'a> Survey<'a> {
     pub(super) fn new(graph: &'a Graph) -> Self {
-        Survey::of_part(graph, graph)
+        let (reversed, components) = (graph.reversed(), graph.components(|_| true));
+        Survey { graph, whole: graph, frontier: 0..0, reversed, components }
     }
 
-    pub(super) fn of_part(graph: &'a Graph, whole: &'a Graph) -> Self {
-        Survey { graph, whole, reversed: graph.reversed(), components: graph.components(|_| true) }
+    /// `graph` is the space's, or one with some of its edges led elsewhere.
+    pub(super) fn of_space(space: &'a Space, graph: &'a Graph) -> Self {
+        Survey { whole: &space.graph, frontier: space.frontier.clone(), ..Survey::new(graph) }
     }
 
-    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again.
+    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. If there
+    /// is any chain that `sends`, those that lead to the frontier count too.
     pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
-        let useful = |(from, edge, to): &(u32, usize, u32)| {
-            self.whole.targets[*edge] == *to && sends(*edge) && (!forever || self.components.joins(*from, *to))
-        };
-        self.reversed.reach(self.graph.all_edges().filter(useful).map(|own| own.0), |_| true)
+        let sending =
+            || self.graph.all_edges().filter(|(_, edge, to)| self.whole.targets[*edge] == *to && sends(*edge));
+        let useful = sending().filter(|(from, _, to)| !forever || self.components.joins(*from, *to));
+        let frontier =
+            if self.frontier.is_empty() || sending().next().is_none() { 0..0 } else { self.frontier.clone() };
+        self.reversed.reach(useful.map(|(from, ..)| from).chain(frontier), |_| true)
+    }
+
+    /// Whether a chain that `sends` can come again and again, or still comes in the later half of a search that was cut.
+    fn goes_on(&self, sends: impl Fn(usize) -> bool) -> bool {
+        let is_late = |state: u32| !self.frontier.is_empty() && state >= self.frontier.start / 2;
+        self.graph.all_edges().any(|(from, edge, to)| {
+            self.whole.targets[edge] == to && sends(edge) && (self.components.joins(from, to) || is_late(from))
+        })
     }
 }
 
@@ -83,9 +99,8 @@ pub(super) struct Habit {
 
 impl Habit {
     pub(super) fn new(old: &Space, survey: &Survey, activity: Activity) -> Habit {
-        let cyclic = survey.alive(shows(old, activity), true);
-        let forever = cyclic.contains(&true);
-        let alive = if forever { cyclic } else { survey.alive(shows(old, activity), false) };
+        let forever = survey.goes_on(shows(old, activity));
+        let alive = survey.alive(shows(old, activity), forever);
         let habit = Habit { activity, forever, alive, usual: HashSet::new() };
         Habit { usual: habit.fatal(old, activity, &habit.alive).into_iter().map(|own| own.0).collect(), ..habit }
     }

@@ -11,6 +11,7 @@ mod duty;
 mod habit;
 mod inheritance;
 mod pairing;
+mod progress;
 mod stranding;
 mod threat;
 mod trial;
@@ -66,6 +67,28 @@ impl Review {
         Review { verdict: Verdict::Unknown, obstacle: Some(obstacle.clone()), ..Review::valid(obstacle.into()) }
     }
 
+    /// The review of a change that must also pass `other`. This one is valid.
+    fn and(mut self, other: Review) -> Review {
+        if other.verdict != Verdict::Valid {
+            return Review { states: self.states + other.states, ..other };
+        }
+        self.assumptions.extend(other.assumptions);
+        self.assumptions.sort();
+        self.assumptions.dedup();
+        for name in other.lost {
+            self.lost.extend((!self.lost.contains(&name)).then_some(name));
+        }
+        Review { states: self.states + other.states, late: self.late || other.late, ..self }
+    }
+
+    /// With what it can make impossible at the end of its reason.
+    fn worded(mut self) -> Review {
+        if !self.lost.is_empty() {
+            self.reason += &format!("; it can make {} impossible", self.lost.join(" and "));
+        }
+        self
+    }
+
     /// Valid, and no switch can come too late.
     pub fn is_flawless(&self) -> bool {
         self.verdict == Verdict::Valid && !self.late
@@ -111,20 +134,21 @@ pub fn review(
     if question.goals.is_empty() && question.waiting.is_empty() {
         return Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
     }
-    let nominal = match question.answer(Moment::Any(present.as_deref()), &limits) {
+    let moment = Moment::Any(present.as_deref());
+    let nominal = match question.answer(moment, &limits) {
         Ok(nominal) => nominal,
         Err(obstacle) => {
-            return question.prove_regardless(Moment::Any(None), &limits).unwrap_or(Review::unknown(obstacle));
+            return question.prove_regardless(moment, &limits).unwrap_or(Review::unknown(obstacle)).worded();
         }
     };
-    let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid) else { return nominal };
-    let (chaotic, gap) =
-        faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|own| (Review::unknown(own), None));
+    let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid) else {
+        return nominal.worded();
+    };
+    let (mut chaotic, gap) =
+        faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|obstacle| (Review::unknown(obstacle), None));
+    chaotic.assumptions.extend(gap.map(|_| Assumption::Samples));
     let reason = format!("{}; if blocks send anything at any time, {}", nominal.reason, chaotic.reason);
-    let assumptions = nominal.assumptions.into_iter().chain(gap.map(|_| Assumption::Samples)).collect();
-    let lost =
-        nominal.lost.iter().chain(chaotic.lost.iter().filter(|own| !nominal.lost.contains(own))).cloned().collect();
-    Review { reason, states: nominal.states + chaotic.states, assumptions, lost, ..chaotic }
+    Review { reason, ..nominal.and(chaotic) }.worded()
 }
 
 /// As [`review`] for generated contracts that are there from the cold start, and so are never switched in. They must keep
@@ -135,7 +159,10 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
         let proof = || question.prove_regardless(Moment::ColdStart, &limits);
-        question.answer(Moment::ColdStart, &limits).unwrap_or_else(|own| proof().unwrap_or(Review::unknown(own)))
+        question
+            .answer(Moment::ColdStart, &limits)
+            .unwrap_or_else(|own| proof().unwrap_or(Review::unknown(own)))
+            .worded()
     })
 }
 

@@ -2,10 +2,9 @@
 
 use waterbear_engine::Machine;
 
-use super::duty::{Duty, Kind};
-use super::habit::{Habit, Survey, without_lost_inputs};
+use super::duty::Duty;
 use super::{Review, aftermath, inheritance, tell_run};
-use crate::check::{BACKLOG, QUICK_STATES, Verdict};
+use crate::check::{BACKLOG, Verdict};
 use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
 use crate::space::{Mark, Model, Origin, Queues, Recipe, Space};
@@ -87,7 +86,7 @@ pub(super) struct Spaces<'a> {
 }
 
 impl Spaces<'_> {
-    fn tell(&self, last: Origin) -> String {
+    pub(super) fn tell(&self, last: Origin) -> String {
         tell_run([&self.before, &self.after], last)
     }
 }
@@ -98,13 +97,12 @@ impl Trial<'_> {
         let untimed = self.settle(false, self.limits)?;
         let (is_valid, is_excused) = (untimed.review.verdict == Verdict::Valid, !untimed.excused.is_empty());
         let timing_counts = match self.retimed {
-            true => !is_valid || is_excused || !self.duties.is_empty(),
+            true => !is_valid || is_excused,
             false => is_valid && is_excused && !untimed.excused.iter().all(|goal| self.was_really_violated(*goal)),
         };
-        let quick = Limits { states: self.limits.states.min(QUICK_STATES), ..self.limits.clone() };
         let hearing = match untimed.has_timers && timing_counts {
-            true if is_valid && is_excused => self.settle(true, self.limits)?,
-            true => self.settle(true, if is_valid { &quick } else { self.limits }).unwrap_or(untimed),
+            true if is_valid => self.settle(true, self.limits)?,
+            true => self.settle(true, self.limits).unwrap_or(untimed),
             false => untimed,
         };
         Ok((hearing.review.clone(), hearing.sampled.filter(|_| hearing.review.verdict == Verdict::Valid)))
@@ -141,7 +139,7 @@ impl Trial<'_> {
     }
 
     /// Adds the cold start and the present state, and gives their numbers.
-    fn begin(&self, space: &mut Space) -> Result<(u32, Option<u32>), Obstacle> {
+    pub(super) fn begin(&self, space: &mut Space) -> Result<(u32, Option<u32>), Obstacle> {
         let present =
             if let Moment::Any(Some(memory)) = self.moment { Some(space.resume(memory.to_vec())?) } else { None };
         Ok((space.start(self.device)?, present))
@@ -220,48 +218,16 @@ impl Trial<'_> {
             });
             excused.extend((unexcused.is_none() || *standard == Standard::Stricter).then_some(at));
         }
-        if only.is_none()
-            && let Err(refusal) = self.judge_progress(spaces, &mut review.lost)
-        {
-            return Ok(Review::invalid(refusal));
+        match if only.is_none() { self.judge_progress(spaces) } else { Ok(Vec::new()) } {
+            Ok(lost) => review.lost = lost,
+            Err(refusal) => return Ok(Review::invalid(refusal)),
         }
-        findings
-            .extend((!review.lost.is_empty()).then(|| format!("it can make {} impossible", review.lost.join(" and "))));
         let states = before.len() + after.len();
         findings.extend(
             (!after.model.alone && !(self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()),
         );
         let size = if after.model.alone { String::new() } else { format!(" ({states} states)") };
         Ok(Review { reason: findings.join(", ") + &size, ..review })
-    }
-
-    /// Adds the names of what can become impossible to `lost`, unless that makes the change invalid.
-    fn judge_progress(&self, spaces: &Spaces, lost: &mut Vec<String>) -> Result<(), String> {
-        if self.duties.is_empty() {
-            return Ok(());
-        }
-        let (earlier, later) = (Survey::new(&spaces.before.graph), Survey::new(&spaces.after.graph));
-        let graph = without_lost_inputs(&spaces.before, spaces.after.model.program.flat());
-        let unaided = graph.as_ref().map(|own| Survey::of_part(own, &spaces.before.graph));
-        for Duty { kind, name, activities: [old, new], binding } in &self.duties {
-            // That a person could keep the old version going by hand is no duty of a version that has no such input.
-            let fair = unaided.as_ref().map(|own| Habit::new(&spaces.before, own, *old));
-            let fair = fair.filter(|own| own.alive[spaces.entries[0].from as usize]);
-            let habit = fair.unwrap_or_else(|| Habit::new(&spaces.before, &earlier, *old));
-            let Some(origin) = habit.broken(&spaces.after, &later, &spaces.entries, *new) else { continue };
-            match (kind, binding) {
-                (Kind::Loop, _) => {
-                    return Err(format!(
-                        "it introduces a deadlock, in which {name} waits for good: {}",
-                        spaces.tell(origin)
-                    ));
-                }
-                (_, true) => return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin))),
-                _ if lost.iter().any(|own| name.strip_prefix(own).is_some_and(|rest| rest.starts_with('['))) => {}
-                _ => lost.push(name.clone()),
-            }
-        }
-        Ok(())
     }
 
     /// A switch during a violation after which that can never end, although it could have or the change is there to end it.

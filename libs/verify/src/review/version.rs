@@ -130,19 +130,19 @@ impl<'a> Question<'a> {
         if review.verdict != Verdict::Valid || progress.is_empty() {
             return Ok(review);
         }
-        match progress.search(present, &Limits { states: limits.states.min(PROGRESS_STATES), ..limits.clone() }) {
-            Ok(own) if own.verdict != Verdict::Valid => return Ok(own),
-            Ok(own) => {
-                (review.reason, review.states) =
-                    (format!("{}, {}", review.reason, own.reason), review.states + own.states);
-                review.assumptions.extend(own.assumptions);
-            }
-            Err(obstacle) if self.opens_a_loop() => return Err(obstacle),
-            Err(_) => review.assumptions.push(Assumption::Progress),
+        let bounded = Limits { states: limits.states.min(PROGRESS_STATES), ..limits.clone() };
+        let untimed = progress.search(present, &bounded);
+        if let Ok(found) = &untimed {
+            review.reason += &format!(", {}", found.reason);
+            review = review.and(found.clone());
         }
-        review.assumptions.sort();
-        review.assumptions.dedup();
-        Ok(review)
+        if review.verdict == Verdict::Valid {
+            review = review.and(progress.trial(present, limits).check_progress());
+        }
+        match untimed {
+            Err(obstacle) if review.assumptions.contains(&Assumption::Progress) && self.opens_a_loop() => Err(obstacle),
+            _ => Ok(review),
+        }
     }
 
     fn opens_a_loop(&self) -> bool {
@@ -150,10 +150,7 @@ impl<'a> Question<'a> {
         self.loops.iter().any(|own| looped.binary_search(&own[1]).is_err())
     }
 
-    fn search(&self, present: Option<&[u64]>, limits: &Limits) -> Result<Review, Obstacle> {
-        if self.is_empty() {
-            return Ok(Review::valid("no goal depends on the change".to_owned()));
-        }
+    fn trial<'b>(&'b self, present: Option<&'b [u64]>, limits: &'b Limits) -> Trial<'b> {
         let Migration { old, new, operations, .. } = &**self.migration;
         let stake = |[earlier, goal]: &[&Goal; 2]| {
             let restated = operations.is_empty() && meaning(earlier, old) != meaning(goal, new);
@@ -163,18 +160,14 @@ impl<'a> Question<'a> {
         let loops = self.loops.iter().map(|blocks| Duty::of_loop(new, *blocks));
         let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own[1].duty(at, true))).collect();
         let (stakes, moment) = (self.goals.iter().map(stake).collect(), Moment::Any(present));
-        match (Trial {
-            transition: self,
-            device: None,
-            moment,
-            stakes,
-            duties,
-            generated: false,
-            retimed: true,
-            limits,
-        })
-        .conduct()?
-        {
+        Trial { transition: self, device: None, moment, stakes, duties, generated: false, retimed: true, limits }
+    }
+
+    fn search(&self, present: Option<&[u64]>, limits: &Limits) -> Result<Review, Obstacle> {
+        if self.is_empty() {
+            return Ok(Review::valid("no goal depends on the change".to_owned()));
+        }
+        match self.trial(present, limits).conduct()? {
             (_, Some(gap)) => Err(gap),
             (review, None) => Ok(review),
         }

@@ -136,6 +136,8 @@ pub(crate) struct Space<'a> {
     busy: HashMap<u32, u64, FixedState>,
     /// A chain that a device would give up on.
     pub(crate) runaway: Option<Origin>,
+    /// The states that [`Self::explore_to_the_limit`] has found, but has taken no step from.
+    pub(crate) frontier: Range<u32>,
 }
 
 impl<'a> Space<'a> {
@@ -158,6 +160,7 @@ impl<'a> Space<'a> {
             chain_bytes,
             busy,
             runaway,
+            frontier: 0..0,
         }
     }
 
@@ -296,6 +299,18 @@ impl<'a> Space<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Adds the states that those already here lead to, as far as the limits allow. It needs all edges.
+    pub(crate) fn explore_to_the_limit(&mut self) -> Result<(), Obstacle> {
+        match self.explore(&|_| false) {
+            Err(Obstacle::States(_) | Obstacle::Memory(_)) => {
+                self.frontier = self.graph.len() as u32..self.len() as u32;
+                self.close_up_to(self.len() as u32);
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     fn close_up_to(&mut self, state: u32) {

@@ -193,6 +193,7 @@ impl Model {
             exact.iter_mut().for_each(|(program, slice)| connect(program, kept, slice, tracked));
             surroundings = Surroundings::new(&program, scope, &slice, &steps, timed);
         }
+        program.memoise();
         let program = Arc::new(program);
         let mut model = Model {
             exact: exact.map_or_else(|| program.clone(), |own| Arc::new(own.0)),

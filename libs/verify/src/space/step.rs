@@ -135,7 +135,7 @@ impl Environment<'_> {
             }
             found.steps.extend(combinations(&offer, &domains)?);
         }
-        found.steps.extend(scope.extra.iter().cloned());
+        found.steps.extend(self.set_up().chain(scope.extra.iter().cloned()));
         Ok(found)
     }
 
@@ -151,6 +151,19 @@ impl Environment<'_> {
             free: free_inputs(flat, entry, &outermost),
         };
         flat.entries.iter().filter(|_| !self.program.boundary().sealed).map(offer).collect()
+    }
+
+    /// The scenario's set-up, as far as it leads to the scope's blocks.
+    fn set_up(&self) -> impl Iterator<Item = Step> {
+        let (flat, set_up) = (self.program.flat(), &self.program.boundary().set_up);
+        let matters = |event: &Port| !self.scope.alone && self.scope.kept[event.block.index()];
+        set_up.iter().flat_map(move |stimulus| {
+            stimulus.events.iter().copied().filter(matters).map(move |event| {
+                let assign = |line, (port, value): &(Port, Value)| format!("{line} {}={value}", flat.port_name(*port));
+                let line = stimulus.values.iter().fold(flat.port_name(event), assign);
+                Step::Environment(line, Stimulus { events: vec![event], values: stimulus.values.clone() })
+            })
+        })
     }
 
     /// The output events of the blocks without behaviour, except those that a channel brings.

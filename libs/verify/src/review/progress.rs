@@ -1,0 +1,78 @@
+//! Whether a plant can still do after a change what it could do before.
+
+use super::Review;
+use super::duty::{Duty, Kind};
+use super::habit::{Habit, Survey, without_lost_inputs};
+use super::trial::{Entry, Moment, Spaces, Trial};
+use crate::grounds::{Assumption, Obstacle};
+use crate::limits::Limits;
+use crate::space::{Origin, Queues, Recipe, Space};
+
+/// The states that a bounded check explores of the old configuration, and of the new.
+const BOUNDED_STATES: [usize; 2] = [5_000, 15_000];
+/// In how many states it tries the switch, if the old configuration has more than it explores.
+const BOUNDED_SWITCHES: usize = 200;
+
+impl Trial<'_> {
+    /// The names of what can become impossible. An error is the reason why that makes the change invalid.
+    pub(super) fn judge_progress(&self, spaces: &Spaces) -> Result<Vec<String>, String> {
+        let (Spaces { before, after, entries, .. }, mut lost) = (spaces, Vec::<String>::new());
+        if self.duties.is_empty() {
+            return Ok(lost);
+        }
+        let (earlier, later) = (Survey::of_space(before, &before.graph), Survey::of_space(after, &after.graph));
+        let graph = without_lost_inputs(before, after.model.program.flat());
+        let unaided = graph.as_ref().map(|graph| Survey::of_space(before, graph));
+        for Duty { kind, name, activities: [old, new], binding } in &self.duties {
+            // That a person could keep the old version going by hand is no duty of a version that has no such input.
+            let fair = unaided.as_ref().map(|survey| Habit::new(before, survey, *old));
+            let fair = fair.filter(|habit| habit.alive[entries[0].from as usize]);
+            let habit = fair.unwrap_or_else(|| Habit::new(before, &earlier, *old));
+            let Some(origin) = habit.broken(after, &later, entries, *new) else { continue };
+            let is_named = |event: &String| name.strip_prefix(event).is_some_and(|rest| rest.starts_with('['));
+            if *kind == Kind::Loop {
+                let run = spaces.tell(origin);
+                return Err(format!("it introduces a deadlock, in which {name} waits for good: {run}"));
+            } else if *binding {
+                return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin)));
+            } else if !lost.iter().any(is_named) {
+                lost.push(name.clone());
+            }
+        }
+        Ok(lost)
+    }
+
+    /// Judges the duties alone, with the timers' real durations, on as much of the plant as a small search reaches.
+    ///
+    /// A plant that has stopped has few states left, so a stop is found although the running plant has too many. A
+    /// review that has not seen every state says so in its assumptions.
+    pub(super) fn check_progress(&self) -> Review {
+        let unchecked = || Review { assumptions: vec![Assumption::Progress], ..Review::valid(String::new()) };
+        match self.search_progress() {
+            Ok((Err(refusal), _)) => Review::invalid(refusal),
+            Ok((Ok(lost), true)) => Review { lost, ..Review::valid(String::new()) },
+            Ok((Ok(lost), false)) => Review { lost, ..unchecked() },
+            Err(_) => unchecked(),
+        }
+    }
+
+    /// What [`Self::judge_progress`] says, and whether it has seen every state.
+    fn search_progress(&self) -> Result<(Result<Vec<String>, String>, bool), Obstacle> {
+        let [earlier, later] = self.transition.models(Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) })?;
+        let limits = BOUNDED_STATES.map(|most| Limits { states: self.limits.states.min(most), ..self.limits.clone() });
+        let (mut before, mut after) = (Space::new(&earlier, &limits[0], true), Space::new(&later, &limits[1], true));
+        let (from, present) = self.begin(&mut before)?;
+        before.explore_to_the_limit()?;
+        let switches = match self.moment {
+            Moment::ColdStart => 0,
+            Moment::Any(_) if before.frontier.is_empty() => usize::MAX,
+            Moment::Any(_) => BOUNDED_SWITCHES,
+        };
+        let resting: Vec<u32> = before.graph.nodes().filter(|state| !before.is_busy(*state)).take(switches).collect();
+        let mut entries = vec![Entry { from, to: after.start(self.device)?, origin: Origin::ColdStart }];
+        entries.extend(self.transition.switch(&before, &resting, &mut after)?);
+        after.explore_to_the_limit()?;
+        let is_whole = before.frontier.is_empty() && after.frontier.is_empty();
+        Ok((self.judge_progress(&Spaces { before, after, entries, present }), is_whole))
+    }
+}
