@@ -45,6 +45,11 @@ impl Equipment {
         PINS.iter().position(|pin| event == format!("App.{pin}.{name}"))
     }
 
+    /// The outputs drop while their device is down.
+    pub fn lose_power(&mut self) {
+        (self.on, self.owed, self.level) = Default::default();
+    }
+
     pub fn confirm(&mut self, pin: usize) {
         self.unasked |= self.owed[pin] == 0;
         self.owed[pin] = self.owed[pin].saturating_sub(1);
@@ -58,8 +63,7 @@ fn value(event: &Sent, name: &str) -> u64 {
 impl Observer for Equipment {
     fn sent(&mut self, event: &Sent) {
         match &*event.name() {
-            // The outputs have dropped while their device was down.
-            "App.Power.COLD" => (self.on, self.owed, self.level) = Default::default(),
+            "App.Power.COLD" => self.lose_power(),
             "App.Level.IND" => self.change(|own| own.level = value(event, "IN")),
             _ => {}
         }

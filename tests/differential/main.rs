@@ -2,6 +2,7 @@
 //!
 //! `WATERBEAR_PLANTS=5000 cargo test --test differential -- --nocapture` takes more plants, and `200..300` takes others.
 
+mod cluster;
 mod equipment;
 mod plants;
 mod site;
@@ -13,7 +14,7 @@ use std::sync::Mutex;
 
 use waterbear_verify::Verdict;
 
-use crate::trials::{Row, Trial};
+use crate::trials::{Counts, Row, Trial};
 
 fn seeds() -> Range<u64> {
     let wanted = std::env::var("WATERBEAR_PLANTS").unwrap_or_else(|_| "150".to_owned());
@@ -21,43 +22,52 @@ fn seeds() -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// What has come of one plant, as counts by name.
-fn judge(seed: u64) -> Result<Vec<(String, usize)>, String> {
+fn judge(seed: u64, counts: &mut Counts) -> Result<(), String> {
     let trial = Trial::new(seed);
     let finding = trial.verdict(None)?;
-    Ok(match finding.verdict {
-        Verdict::Valid => {
-            let [applied, refused] = trial.versions(&finding.assumptions)?;
-            vec![("holds".into(), 1), ("versions applied".into(), applied), ("versions refused".into(), refused)]
-        }
-        Verdict::Invalid => vec![("fails".into(), 1), ("fixes enacted".into(), trial.fix()?.into())],
-        Verdict::Unknown => {
-            vec![("unknown".into(), 1), (format!("unknown for {}", finding.obstacle.unwrap().kind()), 1)]
-        }
-    })
+    counts.add(["holds", "fails", "unknown"][finding.verdict as usize]);
+    match finding.verdict {
+        Verdict::Valid => trial.versions(&finding.assumptions, counts),
+        Verdict::Invalid => trial.fix(counts),
+        Verdict::Unknown => Ok(counts.add(format!("unknown for {}", finding.obstacle.unwrap().kind()))),
+    }
 }
 
 #[test]
 fn the_equipment_never_contradicts_a_verdict_or_a_vote() {
-    let (pending, outcomes) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
-    let next = || pending.lock().unwrap().next();
-    let work = || std::iter::from_fn(next).map(judge).for_each(|own| outcomes.lock().unwrap().push(own));
-    std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
-    });
+    let pending = Mutex::new(seeds());
+    let work = || {
+        let (mut counts, next) = (Counts::default(), || pending.lock().unwrap().next());
+        let complaints: Vec<String> = std::iter::from_fn(next)
+            .filter_map(|seed| {
+                let b = std::time::Instant::now();
+                let r = judge(seed, &mut counts).err();
+                println!(
+                    "T {seed} {:.2} {}",
+                    b.elapsed().as_secs_f64(),
+                    r.as_deref().unwrap_or("").lines().next().unwrap_or("")
+                );
+                r
+            })
+            .collect();
+        (counts, complaints)
+    };
     let (mut counts, mut complaints) = (BTreeMap::<String, usize>::new(), Vec::new());
-    for outcome in outcomes.into_inner().unwrap() {
-        match outcome {
-            Ok(own) => own.into_iter().for_each(|(name, count)| *counts.entry(name).or_default() += count),
-            Err(complaint) => complaints.push(complaint),
+    std::thread::scope(|scope| {
+        let threads = std::thread::available_parallelism().unwrap().get();
+        for worker in Vec::from_iter((0..threads).map(|_| scope.spawn(work))) {
+            let (share, found) = worker.join().unwrap();
+            share.0.into_iter().for_each(|(name, count)| *counts.entry(name).or_default() += count);
+            complaints.extend(found);
         }
-    }
+    });
     let (plants, count) = (seeds().count(), |name: &str| counts.get(name).copied().unwrap_or(0));
-    println!("{plants} plants: {counts:?}");
+    println!("{plants} plants: {counts:#?}");
     assert!(complaints.is_empty(), "{} contradictions:\n{}", complaints.len(), complaints.join("\n\n"));
     assert!(count("unknown") * 20 <= plants && count("holds") * 4 >= plants);
-    assert!(count("fixes enacted") * 5 >= count("fails"));
-    assert!(count("versions applied") > 0 && count("versions refused") > 0);
+    assert!(count("fixes switched in").min(count("fixes that a cluster has enacted")) * 5 >= count("fails"));
+    assert!(count("versions switched in") > 0 && count("versions voted invalid") > 0);
+    assert!(count("versions that a cluster has enacted") > 0);
 }
 
 #[test]

@@ -201,8 +201,12 @@ impl Builder {
             "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
         writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\nnever = \"{never}\"").unwrap();
         let controllable = if self.dice.one_in(4) { commands.map(|own| own[0]) } else { ["A.REQ", "B.REQ"] };
-        writeln!(text, "[adaptation]\ncontrollable = {controllable:?}\n[restart]\nretain = {:?}", self.retained)
-            .unwrap();
+        writeln!(
+            text,
+            "[adaptation]\nprepare = false\ncontrollable = {controllable:?}\n[restart]\nretain = {:?}",
+            self.retained
+        )
+        .unwrap();
         if exclusive {
             text += "[[assume]]\nname = \"one-switch\"\nnever = \"S0.IN AND S1.IN\"\n";
         }

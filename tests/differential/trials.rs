@@ -1,20 +1,37 @@
 //! Sets what the verifier and the review say of one plant against what its equipment gets.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use waterbear_engine::{Boundary, Cue, Delivery, Machine, Script};
-use waterbear_generate::{Depth, Situation, enforcers};
+use waterbear_generate::{Candidate, Depth, Situation, enforcers};
 use waterbear_model::PortKind;
 use waterbear_reconfigure::{Consent, Migration, Plant, excess_loss};
+use waterbear_simulation::in_virtual_time;
 use waterbear_sketch::{configure, plant};
 use waterbear_st::Source;
-use waterbear_verify::{Assumption, Cause, Finding, Limits, Options, Verdict, Verifier, review, review_migration};
+use waterbear_verify::{
+    Assumption, Cause, Finding, Limits, Options, Review, Verdict, Verifier, review, review_migration,
+};
 
+use crate::cluster::Cluster;
 use crate::equipment::Equipment;
 use crate::plants::{Disguise, Sketch, sketch};
 use crate::site::{Manners, Site};
 
 const STEPS: usize = 600;
+const CLUSTER_STEPS: usize = 150;
+const ACCIDENT: &str = "the equipment has had an accident";
+
+/// How often each thing has happened, by its name.
+#[derive(Debug, Default)]
+pub struct Counts(pub BTreeMap<String, usize>);
+
+impl Counts {
+    pub fn add(&mut self, name: impl Into<String>) {
+        *self.0.entry(name.into()).or_default() += 1;
+    }
+}
 
 /// A row of the model's boundary.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +46,7 @@ pub enum Row {
 }
 
 fn limits() -> Limits {
-    Limits { states: 200_000, threads: 1, ..Limits::default() }
+    Limits { states: 50_000, threads: 1, ..Limits::default() }
 }
 
 fn manners(assumptions: &[Assumption]) -> Manners {
@@ -127,55 +144,81 @@ impl Trial {
         }
     }
 
-    /// Has a fix generated and reviewed, and switches it in if it needs no approval. Returns whether it has.
-    pub fn fix(&self) -> Result<bool, String> {
+    /// The first fix that the review finds valid, with the vote.
+    fn valid_fix(&self, present: &[u64]) -> Option<(String, Review)> {
         let (plant, bare) = (&*self.plant, configure(&self.plant, ""));
+        let situation = Situation { plant, contracts: &[], present: Some(present.to_vec()), excluded: &[] };
+        let judge = |candidate: Candidate| {
+            let configurations = [&bare, &configure(plant, &candidate.text)];
+            (candidate.text, review(plant, None, configurations, Cause::Goal("safe"), Some(present.to_vec()), limits()))
+        };
+        let candidates = enforcers(&situation, "safe", Depth::Robust).into_iter().flatten();
+        candidates.map(judge).find(|(_, vote)| vote.verdict == Verdict::Valid)
+    }
+
+    /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If there
+    /// is a valid one, a cluster is then left to guard the plant by itself.
+    pub fn fix(&self, counts: &mut Counts) -> Result<(), String> {
         let mut site = self.site(Manners { punctual: false, restarts: true }, 1);
         site.run(self.seed as usize % 60);
-        let situation = Situation { plant, contracts: &[], present: Some(site.snapshot()), excluded: &[] };
-        let judged = enforcers(&situation, "safe", Depth::Quick).into_iter().flatten().map(|own| {
-            (
-                review(
-                    plant,
-                    None,
-                    [&bare, &configure(plant, &own.text)],
-                    Cause::Goal("safe"),
-                    situation.present.clone(),
-                    limits(),
-                ),
-                own.text,
-            )
-        });
-        let Some((vote, contract)) = judged.into_iter().find(|own| own.0.verdict == Verdict::Valid) else {
-            return Ok(false);
-        };
-        if !vote.lost.is_empty() || excess_loss(plant, [&bare, &configure(plant, &contract)], site.snapshot()) > 0.0 {
-            return Ok(false);
+        let Some((contract, vote)) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
+        let configurations = ["", &contract].map(|text| configure(&self.plant, text));
+        if vote.lost.is_empty() && excess_loss(&self.plant, configurations.each_ref(), site.snapshot()) == 0.0 {
+            site.run(self.seed as usize % 7);
+            site.enforce(&contract);
+            let flaw = self.try_fix(&mut site, vote.late);
+            flaw.map_err(|flaw| {
+                self.complaint(format!("the vote is \"{}\", but {flaw} under\n{contract}", vote.reason))
+            })?;
+            counts.add("fixes switched in");
+        } else {
+            counts.add("fixes that need approval");
         }
-        let complaint =
-            |what: &str| Err(self.complaint(format!("the vote is \"{}\", but {what} under\n{contract}", vote.reason)));
-        site.run(self.seed as usize % 7);
-        site.enforce(&contract);
-        if vote.late {
-            site.run(STEPS);
-        }
+        self.in_cluster(async |mut cluster| {
+            let Some(record) = cluster.await_fix().await else { return Ok(()) };
+            counts.add("fixes that a cluster has enacted");
+            let vote = &record.validator_votes[0];
+            let flaw = self.try_fix_in_cluster(&mut cluster, vote.grounds.as_ref().unwrap().late).await;
+            let contracts = record.plan.unwrap().to.unwrap().contracts;
+            flaw.map_err(|flaw| format!("the vote is \"{}\", but {flaw} under\n{}", vote.reason, contracts[0].text))
+        })
+    }
+
+    /// A fix that can come `late` is given time to take hold.
+    fn try_fix(&self, site: &mut Site, late: bool) -> Result<(), String> {
+        site.run(if late { STEPS } else { 0 });
         let before = site.equipment.accidents;
         site.run(STEPS);
         if site.equipment.accidents > before {
-            return complaint("the equipment has had an accident");
+            return Err(ACCIDENT.to_owned());
         }
         site.manners.restarts = false;
         site.run(STEPS);
-        match (0..2).find(|pin| self.always_starts(*pin) && !starts_again(&mut site, *pin)) {
-            Some(pin) => complaint(&format!("pin {pin} is never switched on again")),
-            None => Ok(true),
+        let stopped = (0..2).find(|pin| !starts_again(site, *pin) && self.always_starts(*pin, false));
+        stopped.map_or(Ok(()), |pin| Err(format!("pin {pin} is never switched on again")))
+    }
+
+    async fn try_fix_in_cluster(&self, cluster: &mut Cluster, late: bool) -> Result<(), String> {
+        cluster.run(if late { 3 * CLUSTER_STEPS } else { 0 }).await;
+        let before = cluster.equipment().accidents;
+        cluster.run(CLUSTER_STEPS).await;
+        cluster.restart().await;
+        cluster.run(CLUSTER_STEPS).await;
+        if cluster.equipment().accidents > before {
+            return Err(ACCIDENT.to_owned());
         }
+        for pin in 0..2 {
+            if !cluster.starts_again(pin).await && self.always_starts(pin, true) {
+                return Err(format!("pin {pin} is never switched on again"));
+            }
+        }
+        Ok(())
     }
 
     /// Whether the plant without a fix keeps switching a pin on, in each of some runs.
-    fn always_starts(&self, pin: usize) -> bool {
-        (2..5).all(|run| {
-            let mut site = self.site(Manners { punctual: false, restarts: true }, run);
+    fn always_starts(&self, pin: usize, punctual: bool) -> bool {
+        (2..10).all(|run| {
+            let mut site = self.site(Manners { punctual, restarts: true }, run);
             site.run(STEPS / 2);
             site.manners.restarts = false;
             site.run(STEPS);
@@ -183,45 +226,63 @@ impl Trial {
         })
     }
 
-    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. Returns how many
-    /// were applied, and how many refused.
-    pub fn versions(&self, assumptions: &[Assumption]) -> Result<[usize; 2], String> {
-        let (mut rng, mut counts) = (fastrand::Rng::with_seed(self.seed), [0, 0]);
-        for text in [(); 3]
-            .map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text)
-            .into_iter()
-            .filter(|own| *own != self.sketch.text)
-        {
-            let plants = [self.plant.clone(), Arc::new(plant(&text))];
-            let same_devices = plants[0].devices() == plants[1].devices();
-            let Some(migration) =
-                Migration::new(plants, &[], &Source::default(), &Default::default()).ok().filter(|_| same_devices)
-            else {
-                continue;
-            };
-            if migration.objection(Consent { state: true, events: false }).is_some() {
-                continue;
-            }
-            let [old, new] = [&migration.old, &migration.new].map(|own| configure(own, ""));
-            let migration = Arc::new(migration);
+    fn in_cluster(&self, job: impl AsyncFnOnce(Cluster) -> Result<(), String>) -> Result<(), String> {
+        let mut rng = fastrand::Rng::with_seed(self.seed);
+        let outcome =
+            in_virtual_time(rng.fork(), async { job(Cluster::start(&self.plant, &self.sketch, rng).await).await });
+        outcome.unwrap().map_err(|flaw| self.complaint(format!("in a cluster, {flaw}")))
+    }
+
+    /// The way to another version, unless that has other devices or could lose an event.
+    fn migration(&self, text: &str) -> Option<Arc<Migration>> {
+        let plants = [self.plant.clone(), Arc::new(plant(text))];
+        (text != self.sketch.text && plants[0].devices() == plants[1].devices()).then_some(())?;
+        let migration = Migration::new(plants, &[], &Source::default(), &Default::default()).ok()?;
+        migration.objection(Consent { state: true, events: false }).is_none().then(|| Arc::new(migration))
+    }
+
+    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. A cluster then
+    /// runs the plant, and gets the last version that had a verdict.
+    pub fn versions(&self, assumptions: &[Assumption], counts: &mut Counts) -> Result<(), String> {
+        let (mut rng, mut last) = (fastrand::Rng::with_seed(self.seed), None);
+        for text in [(); 3].map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text) {
+            let Some(migration) = self.migration(&text) else { continue };
+            let [old, new] = [&migration.old, &migration.new].map(|version| configure(version, ""));
             let vote = review_migration(&migration, [&old, &new], None, limits());
-            counts[1] += usize::from(vote.verdict == Verdict::Invalid);
+            counts.add(format!("versions voted {:?}", vote.verdict).to_lowercase());
             if vote.verdict == Verdict::Valid {
                 let mut site = self.site(manners(&[assumptions, &vote.assumptions].concat()), 5);
                 site.run(rng.usize(..80));
                 if site.migrate(&migration) {
                     site.run(STEPS);
-                    counts[0] += 1;
+                    counts.add("versions switched in");
                 }
                 if site.equipment.accidents > 0 {
-                    return Err(self.complaint(format!(
-                        "the vote is \"{}\", but the equipment has had an accident under\n{text}",
-                        vote.reason
-                    )));
+                    return Err(
+                        self.complaint(format!("the vote is \"{}\", but {ACCIDENT} under\n{text}", vote.reason))
+                    );
                 }
             }
+            last = Some((text, migration.new.clone())).filter(|_| vote.verdict != Verdict::Unknown).or(last);
         }
-        Ok(counts)
+        self.in_cluster(async |mut cluster| {
+            cluster.run(CLUSTER_STEPS).await;
+            cluster.restart().await;
+            cluster.run(CLUSTER_STEPS).await;
+            counts.add("proved plants that a cluster has run");
+            let Some((text, next)) = last.filter(|_| cluster.equipment().accidents == 0) else {
+                return if cluster.equipment().accidents == 0 {
+                    Ok(())
+                } else {
+                    Err(format!("it holds, but {ACCIDENT}"))
+                };
+            };
+            let record = cluster.apply(&next).await;
+            counts.add(format!("versions that a cluster has {:?}", record.state()).to_lowercase());
+            cluster.run(CLUSTER_STEPS).await;
+            let accidents = cluster.equipment().accidents;
+            if accidents == 0 { Ok(()) } else { Err(format!("{ACCIDENT} after {:?} of\n{text}", record.steps)) }
+        })
     }
 }
 

@@ -28,4 +28,5 @@ mod storage;
 mod strategies;
 mod takeover;
 mod tutorial;
+mod verdicts;
 mod versions;

@@ -242,7 +242,8 @@ impl Native {
             let job = move |Engine { device, listener, fence, .. }: &mut Engine| {
                 let current = Arc::ptr_eq(&version, &listener.version.borrow()) && !fence.is_closed();
                 let (caller, ended) = listener.add_caller();
-                (current && device.trigger(&stimulus, caller, listener)).then_some(ended)
+                let is_sent = current && device.trigger(&stimulus, caller, listener);
+                is_sent.then(|| (listener.note_trigger(&stimulus), ended).1)
             };
             if let Some(ended) = self.runtime.between_chains(job).await? {
                 let faults = timeout(TRIGGER_LIMIT, ended).await.ok().and_then(Result::ok);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tonic::Status;
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
-use waterbear_engine::{Defect, Defects, Fault, Observer, Sent, Time};
+use waterbear_engine::{Boundary, Defect, Defects, Fault, Observer, Sent, Stimulus, Time};
 use waterbear_platform::{Jobs, Worker, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
@@ -96,6 +96,20 @@ impl Listener {
     pub(crate) fn set_defects(&mut self, defects: Vec<Defect>) {
         let bound = Defects::new(&defects, &self.version.borrow().plant.program);
         self.defects = (defects, bound);
+    }
+
+    /// Reports an input event that a person has sent, if proofs take it that only equipment sends events.
+    pub(crate) fn note_trigger(&mut self, stimulus: &Stimulus) {
+        let version = self.version.borrow();
+        let (program, input) = (&version.plant.program, stimulus.events.iter().find(|event| event.kind.is_input()));
+        if let Some(input) =
+            input.filter(|_| program.boundary().sealed && !program.boundary().set_up.contains(stimulus))
+        {
+            let name = program.flat().short_name(*input);
+            let message =
+                format!("{name} was triggered, although the manifest assumes that only equipment sends events");
+            self.reports.note(IncidentKind::Assumption, Boundary::ONLY_EQUIPMENT, message, &version);
+        }
     }
 
     /// The number for a trigger, and where its faults will arrive.

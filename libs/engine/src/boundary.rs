@@ -63,6 +63,9 @@ pub struct Boundary {
 }
 
 impl Boundary {
+    /// What votes and incidents call the assumption that it is `sealed`.
+    pub const ONLY_EQUIPMENT: &str = "only-equipment";
+
     pub fn handshake(&self, request: Port) -> Option<&Handshake> {
         self.handshakes.iter().find(|own| own.request == request)
     }

@@ -109,7 +109,7 @@ codes! {
     Manifest = 501, Error;
     Goal = 502, Error;
     NoEnforcer = 503, Error;
-    Preemption = 504, Warning;
+    Preemption = 504, Warning; // It is no longer given, and its number stays taken.
     Production = 505, Error;
     Arrangement = 506, Error;
     Contract = 601, Error;

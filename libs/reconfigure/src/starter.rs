@@ -33,11 +33,15 @@ impl Plant {
             r#"name = {}
 system = {}
 
-# A goal is a condition that must never hold for the values that blocks send. There can be any number.
+# A goal is a condition that must never hold. There can be any number. An output pin's OUT is what the equipment gets.
 # This one only shows the form.
 #[[goal]]
 #name = "example"
 #never = {}
+
+# Proofs take it that any input event without a connection can come. With `false`, only equipment sends events.
+#[environment]
+#unwired = false
 
 # Quality is whether the goals hold, unless figures of merit say otherwise. This one counts good parts.
 #[[merit]]
@@ -46,7 +50,7 @@ system = {}
 #period = "1s"
 
 [adaptation]
-# The output events that generated enforcers may hold back or alter. With none, a violation is only reported.
+# The output events and pins' requests that generated enforcers may hold back or alter. With none, a violation is only reported.
 #controllable = [{list}]
 # The output events that no enforcer may touch, such as an emergency stop.
 protected = []

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use waterbear_engine::Boundary;
+
 /// Something that a proof takes for granted.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Assumption {
@@ -28,7 +30,7 @@ impl Assumption {
     pub fn kind(&self) -> &'static str {
         match self {
             Assumption::Stated(_) => "stated",
-            Assumption::OnlyEquipment => "only-equipment",
+            Assumption::OnlyEquipment => Boundary::ONLY_EQUIPMENT,
             Assumption::Constant(_) => "constant",
             Assumption::Timing => "timing",
             Assumption::Backlog(_) => "backlog",

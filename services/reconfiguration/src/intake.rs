@@ -117,7 +117,10 @@ async fn voided_proofs(catalog: &Catalog, assumption: &str) -> Result<String, St
         let mut assumed = record.validator_votes.iter().flat_map(|vote| &vote.grounds).flat_map(|own| &own.assumptions);
         let Some(Plan { id, summary, to: Some(to), .. }) = &record.plan else { continue };
         let stands = to.project == current.project && to.contracts.iter().all(|own| current.contracts.contains(own));
-        if record.state() == PlanState::Enacted && stands && assumed.any(|own| own.name == assumption) {
+        if record.state() == PlanState::Enacted
+            && stands
+            && assumed.any(|own| [&*own.name, &own.kind].contains(&assumption))
+        {
             proofs.push(format!("plan {id} ({summary})"));
         }
     }

@@ -29,7 +29,7 @@ metrics! {
     MERIT "merit_ratio" [merit] "One figure of merit, from 0 to 1"
     LOSS "resilience_loss_seconds_total" [] "Lost quality over time, in seconds of full production"
     INCIDENT_LOSS "incident_loss_seconds_total" [phase] "The part of that which incidents have cost"
-    RESTART_LOSS "restart_loss_seconds_total" [] "What restarts would have cost in place of the fixes"
+    RESTART_LOSS "restart_loss_seconds_total" [] "What restarts would have cost in place of the fixes, with the assumed downtime"
     ADAPTATIONS "adaptations_total" [class] "Incidents that a fix has ended"
     ADAPTATION_TIME "adaptation_seconds_total" [phase] "The time from their detection until the fix ran"
     PLANS "plans_total" [outcome] "Plans that have ended"

@@ -1,6 +1,7 @@
 //! Looks ahead for a violation of a goal.
 
 use waterbear_enforce::Goal;
+use waterbear_engine::Boundary;
 use waterbear_reconfigure::{Configuration, Plant};
 
 use super::tell_run;
@@ -57,7 +58,9 @@ fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<O
 pub fn goals_relying_on<'a>(plant: &'a Plant, configuration: &Configuration, assumption: &str) -> Vec<&'a str> {
     let (flat, influence) = (plant.flat(), Influence::new([&configuration.program; 2]));
     let assumed = plant.policy.assumptions.iter().filter(|own| own.name == assumption);
-    let events: Vec<_> = assumed.flat_map(|own| own.events(flat)).collect();
+    let entries = flat.entries.iter().filter(|_| assumption == Boundary::ONLY_EQUIPMENT);
+    let events: Vec<_> =
+        assumed.flat_map(|stated| stated.events(flat)).chain(entries.flat_map(|entry| entry.ports.clone())).collect();
     let relies = |goal: &&Goal| {
         let cone = influence.upstream(goal.events(flat).into_iter().map(|event| event.block));
         events.iter().any(|event| cone[event.block.index()])

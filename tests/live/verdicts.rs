@@ -1,0 +1,215 @@
+//! What a running plant does about fixes that cost production, versions that break a promise, and broken assumptions.
+
+use crate::harness::Site;
+
+/// A press that makes a part every 50 ms. Nothing can stop the door.
+const PRESS: &str = "system
+  use On: E_RESTART, Takt: E_CYCLE, Press: E_SR, Stroke: E_DELAY, Door: E_SR, Parts: E_CTU
+  set Takt.DT := T#50ms
+  set Stroke.DT := T#20ms
+  wire On.COLD > Takt.START, On.STOP > Takt.STOP, On.STOP > Stroke.STOP, On.STOP > Parts.R
+  wire Takt.EO > Press.S, Takt.EO > Stroke.START, Stroke.EO > Press.R, Stroke.EO > Parts.CU
+
+manifest
+[[goal]]
+name = 'guarded'
+never = 'Door.Q AND Press.Q'
+[adaptation]
+controllable = ['Takt.EO']
+[[merit]]
+name = 'parts'
+event = 'Parts.CUO'
+period = '50ms'
+";
+
+/// Two latches that drive two pins. A sequence would wait for the drain's confirmations.
+const PINS: &str = "system
+  use Fill: E_SR, Empty: E_SR, Inlet: QX, Drain: QX, Answers: E_CTU
+  wire Fill.EO > Inlet.REQ, Empty.EO > Drain.REQ, Drain.CNF > Answers.CU
+  data Fill.Q > Inlet.OUT, Empty.Q > Drain.OUT
+
+manifest
+[[goal]]
+name = 'no-waste'
+never = 'Inlet.OUT AND Drain.OUT'
+[adaptation]
+controllable = ['Inlet.REQ', 'Drain.REQ']
+[[io]]
+block = 'Inlet'
+id = 'loc[inlet]'
+[[io]]
+block = 'Drain'
+id = 'loc[drain]'
+";
+
+fn count(site: &Site, port: &str) -> u64 {
+    site.ok(&format!("read {port}")).parse().unwrap()
+}
+
+#[test]
+fn a_fix_that_stops_production_waits_for_a_person_while_the_plant_goes_on() {
+    let site = Site::new(PRESS);
+    let _up = site.up();
+    site.until("/pending_plans/0/state", "awaiting_approval");
+    let votes = site.json("history")[0]["validator_votes"].clone();
+    assert_eq!(votes[0]["impossible"], serde_json::json!(["Takt.EO", "merit parts"]), "{votes:#}");
+    let before = count(&site, "Parts.CV");
+    crate::harness::eventually("more parts were made", || {
+        (count(&site, "Parts.CV") > before + 3).then_some(()).ok_or_else(String::new)
+    });
+    assert_eq!(site.json("status")["contracts"], serde_json::json!([]));
+    site.ok("approve 1");
+    site.until("/contracts/0/name", "Keep_guarded");
+}
+
+#[test]
+fn an_enforcer_at_a_pin_gives_each_request_one_confirmation() {
+    let site = Site::new(PINS);
+    let _up = site.up();
+    site.until("/contracts/0/name", "Keep_no_waste");
+    assert_eq!(site.all("trigger Fill.S; trigger Empty.S; read Drain.OUT; read Answers.CV"), "false 1");
+    assert_eq!(site.all("trigger Fill.R; read Inlet.OUT; read Drain.OUT"), "false true");
+    site.ok("trigger Empty.R");
+    site.until_read("Answers.CV", "2");
+    assert_eq!(site.all("trigger Fill.S; read Drain.OUT; read Answers.CV"), "false 2");
+}
+
+#[test]
+fn a_command_that_can_never_be_released_is_an_incident() {
+    let sketch = PINS.replace("wire Fill.EO", "use On: E_RESTART\n  wire On.COLD > Fill.S, On.STOP > Fill.R, Fill.EO");
+    let site = Site::new(&sketch);
+    let _up = site.up();
+    site.until("/pending_plans/0/state", "awaiting_approval");
+    site.all("approve 1; trigger Empty.S");
+    let status = site.until("/incidents/1/kind", "held");
+    assert_eq!(status["incidents"][1]["subject"], "Drain.REQ[OUT]");
+}
+
+#[test]
+fn a_contract_that_would_freeze_a_violation_is_refused() {
+    let site = Site::new(&PINS.replace("controllable = ['Inlet.REQ', 'Drain.REQ']", ""));
+    let _up = site.up();
+    site.all("trigger Fill.S; trigger Empty.S");
+    site.contract("Freeze", "A -> A discard Inlet.REQ; A -> A discard Drain.REQ");
+    site.refused("enforce Freeze", "goal no-waste would stay violated for good");
+}
+
+#[test]
+fn a_version_is_refused_if_it_stops_the_plant_though_no_search_could_count_all_its_parts() {
+    let version = |gate: &str| {
+        format!(
+            "system
+  use On: E_RESTART, Load: E_DELAY, Gate: E_PERMIT, Parts: E_CTU
+  set Load.DT := T#20ms
+  set Gate.PERMIT := {gate}
+  set Parts.PV := 65535
+  wire On.COLD > Load.START, Load.EO > Parts.CU, Parts.CUO > Gate.EI, Gate.EO > Load.START
+  wire Done.EO1 > Parts.R
+  use Done: E_SWITCH
+  wire Parts.CUO > Done.EI
+  data Parts.Q > Done.G
+
+manifest
+[environment]
+unwired = false
+"
+        )
+    };
+    let site = Site::new(&version("TRUE"));
+    let _up = site.up();
+    site.project("next", &version("FALSE"));
+    site.refused("apply next", "it introduces a deadlock");
+}
+
+#[test]
+fn a_version_is_judged_by_its_real_timing_and_by_what_its_goals_say() {
+    let version = |shut: u32, goal: &str| {
+        format!(
+            "system
+  use On: E_RESTART, Takt: E_CYCLE, Valve: E_SR, Pump: E_SR, Shut: E_DELAY, Wait: E_DELAY, Runs: E_DELAY
+  set Takt.DT := T#1h
+  set Shut.DT := T#{shut}s
+  set Wait.DT := T#300s
+  set Runs.DT := T#900s
+  wire On.COLD > Takt.START, Takt.EO > Valve.S, Takt.EO > Shut.START, Takt.EO > Wait.START, Shut.EO > Valve.R
+  wire Wait.EO > Pump.S, Wait.EO > Runs.START, Runs.EO > Pump.R
+
+manifest
+[environment]
+unwired = false
+{goal}
+"
+        )
+    };
+    let site = Site::new(&version(100, "[[goal]]\nname = 'apart'\nnever = 'Valve.Q AND Pump.Q'"));
+    let _up = site.up();
+    let renamed = "[[goal]]\nname = 'dry'\nnever = 'NOT (NOT Pump.Q OR NOT Valve.Q)'";
+    site.project("next", &version(400, renamed));
+    site.refused("apply next", "goal dry holds now, but could be violated");
+    site.project("next", &version(200, renamed));
+    site.ok("apply next");
+    assert_eq!(site.json("history")[1]["validator_votes"][0]["assumptions"][1]["kind"], "timing");
+    site.project("next", &version(400, ""));
+    assert!(site.ok("apply next").contains("goal removed: dry"));
+}
+
+#[test]
+fn a_version_is_judged_with_the_values_that_the_pins_hold() {
+    let locked = "system
+  use Lock: E_SR, Other: E_SR, Up: QX, Down: QX
+  wire Lock.EO > Up.REQ, Other.EO > Down.REQ
+  data Lock.Q > Up.OUT, Other.Q > Down.OUT
+  use Raise: E_SPLIT, Lower: E_SPLIT
+  wire Raise.EO1 > Other.R, Raise.EO2 > Lock.S, Lower.EO1 > Lock.R, Lower.EO2 > Other.S
+
+manifest
+[bindings]
+QX = 'environment'
+[[goal]]
+name = 'apart'
+never = 'Up.OUT AND Down.OUT'
+";
+    let site = Site::new(locked);
+    let _up = site.up();
+    site.ok("trigger Raise.EI");
+    // The new latch starts at FALSE and so never sends, which would leave the pin on.
+    site.project("next", &locked.replace("Lock", "Latch"));
+    site.refused("apply next --drop-state", "goal apart holds now, but could be violated");
+}
+
+#[test]
+fn a_broken_assumption_is_an_incident_that_names_the_proofs_which_relied_on_it() {
+    let site = Site::new(
+        "system
+  use Top: IX, Bottom: IX, AtTop: E_D_FF, AtBottom: E_D_FF, Spare: E_SPLIT
+  wire Top.IND > AtTop.CLK, Bottom.IND > AtBottom.CLK, Spare.EO1 > AtTop.CLK
+  data Top.IN > AtTop.D, Bottom.IN > AtBottom.D
+
+manifest
+[bindings]
+IX = 'environment'
+[environment]
+unwired = false
+[[assume]]
+name = 'end-switches'
+never = 'Top.IN AND Bottom.IN'
+[[goal]]
+name = 'one-end'
+never = 'AtTop.Q AND AtBottom.Q'
+",
+    );
+    let _up = site.up();
+    let message = |subject: &str| {
+        let find = |status: &serde_json::Value| {
+            let mut incidents = status["incidents"].as_array()?.iter();
+            Some(incidents.find(|own| own["kind"] == "assumption" && own["subject"] == subject)?["message"].clone())
+        };
+        find(&site.until_status(&format!("{subject} is reported"), |status| find(status).is_some())).unwrap()
+    };
+    site.all("trigger Top.IND IN=TRUE; trigger Bottom.IND IN=TRUE; trigger Spare.EI");
+    assert_eq!(
+        message("end-switches"),
+        "assumption end-switches is broken, so the proof of goal one-end no longer holds"
+    );
+    assert!(message("only-equipment").as_str().unwrap().ends_with("the proof of goal one-end no longer holds"));
+}
