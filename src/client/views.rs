@@ -28,18 +28,16 @@ fn plan_json(record: &PlanRecord) -> Value {
     let plan = record.plan.clone().unwrap_or_default();
     let vote = |vote: &Vote| {
         let signature: String = vote.signature.iter().map(|byte| format!("{byte:02x}")).collect();
-        let grounds = vote.grounds.clone().unwrap_or_default();
-        let assumption = |own: &Assumption| json!({ "kind": own.kind, "name": Some(&own.name).filter(|own| !own.is_empty()), "text": own.text });
-        json!({
-            "voter": vote.voter,
-            "verdict": verdict(vote),
-            "reason": vote.reason,
-            "signature": signature,
-            "assumptions": grounds.assumptions.iter().map(assumption).collect::<Value>(),
-            "obstacle": Some(&grounds.obstacle).filter(|own| !own.is_empty()),
-            "impossible": grounds.impossible,
-            "excess_loss_s": grounds.excess_loss_s,
-        })
+        let mut fields =
+            json!({ "voter": vote.voter, "verdict": verdict(vote), "reason": vote.reason, "signature": signature });
+        if let Some(grounds) = &vote.grounds {
+            let assumption = |Assumption { kind, name, text }: &Assumption| json!({ "kind": kind, "name": (!name.is_empty()).then_some(name), "text": text });
+            fields["assumptions"] = grounds.assumptions.iter().map(assumption).collect();
+            fields["obstacle"] = json!((!grounds.obstacle.is_empty()).then_some(&grounds.obstacle));
+            fields["impossible"] = json!(grounds.impossible);
+            fields["excess_loss_s"] = json!(grounds.excess_loss_s);
+        }
+        fields
     };
     json!({
         "id": plan.id,

@@ -59,6 +59,11 @@ impl Observer for Printer {
         }
     }
 
+    fn unwritten(&mut self, event: &Sent) {
+        let message = format!("{} has come without QI, so the equipment has another value than the pin", event.name());
+        self.notice("warning", event.time, message);
+    }
+
     fn assumption(&mut self, time: Time, name: &str, broken: bool) {
         if broken {
             self.notice("warning", time, format!("assumption {name} is broken"));

@@ -157,7 +157,7 @@ fn a_bad_contract_stops_at_its_canary_and_is_taken_back() {
 fn a_bad_version_is_taken_back_and_a_refusal_halts_unless_it_is_allowed() {
     let mut fleet = Fleet::of_belts(1);
     let (site, before) = (&fleet.site, fleet.each("project"));
-    site.project("bad", &BELT.replace(", Gate.EO1 > Pack.EI", ""));
+    site.project("bad", &BELT.replace("T#50ms", "T#50s"));
     site.project("good", &BELT.replace("T#50ms", "T#40ms"));
     site.fails("rollout bad --all --soak 1h --tolerance 0.02", "is rolled back: in Sketch, ");
     assert_eq!(fleet.each("project"), before);

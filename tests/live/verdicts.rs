@@ -150,7 +150,8 @@ unwired = false
     site.ok("apply next");
     assert_eq!(site.json("history")[1]["validator_votes"][0]["assumptions"][1]["kind"], "timing");
     site.project("next", &version(400, ""));
-    assert!(site.ok("apply next").contains("goal removed: dry"));
+    assert_eq!(site.json("apply next --dry-run")["removed_goals"][0], "dry");
+    site.ok("apply next");
 }
 
 #[test]

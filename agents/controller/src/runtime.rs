@@ -156,6 +156,11 @@ impl Observer for Listener {
         }
     }
 
+    fn unwritten(&mut self, event: &Sent) {
+        let message = format!("{} has come without QI, and the equipment has another value than the pin", event.name());
+        self.reports.note(IncidentKind::Assumption, Boundary::WRITTEN, message, &self.version.borrow());
+    }
+
     fn assumption(&mut self, _: Time, name: &str, broken: bool) {
         if broken {
             let message = format!("assumption {name} is broken");

@@ -11,7 +11,7 @@ use waterbear_model::BlockId;
 use crate::drivers::Drivers;
 use crate::ledger::{LinkState, Notice};
 use crate::line::Parting;
-use crate::slot::{Context, Slot};
+use crate::slot::{Context, Read, Slot};
 
 /// While blocks keep answering each other, the drivers get one turn in this many.
 const TURNS: usize = 64;
@@ -22,6 +22,8 @@ pub struct Field {
     names: BTreeMap<BlockId, Arc<str>>,
     context: Context,
     unsettled: bool,
+    /// The program has changed, and outputs may have new values that have not been written.
+    is_behind: bool,
     turn: usize,
 }
 
@@ -30,7 +32,7 @@ impl Field {
     pub fn new(drivers: Drivers, device: &str) -> Field {
         let (context, (slots, names)) =
             (Context { drivers, device: device.to_owned(), ..Context::default() }, Default::default());
-        Field { slots, names, context, unsettled: false, turn: 0 }
+        Field { slots, names, context, unsettled: false, is_behind: false, turn: 0 }
     }
 
     /// `wake` is called from other threads, once [`Self::is_due`] has said no and there is something to do.
@@ -57,17 +59,26 @@ impl Field {
         for (name, mut slot) in earlier {
             slot.shut(if moved(&name) { Parting::AsItIs } else { Parting::Superseded }, &mut self.context);
         }
-        (self.unsettled, self.context.offline) = (true, offline);
+        (self.unsettled, self.is_behind, self.context.offline) = (true, true, offline);
     }
 
     /// For [`waterbear_engine::Observer::requested`].
     pub fn request(&mut self, event: &Sent) {
+        self.catch_up(Some(event.port.block), &|port| event.value(port));
         if let Some(slot) = self.names.get(&event.port.block).and_then(|name| self.slots.get_mut(name)) {
             let act = if event.is_unasked() { Slot::impose } else { Slot::request };
             act(slot, event.port, &|port| event.value(port), &mut self.context);
             if !self.unsettled {
                 self.close_retired();
             }
+        }
+    }
+
+    /// Once after each change of the program, and before anything else is written. The block that is `asked` writes anyway.
+    fn catch_up(&mut self, asked: Option<BlockId>, read: Read) {
+        if std::mem::take(&mut self.is_behind) {
+            let slots = self.slots.values_mut().filter(|slot| Some(slot.terminal.block) != asked);
+            slots.for_each(|slot| slot.catch_up(read, &mut self.context));
         }
     }
 
@@ -103,6 +114,7 @@ impl Field {
 
     /// An output event that starts a chain. Those of `held` blocks wait.
     pub fn next(&mut self, machine: &Machine, held: impl Fn(BlockId) -> bool) -> Option<Stimulus> {
+        self.catch_up(None, &|port| machine.read(port));
         if std::mem::take(&mut self.unsettled) {
             self.slots.values_mut().for_each(|slot| slot.settle(&|port| machine.read(port), &mut self.context));
             self.close_retired();

@@ -118,6 +118,8 @@ pub(crate) struct Slot {
     announced: bool,
     /// An input's value, or else what it has last sent while it is fenced.
     image: Option<Vec<Value>>,
+    /// An output's values when it was opened, or last had a request.
+    seen: Option<Vec<Value>>,
 }
 
 fn is_true(port: Option<Port>, read: Read) -> bool {
@@ -126,8 +128,20 @@ fn is_true(port: Option<Port>, read: Read) -> bool {
 
 impl Slot {
     pub(crate) fn new(terminal: Terminal) -> Slot {
-        let (id, link, up, trouble, image) = Default::default();
-        Slot { terminal, unsettled: true, fresh: true, id, link, up, trouble, unanswered: 0, announced: false, image }
+        let (id, link, up, trouble, image, seen) = Default::default();
+        Slot {
+            terminal,
+            unsettled: true,
+            fresh: true,
+            id,
+            link,
+            up,
+            trouble,
+            unanswered: 0,
+            announced: false,
+            image,
+            seen,
+        }
     }
 
     /// Its peer and what is wrong, unless it has no line.
@@ -181,7 +195,20 @@ impl Slot {
         }
     }
 
+    fn outputs(&self, read: Read) -> Option<Vec<Value>> {
+        (self.terminal.shape.kind == Kind::Output).then(|| self.terminal.ports.sent.iter().copied().map(read).collect())
+    }
+
+    /// Writes the values of an open output if a new version has changed them, as by a parameter.
+    pub(crate) fn catch_up(&mut self, read: Read, context: &mut Context) {
+        let is_changed = self.link.is_some() && self.seen.is_some() && self.seen != self.outputs(read);
+        if let Some(request) = self.terminal.ports.request.filter(|_| is_changed) {
+            self.impose(request, read, context);
+        }
+    }
+
     fn open(&mut self, read: Read, context: &mut Context) {
+        self.seen = self.seen.take().filter(|_| self.link.is_some()).or_else(|| self.outputs(read));
         let (id, earlier) = (self.own_id(read), self.link.as_ref().and_then(Link::latest).or(self.image.take()));
         self.retire(Parting::Superseded, context);
         let connected = self.connect(&id, earlier, read, context);
@@ -264,6 +291,9 @@ impl Slot {
         let init = Some(event) == self.terminal.ports.init;
         self.fresh &= !init;
         self.settle(read, context);
+        if Some(event) == self.terminal.ports.request {
+            self.seen = self.outputs(read);
+        }
         let (qi, Terminal { ports, shape, .. }) = (is_true(self.terminal.ports.qi, read), &self.terminal);
         let status = match self.up {
             Some(true) => Status::Ok,

@@ -88,6 +88,10 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
         self.surroundings.goal(time, name, violated);
     }
 
+    fn unwritten(&mut self, event: &Sent) {
+        self.surroundings.unwritten(event);
+    }
+
     fn assumption(&mut self, time: Time, name: &str, broken: bool) {
         self.surroundings.assumption(time, name, broken);
     }

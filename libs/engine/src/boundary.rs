@@ -1,6 +1,6 @@
 //! What a program's blocks do not say about the plant around them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_model::{BlockId, Port};
 
@@ -16,8 +16,10 @@ pub struct Handshake {
     pub success: Option<Port>,
     /// Nothing can go wrong with the request.
     pub certain: bool,
-    /// The confirmation also comes unasked, when the connection is lost or comes back.
+    /// The confirmation can also come unasked, or stay away. So does that of a poll, or of a link that comes back.
     pub announces: bool,
+    /// It is a peer across the network that answers, and not the device.
+    pub remote: bool,
 }
 
 /// A publisher or a subscriber.
@@ -42,8 +44,23 @@ pub struct Channel {
     pub local: bool,
 }
 
+/// An output pin that is bound to equipment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OutputPin {
+    pub request: Port,
+    pub init: Option<Port>,
+    /// The input that must be true for it to write, unless that always is.
+    pub enable: Option<Port>,
+    /// That input is false only when other equipment has failed.
+    pub follows_equipment: bool,
+    pub data: Vec<Port>,
+    /// The words that it writes when it is closed.
+    pub safe: Option<Vec<u64>>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Boundary {
+    pub output_pins: BTreeMap<BlockId, OutputPin>,
     pub handshakes: Vec<Handshake>,
     pub channels: Vec<Channel>,
     /// The input events at which an enforcer can sit, such as the request of each output pin.
@@ -65,6 +82,9 @@ pub struct Boundary {
 impl Boundary {
     /// What votes and incidents call the assumption that it is `sealed`.
     pub const ONLY_EQUIPMENT: &str = "only-equipment";
+
+    /// What they call the assumption that output pins write what they sample.
+    pub const WRITTEN: &str = "written";
 
     pub fn handshake(&self, request: Port) -> Option<&Handshake> {
         self.handshakes.iter().find(|own| own.request == request)

@@ -28,7 +28,7 @@ mod standard;
 mod stimulus;
 
 pub use attachment::{Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role, Wiring};
-pub use boundary::{Boundary, Channel, Endpoint, Handshake};
+pub use boundary::{Boundary, Channel, Endpoint, Handshake, OutputPin};
 pub use carry::{Carry, StatePart};
 pub use check::check;
 pub use defects::{Defect, Defects};

@@ -187,6 +187,9 @@ pub trait Observer {
     /// An input event that is watched has sampled its data, and its block is about to run.
     fn sampled(&mut self, _event: &Sent) {}
 
+    /// A watched output pin without QI has left its equipment with another value than the one that it has sampled.
+    fn unwritten(&mut self, _event: &Sent) {}
+
     fn fault(&mut self, _fault: Fault) {}
 
     /// The named goal's monitor has changed its verdict.

@@ -267,6 +267,12 @@ impl Program {
     }
 
     pub(crate) fn listeners_mut(&mut self, event: Port) -> &mut Listeners {
+        // A pin's INIT can write to the equipment too.
+        let pin = self.boundary.output_pins.get(&event.block).filter(|pin| pin.request == event);
+        if let Some(init) = pin.and_then(|pin| pin.enable.and(pin.init)) {
+            let index = self.event_index(init) as usize;
+            self.inputs[index].attached.get_or_insert_default();
+        }
         let index = self.event_index(event) as usize;
         let own =
             if event.kind.is_input() { &mut self.inputs[index].attached } else { &mut self.outputs[index].attached };

@@ -71,6 +71,11 @@ impl Named {
 
     pub(crate) fn typed(&self, program: &Program, library: &Library) -> Result<Stimulus, Diagnostic> {
         let typed = |(port, text): &(Port, Source)| {
+            // Structured Text has no literal for NaN or infinity, but a sensor can send them.
+            let real = program.type_of(*port).elementary().filter(|ty| ty.is_real());
+            if let Some((ty, value)) = real.zip(text.text.parse::<f64>().ok().filter(|value| !value.is_finite())) {
+                return Ok((*port, Value::scalar(ty, value.to_bits())));
+            }
             let scope = library.scope(&program.flat().block(port.block).at.file);
             let value = scope.literal(text, program.type_of(*port)).map_err(|problem| Diagnostic {
                 code: Code::Input,

@@ -1,8 +1,8 @@
 //! What a model must know of the blocks that talk to equipment: which events answer which, and who hears whom.
 
-use waterbear_engine::{Boundary, Channel, Endpoint, Handshake, Program};
+use waterbear_engine::{Boundary, Channel, Endpoint, Handshake, OutputPin, Program};
 use waterbear_model::{BlockId, FlatSystem, Manifest, Port, PortKind, Setting};
-use waterbear_st::Value;
+use waterbear_st::{Type, Value};
 
 use crate::address::{Address, Socket};
 use crate::binding::{Terminals, block_of};
@@ -20,7 +20,23 @@ fn constant(program: &Program, mut input: Port) -> Option<Value> {
     Some(Value::read(program.type_of(input), program.initial_image(input.block), offset))
 }
 
-fn address(program: &Program, terminal: &Terminal) -> Option<Address> {
+/// Whether a block's QI, if it has one, is true for good.
+fn is_always_enabled(program: &Program, ports: &Ports) -> bool {
+    ports.qi.is_none_or(|qi| constant(program, qi).is_some_and(|value| value.words[0] != 0))
+}
+
+fn is_connected(flat: &FlatSystem, port: Port) -> bool {
+    match port.kind.is_event() {
+        true => flat.blocks.iter().any(|block| block.targets.iter().flatten().any(|target| *target == port)),
+        false => {
+            let mut sources = flat.blocks.iter().flat_map(|block| &block.inputs).flat_map(|input| &input.source);
+            sources.any(|source| source.output == port)
+        }
+    }
+}
+
+/// Where a block sends to or listens, unless its ID is worked out while it runs.
+pub fn address(program: &Program, terminal: &Terminal) -> Option<Address> {
     let own = terminal.ports.id.filter(|_| terminal.id.is_none());
     let id = own.map_or(Some(String::new()), |port| constant(program, port)?.text())?;
     Address::parse(&terminal.full_id(&id), &terminal.shape).ok()
@@ -46,10 +62,26 @@ fn reaches(flat: &FlatSystem, (sender, from): &(&Terminal, Address), (receiver, 
     }
 }
 
-/// A subscriber that also hears something other than a publisher of its own shape is left to the environment.
+/// Whether a subscriber takes each of a publisher's values with no error.
+fn understands(flat: &FlatSystem, subscriber: &Terminal, publisher: &Terminal) -> bool {
+    let types = publisher.shape.sent.iter().zip(&subscriber.shape.received);
+    let fits = |((sent, received), port): ((&Type, &Type), &Port)| {
+        let widens = sent.elementary().zip(received.elementary()).is_some_and(|(from, to)| from.widens_to(to));
+        let is_text = [sent, received].iter().all(|ty| matches!(ty, Type::String { .. }));
+        sent == received || widens || is_text || !is_connected(flat, *port)
+    };
+    publisher.shape.sent.len() == subscriber.shape.received.len() && types.zip(&subscriber.ports.received).all(fits)
+}
+
+/// A subscriber is left to the environment if it may send IND for anything but a message that it understands. A publisher
+/// whose ID is worked out could be heard by any.
 fn channels(program: &Program, terminals: &Terminals) -> Vec<Channel> {
     let addressed: Vec<(&Terminal, Address)> =
         terminals.all.iter().filter_map(|own| Some((own, address(program, own)?))).collect();
+    let sources = terminals.all.iter().filter(|terminal| terminal.shape.kind.is_source());
+    if sources.count() > addressed.iter().filter(|(terminal, _)| terminal.shape.kind.is_source()).count() {
+        return Vec::new();
+    }
     let endpoint = |Terminal { ports, .. }: &Terminal, event: Option<Port>, data: &[Port]| {
         Some(Endpoint { init: ports.init, enable: ports.qi, event: event?, data: data.to_vec(), success: ports.qo })
     };
@@ -58,8 +90,10 @@ fn channels(program: &Program, terminals: &Terminals) -> Vec<Channel> {
         let heard =
             addressed.iter().filter(|own| own.0.shape.kind.is_source() && reaches(program.flat(), own, receiver));
         let channel = |(publisher, _): &(&Terminal, Address)| {
-            let fits =
-                publisher.shape.kind == Kind::Publish && publisher.ports.sent.len() == subscriber.ports.received.len();
+            let (flat, ports) = (program.flat(), &subscriber.ports);
+            let refuses =
+                !is_always_enabled(program, ports) && ports.request.is_some_and(|rsp| is_connected(flat, rsp));
+            let fits = publisher.shape.kind == Kind::Publish && understands(flat, subscriber, publisher) && !refuses;
             Some(Channel {
                 publisher: endpoint(publisher, publisher.ports.request.filter(|_| fits), &publisher.ports.sent)?,
                 subscriber: endpoint(subscriber, subscriber.ports.indication, &subscriber.ports.received)?,
@@ -76,18 +110,46 @@ fn handshakes(
     ports: &Ports,
     terminal: Option<&Terminal>,
 ) -> impl Iterator<Item = Handshake> + use<> {
-    let local = terminal.is_some_and(|own| matches!(address(program, own), Some(Address::Local(_))));
-    let certain = local && ports.qi.is_none_or(|qi| constant(program, qi).is_some_and(|own| own.words[0] != 0));
+    let address = terminal.and_then(|terminal| address(program, terminal));
+    let local = matches!(address, Some(Address::Local(_)));
+    let certain = local && is_always_enabled(program, ports);
+    let remote = terminal.is_some() && ports.kind == Kind::Client;
+    // A Modbus client confirms each poll, and no write that succeeds. One that never asks is there to be told.
+    let is_irregular = remote
+        && match address {
+            Some(Address::Modbus(_)) | None => true,
+            Some(_) => ports.request.is_none_or(|request| !is_connected(program.flat(), request)),
+        };
     let answered = match ports.kind {
         Kind::Output | Kind::Publish | Kind::Client => ports.confirmation,
         Kind::Input => ports.confirmation.filter(|own| Some(*own) != ports.indication),
         Kind::Subscribe | Kind::Server => None,
     };
-    let handshake =
-        |(request, confirmation), announces| Handshake { request, confirmation, success: ports.qo, certain, announces };
-    let announces = terminal.is_some_and(|own| own.announces) && !local;
-    let opening = ports.init.zip(ports.initialised).map(|own| handshake(own, announces));
-    opening.into_iter().chain(ports.request.zip(answered).map(|own| handshake(own, false)))
+    let handshake = |(request, confirmation), announces, remote| Handshake {
+        request,
+        confirmation,
+        success: ports.qo,
+        certain,
+        announces,
+        remote,
+    };
+    let announces = terminal.is_some_and(|terminal| terminal.announces) && !local;
+    let opening = ports.init.zip(ports.initialised).map(|events| handshake(events, announces, false));
+    opening.into_iter().chain(ports.request.zip(answered).map(|events| handshake(events, is_irregular, remote)))
+}
+
+fn output_pin(program: &Program, terminals: &Terminals, terminal: &Terminal) -> Option<OutputPin> {
+    let (flat, ports) = (program.flat(), Some(&terminal.ports).filter(|ports| ports.kind == Kind::Output)?);
+    let source = ports.qi.and_then(|qi| flat.block(qi.block).inputs[qi.index].source.as_ref());
+    let is_status = |output: Port| terminals.of(output.block).is_some_and(|other| other.ports.qo == Some(output));
+    Some(OutputPin {
+        request: ports.request?,
+        init: ports.init,
+        enable: ports.qi.filter(|_| !is_always_enabled(program, ports)),
+        follows_equipment: source.is_some_and(|source| !source.negated && is_status(source.output)),
+        data: ports.sent.clone(),
+        safe: terminal.safe.as_ref().map(|values| values.iter().flat_map(|value| value.words.clone()).collect()),
+    })
 }
 
 /// The ports of each block that talks to equipment, whether it is bound, left to the environment or stood in for.
@@ -111,12 +173,14 @@ pub fn equipment(flat: &FlatSystem, manifest: &Manifest, terminals: &Terminals) 
 /// The handshakes, channels and actuators of a program.
 pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &Terminals) -> Boundary {
     let outputs = equipment.iter().filter(|own| own.1.kind == Kind::Output);
+    let pins = terminals.all.iter().filter_map(|terminal| output_pin(program, terminals, terminal));
     Boundary {
         handshakes: equipment
             .iter()
             .flat_map(|(block, ports)| handshakes(program, ports, terminals.of(*block)))
             .collect(),
         channels: channels(program, terminals),
+        output_pins: pins.map(|pin| (pin.request.block, pin)).collect(),
         actuators: outputs.filter_map(|own| own.1.request).collect(),
         ..Boundary::default()
     }

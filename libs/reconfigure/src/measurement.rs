@@ -1,6 +1,6 @@
 //! Tells the outputs that report on the plant from those that command it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use waterbear_engine::Program;
 use waterbear_field::{Kind, Ports};
@@ -61,65 +61,103 @@ fn lineage(program: &Program, output: Port) -> impl Iterator<Item = Port> {
     std::iter::successors(Some(output), earlier).take(2 * program.flat().blocks.len() + 2)
 }
 
+/// For each block, whether the data of one of `seeds` can reach it.
+fn reached(flat: &FlatSystem, seeds: impl Iterator<Item = BlockId>) -> Vec<bool> {
+    let (mut reached, mut pending) = (vec![false; flat.blocks.len()], Vec::from_iter(seeds));
+    let mut readers = vec![Vec::new(); if pending.is_empty() { 0 } else { flat.blocks.len() }];
+    for (id, block) in flat.ids().zip(&flat.blocks).filter(|_| !pending.is_empty()) {
+        let sources = block.inputs.iter().flat_map(|input| &input.source);
+        sources.for_each(|source| readers[source.output.block.index()].push(id));
+    }
+    while let Some(block) = pending.pop() {
+        if !std::mem::replace(&mut reached[block.index()], true) {
+            pending.extend(&readers[block.index()]);
+        }
+    }
+    reached
+}
+
+fn is_number(program: &Program, port: Port) -> bool {
+    let ty = program.type_of(port);
+    *ty != Type::BOOL && ty.elementary().is_some_and(|ty| ty.is_whole() || ty.is_real())
+}
+
+fn is_open(flat: &FlatSystem, input: Port) -> bool {
+    let setting = &flat.block(input.block).inputs[input.index];
+    setting.source.is_none() && setting.parameter.is_none()
+}
+
 struct Origins<'a> {
     program: &'a Program,
-    /// What input pins and subscribers bring.
+    /// What input pins, subscribers, clients and other blocks without behaviour bring.
     received: BTreeSet<Port>,
     /// The blocks that some of that can reach by data connections.
     informed: Vec<bool>,
+    /// The blocks that a number on an open input can reach. It may be a reading or a set-point.
+    told: Vec<bool>,
     /// The outputs whose values go to output pins.
     commanding: BTreeSet<Port>,
+    /// The outputs that have a connection.
+    connected: HashSet<Port>,
 }
 
 impl<'a> Origins<'a> {
     fn new(program: &'a Program, equipment: &[(BlockId, Ports)]) -> Self {
         let (flat, of_kind) = (program.flat(), |kind| equipment.iter().filter(move |own| own.1.kind == kind));
-        let joined = |block: BlockId| program.boundary().joins(block);
-        let sensors = of_kind(Kind::Input).chain(of_kind(Kind::Subscribe).filter(|own| !joined(own.0)));
-        let received: BTreeSet<Port> =
-            sensors.chain(of_kind(Kind::Client)).flat_map(|own| own.1.received.clone()).collect();
+        let known: HashSet<BlockId> = equipment.iter().map(|(block, _)| *block).collect();
+        let heard = equipment.iter().filter(|(block, _)| !program.boundary().joins(*block));
+        let foreign = flat.ids().filter(|id| flat.block(*id).ty.definition.body.is_inert() && !known.contains(id));
+        let received: BTreeSet<Port> = heard
+            .flat_map(|(_, ports)| ports.received.clone())
+            .chain(foreign.flat_map(|block| flat.ports_of(block, PortKind::Output)))
+            .collect();
         let driven = of_kind(Kind::Output).flat_map(|own| &own.1.sent).filter_map(|input| source(flat, *input));
-        let mut readers = vec![Vec::new(); flat.blocks.len()];
-        for (id, block) in flat.ids().zip(&flat.blocks).filter(|_| !received.is_empty()) {
-            block.inputs.iter().flat_map(|own| &own.source).for_each(|own| readers[own.output.block.index()].push(id));
+        let entered = flat.entries.iter().flat_map(|entry| &entry.ports).flat_map(|event| flat.with(*event));
+        let numbers = entered.filter(|input| is_open(flat, *input) && is_number(program, *input));
+        let inputs = flat.blocks.iter().flat_map(|block| &block.inputs);
+        Origins {
+            program,
+            informed: reached(flat, received.iter().map(|output| output.block)),
+            told: reached(flat, numbers.map(|input| input.block)),
+            commanding: driven.flat_map(|output| lineage(program, output)).collect(),
+            connected: inputs.flat_map(|input| &input.source).map(|source| source.output).collect(),
+            received,
         }
-        let (mut informed, mut pending) =
-            (vec![false; flat.blocks.len()], Vec::from_iter(received.iter().map(|own| own.block)));
-        while let Some(block) = pending.pop() {
-            if !std::mem::replace(&mut informed[block.index()], true) {
-                pending.extend(&readers[block.index()]);
-            }
-        }
-        Origins { program, informed, commanding: driven.flat_map(|own| lineage(program, own)).collect(), received }
     }
 
-    /// Whether an output repeats what a sensor has said, or a number that an input without a connection has got.
-    fn is_reading(&self, output: Port, is_watched: bool) -> bool {
-        let (flat, first) = (self.program.flat(), lineage(self.program, output).last().unwrap_or(output));
-        let open = first.kind.is_input() && flat.block(first.block).inputs[first.index].parameter.is_none();
-        self.received.contains(&first) || open && is_watched && self.is_number(output) && self.has_company(output)
+    /// Whether an output only repeats what a sensor has said.
+    fn is_reading(&self, output: Port) -> bool {
+        lineage(self.program, output).last().is_some_and(|first| self.received.contains(&first))
     }
 
-    fn is_number(&self, port: Port) -> bool {
-        self.program.type_of(port).elementary().is_some_and(|own| own.is_whole() || own.is_real())
-            && *self.program.type_of(port) != Type::BOOL
+    /// The Booleans that an output's block decides on, and sends in one event with it.
+    fn decisions_beside(&self, output: Port) -> impl Iterator<Item = Port> {
+        let (flat, decides) = (self.program.flat(), self.program.chart(output.block).is_some());
+        let beside = flat.carriers(output).flat_map(|event| flat.with(event)).filter(move |other| *other != output);
+        beside.filter(move |other| decides && !is_number(self.program, *other) && !self.is_reading(*other))
     }
 
-    /// Whether an event carries an output along with a Boolean that its block decides on.
-    fn has_company(&self, output: Port) -> bool {
-        let flat = self.program.flat();
-        let is_decision = |own: &Port| *own != output && !self.is_number(*own) && !self.is_reading(*own, false);
-        let decided = self.program.chart(output.block).is_some();
-        decided && flat.carriers(output).flat_map(|event| flat.with(event)).any(|own| is_decision(&own))
-    }
-
-    fn is_measurement(&self, output: Port, is_watched: bool) -> bool {
-        let (number, reading) = (self.is_number(output), self.is_reading(output, is_watched));
-        match self.received.contains(&output) {
-            true => number || is_watched,
-            false if self.commanding.contains(&output) => false,
-            false if reading => number || is_watched && self.has_company(output),
-            false => number && is_watched && self.informed[output.block.index()] && self.has_company(output),
+    /// Where the connections leave it open, an output that a goal reads counts as a measurement. The worst that follows
+    /// is a goal with no fix, and not a fix that hides the violation.
+    fn is_measurement(&self, output: Port, watched: &BTreeSet<Port>) -> bool {
+        let (block, is_number) = (output.block.index(), is_number(self.program, output));
+        let is_watched = watched.contains(&output);
+        let has_company = is_watched && self.decisions_beside(output).next().is_some();
+        if self.received.contains(&output) {
+            is_number || is_watched
+        } else if self.commanding.contains(&output) {
+            // It may go to a gauge, while a goal sets it against the command beside it.
+            let is_compared = is_watched && self.decisions_beside(output).any(|other| watched.contains(&other));
+            is_number && self.informed[block] && (is_compared || has_company && self.is_reading(output))
+        } else if self.is_reading(output) {
+            is_number || has_company
+        } else if is_number {
+            is_watched && self.informed[block] || has_company && self.told[block]
+        } else {
+            // Beside a Boolean that drives something, one that drives nothing is a report.
+            let drives = |port: Port| self.connected.contains(&port);
+            let is_report = !drives(output) && self.decisions_beside(output).any(drives);
+            is_watched && is_report && (self.informed[block] || self.told[block])
         }
     }
 }
@@ -134,5 +172,5 @@ pub(crate) fn measurements(
     let candidates =
         flat.ids().filter(|id| origins.informed[id.index()]).flat_map(|id| flat.ports_of(id, PortKind::Output));
     let outputs = candidates.chain(watched.iter().copied().filter(|own| own.kind == PortKind::Output));
-    outputs.filter(|own| origins.is_measurement(*own, watched.contains(own))).collect()
+    outputs.filter(|own| origins.is_measurement(*own, watched)).collect()
 }

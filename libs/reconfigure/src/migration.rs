@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use waterbear_enforce::{Contract, Enforcer};
 use waterbear_engine::{Carry, StatePart, Task};
+use waterbear_field::{Address, Kind, address};
 use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Location, PortKind, Service};
 use waterbear_st::Source;
 
@@ -69,6 +70,19 @@ fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforce
     errors.or(both)
 }
 
+/// The names of each output pin that is gone and of a new one at its address. The equipment keeps the old one's value, so the
+/// new one must go on from that.
+fn renamed_pins([old, new]: [&Plant; 2], difference: &Difference) -> Vec<(String, String)> {
+    let unmatched = |plant: &Plant, counterparts: &[Option<BlockId>]| -> Vec<(Address, String)> {
+        let pins = plant.terminals.all.iter().filter(|pin| pin.shape.kind == Kind::Output);
+        let pins = pins.filter(|pin| counterparts[pin.block.index()].is_none());
+        pins.filter_map(|pin| Some((address(&plant.program, pin)?, pin.name.to_uppercase()))).collect()
+    };
+    let fresh = unmatched(new, &difference.origins);
+    let gone = unmatched(old, &difference.successors).into_iter();
+    gone.filter_map(|(address, name)| Some((name, fresh.iter().find(|pin| pin.0 == address)?.1.clone()))).collect()
+}
+
 impl Migration {
     /// `contracts` stay in force. `measured` has the worst execution times of tasks in nanoseconds, by their sources.
     pub fn new(
@@ -80,9 +94,14 @@ impl Migration {
         let mut warnings = Diagnostics::default();
         let Transformation { renames, algorithms } = Transformation::bind(transformation, [&old, &new], &mut warnings);
         warnings.or(())?;
+        let mut difference = Difference::new(&old.program, &new.program, &renames);
+        let pins = renamed_pins([&old, &new], &difference);
+        if !pins.is_empty() {
+            difference = Difference::new(&old.program, &new.program, &renames.into_iter().chain(pins).collect());
+        }
         let mut migration = Migration {
             enforcers: enforcers([&old, &new], contracts)?,
-            difference: Difference::new(&old.program, &new.program, &renames),
+            difference,
             old,
             new,
             algorithms,

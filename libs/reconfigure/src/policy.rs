@@ -157,6 +157,16 @@ impl Policy {
                 true => Err(manifest.problem(&assumption.name, "no proof can rely on a probability or a share")),
                 false => Goal::bind(assumption, manifest, program, library),
             };
+            let is_command = |event: &Port| program.boundary().actuators.contains(event);
+            let bound = bound.and_then(|bound| match bound.events(flat).iter().all(is_command) {
+                true => Err(manifest
+                    .problem(
+                        &assumption.name,
+                        format!("assumption {} is only about the plant's own commands", bound.name),
+                    )
+                    .help("an assumption says what the equipment does; state this as a [[goal]]")),
+                false => Ok(bound),
+            });
             self.assumptions.extend(diagnostics.take(bound));
         }
     }

@@ -13,6 +13,12 @@ pub enum Assumption {
     OnlyEquipment,
     /// These inputs have no connection, and keep their initial values.
     Constant(String),
+    /// These output pins are open and their links are up, and the equipment takes their values in the order of sampling.
+    Written(String),
+    /// The peers of these clients answer each request once, and send nothing unasked.
+    Answered(String),
+    /// These subscribers get all that the project's publishers send across the network, in order, and nothing else.
+    Joined(String),
     /// Timers fire when they are due, and a chain is short beside their durations.
     Timing,
     /// At most so many messages or confirmations are under way in one place when more are sent.
@@ -32,6 +38,9 @@ impl Assumption {
             Assumption::Stated(_) => "stated",
             Assumption::OnlyEquipment => Boundary::ONLY_EQUIPMENT,
             Assumption::Constant(_) => "constant",
+            Assumption::Written(_) => Boundary::WRITTEN,
+            Assumption::Answered(_) => "answered",
+            Assumption::Joined(_) => "joined",
             Assumption::Timing => "timing",
             Assumption::Backlog(_) => "backlog",
             Assumption::NoLoneRestart(_) => "no-lone-restart",
@@ -44,6 +53,7 @@ impl Assumption {
     pub fn subject(&self) -> &str {
         match self {
             Assumption::Stated(names) | Assumption::Constant(names) | Assumption::NoLoneRestart(names) => names,
+            Assumption::Written(names) | Assumption::Answered(names) | Assumption::Joined(names) => names,
             _ => "",
         }
     }
@@ -55,6 +65,11 @@ impl fmt::Display for Assumption {
             Assumption::Stated(name) => write!(out, "assumption {name} is kept"),
             Assumption::OnlyEquipment => write!(out, "only equipment sends events"),
             Assumption::Constant(names) => write!(out, "nothing changes {names}, which nothing is connected to"),
+            Assumption::Written(names) => write!(out, "the equipment gets each value of {names}, in order"),
+            Assumption::Answered(names) => {
+                write!(out, "each request of {names} gets one answer, and none comes unasked")
+            }
+            Assumption::Joined(names) => write!(out, "the messages to {names} are the project's own, and none is lost"),
             Assumption::Timing => write!(out, "timers fire on time"),
             Assumption::Backlog(most) => write!(out, "no more than {most} messages or confirmations pile up"),
             Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),
@@ -86,6 +101,8 @@ pub enum Obstacle {
     Backlog,
     #[error("it fails once data is abstracted, by a run that the plant may not be able to make")]
     Abstraction,
+    #[error("{0} can get an event while its QI is FALSE, and the equipment then has another value than the pin")]
+    Inhibited(String),
     /// Something else that the model does not have.
     #[error("{0}")]
     Unsupported(String),
@@ -104,6 +121,7 @@ impl Obstacle {
             Obstacle::Clock(_) => "clock",
             Obstacle::Backlog => "backlog",
             Obstacle::Abstraction => "abstraction",
+            Obstacle::Inhibited(_) => "inhibited",
             Obstacle::Unsupported(_) => "unsupported",
         }
     }

@@ -63,9 +63,19 @@ impl Catalog {
     }
 
     pub async fn standing(&self, situation: &Situation) -> Result<Standing, Status> {
+        self.standing_of(situation, false).await
+    }
+
+    /// The same with the present state of every device, whatever the goal.
+    pub async fn whole_standing(&self, situation: &Situation) -> Result<Standing, Status> {
+        self.standing_of(situation, true).await
+    }
+
+    async fn standing_of(&self, situation: &Situation, is_whole: bool) -> Result<Standing, Status> {
         let record = situation.configuration.clone().unwrap_or_default();
         let plant = self.plant(&record.project).await?;
         let devices = match plant.policy.goals.iter().find(|own| own.name == situation.goal) {
+            _ if is_whole => plant.present_devices(),
             Some(_) if plant.has_links() => plant.present_devices(),
             goal => goal.map(|goal| goal.devices(plant.flat())).unwrap_or_default(),
         };

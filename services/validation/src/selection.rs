@@ -36,8 +36,11 @@ impl Selection for SelectionService {
 
     async fn assess(&self, request: Request<Situation>) -> Result<Response<AssessResponse>, Status> {
         let situation = request.into_inner();
-        let Standing { plant, configuration, present, .. } =
-            self.0.catalog(&situation.plant).await?.standing(&situation).await?;
+        let catalog = self.0.catalog(&situation.plant).await?;
+        let Standing { plant, configuration, present, .. } = match situation.goal.is_empty() {
+            true => catalog.whole_standing(&situation).await?,
+            false => catalog.standing(&situation).await?,
+        };
         let limits = Limits { states: ASSESSED_STATES, threads: 1, ..Limits::default() };
         if situation.goal.is_empty() {
             let present = present.ok_or_else(|| Status::unavailable("the plant's present state is not known"))?;

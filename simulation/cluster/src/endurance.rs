@@ -41,7 +41,7 @@ fn disk_bytes(path: &Path) -> u64 {
 /// A violation that the cluster mends by itself, and an operator's plan that lifts the fix again.
 async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
     let mut watcher = repository.watch(&repository.keys.agenda(), 0);
-    desk.set(&[true]).await?;
+    desk.set(&[true, true]).await?;
     let guard = loop {
         let (guard, agenda) = (repository.configuration().await?.value.contracts.pop(), repository.keys.agenda());
         match guard {
@@ -49,7 +49,7 @@ async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
             _ => watcher.changed(ROUND_LIMIT).await,
         }
     };
-    desk.set(&[false]).await?;
+    desk.set(&[false, false]).await?;
     let lifted = desk.follow(desk.lift(&guard.name).await?.0).await?;
     ensure!(lifted.state() == PlanState::Enacted, "the fix was not lifted: {}", lifted.reason);
     Ok(())

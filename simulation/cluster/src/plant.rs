@@ -54,9 +54,9 @@ settle = '1s'
 /// The least that can be violated and mended, for a run of very many adaptations.
 pub(crate) fn smallest() -> anyhow::Result<Project> {
     let sketch = format!(
-        "system\nuse Left: BOOL2BOOL\nmap Left > A.R, > B.R\n
-manifest\n[[goal]]\nname = '{GOAL}'\nnever = 'Left.OUT'
-[adaptation]\ncontrollable = ['Left.CNF']\nprevent = false\nprepare = false"
+        "system\nuse Left: BOOL2BOOL, Right: BOOL2BOOL\nmap Left > A.R, Right > A.R, > B.R\n
+manifest\n[[goal]]\nname = '{GOAL}'\nnever = 'Left.OUT AND Right.OUT'
+[adaptation]\ncontrollable = ['Left.CNF', 'Right.CNF']\nprevent = false\nprepare = false"
     );
     Ok(bundle(&Plant::load(waterbear_sketch::files(&sketch))?))
 }

@@ -11,8 +11,8 @@ use crate::formula::Formula;
 const MAX_ENUMERATED: usize = 8;
 
 /// For a condition on a few Booleans, their names and its value for each combination of theirs.
-fn truth_table(never: &Formula, program: &Program, library: &Library) -> Option<String> {
-    let name = |port: &Port| program.flat().port_name(*port).to_uppercase();
+fn truth_table(never: &Formula, program: &Program, library: &Library, name: &dyn Fn(Port) -> String) -> Option<String> {
+    let name = |port: &Port| name(*port).to_uppercase();
     let mut ports = never.ports();
     (ports.len() <= MAX_ENUMERATED && ports.iter().all(|port| *program.type_of(*port) == Type::BOOL)).then_some(())?;
     ports.sort_by_key(name);
@@ -26,13 +26,14 @@ fn truth_table(never: &Formula, program: &Program, library: &Library) -> Option<
 
 impl Goal {
     /// The same for two goals that differ only in their names, in how they name ports, or in how a Boolean is written.
-    pub fn meaning(&self, program: &Program, library: &Library) -> String {
+    /// `name` gives the name that a port has in both versions.
+    pub fn meaning(&self, program: &Program, library: &Library, name: &dyn Fn(Port) -> String) -> String {
         let flat = program.flat();
         let Some(never) = &self.never else {
             let stated = self.reference.as_ref().unwrap_or(&self.monitor);
             return self.wording(flat).replacen(&format!("Name=\"{}\"", stated.ty.name), "", 1);
         };
-        truth_table(never, program, library)
-            .unwrap_or_else(|| never.render(|port| flat.port_name(port)).to_uppercase().split_whitespace().collect())
+        truth_table(never, program, library, name)
+            .unwrap_or_else(|| never.render(name).to_uppercase().split_whitespace().collect())
     }
 }

@@ -7,6 +7,7 @@ use waterbear_model::{BlockId, Port, PortKind};
 
 use super::activation::Activation;
 use super::interception::Offer;
+use crate::boundary::OutputPin;
 use crate::compile::Behaviour;
 use crate::observer::{FaultKind, Observer, Sent};
 use crate::program::{AT_INPUT, Listeners, span};
@@ -20,9 +21,35 @@ impl<O: Observer> Activation<'_, O> {
         Port { block: BlockId(input.block), kind: PortKind::EventInput, index: input.event as usize }
     }
 
+    /// The output pin that an input event belongs to, if that can be inhibited, and the words of its data.
+    fn gated_pin(&self, index: u32) -> Option<(&OutputPin, Vec<u64>)> {
+        let (program, block) = (self.program, self.input_port(index).block);
+        let pin = program.boundary.output_pins.get(&block).filter(|pin| pin.enable.is_some())?;
+        let words = |port: &Port| {
+            &self.state.memory[program.address(*port) as usize..][..program.type_of(*port).words() as usize]
+        };
+        Some((pin, pin.data.iter().flat_map(words).copied().collect()))
+    }
+
+    fn remember_output(&mut self, index: u32) {
+        if let Some((_, words)) = self.gated_pin(index) {
+            self.state.earlier_output = words;
+        }
+    }
+
+    /// Whether an event has left the equipment with something else than its pin's data. Without QI, a request writes
+    /// nothing and an INIT writes the safe value.
+    fn is_unwritten(&self, index: u32) -> bool {
+        let (Some((pin, words)), event) = (self.gated_pin(index), self.input_port(index)) else { return false };
+        let is_inhibited = pin.enable.is_some_and(|qi| self.state.memory[self.program.address(qi) as usize] == 0);
+        let written = if event == pin.request { Some(&self.state.earlier_output) } else { pin.safe.as_ref() };
+        is_inhibited && (event == pin.request || Some(event) == pin.init) && written.is_some_and(|had| *had != words)
+    }
+
     /// Samples an input event's data. Where it has enforcers, the first of them gets the values and the pin keeps its own.
     #[cold]
     pub(super) fn sample_attached(&mut self, index: u32, listeners: &Listeners) {
+        self.remember_output(index);
         self.swap_distant(&listeners.distant);
         self.swap_offered(index, listeners);
         let samples = span(&self.program.moves, &self.program.inputs[index as usize].samples);
@@ -56,6 +83,7 @@ impl<O: Observer> Activation<'_, O> {
     /// A request has passed all enforcers, with its data at `start` in `staged`.
     pub(super) fn actuate(&mut self, index: u32, mut start: usize) {
         let program = self.program;
+        self.remember_output(index);
         for port in program.flat().with(self.input_port(index)) {
             let (address, words) = (program.address(port) as usize, program.type_of(port).words() as usize);
             self.state.memory[address..][..words].copy_from_slice(&self.state.staged[start..][..words]);
@@ -72,6 +100,9 @@ impl<O: Observer> Activation<'_, O> {
         let (program, port) = (self.program, self.input_port(index));
         let listeners = program.inputs[index as usize].attached.as_deref();
         self.observer.sampled(&Sent::new(self.state, program, port));
+        if self.is_unwritten(index) {
+            self.observer.unwritten(&Sent::new(self.state, program, port));
+        }
         listeners.iter().flat_map(|own| &own.monitors).for_each(|own| self.watch(*own as usize, Some(port)));
         let deaf = listeners.is_some_and(|own| own.deaf);
         if asked && !deaf {

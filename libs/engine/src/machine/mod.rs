@@ -70,6 +70,8 @@ pub(crate) struct State {
     emitted: Vec<(u32, usize)>,
     staged: Vec<u64>,
     offer: Option<interception::Offer>,
+    /// What an output pin that can be inhibited had, before it sampled the request that is being delivered.
+    earlier_output: Vec<u64>,
     /// How many blocks are running on an enforcer's own request.
     nesting: u8,
     transit: Transit,

@@ -10,6 +10,7 @@ use waterbear_engine::{Machine, Program};
 use waterbear_model::{BlockId, Body, Port, PortKind};
 
 use super::question::{Judgement, trail_to};
+use super::stepping::{step_of, step_variables};
 use crate::graph::Graph;
 use crate::grounds::listed;
 use crate::space::{Mark, Space};
@@ -79,6 +80,7 @@ impl<'a> Waits<'a> {
             inputs.retain(|input| transitions().any(|own| own.event.is_none_or(|event| event as usize == input.index)));
             guarded = transitions().any(|own| own.guard.is_some());
         }
+        guarded |= state.is_none() && !step_variables(self.program, block).is_empty();
         let informants =
             flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|own| self.informant(own));
         let publishers = channels.iter().filter(|own| own.subscriber.event.block == block);
@@ -211,13 +213,67 @@ impl Search<'_> {
         circles.into_iter().find(|circle| {
             let jobs = circle.iter().filter(|own| self.waits.is_in_a_job(**own, stuck[own])).count();
             let has_died = circle.iter().any(|own| self.lasting.contains(own));
-            let has_states = |own: &&BlockId| self.waits.program.resting_states(**own).len() > 1;
+            let has_states = |own: &&BlockId| {
+                let program = self.waits.program;
+                program.resting_states(**own).len() > 1 || !step_variables(program, **own).is_empty()
+            };
             let never_began =
                 circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
             match circle.iter().any(|own| sending.contains(own)) {
                 true => jobs > 1,
                 false => jobs > 0 || circle.len() > 1 && (has_died || never_began),
             }
+        })
+    }
+
+    /// Whether a block can leave the step that it has in a state, while all but `partners` send it what they do there.
+    fn leaves_with_help(&mut self, block: BlockId, state: u32, partners: &[BlockId]) -> bool {
+        let (program, graph) = (self.waits.program, &self.space.graph);
+        let (flat, variables) = (program.flat(), step_variables(program, block));
+        let is_outside = |input: &Port| self.waits.informant(*input).is_some_and(|from| !partners.contains(&from));
+        let inputs = flat.ports_of(block, PortKind::Input).filter(is_outside);
+        let sources: Vec<Port> =
+            inputs.filter_map(|input| Some(flat.block(block).inputs[input.index].source.as_ref()?.output)).collect();
+        let mut look = |state: u32| {
+            self.space.load(state, &mut self.machine);
+            let outside: Vec<_> = sources.iter().map(|source| self.machine.read(*source).words).collect();
+            (step_of(&self.machine, block, &variables), outside)
+        };
+        let stuck = look(state);
+        let likeness = |(step, outside)| (step == stuck.0, outside == stuck.1);
+        let alike: Vec<(bool, bool)> = graph.nodes().map(&mut look).map(likeness).collect();
+        graph.all_edges().any(|(from, _, to)| alike[from as usize].0 && alike[to as usize] == (false, true))
+    }
+
+    /// As [`Self::deadlocked`] for blocks that are polled, and keep their steps in variables. Each is in the middle of
+    /// a job that it would go on with if the others sent it other values.
+    fn gridlocked(&mut self, candidates: &[BlockId], states: &[u32]) -> Option<Vec<BlockId>> {
+        let (program, flat) = (self.waits.program, self.waits.program.flat());
+        let mut steps = |block: BlockId, variables: &[u32], state: u32| {
+            self.space.load(state, &mut self.machine);
+            step_of(&self.machine, block, variables)
+        };
+        let mut stuck = candidates.to_vec();
+        stuck.retain(|block| {
+            let variables = step_variables(program, *block);
+            let step = steps(*block, &variables, states[0]);
+            step != steps(*block, &variables, 0) && states.iter().all(|state| steps(*block, &variables, *state) == step)
+        });
+        let informants = |block: &BlockId| {
+            let found = flat.ports_of(*block, PortKind::Input).filter_map(|input| self.waits.informant(input));
+            let others =
+                found.filter(|from| from != block).filter_map(|from| stuck.iter().position(|own| *own == from));
+            Vec::from_iter(others.map(|at| at as u32))
+        };
+        let graph = Graph::new(stuck.iter().map(informants));
+        let components = graph.components(|_| true);
+        let members = components.members.nodes().map(|component| components.members.successors(component));
+        let circles = members.filter(|members| members.len() > 1);
+        let mut circles =
+            circles.map(|members| Vec::from_iter(BTreeSet::from_iter(members.iter().map(|at| stuck[*at as usize]))));
+        circles.find(|circle| {
+            circle.iter().any(|block| !step_variables(program, *block).is_empty())
+                && circle.iter().all(|block| self.leaves_with_help(*block, states[0], circle))
         })
     }
 }
@@ -241,7 +297,8 @@ pub(super) fn judge(space: &Space) -> Judgement {
     let mut silenced = BTreeSet::new();
     for (first, states) in bottoms.into_iter().filter(|own| own.1.iter().any(|state| !space.is_busy(*state))) {
         let sending = senders(space, states.iter().flat_map(|state| graph.edges(*state)));
-        if let Some(circle) = search.deadlocked(&candidates, states, &sending) {
+        let circle = search.deadlocked(&candidates, states, &sending);
+        if let Some(circle) = circle.or_else(|| search.gridlocked(&candidates, states)) {
             let names = listed(circle.iter().map(name)).unwrap_or_default();
             let reason = format!(
                 "{names} {} for good",

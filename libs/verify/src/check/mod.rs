@@ -9,6 +9,7 @@ mod deadlock;
 mod livelock;
 mod question;
 mod schedule;
+mod stepping;
 mod twins;
 
 use std::sync::Arc;
@@ -219,7 +220,10 @@ impl<'a> Verifier<'a> {
         let untimed = self.options.untimed;
         let first = self.settle(question, Data::Exact, !untimed && !question.is_universal());
         let loose = first.extent.is_some_and(|own| own.timed == Some(false));
-        if untimed || !loose || first.counterexample.as_ref().is_none_or(Counterexample::is_conclusive) {
+        let is_inhibited = matches!(first.obstacle, Some(Obstacle::Inhibited(_)));
+        if !untimed && loose && is_inhibited {
+            return self.settle(question, Data::Exact, true);
+        } else if untimed || !loose || first.counterexample.as_ref().is_none_or(Counterexample::is_conclusive) {
             return first;
         }
         let mut second = self.settle(question, Data::Exact, true);
@@ -280,9 +284,10 @@ impl<'a> Verifier<'a> {
         let searched = Finding { extent: Some(extent(&space)), ..Finding::valid(&question.title) };
         let finding = match question.judge(&space, explored) {
             Err(obstacle) => searched.undecided(obstacle),
-            Ok(Judgement { failure: None, warnings }) => {
-                Finding { warnings, assumptions: model.assumptions.clone(), ..searched }
-            }
+            Ok(Judgement { failure: None, warnings }) => match space.inhibited() {
+                Some(obstacle) => searched.undecided(obstacle),
+                None => Finding { warnings, assumptions: model.assumptions.clone(), ..searched },
+            },
             Ok(Judgement { failure: Some((reason, trail)), warnings }) => {
                 let counterexample = Some(Counterexample::new(&space, question, &trail));
                 Finding { verdict: Verdict::Invalid, reason, warnings, counterexample, ..searched }

@@ -6,7 +6,8 @@ use waterbear_enforce::Goal;
 use waterbear_engine::Program;
 use waterbear_model::BlockId;
 
-use super::{deadlock, livelock};
+use super::stepping::step_variables;
+use super::{Waits, deadlock, livelock};
 use crate::cone::Influence;
 use crate::grounds::Obstacle;
 use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
@@ -94,13 +95,12 @@ impl<'a> Question<'a> {
 
     /// For these blocks, and all that they depend on.
     pub(super) fn deadlock(blocks: Vec<BlockId>, program: &Program) -> Self {
-        Question::new(
-            "no deadlock".to_owned(),
-            Kind::Deadlock,
-            Lens { sight: Sight::Raisers, ..Lens::default() },
-            blocks,
-            program,
-        )
+        let lens = Lens { sight: Sight::Raisers, ..Lens::default() };
+        let mut question = Question::new("no deadlock".to_owned(), Kind::Deadlock, lens, blocks, program);
+        let looped = Waits::new(program).loops().into_iter().flatten();
+        let variables = |block| step_variables(program, block).into_iter().map(move |offset| (block, offset));
+        question.scope.needed = looped.filter(|block| question.scope.kept[block.index()]).flat_map(variables).collect();
+        question
     }
 
     pub(super) fn livelock(program: &Program) -> Self {

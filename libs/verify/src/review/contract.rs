@@ -138,7 +138,13 @@ impl<'a> Question<'a> {
         let near = flat.ids().filter(|id| self.scope.kept[id.index()]);
         let far = self.achievements.iter().map(|achievement| achievement.deed.event.block);
         let scope = Scope { kept: Influence::new(programs).upstream(near.chain(far)), ..self.scope.clone() };
-        review.and(Question { goals: Vec::new(), scope, ..self.clone() }.trial(moment, limits).check_progress())
+        let question = Question { goals: Vec::new(), scope, ..self.clone() };
+        let mut trial = question.trial(moment, limits);
+        // No generator looks at durations, so a loop that stops only by its timing is for a person to weigh.
+        for duty in trial.duties.iter_mut().filter(|duty| duty.binding) {
+            (duty.name, duty.binding) = (format!("the work of {}", duty.name), false);
+        }
+        review.and(trial.check_progress())
     }
 }
 

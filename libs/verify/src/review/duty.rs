@@ -1,6 +1,7 @@
 //! What a plant must still be able to do after a change. Safety alone would be met by stopping it.
 
-use waterbear_model::{BlockId, FlatSystem, Port};
+use waterbear_engine::Program;
+use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Gauge, Plant};
 use waterbear_st::Type;
 
@@ -40,8 +41,9 @@ pub(super) struct Achievement {
 }
 
 impl Achievement {
-    pub(super) fn command(flat: &FlatSystem, deed: Deed) -> Achievement {
-        let value = deed.value.map(|own| format!("[{}]", flat.data(own).name)).unwrap_or_default();
+    pub(super) fn command(program: &Program, deed: Deed) -> Achievement {
+        let (flat, test) = (program.flat(), |port| if *program.type_of(port) == Type::BOOL { "" } else { " <> 0" });
+        let value = deed.value.map(|port| format!("[{}{}]", flat.data(port).name, test(port))).unwrap_or_default();
         Achievement { kind: Kind::Command, name: flat.short_name(deed.event) + &value, deed }
     }
 
@@ -52,6 +54,7 @@ impl Achievement {
 }
 
 /// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch on.
+/// A number that a goal reads counts as switched on if it is not 0.
 pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     let (flat, program, mut found) = (plant.flat(), &plant.program, Vec::<Achievement>::new());
     for merit in &plant.policy.merits {
@@ -68,11 +71,14 @@ pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     }
     let is_switch = |port: &Port| {
         let is_set = port.kind.is_input() && flat.block(port.block).inputs[port.index].parameter.is_some();
-        *program.type_of(*port) == Type::BOOL && !is_set && !program.boundary().measurements.contains(port)
+        let ty = program.type_of(*port);
+        let is_read = || plant.policy.guarded.iter().any(|goal| goal.ports().contains(port));
+        let is_drive = ty.elementary().is_some_and(|ty| ty.is_whole() || ty.is_real()) && is_read();
+        (*ty == Type::BOOL || is_drive) && !is_set && !program.boundary().measurements.contains(port)
     };
     for &event in &plant.policy.controllable {
         for value in [None].into_iter().chain(flat.with(event).filter(is_switch).map(Some)) {
-            let command = Achievement::command(flat, Deed { event, value });
+            let command = Achievement::command(program, Deed { event, value });
             found.extend(found.iter().all(|own| own.name != command.name).then_some(command));
         }
     }

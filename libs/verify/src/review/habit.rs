@@ -7,7 +7,6 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use waterbear_engine::Machine;
-use waterbear_model::FlatSystem;
 
 use super::trial::Entry;
 use crate::graph::{Components, Graph};
@@ -55,23 +54,24 @@ impl<'a> Survey<'a> {
     }
 }
 
-/// A space's graph, with the steps that send an unconnected input which `later` lacks led to a node of their own. `None`
-/// if there are none.
-pub(super) fn without_lost_inputs(space: &Space, later: &FlatSystem) -> Option<Graph> {
-    let names: HashSet<&str> = later.entries.iter().map(|own| &*own.name).collect();
-    let is_lost = |step: &Step| match step {
-        Step::Environment(line, own) => {
-            own.events.iter().all(|own| own.kind.is_input())
-                && line.split(' ').next().is_some_and(|own| !names.contains(own))
+/// For each step of a space's model, whether it sends an unconnected input whose name is `wanted`.
+pub(super) fn entry_steps(space: &Space, wanted: impl Fn(&str) -> bool) -> Vec<bool> {
+    let is_entry = |step: &Step| match step {
+        Step::Environment(line, stimulus) if !space.model.alone => {
+            stimulus.events.iter().all(|event| event.kind.is_input()) && line.split(' ').next().is_some_and(&wanted)
         }
-        Step::Timer(_) => false,
+        _ => false,
     };
-    let lost: Vec<bool> = space.model.steps.iter().map(is_lost).collect();
-    (lost.contains(&true) && !space.model.alone).then(|| {
+    space.model.steps.iter().map(is_entry).collect()
+}
+
+/// A space's graph, with some steps led to a node of their own. `None` if there are none.
+pub(super) fn without_steps(space: &Space, steps: &[bool]) -> Option<Graph> {
+    steps.contains(&true).then(|| {
         let mut graph = space.graph.clone();
-        let edges =
-            graph.targets.iter_mut().zip(&space.labels).filter(|own| lost.get(own.1.step as usize) == Some(&true));
-        edges.for_each(|(to, _)| *to = space.len() as u32);
+        let edges = graph.targets.iter_mut().zip(&space.labels);
+        let cut = edges.filter(|(_, label)| steps.get(label.step as usize) == Some(&true));
+        cut.for_each(|(to, _)| *to = space.len() as u32);
         graph.close();
         graph
     })
@@ -134,10 +134,20 @@ impl Habit {
     }
 
     /// A chain in the new configuration after which `activity` is over for good, where it would not have been in the old.
-    pub(super) fn broken(&self, new: &Space, survey: &Survey, entries: &[Entry], activity: Activity) -> Option<Origin> {
+    /// Steps that `may_end` it are no such chains.
+    pub(super) fn broken(
+        &self,
+        (new, survey): (&Space, &Survey),
+        entries: &[Entry],
+        activity: Activity,
+        may_end: impl Fn(u32) -> bool,
+    ) -> Option<Origin> {
         let alive = survey.alive(shows(new, activity), self.forever);
-        let at_once = entries.iter().find(|own| self.alive[own.from as usize] && !alive[own.to as usize]);
-        let later = || self.fatal(new, activity, &alive).into_iter().find(|own| !self.usual.contains(&own.0));
-        at_once.map(|own| own.origin).or_else(|| later().filter(|_| self.alive.contains(&true)).map(|own| own.1))
+        let at_once = entries.iter().find(|entry| self.alive[entry.from as usize] && !alive[entry.to as usize]);
+        let is_new = |(ending, origin): &(Ending, Origin)| {
+            !self.usual.contains(ending) && !matches!(origin, Origin::Step { step, .. } if may_end(*step))
+        };
+        let later = || self.fatal(new, activity, &alive).into_iter().find(is_new).map(|(_, origin)| origin);
+        at_once.map(|entry| entry.origin).or_else(|| later().filter(|_| self.alive.contains(&true)))
     }
 }

@@ -1,8 +1,12 @@
 //! Whether a plant can still do after a change what it could do before.
 
+use std::collections::HashSet;
+
+use waterbear_model::PortKind;
+
 use super::Review;
 use super::duty::{Duty, Kind};
-use super::habit::{Habit, Survey, without_lost_inputs};
+use super::habit::{Habit, Survey, entry_steps, without_steps};
 use super::trial::{Entry, Moment, Spaces, Trial};
 use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
@@ -20,17 +24,29 @@ impl Trial<'_> {
         if self.duties.is_empty() {
             return Ok(lost);
         }
-        let (earlier, later) = (Survey::of_space(before, &before.graph), Survey::of_space(after, &after.graph));
-        let graph = without_lost_inputs(before, after.model.program.flat());
-        let unaided = graph.as_ref().map(|graph| Survey::of_space(before, graph));
+        // Inputs without a connection that only one version has say nothing of what that version does by itself. The
+        // new one cannot count on an input whose connection it has taken away, and is not to blame for a new timer's STOP.
+        let [old_system, new_system] = [before, after].map(|space| space.model.program.flat());
+        let [was_open, is_open] = [old_system, new_system]
+            .map(|flat| -> HashSet<&str> { flat.entries.iter().map(|entry| &*entry.name).collect() });
+        let was_there = |name: &str| old_system.ports(name, &[PortKind::EventInput]).is_ok();
+        let opened = entry_steps(after, |name| is_open.contains(name) && !was_open.contains(name));
+        let cut = entry_steps(after, |name| is_open.contains(name) && !was_open.contains(name) && was_there(name));
+        let closed = entry_steps(before, |name| was_open.contains(name) && !is_open.contains(name));
+        let (old_graph, new_graph) = (without_steps(before, &closed), without_steps(after, &cut));
+        let earlier = Survey::of_space(before, old_graph.as_ref().unwrap_or(&before.graph));
+        let aided = old_graph.as_ref().map(|_| Survey::of_space(before, &before.graph));
+        let later = Survey::of_space(after, new_graph.as_ref().unwrap_or(&after.graph));
         for Duty { kind, name, activities: [old, new], binding } in &self.duties {
-            // That a person could keep the old version going by hand is no duty of a version that has no such input.
-            let fair = unaided.as_ref().map(|survey| Habit::new(before, survey, *old));
-            let fair = fair.filter(|habit| habit.alive[entries[0].from as usize]);
-            let habit = fair.unwrap_or_else(|| Habit::new(before, &earlier, *old));
-            let Some(origin) = habit.broken(after, &later, entries, *new) else { continue };
+            let habit = Habit::new(before, &earlier, *old);
+            let origin = match aided.as_ref().filter(|_| !habit.alive[entries[0].from as usize]) {
+                // What the old version did only by such an input, the new one must be able to do from its cold start.
+                Some(aided) => Habit::new(before, aided, *old).broken((after, &later), &entries[..1], *new, |_| true),
+                None => habit.broken((after, &later), entries, *new, |step| opened.get(step as usize) == Some(&true)),
+            };
+            let Some(origin) = origin else { continue };
             let is_named = |event: &String| name.strip_prefix(event).is_some_and(|rest| rest.starts_with('['));
-            if *kind == Kind::Loop {
+            if *kind == Kind::Loop && *binding {
                 let run = spaces.tell(origin);
                 return Err(format!("it introduces a deadlock, in which {name} waits for good: {run}"));
             } else if *binding {

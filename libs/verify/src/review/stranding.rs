@@ -65,7 +65,7 @@ pub fn stranded_commands(
         space.explore(&|chain| chain.contains(&Mark::Done(0)))?;
         match (space.first_with(&Mark::Done(0)), &model.sampled) {
             (None, Some(gap)) => return Err(gap.to_string()),
-            (None, None) => stranded.push(Achievement::command(plant.flat(), deed).name),
+            (None, None) => stranded.push(Achievement::command(&plant.program, deed).name),
             (Some(_), _) => {}
         }
     }

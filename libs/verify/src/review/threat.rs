@@ -59,8 +59,9 @@ pub fn goals_relying_on<'a>(plant: &'a Plant, configuration: &Configuration, ass
     let (flat, influence) = (plant.flat(), Influence::new([&configuration.program; 2]));
     let assumed = plant.policy.assumptions.iter().filter(|own| own.name == assumption);
     let entries = flat.entries.iter().filter(|_| assumption == Boundary::ONLY_EQUIPMENT);
-    let events: Vec<_> =
-        assumed.flat_map(|stated| stated.events(flat)).chain(entries.flat_map(|entry| entry.ports.clone())).collect();
+    let pins = plant.program.boundary().output_pins.values().filter(|_| assumption == Boundary::WRITTEN);
+    let others = entries.flat_map(|entry| entry.ports.clone()).chain(pins.map(|pin| pin.request));
+    let events: Vec<_> = assumed.flat_map(|stated| stated.events(flat)).chain(others).collect();
     let relies = |goal: &&Goal| {
         let cone = influence.upstream(goal.events(flat).into_iter().map(|event| event.block));
         events.iter().any(|event| cone[event.block.index()])

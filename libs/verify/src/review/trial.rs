@@ -161,10 +161,16 @@ impl Trial<'_> {
         };
         let (explored, mut excused) = (explore(), Vec::new());
         let (states, lacks_runs) = (before.len() + after.len(), before.lacks_runs() || after.lacks_runs());
+        // A fix is better than none, but a version must not bring that in.
+        let inhibited = after.inhibited().filter(|_| self.retimed && before.inhibited().is_none());
         let review = match explored {
             Ok(entries) => self.judge(&Spaces { before, after, entries, present }, only, &mut excused)?,
             Err(obstacle) if obstacle.is_runaway() && (!live || self.retimed) => Review::invalid(obstacle.to_string()),
             Err(obstacle) => return Err(obstacle),
+        };
+        let review = match inhibited.filter(|_| review.verdict == Verdict::Valid) {
+            Some(obstacle) => Review::invalid(obstacle.to_string()),
+            None => review,
         };
         let assumptions = if review.verdict == Verdict::Valid { later.assumptions.clone() } else { Vec::new() };
         let has_timers = !(earlier.slice.timers.is_empty() && later.slice.timers.is_empty());

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Machine;
-use waterbear_model::{BlockId, FlatSystem};
+use waterbear_model::{BlockId, FlatSystem, Port};
 use waterbear_reconfigure::{Configuration, Migration, Plant, Stage};
 
 use super::duty::{Achievement, Duty, Kind, achievements};
-use super::pairing::{meaning, pairs, removed_goals};
+use super::pairing::{Statement, added_assumptions, pairs, removed_goals};
 use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
 use super::{Cause, Review, running, trespass};
 use crate::check::{Finding, Options, Verdict, Verifier, Waits};
@@ -64,12 +64,23 @@ pub fn goals_at_stake<'a>(migration: &'a Migration, new: &Configuration) -> Vec<
     let mut goals = pairs(migration);
     if !goals.is_empty() {
         let affected = affected(migration, new);
-        goals.retain(|[earlier, goal]| {
-            meaning(earlier, &migration.old) != meaning(goal, &migration.new)
-                || watched(goal, migration.new.flat()).any(|own| affected[own.index()])
+        goals.retain(|[earlier, later]| {
+            earlier.meaning != later.meaning
+                || watched(later.goal, migration.new.flat()).any(|block| affected[block.index()])
         });
     }
-    goals
+    goals.into_iter().map(|pair| pair.map(|statement| statement.goal)).collect()
+}
+
+/// The names of the assumptions that a version adds about what its own changed blocks do. Those are for it to prove.
+fn doubted(migration: &Migration, new: &Configuration) -> Vec<String> {
+    let (flat, mut added) = (migration.new.flat(), added_assumptions(migration).peekable());
+    let affected = if added.peek().is_some() { affected(migration, new) } else { Vec::new() };
+    let is_own_work = |event: Port| {
+        affected[event.block.index()]
+            && (event.kind.is_input() || !flat.block(event.block).ty.definition.body.is_inert())
+    };
+    added.filter(|stated| stated.events(flat).into_iter().any(is_own_work)).map(|stated| stated.name.clone()).collect()
 }
 
 /// The states that may be spent on deadlock and progress.
@@ -119,7 +130,8 @@ impl<'a> Question<'a> {
         let kept = Influence::new([program; 2]).upstream(watched.chain(active).chain(seeds));
         let goals = self.goals.iter().map(|goal| goal[side].name.clone()).collect();
         let lens = Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() };
-        Scope { kept, lens, ends_at_long_chains: true, ..Scope::default() }
+        let doubted = if side == 1 { doubted(self.migration, self.configurations[1]) } else { Vec::new() };
+        Scope { kept, lens, doubted, ends_at_long_chains: true, ..Scope::default() }
     }
 
     /// The goals come first. Progress gets a smaller search of its own, since it can take in far more of the plant.
@@ -151,9 +163,10 @@ impl<'a> Question<'a> {
     }
 
     fn trial<'b>(&'b self, present: Option<&'b [u64]>, limits: &'b Limits) -> Trial<'b> {
-        let Migration { old, new, operations, .. } = &**self.migration;
+        let (migration, new) = (&**self.migration, &self.migration.new);
         let stake = |[earlier, goal]: &[&Goal; 2]| {
-            let restated = operations.is_empty() && meaning(earlier, old) != meaning(goal, new);
+            let meanings = [Statement::earlier(migration, earlier).meaning, Statement::later(migration, goal).meaning];
+            let restated = migration.operations.is_empty() && meanings[0] != meanings[1];
             let standard = if restated { Standard::Stricter } else { Standard::InTheSameRuns };
             Stake { name: goal.name.clone(), standard, to_cure: false }
         };

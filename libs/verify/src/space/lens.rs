@@ -21,6 +21,8 @@ pub(crate) enum Mark {
     /// As a warning.
     Fault(String),
     Overflow,
+    /// This output pin has left its equipment with another value than its own.
+    Unwritten(BlockId),
     /// A lane holds more than the model follows exactly.
     Crowded,
 }
@@ -44,7 +46,7 @@ pub(crate) enum Activity {
     Does(usize),
 }
 
-/// An event that gets past all enforcers, with a Boolean that must then be true if there is one.
+/// An event that gets past all enforcers, with a value that must then be neither FALSE nor 0 if there is one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Deed {
     pub(crate) event: Port,
@@ -206,6 +208,10 @@ impl Observer for Recorder<'_> {
             self.marks.extend((self.view.conditions != before).then_some(Mark::Letter(self.view.conditions)));
         }
         self.note_deeds(event);
+    }
+
+    fn unwritten(&mut self, event: &Sent) {
+        self.marks.push(Mark::Unwritten(event.port.block));
     }
 
     fn fault(&mut self, fault: Fault) {

@@ -203,6 +203,12 @@ impl<'a> Space<'a> {
         matches!(self.model.queues, Queues::Bounded(_)) && self.is_crowded()
     }
 
+    /// A pin that is read, and whose value is not always the equipment's.
+    pub(crate) fn inhibited(&self) -> Option<Obstacle> {
+        let pin = self.model.gated.iter().find(|pin| self.first_with(&Mark::Unwritten(**pin)).is_some())?;
+        Some(Obstacle::Inhibited(self.model.program.flat().block(*pin).name.clone()))
+    }
+
     /// Whether a chain can come back to a state that it has been in. It needs all edges.
     pub(crate) fn goes_round(&self) -> bool {
         let components = (!self.busy.is_empty()).then(|| self.graph.components(|state| self.is_busy(state)));

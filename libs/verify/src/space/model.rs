@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Delivery, Focus, Handshake, Program, Slice};
+use waterbear_engine::{Delivery, Focus, Handshake, OutputPin, Program, Route, Slice};
 use waterbear_model::{BlockId, Port, PortKind};
 
 use super::lens::{Lens, Sight};
@@ -71,6 +71,8 @@ pub(crate) struct Scope {
     /// The confirmations and the values that another model has, so that the two can be compared.
     pub(crate) heard: BTreeSet<Port>,
     pub(crate) tried: Tried,
+    /// The names of assumptions that are not granted.
+    pub(crate) doubted: Vec<String>,
     /// A long chain ends the search. Otherwise it is followed from state to state.
     pub(crate) ends_at_long_chains: bool,
 }
@@ -105,11 +107,20 @@ impl Scope {
     /// The names of the assumptions that are about its blocks.
     fn assumptions<'a>(&self, program: &'a Program) -> Vec<&'a str> {
         let inside = |own: &&_| !self.alone && attached_ports(own).all(|port| self.kept[port.block.index()]);
-        assumed(program).filter(inside).map(|own| &*own.name).collect()
+        let names = assumed(program).filter(inside).map(|monitor| &*monitor.name);
+        names.filter(|name| !self.doubted.iter().any(|doubted| doubted == name)).collect()
     }
 
     fn monitors<'a>(&'a self, program: &'a Program) -> Vec<&'a str> {
         self.lens.goals.iter().map(String::as_str).chain(self.assumptions(program)).collect()
+    }
+
+    /// The output pins whose values the lens reads.
+    fn pins<'a>(&self, program: &'a Program) -> Vec<&'a OutputPin> {
+        let monitors = program.attachments().filter(|monitor| self.lens.goals.contains(&monitor.name));
+        let read: BTreeSet<&Port> = monitors.flat_map(|monitor| &monitor.data).chain(&self.lens.atoms.inputs).collect();
+        let pins = program.boundary().output_pins.values();
+        pins.filter(|pin| !self.alone && pin.data.iter().any(|port| read.contains(port))).collect()
     }
 
     /// Whether it can make a difference that an event is sent.
@@ -146,6 +157,8 @@ pub(crate) struct Model {
     pub(crate) sampled: Option<Obstacle>,
     /// Some confirmation can come that nothing has asked for.
     pub(crate) loosened: bool,
+    /// The output pins that are read, and that the plant's own logic may inhibit.
+    pub(crate) gated: Vec<BlockId>,
     pub(crate) assumptions: Vec<Assumption>,
 }
 
@@ -164,8 +177,11 @@ impl Model {
     ) -> Result<Model, Obstacle> {
         let (Scope { kept, lens, .. }, mut program, monitors) = (scope, scope.restrict(plant), scope.monitors(plant));
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
+        let pins = scope.pins(plant);
+        let gates: Vec<Port> = pins.iter().filter(|pin| !pin.follows_equipment).flat_map(|pin| pin.enable).collect();
+        let enabling = gates.iter().map(|qi| (qi.block, plant.address(*qi) - plant.base(qi.block)));
         let needed: Vec<_> =
-            timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).collect();
+            timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).chain(enabling).collect();
         let mut slice = program.slice(kept, &monitors, needed.clone());
         let mut exact = None;
         if data != Data::Exact {
@@ -214,7 +230,10 @@ impl Model {
             tried,
             sampled,
             loosened,
+            gated: gates.iter().map(|qi| qi.block).collect(),
         };
+        let names = pins.iter().map(|pin| plant.flat().block(pin.request.block).name.clone());
+        model.assumptions.extend(listed(names).map(Assumption::Written));
         model.assumptions.extend((!scope.alone).then(|| model.premises()).into_iter().flatten());
         Ok(model)
     }
@@ -248,7 +267,17 @@ impl Model {
         let constant = inputs
             .filter(|port| is_open(flat, *port) && self.slice.depends_on(program, *port) && !written.contains(port));
         let entered = flat.entries.iter().flat_map(|own| &own.ports).any(|port| is_kept(port.block));
+        let lanes = || program.lanes().iter();
+        let name = |block: BlockId| flat.block(block).name.clone();
+        let clients = lanes().filter_map(|lane| match &lane.route {
+            Route::Answer(handshake) if handshake.remote => Some(name(handshake.request.block)),
+            _ => None,
+        });
+        let subscribers =
+            lanes().filter(|lane| matches!(lane.route, Route::Channel(_))).flat_map(|lane| &lane.receivers);
         let premises = [
+            listed(clients).map(Assumption::Answered),
+            listed(BTreeSet::from_iter(subscribers).into_iter().map(|block| name(*block))).map(Assumption::Joined),
             (program.boundary().sealed && entered).then_some(Assumption::OnlyEquipment),
             listed(constant.map(|port| flat.port_name(port))).map(Assumption::Constant),
             self.timed.then_some(Assumption::Timing),

@@ -197,11 +197,11 @@ manifest\n[[goal]]\nname = 'apart'\nnever = 'Left.Q AND Right.OUT'\n[adaptation]
 }
 
 #[test]
-fn a_number_from_a_sensor_is_covered_whole_where_it_meets_only_thresholds() {
+fn a_number_from_outside_is_covered_whole_where_it_meets_only_thresholds() {
     let verdict = |ty: &str, limit: &str, guard: &str| {
         let plant = plant(&format!(
             "type Gauge\nout IND(V); V: {ty}\n\nsystem\nuse Level: Gauge\n\nmanifest\n[bindings]\nGauge = 'environment'
-[[goal]]\nname = 'low'\nnever = 'Level.V > {limit}'\n[adaptation]\ncontrollable = ['Level.IND']"
+[[goal]]\nname = 'low'\nnever = 'Level.V > {limit}'\n[adaptation]\ncontrollable = ['Level.IND']\ncommands = ['Level.V']"
         ));
         let rules = format!("A -> A discard Level.IND[{guard}]; A -> A forward Level.IND");
         assert!(threat(&plant, &configure(&plant, ""), "low", None, Limits::default()).unwrap().is_some());
@@ -210,10 +210,9 @@ fn a_number_from_a_sensor_is_covered_whole_where_it_meets_only_thresholds() {
     for (ty, limit, guard) in [("INT", "80", "V > 80"), ("WORD", "80", "V >= 81"), ("REAL", "80.0", "V > 79.5")] {
         assert_eq!(verdict(ty, limit, guard), Verdict::Valid, "{guard}");
     }
-    // Each of these lets some value through, and the last one only values that are far from any constant.
-    for (ty, limit, guard) in
-        [("INT", "80", "V > 81"), ("REAL", "80.0", "V >= 80.01"), ("INT", "80", "V > 80 AND V MOD 1000 <> 500")]
-    {
-        assert_eq!(verdict(ty, limit, guard), Verdict::Unknown, "{guard}");
+    for (ty, limit, guard) in [("INT", "80", "V > 81"), ("REAL", "80.0", "V >= 80.01")] {
+        assert_eq!(verdict(ty, limit, guard), Verdict::Invalid, "{guard}");
     }
+    // This lets only values through that are far from any constant.
+    assert_eq!(verdict("INT", "80", "V > 80 AND V MOD 1000 <> V / 1000 + 700"), Verdict::Unknown);
 }
