@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use waterbear_engine::{Boundary, Cue, Delivery, Machine, Script};
 use waterbear_generate::{Candidate, Depth, Situation, enforcers};
@@ -45,8 +46,19 @@ pub enum Row {
     Faults,
 }
 
-fn limits() -> Limits {
-    Limits { states: 50_000, threads: 1, ..Limits::default() }
+/// The states that a verdict may take, and a vote.
+const VERDICT_STATES: usize = 30_000;
+const VOTE_STATES: usize = 8_000;
+
+/// A vote, and whether it has stayed within its limit throughout. A cluster's validators would search on for far longer.
+fn vote(review: impl FnOnce(Limits) -> Review) -> (Review, bool) {
+    let is_large = Arc::new(AtomicBool::new(false));
+    let flag = is_large.clone();
+    let watch = move |states: usize, _| {
+        flag.fetch_or(states > VOTE_STATES, Relaxed);
+        if states > VOTE_STATES { Err("it is too large for this test".to_owned()) } else { Ok(()) }
+    };
+    (review(Limits { threads: 1, watch: Some(Arc::new(watch)), ..Limits::default() }), !is_large.load(Relaxed))
 }
 
 fn manners(assumptions: &[Assumption]) -> Manners {
@@ -96,7 +108,10 @@ impl Trial {
     /// The verdict on the goal, or how the equipment contradicts it.
     pub fn verdict(&self, without: Option<Row>) -> Result<Finding, String> {
         let model = model(self.seed, without);
-        let options = Options { limits: limits(), ..Options::default() };
+        let options = Options {
+            limits: Limits { states: VERDICT_STATES, threads: 1, ..Limits::default() },
+            ..Options::default()
+        };
         let finding = Verifier::new(&model, &configure(&model, ""), options).goal(&model.policy.goals[0]);
         match (finding.verdict, &finding.counterexample) {
             (Verdict::Valid, _) => {
@@ -144,16 +159,20 @@ impl Trial {
         }
     }
 
-    /// The first fix that the review finds valid, with the vote.
-    fn valid_fix(&self, present: &[u64]) -> Option<(String, Review)> {
-        let (plant, bare) = (&*self.plant, configure(&self.plant, ""));
+    /// The first fix that the review finds valid, with the vote, and whether all votes up to that were quick.
+    fn valid_fix(&self, present: &[u64]) -> Option<(String, Review, bool)> {
+        let (plant, bare, mut are_quick) = (&*self.plant, configure(&self.plant, ""), true);
         let situation = Situation { plant, contracts: &[], present: Some(present.to_vec()), excluded: &[] };
-        let judge = |candidate: Candidate| {
-            let configurations = [&bare, &configure(plant, &candidate.text)];
-            (candidate.text, review(plant, None, configurations, Cause::Goal("safe"), Some(present.to_vec()), limits()))
-        };
-        let candidates = enforcers(&situation, "safe", Depth::Robust).into_iter().flatten();
-        candidates.map(judge).find(|(_, vote)| vote.verdict == Verdict::Valid)
+        for Candidate { text, .. } in enforcers(&situation, "safe", Depth::Robust).into_iter().flatten() {
+            let (configurations, cause) = ([&bare, &configure(plant, &text)], Cause::Goal("safe"));
+            let (vote, is_quick) =
+                vote(|limits| review(plant, None, configurations, cause, Some(present.to_vec()), limits));
+            are_quick &= is_quick;
+            if vote.verdict == Verdict::Valid {
+                return Some((text, vote, are_quick));
+            }
+        }
+        None
     }
 
     /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If there
@@ -161,7 +180,7 @@ impl Trial {
     pub fn fix(&self, counts: &mut Counts) -> Result<(), String> {
         let mut site = self.site(Manners { punctual: false, restarts: true }, 1);
         site.run(self.seed as usize % 60);
-        let Some((contract, vote)) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
+        let Some((contract, vote, is_quick)) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
         let configurations = ["", &contract].map(|text| configure(&self.plant, text));
         if vote.lost.is_empty() && excess_loss(&self.plant, configurations.each_ref(), site.snapshot()) == 0.0 {
             site.run(self.seed as usize % 7);
@@ -173,6 +192,9 @@ impl Trial {
             counts.add("fixes switched in");
         } else {
             counts.add("fixes that need approval");
+        }
+        if !is_quick {
+            return Ok(());
         }
         self.in_cluster(async |mut cluster| {
             let Some(record) = cluster.await_fix().await else { return Ok(()) };
@@ -242,13 +264,13 @@ impl Trial {
     }
 
     /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. A cluster then
-    /// runs the plant, and gets the last version that had a verdict.
+    /// runs the plant, and gets the last version whose vote was quick.
     pub fn versions(&self, assumptions: &[Assumption], counts: &mut Counts) -> Result<(), String> {
         let (mut rng, mut last) = (fastrand::Rng::with_seed(self.seed), None);
         for text in [(); 3].map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text) {
             let Some(migration) = self.migration(&text) else { continue };
             let [old, new] = [&migration.old, &migration.new].map(|version| configure(version, ""));
-            let vote = review_migration(&migration, [&old, &new], None, limits());
+            let (vote, is_quick) = vote(|limits| review_migration(&migration, [&old, &new], None, limits));
             counts.add(format!("versions voted {:?}", vote.verdict).to_lowercase());
             if vote.verdict == Verdict::Valid {
                 let mut site = self.site(manners(&[assumptions, &vote.assumptions].concat()), 5);
@@ -263,7 +285,7 @@ impl Trial {
                     );
                 }
             }
-            last = Some((text, migration.new.clone())).filter(|_| vote.verdict != Verdict::Unknown).or(last);
+            last = Some((text, migration.new.clone())).filter(|_| is_quick).or(last);
         }
         self.in_cluster(async |mut cluster| {
             cluster.run(CLUSTER_STEPS).await;

@@ -25,6 +25,8 @@ period = '50ms'
 /// Two latches that drive two pins. A sequence would wait for the drain's confirmations.
 const PINS: &str = "system
   use Fill: E_SR, Empty: E_SR, Inlet: QX, Drain: QX, Answers: E_CTU
+  set Inlet.QI := TRUE
+  set Drain.QI := TRUE
   wire Fill.EO > Inlet.REQ, Empty.EO > Drain.REQ, Drain.CNF > Answers.CU
   data Fill.Q > Inlet.OUT, Empty.Q > Drain.OUT
 
@@ -176,6 +178,99 @@ never = 'Up.OUT AND Down.OUT'
     // The new latch starts at FALSE and so never sends, which would leave the pin on.
     site.project("next", &locked.replace("Lock", "Latch"));
     site.refused("apply next --drop-state", "goal apart holds now, but could be violated");
+}
+
+/// Raising resets the other latch first. `wrong` has it the other way round. Each pin has a subscriber for its equipment.
+fn hoist(pin: &str, wrong: bool, manifest: &str) -> String {
+    let [first, second] = if wrong { ["EO2", "EO1"] } else { ["EO1", "EO2"] };
+    format!(
+        "system
+  use On: E_RESTART, Raise: E_SPLIT, Lower: E_SPLIT, U: E_SR, D: E_SR, {pin}: QX, Down: QX, Coil: SUBSCRIBE_1, Seen: BOOL2BOOL
+  set {pin}.QI := TRUE
+  set Down.QI := TRUE
+  set Coil.QI := TRUE
+  set Coil.ID := \"loc[up]\"
+  wire On.COLD > Coil.INIT, On.COLD > {pin}.INIT, On.COLD > Down.INIT, Coil.IND > Seen.REQ, U.EO > {pin}.REQ, D.EO > Down.REQ
+  wire Raise.{first} > D.R, Raise.{second} > U.S, Lower.{first} > U.R, Lower.{second} > D.S
+  data U.Q > {pin}.OUT, D.Q > Down.OUT, Coil.RD_1 > Seen.IN
+
+manifest
+[[io]]
+block = '{pin}'
+id = 'loc[up]'
+[[io]]
+block = 'Down'
+id = 'loc[down]'
+{manifest}"
+    )
+}
+
+const APART: &str = "[[goal]]\nname = 'apart'\nnever = 'Up.OUT AND Down.OUT'\n";
+
+#[test]
+fn a_bad_version_does_not_escape_its_goal_by_another_name_or_by_assuming_it() {
+    let site = Site::new(&hoist("Up", false, APART));
+    let _up = site.up();
+    for (pin, manifest) in [
+        ("Up", "[[goal]]\nname = 'more'\nnever = 'Up.OUT AND Down.OUT OR U.Q AND NOT Up.QI'".to_owned()),
+        ("Lift", "[[goal]]\nname = 'other'\nnever = 'Lift.OUT AND Down.OUT'".to_owned()),
+        ("Up", format!("{APART}[[assume]]\nname = 'latches'\nnever = 'U.Q AND D.Q'")),
+    ] {
+        site.project("next", &hoist(pin, true, &manifest));
+        site.refused("apply next --drop-state", "holds now, but could be violated");
+    }
+    site.project("next", &hoist("Up", false, APART).replace("Up.QI := TRUE", "Up.QI := FALSE"));
+    site.refused("apply next", "App.Up can get an event while its QI is FALSE");
+}
+
+#[test]
+fn the_equipment_gets_the_value_that_a_version_gives_its_pin() {
+    let site = Site::new(&hoist("Up", false, APART));
+    let _up = site.up();
+    site.ok("trigger Raise.EI");
+    site.until_read("Seen.OUT", "true");
+    let parked = hoist("Up", false, APART).replace(" U.EO > Up.REQ,", "").replace("U.Q > Up.OUT, ", "");
+    site.project("next", &parked.replace("  set Down.QI", "  set Up.OUT := FALSE\n  set Down.QI"));
+    site.ok("apply next");
+    site.until_read("Seen.OUT", "false");
+}
+
+#[test]
+fn a_version_may_add_a_timer_but_may_not_leave_production_to_an_input_that_it_has_disconnected() {
+    let belt = PRESS.replace("controllable = ['Takt.EO']", "").replace("Door.Q AND Press.Q", "Door.Q AND NOT Door.Q");
+    let site = Site::new(&belt);
+    let _up = site.up();
+    site.project("next", &belt.replace(", Stroke.EO > Parts.CU", ""));
+    site.refused("apply next", "it can make merit parts impossible for good");
+    let later = ", Stroke.EO > Cool.START, Cool.EO > Parts.CU\n  use Cool: E_DELAY\n  set Cool.DT := T#5ms";
+    site.project("next", &belt.replace(", Stroke.EO > Parts.CU", later));
+    site.ok("apply next");
+}
+
+#[test]
+fn a_connection_that_the_resources_carry_is_delivered_once() {
+    let address = crate::harness::free_address();
+    let site = Site::new(&format!(
+        "system
+  use Key: E_SPLIT, Count: E_CTU, Out: PUBLISH_0, In: SUBSCRIBE_0, Near: E_RESTART, Far: E_RESTART
+  set Out.QI := TRUE
+  set In.QI := TRUE
+  set Out.ID := \"{address}\"
+  set In.ID := \"{address}\"
+  wire Near.COLD > Out.INIT, Far.COLD > In.INIT, Key.EO1 > Count.CU, Key.EO1 > Out.REQ, In.IND > Count.CU
+  wire Key.EO2 > Last.CU
+  use Last: E_CTU
+  map Key > A.R, Out > A.R, Near > A.R, Count > B.R, In > B.R, Far > B.R, Last > B.R
+"
+    ));
+    let _up = site.up();
+    site.until_read("In.QO", "true");
+    site.until_read("Out.QO", "true");
+    site.ok("trigger Key.EI");
+    crate::harness::eventually("the message came", || {
+        (count(&site, "Count.CV") > 0).then_some(()).ok_or_else(String::new)
+    });
+    assert_eq!(site.all("read Last.CV; read Count.CV"), "1 1");
 }
 
 #[test]

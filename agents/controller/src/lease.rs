@@ -110,7 +110,9 @@ impl Native {
                     tokio::spawn(async move { first.ask_repository(&version).await });
                     tokio::spawn(async move { second.ask_standbys(&other).await });
                 }
-                let _ = timeout(pause, versions.changed()).await;
+                if let Ok(Err(_engine_has_stopped)) = timeout(pause, versions.changed()).await {
+                    break;
+                }
             }
         });
     }

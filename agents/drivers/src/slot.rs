@@ -173,7 +173,7 @@ impl Slot {
         context.offline && !self.own_id(read).starts_with("loc[")
     }
 
-    /// Opens a block that needs no INIT or has had it elsewhere, and one whose ID, types or safe values have changed.
+    /// Opens a block that needs no INIT or has had it elsewhere or under another name, and one whose ID, types or safe values have changed.
     pub(crate) fn settle(&mut self, read: Read, context: &mut Context) {
         if !std::mem::take(&mut self.unsettled) {
             return;
@@ -183,7 +183,11 @@ impl Slot {
             Some(status) => is_true(ports.qi, read) && read(status).bits() != 0,
             None => is_true(ports.qo, read) && ports.qo.is_some(),
         };
-        let wanted = self.id.is_some() || self.fresh && (ports.init.is_none() || was_open);
+        let relieves = || {
+            let address = Address::parse(&self.own_id(read), shape).ok().filter(|_| shape.kind == Kind::Output);
+            context.retired.iter().any(|(link, _)| Some(&link.channel.address) == address.as_ref())
+        };
+        let wanted = self.id.is_some() || self.fresh && (ports.init.is_none() || was_open || relieves());
         let fits = self.link.as_ref().is_some_and(|own| own.channel.shape == *shape && own.channel.safe == *safe);
         if std::mem::take(&mut self.fresh) {
             self.announced = is_true(ports.qo, read) && ports.init.is_some();

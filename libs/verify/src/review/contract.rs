@@ -156,6 +156,12 @@ impl Transition for Question<'_> {
         Model::pair(self.configurations.map(|own| &*own.program), earlier, &scope, recipe)
     }
 
+    fn keeps_goals_regardless(&self, moment: Moment, limits: &Limits) -> bool {
+        Question { waiting: Vec::new(), achievements: Vec::new(), ..self.clone() }
+            .prove_regardless(moment, limits)
+            .is_some()
+    }
+
     fn switch(&self, before: &Space, states: &[u32], after: &mut Space) -> Result<Vec<Entry>, Obstacle> {
         let [old, new] = self.configurations;
         let change = Change::between(&running(old, before.model), &running(new, after.model));

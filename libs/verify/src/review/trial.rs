@@ -23,6 +23,11 @@ pub(super) trait Transition {
 
     /// Switches over in each of these states of `before`.
     fn switch(&self, before: &Space, states: &[u32], after: &mut Space) -> Result<Vec<Entry>, Obstacle>;
+
+    /// Whether the goals are kept by an argument that needs no model of the application.
+    fn keeps_goals_regardless(&self, _moment: Moment, _limits: &Limits) -> bool {
+        false
+    }
 }
 
 /// When the new configuration takes over.
@@ -131,7 +136,8 @@ impl Trial<'_> {
         }
         let open: Vec<usize> = (0..self.stakes.len()).filter(|goal| !short.excused.contains(goal)).collect();
         let proves = |queues| hear(queues, Some(&open)).is_ok_and(|own| own.review.verdict == Verdict::Valid);
-        if open.is_empty() || [Queues::Loose, Queues::Flooded(2)].into_iter().any(proves) {
+        let is_evident = open.is_empty() || self.transition.keeps_goals_regardless(self.moment, limits);
+        if is_evident || [Queues::Loose, Queues::Flooded(2)].into_iter().any(proves) {
             short.review.assumptions.extend((!self.duties.is_empty()).then_some(Assumption::Backlog(1)));
             return Ok(short);
         }

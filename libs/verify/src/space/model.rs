@@ -120,7 +120,7 @@ impl Scope {
         let monitors = program.attachments().filter(|monitor| self.lens.goals.contains(&monitor.name));
         let read: BTreeSet<&Port> = monitors.flat_map(|monitor| &monitor.data).chain(&self.lens.atoms.inputs).collect();
         let pins = program.boundary().output_pins.values();
-        pins.filter(|pin| !self.alone && pin.data.iter().any(|port| read.contains(port))).collect()
+        pins.filter(|pin| pin.data.iter().any(|port| read.contains(port))).collect()
     }
 
     /// Whether it can make a difference that an event is sent.
@@ -178,7 +178,8 @@ impl Model {
         let (Scope { kept, lens, .. }, mut program, monitors) = (scope, scope.restrict(plant), scope.monitors(plant));
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
         let pins = scope.pins(plant);
-        let gates: Vec<Port> = pins.iter().filter(|pin| !pin.follows_equipment).flat_map(|pin| pin.enable).collect();
+        let gates: Vec<Port> =
+            pins.iter().filter(|pin| !scope.alone && !pin.follows_equipment).flat_map(|pin| pin.enable).collect();
         let enabling = gates.iter().map(|qi| (qi.block, plant.address(*qi) - plant.base(qi.block)));
         let needed: Vec<_> =
             timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).chain(enabling).collect();

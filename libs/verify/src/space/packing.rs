@@ -13,8 +13,9 @@ struct Piece {
 pub(crate) struct Layout {
     timers: usize,
     pieces: Vec<Piece>,
-    /// The words that are the same in every state. Whatever else has no piece is written before it is read.
-    others: Vec<(u32, u64)>,
+    /// The runs of words that are the same in every state, by their addresses. Whatever else has no piece is written
+    /// before it is read.
+    others: Vec<(usize, Vec<u64>)>,
     /// In bytes.
     pub(super) width: usize,
 }
@@ -29,7 +30,9 @@ impl Layout {
         let pieces: Vec<Piece> =
             fields.map(|own| Piece { address: own.address, bits: own.bits, signed: own.signed }).collect();
         let width = pieces.iter().map(|piece| piece.bits as usize).sum::<usize>().div_ceil(8);
-        Layout { timers: slice.timers.len(), pieces, others: slice.others.clone(), width }
+        let runs = slice.others.chunk_by(|earlier, later| earlier.0 + 1 == later.0);
+        let others = runs.map(|run| (run[0].0 as usize, run.iter().map(|(_, word)| *word).collect())).collect();
+        Layout { timers: slice.timers.len(), pieces, others, width }
     }
 
     /// Into an empty `out`. Of a timer, it keeps only whether it runs.
@@ -71,7 +74,7 @@ impl Layout {
     /// Puts a machine into the state that has these words.
     pub(crate) fn load(&self, words: impl Iterator<Item = u64>, machine: &mut Machine, now: Time) {
         let memory = machine.rewind(now);
-        self.others.iter().for_each(|(address, word)| memory[*address as usize] = *word);
+        self.others.iter().for_each(|(address, run)| memory[*address..][..run.len()].copy_from_slice(run));
         self.pieces.iter().zip(words).for_each(|(piece, word)| memory[piece.address as usize] = word);
     }
 }
