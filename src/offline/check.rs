@@ -21,7 +21,7 @@ fn check_simulation(project: &Project, system: &str) -> Diagnostics {
     }
 }
 
-/// What `up` would refuse.
+/// What `up` would refuse, or would run in vain.
 fn check_deployment(project: &Project, system: &str) -> Diagnostics {
     let Ok(plant) = Plant::load(Files { system: Some(system.to_owned()), ..project.files.clone() }) else {
         return Diagnostics::default();
@@ -31,6 +31,7 @@ fn check_deployment(project: &Project, system: &str) -> Diagnostics {
         let refusal = Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), monitors.reason);
         refusals.push(refusal.help("`waterbear verify` shows more"));
     }
+    refusals.extend(plant.unopened());
     refusals
 }
 

@@ -60,7 +60,8 @@ impl Observer for Printer {
     }
 
     fn unwritten(&mut self, event: &Sent) {
-        let message = format!("{} has come without QI, so the equipment has another value than the pin", event.name());
+        let message =
+            format!("{} has come without QI or INIT, so the equipment has another value than the pin", event.name());
         self.notice("warning", event.time, message);
     }
 

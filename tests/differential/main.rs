@@ -29,7 +29,10 @@ fn judge(seed: u64, counts: &mut Counts) -> Result<(), String> {
     match finding.verdict {
         Verdict::Valid => trial.versions(&finding.assumptions, counts),
         Verdict::Invalid => trial.fix(counts),
-        Verdict::Unknown => Ok(counts.add(format!("unknown for {}", finding.obstacle.unwrap().kind()))),
+        Verdict::Unknown => {
+            counts.add(format!("unknown for {}", finding.obstacle.unwrap().kind()));
+            Ok(())
+        }
     }
 }
 

@@ -157,7 +157,8 @@ impl Observer for Listener {
     }
 
     fn unwritten(&mut self, event: &Sent) {
-        let message = format!("{} has come without QI, and the equipment has another value than the pin", event.name());
+        let message =
+            format!("{} has come without QI or INIT, and the equipment has another value than the pin", event.name());
         self.reports.note(IncidentKind::Assumption, Boundary::WRITTEN, message, &self.version.borrow());
     }
 

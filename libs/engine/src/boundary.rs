@@ -53,6 +53,8 @@ pub struct OutputPin {
     pub enable: Option<Port>,
     /// That input is false only when other equipment has failed.
     pub follows_equipment: bool,
+    /// Nothing ever sends it INIT, so it writes nothing.
+    pub is_closed: bool,
     pub data: Vec<Port>,
     /// The words that it writes when it is closed.
     pub safe: Option<Vec<u64>>,
@@ -61,6 +63,8 @@ pub struct OutputPin {
 #[derive(Clone, Debug, Default)]
 pub struct Boundary {
     pub output_pins: BTreeMap<BlockId, OutputPin>,
+    /// The indications of bound input pins that are never opened.
+    pub silent: BTreeSet<Port>,
     pub handshakes: Vec<Handshake>,
     pub channels: Vec<Channel>,
     /// The input events at which an enforcer can sit, such as the request of each output pin.
@@ -88,6 +92,25 @@ impl Boundary {
 
     pub fn handshake(&self, request: Port) -> Option<&Handshake> {
         self.handshakes.iter().find(|own| own.request == request)
+    }
+
+    /// What it says of each block, in words that can be compared with those of another version.
+    pub fn traits(&self) -> BTreeMap<BlockId, Vec<String>> {
+        let tasks = self.tasks.iter().enumerate().map(|(rank, timer)| (*timer, format!("task {rank}")));
+        let retained = self.retained.iter().map(|(block, name)| (*block, format!("retains {name}")));
+        let handshakes = self.handshakes.iter().map(|Handshake { request, certain, announces, .. }| {
+            (request.block, format!("answers {} {certain} {announces}", request.index))
+        });
+        let channels =
+            self.channels.iter().map(|channel| (channel.subscriber.event.block, format!("hears {}", channel.local)));
+        let pins =
+            self.output_pins.iter().map(|(block, pin)| (*block, format!("writes {:?} {}", pin.safe, pin.is_closed)));
+        let silent = self.silent.iter().map(|port| (port.block, format!("never sends {}", port.index)));
+        let mut traits = BTreeMap::<BlockId, Vec<String>>::new();
+        for (block, text) in tasks.chain(retained).chain(handshakes).chain(channels).chain(pins).chain(silent) {
+            traits.entry(block).or_default().push(text);
+        }
+        traits
     }
 
     /// Whether a block is a publisher or a subscriber that has its counterpart in the program.

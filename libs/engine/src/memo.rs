@@ -24,9 +24,12 @@ struct Frame {
     fuel: u32,
 }
 
+/// What an algorithm has left, and how it has ended.
+type Outcome = (Frame, Result<(), Fault>);
+
 #[derive(Debug, Default)]
 struct Runs {
-    outcomes: HashMap<AlgorithmId, HashMap<Frame, (Frame, Result<(), Fault>)>>,
+    outcomes: HashMap<AlgorithmId, HashMap<Frame, Outcome>>,
     words: usize,
 }
 

@@ -35,6 +35,11 @@ fn is_connected(flat: &FlatSystem, port: Port) -> bool {
     }
 }
 
+/// Whether a block needs an INIT, and that has no connection.
+pub fn lacks_init(flat: &FlatSystem, terminal: &Terminal) -> bool {
+    terminal.ports.init.is_some_and(|init| !is_connected(flat, init))
+}
+
 /// Where a block sends to or listens, unless its ID is worked out while it runs.
 pub fn address(program: &Program, terminal: &Terminal) -> Option<Address> {
     let own = terminal.ports.id.filter(|_| terminal.id.is_none());
@@ -138,7 +143,7 @@ fn handshakes(
     opening.into_iter().chain(ports.request.zip(answered).map(|events| handshake(events, is_irregular, remote)))
 }
 
-fn output_pin(program: &Program, terminals: &Terminals, terminal: &Terminal) -> Option<OutputPin> {
+fn output_pin(program: &Program, terminals: &Terminals, terminal: &Terminal, sealed: bool) -> Option<OutputPin> {
     let (flat, ports) = (program.flat(), Some(&terminal.ports).filter(|ports| ports.kind == Kind::Output)?);
     let source = ports.qi.and_then(|qi| flat.block(qi.block).inputs[qi.index].source.as_ref());
     let is_status = |output: Port| terminals.of(output.block).is_some_and(|other| other.ports.qo == Some(output));
@@ -147,6 +152,7 @@ fn output_pin(program: &Program, terminals: &Terminals, terminal: &Terminal) -> 
         init: ports.init,
         enable: ports.qi.filter(|_| !is_always_enabled(program, ports)),
         follows_equipment: source.is_some_and(|source| !source.negated && is_status(source.output)),
+        is_closed: sealed && lacks_init(flat, terminal),
         data: ports.sent.clone(),
         safe: terminal.safe.as_ref().map(|values| values.iter().flat_map(|value| value.words.clone()).collect()),
     })
@@ -170,10 +176,18 @@ pub fn equipment(flat: &FlatSystem, manifest: &Manifest, terminals: &Terminals) 
     flat.ids().filter_map(|block| Some((block, ports(block)?))).collect()
 }
 
-/// The handshakes, channels and actuators of a program.
-pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &Terminals) -> Boundary {
+/// The handshakes, channels and pins of a program. If it is `sealed`, only equipment sends events.
+pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &Terminals, sealed: bool) -> Boundary {
+    let is_disabled = |qi: Port| {
+        let is_set = sealed || program.flat().block(qi.block).inputs[qi.index].parameter.is_some();
+        is_set && constant(program, qi).is_some_and(|value| value.words[0] == 0)
+    };
+    let is_closed = |pin: &&Terminal| {
+        sealed && lacks_init(program.flat(), pin) || pin.ports.init.is_some() && pin.ports.qi.is_some_and(is_disabled)
+    };
+    let inputs = terminals.all.iter().filter(|terminal| terminal.shape.kind == Kind::Input);
     let outputs = equipment.iter().filter(|own| own.1.kind == Kind::Output);
-    let pins = terminals.all.iter().filter_map(|terminal| output_pin(program, terminals, terminal));
+    let pins = terminals.all.iter().filter_map(|terminal| output_pin(program, terminals, terminal, sealed));
     Boundary {
         handshakes: equipment
             .iter()
@@ -181,6 +195,8 @@ pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &T
             .collect(),
         channels: channels(program, terminals),
         output_pins: pins.map(|pin| (pin.request.block, pin)).collect(),
+        silent: inputs.filter(is_closed).filter_map(|pin| pin.ports.indication).collect(),
+        sealed,
         actuators: outputs.filter_map(|own| own.1.request).collect(),
         ..Boundary::default()
     }

@@ -15,7 +15,7 @@ mod text;
 
 pub use address::{Address, Broker, Socket};
 pub use binding::{Terminals, terminals};
-pub use boundary::{address, boundary, equipment};
+pub use boundary::{address, boundary, equipment, lacks_init};
 pub use carriage::deliver_once;
 pub use encoding::{Encoding, Undecoded};
 pub use stand_in::add_stand_ins;

@@ -106,6 +106,7 @@ codes! {
     OverriddenParameter = 406, Warning;
     UnsampledParameter = 407, Warning;
     BadId = 408, Warning;
+    Unopened = 409, Warning;
     Manifest = 501, Error;
     Goal = 502, Error;
     NoEnforcer = 503, Error;

@@ -79,6 +79,16 @@ impl Plant {
         diagnostics
     }
 
+    /// Warnings of the bound pins that nothing opens.
+    pub fn unopened(&self) -> impl Iterator<Item = Diagnostic> {
+        let (flat, pins) = (self.flat(), self.terminals.all.iter().filter(|terminal| terminal.shape.kind.is_pin()));
+        pins.filter(|pin| waterbear_field::lacks_init(flat, pin)).map(|pin| {
+            let message = format!("{} is bound, but its INIT has no connection, so it stays closed", pin.name);
+            Diagnostic::new(Code::Unopened, &flat.block(pin.block).at, message)
+                .help("connect an E_RESTART's COLD to it")
+        })
+    }
+
     /// What the project and its manifest ask of devices that those cannot do.
     fn beyond_agents(&self) -> Diagnostics {
         let (flat, mut diagnostics) = (self.flat(), Diagnostics::default());

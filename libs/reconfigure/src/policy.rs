@@ -102,7 +102,7 @@ impl Policy {
         diagnostics: &mut Diagnostics,
     ) -> Policy {
         let equipment = waterbear_field::equipment(program.flat(), manifest, terminals);
-        program.set_boundary(waterbear_field::boundary(program, &equipment, terminals));
+        program.set_boundary(waterbear_field::boundary(program, &equipment, terminals, !manifest.environment.unwired));
         let (tasks, retained) = (tasks(manifest, program, diagnostics), retained(manifest, program, diagnostics));
         let times = Times::bind(manifest, program.flat(), diagnostics);
         let patience = Patience::bind(manifest, diagnostics);
@@ -233,7 +233,6 @@ impl Policy {
             tasks: tasks.into_iter().map(|task| task.timer).collect(),
             retained: self.retained.iter().map(|own| (own.block, own.variable.clone())).collect(),
             assumptions: self.assumptions.iter().map(|own| own.name.clone()).collect(),
-            sealed: !manifest.environment.unwired,
             ..program.boundary().clone()
         }
     }

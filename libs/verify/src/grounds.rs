@@ -101,7 +101,9 @@ pub enum Obstacle {
     Backlog,
     #[error("it fails once data is abstracted, by a run that the plant may not be able to make")]
     Abstraction,
-    #[error("{0} can get an event while its QI is FALSE, and the equipment then has another value than the pin")]
+    #[error(
+        "{0} can get an event while its QI is FALSE or it has had no INIT, and the equipment then has another value than the pin"
+    )]
     Inhibited(String),
     /// Something else that the model does not have.
     #[error("{0}")]

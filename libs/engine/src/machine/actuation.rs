@@ -24,7 +24,7 @@ impl<O: Observer> Activation<'_, O> {
     /// The output pin that an input event belongs to, if that can be inhibited, and the words of its data.
     fn gated_pin(&self, index: u32) -> Option<(&OutputPin, Vec<u64>)> {
         let (program, block) = (self.program, self.input_port(index).block);
-        let pin = program.boundary.output_pins.get(&block).filter(|pin| pin.enable.is_some())?;
+        let pin = program.boundary.output_pins.get(&block).filter(|pin| pin.enable.is_some() || pin.is_closed)?;
         let words = |port: &Port| {
             &self.state.memory[program.address(*port) as usize..][..program.type_of(*port).words() as usize]
         };
@@ -41,7 +41,8 @@ impl<O: Observer> Activation<'_, O> {
     /// nothing and an INIT writes the safe value.
     fn is_unwritten(&self, index: u32) -> bool {
         let (Some((pin, words)), event) = (self.gated_pin(index), self.input_port(index)) else { return false };
-        let is_inhibited = pin.enable.is_some_and(|qi| self.state.memory[self.program.address(qi) as usize] == 0);
+        let is_inhibited =
+            pin.is_closed || pin.enable.is_some_and(|qi| self.state.memory[self.program.address(qi) as usize] == 0);
         let written = if event == pin.request { Some(&self.state.earlier_output) } else { pin.safe.as_ref() };
         is_inhibited && (event == pin.request || Some(event) == pin.init) && written.is_some_and(|had| *had != words)
     }

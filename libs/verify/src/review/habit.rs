@@ -34,14 +34,14 @@ impl<'a> Survey<'a> {
         Survey { whole: &space.graph, frontier: space.frontier.clone(), ..Survey::new(graph) }
     }
 
-    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. If there
-    /// is any chain that `sends`, those that lead to the frontier count too.
+    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. Those that
+    /// lead to the frontier count too, if the search gives reason to expect such a chain beyond it.
     pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
         let sending =
             || self.graph.all_edges().filter(|(_, edge, to)| self.whole.targets[*edge] == *to && sends(*edge));
         let useful = sending().filter(|(from, _, to)| !forever || self.components.joins(*from, *to));
-        let frontier =
-            if self.frontier.is_empty() || sending().next().is_none() { 0..0 } else { self.frontier.clone() };
+        let is_expected = || if forever { self.goes_on(&sends) } else { sending().next().is_some() };
+        let frontier = if !self.frontier.is_empty() && is_expected() { self.frontier.clone() } else { 0..0 };
         self.reversed.reach(useful.map(|(from, ..)| from).chain(frontier), |_| true)
     }
 

@@ -236,7 +236,7 @@ impl Trial<'_> {
         }
         let states = before.len() + after.len();
         findings.extend(
-            (!after.model.alone && !(self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()),
+            (!(after.model.alone || self.retimed && self.duties.is_empty())).then(|| "no new deadlock".to_owned()),
         );
         let size = if after.model.alone { String::new() } else { format!(" ({states} states)") };
         Ok(Review { reason: findings.join(", ") + &size, ..review })

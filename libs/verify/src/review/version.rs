@@ -50,13 +50,22 @@ pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
     review
 }
 
+/// The blocks of the new version for which the manifest has changed something: their tasks, what a restart keeps of them,
+/// or how they talk to equipment.
+fn resettled(migration: &Migration) -> Vec<BlockId> {
+    let [old, new] = [&migration.old, &migration.new].map(|plant| plant.program.boundary().traits());
+    let differs =
+        |(block, origin): &(BlockId, &Option<BlockId>)| origin.is_some_and(|origin| old.get(&origin) != new.get(block));
+    migration.new.flat().ids().zip(&migration.difference.origins).filter(differs).map(|(block, _)| block).collect()
+}
+
 /// The blocks of the new version whose behaviour can differ from the old.
 fn affected(migration: &Migration, new: &Configuration) -> Blocks {
     let (difference, flat) = (&migration.difference, migration.new.flat());
     let stopped = migration.stopped().filter_map(|id| difference.stays_as(id));
     let rewired = difference.removed.iter().filter_map(|own| difference.successors[own.to.block.index()]);
-    Influence::new([&new.program; 2])
-        .reached_from(flat.ids().filter(|id| !difference.is_kept(*id)).chain(stopped).chain(rewired))
+    let replaced = flat.ids().filter(|id| !difference.is_kept(*id));
+    Influence::new([&new.program; 2]).reached_from(replaced.chain(stopped).chain(rewired).chain(resettled(migration)))
 }
 
 /// The goals that both versions have and that the migration can affect, each as the old version has it and as the new.
@@ -164,9 +173,10 @@ impl<'a> Question<'a> {
 
     fn trial<'b>(&'b self, present: Option<&'b [u64]>, limits: &'b Limits) -> Trial<'b> {
         let (migration, new) = (&**self.migration, &self.migration.new);
+        let is_untouched = migration.operations.is_empty() && resettled(migration).is_empty();
         let stake = |[earlier, goal]: &[&Goal; 2]| {
             let meanings = [Statement::earlier(migration, earlier).meaning, Statement::later(migration, goal).meaning];
-            let restated = migration.operations.is_empty() && meanings[0] != meanings[1];
+            let restated = is_untouched && meanings[0] != meanings[1];
             let standard = if restated { Standard::Stricter } else { Standard::InTheSameRuns };
             Stake { name: goal.name.clone(), standard, to_cure: false }
         };

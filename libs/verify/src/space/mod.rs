@@ -1,5 +1,6 @@
 //! Breadth-first exploration of the states that a [`Model`] can reach. The result is the same on any number of threads.
 
+mod islands;
 mod lens;
 mod model;
 pub(crate) mod packing;

@@ -180,6 +180,7 @@ impl Model {
         let pins = scope.pins(plant);
         let gates: Vec<Port> =
             pins.iter().filter(|pin| !scope.alone && !pin.follows_equipment).flat_map(|pin| pin.enable).collect();
+        let closed = pins.iter().filter(|pin| pin.is_closed && !scope.alone).map(|pin| pin.request.block);
         let enabling = gates.iter().map(|qi| (qi.block, plant.address(*qi) - plant.base(qi.block)));
         let needed: Vec<_> =
             timers.map(|id| (id, 0)).chain(scope.needed.clone()).chain(lens.variables(plant)).chain(enabling).collect();
@@ -231,7 +232,7 @@ impl Model {
             tried,
             sampled,
             loosened,
-            gated: gates.iter().map(|qi| qi.block).collect(),
+            gated: gates.iter().map(|qi| qi.block).chain(closed).collect(),
         };
         let names = pins.iter().map(|pin| plant.flat().block(pin.request.block).name.clone());
         model.assumptions.extend(listed(names).map(Assumption::Written));

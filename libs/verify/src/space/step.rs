@@ -174,7 +174,8 @@ impl Environment<'_> {
         let inert =
             flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
         let events = inert.flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
-        events.filter(move |own| !is_joined(own) && !self.unheard.contains(own))
+        let silent = &self.program.boundary().silent;
+        events.filter(move |event| !is_joined(event) && !self.unheard.contains(event) && !silent.contains(event))
     }
 
     fn sending(&self, event: Port) -> Offer {

@@ -1,14 +1,13 @@
 //! The steps that a plant takes besides its timers' and its environment's: deliveries, restarts and interruptions.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use waterbear_engine::{Program, Route, Slice};
-use waterbear_model::{BlockId, PortKind};
+use waterbear_engine::{Attachment, Program, Route, Slice};
+use waterbear_model::BlockId;
 
+use super::islands::{Islands, Side, end_of};
 use super::model::Scope;
 use super::step::Step;
-use crate::cone::{assumed, attached_ports};
-use crate::graph::Graph;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Errand {
@@ -71,8 +70,9 @@ impl Surroundings {
         let (flat, lanes) = (program.flat(), program.lanes());
         let devices: BTreeSet<&str> =
             flat.ids().filter(|id| scope.kept[id.index()]).map(|id| flat.device_of(id)).collect();
+        let retaining = retaining(program, &scope.kept, slice);
         let (retentive, steadfast): (Vec<&str>, Vec<&str>) =
-            devices.iter().partition(|device| retains(program, &scope.kept, slice, device));
+            devices.iter().partition(|device| retaining.iter().any(|block| flat.device_of(*block) == **device));
         let messages = (0..lanes.len()).filter(|lane| !matches!(lanes[*lane].route, Route::Answer(_)));
         let alone = retentive.iter().filter(|_| devices.len() > 1).map(|own| Some((*own).to_owned()));
         let restarts = alone.chain((!retentive.is_empty()).then_some(None)).map(Errand::Restart);
@@ -83,25 +83,32 @@ impl Surroundings {
         let steadfast = steadfast.into_iter().filter(|_| devices.len() > 1).map(str::to_owned).collect();
         let mut own = Surroundings { errands, tasks, ties, steadfast, ..Surroundings::default() };
         if !lanes.is_empty() {
-            own.set_gates(program, scope, steps, !timed && retentive.is_empty());
+            // A restart shows who was ahead, unless it resets all islands but one.
+            let forgets = |islands: &Islands| {
+                let ends = retaining.iter().flat_map(|block| [(*block, Side::In), (*block, Side::Out)]);
+                retaining.is_empty() || devices.len() == 1 && islands.are_together(ends)
+            };
+            own.set_gates(program, scope, steps, |islands| !timed && forgets(islands));
         }
         own
     }
 
-    fn set_gates(&mut self, program: &Program, scope: &Scope, steps: &[Step], may_wait: bool) {
-        let islands = islands(program, &scope.kept);
-        let outlets = may_wait.then(|| outlets(program, scope, &islands)).flatten().unwrap_or_default();
-        let outlet = |block: Option<BlockId>| outlets.get(&islands[block?.index()]).copied();
+    /// `may_wait` says whether senders may be made to wait, given the islands.
+    fn set_gates(&mut self, program: &Program, scope: &Scope, steps: &[Step], may_wait: impl Fn(&Islands) -> bool) {
+        let islands = Islands::new(program, scope);
+        let outlets = may_wait(&islands).then(|| islands.outlets()).flatten().unwrap_or_default();
+        let outlet = |island: Option<u32>| outlets.get(&island?).copied();
         let of_step = |step: &Step| match step {
-            Step::Timer(timer) => Gate { takes: None, yields_to: outlet(Some(*timer)) },
+            Step::Timer(timer) => Gate { takes: None, yields_to: outlet(Some(islands.of((*timer, Side::Out)))) },
             Step::Environment(_, stimulus) => Gate {
                 takes: stimulus.events.first().and_then(|event| program.lane_of(*event)),
-                yields_to: outlet(stimulus.events.first().map(|event| event.block)),
+                yields_to: outlet(stimulus.events.first().map(|event| islands.of(end_of(*event)))),
             },
         };
         let of_errand = |errand: &Errand| match errand {
             Errand::Deliver(lane) => {
-                Gate { takes: Some(*lane), yields_to: outlet(program.lanes()[*lane].receivers.first().copied()) }
+                let island = islands.of_first(&program.lanes()[*lane].receivers, Side::In);
+                Gate { takes: Some(*lane), yields_to: outlet(island) }
             }
             Errand::Restart(_) => Gate::default(),
         };
@@ -110,71 +117,16 @@ impl Surroundings {
     }
 }
 
-/// Whether a restart leaves a device with something that matters, and that a cold start would not give it.
-fn retains(program: &Program, kept: &[bool], slice: &Slice, device: &str) -> bool {
-    let flat = program.flat();
-    let is_here = |block: BlockId| kept[block.index()] && flat.device_of(block) == device;
-    let matters = |(block, name): &(BlockId, String)| {
+/// The blocks in which a restart leaves something that matters, and that a cold start would not give them.
+fn retaining(program: &Program, kept: &[bool], slice: &Slice) -> Vec<BlockId> {
+    let matters = |(block, name): &&(BlockId, String)| {
         let slot = program.slot(*block, name);
-        is_here(*block)
-            && slot.is_none_or(|own| slice.keeps(*block, waterbear_st::ir::Area::Block, own.variable.offset))
+        slot.is_none_or(|slot| slice.keeps(*block, waterbear_st::ir::Area::Block, slot.variable.offset))
     };
-    let remembers = |(position, own): (usize, &waterbear_engine::Attachment)| {
-        let states = program.resting_states(program.attached_block(position)).len();
-        own.outlasts_restart() && states > 1 && own.events.iter().any(|event| is_here(event.block))
+    let remembers = |(position, enforcer): &(usize, &Attachment)| {
+        enforcer.outlasts_restart() && program.resting_states(program.attached_block(*position)).len() > 1
     };
-    program.boundary().retained.iter().any(matters) || program.attachments().enumerate().any(remembers)
-}
-
-/// For each block, a number that it shares with those that it can affect without a message.
-fn islands(program: &Program, kept: &[bool]) -> Vec<u32> {
-    let (flat, mut neighbours) = (program.flat(), vec![Vec::new(); program.flat().blocks.len()]);
-    let mut join = |blocks: &mut dyn Iterator<Item = BlockId>| {
-        let blocks: Vec<BlockId> = blocks.filter(|own| kept[own.index()]).collect();
-        for pair in blocks.windows(2) {
-            neighbours[pair[0].index()].push(pair[1].0);
-            neighbours[pair[1].index()].push(pair[0].0);
-        }
-    };
-    for (id, block) in flat.ids().zip(&flat.blocks).filter(|own| kept[own.0.index()]) {
-        let sources = block.inputs.iter().flat_map(|own| &own.source).map(|own| own.output.block);
-        let others = block.targets.iter().flatten().map(|own| own.block).chain(sources);
-        join(&mut others.filter(|own| flat.device_of(*own) == flat.device_of(id)).chain([id]));
-    }
-    flat.entries.iter().for_each(|entry| join(&mut entry.ports.iter().map(|port| port.block)));
-    flat.pins
-        .iter()
-        .for_each(|pin| join(&mut pin.ports.iter().filter(|own| own.kind == PortKind::Input).map(|own| own.block)));
-    program.attachments().for_each(|own| join(&mut own.events.iter().map(|event| event.block)));
-    for lane in program.lanes() {
-        join(&mut lane.senders.iter().copied());
-        join(&mut lane.receivers.iter().copied());
-    }
-    Graph::new(neighbours).components(|_| true).of
-}
-
-/// The one lane that leaves each island, if all lead towards the one that is observed and none leads back. Then it makes
-/// no difference to that island how far the others run ahead of it.
-fn outlets(program: &Program, scope: &Scope, islands: &[u32]) -> Option<BTreeMap<u32, usize>> {
-    let island =
-        |blocks: &BTreeSet<BlockId>| blocks.iter().find(|own| scope.kept[own.index()]).map(|own| islands[own.index()]);
-    let (mut outlets, mut next) = (BTreeMap::new(), BTreeMap::new());
-    for (position, lane) in program.lanes().iter().enumerate().filter(|own| !matches!(own.1.route, Route::Answer(_))) {
-        let from = island(&lane.senders)?;
-        outlets.insert(from, position).is_none().then_some(())?;
-        next.insert(from, island(&lane.receivers)?);
-    }
-    let ends = |from: &u32| std::iter::successors(Some(from), |own| next.get(own)).nth(next.len() + 1).is_none();
-    let is_one = |blocks: &mut dyn Iterator<Item = BlockId>| {
-        blocks.filter(|own| scope.kept[own.index()]).map(|own| islands[own.index()]).collect::<BTreeSet<u32>>().len()
-            <= 1
-    };
-    let monitors = program.attachments().filter(|own| scope.lens.goals.contains(&own.name)).chain(assumed(program));
-    let local = is_one(&mut scope.lens.atoms.blocks())
-        && monitors.into_iter().all(|own| is_one(&mut attached_ports(own).map(|port| port.block)));
-    // A message is lost while its subscriber is closed, so it does matter who is ahead of one that can close again.
-    let enabling = program.boundary().channels.iter().filter_map(|own| own.subscriber.enable);
-    let mut enabling = enabling.filter(|own| scope.kept[own.block.index()]);
-    let stays_open = enabling.all(|own| program.flat().block(own.block).inputs[own.index].parameter.is_some());
-    (local && stays_open && next.keys().all(ends)).then_some(outlets)
+    let enforced = program.attachments().enumerate().filter(remembers).flat_map(|(_, enforcer)| &enforcer.events);
+    let blocks = program.boundary().retained.iter().filter(matters).map(|(block, _)| *block);
+    blocks.chain(enforced.map(|event| event.block)).filter(|block| kept[block.index()]).collect()
 }

@@ -255,7 +255,10 @@ impl<'a> Usage<'a> {
     fn constants(&self, operand: &Operand, seen: &mut HashSet<Node>, found: &mut Vec<Value>) -> Option<()> {
         let own @ (block, area, offset) = match operand {
             Operand::Variable(own) => *own,
-            Operand::Number(value) => return Some(found.push(value.clone())),
+            Operand::Number(value) => {
+                found.push(value.clone());
+                return Some(());
+            }
             Operand::Word(_) => return None,
         };
         if !seen.insert(own) {
