@@ -3,16 +3,22 @@
 //! An engineering tool keeps the application's connection when the engineer adds the two blocks. Only one of the two ways
 //! may deliver, or each event would arrive twice.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use waterbear_model::{BlockId, FlatSystem, Manifest, Port, PortKind};
 
-use crate::terminal::{Kind, Ports};
+use crate::terminal::{Kind, Ports, is_local};
 
-/// The part of a block's ID that both ends have in common, which is the port if there is one. `None` if it is computed.
-fn rendezvous(flat: &FlatSystem, manifest: &Manifest, block: BlockId, ports: &Ports) -> Option<String> {
+/// A block's ID as it is written, or `None` if it is computed.
+fn id_of<'a>(flat: &'a FlatSystem, manifest: &'a Manifest, block: BlockId, ports: &Ports) -> Option<&'a str> {
     let named = manifest.io.iter().find(|io| flat.blocks_named(io.block.get_ref().trim()).any(|own| own == block));
     let own = || flat.block(block).inputs[ports.id?.index].parameter.as_ref().map(|own| &own.text);
-    let id = named.and_then(|io| io.id.as_ref()).map(|id| id.get_ref()).or_else(own)?;
-    let id = id.rsplit_once('#').filter(|own| own.1.starts_with(['"', '\''])).map_or(&**id, |own| own.1);
+    named.and_then(|io| io.id.as_ref()).map(|id| id.get_ref()).or_else(own).map(String::as_str)
+}
+
+/// The part of an ID that both ends have in common, which is the port if there is one.
+fn rendezvous(id: &str) -> Option<String> {
+    let id = id.rsplit_once('#').filter(|own| own.1.starts_with(['"', '\''])).map_or(id, |own| own.1);
     Some(id.rsplit([':', ',', '[']).next()?.trim_matches(['"', '\'', ']', ' ']).to_owned())
 }
 
@@ -20,40 +26,112 @@ struct End {
     block: BlockId,
     ports: Ports,
     rendezvous: Option<String>,
+    /// Its messages stay on its device.
+    is_local: bool,
 }
 
-/// Leaves each such connection one way. That is the subscriber's, unless `is_idle` says that it never gets a message.
-pub fn deliver_once(flat: &mut FlatSystem, manifest: &Manifest, is_idle: impl Fn(&FlatSystem, BlockId) -> bool) {
-    let end = |block: BlockId| {
-        Kind::of(&flat.block(block).ty).filter(|kind| !kind.is_pin())?;
+impl End {
+    fn of(flat: &FlatSystem, manifest: &Manifest, block: BlockId) -> Option<End> {
+        let ty = &flat.block(block).ty;
+        Kind::of(ty).filter(|kind| !kind.is_pin())?;
         let ports = Ports::of(flat, block, None).ok()?;
-        Some(End { block, rendezvous: rendezvous(flat, manifest, block, &ports), ports })
-    };
-    let ends: Vec<End> = flat.ids().filter_map(end).collect();
-    let targets = |event: Port| &flat.block(event.block).targets[event.index];
-    let resource = |block: BlockId| flat.block(block).resource;
-    let mut doubled: Vec<(Port, Port)> = Vec::new();
-    let outputs = flat.ids().filter(|_| !ends.is_empty()).flat_map(|id| flat.ports_of(id, PortKind::EventOutput));
-    for from in outputs {
-        let senders =
-            ends.iter().filter(|own| own.ports.request.is_some_and(|request| targets(from).contains(&request)));
-        for (sender, receiver) in senders.flat_map(|sender| ends.iter().map(move |receiver| (sender, receiver))) {
-            let meet = sender.rendezvous.as_ref().zip(receiver.rendezvous.as_ref()).is_none_or(|(a, b)| a == b);
-            let Some(indication) = receiver.ports.indication.filter(|_| meet && !receiver.ports.kind.is_source())
-            else {
-                continue;
-            };
-            let is_carried = |to: &&Port| {
-                resource(to.block) == resource(receiver.block)
-                    && resource(to.block) != resource(from.block)
-                    && targets(from).contains(to)
-            };
-            let spare = if is_idle(flat, receiver.block) { indication } else { from };
-            doubled.extend(targets(indication).iter().filter(is_carried).map(|to| (spare, *to)));
+        let id = id_of(flat, manifest, block, &ports);
+        let is_local = is_local(ty) || id.is_some_and(|id| id.contains("loc["));
+        Some(End { block, rendezvous: id.and_then(rendezvous), is_local, ports })
+    }
+
+    fn reaches(&self, flat: &FlatSystem, receiver: &End) -> bool {
+        let is_near = flat.device_of(self.block) == flat.device_of(receiver.block);
+        self.ports.request.is_some()
+            && !receiver.ports.kind.is_source()
+            && self.rendezvous.as_ref().zip(receiver.rendezvous.as_ref()).is_none_or(|(a, b)| a == b)
+            && (is_near || !self.is_local && !receiver.is_local)
+    }
+}
+
+/// The last connection of a way through the resources' own blocks, and the subscriber that it comes from.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Arrival {
+    subscriber: BlockId,
+    from: Port,
+    to: Port,
+}
+
+fn targets(flat: &FlatSystem, event: Port) -> &[Port] {
+    &flat.block(event.block).targets[event.index]
+}
+
+/// Whether a block is in the network of a resource, and in no application.
+fn is_of_a_resource(flat: &FlatSystem, block: BlockId) -> bool {
+    let own = flat.block(block);
+    let resource = &flat.resources[own.resource];
+    own.name.starts_with(&format!("{}.{}.", resource.device, resource.name))
+}
+
+/// Where an event arrives by way of publishers, subscribers and the resources' own blocks.
+fn arrivals(flat: &FlatSystem, ends: &[End], event: Port) -> Vec<Arrival> {
+    let (mut pending, mut seen, mut found) = (vec![(event, None)], BTreeSet::new(), Vec::new());
+    while let Some((from, subscriber)) = pending.pop() {
+        for to in targets(flat, from).iter().filter(|to| seen.insert((**to, subscriber))) {
+            found.extend(subscriber.map(|subscriber| Arrival { subscriber, from, to: *to }));
+            match ends.iter().find(|own| own.block == to.block) {
+                Some(sender) if sender.ports.request == Some(*to) => {
+                    let receivers = ends.iter().filter(|own| sender.reaches(flat, own));
+                    pending.extend(receivers.filter_map(|own| Some((own.ports.indication?, Some(own.block)))));
+                }
+                None if is_of_a_resource(flat, to.block) => {
+                    pending.extend(flat.ports_of(to.block, PortKind::EventOutput).map(|own| (own, subscriber)))
+                }
+                _ => {}
+            }
         }
     }
-    let carried = |source: Port| ends.iter().any(|own| own.block == source.block) && !is_idle(flat, source.block);
-    let fed: Vec<_> = flat.shadowed().iter().filter(|own| carried(own.1.output)).cloned().collect();
+    found.retain(|own| {
+        let resource = flat.block(own.to.block).resource;
+        resource == flat.block(own.subscriber).resource && resource != flat.block(event.block).resource
+    });
+    found
+}
+
+/// Whether an input event samples a value that only the application's connection brings. A message could overtake it.
+fn needs_the_application(flat: &FlatSystem, event: Port) -> bool {
+    let own = flat.block(event.block);
+    let mut sampled =
+        flat.ports_of(event.block, PortKind::Input).filter(|input| flat.carriers(*input).any(|with| with == event));
+    sampled.any(|input| {
+        let source = own.inputs[input.index].source.as_ref();
+        source.is_some_and(|source| flat.block(source.output.block).resource != own.resource)
+            && flat.shadowed().iter().all(|other| other.0 != input)
+    })
+}
+
+/// Leaves each such connection one way. That is the subscriber's, unless `is_idle` says that it never gets a message, or
+/// the event's values do not come with it.
+pub fn deliver_once(flat: &mut FlatSystem, manifest: &Manifest, is_idle: impl Fn(&FlatSystem, BlockId) -> bool) {
+    let ends: Vec<End> = flat.ids().filter_map(|block| End::of(flat, manifest, block)).collect();
+    let is_origin = |block: &BlockId| !ends.is_empty() && !is_of_a_resource(flat, *block);
+    let mut origins = BTreeMap::<Arrival, Vec<Port>>::new();
+    for event in flat.ids().filter(is_origin).flat_map(|block| flat.ports_of(block, PortKind::EventOutput)) {
+        arrivals(flat, &ends, event).into_iter().for_each(|arrival| origins.entry(arrival).or_default().push(event));
+    }
+    let (mut doubled, mut passed_over) = (Vec::new(), BTreeSet::new());
+    for (Arrival { subscriber, from, to }, events) in origins {
+        let direct = Vec::from_iter(events.iter().copied().filter(|event| targets(flat, *event).contains(&to)));
+        let is_spare = is_idle(flat, subscriber) || direct == events && needs_the_application(flat, to);
+        if is_spare && !direct.is_empty() {
+            doubled.push((from, to));
+            passed_over.insert((subscriber, to.block));
+        } else {
+            doubled.extend(direct.into_iter().map(|event| (event, to)));
+        }
+    }
+    let is_heard = |own: &End| !own.is_local || ends.iter().any(|sender| sender.reaches(flat, own));
+    let feeds = |subscriber: BlockId, block: BlockId| {
+        ends.iter().any(|own| own.block == subscriber && is_heard(own))
+            && !is_idle(flat, subscriber)
+            && !passed_over.contains(&(subscriber, block))
+    };
+    let fed: Vec<_> = flat.shadowed().iter().filter(|own| feeds(own.1.output.block, own.0.block)).cloned().collect();
     for (from, to) in doubled {
         flat.blocks[from.block.index()].targets[from.index].retain(|own| *own != to);
     }
