@@ -24,10 +24,11 @@ period = '50ms'
 
 /// Two latches that drive two pins. A sequence would wait for the drain's confirmations.
 const PINS: &str = "system
-  use Fill: E_SR, Empty: E_SR, Inlet: QX, Drain: QX, Answers: E_CTU
+  use Fill: E_SR, Empty: E_SR, Inlet: QX, Drain: QX, Answers: E_CTU, On: E_RESTART
   set Inlet.QI := TRUE
   set Drain.QI := TRUE
   wire Fill.EO > Inlet.REQ, Empty.EO > Drain.REQ, Drain.CNF > Answers.CU
+  wire On.COLD > Inlet.INIT, On.COLD > Drain.INIT
   data Fill.Q > Inlet.OUT, Empty.Q > Drain.OUT
 
 manifest
@@ -78,7 +79,7 @@ fn an_enforcer_at_a_pin_gives_each_request_one_confirmation() {
 
 #[test]
 fn a_command_that_can_never_be_released_is_an_incident() {
-    let sketch = PINS.replace("wire Fill.EO", "use On: E_RESTART\n  wire On.COLD > Fill.S, On.STOP > Fill.R, Fill.EO");
+    let sketch = PINS.replace("wire Fill.EO", "wire On.COLD > Fill.S, On.STOP > Fill.R, Fill.EO");
     let site = Site::new(&sketch);
     let _up = site.up();
     site.until("/pending_plans/0/state", "awaiting_approval");
@@ -245,6 +246,53 @@ fn a_version_may_add_a_timer_but_may_not_leave_production_to_an_input_that_it_ha
     let later = ", Stroke.EO > Cool.START, Cool.EO > Parts.CU\n  use Cool: E_DELAY\n  set Cool.DT := T#5ms";
     site.project("next", &belt.replace(", Stroke.EO > Parts.CU", later));
     site.ok("apply next");
+}
+
+#[test]
+fn a_goal_that_is_only_renamed_goes_on_from_where_it_was() {
+    let turns = |name: &str| {
+        format!(
+            "system
+  use Key: E_T_FF, Turn: E_SWITCH, Up: E_CTU, Down: E_CTU
+  wire Key.EO > Turn.EI, Turn.EO1 > Up.CU, Turn.EO0 > Down.CU
+  data Key.Q > Turn.G
+
+manifest
+[[goal]]
+name = '{name}'
+order = ['Turn.EO1', 'Turn.EO0']
+"
+        )
+    };
+    let site = Site::new(&turns("order"));
+    let _up = site.up();
+    site.project("next", &turns("turns"));
+    assert_eq!(site.all("trigger Key.CLK; read Up.CV"), "1");
+    site.ok("apply next");
+    assert_eq!(site.all("trigger Key.CLK; read Down.CV"), "1");
+    let status = site.until("/goals/0/name", "turns");
+    assert_eq!(status["goals"][0]["violated"], false);
+}
+
+#[test]
+fn a_version_that_only_changes_what_is_retained_is_reviewed() {
+    let latches = |retained: &str| {
+        format!(
+            "system
+  use On: E_RESTART, Up: E_SR, Down: E_SR, Raise: E_SPLIT, Lower: E_SPLIT
+  wire Raise.EO1 > Down.R, Raise.EO2 > Up.S, Lower.EO1 > Up.R, Lower.EO2 > Down.S, On.COLD > Down.S, On.WARM > Down.S
+
+manifest
+[[goal]]
+name = 'apart'
+never = 'Up.Q AND Down.Q'
+{retained}"
+        )
+    };
+    let site = Site::new(&latches(""));
+    let _up = site.up();
+    site.project("next", &latches("[restart]\nretain = ['Up.Q']"));
+    site.refused("apply next", "goal apart holds now, but could be violated");
 }
 
 #[test]

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use waterbear_engine::{Carry, Machine, Observer, Program, Stimulus, Successor, Time};
+use waterbear_engine::{Attachment, Carry, Machine, Observer, Program, Stimulus, Successor, Time};
 use waterbear_model::BlockId;
 
 use crate::configuration::Configuration;
@@ -73,6 +73,14 @@ impl Migration {
         needs.keys.extend((0..self.enforcers[0].len()).filter(arrives).map(|at| self.enforcer_key(at)));
         needs
     }
+}
+
+/// All that makes a monitor but its name: its type, and the ports that it watches.
+fn nameless(program: &Program, monitor: &Attachment) -> (String, Vec<String>) {
+    let document = waterbear_model::type_element(&monitor.ty, "").document();
+    let triggers = monitor.wiring.iter().flat_map(|own| &own.triggers).map(|own| &own.0);
+    let ports = monitor.data.iter().chain(triggers).map(|port| program.flat().port_name(*port));
+    (document.replacen(&format!("Name=\"{}\"", monitor.ty.name), "", 1), ports.collect())
 }
 
 #[derive(Clone)]
@@ -153,17 +161,23 @@ impl Stage {
         stage
     }
 
-    /// A wired monitor has a past that the plant's values do not tell, so one that is unchanged goes on from its state.
+    /// A wired monitor has a past that the plant's values do not tell, so one that is unchanged goes on from its state,
+    /// whatever its goal is called now.
     fn keep_monitors(&mut self, old: &Program, new: &Program) {
+        let wired = || old.attachments().enumerate().filter(|(_, own)| own.wiring.is_some());
         for (position, monitor) in new.attachments().enumerate().filter(|(_, own)| own.wiring.is_some()) {
-            let earlier = old.attachments().position(|own| own.name == monitor.name && own.wiring.is_some());
             let (to, key) = (
                 new.attached_block(position),
                 self.migration.enforcer_key(self.migration.enforcers[0].len() + position),
             );
-            if let Some(from) =
-                earlier.map(|at| old.attached_block(at)).filter(|from| old.fingerprint(*from) == new.fingerprint(to))
-            {
+            let is_unchanged = |at: usize| old.fingerprint(old.attached_block(at)) == new.fingerprint(to);
+            let namesake = wired().find(|(at, own)| own.name == monitor.name && is_unchanged(*at));
+            let renamed = || {
+                let wanted = nameless(new, monitor);
+                let is_gone = |name: &str| new.attachments().all(|own| own.name != name);
+                wired().find(|(_, own)| is_gone(&own.name) && nameless(old, own) == wanted)
+            };
+            if let Some(from) = namesake.or_else(renamed).map(|(at, _)| old.attached_block(at)) {
                 self.old.push(key, new.initial_image(to));
                 self.enforcers.insert(key, from);
                 self.carries.insert(to, (key, Carry::whole(new, to)));
