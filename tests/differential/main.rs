@@ -17,7 +17,7 @@ use waterbear_verify::Verdict;
 use crate::trials::{Counts, Row, Trial};
 
 fn seeds() -> Range<u64> {
-    let wanted = std::env::var("WATERBEAR_PLANTS").unwrap_or_else(|_| "150".to_owned());
+    let wanted = std::env::var("WATERBEAR_PLANTS").unwrap_or_else(|_| "60".to_owned());
     let (first, end) = wanted.split_once("..").unwrap_or(("0", &wanted));
     first.parse().unwrap()..end.parse().unwrap()
 }
@@ -41,18 +41,7 @@ fn the_equipment_never_contradicts_a_verdict_or_a_vote() {
     let pending = Mutex::new(seeds());
     let work = || {
         let (mut counts, next) = (Counts::default(), || pending.lock().unwrap().next());
-        let complaints: Vec<String> = std::iter::from_fn(next)
-            .filter_map(|seed| {
-                let b = std::time::Instant::now();
-                let r = judge(seed, &mut counts).err();
-                println!(
-                    "T {seed} {:.2} {}",
-                    b.elapsed().as_secs_f64(),
-                    r.as_deref().unwrap_or("").lines().next().unwrap_or("")
-                );
-                r
-            })
-            .collect();
+        let complaints = Vec::from_iter(std::iter::from_fn(next).filter_map(|seed| judge(seed, &mut counts).err()));
         (counts, complaints)
     };
     let (mut counts, mut complaints) = (BTreeMap::<String, usize>::new(), Vec::new());

@@ -189,6 +189,23 @@ impl Search<'_> {
         self.leaves[&(block, state)]
     }
 
+    /// Whether every run to a state has a block from outside a circle send that can stop one of its timers.
+    fn was_stopped(&self, circle: &[BlockId], state: u32) -> bool {
+        let (space, program) = (self.space, self.waits.program);
+        let timers = circle.iter().filter(|own| program.is_timer(**own));
+        let stops = timers.filter_map(|own| program.flat().own_port(*own, "STOP", &[PortKind::EventInput]));
+        let stoppers =
+            Vec::from_iter(self.waits.causes(stops.collect()).into_iter().filter(|own| !circle.contains(own)));
+        let stopping = |chain: &Vec<Mark>| stoppers.iter().any(|own| chain.contains(&Mark::Sender(*own)));
+        let stopping: Vec<bool> = space.chains.iter().map(stopping).collect();
+        let undisturbed = |from: u32| {
+            let edges = space.graph.edges(from).filter(|edge| !stopping[space.labels[*edge].chain as usize]);
+            edges.map(|edge| space.graph.targets[edge])
+        };
+        let roots = space.roots.iter().map(|root| root.2);
+        !Graph::new(space.graph.nodes().map(undisturbed)).reach(roots, |_| true)[state as usize]
+    }
+
     /// Blocks that are deadlocked in a set of states which no run leaves, and in which only `sending` send. One that
     /// answers every poll with "not yet" is as stuck as a silent one.
     fn deadlocked(
@@ -212,7 +229,8 @@ impl Search<'_> {
         let circles = self.waits.circles(&stuck.iter().map(|own| (*own.0, Some(*own.1))).collect());
         circles.into_iter().find(|circle| {
             let jobs = circle.iter().filter(|own| self.waits.is_in_a_job(**own, stuck[own])).count();
-            let has_died = circle.iter().any(|own| self.lasting.contains(own));
+            let has_died =
+                || circle.iter().any(|own| self.lasting.contains(own)) && !self.was_stopped(circle, states[0]);
             let has_states = |own: &&BlockId| {
                 let program = self.waits.program;
                 program.resting_states(**own).len() > 1 || !step_variables(program, **own).is_empty()
@@ -221,15 +239,14 @@ impl Search<'_> {
                 circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
             match circle.iter().any(|own| sending.contains(own)) {
                 true => jobs > 1,
-                false => jobs > 0 || circle.len() > 1 && (has_died || never_began),
+                false => jobs > 0 || circle.len() > 1 && (never_began || has_died()),
             }
         })
     }
 
     /// Whether a block can leave the step that it has in a state, while all but `partners` send it what they do there.
-    fn leaves_with_help(&mut self, block: BlockId, state: u32, partners: &[BlockId]) -> bool {
-        let (program, graph) = (self.waits.program, &self.space.graph);
-        let (flat, variables) = (program.flat(), step_variables(program, block));
+    fn leaves_with_help(&mut self, block: BlockId, state: u32, partners: &[BlockId], variables: &[u32]) -> bool {
+        let (flat, graph) = (self.waits.program.flat(), &self.space.graph);
         let is_outside = |input: &Port| self.waits.informant(*input).is_some_and(|from| !partners.contains(&from));
         let inputs = flat.ports_of(block, PortKind::Input).filter(is_outside);
         let sources: Vec<Port> =
@@ -237,7 +254,7 @@ impl Search<'_> {
         let mut look = |state: u32| {
             self.space.load(state, &mut self.machine);
             let outside: Vec<_> = sources.iter().map(|source| self.machine.read(*source).words).collect();
-            (step_of(&self.machine, block, &variables), outside)
+            (step_of(&self.machine, block, variables), outside)
         };
         let stuck = look(state);
         let likeness = |(step, outside)| (step == stuck.0, outside == stuck.1);
@@ -253,11 +270,18 @@ impl Search<'_> {
             self.space.load(state, &mut self.machine);
             step_of(&self.machine, block, variables)
         };
-        let mut stuck = candidates.to_vec();
+        let (mut stuck, mut resting) = (candidates.to_vec(), BTreeMap::new());
         stuck.retain(|block| {
-            let variables = step_variables(program, *block);
-            let step = steps(*block, &variables, states[0]);
-            step != steps(*block, &variables, 0) && states.iter().all(|state| steps(*block, &variables, *state) == step)
+            let mut stands = |variables: &[u32]| {
+                let step = steps(*block, variables, states[0]);
+                states.iter().all(|state| steps(*block, variables, *state) == step)
+            };
+            // A variable that goes on changing, such as a lamp's that blinks, is no part of the step.
+            let all = step_variables(program, *block);
+            let variables = Vec::from_iter(all.into_iter().filter(|variable| stands(&[*variable])));
+            let is_stuck = stands(&[]) && steps(*block, &variables, states[0]) != steps(*block, &variables, 0);
+            resting.insert(*block, variables);
+            is_stuck
         });
         let informants = |block: &BlockId| {
             let found = flat.ports_of(*block, PortKind::Input).filter_map(|input| self.waits.informant(input));
@@ -272,8 +296,8 @@ impl Search<'_> {
         let mut circles =
             circles.map(|members| Vec::from_iter(BTreeSet::from_iter(members.iter().map(|at| stuck[*at as usize]))));
         circles.find(|circle| {
-            circle.iter().any(|block| !step_variables(program, *block).is_empty())
-                && circle.iter().all(|block| self.leaves_with_help(*block, states[0], circle))
+            circle.iter().any(|block| !resting[block].is_empty())
+                && circle.iter().all(|block| self.leaves_with_help(*block, states[0], circle, &resting[block]))
         })
     }
 }
