@@ -125,6 +125,28 @@ unwired = false
 }
 
 #[test]
+fn a_version_is_refused_if_it_stops_the_plant_behind_a_counter_that_goes_on() {
+    let version = |way: &str| {
+        format!(
+            "system
+  use Key: E_SPLIT, Presses: E_CTU, Spent: E_SWITCH, Fill: E_T_FF
+  set Presses.PV := 3
+  wire Key.EO1 > Presses.CU, Presses.CUO > Spent.EI, Spent.EO0 > Fill.CLK, {way}
+  data Presses.Q > Spent.G
+
+manifest
+[adaptation]
+controllable = ['Fill.EO']
+"
+        )
+    };
+    let site = Site::new(&version("Spent.EO1 > Fill.CLK, Presses.RO > Presses.R"));
+    let _up = site.up();
+    site.project("next", &version("Presses.RO > Presses.R"));
+    site.refused("apply next", "impossible for good");
+}
+
+#[test]
 fn a_version_is_judged_by_its_real_timing_and_by_what_its_goals_say() {
     let version = |shut: u32, goal: &str| {
         format!(

@@ -20,6 +20,10 @@ system
   use S: Source, K: Sink
   wire S.E0 > K.E0, S.E1 > K.E1, S.E2 > K.E2
   data S.B > K.B, S.N > K.N
+
+manifest
+[adaptation]
+commands = ['S.N']
 ";
 
 #[derive(Clone, Copy, Debug, Default)]

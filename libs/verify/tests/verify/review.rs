@@ -214,5 +214,5 @@ fn a_number_from_outside_is_covered_whole_where_it_meets_only_thresholds() {
         assert_eq!(verdict(ty, limit, guard), Verdict::Invalid, "{guard}");
     }
     // This lets only values through that are far from any constant.
-    assert_eq!(verdict("INT", "80", "V > 80 AND V MOD 1000 <> V / 1000 + 700"), Verdict::Unknown);
+    assert_eq!(verdict("INT", "80", "V > 80 AND V * 3 <> 2121"), Verdict::Unknown);
 }
