@@ -56,6 +56,8 @@ impl Dice {
 enum Way {
     Direct,
     Relay,
+    /// A relay that faults at some requests, and then passes nothing on.
+    Meter,
     Delay,
     /// Over another device and back.
     Detour,
@@ -158,12 +160,23 @@ impl Builder {
         [["SetA.EO", "SetA.Q"], ["SetB.EO", "SetB.Q"]]
     }
 
+    /// Adds a type that divides by its count of requests, which comes round to 0, and returns its name.
+    fn meter(&mut self, pin: &str) -> String {
+        let round = self.dice.pick(&[2, 3]);
+        let divisor = if self.disguise == Disguise::NoFault { "(Count + 1)" } else { "Count" };
+        let code = format!("Count := (Count + 1) MOD {round}; Share := 10 / {divisor}; OUT := IN;");
+        let ports = "in REQ(IN); IN: BOOL\nout CNF(OUT); OUT: BOOL\nvar Count: INT, Share: INT";
+        writeln!(self.types, "type Meter{pin}\n{ports}\non REQ => CNF | {code}\n").unwrap();
+        format!("Meter{pin}")
+    }
+
     fn connect(&mut self, pin: &str, [event, value]: [&str; 2], way: Way) {
         let hop = format!("Hop{pin}");
         let [event, value] = match way {
             Way::Direct => [event, value].map(str::to_owned),
-            Way::Relay | Way::Delay | Way::Detour => {
-                self.add(&hop, "BOOL2BOOL");
+            Way::Relay | Way::Meter | Way::Delay | Way::Detour => {
+                let ty = if way == Way::Meter { self.meter(pin) } else { "BOOL2BOOL".to_owned() };
+                self.add(&hop, &ty);
                 self.line(format!("data {value} > {hop}.IN"));
                 if way == Way::Delay {
                     self.add(&format!("Wait{pin}"), "E_RDELAY");
@@ -237,7 +250,7 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     plant.line("set Slow.DT := T#10ms\nset Fast.DT := T#3ms\nwire On.COLD > Slow.START, On.COLD > Fast.START");
     plant.remote.extend(["A", "B", "Power"].map(str::to_owned).into_iter().filter(|_| pins_are_remote));
     let commands = if is_interlock { plant.interlock() } else { plant.sequencer(hazard) };
-    let ways = [Way::Direct, Way::Direct, Way::Direct, Way::Relay, Way::Delay, Way::Detour, Way::Channel];
+    let ways = [Way::Direct, Way::Direct, Way::Direct, Way::Relay, Way::Meter, Way::Delay, Way::Detour, Way::Channel];
     let (first, other, alike) = (plant.dice.pick(&ways), plant.dice.pick(&ways), !plant.dice.one_in(3));
     plant.connect("A", commands[0], first);
     plant.connect("B", commands[1], if alike { first } else { other });
