@@ -132,6 +132,48 @@ fn a_new_version_keeps_the_connection_and_touches_only_the_outputs_that_change()
 }
 
 #[test]
+fn a_peer_that_cannot_keep_up_never_gets_two_outputs_on_that_the_plant_keeps_apart() {
+    let module = RemoteIo::start();
+    module.slow_down(std::time::Duration::from_millis(5));
+    let pin =
+        |name: &str, coil: u8| format!("[[io]]\nblock = '{name}'\nid = 'modbus[{}:1:::c{coil}]'\n", module.address);
+    let site = Site::new(&format!(
+        "system
+  use On: E_RESTART, Takt: E_CYCLE, Turn: E_T_FF, Way: E_SWITCH, Raise: E_SPLIT, Lower: E_SPLIT, U: E_SR, D: E_SR, Up: QX, Down: QX
+  set Takt.DT := T#1ms
+  set Up.QI := TRUE
+  set Down.QI := TRUE
+  wire On.COLD > Up.INIT, On.COLD > Down.INIT, Takt.EO > Turn.CLK, Turn.EO > Way.EI, Way.EO1 > Raise.EI, Way.EO0 > Lower.EI
+  wire Raise.EO1 > D.R, Raise.EO2 > U.S, Lower.EO1 > U.R, Lower.EO2 > D.S, U.EO > Up.REQ, D.EO > Down.REQ
+  data Turn.Q > Way.G, U.Q > Up.OUT, D.Q > Down.OUT
+
+manifest
+{}{}",
+        pin("Up", 0),
+        pin("Down", 1)
+    ));
+    let _up = site.up();
+    module.expect("open c0=0 c1=0");
+    site.until_read("Down.QO", "true");
+    site.ok("trigger Takt.START");
+    let is_far_behind = |status: &Value| status["devices"][0]["events_lost"].as_u64() > Some(3000);
+    site.until_status("thousands of writes were skipped", is_far_behind);
+    site.all("trigger Takt.STOP; trigger Lower.EI; trigger D.R");
+    let coils = std::cell::Cell::new(([false; 2], 0));
+    crate::harness::eventually("both coils are off at last", || {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        let (writes, (mut on, count)) = (module.take(), coils.get());
+        for write in writes.split_whitespace() {
+            on[usize::from(write.starts_with("c1"))] = write.ends_with('1');
+            assert_ne!(on, [true; 2], "{writes}");
+        }
+        coils.set((on, count + writes.split_whitespace().count()));
+        (writes.is_empty() && on == [false; 2]).then_some(()).ok_or(writes)
+    });
+    assert!(coils.get().1 > 32);
+}
+
+#[test]
 fn a_fenced_device_makes_its_outputs_safe_before_another_takes_them_over() {
     let module = RemoteIo::start();
     let site = Site::new(&format!(

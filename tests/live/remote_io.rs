@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use crate::harness::eventually;
 
@@ -12,6 +13,8 @@ struct State {
     inputs: u8,
     log: Vec<String>,
     unplugged: bool,
+    /// How long each reply takes.
+    lag: Duration,
     connections: Vec<TcpStream>,
 }
 
@@ -55,6 +58,8 @@ impl RemoteIo {
                 [function, _, first, ..] => vec![function, 1, self.state.lock().unwrap().inputs >> first],
                 _ => panic!("{request:?}"),
             };
+            let lag = self.state.lock().unwrap().lag;
+            std::thread::sleep(lag);
             header[5] = reply.len() as u8 + 1;
             stream.write_all(&[&header, &reply[..]].concat())?;
         }
@@ -62,6 +67,10 @@ impl RemoteIo {
 
     pub fn set_inputs(&self, bits: u8) {
         self.state.lock().unwrap().inputs = bits;
+    }
+
+    pub fn slow_down(&self, lag: Duration) {
+        self.state.lock().unwrap().lag = lag;
     }
 
     pub fn plug(&self, plugged: bool) {

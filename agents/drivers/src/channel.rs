@@ -5,16 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
+use tokio::sync::mpsc;
 use waterbear_field::{Address, Encoding, Kind, Shape, Terminal};
-use waterbear_st::Value;
+use waterbear_st::{Type, Value};
 
+use crate::line::Order;
 use crate::lock;
 
 /// The most messages that wait in each direction, and the most words of data (4 MiB).
 const ROOM: (usize, usize) = (4096, 1 << 19);
 /// The most writes that wait for an output, and for a Modbus client that polls. With more, it would lag behind its logic.
-const OUTPUT_ROOM: usize = 16;
+pub(crate) const OUTPUT_ROOM: usize = 16;
 const REGISTER_ROOM: usize = 64;
+/// A Boolean output waits longer, for a [round](crate::switching) that can be skipped.
+const SWITCH_ROOM: usize = 256;
 
 /// A block's STATUS. With any but the first, QO is FALSE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,17 +105,20 @@ impl Inbox {
     }
 }
 
+/// A request's number among its channel's.
+pub(crate) type Ticket = u64;
+
 #[derive(Default)]
 pub(crate) struct Outbox {
-    pub(crate) queue: VecDeque<Vec<Value>>,
+    pub(crate) queue: VecDeque<(Ticket, Vec<Value>)>,
+    issued: Ticket,
     /// What the peer should have, for a channel that [restores](Channel::restores).
     pub(crate) latest: Option<Vec<Value>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Posted {
-    /// The driver must be told.
-    Queued,
+    Queued(Ticket),
     Repeated,
     /// It has taken the place of the one before.
     Overtook,
@@ -149,7 +156,7 @@ impl Channel {
             address,
             shape: terminal.shape.clone(),
             safe: terminal.safe.clone(),
-            outbox: Mutex::new(Outbox { queue: VecDeque::new(), latest }),
+            outbox: Mutex::new(Outbox { latest, ..Outbox::default() }),
             superseded: false.into(),
             cancelled: false.into(),
             dropped: 0.into(),
@@ -164,22 +171,60 @@ impl Channel {
         self.shape.kind == Kind::Output || self.safe.is_some()
     }
 
-    pub(crate) fn post(&self, values: Vec<Value>) -> Posted {
+    pub(crate) fn is_switch(&self) -> bool {
+        self.shape.kind == Kind::Output && self.shape.sent.iter().all(|ty| *ty == Type::BOOL)
+    }
+
+    fn post(&self, values: Vec<Value>) -> Posted {
         let (mut outbox, output) = (lock(&self.outbox), self.shape.kind == Kind::Output);
         let (room, overtakes) = match &self.address {
+            _ if self.is_switch() => (SWITCH_ROOM, true),
             _ if output => (OUTPUT_ROOM, true),
             Address::Modbus(address) => (REGISTER_ROOM, !address.period.is_zero()),
             _ => (self.room, false),
         };
-        let posted = match outbox.queue.back() {
-            Some(last) if output && *last == values => return Posted::Repeated,
-            _ if outbox.queue.len() < room => Posted::Queued,
-            _ if overtakes => outbox.queue.pop_back().map_or(Posted::Queued, |_| Posted::Overtook),
-            _ => return Posted::Refused,
+        let (posted, ticket) = match outbox.queue.back() {
+            Some((_, last)) if output && *last == values => return Posted::Repeated,
+            Some((ticket, _)) if outbox.queue.len() >= room && overtakes => (Posted::Overtook, *ticket),
+            Some(_) if outbox.queue.len() >= room => return Posted::Refused,
+            _ => (Posted::Queued(outbox.issued + 1), outbox.issued + 1),
         };
-        outbox.latest = self.restores().then(|| values.clone());
-        outbox.queue.push_back(values);
+        outbox.queue.pop_back_if(|_| posted == Posted::Overtook);
+        (outbox.issued, outbox.latest) = (outbox.issued.max(ticket), self.restores().then(|| values.clone()));
+        outbox.queue.push_back((ticket, values));
         posted
+    }
+
+    /// Posts a request and tells the driver. `None` if that has ended.
+    pub(crate) fn submit(
+        self: &Arc<Self>,
+        values: Vec<Value>,
+        orders: &mpsc::UnboundedSender<Order>,
+    ) -> Option<Posted> {
+        let posted = self.post(values);
+        if let Posted::Queued(ticket) = posted {
+            orders.send(Order::Send(self.clone(), ticket)).ok()?;
+        }
+        Some(posted)
+    }
+
+    /// Takes a request out for the driver, unless it has been withdrawn.
+    pub(crate) fn take(&self, ticket: Ticket) -> Option<Vec<Value>> {
+        lock(&self.outbox).queue.pop_front_if(|own| own.0 <= ticket).map(|own| own.1)
+    }
+
+    pub(crate) fn awaits(&self, ticket: Ticket) -> bool {
+        lock(&self.outbox).queue.front().is_some_and(|own| own.0 <= ticket)
+    }
+
+    /// Takes the last request back, unless the driver has it. `before` is the value that then stands.
+    pub(crate) fn withdraw(&self, ticket: Ticket, before: &Option<Vec<Value>>) -> bool {
+        let mut outbox = lock(&self.outbox);
+        let is_withdrawn = outbox.queue.pop_back_if(|own| own.0 == ticket).is_some();
+        if is_withdrawn {
+            outbox.latest.clone_from(before);
+        }
+        is_withdrawn
     }
 
     pub(crate) fn is_full(&self) -> bool {

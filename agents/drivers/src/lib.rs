@@ -20,6 +20,7 @@ mod pace;
 mod peer;
 mod settings;
 mod slot;
+mod switching;
 mod tcp;
 mod udp;
 

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use waterbear_field::Kind;
 use waterbear_st::Value;
 
-use crate::channel::{Channel, Report, Status, Trouble};
+use crate::channel::{Channel, Report, Status, Ticket, Trouble};
 use crate::lock;
 use crate::pace::Pace;
 use crate::settings::Settings;
@@ -81,8 +81,8 @@ pub(crate) enum Parting {
 
 pub(crate) enum Order {
     Attach(Arc<Channel>),
-    /// The next in the channel's outbox.
-    Send(Arc<Channel>),
+    /// A request in the channel's outbox.
+    Send(Arc<Channel>, Ticket),
     Detach(Arc<Channel>, Parting),
     /// All safe values are sent, and then this is dropped.
     Stop(std::sync::mpsc::Sender<()>),
@@ -155,7 +155,7 @@ impl Line {
                     channel.report(Report::Down(trouble.clone()));
                     self.unattached.push(channel);
                 }
-                Order::Send(channel) => refuse(&channel, Status::NoSocket),
+                Order::Send(channel, ticket) => refuse(&channel, ticket, Status::NoSocket),
                 Order::Detach(channel, parting) => {
                     remove(&mut self.unattached, &channel);
                     warn_unsafe(Some(&channel).filter(|_| parting == Parting::Safe), &trouble.cause);
@@ -184,7 +184,7 @@ impl Line {
                         self.unattached.push(channel.clone());
                         self.attach(&mut driver, channel).await?;
                     }
-                    Some(Order::Send(channel)) => self.send(&mut driver, &channel).await?,
+                    Some(Order::Send(channel, ticket)) => self.send(&mut driver, &channel, ticket).await?,
                     Some(Order::Detach(channel, parting)) => self.detach(&mut driver, &channel, parting).await?,
                     Some(Order::Stop(stop)) => {
                         self.stop = Some(stop);
@@ -242,12 +242,12 @@ impl Line {
         Ok(())
     }
 
-    async fn send<D: Driver>(&mut self, driver: &mut D, channel: &Arc<Channel>) -> Result<(), String> {
+    async fn send<D: Driver>(&mut self, driver: &mut D, channel: &Arc<Channel>, ticket: Ticket) -> Result<(), String> {
         if self.is_cancelled(channel) || self.unattached.iter().any(|own| Arc::ptr_eq(own, channel)) {
-            refuse(channel, if self.is_cancelled(channel) { Status::Terminated } else { Status::NoSocket });
+            refuse(channel, ticket, if self.is_cancelled(channel) { Status::Terminated } else { Status::NoSocket });
             return Ok(());
         }
-        let Some(values) = lock(&channel.outbox).queue.pop_front() else { return Ok(()) };
+        let Some(values) = channel.take(ticket) else { return Ok(()) };
         match (in_time(driver.send(channel, &values, &self.attached)).await, channel.shape.kind) {
             (Ok(_), Kind::Publish) => channel.report(Report::Sent),
             (Ok(Some(values)), Kind::Client) => channel.report(Report::Received(values)),
@@ -298,10 +298,9 @@ impl Line {
     }
 }
 
-/// Drops the next request. An output has its latest value sent when that can be done.
-fn refuse(channel: &Arc<Channel>, status: Status) {
-    let dropped = lock(&channel.outbox).queue.pop_front();
-    if dropped.is_some() && channel.shape.kind != Kind::Output {
+/// Drops a request. An output has its latest value sent when that can be done.
+fn refuse(channel: &Arc<Channel>, ticket: Ticket, status: Status) {
+    if channel.take(ticket).is_some() && channel.shape.kind != Kind::Output {
         channel.report(Report::Failed(status, None));
     }
 }

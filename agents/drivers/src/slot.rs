@@ -1,6 +1,6 @@
 //! One block's state on the engine's side: what INIT and REQ do, and which events its driver's reports become.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -18,6 +18,7 @@ use crate::local::Group;
 use crate::lock;
 use crate::pace::MESSAGES_A_SECOND;
 use crate::peer::Peer;
+use crate::switching::Switching;
 
 /// The most output events that wait for the end of a chain.
 const MAX_ANSWERS: usize = 1 << 16;
@@ -96,6 +97,8 @@ pub(crate) struct Context {
     pub(crate) inbox: Arc<Inbox>,
     pub(crate) answers: VecDeque<Answer>,
     pub(crate) ledger: Ledger,
+    /// By peer. No round is skipped across a block's opening or closing, since those write too.
+    pub(crate) switching: HashMap<String, Switching>,
     /// They are closed once their successors are open, so that a connection outlasts the change.
     pub(crate) retired: Vec<(Link, Parting)>,
 }
@@ -258,6 +261,7 @@ impl Slot {
     }
 
     fn retire(&mut self, parting: Parting, context: &mut Context) {
+        context.switching.clear();
         let link = self.link.take().inspect(|own| own.channel.superseded.store(true, Relaxed));
         context.retired.extend(link.map(|link| (link, parting)));
     }
@@ -339,19 +343,29 @@ impl Slot {
                 lock(&channel.outbox).latest = Some(values);
                 Some(Status::Ok)
             }
-            Some(Link { channel, way: Way::Line(orders, _) }) => match channel.post(values) {
-                Posted::Queued if orders.send(Order::Send(channel.clone())).is_err() => Some(Status::NoSocket),
-                Posted::Queued | Posted::Repeated => output.then_some(status),
-                Posted::Overtook if status != Status::Ok => output.then_some(status),
-                Posted::Overtook => {
-                    context.ledger.lose(name, 1, "it writes faster than its peer takes it, so a value was skipped");
-                    output.then_some(status)
+            Some(Link { channel, way: Way::Line(orders, peer) }) => {
+                let (posted, skipped) = match channel.is_switch() {
+                    true => context.switching.entry(peer.clone()).or_default().post(channel, values, orders),
+                    false => (channel.submit(values, orders), 0),
+                };
+                let skipped = skipped + usize::from(posted == Some(Posted::Overtook));
+                if skipped > 0 && status == Status::Ok {
+                    let cause = "it writes faster than its peer takes it, so a value was skipped";
+                    context.ledger.lose(name, skipped as u64, cause);
                 }
-                Posted::Refused => {
-                    context.ledger.lose(name, 1, "it sends faster than its peer takes it, so a message was refused");
-                    Some(Status::SendFailed)
+                match posted {
+                    None => Some(Status::NoSocket),
+                    Some(Posted::Refused) => {
+                        context.ledger.lose(
+                            name,
+                            1,
+                            "it sends faster than its peer takes it, so a message was refused",
+                        );
+                        Some(Status::SendFailed)
+                    }
+                    Some(_) => output.then_some(status),
                 }
-            },
+            }
         };
         confirmation.inspect(|status| self.answer(Event::Confirmation, *status, Vec::new(), context));
     }
