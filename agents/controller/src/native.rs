@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{Mutex, OnceCell, mpsc, watch};
+use tokio::sync::{Mutex, OnceCell, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 use waterbear_cluster::Catalog;
@@ -240,29 +240,52 @@ impl Native {
             let version = versions.borrow_and_update().clone();
             let stimulus = version.stimulus(request)?;
             let job = move |Engine { device, listener, fence, .. }: &mut Engine| {
-                let current = Arc::ptr_eq(&version, &listener.version.borrow()) && !fence.is_closed();
+                if fence.is_closed() {
+                    return Sending::Fenced;
+                }
+                let current = Arc::ptr_eq(&version, &listener.version.borrow());
                 let (caller, ended) = listener.add_caller();
-                let is_sent = current && device.trigger(&stimulus, caller, listener);
-                is_sent.then(|| (listener.note_trigger(&stimulus), ended).1)
+                if !current || !device.trigger(&stimulus, caller, listener) {
+                    return Sending::Held;
+                }
+                listener.note_trigger(&stimulus);
+                Sending::Sent(ended)
             };
-            if let Some(ended) = self.runtime.between_chains(job).await? {
-                let faults = timeout(TRIGGER_LIMIT, ended).await.ok().and_then(Result::ok);
-                return faults.ok_or_else(|| {
-                    Status::deadline_exceeded(
-                        "the event was sent, but its chain has not ended on another device; see `status`",
-                    )
-                });
-            } else if self.fence.is_closed() && began.elapsed() > TRIGGER_LIMIT / 5 {
-                return Err(Status::aborted(
-                    "the event was not sent, because its device has no lease and stands still",
-                ));
-            } else if self.fence.is_closed() {
-                tokio::time::sleep(FENCE_RETRY).await;
-            } else if !matches!(timeout(TRIGGER_LIMIT, versions.changed()).await, Ok(Ok(()))) {
-                return Err(Status::aborted("the event was not sent, because a switch holds its chain; see `status`"));
+            match self.runtime.between_chains(job).await? {
+                Sending::Sent(ended) => {
+                    let faults = timeout(TRIGGER_LIMIT, ended).await.ok().and_then(Result::ok);
+                    return faults.ok_or_else(|| {
+                        Status::deadline_exceeded(
+                            "the event was sent, but its chain has not ended on another device; see `status`",
+                        )
+                    });
+                }
+                Sending::Fenced if began.elapsed() > TRIGGER_LIMIT / 5 => {
+                    return Err(Status::aborted(
+                        "the event was not sent, because its device has no lease and stands still",
+                    ));
+                }
+                Sending::Fenced => tokio::time::sleep(FENCE_RETRY).await,
+                Sending::Held => {
+                    if !matches!(timeout(TRIGGER_LIMIT, versions.changed()).await, Ok(Ok(()))) {
+                        return Err(Status::aborted(
+                            "the event was not sent, because a switch holds its chain; see `status`",
+                        ));
+                    }
+                }
             }
         }
     }
+}
+
+/// What became of one attempt to send an operator's event.
+enum Sending {
+    /// The chain's faults arrive when it has ended.
+    Sent(oneshot::Receiver<Vec<String>>),
+    /// The device had no lease at that moment.
+    Fenced,
+    /// A switch holds the chain, or has just replaced the version.
+    Held,
 }
 
 /// The device's share of the version that a plan leads to.
