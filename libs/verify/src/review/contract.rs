@@ -117,7 +117,7 @@ impl<'a> Question<'a> {
         let is_near = |achievement: &&Achievement| {
             let is_read =
                 |port| self.goals.iter().any(|goal| goal.0.ports().contains(&port)) || slice.depends_on(program, port);
-            scope.kept[achievement.deed.event.block.index()] && achievement.deed.value.is_none_or(is_read)
+            scope.kept[achievement.deed.event.block.index()] && achievement.deed.setting.port().is_none_or(is_read)
         };
         let achievements: Vec<Achievement> = self.achievements.iter().filter(is_near).cloned().collect();
         let is_settled = achievements.len() == self.achievements.len() && slice.timers.is_empty();

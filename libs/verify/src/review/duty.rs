@@ -5,7 +5,7 @@ use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Gauge, Plant};
 use waterbear_st::Type;
 
-use crate::space::{Activity, Deed};
+use crate::space::{Activity, Deed, Setting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -21,6 +21,8 @@ pub(super) struct Duty {
     pub(super) name: String,
     /// In the old configuration and in the new.
     pub(super) activities: [Activity; 2],
+    /// In the new configuration, if it is a command.
+    pub(super) command: Option<Deed>,
     /// A change that ends it is invalid. Otherwise the review only says so.
     pub(super) binding: bool,
 }
@@ -28,7 +30,7 @@ pub(super) struct Duty {
 impl Duty {
     pub(super) fn of_loop(plant: &Plant, blocks: [BlockId; 2]) -> Duty {
         let name = plant.flat().block(blocks[1]).name.clone();
-        Duty { kind: Kind::Loop, name, activities: blocks.map(Activity::Sends), binding: true }
+        Duty { kind: Kind::Loop, name, activities: blocks.map(Activity::Sends), command: None, binding: true }
     }
 }
 
@@ -42,28 +44,35 @@ pub(super) struct Achievement {
 
 impl Achievement {
     pub(super) fn command(program: &Program, deed: Deed) -> Achievement {
-        let (flat, test) = (program.flat(), |port| if *program.type_of(port) == Type::BOOL { "" } else { " <> 0" });
-        let value = deed.value.map(|port| format!("[{}{}]", flat.data(port).name, test(port))).unwrap_or_default();
+        let flat = program.flat();
+        let value = match deed.setting {
+            Setting::Any => String::new(),
+            Setting::On(port) if *program.type_of(port) == Type::BOOL => format!("[{}]", flat.data(port).name),
+            Setting::On(port) => format!("[{} <> 0]", flat.data(port).name),
+            Setting::Off(port) => format!("[NOT {}]", flat.data(port).name),
+        };
         Achievement { kind: Kind::Command, name: flat.short_name(deed.event) + &value, deed }
     }
 
     /// For the deed at this position in both lenses.
     pub(super) fn duty(&self, position: usize, binding: bool) -> Duty {
-        Duty { kind: self.kind, name: self.name.clone(), activities: [Activity::Does(position); 2], binding }
+        let command = (self.kind == Kind::Command).then_some(self.deed);
+        Duty { kind: self.kind, name: self.name.clone(), activities: [Activity::Does(position); 2], command, binding }
     }
 }
 
-/// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch on.
-/// A number that a goal reads counts as switched on if it is not 0.
+/// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch on
+/// or off: equipment that stays on for good has stopped too. A number that a goal reads counts as on if it is not 0.
 pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     let (flat, program, mut found) = (plant.flat(), &plant.program, Vec::<Achievement>::new());
     for merit in &plant.policy.merits {
         let deed = match merit.gauge {
-            Gauge::Rate { event, .. } => Some(Deed { event, value: None }),
+            Gauge::Rate { event, .. } => Some(Deed { event, setting: Setting::Any }),
             Gauge::Level { output, worst, best } => {
-                let value = (*program.type_of(output) == Type::BOOL && best > worst).then_some(output);
+                let is_switch = *program.type_of(output) == Type::BOOL && best > worst;
+                let setting = if is_switch { Setting::On(output) } else { Setting::Any };
                 let event = flat.carriers(output).next().filter(|_| flat.carriers(output).count() == 1);
-                event.map(|event| Deed { event, value })
+                event.map(|event| Deed { event, setting })
             }
             Gauge::Goal(_) => None,
         };
@@ -77,8 +86,10 @@ pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
         (*ty == Type::BOOL || is_drive) && !is_set && !program.boundary().measurements.contains(port)
     };
     for &event in &plant.policy.controllable {
-        for value in [None].into_iter().chain(flat.with(event).filter(is_switch).map(Some)) {
-            let command = Achievement::command(program, Deed { event, value });
+        let switches = || flat.with(event).filter(is_switch);
+        let stops = switches().filter(|port| *program.type_of(*port) == Type::BOOL).map(Setting::Off);
+        for setting in [Setting::Any].into_iter().chain(switches().map(Setting::On)).chain(stops) {
+            let command = Achievement::command(program, Deed { event, setting });
             found.extend(found.iter().all(|own| own.name != command.name).then_some(command));
         }
     }

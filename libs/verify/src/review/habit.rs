@@ -3,6 +3,7 @@
 //! A plant may stop for reasons of its own, such as an emergency stop. So the question is whether the new configuration
 //! can end an activity by a step that never ends it in the old one, or by the switch itself.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::ops::Range;
 
@@ -10,7 +11,7 @@ use waterbear_engine::Machine;
 
 use super::trial::Entry;
 use crate::graph::{Components, Graph};
-use crate::space::{Activity, Model, Origin, Space, Step};
+use crate::space::{Activity, CONTINUE, Model, Origin, Space, Step};
 
 /// States and the chains between them.
 pub(super) struct Survey<'a> {
@@ -65,16 +66,21 @@ pub(super) fn entry_steps(space: &Space, wanted: impl Fn(&str) -> bool) -> Vec<b
     space.model.steps.iter().map(is_entry).collect()
 }
 
-/// A space's graph, with some steps led to a node of their own. `None` if there are none.
-pub(super) fn without_steps(space: &Space, steps: &[bool]) -> Option<Graph> {
-    steps.contains(&true).then(|| {
-        let mut graph = space.graph.clone();
-        let edges = graph.targets.iter_mut().zip(&space.labels);
-        let cut = edges.filter(|(_, label)| steps.get(label.step as usize) == Some(&true));
-        cut.for_each(|(to, _)| *to = space.len() as u32);
+/// A space's graph, with some steps led to a node of their own. So are all interruptions, since nobody can count on a race
+/// between tasks to get a plant going again.
+pub(super) fn dependable_graph<'a>(space: &'a Space, excluded: &[bool]) -> Cow<'a, Graph> {
+    let is_cut = |(from, edge, _): &(u32, usize, u32)| {
+        let step = space.labels[*edge].step;
+        excluded.get(step as usize) == Some(&true) || step != CONTINUE && space.is_busy(*from)
+    };
+    let mut graph = Cow::Borrowed(&space.graph);
+    for (_, edge, _) in space.graph.all_edges().filter(is_cut) {
+        graph.to_mut().targets[edge] = space.len() as u32;
+    }
+    if let Cow::Owned(graph) = &mut graph {
         graph.close();
-        graph
-    })
+    }
+    graph
 }
 
 /// Whether a chain of the space has an activity.

@@ -131,10 +131,11 @@ pub fn review(
         cause.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
     };
     let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
-    if question.goals.is_empty() && question.waiting.is_empty() {
-        return Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
-    }
     let moment = Moment::Any(present.as_deref());
+    if question.goals.is_empty() && question.waiting.is_empty() {
+        let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
+        return question.with_progress(harmless, moment, &limits).worded();
+    }
     let nominal = match question.answer(moment, &limits) {
         Ok(nominal) => nominal,
         Err(obstacle) => {

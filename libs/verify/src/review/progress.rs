@@ -6,11 +6,11 @@ use waterbear_model::PortKind;
 
 use super::Review;
 use super::duty::{Duty, Kind};
-use super::habit::{Habit, Survey, entry_steps, without_steps};
+use super::habit::{Habit, Survey, dependable_graph, entry_steps};
 use super::trial::{Entry, Moment, Spaces, Trial};
 use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
-use crate::space::{Origin, Queues, Recipe, Space};
+use crate::space::{Deed, Origin, Queues, Recipe, Space};
 
 /// The states that a bounded check explores of the old configuration, and of the new.
 const BOUNDED_STATES: [usize; 2] = [5_000, 15_000];
@@ -33,11 +33,12 @@ impl Trial<'_> {
         let opened = entry_steps(after, |name| is_open.contains(name) && !was_open.contains(name));
         let cut = entry_steps(after, |name| is_open.contains(name) && !was_open.contains(name) && was_there(name));
         let closed = entry_steps(before, |name| was_open.contains(name) && !is_open.contains(name));
-        let (old_graph, new_graph) = (without_steps(before, &closed), without_steps(after, &cut));
-        let earlier = Survey::of_space(before, old_graph.as_ref().unwrap_or(&before.graph));
-        let aided = old_graph.as_ref().map(|_| Survey::of_space(before, &before.graph));
-        let later = Survey::of_space(after, new_graph.as_ref().unwrap_or(&after.graph));
-        for Duty { kind, name, activities: [old, new], binding } in &self.duties {
+        let [old_graph, new_graph] = [dependable_graph(before, &closed), dependable_graph(after, &cut)];
+        let aided_graph = closed.contains(&true).then(|| dependable_graph(before, &[]));
+        let [earlier, later] = [Survey::of_space(before, &old_graph), Survey::of_space(after, &new_graph)];
+        let aided = aided_graph.as_ref().map(|graph| Survey::of_space(before, graph));
+        let mut lost_commands = Vec::<Deed>::new();
+        for Duty { kind, name, activities: [old, new], command, binding } in &self.duties {
             let habit = Habit::new(before, &earlier, *old);
             let origin = match aided.as_ref().filter(|_| !habit.alive[entries[0].from as usize]) {
                 // What the old version did only by such an input, the new one must be able to do from its cold start.
@@ -45,14 +46,14 @@ impl Trial<'_> {
                 None => habit.broken((after, &later), entries, *new, |step| opened.get(step as usize) == Some(&true)),
             };
             let Some(origin) = origin else { continue };
-            let is_named = |event: &String| name.strip_prefix(event).is_some_and(|rest| rest.starts_with('['));
             if *kind == Kind::Loop && *binding {
                 let run = spaces.tell(origin);
                 return Err(format!("it introduces a deadlock, in which {name} waits for good: {run}"));
             } else if *binding {
                 return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin)));
-            } else if !lost.iter().any(is_named) {
+            } else if !command.is_some_and(|command| lost_commands.iter().any(|named| named.covers(&command))) {
                 lost.push(name.clone());
+                lost_commands.extend(command);
             }
         }
         Ok(lost)

@@ -7,7 +7,7 @@ use waterbear_st::Type;
 use super::duty::Achievement;
 use crate::cone::Influence;
 use crate::limits::Limits;
-use crate::space::{Deed, Lens, Mark, Model, Queues, Recipe, Scope, Sight, Space};
+use crate::space::{Deed, Lens, Mark, Model, Queues, Recipe, Scope, Setting, Sight, Space};
 
 /// Notes what enforcers release when they are taken out.
 struct Released<'a> {
@@ -18,12 +18,15 @@ struct Released<'a> {
 impl Observer for Released<'_> {
     fn sent(&mut self, event: &Sent) {
         let (program, measurements) = (self.program, &self.program.boundary().measurements);
-        let is_on = |port: &_| {
-            *program.type_of(*port) == Type::BOOL && !measurements.contains(port) && event.value(*port).words[0] != 0
+        let is_switch = |port: &_| *program.type_of(*port) == Type::BOOL && !measurements.contains(port);
+        let switches = program.flat().with(event.port).filter(is_switch);
+        let (on, off): (Vec<_>, Vec<_>) = switches.partition(|port| event.value(*port).words[0] != 0);
+        let settings = match (&on[..], &off[..]) {
+            ([], []) => vec![Setting::Any],
+            ([], off) => off.iter().copied().map(Setting::Off).collect(),
+            (on, _) => on.iter().copied().map(Setting::On).collect(),
         };
-        let values: Vec<_> = program.flat().with(event.port).filter(is_on).map(Some).collect();
-        let values = if values.is_empty() { vec![None] } else { values };
-        self.deeds.extend(values.into_iter().map(|value| Deed { event: event.port, value }));
+        self.deeds.extend(settings.into_iter().map(|setting| Deed { event: event.port, setting }));
     }
 
     fn sampled(&mut self, event: &Sent) {

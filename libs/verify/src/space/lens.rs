@@ -46,16 +46,44 @@ pub(crate) enum Activity {
     Does(usize),
 }
 
-/// An event that gets past all enforcers, with a value that must then be neither FALSE nor 0 if there is one.
+/// What an event must carry to count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Setting {
+    Any,
+    /// Neither FALSE nor 0.
+    On(Port),
+    Off(Port),
+}
+
+impl Setting {
+    pub(crate) fn port(self) -> Option<Port> {
+        match self {
+            Setting::Any => None,
+            Setting::On(port) | Setting::Off(port) => Some(port),
+        }
+    }
+}
+
+/// An event that gets past all enforcers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Deed {
     pub(crate) event: Port,
-    pub(crate) value: Option<Port>,
+    pub(crate) setting: Setting,
 }
 
 impl Deed {
     pub(crate) fn is_done(&self, event: &Sent) -> bool {
-        self.event == event.port && self.value.is_none_or(|own| event.value(own).words[0] != 0)
+        self.event == event.port
+            && match self.setting {
+                Setting::Any => true,
+                Setting::On(port) => event.value(port).words[0] != 0,
+                Setting::Off(port) => event.value(port).words[0] == 0,
+            }
+    }
+
+    /// Whether to lose this deed says all that there is to say about losing the other.
+    pub(crate) fn covers(&self, other: &Deed) -> bool {
+        self.event == other.event && (self.setting == Setting::Any || self.setting.port() == other.setting.port())
     }
 }
 
@@ -86,7 +114,7 @@ pub(crate) struct Lens {
 impl Lens {
     /// The variables that it reads, each as a block and an offset.
     pub(super) fn variables<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = (BlockId, u32)> + 'a {
-        let values = self.deeds.iter().filter_map(|own| own.value);
+        let values = self.deeds.iter().filter_map(|own| own.setting.port());
         values.map(|own| (own.block, program.address(own) - program.base(own.block))).chain(self.atoms.variables())
     }
 

@@ -22,7 +22,7 @@ use indexmap::IndexSet;
 use waterbear_engine::{Machine, Time};
 use waterbear_model::{Port, PortKind};
 
-pub(crate) use self::lens::{Activity, Deed, Lens, Mark, Recorder, Sight, letters};
+pub(crate) use self::lens::{Activity, Deed, Lens, Mark, Recorder, Setting, Sight, letters};
 pub use self::model::Data;
 pub(crate) use self::model::{Model, Queues, Recipe, Scope};
 pub(crate) use self::point::{DUE, NOW, Point, UNTOUCHED};

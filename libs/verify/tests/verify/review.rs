@@ -102,6 +102,50 @@ wire Boot.COLD > Wait.START, Wait.EO > Done.CLK, Done.EO > More.EI, More.EO1 > W
 }
 
 #[test]
+fn a_command_that_stays_on_for_good_is_named_as_one_that_stays_off_is() {
+    let pump = plant("system\nuse Pump: E_T_FF\n\nmanifest\n[adaptation]\ncontrollable = ['Pump.EO']");
+    let lost = |rules| judge(&pump, "", rules, Cause::Operator, &[]).lost;
+    assert_eq!(lost("A -> A forward Pump.EO[Q]; A -> A discard Pump.EO[NOT Q]"), ["Pump.EO[NOT Q]"]);
+    assert_eq!(lost("A -> A discard Pump.EO[Q]; A -> A forward Pump.EO[NOT Q]"), ["Pump.EO[Q]"]);
+    assert_eq!(lost("A -> A discard Pump.EO"), ["Pump.EO"]);
+    assert_eq!(lost("A -> A forward Pump.EO"), [""; 0]);
+}
+
+#[test]
+fn a_race_between_tasks_is_no_way_to_get_a_plant_going_again() {
+    // The gate passes a request on only if the timer has flipped the bit between the request's two halves.
+    let press = plant(
+        "type Gate
+in FIRST(Bit), SECOND(Bit); Bit: BOOL
+out RACE
+var Seen: BOOL
+on FIRST => | Seen := Bit;
+on SECOND[Bit <> Seen] => RACE
+
+system
+use Boot: E_RESTART, Clock: E_CYCLE, Bit: E_T_FF, Button: E_SPLIT, Gate: Gate, Press: E_SPLIT
+set Clock.DT := T#10ms
+wire Boot.COLD > Clock.START, Clock.EO > Bit.CLK, Button.EO1 > Gate.FIRST, Button.EO2 > Gate.SECOND
+data Bit.Q > Gate.Bit
+
+manifest
+[adaptation]
+controllable = ['Press.EO1']
+[[task]]
+source = 'Clock.EO'
+period = '10ms'",
+    );
+    let lost = |release: &str| {
+        let rules = format!(
+            "A -> B forward Press.EO1; A -> A forward {release}; B -> B discard Press.EO1; B -> A forward {release}"
+        );
+        judge(&press, "", &rules, Cause::Operator, &[]).lost
+    };
+    assert_eq!(lost("Gate.RACE"), ["Press.EO1"]);
+    assert_eq!(lost("Button.EO2"), [""; 0]);
+}
+
+#[test]
 fn a_protected_event_may_be_watched_but_not_touched() {
     let cell = plant(CELL);
     for rules in [
