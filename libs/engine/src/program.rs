@@ -198,8 +198,10 @@ impl Program {
         program.inputs.reserve_exact(count(PortKind::EventInput));
         program.outputs.reserve_exact(count(PortKind::EventOutput));
         let mut reported = std::collections::HashSet::new();
-        for (code, block) in compile_all(&flat, library, hints, compiled).into_iter().zip(&flat.blocks) {
-            if reported.insert(Arc::as_ptr(&code)) {
+        let codes = compile_all(&flat, library, hints, compiled);
+        let mut words = 0;
+        for (code, block) in codes.iter().zip(&flat.blocks) {
+            if reported.insert(Arc::as_ptr(code)) {
                 diagnostics.extend(code.diagnostics.iter().map(|problem| {
                     match code.ty.built_in || problem.at.file.is_empty() {
                         true => Diagnostic {
@@ -211,10 +213,14 @@ impl Program {
                     }
                 }));
             }
-            if program.initial.len() + code.initial.len() > MAX_MEMORY_WORDS {
+            words += code.initial.len();
+            if words > MAX_MEMORY_WORDS {
                 diagnostics.push(Diagnostic::new(Code::Limit, &block.at, "the system's blocks take more than 2 GiB"));
                 return program;
             }
+        }
+        program.initial.reserve_exact(words);
+        for code in codes {
             program.add_block(code);
         }
         for block in flat.ids() {
