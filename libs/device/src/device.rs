@@ -58,6 +58,7 @@ impl Core {
     pub(crate) fn commit(&mut self, stage: &mut Stage, next: &mut Share, outside: &mut impl Surroundings) {
         std::mem::swap(&mut self.routes, &mut next.routes);
         self.scheduler.replace(std::mem::take(&mut next.tasks));
+        self.scheduler.forget_timings(|task| stage.migration().changes_task(&task.name));
         self.hold(None);
         self.drive(outside, |machine, _, wiring| stage.commit(machine, wiring));
     }

@@ -35,7 +35,7 @@ pub struct Difference {
     /// For each old block, the new one that continues it.
     pub successors: Vec<Option<BlockId>>,
     /// For each new block, whether its origin stays as it is, apart from connections and parameters.
-    kept: Vec<bool>,
+    pub(crate) kept: Vec<bool>,
     /// For each old block and each new one, the first block of its unit.
     units: [Vec<BlockId>; 2],
     /// What each new block gets from its origin, unless it is kept with the same parameters.

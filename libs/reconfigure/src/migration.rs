@@ -33,6 +33,8 @@ pub struct Migration {
     pub active: Vec<String>,
     /// For each old block, whether a chain can lead from it to one that is stopped.
     pub held: Arc<[bool]>,
+    /// The sources of the tasks whose chains run other code afterwards.
+    changed_tasks: BTreeSet<String>,
     pub schedule: Schedule,
     pub warnings: Diagnostics,
 }
@@ -110,6 +112,7 @@ impl Migration {
             loops: Vec::new(),
             active: Vec::new(),
             held: Arc::default(),
+            changed_tasks: BTreeSet::new(),
             schedule: Schedule::default(),
             warnings,
         };
@@ -120,9 +123,35 @@ impl Migration {
         migration.held = graphs[0].upstream(migration.stopped()).into();
         migration.active = migration.active_devices(&graphs[0]);
         migration.check_runtimes()?;
-        let (order, schedule) = schedule::arrange(&migration, &graphs, measured);
+        migration.changed_tasks = migration.find_changed_tasks(&graphs);
+        let mut measured = measured.clone();
+        measured.retain(|source, _| !migration.changes_task(source));
+        let (order, schedule) = schedule::arrange(&migration, &graphs, &measured);
         migration.operations = reordered(std::mem::take(&mut migration.operations), &order);
         Ok(Migration { schedule, ..migration })
+    }
+
+    /// Whether the task with this source runs other blocks, code or parameters afterwards. Its measured time then says
+    /// nothing about the new version.
+    pub fn changes_task(&self, source: &str) -> bool {
+        self.changed_tasks.contains(source)
+    }
+
+    fn find_changed_tasks(&self, [old_graph, new_graph]: &[Graph; 2]) -> BTreeSet<String> {
+        let Difference { origins, kept, carries, .. } = &self.difference;
+        let is_unchanged = |before: &Task, after: &Task| {
+            let mut old_blocks = BTreeSet::from_iter(old_graph.chain(&self.old.program, before.timer));
+            old_blocks.remove(&before.timer);
+            let new_blocks =
+                new_graph.chain(&self.new.program, after.timer).into_iter().filter(|id| *id != after.timer);
+            let unchanged_origin =
+                |id: BlockId| origins[id.index()].filter(|_| kept[id.index()] && !carries.contains_key(&id));
+            new_blocks.map(unchanged_origin).collect::<Option<BTreeSet<_>>>() == Some(old_blocks)
+        };
+        let changes = |before: &&Task| {
+            !self.new.policy.tasks.iter().any(|after| after.name == before.name && is_unchanged(before, after))
+        };
+        self.old.policy.tasks.iter().filter(changes).map(|task| task.name.clone()).collect()
     }
 
     pub(crate) fn graphs(&self) -> [Graph; 2] {

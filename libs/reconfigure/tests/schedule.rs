@@ -134,6 +134,21 @@ fn a_longer_measured_time_counts_unless_one_is_declared() {
     assert_eq!([laxity(""), laxity("execution = '300us'")], [-200_000.0, 700_000.0]);
 }
 
+#[test]
+fn a_task_changes_with_the_blocks_and_parameters_of_its_chain_and_with_nothing_else() {
+    let sketch = |lines: &str| {
+        format!(
+            "system\nuse Clock: E_CYCLE, Idle: E_CTU\n{lines}\nwire Clock.EO > Count.CU\n
+manifest\n[[task]]\nsource = 'Clock.EO'\nperiod = '1ms'"
+        )
+    };
+    let changes = |lines| migration([&sketch("use Count: E_CTU"), &sketch(lines)], "", "").changes_task("Clock.EO");
+    assert!(!changes("use Count: E_CTU\nset Idle.PV := 3, Clock.DT := T#1ms"));
+    assert!(changes("use Count: E_CTU\nset Count.PV := 3"));
+    assert!(changes("use Count: E_CTUD"));
+    assert!(changes("use Count: E_CTU\nwire Count.CUO > Idle.CU"));
+}
+
 fn problems() -> impl Strategy<Value = Problem> {
     let operations = prop::collection::vec((1..100u64, prop::collection::vec(0..16usize, 0..2)), 2..9);
     let suspensions = prop::collection::vec((0..8usize, 0..9usize, 0..3usize), 1..5);

@@ -78,6 +78,13 @@ impl<C: FnMut() -> Time> Scheduler<C> {
         self.tasks = tasks.into_iter().map(entry).collect();
     }
 
+    /// Drops what has been measured of the tasks that are `outdated`.
+    pub fn forget_timings(&mut self, outdated: impl Fn(&Task) -> bool) {
+        for (_, timing, _) in self.tasks.iter_mut().filter(|(task, ..)| outdated(task)) {
+            *timing = Timing::default();
+        }
+    }
+
     /// Runs those of the `count` most urgent tasks that are due.
     pub fn run_urgent(&mut self, count: usize, machine: &mut Machine, observer: &mut impl Observer) {
         self.interrupt(count.min(self.tasks.len()), machine, observer);
