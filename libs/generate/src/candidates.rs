@@ -3,6 +3,7 @@
 use waterbear_enforce::{Contract, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
 use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_verify::Watch;
 
 use crate::conditions::Conditions;
 use crate::game::{in_chaos, on_model};
@@ -76,15 +77,26 @@ fn candidate(goals: &[&Goal], text: String, method: &str, robust: bool) -> Candi
 
 /// There is at least one. Otherwise the error has the run that shows why none exists.
 pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<Candidate>, Diagnostic> {
+    watched_enforcers(situation, goal, depth, None)
+}
+
+/// As [`enforcers`], with a watch that can end the search. The candidates that were found until then still count.
+pub fn watched_enforcers(
+    situation: &Situation,
+    goal: &str,
+    depth: Depth,
+    watch: Option<&Watch>,
+) -> Result<Vec<Candidate>, Diagnostic> {
     let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|own| own.name == goal));
     let goals = &group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
-    let robust = robust(situation, goals);
+    let robust = robust(situation, goals, watch);
     if depth == Depth::Robust || (depth == Depth::Quick && matches!(robust, Ok((_, true)))) {
         return robust.map(|own| own.0);
     }
     let method = "hold back the events that lead to a violation in the application's model";
-    let modelled = on_model(situation, goals).map(|own| (!own.idle).then(|| candidate(goals, own.text, method, false)));
+    let modelled =
+        on_model(situation, goals, watch).map(|own| (!own.idle).then(|| candidate(goals, own.text, method, false)));
     match (robust, modelled) {
         (Ok((mut candidates, lenient)), Ok(Some(modelled))) => {
             candidates.insert(if lenient { candidates.len() } else { 0 }, modelled);
@@ -102,14 +114,18 @@ pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<
 }
 
 /// At least one candidate that needs no model, and whether those refuse only events that would violate a goal at once.
-pub(crate) fn robust(situation: &Situation, goals: &[&Goal]) -> Result<(Vec<Candidate>, bool), Diagnostic> {
+pub(crate) fn robust(
+    situation: &Situation,
+    goals: &[&Goal],
+    watch: Option<&Watch>,
+) -> Result<(Vec<Candidate>, bool), Diagnostic> {
     let (plant, flat) = (situation.plant, situation.plant.flat());
     let events = named(plant, goals);
     let in_reach = |event: &Port| {
         situation.admits(*event) && flat.block(event.block).resource == flat.block(events[0].block).resource
     };
     if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
-        let solution = in_chaos(situation, goals)?;
+        let solution = in_chaos(situation, goals, watch)?;
         return Ok((vec![candidate(goals, solution.text, "hold events back", true)], solution.lenient));
     }
     let (conditions, mut candidates, mut lenient) = (Conditions::new(plant, goals)?, Vec::new(), true);

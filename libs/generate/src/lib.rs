@@ -19,5 +19,5 @@ mod synthesis;
 mod text;
 
 pub use crate::arrangements::{Alternative, arrangements};
-pub use crate::candidates::{Candidate, Depth, Situation, enforcers};
+pub use crate::candidates::{Candidate, Depth, Situation, enforcers, watched_enforcers};
 pub use crate::synthesis::{Synthesis, synthesize};

@@ -48,7 +48,8 @@ struct Open<'a> {
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
     for goals in groups(plant) {
-        let robust = robust(&this.situation(plant), &goals).map(|(mut own, lenient)| (own.remove(0).text, lenient));
+        let robust =
+            robust(&this.situation(plant), &goals, None).map(|(mut own, lenient)| (own.remove(0).text, lenient));
         let lenient = robust.as_ref().ok().filter(|own| own.1).and_then(|own| this.offer(plant, &goals, &own.0).ok());
         let group = Open { goals, robust: robust.map(|own| own.0) };
         match lenient {
@@ -83,7 +84,7 @@ impl Synthesis {
 
     fn solve(&self, plant: &Plant, groups: &[&Open]) -> Result<Offer, Diagnostic> {
         let goals: Vec<&Goal> = groups.iter().flat_map(|own| own.goals.clone()).collect();
-        let solution = on_model(&self.situation(plant), &goals)?;
+        let solution = on_model(&self.situation(plant), &goals, None)?;
         // Where chaos could not try the values that matter, the model may seem safe merely because it lacks them too.
         let limit = groups.iter().filter_map(|own| own.robust.as_ref().err()).find(|own| own.code == Code::Limit);
         match limit {

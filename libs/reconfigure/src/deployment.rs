@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use waterbear_model::manifest::io::Io;
-use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Port, Runtime, Severity};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Runtime, Severity};
 
 use crate::difference::Connection;
 use crate::merit::Gauge;
@@ -20,13 +20,31 @@ impl Plant {
         resources.iter().map(|resource| &*resource.device).filter(|device| seen.insert(*device)).collect()
     }
 
+    /// The sending and the receiving device of each connection and channel that leads from one device to another.
+    fn links(&self) -> impl Iterator<Item = (&str, &str)> {
+        let flat = self.flat();
+        let connections = flat.ids().flat_map(|id| Connection::all_of(flat, id)).map(|wire| (wire.from, wire.to));
+        let channels = self.program.boundary().channels.iter();
+        let ends = connections.chain(channels.map(|channel| (channel.publisher.event, channel.subscriber.event)));
+        ends.map(|(from, to)| (flat.device_of(from.block), flat.device_of(to.block))).filter(|(from, to)| from != to)
+    }
+
     /// Whether any connection or channel leads from one device to another.
     pub fn has_links(&self) -> bool {
-        let flat = self.flat();
-        let mut connections = flat.ids().flat_map(|id| Connection::all_of(flat, id));
-        let is_far = |from: Port, to: Port| flat.device_of(from.block) != flat.device_of(to.block);
-        connections.any(|own| is_far(own.from, own.to))
-            || self.program.boundary().channels.iter().any(|own| is_far(own.publisher.event, own.subscriber.event))
+        self.links().next().is_some()
+    }
+
+    /// These devices, and all that links join to them in either direction, as far as they are not absent.
+    pub fn linked_devices<'a>(&'a self, devices: &[&'a str]) -> Vec<&'a str> {
+        let links: HashSet<(&str, &str)> = self.links().flat_map(|(from, to)| [(from, to), (to, from)]).collect();
+        let mut reached = HashSet::new();
+        let mut pending = devices.to_vec();
+        while let Some(device) = pending.pop() {
+            if reached.insert(device) {
+                pending.extend(links.iter().filter(|(from, _)| *from == device).map(|(_, to)| to));
+            }
+        }
+        self.present_devices().into_iter().filter(|device| reached.contains(device)).collect()
     }
 
     pub fn is_forte(&self, device: &str) -> bool {

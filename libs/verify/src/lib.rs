@@ -22,7 +22,8 @@ pub use limits::{Limits, Watch};
 pub use logic::{Logic, Property};
 pub use reactor::{Command, Reaction, Reactor};
 pub use review::{
-    Arena, Cause, Move, Passage, Review, Start, World, goals_at_stake, goals_relying_on, in_words, is_harmless,
-    removed_goals, review, review_migration, review_monitors, review_start, stranded_commands, threat, waiting_blocks,
+    Arena, Cause, Move, Passage, Review, Start, World, devices_under_review, goals_at_stake, goals_relying_on,
+    in_words, is_harmless, removed_goals, review, review_migration, review_monitors, review_start, stranded_commands,
+    threat, waiting_blocks,
 };
 pub use space::{Data, Step};

@@ -35,7 +35,12 @@ impl Limits {
         } else if bytes > self.bytes || states.max(edges) > Self::CEILING {
             Err(Obstacle::Memory(self.bytes))
         } else {
-            self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes).map_err(Obstacle::Stopped))
+            self.ask_watch(states, bytes)
         }
+    }
+
+    /// Lets the watch end a search that has so many states and bytes.
+    pub(crate) fn ask_watch(&self, states: usize, bytes: usize) -> Result<(), Obstacle> {
+        self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes).map_err(Obstacle::Stopped))
     }
 }

@@ -16,7 +16,7 @@ use waterbear_enforce::Goal;
 use waterbear_engine::Substitute;
 use waterbear_model::{BlockId, Code, Diagnostic, Port, PortKind};
 use waterbear_reconfigure::Configuration;
-use waterbear_verify::{Arena, Limits, World};
+use waterbear_verify::{Arena, Limits, Watch, World};
 
 use self::alphabet::{Alphabet, comparisons};
 use self::solver::{Powers, Solver};
@@ -46,26 +46,35 @@ struct Game<'a> {
     cone: &'a [BlockId],
     /// Those that the enforcer can get. There is at least one.
     events: Vec<Port>,
+    watch: Option<&'a Watch>,
 }
 
 /// A contract that keeps `goals` in the application's model.
-pub(crate) fn on_model(situation: &Situation, goals: &[&Goal]) -> Result<Solution, Diagnostic> {
+pub(crate) fn on_model(situation: &Situation, goals: &[&Goal], watch: Option<&Watch>) -> Result<Solution, Diagnostic> {
     let (flat, old) = (situation.plant.flat(), situation.configure(None)?);
     let cone = Arena::cone(&old, &named(situation.plant, goals));
     let mut events: Vec<Port> = cone.iter().flat_map(|block| flat.ports_of(*block, PortKind::EventOutput)).collect();
     events.retain(|event| flat.port(&flat.port_name(*event), &[PortKind::EventOutput]) == Ok(*event));
     let pins = named(situation.plant, goals).into_iter().filter(|event| event.kind.is_input());
     events.extend(pins.filter(|event| situation.plant.policy.controllable.contains(event)));
-    Game { situation, goals, world: World::Application(situation.present.as_deref()), old: &old, cone: &cone, events }
-        .on_any_resource()
+    Game {
+        situation,
+        goals,
+        world: World::Application(situation.present.as_deref()),
+        old: &old,
+        cone: &cone,
+        events,
+        watch,
+    }
+    .on_any_resource()
 }
 
 /// A contract that keeps `goals` whatever their events do.
-pub(crate) fn in_chaos(situation: &Situation, goals: &[&Goal]) -> Result<Solution, Diagnostic> {
+pub(crate) fn in_chaos(situation: &Situation, goals: &[&Goal], watch: Option<&Watch>) -> Result<Solution, Diagnostic> {
     let situation = &Situation { contracts: &[], present: None, ..*situation };
     let (old, mut events) = (situation.configure(None)?, named(situation.plant, goals));
     events.retain(|event| !event.kind.is_input() || situation.plant.program.boundary().actuators.contains(event));
-    Game { situation, goals, world: World::Chaos, old: &old, cone: &[], events }.on_any_resource()
+    Game { situation, goals, world: World::Chaos, old: &old, cone: &[], events, watch }.on_any_resource()
 }
 
 impl<'a> Game<'a> {
@@ -128,7 +137,7 @@ impl<'a> Game<'a> {
         let (plant, goals) = (self.situation.plant, self.goals);
         let probe =
             self.situation.configure(Some(&self.contract(Vec::new(), self.forwarding("Probing", &self.events))))?;
-        let limits = Limits { states: MAX_STATES, ..Limits::default() };
+        let limits = Limits { states: MAX_STATES, watch: self.watch.cloned(), ..Limits::default() };
         let arena =
             Arena::new(plant, [self.old, &probe], goals, self.world, limits).map_err(|reason| self.unknown(reason))?;
         // No guard can follow such a comparison for numbers that were not tried.

@@ -17,6 +17,8 @@ mod threat;
 mod trial;
 mod version;
 
+use std::collections::BTreeSet;
+
 use waterbear_enforce::{Enforcer, Goal};
 use waterbear_model::{BlockId, Port};
 use waterbear_reconfigure::{Change, Configuration, Plant};
@@ -29,6 +31,7 @@ pub use self::threat::{goals_relying_on, threat};
 use self::trial::Moment;
 pub use self::version::{goals_at_stake, is_harmless, review_migration, review_monitors};
 use crate::check::Verdict;
+use crate::cone::Influence;
 use crate::grounds::{Assumption, Obstacle};
 use crate::limits::Limits;
 use crate::space::{CONTINUE, Model, Origin, Space};
@@ -111,6 +114,22 @@ impl<'a> Cause<'a> {
             Cause::Goal(name) | Cause::Foreseen(name) => Some(name),
         }
     }
+
+    /// Whether a goal must hold under a change that touches these events, and not merely hold as before.
+    fn is_strict(self, plant: &Plant, goal: &Goal, touched: &[Port]) -> bool {
+        self.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
+    }
+}
+
+/// The devices whose present state a [`review`] of all devices reads. The others may be in any state, or dead.
+pub fn devices_under_review<'a>(plant: &'a Plant, [old, new]: [&Configuration; 2], cause: Cause) -> BTreeSet<&'a str> {
+    let flat = plant.flat();
+    let touched = touched_by(plant, &Change::between(old, new));
+    let question = Question::new(plant, None, [old, new], &touched, |goal| cause.is_strict(plant, goal, &touched));
+    let influence = Influence::new([&old.program, &new.program]);
+    let affected = influence.downstream(&touched);
+    let read = influence.upstream(flat.ids().filter(|id| affected[id.index()] || question.scope.kept[id.index()]));
+    flat.ids().filter(|id| read[id.index()]).map(|id| flat.device_of(id)).collect()
 }
 
 /// `old` and `new` are the configurations of one device or of all, and `present` is the memory of the old, if it runs.
@@ -127,9 +146,7 @@ pub fn review(
         return refusal;
     }
     let touched = touched_by(plant, &change);
-    let strict = |goal: &Goal| {
-        cause.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
-    };
+    let strict = |goal: &Goal| cause.is_strict(plant, goal, &touched);
     let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
     let moment = Moment::Any(present.as_deref());
     if question.goals.is_empty() && question.waiting.is_empty() {

@@ -42,6 +42,8 @@ use crate::limits::Limits;
 /// About how many steps the threads take between two merges, and the fewest that are worth a thread.
 const BATCH_STEPS: usize = 1 << 16;
 const THREAD_STEPS: usize = 1 << 9;
+/// The watch of the limits can end a search after every so many states.
+const WATCHED_STATES: u32 = 32;
 /// Room for the deepest nesting of code that the stated limits allow.
 const STACK_BYTES: usize = 64 << 20;
 
@@ -107,9 +109,15 @@ impl Harvest {
 }
 
 impl Worker<'_> {
-    fn expand(&mut self, states: Range<u32>, known: &Store, all: bool) {
+    /// Collects the successors of some states. `go_on` is asked now and then, since slow chains can make that take minutes.
+    fn expand(&mut self, states: Range<u32>, known: &Store, all: bool, go_on: &impl Fn() -> Result<(), Obstacle>) {
         let Worker { walker, harvest } = self;
-        let mut expand = |from| walker.successors(known.get(from), |outcome| harvest.add(from, outcome, known, all));
+        let mut expand = |from: u32| {
+            if from.is_multiple_of(WATCHED_STATES) {
+                go_on()?;
+            }
+            walker.successors(known.get(from), |outcome| harvest.add(from, outcome, known, all))
+        };
         harvest.failure = states.into_iter().try_for_each(&mut expand).err();
     }
 }
@@ -285,15 +293,18 @@ impl<'a> Space<'a> {
             let threads = (size * steps / THREAD_STEPS).min(self.limits.threads).min(size).max(1);
             let share = |at: usize| (next + size * at / threads) as u32..(next + size * (at + 1) / threads) as u32;
             let (mut workers, known, all) = (self.hire(threads), &self.states, self.keeps_edges);
+            let bytes = self.bytes();
+            let limits = self.limits;
+            let go_on = &|| limits.ask_watch(known.len(), bytes);
             std::thread::scope(|scope| {
                 let (own, helpers) = workers[..threads].split_at_mut(1);
                 for (states, helper) in (1..).map(share).zip(helpers) {
                     let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
                     builder
-                        .spawn_scoped(scope, move || helper.expand(states, known, all))
+                        .spawn_scoped(scope, move || helper.expand(states, known, all, go_on))
                         .map_err(|error| error.to_string())?;
                 }
-                own[0].expand(share(0), known, all);
+                own[0].expand(share(0), known, all, go_on);
                 Ok::<(), Obstacle>(())
             })?;
             for worker in &mut workers[..threads] {
