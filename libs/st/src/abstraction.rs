@@ -8,13 +8,16 @@ use crate::ast::Operator;
 use crate::ir::{Area, Binary, Branch, Code, Condition, Expr, Place, Statement, TextOperation, Unary};
 use crate::types::Elementary;
 
-/// Temporary words. Each choice takes the lowest bit of the first, and is counted in the second.
+/// The two temporary words from which rewritten code takes its choices.
 #[derive(Clone, Copy, Debug)]
 pub struct Oracle {
+    /// The offset of the word that holds the answers. Each choice takes its lowest bit.
     pub bits: u32,
+    /// The offset of the word that counts the choices that have been made.
     pub asked: u32,
 }
 
+/// Rewrites the code of one block type so that it keeps only some Boolean variables.
 pub struct Abstraction<'a> {
     code: &'a Code,
     /// The offsets of the block's variables that stay.
@@ -68,7 +71,8 @@ fn target(statement: &Statement) -> Option<&Place> {
 }
 
 impl<'a> Abstraction<'a> {
-    /// The oracle's words must be the last two that any code uses.
+    /// Makes an abstraction that keeps the block's variables at the offsets in `kept`. The oracle's words must be the
+    /// last two that any code uses.
     pub fn new(code: &'a Code, kept: &'a BTreeSet<u32>, oracle: Oracle) -> Self {
         Abstraction { code, kept, oracle, choices: 0, temporary_words: oracle.asked + 1 }
     }
@@ -109,20 +113,21 @@ impl<'a> Abstraction<'a> {
             Expr::Binary(operation @ Binary::Operator(operator), Elementary::Bool, left, right)
                 if operator.is_logical() || operator.is_comparison() =>
             {
-                let mut own = Vec::new();
-                let [left, right] = [left, right].map(|operand| Box::new(self.boolean(operand, &mut own)));
+                let mut prelude = Vec::new();
+                let [left, right] = [left, right].map(|operand| Box::new(self.boolean(operand, &mut prelude)));
                 let open = |operand: &Expr| matches!(operand, Expr::Load(place) if place.area == Area::Temporary);
                 // Two choices together say no more than one.
                 if open(&left) && open(&right) {
                     return self.choice(out);
                 }
-                out.extend(own);
+                out.extend(prelude);
                 Expr::Binary(*operation, Elementary::Bool, left, right)
             }
             _ => self.choice(out),
         }
     }
 
+    /// Rewrites a condition, so that the oracle decides whatever depends on a variable that is not kept.
     pub fn condition(&mut self, condition: &Condition) -> Condition {
         let mut prelude = self.statements(&condition.prelude);
         self.choices = 0;
@@ -133,6 +138,7 @@ impl<'a> Abstraction<'a> {
         Condition { prelude, value }
     }
 
+    /// Rewrites statements, so that only their effects on kept variables, and their faults, calls and returns remain.
     pub fn statements(&mut self, statements: &[Statement]) -> Vec<Statement> {
         let mut out = Vec::new();
         for statement in statements {
@@ -193,12 +199,12 @@ impl<'a> Abstraction<'a> {
                 Statement::If(branches, otherwise) => {
                     for Branch { condition, body } in branches {
                         effects.faults |= condition.value.can_fault();
-                        [&condition.prelude, body].into_iter().for_each(|own| self.gather(own, outermost, effects));
+                        [&condition.prelude, body].into_iter().for_each(|part| self.gather(part, outermost, effects));
                     }
                     self.gather(otherwise, outermost, effects);
                 }
                 Statement::Loop { body, step } => {
-                    [body, step].into_iter().for_each(|own| self.gather(own, outermost, effects))
+                    [body, step].into_iter().for_each(|part| self.gather(part, outermost, effects))
                 }
                 Statement::Call(routine) if effects.called.insert(*routine) => {
                     self.gather(&self.code.routines[*routine as usize], false, effects)

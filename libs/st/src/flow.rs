@@ -11,7 +11,7 @@ pub type Root = (Area, u32);
 /// An over-approximation of the data flow in some code.
 #[derive(Debug, Default)]
 pub struct Flow {
-    /// The first of each pair may be computed from the second.
+    /// Pairs of variables, of which the first may be computed from the second.
     pub dependencies: BTreeSet<(Root, Root)>,
     /// Variables that decide a transition, a jump or a fault, and so which events are sent.
     pub decisive: BTreeSet<Root>,
@@ -20,7 +20,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    /// Starts with the routines that `code` holds.
+    /// Makes the flow of the routines that `code` holds.
     pub fn new(code: &Code) -> Flow {
         let mut flow = Flow::default();
         code.routines.iter().for_each(|routine| flow.add(routine));
@@ -38,6 +38,7 @@ impl Flow {
         self.decide(&condition.value);
     }
 
+    /// Adds the data flow of some statements.
     pub fn add(&mut self, statements: &[Statement]) {
         for statement in statements {
             match statement {

@@ -10,12 +10,16 @@ use crate::value::{Conversion, Value};
 /// Why code stopped before its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
+    /// A division or a `MOD` had zero as its divisor.
     #[error("division by zero")]
     DivisionByZero,
+    /// This index is out of range.
     #[error("index {0} is out of range")]
     Index(i64),
+    /// The fuel ran out, so a loop is taken not to end.
     #[error("a loop does not end")]
     Runaway,
+    /// A string does not spell a value of the type that it is converted to.
     #[error("a string does not spell a value of the type it is converted to")]
     NotAValue,
 }
@@ -27,20 +31,25 @@ enum Next {
     Return,
 }
 
+/// Runs lowered statements and conditions on the memory of one block.
 pub struct Interpreter<'a> {
+    /// The routines and constants that the statements refer to.
     pub code: &'a Code,
+    /// The words of the block's variables.
     pub block: &'a mut [u64],
-    /// At least [`Code::temporary_words`] long.
+    /// The scratch memory, which is at least [`Code::temporary_words`] long.
     pub temporary: &'a mut [u64],
     /// Loop rounds and calls that are left before [`Fault::Runaway`].
     pub fuel: &'a mut u32,
 }
 
 impl Interpreter<'_> {
+    /// Runs statements until their end, a `RETURN` or a fault.
     pub fn run(&mut self, statements: &[Statement]) -> Result<(), Fault> {
         self.statements(statements).map(|_| ())
     }
 
+    /// Runs a condition's prelude, and returns whether the condition holds.
     #[inline]
     pub fn test(&mut self, condition: &Condition) -> Result<bool, Fault> {
         if !condition.prelude.is_empty() {

@@ -43,7 +43,7 @@ pub(crate) fn encode(text: &str, wide: bool) -> Vec<u16> {
 /// A value's characters in the given width. Anything but a string or a character gives its literal.
 fn characters(value: &Value, wide: bool) -> Vec<u16> {
     match value.ty {
-        Type::String { wide: own, .. } if own == wide => read(&value.words, wide),
+        Type::String { wide: is_wide, .. } if is_wide == wide => read(&value.words, wide),
         Type::Elementary(Elementary::Char) if !wide => vec![value.words[0] as u16],
         _ => encode(&value.text().unwrap_or_else(|| value.to_string()), wide),
     }

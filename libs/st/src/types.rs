@@ -8,23 +8,26 @@ use std::sync::Arc;
 
 /// The most words that one variable, or one block's variables together, may take (32 MiB).
 pub const MAX_WORDS: u32 = 1 << 22;
+/// The capacity, in characters, that a string has by default if it declares none.
 pub const DEFAULT_STRING_CAPACITY: u32 = 254;
 
 macro_rules! named {
     ($(#[$meta:meta])* $name:ident { $($variant:ident = $text:literal),* $(,)? }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub enum $name { $($variant),* }
+        pub enum $name { $(#[doc = concat!("The type `", $text, "`.")] $variant),* }
 
         impl $name {
+            /// Every variant, in the order of the declaration.
             pub const ALL: &[$name] = &[$($name::$variant),*];
 
+            /// The type's name in Structured Text.
             pub fn name(self) -> &'static str {
                 match self { $($name::$variant => $text),* }
             }
 
             fn by_name(name: &str) -> Option<Self> {
-                Self::ALL.iter().copied().find(|item| item.name().eq_ignore_ascii_case(name))
+                Self::ALL.iter().copied().find(|ty| ty.name().eq_ignore_ascii_case(name))
             }
         }
     };
@@ -53,11 +56,13 @@ named! {
 }
 
 impl Elementary {
+    /// The type of this name, in any letter case. Short forms such as `TOD` and `DT` count too.
     pub fn parse(name: &str) -> Option<Self> {
         let short = [("TOD", Self::Tod), ("LTOD", Self::Ltod), ("DT", Self::Dt), ("LDT", Self::Ldt)];
         Self::by_name(name).or_else(|| short.iter().find(|(text, _)| text.eq_ignore_ascii_case(name)).map(|s| s.1))
     }
 
+    /// The type's width in bits.
     pub fn bits(self) -> u32 {
         match self {
             Self::Bool => 1,
@@ -68,43 +73,52 @@ impl Elementary {
         }
     }
 
+    /// Whether the type is `BOOL` or a bit string.
     pub fn is_bits(self) -> bool {
         matches!(self, Self::Bool | Self::Byte | Self::Word | Self::Dword | Self::Lword)
     }
 
+    /// Whether the type is `SINT`, `INT`, `DINT` or `LINT`.
     pub fn is_signed_integer(self) -> bool {
         matches!(self, Self::Sint | Self::Int | Self::Dint | Self::Lint)
     }
 
+    /// Whether the type is `USINT`, `UINT`, `UDINT` or `ULINT`.
     pub fn is_unsigned_integer(self) -> bool {
         matches!(self, Self::Usint | Self::Uint | Self::Udint | Self::Ulint)
     }
 
+    /// Whether the type is a signed or an unsigned integer.
     pub fn is_integer(self) -> bool {
         self.is_signed_integer() || self.is_unsigned_integer()
     }
 
-    /// An integer, or a string of more than one bit.
+    /// Whether the type is an integer, or a string of more than one bit.
     pub fn is_whole(self) -> bool {
         self.is_integer() || (self.is_bits() && self != Self::Bool)
     }
 
+    /// Whether the type is `REAL` or `LREAL`.
     pub fn is_real(self) -> bool {
         matches!(self, Self::Real | Self::Lreal)
     }
 
+    /// Whether the type is an integer or a real.
     pub fn is_number(self) -> bool {
         self.is_integer() || self.is_real()
     }
 
+    /// Whether the type is `TIME` or `LTIME`.
     pub fn is_duration(self) -> bool {
         matches!(self, Self::Time | Self::Ltime)
     }
 
+    /// Whether the type is a date, a time of day or both.
     pub fn is_date(self) -> bool {
         matches!(self, Self::Date | Self::Ldate | Self::Tod | Self::Ltod | Self::Dt | Self::Ldt)
     }
 
+    /// Whether the type is `CHAR` or `WCHAR`.
     pub fn is_char(self) -> bool {
         matches!(self, Self::Char | Self::Wchar)
     }
@@ -146,6 +160,7 @@ impl Elementary {
 }
 
 impl Generic {
+    /// Whether `ty` is a member of this family.
     pub fn admits(self, ty: &Type) -> bool {
         let is = |test: fn(Elementary) -> bool| ty.elementary().is_some_and(test);
         let string = matches!(ty, Type::String { .. });
@@ -190,26 +205,38 @@ impl Generic {
 /// One dimension of an array. Further dimensions are arrays in `element`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct ArrayType {
+    /// The index of the first element.
     pub lower: i64,
+    /// The number of elements.
     pub length: u32,
+    /// The type of each element.
     pub element: Type,
 }
 
+/// One field of a structure.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Field {
+    /// The field's name.
     pub name: String,
+    /// The field's type.
     pub ty: Type,
+    /// The field's offset from the start of the structure, in words.
     pub offset: u32,
 }
 
+/// A structure, with the layout of its fields.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct StructType {
+    /// The structure's name.
     pub name: String,
+    /// The fields, in the order of their declaration.
     pub fields: Vec<Field>,
+    /// The words of the structure's initial value.
     pub initial: Vec<u64>,
 }
 
 impl StructType {
+    /// The field of this name, in any letter case.
     pub fn field(&self, name: &str) -> Option<&Field> {
         self.fields.iter().find(|field| field.name.eq_ignore_ascii_case(name))
     }
@@ -218,29 +245,46 @@ impl StructType {
 /// An enumeration. A value is stored as its position.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct EnumType {
+    /// The enumeration's name.
     pub name: String,
+    /// The names of the values, in the order of their declaration.
     pub values: Vec<String>,
 }
 
 impl EnumType {
+    /// The position of the value of this name, in any letter case.
     pub fn position(&self, name: &str) -> Option<u64> {
         self.values.iter().position(|value| value.eq_ignore_ascii_case(name)).map(|position| position as u64)
     }
 }
 
+/// A data type of IEC 61131-3.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Type {
+    /// An elementary type that takes one word.
     Elementary(Elementary),
-    String { wide: bool, capacity: u32 },
+    /// A `STRING` or a `WSTRING`.
+    String {
+        /// Whether the string is a `WSTRING`, whose characters have 16 bits.
+        wide: bool,
+        /// The most characters that the string holds.
+        capacity: u32,
+    },
+    /// An array.
     Array(Arc<ArrayType>),
+    /// A structure.
     Struct(Arc<StructType>),
+    /// An enumeration.
     Enum(Arc<EnumType>),
+    /// A family of types, of which no member has been settled on yet.
     Generic(Generic),
 }
 
 impl Type {
+    /// The type `BOOL`.
     pub const BOOL: Type = Type::Elementary(Elementary::Bool);
 
+    /// The type `STRING`, or `WSTRING` if `wide`, with the default capacity.
     pub fn string(wide: bool) -> Type {
         Type::String { wide, capacity: DEFAULT_STRING_CAPACITY }
     }
@@ -254,13 +298,14 @@ impl Type {
             .or_else(|| Generic::by_name(name).map(Type::Generic))
     }
 
-    /// `None` when the array would be empty or larger than [`MAX_WORDS`].
+    /// The type of an array with these bounds, or `None` when it would be empty or larger than [`MAX_WORDS`].
     pub fn array(lower: i64, upper: i64, element: Type) -> Option<Type> {
         let length = u32::try_from(upper.checked_sub(lower)?.checked_add(1)?).ok().filter(|length| *length > 0)?;
         let fits = length.checked_mul(element.words().max(1))? <= MAX_WORDS;
         fits.then(|| Type::Array(Arc::new(ArrayType { lower, length, element })))
     }
 
+    /// The elementary type that this type is, if it is one.
     pub fn elementary(&self) -> Option<Elementary> {
         match self {
             Type::Elementary(elementary) => Some(*elementary),
@@ -268,10 +313,12 @@ impl Type {
         }
     }
 
+    /// Whether the type is elementary or an enumeration, and so takes one word.
     pub fn is_scalar(&self) -> bool {
         matches!(self, Type::Elementary(_) | Type::Enum(_))
     }
 
+    /// How many words a value of this type takes.
     pub fn words(&self) -> u32 {
         match self {
             Type::Elementary(_) | Type::Enum(_) | Type::Generic(_) => 1,

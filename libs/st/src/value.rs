@@ -10,15 +10,19 @@ use crate::types::{Elementary, Type};
 /// A typed value. It displays as a literal that reads back to the same value.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Value {
+    /// The value's type.
     pub ty: Type,
+    /// The value as it lies in memory.
     pub words: Vec<u64>,
 }
 
 impl Value {
+    /// The value of a variable of this type that declares no initial value.
     pub fn initial(ty: &Type) -> Value {
         Value { ty: ty.clone(), words: ty.initial() }
     }
 
+    /// The value of an elementary type that is stored as this word.
     pub fn scalar(ty: Elementary, word: u64) -> Value {
         Value { ty: Type::Elementary(ty), words: vec![word] }
     }
@@ -28,7 +32,8 @@ impl Value {
         Value { ty: ty.clone(), words: memory[offset as usize..][..ty.words() as usize].to_vec() }
     }
 
-    /// From as many bits as the type has. Those of a real are its IEEE 754 form, and a Boolean is TRUE unless all are 0.
+    /// Makes a value from as many bits as the type has. Those of a real are its IEEE 754 form, and a Boolean is TRUE
+    /// unless all are 0.
     pub fn from_bits(ty: Elementary, bits: u64) -> Value {
         let word = match (ty, u64::BITS - ty.bits()) {
             (Elementary::Bool, _) => bits.min(1),
@@ -39,7 +44,7 @@ impl Value {
         Value::scalar(ty, word)
     }
 
-    /// The reverse of [`Self::from_bits`]. Those beyond the type's width are not defined.
+    /// The value's bits, as [`Self::from_bits`] takes them. Those beyond the type's width are not defined.
     pub fn bits(&self) -> u64 {
         match (&self.ty, self.words.first().copied().unwrap_or(0)) {
             (Type::Elementary(Elementary::Real), word) => (f64::from_bits(word) as f32).to_bits().into(),
@@ -54,6 +59,7 @@ impl Value {
         (units.len() <= capacity as usize).then_some(value)
     }
 
+    /// A string that holds this text. `None` if the text does not fit, or `ty` is no string.
     pub fn from_text(ty: &Type, text: &str) -> Option<Value> {
         Value::from_units(ty, &text::encode(text, matches!(ty, Type::String { wide: true, .. })))
     }
@@ -66,7 +72,11 @@ impl Value {
     /// An array or a structure that starts with these parts.
     pub fn from_parts(ty: &Type, parts: &[Value]) -> Value {
         let mut value = Value::initial(ty);
-        value.words.iter_mut().zip(parts.iter().flat_map(|part| &part.words)).for_each(|(own, word)| *own = *word);
+        value
+            .words
+            .iter_mut()
+            .zip(parts.iter().flat_map(|part| &part.words))
+            .for_each(|(target, word)| *target = *word);
         value
     }
 
@@ -97,6 +107,7 @@ impl Value {
         }
     }
 
+    /// The value converted to another type, or `None` if no conversion exists.
     pub fn converted(&self, to: &Type) -> Option<Value> {
         let mut value = Value::initial(to);
         Conversion::between(&self.ty, to)?.apply(&self.words, &mut value.words);
@@ -145,18 +156,24 @@ fn quote(out: &mut fmt::Formatter<'_>, units: &[u16], wide: bool) -> fmt::Result
 /// How the words of one type become those of another, in an assignment or along a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conversion {
+    /// The words are copied as they are.
     Same,
-    /// A scalar, or each element of an array. Of two arrays, the shorter one's length is copied.
+    /// A scalar, or each element of an array, is converted from the first type to the second. Of two arrays, the
+    /// shorter one's length is copied.
     Elements(Elementary, Elementary),
+    /// A string becomes one of another width or capacity.
     Text {
+        /// Whether the source is a `WSTRING`.
         from_wide: bool,
+        /// Whether the target is a `WSTRING`.
         to_wide: bool,
+        /// The target's capacity, to which the text is cut.
         capacity: u32,
     },
 }
 
 impl Conversion {
-    /// `None` when no conversion exists. Whether it is implicit is for the caller to judge.
+    /// The conversion between two types, or `None` when none exists. Whether it is implicit is for the caller to judge.
     pub fn between(from: &Type, to: &Type) -> Option<Conversion> {
         let numeric = |ty: &Elementary| ty.is_number() || ty.is_bits();
         match (from, to) {
@@ -178,6 +195,7 @@ impl Conversion {
         }
     }
 
+    /// Converts the words in `from`, and writes the result to `to`.
     pub fn apply(self, from: &[u64], to: &mut [u64]) {
         match self {
             Self::Same => to.copy_from_slice(from),

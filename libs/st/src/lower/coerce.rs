@@ -118,14 +118,14 @@ impl Compiler<'_> {
         let mismatch = self.mistyped(span, format!("expected {ty}, found {}", operand.ty()));
         let statement = match (ty, operand) {
             (Type::Elementary(ty), operand) => Statement::Store(to, self.scalar(operand, *ty, span)?),
-            (Type::Enum(_), Operand::Scalar(own, expr)) if own == *ty => Statement::Store(to, expr),
+            (Type::Enum(_), Operand::Scalar(from_type, expr)) if from_type == *ty => Statement::Store(to, expr),
             (Type::String { .. }, operand) if operand.ty().elementary().is_some_and(Elementary::is_char) => {
                 let text = self.text(TextOperation::Convert, ty.clone(), vec![operand], span)?;
                 return self.store(to, ty, text, span);
             }
-            (_, Operand::Memory(own, from)) => {
-                let conversion = Conversion::between(&own, ty).ok_or(mismatch)?;
-                Statement::Copy { to, to_words: ty.words(), from, from_words: own.words(), conversion }
+            (_, Operand::Memory(from_type, from)) => {
+                let conversion = Conversion::between(&from_type, ty).ok_or(mismatch)?;
+                Statement::Copy { to, to_words: ty.words(), from, from_words: from_type.words(), conversion }
             }
             _ => return Err(mismatch),
         };

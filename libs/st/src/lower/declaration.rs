@@ -29,7 +29,7 @@ pub fn declared_type(source: &Source, declarations: &dyn Declarations) -> Result
 
 /// The type that `operand` takes in a port of this family.
 fn member(family: Generic, operand: &Operand) -> Type {
-    let own = operand.ty();
+    let operand_type = operand.ty();
     match operand {
         Operand::Memory(Type::String { wide, capacity }, _) if *capacity <= DEFAULT_STRING_CAPACITY => {
             Type::string(*wide)
@@ -37,7 +37,7 @@ fn member(family: Generic, operand: &Operand) -> Type {
         Operand::Integer(value) if family == Generic::Bit => {
             Type::Elementary(Elementary::ALL.iter().copied().find(|ty| ty.holds(*value)).unwrap_or(Elementary::Lword))
         }
-        _ if family.admits(&own) => own,
+        _ if family.admits(&operand_type) => operand_type,
         _ => family.fallback(),
     }
 }

@@ -26,8 +26,11 @@ pub const CLOCK: &str = "<CLOCK>";
 
 /// The names that a project declares outside any block.
 pub trait Declarations {
+    /// The data type of this name, if the project declares one.
     fn data_type(&self, name: &str) -> Option<Type>;
+    /// The value of the global constant of this name, if the project declares one.
     fn constant(&self, name: &str) -> Option<Value>;
+    /// The function of this name, if the project declares one.
     fn function(&self, name: &str) -> Option<Arc<Routine>>;
 
     /// The capacity of a string that declares none.
@@ -36,6 +39,7 @@ pub trait Declarations {
     }
 }
 
+/// The declarations of a project that declares nothing.
 pub struct NoDeclarations;
 
 impl Declarations for NoDeclarations {
@@ -55,10 +59,13 @@ impl Declarations for NoDeclarations {
 /// A variable in a block's memory. Its name may hold dots, as an adapter's ports do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Variable {
+    /// The name by which code refers to the variable.
     pub name: String,
+    /// The variable's type.
     pub ty: Type,
+    /// The variable's offset in its block's memory, in words.
     pub offset: u32,
-    /// Declared with a generic type, so any number converts to and from it.
+    /// Whether the variable is declared with a generic type, so that any number converts to and from it.
     pub generic: bool,
 }
 
@@ -131,6 +138,7 @@ pub struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
+    /// Makes a compiler for a block type that has these variables.
     pub fn new(declarations: &'a dyn Declarations, variables: &[Variable]) -> Self {
         let bind = |variable: &Variable| {
             let place = Place::variable(Area::Block, variable.offset);
@@ -155,19 +163,23 @@ impl<'a> Compiler<'a> {
         }
     }
 
+    /// Declares a constant of the block type.
     pub fn add_constant(&mut self, name: &str, value: Value) {
         self.block.insert(name.to_uppercase(), Binding::Constant(value));
     }
 
+    /// Declares a method of the block type, which its code can then call.
     pub fn add_method(&mut self, method: Routine) {
         self.methods.insert(method.name.to_uppercase(), Arc::new(method));
     }
 
+    /// Parses and lowers an algorithm. Any problems are kept for [`Self::finish`].
     pub fn algorithm(&mut self, source: &Source) -> Vec<Statement> {
         let parsed = parse_algorithm(source).map_err(|problem| self.problems.push(problem));
         parsed.map(|algorithm| self.parsed_algorithm(&algorithm)).unwrap_or_default()
     }
 
+    /// Lowers an algorithm that is already parsed. Any problems are kept for [`Self::finish`].
     pub fn parsed_algorithm(&mut self, algorithm: &Routine) -> Vec<Statement> {
         self.file = algorithm.file.clone();
         let (lowered, statements) = self.collect(|compiler| {
@@ -180,6 +192,7 @@ impl<'a> Compiler<'a> {
         statements
     }
 
+    /// Parses and lowers a Boolean expression. If it has an error, that is kept and the condition is always false.
     pub fn condition(&mut self, source: &Source) -> Condition {
         self.file = source.file.clone();
         parse_expression(source).and_then(|expr| self.test(&expr)).unwrap_or_else(|problem| {
@@ -195,7 +208,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// The code may be run only when none of the problems is an error.
+    /// Returns the shared code and all problems. The code may be run only when none of the problems is an error.
     pub fn finish(self) -> (Code, Vec<Problem>) {
         (self.code, self.problems)
     }

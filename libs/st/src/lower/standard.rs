@@ -190,7 +190,7 @@ impl Compiler<'_> {
         span: Span,
     ) -> Lowered<Operand> {
         let refusal = self.mistyped(span, format!("this function does not apply to {}", first.ty()));
-        let own = match (&function, expected) {
+        let operand_type = match (&function, expected) {
             (Function::Shift(_) | Function::Real(_) | Function::Abs, Some(Type::Elementary(ty)))
                 if first.is_literal() =>
             {
@@ -221,15 +221,15 @@ impl Compiler<'_> {
                 self.extreme(Binary::Min, raised, rest.remove(0), span)
             }
             Function::Shift(shift) => {
-                let ty = own.filter(|ty| ty.is_whole() || ty.is_bits()).ok_or(refusal)?;
+                let ty = operand_type.filter(|ty| ty.is_whole() || ty.is_bits()).ok_or(refusal)?;
                 Ok(Operand::of(ty, binary(shift, ty, self.scalar(first, ty, span)?, self.whole(rest.remove(0), span)?)))
             }
             Function::Abs => {
-                let ty = own.filter(|ty| ty.is_number() || ty.is_duration()).ok_or(refusal)?;
+                let ty = operand_type.filter(|ty| ty.is_number() || ty.is_duration()).ok_or(refusal)?;
                 Ok(Operand::of(ty, unary(Unary::Abs, ty, self.scalar(first, ty, span)?)))
             }
             Function::Real(operation) => {
-                let ty = own.filter(|ty| ty.is_number()).ok_or(refusal)?;
+                let ty = operand_type.filter(|ty| ty.is_number()).ok_or(refusal)?;
                 let ty = if ty.widens_to(Elementary::Real) { Elementary::Real } else { Elementary::Lreal };
                 Ok(Operand::of(ty, unary(operation, ty, self.scalar(first, ty, span)?)))
             }

@@ -12,7 +12,7 @@ const MAX_DEPTH: u32 = 200;
 
 type Parsed<T> = Result<T, Problem>;
 
-/// An algorithm's text, with or without `ALGORITHM name … END_ALGORITHM` around it.
+/// Parses an algorithm's text, with or without `ALGORITHM name … END_ALGORITHM` around it.
 pub fn parse_algorithm(source: &Source) -> Parsed<Routine> {
     Parser::whole(source, |parser| {
         if parser.eat("ALGORITHM") {
@@ -22,7 +22,7 @@ pub fn parse_algorithm(source: &Source) -> Parsed<Routine> {
     })
 }
 
-/// Functions or methods, after any `PACKAGE` and `IMPORT` lines.
+/// Parses functions or methods, after any `PACKAGE` and `IMPORT` lines.
 pub fn parse_routines(source: &Source) -> Parsed<Vec<Routine>> {
     Parser::whole(source, |parser| {
         parser.preamble()?;
@@ -36,7 +36,7 @@ pub fn parse_routines(source: &Source) -> Parsed<Vec<Routine>> {
     })
 }
 
-/// The `VAR_GLOBAL CONSTANT` sections of a file of constants.
+/// Parses the `VAR_GLOBAL CONSTANT` sections of a file of constants.
 pub fn parse_variables(source: &Source) -> Parsed<Vec<Declaration>> {
     Parser::whole(source, |parser| {
         parser.preamble()?;
@@ -49,7 +49,8 @@ pub fn parse_variables(source: &Source) -> Parsed<Vec<Declaration>> {
     })
 }
 
-/// `RENAME a TO b;` lines and algorithms. The last algorithm needs no `ALGORITHM name … END_ALGORITHM` around it.
+/// Parses `RENAME a TO b;` lines and algorithms. The last algorithm needs no `ALGORITHM name … END_ALGORITHM` around
+/// it.
 pub fn parse_transformation(source: &Source) -> Parsed<Transformation> {
     Parser::whole(source, |parser| {
         let mut parsed = Transformation::default();
@@ -69,10 +70,12 @@ pub fn parse_transformation(source: &Source) -> Parsed<Transformation> {
     })
 }
 
+/// Parses a text that is one expression.
 pub fn parse_expression(source: &Source) -> Parsed<Expr> {
     Parser::whole(source, Parser::expression)
 }
 
+/// Parses a text that is one data type, such as `ARRAY[1..4] OF INT`.
 pub fn parse_type(source: &Source) -> Parsed<TypeSpec> {
     Parser::whole(source, Parser::type_spec)
 }
