@@ -11,7 +11,9 @@ use crate::text::replace_ranges;
 /// One way in which a transition can be taken.
 #[derive(Debug)]
 pub struct Trigger {
+    /// The position of the input event that the transition waits for, or `None` if it needs no event.
     pub event: Option<usize>,
+    /// The Boolean expression that must hold, or `None` if there is no guard.
     pub guard: Option<Source>,
 }
 
@@ -50,7 +52,7 @@ pub fn triggers(transition: &Transition, signature: &Signature) -> Result<Vec<Tr
     let on = |event: usize| {
         let edits = mentions
             .iter()
-            .map(|(range, own)| (range.clone(), if *own == event { "TRUE" } else { "FALSE" }.to_owned()));
+            .map(|(range, mentioned)| (range.clone(), if *mentioned == event { "TRUE" } else { "FALSE" }.to_owned()));
         Trigger { event: Some(event), guard: guard(&replace_ranges(text, edits)) }
     };
     Ok(if events.is_empty() {

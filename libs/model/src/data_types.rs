@@ -58,7 +58,8 @@ impl Library {
             if let Some(known) = state.done.get(&at) {
                 return known.clone();
             }
-            if state.pending.contains(&task) || state.pending.iter().filter(|own| own.0 == task.0).count() >= MAX_DEPTH
+            if state.pending.contains(&task)
+                || state.pending.iter().filter(|(thread, _)| *thread == task.0).count() >= MAX_DEPTH
             {
                 let message = format!("this is defined in terms of itself, or of types more than {MAX_DEPTH} deep");
                 return Err(Diagnostic::new(Code::RecursiveType, &Location::line(&entry.file, 1), message));
@@ -78,7 +79,7 @@ impl Library {
             _ => Ok(None),
         };
         let mut state = state();
-        state.pending.retain(|own| *own != task);
+        state.pending.retain(|pending| *pending != task);
         state.done.entry(at).or_insert(value).clone()
     }
 }
@@ -91,7 +92,7 @@ impl Scope<'_> {
     /// The declared variable's type and initial value. The initial value of a generic variable is left open.
     pub fn initial_value(&self, declaration: &VariableDeclaration) -> Result<Value, Diagnostic> {
         let element = declaration.ty.rsplit(' ').next().unwrap_or_default();
-        let own = if Type::built_in(element).is_none() { self.data(element)? } else { None };
+        let type_default = if Type::built_in(element).is_none() { self.data(element)? } else { None };
         let ty = match declared_type(&declaration.at.source(&declaration.ty), self) {
             Ok(Type::Array(array)) if matches!(array.element, Type::Generic(_)) => {
                 Type::Generic(waterbear_st::Generic::Any)
@@ -101,7 +102,7 @@ impl Scope<'_> {
         };
         match &declaration.initial {
             Some(text) if !matches!(ty, Type::Generic(_)) => self.literal(&declaration.at.source(text), &ty),
-            _ => Ok(own.filter(|own| own.ty == ty).unwrap_or_else(|| Value::initial(&ty))),
+            _ => Ok(type_default.filter(|value| value.ty == ty).unwrap_or_else(|| Value::initial(&ty))),
         }
     }
 
@@ -120,7 +121,9 @@ impl Scope<'_> {
                 return Ok(Value { ty: ty.clone(), words: element.words.repeat(array.length as usize) });
             }
             let (prefix, bare) = match source.text.split_once('#') {
-                Some((prefix, bare)) if let Some(own @ Type::String { .. }) = Type::built_in(prefix) => (own, bare),
+                Some((prefix, bare)) if let Some(string_type @ Type::String { .. }) = Type::built_in(prefix) => {
+                    (string_type, bare)
+                }
                 _ => (ty.clone(), source.text.as_str()),
             };
             let quote = match prefix {
@@ -166,9 +169,9 @@ impl Declarations for Scope<'_> {
             None => colour(
                 COLOURS
                     .iter()
-                    .find(|own| {
+                    .find(|named_colour| {
                         name.split_once("::").is_some_and(|(ty, name)| {
-                            ty.eq_ignore_ascii_case("COLOR") && own.0.eq_ignore_ascii_case(name)
+                            ty.eq_ignore_ascii_case("COLOR") && named_colour.0.eq_ignore_ascii_case(name)
                         })
                     })?
                     .1,

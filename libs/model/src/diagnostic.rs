@@ -6,20 +6,24 @@ use std::sync::Arc;
 
 use waterbear_st::{Placement, Problem, ProblemKind, Source};
 
+/// A place in a user's file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Location {
+    /// The file's path as messages show it. It is empty for what stands in no file.
     pub file: Arc<str>,
-    /// Counted from 1. It is 0 for a folder, or a file that cannot be read.
+    /// The line, counted from 1. It is 0 for a folder, or a file that cannot be read.
     pub line: u32,
     /// The first column, counted from 1, and the one after the last.
     pub columns: Option<(u32, u32)>,
 }
 
 impl Location {
+    /// The location of a whole line of a file.
     pub fn new(file: &str, line: u32) -> Self {
         Self::line(&file.into(), line)
     }
 
+    /// The location of a whole line of a file whose name is already shared.
     pub fn line(file: &Arc<str>, line: u32) -> Self {
         Self { file: file.clone(), line, columns: None }
     }
@@ -50,9 +54,12 @@ impl fmt::Display for Location {
     }
 }
 
+/// How serious a diagnostic is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Severity {
+    /// The problem stops the work at hand.
     Error,
+    /// The problem is likely a mistake, but the work goes on.
     Warning,
 }
 
@@ -63,12 +70,13 @@ impl fmt::Display for Severity {
 }
 
 macro_rules! codes {
-    ($($name:ident = $number:literal, $severity:ident;)*) => {
+    ($($(#[$meta:meta])* $name:ident = $number:literal, $severity:ident;)*) => {
         /// The kinds of problem. A code keeps its number for good; `docs/diagnostics.md` explains each.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub enum Code { $($name = $number),* }
+        pub enum Code { $($(#[$meta])* $name = $number),* }
 
         impl Code {
+            /// Every code, in the order of their numbers.
             pub const ALL: &[Code] = &[$(Code::$name),*];
 
             fn severity(self) -> Severity {
@@ -79,50 +87,95 @@ macro_rules! codes {
 }
 
 codes! {
+    /// A file or folder cannot be read.
     Unreadable = 101, Error;
+    /// A file is not well-formed XML, or not the kind its name says.
     MalformedXml = 102, Error;
+    /// An element lacks an attribute that it needs.
     MissingAttribute = 103, Error;
+    /// A limit is exceeded, or the search for an enforcer has reached one of its own.
     Limit = 104, Error;
+    /// There is no system, or several and nothing says which.
     WhichSystem = 105, Error;
+    /// A line of a boot file is not a request that builds a system.
     BootFile = 106, Error;
+    /// A block or adapter type is neither in the project nor built in.
     UnknownType = 201, Error;
+    /// Two blocks, ports, variables or resources have one name.
     DuplicateName = 202, Error;
+    /// A type contains itself.
     RecursiveType = 203, Error;
+    /// A connection names a block that is not in its network.
     UnknownBlock = 213, Error;
+    /// A connection, parameter or WITH names a port that does not exist.
     UnknownPort = 214, Error;
+    /// The two ends of a connection do not fit.
     IncompatibleConnection = 215, Error;
+    /// A data input has two sources.
     SeveralSources = 216, Error;
+    /// A mapping names no resource, or a block is mapped twice.
     BadMapping = 217, Error;
+    /// A connection lacks an end, or a mapping is of a block that is gone.
     Leftover = 218, Warning;
+    /// Structured Text cannot be parsed.
     Syntax = 301, Error;
+    /// Structured Text names something that is not declared.
     UnknownName = 302, Error;
+    /// A value has the wrong type or does not fit.
     Type = 303, Error;
+    /// An implicit conversion may change a value.
     Narrowing = 304, Warning;
+    /// An ECC names a state, algorithm or output event that does not exist.
     BadChart = 401, Error;
+    /// No path of transitions leads to a state.
     UnreachableState = 402, Warning;
+    /// No event is WITH an input that is read, or an output that is connected.
     MissingWith = 403, Warning;
+    /// A type has no behaviour that Waterbear can run.
     NoBehaviour = 404, Warning;
+    /// A block is not mapped, though others are.
     Unmapped = 405, Warning;
+    /// An input has both a parameter and a connection. Runtimes differ on which wins.
     OverriddenParameter = 406, Warning;
+    /// An input has a parameter but no WITH. Runtimes differ on whether it is seen.
     UnsampledParameter = 407, Warning;
+    /// A communication block's ID is missing, malformed or does not fit its ports.
     BadId = 408, Warning;
+    /// A bound pin's `INIT` has no connection, so it never reaches its equipment.
     Unopened = 409, Warning;
+    /// The manifest has an unknown key, a bad value, or a name that the system lacks.
     Manifest = 501, Error;
+    /// A goal is incomplete, or names something that no block sends or that its monitor lacks.
     Goal = 502, Error;
+    /// No enforcer can keep a goal, or none without a deadlock.
     NoEnforcer = 503, Error;
-    Preemption = 504, Warning; // It is no longer given, and its number stays taken.
+    /// This code is no longer given, and its number stays taken.
+    Preemption = 504, Warning;
+    /// A production line names something that is not there, or cannot make a product.
     Production = 505, Error;
+    /// A generator's arrangement does not fit the plant.
     Arrangement = 506, Error;
+    /// A contract is malformed, or names something that the system lacks.
     Contract = 601, Error;
+    /// A contract has a likely mistake, such as a dead end or an event that it holds for good.
     ContractOversight = 602, Warning;
+    /// An enforcer cannot be wired into the project's files.
     Integration = 603, Error;
+    /// A line of an input file is malformed.
     Input = 701, Error;
+    /// The project runs offline, but agents cannot run it.
     NotDeployable = 801, Error;
+    /// A transformation names something that its version lacks, or writes to the old one.
     Transformation = 901, Error;
+    /// A new version cannot be applied to the running one.
     NotApplicable = 902, Error;
+    /// A formula or a pattern is malformed, or names something that the system lacks.
     Property = 1001, Error;
+    /// A line of a trace is malformed, or has an event that the model does not allow.
     Trace = 1002, Error;
+    /// An interaction is malformed, or cannot happen.
     Interaction = 1101, Error;
+    /// No change was found that gives a plant the interactions.
     NoEvolution = 1102, Error;
 }
 
@@ -154,16 +207,23 @@ impl fmt::Display for Code {
     }
 }
 
+/// One problem in a user's files.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Diagnostic {
+    /// Whether the problem is an error or a warning.
     pub severity: Severity,
+    /// The kind of problem.
     pub code: Code,
+    /// Where the problem is.
     pub at: Location,
+    /// What is wrong.
     pub message: String,
+    /// What to do about the problem, if there is any advice.
     pub help: Option<String>,
 }
 
 impl Diagnostic {
+    /// Makes a diagnostic with the severity and the general advice of its code.
     pub fn new(code: Code, at: &Location, message: impl Into<String>) -> Self {
         Self {
             severity: code.severity(),
@@ -174,6 +234,7 @@ impl Diagnostic {
         }
     }
 
+    /// Replaces the diagnostic's advice.
     pub fn help(self, help: impl Into<String>) -> Self {
         Self { help: Some(help.into()), ..self }
     }
@@ -190,6 +251,7 @@ impl Diagnostic {
         Self { help: help.or(self.help), ..self }
     }
 
+    /// Whether the diagnostic is an error and not a warning.
     pub fn is_error(&self) -> bool {
         self.severity == Severity::Error
     }
@@ -238,6 +300,7 @@ pub struct Diagnostics {
 }
 
 impl Diagnostics {
+    /// Adds a diagnostic, unless an equal one is already there.
     pub fn push(&mut self, diagnostic: impl Into<Diagnostic>) {
         let diagnostic = diagnostic.into();
         if self.seen.insert(diagnostic.clone()) {
@@ -245,6 +308,7 @@ impl Diagnostics {
         }
     }
 
+    /// Adds each of the diagnostics that is not there yet.
     pub fn extend(&mut self, diagnostics: impl IntoIterator<Item = impl Into<Diagnostic>>) {
         diagnostics.into_iter().for_each(|diagnostic| self.push(diagnostic));
     }
@@ -254,19 +318,22 @@ impl Diagnostics {
         result.map_err(|error| self.push(error)).ok()
     }
 
+    /// Whether an equal diagnostic has been added.
     pub fn contains(&self, diagnostic: &Diagnostic) -> bool {
         self.seen.contains(diagnostic)
     }
 
+    /// The diagnostics, in the order in which they were found.
     pub fn iter(&self) -> impl Iterator<Item = &Diagnostic> {
         self.list.iter()
     }
 
+    /// Whether any of the diagnostics is an error.
     pub fn has_errors(&self) -> bool {
         self.list.iter().any(Diagnostic::is_error)
     }
 
-    /// `value` if there are only warnings, and otherwise the errors.
+    /// Returns `value` if there are only warnings, and otherwise the errors.
     pub fn or<T>(&self, value: T) -> Result<T, Diagnostics> {
         let mut errors = Diagnostics::default();
         errors.extend(self.iter().filter(|diagnostic| diagnostic.is_error()).cloned());

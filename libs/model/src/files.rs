@@ -8,11 +8,13 @@ use crate::diagnostic::{Code, Diagnostic, Location};
 use crate::read::FileKind;
 use crate::text::decode;
 
+/// The file name of a project's manifest.
 pub const MANIFEST: &str = "waterbear.toml";
 /// The one hidden folder that is part of a project: 4diac 3 keeps its libraries there.
 const LIBRARY_FOLDER: &str = ".lib";
 const MAX_FILE_BYTES: u64 = 128 << 20;
 
+/// The files of a project, held in memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Files {
     /// The folder as the user named it. It appears in messages and has no other effect.

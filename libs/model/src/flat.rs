@@ -12,66 +12,89 @@ use crate::names::{Port, PortKind};
 /// The device that runs the blocks which are mapped to none.
 pub const IMPLICIT_DEVICE: &str = "local";
 
+/// A block's position in [`FlatSystem::blocks`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct BlockId(pub u32);
 
 impl BlockId {
+    /// The block's position, as an index.
     pub fn index(self) -> usize {
         self.0 as usize
     }
 }
 
+/// A resource of a flat system.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FlatResource {
+    /// The name of the device that has the resource.
     pub device: String,
+    /// The resource's name within its device.
     pub name: String,
 }
 
+/// The connection that feeds a data input.
 #[derive(Clone, Debug)]
 pub struct DataSource {
+    /// The output that the value comes from.
     pub output: Port,
     /// The path into a structured output.
     pub fields: Vec<String>,
+    /// Whether the Boolean is inverted on its way.
     pub negated: bool,
+    /// Where the connection is declared.
     pub at: Location,
 }
 
+/// Where a block's data input gets its value from.
 #[derive(Clone, Debug, Default)]
 pub struct FlatInput {
+    /// The input's parameter, if it has one.
     pub parameter: Option<Source>,
+    /// The input's connection, if it has one.
     pub source: Option<DataSource>,
 }
 
+/// A block of a flat system, with its connections.
 #[derive(Clone, Debug)]
 pub struct FlatBlock {
-    /// `Application.SubApp.Block`, or `Device.Resource.Block` for a block that only a resource has.
+    /// The block's full name: `Application.SubApp.Block`, or `Device.Resource.Block` for a block that only a resource
+    /// has.
     pub name: String,
+    /// The block's type.
     pub ty: Arc<ResolvedType>,
-    /// A position in [`FlatSystem::resources`].
+    /// The position in [`FlatSystem::resources`] of the resource that runs the block.
     pub resource: usize,
-    /// It lies inside a composite, out of the environment's reach.
+    /// Whether the block lies inside a composite, out of the environment's reach.
     pub enclosed: bool,
-    /// It lies inside a built-in composite, so traces leave it out and no name means it.
+    /// Whether the block lies inside a built-in composite, so that traces leave it out and no name means it.
     pub hidden: bool,
+    /// The parameter and the connection of each data input.
     pub inputs: Vec<FlatInput>,
     /// For each output event, the input events that it reaches, in the order of the connections.
     pub targets: Vec<Vec<Port>>,
+    /// Where the block's instance is declared.
     pub at: Location,
 }
 
 /// A port of a subapplication, as the blocks' ports that it stands for.
 #[derive(Clone, Debug)]
 pub struct Pin {
+    /// The port's full name.
     pub name: String,
     /// The inputs that an input leads to, or the outputs that an output comes from.
     pub ports: Vec<Port>,
 }
 
+/// A system as a list of blocks, with no subapplications, adapters or unresolved names.
 #[derive(Clone, Debug, Default)]
 pub struct FlatSystem {
+    /// The system's name.
     pub name: String,
+    /// The resources of all devices, followed by that of the [`IMPLICIT_DEVICE`].
     pub resources: Vec<FlatResource>,
+    /// All blocks, those inside composites included.
     pub blocks: Vec<FlatBlock>,
+    /// The ports of all subapplications.
     pub pins: Vec<Pin>,
     /// The input events that nothing is connected to, which the environment may send.
     pub entries: Vec<Pin>,
@@ -109,19 +132,23 @@ impl FlatSystem {
         }
     }
 
-    /// The inputs that both an application and a resource connect, each with the resource's source. They have the other.
+    /// The inputs that both an application and a resource connect, each with the resource's source. The input itself
+    /// has the application's.
     pub fn shadowed(&self) -> &[(Port, DataSource)] {
         &self.shadowed
     }
 
+    /// The block that has this ID.
     pub fn block(&self, id: BlockId) -> &FlatBlock {
         &self.blocks[id.index()]
     }
 
+    /// The IDs of all blocks, in order.
     pub fn ids(&self) -> impl Iterator<Item = BlockId> + use<> {
         (0..self.blocks.len() as u32).map(BlockId)
     }
 
+    /// The name of the device that runs a block.
     pub fn device_of(&self, id: BlockId) -> &str {
         &self.resources[self.block(id).resource].device
     }
@@ -132,9 +159,10 @@ impl FlatSystem {
             let enforcers = self.ids().filter(|id| self.block(*id).ty.definition.enforcer && !self.block(*id).enclosed);
             let fed = |input: &Port| match input.kind {
                 PortKind::EventInput => self.block(output.block).targets[output.index].contains(input),
-                _ => {
-                    self.block(input.block).inputs[input.index].source.as_ref().is_some_and(|own| own.output == *output)
-                }
+                _ => self.block(input.block).inputs[input.index]
+                    .source
+                    .as_ref()
+                    .is_some_and(|source| source.output == *output),
             };
             let input = enforcers.flat_map(|id| self.ports_of(id, output.kind.opposite())).find(fed)?;
             self.ports_of(input.block, output.kind).nth(input.index)
@@ -147,7 +175,7 @@ impl FlatSystem {
         let mut used = vec![false; self.resources.len()];
         self.blocks.iter().for_each(|block| used[block.resource] = true);
         let mut devices: Vec<&str> =
-            self.resources.iter().zip(used).filter(|own| own.1).map(|own| &*own.0.device).collect();
+            self.resources.iter().zip(used).filter(|(_, used)| *used).map(|(resource, _)| &*resource.device).collect();
         devices.dedup();
         devices
     }

@@ -18,10 +18,13 @@ pub type BuiltIn = fn(&str, Option<&Type>) -> Option<BlockType>;
 /// A type with its ports resolved.
 #[derive(Debug)]
 pub struct ResolvedType {
+    /// The type as it is declared.
     pub definition: Arc<BlockType>,
+    /// The type's resolved ports.
     pub signature: Signature,
-    /// What is wrong with its file or its interface.
+    /// What is wrong with the type's file or its interface.
     pub diagnostics: Diagnostics,
+    /// Whether the type is built in, and not one of the project's.
     pub built_in: bool,
 }
 
@@ -35,6 +38,7 @@ pub(crate) struct Entry {
     alias: bool,
 }
 
+/// The types, constants and functions of a project, together with the built-in types.
 pub struct Library {
     built_in: BuiltIn,
     pub(crate) string_capacity: u32,
@@ -83,10 +87,11 @@ fn stem(file: &str) -> &str {
 fn compatible(a: &str, b: &str) -> bool {
     let (short, long) = if a.len() < b.len() { (a, b) } else { (b, a) };
     let mut parts = long.split("::");
-    short.split("::").all(|part| parts.any(|own| own == part))
+    short.split("::").all(|part| parts.any(|long_part| long_part == part))
 }
 
 impl Library {
+    /// Makes a library that has only the built-in types.
     pub fn new(built_in: BuiltIn) -> Library {
         let (entries, index, packages, imports, problems, blocks, suggestions, resolutions) = Default::default();
         Library {
@@ -103,7 +108,7 @@ impl Library {
         }
     }
 
-    /// What is wrong with the file is reported when one of its types is used.
+    /// Adds what a type file declares. What is wrong with the file is reported when one of its types is used.
     pub fn add_file(&mut self, file: &Arc<str>, text: &str) {
         let mut reader = Reader::default();
         let root = reader.diagnostics.take(Element::parse(text, file));
@@ -111,13 +116,13 @@ impl Library {
         let declared = root.map(|root| reader.type_file(&root)).unwrap_or_default();
         match &declared[..] {
             [] if reader.diagnostics.has_errors() => self.add(stem(file), file, None, false),
-            [(name, own @ (Declared::Block(_) | Declared::Data(..)))]
+            [(name, declaration @ (Declared::Block(_) | Declared::Data(..)))]
                 if !last_part(name).eq_ignore_ascii_case(stem(file)) =>
             {
-                let renamed = if let Declared::Data(_, ty) = own {
+                let renamed = if let Declared::Data(_, ty) = declaration {
                     Declared::Data(stem(file).to_owned(), ty.clone())
                 } else {
-                    own.clone()
+                    declaration.clone()
                 };
                 self.add(stem(file), file, Some(renamed), true);
             }
@@ -161,6 +166,7 @@ impl Library {
         self.entries.push(Entry { name, file: file.clone(), declared, alias });
     }
 
+    /// The library as this file sees it.
     pub fn scope<'a>(&'a self, file: &'a str) -> Scope<'a> {
         Scope { library: self, file }
     }
@@ -206,8 +212,8 @@ impl Library {
         }
         let resolved = match &key {
             Key::BuiltIn(name, configured) => {
-                (self.built_in)(name, configured.as_ref().map(|own| &own.0)).map(|mut definition| {
-                    definition.at.file = configured.as_ref().map(|own| own.1.clone()).unwrap_or_default();
+                (self.built_in)(name, configured.as_ref().map(|(ty, _)| ty)).map(|mut definition| {
+                    definition.at.file = configured.as_ref().map(|(_, file)| file.clone()).unwrap_or_default();
                     Arc::new(ResolvedType { built_in: true, ..self.resolve(definition.into()) })
                 })
             }
@@ -230,16 +236,21 @@ impl Library {
         if !matches!(definition.body, Body::Opaque(_)) || resolved.diagnostics.has_errors() {
             return Arc::new(resolved);
         }
-        let fitting =
-            |name: String| self.block(Key::BuiltIn(name, None)).filter(|own| own.signature.covers(&resolved.signature));
-        if let Some(same) = fitting(last_part(&entry.name).to_owned()).filter(|own| !own.definition.body.is_inert()) {
+        let fitting = |name: String| {
+            self.block(Key::BuiltIn(name, None)).filter(|built_in| built_in.signature.covers(&resolved.signature))
+        };
+        if let Some(same) =
+            fitting(last_part(&entry.name).to_owned()).filter(|built_in| !built_in.definition.body.is_inert())
+        {
             return same;
         }
         let classes = definition
             .class
             .iter()
             .flat_map(|class| [format!("{class}_{}", resolved.signature.inputs.len()), format!("F_{class}")]);
-        if let Some(generic) = classes.filter_map(fitting).find(|own| resolved.signature.covers(&own.signature)) {
+        if let Some(generic) =
+            classes.filter_map(fitting).find(|built_in| resolved.signature.covers(&built_in.signature))
+        {
             resolved.definition =
                 Arc::new(BlockType { body: generic.definition.body.clone(), ..(*definition).clone() });
         }
@@ -275,7 +286,8 @@ impl Scope<'_> {
                 entry.name == *import
                     || import.strip_suffix('*').is_some_and(|package| entry.name.strip_prefix(package) == Some(&name))
             };
-            let imported = !name.contains("::") && imports.get(self.file).is_some_and(|own| own.iter().any(covers));
+            let imported =
+                !name.contains("::") && imports.get(self.file).is_some_and(|imported| imported.iter().any(covers));
             let folders = |file| str::split(file, ['/', '\\']);
             let shared = folders(&entry.file).zip(folders(self.file)).take_while(|(a, b)| a == b).count();
             let named_alike = stem(&entry.file).eq_ignore_ascii_case(last_part(&name));
@@ -294,11 +306,11 @@ impl Scope<'_> {
 
     fn block_of_kind(&self, name: &str, adapter: bool, at: &Location) -> Result<Arc<ResolvedType>, Diagnostic> {
         let of_kind = |ty: &BlockType| matches!(ty.body, Body::Adapter) == adapter;
-        let own = self.find(name, |declared| matches!(declared, Declared::Block(ty) if of_kind(ty)));
+        let in_project = self.find(name, |declared| matches!(declared, Declared::Block(ty) if of_kind(ty)));
         let built_in = || {
             self.library.block(Key::BuiltIn(last_part(name).to_uppercase(), None)).filter(|ty| of_kind(&ty.definition))
         };
-        own.map_or_else(built_in, |entry| self.library.block(Key::Entry(entry))).ok_or_else(|| {
+        in_project.map_or_else(built_in, |entry| self.library.block(Key::Entry(entry))).ok_or_else(|| {
             let problem = Diagnostic::new(
                 Code::UnknownType,
                 at,
@@ -311,6 +323,7 @@ impl Scope<'_> {
         })
     }
 
+    /// The block or subapplication type of this name. If there is none, the error points to `at`.
     pub fn block(&self, name: &str, at: &Location) -> Result<Arc<ResolvedType>, Diagnostic> {
         self.block_of_kind(name, false, at)
     }

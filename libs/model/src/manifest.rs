@@ -15,40 +15,56 @@ use crate::diagnostic::{Code, Diagnostic, Location};
 /// A string from the manifest, which [`Manifest::locate`] can place.
 pub type Setting = Spanned<String>;
 
+/// The contents of a `waterbear.toml`.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Manifest {
+    /// The plant's name.
     pub name: Option<Setting>,
+    /// The system file that the manifest applies to, relative to the manifest's folder.
     pub system: Option<Setting>,
+    /// The goals that the plant is to keep.
     #[serde(default, rename = "goal")]
     pub goals: Vec<Goal>,
     /// What proofs may rely on, each in the form of a goal.
     #[serde(default, rename = "assume")]
     pub assumptions: Vec<Goal>,
+    /// What the plant's surroundings may do.
     #[serde(default)]
     pub environment: Environment,
+    /// What may be done to keep the goals, and when.
     #[serde(default)]
     pub adaptation: Adaptation,
+    /// The settings of each device, by its name.
     #[serde(default, rename = "device")]
     pub devices: BTreeMap<Setting, DeviceLimits>,
     /// What stands in for each type that has no behaviour.
     #[serde(default)]
     pub bindings: BTreeMap<Setting, Binding>,
+    /// The bindings of blocks to equipment.
     #[serde(default)]
     pub io: Vec<io::Io>,
+    /// The periodic tasks.
     #[serde(default, rename = "task")]
     pub tasks: Vec<Task>,
+    /// What a restart keeps, and what it costs.
     #[serde(default)]
     pub restart: Restart,
+    /// The worst-case execution times.
     #[serde(default)]
     pub timing: Timing,
+    /// The blocks that may move off a lost device.
     #[serde(default)]
     pub placement: Placement,
+    /// The production line, if the plant has one.
     pub production: Option<production::Production>,
+    /// The measures of how well the plant does.
     #[serde(default, rename = "merit")]
     pub merits: Vec<Merit>,
+    /// The blocks of the plant model.
     #[serde(default, rename = "model")]
     pub models: Vec<simulation::Model>,
+    /// The faults to play against the plant model, if there are any.
     pub scenario: Option<simulation::Scenario>,
     #[serde(skip)]
     file: Arc<str>,
@@ -56,27 +72,36 @@ pub struct Manifest {
     text: String,
 }
 
+/// A property that a plant is to keep, or that proofs may assume.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Goal {
+    /// The goal's name.
     pub name: Setting,
+    /// A Boolean expression over ports that must never be true.
     pub never: Option<Setting>,
     /// Events that come in this order, again and again. Each reads `EVENT[guard]`.
     pub order: Option<Vec<Setting>>,
+    /// A limit on how often an event may come in a row.
     pub in_a_row: Option<InARow>,
+    /// An automaton that must stay out of its bad states.
     pub automaton: Option<PropertyAutomaton>,
+    /// A block of the project's own that watches the goal.
     pub monitor: Option<Monitor>,
-    /// A pattern that runs start with.
+    /// A pattern that runs start with, whose probability is bounded.
     pub probability: Option<Setting>,
-    /// Events, whose share of the events in `among` is meant.
+    /// The events whose share of the events in `among` is bounded.
     pub share: Option<Setting>,
+    /// The events of which `share` is a part.
     pub among: Option<Setting>,
+    /// The lower bound on the probability or the share.
     pub at_least: Option<f64>,
+    /// The upper bound on the probability or the share.
     pub at_most: Option<f64>,
 }
 
 impl Goal {
-    /// The ways in which it says what must not happen.
+    /// The ways in which the goal says what must not happen, as messages name them.
     pub fn statements(&self) -> Vec<&'static str> {
         let given = [
             (self.never.is_some(), "`never`"),
@@ -84,26 +109,31 @@ impl Goal {
             (self.in_a_row.is_some(), "`in_a_row`"),
             (self.automaton.is_some(), "an automaton"),
         ];
-        given.into_iter().filter(|own| own.0).map(|own| own.1).collect()
+        given.into_iter().filter(|(is_given, _)| *is_given).map(|(_, name)| name).collect()
     }
 }
 
+/// A goal that limits how often an event may come in a row.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct InARow {
+    /// The event that is counted, which may have a guard.
     pub event: Setting,
+    /// How many times in a row the event may come.
     pub at_most: u32,
     /// The events that end a row. Without them, it is the same event when its guard does not hold.
     pub reset: Option<Vec<Setting>>,
 }
 
+/// A goal that is given as an automaton over events.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PropertyAutomaton {
+    /// The name of the state that the automaton starts in.
     pub initial: Setting,
     /// The states in which the goal is violated.
     pub bad: Vec<Setting>,
-    /// Each reads `FROM -> TO EVENT[guard]`.
+    /// The transitions, each of which reads `FROM -> TO EVENT[guard]`.
     pub transitions: Vec<Setting>,
 }
 
@@ -111,21 +141,24 @@ pub struct PropertyAutomaton {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Monitor {
+    /// The name of the monitor's block type.
     #[serde(rename = "type")]
     pub ty: Setting,
-    /// From an event of the system to the input event that it reaches.
+    /// For each event of the system, the monitor's input event that it reaches.
     pub events: BTreeMap<Setting, Setting>,
-    /// From an output of the system to the input that it reaches.
+    /// For each output of the system, the monitor's input that it reaches.
     #[serde(default)]
     pub data: BTreeMap<Setting, Setting>,
+    /// The monitor's parameters, by the name of the input.
     #[serde(default)]
     pub parameters: BTreeMap<Setting, Setting>,
-    /// A Boolean output, or an output event.
+    /// The Boolean output or the output event by which the monitor says that the goal is violated.
     pub alarm: Setting,
     /// The output event that takes an alarm event back.
     pub clear: Option<Setting>,
 }
 
+/// What a plant's surroundings may do.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Environment {
@@ -139,14 +172,19 @@ impl Default for Environment {
     }
 }
 
+/// What may be done to keep a plant's goals, and when.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Adaptation {
+    /// The output events and the pins' requests that generated enforcers may touch.
     pub controllable: Vec<Setting>,
+    /// The events that no enforcer may touch.
     pub protected: Vec<Setting>,
-    /// Outputs that report on the plant, and outputs that command it, where their connections do not show that.
+    /// The outputs that report on the plant, where their connections do not show that.
     pub measurements: Vec<Setting>,
+    /// The outputs that command the plant, where their connections do not show that.
     pub commands: Vec<Setting>,
+    /// Whether a person must approve each certified plan.
     pub approval: Approval,
     /// Whether a goal that the model can violate is guarded beforehand, as it is by default.
     pub prevent: Option<bool>,
@@ -158,33 +196,43 @@ pub struct Adaptation {
     pub settle: Option<Setting>,
 }
 
+/// The blocks that may move off a lost device.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Placement {
-    /// Blocks, subapplications or applications, each with the I/O that it needs.
+    /// The blocks, subapplications or applications that may move, each with the I/O that it needs.
     pub movable: BTreeMap<Setting, Vec<Setting>>,
+    /// How long the lease lasts without which a device that has movable blocks stands still.
     pub lease: Option<Setting>,
 }
 
+/// Who approves a certified plan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Approval {
+    /// A plan needs no approval as a rule. Some always do, such as one whose fix costs production.
     #[default]
     Automatic,
+    /// A person approves each plan.
     Manual,
 }
 
+/// The settings of one device.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DeviceLimits {
-    /// What it is wired to.
+    /// The I/O that the device is wired to.
     #[serde(default)]
     pub io: Vec<String>,
+    /// The most enforcers that the device takes. It vetoes a plan that needs more.
     pub max_enforcers: Option<usize>,
+    /// The most memory that the device gives to its blocks, in KiB. It vetoes a plan that needs more.
     pub max_memory_kib: Option<usize>,
-    /// The real-time priority of the engine's thread, and its processor.
+    /// The real-time priority of the engine's thread.
     pub priority: Option<u8>,
+    /// The number of the processor that the engine's thread is pinned to.
     pub cpu: Option<usize>,
+    /// The runtime that executes the device's blocks.
     #[serde(default)]
     pub runtime: Runtime,
 }
@@ -193,8 +241,10 @@ pub struct DeviceLimits {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Runtime {
+    /// Waterbear's own engine runs the blocks.
     #[default]
     Waterbear,
+    /// 4diac FORTE runs the blocks.
     Forte,
 }
 
@@ -202,36 +252,41 @@ pub enum Runtime {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Timing {
-    /// One activation of any block that `blocks` does not name.
+    /// The time of one activation of any block that `blocks` does not name.
     pub activation: Option<Setting>,
-    /// By the name of a block or of a type.
+    /// The time of one activation, by the name of a block or of a type.
     pub blocks: BTreeMap<Setting, Setting>,
-    /// By the name of an action.
+    /// The time of one operation of a change, by the name of its action.
     pub operations: BTreeMap<Setting, Setting>,
-    /// The messages between devices that switch together.
+    /// The time of the messages between devices that switch together.
     pub handover: Option<Setting>,
 }
 
+/// A periodic task, which is the chain of events that a timer starts.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Task {
-    /// A timer's output event.
+    /// The timer's output event that starts each run.
     pub source: Setting,
+    /// The time from one run to the next.
     pub period: Setting,
-    /// The longest that its chain takes. Without it, the time is worked out or measured.
+    /// The longest that the task's chain takes. Without it, the time is worked out or measured.
     pub execution: Option<Setting>,
 }
 
+/// What a restart keeps, and what it costs.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Restart {
     /// Variables that keep their values.
     pub retain: Vec<Setting>,
-    /// For how long the plant stands still, and how long it takes from full quality to none or back.
+    /// For how long the plant stands still.
     pub downtime: Option<Setting>,
+    /// How long the plant takes from full quality to none, or back.
     pub ramp: Option<Setting>,
 }
 
+/// What stands in for a type that has no behaviour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Binding {
@@ -243,20 +298,28 @@ pub enum Binding {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Merit {
+    /// The measure's name.
     pub name: Setting,
+    /// The measure's weight in the plant's quality, in relation to the others.
     pub weight: Option<f64>,
-    /// Marks one good part, of which one is due in each `period`. Early ones make up for at most `slack`.
+    /// The event that marks one good part, of which one is due in each `period`.
     pub event: Option<Setting>,
+    /// The time in which one good part is due.
     pub period: Option<Setting>,
+    /// The most time that early parts can make up for.
     pub slack: Option<Setting>,
-    /// A number or a Boolean, with its values at no quality and at full quality.
+    /// An output, a number or a Boolean, whose value gives the quality.
     pub output: Option<Setting>,
+    /// The output's value at no quality.
     pub worst: Option<f64>,
+    /// The output's value at full quality.
     pub best: Option<f64>,
+    /// The name of a goal. Quality is full while that goal holds.
     pub goal: Option<Setting>,
 }
 
 impl Manifest {
+    /// Reads a manifest from its text. `file` is the name that diagnostics give it.
     pub fn parse(text: &str, file: &str) -> Result<Manifest, Diagnostic> {
         let blank = Manifest { file: file.into(), text: text.to_owned(), ..Manifest::default() };
         match toml::from_str(text) {
@@ -274,27 +337,35 @@ impl Manifest {
         Location::line(&self.file, breaks as u32 + 1)
     }
 
+    /// The location of the manifest's first line.
     pub fn start(&self) -> Location {
         self.at(0)
     }
 
+    /// The location of the line on which a setting stands.
     pub fn locate<T>(&self, setting: &Spanned<T>) -> Location {
         self.at(setting.span().start)
     }
 
+    /// Makes a diagnostic about a setting, at its line.
     pub fn problem(&self, setting: &Setting, message: impl Into<String>) -> Diagnostic {
         Diagnostic::new(Code::Manifest, &self.locate(setting), message)
     }
 
+    /// The settings of the device of this name, in any letter case, or the defaults if it has none.
     pub fn limits(&self, device: &str) -> DeviceLimits {
         self.devices
             .iter()
             .find(|(name, _)| name.get_ref().eq_ignore_ascii_case(device))
-            .map(|own| own.1.clone())
+            .map(|(_, limits)| limits.clone())
             .unwrap_or_default()
     }
 
+    /// What stands in for the type of this name, in any letter case, if the manifest says.
     pub fn binding(&self, type_name: &str) -> Option<Binding> {
-        self.bindings.iter().find(|(name, _)| name.get_ref().eq_ignore_ascii_case(type_name)).map(|own| *own.1)
+        self.bindings
+            .iter()
+            .find(|(name, _)| name.get_ref().eq_ignore_ascii_case(type_name))
+            .map(|(_, binding)| *binding)
     }
 }

@@ -6,21 +6,29 @@ use crate::diagnostic::{Code, Diagnostic, Location};
 use crate::flat::{BlockId, FlatSystem, index_key};
 use crate::signature::{DataPort, EventPort};
 
+/// Whether a port is for events or for data, and on which side of its block it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum PortKind {
+    /// An input event.
     EventInput,
+    /// An output event.
     EventOutput,
+    /// A data input.
     Input,
+    /// A data output.
     Output,
 }
 
 impl PortKind {
+    /// All four kinds, with the events first.
     pub const ALL: [PortKind; 4] = [Self::EventInput, Self::EventOutput, Self::Input, Self::Output];
 
+    /// Whether the port is an event.
     pub fn is_event(self) -> bool {
         matches!(self, Self::EventInput | Self::EventOutput)
     }
 
+    /// Whether the port is an input event or a data input.
     pub fn is_input(self) -> bool {
         matches!(self, Self::EventInput | Self::Input)
     }
@@ -30,6 +38,7 @@ impl PortKind {
         if self.is_input() { Self::Input } else { Self::Output }
     }
 
+    /// The same kind of port on the other side of a block.
     pub fn opposite(self) -> PortKind {
         match self {
             Self::EventInput => Self::EventOutput,
@@ -51,22 +60,29 @@ impl fmt::Display for PortKind {
     }
 }
 
+/// A port of a block in a flat system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Port {
+    /// The block that has the port.
     pub block: BlockId,
+    /// The kind of port.
     pub kind: PortKind,
-    /// Its position among the block's ports of that kind.
+    /// The port's position among the block's ports of that kind.
     pub index: usize,
 }
 
+/// The error for a name that means no port, or several.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}{}", .help.as_ref().map(|help| format!("; {help}")).unwrap_or_default())]
 pub struct NameError {
+    /// What is wrong with the name.
     pub message: String,
+    /// What the name may have meant, if anything is close.
     pub help: Option<String>,
 }
 
 impl NameError {
+    /// Makes a diagnostic of the error, with this code and location.
     pub fn at(self, code: Code, at: &Location) -> Diagnostic {
         self.help.into_iter().fold(Diagnostic::new(code, at, self.message), Diagnostic::help)
     }
@@ -79,6 +95,7 @@ fn is_tail(tail: &str, name: &str) -> bool {
 }
 
 impl FlatSystem {
+    /// A port's full name, which is its block's name, a dot and its own.
     pub fn port_name(&self, port: Port) -> String {
         let block = self.block(port.block);
         format!("{}.{}", block.name, block.ty.signature.name(port.kind, port.index))
@@ -91,10 +108,12 @@ impl FlatSystem {
         tails.into_iter().find(|tail| self.port(tail, &[port.kind]) == Ok(port)).unwrap_or(&full).to_owned()
     }
 
+    /// The declaration of an event port.
     pub fn event(&self, port: Port) -> &EventPort {
         &self.block(port.block).ty.signature.events(port.kind)[port.index]
     }
 
+    /// The declaration of a data port.
     pub fn data(&self, port: Port) -> &DataPort {
         &self.block(port.block).ty.signature.data(port.kind)[port.index]
     }
@@ -131,7 +150,7 @@ impl FlatSystem {
         }
     }
 
-    /// As [`Self::port`], but a subapplication's port may stand for several.
+    /// The ports that `name` means. Unlike in [`Self::port`], a subapplication's port may stand for several.
     pub fn ports(&self, name: &str, kinds: &[PortKind]) -> Result<Vec<Port>, NameError> {
         let name = name.trim();
         let mut found: Vec<(String, Vec<Port>)> = Vec::new();
@@ -139,7 +158,8 @@ impl FlatSystem {
             let port = self.own_port(block, port, kinds);
             found.extend(port.map(|port| (self.port_name(port), vec![port])));
         }
-        let exact = |found: &[(String, Vec<Port>)]| found.iter().find(|own| own.0.eq_ignore_ascii_case(name)).cloned();
+        let exact =
+            |found: &[(String, Vec<Port>)]| found.iter().find(|meaning| meaning.0.eq_ignore_ascii_case(name)).cloned();
         if found.is_empty() {
             let wanted = |ports: &[Port]| ports.first().is_some_and(|port| kinds.contains(&port.kind));
             let pins = self.pins.iter().filter(|pin| wanted(&pin.ports) && is_tail(name, &pin.name));
@@ -149,7 +169,7 @@ impl FlatSystem {
             (Some((_, ports)), _) => Ok(ports),
             (None, 1) => Ok(found.remove(0).1),
             (None, 0) => Err(self.unknown(name, kinds)),
-            (None, _) => Err(self.ambiguous(name, found.into_iter().map(|own| own.0).collect())),
+            (None, _) => Err(self.ambiguous(name, found.into_iter().map(|meaning| meaning.0).collect())),
         }
     }
 
@@ -172,8 +192,8 @@ impl FlatSystem {
     /// The blocks whose names end in `tail`.
     pub fn blocks_named(&self, tail: &str) -> impl Iterator<Item = BlockId> {
         let key = index_key(tail);
-        let from_key = &self.index[self.index.partition_point(|own| own.0 < key)..];
-        let named = from_key.iter().take_while(move |own| own.0 == key).map(|own| own.1);
+        let from_key = &self.index[self.index.partition_point(|entry| entry.0 < key)..];
+        let named = from_key.iter().take_while(move |entry| entry.0 == key).map(|entry| entry.1);
         named.filter(move |id| is_tail(tail, &self.block(*id).name))
     }
 

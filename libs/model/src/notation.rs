@@ -64,7 +64,7 @@ fn chart_line(basic: &mut Basic, keyword: &str, text: &str) -> Option<()> {
         _ => {
             let (ends, condition) = head.split_once(':')?;
             let (source, destination) = ends.split_once('>')?;
-            let [source, destination, condition] = [source, destination, condition].map(|own| own.trim().to_owned());
+            let [source, destination, condition] = [source, destination, condition].map(|part| part.trim().to_owned());
             basic.transitions.push(Transition { source, destination, condition, at });
         }
     }
@@ -95,7 +95,7 @@ fn network_line(network: &mut Network, keyword: &str, text: &str) -> Option<()> 
 }
 
 impl BlockType {
-    /// `None` if a line is not in the notation.
+    /// Reads a type from the short notation of the built-in types. `None` if a line is not in that notation.
     pub fn from_notation(name: &str, text: &str) -> Option<BlockType> {
         let (mut interface, mut basic, mut network, mut body) =
             (Interface::default(), Basic::default(), Network::default(), None);

@@ -11,8 +11,11 @@ use crate::read::{FileKind, Reader, boot_document, split_document};
 use crate::text::decode;
 use crate::xml::Element;
 
+/// A project's files, and the types that they declare.
 pub struct Project {
+    /// The project's files.
     pub files: Files,
+    /// The project's types, together with the built-in ones.
     pub library: Library,
 }
 
@@ -71,6 +74,8 @@ impl Project {
         ))
     }
 
+    /// Reads the system in the file of this name, and adds its problems to `diagnostics`. `None` if the file cannot be
+    /// parsed.
     pub fn system(&self, name: &str, diagnostics: &mut Diagnostics) -> Option<System> {
         let root = diagnostics.take(match FileKind::of(name) {
             Some(FileKind::Boot) => {

@@ -9,23 +9,29 @@ use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::library::Scope;
 use crate::names::PortKind;
 
+/// An input event or an output event of a type.
 #[derive(Clone, Debug)]
 pub struct EventPort {
+    /// The event's name.
     pub name: String,
-    /// The data ports on the same side that it is WITH.
+    /// The positions of the data ports on the same side that the event is WITH.
     pub with: Vec<usize>,
-    /// The inner end of a composite's port. Only the composite's own network sees it.
+    /// Whether this is the inner end of a composite's port. Only the composite's own network sees that.
     pub inner: bool,
 }
 
+/// A data input or a data output of a type.
 #[derive(Clone, Debug)]
 pub struct DataPort {
+    /// The port's name.
     pub name: String,
     /// The initial value, and with it the declared type.
     pub initial: Value,
-    /// For an output: the input that is the same variable.
+    /// For an output, the position of the input that is the same variable.
     pub shares: Option<usize>,
+    /// Whether this is the inner end of a composite's port. Only the composite's own network sees that.
     pub inner: bool,
+    /// Where the port is declared.
     pub at: Location,
 }
 
@@ -38,13 +44,17 @@ pub(crate) struct AdapterPort {
     pub(crate) ports: Vec<(PortKind, String)>,
 }
 
-/// An adapter `adp` appears as the ports `adp.REQ`, `adp.DATA` and so on. A composite has each port a second time, as
-/// the inner end of the opposite direction; these follow the outer ones, in the same order.
+/// A type's resolved ports. An adapter `adp` appears as the ports `adp.REQ`, `adp.DATA` and so on. A composite has each
+/// port a second time, as the inner end of the opposite direction; these follow the outer ones, in the same order.
 #[derive(Clone, Debug, Default)]
 pub struct Signature {
+    /// The input events.
     pub event_inputs: Vec<EventPort>,
+    /// The output events.
     pub event_outputs: Vec<EventPort>,
+    /// The data inputs.
     pub inputs: Vec<DataPort>,
+    /// The data outputs.
     pub outputs: Vec<DataPort>,
     pub(crate) adapters: Vec<AdapterPort>,
     /// Ports by kind, by whether they are inner ends, and by upper-case name.
@@ -67,7 +77,7 @@ impl Signature {
                     continue;
                 };
                 let in_out =
-                    kind == PortKind::Output && interface.in_outs.iter().any(|own| own.name == declaration.name);
+                    kind == PortKind::Output && interface.in_outs.iter().any(|in_out| in_out.name == declaration.name);
                 let shares = signature.find(PortKind::Input, &declaration.name).filter(|_| in_out);
                 let port = DataPort {
                     name: declaration.name.clone(),
@@ -90,8 +100,11 @@ impl Signature {
             }
         }
         if !matches!(ty.body, Body::Adapter) {
-            let adapters =
-                interface.plugs.iter().map(|plug| (plug, true)).chain(interface.sockets.iter().map(|own| (own, false)));
+            let adapters = interface
+                .plugs
+                .iter()
+                .map(|plug| (plug, true))
+                .chain(interface.sockets.iter().map(|socket| (socket, false)));
             adapters.for_each(|(declaration, plug)| signature.declare_adapter(declaration, plug, scope, diagnostics));
         }
         if matches!(ty.body, Body::Composite(_)) {
@@ -121,6 +134,7 @@ impl Signature {
         }
     }
 
+    /// The name of the port at this position among those of its kind.
     pub fn name(&self, kind: PortKind, position: usize) -> &str {
         if kind.is_event() { &self.events(kind)[position].name } else { &self.data(kind)[position].name }
     }
@@ -190,12 +204,12 @@ impl Signature {
         diagnostics.extend(adapter.diagnostics.iter().cloned());
         let mut ports = Vec::new();
         for side in [PortKind::EventInput, PortKind::EventOutput] {
-            let own = if plug { side } else { side.opposite() };
-            let first = self.data(own).len();
+            let block_side = if plug { side } else { side.opposite() };
+            let first = self.data(block_side).len();
             for port in adapter.signature.data(side) {
                 ports.push((side.data(), port.name.clone()));
                 self.add_data(
-                    own.data(),
+                    block_side.data(),
                     DataPort { name: format!("{}.{}", declaration.name, port.name), shares: None, ..port.clone() },
                 );
             }
@@ -203,7 +217,7 @@ impl Signature {
                 ports.push((side, port.name.clone()));
                 let with = port.with.iter().map(|at| first + at).collect();
                 self.add_event(
-                    own,
+                    block_side,
                     EventPort { name: format!("{}.{}", declaration.name, port.name), with, inner: false },
                 );
             }

@@ -23,6 +23,7 @@ fn events(name: &str, events: &[EventDeclaration]) -> Option<Element> {
 }
 
 impl VariableDeclaration {
+    /// The declaration as a `VarDeclaration` element.
     pub fn element(&self) -> Element {
         let mut element = Element::new("VarDeclaration").with("Name", &self.name).with("Type", &self.ty);
         if let Some((bounds, ty)) = self.ty.strip_prefix("ARRAY[").and_then(|rest| rest.split_once("] OF ")) {
@@ -72,7 +73,7 @@ pub fn network_elements(network: &Network) -> Vec<Element> {
         let parameters = instance
             .parameters
             .iter()
-            .map(|own| Element::new("Parameter").with("Name", &own.name).with("Value", &own.value));
+            .map(|parameter| Element::new("Parameter").with("Name", &parameter.name).with("Value", &parameter.value));
         Some(
             placed(Element::new("FB").with("Name", &instance.name).with("Type", ty), position)
                 .with_children(parameters),
@@ -82,8 +83,10 @@ pub fn network_elements(network: &Network) -> Vec<Element> {
         let of_kind = network.connections.iter().filter(|connection| connection.kind == kind);
         list(
             name,
-            of_kind.map(|own| {
-                Element::new("Connection").with("Source", &own.source).with("Destination", &own.destination)
+            of_kind.map(|connection| {
+                Element::new("Connection")
+                    .with("Source", &connection.source)
+                    .with("Destination", &connection.destination)
             }),
         )
     };

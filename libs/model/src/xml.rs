@@ -12,37 +12,50 @@ const MAX_ENTITY_BYTES: usize = 256 << 20;
 /// The most references that the parser follows from one entity.
 const REFERENCES_PER_ENTITY: usize = 255;
 
+/// An XML element, with all that is inside it.
 #[derive(Clone, Debug, Default)]
 pub struct Element {
+    /// The element's name, with its namespace prefix if it has one.
     pub name: String,
+    /// The name and the value of each attribute, in order.
     pub attributes: Vec<(String, String)>,
+    /// The elements, texts and comments inside the element, in order.
     pub children: Vec<Node>,
     /// For a document's root: the DOCTYPE and the comments before it, as they are written.
     pub prolog: String,
+    /// Where the element's opening tag stands.
     pub at: Location,
 }
 
+/// One child of an element.
 #[derive(Clone, Debug)]
 pub enum Node {
+    /// A child element.
     Element(Element),
+    /// A text or a CDATA section.
     Text(Text),
+    /// A comment, without its delimiters.
     Comment(String),
 }
 
+/// The text inside an element, with its place in the file.
 #[derive(Clone, Debug, Default)]
 pub struct Text {
+    /// The text, with its entities resolved.
     pub content: String,
-    /// Where its first character stands.
+    /// The line on which the first character stands.
     pub line: u32,
+    /// The column in which the first character stands, counted from 1.
     pub column: u32,
 }
 
 impl Element {
+    /// Makes an element without attributes or children.
     pub fn new(name: &str) -> Element {
         Element { name: name.to_owned(), ..Element::default() }
     }
 
-    /// No DTD or external entity is read.
+    /// Parses a document, and returns its root. No DTD or external entity is read.
     pub fn parse(text: &str, file: &Arc<str>) -> Result<Element, Diagnostic> {
         let at = |line| Location::line(file, line);
         let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
@@ -86,6 +99,7 @@ impl Element {
         Ok(Element { prolog, ..convert(root, None, file, &locate) })
     }
 
+    /// The value of the attribute of this name, in any letter case.
     pub fn attribute(&self, name: &str) -> Option<&str> {
         self.attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
     }
@@ -95,6 +109,7 @@ impl Element {
         self.attribute(name).map(str::trim).filter(|value| !value.is_empty())
     }
 
+    /// Sets an attribute, which is added if it is missing.
     pub fn set(&mut self, name: &str, value: impl Into<String>) {
         match self.attributes.iter_mut().find(|(key, _)| key.eq_ignore_ascii_case(name)) {
             Some((_, old)) => *old = value.into(),
@@ -102,32 +117,39 @@ impl Element {
         }
     }
 
+    /// Returns the element with an attribute set.
     pub fn with(mut self, name: &str, value: impl Into<String>) -> Element {
         self.set(name, value);
         self
     }
 
+    /// Returns the element with these children added at its end.
     pub fn with_children(mut self, children: impl IntoIterator<Item = Element>) -> Element {
         self.children.extend(children.into_iter().map(Node::Element));
         self
     }
 
+    /// Whether the element has this name, in any letter case.
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name)
     }
 
+    /// The child elements, without texts and comments.
     pub fn elements(&self) -> impl Iterator<Item = &Element> {
         self.children.iter().filter_map(|node| if let Node::Element(element) = node { Some(element) } else { None })
     }
 
+    /// The child elements, for editing.
     pub fn elements_mut(&mut self) -> impl Iterator<Item = &mut Element> {
         self.children.iter_mut().filter_map(|node| if let Node::Element(element) = node { Some(element) } else { None })
     }
 
+    /// The child elements of this name, in any letter case.
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
         self.elements().filter(move |element| element.is(name))
     }
 
+    /// The first child element of this name, in any letter case.
     pub fn child(&self, name: &str) -> Option<&Element> {
         self.elements().find(|element| element.is(name))
     }
@@ -141,7 +163,7 @@ impl Element {
 
     /// Takes out the first child element that is wanted.
     pub fn remove(&mut self, wanted: impl Fn(&Element) -> bool) -> Option<Node> {
-        let at = self.children.iter().position(|node| matches!(node, Node::Element(own) if wanted(own)))?;
+        let at = self.children.iter().position(|node| matches!(node, Node::Element(element) if wanted(element)))?;
         Some(self.children.remove(at))
     }
 
@@ -156,10 +178,11 @@ impl Element {
 
     /// The value of the `<Attribute>` child with this name, which may be qualified.
     pub fn setting(&self, name: &str) -> Option<&str> {
-        let named = |own: &&Element| {
-            own.get("Name")
-                .and_then(|own| own.rsplit([':', '.']).next())
-                .is_some_and(|own| own.eq_ignore_ascii_case(name))
+        let named = |attribute: &&Element| {
+            attribute
+                .get("Name")
+                .and_then(|qualified| qualified.rsplit([':', '.']).next())
+                .is_some_and(|last_part| last_part.eq_ignore_ascii_case(name))
         };
         self.all("Attribute").find(named)?.get("Value")
     }
@@ -274,10 +297,15 @@ fn convert(
         Some(prefix) => format!("{prefix}:{name}"),
         None => name.to_owned(),
     };
-    let declared = node.namespaces().filter(|own| !parent.is_some_and(|parent| parent.namespaces().any(|n| n == *own)));
-    let declared =
-        declared.map(|own| (own.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), own.uri().into()));
-    let attributes = node.attributes().map(|own| (qualified(own.namespace(), own.name()), own.value().to_owned()));
+    let declared = node
+        .namespaces()
+        .filter(|namespace| !parent.is_some_and(|parent| parent.namespaces().any(|n| n == *namespace)));
+    let declared = declared.map(|namespace| {
+        (namespace.name().map_or("xmlns".into(), |name| format!("xmlns:{name}")), namespace.uri().into())
+    });
+    let attributes = node
+        .attributes()
+        .map(|attribute| (qualified(attribute.namespace(), attribute.name()), attribute.value().to_owned()));
     let children = node.children().filter_map(|child| match child.text() {
         _ if child.is_element() => Some(Node::Element(convert(child, Some(node), file, locate))),
         Some(comment) if child.is_comment() => Some(Node::Comment(comment.to_owned())),

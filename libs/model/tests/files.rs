@@ -100,7 +100,10 @@ fn what_is_beyond_a_limit_is_refused() {
     ];
     for (name, text, code) in cases {
         let found = check_file(name, text.clone());
-        assert!(found.iter().any(|own| own.code == code && own.is_error()), "{text:.80} gave {found}");
+        assert!(
+            found.iter().any(|diagnostic| diagnostic.code == code && diagnostic.is_error()),
+            "{text:.80} gave {found}"
+        );
     }
 }
 
@@ -195,7 +198,7 @@ proptest! {
             bytes.splice(at..(at + cut).min(bytes.len()), piece);
         }
         let found = check(&Project::new(files.clone(), built_in));
-        prop_assert!(found.iter().all(|own| own.at.line > 0 && !own.at.file.is_empty()), "{}", found);
+        prop_assert!(found.iter().all(|diagnostic| diagnostic.at.line > 0 && !diagnostic.at.file.is_empty()), "{}", found);
         prop_assert_eq!(Plant::load(files).is_err(), found.has_errors(), "{}", found);
     }
 }

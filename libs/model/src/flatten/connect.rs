@@ -57,13 +57,13 @@ impl Names {
             }
         }
         let head = text.split('.').next().unwrap_or(text);
-        let own = |node: &&Node| {
+        let has_port = |node: &&Node| {
             let signature = &node.ty.signature;
             head == text
                 || signature.adapters.iter().any(|adapter| adapter.name.eq_ignore_ascii_case(head))
                 || signature.find(PortKind::Input, head).is_some()
         };
-        match self.owner.as_ref().filter(own) {
+        match self.owner.as_ref().filter(has_port) {
             Some(node) => Ok(Some(Side { node, inner: true, owner: &node.ty.definition.name, port: text })),
             None => {
                 let problem = Diagnostic::new(

@@ -31,7 +31,7 @@ impl<'a> Uses<'a> {
             uses.chain(instance.parameters.iter().map(|parameter| (&*parameter.name, ConnectionKind::Data, true)));
         let names = |kind, input| {
             let mut names: Vec<&str> =
-                uses.clone().filter(|own| (own.1, own.2) == (kind, input)).map(|own| own.0).collect();
+                uses.clone().filter(|usage| (usage.1, usage.2) == (kind, input)).map(|usage| usage.0).collect();
             names.sort_by_key(|name| name.to_uppercase());
             names.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
             names.into_iter().map(str::to_owned).collect::<Vec<String>>()

@@ -43,7 +43,8 @@ impl Placement {
         for mapping in &system.mappings {
             let name = mapping.to.split('.').take(2).collect::<Vec<_>>().join(".");
             let Some(&resource) = by_name.get(&name.to_uppercase()) else {
-                let known: Vec<String> = resources.iter().map(|own| format!("{}.{}", own.device, own.name)).collect();
+                let known: Vec<String> =
+                    resources.iter().map(|resource| format!("{}.{}", resource.device, resource.name)).collect();
                 let problem =
                     Diagnostic::new(Code::BadMapping, &mapping.at, format!("there is no resource named {name}"));
                 diagnostics.push(problem.suggest(&name, "the resources are", known.iter().map(String::as_str)));
@@ -81,7 +82,8 @@ impl Placement {
 impl Flattener<'_> {
     pub(super) fn resources(&mut self, system: &System) {
         self.wires.applications_done = true;
-        let resources = system.devices.iter().flat_map(|device| device.resources.iter().map(move |own| (device, own)));
+        let resources =
+            system.devices.iter().flat_map(|device| device.resources.iter().map(move |resource| (device, resource)));
         for (position, (device, resource)) in resources.enumerate() {
             self.resource(resource, &format!("{}.{}", device.name, resource.name), position);
         }
@@ -93,22 +95,22 @@ impl Flattener<'_> {
             .library
             .scope(&resource.at.file)
             .resource_network(&resource.ty)
-            .map(|own| (*own).clone())
+            .map(|network| (*network).clone())
             .unwrap_or_default();
         // The resource's own settings are no ports here.
         network
             .connections
             .retain(|connection| connection.source.contains('.') && connection.destination.contains('.'));
-        network
-            .instances
-            .retain(|own| own.name != START && !resource.network.instances.iter().any(|other| other.name == own.name));
+        network.instances.retain(|instance| {
+            instance.name != START && !resource.network.instances.iter().any(|other| other.name == instance.name)
+        });
         network.instances.extend(resource.network.instances.iter().cloned());
         network.connections.extend(resource.network.connections.iter().cloned());
-        if network.instances.iter().any(|own| own.name == START) {
+        if network.instances.iter().any(|instance| instance.name == START) {
             return network;
         }
         // FBDK tells START from a block named Start.
-        let name = if network.instances.iter().any(|own| own.name.eq_ignore_ascii_case(START)) {
+        let name = if network.instances.iter().any(|instance| instance.name.eq_ignore_ascii_case(START)) {
             "RESOURCE_START"
         } else {
             START
@@ -116,7 +118,8 @@ impl Flattener<'_> {
         let mut used = false;
         for connection in &mut network.connections {
             let restart = |(block, event): &(&str, &str)| {
-                block.eq_ignore_ascii_case(START) && RESTART_EVENTS.iter().any(|own| own.eq_ignore_ascii_case(event))
+                block.eq_ignore_ascii_case(START)
+                    && RESTART_EVENTS.iter().any(|restart_event| restart_event.eq_ignore_ascii_case(event))
             };
             if let Some((_, event)) = connection.source.split_once('.').filter(restart) {
                 (connection.source, used) = (format!("{name}.{event}"), true);
@@ -151,11 +154,15 @@ impl Flattener<'_> {
         let is_copy = |connection: &&Connection| {
             [&connection.source, &connection.destination].iter().all(|end| names.members.contains_key(&owner(end)))
         };
-        let connections: Vec<&Connection> = network.connections.iter().filter(|own| !is_copy(own)).collect();
-        let own: Vec<&Instance> =
-            network.instances.iter().filter(|own| !names.members.contains_key(&own.name.to_uppercase())).collect();
+        let connections: Vec<&Connection> =
+            network.connections.iter().filter(|connection| !is_copy(connection)).collect();
+        let unmapped: Vec<&Instance> = network
+            .instances
+            .iter()
+            .filter(|instance| !names.members.contains_key(&instance.name.to_uppercase()))
+            .collect();
         let context = Context { resource: Some(position), ..Context::default() };
-        self.members(&network, own.into_iter(), prefix, context, &mut names);
+        self.members(&network, unmapped.into_iter(), prefix, context, &mut names);
         connections.into_iter().for_each(|connection| self.connect(connection, &names));
     }
 }

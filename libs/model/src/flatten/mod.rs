@@ -84,7 +84,8 @@ struct Flattener<'a> {
 }
 
 impl Library {
-    /// The result can be built into a program only when no error was added to `diagnostics`.
+    /// Turns a system into a list of blocks. The result can be built into a program only when no error was added to
+    /// `diagnostics`.
     pub fn flatten(&self, system: &System, diagnostics: &mut Diagnostics) -> FlatSystem {
         let mut flattener = Flattener::new(self, system, diagnostics);
         for application in &system.applications {

@@ -8,7 +8,13 @@ const INIT: &str = "EInit";
 
 fn has_type(flat: &FlatSystem, event: Port, wanted: &str) -> bool {
     let (ty, name) = (&flat.block(event.block).ty, &flat.event(event).name);
-    let declared = ty.definition.interface.event_types.iter().find(|(own, _)| own == name).map(|(_, ty)| ty.as_str());
+    let declared = ty
+        .definition
+        .interface
+        .event_types
+        .iter()
+        .find(|(event_name, _)| event_name == name)
+        .map(|(_, ty)| ty.as_str());
     declared.or((ty.built_in && name == "INIT").then_some(INIT)).is_some_and(|ty| ty.eq_ignore_ascii_case(wanted))
 }
 
@@ -20,7 +26,7 @@ pub(super) fn connect(flat: &mut FlatSystem) {
         let Some(output) = is_trigger.then(|| block.ty.signature.find(PortKind::EventOutput, "FIRE")).flatten() else {
             continue;
         };
-        let wanted = block.inputs[0].parameter.as_ref().map_or(INIT, |own| own.text.trim_matches('\''));
+        let wanted = block.inputs[0].parameter.as_ref().map_or(INIT, |parameter| parameter.text.trim_matches('\''));
         let open = flat.entries.iter().flat_map(|entry| &entry.ports).copied();
         let targets: Vec<Port> = open
             .filter(|port| flat.block(port.block).resource == block.resource && has_type(flat, *port, wanted))

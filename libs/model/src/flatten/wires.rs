@@ -154,11 +154,13 @@ impl Wires {
             }
             for port in flat.ports_of(block, PortKind::Input) {
                 let input = self.trace(End::Port(port), |pin| behind.entry(pin).or_default().push(port));
-                let of_resource = |end: &End| self.shadowed.get(end).or_else(|| self.data.get(end).map(|own| &own.0));
+                let of_resource =
+                    |end: &End| self.shadowed.get(end).or_else(|| self.data.get(end).map(|(link, _)| link));
                 let other =
                     (!self.shadowed.is_empty()).then(|| self.follow(End::Port(port), of_resource, |_| {}).source);
-                let differs = |own: &DataSource| input.source.as_ref().is_none_or(|first| first.output != own.output);
-                flat.shadowed.extend(other.flatten().filter(differs).map(|own| (port, own)));
+                let differs =
+                    |source: &DataSource| input.source.as_ref().is_none_or(|first| first.output != source.output);
+                flat.shadowed.extend(other.flatten().filter(differs).map(|source| (port, source)));
                 flat.blocks[block.index()].inputs[port.index] = input;
             }
             for port in flat.ports_of(block, PortKind::EventInput) {

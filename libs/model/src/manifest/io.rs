@@ -9,11 +9,14 @@ use super::Setting;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(untagged, expecting = "expected a name or a list of names")]
 pub enum Several<T> {
+    /// A list of items.
     Many(Vec<T>),
+    /// One item, which is written without brackets.
     One(T),
 }
 
 impl<T> Several<T> {
+    /// The items, however they were written.
     pub fn as_slice(&self) -> &[T] {
         match self {
             Several::Many(items) => items,
@@ -22,17 +25,19 @@ impl<T> Several<T> {
     }
 }
 
+/// An `[[io]]` table, which binds one block to equipment.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Io {
+    /// The name of the block that is bound.
     pub block: Setting,
-    /// As a communication block's ID.
+    /// The equipment's address, written as a communication block's ID.
     pub id: Option<Setting>,
     /// The data ports of a vendor's type, unless those are OUT or IN.
     pub ports: Option<Vec<Setting>>,
     /// What is sent when the device stops or is fenced.
     pub safe: Option<Spanned<Several<toml::Value>>>,
-    /// An output keeps its last value then.
+    /// Whether an output keeps its last value when the device stops or is fenced.
     #[serde(default)]
     pub hold: bool,
     /// Whether the block sends INITO when its link goes and when that comes back, as it does by default.

@@ -116,7 +116,7 @@ impl Reader {
         for event in interface.event_inputs.iter().filter(|event| clears(&basic, &event.name)).collect::<Vec<_>>() {
             let declared =
                 interface.inputs.iter().chain(&interface.outputs).chain(&interface.in_outs).chain(&basic.variables);
-            if !declared.into_iter().any(|own| own.name.eq_ignore_ascii_case(&event.name)) {
+            if !declared.into_iter().any(|variable| variable.name.eq_ignore_ascii_case(&event.name)) {
                 basic.variables.push(VariableDeclaration {
                     name: event.name.clone(),
                     ty: "BOOL".to_owned(),
@@ -143,11 +143,12 @@ impl Reader {
             let actions = match states.iter().find(|state| state.name.eq_ignore_ascii_case(&event.name)) {
                 Some(state) => state.actions.clone(),
                 None => {
-                    let named = basic.algorithms.iter().find(|own| own.name.eq_ignore_ascii_case(&event.name));
+                    let named =
+                        basic.algorithms.iter().find(|algorithm| algorithm.name.eq_ignore_ascii_case(&event.name));
                     let algorithm = named.or(basic.algorithms.first().filter(|_| basic.algorithms.len() == 1));
                     let output = interface.event_outputs.get(position).or(interface.event_outputs.first());
                     let (algorithm, output) =
-                        (algorithm.map(|own| own.name.clone()), output.map(|own| own.name.clone()));
+                        (algorithm.map(|algorithm| algorithm.name.clone()), output.map(|event| event.name.clone()));
                     vec![Action { algorithm, output, at: event.at.clone() }]
                 }
             };
@@ -191,7 +192,7 @@ impl Reader {
         let body = match (function, interface.event_inputs.first()) {
             (Some(function), Some(request)) => {
                 let declared = |port: &&VariableDeclaration| {
-                    function.variables.iter().any(|own| own.name.text.eq_ignore_ascii_case(&port.name))
+                    function.variables.iter().any(|variable| variable.name.text.eq_ignore_ascii_case(&port.name))
                 };
                 let inputs =
                     interface.inputs.iter().chain(&interface.in_outs).map(|port| format!("{0} := {0}", port.name));

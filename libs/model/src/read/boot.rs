@@ -33,7 +33,7 @@ pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diag
             (request.get("Action").unwrap_or_default().to_uppercase(), request.elements().next().cloned());
         let resource = resources
             .iter_mut()
-            .find(|own| own.element.get("Name").is_some_and(|name| name.eq_ignore_ascii_case(target.trim())));
+            .find(|resource| resource.element.get("Name").is_some_and(|name| name.eq_ignore_ascii_case(target.trim())));
         match (action.as_str(), body, resource) {
             (_, _, None) if !target.trim().is_empty() => {
                 return Err(problem(format!("no resource named {} has been created", target.trim())));

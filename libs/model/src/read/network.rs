@@ -72,13 +72,14 @@ impl Reader {
             }
             // Boot files put the data type into the name.
             Some(ty)
-                if let Some(generic) =
-                    ["STRUCT_MUX", "STRUCT_DEMUX", "F_MOVE"].iter().find(|own| ty.starts_with(&format!("{own}_1"))) =>
+                if let Some(generic) = ["STRUCT_MUX", "STRUCT_DEMUX", "F_MOVE"]
+                    .iter()
+                    .find(|generic| ty.starts_with(&format!("{generic}_1"))) =>
             {
                 InstanceKind::Configured((*generic).to_owned(), ty[generic.len() + 2..].to_owned())
             }
             Some(ty)
-                if element.get("Namespace").is_some_and(|own| own != "Main")
+                if element.get("Namespace").is_some_and(|namespace| namespace != "Main")
                     || element.setting("InterfaceParams").is_some() =>
             {
                 InstanceKind::Supplied(ty.to_owned())

@@ -36,7 +36,7 @@ pub(crate) fn split_document(project: &Project, name: &str) -> Result<Element, D
         for (_, layer) in parts(project, file, ".syslay")? {
             network
                 .children
-                .extend(layer.child("SubAppNetwork").into_iter().flat_map(|own| own.children.iter().cloned()));
+                .extend(layer.child("SubAppNetwork").into_iter().flat_map(|network| network.children.iter().cloned()));
         }
         collect_ids(&network, application.get("Name").unwrap_or_default(), &mut ids);
         system.insert(application.with_children([network]), &[]);
