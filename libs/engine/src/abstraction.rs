@@ -14,10 +14,12 @@ use crate::relevance::Slice;
 
 fn rewrite(chart: &Chart, kept: &BTreeSet<u32>, oracle: Oracle) -> Chart {
     let mut abstraction = Abstraction::new(&chart.code, kept, oracle);
-    let mut state = |own: &State| {
-        let transition =
-            |own: &Transition| Transition { guard: own.guard.as_ref().map(|own| abstraction.condition(own)), ..*own };
-        State { actions: own.actions.clone(), transitions: own.transitions.iter().map(transition).collect() }
+    let mut state = |state: &State| {
+        let transition = |transition: &Transition| Transition {
+            guard: transition.guard.as_ref().map(|guard| abstraction.condition(guard)),
+            ..*transition
+        };
+        State { actions: state.actions.clone(), transitions: state.transitions.iter().map(transition).collect() }
     };
     let states = chart.states.iter().map(&mut state).collect();
     let [algorithms, routines] = [&chart.algorithms, &chart.code.routines]
@@ -27,14 +29,15 @@ fn rewrite(chart: &Chart, kept: &BTreeSet<u32>, oracle: Oracle) -> Chart {
 }
 
 impl Program {
-    /// Keeps the ECC states, and the Boolean variables that are in `booleans`, if that is given. The error names a
-    /// connection that stands in the way.
+    /// Returns the program with its data abstracted. It keeps the ECC states, and the Boolean variables that are in
+    /// `booleans`, if that is given. The error names a connection that stands in the way.
     pub fn abstracted(&self, booleans: Option<&Slice>) -> Result<Program, String> {
         let mut kept: HashMap<*const BlockCode, BTreeSet<u32>> = HashMap::new();
         for (id, block) in (0..).map(BlockId).zip(&self.blocks) {
             let matters = |offset: &u32| booleans.is_some_and(|slice| slice.keeps(id, Area::Block, *offset));
-            let own = block.code.variables().filter(|own| own.ty == Type::BOOL).map(|own| own.offset);
-            kept.entry(Arc::as_ptr(&block.code)).or_default().extend(own.filter(matters));
+            let offsets =
+                block.code.variables().filter(|variable| variable.ty == Type::BOOL).map(|variable| variable.offset);
+            kept.entry(Arc::as_ptr(&block.code)).or_default().extend(offsets.filter(matters));
         }
         let oracle = Oracle { bits: self.temporary_words as u32, asked: self.temporary_words as u32 + 1 };
         let (mut program, mut rewritten) = (self.clone(), HashMap::new());
@@ -57,7 +60,8 @@ impl Program {
     fn loosen_inputs(&mut self, booleans: Option<&Slice>) -> Result<(), String> {
         let flat = self.flat();
         let inputs = flat.ids().flat_map(|id| flat.ports_of(id, PortKind::Input).zip(&flat.block(id).inputs));
-        let connected: Vec<_> = inputs.filter_map(|(port, own)| Some((port, own.source.as_ref()?.output))).collect();
+        let connected: Vec<_> =
+            inputs.filter_map(|(port, input)| Some((port, input.source.as_ref()?.output))).collect();
         for (input, output) in connected {
             if self.is_timer(input.block) {
                 let address = self.address(input) as usize;
@@ -72,6 +76,7 @@ impl Program {
         Ok(())
     }
 
+    /// Whether the program has been [abstracted](Self::abstracted).
     pub fn is_abstract(&self) -> bool {
         self.oracle.is_some()
     }

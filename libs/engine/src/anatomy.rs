@@ -8,7 +8,7 @@ pub use crate::program::Move;
 use crate::program::{Program, span};
 
 impl Program {
-    /// A basic block's own, or the one that passes a composite's events on.
+    /// A basic block's chart, or the one that passes a composite's events on. Other blocks have none.
     pub fn chart(&self, block: BlockId) -> Option<&Chart> {
         match &self.blocks[block.index()].code.behaviour {
             Behaviour::Chart(chart) => Some(chart),

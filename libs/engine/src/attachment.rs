@@ -20,23 +20,28 @@ pub const BUFFER_FULL: &str = "BufferFull";
 /// The variable that a wired monitor is given, to keep its verdict in.
 const ALARM: &str = "WaterbearAlarm";
 
+/// What an attachment does with the events that it gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// Its n-th input and output event stand for the n-th of `events`, and its n-th input and output for the n-th of
-    /// `data`.
+    /// The attachment decides which events pass. Its n-th input and output event stand for the n-th of `events`, and
+    /// its n-th input and output for the n-th of `data`.
     Enforcer,
-    /// Unless it has a [`Wiring`], its inputs follow what `data` sends or samples, and its first input event comes with each change.
-    /// Its second state and its first output event mean "violated", and the first state and second event the opposite.
+    /// The attachment watches a goal or an assumption. Unless it has a [`Wiring`], its inputs follow what `data` sends
+    /// or samples, and its first input event comes with each change. Its second state and its first output event mean
+    /// "violated", and the first state and second event the opposite.
     Monitor,
 }
 
 /// How a monitor says that its goal is violated. Each number is a position among its ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alarm {
-    /// By sending this Boolean output as true, until it sends it as false.
+    /// The monitor sends this Boolean output as true, and the goal is violated until it sends it as false.
     Output(usize),
+    /// The monitor sends output events.
     Events {
+        /// The output event that says that the goal is violated.
         raise: usize,
+        /// The output event that takes the alarm back, if there is one.
         clear: Option<usize>,
     },
 }
@@ -48,21 +53,30 @@ pub struct Wiring {
     pub triggers: Vec<(Port, usize)>,
     /// For each of the attachment's `data`, the position of the input that it reaches.
     pub inputs: Vec<usize>,
-    /// An input event that it gets when it is put in place.
+    /// The position of an input event that the monitor gets when it is put in place.
     pub init: Option<usize>,
+    /// How the monitor says that its goal is violated.
     pub alarm: Alarm,
-    /// Its alarm tells of the past alone, so an enforcer that is switched in may take it back.
+    /// Whether the monitor's alarm tells of the past alone, so that an enforcer that is switched in may take it back.
     pub rearmable: bool,
 }
 
+/// An enforcer or a monitor, with the ports of the system that it is attached to.
 #[derive(Clone, Debug)]
 pub struct Attachment {
+    /// The attachment's name. A monitor has that of its goal or assumption.
     pub name: String,
+    /// Whether the attachment is an enforcer or a monitor.
     pub role: Role,
+    /// The basic block type that the attachment runs.
     pub ty: Arc<BlockType>,
+    /// The events of the system that pass through an enforcer.
     pub events: Vec<Port>,
+    /// The data ports of the system whose values the attachment gets.
     pub data: Vec<Port>,
+    /// The connections of a monitor that is an ordinary basic block.
     pub wiring: Option<Wiring>,
+    /// How an enforcer finds its state when it is switched into a running plant.
     pub resumption: Resumption,
 }
 
@@ -99,6 +113,7 @@ pub(crate) struct Tap {
 }
 
 impl Program {
+    /// The program's enforcers and monitors, in the order in which they were attached.
     pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
         self.attached.iter().map(|attached| &attached.attachment)
     }
@@ -143,7 +158,7 @@ impl Program {
         let samples = data.map(sample).collect();
         let tap = |event: &Port| {
             let slot = |port| {
-                let at = attachment.data.iter().position(|own| *own == port)?;
+                let at = attachment.data.iter().position(|data_port| *data_port == port)?;
                 let (input, output) = (&code.inputs[at], &code.outputs[at]);
                 Some(((base + input.offset) as usize, (base + output.offset) as usize, input.ty.words() as usize))
             };
@@ -158,7 +173,7 @@ impl Program {
         }
         if attachment.role == Role::Monitor {
             let heard: Vec<Port> = match &attachment.wiring {
-                Some(wiring) => wiring.triggers.iter().map(|own| own.0).collect(),
+                Some(wiring) => wiring.triggers.iter().map(|(event, _)| *event).collect(),
                 None => attachment.data.iter().flat_map(|port| self.flat().carriers(*port)).collect(),
             };
             for event in heard {
@@ -168,7 +183,7 @@ impl Program {
                 }
             }
         }
-        let alarm = code.internals.iter().find(|own| own.name == ALARM).map_or(0, |own| own.offset);
+        let alarm = code.internals.iter().find(|variable| variable.name == ALARM).map_or(0, |variable| variable.offset);
         self.add_block(code);
         self.native = None;
         let assumed = attachment.role == Role::Monitor && self.boundary.assumptions.contains(&attachment.name);
@@ -182,14 +197,17 @@ impl Program {
             return;
         }
         let measured: Vec<bool> =
-            self.flat().with(event).map(|own| self.boundary.measurements.contains(&own)).collect();
+            self.flat().with(event).map(|port| self.boundary.measurements.contains(&port)).collect();
         if measured.contains(&true) {
             self.listeners_mut(event).measured = measured;
         }
         // A watched input must get what the enforcer has let through, and not what its source sends after that.
         let index = self.event_index(event) as usize;
         let is_watched = |target: &u32| {
-            self.inputs[(target & !CARRIED) as usize].attached.as_ref().is_some_and(|own| !own.monitors.is_empty())
+            self.inputs[(target & !CARRIED) as usize]
+                .attached
+                .as_ref()
+                .is_some_and(|listeners| !listeners.monitors.is_empty())
         };
         self.outputs[index].carries |= span(&self.targets, &self.outputs[index].targets).iter().any(is_watched);
     }
@@ -204,7 +222,7 @@ impl Program {
     pub(crate) fn entrance(&self, port: Port) -> usize {
         let guarded = |event: Port| {
             let tap = self.inputs[self.event_index(event) as usize].attached.as_ref()?.first_tap(self)?;
-            Some(self.flat().with(event).zip(&tap.data).find(|own| own.0 == port)?.1.0)
+            Some(self.flat().with(event).zip(&tap.data).find(|tapped| tapped.0 == port)?.1.0)
         };
         let possible = port.kind.is_input() && !self.boundary.actuators.is_empty();
         let diverted = possible.then(|| self.flat().carriers(port).find_map(guarded)).flatten();

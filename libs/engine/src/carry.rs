@@ -10,13 +10,15 @@ use crate::program::Program;
 /// A part of a block's state that its later behaviour depends on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StatePart {
+    /// The value of the variable of this name.
     Variable(String),
     /// Being in one of these ECC states.
     States(Vec<String>),
+    /// The deadline of a timer that runs.
     RunningTimer,
 }
 
-/// The default hands on nothing.
+/// The state that a block hands on to its successor in another program. The default hands on nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Carry {
     /// An offset in the old image, one in the new, and a number of words.
@@ -31,15 +33,19 @@ pub struct Carry {
 }
 
 impl Carry {
+    /// What a block of the old program hands on to one of the new: whatever has the same name and type in both.
     pub fn between((old, from): (&Program, BlockId), (new, to): (&Program, BlockId)) -> Carry {
         let (before, after) = (&old.blocks[from.index()].code, &new.blocks[to.index()].code);
         let mut carry = Carry::default();
         for (position, slot) in after.slots().enumerate() {
-            let fits = |own: &Slot| {
-                own.variable.name.eq_ignore_ascii_case(&slot.variable.name) && own.variable.ty == slot.variable.ty
+            let fits = |candidate: &Slot| {
+                candidate.variable.name.eq_ignore_ascii_case(&slot.variable.name)
+                    && candidate.variable.ty == slot.variable.ty
             };
-            let namesakes = before.slots().enumerate().filter(|(_, own)| fits(own));
-            let Some((earlier, source)) = namesakes.min_by_key(|(_, own)| own.kind != slot.kind) else { continue };
+            let namesakes = before.slots().enumerate().filter(|(_, candidate)| fits(candidate));
+            let Some((earlier, source)) = namesakes.min_by_key(|(_, candidate)| candidate.kind != slot.kind) else {
+                continue;
+            };
             if slot.kind == Some(PortKind::Input) && is_rewritten((old, from, earlier), (new, to, position)) {
                 carry.rewritten.push(position);
             } else if !carry.rewritten.iter().any(|input| after.inputs[*input].offset == slot.variable.offset) {
@@ -50,9 +56,9 @@ impl Carry {
         }
         let later = new.resting_states(to);
         let same = |(state, name): (u64, &str)| {
-            later.iter().find(|own| own.1.eq_ignore_ascii_case(name)).map(|own| (state, own.0))
+            later.iter().find(|namesake| namesake.1.eq_ignore_ascii_case(name)).map(|namesake| (state, namesake.0))
         };
-        carry.states = old.resting_states(from).into_iter().filter_map(same).filter(|own| *own != (0, 0)).collect();
+        carry.states = old.resting_states(from).into_iter().filter_map(same).filter(|pair| *pair != (0, 0)).collect();
         if let (Behaviour::Service(first), Behaviour::Service(second)) = (&before.behaviour, &after.behaviour) {
             carry.timer = first == second && old.is_timer(from);
             let retimed = carry.timer && *first == Service::Cycle && !carry.rewritten.is_empty();
@@ -62,16 +68,17 @@ impl Carry {
         carry
     }
 
-    /// For a block that is the same in both programs.
+    /// Hands on the whole image of a block that is the same in both programs.
     pub fn whole(program: &Program, block: BlockId) -> Carry {
         Carry { copies: vec![(0, 0, program.initial_image(block).len() as u32)], ..Carry::default() }
     }
 
-    /// The same, but a running timer is not handed on.
+    /// Returns the carry changed so that a running timer is not handed on.
     pub fn without_timer(self) -> Carry {
         Carry { timer: false, period: None, ..self }
     }
 
+    /// Whether nothing is handed on.
     pub fn is_empty(&self) -> bool {
         self.copies.is_empty() && self.states.is_empty() && !self.timer
     }
@@ -81,12 +88,13 @@ impl Carry {
         self.copies.iter().find(|copy| copy.1 == offset).map(|copy| copy.0)
     }
 
-    /// `new` starts as the successor's initial image. A cycle with a new period counts it from its last event.
+    /// Copies what is handed on from the `old` image to `new`, which starts as the successor's initial image. A cycle
+    /// with a new period counts it from its last event.
     pub fn apply(&self, old: &[u64], new: &mut [u64], now: Time) {
         for &(from, to, words) in &self.copies {
             new[to as usize..][..words as usize].copy_from_slice(&old[from as usize..][..words as usize]);
         }
-        if let Some((_, state)) = self.states.iter().find(|own| own.0 == old[0]) {
+        if let Some((_, state)) = self.states.iter().find(|(earlier, _)| *earlier == old[0]) {
             new[0] = *state;
         }
         if self.timer {
@@ -106,11 +114,12 @@ impl Carry {
         };
         let lost = |slot: &Slot| {
             let offset = slot.variable.offset;
-            let input = code.inputs.iter().any(|own| own.offset == offset);
+            let input = code.inputs.iter().any(|input| input.offset == offset);
             !input && chart.reads.contains(&offset) && !self.copies.iter().any(|copy| copy.0 == offset)
         };
         let variables = code.slots().filter(lost).map(|slot| StatePart::Variable(slot.variable.name.clone()));
-        let unmatched = |(state, _): &(u64, &str)| *state != 0 && !self.states.iter().any(|own| own.0 == *state);
+        let unmatched =
+            |(state, _): &(u64, &str)| *state != 0 && !self.states.iter().any(|(earlier, _)| earlier == state);
         let states: Vec<String> =
             old.resting_states(from).into_iter().filter(unmatched).map(|(_, name)| name.to_owned()).collect();
         variables.chain((!states.is_empty()).then_some(StatePart::States(states))).collect()
@@ -126,7 +135,7 @@ fn is_rewritten(
         program.slots(block).nth(position).map(|slot| slot.read(program.initial_image(block)))
     }
     let connected = |program: &Program, block, position: usize| {
-        program.flat().block(block).inputs.get(position).is_some_and(|own| own.source.is_some())
+        program.flat().block(block).inputs.get(position).is_some_and(|input| input.source.is_some())
     };
     !connected(new, to, input)
         && (connected(old, from, earlier) || initial(old, from, earlier) != initial(new, to, input))

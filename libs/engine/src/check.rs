@@ -24,32 +24,33 @@ pub fn check(
     let library = &project.library;
     let (mut diagnostics, mut used) = (Diagnostics::default(), Seen::default());
     for file in project.system_files() {
-        let mut own = Diagnostics::default();
-        if let Some(system) = read(file, &mut own) {
-            let flat = Arc::new(library.flatten(&system, &mut own));
-            let program = Program::build(flat, library, &HashMap::new(), &mut own);
+        let mut of_system = Diagnostics::default();
+        if let Some(system) = read(file, &mut of_system) {
+            let flat = Arc::new(library.flatten(&system, &mut of_system));
+            let program = Program::build(flat, library, &HashMap::new(), &mut of_system);
             let mut later = Diagnostics::default();
-            let served = if own.has_errors() { Vec::new() } else { each_system(file, &program, &mut later) };
-            lint(&program, &served, &mut used, &mut own);
-            own.extend(later);
+            let served = if of_system.has_errors() { Vec::new() } else { each_system(file, &program, &mut later) };
+            lint(&program, &served, &mut used, &mut of_system);
+            of_system.extend(later);
         }
-        diagnostics.extend(own);
+        diagnostics.extend(of_system);
     }
     let mut unused = library.file_diagnostics();
     for ty in library.block_types().filter(|ty| !matches!(ty.definition.body, Body::Adapter)) {
         if used.types.contains_key(&Arc::as_ptr(&ty)) {
             continue;
         }
-        let mut own = Diagnostics::default();
-        let program = Program::build(Arc::new(library.flatten_type(&ty, &mut own)), library, &HashMap::new(), &mut own);
+        let mut of_type = Diagnostics::default();
+        let program =
+            Program::build(Arc::new(library.flatten_type(&ty, &mut of_type)), library, &HashMap::new(), &mut of_type);
         if !ty.definition.body.is_inert() {
-            lint(&program, &[], &mut used, &mut own);
+            lint(&program, &[], &mut used, &mut of_type);
         }
         // Without an instance, generic ports have types that were only guessed.
         let guessed = ty.signature.inputs.iter().chain(&ty.signature.outputs).any(is_generic);
         let about_types =
-            |own: &Diagnostic| matches!(own.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
-        unused.extend(own.into_iter().filter(|own| !(guessed && about_types(own))));
+            |problem: &Diagnostic| matches!(problem.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
+        unused.extend(of_type.into_iter().filter(|problem| !(guessed && about_types(problem))));
     }
     let lenient = !project.system_files().is_empty();
     for mut problem in unused {
@@ -149,7 +150,7 @@ fn doubtful_inputs(flat: &FlatSystem, block: BlockId) -> Vec<Diagnostic> {
         if let Some(source) = input
             .source
             .as_ref()
-            .filter(|own| !flat.data(own.output).inner && flat.carriers(own.output).next().is_none())
+            .filter(|source| !flat.data(source.output).inner && flat.carriers(source.output).next().is_none())
         {
             let message = format!(
                 "no event is WITH {}, so this connection carries only its initial value",

@@ -49,33 +49,46 @@ pub(crate) enum Behaviour {
 /// A basic block's ECC and algorithms, compiled.
 #[derive(Debug, Default)]
 pub struct Chart {
+    /// The ECC's states. The first is the initial one.
     pub states: Vec<State>,
+    /// The statements of each algorithm.
     pub algorithms: Vec<Vec<Statement>>,
+    /// The routines and constants that the algorithms and guards share.
     pub code: ir::Code,
     /// The variable that an enforcer sets when its buffer is full.
     pub(crate) overflow: Option<u32>,
     /// The offsets of the block's variables whose values its code uses.
     pub(crate) reads: BTreeSet<u32>,
-    /// It has errors, so it faults when it gets an event.
+    /// Whether the chart has errors, so that it faults when it gets an event.
     pub broken: bool,
 }
 
+/// A compiled ECC state.
 #[derive(Debug, Default)]
 pub struct State {
+    /// The actions that run, in order, when the state is entered.
     pub actions: Vec<Action>,
+    /// The transitions out of the state, in the order in which they are tried.
     pub transitions: Vec<Transition>,
 }
 
+/// A compiled action, which runs an algorithm and then sends an event.
 #[derive(Clone, Copy, Debug)]
 pub struct Action {
+    /// The position in [`Chart::algorithms`] of the algorithm to run, if there is one.
     pub algorithm: Option<u32>,
+    /// The position of the output event to send, if there is one.
     pub output: Option<u32>,
 }
 
+/// A compiled ECC transition.
 #[derive(Debug)]
 pub struct Transition {
+    /// The position of the input event that the transition waits for, or `None` if it needs no event.
     pub event: Option<u32>,
+    /// The condition that must hold, if there is one.
     pub guard: Option<Condition>,
+    /// The position in [`Chart::states`] of the state that the transition enters.
     pub target: u32,
 }
 
@@ -207,12 +220,14 @@ impl BlockCode {
         let calls = basic
             .algorithms
             .iter()
-            .flat_map(|own| own.source.text.split_inclusive("()"))
+            .flat_map(|algorithm| algorithm.source.text.split_inclusive("()"))
             .filter_map(|part| part.strip_suffix("()"));
         let called: Vec<&str> =
             calls.filter_map(|part| part.rsplit(|c: char| !c.is_alphanumeric() && c != '_').next()).collect();
-        for algorithm in
-            basic.algorithms.iter().filter(|own| called.iter().any(|name| name.eq_ignore_ascii_case(&own.name)))
+        for algorithm in basic
+            .algorithms
+            .iter()
+            .filter(|algorithm| called.iter().any(|name| name.eq_ignore_ascii_case(&algorithm.name)))
         {
             parse_algorithm(&algorithm.source)
                 .into_iter()
@@ -264,7 +279,7 @@ impl<'a> Positions<'a> {
     fn find(&self, name: &str, at: &Location) -> Result<u32, Diagnostic> {
         let first = self.index.get(&name.to_uppercase()).copied();
         // Older tools let two names differ in nothing but case.
-        let exact = || self.names.iter().position(|own| *own == name).map(|at| at as u32);
+        let exact = || self.names.iter().position(|known| *known == name).map(|at| at as u32);
         first.map(|first| if self.names[first as usize] == name { first } else { exact().unwrap_or(first) }).ok_or_else(
             || {
                 Diagnostic::new(Code::BadChart, at, format!("there is no {} named {name}", self.what)).suggest(

@@ -5,16 +5,26 @@ use waterbear_st::Value;
 
 use crate::program::Program;
 
-/// It names its port, so that it outlasts a change of the program.
+/// A way in which a block misbehaves. It names its port, so that it outlasts a change of the program.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Defect {
-    /// This share of an output event is never sent. The losses are spread evenly.
-    Drops { event: String, share: f64 },
-    /// An output is sent with this value, whatever its block has worked out.
-    Sticks { output: String, value: Value },
+    /// A share of an output event is never sent. The losses are spread evenly.
+    Drops {
+        /// The name of the output event.
+        event: String,
+        /// The share that is lost, from 0 to 1.
+        share: f64,
+    },
+    /// An output is sent with a fixed value, whatever its block has worked out.
+    Sticks {
+        /// The name of the output.
+        output: String,
+        /// The value that is sent.
+        value: Value,
+    },
 }
 
-/// The same for one program. Only the interpreter heeds them.
+/// A set of defects, bound to the ports of one program. Only the interpreter heeds them.
 #[derive(Debug, Default)]
 pub struct Defects {
     /// Each with its share, and how much of an event is still to be dropped.
@@ -23,7 +33,7 @@ pub struct Defects {
 }
 
 impl Defects {
-    /// Leaves out those whose ports the program lacks.
+    /// Binds defects to a program, and leaves out those whose ports it lacks.
     pub fn new(defects: &[Defect], program: &Program) -> Defects {
         let (mut bound, port) = (Defects::default(), |name: &str, kind| program.flat().port(name, &[kind]).ok());
         for defect in defects {
@@ -40,12 +50,13 @@ impl Defects {
         bound
     }
 
+    /// Whether no defect applies to the program.
     pub fn is_empty(&self) -> bool {
         self.dropped.is_empty() && self.stuck.is_empty()
     }
 
     pub(crate) fn drops(&mut self, event: Port) -> bool {
-        self.dropped.iter_mut().filter(|own| own.0 == event).any(|(_, share, owed)| {
+        self.dropped.iter_mut().filter(|dropped| dropped.0 == event).any(|(_, share, owed)| {
             let due = *owed + *share;
             *owed = due.fract();
             due >= 1.0

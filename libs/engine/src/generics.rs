@@ -48,8 +48,10 @@ pub(crate) fn compile_all(
 ) -> Vec<Arc<BlockCode>> {
     let mut readers: HashMap<Port, Vec<Port>> = HashMap::new();
     for input in flat.ids().flat_map(|block| flat.ports_of(block, PortKind::Input)) {
-        if let Some(source) =
-            flat.block(input.block).inputs[input.index].source.as_ref().filter(|own| is_generic(flat.data(own.output)))
+        if let Some(source) = flat.block(input.block).inputs[input.index]
+            .source
+            .as_ref()
+            .filter(|source| is_generic(flat.data(source.output)))
         {
             readers.entry(source.output).or_default().push(input);
         }
@@ -113,8 +115,11 @@ impl Inference<'_> {
     /// For an input that is declared as `ARRAY[*]`, such an array with one element.
     fn shortest_array(&self, ty: &ResolvedType, input: &str) -> Option<Type> {
         let interface = &ty.definition.interface;
-        let declared =
-            interface.inputs.iter().chain(&interface.in_outs).find(|own| own.name == input && own.ty.contains('*'))?;
+        let declared = interface
+            .inputs
+            .iter()
+            .chain(&interface.in_outs)
+            .find(|declaration| declaration.name == input && declaration.ty.contains('*'))?;
         let bounded = VariableDeclaration { ty: declared.ty.replace('*', "0..0"), initial: None, ..declared.clone() };
         self.library
             .scope(&declared.at.file)
@@ -140,8 +145,8 @@ impl Inference<'_> {
             let ty = match &block.inputs[index].source {
                 Some(source) => self.source_type(source.output, &source.fields).map(Some).or(anyway.then_some(None))?,
                 None => literal(index)
-                    .filter(|own| own.text.contains('#'))
-                    .and_then(|own| self.literal_type(own, &port.initial.ty)),
+                    .filter(|literal| literal.text.contains('#'))
+                    .and_then(|literal| self.literal_type(literal, &port.initial.ty)),
             };
             known.push(ty.filter(|ty| family.admits(ty)));
         }
@@ -186,8 +191,8 @@ impl Inference<'_> {
                 inputs
                     .iter()
                     .zip(&ty.signature.inputs)
-                    .find(|(_, own)| own.initial.ty == output.ty)
-                    .map(|own| own.0.clone())
+                    .find(|(_, port)| port.initial.ty == output.ty)
+                    .map(|(input_type, _)| input_type.clone())
             };
             let computed = matches!(probe.behaviour, Behaviour::Chart(_));
             read_as.or_else(hinted).or_else(|| like_input().filter(|_| computed)).unwrap_or_else(|| family.fallback())

@@ -11,20 +11,21 @@ use crate::program::{Move, Program};
 /// A block's input, output or internal variable.
 #[derive(Clone, Copy, Debug)]
 pub struct Slot<'a> {
-    /// Its offset counts from the start of the block's image.
+    /// The variable, whose offset counts from the start of the block's image.
     pub variable: &'a Variable,
-    /// `None` for an internal variable.
+    /// Whether the variable is an input or an output. It is `None` for an internal variable.
     pub kind: Option<PortKind>,
     /// For an output, the offset of the value that it last sent.
     pub sent: Option<u32>,
 }
 
 impl Slot<'_> {
+    /// The variable's words in a block's image.
     pub fn read<'a>(&self, image: &'a [u64]) -> &'a [u64] {
         &image[self.variable.offset as usize..][..self.variable.ty.words() as usize]
     }
 
-    /// An output's connections get the value too.
+    /// Sets the variable in a block's image. An output's connections get the value too.
     pub fn write(&self, image: &mut [u64], words: &[u64]) {
         for offset in [self.variable.offset].into_iter().chain(self.sent) {
             image[offset as usize..][..words.len()].copy_from_slice(words);
@@ -59,7 +60,7 @@ impl BlockCode {
 }
 
 impl Program {
-    /// The system's blocks and the attachments.
+    /// The number of the system's blocks and the attachments together.
     pub fn block_count(&self) -> usize {
         self.blocks.len()
     }
@@ -69,7 +70,8 @@ impl Program {
         BlockId(self.attached[position].block)
     }
 
-    /// Equal for two blocks, of any programs in this process, that have the same type name, ports, layout and code.
+    /// A hash that is equal for two blocks, of any programs in this process, that have the same type name, ports,
+    /// layout and code.
     pub fn fingerprint(&self, block: BlockId) -> u64 {
         let code = &self.blocks[block.index()].code;
         *code.fingerprint.get_or_init(|| code.fingerprint())
@@ -85,17 +87,19 @@ impl Program {
         &self.initial[self.blocks[block.index()].memory()]
     }
 
+    /// The size of a machine's memory for this program, in words.
     pub fn memory_words(&self) -> usize {
         self.initial.len()
     }
 
+    /// A block's inputs, then its outputs, and then its internal variables.
     pub fn slots(&self, block: BlockId) -> impl Iterator<Item = Slot<'_>> {
         self.blocks[block.index()].code.slots()
     }
 
-    /// Of an input and an output with one name, the input.
+    /// A block's variable of this name, in any letter case. Of an input and an output with one name, it is the input.
     pub fn slot(&self, block: BlockId, name: &str) -> Option<Slot<'_>> {
-        self.slots(block).find(|own| own.variable.name.eq_ignore_ascii_case(name))
+        self.slots(block).find(|slot| slot.variable.name.eq_ignore_ascii_case(name))
     }
 
     /// The ECC states in which a block can wait for an event, each with the value of its image's first word.
@@ -105,17 +109,21 @@ impl Program {
             return Vec::new();
         };
         let states = (0..).zip(chart.states.iter().zip(&basic.states));
-        states.filter(|(at, (state, _))| *at == 0 || state.rests()).map(|(at, (_, own))| (at, &*own.name)).collect()
+        states
+            .filter(|(at, (state, _))| *at == 0 || state.rests())
+            .map(|(at, (_, declared))| (at, &*declared.name))
+            .collect()
     }
 
-    /// The first word of a timer's image is 0 while it is stopped, and otherwise one more than its deadline.
+    /// Whether a block is a timer. The first word of a timer's image is 0 while it is stopped, and otherwise one more
+    /// than its deadline.
     pub fn is_timer(&self, block: BlockId) -> bool {
-        matches!(self.blocks[block.index()].code.behaviour, Behaviour::Service(own) if own != Service::Restart)
+        matches!(self.blocks[block.index()].code.behaviour, Behaviour::Service(service) if service != Service::Restart)
     }
 
     /// The timer whose first word is at this address.
     pub(crate) fn timer_at(&self, address: u32) -> u32 {
-        self.timers[self.timers.partition_point(|own| own.0 < address)].1
+        self.timers[self.timers.partition_point(|timer| timer.0 < address)].1
     }
 
     /// Lays the blocks out anew, so that a running machine can go on with this program without moving those that stay.
@@ -127,7 +135,7 @@ impl Program {
             bases.iter().enumerate().filter_map(|(at, base)| Some(((*base)?, (*base)? + size(at)))).collect();
         taken.sort_unstable();
         let mut end = taken.last().map_or(0, |last| last.1);
-        let starts = [0].into_iter().chain(taken.iter().map(|own| own.1));
+        let starts = [0].into_iter().chain(taken.iter().map(|(_, end)| *end));
         let mut gaps: std::collections::BTreeSet<(u32, u32)> =
             starts.zip(&taken).map(|(start, next)| (next.0 - start, start)).filter(|gap| gap.0 > 0).collect();
         for (at, base) in bases.iter_mut().enumerate().filter(|(_, base)| base.is_none()) {
@@ -154,7 +162,8 @@ impl Program {
             addresses[before.clone()].iter_mut().zip(*base..).for_each(|(address, new)| *address = new);
             initial[block.memory()].copy_from_slice(&self.initial[before]);
         }
-        let shift = |own: &mut Move| (own.from, own.to) = (addresses[own.from as usize], addresses[own.to as usize]);
+        let shift =
+            |copy: &mut Move| (copy.from, copy.to) = (addresses[copy.from as usize], addresses[copy.to as usize]);
         self.moves.iter_mut().for_each(shift);
         for attached in &mut self.attached {
             attached.samples.iter_mut().for_each(shift);

@@ -11,20 +11,29 @@ use waterbear_model::{BlockId, Port, PortKind};
 use crate::boundary::Handshake;
 use crate::program::{CARRIED, Program, span};
 
+/// Which links and drivers a machine stands in for, and when their events arrive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
     /// What a publisher sends arrives as soon as the chain has ended, and so do the confirmations of both ends.
     Messages,
-    /// So does the confirmation of every pin and client.
+    /// What a publisher sends arrives as soon as the chain has ended, and so does the confirmation of every
+    /// communication block and pin.
     Everything,
-    /// All of those, and the events between devices, wait in their lanes until they are delivered one by one.
+    /// All messages and confirmations, and the events between devices, wait in their lanes until they are delivered one
+    /// by one.
     Stepwise,
 }
 
+/// What a lane carries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Route {
     /// The events from one device to another.
-    Link { from: String, to: String },
+    Link {
+        /// The name of the device that sends.
+        from: String,
+        /// The name of the device that receives.
+        to: String,
+    },
     /// The messages of a device's local channels.
     Local(String),
     /// The messages of the channel at this position in the boundary.
@@ -33,15 +42,20 @@ pub enum Route {
     Answer(Handshake),
 }
 
+/// A queue that stands in for a link or a driver.
 #[derive(Clone, Debug)]
 pub struct Lane {
+    /// What the lane carries.
     pub route: Route,
+    /// The blocks that put something into the lane.
     pub senders: BTreeSet<BlockId>,
+    /// The blocks that get something out of the lane.
     pub receivers: BTreeSet<BlockId>,
 }
 
 /// The part of a plant that a network is to serve.
 pub struct Focus<'a> {
+    /// For each block, whether it belongs to the part.
     pub blocks: &'a [bool],
     /// Whether the value of a data port matters. Messages have zeros in the place of the others.
     pub matters: &'a dyn Fn(Port) -> bool,
@@ -84,7 +98,7 @@ pub(crate) struct Network {
 
 impl Network {
     fn lane(&mut self, route: Route, sender: BlockId, receiver: BlockId) -> usize {
-        let position = self.lanes.iter().position(|own| own.route == route).unwrap_or_else(|| {
+        let position = self.lanes.iter().position(|lane| lane.route == route).unwrap_or_else(|| {
             self.lanes.push(Lane { route, senders: BTreeSet::new(), receivers: BTreeSet::new() });
             self.lanes.len() - 1
         });
@@ -98,30 +112,30 @@ impl Network {
     }
 
     fn add_handshakes(&mut self, program: &Program, focus: &Focus) {
-        for (handshake, own) in program.boundary.handshakes.iter().enumerate() {
-            let block = own.request.block;
+        for (handshake, exchange) in program.boundary.handshakes.iter().enumerate() {
+            let block = exchange.request.block;
             let answered = self.delivery != Delivery::Messages || program.boundary.joins(block);
-            if answered && focus.blocks[block.index()] && program.chart(block).is_none() && (focus.tracks)(own) {
-                let lane = self.lane(Route::Answer(own.clone()), block, block);
-                self.answers.insert(own.confirmation, lane);
-                self.react(program, own.request, Reaction::Owe { handshake, lane });
+            if answered && focus.blocks[block.index()] && program.chart(block).is_none() && (focus.tracks)(exchange) {
+                let lane = self.lane(Route::Answer(exchange.clone()), block, block);
+                self.answers.insert(exchange.confirmation, lane);
+                self.react(program, exchange.request, Reaction::Owe { handshake, lane });
             }
         }
     }
 
     fn add_channels(&mut self, program: &Program, focus: &Focus) {
-        for (channel, own) in program.boundary.channels.iter().enumerate() {
-            let (from, to) = (own.publisher.event.block, own.subscriber.event.block);
+        for (channel, ends) in program.boundary.channels.iter().enumerate() {
+            let (from, to) = (ends.publisher.event.block, ends.subscriber.event.block);
             if !focus.blocks[to.index()] {
                 continue;
             }
             let device = || Route::Local(program.flat().device_of(from).to_owned());
-            let lane = self.lane(if own.local { device() } else { Route::Channel(channel) }, from, to);
-            self.react(program, own.publisher.event, Reaction::Publish { channel, lane });
-            for (init, subscriber) in [(own.publisher.init, false), (own.subscriber.init, true)] {
+            let lane = self.lane(if ends.local { device() } else { Route::Channel(channel) }, from, to);
+            self.react(program, ends.publisher.event, Reaction::Publish { channel, lane });
+            for (init, subscriber) in [(ends.publisher.init, false), (ends.subscriber.init, true)] {
                 init.into_iter().for_each(|init| self.react(program, init, Reaction::Open { channel, subscriber }));
             }
-            self.blank.extend(own.subscriber.data.iter().filter(|port| !(focus.matters)(**port)));
+            self.blank.extend(ends.subscriber.data.iter().filter(|port| !(focus.matters)(**port)));
         }
     }
 
@@ -158,18 +172,19 @@ impl Network {
         let readers = flat.ids().filter(|id| focus.blocks[id.index()]);
         for input in readers.flat_map(|id| flat.ports_of(id, PortKind::Input)) {
             let (device, source) = (flat.device_of(input.block), &flat.block(input.block).inputs[input.index].source);
-            let Some(output) = source.as_ref().map(|own| own.output).filter(|own| flat.device_of(own.block) != device)
+            let Some(output) =
+                source.as_ref().map(|source| source.output).filter(|output| flat.device_of(output.block) != device)
             else {
                 continue;
             };
-            let known = self.copies.iter().find(|own| own.0 == output && own.1 == device).map(|own| own.2);
+            let known = self.copies.iter().find(|copy| copy.0 == output && copy.1 == device).map(|copy| copy.2);
             let copy = known.unwrap_or_else(|| {
                 self.copies.push((output, device.to_owned(), words));
                 words += program.type_of(output).words() as usize;
                 words - program.type_of(output).words() as usize
             });
             for event in flat.carriers(output) {
-                let position = flat.with(event).take_while(|own| *own != output).count();
+                let position = flat.with(event).take_while(|port| *port != output).count();
                 self.crossing(program, event, input.block).copies[position] = (focus.matters)(output).then_some(copy);
             }
             distant.extend(flat.carriers(input).map(|event| (program.event_index(event), (output, copy))));
@@ -178,7 +193,8 @@ impl Network {
             let copies = &mut program.inputs[event as usize].attached.get_or_insert_default().distant;
             copies.extend((!copies.contains(&copy)).then_some(copy));
         }
-        self.crossings.retain(|_, own| !own.targets.is_empty() || own.copies.iter().any(Option::is_some));
+        self.crossings
+            .retain(|_, crossing| !crossing.targets.is_empty() || crossing.copies.iter().any(Option::is_some));
         self.crossings.keys().for_each(|(output, _)| program.outputs[*output as usize].exported = true);
     }
 }
@@ -190,7 +206,8 @@ impl Program {
         self.connect_part(delivery, &Focus { blocks: &blocks, matters: &|_| true, tracks: &|_| true });
     }
 
-    /// Two programs of one system get the same lanes if their focus has the same blocks and tracks the same handshakes.
+    /// Stands in for the links and drivers of a part of the plant. Two programs of one system get the same lanes if
+    /// their focus has the same blocks and tracks the same handshakes.
     pub fn connect_part(&mut self, delivery: Delivery, focus: &Focus) {
         let (lanes, reactions, crossings, copies, answers, blank) = Default::default();
         let mut network = Network { delivery, lanes, reactions, crossings, copies, answers, blank };
@@ -204,8 +221,9 @@ impl Program {
         self.native = None;
     }
 
+    /// The program's lanes. There are none until it has been [connected](Self::connect).
     pub fn lanes(&self) -> &[Lane] {
-        self.network.as_ref().map_or(&[], |own| &own.lanes)
+        self.network.as_ref().map_or(&[], |network| &network.lanes)
     }
 
     /// The lane in which a confirmation waits, if it has one.

@@ -14,14 +14,17 @@ use crate::program::Program;
 pub struct Time(pub u64);
 
 impl Time {
+    /// Reads a duration such as `250ms` or `T#1m30s`. `None` if it is malformed or negative.
     pub fn parse(text: &str) -> Option<Time> {
         waterbear_st::parse_duration(text.trim()).and_then(|nanoseconds| u64::try_from(nanoseconds).ok()).map(Time)
     }
 
+    /// The time in whole microseconds.
     pub fn microseconds(self) -> u64 {
         self.0 / 1000
     }
 
+    /// The time in seconds.
     pub fn seconds(self) -> f64 {
         self.0 as f64 / 1e9
     }
@@ -33,41 +36,58 @@ impl fmt::Display for Time {
     }
 }
 
+/// What can go wrong while a machine runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FaultKind {
+    /// A block's Structured Text or its ECC stopped before its end.
     #[error(transparent)]
     Code(#[from] waterbear_st::Fault),
+    /// An enforcer's buffer was full, so an event was dropped.
     #[error("its buffer is full, so an event was dropped")]
     BufferFull,
+    /// The event queue was full, so events were dropped.
     #[error("the event queue is full, so events are being dropped")]
     QueueFull,
+    /// An event chain did not end, so its remaining events were dropped.
     #[error("an event chain does not end, so its remaining events were dropped")]
     EndlessChain,
+    /// A cycle's period was not positive, so it did not start.
     #[error("its period DT is not positive, so it did not start")]
     Period,
+    /// A stopped block had no room for more events, so one was dropped.
     #[error("it is stopped and has no room for more events, so one was dropped")]
     TooManyHeld,
+    /// A block got an event, but its code does not fit the types of its ports.
     #[error("its code does not fit the types of its ports")]
     Broken,
+    /// A task missed its deadline, and ended this long after it was due.
     #[error("its task missed its deadline, and ended {0} after it was due")]
     Late(Time),
+    /// The link to another device was full, so an event was dropped.
     #[error("the link to another device is full, so its event was dropped")]
     LinkFull,
+    /// Another device sent an event that this version of the plant does not have.
     #[error("it sent an event that this version of the plant does not have, which was dropped")]
     UnknownEvent,
 }
 
+/// Something that has gone wrong in a running machine.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{block}: {kind}")]
 pub struct Fault {
+    /// When the fault happened.
     pub time: Time,
+    /// The name of the block at fault, or of the attachment, task, link or device.
     pub block: String,
+    /// What has gone wrong.
     pub kind: FaultKind,
 }
 
 /// An output event as its receivers get it, after any enforcer, or an input event as its block gets it.
 pub struct Sent<'a> {
+    /// The machine's time at the event.
     pub time: Time,
+    /// The event's port.
     pub port: Port,
     pub(crate) program: &'a Program,
     pub(crate) memory: &'a [u64],
@@ -84,6 +104,7 @@ impl<'a> Sent<'a> {
         self.unasked
     }
 
+    /// The event's full name.
     pub fn name(&self) -> String {
         self.program.flat().port_name(self.port)
     }
@@ -104,14 +125,14 @@ impl<'a> Sent<'a> {
         self.memory
     }
 
-    /// The same data as it lies in memory.
+    /// The data that the event is WITH, as it lies in memory.
     pub fn words(&self) -> Vec<u64> {
         let words =
             |port| &self.memory[self.program.address(port) as usize..][..self.program.type_of(port).words() as usize];
         self.program.flat().with(self.port).flat_map(words).copied().collect()
     }
 
-    /// One line of a trace.
+    /// The event as one line of a trace.
     pub fn json(&self) -> serde_json::Value {
         let data: serde_json::Map<_, _> = self.data().map(|(name, value)| (name.to_owned(), json(&value))).collect();
         serde_json::json!({ "t_us": self.time.microseconds(), "event": self.name(), "data": data })
@@ -138,6 +159,7 @@ pub fn json(value: &Value) -> serde_json::Value {
 /// An event that is sent in an enforcer's name, with the data that its source last sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Substitute {
+    /// The event that is sent.
     pub event: Port,
     /// A bit for each value that the event is WITH, and that has its initial value instead.
     pub withdrawn: u64,
@@ -156,8 +178,9 @@ impl Substitute {
     }
 }
 
+/// Is told what happens in a running machine. By default, each method does nothing.
 pub trait Observer {
-    /// Whether it wants to hear of each event. If not, native code may pass events on by itself.
+    /// Whether the observer wants to hear of each event. If not, native code may pass events on by itself.
     fn watching(&self) -> bool {
         true
     }
@@ -176,12 +199,14 @@ pub trait Observer {
         None
     }
 
+    /// An output event has passed any enforcers, and goes to its receivers. Events that traces leave out are not told.
     fn sent(&mut self, _event: &Sent) {}
 
-    /// An event that has receivers on other devices. It is told of these even while it is not watching.
+    /// An event that has receivers on other devices is sent. The observer is told even while it is not watching.
     fn exported(&mut self, _event: &Sent) {}
 
-    /// An input event has reached a block that has no behaviour of its own. It is told even while it is not watching.
+    /// An input event has reached a block that has no behaviour of its own. The observer is told even while it is not
+    /// watching.
     fn requested(&mut self, _event: &Sent) {}
 
     /// An input event that is watched has sampled its data, and its block is about to run.
@@ -190,6 +215,7 @@ pub trait Observer {
     /// A watched output pin without QI has left its equipment with another value than the one that it has sampled.
     fn unwritten(&mut self, _event: &Sent) {}
 
+    /// Something has gone wrong in the machine.
     fn fault(&mut self, _fault: Fault) {}
 
     /// The named goal's monitor has changed its verdict.

@@ -14,25 +14,31 @@ pub struct Unfinished(pub Time);
 /// One line of a stepwise input file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cue {
+    /// An event comes from outside.
     Stimulus(Stimulus),
     /// A running timer fires, whatever its deadline.
     Expire(BlockId),
     /// The oldest message of this event arrives at a device or a subscriber, after those that are ahead of it.
     Deliver {
+        /// The event that has sent the message.
         event: Port,
+        /// The name of the device or the subscriber that the message is for.
         to: String,
     },
     /// One device restarts, or all do.
     Restart(Option<String>),
     /// A timer fires in the middle of a chain, once an input event has arrived so often since the line before.
     Interrupt {
+        /// The timer that fires.
         timer: BlockId,
+        /// The input event and its number of arrivals. With `None`, the timer fires at once.
         after: Option<(Port, u32)>,
     },
 }
 
 impl Cue {
-    /// Its line, less the time. A stimulus has none, since it does not keep the names that it was given by.
+    /// The cue's line in an input file, less the time. A stimulus has none, since it does not keep the names that it
+    /// was given by.
     pub fn line(&self, flat: &FlatSystem) -> Option<String> {
         let fired = |block: &BlockId| flat.port_name(Port { block: *block, kind: PortKind::EventOutput, index: 0 });
         Some(match self {
@@ -81,7 +87,8 @@ impl Machine {
         self.run_until(end.unwrap_or(self.now()), limit, observer)
     }
 
-    /// As [`Self::play`] for a stepwise file. A timer that no line names fires once time has moved past its deadline.
+    /// Plays the cues of a stepwise file, as [`Self::play`] does stimuli. A timer that no line names fires once time
+    /// has moved past its deadline.
     pub fn perform(
         &mut self,
         cues: &[(Time, Cue)],

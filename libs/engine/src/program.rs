@@ -42,11 +42,17 @@ impl Block {
 /// A copy from one address to another.
 #[derive(Clone, Copy, Debug)]
 pub struct Move {
+    /// The address that is read.
     pub from: u32,
+    /// The address that is written.
     pub to: u32,
+    /// The size of the source, in words.
     pub from_words: u32,
+    /// The size of the target, in words.
     pub to_words: u32,
+    /// How the source's words become the target's.
     pub conversion: Conversion,
+    /// Whether a Boolean is inverted on its way.
     pub negated: bool,
 }
 
@@ -122,18 +128,19 @@ impl Listeners {
 impl Output {
     /// The enforcers that it passes through, in order, each with the position of its ports for this event.
     pub(crate) fn enforcers(&self) -> &[(u32, u32)] {
-        self.attached.as_ref().map_or(&[], |own| &own.enforcers)
+        self.attached.as_ref().map_or(&[], |listeners| &listeners.enforcers)
     }
 
     pub(crate) fn monitors(&self) -> &[u32] {
-        self.attached.as_ref().map_or(&[], |own| &own.monitors)
+        self.attached.as_ref().map_or(&[], |listeners| &listeners.monitors)
     }
 
     pub(crate) fn measured(&self) -> &[bool] {
-        self.attached.as_ref().map_or(&[], |own| &own.measured)
+        self.attached.as_ref().map_or(&[], |listeners| &listeners.measured)
     }
 }
 
+/// A flat system with its blocks compiled and every name resolved, ready for a [`Machine`](crate::Machine) to run.
 #[derive(Clone, Debug, Default)]
 pub struct Program {
     flat: Arc<FlatSystem>,
@@ -173,8 +180,8 @@ fn append<T>(items: &mut Vec<T>, more: impl IntoIterator<Item = T>) -> Range<u32
 }
 
 impl Program {
-    /// The program may be run only when no error was added to `diagnostics`. A hint is a literal that will be written
-    /// to a generic port, and settles its type if nothing else does.
+    /// Compiles a flat system. The program may be run only when no error was added to `diagnostics`. A hint is a
+    /// literal that will be written to a generic port, and settles its type if nothing else does.
     pub fn build(
         flat: Arc<FlatSystem>,
         library: &Library,
@@ -184,7 +191,7 @@ impl Program {
         Self::rebuild(flat, library, hints, &mut Compilations::default(), diagnostics)
     }
 
-    /// As [`Self::build`], but no type is compiled again that is in `compiled`.
+    /// Compiles a flat system as [`Self::build`] does, but compiles no type again that is in `compiled`.
     pub fn rebuild(
         flat: Arc<FlatSystem>,
         library: &Library,
@@ -230,6 +237,7 @@ impl Program {
         program
     }
 
+    /// The flat system that the program was built from.
     pub fn flat(&self) -> &FlatSystem {
         &self.flat
     }
@@ -280,9 +288,9 @@ impl Program {
             self.inputs[index].attached.get_or_insert_default();
         }
         let index = self.event_index(event) as usize;
-        let own =
+        let listeners =
             if event.kind.is_input() { &mut self.inputs[index].attached } else { &mut self.outputs[index].attached };
-        own.get_or_insert_default()
+        listeners.get_or_insert_default()
     }
 
     pub(crate) fn count_index(&self, event: Port) -> usize {
@@ -292,8 +300,8 @@ impl Program {
     /// Keeps a data port's value from changing: an input is no longer sampled, and an output no longer published.
     pub fn freeze(&mut self, port: Port) {
         let address = self.address(port);
-        for own in self.moves.iter_mut().filter(|own| own.to == address) {
-            *own = Move::plain(address, address, own.to_words);
+        for copy in self.moves.iter_mut().filter(|copy| copy.to == address) {
+            *copy = Move::plain(address, address, copy.to_words);
         }
         self.frozen.extend((!port.kind.is_input()).then_some(port.block.0));
         self.native = None;
@@ -332,7 +340,7 @@ impl Program {
             let Some(parameter) = &input.parameter else { continue };
             let value = library.scope(&parameter.file).literal(parameter, self.type_of(port));
             // Nothing reads a parameter of a block that cannot be run, and it may name a constant of the vendor's.
-            let unread = value.as_ref().is_err_and(|own| own.code == Code::UnknownName)
+            let unread = value.as_ref().is_err_and(|problem| problem.code == Code::UnknownName)
                 && flat.block(block).ty.definition.body.is_inert();
             if let Some(value) = (!unread).then(|| diagnostics.take(value)).flatten() {
                 let at = self.address(port) as usize;

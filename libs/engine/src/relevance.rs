@@ -17,21 +17,25 @@ type Node = (u32, Area, u32);
 /// One word of a state.
 #[derive(Clone, Copy, Debug)]
 pub struct Field {
+    /// The word's address in a machine's memory.
     pub address: u32,
-    /// How many bits its values take, or 0 if its value need not be kept. Above those, a signed one repeats its highest.
+    /// How many bits the word's values take, or 0 if its value need not be kept. Above those, a signed word repeats its
+    /// highest.
     pub bits: u32,
+    /// Whether the word is read as two's complement.
     pub signed: bool,
-    /// The address of the variable that it is in.
+    /// The address of the variable that the word is in.
     pub variable: u32,
 }
 
 /// The words that decide what a set of blocks does.
 #[derive(Clone, Debug)]
 pub struct Slice {
-    /// The n-th says whether the n-th timer runs.
+    /// The words that a state must hold. They begin with one for each of `timers`, which says whether that timer runs.
     pub fields: Vec<Field>,
+    /// The timers among the blocks.
     pub timers: Vec<BlockId>,
-    /// The other words of those blocks, with their initial values.
+    /// The addresses of the blocks' other words, with their initial values.
     pub others: Vec<(u32, u64)>,
     relevant: HashSet<Node>,
 }
@@ -43,8 +47,8 @@ fn bits_for(values: usize) -> u32 {
 /// The bits and the signedness of each word of a value.
 fn widths(ty: &Type, out: &mut Vec<(u32, bool)>) {
     match ty {
-        Type::Elementary(own) if !own.is_real() => out.push((own.bits(), own.is_signed())),
-        Type::Enum(own) => out.push((bits_for(own.values.len()), false)),
+        Type::Elementary(elementary) if !elementary.is_real() => out.push((elementary.bits(), elementary.is_signed())),
+        Type::Enum(enumeration) => out.push((bits_for(enumeration.values.len()), false)),
         Type::Array(array) => (0..array.length).for_each(|_| widths(&array.element, out)),
         Type::Struct(structure) => structure.fields.iter().for_each(|field| widths(&field.ty, out)),
         _ => out.extend((0..ty.words()).map(|_| (64, false))),
@@ -61,19 +65,19 @@ impl Program {
 
     /// Runs no monitor, except those of these goals.
     pub fn silence_monitors(&mut self, goals: &[&str]) {
-        for own in &mut self.attached {
-            own.silent = own.attachment.role == Role::Monitor && !goals.contains(&&*own.attachment.name);
+        for attached in &mut self.attached {
+            attached.silent = attached.attachment.role == Role::Monitor && !goals.contains(&&*attached.attachment.name);
         }
         let inputs = self.inputs.iter_mut().map(|input| &mut input.attached);
         for listeners in self.outputs.iter_mut().map(|output| &mut output.attached).chain(inputs).flatten() {
-            listeners.monitors.retain(|own| !self.attached[*own as usize].silent);
+            listeners.monitors.retain(|monitor| !self.attached[*monitor as usize].silent);
         }
         self.native = None;
     }
 
     /// This program with no event delivered but these input events. They sample and are watched, but run no block.
     pub fn overheard(&self, events: &[Port]) -> Program {
-        let (mut program, heard) = (self.clone(), Vec::from_iter(events.iter().map(|own| self.event_index(*own))));
+        let (mut program, heard) = (self.clone(), Vec::from_iter(events.iter().map(|event| self.event_index(*event))));
         program.retain_targets(|index, _| heard.contains(&index));
         events.iter().for_each(|event| program.listeners_mut(*event).deaf = true);
         program
@@ -99,9 +103,9 @@ impl Program {
         (port.block.0, Area::Block, address - self.blocks[port.block.index()].base)
     }
 
-    /// `kept` must hold every block that sends to one that it holds. `goals` names the monitors that matter. The
-    /// slice also keeps the variables in `needed`, each a block and an offset, and what they depend on. A timer's
-    /// duration is among those if its own first word is.
+    /// The words that decide what the blocks in `kept` do. `kept` must hold every block that sends to one that it
+    /// holds. `goals` names the monitors that matter. The slice also keeps the variables in `needed`, each a block and
+    /// an offset, and what they depend on. A timer's duration is among those if its own first word is.
     pub fn slice(&self, kept: &[bool], goals: &[&str], needed: impl IntoIterator<Item = (BlockId, u32)>) -> Slice {
         let flat = self.flat();
         let mut blocks: Vec<u32> = flat.ids().filter(|id| kept[id.index()]).map(|id| id.0).collect();
@@ -130,24 +134,24 @@ impl Program {
             }
         }
         for attached in &self.attached {
-            let own = &attached.attachment;
-            let matters = match own.role {
-                Role::Enforcer => own.events.iter().any(|event| kept[event.block.index()]),
-                Role::Monitor => goals.contains(&&*own.name),
+            let attachment = &attached.attachment;
+            let matters = match attachment.role {
+                Role::Enforcer => attachment.events.iter().any(|event| kept[event.block.index()]),
+                Role::Monitor => goals.contains(&&*attachment.name),
             };
             blocks.extend(matters.then_some(attached.block));
             let code = &self.blocks[attached.block as usize].code;
-            for (at, port) in own.data.iter().enumerate().filter(|_| matters) {
+            for (at, port) in attachment.data.iter().enumerate().filter(|_| matters) {
                 let (input, sent) = (
-                    (attached.block, Area::Block, code.inputs[own.input(at)].offset),
+                    (attached.block, Area::Block, code.inputs[attachment.input(at)].offset),
                     self.node(*port, self.address(*port)),
                 );
                 depend(input, sent);
-                if let Some(output) = code.outputs.get(at).filter(|_| own.role == Role::Enforcer) {
+                if let Some(output) = code.outputs.get(at).filter(|_| attachment.role == Role::Enforcer) {
                     depend(sent, (attached.block, Area::Block, output.offset));
                 }
             }
-            if let Some(wiring) = own.wiring.as_ref().filter(|_| matters) {
+            if let Some(wiring) = attachment.wiring.as_ref().filter(|_| matters) {
                 pending.push((attached.block, Area::Block, attached.alarm));
                 if let Alarm::Output(output) = wiring.alarm {
                     pending.push((attached.block, Area::Block, code.outputs[output].offset));
@@ -193,10 +197,10 @@ impl Program {
         let (flat, block) = (self.flat(), self.flat().block(input.block));
         matches!(block.ty.definition.body, Body::Basic(_))
             && self.type_of(input).is_scalar()
-            && self.attachments().all(|own| !own.data.contains(&input))
-            && flat
-                .ports_of(input.block, PortKind::EventInput)
-                .all(|event| self.moves(event).iter().any(|own| own.to == self.address(input) && own.from != own.to))
+            && self.attachments().all(|attachment| !attachment.data.contains(&input))
+            && flat.ports_of(input.block, PortKind::EventInput).all(|event| {
+                self.moves(event).iter().any(|sample| sample.to == self.address(input) && sample.from != sample.to)
+            })
     }
 
     fn select(&self, blocks: &[u32], relevant: HashSet<Node>) -> Slice {
@@ -209,10 +213,10 @@ impl Program {
             let mut stored: Vec<Option<Field>> = vec![None; code.initial.len()];
             let sent = code.sent.iter().zip(&code.outputs).map(|(offset, output)| (*offset, &output.ty));
             let variables = code.variables().map(|variable| (variable.offset, &variable.ty)).chain(sent);
-            for (offset, ty) in variables.filter(|own| relevant.contains(&(id, Area::Block, own.0))) {
-                let (mut own, variable) = (Vec::new(), block.base + offset);
-                widths(ty, &mut own);
-                for (at, (bits, signed)) in (offset..).zip(own) {
+            for (offset, ty) in variables.filter(|variable| relevant.contains(&(id, Area::Block, variable.0))) {
+                let (mut word_widths, variable) = (Vec::new(), block.base + offset);
+                widths(ty, &mut word_widths);
+                for (at, (bits, signed)) in (offset..).zip(word_widths) {
                     stored[at as usize] = Some(Field { address: block.base + at, bits, signed, variable });
                 }
             }
@@ -227,7 +231,8 @@ impl Program {
                 _ => {}
             }
             for (address, stored) in (block.base..).zip(stored).skip(1) {
-                stored.map_or_else(|| others.push((address, self.initial[address as usize])), |own| fields.push(own));
+                stored
+                    .map_or_else(|| others.push((address, self.initial[address as usize])), |field| fields.push(field));
             }
         }
         Slice { fields, timers, others, relevant }
@@ -235,14 +240,15 @@ impl Program {
 }
 
 impl Slice {
+    /// Whether the slice keeps a block's variable, which is given by its area and its offset.
     pub fn keeps(&self, block: BlockId, area: Area, variable: u32) -> bool {
         self.relevant.contains(&(block.0, area, variable))
     }
 
-    /// The variables of a system's blocks that it keeps, each as a block and an offset.
+    /// The variables of a system's blocks that the slice keeps, each as a block and an offset.
     pub fn variables(&self, flat: &FlatSystem) -> impl Iterator<Item = (BlockId, u32)> {
-        let own = self.relevant.iter().filter(|node| node.1 == Area::Block && (node.0 as usize) < flat.blocks.len());
-        own.map(|node| (BlockId(node.0), node.2))
+        let nodes = self.relevant.iter().filter(|node| node.1 == Area::Block && (node.0 as usize) < flat.blocks.len());
+        nodes.map(|node| (BlockId(node.0), node.2))
     }
 
     /// A block whose events depend on the time that it reads, which states leave out.
@@ -254,6 +260,7 @@ impl Slice {
             .min()
     }
 
+    /// Whether the slice keeps the variable of a data port.
     pub fn depends_on(&self, program: &Program, port: Port) -> bool {
         self.relevant.contains(&program.node(port, program.variable_address(port)))
     }

@@ -8,21 +8,25 @@ use waterbear_st::Value;
 use crate::attachment::Role;
 use crate::program::Program;
 
+/// How an enforcer that is switched into a running plant finds its state.
 #[derive(Clone, Debug, Default)]
 pub struct Resumption {
-    /// The enforcer starts in the ECC state of the first of these whose tests all pass.
+    /// ECC states, each with its tests. The enforcer starts in the first whose tests all pass.
     pub choices: Vec<(u64, Vec<Test>)>,
     /// The goals whose past violations are forgotten.
     pub rearms: Vec<String>,
 }
 
+/// A comparison between the running plant and a given state or value.
 #[derive(Clone, Debug)]
 pub struct Test {
+    /// What is looked at, and what it is compared with.
     pub subject: Subject,
-    /// How what is there may compare with what the subject names.
+    /// The orderings for which the test passes, of what is in the plant against what the subject names.
     pub passes: Vec<Ordering>,
 }
 
+/// A part of a plant's state, with the state or value that a test compares it with.
 #[derive(Clone, Debug)]
 pub enum Subject {
     /// A block's ECC state, or for a timer whether it runs.
@@ -44,20 +48,23 @@ pub fn compare(word: u64, value: &Value) -> Option<Ordering> {
 }
 
 impl Resumption {
+    /// The subjects of all tests.
     pub fn subjects(&self) -> impl Iterator<Item = &Subject> {
-        self.choices.iter().flat_map(|own| &own.1).map(|test| &test.subject)
+        self.choices.iter().flat_map(|(_, tests)| tests).map(|test| &test.subject)
     }
 
-    /// The goals whose monitors it reads or rearms.
+    /// The goals whose monitors the resumption reads or rearms.
     pub fn goals(&self) -> impl Iterator<Item = &String> {
-        let read =
-            self.subjects().filter_map(|own| if let Subject::Monitor(goal, _) = own { Some(goal) } else { None });
+        let read = self
+            .subjects()
+            .filter_map(|subject| if let Subject::Monitor(goal, _) = subject { Some(goal) } else { None });
         read.chain(&self.rearms)
     }
 
-    /// The first word of each block that it reads the state of, and each variable, as a block and an offset.
+    /// The first word of each block whose state the resumption reads, and each variable that it reads, as a block and
+    /// an offset.
     pub fn words(&self) -> impl Iterator<Item = (BlockId, u32)> {
-        self.subjects().filter_map(|own| match own {
+        self.subjects().filter_map(|subject| match subject {
             Subject::State(block, _) => Some((*block, 0)),
             Subject::Variable(block, offset, _) => Some((*block, *offset)),
             Subject::Monitor(..) => None,
@@ -68,7 +75,7 @@ impl Resumption {
     pub(crate) fn flaw(&self, program: &Program) -> Option<String> {
         let unwatched = self.goals().find(|goal| program.monitor(goal).is_none());
         unwatched.map(|goal| format!("no goal named {goal} is watched on its device")).or_else(|| {
-            self.subjects().find_map(|own| match own {
+            self.subjects().find_map(|subject| match subject {
                 Subject::Monitor(goal, state) if program.monitor_state(goal, state).is_none() => {
                     Some(format!("goal {goal} has no state named {state}"))
                 }
@@ -87,8 +94,8 @@ impl Resumption {
                 program.monitor_state(goal, state).map(|(block, state)| word(block, 0).cmp(&state))
             }
         };
-        let passes = |test: &Test| order(&test.subject).is_some_and(|own| test.passes.contains(&own));
-        self.choices.iter().find(|own| own.1.iter().all(passes)).map(|own| own.0)
+        let passes = |test: &Test| order(&test.subject).is_some_and(|ordering| test.passes.contains(&ordering));
+        self.choices.iter().find(|(_, tests)| tests.iter().all(passes)).map(|(state, _)| *state)
     }
 }
 
@@ -100,11 +107,16 @@ pub fn goal_word(name: &str) -> String {
 impl Program {
     /// The position among the attachments of the monitor of the goal that a contract calls `word`.
     pub fn monitor(&self, word: &str) -> Option<usize> {
-        self.attachments().position(|own| own.role == Role::Monitor && goal_word(&own.name).eq_ignore_ascii_case(word))
+        self.attachments().position(|attachment| {
+            attachment.role == Role::Monitor && goal_word(&attachment.name).eq_ignore_ascii_case(word)
+        })
     }
 
     fn monitor_state(&self, goal: &str, state: &str) -> Option<(BlockId, u64)> {
         let block = self.attached_block(self.monitor(goal)?);
-        self.resting_states(block).into_iter().find(|own| own.1.eq_ignore_ascii_case(state)).map(|own| (block, own.0))
+        self.resting_states(block)
+            .into_iter()
+            .find(|resting| resting.1.eq_ignore_ascii_case(state))
+            .map(|resting| (block, resting.0))
     }
 }

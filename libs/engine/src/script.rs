@@ -12,7 +12,7 @@ use crate::playback::Cue;
 use crate::program::Program;
 use crate::stimulus::{Named, Stimulus};
 
-/// Stimuli at their times.
+/// The lines of an input file: stimuli at their times, and in a stepwise file other cues too.
 #[derive(Clone, Debug, Default)]
 pub struct Script {
     lines: Vec<(Time, Line)>,
@@ -33,7 +33,7 @@ fn cue(text: &str, at: &Location, flat: &FlatSystem) -> Result<Option<Cue>, Diag
         flat.port(name, kinds).or_else(|error| {
             let mut events =
                 flat.ids().flat_map(|block| kinds.iter().flat_map(move |kind| flat.ports_of(block, *kind)));
-            events.find(|own| flat.port_name(*own) == name).ok_or_else(|| error.at(Code::Input, at))
+            events.find(|event| flat.port_name(*event) == name).ok_or_else(|| error.at(Code::Input, at))
         })
     };
     let timer = |name: &str| {
@@ -43,13 +43,14 @@ fn cue(text: &str, at: &Location, flat: &FlatSystem) -> Result<Option<Cue>, Diag
             _ => Err(problem(format!("{name} is no timer's event"))),
         }
     };
-    let device = |name: &str| flat.devices().into_iter().find(|own| own.eq_ignore_ascii_case(name)).map(str::to_owned);
+    let device =
+        |name: &str| flat.devices().into_iter().find(|device| device.eq_ignore_ascii_case(name)).map(str::to_owned);
     Ok(Some(match text.split_whitespace().collect::<Vec<_>>()[..] {
         ["expire", name] => Cue::Expire(timer(name)?),
         ["deliver", name, "to", receiver] => {
             let event = event(name, &[PortKind::EventOutput, PortKind::EventInput])?;
-            let subscriber = || flat.blocks_named(receiver).next().map(|own| flat.block(own).name.clone());
-            let exact = flat.blocks.iter().find(|own| own.name == receiver).map(|own| own.name.clone());
+            let subscriber = || flat.blocks_named(receiver).next().map(|block| flat.block(block).name.clone());
+            let exact = flat.blocks.iter().find(|block| block.name == receiver).map(|block| block.name.clone());
             let found = if event.kind.is_input() { exact.or_else(subscriber) } else { device(receiver) };
             Cue::Deliver { event, to: found.ok_or_else(|| problem(format!("no receiver is named {receiver}")))? }
         }
@@ -72,12 +73,13 @@ fn cue(text: &str, at: &Location, flat: &FlatSystem) -> Result<Option<Cue>, Diag
 }
 
 impl Script {
-    /// In an event's place, this only lets time pass.
+    /// The word that, in an event's place, only lets time pass.
     pub const WAIT: &str = "wait";
 
-    /// As a file's first line, this has every delivery and confirmation wait for a line of its own.
+    /// The word that, as a file's first line, has every delivery and confirmation wait for a line of its own.
     pub const STEPWISE: &str = "stepwise";
 
+    /// Reads an input file for a system. `file` is the name that diagnostics give it.
     pub fn parse(text: &str, file: &str, flat: &FlatSystem) -> Result<Script, Diagnostics> {
         let (mut script, mut diagnostics) = (Script::default(), Diagnostics::default());
         for (number, line) in (1..).zip(text.lines()) {
@@ -114,6 +116,7 @@ impl Script {
         Ok(())
     }
 
+    /// Whether the file begins with [`Self::STEPWISE`].
     pub fn is_stepwise(&self) -> bool {
         self.stepwise
     }
@@ -121,10 +124,11 @@ impl Script {
     /// The first value written to each port, which settles the type of a generic one.
     pub fn hints(&self) -> HashMap<Port, Source> {
         let named =
-            self.lines.iter().filter_map(|(_, line)| if let Line::Stimulus(own) = line { Some(own) } else { None });
-        named.rev().flat_map(|own| own.values.iter().cloned()).collect()
+            self.lines.iter().filter_map(|(_, line)| if let Line::Stimulus(named) = line { Some(named) } else { None });
+        named.rev().flat_map(|named| named.values.iter().cloned()).collect()
     }
 
+    /// The script's lines as cues at their times, with each value in the type that its port has in `program`.
     pub fn cues(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Cue)>, Diagnostics> {
         let mut diagnostics = Diagnostics::default();
         let cue = |(time, line): &(Time, Line)| match line {
@@ -135,9 +139,9 @@ impl Script {
         diagnostics.or(cues)
     }
 
-    /// Those of its cues that come from outside.
+    /// The script's cues that come from outside, at their times.
     pub fn stimuli(&self, program: &Program, library: &Library) -> Result<Vec<(Time, Stimulus)>, Diagnostics> {
-        let stimulus = |(time, cue)| if let Cue::Stimulus(own) = cue { Some((time, own)) } else { None };
+        let stimulus = |(time, cue)| if let Cue::Stimulus(stimulus) = cue { Some((time, stimulus)) } else { None };
         Ok(self.cues(program, library)?.into_iter().filter_map(stimulus).collect())
     }
 }

@@ -7,11 +7,12 @@ use crate::program::Program;
 
 const EVENTS: [PortKind; 2] = [PortKind::EventInput, PortKind::EventOutput];
 
+/// An event from outside, with the values that go with it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Stimulus {
     /// Input events to deliver, or one output event for its block to send.
     pub events: Vec<Port>,
-    /// Written to the block's variables first.
+    /// The values that are written to the block's variables before the events.
     pub values: Vec<(Port, Value)>,
 }
 
@@ -44,12 +45,13 @@ impl Named {
             let beside = event
                 .rsplit_once('.')
                 .and_then(|(owner, _)| flat.ports(&format!("{owner}.{name}"), &[kind.data()]).ok());
-            let own = |block| {
+            let of_block = |block| {
                 let index = flat.block(block).ty.signature.find(kind.data(), name);
                 index.map(|index| vec![Port { block, kind: kind.data(), index }])
             };
             let via_pin = !flat.port_name(events[0]).to_uppercase().ends_with(&event.trim().to_uppercase());
-            let ports = if via_pin { beside.or(own(events[0].block)) } else { own(events[0].block).or(beside) };
+            let ports =
+                if via_pin { beside.or(of_block(events[0].block)) } else { of_block(events[0].block).or(beside) };
             // With a dot, it may be another block's or subapplication's.
             let elsewhere = || flat.ports(name, &[kind.data()]).ok().filter(|_| name.contains('.'));
             let ports =

@@ -47,7 +47,7 @@ fn the_shorter_period_interrupts_between_two_activations() {
     let order = ["Slow", "A", "B", "C", "Fast", "F", "D", "E", "G", "Fast", "F"];
     assert_eq!(log, order.map(|block| format!("{block}.EO")));
     let in_milliseconds =
-        |own: &Timing| (own.runs, own.worst_execution / MILLISECOND, own.worst_response / MILLISECOND);
+        |timing: &Timing| (timing.runs, timing.worst_execution / MILLISECOND, timing.worst_response / MILLISECOND);
     assert_eq!(timings.iter().map(in_milliseconds).collect::<Vec<_>>(), [(2, 2, 2), (1, 7, 9)]);
 }
 

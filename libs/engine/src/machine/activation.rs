@@ -81,7 +81,7 @@ impl<O: Observer> Activation<'_, O> {
         } else if let Some(listeners) = &input.attached {
             self.sample_attached(index, listeners);
         } else {
-            span(&program.moves, &input.samples).iter().for_each(|own| own.apply(&mut self.state.memory));
+            span(&program.moves, &input.samples).iter().for_each(|sample| sample.apply(&mut self.state.memory));
         }
         if let Some(output) = carrier {
             let words = self.swap_carried(output);
@@ -156,7 +156,7 @@ impl<O: Observer> Activation<'_, O> {
 
     fn swap_recorded(&mut self, index: u32, start: usize) -> usize {
         let publish = span(&self.program.moves, &self.program.outputs[index as usize].publish);
-        let words = publish.iter().flat_map(|own| own.from as usize..(own.from + own.from_words) as usize);
+        let words = publish.iter().flat_map(|copy| copy.from as usize..(copy.from + copy.from_words) as usize);
         words
             .zip(&mut self.state.record[start..])
             .map(|(at, recorded)| std::mem::swap(&mut self.state.memory[at], recorded))
@@ -165,7 +165,9 @@ impl<O: Observer> Activation<'_, O> {
 
     /// The addresses of the sent values that an event is WITH.
     pub(super) fn sent_words<'p>(program: &'p Program, output: &Output) -> impl Iterator<Item = usize> + use<'p, O> {
-        span(&program.moves, &output.publish).iter().flat_map(|own| own.to as usize..(own.to + own.to_words) as usize)
+        span(&program.moves, &output.publish)
+            .iter()
+            .flat_map(|copy| copy.to as usize..(copy.to + copy.to_words) as usize)
     }
 
     fn swap_carried(&mut self, output: &Output) -> usize {
@@ -264,17 +266,18 @@ impl<O: Observer> Activation<'_, O> {
     #[cold]
     fn send_badly(&mut self, index: u32) {
         let (program, event) = (self.program, self.program.outputs[index as usize].port);
-        let Some(mut stuck) = self.observer.defects().and_then(|own| (!own.drops(event)).then(|| own.stuck.clone()))
+        let Some(mut stuck) =
+            self.observer.defects().and_then(|defects| (!defects.drops(event)).then(|| defects.stuck.clone()))
         else {
             return;
         };
         let swap = |memory: &mut [u64], (output, value): &mut (Port, Value)| {
             memory[program.variable_address(*output) as usize..][..value.words.len()].swap_with_slice(&mut value.words);
         };
-        stuck.retain(|own| own.0.block == event.block);
-        stuck.iter_mut().for_each(|own| swap(&mut self.state.memory, own));
+        stuck.retain(|(output, _)| output.block == event.block);
+        stuck.iter_mut().for_each(|stuck_output| swap(&mut self.state.memory, stuck_output));
         self.send_soundly(index);
-        stuck.iter_mut().rev().for_each(|own| swap(&mut self.state.memory, own));
+        stuck.iter_mut().rev().for_each(|stuck_output| swap(&mut self.state.memory, stuck_output));
     }
 
     #[inline]
@@ -284,7 +287,7 @@ impl<O: Observer> Activation<'_, O> {
         if !output.enforcers().is_empty() {
             return self.intercept(index);
         }
-        span(&self.program.moves, &output.publish).iter().for_each(|own| own.apply(&mut self.state.memory));
+        span(&self.program.moves, &output.publish).iter().for_each(|copy| copy.apply(&mut self.state.memory));
         self.distribute(index, output.carries);
     }
 

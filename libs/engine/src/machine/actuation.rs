@@ -54,7 +54,7 @@ impl<O: Observer> Activation<'_, O> {
         self.swap_distant(&listeners.distant);
         self.swap_offered(index, listeners);
         let samples = span(&self.program.moves, &self.program.inputs[index as usize].samples);
-        samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
         self.swap_offered(index, listeners);
         self.swap_distant(&listeners.distant);
     }
@@ -90,8 +90,8 @@ impl<O: Observer> Activation<'_, O> {
             self.state.memory[address..][..words].copy_from_slice(&self.state.staged[start..][..words]);
             start += words;
         }
-        let offer = self.state.offer.as_mut().filter(|own| own.event == index | AT_INPUT);
-        let asked = offer.is_some_and(|own| !std::mem::replace(&mut own.passed, true));
+        let offer = self.state.offer.as_mut().filter(|offer| offer.event == index | AT_INPUT);
+        let asked = offer.is_some_and(|offer| !std::mem::replace(&mut offer.passed, true));
         self.state.counters.queued += 1;
         self.reach(index, asked);
     }
@@ -104,8 +104,11 @@ impl<O: Observer> Activation<'_, O> {
         if self.is_unwritten(index) {
             self.observer.unwritten(&Sent::new(self.state, program, port));
         }
-        listeners.iter().flat_map(|own| &own.monitors).for_each(|own| self.watch(*own as usize, Some(port)));
-        let deaf = listeners.is_some_and(|own| own.deaf);
+        listeners
+            .iter()
+            .flat_map(|listeners| &listeners.monitors)
+            .for_each(|monitor| self.watch(*monitor as usize, Some(port)));
+        let deaf = listeners.is_some_and(|listeners| listeners.deaf);
         if asked && !deaf {
             return self.arrive(index);
         }
@@ -118,7 +121,8 @@ impl<O: Observer> Activation<'_, O> {
             }
             Behaviour::Chart(chart) => {
                 self.state.nesting += 1;
-                let confirmation = program.boundary.handshake(port).map(|own| own.confirmation.index as u32);
+                let confirmation =
+                    program.boundary.handshake(port).map(|handshake| handshake.confirmation.index as u32);
                 self.execute(port.block.0, chart, port.index as u32, |activation, output| {
                     if Some(output) != confirmation {
                         activation.send(block.first_output + output);

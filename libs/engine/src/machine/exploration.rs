@@ -31,13 +31,14 @@ impl Machine {
         words
     }
 
+    /// The number of events that wait to be delivered.
     pub fn backlog_length(&self) -> usize {
         self.state.queue.len() + self.state.inbox.len()
     }
 
     /// The input event that is delivered next.
     pub fn next_arrival(&self) -> Option<Port> {
-        let entry = self.state.queue.front().or(self.state.inbox.front().map(|own| own.0))?;
+        let entry = self.state.queue.front().or(self.state.inbox.front().map(|(input, _)| *input))?;
         let input = (entry & ANSWER == 0).then(|| &self.program.inputs[(entry & !CARRIED) as usize])?;
         Some(Port { block: BlockId(input.block), kind: PortKind::EventInput, index: input.event as usize })
     }
@@ -50,9 +51,9 @@ impl Machine {
     /// Queues what [`Self::backlog`] gave.
     pub fn take_up(&mut self, backlog: &[u64]) {
         fn counted<'a>(words: &mut &'a [u64]) -> &'a [u64] {
-            let (own, rest) = words[1..].split_at(words[0] as usize);
+            let (section, rest) = words[1..].split_at(words[0] as usize);
             *words = rest;
-            own
+            section
         }
         let (state, mut words) = (&mut self.state, backlog);
         counted(&mut words).iter().for_each(|entry| _ = state.queue.push(*entry as u32));
@@ -69,7 +70,7 @@ impl Machine {
         }
     }
 
-    /// How many of those answers have been used.
+    /// How many of the answers that [`Self::foretell`] set have been used.
     pub fn choices(&self) -> u64 {
         self.program.oracle.map_or(0, |oracle| self.state.temporary[oracle.asked as usize])
     }

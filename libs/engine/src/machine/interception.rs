@@ -23,8 +23,8 @@ impl<O: Observer> Activation<'_, O> {
     /// Sends a block's event through its enforcers. Its connections see nothing until it has passed them all.
     pub(super) fn intercept(&mut self, index: u32) {
         let start = self.state.staged.len();
-        for own in span(&self.program.moves, &self.program.outputs[index as usize].publish) {
-            self.state.staged.extend_from_slice(&self.state.memory[own.from as usize..][..own.from_words as usize]);
+        for copy in span(&self.program.moves, &self.program.outputs[index as usize].publish) {
+            self.state.staged.extend_from_slice(&self.state.memory[copy.from as usize..][..copy.from_words as usize]);
         }
         self.submit(Offer { event: index, start, passed: false });
     }
@@ -33,7 +33,7 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn submit(&mut self, offer: Offer) -> bool {
         let outer = self.state.offer.replace(offer);
         self.offer(offer.event, offer.start, 0, false);
-        let passed = self.state.offer.is_some_and(|own| own.passed);
+        let passed = self.state.offer.is_some_and(|offer| offer.passed);
         if !passed && offer.event & AT_INPUT == 0 && !self.program.outputs[offer.event as usize].measured().is_empty() {
             self.pass_on(offer.event, None, false);
         }
@@ -46,12 +46,12 @@ impl<O: Observer> Activation<'_, O> {
     /// Its measurements are the newest that its block has sent.
     fn pass_on(&mut self, index: u32, commands: Option<usize>, carries: bool) {
         let (output, state, mut offset) = (&self.program.outputs[index as usize], &mut *self.state, 0);
-        let offer = state.offer.as_mut().filter(|own| own.event == index);
-        let measurements = offer.map(|own| (own.passed = true, own.start).1);
-        for (at, own) in span(&self.program.moves, &output.publish).iter().enumerate() {
-            let (measured, words) = (output.measured().get(at) == Some(&true), own.to_words as usize);
+        let offer = state.offer.as_mut().filter(|offer| offer.event == index);
+        let measurements = offer.map(|offer| (offer.passed = true, offer.start).1);
+        for (at, copy) in span(&self.program.moves, &output.publish).iter().enumerate() {
+            let (measured, words) = (output.measured().get(at) == Some(&true), copy.to_words as usize);
             if let Some(start) = if measured { measurements } else { commands } {
-                state.memory[own.to as usize..][..words].copy_from_slice(&state.staged[start + offset..][..words]);
+                state.memory[copy.to as usize..][..words].copy_from_slice(&state.staged[start + offset..][..words]);
             }
             offset += words;
         }
@@ -68,7 +68,7 @@ impl<O: Observer> Activation<'_, O> {
                 (Port { block, kind: PortKind::EventInput, index }, &input.attached)
             }
         };
-        let next = listeners.iter().flat_map(|own| &own.enforcers).find(|(position, _)| *position >= stage);
+        let next = listeners.iter().flat_map(|listeners| &listeners.enforcers).find(|(position, _)| *position >= stage);
         let Some(&(position, event)) = next else {
             return match index & AT_INPUT {
                 0 => self.pass_on(index, Some(start), carries),
@@ -82,8 +82,8 @@ impl<O: Observer> Activation<'_, O> {
         }
         let position = position as usize;
         match self.observer.decide(position, port, &self.state.staged[start..from]) {
-            Some(events) => self.enforce(position, carries, |own| own.stand_in(position, &events)),
-            None => self.enforce(position, carries, |own| own.collect(position, event)),
+            Some(events) => self.enforce(position, carries, |activation| activation.stand_in(position, &events)),
+            None => self.enforce(position, carries, |activation| activation.collect(position, event)),
         }
     }
 
@@ -117,12 +117,12 @@ impl<O: Observer> Activation<'_, O> {
     /// Adds some of an enforcer's events to `emitted`, with the data that it last got or began with.
     fn stand_in(&mut self, position: usize, events: &[Substitute]) {
         let (program, state) = (self.program, &mut *self.state);
-        for own in events {
-            let output = program.tap_index(own.event);
+        for substitute in events {
+            let output = program.tap_index(substitute.event);
             let Some(tap) = program.attached[position].events.iter().find(|tap| tap.output == output) else { continue };
             state.emitted.push((output, state.staged.len()));
             for (at, &(input, _, words)) in tap.data.iter().enumerate() {
-                let source = if own.withdraws(at) { &program.initial } else { &state.memory };
+                let source = if substitute.withdraws(at) { &program.initial } else { &state.memory };
                 state.staged.extend_from_slice(&source[input..input + words]);
             }
         }
@@ -133,16 +133,16 @@ impl<O: Observer> Activation<'_, O> {
         let attached = &self.program.attached[position];
         let Behaviour::Chart(chart) = &self.program.blocks[attached.block as usize].code.behaviour else { return };
         let Some(wiring) = &attached.attachment.wiring else {
-            attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+            attached.samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
             return self.execute(attached.block, chart, 0, |activation, output| {
                 activation.announce(attached, output == 0);
             });
         };
         let signature = &self.program.blocks[attached.block as usize].code.ty.signature;
-        let triggered = wiring.triggers.iter().filter(|own| Some(own.0) == event).map(|own| own.1);
+        let triggered = wiring.triggers.iter().filter(|trigger| Some(trigger.0) == event).map(|trigger| trigger.1);
         for input in triggered.chain(wiring.init.filter(|_| event.is_none())) {
             let samples = attached.samples.iter().zip(&wiring.inputs);
-            for (sample, _) in samples.filter(|own| signature.event_inputs[input].with.contains(own.1)) {
+            for (sample, _) in samples.filter(|(_, target)| signature.event_inputs[input].with.contains(target)) {
                 sample.apply(&mut self.state.memory);
             }
             self.execute(attached.block, chart, input as u32, |activation, output| {
@@ -191,9 +191,9 @@ impl<O: Observer> Activation<'_, O> {
         } else if attached.attachment.role == Role::Monitor {
             return self.watch(position, None);
         }
-        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        attached.samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
         if let Some(event) = self.event_named(position, ENTER) {
-            self.enforce(position, false, |own| own.collect(position, event));
+            self.enforce(position, false, |activation| activation.collect(position, event));
         }
     }
 
@@ -203,14 +203,14 @@ impl<O: Observer> Activation<'_, O> {
         let resumption = &attached.attachment.resumption;
         for monitor in resumption.rearms.iter().filter_map(|goal| Some(&program.attached[program.monitor(goal)?])) {
             let alarm = (program.blocks[monitor.block as usize].base + monitor.alarm) as usize;
-            if monitor.attachment.wiring.as_ref().is_some_and(|own| own.rearmable)
+            if monitor.attachment.wiring.as_ref().is_some_and(|wiring| wiring.rearmable)
                 && std::mem::take(&mut self.state.memory[alarm]) != 0
             {
                 self.announce(monitor, false);
             }
         }
         let Some(state) = resumption.state(program, &self.state.memory) else { return self.enter(position) };
-        attached.samples.iter().for_each(|own| own.apply(&mut self.state.memory));
+        attached.samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
         self.state.memory[program.blocks[attached.block as usize].base as usize] = state;
     }
 }

@@ -34,12 +34,12 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn hold(&mut self, input: u32) {
         let (program, input) = (self.program, &self.program.inputs[input as usize]);
         let block = &program.blocks[input.block as usize];
-        let sample = |own: &crate::program::Move| {
-            let at = block.code.inputs.iter().position(|variable| block.base + variable.offset == own.to)?;
-            let kept = Value::read(&block.code.inputs[at].ty, &self.state.memory, own.to);
-            own.apply(&mut self.state.memory);
-            let sampled = Value::read(&kept.ty, &self.state.memory, own.to);
-            self.state.memory[own.to as usize..][..kept.words.len()].copy_from_slice(&kept.words);
+        let sample = |copy: &crate::program::Move| {
+            let at = block.code.inputs.iter().position(|variable| block.base + variable.offset == copy.to)?;
+            let kept = Value::read(&block.code.inputs[at].ty, &self.state.memory, copy.to);
+            copy.apply(&mut self.state.memory);
+            let sampled = Value::read(&kept.ty, &self.state.memory, copy.to);
+            self.state.memory[copy.to as usize..][..kept.words.len()].copy_from_slice(&kept.words);
             Some((at, sampled))
         };
         let values = span(&program.moves, &input.samples).iter().filter_map(sample).collect();
@@ -94,12 +94,13 @@ impl Machine {
     pub fn pause(&mut self, block: BlockId) {
         self.state.paused.resize(self.program.blocks.len(), false);
         self.state.paused[block.index()] = true;
-        self.state.resuming.retain(|own| *own != block.0);
+        self.state.resuming.retain(|resuming| *resuming != block.0);
         if matches!(self.program.blocks[block.index()].code.behaviour, Behaviour::Service(_)) {
             self.activation(&mut ()).set_deadline(block.0, None);
         }
     }
 
+    /// Whether a block's events are being held.
     pub fn is_paused(&self, block: BlockId) -> bool {
         self.state.paused.get(block.index()) == Some(&true)
     }

@@ -33,17 +33,21 @@ use crate::observer::{FaultKind, Observer, Time};
 use crate::program::{ANSWER, CARRIED, Program};
 use crate::stimulus::Stimulus;
 
+/// A machine's totals of events since it was made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
-    /// Events on their way to an input, one for each receiver.
+    /// The events that have been put on their way to an input, one for each receiver.
     pub queued: u64,
+    /// The events that have reached their input.
     pub delivered: u64,
     /// Events that a full queue or a full buffer had no room for. Each was reported as a fault.
     pub overflowed: u64,
 }
 
+/// Whether a machine has more to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
+    /// Nothing is left to do for now.
     Idle,
     /// Events are still queued.
     Busy,
@@ -108,7 +112,7 @@ impl State {
     }
 }
 
-/// Inputs only queue events; [`Machine::run`] delivers them.
+/// A program with its state. Inputs only queue events; [`Machine::run`] delivers them.
 #[derive(Clone, Debug)]
 pub struct Machine {
     program: Arc<Program>,
@@ -116,6 +120,7 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// Makes a machine in the program's initial state, at time 0. Nothing is sent until [`Self::start`].
     pub fn new(program: Arc<Program>) -> Machine {
         let state = State {
             memory: program.initial.clone(),
@@ -131,10 +136,12 @@ impl Machine {
         Activation { program: &self.program, state: &mut self.state, observer }
     }
 
+    /// The program that the machine runs.
     pub fn program(&self) -> &Arc<Program> {
         &self.program
     }
 
+    /// The machine's present time.
     pub fn now(&self) -> Time {
         self.state.now
     }
@@ -144,18 +151,19 @@ impl Machine {
         self.state.epoch = nanoseconds;
     }
 
+    /// The machine's totals of queued, delivered and dropped events.
     pub fn counters(&self) -> Counters {
         self.state.counters
     }
 
-    /// Events that were sent but have not arrived and never will.
+    /// The number of events that were sent but have not arrived and never will.
     pub fn events_lost(&self) -> u64 {
         let Counters { queued, delivered, overflowed } = self.state.counters;
         let held: usize = self.state.held.values().map(VecDeque::len).sum();
         queued + overflowed - delivered - (self.state.queue.len() + self.state.inbox.len() + held) as u64
     }
 
-    /// The cold start of one device, or of all.
+    /// Performs the cold start of one device, or of all.
     pub fn start(&mut self, device: Option<&str>, observer: &mut impl Observer) {
         let program = self.program.clone();
         let mut activation = self.activation(observer);
@@ -170,6 +178,7 @@ impl Machine {
         }
     }
 
+    /// Writes a stimulus's values, and then queues its input events or sends its output event.
     pub fn stimulate(&mut self, stimulus: &Stimulus, observer: &mut impl Observer) {
         for (port, value) in &stimulus.values {
             let at = self.program.entrance(*port);
@@ -206,6 +215,7 @@ impl Machine {
         timers.into_iter().find(|(_, block)| !self.state.is_held(*block))
     }
 
+    /// When the next timer that is not held is due, if any runs.
     pub fn next_deadline(&self) -> Option<Time> {
         self.next_timer().map(|(deadline, _)| Time(deadline))
     }
@@ -241,7 +251,8 @@ impl Machine {
         Value::read(self.program.type_of(port), &self.state.memory, self.program.address(port))
     }
 
-    /// What [`Self::read`] gives, except for an output that no event sends: the block's own variable.
+    /// A port's value as [`Self::read`] gives it, except that an output which no event sends shows the block's own
+    /// variable.
     pub fn inspect(&self, port: Port) -> Value {
         if port.kind.is_input() || self.program.flat().carriers(port).next().is_some() {
             return self.read(port);
@@ -258,9 +269,12 @@ impl Machine {
 
     /// The name of each attachment of a role, and of its ECC state.
     pub fn attachment_states(&self, role: Role) -> impl Iterator<Item = (&str, &str)> {
-        self.program.attached.iter().filter(move |own| own.attachment.role == role).filter_map(|own| {
-            let waterbear_model::Body::Basic(basic) = &own.attachment.ty.body else { return None };
-            Some((&*own.attachment.name, &*basic.states.get(self.state_of(BlockId(own.block)) as usize)?.name))
+        self.program.attached.iter().filter(move |attached| attached.attachment.role == role).filter_map(|attached| {
+            let waterbear_model::Body::Basic(basic) = &attached.attachment.ty.body else { return None };
+            Some((
+                &*attached.attachment.name,
+                &*basic.states.get(self.state_of(BlockId(attached.block)) as usize)?.name,
+            ))
         })
     }
 
@@ -275,10 +289,10 @@ impl Machine {
     }
 
     fn verdicts(&self, assumed: bool) -> impl Iterator<Item = (&str, bool)> {
-        let monitors = self.program.attached.iter().filter(|own| own.attachment.role == Role::Monitor);
-        monitors.filter(move |own| own.assumed == assumed).map(|own| {
-            let alarm = self.program.blocks[own.block as usize].base + own.alarm;
-            (&*own.attachment.name, self.state.memory[alarm as usize] != 0)
+        let monitors = self.program.attached.iter().filter(|attached| attached.attachment.role == Role::Monitor);
+        monitors.filter(move |attached| attached.assumed == assumed).map(|attached| {
+            let alarm = self.program.blocks[attached.block as usize].base + attached.alarm;
+            (&*attached.attachment.name, self.state.memory[alarm as usize] != 0)
         })
     }
 
@@ -287,7 +301,7 @@ impl Machine {
         self.state.breaches
     }
 
-    /// Between two chains, this is the whole state.
+    /// The machine's memory. Between two chains, this is the whole state.
     pub fn memory(&self) -> &[u64] {
         &self.state.memory
     }

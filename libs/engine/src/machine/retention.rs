@@ -13,8 +13,8 @@ use crate::program::Program;
 pub const STATE_VARIABLE: &str = "!ECC";
 
 impl Attachment {
-    /// Whether a restart puts it back into the state that it was in. An enforcer that works out its state from the
-    /// plant's values is left to do so, because those have started afresh.
+    /// Whether a restart puts the attachment back into the state that it was in. An enforcer that works out its state
+    /// from the plant's values is left to do so, because those have started afresh.
     pub fn outlasts_restart(&self) -> bool {
         self.role == Role::Enforcer
             && !self.ty.interface.event_inputs.iter().any(|event| event.name == ENTER)
@@ -25,18 +25,23 @@ impl Attachment {
 impl Program {
     /// Whether all that the attachment at this position hears is on one device.
     pub fn runs_on(&self, position: usize, device: &str) -> bool {
-        let own = &self.attached[position].attachment;
-        let triggers = own.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|own| &own.0);
-        own.events.iter().chain(&own.data).chain(triggers).all(|port| self.flat().device_of(port.block) == device)
+        let attachment = &self.attached[position].attachment;
+        let triggers = attachment.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|(event, _)| event);
+        attachment
+            .events
+            .iter()
+            .chain(&attachment.data)
+            .chain(triggers)
+            .all(|port| self.flat().device_of(port.block) == device)
     }
 }
 
 impl Machine {
     /// Between two chains, starts one device afresh, or all. It keeps what an agent would keep.
     pub fn restart(&mut self, device: Option<&str>, observer: &mut impl Observer) {
-        let (program, restarts) = (self.program.clone(), |own: &str| device.is_none_or(|device| device == own));
+        let (program, restarts) = (self.program.clone(), |name: &str| device.is_none_or(|device| device == name));
         let here = |block: &BlockId| restarts(program.flat().device_of(*block));
-        let retained = program.boundary.retained.iter().filter(|own| here(&own.0));
+        let retained = program.boundary.retained.iter().filter(|(block, _)| here(block));
         let values: Vec<_> =
             retained.filter_map(|(block, name)| Some((*block, name, self.named(*block, name)?))).collect();
         for block in program.flat().ids().filter(here) {
@@ -66,14 +71,15 @@ impl Machine {
         Some(Value::read(&slot.variable.ty, self.image(block), slot.variable.offset))
     }
 
-    /// An output's connections get the value too. Returns whether the block has such a variable or state.
+    /// Sets a block's variable, or its [`STATE_VARIABLE`], by name. An output's connections get the value too. Returns
+    /// whether the block has such a variable or state.
     pub fn set_named(&mut self, id: BlockId, name: &str, value: &Value) -> bool {
         let block = &self.program.blocks[id.index()];
         if name == STATE_VARIABLE {
-            let state = self.program.resting_states(id).into_iter().find(|own| own.0 == value.words[0]);
+            let state = self.program.resting_states(id).into_iter().find(|resting| resting.0 == value.words[0]);
             return state.map(|(state, _)| self.state.memory[block.base as usize] = state).is_some();
         }
-        let named = places(block).filter(|own| own.name.eq_ignore_ascii_case(name));
+        let named = places(block).filter(|place| place.name.eq_ignore_ascii_case(name));
         named.map(|place| write(&mut self.state.memory, block.base, &place, value)).count() > 0
     }
 
@@ -81,11 +87,11 @@ impl Machine {
     /// [outlasts a restart](Attachment::outlasts_restart).
     pub fn restore_enforcer(&mut self, name: &str, state: &str) {
         for attached in &self.program.attached {
-            let (own, base) = (&attached.attachment, self.program.blocks[attached.block as usize].base);
-            if let Body::Basic(basic) = &own.ty.body
-                && own.name == name
-                && own.outlasts_restart()
-                && let Some(position) = basic.states.iter().position(|own| own.name == state)
+            let (attachment, base) = (&attached.attachment, self.program.blocks[attached.block as usize].base);
+            if let Body::Basic(basic) = &attachment.ty.body
+                && attachment.name == name
+                && attachment.outlasts_restart()
+                && let Some(position) = basic.states.iter().position(|declared| declared.name == state)
             {
                 self.state.memory[base as usize] = position as u64;
             }

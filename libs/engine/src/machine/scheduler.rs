@@ -15,24 +15,29 @@ use crate::observer::{Fault, FaultKind, Observer, Time};
 /// The most events in one chain. A longer one is taken for endless, dropped and reported.
 const CHAIN_LIMIT: u64 = 10_000_000;
 
+/// A periodic task, which is the chain of events that a timer starts.
 #[derive(Clone, Debug)]
 pub struct Task {
+    /// The task's name, which its faults carry.
     pub name: String,
-    /// Each of its events starts a run.
+    /// The timer, each of whose events starts a run.
     pub timer: BlockId,
-    /// A run must also be over this long after the timer was due.
+    /// The task's period. A run must also be over this long after the timer was due.
     pub period: Time,
 }
 
 /// What has been measured of a task, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Timing {
+    /// The number of runs.
     pub runs: u64,
+    /// The number of runs that have missed their deadline.
     pub misses: u64,
-    /// Execution leaves out the time in which other tasks ran.
+    /// The execution time of all runs together. It leaves out the time in which other tasks ran.
     pub total_execution: u64,
+    /// The longest execution time of one run.
     pub worst_execution: u64,
-    /// From the moment the timer was due to the end of the chain.
+    /// The longest time from the moment the timer was due to the end of the chain.
     pub worst_response: u64,
 }
 
@@ -54,6 +59,7 @@ impl Chain {
     }
 }
 
+/// Runs a machine's tasks by the clock `C`, so that one with a shorter period interrupts one with a longer.
 pub struct Scheduler<C> {
     /// The most urgent is first.
     tasks: Vec<(Task, Timing, Chain)>,
@@ -61,17 +67,18 @@ pub struct Scheduler<C> {
 }
 
 impl<C: FnMut() -> Time> Scheduler<C> {
+    /// Makes a scheduler for these tasks, which reads the time from `clock`.
     pub fn new(tasks: Vec<Task>, clock: C) -> Self {
         let mut scheduler = Scheduler { tasks: Vec::new(), clock };
         scheduler.replace(tasks);
         scheduler
     }
 
-    /// Between two chains. A task that keeps its name and period keeps its figures.
+    /// Replaces the tasks, between two chains. A task that keeps its name and period keeps its figures.
     pub fn replace(&mut self, mut tasks: Vec<Task>) {
         tasks.sort_by_key(|task| task.period);
         let entry = |task: Task| {
-            let earlier = self.timings().find(|(own, _)| own.name == task.name && own.period == task.period);
+            let earlier = self.timings().find(|(known, _)| known.name == task.name && known.period == task.period);
             let timing = earlier.map(|(_, timing)| timing).unwrap_or_default();
             (task, timing, Chain::default())
         };
@@ -90,10 +97,12 @@ impl<C: FnMut() -> Time> Scheduler<C> {
         self.interrupt(count.min(self.tasks.len()), machine, observer);
     }
 
+    /// Reads the scheduler's clock.
     pub fn now(&mut self) -> Time {
         (self.clock)()
     }
 
+    /// Each task with what has been measured of it, the most urgent first.
     pub fn timings(&self) -> impl Iterator<Item = (&Task, Timing)> {
         self.tasks.iter().map(|(task, timing, _)| (task, *timing))
     }

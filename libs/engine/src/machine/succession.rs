@@ -17,10 +17,12 @@ pub struct Successor {
 }
 
 impl Successor {
+    /// Allocates what a machine needs to take up this program.
     pub fn new(program: Arc<Program>) -> Successor {
         Successor { counts: vec![0; program.inputs.len() + program.outputs.len()], program }
     }
 
+    /// The program to take up, or after [`Machine::adopt`] the old one.
     pub fn program(&self) -> &Arc<Program> {
         &self.program
     }
@@ -68,7 +70,7 @@ impl Machine {
             }
         }
         state.transit = state.transit.handed_on([&successor.program, &program], &state.memory);
-        let monitors = program.attachments().enumerate().filter(|(_, own)| own.role == Role::Monitor);
+        let monitors = program.attachments().enumerate().filter(|(_, attachment)| attachment.role == Role::Monitor);
         monitors.for_each(|(position, _)| self.activation(observer).enter(position));
     }
 }

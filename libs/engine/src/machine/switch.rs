@@ -10,7 +10,7 @@ use crate::program::Program;
 /// An enforcer that the new program lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Departure {
-    /// Its position among the old program's attachments.
+    /// The enforcer's position among the old program's attachments.
     pub position: usize,
     /// The first of the new program's attachments that the events it still holds must pass.
     pub stage: usize,

@@ -12,6 +12,7 @@ use crate::network::{Delivery, Network, Reaction, Route};
 use crate::observer::Observer;
 use crate::program::{ANSWER, Program};
 
+/// What is under way in the lanes of a machine that runs a whole plant.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Transit {
     /// The messages in each of [`Program::lanes`], with the oldest first.
@@ -39,13 +40,13 @@ fn words<'a>(program: &Program, memory: &'a [u64], port: Port) -> &'a [u64] {
 }
 
 fn ends(program: &Program) -> impl Iterator<Item = &Endpoint> {
-    program.boundary.channels.iter().flat_map(|own| [&own.publisher, &own.subscriber])
+    program.boundary.channels.iter().flat_map(|channel| [&channel.publisher, &channel.subscriber])
 }
 
 /// Each address and word that puts `values` into the outputs `data`, and makes `success` true.
 fn assignments(program: &Program, success: Option<Port>, data: &[Port], values: &[u64]) -> Vec<u64> {
     let addresses = data.iter().flat_map(|port| (program.variable_address(*port)..).take(size(program, *port)));
-    let filled = addresses.zip(values.iter().copied()).chain(success.map(|own| (program.variable_address(own), 1)));
+    let filled = addresses.zip(values.iter().copied()).chain(success.map(|port| (program.variable_address(port), 1)));
     filled.flat_map(|(address, word)| [address.into(), word]).collect()
 }
 
@@ -57,7 +58,7 @@ impl Transit {
     /// Nothing is under way, and every device knows what is in `memory`.
     pub(super) fn quiet(program: &Program, memory: &[u64], is_open: impl Fn(&Endpoint) -> bool) -> Transit {
         let Some(network) = &program.network else { return Transit::default() };
-        let copies = network.copies.iter().flat_map(|own| words(program, memory, own.0)).copied();
+        let copies = network.copies.iter().flat_map(|(output, ..)| words(program, memory, *output)).copied();
         let open = ends(program).map(|end| u64::from(end.init.is_none() || is_open(end)));
         let lanes = vec![VecDeque::new(); network.lanes.len()];
         Transit { lanes, words: copies.chain(open).collect(), suspended: Vec::new() }
@@ -68,13 +69,13 @@ impl Transit {
         let same = |before: Port, after: Port| old.flat().port_name(before) == new.flat().port_name(after);
         let was_open = |end: &Endpoint| {
             let mut earlier = ends(old).zip(&self.words[self.first_end(old)..]);
-            earlier.find(|own| same(own.0.event, end.event)).is_some_and(|own| *own.1 != 0)
+            earlier.find(|(old_end, _)| same(old_end.event, end.event)).is_some_and(|(_, open)| *open != 0)
         };
         let mut next = Transit::quiet(new, memory, |end| old.network.is_some() && was_open(end));
-        for (lane, owed) in old.lanes().iter().zip(&self.lanes).filter(|own| !own.1.is_empty()) {
+        for (lane, owed) in old.lanes().iter().zip(&self.lanes).filter(|(_, owed)| !owed.is_empty()) {
             let Route::Answer(before) = &lane.route else { continue };
-            let follows = |own: &Route| matches!(own, Route::Answer(after) if same(before.request, after.request));
-            if let Some(position) = new.lanes().iter().position(|own| follows(&own.route)) {
+            let follows = |route: &Route| matches!(route, Route::Answer(after) if same(before.request, after.request));
+            if let Some(position) = new.lanes().iter().position(|lane| follows(&lane.route)) {
                 next.lanes[position].clone_from(owed);
             }
         }
@@ -93,11 +94,11 @@ impl Transit {
             let end = if matches!(lane.route, Route::Channel(_)) { &lane.receivers } else { &lane.senders };
             waiting.retain(|_| !end.iter().any(here));
         }
-        for (output, _, at) in network.copies.iter().filter(|own| restarts(&own.1)) {
+        for (output, _, at) in network.copies.iter().filter(|(_, device, _)| restarts(device)) {
             self.words[*at..][..size(program, *output)].copy_from_slice(words(program, &program.initial, *output));
         }
         let first = self.first_end(program);
-        for (end, open) in ends(program).zip(&mut self.words[first..]).filter(|own| here(&own.0.event.block)) {
+        for (end, open) in ends(program).zip(&mut self.words[first..]).filter(|(end, _)| here(&end.event.block)) {
             *open = end.init.is_none().into();
         }
     }
@@ -109,16 +110,16 @@ impl<O: Observer> Activation<'_, O> {
         let (program, stepwise) = (self.program, network.delivery == Delivery::Stepwise);
         let first = self.state.transit.first_end(program);
         for reaction in network.reactions.get(&input).into_iter().flatten() {
-            let enabled = |end: &Endpoint| end.enable.is_none_or(|own| words(program, &self.state.memory, own)[0] != 0);
+            let enabled = |end: &Endpoint| end.enable.is_none_or(|qi| words(program, &self.state.memory, qi)[0] != 0);
             match *reaction {
                 Reaction::Owe { lane, .. } if stepwise => self.state.transit.lanes[lane].push_back(Vec::new()),
                 Reaction::Owe { handshake, .. } => {
-                    let own = &program.boundary.handshakes[handshake];
-                    self.answer(own.confirmation, assignments(program, own.success, &[], &[]));
+                    let handshake = &program.boundary.handshakes[handshake];
+                    self.answer(handshake.confirmation, assignments(program, handshake.success, &[], &[]));
                 }
                 Reaction::Open { channel, subscriber } => {
-                    let own = &program.boundary.channels[channel];
-                    let open = enabled(if subscriber { &own.subscriber } else { &own.publisher });
+                    let ends = &program.boundary.channels[channel];
+                    let open = enabled(if subscriber { &ends.subscriber } else { &ends.publisher });
                     self.state.transit.words[first + 2 * channel + usize::from(subscriber)] = open.into();
                 }
                 Reaction::Publish { channel, lane } => {
@@ -137,13 +138,13 @@ impl<O: Observer> Activation<'_, O> {
 
     /// The channel's position, and then its values in the subscriber's types.
     fn message(&self, network: &Network, channel: usize) -> Vec<u64> {
-        let (program, own) = (self.program, &self.program.boundary.channels[channel]);
+        let (program, ends) = (self.program, &self.program.boundary.channels[channel]);
         let convert = |(from, to): (&Port, &Port)| {
             let sent = Value::read(program.type_of(*from), &self.state.memory, program.address(*from));
             let value = sent.converted(program.type_of(*to)).filter(|_| !network.blank.contains(to));
-            value.map_or_else(|| program.type_of(*to).initial(), |own| own.words)
+            value.map_or_else(|| program.type_of(*to).initial(), |value| value.words)
         };
-        let values = own.publisher.data.iter().zip(&own.subscriber.data).flat_map(convert);
+        let values = ends.publisher.data.iter().zip(&ends.subscriber.data).flat_map(convert);
         std::iter::once(channel as u64).chain(values).collect()
     }
 
@@ -160,7 +161,7 @@ impl<O: Observer> Activation<'_, O> {
 
     pub(super) fn send_answer(&mut self, entry: u32, assignments: &[u64]) {
         self.state.counters.delivered += 1;
-        assignments.chunks_exact(2).for_each(|own| self.state.memory[own[0] as usize] = own[1]);
+        assignments.chunks_exact(2).for_each(|pair| self.state.memory[pair[0] as usize] = pair[1]);
         self.send(entry & !ANSWER);
     }
 
@@ -180,8 +181,8 @@ impl<O: Observer> Activation<'_, O> {
         let (program, output, mut values) = (self.program, message[0] as u32, &message[1..]);
         let Some(crossing) = network.crossings.get(&(output, lane)) else { return };
         for (port, copy) in program.flat().with(program.outputs[output as usize].port).zip(&crossing.copies) {
-            let (own, rest) = values.split_at(size(program, port));
-            copy.iter().for_each(|at| self.state.transit.words[*at..][..own.len()].copy_from_slice(own));
+            let (value, rest) = values.split_at(size(program, port));
+            copy.iter().for_each(|at| self.state.transit.words[*at..][..value.len()].copy_from_slice(value));
             values = rest;
         }
         self.state.counters.queued += crossing.targets.len() as u64;
@@ -198,10 +199,12 @@ impl<O: Observer> Activation<'_, O> {
 }
 
 impl Machine {
+    /// What is under way in the machine's lanes.
     pub fn transit(&self) -> &Transit {
         &self.state.transit
     }
 
+    /// What is under way in the machine's lanes, for the caller to change.
     pub fn transit_mut(&mut self) -> &mut Transit {
         &mut self.state.transit
     }

@@ -243,13 +243,15 @@ impl<'a> Function<'a> {
     /// Takes the first transition that is open, or else ends the activation. Only then is the state stored.
     /// `shortcut` is the one for an input event that has just been queued.
     fn transitions(&self, emitter: &mut Emitter, state: usize, event: Option<u32>, shortcut: Option<Block>) {
-        for transition in
-            self.chart.states[state].transitions.iter().filter(|own| own.event.is_none() || own.event == event)
+        for transition in self.chart.states[state]
+            .transitions
+            .iter()
+            .filter(|transition| transition.event.is_none() || transition.event == event)
         {
             let target = self.states[transition.target as usize];
             let Some(guard) = &transition.guard else {
                 let State { actions, transitions, .. } = &self.chart.states[transition.target as usize];
-                let waits = actions.is_empty() && transitions.iter().all(|own| own.event.is_some());
+                let waits = actions.is_empty() && transitions.iter().all(|transition| transition.event.is_some());
                 if shortcut.is_some() && waits && !self.metered && self.hops.is_none() {
                     return self.transitions(emitter, transition.target as usize, None, shortcut);
                 }

@@ -52,9 +52,9 @@ fn groups(program: &Program, native: &Native, effort: Effort) -> Vec<Group> {
         };
         let outputs = || native.links[links as usize + 1..].chunks(2).take(signature.event_outputs.len());
         let hooks: usize =
-            outputs().filter(|own| own[0] == HOOKED).map(|own| native.hooks[own[1] as usize].len()).sum();
+            outputs().filter(|link| link[0] == HOOKED).map(|link| native.hooks[link[1] as usize].len()).sum();
         let group = Group { blocks: Vec::new(), hooked: hooks > 0, bytes: code.function.len() + hooks };
-        if code.function.len() > MAX_TYPE_BYTES || outputs().any(|own| own[0] > HOOKED) {
+        if code.function.len() > MAX_TYPE_BYTES || outputs().any(|link| link[0] > HOOKED) {
             continue;
         }
         let key = (Arc::as_ptr(&block.code), group.hooked.then_some(id));
@@ -227,11 +227,11 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
             true => Sending::Hooked(program, program.blocks[group.blocks[0] as usize].first_output),
             false => Sending::Direct,
         };
-        let Some(routines) = code(group).native().map(|own| &own.routines[..]) else { continue };
+        let Some(routines) = code(group).native().map(|native_type| &native_type.routines[..]) else { continue };
         emitter.builder.switch_to_block(doors[at].1);
         let [case, base, links] = course.fields.map(|field| emitter.builder.use_var(field));
         let place = match group.alone().and_then(|id| Some((own_memory[&id], native.starts[id]?))) {
-            Some((own, at)) => (own, Links::Known(&native.links[at as usize..])),
+            Some((block_memory, at)) => (block_memory, Links::Known(&native.links[at as usize..])),
             None => {
                 let table = emitter.pointer(native.links.as_ptr());
                 (emitter.element(memory, base, 8), Links::At(emitter.element(table, links, 4)))

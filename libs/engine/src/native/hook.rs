@@ -49,13 +49,14 @@ fn is_plain(statement: &Statement) -> bool {
 
 /// The state that `state` leads straight on to, if entering it cannot fault and sends at most one event.
 fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
-    let onward = state.transitions.first().filter(|own| own.event.is_none() && own.guard.is_none())?.target;
+    let onward =
+        state.transitions.first().filter(|transition| transition.event.is_none() && transition.guard.is_none())?.target;
     let next = &chart.states[onward as usize];
     let plain = state
         .actions
         .iter()
         .filter_map(|action| action.algorithm)
-        .all(|own| chart.algorithms[own as usize].iter().all(is_plain));
+        .all(|algorithm| chart.algorithms[algorithm as usize].iter().all(is_plain));
     let waits = next.actions.is_empty() && next.transitions.iter().all(|transition| transition.event.is_some());
     // With an empty buffer, there is nothing for the next state to release.
     (plain && (waits || chart.overflow.is_some()) && state.actions.len() <= 1).then_some(onward)
@@ -95,7 +96,7 @@ pub(super) fn inline(emitter: &mut Emitter, program: &Program, index: u32) -> Va
         None => {
             span(&program.moves, &output.publish)
                 .iter()
-                .for_each(|own| hook.copy(emitter, own.from, own.to, own.to_words));
+                .for_each(|copy| hook.copy(emitter, copy.from, copy.to, copy.to_words));
             hook.distribute(emitter, index);
         }
     }
@@ -143,20 +144,22 @@ impl<'a> Hook<'a> {
     fn enforce(&self, emitter: &mut Emitter, index: u32, attached: &Attached, event: u32) {
         let Some(chart) = chart_of(self.program, attached) else { return answer(emitter, DECLINED) };
         let publish = span(&self.program.moves, &self.program.outputs[index as usize].publish);
-        for (own, (input, ..)) in publish.iter().zip(&attached.events[event as usize].data) {
-            self.copy(emitter, own.from, *input as u32, own.from_words);
+        for (copy, (input, ..)) in publish.iter().zip(&attached.events[event as usize].data) {
+            self.copy(emitter, copy.from, *input as u32, copy.from_words);
         }
         let (frame, declined) = (self.frame(emitter, attached, chart), emitter.block());
         let variables = &self.program.blocks[attached.block as usize].code.internals;
-        if let Some(count) = variables.iter().find(|own| own.name == BUFFER_COUNT) {
+        if let Some(count) = variables.iter().find(|variable| variable.name == BUFFER_COUNT) {
             let held = emitter.load(I64, frame.block, count.offset);
             emitter.branch(held, declined);
         }
         let mut sending: Vec<Option<Block>> = vec![None; attached.events.len()];
         for (state, block) in self.by_state(emitter, chart, frame, declined) {
             emitter.builder.switch_to_block(block);
-            for transition in
-                chart.states[state].transitions.iter().filter(|own| own.event.is_none_or(|own| own == event))
+            for transition in chart.states[state]
+                .transitions
+                .iter()
+                .filter(|transition| transition.event.is_none_or(|awaited| awaited == event))
             {
                 let next = emitter.block();
                 match &transition.guard {
@@ -178,10 +181,10 @@ impl<'a> Hook<'a> {
         }
         for (tap, block) in attached.events.iter().zip(sending).filter_map(|(tap, block)| Some((tap, block?))) {
             emitter.builder.switch_to_block(block);
-            for (own, (_, output, _)) in
+            for (copy, (_, output, _)) in
                 span(&self.program.moves, &self.program.outputs[tap.output as usize].publish).iter().zip(&tap.data)
             {
-                self.copy(emitter, *output as u32, own.to, own.to_words);
+                self.copy(emitter, *output as u32, copy.to, copy.to_words);
             }
             self.distribute(emitter, tap.output);
         }
@@ -209,7 +212,7 @@ impl<'a> Hook<'a> {
             .actions
             .iter()
             .filter_map(|action| action.algorithm)
-            .for_each(|own| emitter.algorithm(&chart.algorithms[own as usize], frame));
+            .for_each(|algorithm| emitter.algorithm(&chart.algorithms[algorithm as usize], frame));
         let (onward, passed) = (emitter.constant(onward.into()), emitter.constant(PASSED as i64));
         emitter.store(onward, frame.block, 0);
         emitter.builder.def_var(emitter.status, passed);
@@ -238,14 +241,18 @@ impl<'a> Hook<'a> {
     fn watch(&self, emitter: &mut Emitter, attached: &Attached, stirred: Block) {
         let calm = emitter.block();
         let pure = |chart: &&Chart| {
-            chart.states.iter().flat_map(|state| &state.transitions).all(|own| own.guard.as_ref().is_some_and(is_pure))
+            chart
+                .states
+                .iter()
+                .flat_map(|state| &state.transitions)
+                .all(|transition| transition.guard.as_ref().is_some_and(is_pure))
         };
         let Some(chart) =
             chart_of(self.program, attached).filter(pure).filter(|_| attached.attachment.wiring.is_none())
         else {
             return emitter.jump_then(stirred, calm);
         };
-        attached.samples.iter().for_each(|own| self.copy(emitter, own.from, own.to, own.to_words));
+        attached.samples.iter().for_each(|sample| self.copy(emitter, sample.from, sample.to, sample.to_words));
         let frame = self.frame(emitter, attached, chart);
         for (state, block) in self.by_state(emitter, chart, frame, stirred) {
             emitter.builder.switch_to_block(block);

@@ -34,7 +34,7 @@ pub(crate) const PUBLISHED: u64 = 1 << 63;
 /// How long compiling may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
-    /// About a millisecond for each type.
+    /// Compiling takes about a millisecond for each type.
     Quick,
     /// A small program also gets code for each block, at some tenths of a millisecond each.
     Thorough,
@@ -138,8 +138,9 @@ impl Native {
         let samples = || inputs.iter().flat_map(|input| span(&program.moves, &input.samples));
         // An input without a connection samples itself.
         let addresses = block.code.inputs.iter().map(|input| block.base + input.offset);
-        self.links.extend(addresses.map(|to| samples().find(|own| own.to == to).map_or(to, |own| own.from)));
-        samples().all(|own| own.conversion == Conversion::Same && !own.negated)
+        self.links
+            .extend(addresses.map(|to| samples().find(|sample| sample.to == to).map_or(to, |sample| sample.from)));
+        samples().all(|sample| sample.conversion == Conversion::Same && !sample.negated)
             && inputs.iter().all(|input| input.attached.is_none())
     }
 

@@ -75,7 +75,7 @@ impl Scalars {
                 self.expression(operand, Some(register_type(*ty)))
             }
             Expr::Binary(_, ty, left, right) => {
-                [left, right].iter().for_each(|own| self.expression(own, Some(register_type(*ty))))
+                [left, right].iter().for_each(|operand| self.expression(operand, Some(register_type(*ty))))
             }
         }
     }

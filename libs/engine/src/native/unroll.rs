@@ -37,13 +37,14 @@ impl Rehearsal {
     fn place(&self, place: &Place) -> Option<Place> {
         let offset = place.indexes.iter().try_fold(place.offset, |offset, index| {
             let position = (constant(&self.expression(&index.value)?)? as i64).checked_sub(index.lower)?;
-            Some(offset + u32::try_from(position).ok().filter(|own| *own < index.length)? * index.stride)
+            Some(offset + u32::try_from(position).ok().filter(|position| *position < index.length)? * index.stride)
         })?;
         Some(Place { area: place.area, root: place.root, offset, indexes: Vec::new() })
     }
 
     fn expression(&self, expr: &Expr) -> Option<Expr> {
-        let simplify = |operand: &Expr| self.expression(operand).map(|own| (constant(&own), Box::new(own)));
+        let simplify =
+            |operand: &Expr| self.expression(operand).map(|simplified| (constant(&simplified), Box::new(simplified)));
         let (operands, expr) = match expr {
             Expr::Constant(_) => return Some(expr.clone()),
             Expr::Below(..) => return None,
@@ -52,11 +53,10 @@ impl Rehearsal {
                 let known = self.known.get(&(place.area, place.offset));
                 return Some(known.map_or(Expr::Load(place), |(_, word)| Expr::Constant(*word)));
             }
-            Expr::Unary(operation, ty, operand) => {
-                simplify(operand).map(|(word, own)| (word.zip(word), Expr::Unary(*operation, *ty, own)))?
-            }
+            Expr::Unary(operation, ty, operand) => simplify(operand)
+                .map(|(word, simplified)| (word.zip(word), Expr::Unary(*operation, *ty, simplified)))?,
             Expr::Convert(from, to, operand) => {
-                simplify(operand).map(|(word, own)| (word.zip(word), Expr::Convert(*from, *to, own)))?
+                simplify(operand).map(|(word, simplified)| (word.zip(word), Expr::Convert(*from, *to, simplified)))?
             }
             Expr::Binary(operation, ty, left, right) => {
                 let (left, right) = (simplify(left)?, simplify(right)?);
@@ -111,7 +111,8 @@ impl Rehearsal {
 /// `before` are the statements that have run just before the loop.
 pub(super) fn unroll(before: &[Statement], body: &[Statement], step: &[Statement]) -> Option<Unrolled> {
     let mut rehearsal = Rehearsal::default();
-    let plain = before.iter().rev().take_while(|own| matches!(own, Statement::Store(..))).take(MAX_STEPS).count();
+    let plain =
+        before.iter().rev().take_while(|statement| matches!(statement, Statement::Store(..))).take(MAX_STEPS).count();
     for statement in before[before.len() - plain..].chunks(1) {
         if rehearsal.run(statement).is_none() {
             rehearsal.known.clear();

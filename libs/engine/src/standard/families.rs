@@ -43,7 +43,7 @@ fn function(inputs: &str, output: &str, value: &str) -> String {
 fn listed_function(name: &str) -> Option<String> {
     FUNCTIONS.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
         match line.split('|').collect::<Vec<_>>()[..] {
-            [names, inputs, output, value] if names.split_whitespace().any(|own| own == name) => {
+            [names, inputs, output, value] if names.split_whitespace().any(|listed| listed == name) => {
                 Some(function(inputs, output, &value.replace('#', &name[2..])))
             }
             _ => None,
@@ -183,7 +183,9 @@ fn event_multiplexer(events: usize, values: usize) -> String {
 pub fn communication_family(name: &str) -> Option<&'static str> {
     let (stem, counts) = name.rsplit("::").next()?.split_once('_')?;
     let families = ["PUBLISH", "PUBL", "SUBSCRIBE", "SUBL", "CLIENT", "SERVER"];
-    families.into_iter().find(|own| own.eq_ignore_ascii_case(stem) && counts.split('_').all(|own| arity(own).is_some()))
+    families
+        .into_iter()
+        .find(|family| family.eq_ignore_ascii_case(stem) && counts.split('_').all(|count| arity(count).is_some()))
 }
 
 fn communication(kind: &str, sent: usize, received: usize) -> Option<String> {
@@ -227,7 +229,7 @@ fn channel(name: &str) -> Option<String> {
     let (direction, size) = name.split_at_checked(1)?;
     let ty = [("X", "BOOL"), ("B", "BYTE"), ("W", "WORD"), ("D", "DWORD"), ("L", "LWORD"), ("E", "")]
         .iter()
-        .find(|own| own.0 == size)?
+        .find(|suffix| suffix.0 == size)?
         .1;
     let (inputs, outputs) = ("QI: BOOL, PARAMS: STRING", "QO: BOOL, STATUS: STRING");
     let interface = match (direction, ty) {

@@ -14,15 +14,17 @@ const BLOCKS: &str = include_str!("blocks.txt");
 pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
     let listed = BLOCKS.split("\n\n").find_map(|paragraph| {
         let (names, text) = paragraph.strip_prefix("type ")?.split_once('\n')?;
-        Some((names.split(' ').find(|own| own.eq_ignore_ascii_case(name))?, text))
+        Some((names.split(' ').find(|listed| listed.eq_ignore_ascii_case(name))?, text))
     });
     match listed {
         Some((name, text)) => BlockType::from_notation(name, text),
         None => {
             let mut ty = BlockType::from_notation(name, &families::describe(name, configured)?)?;
             // A field that nothing is connected to keeps the structure's initial value.
-            let fields =
-                configured.filter(|_| name == "STRUCT_MUX").map(|own| Value::initial(own).parts()).unwrap_or_default();
+            let fields = configured
+                .filter(|_| name == "STRUCT_MUX")
+                .map(|structure| Value::initial(structure).parts())
+                .unwrap_or_default();
             ty.interface
                 .inputs
                 .iter_mut()
