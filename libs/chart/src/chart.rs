@@ -48,11 +48,14 @@ struct Frame {
     y: Range<f64>,
 }
 
+/// What a line of a chart shows, which decides how it is drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tone {
-    /// Its loss is shaded.
+    /// The quality that the plant really had. Its loss is shaded.
     Actual,
+    /// The quality that the plant would have had with a restart.
     Restart,
+    /// The quality that the plant would have had if nothing had been done.
     Neglect,
 }
 
@@ -62,23 +65,33 @@ impl Tone {
     }
 }
 
+/// One entry of a chart's legend, with the curves that are drawn for it.
 pub struct Line {
+    /// The line's name in the legend.
     pub label: &'static str,
+    /// What the line shows, which decides how it is drawn.
     pub tone: Tone,
+    /// The curves to draw. A line without any is left out of the legend.
     pub curves: Vec<Curve>,
 }
 
+/// A labelled moment, which a chart shows as a vertical rule.
 pub struct Mark {
+    /// The moment, in microseconds on the clock of the chart's window.
     pub time: u64,
+    /// The text above the rule.
     pub label: String,
 }
 
+/// A chart of quality over time.
 pub struct Chart {
+    /// The times that the chart shows, in microseconds.
     pub window: Range<u64>,
-    /// The last one is on top.
+    /// The lines to draw. The last one is on top.
     pub lines: Vec<Line>,
+    /// The moments to point out. Those outside the window are left out.
     pub marks: Vec<Mark>,
-    /// Times count from 1970, and are shown in UTC.
+    /// Whether times count from 1970, and are shown as the time of day in UTC.
     pub time_of_day: bool,
 }
 
@@ -92,8 +105,12 @@ impl Frame {
 fn calmed(curve: Curve, length: u64) -> Curve {
     let width = (length / FLICKER.1).checked_next_power_of_two().unwrap_or(1);
     let swings: Vec<u64> =
-        curve.points().windows(2).filter(|own| (own[0].1 - own[1].1).abs() > 0.3).map(|own| own[1].0).collect();
-    if swings.windows(FLICKER.0).any(|own| own[FLICKER.0 - 1] - own[0] < width) { curve.averaged(width) } else { curve }
+        curve.points().windows(2).filter(|pair| (pair[0].1 - pair[1].1).abs() > 0.3).map(|pair| pair[1].0).collect();
+    if swings.windows(FLICKER.0).any(|times| times[FLICKER.0 - 1] - times[0] < width) {
+        curve.averaged(width)
+    } else {
+        curve
+    }
 }
 
 impl Chart {
@@ -106,7 +123,8 @@ impl Chart {
     fn draw(&self, frame: &Frame, tone: Tone, curve: &Curve) -> Markup {
         let (length, mut steps) = (self.window.end.saturating_sub(self.window.start), String::new());
         let curve = calmed(curve.slice(self.window.clone()).coarse(POINTS), length);
-        let Some((start, first)) = curve.points().first().map(|own| (self.x(frame, own.0), frame.y(own.1))) else {
+        let Some((start, first)) = curve.points().first().map(|point| (self.x(frame, point.0), frame.y(point.1)))
+        else {
             return html! {};
         };
         for (times, level) in curve.steps(self.window.clone()) {
@@ -124,7 +142,8 @@ impl Chart {
 
     fn ticks(&self) -> impl Iterator<Item = (u64, String)> {
         let least = self.window.end.saturating_sub(self.window.start) / MAX_TICKS;
-        let step = TICK_STEPS.into_iter().map(|own| own * 1000).find(|own| *own >= least).unwrap_or(least);
+        let step =
+            TICK_STEPS.into_iter().map(|milliseconds| milliseconds * 1000).find(|step| *step >= least).unwrap_or(least);
         let label = move |time: u64| {
             let (whole, fraction) = (time / 1_000_000, format!(".{:03}", time / 1000 % 1000));
             let clock = format!("{:02}:{:02}:{:02}", whole / 3600 % 24, whole / 60 % 60, whole % 60);
@@ -142,8 +161,8 @@ impl Chart {
 
     /// A label is left out where it would cover the one before.
     fn marks(&self) -> Markup {
-        let mut marks: Vec<&Mark> = self.marks.iter().filter(|own| self.window.contains(&own.time)).collect();
-        marks.sort_by_key(|own| own.time);
+        let mut marks: Vec<&Mark> = self.marks.iter().filter(|mark| self.window.contains(&mark.time)).collect();
+        marks.sort_by_key(|mark| mark.time);
         let mut free = f64::MIN;
         let place = |mark: &Mark| {
             let x = self.x(&PLOT, mark.time).round();
@@ -157,7 +176,7 @@ impl Chart {
         html! { @for mark in marks { (mark) } }
     }
 
-    /// With axes and a legend.
+    /// Draws the chart with its axes, its marks and a legend.
     pub fn figure(&self) -> Markup {
         html! { figure {
             svg.chart viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } role="img" aria-label="Quality over time" {
@@ -175,14 +194,14 @@ impl Chart {
                 (self.curves(&PLOT))
             }
             figcaption {
-                @for line in self.lines.iter().rev().filter(|own| !own.curves.is_empty()) { span class={ "key " (line.tone.class()) } { (line.label) } }
+                @for line in self.lines.iter().rev().filter(|line| !line.curves.is_empty()) { span class={ "key " (line.tone.class()) } { (line.label) } }
                 span.key.loss { "resilience loss" }
                 @if self.time_of_day { span.quiet { "Times are UTC" } }
             }
         } }
     }
 
-    /// Only the curves, small.
+    /// Draws only the chart's curves, small.
     pub fn spark(&self) -> Markup {
         html! {
             svg.spark viewBox={ "0 0 " (SPARK.x.end) " " (SPARK.y.end + 2.0) } preserveAspectRatio="none" role="img" aria-label="Quality over time" {

@@ -8,9 +8,10 @@ use waterbear_resilience::PHASES;
 
 pub use crate::chart::{Chart, Line, Mark, Tone};
 
+/// The style sheet that the console and the simulation's report share.
 pub const STYLE: &str = include_str!("style.css");
 
-/// A time in seconds, for people to read.
+/// Formats a time in seconds for people to read. From two hours on, it is given in hours.
 pub fn amount(seconds: f64) -> String {
     match seconds.abs() {
         ..0.0005 => "0\u{a0}s".to_owned(),
@@ -20,7 +21,7 @@ pub fn amount(seconds: f64) -> String {
     }
 }
 
-/// The share of each phase in a loss.
+/// Draws a bar that shows the share of each phase in a loss.
 pub fn phase_bar(losses: [f64; 4]) -> Markup {
     let share =
         |losses_before: &[f64]| 100.0 * losses_before.iter().sum::<f64>() / losses.iter().sum::<f64>().max(1e-9);
