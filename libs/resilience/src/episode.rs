@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::curve::Curve;
 use crate::restart::Restart;
 
+/// The names of the four phases of dealing with an incident, in order.
 pub const PHASES: [&str; 4] = ["monitoring", "analysis", "planning", "execution"];
 
 const SECOND: u64 = 1_000_000;
@@ -16,27 +17,31 @@ const TOLERANCE: f64 = 0.01;
 /// Less than this, in seconds, counts as no loss.
 const NO_LOSS: f64 = 0.0005;
 
-/// When each phase has ended, as far as it has.
+/// When each phase of an incident has ended, as far as it has.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Milestones {
+    /// When the incident was detected.
     pub detected: u64,
+    /// When the incident was reported, which ends monitoring.
     pub reported: u64,
-    /// There are strategies.
+    /// When there were strategies, which ends analysis.
     pub analysed: Option<u64>,
-    /// One of them is certified and approved.
+    /// When one of the strategies was certified and approved, which ends planning.
     pub decided: Option<u64>,
-    /// It runs.
+    /// When the fix began to run.
     pub fixed: Option<u64>,
-    /// The incident is resolved or given up.
+    /// When the incident was resolved or given up.
     pub ended: Option<u64>,
 }
 
+/// How far quality had fallen when an incident was fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     /// Nothing was lost.
     Prevention,
     /// The fix came before quality had settled at its lowest.
     Survival,
+    /// The fix came after quality had settled at its lowest.
     Recovery,
 }
 
@@ -53,7 +58,7 @@ impl Pace {
         SECOND.max(self.period.saturating_mul(3))
     }
 
-    /// Quality that is averaged over this long shows no single parts.
+    /// The time over which quality must be averaged so that it shows no single parts.
     pub fn grain(self) -> u64 {
         (SECOND / 10).max(self.period.saturating_mul(2))
     }
@@ -64,23 +69,27 @@ impl Pace {
     }
 }
 
+/// The part of a plant's loss that belongs to one incident.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Episode {
+    /// The times whose loss belongs to the incident.
     pub window: Range<u64>,
-    /// The window will not grow any more.
+    /// Whether the window will not grow any more.
     pub closed: bool,
-    /// Quality was back at its end.
+    /// Whether quality was back at the end of the window.
     pub recovered: bool,
-    /// In seconds, for each of the [`PHASES`]. Execution lasts until quality is back.
+    /// The loss in seconds for each of the [`PHASES`]. Execution lasts until quality is back.
     pub losses: [f64; 4],
-    /// There is none without a fix, or if the next incident came before that was decided.
+    /// The episode's class. There is none without a fix, or if the next incident came before that was decided.
     pub class: Option<Class>,
     /// When a restart would have been ordered in place of the fix, and the quality then.
     pub decision: (u64, f64),
+    /// The loss in seconds that there would have been with a restart in place of the fix.
     pub restart_loss: f64,
 }
 
 impl Episode {
+    /// The loss of all phases together, in seconds.
     pub fn loss(&self) -> f64 {
         self.losses.iter().sum()
     }
@@ -89,7 +98,7 @@ impl Episode {
 /// A part that is late by less than a tenth of the period is in time for this purpose.
 fn dips(curve: &Curve, window: Range<u64>, pace: Pace) -> impl DoubleEndedIterator<Item = Range<u64>> {
     let mut dips: Vec<Range<u64>> = Vec::new();
-    for (times, _) in curve.steps(window.clone()).filter(|own| own.1 < 1.0 - TOLERANCE) {
+    for (times, _) in curve.steps(window.clone()).filter(|(_, level)| *level < 1.0 - TOLERANCE) {
         let start = dips.pop_if(|last| last.end == times.start).map_or(times.start, |last| last.start);
         dips.push(start..times.end);
     }
@@ -103,7 +112,7 @@ fn onset(curve: &Curve, window: Range<u64>, pace: Pace) -> u64 {
     let first = dips(curve, window.clone(), pace).try_rfold(window.end, near).unwrap_or_else(|onset| onset);
     // A gradual fall begins before it counts as a dip.
     let slope = curve.steps(window.start.max(first.saturating_sub(pace.calm()))..first).rev();
-    slope.take_while(|own| own.1 < 1.0).last().map_or(first, |own| own.0.start)
+    slope.take_while(|(_, level)| *level < 1.0).last().map_or(first, |(times, _)| times.start)
 }
 
 /// Where the dips end that follow on the start of `window` with no calm between.
@@ -111,7 +120,7 @@ fn recovery(curve: &Curve, window: Range<u64>, pace: Pace) -> u64 {
     let near = |end: u64, dip: Range<u64>| if dip.start - end < pace.calm() { Ok(dip.end) } else { Err(end) };
     let last = dips(curve, window.clone(), pace).try_fold(window.start, near).unwrap_or_else(|end| end);
     let slope = curve.steps(last..window.end.min(last.saturating_add(pace.calm())));
-    slope.take_while(|own| own.1 < 1.0).last().map_or(last, |own| own.0.end)
+    slope.take_while(|(_, level)| *level < 1.0).last().map_or(last, |(times, _)| times.end)
 }
 
 /// Whether quality had reached its lowest some time before the end of `window`.

@@ -15,6 +15,7 @@ pub use meter::Meter;
 pub use recording::{Recording, Track, weighted_mean};
 pub use restart::Restart;
 
+/// Converts microseconds to seconds.
 pub fn seconds(microseconds: u64) -> f64 {
     microseconds as f64 / 1e6
 }

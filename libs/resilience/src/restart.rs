@@ -5,10 +5,12 @@ use crate::curve::Curve;
 /// A ramp is drawn in this many steps, which have its area exactly.
 const STEPS: u64 = 100;
 
+/// What a restart does to quality: it ramps down to 0, stays there, and ramps up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Restart {
+    /// For how long the plant stands still, in microseconds.
     pub downtime: u64,
-    /// From full quality to none, or back.
+    /// How long the plant takes from full quality to none, or back, in microseconds.
     pub ramp: u64,
 }
 
@@ -19,7 +21,7 @@ impl Restart {
         [stop, stop.saturating_add(self.downtime)]
     }
 
-    /// From the decision until quality is full again.
+    /// The quality during a restart from `level`, from the decision until it is full again.
     pub fn curve(&self, decided: u64, level: f64) -> Curve {
         let [stop, start] = self.pause(decided, level);
         let ramp = |begin: u64, length: u64, from: f64, to: f64| {
@@ -33,7 +35,8 @@ impl Restart {
     /// `quality` with this restart in it. A plant that ramps up does no better than `quality` does at that time.
     pub fn imposed(&self, quality: &Curve, decided: u64, level: f64) -> Curve {
         let (ramps, [_, start]) = (self.curve(decided, level), self.pause(decided, level));
-        let join = |own: &[Option<f64>]| own[0].unwrap_or(own[1..].iter().flatten().copied().fold(1.0, f64::min));
+        let join =
+            |levels: &[Option<f64>]| levels[0].unwrap_or(levels[1..].iter().flatten().copied().fold(1.0, f64::min));
         Curve::combine(&[&ramps.slice(decided..start), &ramps, quality], join)
     }
 }

@@ -31,7 +31,7 @@ fn merging_points_and_cutting_curves_keeps_the_loss() {
         assert!(compacted.points().len() <= 16 && curve.coarse(16).points().len() <= 17);
         let mut joined = curve.slice(0..cut);
         joined.append(&curve.slice(cut / 2..u64::MAX));
-        for other in [compacted, curve.coarse(16), joined, Curve::combine(&[&curve], |own| own[0].unwrap())] {
+        for other in [compacted, curve.coarse(16), joined, Curve::combine(&[&curve], |levels| levels[0].unwrap())] {
             assert_close(other.loss(ALL), loss);
         }
     }
@@ -46,7 +46,7 @@ fn an_incident_gets_exactly_the_loss_in_its_window_however_its_clocks_disagree()
         let milestones =
             Milestones { detected, reported, analysed: time(), decided: time(), fixed: time(), ended: time() };
         let episode = assess(&curve, &milestones, (floor, time()), pace, Restart::default());
-        assert!(episode.window.start >= floor && episode.losses.iter().all(|own| *own >= 0.0));
+        assert!(episode.window.start >= floor && episode.losses.iter().all(|loss| *loss >= 0.0));
         assert_close(episode.loss(), curve.loss(episode.window));
     }
 }
@@ -78,7 +78,7 @@ fn a_loss_is_split_where_the_phases_end() {
 #[test]
 fn parts_that_are_slightly_late_do_not_keep_an_incident_open() {
     let mut meter = Meter::new(0, Some(SECOND));
-    (1..100).filter(|own| *own != 50).for_each(|part| meter.count(part * (SECOND + 1000), SECOND, 0));
+    (1..100).filter(|part| *part != 50).for_each(|part| meter.count(part * (SECOND + 1000), SECOND, 0));
     let (detected, ended) = (50 * SECOND + SECOND / 2, Some(51 * SECOND));
     let milestones = Milestones { detected, reported: detected, ended, ..Milestones::default() };
     let episode =

@@ -16,21 +16,21 @@ const SERIAL_DATES: std::ops::Range<f64> = 34_700.0..60_000.0;
 
 /// The last of a point and a comma is the decimal mark. A comma alone is one too, unless it is known to `group` digits.
 pub(super) fn number(text: &str, group: bool) -> Option<f64> {
-    let text: String = text.trim().chars().filter(|own| !['\'', '\u{a0}', '\u{202f}'].contains(own)).collect();
+    let text: String = text.trim().chars().filter(|c| !['\'', '\u{a0}', '\u{202f}'].contains(c)).collect();
     let plain = match (text.rfind(','), text.rfind('.')) {
         (Some(comma), point) if point.map_or(!group, |point| point < comma) => text.replace('.', "").replace(',', "."),
         (Some(comma), _) if text[comma + 1..].split('.').next()?.len() != 3 => return None,
         _ => text.replace(',', ""),
     };
-    plain.replace('\u{2212}', "-").parse().ok().filter(|own: &f64| own.is_finite())
+    plain.replace('\u{2212}', "-").parse().ok().filter(|number: &f64| number.is_finite())
 }
 
 fn unit(word: &str) -> Option<f64> {
-    UNITS.iter().find(|own| own.0.contains(&&*word.to_lowercase())).map(|own| own.1)
+    UNITS.iter().find(|unit| unit.0.contains(&&*word.to_lowercase())).map(|unit| unit.1)
 }
 
 fn date(text: &str, day_first: bool) -> Option<f64> {
-    let long_year = text.split(|own: char| !own.is_ascii_digit()).any(|part| part.len() == 4);
+    let long_year = text.split(|c: char| !c.is_ascii_digit()).any(|part| part.len() == 4);
     let slashes = if day_first { "%d/%m/%Y" } else { "%m/%d/%Y" };
     let parse = |format: &str| {
         NaiveDate::parse_from_str(text, &if long_year { format.to_owned() } else { format.replace('Y', "y") }).ok()
@@ -47,11 +47,13 @@ fn date(text: &str, day_first: bool) -> Option<f64> {
 /// In seconds. Hours may go beyond a day, as in a duration, and `mm:ss.f` has none.
 fn time_of_day(text: &str) -> Option<f64> {
     let text = text.trim().replace(',', ".");
-    if let Some(time) = ["%I:%M:%S%.f %p", "%I:%M %p"].iter().find_map(|own| NaiveTime::parse_from_str(&text, own).ok())
+    if let Some(time) =
+        ["%I:%M:%S%.f %p", "%I:%M %p"].iter().find_map(|format| NaiveTime::parse_from_str(&text, format).ok())
     {
         return Some(f64::from(time.num_seconds_from_midnight()) + f64::from(time.nanosecond()) / 1e9);
     }
-    let digits = |part: &str| part.parse().ok().filter(|_| part.bytes().all(|own| own.is_ascii_digit() || own == b'.'));
+    let digits =
+        |part: &str| part.parse().ok().filter(|_| part.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.'));
     match text.split(':').map(digits).collect::<Option<Vec<f64>>>()?[..] {
         [hours, minutes @ ..60.0, seconds @ ..61.0] => Some(hours * 3600.0 + minutes * 60.0 + seconds),
         [minutes, seconds @ ..60.0] if text.contains('.') => Some(minutes * 60.0 + seconds),
@@ -101,23 +103,25 @@ impl Clock {
     /// Where a date such as 01/02/2026 can be read either way, the column is taken in the way that makes it shorter.
     pub(super) fn new(column: &[String], heading: &str, commas_part: bool) -> Clock {
         let length = |day_first: bool| {
-            let slashed = column.iter().filter(|own| own.contains('/'));
-            let days: Vec<Option<f64>> = slashed.map(|own| stamp(own, day_first).map(|own| own.0)).collect();
+            let slashed = column.iter().filter(|cell| cell.contains('/'));
+            let days: Vec<Option<f64>> = slashed.map(|cell| stamp(cell, day_first).map(|time| time.0)).collect();
             let known = days.iter().flatten();
             let steps = known.clone().zip(known.skip(1)).map(|(earlier, later)| (later - earlier).abs() as u64);
-            (days.iter().filter(|own| own.is_none()).count(), steps.sum::<u64>())
+            (days.iter().filter(|day| day.is_none()).count(), steps.sum::<u64>())
         };
-        let grouped = |own: &String| own.split_once(',').is_none_or(|own| !own.0.starts_with('0') && own.1.len() >= 3);
-        let given = heading.split(|own: char| !own.is_alphabetic()).rev().find_map(unit);
-        let numbers = || column.iter().filter_map(|own| number(own, false));
+        let grouped = |cell: &String| {
+            cell.split_once(',').is_none_or(|(before, after)| !before.starts_with('0') && after.len() >= 3)
+        };
+        let given = heading.split(|c: char| !c.is_alphabetic()).rev().find_map(unit);
+        let numbers = || column.iter().filter_map(|cell| number(cell, false));
         // A time in seconds does not have that many decimals.
-        let is_fine = |own: &String| own.rsplit_once(['.', ',']).is_some_and(|own| own.1.len() > 4);
+        let is_fine = |cell: &String| cell.rsplit_once(['.', ',']).is_some_and(|(_, decimals)| decimals.len() > 4);
         let is_date =
             ["date", "datum"].iter().any(|word| heading.to_lowercase().contains(word)) || column.iter().any(is_fine);
         let serial = given.is_none()
             && is_date
             && numbers().next().is_some()
-            && numbers().all(|own| SERIAL_DATES.contains(&own));
+            && numbers().all(|number| SERIAL_DATES.contains(&number));
         Clock {
             serial,
             day_first: length(true) < length(false),

@@ -42,12 +42,12 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
     let reader =
         csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
     let row = move |record: csv::StringRecord| {
-        let cells = record.iter().map(|own| own.trim().trim_matches('"').to_owned());
-        let mut cells: Vec<String> = cells.filter(|own| separator != b' ' || !own.is_empty()).collect();
-        cells.truncate(cells.iter().rposition(|own| !own.is_empty())? + 1);
+        let cells = record.iter().map(|cell| cell.trim().trim_matches('"').to_owned());
+        let mut cells: Vec<String> = cells.filter(|cell| separator != b' ' || !cell.is_empty()).collect();
+        cells.truncate(cells.iter().rposition(|cell| !cell.is_empty())? + 1);
         // A record's position is before the blank lines that lead up to it.
         let position = record.position()?;
-        let blank = text.bytes().skip(position.byte() as usize).take_while(|own| *own == b'\n').count();
+        let blank = text.bytes().skip(position.byte() as usize).take_while(|byte| *byte == b'\n').count();
         Some(Row { line: position.line() + blank as u64, cells }).filter(|row| !row.cell(0).starts_with('#'))
     };
     reader.into_records().flatten().filter_map(row)
@@ -56,7 +56,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
 /// The rows that are not blank, and whether commas part their cells.
 pub(super) fn split(text: &str) -> (Vec<Row>, bool) {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    let score = |own: &u8| rows(&text, *own).take(SAMPLE_LINES).filter(Row::has_values).count();
+    let score = |separator: &u8| rows(&text, *separator).take(SAMPLE_LINES).filter(Row::has_values).count();
     let separator = SEPARATORS.into_iter().rev().max_by_key(score).unwrap_or(b',');
     (rows(&text, separator).collect(), separator == b',')
 }
@@ -78,8 +78,9 @@ fn mentions(heading: &str, words: &[&str]) -> bool {
 }
 
 fn named(wanted: &str, headings: &[String]) -> Result<usize, Problem> {
-    let by_number = wanted.parse::<usize>().ok().filter(|own| (1..=headings.len()).contains(own)).map(|own| own - 1);
-    let by_name = headings.iter().position(|own| own.to_lowercase() == wanted.trim().to_lowercase());
+    let by_number =
+        wanted.parse::<usize>().ok().filter(|number| (1..=headings.len()).contains(number)).map(|number| number - 1);
+    let by_name = headings.iter().position(|heading| heading.to_lowercase() == wanted.trim().to_lowercase());
     by_name
         .or(by_number)
         .ok_or_else(|| problem(0, format!("there is no column `{wanted}`; the columns are {}", headings.join(", "))))
@@ -94,7 +95,7 @@ fn first_row(rows: &[Row]) -> Option<usize> {
 /// The row above the data, and the one above that if this one only has units.
 fn headings(above: &[Row], width: usize) -> Vec<String> {
     let rows: Vec<&Row> = above.iter().rev().take(2).take_while(|row| row.width() > 1).collect();
-    let units = |row: &Row| row.cells.iter().all(|own| own.starts_with(['[', '(']) || own.chars().count() <= 3);
+    let units = |row: &Row| row.cells.iter().all(|cell| cell.starts_with(['[', '(']) || cell.chars().count() <= 3);
     let heading = |at: usize| match rows[..] {
         [lower, upper] if units(lower) && upper.width() >= lower.width() => {
             format!("{} {}", upper.cell(at), lower.cell(at)).trim().to_owned()
@@ -110,8 +111,10 @@ impl Layout {
         let first = first_row(rows).ok_or_else(|| problem(0, "no row has both a time and a quality"))?;
         let row = &rows[first];
         // The first rows of data may have a time and nothing else.
-        let lacks_quality = |own: &&Row| {
-            own.values().next() == row.values().next() && own.values().count() == 1 && own.width() <= row.width()
+        let lacks_quality = |earlier: &&Row| {
+            earlier.values().next() == row.values().next()
+                && earlier.values().count() == 1
+                && earlier.width() <= row.width()
         };
         let first = first - rows[..first].iter().rev().take_while(lacks_quality).count();
         let mut headings = headings(&rows[..first], row.width());
@@ -134,7 +137,8 @@ impl Layout {
         };
         let later = others.iter().copied().filter(|at| *at > time).collect();
         let choices = [marked(&QUALITY_WORDS[..4]), marked(&QUALITY_WORDS), later, others.clone()];
-        let (choices, mut doubts) = (choices.into_iter().find(|own| !own.is_empty()).unwrap_or_default(), Vec::new());
+        let (choices, mut doubts) =
+            (choices.into_iter().find(|columns| !columns.is_empty()).unwrap_or_default(), Vec::new());
         let quality = match (columns.quality, &choices[..]) {
             (Some(wanted), _) => named(wanted, &headings)?,
             (None, []) => return Err(problem(row.line, "this row has no quality")),

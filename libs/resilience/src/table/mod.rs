@@ -6,11 +6,13 @@ mod layout;
 use self::cells::{Clock, number};
 use self::layout::{Layout, Row, split};
 
+/// An error or a warning about a table.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct Problem {
-    /// 0 if it is about the whole table.
+    /// The line that the problem is on, or 0 if it is about the whole table.
     pub line: u64,
+    /// What is wrong.
     pub message: String,
 }
 
@@ -18,23 +20,28 @@ fn problem(line: u64, message: impl Into<String>) -> Problem {
     Problem { line, message: message.into() }
 }
 
-/// Each is a column's heading, or its number from 1.
+/// The columns to read. Each is given by its heading, or by its number from 1.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Columns<'a> {
+    /// The column of the times. With `None`, it is guessed.
     pub time: Option<&'a str>,
+    /// The column of the quality. With `None`, it is guessed.
     pub quality: Option<&'a str>,
 }
 
+/// Quality over time, as it was read from a table.
 #[derive(Clone, Debug, Default)]
 pub struct Series {
-    /// Seconds from the first, and quality from 0 to 1.
+    /// Each sample's seconds from the first, and its quality from 0 to 1.
     pub samples: Vec<(f64, f64)>,
     /// The headings of the two columns.
     pub headings: [String; 2],
+    /// What was guessed, changed or left out in reading the table.
     pub warnings: Vec<Problem>,
 }
 
 impl Series {
+    /// Reads a table whose quality is in percent. Its separator and the form of its times are worked out.
     pub fn read(text: &str, columns: Columns) -> Result<Series, Problem> {
         let (rows, commas_part) = split(text);
         let layout = Layout::find(&rows, columns, commas_part)?;
@@ -88,25 +95,27 @@ impl Series {
         } else if !(last.0 - first.0).is_finite() {
             return Err(problem(0, "the times are too far apart"));
         }
-        self.samples.iter_mut().for_each(|own| own.0 -= first.0.min(last.0));
+        self.samples.iter_mut().for_each(|sample| sample.0 -= first.0.min(last.0));
         Ok(())
     }
 
     fn bound(&mut self, lines: &[u64]) {
-        let outside = self.samples.iter().zip(lines).filter(|own| !(0.0..=1.0).contains(&own.0.1));
-        let outside: Vec<u64> = outside.map(|own| *own.1).collect();
+        let outside = self.samples.iter().zip(lines).filter(|((_, quality), _)| !(0.0..=1.0).contains(quality));
+        let outside: Vec<u64> = outside.map(|(_, line)| *line).collect();
         self.warn(outside.into_iter(), "outside 0 to 100 %, and taken as the nearer of those");
-        self.samples.iter_mut().for_each(|own| own.1 = own.1.clamp(0.0, 1.0));
-        if self.samples.iter().all(|own| own.1 <= 0.01) && self.samples.iter().any(|own| own.1 > 0.0) {
+        self.samples.iter_mut().for_each(|sample| sample.1 = sample.1.clamp(0.0, 1.0));
+        if self.samples.iter().all(|sample| sample.1 <= 0.01) && self.samples.iter().any(|sample| sample.1 > 0.0) {
             self.warnings.push(problem(0, "quality is read in percent, and never rises above 1 %"));
         }
     }
 
+    /// The seconds from the first sample to the last.
     pub fn duration(&self) -> f64 {
         self.samples.last().map_or(0.0, |last| last.0)
     }
 
-    /// In seconds. Quality moves in a straight line between two samples, unless each is to `hold` until the next.
+    /// The lost quality, in seconds. Quality moves in a straight line between two samples, unless each is to `hold`
+    /// until the next.
     pub fn loss(&self, hold: bool) -> f64 {
         let lost = |pair: &[(f64, f64)]| {
             (1.0 - if hold { pair[0].1 } else { pair[0].1.midpoint(pair[1].1) }) * (pair[1].0 - pair[0].0)
