@@ -22,10 +22,11 @@ pub(crate) fn feeder_type(products: usize) -> String {
     format!("{FEEDER}{products}")
 }
 
-/// The engine's built-in types, and those of lines.
+/// The built-in type of an upper-case name, which is one of the engine's or one of a line's.
 pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
-    let numbers =
-        |prefix| name.strip_prefix(prefix)?.split('_').map(|own| own.parse().ok()).collect::<Option<Vec<usize>>>();
+    let numbers = |prefix| {
+        name.strip_prefix(prefix)?.split('_').map(|number| number.parse().ok()).collect::<Option<Vec<usize>>>()
+    };
     let text = match (numbers(STATION).as_deref(), numbers(FEEDER).as_deref()) {
         (Some(&[inputs @ ..=MAX_PORTS, outputs @ ..=MAX_PORTS, tools @ ..=MAX_PORTS, stages @ 1..=MAX_STAGES]), _) => {
             station(inputs, outputs, tools, stages)

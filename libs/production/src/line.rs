@@ -44,6 +44,7 @@ pub(crate) struct Product {
     pub(crate) at: Location,
 }
 
+/// A production line: a manifest's stations, links and products, with their names resolved.
 pub struct Line {
     pub(crate) stations: Vec<Station>,
     pub(crate) links: Vec<Link>,
@@ -74,7 +75,7 @@ impl Binder<'_> {
         name: (&Setting, &str),
         known: impl Iterator<Item = &'n str> + Clone,
     ) -> Result<usize, Diagnostic> {
-        known.clone().position(|own| own.eq_ignore_ascii_case(name.1)).ok_or_else(|| {
+        known.clone().position(|candidate| candidate.eq_ignore_ascii_case(name.1)).ok_or_else(|| {
             let problem = self.problem(name.0, format!("there is no {what} named {}", name.1));
             problem.suggest(name.1, &format!("the {what}s are"), known)
         })
@@ -90,8 +91,8 @@ impl Binder<'_> {
     fn place(&self, setting: &Setting) -> Result<[String; 2], Diagnostic> {
         let (device, resource) = text(setting).split_once('.').unzip();
         let (devices, name) = (&self.system.devices, device.unwrap_or(text(setting)));
-        let device = &devices[self.find("device", (setting, name), devices.iter().map(|own| &*own.name))?];
-        let resources = device.resources.iter().map(|own| &*own.name);
+        let device = &devices[self.find("device", (setting, name), devices.iter().map(|device| &*device.name))?];
+        let resources = device.resources.iter().map(|resource| &*resource.name);
         let position = resource.map_or(Ok(0), |name| self.find("resource", (setting, name), resources))?;
         let resource = device.resources.get(position);
         let resource = resource.ok_or_else(|| self.problem(setting, format!("{} has no resource", device.name)))?;
@@ -100,8 +101,8 @@ impl Binder<'_> {
 
     fn station(&self, station: &written::Station) -> Result<Station, Diagnostic> {
         let name = text(&station.name);
-        let plain = name.chars().all(|own| own.is_ascii_alphanumeric() || own == '_');
-        if !plain || !name.starts_with(|own: char| own.is_ascii_alphabetic()) {
+        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if !plain || !name.starts_with(|c: char| c.is_ascii_alphabetic()) {
             let problem = self.problem(&station.name, format!("`{name}` cannot be the name of a station's block"));
             return Err(problem.help("use letters, digits and underscores, and start with a letter"));
         }
@@ -117,13 +118,14 @@ impl Binder<'_> {
             functions.push(Function { name: text(name).to_owned(), time, tool: None });
         }
         for (name, tool) in &station.tools {
-            let position = self.find("function", (name, text(name)), functions.iter().map(|own| &*own.name))?;
-            let end = |own: &Setting| (text(own).to_owned(), self.manifest.locate(own));
+            let position =
+                self.find("function", (name, text(name)), functions.iter().map(|function| &*function.name))?;
+            let end = |event: &Setting| (text(event).to_owned(), self.manifest.locate(event));
             functions[position].tool = Some([&tool.start, &tool.done].map(end));
         }
         Ok(Station {
             name: name.to_owned(),
-            place: station.device.as_ref().map(|own| self.place(own)).transpose()?,
+            place: station.device.as_ref().map(|device| self.place(device)).transpose()?,
             functions,
             handling: self.time(station.handling.as_ref())?,
             incoming: Vec::new(),
@@ -133,7 +135,7 @@ impl Binder<'_> {
     }
 
     fn station_named(&self, stations: &[Station], name: &Setting) -> Result<usize, Diagnostic> {
-        self.find("station", (name, text(name)), stations.iter().map(|own| &*own.name))
+        self.find("station", (name, text(name)), stations.iter().map(|station| &*station.name))
     }
 
     fn link(&self, link: &written::Link, line: &mut Line) -> Result<(), Diagnostic> {
@@ -154,27 +156,29 @@ impl Binder<'_> {
                     continue;
                 }
             };
-            let [from, to] = [from, to].map(|own| &line.stations[own].name);
+            let [from, to] = [from, to].map(|station| &line.stations[station].name);
             return Err(self.problem(&link.from, format!("the link from {from} to {to} {flaw}")));
         }
         Ok(())
     }
 
     fn product(&self, product: &written::Product, line: &Line) -> Result<Product, Diagnostic> {
-        let functions = line.stations.iter().flat_map(|own| &own.functions).map(|own| &*own.name);
+        let functions = line.stations.iter().flat_map(|station| &station.functions).map(|function| &*function.name);
         let (functions, name): (BTreeSet<&str>, _) = (functions.collect(), text(&product.name));
         for step in &product.recipe {
             self.find("function", (step, text(step)), functions.iter().copied())?;
         }
         let flaw = match product.share {
             _ if product.recipe.is_empty() => "has an empty recipe".to_owned(),
-            _ if line.products.iter().any(|own| own.name.eq_ignore_ascii_case(name)) => "is there twice".to_owned(),
+            _ if line.products.iter().any(|earlier| earlier.name.eq_ignore_ascii_case(name)) => {
+                "is there twice".to_owned()
+            }
             _ if line.stages() + product.recipe.len() >= MAX_STAGES => {
                 format!("brings the recipes to {MAX_STAGES} steps or more")
             }
             Some(0) => "has a share of 0".to_owned(),
             share => {
-                let recipe = product.recipe.iter().map(|own| text(own).to_owned()).collect();
+                let recipe = product.recipe.iter().map(|step| text(step).to_owned()).collect();
                 let (first, at) = (line.stages(), self.manifest.locate(&product.name));
                 return Ok(Product { name: name.to_owned(), recipe, share: share.unwrap_or(1), first, at });
             }
@@ -184,7 +188,7 @@ impl Binder<'_> {
 }
 
 impl Line {
-    /// `None` if the manifest has no line.
+    /// Resolves a manifest's line against a system. `None` if the manifest has no line.
     pub fn bind(manifest: &Manifest, system: &System) -> Result<Option<Line>, Diagnostics> {
         let Some(written) = &manifest.production else { return Ok(None) };
         let (binder, mut errors, mut stations) = (Binder { manifest, system }, Diagnostics::default(), Vec::new());
@@ -208,10 +212,10 @@ impl Line {
         errors.or(())?;
         let mut end = |name: &Option<Setting>| errors.take(binder.station_named(&stations, name.as_ref()?));
         let (entry, exit) = (end(&written.entry).unwrap_or(0), end(&written.exit).unwrap_or(stations.len() - 1));
-        let applications = system.applications.iter().map(|own| &*own.name);
+        let applications = system.applications.iter().map(|application| &*application.name);
         let application =
-            written.application.as_ref().map(|own| binder.find("application", (own, text(own)), applications));
-        let application = application.and_then(|own| errors.take(own)).unwrap_or(0);
+            written.application.as_ref().map(|name| binder.find("application", (name, text(name)), applications));
+        let application = application.and_then(|found| errors.take(found)).unwrap_or(0);
         let mut line = Line { stations, links: Vec::new(), products: Vec::new(), entry, exit, application };
         for link in &written.links {
             errors.take(binder.link(link, &mut line));
@@ -233,12 +237,13 @@ impl Line {
 
     /// For each station, whether its device is one of these.
     pub(crate) fn stations_on(&self, devices: &BTreeSet<String>) -> Vec<bool> {
-        self.stations.iter().map(|own| devices.contains(own.device())).collect()
+        self.stations.iter().map(|station| devices.contains(station.device())).collect()
     }
 
     /// The part of all workpieces that are of this product.
     pub(crate) fn part(&self, product: usize) -> f64 {
-        f64::from(self.products[product].share) / self.products.iter().map(|own| f64::from(own.share)).sum::<f64>()
+        f64::from(self.products[product].share)
+            / self.products.iter().map(|product| f64::from(product.share)).sum::<f64>()
     }
 }
 
@@ -250,6 +255,6 @@ impl Station {
     /// What it does to a workpiece of this product with so many steps done, if anything.
     pub(crate) fn next_function(&self, product: &Product, done: usize) -> Option<&Function> {
         let wanted = product.recipe.get(done)?;
-        self.functions.iter().find(|own| own.name.eq_ignore_ascii_case(wanted))
+        self.functions.iter().find(|function| function.name.eq_ignore_ascii_case(wanted))
     }
 }

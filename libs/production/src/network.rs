@@ -21,7 +21,7 @@ struct Drawing<'a> {
 }
 
 fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
-    format!("[{}]", items.into_iter().map(|own| own.to_string()).collect::<Vec<_>>().join(", "))
+    format!("[{}]", items.into_iter().map(|element| element.to_string()).collect::<Vec<_>>().join(", "))
 }
 
 fn literal(time: Time) -> String {
@@ -79,11 +79,13 @@ impl Line {
         Time((1e6 / (UTILISATION * self.rate(routes, &BTreeSet::new()))).ceil() as u64 * 1000)
     }
 
-    /// The event that marks a finished workpiece.
+    /// The name of the event that marks a finished workpiece.
     pub fn output(&self) -> String {
         format!("{}.GOOD", self.stations[self.exit].name)
     }
 
+    /// Adds the line's blocks, parameters, connections and mappings to a system, so that workpieces take these routes.
+    /// One that is off them avoids the `absent` devices where it can.
     pub fn build(&self, routes: &Routes, absent: &BTreeSet<String>, system: &mut System) {
         if system.applications.is_empty() {
             let (name, at) = ("Line".to_owned(), system.at.clone());
@@ -97,7 +99,7 @@ impl Line {
         }
         for (position, link) in self.links.iter().enumerate() {
             let (from, to) = (&self.stations[link.from], &self.stations[link.to]);
-            let number = |links: &[usize]| 1 + links.partition_point(|own| *own < position);
+            let number = |links: &[usize]| 1 + links.partition_point(|link| *link < position);
             let (output, input) = (format!("OUT{}", number(&from.outgoing)), number(&to.incoming));
             if link.time.0 == 0 {
                 drawing.hand_over((&from.name, &output), (&to.name, input), &from.at);
@@ -117,8 +119,9 @@ impl Line {
 
     fn draw_feeder(&self, routes: &Routes, drawing: &mut Drawing) {
         let (entry, [start, takt]) =
-            (&self.stations[self.entry], ["Start", "Takt"].map(|own| format!("{FEEDER}_{own}")));
-        let (shares, stages) = (self.products.iter().map(|own| own.share), self.products.iter().map(|own| own.first));
+            (&self.stations[self.entry], ["Start", "Takt"].map(|suffix| format!("{FEEDER}_{suffix}")));
+        let (shares, stages) =
+            (self.products.iter().map(|product| product.share), self.products.iter().map(|product| product.first));
         drawing.block(&start, "E_RESTART".to_owned(), Vec::new(), entry);
         drawing.block(&takt, "E_CYCLE".to_owned(), vec![("DT", literal(self.takt(routes)))], entry);
         drawing.block(
@@ -134,12 +137,12 @@ impl Line {
 
     fn draw_station(&self, position: usize, table: Vec<u16>, drawing: &mut Drawing) {
         let station = &self.stations[position];
-        let tooled: Vec<&Function> = station.functions.iter().filter(|own| own.tool.is_some()).collect();
+        let tooled: Vec<&Function> = station.functions.iter().filter(|function| function.tool.is_some()).collect();
         let (mut times, mut tools) = (Vec::new(), Vec::new());
         for product in &self.products {
             for function in (0..product.recipe.len()).map(|done| station.next_function(product, done)) {
-                times.push(literal(function.map_or(Time(0), |own| own.time)));
-                let tool = function.and_then(|own| tooled.iter().position(|other| other.name == own.name));
+                times.push(literal(function.map_or(Time(0), |function| function.time)));
+                let tool = function.and_then(|function| tooled.iter().position(|other| other.name == function.name));
                 tools.push(tool.map_or(0, |tool| tool as i32 + 1));
             }
             times.push(literal(Time(0)));
@@ -151,7 +154,7 @@ impl Line {
         let parameters =
             vec![("PLAN", list(table)), ("WORK", list(times)), ("TOOL", list(tools)), ("HANDLING", handling)];
         drawing.station(&station.name, shape, parameters, station);
-        for (number, [(start, here), (done, there)]) in (1..).zip(tooled.iter().flat_map(|own| &own.tool)) {
+        for (number, [(start, here), (done, there)]) in (1..).zip(tooled.iter().flat_map(|function| &function.tool)) {
             drawing.connect(ConnectionKind::Event, format!("{}.START{number}", station.name), start.clone(), here);
             drawing.connect(ConnectionKind::Event, done.clone(), format!("{}.DONE{number}", station.name), there);
         }

@@ -51,7 +51,7 @@ impl Graph {
         let mut pending = BinaryHeap::from([Reverse((0, 0))]);
         let mut best: Vec<(f64, Option<(usize, &Step)>)> = vec![(f64::INFINITY, None); self.positions.len()];
         best[0].0 = 0.0;
-        while let Some(Reverse((distance, at))) = pending.pop().filter(|own| own.0.1 != self.end) {
+        while let Some(Reverse((distance, at))) = pending.pop().filter(|Reverse((_, at))| *at != self.end) {
             let distance = f64::from_bits(distance);
             for step in if distance > best[at].0 { &[][..] } else { &self.positions[at].1 } {
                 let further = distance + step.cost(prices);
@@ -63,7 +63,7 @@ impl Graph {
         }
         let steps: Vec<(usize, &Step)> = std::iter::successors(best[self.end].1, |(at, _)| best[*at].1).collect();
         let loads = steps.iter().flat_map(|(_, step)| step.loads.iter().copied());
-        let cost = THRIFT * loads.clone().fold(0.1 * steps.len() as f64, |sum, own| sum + own.1);
+        let cost = THRIFT * loads.clone().fold(0.1 * steps.len() as f64, |sum, load| sum + load.1);
         let ways = steps.iter().rev().map(|(at, step)| (self.positions[*at].0, step.way)).collect();
         let entries = loads.chain([(prices.len() + self.product, 1.0)]).collect();
         (Route { product: self.product, part: 0.0, ways }, Column { cost, entries })
@@ -77,12 +77,12 @@ impl Line {
         while let Some(&at) = known.get_index(positions.len()) {
             let step = |(way, to)| {
                 let loads = self.loads(product, at, way).into_iter().map(|(on, time)| (on, time / unit));
-                Step { way, to: known.insert_full(to).0, loads: loads.filter(|own| own.1 > 0.0).collect() }
+                Step { way, to: known.insert_full(to).0, loads: loads.filter(|load| load.1 > 0.0).collect() }
             };
             positions.push((at, self.ways(product, at).filter(|(_, to)| !down[to.0]).map(step).collect::<Vec<_>>()));
         }
         if let Some(end) = known.get_index_of(&self.end(product)) {
-            return Ok(Graph { product, ways: positions.iter().map(|own| own.1.len()).sum(), positions, end });
+            return Ok(Graph { product, ways: positions.iter().map(|(_, steps)| steps.len()).sum(), positions, end });
         }
         let furthest = known.iter().map(|(_, done)| *done).max();
         let (product, name) = (&self.products[product], |station: usize| &self.stations[station].name);
@@ -97,8 +97,8 @@ impl Line {
     /// The best routes without the stations of the `absent` devices.
     pub fn plan(&self, absent: &BTreeSet<String>) -> Result<Routes, Diagnostic> {
         let (down, resources) = (self.stations_on(absent), self.stations.len() + self.links.len());
-        let functions = self.stations.iter().flat_map(|own| &own.functions);
-        let unit = functions.map(|own| own.time.seconds()).fold(f64::MIN_POSITIVE, f64::max);
+        let functions = self.stations.iter().flat_map(|station| &station.functions);
+        let unit = functions.map(|function| function.time.seconds()).fold(f64::MIN_POSITIVE, f64::max);
         let graphs = (0..self.products.len()).map(|product| self.graph(product, &down, unit));
         let graphs: Vec<Graph> = graphs.collect::<Result<_, _>>()?;
         let quickest = |graph: &Graph| graph.cheapest(&vec![0.0; resources]);
@@ -116,7 +116,7 @@ impl Line {
         routes.retain(|route| route.part > TRICKLE * self.part(route.product));
         for graph in &graphs {
             // A part that is too small for the arithmetic still needs a route.
-            let missing = !routes.iter().any(|own| own.product == graph.product);
+            let missing = !routes.iter().any(|route| route.product == graph.product);
             routes.extend(missing.then(|| Route { part: self.part(graph.product), ..quickest(graph).0 }));
         }
         routes.sort_by(|a, b| a.product.cmp(&b.product).then(b.part.total_cmp(&a.part)));

@@ -25,6 +25,7 @@ pub(crate) struct Route {
     pub(crate) ways: Vec<(Position, Way)>,
 }
 
+/// The routes that a line's workpieces take, each with its part of all workpieces.
 #[derive(Clone, Debug)]
 pub struct Routes(pub(crate) Vec<Route>);
 
@@ -41,9 +42,9 @@ impl Line {
     pub(crate) fn loads(&self, product: usize, (at, done): Position, way: Way) -> Vec<(usize, f64)> {
         let station = &self.stations[at];
         match way {
-            Way::Work => {
-                Vec::from_iter(station.next_function(&self.products[product], done).map(|own| (at, own.time.seconds())))
-            }
+            Way::Work => Vec::from_iter(
+                station.next_function(&self.products[product], done).map(|function| (at, function.time.seconds())),
+            ),
             Way::Link(link) => {
                 vec![(at, station.handling.seconds()), (self.stations.len() + link, self.links[link].time.seconds())]
             }
@@ -65,7 +66,7 @@ impl Line {
         loads.into_iter().enumerate().rev().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
     }
 
-    /// The most workpieces a second. It is 0 if a route needs one of the `absent` devices.
+    /// The most workpieces a second that the routes allow. It is 0 if a route needs one of the `absent` devices.
     pub fn rate(&self, routes: &Routes, absent: &BTreeSet<String>) -> f64 {
         let down = self.stations_on(absent);
         let mut visited = routes.0.iter().flat_map(|route| &route.ways).map(|((station, _), _)| *station);
@@ -81,6 +82,7 @@ impl Line {
         }
     }
 
+    /// The routes in the form that an arrangement has them.
     pub fn write(&self, routes: &Routes) -> Vec<WrittenRoute> {
         let write = |route: &Route| {
             let (product, mut path) = (&self.products[route.product], vec![self.stations[self.entry].name.clone()]);
@@ -100,7 +102,8 @@ impl Line {
         routes.0.iter().map(write).collect()
     }
 
-    /// Accepts only routes that make every product by its recipe, over links that exist, without the absent devices.
+    /// Reads an arrangement's routes. It accepts only routes that make every product by its recipe, over links that
+    /// exist, without the absent devices.
     pub fn read(&self, arrangement: &Arrangement) -> Result<Routes, Diagnostic> {
         let down = self.stations_on(&arrangement.absent);
         let read = |written: &WrittenRoute| {
@@ -109,26 +112,27 @@ impl Line {
         };
         let mut routes: Vec<Route> = arrangement.routes.iter().map(read).collect::<Result<_, _>>()?;
         for (position, product) in self.products.iter().enumerate() {
-            let total: f64 = routes.iter().filter(|own| own.product == position).map(|own| own.part).sum();
+            let total: f64 = routes.iter().filter(|route| route.product == position).map(|route| route.part).sum();
             if total == 0.0 {
                 return Err(Arrangement::problem(format!("{} has no route", product.name)));
             }
-            let own = routes.iter_mut().filter(|own| own.product == position);
-            own.for_each(|route| route.part *= self.part(position) / total);
+            let of_product = routes.iter_mut().filter(|route| route.product == position);
+            of_product.for_each(|route| route.part *= self.part(position) / total);
         }
         Ok(Routes(routes))
     }
 
     fn follow(&self, written: &WrittenRoute, down: &[bool]) -> Result<Route, String> {
-        let product = self.products.iter().position(|own| own.name.eq_ignore_ascii_case(&written.product));
+        let product = self.products.iter().position(|product| product.name.eq_ignore_ascii_case(&written.product));
         let (product, mut ways, mut at) =
             (product.ok_or("is for no product of this line")?, Vec::new(), (self.entry, 0));
         if !(1e-9..=1e9).contains(&written.weight) {
             return Err(format!("has the weight {}", written.weight));
         }
         for stop in &written.path {
-            let (name, function) = stop.split_once(':').map_or((&**stop, None), |(name, own)| (name, Some(own)));
-            let station = self.stations.iter().position(|own| own.name.eq_ignore_ascii_case(name.trim()));
+            let (name, function) =
+                stop.split_once(':').map_or((&**stop, None), |(name, function)| (name, Some(function)));
+            let station = self.stations.iter().position(|station| station.name.eq_ignore_ascii_case(name.trim()));
             let station = station.ok_or_else(|| format!("names {name}, which is no station"))?;
             if down[station] || down[at.0] {
                 return Err(format!(
@@ -143,7 +147,7 @@ impl Line {
             }
             if let Some(function) = function {
                 let next = self.stations[station].next_function(&self.products[product], at.1);
-                if !next.is_some_and(|own| own.name.eq_ignore_ascii_case(function.trim())) {
+                if !next.is_some_and(|next| next.name.eq_ignore_ascii_case(function.trim())) {
                     return Err(format!("has {stop}, which is not the next step or not a function of that station"));
                 }
                 ways.push((at, Way::Work));

@@ -45,7 +45,7 @@ impl<R> Simplex<R> {
         let mut simplex = Simplex {
             resources,
             basis: (0..rows).map(|_| Basic::Slack).collect(),
-            values: (0..resources).map(nudge).chain(routes.iter().map(|own| own.2)).collect(),
+            values: (0..resources).map(nudge).chain(routes.iter().map(|(_, _, part)| *part)).collect(),
             inverse: (0..rows).map(Inverse::Unit).collect(),
             prices: vec![0.0; rows],
             work: 0,
@@ -75,13 +75,15 @@ impl<R> Simplex<R> {
         for (row, coefficient) in &column.entries {
             match &self.inverse[*row] {
                 Inverse::Unit(at) => rates[*at] += coefficient,
-                Inverse::Dense(own) => rates.iter_mut().zip(own).for_each(|(rate, own)| *rate += coefficient * own),
+                Inverse::Dense(dense) => {
+                    rates.iter_mut().zip(dense).for_each(|(rate, cell)| *rate += coefficient * cell)
+                }
             }
         }
         let (position, gain) = (choose(&self.values, &rates)?, self.reduced_cost(column));
         let eliminate = |vector: &mut [f64]| {
             let factor = vector[position] / rates[position];
-            vector.iter_mut().zip(&rates).for_each(|(own, rate)| *own -= factor * rate);
+            vector.iter_mut().zip(&rates).for_each(|(cell, rate)| *cell -= factor * rate);
             vector[position] = factor;
             factor
         };
@@ -90,10 +92,10 @@ impl<R> Simplex<R> {
             if matches!(inverse, Inverse::Unit(at) if *at == position) {
                 *inverse = Inverse::Dense((0..rates.len()).map(|at| f64::from(at == position)).collect());
             }
-            if let Inverse::Dense(own) = inverse
-                && own[position] != 0.0
+            if let Inverse::Dense(dense) = inverse
+                && dense[position] != 0.0
             {
-                *price -= gain * eliminate(own);
+                *price -= gain * eliminate(dense);
                 self.work += rates.len();
             }
         }

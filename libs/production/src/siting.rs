@@ -22,7 +22,7 @@ pub fn misplaced(flat: &FlatSystem, movable: impl Fn(BlockId) -> bool) -> Vec<Di
                 _ => continue,
             };
             if flat.device_of(tool) != flat.device_of(station) || movable(tool) {
-                let [tool, name] = [tool, station].map(|own| &flat.block(own).name);
+                let [tool, name] = [tool, station].map(|block| &flat.block(block).name);
                 refuse(station, format!("{tool} is a tool of {name}, and so must stay on {}", flat.device_of(station)));
             }
         }
