@@ -7,9 +7,12 @@ use crate::encoding::Encoding;
 use crate::terminal::{Kind, Shape};
 use crate::{modbus, opcua};
 
+/// A host and a port on a network.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Socket {
+    /// The host's name or IP address, in lower case and without brackets.
     pub host: String,
+    /// The port's number, which is never 0.
     pub port: u16,
 }
 
@@ -18,7 +21,7 @@ impl Socket {
         let (host, port) = (host.trim(), port.trim());
         let number = port.parse().ok().filter(|port| *port > 0).ok_or_else(|| format!("`{port}` is no port"))?;
         let allowed = |c: char| c.is_ascii_alphanumeric() || ".-_:".contains(c);
-        let host = host.strip_prefix('[').and_then(|own| own.strip_suffix(']')).unwrap_or(host);
+        let host = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
         (!host.is_empty() && host.chars().all(allowed)).then_some(()).ok_or_else(|| format!("`{host}` is no host"))?;
         Ok(Socket { host: host.to_lowercase(), port: number })
     }
@@ -28,7 +31,8 @@ impl Socket {
         if authority.contains('@') {
             return Err("an ID is stored with the project, so credentials belong in the device's I/O file".to_owned());
         }
-        let (host, port) = authority.rsplit_once(':').filter(|own| !own.1.ends_with(']')).unwrap_or((authority, port));
+        let (host, port) =
+            authority.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).unwrap_or((authority, port));
         Socket::new(host, port)
     }
 }
@@ -40,13 +44,17 @@ impl fmt::Display for Socket {
     }
 }
 
+/// The address of an MQTT broker.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Broker {
+    /// The broker's host and port.
     pub socket: Socket,
+    /// Whether the connection uses TLS.
     pub tls: bool,
 }
 
 impl Broker {
+    /// Reads a URL such as `tcp://host:1883` or `ssl://host`. The port is 1883 by default, or 8883 with TLS.
     pub fn parse(url: &str) -> Result<Broker, String> {
         let (scheme, authority) = url.trim().split_once("://").unwrap_or(("tcp", url));
         let tls = match &*scheme.to_lowercase() {
@@ -64,23 +72,34 @@ impl fmt::Display for Broker {
     }
 }
 
+/// Where a block sends to or listens, as its ID says.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     /// A group of blocks on one device.
     Local(String),
-    /// TCP for a client or a server, and otherwise UDP. The interface is the one for multicast.
+    /// A socket, which uses TCP for a client or a server, and otherwise UDP.
     Ip {
+        /// How values become bytes.
         encoding: Encoding,
+        /// The host and port to send to or listen on.
         socket: Socket,
+        /// The interface for multicast, if the ID names one.
         interface: Option<Ipv4Addr>,
     },
+    /// A topic on an MQTT broker.
     Mqtt {
+        /// How values become bytes.
         encoding: Encoding,
+        /// The broker to connect to.
         broker: Broker,
+        /// The name that the client gives to the broker.
         client: String,
+        /// The topic, which may hold wildcards for a block that only receives.
         topic: String,
     },
+    /// Coils and registers of a Modbus server.
     Modbus(modbus::Address),
+    /// Nodes of an OPC UA server.
     OpcUa(opcua::Address),
 }
 
@@ -102,9 +121,11 @@ fn layers(mut id: &str) -> Result<Vec<(&str, &str)>, String> {
 }
 
 fn ip(encoding: Encoding, parameters: &str) -> Result<Address, String> {
-    let (address, interface) = parameters.split_once('@').map_or((parameters, None), |own| (own.0, Some(own.1)));
-    let interface =
-        interface.map(|own| own.trim().parse().map_err(|_| "an interface is named by its IPv4 address")).transpose()?;
+    let (address, interface) =
+        parameters.split_once('@').map_or((parameters, None), |(address, interface)| (address, Some(interface)));
+    let interface = interface
+        .map(|interface| interface.trim().parse().map_err(|_| "an interface is named by its IPv4 address"))
+        .transpose()?;
     let (host, port) = address.rsplit_once(':').ok_or_else(|| format!("`{address}` is not of the form HOST:PORT"))?;
     Ok(Address::Ip { encoding, socket: Socket::new(host, port)?, interface })
 }
@@ -127,30 +148,30 @@ fn mqtt(encoding: Encoding, parameters: &str, kind: Kind) -> Result<Address, Str
 }
 
 impl Address {
-    /// Whether it names every place that `other` writes to.
+    /// Whether this address names every place that `other` writes to.
     pub fn covers(&self, other: &Address) -> bool {
         match (self, other) {
-            (Address::Modbus(own), Address::Modbus(other)) => {
-                other.writes.iter().all(|span| own.writes_to(other, *span).any(|own| own.contains(*span)))
+            (Address::Modbus(address), Address::Modbus(other)) => {
+                other.writes.iter().all(|span| address.writes_to(other, *span).any(|written| written.contains(*span)))
             }
             _ => self == other,
         }
     }
 
-    /// Whether it names any.
+    /// Whether this address names any place that `other` writes to.
     pub fn overlaps(&self, other: &Address) -> bool {
         match (self, other) {
-            (Address::Modbus(own), Address::Modbus(other)) => {
-                other.writes.iter().any(|span| own.writes_to(other, *span).next().is_some())
+            (Address::Modbus(address), Address::Modbus(other)) => {
+                other.writes.iter().any(|span| address.writes_to(other, *span).next().is_some())
             }
-            (Address::OpcUa(own), Address::OpcUa(other)) => {
-                own.endpoint == other.endpoint && own.nodes.iter().any(|node| other.nodes.contains(node))
+            (Address::OpcUa(address), Address::OpcUa(other)) => {
+                address.endpoint == other.endpoint && address.nodes.iter().any(|node| other.nodes.contains(node))
             }
             _ => self == other,
         }
     }
 
-    /// An ID with all its layers, for a block that exchanges this.
+    /// Reads an ID with all its layers, for a block that exchanges values of this shape.
     pub fn parse(id: &str, shape: &Shape) -> Result<Address, String> {
         let encoding = |name: &str| {
             let encoding = if name == "raw" { Encoding::Text } else { Encoding::Asn1 };
@@ -169,7 +190,7 @@ impl Address {
             [(bottom @ ("ip" | "mqtt"), _)] => Err(format!("write `fbdk[].` or `raw[].` before `{bottom}`")),
             ref others => Err(format!(
                 "there is no driver for `{}`; there are loc, fbdk.ip, raw.ip, fbdk.mqtt, raw.mqtt, modbus and opc_ua",
-                others.iter().map(|own| own.0).collect::<Vec<_>>().join(".")
+                others.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(".")
             )),
         }
     }

@@ -17,7 +17,7 @@ fn tag(ty: &Type) -> Option<u8> {
     use Elementary::*;
     const FIRST: [Elementary; 15] =
         [Bool, Sint, Int, Dint, Lint, Usint, Uint, Udint, Ulint, Real, Lreal, Time, Date, Tod, Dt];
-    let after = |tag: u8, types: &[Elementary], ty| Some(tag + types.iter().position(|own| *own == ty)? as u8);
+    let after = |tag: u8, types: &[Elementary], ty| Some(tag + types.iter().position(|listed| *listed == ty)? as u8);
     match ty {
         Type::Elementary(ty) => after(TRUE, &FIRST, *ty)
             .or_else(|| after(0x51, &[Byte, Word, Dword, Lword], *ty))
@@ -32,7 +32,9 @@ fn tag(ty: &Type) -> Option<u8> {
 pub(crate) fn carries(ty: &Type) -> bool {
     match ty {
         Type::Array(array) => array.length <= u16::MAX.into() && carries(&array.element),
-        Type::Struct(structure) => !structure.fields.is_empty() && structure.fields.iter().all(|own| carries(&own.ty)),
+        Type::Struct(structure) => {
+            !structure.fields.is_empty() && structure.fields.iter().all(|field| carries(&field.ty))
+        }
         _ => tag(ty).is_some(),
     }
 }
@@ -102,11 +104,15 @@ impl Reader<'_> {
                     found => Err(mismatch(found, ty)),
                 };
             }
-            Type::Elementary(own) if own.is_duration() => {
+            Type::Elementary(elementary) if elementary.is_duration() => {
                 let span = (self.number(8)? as i64).checked_mul(NANOSECONDS_IN_A_MICROSECOND);
-                return span.map(|span| Value::scalar(*own, span as u64)).ok_or_else(|| unfit("a duration".to_owned()));
+                return span
+                    .map(|span| Value::scalar(*elementary, span as u64))
+                    .ok_or_else(|| unfit("a duration".to_owned()));
             }
-            Type::Elementary(own) => return Ok(Value::from_bits(*own, self.number(own.bits() as usize / 8)?)),
+            Type::Elementary(elementary) => {
+                return Ok(Value::from_bits(*elementary, self.number(elementary.bits() as usize / 8)?));
+            }
             Type::String { wide, .. } => {
                 let units = (0..self.number(2)?).map(|_| self.number(1 + usize::from(*wide)).map(|unit| unit as u16));
                 let units: Vec<u16> = units.collect::<Result<_, _>>()?;
@@ -123,7 +129,7 @@ impl Reader<'_> {
                 (0..count).map(|_| self.contents(&array.element)).collect::<Result<_, _>>()?
             }
             Type::Struct(structure) => {
-                structure.fields.iter().map(|own| self.contents(&own.ty)).collect::<Result<_, _>>()?
+                structure.fields.iter().map(|field| self.contents(&field.ty)).collect::<Result<_, _>>()?
             }
             Type::Enum(_) | Type::Generic(_) => return Err(unfit("a value".to_owned())),
         };

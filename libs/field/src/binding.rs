@@ -10,17 +10,19 @@ use waterbear_st::{Type, Value};
 use crate::address::Address;
 use crate::terminal::{Kind, Ports, Shape, Terminal, is_local};
 
+/// The blocks of a program that a device connects to equipment.
 #[derive(Clone, Debug, Default)]
 pub struct Terminals {
-    /// In the order of their blocks.
+    /// The terminals, in the order of their blocks.
     pub all: Vec<Terminal>,
     /// The blocks' own IDs that cannot work. They stop a plant from being deployed, but not from being run offline.
     pub flaws: Vec<(BlockId, Diagnostic)>,
 }
 
 impl Terminals {
+    /// A block's terminal, if it has one.
     pub fn of(&self, block: BlockId) -> Option<&Terminal> {
-        self.all.binary_search_by_key(&block, |own| own.block).ok().map(|at| &self.all[at])
+        self.all.binary_search_by_key(&block, |terminal| terminal.block).ok().map(|at| &self.all[at])
     }
 }
 
@@ -29,8 +31,8 @@ pub(crate) fn block_of(io: &Io, manifest: &Manifest, flat: &FlatSystem) -> Resul
     match flat.blocks_named(name).collect::<Vec<_>>()[..] {
         [block] => Ok(block),
         [] => {
-            let inert = flat.blocks.iter().filter(|own| own.ty.definition.body.is_inert());
-            let names = inert.filter_map(|own| own.name.rsplit('.').next());
+            let inert = flat.blocks.iter().filter(|block| block.ty.definition.body.is_inert());
+            let names = inert.filter_map(|block| block.name.rsplit('.').next());
             Err(manifest.problem(&io.block, format!("there is no block named {name}")).suggest(
                 name,
                 "the blocks for I/O are",
@@ -47,9 +49,9 @@ pub(crate) fn ports_of(io: &Io, manifest: &Manifest, flat: &FlatSystem, block: B
         let message = format!("{name} is of type {}, which has a behaviour of its own", ty.name);
         return Err(manifest.problem(&io.block, message).help("name an I/O or communication block"));
     }
-    let port = |own: &Setting| {
-        flat.own_port(block, own.get_ref().trim(), &[PortKind::Input, PortKind::Output])
-            .ok_or_else(|| manifest.problem(own, format!("{name} has no data port named {}", own.get_ref())))
+    let port = |setting: &Setting| {
+        flat.own_port(block, setting.get_ref().trim(), &[PortKind::Input, PortKind::Output])
+            .ok_or_else(|| manifest.problem(setting, format!("{name} has no data port named {}", setting.get_ref())))
     };
     let data = io.ports.as_ref().map(|names| names.iter().map(port).collect()).transpose()?;
     Ports::of(flat, block, data).map_err(|cause| {
@@ -60,19 +62,20 @@ pub(crate) fn ports_of(io: &Io, manifest: &Manifest, flat: &FlatSystem, block: B
 
 fn plain(program: &Program, block: BlockId, ports: Ports) -> Terminal {
     let types = |ports: &[Port]| ports.iter().map(|port| program.type_of(*port).clone()).collect::<Vec<_>>();
-    let (own, shape) = (
+    let (flat_block, shape) = (
         program.flat().block(block),
         Shape { kind: ports.kind, sent: types(&ports.sent), received: types(&ports.received) },
     );
     let safe = (shape.kind == Kind::Output).then(|| shape.sent.iter().map(Value::initial).collect());
-    let (name, local) = (own.name.as_str().into(), is_local(&own.ty));
+    let (name, local) = (flat_block.name.as_str().into(), is_local(&flat_block.ty));
     let status = ports.status.map(|port| program.type_of(port).clone());
     Terminal { block, name, ports, shape, status, id: None, local, safe, announces: true }
 }
 
 /// A TOML string is an IEC literal, or else the text itself if the port is a string.
 fn safe_value(given: &toml::Value, ty: &Type, library: &Library) -> Result<Value, String> {
-    let read = |text: &str| library.scope("").literal(&waterbear_st::Source::new(text), ty).map_err(|own| own.message);
+    let read =
+        |text: &str| library.scope("").literal(&waterbear_st::Source::new(text), ty).map_err(|problem| problem.message);
     match given {
         toml::Value::String(text) => read(text).or_else(|cause| Value::from_text(ty, text).ok_or(cause)),
         other => read(&other.to_string()),
@@ -141,7 +144,7 @@ pub fn terminals(
     diagnostics: &mut Diagnostics,
 ) -> Terminals {
     let (flat, mut found) = (program.flat(), BTreeMap::new());
-    for (manifest, io) in manifest.iter().flat_map(|own| own.io.iter().map(move |io| (*own, io))) {
+    for (manifest, io) in manifest.iter().flat_map(|manifest| manifest.io.iter().map(move |io| (*manifest, io))) {
         let Some(block) = diagnostics.take(block_of(io, manifest, flat)) else { continue };
         if modelled && !flat.block(block).ty.definition.body.is_inert() {
             continue;
@@ -151,16 +154,19 @@ pub fn terminals(
     }
     for block in flat.ids().filter(|id| flat.block(*id).ty.definition.body.is_inert()) {
         let ty = &flat.block(block).ty;
-        if Kind::of(ty).is_some() && manifest.is_none_or(|own| own.binding(&ty.definition.name).is_none()) {
+        if Kind::of(ty).is_some() && manifest.is_none_or(|manifest| manifest.binding(&ty.definition.name).is_none()) {
             found.entry(block).or_insert_with(|| Some(plain(program, block, Ports::of(flat, block, None).ok()?)));
         }
     }
     // The PARAMS of a pin are usually a vendor's, such as the number of a contact.
-    let reaches = |own: &Terminal| {
-        let addressed = || own.id.is_some() || own_id(program, own).is_some_and(|id| id.contains(']'));
-        manifest.is_none() || !own.shape.kind.is_pin() || addressed()
+    let reaches = |terminal: &Terminal| {
+        let addressed = || terminal.id.is_some() || own_id(program, terminal).is_some_and(|id| id.contains(']'));
+        manifest.is_none() || !terminal.shape.kind.is_pin() || addressed()
     };
     let all: Vec<Terminal> = found.into_values().flatten().filter(reaches).collect();
-    let flaws = all.iter().filter(|own| own.id.is_none()).filter_map(|own| Some((own.block, flaw(program, own)?)));
+    let flaws = all
+        .iter()
+        .filter(|terminal| terminal.id.is_none())
+        .filter_map(|terminal| Some((terminal.block, flaw(program, terminal)?)));
     Terminals { flaws: flaws.collect(), all }
 }

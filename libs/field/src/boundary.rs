@@ -42,13 +42,13 @@ pub fn lacks_init(flat: &FlatSystem, terminal: &Terminal) -> bool {
 
 /// Where a block sends to or listens, unless its ID is worked out while it runs.
 pub fn address(program: &Program, terminal: &Terminal) -> Option<Address> {
-    let own = terminal.ports.id.filter(|_| terminal.id.is_none());
-    let id = own.map_or(Some(String::new()), |port| constant(program, port)?.text())?;
+    let id_input = terminal.ports.id.filter(|_| terminal.id.is_none());
+    let id = id_input.map_or(Some(String::new()), |port| constant(program, port)?.text())?;
     Address::parse(&terminal.full_id(&id), &terminal.shape).ok()
 }
 
 fn hears(listener: &Socket, target: &Socket) -> bool {
-    let is_loopback = |own: &Socket| ["localhost", "127.0.0.1", "::1"].contains(&&*own.host);
+    let is_loopback = |socket: &Socket| ["localhost", "127.0.0.1", "::1"].contains(&&*socket.host);
     let same = listener.host == target.host || is_loopback(listener) && is_loopback(target);
     listener.port == target.port && (same || ["0.0.0.0", "::"].contains(&&*listener.host))
 }
@@ -82,7 +82,7 @@ fn understands(flat: &FlatSystem, subscriber: &Terminal, publisher: &Terminal) -
 /// whose ID is worked out could be heard by any.
 fn channels(program: &Program, terminals: &Terminals) -> Vec<Channel> {
     let addressed: Vec<(&Terminal, Address)> =
-        terminals.all.iter().filter_map(|own| Some((own, address(program, own)?))).collect();
+        terminals.all.iter().filter_map(|terminal| Some((terminal, address(program, terminal)?))).collect();
     let sources = terminals.all.iter().filter(|terminal| terminal.shape.kind.is_source());
     if sources.count() > addressed.iter().filter(|(terminal, _)| terminal.shape.kind.is_source()).count() {
         return Vec::new();
@@ -92,8 +92,9 @@ fn channels(program: &Program, terminals: &Terminals) -> Vec<Channel> {
     };
     let join = |receiver: &(&Terminal, Address)| {
         let (subscriber, local) = (receiver.0, matches!(receiver.1, Address::Local(_)));
-        let heard =
-            addressed.iter().filter(|own| own.0.shape.kind.is_source() && reaches(program.flat(), own, receiver));
+        let heard = addressed
+            .iter()
+            .filter(|sender| sender.0.shape.kind.is_source() && reaches(program.flat(), sender, receiver));
         let channel = |(publisher, _): &(&Terminal, Address)| {
             let (flat, ports) = (program.flat(), &subscriber.ports);
             let refuses =
@@ -107,7 +108,7 @@ fn channels(program: &Program, terminals: &Terminals) -> Vec<Channel> {
         };
         heard.map(channel).collect::<Option<Vec<Channel>>>().unwrap_or_default()
     };
-    addressed.iter().filter(|own| own.0.shape.kind == Kind::Subscribe).flat_map(join).collect()
+    addressed.iter().filter(|(terminal, _)| terminal.shape.kind == Kind::Subscribe).flat_map(join).collect()
 }
 
 fn handshakes(
@@ -127,7 +128,7 @@ fn handshakes(
         };
     let answered = match ports.kind {
         Kind::Output | Kind::Publish | Kind::Client => ports.confirmation,
-        Kind::Input => ports.confirmation.filter(|own| Some(*own) != ports.indication),
+        Kind::Input => ports.confirmation.filter(|event| Some(*event) != ports.indication),
         Kind::Subscribe | Kind::Server => None,
     };
     let handshake = |(request, confirmation), announces, remote| Handshake {
@@ -164,8 +165,8 @@ pub fn equipment(flat: &FlatSystem, manifest: &Manifest, terminals: &Terminals) 
         let io = manifest
             .io
             .iter()
-            .find(|io| io.model.is_some() && block_of(io, manifest, flat).is_ok_and(|own| own == block))?;
-        let port = |own: &Setting| flat.own_port(block, own.get_ref().trim(), &[PortKind::Input, PortKind::Output]);
+            .find(|io| io.model.is_some() && block_of(io, manifest, flat).is_ok_and(|bound| bound == block))?;
+        let port = |name: &Setting| flat.own_port(block, name.get_ref().trim(), &[PortKind::Input, PortKind::Output]);
         Ports::of(flat, block, io.ports.as_ref().map(|names| names.iter().filter_map(port).collect())).ok()
     };
     let ports = |block: BlockId| match terminals.of(block) {
@@ -186,7 +187,7 @@ pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &T
         sealed && lacks_init(program.flat(), pin) || pin.ports.init.is_some() && pin.ports.qi.is_some_and(is_disabled)
     };
     let inputs = terminals.all.iter().filter(|terminal| terminal.shape.kind == Kind::Input);
-    let outputs = equipment.iter().filter(|own| own.1.kind == Kind::Output);
+    let outputs = equipment.iter().filter(|(_, ports)| ports.kind == Kind::Output);
     let pins = terminals.all.iter().filter_map(|terminal| output_pin(program, terminals, terminal, sealed));
     Boundary {
         handshakes: equipment
@@ -197,7 +198,7 @@ pub fn boundary(program: &Program, equipment: &[(BlockId, Ports)], terminals: &T
         output_pins: pins.map(|pin| (pin.request.block, pin)).collect(),
         silent: inputs.filter(is_closed).filter_map(|pin| pin.ports.indication).collect(),
         sealed,
-        actuators: outputs.filter_map(|own| own.1.request).collect(),
+        actuators: outputs.filter_map(|(_, ports)| ports.request).collect(),
         ..Boundary::default()
     }
 }

@@ -11,14 +11,15 @@ use crate::terminal::{Kind, Ports, is_local};
 
 /// A block's ID as it is written, or `None` if it is computed.
 fn id_of<'a>(flat: &'a FlatSystem, manifest: &'a Manifest, block: BlockId, ports: &Ports) -> Option<&'a str> {
-    let named = manifest.io.iter().find(|io| flat.blocks_named(io.block.get_ref().trim()).any(|own| own == block));
-    let own = || flat.block(block).inputs[ports.id?.index].parameter.as_ref().map(|own| &own.text);
-    named.and_then(|io| io.id.as_ref()).map(|id| id.get_ref()).or_else(own).map(String::as_str)
+    let named = manifest.io.iter().find(|io| flat.blocks_named(io.block.get_ref().trim()).any(|bound| bound == block));
+    let parameter = || flat.block(block).inputs[ports.id?.index].parameter.as_ref().map(|source| &source.text);
+    named.and_then(|io| io.id.as_ref()).map(|id| id.get_ref()).or_else(parameter).map(String::as_str)
 }
 
 /// The part of an ID that both ends have in common, which is the port if there is one.
 fn rendezvous(id: &str) -> Option<String> {
-    let id = id.rsplit_once('#').filter(|own| own.1.starts_with(['"', '\''])).map_or(id, |own| own.1);
+    let id =
+        id.rsplit_once('#').filter(|(_, literal)| literal.starts_with(['"', '\''])).map_or(id, |(_, literal)| literal);
     Some(id.rsplit([':', ',', '[']).next()?.trim_matches(['"', '\'', ']', ' ']).to_owned())
 }
 
@@ -63,9 +64,9 @@ fn targets(flat: &FlatSystem, event: Port) -> &[Port] {
 
 /// Whether a block is in the network of a resource, and in no application.
 fn is_of_a_resource(flat: &FlatSystem, block: BlockId) -> bool {
-    let own = flat.block(block);
-    let resource = &flat.resources[own.resource];
-    own.name.starts_with(&format!("{}.{}.", resource.device, resource.name))
+    let flat_block = flat.block(block);
+    let resource = &flat.resources[flat_block.resource];
+    flat_block.name.starts_with(&format!("{}.{}.", resource.device, resource.name))
 }
 
 /// Where an event arrives by way of publishers, subscribers and the resources' own blocks.
@@ -74,33 +75,35 @@ fn arrivals(flat: &FlatSystem, ends: &[End], event: Port) -> Vec<Arrival> {
     while let Some((from, subscriber)) = pending.pop() {
         for to in targets(flat, from).iter().filter(|to| seen.insert((**to, subscriber))) {
             found.extend(subscriber.map(|subscriber| Arrival { subscriber, from, to: *to }));
-            match ends.iter().find(|own| own.block == to.block) {
+            match ends.iter().find(|end| end.block == to.block) {
                 Some(sender) if sender.ports.request == Some(*to) => {
-                    let receivers = ends.iter().filter(|own| sender.reaches(flat, own));
-                    pending.extend(receivers.filter_map(|own| Some((own.ports.indication?, Some(own.block)))));
+                    let receivers = ends.iter().filter(|receiver| sender.reaches(flat, receiver));
+                    pending.extend(
+                        receivers.filter_map(|receiver| Some((receiver.ports.indication?, Some(receiver.block)))),
+                    );
                 }
                 None if is_of_a_resource(flat, to.block) => {
-                    pending.extend(flat.ports_of(to.block, PortKind::EventOutput).map(|own| (own, subscriber)))
+                    pending.extend(flat.ports_of(to.block, PortKind::EventOutput).map(|output| (output, subscriber)))
                 }
                 _ => {}
             }
         }
     }
-    found.retain(|own| {
-        let resource = flat.block(own.to.block).resource;
-        resource == flat.block(own.subscriber).resource && resource != flat.block(event.block).resource
+    found.retain(|arrival| {
+        let resource = flat.block(arrival.to.block).resource;
+        resource == flat.block(arrival.subscriber).resource && resource != flat.block(event.block).resource
     });
     found
 }
 
 /// Whether an input event samples a value that only the application's connection brings. A message could overtake it.
 fn needs_the_application(flat: &FlatSystem, event: Port) -> bool {
-    let own = flat.block(event.block);
+    let block = flat.block(event.block);
     let mut sampled =
         flat.ports_of(event.block, PortKind::Input).filter(|input| flat.carriers(*input).any(|with| with == event));
     sampled.any(|input| {
-        let source = own.inputs[input.index].source.as_ref();
-        source.is_some_and(|source| flat.block(source.output.block).resource != own.resource)
+        let source = block.inputs[input.index].source.as_ref();
+        source.is_some_and(|source| flat.block(source.output.block).resource != block.resource)
             && flat.shadowed().iter().all(|other| other.0 != input)
     })
 }
@@ -125,15 +128,16 @@ pub fn deliver_once(flat: &mut FlatSystem, manifest: &Manifest, is_idle: impl Fn
             doubled.extend(direct.into_iter().map(|event| (event, to)));
         }
     }
-    let is_heard = |own: &End| !own.is_local || ends.iter().any(|sender| sender.reaches(flat, own));
+    let is_heard = |receiver: &End| !receiver.is_local || ends.iter().any(|sender| sender.reaches(flat, receiver));
     let feeds = |subscriber: BlockId, block: BlockId| {
-        ends.iter().any(|own| own.block == subscriber && is_heard(own))
+        ends.iter().any(|end| end.block == subscriber && is_heard(end))
             && !is_idle(flat, subscriber)
             && !passed_over.contains(&(subscriber, block))
     };
-    let fed: Vec<_> = flat.shadowed().iter().filter(|own| feeds(own.1.output.block, own.0.block)).cloned().collect();
+    let fed: Vec<_> =
+        flat.shadowed().iter().filter(|(input, source)| feeds(source.output.block, input.block)).cloned().collect();
     for (from, to) in doubled {
-        flat.blocks[from.block.index()].targets[from.index].retain(|own| *own != to);
+        flat.blocks[from.block.index()].targets[from.index].retain(|target| *target != to);
     }
     for (input, source) in fed {
         flat.blocks[input.block.index()].inputs[input.index].source = Some(source);

@@ -5,18 +5,22 @@ use waterbear_st::{Type, Value};
 use crate::terminal::Shape;
 use crate::{asn1, text};
 
+/// How a message's values are written as bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
-    /// `fbdk[]`
+    /// The encoding of IEC 61499-1 Annex E, which an ID names as `fbdk[]`.
     Asn1,
-    /// `raw[]`
+    /// One value as text, which an ID names as `raw[]`.
     Text,
 }
 
+/// Why bytes could not be read as a message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Undecoded {
+    /// The bytes end before the message does.
     #[error("a message ends too soon")]
     Incomplete,
+    /// The message does not fit the block's ports, for this reason.
     #[error("{0}")]
     Unfit(String),
 }
@@ -34,6 +38,7 @@ impl Encoding {
         unfit.map_or(Ok(()), |ty| Err(format!("`{name}` cannot carry {ty}")))
     }
 
+    /// The bytes of a message with these values.
     pub fn encode(self, values: &[Value]) -> Vec<u8> {
         match self {
             Encoding::Asn1 => asn1::encode(values),
@@ -52,12 +57,12 @@ impl Encoding {
         }
     }
 
-    /// Bytes that are one whole message. A block without data takes any.
+    /// Reads bytes that are one whole message. A block without data takes any.
     pub fn decode(self, bytes: &[u8], types: &[Type]) -> Result<Vec<Value>, Undecoded> {
         match self.decode_first(bytes, types) {
             _ if types.is_empty() => Ok(Vec::new()),
             Ok((_, used)) if used < bytes.len() => Err(Undecoded::Unfit("a message has too many values".to_owned())),
-            decoded => decoded.map(|own| own.0),
+            decoded => decoded.map(|(values, _)| values),
         }
     }
 }

@@ -13,11 +13,16 @@ use crate::terminal::{Kind, Shape};
 const FORM: &str = "Modbus's parameters are HOST:PORT:UNIT:PERIOD:READ:SEND, such as 10.0.0.5:502:1:20:d0..3:c0";
 const DEFAULT_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// One of the four tables of a Modbus server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
+    /// The bits that can be read and written, which an ID marks with `c`.
     Coils,
+    /// The bits that can only be read, which an ID marks with `d`.
     DiscreteInputs,
+    /// The registers that can be read and written, which an ID marks with `h`.
     HoldingRegisters,
+    /// The registers that can only be read, which an ID marks with `i`.
     InputRegisters,
 }
 
@@ -47,16 +52,21 @@ impl Table {
 /// Cells that lie next to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span {
+    /// The table that the cells are in.
     pub table: Table,
+    /// The address of the first cell.
     pub first: u16,
+    /// The address of the last cell, which belongs to the span.
     pub last: u16,
 }
 
 impl Span {
+    /// The number of cells in the span.
     pub fn count(self) -> u32 {
         u32::from(self.last - self.first) + 1
     }
 
+    /// Whether every cell of `other` is in this span.
     pub fn contains(self, other: Span) -> bool {
         self.table == other.table && self.first <= other.first && other.last <= self.last
     }
@@ -69,14 +79,20 @@ impl std::fmt::Display for Span {
     }
 }
 
+/// The cells of a Modbus server that a block reads and writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
+    /// The server's host and port.
     pub server: Socket,
+    /// The unit identifier. It is 255 if the ID gives none.
     pub unit: u8,
-    /// With zero, it is read when the link comes up and after each request.
+    /// The time between two polls. With zero, the cells are read when the link comes up and after each request.
     pub period: Duration,
+    /// The cells that are read.
     pub reads: Vec<Span>,
+    /// The cells that are written.
     pub writes: Vec<Span>,
+    /// How long to wait for the server's answer.
     pub timeout: Duration,
 }
 
@@ -101,13 +117,15 @@ fn spans(text: &str, default: Table, most: fn(Table) -> u32) -> Result<Vec<Span>
 
 fn milliseconds(text: &str) -> Result<Duration, String> {
     let number = if text.is_empty() { Ok(0) } else { text.parse::<u32>() };
-    number.map(|own| Duration::from_millis(own.into())).map_err(|_| format!("`{text}` is no number of milliseconds"))
+    number
+        .map(|number| Duration::from_millis(number.into()))
+        .map_err(|_| format!("`{text}` is no number of milliseconds"))
 }
 
 /// The fields after the port in today's order, and the table that is read by default. FORTE 2 had them as
 /// PERIOD:FUNCTION:UNIT:READ:SEND, with the unit optional, and no letters.
 fn reorder<'a>(fields: &[&'a str]) -> Result<(Vec<&'a str>, Table), String> {
-    let lettered = fields.iter().any(|own| own.contains(char::is_alphabetic));
+    let lettered = fields.iter().any(|field| field.contains(char::is_alphabetic));
     match *fields {
         [period, function @ ("1" | "2" | "3" | "4"), ref rest @ ..] if !lettered && !period.is_empty() => {
             if milliseconds(period)? < Duration::from_millis(5) {
@@ -122,7 +140,9 @@ fn reorder<'a>(fields: &[&'a str]) -> Result<(Vec<&'a str>, Table), String> {
 
 fn size(ty: &Type) -> Result<usize, String> {
     match ty {
-        Type::Elementary(own) if own.is_number() || own.is_bits() => Ok(own.bits().div_ceil(8) as usize),
+        Type::Elementary(elementary) if elementary.is_number() || elementary.is_bits() => {
+            Ok(elementary.bits().div_ceil(8) as usize)
+        }
         Type::Array(array) => Ok(array.length as usize * size(&array.element)?),
         _ => Err(format!("Modbus cannot carry {ty}")),
     }
@@ -130,9 +150,9 @@ fn size(ty: &Type) -> Result<usize, String> {
 
 /// Half a register may be left over, and where it is only read, any number of cells.
 fn check_size(spans: &[Span], types: &[Type], written: bool) -> Result<(), String> {
-    let room: usize = spans.iter().map(|own| own.count() as usize * own.table.bytes()).sum();
+    let room: usize = spans.iter().map(|span| span.count() as usize * span.table.bytes()).sum();
     let needed: usize = types.iter().map(size).sum::<Result<_, _>>()?;
-    let spare = if written { spans.last().map_or(0, |own| own.table.bytes() - 1) } else { room };
+    let spare = if written { spans.last().map_or(0, |span| span.table.bytes() - 1) } else { room };
     (needed <= room && room - needed <= spare).then_some(()).ok_or_else(|| {
         let verb = if written { "sends" } else { "reads" };
         format!("the values that it {verb} take {needed} bytes, but their addresses have {room}: two for a register, one for a bit")
@@ -165,7 +185,7 @@ impl Address {
             period: milliseconds(period)?,
             reads: spans(reads, table, Table::most_read)?,
             writes: spans(writes, Table::HoldingRegisters, Table::most_written)?,
-            timeout: timeouts.first().copied().filter(|own| !own.is_zero()).unwrap_or(DEFAULT_TIMEOUT),
+            timeout: timeouts.first().copied().filter(|timeout| !timeout.is_zero()).unwrap_or(DEFAULT_TIMEOUT),
         };
         if address.reads.is_empty() && address.writes.is_empty() || timeouts.len() > 2 {
             return Err(FORM.to_owned());
@@ -179,10 +199,9 @@ impl Address {
     /// The spans that it writes which share a cell with one of another address.
     pub(crate) fn writes_to(&self, other: &Address, span: Span) -> impl Iterator<Item = Span> {
         let same = (&self.server, self.unit) == (&other.server, other.unit);
-        self.writes
-            .iter()
-            .copied()
-            .filter(move |own| same && own.table == span.table && own.first <= span.last && span.first <= own.last)
+        self.writes.iter().copied().filter(move |written| {
+            same && written.table == span.table && written.first <= span.last && span.first <= written.last
+        })
     }
 
     /// The cells for each of the spans that are written. A bit is 0 or 1.
@@ -195,7 +214,7 @@ impl Address {
         self.writes.iter().map(|span| (0..span.count()).map(|_| cell(span.table)).collect()).collect()
     }
 
-    /// `cells` are those of each of the spans that are read.
+    /// Reads values of these types from `cells`, which has those of each of the spans that are read.
     pub fn decode(&self, cells: &[Vec<u16>], types: &[Type]) -> Vec<Value> {
         let spans = self.reads.iter().zip(cells);
         let mut row = spans.flat_map(|(span, cells)| {

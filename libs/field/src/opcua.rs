@@ -7,31 +7,41 @@ use waterbear_st::Type;
 use crate::address::Socket;
 use crate::terminal::{Kind, Shape};
 
-/// The device's own server has the namespaces from 1 to this.
+/// The highest namespace of the device's own server, whose namespaces start at 1.
 pub const NAMESPACES: u16 = 9;
 
+/// What a block does with its nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
+    /// The block reads the nodes' values.
     Read,
+    /// The block writes the nodes' values.
     Write,
-    /// CALL_METHOD at an endpoint, and otherwise CREATE_METHOD.
+    /// The block calls a method at an endpoint (`CALL_METHOD`), and otherwise offers one (`CREATE_METHOD`).
     Method,
+    /// The block is told when the values of an endpoint's nodes change.
     Subscribe,
 }
 
+/// A node's identifier within its namespace.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Identifier {
+    /// A numeric identifier, which is written after `i=`.
     Number(u32),
+    /// A string identifier, which is written after `s=`.
     Text(String),
+    /// An opaque identifier, as it is written after `b=`.
     Bytes(String),
+    /// A GUID, as it is written after `g=`.
     Guid(String),
 }
 
-/// It has a path, an identifier or both.
+/// A node of an OPC UA server. It has a path, an identifier or both.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {
     /// Browse names from the root on, each with its namespace.
     pub path: Vec<(u16, String)>,
+    /// The node's namespace and identifier, if the ID gives them.
     pub id: Option<(u16, Identifier)>,
     text: String,
 }
@@ -42,13 +52,16 @@ impl fmt::Display for Node {
     }
 }
 
+/// The URL of an OPC UA server.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
+    /// The server's host and port.
     pub socket: Socket,
     path: String,
 }
 
 impl Endpoint {
+    /// Reads a URL that starts with `opc.tcp://`. The port is 4840 by default.
     pub fn parse(url: &str) -> Result<Endpoint, String> {
         let rest = url.trim().strip_prefix("opc.tcp://").ok_or("an endpoint starts with opc.tcp://")?;
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
@@ -65,10 +78,14 @@ impl fmt::Display for Endpoint {
     }
 }
 
+/// The nodes of an OPC UA server that a block uses, and what it does with them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
+    /// What the block does with the nodes.
     pub action: Action,
+    /// The server that has the nodes, or `None` for the device's own.
     pub endpoint: Option<Endpoint>,
+    /// One node for each of the block's values, or the one node of a method.
     pub nodes: Vec<Node>,
 }
 
@@ -78,7 +95,7 @@ fn qualified(text: &str, default: u16) -> (u16, &str) {
 
 fn identifier(text: &str) -> Option<(u16, Identifier)> {
     let (namespace, rest) = qualified(text, 0);
-    let (kind, value) = rest.split_once('=').filter(|own| !own.1.trim().is_empty())?;
+    let (kind, value) = rest.split_once('=').filter(|(_, value)| !value.trim().is_empty())?;
     let identifier = match (kind.trim(), value.trim().to_owned()) {
         ("i", value) => Identifier::Number(value.parse().ok()?),
         ("s", value) => Identifier::Text(value),
@@ -147,7 +164,8 @@ impl Address {
         let endpoint = url.map(|url| Endpoint::parse(url.strip_suffix('#').unwrap_or(url))).transpose()?;
         let (action, count) = action(name, endpoint.is_some(), shape)?;
         let nodes: Vec<Node> = parts.map(node).collect::<Result<_, _>>()?;
-        let foreign = |node: &&Node| node.id.as_ref().is_some_and(|own| !(1..=NAMESPACES).contains(&own.0));
+        let foreign =
+            |node: &&Node| node.id.as_ref().is_some_and(|(namespace, _)| !(1..=NAMESPACES).contains(namespace));
         if count == 0 {
             Err("it has no value for a node to hold".to_owned())
         } else if nodes.len() != count {

@@ -76,10 +76,10 @@ fn stand_in(flat: &FlatSystem, block: BlockId, ports: &Ports) -> Option<BlockTyp
             (declaration.ty, declaration.initial) = (family.name().to_owned(), None);
         }
     }
-    let twins = |prefix: &str, data: &[Port], own: &[VariableDeclaration]| -> Vec<VariableDeclaration> {
+    let twins = |prefix: &str, data: &[Port], declarations: &[VariableDeclaration]| -> Vec<VariableDeclaration> {
         let twin = |(number, port): (usize, &Port)| VariableDeclaration {
             name: format!("{prefix}_{number}"),
-            ..own[port.index].clone()
+            ..declarations[port.index].clone()
         };
         data.iter().enumerate().map(twin).collect()
     };
@@ -87,10 +87,13 @@ fn stand_in(flat: &FlatSystem, block: BlockId, ports: &Ports) -> Option<BlockTyp
         (twins(PUT, &ports.sent, &interface.inputs), twins(GET, &ports.received, &interface.outputs));
     let event = |name: &str, with: &[VariableDeclaration]| EventDeclaration {
         name: name.to_owned(),
-        with: with.iter().map(|own| own.name.clone()).collect(),
+        with: with.iter().map(|variable| variable.name.clone()).collect(),
         at: at.clone(),
     };
-    interface.event_inputs.iter_mut().for_each(|own| own.with.extend(inputs.iter().map(|own| own.name.clone())));
+    interface
+        .event_inputs
+        .iter_mut()
+        .for_each(|event| event.with.extend(inputs.iter().map(|input| input.name.clone())));
     interface.event_inputs.push(event(GET, &inputs));
     interface.event_outputs.push(event(PUT, &outputs));
     interface.inputs.extend(inputs);
@@ -121,8 +124,8 @@ fn model_ports(io: &Io, manifest: &Manifest, flat: &FlatSystem, ports: &Ports) -
             format!("{} exchanges {} values, and each needs a port of the model", io.block.get_ref(), data.len());
         return Err(Diagnostic::new(Code::Manifest, &at, message));
     }
-    let find = |(name, own): (&String, &Port)| {
-        let port = flat.port(name, &[own.kind]).map_err(|error| error.at(Code::Manifest, &at))?;
+    let find = |(name, exchanged): (&String, &Port)| {
+        let port = flat.port(name, &[exchanged.kind]).map_err(|error| error.at(Code::Manifest, &at))?;
         let refuse = |cause: &str| Err(Diagnostic::new(Code::Manifest, &at, format!("{name} {cause}")));
         match flat.carriers(port).next() {
             None => refuse("is WITH no event"),
@@ -142,19 +145,19 @@ fn add(io: &Io, manifest: &Manifest, flat: &mut FlatSystem, library: &Library) -
     let unfit =
         || manifest.problem(&io.block, "a block with adapters or in-out variables needs a [[model]] of its own");
     let mut ty = library.resolve(Arc::new(stand_in(flat, block, &ports).ok_or_else(unfit)?));
-    let (own, sent, received) = (&mut flat.blocks[block.index()], ports.sent.len(), ports.received.len());
+    let (flat_block, sent, received) = (&mut flat.blocks[block.index()], ports.sent.len(), ports.received.len());
     let [get, put, first_input, first_output] =
         [PortKind::EventInput, PortKind::EventOutput, PortKind::Input, PortKind::Output]
-            .map(|kind| own.ty.signature.names(kind).len());
-    for (index, input) in own.inputs.iter_mut().enumerate() {
+            .map(|kind| flat_block.ty.signature.names(kind).len());
+    for (index, input) in flat_block.inputs.iter_mut().enumerate() {
         let used = ports.qi.iter().chain(&ports.sent).any(|port| port.index == index);
         input.parameter.take_if(|_| !used);
     }
     // Problems in its code are then reported at the block.
     ty.built_in = true;
-    own.ty = Arc::new(ty);
-    own.inputs.resize(first_input + received, FlatInput::default());
-    own.targets.push(Vec::new());
+    flat_block.ty = Arc::new(ty);
+    flat_block.inputs.resize(first_input + received, FlatInput::default());
+    flat_block.targets.push(Vec::new());
     let port = |kind, index| Port { block, kind, index };
     for (position, other) in others.into_iter().enumerate() {
         let events: Vec<Port> = flat.carriers(other).collect();
@@ -169,9 +172,9 @@ fn add(io: &Io, manifest: &Manifest, flat: &mut FlatSystem, library: &Library) -
     Ok(())
 }
 
-/// For each `[[io]]` table that names ports of the model.
+/// Gives a stand-in's behaviour to the block of each `[[io]]` table that names ports of the model.
 pub fn add_stand_ins(manifest: &Manifest, flat: &mut FlatSystem, library: &Library, diagnostics: &mut Diagnostics) {
-    for io in manifest.io.iter().filter(|own| own.model.is_some()) {
+    for io in manifest.io.iter().filter(|io| io.model.is_some()) {
         diagnostics.take(add(io, manifest, flat, library));
     }
 }

@@ -5,15 +5,20 @@ use std::sync::Arc;
 use waterbear_model::{BlockId, FlatSystem, Port, PortKind, ResolvedType};
 use waterbear_st::{Type, Value};
 
+/// The way in which a block talks to equipment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// The block sends messages, as `PUBLISH` does.
     Publish,
+    /// The block receives messages, as `SUBSCRIBE` does.
     Subscribe,
+    /// The block makes requests and gets their answers, as `CLIENT` does.
     Client,
+    /// The block gets requests and answers them, as `SERVER` does.
     Server,
-    /// IX, IW and the like.
+    /// The block is an input pin, such as `IX` or `IW`.
     Input,
-    /// QX, QW and the like.
+    /// The block is an output pin, such as `QX` or `QW`.
     Output,
 }
 
@@ -22,7 +27,7 @@ fn plain_name(ty: &ResolvedType) -> String {
 }
 
 impl Kind {
-    /// For the standard's types, whether built in or given as an interface.
+    /// The kind of one of the standard's types, whether built in or given as an interface. `None` for any other type.
     pub fn of(ty: &ResolvedType) -> Option<Kind> {
         let name = ty.definition.body.is_inert().then(|| plain_name(ty))?;
         Some(match waterbear_engine::communication_family(&name) {
@@ -36,16 +41,17 @@ impl Kind {
         })
     }
 
-    /// A pin stands for a value that is always there. The other kinds exchange messages.
+    /// Whether the block is a pin, which stands for a value that is always there. The other kinds exchange messages.
     pub fn is_pin(self) -> bool {
         matches!(self, Kind::Input | Kind::Output)
     }
 
-    /// Whether data goes only out, or only in.
+    /// Whether data goes only out.
     pub fn is_source(self) -> bool {
         matches!(self, Kind::Publish | Kind::Output)
     }
 
+    /// Whether data comes only in.
     pub fn is_sink(self) -> bool {
         matches!(self, Kind::Subscribe | Kind::Input)
     }
@@ -54,29 +60,40 @@ impl Kind {
 /// What a block exchanges.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Shape {
+    /// The way in which the block talks to equipment.
     pub kind: Kind,
+    /// The types of the values that the block sends.
     pub sent: Vec<Type>,
+    /// The types of the values that the block receives.
     pub received: Vec<Type>,
 }
 
-/// A vendor's type may lack any of the standard's ports.
+/// The ports through which a block talks to equipment. A vendor's type may lack any of the standard's ports.
 #[derive(Clone, Debug)]
 pub struct Ports {
+    /// The way in which the block talks to equipment.
     pub kind: Kind,
+    /// The input event `INIT`, which opens or closes the block.
     pub init: Option<Port>,
-    /// REQ or RSP.
+    /// The input event `REQ` or `RSP`.
     pub request: Option<Port>,
+    /// The output event `INITO`, which answers `INIT`.
     pub initialised: Option<Port>,
     /// The answer to a request.
     pub confirmation: Option<Port>,
     /// The event that brings what was received.
     pub indication: Option<Port>,
+    /// The input `QI`, which must be true for the block to work.
     pub qi: Option<Port>,
-    /// ID or PARAMS.
+    /// The input `ID` or `PARAMS`.
     pub id: Option<Port>,
+    /// The Boolean output `QO`, which says whether all went well.
     pub qo: Option<Port>,
+    /// The output `STATUS`, which says how the last operation ended.
     pub status: Option<Port>,
+    /// The inputs whose values are sent.
     pub sent: Vec<Port>,
+    /// The outputs that take the values which are received.
     pub received: Vec<Port>,
 }
 
@@ -87,7 +104,7 @@ impl Ports {
         let standard = Kind::of(&flat.block(block).ty);
         let named = |kind, single: &str, prefix: &str| match (&data, standard) {
             (Some(data), _) => data.iter().copied().filter(|port| port.kind == kind).collect(),
-            (None, Some(own)) if !own.is_pin() => {
+            (None, Some(standard)) if !standard.is_pin() => {
                 (1..).map_while(|at| find(kind, &[&format!("{prefix}{at}")])).collect()
             }
             (None, _) => Vec::from_iter(find(kind, &[single])),
@@ -107,7 +124,7 @@ impl Ports {
         let request = find(PortKind::EventInput, &["REQ", "RSP"]).or_else(|| carrier(&sent));
         let [cnf, ind] = ["CNF", "IND"].map(|name| find(PortKind::EventOutput, &[name]));
         let (confirmation, indication) = match kind {
-            Kind::Input => (cnf, ind.or_else(|| carrier(&received).filter(|own| request.and(cnf) != Some(*own)))),
+            Kind::Input => (cnf, ind.or_else(|| carrier(&received).filter(|event| request.and(cnf) != Some(*event)))),
             Kind::Output => (cnf, None),
             _ => (cnf.or(ind), ind.or(cnf)),
         };
@@ -143,26 +160,30 @@ pub(crate) fn is_local(ty: &ResolvedType) -> bool {
 /// A block that a device connects to equipment.
 #[derive(Clone, Debug)]
 pub struct Terminal {
+    /// The block's ID in its program.
     pub block: BlockId,
+    /// The block's full name.
     pub name: Arc<str>,
+    /// The ports through which the block talks to equipment.
     pub ports: Ports,
+    /// The types of the values that the block exchanges.
     pub shape: Shape,
-    /// The type of its STATUS.
+    /// The type of the block's `STATUS`, if it has one.
     pub status: Option<Type>,
     /// The manifest's ID, which counts in place of the block's own.
     pub id: Option<String>,
     /// It is a PUBL or a SUBL.
     pub(crate) local: bool,
-    /// What it sends last, when its device stops or is fenced.
+    /// What the block sends last, when its device stops or is fenced.
     pub safe: Option<Vec<Value>>,
-    /// Whether it sends INITO when its link goes and when that comes back.
+    /// Whether the block sends `INITO` when its link goes and when that comes back.
     pub announces: bool,
 }
 
 impl Terminal {
-    /// The ID with all its layers, where the block's own input holds `own`.
-    pub fn full_id(&self, own: &str) -> String {
-        match self.id.as_deref().unwrap_or(own).trim() {
+    /// The ID with all its layers, where the block's own input holds `input_id`.
+    pub fn full_id(&self, input_id: &str) -> String {
+        match self.id.as_deref().unwrap_or(input_id).trim() {
             id if id.contains(']') || id.is_empty() || self.shape.kind.is_pin() && self.id.is_none() => id.to_owned(),
             id if self.local => format!("loc[{id}]"),
             id => format!("fbdk[].ip[{id}]"),

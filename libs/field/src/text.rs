@@ -3,7 +3,7 @@
 use waterbear_st::{Elementary, Type, Value};
 
 pub(crate) fn carries(ty: &Type) -> bool {
-    matches!(ty, Type::String { .. }) || ty.elementary().is_some_and(|own| own.is_number() || own.is_bits())
+    matches!(ty, Type::String { .. }) || ty.elementary().is_some_and(|ty| ty.is_number() || ty.is_bits())
 }
 
 pub(crate) fn encode(value: &Value) -> Vec<u8> {
@@ -21,8 +21,8 @@ fn scalar(text: &str, ty: Elementary) -> Option<Value> {
             "false" | "0" | "off" => 0,
             _ => return None,
         },
-        Elementary::Real => f64::from(text.parse::<f32>().ok().filter(|own| own.is_finite())?).to_bits(),
-        Elementary::Lreal => text.parse::<f64>().ok().filter(|own| own.is_finite())?.to_bits(),
+        Elementary::Real => f64::from(text.parse::<f32>().ok().filter(|number| number.is_finite())?).to_bits(),
+        Elementary::Lreal => text.parse::<f64>().ok().filter(|number| number.is_finite())?.to_bits(),
         _ => text.parse().ok().filter(|number| ty.holds(*number))? as u64,
     };
     Some(Value::scalar(ty, word))

@@ -10,12 +10,12 @@ const POINT: &str = r#"<DataType Name="Point"><StructuredType><VarDeclaration Na
 fn value(ty: &str, literal: &str) -> Value {
     let mut library = Project::new(Default::default(), waterbear_engine::built_in).library;
     library.add_file(&"Point.dtp".into(), POINT);
-    let initial = Some(literal.to_owned()).filter(|own| !own.is_empty());
+    let initial = Some(literal.to_owned()).filter(|literal| !literal.is_empty());
     library.scope("").initial_value(&VariableDeclaration { ty: ty.to_owned(), initial, ..Default::default() }).unwrap()
 }
 
 fn types(values: &[Value]) -> Vec<Type> {
-    values.iter().map(|own| own.ty.clone()).collect()
+    values.iter().map(|value| value.ty.clone()).collect()
 }
 
 fn recorded() -> Vec<(Vec<Value>, Vec<u8>)> {
@@ -30,7 +30,7 @@ fn recorded() -> Vec<(Vec<Value>, Vec<u8>)> {
 #[test]
 fn every_elementary_type_has_the_bytes_that_were_exchanged_with_forte() {
     let all = recorded();
-    let has = |ty: Type| all.iter().any(|own| types(&own.0) == [ty.clone()]);
+    let has = |ty: Type| all.iter().any(|message| types(&message.0) == [ty.clone()]);
     assert!(waterbear_st::Elementary::ALL.iter().all(|ty| has(Type::Elementary(*ty))));
     for (values, bytes) in &all {
         assert_eq!(&Encoding::Asn1.encode(values), bytes, "{values:?}");
@@ -40,7 +40,7 @@ fn every_elementary_type_has_the_bytes_that_were_exchanged_with_forte() {
 
 #[test]
 fn a_message_that_is_cut_anywhere_waits_for_the_rest() {
-    let (values, bytes): (Vec<_>, Vec<_>) = recorded().into_iter().filter(|own| !own.0.is_empty()).unzip();
+    let (values, bytes): (Vec<_>, Vec<_>) = recorded().into_iter().filter(|message| !message.0.is_empty()).unzip();
     let (values, bytes) = (values.concat(), bytes.concat());
     for end in 0..bytes.len() {
         assert_eq!(Encoding::Asn1.decode_first(&bytes[..end], &types(&values)), Err(Undecoded::Incomplete));
@@ -86,7 +86,7 @@ fn what_does_not_fit_is_refused_and_never_cut() {
 #[test]
 fn spoilt_messages_are_refused_or_read_as_what_they_say() {
     let (all, mut random, mut read) = (recorded(), fastrand::Rng::with_seed(61499), 0);
-    for (values, bytes) in all.iter().filter(|own| !own.0.is_empty()).cycle().take(20_000) {
+    for (values, bytes) in all.iter().filter(|message| !message.0.is_empty()).cycle().take(20_000) {
         let mut bytes = bytes.clone();
         let position = random.usize(..bytes.len());
         bytes[position] = random.u8(..);

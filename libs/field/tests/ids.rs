@@ -9,10 +9,10 @@ const CASES: &str = include_str!("ids.txt");
 fn shape(text: &str) -> Shape {
     let (name, rest) = text.split_once(' ').unwrap();
     let kinds = [Kind::Publish, Kind::Subscribe, Kind::Client, Kind::Server, Kind::Input, Kind::Output];
-    let types = |text: &str| text.split_whitespace().map(|own| Type::built_in(own).unwrap()).collect();
+    let types = |text: &str| text.split_whitespace().map(|name| Type::built_in(name).unwrap()).collect();
     let (sent, received) = rest.split_once('>').unwrap();
     Shape {
-        kind: kinds.into_iter().find(|own| format!("{own:?}") == name).unwrap(),
+        kind: kinds.into_iter().find(|kind| format!("{kind:?}") == name).unwrap(),
         sent: types(sent),
         received: types(received),
     }
@@ -24,17 +24,21 @@ fn describe(address: Address) -> String {
         Address::Local(group) => format!("group {group}"),
         Address::Ip { encoding, socket, interface } => format!("{encoding:?} at {socket} through {interface:?}"),
         Address::Mqtt { encoding, broker, client, topic } => format!("{encoding:?} at {broker} as {client} on {topic}"),
-        Address::Modbus(own) => {
+        Address::Modbus(modbus) => {
             let [reads, writes] =
-                [own.reads, own.writes].map(|spans| all(spans.iter().map(ToString::to_string).collect()));
+                [modbus.reads, modbus.writes].map(|spans| all(spans.iter().map(ToString::to_string).collect()));
             format!(
                 "{} unit {}, every {:?} [{reads}], writes [{writes}] within {:?}",
-                own.server, own.unit, own.period, own.timeout
+                modbus.server, modbus.unit, modbus.period, modbus.timeout
             )
         }
-        Address::OpcUa(own) => {
-            let nodes = all(own.nodes.iter().map(|node| format!("{:?} {:?}", node.path, node.id)).collect());
-            format!("{:?} at {}: {nodes}", own.action, own.endpoint.map_or("home".to_owned(), |own| own.to_string()))
+        Address::OpcUa(opc_ua) => {
+            let nodes = all(opc_ua.nodes.iter().map(|node| format!("{:?} {:?}", node.path, node.id)).collect());
+            format!(
+                "{:?} at {}: {nodes}",
+                opc_ua.action,
+                opc_ua.endpoint.map_or("home".to_owned(), |endpoint| endpoint.to_string())
+            )
         }
     }
 }
@@ -62,7 +66,7 @@ fn each_id_is_read_as_the_file_says() {
 #[test]
 fn mistyped_ids_give_a_reason() {
     let (mut random, mut refused) = (fastrand::Rng::with_seed(61499), 0);
-    for (kind, id) in cases().filter(|own| !own.0.is_empty()).flat_map(|own| [own; 300]) {
+    for (kind, id) in cases().filter(|case| !case.0.is_empty()).flat_map(|case| [case; 300]) {
         let mut typed: Vec<char> = id.chars().collect();
         let at = random.usize(..=typed.len());
         typed.splice(
