@@ -70,8 +70,8 @@ impl Agreement {
     }
 
     /// Stands for the incarnations of all, this device's among them.
-    pub(crate) fn view(&self, own: u64) -> u64 {
-        self.peers.values().fold(own, |sum, peer| sum.wrapping_add(peer.incarnation))
+    pub(crate) fn view(&self, incarnation: u64) -> u64 {
+        self.peers.values().fold(incarnation, |sum, peer| sum.wrapping_add(peer.incarnation))
     }
 
     pub(crate) fn all_stuck(&self, view: u64) -> bool {

@@ -64,6 +64,7 @@ impl Core {
     }
 }
 
+/// One device of a plant: a machine with its tasks, its links and any switch that is under way.
 pub struct Device {
     core: Core,
     chains: Chains,
@@ -73,7 +74,8 @@ pub struct Device {
 }
 
 impl Device {
-    /// `machine` runs the share's program. `incarnation` is a random number that is drawn at each start.
+    /// Makes a device whose `machine` runs the share's program. `incarnation` is a random number that is drawn at each
+    /// start.
     pub fn new(
         name: &str,
         incarnation: u64,
@@ -93,34 +95,36 @@ impl Device {
         Device { core, chains: Chains::new(incarnation), switch: None, concluded: None }
     }
 
-    /// The cold start.
+    /// Performs the device's cold start, and runs the chain that it sets off.
     pub fn start(&mut self, outside: &mut impl Surroundings) {
         let name = self.core.name.clone();
         self.core.drive(outside, |machine, _, wiring| machine.start(Some(&name), wiring));
         self.core.finish_chain(outside);
     }
 
+    /// The machine that runs the device's blocks.
     pub fn machine(&self) -> &Machine {
         &self.core.machine
     }
 
+    /// Each of the device's tasks, with what has been measured of it.
     pub fn timings(&self) -> impl Iterator<Item = (&Task, Timing)> {
         self.core.scheduler.timings()
     }
 
-    /// Those of the machine, and those that a link had no room for or that fit no port.
+    /// The number of lost events: those of the machine, and those that a link had no room for or that fit no port.
     pub fn events_lost(&self) -> u64 {
         self.core.machine.events_lost() + self.core.traffic.lost
     }
 
-    /// How long it has nothing to do, unless something arrives.
+    /// How long the device has nothing to do, unless something arrives. `None` if no deadline is pending.
     pub fn rest(&mut self) -> Option<Time> {
         let deadline = self
             .core
             .machine
             .next_deadline()
             .into_iter()
-            .chain(self.switch.as_ref().and_then(|own| own.deadline))
+            .chain(self.switch.as_ref().and_then(|switch| switch.deadline))
             .min()?;
         Some(Time(deadline.0.saturating_sub(self.core.now().0)))
     }
@@ -209,13 +213,15 @@ impl Device {
         (pause, old)
     }
 
-    /// Takes the switch that it has voted for. From now on it listens to the other devices.
+    /// Takes the switch that the device has voted for, and returns any that it had before. From now on the device
+    /// listens to the others.
     pub fn prepare(&mut self, switch: Box<Switch>) -> Option<Box<Switch>> {
         self.core.machine.reserve(switch.memory_words());
         self.switch.replace(switch)
     }
 
-    /// The plan is committed. A device that is not among the migration's active ones waits for [`Self::learn`] instead.
+    /// Tells the device that the plan is committed. A device that is not among the migration's active ones waits for
+    /// [`Self::learn`] instead.
     pub fn begin(&mut self, outside: &mut impl Surroundings) {
         if let Some(switch) = &mut self.switch {
             switch.begin(&mut self.core, outside);
@@ -223,7 +229,7 @@ impl Device {
         }
     }
 
-    /// Some device has switched, or the plan has come to nothing for this reason.
+    /// Tells the device that some device has switched, or for which reason the plan has come to nothing.
     pub fn learn(&mut self, verdict: Result<(), String>, outside: &mut impl Surroundings) {
         if let Some(switch) = &mut self.switch {
             switch.learn(verdict);

@@ -9,6 +9,7 @@ use crate::message::Message;
 pub const LINK_EVENTS: usize = 1 << 16;
 const LINK_WORDS: usize = 1 << 24;
 
+/// The sending end of a link, which keeps each message until it is acknowledged.
 #[derive(Debug, Default)]
 pub struct Outbox {
     unacknowledged: VecDeque<Message>,
@@ -21,7 +22,7 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// Returns whether there was room. Only events can find none.
+    /// Queues a message, and returns whether there was room. Only events can find none.
     pub fn push(&mut self, message: Message) -> bool {
         if let Message::Event { words, .. } = &message {
             if self.events >= LINK_EVENTS || self.words + words.len() > LINK_WORDS {
@@ -40,12 +41,12 @@ impl Outbox {
         Some((self.next - 1, message))
     }
 
-    /// For a new connection, over which all that is unacknowledged goes again.
+    /// Starts over for a new connection, over which all that is unacknowledged goes again.
     pub fn rewind(&mut self) {
         self.next = self.first;
     }
 
-    /// The receiver has every message with a lower number.
+    /// Drops every message with a lower number, because the receiver has those.
     pub fn acknowledge(&mut self, number: u64) {
         while self.first < number
             && let Some(message) = self.unacknowledged.pop_front()
@@ -58,12 +59,13 @@ impl Outbox {
         self.next = self.next.max(self.first);
     }
 
-    /// The events that have not been acknowledged.
+    /// The number of events that have not been acknowledged.
     pub fn waiting(&self) -> usize {
         self.events
     }
 }
 
+/// The receiving end of a link, which lets each message through only once.
 #[derive(Debug, Default)]
 pub struct Inbox {
     /// A random number that the sender draws each time it starts.
@@ -72,7 +74,8 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    /// The sender has connected. If it has restarted, its numbers begin anew and its earlier self is heard no more.
+    /// Notes that the sender has connected. If it has restarted, its numbers begin anew and its earlier self is heard
+    /// no more.
     pub fn greet(&mut self, incarnation: u64) {
         if std::mem::replace(&mut self.incarnation, incarnation) != incarnation {
             self.next = 0;

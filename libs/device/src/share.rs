@@ -45,9 +45,10 @@ impl Routes {
     }
 }
 
+/// The part of a plant that one device runs, with its tasks and the routes of its events.
 #[derive(Clone)]
 pub struct Share {
-    /// Its program delivers events only to this device's blocks.
+    /// The device's configuration, whose program delivers events only to this device's blocks.
     pub configuration: Configuration,
     pub(crate) routes: Arc<Routes>,
     /// The most urgent is first.
@@ -55,7 +56,7 @@ pub struct Share {
 }
 
 impl Share {
-    /// `configuration` is the device's own, laid out as it is to run.
+    /// Makes a device's share of a plant. `configuration` is the device's own, laid out as it is to run.
     pub fn new(plant: &Plant, device: &str, mut configuration: Configuration) -> Share {
         let routes = Routes::new(&plant.program, device);
         Arc::make_mut(&mut configuration.program).localise(device, routes.exports.keys().copied());
@@ -65,7 +66,7 @@ impl Share {
         Share { configuration, routes: Arc::new(routes), tasks }
     }
 
-    /// The same, with its program compiled to native code.
+    /// Returns the share with its program compiled to native code.
     pub fn accelerated(self) -> Share {
         Share { configuration: self.configuration.accelerated(), ..self }
     }

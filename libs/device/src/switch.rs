@@ -33,6 +33,7 @@ enum Progress {
     Stuck(Option<u64>),
 }
 
+/// One device's part in a migration, from its vote until it has switched or given up.
 pub struct Switch {
     pub(crate) plan: u64,
     stage: Stage,
@@ -50,7 +51,9 @@ pub struct Switch {
     pub(crate) deadline: Option<Time>,
 }
 
+/// How a switch has ended. It also holds the memory that the device no longer needs.
 pub struct Conclusion {
+    /// The number of the plan that the switch was for.
     pub plan: u64,
     /// For how long chains were held, or why the old version still runs.
     pub outcome: Result<Time, String>,
@@ -75,7 +78,8 @@ fn urgent(stage: &Stage, running: &Share) -> Vec<usize> {
 }
 
 impl Switch {
-    /// All the work that can be done beforehand, on any thread. `next` must have been laid out by the migration.
+    /// Prepares a switch, with all the work that can be done beforehand, on any thread. `next` must have been laid out
+    /// by the migration.
     pub fn new(
         plan: u64,
         migration: Arc<Migration>,
@@ -84,7 +88,7 @@ impl Switch {
         next: Share,
         restarted: bool,
     ) -> Box<Switch> {
-        let involved = migration.active.iter().any(|own| own == device);
+        let involved = migration.active.iter().any(|active| active == device);
         let peers = migration.active.iter().filter(|other| involved && *other != device).cloned();
         let stage = Stage::new(migration.clone(), Some(device), [&running.configuration, &next.configuration]);
         Box::new(Switch {
@@ -102,6 +106,7 @@ impl Switch {
         })
     }
 
+    /// Adds what absent devices have left for the blocks that this device takes over, by the name of each device.
     pub fn inheriting(mut self: Box<Self>, legacies: Vec<(String, Arc<Legacy>)>) -> Box<Switch> {
         self.legacies = legacies;
         self
@@ -256,8 +261,11 @@ impl Switch {
         core: &mut Core,
         outside: &mut impl Surroundings,
     ) -> Result<(), String> {
-        while let Some((action, target)) =
-            self.stage.step(self.done).map(|own| (own.action, own.target)).filter(|own| wanted(own.0))
+        while let Some((action, target)) = self
+            .stage
+            .step(self.done)
+            .map(|operation| (operation.action, operation.target))
+            .filter(|(action, _)| wanted(*action))
         {
             core.run_urgent(self.urgent[self.done], outside);
             let result = match self.deadline {

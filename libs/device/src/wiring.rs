@@ -8,6 +8,7 @@ use crate::message::Message;
 use crate::share::Routes;
 use crate::switch::Conclusion;
 
+/// What a [`Device`](crate::Device) sends its messages through, and reports to.
 pub trait Surroundings: Observer {
     /// Puts a message on the link to a device. Returns whether there was room.
     fn post(&mut self, device: &str, message: Message) -> bool;
@@ -15,10 +16,11 @@ pub trait Surroundings: Observer {
     /// The chain of the trigger with this number has ended on every device.
     fn ended(&mut self, caller: u64, faults: Vec<String>);
 
-    /// What is reported from now on is of the new version.
+    /// The device is about to switch, so what is reported from now on is of the new version.
     fn switching(&mut self);
 
-    /// It holds what is no longer needed, which should be dropped on another thread than the engine's.
+    /// A switch has ended. The conclusion holds what is no longer needed, and should be dropped on another thread than
+    /// the engine's.
     fn concluded(&mut self, conclusion: Conclusion);
 }
 

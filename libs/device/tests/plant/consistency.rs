@@ -27,8 +27,8 @@ fn chain_of(plant: &Plant) -> Vec<String> {
 
 /// The events of nodes, each with its node. A composite's own are those of the node inside it over again.
 fn of_nodes(events: &[Event]) -> impl Iterator<Item = (usize, &Event)> {
-    let own = events.iter().filter(|event| !event.port.starts_with("N3.") || event.port.contains(".In."));
-    own.filter_map(|event| Some((event.port.strip_prefix('N')?[..1].parse().ok()?, event)))
+    let distinct = events.iter().filter(|event| !event.port.starts_with("N3.") || event.port.contains(".In."));
+    distinct.filter_map(|event| Some((event.port.strip_prefix('N')?[..1].parse().ok()?, event)))
 }
 
 fn check(site: &Site, networks: &[Network; 2], started: &[u64]) -> Result<(), TestCaseError> {
@@ -63,7 +63,7 @@ fn each_chain_runs_wholly_in_one_version_and_nothing_is_lost_repeated_or_reorder
             cases.set(cases.get() + 1);
             let (mut site, mut started) = (Site::new(&migration, "", cases.get() % 20 == 0), Vec::new());
             let (names, first) = (site.names(), site.trigger("Clock.START").unwrap());
-            for (decided, (kind, which)) in before.iter().take(30).map(|own| (false, own)).chain(during.iter().map(|own| (true, own))) {
+            for (decided, (kind, which)) in before.iter().take(30).map(|step| (false, step)).chain(during.iter().map(|step| (true, step))) {
                 let name = &names[which % names.len()];
                 match kind {
                     0 | 1 => match site.trigger("N0.A") {
@@ -96,7 +96,7 @@ fn each_chain_runs_wholly_in_one_version_and_nothing_is_lost_repeated_or_reorder
     prop_assert!((fewest..=due).contains(&ticks(&site)));
             site.world.ended.sort_unstable();
             prop_assert_eq!(&site.world.ended, &[&[first], &started[..]].concat(), "each trigger is answered once");
-            prop_assert_eq!((&site.world.faults[..], site.devices.values().map(|own| own.0.events_lost()).sum::<u64>()), (&[][..], 0));
+            prop_assert_eq!((&site.world.faults[..], site.devices.values().map(|(device, _)| device.events_lost()).sum::<u64>()), (&[][..], 0));
             moved.set(moved.get() + usize::from(migration.active.len() > 1 && !migration.loops.is_empty()));
         });
     assert!(held.get() > 20 && moved.get() > 10, "too few cases held a chain or changed a loop across devices");

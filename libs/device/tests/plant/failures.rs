@@ -52,7 +52,8 @@ fn a_failure_at_each_operation_in_turn_leaves_the_old_version_running_with_its_s
             site.clock.leap_after.store(reading, Relaxed);
             site.finish();
             let leapt = site.clock.leap_after.swap(0, Relaxed) == 0;
-            let failures: Vec<String> = site.world.outcomes.values().filter_map(|own| own.clone().err()).collect();
+            let failures: Vec<String> =
+                site.world.outcomes.values().filter_map(|outcome| outcome.clone().err()).collect();
             assert_eq!(survivor(&mut site), if failures.is_empty() { "new" } else { "old" });
             reasons.extend(failures);
             if !leapt {
@@ -60,11 +61,11 @@ fn a_failure_at_each_operation_in_turn_leaves_the_old_version_running_with_its_s
             }
         }
         let migration = fresh().migration;
-        for operation in migration.operations.iter().filter(|own| own.phase == Phase::Reconf) {
+        for operation in migration.operations.iter().filter(|operation| operation.phase == Phase::Reconf) {
             let name = format!("{} {} failed", operation.action, migration.name(operation.target));
             assert!(reasons.iter().any(|reason| reason.starts_with(&name)), "{name} is not among {reasons:#?}");
         }
-        assert!(migration.operations.iter().any(|own| matches!(own.target, Target::Algorithm(_))));
+        assert!(migration.operations.iter().any(|operation| matches!(operation.target, Target::Algorithm(_))));
     }
 }
 
@@ -134,7 +135,9 @@ fn a_chain_that_circles_between_devices_for_ever_is_in_neither_version_so_the_ol
     site.names().iter().for_each(|name| site.settle(name));
     site.clock.step.store(1_000_000, Relaxed);
     (0..5000).for_each(|position| _ = site.deliver(position));
-    assert!(site.world.outcomes.values().all(|own| own.as_ref().is_err_and(|reason| reason.contains("circling"))));
+    assert!(
+        site.world.outcomes.values().all(|outcome| outcome.as_ref().is_err_and(|reason| reason.contains("circling")))
+    );
     assert_eq!(site.world.outcomes.len(), 2);
     assert!(site.deliver(0) || site.deliver(1), "the chain goes on");
 }

@@ -29,7 +29,7 @@ fn layouts() -> impl Strategy<Value = Layout> {
     let recipes = prop::collection::vec(prop::collection::vec(0..FUNCTIONS.len(), 1..4), 1..3);
     (times, 1..4u64, recipes)
         .prop_map(|(times, handling, recipes)| Layout { times, handling, recipes })
-        .prop_filter("a function has no station", |own| own.can_do_without(STATIONS))
+        .prop_filter("a function has no station", |layout| layout.can_do_without(STATIONS))
 }
 
 impl Layout {
@@ -69,7 +69,7 @@ impl Layout {
             let (block, port) = event.port.split_once('.').unwrap();
             if let Some(tool) = port.strip_prefix("START") {
                 let times = &self.times[block[1..].parse::<usize>().unwrap()];
-                let mut functions = (0..FUNCTIONS.len()).filter(|own| times[*own].is_some());
+                let mut functions = (0..FUNCTIONS.len()).filter(|function| times[*function].is_some());
                 work.entry(event.data[1]).or_default().extend(functions.nth(tool.parse::<usize>().unwrap() - 1));
             } else if port == "GOOD" {
                 assert!(self.recipes.contains(&work[&event.data[0]]), "{event:?} after {:?}", work[&event.data[0]]);
@@ -142,7 +142,7 @@ fn no_mix_of_routes_is_faster_than_the_planned_one() {
         let normal = plant(&layout.sketch());
         let (line, products) = (&normal.line.as_ref().unwrap().0, layout.recipes.len());
         for mix in (products..5).flat_map(|size| choices.chunks_exact(size)) {
-            let routes = mix.iter().enumerate().map(|(at, own)| layout.route(at % products, own.iter().copied()));
+            let routes = mix.iter().enumerate().map(|(at, choice)| layout.route(at % products, choice.iter().copied()));
             let routes = line.read(&Arrangement { routes: routes.collect(), ..Arrangement::default() }).unwrap();
             prop_assert!(line.rate(&routes, &BTreeSet::new()) <= rate(&normal) * 1.0001);
         }

@@ -46,7 +46,7 @@ pub struct World {
 impl World {
     /// The messages for a device so far.
     pub fn posted_to(&self, device: &str) -> usize {
-        self.links.iter().filter(|own| own.0.1 == device).map(|own| own.1.chains.len()).sum()
+        self.links.iter().filter(|((_, to), _)| to == device).map(|(_, link)| link.chains.len()).sum()
     }
 }
 
@@ -131,7 +131,9 @@ impl Site {
         }
         let (migration, clock) = (self.migration.clone(), self.clock.clone());
         let share = |plant, local| {
-            Some(Share::new(plant, name, local)).map(|own| if self.native { own.accelerated() } else { own }).unwrap()
+            Some(Share::new(plant, name, local))
+                .map(|share| if self.native { share.accelerated() } else { share })
+                .unwrap()
         };
         let local = |plant| configure_device(plant, &self.contracts, Some(name));
         let running = share(&migration.old, local(&migration.old));
@@ -149,7 +151,7 @@ impl Site {
     /// It forgets everything but its vote.
     pub fn restart(&mut self, name: &str) {
         self.devices.remove(name);
-        self.world.switched.retain(|own| own != name);
+        self.world.switched.retain(|device| device != name);
         self.world.outcomes.remove(name);
         for ((from, to), link) in &mut self.world.links {
             link.cut();
@@ -201,7 +203,7 @@ impl Site {
     /// The device learns that the plan is committed, or that another device has switched.
     pub fn settle(&mut self, name: &str) {
         let (active, switched) = (&self.migration.active, !self.world.switched.is_empty());
-        if active.is_empty() || active.iter().any(|own| own == name) {
+        if active.is_empty() || active.iter().any(|device| device == name) {
             self.on(name, 0, |device, world| device.begin(world));
         } else if switched {
             self.on(name, 0, |device, world| device.learn(Ok(()), world));
