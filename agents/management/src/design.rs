@@ -68,7 +68,8 @@ pub(crate) struct Block {
 impl Block {
     /// Returns the earlier literal.
     pub(crate) fn set_parameter(&mut self, input: usize, literal: Option<Box<str>>) -> Option<Box<str>> {
-        let earlier = self.parameters.iter().position(|own| own.0 == input).map(|at| self.parameters.remove(at).1);
+        let earlier =
+            self.parameters.iter().position(|parameter| parameter.0 == input).map(|at| self.parameters.remove(at).1);
         self.parameters.extend(literal.map(|literal| (input, literal)));
         earlier
     }
@@ -151,7 +152,7 @@ impl Design {
         if !diagnostics.has_errors() && typed.is_some_and(|ty| !matches!(ty, Type::Generic(_))) {
             let mut all = Diagnostics::default();
             types.build(flat, &mut all);
-            diagnostics.extend(all.iter().filter(|own| own.code == Code::IncompatibleConnection).cloned());
+            diagnostics.extend(all.iter().filter(|problem| problem.code == Code::IncompatibleConnection).cloned());
         }
         first_error(&diagnostics).map_err(|problem| {
             let reason =

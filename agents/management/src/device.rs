@@ -20,6 +20,7 @@ const RESOURCE_TYPE: &str = "EMB_RES";
 /// Each one is a thread.
 const MAX_RESOURCES: usize = 256;
 
+/// A device that belongs to no plant, and runs what is deployed to it.
 pub struct Standalone {
     types: Types,
     resources: IndexMap<Name, Resource>,
@@ -38,7 +39,7 @@ fn find<'a>(
 }
 
 impl Standalone {
-    /// Each fault in a running block is sent to `faults` as a line of text.
+    /// Makes a device without resources. Each fault in a running block is sent to `faults` as a line of text.
     pub fn new(library: Library, scheduling: Scheduling, faults: SyncSender<String>, drivers: Drivers) -> Standalone {
         Standalone {
             types: Types::new(library),

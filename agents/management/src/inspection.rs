@@ -6,6 +6,7 @@ use waterbear_st::{Type, Value};
 
 use crate::reply::{Reason, Refusal};
 
+/// What a port or an internal variable shows at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reading {
     /// For an event, how often it has occurred.
@@ -18,13 +19,13 @@ pub(crate) enum ReadingKind {
     Data {
         forced: bool,
     },
-    /// With the milliseconds since the resource was created.
+    /// An event, with the milliseconds since the resource was created.
     Event {
         time: u64,
     },
 }
 
-/// A generic port's value says which type it has.
+/// Writes a value as a literal. That of a `generic` port also says which type it has.
 pub fn literal(value: &Value, generic: bool) -> String {
     match &value.ty {
         Type::Elementary(ty) if generic && (ty.is_whole() || ty.is_real() || ty.is_char()) => {

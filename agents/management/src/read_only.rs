@@ -11,9 +11,11 @@ use crate::server::Device;
 /// Work on a machine between two of its chains.
 pub type Look = Box<dyn FnOnce(&Machine) + Send>;
 
-/// `look` has its argument run on the device's machine and waits for that, unless the engine does not answer.
+/// A plant's device as engineering tools see it. They can list, read and watch, but change nothing.
 pub struct ReadOnly<F> {
+    /// The device's name in its plant.
     pub device: String,
+    /// Has its argument run on the device's machine and waits for that, unless the engine does not answer.
     pub look: F,
 }
 
@@ -25,8 +27,10 @@ impl<F: FnMut(Look)> ReadOnly<F> {
     }
 
     fn blocks(&self, flat: &FlatSystem, resource: &str) -> Result<Vec<BlockId>, Refusal> {
-        let position =
-            flat.resources.iter().position(|own| own.device == self.device && own.name.eq_ignore_ascii_case(resource));
+        let position = flat
+            .resources
+            .iter()
+            .position(|candidate| candidate.device == self.device && candidate.name.eq_ignore_ascii_case(resource));
         let unknown = || Reason::InvalidDestination.because(format!("there is no resource named `{resource}`"));
         let position = position.ok_or_else(unknown)?;
         Ok(flat.ids().filter(|id| flat.block(*id).resource == position && !flat.block(*id).enclosed).collect())
@@ -40,8 +44,8 @@ fn connections(flat: &FlatSystem, blocks: &[BlockId]) -> Vec<(String, String)> {
         for (output, targets) in flat.ports_of(*id, PortKind::EventOutput).zip(&block.targets) {
             ends.extend(targets.iter().map(|input| (output, *input)));
         }
-        for (input, own) in flat.ports_of(*id, PortKind::Input).zip(&block.inputs) {
-            ends.extend(own.source.iter().map(|source| (source.output, input)));
+        for (input, setting) in flat.ports_of(*id, PortKind::Input).zip(&block.inputs) {
+            ends.extend(setting.source.iter().map(|source| (source.output, input)));
         }
     }
     ends.retain(|(from, to)| !flat.block(from.block).enclosed && !flat.block(to.block).enclosed);
@@ -58,8 +62,8 @@ impl<F: FnMut(Look) + Send> Device for ReadOnly<F> {
         let named = |id: BlockId| (flat.block(id).name.clone(), flat.block(id).ty.definition.name.clone());
         Ok(match request {
             Request::ListBlocks if resource.is_empty() => {
-                let own = flat.resources.iter().filter(|own| own.device == self.device);
-                Reply::Blocks(own.map(|own| (own.name.clone(), "EMB_RES".to_owned())).collect())
+                let resources = flat.resources.iter().filter(|resource| resource.device == self.device);
+                Reply::Blocks(resources.map(|resource| (resource.name.clone(), "EMB_RES".to_owned())).collect())
             }
             Request::ListBlocks => Reply::Blocks(self.blocks(flat, resource)?.into_iter().map(named).collect()),
             _ => Reply::Connections(connections(flat, &self.blocks(flat, resource)?)),

@@ -14,53 +14,87 @@ const EVENT: &str = "$e";
 /// A change of a block's, a resource's or the device's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
+    /// Starts what is idle or stopped.
     Start,
+    /// Stops what is running.
     Stop,
+    /// Kills what is running or stopped.
     Kill,
+    /// Makes what is stopped or killed idle again.
     Reset,
 }
 
-/// A block of the device itself is a resource.
+/// What a client can ask for. A block of the device itself is a resource.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
+    /// Creates a block.
     CreateBlock {
+        /// The block's name.
         name: String,
+        /// The name of the block's type.
         ty: String,
     },
+    /// Deletes the block of this name.
     DeleteBlock(String),
+    /// Connects two ports.
     Connect {
+        /// The name of the source port.
         from: String,
+        /// The name of the destination port.
         to: String,
     },
+    /// Removes the connection between two ports.
     Disconnect {
+        /// The name of the source port.
         from: String,
+        /// The name of the destination port.
         to: String,
     },
+    /// Adds a block, adapter or data type.
     CreateType {
+        /// The type's name.
         name: String,
+        /// The type's XML.
         document: String,
     },
-    /// Without a name, it is for the addressee as a whole.
+    /// Changes the state of the block of this name. Without a name, it is for the addressee as a whole.
     Command(Command, Option<String>),
+    /// Reads the port of this name.
     Read(String),
+    /// Writes a value to a port.
     Write {
+        /// The port's name.
         port: String,
+        /// The value, as a literal.
         value: String,
     },
+    /// Writes a value to a port, and keeps it from changing.
     Force {
+        /// The port's name.
         port: String,
+        /// The value, as a literal.
         value: String,
     },
+    /// Lets the forced port of this name change again.
     Unforce(String),
+    /// Sends the event of this name.
     Trigger(String),
+    /// Starts to watch the port of this name.
     Watch(String),
+    /// Ends the watch on the port of this name.
     Unwatch(String),
+    /// Reads the values of the watched ports.
     ReadWatches,
+    /// Lists the addressee's blocks.
     ListBlocks,
+    /// Lists the addressee's connections.
     ListConnections,
+    /// Lists the types that the device knows.
     ListTypes {
+        /// Whether the adapter types are listed in place of the block types.
         adapters: bool,
     },
+    /// Asks for the state of the block of this name.
     Status(String),
 }
 

@@ -37,7 +37,7 @@ impl Reporter {
     }
 
     fn report_field(&mut self) {
-        for notice in self.field.notices().filter(|own| !matches!(own, Notice::Up { first: true, .. })) {
+        for notice in self.field.notices().filter(|notice| !matches!(notice, Notice::Up { first: true, .. })) {
             let (Notice::Down { message, .. } | Notice::Up { message, .. } | Notice::Fault { message, .. }) = notice;
             self.report(&format!(": {}", message.replace(&format!("{APPLICATION}."), "")));
         }
@@ -173,8 +173,8 @@ impl Runner {
         };
         let (sliced, wanted) = Default::default();
         let shared = Arc::new(Shared { core: Mutex::new(core), sliced, thread, wanted, began: Instant::now() });
-        let own = shared.clone();
-        scheduling.spawn("resource", move || own.run())?;
+        let for_thread = shared.clone();
+        scheduling.spawn("resource", move || for_thread.run())?;
         Ok(Runner { shared, drivers })
     }
 

@@ -22,26 +22,28 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// How often to look whether the device has been killed, while no client connects.
 const ACCEPT_INTERVAL: Duration = Duration::from_millis(5);
 
-/// An empty resource name stands for the device itself.
+/// A device that carries out management requests. An empty resource name stands for the device itself.
 pub trait Device: Send {
-    /// Everything but reading and watching.
+    /// Carries out any request, except those that read or watch.
     fn execute(&mut self, resource: &str, request: Request) -> Result<Reply, Refusal>;
 
     /// The values that some ports have at one moment.
     fn read(&mut self, resource: &str, ports: &[&str]) -> Result<Vec<Result<Reading, Refusal>>, Refusal>;
 
+    /// Whether a client has killed the device, which ends its server.
     fn is_killed(&self) -> bool {
         false
     }
 }
 
-/// Requests run one at a time, whichever client sent them.
+/// Takes requests from clients and boot files to a device. They run one at a time, whichever client sent them.
 pub struct Server<D> {
     state: Mutex<(D, Watches)>,
     clients: AtomicUsize,
 }
 
 impl<D: Device> Server<D> {
+    /// Makes a server for a device, with no watches yet.
     pub fn new(device: D) -> Self {
         Server { state: Mutex::new((device, Watches::default())), clients: AtomicUsize::new(0) }
     }

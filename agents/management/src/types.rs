@@ -110,8 +110,8 @@ impl Types {
             self.kind(name).map(drop)
         } else {
             let problems = self.library.file_diagnostics();
-            let own = problems.iter().find(|problem| problem.is_error() && problem.at.file == file);
-            own.map_or(Ok(()), |problem| Err(Reason::UnsupportedType.given(problem)))
+            let error = problems.iter().find(|problem| problem.is_error() && problem.at.file == file);
+            error.map_or(Ok(()), |problem| Err(Reason::UnsupportedType.given(problem)))
         };
         match checked {
             Ok(()) => drop(self.created.insert(name.to_uppercase())),
@@ -122,8 +122,8 @@ impl Types {
 
     /// The types from files and requests, and the built-in ones that are not made from a rule.
     pub(crate) fn names(&self, adapters: bool) -> Vec<String> {
-        let own = self.library.block_types().map(|ty| (*ty.definition).clone());
-        let wanted = own.chain(waterbear_engine::listed_types()).filter(|ty| !ty.body.is_inert());
+        let declared = self.library.block_types().map(|ty| (*ty.definition).clone());
+        let wanted = declared.chain(waterbear_engine::listed_types()).filter(|ty| !ty.body.is_inert());
         let mut names: Vec<String> =
             wanted.filter(|ty| matches!(ty.body, Body::Adapter) == adapters).map(|ty| ty.name).collect();
         names.sort();

@@ -5,6 +5,7 @@ use std::io::{Error, ErrorKind, Read, Result, Write};
 const STRING_TAG: u8 = 0x50;
 pub(crate) const MAX_LENGTH: usize = u16::MAX as usize;
 
+/// Reads one string of the protocol. The error is `InvalidData` if the string's tag is missing.
 pub fn read_string(stream: &mut impl Read) -> Result<String> {
     let mut head = [0; 3];
     stream.read_exact(&mut head[..1])?;
@@ -17,6 +18,7 @@ pub fn read_string(stream: &mut impl Read) -> Result<String> {
     Ok(waterbear_model::decode(&bytes))
 }
 
+/// Writes one string of the protocol. The error is `InvalidInput` if it is longer than 65,535 bytes.
 pub fn write_string(stream: &mut impl Write, text: &str) -> Result<()> {
     let length =
         u16::try_from(text.len()).map_err(|_| Error::new(ErrorKind::InvalidInput, "the string is too long"))?;

@@ -129,19 +129,19 @@ fn a_subscriber_that_falls_behind_keeps_the_latest_and_says_so() {
 
 #[test]
 fn datagrams_go_both_ways() {
-    let (peer, own) = (UdpSocket::bind("127.0.0.1:0").unwrap(), free_address());
+    let (peer, here) = (UdpSocket::bind("127.0.0.1:0").unwrap(), free_address());
     let there = peer.local_addr().unwrap().to_string();
     let bench = Bench::with(
-        &(block("P", "PUBLISH_1", &there) + &block("S", "SUBSCRIBE_1", &own) + &block("T", "SUBSCRIBE_1", &own)),
+        &(block("P", "PUBLISH_1", &there) + &block("S", "SUBSCRIBE_1", &here) + &block("T", "SUBSCRIBE_1", &here)),
     );
     assert_eq!([bench.answer("S.INITO", 1), bench.answer("T.INITO", 1)], ["TRUE OK"; 2]);
     bench.all("WRITE Value P.REQ $e");
     let mut bytes = [0; 3];
     peer.set_read_timeout(Some(PATIENCE)).and_then(|()| peer.recv(&mut bytes)).unwrap();
     assert_eq!((bytes, bench.answer("P.CNF", 1)), ([0x43, 1, 2], "TRUE OK".to_owned()));
-    peer.send_to(&[0x44, 0, 0, 0, 1], &own).unwrap();
+    peer.send_to(&[0x44, 0, 0, 0, 1], &here).unwrap();
     assert_eq!(bench.answer("S.IND", 1), "FALSE DATA_TYPE_ERROR");
-    peer.send_to(&bytes, &own).unwrap();
+    peer.send_to(&bytes, &here).unwrap();
     assert_eq!([bench.answer("T.IND", 2), bench.read("T.RD_1")], ["TRUE OK", "INT#258"]);
 }
 

@@ -84,7 +84,11 @@ impl Bench {
 
     fn read(&self, port: &str) -> String {
         let response = self.server.answer("R", &request(&format!("READ Connection {port} *")));
-        parse(&response).child("Connection").and_then(|own| own.attribute("Destination")).expect(&response).to_owned()
+        parse(&response)
+            .child("Connection")
+            .and_then(|connection| connection.attribute("Destination"))
+            .expect(&response)
+            .to_owned()
     }
 
     /// One reply, as lines of `Block.PORT=value`.
