@@ -5,10 +5,12 @@ use std::io::{Error, Result};
 /// Room for the deepest nesting of calls that the stated limits allow.
 const STACK_BYTES: usize = 64 << 20;
 
+/// The priority and the processor that a thread is to have.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Scheduling {
-    /// From 1 to 99, under `SCHED_FIFO`.
+    /// The real-time priority, from 1 to 99, under `SCHED_FIFO`. With `None`, the priority is left as it is.
     pub priority: Option<u8>,
+    /// The number of the processor that the thread is pinned to. With `None`, it is not pinned.
     pub cpu: Option<usize>,
 }
 
@@ -39,7 +41,8 @@ impl Scheduling {
         })
     }
 
-    /// `work` does not start unless the thread has got what was asked for.
+    /// Runs `work` on a new thread with this scheduling. `work` does not start unless the thread has got what was asked
+    /// for.
     pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
         let (report, outcome) = std::sync::mpsc::sync_channel(1);
         std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES).spawn(move || {
