@@ -14,8 +14,10 @@ use crate::resume::Tests;
 /// The most Boolean ports whose combinations are tried to compare guards.
 const MAX_ENUMERATED: usize = 8;
 
+/// A contract whose names are bound to the ports of a program.
 #[derive(Clone, Debug)]
 pub struct Automaton {
+    /// The name of the contract.
     pub name: String,
     pub(crate) at: Location,
     pub(crate) capacity: u32,
@@ -54,7 +56,8 @@ struct Binder<'a> {
 }
 
 impl Automaton {
-    /// Adds errors and warnings to `diagnostics`. The result is whole only when there is no error among them.
+    /// Binds a contract to a program, and adds errors and warnings to `diagnostics`. The automaton is whole only when
+    /// there is no error among them.
     pub fn bind(contract: &Contract, program: &Program, library: &Library, diagnostics: &mut Diagnostics) -> Automaton {
         let (states, events, rules, entries, exits, resumption) = Default::default();
         let automaton = Automaton {
@@ -84,6 +87,7 @@ impl Automaton {
         automaton
     }
 
+    /// The events that the contract names, each once.
     pub fn events(&self) -> impl Iterator<Item = Port> {
         self.events.iter().map(|(event, _)| *event)
     }
@@ -95,14 +99,14 @@ impl Automaton {
     }
 
     pub(crate) fn data_of(&self, event: Port) -> &[Port] {
-        self.events.iter().find(|(own, _)| *own == event).map_or(&[], |(_, data)| data)
+        self.events.iter().find(|(named, _)| *named == event).map_or(&[], |(_, data)| data)
     }
 
     pub(crate) fn buffering(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter().filter(|rule| matches!(rule.kind, Kind::Buffer))
     }
 
-    /// Whether it can drop, delay, alter or invent this event. It may watch one without touching it.
+    /// Whether the contract can drop, delay, alter or invent this event. It may watch one without touching it.
     pub fn touches(&self, event: Port, program: &Program, library: &Library) -> bool {
         let copies = |emissions: &[Emission]| emissions.iter().filter(|emission| emission.event == event).count();
         let leaves_alone = |rule: &Rule| match &rule.kind {
@@ -123,10 +127,10 @@ impl Automaton {
                 || outcomes(guards, program, library).is_some_and(|rows| rows.iter().all(|row| row.contains(&true)))
         };
         let mut at_the_ends = self.entries.iter().map(|entry| &entry.2).chain(self.exits.iter().map(|exit| &exit.1));
-        self.events().any(|own| own == event)
+        self.events().any(|named| named == event)
             && !(self.rules.iter().all(leaves_alone)
                 && guards.iter().all(always_accepted)
-                && at_the_ends.all(|own| copies(own) == 0))
+                && at_the_ends.all(|emissions| copies(emissions) == 0))
     }
 
     /// Whether a forward rule might accept an action that was buffered. It errs towards yes.
@@ -196,11 +200,13 @@ impl Automaton {
         let overruled = self.rules.iter().filter_map(|rule| {
             let port = match &rule.kind {
                 Kind::Forward => None,
-                Kind::Replace(emissions) => {
-                    emissions.iter().flat_map(|own| &own.values).map(|own| &own.0).find(measured)
-                }
+                Kind::Replace(emissions) => emissions
+                    .iter()
+                    .flat_map(|emission| &emission.values)
+                    .map(|assignment| &assignment.0)
+                    .find(measured),
                 Kind::Discard | Kind::Buffer => {
-                    Some(self.data_of(rule.event)).filter(|data| data.iter().all(|own| measured(&own)))?.first()
+                    Some(self.data_of(rule.event)).filter(|data| data.iter().all(|port| measured(&port)))?.first()
                 }
             }?;
             Some(warn(
@@ -221,7 +227,7 @@ fn outcomes(guards: &[Option<&Formula>], program: &Program, library: &Library) -
         return None;
     }
     let row = |bits: u64| {
-        let value = |port| Value::scalar(Elementary::Bool, bits >> ports.partition_point(|own| *own < port) & 1);
+        let value = |port| Value::scalar(Elementary::Bool, bits >> ports.partition_point(|other| *other < port) & 1);
         guards.iter().map(|guard| guard.map_or(Some(true), |guard| guard.holds(library, value))).collect()
     };
     (0..1 << ports.len()).map(row).collect()
@@ -261,7 +267,7 @@ impl Binder<'_> {
         let fits = |port: &Port| {
             [bare(port), bare(port).rsplit('.').next().unwrap_or_default()]
                 .iter()
-                .any(|own| own.eq_ignore_ascii_case(name))
+                .any(|spelling| spelling.eq_ignore_ascii_case(name))
         };
         ports.iter().copied().find(fits).or_else(qualified).ok_or_else(|| {
             Diagnostic::new(Code::Contract, at, format!("{name} is not among the data of {what}")).suggest(
@@ -280,7 +286,7 @@ impl Binder<'_> {
     fn emissions(&mut self, actions: &[Action], trigger: &[Port], at: &Location) -> Result<Vec<Emission>, Diagnostic> {
         let bind = |action: &Action| {
             let event = self.event(&action.event, at)?;
-            let (own, mut values) = (self.automaton.data_of(event), Vec::new());
+            let (data, mut values) = (self.automaton.data_of(event), Vec::new());
             if let Some(text) = &action.values {
                 let ExprKind::Struct(fields) = parse_expression(&at.source(text))?.kind else {
                     return Err(Diagnostic::new(
@@ -290,8 +296,8 @@ impl Binder<'_> {
                     ));
                 };
                 for (name, value) in fields {
-                    let port = self.among(own, &name.text, &action.event, at)?;
-                    let readable = [trigger, own].concat();
+                    let port = self.among(data, &name.text, &action.event, at)?;
+                    let readable = [trigger, data].concat();
                     values.push((
                         port,
                         self.formula(

@@ -8,9 +8,11 @@ const MAX_CAPACITY: u32 = 1024;
 /// A contract as written. Its names mean nothing until it is bound to a program.
 #[derive(Clone, Debug)]
 pub struct Contract {
+    /// The name that follows the keyword `contract`.
     pub name: String,
-    /// Its part of the file.
+    /// The part of the file that holds this contract.
     pub text: String,
+    /// The place of the `contract` line.
     pub at: Location,
     pub(crate) capacity: u32,
     pub(crate) initial: Option<(String, Location)>,
@@ -62,7 +64,7 @@ pub(crate) struct Action {
 }
 
 impl Contract {
-    /// The contracts in a file. There is at least one.
+    /// Reads the contracts in a file. On success there is at least one.
     pub fn parse(text: &str, file: &str) -> Result<Vec<Contract>, Diagnostics> {
         let (mut contracts, mut diagnostics) = (Vec::<Contract>::new(), Diagnostics::default());
         let mut preamble = String::new();

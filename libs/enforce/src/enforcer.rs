@@ -10,13 +10,17 @@ use crate::automaton::Automaton;
 use crate::naming::{identifier, stems};
 use crate::synthesis::Synthesis;
 
+/// The block that enforces one contract, ready to be attached to a running program.
 #[derive(Clone, Debug)]
 pub struct Enforcer {
+    /// The bound contract that the enforcer keeps.
     pub automaton: Automaton,
+    /// The enforcer's block type, and the ports that are led through it.
     pub attachment: Attachment,
-    /// The device whose events it governs.
+    /// The device whose events the enforcer governs.
     pub device: String,
-    /// Names the block and its wiring. Whoever synthesises the same contract for the same system gets the same hash.
+    /// A SHA-256 hash, in hexadecimal, that names the block and its wiring. Whoever synthesises the same contract for
+    /// the same system gets the same hash.
     pub hash: String,
 }
 
@@ -36,6 +40,7 @@ fn resumption_text(resumption: &Resumption, program: &Program) -> String {
 }
 
 impl Enforcer {
+    /// Synthesises the enforcer of a contract that has been bound to `program`.
     pub fn new(automaton: Automaton, program: &Program, library: &Library) -> Enforcer {
         let flat = program.flat();
         let (events, data): (Vec<Port>, _) = (automaton.events().collect(), automaton.data());
@@ -61,6 +66,7 @@ impl Enforcer {
         }
     }
 
+    /// The name of the enforcer's contract.
     pub fn name(&self) -> &str {
         &self.automaton.name
     }

@@ -15,10 +15,11 @@ use crate::integration::integrate;
 use crate::naming::{Namer, stems};
 use crate::synthesis::{Synthesis, interface};
 
+/// What [`export`] has added to a project.
 pub struct Export {
     /// The new types with their files' contents. The last is the one that is wired in.
     pub types: Vec<(BlockType, Element)>,
-    /// The full name of its instance.
+    /// The full name of the enforcer's instance in the system.
     pub instance: String,
 }
 
@@ -53,7 +54,10 @@ pub fn export(
     let at = automata.first().map(|automaton| automaton.at.clone()).unwrap_or_default();
     if automata.len() != 1 {
         let with = |event: &Port| {
-            data.iter().copied().filter(|port| automata.iter().any(|own| own.data_of(*event).contains(port))).collect()
+            data.iter()
+                .copied()
+                .filter(|port| automata.iter().any(|automaton| automaton.data_of(*event).contains(port)))
+                .collect()
         };
         let events: Vec<(Port, Vec<Port>)> = events.iter().map(|event| (*event, with(event))).collect();
         let parts: Vec<(&Automaton, &str)> = automata.iter().zip(types.iter().map(|(ty, _)| &*ty.name)).collect();
@@ -115,7 +119,7 @@ fn chain(parts: &[(&Automaton, &str)], ports: &[Port], stems: &HashMap<Port, Str
             (&stems[port], if port.kind.is_event() { ConnectionKind::Event } else { ConnectionKind::Data });
         let mut source = format!("{stem}_I");
         for ((automaton, _), instance) in parts.iter().zip(&network.instances) {
-            if automaton.events().chain(automaton.data()).any(|own| own == *port) {
+            if automaton.events().chain(automaton.data()).any(|named| named == *port) {
                 network.connections.push(Connection::new(kind, source, format!("{}.{stem}_I", instance.name)));
                 source = format!("{}.{stem}_O", instance.name);
             }

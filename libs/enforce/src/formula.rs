@@ -7,6 +7,7 @@ use waterbear_model::{Diagnostic, Library, Port, replace_ranges};
 use waterbear_st::ast::Expr;
 use waterbear_st::{Compiler, Source, Type, Value, Variable, constant, parse_expression};
 
+/// A Structured Text expression whose names are bound to data ports: a guard, a value or a goal's condition.
 #[derive(Clone, Debug)]
 pub struct Formula {
     source: Source,
@@ -15,8 +16,9 @@ pub struct Formula {
 }
 
 impl Formula {
-    /// `resolve` is asked for each dotted name, and then for ever shorter heads of it, since the rest may select a
-    /// field. If it knows none, the name must be a constant, or else its error for the whole name is returned.
+    /// Binds the names in an expression to ports, and checks that its value fits the type `expected`. `resolve` is
+    /// asked for each dotted name, and then for ever shorter heads of it, since the rest may select a field. If it
+    /// knows none, the name must be a constant, or else its error for the whole name is returned.
     pub fn bind(
         source: Source,
         expected: &Type,
@@ -45,7 +47,7 @@ impl Formula {
         }
     }
 
-    /// Whether its value can be assigned to a variable of type `expected`.
+    /// Checks that the formula's value can be assigned to a variable of type `expected`.
     pub fn check(&self, expected: &Type, program: &Program, library: &Library) -> Result<(), Diagnostic> {
         let name = |port: Port| format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index);
         let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
@@ -58,10 +60,12 @@ impl Formula {
         compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
     }
 
+    /// The formula as it was written.
     pub fn text(&self) -> &str {
         &self.source.text
     }
 
+    /// The formula's syntax tree, or `None` if its text does not parse.
     pub fn syntax(&self) -> Option<Expr> {
         parse_expression(&self.source).ok()
     }
@@ -75,7 +79,7 @@ impl Formula {
         Formula { source: self.source.with_text(&self.source.text[within]), references }
     }
 
-    /// Each port that it reads, once.
+    /// The ports that the formula reads, each once.
     pub fn ports(&self) -> Vec<Port> {
         let mut ports = Vec::new();
         for (_, port) in &self.references {
@@ -86,7 +90,7 @@ impl Formula {
         ports
     }
 
-    /// Its text, with each port written as `name` says.
+    /// The formula's text, with each port written as `name` says.
     pub fn render(&self, name: impl Fn(Port) -> String) -> String {
         replace_ranges(&self.source.text, self.references.iter().map(|(range, port)| (range.clone(), name(*port))))
             .trim()

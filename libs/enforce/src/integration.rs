@@ -52,7 +52,7 @@ pub(crate) fn integrate(
     let refuse = |why: String| {
         Diagnostic::new(Code::Integration, at, why).help("`run --contract` and `enforce` have no such limit")
     };
-    if let Some((pin, _)) = ports.iter().find(|own| own.0.kind.is_input()) {
+    if let Some((pin, _)) = ports.iter().find(|named_port| named_port.0.kind.is_input()) {
         return Err(refuse(format!("a block cannot stand at {}, and confirm for the pin", flat.short_name(*pin))));
     }
     let first = paths.first().ok_or_else(|| refuse("there is no event to enforce".to_owned()))?;

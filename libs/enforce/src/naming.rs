@@ -20,6 +20,7 @@ pub struct Namer {
 }
 
 impl Namer {
+    /// Hands out `wish` as an identifier, with a number after it if that is taken.
     pub fn name(&mut self, wish: &str) -> String {
         let wish = identifier(wish);
         let mut name = wish.clone();
@@ -34,11 +35,11 @@ impl Namer {
 
 /// The stem of an enforcer's ports for each of `ports`: the port's own name, with its block's where two share it.
 pub(crate) fn stems(flat: &FlatSystem, ports: &[Port]) -> HashMap<Port, String> {
-    let own = |port: &Port| flat.block(port.block).ty.signature.name(port.kind, port.index);
+    let bare_name = |port: &Port| flat.block(port.block).ty.signature.name(port.kind, port.index);
     let mut namer = Namer::default();
     let stem = |port: &Port| {
-        let shared = ports.iter().any(|other| other != port && own(other).eq_ignore_ascii_case(own(port)));
-        (*port, namer.name(&if shared { flat.short_name(*port) } else { own(port).to_owned() }))
+        let shared = ports.iter().any(|other| other != port && bare_name(other).eq_ignore_ascii_case(bare_name(port)));
+        (*port, namer.name(&if shared { flat.short_name(*port) } else { bare_name(port).to_owned() }))
     };
     ports.iter().map(stem).collect()
 }

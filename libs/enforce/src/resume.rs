@@ -5,11 +5,11 @@ use std::cmp::Ordering::{self, Equal, Greater, Less};
 use waterbear_engine::{Program, Subject, Test};
 use waterbear_model::{BlockId, Code, Diagnostic, Library, Location, Port, PortKind};
 
-/// What stands for a block's state, in the place of a variable.
+/// The word that stands for a block's state in a `resume` test, in the place of a variable.
 pub const STATE: &str = "ECC";
-/// What a goal's name begins with.
+/// The prefix that marks a goal's name in a `resume` test.
 pub const GOAL: &str = "goal:";
-/// A timer's states.
+/// The names of a timer's states in a `resume` test.
 pub const TIMER_STATES: [&str; 2] = ["Stopped", "Running"];
 
 const OPERATORS: [(&str, &[Ordering]); 6] = [
@@ -24,7 +24,7 @@ const OPERATORS: [(&str, &[Ordering]); 6] = [
 /// The offset in its block of the word that a test means by a variable. For an output that is sent, it is the value
 /// that receivers last got.
 pub fn tested_offset(program: &Program, block: BlockId, variable: &str) -> Option<u32> {
-    let (flat, slot) = (program.flat(), program.slot(block, variable).filter(|own| own.variable.ty.is_scalar())?);
+    let (flat, slot) = (program.flat(), program.slot(block, variable).filter(|slot| slot.variable.ty.is_scalar())?);
     let is_sent = |port: Port| flat.carriers(port).next().is_some();
     let sent = slot.sent.filter(|_| flat.own_port(block, variable, &[PortKind::Output]).is_some_and(is_sent));
     Some(sent.unwrap_or(slot.variable.offset))
@@ -66,7 +66,7 @@ impl Tests<'_> {
     }
 
     fn subject(&self, name: &str, value: &str) -> Result<Subject, Diagnostic> {
-        if let Some((_, goal)) = name.split_at_checked(GOAL.len()).filter(|own| own.0.eq_ignore_ascii_case(GOAL)) {
+        if let Some((_, goal)) = name.split_at_checked(GOAL.len()).filter(|parts| parts.0.eq_ignore_ascii_case(GOAL)) {
             return Ok(Subject::Monitor(goal.to_owned(), value.to_owned()));
         }
         let (owner, variable) = name.rsplit_once('.').ok_or_else(|| self.problem(format!("{name} names no block")))?;
@@ -74,10 +74,10 @@ impl Tests<'_> {
         if variable.eq_ignore_ascii_case(STATE) {
             let states =
                 if program.is_timer(block) { (0..).zip(TIMER_STATES).collect() } else { program.resting_states(block) };
-            let found = states.iter().find(|own| own.1.eq_ignore_ascii_case(value));
-            return found.map(|own| Subject::State(block, own.0)).ok_or_else(|| {
+            let found = states.iter().find(|state| state.1.eq_ignore_ascii_case(value));
+            return found.map(|state| Subject::State(block, state.0)).ok_or_else(|| {
                 let unknown = self.problem(format!("{owner} never waits in a state named {value}"));
-                unknown.suggest(value, "its states are", states.iter().map(|own| own.1))
+                unknown.suggest(value, "its states are", states.iter().map(|state| state.1))
             });
         }
         let (offset, slot) = tested_offset(program, block, variable)
@@ -91,10 +91,10 @@ impl Tests<'_> {
         let flat = self.program.flat();
         let mut blocks: Vec<BlockId> = flat.blocks_named(name).collect();
         if blocks.len() > 1 {
-            blocks.retain(|own| flat.block(*own).name.eq_ignore_ascii_case(name));
+            blocks.retain(|block| flat.block(*block).name.eq_ignore_ascii_case(name));
         }
         match blocks[..] {
-            [block] if self.device.is_none_or(|own| own == flat.device_of(block)) => Ok(block),
+            [block] if self.device.is_none_or(|device| device == flat.device_of(block)) => Ok(block),
             [_] => Err(self.problem(format!("{name} is on another device than the contract's events"))),
             _ => Err(self.problem(format!("{name} is not the name of exactly one block"))),
         }

@@ -119,7 +119,7 @@ impl<'a> Synthesis<'a> {
 
     /// How the buffer tells which event a slot holds. An empty slot has 0.
     fn number(&self, event: Port) -> usize {
-        1 + self.buffered.iter().take_while(|own| **own != event).count()
+        1 + self.buffered.iter().take_while(|other| **other != event).count()
     }
 
     fn state(&mut self, wish: &str, actions: Vec<Action>) -> usize {
@@ -160,8 +160,10 @@ impl<'a> Synthesis<'a> {
         let send = |Emission { event, values }: &Emission| {
             let mut text = String::new();
             for port in self.automaton.data_of(*event) {
-                let given =
-                    values.iter().rfind(|(own, _)| own == port).map(|(_, value)| value.render(|port| self.input(port)));
+                let given = values
+                    .iter()
+                    .rfind(|(assigned, _)| assigned == port)
+                    .map(|(_, value)| value.render(|port| self.input(port)));
                 let _ = writeln!(text, "{} := {};", self.output(*port), given.unwrap_or_else(|| self.input(*port)));
             }
             self.action(&format!("Send{}", self.stems[event]), text, Some(*event))

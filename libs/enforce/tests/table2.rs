@@ -103,7 +103,7 @@ impl Contract {
     fn names(&self, event: usize) -> bool {
         let sends =
             |kind: &Kind| matches!(kind, Kind::Replace(actions) if actions.iter().any(|action| action.0 == event));
-        self.transitions.iter().any(|own| own.event == event || sends(&own.kind))
+        self.transitions.iter().any(|transition| transition.event == event || sends(&transition.kind))
     }
 }
 
@@ -120,10 +120,9 @@ struct Reference {
 impl Reference {
     fn accepting<'a>(&self, contract: &'a Contract, action: Action) -> impl Iterator<Item = &'a Transition> + use<'a> {
         let state = self.state;
-        contract
-            .transitions
-            .iter()
-            .filter(move |own| own.from == state && own.event == action.event && GUARDS[own.guard].1(action))
+        contract.transitions.iter().filter(move |transition| {
+            transition.from == state && transition.event == action.event && GUARDS[transition.guard].1(action)
+        })
     }
 
     fn step(&mut self, contract: &Contract, action: Action) -> Vec<Action> {
@@ -148,7 +147,9 @@ impl Reference {
         }
         // f2, oldest first
         while let Some((at, to)) = (0..self.buffer.len()).find_map(|at| {
-            self.accepting(contract, self.buffer[at]).find(|own| own.kind == Kind::Forward).map(|own| (at, own.to))
+            self.accepting(contract, self.buffer[at])
+                .find(|transition| transition.kind == Kind::Forward)
+                .map(|transition| (at, transition.to))
         }) {
             output.push(self.buffer.remove(at));
             (self.state, self.releases) = (to, self.releases + 1);
@@ -187,13 +188,13 @@ fn enforcers_follow_table_2_alone_and_in_a_chain() {
             });
             let log = twins.send(&plant, &action.text("S", 'E', "")).map_err(|problem| TestCaseError::fail(format!("{problem}\n{text}")))?;
             let lines = |start: &str| log.iter().filter(|line| line.starts_with(start)).cloned().collect::<Vec<_>>();
-            prop_assert_eq!(lines("S."), expected.iter().map(|own| own.text("S", 'E', "")).collect::<Vec<_>>(), "{}", text);
+            prop_assert_eq!(lines("S."), expected.iter().map(|action| action.text("S", 'E', "")).collect::<Vec<_>>(), "{}", text);
             // Each event also reaches its receiver with its own data.
-            let received = expected.iter().filter(|own| own.event < 3).map(|own| own.text("K", 'R', "Got"));
+            let received = expected.iter().filter(|action| action.event < 3).map(|action| action.text("K", 'R', "Got"));
             prop_assert_eq!(lines("K."), received.collect::<Vec<_>>(), "{}", text);
             faults += lines("fault").len();
         }
-        let (overflows, releases) = references.iter().fold((0, 0), |sum, own| (sum.0 + own.overflows, sum.1 + own.releases));
+        let (overflows, releases) = references.iter().fold((0, 0), |sum, reference| (sum.0 + reference.overflows, sum.1 + reference.releases));
         prop_assert_eq!((faults > 0, twins.interpreted.events_lost() as usize), (overflows > 0, overflows));
         exercised.set((exercised.get().0 + overflows, exercised.get().1 + releases));
     });

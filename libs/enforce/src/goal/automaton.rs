@@ -58,7 +58,7 @@ pub(super) struct Reader<'a> {
 
 /// What stands before the guard, and the guard.
 fn guarded(text: &str) -> (&str, Option<&str>) {
-    let (head, guard) = text.trim().strip_suffix(']').and_then(|own| own.split_once('[')).unzip();
+    let (head, guard) = text.trim().strip_suffix(']').and_then(|rest| rest.split_once('[')).unzip();
     (head.unwrap_or(text), guard)
 }
 
@@ -72,8 +72,8 @@ impl Reader<'_> {
         let flat = self.program.flat();
         let event = heard(flat, event, &at)?;
         let resolve = |name: &str| {
-            let own = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
-            own.map_or_else(|| self.port(name, &at), Ok)
+            let carried = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
+            carried.map_or_else(|| self.port(name, &at), Ok)
         };
         let bind = |text| Formula::bind(at.source(text), &Type::BOOL, self.program, self.library, resolve);
         Ok(Trigger { event, guard: guard.map(bind).transpose()?, at })
@@ -104,18 +104,20 @@ impl Reader<'_> {
         Ok(Rule { from, to, trigger: self.trigger((event, guard), at)?, offends: false })
     }
 
-    /// If no bad state can be left again, the automaton stays where it is instead of entering one, and goes on tracking.
+    /// If no bad state can be left again, the automaton stays where it is instead of entering one, and goes on
+    /// tracking.
     pub(super) fn automaton(&self, name: &str, automaton: &PropertyAutomaton) -> Result<Property, Diagnostic> {
         let mut states = vec![automaton.initial.get_ref().trim().to_owned()];
-        let rules = automaton.transitions.iter().map(|own| self.rule(own, &mut states));
+        let rules = automaton.transitions.iter().map(|transition| self.rule(transition, &mut states));
         let mut rules = rules.collect::<Result<Vec<Rule>, _>>()?;
         let find = |state: &Setting, verb: &str, end: fn(&Rule) -> usize| {
-            let found = position(&states, state.get_ref().trim()).filter(|at| rules.iter().any(|own| end(own) == *at));
+            let found =
+                position(&states, state.get_ref().trim()).filter(|at| rules.iter().any(|rule| end(rule) == *at));
             let message = format!("no transition {verb} a state named {}", state.get_ref());
             found.ok_or_else(|| Diagnostic::new(Code::Goal, &self.manifest.locate(state), message))
         };
         find(&automaton.initial, "leaves", |rule| rule.from)?;
-        let bad = automaton.bad.iter().map(|own| find(own, "enters", |rule| rule.to));
+        let bad = automaton.bad.iter().map(|state| find(state, "enters", |rule| rule.to));
         let bad = bad.collect::<Result<BTreeSet<usize>, _>>()?;
         if bad.is_empty() || bad.contains(&0) {
             let message = format!("goal {name} needs a bad state, other than the initial one");
@@ -130,23 +132,23 @@ impl Reader<'_> {
 }
 
 fn position(states: &[String], name: &str) -> Option<usize> {
-    states.iter().position(|own| own.to_uppercase() == name.to_uppercase())
+    states.iter().position(|state| state.to_uppercase() == name.to_uppercase())
 }
 
 impl Property {
     pub(super) fn guards(&self) -> Vec<Formula> {
         let mut seen = BTreeSet::new();
         let guards = self.rules.iter().flat_map(|rule| &rule.trigger.guard);
-        guards.filter(|own| seen.insert((own.text(), own.ports()))).cloned().collect()
+        guards.filter(|guard| seen.insert((guard.text(), guard.ports()))).cloned().collect()
     }
 
     /// With `anew`, it reports each transition that offends, and otherwise only those that change its verdict.
     pub(super) fn monitor(&self, name: &str, anew: bool, at: &Location, program: &Program) -> Attachment {
         let events = sorted(self.rules.iter().map(|rule| rule.trigger.event));
-        let event_name = |event: &Port| format!("E{}", events.partition_point(|own| own < event));
+        let event_name = |event: &Port| format!("E{}", events.partition_point(|other| other < event));
         let data = sorted(self.guards().iter().flat_map(Formula::ports));
         let condition = |Trigger { event, guard, .. }: &Trigger| {
-            let guard = guard.as_ref().map(|own| format!("[{}\n]", own.render(|port| input_name(&data, port))));
+            let guard = guard.as_ref().map(|formula| format!("[{}\n]", formula.render(|port| input_name(&data, port))));
             event_name(event) + &guard.unwrap_or_default()
         };
         let interface = interface(events.iter().map(event_name).collect(), &data, program);
@@ -176,7 +178,7 @@ impl Property {
         let mut basic = Basic { states: self.states.iter().map(resting).collect(), ..Basic::default() };
         let mut ways = std::collections::BTreeMap::new();
         for Rule { from, to, trigger, offends } in &self.rules {
-            let [source, target] = [from, to].map(|own| basic.states[*own].name.clone());
+            let [source, target] = [from, to].map(|index| basic.states[*index].name.clone());
             let way = ways.entry((*to, *offends)).or_insert_with(|| {
                 let name = namer.name(&format!("To{target}"));
                 let restores = if *offends { anew } else { self.violation != Violation::Lasting };

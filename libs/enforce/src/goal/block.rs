@@ -34,7 +34,7 @@ impl Ports<'_> {
     fn alarm(&self, monitor: &Monitor) -> Result<Alarm, Diagnostic> {
         let (signature, name) = (&self.ty.signature, monitor.alarm.get_ref().trim());
         if let Some(raise) = signature.find(PortKind::EventOutput, name) {
-            let clear = monitor.clear.as_ref().map(|own| self.find(PortKind::EventOutput, own));
+            let clear = monitor.clear.as_ref().map(|setting| self.find(PortKind::EventOutput, setting));
             return Ok(Alarm::Events { raise, clear: clear.transpose()? });
         }
         let output = self.find(PortKind::Output, &monitor.alarm)?;
@@ -81,9 +81,12 @@ pub(super) fn monitor(name: &str, monitor: &Monitor, reader: &Reader) -> Result<
         let value =
             library.scope(&at.file).literal(&manifest.locate(value).source(value.get_ref()), &port.initial.ty)?;
         let declared = Arc::make_mut(&mut ty).interface.inputs.iter_mut();
-        declared.filter(|own| own.name == port.name).for_each(|own| own.initial = Some(value.to_string()));
+        declared
+            .filter(|declaration| declaration.name == port.name)
+            .for_each(|declaration| declaration.initial = Some(value.to_string()));
     }
-    let init = signature.find(PortKind::EventInput, INIT).filter(|init| triggers.iter().all(|own| own.1 != *init));
+    let init =
+        signature.find(PortKind::EventInput, INIT).filter(|init| triggers.iter().all(|trigger| trigger.1 != *init));
     let wiring = Some(Wiring { triggers, inputs, init, alarm: ports.alarm(monitor)?, rearmable: false });
     let (name, resumption) = (name.to_owned(), Resumption::default());
     let attachment = Attachment { name, role: Role::Monitor, ty, events: Vec::new(), data, wiring, resumption };

@@ -9,14 +9,20 @@ use super::{Events, Pattern, sorted};
 /// What can be asked of a learnt model.
 #[derive(Clone, Debug)]
 pub enum Quantity {
-    /// That a run starts with a match.
+    /// The probability that a run starts with a match of the pattern.
     Probability(Pattern),
-    /// How many of the events in `among` are also in `part`, in the long run.
-    Share { part: Events, among: Events },
+    /// The share of the events in `among` that are also in `part`, in the long run.
+    Share {
+        /// The events that are counted.
+        part: Events,
+        /// The events that the share is taken of.
+        among: Events,
+    },
 }
 
 impl Quantity {
-    /// Each text comes with its place. Without `among`, it is among all events.
+    /// Reads a share from its two sets of events, each a text with its place. Without `among`, the share is of all
+    /// events.
     pub fn share(
         part: (&str, Location),
         among: Option<(&str, Location)>,
@@ -24,7 +30,7 @@ impl Quantity {
     ) -> Result<Quantity, Diagnostic> {
         let events = |(text, at): &(&str, Location)| Events::parse(text, at, flat);
         let (inner, among) = (events(&part)?, among.as_ref().map_or(Ok(Events::ALL), events)?);
-        let outside = inner.named().find(|own| inner.contains(*own) && !among.contains(*own));
+        let outside = inner.named().find(|event| inner.contains(*event) && !among.contains(*event));
         match outside {
             Some(event) => Err(Diagnostic::new(
                 Code::Property,
@@ -36,20 +42,27 @@ impl Quantity {
     }
 }
 
+/// A goal that keeps a probability or a long-run share within a range.
 #[derive(Clone, Debug)]
 pub struct Bound {
+    /// The name of the goal.
     pub name: String,
+    /// The probability or share that is bounded.
     pub quantity: Quantity,
+    /// The values at which the goal holds, between 0 and 1.
     pub allowed: RangeInclusive<f64>,
+    /// The place of the goal's name in the manifest.
     pub at: Location,
 }
 
 impl Bound {
+    /// Whether a goal of the manifest is written as a bound, and not as a condition.
     pub fn is_meant(goal: &manifest::Goal) -> bool {
-        [&goal.probability, &goal.share, &goal.among].iter().any(|own| own.is_some())
+        [&goal.probability, &goal.share, &goal.among].iter().any(|setting| setting.is_some())
             || goal.at_least.or(goal.at_most).is_some()
     }
 
+    /// Checks a bound of the manifest, and binds its names to the system's events.
     pub fn bind(goal: &manifest::Goal, manifest: &Manifest, flat: &FlatSystem) -> Result<Bound, Diagnostic> {
         let (name, at) = (goal.name.get_ref().trim(), manifest.locate(&goal.name));
         let refuse = |cause: &str| Err(Diagnostic::new(Code::Goal, &at, format!("goal {name} {cause}")));
@@ -57,11 +70,11 @@ impl Bound {
             _ if !goal.statements().is_empty() || goal.monitor.is_some() => {
                 return refuse("has both a bound and a condition");
             }
-            (Some(own), None, None) => {
-                Quantity::Probability(Pattern::parse(own.get_ref(), &manifest.locate(own), flat)?)
+            (Some(pattern), None, None) => {
+                Quantity::Probability(Pattern::parse(pattern.get_ref(), &manifest.locate(pattern), flat)?)
             }
             (None, Some(part), among) => {
-                let among = among.as_ref().map(|own| (&**own.get_ref(), manifest.locate(own)));
+                let among = among.as_ref().map(|setting| (&**setting.get_ref(), manifest.locate(setting)));
                 Quantity::share((part.get_ref(), manifest.locate(part)), among, flat)?
             }
             _ => return refuse("needs either `probability`, or `share` and perhaps `among`"),
@@ -76,7 +89,7 @@ impl Bound {
         Ok(bound)
     }
 
-    /// The events that it names.
+    /// The events that the bound names.
     pub fn events(&self) -> Vec<Port> {
         match &self.quantity {
             Quantity::Probability(pattern) => pattern.named(),
@@ -84,6 +97,7 @@ impl Bound {
         }
     }
 
+    /// The devices that send the bound's events, sorted and each once.
     pub fn devices<'a>(&self, flat: &'a FlatSystem) -> Vec<&'a str> {
         sorted(self.events().into_iter().map(|event| flat.device_of(event.block)))
     }

@@ -17,16 +17,17 @@ fn truth_table(never: &Formula, program: &Program, library: &Library, name: &dyn
     (ports.len() <= MAX_ENUMERATED && ports.iter().all(|port| *program.type_of(*port) == Type::BOOL)).then_some(())?;
     ports.sort_by_key(name);
     let row = |bits: u64| {
-        let value =
-            |port| Value::scalar(Elementary::Bool, bits >> ports.iter().take_while(|own| **own != port).count() & 1);
+        let value = |port| {
+            Value::scalar(Elementary::Bool, bits >> ports.iter().take_while(|other| **other != port).count() & 1)
+        };
         never.holds(library, value).map(|holds| if holds { "1".to_owned() } else { "0".to_owned() })
     };
     ports.iter().map(|port| Some(name(port) + " ")).chain((0..1 << ports.len()).map(row)).collect()
 }
 
 impl Goal {
-    /// The same for two goals that differ only in their names, in how they name ports, or in how a Boolean is written.
-    /// `name` gives the name that a port has in both versions.
+    /// A text that is the same for two goals that differ only in their names, in how they name ports, or in how a
+    /// Boolean is written. `name` gives the name that a port has in both versions.
     pub fn meaning(&self, program: &Program, library: &Library, name: &dyn Fn(Port) -> String) -> String {
         let flat = program.flat();
         let Some(never) = &self.never else {

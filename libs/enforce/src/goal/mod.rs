@@ -17,25 +17,28 @@ pub use self::bound::{Bound, Quantity};
 pub use self::pattern::{Events, Pattern};
 use crate::formula::Formula;
 
+/// A goal or an assumption of the manifest, bound to a program's ports, with the monitor that watches it.
 #[derive(Clone, Debug)]
 pub struct Goal {
+    /// The name of the goal.
     pub name: String,
     /// A condition that must never hold for the values that outputs have sent and inputs have sampled.
     pub never: Option<Formula>,
-    /// That condition, or the guards of its events.
+    /// The `never` condition, or else the guards of the goal's events.
     pub conditions: Vec<Formula>,
-    /// What watches it on a device.
+    /// The block that watches the goal on a device.
     pub monitor: Attachment,
-    /// Where that is a block of the project's, a monitor that is made from what the goal says. The two must agree.
+    /// A monitor that is made from what the goal says, where `monitor` is a block of the project's. The two must agree.
     pub reference: Option<Attachment>,
     own_monitor: bool,
+    /// The place in the manifest of the `never` condition, or else of the goal's name.
     pub at: Location,
 }
 
 /// The port that a goal's name means. An input that no event samples stands for the output that is connected to it.
 pub fn observed(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
     let input = flat.port(name, &[PortKind::Input]).ok().filter(|_| flat.port(name, &[PortKind::Output]).is_err());
-    input.filter(|own| flat.carriers(*own).next().is_some()).map_or_else(|| watched(flat, name, at), Ok)
+    input.filter(|port| flat.carriers(*port).next().is_some()).map_or_else(|| watched(flat, name, at), Ok)
 }
 
 /// The output that a name means. An input stands for the output that is connected to it.
@@ -75,6 +78,7 @@ fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
 }
 
 impl Goal {
+    /// Binds a goal of the manifest to a program's ports, and makes its monitor.
     pub fn bind(
         goal: &manifest::Goal,
         manifest: &Manifest,
@@ -84,7 +88,8 @@ impl Goal {
         Goal::bind_at_sources(goal, manifest, program, library, &|_| true)
     }
 
-    /// As [`Self::bind`], but an input that `stays` is false for stands for its source, if it has a plain connection.
+    /// Binds a goal as [`Self::bind`] does, but an input for which `stays` is false stands for its source, if it has a
+    /// plain connection.
     pub fn bind_at_sources(
         goal: &manifest::Goal,
         manifest: &Manifest,
@@ -98,20 +103,20 @@ impl Goal {
         let bind = |text: &String| {
             Formula::bind(at.source(text), &Type::BOOL, program, library, |name| reader.port(name, &at))
         };
-        let never = goal.never.as_ref().map(|own| bind(own.get_ref())).transpose()?;
+        let never = goal.never.as_ref().map(|setting| bind(setting.get_ref())).transpose()?;
         if let [first, second, ..] = goal.statements()[..] {
             return Err(refuse(&format!("has both {first} and {second}")).help("make two goals of it"));
         }
-        let property = (goal.automaton.as_ref().map(|own| reader.automaton(name, own)))
-            .or_else(|| goal.order.as_ref().map(|own| sequence::order(own, &at, &reader)))
-            .or_else(|| goal.in_a_row.as_ref().map(|own| sequence::in_a_row(own, &reader)))
+        let property = (goal.automaton.as_ref().map(|automaton| reader.automaton(name, automaton)))
+            .or_else(|| goal.order.as_ref().map(|events| sequence::order(events, &at, &reader)))
+            .or_else(|| goal.in_a_row.as_ref().map(|row| sequence::in_a_row(row, &reader)))
             .transpose()?;
         let stated = match &never {
             Some(never) if never.ports().is_empty() => return Err(refuse("reads no port")),
             Some(never) => Some(never::monitor(name, never, &at, program)),
-            None => property.as_ref().map(|own| own.monitor(name, goal.monitor.is_none(), &at, program)),
+            None => property.as_ref().map(|property| property.monitor(name, goal.monitor.is_none(), &at, program)),
         };
-        let block = goal.monitor.as_ref().map(|own| block::monitor(name, own, &reader));
+        let block = goal.monitor.as_ref().map(|monitor| block::monitor(name, monitor, &reader));
         let (monitor, reference) = match (block.transpose()?, stated) {
             (Some(block), reference) => (block, reference),
             (None, Some(stated)) => (stated, None),
@@ -120,7 +125,7 @@ impl Goal {
                     .help("add `never`, `order`, `in_a_row`, `automaton`, `monitor`, `probability` or `share`"));
             }
         };
-        let conditions = property.map_or_else(|| never.iter().cloned().collect(), |own| own.guards());
+        let conditions = property.map_or_else(|| never.iter().cloned().collect(), |property| property.guards());
         Ok(Goal {
             name: name.to_owned(),
             never,
@@ -132,7 +137,7 @@ impl Goal {
         })
     }
 
-    /// Whether its monitor is a block of the project's.
+    /// Whether the goal's monitor is a block of the project's.
     pub fn has_own_monitor(&self) -> bool {
         self.own_monitor
     }
@@ -141,26 +146,33 @@ impl Goal {
         self.reference.iter().chain([&self.monitor])
     }
 
-    /// The data ports that it reads.
+    /// The data ports that the goal reads.
     pub fn ports(&self) -> Vec<Port> {
-        sorted(self.monitors().flat_map(|own| own.data.iter().copied()))
+        sorted(self.monitors().flat_map(|monitor| monitor.data.iter().copied()))
     }
 
-    /// The events that can change whether it holds.
+    /// The events that can change whether the goal holds.
     pub fn events(&self, flat: &FlatSystem) -> Vec<Port> {
-        let triggers = self.monitors().flat_map(|own| &own.wiring).flat_map(|own| &own.triggers).map(|own| own.0);
+        let triggers = self
+            .monitors()
+            .flat_map(|monitor| &monitor.wiring)
+            .flat_map(|wiring| &wiring.triggers)
+            .map(|trigger| trigger.0);
         sorted(self.ports().into_iter().flat_map(|port| flat.carriers(port)).chain(triggers))
     }
 
-    /// The devices whose values it reads.
+    /// The devices whose values the goal reads.
     pub fn devices<'a>(&self, flat: &'a FlatSystem) -> Vec<&'a str> {
         sorted(self.events(flat).into_iter().map(|port| flat.device_of(port.block)))
     }
 
-    /// The same for the goals of two versions, unless the goal itself has been edited.
+    /// A text that is the same for the goals of two versions, unless the goal itself has been edited.
     pub fn wording(&self, flat: &FlatSystem) -> String {
         let stated = self.reference.as_ref().unwrap_or(&self.monitor);
-        let ports = stated.data.iter().chain(stated.wiring.iter().flat_map(|own| &own.triggers).map(|own| &own.0));
+        let ports = stated
+            .data
+            .iter()
+            .chain(stated.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|trigger| &trigger.0));
         let document = waterbear_model::type_element(&stated.ty, "").document();
         self.never.as_ref().map_or_else(
             || ports.fold(document, |text, port| text + &flat.port_name(*port)),

@@ -12,7 +12,7 @@ use crate::naming::identifier;
 
 /// The name of the input that one of the outputs in `data` reaches.
 pub(super) fn input_name(data: &[Port], port: Port) -> String {
-    format!("Port_{}", data.iter().take_while(|own| **own != port).count())
+    format!("Port_{}", data.iter().take_while(|other| **other != port).count())
 }
 
 /// These input events, each WITH an input for each of `data`, and the two output events of a generated monitor.

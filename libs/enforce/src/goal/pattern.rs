@@ -15,22 +15,29 @@ pub struct Events {
     others: bool,
 }
 
+/// A regular expression over the events of a trace.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Pattern {
+    /// Matches one event of the set.
     One(Events),
+    /// Matches each of the patterns, one after the other.
     Sequence(Vec<Pattern>),
+    /// Matches any one of the patterns.
     Either(Vec<Pattern>),
-    /// Any number of times, none too.
+    /// Matches the pattern any number of times, or not at all.
     Repeat(Box<Pattern>),
 }
 
 impl Events {
+    /// The set of all events.
     pub const ALL: Events = Events { named: BTreeSet::new(), others: true };
 
+    /// Whether the event is in the set.
     pub fn contains(&self, event: Port) -> bool {
         self.named.contains(&event) != self.others
     }
 
+    /// The events that the set lists: its members, or the exceptions if it is a complement.
     pub fn named(&self) -> impl Iterator<Item = Port> {
         self.named.iter().copied()
     }
@@ -41,11 +48,14 @@ impl Events {
 
     fn union(self, other: Events) -> Events {
         let others = self.others || other.others;
-        let named =
-            self.named().chain(other.named()).filter(|own| (self.contains(*own) || other.contains(*own)) != others);
+        let named = self
+            .named()
+            .chain(other.named())
+            .filter(|event| (self.contains(*event) || other.contains(*event)) != others);
         Events { named: named.collect(), others }
     }
 
+    /// Reads a set of events, which is a pattern without a sequence or a repetition.
     pub fn parse(text: &str, at: &Location, flat: &FlatSystem) -> Result<Events, Diagnostic> {
         single(Pattern::parse(text, at, flat)?, "a share", at)
     }
@@ -67,7 +77,7 @@ fn tokens(text: &str) -> Vec<&str> {
     let (is_word, mut rest, mut tokens) = (|c: char| c.is_alphanumeric() || c == '_', text.trim(), Vec::new());
     while let Some(first) = rest.chars().next() {
         let inside = |(at, c): &(usize, char)| is_word(*c) || (*c == '.' && rest[at + 1..].starts_with(is_word));
-        let name = rest.char_indices().find(|own| !inside(own)).map_or(rest.len(), |own| own.0);
+        let name = rest.char_indices().find(|character| !inside(character)).map_or(rest.len(), |character| character.0);
         let (token, after) = rest.split_at(if is_word(first) { name } else { first.len_utf8() });
         tokens.push(token);
         rest = after.trim_start();
@@ -83,11 +93,11 @@ struct Parser<'a> {
 
 impl Parser<'_> {
     fn eat(&mut self, token: &str) -> bool {
-        self.rest.first().is_some_and(|own| own.eq_ignore_ascii_case(token)) && self.rest.split_off_first().is_some()
+        self.rest.first().is_some_and(|next| next.eq_ignore_ascii_case(token)) && self.rest.split_off_first().is_some()
     }
 
     fn expected(&self, what: &str) -> Diagnostic {
-        let found = self.rest.first().map_or("the end".to_owned(), |own| format!("`{own}`"));
+        let found = self.rest.first().map_or("the end".to_owned(), |token| format!("`{token}`"));
         problem(self.at, format!("expected {what} in the pattern, found {found}"))
             .help("a pattern reads like `(not S1.EO1)* . S1.EO0`")
     }
@@ -114,7 +124,7 @@ impl Parser<'_> {
     fn repetition(&mut self) -> Result<Pattern, Diagnostic> {
         let mut pattern = self.item()?;
         while self.eat("and") {
-            let [first, second] = [pattern, self.item()?].map(|own| single(own, "`and`", self.at));
+            let [first, second] = [pattern, self.item()?].map(|operand| single(operand, "`and`", self.at));
             pattern = Pattern::One(first?.complement().union(second?.complement()).complement());
         }
         while self.eat("*") {
@@ -148,6 +158,7 @@ impl Parser<'_> {
 }
 
 impl Pattern {
+    /// Reads a pattern such as `(not S1.EO1)* . S1.EO0`, and binds its names to the system's events.
     pub fn parse(text: &str, at: &Location, flat: &FlatSystem) -> Result<Pattern, Diagnostic> {
         let tokens = tokens(text);
         if tokens.len() > MAX_TOKENS {

@@ -13,13 +13,13 @@ pub(super) fn order(events: &[Setting], at: &Location, reader: &Reader) -> Resul
     if !(2..=MAX_IN_ORDER).contains(&events.len()) {
         return Err(Diagnostic::new(Code::Goal, at, format!("an order takes from 2 to {MAX_IN_ORDER} events")));
     }
-    let triggers = events.iter().map(|own| reader.setting(own)).collect::<Result<Vec<Trigger>, _>>()?;
+    let triggers = events.iter().map(|event| reader.setting(event)).collect::<Result<Vec<Trigger>, _>>()?;
     let count = triggers.len();
-    let rule = |from: usize, own: usize| Rule {
+    let rule = |from: usize, arrived: usize| Rule {
         from,
-        to: (own + 1) % count,
-        trigger: triggers[own].clone(),
-        offends: own != from,
+        to: (arrived + 1) % count,
+        trigger: triggers[arrived].clone(),
+        offends: arrived != from,
     };
     Ok(Property {
         states: (1..=count).map(|due| format!("Due{due}")).collect(),
@@ -34,7 +34,7 @@ pub(super) fn in_a_row(goal: &InARow, reader: &Reader) -> Result<Property, Diagn
     let refuse = |message: String| Diagnostic::new(Code::Goal, &counted.at, message);
     let resets = match &goal.reset {
         _ if goal.at_most > MAX_IN_A_ROW => return Err(refuse(format!("`at_most` is from 0 to {MAX_IN_A_ROW}"))),
-        Some(events) => events.iter().map(|own| reader.setting(own)).collect::<Result<Vec<Trigger>, _>>()?,
+        Some(events) => events.iter().map(|event| reader.setting(event)).collect::<Result<Vec<Trigger>, _>>()?,
         None if counted.guard.is_none() && goal.at_most > 0 => {
             let problem = refuse(format!("nothing ends a row of {}", goal.event));
             return Err(problem.help("give the event a [guard], or list the events that do as `reset`"));
@@ -44,10 +44,10 @@ pub(super) fn in_a_row(goal: &InARow, reader: &Reader) -> Result<Property, Diagn
     let most = goal.at_most as usize;
     let rules = |from: usize| {
         let more = Rule { from, to: most.min(from + 1), trigger: counted.clone(), offends: from == most };
-        [more].into_iter().chain(resets.iter().map(move |own| Rule {
+        [more].into_iter().chain(resets.iter().map(move |reset| Rule {
             from,
             to: 0,
-            trigger: own.clone(),
+            trigger: reset.clone(),
             offends: false,
         }))
     };
