@@ -7,8 +7,11 @@ use waterbear_engine::{Departure, Machine, Observer, Program};
 
 use crate::configuration::Configuration;
 
+/// The difference between two configurations of one plant, worked out beforehand so that the switch is short.
 pub struct Change {
+    /// The enforcers that start afresh in the new configuration.
     pub added: Vec<Enforcer>,
+    /// The enforcers of the old configuration that do not go on.
     pub removed: Vec<Enforcer>,
     program: Arc<Program>,
     origins: Vec<Option<usize>>,
@@ -16,13 +19,15 @@ pub struct Change {
 }
 
 impl Change {
-    /// Monitors keep their state, and so does an enforcer that is in both and keeps its place in the order.
+    /// Works out the change from `old` to `new`. Monitors keep their state, and so does an enforcer that is in both and
+    /// keeps its place in the order.
     pub fn between(old: &Configuration, new: &Configuration) -> Change {
         let monitors = new.program.attachments().count() - new.enforcers.len();
         let mut origins: Vec<Option<usize>> = (0..monitors).map(Some).collect();
         let (mut added, mut next) = (Vec::new(), 0);
         for enforcer in &new.enforcers {
-            let kept = old.enforcers[next..].iter().position(|own| own.hash == enforcer.hash).map(|at| next + at);
+            let kept =
+                old.enforcers[next..].iter().position(|earlier| earlier.hash == enforcer.hash).map(|at| next + at);
             next = kept.map_or(next, |at| at + 1);
             added.extend(kept.is_none().then(|| enforcer.clone()));
             origins.push(kept.map(|at| monitors + at));

@@ -9,12 +9,14 @@ use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, Location};
 
 use crate::plant::Plant;
 
+/// A plant with some contracts in force, as a program that a machine can run.
 #[derive(Clone)]
 pub struct Configuration {
-    /// In the order in which an event passes them.
+    /// The enforcers of the contracts, in the order in which an event passes them.
     pub enforcers: Vec<Enforcer>,
     /// The system with its monitors, and after them its enforcers.
     pub program: Arc<Program>,
+    /// The warnings about the contracts.
     pub warnings: Diagnostics,
 }
 
@@ -46,16 +48,18 @@ impl Plant {
 
     /// The contracts' enforcers, and the warnings about them.
     pub(crate) fn enforcers(&self, contracts: &[Contract]) -> Result<Synthesis, Diagnostics> {
-        let key: Sources = contracts.iter().map(|own| (own.at.clone(), own.text.clone())).collect();
+        let key: Sources = contracts.iter().map(|contract| (contract.at.clone(), contract.text.clone())).collect();
         let recent = || self.synthesised.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, known)) = recent().iter().find(|own| own.0 == key) {
+        if let Some((_, known)) = recent().iter().find(|cached| cached.0 == key) {
             return Ok(known.clone());
         }
         let mut warnings = Diagnostics::default();
         let automata = self.automata(contracts, &mut warnings);
         warnings.or(())?;
-        let made =
-            (automata.into_iter().map(|own| Enforcer::new(own, &self.program, self.library())).collect(), warnings);
+        let made = (
+            automata.into_iter().map(|automaton| Enforcer::new(automaton, &self.program, self.library())).collect(),
+            warnings,
+        );
         let mut recent = recent();
         recent.push_front((key, made.clone()));
         recent.truncate(REMEMBERED);
@@ -65,7 +69,7 @@ impl Plant {
     /// Synthesises the enforcers and monitors of one device, or of all.
     pub fn configure(&self, contracts: &[Contract], device: Option<&str>) -> Result<Configuration, Diagnostics> {
         let (mut enforcers, warnings) = self.enforcers(contracts)?;
-        let here = |own: &str| device.is_none_or(|device| device == own);
+        let here = |name: &str| device.is_none_or(|device| device == name);
         enforcers.retain(|enforcer| here(&enforcer.device));
         let goals = self
             .policy
@@ -75,7 +79,7 @@ impl Plant {
             .filter(|goal| goal.devices(self.flat()).into_iter().all(here));
         let mut program = self.program.clone();
         for attachment in
-            goals.map(|goal| goal.monitor.clone()).chain(enforcers.iter().map(|own| own.attachment.clone()))
+            goals.map(|goal| goal.monitor.clone()).chain(enforcers.iter().map(|enforcer| enforcer.attachment.clone()))
         {
             program.attach(attachment, self.library())?;
         }
@@ -104,19 +108,20 @@ impl Configuration {
         Some(self.program.attached_block(monitors + position))
     }
 
-    /// The memory of a machine that runs all devices. Each part is a device, its configuration and its memory. `None` if
-    /// one of those does not fit.
+    /// The memory of a machine that runs all devices. Each part is a device, its configuration and its memory. `None`
+    /// if one of those does not fit.
     pub fn assemble(&self, parts: Vec<(&str, &Configuration, Vec<u64>)>) -> Option<Vec<u64>> {
         let (program, mut memory) = (&self.program, Machine::new(self.program.clone()).memory().to_vec());
         for (device, part, words) in parts {
             let machine = Machine::resume(part.program.clone(), words, Time(0))?;
-            let own = program.flat().ids().filter(|id| program.flat().device_of(*id) == device).map(|id| (id, id));
-            let attached = part.program.attachments().enumerate().filter_map(|(at, own)| {
-                let position =
-                    program.attachments().position(|other| (&other.name, other.role) == (&own.name, own.role))?;
+            let blocks = program.flat().ids().filter(|id| program.flat().device_of(*id) == device).map(|id| (id, id));
+            let attached = part.program.attachments().enumerate().filter_map(|(at, attachment)| {
+                let position = program
+                    .attachments()
+                    .position(|other| (&other.name, other.role) == (&attachment.name, attachment.role))?;
                 Some((part.program.attached_block(at), program.attached_block(position)))
             });
-            for (from, to) in own.chain(attached) {
+            for (from, to) in blocks.chain(attached) {
                 let image = Some(machine.image(from)).filter(|image| image.len() == program.initial_image(to).len())?;
                 memory[program.base(to) as usize..][..image.len()].copy_from_slice(image);
             }

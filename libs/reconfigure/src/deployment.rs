@@ -12,7 +12,8 @@ use crate::plant::Plant;
 use crate::policy::Policy;
 
 impl Plant {
-    /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is used.
+    /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is
+    /// used.
     pub fn devices(&self) -> Vec<&str> {
         let (flat, mut seen) = (self.flat(), HashSet::new());
         let implicit = flat.blocks.is_empty() || flat.devices().contains(&IMPLICIT_DEVICE);
@@ -47,6 +48,7 @@ impl Plant {
         self.present_devices().into_iter().filter(|device| reached.contains(device)).collect()
     }
 
+    /// Whether the manifest says that a device runs FORTE.
     pub fn is_forte(&self, device: &str) -> bool {
         self.manifest.limits(device).runtime == Runtime::Forte
     }
@@ -63,7 +65,7 @@ impl Plant {
         flat.ids().zip(&flat.blocks).filter_map(unbound).collect()
     }
 
-    /// What stops agents from running this plant.
+    /// Checks that agents can run this plant. The error lists what stops them.
     pub fn deployable(&self) -> Result<(), Diagnostics> {
         let mut diagnostics = self.beyond_agents();
         for (block, reason) in self.unbound() {
@@ -80,8 +82,8 @@ impl Plant {
         diagnostics.or(())
     }
 
-    /// The same for `check`. Blocks that only lack a binding have their warnings already, and the offline commands work
-    /// without one, so they get one more warning together.
+    /// What stops agents from running this plant, as `check` reports it. Blocks that only lack a binding have their
+    /// warnings already, and the offline commands work without one, so they get one more warning together.
     pub fn refusals(&self) -> Diagnostics {
         let (flat, mut diagnostics) = (self.flat(), self.beyond_agents());
         let types = self.unbound().into_iter().map(|(block, _)| (block, &block.ty.definition.name));
@@ -97,7 +99,7 @@ impl Plant {
         diagnostics
     }
 
-    /// Warnings of the bound pins that nothing opens.
+    /// A warning for each bound pin that nothing opens.
     pub fn unopened(&self) -> impl Iterator<Item = Diagnostic> {
         let (flat, pins) = (self.flat(), self.terminals.all.iter().filter(|terminal| terminal.shape.kind.is_pin()));
         pins.filter(|pin| waterbear_field::lacks_init(flat, pin)).map(|pin| {
@@ -112,10 +114,11 @@ impl Plant {
         let (flat, mut diagnostics) = (self.flat(), Diagnostics::default());
         diagnostics.extend(flat.ids().filter_map(|id| self.beyond_forte(id)).chain(self.bound_on_forte()));
         let Policy { goals, assumptions, bounds, .. } = &self.policy;
-        let goals = goals.iter().map(|own| (format!("goal {}", own.name), &own.at, own.devices(flat)));
-        let assumptions =
-            assumptions.iter().map(|own| (format!("assumption {}", own.name), &own.at, own.devices(flat)));
-        let bounds = bounds.iter().map(|own| (format!("goal {}", own.name), &own.at, own.devices(flat)));
+        let goals = goals.iter().map(|goal| (format!("goal {}", goal.name), &goal.at, goal.devices(flat)));
+        let assumptions = assumptions
+            .iter()
+            .map(|assumption| (format!("assumption {}", assumption.name), &assumption.at, assumption.devices(flat)));
+        let bounds = bounds.iter().map(|bound| (format!("goal {}", bound.name), &bound.at, bound.devices(flat)));
         for (name, at, devices) in goals.chain(assumptions).chain(bounds) {
             let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("{name} {cause}"));
             match devices[..] {
@@ -129,7 +132,7 @@ impl Plant {
                 _ => {}
             }
         }
-        for merit in self.policy.merits.iter().filter(|own| self.is_forte(&own.device)) {
+        for merit in self.policy.merits.iter().filter(|merit| self.is_forte(&merit.device)) {
             if !matches!(merit.gauge, Gauge::Goal(_)) {
                 let message = format!("{} is measured on {}, which runs FORTE", merit.name, merit.device);
                 diagnostics.push(Diagnostic::new(Code::NotDeployable, &merit.at, message));
@@ -138,7 +141,7 @@ impl Plant {
         diagnostics
     }
 
-    /// With its model, a plant opens no socket.
+    /// Whether the plant runs with its plant model, in which case it opens no socket.
     pub fn is_modelled(&self) -> bool {
         is_modelled(&self.project.files.contents)
     }
@@ -163,18 +166,21 @@ impl Plant {
     /// The first of a block's connections that the management protocol cannot make.
     fn beyond_forte(&self, block: BlockId) -> Option<Diagnostic> {
         let flat = self.flat();
-        Connection::all_of(flat, block).filter(|own| !own.is_inner(flat)).find_map(|Connection { from, to }| {
-            [from, to].iter().find(|end| self.is_forte(flat.device_of(end.block)))?;
-            let source = (!to.kind.is_event()).then(|| flat.block(to.block).inputs[to.index].source.as_ref()).flatten();
-            let help = match source {
-                _ if flat.block(from.block).resource != flat.block(to.block).resource => {
-                    "FORTE connects blocks only within a resource; use PUBLISH and SUBSCRIBE"
-                }
-                Some(source) if source.negated || !source.fields.is_empty() => "put a block between the two",
-                _ => return None,
-            };
-            let message = format!("FORTE cannot connect {} to {}", flat.port_name(from), flat.port_name(to));
-            Some(Diagnostic::new(Code::NotDeployable, &flat.block(block).at, message).help(help))
-        })
+        Connection::all_of(flat, block).filter(|connection| !connection.is_inner(flat)).find_map(
+            |Connection { from, to }| {
+                [from, to].iter().find(|end| self.is_forte(flat.device_of(end.block)))?;
+                let source =
+                    (!to.kind.is_event()).then(|| flat.block(to.block).inputs[to.index].source.as_ref()).flatten();
+                let help = match source {
+                    _ if flat.block(from.block).resource != flat.block(to.block).resource => {
+                        "FORTE connects blocks only within a resource; use PUBLISH and SUBSCRIBE"
+                    }
+                    Some(source) if source.negated || !source.fields.is_empty() => "put a block between the two",
+                    _ => return None,
+                };
+                let message = format!("FORTE cannot connect {} to {}", flat.port_name(from), flat.port_name(to));
+                Some(Diagnostic::new(Code::NotDeployable, &flat.block(block).at, message).help(help))
+            },
+        )
     }
 }

@@ -7,9 +7,12 @@ use std::collections::{BTreeMap, HashMap};
 use waterbear_engine::{Carry, Program};
 use waterbear_model::{BlockId, FlatSystem, Port, PortKind};
 
+/// An event or data connection between two ports of a flat system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Connection {
+    /// The output at which the connection starts.
     pub from: Port,
+    /// The input at which the connection ends.
     pub to: Port,
 }
 
@@ -22,13 +25,14 @@ impl Connection {
             .chain(inputs.filter_map(|(to, input)| Some(Connection { from: input.source.as_ref()?.output, to })))
     }
 
-    /// Whether it lies inside a composite.
+    /// Whether the connection lies inside a composite.
     pub fn is_inner(&self, flat: &FlatSystem) -> bool {
         let end = if self.from.kind.is_event() { flat.event(self.from).inner } else { flat.data(self.from).inner };
         end || flat.block(self.from.block).enclosed
     }
 }
 
+/// What differs between two versions of a plant. Blocks are matched by their full names, after any renames.
 pub struct Difference {
     /// For each new block, the old one that it continues.
     pub origins: Vec<Option<BlockId>>,
@@ -40,8 +44,10 @@ pub struct Difference {
     units: [Vec<BlockId>; 2],
     /// What each new block gets from its origin, unless it is kept with the same parameters.
     pub carries: BTreeMap<BlockId, Carry>,
-    /// Connections between units. One that changes its place in the order of a fan-out is in both lists.
+    /// The connections between units that are deleted. One that changes its place in the order of a fan-out is also in
+    /// `added`.
     pub removed: Vec<Connection>,
+    /// The connections between units that are created, in terms of the new version's ports.
     pub added: Vec<Connection>,
 }
 
@@ -101,6 +107,7 @@ impl Difference {
         difference
     }
 
+    /// Whether a block of the new version is an old one that stays as it is, apart from connections and parameters.
     pub fn is_kept(&self, new: BlockId) -> bool {
         self.kept[new.index()]
     }
@@ -121,15 +128,18 @@ impl Difference {
     /// Whether a new unit has its origin's name, place, code and inner network.
     fn is_alike(&self, old: &Program, new: &Program, unit: BlockId) -> bool {
         let (before, after) = (old.flat(), new.flat());
-        let Some(origin) = self.origins[unit.index()].filter(|own| !before.block(*own).enclosed) else { return false };
+        let Some(origin) = self.origins[unit.index()].filter(|origin| !before.block(*origin).enclosed) else {
+            return false;
+        };
         let (then, now) = (before.block(origin), after.block(unit));
         let alike = |(from, to): (BlockId, BlockId)| {
-            let earlier = Connection::all_of(before, from).filter(|own| own.is_inner(before));
-            let mut later = Connection::all_of(after, to).filter(|own| own.is_inner(after));
+            let earlier = Connection::all_of(before, from).filter(|connection| connection.is_inner(before));
+            let mut later = Connection::all_of(after, to).filter(|connection| connection.is_inner(after));
             self.origins[to.index()] == Some(from)
                 && old.fingerprint(from) == new.fingerprint(to)
                 && (to == unit || old.initial_image(from) == new.initial_image(to))
-                && { earlier }.all(|own| later.next().is_some_and(|other| self.is_same(before, own, after, other)))
+                && { earlier }
+                    .all(|connection| later.next().is_some_and(|other| self.is_same(before, connection, after, other)))
                 && later.next().is_none()
         };
         then.name.eq_ignore_ascii_case(&now.name)
@@ -154,7 +164,8 @@ impl Difference {
         fn owner(connection: &Connection) -> (bool, usize) {
             if connection.to.kind.is_event() { (false, connection.from.index) } else { (true, connection.to.index) }
         }
-        let outer = |flat, id| Connection::all_of(flat, id).filter(|own| !own.is_inner(flat)).collect::<Vec<_>>();
+        let outer =
+            |flat, id| Connection::all_of(flat, id).filter(|connection| !connection.is_inner(flat)).collect::<Vec<_>>();
         for id in before.ids().filter(|id| !before.block(*id).enclosed) {
             if self.stays_as(id).is_none() {
                 self.removed.extend(outer(before, id));
@@ -165,7 +176,9 @@ impl Difference {
             let (earlier, later) = (earlier.unwrap_or_default(), outer(after, id));
             let (mut earlier, mut later) = (earlier.iter().peekable(), later.iter().peekable());
             // A connection can be made only at the end of a fan-out, so all from the first difference on are made anew.
-            while let Some(port) = earlier.peek().into_iter().chain(later.peek()).map(|own| owner(own)).min() {
+            while let Some(port) =
+                earlier.peek().into_iter().chain(later.peek()).map(|connection| owner(connection)).min()
+            {
                 while let (Some(old), Some(new)) = (earlier.peek(), later.peek())
                     && owner(new) == port
                     && self.is_kept(new.from.block)
@@ -174,8 +187,8 @@ impl Difference {
                 {
                     (_, _) = (earlier.next(), later.next());
                 }
-                self.removed.extend(std::iter::from_fn(|| earlier.next_if(|own| owner(own) == port)));
-                self.added.extend(std::iter::from_fn(|| later.next_if(|own| owner(own) == port)));
+                self.removed.extend(std::iter::from_fn(|| earlier.next_if(|connection| owner(connection) == port)));
+                self.added.extend(std::iter::from_fn(|| later.next_if(|connection| owner(connection) == port)));
             }
         }
     }

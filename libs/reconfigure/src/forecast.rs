@@ -10,6 +10,7 @@ use crate::configuration::Configuration;
 use crate::merit::{Gauge, Merit};
 use crate::plant::Plant;
 
+/// The time over which a loss of resilience is predicted: ten seconds.
 pub const HORIZON: Time = Time(10_000_000_000);
 /// A run ends early after this many events, and the rest is taken to be like it.
 const MAX_EVENTS: u64 = 50_000;
@@ -57,15 +58,16 @@ fn resumed(configuration: &Configuration, memory: Vec<u64>) -> Option<Machine> {
     Machine::resume(configuration.program.clone(), memory, now.unwrap_or_default())
 }
 
-/// In seconds, for a switch between two configurations of all devices. Time is lost while a goal is violated, and
-/// by as much as the parts of its first figure of merit that counts any come more slowly than from a plant that has just started.
+/// The predicted loss, in seconds, of a switch between two configurations of all devices. Time is lost while a goal is
+/// violated, and by as much as the parts of the first figure of merit that counts any come more slowly than from a
+/// plant that has just started. `present` is the plant's memory; without it, the plant has just started.
 pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Option<Vec<u64>>) -> f64 {
-    let [old, new] = &[old, new].map(|own| {
-        let mut connected = own.clone();
+    let [old, new] = &[old, new].map(|configuration| {
+        let mut connected = configuration.clone();
         Arc::make_mut(&mut connected.program).connect(Delivery::Everything);
         connected
     });
-    let counted = |own: &Merit| if let Gauge::Rate { event, .. } = own.gauge { Some(event) } else { None };
+    let counted = |merit: &Merit| if let Gauge::Rate { event, .. } = merit.gauge { Some(event) } else { None };
     let product = plant.policy.merits.iter().find_map(counted);
     let [mut healthy, mut adapted] = [(); 2].map(|()| Run { product, ..Run::default() });
     let mut fresh = Machine::new(old.program.clone());
@@ -84,18 +86,20 @@ pub fn enforced_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Op
 
 /// By how many seconds a switch is predicted to lose more than doing nothing, or 0.
 pub fn excess_loss(plant: &Plant, [old, new]: [&Configuration; 2], present: Vec<u64>) -> f64 {
-    let [idle, adapted] = [old, new].map(|own| enforced_loss(plant, [old, own], Some(present.clone())));
-    Some(adapted - idle).filter(|own| *own > TOLERANCE).unwrap_or(0.0)
+    let [idle, adapted] =
+        [old, new].map(|configuration| enforced_loss(plant, [old, configuration], Some(present.clone())));
+    Some(adapted - idle).filter(|excess| *excess > TOLERANCE).unwrap_or(0.0)
 }
 
 impl Plant {
-    /// In seconds, under its arrangement. `normal` is the same project with all its devices. Time is lost by as much as
-    /// the line is slower, or else by the part of the movable blocks that nobody runs.
+    /// The predicted loss, in seconds, under the plant's arrangement. `normal` is the same project with all its
+    /// devices. Time is lost by as much as the line is slower, or else by the part of the movable blocks that nobody
+    /// runs.
     pub fn arranged_loss(&self, normal: &Plant) -> f64 {
         let rate = |plant: &Plant| {
             plant.line.as_ref().map_or(1.0, |(line, routes)| line.rate(routes, &plant.arrangement.absent))
         };
-        let blocks: Vec<_> = self.movables.iter().flat_map(|own| &own.blocks).collect();
+        let blocks: Vec<_> = self.movables.iter().flat_map(|movable| &movable.blocks).collect();
         let down = blocks.iter().filter(|block| self.is_absent(self.flat().device_of(***block))).count();
         let running = 1.0 - down as f64 / blocks.len().max(1) as f64;
         HORIZON.seconds() * (1.0 - (rate(self) / rate(normal)).min(running))

@@ -19,26 +19,26 @@ impl Images {
     }
 
     pub(crate) fn block(&self, position: usize) -> Option<BlockId> {
-        self.blocks.get(position).map(|own| own.0)
+        self.blocks.get(position).map(|entry| entry.0)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (BlockId, &[u64])> {
-        let starts = [0].into_iter().chain(self.blocks.iter().map(|own| own.1));
+        let starts = [0].into_iter().chain(self.blocks.iter().map(|entry| entry.1));
         self.blocks.iter().zip(starts).map(|((block, end, _), start)| (*block, &self.words[start..*end]))
     }
 
     pub(crate) fn has(&self, block: BlockId) -> bool {
-        self.blocks.binary_search_by_key(&block, |own| own.0).is_ok()
+        self.blocks.binary_search_by_key(&block, |entry| entry.0).is_ok()
     }
 
     fn range(&self, block: BlockId) -> std::ops::Range<usize> {
-        let at = self.blocks.partition_point(|own| own.0 < block);
+        let at = self.blocks.partition_point(|entry| entry.0 < block);
         at.checked_sub(1).map_or(0, |before| self.blocks[before].1)..self.blocks[at].1
     }
 
     /// Whether the block has an image that was not final until now.
     pub(crate) fn claim(&mut self, block: BlockId) -> bool {
-        let at = self.blocks.binary_search_by_key(&block, |own| own.0);
+        let at = self.blocks.binary_search_by_key(&block, |entry| entry.0);
         at.is_ok_and(|at| !std::mem::replace(&mut self.blocks[at].2, true))
     }
 }

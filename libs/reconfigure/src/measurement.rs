@@ -26,7 +26,7 @@ fn assignments(statements: &[Statement], target: u32, found: &mut BTreeSet<Optio
                 found.insert((from.area == Area::Block).then_some(from.root));
             }
             Statement::If(branches, otherwise) => {
-                branches.iter().for_each(|own| assignments(&own.body, target, found));
+                branches.iter().for_each(|branch| assignments(&branch.body, target, found));
                 assignments(otherwise, target, found);
             }
             Statement::Loop { body, .. } => assignments(body, target, found),
@@ -45,13 +45,17 @@ fn original(program: &Program, output: Port) -> Option<Port> {
     }
     let (chart, mut found) = (program.chart(block)?, BTreeSet::new());
     let offset = |port| program.variable_address(port) - program.base(block);
-    chart.algorithms.iter().chain(&chart.code.routines).for_each(|own| assignments(own, offset(output), &mut found));
+    chart
+        .algorithms
+        .iter()
+        .chain(&chart.code.routines)
+        .for_each(|statements| assignments(statements, offset(output), &mut found));
     let only = found.pop_first().filter(|_| found.is_empty())??;
     flat.ports_of(block, PortKind::Input).find(|input| offset(*input) == only)
 }
 
 fn source(flat: &FlatSystem, input: Port) -> Option<Port> {
-    flat.block(input.block).inputs[input.index].source.as_ref().map(|own| own.output)
+    flat.block(input.block).inputs[input.index].source.as_ref().map(|source| source.output)
 }
 
 /// An output, and then each port that its value is copied from.
@@ -103,7 +107,7 @@ struct Origins<'a> {
 
 impl<'a> Origins<'a> {
     fn new(program: &'a Program, equipment: &[(BlockId, Ports)]) -> Self {
-        let (flat, of_kind) = (program.flat(), |kind| equipment.iter().filter(move |own| own.1.kind == kind));
+        let (flat, of_kind) = (program.flat(), |kind| equipment.iter().filter(move |terminal| terminal.1.kind == kind));
         let known: HashSet<BlockId> = equipment.iter().map(|(block, _)| *block).collect();
         let heard = equipment.iter().filter(|(block, _)| !program.boundary().joins(*block));
         let foreign = flat.ids().filter(|id| flat.block(*id).ty.definition.body.is_inert() && !known.contains(id));
@@ -111,7 +115,8 @@ impl<'a> Origins<'a> {
             .flat_map(|(_, ports)| ports.received.clone())
             .chain(foreign.flat_map(|block| flat.ports_of(block, PortKind::Output)))
             .collect();
-        let driven = of_kind(Kind::Output).flat_map(|own| &own.1.sent).filter_map(|input| source(flat, *input));
+        let driven =
+            of_kind(Kind::Output).flat_map(|terminal| &terminal.1.sent).filter_map(|input| source(flat, *input));
         let entered = flat.entries.iter().flat_map(|entry| &entry.ports).flat_map(|event| flat.with(*event));
         let numbers = entered.filter(|input| is_open(flat, *input) && is_number(program, *input));
         let inputs = flat.blocks.iter().flat_map(|block| &block.inputs);
@@ -171,6 +176,6 @@ pub(crate) fn measurements(
     let (origins, flat) = (Origins::new(program, equipment), program.flat());
     let candidates =
         flat.ids().filter(|id| origins.informed[id.index()]).flat_map(|id| flat.ports_of(id, PortKind::Output));
-    let outputs = candidates.chain(watched.iter().copied().filter(|own| own.kind == PortKind::Output));
-    outputs.filter(|own| origins.is_measurement(*own, watched)).collect()
+    let outputs = candidates.chain(watched.iter().copied().filter(|port| port.kind == PortKind::Output));
+    outputs.filter(|port| origins.is_measurement(*port, watched)).collect()
 }

@@ -16,28 +16,48 @@ const MAX_MERITS: usize = 64;
 /// Workpieces on different routes overtake each other, so a line's come unevenly by this many takts.
 const LINE_SLACK: u64 = 3;
 
+/// How a figure of merit is measured.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Gauge {
-    /// Full for one period after each event. Early events make up for at most `slack`.
-    Rate { event: Port, period: Time, slack: Time },
-    /// In proportion between two values.
-    Level { output: Port, worst: f64, best: f64 },
-    /// Full while the goal of this name holds.
+    /// A rate of production, which is full for one period after each event. Early events make up for at most `slack`.
+    Rate {
+        /// The output event that is sent for each part.
+        event: Port,
+        /// The time between two parts at full production.
+        period: Time,
+        /// The most lateness that early events can make up for.
+        slack: Time,
+    },
+    /// The value of an output, in proportion between two values.
+    Level {
+        /// The output that is read.
+        output: Port,
+        /// The value at which the figure is zero.
+        worst: f64,
+        /// The value at which the figure is full.
+        best: f64,
+    },
+    /// A figure that is full while the goal of this name holds.
     Goal(String),
 }
 
+/// A figure of merit. The weighted mean of a plant's figures is its quality.
 #[derive(Clone, Debug)]
 pub struct Merit {
+    /// The name of the figure.
     pub name: String,
+    /// The figure's weight in the mean, which is above 0.
     pub weight: f64,
+    /// How the figure is measured.
     pub gauge: Gauge,
-    /// The one that measures it.
+    /// The device that measures the figure.
     pub device: String,
+    /// The place in the manifest that gives rise to the figure.
     pub at: Location,
 }
 
 impl Gauge {
-    /// The time in which one part is due, if it counts parts.
+    /// The time in which one part is due, if the gauge counts parts.
     pub fn period(&self) -> Option<Time> {
         if let Gauge::Rate { period, .. } = self { Some(*period) } else { None }
     }
@@ -45,7 +65,7 @@ impl Gauge {
 
 impl Merit {
     fn of_goal(goal: &Goal, flat: &FlatSystem) -> Merit {
-        let device = goal.devices(flat).first().map(|own| (*own).to_owned()).unwrap_or_default();
+        let device = goal.devices(flat).first().map(|device| (*device).to_owned()).unwrap_or_default();
         Merit {
             name: goal.name.clone(),
             weight: 1.0,
@@ -70,9 +90,16 @@ impl Merit {
 }
 
 impl Policy {
+    /// How quickly the plant's quality can show a change, going by the longest period among its figures of merit.
     pub fn pace(&self) -> Pace {
         Pace {
-            period: self.merits.iter().filter_map(|own| own.gauge.period()).max().unwrap_or_default().microseconds(),
+            period: self
+                .merits
+                .iter()
+                .filter_map(|merit| merit.gauge.period())
+                .max()
+                .unwrap_or_default()
+                .microseconds(),
         }
     }
 }
@@ -91,7 +118,7 @@ impl Binder<'_> {
         let period = written.period.as_ref().ok_or_else(|| {
             manifest.problem(name, "an `event` needs a `period`").help("give the time between two at full production")
         })?;
-        let slack = written.slack.as_ref().map(|own| time_setting(manifest, own, Time(0), None)).transpose()?;
+        let slack = written.slack.as_ref().map(|setting| time_setting(manifest, setting, Time(0), None)).transpose()?;
         let period = time_setting(manifest, period, Time(1000), None)?;
         Ok((Gauge::Rate { event, period, slack: slack.unwrap_or_default() }, event))
     }
@@ -121,9 +148,9 @@ impl Binder<'_> {
             (Some(event), None, None) if !scaled => placed(self.rate(written, event)?),
             (None, Some(output), None) if !timed => placed(self.level(written, output)?),
             (None, None, Some(wanted)) if !timed && !scaled => {
-                let goal = self.goals.iter().find(|own| own.name.eq_ignore_ascii_case(wanted.get_ref().trim()));
-                let Merit { gauge, device, .. } = goal.map(|own| Merit::of_goal(own, flat)).ok_or_else(|| {
-                    let names = self.goals.iter().map(|own| &*own.name);
+                let goal = self.goals.iter().find(|goal| goal.name.eq_ignore_ascii_case(wanted.get_ref().trim()));
+                let Merit { gauge, device, .. } = goal.map(|goal| Merit::of_goal(goal, flat)).ok_or_else(|| {
+                    let names = self.goals.iter().map(|goal| &*goal.name);
                     let problem =
                         manifest.problem(wanted, format!("no monitor watches a goal named {}", wanted.get_ref()));
                     problem.suggest(wanted.get_ref(), "the goals are", names)
@@ -156,7 +183,7 @@ pub(crate) fn merits(
     for written in &manifest.merits {
         match binder.bind(written) {
             Ok(merit)
-                if merit.name.is_empty() || merits.iter().any(|own| own.name.eq_ignore_ascii_case(&merit.name)) =>
+                if merit.name.is_empty() || merits.iter().any(|other| other.name.eq_ignore_ascii_case(&merit.name)) =>
             {
                 diagnostics.push(manifest.problem(&written.name, "each figure of merit needs a name of its own"));
             }
@@ -170,7 +197,7 @@ pub(crate) fn merits(
         }
     }
     if merits.is_empty() {
-        merits.extend(goals.iter().take(MAX_MERITS).map(|own| Merit::of_goal(own, program.flat())));
+        merits.extend(goals.iter().take(MAX_MERITS).map(|goal| Merit::of_goal(goal, program.flat())));
     }
     merits
 }

@@ -17,15 +17,21 @@ use crate::rules;
 use crate::schedule::{self, Schedule};
 use crate::transformation::{Algorithm, Transformation};
 
+/// The way from one version of a plant to another: the operations in their order, and what they cost each task.
 pub struct Migration {
+    /// The version that is running.
     pub old: Arc<Plant>,
+    /// The version that the migration leads to.
     pub new: Arc<Plant>,
     /// Those of the contracts in force, as the old version has them and as the new.
     pub(crate) enforcers: [Vec<Enforcer>; 2],
+    /// What differs between the two versions.
     pub difference: Difference,
+    /// The algorithms of the user's transformation, which make new state from old.
     pub algorithms: Vec<Algorithm>,
     /// The state of old blocks that nothing takes over.
     pub dropped: Vec<(BlockId, StatePart)>,
+    /// The operations, in the order in which they are done.
     pub operations: Vec<Operation>,
     /// The connections that close a loop through stopped blocks.
     pub loops: Vec<Target>,
@@ -35,14 +41,18 @@ pub struct Migration {
     pub held: Arc<[bool]>,
     /// The sources of the tasks whose chains run other code afterwards.
     changed_tasks: BTreeSet<String>,
+    /// What the migration means for each task's deadline.
     pub schedule: Schedule,
+    /// The warnings about the user's transformation.
     pub warnings: Diagnostics,
 }
 
 /// What an operator has agreed to lose.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Consent {
+    /// The state of old blocks that nothing takes over may be dropped.
     pub state: bool,
+    /// Events may be lost on FORTE devices, which cannot hold them.
     pub events: bool,
 }
 
@@ -54,7 +64,8 @@ fn refusal(message: String) -> Diagnostic {
 fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforcer>; 2], Diagnostics> {
     let (mut both, mut errors) = ([Vec::new(), Vec::new()], Diagnostics::default());
     for contract in contracts {
-        let [old, new] = plants.map(|plant| plant.enforcers(std::slice::from_ref(contract)).map(|own| own.0));
+        let [old, new] =
+            plants.map(|plant| plant.enforcers(std::slice::from_ref(contract)).map(|synthesis| synthesis.0));
         let misfit = |cause: &str| {
             refusal(format!("contract {} does not fit the new version: {cause}", contract.name)).help(format!(
                 "take it out of force first, with `waterbear lift {}`, and --unguarded if it keeps a goal",
@@ -63,17 +74,17 @@ fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforce
         };
         match (old?, new) {
             (old, Ok(new)) if old[0].hash == new[0].hash => {
-                both.iter_mut().zip([old, new]).for_each(|(all, own)| all.extend(own))
+                both.iter_mut().zip([old, new]).for_each(|(all, enforcers)| all.extend(enforcers))
             }
             (_, Ok(_)) => errors.push(misfit("its events have other names or data there")),
-            (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|own| misfit(&own.message))),
+            (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|problem| misfit(&problem.message))),
         }
     }
     errors.or(both)
 }
 
-/// The names of each output pin that is gone and of a new one at its address. The equipment keeps the old one's value, so the
-/// new one must go on from that.
+/// The names of each output pin that is gone and of a new one at its address. The equipment keeps the old one's value,
+/// so the new one must go on from that.
 fn renamed_pins([old, new]: [&Plant; 2], difference: &Difference) -> Vec<(String, String)> {
     let unmatched = |plant: &Plant, counterparts: &[Option<BlockId>]| -> Vec<(Address, String)> {
         let pins = plant.terminals.all.iter().filter(|pin| pin.shape.kind == Kind::Output);
@@ -86,7 +97,8 @@ fn renamed_pins([old, new]: [&Plant; 2], difference: &Difference) -> Vec<(String
 }
 
 impl Migration {
-    /// `contracts` stay in force. `measured` has the worst execution times of tasks in nanoseconds, by their sources.
+    /// Plans the migration from `old` to `new`. `contracts` stay in force. `measured` has the worst execution times of
+    /// tasks in nanoseconds, by their sources.
     pub fn new(
         [old, new]: [Arc<Plant>; 2],
         contracts: &[Contract],
@@ -158,7 +170,8 @@ impl Migration {
         [Graph::new(self.old.flat(), &self.enforcers[0]), Graph::new(self.new.flat(), &self.enforcers[1])]
     }
 
-    /// Equation 4.9: for each old unit that any of these tasks can reach, the position of the first that can.
+    /// The priority ceilings of equation 4.9: for each old unit that any of these tasks can reach, the position of the
+    /// first that can.
     pub fn ceilings(&self, tasks: &[Task]) -> HashMap<BlockId, usize> {
         if tasks.is_empty() {
             return HashMap::new();
@@ -172,7 +185,8 @@ impl Migration {
     /// The management protocol reaches neither a timer's deadline nor the inside of a composite.
     fn limit_to_forte(&mut self) {
         let flat = self.new.flat();
-        for (block, carry) in self.difference.carries.iter_mut().filter(|own| self.new.is_forte(flat.device_of(*own.0)))
+        for (block, carry) in
+            self.difference.carries.iter_mut().filter(|carried| self.new.is_forte(flat.device_of(*carried.0)))
         {
             *carry = if flat.block(*block).enclosed { Carry::default() } else { carry.clone().without_timer() };
         }
@@ -211,22 +225,24 @@ impl Migration {
         let flat = self.old.flat();
         let receivers = self.stopped().flat_map(|block| graph.receivers(block)).copied();
         let involved = flat.ids().filter(|id| self.held[id.index()]).chain(receivers).map(|id| flat.device_of(id));
-        let devices: BTreeSet<&str> = involved.chain(self.operations.iter().map(|own| self.device(own))).collect();
-        devices.into_iter().filter(|own| !self.new.is_absent(own)).map(str::to_owned).collect()
+        let devices: BTreeSet<&str> =
+            involved.chain(self.operations.iter().map(|operation| self.device(operation))).collect();
+        devices.into_iter().filter(|device| !self.new.is_absent(device)).map(str::to_owned).collect()
     }
 
     /// The old blocks that a device takes over from absent ones.
     pub fn orphans<'a>(&'a self, device: &'a str) -> impl Iterator<Item = BlockId> {
-        let own = self.new.flat().ids().filter(move |id| self.new.flat().device_of(*id) == device);
-        let origins = own.filter_map(|id| self.difference.origins[id.index()]);
+        let blocks = self.new.flat().ids().filter(move |id| self.new.flat().device_of(*id) == device);
+        let origins = blocks.filter_map(|id| self.difference.origins[id.index()]);
         origins.filter(move |id| {
-            Some(self.old.flat().device_of(*id)).is_some_and(|own| own != device && self.new.is_absent(own))
+            Some(self.old.flat().device_of(*id))
+                .is_some_and(|old_device| old_device != device && self.new.is_absent(old_device))
         })
     }
 
     fn check_runtimes(&self) -> Result<(), Diagnostic> {
         if let Some(device) =
-            self.old.devices().into_iter().find(|own| self.old.is_forte(own) != self.new.is_forte(own))
+            self.old.devices().into_iter().find(|device| self.old.is_forte(device) != self.new.is_forte(device))
         {
             return Err(refusal(format!("{device} cannot change its runtime while the plant runs")));
         }
@@ -282,13 +298,18 @@ impl Migration {
         }
     }
 
+    /// The name of an operation's target: a block's full name, `FROM -> TO`, or an algorithm's name.
     pub fn name(&self, target: Target) -> String {
         let (old, new) = (self.old.flat(), self.new.flat());
         match target {
             Target::OldBlock(block) => old.block(block).name.clone(),
             Target::NewBlock(block) => new.block(block).name.clone(),
-            Target::OldConnection(own) => format!("{} -> {}", old.port_name(own.from), old.port_name(own.to)),
-            Target::NewConnection(own) => format!("{} -> {}", new.port_name(own.from), new.port_name(own.to)),
+            Target::OldConnection(connection) => {
+                format!("{} -> {}", old.port_name(connection.from), old.port_name(connection.to))
+            }
+            Target::NewConnection(connection) => {
+                format!("{} -> {}", new.port_name(connection.from), new.port_name(connection.to))
+            }
             Target::Algorithm(at) => self.algorithms[at].name.clone(),
         }
     }
@@ -313,13 +334,15 @@ impl Migration {
     pub fn lossy(&self) -> Vec<String> {
         let (flat, mut ports) = (self.old.flat(), BTreeSet::new());
         let stopped: HashSet<BlockId> = self.stopped().collect();
-        for operation in self.operations.iter().filter(|own| self.old.is_forte(self.device(own))) {
+        for operation in self.operations.iter().filter(|operation| self.old.is_forte(self.device(operation))) {
             match (operation.action, operation.target) {
                 (Action::Stop, Target::OldBlock(unit)) => {
-                    ports.extend(flat.ports_of(unit, PortKind::EventInput).filter(|own| !flat.event(*own).inner));
+                    ports.extend(flat.ports_of(unit, PortKind::EventInput).filter(|port| !flat.event(*port).inner));
                 }
-                (_, Target::OldConnection(own)) if operation.phase == Phase::Reconf && own.from.kind.is_event() => {
-                    ports.extend((!stopped.contains(&own.from.block)).then_some(own.from));
+                (_, Target::OldConnection(connection))
+                    if operation.phase == Phase::Reconf && connection.from.kind.is_event() =>
+                {
+                    ports.extend((!stopped.contains(&connection.from.block)).then_some(connection.from));
                 }
                 _ => {}
             }
@@ -327,7 +350,8 @@ impl Migration {
         ports.into_iter().map(|port| flat.port_name(port)).collect()
     }
 
-    /// Why it may not go ahead with no more than this consent. Deadlines are a matter for [`Schedule::missed`].
+    /// Why the migration may not go ahead with no more than this consent. Deadlines are a matter for
+    /// [`Schedule::missed`].
     pub fn objection(&self, consent: Consent) -> Option<String> {
         let some = |names: Vec<String>| match names.len().checked_sub(5) {
             Some(more @ 2..) => format!("{} and {more} more", names[..5].join(", ")),

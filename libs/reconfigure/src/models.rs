@@ -11,10 +11,12 @@ use waterbear_model::{
 /// A stored project with a file of this name runs with its plant model. No user's folder has it.
 const MARK: &str = "modelled";
 
+/// Whether a project with these files is marked to run with its plant model.
 pub fn is_modelled(contents: &BTreeMap<String, Vec<u8>>) -> bool {
     contents.contains_key(MARK)
 }
 
+/// Marks a project's files, so that it runs with its plant model.
 pub fn mark_modelled(contents: &mut BTreeMap<String, Vec<u8>>) {
     contents.insert(MARK.to_owned(), Vec::new());
 }
@@ -67,7 +69,7 @@ fn locate(model: &Model, manifest: &Manifest, system: &mut System) -> Result<Vec
 
 fn draw(model: &Model, manifest: &Manifest, name: &str, network: &mut Network) -> Result<bool, Diagnostic> {
     let (at, kind) = (manifest.locate(&model.ty), InstanceKind::Typed(model.ty.get_ref().trim().to_owned()));
-    let known = network.instances.iter().position(|own| own.name == name);
+    let known = network.instances.iter().position(|instance| instance.name == name);
     let instance = match known {
         Some(position) => &mut network.instances[position],
         None => network.instances.push_mut(Instance {
@@ -80,7 +82,7 @@ fn draw(model: &Model, manifest: &Manifest, name: &str, network: &mut Network) -
     (instance.kind, instance.at) = (kind, at);
     for (input, value) in &model.parameters {
         let (name, value, at) = (input.get_ref().clone(), value.get_ref().clone(), manifest.locate(value));
-        instance.parameters.retain(|own| !own.name.eq_ignore_ascii_case(&name));
+        instance.parameters.retain(|parameter| !parameter.name.eq_ignore_ascii_case(&name));
         instance.parameters.push(Parameter { name, value, at });
     }
     for wire in &model.wires {
@@ -95,9 +97,9 @@ fn draw(model: &Model, manifest: &Manifest, name: &str, network: &mut Network) -
 /// On the model's device. Without one, a new block that belongs to no subapplication goes where the first block is.
 fn map(model: &Model, manifest: &Manifest, (path, new): (&[String], bool), system: &mut System) {
     let (from, at) = (path.join("."), manifest.locate(&model.block));
-    let to = match model.device.as_ref().map(|own| own.get_ref().trim()) {
+    let to = match model.device.as_ref().map(|setting| setting.get_ref().trim()) {
         Some(name) => {
-            let known = system.devices.iter().position(|own| own.name.eq_ignore_ascii_case(name));
+            let known = system.devices.iter().position(|device| device.name.eq_ignore_ascii_case(name));
             let device = match known {
                 Some(position) => &mut system.devices[position],
                 None => {
@@ -111,22 +113,26 @@ fn map(model: &Model, manifest: &Manifest, (path, new): (&[String], bool), syste
             Some(format!("{}.{}", device.name, device.resources[0].name))
         }
         None if new && path.len() == 2 => {
-            system.mappings.first().map(|own| own.to.split('.').take(2).collect::<Vec<_>>().join("."))
+            system.mappings.first().map(|mapping| mapping.to.split('.').take(2).collect::<Vec<_>>().join("."))
         }
         None => None,
     };
     if let Some(to) = to {
-        system.mappings.retain(|own| !own.from.eq_ignore_ascii_case(&from));
+        system.mappings.retain(|mapping| !mapping.from.eq_ignore_ascii_case(&from));
         system.mappings.push(Mapping { from, to, at });
     }
 }
 
 fn add(model: &Model, manifest: &Manifest, system: &mut System) -> Result<(), Diagnostic> {
     let path = locate(model, manifest, system)?;
-    let application = system.applications.iter_mut().find(|own| own.name == path[0]).map(|own| &mut own.network);
-    let network = path[1..path.len() - 1]
-        .iter()
-        .fold(application, |network, name| inner(network?.instances.iter_mut().find(|own| own.name == *name)?));
+    let application = system
+        .applications
+        .iter_mut()
+        .find(|application| application.name == path[0])
+        .map(|application| &mut application.network);
+    let network = path[1..path.len() - 1].iter().fold(application, |network, name| {
+        inner(network?.instances.iter_mut().find(|instance| instance.name == *name)?)
+    });
     let network = network.ok_or_else(|| manifest.problem(&model.block, "a model cannot go inside a block's type"))?;
     let new = draw(model, manifest, &path[path.len() - 1], network)?;
     map(model, manifest, (&path, new), system);

@@ -6,55 +6,73 @@ use waterbear_model::BlockId;
 
 use crate::difference::Connection;
 
+/// The part of a migration that an operation belongs to. The phases come in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
-    /// Builds what is new, beside the running plant.
+    /// The phase that builds what is new, beside the running plant.
     Rinit,
-    /// Some blocks are stopped.
+    /// The phase in which some blocks are stopped.
     Reconf,
-    /// Removes what is left over.
+    /// The phase that removes what is left over.
     Rdinit,
 }
 
-/// Where several operations could come next, the one whose action is first here does.
+/// What an operation does. Where several operations could come next, the one whose action is first here does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Action {
+    /// Lets a block run.
     Start,
+    /// Gives a block its state and parameters.
     Write,
+    /// Runs an algorithm of the user's transformation.
     Transform,
+    /// Reads the state of a stopped block.
     Read,
+    /// Creates a block or a connection.
     Create,
+    /// Deletes a block or a connection.
     Delete,
+    /// Stops a block.
     Stop,
 }
 
 impl Action {
+    /// Every action, in the order of preference.
     pub const ALL: [Action; 7] =
         [Self::Start, Self::Write, Self::Transform, Self::Read, Self::Create, Self::Delete, Self::Stop];
 }
 
-/// A block is one that no composite encloses. One that is kept is stopped and read as old, and otherwise new.
+/// What an operation works on. A block is one that no composite encloses. One that is kept is stopped and read as old,
+/// and otherwise new.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
+    /// A block of the old version.
     OldBlock(BlockId),
+    /// A block of the new version.
     NewBlock(BlockId),
+    /// A connection of the old version.
     OldConnection(Connection),
+    /// A connection of the new version.
     NewConnection(Connection),
-    /// A position among the migration's algorithms.
+    /// An algorithm, by its position among those of the migration.
     Algorithm(usize),
 }
 
+/// One step of a migration, in the terms of IEC 61499's management services.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Operation {
+    /// The phase in which the operation is done.
     pub phase: Phase,
+    /// What the operation does.
     pub action: Action,
+    /// What the operation works on.
     pub target: Target,
-    /// The positions of the operations that must be done before it.
+    /// The positions of the operations that must be done before this one.
     pub after: Vec<usize>,
 }
 
 impl Operation {
-    /// What takes it back, if anything has to. A block that was read gets those values again.
+    /// The operation that undoes this one, if it needs undoing. A block that was read gets those values again.
     pub fn inverse(&self) -> Option<Operation> {
         let action = match self.action {
             Action::Create => Action::Delete,
@@ -78,7 +96,7 @@ pub(crate) fn reordered(operations: Vec<Operation>, order: &[usize]) -> Vec<Oper
     let mut positions = vec![0; order.len()];
     order.iter().enumerate().for_each(|(position, at)| positions[*at] = position);
     let mut placed: Vec<(usize, Operation)> = positions.iter().copied().zip(operations).collect();
-    placed.sort_unstable_by_key(|own| own.0);
+    placed.sort_unstable_by_key(|placement| placement.0);
     let renumber = |(_, mut operation): (usize, Operation)| {
         operation.after.iter_mut().for_each(|at| *at = positions[*at]);
         operation.after.sort_unstable();

@@ -11,12 +11,13 @@ use crate::plant::Plant;
 /// Blocks that move together.
 #[derive(Clone, Debug)]
 pub struct Movable {
-    /// As the manifest has it.
+    /// The name under which the manifest lists the blocks as movable.
     pub name: String,
+    /// The blocks that the name stands for, with those inside them.
     pub blocks: Vec<BlockId>,
-    /// The device that the project maps them to.
+    /// The device that the project maps the blocks to.
     pub home: String,
-    /// The devices that have the I/O which they need, and their home.
+    /// The devices that have the I/O which the blocks need, and their home.
     pub hosts: Vec<String>,
 }
 
@@ -43,19 +44,21 @@ fn movable(name: &Setting, needs: &[Setting], manifest: &Manifest, flat: &FlatSy
     let name = name.get_ref().trim().to_owned();
     let blocks = members(flat, &name)?;
     let home = flat.device_of(blocks[0]);
-    if blocks.iter().any(|own| flat.device_of(*own) != home) {
+    if blocks.iter().any(|block| flat.device_of(*block) != home) {
         return Err(format!("{name} is spread over several devices; list its parts"));
     } else if manifest.limits(home).runtime == Runtime::Forte {
         return Err(format!("{name} is on {home}, which runs FORTE and cannot be fenced"));
     }
     let fits = |device: &&str| {
         let limits = manifest.limits(device);
-        let has = |need: &Setting| limits.io.iter().any(|own| own.trim().eq_ignore_ascii_case(need.get_ref().trim()));
+        let has =
+            |need: &Setting| limits.io.iter().any(|wired| wired.trim().eq_ignore_ascii_case(need.get_ref().trim()));
         *device == home || (limits.runtime == Runtime::Waterbear && needs.iter().all(has))
     };
-    let declared: BTreeSet<&str> = flat.resources[..flat.resources.len() - 1].iter().map(|own| &*own.device).collect();
+    let declared: BTreeSet<&str> =
+        flat.resources[..flat.resources.len() - 1].iter().map(|resource| &*resource.device).collect();
     let hosts: Vec<String> = declared.into_iter().filter(fits).map(str::to_owned).collect();
-    if hosts.len() < 2 || !hosts.iter().any(|own| own == home) {
+    if hosts.len() < 2 || !hosts.iter().any(|host| host == home) {
         let help = "declare a second device, and list what it is wired to as `io` under [device.NAME]";
         return Err(format!("no other device could take {name} from {home}; {help}"));
     }
@@ -66,15 +69,15 @@ fn movable(name: &Setting, needs: &[Setting], manifest: &Manifest, flat: &FlatSy
 pub(crate) fn movables(manifest: &Manifest, flat: &FlatSystem, diagnostics: &mut Diagnostics) -> Vec<Movable> {
     let mut movables = Vec::<Movable>::new();
     for (name, needs) in &manifest.placement.movable {
-        let own = movable(name, needs, manifest, flat).and_then(|own| {
-            let other = movables.iter().find(|other| own.blocks.iter().any(|block| other.blocks.contains(block)));
-            other.map_or(Ok(own), |other| Err(format!("{name} overlaps with {}", other.name)))
+        let checked = movable(name, needs, manifest, flat).and_then(|candidate| {
+            let other = movables.iter().find(|other| candidate.blocks.iter().any(|block| other.blocks.contains(block)));
+            other.map_or(Ok(candidate), |other| Err(format!("{name} overlaps with {}", other.name)))
         });
         movables.extend(
-            diagnostics.take(own.map_err(|cause| Diagnostic::new(Code::Manifest, &manifest.locate(name), cause))),
+            diagnostics.take(checked.map_err(|cause| Diagnostic::new(Code::Manifest, &manifest.locate(name), cause))),
         );
     }
-    let movable = |block| movables.iter().any(|own| own.blocks.contains(&block));
+    let movable = |block| movables.iter().any(|group| group.blocks.contains(&block));
     misplaced(flat, movable).into_iter().for_each(|problem| diagnostics.push(problem));
     movables
 }
@@ -85,24 +88,28 @@ pub(crate) fn rearrange(
     movables: &[Movable],
     arrangement: &Arrangement,
 ) -> Result<(), Diagnostic> {
-    if let Some(unknown) = arrangement.absent.iter().find(|name| !flat.resources.iter().any(|own| own.device == **name))
+    if let Some(unknown) =
+        arrangement.absent.iter().find(|name| !flat.resources.iter().any(|resource| resource.device == **name))
     {
         return Err(Arrangement::problem(format!("there is no device named {unknown}")));
     }
     for (name, device) in &arrangement.moved {
         let refuse = |cause: &str| Arrangement::problem(format!("it moves {name} to {device}, but {cause}"));
-        let own = movables.iter().find(|own| own.name == *name).ok_or_else(|| refuse("that is not movable"))?;
-        let resource = flat.resources.iter().position(|own| own.device == *device);
-        let resource = resource.filter(|_| own.hosts.contains(device)).ok_or_else(|| refuse("that lacks its I/O"))?;
-        if arrangement.absent.contains(device) || !arrangement.absent.contains(&own.home) {
+        let movable =
+            movables.iter().find(|movable| movable.name == *name).ok_or_else(|| refuse("that is not movable"))?;
+        let resource = flat.resources.iter().position(|resource| resource.device == *device);
+        let resource =
+            resource.filter(|_| movable.hosts.contains(device)).ok_or_else(|| refuse("that lacks its I/O"))?;
+        if arrangement.absent.contains(device) || !arrangement.absent.contains(&movable.home) {
             return Err(refuse("blocks move only from an absent device to one that is there"));
         }
-        own.blocks.iter().for_each(|block| flat.blocks[block.index()].resource = resource);
+        movable.blocks.iter().for_each(|block| flat.blocks[block.index()].resource = resource);
     }
     Ok(())
 }
 
 impl Plant {
+    /// Whether the plant's arrangement does without this device.
     pub fn is_absent(&self, device: &str) -> bool {
         self.arrangement.absent.contains(device)
     }
@@ -112,24 +119,33 @@ impl Plant {
         self.devices().into_iter().filter(|device| !self.is_absent(device)).collect()
     }
 
-    /// Whether the manifest gives it any way to do without a device.
+    /// Whether the manifest gives the plant any way to do without a device.
     pub fn is_flexible(&self) -> bool {
         self.line.is_some() || !self.movables.is_empty()
     }
 
     /// The movable blocks that a device runs.
     pub fn movables_on<'a>(&'a self, device: &'a str) -> impl Iterator<Item = &'a Movable> {
-        self.movables.iter().filter(move |own| self.flat().device_of(own.blocks[0]) == device)
+        self.movables.iter().filter(move |movable| self.flat().device_of(movable.blocks[0]) == device)
     }
 
     /// The names of the movable blocks that no device runs.
     pub fn stranded(&self) -> Vec<String> {
-        self.arrangement.absent.iter().flat_map(|device| self.movables_on(device)).map(|own| own.name.clone()).collect()
+        self.arrangement
+            .absent
+            .iter()
+            .flat_map(|device| self.movables_on(device))
+            .map(|movable| movable.name.clone())
+            .collect()
     }
 
     /// The devices that could take over any of this one's blocks.
     pub fn standbys<'a>(&'a self, device: &'a str) -> BTreeSet<&'a str> {
-        self.movables_on(device).flat_map(|own| &own.hosts).map(String::as_str).filter(|own| *own != device).collect()
+        self.movables_on(device)
+            .flat_map(|movable| &movable.hosts)
+            .map(String::as_str)
+            .filter(|host| *host != device)
+            .collect()
     }
 
     /// For how long a device may run without word that its blocks are still its own. `None` if none of them can move.

@@ -16,20 +16,27 @@ use crate::models::{add_models, is_modelled, modelled};
 use crate::placement::{Movable, movables, rearrange};
 use crate::policy::Policy;
 
+/// One system of a project, compiled, with its manifest bound to it.
 pub struct Plant {
+    /// The name that the manifest gives the plant, or else the system's.
     pub name: String,
+    /// The project's files and its library of types.
     pub project: Project,
     /// The system's file in the project.
     pub system: String,
+    /// The system's manifest, or the default one if it has none.
     pub manifest: Manifest,
     /// The system alone, with no monitor or enforcer.
     pub program: Program,
+    /// The manifest's goals and limits, in terms of ports.
     pub policy: Policy,
+    /// The devices that are absent, and where blocks and workpieces go instead.
     pub arrangement: Arrangement,
+    /// The groups of blocks that may move to another device.
     pub movables: Vec<Movable>,
-    /// The blocks that its devices connect to equipment.
+    /// The blocks that the plant's devices connect to equipment.
     pub terminals: Terminals,
-    /// Its production line, and the routes that workpieces take under the arrangement.
+    /// The plant's production line, and the routes that workpieces take under the arrangement.
     pub line: Option<(Line, Routes)>,
     pub(crate) synthesised: Synthesised,
 }
@@ -63,23 +70,27 @@ pub fn check(project: &Project) -> Diagnostics {
         Policy::bind(&manifest, (&mut program.clone(), &terminals), project, diagnostics);
         let Terminals { all, flaws } = terminals;
         let native = |block| manifest.limits(program.flat().device_of(block)).runtime == Runtime::Waterbear;
-        diagnostics.extend(flaws.into_iter().filter(|own| native(own.0)).map(|own| own.1));
-        all.iter().map(|own| own.block).collect()
+        diagnostics.extend(flaws.into_iter().filter(|flaw| native(flaw.0)).map(|flaw| flaw.1));
+        all.iter().map(|terminal| terminal.block).collect()
     });
     diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
-    let has_model = |own: Manifest| !own.models.is_empty() || own.io.iter().any(|io| io.model.is_some());
-    if !diagnostics.has_errors() && project.main_system().is_ok_and(|own| project.manifest(own).is_ok_and(has_model)) {
+    let has_model = |manifest: Manifest| !manifest.models.is_empty() || manifest.io.iter().any(|io| io.model.is_some());
+    if !diagnostics.has_errors()
+        && project.main_system().is_ok_and(|system| project.manifest(system).is_ok_and(has_model))
+    {
         diagnostics.extend(Plant::load(modelled(project.files.clone())).err().unwrap_or_default());
     }
     diagnostics
 }
 
 impl Plant {
+    /// Compiles the main system of a project, and binds its manifest to it.
     pub fn load(files: Files) -> Result<Plant, Diagnostics> {
         Self::load_with(files, |_| Ok(Script::default())).map(|(plant, _)| plant)
     }
 
-    /// Also reads a script, whose values settle the types of generic ports that the project leaves open.
+    /// Loads a plant as [`Self::load`] does, and also reads a script, whose values settle the types of generic ports
+    /// that the project leaves open.
     pub fn load_with(
         files: Files,
         script: impl FnOnce(&FlatSystem) -> Result<Script, Diagnostics>,
@@ -145,10 +156,11 @@ impl Plant {
         Plant::load(files)
     }
 
+    /// Whether two plants have the same system and files, apart from their arrangements.
     pub fn differs_only_in_arrangement(&self, other: &Plant) -> bool {
-        let [own, others] =
+        let [files, others] =
             [self, other].map(|plant| plant.project.files.contents.iter().filter(|file| file.0 != ARRANGEMENT));
-        self.system == other.system && own.eq(others)
+        self.system == other.system && files.eq(others)
     }
 
     /// Whether a device has nothing but blocks of the plant model.
@@ -156,16 +168,20 @@ impl Plant {
         let mut blocks =
             self.flat().ids().filter(|id| self.flat().device_of(*id) == device && !self.flat().block(*id).enclosed);
         let last = |name: &str| name.trim().rsplit('.').next().map(str::to_uppercase);
-        let named = |own: &Setting| own.get_ref().trim().eq_ignore_ascii_case(device);
-        let models: Vec<_> = self.manifest.models.iter().filter(|own| own.device.as_ref().is_some_and(named)).collect();
+        let named = |setting: &Setting| setting.get_ref().trim().eq_ignore_ascii_case(device);
+        let models: Vec<_> =
+            self.manifest.models.iter().filter(|model| model.device.as_ref().is_some_and(named)).collect();
         !models.is_empty()
-            && blocks.all(|id| models.iter().any(|own| last(own.block.get_ref()) == last(&self.flat().block(id).name)))
+            && blocks
+                .all(|id| models.iter().any(|model| last(model.block.get_ref()) == last(&self.flat().block(id).name)))
     }
 
+    /// The types that the plant's project can use.
     pub fn library(&self) -> &Library {
         &self.project.library
     }
 
+    /// The plant's system, flattened into blocks and connections.
     pub fn flat(&self) -> &FlatSystem {
         self.program.flat()
     }

@@ -16,22 +16,31 @@ use crate::models::is_modelled;
 use crate::schedule::Times;
 use crate::settings::{Patience, Retained, restart, retained, tasks};
 
+/// The goals and limits of a plant's manifest, in terms of ports.
 #[derive(Default)]
 pub struct Policy {
+    /// The goals that monitors watch. Those that bound a probability are in `bounds`.
     pub goals: Vec<Goal>,
     /// The same goals as enforcers can keep them. Where none may sit at an input, the goal reads that input's source.
     pub guarded: Vec<Goal>,
-    /// What proofs may rely on. Each has the form of a goal.
+    /// The assumptions that proofs may rely on. Each has the form of a goal.
     pub assumptions: Vec<Goal>,
     /// The goals that bound a probability.
     pub bounds: Vec<Bound>,
-    /// Output events, and input events at which an enforcer can sit.
+    /// The events that generated enforcers may hold back or alter: output events, and input events at which an enforcer
+    /// can sit.
     pub controllable: Vec<Port>,
+    /// The events that no enforcer may touch.
     pub protected: Vec<Port>,
+    /// The periodic tasks that the manifest declares.
     pub tasks: Vec<Task>,
+    /// The variables that outlast a restart.
     pub retained: Vec<Retained>,
+    /// How long to wait for a silent device and for a fault to stay away, and how long a lease lasts.
     pub patience: Patience,
+    /// The figures of merit, whose weighted mean is the plant's quality.
     pub merits: Vec<Merit>,
+    /// The downtime and the ramp of a restart.
     pub restart: Restart,
     pub(crate) times: Times,
 }
@@ -39,7 +48,7 @@ pub struct Policy {
 /// The output events that are connected to an input event.
 fn senders(flat: &FlatSystem, input: Port) -> impl Iterator<Item = Port> {
     let outputs = flat.ids().flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
-    outputs.filter(move |own| flat.block(own.block).targets[own.index].contains(&input))
+    outputs.filter(move |output| flat.block(output.block).targets[output.index].contains(&input))
 }
 
 /// The input event that a composite passes on as this output event.
@@ -50,8 +59,8 @@ fn relayed(program: &Program, output: Port) -> Option<Port> {
     program.flat().ports_of(output.block, PortKind::EventInput).find(passes)
 }
 
-/// The events that reach an input event, each as the first of `wanted` on the way back through composites, or else as the
-/// last event on that way.
+/// The events that reach an input event, each as the first of `wanted` on the way back through composites, or else as
+/// the last event on that way.
 fn origins(program: &Program, input: Port, wanted: &[Port]) -> Vec<Port> {
     let (mut found, mut pending, mut seen) = (Vec::new(), vec![input], HashSet::from([input]));
     while let Some(input) = pending.pop() {
@@ -65,8 +74,9 @@ fn origins(program: &Program, input: Port, wanted: &[Port]) -> Vec<Port> {
     found
 }
 
-/// The input events of ordinary blocks at which an enforcer must be able to sit, because a goal sets what they sample against
-/// what another block sends. A command that was withdrawn at its source would still be on its way when that is sent.
+/// The input events of ordinary blocks at which an enforcer must be able to sit, because a goal sets what they sample
+/// against what another block sends. A command that was withdrawn at its source would still be on its way when that is
+/// sent.
 fn driven_inputs(manifest: &Manifest, program: &Program, library: &Library) -> Vec<Port> {
     let goals = manifest.goals.iter().filter(|goal| !Bound::is_meant(goal));
     let goals = goals.filter_map(|goal| Goal::bind(goal, manifest, program, library).ok());
@@ -123,7 +133,7 @@ impl Policy {
 
     /// A goal as enforcers can keep it.
     pub fn guarded<'a>(&'a self, goal: &'a Goal) -> &'a Goal {
-        self.guarded.iter().find(|own| own.name == goal.name).unwrap_or(goal)
+        self.guarded.iter().find(|guarded| guarded.name == goal.name).unwrap_or(goal)
     }
 
     fn bind_goals(&mut self, manifest: &Manifest, program: &Program, project: &Project, diagnostics: &mut Diagnostics) {
@@ -146,7 +156,7 @@ impl Policy {
             if Bound::is_meant(goal) {
                 self.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));
             } else if let Some(bound) = diagnostics.take(Goal::bind(goal, manifest, program, library)) {
-                let moved = bound.ports().into_iter().any(|own| own.kind.is_input() && !is_guarded(own));
+                let moved = bound.ports().into_iter().any(|port| port.kind.is_input() && !is_guarded(port));
                 let guarded = moved.then(|| Goal::bind_at_sources(goal, manifest, program, library, &is_guarded).ok());
                 self.guarded.push(guarded.flatten().unwrap_or_else(|| bound.clone()));
                 self.goals.push(bound);
@@ -178,7 +188,7 @@ impl Policy {
             let name = setting.get_ref();
             let sent = flat.sent_events(name).map_err(|error| error.at(Code::Manifest, &manifest.locate(setting)))?;
             let named = flat.ports(name, &[PortKind::EventOutput, PortKind::EventInput]).unwrap_or_default();
-            let pins = named.into_iter().filter(|own| actuators.contains(own));
+            let pins = named.into_iter().filter(|port| actuators.contains(port));
             Ok(sent.into_iter().flat_map(|event| flat.through_enforcers(event)).chain(pins).collect())
         };
         for setting in &manifest.adaptation.protected {
@@ -200,11 +210,11 @@ impl Policy {
             .collect::<Vec<_>>()
         {
             let is_protected =
-                origins(program, request, &self.protected).iter().any(|own| self.protected.contains(own));
+                origins(program, request, &self.protected).iter().any(|origin| self.protected.contains(origin));
             let commands = origins(program, request, &self.controllable);
             if is_protected || self.protected.contains(&request) {
                 self.protected.extend((!self.protected.contains(&request)).then_some(request));
-            } else if !commands.is_empty() && commands.iter().all(|own| self.controllable.contains(own)) {
+            } else if !commands.is_empty() && commands.iter().all(|command| self.controllable.contains(command)) {
                 self.controllable.extend((!self.controllable.contains(&request)).then_some(request));
             }
         }
@@ -218,8 +228,8 @@ impl Policy {
         diagnostics: &mut Diagnostics,
     ) -> Boundary {
         let mut outputs = |settings: &[Setting]| -> BTreeSet<Port> {
-            let output = |own: &Setting| {
-                let found = watched(program.flat(), own.get_ref().trim(), &manifest.locate(own));
+            let output = |setting: &Setting| {
+                let found = watched(program.flat(), setting.get_ref().trim(), &manifest.locate(setting));
                 diagnostics.take(found.map_err(|problem| Diagnostic { code: Code::Manifest, ..problem }))
             };
             settings.iter().filter_map(output).collect()
@@ -231,15 +241,16 @@ impl Policy {
         Boundary {
             measurements: &(&measurements(program, equipment, &read) - &commands) | &measured,
             tasks: tasks.into_iter().map(|task| task.timer).collect(),
-            retained: self.retained.iter().map(|own| (own.block, own.variable.clone())).collect(),
-            assumptions: self.assumptions.iter().map(|own| own.name.clone()).collect(),
+            retained: self.retained.iter().map(|retained| (retained.block, retained.variable.clone())).collect(),
+            assumptions: self.assumptions.iter().map(|assumption| assumption.name.clone()).collect(),
             ..program.boundary().clone()
         }
     }
 }
 
 fn unknown_devices(manifest: &Manifest, flat: &FlatSystem) -> Vec<Diagnostic> {
-    let is_known = |name: &&Setting| flat.resources.iter().any(|own| own.device.eq_ignore_ascii_case(name.get_ref()));
+    let is_known =
+        |name: &&Setting| flat.resources.iter().any(|resource| resource.device.eq_ignore_ascii_case(name.get_ref()));
     let refuse = |name: &Setting| {
         let problem = manifest.problem(name, format!("there is no device named {}", name.get_ref()));
         problem.suggest(name.get_ref(), "the devices are", flat.devices())

@@ -129,7 +129,12 @@ impl Builder<'_> {
         // State that is dropped is read too, for the rollback.
         migration.dropped.iter().for_each(|(block, _)| _ = self.read(*block));
         // Another device that is to read a block's outputs needs their last values.
-        for from in difference.added.iter().filter(|own| migration.is_mirrored(own)).map(|own| own.from.block) {
+        for from in difference
+            .added
+            .iter()
+            .filter(|connection| migration.is_mirrored(connection))
+            .map(|connection| connection.from.block)
+        {
             difference.origins[from.index()].map(|origin| self.read(origin));
         }
         let mut last_writer: HashMap<BlockId, usize> = HashMap::new();
@@ -152,13 +157,14 @@ impl Builder<'_> {
         let difference = self.difference;
         // The last operation on each fan-out, and on each input, of a new block.
         let mut latest: HashMap<Port, usize> = HashMap::new();
-        let list = |own: &Connection| if own.to.kind.is_event() { own.from } else { own.to };
+        let list =
+            |connection: &Connection| if connection.to.kind.is_event() { connection.from } else { connection.to };
         // A fan-out is taken apart from its end, so that the rollback makes it again in its order.
         let (mut urgent, mut behind) = (HashSet::new(), HashMap::<Port, usize>::new());
-        let phase = |own: &Connection| {
-            let kept = [own.from, own.to].iter().any(|end| difference.stays_as(end.block).is_some());
-            urgent.extend(kept.then(|| list(own)));
-            if urgent.contains(&list(own)) { Reconf } else { Rdinit }
+        let phase = |connection: &Connection| {
+            let kept = [connection.from, connection.to].iter().any(|end| difference.stays_as(end.block).is_some());
+            urgent.extend(kept.then(|| list(connection)));
+            if urgent.contains(&list(connection)) { Reconf } else { Rdinit }
         };
         let phases: Vec<Phase> = difference.removed.iter().map(phase).collect();
         for (connection, phase) in difference.removed.iter().zip(phases).rev() {
@@ -200,14 +206,16 @@ impl Builder<'_> {
                 _ => continue,
             };
             let flat = self.flats[side];
-            for own in Connection::all_of(flat, unit).filter(|own| own.to.kind.is_event() && !own.is_inner(flat)) {
-                let Some(next) = self.find(self.operations[at].action, block(own.to.block)) else { continue };
-                if self.ranks[side][unit.index()] < self.ranks[side][own.to.block.index()] {
+            for connection in Connection::all_of(flat, unit)
+                .filter(|connection| connection.to.kind.is_event() && !connection.is_inner(flat))
+            {
+                let Some(next) = self.find(self.operations[at].action, block(connection.to.block)) else { continue };
+                if self.ranks[side][unit.index()] < self.ranks[side][connection.to.block.index()] {
                     self.order(Some(at), Some(next));
-                } else if seen.insert((flat.port_name(own.from), flat.port_name(own.to))) {
-                    loops.push(if side == 0 { OldConnection(own) } else { NewConnection(own) });
+                } else if seen.insert((flat.port_name(connection.from), flat.port_name(connection.to))) {
+                    loops.push(if side == 0 { OldConnection(connection) } else { NewConnection(connection) });
                 }
-                let origin = (side == 1).then(|| self.difference.origins[own.to.block.index()]).flatten();
+                let origin = (side == 1).then(|| self.difference.origins[connection.to.block.index()]).flatten();
                 let stop = origin.and_then(|origin| self.find(Stop, OldBlock(self.difference.old_unit(origin))));
                 self.order(stop, Some(at));
             }

@@ -4,13 +4,16 @@ use waterbear_engine::{Program, Task, Time};
 use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Manifest, PortKind, Service, Setting};
 use waterbear_resilience::Restart;
 
-/// A block's input, output or internal variable.
+/// An input, output or internal variable of a block that outlasts a restart.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Retained {
+    /// The block that has the variable.
     pub block: BlockId,
+    /// The name of the variable.
     pub variable: String,
 }
 
+/// The times for which a plant waits before it draws a conclusion.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Patience {
     /// How long a device may be silent before it counts as lost.
@@ -40,9 +43,9 @@ pub fn time_setting(
 impl Patience {
     pub(crate) fn bind(manifest: &Manifest, diagnostics: &mut Diagnostics) -> Patience {
         let mut time = |setting: &Option<Setting>, default: u64, longest: Option<u64>| {
-            let longest = longest.map(|own| Time(own * SECOND));
-            let given = setting.as_ref().map(|own| time_setting(manifest, own, Time(SECOND / 10), longest));
-            given.and_then(|own| diagnostics.take(own)).unwrap_or(Time(default * SECOND))
+            let longest = longest.map(|seconds| Time(seconds * SECOND));
+            let given = setting.as_ref().map(|setting| time_setting(manifest, setting, Time(SECOND / 10), longest));
+            given.and_then(|parsed| diagnostics.take(parsed)).unwrap_or(Time(default * SECOND))
         };
         Patience {
             silence: time(&manifest.adaptation.silence, 2, Some(3600)),
@@ -55,7 +58,8 @@ impl Patience {
 /// By default, that of Prenzel's dissertation.
 pub(crate) fn restart(manifest: &Manifest, diagnostics: &mut Diagnostics) -> Restart {
     let mut time = |setting: &Option<Setting>, default: u64| {
-        let given = setting.as_ref().and_then(|own| diagnostics.take(time_setting(manifest, own, Time(0), None)));
+        let given =
+            setting.as_ref().and_then(|setting| diagnostics.take(time_setting(manifest, setting, Time(0), None)));
         given.unwrap_or(Time(default * SECOND)).microseconds()
     };
     Restart { downtime: time(&manifest.restart.downtime, 5), ramp: time(&manifest.restart.ramp, 2) }
@@ -88,7 +92,11 @@ pub(crate) fn retained(manifest: &Manifest, program: &Program, diagnostics: &mut
     for (block, ty) in flat.ids().map(|id| (id, &flat.block(id).ty.definition)) {
         let internal = if let Body::Basic(basic) = &ty.body { &basic.variables[..] } else { &[] };
         let declared = ty.interface.inputs.iter().chain(&ty.interface.outputs).chain(internal);
-        retained.extend(declared.filter(|own| own.retained).map(|own| Retained { block, variable: own.name.clone() }));
+        retained.extend(
+            declared
+                .filter(|variable| variable.retained)
+                .map(|variable| Retained { block, variable: variable.name.clone() }),
+        );
     }
     for setting in &manifest.restart.retain {
         let name = setting.get_ref().trim();

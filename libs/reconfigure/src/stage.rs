@@ -27,7 +27,9 @@ struct Needs {
 impl Migration {
     /// Lays a device's new configuration out so that the blocks which are kept stay where the running one has them.
     pub fn lay_out(&self, running: &Configuration, mut next: Configuration) -> Configuration {
-        let stays = |own: &waterbear_enforce::Enforcer| next.block_of(&own.hash).zip(running.block_of(&own.hash));
+        let stays = |enforcer: &waterbear_enforce::Enforcer| {
+            next.block_of(&enforcer.hash).zip(running.block_of(&enforcer.hash))
+        };
         let enforcers: BTreeMap<BlockId, BlockId> = next.enforcers.iter().filter_map(stays).collect();
         Arc::make_mut(&mut next.program).arrange(|block| {
             let origin = match self.difference.origins.get(block.index()) {
@@ -53,10 +55,14 @@ impl Migration {
     fn needs(&self, device: Option<&str>) -> Needs {
         let (flat, difference) = (self.new.flat(), &self.difference);
         let here = |block: &BlockId| device.is_none_or(|device| flat.device_of(*block) == device);
-        let mirrored = difference.added.iter().filter(|own| self.is_mirrored(own) && here(&own.to.block));
-        let targets = self.algorithms.iter().flat_map(|own| own.targets());
-        let own = difference.carries.keys().copied().chain(targets).filter(here);
-        let mut needs = Needs { blocks: own.chain(mirrored.map(|own| own.from.block)).collect(), ..Needs::default() };
+        let mirrored =
+            difference.added.iter().filter(|connection| self.is_mirrored(connection) && here(&connection.to.block));
+        let targets = self.algorithms.iter().flat_map(|algorithm| algorithm.targets());
+        let written = difference.carries.keys().copied().chain(targets).filter(here);
+        let mut needs = Needs {
+            blocks: written.chain(mirrored.map(|connection| connection.from.block)).collect(),
+            ..Needs::default()
+        };
         // An algorithm sees what earlier ones have made of its targets.
         for (position, algorithm) in self.algorithms.iter().enumerate().rev() {
             if algorithm.targets().iter().any(|target| needs.blocks.contains(target)) {
@@ -78,11 +84,12 @@ impl Migration {
 /// All that makes a monitor but its name: its type, and the ports that it watches.
 fn nameless(program: &Program, monitor: &Attachment) -> (String, Vec<String>) {
     let document = waterbear_model::type_element(&monitor.ty, "").document();
-    let triggers = monitor.wiring.iter().flat_map(|own| &own.triggers).map(|own| &own.0);
+    let triggers = monitor.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|trigger| &trigger.0);
     let ports = monitor.data.iter().chain(triggers).map(|port| program.flat().port_name(*port));
     (document.replacen(&format!("Name=\"{}\"", monitor.ty.name), "", 1), ports.collect())
 }
 
+/// Carries a migration out apart from the machine, until the commit. Dropping the stage before that rolls it back.
 #[derive(Clone)]
 pub struct Stage {
     migration: Arc<Migration>,
@@ -104,7 +111,8 @@ pub struct Stage {
 }
 
 impl Stage {
-    /// For a machine that runs one device's share of the plant, or all of it.
+    /// Prepares a migration for a machine that runs one device's share of the plant, or all of it if `device` is
+    /// `None`.
     pub fn new(migration: Arc<Migration>, device: Option<&str>, [running, next]: [&Configuration; 2]) -> Stage {
         let (difference, mut needs) = (&migration.difference, migration.needs(device));
         let (old, new) = (&*running.program, &*next.program);
@@ -115,8 +123,10 @@ impl Stage {
         }
         let (mut enforcers, mut sizes, mut in_place) = (BTreeMap::new(), BTreeMap::new(), BTreeSet::new());
         for (position, enforcer) in migration.enforcers[0].iter().enumerate() {
-            let (key, [from, to]) =
-                (migration.enforcer_key(position), [running, next].map(|own| own.block_of(&enforcer.hash)));
+            let (key, [from, to]) = (
+                migration.enforcer_key(position),
+                [running, next].map(|configuration| configuration.block_of(&enforcer.hash)),
+            );
             enforcers.extend(from.map(|from| (key, from)));
             match to {
                 Some(to) if from.is_some_and(|from| old.base(from) == new.base(to)) => _ = in_place.insert(to),
@@ -133,7 +143,10 @@ impl Stage {
             enforcers,
             parcels: parcels(&migration, device, &needs),
             retired: Vec::new(),
-            starts: Stimulus { events: migration.cold_starts(device).map(|own| own.to).collect(), values: Vec::new() },
+            starts: Stimulus {
+                events: migration.cold_starts(device).map(|connection| connection.to).collect(),
+                values: Vec::new(),
+            },
             successor: Successor::new(next.program.clone()),
             device: device.map(str::to_owned),
             migration: migration.clone(),
@@ -164,18 +177,18 @@ impl Stage {
     /// A wired monitor has a past that the plant's values do not tell, so one that is unchanged goes on from its state,
     /// whatever its goal is called now.
     fn keep_monitors(&mut self, old: &Program, new: &Program) {
-        let wired = || old.attachments().enumerate().filter(|(_, own)| own.wiring.is_some());
-        for (position, monitor) in new.attachments().enumerate().filter(|(_, own)| own.wiring.is_some()) {
+        let wired = || old.attachments().enumerate().filter(|(_, attachment)| attachment.wiring.is_some());
+        for (position, monitor) in new.attachments().enumerate().filter(|(_, attachment)| attachment.wiring.is_some()) {
             let (to, key) = (
                 new.attached_block(position),
                 self.migration.enforcer_key(self.migration.enforcers[0].len() + position),
             );
             let is_unchanged = |at: usize| old.fingerprint(old.attached_block(at)) == new.fingerprint(to);
-            let namesake = wired().find(|(at, own)| own.name == monitor.name && is_unchanged(*at));
+            let namesake = wired().find(|(at, attachment)| attachment.name == monitor.name && is_unchanged(*at));
             let renamed = || {
                 let wanted = nameless(new, monitor);
-                let is_gone = |name: &str| new.attachments().all(|own| own.name != name);
-                wired().find(|(_, own)| is_gone(&own.name) && nameless(old, own) == wanted)
+                let is_gone = |name: &str| new.attachments().all(|attachment| attachment.name != name);
+                wired().find(|(_, attachment)| is_gone(&attachment.name) && nameless(old, attachment) == wanted)
             };
             if let Some(from) = namesake.or_else(renamed).map(|(at, _)| old.attached_block(at)) {
                 self.old.push(key, new.initial_image(to));
@@ -185,19 +198,22 @@ impl Stage {
         }
     }
 
+    /// The migration that the stage carries out.
     pub fn migration(&self) -> &Arc<Migration> {
         &self.migration
     }
 
-    /// The program that the commit leads to, and after it the one that it has left.
+    /// The program that the commit leads to. After the commit, it is the program that the machine has left.
     pub fn program(&self) -> &Arc<Program> {
         self.successor.program()
     }
 
+    /// The operations of RECONF that this device has a part in, in their order.
     pub fn steps(&self) -> impl ExactSizeIterator<Item = &Operation> {
         self.steps.iter().map(|at| &self.migration.operations[*at])
     }
 
+    /// The operation at this position among [`Self::steps`], or `None` past the end.
     pub fn step(&self, position: usize) -> Option<&Operation> {
         self.steps.get(position).map(|at| &self.migration.operations[*at])
     }
@@ -221,7 +237,7 @@ impl Stage {
 
     fn carry(&mut self, block: BlockId, machine: &Machine) {
         if self.new.claim(block)
-            && let Some(key) = self.carries.get(&block).map(|own| own.0)
+            && let Some(key) = self.carries.get(&block).map(|carried| carried.0)
         {
             self.read(key, machine);
             self.carries[&block].1.apply(&self.old[&key], &mut self.new[&block], machine.now());
@@ -257,6 +273,7 @@ impl Stage {
         due.map(move |(device, [out, _])| (&**device, words(out)))
     }
 
+    /// Whether state from another device is still due.
     pub fn awaits_parcels(&self) -> bool {
         self.parcels.values().any(|[_, due]| !due.is_empty())
     }
@@ -293,9 +310,11 @@ impl Stage {
     pub fn inherit(&mut self, device: &str, legacy: &Legacy, now: Time) {
         let migration = self.migration.clone();
         let blocks = migration.old.flat().ids().map(|id| (id, Legacy::name(&migration.old.program, id)));
-        let enforcers =
-            migration.enforcers[0].iter().enumerate().map(|(at, own)| (migration.enforcer_key(at), own.hash.clone()));
-        for (key, name) in blocks.chain(enforcers).filter(|own| migration.owner(own.0) == device) {
+        let enforcers = migration.enforcers[0]
+            .iter()
+            .enumerate()
+            .map(|(at, enforcer)| (migration.enforcer_key(at), enforcer.hash.clone()));
+        for (key, name) in blocks.chain(enforcers).filter(|named_key| migration.owner(named_key.0) == device) {
             let fits = |words: &&Vec<u64>| self.old.has(key) && self.old[&key].len() == words.len();
             if let Some(words) = legacy.images.get(&name).filter(fits) {
                 self.take_image(key, words, [legacy.now, now]);
@@ -311,7 +330,9 @@ impl Stage {
         while let Some(block) = self.new.block(position) {
             position += 1;
             self.carry(block, machine);
-            if self.program().is_timer(block) && self.device.as_ref().is_some_and(|own| own != flat.device_of(block)) {
+            if self.program().is_timer(block)
+                && self.device.as_ref().is_some_and(|device| device != flat.device_of(block))
+            {
                 self.new[&block][0] = 0;
             }
         }
@@ -329,7 +350,7 @@ fn steps(migration: &Migration, device: Option<&str>, needs: &Needs) -> Vec<usiz
 }
 
 fn parcels(migration: &Migration, device: Option<&str>, needs: &Needs) -> BTreeMap<String, [Vec<BlockId>; 2]> {
-    let Some(device) = device.filter(|device| migration.active.iter().any(|own| own == device)) else {
+    let Some(device) = device.filter(|device| migration.active.iter().any(|active| active == device)) else {
         return BTreeMap::new();
     };
     let held_by = |keys: &BTreeSet<BlockId>, owner: &str| {

@@ -13,7 +13,7 @@ fn quoted(text: &str) -> String {
 }
 
 impl Plant {
-    /// For a file beside the system's.
+    /// The text of a first manifest, for a file beside the system's. Optional settings are there as comments.
     pub fn starter_manifest(&self) -> String {
         let flat = self.flat();
         let drawn = || flat.ids().filter(|id| !flat.block(*id).enclosed);

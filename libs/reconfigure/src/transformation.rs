@@ -50,7 +50,9 @@ impl Binding {
     }
 }
 
+/// A compiled algorithm of the user's transformation, which makes the state of new blocks from that of old ones.
 pub struct Algorithm {
+    /// The name of the algorithm, or `transformation` if it has none.
     pub name: String,
     /// Of the old side, and of the new.
     bindings: [Vec<Binding>; 2],
@@ -60,27 +62,29 @@ pub struct Algorithm {
 }
 
 impl Algorithm {
-    /// The variables of old blocks that it reads, each by its offset. The state's is 0.
+    /// The variables of old blocks that the algorithm reads, each by its offset. The ECC state's offset is 0.
     pub fn reads(&self) -> impl Iterator<Item = (BlockId, u32)> {
-        self.bindings[0].iter().map(|own| (own.block, own.offsets.first().copied().unwrap_or(0)))
+        self.bindings[0].iter().map(|binding| (binding.block, binding.offsets.first().copied().unwrap_or(0)))
     }
 
+    /// The old blocks that the algorithm reads.
     pub fn sources(&self) -> BTreeSet<BlockId> {
-        self.bindings[0].iter().map(|own| own.block).collect()
+        self.bindings[0].iter().map(|binding| binding.block).collect()
     }
 
+    /// The new blocks whose variables the algorithm names, and so may change.
     pub fn targets(&self) -> BTreeSet<BlockId> {
-        self.bindings[1].iter().map(|own| own.block).collect()
+        self.bindings[1].iter().map(|binding| binding.block).collect()
     }
 
     /// The targets' images hold what is carried over, and are changed only if it runs to its end.
     pub(crate) fn run(&self, old: &Images, new: &mut Images) -> Result<(), Fault> {
         let (mut memory, mut temporary) = (vec![0; self.words as usize], vec![0; self.code.temporary_words as usize]);
-        self.bindings[0].iter().for_each(|own| own.load(&old[&own.block], &mut memory));
-        self.bindings[1].iter().for_each(|own| own.load(&new[&own.block], &mut memory));
+        self.bindings[0].iter().for_each(|binding| binding.load(&old[&binding.block], &mut memory));
+        self.bindings[1].iter().for_each(|binding| binding.load(&new[&binding.block], &mut memory));
         Interpreter { code: &self.code, block: &mut memory, temporary: &mut temporary, fuel: &mut { FUEL } }
             .run(&self.statements)?;
-        self.bindings[1].iter().for_each(|own| own.store(&memory, &mut new[&own.block]));
+        self.bindings[1].iter().for_each(|binding| binding.store(&memory, &mut new[&binding.block]));
         Ok(())
     }
 }
@@ -176,14 +180,14 @@ fn assigned(target: &Expr) -> Option<&Name> {
 
 fn compile(routine: &Routine, plants: [&Plant; 2], diagnostics: &mut Diagnostics) -> Algorithm {
     let (mut bindings, mut words, mut seen) = ([Vec::new(), Vec::new()], 0, HashMap::new());
-    let (mut variables, mut own) = (Vec::new(), Diagnostics::default());
+    let (mut variables, mut found) = (Vec::new(), Diagnostics::default());
     let side = |name: &Name| SIDES.iter().position(|side| side.eq_ignore_ascii_case(&name.text));
     let mut visit = |expr: &Expr, target: bool| {
         if target && assigned(expr).and_then(side) == Some(0) {
-            own.push(problem(&routine.file, expr.span, "the old version can only be read".to_owned()));
+            found.push(problem(&routine.file, expr.span, "the old version can only be read".to_owned()));
         }
         for (side, path) in expr.references().into_iter().filter_map(|path| Some((side(path[0])?, path))) {
-            let Some(mut binding) = own.take(bind(&plants[side].program, &path, &routine.file)) else { continue };
+            let Some(mut binding) = found.take(bind(&plants[side].program, &path, &routine.file)) else { continue };
             // Two spellings of one variable share its copy.
             binding.copy.offset = *seen.entry((side, binding.block, binding.offsets.clone())).or_insert(words);
             variables.push(binding.copy.clone());
@@ -193,20 +197,20 @@ fn compile(routine: &Routine, plants: [&Plant; 2], diagnostics: &mut Diagnostics
             }
         }
     };
-    routine.variables.iter().filter_map(|own| own.initial.as_ref()).for_each(|initial| visit(initial, false));
+    routine.variables.iter().filter_map(|variable| variable.initial.as_ref()).for_each(|initial| visit(initial, false));
     routine.body.iter().for_each(|statement| statement.visit(&mut visit));
     let scope = plants[1].library().scope("");
     let mut compiler = Compiler::new(&scope, &variables);
-    let statements = if own.has_errors() { Vec::new() } else { compiler.parsed_algorithm(routine) };
+    let statements = if found.has_errors() { Vec::new() } else { compiler.parsed_algorithm(routine) };
     let (code, problems) = compiler.finish();
-    own.extend(problems);
+    found.extend(problems);
     let name = if routine.name.is_empty() { "transformation".to_owned() } else { routine.name.clone() };
-    if bindings[1].is_empty() && !own.has_errors() {
+    if bindings[1].is_empty() && !found.has_errors() {
         let idle =
             problem(&routine.file, Default::default(), format!("{name} gives no variable of the new version a value"));
-        own.push(idle.help("write a statement such as `NEW.Total.Sum := OLD.Counter.CV;`"));
+        found.push(idle.help("write a statement such as `NEW.Total.Sum := OLD.Counter.CV;`"));
     }
-    diagnostics.extend(own);
+    diagnostics.extend(found);
     Algorithm { name, bindings, words, statements, code }
 }
 

@@ -36,8 +36,9 @@ impl Model {
         let (flat, mut model) = (plant.flat(), Model::default());
         for id in flat.ids().filter(|id| !flat.block(*id).enclosed) {
             model.blocks.insert(block(migration, new, id), true);
-            for (owner, other) in
-                Connection::all_of(flat, id).filter(|own| !own.is_inner(flat)).map(|own| ends(migration, new, own))
+            for (owner, other) in Connection::all_of(flat, id)
+                .filter(|connection| !connection.is_inner(flat))
+                .map(|connection| ends(migration, new, connection))
             {
                 model.lists.entry(owner).or_default().push(other);
             }
@@ -69,7 +70,7 @@ impl Model {
                 let list = self.lists.entry(owner).or_default();
                 match operation.action {
                     Action::Create => list.push(other),
-                    _ => _ = list.remove(list.iter().position(|own| *own == other).unwrap()),
+                    _ => _ = list.remove(list.iter().position(|end| *end == other).unwrap()),
                 }
                 assert!(connection.to.kind.is_event() || list.len() <= 1, "an input has one source");
                 self.lists.retain(|_, list| !list.is_empty());
@@ -88,7 +89,7 @@ fn they_lead_to_the_new_network_and_their_rollback_leads_back_from_anywhere() {
         });
         let migration = migration([&sketches[0], &sketches[1]], "", "");
         let (operations, start) = (&migration.operations, Model::of(&migration, false, &migration.old));
-        prop_assert!(operations.is_sorted_by_key(|own| own.phase));
+        prop_assert!(operations.is_sorted_by_key(|operation| operation.phase));
         let mut model = start.clone();
         for (at, operation) in operations.iter().enumerate() {
             prop_assert!(operation.after.iter().all(|first| *first < at));
@@ -103,7 +104,7 @@ fn they_lead_to_the_new_network_and_their_rollback_leads_back_from_anywhere() {
 
         // The dependencies are enough: so is the order that takes the last operation which is ready.
         let (mut model, mut done) = (start.clone(), BTreeSet::new());
-        let ready = |done: &BTreeSet<usize>, at: &usize| !done.contains(at) && operations[*at].after.iter().all(|own| done.contains(own));
+        let ready = |done: &BTreeSet<usize>, at: &usize| !done.contains(at) && operations[*at].after.iter().all(|first| done.contains(first));
         while let Some(at) = (0..operations.len()).rev().find(|at| ready(&done, at)) {
             model.perform(&migration, &operations[at]);
             done.insert(at);

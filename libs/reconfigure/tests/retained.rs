@@ -15,7 +15,10 @@ fn a_type_declares_them_for_every_block_and_the_manifest_for_one() {
         waterbear_sketch::files("system\nuse A: Meter, B: Meter\n\nmanifest\n[restart]\nretain = ['b.Peak']");
     files.contents.insert("Meter.fbt".to_owned(), TYPE.into());
     let plant = Plant::load(files).unwrap_or_else(|errors| panic!("{errors}"));
-    let names =
-        plant.policy.retained.iter().map(|own| format!("{}.{}", plant.flat().block(own.block).name, own.variable));
+    let names = plant
+        .policy
+        .retained
+        .iter()
+        .map(|retained| format!("{}.{}", plant.flat().block(retained.block).name, retained.variable));
     assert_eq!(names.collect::<Vec<_>>(), ["App.A.Total", "App.B.Peak", "App.B.Total"]);
 }

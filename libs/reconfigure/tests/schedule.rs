@@ -34,9 +34,12 @@ const TIMES: &str = "[timing]\nactivation = '50us'
 [timing.operations]\nSTOP = '10us'\nSTART = '10us'\nCREATE = '25us'\nDELETE = '25us'\nREAD = '30us'\nWRITE = '30us'\nTRANSFORM = '60us'\n";
 
 impl Example {
-    /// A task's timer feeds its own blocks in a row, and each shared block apart, so that no chain goes on into another.
+    /// A task's timer feeds its own blocks in a row, and each shared block apart, so that no chain goes on into
+    /// another.
     fn sketch(&self, new: bool, runtime: &str) -> String {
-        let successor = |name: &'static str| self.replaced.iter().find(|own| new && own.0 == name).map(|own| own.1);
+        let successor = |name: &'static str| {
+            self.replaced.iter().find(|replacement| new && replacement.0 == name).map(|replacement| replacement.1)
+        };
         let mut text = ["Old", "New"]
             .map(|ty| {
                 format!(
@@ -94,7 +97,7 @@ fn the_dissertations_laxities_are_reproduced() {
         let schedule = &migration([&sketch, &sketch], "", "").schedule;
         let found =
             schedule.tasks.iter().map(|task| (task.block_blocking.microseconds(), format!("{:.2}", task.laxity / 1e3)));
-        assert_eq!(found.collect::<Vec<_>>(), expected.iter().map(|own| (own.0, own.1.to_owned())).collect::<Vec<_>>());
+        assert_eq!(found.collect::<Vec<_>>(), expected.iter().map(|row| (row.0, row.1.to_owned())).collect::<Vec<_>>());
     }
 }
 
@@ -158,7 +161,7 @@ fn problems() -> impl Strategy<Value = Problem> {
             let mut after: Vec<Vec<usize>> = after
                 .into_iter()
                 .enumerate()
-                .map(|(at, own)| own.into_iter().filter(|first| *first < at).collect())
+                .map(|(at, dependencies)| dependencies.into_iter().filter(|first| *first < at).collect())
                 .collect();
             let suspend = |(from, to, ceiling): (usize, usize, usize)| {
                 let (from, to) =
@@ -174,12 +177,13 @@ fn problems() -> impl Strategy<Value = Problem> {
 
 /// Equations 4.10 to 4.12 as they are written.
 fn blocking(problem: &Problem, order: &[usize]) -> Vec<u64> {
-    let position = |operation| order.iter().position(|own| *own == operation).unwrap();
+    let position = |operation| order.iter().position(|placed| *placed == operation).unwrap();
     let blocks = |at: usize, task: usize| {
-        problem
-            .suspensions
-            .iter()
-            .any(|own| own.ceiling <= task && position(own.from) <= at && own.to.is_none_or(|to| at <= position(to)))
+        problem.suspensions.iter().any(|suspension| {
+            suspension.ceiling <= task
+                && position(suspension.from) <= at
+                && suspension.to.is_none_or(|to| at <= position(to))
+        })
     };
     let of_task = |task| (0..order.len()).filter(|at| blocks(*at, task)).map(|at| problem.costs[order[at]]).sum();
     (0..problem.laxities.len()).map(of_task).collect()
@@ -204,7 +208,7 @@ fn on_small_plans_the_optimiser_equals_brute_force() {
     proptest!(seeded(200), |(problem in problems())| {
         let (order, optimal) = problem.optimise();
         prop_assert!(optimal && order.len() == problem.costs.len());
-        prop_assert!(order.iter().enumerate().all(|(at, own)| problem.after[*own].iter().all(|first| order[..at].contains(first))));
+        prop_assert!(order.iter().enumerate().all(|(at, operation)| problem.after[*operation].iter().all(|first| order[..at].contains(first))));
         prop_assert_eq!(problem.blocking(&order), blocking(&problem, &order));
         prop_assert_eq!(problem.score(&blocking(&problem, &order)), brute_force(&problem, &mut Vec::new()));
     });

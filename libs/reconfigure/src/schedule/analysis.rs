@@ -66,7 +66,7 @@ fn chains(migration: &Migration, graphs: &[Graph; 2], measured: &BTreeMap<String
     for (side, plant) in [(1, &migration.new), (0, &migration.old)] {
         for task in &plant.policy.tasks {
             let device = plant.flat().device_of(task.timer);
-            let known = chains.iter().position(|own| own.load.source == task.name && own.load.device == device);
+            let known = chains.iter().position(|chain| chain.load.source == task.name && chain.load.device == device);
             let position = known.unwrap_or_else(|| {
                 chains.push(chain(plant, &graphs[side], task, measured.get(&task.name).copied()));
                 chains.len() - 1
@@ -99,7 +99,7 @@ fn costs(migration: &Migration, operations: &[Operation], forte: bool) -> Vec<u6
         _ => 1,
     };
     let mut costs: Vec<u64> =
-        operations.iter().map(|own| times.operation(own, forte.then(|| requests(own))).0).collect();
+        operations.iter().map(|operation| times.operation(operation, forte.then(|| requests(operation))).0).collect();
     if let Some(last) = costs.last_mut().filter(|_| !forte && !times.operations.contains_key(&Action::Start)) {
         *last += ADOPTION.0;
     }
@@ -115,8 +115,8 @@ fn suspensions(migration: &Migration, operations: &[Operation], chains: &[Chain]
     let starts: HashMap<Target, usize> = operations
         .iter()
         .enumerate()
-        .filter(|own| own.1.action == Action::Start)
-        .map(|(at, own)| (own.target, at))
+        .filter(|numbered| numbered.1.action == Action::Start)
+        .map(|(at, operation)| (operation.target, at))
         .collect();
     let (mut suspensions, flat, difference) = (Vec::new(), migration.new.flat(), &migration.difference);
     let mut suspend = |from: usize, units: [Option<Target>; 2]| {
@@ -133,7 +133,7 @@ fn suspensions(migration: &Migration, operations: &[Operation], chains: &[Chain]
             // A new block is missed from the moment that one which sends to it runs.
             (Action::Start, Target::NewBlock(unit)) => {
                 let receivers: BTreeSet<BlockId> = Connection::all_of(flat, unit)
-                    .map(|own| own.to.block)
+                    .map(|connection| connection.to.block)
                     .filter(|to| !flat.block(*to).enclosed)
                     .collect();
                 let follows = |to: &Target| starts.get(to).is_some_and(|start| operations[*start].after.contains(&at));
@@ -156,14 +156,15 @@ pub(crate) fn arrange(
     measured: &BTreeMap<String, u64>,
 ) -> (Vec<usize>, Schedule) {
     let all = &migration.operations;
-    let critical =
-        all.partition_point(|own| own.phase < Phase::Reconf)..all.partition_point(|own| own.phase <= Phase::Reconf);
+    let critical = all.partition_point(|operation| operation.phase < Phase::Reconf)
+        ..all.partition_point(|operation| operation.phase <= Phase::Reconf);
     let within = |operation: &Operation| Operation {
         after: operation.after.iter().filter_map(|at| at.checked_sub(critical.start)).collect(),
         ..*operation
     };
     let operations: Vec<Operation> = all[critical.clone()].iter().map(within).collect();
-    let (forte, joint) = (migration.active.iter().any(|own| migration.new.is_forte(own)), migration.active.len() > 1);
+    let (forte, joint) =
+        (migration.active.iter().any(|device| migration.new.is_forte(device)), migration.active.len() > 1);
     let (mut order, mut schedule) =
         (Vec::from_iter(0..operations.len()), Schedule { tasks: Vec::new(), optimal: true });
     let costs = costs(migration, &operations, forte);

@@ -15,35 +15,43 @@ pub(crate) use self::times::Times;
 /// Where a task's execution time comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Basis {
-    /// The manifest has it for the task, or for the task's blocks.
+    /// The manifest declares the time for the task, or for the task's blocks.
     Declared,
+    /// The time was measured on the running plant.
     Measured,
-    /// A default time for each block.
+    /// The time is a sum over the task's blocks, with a default for each that has none declared.
     Estimated,
 }
 
+/// One task's times during a migration, which say whether it keeps its deadline.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TaskLoad {
+    /// The device that runs the task.
     pub device: String,
+    /// The full name of the timer event that starts the task.
     pub source: String,
+    /// The time between two starts of the task, which is also its deadline.
     pub period: Time,
+    /// The longest time that one run of the task takes.
     pub execution: Time,
+    /// Where the execution time comes from.
     pub basis: Basis,
-    /// For how long less urgent tasks can occupy blocks that it needs.
+    /// For how long less urgent tasks can occupy blocks that this task needs.
     pub block_blocking: Time,
-    /// For how long the migration keeps it from running.
+    /// For how long the migration keeps the task from running.
     pub change_blocking: Time,
-    /// The same, had the operations been left in the heuristic order.
+    /// What `change_blocking` would be, had the operations been left in the heuristic order.
     pub heuristic_blocking: Time,
-    /// In nanoseconds. The task keeps its deadline if this is not negative.
+    /// The time that the task has to spare, in nanoseconds. It keeps its deadline if this is not negative.
     pub laxity: f64,
 }
 
+/// What a migration means for the deadline of each task.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Schedule {
     /// Each device's tasks, the most urgent first.
     pub tasks: Vec<TaskLoad>,
-    /// It is known that no other order of the operations is better.
+    /// Whether it is known that no other order of the operations is better.
     pub optimal: bool,
 }
 

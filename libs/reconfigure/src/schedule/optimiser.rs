@@ -9,18 +9,22 @@ const SEARCH_STEPS: usize = 100_000;
 /// A block is stopped from one operation up to and including another, which depends on it, or else to the end.
 #[derive(Clone, Copy, Debug)]
 pub struct Suspension {
+    /// The position of the operation that stops the block.
     pub from: usize,
+    /// The position of the last operation during which the block is stopped. `None` means to the end.
     pub to: Option<usize>,
     /// The position of the most urgent task that needs the block.
     pub ceiling: usize,
 }
 
+/// The operations to put in order, and the tasks that they can block.
 #[derive(Clone, Debug)]
 pub struct Problem {
     /// Each operation's time, in nanoseconds.
     pub costs: Vec<u64>,
     /// What each operation depends on. All of that has a lower position.
     pub after: Vec<Vec<usize>>,
+    /// The stretches during which blocks that tasks need are stopped.
     pub suspensions: Vec<Suspension>,
     /// Each task's laxity without the operations, the most urgent first.
     pub laxities: Vec<f64>,
@@ -33,7 +37,8 @@ struct Partial {
 }
 
 impl Problem {
-    /// Equations 4.10 to 4.12: an operation blocks a task while a block with that ceiling or a higher one is stopped.
+    /// For how many nanoseconds this order blocks each task. Equations 4.10 to 4.12: an operation blocks a task while a
+    /// block with that ceiling or a higher one is stopped.
     pub fn blocking(&self, order: &[usize]) -> Vec<u64> {
         let (mut opened, mut closed) = (vec![Vec::new(); self.costs.len()], vec![Vec::new(); self.costs.len()]);
         for suspension in &self.suspensions {
@@ -49,7 +54,7 @@ impl Problem {
         blocking
     }
 
-    /// The greater, the better.
+    /// The least laxity that this blocking leaves any task, and the sum of all laxities. The greater, the better.
     pub fn score(&self, blocking: &[u64]) -> (f64, f64) {
         let left = || self.laxities.iter().zip(blocking).map(|(laxity, blocking)| laxity - *blocking as f64);
         (left().fold(f64::INFINITY, f64::min), left().sum())
@@ -57,8 +62,8 @@ impl Problem {
 
     /// The best order that was found, and whether it is known to be the best there is.
     pub fn optimise(&self) -> (Vec<usize>, bool) {
-        let [given, nested] =
-            [Vec::from_iter(0..self.costs.len()), self.nested()].map(|own| (self.score(&self.blocking(&own)), own));
+        let [given, nested] = [Vec::from_iter(0..self.costs.len()), self.nested()]
+            .map(|order| (self.score(&self.blocking(&order)), order));
         let (score, order) = if nested.0 > given.0 { nested } else { given };
         match self.search(score) {
             Ok(better) => (better.unwrap_or(order), true),
@@ -71,9 +76,9 @@ impl Problem {
     fn nested(&self) -> Vec<usize> {
         let mut order: Vec<usize> = (0..self.costs.len()).collect();
         for ceiling in 0..self.laxities.len() {
-            let suspensions = || self.suspensions.iter().filter(|own| own.ceiling <= ceiling);
+            let suspensions = || self.suspensions.iter().filter(|suspension| suspension.ceiling <= ceiling);
             let (mut begun, mut needed) =
-                (vec![false; order.len()], vec![suspensions().any(|own| own.to.is_none()); order.len()]);
+                (vec![false; order.len()], vec![suspensions().any(|suspension| suspension.to.is_none()); order.len()]);
             for suspension in suspensions() {
                 begun[suspension.from] = true;
                 suspension.to.inspect(|to| needed[*to] = true);
@@ -93,7 +98,8 @@ impl Problem {
     /// other beats for every task. Gives one that scores more than `known` if there is one, or an error at its limit.
     fn search(&self, known: (f64, f64)) -> Result<Option<Vec<usize>>, ()> {
         let count = Some(self.costs.len()).filter(|count| *count <= 64).ok_or(())?;
-        let required: Vec<u64> = self.after.iter().map(|own| own.iter().fold(0, |set, at| set | 1 << at)).collect();
+        let required: Vec<u64> =
+            self.after.iter().map(|dependencies| dependencies.iter().fold(0, |set, at| set | 1 << at)).collect();
         let start = Partial { order: Vec::new(), blocking: vec![0; self.laxities.len()] };
         let (mut level, mut steps) = (BTreeMap::from([(0u64, vec![start])]), SEARCH_STEPS);
         for _ in 0..count {
@@ -101,8 +107,10 @@ impl Problem {
             for (done, partials) in &level {
                 for at in (0..count).filter(|at| done >> at & 1 == 0 && required[*at] & !done == 0) {
                     let (with, has) = (done | 1 << at, |set: u64, at: usize| set >> at & 1 == 1);
-                    let open = |own: &&Suspension| has(with, own.from) && !own.to.is_some_and(|to| has(*done, to));
-                    let ceiling = self.suspensions.iter().filter(open).map(|own| own.ceiling).min();
+                    let open = |suspension: &&Suspension| {
+                        has(with, suspension.from) && !suspension.to.is_some_and(|to| has(*done, to))
+                    };
+                    let ceiling = self.suspensions.iter().filter(open).map(|suspension| suspension.ceiling).min();
                     for partial in partials {
                         steps = steps.checked_sub(1).ok_or(())?;
                         let mut blocking = partial.blocking.clone();
@@ -118,8 +126,8 @@ impl Problem {
             }
             level = next;
         }
-        let scored = level.into_values().flatten().map(|own| (self.score(&own.blocking), own.order));
-        let best = scored.reduce(|best, own| if own.0 > best.0 { own } else { best });
+        let scored = level.into_values().flatten().map(|partial| (self.score(&partial.blocking), partial.order));
+        let best = scored.reduce(|best, candidate| if candidate.0 > best.0 { candidate } else { best });
         Ok(best.map(|(_, order)| order.into_iter().map(usize::from).collect()))
     }
 }
@@ -131,8 +139,8 @@ fn charge(blocking: &mut [u64], ceiling: Option<usize>, cost: u64) {
 
 fn keep(front: &mut Vec<Partial>, new: Partial) {
     let no_worse = |a: &Partial, b: &Partial| a.blocking.iter().zip(&b.blocking).all(|(a, b)| a <= b);
-    if !front.iter().any(|own| no_worse(own, &new)) {
-        front.retain(|own| !no_worse(&new, own));
+    if !front.iter().any(|kept| no_worse(kept, &new)) {
+        front.retain(|kept| !no_worse(&new, kept));
         front.push(new);
     }
 }

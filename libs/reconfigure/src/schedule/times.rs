@@ -34,15 +34,15 @@ impl Times {
             Time::parse(text).ok_or_else(|| problem(setting, format!("expected a time such as 50us, found `{text}`")))
         };
         let (timing, mut times) = (&manifest.timing, Times::default());
-        times.activation = timing.activation.as_ref().and_then(|own| diagnostics.take(time(own)));
-        times.handover = timing.handover.as_ref().and_then(|own| diagnostics.take(time(own)));
+        times.activation = timing.activation.as_ref().and_then(|setting| diagnostics.take(time(setting)));
+        times.handover = timing.handover.as_ref().and_then(|setting| diagnostics.take(time(setting)));
         for task in &manifest.tasks {
             let timer = flat.port(task.source.get_ref(), &[PortKind::EventOutput]).ok().map(|event| event.block);
-            times.tasks.extend(timer.zip(task.execution.as_ref().and_then(|own| diagnostics.take(time(own)))));
+            times.tasks.extend(timer.zip(task.execution.as_ref().and_then(|setting| diagnostics.take(time(setting)))));
         }
         let mut named = Vec::new();
-        for (name, own) in &timing.blocks {
-            let (text, own) = (name.get_ref().trim(), diagnostics.take(time(own)).unwrap_or_default());
+        for (name, setting) in &timing.blocks {
+            let (text, duration) = (name.get_ref().trim(), diagnostics.take(time(setting)).unwrap_or_default());
             let blocks: Vec<BlockId> = flat.blocks_named(text).collect();
             let typed =
                 |id: &BlockId| blocks.is_empty() && flat.block(*id).ty.definition.name.eq_ignore_ascii_case(text);
@@ -50,12 +50,12 @@ impl Times {
             if blocks.is_empty() && instances.is_empty() {
                 diagnostics.push(problem(name, format!("no block is named {text} or is of that type")));
             }
-            times.blocks.extend(instances.into_iter().map(|block| (block, own)));
-            named.extend(blocks.into_iter().map(|block| (block, own)));
+            times.blocks.extend(instances.into_iter().map(|block| (block, duration)));
+            named.extend(blocks.into_iter().map(|block| (block, duration)));
         }
         times.blocks.extend(named);
         let actions = Action::ALL.map(|action| action.to_string());
-        for (name, own) in &timing.operations {
+        for (name, setting) in &timing.operations {
             let position = actions.iter().position(|action| action.eq_ignore_ascii_case(name.get_ref().trim()));
             let unknown = || {
                 problem(name, format!("there is no action named {}", name.get_ref())).suggest(
@@ -65,7 +65,7 @@ impl Times {
                 )
             };
             let action = diagnostics.take(position.ok_or_else(unknown)).map(|at| Action::ALL[at]);
-            times.operations.extend(action.zip(diagnostics.take(time(own))));
+            times.operations.extend(action.zip(diagnostics.take(time(setting))));
         }
         times
     }
