@@ -21,12 +21,14 @@ pub(crate) struct Influence<'a> {
 
 /// The monitors of a program's assumptions.
 pub(crate) fn assumed(program: &Program) -> impl Iterator<Item = &Attachment> {
-    program.attachments().filter(|own| own.role == Role::Monitor && program.boundary().assumptions.contains(&own.name))
+    program.attachments().filter(|attachment| {
+        attachment.role == Role::Monitor && program.boundary().assumptions.contains(&attachment.name)
+    })
 }
 
 /// The events and the data that an enforcer or a monitor gets.
 pub(crate) fn attached_ports(attachment: &Attachment) -> impl Iterator<Item = Port> {
-    let triggers = attachment.wiring.iter().flat_map(|own| &own.triggers).map(|own| own.0);
+    let triggers = attachment.wiring.iter().flat_map(|wiring| &wiring.triggers).map(|trigger| trigger.0);
     attachment.events.iter().chain(&attachment.data).copied().chain(triggers)
 }
 
@@ -48,7 +50,7 @@ impl<'a> Influence<'a> {
             receivers[from.index()].push(to);
             senders[to.index()].push(from);
         }
-        let assumed = assumed(programs[0]).map(|own| attached_ports(own).collect()).collect();
+        let assumed = assumed(programs[0]).map(|monitor| attached_ports(monitor).collect()).collect();
         let coupled =
             programs.into_iter().flat_map(Program::attachments).map(|attachment| &attachment.events[..]).collect();
         Influence { flat, receivers, senders, coupled, assumed }
@@ -62,7 +64,7 @@ impl<'a> Influence<'a> {
         let reads = move |block: &BlockId| {
             let sources = self.flat.block(*block).inputs.iter().filter_map(|input| input.source.as_ref());
             sources.into_iter().any(|source| {
-                source.output.kind == PortKind::Output && self.flat.with(event).any(|own| own == source.output)
+                source.output.kind == PortKind::Output && self.flat.with(event).any(|port| port == source.output)
             })
         };
         let readers = self.receivers[event.block.index()].iter().copied().filter(reads);
@@ -84,7 +86,7 @@ impl<'a> Influence<'a> {
         loop {
             spread(&mut reached, pending, &self.receivers);
             let stirred =
-                |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()] || events.contains(event));
+                |group: &mut &[Port]| group.iter().any(|event| reached[event.block.index()] || events.contains(event));
             pending = waiting.extract_if(.., stirred).flatten().flat_map(|event| self.direct(*event)).collect();
             if pending.is_empty() {
                 return reached;
@@ -104,17 +106,18 @@ impl<'a> Influence<'a> {
                 relay.states[input.index + 1].actions[0].output == Some(output.index as u32)
             }
             // The request that an enforcer keeps from a pin is confirmed at once.
-            _ if self.coupled.iter().any(|own| own.contains(input)) => true,
+            _ if self.coupled.iter().any(|group| group.contains(input)) => true,
             (_, chart) => chart.is_some() || (input.index == 0 && may_be_instant(program, input.block)),
         };
         let graph = Graph::new(events.iter().map(|event| {
             let inputs = flat.block(event.block).targets[event.index].iter();
             let caused = inputs.flat_map(|input| {
-                flat.ports_of(input.block, PortKind::EventOutput).filter(move |own| passes(input, own))
+                flat.ports_of(input.block, PortKind::EventOutput).filter(move |output| passes(input, output))
             });
-            let invented = self.coupled.iter().filter(|own| own.contains(event)).flat_map(|own| own.iter().copied());
-            let next = caused.chain(invented.filter(|own| own != event && !own.kind.is_input()));
-            next.map(|next| events.partition_point(|own| *own < next) as u32).collect::<Vec<_>>()
+            let invented =
+                self.coupled.iter().filter(|group| group.contains(event)).flat_map(|group| group.iter().copied());
+            let next = caused.chain(invented.filter(|other| other != event && !other.kind.is_input()));
+            next.map(|next| events.partition_point(|other| *other < next) as u32).collect::<Vec<_>>()
         }));
         let components = graph.components(|_| true);
         graph
@@ -132,7 +135,7 @@ impl<'a> Influence<'a> {
             self.coupled.iter().copied().chain(self.assumed.iter().map(Vec::as_slice)).collect();
         while !pending.is_empty() {
             spread(&mut reached, pending, &self.senders);
-            let involved = |own: &mut &[Port]| own.iter().any(|event| reached[event.block.index()]);
+            let involved = |group: &mut &[Port]| group.iter().any(|event| reached[event.block.index()]);
             pending = waiting.extract_if(.., involved).flatten().map(|event| event.block).collect();
         }
         reached

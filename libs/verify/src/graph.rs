@@ -15,8 +15,8 @@ pub(crate) struct Graph {
 impl Graph {
     pub(crate) fn new<I: IntoIterator<Item = u32>>(successors: impl IntoIterator<Item = I>) -> Graph {
         let mut graph = Graph::default();
-        for own in successors {
-            graph.targets.extend(own);
+        for targets in successors {
+            graph.targets.extend(targets);
             graph.close();
         }
         graph
@@ -148,9 +148,9 @@ impl Graph {
                     }
                     None => {
                         if low[*node as usize] == *position {
-                            let own = open.drain(*position as usize..).rev();
+                            let finished = open.drain(*position as usize..).rev();
                             let component = members.len() as u32;
-                            members.targets.extend(own.inspect(|member| of[*member as usize] = component));
+                            members.targets.extend(finished.inspect(|member| of[*member as usize] = component));
                             members.close();
                         }
                         calls.pop();
@@ -182,6 +182,9 @@ impl Components {
     /// The nodes of each component that no edge leaves.
     pub(crate) fn bottoms<'a>(&'a self, graph: &'a Graph) -> impl Iterator<Item = &'a [u32]> {
         let closed = |node: &u32| graph.successors(*node).iter().all(|to| self.joins(*node, *to));
-        self.members.nodes().map(|own| self.members.successors(own)).filter(move |own| own.iter().all(closed))
+        self.members
+            .nodes()
+            .map(|component| self.members.successors(component))
+            .filter(move |nodes| nodes.iter().all(closed))
     }
 }

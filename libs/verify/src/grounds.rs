@@ -13,7 +13,8 @@ pub enum Assumption {
     OnlyEquipment,
     /// These inputs have no connection, and keep their initial values.
     Constant(String),
-    /// These output pins are open and their links are up, and the equipment takes their values in the order of sampling.
+    /// These output pins are open and their links are up, and the equipment takes their values in the order of
+    /// sampling.
     Written(String),
     /// The peers of these clients answer each request once, and send nothing unasked.
     Answered(String),
@@ -32,7 +33,7 @@ pub enum Assumption {
 }
 
 impl Assumption {
-    /// A word for programs.
+    /// A word that names the kind of assumption, for programs to read.
     pub fn kind(&self) -> &'static str {
         match self {
             Assumption::Stated(_) => "stated",
@@ -49,7 +50,7 @@ impl Assumption {
         }
     }
 
-    /// The names that it is about, if any.
+    /// The names that the assumption is about. The text is empty if there are none.
     pub fn subject(&self) -> &str {
         match self {
             Assumption::Stated(names) | Assumption::Constant(names) | Assumption::NoLoneRestart(names) => names,
@@ -82,25 +83,39 @@ impl fmt::Display for Assumption {
 /// Why there is no verdict.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {
+    /// The search has reached its limit of this many states.
     #[error("the search stopped at its limit, after {0} states")]
     States(usize),
+    /// The search has reached its limit of this many bytes.
     #[error("the search stopped at its limit of {} MiB", .0 >> 20)]
     Memory(usize),
-    /// The search's watch has ended it.
+    /// The search's watch has ended it, for this reason.
     #[error("{0}")]
     Stopped(String),
+    /// An event chain does not end within this many events.
     #[error("an event chain does not end within {0} events")]
     EndlessChain(u64),
+    /// An event chain overflows the queue.
     #[error("an event chain overflows the queue")]
     Overflow,
+    /// The outcome depends on a value from the environment, and those that were tried do not stand for all.
     #[error("the outcome depends on {port}, which the environment can set to any {ty}")]
-    Number { port: String, ty: String },
+    Number {
+        /// The full name of the port that gets the value.
+        port: String,
+        /// The name of the port's type.
+        ty: String,
+    },
+    /// The outcome depends on the time that this block reads.
     #[error("the outcome depends on the time that {0} reads")]
     Clock(String),
+    /// Messages or confirmations can pile up, and the outcome may depend on how many do.
     #[error("messages or confirmations can pile up, and the outcome may depend on how many do")]
     Backlog,
+    /// The check fails once data is abstracted, by a run that the plant may not be able to make.
     #[error("it fails once data is abstracted, by a run that the plant may not be able to make")]
     Abstraction,
+    /// This output pin can get an event while it is not enabled, so that its equipment has another value than the pin.
     #[error(
         "{0} can get an event while its QI is FALSE or it has had no INIT, and the equipment then has another value than the pin"
     )]
@@ -111,7 +126,7 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    /// A word for programs.
+    /// A word that names the kind of obstacle, for programs to read.
     pub fn kind(&self) -> &'static str {
         match self {
             Obstacle::States(_) => "states",
@@ -155,7 +170,7 @@ impl From<Obstacle> for String {
 /// The first few of some names, if there are any.
 pub(crate) fn listed(mut names: impl Iterator<Item = String>) -> Option<String> {
     const NAMED: usize = 5;
-    let first = Some(names.by_ref().take(NAMED).collect::<Vec<_>>().join(", ")).filter(|own| !own.is_empty())?;
+    let first = Some(names.by_ref().take(NAMED).collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty())?;
     Some(match names.count() {
         0 => first,
         more => format!("{first} and {more} more"),

@@ -4,20 +4,26 @@ use std::sync::Arc;
 
 use crate::grounds::Obstacle;
 
-/// Is told now and then how many states and bytes a search has. It ends the search by returning an error.
+/// A function that is told now and then how many states and bytes a search has. It ends the search by returning an
+/// error.
 pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
 
+/// The bounds on a search. Reaching one makes its verdict unknown.
 #[derive(Clone)]
 pub struct Limits {
+    /// The most states that a search may find.
     pub states: usize,
+    /// The most memory that a search may take, in bytes.
     pub bytes: usize,
-    /// Events in one chain.
+    /// The most events in one chain.
     pub chain: u64,
+    /// The most threads that a search may use.
     pub threads: usize,
+    /// The function that follows the search and may end it, if there is one.
     pub watch: Option<Watch>,
 }
 
-/// A validator's.
+/// The default limits are those of a validator.
 impl Default for Limits {
     fn default() -> Self {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);

@@ -13,15 +13,20 @@ const CHAIN: u64 = 100_000;
 /// An input event as it is delivered, with the values that it samples.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Command {
+    /// The input event that is delivered.
     pub input: Port,
+    /// Each input that the event samples, with its value.
     pub values: Vec<(Port, Value)>,
 }
 
+/// What a plant does in one chain.
 #[derive(Clone, Default)]
 pub struct Reaction {
     /// The state after the chain.
     pub state: Vec<u8>,
+    /// The commands that the actuators get, in their order.
     pub commands: Vec<Command>,
+    /// The output events that are sent, in their order.
     pub sent: Vec<Port>,
 }
 
@@ -53,6 +58,7 @@ impl Observer for Scribe<'_> {
 
 impl Witness for Scribe<'_> {}
 
+/// A plant as a transducer: from what its environment and its timers do, to the commands that its actuators get.
 pub struct Reactor {
     model: Model,
     stepper: Stepper,
@@ -60,12 +66,13 @@ pub struct Reactor {
 }
 
 impl Reactor {
-    /// `actuators` are input events. The data ports in `sensed` matter even if no command depends on them.
+    /// Models the part of a program that `actuators` and `sensed` depend on. `actuators` are input events. The data
+    /// ports in `sensed` matter even if no command depends on them.
     pub fn new(program: &Program, actuators: &[Port], sensed: &[Port]) -> Result<Reactor, String> {
         let data = actuators
             .iter()
             .flat_map(|event| program.flat().with(*event))
-            .chain(sensed.iter().filter(|own| !own.kind.is_event()).copied());
+            .chain(sensed.iter().filter(|port| !port.kind.is_event()).copied());
         let needed = data.map(|port| (port.block, program.variable_address(port) - program.base(port.block))).collect();
         let kept = Influence::new([program; 2]).upstream(actuators.iter().chain(sensed).map(|port| port.block));
         let mut program = program.clone();
@@ -75,16 +82,18 @@ impl Reactor {
         Ok(Reactor { stepper: Stepper::new(&model, CHAIN), model, actuators: actuators.to_vec() })
     }
 
+    /// The steps that the timers and the environment can take.
     pub fn steps(&self) -> &[Step] {
         &self.model.steps
     }
 
+    /// The plant's reaction to its cold start.
     pub fn start(&mut self) -> Result<Reaction, String> {
         self.stepper.enter(&self.model, None);
         self.follow(|stepper, scribe| stepper.machine.start(None, scribe))
     }
 
-    /// A timer that does not run does nothing.
+    /// The plant's reaction to one step in a state. A timer that does not run does nothing.
     pub fn react(&mut self, state: &[u8], step: &Step) -> Result<Reaction, String> {
         self.stepper.go_to(&self.model, state);
         self.follow(|stepper, scribe| match step {

@@ -58,7 +58,7 @@ impl Matrix {
     /// A way must lead out of the open nodes from each.
     pub(super) fn solve(&self, open: &[bool], values: &mut [f64]) -> Result<(), String> {
         let components = self.graph.components(|node| open[node as usize]);
-        for nodes in components.members.nodes().map(|own| components.members.successors(own)) {
+        for nodes in components.members.nodes().map(|component| components.members.successors(component)) {
             let constants: Vec<f64> = nodes.iter().map(|node| std::mem::take(&mut values[*node as usize])).collect();
             if nodes.len() <= DENSE {
                 self.eliminate(nodes, &constants, values);
@@ -76,7 +76,7 @@ impl Matrix {
 
     /// Gauss's method. The matrix is diagonally dominant, so it needs no pivoting. `values` is 0 for `nodes`.
     fn eliminate(&self, nodes: &[u32], constants: &[f64], values: &mut [f64]) {
-        let (size, column) = (nodes.len(), |to: usize| nodes.iter().position(|own| *own as usize == to));
+        let (size, column) = (nodes.len(), |to: usize| nodes.iter().position(|node| *node as usize == to));
         let mut rows = vec![vec![0.0; size + 1]; size];
         for (at, (row, node)) in rows.iter_mut().zip(nodes).enumerate() {
             (row[at], row[size]) = (1.0, constants[at] + self.times(*node, values));
@@ -86,7 +86,7 @@ impl Matrix {
             let (done, rest) = rows.split_at_mut(at + 1);
             for row in rest.iter_mut().filter(|row| row[at] != 0.0) {
                 let factor = row[at] / done[at][at];
-                row.iter_mut().zip(&done[at]).skip(at).for_each(|(own, pivot)| *own -= factor * pivot);
+                row.iter_mut().zip(&done[at]).skip(at).for_each(|(cell, pivot)| *cell -= factor * pivot);
             }
         }
         for (at, row) in rows.iter().enumerate().rev() {

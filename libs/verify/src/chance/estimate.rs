@@ -14,19 +14,23 @@ use crate::check::Verdict;
 use crate::graph::Graph;
 use crate::limits::Limits;
 
+/// A probability or a long-run share that was learnt from traces, with how far it can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate {
+    /// The probability or the share, from 0 to 1.
     pub value: f64,
-    /// It is as sure as a share of this many independent samples. Where the model leaves no choice, that is infinite.
+    /// The estimate is as sure as a share of this many independent samples. Where the model leaves no choice, that is
+    /// infinite.
     pub weight: f64,
 }
 
 impl Estimate {
-    /// Standard deviations for a confidence of 95 % and of 99.9 %.
+    /// The standard deviations for a confidence of 95 %.
     pub const USUAL: f64 = 1.959964;
+    /// The standard deviations for a confidence of 99.9 %.
     pub const STRICT: f64 = 3.290527;
 
-    /// Wilson's interval.
+    /// Wilson's confidence interval for the value, at so many standard deviations.
     pub fn interval(&self, deviations: f64) -> RangeInclusive<f64> {
         let (p, spread) = (self.value, deviations * deviations / self.weight);
         let half = (spread * p * (1.0 - p) + spread * spread / 4.0).sqrt();
@@ -34,7 +38,7 @@ impl Estimate {
         if self.weight > 0.0 { low.clamp(0.0, p)..=high.clamp(p, 1.0) } else { 0.0..=1.0 }
     }
 
-    /// Valid if its whole interval is allowed, and invalid if none of it is.
+    /// Judges the estimate: valid if its whole interval is allowed, invalid if none of it is, and otherwise unknown.
     pub fn verdict(&self, allowed: &RangeInclusive<f64>, deviations: f64) -> Verdict {
         match self.interval(deviations).into_inner() {
             (low, high) if allowed.contains(&low) && allowed.contains(&high) => Verdict::Valid,
@@ -55,7 +59,7 @@ struct Product {
 }
 
 impl Learner {
-    /// An error says why there is no estimate.
+    /// Estimates a probability or a share from the traces so far. An error says why there is no estimate.
     pub fn estimate(&self, quantity: &Quantity, limits: &Limits) -> Result<Estimate, String> {
         match quantity {
             Quantity::Probability(pattern) => self.probability(pattern, limits),
@@ -97,7 +101,7 @@ impl Learner {
         let can_match = reversed.reach(graph.nodes().filter(|node| matcher.has_matched(place(*node))), |_| true);
         let can_fail = reversed.reach(graph.nodes().filter(|node| !can_match[*node as usize]), |_| true);
         let open: Vec<bool> = can_match.iter().zip(&can_fail).map(|(a, b)| *a && *b).collect();
-        let mut values: Vec<f64> = can_fail.iter().map(|own| f64::from(!own)).collect();
+        let mut values: Vec<f64> = can_fail.iter().map(|fails| f64::from(!fails)).collect();
         product.matrix.solve(&open, &mut values)?;
         let value = values[0].clamp(0.0, 1.0);
         if open[0] {
@@ -125,7 +129,7 @@ impl Learner {
         // How often each state is visited, and how much the result depends on each of its transitions.
         let (mut states, mut slopes) =
             (std::collections::BTreeMap::<u32, f64>::new(), HashMap::<usize, f64>::default());
-        for (from, edge, to) in product.matrix.graph.all_edges().filter(|own| open[own.0 as usize]) {
+        for (from, edge, to) in product.matrix.graph.all_edges().filter(|edge| open[edge.0 as usize]) {
             let visits = visits[from as usize];
             *states.entry(product.nodes[from as usize].0).or_default() += visits * product.matrix.weights[edge];
             *slopes.entry(product.edges[edge] as usize).or_default() += visits * values[to as usize];
@@ -164,7 +168,7 @@ impl Learner {
     fn share(&self, part: &Events, among: &Events) -> Result<Estimate, String> {
         let (matrix, edges) = self.lasting();
         let (graph, entering, components) = (&matrix.graph, matrix.transposed(), matrix.graph.components(|_| true));
-        let ends: Vec<&[u32]> = components.bottoms(graph).filter(|own| !graph.edges(own[0]).is_empty()).collect();
+        let ends: Vec<&[u32]> = components.bottoms(graph).filter(|states| !graph.edges(states[0]).is_empty()).collect();
         // How likely a run is to end up in each of those. A trace from the middle of a run may have left the start unseen.
         let (mut passing, mut visits) = (vec![true; graph.len()], vec![0.0; graph.len()]);
         ends.iter().copied().flatten().for_each(|state| passing[*state as usize] = false);
@@ -177,12 +181,12 @@ impl Learner {
         for states in ends {
             states.iter().for_each(|state| times[*state as usize] = self.departures(*state) as f64);
             let arrivals = |state: &u32| {
-                f64::from(*state == 0) + entering.row(*state).map(|(from, own)| own * visits[from]).sum::<f64>()
+                f64::from(*state == 0) + entering.row(*state).map(|(from, chance)| chance * visits[from]).sum::<f64>()
             };
             let likelihood: f64 = if from_start {
                 states.iter().map(arrivals).sum()
             } else {
-                states.iter().map(|own| times[*own as usize]).sum()
+                states.iter().map(|state| times[*state as usize]).sum()
             };
             entering.balance(states, &mut times)?;
             let scale = likelihood / states.iter().map(|state| times[*state as usize]).sum::<f64>();

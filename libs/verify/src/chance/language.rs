@@ -31,12 +31,13 @@ impl Automaton {
     }
 }
 
+/// The smallest deterministic automaton for the traces that a model allows.
 pub struct Language {
     /// It starts in state 0, and its states are in breadth-first order.
     pub(crate) automaton: Automaton,
     /// What each letter stands for, sorted.
     pub(crate) events: Vec<Port>,
-    /// The model that it was made from.
+    /// The state space that the language was made from.
     pub extent: Extent,
 }
 
@@ -46,7 +47,7 @@ fn events_of(chain: &[Mark]) -> impl DoubleEndedIterator<Item = Port> {
 
 /// A node for each state, then one for the start, and then one between any two events of a chain.
 fn spelled_out(space: &Space, events: &[Port]) -> Automaton {
-    let letter = |event: Port| events.partition_point(|own| *own < event) as u32;
+    let letter = |event: Port| events.partition_point(|other| *other < event) as u32;
     let words: Vec<Vec<u32>> = space.chains.iter().map(|chain| events_of(chain).map(letter).collect()).collect();
     let (mut automaton, mut inner, mut known) = (Automaton::default(), Vec::new(), HashMap::default());
     let mut spell = |automaton: &mut Automaton, chain: u32, to: u32| {
@@ -98,11 +99,13 @@ fn determinised(open: &Automaton, start: u32, limits: &Limits) -> Result<Automat
     while result.graph.len() < subsets.len() {
         let edges = numbers(subsets.get(result.graph.len() as u32)).flat_map(|node| open.graph.edges(node as u32));
         moves.clear();
-        moves.extend(edges.map(|edge| (open.letters[edge], open.graph.targets[edge])).filter(|own| own.0 != NONE));
+        moves.extend(
+            edges.map(|edge| (open.letters[edge], open.graph.targets[edge])).filter(|transition| transition.0 != NONE),
+        );
         moves.sort_unstable();
         for alike in moves.chunk_by(|a, b| a.0 == b.0) {
             nodes.clear();
-            nodes.extend(alike.iter().map(|own| own.1));
+            nodes.extend(alike.iter().map(|transition| transition.1));
             result.add(alike[0].0, number(&mut subsets, &mut nodes));
         }
         result.graph.close();
@@ -121,7 +124,7 @@ impl Verifier<'_> {
     /// For the events of one device, or of all. Timers fire by their durations only where exact data was asked for.
     pub(super) fn language(&self, device: Option<&str>, data: Data, limits: &Limits) -> Result<Language, String> {
         let flat = self.plant.flat();
-        let seen: Vec<bool> = flat.ids().map(|id| device.is_none_or(|own| flat.device_of(id) == own)).collect();
+        let seen: Vec<bool> = flat.ids().map(|id| device.is_none_or(|device| flat.device_of(id) == device)).collect();
         let kept = Influence::new([&self.program; 2]).upstream(flat.ids().filter(|id| seen[id.index()]));
         let scope = Scope {
             kept,
@@ -144,10 +147,12 @@ impl Verifier<'_> {
 }
 
 impl Language {
+    /// The number of the automaton's states.
     pub fn states(&self) -> usize {
         self.automaton.graph.len()
     }
 
+    /// The number of the automaton's transitions.
     pub fn transitions(&self) -> usize {
         self.automaton.letters.len()
     }

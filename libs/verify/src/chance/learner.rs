@@ -12,13 +12,16 @@ const CANDIDATES: usize = 256;
 /// An event that the model does not allow at that point.
 #[derive(Debug)]
 pub struct Unexpected {
+    /// The event that the trace has.
     pub event: Port,
+    /// The events that the model allows instead.
     pub allowed: Vec<Port>,
 }
 
 impl Unexpected {
+    /// A message that names the event, and the first few of those that were allowed.
     pub fn describe(&self, flat: &FlatSystem) -> String {
-        let names: Vec<String> = self.allowed.iter().take(6).map(|own| flat.port_name(*own)).collect();
+        let names: Vec<String> = self.allowed.iter().take(6).map(|event| flat.port_name(*event)).collect();
         let allowed = match self.allowed.len() {
             0 => "no event".to_owned(),
             count => format!("only {}{}", names.join(", "), if count > names.len() { " and others" } else { "" }),
@@ -27,7 +30,9 @@ impl Unexpected {
     }
 }
 
+/// Follows traces through a language and counts the transitions that they take, which makes a Markov chain of it.
 pub struct Learner {
+    /// The automaton whose transitions are counted.
     pub language: Language,
     /// How often each transition was taken.
     pub(crate) counts: Vec<u64>,
@@ -43,17 +48,18 @@ impl Learner {
         Learner { counts: vec![0; language.transitions()], language, candidates: vec![0], searching: None }
     }
 
-    /// Another trace begins, with the cold start or in the middle of a run.
+    /// Begins another trace, with the cold start or in the middle of a run.
     pub fn begin(&mut self, cold: bool) {
         self.candidates = (0..if cold { 1 } else { self.language.states() as u32 }).collect();
         self.searching = (!cold).then_some(0);
     }
 
+    /// The number of events that have been counted.
     pub fn samples(&self) -> u64 {
         self.counts.iter().sum()
     }
 
-    /// After an error, it looks for its place anew.
+    /// Follows the next event of a trace. After an error, the learner looks for its place in the run anew.
     pub fn observe(&mut self, event: Port) -> Result<(), Unexpected> {
         let (automaton, before) = (&self.language.automaton, self.candidates[0]);
         let letter = self.language.events.binary_search(&event).ok();
@@ -69,8 +75,9 @@ impl Learner {
             return Ok(());
         };
         let mut seen = foldhash::HashSet::default();
-        self.candidates
-            .retain_mut(|state| edge(*state).is_some_and(|own| (*state = graph.targets[own], seen.insert(*state)).1));
+        self.candidates.retain_mut(|state| {
+            edge(*state).is_some_and(|followed| (*state = graph.targets[followed], seen.insert(*state)).1)
+        });
         let complete = searched <= PATIENCE;
         if searched >= PATIENCE {
             self.counts[taken] += 1;

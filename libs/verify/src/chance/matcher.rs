@@ -64,8 +64,8 @@ impl<'a> Matcher<'a> {
             let taken = self.states[state as usize]
                 .iter()
                 .filter_map(|at| self.positions.get(*at))
-                .filter(|own| own.0.contains(event));
-            let next = taken.flat_map(|own| own.1.iter().copied()).collect();
+                .filter(|position| position.0.contains(event));
+            let next = taken.flat_map(|position| position.1.iter().copied()).collect();
             self.states.insert_full(next).0 as u32
         })
     }

@@ -25,19 +25,21 @@ impl Partition {
     fn new(count: usize, keys: usize, key: impl Fn(usize) -> usize) -> Partition {
         let mut groups = vec![Vec::new(); keys];
         (0..count).for_each(|item| groups[key(item)].push(item as u32));
-        let mut own = Partition {
+        let mut partition = Partition {
             items: Vec::with_capacity(count),
             places: vec![(0, 0); count],
             sets: Vec::new(),
             touched: Vec::new(),
         };
         for group in groups.into_iter().filter(|group| !group.is_empty()) {
-            let start = own.items.len() as u32;
-            (start..).zip(&group).for_each(|(at, item)| own.places[*item as usize] = (at, own.sets.len() as u32));
-            own.items.extend(group);
-            own.sets.push([start, start, own.items.len() as u32]);
+            let start = partition.items.len() as u32;
+            (start..)
+                .zip(&group)
+                .for_each(|(at, item)| partition.places[*item as usize] = (at, partition.sets.len() as u32));
+            partition.items.extend(group);
+            partition.sets.push([start, start, partition.items.len() as u32]);
         }
-        own
+        partition
     }
 
     fn members(&self, set: usize) -> &[u32] {
@@ -93,7 +95,7 @@ fn colours(automaton: &Automaton) -> (Vec<u32>, usize) {
             break;
         }
     }
-    (hashes.iter().map(|hash| distinct.partition_point(|own| own < hash) as u32).collect(), distinct.len())
+    (hashes.iter().map(|hash| distinct.partition_point(|other| other < hash) as u32).collect(), distinct.len())
 }
 
 /// Every state accepts, and they are in breadth-first order.
@@ -103,7 +105,7 @@ pub(super) fn minimised(automaton: Automaton, letters: usize) -> Automaton {
         return automaton;
     }
     let (sources, entering): (Vec<u32>, _) =
-        (graph.all_edges().map(|own| own.0).collect(), graph.incoming(|_, edge| edge as u32));
+        (graph.all_edges().map(|edge| edge.0).collect(), graph.incoming(|_, edge| edge as u32));
     let mut states = Partition::new(graph.len(), count, |state| colours[state] as usize);
     let mut edges = Partition::new(sources.len(), letters, |edge| automaton.letters[edge] as usize);
     let (mut block, mut cord) = (1, 0);

@@ -1,7 +1,7 @@
 //! Probabilities from traces, by the method of Falcone, Faqrizal and Salaün.
 //!
-//! A [`Language`] is the smallest deterministic automaton for the traces of a model. A [`Learner`] counts how often real
-//! traces take each of its transitions, which makes a Markov chain of it.
+//! A [`Language`] is the smallest deterministic automaton for the traces of a model. A [`Learner`] counts how often
+//! real traces take each of its transitions, which makes a Markov chain of it.
 
 mod equations;
 mod estimate;

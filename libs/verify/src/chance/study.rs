@@ -15,13 +15,15 @@ const FINER_STATES: usize = 200_000;
 /// The effective samples from which the finer model's estimate is the one that counts.
 const ENOUGH: f64 = 20.0;
 
+/// Learns on a coarse and a finer model at once, or on one model alone.
 pub struct Study {
     coarse: Option<Learner>,
+    /// The learner of the finer model, or of the only one.
     pub finest: Learner,
 }
 
 impl Verifier<'_> {
-    /// For the events of one device, or of all. An error says why there is no model.
+    /// Builds the models to learn on, for the events of one device or of all. An error says why there is no model.
     pub fn study(&self, device: Option<&str>) -> Result<Study, String> {
         let limits = &self.options.limits;
         let learner = |data, limits: &Limits| self.language(device, data, limits).map(Learner::new);
@@ -40,25 +42,27 @@ impl Verifier<'_> {
 }
 
 impl Study {
-    /// Another trace begins, with the cold start or in the middle of a run.
+    /// Begins another trace, with the cold start or in the middle of a run.
     pub fn begin(&mut self, cold: bool) {
         self.coarse.iter_mut().chain([&mut self.finest]).for_each(|learner| learner.begin(cold));
     }
 
+    /// Follows the next event of a trace in each model. It is an error if one of them does not allow it.
     pub fn observe(&mut self, event: Port) -> Result<(), Unexpected> {
         let coarse = self.coarse.as_mut().map_or(Ok(()), |learner| learner.observe(event));
         self.finest.observe(event).and(coarse)
     }
 
-    /// Also gives the learner that it is from. An error says why there is no estimate.
+    /// Estimates a probability or a share, and gives the learner that the estimate is from. An error says why there is
+    /// no estimate.
     pub fn estimate(&self, quantity: &Quantity, limits: &Limits) -> Result<(Estimate, &Learner), String> {
-        let finer = self.finest.estimate(quantity, limits).map(|own| (own, &self.finest));
-        let weight = finer.as_ref().map_or(-1.0, |own| own.0.weight);
+        let finer = self.finest.estimate(quantity, limits).map(|estimate| (estimate, &self.finest));
+        let weight = finer.as_ref().map_or(-1.0, |estimated| estimated.0.weight);
         let coarse = self
             .coarse
             .as_ref()
             .filter(|_| weight < ENOUGH)
-            .and_then(|own| Some((own.estimate(quantity, limits).ok()?, own)));
-        coarse.filter(|own| own.0.weight > weight).map_or(finer, Ok)
+            .and_then(|learner| Some((learner.estimate(quantity, limits).ok()?, learner)));
+        coarse.filter(|estimated| estimated.0.weight > weight).map_or(finer, Ok)
     }
 }

@@ -14,16 +14,20 @@ use super::twins::{Twin, combinations};
 use super::{Finding, Verdict, Verifier, extent, reference_name};
 use crate::space::{Mark, Model, Queues, Recipe, Space};
 
+/// The result of checking a monitor of the project's own against what its goal says.
 #[derive(Default)]
 pub struct Audit {
+    /// A twin for each block that the goal hears from.
     pub twins: Vec<Twin>,
     /// For each combination of values, the formula that denies it. The twins must make every one of them fail.
     pub denials: Vec<String>,
+    /// The outcome of each check that was made.
     pub findings: Vec<Finding>,
 }
 
 impl Verifier<'_> {
-    /// For a goal that has a monitor of the project's own. Unless `thorough`, twins that send every value are enough.
+    /// Checks a monitor of the project's own against its goal. Unless `thorough`, twins that send every value are
+    /// enough.
     pub fn audit(&self, goal: &Goal, thorough: bool) -> Audit {
         let (mut audit, title) = (Audit::default(), format!("monitor of {}", goal.name));
         // A monitor must be right whatever contracts are in force, so there are none.
@@ -34,12 +38,12 @@ impl Verifier<'_> {
         };
         let monitors = [(&goal.monitor, goal.name.clone())]
             .into_iter()
-            .chain(goal.reference.iter().map(|own| (own, reference_name(goal))));
+            .chain(goal.reference.iter().map(|reference| (reference, reference_name(goal))));
         let audited = monitors
             .clone()
             .try_fold(bare, |verifier, (monitor, name)| verifier.with_monitor(monitor, name))
             .and_then(|verifier| {
-                let monitors: Vec<String> = monitors.map(|own| own.1).collect();
+                let monitors: Vec<String> = monitors.map(|monitor| monitor.1).collect();
                 audit.twins = Twin::all(goal, &verifier.program, &monitors)?;
                 verifier.examine(goal, (&title, monitors), thorough, &mut audit);
                 Ok(())
@@ -51,13 +55,14 @@ impl Verifier<'_> {
     fn examine(&self, goal: &Goal, (title, monitors): (&str, Vec<String>), thorough: bool, audit: &mut Audit) {
         let (program, flat) = (&self.program, self.plant.flat());
         let question = |case: &str, twins: &[Twin], alone: bool| {
-            let mut own =
+            let mut agreement =
                 Question::monitors(format!("{title} {case}"), Kind::Agreement, goal, monitors.clone(), program);
-            (own.scope.extra, own.scope.alone) = (twins.iter().flat_map(|twin| twin.steps(program)).collect(), alone);
+            (agreement.scope.extra, agreement.scope.alone) =
+                (twins.iter().flat_map(|twin| twin.steps(program)).collect(), alone);
             if alone {
-                own.scope.kept = flat.ids().map(|id| twins.iter().any(|twin| twin.block == id)).collect();
+                agreement.scope.kept = flat.ids().map(|id| twins.iter().any(|twin| twin.block == id)).collect();
             }
-            own
+            agreement
         };
         let wanted = combinations(audit.twins.iter().flat_map(|twin| &twin.domains));
         let denial = |values: &Vec<(Port, Value)>| {
@@ -98,8 +103,9 @@ impl Verifier<'_> {
             wanted[0].iter().map(|(port, _)| machine.read(*port).words[0]).collect::<Vec<u64>>()
         };
         let reached: HashSet<Vec<u64>> = (0..space.len() as u32).map(values).collect();
-        let missing =
-            wanted.iter().position(|own| !reached.contains(&own.iter().map(|own| own.1.words[0]).collect::<Vec<_>>()));
+        let missing = wanted.iter().position(|combination| {
+            !reached.contains(&combination.iter().map(|assignment| assignment.1.words[0]).collect::<Vec<_>>())
+        });
         let mut finding = Finding { extent: Some(extent(&space)), ..Finding::unknown(&question.title, String::new()) };
         match (missing, space.first_with(&Mark::Verdict(scope.lens.goals.len() - 1, true))) {
             (Some(at), _) => finding.reason = format!("{} holds even for them", denials[at]),

@@ -9,29 +9,38 @@ use super::schedule::Rehearsal;
 use crate::logic::Trail;
 use crate::space::{CONTINUE, Space, Step};
 
+/// One step of a counterexample.
 #[derive(Clone, Debug)]
 pub struct Line {
+    /// The time of the step, counted from the cold start.
     pub time: Time,
+    /// The step as an input file has it, less the time.
     pub text: String,
-    /// A timer fires. Otherwise the environment acts.
+    /// Whether the step is a timer that fires. Otherwise the environment acts.
     pub timer: bool,
 }
 
+/// How a counterexample goes on after its last line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ending {
     /// The last line settles the matter.
     There,
+    /// Nothing happens any more.
     Silence,
+    /// The last chain never ends.
     EndlessChain,
-    /// The lines from this one on come again and again.
+    /// The lines from this position on come again and again.
     Repeat(usize),
 }
 
+/// A run that goes wrong.
 #[derive(Clone, Debug)]
 pub struct Counterexample {
+    /// The steps of the run after the cold start, in their order.
     pub lines: Vec<Line>,
+    /// How the run goes on after its last line.
     pub ending: Ending,
-    /// The timers' durations allow the lines in this order. Otherwise every time is 0.
+    /// Whether the timers' durations allow the lines in this order. Otherwise every time is 0.
     pub replays: bool,
     /// The plant, with all of its data, has shown the flaw in one chain of this run.
     pub(super) confirmed: bool,
@@ -43,11 +52,11 @@ impl Counterexample {
     pub(super) fn new(space: &Space, question: &Question, trail: &Trail) -> Counterexample {
         let (model, flat) = (space.model, space.model.program.flat());
         let real = |steps: &[u32]| Vec::from_iter(steps.iter().copied().filter(|step| *step < CONTINUE));
-        let (before, own) = match trail.after.map(|origin| space.path(origin).1).filter(|own| !own.is_empty()) {
+        let (before, rest) = match trail.after.map(|origin| space.path(origin).1).filter(|path| !path.is_empty()) {
             Some(before) => (before, &trail.steps[1..]),
             None => (Vec::new(), &trail.steps[usize::from(trail.after.is_some())..]),
         };
-        let all = [&before[..], own].concat();
+        let all = [&before[..], rest].concat();
         let (steps, cycle) = (real(&all), trail.repeat.map(|start| &trail.steps[start..]));
         let ending = match cycle.map(|cycle| (real(cycle).len(), cycle.contains(&CONTINUE))) {
             None => Ending::There,
@@ -64,7 +73,7 @@ impl Counterexample {
             timer: matches!(model.steps.get(*step as usize), Some(Step::Timer(_))),
         };
         let (lines, replays) = (steps.iter().enumerate().map(line).collect(), times.is_some());
-        let confirmed = replays && rehearsal.is_some_and(|own| own.flawed);
+        let confirmed = replays && rehearsal.is_some_and(|rehearsal| rehearsal.flawed);
         Counterexample { lines, ending, replays, confirmed, stepwise: stepwise == Some(true) }
     }
 
@@ -73,7 +82,7 @@ impl Counterexample {
         self.replays && !matches!(self.ending, Ending::Repeat(_))
     }
 
-    /// An input file. Unless it is stepwise, what the plant does by itself is in comments.
+    /// The run as an input file. Unless the file is stepwise, what the plant does by itself is in comments.
     pub fn script(&self) -> String {
         let mut text = if self.replays {
             ""

@@ -1,7 +1,7 @@
 //! Blocks that wait for each other for good.
 //!
-//! Every run can end up in a set of states that it cannot leave. Some blocks are deadlocked there if they are stuck, each
-//! waits for the next in a circle, and they have not simply finished their job.
+//! Every run can end up in a set of states that it cannot leave. Some blocks are deadlocked there if they are stuck,
+//! each waits for the next in a circle, and they have not simply finished their job.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -40,9 +40,9 @@ impl<'a> Waits<'a> {
     fn causes(&self, mut pending: Vec<Port>) -> BTreeSet<BlockId> {
         let (program, mut seen, mut found) = (self.program, BTreeSet::new(), BTreeSet::new());
         while let Some(input) = pending.pop() {
-            for sender in self.senders.get(&input).into_iter().flatten().filter(|own| seen.insert(**own)) {
-                let enforcers = program.attachments().filter(|own| own.events.contains(sender));
-                found.extend(enforcers.flat_map(|own| &own.events).map(|own| own.block));
+            for sender in self.senders.get(&input).into_iter().flatten().filter(|sender| seen.insert(**sender)) {
+                let enforcers = program.attachments().filter(|attachment| attachment.events.contains(sender));
+                found.extend(enforcers.flat_map(|enforcer| &enforcer.events).map(|event| event.block));
                 match program.chart(sender.block).filter(|_| self.is_composite(sender.block)) {
                     Some(relay) => {
                         pending.extend(program.flat().ports_of(sender.block, PortKind::EventInput).filter(|input| {
@@ -75,62 +75,81 @@ impl<'a> Waits<'a> {
         let mut inputs: Vec<Port> = flat.ports_of(block, PortKind::EventInput).collect();
         let mut guarded = false;
         if let Some(states) = self.ecc(block) {
-            let states = state.map_or(states, |own| std::slice::from_ref(&states[own as usize]));
-            let transitions = || states.iter().flat_map(|own| &own.transitions);
-            inputs.retain(|input| transitions().any(|own| own.event.is_none_or(|event| event as usize == input.index)));
-            guarded = transitions().any(|own| own.guard.is_some());
+            let states = state.map_or(states, |index| std::slice::from_ref(&states[index as usize]));
+            let transitions = || states.iter().flat_map(|state| &state.transitions);
+            inputs.retain(|input| {
+                transitions().any(|transition| transition.event.is_none_or(|event| event as usize == input.index))
+            });
+            guarded = transitions().any(|transition| transition.guard.is_some());
         }
         guarded |= state.is_none() && !step_variables(self.program, block).is_empty();
         let informants =
-            flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|own| self.informant(own));
-        let publishers = channels.iter().filter(|own| own.subscriber.event.block == block);
-        let others = informants.filter(|own| *own != block).chain(publishers.map(|own| own.publisher.event.block));
-        self.causes(inputs).into_iter().chain(others).filter(|own| !self.is_composite(*own)).collect()
+            flat.ports_of(block, PortKind::Input).filter(|_| guarded).filter_map(|input| self.informant(input));
+        let publishers = channels.iter().filter(|channel| channel.subscriber.event.block == block);
+        let others = informants
+            .filter(|informant| *informant != block)
+            .chain(publishers.map(|channel| channel.publisher.event.block));
+        self.causes(inputs).into_iter().chain(others).filter(|other| !self.is_composite(*other)).collect()
     }
 
     fn ecc(&self, block: BlockId) -> Option<&'a [State]> {
         let is_basic = matches!(self.program.flat().block(block).ty.definition.body, Body::Basic(_));
-        self.program.chart(block).filter(|_| is_basic).map(|own| &own.states[..])
+        self.program.chart(block).filter(|_| is_basic).map(|chart| &chart.states[..])
     }
 
-    /// Whether a block has work in hand. It has none in its first state, or in the one that its INIT leads to if it comes
-    /// back there.
+    /// Whether a block has work in hand. It has none in its first state, or in the one that its INIT leads to if it
+    /// comes back there.
     fn is_in_a_job(&self, block: BlockId, state: u64) -> bool {
         let (flat, Some(states)) = (self.program.flat(), self.ecc(block)) else { return false };
-        let init = flat.own_port(block, "INIT", &[PortKind::EventInput]).map(|own| own.index as u32);
+        let init = flat.own_port(block, "INIT", &[PortKind::EventInput]).map(|port| port.index as u32);
         let settled = |at: u32| {
             let next = |at: &u32| {
-                states[*at as usize].transitions.iter().find(|own| own.event.is_none() && own.guard.is_none())
+                states[*at as usize]
+                    .transitions
+                    .iter()
+                    .find(|transition| transition.event.is_none() && transition.guard.is_none())
             };
             std::iter::successors(Some(at), |at| Some(next(at)?.target)).take(states.len()).last().unwrap_or(at)
         };
-        let initialised =
-            states[settled(0) as usize].transitions.iter().filter(|own| init.is_some() && own.event == init);
-        let is_home =
-            |at: u32| states[at as usize].transitions.iter().any(|own| own.event.is_some() && own.event != init);
-        let mut idle = initialised.filter(|own| !self.starts_work(block, own.target)).map(|own| settled(own.target));
-        state != 0 && state != u64::from(settled(0)) && !idle.any(|own| state == u64::from(own) && is_home(own))
+        let initialised = states[settled(0) as usize]
+            .transitions
+            .iter()
+            .filter(|transition| init.is_some() && transition.event == init);
+        let is_home = |at: u32| {
+            states[at as usize]
+                .transitions
+                .iter()
+                .any(|transition| transition.event.is_some() && transition.event != init)
+        };
+        let mut idle = initialised
+            .filter(|transition| !self.starts_work(block, transition.target))
+            .map(|transition| settled(transition.target));
+        state != 0
+            && state != u64::from(settled(0))
+            && !idle.any(|idle_state| state == u64::from(idle_state) && is_home(idle_state))
     }
 
     /// Whether entering a state sends anything but the confirmation of an INIT.
     fn starts_work(&self, block: BlockId, state: u32) -> bool {
         let confirmation =
-            self.program.flat().own_port(block, "INITO", &[PortKind::EventOutput]).map(|own| own.index as u32);
-        let actions = self.ecc(block).into_iter().flat_map(|own| &own[state as usize].actions);
-        actions.filter_map(|own| own.output).any(|own| Some(own) != confirmation)
+            self.program.flat().own_port(block, "INITO", &[PortKind::EventOutput]).map(|port| port.index as u32);
+        let actions = self.ecc(block).into_iter().flat_map(|states| &states[state as usize].actions);
+        actions.filter_map(|action| action.output).any(|output| Some(output) != confirmation)
     }
 
     /// The sets of blocks that wait in a circle, each block in the state that is given.
     fn circles(&self, blocks: &BTreeMap<BlockId, Option<u64>>) -> Vec<Vec<BlockId>> {
         let ids: Vec<BlockId> = blocks.keys().copied().collect();
-        let position = |own: BlockId| Some(ids.binary_search(&own).ok()? as u32);
+        let position = |block: BlockId| Some(ids.binary_search(&block).ok()? as u32);
         let graph = Graph::new(
             blocks.iter().map(|(block, state)| self.awaited(*block, *state).into_iter().filter_map(position)),
         );
         let components = graph.components(|_| true);
-        let members = components.members.nodes().map(|own| components.members.successors(own));
-        let circles = members.filter(|own| components.is_on_cycle(&graph, own[0]));
-        circles.map(|own| BTreeSet::from_iter(own.iter().map(|at| ids[*at as usize])).into_iter().collect()).collect()
+        let members = components.members.nodes().map(|component| components.members.successors(component));
+        let circles = members.filter(|nodes| components.is_on_cycle(&graph, nodes[0]));
+        circles
+            .map(|nodes| BTreeSet::from_iter(nodes.iter().map(|at| ids[*at as usize])).into_iter().collect())
+            .collect()
     }
 
     /// The blocks on a loop of events.
@@ -138,12 +157,12 @@ impl<'a> Waits<'a> {
         let flat = self.program.flat();
         let causes = |block| {
             let channels =
-                self.program.boundary().channels.iter().filter(move |own| own.subscriber.event.block == block);
+                self.program.boundary().channels.iter().filter(move |channel| channel.subscriber.event.block == block);
             let inputs = flat.ports_of(block, PortKind::EventInput).filter(|_| !self.is_composite(block));
             self.causes(inputs.collect())
                 .into_iter()
-                .chain(channels.map(|own| own.publisher.event.block))
-                .map(|own| own.0)
+                .chain(channels.map(|channel| channel.publisher.event.block))
+                .map(|cause| cause.0)
         };
         let graph = Graph::new(flat.ids().map(causes));
         let components = graph.components(|_| true);
@@ -182,7 +201,7 @@ impl Search<'_> {
     fn ever_leaves(&mut self, block: BlockId, state: u64) -> bool {
         if !self.leaves.contains_key(&(block, state)) {
             let graph = &self.space.graph;
-            let inside: Vec<bool> = graph.nodes().map(|own| self.state_of(block, own) == state).collect();
+            let inside: Vec<bool> = graph.nodes().map(|node| self.state_of(block, node) == state).collect();
             let leaves = graph.all_edges().any(|(from, _, to)| inside[from as usize] && !inside[to as usize]);
             self.leaves.insert((block, state), leaves);
         }
@@ -192,11 +211,11 @@ impl Search<'_> {
     /// Whether every run to a state has a block from outside a circle send that can stop one of its timers.
     fn was_stopped(&self, circle: &[BlockId], state: u32) -> bool {
         let (space, program) = (self.space, self.waits.program);
-        let timers = circle.iter().filter(|own| program.is_timer(**own));
-        let stops = timers.filter_map(|own| program.flat().own_port(*own, "STOP", &[PortKind::EventInput]));
+        let timers = circle.iter().filter(|block| program.is_timer(**block));
+        let stops = timers.filter_map(|timer| program.flat().own_port(*timer, "STOP", &[PortKind::EventInput]));
         let stoppers =
-            Vec::from_iter(self.waits.causes(stops.collect()).into_iter().filter(|own| !circle.contains(own)));
-        let stopping = |chain: &Vec<Mark>| stoppers.iter().any(|own| chain.contains(&Mark::Sender(*own)));
+            Vec::from_iter(self.waits.causes(stops.collect()).into_iter().filter(|block| !circle.contains(block)));
+        let stopping = |chain: &Vec<Mark>| stoppers.iter().any(|stopper| chain.contains(&Mark::Sender(*stopper)));
         let stopping: Vec<bool> = space.chains.iter().map(stopping).collect();
         let undisturbed = |from: u32| {
             let edges = space.graph.edges(from).filter(|edge| !stopping[space.labels[*edge].chain as usize]);
@@ -216,28 +235,28 @@ impl Search<'_> {
     ) -> Option<Vec<BlockId>> {
         self.space.load(states[0], &mut self.machine);
         let mut stuck: BTreeMap<BlockId, u64> =
-            candidates.iter().map(|own| (*own, self.machine.state_of(*own))).collect();
+            candidates.iter().map(|block| (*block, self.machine.state_of(*block))).collect();
         stuck.retain(|block, state| !sending.contains(block) || self.waits.is_in_a_job(*block, *state));
         for state in &states[1..] {
             if stuck.is_empty() {
                 return None;
             }
             self.space.load(*state, &mut self.machine);
-            stuck.retain(|block, own| self.machine.state_of(*block) == *own);
+            stuck.retain(|block, stuck_state| self.machine.state_of(*block) == *stuck_state);
         }
         stuck.retain(|block, state| !sending.contains(block) || self.ever_leaves(*block, *state));
-        let circles = self.waits.circles(&stuck.iter().map(|own| (*own.0, Some(*own.1))).collect());
+        let circles = self.waits.circles(&stuck.iter().map(|entry| (*entry.0, Some(*entry.1))).collect());
         circles.into_iter().find(|circle| {
-            let jobs = circle.iter().filter(|own| self.waits.is_in_a_job(**own, stuck[own])).count();
+            let jobs = circle.iter().filter(|block| self.waits.is_in_a_job(**block, stuck[block])).count();
             let has_died =
-                || circle.iter().any(|own| self.lasting.contains(own)) && !self.was_stopped(circle, states[0]);
-            let has_states = |own: &&BlockId| {
+                || circle.iter().any(|block| self.lasting.contains(block)) && !self.was_stopped(circle, states[0]);
+            let has_states = |block: &&BlockId| {
                 let program = self.waits.program;
-                program.resting_states(**own).len() > 1 || !step_variables(program, **own).is_empty()
+                program.resting_states(**block).len() > 1 || !step_variables(program, **block).is_empty()
             };
             let never_began =
-                circle.iter().all(|own| !self.active.contains(own)) && circle.iter().filter(has_states).count() > 1;
-            match circle.iter().any(|own| sending.contains(own)) {
+                circle.iter().all(|block| !self.active.contains(block)) && circle.iter().filter(has_states).count() > 1;
+            match circle.iter().any(|block| sending.contains(block)) {
                 true => jobs > 1,
                 false => jobs > 0 || circle.len() > 1 && (never_began || has_died()),
             }
@@ -286,7 +305,7 @@ impl Search<'_> {
         let informants = |block: &BlockId| {
             let found = flat.ports_of(*block, PortKind::Input).filter_map(|input| self.waits.informant(input));
             let others =
-                found.filter(|from| from != block).filter_map(|from| stuck.iter().position(|own| *own == from));
+                found.filter(|from| from != block).filter_map(|from| stuck.iter().position(|block| *block == from));
             Vec::from_iter(others.map(|at| at as u32))
         };
         let graph = Graph::new(stuck.iter().map(informants));
@@ -306,20 +325,20 @@ impl Search<'_> {
 pub(super) fn judge(space: &Space) -> Judgement {
     let (graph, program) = (&space.graph, &space.model.program);
     let (components, waits, name) =
-        (graph.components(|_| true), Waits::new(program), |own: &BlockId| program.flat().block(*own).name.clone());
+        (graph.components(|_| true), Waits::new(program), |block: &BlockId| program.flat().block(*block).name.clone());
     let candidates: Vec<BlockId> =
-        waits.loops().into_iter().flatten().filter(|own| space.model.kept[own.index()]).collect();
+        waits.loops().into_iter().flatten().filter(|block| space.model.kept[block.index()]).collect();
     let lasting =
-        senders(space, graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to)).map(|own| own.1));
+        senders(space, graph.all_edges().filter(|(from, _, to)| components.joins(*from, *to)).map(|edge| edge.1));
     let marks = space.chains.iter().flatten();
     let active = marks.filter_map(|mark| if let Mark::Sender(block) = mark { Some(*block) } else { None }).collect();
     let mut search =
         Search { space, waits, machine: Machine::new(program.clone()), lasting, active, leaves: HashMap::new() };
     let mut bottoms: Vec<(u32, &[u32])> =
-        components.bottoms(graph).filter_map(|own| Some((*own.iter().min()?, own))).collect();
+        components.bottoms(graph).filter_map(|states| Some((*states.iter().min()?, states))).collect();
     bottoms.sort_unstable();
     let mut silenced = BTreeSet::new();
-    for (first, states) in bottoms.into_iter().filter(|own| own.1.iter().any(|state| !space.is_busy(*state))) {
+    for (first, states) in bottoms.into_iter().filter(|bottom| bottom.1.iter().any(|state| !space.is_busy(*state))) {
         let sending = senders(space, states.iter().flat_map(|state| graph.edges(*state)));
         let circle = search.deadlocked(&candidates, states, &sending);
         if let Some(circle) = circle.or_else(|| search.gridlocked(&candidates, states)) {

@@ -14,7 +14,7 @@ pub(super) fn judge(space: &Space) -> Judgement {
     let failure = graph.nodes().find(|state| components.is_on_cycle(graph, *state)).map(|state| {
         let mut trail = trail_to(space, space.origin(state));
         let cycle = graph
-            .path(state, |own| components.joins(state, own), |edge| graph.targets[edge] == state)
+            .path(state, |node| components.joins(state, node), |edge| graph.targets[edge] == state)
             .unwrap_or_default();
         trail.repeat = Some(trail.steps.len());
         trail.steps.extend(cycle.into_iter().map(|edge| space.labels[edge].step));

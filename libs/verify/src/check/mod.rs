@@ -1,7 +1,8 @@
 //! Answers a question about a plant, on the cheapest model that settles it.
 //!
 //! Data is exact at first, and abstracted if that gives no verdict. Timers fire in any order at first, and by their
-//! durations if that finds a run which cannot be scheduled. Lanes are loose at first, and then followed exactly. So a run that is reported is one that the engine makes.
+//! durations if that finds a run which cannot be scheduled. Lanes are loose at first, and then followed exactly. So a
+//! run that is reported is one that the engine makes.
 
 mod audit;
 mod counterexample;
@@ -34,41 +35,57 @@ const QUICK_STATES: usize = 100_000;
 /// How many messages a lane may hold in a search for what stays possible.
 pub(crate) const BACKLOG: usize = 2;
 
+/// The answer of a check or a review.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
+    /// What was asked holds.
     Valid,
+    /// What was asked does not hold.
     Invalid,
+    /// The question could not be settled.
     Unknown,
 }
 
+/// How a [`Verifier`] searches.
 #[derive(Clone, Default)]
 pub struct Options {
+    /// The bounds on each search.
     pub limits: Limits,
-    /// `None` leaves it to the verifier.
+    /// How much of the blocks' data the models have. `None` leaves it to the verifier.
     pub data: Option<Data>,
-    /// A verdict is to hold whatever the timers' durations are.
+    /// Whether a verdict is to hold whatever the timers' durations are.
     pub untimed: bool,
 }
 
 /// The state space that a verdict is from.
 #[derive(Clone, Copy, Debug)]
 pub struct Extent {
+    /// The number of states that were found.
     pub states: usize,
+    /// The memory that the search took, in bytes.
     pub bytes: usize,
+    /// The number of blocks in the model.
     pub blocks: usize,
+    /// How much of the blocks' data the model had.
     pub data: Data,
     /// Whether timers fired by their durations, if there were any.
     pub timed: Option<bool>,
 }
 
+/// The answer to one question about a plant.
 #[derive(Clone, Debug)]
 pub struct Finding {
+    /// The question in words, such as `no deadlock`.
     pub title: String,
+    /// Whether what was asked holds.
     pub verdict: Verdict,
     /// What goes wrong, or why there is no verdict. It may be empty.
     pub reason: String,
+    /// What the search has noticed besides, such as a fault or a property that holds vacuously.
     pub warnings: Vec<String>,
+    /// The run that goes wrong, if one was found.
     pub counterexample: Option<Counterexample>,
+    /// The state space that was searched, if there was a search.
     pub extent: Option<Extent>,
     /// What a valid verdict rests on.
     pub assumptions: Vec<Assumption>,
@@ -77,6 +94,7 @@ pub struct Finding {
 }
 
 impl Finding {
+    /// A finding with no verdict, for this reason.
     pub fn unknown(title: &str, reason: String) -> Finding {
         Finding::stopped_by(title, reason.into())
     }
@@ -94,7 +112,7 @@ impl Finding {
 
     /// Takes in the valid finding of another part of the plant. The extent is that of the largest.
     fn absorb(&mut self, other: Finding) {
-        self.extent = self.extent.into_iter().chain(other.extent).max_by_key(|own| own.states);
+        self.extent = self.extent.into_iter().chain(other.extent).max_by_key(|extent| extent.states);
         self.warnings.extend(other.warnings);
         self.assumptions.extend(other.assumptions);
         self.assumptions.sort();
@@ -127,6 +145,7 @@ impl Attempt {
     }
 }
 
+/// Answers questions about a plant in one configuration, each on the cheapest model that settles it.
 pub struct Verifier<'a> {
     pub(crate) plant: &'a Plant,
     pub(crate) program: Arc<Program>,
@@ -134,15 +153,17 @@ pub struct Verifier<'a> {
 }
 
 impl<'a> Verifier<'a> {
+    /// A verifier for a plant with the contracts of this configuration in force.
     pub fn new(plant: &'a Plant, configuration: &Configuration, options: Options) -> Self {
         Verifier { plant, program: configuration.program.clone(), options }
     }
 
+    /// Checks a temporal property.
     pub fn property(&self, property: &Property) -> Finding {
         self.answer(&Question::temporal(property.text.clone(), property, &self.program))
     }
 
-    /// That no blocks can wait for each other for good. In a large plant, each loop is searched by itself.
+    /// Checks that no blocks can wait for each other for good. In a large plant, each loop is searched by itself.
     pub fn deadlock(&self) -> Finding {
         let (whole, limits) =
             (Question::deadlock(self.plant.flat().ids().collect(), &self.program), &self.options.limits);
@@ -177,21 +198,21 @@ impl<'a> Verifier<'a> {
         overall
     }
 
-    /// That every chain ends.
+    /// Checks that every chain ends.
     pub fn livelock(&self) -> Finding {
         self.answer(&Question::livelock(&self.program))
     }
 
-    /// That a goal is never violated. It is judged by what it says, or by its monitor if that is all it has.
+    /// Checks that a goal is never violated. It is judged by what it says, or by its monitor if that is all it has.
     pub fn goal(&self, goal: &Goal) -> Finding {
         let title = format!("goal {}", goal.name);
         let answer = match (&goal.never, &goal.reference) {
             (Some(never), _) => Property::never(never, self.plant)
-                .map(|own| self.answer(&Question::temporal(title.clone(), &own, &self.program)))
+                .map(|property| self.answer(&Question::temporal(title.clone(), &property, &self.program)))
                 .map_err(|problem| problem.message),
-            (None, Some(reference)) => self
-                .with_monitor(reference, reference_name(goal))
-                .map(|own| own.answer(&Question::alarm(title.clone(), goal, reference_name(goal), &own.program))),
+            (None, Some(reference)) => self.with_monitor(reference, reference_name(goal)).map(|verifier| {
+                verifier.answer(&Question::alarm(title.clone(), goal, reference_name(goal), &verifier.program))
+            }),
             (None, None) => Ok(self.answer(&Question::alarm(title.clone(), goal, goal.name.clone(), &self.program))),
         };
         answer.unwrap_or_else(|reason| Finding::unknown(&title, reason))
@@ -213,13 +234,15 @@ impl<'a> Verifier<'a> {
         if exact.verdict != Verdict::Unknown || self.options.data.is_some() || !question.is_universal() {
             return exact;
         }
-        Some(self.abstractly(question, Data::Booleans)).filter(|own| own.verdict != Verdict::Unknown).unwrap_or(exact)
+        Some(self.abstractly(question, Data::Booleans))
+            .filter(|finding| finding.verdict != Verdict::Unknown)
+            .unwrap_or(exact)
     }
 
     fn exactly(&self, question: &Question) -> Finding {
         let untimed = self.options.untimed;
         let first = self.settle(question, Data::Exact, !untimed && !question.is_universal());
-        let loose = first.extent.is_some_and(|own| own.timed == Some(false));
+        let loose = first.extent.is_some_and(|extent| extent.timed == Some(false));
         let is_inhibited = matches!(first.obstacle, Some(Obstacle::Inhibited(_)));
         if !untimed && loose && is_inhibited {
             return self.settle(question, Data::Exact, true);
@@ -245,7 +268,7 @@ impl<'a> Verifier<'a> {
             );
         }
         let finding = self.settle(question, data, false);
-        if finding.counterexample.as_ref().is_none_or(|own| own.confirmed) {
+        if finding.counterexample.as_ref().is_none_or(|run| run.confirmed) {
             return finding;
         }
         finding.undecided(Obstacle::Abstraction)
@@ -257,10 +280,10 @@ impl<'a> Verifier<'a> {
         let Attempt { finding, sampled, .. } = match question.is_universal() {
             true => climb(attempt),
             false => {
-                let mut own = attempt(Queues::Bounded(BACKLOG));
-                let rests = own.lacks_runs && own.finding.verdict == Verdict::Valid;
-                own.finding.assumptions.extend(rests.then_some(Assumption::Backlog(BACKLOG)));
-                own
+                let mut bounded = attempt(Queues::Bounded(BACKLOG));
+                let rests = bounded.lacks_runs && bounded.finding.verdict == Verdict::Valid;
+                bounded.finding.assumptions.extend(rests.then_some(Assumption::Backlog(BACKLOG)));
+                bounded
             }
         };
         let stands =
@@ -314,7 +337,8 @@ fn climb(attempt: impl Fn(Queues) -> Attempt) -> Attempt {
 
 pub(crate) fn extent(space: &Space) -> Extent {
     let Model { kept, data, timed, slice, .. } = space.model;
-    let (blocks, timed) = (kept.iter().filter(|own| **own).count(), (!slice.timers.is_empty()).then_some(*timed));
+    let (blocks, timed) =
+        (kept.iter().filter(|is_kept| **is_kept).count(), (!slice.timers.is_empty()).then_some(*timed));
     Extent { states: space.len(), bytes: space.bytes(), blocks, data: *data, timed }
 }
 

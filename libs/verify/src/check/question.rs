@@ -45,10 +45,10 @@ pub(super) fn trail_to(space: &Space, last: Origin) -> Trail {
 /// Whether the first monitor's verdicts in one chain depart from the second's, and how.
 fn disagreement(chain: &[Mark]) -> Option<&'static str> {
     let verdicts = |monitor| {
-        let own = chain.iter().filter_map(move |mark| {
+        let said = chain.iter().filter_map(move |mark| {
             if let Mark::Verdict(at, verdict) = mark { (*at == monitor).then_some(*verdict) } else { None }
         });
-        own.map(Some).chain([None])
+        said.map(Some).chain([None])
     };
     Some(match verdicts(0).zip(verdicts(1)).find(|(said, due)| said != due)? {
         (_, Some(true)) => "the monitor misses a violation",
@@ -65,7 +65,8 @@ impl<'a> Question<'a> {
     }
 
     pub(crate) fn temporal(title: String, property: &'a Property, program: &Program) -> Self {
-        let kind = property.invariant().map_or(Kind::Temporal(property), |own| Kind::Invariant(property, own));
+        let kind =
+            property.invariant().map_or(Kind::Temporal(property), |invariant| Kind::Invariant(property, invariant));
         let (served, blind) = (matches!(kind, Kind::Temporal(_)), property.ignores_other_steps());
         let mut seeds: Vec<BlockId> =
             if blind { property.atoms.blocks().collect() } else { program.flat().ids().collect() };
@@ -105,7 +106,7 @@ impl<'a> Question<'a> {
 
     pub(super) fn livelock(program: &Program) -> Self {
         let loops = Influence::new([program; 2]).loops(program);
-        let kind = Kind::Livelock(loops.iter().any(|own| program.is_timer(*own)));
+        let kind = Kind::Livelock(loops.iter().any(|block| program.is_timer(*block)));
         Question::new("no livelock".to_owned(), kind, Lens::default(), loops, program)
     }
 
@@ -146,7 +147,8 @@ impl<'a> Question<'a> {
             (.., Err(reason)) => return Err(reason),
             (_, Kind::Invariant(property, formula), ..) => {
                 let seen: BTreeSet<u64> = space.chains.iter().flat_map(|chain| letters(chain)).collect();
-                let warnings = vacuity(property, formula, |own| Ok(seen.iter().all(|letter| own.holds(*letter))));
+                let warnings =
+                    vacuity(property, formula, |variant| Ok(seen.iter().all(|letter| variant.holds(*letter))));
                 Judgement { failure: None, warnings }
             }
             (_, Kind::Temporal(property), ..) => temporal(space, property)?,
@@ -175,7 +177,7 @@ impl<'a> Question<'a> {
 fn vacuity(property: &Property, formula: &Formula, holds: impl Fn(&Formula) -> Result<bool, Obstacle>) -> Vec<String> {
     let mut idle = Vec::new();
     for (atom, text) in property.atoms.texts.iter().enumerate() {
-        match Some(formula.without(atom)).filter(|own| own != formula).map(|own| holds(&own)) {
+        match Some(formula.without(atom)).filter(|variant| variant != formula).map(|variant| holds(&variant)) {
             Some(Ok(true)) => idle.push(format!("`{text}`")),
             Some(Err(reason)) => return vec![format!("it is not known whether it holds vacuously: {reason}")],
             _ => {}
@@ -200,7 +202,7 @@ fn temporal(space: &Space, property: &Property) -> Result<Judgement, Obstacle> {
         Some(trail) => Judgement { failure: Some((String::new(), trail)), warnings: Vec::new() },
         None => Judgement {
             failure: None,
-            warnings: vacuity(property, &property.formula, |own| Ok(violation(own)?.is_none())),
+            warnings: vacuity(property, &property.formula, |variant| Ok(violation(variant)?.is_none())),
         },
     })
 }

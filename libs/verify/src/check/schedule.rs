@@ -41,7 +41,7 @@ impl<'a> Rehearsal<'a> {
         stepper.machine.start(None, &mut recorder);
         let (deadlines, (earlier, constraints, cues, flawed)) =
             (vec![None; model.slice.timers.len()], Default::default());
-        let mut own = Rehearsal {
+        let mut rehearsal = Rehearsal {
             model,
             question,
             stepper,
@@ -54,19 +54,19 @@ impl<'a> Rehearsal<'a> {
             flawed,
         };
         let last = steps.iter().rposition(|step| *step < CONTINUE);
-        own.run(if last.is_none() { LAST_STRETCHES } else { STRETCHES }, false);
+        rehearsal.run(if last.is_none() { LAST_STRETCHES } else { STRETCHES }, false);
         for (at, step) in steps.iter().enumerate() {
             match *step {
-                CONTINUE if own.stop == Stop::Opening => own.run(STRETCHES, false),
+                CONTINUE if rehearsal.stop == Stop::Opening => rehearsal.run(STRETCHES, false),
                 CONTINUE.. => {}
                 step => {
-                    own.take(step)?;
-                    own.run(if Some(at) == last { LAST_STRETCHES } else { STRETCHES }, false);
+                    rehearsal.take(step)?;
+                    rehearsal.run(if Some(at) == last { LAST_STRETCHES } else { STRETCHES }, false);
                 }
             }
         }
-        own.run(LAST_STRETCHES, true);
-        Some(own)
+        rehearsal.run(LAST_STRETCHES, true);
+        Some(rehearsal)
     }
 
     /// Runs to the end of the chain, or unless `through` to where a task can interrupt it.
@@ -90,7 +90,7 @@ impl<'a> Rehearsal<'a> {
     fn take(&mut self, step: u32) -> Option<()> {
         let (model, moment) = (self.model, self.cues.len());
         let fired = matches!(model.steps.get(step as usize), Some(Step::Timer(_))).then_some(step as usize);
-        if !fired.is_some_and(|own| model.surroundings.tasks.contains(&own)) {
+        if !fired.is_some_and(|fired_timer| model.surroundings.tasks.contains(&fired_timer)) {
             self.run(STRETCHES, true);
         }
         (self.stop != Stop::Cut).then_some(())?;
@@ -100,7 +100,8 @@ impl<'a> Rehearsal<'a> {
                 self.deadlines[at] = word.checked_sub(DUE).map(|duration| (moment, duration.min(LONGEST) as i64));
             }
             self.stepper.machine.set_timer_word(*timer, UNTOUCHED.min(word));
-            let before = |(from, due): (usize, i64)| (from, moment + 1, -due, fired.is_none_or(|own| at < own));
+            let before =
+                |(from, due): (usize, i64)| (from, moment + 1, -due, fired.is_none_or(|fired_timer| at < fired_timer));
             self.constraints.extend(self.deadlines[at].map(before));
         }
         let (from, duration) = fired.map_or(Some((moment, 0)), |timer| self.deadlines[timer])?;
@@ -119,14 +120,14 @@ impl<'a> Rehearsal<'a> {
         let (model, machine) = (self.model, &self.stepper.machine);
         Some(match (model.steps.get(step as usize), model.errand(step)) {
             (Some(Step::Timer(timer)), _) if self.stop == Stop::Opening => {
-                let before = |event| self.earlier.as_ref().map_or(0, |own| own.occurrences(event));
+                let before = |event| self.earlier.as_ref().map_or(0, |earlier| earlier.occurrences(event));
                 let after =
                     self.stepper.latest.map(|event| (event, machine.occurrences(event).wrapping_sub(before(event))));
                 Some(Cue::Interrupt { timer: *timer, after })
             }
             (Some(Step::Timer(timer)), _) => Some(Cue::Expire(*timer)),
-            (Some(own), _) => {
-                let lane = own.events().first().and_then(|event| model.exact.lane_of(*event));
+            (Some(outside), _) => {
+                let lane = outside.events().first().and_then(|event| model.exact.lane_of(*event));
                 return lane.is_none_or(|lane| !machine.transit().lanes[lane].is_empty()).then_some(None);
             }
             (_, Some(Errand::Deliver(lane))) => {
@@ -142,10 +143,12 @@ impl<'a> Rehearsal<'a> {
     /// message arrives, nor which of two things comes first at one instant.
     pub(super) fn times(&self) -> Option<(Vec<i64>, bool)> {
         let (program, moments) = (&self.model.program, self.cues.len() + 1);
-        let is_scripted =
-            |route: &Route| matches!(route, Route::Answer(own) if !program.boundary().joins(own.request.block));
-        let ordinary = program.lanes().iter().all(|own| is_scripted(&own.route))
-            && self.cues.iter().flatten().all(|own| matches!(own, Cue::Expire(_)));
+        let is_scripted = |route: &Route| match route {
+            Route::Answer(handshake) => !program.boundary().joins(handshake.request.block),
+            _ => false,
+        };
+        let ordinary = program.lanes().iter().all(|lane| is_scripted(&lane.route))
+            && self.cues.iter().flatten().all(|cue| matches!(cue, Cue::Expire(_)));
         let apart = [1_000_000, 1_000, 1].into_iter().find_map(|margin| solve(&self.constraints, moments, margin));
         let tied = || solve(&self.constraints, moments, 0).filter(|_| self.model.surroundings.ties);
         apart.map(|times| (times, !ordinary)).or_else(|| Some((tied()?, true)))

@@ -65,8 +65,8 @@ impl Uses {
     }
 }
 
-/// The offsets of a block's variables that only ever get constants, or that it assigns and then selects a branch by. There
-/// are none if its ECC has its steps.
+/// The offsets of a block's variables that only ever get constants, or that it assigns and then selects a branch by.
+/// There are none if its ECC has its steps.
 pub(super) fn step_variables(program: &Program, block: BlockId) -> Vec<u32> {
     let Some(chart) = program.chart(block).filter(|_| program.resting_states(block).len() <= 1) else {
         return Vec::new();

@@ -12,7 +12,7 @@ fn quoted(text: &str) -> String {
 }
 
 impl Learner {
-    /// Aldebaran's format. It has no probabilities.
+    /// Writes the automaton in Aldebaran's format, which has no probabilities.
     pub fn write_aut(&self, flat: &FlatSystem, out: &mut impl Write) -> Result<()> {
         let language = &self.language;
         writeln!(out, "des (0, {}, {})", language.transitions(), language.states())?;
@@ -22,7 +22,8 @@ impl Learner {
         })
     }
 
-    /// Once it has samples, each transition shows its own, and is dotted if it has none.
+    /// Writes the automaton for Graphviz. Once the learner has samples, each transition shows its own, and is dotted if
+    /// it has none.
     pub fn write_dot(&self, flat: &FlatSystem, out: &mut impl Write) -> Result<()> {
         let learnt = self.samples() > 0;
         writeln!(out, "digraph model {{\n  node [shape=circle];\n  0 [style=bold];")?;
@@ -39,8 +40,8 @@ impl Learner {
         writeln!(out, "}}")
     }
 
-    /// The learnt Markov chain, or without samples a decision process. A label is true just after its event, and a run
-    /// stays with no event in a state that has no way on.
+    /// Writes for PRISM the learnt Markov chain, or without samples a decision process. A label is true just after its
+    /// event, and a run stays with no event in a state that has no way on.
     pub fn write_prism(&self, flat: &FlatSystem, out: &mut impl Write) -> Result<()> {
         let (language, learnt, graph) = (&self.language, self.samples() > 0, &self.language.automaton.graph);
         writeln!(out, "{}\n\nmodule plant", if learnt { "dtmc" } else { "mdp" })?;

@@ -33,15 +33,15 @@ pub(super) fn lumped(body: String) -> String {
 }
 
 /// How many steps it looks ahead with `X`.
-fn lookahead(own: &Formula) -> usize {
-    usize::from(matches!(own, Formula::Next(..))) + own.operands().iter().map(lookahead).max().unwrap_or(0)
+fn lookahead(formula: &Formula) -> usize {
+    usize::from(matches!(formula, Formula::Next(..))) + formula.operands().iter().map(lookahead).max().unwrap_or(0)
 }
 
 /// SPIN is usually built without `X`. So the formula is read `delay` steps late, and each `X` takes one of those back.
-fn formula(own: &Formula, delay: usize) -> String {
-    let delay = delay - usize::from(matches!(own, Formula::Next(..)));
-    let parts: Vec<String> = own.operands().iter().map(|own| formula(own, delay)).collect();
-    match (own, own.operands()) {
+fn formula(node: &Formula, delay: usize) -> String {
+    let delay = delay - usize::from(matches!(node, Formula::Next(..)));
+    let parts: Vec<String> = node.operands().iter().map(|operand| formula(operand, delay)).collect();
+    match (node, node.operands()) {
         (Formula::Constant(value), _) => value.to_string(),
         (Formula::Atom(atom, value), _) => format!("{}p{atom}({delay})", if *value { "" } else { "!" }),
         (Formula::Next(..), _) => parts.concat(),
@@ -80,11 +80,15 @@ fi;
     /// turn, so that the claim needs only one. A chain may be guessed to be endless, and then no timer has to fire.
     pub(super) fn by_steps(&self, property: &Property, timers: &[u32]) -> String {
         let (Parts { cold, starts, activation, end, letter }, delay) = (self, lookahead(&property.formula));
-        let rested: String = timers.iter().enumerate().map(|(at, own)| format!("served[{at}] = !m{own};\n")).collect();
+        let rested: String =
+            timers.iter().enumerate().map(|(at, address)| format!("served[{at}] = !m{address};\n")).collect();
         let awaited = (0..timers.len()).map(|at| format!("(served[{at}] || endless)"));
-        let awaited: Vec<String> = awaited.chain(property.fair.iter().map(|own| formula(own, 0))).collect();
-        let turns: String =
-            (0..).zip(&awaited).map(|(at, own)| format!("turn = turn + (turn == {at} && {own});\n")).collect();
+        let awaited: Vec<String> =
+            awaited.chain(property.fair.iter().map(|assumption| formula(assumption, 0))).collect();
+        let turns: String = (0..)
+            .zip(&awaited)
+            .map(|(at, condition)| format!("turn = turn + (turn == {at} && {condition});\n"))
+            .collect();
         let shift: String = (1..=delay).rev().map(|at| format!("shown[{at}] = shown[{}]; ", at - 1)).collect();
         let (all, first) = (awaited.len(), delay + 1);
         let step = lumped(format!(

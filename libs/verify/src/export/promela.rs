@@ -68,18 +68,20 @@ impl Writer<'_> {
 
     /// The sent words that travel with an event to another resource.
     fn cargo(&self, event: Port) -> Vec<u32> {
-        let words = self.model.program.moves(event).iter().flat_map(|own| own.to..own.to + own.to_words);
+        let words =
+            self.model.program.moves(event).iter().flat_map(|transfer| transfer.to..transfer.to + transfer.to_words);
         words.filter(|address| self.fields.contains_key(address)).collect()
     }
 
     /// A step of the run: at these events, or with none at the end of a chain.
     fn step(&self, events: &[Port]) -> String {
         let atoms = &self.property.atoms;
-        let is_read = |own: &Reading| {
-            events.is_empty() || own.offset != 0 && !own.sampled && events.iter().any(|event| event.block == own.block)
+        let is_read = |reading: &Reading| {
+            events.is_empty()
+                || reading.offset != 0 && !reading.sampled && events.iter().any(|event| event.block == reading.block)
         };
         let text = self.read(is_read);
-        let sent = events.iter().filter(|own| !atoms.arrivals.contains(own));
+        let sent = events.iter().filter(|event| !atoms.arrivals.contains(event));
         let happening = sent.fold(0, |bits, event| bits | atoms.of_event(*event));
         let unseen = text.is_empty()
             && happening == 0
@@ -89,19 +91,21 @@ impl Writer<'_> {
     }
 
     fn read(&self, wanted: impl Fn(&Reading) -> bool) -> String {
-        let readings = self.property.atoms.readings.iter().filter(|own| wanted(own));
-        let words =
-            readings.flat_map(|own| (0..own.copy.ty.words()).map(|at| (own.copy.offset + at, own.address + at)));
+        let readings = self.property.atoms.readings.iter().filter(|reading| wanted(reading));
+        let words = readings.flat_map(|reading| {
+            (0..reading.copy.ty.words()).map(|at| (reading.copy.offset + at, reading.address + at))
+        });
         words.map(|(copy, address)| format!("v[{copy}] = {};\n", self.word(address))).collect()
     }
 
     /// The options for the input events whose arrival is a step, because the property reads what they sample.
     fn samplings(&self) -> String {
         let (atoms, flat) = (&self.property.atoms, self.model.program.flat());
-        let is_watched =
-            |event: &&Port| atoms.arrivals.contains(event) || flat.with(**event).any(|own| atoms.inputs.contains(&own));
+        let is_watched = |event: &&Port| {
+            atoms.arrivals.contains(event) || flat.with(**event).any(|port| atoms.inputs.contains(&port))
+        };
         let option = |event: &Port| {
-            let read = self.read(|own| own.block == event.block && own.sampled);
+            let read = self.read(|reading| reading.block == event.block && reading.sampled);
             let happening = if atoms.arrivals.contains(event) { atoms.of_event(*event) } else { 0 };
             format!(":: event == {} ->\n{read}note({happening});\n", self.number(*event))
         };
@@ -117,24 +121,25 @@ impl Writer<'_> {
                 let _ = writeln!(text, "put(near, nears, {});", self.number(*to));
                 continue;
             }
-            let known = self.far.iter().position(|own| *own == (event, *to));
+            let known = self.far.iter().position(|connection| *connection == (event, *to));
             let link = known.unwrap_or_else(|| (self.far.push((event, *to)), self.far.len() - 1).1);
-            let words =
-                [(link + 1).to_string()].into_iter().chain(self.cargo(event).into_iter().map(|own| self.word(own)));
-            words.for_each(|own| _ = writeln!(text, "put(far, fars, {own});"));
+            let words = [(link + 1).to_string()]
+                .into_iter()
+                .chain(self.cargo(event).into_iter().map(|address| self.word(address)));
+            words.for_each(|word| _ = writeln!(text, "put(far, fars, {word});"));
         }
         Ok(text)
     }
 
     fn number(&self, input: Port) -> usize {
-        1 + self.inputs.partition_point(|own| *own < input)
+        1 + self.inputs.partition_point(|other| *other < input)
     }
 
     fn chart(&mut self, block: BlockId, chart: &Chart) -> Text {
         let (model, base, arrays) = (self.model, self.model.program.base(block), self.arrays.clone());
         let events = model.program.flat().ports_of(block, PortKind::EventOutput);
         let sends: Vec<String> = events.map(|event| self.send(event)).collect::<Result<_, _>>()?;
-        let first = self.inputs.partition_point(|own| own.block < block) + 1;
+        let first = self.inputs.partition_point(|other| other.block < block) + 1;
         let keeps = |area, root| model.slice.keeps(block, area, root);
         let mut code = Translator {
             code: &chart.code,
@@ -146,15 +151,18 @@ impl Writer<'_> {
         let (end, places): (u32, Vec<[u32; 2]>) =
             (code.label(), chart.states.iter().map(|_| [code.label(), code.label()]).collect());
         let (exits, mut text) = (Exits { fault: end, leave: end, round: (end, end) }, "if\n".to_owned());
-        places.iter().enumerate().for_each(|(at, own)| _ = writeln!(text, ":: m{base} == {at} -> goto L{};", own[1]));
+        places
+            .iter()
+            .enumerate()
+            .for_each(|(at, labels)| _ = writeln!(text, ":: m{base} == {at} -> goto L{};", labels[1]));
         text += "fi;\n";
         for (at, (state, [entry, choice])) in chart.states.iter().zip(&places).enumerate() {
             let _ = writeln!(text, "L{entry}: event = 0;");
             for action in &state.actions {
-                text += &action
-                    .algorithm
-                    .map_or(Ok(String::new()), |own| code.routine(&chart.algorithms[own as usize], exits))?;
-                text += action.output.map_or("", |own| &sends[own as usize]);
+                text += &action.algorithm.map_or(Ok(String::new()), |algorithm| {
+                    code.routine(&chart.algorithms[algorithm as usize], exits)
+                })?;
+                text += action.output.map_or("", |output| &sends[output as usize]);
             }
             let _ = writeln!(text, "L{choice}: skip;");
             for transition in &state.transitions {
@@ -167,8 +175,8 @@ impl Writer<'_> {
                         taken.trim()
                     );
                 }
-                text += &transition.event.map_or(taken.clone(), |own| {
-                    format!("if :: event == {} -> {} :: else fi;\n", first + own as usize, taken.trim())
+                text += &transition.event.map_or(taken.clone(), |event| {
+                    format!("if :: event == {} -> {} :: else fi;\n", first + event as usize, taken.trim())
                 });
             }
             text += &if state.rests() { format!("m{base} = {at};\ngoto L{end};\n") } else { String::new() };
@@ -183,26 +191,29 @@ impl Writer<'_> {
             .slice
             .timers
             .iter()
-            .position(|own| *own == timer)
+            .position(|other| *other == timer)
             .filter(|_| self.property.invariant().is_none());
         at.map(|at| format!("served[{at}] = 1;\n")).unwrap_or_default()
     }
 
     fn block(&mut self, block: BlockId) -> Text {
-        let (program, own) = (&self.model.program, self.model.program.flat().block(block));
+        let (program, instance) = (&self.model.program, self.model.program.flat().block(block));
         let (running, start) =
-            (format!("m{}", program.base(block)), self.inputs.partition_point(|own| own.block < block) + 1);
-        match (&own.ty.definition.body, program.chart(block)) {
-            _ if own.ty.definition.enforcer => {
-                Err(format!("{} is an enforcer, which the export does not have", own.name))
+            (format!("m{}", program.base(block)), self.inputs.partition_point(|input| input.block < block) + 1);
+        match (&instance.ty.definition.body, program.chart(block)) {
+            _ if instance.ty.definition.enforcer => {
+                Err(format!("{} is an enforcer, which the export does not have", instance.name))
             }
             (_, Some(chart)) if !chart.broken => {
-                self.chart(block, chart).map_err(|cause| format!("in {}, {cause}", own.name))
+                self.chart(block, chart).map_err(|cause| format!("in {}, {cause}", instance.name))
             }
             (Body::Service(service), _) if program.is_timer(block) => {
                 let period = program.address(Port { block, kind: PortKind::Input, index: 0 }) - program.base(block);
-                if *service == Service::Cycle && own.inputs[0].source.is_some() {
-                    return Err(format!("{} gets its period over a connection, and Promela has no times", own.name));
+                if *service == Service::Cycle && instance.inputs[0].source.is_some() {
+                    return Err(format!(
+                        "{} gets its period over a connection, and Promela has no times",
+                        instance.name
+                    ));
                 }
                 let (serve, starts) = (
                     self.serve(block),
@@ -222,22 +233,28 @@ impl Writer<'_> {
     fn activation(&mut self) -> Text {
         let (flat, mut blocks, mut samples, mut links) =
             (self.model.program.flat(), String::new(), String::new(), String::new());
-        for own in self.inputs.clone().chunk_by(|a, b| a.block == b.block) {
-            let (first, last, name) =
-                (self.number(own[0]), self.number(own[own.len() - 1]), comment(&flat.block(own[0].block).name));
-            let _ =
-                write!(blocks, ":: event >= {first} && event <= {last} -> /* {name} */\n{}", self.block(own[0].block)?);
+        for events in self.inputs.clone().chunk_by(|a, b| a.block == b.block) {
+            let (first, last, name) = (
+                self.number(events[0]),
+                self.number(events[events.len() - 1]),
+                comment(&flat.block(events[0].block).name),
+            );
+            let _ = write!(
+                blocks,
+                ":: event >= {first} && event <= {last} -> /* {name} */\n{}",
+                self.block(events[0].block)?
+            );
         }
         for (input, text) in self.inputs.iter().map(|input| (input, self.moves(*input, |_| None))) {
             samples += &Some(text?)
-                .filter(|own| !own.is_empty())
-                .map(|own| format!(":: event == {} ->\n{own}", self.number(*input)))
+                .filter(|sampling| !sampling.is_empty())
+                .map(|sampling| format!(":: event == {} ->\n{sampling}", self.number(*input)))
                 .unwrap_or_default();
         }
         for (link, (from, to)) in (1..).zip(&self.far) {
             let cargo = self.cargo(*from);
             let text = self.moves(*to, |address| {
-                cargo.iter().position(|own| *own == address).map(|at| format!("far[{}]", at + 1))
+                cargo.iter().position(|carried| *carried == address).map(|at| format!("far[{}]", at + 1))
             })?;
             let _ = writeln!(
                 links,
@@ -273,7 +290,7 @@ impl Writer<'_> {
                         Ok(format!("m{} = {};\n", program.variable_address(*port), constant(value.words[0])?))
                     };
                     let queued = events.iter().map(|event| format!("put(near, nears, {});\n", self.number(*event)));
-                    let effect = if events.iter().all(|own| own.kind.is_input()) {
+                    let effect = if events.iter().all(|event| event.kind.is_input()) {
                         queued.collect::<String>() + &self.step(events)
                     } else {
                         self.send(events[0])?
@@ -289,10 +306,10 @@ impl Writer<'_> {
     fn cold_start(&mut self) -> Text {
         let (program, mut text) = (&self.model.program, String::new());
         let initial = waterbear_engine::Machine::new(program.clone());
-        for field in self.model.slice.fields.iter().filter(|own| self.fields.contains_key(&own.address)) {
-            let value = Some(initial.memory()[field.address as usize]).filter(|own| *own != 0);
-            text += &value.map_or(Ok(String::new()), |own| {
-                constant(own).map(|own| format!("{} = {own};\n", self.word(field.address)))
+        for field in self.model.slice.fields.iter().filter(|field| self.fields.contains_key(&field.address)) {
+            let value = Some(initial.memory()[field.address as usize]).filter(|word| *word != 0);
+            text += &value.map_or(Ok(String::new()), |word| {
+                constant(word).map(|literal| format!("{} = {literal};\n", self.word(field.address)))
             })?;
         }
         text += &self.step(&[]);
@@ -311,7 +328,7 @@ impl Writer<'_> {
             .slice
             .fields
             .iter()
-            .filter(|own| own.address == own.variable && self.fields.contains_key(&own.address))
+            .filter(|field| field.address == field.variable && self.fields.contains_key(&field.address))
         {
             let length = self.arrays.get(&field.address).copied();
             (0..length.unwrap_or(1)).try_for_each(|at| declared(&self.fields[&(field.address + at)], "").map(drop))?;
@@ -319,15 +336,14 @@ impl Writer<'_> {
             let _ = writeln!(
                 text,
                 "{};",
-                length.map_or_else(|| declared(field, &name), |own| Ok(format!("int {name}[{own}]")))?
+                length.map_or_else(|| declared(field, &name), |words| Ok(format!("int {name}[{words}]")))?
             );
         }
         let charts = model.program.flat().ids().filter_map(|id| model.program.chart(id));
-        let temporaries = charts.map(|own| own.code.temporary_words).max().unwrap_or(0);
-        let (view, narrow) = atoms
-            .readings
-            .iter()
-            .fold((1, true), |(words, narrow), own| (words + own.copy.ty.words(), narrow && own.copy.ty == Type::BOOL));
+        let temporaries = charts.map(|chart| chart.code.temporary_words).max().unwrap_or(0);
+        let (view, narrow) = atoms.readings.iter().fold((1, true), |(words, narrow), reading| {
+            (words + reading.copy.ty.words(), narrow && reading.copy.ty == Type::BOOL)
+        });
         let _ = writeln!(
             text,
             "{} v[{view}];\nhidden int temporary[{}], event, cursor, letter;",
@@ -349,8 +365,8 @@ impl Writer<'_> {
         };
         for (at, atom) in atoms.items.iter().enumerate() {
             match atom {
-                Atom::Condition(own) if own.prelude.is_empty() && !own.value.can_fault() => {
-                    terms.push(format!("({} << {at})", code.value(&own.value)?))
+                Atom::Condition(condition) if condition.prelude.is_empty() && !condition.value.can_fault() => {
+                    terms.push(format!("({} << {at})", code.value(&condition.value)?))
                 }
                 Atom::Condition(_) => {
                     return Err(format!(
@@ -370,24 +386,24 @@ impl Writer<'_> {
             Parts { cold, starts, letter: self.conditions()?, activation: self.activation()?, end: self.step(&[]) };
         let mut text = format!("/* {} */\n{}{QUEUES}", comment(&self.property.text), self.declarations()?);
         let letter = if self.property.invariant().is_some() { "letter" } else { "shown[delay]" };
-        for (at, own) in self.property.atoms.texts.iter().enumerate() {
-            let _ = writeln!(text, "#define p{at}(delay) (({letter} >> {at}) & 1) /* {} */", comment(own));
+        for (at, atom) in self.property.atoms.texts.iter().enumerate() {
+            let _ = writeln!(text, "#define p{at}(delay) (({letter} >> {at}) & 1) /* {} */", comment(atom));
         }
-        let timers: Vec<u32> = self.model.slice.timers.iter().map(|own| self.model.program.base(*own)).collect();
+        let timers: Vec<u32> = self.model.slice.timers.iter().map(|timer| self.model.program.base(*timer)).collect();
         Ok(text
             + &self
                 .property
                 .invariant()
-                .map_or_else(|| parts.by_steps(self.property, &timers), |own| parts.by_chains(own)))
+                .map_or_else(|| parts.by_steps(self.property, &timers), |invariant| parts.by_chains(invariant)))
     }
 }
 
 impl Verifier<'_> {
-    /// An error says what Promela cannot express.
+    /// The plant and a property as a Promela model for SPIN. An error says what Promela cannot express.
     pub fn promela(&self, property: &Property) -> Result<String, String> {
         if property.logic == Logic::Ctl && property.invariant().is_none() || property.atoms.items.len() > 30 {
             return Err("SPIN checks LTL, here with at most 30 events and conditions".to_owned());
-        } else if self.program.attachments().any(|own| own.role == waterbear_engine::Role::Enforcer) {
+        } else if self.program.attachments().any(|attachment| attachment.role == waterbear_engine::Role::Enforcer) {
             return Err("the export has no enforcers".to_owned());
         }
         // The export has no monitors, and so no assumptions.
@@ -407,11 +423,12 @@ impl Verifier<'_> {
             .slice
             .fields
             .iter()
-            .filter(|own| !periods.contains(&own.address))
-            .map(|own| (own.address, *own))
+            .filter(|field| !periods.contains(&field.address))
+            .map(|field| (field.address, *field))
             .collect();
         let variables = model.slice.fields.chunk_by(|a, b| a.variable == b.variable);
-        let arrays = variables.filter(|own| own.len() > 1).map(|own| (own[0].variable, own.len() as u32)).collect();
+        let arrays =
+            variables.filter(|words| words.len() > 1).map(|words| (words[0].variable, words.len() as u32)).collect();
         let inputs = flat
             .ids()
             .filter(|id| model.kept[id.index()])

@@ -66,8 +66,13 @@ impl Translator<'_> {
 
     fn place(&self, place: &Place, word_in: u32) -> Text {
         let mut index = String::new();
-        for own in &place.indexes {
-            index += &format!(" + ({} - {}) * {}", self.value(&own.value)?, constant(own.lower as u64)?, own.stride);
+        for subscript in &place.indexes {
+            index += &format!(
+                " + ({} - {}) * {}",
+                self.value(&subscript.value)?,
+                constant(subscript.lower as u64)?,
+                subscript.stride
+            );
         }
         let offset = place.offset + word_in;
         match (place.area, self.base) {
@@ -119,11 +124,13 @@ impl Translator<'_> {
                 let mut later = Vec::new();
                 self.faults(left, out).and_then(|()| self.faults(right, &mut later))?;
                 match (operation, ty) {
-                    (Binary::Operator(own @ (Operator::And | Operator::Or)), Elementary::Bool) if !later.is_empty() => {
+                    (Binary::Operator(operator @ (Operator::And | Operator::Or)), Elementary::Bool)
+                        if !later.is_empty() =>
+                    {
                         out.push(format!(
                             "({} == {} && ({}))",
                             self.value(left)?,
-                            u8::from(*own == Operator::And),
+                            u8::from(*operator == Operator::And),
                             later.join(" || ")
                         ))
                     }
@@ -142,7 +149,7 @@ impl Translator<'_> {
     fn index_faults(&self, place: &Place, out: &mut Vec<String>) -> Result<(), String> {
         for index in &place.indexes {
             self.faults(&index.value, out)?;
-            let [low, high] = [0, index.length - 1].map(|own| constant((index.lower + i64::from(own)) as u64));
+            let [low, high] = [0, index.length - 1].map(|offset| constant((index.lower + i64::from(offset)) as u64));
             out.push(format!("{0} < {1} || {0} > {2}", self.value(&index.value)?, low?, high?));
         }
         Ok(())
@@ -151,8 +158,8 @@ impl Translator<'_> {
     /// Jumps away if reading a value or reaching some places faults.
     fn checks(&self, value: Option<&Expr>, places: &[&Place], exits: Exits) -> Text {
         let mut faults = Vec::new();
-        value.map(|own| self.faults(own, &mut faults)).transpose()?;
-        places.iter().try_for_each(|own| self.index_faults(own, &mut faults))?;
+        value.map(|expr| self.faults(expr, &mut faults)).transpose()?;
+        places.iter().try_for_each(|place| self.index_faults(place, &mut faults))?;
         Ok(if faults.is_empty() {
             String::new()
         } else {
@@ -172,7 +179,7 @@ impl Translator<'_> {
     }
 
     fn statements(&mut self, statements: &[Statement], exits: Exits) -> Text {
-        statements.iter().map(|own| self.statement(own, exits)).collect()
+        statements.iter().map(|statement| self.statement(statement, exits)).collect()
     }
 
     fn statement(&mut self, statement: &Statement, exits: Exits) -> Text {
@@ -214,7 +221,7 @@ impl Translator<'_> {
             }
             Statement::Loop { body, step } => {
                 let (again, round) = (self.label(), (self.label(), self.label()));
-                let [body, step] = [body, step].map(|own| self.statements(own, Exits { round, ..exits }));
+                let [body, step] = [body, step].map(|part| self.statements(part, Exits { round, ..exits }));
                 Ok(format!(
                     "L{again}: skip;\n{}L{}: skip;\n{}goto L{again};\nL{}: skip;\n",
                     body?, round.1, step?, round.0
@@ -244,7 +251,7 @@ fn binary(operation: Binary, ty: Elementary, a: &str, b: &str) -> Text {
         _ => return Err(format!("the export has no {operation:?}")),
     };
     match operation {
-        Binary::Operator(own) if (own.is_comparison() || own.is_logical()) && !ty.is_real() => {
+        Binary::Operator(operator) if (operator.is_comparison() || operator.is_logical()) && !ty.is_real() => {
             Ok(format!("({a} {symbol} {b})"))
         }
         _ => wrapped(ty, format!("({a} {symbol} {b})")),

@@ -57,7 +57,8 @@ fn dotted(path: &[&Name]) -> String {
 fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32, Type), Diagnostic> {
     let flat = program.flat();
     // A subapplication's input stands for the first input that it leads to.
-    let inner = flat.ports(name, &[PortKind::Input]).ok().filter(|own| own.len() > 1).map(|own| flat.port_name(own[0]));
+    let inner =
+        flat.ports(name, &[PortKind::Input]).ok().filter(|ports| ports.len() > 1).map(|ports| flat.port_name(ports[0]));
     let name = inner.as_deref().unwrap_or(name);
     if let Ok(port) = observed(flat, name, at) {
         return Ok((port.block, program.address(port) - program.base(port.block), program.type_of(port).clone()));
@@ -87,17 +88,17 @@ fn locate(program: &Program, name: &str, at: &Location) -> Result<(BlockId, u32,
 /// Whether an event can reach an input later than it is sent, or not at all.
 fn is_remote(program: &Program, input: Port) -> bool {
     let flat = program.flat();
-    let mut senders = flat.ids().filter(|id| flat.block(*id).targets.iter().flatten().any(|own| *own == input));
+    let mut senders = flat.ids().filter(|id| flat.block(*id).targets.iter().flatten().any(|target| *target == input));
     program.boundary().actuators.contains(&input)
-        || senders.any(|own| flat.device_of(own) != flat.device_of(input.block))
+        || senders.any(|sender| flat.device_of(sender) != flat.device_of(input.block))
 }
 
-/// An input event happens when one that is connected to it is sent, or when the environment sends it. At a pin and behind a
-/// link, it happens when it arrives.
+/// An input event happens when one that is connected to it is sent, or when the environment sends it. At a pin and
+/// behind a link, it happens when it arrives.
 fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagnostic> {
     let (flat, at) = (program.flat(), Location::from(source));
     let name =
-        parse_expression(source)?.path().map(|path| dotted(&path)).filter(|own| locate(program, own, &at).is_err());
+        parse_expression(source)?.path().map(|path| dotted(&path)).filter(|name| locate(program, name, &at).is_err());
     let Some((mut ports, name)) = name.and_then(|name| Some((flat.sent_events(&name).ok()?, name))) else {
         return Ok(None);
     };
@@ -107,7 +108,7 @@ fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagno
         if inputs.len() == 1 && is_remote(program, inputs[0]) {
             return Ok(Some(inputs));
         }
-        ports.extend(inputs.iter().filter(|own| flat.entries.iter().any(|entry| entry.ports.contains(own))));
+        ports.extend(inputs.iter().filter(|input| flat.entries.iter().any(|entry| entry.ports.contains(input))));
     }
     let unseen =
         || Diagnostic::new(Code::Property, &at, format!("{name} is no step of a run, since no trace shows its sender"));
@@ -117,9 +118,9 @@ fn event(program: &Program, source: &Source) -> Result<Option<Vec<Port>>, Diagno
 impl Atoms {
     /// There are at most 64 sources.
     pub(crate) fn bind(sources: &[Source], plant: &Plant) -> Result<Atoms, Diagnostic> {
-        let events = sources.iter().map(|own| event(&plant.program, own)).collect::<Result<Vec<_>, _>>()?;
+        let events = sources.iter().map(|source| event(&plant.program, source)).collect::<Result<Vec<_>, _>>()?;
         let (mut atoms, mut variables, mut unresolved) = (Atoms::default(), Vec::new(), None);
-        for (source, _) in sources.iter().zip(&events).filter(|own| own.1.is_none()) {
+        for (source, _) in sources.iter().zip(&events).filter(|pair| pair.1.is_none()) {
             for path in parse_expression(source)?.references() {
                 match atoms.resolve(&plant.program, &path, &source.into()) {
                     Ok(variable) => variables.push(variable),
@@ -136,8 +137,8 @@ impl Atoms {
             atoms.texts.push(source.text.trim().to_owned());
         }
         atoms.events.sort_unstable();
-        let inputs = atoms.events.iter().map(|own| own.0).filter(|own| own.kind.is_input());
-        atoms.arrivals = inputs.filter(|own| is_remote(&plant.program, *own)).collect();
+        let inputs = atoms.events.iter().map(|event| event.0).filter(|port| port.kind.is_input());
+        atoms.arrivals = inputs.filter(|input| is_remote(&plant.program, *input)).collect();
         let (code, problems) = compiler.finish();
         match problems.into_iter().find(|problem| problem.is_error()) {
             Some(problem) => {
@@ -152,18 +153,22 @@ impl Atoms {
         for source in sources {
             let expr = parse_expression(source)?;
             let names: Vec<String> = expr.references().iter().map(|path| dotted(path).to_uppercase()).collect();
-            for own in
-                self.readings.iter().filter(|own| own.offset == 0 && names.contains(&own.copy.name.to_uppercase()))
+            for reading in self
+                .readings
+                .iter()
+                .filter(|reading| reading.offset == 0 && names.contains(&reading.copy.name.to_uppercase()))
             {
-                let (Type::Enum(states), resting) = (&own.copy.ty, program.resting_states(own.block)) else { continue };
+                let (Type::Enum(states), resting) = (&reading.copy.ty, program.resting_states(reading.block)) else {
+                    continue;
+                };
                 let is_passed = |state: &&String| {
-                    names.contains(&state.to_uppercase()) && resting.iter().all(|own| own.1 != *state)
+                    names.contains(&state.to_uppercase()) && resting.iter().all(|rest| rest.1 != *state)
                 };
                 if let Some(state) = states.values.iter().find(is_passed) {
                     let problem = Diagnostic::new(
                         Code::Property,
                         &source.into(),
-                        format!("{} never waits in {state}", own.copy.name),
+                        format!("{} never waits in {state}", reading.copy.name),
                     );
                     return Err(problem.help("name an event that the state sends"));
                 }
@@ -177,14 +182,14 @@ impl Atoms {
         let head = |length: usize| locate(program, &dotted(&path[..length]), at).map(|found| (length, found));
         let shorter = |problem| (2..path.len()).rev().find_map(|length| head(length).ok()).ok_or(problem);
         let (length, (block, offset, ty)) = head(path.len()).or_else(shorter)?;
-        let known = self.readings.iter().find(|own| (own.block, own.offset) == (block, offset));
-        let place = known.map_or(self.words, |own| own.copy.offset);
+        let known = self.readings.iter().find(|reading| (reading.block, reading.offset) == (block, offset));
+        let place = known.map_or(self.words, |reading| reading.copy.offset);
         let copy = Variable { name: dotted(&path[..length]), ty, offset: place, generic: false };
         if known.is_none() {
             self.words += copy.ty.words();
             let (flat, address) = (program.flat(), program.base(block) + offset);
-            let input = flat.ports_of(block, PortKind::Input).find(|own| program.address(*own) == address);
-            let input = input.filter(|own| flat.carriers(*own).next().is_some());
+            let input = flat.ports_of(block, PortKind::Input).find(|port| program.address(*port) == address);
+            let input = input.filter(|port| flat.carriers(*port).next().is_some());
             self.inputs.extend(input);
             self.readings.push(Reading { block, offset, address, sampled: input.is_some(), copy: copy.clone() });
         }
@@ -192,28 +197,28 @@ impl Atoms {
     }
 
     pub(crate) fn variables(&self) -> impl Iterator<Item = (BlockId, u32)> {
-        self.readings.iter().map(|own| (own.block, own.offset))
+        self.readings.iter().map(|reading| (reading.block, reading.offset))
     }
 
     pub(crate) fn blocks(&self) -> impl Iterator<Item = BlockId> {
-        self.readings.iter().map(|own| own.block).chain(self.events.iter().map(|own| own.0.block))
+        self.readings.iter().map(|reading| reading.block).chain(self.events.iter().map(|event| event.0.block))
     }
 
     /// The name of a variable that a model with this much data does not have.
     pub(crate) fn beyond(&self, data: Data) -> Option<&str> {
-        let has = |own: &&Reading| {
-            own.offset == 0 || data == Data::Exact || (data == Data::Booleans && own.copy.ty == Type::BOOL)
+        let has = |reading: &&Reading| {
+            reading.offset == 0 || data == Data::Exact || (data == Data::Booleans && reading.copy.ty == Type::BOOL)
         };
-        self.readings.iter().find(|own| !has(own)).map(|own| &*own.copy.name)
+        self.readings.iter().find(|reading| !has(reading)).map(|reading| &*reading.copy.name)
     }
 
     /// A bit for each atom that is an event.
     pub(crate) fn all_events(&self) -> u64 {
-        self.events.iter().fold(0, |bits, own| bits | own.1)
+        self.events.iter().fold(0, |bits, entry| bits | entry.1)
     }
 
     pub(crate) fn of_event(&self, event: Port) -> u64 {
-        self.events.iter().filter(|own| own.0 == event).fold(0, |bits, own| bits | own.1)
+        self.events.iter().filter(|entry| entry.0 == event).fold(0, |bits, entry| bits | entry.1)
     }
 }
 
@@ -253,20 +258,20 @@ impl View {
 
     /// Reads one block's variables except its sampled inputs, or else everything.
     pub(crate) fn read(&mut self, atoms: &Atoms, block: Option<BlockId>, memory: &[u64]) {
-        self.update(atoms, memory, |own| {
-            block.is_none_or(|block| block == own.block && own.offset != 0 && !own.sampled)
+        self.update(atoms, memory, |reading| {
+            block.is_none_or(|block| block == reading.block && reading.offset != 0 && !reading.sampled)
         });
     }
 
     pub(crate) fn read_inputs(&mut self, atoms: &Atoms, block: BlockId, memory: &[u64]) {
-        self.update(atoms, memory, |own| own.block == block && own.sampled);
+        self.update(atoms, memory, |reading| reading.block == block && reading.sampled);
     }
 
     fn update(&mut self, atoms: &Atoms, memory: &[u64], wanted: impl Fn(&Reading) -> bool) {
         let mut changed = false;
-        for own in atoms.readings.iter().filter(|own| wanted(own)) {
-            let copies = &mut self.words[own.copy.offset as usize..][..own.copy.ty.words() as usize];
-            for (copy, word) in copies.iter_mut().zip(&memory[own.address as usize..]) {
+        for reading in atoms.readings.iter().filter(|reading| wanted(reading)) {
+            let copies = &mut self.words[reading.copy.offset as usize..][..reading.copy.ty.words() as usize];
+            for (copy, word) in copies.iter_mut().zip(&memory[reading.address as usize..]) {
                 changed |= std::mem::replace(copy, *word) != *word;
             }
         }
@@ -280,7 +285,7 @@ impl View {
         for (at, atom) in atoms.items.iter().enumerate() {
             let (block, temporary, fuel) = (&mut self.words[..], &mut self.temporary[..], &mut { FUEL });
             let mut interpreter = Interpreter { code: &atoms.code, block, temporary, fuel };
-            match if let Atom::Condition(own) = atom { interpreter.test(own) } else { Ok(false) } {
+            match if let Atom::Condition(condition) = atom { interpreter.test(condition) } else { Ok(false) } {
                 Ok(holds) => self.conditions |= u64::from(holds) << at,
                 Err(fault) => self.fault = self.fault.or(Some((at, fault))),
             }

@@ -19,7 +19,7 @@ struct Labelling<'a> {
 }
 
 fn members(set: &Set) -> impl Iterator<Item = u32> {
-    (0..).zip(set).filter(|own| *own.1).map(|own| own.0)
+    (0..).zip(set).filter(|member| *member.1).map(|member| member.0)
 }
 
 fn combined(a: &Set, b: &Set, operator: fn(bool, bool) -> bool) -> Set {
@@ -45,11 +45,11 @@ impl Labelling<'_> {
         if !formula.is_temporal() {
             return Ok(self.kripke.letters.iter().map(|letter| formula.holds(*letter)).collect());
         } else if formula.runs() == Some(Runs::All) {
-            return Ok(self.label(&formula.negated())?.into_iter().map(|own| !own).collect());
+            return Ok(self.label(&formula.negated())?.into_iter().map(|holds| !holds).collect());
         }
         let (graph, operands) = (&self.kripke.graph, formula.operands());
         let a = self.label(&operands[0])?;
-        let Some(b) = operands.get(1).map(|own| self.label(own)).transpose()? else {
+        let Some(b) = operands.get(1).map(|operand| self.label(operand)).transpose()? else {
             let leads = |node| graph.successors(node).iter().any(|to| a[*to as usize] && self.alive[*to as usize]);
             return Ok(graph.nodes().map(leads).collect());
         };
@@ -67,18 +67,18 @@ impl Labelling<'_> {
         if formula.is_universal() || formula.runs() == Some(Runs::All) {
             return Ok(None);
         }
-        let sets = operands.iter().map(|own| self.label(own)).collect::<Result<Vec<Set>, _>>()?;
+        let sets = operands.iter().map(|operand| self.label(operand)).collect::<Result<Vec<Set>, _>>()?;
         let (has, last) = (|at: usize, node: u32| sets[at][node as usize], operands.len() - 1);
         let ends = |node: u32| has(last, node) && self.alive[node as usize];
         let leg = match formula {
             Formula::Next(..) => graph.path(node, |_| false, |edge| ends(graph.targets[edge])),
-            Formula::Until(..) => graph.route(node, |own| has(0, own), ends),
-            Formula::Release(..) => graph.route(node, |own| has(1, own), |own| has(0, own) && ends(own)),
+            Formula::Until(..) => graph.route(node, |other| has(0, other), ends),
+            Formula::Release(..) => graph.route(node, |other| has(1, other), |other| has(0, other) && ends(other)),
             _ => Some(Vec::new()),
         };
         let Some(leg) = leg else {
-            let cycles = self.kripke.cycles(self.property, |own| has(last, own));
-            let leg = graph.route(node, |own| has(last, own), |own| cycles.contains(own)).unwrap_or_default();
+            let cycles = self.kripke.cycles(self.property, |other| has(last, other));
+            let leg = graph.route(node, |other| has(last, other), |other| cycles.contains(other)).unwrap_or_default();
             let start = leg.last().map_or(node, |edge| graph.targets[*edge]);
             path.extend(leg);
             return Ok(Some(cycles.through(start)));

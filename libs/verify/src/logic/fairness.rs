@@ -30,7 +30,7 @@ impl<'a, D: Fn(usize) -> (&'a [u64], u64)> Cycles<'a, D> {
                     pay(&mut owed, debt);
                 }
             }
-            owed.iter().fold(if owed.is_empty() { NO_EDGE } else { 0 }, |all, own| all | own) == 0
+            owed.iter().fold(if owed.is_empty() { NO_EDGE } else { 0 }, |all, debt| all | debt) == 0
         };
         let fair = components.members.nodes().map(is_fair).collect();
         Cycles { graph, debts, components, fair }
@@ -47,10 +47,10 @@ impl<'a, D: Fn(usize) -> (&'a [u64], u64)> Cycles<'a, D> {
         let mut owed = vec![u64::MAX; 1 + (self.debts)(graph.edges(start).start).0.len()];
         let (mut cycle, mut node) = (Vec::new(), start);
         // An edge that owes nothing at all is the best start.
-        let settles = |edge: &usize| (self.debts)(*edge).1 == 0 && (self.debts)(*edge).0.iter().all(|own| *own == 0);
+        let settles = |edge: &usize| (self.debts)(*edge).1 == 0 && (self.debts)(*edge).0.iter().all(|debt| *debt == 0);
         let mut leg =
             graph.edges(start).find(|edge| inside(graph.targets[*edge]) && settles(edge)).map(|edge| vec![edge]);
-        while owed.iter().any(|own| *own != 0) {
+        while owed.iter().any(|debt| *debt != 0) {
             let helps = |edge: usize| {
                 let mut left = owed.clone();
                 pay(&mut left, (self.debts)(edge));
@@ -63,7 +63,7 @@ impl<'a, D: Fn(usize) -> (&'a [u64], u64)> Cycles<'a, D> {
                 cycle.push(edge);
             }
         }
-        cycle.extend(graph.route(node, inside, |own| own == start).unwrap_or_default());
+        cycle.extend(graph.route(node, inside, |other| other == start).unwrap_or_default());
         cycle
     }
 }

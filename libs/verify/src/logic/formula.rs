@@ -54,20 +54,20 @@ impl Formula {
     pub(crate) fn operands(&self) -> &[Formula] {
         match self {
             Constant(_) | Atom(..) => &[],
-            Next(_, own) => &own[..],
-            And(own) | Or(own) | Until(_, own) | Release(_, own) => &own[..],
+            Next(_, operands) => &operands[..],
+            And(operands) | Or(operands) | Until(_, operands) | Release(_, operands) => &operands[..],
         }
     }
 
     fn map(&self, change: impl Fn(&Formula) -> Formula) -> Formula {
-        let both = |own: &[Formula; 2]| Arc::new(own.each_ref().map(&change));
+        let both = |operands: &[Formula; 2]| Arc::new(operands.each_ref().map(&change));
         match self {
             Constant(_) | Atom(..) => self.clone(),
-            And(own) => And(both(own)),
-            Or(own) => Or(both(own)),
-            Next(runs, own) => Next(*runs, Arc::new([change(&own[0])])),
-            Until(runs, own) => Until(*runs, both(own)),
-            Release(runs, own) => Release(*runs, both(own)),
+            And(operands) => And(both(operands)),
+            Or(operands) => Or(both(operands)),
+            Next(runs, operands) => Next(*runs, Arc::new([change(&operands[0])])),
+            Until(runs, operands) => Until(*runs, both(operands)),
+            Release(runs, operands) => Release(*runs, both(operands)),
         }
     }
 
@@ -80,22 +80,26 @@ impl Formula {
         match self.map(Formula::negated) {
             Constant(value) => Constant(!value),
             Atom(atom, value) => Atom(atom, !value),
-            And(own) => Or(own),
-            Or(own) => And(own),
-            Next(runs, own) => Next(other(runs), own),
-            Until(runs, own) => Release(other(runs), own),
-            Release(runs, own) => Until(other(runs), own),
+            And(operands) => Or(operands),
+            Or(operands) => And(operands),
+            Next(runs, operands) => Next(other(runs), operands),
+            Until(runs, operands) => Release(other(runs), operands),
+            Release(runs, operands) => Until(other(runs), operands),
         }
     }
 
     /// With the atom always at its least helpful. If that still holds, the atom plays no part.
     pub(crate) fn without(&self, atom: usize) -> Formula {
-        if matches!(self, Atom(own, _) if *own == atom) { Constant(false) } else { self.map(|own| own.without(atom)) }
+        if matches!(self, Atom(other, _) if *other == atom) {
+            Constant(false)
+        } else {
+            self.map(|operand| operand.without(atom))
+        }
     }
 
     /// How many of its parts, itself among them, are of this kind.
     pub(crate) fn count(&self, kind: &impl Fn(&Formula) -> bool) -> usize {
-        self.operands().iter().fold(usize::from(kind(self)), |sum, own| sum + own.count(kind))
+        self.operands().iter().fold(usize::from(kind(self)), |sum, operand| sum + operand.count(kind))
     }
 
     pub(crate) fn runs(&self) -> Option<Runs> {
@@ -103,18 +107,22 @@ impl Formula {
     }
 
     pub(crate) fn is_temporal(&self) -> bool {
-        self.count(&|own| own.runs().is_some()) > 0
+        self.count(&|part| part.runs().is_some()) > 0
     }
 
     /// Whether leaving runs out of a model can only make it truer.
     pub(crate) fn is_universal(&self) -> bool {
-        self.count(&|own| own.runs() == Some(Runs::Some)) == 0
+        self.count(&|part| part.runs() == Some(Runs::Some)) == 0
     }
 
     /// What it says of every step, if it says nothing else.
     pub(crate) fn invariant(&self) -> Option<&Formula> {
         match self {
-            Release(Runs::This | Runs::All, own) if own[0] == Constant(false) && !own[1].is_temporal() => Some(&own[1]),
+            Release(Runs::This | Runs::All, operands)
+                if operands[0] == Constant(false) && !operands[1].is_temporal() =>
+            {
+                Some(&operands[1])
+            }
             _ => None,
         }
     }
@@ -123,8 +131,8 @@ impl Formula {
     pub(crate) fn holds(&self, letter: u64) -> bool {
         match self {
             Atom(atom, value) => (letter >> atom & 1 == 1) == *value,
-            And(own) => own.iter().all(|own| own.holds(letter)),
-            Or(own) => own.iter().any(|own| own.holds(letter)),
+            And(operands) => operands.iter().all(|operand| operand.holds(letter)),
+            Or(operands) => operands.iter().any(|operand| operand.holds(letter)),
             _ => *self == Constant(true),
         }
     }
@@ -135,24 +143,24 @@ impl Formula {
     }
 
     fn padding(&self, events: u64) -> Option<Padding> {
-        let parts = self.operands().iter().map(|own| own.padding(events)).collect::<Option<Vec<Padding>>>()?;
+        let parts = self.operands().iter().map(|operand| operand.padding(events)).collect::<Option<Vec<Padding>>>()?;
         // The value that one operand can give it alone, or that an until is waiting for.
-        let (own, mut padding) = (usize::from(matches!(self, Or(_) | Until(..))), Padding::default());
+        let (decisive, mut padding) = (usize::from(matches!(self, Or(_) | Until(..))), Padding::default());
         match (self, &parts[..]) {
             (Constant(value), _) => (padding.always[usize::from(*value)], padding.keeps) = (true, [true; 2]),
             (Atom(atom, value), _) if events >> atom & 1 == 1 => padding.always[usize::from(!value)] = true,
             (Atom(..), _) => padding.keeps = [true; 2],
             (And(_) | Or(_), [a, b]) => {
-                (padding.always[own], padding.always[1 - own]) =
-                    (a.always[own] || b.always[own], a.always[1 - own] && b.always[1 - own]);
+                (padding.always[decisive], padding.always[1 - decisive]) =
+                    (a.always[decisive] || b.always[decisive], a.always[1 - decisive] && b.always[1 - decisive]);
                 padding.keeps = [0, 1].map(|value| a.keeps[value] && b.keeps[value]);
-                padding.between[1 - own] = a.between[1 - own] && b.between[1 - own];
+                padding.between[1 - decisive] = a.between[1 - decisive] && b.between[1 - decisive];
             }
             (Until(..) | Release(..), [a, b])
-                if a.keeps[own] && b.keeps[1 - own] || a.always[own] && b.between[1 - own] =>
+                if a.keeps[decisive] && b.keeps[1 - decisive] || a.always[decisive] && b.between[1 - decisive] =>
             {
-                (padding.keeps[own], padding.between[own]) = (b.keeps[own], a.always[own]);
-                padding.keeps[1 - own] = a.keeps[1 - own] && b.keeps[1 - own];
+                (padding.keeps[decisive], padding.between[decisive]) = (b.keeps[decisive], a.always[decisive]);
+                padding.keeps[1 - decisive] = a.keeps[1 - decisive] && b.keeps[1 - decisive];
             }
             _ => return None,
         }

@@ -67,7 +67,7 @@ impl Kripke {
         let words = (space.model.slice.timers.len() + space.model.program.lanes().len()).div_ceil(64);
         let waiting = IndexSet::from_iter([vec![0; words], vec![u64::MAX; words]]);
         let (all_waiting, mut set) = (waiting.len() as u32 - 1, vec![0; words]);
-        let origins = space.roots.iter().map(|own| own.0).collect();
+        let origins = space.roots.iter().map(|root| root.0).collect();
         let mut kripke = Kripke { graph: Graph::default(), letters: Vec::new(), labels: Vec::new(), waiting, origins };
         let first = space.roots.first().and_then(|root| letters(&space.chains[root.1 as usize]).next()).unwrap_or(0);
         let mut nodes =
@@ -105,7 +105,7 @@ impl Kripke {
                 )?;
             }
         }
-        kripke.letters = nodes.all.into_iter().map(|own| own.0).collect();
+        kripke.letters = nodes.all.into_iter().map(|node| node.0).collect();
         Ok(kripke)
     }
 

@@ -35,7 +35,7 @@ impl Product {
     fn bytes(&self) -> usize {
         self.graph.bytes()
             + 8 * (self.nodes.len() + self.edges.len())
-            + self.numbers.iter().map(|own| 4 * own.len()).sum::<usize>()
+            + self.numbers.iter().map(|row| 4 * row.len()).sum::<usize>()
     }
 
     fn in_kripke(&self, path: Vec<usize>) -> Vec<usize> {
@@ -56,7 +56,9 @@ pub(crate) fn violation(
     while let Some((node, state)) = product.nodes.get(product.graph.len()).copied() {
         let moves = tableau.next(state, kripke.letters[node as usize])?;
         // Any run can go on in a way that is fair to the timers.
-        if property.fair.is_empty() && tableau.moves[moves.clone()].iter().any(|own| tableau.is_satisfied(own.0)) {
+        if property.fair.is_empty()
+            && tableau.moves[moves.clone()].iter().any(|transition| tableau.is_satisfied(transition.0))
+        {
             settled = Some(product.graph.len() as u32);
             break;
         }
@@ -76,13 +78,13 @@ pub(crate) fn violation(
         return Ok(route(&|node| node == last).map(|path| kripke.trail(&product.in_kripke(path), None)));
     }
     let debts = |edge: usize| {
-        let (own, step) = product.edges[edge];
-        let unmet = property.unmet(kripke.letters[kripke.graph.targets[own as usize] as usize]);
-        (kripke.waiting(own as usize), tableau.moves[step as usize].1 << property.fair.len() | unmet)
+        let (kripke_edge, step) = product.edges[edge];
+        let unmet = property.unmet(kripke.letters[kripke.graph.targets[kripke_edge as usize] as usize]);
+        (kripke.waiting(kripke_edge as usize), tableau.moves[step as usize].1 << property.fair.len() | unmet)
     };
     let cycles = Cycles::new(&product.graph, |_| true, debts);
     let lasso = product.graph.nodes().find(|node| cycles.contains(*node)).and_then(|start| {
-        Some([route(&|node| node == start)?, cycles.through(start)].map(|own| product.in_kripke(own)))
+        Some([route(&|node| node == start)?, cycles.through(start)].map(|edges| product.in_kripke(edges)))
     });
     Ok(lasso.map(|[path, cycle]| kripke.trail(&path, Some(&cycle))))
 }

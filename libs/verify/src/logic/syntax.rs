@@ -16,12 +16,16 @@ const MAX_PARTS: usize = 1000;
 /// Each has a bit of a word, as has each eventuality and assumption, with one to spare.
 const MAX_ATOMS: usize = 64;
 
+/// The temporal logic that a property is written in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Logic {
+    /// Linear temporal logic, which speaks of each run by itself.
     Ltl,
+    /// Computation tree logic, which speaks of all runs or of some run from a state.
     Ctl,
 }
 
+/// A temporal formula with its assumptions of fairness, bound to a plant's events and variables.
 #[derive(Clone)]
 pub struct Property {
     pub(crate) text: String,
@@ -56,8 +60,8 @@ fn item_length(text: &str, first: char) -> Result<usize, Diagnostic> {
     } else if !"([\'\")]".contains(first) {
         return Ok(["<->", "->", "||", "&&", "!="]
             .iter()
-            .find(|own| text.starts_with(**own))
-            .map_or(first.len_utf8(), |own| own.len()));
+            .find(|operator| text.starts_with(**operator))
+            .map_or(first.len_utf8(), |operator| operator.len()));
     }
     let (mut open, mut escaped) = (Vec::new(), false);
     for (at, c) in text.char_indices() {
@@ -80,8 +84,9 @@ fn item_length(text: &str, first: char) -> Result<usize, Diagnostic> {
 
 fn atom(atoms: &mut Vec<Source>, text: &str) -> Formula {
     let squeezed = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let known = atoms.iter().position(|own| {
-        own.text == text || (!text.contains(['\'', '"']) && squeezed(&own.text).eq_ignore_ascii_case(&squeezed(text)))
+    let known = atoms.iter().position(|source| {
+        source.text == text
+            || (!text.contains(['\'', '"']) && squeezed(&source.text).eq_ignore_ascii_case(&squeezed(text)))
     });
     Formula::Atom(known.unwrap_or_else(|| (atoms.len(), atoms.push(Source::new(text))).0), true)
 }
@@ -89,7 +94,9 @@ fn atom(atoms: &mut Vec<Source>, text: &str) -> Formula {
 impl Parser<'_> {
     fn group(&mut self, range: Range<usize>, runs: Option<Runs>, depth: usize) -> Result<Formula, Diagnostic> {
         let (mut items, mut at) = (Vec::new(), range.start);
-        while let Some((skipped, first)) = self.text[at..range.end].char_indices().find(|own| !own.1.is_whitespace()) {
+        while let Some((skipped, first)) =
+            self.text[at..range.end].char_indices().find(|character| !character.1.is_whitespace())
+        {
             let start = at + skipped;
             at = start + item_length(&self.text[start..range.end], first)?;
             items.push(start..at);
@@ -107,14 +114,14 @@ impl Parser<'_> {
             return Err(problem(format!("the formula is nested more than {MAX_DEPTH} deep")));
         }
         for operators in LEVELS {
-            let is = |item: &Item, own: &&str| {
-                if own.len() == 1 {
-                    self.text[item.clone()] == **own
+            let is = |item: &Item, operator: &&str| {
+                if operator.len() == 1 {
+                    self.text[item.clone()] == **operator
                 } else {
-                    self.text[item.clone()].eq_ignore_ascii_case(own)
+                    self.text[item.clone()].eq_ignore_ascii_case(operator)
                 }
             };
-            if let Some(at) = items.iter().position(|item| operators.iter().any(|own| is(item, own))) {
+            if let Some(at) = items.iter().position(|item| operators.iter().any(|operator| is(item, operator))) {
                 return self.binary(items, at, Runs::This, depth);
             }
         }
@@ -139,7 +146,7 @@ impl Parser<'_> {
             _ => a.and(b),
         };
         let too_long = || problem(format!("the formula has more than {MAX_PARTS} parts"));
-        Some(formula).filter(|own| own.count(&|_| true) <= MAX_PARTS).ok_or_else(too_long)
+        Some(formula).filter(|whole| whole.count(&|_| true) <= MAX_PARTS).ok_or_else(too_long)
     }
 
     fn runs(&self, runs: Runs, operator: &str) -> Result<Runs, Diagnostic> {
@@ -161,7 +168,7 @@ impl Parser<'_> {
         };
         let is_group = |item: &Item| self.text[item.clone()].starts_with(['(', '[']);
         // An operator is followed by a formula, and a name or a bracket that is compared by an operator of ST.
-        let operand = rest.first().is_none_or(|own| !self.text[own.clone()].starts_with(['=', '<', '>']));
+        let operand = rest.first().is_none_or(|next| !self.text[next.clone()].starts_with(['=', '<', '>']));
         match rest {
             _ if word == "!" || word.eq_ignore_ascii_case("NOT") => Ok(self.formula(rest, depth)?.negated()),
             [] if word.starts_with('(') => self.group(inside(first), None, depth),
@@ -186,7 +193,7 @@ impl Parser<'_> {
 
 /// The Boolean operators at the top of a condition, over its other parts as atoms.
 fn condition(text: &str, node: &Expr, atoms: &mut Vec<Source>) -> Formula {
-    let mut operand = |own: &Expr| condition(text, own, atoms);
+    let mut operand = |expr: &Expr| condition(text, expr, atoms);
     match &node.kind {
         ExprKind::Not(inner) => operand(inner).negated(),
         ExprKind::Binary(Operator::And, left, right) => operand(left).and(operand(right)),
@@ -196,16 +203,18 @@ fn condition(text: &str, node: &Expr, atoms: &mut Vec<Source>) -> Formula {
 }
 
 impl Property {
-    /// Each of `fair` is a condition or an event, which is assumed to come again and again.
+    /// Reads a formula, and binds its names to a plant. Each of `fair` is a condition or an event, which is assumed to
+    /// come again and again.
     pub fn parse(logic: Logic, text: &str, fair: &[String], plant: &Plant) -> Result<Property, Diagnostic> {
         let mut sources = Vec::new();
         let mut parse = |text: &str| Parser { text, logic, atoms: &mut sources }.group(0..text.len(), None, 0);
-        let (formula, fair) = (parse(text)?, fair.iter().map(|own| parse(own)).collect::<Result<Vec<_>, _>>()?);
+        let (formula, fair) =
+            (parse(text)?, fair.iter().map(|assumption| parse(assumption)).collect::<Result<Vec<_>, _>>()?);
         if fair.iter().any(Formula::is_temporal) {
             return Err(problem(
                 "an assumption of fairness is an event or a condition, with no temporal operator".to_owned(),
             ));
-        } else if sources.len() > MAX_ATOMS || formula.count(&|own| own.runs().is_some()) + fair.len() >= MAX_ATOMS {
+        } else if sources.len() > MAX_ATOMS || formula.count(&|part| part.runs().is_some()) + fair.len() >= MAX_ATOMS {
             return Err(problem(format!(
                 "a property has at most {MAX_ATOMS} events and conditions, and fewer temporal operators"
             )));
@@ -213,7 +222,7 @@ impl Property {
         Ok(Property { text: text.trim().to_owned(), logic, formula, fair, atoms: Atoms::bind(&sources, plant)? })
     }
 
-    /// That a goal's condition never holds.
+    /// The property that a goal's condition never holds.
     pub fn never(never: &waterbear_enforce::Formula, plant: &Plant) -> Result<Property, Diagnostic> {
         let (mut sources, text) = (Vec::new(), never.text());
         let mut violated = condition(text, &waterbear_st::parse_expression(&Source::new(text))?, &mut sources);
@@ -231,18 +240,18 @@ impl Property {
 
     /// Whether it is blind to steps that concern none of its atoms, so that their blocks can be left out.
     pub(crate) fn ignores_other_steps(&self) -> bool {
-        let recurs = |own: &Formula| {
-            Formula::Until(Runs::This, Arc::new([Formula::Constant(true), own.clone()])).always(Runs::This)
+        let recurs = |assumption: &Formula| {
+            Formula::Until(Runs::This, Arc::new([Formula::Constant(true), assumption.clone()])).always(Runs::This)
         };
         self.fair
             .iter()
             .map(recurs)
             .chain([self.formula.clone()])
-            .all(|own| own.ignores_other_steps(self.atoms.all_events()))
+            .all(|formula| formula.ignores_other_steps(self.atoms.all_events()))
     }
 
     /// A bit for each assumption of fairness that a step leaves unmet.
     pub(crate) fn unmet(&self, letter: u64) -> u64 {
-        self.fair.iter().rev().fold(0, |bits, own| bits << 1 | u64::from(!own.holds(letter)))
+        self.fair.iter().rev().fold(0, |bits, assumption| bits << 1 | u64::from(!assumption.holds(letter)))
     }
 }

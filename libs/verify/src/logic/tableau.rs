@@ -27,10 +27,10 @@ pub(super) struct Tableau<'a> {
 
 /// Leaves out each choice that asks for all that another does.
 fn least(mut choices: Vec<Choice>) -> Result<Vec<Choice>, String> {
-    choices.sort_by_key(|own| (own.0.len(), own.1.count_ones()));
+    choices.sort_by_key(|choice| (choice.0.len(), choice.1.count_ones()));
     let mut kept: Vec<Choice> = Vec::new();
     for choice in choices {
-        if !kept.iter().any(|own| own.1 & !choice.1 == 0 && own.0.is_subset(&choice.0)) {
+        if !kept.iter().any(|other| other.1 & !choice.1 == 0 && other.0.is_subset(&choice.0)) {
             kept.push(choice);
         }
         if kept.len() > MAX_OPTIONS {
@@ -71,8 +71,8 @@ impl<'a> Tableau<'a> {
 
     fn choices(&mut self, formula: &'a Formula, letter: u64) -> Result<Vec<Choice<'a>>, String> {
         let later = |formula, put_off| vec![(BTreeSet::from([formula]), put_off)];
-        if let Formula::Next(_, own) = formula {
-            return Ok(later(&own[0], 0));
+        if let Formula::Next(_, operands) = formula {
+            return Ok(later(&operands[0], 0));
         }
         let [a, b] = formula.operands() else { return Ok(Vec::from_iter(formula.holds(letter).then(Choice::default))) };
         let (a, b) = (self.choices(a, letter)?, self.choices(b, letter)?);

@@ -1,7 +1,8 @@
 //! Violations that a switch comes too late to prevent.
 //!
 //! A running plant may be past the point at which an enforcer can help. Refusing the enforcer for that would leave the
-//! goal with no guard at all, so such violations are accepted if the plant can always get back to where it is safe for good.
+//! goal with no guard at all, so such violations are accepted if the plant can always get back to where it is safe for
+//! good.
 
 use super::trial::Entry;
 use crate::space::{Mark, Origin, Space};
@@ -9,7 +10,7 @@ use crate::space::{Mark, Origin, Space};
 /// For each state, whether it leads to a chain with this mark.
 pub(super) fn leads_to(space: &Space, mark: Mark) -> Vec<bool> {
     let marked = space.graph.all_edges().filter(|(_, edge, _)| space.chain(*edge).contains(&mark));
-    space.graph.reversed().reach(marked.map(|own| own.0), |_| true)
+    space.graph.reversed().reach(marked.map(|edge| edge.0), |_| true)
 }
 
 /// Whether the new configuration violates the goal at this position only after a switch in a state from which the old
@@ -17,7 +18,7 @@ pub(super) fn leads_to(space: &Space, mark: Mark) -> Vec<bool> {
 pub(super) fn passes(old: &Space, new: &Space, entries: &[Entry], goal: usize) -> bool {
     let [violation, end] = [true, false].map(|violated| Mark::Verdict(goal, violated));
     let (threatened_before, threatened) = (leads_to(old, violation.clone()), leads_to(new, violation.clone()));
-    let (curable, safe) = (leads_to(new, end.clone()), new.graph.nodes().filter(|own| !threatened[*own as usize]));
+    let (curable, safe) = (leads_to(new, end.clone()), new.graph.nodes().filter(|state| !threatened[*state as usize]));
     let is_inherited = |Entry { from, to, origin }: &Entry| {
         !threatened[*to as usize] || (*origin != Origin::ColdStart && threatened_before[*from as usize])
     };

@@ -16,21 +16,25 @@ use crate::space::Scope;
 impl<'a> Question<'a> {
     fn added_events(&self) -> Vec<Port> {
         let [old, new] = self.configurations;
-        Change::between(old, new).added.iter().flat_map(|own| own.automaton.events()).collect()
+        Change::between(old, new).added.iter().flat_map(|enforcer| enforcer.automaton.events()).collect()
     }
 
-    /// Whether `goals` hold when the events that enforcers could keep them by, and the enforcers' own, come at any time.
+    /// Whether `goals` hold when the events that enforcers could keep them by, and the enforcers' own, come at any
+    /// time.
     fn in_chaos(&self, goals: Vec<&'a Goal>) -> Question<'a> {
         let (flat, policy, new) = (self.plant.flat(), &self.plant.policy, self.configurations[1]);
-        let mut events: BTreeSet<Port> = goals.iter().flat_map(|own| policy.guarded(own).events(flat)).collect();
+        let mut events: BTreeSet<Port> = goals.iter().flat_map(|goal| policy.guarded(goal).events(flat)).collect();
         events.extend(self.added_events());
-        let involved: Vec<&Enforcer> =
-            new.enforcers.iter().filter(|own| own.automaton.events().any(|event| events.contains(&event))).collect();
-        events.extend(involved.iter().flat_map(|own| own.automaton.events()));
+        let involved: Vec<&Enforcer> = new
+            .enforcers
+            .iter()
+            .filter(|enforcer| enforcer.automaton.events().any(|event| events.contains(&event)))
+            .collect();
+        events.extend(involved.iter().flat_map(|enforcer| enforcer.automaton.events()));
         let mut achievements = self.achievements.clone();
-        achievements.retain(|own| events.contains(&own.deed.event));
+        achievements.retain(|achievement| events.contains(&achievement.deed.event));
         let scope =
-            Scope::chaos(&new.program, events.into_iter().collect(), goals.iter().flat_map(|own| own.events(flat)));
+            Scope::chaos(&new.program, events.into_iter().collect(), goals.iter().flat_map(|goal| goal.events(flat)));
         let goals = goals.into_iter().map(|goal| (goal, true)).collect();
         Question { goals, waiting: Vec::new(), achievements, scope, cause: Cause::Operator, ..self.clone() }
     }
@@ -38,11 +42,11 @@ impl<'a> Question<'a> {
     /// For a change that is made in advance: whether its goal holds whatever the blocks send.
     pub(super) fn under_faults(&self) -> Option<Question<'a>> {
         let Cause::Foreseen(name) = self.cause else { return None };
-        Some(self.in_chaos(vec![self.goals.iter().find(|own| own.0.name == name)?.0]))
+        Some(self.in_chaos(vec![self.goals.iter().find(|stake| stake.0.name == name)?.0]))
     }
 
-    /// Whether what a goal reads is what its guarded form reads, at the moment when that is sent. It is not if an input can
-    /// also be sampled at other times, or an event waits on its way.
+    /// Whether what a goal reads is what its guarded form reads, at the moment when that is sent. It is not if an input
+    /// can also be sampled at other times, or an event waits on its way.
     fn is_faithful(&self, goal: &Goal) -> bool {
         goal.ports() == self.plant.policy.guarded(goal).ports()
     }
@@ -50,12 +54,12 @@ impl<'a> Question<'a> {
     /// A question that needs no model of the application, and whose yes is a yes to this one. There is one if no loop
     /// leads through the change, and no earlier enforcer sees its events.
     fn regardless(&self) -> Option<Question<'a>> {
-        let (flat, goals): (_, Vec<&Goal>) = (self.plant.flat(), self.goals.iter().map(|own| own.0).collect());
-        let events: Vec<Port> = goals.iter().flat_map(|own| own.events(flat)).chain(self.added_events()).collect();
-        let is_apart = |own: &Enforcer| own.automaton.events().all(|event| !events.contains(&event));
+        let (flat, goals): (_, Vec<&Goal>) = (self.plant.flat(), self.goals.iter().map(|stake| stake.0).collect());
+        let events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(flat)).chain(self.added_events()).collect();
+        let is_apart = |enforcer: &Enforcer| enforcer.automaton.events().all(|event| !events.contains(&event));
         let simple = self.waiting.is_empty() && self.configurations[0].enforcers.iter().all(is_apart);
-        let watched = self.consulted.iter().all(|own| goals.iter().any(|goal| goal.name == own.name));
-        (simple && watched && goals.iter().all(|own| self.is_faithful(own))).then(|| self.in_chaos(goals))
+        let watched = self.consulted.iter().all(|consulted| goals.iter().any(|goal| goal.name == consulted.name));
+        (simple && watched && goals.iter().all(|goal| self.is_faithful(goal))).then(|| self.in_chaos(goals))
     }
 
     pub(super) fn prove_regardless(&self, moment: Moment, limits: &Limits) -> Option<Review> {

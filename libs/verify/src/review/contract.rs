@@ -56,17 +56,19 @@ impl<'a> Question<'a> {
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
         // The state that an enforcer starts in can depend on any block and any goal's monitor.
-        let resumptions = || change.added.iter().map(|own| &own.attachment.resumption);
+        let resumptions = || change.added.iter().map(|enforcer| &enforcer.attachment.resumption);
         let needed: Vec<(BlockId, u32)> = resumptions().flat_map(Resumption::words).collect();
         let monitors = resumptions().flat_map(Resumption::goals).filter_map(|word| new.program.monitor(word));
         let consulted: BTreeSet<&String> =
-            monitors.filter_map(|at| new.program.attachments().nth(at)).map(|own| &own.name).collect();
+            monitors.filter_map(|at| new.program.attachments().nth(at)).map(|monitor| &monitor.name).collect();
         let consulted: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| consulted.contains(&goal.name)).collect();
-        let watched = goals.iter().map(|own| &own.0).chain(&consulted).flat_map(|goal| goal.events(flat));
-        let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|own| own.0));
+        let watched = goals.iter().map(|stake| &stake.0).chain(&consulted).flat_map(|goal| goal.events(flat));
+        let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|variable| variable.0));
         let scope = Scope { kept: influence.upstream(read), needed, ends_at_long_chains: true, ..Scope::default() };
         let mut achievements = achievements(plant);
-        achievements.retain(|own| touched.contains(&own.deed.event) || affected[own.deed.event.block.index()]);
+        achievements.retain(|achievement| {
+            touched.contains(&achievement.deed.event) || affected[achievement.deed.event.block.index()]
+        });
         Question {
             plant,
             device,
@@ -82,9 +84,9 @@ impl<'a> Question<'a> {
 
     /// The scope, with the goals and the achievements at their positions in its lens.
     pub(super) fn focused(&self) -> Scope {
-        let others = self.consulted.iter().filter(|goal| self.goals.iter().all(|own| own.0.name != goal.name));
-        let goals = self.goals.iter().map(|own| &own.0).chain(others).map(|goal| goal.name.clone()).collect();
-        let deeds = self.achievements.iter().map(|own| own.deed).collect();
+        let others = self.consulted.iter().filter(|goal| self.goals.iter().all(|stake| stake.0.name != goal.name));
+        let goals = self.goals.iter().map(|stake| &stake.0).chain(others).map(|goal| goal.name.clone()).collect();
+        let deeds = self.achievements.iter().map(|achievement| achievement.deed).collect();
         Scope { lens: Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() }, ..self.scope.clone() }
     }
 
@@ -95,7 +97,9 @@ impl<'a> Question<'a> {
             to_cure: goal.never.is_some() && self.cause.goal() == Some(&goal.name),
         };
         let loops = self.waiting.iter().map(|block| Duty::of_loop(self.plant, [*block; 2]));
-        let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own.duty(at, false))).collect();
+        let duties = loops
+            .chain(self.achievements.iter().enumerate().map(|(at, achievement)| achievement.duty(at, false)))
+            .collect();
         let (stakes, generated) = (self.goals.iter().map(stake).collect(), matches!(self.cause, Cause::Goal(_)));
         Trial { transition: self, device: self.device, moment, stakes, duties, generated, retimed: false, limits }
     }
@@ -109,8 +113,8 @@ impl<'a> Question<'a> {
         self.trial(moment, limits).conduct()
     }
 
-    /// The goals come first, with what their part of the plant can achieve. The rest gets a smaller search of its own, so
-    /// that it cannot cost the verdict.
+    /// The goals come first, with what their part of the plant can achieve. The rest gets a smaller search of its own,
+    /// so that it cannot cost the verdict.
     pub(super) fn answer(&self, moment: Moment, limits: &Limits) -> Result<Review, Obstacle> {
         let (program, scope) = (&self.configurations[1].program, self.focused());
         let slice = program.slice(&scope.kept, &Vec::from_iter(scope.lens.goals.iter().map(String::as_str)), []);
@@ -128,8 +132,8 @@ impl<'a> Question<'a> {
         }
     }
 
-    /// Adds to a valid review what the change does to all of the plant's achievements, with its real timing. Timers that
-    /// fire in any order can let a command through that their durations never would.
+    /// Adds to a valid review what the change does to all of the plant's achievements, with its real timing. Timers
+    /// that fire in any order can let a command through that their durations never would.
     pub(super) fn with_progress(&self, review: Review, moment: Moment, limits: &Limits) -> Review {
         if review.verdict != Verdict::Valid || self.achievements.is_empty() && self.waiting.is_empty() {
             return review;
@@ -153,7 +157,7 @@ impl Transition for Question<'_> {
         let scope = self.focused();
         let earlier =
             |later: &Model| Scope { needed: later.slice.variables(self.plant.flat()).collect(), ..scope.clone() };
-        Model::pair(self.configurations.map(|own| &*own.program), earlier, &scope, recipe)
+        Model::pair(self.configurations.map(|configuration| &*configuration.program), earlier, &scope, recipe)
     }
 
     fn keeps_goals_regardless(&self, moment: Moment, limits: &Limits) -> bool {

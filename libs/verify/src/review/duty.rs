@@ -61,8 +61,8 @@ impl Achievement {
     }
 }
 
-/// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch on
-/// or off: equipment that stays on for good has stopped too. A number that a goal reads counts as on if it is not 0.
+/// The events that the figures of merit count, each controllable event, and each Boolean that one of those can switch
+/// on or off: equipment that stays on for good has stopped too. A number that a goal reads counts as on if it is not 0.
 pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
     let (flat, program, mut found) = (plant.flat(), &plant.program, Vec::<Achievement>::new());
     for merit in &plant.policy.merits {
@@ -90,7 +90,7 @@ pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
         let stops = switches().filter(|port| *program.type_of(*port) == Type::BOOL).map(Setting::Off);
         for setting in [Setting::Any].into_iter().chain(switches().map(Setting::On)).chain(stops) {
             let command = Achievement::command(program, Deed { event, setting });
-            found.extend(found.iter().all(|own| own.name != command.name).then_some(command));
+            found.extend(found.iter().all(|known| known.name != command.name).then_some(command));
         }
     }
     found

@@ -35,8 +35,8 @@ impl<'a> Survey<'a> {
         Survey { whole: &space.graph, frontier: space.frontier.clone(), ..Survey::new(graph) }
     }
 
-    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. Those that
-    /// lead to the frontier count too, if the search gives reason to expect such a chain beyond it.
+    /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. Those
+    /// that lead to the frontier count too, if the search gives reason to expect such a chain beyond it.
     pub(super) fn alive(&self, sends: impl Fn(usize) -> bool, forever: bool) -> Vec<bool> {
         let sending =
             || self.graph.all_edges().filter(|(_, edge, to)| self.whole.targets[*edge] == *to && sends(*edge));
@@ -46,7 +46,8 @@ impl<'a> Survey<'a> {
         self.reversed.reach(useful.map(|(from, ..)| from).chain(frontier), |_| true)
     }
 
-    /// Whether a chain that `sends` can come again and again, or still comes in the later half of a search that was cut.
+    /// Whether a chain that `sends` can come again and again, or still comes in the later half of a search that was
+    /// cut.
     fn goes_on(&self, sends: impl Fn(usize) -> bool) -> bool {
         let is_late = |state: u32| !self.frontier.is_empty() && state >= self.frontier.start / 2;
         self.graph.all_edges().any(|(from, edge, to)| {
@@ -66,8 +67,8 @@ pub(super) fn entry_steps(space: &Space, wanted: impl Fn(&str) -> bool) -> Vec<b
     space.model.steps.iter().map(is_entry).collect()
 }
 
-/// A space's graph, with some steps led to a node of their own. So are all interruptions, since nobody can count on a race
-/// between tasks to get a plant going again.
+/// A space's graph, with some steps led to a node of their own. So are all interruptions, since nobody can count on a
+/// race between tasks to get a plant going again.
 pub(super) fn dependable_graph<'a>(space: &'a Space, excluded: &[bool]) -> Cow<'a, Graph> {
     let is_cut = |(from, edge, _): &(u32, usize, u32)| {
         let step = space.labels[*edge].step;
@@ -86,7 +87,7 @@ pub(super) fn dependable_graph<'a>(space: &'a Space, excluded: &[bool]) -> Cow<'
 /// Whether a chain of the space has an activity.
 fn shows(space: &Space, activity: Activity) -> impl Fn(usize) -> bool {
     let shown: Vec<bool> =
-        space.chains.iter().map(|chain| chain.iter().any(|own| own.activity() == Some(activity))).collect();
+        space.chains.iter().map(|chain| chain.iter().any(|mark| mark.activity() == Some(activity))).collect();
     move |edge| shown[space.labels[edge].chain as usize]
 }
 
@@ -108,21 +109,22 @@ impl Habit {
         let forever = survey.goes_on(shows(old, activity));
         let alive = survey.alive(shows(old, activity), forever);
         let habit = Habit { activity, forever, alive, usual: HashSet::new() };
-        Habit { usual: habit.fatal(old, activity, &habit.alive).into_iter().map(|own| own.0).collect(), ..habit }
+        Habit { usual: habit.fatal(old, activity, &habit.alive).into_iter().map(|fatal| fatal.0).collect(), ..habit }
     }
 
     fn ending(&self, model: &Model, activity: Activity, step: u32, after: &Machine) -> Ending {
         let state = match activity {
             Activity::Sends(block) if !self.forever => {
                 let states = model.program.resting_states(block);
-                states.into_iter().find(|own| own.0 == after.state_of(block)).map(|own| own.1)
+                states.into_iter().find(|state| state.0 == after.state_of(block)).map(|state| state.1)
             }
             _ => None,
         };
         (model.describe(step), state.unwrap_or_default().to_owned())
     }
 
-    /// Whether the activity can end in the old configuration by this step of a model of the same system, and end up as it has.
+    /// Whether the activity can end in the old configuration by this step of a model of the same system, and end up as
+    /// it has.
     pub(super) fn is_usual(&self, model: &Model, step: u32, after: &Machine) -> bool {
         self.usual.contains(&self.ending(model, self.activity, step, after))
     }
@@ -139,8 +141,8 @@ impl Habit {
         edges.map(describe).collect()
     }
 
-    /// A chain in the new configuration after which `activity` is over for good, where it would not have been in the old.
-    /// Steps that `may_end` it are no such chains.
+    /// A chain in the new configuration after which `activity` is over for good, where it would not have been in the
+    /// old. Steps that `may_end` it are no such chains.
     pub(super) fn broken(
         &self,
         (new, survey): (&Space, &Survey),

@@ -1,7 +1,7 @@
 //! Tells a violation that a new version inherits from one that it brings in.
 //!
-//! That the old version can violate a goal somehow is no excuse for every violation. The old version must be able to do so
-//! when its environment does what the new one's has done. Timers and messages may come as they like in between.
+//! That the old version can violate a goal somehow is no excuse for every violation. The old version must be able to do
+//! so when its environment does what the new one's has done. Timers and messages may come as they like in between.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -17,7 +17,7 @@ use crate::space::{Mark, Model, Origin, Space, Step};
 fn lines(model: &Model) -> Vec<Option<&str>> {
     let handshakes = &model.program.boundary().handshakes;
     let confirms = |step: &Step| {
-        step.writes().next().is_none() && handshakes.iter().any(|own| step.events() == [own.confirmation])
+        step.writes().next().is_none() && handshakes.iter().any(|handshake| step.events() == [handshake.confirmation])
     };
     model
         .steps
@@ -68,7 +68,7 @@ impl<'a> Shadow<'a> {
     fn after(&mut self, set: usize, line: &'a str) -> Option<usize> {
         if !self.known.contains_key(&(set, line)) {
             let exact = self.lines.contains(&Some(line));
-            let fits = |own: &str| if exact { own == line } else { event_of(own) == event_of(line) };
+            let fits = |other: &str| if exact { other == line } else { event_of(other) == event_of(line) };
             let edges = self.sets[set].iter().flat_map(|state| self.space.graph.edges(*state));
             let edges: Vec<usize> = edges.filter(|edge| self.line(*edge).is_some_and(fits)).collect();
             let next = match edges.iter().any(|edge| self.space.chain(*edge).contains(&self.violation)) {
@@ -87,13 +87,17 @@ pub(super) fn new_violation(spaces: &Spaces, goal: usize, limits: &Limits) -> Re
     let (Spaces { before, after, entries, present }, violation) = (spaces, Mark::Verdict(goal, true));
     let [threatened_before, threatened] = [before, after].map(|space| leads_to(space, violation.clone()));
     let violates = |space: &Space, origin| {
-        space.roots.iter().any(|own| own.0 == origin && space.chains[own.1 as usize].contains(&violation))
+        space.roots.iter().any(|root| root.0 == origin && space.chains[root.1 as usize].contains(&violation))
     };
     let is_tainted = |origin| origin == Origin::ColdStart && violates(before, origin);
-    let at_once: Vec<Origin> =
-        after.roots.iter().filter(|own| after.chains[own.1 as usize].contains(&violation)).map(|own| own.0).collect();
-    let mut fresh = entries.iter().filter(|own| !threatened_before[own.from as usize] && !is_tainted(own.origin));
-    if let Some(entry) = fresh.find(|own| at_once.contains(&own.origin)) {
+    let at_once: Vec<Origin> = after
+        .roots
+        .iter()
+        .filter(|root| after.chains[root.1 as usize].contains(&violation))
+        .map(|root| root.0)
+        .collect();
+    let mut fresh = entries.iter().filter(|entry| !threatened_before[entry.from as usize] && !is_tainted(entry.origin));
+    if let Some(entry) = fresh.find(|entry| at_once.contains(&entry.origin)) {
         return Ok(Some(entry.origin));
     }
     let (news, (sets, known, effort)) = (lines(after.model), Default::default());
@@ -102,11 +106,11 @@ pub(super) fn new_violation(spaces: &Spaces, goal: usize, limits: &Limits) -> Re
     let is_followed =
         |from: u32, origin| origin == Origin::ColdStart || Some(from) == *present || !threatened_before[from as usize];
     let mut pending = VecDeque::new();
-    for entry in entries.iter().filter(|own| is_followed(own.from, own.origin) && !is_tainted(own.origin)) {
+    for entry in entries.iter().filter(|entry| is_followed(entry.from, entry.origin) && !is_tainted(entry.origin)) {
         let (safe, mut machine) =
             (!threatened_before[entry.from as usize], waterbear_engine::Machine::new(before.model.program.clone()));
         before.load(entry.from, &mut machine);
-        if machine.goals().any(|own| own == (&*before.model.lens.goals[goal], true)) {
+        if machine.goals().any(|verdict| verdict == (&*before.model.lens.goals[goal], true)) {
             continue;
         }
         match shadow.closure(if safe { Vec::new() } else { vec![entry.from] }) {

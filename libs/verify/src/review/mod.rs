@@ -39,33 +39,38 @@ use crate::space::{CONTINUE, Model, Origin, Space};
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;
 
+/// The judgement of a change of contracts or of a migration.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Review {
+    /// Whether the change is valid.
     pub verdict: Verdict,
     /// The evidence for a valid change, and otherwise what stands in its way.
     pub reason: String,
-    /// The states explored, in both configurations.
+    /// The number of states explored, in both configurations.
     pub states: usize,
     /// What a valid verdict rests on.
     pub assumptions: Vec<Assumption>,
     /// Why the verdict is unknown.
     pub obstacle: Option<Obstacle>,
-    /// The switch can come too late to prevent a violation, which then passes.
+    /// Whether the switch can come too late to prevent a violation, which then passes.
     pub late: bool,
     /// The figures of merit and the commands that a valid change can make impossible.
     pub lost: Vec<String>,
 }
 
 impl Review {
+    /// A valid review with this evidence, and with no assumptions.
     pub fn valid(reason: String) -> Review {
         let (states, assumptions, obstacle, late, lost) = Default::default();
         Review { verdict: Verdict::Valid, reason, states, assumptions, obstacle, late, lost }
     }
 
+    /// A review that refuses the change for this reason.
     pub fn invalid(reason: String) -> Review {
         Review { verdict: Verdict::Invalid, ..Review::valid(reason) }
     }
 
+    /// A review with no verdict, whose reason is the obstacle in words.
     pub fn unknown(obstacle: Obstacle) -> Review {
         Review { verdict: Verdict::Unknown, obstacle: Some(obstacle.clone()), ..Review::valid(obstacle.into()) }
     }
@@ -92,18 +97,20 @@ impl Review {
         self
     }
 
-    /// Valid, and no switch can come too late.
+    /// Whether the change is valid, and no switch can come too late.
     pub fn is_flawless(&self) -> bool {
         self.verdict == Verdict::Valid && !self.late
     }
 }
 
+/// Why a change of contracts is made, which decides what its review demands.
 #[derive(Clone, Copy, Debug)]
 pub enum Cause<'a> {
+    /// An operator has asked for the change.
     Operator,
     /// The change was generated to keep this goal.
     Goal(&'a str),
-    /// The same in advance of a fault, so it must keep the goal whatever the blocks send.
+    /// The change was generated to keep this goal in advance of a fault, so it must keep it whatever the blocks send.
     Foreseen(&'a str),
 }
 
@@ -132,7 +139,8 @@ pub fn devices_under_review<'a>(plant: &'a Plant, [old, new]: [&Configuration; 2
     flat.ids().filter(|id| read[id.index()]).map(|id| flat.device_of(id)).collect()
 }
 
-/// `old` and `new` are the configurations of one device or of all, and `present` is the memory of the old, if it runs.
+/// Judges a change of contracts. `old` and `new` are the configurations of one device or of all, and `present` is the
+/// memory of the old, if it runs.
 pub fn review(
     plant: &Plant,
     device: Option<&str>,
@@ -169,17 +177,17 @@ pub fn review(
     Review { reason, ..nominal.and(chaotic) }.worded()
 }
 
-/// As [`review`] for generated contracts that are there from the cold start, and so are never switched in. They must keep
-/// `goals`, and whatever goal held without them. A chain that no longer ends makes them invalid.
+/// Judges, as [`review`] does, generated contracts that are there from the cold start, and so are never switched in.
+/// They must keep `goals`, and whatever goal held without them. A chain that no longer ends makes them invalid.
 pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Goal], limits: Limits) -> Review {
     let change = Change::between(old, new);
-    let strict = |goal: &Goal| goals.iter().any(|own| own.name == goal.name);
+    let strict = |goal: &Goal| goals.iter().any(|wanted| wanted.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
         let proof = || question.prove_regardless(Moment::ColdStart, &limits);
         question
             .answer(Moment::ColdStart, &limits)
-            .unwrap_or_else(|own| proof().unwrap_or(Review::unknown(own)))
+            .unwrap_or_else(|obstacle| proof().unwrap_or(Review::unknown(obstacle)))
             .worded()
     })
 }

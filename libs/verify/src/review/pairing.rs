@@ -38,8 +38,8 @@ impl<'a> Statement<'a> {
     }
 }
 
-/// Each goal of the new version that the old one has, as the old has it and as the new. They are matched by what they say,
-/// or else by their names, or else because one reads all the ports that the other does.
+/// Each goal of the new version that the old one has, as the old has it and as the new. They are matched by what they
+/// say, or else by their names, or else because one reads all the ports that the other does.
 pub(super) fn pairs(migration: &Migration) -> Vec<[Statement<'_>; 2]> {
     let mut earlier: Vec<_> =
         migration.old.policy.goals.iter().map(|goal| Statement::earlier(migration, goal)).collect();

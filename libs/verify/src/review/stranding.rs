@@ -38,11 +38,12 @@ impl Observer for Released<'_> {
 fn held(plant: &Plant, configuration: &Configuration, present: &[u64]) -> Option<Vec<Deed>> {
     let mut bare = plant.configure(&[], None).ok()?;
     let program = std::sync::Arc::make_mut(&mut bare.program);
-    plant.program.boundary().actuators.iter().for_each(|own| program.report_sampling(*own));
+    plant.program.boundary().actuators.iter().for_each(|actuator| program.report_sampling(*actuator));
     let mut machine = Machine::resume(configuration.program.clone(), present.to_vec(), Time(0))?;
     let mut released = Released { program: &plant.program, deeds: Vec::new() };
     Change::between(configuration, &bare).apply(&mut machine, &mut released);
-    let is_governed = |deed: &Deed| configuration.program.attachments().any(|own| own.events.contains(&deed.event));
+    let is_governed =
+        |deed: &Deed| configuration.program.attachments().any(|attachment| attachment.events.contains(&deed.event));
     released.deeds.retain(is_governed);
     released.deeds.sort();
     released.deeds.dedup();

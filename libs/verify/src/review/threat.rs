@@ -21,10 +21,10 @@ pub fn threat(
     present: Option<Vec<u64>>,
     limits: Limits,
 ) -> Result<Option<String>, String> {
-    let known = plant.policy.goals.iter().find(|own| own.name == goal);
+    let known = plant.policy.goals.iter().find(|stated| stated.name == goal);
     let events = known.ok_or_else(|| format!("no goal with a monitor is named {goal}"))?.events(plant.flat());
     let program = &configuration.program;
-    if !program.attachments().any(|own| own.name == goal) {
+    if !program.attachments().any(|attachment| attachment.name == goal) {
         return Err(format!("goal {goal} is not watched in this configuration"));
     }
     let scope = Scope {
@@ -57,7 +57,7 @@ fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<O
 /// The names of the goals whose proofs rely on an assumption, because it is about something that they depend on.
 pub fn goals_relying_on<'a>(plant: &'a Plant, configuration: &Configuration, assumption: &str) -> Vec<&'a str> {
     let (flat, influence) = (plant.flat(), Influence::new([&configuration.program; 2]));
-    let assumed = plant.policy.assumptions.iter().filter(|own| own.name == assumption);
+    let assumed = plant.policy.assumptions.iter().filter(|stated| stated.name == assumption);
     let entries = flat.entries.iter().filter(|_| assumption == Boundary::ONLY_EQUIPMENT);
     let pins = plant.program.boundary().output_pins.values().filter(|_| assumption == Boundary::WRITTEN);
     let others = entries.flat_map(|entry| entry.ports.clone()).chain(pins.map(|pin| pin.request));

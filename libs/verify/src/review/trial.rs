@@ -124,18 +124,18 @@ impl Trial<'_> {
         })
     }
 
-    /// Short lanes give only real runs, so they can refute. Where they are too short to prove, the goals are proved on a
-    /// model that has runs to spare.
+    /// Short lanes give only real runs, so they can refute. Where they are too short to prove, the goals are proved on
+    /// a model that has runs to spare.
     fn settle(&self, timed: bool, limits: &Limits) -> Result<Hearing, Obstacle> {
         let hear =
             |queues, only: Option<&[usize]>| self.hear(Recipe { timed, ..Recipe::untimed(queues) }, only, limits);
-        let is_final = |own: &Hearing| !own.lacks_runs || own.review.verdict == Verdict::Invalid;
+        let is_final = |hearing: &Hearing| !hearing.lacks_runs || hearing.review.verdict == Verdict::Invalid;
         let mut short = hear(Queues::Bounded(1), None)?;
         if is_final(&short) {
             return Ok(short);
         }
         let open: Vec<usize> = (0..self.stakes.len()).filter(|goal| !short.excused.contains(goal)).collect();
-        let proves = |queues| hear(queues, Some(&open)).is_ok_and(|own| own.review.verdict == Verdict::Valid);
+        let proves = |queues| hear(queues, Some(&open)).is_ok_and(|hearing| hearing.review.verdict == Verdict::Valid);
         let is_evident = open.is_empty() || self.transition.keeps_goals_regardless(self.moment, limits);
         if is_evident || [Queues::Loose, Queues::Flooded(2)].into_iter().any(proves) {
             short.review.assumptions.extend((!self.duties.is_empty()).then_some(Assumption::Backlog(1)));
@@ -194,7 +194,7 @@ impl Trial<'_> {
         let mut review = Review::valid(String::new());
         for (at, Stake { name, standard, .. }) in self.stakes.iter().enumerate() {
             let violation = Mark::Verdict(at, true);
-            if only.is_some_and(|own| !own.contains(&at)) {
+            if only.is_some_and(|goals| !goals.contains(&at)) {
                 continue;
             } else if let Some(origin) = only.is_none().then(|| self.frozen(spaces, at)).flatten() {
                 return Ok(Review::invalid(format!(
@@ -242,17 +242,18 @@ impl Trial<'_> {
         Ok(Review { reason: findings.join(", ") + &size, ..review })
     }
 
-    /// A switch during a violation after which that can never end, although it could have or the change is there to end it.
+    /// A switch during a violation after which that can never end, although it could have or the change is there to end
+    /// it.
     fn frozen(&self, Spaces { before, after, entries, present }: &Spaces, goal: usize) -> Option<Origin> {
         let (Stake { name, to_cure, .. }, mut machine) =
             (&self.stakes[goal], Machine::new(after.model.program.clone()));
         let [could_end, can_end] = [before, after].map(|space| aftermath::leads_to(space, Mark::Verdict(goal, false)));
-        let should_end = |own: &&Entry| could_end[own.from as usize] || *to_cure && Some(own.from) == *present;
-        let mut lasting = entries.iter().filter(|own| !can_end[own.to as usize]).filter(should_end);
-        let is_violated = |own: &&Entry| {
-            after.load(own.to, &mut machine);
-            machine.goals().any(|own| own == (name, true))
+        let should_end = |entry: &&Entry| could_end[entry.from as usize] || *to_cure && Some(entry.from) == *present;
+        let mut lasting = entries.iter().filter(|entry| !can_end[entry.to as usize]).filter(should_end);
+        let is_violated = |entry: &&Entry| {
+            after.load(entry.to, &mut machine);
+            machine.goals().any(|verdict| verdict == (name, true))
         };
-        lasting.find(is_violated).map(|own| own.origin)
+        lasting.find(is_violated).map(|entry| entry.origin)
     }
 }

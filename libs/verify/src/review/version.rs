@@ -1,5 +1,5 @@
-//! Judges a migration like a contract. Wherever the switch falls, the new version may bring in no violation of a goal and
-//! no deadlock, and must go on producing.
+//! Judges a migration like a contract. Wherever the switch falls, the new version may bring in no violation of a goal
+//! and no deadlock, and must go on producing.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ fn watched(goal: &Goal, flat: &FlatSystem) -> impl Iterator<Item = BlockId> + us
     goal.events(flat).into_iter().map(|port| port.block)
 }
 
-/// Whether each monitor of the project's own says what its goal does.
+/// Checks that each monitor of the project's own says what its goal does.
 pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
     let mut review = Review::valid(String::new());
     let goals: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| goal.reference.is_some()).collect();
@@ -34,9 +34,9 @@ pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
     let verifier = Verifier::new(plant, &configuration, Options { limits, ..Options::default() });
     for goal in goals {
         for Finding { verdict, reason, counterexample, extent, obstacle, .. } in verifier.audit(goal, false).findings {
-            review.states += extent.map_or(0, |own| own.states);
+            review.states += extent.map_or(0, |extent| extent.states);
             if verdict != Verdict::Valid && review.verdict != Verdict::Invalid {
-                let steps = counterexample.into_iter().flat_map(|own| own.lines).map(|line| format!(", {}", line.text));
+                let steps = counterexample.into_iter().flat_map(|run| run.lines).map(|line| format!(", {}", line.text));
                 let run = if verdict == Verdict::Invalid {
                     ": from a cold start".to_owned() + &steps.collect::<String>()
                 } else {
@@ -50,8 +50,8 @@ pub fn review_monitors(plant: &Plant, limits: Limits) -> Review {
     review
 }
 
-/// The blocks of the new version for which the manifest has changed something: their tasks, what a restart keeps of them,
-/// or how they talk to equipment.
+/// The blocks of the new version for which the manifest has changed something: their tasks, what a restart keeps of
+/// them, or how they talk to equipment.
 fn resettled(migration: &Migration) -> Vec<BlockId> {
     let [old, new] = [&migration.old, &migration.new].map(|plant| plant.program.boundary().traits());
     let differs =
@@ -63,7 +63,7 @@ fn resettled(migration: &Migration) -> Vec<BlockId> {
 fn affected(migration: &Migration, new: &Configuration) -> Blocks {
     let (difference, flat) = (&migration.difference, migration.new.flat());
     let stopped = migration.stopped().filter_map(|id| difference.stays_as(id));
-    let rewired = difference.removed.iter().filter_map(|own| difference.successors[own.to.block.index()]);
+    let rewired = difference.removed.iter().filter_map(|connection| difference.successors[connection.to.block.index()]);
     let replaced = flat.ids().filter(|id| !difference.is_kept(*id));
     Influence::new([&new.program; 2]).reached_from(replaced.chain(stopped).chain(rewired).chain(resettled(migration)))
 }
@@ -115,15 +115,17 @@ impl<'a> Question<'a> {
         }
         let affected = affected(migration, new);
         let looped = affected.contains(&true).then(|| Waits::new(&old.program).event_loops()).into_iter().flatten();
-        let loops = looped.filter_map(|own| Some([own, successors[own.index()].filter(|own| affected[own.index()])?]));
+        let loops = looped.filter_map(|block| {
+            Some([block, successors[block.index()].filter(|successor| affected[successor.index()])?])
+        });
         let earlier = achievements(&migration.old);
-        let paired = |own: Achievement| Some([earlier.iter().find(|other| other.name == own.name)?.clone(), own]);
+        let paired = |later: Achievement| Some([earlier.iter().find(|other| other.name == later.name)?.clone(), later]);
         let mut achievements: Vec<[Achievement; 2]> =
             achievements(&migration.new).into_iter().filter_map(paired).collect();
-        if achievements.iter().any(|own| own[1].kind == Kind::Merit) {
-            achievements.retain(|own| own[1].kind == Kind::Merit);
+        if achievements.iter().any(|pair| pair[1].kind == Kind::Merit) {
+            achievements.retain(|pair| pair[1].kind == Kind::Merit);
         }
-        achievements.retain(|own| affected[own[1].deed.event.block.index()]);
+        achievements.retain(|pair| affected[pair[1].deed.event.block.index()]);
         Question { migration, configurations, goals, loops: loops.collect(), achievements }
     }
 
@@ -134,8 +136,8 @@ impl<'a> Question<'a> {
     fn scope(&self, side: usize, seeds: Vec<BlockId>) -> Scope {
         let program = &self.configurations[side].program;
         let watched = self.goals.iter().flat_map(|goal| watched(goal[side], program.flat()));
-        let deeds: Vec<_> = self.achievements.iter().map(|own| own[side].deed).collect();
-        let active = self.loops.iter().map(|own| own[side]).chain(deeds.iter().map(|own| own.event.block));
+        let deeds: Vec<_> = self.achievements.iter().map(|pair| pair[side].deed).collect();
+        let active = self.loops.iter().map(|pair| pair[side]).chain(deeds.iter().map(|deed| deed.event.block));
         let kept = Influence::new([program; 2]).upstream(watched.chain(active).chain(seeds));
         let goals = self.goals.iter().map(|goal| goal[side].name.clone()).collect();
         let lens = Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() };
@@ -168,7 +170,7 @@ impl<'a> Question<'a> {
 
     fn opens_a_loop(&self) -> bool {
         let looped = Waits::new(&self.configurations[1].program).event_loops();
-        self.loops.iter().any(|own| looped.binary_search(&own[1]).is_err())
+        self.loops.iter().any(|pair| looped.binary_search(&pair[1]).is_err())
     }
 
     fn trial<'b>(&'b self, present: Option<&'b [u64]>, limits: &'b Limits) -> Trial<'b> {
@@ -181,7 +183,8 @@ impl<'a> Question<'a> {
             Stake { name: goal.name.clone(), standard, to_cure: false }
         };
         let loops = self.loops.iter().map(|blocks| Duty::of_loop(new, *blocks));
-        let duties = loops.chain(self.achievements.iter().enumerate().map(|(at, own)| own[1].duty(at, true))).collect();
+        let duties =
+            loops.chain(self.achievements.iter().enumerate().map(|(at, pair)| pair[1].duty(at, true))).collect();
         let (stakes, moment) = (self.goals.iter().map(stake).collect(), Moment::Any(present));
         Trial { transition: self, device: None, moment, stakes, duties, generated: false, retimed: true, limits }
     }
@@ -207,10 +210,15 @@ impl Transition for Question<'_> {
                 .filter(|id| later.kept[id.index()])
                 .filter_map(|id| migration.difference.origins[id.index()]);
             let carried = later.slice.variables(flat).filter_map(|variable| migration.source_of(variable));
-            let seeds = origins.chain(transformed().map(|own| own.0)).collect();
+            let seeds = origins.chain(transformed().map(|variable| variable.0)).collect();
             Scope { needed: carried.chain(transformed()).collect(), ..self.scope(0, seeds) }
         };
-        Model::pair(self.configurations.map(|own| &*own.program), earlier, &self.scope(1, Vec::new()), recipe)
+        Model::pair(
+            self.configurations.map(|configuration| &*configuration.program),
+            earlier,
+            &self.scope(1, Vec::new()),
+            recipe,
+        )
     }
 
     /// Devices switch when no message is under way between them.
@@ -219,7 +227,7 @@ impl Transition for Question<'_> {
         let fresh = Stage::new(self.migration.clone(), None, [&running(old, before.model), &running(new, after.model)]);
         let blank = Machine::new(before.model.program.clone());
         for (from, point) in
-            states.iter().map(|state| (*state, before.point(*state))).filter(|own| own.1.is_drained(before.model))
+            states.iter().map(|state| (*state, before.point(*state))).filter(|state| state.1.is_drained(before.model))
         {
             let (mut paused, mut stage, origin) = (blank.clone(), fresh.clone(), Origin::Switch(from));
             point.put(before.model, &mut paused);
@@ -241,7 +249,8 @@ pub fn is_harmless(migration: &Arc<Migration>, configurations: [&Configuration; 
     Question::new(migration, configurations).is_empty()
 }
 
-/// The configurations are those of all devices together, and `present` is the memory of the old, if it runs.
+/// Judges a migration to a new version. The configurations are those of all devices together, and `present` is the
+/// memory of the old, if it runs.
 pub fn review_migration(
     migration: &Arc<Migration>,
     [old, new]: [&Configuration; 2],
@@ -249,7 +258,8 @@ pub fn review_migration(
     limits: Limits,
 ) -> Review {
     let question = Question::new(migration, [old, new]);
-    let monitors = || Some(review_monitors(&migration.new, limits.clone())).filter(|own| own.verdict != Verdict::Valid);
+    let monitors =
+        || Some(review_monitors(&migration.new, limits.clone())).filter(|review| review.verdict != Verdict::Valid);
     let mut review = match trespass(&migration.new, &new.enforcers, Cause::Operator).or_else(monitors) {
         Some(refusal) => refusal,
         None => question.answer(present.as_deref(), &limits).unwrap_or_else(Review::unknown),

@@ -34,7 +34,8 @@ pub(super) fn end_of(port: Port) -> (BlockId, Side) {
     (port.block, if port.kind.is_input() { Side::In } else { Side::Out })
 }
 
-/// Whether what a block sends has nothing to do with what it gets. That is so for a pin whose confirmations are not counted.
+/// Whether what a block sends has nothing to do with what it gets. That is so for a pin whose confirmations are not
+/// counted.
 fn is_two_sided(program: &Program, scope: &Scope, block: BlockId) -> bool {
     let is_counted = |route: &Route| matches!(route, Route::Answer(handshake) if handshake.request.block == block);
     let is_enforced = program.attachments().any(|attached| attached.events.iter().any(|event| event.block == block));

@@ -114,19 +114,19 @@ pub(crate) struct Lens {
 impl Lens {
     /// The variables that it reads, each as a block and an offset.
     pub(super) fn variables<'a>(&'a self, program: &'a Program) -> impl Iterator<Item = (BlockId, u32)> + 'a {
-        let values = self.deeds.iter().filter_map(|own| own.setting.port());
-        values.map(|own| (own.block, program.address(own) - program.base(own.block))).chain(self.atoms.variables())
+        let values = self.deeds.iter().filter_map(|deed| deed.setting.port());
+        values.map(|port| (port.block, program.address(port) - program.base(port.block))).chain(self.atoms.variables())
     }
 
     /// The input events that it must be told of.
     pub(super) fn samplings<'a>(&'a self, flat: &'a FlatSystem) -> impl Iterator<Item = Port> + 'a {
         let sampling = self.atoms.inputs.iter().flat_map(|input| flat.carriers(*input));
-        let deeds = self.deeds.iter().map(|own| own.event).filter(|own| own.kind.is_input());
+        let deeds = self.deeds.iter().map(|deed| deed.event).filter(|event| event.kind.is_input());
         sampling.chain(self.atoms.arrivals.iter().copied()).chain(deeds)
     }
 
     pub(super) fn names(&self, event: Port) -> bool {
-        self.atoms.of_event(event) != 0 || self.deeds.iter().any(|own| own.event == event)
+        self.atoms.of_event(event) != 0 || self.deeds.iter().any(|deed| deed.event == event)
     }
 }
 
@@ -185,8 +185,14 @@ impl<'a> Recorder<'a> {
     }
 
     fn note_deeds(&mut self, event: &Sent) {
-        self.marks
-            .extend(self.lens.deeds.iter().enumerate().filter(|own| own.1.is_done(event)).map(|own| Mark::Done(own.0)));
+        self.marks.extend(
+            self.lens
+                .deeds
+                .iter()
+                .enumerate()
+                .filter(|numbered| numbered.1.is_done(event))
+                .map(|numbered| Mark::Done(numbered.0)),
+        );
     }
 
     fn sender(&mut self, block: BlockId) {
@@ -199,14 +205,14 @@ impl<'a> Recorder<'a> {
 impl Witness for Recorder<'_> {
     /// An output event is a step once it is sent, and so is an input event whose arrival is watched.
     fn stimulated(&mut self, stimulus: &Stimulus, memory: &[u64]) {
-        if self.spells() && stimulus.events.iter().all(|own| own.kind.is_input()) {
-            let events = stimulus.events.iter().copied().filter(|own| !self.lens.atoms.arrivals.contains(own));
+        if self.spells() && stimulus.events.iter().all(|event| event.kind.is_input()) {
+            let events = stimulus.events.iter().copied().filter(|event| !self.lens.atoms.arrivals.contains(event));
             self.step(&Vec::from_iter(events), memory);
         }
     }
 
     fn restarted(&mut self, memory: &[u64]) {
-        self.marks.retain(|own| !matches!(own, Mark::Letter(_)));
+        self.marks.retain(|mark| !matches!(mark, Mark::Letter(_)));
         self.pause(memory);
         self.pause(memory);
     }
@@ -251,6 +257,7 @@ impl Observer for Recorder<'_> {
     }
 
     fn goal(&mut self, _: Time, name: &str, violated: bool) {
-        self.marks.extend(self.lens.goals.iter().position(|own| own == name).map(|goal| Mark::Verdict(goal, violated)));
+        self.marks
+            .extend(self.lens.goals.iter().position(|goal| goal == name).map(|goal| Mark::Verdict(goal, violated)));
     }
 }

@@ -109,7 +109,8 @@ impl Harvest {
 }
 
 impl Worker<'_> {
-    /// Collects the successors of some states. `go_on` is asked now and then, since slow chains can make that take minutes.
+    /// Collects the successors of some states. `go_on` is asked now and then, since slow chains can make that take
+    /// minutes.
     fn expand(&mut self, states: Range<u32>, known: &Store, all: bool, go_on: &impl Fn() -> Result<(), Obstacle>) {
         let Worker { walker, harvest } = self;
         let mut expand = |from: u32| {
@@ -130,8 +131,8 @@ pub(crate) struct Space<'a> {
     states: Store,
     /// The state and the step by which each state was first reached. For a root, [`NONE`] and its position in `roots`.
     parents: Vec<(u32, u32)>,
-    /// The chains that start in no state, and those of restarts, each with its position in `chains` and the state that it
-    /// leads to. A restart is no edge, since nobody can count on one to get a plant going again.
+    /// The chains that start in no state, and those of restarts, each with its position in `chains` and the state that
+    /// it leads to. A restart is no edge, since nobody can count on one to get a plant going again.
     pub(crate) roots: Vec<(Origin, u32, u32)>,
     restarts: HashSet<(u32, u32), FixedState>,
     /// Both are empty unless edges are kept.
@@ -221,12 +222,12 @@ impl<'a> Space<'a> {
     /// Whether a chain can come back to a state that it has been in. It needs all edges.
     pub(crate) fn goes_round(&self) -> bool {
         let components = (!self.busy.is_empty()).then(|| self.graph.components(|state| self.is_busy(state)));
-        components.is_some_and(|own| self.busy.keys().any(|state| own.is_on_cycle(&self.graph, *state)))
+        components.is_some_and(|components| self.busy.keys().any(|state| components.is_on_cycle(&self.graph, *state)))
     }
 
     /// Whether a step that the plant takes by itself can break an assumption.
     pub(crate) fn is_contradicted(&self) -> bool {
-        self.workers.iter().any(|own| own.walker.contradicted)
+        self.workers.iter().any(|worker| worker.walker.contradicted)
     }
 
     pub(crate) fn into_states(self) -> Store {
@@ -249,8 +250,8 @@ impl<'a> Space<'a> {
         workers
     }
 
-    /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine. The timers
-    /// of the `earlier` state go on running.
+    /// Lets the chain that `begin` starts run on, and adds the state after it. `begin` may exchange the machine. The
+    /// timers of the `earlier` state go on running.
     pub(crate) fn enter(
         &mut self,
         origin: Origin,
@@ -297,14 +298,14 @@ impl<'a> Space<'a> {
             let limits = self.limits;
             let go_on = &|| limits.ask_watch(known.len(), bytes);
             std::thread::scope(|scope| {
-                let (own, helpers) = workers[..threads].split_at_mut(1);
+                let (first, helpers) = workers[..threads].split_at_mut(1);
                 for (states, helper) in (1..).map(share).zip(helpers) {
                     let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
                     builder
                         .spawn_scoped(scope, move || helper.expand(states, known, all, go_on))
                         .map_err(|error| error.to_string())?;
                 }
-                own[0].expand(share(0), known, all, go_on);
+                first[0].expand(share(0), known, all, go_on);
                 Ok::<(), Obstacle>(())
             })?;
             for worker in &mut workers[..threads] {
@@ -345,20 +346,20 @@ impl<'a> Space<'a> {
         sought: &dyn Fn(&[Mark]) -> bool,
     ) -> Result<bool, Obstacle> {
         for Arrival { from, label: Label { step, chain }, to, stop } in harvest.arrivals.drain(..) {
-            let (origin, own) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
+            let (origin, marks) = (root.unwrap_or(Origin::Step { from, step }), &harvest.chains[chain as usize]);
             let restarts = root.is_none() && self.model.is_restart(step);
             let (to, new) = to.map_or_else(|(hash, at)| self.states.insert(hash, &harvest.bytes[at]), |to| (to, false));
             if new {
                 self.parents.push((from, if root.is_some() { self.roots.len() as u32 } else { step }));
             }
             if chain as usize == harvest.merged.len() {
-                let (position, unseen) = self.chains.insert_full(own.clone());
+                let (position, unseen) = self.chains.insert_full(marks.clone());
                 harvest.merged.push(position as u32);
                 self.firsts.extend(unseen.then_some(origin));
-                self.chain_bytes += 64 + size_of_val(&own[..]) * (1 + usize::from(unseen));
-                if sought(own) {
+                self.chain_bytes += 64 + size_of_val(&marks[..]) * (1 + usize::from(unseen));
+                if sought(marks) {
                     return Ok(true);
-                } else if own.contains(&Mark::Overflow) {
+                } else if marks.contains(&Mark::Overflow) {
                     self.runaway = Some(origin);
                     return Err(Obstacle::Overflow);
                 }
@@ -414,8 +415,8 @@ impl<'a> Space<'a> {
     }
 }
 
-/// A memory does not say what time it is. So its timers count from the earliest moment that it can be, which is when the
-/// first of them to be due was started.
+/// A memory does not say what time it is. So its timers count from the earliest moment that it can be, which is when
+/// the first of them to be due was started.
 fn from_now(model: &Model, mut memory: Vec<u64>) -> Vec<u64> {
     let program = &model.program;
     if memory.len() == program.memory_words() {

@@ -16,11 +16,12 @@ use crate::grounds::{Assumption, Obstacle, listed};
 /// How much of the blocks' data a model has. A decision that depends on other data can go either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Data {
+    /// The model has all data that matters.
     #[default]
     Exact,
-    /// Boolean variables and ECC states.
+    /// The model has the Boolean variables and the ECC states.
     Booleans,
-    /// ECC states alone.
+    /// The model has the ECC states alone.
     States,
 }
 
@@ -33,7 +34,8 @@ pub(crate) enum Queues {
     Loose,
     /// While a lane holds more than so many, nothing happens but its deliveries. The plant can make every run.
     Bounded(usize),
-    /// What a lane gets beyond so many may arrive in any order, and any number of times. No run of the plant is missing.
+    /// What a lane gets beyond so many may arrive in any order, and any number of times. No run of the plant is
+    /// missing.
     Flooded(usize),
 }
 
@@ -78,9 +80,10 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    /// Nothing happens but these events, at any time. Monitors also hear the `watched` events that they are connected to.
+    /// Nothing happens but these events, at any time. Monitors also hear the `watched` events that they are connected
+    /// to.
     pub(crate) fn chaos(program: &Program, events: Vec<Port>, watched: impl Iterator<Item = Port>) -> Scope {
-        let overheard: Vec<Port> = watched.filter(|own| own.kind.is_input() && !events.contains(own)).collect();
+        let overheard: Vec<Port> = watched.filter(|event| event.kind.is_input() && !events.contains(event)).collect();
         let kept =
             program.flat().ids().map(|id| events.iter().chain(&overheard).any(|event| event.block == id)).collect();
         Scope { kept, alone: true, unruly: events, overheard, ends_at_long_chains: true, ..Scope::default() }
@@ -106,7 +109,7 @@ impl Scope {
 
     /// The names of the assumptions that are about its blocks.
     fn assumptions<'a>(&self, program: &'a Program) -> Vec<&'a str> {
-        let inside = |own: &&_| !self.alone && attached_ports(own).all(|port| self.kept[port.block.index()]);
+        let inside = |monitor: &&_| !self.alone && attached_ports(monitor).all(|port| self.kept[port.block.index()]);
         let names = assumed(program).filter(inside).map(|monitor| &*monitor.name);
         names.filter(|name| !self.doubted.iter().any(|doubted| doubted == name)).collect()
     }
@@ -126,7 +129,8 @@ impl Scope {
     /// Whether it can make a difference that an event is sent.
     fn hears(&self, program: &Program, slice: &Slice, event: Port) -> bool {
         let flat = program.flat();
-        let is_attached = |port| program.attachments().any(|own| attached_ports(own).any(|own| own == port));
+        let is_attached =
+            |port| program.attachments().any(|attachment| attached_ports(attachment).any(|attached| attached == port));
         self.heard.contains(&event)
             || matches!(self.lens.sight, Sight::Steps | Sight::Events(_))
             || self.lens.names(event)
@@ -162,10 +166,11 @@ pub(crate) struct Model {
     pub(crate) assumptions: Vec<Assumption>,
 }
 
-/// Whether a confirmation comes only when it is owed. One whose request the environment can send at will is always owed.
+/// Whether a confirmation comes only when it is owed. One whose request the environment can send at will is always
+/// owed.
 fn is_earned(program: &Program, handshake: &Handshake) -> bool {
     let (boundary, request) = (program.boundary(), handshake.request);
-    let is_entry = || !boundary.sealed && program.flat().entries.iter().any(|own| own.ports.contains(&request));
+    let is_entry = || !boundary.sealed && program.flat().entries.iter().any(|entry| entry.ports.contains(&request));
     !handshake.announces && (boundary.actuators.contains(&request) || boundary.joins(request.block) || !is_entry())
 }
 
@@ -196,11 +201,16 @@ impl Model {
         }
         let surrounded = queues != Queues::Absent && !scope.alone;
         let is_inert = |block| kept[BlockId::index(block)] && plant.flat().block(block).ty.definition.body.is_inert();
-        let handshakes = plant.boundary().handshakes.iter().filter(|own| surrounded && is_inert(own.request.block));
-        let (heard, unheard): (BTreeSet<Port>, _) =
-            handshakes.clone().map(|own| own.confirmation).partition(|own| scope.hears(&program, &slice, *own));
+        let handshakes =
+            plant.boundary().handshakes.iter().filter(|handshake| surrounded && is_inert(handshake.request.block));
+        let (heard, unheard): (BTreeSet<Port>, _) = handshakes
+            .clone()
+            .map(|handshake| handshake.confirmation)
+            .partition(|confirmation| scope.hears(&program, &slice, *confirmation));
         let loosened = queues == Queues::Loose
-            && handshakes.into_iter().any(|own| heard.contains(&own.confirmation) && is_earned(plant, own));
+            && handshakes
+                .into_iter()
+                .any(|handshake| heard.contains(&handshake.confirmation) && is_earned(plant, handshake));
         let environment = Environment { program: &program, slice: &slice, scope, queues, timed, unheard: &unheard };
         let Repertoire { steps, tried, sampled } = environment.repertoire()?;
         let timed = timed && !slice.timers.is_empty();
@@ -214,14 +224,14 @@ impl Model {
         program.memoise();
         let program = Arc::new(program);
         let mut model = Model {
-            exact: exact.map_or_else(|| program.clone(), |own| Arc::new(own.0)),
+            exact: exact.map_or_else(|| program.clone(), |unabstracted| Arc::new(unabstracted.0)),
             program,
             layout: Layout::new(&slice),
             lens: lens.clone(),
             kept: kept.clone(),
             alone: scope.alone,
             ends_at_long_chains: scope.ends_at_long_chains,
-            assumptions: scope.assumptions(plant).into_iter().map(|own| Assumption::Stated(own.to_owned())).collect(),
+            assumptions: scope.assumptions(plant).into_iter().map(|name| Assumption::Stated(name.to_owned())).collect(),
             slice,
             steps,
             surroundings,
@@ -268,7 +278,7 @@ impl Model {
         let inputs = blocks.flat_map(|id| flat.ports_of(id, PortKind::Input));
         let constant = inputs
             .filter(|port| is_open(flat, *port) && self.slice.depends_on(program, *port) && !written.contains(port));
-        let entered = flat.entries.iter().flat_map(|own| &own.ports).any(|port| is_kept(port.block));
+        let entered = flat.entries.iter().flat_map(|entry| &entry.ports).any(|port| is_kept(port.block));
         let lanes = || program.lanes().iter();
         let name = |block: BlockId| flat.block(block).name.clone();
         let clients = lanes().filter_map(|lane| match &lane.route {
@@ -304,7 +314,7 @@ impl Model {
     /// A step in words. They are the same in every model that has the step.
     pub(crate) fn describe(&self, step: u32) -> String {
         match (self.steps.get(step as usize), self.errand(step)) {
-            (Some(own), _) => own.describe(self.program.flat()),
+            (Some(outside), _) => outside.describe(self.program.flat()),
             (_, Some(errand)) => errand.describe(&self.program),
             _ if step == CONTINUE => "the chain goes on".to_owned(),
             _ => "nothing happens".to_owned(),
@@ -317,8 +327,15 @@ fn connect(program: &mut Program, kept: &[bool], slice: &Slice, tracked: Option<
     let flat = program.flat();
     let outputs = flat.ids().filter(|id| kept[id.index()]).flat_map(|id| flat.ports_of(id, PortKind::Output));
     let matter: BTreeSet<Port> = outputs.filter(|port| slice.depends_on(program, *port)).collect();
-    let earned = program.boundary().handshakes.iter().filter(|own| is_earned(program, own)).map(|own| own.confirmation);
-    let earned: BTreeSet<Port> = earned.filter(|own| tracked.is_some_and(|tracked| tracked.contains(own))).collect();
-    let (matters, tracks) = (|port| matter.contains(&port), |own: &Handshake| earned.contains(&own.confirmation));
+    let earned = program
+        .boundary()
+        .handshakes
+        .iter()
+        .filter(|handshake| is_earned(program, handshake))
+        .map(|handshake| handshake.confirmation);
+    let earned: BTreeSet<Port> =
+        earned.filter(|confirmation| tracked.is_some_and(|tracked| tracked.contains(confirmation))).collect();
+    let (matters, tracks) =
+        (|port| matter.contains(&port), |handshake: &Handshake| earned.contains(&handshake.confirmation));
     program.connect_part(Delivery::Stepwise, &Focus { blocks: kept, matters: &matters, tracks: &tracks });
 }

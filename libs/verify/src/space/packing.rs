@@ -28,7 +28,7 @@ impl Layout {
     pub(crate) fn new(slice: &Slice) -> Layout {
         let fields = slice.fields.iter().filter(|field| field.bits > 0);
         let pieces: Vec<Piece> =
-            fields.map(|own| Piece { address: own.address, bits: own.bits, signed: own.signed }).collect();
+            fields.map(|field| Piece { address: field.address, bits: field.bits, signed: field.signed }).collect();
         let width = pieces.iter().map(|piece| piece.bits as usize).sum::<usize>().div_ceil(8);
         let runs = slice.others.chunk_by(|earlier, later| earlier.0 + 1 == later.0);
         let others = runs.map(|run| (run[0].0 as usize, run.iter().map(|(_, word)| *word).collect())).collect();
@@ -48,8 +48,8 @@ impl Layout {
             }
         };
         let (timers, others) = self.pieces.split_at(self.timers);
-        timers.iter().for_each(|own| put(memory[own.address as usize].min(1), 1));
-        others.iter().for_each(|own| put(memory[own.address as usize] & mask(own.bits), own.bits));
+        timers.iter().for_each(|piece| put(memory[piece.address as usize].min(1), 1));
+        others.iter().for_each(|piece| put(memory[piece.address as usize] & mask(piece.bits), piece.bits));
         out.extend(pending.to_le_bytes());
         out.truncate(self.width);
     }
@@ -90,7 +90,7 @@ pub(crate) fn append(numbers: impl IntoIterator<Item = u64>, out: &mut Vec<u8>) 
 }
 
 pub(crate) fn numbers(bytes: &[u8]) -> impl Iterator<Item = u64> {
-    let number = |own: &[u8]| own.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f));
+    let number = |digits: &[u8]| digits.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f));
     bytes.split_inclusive(|byte| *byte < 0x80).map(number)
 }
 
@@ -103,9 +103,9 @@ mod tests {
     #[test]
     fn words_of_any_widths_come_back_as_they_were() {
         proptest!(waterbear_sketch::seeded(300), |(parts in prop::collection::vec((1..=64u32, any::<bool>(), any::<u64>()), 0..12))| {
-            let pieces: Vec<Piece> = (0..).zip(&parts).map(|(address, own)| Piece { address, bits: own.0, signed: own.1 }).collect();
+            let pieces: Vec<Piece> = (0..).zip(&parts).map(|(address, part)| Piece { address, bits: part.0, signed: part.1 }).collect();
             let cut = |(bits, signed, word): &(u32, bool, u64)| if *signed { (*word as i64 >> (64 - bits)) as u64 } else { word >> (64 - bits) };
-            let (memory, width) = (Vec::from_iter(parts.iter().map(cut)), parts.iter().map(|own| own.0 as usize).sum::<usize>().div_ceil(8));
+            let (memory, width) = (Vec::from_iter(parts.iter().map(cut)), parts.iter().map(|part| part.0 as usize).sum::<usize>().div_ceil(8));
             let (layout, mut state) = (Layout { timers: 0, pieces, others: Vec::new(), width }, Vec::new());
             layout.pack(&memory, &mut state);
             prop_assert_eq!(Vec::from_iter(layout.unpack(&state)), memory);

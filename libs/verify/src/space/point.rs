@@ -11,7 +11,8 @@ use super::model::{Model, Queues};
 use super::packing::{append, numbers};
 use super::zone::Zone;
 
-/// Each chain runs at this time. A timer's word is then [`UNTOUCHED`], or [`DUE`] plus the duration it was started with.
+/// Each chain runs at this time. A timer's word is then [`UNTOUCHED`], or [`DUE`] plus the duration it was started
+/// with.
 pub(crate) const NOW: Time = Time(1);
 pub(crate) const UNTOUCHED: u64 = 1;
 pub(crate) const DUE: u64 = 2;
@@ -86,7 +87,7 @@ impl Point {
         self.middle = rest.peek().is_some().then(|| {
             let (notes, frames) = (counted(&mut rest), counted(&mut rest));
             let frames: Vec<Frame> =
-                frames.chunks(2).map(|own| Frame { rank: own[0] as usize, floor: own[1] as usize }).collect();
+                frames.chunks(2).map(|pair| Frame { rank: pair[0] as usize, floor: pair[1] as usize }).collect();
             self.transit.suspended.extend(frames.iter().skip(1).map(|_| counted(&mut rest)));
             Middle { notes, frames, backlog: rest.collect() }
         });
@@ -96,7 +97,7 @@ impl Point {
     pub(crate) fn put(&self, model: &Model, machine: &mut Machine) {
         model.layout.load(self.words.iter().copied(), machine, NOW);
         machine.transit_mut().clone_from(&self.transit);
-        self.middle.iter().for_each(|own| machine.take_up(&own.backlog));
+        self.middle.iter().for_each(|middle| machine.take_up(&middle.backlog));
     }
 
     pub(crate) fn is_busy(&self) -> bool {
@@ -112,14 +113,15 @@ impl Point {
     pub(crate) fn is_drained(&self, model: &Model) -> bool {
         let mut lanes = model.program.lanes().iter().zip(&self.transit.lanes);
         lanes.all(|(lane, waiting)| {
-            matches!(lane.route, Route::Answer(_)) || waiting.front().is_none_or(|own| is_flood(own))
+            matches!(lane.route, Route::Answer(_)) || waiting.front().is_none_or(|message| is_flood(message))
         })
     }
 
-    /// What must happen some time: the positions of the timers that run, and after those of the lanes that hold something.
+    /// What must happen some time: the positions of the timers that run, and after those of the lanes that hold
+    /// something.
     pub(crate) fn debts(&self) -> impl Iterator<Item = usize> {
-        let owed = self.transit.lanes.iter().map(|own| own.front().is_some_and(|own| !is_flood(own)));
-        self.clocks.iter().map(Option::is_some).chain(owed).enumerate().filter(|own| own.1).map(|own| own.0)
+        let owed = self.transit.lanes.iter().map(|waiting| waiting.front().is_some_and(|message| !is_flood(message)));
+        self.clocks.iter().map(Option::is_some).chain(owed).enumerate().filter(|debt| debt.1).map(|debt| debt.0)
     }
 }
 
@@ -129,7 +131,8 @@ pub(super) fn is_crowded(model: &Model, lane: usize, waiting: &VecDeque<Vec<u64>
         Queues::Bounded(most) | Queues::Flooded(most) => most,
         Queues::Absent | Queues::Loose => 2,
     };
-    !model.surroundings.patient.contains(&lane) && (waiting.len() > most || waiting.iter().any(|own| is_flood(own)))
+    !model.surroundings.patient.contains(&lane)
+        && (waiting.len() > most || waiting.iter().any(|message| is_flood(message)))
 }
 
 /// Forgets the order and the number of what a crowded lane holds beyond its first messages.
@@ -137,8 +140,8 @@ fn flood(route: &Route, waiting: &mut VecDeque<Vec<u64>>) {
     if matches!(route, Route::Answer(_)) {
         return *waiting = [FLOOD.to_vec()].into();
     }
-    let exact = waiting.iter().position(|own| is_flood(own)).unwrap_or(waiting.len() - 1);
-    let mut rest: Vec<Vec<u64>> = waiting.drain(exact..).filter(|own| !is_flood(own)).collect();
+    let exact = waiting.iter().position(|message| is_flood(message)).unwrap_or(waiting.len() - 1);
+    let mut rest: Vec<Vec<u64>> = waiting.drain(exact..).filter(|message| !is_flood(message)).collect();
     rest.sort();
     rest.dedup();
     waiting.extend([FLOOD.to_vec()].into_iter().chain(rest));
@@ -148,11 +151,11 @@ fn flood(route: &Route, waiting: &mut VecDeque<Vec<u64>>) {
 pub(super) fn append_lanes(model: &Model, transit: &mut Transit, out: &mut Vec<u8>) -> bool {
     let mut crowded = false;
     for (position, (lane, waiting)) in model.program.lanes().iter().zip(&mut transit.lanes).enumerate() {
-        let own = is_crowded(model, position, waiting);
-        if own && !matches!(model.queues, Queues::Bounded(_)) {
+        let is_full = is_crowded(model, position, waiting);
+        if is_full && !matches!(model.queues, Queues::Bounded(_)) {
             flood(&lane.route, waiting);
         }
-        crowded |= own;
+        crowded |= is_full;
         append([waiting.len() as u64], out);
         waiting.iter().for_each(|message| append_counted(message, out));
     }
@@ -164,7 +167,7 @@ pub(super) fn append_lanes(model: &Model, transit: &mut Transit, out: &mut Vec<u
 
 pub(super) fn append_middle(machine: &Machine, notes: &[u64], frames: &[Frame], out: &mut Vec<u8>) {
     append_counted(notes, out);
-    append_counted(&Vec::from_iter(frames.iter().flat_map(|own| [own.rank as u64, own.floor as u64])), out);
-    machine.transit().suspended.iter().for_each(|own| append_counted(own, out));
+    append_counted(&Vec::from_iter(frames.iter().flat_map(|frame| [frame.rank as u64, frame.floor as u64])), out);
+    machine.transit().suspended.iter().for_each(|backlog| append_counted(backlog, out));
     append(machine.backlog(), out);
 }

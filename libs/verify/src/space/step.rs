@@ -19,10 +19,12 @@ pub(crate) const CONTINUE: u32 = u32::MAX - 1;
 /// In the place of a step's position: nothing happens for a while.
 pub(crate) const WAIT: u32 = u32::MAX;
 
+/// What can start a chain in a model.
 #[derive(Clone, Debug)]
 pub enum Step {
+    /// This timer fires.
     Timer(BlockId),
-    /// With its line of an input file, less the time.
+    /// The environment sends a stimulus. The text is its line of an input file, less the time.
     Environment(String, Stimulus),
 }
 
@@ -38,24 +40,24 @@ pub(crate) fn is_open(flat: &FlatSystem, port: Port) -> bool {
 /// The open inputs of the blocks that an entry reaches, and of its subapplication. Those that one input of a
 /// subapplication leads to share its value. `outermost` has that input for each.
 fn free_inputs(flat: &FlatSystem, entry: &Pin, outermost: &HashMap<Port, &Pin>) -> Vec<Free> {
-    let owner = |name: &str| name.rsplit_once('.').map_or(String::new(), |own| format!("{}.", own.0));
-    let of_subapplication = entry.ports.first().is_none_or(|own| flat.port_name(*own) != entry.name);
+    let owner = |name: &str| name.rsplit_once('.').map_or(String::new(), |parts| format!("{}.", parts.0));
+    let of_subapplication = entry.ports.first().is_none_or(|port| flat.port_name(*port) != entry.name);
     let beside = flat
         .pins
         .iter()
         .take(if of_subapplication { usize::MAX } else { 0 })
         .filter(|pin| owner(&pin.name) == owner(&entry.name));
-    let own = entry.ports.iter().flat_map(|event| flat.ports_of(event.block, PortKind::Input));
-    let open = own
+    let inputs = entry.ports.iter().flat_map(|event| flat.ports_of(event.block, PortKind::Input));
+    let open = inputs
         .chain(beside.flat_map(|pin| pin.ports.iter().copied()))
         .filter(|port| port.kind == PortKind::Input && is_open(flat, *port));
     let mut free: Vec<Free> = Vec::new();
     for port in open {
-        if !free.iter().any(|own| own.1.contains(&port)) {
+        if !free.iter().any(|known| known.1.contains(&port)) {
             let (name, ports) = outermost
                 .get(&port)
                 .map_or_else(|| (flat.port_name(port), vec![port]), |pin| (pin.name.clone(), pin.ports.clone()));
-            let short = name.strip_prefix(&owner(&entry.name)).filter(|own| !own.contains('.'));
+            let short = name.strip_prefix(&owner(&entry.name)).filter(|rest| !rest.contains('.'));
             free.push((short.unwrap_or(&name).to_owned(), ports));
         }
     }
@@ -97,7 +99,7 @@ impl Environment<'_> {
     pub(super) fn repertoire(&self) -> Result<Repertoire, Obstacle> {
         let (flat, scope, mut found) = (self.program.flat(), self.scope, Repertoire::default());
         if let Some(block) = self.slice.clock_reader() {
-            let name = flat.blocks.get(block.index()).map_or("a monitor or an enforcer", |own| &own.name);
+            let name = flat.blocks.get(block.index()).map_or("a monitor or an enforcer", |instance| &instance.name);
             return Err(Obstacle::Clock(name.to_owned()));
         }
         let mut offers = Vec::new();
@@ -107,7 +109,7 @@ impl Environment<'_> {
             offers.extend(self.signals().map(|event| self.sending(event)));
         }
         offers.extend(scope.unruly.iter().map(|event| self.sending(*event)));
-        let free = offers.iter().flat_map(|own| &own.free).flat_map(|own| own.1.iter().copied());
+        let free = offers.iter().flat_map(|offer| &offer.free).flat_map(|choice| choice.1.iter().copied());
         let outside: Vec<Port> = free.chain(scope.extra.iter().flat_map(Step::writes)).collect();
         let mut usage = None;
         for offer in offers {
@@ -121,13 +123,15 @@ impl Environment<'_> {
                 for port in &ports {
                     let lens = &scope.lens;
                     let read = || Usage::new(self.program, self.slice, &lens.atoms, self.timed, &outside);
-                    let (own, exhaustive) = self.domain(*port, &offer, || &*usage.get_or_insert_with(read))?;
+                    let (offered, exhaustive) = self.domain(*port, &offer, || &*usage.get_or_insert_with(read))?;
                     let known = scope.tried.get(&flat.port_name(*port)).into_iter().flatten();
-                    words.extend(own.into_iter().chain(known.filter(|own| own.ty == *ty).map(|own| own.words[0])));
+                    words.extend(
+                        offered.into_iter().chain(known.filter(|value| value.ty == *ty).map(|value| value.words[0])),
+                    );
                     found.sampled = found.sampled.take().or((!exhaustive).then(|| self.obstacle(*port)));
                 }
                 let values: Vec<Value> =
-                    words.into_iter().map(|own| Value { ty: ty.clone(), words: vec![own] }).collect();
+                    words.into_iter().map(|word| Value { ty: ty.clone(), words: vec![word] }).collect();
                 if !values.is_empty() {
                     found.tried.extend(ports.iter().map(|port| (flat.port_name(*port), values.clone())));
                     domains.push((label, ports, values));
@@ -169,8 +173,9 @@ impl Environment<'_> {
     /// The output events of the blocks without behaviour, except those that a channel brings.
     fn signals(&self) -> impl Iterator<Item = Port> {
         let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
-        let is_joined =
-            |event: &Port| self.queues != Queues::Absent && channels.iter().any(|own| own.subscriber.event == *event);
+        let is_joined = |event: &Port| {
+            self.queues != Queues::Absent && channels.iter().any(|channel| channel.subscriber.event == *event)
+        };
         let inert =
             flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
         let events = inert.flat_map(|block| flat.ports_of(block, PortKind::EventOutput));
@@ -201,7 +206,9 @@ impl Environment<'_> {
     ) -> Result<(BTreeSet<u64>, bool), Obstacle> {
         let (ty, handshakes) = (self.program.type_of(port), &self.program.boundary().handshakes);
         let is_certain = || {
-            handshakes.iter().any(|own| own.certain && own.success == Some(port) && offer.events == [own.confirmation])
+            handshakes.iter().any(|handshake| {
+                handshake.certain && handshake.success == Some(port) && offer.events == [handshake.confirmation]
+            })
         };
         Ok(match ty {
             Type::Elementary(Elementary::Bool) if self.queues != Queues::Absent && is_certain() => ([1].into(), true),
@@ -209,11 +216,11 @@ impl Environment<'_> {
             _ if !self.matters(port) => (BTreeSet::new(), true),
             _ if self.scope.booleans_only && port.kind.is_input() => (BTreeSet::new(), true),
             _ if self.scope.booleans_only => return Err(self.obstacle(port)),
-            Type::Enum(own) => ((0..own.values.len() as u64).collect(), true),
-            Type::Elementary(own) => match (usage().thresholds(port), all_words(*own)) {
-                ((thresholds, true), _) => (stretches(*own, &thresholds), true),
+            Type::Enum(enumeration) => ((0..enumeration.values.len() as u64).collect(), true),
+            Type::Elementary(elementary) => match (usage().thresholds(port), all_words(*elementary)) {
+                ((thresholds, true), _) => (stretches(*elementary, &thresholds), true),
                 (_, Some(all)) if offer.free.len() <= 2 => (all, true),
-                _ => (self.samples(ty).into_iter().chain(extremes(*own)).collect(), false),
+                _ => (self.samples(ty).into_iter().chain(extremes(*elementary)).collect(), false),
             },
             _ => (BTreeSet::new(), false),
         })
@@ -225,7 +232,7 @@ impl Environment<'_> {
         let mut constants = Constants::attached(program, |_| true);
         program.flat().ids().filter(|id| kept[id.index()] && !alone).for_each(|id| constants.block(program, id));
         constants.property(&lens.atoms);
-        constants.domain(ty).into_iter().flatten().map(|own| own.words[0]).collect()
+        constants.domain(ty).into_iter().flatten().map(|value| value.words[0]).collect()
     }
 }
 
@@ -242,9 +249,9 @@ fn combinations(offer: &Offer, domains: &[(&String, Vec<Port>, Vec<Value>)]) -> 
             stimulus.values.extend(ports.iter().map(|port| (*port, value.clone())));
             (format!("{line} {label}={value}"), stimulus)
         };
-        choices = domain.iter().flat_map(|value| choices.iter().map(|own| extend(own, value))).collect();
+        choices = domain.iter().flat_map(|value| choices.iter().map(|choice| extend(choice, value))).collect();
     }
-    choices.retain(|own| own.1 != Stimulus::default());
+    choices.retain(|choice| choice.1 != Stimulus::default());
     Ok(choices.into_iter().map(|(line, stimulus)| Step::Environment(line, stimulus)).collect())
 }
 
@@ -255,6 +262,7 @@ impl Step {
         Step::Environment(stimulus.values.iter().fold(flat.port_name(stimulus.events[0]), value), stimulus)
     }
 
+    /// The step in words.
     pub fn describe(&self, flat: &FlatSystem) -> String {
         match self {
             Step::Timer(block) => format!("{} expires", flat.block(*block).name),
@@ -269,6 +277,6 @@ impl Step {
     /// The ports that it gives a value.
     pub(crate) fn writes(&self) -> impl Iterator<Item = Port> {
         let values = if let Step::Environment(_, stimulus) = self { &stimulus.values[..] } else { &[] };
-        values.iter().map(|own| own.0)
+        values.iter().map(|assignment| assignment.0)
     }
 }

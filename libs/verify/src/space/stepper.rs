@@ -85,7 +85,7 @@ impl Stepper {
     pub(crate) fn restore(&mut self, model: &Model) {
         self.from.put(model, &mut self.machine);
         self.frames.clear();
-        self.frames.extend(self.from.middle.iter().flat_map(|own| &own.frames));
+        self.frames.extend(self.from.middle.iter().flat_map(|middle| &middle.frames));
     }
 
     /// Prepares for a chain that starts in no state of this model. The caller sets the machine, and starts the chain.
@@ -93,10 +93,11 @@ impl Stepper {
     pub(crate) fn enter(&mut self, model: &Model, earlier: Option<(&Model, &Point)>) {
         let clock = |timer: &waterbear_model::BlockId| {
             let ((old, point), name) = (earlier?, &model.program.flat().block(*timer).name);
-            point.clocks[old.slice.timers.iter().position(|own| old.program.flat().block(*own).name == *name)?]
+            point.clocks
+                [old.slice.timers.iter().position(|old_timer| old.program.flat().block(*old_timer).name == *name)?]
         };
         self.from.clocks = model.slice.timers.iter().map(clock).collect();
-        self.zone = earlier.and_then(|own| own.1.zone.waited(None, true)).unwrap_or_default();
+        self.zone = earlier.and_then(|state| state.1.zone.waited(None, true)).unwrap_or_default();
         self.frames.clear();
         self.open(model, None);
         self.machine = Machine::new(model.program.clone());
@@ -127,9 +128,9 @@ impl Stepper {
         }
         let is_idle =
             |step: usize| matches!(model.steps.get(step), Some(Step::Timer(_))) && self.from.clocks[step].is_none();
-        found.retain(|own| !is_idle(own.step as usize));
+        found.retain(|choice| !is_idle(choice.step as usize));
         if model.timed {
-            found.retain(|own| own.step == CONTINUE || self.zone_of(model, own.step).is_some());
+            found.retain(|choice| choice.step == CONTINUE || self.zone_of(model, choice.step).is_some());
         }
     }
 
@@ -152,20 +153,23 @@ impl Stepper {
     /// The positions of the timers that can interrupt the machine's chain now.
     fn interrupters<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = usize> + 'a {
         let (flat, next) = (model.program.flat(), self.machine.next_arrival());
-        let tasks =
-            self.frames.last().and_then(|own| model.surroundings.tasks.get(own.floor..own.rank)).unwrap_or_default();
+        let tasks = self
+            .frames
+            .last()
+            .and_then(|frame| model.surroundings.tasks.get(frame.floor..frame.rank))
+            .unwrap_or_default();
         tasks.iter().copied().filter(move |task| {
             let timer = model.slice.timers[*task];
             self.machine.state_of(timer) != 0
-                && next.is_none_or(|own| flat.device_of(own.block) == flat.device_of(timer))
+                && next.is_none_or(|arrival| flat.device_of(arrival.block) == flat.device_of(timer))
         })
     }
 
     /// Notes that a chain begins, which may be a timer's.
     fn open(&mut self, model: &Model, timer: Option<usize>) {
         let tasks = &model.surroundings.tasks;
-        let rank = tasks.iter().position(|own| Some(*own) == timer).unwrap_or(tasks.len());
-        self.frames.last_mut().into_iter().for_each(|own| own.floor = rank + 1);
+        let rank = tasks.iter().position(|task| Some(*task) == timer).unwrap_or(tasks.len());
+        self.frames.last_mut().into_iter().for_each(|frame| frame.floor = rank + 1);
         self.frames.extend((!tasks.is_empty()).then_some(Frame { rank, floor: rank }));
     }
 
@@ -178,15 +182,15 @@ impl Stepper {
         }
         let machine = &mut self.machine;
         match (model.steps.get(step as usize), model.errand(step)) {
-            (Some(own), _) => {
+            (Some(outside), _) => {
                 // A confirmation takes the first of its lane, which must not be the mark of a flood.
-                let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
+                let lane = model.surroundings.gates.get(step as usize).and_then(|gate| gate.takes);
                 let waiting = lane.map(|lane| &mut machine.transit_mut().lanes[lane]);
                 waiting
-                    .filter(|own| own.front().is_some_and(|own| is_flood(own)))
+                    .filter(|queue| queue.front().is_some_and(|message| is_flood(message)))
                     .into_iter()
-                    .for_each(|own| own.push_front(Vec::new()));
-                self.perform(own, witness);
+                    .for_each(|queue| queue.push_front(Vec::new()));
+                self.perform(outside, witness);
             }
             (_, Some(Errand::Deliver(lane))) => {
                 let waiting = &mut machine.transit_mut().lanes[*lane];
@@ -255,7 +259,7 @@ impl Stepper {
             } else if count == 0 || self.machine.choices() == 0 {
                 self.latest = self.machine.next_arrival().or(self.latest);
                 progress = self.machine.run(1, witness);
-                self.frames.last_mut().into_iter().for_each(|own| own.floor = 0);
+                self.frames.last_mut().into_iter().for_each(|frame| frame.floor = 0);
                 if progress == Progress::Idle {
                     continue;
                 }
@@ -280,8 +284,8 @@ impl Stepper {
         let touched = |timer: &usize| {
             self.from.clocks[*timer].is_some() && self.machine.image(model.slice.timers[*timer])[0] != UNTOUCHED
         };
-        let lane = model.surroundings.gates.get(step as usize).and_then(|own| own.takes);
-        (0..self.from.clocks.len()).filter(touched).chain(lane.map(|own| model.slice.timers.len() + own))
+        let lane = model.surroundings.gates.get(step as usize).and_then(|gate| gate.takes);
+        (0..self.from.clocks.len()).filter(touched).chain(lane.map(|lane| model.slice.timers.len() + lane))
     }
 
     /// The state that the machine is in, and whether a lane is crowded. `notes` are kept in the middle of a chain.

@@ -40,7 +40,7 @@ impl Store {
     }
 
     pub(crate) fn find(&self, hash: u64, item: &[u8]) -> Option<u32> {
-        self.table.find(hash, |own| self.get(*own) == item).copied()
+        self.table.find(hash, |number| self.get(*number) == item).copied()
     }
 
     /// Gives its number, and whether it is new.
@@ -55,7 +55,7 @@ impl Store {
         } else if !ends.is_empty() || item.len() != *width {
             ends.extend((ends.len() + 1..=count).map(|at| at * *width).chain([bytes.len()]));
         }
-        table.insert_unique(hash, count as u32, |own| Store::hash(slice(bytes, ends, *width, *own)));
+        table.insert_unique(hash, count as u32, |number| Store::hash(slice(bytes, ends, *width, *number)));
         (count as u32, true)
     }
 }

@@ -27,14 +27,14 @@ impl Errand {
                 Route::Link { from, to } => format!("an event from {from} reaches {to}"),
                 Route::Local(device) => format!("a local message arrives on {device}"),
                 Route::Channel(channel) => {
-                    let own = &program.boundary().channels[*channel];
+                    let channel = &program.boundary().channels[*channel];
                     format!(
                         "a message from {} reaches {}",
-                        name(own.publisher.event.block),
-                        name(own.subscriber.event.block)
+                        name(channel.publisher.event.block),
+                        name(channel.subscriber.event.block)
                     )
                 }
-                Route::Answer(own) => program.flat().port_name(own.confirmation),
+                Route::Answer(handshake) => program.flat().port_name(handshake.confirmation),
             },
         }
     }
@@ -74,23 +74,23 @@ impl Surroundings {
         let (retentive, steadfast): (Vec<&str>, Vec<&str>) =
             devices.iter().partition(|device| retaining.iter().any(|block| flat.device_of(*block) == **device));
         let messages = (0..lanes.len()).filter(|lane| !matches!(lanes[*lane].route, Route::Answer(_)));
-        let alone = retentive.iter().filter(|_| devices.len() > 1).map(|own| Some((*own).to_owned()));
+        let alone = retentive.iter().filter(|_| devices.len() > 1).map(|device| Some((*device).to_owned()));
         let restarts = alone.chain((!retentive.is_empty()).then_some(None)).map(Errand::Restart);
         let errands: Vec<Errand> = messages.map(Errand::Deliver).chain(restarts).collect();
-        let position = |timer: &BlockId| slice.timers.iter().position(|own| own == timer);
+        let position = |timer: &BlockId| slice.timers.iter().position(|other| other == timer);
         let tasks: Vec<usize> = program.boundary().tasks.iter().filter_map(position).collect();
         let ties = devices.len() > 1 || !lanes.is_empty() || !tasks.is_empty();
         let steadfast = steadfast.into_iter().filter(|_| devices.len() > 1).map(str::to_owned).collect();
-        let mut own = Surroundings { errands, tasks, ties, steadfast, ..Surroundings::default() };
+        let mut surroundings = Surroundings { errands, tasks, ties, steadfast, ..Surroundings::default() };
         if !lanes.is_empty() {
             // A restart shows who was ahead, unless it resets all islands but one.
             let forgets = |islands: &Islands| {
                 let ends = retaining.iter().flat_map(|block| [(*block, Side::In), (*block, Side::Out)]);
                 retaining.is_empty() || devices.len() == 1 && islands.are_together(ends)
             };
-            own.set_gates(program, scope, steps, |islands| !timed && forgets(islands));
+            surroundings.set_gates(program, scope, steps, |islands| !timed && forgets(islands));
         }
-        own
+        surroundings
     }
 
     /// `may_wait` says whether senders may be made to wait, given the islands.

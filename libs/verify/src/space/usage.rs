@@ -40,7 +40,7 @@ pub(super) struct Usage<'a> {
 
 /// Whether a conversion keeps the order of values, except where they wrap round.
 fn is_faithful(from: Elementary, to: Elementary) -> bool {
-    let is_number = |own: Elementary| own.is_whole() && own != Elementary::Bool;
+    let is_number = |ty: Elementary| ty.is_whole() && ty != Elementary::Bool;
     from == to || from.widens_to(to) || is_number(from) && is_number(to) && from.bits() <= to.bits()
 }
 
@@ -54,11 +54,16 @@ impl<'a> Usage<'a> {
         let (copies, origins, comparands, consumed) = Default::default();
         let computed = outside.iter().map(|port| node(program, *port)).collect();
         let mut usage = Usage { program, slice, copies, origins, comparands, consumed, computed };
-        let blocks: HashSet<BlockId> = slice.variables(program.flat()).map(|own| own.0).collect();
+        let blocks: HashSet<BlockId> = slice.variables(program.flat()).map(|variable| variable.0).collect();
         blocks.into_iter().for_each(|block| usage.block(block));
         usage.attachments();
         for channel in &program.boundary().channels {
-            channel.publisher.data.iter().zip(&channel.subscriber.data).for_each(|own| usage.connect(*own.0, *own.1));
+            channel
+                .publisher
+                .data
+                .iter()
+                .zip(&channel.subscriber.data)
+                .for_each(|ends| usage.connect(*ends.0, *ends.1));
         }
         for timer in &slice.timers {
             let duration = node(program, Port { block: *timer, kind: PortKind::Input, index: 0 });
@@ -67,7 +72,7 @@ impl<'a> Usage<'a> {
         for reading in &atoms.readings {
             usage.copy(usage.variable(reading.block, reading.offset), (PROPERTY, Area::Block, reading.copy.offset));
         }
-        atoms.code.routines.iter().for_each(|own| usage.statements(PROPERTY, own));
+        atoms.code.routines.iter().for_each(|routine| usage.statements(PROPERTY, routine));
         for atom in &atoms.items {
             if let Atom::Condition(condition) = atom {
                 usage.condition(PROPERTY, condition);
@@ -114,31 +119,31 @@ impl<'a> Usage<'a> {
 
     fn chart(&mut self, block: BlockId) {
         let Some(chart) = self.program.chart(block) else { return };
-        chart.algorithms.iter().chain(&chart.code.routines).for_each(|own| self.statements(block, own));
+        chart.algorithms.iter().chain(&chart.code.routines).for_each(|body| self.statements(block, body));
         let transitions = chart.states.iter().flat_map(|state| &state.transitions);
-        transitions.flat_map(|own| &own.guard).for_each(|own| self.condition(block, own));
+        transitions.flat_map(|transition| &transition.guard).for_each(|guard| self.condition(block, guard));
     }
 
     fn attachments(&mut self) {
         let program = self.program;
-        for (position, own) in program.attachments().enumerate() {
+        for (position, attachment) in program.attachments().enumerate() {
             let block = program.attached_block(position);
             let ports = |kind| -> Vec<Node> {
                 let slots = program.slots(block).filter(|slot| slot.kind == Some(kind));
                 slots.map(|slot| (block, Area::Block, slot.variable.offset)).collect()
             };
             let (inputs, outputs) = (ports(PortKind::Input), ports(PortKind::Output));
-            for (at, port) in own.data.iter().enumerate() {
-                let input = inputs[own.wiring.as_ref().map_or(at, |wiring| wiring.inputs[at])];
+            for (at, port) in attachment.data.iter().enumerate() {
+                let input = inputs[attachment.wiring.as_ref().map_or(at, |wiring| wiring.inputs[at])];
                 if self.matters(input) {
                     self.copy(node(program, *port), input);
                 }
-                if own.role == Role::Enforcer {
+                if attachment.role == Role::Enforcer {
                     self.copy(outputs[at], node(program, *port));
                 }
             }
             self.chart(block);
-            for subject in own.resumption.subjects() {
+            for subject in attachment.resumption.subjects() {
                 if let Subject::Variable(block, offset, value) = subject {
                     self.comparands
                         .entry(self.variable(*block, *offset))
@@ -170,7 +175,7 @@ impl<'a> Usage<'a> {
                 right,
             ) => self.compare(block, *ty, [left, right]).and(None),
             Expr::Binary(_, _, left, right) => {
-                [left, right].into_iter().for_each(|own| self.consume(block, own));
+                [left, right].into_iter().for_each(|operand| self.consume(block, operand));
                 None
             }
             Expr::Unary(_, _, operand) | Expr::Convert(_, _, operand) | Expr::Below(operand, _) => {
@@ -181,15 +186,16 @@ impl<'a> Usage<'a> {
     }
 
     fn compare(&mut self, block: BlockId, ty: Elementary, sides: [&Expr; 2]) -> Option<Vec<Operand>> {
-        match sides.map(|own| self.operands(block, own, Some(ty))) {
+        match sides.map(|side| self.operands(block, side, Some(ty))) {
             [Some(left), Some(right)] => {
-                for (own, other) in [(&left, &right), (&right, &left)] {
-                    variables(own).for_each(|own| self.comparands.entry(own).or_default().extend_from_slice(other));
+                for (side, other) in [(&left, &right), (&right, &left)] {
+                    variables(side)
+                        .for_each(|variable| self.comparands.entry(variable).or_default().extend_from_slice(other));
                 }
                 Some([left, right].concat())
             }
             sides => {
-                self.consumed.extend(sides.iter().flatten().flat_map(|own| variables(own)));
+                self.consumed.extend(sides.iter().flatten().flat_map(|side| variables(side)));
                 None
             }
         }
@@ -237,7 +243,9 @@ impl<'a> Usage<'a> {
                     }
                     self.statements(block, otherwise);
                 }
-                Statement::Loop { body, step } => [body, step].into_iter().for_each(|own| self.statements(block, own)),
+                Statement::Loop { body, step } => {
+                    [body, step].into_iter().for_each(|part| self.statements(block, part))
+                }
                 Statement::Text { result, arguments, .. } => {
                     let to = self.place(block, &result.1);
                     self.computed.insert(to);
@@ -253,25 +261,25 @@ impl<'a> Usage<'a> {
 
     /// Adds every value that an operand can have. `None` if it is not always one of a few constants.
     fn constants(&self, operand: &Operand, seen: &mut HashSet<Node>, found: &mut Vec<Value>) -> Option<()> {
-        let own @ (block, area, offset) = match operand {
-            Operand::Variable(own) => *own,
+        let variable @ (block, area, offset) = match operand {
+            Operand::Variable(variable) => *variable,
             Operand::Number(value) => {
                 found.push(value.clone());
                 return Some(());
             }
             Operand::Word(_) => return None,
         };
-        if !seen.insert(own) {
+        if !seen.insert(variable) {
             return Some(());
         }
-        (!self.computed.contains(&own) && area != Area::Constant).then_some(())?;
+        (!self.computed.contains(&variable) && area != Area::Constant).then_some(())?;
         let declared = area == Area::Block && block != PROPERTY;
         let slot = declared.then(|| self.program.slots(block).find(|slot| slot.variable.offset == offset)).flatten();
         let ty = slot.and_then(|slot| slot.variable.ty.elementary());
         if declared {
             found.push(Value::scalar(ty?, self.program.initial_image(block)[offset as usize]));
         }
-        self.origins.get(&own).into_iter().flatten().try_for_each(|origin| match origin {
+        self.origins.get(&variable).into_iter().flatten().try_for_each(|origin| match origin {
             Operand::Word(word) => ty.map(|ty| found.push(Value::scalar(ty, *word))),
             other => self.constants(other, seen, found),
         })
@@ -281,11 +289,11 @@ impl<'a> Usage<'a> {
     pub(super) fn thresholds(&self, port: Port) -> (Vec<Value>, bool) {
         let (mut pending, mut reached) = (vec![node(self.program, port)], HashSet::new());
         let (mut found, mut exhaustive) = (Vec::new(), true);
-        while let Some(own) = pending.pop() {
-            if reached.insert(own) {
-                pending.extend(self.copies.get(&own).into_iter().flatten().filter(|next| self.matters(**next)));
-                exhaustive &= !self.consumed.contains(&own);
-                for other in self.comparands.get(&own).into_iter().flatten() {
+        while let Some(variable) = pending.pop() {
+            if reached.insert(variable) {
+                pending.extend(self.copies.get(&variable).into_iter().flatten().filter(|next| self.matters(**next)));
+                exhaustive &= !self.consumed.contains(&variable);
+                for other in self.comparands.get(&variable).into_iter().flatten() {
                     exhaustive &= self.constants(other, &mut HashSet::new(), &mut found).is_some();
                 }
             }
@@ -295,5 +303,5 @@ impl<'a> Usage<'a> {
 }
 
 fn variables(operands: &[Operand]) -> impl Iterator<Item = Node> {
-    operands.iter().filter_map(|own| if let Operand::Variable(node) = own { Some(*node) } else { None })
+    operands.iter().filter_map(|operand| if let Operand::Variable(node) = operand { Some(*node) } else { None })
 }

@@ -47,11 +47,11 @@ impl<'a> Walker<'a> {
         }
         self.stepper.choices(model, &mut choices);
         for choice in &choices {
-            let start = |own: &mut Self, answers| {
-                own.stepper.restore(model);
-                own.recorder.view.copy(&own.view);
-                own.stepper.machine.foretell(answers);
-                own.stepper.begin(model, *choice, &mut own.recorder);
+            let start = |walker: &mut Self, answers| {
+                walker.stepper.restore(model);
+                walker.recorder.view.copy(&walker.view);
+                walker.stepper.machine.foretell(answers);
+                walker.stepper.begin(model, *choice, &mut walker.recorder);
             };
             self.outcomes(Some(choice.step), start, &mut emit)?;
         }
@@ -66,10 +66,10 @@ impl<'a> Walker<'a> {
         mut begin: impl FnMut(&mut Machine, &mut Recorder),
         mut emit: impl FnMut(Outcome),
     ) -> Result<(), Obstacle> {
-        let start = |own: &mut Self, answers| {
-            own.stepper.enter(own.model, earlier);
-            own.stepper.machine.foretell(answers);
-            begin(&mut own.stepper.machine, &mut own.recorder);
+        let start = |walker: &mut Self, answers| {
+            walker.stepper.enter(walker.model, earlier);
+            walker.stepper.machine.foretell(answers);
+            begin(&mut walker.stepper.machine, &mut walker.recorder);
         };
         self.outcomes(None, start, &mut emit)
     }

@@ -66,7 +66,7 @@ impl Zone {
         let (mut zone, fired) = (self.clone(), fired.map(|timer| timer + 1));
         zone.bounds[1..self.clocks].fill(UNBOUNDED);
         for clock in 1..self.clocks {
-            let may_tie = ties || fired.is_some_and(|own| own <= clock);
+            let may_tie = ties || fired.is_some_and(|fired_clock| fired_clock <= clock);
             zone.constrain(0, clock, if may_tie { UP_TO_ZERO } else { BELOW_ZERO })?;
         }
         fired.map_or(Some(()), |clock| zone.constrain(clock, 0, UP_TO_ZERO)).map(|()| zone)

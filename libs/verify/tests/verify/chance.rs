@@ -126,9 +126,9 @@ fn the_automaton_is_deterministic_and_no_two_of_its_states_allow_the_same() {
         let (mut classes, mut count) = (vec![0; edges.len()], 0);
         loop {
             let mut known = BTreeMap::new();
-            classes = edges.iter().map(|own| {
+            classes = edges.iter().map(|leaving| {
                 let next = known.len();
-                *known.entry(Vec::from_iter(own.iter().map(|(event, to)| (*event, classes[*to])))).or_insert(next)
+                *known.entry(Vec::from_iter(leaving.iter().map(|(event, to)| (*event, classes[*to])))).or_insert(next)
             }).collect();
             if std::mem::replace(&mut count, known.len()) == known.len() {
                 break;

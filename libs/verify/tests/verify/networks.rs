@@ -115,10 +115,10 @@ pub fn script(plant: &Plant, choices: &[(usize, u64, u64)], unit_us: u64) -> Str
     let (flat, mut time, mut text) = (plant.flat(), 0, String::new());
     let open_inputs = |block| {
         let inputs = flat.ports_of(block, PortKind::Input).zip(&flat.block(block).inputs);
-        inputs.filter(|(_, own)| own.source.is_none() && own.parameter.is_none()).map(|own| own.0).collect()
+        inputs.filter(|(_, input)| input.source.is_none() && input.parameter.is_none()).map(|pair| pair.0).collect()
     };
     let mut events: Vec<(Port, Vec<Port>)> =
-        flat.entries.iter().map(|own| (own.ports[0], open_inputs(own.ports[0].block))).collect();
+        flat.entries.iter().map(|entry| (entry.ports[0], open_inputs(entry.ports[0].block))).collect();
     let sensors = flat.ids().filter(|id| flat.block(*id).ty.definition.body.is_inert());
     events.extend(
         sensors

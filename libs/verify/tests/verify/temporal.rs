@@ -27,7 +27,7 @@ impl Tally {
 
     #[track_caller]
     fn has(&self, outcomes: &[&str], least: usize) {
-        assert!(outcomes.iter().all(|own| self.0.borrow().get(*own) >= Some(&least)), "{:?}", self.0);
+        assert!(outcomes.iter().all(|outcome| self.0.borrow().get(*outcome) >= Some(&least)), "{:?}", self.0);
     }
 }
 
@@ -94,7 +94,7 @@ fn leaving_blocks_and_steps_out_changes_no_verdict() {
     let tally = Tally::default();
     proptest!(seeded(200), |(sketch in networks(), text in formulas())| {
         let plant = plant(&sketch);
-        let [sliced, whole] = [text.clone(), format!("{text} AND X TRUE")].map(|own| check(&plant, Logic::Ltl, &own, Data::Exact, true));
+        let [sliced, whole] = [text.clone(), format!("{text} AND X TRUE")].map(|formula| check(&plant, Logic::Ltl, &formula, Data::Exact, true));
         prop_assert_eq!(sliced.verdict, whole.verdict);
         tally.add((sliced.verdict, sliced.extent.unwrap().blocks < whole.extent.unwrap().blocks));
     });
@@ -117,7 +117,7 @@ fn the_result_is_the_same_on_any_number_of_threads() {
         [("G W0.N + W1.N + W2.N + W3.N + W4.N >= -25", None), ("G W0.N + W1.N + W2.N + W3.N + W4.N > -19", Some(19))]
     {
         let (states, script) = check(text, 1);
-        assert_eq!(script.as_ref().map(|own| own.lines().count()), failing_steps);
+        assert_eq!(script.as_ref().map(|lines| lines.lines().count()), failing_steps);
         assert!(failing_steps.is_some() || states == 6usize.pow(5));
         assert_eq!(check(text, 3), (states, script));
     }

@@ -11,7 +11,8 @@ use crate::networks::{choices, networks, play, script, verifier};
 /// The last one is timed.
 fn learners(plant: &Plant) -> Vec<Result<Learner, String>> {
     let (configuration, models) = (configure(plant, ""), [Data::States, Data::Booleans, Data::Exact, Data::Exact]);
-    let learner = |(at, data)| verifier(plant, &configuration, Some(data), at < 3).study(None).map(|own| own.finest);
+    let learner =
+        |(at, data)| verifier(plant, &configuration, Some(data), at < 3).study(None).map(|study| study.finest);
     models.into_iter().enumerate().map(learner).collect()
 }
 
@@ -21,7 +22,7 @@ fn refusal(plant: &Plant, learner: &mut Learner, script: &str) -> Option<String>
         .events
         .into_iter()
         .find_map(|(event, _)| learner.observe(event).err())
-        .map(|own| own.describe(plant.flat()))
+        .map(|unexpected| unexpected.describe(plant.flat()))
 }
 
 #[test]

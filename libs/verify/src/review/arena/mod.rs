@@ -1,7 +1,7 @@
 //! The model that a review explores, with a new enforcer's decisions left open.
 //!
-//! A probe stands in the enforcer's place. Each event that it gets is an *ask*, which the caller answers with the events
-//! to send. The engine cannot pause in the middle of a chain, so the chain is run again with the answers so far.
+//! A probe stands in the enforcer's place. Each event that it gets is an *ask*, which the caller answers with the
+//! events to send. The engine cannot pause in the middle of a chain, so the chain is run again with the answers so far.
 
 mod umpire;
 
@@ -37,11 +37,15 @@ pub enum World<'a> {
 /// Where a chain begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Start {
+    /// The chain is the cold start.
     Cold,
-    /// The switch, in this state of the old configuration.
+    /// The chain is the switch, in this state of the old configuration.
     Switch(u32),
+    /// The chain is a step in a state of the new configuration.
     Step {
+        /// The state in which the step is taken.
         from: u32,
+        /// The number of the step, which [`Arena::describe`] puts into words.
         step: u32,
     },
 }
@@ -49,15 +53,20 @@ pub enum Start {
 /// How a chain goes on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Move {
+    /// The probe gets an event. This is the number of the ask, for [`Arena::ask`] and [`Arena::answer`].
     Asks(u32),
-    /// `senders` stands for the blocks that have sent something in the chain.
+    /// The chain ends.
     Ends {
+        /// The state after the chain.
         state: u32,
+        /// A number that stands for the blocks that have sent something in the chain.
         senders: u32,
     },
-    /// `goal` is a position in [`Arena::goals`]. It is violated `at_once` if the events of the last answer do it.
+    /// A goal is violated.
     Violates {
+        /// The goal's position in [`Arena::goals`].
         goal: usize,
+        /// Whether the events of the last answer violate it.
         at_once: bool,
     },
 }
@@ -65,9 +74,11 @@ pub enum Move {
 /// A whole chain under some way of answering, between two nodes that the caller has numbered.
 #[derive(Clone, Copy, Debug)]
 pub struct Passage {
-    /// In a step, `from` is a node.
+    /// Where the chain begins. In a step, `from` is a node.
     pub start: Start,
+    /// The number that [`Move::Ends`] gave for the blocks that have sent something in the chain.
     pub senders: u32,
+    /// The node in which the chain ends.
     pub to: u32,
 }
 
@@ -80,6 +91,8 @@ struct Ask {
     answers: Vec<(Vec<Substitute>, Move)>,
 }
 
+/// The model that a review explores, with a new enforcer's decisions left open. A probe stands in the enforcer's place,
+/// and each event that it gets is an *ask*, which the caller answers with the events to send.
 pub struct Arena {
     limits: Limits,
     /// The models of the old configuration and of the one with the probe, and their states.
@@ -105,11 +118,12 @@ impl Arena {
     /// The blocks that some events depend on.
     pub fn cone(configuration: &Configuration, events: &[Port]) -> Vec<BlockId> {
         let (program, flat) = (&*configuration.program, configuration.program.flat());
-        let kept = Influence::new([program; 2]).upstream(events.iter().map(|own| own.block));
+        let kept = Influence::new([program; 2]).upstream(events.iter().map(|event| event.block));
         flat.ids().filter(|id| kept[id.index()]).collect()
     }
 
-    /// `new` has one enforcer that `old` lacks, which is the probe. It may touch its controllable events.
+    /// Explores the old configuration, and prepares the new. `new` has one enforcer that `old` lacks, which is the
+    /// probe. It may touch its controllable events.
     pub fn new(
         plant: &Plant,
         [old, new]: [&Configuration; 2],
@@ -146,7 +160,10 @@ impl Arena {
             *strict || before.first_with(&Mark::Verdict(*at, true)).is_none()
         };
         let goals = question.goals.iter().enumerate().filter(due).map(|(_, (goal, _))| goal.name.clone()).collect();
-        let position = new.program.attachments().position(|own| own.role == Role::Enforcer && own.name == probe.name());
+        let position = new
+            .program
+            .attachments()
+            .position(|attachment| attachment.role == Role::Enforcer && attachment.name == probe.name());
         let (asks, senders, entries, steps) = Default::default();
         Ok(Arena {
             resting: before.graph.nodes().filter(|state| !before.is_busy(*state)).collect(),
@@ -167,14 +184,15 @@ impl Arena {
         })
     }
 
-    /// Those that were asked for, and those that the probe can affect and that held without it.
+    /// The names of the goals to keep: those that were asked for, and those that the probe can affect and that held
+    /// without it.
     pub fn goals(&self) -> &[String] {
         &self.goals
     }
 
-    /// The old configuration's and the new one's.
+    /// The programs of the old configuration's model and of the new one's.
     pub fn programs(&self) -> [&Program; 2] {
-        self.models.each_ref().map(|own| &*own.program)
+        self.models.each_ref().map(|model| &*model.program)
     }
 
     /// Whether anything depends on the value of an output.
@@ -190,6 +208,7 @@ impl Arena {
         model.steps.iter().flat_map(Step::writes).any(is_number)
     }
 
+    /// A step in words.
     pub fn describe(&self, step: u32) -> String {
         self.models[1].describe(step)
     }
@@ -199,6 +218,7 @@ impl Arena {
         self.resting.len() as u32
     }
 
+    /// A machine in one of the [`Self::old_states`].
     pub fn old_machine(&self, state: u32) -> Machine {
         let (mut machine, model) = (Machine::new(self.models[0].program.clone()), &self.models[0]);
         Point::of(model, self.states[0].get(self.resting[state as usize])).put(model, &mut machine);
@@ -211,12 +231,12 @@ impl Arena {
         &self.stepper.machine
     }
 
-    /// The event, and the words of the data that it is WITH.
+    /// The event of an ask, and the words of the data that it is WITH.
     pub fn ask(&self, ask: u32) -> (Port, &[u64]) {
         (self.asks[ask as usize].event, &self.asks[ask as usize].data)
     }
 
-    /// The cold start, or a switch.
+    /// The first move of the cold start, or of a switch.
     pub fn enter(&mut self, start: Start) -> Result<Move, String> {
         if !self.entries.contains_key(&start) {
             let first = self.play(start, None)?;
@@ -225,15 +245,15 @@ impl Arena {
         Ok(self.entries[&start])
     }
 
-    /// Each step that can come in a state.
+    /// Each step that can come in a state, with its first move.
     pub fn steps(&mut self, from: u32) -> Result<Rc<[(u32, Move)]>, String> {
         if !self.steps.contains_key(&from) {
             let (mut choices, mut moves) = (Vec::new(), Vec::new());
             self.machine(from);
             self.stepper.choices(&self.models[1], &mut choices);
             // An enforcer finds its state after a restart as it does at a switch.
-            choices.retain(|own| !self.models[1].is_restart(own.step));
-            for step in choices.into_iter().map(|own| own.step) {
+            choices.retain(|choice| !self.models[1].is_restart(choice.step));
+            for step in choices.into_iter().map(|choice| choice.step) {
                 let first = self.play(Start::Step { from, step }, None)?;
                 moves.extend((!self.stepper.is_excluded()).then_some((step, first)));
             }
@@ -242,10 +262,10 @@ impl Arena {
         Ok(self.steps[&from].clone())
     }
 
-    /// Sends these events in the place of an ask's.
+    /// Sends these events in the place of an ask's, and gives the move that follows.
     pub fn answer(&mut self, ask: u32, sends: &[Substitute]) -> Result<Move, String> {
         let Ask { start, answers, .. } = &self.asks[ask as usize];
-        match answers.iter().find(|own| own.0 == sends) {
+        match answers.iter().find(|answer| answer.0 == sends) {
             Some((_, known)) => Ok(*known),
             None => self.play(*start, Some((ask, sends.to_vec()))),
         }
@@ -260,13 +280,15 @@ impl Arena {
                 leaving[from as usize].push(passage);
             }
         }
-        let graph = Graph::new(leaving.iter().map(|own| own.iter().map(|passage| passage.to)));
+        let graph = Graph::new(leaving.iter().map(|exits| exits.iter().map(|passage| passage.to)));
         let (survey, edges, habits) = (Survey::new(&graph), leaving.concat(), std::mem::take(&mut self.habits));
         let mut found = Vec::new();
         for habit in &habits {
-            let Some(block) = blocks.iter().find(|own| habit.activity == Activity::Sends(**own)) else { continue };
+            let Some(block) = blocks.iter().find(|block| habit.activity == Activity::Sends(**block)) else { continue };
             let alive = survey.alive(|edge| self.senders[edges[edge].senders as usize].contains(block), habit.forever);
-            for (at, Passage { start, to, .. }) in passages.iter().enumerate().filter(|own| !alive[own.1.to as usize]) {
+            for (at, Passage { start, to, .. }) in
+                passages.iter().enumerate().filter(|numbered| !alive[numbered.1.to as usize])
+            {
                 let fatal = match *start {
                     Start::Cold => habit.alive[self.old_start as usize],
                     Start::Switch(state) => habit.alive[self.resting[state as usize] as usize],
@@ -292,7 +314,7 @@ impl Arena {
             self.stepper.machine = self.old_machine(state);
         }
         let earlier = std::iter::successors(last.as_ref(), |(ask, _)| self.asks[*ask as usize].earlier.as_ref());
-        let mut script: Vec<&[Substitute]> = earlier.map(|own| &own.1[..]).collect();
+        let mut script: Vec<&[Substitute]> = earlier.map(|answer| &answer.1[..]).collect();
         script.reverse();
         let (mut umpire, model) = (Umpire::new(self.probe, &self.goals, &script), &self.models[1]);
         match start {
@@ -300,8 +322,10 @@ impl Arena {
             Start::Switch(_) => drop(self.change.apply(&mut self.stepper.machine, &mut umpire)),
             Start::Step { step, .. } => self.stepper.begin(model, step.into(), &mut umpire),
         }
-        let stop =
-            self.stepper.run(model, &mut umpire).or_else(|own| umpire.violation.map(|_| Stop::End).ok_or(own))?;
+        let stop = self
+            .stepper
+            .run(model, &mut umpire)
+            .or_else(|obstacle| umpire.violation.map(|_| Stop::End).ok_or(obstacle))?;
         let Umpire { asks, violation, senders, .. } = umpire;
         self.effort += 1 + script.len() + asks.len();
         let end = violation.map_or_else(|| self.end(stop, senders), |(goal, at_once)| Move::Violates { goal, at_once });
@@ -344,17 +368,17 @@ fn pose<'a>(
     world: World,
 ) -> Question<'a> {
     let wanted = |name: &String| goals.iter().any(|goal| goal.name == *name);
-    let mut touched: Vec<Port> = change.enforcers().flat_map(|own| own.automaton.events()).collect();
+    let mut touched: Vec<Port> = change.enforcers().flat_map(|enforcer| enforcer.automaton.events()).collect();
     touched.retain(|event| plant.policy.controllable.contains(event));
     let mut question = Question::new(plant, None, [old, new], &touched, |goal| wanted(&goal.name));
     question.achievements.clear();
     if let World::Chaos = world {
-        question.goals.retain(|own| own.1);
+        question.goals.retain(|stake| stake.1);
         question.waiting.clear();
         let mut events: Vec<Port> = goals.iter().flat_map(|goal| goal.events(plant.flat())).collect();
         events.sort();
         events.dedup();
-        let watched = question.goals.iter().flat_map(|own| own.0.events(plant.flat()));
+        let watched = question.goals.iter().flat_map(|stake| stake.0.events(plant.flat()));
         question.scope = Scope::chaos(&new.program, events, watched);
     }
     question

@@ -43,11 +43,11 @@ impl Observer for Umpire<'_> {
         if scripted.is_none() && self.violation.is_none() {
             self.asks.push((event, data.to_vec()));
         }
-        Some(scripted.map_or_else(|| vec![event.into()], |own| own.to_vec()))
+        Some(scripted.map_or_else(|| vec![event.into()], |sends| sends.to_vec()))
     }
 
     fn goal(&mut self, _: Time, name: &str, violated: bool) {
-        let goal = self.goals.iter().position(|own| own == name).filter(|_| violated);
+        let goal = self.goals.iter().position(|goal| goal == name).filter(|_| violated);
         self.violation = self.violation.or(goal.map(|goal| (goal, self.just_asked)));
     }
 }
