@@ -10,14 +10,16 @@ use crate::placement::place;
 /// Placements on other devices, in case the validators refuse the first.
 const MAX_PLACEMENTS: usize = 3;
 
+/// One way for a plant to go on without some devices.
 pub struct Alternative {
+    /// The routes and the placement of blocks under which the plant goes on.
     pub arrangement: Arrangement,
-    /// What it does, and what it leaves undone.
+    /// What the arrangement does and what it leaves undone, in words.
     pub method: String,
 }
 
-/// The best first, or why nothing can be done. `configuration` is the present one, of all devices. The `excluded`
-/// devices are there, but get no work.
+/// The ways for a plant to go on without the `absent` devices, the best first, or why nothing can be done.
+/// `configuration` is the present one, of all devices. The `excluded` devices are there, but get no work.
 pub fn arrangements(
     plant: &Plant,
     configuration: &Configuration,
@@ -54,7 +56,7 @@ pub fn arrangements(
             return Err(if failures.is_empty() { idle.to_owned() } else { failures.join("; ") });
         }
         excluded.extend(placement.moved.values().cloned());
-        let method = Some([deeds, failures].concat().join("; ")).filter(|own| !own.is_empty());
+        let method = Some([deeds, failures].concat().join("; ")).filter(|text| !text.is_empty());
         let arrangement = Arrangement { absent: absent.clone(), moved: placement.moved, routes: routes.clone() };
         alternatives.push(Alternative { arrangement, method: method.unwrap_or_else(|| "no block moves".to_owned()) });
     }

@@ -11,33 +11,39 @@ use crate::groups::{contract_name, groups, named};
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
 
+/// What a contract is generated for: a plant, with what is in force in it now.
 pub struct Situation<'a> {
+    /// The plant whose goals are to be kept.
     pub plant: &'a Plant,
-    /// Those in force.
+    /// The contracts that are in force.
     pub contracts: &'a [Contract],
-    /// The memory of all devices under those contracts, if the plant runs.
+    /// The memory of all devices under the contracts in force, if the plant runs.
     pub present: Option<Vec<u64>>,
     /// The devices that must get no enforcer.
     pub excluded: &'a [String],
 }
 
+/// A generated contract that can keep a goal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Candidate {
-    /// The contract's. It is always the same for a goal, so that a new contract replaces the old.
+    /// The name of the contract. It is always the same for a goal, so that a new contract replaces the old.
     pub name: String,
+    /// The text of the contract.
     pub text: String,
-    /// A short phrase for people.
+    /// How the contract keeps the goal, as a short phrase for people.
     pub method: String,
-    /// It keeps the goal whatever any block sends.
+    /// Whether the contract keeps the goal whatever any block sends.
     pub robust: bool,
 }
 
+/// Which candidates a search looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Depth {
     /// Only the robust candidates if nothing can be more permissive than they are, and else all.
     Quick,
-    /// Only the robust ones, which take no search of the application's model.
+    /// Only the robust candidates, which take no search of the application's model.
     Robust,
+    /// The robust candidates, and the one from the application's model.
     All,
 }
 
@@ -51,7 +57,7 @@ impl Situation<'_> {
     pub(crate) fn with(&self, text: &str) -> Result<Vec<Contract>, Diagnostic> {
         let mut contracts = self.contracts.to_vec();
         for new in Contract::parse(text, "generated").map_err(first_error)? {
-            match contracts.iter_mut().find(|own| own.name.eq_ignore_ascii_case(&new.name)) {
+            match contracts.iter_mut().find(|contract| contract.name.eq_ignore_ascii_case(&new.name)) {
                 Some(old) => *old = new,
                 None => contracts.push(new),
             }
@@ -67,7 +73,7 @@ impl Situation<'_> {
 }
 
 fn first_error(problems: Diagnostics) -> Diagnostic {
-    let first = problems.iter().find(|own| own.is_error()).cloned();
+    let first = problems.iter().find(|problem| problem.is_error()).cloned();
     first.unwrap_or_else(|| Diagnostic::new(Code::Contract, &Location::default(), problems.to_string()))
 }
 
@@ -75,28 +81,30 @@ fn candidate(goals: &[&Goal], text: String, method: &str, robust: bool) -> Candi
     Candidate { name: contract_name(goals), text, method: method.to_owned(), robust }
 }
 
-/// There is at least one. Otherwise the error has the run that shows why none exists.
+/// The contracts that can keep a goal, best first. There is at least one. Otherwise the error has the run that shows
+/// why none exists.
 pub fn enforcers(situation: &Situation, goal: &str, depth: Depth) -> Result<Vec<Candidate>, Diagnostic> {
     watched_enforcers(situation, goal, depth, None)
 }
 
-/// As [`enforcers`], with a watch that can end the search. The candidates that were found until then still count.
+/// Finds contracts as [`enforcers`] does, with a watch that can end the search. The candidates that were found until
+/// then still count.
 pub fn watched_enforcers(
     situation: &Situation,
     goal: &str,
     depth: Depth,
     watch: Option<&Watch>,
 ) -> Result<Vec<Candidate>, Diagnostic> {
-    let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|own| own.name == goal));
+    let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|member| member.name == goal));
     let goals = &group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
     let robust = robust(situation, goals, watch);
     if depth == Depth::Robust || (depth == Depth::Quick && matches!(robust, Ok((_, true)))) {
-        return robust.map(|own| own.0);
+        return robust.map(|found| found.0);
     }
     let method = "hold back the events that lead to a violation in the application's model";
-    let modelled =
-        on_model(situation, goals, watch).map(|own| (!own.idle).then(|| candidate(goals, own.text, method, false)));
+    let modelled = on_model(situation, goals, watch)
+        .map(|solution| (!solution.idle).then(|| candidate(goals, solution.text, method, false)));
     match (robust, modelled) {
         (Ok((mut candidates, lenient)), Ok(Some(modelled))) => {
             candidates.insert(if lenient { candidates.len() } else { 0 }, modelled);

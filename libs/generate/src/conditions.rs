@@ -38,7 +38,8 @@ pub(crate) struct Event {
     pub(crate) port: Port,
     /// The conditions that its data decides.
     pub(crate) mask: Valuation,
-    /// Those of them that an enforcer can keep as they are, or withdraw. The others are measurements, which always pass.
+    /// Those of them that an enforcer can keep as they are, or withdraw. The others are measurements, which always
+    /// pass.
     pub(crate) commands: Valuation,
 }
 
@@ -111,12 +112,13 @@ impl<'a> Conditions<'a> {
     /// There are none if one condition reads both a command and a measurement.
     fn commands(&self, event: &Event) -> Valuation {
         let is_measured = |port: &Port| self.plant.program.boundary().measurements.contains(port);
-        let own = self.conditions.iter().enumerate().filter(|(at, _)| event.mask >> at & 1 == 1);
+        let decided = self.conditions.iter().enumerate().filter(|(at, _)| event.mask >> at & 1 == 1);
         let bit = |(at, condition): (usize, &Condition)| match condition.ports() {
             ports if ports.iter().all(is_measured) => Some(0),
             ports => (!ports.iter().any(is_measured)).then_some(1 << at),
         };
-        own.map(bit)
+        decided
+            .map(bit)
             .sum::<Option<Valuation>>()
             .filter(|_| self.plant.policy.controllable.contains(&event.port))
             .unwrap_or(0)

@@ -5,7 +5,8 @@ use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
 use waterbear_reconfigure::Plant;
 
-/// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's order.
+/// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's
+/// order.
 pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
     let controllable = |goal: &Goal| {
         goal.events(plant.flat()).into_iter().filter(|event| plant.policy.controllable.contains(event)).collect()
@@ -16,9 +17,10 @@ pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
 /// Parts the items so that no two parts have an event in common. The order stays as it is.
 pub(crate) fn linked<T>(items: &[T], events: impl Fn(&T) -> Vec<Port>) -> Vec<Vec<&T>> {
     let mut parts: Vec<(Vec<usize>, Vec<Port>)> = Vec::new();
-    for (at, own) in items.iter().map(events).enumerate() {
-        let linked: Vec<_> = parts.extract_if(.., |part| part.1.iter().any(|event| own.contains(event))).collect();
-        let (members, events): (Vec<_>, Vec<_>) = linked.into_iter().chain([(vec![at], own)]).unzip();
+    for (at, item_events) in items.iter().map(events).enumerate() {
+        let linked: Vec<_> =
+            parts.extract_if(.., |part| part.1.iter().any(|event| item_events.contains(event))).collect();
+        let (members, events): (Vec<_>, Vec<_>) = linked.into_iter().chain([(vec![at], item_events)]).unzip();
         parts.push((members.concat(), events.concat()));
     }
     parts.iter_mut().for_each(|part| part.0.sort_unstable());

@@ -1,7 +1,7 @@
 //! Generates contracts that keep a plant's goals, and in [`evolution`] new versions of a project.
 //!
-//! A contract holds back a controllable event that would lead to a violation, and sends it as soon as that is safe, unless
-//! its source has sent a newer one. There are two generators.
+//! A contract holds back a controllable event that would lead to a violation, and sends it as soon as that is safe,
+//! unless its source has sent a newer one. There are two generators.
 //!
 //! - The *supervisor* reads `never` goals as a Boolean function of a few conditions, and assumes nothing about the order
 //!   in which events come. Where an uncontrollable event would violate a goal, it first withdraws commands.

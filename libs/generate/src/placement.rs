@@ -36,7 +36,7 @@ struct Group<'a> {
 
 impl Group<'_> {
     fn blocks(&self) -> impl Iterator<Item = BlockId> {
-        self.members.iter().flat_map(|own| &own.blocks).copied()
+        self.members.iter().flat_map(|movable| &movable.blocks).copied()
     }
 }
 
@@ -50,10 +50,12 @@ pub(crate) struct Placement {
 /// The blocks that each monitor and each enforcer watches, with its name.
 fn ties(plant: &Plant, configuration: &Configuration) -> Vec<(String, Vec<BlockId>)> {
     let blocks = |events: Vec<waterbear_model::Port>| events.into_iter().map(|event| event.block).collect();
-    let goals = plant.policy.goals.iter().map(|own| (format!("goal {}", own.name), blocks(own.events(plant.flat()))));
-    let bounds = plant.policy.bounds.iter().map(|own| (format!("goal {}", own.name), blocks(own.events())));
+    let goals =
+        plant.policy.goals.iter().map(|goal| (format!("goal {}", goal.name), blocks(goal.events(plant.flat()))));
+    let bounds = plant.policy.bounds.iter().map(|bound| (format!("goal {}", bound.name), blocks(bound.events())));
     let enforcers = configuration.enforcers.iter();
-    let contracts = enforcers.map(|own| (format!("contract {}", own.name()), blocks(own.automaton.events().collect())));
+    let contracts = enforcers
+        .map(|enforcer| (format!("contract {}", enforcer.name()), blocks(enforcer.automaton.events().collect())));
     goals.chain(bounds).chain(contracts).collect()
 }
 
@@ -63,8 +65,8 @@ fn groups<'a>(
     absent: &BTreeSet<String>,
     left: &mut Vec<String>,
 ) -> Vec<Group<'a>> {
-    let orphans = plant.movables.iter().filter(|own| absent.contains(&own.home));
-    let mut groups: Vec<Group> = orphans.map(|own| Group { members: vec![own], ..Group::default() }).collect();
+    let orphans = plant.movables.iter().filter(|movable| absent.contains(&movable.home));
+    let mut groups: Vec<Group> = orphans.map(|movable| Group { members: vec![movable], ..Group::default() }).collect();
     let ties = ties(plant, configuration);
     for (_, tied) in &ties {
         let joined = groups.extract_if(.., |group| group.blocks().any(|block| tied.contains(&block)));
@@ -74,7 +76,7 @@ fn groups<'a>(
     groups.retain_mut(|group| {
         let blocks: BTreeSet<BlockId> = group.blocks().collect();
         let split = ties.iter().find(|(_, tied)| {
-            tied.iter().any(|own| blocks.contains(own)) && !tied.iter().all(|own| blocks.contains(own))
+            tied.iter().any(|block| blocks.contains(block)) && !tied.iter().all(|block| blocks.contains(block))
         });
         left.extend(
             split.map(|(tie, _)| format!("{tie} ties {} to a block that is not movable", group.members[0].name)),
@@ -82,8 +84,9 @@ fn groups<'a>(
         let enforcers = configuration
             .enforcers
             .iter()
-            .filter(|own| own.automaton.events().any(|event| blocks.contains(&event.block)));
-        group.needs = [blocks.iter().map(|own| 8 * plant.program.initial_image(*own).len()).sum(), enforcers.count()];
+            .filter(|enforcer| enforcer.automaton.events().any(|event| blocks.contains(&event.block)));
+        group.needs =
+            [blocks.iter().map(|block| 8 * plant.program.initial_image(*block).len()).sum(), enforcers.count()];
         group.present = plant.flat().device_of(group.members[0].blocks[0]);
         split.is_none()
     });
@@ -96,7 +99,7 @@ fn spare_room<'a>(plant: &'a Plant, configuration: &Configuration, groups: &[Gro
     let room = |device: &'a str| {
         let (limits, mut used) =
             (plant.manifest.limits(device), [plant.program.memory_bytes(device), configuration.hashes(device).len()]);
-        for group in groups.iter().filter(|own| own.present == device) {
+        for group in groups.iter().filter(|group| group.present == device) {
             used = [0, 1].map(|at| used[at].saturating_sub(group.needs[at]));
         }
         let limits = [limits.max_memory_kib.map(|kib| kib.saturating_mul(1024)), limits.max_enforcers];
@@ -109,10 +112,10 @@ fn introduce_neighbours<'a>(plant: &'a Plant, groups: &mut [Group<'a>]) {
     let members = groups.iter().enumerate().flat_map(|(at, group)| group.blocks().map(move |block| (block, at)));
     let (flat, group_of): (_, BTreeMap<BlockId, usize>) = (plant.flat(), members.collect());
     for Connection { from, to } in flat.ids().flat_map(|id| Connection::all_of(flat, id)) {
-        for (own, other) in [(from.block, to.block), (to.block, from.block)] {
-            match (group_of.get(&own), group_of.get(&other)) {
-                (Some(own), None) => groups[*own].neighbours.push(Neighbour::Device(flat.device_of(other))),
-                (Some(own), Some(other)) if other < own => groups[*own].neighbours.push(Neighbour::Group(*other)),
+        for (end, other) in [(from.block, to.block), (to.block, from.block)] {
+            match (group_of.get(&end), group_of.get(&other)) {
+                (Some(group), None) => groups[*group].neighbours.push(Neighbour::Device(flat.device_of(other))),
+                (Some(group), Some(other)) if other < group => groups[*group].neighbours.push(Neighbour::Group(*other)),
                 _ => {}
             }
         }
@@ -121,9 +124,9 @@ fn introduce_neighbours<'a>(plant: &'a Plant, groups: &mut [Group<'a>]) {
 
 /// First the device that runs them already, then the emptiest.
 fn hosts<'a>(group: &Group, room: &BTreeMap<&'a str, Room>) -> Vec<&'a str> {
-    let fits = |device: &&str| group.members.iter().all(|own| own.hosts.iter().any(|host| host == device));
+    let fits = |device: &&str| group.members.iter().all(|movable| movable.hosts.iter().any(|host| host == device));
     let mut hosts: Vec<&str> = room.keys().copied().filter(fits).collect();
-    hosts.sort_by_key(|own| std::cmp::Reverse((*own == group.present, room[own])));
+    hosts.sort_by_key(|host| std::cmp::Reverse((*host == group.present, room[host])));
     hosts
 }
 
@@ -142,7 +145,7 @@ impl Search<'_> {
             Neighbour::Device(device) => device != host,
             Neighbour::Group(at) => self.chosen[at] != Some(host),
         };
-        group.neighbours.iter().filter(|own| elsewhere(own)).count()
+        group.neighbours.iter().filter(|neighbour| elsewhere(neighbour)).count()
     }
 
     fn go_on(&mut self, cost @ [unplaced, displaced, crossings]: Cost) {
@@ -157,9 +160,9 @@ impl Search<'_> {
         let mut hosts: Vec<_> = group
             .hosts
             .iter()
-            .map(|own| (usize::from(*own != group.present), self.crossings(group, own), *own))
+            .map(|host| (usize::from(*host != group.present), self.crossings(group, host), *host))
             .collect();
-        hosts.sort_by_key(|own| (own.0, own.1));
+        hosts.sort_by_key(|option| (option.0, option.1));
         for (moves, crossed, host) in hosts {
             let before = self.room[host];
             if let [Some(bytes), Some(enforcers)] = [0, 1].map(|at| before[at].checked_sub(group.needs[at])) {
@@ -195,7 +198,9 @@ pub(crate) fn place(
     for (group, host) in groups.iter().zip(search.best.1) {
         let lack = if group.hosts.is_empty() { "can take" } else { "has room for" };
         match host {
-            Some(host) => placement.moved.extend(group.members.iter().map(|own| (own.name.clone(), host.to_owned()))),
+            Some(host) => {
+                placement.moved.extend(group.members.iter().map(|movable| (movable.name.clone(), host.to_owned())))
+            }
             None => placement.left.push(format!("no device that is left {lack} {}", group.members[0].name)),
         }
     }

@@ -68,7 +68,7 @@ impl Supervisor {
     pub(crate) fn new(conditions: &Conditions, recovery: Recovery) -> Result<Supervisor, Diagnostic> {
         let mut game = Game {
             conditions,
-            safe: conditions.valuations().map(|own| conditions.violated(own).is_none()).collect(),
+            safe: conditions.valuations().map(|valuation| conditions.violated(valuation).is_none()).collect(),
             oldest_first: true,
         };
         game.solve()?;
@@ -129,7 +129,7 @@ impl Game<'_> {
         let events = self.conditions.events.iter().enumerate().filter(|(_, event)| event.commands != event.mask);
         let mut moves = events.flat_map(|(at, event)| values(event.mask).map(move |value| (at, value)));
         moves.find(|&(event, value)| {
-            self.withdrawals(valuation, |own| self.is_safe(self.measure(own, event, value))).is_none()
+            self.withdrawals(valuation, |prepared| self.is_safe(self.measure(prepared, event, value))).is_none()
         })
     }
 
@@ -170,7 +170,7 @@ impl Game<'_> {
             if !state
                 .held
                 .iter()
-                .any(|(own, _)| self.conditions.events[*own].mask & self.conditions.events[event].mask != 0)
+                .any(|(held, _)| self.conditions.events[*held].mask & self.conditions.events[event].mask != 0)
             {
                 state.held.push((event, state.delivered & self.conditions.events[event].mask));
             }
@@ -193,14 +193,14 @@ impl Game<'_> {
     }
 
     fn step(&self, mut state: State, event: usize, value: Valuation) -> (Vec<Send>, State) {
-        let (own, mut sends) = (&self.conditions.events[event], Vec::new());
+        let (arrived, mut sends) = (&self.conditions.events[event], Vec::new());
         let after = |valuation| self.set(valuation, event, value);
         let repeated = state.held.contains(&(event, value));
         // In a state that is already lost, a command passes if it changes nothing or is itself a withdrawal.
         let harmless = !self.is_safe(state.delivered)
-            && [state.delivered, self.conditions.rest].iter().any(|other| other & own.mask == value);
-        let is_at_rest = (value ^ self.conditions.rest) & own.commands == 0;
-        let measures = own.commands != own.mask;
+            && [state.delivered, self.conditions.rest].iter().any(|other| other & arrived.mask == value);
+        let is_at_rest = (value ^ self.conditions.rest) & arrived.commands == 0;
+        let measures = arrived.commands != arrived.mask;
         let passes = measures && is_at_rest || harmless || self.is_safe(after(state.delivered));
         if measures && self.is_safe(state.delivered) && !self.is_safe(after(state.delivered)) {
             let done = |valuation| self.is_safe(self.measure(valuation, event, value));
@@ -210,7 +210,7 @@ impl Game<'_> {
         }
         if passes || !repeated {
             // The newer values replace those of a held event. One that had other conditions too is still owed.
-            state.held.retain(|(other, _)| *other != event && self.conditions.events[*other].mask & !own.mask != 0);
+            state.held.retain(|(other, _)| *other != event && self.conditions.events[*other].mask & !arrived.mask != 0);
             state.held.iter_mut().for_each(|(other, owed)| *owed = after(*owed) & self.conditions.events[*other].mask);
             state.held.extend((!passes).then_some((event, value)));
         }
@@ -232,7 +232,7 @@ impl Game<'_> {
             if recovery == Recovery::Withdraw {
                 self.withdraw(
                     &mut state,
-                    self.withdrawals(delivered, |own| self.is_safe(own)).unwrap_or_default(),
+                    self.withdrawals(delivered, |valuation| self.is_safe(valuation)).unwrap_or_default(),
                     &mut sends,
                 );
                 self.release(&mut state, &mut sends);
@@ -242,8 +242,8 @@ impl Game<'_> {
         let entries = self.conditions.valuations().map(&mut entry).collect();
         let (mut transitions, mut from) = (Vec::new(), 0);
         while let Some(state) = states.get_index(from).cloned() {
-            for (event, own) in self.conditions.events.iter().enumerate() {
-                for value in values(own.mask) {
+            for (event, arriving) in self.conditions.events.iter().enumerate() {
+                for value in values(arriving.mask) {
                     let (sends, next) = self.step(state.clone(), event, value);
                     transitions.push(Transition { from, event, value, sends, to: states.insert_full(next).0 });
                 }
@@ -251,8 +251,10 @@ impl Game<'_> {
             (transitions.len() <= MAX_TRANSITIONS).then_some(())?;
             from += 1;
         }
-        let lenient =
-            self.conditions.valuations().all(|own| self.is_safe(own) || self.conditions.violated(own).is_some());
+        let lenient = self
+            .conditions
+            .valuations()
+            .all(|valuation| self.is_safe(valuation) || self.conditions.violated(valuation).is_some());
         Some(Supervisor { states, entries, transitions, lenient })
     }
 }

@@ -12,7 +12,7 @@ use crate::groups::{groups, linked, named};
 /// Contracts that keep the goals from a cold start.
 #[derive(Default)]
 pub struct Synthesis {
-    /// In the order in which they must be given.
+    /// The contracts, in the order in which they must be given.
     pub contracts: Vec<Contract>,
     /// Warnings of what the review could not confirm, and of what the contracts make impossible.
     pub doubts: Diagnostics,
@@ -31,7 +31,7 @@ struct Offer {
 fn better(first: Result<Offer, Diagnostic>, second: impl FnOnce() -> Option<Offer>) -> Result<Offer, Diagnostic> {
     match first {
         Ok(first) if first.lost.is_empty() => Ok(first),
-        Ok(first) => Ok(second().filter(|own| own.lost.len() < first.lost.len()).unwrap_or(first)),
+        Ok(first) => Ok(second().filter(|offer| offer.lost.len() < first.lost.len()).unwrap_or(first)),
         Err(problem) => second().ok_or(problem),
     }
 }
@@ -42,16 +42,21 @@ struct Open<'a> {
     robust: Result<String, Diagnostic>,
 }
 
-/// Groups whose robust contract is also the most permissive get that. The others are solved on the application's model,
-/// together if the same controllable events lead to them, and get a robust contract if that fails. A contract that
-/// makes something impossible is taken only if the other way finds none that does better.
+/// Generates contracts for all of a plant's goals together. Groups of goals whose robust contract is also the most
+/// permissive get that. The others are solved on the application's model, together if the same controllable events lead
+/// to them, and get a robust contract if that fails. A contract that makes something impossible is taken only if the
+/// other way finds none that does better.
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
     for goals in groups(plant) {
-        let robust =
-            robust(&this.situation(plant), &goals, None).map(|(mut own, lenient)| (own.remove(0).text, lenient));
-        let lenient = robust.as_ref().ok().filter(|own| own.1).and_then(|own| this.offer(plant, &goals, &own.0).ok());
-        let group = Open { goals, robust: robust.map(|own| own.0) };
+        let robust = robust(&this.situation(plant), &goals, None)
+            .map(|(mut candidates, lenient)| (candidates.remove(0).text, lenient));
+        let lenient = robust
+            .as_ref()
+            .ok()
+            .filter(|contract| contract.1)
+            .and_then(|contract| this.offer(plant, &goals, &contract.0).ok());
+        let group = Open { goals, robust: robust.map(|contract| contract.0) };
         match lenient {
             Some(offer) => this.adopt(better(Ok(offer), || this.solve(plant, &[&group]).ok())?),
             None => open.push(group),
@@ -83,10 +88,11 @@ impl Synthesis {
     }
 
     fn solve(&self, plant: &Plant, groups: &[&Open]) -> Result<Offer, Diagnostic> {
-        let goals: Vec<&Goal> = groups.iter().flat_map(|own| own.goals.clone()).collect();
+        let goals: Vec<&Goal> = groups.iter().flat_map(|group| group.goals.clone()).collect();
         let solution = on_model(&self.situation(plant), &goals, None)?;
         // Where chaos could not try the values that matter, the model may seem safe merely because it lacks them too.
-        let limit = groups.iter().filter_map(|own| own.robust.as_ref().err()).find(|own| own.code == Code::Limit);
+        let limit =
+            groups.iter().filter_map(|group| group.robust.as_ref().err()).find(|problem| problem.code == Code::Limit);
         match limit {
             Some(limit) if solution.idle => Err(limit.clone()),
             _ => self.offer(plant, &goals, &solution.text),
@@ -111,7 +117,7 @@ impl Synthesis {
             Verdict::Unknown => Some(format!("validators cannot check the contract for {name}: {}", cold.reason)),
             Verdict::Valid => {
                 let live = review(plant, None, [&old, &new], Cause::Goal(name), None, Limits::default());
-                lost.extend(live.lost.iter().filter(|own| !cold.lost.contains(own)).cloned());
+                lost.extend(live.lost.iter().filter(|name| !cold.lost.contains(name)).cloned());
                 let flaw =
                     if live.verdict == Verdict::Valid { "and in a running plant" } else { "but not for a switch" };
                 let message = format!("the contract for {name} is valid from a cold start, {flaw}: {}", live.reason);

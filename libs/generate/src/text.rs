@@ -35,8 +35,9 @@ fn with(conditions: &Conditions, sends: &[Send]) -> String {
         Send::Latest(event) => flat.short_name(conditions.events[event].port),
         Send::Withdrawal(event) => {
             let port = conditions.events[event].port;
-            let watched =
-                flat.with(port).filter(|data| conditions.conditions.iter().any(|own| own.ports().contains(data)));
+            let watched = flat
+                .with(port)
+                .filter(|data| conditions.conditions.iter().any(|condition| condition.ports().contains(data)));
             let watched = watched.filter(|data| !conditions.plant.program.boundary().measurements.contains(data));
             let bare = |data| flat.data(data).name.rsplit('.').next().unwrap_or_default();
             let values: Vec<String> =
@@ -86,7 +87,7 @@ pub(crate) fn write(supervisor: &Supervisor, conditions: &Conditions) -> String 
     }
     let _ = writeln!(text, "initial {}", names[0]);
     for (valuation, (sends, state)) in
-        conditions.valuations().zip(&supervisor.entries).filter(|(own, _)| *own != conditions.rest)
+        conditions.valuations().zip(&supervisor.entries).filter(|(valuation, _)| *valuation != conditions.rest)
     {
         let condition = conjunction(conditions, Valuation::MAX, valuation, |port| flat.short_name(port));
         let _ = writeln!(text, "initial {} when {condition}{}", names[*state], with(conditions, sends));
@@ -103,7 +104,7 @@ pub(crate) fn write(supervisor: &Supervisor, conditions: &Conditions) -> String 
             .conditions
             .iter()
             .enumerate()
-            .any(|(at, own)| event.mask >> at & 1 == 1 && matches!(own, Condition::Formula(_)));
+            .any(|(at, condition)| event.mask >> at & 1 == 1 && matches!(condition, Condition::Formula(_)));
         let trigger = if compares && transition.value == 0 {
             flat.short_name(event.port)
         } else {

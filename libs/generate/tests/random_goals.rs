@@ -141,8 +141,8 @@ proptest! {
         for (source, value) in after {
             let log = send(&plant, &mut machine, &format!("S{source}.REQ IN={value}"));
             prop_assert!(!log.contains(&"violated g".to_owned()), "{}", text);
-            let own = deliveries(&log).into_iter().filter(|sent| sent.0 == source).collect::<Vec<_>>();
-            prop_assert!(controllable[source] || own == [(source, value)], "{}", text);
+            let from_source = deliveries(&log).into_iter().filter(|sent| sent.0 == source).collect::<Vec<_>>();
+            prop_assert!(controllable[source] || from_source == [(source, value)], "{}", text);
         }
         prop_assert_eq!(review(&plant, Some("local"), [&old, &new], Cause::Goal("g"), None, Limits::default()).verdict, Verdict::Valid, "{}", text);
     }

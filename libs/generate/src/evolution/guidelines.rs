@@ -1,6 +1,7 @@
 //! Works out which connections must go and come, and which blocks must tell their receivers apart.
 //!
-//! A driver is a block's output event that reaches actuators. A cause is a connection to that block which makes it send.
+//! A driver is a block's output event that reaches actuators. A cause is a connection to that block which makes it
+//! send.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,9 +18,12 @@ use super::splitting::Split;
 /// A block, and the name of one of its events, which may be a new one.
 pub type End = (BlockId, String);
 
+/// One change that an evolution makes to a project.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Guideline {
+    /// Removes the connection from this output event to this input event.
     Remove(End, End),
+    /// Creates a connection from this output event to this input event.
     Create(End, End),
     /// The block gets the type of this name.
     Modify(BlockId, String),
@@ -60,46 +64,53 @@ impl Changes {
             (survey.plant.flat(), &survey.specification.interactions[at], survey.sightings[at].clone());
         let (state, reaction) = sighting.first.clone().unwrap_or_default();
         let [surplus, missing] = difference(&reaction.commands, &interaction.commands);
-        let has_data = |own: &&Command| flat.with(own.input).next().is_some();
-        let senders = |input: Port| connections(flat).filter(move |own| own.1 == input).map(|own| own.0);
-        let used = |own: &Command| senders(own.input).find(|event| reaction.sent.contains(event));
-        let driver = |own: &Command| used(own).or_else(|| senders(own.input).next());
+        let has_data = |command: &&Command| flat.with(command.input).next().is_some();
+        let senders = |input: Port| {
+            connections(flat).filter(move |connection| connection.1 == input).map(|connection| connection.0)
+        };
+        let used = |command: &Command| senders(command.input).find(|event| reaction.sent.contains(event));
+        let driver = |command: &Command| used(command).or_else(|| senders(command.input).next());
         let drivers: BTreeSet<Port> = surplus.iter().chain(&missing).filter(has_data).filter_map(driver).collect();
         let sign = || {
-            let apart = |event: &Port| drivers.iter().all(|own| own.block != event.block);
+            let apart = |event: &Port| drivers.iter().all(|driver| driver.block != event.block);
             let last = sighting.signs().filter(apart).rfind(|event| !receivers(flat, *event).is_empty());
             last.or_else(|| sighting.signs().rfind(apart)).ok_or_else(|| {
                 refusal(&interaction.at, "no event tells these sensor events from others".to_owned())
                     .help("add a block that detects them")
             })
         };
-        self.removed
-            .extend(surplus.iter().filter(|own| !has_data(own)).filter_map(|own| Some((used(own)?, own.input))));
-        for command in missing.iter().filter(|own| !has_data(own) || driver(own).is_none()) {
+        self.removed.extend(
+            surplus
+                .iter()
+                .filter(|command| !has_data(command))
+                .filter_map(|command| Some((used(command)?, command.input))),
+        );
+        for command in missing.iter().filter(|command| !has_data(command) || driver(command).is_none()) {
             self.created.insert((sign()?, command.input));
         }
         for event in &drivers {
-            let causes: Vec<Connection> =
-                connections(flat).filter(|own| own.1.block == event.block && reaction.sent.contains(&own.0)).collect();
+            let causes: Vec<Connection> = connections(flat)
+                .filter(|connection| connection.1.block == event.block && reaction.sent.contains(&connection.0))
+                .collect();
             let mut wanted: Vec<Command> = interaction
                 .commands
                 .iter()
-                .filter(|own| receivers(flat, *event).contains(&own.input))
+                .filter(|command| receivers(flat, *event).contains(&command.input))
                 .cloned()
                 .collect();
             let wishes = self.drivers.entry(*event).or_default();
-            wishes.extend(causes.iter().filter(|_| reaction.sent.contains(event)).map(|own| (*own, Vec::new())));
+            wishes.extend(causes.iter().filter(|_| reaction.sent.contains(event)).map(|cause| (*cause, Vec::new())));
             // Each of the block's input events is tried, those that come anyway first.
-            for input in causes.iter().map(|own| own.1).chain(flat.ports_of(event.block, PortKind::EventInput)) {
-                let cause = causes.iter().find(|own| own.1 == input);
+            for input in causes.iter().map(|cause| cause.1).chain(flat.ports_of(event.block, PortKind::EventInput)) {
+                let cause = causes.iter().find(|cause| cause.1 == input);
                 let trial = Step::Environment(String::new(), Stimulus { events: vec![input], values: Vec::new() });
                 let given = cause.map_or_else(
                     || survey.old.react(&state, &trial).unwrap_or_default().commands,
                     |_| reaction.commands.clone(),
                 );
                 let served: Vec<Port> = wanted
-                    .extract_if(.., |own| given.iter().any(|given| fits(given, own)))
-                    .map(|own| own.input)
+                    .extract_if(.., |command| given.iter().any(|given| fits(given, command)))
+                    .map(|command| command.input)
                     .collect();
                 if !served.is_empty() {
                     wishes.insert(cause.copied().map_or_else(|| sign().map(|from| (from, input)), Ok)?, served);
@@ -125,28 +136,32 @@ impl Changes {
         let (flat, mut types) = (plant.flat(), Vec::new());
         let ends = |(from, to): &Connection| (end(flat, *from), end(flat, *to));
         let [mut removed, mut created] =
-            [&self.removed, &self.created].map(|own| own.iter().map(ends).collect::<Vec<_>>());
+            [&self.removed, &self.created].map(|connections| connections.iter().map(ends).collect::<Vec<_>>());
         let mut modified = Vec::new();
         for (event, wishes) in &self.drivers {
-            let (all, exists) = (receivers(flat, *event), |own: &Connection| receivers(flat, own.0).contains(&own.1));
-            let whole = |served: &Vec<Port>| all.iter().all(|own| served.contains(own));
-            let curtailed = wishes.iter().filter(|(cause, served)| exists(cause) && !whole(served)).map(|own| *own.0);
+            let (all, exists) = (receivers(flat, *event), |connection: &Connection| {
+                receivers(flat, connection.0).contains(&connection.1)
+            });
+            let whole = |served: &Vec<Port>| all.iter().all(|receiver| served.contains(receiver));
+            let curtailed = wishes.iter().filter(|(cause, served)| exists(cause) && !whole(served)).map(|wish| *wish.0);
             if wishes.values().all(|served| served.is_empty() || whole(served)) {
-                removed.extend(curtailed.map(|own| ends(&own)));
-                created.extend(wishes.keys().filter(|own| !exists(own)).map(ends));
+                removed.extend(curtailed.map(|cause| ends(&cause)));
+                created.extend(wishes.keys().filter(|cause| !exists(cause)).map(ends));
                 continue;
             }
-            let mut causes: BTreeMap<Connection, Vec<Port>> =
-                connections(flat).filter(|own| own.1.block == event.block).map(|own| (own, all.to_vec())).collect();
+            let mut causes: BTreeMap<Connection, Vec<Port>> = connections(flat)
+                .filter(|connection| connection.1.block == event.block)
+                .map(|connection| (connection, all.to_vec()))
+                .collect();
             removed.extend(if thorough {
                 causes.keys().map(ends).collect::<Vec<_>>()
             } else {
-                curtailed.map(|own| ends(&own)).collect()
+                curtailed.map(|cause| ends(&cause)).collect()
             });
             removed.extend(all.iter().map(|to| ends(&(*event, *to))));
             causes.extend(wishes.clone());
             let mut split = Split::new(plant, *event, all)?;
-            let mut causes: Vec<_> = causes.into_iter().filter(|own| !own.1.is_empty()).collect();
+            let mut causes: Vec<_> = causes.into_iter().filter(|cause| !cause.1.is_empty()).collect();
             causes.sort_by_key(|((from, to), _)| (to.index, *from));
             created.extend(
                 causes
@@ -161,8 +176,8 @@ impl Changes {
             types.push(ty);
         }
         let (removed, created) = (
-            removed.into_iter().map(|own| Guideline::Remove(own.0, own.1)),
-            created.into_iter().map(|own| Guideline::Create(own.0, own.1)),
+            removed.into_iter().map(|connection| Guideline::Remove(connection.0, connection.1)),
+            created.into_iter().map(|connection| Guideline::Create(connection.0, connection.1)),
         );
         Ok((removed.chain(created).chain(modified).collect(), types))
     }

@@ -15,8 +15,8 @@ fn network<'a>(parent: &'a mut Element, path: &str) -> Option<&'a mut Element> {
     let (name, rest) = path.split_once('.').unwrap_or((path, ""));
     let owner = parent
         .elements_mut()
-        .find(|own| (own.is("Application") || own.is("SubApp")) && own.get("Name") == Some(name))?;
-    let inner = owner.elements_mut().find(|own| own.is("SubAppNetwork") || own.is("FBNetwork"))?;
+        .find(|element| (element.is("Application") || element.is("SubApp")) && element.get("Name") == Some(name))?;
+    let inner = owner.elements_mut().find(|element| element.is("SubAppNetwork") || element.is("FBNetwork"))?;
     if rest.is_empty() { Some(inner) } else { network(inner, rest) }
 }
 
@@ -32,29 +32,31 @@ fn carry_out(guideline: &Guideline, system: &mut Element, plant: &Plant) -> Opti
     match guideline {
         Guideline::Remove(from, to) => {
             let (path, ends) = ends(from, to)?;
-            let list = network(system, path)?.elements_mut().find(|own| own.is(EVENTS))?;
-            let is_it = |own: &Element| {
-                ends.iter().all(|(key, name)| own.get(key).is_some_and(|own| own.eq_ignore_ascii_case(name)))
+            let list = network(system, path)?.elements_mut().find(|element| element.is(EVENTS))?;
+            let is_it = |connection: &Element| {
+                ends.iter().all(|(key, name)| connection.get(key).is_some_and(|end| end.eq_ignore_ascii_case(name)))
             };
             list.remove(is_it).map(drop)
         }
         Guideline::Create(from, to) => {
             let (path, ends) = ends(from, to)?;
-            let connection = ends.into_iter().fold(Element::new("Connection"), |own, (key, name)| own.with(key, name));
+            let connection =
+                ends.into_iter().fold(Element::new("Connection"), |element, (key, name)| element.with(key, name));
             network(system, path)
-                .map(|own| own.insert_in(EVENTS, connection, &["DataConnections", "AdapterConnections"]))
+                .map(|parent| parent.insert_in(EVENTS, connection, &["DataConnections", "AdapterConnections"]))
         }
         Guideline::Modify(block, ty) => {
             let (path, name) = place(*block)?;
             network(system, path)?
                 .elements_mut()
-                .find(|own| own.is("FB") && own.get("Name") == Some(name))
-                .map(|own| own.set("Type", ty))
+                .find(|element| element.is("FB") && element.get("Name") == Some(name))
+                .map(|element| element.set("Type", ty))
         }
     }
 }
 
 impl Guideline {
+    /// The change in words, with the names of the plant's blocks.
     pub fn describe(&self, plant: &Plant) -> String {
         let block = |id: BlockId| &plant.flat().block(id).name;
         match self {
@@ -71,7 +73,7 @@ pub(super) fn rewritten(plant: &Plant, guidelines: &[Guideline], types: &[BlockT
         return Ok(files);
     }
     let mut system = plant.project.document(&plant.system)?;
-    if let Some(stuck) = guidelines.iter().find(|own| carry_out(own, &mut system, plant).is_none()) {
+    if let Some(stuck) = guidelines.iter().find(|guideline| carry_out(guideline, &mut system, plant).is_none()) {
         let message = format!(
             "it would have to {}, but only blocks that are drawn side by side can be changed",
             stuck.describe(plant)

@@ -17,19 +17,21 @@ pub(super) struct Interaction {
     pub(super) at: Location,
 }
 
+/// The interactions that a plant is to have between its sensors and its actuators.
 pub struct Specification {
     pub(super) interactions: Vec<Interaction>,
 }
 
 /// Whether a command that was given is one that is wanted.
 pub(super) fn fits(given: &Command, wanted: &Command) -> bool {
-    given.input == wanted.input && wanted.values.iter().all(|own| given.values.contains(own))
+    given.input == wanted.input && wanted.values.iter().all(|value| given.values.contains(value))
 }
 
 /// Those of `given` that nothing in `wanted` stands for, and the other way round.
 pub(super) fn difference(given: &[Command], wanted: &[Command]) -> [Vec<Command>; 2] {
     let (mut surplus, mut missing) = (given.to_vec(), wanted.to_vec());
-    missing.retain(|own| surplus.iter().position(|given| fits(given, own)).map(|at| surplus.remove(at)).is_none());
+    missing
+        .retain(|command| surplus.iter().position(|given| fits(given, command)).map(|at| surplus.remove(at)).is_none());
     [surplus, missing]
 }
 
@@ -41,11 +43,14 @@ impl Interaction {
         };
         let events = |text: &str| {
             let parts =
-                text.split(';').map(str::trim).filter(|own| !own.is_empty() && !own.eq_ignore_ascii_case(NOTHING));
-            let parse = |own| Stimulus::parse(&plant.program, plant.library(), own, at);
-            parts.map(parse).collect::<Result<Vec<_>, _>>().map_err(|own| Diagnostic { code: Code::Interaction, ..own })
+                text.split(';').map(str::trim).filter(|part| !part.is_empty() && !part.eq_ignore_ascii_case(NOTHING));
+            let parse = |part| Stimulus::parse(&plant.program, plant.library(), part, at);
+            parts
+                .map(parse)
+                .collect::<Result<Vec<_>, _>>()
+                .map_err(|error| Diagnostic { code: Code::Interaction, ..error })
         };
-        let sides = line.split_once("->").filter(|own| !own.1.trim().is_empty());
+        let sides = line.split_once("->").filter(|sides| !sides.1.trim().is_empty());
         let (left, right) =
             sides.ok_or_else(|| problem("expected sensor events, `->`, and actuator events or `nothing`"))?;
         let (sensed, commanded) = (events(left)?, events(right)?);
@@ -55,7 +60,7 @@ impl Interaction {
         let command = |Stimulus { events, values }: Stimulus| match events[..] {
             [input]
                 if input.kind.is_input()
-                    && values.iter().all(|own| plant.flat().with(input).any(|port| port == own.0)) =>
+                    && values.iter().all(|assignment| plant.flat().with(input).any(|port| port == assignment.0)) =>
             {
                 Ok(Command { input, values })
             }
@@ -83,22 +88,24 @@ impl Interaction {
     /// Gives its progress after a step, and whether that completes it. Other sensors' events may come in between.
     pub(super) fn advance(&self, progress: u32, step: &Step) -> (u32, bool) {
         let Step::Environment(_, step) = step else { return (progress, false) };
-        if self.sensed.iter().all(|own| own.events != step.events) {
+        if self.sensed.iter().all(|stimulus| stimulus.events != step.events) {
             return (progress, false);
         }
-        let is =
-            |own: &Stimulus| own.events == step.events && own.values.iter().all(|value| step.values.contains(value));
-        let progress =
-            (progress << 1 | 1) & self.sensed.iter().rev().fold(0, |bits, own| bits << 1 | u32::from(is(own)));
+        let is = |stimulus: &Stimulus| {
+            stimulus.events == step.events && stimulus.values.iter().all(|value| step.values.contains(value))
+        };
+        let progress = (progress << 1 | 1)
+            & self.sensed.iter().rev().fold(0, |bits, stimulus| bits << 1 | u32::from(is(stimulus)));
         (progress, progress >> (self.sensed.len() - 1) == 1)
     }
 }
 
 impl Specification {
-    /// An indented line continues one that has no `->` yet, or that ends in it or in `;`.
+    /// Reads interactions, one to a line: `SENSOR EVENT; … -> ACTUATOR EVENT; …`. An indented line continues one that
+    /// has no `->` yet, or that ends in it or in `;`.
     pub fn parse(text: &str, file: &str, plant: &Plant) -> Result<Specification, Diagnostics> {
         let (mut lines, mut diagnostics) = (Vec::<(u32, String)>::new(), Diagnostics::default());
-        for (number, line) in (1..).zip(text.lines()).filter(|own| !strip_comment(own.1).is_empty()) {
+        for (number, line) in (1..).zip(text.lines()).filter(|numbered| !strip_comment(numbered.1).is_empty()) {
             let unfinished = |last: &String| !last.contains("->") || last.ends_with([';', '>']);
             match lines.last_mut().filter(|last| line.starts_with([' ', '\t']) && unfinished(&last.1)) {
                 Some((_, last)) => *last = format!("{last} {}", strip_comment(line)),
@@ -113,7 +120,7 @@ impl Specification {
             ));
         }
         let parsed = lines.iter().map(|(number, line)| Interaction::parse(line, &Location::new(file, *number), plant));
-        let interactions = parsed.filter_map(|own| diagnostics.take(own)).collect();
+        let interactions = parsed.filter_map(|interaction| diagnostics.take(interaction)).collect();
         diagnostics.or(Specification { interactions })
     }
 }

@@ -45,21 +45,23 @@ impl<'a> Split<'a> {
         let taken = PortKind::ALL.iter().flat_map(|kind| signature.names(*kind)).map(str::to_uppercase).collect();
         let mut split =
             Split { plant, block, basic, event: event.index, outputs: Vec::new(), variants: Vec::new(), taken };
-        split.outputs = receivers.iter().map(|own| (*own, split.numbered(&plant.flat().event(event).name))).collect();
+        split.outputs =
+            receivers.iter().map(|receiver| (*receiver, split.numbered(&plant.flat().event(event).name))).collect();
         Ok(split)
     }
 
     fn numbered(&mut self, name: &str) -> String {
         (1..)
             .map(|number| format!("{name}{number}"))
-            .find(|own| self.taken.insert(own.to_uppercase()))
+            .find(|candidate| self.taken.insert(candidate.to_uppercase()))
             .unwrap_or_default()
     }
 
     /// Gives its name.
     pub(super) fn add_input(&mut self, old: Port, receivers: &[Port]) -> String {
         let name = self.numbered(&self.plant.flat().event(old).name);
-        let outputs = self.outputs.iter().filter(|own| receivers.contains(&own.0)).map(|own| own.1.clone()).collect();
+        let outputs =
+            self.outputs.iter().filter(|output| receivers.contains(&output.0)).map(|output| output.1.clone()).collect();
         self.variants.push(Variant { name: name.clone(), input: old.index, outputs });
         name
     }
@@ -68,7 +70,7 @@ impl<'a> Split<'a> {
         action
             .output
             .as_ref()
-            .is_some_and(|own| self.block.ty.signature.find(PortKind::EventOutput, own) == Some(self.event))
+            .is_some_and(|output| self.block.ty.signature.find(PortKind::EventOutput, output) == Some(self.event))
     }
 
     /// Each variant has its own copy of the states that send the event, and of those that lead there without another.
@@ -77,14 +79,14 @@ impl<'a> Split<'a> {
         for transition in &self.basic.transitions {
             rules.extend(triggers(transition, signature)?.into_iter().map(|trigger| (transition, trigger)));
         }
-        let sending = self.basic.states.iter().filter(|state| state.actions.iter().any(|own| self.sends(own)));
+        let sending = self.basic.states.iter().filter(|state| state.actions.iter().any(|action| self.sends(action)));
         let mut copied: BTreeSet<String> = sending.map(|state| state.name.to_uppercase()).collect();
-        while let Some((own, _)) = rules.iter().find(|(own, trigger)| {
+        while let Some((transition, _)) = rules.iter().find(|(transition, trigger)| {
             trigger.event.is_none()
-                && copied.contains(&own.destination.to_uppercase())
-                && !copied.contains(&own.source.to_uppercase())
+                && copied.contains(&transition.destination.to_uppercase())
+                && !copied.contains(&transition.source.to_uppercase())
         }) {
-            copied.insert(own.source.to_uppercase());
+            copied.insert(transition.source.to_uppercase());
         }
         let name =
             |state: &str, variant: Option<&Variant>| match variant.filter(|_| copied.contains(&state.to_uppercase())) {
@@ -95,7 +97,7 @@ impl<'a> Split<'a> {
         let mut pending: Vec<(&State, Option<&Variant>)> =
             self.basic.states.iter().rev().map(|state| (state, None)).collect();
         while let Some((state, variant)) = pending.pop() {
-            if basic.states.iter().any(|own| own.name == name(&state.name, variant)) {
+            if basic.states.iter().any(|known| known.name == name(&state.name, variant)) {
                 continue;
             }
             basic.states.push(State {
@@ -103,25 +105,26 @@ impl<'a> Split<'a> {
                 actions: self.actions(state, variant),
                 at: Location::default(),
             });
-            for (transition, trigger) in rules.iter().filter(|own| own.0.source.eq_ignore_ascii_case(&state.name)) {
-                let guard = trigger.guard.as_ref().map(|own| format!("[{}]", own.text.trim())).unwrap_or_default();
+            for (transition, trigger) in rules.iter().filter(|rule| rule.0.source.eq_ignore_ascii_case(&state.name)) {
+                let guard = trigger.guard.as_ref().map(|guard| format!("[{}]", guard.text.trim())).unwrap_or_default();
                 let old =
                     trigger.event.map_or(("", variant), |event| (signature.name(PortKind::EventInput, event), None));
                 let new = self
                     .variants
                     .iter()
-                    .filter(|own| Some(own.input) == trigger.event)
-                    .map(|own| (&*own.name, Some(own)));
+                    .filter(|added| Some(added.input) == trigger.event)
+                    .map(|added| (&*added.name, Some(added)));
                 for (event, then) in [old].into_iter().chain(new) {
-                    let condition =
-                        Some(format!("{event}{guard}")).filter(|own| !own.is_empty()).unwrap_or_else(|| "1".to_owned());
+                    let condition = Some(format!("{event}{guard}"))
+                        .filter(|text| !text.is_empty())
+                        .unwrap_or_else(|| "1".to_owned());
                     let (source, destination) = (name(&state.name, variant), name(&transition.destination, then));
                     basic.transitions.push(Transition { source, destination, condition, at: Location::default() });
                     let target =
-                        self.basic.states.iter().find(|own| own.name.eq_ignore_ascii_case(&transition.destination));
+                        self.basic.states.iter().find(|next| next.name.eq_ignore_ascii_case(&transition.destination));
                     pending.splice(
                         ..0,
-                        target.map(|own| (own, then.filter(|_| copied.contains(&own.name.to_uppercase())))),
+                        target.map(|next| (next, then.filter(|_| copied.contains(&next.name.to_uppercase())))),
                     );
                 }
             }
@@ -150,18 +153,18 @@ impl<'a> Split<'a> {
         let wish = identifier(&format!("{}_{}", old.name, self.block.name.rsplit('.').next().unwrap_or_default()));
         let is_free = |name: &String| {
             self.plant.library().scope("").block(name, &Location::default()).is_err()
-                && others.iter().all(|own| own.name != *name)
+                && others.iter().all(|other| other.name != *name)
         };
         let name = std::iter::repeat_with(|| namer.name(&wish)).find(is_free).unwrap_or_default();
-        let (mut interface, renamed) = (old.interface.clone(), |own: &EventDeclaration, name: &String| {
-            EventDeclaration { name: name.clone(), ..own.clone() }
+        let (mut interface, renamed) = (old.interface.clone(), |event: &EventDeclaration, name: &String| {
+            EventDeclaration { name: name.clone(), ..event.clone() }
         });
-        interface
-            .event_inputs
-            .extend(self.variants.iter().map(|own| renamed(&old.interface.event_inputs[own.input], &own.name)));
+        interface.event_inputs.extend(
+            self.variants.iter().map(|variant| renamed(&old.interface.event_inputs[variant.input], &variant.name)),
+        );
         interface
             .event_outputs
-            .extend(self.outputs.iter().map(|own| renamed(&old.interface.event_outputs[self.event], &own.1)));
+            .extend(self.outputs.iter().map(|output| renamed(&old.interface.event_outputs[self.event], &output.1)));
         Ok(BlockType::new(&name, interface, Body::Basic(self.chart()?), &Location::default()))
     }
 }

@@ -51,10 +51,12 @@ impl<'a> Alphabet<'a> {
             let mut data: Vec<Port> = flat.with(*event).filter(|port| matters(*port)).collect();
             data.sort_by_key(|port| *plant.program.type_of(*port) != Type::BOOL);
             let name = |port: Port| flat.data(port).name.clone();
-            let compared =
-                comparisons.iter().filter(|own| own.ports().iter().all(|port| data.contains(port))).map(|own| {
-                    let name = format!("({})", own.render(name).replace('\n', " "));
-                    (Feature { name, scale: Scale::Flag }, Reading::Comparison(own.clone()))
+            let compared = comparisons
+                .iter()
+                .filter(|comparison| comparison.ports().iter().all(|port| data.contains(port)))
+                .map(|comparison| {
+                    let name = format!("({})", comparison.render(name).replace('\n', " "));
+                    (Feature { name, scale: Scale::Flag }, Reading::Comparison(comparison.clone()))
                 });
             let plain = data.iter().filter_map(|port| {
                 Some((
@@ -86,7 +88,8 @@ impl<'a> Alphabet<'a> {
     /// A comparison that has come out the same way in every letter so far.
     pub(super) fn undecided(&self) -> Option<&Formula> {
         self.events.iter().find_map(|(event, (_, readings))| {
-            let seen = |at: usize, truth: u64| self.letters.iter().any(|own| own.0 == *event && own.1[at] == truth);
+            let seen =
+                |at: usize, truth: u64| self.letters.iter().any(|letter| letter.0 == *event && letter.1[at] == truth);
             readings.iter().enumerate().find_map(|(at, reading)| match reading {
                 Reading::Comparison(formula) if seen(at, 0) != seen(at, 1) => Some(formula),
                 _ => None,
@@ -97,8 +100,12 @@ impl<'a> Alphabet<'a> {
     pub(super) fn letter(&mut self, (event, words): (Port, &[u64])) -> usize {
         let (plant, readings, letters) = (self.plant, &self.events[&event].1, &mut self.letters);
         let value = |port: Port| {
-            let before = plant.flat().with(event).take_while(|own| *own != port);
-            Value::read(plant.program.type_of(port), words, before.map(|own| plant.program.type_of(own).words()).sum())
+            let before = plant.flat().with(event).take_while(|earlier| *earlier != port);
+            Value::read(
+                plant.program.type_of(port),
+                words,
+                before.map(|earlier| plant.program.type_of(earlier).words()).sum(),
+            )
         };
         let read = |reading: &Reading| match reading {
             Reading::Port(port) => value(*port).words[0],

@@ -92,10 +92,11 @@ impl Course {
                     let letter = solver.alphabet.letter(solver.arena.ask(ask));
                     let Some(&choice) = solver.positions[position].choices.get(&letter) else { continue };
                     for (answer, target) in answers(solver, choice, policy)? {
-                        let (own, mut refused) = (&solver.choices[choice], conduct.refused.clone());
-                        refused
-                            .extend(Some(own.event).filter(|event| !own.answers[answer].0.contains(&(*event).into())));
-                        let next = solver.arena.answer(ask, &own.answers[answer].0)?;
+                        let (decision, mut refused) = (&solver.choices[choice], conduct.refused.clone());
+                        refused.extend(
+                            Some(decision.event).filter(|event| !decision.answers[answer].0.contains(&(*event).into())),
+                        );
+                        let next = solver.arena.answer(ask, &decision.answers[answer].0)?;
                         pending.push((next, target, Conduct { refused, last: Some((choice, answer)) }));
                     }
                 }
@@ -106,7 +107,7 @@ impl Course {
 
     /// The passages that leave one of these blocks waiting for good, each with that block.
     pub(super) fn deadlocks(&self, solver: &mut Solver, blocks: &[BlockId]) -> Vec<(BlockId, usize)> {
-        let states: Vec<u32> = self.nodes.iter().map(|own| own.1).collect();
+        let states: Vec<u32> = self.nodes.iter().map(|node| node.1).collect();
         solver.arena.deadlocks(blocks, &states, &self.passages)
     }
 
@@ -116,7 +117,7 @@ impl Course {
             (Some((choice, answer)), _) => solver.strike(choice, answer),
             (None, Start::Step { from, .. }) => solver.lose(self.nodes[from as usize].0),
             (None, start) => {
-                roots.iter_mut().filter(|own| own.starts.contains(&start)).for_each(|own| own.position = LOST)
+                roots.iter_mut().filter(|root| root.starts.contains(&start)).for_each(|root| root.position = LOST)
             }
         }
     }
@@ -131,13 +132,13 @@ impl Course {
     pub(super) fn tell(&self, solver: &Solver, flat: &FlatSystem, passage: usize) -> String {
         let (mut sequel, mut reached) = (passage, HashSet::from([self.passages[passage].to]));
         // Passages are in breadth-first order, so one pass finds a way on from a node that `passage` was first to reach.
-        for (at, own) in self.passages.iter().enumerate().skip(passage) {
-            if at == passage || matches!(own.start, Start::Step { from, .. } if reached.contains(&from)) {
+        for (at, later) in self.passages.iter().enumerate().skip(passage) {
+            if at == passage || matches!(later.start, Start::Step { from, .. } if reached.contains(&from)) {
                 if !self.conducts[at].refused.is_empty() {
                     sequel = at;
                     break;
                 }
-                reached.extend((self.arrivals[own.to as usize] == at).then_some(own.to));
+                reached.extend((self.arrivals[later.to as usize] == at).then_some(later.to));
             }
         }
         self.words(solver, flat, (self.passages[sequel].start, &self.conducts[sequel]))
@@ -169,7 +170,7 @@ fn answers(solver: &mut Solver, choice: usize, policy: Policy) -> Result<Vec<(us
     let (best, count) = (solver.choices[choice].best, solver.choices[choice].answers.len());
     let answers = &solver.choices[choice].answers;
     if policy == Policy::Desperate {
-        let lost = answers.iter().all(|own| own.1.is_some_and(|target| solver.positions[target].lost));
+        let lost = answers.iter().all(|answer| answer.1.is_some_and(|target| solver.positions[target].lost));
         return Ok(answers[count - 1].1.filter(|_| lost).map(|target| (count - 1, target)).into_iter().collect());
     }
     let mut targets = Vec::new();

@@ -41,8 +41,8 @@ impl Game<'_> {
         }
         // It is best to do without the events that lie deepest, and to go by those that the goals name.
         let needed = indispensable(flat, alphabet, &strategy);
-        let mut dispensable: Vec<Port> = self.events.iter().copied().filter(|own| !needed.contains(own)).collect();
-        dispensable.sort_by_key(|own| (named.contains(own), Reverse(flat.port_name(*own).matches('.').count())));
+        let mut dispensable: Vec<Port> = self.events.iter().copied().filter(|event| !needed.contains(event)).collect();
+        dispensable.sort_by_key(|event| (named.contains(event), Reverse(flat.port_name(*event).matches('.').count())));
         let strategy = reduce(strategy, &dispensable, event_of);
         let lines =
             Writer { plant: self.situation.plant, alphabet, strategy: &strategy, outlook, complete: self.is_chaos() }
@@ -68,7 +68,7 @@ impl Game<'_> {
         let head =
             format!("contract {}\n# Keeps {} {}.", contract_name(self.goals), names.join(" and "), remarks.join("; "));
         let rearmable = self.goals.iter().filter(|goal| {
-            goal.monitor.wiring.as_ref().is_some_and(|own| own.rearmable)
+            goal.monitor.wiring.as_ref().is_some_and(|wiring| wiring.rearmable)
                 && goal.devices(self.situation.plant.flat()) == [self.device()]
         });
         let rearms = rearmable.map(|goal| format!("rearm {}", goal_word(&goal.name)));

@@ -25,7 +25,8 @@ use crate::conditions::across_events;
 use crate::groups::named;
 
 const MAX_STATES: usize = 200_000;
-/// Against chaos any set of events can be held, and each takes a state. With more than this, they are discarded instead.
+/// Against chaos any set of events can be held, and each takes a state. With more than this, they are discarded
+/// instead.
 const MAX_HELD_IN_CHAOS: usize = 4;
 
 pub(crate) struct Solution {
@@ -105,8 +106,8 @@ impl<'a> Game<'a> {
             resources.extend(named(self.situation.plant, self.goals).first().map(resource));
         }
         let mut problems = Vec::new();
-        for own in &resources {
-            let events: Vec<Port> = self.events.iter().copied().filter(|event| resource(event) == *own).collect();
+        for home in &resources {
+            let events: Vec<Port> = self.events.iter().copied().filter(|event| resource(event) == *home).collect();
             if events.is_empty() {
                 continue;
             }
@@ -115,7 +116,7 @@ impl<'a> Game<'a> {
                 Err(problem) => problems.push(problem),
             }
         }
-        let problem = problems.into_iter().min_by_key(|own| own.code != Code::Limit);
+        let problem = problems.into_iter().min_by_key(|problem| problem.code != Code::Limit);
         let problem = problem.unwrap_or_else(|| self.unknown("it hears no event"));
         Err(match problem.code {
             Code::NoEnforcer if resources.len() > 1 => {
@@ -143,7 +144,7 @@ impl<'a> Game<'a> {
         // No guard can follow such a comparison for numbers that were not tried.
         if let Some(problem) = comparisons(plant, goals)
             .iter()
-            .find_map(|own| across_events(plant, own, &goals[0].at))
+            .find_map(|comparison| across_events(plant, comparison, &goals[0].at))
             .filter(|_| arena.is_sampled())
         {
             return Err(problem);
@@ -163,11 +164,11 @@ impl<'a> Game<'a> {
         let withdrawal = |event: &Port| {
             let is_command =
                 |port: &Port| ports.contains(port) && !plant.program.boundary().measurements.contains(port);
-            let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|own| is_command(&own.1));
-            Substitute { event: *event, withdrawn: bits.map(|own| 1 << own.0).sum() }
+            let bits = (0..u64::BITS).zip(plant.flat().with(*event)).filter(|bit| is_command(&bit.1));
+            Substitute { event: *event, withdrawn: bits.map(|bit| 1 << bit.0).sum() }
         };
         let commands = carriers.iter().rev().filter(|event| controllable.contains(event));
-        let withdrawals = commands.map(withdrawal).filter(|own| own.withdrawn != 0).collect();
+        let withdrawals = commands.map(withdrawal).filter(|substitute| substitute.withdrawn != 0).collect();
         Powers {
             controllable,
             named: named(plant, self.goals),

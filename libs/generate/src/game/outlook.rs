@@ -39,14 +39,17 @@ impl Outlook {
         gauges.extend(blocks.flat_map(|block| {
             program.slots(block).filter_map(move |slot| variable(program, block, &slot.variable.name))
         }));
-        gauges.retain(|own| !matches!(&own.0.scale, Scale::Names(names) if names.len() < 2));
+        gauges.retain(|gauge| !matches!(&gauge.0.scale, Scale::Names(names) if names.len() < 2));
 
         let mut sights = IndexMap::<Vec<u64>, Vec<Start>>::new();
         for old in 0..arena.old_states() {
             let machine = arena.old_machine(old);
-            sights.entry(gauges.iter().map(|own| read(&machine, own)).collect()).or_default().push(Start::Switch(old));
+            sights
+                .entry(gauges.iter().map(|gauge| read(&machine, gauge)).collect())
+                .or_default()
+                .push(Start::Switch(old));
         }
-        Outlook { features: gauges.into_iter().map(|own| own.0).collect(), sights }
+        Outlook { features: gauges.into_iter().map(|gauge| gauge.0).collect(), sights }
     }
 }
 

@@ -31,11 +31,11 @@ impl Game<'_> {
             let waiting = waiting_blocks(plant, [self.old, &self.situation.configure(Some(&solution.text))?]);
             let course = Course::walk(solver, &roots, Policy::Best).map_err(unknown)?;
             let deadlocks = course.deadlocks(solver, &waiting);
-            let Some(&(block, passage)) = deadlocks.iter().min_by_key(|own| own.1) else {
+            let Some(&(block, passage)) = deadlocks.iter().min_by_key(|deadlock| deadlock.1) else {
                 return Ok(solution);
             };
             let (name, run) = (&plant.flat().block(block).name, course.tell(solver, plant.flat(), passage));
-            watched.extend(deadlocks.iter().map(|own| own.0).collect::<IndexSet<_>>());
+            watched.extend(deadlocks.iter().map(|deadlock| deadlock.0).collect::<IndexSet<_>>());
             // What deadlocks however the enforcer goes on is ruled out first. What is left may be the fault of its greed.
             let problem = if !unblock(solver, &mut roots, &watched, Policy::Any).map_err(unknown)? {
                 let message = format!(
@@ -54,21 +54,22 @@ impl Game<'_> {
         }
     }
 
-    /// A block that merely gets no more events is not deadlocked, unless the contract watches it or what it leads to. So
-    /// this plays again without the first of `blocks` that can be left out.
+    /// A block that merely gets no more events is not deadlocked, unless the contract watches it or what it leads to.
+    /// So this plays again without the first of `blocks` that can be left out.
     fn ignoring(&self, blocks: &[BlockId]) -> Option<Solution> {
         let cones: Vec<Vec<BlockId>> = self.events.iter().map(|event| Arena::cone(self.old, &[*event])).collect();
         let smaller = blocks.iter().map(|block| {
             let events = self.events.iter().zip(&cones).filter(|(_, cone)| !cone.contains(block));
-            Game { events: events.map(|own| *own.0).collect(), ..*self }
+            Game { events: events.map(|pair| *pair.0).collect(), ..*self }
         });
-        let mut smaller = smaller.filter(|own| own.events.len() < self.events.len() && !own.controllable().is_empty());
+        let mut smaller =
+            smaller.filter(|game| game.events.len() < self.events.len() && !game.controllable().is_empty());
         smaller.next()?.holding_if_possible().ok()
     }
 
     fn hopeless(&self, solver: &mut Solver, roots: &[Root]) -> Diagnostic {
         let (plant, course) = (self.situation.plant, Course::walk(solver, roots, Policy::Desperate));
-        let violation = course.map(|own| own.violation(solver, plant.flat()));
+        let violation = course.map(|course| course.violation(solver, plant.flat()));
         let (name, run) = match violation {
             Ok(Some(violation)) => violation,
             Ok(None) => return self.unknown("the game is lost, but no run shows it"),
@@ -76,7 +77,7 @@ impl Game<'_> {
         };
         let goal = self.goals.iter().find(|goal| goal.name == name).unwrap_or(&self.goals[0]);
         let mut others: Vec<&str> =
-            self.goals.iter().map(|own| &*own.name).chain([&*name]).filter(|own| *own != goal.name).collect();
+            self.goals.iter().map(|other| &*other.name).chain([&*name]).filter(|other| *other != goal.name).collect();
         others.dedup();
         let also = if others.is_empty() { String::new() } else { format!(" along with {}", others.join(" and ")) };
         let faults = if self.is_chaos() { " whatever the blocks send" } else { "" };
@@ -95,7 +96,8 @@ fn root(solver: &mut Solver, starts: Vec<Start>) -> Result<Root, String> {
     Ok(Root { starts, position })
 }
 
-/// Rules out answers until none of `blocks` can be left waiting under a policy. Returns whether the cold start still wins.
+/// Rules out answers until none of `blocks` can be left waiting under a policy. Returns whether the cold start still
+/// wins.
 fn unblock(solver: &mut Solver, roots: &mut [Root], blocks: &[BlockId], policy: Policy) -> Result<bool, String> {
     while solver.wins(roots[0].position)? {
         let course = Course::walk(solver, roots, policy)?;

@@ -1,6 +1,7 @@
 //! Makes a strategy small, without changing what it does in any run of the model.
 //!
-//! Two states can be one if they agree on the letters that both expect, and the states that those lead to can be one too.
+//! Two states can be one if they agree on the letters that both expect, and the states that those lead to can be one
+//! too.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -33,17 +34,17 @@ impl Classes {
         let (mut joined, mut added, mut fits) = (Vec::new(), Vec::new(), true);
         while let Some((one, other)) = pairs.pop().filter(|_| fits) {
             let mut pair = [self.find(one), self.find(other)];
-            pair.sort_by_key(|own| self.sizes[*own]);
+            pair.sort_by_key(|class| self.sizes[*class]);
             let Ok([from, into]) = self.states.get_disjoint_mut(pair) else { continue };
             self.effort += 1 + from.moves.len();
             fits = from.owed == into.owed;
-            for (letter, own) in &from.moves {
+            for (letter, transition) in &from.moves {
                 let known = into.moves.entry(*letter).or_insert_with(|| {
                     added.push((pair[1], *letter));
-                    own.clone()
+                    transition.clone()
                 });
-                fits &= known.0 == own.0;
-                pairs.push((known.1, own.1));
+                fits &= known.0 == transition.0;
+                pairs.push((known.1, transition.1));
             }
             self.parents[pair[0]] = pair[1];
             self.sizes[pair[1]] += self.sizes[pair[0]];
@@ -79,7 +80,10 @@ impl Classes {
 pub(super) fn reduce(strategy: Strategy, dispensable: &[Port], event_of: impl Fn(usize) -> Port) -> Strategy {
     let (Strategy { states, entries, lenient }, mut edges) = (strategy, HashMap::<Port, Vec<(usize, usize)>>::new());
     for (from, state) in states.iter().enumerate() {
-        state.moves.iter().for_each(|(letter, own)| edges.entry(event_of(*letter)).or_default().push((from, own.1)));
+        state
+            .moves
+            .iter()
+            .for_each(|(letter, transition)| edges.entry(event_of(*letter)).or_default().push((from, transition.1)));
     }
     let count = states.len();
     let mut classes = Classes { states, parents: (0..count).collect(), sizes: vec![1; count], effort: 0 };
@@ -87,8 +91,8 @@ pub(super) fn reduce(strategy: Strategy, dispensable: &[Port], event_of: impl Fn
         classes.merge(edges.remove(event).unwrap_or_default());
     }
     // States that are alike to the goals come first, so that the contract's states mean something.
-    let mut alike: Vec<usize> = (0..count).filter(|own| classes.states[*own].words.is_some()).collect();
-    let likeness = |own: &usize| (&classes.states[*own].words, &classes.states[*own].owed);
+    let mut alike: Vec<usize> = (0..count).filter(|state| classes.states[*state].words.is_some()).collect();
+    let likeness = |state: &usize| (&classes.states[*state].words, &classes.states[*state].owed);
     alike.sort_by_key(likeness);
     let groups: Vec<Vec<usize>> =
         alike.chunk_by(|one, other| likeness(one) == likeness(other)).map(<[_]>::to_vec).collect();
@@ -96,12 +100,12 @@ pub(super) fn reduce(strategy: Strategy, dispensable: &[Port], event_of: impl Fn
     groups.into_iter().for_each(|group| classes.gather(group));
     classes.gather(0..count);
 
-    let leaders: IndexSet<usize> = (0..count).map(|own| classes.find(own)).collect();
+    let leaders: IndexSet<usize> = (0..count).map(|state| classes.find(state)).collect();
     let number = |state: usize| leaders.get_index_of(&classes.find(state)).unwrap_or_default();
-    let mut states: Vec<State> = leaders.iter().map(|own| classes.states[*own].clone()).collect();
-    states.iter_mut().flat_map(|own| own.moves.values_mut()).for_each(|own| own.1 = number(own.1));
-    for (member, own) in classes.states.iter().enumerate() {
-        own.words.iter().for_each(|words| states[number(member)].agree(words));
+    let mut states: Vec<State> = leaders.iter().map(|state| classes.states[*state].clone()).collect();
+    states.iter_mut().flat_map(|state| state.moves.values_mut()).for_each(|(_, to)| *to = number(*to));
+    for (member, state) in classes.states.iter().enumerate() {
+        state.words.iter().for_each(|words| states[number(member)].agree(words));
     }
-    Strategy { states, entries: entries.into_iter().map(|own| own.map(number)).collect(), lenient }
+    Strategy { states, entries: entries.into_iter().map(|entry| entry.map(number)).collect(), lenient }
 }

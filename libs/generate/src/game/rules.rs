@@ -32,9 +32,9 @@ impl Scale {
         match ty {
             _ if *ty == Type::BOOL => Some(Scale::Flag),
             Type::Elementary(_) => Some(Scale::Numbers(ty.clone())),
-            Type::Enum(own) => {
-                Some(Scale::Names((0..own.values.len() as u64).map(|at| (at, value(ty, at).to_string())).collect()))
-            }
+            Type::Enum(enumeration) => Some(Scale::Names(
+                (0..enumeration.values.len() as u64).map(|at| (at, value(ty, at).to_string())).collect(),
+            )),
             _ => None,
         }
     }
@@ -56,15 +56,15 @@ pub(super) fn rules<T: Clone + PartialEq>(
 fn needed<T: PartialEq>(count: usize, examples: &[(&[u64], T)]) -> Vec<usize> {
     let hash = |at: usize, values: &[u64]| BuildHasherDefault::<DefaultHasher>::new().hash_one((at, values[at]));
     let mut needed: Vec<usize> =
-        (0..count).filter(|at| examples.iter().any(|own| own.0[*at] != examples[0].0[*at])).collect();
+        (0..count).filter(|at| examples.iter().any(|example| example.0[*at] != examples[0].0[*at])).collect();
     // Examples that are alike have one key. If others do by chance, a feature is merely kept for nothing.
     let mut keys: Vec<u64> =
-        examples.iter().map(|own| needed.iter().fold(0, |key, at| key ^ hash(*at, own.0))).collect();
+        examples.iter().map(|example| needed.iter().fold(0, |key, at| key ^ hash(*at, example.0))).collect();
     for at in needed.clone().into_iter().rev() {
-        let without: Vec<u64> = keys.iter().zip(examples).map(|(key, own)| key ^ hash(at, own.0)).collect();
+        let without: Vec<u64> = keys.iter().zip(examples).map(|(key, example)| key ^ hash(at, example.0)).collect();
         let mut seen = HashMap::new();
-        if without.iter().zip(examples).all(|(key, own)| **seen.entry(*key).or_insert(&own.1) == own.1) {
-            needed.retain(|own| *own != at);
+        if without.iter().zip(examples).all(|(key, example)| **seen.entry(*key).or_insert(&example.1) == example.1) {
+            needed.retain(|feature| *feature != at);
             keys = without;
         }
     }
@@ -76,30 +76,32 @@ fn split<T: Clone + PartialEq>(
     examples: Vec<&(&[u64], T)>,
     special: &impl Fn(&T) -> bool,
 ) -> Vec<Rule<T>> {
-    let differ = examples.iter().any(|own| own.1 != examples[0].1);
+    let differ = examples.iter().any(|example| example.1 != examples[0].1);
     let Some(((at, Feature { name, scale }), others)) = features.split_first().filter(|_| differ) else {
-        return examples.first().map(|own| (Vec::new(), own.1.clone())).into_iter().collect();
+        return examples.first().map(|example| (Vec::new(), example.1.clone())).into_iter().collect();
     };
     let mut groups = BTreeMap::<u64, Vec<_>>::new();
-    examples.into_iter().for_each(|own| groups.entry(own.0[*at]).or_default().push(own));
+    examples.into_iter().for_each(|example| groups.entry(example.0[*at]).or_default().push(example));
     let mut cases: Vec<(u64, Vec<Rule<T>>)> =
-        groups.into_iter().map(|(word, own)| (word, split(others, own, special))).collect();
-    let is_special = |rules: &[Rule<T>]| rules.iter().any(|own| special(&own.1));
+        groups.into_iter().map(|(word, group)| (word, split(others, group, special))).collect();
+    let is_special = |rules: &[Rule<T>]| rules.iter().any(|rule| special(&rule.1));
     let mut tested: Vec<(String, &Vec<Rule<T>>)> = Vec::new();
     let default = if let Scale::Numbers(ty) = scale {
         cases.sort_by(|low, high| order(ty, low.0, high.0));
         for (low, high) in cases.iter().zip(&cases[1..]).filter(|(low, high)| low.1 != high.1) {
-            let [below, above] = [low, high].map(|own| value(ty, own.0).to_string());
+            let [below, above] = [low, high].map(|case| value(ty, case.0).to_string());
             let upwards =
                 if are_neighbours(ty, low.0, high.0) { above.len() < below.len() } else { is_special(&low.1) };
             tested.push((if upwards { format!("{name} < {above}") } else { format!("{name} <= {below}") }, &low.1));
         }
         cases.last()
     } else {
-        let default = cases.iter().min_by_key(|own| (is_special(&own.1), std::cmp::Reverse(own.1.len())));
-        for (word, rules) in cases.iter().filter(|own| default.is_some_and(|default| default.1 != own.1)) {
+        let default = cases.iter().min_by_key(|case| (is_special(&case.1), std::cmp::Reverse(case.1.len())));
+        for (word, rules) in cases.iter().filter(|case| default.is_some_and(|default| default.1 != case.1)) {
             let test = match scale {
-                Scale::Names(names) => names.iter().find(|own| own.0 == *word).map(|own| format!("{name} = {}", own.1)),
+                Scale::Names(names) => {
+                    names.iter().find(|named| named.0 == *word).map(|named| format!("{name} = {}", named.1))
+                }
                 _ => Some(if *word == 0 { format!("NOT {name}") } else { name.clone() }),
             };
             tested.extend(test.map(|test| (test, rules)));
@@ -109,7 +111,7 @@ fn split<T: Clone + PartialEq>(
     let narrowed = tested.into_iter().flat_map(|(test, rules)| {
         rules.iter().map(move |(tests, outcome)| ([std::slice::from_ref(&test), tests].concat(), outcome.clone()))
     });
-    narrowed.chain(default.into_iter().flat_map(|own| own.1.clone())).collect()
+    narrowed.chain(default.into_iter().flat_map(|case| case.1.clone())).collect()
 }
 
 /// A total order, which is that of the numbers.
@@ -118,8 +120,10 @@ fn order(ty: &Type, low: u64, high: u64) -> Ordering {
     compare(low, &value(ty, high)).unwrap_or_else(|| unordered()[0].cmp(&unordered()[1]))
 }
 
-/// A real that is tried beside a constant is within a thousandth of it. The constant is then the one that reads shorter.
+/// A real that is tried beside a constant is within a thousandth of it. The constant is then the one that reads
+/// shorter.
 fn are_neighbours(ty: &Type, low: u64, high: u64) -> bool {
     let [low, high] = [low, high].map(f64::from_bits);
-    ty.elementary().is_some_and(|own| own.is_real()) && high - low <= low.abs().max(high.abs()).max(1.0) / 1000.0
+    ty.elementary().is_some_and(|elementary| elementary.is_real())
+        && high - low <= low.abs().max(high.abs()).max(1.0) / 1000.0
 }

@@ -1,7 +1,8 @@
 //! The safety game, solved from the start outwards.
 //!
-//! An enforcer sees only events, so a position is a *belief*: all that the plant may be doing, given what it has sent. At
-//! each letter the most permissive answer is taken, until that turns out to lose. So only what is needed gets explored.
+//! An enforcer sees only events, so a position is a *belief*: all that the plant may be doing, given what it has sent.
+//! At each letter the most permissive answer is taken, until that turns out to lose. So only what is needed gets
+//! explored.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -66,17 +67,18 @@ pub(super) struct Powers {
 }
 
 impl Powers {
-    /// How an answer to an event can begin: by forwarding it, and else by refusing it or by as few withdrawals as will do.
+    /// How an answer to an event can begin: by forwarding it, and else by refusing it or by as few withdrawals as will
+    /// do.
     fn openings(&self, event: Port) -> Vec<Vec<Substitute>> {
         if self.controllable.contains(&event) {
             return vec![vec![event.into()], Vec::new()];
         }
         let mut openings = vec![Vec::new()];
         for withdrawal in self.withdrawals.iter().filter(|_| self.threats.contains(&event)) {
-            openings.extend(openings.clone().into_iter().map(|own| [own, vec![*withdrawal]].concat()));
+            openings.extend(openings.clone().into_iter().map(|opening| [opening, vec![*withdrawal]].concat()));
         }
         openings.sort_by_key(Vec::len);
-        openings.iter_mut().for_each(|own| own.push(event.into()));
+        openings.iter_mut().for_each(|opening| opening.push(event.into()));
         openings
     }
 }
@@ -141,7 +143,7 @@ impl<'a> Solver<'a> {
         self.propagate()?;
         while !self.positions[root].lost && !self.won.contains(&root) {
             let reached = self.reach(root)?;
-            self.frontier = reached.iter().copied().filter(|own| !self.positions[*own].expanded).collect();
+            self.frontier = reached.iter().copied().filter(|position| !self.positions[*position].expanded).collect();
             if self.frontier.is_empty() {
                 self.won.extend(&reached);
             }
@@ -158,8 +160,10 @@ impl<'a> Solver<'a> {
     fn reach(&mut self, root: usize) -> Result<IndexSet<usize>, String> {
         let (mut reached, mut at) = (IndexSet::from([root]), 0);
         while let Some(&position) = reached.get_index(at) {
-            let choices = self.positions[position].choices.values().map(|own| &self.choices[*own]);
-            reached.extend(choices.filter_map(|own| own.answers[own.best].1).filter(|own| !self.won.contains(own)));
+            let choices = self.positions[position].choices.values().map(|choice| &self.choices[*choice]);
+            reached.extend(
+                choices.filter_map(|choice| choice.answers[choice.best].1).filter(|target| !self.won.contains(target)),
+            );
             at += 1;
         }
         self.spend(reached.len()).map(|()| reached)
@@ -220,7 +224,7 @@ impl<'a> Solver<'a> {
                 let others: Vec<Port> = held
                     .iter()
                     .copied()
-                    .filter(|own| *own != event && sends.iter().all(|sent| sent.event != *own))
+                    .filter(|other| *other != event && sends.iter().all(|sent| sent.event != *other))
                     .collect();
                 self.releases(&asks, sends, &others, 0, &mut answers)?;
             }
@@ -243,7 +247,7 @@ impl<'a> Solver<'a> {
     ) -> Result<(), String> {
         if !held.is_empty() && unnamed < 2 && !self.moves(asks, &sends)?.iter().any(is_immediate) {
             for event in held {
-                let others: Vec<Port> = held.iter().copied().filter(|own| own != event).collect();
+                let others: Vec<Port> = held.iter().copied().filter(|other| other != event).collect();
                 let unnamed = unnamed + usize::from(!self.powers.named.contains(event));
                 self.releases(asks, [&sends[..], &[(*event).into()]].concat(), &others, unnamed, answers)?;
             }
@@ -264,9 +268,9 @@ impl<'a> Solver<'a> {
             return Ok(known);
         }
         let (asks, sends, before) = (asks.clone(), answers[answer].0.clone(), &self.beliefs[*position].held);
-        let waits = |own: &Port| match sends.iter().find(|sent| sent.event == *own) {
+        let waits = |controlled: &Port| match sends.iter().find(|sent| sent.event == *controlled) {
             Some(sent) => sent.withdrawn != 0,
-            None => self.powers.holds && (own == event || before.contains(own)),
+            None => self.powers.holds && (controlled == event || before.contains(controlled)),
         };
         let held = self.powers.controllable.iter().copied().filter(waits).collect();
         let moves = self.moves(&asks, &sends)?;

@@ -33,7 +33,7 @@ pub(super) struct Strategy {
 impl State {
     /// Keeps the words that are true of another situation too.
     pub(super) fn agree(&mut self, words: &[String]) {
-        self.words.get_or_insert_with(|| words.to_vec()).retain(|own| words.contains(own));
+        self.words.get_or_insert_with(|| words.to_vec()).retain(|word| words.contains(word));
     }
 }
 
@@ -52,8 +52,8 @@ impl Strategy {
                 state.moves.insert(letter, (solver.choices[choice].answers[best].0.clone(), target));
                 this.lenient &= solver.is_lenient(choice)?;
             }
-            for own in &solver.beliefs[position].states {
-                state.agree(&words(solver.arena.machine(*own), goals));
+            for possible in &solver.beliefs[position].states {
+                state.agree(&words(solver.arena.machine(*possible), goals));
             }
             this.states.push(state);
         }
@@ -67,16 +67,17 @@ impl Strategy {
         for (from, state) in self.states.iter().enumerate() {
             for (letter, (sends, to)) in &state.moves {
                 sources[*to].push((from, event_of(*letter), sends));
-                let released = sends.iter().filter(|own| own.event != event_of(*letter) && own.withdrawn == 0);
-                pending.extend(released.map(|own| (from, own.event)));
+                let released = sends.iter().filter(|sent| sent.event != event_of(*letter) && sent.withdrawn == 0);
+                pending.extend(released.map(|sent| (from, sent.event)));
             }
         }
         let mut owed = vec![BTreeSet::new(); self.states.len()];
         while let Some((state, event)) = pending.pop() {
             if owed[state].insert(event) {
-                let earlier =
-                    sources[state].iter().filter(|own| own.1 != event && own.2.iter().all(|sent| sent.event != event));
-                pending.extend(earlier.map(|own| (own.0, event)));
+                let earlier = sources[state]
+                    .iter()
+                    .filter(|source| source.1 != event && source.2.iter().all(|sent| sent.event != event));
+                pending.extend(earlier.map(|source| (source.0, event)));
             }
         }
         self.states.iter_mut().zip(owed).for_each(|(state, owed)| state.owed = owed);
@@ -84,7 +85,10 @@ impl Strategy {
 
     /// Whether it forwards everything.
     pub(super) fn is_idle(&self, event_of: impl Fn(usize) -> Port) -> bool {
-        self.states.iter().flat_map(|own| &own.moves).all(|(letter, (sends, _))| *sends == [event_of(*letter).into()])
+        self.states
+            .iter()
+            .flat_map(|state| &state.moves)
+            .all(|(letter, (sends, _))| *sends == [event_of(*letter).into()])
     }
 }
 
@@ -95,8 +99,9 @@ fn words(machine: &Machine, goals: &[&Goal]) -> Vec<String> {
         let ports = goal.never.iter().flat_map(|never| never.ports());
         let active = ports.filter(|port| *program.type_of(*port) == Type::BOOL && machine.read(*port).words[0] != 0);
         words.extend(active.filter_map(|port| program.flat().block(port.block).name.rsplit('.').next()));
-        let states = machine.attachment_states(Role::Monitor).filter(|own| goal.never.is_none() && own.0 == goal.name);
-        words.extend(states.map(|own| own.1));
+        let states =
+            machine.attachment_states(Role::Monitor).filter(|monitor| goal.never.is_none() && monitor.0 == goal.name);
+        words.extend(states.map(|monitor| monitor.1));
     }
     words.into_iter().map(str::to_owned).collect()
 }

@@ -26,15 +26,18 @@ pub(super) struct Writer<'a> {
 /// The events that a strategy must get even if it only forwards them: those that it touches, and those that give a
 /// held one newer data.
 pub(super) fn indispensable(flat: &FlatSystem, alphabet: &Alphabet, strategy: &Strategy) -> BTreeSet<Port> {
-    let moves =
-        strategy.states.iter().flat_map(|own| &own.moves).map(|(letter, own)| (alphabet.letters[*letter].0, &own.0));
+    let moves = strategy
+        .states
+        .iter()
+        .flat_map(|state| &state.moves)
+        .map(|(letter, transition)| (alphabet.letters[*letter].0, &transition.0));
     let mut events: BTreeSet<Port> = moves
         .filter(|(event, sends)| **sends != [(*event).into()])
-        .flat_map(|(event, sends)| sends.iter().map(|own| own.event).chain([event]))
+        .flat_map(|(event, sends)| sends.iter().map(|sent| sent.event).chain([event]))
         .collect();
-    let owed: BTreeSet<Port> = strategy.states.iter().flat_map(|own| &own.owed).copied().collect();
+    let owed: BTreeSet<Port> = strategy.states.iter().flat_map(|state| &state.owed).copied().collect();
     let carriers = owed.iter().flat_map(|event| flat.with(*event)).flat_map(|port| flat.carriers(port));
-    events.extend(carriers.filter(|event| alphabet.letters.iter().any(|own| own.0 == *event)));
+    events.extend(carriers.filter(|event| alphabet.letters.iter().any(|letter| letter.0 == *event)));
     events
 }
 
@@ -42,7 +45,8 @@ impl Writer<'_> {
     /// From `initial` on.
     pub(super) fn lines(&self) -> Vec<String> {
         let (states, mut namer) = (&self.strategy.states, Namer::default());
-        let names: Vec<String> = states.iter().enumerate().map(|(at, own)| namer.name(&self.name(at, own))).collect();
+        let names: Vec<String> =
+            states.iter().enumerate().map(|(at, state)| namer.name(&self.name(at, state))).collect();
         let width = names.iter().map(String::len).max().unwrap_or(0);
         let mut lines = vec![format!("initial {}", names[0])];
         lines.extend(self.resumptions(&names));
@@ -59,9 +63,9 @@ impl Writer<'_> {
                 lines.push(format!("{:width$} -> {:width$} {action}", names[from], names[to]));
             }
         }
-        let owing = states.iter().zip(&names).filter(|own| !own.0.owed.is_empty());
+        let owing = states.iter().zip(&names).filter(|named| !named.0.owed.is_empty());
         lines.extend(owing.map(|(state, name)| {
-            format!("leave {name} with {}", self.list(state.owed.iter().map(|own| (*own).into())))
+            format!("leave {name} with {}", self.list(state.owed.iter().map(|event| (*event).into())))
         }));
         lines
     }
@@ -99,7 +103,7 @@ impl Writer<'_> {
     fn events(&self) -> BTreeSet<Port> {
         let mut events = indispensable(self.plant.flat(), self.alphabet, self.strategy);
         for (from, state) in self.strategy.states.iter().enumerate() {
-            let telling = state.moves.iter().filter(|(_, own)| own.1 != from);
+            let telling = state.moves.iter().filter(|(_, transition)| transition.1 != from);
             events.extend(telling.map(|(letter, _)| self.alphabet.letters[*letter].0));
         }
         events
@@ -110,7 +114,7 @@ impl Writer<'_> {
         let examples: Vec<(&[u64], usize)> =
             sights.filter_map(|(sight, state)| Some((&sight[..], (*state)?))).collect();
         let mut rules = rules(&self.outlook.features, &examples, |state| *state != 0);
-        while rules.pop_if(|own| own.1 == 0).is_some() {}
+        while rules.pop_if(|rule| rule.1 == 0).is_some() {}
         // Without any such line, an enforcer would keep its state over a restart of the blocks that it follows.
         rules.extend((rules.is_empty() && names.len() > 1).then(|| (Vec::new(), 0)));
         let line = |(tests, state): Rule<usize>| match tests.is_empty() {
@@ -120,23 +124,31 @@ impl Writer<'_> {
         rules.into_iter().map(line).collect()
     }
 
-    /// An event that the model does not expect is forwarded. So is one that differs in a Boolean from one that is refused.
+    /// An event that the model does not expect is forwarded. So is one that differs in a Boolean from one that is
+    /// refused.
     fn transitions(&self, from: usize, event: Port) -> Vec<Rule<(Vec<Substitute>, usize)>> {
-        let moves = self.strategy.states[from].moves.iter().map(|(letter, own)| (&self.alphabet.letters[*letter], own));
-        let mut known: BTreeMap<Vec<u64>, (Vec<Substitute>, usize)> =
-            moves.filter(|own| own.0.0 == event).map(|(letter, own)| (letter.1.clone(), own.clone())).collect();
+        let moves = self.strategy.states[from]
+            .moves
+            .iter()
+            .map(|(letter, transition)| (&self.alphabet.letters[*letter], transition));
+        let mut known: BTreeMap<Vec<u64>, (Vec<Substitute>, usize)> = moves
+            .filter(|entry| entry.0.0 == event)
+            .map(|(letter, transition)| (letter.1.clone(), transition.clone()))
+            .collect();
         let passing = (vec![event.into()], from);
         if known.is_empty() {
             return vec![(Vec::new(), passing)];
         }
-        for (values, _) in known.clone().into_iter().filter(|own| !self.complete && !own.1.0.contains(&event.into())) {
+        for (values, _) in
+            known.clone().into_iter().filter(|entry| !self.complete && !entry.1.0.contains(&event.into()))
+        {
             for flag in self.alphabet.flags(event) {
                 let mut other = values.clone();
                 other[flag] ^= 1;
                 known.entry(other).or_insert_with(|| passing.clone());
             }
         }
-        let examples: Vec<_> = known.iter().map(|(values, own)| (&values[..], own.clone())).collect();
-        rules(self.alphabet.features(event), &examples, |own| !own.0.contains(&event.into()))
+        let examples: Vec<_> = known.iter().map(|(values, transition)| (&values[..], transition.clone())).collect();
+        rules(self.alphabet.features(event), &examples, |transition| !transition.0.contains(&event.into()))
     }
 }

@@ -26,7 +26,9 @@ impl Tally {
     }
 
     fn expect(&self, outcomes: &[&str]) {
-        outcomes.iter().for_each(|own| assert!(self.0.contains_key(own), "no case has the outcome `{own}`"));
+        outcomes
+            .iter()
+            .for_each(|outcome| assert!(self.0.contains_key(outcome), "no case has the outcome `{outcome}`"));
     }
 }
 
@@ -72,7 +74,8 @@ impl Observer for Decisions<'_> {
 /// Follows every run of the engine under a contract. Each decision must win, and an event may be refused only if
 /// forwarding loses. A contract from the model must also release all that it can.
 fn compare(plant: &Plant, oracle: &Oracle, Candidate { text, robust, .. }: &Candidate, tally: &mut Tally) {
-    let inputs: Vec<_> = oracle.inputs().map(|own| (own, stimulus(plant, &format!("B{}.I{}", own.0, own.1)))).collect();
+    let inputs: Vec<_> =
+        oracle.inputs().map(|input| (input, stimulus(plant, &format!("B{}.I{}", input.0, input.1)))).collect();
     let (mut pending, mut seen) = (vec![(start(&configure(plant, text)), Moment::default(), 0)], HashSet::new());
     while let Some((machine, moment, belief)) = pending.pop() {
         for (input, stimulus) in &inputs {
@@ -80,12 +83,16 @@ fn compare(plant: &Plant, oracle: &Oracle, Candidate { text, robust, .. }: &Cand
             machine.stimulate(stimulus, &mut decisions);
             machine.run(1000, &mut decisions);
             let (mut moment, mut belief) = (oracle.stimulate(&moment, *input), belief);
-            for (event, sends) in decisions.1.iter().filter(|own| oracle.relevant[own.0 / OUTPUTS]) {
-                let letter = oracle.letter(&moment).filter(|own| own.0 == *event).expect("the same event in both");
+            for (event, sends) in decisions.1.iter().filter(|decision| oracle.relevant[decision.0 / OUTPUTS]) {
+                let letter =
+                    oracle.letter(&moment).filter(|letter| letter.0 == *event).expect("the same event in both");
                 let winning = oracle.winning(belief, letter);
                 assert!(winning.contains_key(&sends[..]), "{sends:?} for {event} loses");
-                assert!(sends.contains(event) || winning.keys().all(|own| !own.contains(event)), "{event} could pass");
-                let extends = |own: &&[Event]| own.len() > sends.len() && own.starts_with(sends);
+                assert!(
+                    sends.contains(event) || winning.keys().all(|answer| !answer.contains(event)),
+                    "{event} could pass"
+                );
+                let extends = |answer: &&[Event]| answer.len() > sends.len() && answer.starts_with(sends);
                 assert!(*robust || !winning.keys().any(extends), "more than {sends:?} could be sent for {event}");
                 tally.count(match &sends[..] {
                     [] => "decisions that refuse",
@@ -130,7 +137,7 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
     for design in designs(120, false) {
         let (plant, oracle) = (plant(&design.sketch()), Oracle::new(&design));
         let found = candidates(&plant, Depth::All);
-        let texts: Vec<&str> = found.iter().flatten().map(|own| &*own.text).collect();
+        let texts: Vec<&str> = found.iter().flatten().map(|candidate| &*candidate.text).collect();
         let _exhibit = Exhibit(format!("{}\n{}\n{:?}", design.sketch(), texts.join("\n"), found.as_ref().err()));
         assert_eq!(synthesize(&plant).is_ok(), oracle.exists());
         if !oracle.exists() {
@@ -140,7 +147,7 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
             continue;
         }
         let found = found.unwrap_or_default();
-        for (at, robust) in found.iter().enumerate().filter(|own| own.1.robust) {
+        for (at, robust) in found.iter().enumerate().filter(|numbered| numbered.1.robust) {
             assert_robust(&plant, &design, &robust.text);
             // For `never`, commands are withdrawn too, which the oracle cannot do.
             if at == 0 && oracle.threatened && !matches!(design.goal, Goal::Never(..)) {
@@ -148,7 +155,7 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
                 tally.count("a robust one comes first");
             }
         }
-        let modelled = found.iter().find(|own| !own.robust);
+        let modelled = found.iter().find(|candidate| !candidate.robust);
         assert_eq!(modelled.is_some(), oracle.threatened);
         let Some(modelled) = modelled else {
             tally.count("none is needed");
@@ -200,13 +207,13 @@ fn in_plants_with_loops_an_enforcer_adds_no_deadlock_and_none_is_missed_that_is_
         let plant = plant(&design.sketch());
         let found = candidates(&plant, Depth::All);
         let _exhibit = Exhibit(format!("{}\n{found:#?}", design.sketch()));
-        if let Some(modelled) = found.iter().flatten().find(|own| !own.robust) {
+        if let Some(modelled) = found.iter().flatten().find(|candidate| !candidate.robust) {
             assert_eq!(verdict(&plant, &modelled.text), Verdict::Valid);
             tally.count("found");
         } else if let Err(errors) = synthesize(&plant) {
             let problem = errors.iter().next().unwrap();
-            let valid =
-                small_contracts(&name(design.controllable[0])).find(|own| verdict(&plant, own) == Verdict::Valid);
+            let valid = small_contracts(&name(design.controllable[0]))
+                .find(|contract| verdict(&plant, contract) == Verdict::Valid);
             assert!(valid.is_none() || problem.code == Code::Limit, "{valid:?}");
             tally.count(match problem.code {
                 Code::Limit => "unknown",

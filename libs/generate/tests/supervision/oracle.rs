@@ -39,7 +39,7 @@ pub struct Oracle<'a> {
 /// Each sequence of different events among these.
 fn sequences(events: &[Event]) -> Vec<Vec<Event>> {
     let starting = |first: &Event| {
-        let others: Vec<Event> = events.iter().copied().filter(|own| own != first).collect();
+        let others: Vec<Event> = events.iter().copied().filter(|event| event != first).collect();
         sequences(&others).into_iter().map(|rest| [vec![*first], rest].concat()).collect::<Vec<_>>()
     };
     events.iter().flat_map(starting).chain([Vec::new()]).collect()
@@ -48,7 +48,7 @@ fn sequences(events: &[Event]) -> Vec<Vec<Event>> {
 impl<'a> Oracle<'a> {
     pub fn new(design: &'a Design) -> Self {
         let mut relevant = vec![false; design.blocks.len()];
-        design.goal.triggers().iter().for_each(|own| relevant[own.0 / OUTPUTS] = true);
+        design.goal.triggers().iter().for_each(|trigger| relevant[trigger.0 / OUTPUTS] = true);
         design.wires.iter().rev().for_each(|(event, block, _)| relevant[event / OUTPUTS] |= relevant[*block]);
         let (beliefs, answers, wins, switches) = Default::default();
         let mut this = Oracle { design, relevant, beliefs, answers, wins, switches, threatened: false };
@@ -59,7 +59,7 @@ impl<'a> Oracle<'a> {
         while this.answers.len() < this.beliefs.len() {
             this.expand();
         }
-        this.wins = this.beliefs.iter().map(|own| own.0.iter().all(|moment| !moment.violated)).collect();
+        this.wins = this.beliefs.iter().map(|belief| belief.0.iter().all(|moment| !moment.violated)).collect();
         loop {
             let copes = |at: usize| this.answers[at].values().all(|answers| answers.values().any(|to| this.wins[*to]));
             let wins: Vec<bool> = (0..this.wins.len()).map(|at| this.wins[at] && copes(at)).collect();
@@ -74,16 +74,20 @@ impl<'a> Oracle<'a> {
     }
 
     pub fn exists_for_any_switch(&self) -> bool {
-        self.switches.iter().all(|own| self.wins[*own])
+        self.switches.iter().all(|belief| self.wins[*belief])
     }
 
     /// The answers that win, each with the belief that it leads to.
     pub fn winning(&self, belief: usize, letter: Letter) -> BTreeMap<&[Event], usize> {
-        self.answers[belief][&letter].iter().filter(|own| self.wins[*own.1]).map(|own| (&own.0[..], *own.1)).collect()
+        self.answers[belief][&letter]
+            .iter()
+            .filter(|answer| self.wins[*answer.1])
+            .map(|answer| (&answer.0[..], *answer.1))
+            .collect()
     }
 
     pub fn inputs(&self) -> impl Iterator<Item = (usize, usize)> {
-        self.design.open_inputs().into_iter().filter(|own| self.relevant[own.0])
+        self.design.open_inputs().into_iter().filter(|input| self.relevant[input.0])
     }
 
     pub fn letter(&self, moment: &Moment) -> Option<Letter> {
@@ -111,7 +115,8 @@ impl<'a> Oracle<'a> {
 
     /// Up to the next event. A value that the goal does not read counts as false.
     fn run(&self, mut moment: Moment) -> Moment {
-        let is_read = |event: Event| self.design.goal.triggers().iter().any(|own| own.0 == event && own.1.is_some());
+        let is_read =
+            |event: Event| self.design.goal.triggers().iter().any(|trigger| trigger.0 == event && trigger.1.is_some());
         while moment.outputs.is_empty()
             && let Some((block, input)) = moment.queue.pop_front()
         {
@@ -141,7 +146,7 @@ impl<'a> Oracle<'a> {
 
     /// Adds all that can happen unseen.
     fn belief(&mut self, mut moments: BTreeSet<Moment>, held: BTreeSet<Event>) -> usize {
-        if moments.iter().any(|own| own.violated) {
+        if moments.iter().any(|moment| moment.violated) {
             return self
                 .beliefs
                 .insert_full(([Moment { violated: true, ..Moment::default() }].into(), BTreeSet::new()))
@@ -150,21 +155,21 @@ impl<'a> Oracle<'a> {
         let mut pending: Vec<Moment> = moments.iter().cloned().collect();
         while let Some(moment) = pending.pop() {
             let later = self.inputs().filter(|_| moment.outputs.is_empty()).map(|input| self.stimulate(&moment, input));
-            pending.extend(later.filter(|own| moments.insert(own.clone())));
+            pending.extend(later.filter(|next| moments.insert(next.clone())));
         }
         self.beliefs.insert_full((moments, held)).0
     }
 
     fn expand(&mut self) {
         let ((moments, held), mut table) = (self.beliefs[self.answers.len()].clone(), BTreeMap::new());
-        for letter in moments.iter().filter_map(|own| self.letter(own)).collect::<BTreeSet<Letter>>() {
+        for letter in moments.iter().filter_map(|moment| self.letter(moment)).collect::<BTreeSet<Letter>>() {
             let (event, mut answers) = (letter.0, BTreeMap::new());
-            for released in sequences(&Vec::from_iter(held.iter().copied().filter(|own| *own != event))) {
+            for released in sequences(&Vec::from_iter(held.iter().copied().filter(|other| *other != event))) {
                 let refusal = self.design.controllable.contains(&event).then(|| released.clone());
                 for sends in refusal.into_iter().chain([[vec![event], released].concat()]) {
-                    let fitting = moments.iter().filter(|own| self.letter(own) == Some(letter));
-                    let next = fitting.map(|own| self.answer(own, &sends)).collect();
-                    let held = held.iter().copied().chain([event]).filter(|own| !sends.contains(own)).collect();
+                    let fitting = moments.iter().filter(|moment| self.letter(moment) == Some(letter));
+                    let next = fitting.map(|moment| self.answer(moment, &sends)).collect();
+                    let held = held.iter().copied().chain([event]).filter(|other| !sends.contains(other)).collect();
                     answers.insert(sends, self.belief(next, held));
                 }
             }

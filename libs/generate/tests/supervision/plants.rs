@@ -73,7 +73,7 @@ impl Design {
         controllable.sort_unstable();
         controllable.dedup();
         let first = output(dice, count);
-        let second = std::iter::repeat_with(|| output(dice, count)).find(|own| *own != first).unwrap();
+        let second = std::iter::repeat_with(|| output(dice, count)).find(|event| *event != first).unwrap();
         let guard = |dice: &mut Dice| [None, Some(false), Some(true)][dice.below(3)];
         let goal = match dice.below(4) {
             0 => Goal::Never(first, second, dice.below(4) > 0),
@@ -95,7 +95,7 @@ impl Design {
                 return (state, if loops { Vec::new() } else { vec![(block * OUTPUTS + OUTPUTS - 1, false)] });
             }
             let outputs: &[usize] = [&[][..], &[0], &[1], &[0], &[1], &[0, 1], &[1, 0]][dice.below(7)];
-            (dice.below(states), outputs.iter().map(|own| (block * OUTPUTS + own, dice.flip())).collect())
+            (dice.below(states), outputs.iter().map(|output| (block * OUTPUTS + output, dice.flip())).collect())
         };
         (0..states).map(|state| (0..INPUTS).map(|input| react(state, input)).collect()).collect()
     }
@@ -103,7 +103,7 @@ impl Design {
     /// The inputs that the environment sends, each as a block and a position.
     pub fn open_inputs(&self) -> Vec<(usize, usize)> {
         let all = (0..self.blocks.len()).flat_map(|block| (0..INPUTS).map(move |input| (block, input)));
-        all.filter(|own| self.wires.iter().all(|wire| (wire.1, wire.2) != *own)).collect()
+        all.filter(|input| self.wires.iter().all(|wire| (wire.1, wire.2) != *input)).collect()
     }
 
     pub fn sketch(&self) -> String {
@@ -116,8 +116,9 @@ impl Design {
             (0..states.len()).for_each(|state| text += &format!("state S{state}\n"));
             for (state, reactions) in states.iter().enumerate() {
                 for (input, (next, sends)) in reactions.iter().enumerate() {
-                    let events: String = sends.iter().map(|own| format!(" O{}", own.0 % OUTPUTS)).collect();
-                    let code: String = sends.iter().map(|own| format!("Q{} := {};", own.0 % OUTPUTS, own.1)).collect();
+                    let events: String = sends.iter().map(|sent| format!(" O{}", sent.0 % OUTPUTS)).collect();
+                    let code: String =
+                        sends.iter().map(|sent| format!("Q{} := {};", sent.0 % OUTPUTS, sent.1)).collect();
                     let way = format!("W{state}{input}");
                     let _ = writeln!(
                         text,
@@ -169,8 +170,8 @@ impl Goal {
                 )
             }
             Goal::Automaton(rules) => {
-                let rule = |(from, own, to): &(usize, Trigger, Option<usize>)| {
-                    format!("S{from} -> {} {}", to.map_or("Bad".to_owned(), |to| format!("S{to}")), trigger(*own))
+                let rule = |(from, cause, to): &(usize, Trigger, Option<usize>)| {
+                    format!("S{from} -> {} {}", to.map_or("Bad".to_owned(), |to| format!("S{to}")), trigger(*cause))
                 };
                 let rules: Vec<String> = rules.iter().map(rule).collect();
                 format!("automaton = {{ initial = 'S0', bad = ['Bad'], transitions = {rules:?} }}")
@@ -182,9 +183,9 @@ impl Goal {
     pub fn triggers(&self) -> Vec<Trigger> {
         match self {
             Goal::Never(first, second, value) => vec![(*first, Some(true)), (*second, Some(*value))],
-            Goal::Order(events) => events.iter().map(|own| (*own, None)).collect(),
+            Goal::Order(events) => events.iter().map(|event| (*event, None)).collect(),
             Goal::InARow { counted, reset, .. } => vec![*counted, (*reset, None)],
-            Goal::Automaton(rules) => rules.iter().map(|own| own.1).collect(),
+            Goal::Automaton(rules) => rules.iter().map(|rule| rule.1).collect(),
         }
     }
 
@@ -196,13 +197,13 @@ impl Goal {
                 let violated = values[*first] && values[*second] == *value;
                 (violated.into(), violated && state == 0)
             }
-            Goal::Order(events) => match events.iter().position(|own| *own == event) {
+            Goal::Order(events) => match events.iter().position(|other| *other == event) {
                 Some(at) => ((at + 1) % events.len(), at != state),
                 None => (state, false),
             },
             Goal::InARow { counted, most, .. } if fits(counted) => ((state + 1).min(*most), state == *most),
             Goal::InARow { reset, .. } => (if event == *reset { 0 } else { state }, false),
-            Goal::Automaton(rules) => match rules.iter().find(|own| own.0 == state && fits(&own.1)) {
+            Goal::Automaton(rules) => match rules.iter().find(|rule| rule.0 == state && fits(&rule.1)) {
                 Some((_, _, to)) => (to.unwrap_or(state), to.is_none()),
                 None => (state, false),
             },

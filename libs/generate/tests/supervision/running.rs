@@ -43,7 +43,7 @@ fn generate(
 
 /// Has the change reviewed, and makes it.
 fn switch(plant: &Plant, machine: &mut Machine, contracts: [&str; 2]) -> Vec<String> {
-    let ([old, new], mut log) = (contracts.map(|own| configure(plant, own)), Log::default());
+    let ([old, new], mut log) = (contracts.map(|contract| configure(plant, contract)), Log::default());
     let review = review(
         plant,
         Some("local"),
