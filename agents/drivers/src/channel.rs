@@ -14,7 +14,8 @@ use crate::lock;
 
 /// The most messages that wait in each direction, and the most words of data (4 MiB).
 const ROOM: (usize, usize) = (4096, 1 << 19);
-/// The most writes that wait for an output, and for a Modbus client that polls. With more, it would lag behind its logic.
+/// The most writes that wait for an output, and for a Modbus client that polls. With more, it would lag behind its
+/// logic.
 pub(crate) const OUTPUT_ROOM: usize = 16;
 const REGISTER_ROOM: usize = 64;
 /// A Boolean output waits longer, for a [round](crate::switching) that can be skipped.
@@ -91,7 +92,7 @@ pub(crate) struct Inbox {
 impl Inbox {
     pub(crate) fn take(&self, wanted: impl Fn(&Channel) -> bool) -> Option<(Arc<Channel>, Report)> {
         let mut waiting = lock(&self.waiting);
-        let position = waiting.reports.iter().position(|own| wanted(&own.0))?;
+        let position = waiting.reports.iter().position(|queued| wanted(&queued.0))?;
         let (channel, report) = waiting.reports.remove(position)?;
         channel.unread.fetch_sub(report.is_message().into(), Relaxed);
         Some((channel, report))
@@ -100,7 +101,7 @@ impl Inbox {
     /// If it has none, the next report wakes the engine.
     pub(crate) fn has(&self, wanted: impl Fn(&Channel) -> bool) -> bool {
         let mut waiting = lock(&self.waiting);
-        waiting.asleep = !waiting.reports.iter().any(|own| wanted(&own.0));
+        waiting.asleep = !waiting.reports.iter().any(|queued| wanted(&queued.0));
         !waiting.asleep
     }
 }
@@ -210,17 +211,17 @@ impl Channel {
 
     /// Takes a request out for the driver, unless it has been withdrawn.
     pub(crate) fn take(&self, ticket: Ticket) -> Option<Vec<Value>> {
-        lock(&self.outbox).queue.pop_front_if(|own| own.0 <= ticket).map(|own| own.1)
+        lock(&self.outbox).queue.pop_front_if(|request| request.0 <= ticket).map(|request| request.1)
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {
-        lock(&self.outbox).queue.front().is_some_and(|own| own.0 <= ticket)
+        lock(&self.outbox).queue.front().is_some_and(|request| request.0 <= ticket)
     }
 
     /// Takes the last request back, unless the driver has it. `before` is the value that then stands.
     pub(crate) fn withdraw(&self, ticket: Ticket, before: &Option<Vec<Value>>) -> bool {
         let mut outbox = lock(&self.outbox);
-        let is_withdrawn = outbox.queue.pop_back_if(|own| own.0 == ticket).is_some();
+        let is_withdrawn = outbox.queue.pop_back_if(|request| request.0 == ticket).is_some();
         if is_withdrawn {
             outbox.latest.clone_from(before);
         }
@@ -236,7 +237,8 @@ impl Channel {
         let Some(inbox) = self.inbox.upgrade() else { return };
         let mut waiting = lock(&inbox.waiting);
         if report.is_message() && self.is_full() {
-            let oldest = waiting.reports.iter().position(|own| Arc::ptr_eq(&own.0, self) && own.1.is_message());
+            let oldest =
+                waiting.reports.iter().position(|queued| Arc::ptr_eq(&queued.0, self) && queued.1.is_message());
             oldest.and_then(|position| waiting.reports.remove(position));
             self.dropped.fetch_add(1, Relaxed);
         } else {

@@ -56,17 +56,20 @@ struct Shared {
     groups: Groups,
 }
 
-/// It has no thread until a block needs one.
+/// A process's I/O threads, and the lines to peers that run on them. There is no thread until a block needs one
+/// and [`Self::start`] is called.
 #[derive(Clone, Default)]
 pub struct Drivers(Arc<Shared>);
 
 impl Drivers {
-    /// `on_start` is called when the threads start, and may spawn tasks on them.
+    /// Drivers with these settings, and no threads yet. `on_start` is called when the threads start, and may spawn
+    /// tasks on them.
     pub fn new(settings: Settings, on_start: Option<fn(Drivers)>) -> Drivers {
         Drivers(Arc::new(Shared { settings: Arc::new(settings), on_start, ..Shared::default() }))
     }
 
-    /// Must come before a block is opened, and not on an engine's thread, whose priority and processor they would inherit.
+    /// Starts the threads, unless they run. It must be called before a block is opened, and not on an engine's thread,
+    /// whose priority and processor they would inherit.
     pub fn start(&self) -> std::io::Result<()> {
         let mut state = lock(&self.0.state);
         if state.threads.is_none() {

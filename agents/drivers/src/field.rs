@@ -16,7 +16,8 @@ use crate::slot::{Context, Read, Slot};
 /// While blocks keep answering each other, the drivers get one turn in this many.
 const TURNS: usize = 64;
 
-/// Blocks are known by their names, so each keeps its connection when the program changes.
+/// The blocks of one machine that talk to equipment, as its thread sees them. Blocks are known by their names, so each
+/// keeps its connection when the program changes.
 pub struct Field {
     slots: BTreeMap<Arc<str>, Slot>,
     names: BTreeMap<BlockId, Arc<str>>,
@@ -28,14 +29,15 @@ pub struct Field {
 }
 
 impl Field {
-    /// Local communication is between the blocks of one `device`.
+    /// A field with no blocks yet. Local communication is between the blocks of one `device`.
     pub fn new(drivers: Drivers, device: &str) -> Field {
         let (context, (slots, names)) =
             (Context { drivers, device: device.to_owned(), ..Context::default() }, Default::default());
         Field { slots, names, context, unsettled: false, is_behind: false, turn: 0 }
     }
 
-    /// `wake` is called from other threads, once [`Self::is_due`] has said no and there is something to do.
+    /// Sets the function that wakes the engine. `wake` is called from other threads, once [`Self::is_due`] has said no
+    /// and there is something to do.
     pub fn wake_with(&self, wake: impl Fn() + Send + Sync + 'static) {
         let _ = self.context.inbox.wake.set(Box::new(wake));
     }
@@ -62,7 +64,7 @@ impl Field {
         (self.unsettled, self.is_behind, self.context.offline) = (true, true, offline);
     }
 
-    /// For [`waterbear_engine::Observer::requested`].
+    /// Takes a block's INIT or request, as [`waterbear_engine::Observer::requested`] reports it.
     pub fn request(&mut self, event: &Sent) {
         self.catch_up(Some(event.port.block), &|port| event.value(port));
         if let Some(slot) = self.names.get(&event.port.block).and_then(|name| self.slots.get_mut(name)) {
@@ -74,7 +76,8 @@ impl Field {
         }
     }
 
-    /// Once after each change of the program, and before anything else is written. The block that is `asked` writes anyway.
+    /// Once after each change of the program, and before anything else is written. The block that is `asked` writes
+    /// anyway.
     fn catch_up(&mut self, asked: Option<BlockId>, read: Read) {
         if std::mem::take(&mut self.is_behind) {
             let slots = self.slots.values_mut().filter(|slot| Some(slot.terminal.block) != asked);
@@ -108,18 +111,18 @@ impl Field {
     /// Whether [`Self::next`] has anything to do.
     pub fn is_due(&self, held: impl Fn(BlockId) -> bool) -> bool {
         self.unsettled
-            || self.context.answers.iter().any(|own| self.is_free(&own.block, &held))
+            || self.context.answers.iter().any(|answer| self.is_free(&answer.block, &held))
             || self.context.inbox.has(|channel| self.is_free(&channel.block, &held))
     }
 
-    /// An output event that starts a chain. Those of `held` blocks wait.
+    /// The next output event that starts a chain. Those of `held` blocks wait.
     pub fn next(&mut self, machine: &Machine, held: impl Fn(BlockId) -> bool) -> Option<Stimulus> {
         self.catch_up(None, &|port| machine.read(port));
         if std::mem::take(&mut self.unsettled) {
             self.slots.values_mut().for_each(|slot| slot.settle(&|port| machine.read(port), &mut self.context));
             self.close_retired();
         }
-        let first = |own: &Field| own.context.answers.iter().position(|answer| own.is_free(&answer.block, &held));
+        let first = |field: &Field| field.context.answers.iter().position(|answer| field.is_free(&answer.block, &held));
         self.turn = (self.turn + 1) % TURNS;
         if first(self).is_none() || self.turn == 0 && self.context.answers.len() < TURNS {
             self.hear(&held);
@@ -130,7 +133,9 @@ impl Field {
     }
 
     fn hear(&mut self, held: &impl Fn(BlockId) -> bool) {
-        let Some((channel, report)) = self.context.inbox.take(|own| self.is_free(&own.block, held)) else { return };
+        let Some((channel, report)) = self.context.inbox.take(|channel| self.is_free(&channel.block, held)) else {
+            return;
+        };
         if let dropped @ 1.. = channel.dropped.swap(0, Relaxed) {
             self.context.ledger.lose(
                 &channel.block,
@@ -143,20 +148,22 @@ impl Field {
         }
     }
 
-    /// What has happened since the last call.
+    /// Takes the notices of what has happened since the last call.
     pub fn notices(&mut self) -> impl Iterator<Item = Notice> + use<> {
         std::mem::take(&mut self.context.ledger.notices).into_iter()
     }
 
+    /// The number of events so far that were dropped, skipped or refused because a queue had no room for them.
     pub fn events_lost(&self) -> u64 {
         self.context.ledger.lost
     }
 
+    /// Whether the machine has no block that talks to equipment.
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }
 
-    /// By the peers' names.
+    /// The state of each link, by its peer's name.
     pub fn links(&self) -> BTreeMap<String, LinkState> {
         let mut links: BTreeMap<String, LinkState> = BTreeMap::new();
         for (peer, trouble) in self.slots.values().filter_map(Slot::state) {

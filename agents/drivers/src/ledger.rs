@@ -4,29 +4,41 @@ use std::collections::BTreeMap;
 
 use crate::channel::Trouble;
 
-/// What people should know. A subject is a peer or a block.
+/// Something about a link or a block that people should know. A subject is a peer or a block.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
+    /// A link has gone down.
     Down {
+        /// The peer, or the block if others still reach the peer.
         subject: String,
+        /// What has happened and why, in words.
         message: String,
     },
-    /// Also when a link first comes up, since it may have been down before the process started.
+    /// A link's trouble has ended. This also comes when a link first comes up, since it may have been down before the
+    /// process started.
     Up {
+        /// The peer or the block whose link it is.
         subject: String,
+        /// What has happened, in words.
         message: String,
+        /// Whether the link has come up for the first time, with no trouble before.
         first: bool,
     },
+    /// Something has failed for one block, such as a message that was dropped.
     Fault {
+        /// The name of the block.
         subject: String,
+        /// The block's name and the cause, in words.
         message: String,
     },
 }
 
+/// The state of the link to one peer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LinkState {
+    /// The number of blocks that use the link.
     pub blocks: u32,
-    /// Why some or all of them cannot use it.
+    /// Why some or all of the blocks cannot use the link. `None` if all can.
     pub trouble: Option<String>,
 }
 

@@ -29,7 +29,8 @@ pub use field::Field;
 pub use ledger::{LinkState, Notice};
 pub use settings::Settings;
 
-/// These libraries log each failed attempt to connect, and may quote what they sent. Incidents tell of their failures.
+/// The libraries whose logs should be muted. They log each failed attempt to connect, and may quote what they sent.
+/// Incidents tell of their failures.
 pub const MUTED_LOGS: [&str; 3] = ["opcua", "rumqttc", "tokio_modbus"];
 
 /// No data behind these locks is left half changed by a panic.

@@ -114,7 +114,7 @@ async fn contained<T>(work: impl Future<Output = Result<T, String>>) -> Result<T
 }
 
 fn remove(channels: &mut Vec<Arc<Channel>>, channel: &Arc<Channel>) -> bool {
-    channels.extract_if(.., |own| Arc::ptr_eq(own, channel)).count() > 0
+    channels.extract_if(.., |other| Arc::ptr_eq(other, channel)).count() > 0
 }
 
 /// Whether the first writes to every place that the second does.
@@ -198,7 +198,8 @@ impl Line {
                 work = driver.wait(&self.attached), if pause.is_none() => {
                     driver.work(work, &self.attached).await?;
                     if pace.count(Instant::now()) {
-                        self.attached.iter().find(|own| !own.shape.kind.is_source()).inspect(|own| own.report(Report::Flooded));
+                        let listener = self.attached.iter().find(|channel| !channel.shape.kind.is_source());
+                        listener.inspect(|channel| channel.report(Report::Flooded));
                     }
                 }
                 () = sleep_until(pause.unwrap_or(retry)), if pause.is_some() => {}
@@ -243,7 +244,7 @@ impl Line {
     }
 
     async fn send<D: Driver>(&mut self, driver: &mut D, channel: &Arc<Channel>, ticket: Ticket) -> Result<(), String> {
-        if self.is_cancelled(channel) || self.unattached.iter().any(|own| Arc::ptr_eq(own, channel)) {
+        if self.is_cancelled(channel) || self.unattached.iter().any(|other| Arc::ptr_eq(other, channel)) {
             refuse(channel, ticket, if self.is_cancelled(channel) { Status::Terminated } else { Status::NoSocket });
             return Ok(());
         }
@@ -275,7 +276,7 @@ impl Line {
     ) -> Result<(), String> {
         remove(&mut self.attached, channel);
         remove(&mut self.unattached, channel);
-        let relieved = parting == Parting::Superseded && self.attached.iter().any(|own| covers(own, channel));
+        let relieved = parting == Parting::Superseded && self.attached.iter().any(|other| covers(other, channel));
         let mut outcome = Ok(None);
         if let Some(safe) = channel.safe.as_ref().filter(|_| parting != Parting::AsItIs && !relieved) {
             outcome = in_time(driver.send(channel, safe, &self.attached)).await;
@@ -286,7 +287,7 @@ impl Line {
             for other in self
                 .attached
                 .iter()
-                .filter(|own| parting == Parting::Superseded && own.address.overlaps(&channel.address))
+                .filter(|other| parting == Parting::Superseded && other.address.overlaps(&channel.address))
             {
                 outcome = self.restore(driver, other).await;
             }
@@ -310,7 +311,7 @@ fn disable(channel: &Arc<Channel>, cause: String) {
 }
 
 fn warn_unsafe<'a>(channels: impl IntoIterator<Item = &'a Arc<Channel>>, cause: &str) {
-    for channel in channels.into_iter().filter(|own| own.safe.is_some()) {
+    for channel in channels.into_iter().filter(|channel| channel.safe.is_some()) {
         tracing::warn!("the safe value of {} was not sent: {cause}", channel.block);
     }
 }

@@ -32,13 +32,13 @@ impl Groups {
         let (mut groups, key) = (lock(&self.0), (device.to_owned(), name.to_owned()));
         let group = groups.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let group = Arc::default();
-            groups.retain(|_, own| own.strong_count() > 0);
+            groups.retain(|_, known| known.strong_count() > 0);
             groups.insert(key, Arc::downgrade(&group));
             group
         });
         let mut members = lock(&group.0);
-        members.retain(|own| !own.superseded.load(std::sync::atomic::Ordering::Relaxed));
-        if let Some(other) = members.first().filter(|own| !agree(own, channel)) {
+        members.retain(|member| !member.superseded.load(std::sync::atomic::Ordering::Relaxed));
+        if let Some(other) = members.first().filter(|member| !agree(member, channel)) {
             return Err(format!("{} exchanges other types under `{name}`", other.block));
         }
         members.push(channel.clone());
@@ -49,11 +49,11 @@ impl Groups {
 
 impl Group {
     pub(crate) fn leave(&self, channel: &Arc<Channel>) {
-        lock(&self.0).retain(|own| !Arc::ptr_eq(own, channel));
+        lock(&self.0).retain(|member| !Arc::ptr_eq(member, channel));
     }
 
     pub(crate) fn publish(&self, values: &[Value]) {
-        for subscriber in lock(&self.0).iter().filter(|own| own.shape.kind.is_sink()) {
+        for subscriber in lock(&self.0).iter().filter(|member| member.shape.kind.is_sink()) {
             let converted = values.iter().zip(&subscriber.shape.received).map(|(value, ty)| value.converted(ty));
             converted.collect::<Option<_>>().into_iter().for_each(|values| subscriber.report(Report::Received(values)));
         }

@@ -34,7 +34,7 @@ fn address(channel: &Channel) -> Result<&Address, Failure> {
 
 fn polled(all: Channels<'_>, period: Duration) -> impl Iterator<Item = (&Arc<Channel>, &Address)> {
     let addressed = all.iter().filter_map(|channel| Some((channel, address(channel).ok()?)));
-    addressed.filter(move |own| own.1.period == period && !own.1.reads.is_empty())
+    addressed.filter(move |pair| pair.1.period == period && !pair.1.reads.is_empty())
 }
 
 /// Joins those that touch. Cells that nobody has asked for are not read, since a server may not have them.
@@ -125,7 +125,7 @@ impl Modbus {
     async fn values(&mut self, channel: &Channel, known: &[(Span, Vec<u16>)]) -> Result<Vec<Value>, Failure> {
         let (address, mut cells) = (address(channel)?, Vec::new());
         for span in &address.reads {
-            cells.push(match known.iter().find(|own| own.0.contains(*span)) {
+            cells.push(match known.iter().find(|read| read.0.contains(*span)) {
                 Some((whole, cells)) => {
                     cells[usize::from(span.first - whole.first)..][..span.count() as usize].to_vec()
                 }
@@ -145,8 +145,8 @@ impl Modbus {
     }
 
     async fn poll(&mut self, period: Duration, all: Channels<'_>) -> Result<(), Failure> {
-        let spans = polled(all, period).flat_map(|own| own.1.reads.iter().copied()).collect();
-        let (limit, mut known) = (polled(all, period).map(|own| own.1.timeout).max().unwrap_or_default(), Vec::new());
+        let spans = polled(all, period).flat_map(|pair| pair.1.reads.iter().copied()).collect();
+        let (limit, mut known) = (polled(all, period).map(|pair| pair.1.timeout).max().unwrap_or_default(), Vec::new());
         for span in merged(&spans) {
             match self.read(span, limit).await {
                 Ok(cells) => known.push((span, cells)),
@@ -227,7 +227,8 @@ impl Driver for Modbus {
             }
             None => {
                 self.heard = Instant::now();
-                let written = all.iter().filter_map(|own| address(own).ok()).find(|own| !own.writes.is_empty());
+                let written =
+                    all.iter().filter_map(|channel| address(channel).ok()).find(|address| !address.writes.is_empty());
                 if let Some(address) = written { self.probe(address).await } else { Ok(()) }
             }
         };

@@ -39,13 +39,15 @@ fn topic(channel: &Channel) -> &str {
 fn matches(filter: &str, topic: &str) -> bool {
     let mut levels = topic.split('/');
     let reserved = topic.starts_with('$') && filter.starts_with(['+', '#']);
-    let fit = filter.split('/').all(|own| own == "#" || levels.next().is_some_and(|level| own == "+" || own == level));
+    let fit = filter
+        .split('/')
+        .all(|wanted| wanted == "#" || levels.next().is_some_and(|level| wanted == "+" || wanted == level));
     fit && !reserved && (filter.ends_with('#') || levels.next().is_none())
 }
 
 fn certificates(path: &std::path::Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    all.ok().filter(|own| !own.is_empty()).ok_or_else(|| format!("{} holds no certificate in PEM", path.display()))
+    all.ok().filter(|found| !found.is_empty()).ok_or_else(|| format!("{} holds no certificate in PEM", path.display()))
 }
 
 /// Without any that the device is told to trust, the system's authorities count.
@@ -87,7 +89,8 @@ fn describe(error: ConnectionError) -> String {
 
 fn dispatch(event: &Event, all: Channels<'_>) {
     if let Event::Incoming(Packet::Publish(message)) = event {
-        let wanted = all.iter().filter(|own| own.shape.kind.is_sink() && matches(topic(own), &message.topic));
+        let wanted =
+            all.iter().filter(|channel| channel.shape.kind.is_sink() && matches(topic(channel), &message.topic));
         wanted.for_each(|channel| channel.deliver(&message.payload));
     }
 }
@@ -157,7 +160,7 @@ impl Driver for Mqtt {
 
     async fn detach(&mut self, channel: &Arc<Channel>, others: Channels<'_>) -> Reply {
         if channel.shape.kind.is_sink()
-            && !others.iter().any(|own| own.shape.kind.is_sink() && topic(own) == topic(channel))
+            && !others.iter().any(|other| other.shape.kind.is_sink() && topic(other) == topic(channel))
         {
             let _ = self.client.unsubscribe(topic(channel)).await;
             self.until(others, |event| matches!(event, Event::Outgoing(Outgoing::Unsubscribe(_))).then_some(()))

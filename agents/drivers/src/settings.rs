@@ -1,6 +1,7 @@
 //! A device's I/O file: how it proves itself to brokers and servers, and whom it trusts.
 //!
-//! The file only says where secrets are. They are read at each connection, so they can be changed while the device runs.
+//! The file only says where secrets are. They are read at each connection, so they can be changed while the device
+//! runs.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -35,7 +36,7 @@ struct File {
     opcua_server: Option<Spanned<Access>>,
 }
 
-/// By the names of peers.
+/// A device's I/O file: how it proves itself to each broker and server, and whom it trusts, by the names of peers.
 #[derive(Default)]
 pub struct Settings(BTreeMap<String, Access>);
 
@@ -83,7 +84,7 @@ impl Access {
             (self.listen.is_some() && peer != SERVER, "`listen` is for [opcua_server]"),
             (self.uri.is_some() && !opcua, "`uri` is for OPC UA"),
         ];
-        flaws.iter().find(|own| own.0).map_or(Ok(()), |own| Err(own.1))?;
+        flaws.iter().find(|flaw| flaw.0).map_or(Ok(()), |flaw| Err(flaw.1))?;
         self.login().map(|_| self)
     }
 }
@@ -92,32 +93,32 @@ impl Access {
 pub(crate) const SERVER: &str = "opcua_server";
 
 impl Settings {
-    /// No message quotes the file, where someone may have written a password.
+    /// Reads and checks an I/O file. No message quotes the file, where someone may have written a password.
     pub fn read(path: &Path) -> Result<Settings, String> {
         let text = read_text(path).map_err(|problem| problem.message)?;
         let problem = |offset: usize, message: &str| {
             format!(
                 "{}:{}: {message}",
                 path.display(),
-                1 + text.bytes().take(offset).filter(|own| *own == b'\n').count()
+                1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
             )
         };
         let file: File = toml::from_str(&text).map_err(|error| {
             let message = match error.message() {
-                own if own.starts_with("unknown field `password`") => {
+                text if text.starts_with("unknown field `password`") => {
                     "a password does not belong here; use `password_file` or `password_env`"
                 }
-                own if own.starts_with("invalid type") => own.rsplit_once(", ").map_or("", |own| own.1),
-                own => &own.replace("unknown field", "unknown key"),
+                text if text.starts_with("invalid type") => text.rsplit_once(", ").map_or("", |parts| parts.1),
+                text => &text.replace("unknown field", "unknown key"),
             };
             problem(error.span().map_or(0, |span| span.start), message)
         })?;
         let name = |url: &str| match url.starts_with("opc.") {
-            true => Endpoint::parse(url).map(|own| own.to_string()),
-            false => Broker::parse(url).map(|own| own.to_string()),
+            true => Endpoint::parse(url).map(|endpoint| endpoint.to_string()),
+            false => Broker::parse(url).map(|broker| broker.to_string()),
         };
         let peers = file.peer.into_iter().map(|(url, access)| (url.span().start, name(url.get_ref()), access));
-        let server = file.opcua_server.map(|own| (own.span().start, Ok(SERVER.to_owned()), own.into_inner()));
+        let server = file.opcua_server.map(|access| (access.span().start, Ok(SERVER.to_owned()), access.into_inner()));
         let mut settings = Settings::default();
         for (offset, name, access) in peers.chain(server) {
             let checked = name.and_then(|name| Ok((access.checked(&name, path.parent().unwrap_or(path))?, name)));

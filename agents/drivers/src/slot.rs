@@ -151,7 +151,7 @@ impl Slot {
     pub(crate) fn state(&self) -> Option<(&str, Option<&str>)> {
         let Way::Line(_, peer) = &self.link.as_ref()?.way else { return None };
         let connecting = self.up.is_none().then_some("it is connecting");
-        Some((peer, self.trouble.as_ref().map(|own| &*own.cause).or(connecting)))
+        Some((peer, self.trouble.as_ref().map(|trouble| &*trouble.cause).or(connecting)))
     }
 
     fn answer(&self, event: Event, status: Status, values: Vec<Value>, context: &mut Context) {
@@ -176,7 +176,8 @@ impl Slot {
         context.offline && !self.own_id(read).starts_with("loc[")
     }
 
-    /// Opens a block that needs no INIT or has had it elsewhere or under another name, and one whose ID, types or safe values have changed.
+    /// Opens a block that needs no INIT or has had it elsewhere or under another name, and one whose ID, types or safe
+    /// values have changed.
     pub(crate) fn settle(&mut self, read: Read, context: &mut Context) {
         if !std::mem::take(&mut self.unsettled) {
             return;
@@ -191,7 +192,7 @@ impl Slot {
             context.retired.iter().any(|(link, _)| Some(&link.channel.address) == address.as_ref())
         };
         let wanted = self.id.is_some() || self.fresh && (ports.init.is_none() || was_open || relieves());
-        let fits = self.link.as_ref().is_some_and(|own| own.channel.shape == *shape && own.channel.safe == *safe);
+        let fits = self.link.as_ref().is_some_and(|link| link.channel.shape == *shape && link.channel.safe == *safe);
         if std::mem::take(&mut self.fresh) {
             self.announced = is_true(ports.qo, read) && ports.init.is_some();
         }
@@ -236,12 +237,12 @@ impl Slot {
         let Terminal { shape, ports, safe, .. } = &self.terminal;
         let address = Address::parse(id, shape)?;
         // An output that takes the place of another goes on from that one's value.
-        let predecessor = || context.retired.iter().find(|own| own.0.channel.address == address)?.0.latest();
+        let predecessor = || context.retired.iter().find(|retired| retired.0.channel.address == address)?.0.latest();
         let fits = |values: &Vec<Value>| {
-            values.iter().map(|own| &own.ty).eq(&shape.sent) && (shape.kind == Kind::Output || safe.is_some())
+            values.iter().map(|value| &value.ty).eq(&shape.sent) && (shape.kind == Kind::Output || safe.is_some())
         };
-        let own = || (shape.kind == Kind::Output).then(|| ports.sent.iter().copied().map(read).collect());
-        let latest = earlier.or_else(predecessor).filter(fits).or_else(own);
+        let present = || (shape.kind == Kind::Output).then(|| ports.sent.iter().copied().map(read).collect());
+        let latest = earlier.or_else(predecessor).filter(fits).or_else(present);
         let channel = Arc::new(Channel::new(&self.terminal, address, latest.clone(), &context.inbox));
         let way = match (&channel.address, Peer::of(&channel)) {
             (Address::Local(name), _) => {
@@ -262,7 +263,7 @@ impl Slot {
 
     fn retire(&mut self, parting: Parting, context: &mut Context) {
         context.switching.clear();
-        let link = self.link.take().inspect(|own| own.channel.superseded.store(true, Relaxed));
+        let link = self.link.take().inspect(|link| link.channel.superseded.store(true, Relaxed));
         context.retired.extend(link.map(|link| (link, parting)));
     }
 
@@ -372,7 +373,7 @@ impl Slot {
 
     /// The STATUS for an INIT that finds no peer. FORTE has one only for plain sockets.
     fn unreachable(&self) -> Status {
-        let plain = self.link.as_ref().is_some_and(|own| matches!(own.channel.address, Address::Ip { .. }));
+        let plain = self.link.as_ref().is_some_and(|link| matches!(link.channel.address, Address::Ip { .. }));
         if plain { Status::InvalidId } else { Status::NoSocket }
     }
 
@@ -390,13 +391,13 @@ impl Slot {
     fn come_up(&mut self, context: &mut Context) {
         if self.up.replace(true) != Some(true) {
             self.forget_trouble("is up again", context);
-            self.state().inspect(|own| context.ledger.greet(own.0));
+            self.state().inspect(|state| context.ledger.greet(state.0));
             self.tell(Status::Ok, context);
         }
     }
 
     fn go_down(&mut self, trouble: Trouble, context: &mut Context) {
-        if self.trouble.as_ref().is_none_or(|own| own.subject != trouble.subject) {
+        if self.trouble.as_ref().is_none_or(|known| known.subject != trouble.subject) {
             self.forget_trouble("has another trouble now", context);
             context.ledger.enter(&trouble);
         }
@@ -416,8 +417,8 @@ impl Slot {
 
     /// The channel may be one that it has closed.
     pub(crate) fn hear(&mut self, channel: &Arc<Channel>, report: Report, context: &mut Context) {
-        let current = self.link.as_ref().is_some_and(|own| Arc::ptr_eq(&own.channel, channel));
-        let continued = self.link.as_ref().is_some_and(|own| own.channel.address == channel.address);
+        let current = self.link.as_ref().is_some_and(|link| Arc::ptr_eq(&link.channel, channel));
+        let continued = self.link.as_ref().is_some_and(|link| link.channel.address == channel.address);
         match report {
             Report::Sent => self.answer(Event::Confirmation, Status::Ok, Vec::new(), context),
             Report::Flooded => {

@@ -1,7 +1,7 @@
 //! Thins out the writes of Boolean output pins when their peer cannot keep up.
 //!
-//! To skip one pin's write could switch two pins on that the plant never had on together. So only a whole round is skipped:
-//! writes after which all Boolean pins of the connection are as they were before.
+//! To skip one pin's write could switch two pins on that the plant never had on together. So only a whole round is
+//! skipped: writes after which all Boolean pins of the connection are as they were before.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -34,7 +34,7 @@ impl Switching {
         values: Vec<Value>,
         orders: &mpsc::UnboundedSender<Order>,
     ) -> (Option<Posted>, usize) {
-        while self.writes.front().is_some_and(|own| !own.channel.awaits(own.ticket)) {
+        while self.writes.front().is_some_and(|write| !write.channel.awaits(write.ticket)) {
             self.writes.pop_front();
         }
         let posted = self.note(channel, values, orders);
@@ -75,7 +75,7 @@ impl Switching {
     /// The latest is withdrawn first. If the driver has begun the round meanwhile, the rest of it is posted again.
     fn skip_round(&mut self, orders: &mpsc::UnboundedSender<Order>) -> usize {
         let mut round = self.writes.split_off(self.writes.len() - self.round());
-        let withdraw = |own: &&Write| own.channel.withdraw(own.ticket, &own.before);
+        let withdraw = |write: &&Write| write.channel.withdraw(write.ticket, &write.before);
         let withdrawn = round.iter().rev().take_while(withdraw).count();
         if withdrawn == round.len() {
             return withdrawn;

@@ -66,7 +66,7 @@ impl Driver for Connection {
     }
 
     async fn wait(&mut self, all: Channels<'_>) -> Self::Work {
-        while all.last().is_none_or(|own| own.is_full()) {
+        while all.last().is_none_or(|channel| channel.is_full()) {
             tokio::time::sleep(PAUSE).await;
         }
         if self.behind {
@@ -123,9 +123,9 @@ impl Driver for Server {
     }
 
     async fn attach(&mut self, _: &Arc<Channel>, others: Channels<'_>) -> Reply {
-        let other = others.iter().find(|own| !own.superseded.load(Relaxed));
-        other.map_or(Ok(None), |own| {
-            Err(Failure::Refused(Status::InvalidId, format!("{} serves this address", own.block)))
+        let other = others.iter().find(|channel| !channel.superseded.load(Relaxed));
+        other.map_or(Ok(None), |channel| {
+            Err(Failure::Refused(Status::InvalidId, format!("{} serves this address", channel.block)))
         })
     }
 
@@ -147,7 +147,7 @@ impl Driver for Server {
         tokio::select! {
             biased;
             open = bytes => Arrival::Bytes(open),
-            accepted = self.listener.accept() => Arrival::Client(accepted.map(|own| own.0)),
+            accepted = self.listener.accept() => Arrival::Client(accepted.map(|connection| connection.0)),
         }
     }
 

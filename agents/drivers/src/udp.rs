@@ -34,9 +34,10 @@ impl Driver for Sender {
     async fn connect((socket, interface): &Self::Target, _: &Settings) -> Result<Self, String> {
         let peer = resolve(socket).await.map_err(|error| error.to_string())?;
         let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let own =
-            bind((any, 0).into(), |own| interface.map_or(Ok(()), |interface| own.set_multicast_if_v4(&interface)));
-        Ok(Sender(own.map_err(|error| error.to_string())?, peer))
+        let bound = bind((any, 0).into(), |socket| {
+            interface.map_or(Ok(()), |interface| socket.set_multicast_if_v4(&interface))
+        });
+        Ok(Sender(bound.map_err(|error| error.to_string())?, peer))
     }
 
     async fn send(&mut self, channel: &Arc<Channel>, values: &[Value], _: Channels<'_>) -> Reply {
@@ -63,16 +64,16 @@ impl Driver for Receiver {
     type Work = std::io::Result<usize>;
 
     async fn connect((socket, interface): &Self::Target, _: &Settings) -> Result<Self, String> {
-        let own = match socket.host.parse().ok().filter(Ipv4Addr::is_multicast) {
+        let bound = match socket.host.parse().ok().filter(Ipv4Addr::is_multicast) {
             // Bound to its group, it does not get what goes to others on the same port. Only Unix allows that.
-            Some(group) => bind((if cfg!(unix) { group } else { Ipv4Addr::UNSPECIFIED }, socket.port).into(), |own| {
-                own.set_reuse_address(true)?;
-                own.set_recv_buffer_size(RECEIVE_BUFFER)?;
-                own.join_multicast_v4(&group, &interface.unwrap_or(Ipv4Addr::UNSPECIFIED))
+            Some(group) => bind((if cfg!(unix) { group } else { Ipv4Addr::UNSPECIFIED }, socket.port).into(), |udp| {
+                udp.set_reuse_address(true)?;
+                udp.set_recv_buffer_size(RECEIVE_BUFFER)?;
+                udp.join_multicast_v4(&group, &interface.unwrap_or(Ipv4Addr::UNSPECIFIED))
             }),
-            None => listen(socket, |address| bind(address, |own| own.set_recv_buffer_size(RECEIVE_BUFFER))),
+            None => listen(socket, |address| bind(address, |udp| udp.set_recv_buffer_size(RECEIVE_BUFFER))),
         };
-        Ok(Receiver(own.map_err(|error| error.to_string())?, vec![0; 1 << 16]))
+        Ok(Receiver(bound.map_err(|error| error.to_string())?, vec![0; 1 << 16]))
     }
 
     async fn send(&mut self, _: &Arc<Channel>, _: &[Value], _: Channels<'_>) -> Reply {

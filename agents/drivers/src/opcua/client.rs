@@ -63,10 +63,10 @@ fn choose(offered: Vec<EndpointDescription>, access: &Access) -> Result<Endpoint
             "the server needs a certificate from the device's I/O file",
         ),
     };
-    let rank = |own: &EndpointDescription| {
-        policies.iter().position(|policy| policy.to_uri() == own.security_policy_uri.as_ref())
+    let rank = |endpoint: &EndpointDescription| {
+        policies.iter().position(|policy| policy.to_uri() == endpoint.security_policy_uri.as_ref())
     };
-    let fit = offered.into_iter().filter(|own| own.security_mode == mode && rank(own).is_some());
+    let fit = offered.into_iter().filter(|endpoint| endpoint.security_mode == mode && rank(endpoint).is_some());
     fit.max_by_key(rank).ok_or_else(|| lack.to_owned())
 }
 
@@ -74,7 +74,7 @@ fn choose(offered: Vec<EndpointDescription>, access: &Access) -> Result<Endpoint
 fn unshift(variant: &mut Variant, context: &ContextOwned) {
     match variant {
         Variant::DateTime(time) => **time = **time + context.options().client_offset,
-        Variant::Array(array) => array.values.iter_mut().for_each(|own| unshift(own, context)),
+        Variant::Array(array) => array.values.iter_mut().for_each(|element| unshift(element, context)),
         _ => {}
     }
 }
@@ -132,9 +132,13 @@ impl Client {
     async fn browse(&mut self, names: &[(u16, String)], node: &Node) -> Result<NodeId, Failure> {
         let session = self.session.clone();
         let results = self.ask(1, session.translate_browse_paths_to_node_ids(&[browse_path(names)])).await?;
-        let found =
-            results.into_iter().filter(|own| own.status_code.is_good()).flat_map(|own| own.targets).flatten().next();
-        found.map(|own| own.target_id.node_id).ok_or_else(|| refusal(format!("the server has no {node}")))
+        let found = results
+            .into_iter()
+            .filter(|result| result.status_code.is_good())
+            .flat_map(|result| result.targets)
+            .flatten()
+            .next();
+        found.map(|target| target.target_id.node_id).ok_or_else(|| refusal(format!("the server has no {node}")))
     }
 
     async fn find(&mut self, node: &Node) -> Result<NodeId, Failure> {
@@ -165,7 +169,7 @@ impl Client {
         };
         let (session, writes) = (self.session.clone(), Vec::from_iter(nodes.iter().zip(values).map(write)));
         let results = self.ask(nodes.len(), session.write(&writes)).await?;
-        let failed = results.iter().zip(&address(channel)?.nodes).find(|own| !own.0.is_good());
+        let failed = results.iter().zip(&address(channel)?.nodes).find(|outcome| !outcome.0.is_good());
         failed.map_or(Ok(()), |(status, node)| {
             Err(Failure::Refused(Status::ReceiveFailed, format!("{node} cannot be written: the server says {status}")))
         })
@@ -181,9 +185,11 @@ impl Client {
             given if given.len() != types.len() => {
                 Err(format!("it gives {} results, not {}", given.len(), types.len()))
             }
-            given => {
-                given.into_iter().zip(types).map(|(own, ty)| decode(own, ty, session.encoding_context())).collect()
-            }
+            given => given
+                .into_iter()
+                .zip(types)
+                .map(|(output, ty)| decode(output, ty, session.encoding_context()))
+                .collect(),
         };
         let method = &address(channel)?.nodes[0];
         values.map_err(|cause| Failure::Refused(Status::ReceiveFailed, format!("the call of {method} fails: {cause}")))
@@ -191,25 +197,25 @@ impl Client {
 
     /// `values` are what the nodes have now.
     async fn subscribe(&mut self, channel: &Arc<Channel>, nodes: &[NodeId], values: &[Value]) -> Result<(), Failure> {
-        let (own, ids, names) = (channel.clone(), nodes.to_vec(), address(channel)?.nodes.clone());
+        let (subscriber, ids, names) = (channel.clone(), nodes.to_vec(), address(channel)?.nodes.clone());
         let mut known: Vec<Result<Value, String>> = values.iter().cloned().map(Ok).collect();
         let context = self.session.context();
         let changed = DataChangeCallback::new(move |data, item| {
             let before = known.clone();
             for at in (0..ids.len()).filter(|at| ids[*at] == item.item_to_monitor().node_id) {
-                known[at] = value(&data, &own.shape.received[at], &names[at], &context);
+                known[at] = value(&data, &subscriber.shape.received[at], &names[at], &context);
             }
             match known.iter().cloned().collect() {
                 _ if known == before => {}
-                Ok(values) => own.report(Report::Received(values)),
-                Err(cause) => own.report(Report::Failed(Status::ReceiveFailed, Some(cause))),
+                Ok(values) => subscriber.report(Report::Received(values)),
+                Err(cause) => subscriber.report(Report::Failed(Status::ReceiveFailed, Some(cause))),
             }
         });
         let session = self.session.clone();
         let created =
             async { session.create_subscription(PUBLISHING.0, 1500, 50, 0, 0, true, changed).await.map(|id| vec![id]) };
         let subscription = self.ask(1, created).await?[0];
-        self.holdings.last_mut().into_iter().for_each(|own| own.subscription = Some(subscription));
+        self.holdings.last_mut().into_iter().for_each(|holding| holding.subscription = Some(subscription));
         let parameters = MonitoringParameters { queue_size: PUBLISHING.1, discard_oldest: true, ..Default::default() };
         let item = |node: &NodeId| {
             MonitoredItemCreateRequest::new(node.clone().into(), MonitoringMode::Reporting, parameters.clone())
@@ -217,7 +223,7 @@ impl Client {
         let items =
             session.create_monitored_items(subscription, TimestampsToReturn::Neither, nodes.iter().map(item).collect());
         let results = self.ask(nodes.len(), items).await?;
-        let failed = results.iter().map(|own| own.result.status_code).find(|own| !own.is_good());
+        let failed = results.iter().map(|item| item.result.status_code).find(|status| !status.is_good());
         failed.map_or(Ok(()), |status| Err(refusal(format!("the server refuses a subscription with {status}"))))
     }
 }
@@ -291,17 +297,20 @@ impl Driver for Client {
     }
 
     async fn detach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
-        let held = self.holdings.extract_if(.., |own| Arc::ptr_eq(&own.channel, channel)).last();
-        if let Some((subscription, session)) = held.and_then(|own| own.subscription).zip(Some(self.session.clone())) {
+        let held = self.holdings.extract_if(.., |holding| Arc::ptr_eq(&holding.channel, channel)).last();
+        if let Some((subscription, session)) =
+            held.and_then(|holding| holding.subscription).zip(Some(self.session.clone()))
+        {
             self.ask(1, session.delete_subscriptions(&[subscription])).await?;
         }
         Ok(None)
     }
 
     async fn send(&mut self, channel: &Arc<Channel>, values: &[Value], _: Channels<'_>) -> Reply {
-        let held = self.holdings.iter().find(|own| Arc::ptr_eq(&own.channel, channel));
-        let nodes =
-            held.map(|own| own.nodes.clone()).ok_or_else(|| refusal("its nodes have not been found".to_owned()))?;
+        let held = self.holdings.iter().find(|holding| Arc::ptr_eq(&holding.channel, channel));
+        let nodes = held
+            .map(|holding| holding.nodes.clone())
+            .ok_or_else(|| refusal("its nodes have not been found".to_owned()))?;
         match address(channel)?.action {
             Action::Write => self.write(channel, &nodes, values).await.map(|()| Some(Vec::new())),
             Action::Method => self.call(channel, &nodes, values).await.map(Some),

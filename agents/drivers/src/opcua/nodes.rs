@@ -47,7 +47,8 @@ impl User {
     async fn call(&self, arguments: &[Variant]) -> Result<Vec<Variant>, StatusCode> {
         let types = &self.channel.shape.received;
         (arguments.len() >= types.len()).then_some(()).ok_or(StatusCode::BadArgumentsMissing)?;
-        let values: Result<_, _> = arguments.iter().zip(types).map(|(own, ty)| variant::decode(own, ty)).collect();
+        let values: Result<_, _> =
+            arguments.iter().zip(types).map(|(argument, ty)| variant::decode(argument, ty)).collect();
         let (values, (caller, response)) = (values.map_err(|_| StatusCode::BadInvalidArgument)?, oneshot::channel());
         let _turn =
             tokio::time::timeout(CALL_LIMIT, self.turn.lock()).await.map_err(|_| StatusCode::BadTooManyOperations)?;
@@ -66,7 +67,7 @@ impl Nodes {
     /// The blocks that are told when one of these changes.
     pub(super) fn readers(&self, nodes: &[NodeId]) -> Vec<Arc<User>> {
         let reads =
-            |own: &&Arc<User>| own.channel.shape.kind.is_sink() && own.nodes.iter().any(|node| nodes.contains(node));
+            |user: &&Arc<User>| user.channel.shape.kind.is_sink() && user.nodes.iter().any(|node| nodes.contains(node));
         lock(&self.users).iter().filter(reads).cloned().collect()
     }
 
@@ -95,7 +96,7 @@ impl Nodes {
         for reader in self.readers(std::slice::from_ref(&request.node_id)) {
             (!reader.channel.is_full()).then_some(()).ok_or(StatusCode::BadResourceUnavailable)?;
             for (_, ty) in
-                reader.nodes.iter().zip(&reader.channel.shape.received).filter(|own| *own.0 == request.node_id)
+                reader.nodes.iter().zip(&reader.channel.shape.received).filter(|typed| *typed.0 == request.node_id)
             {
                 accepted = Ok(variant::decode(given, ty).map_err(|_| StatusCode::BadTypeMismatch)?);
             }
@@ -142,7 +143,8 @@ impl InMemoryNodeManagerImpl for Nodes {
         calls: &mut [&mut &mut MethodCall],
     ) -> Result<(), StatusCode> {
         for call in calls {
-            let Some(user) = lock(&self.users).iter().rfind(|own| own.nodes.contains(call.method_id())).cloned() else {
+            let Some(user) = lock(&self.users).iter().rfind(|user| user.nodes.contains(call.method_id())).cloned()
+            else {
                 continue;
             };
             let results = user.call(call.arguments()).await;

@@ -27,7 +27,7 @@ pub(super) struct Store(Option<TempDir>);
 
 impl Store {
     pub(super) fn new(access: &Access) -> Result<Store, String> {
-        let Some((own, key)) = access.identity() else { return Ok(Store(None)) };
+        let Some((certificate_path, key)) = access.identity() else { return Ok(Store(None)) };
         CertificateStore::read_pkey(key).map_err(|_| format!("{} holds no RSA key in PEM", key.display()))?;
         let unwritable = |error: std::io::Error| format!("cannot write to the folder for temporary files: {error}");
         let store = Store(Some(TempDir::new().map_err(unwritable)?));
@@ -38,13 +38,13 @@ impl Store {
             let certificate = certificate(path)?;
             write(trusted.join(CertificateStore::cert_file_name(&certificate)), certificate)?;
         }
-        write(store.certificate(), certificate(own)?)?;
+        write(store.certificate(), certificate(certificate_path)?)?;
         Ok(store)
     }
 
     /// Without certificates it is a path that cannot be made, so that nothing is written.
     pub(super) fn folder(&self) -> PathBuf {
-        self.0.as_ref().map_or("\0".into(), |own| own.path().to_owned())
+        self.0.as_ref().map_or("\0".into(), |folder| folder.path().to_owned())
     }
 
     pub(super) fn certificate(&self) -> PathBuf {

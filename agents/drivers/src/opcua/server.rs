@@ -46,8 +46,8 @@ pub(crate) struct Server {
 /// Namespace 1 is the server's own, as the standard has it.
 fn nodes(context: ServerContext, space: &mut AddressSpace) -> Nodes {
     let namespace = |index| {
-        let own = &context.info.application_uri;
-        let namespace_uri = if index == 1 { own.to_string() } else { format!("{own}:{index}") };
+        let uri = &context.info.application_uri;
+        let namespace_uri = if index == 1 { uri.to_string() } else { format!("{uri}:{index}") };
         let namespace_index = context.type_tree.write().namespaces_mut().add_namespace(&namespace_uri);
         space.add_namespace(&namespace_uri, namespace_index);
         NamespaceMetadata { namespace_uri, namespace_index, ..Default::default() }
@@ -102,7 +102,7 @@ fn derived_id(path: &Path) -> NodeId {
 fn arguments(prefix: &str, types: &[Type]) -> Vec<Argument> {
     let argument = |(number, ty): (usize, &Type)| {
         let (data_type, length) = variant::declaration(ty);
-        let (value_rank, array_dimensions) = (if length.is_some() { 1 } else { -1 }, length.map(|own| vec![own]));
+        let (value_rank, array_dimensions) = (if length.is_some() { 1 } else { -1 }, length.map(|length| vec![length]));
         Argument {
             name: format!("{prefix}_{number}").into(),
             data_type,
@@ -128,7 +128,7 @@ fn set_writable(space: &mut AddressSpace, node: &NodeId, writable: bool) {
 }
 
 fn remove(space: &mut AddressSpace, node: &NodeId) {
-    argument_lists(node).iter().chain([node]).for_each(|own| drop(space.delete(own, true)));
+    argument_lists(node).iter().chain([node]).for_each(|id| drop(space.delete(id, true)));
 }
 
 impl Server {
@@ -162,7 +162,7 @@ impl Server {
         let (given, known) = (given_id(node)?, self.paths.get(&node.path));
         match (given, known) {
             (Some(given), Some(known)) if given != *known => Err(refusal(format!("{node} has the identifier {known}"))),
-            (Some(given), None) if self.paths.values().any(|own| *own == given) != node.path.is_empty() => {
+            (Some(given), None) if self.paths.values().any(|id| *id == given) != node.path.is_empty() => {
                 Err(refusal(format!(
                     "the identifier of {node} is {}",
                     if node.path.is_empty() { "no node's" } else { "another node's" }
@@ -182,11 +182,15 @@ impl Server {
     ) -> Result<NodeId, Failure> {
         let id = self.identify(node)?;
         let other =
-            self.users().into_iter().find(|own| own.nodes.contains(&id) && !own.channel.superseded.load(Relaxed));
+            self.users().into_iter().find(|user| user.nodes.contains(&id) && !user.channel.superseded.load(Relaxed));
         let declared = ty.map(variant::declaration);
         let (namespace, name, above) = match (space.find(&id), other, &node.path[..]) {
-            (Some(NodeType::Variable(own)), ..)
-                if declared == Some((own.data_type(), own.array_dimensions().and_then(|own| own.first().copied()))) =>
+            (Some(NodeType::Variable(variable)), ..)
+                if declared
+                    == Some((
+                        variable.data_type(),
+                        variable.array_dimensions().and_then(|dimensions| dimensions.first().copied()),
+                    )) =>
             {
                 return Ok(id);
             }
@@ -205,7 +209,7 @@ impl Server {
                 .data_type(data_type)
                 .value(variant::encode(&Value::initial(ty)));
             let variable =
-                length.into_iter().fold(variable, |own, length| own.value_rank(1).array_dimensions(&[length]));
+                length.into_iter().fold(variable, |builder, length| builder.value_rank(1).array_dimensions(&[length]));
             variable.has_type_definition(VariableTypeId::BaseDataVariableType).component_of(parent).insert(space);
         } else {
             let [inputs, outputs] = argument_lists(&id);
@@ -223,9 +227,9 @@ impl Server {
         let users = self.users();
         for node in nodes {
             set_writable(space, node, !self.manager.inner().readers(std::slice::from_ref(node)).is_empty());
-            if !users.iter().any(|own| own.nodes.contains(node)) {
+            if !users.iter().any(|user| user.nodes.contains(node)) {
                 remove(space, node);
-                self.paths.retain(|_, own| own != node);
+                self.paths.retain(|_, id| id != node);
             }
         }
     }
@@ -260,7 +264,7 @@ impl Driver for Server {
             .iter()
             .try_for_each(|node| self.provide(space, node, types.next(), shape).map(|id| nodes.push(id)));
         let user = provided.map(|()| Arc::new(User::new(channel.clone(), nodes.clone())));
-        lock(&self.manager.inner().users).retain(|own| !Arc::ptr_eq(&own.channel, channel));
+        lock(&self.manager.inner().users).retain(|user| !Arc::ptr_eq(&user.channel, channel));
         lock(&self.manager.inner().users).extend(user.as_ref().ok().cloned());
         self.tidy(space, &nodes);
         Ok(user?.values(space).filter(|_| shape.kind == Kind::Input))
@@ -268,14 +272,14 @@ impl Driver for Server {
 
     async fn detach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
         let gone: Vec<_> =
-            lock(&self.manager.inner().users).extract_if(.., |own| Arc::ptr_eq(&own.channel, channel)).collect();
+            lock(&self.manager.inner().users).extract_if(.., |user| Arc::ptr_eq(&user.channel, channel)).collect();
         let space = self.manager.address_space().clone();
         gone.iter().for_each(|user| self.tidy(&mut space.write(), &user.nodes));
         Ok(None)
     }
 
     async fn send(&mut self, channel: &Arc<Channel>, values: &[Value], _: Channels<'_>) -> Reply {
-        let user = self.users().into_iter().find(|own| Arc::ptr_eq(&own.channel, channel));
+        let user = self.users().into_iter().find(|user| Arc::ptr_eq(&user.channel, channel));
         let (user, variants) =
             (user.ok_or_else(|| refusal("it has no nodes".to_owned()))?, values.iter().map(variant::encode));
         if channel.shape.kind == Kind::Server {

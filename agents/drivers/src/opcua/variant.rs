@@ -71,24 +71,25 @@ fn convert(variant: &Variant, ty: &Type) -> Option<Value> {
     let bits = match (variant, ty) {
         (Variant::ByteString(_), Type::Array(_)) => return convert(&variant.to_byte_array().ok()?, ty),
         (Variant::Array(given), Type::Array(array)) if given.values.len() <= array.length as usize => {
-            let parts: Option<Vec<Value>> = given.values.iter().map(|own| convert(own, &array.element)).collect();
+            let parts: Option<Vec<Value>> =
+                given.values.iter().map(|element| convert(element, &array.element)).collect();
             return Some(Value::from_parts(ty, &parts?));
         }
         (_, Type::Array(_)) => return None,
         _ if variant.scalar_type_id() != Some(scalar(ty)) => return None,
         (Variant::String(text), _) => return Value::from_text(ty, text.as_ref()),
-        (Variant::Boolean(own), _) => (*own).into(),
-        (Variant::SByte(own), _) => *own as u64,
-        (Variant::Byte(own), _) => (*own).into(),
-        (Variant::Int16(own), _) => *own as u64,
-        (Variant::UInt16(own), _) => (*own).into(),
-        (Variant::Int32(own), _) => *own as u64,
-        (Variant::UInt32(own), _) => (*own).into(),
-        (Variant::Int64(own), _) => *own as u64,
-        (Variant::UInt64(own), _) => *own,
-        (Variant::Float(own), _) => own.to_bits().into(),
-        (Variant::Double(own), _) => own.to_bits(),
-        (Variant::DateTime(own), _) => moment(own, ty.elementary()?)? as u64,
+        (Variant::Boolean(flag), _) => (*flag).into(),
+        (Variant::SByte(number), _) => *number as u64,
+        (Variant::Byte(number), _) => (*number).into(),
+        (Variant::Int16(number), _) => *number as u64,
+        (Variant::UInt16(number), _) => (*number).into(),
+        (Variant::Int32(number), _) => *number as u64,
+        (Variant::UInt32(number), _) => (*number).into(),
+        (Variant::Int64(number), _) => *number as u64,
+        (Variant::UInt64(number), _) => *number,
+        (Variant::Float(number), _) => number.to_bits().into(),
+        (Variant::Double(number), _) => number.to_bits(),
+        (Variant::DateTime(time), _) => moment(time, ty.elementary()?)? as u64,
         _ => return None,
     };
     Some(Value::from_bits(ty.elementary()?, bits))
