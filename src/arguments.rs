@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use waterbear_engine::Time;
-use waterbear_reconfiguration::BUILT_IN;
+use waterbear_strategy::BUILT_IN;
 
 use crate::administration::ClusterCommand;
 use crate::fleet::FleetCommand;

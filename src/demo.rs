@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::ensure;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
-use waterbear_cluster::{Desk, is_charged, total_loss};
+use waterbear_catalog::{is_charged, total_loss};
 use waterbear_engine::Time;
+use waterbear_membership::Desk;
 use waterbear_model::Approval;
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, IncidentState, Loss, PlanState, StatusResponse};
@@ -18,7 +19,7 @@ use waterbear_simulation::Scenario;
 
 use crate::arguments::Demo;
 use crate::client::{Cue, connect, cues, incident_json, send};
-use crate::hosting::{CLIENT_FILE, Doorway, interruption, start_alone};
+use crate::hosting::{CLIENT_FILE, Doorway, admit, interruption, start_alone};
 use crate::output::{Outcome, counted, rounded};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -159,6 +160,7 @@ pub async fn demo(arguments: Demo) -> anyhow::Result<Outcome> {
     let plant = crate::offline::load_for_trial(arguments.plant.as_ref())?;
     let (scenario, data) = (Scenario::of(&plant)?, tempfile::Builder::new().prefix("waterbear-demo-").tempdir()?);
     let cues = cues(&scenario)?;
+    admit(&plant)?;
     let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let config = data.path().join(CLIENT_FILE);
     let desk = Desk::new(&connect(&config)?.1);

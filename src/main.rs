@@ -8,6 +8,7 @@ mod client;
 mod demo;
 mod fleet;
 mod hosting;
+mod logging;
 mod offline;
 mod plan_views;
 mod verify;
@@ -41,8 +42,14 @@ fn main() -> ExitCode {
         .transpose()
         .inspect_err(|error| tell!("warning: nothing is sent over OTLP: {error:#}"));
     let export = export.ok().flatten().unwrap_or_default();
-    output::start_logging(matches!(arguments.command, Command::Demo(_) | Command::Sim(_)), &export);
-    let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| output::exit_code(dispatch(arguments)));
+    let is_quiet = matches!(arguments.command, Command::Demo(_) | Command::Sim(_));
+    let log = logging::start(is_quiet, hosts || matches!(arguments.command, Command::Agent(_)), &export);
+    let work = move || {
+        let outcome = dispatch(arguments);
+        log.finish();
+        output::exit_code(outcome)
+    };
+    let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work);
     let code = worker.ok().and_then(|worker| worker.join().ok()).unwrap_or(ExitCode::FAILURE);
     export.finish();
     code

@@ -1,21 +1,29 @@
 //! Results go to standard output, and everything else to standard error.
 
 use std::collections::HashMap;
-use std::io::IsTerminal;
+use std::io::ErrorKind;
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
-use tracing_subscriber::filter::filter_fn;
-use tracing_subscriber::prelude::*;
-use tracing_subscriber::{EnvFilter, fmt};
-use waterbear_drivers::MUTED_LOGS;
 use waterbear_model::{Diagnostic, Diagnostics, read_text};
-use waterbear_telemetry::Export;
 
-/// Like `println`, but a reader that has gone away is no reason to panic.
+/// Why the first write to standard output has failed that has.
+static WRITE_FAILURE: OnceLock<String> = OnceLock::new();
+
+/// Takes the result of a write to standard output, and returns whether it has worked. A failure makes the command fail
+/// at its end, unless the reader has just gone away.
+pub fn written(result: std::io::Result<()>) -> bool {
+    if let Some(error) = result.as_ref().err().filter(|error| error.kind() != ErrorKind::BrokenPipe) {
+        let _ = WRITE_FAILURE.set(error.to_string());
+    }
+    result.is_ok()
+}
+
+/// Like `println`, but output that cannot be written is no reason to panic.
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($text)*);
+        $crate::output::written(writeln!(std::io::stdout(), $($text)*));
     }};
 }
 
@@ -32,22 +40,6 @@ pub enum Outcome {
     Failed = 1,
     /// A limit was reached.
     Unknown = 3,
-}
-
-pub fn start_logging(quiet: bool, export: &Export) {
-    let default = if quiet { "error" } else { "error,waterbear=warn" };
-    let filter = EnvFilter::try_from_env("WATERBEAR_LOG").unwrap_or_else(|_| EnvFilter::new(default));
-    let format =
-        fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).with_target(false);
-    // Below warnings, libraries dump what they send, passwords included.
-    let audible = filter_fn(|event| match event.target() {
-        own if own.starts_with("waterbear") => true,
-        other => *event.level() <= tracing::Level::WARN && !MUTED_LOGS.iter().any(|own| other.starts_with(own)),
-    });
-    tracing_subscriber::registry()
-        .with(export.log_layer())
-        .with(format.log_internal_errors(false).with_filter(filter).with_filter(audible))
-        .init();
 }
 
 /// Seconds for JSON, to the microsecond.
@@ -110,5 +102,9 @@ pub fn exit_code(result: anyhow::Result<Outcome>) -> ExitCode {
         }
         Outcome::Failed
     });
+    if let Some(failure) = WRITE_FAILURE.get() {
+        tell!("error: cannot write the output: {failure}");
+        return ExitCode::from(Outcome::Failed as u8);
+    }
     ExitCode::from(outcome as u8)
 }

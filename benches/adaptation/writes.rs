@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use waterbear_cluster::Peers;
+use waterbear_membership::Peers;
 use waterbear_platform::random_bytes;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{DescribeNodeRequest, TransactRequest, Write};
@@ -39,7 +39,7 @@ struct Waterbear {
 }
 
 impl Waterbear {
-    fn client(&self, node: usize) -> KnowledgeClient<waterbear_cluster::Link> {
+    fn client(&self, node: usize) -> KnowledgeClient<waterbear_membership::Link> {
         KnowledgeClient::new(self.peers.link(&format!("node-{}", node + 1)))
     }
 }

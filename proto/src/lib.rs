@@ -1,5 +1,7 @@
 //! The gRPC services and stored records of package `waterbear.v1`.
 
+mod conversions;
+
 tonic::include_proto!("waterbear.v1");
 
 /// The package's `FileDescriptorSet`, for gRPC reflection.

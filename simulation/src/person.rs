@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Desk, Keys, Repository};
+use waterbear_membership::{Desk, Keys, Repository};
 use waterbear_platform::now_us;
 use waterbear_proto::intake_server::{Intake, IntakeServer};
 use waterbear_proto::{Incident, IncidentKind, PlanRecord, PlanState, ReportRequest, ReportResponse, TimingsRequest};

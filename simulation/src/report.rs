@@ -3,8 +3,8 @@
 use std::fmt::Write;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use waterbear_catalog::{class_name, phase_losses, total_loss};
 use waterbear_chart::{Chart, Line, Mark, STYLE, Tone, amount, phase_bar};
-use waterbear_cluster::{class_name, phase_losses, total_loss};
 use waterbear_proto::Incident;
 use waterbear_resilience::{PHASES, seconds};
 

@@ -6,8 +6,8 @@ use anyhow::{Context, bail};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use waterbear_administration::{Anchor, Break, check_trail};
-use waterbear_cluster::Keys;
 use waterbear_knowledge::decode_image;
+use waterbear_membership::Keys;
 use waterbear_platform::disk;
 use waterbear_proto::{AuditEntry, AuditNote, AuditRequest};
 

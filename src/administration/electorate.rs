@@ -1,7 +1,7 @@
 //! Signs a new list of validators. The node that is asked may lie, so nothing is signed on its word alone.
 
 use anyhow::{Context, ensure};
-use waterbear_cluster::{Credentials, Role, Tally, changed_validators, endorses, hash, voters};
+use waterbear_membership::{Credentials, Role, Tally, changed_validators, endorses, hash, voters};
 use waterbear_platform::now_us;
 use waterbear_proto::{Elector, Electorate, Member, PlanRecord, Roster};
 

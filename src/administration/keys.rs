@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use tokio::time::{Instant, sleep};
 use waterbear_administration::decode_token;
-use waterbear_cluster::{
+use waterbear_host::ROSTER_FILE;
+use waterbear_membership::{
     Credentials, Peers, PublicKey, SecretKey, TlsKey, find_member, is_node, key_id, node_addresses, read_record,
 };
-use waterbear_host::ROSTER_FILE;
 use waterbear_platform::{disk, random_bytes};
 use waterbear_proto::{JoinRequest, JoinResponse, Member, Roster, RotateRequest, Token};
 

@@ -3,11 +3,11 @@
 use anyhow::ensure;
 use serde_json::{Value, json};
 use waterbear_administration::{encode_token, secret_digest};
-use waterbear_cluster::{
+use waterbear_host::{ADMIN, NODE_ROLES};
+use waterbear_membership::{
     Credentials, Peers, find_member, is_node, latest_node, node_addresses, prefixed, role_name, sees, sees_all,
     standing,
 };
-use waterbear_host::{ADMIN, NODE_ROLES};
 use waterbear_platform::random_bytes;
 use waterbear_proto::administration_client::AdministrationClient;
 use waterbear_proto::*;
@@ -85,7 +85,7 @@ impl Session {
         };
         roster.members.extend(list.invitations.iter().cloned().map(invited));
         if let Some(unknown) = only.filter(|name| roster.plants.iter().all(|own| own.name != *name)) {
-            return Err(waterbear_cluster::no_such_plant(unknown).into());
+            return Err(waterbear_catalog::no_such_plant(unknown).into());
         }
         roster.members.retain(|own| only.is_none_or(|plant| sees(own, plant)));
         let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);

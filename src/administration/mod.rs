@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tonic::{Response, Status};
-use waterbear_cluster::{Credentials, Desk, Link, MAX_MESSAGE_BYTES, Peers, cause};
 use waterbear_knowledge::decode_image;
+use waterbear_membership::{Credentials, Desk, Link, MAX_MESSAGE_BYTES, Peers, cause};
 use waterbear_platform::disk;
 use waterbear_proto::administration_client::AdministrationClient;
 use waterbear_proto::knowledge_client::KnowledgeClient;
@@ -78,9 +78,12 @@ impl Session {
 
     async fn retain(&self, wanted: Retention) -> anyhow::Result<Outcome> {
         let Retention { history, audit } = match wanted == Retention::default() {
-            true => {
-                self.list().await?.roster.and_then(|own| own.retention).unwrap_or(waterbear_cluster::DEFAULT_RETENTION)
-            }
+            true => self
+                .list()
+                .await?
+                .roster
+                .and_then(|own| own.retention)
+                .unwrap_or(waterbear_membership::DEFAULT_RETENTION),
             false => {
                 call(&self.peers, wanted, |mut client, request| async move { client.retain(request).await }).await?
             }

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use waterbear_cluster::hash;
+use waterbear_adaptation::StepKind;
+use waterbear_membership::hash;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 
@@ -20,7 +21,7 @@ pub(super) enum Attempt {
 }
 
 fn was_held_for_approval(record: &PlanRecord) -> bool {
-    record.steps.iter().any(|step| step.name == "waiting")
+    record.steps.iter().any(|step| step.is(StepKind::Waiting))
 }
 
 impl Client {
@@ -81,7 +82,7 @@ impl Client {
     }
 
     /// Prints each step after those in `record`.
-    async fn follow(&self, plan: u64, mut record: PlanRecord) -> anyhow::Result<PlanRecord> {
+    pub(super) async fn follow(&self, plan: u64, mut record: PlanRecord) -> anyhow::Result<PlanRecord> {
         let mut last_step = Instant::now();
         loop {
             let overdue = record.state() == PlanState::Committed && last_step.elapsed() > SWITCH_PATIENCE;
@@ -95,8 +96,11 @@ impl Client {
                     status.message()
                 )
             })?;
-            for step in
-                record.steps.iter().skip(known).filter(|step| !["refused", "rolled back"].contains(&&*step.name))
+            for step in record
+                .steps
+                .iter()
+                .skip(known)
+                .filter(|step| !step.is(StepKind::Refused) && !step.is(StepKind::RolledBack))
             {
                 tell!("{:<10} {}", step.name, step.detail);
                 last_step = Instant::now();
@@ -105,7 +109,7 @@ impl Client {
     }
 }
 
-fn conclude(record: &PlanRecord) -> Outcome {
+pub(super) fn conclude(record: &PlanRecord) -> Outcome {
     let plan = record.plan.clone().unwrap_or_default();
     let undecided = |vote: &Vote| vote.verdict() == Verdict::Unknown;
     match record.state() {

@@ -1,7 +1,8 @@
 //! `explain`: one incident in plain words.
 
 use anyhow::Context;
-use waterbear_cluster::{class_name, is_charged, phase_losses, total_loss};
+use waterbear_adaptation::StepKind;
+use waterbear_catalog::{class_name, is_charged, phase_losses, total_loss};
 use waterbear_proto::*;
 use waterbear_reconfigure::HORIZON;
 use waterbear_resilience::PHASES;
@@ -44,14 +45,18 @@ fn attempt(record: &PlanRecord) {
 fn evidence(incident: &Incident) {
     let (id, time, message) = (incident.id, moment(&incident.steps), &incident.message);
     match incident.kind() {
-        IncidentKind::Device | IncidentKind::Held => {
+        IncidentKind::Device | IncidentKind::Held | IncidentKind::Cut | IncidentKind::Disk | IncidentKind::Member => {
             say!("Incident {id}: at {time}, the manager found that {message}.")
         }
         IncidentKind::Risk => {
             let finding = incident.steps.first().map_or("", |own| &own.detail);
             say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");
         }
-        IncidentKind::Goal | IncidentKind::Fault | IncidentKind::Link | IncidentKind::Assumption => {
+        IncidentKind::Goal
+        | IncidentKind::Fault
+        | IncidentKind::Link
+        | IncidentKind::Assumption
+        | IncidentKind::Restart => {
             say!("Incident {id}: at {time}, {} reported that {message}.", incident.device);
             say!("It has been seen {}.", counted(incident.occurrences as usize, "time"));
         }
@@ -60,7 +65,7 @@ fn evidence(incident: &Incident) {
 
 fn alternatives(incident: &Incident) {
     if !incident.offers.is_empty() {
-        let origin = if incident.steps.iter().any(|own| own.name == "selected") {
+        let origin = if incident.steps.iter().any(|step| step.is(StepKind::Selected)) {
             ", starting with the prepared ones"
         } else {
             ""

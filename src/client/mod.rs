@@ -3,6 +3,7 @@
 mod change;
 mod explanation;
 mod play;
+mod rollback;
 mod tracking;
 mod version;
 mod views;
@@ -10,7 +11,7 @@ mod views;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use waterbear_cluster::{Credentials, Desk, Peers};
+use waterbear_membership::{Credentials, Desk, Peers};
 use waterbear_model::read_text;
 use waterbear_proto::ContractFile;
 use waterbear_proto::propose_request::Change;
@@ -50,7 +51,7 @@ impl Client {
         while let Some(line) = trace
             .message()
             .await
-            .map_err(|status| anyhow::anyhow!("the trace has ended: {}", waterbear_cluster::cause(&status)))?
+            .map_err(|status| anyhow::anyhow!("the trace has ended: {}", waterbear_membership::cause(&status)))?
         {
             if !line.gone.is_empty() {
                 tell!("warning: {}; the trace goes on without it", line.gone);
@@ -59,7 +60,7 @@ impl Client {
                     "warning: {} lines of the trace were skipped, because they came faster than they were read",
                     line.missed
                 );
-            } else if !line.json.is_empty() && writeln!(std::io::stdout(), "{}", line.json).is_err() {
+            } else if !line.json.is_empty() && !crate::output::written(writeln!(std::io::stdout(), "{}", line.json)) {
                 break;
             }
         }

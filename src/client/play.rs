@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use anyhow::bail;
 use tokio::time::{Instant, sleep, sleep_until};
-use waterbear_cluster::{Desk, unbundle};
+use waterbear_catalog::unbundle;
 use waterbear_engine::Time;
+use waterbear_membership::Desk;
 use waterbear_model::{Code, Diagnostic};
 use waterbear_simulation::{Scenario, Trigger, Trouble};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use waterbear_cluster::Desk;
+use waterbear_membership::Desk;
 use waterbear_model::Files;
 use waterbear_reconfigure::Plant;
 use waterbear_telemetry::metrics::set_ready;

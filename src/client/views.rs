@@ -1,7 +1,8 @@
 //! `status` and `history`, as text and as JSON.
 
 use serde_json::{Value, json};
-use waterbear_cluster::{class_name, hash, phase_losses, total_loss, word};
+use waterbear_catalog::{class_name, phase_losses, total_loss};
+use waterbear_membership::{hash, word};
 use waterbear_model::Arrangement;
 use waterbear_proto::*;
 use waterbear_resilience::PHASES;
@@ -89,6 +90,9 @@ fn outlook(status: &StatusResponse) {
     moved.iter().for_each(|(name, device)| say!("moved     {name} to {device}"));
     status.stranded.iter().for_each(|name| say!("STOPPED   {name} runs on no device"));
     routes.iter().for_each(|own| say!("route     {} {:.1} %: {}", own.product, 100.0 * own.weight, own.path.join(" ")));
+    for Assessment { goal, reason, .. } in &status.assessments {
+        say!("unknown   whether goal {goal} can be violated: {reason}");
+    }
     for prepared in &status.prepared {
         let Situation { goal, absent: lost, .. } = prepared.situation.clone().unwrap_or_default();
         let lost: Vec<String> = lost.into_iter().filter(|own| !absent.contains(own)).collect();
@@ -200,6 +204,9 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         .devices
         .iter()
         .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
+    let unknown_goal = |(name, device)| json!({ "name": name, "device": device, "violated": null, "estimate": null });
+    let goals = goals.chain(status.unknown_goals.iter().map(unknown_goal));
+    let unknown_risk = |assessment: &Assessment| json!({ "goal": assessment.goal, "reason": assessment.reason });
     let device = |own: &DeviceStatus| match &*own.unreachable {
         "" => {
             json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "switched_us": Some(own.switched_us).filter(|time| *time != 0), "tasks": own.tasks.iter().map(task_json).collect::<Value>(), "links": own.field_links.iter().map(link_json).collect::<Value>() })
@@ -220,6 +227,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "manager": Some(&status.manager).filter(|name| !name.is_empty()),
         "arrangement": { "absent": absent, "moved": moved, "stranded": status.stranded, "routes": routes },
         "prepared": status.prepared.iter().map(prepared_json).collect::<Value>(),
+        "unknown_risks": status.assessments.iter().map(unknown_risk).collect::<Value>(),
         "pending_plans": status.plans.iter().map(plan_json).collect::<Value>(),
         "incidents": status.incidents.iter().map(incident_json).collect::<Value>(),
     })
@@ -239,6 +247,9 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         };
         let estimate = device.estimates.get(name).map(estimate).unwrap_or_default();
         say!("goal      {name} {}{estimate}", if *violated { "is VIOLATED" } else { "holds" });
+    }
+    for (name, device) in &status.unknown_goals {
+        say!("goal      {name} is UNKNOWN, because {device} does not say");
     }
     for contract in &configuration.contracts {
         let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));

@@ -4,7 +4,7 @@ mod plants;
 mod rollouts;
 
 use clap::Subcommand;
-use waterbear_cluster::Desk;
+use waterbear_membership::Desk;
 
 use self::plants::PlantCommand;
 use self::rollouts::Start;

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
-use waterbear_cluster::{Credentials, Desk, Peers, bundle, check_label};
+use waterbear_catalog::bundle;
+use waterbear_membership::{Credentials, Desk, Peers, check_label};
 use waterbear_proto::*;
 
 use crate::administration::{call, device_invitation, issue, redeem};

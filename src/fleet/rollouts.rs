@@ -7,8 +7,9 @@ use anyhow::{bail, ensure};
 use clap::{ArgGroup, Args, value_parser};
 use serde_json::{Value, json};
 use tonic::Code;
-use waterbear_cluster::{Desk, bundle, hash, word};
+use waterbear_catalog::bundle;
 use waterbear_engine::Time;
+use waterbear_membership::{Desk, hash, word};
 use waterbear_model::{Files, read_text};
 use waterbear_platform::random_id;
 use waterbear_proto::rollout_change::Change;
@@ -72,7 +73,7 @@ pub struct Start {
 
 /// An empty one, as from a variable that is not set, must not stand for all plants.
 fn selector(text: &str) -> Result<String, String> {
-    waterbear_cluster::Selector::parse(if text.is_empty() { " " } else { text }).map(|_| text.to_owned())
+    waterbear_membership::Selector::parse(if text.is_empty() { " " } else { text }).map(|_| text.to_owned())
 }
 
 fn percent(text: &str) -> Result<f64, String> {

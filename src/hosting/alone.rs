@@ -5,16 +5,17 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use tokio::net::TcpListener;
-use waterbear_cluster::{
-    Authority, Credentials, Installation, SecretKey, TlsKey, bundle, elector, find_member, hash, key_id, prefixed,
-    put_member, read_toml, set_keys,
-};
+use waterbear_catalog::{Installation, bundle};
 use waterbear_drivers::Drivers;
 use waterbear_host::{ADMIN, Amendment, Founding, NODE_ROLES, Setup, certify};
+use waterbear_membership::{
+    Authority, Credentials, SecretKey, TlsKey, elector, find_member, hash, key_id, prefixed, put_member, read_toml,
+    set_keys,
+};
 use waterbear_proto::{Member, MemberRole, Roster};
 use waterbear_reconfigure::Plant;
 
-use super::{CLIENT_FILE, Running, admit, claim, listen};
+use super::{CLIENT_FILE, Running, claim, listen};
 use crate::arguments::Pool;
 
 pub(super) const OWN_FILE: &str = "enrolment.toml";
@@ -110,7 +111,7 @@ pub struct Floor {
     pub drivers: Drivers,
 }
 
-/// Starts every role for a plant in this process, and writes the client's file.
+/// Starts every role in this process for a plant that has been admitted, and writes the client's file.
 pub async fn start_alone(
     plant: &Plant,
     data: &Path,
@@ -119,7 +120,6 @@ pub async fn start_alone(
     Floor { forte, drivers }: Floor,
     pool: Pool,
 ) -> anyhow::Result<Running> {
-    admit(plant)?;
     let (lock, listener, project, file) =
         (claim(data)?, listen_again(address, data).await?, bundle(plant), data.join(OWN_FILE));
     let (name, address) = (hash(&project), reachable(listener.local_addr()?));

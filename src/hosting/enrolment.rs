@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use prost::Message;
-use waterbear_cluster::{Credentials, bundle, find_member, hash};
+use waterbear_catalog::bundle;
 use waterbear_host::{ADMIN, Founding, NODE_ROLES};
+use waterbear_membership::{Credentials, find_member, hash};
 use waterbear_proto::MemberRole;
 
 use super::siting::{FREE, Siting, announce, host_of, settle};

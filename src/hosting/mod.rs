@@ -4,6 +4,7 @@ mod alone;
 mod enrolment;
 mod management;
 mod restore;
+mod signals;
 mod siting;
 mod web;
 
@@ -13,9 +14,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use prost::Message;
 use tokio::net::TcpListener;
-use waterbear_cluster::{Credentials, Installation, find_member, hash, is_node, role_name};
+use waterbear_catalog::Installation;
 use waterbear_drivers::{Drivers, Settings};
 use waterbear_host::{Host, Setup};
+use waterbear_membership::{Credentials, find_member, hash, is_node, role_name};
 use waterbear_platform::{claim_folder, disk};
 use waterbear_proto::{MemberRole, Project};
 use waterbear_reconfigure::Plant;
@@ -25,6 +27,7 @@ pub use self::alone::start_alone;
 pub use self::enrolment::{Enrol, enrol};
 pub use self::management::standalone;
 pub use self::restore::restore;
+pub use self::signals::interruption;
 pub use self::siting::Siting;
 pub use self::web::{Doorway, console, health, login, start_metrics};
 use crate::arguments::{Io, Member, Up};
@@ -50,20 +53,6 @@ impl From<Role> for MemberRole {
             Role::Reconfiguration => MemberRole::Manager,
         }
     }
-}
-
-/// Completes on Ctrl-C or SIGTERM, which are caught from this call on.
-pub fn interruption() -> std::io::Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    {
-        use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        Ok(async move {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        })
-    }
-    #[cfg(not(unix))]
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
 }
 
 /// A member's data folder is beside its file, and named like it. The file of `up` is inside its data folder.
@@ -103,6 +92,32 @@ fn claim(data: &Path) -> anyhow::Result<std::fs::File> {
 
 async fn listen(address: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+/// Listens on a device's address, even if its network interface does not have that yet. The device then runs its blocks,
+/// and is reached once the address is assigned.
+async fn listen_early(address: &str) -> anyhow::Result<TcpListener> {
+    let refusal = match listen(address).await {
+        Err(refusal) => refusal,
+        listener => return listener,
+    };
+    #[cfg(target_os = "linux")]
+    if refusal
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::AddrNotAvailable)
+    {
+        let wanted = tokio::net::lookup_host(address).await?.next().context("the address has gone")?;
+        let socket = if wanted.is_ipv4() { tokio::net::TcpSocket::new_v4()? } else { tokio::net::TcpSocket::new_v6()? };
+        let options = socket2::SockRef::from(&socket);
+        if wanted.is_ipv4() { options.set_freebind_v4(true) } else { options.set_freebind_v6(true) }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(wanted).with_context(|| format!("cannot listen on {address}"))?;
+        tell!(
+            "warning: this machine does not have the address {address} yet; the device runs, and is reached once it does"
+        );
+        return Ok(socket.listen(1024)?);
+    }
+    Err(refusal)
 }
 
 /// A plant's first version gets no vote, so its monitors are checked here, as validators check those of later ones.
@@ -171,8 +186,16 @@ impl Running {
 }
 
 pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
-    let stop = interruption()?;
-    let plant = crate::offline::load_either(&arguments.project, arguments.model)?;
+    let mut stop = std::pin::pin!(interruption()?);
+    let (project, model) = (arguments.project, arguments.model);
+    let load = move || {
+        let plant = crate::offline::load_either(&project, model)?;
+        admit(&plant).map(|()| plant)
+    };
+    let plant = tokio::select! {
+        plant = tokio::task::spawn_blocking(load) => plant??,
+        () = &mut stop => return Ok(Outcome::Done),
+    };
     let (doorway, metrics) =
         (Doorway::open(arguments.console, arguments.console_url).await?, start_metrics(arguments.metrics).await?);
     let forte = |given: &String| {
@@ -184,9 +207,11 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     };
     let forte = arguments.forte.iter().map(forte).collect::<anyhow::Result<_>>()?;
     let floor = Floor { forte, drivers: drivers(&arguments.io, None)? };
-    let host =
-        start_alone(&plant, &arguments.data, &arguments.listen.to_string(), arguments.replace, floor, arguments.pool)
-            .await?;
+    let address = arguments.listen.to_string();
+    let host = tokio::select! {
+        host = start_alone(&plant, &arguments.data, &address, arguments.replace, floor, arguments.pool) => host?,
+        () = &mut stop => return Ok(Outcome::Done),
+    };
     let link = doorway.serve_own(&arguments.data)?;
     say!(
         "ready: {} on {}, client configuration in {}",
@@ -237,7 +262,9 @@ pub async fn serve(
         duties(&credentials, roles).with_context(|| format!("{} does not fit this command", file.display()))?;
     let project = credentials.project_file.as_ref().map(|name| read_project(&file.with_file_name(name), &credentials));
     let (project, data) = (project.transpose()?, member.data.unwrap_or_else(|| default_folder(file)));
-    let (lock, listener) = (claim(&data)?, listen(&member.listen.map_or(address, |own| own.to_string())).await?);
+    let lock = claim(&data)?;
+    let address = member.listen.map_or(address, |given| given.to_string());
+    let listener = if roles == [MemberRole::Device] { listen_early(&address).await? } else { listen(&address).await? };
     let metrics = start_metrics(member.metrics).await?;
     let management = management.as_deref().map(management::listen).transpose()?;
     let (plant, forte) = (credentials.plant.clone(), credentials.device_keys.keys().cloned().zip(forte).collect());

@@ -1,9 +1,9 @@
 //! `restore`: a node's data folder from a backup.
 
 use anyhow::Context;
-use waterbear_cluster::{Credentials, TlsKey, key_id, read_record};
 use waterbear_host::ROSTER_FILE;
 use waterbear_knowledge::{Restoration, decode_image};
+use waterbear_membership::{Credentials, TlsKey, key_id, read_record};
 
 use crate::arguments::Restore;
 use crate::output::Outcome;

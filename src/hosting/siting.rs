@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use waterbear_cluster::{Credentials, is_node, prefixed};
 use waterbear_host::ADMIN;
+use waterbear_membership::{Credentials, is_node, prefixed};
 use waterbear_platform::disk;
 use waterbear_proto::Member;
 use waterbear_reconfigure::Plant;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::net::TcpListener;
-use waterbear_cluster::Credentials;
 use waterbear_console::{Console, serve_metrics, sign_in_link};
+use waterbear_membership::Credentials;
 use waterbear_platform::disk;
 
 use super::alone::reachable;

@@ -3,10 +3,11 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use waterbear_cluster::{Desk, bundle};
+use waterbear_catalog::bundle;
 use waterbear_controller::{Execution, Target};
 use waterbear_engine::{Observer, Sent};
 use waterbear_host::ADMIN;
+use waterbear_membership::Desk;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::{Migration, NewVersion, PlanRecord, PlanState, ProposeRequest, TriggerRequest};
 use waterbear_reconfigure::Plant;

@@ -2,7 +2,7 @@
 
 use tonic::service::Routes;
 use tonic::{Code, Request, Response, Status};
-use waterbear_cluster::{Credentials, Gate, Keys, Peers, Role, SecretKey, Transaction, listen};
+use waterbear_membership::{Credentials, Gate, Keys, Peers, Role, SecretKey, Transaction, listen};
 use waterbear_proto::intake_client::IntakeClient;
 use waterbear_proto::validator_server::{Validator, ValidatorServer};
 use waterbear_proto::*;
@@ -51,10 +51,10 @@ fn the_authoritys_key_alone_opens_nothing() {
     let site = Site::new(PAIR);
     let _up = site.up();
     let key =
-        waterbear_cluster::TlsKey::from_pem(&site.credentials(".waterbear/enrolment.toml").authority_key).unwrap();
+        waterbear_membership::TlsKey::from_pem(&site.credentials(".waterbear/enrolment.toml").authority_key).unwrap();
     let (mut forged, mut member) =
         (site.credentials(".waterbear/client.toml"), Member { name: "admin".into(), ..Default::default() });
-    waterbear_host::certify(&waterbear_cluster::Authority(key), &mut member, &mut forged).unwrap();
+    waterbear_host::certify(&waterbear_membership::Authority(key), &mut member, &mut forged).unwrap();
     site.save("forged.toml", &forged);
     site.turns_away("forged.toml", "not in the roster");
 }
@@ -263,7 +263,7 @@ async fn a_node_cannot_choose_the_validators() {
     let members = Members::running(PAIR);
     let (site, key) = (&members.site, SecretKey::generate());
     let repository = site.repository(".waterbear/node-1.toml");
-    let validators = vec![waterbear_cluster::elector("puppet", "node-1", &key.public())];
+    let validators = vec![waterbear_membership::elector("puppet", "node-1", &key.public())];
     let electorate = Some(key.sign(Electorate { version: u64::MAX, validators, ..Default::default() }));
     let seize = async |roster| Ok(Some((Roster { electorate: electorate.clone(), ..roster }, Transaction::default())));
     repository.amend(seize).await.unwrap();

@@ -1,7 +1,7 @@
 //! Three nodes and an agent, each a process of its own.
 
-use waterbear_cluster::{Credentials, Keys, Role, SecretKey};
 use waterbear_management::{read_string, write_string};
+use waterbear_membership::{Credentials, Keys, Role, SecretKey};
 use waterbear_proto::{Plan, PlanRecord, PrepareRequest, Verdict, Vote};
 
 use crate::harness::{PAIR, Process, Site, free_address};

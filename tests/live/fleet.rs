@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use waterbear_cluster::{Keys, read_record};
+use waterbear_membership::{Keys, read_record};
 use waterbear_proto::Roster;
 
 use crate::harness::{PAIR, Process, Site, eventually, free_address};

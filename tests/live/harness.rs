@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use waterbear_cluster::{Credentials, Peers, Repository};
+use waterbear_membership::{Credentials, Peers, Repository};
 
 /// Only a hung test gets this far.
 const PATIENCE: Duration = Duration::from_secs(90);

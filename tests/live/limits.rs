@@ -10,7 +10,7 @@ use tonic_reflection::pb::v1::ServerReflectionRequest;
 use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
-use waterbear_cluster::{Credentials, Link, Peers, Transaction};
+use waterbear_membership::{Credentials, Link, Peers, Transaction};
 use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::{PlantRequest, ReadRequest};
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 use prost::Message;
-use waterbear_cluster::{Peers, cause, within};
+use waterbear_membership::{Peers, cause, within};
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{Expectation, RangeRequest, TransactRequest, Write};
 

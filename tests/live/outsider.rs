@@ -12,7 +12,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_stream::StreamExt;
 use tonic::transport::Server;
 use tonic::{Request, Response, Status};
-use waterbear_cluster::Credentials;
+use waterbear_membership::Credentials;
 use waterbear_proto::generation_server::{Generation, GenerationServer};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{GenerateRequest, GenerateResponse, Strategy};

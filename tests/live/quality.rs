@@ -1,6 +1,7 @@
 //! Quality on a running plant: a model in a process of its own, and losses across a change of manager.
 
-use waterbear_cluster::{Desk, Peers, decode_curve};
+use waterbear_catalog::decode_curve;
+use waterbear_membership::{Desk, Peers};
 use waterbear_proto::QualityRequest;
 
 use crate::harness::{PAIR, Site, eventually};

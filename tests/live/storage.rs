@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use tokio::runtime::Runtime;
-use waterbear_cluster::{Repository, Transaction};
+use waterbear_membership::{Repository, Transaction};
 
 use crate::harness::{PAIR, Process, Site, eventually};
 use crate::members::Members;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
-use waterbear_cluster::{Keys, Repository, Transaction};
+use waterbear_membership::{Keys, Repository, Transaction};
 use waterbear_proto::{ReadRequest, TriggerRequest};
 
 use crate::harness::{PAIR, Site, eventually};

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use tonic::Status;
-use waterbear_cluster::{Peers, Role, Tally, contracts, migration};
+use waterbear_catalog::{contracts, migration};
 use waterbear_device::Share;
 use waterbear_engine::Stimulus;
+use waterbear_membership::{Peers, Role, Tally};
 use waterbear_model::{NameError, Port, PortKind};
 use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
 use waterbear_reconfigure::{Migration, Plant};

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::{Mutex, watch};
 use tonic::{Code, Status};
-use waterbear_cluster::{Catalog, Keys, Repository, Role, SecretKey};
+use waterbear_catalog::Catalog;
+use waterbear_membership::{Keys, Repository, Role, SecretKey};
 use waterbear_platform::blocking;
 use waterbear_proto::*;
 
@@ -281,6 +282,14 @@ impl Controller {
     pub async fn status(&self) -> Result<DeviceStatus, Status> {
         let DeviceRecord { running, failure, .. } = self.record();
         let Configuration { generation, project, .. } = running.unwrap_or_default();
-        Ok(DeviceStatus { device: self.name.clone(), generation, project, failure, ..self.target.status().await? })
+        let disk_trouble = self.storage.trouble();
+        Ok(DeviceStatus {
+            device: self.name.clone(),
+            generation,
+            project,
+            failure,
+            disk_trouble,
+            ..self.target.status().await?
+        })
     }
 }

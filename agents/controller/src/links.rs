@@ -1,6 +1,6 @@
 //! Carries the links between devices over gRPC streams, and connects again when one breaks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -8,30 +8,41 @@ use prost::Message as _;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
-use waterbear_cluster::{Peers, cause};
 use waterbear_device::{Inbox, Message, Outbox};
+use waterbear_membership::{Peers, cause};
 use waterbear_proto::{LinkRequest, LinkResponse};
 
 use crate::native::{FENCE_RETRY, Native};
 use crate::runtime::Engine;
 use crate::wire::{decode, encode};
 
-/// A request takes messages until it has this many, or this many bytes. The receiver's other timers wait for a request.
+/// A request takes messages until it has this many, or this many bytes.
 const BATCH: (usize, usize) = (256, 1 << 20);
 /// The wait before connecting again doubles from the first of these to the second.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
+/// A link counts as cut once it has been without a connection for this long.
+const CUT_TIME: Duration = Duration::from_secs(2);
+/// The engine takes no further message once it has spent this long on a link, until timers and calls have had their turn.
+const TURN_US: u64 = 2000;
 
 #[derive(Default)]
 struct Link {
     outbox: Mutex<Outbox>,
     posted: Notify,
+    /// Since when there has been no connection, and the latest reason.
+    trouble: Mutex<Option<(Instant, String)>>,
 }
 
 impl Link {
     fn outbox(&self) -> MutexGuard<'_, Outbox> {
         self.outbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn trouble(&self) -> MutexGuard<'_, Option<(Instant, String)>> {
+        self.trouble.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The lock is let go after each message, so that the engine never waits for more than one.
@@ -65,6 +76,7 @@ impl Link {
         requests.send(LinkRequest { target: Some(target), ..greeting }).await.map_err(|_| ended())?;
         let mut answers = agent.link(ReceiverStream::new(stream)).await?.into_inner();
         *connected = true;
+        *self.trouble() = None;
         self.outbox().rewind();
         let send = async {
             loop {
@@ -88,6 +100,8 @@ impl Link {
         loop {
             let mut connected = false;
             let failure = self.converse(&peers, &device, greeting.clone(), &mut connected).await.err();
+            self.trouble().get_or_insert((Instant::now(), String::new())).1 =
+                failure.as_ref().map(cause).unwrap_or_default();
             if let Some(status) = failure.filter(|_| connected) {
                 tracing::warn!(
                     "the link from {} to {device} is down, and keeps its events: {}",
@@ -132,6 +146,15 @@ impl Links {
         fits
     }
 
+    /// Why each link is cut that has been without a connection for a while, by the device that it leads to.
+    pub(crate) fn cut(&self) -> BTreeMap<String, String> {
+        let cut = |(device, link): (&String, &Arc<Link>)| {
+            let (_, reason) = link.trouble().clone().filter(|(since, _)| since.elapsed() >= CUT_TIME)?;
+            Some((device.clone(), reason))
+        };
+        self.links.iter().filter_map(cut).collect()
+    }
+
     /// The events that other devices have not acknowledged.
     pub(crate) fn waiting(&self) -> usize {
         self.links.values().map(|link| link.outbox().waiting()).sum()
@@ -157,28 +180,36 @@ impl Native {
         while let Some(request) = requests.message().await? {
             let acknowledged = request.first.saturating_add(request.messages.len() as u64);
             let messages: Option<Vec<Message>> = request.messages.into_iter().map(decode).collect();
-            let mut waiting =
-                Some(messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?);
-            while let Some(messages) = waiting {
+            let messages = messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?;
+            let mut waiting: VecDeque<(u64, Message)> = (request.first..acknowledged).zip(messages).collect();
+            loop {
                 let (inbox, sender) = (inbox.clone(), sender.clone());
                 let deliver = move |Engine { device, listener, fence, .. }: &mut Engine| {
-                    if fence.is_closed() {
-                        return Some(messages);
-                    }
+                    let is_fenced = fence.is_closed();
+                    let end_us = fence.uptime_us() + TURN_US;
                     let mut inbox = inbox.lock().unwrap_or_else(PoisonError::into_inner);
-                    for (_, message) in
-                        (request.first..acknowledged).zip(messages).filter(|own| inbox.accept(incarnation, own.0))
-                    {
-                        device.receive((&sender, incarnation), message, listener);
+                    while let Some((number, message)) = waiting.pop_front_if(|_| !is_fenced) {
+                        if inbox.accept(incarnation, number) {
+                            device.receive((&sender, incarnation), message, listener);
+                        }
+                        if fence.uptime_us() >= end_us {
+                            break;
+                        }
                     }
-                    None
+                    (waiting, is_fenced)
                 };
-                waiting = self.runtime.between_chains(deliver).await?;
-                if waiting.is_some() {
+                let is_fenced;
+                (waiting, is_fenced) = self.runtime.between_chains(deliver).await?;
+                if is_fenced {
                     tokio::time::sleep(FENCE_RETRY).await;
+                    continue;
+                }
+                let acknowledged = waiting.front().map_or(acknowledged, |(number, _)| *number);
+                let _ = answers.send(Ok(LinkResponse { acknowledged })).await;
+                if waiting.is_empty() {
+                    break;
                 }
             }
-            let _ = answers.send(Ok(LinkResponse { acknowledged })).await;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, OnceCell, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout};
 use tonic::Status;
-use waterbear_cluster::Catalog;
+use waterbear_catalog::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_drivers::Drivers;
 use waterbear_engine::{Defect, Machine, Observer, Role};
@@ -20,13 +20,14 @@ use waterbear_resilience::Curve;
 use waterbear_st::Value;
 
 use crate::admission::{Admitted, Version};
-use crate::checkpoint::{Copies, restore};
+use crate::checkpoint::restore;
 use crate::equipment::{self, Equipment};
 use crate::fence::Fence;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
+use crate::mailbox::report_timings;
 use crate::meters::Meters;
-use crate::reports::{Mailbox, report_timings};
+use crate::recovery::Recovery;
 use crate::runtime::{Engine, Listener, Runtime};
 use crate::statistics::{Sampler, Standings};
 use crate::storage::Storage;
@@ -68,9 +69,7 @@ pub struct Native {
     /// The latest triggers' ids and results.
     triggers: Mutex<VecDeque<(String, Triggered)>>,
     standings: Standings,
-    storage: Storage,
-    /// The checkpoint that is on the disk.
-    saved: Mutex<Checkpoint>,
+    pub(crate) recovery: Recovery,
     pub(crate) catalog: Catalog,
     pub(crate) fence: Arc<Fence>,
     pub(crate) standby: Standby,
@@ -113,7 +112,9 @@ impl Native {
     ) -> anyhow::Result<Arc<Native>> {
         equipment::prepare(&drivers, &version).map_err(anyhow::Error::msg)?;
         let equipment = Equipment::new(drivers.clone(), &version);
-        let (name, plant, checkpoint) = (version.device.clone(), &version.plant, storage.checkpoint()?);
+        let name = version.device.clone();
+        let plant = &version.plant;
+        let (recovery, checkpoint) = Recovery::open(storage, &version);
         let running = execution.of(Share::new(plant, &name, version.local.clone()));
         let mut machine = Machine::new(running.configuration.program.clone());
         restore(&checkpoint, &mut machine, plant, &name, &version.local.enforcers);
@@ -121,7 +122,8 @@ impl Native {
         let (fence, incarnation, limits) = (Arc::new(Fence::new()), random_number(), plant.manifest.limits(&name));
         let clock = fence.clone();
         let device = Device::new(&name, incarnation, &running, machine, move || clock.clock());
-        let ((concluded, conclusions), mailbox) = (mpsc::unbounded_channel(), Arc::new(Mailbox::default()));
+        let (concluded, conclusions) = mpsc::unbounded_channel();
+        let mailbox = recovery.mailbox.clone();
         let (version, standings) = (watch::Sender::new(version), Standings::default());
         let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
@@ -132,7 +134,7 @@ impl Native {
             Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone(), dead: false },
             scheduling,
         )?;
-        tokio::spawn(mailbox.deliver(catalog.repository().peers.clone(), name));
+        mailbox.deliver(&catalog.repository().peers, &name);
         let switching = Mutex::new(Switching { running, pending: None, conclusions });
         let (inboxes, pause_ns, triggers, standby) = Default::default();
         let native = Arc::new(Native {
@@ -144,8 +146,7 @@ impl Native {
             pause_ns,
             triggers,
             standings,
-            storage,
-            saved: Mutex::new(checkpoint),
+            recovery,
             catalog,
             fence,
             standby,
@@ -153,7 +154,8 @@ impl Native {
         native.keep_lease();
         let warn =
             |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
-        repeat(&native, (), |own, ()| own.checkpoint(), warn);
+        repeat(&native, (), |native, ()| async move { native.keep_checkpoint().await }, warn);
+        repeat(&native, (), |native, ()| async move { native.recovery.keep_reports(false).await }, |_, _| {});
         repeat(&native, Vec::new(), Native::report_times, |_, _| {});
         Ok(native)
     }
@@ -192,22 +194,6 @@ impl Native {
     /// For a simulation: its engine stops for good.
     pub async fn cut_power(&self) -> Result<(), Status> {
         self.runtime.between_chains(|engine| engine.dead = true).await
-    }
-
-    /// Writes the disk only if something has changed.
-    pub async fn checkpoint(self: Arc<Self>) -> Result<(), Status> {
-        let mut saved = self.saved.lock().await;
-        if *saved == Default::default() && !crate::checkpoint::keeps_anything(&self.version()) {
-            return Ok(());
-        }
-        let (copies, version) =
-            self.look(|machine, version| Copies::take(machine, &version.plant, &version.device)).await?;
-        let checkpoint = copies.checkpoint(&version.plant, &version.device, &version.local.enforcers);
-        if checkpoint != *saved {
-            self.storage.keep_checkpoint(&checkpoint).await?;
-            *saved = checkpoint;
-        }
-        Ok(())
     }
 
     /// Tells the repository whenever the tasks are others, or one's worst execution time has grown by a tenth.
@@ -406,6 +392,7 @@ impl Target for Arc<Native> {
                 events_lost: device.events_lost() + listener.equipment.field.events_lost(),
                 field_links: listener.equipment.links(),
                 events_waiting: listener.links.waiting() as u64,
+                cut_links: listener.links.cut(),
                 pause_ns,
                 switched_us: listener.switched_us,
                 fenced: fence.is_closed(),

@@ -17,8 +17,9 @@ use crate::admission::Version;
 use crate::equipment::Equipment;
 use crate::fence::Fence;
 use crate::links::Links;
+use crate::mailbox::Mailbox;
 use crate::meters::Meters;
-use crate::reports::{Mailbox, Reports};
+use crate::reports::Reports;
 use crate::statistics::Sampler;
 
 /// Jobs that may wait for the engine.

@@ -9,8 +9,9 @@ use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_cluster::{Caller, encode_curve};
+use waterbear_catalog::encode_curve;
 use waterbear_engine::json;
+use waterbear_membership::Caller;
 use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::Instant;
-use waterbear_cluster::contracts;
+use waterbear_catalog::contracts;
 use waterbear_enforce::Bound;
 use waterbear_model::Port;
 use waterbear_platform::{Jobs, Worker};
@@ -15,7 +15,8 @@ use waterbear_proto::{DeviceStatus, IncidentKind};
 use waterbear_verify::{Estimate, Limits, Options, Study, Verdict, Verifier};
 
 use crate::admission::Version;
-use crate::reports::{Mailbox, Reports};
+use crate::mailbox::Mailbox;
+use crate::reports::Reports;
 
 /// Events that may wait for the learner. It skips those that find no room, and then looks for its place anew.
 const BACKLOG: usize = 1 << 14;

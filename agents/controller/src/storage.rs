@@ -1,32 +1,35 @@
-//! A device's folder: what it runs and has promised, the projects of both, and its checkpoint.
+//! A device's folder: what it runs and has promised, the projects of both, its checkpoint, and its unsent reports.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use prost::Message;
 use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Repository, hash, read_record};
+use waterbear_catalog::Catalog;
+use waterbear_membership::{Keys, Repository, hash, read_record, record_file};
 use waterbear_platform::{blocking, disk};
-use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project};
+use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project, ReportRequest, UnsentReports};
 
 use crate::admission::{Version, check_certificate};
 
 const RECORD_FILE: &str = "device.pb";
+const REPORTS_FILE: &str = "reports.pb";
 const CHECKPOINT_FILE: &str = "checkpoint.pb";
 /// Each file in it is named by its hash.
 const PROJECTS_FOLDER: &str = "projects";
 const RETRY: Duration = Duration::from_millis(500);
 
+/// A device's folder.
 #[derive(Clone)]
-pub struct Storage(PathBuf);
-
-async fn write(path: PathBuf, message: &impl Message) -> Result<(), Status> {
-    let bytes = message.encode_to_vec();
-    blocking(move || disk::write(&path, &bytes))
-        .await?
-        .map_err(|error| Status::internal(format!("it cannot write its disk: {error}")))
+pub struct Storage {
+    folder: PathBuf,
+    /// The device has run before with what the folder holds.
+    pub(crate) is_restart: bool,
+    /// Why the latest write of each kind of file has failed, if it has.
+    failures: Arc<Mutex<BTreeMap<&'static str, String>>>,
 }
 
 /// What a device that has nothing on its disk starts with, and the project of that. It believes the repository only as
@@ -67,10 +70,14 @@ impl Storage {
         catalog: &Catalog,
         earliest: u64,
     ) -> anyhow::Result<(Storage, Arc<Version>)> {
-        let (storage, enrolled) = (Storage(folder.to_owned()), &catalog.repository().peers.directory.project);
+        let mut storage = Storage { folder: folder.to_owned(), is_restart: false, failures: Arc::default() };
+        let enrolled = &catalog.repository().peers.directory.project;
         let stored = storage.record()?.filter(|record| record.enrolled == *enrolled).and_then(|record| record.running);
         let running = match stored.filter(|running| running.generation >= earliest) {
-            Some(running) => running,
+            Some(running) => {
+                storage.is_restart = true;
+                running
+            }
             None => storage.begin(catalog).await?,
         };
         let plant = catalog.compile(&storage.project(&running.project)?).await?;
@@ -95,34 +102,61 @@ impl Storage {
     }
 
     pub(crate) fn record(&self) -> anyhow::Result<Option<DeviceRecord>> {
-        read_record(&self.0.join(RECORD_FILE))
+        read_record(&self.folder.join(RECORD_FILE))
     }
 
     /// Also removes the projects that the record has no use for.
     pub(crate) async fn save(&self, record: &DeviceRecord) -> Result<(), Status> {
-        write(self.0.join(RECORD_FILE), record).await?;
+        self.write(RECORD_FILE, self.folder.join(RECORD_FILE), record_file(record)).await?;
         let promised = record.promised.iter().flat_map(|plan| &plan.to);
         let needed: Vec<&str> = record.running.iter().chain(promised).map(|own| &*own.project).collect();
-        disk::retain(&self.0.join(PROJECTS_FOLDER), |name| needed.contains(&name));
+        disk::retain(&self.folder.join(PROJECTS_FOLDER), |name| needed.contains(&name));
         Ok(())
     }
 
     pub(crate) fn project(&self, name: &str) -> anyhow::Result<Project> {
-        let path = self.0.join(PROJECTS_FOLDER).join(name);
+        let path = self.folder.join(PROJECTS_FOLDER).join(name);
         read_record(&path)?
             .filter(|project| hash(project) == name)
             .with_context(|| format!("{} is missing or damaged", path.display()))
     }
 
     pub(crate) async fn keep_project(&self, project: &Project) -> Result<(), Status> {
-        write(self.0.join(PROJECTS_FOLDER).join(hash(project)), project).await
+        // A record is written after each project, and ends the trouble of either.
+        self.write(RECORD_FILE, self.folder.join(PROJECTS_FOLDER).join(hash(project)), project.encode_to_vec()).await
     }
 
     pub(crate) fn checkpoint(&self) -> anyhow::Result<Checkpoint> {
-        Ok(read_record(&self.0.join(CHECKPOINT_FILE))?.unwrap_or_default())
+        Ok(read_record(&self.folder.join(CHECKPOINT_FILE))?.unwrap_or_default())
     }
 
     pub(crate) async fn keep_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Status> {
-        write(self.0.join(CHECKPOINT_FILE), checkpoint).await
+        self.write(CHECKPOINT_FILE, self.folder.join(CHECKPOINT_FILE), record_file(checkpoint)).await
+    }
+
+    pub(crate) fn reports(&self) -> anyhow::Result<Vec<ReportRequest>> {
+        Ok(read_record::<UnsentReports>(&self.folder.join(REPORTS_FILE))?.unwrap_or_default().reports)
+    }
+
+    pub(crate) async fn keep_reports(&self, reports: Vec<ReportRequest>) -> Result<(), Status> {
+        self.write(REPORTS_FILE, self.folder.join(REPORTS_FILE), record_file(&UnsentReports { reports })).await
+    }
+
+    fn failures(&self) -> MutexGuard<'_, BTreeMap<&'static str, String>> {
+        self.failures.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Why the disk cannot be written. It is empty if it can.
+    pub(crate) fn trouble(&self) -> String {
+        self.failures().values().next().cloned().unwrap_or_default()
+    }
+
+    async fn write(&self, kind: &'static str, path: PathBuf, bytes: Vec<u8>) -> Result<(), Status> {
+        let written = blocking(move || disk::write(&path, &bytes)).await?;
+        match &written {
+            Ok(()) => self.failures().remove(kind),
+            Err(error) => self.failures().insert(kind, error.to_string()),
+        };
+        written.map_err(|error| Status::internal(format!("it cannot write its disk: {error}")))
     }
 }

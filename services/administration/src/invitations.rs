@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
 use tonic::Status;
-use waterbear_cluster::{
+use waterbear_membership::{
     Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note, prefixed,
     put_member, role_name, validator_name,
 };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
-use waterbear_cluster::{
+use waterbear_membership::{
     Caller, Repository, Transaction, changed_validators, find_member, has_role, note, put_member, set_keys,
 };
 use waterbear_platform::now_us;

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use tonic::Status;
-use waterbear_cluster::{
-    Catalog, Keys, Repository, Transaction, check_label, hash, no_such_plant, note, sees_all, set_keys,
-};
+use waterbear_catalog::{Catalog, no_such_plant};
+use waterbear_membership::{Keys, Repository, Transaction, check_label, hash, note, sees_all, set_keys};
 use waterbear_proto::{
     AddPlantRequest, Invitation, LabelPlantRequest, PlantEntry, RemovePlantRequest, Rollout, Roster,
 };

@@ -1,8 +1,9 @@
 //! The administration's gRPC service.
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{
-    Authority, Caller, Catalog, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note, sees, sees_all,
+use waterbear_catalog::Catalog;
+use waterbear_membership::{
+    Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note, sees, sees_all,
 };
 use waterbear_proto::administration_server::Administration;
 use waterbear_proto::*;

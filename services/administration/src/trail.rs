@@ -6,7 +6,7 @@
 use std::fmt;
 
 use tonic::Status;
-use waterbear_cluster::{Keys, Repository, Transaction, audit_hash};
+use waterbear_membership::{Keys, Repository, Transaction, audit_hash};
 use waterbear_proto::AuditEntry;
 
 /// The most deletions in one Raft entry, and the fewest that are worth one, as a share of the retention.
@@ -97,7 +97,7 @@ pub async fn prune_trail(repository: &Repository, last: u64) -> Result<(), Statu
 
 #[cfg(test)]
 mod tests {
-    use waterbear_cluster::note;
+    use waterbear_membership::note;
 
     use super::*;
 

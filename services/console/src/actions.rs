@@ -9,7 +9,7 @@ use axum::http::header::SET_COOKIE;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
 use tonic::Status;
-use waterbear_cluster::{Ticket, hash};
+use waterbear_membership::{Ticket, hash};
 use waterbear_platform::now_us;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::{Contracts, Migration, NewVersion, Plan, PlanState, ProposeRequest};

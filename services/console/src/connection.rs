@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::Mutex;
 use tonic::Status;
-use waterbear_cluster::{Credentials, Desk, Peers, has_role};
+use waterbear_membership::{Credentials, Desk, Peers, has_role};
 use waterbear_proto::{ListMembersResponse, Member};
 
 use crate::visit::READERS;

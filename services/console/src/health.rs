@@ -1,7 +1,7 @@
 //! How a plant is, in a word and its reasons.
 
 use maud::Markup;
-use waterbear_proto::{IncidentState, PlanState, StatusResponse};
+use waterbear_proto::{IncidentKind, IncidentState, PlanState, StatusResponse};
 
 use crate::parts::{Tone, badge};
 
@@ -42,6 +42,11 @@ pub(crate) fn findings(status: &StatusResponse, quality: Option<f64>) -> Vec<Fin
         match incident.state() {
             IncidentState::Unresolved => note(Tone::Bad, "no fix", format!("Incident {} has no fix", incident.id)),
             IncidentState::Open => note(Tone::Warn, "adapting", format!("Incident {} is open", incident.id)),
+            IncidentState::Reported
+                if matches!(incident.kind(), IncidentKind::Cut | IncidentKind::Disk | IncidentKind::Member) =>
+            {
+                note(Tone::Warn, "alarm", format!("Incident {}: {}", incident.id, incident.message))
+            }
             IncidentState::Resolved | IncidentState::Reported => {}
         }
     }

@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use maud::{Markup, html};
+use waterbear_catalog::{class_name, decode_curve, total_loss};
 use waterbear_chart::{self as chart, Chart, Line, Mark, amount};
-use waterbear_cluster::{class_name, decode_curve, total_loss, word};
+use waterbear_membership::word;
 use waterbear_proto::{self as proto, *};
 use waterbear_resilience::{Curve, Restart, seconds};
 

@@ -13,7 +13,7 @@ use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use tokio::net::TcpListener;
-use waterbear_cluster::{Credentials, Ticket, prefixed};
+use waterbear_membership::{Credentials, Ticket, prefixed};
 use waterbear_platform::now_us;
 
 use crate::connection::Connection;

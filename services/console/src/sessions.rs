@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use waterbear_cluster::Ticket;
+use waterbear_membership::Ticket;
 use waterbear_platform::random_id;
 
 pub(crate) const LIFETIME: Duration = Duration::from_secs(12 * 3600);

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tonic::Status;
-use waterbear_cluster::{Desk, contracts, hash, migration, unbundle};
+use waterbear_catalog::{contracts, migration, unbundle};
+use waterbear_membership::{Desk, hash};
 use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, Plan, QualityRequest, QualityResponse, StatusResponse};
 use waterbear_reconfigure::{Migration, Plant};

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use tonic::{Code, Status};
-use waterbear_cluster::{has_role, role_name, sees};
+use waterbear_membership::{has_role, role_name, sees};
 use waterbear_platform::now_us;
 use waterbear_proto::{Member, MemberRole};
 

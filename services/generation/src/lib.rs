@@ -1,19 +1,26 @@
 //! Goal management: the built-in generator. Nobody trusts what it makes; validators check it.
 
+use std::time::Duration;
+
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Plants, Standing};
-use waterbear_generate::{Alternative, Candidate, Depth, arrangements, enforcers};
-use waterbear_platform::blocking;
+use waterbear_catalog::{Plants, Standing};
+use waterbear_generate::{Alternative, Candidate, Depth, arrangements, watched_enforcers};
+use waterbear_platform::Watch;
 use waterbear_proto::generation_server::Generation;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situation, Strategy};
 
+/// How long a search may take. It is less than the manager waits, so that one which gives up is heard, and not repeated.
+const BUDGET: Duration = Duration::from_secs(45);
+
+/// The gRPC service of the built-in generator, for these plants.
 pub struct GenerationService(pub Plants);
 
 fn for_goal(
     standing: Standing,
     Situation { goal, excluded, .. }: &Situation,
     search: Search,
+    watch: &Watch,
 ) -> Result<Vec<Strategy>, String> {
     let Standing { plant, contracts, present, .. } = standing;
     if plant.policy.bounds.iter().any(|own| own.name == *goal) {
@@ -31,7 +38,8 @@ fn for_goal(
         robust,
         ..Strategy::default()
     };
-    Ok(enforcers(&situation, goal, depth).map_err(|problem| problem.message)?.into_iter().map(strategy).collect())
+    let candidates = watched_enforcers(&situation, goal, depth, Some(watch)).map_err(|problem| problem.message)?;
+    Ok(candidates.into_iter().map(strategy).collect())
 }
 
 fn for_devices(standing: &Standing, situation: &Situation) -> Result<Vec<Strategy>, String> {
@@ -49,11 +57,11 @@ impl Generation for GenerationService {
     async fn generate(&self, request: Request<GenerateRequest>) -> Result<Response<GenerateResponse>, Status> {
         let (search, situation) = (request.get_ref().search(), request.into_inner().situation.unwrap_or_default());
         let standing = self.0.catalog(&situation.plant).await?.standing(&situation).await?;
-        let generate = move || match situation.goal.is_empty() {
+        let generate = move |watch: Watch| match situation.goal.is_empty() {
             true => for_devices(&standing, &situation),
-            false => for_goal(standing, &situation, search),
+            false => for_goal(standing, &situation, search, &watch),
         };
-        let strategies = blocking(generate).await?.map_err(Status::failed_precondition)?;
+        let strategies = waterbear_platform::search(BUDGET, generate).await?.map_err(Status::failed_precondition)?;
         Ok(Response::new(GenerateResponse { strategies }))
     }
 }

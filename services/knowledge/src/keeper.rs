@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::Peers;
+use waterbear_membership::Peers;
 use waterbear_platform::{Jobs, Worker};
 use waterbear_proto::{DescribeNodeResponse, TransactRequest, TransactResponse};
 

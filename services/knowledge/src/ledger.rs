@@ -1,5 +1,6 @@
 //! All that one node stores: a snapshot, the log after it, and the state that they lead to.
 
+use std::cell::Cell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -23,6 +24,10 @@ pub(crate) struct Ledger {
     settings: Arc<Settings>,
     /// The place of the store's table.
     place: bool,
+    /// Raft has asked for a snapshot to send to a node that is behind.
+    pub(crate) is_snapshot_wanted: Cell<bool>,
+    /// The snapshot that has been built for that.
+    outgoing: Cell<Option<(Position, Vec<u8>)>>,
 }
 
 fn snapshots(settings: &Settings) -> PathBuf {
@@ -33,6 +38,17 @@ fn save_snapshot(settings: &Settings, index: u64, bytes: &[u8]) -> anyhow::Resul
     disk::write(&snapshots(settings).join(index.to_string()), bytes).context("cannot write a snapshot")
 }
 
+/// The snapshot with this index. At 0 a node has none, and is empty.
+fn read_snapshot(settings: &Settings, index: u64) -> anyhow::Result<StateImage> {
+    let path = snapshots(settings).join(index.to_string());
+    let read = || decode_image(&disk::read(&path)?.context("it is missing")?);
+    if index == 0 {
+        Ok(StateImage::default())
+    } else {
+        read().with_context(|| format!("cannot read {}", path.display()))
+    }
+}
+
 /// There are two places for a table, so that one can be filled while the other is in use.
 fn load(settings: &Settings, place: bool, image: StateImage) -> anyhow::Result<Store> {
     let (folder, bytes) = (format!("store/{}", u8::from(place)), image.position.as_ref().map_or(0, |own| own.bytes));
@@ -40,8 +56,14 @@ fn load(settings: &Settings, place: bool, image: StateImage) -> anyhow::Result<S
     table.and_then(|table| Store::load(table, image)).context("cannot fill the store")
 }
 
-/// A snapshot that is on the disk, and a new store with its state if one was wanted.
-pub(crate) struct Saved(u64, Option<Store>);
+/// A snapshot that is on the disk.
+pub(crate) struct Saved {
+    position: Position,
+    /// A new store with its state, if one was wanted.
+    store: Option<Store>,
+    /// Its bytes, if they are to be sent.
+    outgoing: Option<Vec<u8>>,
+}
 
 impl Ledger {
     /// A new node starts at the first entry if it is a founder, and is otherwise empty until it is sent a snapshot.
@@ -54,16 +76,13 @@ impl Ledger {
             head.node == settings.id,
             "it is the folder of another node, or of an earlier one of this name; move it away"
         );
-        let mut image = StateImage::default();
-        if head.snapshot != 0 {
-            let path = snapshots(settings).join(head.snapshot.to_string());
-            let read = || decode_image(&disk::read(&path)?.context("it is missing")?);
-            image = read().with_context(|| format!("cannot read {}", path.display()))?;
-        }
+        let image = read_snapshot(settings, head.snapshot)?;
         let mut ledger = Ledger {
             log: Log::new(journal, head, entries)?,
             store: load(settings, false, image)?,
             place: false,
+            is_snapshot_wanted: Cell::new(false),
+            outgoing: Cell::new(None),
             settings: settings.clone(),
         };
         if head.snapshot == 0 && !settings.founders.is_empty() {
@@ -87,21 +106,34 @@ impl Ledger {
         Ok(())
     }
 
-    /// Copies the state. The rest of a snapshot is work for another thread, while the node goes on.
-    pub(crate) fn begin_snapshot(&mut self) -> anyhow::Result<impl FnOnce() -> anyhow::Result<Saved> + use<>> {
-        let (image, settings, place) = (self.store.image()?, self.settings.clone(), !self.place);
-        let (index, refills) =
-            (self.store.position.index, self.store.bytes_taken() > 4 * self.store.position.bytes + SLACK_BYTES);
+    /// Gives the work of a snapshot, which another thread does while the node goes on. It builds on the last snapshot, so
+    /// the next must not begin before this one has ended.
+    pub(crate) fn begin_snapshot(&mut self) -> impl FnOnce() -> anyhow::Result<Saved> + use<> {
+        let delta = self.store.take_delta();
+        let earlier = self.log.head.snapshot;
+        let settings = self.settings.clone();
+        let place = !self.place;
+        let is_sent = self.is_snapshot_wanted.get();
+        let refills = self.store.bytes_taken() > 4 * self.store.position.bytes + SLACK_BYTES;
         if refills {
             self.store.track_changes();
         }
-        Ok(move || {
-            save_snapshot(&settings, index, &encode_image(&image))?;
-            Ok(Saved(index, refills.then(|| load(&settings, place, image)).transpose()?))
-        })
+        move || {
+            let position = delta.position.clone();
+            let image = delta.applied_to(read_snapshot(&settings, earlier)?)?;
+            let bytes = encode_image(&image);
+            save_snapshot(&settings, position.index, &bytes)?;
+            let store = refills.then(|| load(&settings, place, image)).transpose()?;
+            Ok(Saved { position, store, outgoing: is_sent.then_some(bytes) })
+        }
     }
 
-    pub(crate) fn end_snapshot(&mut self, Saved(index, store): Saved) -> anyhow::Result<()> {
+    pub(crate) fn end_snapshot(&mut self, Saved { position, store, outgoing }: Saved) -> anyhow::Result<()> {
+        let index = position.index;
+        if outgoing.is_some() {
+            self.is_snapshot_wanted.set(false);
+        }
+        self.outgoing.set(outgoing.map(|bytes| (position, bytes)));
         if let Some(store) = store {
             self.place ^= self.store.move_into(store)?;
         }
@@ -153,13 +185,21 @@ impl raft::Storage for Ledger {
         Ok(self.log.last())
     }
 
-    /// It is made afresh, so that it names a node that has just been added.
+    /// Raft asks again until one has been built. One from before a change of the nodes would not name a new node.
     fn snapshot(&self, least: u64, _: u64) -> raft::Result<Snapshot> {
-        let image = self.store.image().ok().filter(|_| self.store.position.index >= least);
-        let data = encode_image(&image.ok_or(StorageError::SnapshotTemporarilyUnavailable)?).into();
-        let mut snapshot = Snapshot { data, ..Snapshot::default() };
+        let now = &self.store.position;
+        let fits = |(then, _): &(Position, Vec<u8>)| {
+            then.index >= least.max(self.log.head.base_index)
+                && (&then.voters, &then.learners) == (&now.voters, &now.learners)
+        };
+        let Some((position, bytes)) = self.outgoing.take().filter(fits) else {
+            self.is_snapshot_wanted.set(true);
+            return Err(StorageError::SnapshotTemporarilyUnavailable.into());
+        };
+        let mut snapshot = Snapshot { data: bytes.into(), ..Snapshot::default() };
         let metadata = snapshot.mut_metadata();
-        (metadata.index, metadata.term) = (self.store.position.index, self.store.position.term);
+        metadata.index = position.index;
+        metadata.term = position.term;
         metadata.set_conf_state(self.members());
         Ok(snapshot)
     }

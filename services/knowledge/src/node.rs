@@ -10,7 +10,7 @@ use raft::eraftpb::{ConfChange, Entry, EntryType, Message, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
 use tokio::time::Instant;
 use tonic::Status;
-use waterbear_cluster::{Keys, MAX_STATE_BYTES, NO_LEADER};
+use waterbear_membership::{Keys, MAX_STATE_BYTES, NO_LEADER};
 use waterbear_platform::{blocking, random_number};
 use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
@@ -44,9 +44,10 @@ pub(crate) struct Node {
     reign: (u64, u64),
     next_tick: Instant,
     election_ticks: usize,
-    /// The bytes applied since the last snapshot, and the ticket of one that is being written.
+    /// The bytes applied since the last snapshot.
     unsaved_bytes: u64,
-    saving: Option<u64>,
+    /// The ticket of the snapshot that is being written, and the index of the one that it builds on.
+    saving: Option<(u64, u64)>,
 }
 
 impl Node {
@@ -108,7 +109,8 @@ impl Node {
             self.follow_reign();
             self.answer_queries()?;
             if !self.raft.has_ready() {
-                return self.consider_snapshot();
+                self.consider_snapshot();
+                return Ok(());
             }
         }
     }
@@ -149,12 +151,15 @@ impl Node {
             Job::Describe(reply) => drop(reply.send(Ok(self.describe()))),
             Job::SnapshotSent(node, true) => self.raft.report_snapshot(node, SnapshotStatus::Finish),
             Job::SnapshotSent(node, false) => self.raft.report_snapshot(node, SnapshotStatus::Failure),
-            Job::SnapshotSaved(ticket, saved) if self.saving == Some(ticket) => {
-                self.saving = None;
-                self.raft.mut_store().end_snapshot(*saved?)?;
+            Job::SnapshotSaved(ticket, saved) => {
+                // A snapshot from the leader may have taken the place of the one that it builds on.
+                let ended = self.saving.take_if(|(awaited, _)| *awaited == ticket);
+                if ended.is_some_and(|(_, earlier)| earlier == self.raft.store().log.head.snapshot) {
+                    self.raft.mut_store().end_snapshot(*saved?)?;
+                }
             }
             Job::HandOver => self.hand_over(),
-            Job::SnapshotSaved(..) | Job::Stop(_) => {}
+            Job::Stop(_) => {}
         }
         Ok(())
     }
@@ -281,19 +286,19 @@ impl Node {
         }
     }
 
-    fn consider_snapshot(&mut self) -> anyhow::Result<()> {
+    fn consider_snapshot(&mut self) {
         let (ledger, tuning) = (self.raft.mut_store(), self.context.settings.tuning);
         let (index, bytes) = (ledger.store.position.index, ledger.store.position.bytes);
         let due = index - ledger.log.head.snapshot >= tuning.snapshot_entries
-            || self.unsaved_bytes >= tuning.snapshot_bytes.max(bytes);
+            || self.unsaved_bytes >= tuning.snapshot_bytes.max(bytes)
+            || ledger.is_snapshot_wanted.get();
         if due && self.saving.is_none() {
-            let (rest, ticket, jobs) = (ledger.begin_snapshot()?, random_number(), self.context.jobs.clone());
-            (self.saving, self.unsaved_bytes) = (Some(ticket), 0);
+            let (rest, ticket, jobs) = (ledger.begin_snapshot(), random_number(), self.context.jobs.clone());
+            (self.saving, self.unsaved_bytes) = (Some((ticket, ledger.log.head.snapshot)), 0);
             self.context.runtime.spawn(async move {
                 let saved = blocking(rest).await.map_err(anyhow::Error::from).flatten();
                 jobs.send(Job::SnapshotSaved(ticket, saved.map(Box::new))).await
             });
         }
-        Ok(())
     }
 }

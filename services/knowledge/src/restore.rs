@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use prost::Message;
 use sha2::{Digest, Sha256};
-use waterbear_cluster::{Keys, find_member, set_keys};
+use waterbear_membership::{Keys, find_member, set_keys};
 use waterbear_platform::now_us;
 use waterbear_proto::{Entry, Roster, StateImage};
 

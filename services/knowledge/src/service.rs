@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_cluster::{Caller, Clerk, Keys, Peers, View, has_role, is_node, roster_wait};
+use waterbear_membership::{Caller, Clerk, Keys, Peers, View, has_role, is_node, roster_wait};
 use waterbear_platform::{Jobs, blocking};
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;

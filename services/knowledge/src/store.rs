@@ -1,11 +1,11 @@
 //! The state that the log leads to.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, ensure};
 use prost::Message;
 use sha2::{Digest, Sha256};
-use waterbear_cluster::{Keys, audit_hash};
+use waterbear_membership::{Keys, audit_hash};
 use waterbear_proto::*;
 
 use crate::medium::Table;
@@ -21,6 +21,29 @@ pub(crate) struct Store {
     receipts: HashMap<Vec<u8>, TransactResponse>,
     /// The keys that have changed since another table began to be filled.
     changed: Option<BTreeSet<String>>,
+    /// What each key holds that has changed since the last snapshot was begun.
+    unsaved: BTreeMap<String, Option<Entry>>,
+}
+
+/// What has changed between two snapshots.
+pub(crate) struct Delta {
+    pub(crate) position: Position,
+    entries: BTreeMap<String, Option<Entry>>,
+}
+
+impl Delta {
+    /// The state that follows from the earlier snapshot. It fails if the store's digest is another, because its table has
+    /// not held what was put into it.
+    pub(crate) fn applied_to(self, earlier: StateImage) -> anyhow::Result<StateImage> {
+        let mut entries: BTreeMap<_, _> =
+            earlier.entries.into_iter().map(|entry| (entry.key.clone(), Some(entry))).collect();
+        entries.extend(self.entries);
+        let mut image =
+            StateImage { position: Some(self.position.clone()), entries: entries.into_values().flatten().collect() };
+        seal(&mut image);
+        ensure!(image.position == Some(self.position), "the store is damaged");
+        Ok(image)
+    }
 }
 
 fn entry(key: &str, stored: &[u8]) -> Entry {
@@ -58,7 +81,13 @@ impl Store {
             }
             table.set(key, Some([&revision.to_be_bytes()[..], &value].concat()))?;
         }
-        Ok(Store { table, position: image.position.unwrap_or_default(), receipts, changed: None })
+        Ok(Store {
+            table,
+            position: image.position.unwrap_or_default(),
+            receipts,
+            changed: None,
+            unsaved: BTreeMap::new(),
+        })
     }
 
     /// Fails if the table no longer holds what was put into it.
@@ -68,6 +97,11 @@ impl Store {
         seal(&mut image);
         ensure!(image.position.as_ref() == Some(&self.position), "the store is damaged");
         Ok(image)
+    }
+
+    /// Hands over what has changed since the last call, which takes no time however large the state is.
+    pub(crate) fn take_delta(&mut self) -> Delta {
+        Delta { position: self.position.clone(), entries: std::mem::take(&mut self.unsaved) }
     }
 
     pub(crate) fn track_changes(&mut self) {
@@ -114,7 +148,8 @@ impl Store {
         let new = value.map(|value| Entry { key: key.clone(), value, revision: position.index });
         old.iter().chain(&new).for_each(|own| toggle(&mut position.digest, own));
         position.bytes = (position.bytes + new.as_ref().map_or(0, size)).saturating_sub(old.as_ref().map_or(0, size));
-        let stored = new.map(|own| [&own.revision.to_be_bytes()[..], &own.value].concat());
+        let stored = new.as_ref().map(|entry| [&entry.revision.to_be_bytes()[..], &entry.value].concat());
+        self.unsaved.insert(key.clone(), new);
         self.changed.iter_mut().for_each(|changed| _ = changed.insert(key.clone()));
         self.table.set(key, stored).context("cannot write the store")?;
         Ok(old)
@@ -218,5 +253,20 @@ mod tests {
         assert!(store.image().is_ok());
         store.table.set("key".to_owned(), Some([&1_u64.to_be_bytes()[..], &[2]].concat())).unwrap();
         assert!(store.image().is_err());
+        put(&mut store, 2);
+        assert!(store.take_delta().applied_to(StateImage::default()).is_err());
+    }
+
+    #[test]
+    fn a_snapshot_follows_from_the_last_one_and_the_changes_since() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut store = Store::load(OnDisk.table(folder.path(), 0).unwrap(), StateImage::default()).unwrap();
+        put(&mut store, 1);
+        let first = store.take_delta().applied_to(StateImage::default()).unwrap();
+        put(&mut store, 2);
+        store.write("key".to_owned(), None).unwrap();
+        let (delta, expected) = (store.take_delta(), store.image().unwrap());
+        put(&mut store, 3);
+        assert_eq!(delta.applied_to(first).unwrap(), expected);
     }
 }

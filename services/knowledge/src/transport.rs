@@ -8,7 +8,7 @@ use raft::eraftpb::{Message, MessageType};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
-use waterbear_cluster::{Peers, cause};
+use waterbear_membership::{Peers, cause};
 use waterbear_proto::DeliverRequest;
 use waterbear_proto::raft_client::RaftClient;
 

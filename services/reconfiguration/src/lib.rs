@@ -1,35 +1,20 @@
-//! Strategy enactment: takes incidents to plans, and plans through both votes to the devices.
+//! Strategy enactment: takes plans through both votes and the commit to the devices, and back again.
 //!
-//! The manager keeps only timers and quality curves in memory. Each step reads a record, acts, and writes the record back only if nobody else
-//! has and the manager is still in office. So another can take over between any two steps, and a deposed one does no harm.
+//! `waterbear_adaptation::plan` decides, and the [`Enactor`] carries out what it says.
 
-mod accounts;
-mod enactment;
-mod escalation;
-mod foresight;
-mod heartbeat;
-mod intake;
-mod latecomers;
-mod manager;
-mod office;
-mod operator;
-mod pool;
+mod agenda;
+mod approval;
+mod enactor;
 mod proposal;
-mod recorder;
+mod record;
 mod recount;
-mod relief;
-mod retention;
-mod rollout;
-mod rounds;
-mod routing;
-mod status;
-mod stranding;
-mod traces;
+mod rollback;
+mod voting;
 
-pub use intake::IntakeService;
-pub use manager::manage;
-pub use operator::OperatorService;
-pub use pool::BUILT_IN;
-pub use proposal::Enroller;
-pub use recorder::Recorder;
-pub use rollout::FleetService;
+pub use approval::{approve, dismiss};
+pub use enactor::Enactor;
+pub use proposal::{AdvanceVotes, Enroller, Proposal, check_not_restored, file, read_contracts, request_name};
+pub use record::{age, stage};
+pub use recount::after_restore;
+pub use rollback::start_rollback;
+pub use voting::poll;

@@ -2,11 +2,11 @@
 
 use std::pin::Pin;
 
-use tonic::Status;
-use waterbear_cluster::{
-    Alias, Caller, Catalog, Repository, base, device_changes, enforcer_lists, hash, migration, note, step,
-};
-use waterbear_model::{ARRANGEMENT, Approval, Diagnostic, Diagnostics};
+use waterbear_adaptation::StepKind;
+use waterbear_adaptation::plan::{Approval, Event};
+use waterbear_catalog::{Catalog, base, device_changes, enforcer_lists, migration};
+use waterbear_membership::{Alias, Caller, Error, Repository, RequestName, hash, note, step};
+use waterbear_model::{ARRANGEMENT, Diagnostic, Diagnostics};
 use waterbear_platform::{blocking, now_us, random_id};
 use waterbear_proto::propose_request::Change as Request;
 use waterbear_proto::strategy::Change;
@@ -15,43 +15,47 @@ use waterbear_proto::{
 };
 use waterbear_reconfigure::Plant;
 
-use crate::enactment::{approval, certify};
+use crate::record::{apply, certificate};
+use crate::voting::approval;
 
 const MAX_ID_BYTES: usize = 128;
 
 /// Starts an agent for the device of this name, and makes it known to every role.
-pub type Enroller = Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Result<(), Status>> + Send>> + Send + Sync>;
+pub type Enroller =
+    Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Result<(), tonic::Status>> + Send>> + Send + Sync>;
 
-pub(crate) struct Proposal {
-    pub(crate) from: Configuration,
-    pub(crate) contracts: Vec<Contract>,
-    /// The project that it leads to and how, if that is another.
-    pub(crate) version: Option<(String, Migration)>,
-    pub(crate) summary: String,
-    /// What it answers. Empty and 0 if an operator asked for it.
-    pub(crate) goal: String,
-    pub(crate) incident: u64,
-    pub(crate) unguarded: bool,
-    /// The operator who asks for it.
-    pub(crate) author: String,
+/// A change that is to become a plan.
+pub struct Proposal {
+    /// The configuration that the change starts from.
+    pub from: Configuration,
+    /// The contracts that are in force afterwards.
+    pub contracts: Vec<Contract>,
+    /// The project that the change leads to and how, if that is another.
+    pub version: Option<(String, Migration)>,
+    /// What the history calls the plan.
+    pub summary: String,
+    /// The goal that the change is generated for. It is empty for any other change.
+    pub goal: String,
+    /// The incident that the change answers, or 0.
+    pub incident: u64,
+    /// The operator accepts that goals can be violated afterwards.
+    pub unguarded: bool,
+    /// The operator who asks for the change. It is empty if none does.
+    pub author: String,
 }
 
-fn invalid(errors: Diagnostics) -> Status {
-    Status::invalid_argument(errors.to_string())
+fn invalid(errors: Diagnostics) -> Error {
+    Error::Invalid(errors.to_string())
 }
 
 /// The contracts in a file, and the warnings about them in a plant.
-pub(crate) fn read_contracts(
-    file: &ContractFile,
-    plant: Option<&Plant>,
-) -> Result<(Vec<Contract>, Vec<String>), Status> {
+pub fn read_contracts(file: &ContractFile, plant: Option<&Plant>) -> Result<(Vec<Contract>, Vec<String>), Error> {
     let render = |own: &Diagnostic| {
         let line = file.text.lines().nth((own.at.line as usize).saturating_sub(1));
         own.render(line.filter(|_| *own.at.file == file.path))
     };
-    let refusal = |errors: Diagnostics| {
-        Status::invalid_argument(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"))
-    };
+    let refusal =
+        |errors: Diagnostics| Error::Invalid(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"));
     let contracts = waterbear_enforce::Contract::parse(&file.text, &file.path).map_err(refusal)?;
     let configured = plant.map(|own| own.configure(&contracts, None)).transpose().map_err(refusal)?;
     let stored = |own: waterbear_enforce::Contract| Contract { name: own.name, text: own.text, goal: String::new() };
@@ -59,26 +63,28 @@ pub(crate) fn read_contracts(
     Ok((contracts.into_iter().map(stored).collect(), warnings))
 }
 
-/// Nothing is proposed until the devices have said how far they are ahead of a backup.
-pub(crate) async fn check_not_restored(repository: &Repository) -> Result<(), Status> {
-    match repository.get::<bool>(&repository.keys.restored()).await?.value {
-        true => Err(Status::unavailable("it has been restored from a backup, and is asking the devices what they run")),
+/// Fails while nothing may be proposed, because the devices have yet to say how far they are ahead of a backup.
+pub async fn check_not_restored(repository: &Repository) -> Result<(), Error> {
+    match repository.read(&repository.keys.restore_mark()).await?.value {
+        true => Err(Error::Unavailable(
+            "it has been restored from a backup, and is asking the devices what they run".to_owned(),
+        )),
         false => Ok(()),
     }
 }
 
-/// The name that makes a member's request safe to repeat.
-pub(crate) fn request_name(caller: &Caller, id: &str) -> Result<String, Status> {
+/// The name that makes a member's request safe to repeat. A request without an id is taken to be a new one.
+pub fn request_name(caller: &Caller, id: &str) -> Result<RequestName, Error> {
     match id.len() {
         0 => request_name(caller, &random_id()),
-        1..=MAX_ID_BYTES => Ok(format!("request-{}-{id}", caller.name())),
-        _ => Err(Status::invalid_argument(format!("a request's id may have {MAX_ID_BYTES} bytes"))),
+        1..=MAX_ID_BYTES => Ok(RequestName(caller.name().to_owned(), id.to_owned())),
+        _ => Err(Error::Invalid(format!("a request's id may have {MAX_ID_BYTES} bytes"))),
     }
 }
 
 impl Proposal {
-    /// These contracts and no others.
-    pub(crate) fn exactly(from: Configuration, contracts: Vec<Contract>) -> Proposal {
+    /// The proposal to have these contracts in force, and no others.
+    pub fn exactly(from: Configuration, contracts: Vec<Contract>) -> Proposal {
         let names: Vec<&str> = contracts.iter().map(|contract| &*contract.name).collect();
         let summary =
             if names.is_empty() { "lift all".to_owned() } else { format!("enforce only {}", names.join(", ")) };
@@ -94,13 +100,13 @@ impl Proposal {
         }
     }
 
-    /// What an operator asks for, and the warnings about it.
-    pub(crate) async fn requested(
+    /// The proposal that an operator asks for, and the warnings about it.
+    pub async fn requested(
         catalog: &Catalog,
         from: Configuration,
         change: Request,
         enrol: Option<&Enroller>,
-    ) -> Result<(Proposal, Vec<String>), Status> {
+    ) -> Result<(Proposal, Vec<String>), Error> {
         Ok(match change {
             Request::Lift(name) => (Proposal::lift(from, &name)?, Vec::new()),
             Request::Contracts(all) => (Proposal::exactly(from, all.contracts), Vec::new()),
@@ -113,19 +119,15 @@ impl Proposal {
         })
     }
 
-    /// For a strategy that has been ranked. The project of an arrangement is stored.
-    pub(crate) async fn following(
-        catalog: &Catalog,
-        situation: &Situation,
-        strategy: Strategy,
-    ) -> Result<Proposal, Status> {
+    /// The proposal for a strategy that has been ranked. It stores the project of an arrangement.
+    pub async fn following(catalog: &Catalog, situation: &Situation, strategy: Strategy) -> Result<Proposal, Error> {
         let from = situation.configuration.clone().unwrap_or_default();
         let text = match strategy.change {
             Some(Change::Arrangement(text)) => text,
             Some(Change::Contract(own)) => {
                 return Ok(Proposal { goal: situation.goal.clone(), ..Proposal::enforce(from, vec![own]) });
             }
-            None => return Err(Status::invalid_argument("the strategy is empty")),
+            None => return Err(Error::Invalid("the strategy is empty".to_owned())),
         };
         let mut project = base(catalog.project(&from.project).await?);
         project.files.extend((!text.is_empty()).then(|| (ARRANGEMENT.to_owned(), text.into_bytes())));
@@ -145,7 +147,7 @@ impl Proposal {
         from: Configuration,
         version: NewVersion,
         enrol: Option<&Enroller>,
-    ) -> Result<Proposal, Status> {
+    ) -> Result<Proposal, Error> {
         let (project, contracts) = (version.project.unwrap_or_default(), from.contracts.clone());
         if hash(&project) == from.project {
             return Ok(Proposal::exactly(from, contracts));
@@ -157,7 +159,7 @@ impl Proposal {
         for device in migration.new.devices().into_iter().filter(|own| catalog.repository().peers.device(own).is_err())
         {
             let enrol = enrol.filter(|_| !migration.new.is_forte(device)).ok_or_else(|| {
-                Status::invalid_argument(format!(
+                Error::Invalid(format!(
                     "no agent is enrolled for {device}; add one with `waterbear invite {device} --role device`"
                 ))
             })?;
@@ -169,7 +171,7 @@ impl Proposal {
     }
 
     /// Each contract takes the place of one of the same name, and otherwise comes last.
-    pub(crate) fn enforce(from: Configuration, added: Vec<Contract>) -> Proposal {
+    fn enforce(from: Configuration, added: Vec<Contract>) -> Proposal {
         let summary =
             format!("enforce {}", added.iter().map(|contract| &*contract.name).collect::<Vec<_>>().join(", "));
         let mut contracts = from.contracts.clone();
@@ -183,20 +185,21 @@ impl Proposal {
         Proposal { summary, ..Proposal::exactly(from, contracts) }
     }
 
-    pub(crate) fn lift(from: Configuration, name: &str) -> Result<Proposal, Status> {
+    /// The proposal to take the contract of this name out of force.
+    pub fn lift(from: Configuration, name: &str) -> Result<Proposal, Error> {
         let mut contracts = from.contracts.clone();
         let Some(at) = contracts.iter().position(|contract| contract.name.eq_ignore_ascii_case(name.trim())) else {
             let names: Vec<&str> = contracts.iter().map(|contract| &*contract.name).collect();
             let others =
                 if names.is_empty() { "none is".to_owned() } else { format!("in force: {}", names.join(", ")) };
-            return Err(Status::not_found(format!("no contract named {name} is in force; {others}")));
+            return Err(Error::NotFound(format!("no contract named {name} is in force; {others}")));
         };
         let summary = format!("lift {}", contracts.remove(at).name);
         Ok(Proposal { summary, ..Proposal::exactly(from, contracts) })
     }
 
     /// The plan without its number, unless it would change nothing.
-    pub(crate) async fn plan(self, catalog: &Catalog) -> Result<Option<Plan>, Status> {
+    pub async fn plan(self, catalog: &Catalog) -> Result<Option<Plan>, Error> {
         let Proposal { from, contracts, version, summary, goal, incident, unguarded, .. } = self;
         if contracts == from.contracts && version.is_none() {
             return Ok(None);
@@ -227,48 +230,52 @@ impl Proposal {
         }))
     }
 
-    /// The plan's id, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
-    pub(crate) async fn record(self, catalog: &Catalog, request: &Alias) -> Result<u64, Status> {
+    /// Files the plan, and gives its number, or 0 if it would change nothing. `request` is the alias that makes this safe to repeat.
+    pub async fn record(self, catalog: &Catalog, request: &Alias) -> Result<u64, Error> {
         let author = self.author.clone();
         match if request.id().is_none() { self.plan(catalog).await? } else { None } {
-            Some(plan) => file(catalog, plan, None, request, &author).await,
+            Some(plan) => file(catalog, &plan, None, request, &author).await,
             None => Ok(request.id().unwrap_or(0)),
         }
     }
 }
 
-/// The step in which a prepared plan was certified, and the votes.
-pub(crate) type Certificate = (Step, Vec<Vote>);
+/// The validators' vote on a plan that was prepared.
+pub struct AdvanceVotes {
+    /// When the plan was certified, and on what evidence.
+    pub certified: Step,
+    /// The signed votes.
+    pub votes: Vec<Vote>,
+}
 
-/// A plan's first record.
-pub(crate) fn numbered(plan: &Plan, id: u64, certificate: Option<&Certificate>, approval: Approval) -> PlanRecord {
+/// The record with which a plan of this number is filed.
+pub(crate) fn first_record(plan: &Plan, id: u64, advance: Option<&AdvanceVotes>, approval: Approval) -> PlanRecord {
     let to = plan.to.clone().map(|to| Configuration { plan: id, ..to });
-    let steps = vec![step("proposed", format!("plan {id}: {}", plan.summary))];
+    let steps = vec![step(StepKind::Proposed.name(), format!("plan {id}: {}", plan.summary))];
     let mut record = PlanRecord { plan: Some(Plan { id, to, ..plan.clone() }), steps, ..PlanRecord::default() };
-    if let Some((certified, votes)) = certificate {
+    if let (Some(AdvanceVotes { certified, votes }), Some(from)) = (advance, &plan.from) {
         let earlier = now_us().saturating_sub(certified.time_us) as f64 / 1e6;
+        let evidence = format!("{earlier:.1} s in advance, by {}", certified.detail);
         record.validator_votes = votes.clone();
-        certify(&mut record, format!("{earlier:.1} s in advance, by {}", certified.detail), approval);
+        apply(&mut record, from, Event::ValidatorsVoted(Ok(certificate(plan, votes, evidence, approval))));
     }
     record
 }
 
-/// Gives a plan its number and stores it.
-pub(crate) async fn file(
+/// Stores a plan under the name `request`, unless one has that name already. Gives its number.
+pub async fn file(
     catalog: &Catalog,
-    plan: Plan,
-    certificate: Option<&Certificate>,
+    plan: &Plan,
+    advance: Option<&AdvanceVotes>,
     request: &Alias,
     author: &str,
-) -> Result<u64, Status> {
+) -> Result<u64, Error> {
     if let Some(id) = request.id() {
         return Ok(id);
     }
-    let approval = approval(catalog, &plan).await?;
-    let (repository, make) = (catalog.repository(), |id| PlanRecord {
-        author: author.to_owned(),
-        ..numbered(&plan, id, certificate, approval)
-    });
+    let repository = catalog.repository();
+    let approval = approval(catalog, plan).await?;
+    let make = |id| PlanRecord { author: author.to_owned(), ..first_record(plan, id, advance, approval) };
     let actor = if author.is_empty() { &repository.peers.directory.name } else { author };
     let noted = |id| Some(note(actor, "propose", &format!("plan {id}: {}", plan.summary)));
     let id = repository.append_noting(request, false, make, noted).await?;

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tonic::Status;
-use waterbear_cluster::{Catalog, Keys, Peers, Stored, Transaction, hash, note, step, within};
+use waterbear_adaptation::StepKind;
+use waterbear_catalog::Catalog;
+use waterbear_membership::{Error, Peers, Stored, Transaction, hash, note, step, within};
 use waterbear_proto::{Configuration, DeviceRecord, PlanRecord, PlanState, Project, RecountResponse};
 
-use crate::enactment::certified;
+use crate::voting::certified;
 
 /// How long to wait for devices that do not answer.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -56,20 +57,22 @@ fn proven(peers: &Peers, answers: &Answers, answer: &RecountResponse) -> Option<
     (holds && plan.plant == peers.directory.plant && hash(&project) == to.project).then_some((to, origin, project))
 }
 
-pub(crate) async fn after_restore(catalog: &Catalog) -> Result<(), Status> {
+/// Takes up what the devices run by now, if the repository has been restored from a backup.
+pub async fn after_restore(catalog: &Catalog) -> Result<(), Error> {
     let repository = catalog.repository();
     let (peers, keys) = (&repository.peers, &repository.keys);
-    let mark: Stored<bool> = repository.get(&keys.restored()).await?;
+    let mark: Stored<bool> = repository.read(&keys.restore_mark()).await?;
     if mark.revision == 0 {
         return Ok(());
     }
     let patience = if mark.value { PATIENCE } else { Duration::ZERO };
     let (answers, silent) = ask(peers, peers.devices().into_iter().map(|own| own.name).collect(), patience).await;
     let (current, last): (_, Stored<u64>) =
-        (repository.configuration().await?, repository.get(&keys.last_id(Keys::PLANS)).await?);
+        (repository.configuration().await?, repository.read(&keys.last::<PlanRecord>()).await?);
     if !mark.value && current.revision > mark.revision {
         // The plant has gone on from the backup, and the other history can no longer be taken up.
-        return repository.transact(Transaction::default().delete(&mark.key)).await.map(drop);
+        repository.transact(Transaction::default().delete(&mark.key)).await?;
+        return Ok(());
     }
     let is_plausible = |id: &u64| *id <= last.value + MAX_MISSED_PLANS;
     let later = answers.values().filter_map(|own| proven(peers, &answers, own));
@@ -92,18 +95,17 @@ pub(crate) async fn after_restore(catalog: &Catalog) -> Result<(), Status> {
         detail += &format!(", and the devices have gone on to generation {}", to.generation);
         (last_plan, record.switched) = (last_plan.max(to.plan), true);
         record.set_state(PlanState::Committed);
-        record.steps.push(step("committed", "after the backup was made, as a device has shown"));
-        let filed = transaction.put(&keys.record(Keys::PLANS, to.plan), &record);
-        transaction = filed
-            .put(&keys.unfinished_record(Keys::PLANS, to.plan), &to.plan)
-            .replace(&Stored { value: to, ..current });
+        record.steps.push(step(StepKind::Committed.name(), "after the backup was made, as a device has shown"));
+        let filed = transaction.set(&keys.numbered::<PlanRecord>(to.plan), &record);
+        transaction =
+            filed.set(&keys.on_agenda::<PlanRecord>(to.plan), &to.plan).replace(&Stored { value: to, ..current });
     }
     if !silent.is_empty() {
         detail += &format!("; {} did not answer", silent.join(" and "));
     }
     let transaction = transaction.replace(&Stored { value: last.value.max(last_plan), ..last });
     if !repository.transact(transaction.noting(note(&peers.directory.name, "restore", &detail))).await? {
-        return Err(Status::aborted("the records have changed while the devices were asked"));
+        return Err(Error::Conflict("the records have changed while the devices were asked".to_owned()));
     }
     tracing::warn!("the repository has been restored: {detail}");
     Ok(())

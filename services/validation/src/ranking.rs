@@ -1,6 +1,6 @@
 //! Orders strategies by the resilience that they are predicted to lose. Nothing that a generator claims goes into that.
 
-use waterbear_cluster::Standing;
+use waterbear_catalog::Standing;
 use waterbear_model::{Arrangement, Diagnostics};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, Offer, RankResponse, Situation, Strategy};

@@ -1,12 +1,15 @@
 //! The configuration manager's service: it ranks strategies, assesses goals, and gathers the validators' votes.
 
+use std::collections::BTreeSet;
+use std::error::Error as _;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{Plants, Role, Standing, Tally, cause};
-use waterbear_platform::blocking;
+use waterbear_catalog::{Plants, Standing};
+use waterbear_membership::{Role, Tally, cause};
+use waterbear_platform::{blocking, search};
 use waterbear_proto::selection_server::Selection;
 use waterbear_proto::validator_client::ValidatorClient;
 use waterbear_proto::{
@@ -22,6 +25,7 @@ const VOTING_TIME: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_millis(500);
 /// Nobody has asked for an assessment, so it is kept small.
 const ASSESSED_STATES: usize = 100_000;
+const ASSESSMENT_BUDGET: Duration = Duration::from_secs(20);
 
 pub struct SelectionService(pub Plants);
 
@@ -41,20 +45,23 @@ impl Selection for SelectionService {
             true => catalog.whole_standing(&situation).await?,
             false => catalog.standing(&situation).await?,
         };
-        let limits = Limits { states: ASSESSED_STATES, threads: 1, ..Limits::default() };
-        if situation.goal.is_empty() {
-            let present = present.ok_or_else(|| Status::unavailable("the plant's present state is not known"))?;
-            let found = blocking(move || stranded_commands(&plant, &configuration, present, limits)).await?;
-            return Ok(Response::new(AssessResponse {
-                stranded: found.unwrap_or_default(),
-                ..AssessResponse::default()
-            }));
+        if situation.goal.is_empty() && present.is_none() {
+            return Err(Status::unavailable("the plant's present state is not known"));
         }
-        let found = blocking(move || threat(&plant, &configuration, &situation.goal, present, limits)).await?;
-        Ok(Response::new(AssessResponse {
-            threat: found.unwrap_or_default().unwrap_or_default(),
-            ..AssessResponse::default()
-        }))
+        let assess = move |watch| {
+            let limits = Limits { states: ASSESSED_STATES, threads: 1, watch: Some(watch), ..Limits::default() };
+            let nothing = AssessResponse::default();
+            match present {
+                Some(present) if situation.goal.is_empty() => {
+                    stranded_commands(&plant, &configuration, present, limits)
+                        .map(|stranded| AssessResponse { stranded, ..nothing })
+                }
+                _ => threat(&plant, &configuration, &situation.goal, present, limits)
+                    .map(|run| AssessResponse { threat: run.unwrap_or_default(), ..nothing }),
+            }
+        };
+        let found = search(ASSESSMENT_BUDGET, assess).await?;
+        Ok(Response::new(found.unwrap_or_else(|unknown| AssessResponse { unknown, ..AssessResponse::default() })))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {
@@ -66,9 +73,16 @@ impl Selection for SelectionService {
             let request = ValidateRequest { validator: validator.name.clone(), plan: Some(plan.clone()) };
             calls.spawn(async move { (request.validator.clone(), client.validate(request).await) });
         }
-        let (began, mut votes) = (Instant::now(), Vec::new());
+        let began = Instant::now();
+        let mut votes = Vec::new();
+        let mut abstentions = BTreeSet::new();
         let mut deadline = began + VOTING_TIME;
         while let Ok(Some(answer)) = timeout_at(deadline, calls.join_next()).await {
+            if let Ok((_, Err(status))) = &answer
+                && status.source().is_none()
+            {
+                abstentions.insert(status.message().to_owned());
+            }
             match answer {
                 Ok((_, Ok(vote))) => votes.push(vote.into_inner()),
                 // A plan with no number is only being prepared, and is tried again.
@@ -83,6 +97,6 @@ impl Selection for SelectionService {
             }
         }
         votes.sort_by(|a, b| a.voter.cmp(&b.voter));
-        Ok(Response::new(PollResponse { votes }))
+        Ok(Response::new(PollResponse { votes, abstentions: abstentions.into_iter().collect() }))
     }
 }

@@ -2,17 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tonic::{Request, Response, Status};
-use waterbear_cluster::{
-    Catalog, Plants, Role, SecretKey, Snapshots, contracts, device_changes, enforcer_lists, migration, present,
-};
+use waterbear_catalog::{Catalog, Plants, Snapshots, contracts, device_changes, enforcer_lists, migration, present};
+use waterbear_membership::{Role, SecretKey};
 use waterbear_model::Diagnostics;
-use waterbear_platform::blocking;
+use waterbear_platform::{Watch, blocking, search};
 use waterbear_proto::validator_server::Validator;
 use waterbear_proto::{Assumption, Configuration, Grounds, Migration, Plan, ValidateRequest, Verdict, Vote};
 use waterbear_reconfigure::{Consent, Plant, excess_loss};
-use waterbear_verify::{Cause, Limits, Review, is_harmless, review, review_migration};
+use waterbear_verify::{Cause, Limits, Review, devices_under_review, is_harmless, review, review_migration};
+
+/// How long a review may take. It is less than a vote stays open, so that one which gives up counts as unknown.
+const BUDGET: Duration = Duration::from_secs(100);
 
 const WRONG_DEVICES: &str = "its list of devices and enforcers does not follow from its configurations";
 
@@ -91,12 +94,16 @@ impl Judge {
         let checked = match &plan.migration {
             Some(recipe) => self.judge_migration(plan, recipe, plant, [current, to]).await?,
             None => {
-                let linked = if plant.has_links() { plant.present_devices() } else { Vec::new() };
-                let devices: BTreeSet<&str> = plan.devices.iter().map(|change| &*change.device).chain(linked).collect();
+                let question = Arc::new((plant.clone(), plan.clone(), [current, to]));
+                let asked = question.clone();
+                let devices = blocking(move || devices_to_ask(&asked.0, &asked.1, &asked.2)).await?;
                 // Without a device's state there is no verdict to give, and the plan may be tried again later.
-                let snapshots = self.catalog.snapshots(&plant, devices.into_iter().collect()).await?;
-                let plan = plan.clone();
-                blocking(move || check_contracts(&plant, &plan, [&current, &to], snapshots)).await?
+                let snapshots = self.catalog.snapshots(&plant, devices.iter().map(String::as_str).collect()).await?;
+                let check = move |watch| {
+                    let (plant, plan, configurations) = &*question;
+                    check_contracts(plant, plan, configurations.each_ref(), snapshots, &limits(watch))
+                };
+                search(BUDGET, check).await?
             }
         };
         Ok(checked.unwrap_or_else(invalid))
@@ -140,9 +147,9 @@ impl Judge {
         let snapshots = self.catalog.snapshots(&migration.old, asked).await?;
         let least = schedule.tasks.iter().map(|task| task.laxity).reduce(f64::min);
         let deadlines = least.map(|laxity| format!("; the least laxity is {:.2} µs", laxity / 1e3)).unwrap_or_default();
-        blocking(move || {
+        search(BUDGET, move |watch| {
             let Some(present) = present(&migration.old, &from, &old, snapshots)? else { return Ok(behind()) };
-            let mut review = review_migration(&migration, [&old, &new], Some(present), Limits::default());
+            let mut review = review_migration(&migration, [&old, &new], Some(present), limits(watch));
             review.reason += if review.verdict == waterbear_verify::Verdict::Valid { &deadlines } else { "" };
             Ok(Judgement(review, 0.0))
         })
@@ -168,12 +175,39 @@ fn behind() -> Judgement {
     Judgement(Review::unknown(BEHIND.into()), 0.0)
 }
 
+fn limits(watch: Watch) -> Limits {
+    Limits { watch: Some(watch), ..Limits::default() }
+}
+
+fn cause(plan: &Plan) -> Cause<'_> {
+    match &*plan.goal {
+        "" => Cause::Operator,
+        goal if plan.prepared => Cause::Foreseen(goal),
+        goal => Cause::Goal(goal),
+    }
+}
+
+/// The devices that a change of contracts is made on, and those whose state its review reads.
+fn devices_to_ask(plant: &Plant, plan: &Plan, configurations: &[Configuration; 2]) -> BTreeSet<String> {
+    let mut devices: BTreeSet<String> = plan.devices.iter().map(|change| change.device.clone()).collect();
+    let configure = |configuration| plant.configure(&contracts(configuration)?, None);
+    // The review itself reports contracts that do not fit.
+    if plant.has_links()
+        && let [Ok(old), Ok(new)] = configurations.each_ref().map(configure)
+    {
+        let read = devices_under_review(plant, [&old, &new], cause(plan));
+        devices.extend(read.into_iter().filter(|device| !plant.is_absent(device)).map(str::to_owned));
+    }
+    devices
+}
+
 /// Devices are judged one by one, unless events pass between them.
 fn check_contracts(
     plant: &Plant,
     plan: &Plan,
     [from, to]: [&Configuration; 2],
     snapshots: Snapshots,
+    limits: &Limits,
 ) -> Result<Judgement, Diagnostics> {
     if device_changes(plant, from, to)? != plan.devices {
         return Ok(invalid(WRONG_DEVICES));
@@ -182,11 +216,7 @@ fn check_contracts(
     } else if plan.unguarded {
         return Ok(Judgement(Review::valid("the operator accepts that goals can be violated".to_owned()), 0.0));
     }
-    let cause = match &*plan.goal {
-        "" => Cause::Operator,
-        goal if plan.prepared => Cause::Foreseen(goal),
-        goal => Cause::Goal(goal),
-    };
+    let cause = cause(plan);
     let groups: Vec<(Option<String>, Snapshots)> = match plant.has_links() {
         true => vec![(None, snapshots)],
         false => snapshots.into_iter().map(|own| (Some(own.0.clone()), vec![own])).collect(),
@@ -196,7 +226,7 @@ fn check_contracts(
         let configure = |configuration| plant.configure(&contracts(configuration)?, device.as_deref());
         let (old, new) = (configure(from)?, configure(to)?);
         let Some(present) = present(plant, from, &old, snapshots)? else { return Ok(behind()) };
-        let own = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), Limits::default());
+        let own = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), limits.clone());
         if own.verdict != waterbear_verify::Verdict::Valid {
             return Ok(Judgement(own, 0.0));
         } else if !plan.goal.is_empty() {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use fastrand::Rng;
-use waterbear_cluster::Repository;
 use waterbear_knowledge::Tuning;
+use waterbear_membership::Repository;
 use waterbear_proto::PlanState;
 
 use crate::plant::smallest;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use tokio::time::{Instant, sleep};
 use waterbear_administration::check_trail;
-use waterbear_cluster::{Catalog, Keys, Repository, Role, Stored, Tally, Voter, contracts};
+use waterbear_catalog::{Catalog, contracts};
+use waterbear_membership::{Keys, Repository, Role, Stored, Tally, Voter};
 use waterbear_proto::*;
 
 use crate::plant::{DEVICES, GOAL};
@@ -54,7 +55,7 @@ pub(crate) async fn adaptation_resumes(desk: &Desk, versions: &[Project; 2]) -> 
             .map_or(Ok(()), |own| bail!("{}", own.reason)),
     };
     let running = eventually(FAILURE, || at_rest(desk)).await?.configuration.unwrap_or_default().project;
-    let other = &versions[usize::from(waterbear_cluster::hash(&versions[0]) == running)];
+    let other = &versions[usize::from(waterbear_membership::hash(&versions[0]) == running)];
     eventually(FAILURE, || async { enacted(desk.apply(other.clone()).await?).await }).await?;
     eventually(FAILURE, || async { enacted(desk.disarm().await?).await }).await?;
     eventually(FAILURE, || async { Ok(desk.violate().await?) }).await?;

@@ -1,6 +1,6 @@
 //! The plant that the simulated cluster looks after.
 
-use waterbear_cluster::bundle;
+use waterbear_catalog::bundle;
 use waterbear_proto::Project;
 use waterbear_reconfigure::Plant;
 

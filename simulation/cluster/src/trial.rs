@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use fastrand::Rng;
-use waterbear_cluster::{Keys, Repository};
 use waterbear_knowledge::Tuning;
+use waterbear_membership::{Keys, Repository};
 use waterbear_proto::{PlanRecord, PlanState, Project};
 
 use crate::faults::Fault;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 use tonic::{Code, Status};
-use waterbear_cluster::{Peers, Repository, Stored, Transaction};
+use waterbear_membership::{Peers, Repository, Stored, Transaction};
 use waterbear_platform::random_id;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::propose_request::Change;
@@ -127,14 +127,14 @@ impl Notebook {
 
 /// An operator's way to the plant.
 #[derive(Clone)]
-pub(crate) struct Desk(waterbear_cluster::Desk);
+pub(crate) struct Desk(waterbear_membership::Desk);
 
 /// A plan's id, or 0 if nothing would change, and its summary.
 type Proposed = Result<(u64, String), Status>;
 
 impl Desk {
     pub(crate) fn new(peers: &Peers) -> Desk {
-        Desk(waterbear_cluster::Desk::new(peers))
+        Desk(waterbear_membership::Desk::new(peers))
     }
 
     async fn propose(&self, change: Change, unguarded: bool) -> Proposed {

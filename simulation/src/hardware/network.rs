@@ -13,7 +13,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 use tonic::body::Body;
-use waterbear_cluster::{Gate, Link, Network};
+use waterbear_membership::{Gate, Link, Network};
 use waterbear_proto::Member;
 
 /// As the product's own limits for connecting, and for a peer that has gone silent.

@@ -2,7 +2,7 @@
 
 use axum::response::Response;
 use maud::{Markup, html};
-use waterbear_cluster::{latest_node, role_name, sees, standing};
+use waterbear_membership::{latest_node, role_name, sees, standing};
 use waterbear_proto::{ListMembersResponse, Member, Roster, StatusResponse};
 
 use crate::frame::plant_page;

@@ -7,8 +7,8 @@ use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
 use tonic::Status;
+use waterbear_catalog::total_loss;
 use waterbear_chart::amount;
-use waterbear_cluster::total_loss;
 use waterbear_proto::{QualityResponse, StatusResponse};
 use waterbear_reconfigure::Plant;
 
@@ -50,11 +50,14 @@ fn aims(status: &StatusResponse, quality: &QualityResponse) -> Markup {
     let goals: Vec<_> = status.devices.iter().flat_map(|own| &own.goals).collect();
     html! { section.card {
         h2 { "Goals and figures of merit" }
-        @if goals.is_empty() && quality.figures.is_empty() { p.empty { "There are none." } }
+        @if goals.is_empty() && status.unknown_goals.is_empty() && quality.figures.is_empty() { p.empty { "There are none." } }
         table { tbody {
             @for (name, violated) in goals { tr {
                 td { (name) } td.quiet { "goal" }
                 td.number { (if *violated { badge(Tone::Bad, "violated") } else { badge(Tone::Good, "holds") }) }
+            } }
+            @for name in status.unknown_goals.keys() { tr {
+                td { (name) } td.quiet { "goal" } td.number { (badge(Tone::Warn, "unknown")) }
             } }
             @for figure in &quality.figures { tr {
                 td { (figure.name) } td.quiet { "figure, weight " (figure.weight) } td.number { (percent(present(&curve(figure.curve.as_ref())))) }

@@ -4,7 +4,7 @@ use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use tonic::Status;
-use waterbear_cluster::hash;
+use waterbear_membership::hash;
 use waterbear_proto::{Configuration, Contract, Plan, PlanRecord, PlanState};
 use waterbear_reconfigure::{Action, Migration, reversed_renames};
 

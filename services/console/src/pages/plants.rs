@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tokio::task::JoinSet;
 use tonic::Status;
 use waterbear_chart::amount;
-use waterbear_cluster::{Selector, sees};
+use waterbear_membership::{Selector, sees};
 use waterbear_proto::PlantEntry;
 
 use crate::frame::guest_page;

@@ -1,0 +1,130 @@
+//! A client's way to the service that operators call.
+
+use std::time::Duration;
+
+use tonic::{Response, Status, Streaming};
+use waterbear_platform::random_id;
+use waterbear_proto::administration_client::AdministrationClient;
+use waterbear_proto::fleet_client::FleetClient;
+use waterbear_proto::operator_client::OperatorClient;
+use waterbear_proto::*;
+
+use crate::access::MAX_MESSAGE_BYTES;
+use crate::link::Link;
+use crate::peers::Peers;
+
+/// Longer than a node tries to reach the repository, and than a long event chain takes.
+const CALL_LIMIT: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct Desk {
+    peers: Peers,
+    nodes: Peers,
+}
+
+impl Desk {
+    pub fn new(peers: &Peers) -> Desk {
+        Desk { peers: peers.of(MemberRole::Manager), nodes: peers.of(MemberRole::Knowledge) }
+    }
+
+    pub fn in_plant(&self, plant: &str) -> Desk {
+        Desk { peers: self.peers.in_plant(plant), nodes: self.nodes.clone() }
+    }
+
+    pub fn plant(&self) -> String {
+        self.peers.directory.plant.clone()
+    }
+
+    fn target(&self) -> Option<DeviceRequest> {
+        Some(DeviceRequest { plant: self.plant(), device: String::new() })
+    }
+
+    async fn call<R: Clone, T, F>(&self, request: R, method: impl Fn(OperatorClient<Link>, R) -> F) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let client = |link| OperatorClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
+    }
+
+    /// A call to the service for many plants.
+    pub async fn fleet<R: Clone, T, F>(
+        &self,
+        request: R,
+        method: impl Fn(FleetClient<Link>, R) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let client = |link| FleetClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
+    }
+
+    pub async fn status(&self) -> Result<StatusResponse, Status> {
+        self.call(PlantRequest { plant: self.plant() }, |mut client, own| async move { client.status(own).await }).await
+    }
+
+    pub async fn history(&self) -> Result<Vec<PlanRecord>, Status> {
+        let request = PlantRequest { plant: self.plant() };
+        Ok(self.call(request, |mut client, own| async move { client.history(own).await }).await?.plans)
+    }
+
+    /// From a node of the repository.
+    pub async fn members(&self) -> Result<ListMembersResponse, Status> {
+        let client = |link| AdministrationClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        self.nodes
+            .any(CALL_LIMIT, |link| async move { client(link).list_members(ListMembersRequest::default()).await })
+            .await
+    }
+
+    /// An empty hash stands for the current configuration. Unless it may be only `planned`, the plant has been in it.
+    pub async fn recall(&self, configuration: &str, planned: bool) -> Result<RecallResponse, Status> {
+        let request = RecallRequest { plant: self.plant(), configuration: configuration.to_owned(), planned };
+        self.call(request, |mut client, own| async move { client.recall(own).await }).await
+    }
+
+    /// The request's plant is filled in here, as in [`Self::propose`].
+    pub async fn quality(&self, request: QualityRequest) -> Result<QualityResponse, Status> {
+        let request = QualityRequest { plant: self.plant(), ..request };
+        self.call(request, |mut client, own| async move { client.quality(own).await }).await
+    }
+
+    pub async fn propose(&self, request: ProposeRequest) -> Result<ProposeResponse, Status> {
+        let request = ProposeRequest { plant: self.plant(), request_id: random_id(), ..request };
+        self.call(request, |mut client, own| async move { client.propose(own).await }).await
+    }
+
+    /// Starts a rollback, or gives the state of the one that the same request has started.
+    pub async fn roll_back(&self, request: RollBackRequest) -> Result<Rollback, Status> {
+        let request = RollBackRequest { plant: self.plant(), ..request };
+        self.call(request, |mut client, request| async move { client.roll_back(request).await }).await
+    }
+
+    /// Waits a few seconds for the plan to have more than `known_steps`.
+    pub async fn follow(&self, plan: u64, known_steps: usize) -> Result<PlanRecord, Status> {
+        let request = FollowRequest { plant: self.plant(), plan, known_steps: known_steps as u32 };
+        self.call(request, |mut client, own| async move { client.follow(own).await }).await
+    }
+
+    /// `person` is empty unless the caller acts for someone else.
+    pub async fn decide(&self, plan: u64, approve: bool, person: &str) -> Result<PlanRecord, Status> {
+        let request = DecideRequest { plant: self.plant(), plan, approve, person: person.to_owned() };
+        self.call(request, |mut client, own| async move { client.decide(own).await }).await
+    }
+
+    /// Returns the faults that the event's chain caused.
+    pub async fn trigger(&self, event: String, values: Vec<String>) -> Result<Vec<String>, Status> {
+        let request = TriggerRequest { target: self.target(), event, values, request_id: random_id() };
+        Ok(self.call(request, |mut client, own| async move { client.trigger(own).await }).await?.faults)
+    }
+
+    /// As JSON.
+    pub async fn read(&self, port: String) -> Result<String, Status> {
+        let request = ReadRequest { target: self.target(), port };
+        Ok(self.call(request, |mut client, own| async move { client.read(own).await }).await?.json)
+    }
+
+    pub async fn trace(&self) -> Result<Streaming<TraceResponse>, Status> {
+        self.call(PlantRequest { plant: self.plant() }, |mut client, own| async move { client.trace(own).await }).await
+    }
+}

@@ -1,0 +1,128 @@
+//! Searches, which may take any time. Each has a budget, gives way to other work, and ends when nobody waits for it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use tonic::Status;
+use waterbear_realtime::Scheduling;
+
+use crate::simulator::current;
+
+/// A search that has taken this long goes on at a low priority.
+const SHORT: Duration = Duration::from_millis(500);
+/// The most memory that a process's searches take together. Beyond it, those with more than an equal share give up.
+const MAX_BYTES: usize = 2 << 30;
+
+/// How many searches this process runs, and the memory that they have said they take.
+static SEARCHES: AtomicUsize = AtomicUsize::new(0);
+static BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// A search calls this now and then with its states and its bytes. An error tells it to give up, and says why.
+pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
+
+fn out_of_time(budget: Duration) -> String {
+    format!("the search stopped at its limit of {} s", budget.as_secs())
+}
+
+/// What one search has used.
+struct Account {
+    budget: Duration,
+    began: Instant,
+    bytes: AtomicUsize,
+    abandoned: Arc<AtomicBool>,
+}
+
+impl Account {
+    fn open(budget: Duration, abandoned: Arc<AtomicBool>) -> Account {
+        SEARCHES.fetch_add(1, Relaxed);
+        Account { budget, began: Instant::now(), bytes: AtomicUsize::new(0), abandoned }
+    }
+
+    fn check(&self, bytes: usize) -> Result<(), String> {
+        let elapsed = self.began.elapsed();
+        if elapsed >= SHORT {
+            give_way();
+        }
+        let growth = bytes.wrapping_sub(self.bytes.swap(bytes, Relaxed));
+        let total = BYTES.fetch_add(growth, Relaxed).wrapping_add(growth);
+        if self.abandoned.load(Relaxed) {
+            Err("nobody waits for the search any more".to_owned())
+        } else if elapsed >= self.budget {
+            Err(out_of_time(self.budget))
+        } else if total > MAX_BYTES && bytes > MAX_BYTES / SEARCHES.load(Relaxed).max(1) {
+            Err(format!("the search stopped at its share of the {} GiB that all searches have", MAX_BYTES >> 30))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        BYTES.fetch_sub(self.bytes.load(Relaxed), Relaxed);
+        SEARCHES.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Lowers the calling thread's priority for good. Only Linux has a niceness for each thread.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    {
+        const NICENESS: i32 = 15;
+        thread_local!(static HAS_GIVEN_WAY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+        if !HAS_GIVEN_WAY.replace(true) {
+            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
+        }
+    }
+}
+
+/// Ends a search when the future that waits for it is dropped.
+struct Interest(Arc<AtomicBool>);
+
+impl Drop for Interest {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// Runs `work` on a thread of its own. Its watch fails once `budget` is over, or this future has been dropped.
+pub async fn search<T: Send + 'static>(
+    budget: Duration,
+    work: impl FnOnce(Watch) -> T + Send + 'static,
+) -> Result<T, Status> {
+    if let Some(time) = current().map(|machine| machine.search_time()) {
+        tokio::time::sleep(time.min(budget)).await;
+        return Ok(work(Arc::new(move |_, _| if time < budget { Ok(()) } else { Err(out_of_time(budget)) })));
+    }
+    let interest = Interest(Arc::default());
+    let account = Account::open(budget, interest.0.clone());
+    let (result, outcome) = tokio::sync::oneshot::channel();
+    let run = move || drop(result.send(work(Arc::new(move |_, bytes| account.check(bytes)))));
+    let no_thread = |error| Status::unavailable(format!("there is no thread for a search: {error}"));
+    Scheduling::default().spawn("search", run).map_err(no_thread)?;
+    outcome.await.map_err(|_| Status::internal("a search has panicked"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn endless(watch: Watch, bytes: usize) -> String {
+        std::iter::repeat_with(|| watch(0, bytes)).find_map(Result::err).unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_search_ends_with_its_time_its_memory_or_the_interest_in_it() {
+        let hour = Duration::from_secs(3600);
+        let reason = search(Duration::from_secs(1), |watch| endless(watch, 0)).await.unwrap();
+        assert_eq!(reason, "the search stopped at its limit of 1 s");
+        assert!(search(hour, |watch| endless(watch, MAX_BYTES + 1)).await.unwrap().contains("its share of the 2 GiB"));
+
+        let (ended, reason) = std::sync::mpsc::channel();
+        let abandoned = search(hour, move |watch| ended.send(endless(watch, 0)));
+        assert!(tokio::time::timeout(Duration::from_millis(10), abandoned).await.is_err());
+        assert_eq!(reason.recv().unwrap(), "nobody waits for the search any more");
+    }
+}

@@ -1,0 +1,246 @@
+//! Prevention and preparation: guards the goals that the model can violate, and has strategies certified for the faults that
+//! can be foreseen.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+use waterbear_adaptation::StepKind;
+use waterbear_adaptation::vote::RefusalKind;
+use waterbear_catalog::Catalog;
+use waterbear_enactment::{Proposal, poll};
+use waterbear_membership::{Error, IncidentName, Transaction, step, within};
+use waterbear_office::new_incident;
+use waterbear_proto::selection_client::SelectionClient;
+use waterbear_proto::*;
+
+use crate::pool;
+use crate::record::{read_strategy, write_offer};
+
+const CALL_LIMIT: Duration = Duration::from_secs(60);
+/// How long a piece of work waits after too few validators or devices have answered.
+const RETRY: Duration = Duration::from_secs(10);
+
+/// The name under which a situation's strategy is kept.
+pub(crate) fn fault_name(situation: &Situation) -> String {
+    if situation.goal.is_empty() {
+        format!("absent/{}", situation.absent.join(","))
+    } else {
+        format!("goal/{}", situation.goal)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Purpose {
+    Prevention,
+    Preparation,
+}
+
+struct Piece {
+    purpose: Purpose,
+    situation: Situation,
+    /// The first attempt is cut short after this time, so that a hard piece comes after all the easy ones.
+    limit: Option<Duration>,
+    not_before: Instant,
+}
+
+impl Piece {
+    fn new(purpose: Purpose, situation: Situation) -> Piece {
+        let limit = Duration::from_secs(match purpose {
+            Purpose::Prevention => 2,
+            Purpose::Preparation => 5,
+        });
+        Piece { purpose, situation, limit: Some(limit), not_before: Instant::now() }
+    }
+
+    async fn work(&self, catalog: &Catalog) -> Result<(), Error> {
+        match self.purpose {
+            Purpose::Prevention => assess(catalog, &self.situation).await,
+            Purpose::Preparation => prepare(catalog, &self.situation).await,
+        }
+    }
+}
+
+/// What is left to do for one configuration. A new manager finds in the repository what has been done.
+#[derive(Default)]
+pub(crate) struct Foresight {
+    generation: u64,
+    /// Stands for the validators and the outside generators.
+    members: String,
+    pieces: Vec<Piece>,
+}
+
+impl Foresight {
+    async fn survey(catalog: &Catalog, current: &Configuration) -> Result<Foresight, Error> {
+        let repository = catalog.repository();
+        let plant = catalog.plant(&current.project).await?;
+        let name = repository.peers.directory.plant.clone();
+        let blank = Situation { configuration: Some(current.clone()), plant: name, ..Situation::default() };
+        let guardable = plant.policy.goals.iter().filter(|_| !plant.policy.controllable.is_empty());
+        let mut goals: Vec<Situation> =
+            guardable.map(|goal| Situation { goal: goal.name.clone(), ..blank.clone() }).collect();
+        let losses = plant.present_devices().into_iter().filter(|_| plant.is_flexible()).map(|device| {
+            let mut absent = plant.arrangement.absent.clone();
+            absent.insert(device.to_owned());
+            Situation { absent: absent.into_iter().collect(), ..blank.clone() }
+        });
+        let members = repository.peers.council();
+        let prepares = plant.manifest.adaptation.prepare != Some(false);
+        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
+        let mut outdated = Transaction::default();
+        for known in repository.read_all(&repository.keys.preparation("")).await? {
+            let name = fault_name(&known.situation.unwrap_or_default());
+            if known.generation >= current.generation && known.council == members {
+                faults.retain(|fault| fault_name(fault) != name);
+            } else if !faults.iter().any(|fault| fault_name(fault) == name) {
+                outdated = outdated.remove(&repository.keys.preparation(&name));
+            }
+        }
+        for known in repository.read_all(&repository.keys.assessment("")).await? {
+            match known.generation >= current.generation {
+                true => goals.retain(|situation| situation.goal != known.goal),
+                false => outdated = outdated.remove(&repository.keys.assessment(&known.goal)),
+            }
+        }
+        if !outdated.is_empty() {
+            repository.transact(outdated).await?;
+        }
+        let latest = repository.read(&repository.keys.numbered::<PlanRecord>(current.plan)).await?.value.plan;
+        if plant.manifest.adaptation.prevent == Some(false) || latest.is_some_and(|plan| plan.unguarded) {
+            goals.clear();
+        }
+        let assessments = goals.into_iter().map(|goal| Piece::new(Purpose::Prevention, goal));
+        let pieces =
+            assessments.chain(faults.into_iter().map(|fault| Piece::new(Purpose::Preparation, fault))).collect();
+        Ok(Foresight { generation: current.generation, members, pieces })
+    }
+
+    fn is_for(&self, catalog: &Catalog, current: &Configuration) -> bool {
+        self.generation == current.generation && self.members == catalog.repository().peers.council()
+    }
+
+    fn next_piece(&self) -> Option<usize> {
+        let due = self.pieces.iter().enumerate().filter(|(_, piece)| piece.not_before <= Instant::now());
+        due.min_by_key(|(_, piece)| piece.limit.is_none()).map(|(position, _)| position)
+    }
+
+    pub(crate) fn has_work(&self, catalog: &Catalog, current: &Configuration) -> bool {
+        !self.is_for(catalog, current) || self.next_piece().is_some()
+    }
+
+    /// Does one piece of the work.
+    pub(crate) async fn advance(&mut self, catalog: &Catalog, current: &Configuration) -> Result<(), Error> {
+        if !self.is_for(catalog, current) {
+            *self = Self::survey(catalog, current).await?;
+            return Ok(());
+        }
+        let Some(position) = self.next_piece() else { return Ok(()) };
+        let is_alone = self.pieces.len() == 1;
+        let piece = &mut self.pieces[position];
+        let outcome = match piece.limit {
+            Some(limit) if !is_alone => timeout(limit, piece.work(catalog)).await,
+            _ => Ok(piece.work(catalog).await),
+        };
+        match outcome {
+            Ok(Ok(())) => drop(self.pieces.remove(position)),
+            Ok(Err(error)) => {
+                tracing::debug!("preparation waits: {error}");
+                piece.not_before = Instant::now() + RETRY;
+            }
+            Err(_) => piece.limit = None,
+        }
+        Ok(())
+    }
+}
+
+/// Opens an incident if the model can violate the goal, unless one is open for that. A search that gives up is recorded.
+async fn assess(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
+    let repository = catalog.repository();
+    let goal = &situation.goal;
+    let current = situation.configuration.clone().unwrap_or_default();
+    if current.contracts.iter().any(|contract| contract.goal == *goal) {
+        return Ok(());
+    }
+    let call = |link| async move { SelectionClient::new(link).assess(situation.clone()).await };
+    let AssessResponse { threat, unknown, .. } =
+        repository.peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await?;
+    if !unknown.is_empty() {
+        let assessment = Assessment { goal: goal.clone(), generation: current.generation, reason: unknown };
+        repository.transact(Transaction::default().set(&repository.keys.assessment(goal), &assessment)).await?;
+        return Ok(());
+    }
+    let latest = repository.named::<Incident>(IncidentName::Risk(goal)).await?;
+    let unfinished = repository.load_unfinished::<Incident>().await?;
+    let is_known =
+        unfinished.iter().any(|open| open.value.subject == *goal && open.value.kind() != IncidentKind::Device);
+    if threat.is_empty() || is_known || repository.configuration().await?.value != current {
+        return Ok(());
+    }
+    let message = format!("goal {goal} can be violated");
+    tracing::warn!("{message}: {threat}");
+    let make = |id| Incident {
+        steps: vec![step(StepKind::Foreseen.name(), format!("{message}: {threat}"))],
+        ..new_incident(id, IncidentKind::Risk, goal, &message, &current.project)
+    };
+    repository.append(&latest, false, make).await?;
+    Ok(())
+}
+
+/// The reason for which a device would veto a plan. Devices build a migration only when it is due.
+async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Result<Option<String>, Error> {
+    for DeviceChange { device, .. } in plan.devices.iter().filter(|_| plan.migration.is_none()) {
+        let request =
+            PrepareRequest { plan: Some(plan.clone()), device: device.clone(), certificate: certificate.to_vec() };
+        let (mut agent, _) = catalog.repository().peers.agent(device)?;
+        match within(CALL_LIMIT, agent.rehearse(request)).await.map_err(Error::from) {
+            Err(Error::Refused(reason)) => return Ok(Some(format!("{device} would veto it: {reason}"))),
+            answer => answer?,
+        };
+    }
+    Ok(None)
+}
+
+/// Stores the best strategy that the validators certify, or else that there is none.
+async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
+    let repository = catalog.repository();
+    let current = situation.configuration.clone().unwrap_or_default();
+    let council = repository.peers.council();
+    let (harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
+    let offer = |strategy: &Strategy| write_offer(read_strategy(strategy.clone(), &current).offer);
+    let mut prepared = Prepared {
+        generation: current.generation,
+        council,
+        offers: harvest.strategies.iter().map(offer).chain(harvest.unfit).collect(),
+        situation: Some(Situation { configuration: None, ..situation.clone() }),
+        ..Prepared::default()
+    };
+    for (position, strategy) in harvest.strategies.into_iter().enumerate() {
+        let plan = match Proposal::following(catalog, situation, strategy).await?.plan(catalog).await {
+            Ok(Some(plan)) => Plan { prepared: true, ..plan },
+            // It is in force already.
+            Ok(None) => break,
+            Err(Error::Invalid(reason)) => {
+                prepared.offers[position].flaw = reason;
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        let (certificate, outcome) = poll(&repository.peers, &plan).await?;
+        let outcome = match outcome {
+            Ok(evidence) => rehearse(catalog, &plan, &certificate).await?.map_or(Ok(evidence), Err),
+            Err(refusal) if refusal.kind == RefusalKind::Unanswered => return Err(Error::Unavailable(refusal.reason)),
+            Err(refusal) => Err(refusal.reason),
+        };
+        match outcome {
+            Ok(evidence) => {
+                let certified = Some(step(StepKind::Certified.name(), evidence));
+                prepared = Prepared { plan: Some(plan), certificate, certified, chosen: position as u32, ..prepared };
+                break;
+            }
+            Err(reason) => prepared.offers[position].flaw = reason,
+        }
+    }
+    repository
+        .transact(Transaction::default().set(&repository.keys.preparation(&fault_name(situation)), &prepared))
+        .await?;
+    Ok(())
+}
