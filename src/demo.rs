@@ -44,7 +44,7 @@ impl Narrator {
 }
 
 fn has_recovered(incident: &Incident) -> bool {
-    incident.state() == IncidentState::Resolved && incident.loss.is_some_and(|own| own.recovered)
+    incident.state() == IncidentState::Resolved && incident.loss.is_some_and(|loss| loss.recovered)
 }
 
 /// Follows the incidents until production is back after the `last_fault`, or else until the scenario is over.
@@ -62,10 +62,11 @@ async fn observe(desk: &Desk, [last_fault, end]: [Instant; 2], narrator: &Narrat
                 narrator.step(loss.to_us, "recovered", "quality is back");
             }
         }
-        let charged = || status.incidents.iter().filter(|own| is_charged(own));
-        let since_fault = |own: &Loss| now_us().saturating_sub(own.to_us) <= (now - last_fault).as_micros() as u64;
-        let over = charged().all(has_recovered) && charged().flat_map(|own| &own.loss).any(since_fault);
-        let hopeful = charged().any(|own| own.state() != IncidentState::Unresolved && !has_recovered(own));
+        let charged = || status.incidents.iter().filter(|incident| is_charged(incident));
+        let since_fault = |loss: &Loss| now_us().saturating_sub(loss.to_us) <= (now - last_fault).as_micros() as u64;
+        let over = charged().all(has_recovered) && charged().flat_map(|incident| &incident.loss).any(since_fault);
+        let hopeful =
+            charged().any(|incident| incident.state() != IncidentState::Unresolved && !has_recovered(incident));
         if over || now >= end + if hopeful { OVERTIME } else { Duration::ZERO } {
             return Ok(status);
         }
@@ -73,13 +74,16 @@ async fn observe(desk: &Desk, [last_fault, end]: [Instant; 2], narrator: &Narrat
 }
 
 fn conclude(plant: &Plant, status: &StatusResponse, narrator: &Narrator) -> anyhow::Result<Outcome> {
-    let charged: Vec<&Incident> = status.incidents.iter().filter(|own| is_charged(own)).collect();
-    let sum = |part: fn(&Loss) -> f64| charged.iter().flat_map(|own| &own.loss).fold(0.0, |sum, own| sum + part(own));
+    let charged: Vec<&Incident> = status.incidents.iter().filter(|incident| is_charged(incident)).collect();
+    let sum = |part: fn(&Loss) -> f64| {
+        charged.iter().flat_map(|incident| &incident.loss).fold(0.0, |sum, loss| sum + part(loss))
+    };
     let (loss, restart, recovered) =
-        (sum(total_loss), sum(|own| own.restart_s), charged.iter().copied().all(has_recovered));
-    let [lost, delivered] =
-        [0, 1].map(|at| status.devices.iter().map(|own| [own.events_lost, own.events_delivered][at]).sum::<u64>());
-    let [downtime, ramp] = [plant.policy.restart.downtime, plant.policy.restart.ramp].map(|own| Time(own * 1000));
+        (sum(total_loss), sum(|loss| loss.restart_s), charged.iter().copied().all(has_recovered));
+    let [lost, delivered] = [0, 1]
+        .map(|at| status.devices.iter().map(|device| [device.events_lost, device.events_delivered][at]).sum::<u64>());
+    let [downtime, ramp] =
+        [plant.policy.restart.downtime, plant.policy.restart.ramp].map(|time_us| Time(time_us * 1000));
     if charged.is_empty() {
         narrator.line("\nNo goal was violated, so there was nothing to mend.");
     } else if recovered {
@@ -105,9 +109,10 @@ fn conclude(plant: &Plant, status: &StatusResponse, narrator: &Narrator) -> anyh
 /// A person who has heard of each plan at once, and takes the scenario's reaction time to approve it.
 async fn approve(desk: &Desk, reaction: Time) -> anyhow::Result<std::convert::Infallible> {
     loop {
-        let waiting = desk.status().await?.plans.into_iter().find(|own| own.state() == PlanState::AwaitingApproval);
+        let waiting =
+            desk.status().await?.plans.into_iter().find(|record| record.state() == PlanState::AwaitingApproval);
         sleep(if waiting.is_some() { Duration::from_nanos(reaction.0) } else { POLL }).await;
-        if let Some(plan) = waiting.and_then(|own| own.plan) {
+        if let Some(plan) = waiting.and_then(|record| record.plan) {
             // Someone at the console may have decided meanwhile.
             let _ = desk.decide(plan.id, true, "").await;
         }
@@ -130,7 +135,7 @@ async fn play(
             format!(
                 "{}{}",
                 goal.name,
-                goal.never.as_ref().map(|own| format!(": never {}", own.text())).unwrap_or_default()
+                goal.never.as_ref().map(|never| format!(": never {}", never.text())).unwrap_or_default()
             ),
         );
     }
@@ -140,12 +145,12 @@ async fn play(
             format!(
                 "{}{}",
                 merit.name,
-                merit.gauge.period().map(|own| format!(": one every {own}")).unwrap_or_default()
+                merit.gauge.period().map(|period| format!(": one every {period}")).unwrap_or_default()
             ),
         );
     }
-    let last_fault = scenario.faults.last().map_or(Time(0), |own| own.at);
-    let times = [last_fault, scenario.duration].map(|own| began + Duration::from_nanos(own.0));
+    let last_fault = scenario.faults.last().map_or(Time(0), |fault| fault.at);
+    let times = [last_fault, scenario.duration].map(|time| began + Duration::from_nanos(time.0));
     let announce = |fault: &str| narrator.step(now_us(), "fault", fault);
     let watch = async { tokio::try_join!(send(desk, cues, began, announce), observe(desk, times, &narrator)) };
     tokio::select! {
@@ -171,7 +176,7 @@ pub async fn demo(arguments: Demo) -> anyhow::Result<Outcome> {
     if !arguments.keep {
         return Ok(outcome);
     }
-    let link = Doorway::open((Ipv4Addr::LOCALHOST, 0).into(), None).await?.serve_own(data.path())?;
+    let link = Doorway::open((Ipv4Addr::LOCALHOST, 0).into(), None).await?.serve_local(data.path())?;
     tell!("\nThe plant runs on until Ctrl-C. Try: waterbear status --config {}", config.display());
     Narrator { began_us: 0, as_json: arguments.json }.line(&format!("console: {link}"));
     host.run_until(stop).await

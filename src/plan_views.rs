@@ -69,18 +69,20 @@ fn json(migration: &Migration) -> Value {
         times(task).into_iter().for_each(|(key, _, time)| object[key] = time.into());
         object
     };
-    let operations =
-        migration.operations.iter().map(|own| operation_json(migration, own, ("after", own.after.clone().into())));
+    let operations = migration
+        .operations
+        .iter()
+        .map(|operation| operation_json(migration, operation, ("after", operation.after.clone().into())));
     let rollback = migration
         .rollback(migration.operations.len())
-        .map(|(at, own)| operation_json(migration, &own, ("undoes", at.into())));
+        .map(|(at, operation)| operation_json(migration, &operation, ("undoes", at.into())));
     json!({
         "operations": operations.collect::<Value>(),
         "rollback": rollback.collect::<Value>(),
         "devices": migration.active,
         "dropped_state": migration.dropped_names(),
         "possible_event_loss": migration.lossy(),
-        "loops": migration.loops.iter().map(|own| migration.name(*own)).collect::<Value>(),
+        "loops": migration.loops.iter().map(|connection| migration.name(*connection)).collect::<Value>(),
         "tasks": migration.schedule.tasks.iter().map(task).collect::<Value>(),
         "schedulable": migration.schedule.missed().is_none(),
         "optimal": migration.schedule.optimal,
@@ -118,7 +120,7 @@ pub fn summary(migration: &Migration) -> String {
         migration
             .operations
             .iter()
-            .filter(|own| own.action == action && (kind(own.target).0 == "block") == block)
+            .filter(|operation| operation.action == action && (kind(operation.target).0 == "block") == block)
             .count()
     };
     let mut lines = vec![match &migration.active[..] {
@@ -134,17 +136,26 @@ pub fn summary(migration: &Migration) -> String {
             count(Action::Delete, false)
         ),
     }];
-    lines.extend(migration.loops.iter().map(|own| format!("closes a loop: {}", migration.name(*own))));
+    lines.extend(migration.loops.iter().map(|connection| format!("closes a loop: {}", migration.name(*connection))));
     lines.extend(waterbear_verify::removed_goals(migration).into_iter().map(|name| format!("goal removed: {name}")));
     lines.extend(migration.dropped_names().into_iter().map(|name| format!("state dropped: {name}")));
     lines.extend(migration.lossy().into_iter().map(|port| format!("an event could be lost at {port}")));
     let tasks = &migration.schedule.tasks;
     let width = tasks.iter().map(|task| task.source.chars().count()).max().unwrap_or(0).max(11);
     if let Some(first) = tasks.first() {
-        lines.push(format!("{:width$}{}", "task, in µs", times(first).map(|own| format!("{:>11}", own.1)).concat()));
+        lines.push(format!(
+            "{:width$}{}",
+            "task, in µs",
+            times(first).map(|column| format!("{:>11}", column.1)).concat()
+        ));
     }
     let row = |task: &TaskLoad| {
-        format!("{:width$}{}  {}", task.source, times(task).map(|own| format!("{:>11.2}", own.2)).concat(), basis(task))
+        format!(
+            "{:width$}{}  {}",
+            task.source,
+            times(task).map(|column| format!("{:>11.2}", column.2)).concat(),
+            basis(task)
+        )
     };
     lines.extend(tasks.iter().map(row));
     lines.join("\n")

@@ -71,7 +71,7 @@ impl Store for Etcd {
     async fn leads(&self, node: usize) -> bool {
         let standing: Option<Standing> =
             call(self.channels[node].clone(), "/etcdserverpb.Maintenance/Status", ()).await;
-        standing.is_some_and(|own| own.header.is_some_and(|header| header.member == own.leader))
+        standing.is_some_and(|standing| standing.header.is_some_and(|header| header.member == standing.leader))
     }
 
     fn write(&self, node: usize) -> impl Future<Output = bool> + Send + 'static {

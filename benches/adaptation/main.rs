@@ -1,8 +1,9 @@
 //! From a fault to its fix running, and the repository beside etcd:
-//! `cargo bench --bench adaptation [-- prepared|spot|plans|writes]`. It needs `etcd`.
+//! `cargo bench --bench adaptation [-- prepared|crowded|spot|plans|writes]`. `prepared` and `writes` need `etcd`.
 //!
 //! Each round has a new cluster of three node processes, and a process for each agent. Figures are medians.
 
+mod crowded;
 mod etcd;
 #[allow(dead_code)]
 #[path = "../../tests/live/harness.rs"]
@@ -70,7 +71,8 @@ fn round(trial: &Trial, prepare: bool) -> Duration {
     site.write("plant/waterbear.toml", manifest.replace("[adaptation]\n", &settings));
     let (_nodes, mut agents) = start(&site, trial.plant);
     let faults = if trial.fault.is_empty() { agents.len() } else { 1 };
-    let is_ready = |status: &Value| status["prepared"].as_array().is_some_and(|own| !prepare || own.len() == faults);
+    let is_ready =
+        |status: &Value| status["prepared"].as_array().is_some_and(|prepared| !prepare || prepared.len() == faults);
     site.until_status("it was prepared", is_ready);
     std::thread::sleep(QUIET);
     if trial.fault.is_empty() {
@@ -81,29 +83,38 @@ fn round(trial: &Trial, prepare: bool) -> Duration {
     std::thread::sleep(QUIET);
     let status = site.until("/incidents/0/state", "resolved");
     assert_eq!(site.json("history")[0]["prepared"], prepare);
-    let steps = status["incidents"][0]["steps"].as_array().expect("steps");
+    fix_time(trial.plant, &status["incidents"][0], &status)
+}
+
+/// From an incident's detection until the last device has switched. It prints the incident's steps under this name.
+fn fix_time(name: &str, incident: &Value, status: &Value) -> Duration {
+    let steps = incident["steps"].as_array().expect("steps");
     let time = |step: &Value| step["time_us"].as_u64().expect("a time");
-    let switched = status["devices"].as_array().into_iter().flatten().filter_map(|own| own["switched_us"].as_u64());
+    let switched =
+        status["devices"].as_array().into_iter().flatten().filter_map(|device| device["switched_us"].as_u64());
     let total = Duration::from_micros(switched.max().expect("a switch") - time(&steps[0]));
     let told = steps.iter().map(|step| format!(" {} {}", step["name"], time(step).saturating_sub(time(&steps[0]))));
-    eprintln!("  {}: {total:.1?}, with steps at these µs:{}", trial.plant, told.collect::<String>());
+    eprintln!("  {name}: {total:.1?}, with steps at these µs:{}", told.collect::<String>());
     total
 }
 
 fn main() {
-    let parts: Vec<String> = std::env::args().skip(1).filter(|own| !own.starts_with('-')).collect();
-    let wanted = |part: &str| parts.is_empty() || parts.iter().any(|own| own == part);
+    let parts: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let wanted = |part: &str| parts.is_empty() || parts.iter().any(|named| named == part);
     for trial in TRIALS[..2].iter().filter(|_| wanted("prepared")) {
-        let (own, writes): (Vec<_>, Vec<_>) =
+        let (fix, writes): (Vec<_>, Vec<_>) =
             (0..ROUNDS).map(|_| (round(trial, true), writes::write_time::<etcd::Etcd>())).unzip();
-        let (own, write) = (median(own), median(writes));
-        let ratio = own.div_duration_f64(write);
-        println!("{}, prepared: {own:.2?}, which is {ratio:.1} writes to etcd of {write:.2?}", trial.plant);
+        let (fix, write) = (median(fix), median(writes));
+        let ratio = fix.div_duration_f64(write);
+        println!("{}, prepared: {fix:.2?}, which is {ratio:.1} writes to etcd of {write:.2?}", trial.plant);
     }
     for trial in TRIALS.iter().filter(|_| wanted("spot")) {
         let times: Vec<Duration> = (0..ROUNDS).map(|_| round(trial, false)).collect();
         let slowest = times.iter().max().copied().unwrap_or_default();
         println!("{}, on the spot: {:.1?}, and at most {slowest:.1?}", trial.plant, median(times));
+    }
+    if wanted("crowded") {
+        crowded::report();
     }
     if wanted("writes") {
         writes::report();

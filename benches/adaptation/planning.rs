@@ -53,7 +53,7 @@ fn times(sketch: &str) -> [Duration; 2] {
         [planned, began.elapsed()]
     };
     let rounds = [12, 34, 45, 67, 88].map(round);
-    [0, 1].map(|at| median(rounds.iter().map(|own| own[at]).collect()))
+    [0, 1].map(|at| median(rounds.iter().map(|round| round[at]).collect()))
 }
 
 pub fn report() {

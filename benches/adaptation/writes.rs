@@ -58,7 +58,7 @@ impl Store for Waterbear {
         self.client(node)
             .describe_node(DescribeNodeRequest {})
             .await
-            .is_ok_and(|own| own.get_ref().leader == own.get_ref().id)
+            .is_ok_and(|node| node.get_ref().leader == node.get_ref().id)
     }
 
     fn write(&self, node: usize) -> impl Future<Output = bool> + Send + 'static {
@@ -105,7 +105,7 @@ async fn round<S: Store>() -> [Duration; 4] {
     let (times, began, mut writes) = (latencies(&store, leader).await, Instant::now(), JoinSet::new());
     for _ in 0..5 * WRITES {
         if writes.len() == WRITERS {
-            assert!(writes.join_next().await.is_some_and(|own| own.is_ok_and(|written| written)));
+            assert!(writes.join_next().await.is_some_and(|write| write.is_ok_and(|written| written)));
         }
         writes.spawn(store.write(leader));
     }
@@ -113,7 +113,7 @@ async fn round<S: Store>() -> [Duration; 4] {
     let (crowded, mut probes) = (began.elapsed() / (5 * WRITES) as u32, JoinSet::new());
     store.process(leader).0.kill().expect("a kill");
     let killed = Instant::now();
-    while !std::iter::from_fn(|| probes.try_join_next()).any(|own| matches!(own, Ok(Ok(true)))) {
+    while !std::iter::from_fn(|| probes.try_join_next()).any(|probe| matches!(probe, Ok(Ok(true)))) {
         (1..3).for_each(|other| _ = probes.spawn(timeout(20 * PROBE, store.write((leader + other) % 3))));
         sleep(PROBE).await;
     }
@@ -135,11 +135,11 @@ pub fn report() {
     for (at, name) in
         ["a write", "its 99th percentile", "each write of 32 writers", "without the leader"].iter().enumerate()
     {
-        let [own, etcd] = [0, 1].map(|side| {
-            let mut times: Vec<Duration> = rounds.iter().map(|own| own[side][at]).collect();
+        let [waterbear, etcd] = [0, 1].map(|side| {
+            let mut times: Vec<Duration> = rounds.iter().map(|round| round[side][at]).collect();
             times.sort();
             format!("{:.2?} ({:.2?} to {:.2?})", times[ROUNDS / 2], times[0], times[ROUNDS - 1])
         });
-        println!("{name}: {own}, and etcd {etcd}");
+        println!("{name}: {waterbear}, and etcd {etcd}");
     }
 }

@@ -46,19 +46,20 @@ impl From<Line> for AuditEntry {
 fn read_file(path: &Path) -> anyhow::Result<Vec<AuditEntry>> {
     let bytes = std::fs::read(path)?;
     if bytes.starts_with(b"waterbear") {
-        let entries = decode_image(&bytes)?.entries.into_iter().filter(|own| own.key.starts_with(Keys::AUDIT));
-        return entries.map(|own| Ok(AuditEntry::decode(&own.value[..])?)).collect();
+        let entries = decode_image(&bytes)?.entries.into_iter().filter(|entry| entry.key.starts_with(Keys::AUDIT));
+        return entries.map(|entry| Ok(AuditEntry::decode(&entry.value[..])?)).collect();
     }
     let entry = |(number, line): (usize, &str)| {
         Ok(serde_json::from_str::<Line>(line).with_context(|| format!("line {number} is not an entry"))?.into())
     };
-    (1..).zip(waterbear_model::decode(&bytes).lines()).filter(|own| !own.1.trim().is_empty()).map(entry).collect()
+    (1..).zip(waterbear_model::decode(&bytes).lines()).filter(|line| !line.1.trim().is_empty()).map(entry).collect()
 }
 
 fn anchor(text: &str, witness: &str) -> anyhow::Result<Anchor> {
     let parts = text.trim().split_once(':').and_then(|(number, hash)| Some((number.parse().ok()?, hash)));
-    let (number, hash) =
-        parts.filter(|own| own.1.len() == 64).with_context(|| format!("{witness} is not of the form NUMBER:HASH"))?;
+    let (number, hash) = parts
+        .filter(|parts| parts.1.len() == 64)
+        .with_context(|| format!("{witness} is not of the form NUMBER:HASH"))?;
     Ok(Anchor { number, hash: hash.to_lowercase(), witness: witness.to_owned() })
 }
 
@@ -66,7 +67,7 @@ impl Session {
     async fn trail(&self) -> anyhow::Result<Vec<AuditEntry>> {
         let mut entries: Vec<AuditEntry> = Vec::new();
         loop {
-            let after = entries.last().map_or(0, |own| own.number);
+            let after = entries.last().map_or(0, |entry| entry.number);
             let page =
                 call(
                     &self.peers,
@@ -74,7 +75,7 @@ impl Session {
                     |mut client, request| async move { client.audit(request).await },
                 );
             let page = page.await?.entries;
-            if page.last().is_none_or(|own| own.number <= after) {
+            if page.last().is_none_or(|entry| entry.number <= after) {
                 return Ok(entries);
             }
             entries.extend(page);
@@ -84,10 +85,10 @@ impl Session {
     /// What the nodes have now, and what was verified last time.
     async fn anchors(&self, memory: &Path) -> anyhow::Result<Vec<Anchor>> {
         let nodes = self.list().await?.nodes.into_iter();
-        let nodes = nodes.map(|own| Anchor {
-            number: own.audit_number,
-            hash: own.audit_hash,
-            witness: format!("node {}", own.id),
+        let nodes = nodes.map(|node| Anchor {
+            number: node.audit_number,
+            hash: node.audit_hash,
+            witness: format!("node {}", node.id),
         });
         let last =
             disk::read(memory)?.map(|bytes| anchor(&waterbear_model::decode(&bytes), &memory.display().to_string()));
@@ -116,7 +117,7 @@ fn verify(entries: &[AuditEntry], anchors: &[Anchor], memory: Option<&Path>) -> 
 
 pub(super) async fn audit(access: &Access, arguments: Audit) -> anyhow::Result<Outcome> {
     let mut anchors: Vec<Anchor> =
-        arguments.anchor.iter().map(|own| anchor(own, "--anchor")).collect::<Result<_, _>>()?;
+        arguments.anchor.iter().map(|given| anchor(given, "--anchor")).collect::<Result<_, _>>()?;
     let memory = access.config.with_extension("anchor");
     let entries = match &arguments.file {
         Some(path) => read_file(path).with_context(|| format!("cannot read {}", path.display()))?,

@@ -19,7 +19,7 @@ pub(super) fn sign(
     key: Option<&str>,
 ) -> anyhow::Result<Option<Electorate>> {
     let Some(owner) = credentials.owner_key.as_ref().filter(|_| !member.validators.is_empty()) else { return Ok(None) };
-    let before = roster.electorate.as_ref().filter(|own| owner.public().has_signed(own));
+    let before = roster.electorate.as_ref().filter(|electorate| owner.public().has_signed(electorate));
     let before = before.context("the cluster shows a list of validators that this owner has not signed")?;
     let Some(validators) = changed_validators(roster, member, with) else { return Ok(None) };
     ensure!(
@@ -28,7 +28,7 @@ pub(super) fn sign(
          help: if it has been restored from a backup, remove the line `signed` from the client's file"
     );
     let added: Vec<String> =
-        validators.iter().filter(|own| !before.validators.contains(own)).map(fingerprint).collect();
+        validators.iter().filter(|validator| !before.validators.contains(validator)).map(fingerprint).collect();
     ensure!(added.len() <= 1 && (with || added.is_empty()), "{} claims {} new validators", member.name, added.len());
     if let Some(shown) = added.first() {
         ensure!(

@@ -25,7 +25,7 @@ const POLL: Duration = Duration::from_millis(100);
 
 /// Nothing is changed in the cluster for a file that could not be written afterwards.
 fn check_writable(file: &Path) -> anyhow::Result<()> {
-    let folder = file.parent().filter(|own| !own.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder = file.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let probe = disk::make_folder(folder).and_then(|()| tempfile::tempfile_in(folder));
     probe.map(drop).with_context(|| format!("cannot write {}", file.display()))
 }
@@ -47,8 +47,10 @@ pub async fn redeem(token: Token) -> anyhow::Result<(Member, Credentials)> {
     let member = member.unwrap_or_default();
     (credentials.plant, credentials.name) = (plant, member.name.clone());
     (credentials.certificate, credentials.key, credentials.authority_key) = (certificate, key.pem(), authority_key);
-    credentials.device_keys.extend(member.devices.iter().map(|own| (own.name.clone(), vote_key.clone())));
-    credentials.validator_keys.extend(member.validators.iter().map(|own| (own.name.clone(), vote_key.clone())));
+    credentials.device_keys.extend(member.devices.iter().map(|device| (device.name.clone(), vote_key.clone())));
+    credentials
+        .validator_keys
+        .extend(member.validators.iter().map(|validator| (validator.name.clone(), vote_key.clone())));
     if is_node(&member) || !member.devices.is_empty() {
         (credentials.owner, credentials.project, credentials.nodes) =
             (PublicKey::from_bytes(&owner), project, Vec::new());
@@ -59,7 +61,7 @@ pub async fn redeem(token: Token) -> anyhow::Result<(Member, Credentials)> {
 
 pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
     let text = if token == "-" { std::io::read_to_string(std::io::stdin())? } else { token.to_owned() };
-    let token = decode_token(text.trim_start_matches('\u{feff}')).filter(|own| !own.authority.is_empty());
+    let token = decode_token(text.trim_start_matches('\u{feff}')).filter(|token| !token.authority.is_empty());
     let token = token.context("this is not a whole token; it starts with wb1. and is what `invite` has printed")?;
     ensure!(!out.exists(), "{} exists; name a new file", out.display());
     check_writable(out)?;
@@ -70,7 +72,8 @@ pub(super) async fn join(token: &str, out: &Path) -> anyhow::Result<Outcome> {
     say!("{} has joined {place}, and its keys are in {}", member.name, out.display());
     match out.display() {
         file if member.node != 0 || !member.validators.is_empty() => {
-            let key: String = member.validators.iter().map(|own| format!(" --key {}", fingerprint(own))).collect();
+            let key: String =
+                member.validators.iter().map(|validator| format!(" --key {}", fingerprint(validator))).collect();
             tell!("next: waterbear serve {file}, and then an admin's `waterbear admit {}{key}`", member.name)
         }
         file if is_node(&member) => tell!("next: waterbear serve {file}"),
@@ -89,9 +92,9 @@ pub(super) async fn rotate(file: &Path, data: Option<PathBuf>, finish: bool) -> 
         credentials.roster()?,
         read_record::<Roster>(&data.unwrap_or_else(|| default_folder(file)).join(ROSTER_FILE))?,
     );
-    let roster = kept.filter(|own| enrolled.version != 0 && own.version > enrolled.version).unwrap_or(enrolled);
+    let roster = kept.filter(|roster| enrolled.version != 0 && roster.version > enrolled.version).unwrap_or(enrolled);
     let nodes = if roster.version == 0 { credentials.nodes.clone() } else { node_addresses(&roster) };
-    let address = find_member(&roster, &credentials.name).map(|own| own.address.clone());
+    let address = find_member(&roster, &credentials.name).map(|member| member.address.clone());
     let rotate = async |credentials: &Credentials, key: Vec<u8>| {
         let (peers, _) = Peers::connect(&credentials.as_client(nodes.clone()))?;
         anyhow::Ok(
@@ -122,7 +125,7 @@ pub(super) async fn rotate(file: &Path, data: Option<PathBuf>, finish: bool) -> 
     }
     rotate(&credentials, Vec::new()).await.context("both keys count until `rotate --finish` succeeds")?;
     say!("{} has the key {new:.16}, and no other counts", credentials.name);
-    if find_member(&roster, &credentials.name).is_some_and(|own| own.node != 0) {
+    if find_member(&roster, &credentials.name).is_some_and(|member| member.node != 0) {
         tell!("a member that is off while every node gets a new key needs another's roster.pb in its data folder");
     }
     Ok(Outcome::Done)

@@ -18,21 +18,21 @@ use super::{Session, call};
 use crate::output::{Outcome, counted};
 
 fn member_json(list: &ListMembersResponse, roster: &Roster, member: &Member) -> Value {
-    let node = list.nodes.iter().find(|own| own.id == member.node).map(|own| {
+    let node = list.nodes.iter().find(|node| node.id == member.node).map(|node| {
         json!({
-            "id": own.id,
-            "term": own.term,
-            "revision": own.revision,
-            "digest": own.digest,
-            "log_entries": own.log_entries,
-            "state_bytes": own.state_bytes,
-            "trouble": Some(&own.trouble).filter(|own| !own.is_empty()),
+            "id": node.id,
+            "term": node.term,
+            "revision": node.revision,
+            "digest": node.digest,
+            "log_entries": node.log_entries,
+            "state_bytes": node.state_bytes,
+            "trouble": Some(&node.trouble).filter(|trouble| !trouble.is_empty()),
         })
     });
     json!({
         "name": member.name,
         "roles": member.roles().map(role_name).collect::<Value>(),
-        "address": Some(&member.address).filter(|own| !own.is_empty()),
+        "address": Some(&member.address).filter(|address| !address.is_empty()),
         "standing": standing(list, roster, member),
         "in_office": member.name == list.manager,
         "plant": Some(&member.plant).filter(|_| !sees_all(member)),
@@ -52,7 +52,7 @@ pub async fn issue(credentials: &Credentials, peers: &Peers, invitation: Invitat
     let invitation = Invitation { digest: secret_digest(&secret), plant: peers.directory.plant.clone(), ..invitation };
     let roster = call(peers, invitation, |mut client, request| async move { client.invite(request).await }).await?;
     let mut nodes = node_addresses(&roster);
-    nodes.extend(credentials.nodes.iter().filter(|own| !nodes.contains(own)).cloned().collect::<Vec<_>>());
+    nodes.extend(credentials.nodes.iter().filter(|address| !nodes.contains(address)).cloned().collect::<Vec<_>>());
     Ok(Token { secret, nodes, authority: credentials.authority.clone() })
 }
 
@@ -84,14 +84,15 @@ impl Session {
             ..Member::default()
         };
         roster.members.extend(list.invitations.iter().cloned().map(invited));
-        if let Some(unknown) = only.filter(|name| roster.plants.iter().all(|own| own.name != *name)) {
+        if let Some(unknown) = only.filter(|name| roster.plants.iter().all(|entry| entry.name != *name)) {
             return Err(waterbear_catalog::no_such_plant(unknown).into());
         }
-        roster.members.retain(|own| only.is_none_or(|plant| sees(own, plant)));
-        let width = |text: fn(&Member) -> &String| roster.members.iter().map(|own| text(own).len()).max().unwrap_or(0);
-        let (names, addresses) = (width(|own| &own.name), width(|own| &own.address));
+        roster.members.retain(|member| only.is_none_or(|plant| sees(member, plant)));
+        let width =
+            |text: fn(&Member) -> &String| roster.members.iter().map(|member| text(member).len()).max().unwrap_or(0);
+        let (names, addresses) = (width(|member| &member.name), width(|member| &member.address));
         if as_json {
-            say!("{:#}", roster.members.iter().map(|own| member_json(&list, &roster, own)).collect::<Value>());
+            say!("{:#}", roster.members.iter().map(|member| member_json(&list, &roster, member)).collect::<Value>());
         }
         for member in roster.members.iter().filter(|_| !as_json) {
             let acts =
@@ -117,8 +118,8 @@ impl Session {
 
     /// The name that the cluster has given to a device of this plant.
     fn invited(&self, invitations: Vec<Invitation>, device: &str) -> Option<String> {
-        let mut open = invitations.into_iter().filter(|own| own.plant == self.peers.directory.plant);
-        open.find(|own| !device.is_empty() && own.device == device).map(|own| own.name)
+        let mut open = invitations.into_iter().filter(|invitation| invitation.plant == self.peers.directory.plant);
+        open.find(|invitation| !device.is_empty() && invitation.device == device).map(|invitation| invitation.name)
     }
 
     pub(super) async fn invite(
@@ -158,17 +159,18 @@ impl Session {
         let ListMembersResponse { roster, current_plan, current_plans, invitations, .. } =
             call(&self.peers, ListMembersRequest { plans: true }, list).await?;
         let (roster, plant) = (roster.unwrap_or_default(), &self.peers.directory.plant);
-        let hosts =
-            |own: &&Member| own.plant == *plant && !is_node(own) && own.devices.iter().any(|own| own.name == name);
+        let hosts = |member: &&Member| {
+            member.plant == *plant && !is_node(member) && member.devices.iter().any(|device| device.name == name)
+        };
         let member = find_member(&roster, &name).or_else(|| roster.members.iter().find(hosts));
-        if let Some(other) = member.filter(|own| *plant != self.credentials.plant && !sees(own, plant)) {
+        if let Some(other) = member.filter(|member| *plant != self.credentials.plant && !sees(member, plant)) {
             anyhow::bail!("{} is a member of {}, not of {plant}", other.name, other.plant);
         }
         let name = self.invited(invitations, &name).unwrap_or(name);
         let known = (&roster, &[current_plan.into_iter().collect(), current_plans].concat()[..]);
         let electorate =
             member.map(|member| sign(&self.credentials, known, (member, with), key)).transpose()?.flatten();
-        Ok(MemberRequest { name: member.map_or(name, |own| own.name.clone()), electorate })
+        Ok(MemberRequest { name: member.map_or(name, |member| member.name.clone()), electorate })
     }
 
     async fn conclude(mut self, request: &MemberRequest, roster: &Roster, done: &str) -> anyhow::Result<Outcome> {
@@ -177,8 +179,8 @@ impl Session {
         if request.name == ADMIN && self.credentials.owner_key.is_none() {
             tell!("warning: to change the validators, copy the line `owner_key` from its file into another admin's");
         }
-        if member.is_some_and(|own| own.node != 0 || !own.validators.is_empty()) {
-            let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
+        if member.is_some_and(|member| member.node != 0 || !member.validators.is_empty()) {
+            let validators = roster.electorate.as_ref().map_or(0, |electorate| electorate.validators.len());
             let voters = self.list().await.map_or(0, |list| latest_node(&list).voters.len());
             if voters != 0 {
                 let even = if voters % 2 == 0 {

@@ -69,8 +69,10 @@ impl Session {
         while let Some(chunk) = chunks.message().await.map_err(broken)? {
             bytes.extend(chunk.bytes);
         }
-        let revision =
-            decode_image(&bytes).context("the backup has not arrived whole")?.position.map_or(0, |own| own.index);
+        let revision = decode_image(&bytes)
+            .context("the backup has not arrived whole")?
+            .position
+            .map_or(0, |position| position.index);
         disk::write(file, &bytes).with_context(|| format!("cannot write {}", file.display()))?;
         say!("{} holds revision {revision}, in {} KiB", file.display(), bytes.len().div_ceil(1024));
         Ok(Outcome::Done)
@@ -82,7 +84,7 @@ impl Session {
                 .list()
                 .await?
                 .roster
-                .and_then(|own| own.retention)
+                .and_then(|roster| roster.retention)
                 .unwrap_or(waterbear_membership::DEFAULT_RETENTION),
             false => {
                 call(&self.peers, wanted, |mut client, request| async move { client.retain(request).await }).await?

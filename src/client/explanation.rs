@@ -35,7 +35,7 @@ fn attempt(record: &PlanRecord) {
     votes("validator", &record.validator_votes);
     votes("device", &record.device_votes);
     match record.state() {
-        PlanState::Enacted => say!("  It was carried out: {}.", record.steps.last().map_or("", |own| &own.detail)),
+        PlanState::Enacted => say!("  It was carried out: {}.", record.steps.last().map_or("", |step| &step.detail)),
         PlanState::Refused | PlanState::RolledBack => say!("  It changed nothing, because {}.", record.reason),
         PlanState::AwaitingApproval => say!("  It waits for `waterbear approve {}`.", plan.id),
         _ => say!("  It is still under way."),
@@ -49,7 +49,7 @@ fn evidence(incident: &Incident) {
             say!("Incident {id}: at {time}, the manager found that {message}.")
         }
         IncidentKind::Risk => {
-            let finding = incident.steps.first().map_or("", |own| &own.detail);
+            let finding = incident.steps.first().map_or("", |step| &step.detail);
             say!("Incident {id}: at {time}, before anything had happened, the model showed that {finding}.");
         }
         IncidentKind::Goal
@@ -84,17 +84,17 @@ fn alternatives(incident: &Incident) {
 
 /// A loss with its class, and the phases that have any of it.
 pub fn cost(loss: &Loss) -> String {
-    let phases = PHASES.iter().zip(phase_losses(loss)).filter(|own| own.1 >= 0.0005);
+    let phases = PHASES.iter().zip(phase_losses(loss)).filter(|phase| phase.1 >= 0.0005);
     let phases: String = phases.map(|(phase, lost)| format!(", {lost:.3} s in {phase}")).collect();
     format!("{:.3} s of production ({}{phases})", total_loss(loss), class_name(loss.class()).unwrap_or("no fix"))
 }
 
 pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> anyhow::Result<()> {
-    let incident = incidents.iter().find(|own| own.id == id);
+    let incident = incidents.iter().find(|incident| incident.id == id);
     let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
     evidence(incident);
     alternatives(incident);
-    plans.iter().filter(|own| own.plan.as_ref().is_some_and(|plan| plan.incident == id)).for_each(attempt);
+    plans.iter().filter(|record| record.plan.as_ref().is_some_and(|plan| plan.incident == id)).for_each(attempt);
     let times = incident.steps.first().zip(incident.steps.last());
     let (elapsed, detail) =
         times.map_or((0, ""), |(first, last)| (last.time_us.saturating_sub(first.time_us) / 1000, &last.detail));

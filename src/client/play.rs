@@ -32,9 +32,11 @@ pub fn cues(scenario: &Scenario) -> Result<Vec<Cue<'_>>, Diagnostic> {
         };
         let is_all = scenario.faults.len() == 1 && !scenario.description.is_empty();
         let names = [if is_all { &*scenario.description } else { &fault.description }].into_iter().map(Some);
-        cues.extend(triggers.iter().zip(names.chain(std::iter::repeat(None))).map(|(own, name)| (fault.at, own, name)));
+        cues.extend(
+            triggers.iter().zip(names.chain(std::iter::repeat(None))).map(|(trigger, name)| (fault.at, trigger, name)),
+        );
     }
-    cues.sort_by_key(|own| own.0);
+    cues.sort_by_key(|cue| cue.0);
     Ok(cues)
 }
 
@@ -54,7 +56,7 @@ impl Client {
         let deadline = Instant::now() + PATIENCE;
         loop {
             let trouble = match self.0.status().await {
-                Ok(status) => match status.devices.iter().find(|own| !own.unreachable.is_empty()) {
+                Ok(status) => match status.devices.iter().find(|device| !device.unreachable.is_empty()) {
                     Some(device) => format!("{} does not answer: {}", device.device, device.unreachable),
                     None => return Ok(status.devices.len()),
                 },

@@ -32,7 +32,7 @@ async fn attempt(access: &Access, files: Files, options: &Applying) -> anyhow::R
     }
     let outcome = client.change_into(plant, &read_transformation(options.transform.as_deref())?, options).await?;
     let last = client.0.history().await?.pop();
-    Ok((outcome, last.is_none_or(|own| own.refusal() != waterbear_proto::Refusal::Rejected)))
+    Ok((outcome, last.is_none_or(|record| record.refusal() != waterbear_proto::Refusal::Rejected)))
 }
 
 async fn follow(access: &Access, project: &Path, options: &Applying) -> Infallible {
@@ -46,8 +46,9 @@ async fn follow(access: &Access, project: &Path, options: &Applying) -> Infallib
                 Ok(files) => attempt(access, files, options).await,
                 Err(message) => Err(anyhow::anyhow!(message)),
             };
-            let (is_done, repeats) = result.as_ref().map_or((false, true), |own| (own.0 == Outcome::Done, own.1));
-            exit_code(result.map(|own| own.0));
+            let (is_done, repeats) =
+                result.as_ref().map_or((false, true), |attempt| (attempt.0 == Outcome::Done, attempt.1));
+            exit_code(result.map(|attempt| attempt.0));
             set_ready(is_done);
             if !is_done && repeats {
                 tell!("the plant runs on as it is; the next try is in {} s, or when the files change", wait.as_secs());

@@ -89,16 +89,18 @@ fn outlook(status: &StatusResponse) {
     absent.iter().for_each(|device| say!("absent    {device}"));
     moved.iter().for_each(|(name, device)| say!("moved     {name} to {device}"));
     status.stranded.iter().for_each(|name| say!("STOPPED   {name} runs on no device"));
-    routes.iter().for_each(|own| say!("route     {} {:.1} %: {}", own.product, 100.0 * own.weight, own.path.join(" ")));
+    routes
+        .iter()
+        .for_each(|route| say!("route     {} {:.1} %: {}", route.product, 100.0 * route.weight, route.path.join(" ")));
     for Assessment { goal, reason, .. } in &status.assessments {
         say!("unknown   whether goal {goal} can be violated: {reason}");
     }
     for prepared in &status.prepared {
         let Situation { goal, absent: lost, .. } = prepared.situation.clone().unwrap_or_default();
-        let lost: Vec<String> = lost.into_iter().filter(|own| !absent.contains(own)).collect();
+        let lost: Vec<String> = lost.into_iter().filter(|device| !absent.contains(device)).collect();
         let fault =
             if goal.is_empty() { format!("the loss of {}", lost.join(" and ")) } else { format!("goal {goal}") };
-        match (chosen(prepared), prepared.offers.iter().find(|own| !own.flaw.is_empty())) {
+        match (chosen(prepared), prepared.offers.iter().find(|offer| !offer.flaw.is_empty())) {
             (Some(offer), _) => say!("prepared  for {fault}: {}", offer.method),
             (None, Some(offer)) => say!("exposed   to {fault}: {}", offer.flaw),
             (None, None) => {}
@@ -186,18 +188,17 @@ fn task_json(task: &TaskTiming) -> Value {
 }
 
 fn link_json(link: &FieldLink) -> Value {
-    let trouble = Some(&link.trouble).filter(|own| !own.is_empty());
+    let trouble = Some(&link.trouble).filter(|trouble| !trouble.is_empty());
     json!({ "peer": link.peer, "blocks": link.blocks, "up": trouble.is_none(), "trouble": trouble })
 }
 
 fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
-    let contract = |own: &Contract| {
-        let (device, state) = placement(status, own).unzip();
-        json!({ "name": own.name, "device": device, "state": state, "goal": Some(&own.goal).filter(|goal| !goal.is_empty()), "text": own.text })
+    let contract = |contract: &Contract| {
+        let (device, state) = placement(status, contract).unzip();
+        json!({ "name": contract.name, "device": device, "state": state, "goal": Some(&contract.goal).filter(|goal| !goal.is_empty()), "text": contract.text })
     };
     let goal = |device: &DeviceStatus, name: &String, violated: bool| {
-        let estimate =
-            |own: &Estimate| json!({ "value": own.value, "interval": [own.low, own.high], "samples": own.samples });
+        let estimate = |estimate: &Estimate| json!({ "value": estimate.value, "interval": [estimate.low, estimate.high], "samples": estimate.samples });
         json!({ "name": name, "device": device.device, "violated": violated, "estimate": device.estimates.get(name).map(estimate) })
     };
     let goals = status
@@ -207,13 +208,13 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
     let unknown_goal = |(name, device)| json!({ "name": name, "device": device, "violated": null, "estimate": null });
     let goals = goals.chain(status.unknown_goals.iter().map(unknown_goal));
     let unknown_risk = |assessment: &Assessment| json!({ "goal": assessment.goal, "reason": assessment.reason });
-    let device = |own: &DeviceStatus| match &*own.unreachable {
+    let device = |device: &DeviceStatus| match &*device.unreachable {
         "" => {
-            json!({ "name": own.device, "reachable": true, "fenced": own.fenced, "events_delivered": own.events_delivered, "events_lost": own.events_lost, "events_waiting": own.events_waiting, "pause_ns": own.pause_ns, "switched_us": Some(own.switched_us).filter(|time| *time != 0), "tasks": own.tasks.iter().map(task_json).collect::<Value>(), "links": own.field_links.iter().map(link_json).collect::<Value>() })
+            json!({ "name": device.device, "reachable": true, "fenced": device.fenced, "events_delivered": device.events_delivered, "events_lost": device.events_lost, "events_waiting": device.events_waiting, "pause_ns": device.pause_ns, "switched_us": Some(device.switched_us).filter(|time| *time != 0), "tasks": device.tasks.iter().map(task_json).collect::<Value>(), "links": device.field_links.iter().map(link_json).collect::<Value>() })
         }
-        reason => json!({ "name": own.device, "reachable": false, "reason": reason }),
+        reason => json!({ "name": device.device, "reachable": false, "reason": reason }),
     };
-    let node = |own: &NodeStatus| json!({ "id": own.id, "name": own.name, "address": own.address, "reachable": own.reachable, "leader": own.leader, "trouble": Some(&own.trouble).filter(|own| !own.is_empty()) });
+    let node = |node: &NodeStatus| json!({ "id": node.id, "name": node.name, "address": node.address, "reachable": node.reachable, "leader": node.leader, "trouble": Some(&node.trouble).filter(|trouble| !trouble.is_empty()) });
     let Arrangement { absent, moved, routes } = Arrangement::parse(&status.arrangement).unwrap_or_default();
     json!({
         "plant": plant,
@@ -240,10 +241,13 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     }
     say!("plant     {plant}, configuration {:.12}", hash(&configuration));
     for (device, (name, violated)) in
-        status.devices.iter().flat_map(|device| device.goals.iter().map(move |own| (device, own)))
+        status.devices.iter().flat_map(|device| device.goals.iter().map(move |goal| (device, goal)))
     {
-        let estimate = |own: &Estimate| {
-            format!(", at {:.4} ({:.4} to {:.4}) after {} events", own.value, own.low, own.high, own.samples)
+        let estimate = |estimate: &Estimate| {
+            format!(
+                ", at {:.4} ({:.4} to {:.4}) after {} events",
+                estimate.value, estimate.low, estimate.high, estimate.samples
+            )
         };
         let estimate = device.estimates.get(name).map(estimate).unwrap_or_default();
         say!("goal      {name} {}{estimate}", if *violated { "is VIOLATED" } else { "holds" });
@@ -273,7 +277,7 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         }
     }
     for (device, link) in
-        status.devices.iter().flat_map(|device| device.field_links.iter().map(move |own| (device, own)))
+        status.devices.iter().flat_map(|device| device.field_links.iter().map(move |link| (device, link)))
     {
         let state = if link.trouble.is_empty() { "is up".to_owned() } else { format!("is DOWN: {}", link.trouble) };
         say!("link      {} for {} on {} {state}", link.peer, counted(link.blocks as usize, "block"), device.device);

@@ -70,28 +70,29 @@ fn written(labels: &BTreeMap<String, String>) -> String {
 
 pub(super) async fn list(desk: &Desk, selector: String, as_json: bool) -> anyhow::Result<Outcome> {
     let request = ListPlantsRequest { selector };
-    let plants = desk.fleet(request, |mut client, own| async move { client.list_plants(own).await }).await?.plants;
-    let as_value = |own: &PlantSummary| {
+    let plants =
+        desk.fleet(request, |mut client, request| async move { client.list_plants(request).await }).await?.plants;
+    let as_value = |plant: &PlantSummary| {
         json!({
-            "name": own.name,
-            "labels": own.labels,
-            "configuration": own.configuration,
-            "project": own.project,
-            "contracts": own.contracts,
-            "devices": own.devices,
-            "incidents": own.incidents,
-            "plans_under_way": own.plans,
+            "name": plant.name,
+            "labels": plant.labels,
+            "configuration": plant.configuration,
+            "project": plant.project,
+            "contracts": plant.contracts,
+            "devices": plant.devices,
+            "incidents": plant.incidents,
+            "plans_under_way": plant.plans,
         })
     };
-    let row = |own: &PlantSummary| {
-        let state = match (&own.incidents[..], own.plans) {
+    let row = |plant: &PlantSummary| {
+        let state = match (&plant.incidents[..], plant.plans) {
             ([], 0) => "no open incident".to_owned(),
             ([], plans) => format!("{} under way", counted(plans as usize, "plan")),
             ([only], _) => only.clone(),
-            ([.., last], _) => format!("{last}, and {} more", own.incidents.len() - 1),
+            ([.., last], _) => format!("{last}, and {} more", plant.incidents.len() - 1),
         };
-        let (version, devices) = (format!("{:.12}", own.project), own.devices.to_string());
-        [own.name.clone(), written(&own.labels), version, devices, own.contracts.join(","), state]
+        let (version, devices) = (format!("{:.12}", plant.project), plant.devices.to_string());
+        [plant.name.clone(), written(&plant.labels), version, devices, plant.contracts.join(","), state]
     };
     match &plants[..] {
         _ if as_json => say!("{:#}", plants.iter().map(as_value).collect::<Value>()),
@@ -108,19 +109,19 @@ async fn add(credentials: &Credentials, peers: &Peers, arguments: Add) -> anyhow
     out.iter().try_for_each(|out| siting.prepare(out))?;
     let (name, devices) = (name.unwrap_or_else(|| plant.name.clone()), siting.devices(&plant, &mut Vec::new())?);
     let roster = Desk::new(peers).members().await?.roster.unwrap_or_default();
-    for member in roster.members.iter().filter(|own| !own.keys.is_empty() && out.is_some()) {
+    for member in roster.members.iter().filter(|member| !member.keys.is_empty() && out.is_some()) {
         ensure!(
-            devices.iter().all(|own| own.address != member.address),
+            devices.iter().all(|device| device.address != member.address),
             "{} is the address of {}",
             member.address,
             member.name
         );
     }
-    let taken = roster.plants.iter().any(|own| own.name == name);
+    let taken = roster.plants.iter().any(|entry| entry.name == name);
     ensure!(!taken, "there is a plant named {name}; give this one another --name");
     let request =
         AddPlantRequest { name: name.clone(), project: Some(bundle(&plant)), labels: labels.into_iter().collect() };
-    call(peers, request, |mut client, own| async move { client.add_plant(own).await }).await?;
+    call(peers, request, |mut client, request| async move { client.add_plant(request).await }).await?;
     let Some(out) = out else {
         say!("{name} is added");
         for device in &devices {
@@ -157,7 +158,8 @@ pub(super) async fn execute(
                     None => request.set.extend([label(text).map_err(anyhow::Error::msg)?]),
                 }
             }
-            let plant = call(peers, request, |mut client, own| async move { client.label_plant(own).await }).await?;
+            let plant =
+                call(peers, request, |mut client, request| async move { client.label_plant(request).await }).await?;
             say!(
                 "{} has {}",
                 plant.name,
@@ -166,8 +168,9 @@ pub(super) async fn execute(
         }
         PlantCommand::Remove { name, delete_history } => {
             let request = RemovePlantRequest { name: name.clone(), delete_history };
-            let revoked =
-                call(peers, request, |mut client, own| async move { client.remove_plant(own).await }).await?.revoked;
+            let revoked = call(peers, request, |mut client, request| async move { client.remove_plant(request).await })
+                .await?
+                .revoked;
             say!(
                 "{name} is removed, with {}; any device that runs goes on by itself",
                 counted(revoked.len(), "member")

@@ -77,7 +77,7 @@ fn selector(text: &str) -> Result<String, String> {
 }
 
 fn percent(text: &str) -> Result<f64, String> {
-    let number = text.trim_end_matches('%').trim().parse().ok().filter(|own| (0.0..=100.0).contains(own));
+    let number = text.trim_end_matches('%').trim().parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
     number.ok_or_else(|| "expected a number from 0 to 100".to_owned())
 }
 
@@ -91,17 +91,17 @@ fn target_state(target: &RolloutTarget) -> String {
 
 fn rollout_json(rollout: &Rollout) -> Value {
     let (text, id) =
-        (|own: &String| Some(own.clone()).filter(|own| !own.is_empty()), |id| Some(id).filter(|id| *id != 0));
-    let target = |own: &RolloutTarget| {
+        (|text: &String| Some(text.clone()).filter(|text| !text.is_empty()), |id| Some(id).filter(|id| *id != 0));
+    let target = |target: &RolloutTarget| {
         json!({
-            "plant": own.plant,
-            "state": target_state(own),
-            "canary": own.canary,
-            "plan": id(own.plan),
-            "undoing_plan": id(own.undoing_plan),
-            "loss_before_s": rounded(own.loss_before_s),
-            "loss_s": rounded(own.loss_s),
-            "detail": text(&own.detail),
+            "plant": target.plant,
+            "state": target_state(target),
+            "canary": target.canary,
+            "plan": id(target.plan),
+            "undoing_plan": id(target.undoing_plan),
+            "loss_before_s": rounded(target.loss_before_s),
+            "loss_s": rounded(target.loss_s),
+            "detail": text(&target.detail),
         })
     };
     json!({
@@ -118,7 +118,8 @@ fn rollout_json(rollout: &Rollout) -> Value {
 
 /// How many of its plants have the change and are done with.
 fn tally(rollout: &Rollout) -> String {
-    let done = rollout.targets.iter().filter(|own| matches!(own.state(), TargetState::Passed | TargetState::Unchanged));
+    let done =
+        rollout.targets.iter().filter(|target| matches!(target.state(), TargetState::Passed | TargetState::Unchanged));
     format!("{}/{}", done.count(), rollout.targets.len())
 }
 
@@ -143,18 +144,18 @@ fn news(target: &RolloutTarget, policy: RolloutPolicy) -> Option<String> {
 }
 
 fn tell_progress(known: &Rollout, now: &Rollout) {
-    let changed = now.targets.iter().enumerate().filter(|(at, own)| {
-        known.targets.get(*at).is_none_or(|before| (before.state, &before.detail) != (own.state, &own.detail))
+    let changed = now.targets.iter().enumerate().filter(|(at, target)| {
+        known.targets.get(*at).is_none_or(|before| (before.state, &before.detail) != (target.state, &target.detail))
     });
     let (is_new, runs) = (known.id == 0, now.state() == RolloutState::Running);
-    let changed = changed.filter(|own| runs || own.1.state() != TargetState::Soaking);
+    let changed = changed.filter(|target| runs || target.1.state() != TargetState::Soaking);
     // What has led to the plants' states comes before them, and what follows from those comes after.
     let earlier =
-        now.steps.iter().take_while(|own| is_new && ["started", "canary", "batch"].contains(&&*own.name)).count();
+        now.steps.iter().take_while(|step| is_new && ["started", "canary", "batch"].contains(&&*step.name)).count();
     let tell_step = |step: &Step| tell!("{:<11} {}", step.name, step.detail);
     now.steps[..earlier].iter().for_each(tell_step);
     changed
-        .filter_map(|own| news(own.1, now.policy.unwrap_or_default()))
+        .filter_map(|target| news(target.1, now.policy.unwrap_or_default()))
         .for_each(|line| tell!("{:<11} {line}", tally(now)));
     now.steps.iter().skip(known.steps.len().max(earlier)).for_each(tell_step);
 }
@@ -163,7 +164,10 @@ fn tell_progress(known: &Rollout, now: &Rollout) {
 async fn fetch(desk: &Desk, id: u64, known: &Rollout) -> anyhow::Result<Rollout> {
     let (request, began) = (FollowRolloutRequest { id, known: hash(known) }, Instant::now());
     loop {
-        match desk.fleet(request.clone(), |mut client, own| async move { client.follow_rollout(own).await }).await {
+        match desk
+            .fleet(request.clone(), |mut client, request| async move { client.follow_rollout(request).await })
+            .await
+        {
             Err(status) if known.id != 0 && status.code() == Code::Unavailable => match began.elapsed() < PATIENCE {
                 true => tokio::time::sleep(RETRY).await,
                 false => {
@@ -188,7 +192,7 @@ async fn follow(desk: &Desk, mut rollout: Rollout) -> anyhow::Result<Rollout> {
 /// It has gone well if it has ended in the state that was `wanted`.
 fn conclude(rollout: &Rollout, wanted: RolloutState, as_json: bool) -> Outcome {
     let name = format!("roll-out {} ({})", rollout.id, rollout.summary);
-    let last = rollout.steps.last().map_or("", |own| &own.detail);
+    let last = rollout.steps.last().map_or("", |step| &step.detail);
     let line = match rollout.state() {
         RolloutState::Completed => format!("{name} is complete: {last}"),
         RolloutState::RolledBack => format!("{name} is rolled back: {}", rollout.reason),
@@ -236,7 +240,7 @@ pub(super) async fn start(desk: &Desk, arguments: Start) -> anyhow::Result<Outco
         policy: Some(RolloutPolicy { canaries, batch, soak_us, tolerance, refusals }),
         canary_selector: canary.unwrap_or_default(),
     };
-    let rollout = desk.fleet(request, |mut client, own| async move { client.start_rollout(own).await }).await?;
+    let rollout = desk.fleet(request, |mut client, request| async move { client.start_rollout(request).await }).await?;
     if detach {
         return Ok(conclude(&rollout, rollout.state(), json));
     }
@@ -253,21 +257,23 @@ pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow:
         });
     }
     let all = desk
-        .fleet(ListRolloutsRequest {}, |mut client, own| async move { client.list_rollouts(own).await })
+        .fleet(ListRolloutsRequest {}, |mut client, request| async move { client.list_rollouts(request).await })
         .await?
         .rollouts;
-    let row = |own: &Rollout| {
-        let hold_up =
-            own.targets.iter().filter(|own| matches!(own.state(), TargetState::Changing | TargetState::Undoing));
-        let remark = hold_up.map(|own| &own.detail).find(|own| !own.is_empty()).unwrap_or(&own.reason);
-        let began = utc(own.steps.first().map_or(0, |step| step.time_us));
+    let row = |rollout: &Rollout| {
+        let hold_up = rollout
+            .targets
+            .iter()
+            .filter(|target| matches!(target.state(), TargetState::Changing | TargetState::Undoing));
+        let remark = hold_up.map(|target| &target.detail).find(|detail| !detail.is_empty()).unwrap_or(&rollout.reason);
+        let began = utc(rollout.steps.first().map_or(0, |step| step.time_us));
         [
-            own.id.to_string(),
+            rollout.id.to_string(),
             began,
-            own.author.clone(),
-            own.summary.clone(),
-            tally(own),
-            state(own).replace('_', " "),
+            rollout.author.clone(),
+            rollout.summary.clone(),
+            tally(rollout),
+            state(rollout).replace('_', " "),
             remark.clone(),
         ]
     };
@@ -281,7 +287,7 @@ pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow:
 
 pub(super) async fn abort(desk: &Desk, id: u64) -> anyhow::Result<Outcome> {
     let rollout = desk
-        .fleet(AbortRolloutRequest { id }, |mut client, own| async move { client.abort_rollout(own).await })
+        .fleet(AbortRolloutRequest { id }, |mut client, request| async move { client.abort_rollout(request).await })
         .await?;
     if rollout.state() != RolloutState::RollingBack {
         tell!("it had ended already");

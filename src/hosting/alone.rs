@@ -18,7 +18,7 @@ use waterbear_reconfigure::Plant;
 use super::{CLIENT_FILE, Running, claim, listen};
 use crate::arguments::Pool;
 
-pub(super) const OWN_FILE: &str = "enrolment.toml";
+pub(super) const HOST_FILE: &str = "enrolment.toml";
 
 pub(super) fn reachable(mut address: SocketAddr) -> String {
     if address.ip().is_unspecified() {
@@ -31,7 +31,7 @@ pub(super) fn reachable(mut address: SocketAddr) -> String {
 async fn listen_again(address: &str, data: &Path) -> anyhow::Result<TcpListener> {
     let last = read_toml::<Credentials>(&data.join(CLIENT_FILE))
         .ok()
-        .and_then(|own| own.nodes.first()?.parse::<SocketAddr>().ok());
+        .and_then(|credentials| credentials.nodes.first()?.parse::<SocketAddr>().ok());
     match address.strip_suffix(":0").zip(last) {
         Some((host, last)) if let Ok(listener) = listen(&format!("{host}:{}", last.port())).await => Ok(listener),
         _ => listen(address).await,
@@ -43,57 +43,57 @@ fn found(plant: &Plant, address: &str) -> anyhow::Result<Credentials> {
     let mut founding = Founding::new(&plant.name, "");
     founding.node(address, &[&NODE_ROLES[..], &[MemberRole::Device]].concat());
     let mut members = founding.finish_with_authority()?;
-    let (owner_key, (_, mut own)) = (members.pop().and_then(|admin| admin.1.owner_key), members.remove(0));
-    own.owner_key = owner_key;
-    Ok(own)
+    let (owner_key, (_, mut host)) = (members.pop().and_then(|admin| admin.1.owner_key), members.remove(0));
+    host.owner_key = owner_key;
+    Ok(host)
 }
 
 /// Gives a member the key that is in `file`, or a new one if that is not a file of this cluster's. Also gives
 /// whether the key is new.
-fn equip(own: &Credentials, address: &str, mut member: Member, file: &Path) -> anyhow::Result<(Member, bool)> {
+fn equip(host: &Credentials, address: &str, mut member: Member, file: &Path) -> anyhow::Result<(Member, bool)> {
     let kept =
-        file.exists().then(|| Credentials::read(file)).transpose()?.filter(|kept| kept.authority == own.authority);
+        file.exists().then(|| Credentials::read(file)).transpose()?.filter(|kept| kept.authority == host.authority);
     let mut credentials = kept.unwrap_or_default();
     (credentials.plant, credentials.name, credentials.nodes) =
-        (own.plant.clone(), member.name.clone(), vec![address.to_owned()]);
+        (host.plant.clone(), member.name.clone(), vec![address.to_owned()]);
     let new = credentials.key.is_empty();
     if new {
-        credentials.authority = own.authority.clone();
-        credentials.owner_key = own.owner_key.clone().filter(|_| !member.outside);
-        certify(&Authority(TlsKey::from_pem(&own.authority_key)?), &mut member, &mut credentials)?;
+        credentials.authority = host.authority.clone();
+        credentials.owner_key = host.owner_key.clone().filter(|_| !member.outside);
+        certify(&Authority(TlsKey::from_pem(&host.authority_key)?), &mut member, &mut credentials)?;
     }
     credentials.write(file)?;
     let keys = vec![key_id(TlsKey::from_pem(&credentials.key)?.public())];
-    Ok((Member { keys, plant: own.plant.clone(), ..member }, new))
+    Ok((Member { keys, plant: host.plant.clone(), ..member }, new))
 }
 
 /// Brings the roster in line with the address, the devices and the files of this start. A revoked key stays revoked.
-fn amendment(own: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyhow::Result<Amendment> {
+fn amendment(host: &Credentials, address: &str, data: &Path, pool: &Pool) -> anyhow::Result<Amendment> {
     let generator_file = |name: &str| data.join(prefixed("generator", name) + ".toml");
     let member =
         |name: &str, role: MemberRole| Member { name: name.to_owned(), roles: vec![role.into()], ..Member::default() };
-    let mut members = vec![equip(own, address, member(ADMIN, MemberRole::Admin), &data.join(CLIENT_FILE))?];
+    let mut members = vec![equip(host, address, member(ADMIN, MemberRole::Admin), &data.join(CLIENT_FILE))?];
     for (name, listens) in pool.listed() {
         let generator = Member { address: listens, outside: true, ..member(&name, MemberRole::Generator) };
-        members.push(equip(own, address, generator, &generator_file(&name))?);
+        members.push(equip(host, address, generator, &generator_file(&name))?);
     }
-    let devices: Vec<_> = own.device_keys.iter().map(|(name, key)| elector(name, &own.name, &key.public())).collect();
-    let (name, plant, address, data) = (own.name.clone(), own.plant.clone(), address.to_owned(), data.to_owned());
+    let devices: Vec<_> = host.device_keys.iter().map(|(name, key)| elector(name, &host.name, &key.public())).collect();
+    let (name, plant, address, data) = (host.name.clone(), host.plant.clone(), address.to_owned(), data.to_owned());
     Ok(Box::new(move |roster: &mut Roster| {
-        for own in roster.members.iter_mut().filter(|own| own.outside) {
+        for entry in roster.members.iter_mut().filter(|entry| entry.outside) {
             // A generator that has joined with a token has no file here, and stays.
-            let listed = members.iter().find(|listed| listed.0.name == own.name);
-            match (listed, data.join(prefixed("generator", &own.name) + ".toml")) {
-                (Some((listed, _)), _) => (own.address, own.plant) = (listed.address.clone(), listed.plant.clone()),
+            let listed = members.iter().find(|listed| listed.0.name == entry.name);
+            match (listed, data.join(prefixed("generator", &entry.name) + ".toml")) {
+                (Some((listed, _)), _) => (entry.address, entry.plant) = (listed.address.clone(), listed.plant.clone()),
                 (None, file) if file.exists() => {
-                    set_keys(own, Vec::new());
+                    set_keys(entry, Vec::new());
                     let _ = std::fs::remove_file(file);
                 }
                 _ => {}
             }
         }
-        for own in roster.members.iter_mut().filter(|own| own.name == name) {
-            (own.address, own.plant, own.devices) = (address.clone(), plant.clone(), devices.clone());
+        for entry in roster.members.iter_mut().filter(|entry| entry.name == name) {
+            (entry.address, entry.plant, entry.devices) = (address.clone(), plant.clone(), devices.clone());
         }
         for (member, new) in &members {
             if *new || roster.version == 1 || find_member(roster, &member.name).is_none() {
@@ -121,28 +121,28 @@ pub async fn start_alone(
     pool: Pool,
 ) -> anyhow::Result<Running> {
     let (lock, listener, project, file) =
-        (claim(data)?, listen_again(address, data).await?, bundle(plant), data.join(OWN_FILE));
+        (claim(data)?, listen_again(address, data).await?, bundle(plant), data.join(HOST_FILE));
     let (name, address) = (hash(&project), reachable(listener.local_addr()?));
-    let mut own = if file.exists() { Credentials::read(&file)? } else { found(plant, &address)? };
+    let mut host = if file.exists() { Credentials::read(&file)? } else { found(plant, &address)? };
     // The project that it was last started with does not undo what has been applied since.
-    let installation = match own.project == name {
+    let installation = match host.project == name {
         _ if replace => Installation::Forced,
         true => Installation::First,
         false => Installation::Careful,
     };
     for device in plant.devices() {
-        own.device_keys.entry(device.to_owned()).or_insert_with(SecretKey::generate);
+        host.device_keys.entry(device.to_owned()).or_insert_with(SecretKey::generate);
     }
     // The keys are kept at once, but the project only when it has been installed.
-    own.write(&file)?;
-    own.device_keys.retain(|device, _| installation == Installation::First || plant.devices().contains(&&**device));
-    (own.plant, own.project) = (plant.name.clone(), name.clone());
+    host.write(&file)?;
+    host.device_keys.retain(|device, _| installation == Installation::First || plant.devices().contains(&&**device));
+    (host.plant, host.project) = (plant.name.clone(), name.clone());
     let setup = Setup {
         project: Some((project, installation)),
         forte,
         drivers,
-        alone: Some((file.clone(), amendment(&own, &address, data, &pool)?)),
-        ..Setup::new(own.clone(), [&NODE_ROLES[..], &[MemberRole::Device]].concat(), data.to_owned())
+        alone: Some((file.clone(), amendment(&host, &address, data, &pool)?)),
+        ..Setup::new(host.clone(), [&NODE_ROLES[..], &[MemberRole::Device]].concat(), data.to_owned())
     };
     let running = Running::start(setup, &file, lock, listener).await.map_err(|error| {
         match error.downcast_ref::<tonic::Status>().filter(|status| status.code() == tonic::Code::FailedPrecondition) {
@@ -153,6 +153,6 @@ pub async fn start_alone(
             None => error,
         }
     })?;
-    own.write(&file)?;
+    host.write(&file)?;
     Ok(running)
 }

@@ -53,7 +53,7 @@ fn nodes(given: &[String]) -> anyhow::Result<Vec<(Vec<MemberRole>, String)>> {
     let defaults = [FREE; 3].map(str::to_owned);
     let nodes: Vec<_> =
         if given.is_empty() { &defaults[..] } else { given }.iter().map(node).collect::<Result<_, _>>()?;
-    let count = |role: Role| nodes.iter().filter(|own| own.0.contains(&role.into())).count();
+    let count = |role: Role| nodes.iter().filter(|node| node.0.contains(&role.into())).count();
     if let Some(role) = Role::value_variants().iter().find(|role| count(**role) == 0).and_then(Role::to_possible_value)
     {
         bail!("no node has the role {}", role.get_name());
@@ -69,12 +69,12 @@ fn recall(out: &Path, admin: &Path, plant: &str) -> anyhow::Result<()> {
     ensure!(enrolled == plant, "{} holds the files of {enrolled}, not of {plant}", out.display());
     let mut hosts = out
         .read_dir()?
-        .map(|own| Ok(own?.file_name().to_string_lossy().into_owned()))
+        .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
         .collect::<std::io::Result<Vec<_>>>()?;
     hosts.sort();
-    for file in hosts.iter().map(|host| out.join(host).join(format!("{host}.toml"))).filter(|own| own.exists()) {
+    for file in hosts.iter().map(|host| out.join(host).join(format!("{host}.toml"))).filter(|file| file.exists()) {
         let credentials = Credentials::read(&file)?;
-        find_member(&credentials.roster()?, &credentials.name).into_iter().for_each(|own| announce(own, &file));
+        find_member(&credentials.roster()?, &credentials.name).into_iter().for_each(|member| announce(member, &file));
     }
     Ok(())
 }
@@ -94,7 +94,7 @@ pub fn enrol(
     }
     let devices = siting.devices(&plant, &mut taken)?;
     let addresses =
-        nodes.iter().map(|own| &own.1).chain(devices.iter().map(|own| &own.address)).chain(generators.values());
+        nodes.iter().map(|node| &node.1).chain(devices.iter().map(|device| &device.address)).chain(generators.values());
     siting.check(addresses.chain(operators.iter().filter(|_| siting.by_host)).map(String::as_str))?;
 
     let mut founding = Founding::new(&plant.name, &hash(&project));
@@ -105,10 +105,13 @@ pub fn enrol(
             founding.node(address, roles)
         }
     }
-    devices.iter().for_each(|own| founding.device(&own.name, &own.address));
+    devices.iter().for_each(|device| founding.device(&device.name, &device.address));
     generators.iter().for_each(|(name, address)| founding.generator(name, address));
     for name in operators {
-        ensure!(host_of(name).is_ok_and(|own| own == name), "an operator's name has letters, digits and hyphens only");
+        ensure!(
+            host_of(name).is_ok_and(|host| host == name),
+            "an operator's name has letters, digits and hyphens only"
+        );
         ensure!(name != "client", "the admin's file is named client; give the operator another name");
         founding.operator(name);
     }

@@ -57,19 +57,20 @@ impl From<Role> for MemberRole {
 
 /// A member's data folder is beside its file, and named like it. The file of `up` is inside its data folder.
 pub fn default_folder(enrolment: &Path) -> PathBuf {
-    if enrolment.ends_with(alone::OWN_FILE) {
+    if enrolment.ends_with(alone::HOST_FILE) {
         return enrolment.with_file_name(".");
     }
     enrolment.with_extension(if enrolment.extension().is_some() { "" } else { "data" })
 }
 
 /// In a folder, a member's file is the one that is named after this host.
-fn own_file(path: PathBuf) -> anyhow::Result<PathBuf> {
+fn member_file(path: PathBuf) -> anyhow::Result<PathBuf> {
     if !path.is_dir() {
         return Ok(path);
     }
     let name = std::fs::read_to_string("/proc/sys/kernel/hostname").ok();
-    let name = name.or_else(|| ["HOSTNAME", "COMPUTERNAME"].into_iter().find_map(|own| std::env::var(own).ok()));
+    let name =
+        name.or_else(|| ["HOSTNAME", "COMPUTERNAME"].into_iter().find_map(|variable| std::env::var(variable).ok()));
     let name = name.with_context(|| format!("this host has no name; name a file in {}", path.display()))?;
     let host = name.trim().split('.').next().unwrap_or_default();
     let file = path.join(format!("{host}.toml"));
@@ -171,7 +172,7 @@ impl Running {
             // The credentials may lie in a folder that is read-only.
             let _ = disk::write(&mark, b"");
         }
-        if let Some(current) = host.start().await?.filter(|own| own.project != enrolled) {
+        if let Some(current) = host.start().await?.filter(|current| current.project != enrolled) {
             tell!("the plant goes on with version {:.12}, which was applied since its first start", current.project);
         }
         Ok(Running { host, address, _outputs, _lock: lock })
@@ -201,7 +202,7 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     let forte = |given: &String| {
         let (device, address) =
             given.split_once('=').with_context(|| format!("`{given}` is not of the form DEVICE=HOST:PORT"))?;
-        let known = plant.devices().iter().any(|own| own.eq_ignore_ascii_case(device));
+        let known = plant.devices().iter().any(|name| name.eq_ignore_ascii_case(device));
         anyhow::ensure!(known, "there is no device named {device}; the devices are {}", plant.devices().join(", "));
         Ok((device.to_owned(), address.to_owned()))
     };
@@ -212,7 +213,7 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
         host = start_alone(&plant, &arguments.data, &address, arguments.replace, floor, arguments.pool) => host?,
         () = &mut stop => return Ok(Outcome::Done),
     };
-    let link = doorway.serve_own(&arguments.data)?;
+    let link = doorway.serve_local(&arguments.data)?;
     say!(
         "ready: {} on {}, client configuration in {}",
         plant.name,
@@ -239,7 +240,7 @@ fn duties(credentials: &Credentials, mut wanted: Vec<MemberRole>) -> anyhow::Res
         ensure!(!is_node(member), "it is not a device's file; start a node with `serve`");
     } else if !is_node(member) {
         bail!("it is not a node's file; start a device with `agent`");
-    } else if let Some(role) = wanted.iter().find(|role| !member.roles().any(|own| own == **role)) {
+    } else if let Some(role) = wanted.iter().find(|role| !member.roles().any(|held| held == **role)) {
         bail!("{} is not enrolled for the role {}", member.name, role_name(*role));
     } else if wanted.is_empty() {
         wanted.extend(member.roles());
@@ -256,7 +257,7 @@ pub async fn serve(
     forte: Option<String>,
     io: Io,
 ) -> anyhow::Result<Outcome> {
-    let (stop, file) = (interruption()?, &own_file(member.enrolment)?);
+    let (stop, file) = (interruption()?, &member_file(member.enrolment)?);
     let credentials = Credentials::read(file)?;
     let (address, roles) =
         duties(&credentials, roles).with_context(|| format!("{} does not fit this command", file.display()))?;

@@ -20,7 +20,7 @@ pub fn restore(arguments: &Restore) -> anyhow::Result<Outcome> {
         Some(path) => Some(read_record(path)?.with_context(|| format!("there is no {}", path.display()))?),
         None => read_record(&data.join(ROSTER_FILE))?,
     };
-    let (revision, later) = (image.position.as_ref().map_or(0, |own| own.index), roster.is_some());
+    let (revision, later) = (image.position.as_ref().map_or(0, |position| position.index), roster.is_some());
     let restoration = Restoration { member: &credentials.name, key: &key, roster, alone: *alone };
     let mut voters = waterbear_knowledge::restore(image, &data.join("knowledge"), restoration)?;
     say!("{} is restored to revision {revision} in {}", credentials.name, data.display());

@@ -67,14 +67,14 @@ pub(super) fn settle(address: &str, taken: &mut Vec<TcpListener>) -> anyhow::Res
 /// The first part of a host's name.
 pub(super) fn host_of(address: &str) -> anyhow::Result<&str> {
     let host = address.split(['.', ':']).next().unwrap_or_default();
-    let is_name = host.starts_with(|own: char| own.is_ascii_alphabetic())
-        && host.chars().all(|own| own.is_ascii_alphanumeric() || own == '-');
+    let is_name = host.starts_with(|character: char| character.is_ascii_alphabetic())
+        && host.chars().all(|character| character.is_ascii_alphanumeric() || character == '-');
     ensure!(is_name, "--by-host needs a host's name in each address, and {address} has none");
     Ok(host)
 }
 
 fn filled(pattern: &str, number: usize, device: &str) -> String {
-    let plain = device.to_lowercase().replace(|own: char| !own.is_ascii_alphanumeric(), "-");
+    let plain = device.to_lowercase().replace(|character: char| !character.is_ascii_alphanumeric(), "-");
     pattern.replace("{number}", &number.to_string()).replace("{device}", plain.trim_matches('-'))
 }
 
@@ -96,8 +96,9 @@ impl Siting {
     pub fn prepare(&self, out: &Path) -> anyhow::Result<()> {
         match out.read_dir().ok().filter(|_| self.by_host) {
             Some(entries) => {
-                let folders: BTreeSet<PathBuf> = entries.map(|own| Ok(own?.path())).collect::<std::io::Result<_>>()?;
-                folders.iter().try_for_each(|own| crate::offline::require_empty(own))?
+                let folders: BTreeSet<PathBuf> =
+                    entries.map(|entry| Ok(entry?.path())).collect::<std::io::Result<_>>()?;
+                folders.iter().try_for_each(|folder| crate::offline::require_empty(folder))?
             }
             None => crate::offline::require_empty(out)?,
         }
@@ -106,35 +107,35 @@ impl Siting {
 
     /// Free ports stay `taken` until that is dropped.
     pub fn devices(&self, plant: &Plant, taken: &mut Vec<TcpListener>) -> anyhow::Result<Vec<Seat>> {
-        let (named, patterns): (Vec<_>, Vec<_>) = self.devices.iter().partition(|own| own.contains('='));
-        let named: Vec<(&str, &str)> = named.into_iter().filter_map(|own| own.split_once('=')).collect();
+        let (named, patterns): (Vec<_>, Vec<_>) = self.devices.iter().partition(|flag| flag.contains('='));
+        let named: Vec<(&str, &str)> = named.into_iter().filter_map(|flag| flag.split_once('=')).collect();
         ensure!(patterns.len() <= 1, "only one --device can be without a name; give the others as NAME=HOST:PORT");
         if let Some((name, _)) =
-            named.iter().find(|own| !plant.devices().iter().any(|name| name.eq_ignore_ascii_case(own.0)))
+            named.iter().find(|pair| !plant.devices().iter().any(|name| name.eq_ignore_ascii_case(pair.0)))
         {
             bail!("there is no device named {name}; the devices are {}", plant.devices().join(", "));
         }
         let (mut simulation, mut number, mut seats) = (self.simulation.as_deref(), 0, Vec::new());
         for device in plant.devices() {
-            let given = named.iter().rfind(|own| own.0.eq_ignore_ascii_case(device)).map(|own| own.1);
+            let given = named.iter().rfind(|pair| pair.0.eq_ignore_ascii_case(device)).map(|pair| pair.1);
             let pattern = given.or_else(|| simulation.take_if(|_| plant.is_simulated(device))).unwrap_or_else(|| {
                 number += 1;
-                patterns.first().map_or(FREE, |own| own)
+                patterns.first().map_or(FREE, |pattern| pattern)
             });
             ensure!(!self.by_host || pattern != FREE, "--by-host needs a --device with a host's name for {device}");
             let address = settle(&filled(pattern, number, device), taken)?;
-            let host = address.rsplit_once(':').map_or("", |own| own.0);
-            let field = self.field.as_ref().map(|own| filled(own, number, device).replace("{host}", host));
+            let host = address.rsplit_once(':').map_or("", |parts| parts.0);
+            let field = self.field.as_ref().map(|pattern| filled(pattern, number, device).replace("{host}", host));
             ensure!(
-                field.as_ref().is_none_or(|own| !own.ends_with(":0")),
+                field.as_ref().is_none_or(|endpoint| !endpoint.ends_with(":0")),
                 "--field needs the port that the agents listen on"
             );
-            let field = field.map(|own| settle(&own, taken));
+            let field = field.map(|endpoint| settle(&endpoint, taken));
             seats.push(Seat { name: device.to_owned(), field: field.transpose()?, address });
         }
-        self.check(seats.iter().map(|own| &*own.address))?;
+        self.check(seats.iter().map(|seat| &*seat.address))?;
         let mut fields = HashSet::new();
-        for field in seats.iter().flat_map(|own| &own.field) {
+        for field in seats.iter().flat_map(|seat| &seat.field) {
             ensure!(fields.insert(field), "--field gives {field} to two devices; put {{host}} or {{number}} into it");
         }
         Ok(seats)
@@ -170,7 +171,7 @@ impl Siting {
         match self.owner {
             #[cfg(unix)]
             Some((user, group)) => {
-                file.ancestors().take(2).try_for_each(|own| std::os::unix::fs::chown(own, Some(user), Some(group)))
+                file.ancestors().take(2).try_for_each(|path| std::os::unix::fs::chown(path, Some(user), Some(group)))
             }
             #[cfg(not(unix))]
             Some(_) => Err(std::io::ErrorKind::Unsupported.into()),
@@ -186,9 +187,9 @@ impl Siting {
         members: &mut [(Member, Credentials)],
         project: Option<&[u8]>,
     ) -> anyhow::Result<()> {
-        let field = |member: &Member| seats.iter().find(|own| own.address == member.address)?.field.clone();
+        let field = |member: &Member| seats.iter().find(|seat| seat.address == member.address)?.field.clone();
         let ways: Vec<(String, String)> =
-            members.iter().filter_map(|own| Some((own.0.name.clone(), field(&own.0)?))).collect();
+            members.iter().filter_map(|member| Some((member.0.name.clone(), field(&member.0)?))).collect();
         for (member, credentials) in members {
             let file = self.file(out, member)?;
             let cannot = || format!("cannot write {}", file.display());

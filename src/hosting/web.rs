@@ -69,7 +69,7 @@ impl Doorway {
     }
 
     /// The same for the plant of a process that is the whole cluster.
-    pub fn serve_own(self, data: &Path) -> anyhow::Result<String> {
+    pub fn serve_local(self, data: &Path) -> anyhow::Result<String> {
         // On a full disk, `login` needs the address given.
         let _ = disk::write(&data.join(ADDRESS_FILE), self.url.as_bytes());
         self.serve(&[data.join(CLIENT_FILE)])

@@ -13,7 +13,7 @@ use crate::output::Outcome;
 fn without(normal: &Plant, names: &[String]) -> anyhow::Result<(Plant, String)> {
     let devices = normal.devices();
     let find = |name: &String| {
-        let device = devices.iter().find(|own| own.eq_ignore_ascii_case(name)).map(|own| (*own).to_owned());
+        let device = devices.iter().find(|device| device.eq_ignore_ascii_case(name)).map(|device| (*device).to_owned());
         device.with_context(|| format!("there is no device named {name}; the devices are {}", devices.join(", ")))
     };
     let absent: BTreeSet<String> = names.iter().map(find).collect::<anyhow::Result<_>>()?;
@@ -32,15 +32,17 @@ pub fn arrange(project: &Path, absent: &[String], as_json: bool) -> anyhow::Resu
         normal.name
     );
     let adapted = (!absent.is_empty()).then(|| without(&normal, absent)).transpose()?;
-    let plant = adapted.as_ref().map_or(&normal, |own| &own.0);
+    let plant = adapted.as_ref().map_or(&normal, |adapted| &adapted.0);
     let (loss, absent) = (plant.arranged_loss(&normal), &plant.arrangement.absent);
-    let line =
-        plant.line.as_ref().map(|(line, routes)| (line, routes, line.rate(routes, absent))).filter(|own| own.2 > 0.0);
+    let line = plant
+        .line
+        .as_ref()
+        .map(|(line, routes)| (line, routes, line.rate(routes, absent)))
+        .filter(|routed| routed.2 > 0.0);
     let routes = line.map(|(line, routes, _)| line.write(routes)).unwrap_or_default();
-    let hosts = plant
-        .movables
-        .iter()
-        .map(|own| (&own.name, Some(plant.flat().device_of(own.blocks[0])).filter(|device| !plant.is_absent(device))));
+    let hosts = plant.movables.iter().map(|movable| {
+        (&movable.name, Some(plant.flat().device_of(movable.blocks[0])).filter(|device| !plant.is_absent(device)))
+    });
     if as_json {
         let (rate, limit) = line.map(|(line, routes, rate)| (rate, line.limit(routes))).unzip();
         let hosts: serde_json::Map<String, Value> = hosts.map(|(name, device)| (name.clone(), device.into())).collect();
@@ -50,7 +52,9 @@ pub fn arrange(project: &Path, absent: &[String], as_json: bool) -> anyhow::Resu
         );
         return Ok(Outcome::Done);
     }
-    routes.iter().for_each(|own| say!("route  {} {:5.1} %  {}", own.product, 100.0 * own.weight, own.path.join(" ")));
+    routes
+        .iter()
+        .for_each(|route| say!("route  {} {:5.1} %  {}", route.product, 100.0 * route.weight, route.path.join(" ")));
     if let Some((line, routes, rate)) = line {
         say!(
             "rate   {rate:.3} workpieces a second, limited by {}; one is fed in every {}",

@@ -12,7 +12,7 @@ use crate::output::{Outcome, counted, rendered};
 
 /// The problems of a system with its plant model, and those of its scenario.
 fn check_simulation(project: &Project, system: &str) -> Diagnostics {
-    if !project.manifest(system).is_ok_and(|own| own.scenario.is_some() || !own.models.is_empty()) {
+    if !project.manifest(system).is_ok_and(|manifest| manifest.scenario.is_some() || !manifest.models.is_empty()) {
         return Diagnostics::default();
     }
     match Plant::load(modelled(Files { system: Some(system.to_owned()), ..project.files.clone() })) {
@@ -59,10 +59,10 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
     diagnostics.sort_by(|a, b| (a.severity, &a.at).cmp(&(b.severity, &b.at)));
     let errors = diagnostics.iter().filter(|diagnostic| diagnostic.is_error()).count();
     if as_json {
-        let entry = |own: &Diagnostic| {
-            let (severity, code) = (own.severity.to_string(), own.code.to_string());
-            let (column, end_column) = own.at.columns.unzip();
-            json!({ "severity": severity, "code": code, "file": &*own.at.file, "line": own.at.line, "column": column, "end_column": end_column, "message": own.message, "help": own.help })
+        let entry = |problem: &Diagnostic| {
+            let (severity, code) = (problem.severity.to_string(), problem.code.to_string());
+            let (column, end_column) = problem.at.columns.unzip();
+            json!({ "severity": severity, "code": code, "file": &*problem.at.file, "line": problem.at.line, "column": column, "end_column": end_column, "message": problem.message, "help": problem.help })
         };
         say!("{:#}", json!({ "types": types, "diagnostics": diagnostics.iter().map(entry).collect::<Vec<_>>() }));
     } else {

@@ -12,14 +12,14 @@ pub fn evolve(project: &Path, specification: &Path, out: Option<&Path>) -> anyho
     let plant = super::load(project)?;
     let specification = Specification::parse(&read_text(specification)?, &specification.to_string_lossy(), &plant)?;
     let evolution = match evolution::evolve(&plant, &specification) {
-        Err(errors) if errors.iter().any(|own| own.code == Code::Limit) => {
+        Err(errors) if errors.iter().any(|problem| problem.code == Code::Limit) => {
             report(&errors);
             return Ok(Outcome::Unknown);
         }
         evolution => evolution?,
     };
     out.map(|out| super::write_copy(&plant, &evolution.files, out)).transpose()?;
-    evolution.guidelines.iter().for_each(|own| say!("{}", own.describe(&plant)));
+    evolution.guidelines.iter().for_each(|guideline| say!("{}", guideline.describe(&plant)));
     let start = if evolution.guidelines.is_empty() { "nothing needs to change" } else { "verified" };
     say!("{start}: the interactions hold and all others are as before, in {}", counted(evolution.states, "state"));
     Ok(Outcome::Done)

@@ -39,7 +39,7 @@ pub fn load_either(project: &Path, model: bool) -> anyhow::Result<Plant> {
     let files = Files::read(project)?;
     let plant = Plant::load(if model { modelled(files) } else { files })?;
     ensure!(
-        !model || !plant.manifest.models.is_empty() || plant.manifest.io.iter().any(|own| own.model.is_some()),
+        !model || !plant.manifest.models.is_empty() || plant.manifest.io.iter().any(|binding| binding.model.is_some()),
         "the manifest of {} has no [[model]]",
         plant.name
     );
@@ -75,7 +75,7 @@ fn write_copy(plant: &Plant, changed: &Files, out: &Path) -> anyhow::Result<()> 
             .and_then(|()| std::fs::write(&path, bytes))
             .with_context(|| format!("cannot write {}", path.display()))
     };
-    for (name, path) in plant.project.files.listing()?.iter().filter(|own| !changed.contents.contains_key(&own.0)) {
+    for (name, path) in plant.project.files.listing()?.iter().filter(|file| !changed.contents.contains_key(&file.0)) {
         write(name, &std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
     }
     changed.contents.iter().try_for_each(|(name, bytes)| write(name, bytes))

@@ -37,8 +37,8 @@ pub fn resilience(Resilience { file, time, quality, hold, json }: &Resilience) -
         "{} is a workbook or an archive; save the sheet as CSV",
         file.display()
     );
-    let series = Series::read(&text, columns).map_err(|own| anyhow::anyhow!(placed(&own)))?;
-    series.warnings.iter().for_each(|own| tell!("warning: {}", placed(own)));
+    let series = Series::read(&text, columns).map_err(|remark| anyhow::anyhow!(placed(&remark)))?;
+    series.warnings.iter().for_each(|remark| tell!("warning: {}", placed(remark)));
     let ([time, quality], loss, duration) = (&series.headings, series.loss(*hold), series.duration());
     if *json {
         let (loss, duration, rows) = (rounded(loss), rounded(duration), series.samples.len());

@@ -49,11 +49,15 @@ pub struct Sim {
 }
 
 fn any_duration(text: &str) -> Result<Time, String> {
-    Some(time(text)?).filter(|own| own.seconds() <= 365.0 * 86_400.0).ok_or_else(|| "expected at most 365d".to_owned())
+    Some(time(text)?)
+        .filter(|duration| duration.seconds() <= 365.0 * 86_400.0)
+        .ok_or_else(|| "expected at most 365d".to_owned())
 }
 
 fn duration(text: &str) -> Result<Time, String> {
-    Some(any_duration(text)?).filter(|own| own.seconds() >= 0.001).ok_or_else(|| "expected at least 1ms".to_owned())
+    Some(any_duration(text)?)
+        .filter(|duration| duration.seconds() >= 0.001)
+        .ok_or_else(|| "expected at least 1ms".to_owned())
 }
 
 fn run_with_progress(study: &Study) -> anyhow::Result<Vec<Case>> {
@@ -73,7 +77,7 @@ fn run_with_progress(study: &Study) -> anyhow::Result<Vec<Case>> {
 }
 
 fn by_response(value: impl Fn(Response) -> Value) -> Value {
-    Response::ALL.into_iter().map(|own| (own.name(), value(own))).collect()
+    Response::ALL.into_iter().map(|response| (response.name(), value(response))).collect()
 }
 
 fn comparison_json(study: &Study, Comparison { trial, outcomes }: &Comparison) -> Value {
@@ -82,15 +86,15 @@ fn comparison_json(study: &Study, Comparison { trial, outcomes }: &Comparison) -
     json!({
         "seed": trial.seed,
         "faults_s": times(&trial.onsets(study.scenario)),
-        "resilience_loss_s": by_response(|own| rounded(outcomes[own as usize].loss).into()),
-        "events_lost": by_response(|own| outcomes[own as usize].events_lost.into()),
+        "resilience_loss_s": by_response(|response| rounded(outcomes[response as usize].loss).into()),
+        "events_lost": by_response(|response| outcomes[response as usize].events_lost.into()),
         "restarts_s": times(&restart.restarts),
         "incidents": adaptation.incidents.iter().map(incident_json).collect::<Value>(),
     })
 }
 
 fn study_json(study: &Study, cases: &[Case]) -> Value {
-    let losses = |case: &Case, which: usize| by_response(|own| rounded(case.loss(own)[which]).into());
+    let losses = |case: &Case, which: usize| by_response(|response| rounded(case.loss(response)[which]).into());
     let case = |case: &Case| {
         json!({
             "reaction_s": case.first.trial.reaction.seconds(),
@@ -98,15 +102,15 @@ fn study_json(study: &Study, cases: &[Case]) -> Value {
             "resilience_loss_s": losses(case, 0),
             "least_loss_s": losses(case, 1),
             "most_loss_s": losses(case, 2),
-            "runs": case.comparisons().map(|own| comparison_json(study, own)).collect::<Value>(),
+            "runs": case.comparisons().map(|comparison| comparison_json(study, comparison)).collect::<Value>(),
         })
     };
     json!({
         "plant": study.plant.name,
         "duration_s": study.duration.seconds(),
-        "faults": study.scenario.faults.iter().map(|own| &*own.description).collect::<Value>(),
+        "faults": study.scenario.faults.iter().map(|fault| &*fault.description).collect::<Value>(),
         "resilience_loss_s": losses(&cases[0], 0),
-        "events_lost": cases.iter().map(|own| own.events_lost(Response::Adaptation)).sum::<u64>(),
+        "events_lost": cases.iter().map(|case| case.events_lost(Response::Adaptation)).sum::<u64>(),
         "cases": cases.iter().map(case).collect::<Value>(),
     })
 }
@@ -115,7 +119,7 @@ fn show_case(case: &Case) {
     let heading = if case.others.is_empty() { "" } else { "       least        most" };
     say!("\n               resilience loss{heading}  events lost");
     for response in Response::ALL {
-        let [mean, least, most] = case.loss(response).map(|own| format!("{own:10.3} s"));
+        let [mean, least, most] = case.loss(response).map(|loss| format!("{loss:10.3} s"));
         let range = if case.others.is_empty() { String::new() } else { least + &most };
         say!("{:18}{mean}{range}{:13}", report::label(response), case.events_lost(response));
     }
@@ -124,10 +128,10 @@ fn show_case(case: &Case) {
         say!("\nNo goal was violated and no device was missed, so there was nothing to respond to.");
     }
     for incident in incidents.iter().take(LISTED_INCIDENTS) {
-        let time = seconds(incident.steps.first().map_or(0, |own| own.time_us));
+        let time = seconds(incident.steps.first().map_or(0, |step| step.time_us));
         say!("\nincident {} at {time:.3} s: {}", incident.id, incident.message);
-        incident.steps.last().into_iter().for_each(|own| say!("  {}: {}", own.name, own.detail));
-        incident.loss.iter().for_each(|own| say!("  it cost {}", cost(own)));
+        incident.steps.last().into_iter().for_each(|step| say!("  {}: {}", step.name, step.detail));
+        incident.loss.iter().for_each(|loss| say!("  it cost {}", cost(loss)));
     }
     if incidents.len() > LISTED_INCIDENTS {
         say!("\n--json has all {} incidents", incidents.len());
@@ -136,12 +140,13 @@ fn show_case(case: &Case) {
 
 fn show_grid(study: &Study, cases: &[Case]) {
     let heading: String =
-        study.adaptations.iter().map(|own| format!("{:>24}", format!("adaptation in {own}"))).collect();
+        study.adaptations.iter().map(|time| format!("{:>24}", format!("adaptation in {time}"))).collect();
     say!("\nresilience loss in seconds, adapting / restarting\n{:16}{heading}", "reaction after");
     for row in cases.chunks(study.adaptations.len()) {
-        let cell =
-            |own: &Case| format!("{:.3} / {:6.3}", own.loss(Response::Adaptation)[0], own.loss(Response::Restart)[0]);
-        let cells: String = row.iter().map(|own| format!("{:>24}", cell(own))).collect();
+        let cell = |case: &Case| {
+            format!("{:.3} / {:6.3}", case.loss(Response::Adaptation)[0], case.loss(Response::Restart)[0])
+        };
+        let cells: String = row.iter().map(|case| format!("{:>24}", cell(case))).collect();
         say!("{:16}{cells}", row[0].first.trial.reaction.to_string());
     }
 }
@@ -154,7 +159,7 @@ fn show(study: &Study, cases: &[Case]) {
         say!("fault at {:.3} s: {}{late}", seconds(onset), fault.description);
     }
     let [downtime, ramp] =
-        [study.plant.policy.restart.downtime, study.plant.policy.restart.ramp].map(|own| Time(own * 1000));
+        [study.plant.policy.restart.downtime, study.plant.policy.restart.ramp].map(|time_us| Time(time_us * 1000));
     say!("a restart is assumed to keep the plant down for {downtime}, with ramps of {ramp}");
     if let [case] = cases { show_case(case) } else { show_grid(study, cases) }
 }
@@ -163,7 +168,7 @@ pub fn sim(arguments: &Sim) -> anyhow::Result<Outcome> {
     let plant = super::load_for_trial(&arguments.project)?;
     let scenario = Scenario::of(&plant)?;
     for path in [&arguments.csv, &arguments.html].into_iter().flatten() {
-        let has_folder = path.parent().is_some_and(|own| own.as_os_str().is_empty() || own.is_dir());
+        let has_folder = path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
         anyhow::ensure!(
             has_folder && !path.is_dir(),
             "cannot write {}; name a file in a folder that exists",

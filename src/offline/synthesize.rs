@@ -16,13 +16,13 @@ pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
         plant.name
     );
     let synthesis = match waterbear_generate::synthesize(&plant) {
-        Err(errors) if errors.iter().all(|own| own.code == Code::Limit) => {
+        Err(errors) if errors.iter().all(|problem| problem.code == Code::Limit) => {
             report(&errors);
             return Ok(Outcome::Unknown);
         }
         synthesis => synthesis?,
     };
     report(&synthesis.doubts);
-    say!("{}", synthesis.contracts.iter().map(|own| &*own.text).collect::<Vec<_>>().join("\n").trim_end());
+    say!("{}", synthesis.contracts.iter().map(|contract| &*contract.text).collect::<Vec<_>>().join("\n").trim_end());
     Ok(Outcome::Done)
 }

@@ -25,7 +25,7 @@ pub fn quantity(arguments: &Verify, plant: &Plant) -> Result<Option<Quantity>, D
     Ok(match (&arguments.probability, &arguments.share) {
         (Some(text), _) => Some(Quantity::Probability(Pattern::parse(text, &at, flat)?)),
         (_, Some(part)) => {
-            Some(Quantity::share((part, at.clone()), arguments.among.as_deref().map(|own| (own, at)), flat)?)
+            Some(Quantity::share((part, at.clone()), arguments.among.as_deref().map(|events| (events, at)), flat)?)
         }
         (None, None) => None,
     })
@@ -44,7 +44,7 @@ fn event(
         event: std::borrow::Cow<'a, str>,
     }
     let name = match line.starts_with('{').then(|| serde_json::from_str::<Line>(line)) {
-        Some(Ok(own)) => own.event,
+        Some(Ok(line)) => line.event,
         Some(Err(error)) => {
             let cause = error.to_string().replace("line 1 ", "");
             return Err(Diagnostic::new(Code::Trace, &at(), format!("this is no line of a trace: {cause}")));
@@ -98,7 +98,7 @@ fn learn(
     let (mut known, mut shown) = (HashMap::new(), Instant::now());
     for path in &arguments.traces {
         let (file, mut number, mut events) = (path.to_string_lossy(), 0u32, 0u64);
-        studies.iter_mut().for_each(|own| own.1.begin(!arguments.mid_run));
+        studies.iter_mut().for_each(|study| study.1.begin(!arguments.mid_run));
         each_line(path, |line| {
             number = number.saturating_add(1);
             let (line, at) = (line.trim(), || Location::new(&file, number));
@@ -108,15 +108,15 @@ fn learn(
             let event = event(line, at, flat, &mut known)?;
             events += 1;
             for (_, study) in
-                studies.iter_mut().filter(|own| own.0.is_none_or(|own| own == flat.device_of(event.block)))
+                studies.iter_mut().filter(|study| study.0.is_none_or(|device| device == flat.device_of(event.block)))
             {
                 let help = "check the version and the contracts; add --mid-run if it begins late, or --data states if parameters were set";
                 study
                     .observe(event)
-                    .map_err(|own| Diagnostic::new(Code::Trace, &at(), own.describe(flat)).help(help))?;
+                    .map_err(|unexpected| Diagnostic::new(Code::Trace, &at(), unexpected.describe(flat)).help(help))?;
             }
             if file == "-" && shown.elapsed() >= INTERVAL {
-                studies.iter().for_each(|own| show(&own.1));
+                studies.iter().for_each(|study| show(&study.1));
                 shown = Instant::now();
             }
             Ok(())
@@ -163,16 +163,17 @@ fn estimate_json(quantity: &Quantity, estimate: Estimate, learner: &Learner) -> 
         "interval": [round(low), round(high)],
         "confidence": 0.95,
         "samples": learner.samples(),
-        "effective_samples": Some(round(estimate.weight).round()).filter(|own| own.is_finite()),
+        "effective_samples": Some(round(estimate.weight).round()).filter(|weight| weight.is_finite()),
         "model": { "states": language.states(), "transitions": language.transitions(), "data": data_name(language.extent.data) },
     })
 }
 
 pub fn query(arguments: &Verify, subject: Subject, quantity: &Quantity, limits: &Limits) -> anyhow::Result<Outcome> {
-    let show =
-        |study: &Study| _ = study.estimate(quantity, limits).map(|own| tell!("so far {}", describe(own.0, own.1)));
+    let show = |study: &Study| {
+        _ = study.estimate(quantity, limits).map(|found| tell!("so far {}", describe(found.0, found.1)))
+    };
     let study = learnt(arguments, subject, show)?;
-    match study.as_ref().map_err(String::clone).and_then(|own| own.estimate(quantity, limits)) {
+    match study.as_ref().map_err(String::clone).and_then(|study| study.estimate(quantity, limits)) {
         Ok((estimate, learner)) if arguments.json => say!("{:#}", estimate_json(quantity, estimate, learner)),
         Ok((estimate, learner)) => say!("{}", describe(estimate, learner)),
         Err(reason) => {
@@ -211,15 +212,15 @@ pub fn bounds(
     limits: &Limits,
     report: &mut Report,
 ) -> anyhow::Result<()> {
-    let device = |bound: &Bound| if let [own] = bound.devices(plant.flat())[..] { Some(own) } else { None };
+    let device = |bound: &Bound| if let [only] = bound.devices(plant.flat())[..] { Some(only) } else { None };
     let (mut devices, mut studies): (Vec<Option<&str>>, _) =
-        (bounds.iter().map(|own| device(own)).collect(), Vec::new());
+        (bounds.iter().map(|bound| device(bound)).collect(), Vec::new());
     devices.extend(devices.is_empty().then_some(None));
     devices.sort_unstable();
     devices.dedup();
     let mut lack = Some("it takes a --trace".to_owned()).filter(|_| arguments.traces.is_empty());
     for device in devices.into_iter().filter(|_| !arguments.traces.is_empty()) {
-        verifier.study(device).map_or_else(|reason| lack = Some(reason), |own| studies.push((device, own)));
+        verifier.study(device).map_or_else(|reason| lack = Some(reason), |study| studies.push((device, study)));
     }
     learn(&mut studies, arguments, plant.flat(), |_| {})?;
     if !arguments.traces.is_empty() {
@@ -232,8 +233,10 @@ pub fn bounds(
     for bound in bounds {
         let unknown =
             || (Finding::unknown(&format!("goal {}", bound.name), lack.clone().unwrap_or_default()), Value::Null);
-        let (finding, detail) =
-            studies.iter().find(|own| own.0 == device(bound)).map_or_else(unknown, |own| judge(bound, &own.1, limits));
+        let (finding, detail) = studies
+            .iter()
+            .find(|study| study.0 == device(bound))
+            .map_or_else(unknown, |study| judge(bound, &study.1, limits));
         report.add_with(finding, ("estimate", detail));
     }
     Ok(())

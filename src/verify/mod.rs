@@ -61,7 +61,7 @@ struct Agenda<'a> {
 
 fn agenda<'a>(arguments: &Verify, plant: &'a Plant) -> Result<Agenda<'a>, Diagnostic> {
     let formulas =
-        arguments.ltl.iter().map(|own| (Logic::Ltl, own)).chain(arguments.ctl.iter().map(|own| (Logic::Ctl, own)));
+        arguments.ltl.iter().map(|text| (Logic::Ltl, text)).chain(arguments.ctl.iter().map(|text| (Logic::Ctl, text)));
     let parse = |(logic, text): (Logic, &String)| {
         let parsed = Property::parse(logic, text, &arguments.fair, plant);
         parsed
@@ -69,14 +69,15 @@ fn agenda<'a>(arguments: &Verify, plant: &'a Plant) -> Result<Agenda<'a>, Diagno
     };
     let properties: Vec<Property> = formulas.map(parse).collect::<Result<_, _>>()?;
     let (goals, bounds) = (&plant.policy.goals, &plant.policy.bounds);
-    let names = || goals.iter().map(|own| &*own.name).chain(bounds.iter().map(|own| &*own.name));
-    if let Some(name) = arguments.goals.iter().find(|name| !names().any(|own| own.eq_ignore_ascii_case(name))) {
+    let names = || goals.iter().map(|goal| &*goal.name).chain(bounds.iter().map(|bound| &*bound.name));
+    if let Some(name) = arguments.goals.iter().find(|name| !names().any(|known| known.eq_ignore_ascii_case(name))) {
         let unknown = Diagnostic::new(Code::Property, &Location::default(), format!("there is no goal named {name}"));
         return Err(unknown.suggest(name, "the goals are", names()));
     }
     let all = properties.is_empty() && arguments.goals.is_empty() && !arguments.deadlock;
-    let wanted = |name: &str| all || arguments.goals.iter().any(|own| own.eq_ignore_ascii_case(name));
-    let (goals, bounds) = (goals.iter().filter(|own| wanted(&own.name)), bounds.iter().filter(|own| wanted(&own.name)));
+    let wanted = |name: &str| all || arguments.goals.iter().any(|given| given.eq_ignore_ascii_case(name));
+    let (goals, bounds) =
+        (goals.iter().filter(|goal| wanted(&goal.name)), bounds.iter().filter(|bound| wanted(&bound.name)));
     Ok(Agenda { properties, goals: goals.collect(), bounds: bounds.collect() })
 }
 
@@ -127,8 +128,11 @@ pub fn verify(arguments: &Verify) -> anyhow::Result<Outcome> {
         if goal.has_own_monitor() {
             let audit = verifier.audit(goal, true);
             let mut findings = audit.findings.into_iter();
-            findings.next().into_iter().for_each(|own| report.add_with(own, ("refuted", audit.denials.clone().into())));
-            findings.for_each(|own| report.add(own));
+            findings
+                .next()
+                .into_iter()
+                .for_each(|finding| report.add_with(finding, ("refuted", audit.denials.clone().into())));
+            findings.for_each(|finding| report.add(finding));
             twins.extend(audit.twins);
         }
     }

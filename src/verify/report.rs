@@ -29,7 +29,7 @@ pub fn data_name(data: Data) -> String {
 }
 
 fn assumption_json(assumption: &Assumption) -> Value {
-    let subject = Some(assumption.subject()).filter(|own| !own.is_empty());
+    let subject = Some(assumption.subject()).filter(|subject| !subject.is_empty());
     json!({ "kind": assumption.kind(), "name": subject, "text": assumption.to_string() })
 }
 
@@ -55,18 +55,18 @@ impl Report {
     /// `detail` is one more field for the JSON.
     pub fn add_with(&mut self, finding: Finding, detail: (&str, Value)) {
         let Finding { title, verdict, reason, warnings, counterexample, extent, assumptions, obstacle } = finding;
-        let script = counterexample.as_ref().map(|own| own.script());
-        let lines: Vec<&str> = script.iter().flat_map(|own| own.lines()).collect();
+        let script = counterexample.as_ref().map(|run| run.script());
+        let lines: Vec<&str> = script.iter().flat_map(|script| script.lines()).collect();
         let mut result = json!({
             "property": title,
             "verdict": word(verdict),
-            "reason": Some(&reason).filter(|own| !own.is_empty()),
+            "reason": Some(&reason).filter(|reason| !reason.is_empty()),
             "warnings": warnings,
             "assumptions": assumptions.iter().map(assumption_json).collect::<Vec<_>>(),
-            "obstacle": obstacle.map(|own| own.kind()),
-            "counterexample": counterexample.map(|own| json!({ "replays": own.replays, "lines": lines })),
-            "model": extent.map(|own| {
-                json!({ "states": own.states, "bytes": own.bytes, "blocks": own.blocks, "data": data_name(own.data), "timed": own.timed })
+            "obstacle": obstacle.map(|obstacle| obstacle.kind()),
+            "counterexample": counterexample.map(|run| json!({ "replays": run.replays, "lines": lines })),
+            "model": extent.map(|model| {
+                json!({ "states": model.states, "bytes": model.bytes, "blocks": model.blocks, "data": data_name(model.data), "timed": model.timed })
             }),
         });
         if !detail.0.is_empty() {
@@ -77,9 +77,9 @@ impl Report {
             let skipped = lines.len().saturating_sub(SHOWN_LINES);
             let note = (skipped > 0)
                 .then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
-            let details = [&*reason].into_iter().filter(|own| !own.is_empty()).chain(note.as_deref());
+            let details = [&*reason].into_iter().filter(|detail| !detail.is_empty()).chain(note.as_deref());
             details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
-            assumptions.iter().for_each(|own| say!("        provided that {own}"));
+            assumptions.iter().for_each(|assumption| say!("        provided that {assumption}"));
         }
         warnings.iter().for_each(|warning| tell!("warning: {title}: {warning}"));
         self.results.push(result);
@@ -90,8 +90,10 @@ impl Report {
     /// Also gives the first counterexample, as an input file.
     pub fn finish(self) -> (Outcome, Option<String>) {
         let worst = [(Verdict::Invalid, Outcome::Failed), (Verdict::Unknown, Outcome::Unknown)];
-        let (verdict, outcome) =
-            worst.into_iter().find(|own| self.verdicts.contains(&own.0)).unwrap_or((Verdict::Valid, Outcome::Done));
+        let (verdict, outcome) = worst
+            .into_iter()
+            .find(|outcome| self.verdicts.contains(&outcome.0))
+            .unwrap_or((Verdict::Valid, Outcome::Done));
         if self.as_json {
             say!("{:#}", json!({ "verdict": word(verdict), "results": self.results }));
         }

@@ -31,17 +31,17 @@ fn no_certificate_and_another_authoritys_are_refused() {
     let site = Site::new(PAIR);
     let _up = site.up();
     site.ok("enrol plant --out other");
-    let (own, mut other) = (site.credentials(".waterbear/client.toml"), site.credentials("other/client.toml"));
+    let (admin, mut other) = (site.credentials(".waterbear/client.toml"), site.credentials("other/client.toml"));
 
-    let mut bare = own.clone();
+    let mut bare = admin.clone();
     (bare.certificate, bare.key) = Default::default();
     site.save("bare.toml", &bare);
     site.turns_away("bare.toml", "no certificate was shown");
 
-    other.nodes = own.nodes;
+    other.nodes = admin.nodes;
     site.save("other.toml", &other);
     site.turns_away("other.toml", "its certificate is from another authority");
-    other.authority = own.authority;
+    other.authority = admin.authority;
     site.save("other.toml", &other);
     site.turns_away("other.toml", "it refuses this certificate, which is from another authority");
 }
@@ -146,14 +146,14 @@ fn keys_are_private_and_never_logged() {
     let said = [std::fs::read(site.path("log")).unwrap(), std::fs::read(site.path("copy")).unwrap()].concat();
     let said = String::from_utf8_lossy(&said);
     for file in ["enrolment", "client", "ann"].map(|name| format!(".waterbear/{name}.toml")) {
-        let own = site.credentials(&file);
-        let votes = own
+        let credentials = site.credentials(&file);
+        let votes = credentials
             .validator_keys
             .into_values()
-            .chain(own.device_keys.into_values())
-            .chain(own.owner_key)
+            .chain(credentials.device_keys.into_values())
+            .chain(credentials.owner_key)
             .map(String::from);
-        let secrets = [own.key, own.authority_key]
+        let secrets = [credentials.key, credentials.authority_key]
             .into_iter()
             .filter_map(|pem| Some(pem.lines().nth(2)?.to_owned()))
             .chain(votes);
@@ -204,7 +204,7 @@ async fn a_device_speaks_only_for_itself_and_its_plant() {
             .map(drop),
         neighbour.prepare(PrepareRequest::default()).await.map(drop),
     ];
-    assert_eq!(attempts.map(|own| own.map_err(|status| status.code())), [Err(Code::PermissionDenied); 12]);
+    assert_eq!(attempts.map(|attempt| attempt.map_err(|status| status.code())), [Err(Code::PermissionDenied); 12]);
     members.site.fails("trigger B.EI --config .waterbear/device-A.toml", "device-A has the role device");
 }
 
@@ -281,11 +281,11 @@ fn the_audit_trail_names_who_did_what_and_shows_tampering() {
     site.contract("Mute", "A -> A discard Stop.EO2");
     site.all("enforce Mute --config .waterbear/otto.toml; trigger Stop.EI --config .waterbear/otto.toml");
     let trail = eventually("the trigger was noted", || {
-        Some(site.ok("audit --json")).filter(|own| own.contains("trigger")).ok_or(String::new())
+        Some(site.ok("audit --json")).filter(|trail| trail.contains("trigger")).ok_or(String::new())
     });
     let entries: Vec<serde_json::Value> = trail.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let told: Vec<String> =
-        entries.iter().map(|own| format!("{} {}", own["actor"], own["action"]).replace('"', "")).collect();
+        entries.iter().map(|entry| format!("{} {}", entry["actor"], entry["action"]).replace('"', "")).collect();
     assert!(
         told.join(", ").ends_with("admin invite, otto join, otto propose, node-1 commit, node-1 enact, otto trigger"),
         "{told:?}"

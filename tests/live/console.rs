@@ -32,7 +32,7 @@ impl Browser {
         let browser = Browser { address: address.to_owned(), cookie: String::new() };
         let response = browser.get(&format!("/{path}"));
         let cookie =
-            response.1.split_once("set-cookie: ").map_or("", |own| own.1.split(';').next().unwrap()).to_owned();
+            response.1.split_once("set-cookie: ").map_or("", |parts| parts.1.split(';').next().unwrap()).to_owned();
         (Browser { cookie, ..browser }, response)
     }
 
@@ -201,5 +201,5 @@ fn a_fleet_s_console_shows_each_member_its_own_plants() {
     assert!(!sam.until("/", ">south<").contains("north"));
     assert!(!sam.until("/plants/south/cluster", "sam").contains("nora"));
     let paths = ["/plants/north%2F1", "/plants/Sketch/plans", "/plants/west"];
-    assert_eq!([paths.map(|own| sam.get(own).0), paths.map(|own| admin.get(own).0)], [[401; 3], [200, 200, 404]]);
+    assert_eq!([paths.map(|path| sam.get(path).0), paths.map(|path| admin.get(path).0)], [[401; 3], [200, 200, 404]]);
 }

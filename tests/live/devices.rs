@@ -28,25 +28,25 @@ struct Pair {
     _node: Process,
     /// Everything that goes to `B` passes it.
     cable: Cable,
-    own_address: String,
+    direct_address: String,
     site: Site,
 }
 
 impl Pair {
     fn start() -> Pair {
-        let (site, own_address) = (Site::new(&line("Copy", "A")), free_address());
-        let (cable, [node, first]) = (Cable::to(&own_address), [(); 2].map(|()| free_address()));
+        let (site, direct_address) = (Site::new(&line("Copy", "A")), free_address());
+        let (cable, [node, first]) = (Cable::to(&direct_address), [(); 2].map(|()| free_address()));
         site.ok(&format!("enrol plant --out .waterbear --node {node} --device A={first} --device B={}", cable.address));
         let _node = site.spawn("serve .waterbear/node-1.toml").ready();
         let agents = [Some(site.spawn("agent .waterbear/device-A.toml").ready()), None];
-        let mut pair = Pair { agents, _node, cable, own_address, site };
+        let mut pair = Pair { agents, _node, cable, direct_address, site };
         pair.start_second();
         pair
     }
 
     fn start_second(&mut self) {
         self.agents[1] =
-            Some(self.site.spawn(&format!("agent .waterbear/device-B.toml --listen {}", self.own_address)).ready());
+            Some(self.site.spawn(&format!("agent .waterbear/device-B.toml --listen {}", self.direct_address)).ready());
     }
 
     /// Stops the clock, and gives the number of its events, all of which must have arrived once and in order.

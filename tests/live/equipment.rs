@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use serde_json::{Value, json};
 
 use crate::floor::Floor;
-use crate::harness::{Site, free_address};
+use crate::harness::{Site, free_address, incidents};
 use crate::relay::Cable;
 use crate::remote_io::RemoteIo;
 
@@ -46,10 +46,6 @@ hold = true
     )
 }
 
-fn incidents(status: &Value, kind: &str) -> Vec<Value> {
-    status["incidents"].as_array().into_iter().flatten().filter(|own| own["kind"] == kind).cloned().collect()
-}
-
 #[test]
 fn a_lost_link_is_an_incident_and_outputs_are_restored_and_made_safe() {
     let module = RemoteIo::start();
@@ -59,8 +55,9 @@ fn a_lost_link_is_an_incident_and_outputs_are_restored_and_made_safe() {
     module.set_inputs(1);
     module.expect("c0=1");
     module.plug(false);
-    let status =
-        site.until_status("both were reported", |own| incidents(own, "link").len() + incidents(own, "goal").len() == 2);
+    let status = site.until_status("both were reported", |status| {
+        incidents(status, "link").len() + incidents(status, "goal").len() == 2
+    });
     let (peer, link) = (format!("modbus://{}/1", module.address), &incidents(&status, "link")[0]);
     assert_eq!((&link["subject"], &link["state"], &link["occurrences"]), (&json!(peer), &json!("reported"), &json!(1)));
     assert!(
@@ -70,7 +67,7 @@ fn a_lost_link_is_an_incident_and_outputs_are_restored_and_made_safe() {
 
     module.plug(true);
     module.expect("open c0=1 c1=1");
-    let status = site.until_status("the link was back", |own| incidents(own, "link")[0]["state"] == "resolved");
+    let status = site.until_status("the link was back", |status| incidents(status, "link")[0]["state"] == "resolved");
     assert_eq!((&status["goals"][0]["violated"], site.ok("read Presses.CV")), (&json!(false), "1".to_owned()));
     module.set_inputs(0);
     module.expect("c0=0");

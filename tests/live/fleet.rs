@@ -34,7 +34,7 @@ impl Fleet {
         let addresses: String = (0..nodes).map(|_| format!(" --node {}", free_address())).collect();
         site.ok(&format!("enrol plant --out .waterbear{addresses} --device {}", free_address()));
         let nodes: Vec<_> = (1..=nodes).map(|id| site.spawn(&format!("serve .waterbear/node-{id}.toml"))).collect();
-        let nodes = nodes.into_iter().map(|own| Some(own.ready())).collect();
+        let nodes = nodes.into_iter().map(|node| Some(node.ready())).collect();
         Fleet { agents: vec![site.spawn("agent .waterbear/device-local.toml").ready()], site, nodes }
     }
 
@@ -54,12 +54,12 @@ impl Fleet {
 
     /// One field of every plant, in the order of their names.
     fn each(&self, field: &str) -> Value {
-        self.site.json("plants").as_array().unwrap().iter().map(|own| own[field].clone()).collect()
+        self.site.json("plants").as_array().unwrap().iter().map(|plant| plant[field].clone()).collect()
     }
 
     fn states(&self, rollout: u64) -> Value {
         let rollout = self.site.json(&format!("rollouts {rollout}"));
-        rollout["plants"].as_array().unwrap().iter().map(|own| own["state"].clone()).collect()
+        rollout["plants"].as_array().unwrap().iter().map(|plant| plant["state"].clone()).collect()
     }
 }
 
@@ -70,7 +70,7 @@ fn each_plant_adapts_by_itself_and_its_members_see_no_other() {
     fleet.add("south", "");
     let site = &fleet.site;
     site.all("trigger --plant north Left.REQ IN=TRUE; trigger --plant north Right.REQ IN=TRUE");
-    site.until_json("status --plant north", "it adapted", |own| own["incidents"][0]["state"] == "resolved");
+    site.until_json("status --plant north", "it adapted", |status| status["incidents"][0]["state"] == "resolved");
     assert_eq!(fleet.each("contracts"), json!([[], ["Keep_apart"], []]));
     assert_eq!(
         site.all("read LeftValve.OUT; read --plant north LeftValve.OUT; read --plant south LeftValve.OUT"),
@@ -92,7 +92,7 @@ fn each_plant_adapts_by_itself_and_its_members_see_no_other() {
     assert_eq!(site.json("status --config otto.toml")["plant"], "south");
     assert_eq!(
         [site.json("plants --config otto.toml"), site.json("plants --config vera.toml")]
-            .map(|own| own.as_array().unwrap().len()),
+            .map(|plants| plants.as_array().unwrap().len()),
         [1, 3]
     );
     assert!(
@@ -100,7 +100,7 @@ fn each_plant_adapts_by_itself_and_its_members_see_no_other() {
     );
 
     let kept: Roster = read_record(&site.path("north/device-local/roster.pb")).unwrap().unwrap();
-    assert!(kept.members.iter().all(|own| own.plant != "south"), "a device knows only its own plant");
+    assert!(kept.members.iter().all(|member| member.plant != "south"), "a device knows only its own plant");
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let repository = site.repository("north/device-local.toml");
         repository.configuration().await.unwrap();
@@ -178,28 +178,28 @@ fn a_bad_version_is_taken_back_and_a_refusal_halts_unless_it_is_allowed() {
 fn a_roll_out_survives_a_change_of_leader_and_can_be_aborted() {
     let mut fleet = Fleet::of_belts(3);
     let mut following = fleet.site.spawn("rollout Pass --all --soak 3s --tolerance 100 --batch 2");
-    fleet.site.until_json("rollouts 1", "the canary had it", |own| own["plants"][0]["plan"] == 1);
+    fleet.site.until_json("rollouts 1", "the canary had it", |rollout| rollout["plants"][0]["plan"] == 1);
     let nodes = fleet.site.json("status")["nodes"].clone();
-    fleet.nodes[nodes.as_array().unwrap().iter().position(|own| own["leader"] == true).unwrap()] = None;
+    fleet.nodes[nodes.as_array().unwrap().iter().position(|node| node["leader"] == true).unwrap()] = None;
     assert!(following.lines().last().unwrap().ends_with("4 of 4 plants were changed"));
     let site = &fleet.site;
     for plant in ["Sketch", "a", "b", "c"] {
         let history = site.json(&format!("history --plant {plant}"));
-        assert_eq!(history.as_array().unwrap().iter().filter(|own| own["state"] == "enacted").count(), 1);
+        assert_eq!(history.as_array().unwrap().iter().filter(|plan| plan["state"] == "enacted").count(), 1);
     }
 
     site.write("Pass", "contract Pass\ninitial B\nB -> B forward Gate.EO1");
     site.ok("rollout Pass --all --canaries 2 --soak 1h --tolerance 100 --detach");
     site.fails("rollout Choke -l name=c", "roll-out 2 is under way in c");
     site.fails("plant remove c --delete-history", "roll-out 2 is under way in c");
-    site.until_json("rollouts 2", "the canaries had it", |own| own["plants"][1]["state"] == "soaking");
+    site.until_json("rollouts 2", "the canaries had it", |rollout| rollout["plants"][1]["state"] == "soaking");
     site.ok("abort 2");
     assert_eq!(fleet.states(2), json!(["undone", "undone", "waiting", "waiting"]));
     assert_eq!(site.json("status --plant a")["contracts"][0]["state"], "A", "the earlier text is back");
     site.fails("abort 1", "has completed");
 
     site.ok("rollout Pass -l name=c --soak 4s --tolerance 100 --detach");
-    site.until_json("rollouts 3", "the canary had it", |own| own["plants"][0]["state"] == "soaking");
+    site.until_json("rollouts 3", "the canary had it", |rollout| rollout["plants"][0]["state"] == "soaking");
     site.ok("lift Pass --plant c");
     site.fails("rollouts 3", "the change was taken back or replaced");
 }
@@ -210,7 +210,7 @@ fn the_way_back_lifts_no_contract_that_a_goal_needs() {
     let _up = site.up();
     site.write("Guard", site.ok("synthesize plant"));
     site.ok("rollout Guard --all --soak 1h --tolerance 100 --detach");
-    site.until_json("rollouts 1", "the canary had it", |own| own["plants"][0]["state"] == "soaking");
+    site.until_json("rollouts 1", "the canary had it", |rollout| rollout["plants"][0]["state"] == "soaking");
     site.fails("abort 1", "goal apart can be violated");
     assert_eq!(
         [&site.json("rollouts 1")["state"], &site.json("status")["contracts"][0]["name"]],
@@ -228,7 +228,9 @@ fn a_restore_recounts_every_plant_and_ends_the_roll_outs_of_its_backup() {
     site.ok("restore old .waterbear/node-1.toml");
     let _node = site.spawn("serve .waterbear/node-1.toml").ready();
     site.fails("rollouts 1", "restored from a backup");
-    site.until_json("status --plant c", "its later contract was taken up", |own| own["contracts"][0]["name"] == "Pass");
+    site.until_json("status --plant c", "its later contract was taken up", |status| {
+        status["contracts"][0]["name"] == "Pass"
+    });
 }
 
 #[test]

@@ -42,7 +42,7 @@ impl Floor {
                 .as_array()
                 .into_iter()
                 .flatten()
-                .all(|own| own["state"] == "resolved" || own["kind"] == "fault");
+                .all(|incident| incident["state"] == "resolved" || incident["state"] == "reported");
             status["arrangement"]["absent"] == Value::from(devices) && resolved
         })
     }

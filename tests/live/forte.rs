@@ -95,8 +95,8 @@ fn a_version_is_applied_with_its_state_and_rolled_back() {
 
 #[test]
 fn a_type_that_the_device_lacks_is_vetoed_and_so_is_an_enforcer() {
-    let own = "type Homemade\nin REQ\nout CNF\non REQ => CNF\n\n";
-    let rig = Rig::start(&format!("{own}{OLD}\nuse Extra: E_CTU, Own: Homemade\nmap Extra > Box.R, Own > Box.R"));
+    let homemade = "type Homemade\nin REQ\nout CNF\non REQ => CNF\n\n";
+    let rig = Rig::start(&format!("{homemade}{OLD}\nuse Extra: E_CTU, Own: Homemade\nmap Extra > Box.R, Own > Box.R"));
     rig.count(1);
     rig.site.refused(APPLY, "Box vetoes it: the device has no type Homemade, which App.Own needs");
     rig.site.contract("Mute", "A -> A discard Start.EO1");

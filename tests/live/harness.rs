@@ -55,6 +55,11 @@ pub fn eventually<T>(what: &str, attempt: impl Fn() -> Result<T, String>) -> T {
     }
 }
 
+/// The incidents of one kind in a status.
+pub fn incidents(status: &Value, kind: &str) -> Vec<Value> {
+    status["incidents"].as_array().into_iter().flatten().filter(|incident| incident["kind"] == kind).cloned().collect()
+}
+
 pub struct Process(pub Child);
 
 impl Process {

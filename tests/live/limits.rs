@@ -80,13 +80,13 @@ async fn anyone_may_check_health_and_a_member_may_list_the_services() {
         host: String::new(),
         message_request: Some(MessageRequest::ListServices(String::new())),
     };
-    let reflect = async |own| {
-        ServerReflectionClient::new(link(own)).server_reflection_info(tokio_stream::once(request.clone())).await
+    let reflect = async |caller| {
+        ServerReflectionClient::new(link(caller)).server_reflection_info(tokio_stream::once(request.clone())).await
     };
     assert_eq!(reflect(&stranger).await.unwrap_err().code(), Code::Unauthenticated);
     let answer = reflect(&member).await.unwrap().into_inner().message().await.unwrap().unwrap().message_response;
     let Some(MessageResponse::ListServicesResponse(list)) = answer else { panic!("{answer:?}") };
-    assert!(list.service.iter().any(|own| own.name == "waterbear.v1.Operator"));
+    assert!(list.service.iter().any(|service| service.name == "waterbear.v1.Operator"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -21,7 +21,7 @@ fn production(site: &Site) -> (Vec<u64>, u64) {
     let (mut finished, mut fed) = (Vec::new(), Vec::new());
     let mut watching = site.spawn("watch");
     for event in watching.lines().filter_map(|line| serde_json::from_str::<Value>(&line).ok()) {
-        match event["event"].as_str().and_then(|name| name.split_once('.')).map(|own| own.1) {
+        match event["event"].as_str().and_then(|name| name.split_once('.')).map(|parts| parts.1) {
             Some("S6.GOOD") => finished.extend(event["data"]["GoodPiece"].as_u64()),
             Some("Feeder.OUT") => fed.extend(event["t_us"].as_u64()),
             _ => {}
@@ -38,9 +38,12 @@ fn production(site: &Site) -> (Vec<u64>, u64) {
 fn plans(site: &Site) -> Vec<(String, String)> {
     let brief = |plan: &Value| ["state", "summary"].map(|key| plan[key].as_str().unwrap().to_owned()).into();
     let was_late = |plan: &&Value| {
-        plan["reason"].as_str().inspect(|own| println!("{own}")).is_some_and(|own| own.contains("did not answer"))
+        plan["reason"]
+            .as_str()
+            .inspect(|reason| println!("{reason}"))
+            .is_some_and(|reason| reason.contains("did not answer"))
     };
-    site.json("history").as_array().unwrap().iter().filter(|own| !was_late(own)).map(brief).collect()
+    site.json("history").as_array().unwrap().iter().filter(|plan| !was_late(plan)).map(brief).collect()
 }
 
 #[test]
@@ -61,7 +64,7 @@ fn the_line_goes_on_without_station_2_and_returns_with_it() {
     let enacted = |summary: &str| ("enacted".to_owned(), summary.to_owned());
     assert_eq!(plans(&floor.site), [enacted("go on without Device2"), enacted("return to the normal arrangement")]);
     let status = floor.site.json("status");
-    assert!(status["devices"].as_array().unwrap().iter().all(|own| own["events_lost"] == 0), "{status:#}");
+    assert!(status["devices"].as_array().unwrap().iter().all(|device| device["events_lost"] == 0), "{status:#}");
     assert!(floor.site.ok("explain 1").contains("the manager found that Device2 does not answer"));
 }
 
@@ -78,9 +81,10 @@ fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
     slow.release();
     let late = |history: &Value| {
         let summary = "go on without Device2, as generator slow has it";
-        history.as_array()?.iter().find(|own| own["summary"] == summary && own["state"] == "refused").cloned()
+        history.as_array()?.iter().find(|plan| plan["summary"] == summary && plan["state"] == "refused").cloned()
     };
-    let late = late(&floor.site.until_json("history", "the late plan had ended", |own| late(own).is_some())).unwrap();
+    let late =
+        late(&floor.site.until_json("history", "the late plan had ended", |history| late(history).is_some())).unwrap();
 
     assert!(late["reason"].as_str().unwrap().contains("outdated"), "{late:#}");
     assert_eq!(floor.site.json("status")["generation"], generation);

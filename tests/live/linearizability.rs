@@ -38,7 +38,7 @@ impl Model for Registers {
     type Metadata = ();
 
     fn partition_operations(history: &[Operation<Self>]) -> Vec<Vec<Operation<Self>>> {
-        (0..KEYS).map(|key| history.iter().filter(|own| own.op.0 == key).cloned().collect()).collect()
+        (0..KEYS).map(|key| history.iter().filter(|operation| operation.op.0 == key).cloned().collect()).collect()
     }
 
     fn init() -> u64 {
@@ -50,7 +50,7 @@ impl Model for Registers {
             Action::Read(value) => (value == *state, *state),
             Action::Put(value) => (true, value),
             Action::Swap(old, new, outcome) => {
-                (outcome.is_none_or(|own| own == (old == *state)), if old == *state { new } else { *state })
+                (outcome.is_none_or(|applied| applied == (old == *state)), if old == *state { new } else { *state })
             }
         }
     }
@@ -79,7 +79,7 @@ async fn client(run: Arc<Run>, peers: Peers, mut rng: Rng) -> Vec<Operation<Regi
                 continue;
             };
             seen[at] =
-                answer.entries.first().map_or((0, 0), |own| (u64::decode(&own.value[..]).unwrap(), own.revision));
+                answer.entries.first().map_or((0, 0), |entry| (u64::decode(&entry.value[..]).unwrap(), entry.revision));
             (Action::Read(seen[at].0), true)
         } else {
             let expectations =
@@ -89,8 +89,8 @@ async fn client(run: Arc<Run>, peers: Peers, mut rng: Rng) -> Vec<Operation<Regi
                 match within(CALL_LIMIT, node.transact(TransactRequest { expectations, writes, ..Default::default() }))
                     .await
                 {
-                    Err(status) if REFUSALS.iter().any(|own| cause(&status).contains(own)) => continue,
-                    answer => answer.ok().map(|own| own.applied),
+                    Err(status) if REFUSALS.iter().any(|refusal| cause(&status).contains(refusal)) => continue,
+                    answer => answer.ok().map(|answer| answer.applied),
                 };
             run.acknowledged.fetch_add(u64::from(outcome == Some(true)), Relaxed);
             (if kind == 3 { Action::Swap(seen[at].0, value, outcome) } else { Action::Put(value) }, outcome.is_some())
@@ -128,33 +128,35 @@ fn the_history_is_linearizable_under_kills_freezes_and_partitions() {
         let leader = members.find("standing", "leader");
         match round % 5 {
             0 => members.kill(&[&leader]),
-            1 => cables.iter().filter(|own| own.0.contains(&&*leader)).for_each(|own| _ = own.1.unplug()),
+            1 => cables.iter().filter(|cable| cable.0.contains(&&*leader)).for_each(|cable| _ = cable.1.unplug()),
             2 => members.processes[&leader].signal("STOP"),
-            3 => cables.iter().filter(|own| own.0[1] == leader).for_each(|own| _ = own.1.unplug()),
+            3 => cables.iter().filter(|cable| cable.0[1] == leader).for_each(|cable| _ = cable.1.unplug()),
             _ => members.start(&NODES),
         }
         writes_go_on();
-        cables.iter().for_each(|own| own.1.plug_in());
-        members.processes.values().for_each(|own| own.signal("CONT"));
+        cables.iter().for_each(|cable| cable.1.plug_in());
+        members.processes.values().for_each(|process| process.signal("CONT"));
         if !members.processes.contains_key(&leader) {
             members.start(&[&leader]);
         }
     }
     writes_go_on();
     run.over.store(true, Relaxed);
-    let mut history: Vec<_> = clients.into_iter().flat_map(|own| runtime.block_on(own).unwrap()).collect();
-    history.sort_by_key(|own| own.call_time);
-    let unanswered = history.iter().filter(|own| own.return_time == i64::MAX).count();
+    let mut history: Vec<_> = clients.into_iter().flat_map(|client| runtime.block_on(client).unwrap()).collect();
+    history.sort_by_key(|operation| operation.call_time);
+    let unanswered = history.iter().filter(|operation| operation.return_time == i64::MAX).count();
     println!("{} operations, of which {unanswered} got no answer", history.len());
     assert_eq!(verdict(&history), CheckResult::Ok);
 
     // The same check fails on one stale read.
-    let first_write =
-        history.iter().position(|own| matches!(own.op.1, Action::Put(_)) && own.return_time < i64::MAX).unwrap();
+    let first_write = history
+        .iter()
+        .position(|operation| matches!(operation.op.1, Action::Put(_)) && operation.return_time < i64::MAX)
+        .unwrap();
     let Operation { return_time, op: (key, _), .. } = history[first_write];
-    let read = history
-        .iter_mut()
-        .find(|own| own.call_time > return_time && matches!(own.op, (at, Action::Read(_)) if at == key));
+    let read = history.iter_mut().find(|operation| {
+        operation.call_time > return_time && matches!(operation.op, (at, Action::Read(_)) if at == key)
+    });
     read.unwrap().op.1 = Action::Read(0);
     assert_eq!(verdict(&history), CheckResult::Illegal);
 }

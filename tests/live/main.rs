@@ -2,6 +2,7 @@
 
 mod access;
 mod adaptation;
+mod alarms;
 mod backups;
 mod cluster;
 mod console;
@@ -12,6 +13,7 @@ mod floor;
 mod forte;
 mod goals;
 mod harness;
+mod independence;
 mod limits;
 mod line;
 mod linearizability;
@@ -20,6 +22,8 @@ mod membership;
 mod operation;
 mod outsider;
 mod placement;
+#[cfg(target_os = "linux")]
+mod process;
 mod quality;
 mod refusals;
 mod relay;

@@ -83,8 +83,9 @@ impl Members {
     #[track_caller]
     pub fn find(&self, field: &str, value: impl Into<Value>) -> String {
         let value = value.into();
-        let found =
-            |list: &Value| Some(list.as_array()?.iter().find(|own| own[field] == value)?["name"].as_str()?.to_owned());
+        let found = |list: &Value| {
+            Some(list.as_array()?.iter().find(|member| member[field] == value)?["name"].as_str()?.to_owned())
+        };
         found(
             &self
                 .site

@@ -35,7 +35,7 @@ fn one_node_grows_to_five_and_every_founder_is_replaced() {
     members.site.until("/incidents/0/state", "resolved");
     let votes = members.site.json("history")[1]["validator_votes"].clone();
     assert_eq!(
-        [&votes[0]["voter"], &votes[1]["voter"], &votes[2]["voter"]].map(|own| own.as_str()),
+        [&votes[0]["voter"], &votes[1]["voter"], &votes[2]["voter"]].map(|voter| voter.as_str()),
         [Some("validator-b"), Some("validator-c"), None]
     );
 }

@@ -19,7 +19,7 @@ fn a_model_runs_in_real_time_as_a_process_of_its_own() {
     let start = |names: &[&str], command: &str| -> Vec<_> {
         let processes: Vec<_> =
             names.iter().map(|name| site.spawn(&format!("{command} .waterbear/{name}.toml"))).collect();
-        processes.into_iter().map(|own| own.ready()).collect()
+        processes.into_iter().map(|process| process.ready()).collect()
     };
     let _cluster = (start(&NODES, "serve"), start(&["device-local"], "agent"));
     assert_eq!(site.ok("read Arrival.OUT"), "false");
@@ -42,15 +42,15 @@ fn every_manager_answers_for_quality_and_a_successor_gets_the_curve_back() {
             let request = QualityRequest { length_us: u64::MAX, ..Default::default() };
             let answer = runtime.block_on(desk.quality(request)).map_err(|status| status.to_string())?;
             let lost = decode_curve(&answer.quality.clone().unwrap_or_default()).loss(0..u64::MAX);
-            answer.losses.get(&1).filter(|_| lost > 0.0).map(|own| own.from_us).ok_or(format!("{answer:?}"))
+            answer.losses.get(&1).filter(|_| lost > 0.0).map(|loss| loss.from_us).ok_or(format!("{answer:?}"))
         })
     };
     let onsets = NODES.map(|node| ask(&members.site, &members.addresses[node]));
     let manager = members.find("in_office", true);
     members.kill(&[&manager]);
-    let survivor = NODES.into_iter().find(|own| *own != manager).unwrap();
+    let survivor = NODES.into_iter().find(|node| *node != manager).unwrap();
     let onset = ask(&members.site, &members.addresses[survivor]);
-    assert!(onsets.iter().all(|own| own.abs_diff(onset) < 1_000_000), "{onsets:?} and {onset}");
+    assert!(onsets.iter().all(|other| other.abs_diff(onset) < 1_000_000), "{onsets:?} and {onset}");
 
     members.site.ok("approve 1");
     let status = members.site.until("/incidents/0/loss/class", "recovery");

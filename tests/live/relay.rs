@@ -12,7 +12,9 @@ fn listen(server: &str, serve: impl Fn(TcpStream, TcpStream) + Clone + Send + 's
     let (listener, server) = (TcpListener::bind("127.0.0.1:0").unwrap(), server.to_owned());
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
-        for (client, server) in listener.incoming().filter_map(|own| own.ok().zip(TcpStream::connect(&server).ok())) {
+        for (client, server) in
+            listener.incoming().filter_map(|client| client.ok().zip(TcpStream::connect(&server).ok()))
+        {
             let serve = serve.clone();
             [&client, &server].into_iter().for_each(|stream| _ = stream.set_nodelay(true));
             std::thread::spawn(move || serve(client, server));
@@ -52,7 +54,7 @@ impl Cable {
             .take()
             .into_iter()
             .flatten()
-            .filter(|own| own.shutdown(Shutdown::Both).is_ok())
+            .filter(|stream| stream.shutdown(Shutdown::Both).is_ok())
             .count()
     }
 

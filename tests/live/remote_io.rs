@@ -28,13 +28,13 @@ impl RemoteIo {
     pub fn start() -> RemoteIo {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let module = RemoteIo { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
-        let own = module.clone();
+        let served = module.clone();
         std::thread::spawn(move || {
-            for stream in listener.incoming().flatten().filter(|_| !own.state.lock().unwrap().unplugged) {
-                own.state.lock().unwrap().connections.push(stream.try_clone().unwrap());
-                own.note("open".to_owned());
-                let own = own.clone();
-                std::thread::spawn(move || (own.serve(stream), own.note("closed".to_owned())));
+            for stream in listener.incoming().flatten().filter(|_| !served.state.lock().unwrap().unplugged) {
+                served.state.lock().unwrap().connections.push(stream.try_clone().unwrap());
+                served.note("open".to_owned());
+                let served = served.clone();
+                std::thread::spawn(move || (served.serve(stream), served.note("closed".to_owned())));
             }
         });
         module
@@ -89,7 +89,7 @@ impl RemoteIo {
     pub fn expect(&self, expected: &str) {
         let count = expected.split(' ').count();
         eventually(expected, || {
-            Some(self.state.lock().unwrap().log.len()).filter(|own| *own >= count).ok_or_else(String::new)
+            Some(self.state.lock().unwrap().log.len()).filter(|length| *length >= count).ok_or_else(String::new)
         });
         assert_eq!(self.take(), expected);
     }

@@ -8,11 +8,11 @@ use waterbear_membership::{Repository, Transaction};
 use crate::harness::{PAIR, Process, Site, eventually};
 use crate::members::Members;
 
-const OWN_FILE: &str = ".waterbear/enrolment.toml";
+const HOST_FILE: &str = ".waterbear/enrolment.toml";
 
 fn files(path: &Path) -> Vec<PathBuf> {
     let mut all: Vec<PathBuf> = match std::fs::read_dir(path) {
-        Ok(entries) => entries.flatten().flat_map(|own| files(&own.path())).collect(),
+        Ok(entries) => entries.flatten().flat_map(|entry| files(&entry.path())).collect(),
         Err(_) => vec![path.to_owned()],
     };
     all.sort();
@@ -53,7 +53,7 @@ fn a_torn_log_tail_and_a_corrupt_store_lose_nothing() {
     let (site, address, runtime) = (Site::new(PAIR), crate::harness::free_address(), Runtime::new().unwrap());
     let (mut rng, mut written) = (fastrand::Rng::with_seed(8), 0);
     for round in 0..6 {
-        let (process, repository) = (up(&site, &address), site.repository(OWN_FILE));
+        let (process, repository) = (up(&site, &address), site.repository(HOST_FILE));
         assert_holds(&runtime, &repository, written, 1000);
         (written..written + 20).for_each(|number| assert!(runtime.block_on(write(&repository, number, 1000)).unwrap()));
         written += 20;
@@ -62,7 +62,7 @@ fn a_torn_log_tail_and_a_corrupt_store_lose_nothing() {
         // The start of one more record, or noise, follows what was written.
         let log = files(&site.path(".waterbear/knowledge/log"))
             .into_iter()
-            .rfind(|own| own.extension().is_some_and(|own| own == "raftlog"))
+            .rfind(|file| file.extension().is_some_and(|extension| extension == "raftlog"))
             .unwrap();
         let mut bytes = std::fs::read(&log).unwrap();
         let (length, end) = (bytes.len(), bytes.iter().rposition(|byte| *byte != 0).unwrap() + 5);
@@ -77,7 +77,7 @@ fn a_torn_log_tail_and_a_corrupt_store_lose_nothing() {
         }
     }
     let _up = up(&site, &address);
-    assert_holds(&runtime, &site.repository(OWN_FILE), written, 1000);
+    assert_holds(&runtime, &site.repository(HOST_FILE), written, 1000);
 }
 
 #[cfg(target_os = "linux")]
@@ -95,7 +95,7 @@ fn a_full_disk_loses_nothing_and_stops_no_plant() {
         ]);
         command.current_dir(site.path("")).stdout(Stdio::piped()).spawn()
     };
-    if !small("true").is_ok_and(|mut own| own.wait().unwrap().success()) {
+    if !small("true").is_ok_and(|mut child| child.wait().unwrap().success()) {
         return println!("skipped: this user cannot make a small file system");
     }
     let process = Process(
@@ -107,7 +107,7 @@ fn a_full_disk_loses_nothing_and_stops_no_plant() {
     site.contract("Mute", "A -> A discard Stop.EO2");
     site.ok("enforce Mute");
 
-    let (repository, mut written) = (site.repository(OWN_FILE), 0);
+    let (repository, mut written) = (site.repository(HOST_FILE), 0);
     let mut fill = || {
         assert!(std::fs::write(disk.join("ballast"), vec![1; 48 << 20]).is_err());
         let refusal = loop {
@@ -122,7 +122,9 @@ fn a_full_disk_loses_nothing_and_stops_no_plant() {
     let first = fill();
     assert_eq!(site.all("trigger Stop.EI; trigger Left.REQ IN=TRUE; read Count.CV; read LeftValve.OUT"), "0 true");
     std::fs::remove_file(disk.join("ballast")).unwrap();
-    eventually("it wrote again", || runtime.block_on(write(&repository, 999_999, 1)).map_err(|own| own.to_string()));
+    eventually("it wrote again", || {
+        runtime.block_on(write(&repository, 999_999, 1)).map_err(|error| error.to_string())
+    });
     assert_holds(&runtime, &repository, first, 50_000);
 
     // The same once more, but it dies while the disk is full.
@@ -153,7 +155,7 @@ fn the_log_is_compacted_and_a_node_that_was_away_gets_a_snapshot() {
     assert!(members.log.try_iter().any(|line| line.contains("is sent a snapshot")));
     let log: u64 = files(&members.site.path(".waterbear/node-1/knowledge/log"))
         .iter()
-        .map(|own| own.metadata().unwrap().len())
+        .map(|file| file.metadata().unwrap().len())
         .sum();
     assert!(log < 20 << 20, "the log takes {log} bytes");
     members.start_all();
@@ -167,7 +169,7 @@ fn a_data_folder_and_a_backup_of_each_format_open_whole() {
     let formats: Vec<_> =
         std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats")).unwrap().flatten().collect();
     assert!(!formats.is_empty());
-    for (format, restored) in formats.iter().flat_map(|own| [(own.path(), false), (own.path(), true)]) {
+    for (format, restored) in formats.iter().flat_map(|format| [(format.path(), false), (format.path(), true)]) {
         let site = Site::new("");
         std::fs::remove_dir_all(site.path("plant")).ok();
         copy(&format.join("plant"), &site, "plant");

@@ -77,8 +77,8 @@ fn a_contract_stays_once_its_fault_keeps_coming_back() {
         site.until("/contracts", Value::Array(Vec::new()));
         site.all("trigger Right.CONFIG Open=TRUE; trigger Left.REQ IN=TRUE; trigger Right.REQ IN=TRUE");
         site.until("/contracts/0/name", "Keep_apart");
-        site.until_status("all is resolved", |own| {
-            own["incidents"].as_array().is_some_and(|all| all.iter().all(|own| own["state"] == "resolved"))
+        site.until_status("all is resolved", |status| {
+            status["incidents"].as_array().is_some_and(|all| all.iter().all(|incident| incident["state"] == "resolved"))
         });
         site.all("trigger Right.CONFIG Open=FALSE; trigger Right.REQ IN=FALSE");
     }
@@ -110,5 +110,5 @@ fn an_outside_generator_s_contracts_are_checked_like_any_other() {
         assert!(text.contains(part), "{text}");
     }
     let offers = status["incidents"][0]["strategies"].as_array().unwrap();
-    assert!(offers.iter().all(|own| own["predicted_loss_s"] != -1.0), "a generator's own forecast counts: {text}");
+    assert!(offers.iter().all(|offer| offer["predicted_loss_s"] != -1.0), "a generator's own forecast counts: {text}");
 }

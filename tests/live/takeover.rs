@@ -32,19 +32,25 @@ fn split_cluster() -> Members {
 /// Waits until nothing is under way. Every device must then run the repository's configuration.
 fn assert_all_alike(members: &Members, runtime: &Runtime, repository: &Repository) {
     let status = members.site.until_status("everything had ended", |status| {
-        let open = status["incidents"].as_array().is_none_or(|all| all.iter().any(|own| own["state"] == "open"));
+        let open =
+            status["incidents"].as_array().is_none_or(|all| all.iter().any(|incident| incident["state"] == "open"));
         !open && status["pending_plans"][0].is_null() && (0..2).all(|at| status["devices"][at]["reachable"] == true)
     });
     let describe = |name| {
         eventually("it answered", || {
-            runtime.block_on(repository.peers.describe(name, Duration::from_secs(5))).map_err(|own| own.to_string())
+            runtime
+                .block_on(repository.peers.describe(name, Duration::from_secs(5)))
+                .map_err(|status| status.to_string())
         })
     };
     let devices = ["A", "B"].map(describe);
     let due: BTreeSet<&str> =
-        status["contracts"].as_array().unwrap().iter().map(|own| own["name"].as_str().unwrap()).collect();
-    assert!(devices.iter().all(|own| status["project"] == own.project), "{status:#} {devices:?}");
-    assert_eq!(devices.iter().flat_map(|own| own.enforcers.keys().map(String::as_str)).collect::<BTreeSet<_>>(), due);
+        status["contracts"].as_array().unwrap().iter().map(|contract| contract["name"].as_str().unwrap()).collect();
+    assert!(devices.iter().all(|device| status["project"] == device.project), "{status:#} {devices:?}");
+    assert_eq!(
+        devices.iter().flat_map(|device| device.enforcers.keys().map(String::as_str)).collect::<BTreeSet<_>>(),
+        due
+    );
 }
 
 /// Three rounds take each kind of change through each kill.
@@ -57,7 +63,9 @@ fn a_kill_at_any_step_leaves_all_devices_on_one_version() {
         trials += 1;
         let site = &members.site;
         site.all("trigger Left.REQ IN=FALSE; trigger Right.REQ IN=FALSE");
-        for guard in site.json("status")["contracts"].as_array().unwrap().iter().filter(|own| own["goal"] == "apart") {
+        for guard in
+            site.json("status")["contracts"].as_array().unwrap().iter().filter(|contract| contract["goal"] == "apart")
+        {
             site.ok(&format!("lift {} --unguarded", guard["name"].as_str().unwrap()));
         }
         let name = match victim {
@@ -93,7 +101,7 @@ fn a_kill_at_any_step_leaves_all_devices_on_one_version() {
         assert_all_alike(&members, &runtime, &repository);
     }
     let history = members.site.json("history");
-    let count = |state: &str| history.as_array().unwrap().iter().filter(|own| own["state"] == state).count();
+    let count = |state: &str| history.as_array().unwrap().iter().filter(|plan| plan["state"] == state).count();
     println!(
         "{trials} kills: {} plans enacted, {} refused, {} rolled back",
         count("enacted"),
@@ -110,7 +118,9 @@ fn a_standby_takes_over_from_a_frozen_manager_whose_writes_then_fail() {
     let repository = members.site.repository(&format!(".waterbear/{first}.toml"));
     let term = repository.fenced(runtime.block_on(repository.get::<String>(&repository.office())).unwrap().revision);
     let write = |key: &str| {
-        runtime.block_on(term.transact(Transaction::default().put(key, &1_u64))).map_err(|own| own.message().to_owned())
+        runtime
+            .block_on(term.transact(Transaction::default().put(key, &1_u64)))
+            .map_err(|status| status.message().to_owned())
     };
     assert_eq!(write("plants/probe"), Ok(true));
     assert_eq!(write(Keys::ROSTER), Err(format!("{first} may not write cluster/roster")));

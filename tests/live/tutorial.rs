@@ -9,7 +9,7 @@ fn fits(line: &str, pattern: &str) -> bool {
     match pattern.split_once('…') {
         None => line == pattern,
         Some((head, tail)) => line.strip_prefix(head).is_some_and(|rest| {
-            rest.char_indices().map(|own| own.0).chain([rest.len()]).any(|at| fits(&rest[at..], tail))
+            rest.char_indices().map(|character| character.0).chain([rest.len()]).any(|at| fits(&rest[at..], tail))
         }),
     }
 }

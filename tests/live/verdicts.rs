@@ -368,7 +368,7 @@ never = 'AtTop.Q AND AtBottom.Q'
     let message = |subject: &str| {
         let find = |status: &serde_json::Value| {
             let mut incidents = status["incidents"].as_array()?.iter();
-            Some(incidents.find(|own| own["kind"] == "assumption" && own["subject"] == subject)?["message"].clone())
+            Some(incidents.find(|incident| incident["kind"] == "assumption" && incident["subject"] == subject)?["message"].clone())
         };
         find(&site.until_status(&format!("{subject} is reported"), |status| find(status).is_some())).unwrap()
     };

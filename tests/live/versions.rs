@@ -67,6 +67,38 @@ fn rollback_undoes_renames_and_goes_back_over_several_plans() {
 }
 
 #[test]
+fn a_rollback_goes_on_without_its_client_and_puts_contracts_back_if_its_migration_is_refused() {
+    let manual = |system: &str| format!("{system}\n\nmanifest\n[adaptation]\napproval = 'manual'");
+    let site = site(&manual(TWO), &manual(&TWO.replace("Left", "First")));
+    let _up = site.up();
+    let answer = |verb: &str, plan: u64| {
+        site.until_status("a plan waited", |status| {
+            status["pending_plans"][0]["id"] == plan && status["pending_plans"][0]["state"] == "awaiting_approval"
+        });
+        site.ok(&format!("{verb} {plan}"));
+    };
+    let begin = |line: &str, plan: u64| {
+        let _interrupted = site.spawn(line);
+        site.until("/pending_plans/0/id", plan);
+    };
+    let first = site.json("status");
+    site.contract("Deaf", "A -> A discard First.CUO");
+    for (line, plan) in [("apply next --drop-state", 1), ("enforce Deaf", 2)] {
+        begin(line, plan);
+        answer("approve", plan);
+    }
+    let rollback = format!("rollback {} --drop-state", first["configuration"].as_str().unwrap());
+    begin(&rollback, 3);
+    [("approve", 3), ("reject", 4), ("approve", 5)].into_iter().for_each(|(verb, plan)| answer(verb, plan));
+    assert_eq!(site.json("status")["contracts"][0]["name"], "Deaf");
+
+    begin(&rollback, 6);
+    [6, 7].into_iter().for_each(|plan| answer("approve", plan));
+    let status = site.json("status");
+    assert_eq!([&status["project"], &status["contracts"]], [&first["project"], &first["contracts"]]);
+}
+
+#[test]
 fn a_version_waits_for_approval_where_the_manifest_says_so() {
     let manual = "\nmanifest\n[adaptation]\napproval = 'manual'";
     // The version that runs decides, so a new one cannot do away with its own approval.

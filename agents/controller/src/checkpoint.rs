@@ -10,7 +10,7 @@ use waterbear_st::Value;
 use crate::admission::Version;
 
 fn retained<'a>(plant: &'a Plant, device: &'a str) -> impl Iterator<Item = &'a Retained> {
-    plant.policy.retained.iter().filter(move |own| plant.flat().device_of(own.block) == device)
+    plant.policy.retained.iter().filter(move |variable| plant.flat().device_of(variable.block) == device)
 }
 
 pub(crate) fn keeps_anything(Version { plant, device, local, .. }: &Version) -> bool {
@@ -30,7 +30,7 @@ pub(crate) struct Copies {
 impl Copies {
     pub(crate) fn take(machine: &Machine, plant: &Plant, device: &str) -> Copies {
         Copies {
-            values: retained(plant, device).map(|own| machine.named(own.block, &own.variable)).collect(),
+            values: retained(plant, device).map(|variable| machine.named(variable.block, &variable.variable)).collect(),
             states: machine.attachment_states(Role::Enforcer).map(|(_, state)| state.to_owned()).collect(),
         }
     }
@@ -39,8 +39,10 @@ impl Copies {
     pub(crate) fn checkpoint(self, plant: &Plant, device: &str, enforcers: &[Enforcer]) -> Checkpoint {
         let values = retained(plant, device).zip(self.values);
         Checkpoint {
-            variables: values.filter_map(|(own, value)| Some((key(plant, own), value?.to_string()))).collect(),
-            enforcers: enforcers.iter().map(|own| own.hash.clone()).zip(self.states).collect(),
+            variables: values
+                .filter_map(|(variable, value)| Some((key(plant, variable), value?.to_string())))
+                .collect(),
+            enforcers: enforcers.iter().map(|enforcer| enforcer.hash.clone()).zip(self.states).collect(),
         }
     }
 }
@@ -53,16 +55,21 @@ pub(crate) fn restore(
     device: &str,
     enforcers: &[Enforcer],
 ) {
-    for own in retained(plant, device) {
-        let (name, ty) = (key(plant, own), plant.program.slot(own.block, &own.variable).map(|slot| &slot.variable.ty));
+    for variable in retained(plant, device) {
+        let (name, ty) = (
+            key(plant, variable),
+            plant.program.slot(variable.block, &variable.variable).map(|slot| &slot.variable.ty),
+        );
         let Some((text, ty)) = checkpoint.variables.get(&name).zip(ty) else { continue };
-        let scope = plant.library().scope(&plant.flat().block(own.block).ty.definition.at.file);
+        let scope = plant.library().scope(&plant.flat().block(variable.block).ty.definition.at.file);
         match scope.literal(&Location::default().source(text), ty) {
-            Ok(value) => _ = machine.set_named(own.block, &own.variable, &value),
+            Ok(value) => _ = machine.set_named(variable.block, &variable.variable, &value),
             Err(problem) => tracing::warn!("{name} starts afresh, not as {text}: {}", problem.message),
         }
     }
-    for (enforcer, state) in enforcers.iter().filter_map(|own| Some((own, checkpoint.enforcers.get(&own.hash)?))) {
+    for (enforcer, state) in
+        enforcers.iter().filter_map(|enforcer| Some((enforcer, checkpoint.enforcers.get(&enforcer.hash)?)))
+    {
         machine.restore_enforcer(&enforcer.attachment.name, state);
     }
 }

@@ -98,16 +98,19 @@ impl Controller {
             watch::Sender::new(record),
         );
         let controller = Arc::new(Controller { name, target, catalog, key, storage, state, saved });
-        let waits = |own: &Controller, cause: &str| tracing::debug!("{} still waits for a decision: {cause}", own.name);
-        repeat(&controller, (), |own, ()| async move { own.settle().await }, waits);
-        let behind =
-            |own: &Controller, cause: &str| tracing::debug!("{} cannot tell whether it is behind: {cause}", own.name);
-        repeat(&controller, (), |own, ()| async move { own.rejoin().await }, behind);
+        let waits = |controller: &Controller, cause: &str| {
+            tracing::debug!("{} still waits for a decision: {cause}", controller.name)
+        };
+        repeat(&controller, (), |controller, ()| async move { controller.settle().await }, waits);
+        let behind = |controller: &Controller, cause: &str| {
+            tracing::debug!("{} cannot tell whether it is behind: {cause}", controller.name)
+        };
+        repeat(&controller, (), |controller, ()| async move { controller.rejoin().await }, behind);
         if controller.target.native().is_none() {
             // Asking a foreign runtime how it is also puts the version back on one that has lost it.
-            let warn = |own: &Controller, cause: &str| tracing::warn!("{}: {cause}", own.name);
+            let warn = |controller: &Controller, cause: &str| tracing::warn!("{}: {cause}", controller.name);
             let _ = controller.status().await;
-            repeat(&controller, (), |own, ()| async move { own.status().await.map(drop) }, warn);
+            repeat(&controller, (), |controller, ()| async move { controller.status().await.map(drop) }, warn);
         }
         Ok(controller)
     }
@@ -115,7 +118,7 @@ impl Controller {
     async fn save(&self, state: &mut State) -> Result<(), Status> {
         let record = DeviceRecord {
             running: Some(state.running.record.clone()),
-            promised: state.promised.as_ref().map(|own| own.plan.clone()),
+            promised: state.promised.as_ref().map(|admitted| admitted.plan.clone()),
             enrolled: self.catalog.repository().peers.directory.project.clone(),
             failure: state.failure.clone(),
             origin: state.origin.clone(),
@@ -150,11 +153,11 @@ impl Controller {
     pub(crate) async fn rehearse(&self, plan: Plan, certificate: &[Vote]) -> Result<(), Status> {
         self.check(&plan, certificate)?;
         let (running, digest) = (self.state.lock().await.running.clone(), Role::Validator.digest(&plan));
-        let (own, plant) = (running.clone(), running.plant.clone());
+        let (version, plant) = (running.clone(), running.plant.clone());
         if plan.migration.is_some() {
             return Err(Status::invalid_argument("a migration cannot be rehearsed"));
         }
-        let admitted = blocking(move || admit(&own, plan, plant)).await?.map_err(veto)?;
+        let admitted = blocking(move || admit(&version, plan, plant)).await?.map_err(veto)?;
         let admitted = self.target.rehearse(admitted).await.map_err(veto)?;
         let mut state = self.state.lock().await;
         if Arc::ptr_eq(&state.running, &running) {
@@ -184,10 +187,10 @@ impl Controller {
             }
             None => state.running.plant.clone(),
         };
-        let (running, own, digest) = (state.running.clone(), plan.clone(), Role::Validator.digest(plan));
+        let (running, proposed, digest) = (state.running.clone(), plan.clone(), Role::Validator.digest(plan));
         let admitted = match state.rehearsed.iter().find(|(known, _)| *known == digest) {
-            Some((_, rehearsed)) => rehearsed.numbered(own),
-            None => blocking(move || admit(&running, own, plant)).await?.map_err(veto)?,
+            Some((_, rehearsed)) => rehearsed.numbered(proposed),
+            None => blocking(move || admit(&running, proposed, plant)).await?.map_err(veto)?,
         };
         self.target.prepare(&admitted).await.map_err(veto)?;
         (state.promised, state.certificate) = (Some(admitted), certificate.to_vec());
@@ -196,7 +199,7 @@ impl Controller {
 
     /// Reads the decision on the promised plan from the repository, and acts on it. Callers must not be cancelled.
     pub(crate) async fn settle(&self) -> Result<(), Status> {
-        let promised = self.state.lock().await.promised.as_ref().map(|own| own.plan.clone());
+        let promised = self.state.lock().await.promised.as_ref().map(|admitted| admitted.plan.clone());
         let mut unread = Ok(());
         let decided = match &promised {
             Some(plan) => match read_decision(self.catalog.repository(), plan).await {
@@ -210,7 +213,7 @@ impl Controller {
             None => Decision::Open,
         };
         let (mut state, void) = (self.state.lock().await, matches!(decided, Decision::Void(_)));
-        if let Some(admitted) = state.promised.clone().filter(|own| Some(&own.plan) == promised.as_ref())
+        if let Some(admitted) = state.promised.clone().filter(|admitted| Some(&admitted.plan) == promised.as_ref())
             && let Some(outcome) = self.target.settle(decided).await?
         {
             let validator_votes = std::mem::take(&mut state.certificate);
@@ -249,8 +252,8 @@ impl Controller {
             return Ok(());
         }
         let origin = Some(check_origin(repository, &current).await?);
-        let (project, own) = (self.catalog.project(&current.project).await?, running.clone());
-        let admitted = blocking(move || catch_up(&own, current, plant)).await?.map_err(veto)?;
+        let (project, version) = (self.catalog.project(&current.project).await?, running.clone());
+        let admitted = blocking(move || catch_up(&version, current, plant)).await?.map_err(veto)?;
         let mut state = self.state.lock().await;
         if state.promised.is_some() || !Arc::ptr_eq(&state.running, &running) {
             return Ok(());
@@ -274,7 +277,7 @@ impl Controller {
 
     pub(crate) async fn recount(&self) -> Result<RecountResponse, Status> {
         let (_state, record) = (self.state.lock().await, self.record());
-        let project = self.storage.project(record.running.as_ref().map_or("", |own| &own.project));
+        let project = self.storage.project(record.running.as_ref().map_or("", |running| &running.project));
         let project = project.map_err(|error| Status::internal(format!("{error:#}")))?;
         Ok(RecountResponse { record: Some(record), project: Some(project) })
     }

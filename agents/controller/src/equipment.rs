@@ -24,7 +24,7 @@ fn is_here(version: &Version, block: waterbear_model::BlockId) -> bool {
 
 /// Starts the drivers' threads if a version has a use for them. Not for the engine's thread.
 pub(crate) fn prepare(drivers: &Drivers, version: &Version) -> Result<(), String> {
-    let wanted = version.plant.terminals.all.iter().any(|own| is_here(version, own.block));
+    let wanted = version.plant.terminals.all.iter().any(|terminal| is_here(version, terminal.block));
     if wanted && !version.plant.is_modelled() && !is_simulated() {
         drivers.start().map_err(|error| format!("its drivers cannot start: {error}"))?;
     }
@@ -43,13 +43,13 @@ impl Equipment {
     pub(crate) fn follow(&mut self, version: &Version) {
         let plant = &version.plant;
         if self.followed.replace(plant.clone()).is_none_or(|old| !Arc::ptr_eq(&old, plant)) {
-            let own = plant.terminals.all.iter().filter(|own| is_here(version, own.block));
+            let terminals = plant.terminals.all.iter().filter(|terminal| is_here(version, terminal.block));
             // A block that stays in the plant and has a device to run on is that one's business now.
             let moved = |name: &str| {
                 let mut blocks = plant.flat().blocks_named(name).filter(|id| plant.terminals.of(*id).is_some());
                 blocks.any(|id| !plant.is_absent(plant.flat().device_of(id)))
             };
-            self.field.follow(own, moved, self.offline || plant.is_modelled());
+            self.field.follow(terminals, moved, self.offline || plant.is_modelled());
         }
     }
 
@@ -63,7 +63,7 @@ impl Equipment {
     pub(crate) fn links(&self) -> Vec<FieldLink> {
         let links = self.field.links().into_iter();
         links
-            .map(|(peer, own)| FieldLink { peer, blocks: own.blocks, trouble: own.trouble.unwrap_or_default() })
+            .map(|(peer, link)| FieldLink { peer, blocks: link.blocks, trouble: link.trouble.unwrap_or_default() })
             .collect()
     }
 }

@@ -72,10 +72,10 @@ impl Standby {
         restarted: bool,
     ) -> Result<Vec<(String, Arc<Legacy>)>, String> {
         let (old, orphans): (_, Vec<_>) = (&migration.old.program, migration.orphans(&running.device).collect());
-        let owners: BTreeSet<String> = orphans.iter().map(|own| old.flat().device_of(*own).to_owned()).collect();
+        let owners: BTreeSet<String> = orphans.iter().map(|block| old.flat().device_of(*block).to_owned()).collect();
         let known =
-            |block| self.wards().legacies.get(old.flat().device_of(block)).is_some_and(|own| own.has(old, block));
-        if let Some(block) = orphans.into_iter().find(|own| !restarted && !known(*own)) {
+            |block| self.wards().legacies.get(old.flat().device_of(block)).is_some_and(|legacy| legacy.has(old, block));
+        if let Some(block) = orphans.into_iter().find(|block| !restarted && !known(*block)) {
             return Err(format!(
                 "it has no checkpoint of {} from {}",
                 old.flat().block(block).name,
@@ -86,7 +86,7 @@ impl Standby {
         if !owners.is_empty() && !restarted {
             sleep(lease(running).mul_f64(MARGIN)).await;
         }
-        Ok(self.wards().legacies.clone().into_iter().filter(|own| owners.contains(&own.0)).collect())
+        Ok(self.wards().legacies.clone().into_iter().filter(|legacy| owners.contains(&legacy.0)).collect())
     }
 
     /// The migration is over, one way or the other.
@@ -129,11 +129,13 @@ impl Native {
     async fn is_written_off(&self, version: &Version) -> Result<bool, Status> {
         let repository = self.catalog.repository();
         let plans: Vec<Stored<PlanRecord>> = repository.unfinished(Keys::PLANS).await?;
-        let configurations =
-            plans.into_iter().filter_map(|own| own.value.plan?.to).chain([repository.configuration().await?.value]);
-        for configuration in configurations.filter(|own| own.project != version.record.project) {
+        let configurations = plans
+            .into_iter()
+            .filter_map(|record| record.value.plan?.to)
+            .chain([repository.configuration().await?.value]);
+        for configuration in configurations.filter(|configuration| configuration.project != version.record.project) {
             let arrangement = Arrangement::parse(&self.catalog.arrangement(&configuration.project).await?);
-            if arrangement.ok().is_none_or(|own| own.absent.contains(&version.device)) {
+            if arrangement.ok().is_none_or(|arranged| arranged.absent.contains(&version.device)) {
                 return Ok(true);
             }
         }
@@ -149,10 +151,10 @@ impl Native {
 
     /// Each also gets the state of the movable blocks.
     async fn ask_standbys(&self, version: &Arc<Version>) -> Option<()> {
-        let (asked, own) = (Instant::now(), version.clone());
+        let (asked, leased) = (Instant::now(), version.clone());
         let contents = Legacy::contents(&version.plant, &version.device, &version.local);
         let take = move |Engine { device, listener, started, .. }: &mut Engine| {
-            let current = Arc::ptr_eq(&own, &listener.version.borrow());
+            let current = Arc::ptr_eq(&leased, &listener.version.borrow());
             current.then(|| if *started { Legacy::take(contents, device.machine()) } else { Legacy::default() })
         };
         let Legacy { images, now } = self.runtime.between_chains(take).await.ok()??;

@@ -44,13 +44,15 @@ impl Meters {
     /// A figure that keeps its name and its period goes on.
     pub(crate) fn follow(&mut self, version: &Version) {
         let (mut known, flat, now) = (std::mem::take(&mut self.figures), version.plant.flat(), self.fence.uptime_us());
-        for Merit { name, gauge, .. } in version.plant.policy.merits.iter().filter(|own| own.device == version.device) {
+        for Merit { name, gauge, .. } in
+            version.plant.policy.merits.iter().filter(|merit| merit.device == version.device)
+        {
             let events = match *gauge {
                 Gauge::Rate { event, .. } => vec![event],
                 Gauge::Level { output, .. } => flat.carriers(output).collect(),
                 Gauge::Goal(_) => Vec::new(),
             };
-            let kept = known.iter().position(|own| own.name == *name && own.gauge.period() == gauge.period());
+            let kept = known.iter().position(|figure| figure.name == *name && figure.gauge.period() == gauge.period());
             let fresh = || Meter::new(now, gauge.period().map(Time::microseconds));
             let mut meter = kept.map_or_else(fresh, |at| known.swap_remove(at).meter);
             meter.halt(now, self.halted);
@@ -62,7 +64,7 @@ impl Meters {
     /// Between two chains.
     pub(crate) fn attend(&mut self, machine: &Machine, runs: bool) {
         if std::mem::replace(&mut self.halted, !runs) == runs {
-            self.figures.iter_mut().for_each(|own| own.meter.halt(self.fence.uptime_us(), !runs));
+            self.figures.iter_mut().for_each(|figure| figure.meter.halt(self.fence.uptime_us(), !runs));
         }
         if std::mem::take(&mut self.fresh) {
             let now = self.fence.uptime_us();
@@ -71,7 +73,7 @@ impl Meters {
                     Gauge::Level { output, worst, best } => {
                         meter.set(now, level(&machine.read(*output), *worst, *best))
                     }
-                    Gauge::Goal(name) => meter.set(now, (!machine.goals().any(|own| own == (name, true))).into()),
+                    Gauge::Goal(name) => meter.set(now, (!machine.goals().any(|goal| goal == (name, true))).into()),
                     Gauge::Rate { .. } => {}
                 }
             }
@@ -79,11 +81,12 @@ impl Meters {
     }
 
     pub(crate) fn need_events(&self) -> bool {
-        self.figures.iter().any(|own| !own.events.is_empty())
+        self.figures.iter().any(|figure| !figure.events.is_empty())
     }
 
     pub(crate) fn note(&mut self, event: &Sent) {
-        for Figure { gauge, meter, .. } in self.figures.iter_mut().filter(|own| own.events.contains(&event.port)) {
+        for Figure { gauge, meter, .. } in self.figures.iter_mut().filter(|figure| figure.events.contains(&event.port))
+        {
             let now = self.fence.uptime_at(event.time);
             match *gauge {
                 Gauge::Rate { period, slack, .. } => meter.count(now, period.microseconds(), slack.microseconds()),
@@ -94,17 +97,21 @@ impl Meters {
     }
 
     pub(crate) fn note_goal(&mut self, time: Time, goal: &str, violated: bool) {
-        let watching = self.figures.iter_mut().filter(|own| matches!(&own.gauge, Gauge::Goal(name) if name == goal));
-        watching.for_each(|own| own.meter.set(self.fence.uptime_at(time), (!violated).into()));
+        let watching =
+            self.figures.iter_mut().filter(|figure| matches!(&figure.gauge, Gauge::Goal(name) if name == goal));
+        watching.for_each(|figure| figure.meter.set(self.fence.uptime_at(time), (!violated).into()));
     }
 
     /// By the time of day. It ends where the machine's time stands, since a timer that is due may yet send a part.
     pub(crate) fn read(&mut self, since_us: u64, machine: &Machine) -> Vec<(String, Curve)> {
         let offset = now_us().saturating_sub(self.fence.uptime_us());
         let end = if self.halted { self.fence.uptime_us() } else { self.fence.uptime_at(machine.now()) };
-        let read = |own: &mut Figure| {
-            let curve = own.meter.read(since_us.saturating_sub(offset), end);
-            (own.name.clone(), Curve::new(curve.points().iter().map(|own| (own.0 + offset, own.1)), end + offset))
+        let read = |figure: &mut Figure| {
+            let curve = figure.meter.read(since_us.saturating_sub(offset), end);
+            (
+                figure.name.clone(),
+                Curve::new(curve.points().iter().map(|point| (point.0 + offset, point.1)), end + offset),
+            )
         };
         self.figures.iter_mut().map(read).collect()
     }

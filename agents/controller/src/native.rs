@@ -152,8 +152,9 @@ impl Native {
             standby,
         });
         native.keep_lease();
-        let warn =
-            |own: &Native, cause: &str| tracing::warn!("{} cannot keep a checkpoint: {cause}", own.version().device);
+        let warn = |native: &Native, cause: &str| {
+            tracing::warn!("{} cannot keep a checkpoint: {cause}", native.version().device)
+        };
         repeat(&native, (), |native, ()| async move { native.keep_checkpoint().await }, warn);
         repeat(&native, (), |native, ()| async move { native.recovery.keep_reports(false).await }, |_, _| {});
         repeat(&native, Vec::new(), Native::report_times, |_, _| {});
@@ -178,7 +179,7 @@ impl Native {
 
     /// Its figures of merit by their names, from a time of day on.
     pub async fn measure(&self, since_us: u64) -> Result<Vec<(String, Curve)>, Status> {
-        self.runtime.between_chains(move |own| own.listener.meters.read(since_us, own.device.machine())).await
+        self.runtime.between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine())).await
     }
 
     /// For a simulation: its blocks have these defects from now on, and no others.
@@ -409,8 +410,10 @@ impl Target for Arc<Native> {
         // A request that belongs elsewhere is not remembered, since the port may come here.
         self.version().stimulus(request)?;
         let mut triggers = self.triggers.lock().await;
-        let known =
-            triggers.iter().find(|(id, _)| !id.is_empty() && *id == request.request_id).map(|own| own.1.clone());
+        let known = triggers
+            .iter()
+            .find(|(id, _)| !id.is_empty() && *id == request.request_id)
+            .map(|trigger| trigger.1.clone());
         let result = known.unwrap_or_else(|| {
             triggers.truncate(REMEMBERED_TRIGGERS - 1);
             triggers.push_front((request.request_id.clone(), Triggered::default()));

@@ -129,7 +129,7 @@ impl Observer for Listener {
     }
 
     fn defects(&mut self) -> Option<&mut Defects> {
-        Some(&mut self.defects.1).filter(|own| !own.is_empty())
+        Some(&mut self.defects.1).filter(|defects| !defects.is_empty())
     }
 
     fn sent(&mut self, event: &Sent) {
@@ -200,7 +200,7 @@ impl Surroundings for Listener {
 
 impl Engine {
     fn is_leased(&self) -> bool {
-        Some(self.listener.version.borrow()).is_some_and(|own| own.plant.lease(&own.device).is_some())
+        Some(self.listener.version.borrow()).is_some_and(|version| version.plant.lease(&version.device).is_some())
     }
 
     /// Runs the chain of at most one event from the field.
@@ -275,7 +275,7 @@ impl Runtime {
                 .listener
                 .equipment
                 .field
-                .wake_with(move || drop(jobs.upgrade().map(|own| own.try_send(Box::new(|_| ())))));
+                .wake_with(move || drop(jobs.upgrade().map(|jobs| jobs.try_send(Box::new(|_| ())))));
             engine
         };
         let jobs = Jobs::start(("engine", scheduling), BACKLOG, make)?;

@@ -36,7 +36,7 @@ impl AgentService {
 
     fn controller(&self, plant: &str, device: &str) -> Result<Arc<Controller>, Status> {
         let controller = self.0.read().unwrap_or_else(PoisonError::into_inner).get(device).cloned();
-        let controller = controller.filter(|own| own.catalog.repository().peers.directory.plant == plant);
+        let controller = controller.filter(|controller| controller.catalog.repository().peers.directory.plant == plant);
         controller.ok_or_else(|| Status::unavailable(format!("device {device} of {plant} is not running here")))
     }
 
@@ -111,7 +111,7 @@ impl Agent for AgentService {
         let MeasureRequest { target, since_us } = request.into_inner();
         let curves = self.native(target.as_ref())?.measure(since_us).await?;
         Ok(Response::new(MeasureResponse {
-            curves: curves.into_iter().map(|own| (own.0, encode_curve(&own.1))).collect(),
+            curves: curves.into_iter().map(|figure| (figure.0, encode_curve(&figure.1))).collect(),
         }))
     }
 

@@ -47,7 +47,7 @@ type Standing = (bool, Option<waterbear_proto::Estimate>);
 pub(crate) struct Standings(Arc<Mutex<BTreeMap<String, Standing>>>);
 
 fn bounds(version: &Version) -> impl Iterator<Item = &Bound> {
-    version.plant.policy.bounds.iter().filter(|own| own.devices(version.plant.flat()) == [&*version.device])
+    version.plant.policy.bounds.iter().filter(|bound| bound.devices(version.plant.flat()) == [&*version.device])
 }
 
 impl Sampler {
@@ -96,7 +96,7 @@ impl Standings {
     pub(crate) fn add_to(&self, status: &mut DeviceStatus) {
         for (name, (violated, estimate)) in self.lock().iter() {
             status.goals.insert(name.clone(), *violated);
-            status.estimates.extend(estimate.map(|own| (name.clone(), own)));
+            status.estimates.extend(estimate.map(|estimate| (name.clone(), estimate)));
         }
     }
 }
@@ -127,7 +127,7 @@ impl Worker for Student {
 
     fn work(&mut self, mut samples: impl Iterator<Item = Sample>) -> ControlFlow<()> {
         let sample = samples.next();
-        if sample.as_ref().is_none_or(|own| own.generation > self.version.record.generation) {
+        if sample.as_ref().is_none_or(|sample| sample.generation > self.version.record.generation) {
             let version = self.versions.borrow().clone();
             if !Arc::ptr_eq(&std::mem::replace(&mut self.version, version), &self.version) {
                 self.begin(false);
@@ -151,9 +151,9 @@ impl Student {
     /// Another configuration has another model, so the counts begin anew.
     fn begin(&mut self, cold: bool) {
         let version = self.version.clone();
-        *self.standings.lock() = bounds(&version).map(|own| (own.name.clone(), (false, None))).collect();
+        *self.standings.lock() = bounds(&version).map(|bound| (bound.name.clone(), (false, None))).collect();
         let learn = |_| {
-            let whole = contracts(&version.record).and_then(|own| version.plant.configure(&own, None));
+            let whole = contracts(&version.record).and_then(|contracts| version.plant.configure(&contracts, None));
             let options = Options { limits: Limits { threads: 1, ..Limits::default() }, ..Options::default() };
             let verifier = Verifier::new(&version.plant, &whole.map_err(|errors| errors.to_string())?, options);
             verifier.study(Some(&version.device))
@@ -174,7 +174,7 @@ impl Student {
             tracing::debug!("{}: events came faster than they could be learnt from", self.version.device);
             study.begin(false);
         }
-        study.observe(event).map_err(|own| self.fault(own.describe(self.version.plant.flat()))).is_ok()
+        study.observe(event).map_err(|unexpected| self.fault(unexpected.describe(self.version.plant.flat()))).is_ok()
     }
 
     fn judge(&mut self) {
@@ -185,7 +185,7 @@ impl Student {
             let violated = estimate.verdict(&bound.allowed, Estimate::STRICT) == Verdict::Invalid;
             let standing = (violated, Some(waterbear_proto::Estimate { value: estimate.value, low, high, samples }));
             let before = self.standings.lock().insert(bound.name.clone(), standing);
-            if violated && !before.is_some_and(|own| own.0) {
+            if violated && !before.is_some_and(|standing| standing.0) {
                 let message = format!(
                     "goal {} is violated: it stands at {:.4} after {samples} events",
                     bound.name, estimate.value

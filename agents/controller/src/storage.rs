@@ -109,7 +109,8 @@ impl Storage {
     pub(crate) async fn save(&self, record: &DeviceRecord) -> Result<(), Status> {
         self.write(RECORD_FILE, self.folder.join(RECORD_FILE), record_file(record)).await?;
         let promised = record.promised.iter().flat_map(|plan| &plan.to);
-        let needed: Vec<&str> = record.running.iter().chain(promised).map(|own| &*own.project).collect();
+        let needed: Vec<&str> =
+            record.running.iter().chain(promised).map(|configuration| &*configuration.project).collect();
         disk::retain(&self.folder.join(PROJECTS_FOLDER), |name| needed.contains(&name));
         Ok(())
     }

@@ -37,7 +37,7 @@ impl Office {
     async fn claim(&self) -> Result<Option<u64>, Status> {
         let (AttendResponse { entry, silent_ms, leader }, name) =
             (self.attend().await?, &self.repository.peers.directory.name);
-        let (key, revision) = (self.repository.office(), entry.map_or(0, |own| own.revision));
+        let (key, revision) = (self.repository.office(), entry.map_or(0, |entry| entry.revision));
         if revision != 0 && silent_ms < SILENCE_MS && leader != *name {
             return Ok(None);
         }
@@ -58,7 +58,7 @@ impl Office {
 
     /// Returns once another manager has taken the office.
     pub(crate) async fn hold(&mut self) {
-        while !self.attend().await.is_ok_and(|answer| answer.entry.is_none_or(|own| own.revision != self.holding)) {
+        while !self.attend().await.is_ok_and(|answer| answer.entry.is_none_or(|entry| entry.revision != self.holding)) {
             sleep(INTERVAL).await;
         }
         tracing::info!("the manager of {} stands by", self.repository.peers.directory.name);

@@ -8,19 +8,20 @@ use waterbear_resilience::PHASES;
 use waterbear_telemetry::{Span, Trace, is_tracing, metrics};
 
 fn root(name: &str, repository: &Repository, steps: &[Step], failed: bool) -> Span {
-    let (times, directory) = (steps.iter().map(|own| own.time_us), &repository.peers.directory);
+    let (times, directory) = (steps.iter().map(|step| step.time_us), &repository.peers.directory);
     Span {
         name: name.to_owned(),
         times: times.clone().min().unwrap_or(0)..times.max().unwrap_or(0),
         attributes: vec![("waterbear.plant", directory.plant.clone()), ("waterbear.member", directory.name.clone())],
-        events: steps.iter().map(|own| (own.time_us, own.name.clone(), own.detail.clone())).collect(),
-        error: steps.last().filter(|_| failed).map(|own| own.detail.clone()),
+        events: steps.iter().map(|step| (step.time_us, step.name.clone(), step.detail.clone())).collect(),
+        error: steps.last().filter(|_| failed).map(|step| step.detail.clone()),
     }
 }
 
 /// The trace that a plan's calls belong to. A plan for an incident has the incident's, if that can be read.
 pub async fn of_plan(repository: &Repository, record: &PlanRecord) -> Trace {
-    let (keys, (id, incident)) = (&repository.keys, record.plan.as_ref().map_or((0, 0), |own| (own.id, own.incident)));
+    let (keys, (id, incident)) =
+        (&repository.keys, record.plan.as_ref().map_or((0, 0), |plan| (plan.id, plan.incident)));
     if incident != 0
         && is_tracing()
         && let Ok(stored) = repository.load::<Incident>(incident).await

@@ -26,7 +26,10 @@ pub(crate) struct Accounts {
 }
 
 fn count(plant: &str, incident: &Incident, loss: &Loss) {
-    PHASES.iter().zip(phase_losses(loss)).for_each(|(phase, own)| metrics::INCIDENT_LOSS.add(&[plant, phase], own));
+    PHASES
+        .iter()
+        .zip(phase_losses(loss))
+        .for_each(|(phase, seconds)| metrics::INCIDENT_LOSS.add(&[plant, phase], seconds));
     if let Some(class) = class_name(loss.class()) {
         metrics::ADAPTATIONS.add(&[plant, class], 1.0);
         metrics::RESTART_LOSS.add(&[plant], loss.restart_s);
@@ -55,7 +58,7 @@ impl Accounts {
         let last = repository.read(&repository.keys.last::<Incident>()).await?.value;
         match self.seen {
             Some(seen) => self.open.extend(seen + 1..=last),
-            None => self.open.extend(repository.load_latest::<Incident>().await?.iter().map(|own| own.id)),
+            None => self.open.extend(repository.load_latest::<Incident>().await?.iter().map(|incident| incident.id)),
         }
         self.seen = Some(last);
         let mut incidents = self.settled.clone();
@@ -65,30 +68,34 @@ impl Accounts {
                 record => incidents.push(record?.value),
             }
         }
-        incidents.retain(|own| match (own.loss.is_some(), is_charged(own)) {
+        incidents.retain(|incident| match (incident.loss.is_some(), is_charged(incident)) {
             (true, charged) => charged,
-            (_, true) => milestones(own).detected >= start_us,
-            (_, false) => own.state() == IncidentState::Open || milestones(own).fixed.is_some(),
+            (_, true) => milestones(incident).detected >= start_us,
+            (_, false) => incident.state() == IncidentState::Open || milestones(incident).fixed.is_some(),
         });
-        incidents.sort_by_key(|own| own.id);
-        self.open = incidents.iter().filter(|own| own.loss.is_none()).map(|own| own.id).collect();
+        incidents.sort_by_key(|incident| incident.id);
+        self.open = incidents.iter().filter(|incident| incident.loss.is_none()).map(|incident| incident.id).collect();
         let runs = incidents.chunk_by(|one, next| one.loss.is_some() && next.loss.is_some());
         let ends = runs.flat_map(|run| run.first().into_iter().chain(run[1..].last()));
-        self.settled = ends.filter(|own| own.loss.is_some()).cloned().collect();
+        self.settled = ends.filter(|incident| incident.loss.is_some()).cloned().collect();
         Ok(incidents)
     }
 
     async fn settle(&mut self, repository: &Repository, plant: &Plant, shared: &SharedRecords) -> Result<(), Error> {
-        let Some(start_us) = shared.with(|own| own.recording.start()) else { return Ok(()) };
+        let Some(start_us) = shared.with(|records| records.recording.start()) else { return Ok(()) };
         let incidents = self.open_incidents(repository, start_us).await?;
-        let first = incidents.iter().filter(|own| own.loss.is_none()).map(|own| milestones(own).detected).min();
+        let first = incidents
+            .iter()
+            .filter(|incident| incident.loss.is_none())
+            .map(|incident| milestones(incident).detected)
+            .min();
         let since = first.unwrap_or(u64::MAX).saturating_sub(plant.policy.pace().lookback());
-        let quality = shared.with(|own| own.recording.quality(since.min(own.asked_us)..own.asked_us));
+        let quality = shared.with(|records| records.recording.quality(since.min(records.asked_us)..records.asked_us));
         let losses = charge(&incidents, &quality, &plant.policy);
-        shared.with(|own| own.losses = losses.iter().map(|(id, loss, _)| (*id, *loss)).collect());
+        shared.with(|records| records.losses = losses.iter().map(|(id, loss, _)| (*id, *loss)).collect());
         for (id, loss, _) in losses.into_iter().filter(|(_, _, is_final)| *is_final) {
-            let store = |own: &mut Incident| {
-                own.loss = Some(loss);
+            let store = |incident: &mut Incident| {
+                incident.loss = Some(loss);
                 Ok(Transaction::default())
             };
             let incident = repository.edit(id, store).await?;
@@ -125,13 +132,13 @@ impl Accounts {
             let mut readings = shared.with(|records| self.quality_readings(name, &plant, records));
             let incidents = repository.load_unfinished::<Incident>().await?;
             for state in [IncidentState::Open, IncidentState::Unresolved] {
-                let count = incidents.iter().filter(|own| own.value.state() == state).count() as f64;
+                let count = incidents.iter().filter(|incident| incident.value.state() == state).count() as f64;
                 readings.extend([
                     metrics::INCIDENTS.reading(&[name, &word(state.as_str_name(), "INCIDENT_STATE_")], count)
                 ]);
             }
             let plans = repository.load_unfinished::<PlanRecord>().await?;
-            let waiting = plans.iter().filter(|own| own.value.state() == PlanState::AwaitingApproval).count();
+            let waiting = plans.iter().filter(|plan| plan.value.state() == PlanState::AwaitingApproval).count();
             readings.extend([metrics::AWAITING.reading(&[name], waiting as f64)]);
             self.board.publish(readings);
         }

@@ -83,9 +83,10 @@ async fn check_goal(catalog: &Catalog, device: &str, report: &ReportRequest) -> 
         return Ok(());
     }
     let (plant, subject) = (catalog.plant(&report.project).await?, &report.subject);
-    let goals = plant.policy.goals.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
-    let bounds = plant.policy.bounds.iter().filter(|own| own.name == *subject).map(|own| own.devices(plant.flat()));
-    match goals.chain(bounds).any(|devices| devices.iter().all(|own| *own == device)) {
+    let goals = plant.policy.goals.iter().filter(|goal| goal.name == *subject).map(|goal| goal.devices(plant.flat()));
+    let bounds =
+        plant.policy.bounds.iter().filter(|bound| bound.name == *subject).map(|bound| bound.devices(plant.flat()));
+    match goals.chain(bounds).any(|devices| devices.iter().all(|watcher| *watcher == device)) {
         true => Ok(()),
         false => Err(Error::Denied(format!("{device} watches no goal named {subject}"))),
     }
@@ -98,19 +99,21 @@ async fn voided_proofs(catalog: &Catalog, assumption: &str) -> Result<String, Er
     let current = repository.configuration().await?.value;
     let (plant, in_force) = (catalog.plant(&current.project).await?, current.clone());
     let goals = blocking(move || {
-        let configuration = contracts(&in_force).and_then(|own| plant.configure(&own, None)).ok()?;
+        let configuration = contracts(&in_force).and_then(|parsed| plant.configure(&parsed, None)).ok()?;
         Some(Vec::from_iter(
-            goals_relying_on(&plant, &configuration, &name).into_iter().map(|own| format!("goal {own}")),
+            goals_relying_on(&plant, &configuration, &name).into_iter().map(|goal| format!("goal {goal}")),
         ))
     });
     let mut proofs = goals.await?.unwrap_or_default();
     for record in repository.load_latest::<PlanRecord>().await? {
-        let mut assumed = record.validator_votes.iter().flat_map(|vote| &vote.grounds).flat_map(|own| &own.assumptions);
+        let mut assumed =
+            record.validator_votes.iter().flat_map(|vote| &vote.grounds).flat_map(|grounds| &grounds.assumptions);
         let Some(Plan { id, summary, to: Some(to), .. }) = &record.plan else { continue };
-        let stands = to.project == current.project && to.contracts.iter().all(|own| current.contracts.contains(own));
+        let stands =
+            to.project == current.project && to.contracts.iter().all(|contract| current.contracts.contains(contract));
         if record.state() == PlanState::Enacted
             && stands
-            && assumed.any(|own| [&*own.name, &own.kind].contains(&assumption))
+            && assumed.any(|premise| [&*premise.name, &premise.kind].contains(&assumption))
         {
             proofs.push(format!("plan {id} ({summary})"));
         }
@@ -164,9 +167,9 @@ impl Intake for IntakeService {
         let catalog = self.0.catalog(&source.plant).await?;
         let (repository, mut timings) = (catalog.repository(), timings.unwrap_or_default());
         let plant = catalog.plant(&repository.configuration().await?.value.project).await?;
-        let hosted = plant.policy.tasks.iter().filter(|own| plant.flat().device_of(own.timer) == source.device);
+        let hosted = plant.policy.tasks.iter().filter(|task| plant.flat().device_of(task.timer) == source.device);
         timings.tasks =
-            hosted.filter_map(|task| timings.tasks.iter().find(|own| own.source == task.name).cloned()).collect();
+            hosted.filter_map(|task| timings.tasks.iter().find(|timing| timing.source == task.name).cloned()).collect();
         repository.transact(Transaction::default().put(&repository.keys.timings(&source.device), &timings)).await?;
         Ok(Response::new(ReportResponse {}))
     }

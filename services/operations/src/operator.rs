@@ -59,9 +59,11 @@ impl OperatorService {
             return Ok(current);
         }
         let records: Vec<PlanRecord> = repository.load_all::<PlanRecord>().await?;
-        let ends =
-            records.into_iter().filter_map(|record| record.plan).flat_map(|own| [own.from, own.to.filter(|_| planned)]);
-        let earlier = ends.flatten().find(|own| hash(own).starts_with(wanted));
+        let ends = records
+            .into_iter()
+            .filter_map(|record| record.plan)
+            .flat_map(|plan| [plan.from, plan.to.filter(|_| planned)]);
+        let earlier = ends.flatten().find(|end| hash(end).starts_with(wanted));
         earlier.ok_or_else(|| Error::NotFound(format!("the history that is kept has no configuration {wanted}")))
     }
 }

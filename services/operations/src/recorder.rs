@@ -45,7 +45,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Recorder {
     pub(crate) fn begin(&self, plant: &str) -> SharedRecords {
         let (records, mut all) = (Shared::default(), lock(&self.0));
-        all.retain(|_, own| own.strong_count() > 0);
+        all.retain(|_, records| records.strong_count() > 0);
         all.insert(plant.to_owned(), Arc::downgrade(&records));
         SharedRecords(records)
     }
@@ -65,10 +65,10 @@ impl Recorder {
         let Records { recording, asked_us, losses } = &*lock;
         let end = if request.until_us == 0 { *asked_us } else { request.until_us.min(*asked_us) };
         let (mut curves, losses) = (recording.figures(end.saturating_sub(request.length_us)..end), losses.clone());
-        let names: Vec<String> = recording.tracks.iter().map(|own| own.name.clone()).collect();
+        let names: Vec<String> = recording.tracks.iter().map(|track| track.name.clone()).collect();
         drop(lock);
         let points = if request.points == 0 { MAX_POINTS } else { request.points.min(MAX_POINTS) } as usize;
-        curves.iter_mut().for_each(|own| own.1 = own.1.coarse(points));
+        curves.iter_mut().for_each(|figure| figure.1 = figure.1.coarse(points));
         let quality = (!curves.is_empty()).then(|| encode_curve(&weighted_mean(&curves).coarse(points)));
         let figure = |(name, (weight, curve))| Figure { name, weight, curve: Some(encode_curve(&curve)) };
         Some(QualityResponse { quality, figures: names.into_iter().zip(curves).map(figure).collect(), losses })
@@ -83,11 +83,11 @@ impl SharedRecords {
     /// Asks each device that measures a figure for what is new.
     pub(crate) async fn gather(&self, peers: &Peers, plant: &Plant) {
         let (merits, mut calls, began_us) = (&plant.policy.merits, JoinSet::new(), now_us());
-        self.with(|own| own.recording.follow(merits.iter().map(|merit| (&*merit.name, merit.weight))));
-        for device in merits.iter().map(|own| own.device.clone()).collect::<BTreeSet<_>>() {
-            let since_us = self.with(|own| {
-                let here = own.recording.tracks.iter().zip(merits).filter(|own| own.1.device == device);
-                here.map(|own| own.0.end()).min().unwrap_or(0)
+        self.with(|records| records.recording.follow(merits.iter().map(|merit| (&*merit.name, merit.weight))));
+        for device in merits.iter().map(|merit| merit.device.clone()).collect::<BTreeSet<_>>() {
+            let since_us = self.with(|records| {
+                let here = records.recording.tracks.iter().zip(merits).filter(|figure| figure.1.device == device);
+                here.map(|figure| figure.0.end()).min().unwrap_or(0)
             });
             if let Ok((agent, target)) = peers.agent(&device) {
                 let mut agent = agent.max_decoding_message_size(MAX_ANSWER_BYTES);
@@ -96,16 +96,16 @@ impl SharedRecords {
             }
         }
         let answers: BTreeMap<String, MeasureResponse> = calls.join_all().await.into_iter().flatten().collect();
-        self.with(|own| {
-            for (track, merit) in own.recording.tracks.iter_mut().zip(merits) {
-                match answers.get(&merit.device).map(|own| own.curves.get(&merit.name).map(decode_curve)) {
+        self.with(|records| {
+            for (track, merit) in records.recording.tracks.iter_mut().zip(merits) {
+                match answers.get(&merit.device).map(|answer| answer.curves.get(&merit.name).map(decode_curve)) {
                     // A clock that is ahead must not keep the later readings out.
                     Some(Some(reading)) => track.absorb(&reading.slice(0..now_us())),
                     Some(None) => {}
                     None => track.miss(began_us),
                 }
             }
-            own.asked_us = began_us;
+            records.asked_us = began_us;
         });
     }
 }

@@ -18,7 +18,7 @@ const LASTING_US: u64 = 180_000_000;
 /// Each record goes only if it is still as it was read.
 async fn remove(repository: &Repository, records: Vec<Stored<()>>) -> Result<(), Error> {
     for batch in records.chunks(BATCH) {
-        let delete = |transaction: Transaction, own: &Stored<()>| transaction.unchanged(own).delete(&own.key);
+        let delete = |transaction: Transaction, record: &Stored<()>| transaction.unchanged(record).delete(&record.key);
         repository.transact(batch.iter().fold(Transaction::default(), delete)).await?;
     }
     Ok(())
@@ -30,31 +30,32 @@ async fn horizon(repository: &Repository, series: &str) -> Result<Option<u64>, E
     let first = (repository.get::<u64>(&keys.last_id(series)).await?.value + 1).saturating_sub(kept);
     let from = keys.record(series, first.saturating_sub(kept / SLACK + 1));
     let oldest = repository.scan::<()>(&keys.series(series), "", 1).await?;
-    Ok(oldest.first().is_some_and(|own| own.key <= from).then_some(first))
+    Ok(oldest.first().is_some_and(|record| record.key <= from).then_some(first))
 }
 
 /// Removes the records before `first` that are not `needed`, with their aliases. Returns whether there were any.
 async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet<u64>) -> Result<bool, Error> {
     let (keys, bare) =
-        (&repository.keys, |own: Stored<u64>| Stored { key: own.key, value: (), revision: own.revision });
+        (&repository.keys, |alias: Stored<u64>| Stored { key: alias.key, value: (), revision: alias.revision });
     let needed_keys: BTreeSet<String> = needed.iter().map(|id| keys.record(series, *id)).collect();
     let mut old = repository.scan::<()>(&keys.series(series), "", (20 * BATCH + needed.len()) as u32).await?;
-    old.retain(|own| own.key < keys.record(series, first) && !needed_keys.contains(&own.key));
+    old.retain(|record| record.key < keys.record(series, first) && !needed_keys.contains(&record.key));
     let (aliases, any) = (repository.scan::<u64>(&keys.alias(series, ""), "", 0).await?, !old.is_empty());
-    let stale = aliases.into_iter().filter(|own| own.value < first && !needed.contains(&own.value));
+    let stale = aliases.into_iter().filter(|alias| alias.value < first && !needed.contains(&alias.value));
     remove(repository, stale.map(bare).chain(old).collect()).await.map(|()| any)
 }
 
 /// This plant gives a project up. It goes if no other plant uses it, or begins to meanwhile.
 async fn release(repository: &Repository, project: &str, transaction: Transaction) -> Result<Transaction, Error> {
-    let (users, own) = (repository.get::<()>(&Keys::users(project)).await?, repository.keys.user_of(project));
-    let is_shared = repository.scan::<()>(&format!("{}/", users.key), "", 2).await?.iter().any(|user| user.key != own);
+    let (users, user_key) = (repository.get::<()>(&Keys::users(project)).await?, repository.keys.user_of(project));
+    let is_shared =
+        repository.scan::<()>(&format!("{}/", users.key), "", 2).await?.iter().any(|user| user.key != user_key);
     // The first plant's records may be older than the list of users.
     let first = Keys::new(&repository.peers.directory.home);
     let in_first =
         first.plant() != repository.keys.plant() && repository.get::<()>(&first.use_of(project)).await?.revision != 0;
     // The last two users must not each leave it to the other.
-    let released = transaction.unchanged(&users).delete(&own);
+    let released = transaction.unchanged(&users).delete(&user_key);
     Ok(if is_shared || in_first {
         released.put(&users.key, &())
     } else {
@@ -73,18 +74,20 @@ async fn sweep_projects(repository: &Repository) -> Result<(), Error> {
         repository.scan::<PlanRecord>(&keys.series(Keys::PLANS), "", 0).await?,
         repository.read_all(&keys.preparation("")).await?,
     );
-    let oldest = plans.iter().map(|own| own.revision).min().unwrap_or(0);
-    let plans =
-        plans.into_iter().filter_map(|own| own.value.plan).chain(prepared.into_iter().filter_map(|own| own.plan));
+    let oldest = plans.iter().map(|record| record.revision).min().unwrap_or(0);
+    let plans = plans
+        .into_iter()
+        .filter_map(|record| record.value.plan)
+        .chain(prepared.into_iter().filter_map(|preparation| preparation.plan));
     let configurations =
         plans.flat_map(|plan| [plan.from, plan.to]).flatten().chain([repository.configuration().await?.value]);
-    let named: BTreeSet<String> = configurations.map(|own| keys.use_of(&own.project)).collect();
+    let named: BTreeSet<String> = configurations.map(|configuration| keys.use_of(&configuration.project)).collect();
     let (kept, unused): (Vec<_>, Vec<_>) =
-        marks.into_iter().partition(|own| named.contains(&own.key) || own.revision >= oldest);
+        marks.into_iter().partition(|mark| named.contains(&mark.key) || mark.revision >= oldest);
     for mark in unused {
         let names = [mark.key.trim_start_matches(&keys.use_of("")), &mark.value];
         let free =
-            names.into_iter().filter(|name| !kept.iter().any(|own| own.value == *name || own.key.ends_with(name)));
+            names.into_iter().filter(|name| !kept.iter().any(|mark| mark.value == *name || mark.key.ends_with(name)));
         let mut transaction = Transaction::default().unchanged(&mark).delete(&mark.key);
         for name in free.collect::<BTreeSet<_>>() {
             transaction = release(repository, name, transaction).await?;

@@ -45,7 +45,7 @@ impl Router {
             let (agent, target) = peers.agent(&device)?;
             match call(agent, target).await {
                 Err(status) if is_silence(&status) => {
-                    candidates.retain(|own| *own != device);
+                    candidates.retain(|candidate| *candidate != device);
                     silent.push((device, status));
                 }
                 Err(status)
@@ -54,7 +54,7 @@ impl Router {
                         && redirections > 0 =>
                 {
                     let owner = String::from_utf8_lossy(status.details()).into_owned();
-                    if let Some(at) = silent.iter().position(|own| own.0 == owner) {
+                    if let Some(at) = silent.iter().position(|failure| failure.0 == owner) {
                         return from_device(&owner, Err(silent.swap_remove(at).1));
                     }
                     redirections -= 1;

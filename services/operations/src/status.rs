@@ -14,14 +14,14 @@ const CALL_LIMIT: Duration = Duration::from_secs(3);
 async fn nodes(peers: &Peers) -> Vec<NodeStatus> {
     let answers = peers.describe_nodes().await;
     let status = |member: &Arc<Member>| {
-        let answer = answers.iter().find(|own| own.id == member.node);
+        let answer = answers.iter().find(|node| node.id == member.node);
         NodeStatus {
             id: member.node,
             name: member.name.clone(),
             address: member.address.clone(),
             reachable: answer.is_some(),
-            leader: answer.is_some_and(|own| own.leader == own.id),
-            trouble: answer.map(|own| own.trouble.clone()).unwrap_or_default(),
+            leader: answer.is_some_and(|node| node.leader == node.id),
+            trouble: answer.map(|node| node.trouble.clone()).unwrap_or_default(),
         }
     };
     peers.view().repository().map(status).collect()
@@ -31,7 +31,7 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Error> {
     let repository = catalog.repository();
     let configuration = repository.configuration().await?.value;
     let mut prepared: Vec<Prepared> = repository.read_all(&repository.keys.preparation("")).await?;
-    prepared.retain(|own| own.generation == configuration.generation);
+    prepared.retain(|preparation| preparation.generation == configuration.generation);
     let mut assessments = repository.read_all(&repository.keys.assessment("")).await?;
     assessments.retain(|assessment| assessment.generation == configuration.generation);
     let with_peers = || std::iter::repeat(repository.peers.clone());

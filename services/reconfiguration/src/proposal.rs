@@ -50,16 +50,20 @@ fn invalid(errors: Diagnostics) -> Error {
 
 /// The contracts in a file, and the warnings about them in a plant.
 pub fn read_contracts(file: &ContractFile, plant: Option<&Plant>) -> Result<(Vec<Contract>, Vec<String>), Error> {
-    let render = |own: &Diagnostic| {
-        let line = file.text.lines().nth((own.at.line as usize).saturating_sub(1));
-        own.render(line.filter(|_| *own.at.file == file.path))
+    let render = |problem: &Diagnostic| {
+        let line = file.text.lines().nth((problem.at.line as usize).saturating_sub(1));
+        problem.render(line.filter(|_| *problem.at.file == file.path))
     };
     let refusal =
         |errors: Diagnostics| Error::Invalid(errors.iter().take(20).map(render).collect::<Vec<_>>().join("\n"));
     let contracts = waterbear_enforce::Contract::parse(&file.text, &file.path).map_err(refusal)?;
-    let configured = plant.map(|own| own.configure(&contracts, None)).transpose().map_err(refusal)?;
-    let stored = |own: waterbear_enforce::Contract| Contract { name: own.name, text: own.text, goal: String::new() };
-    let warnings = configured.iter().flat_map(|own| own.warnings.iter()).map(render).collect();
+    let configured = plant.map(|plant| plant.configure(&contracts, None)).transpose().map_err(refusal)?;
+    let stored = |contract: waterbear_enforce::Contract| Contract {
+        name: contract.name,
+        text: contract.text,
+        goal: String::new(),
+    };
+    let warnings = configured.iter().flat_map(|configuration| configuration.warnings.iter()).map(render).collect();
     Ok((contracts.into_iter().map(stored).collect(), warnings))
 }
 
@@ -124,8 +128,8 @@ impl Proposal {
         let from = situation.configuration.clone().unwrap_or_default();
         let text = match strategy.change {
             Some(Change::Arrangement(text)) => text,
-            Some(Change::Contract(own)) => {
-                return Ok(Proposal { goal: situation.goal.clone(), ..Proposal::enforce(from, vec![own]) });
+            Some(Change::Contract(contract)) => {
+                return Ok(Proposal { goal: situation.goal.clone(), ..Proposal::enforce(from, vec![contract]) });
             }
             None => return Err(Error::Invalid("the strategy is empty".to_owned())),
         };
@@ -154,9 +158,10 @@ impl Proposal {
         }
         let recipe = Migration { measured: catalog.measured().await?, ..version.migration.unwrap_or_default() };
         let plants = [catalog.plant(&from.project).await?, catalog.compile(&project).await?];
-        let (start, own) = (from.clone(), recipe.clone());
-        let migration = blocking(move || migration(plants, &start, &own)).await?.map_err(invalid)?;
-        for device in migration.new.devices().into_iter().filter(|own| catalog.repository().peers.device(own).is_err())
+        let (start, copied_recipe) = (from.clone(), recipe.clone());
+        let migration = blocking(move || migration(plants, &start, &copied_recipe)).await?.map_err(invalid)?;
+        for device in
+            migration.new.devices().into_iter().filter(|device| catalog.repository().peers.device(device).is_err())
         {
             let enrol = enrol.filter(|_| !migration.new.is_forte(device)).ok_or_else(|| {
                 Error::Invalid(format!(
@@ -176,9 +181,9 @@ impl Proposal {
             format!("enforce {}", added.iter().map(|contract| &*contract.name).collect::<Vec<_>>().join(", "));
         let mut contracts = from.contracts.clone();
         for contract in added {
-            match contracts.iter_mut().find(|own| own.name.eq_ignore_ascii_case(&contract.name)) {
-                Some(own) if own.text == contract.text => {}
-                Some(own) => *own = contract,
+            match contracts.iter_mut().find(|namesake| namesake.name.eq_ignore_ascii_case(&contract.name)) {
+                Some(namesake) if namesake.text == contract.text => {}
+                Some(namesake) => *namesake = contract,
                 None => contracts.push(contract),
             }
         }

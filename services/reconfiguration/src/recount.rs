@@ -35,8 +35,8 @@ async fn ask(peers: &Peers, mut silent: Vec<String>, patience: Duration) -> (Ans
             })
             .collect();
         for (device, answer) in calls.join_all().await {
-            silent.retain(|own| *own != device || answer.is_err());
-            answers.extend(answer.map(|own| (device, own)));
+            silent.retain(|asked| *asked != device || answer.is_err());
+            answers.extend(answer.map(|recount| (device, recount)));
         }
         if silent.is_empty() || began.elapsed() >= patience {
             return (answers, silent);
@@ -48,10 +48,11 @@ async fn ask(peers: &Peers, mut silent: Vec<String>, patience: Duration) -> (Ans
 fn proven(peers: &Peers, answers: &Answers, answer: &RecountResponse) -> Option<(Configuration, PlanRecord, Project)> {
     let (origin, project) = (answer.record.as_ref()?.origin.clone()?, answer.project.clone()?);
     let (plan, to) = origin.plan.as_ref().and_then(|plan| Some((plan, plan.to.clone()?)))?;
-    let has_agreed = |own: &DeviceRecord| {
-        own.promised.as_ref() == Some(plan) || own.running.as_ref().is_some_and(|own| own.generation >= to.generation)
+    let has_agreed = |record: &DeviceRecord| {
+        record.promised.as_ref() == Some(plan)
+            || record.running.as_ref().is_some_and(|running| running.generation >= to.generation)
     };
-    let mut others = plan.devices.iter().filter_map(|own| answers.get(&own.device)?.record.as_ref());
+    let mut others = plan.devices.iter().filter_map(|change| answers.get(&change.device)?.record.as_ref());
     let is_certified = peers.view().endorses(plan) || certified(peers, plan, &origin.validator_votes).is_ok();
     let holds = is_certified && plan.id != 0 && plan.id == to.plan && others.all(has_agreed);
     (holds && plan.plant == peers.directory.plant && hash(&project) == to.project).then_some((to, origin, project))
@@ -66,7 +67,7 @@ pub async fn after_restore(catalog: &Catalog) -> Result<(), Error> {
         return Ok(());
     }
     let patience = if mark.value { PATIENCE } else { Duration::ZERO };
-    let (answers, silent) = ask(peers, peers.devices().into_iter().map(|own| own.name).collect(), patience).await;
+    let (answers, silent) = ask(peers, peers.devices().into_iter().map(|device| device.name).collect(), patience).await;
     let (current, last): (_, Stored<u64>) =
         (repository.configuration().await?, repository.read(&keys.last::<PlanRecord>()).await?);
     if !mark.value && current.revision > mark.revision {
@@ -75,9 +76,10 @@ pub async fn after_restore(catalog: &Catalog) -> Result<(), Error> {
         return Ok(());
     }
     let is_plausible = |id: &u64| *id <= last.value + MAX_MISSED_PLANS;
-    let later = answers.values().filter_map(|own| proven(peers, &answers, own));
-    let later = later.filter(|own| own.0.generation > current.value.generation && is_plausible(&own.0.plan));
-    let (latest, marked) = (later.max_by_key(|own| own.0.generation), Transaction::default().unchanged(&mark));
+    let later = answers.values().filter_map(|answer| proven(peers, &answers, answer));
+    let later =
+        later.filter(|history| history.0.generation > current.value.generation && is_plausible(&history.0.plan));
+    let (latest, marked) = (later.max_by_key(|history| history.0.generation), Transaction::default().unchanged(&mark));
     if !mark.value && latest.is_none() && !silent.is_empty() {
         return Ok(());
     }
@@ -86,7 +88,7 @@ pub async fn after_restore(catalog: &Catalog) -> Result<(), Error> {
     // No number that a device knows may be given to another plan.
     let mut last_plan = answers
         .values()
-        .filter_map(|own| Some(own.record.as_ref()?.promised.as_ref()?.id))
+        .filter_map(|answer| Some(answer.record.as_ref()?.promised.as_ref()?.id))
         .filter(is_plausible)
         .max()
         .unwrap_or(0);

@@ -121,9 +121,11 @@ impl Heartbeat {
     /// How often an absent device has been lost lately.
     async fn losses(repository: &Repository, device: &String) -> Result<usize, Error> {
         let mut incidents: Vec<Incident> = repository.load_latest::<Incident>().await?;
-        incidents.retain(|own| own.kind() == IncidentKind::Device && own.last_seen_us.abs_diff(now_us()) < MEMORY_US);
+        incidents.retain(|incident| {
+            incident.kind() == IncidentKind::Device && incident.last_seen_us.abs_diff(now_us()) < MEMORY_US
+        });
         let absences: Vec<bool> =
-            [false].into_iter().chain(incidents.iter().map(|own| own.absent.contains(device))).collect();
+            [false].into_iter().chain(incidents.iter().map(|incident| incident.absent.contains(device))).collect();
         Ok(absences.windows(2).filter(|pair| *pair == [false, true]).count())
     }
 
@@ -160,7 +162,7 @@ impl Heartbeat {
         let (repository, current) = (catalog.repository(), &catalog.repository().configuration().await?.value);
         let plant = catalog.plant(&current.project).await?;
         let [silence, settle] =
-            [plant.policy.patience.silence, plant.policy.patience.settle].map(|own| Duration::from_nanos(own.0));
+            [plant.policy.patience.silence, plant.policy.patience.settle].map(|time| Duration::from_nanos(time.0));
         self.listen(repository, current, &plant, silence).await;
         let mut wanted = BTreeSet::new();
         for (device, Pulse { since, trouble, heard, .. }) in &self.pulses {
@@ -180,7 +182,7 @@ impl Heartbeat {
         }
         self.sound_alarms().await?;
         let is_well =
-            self.settled == state && wanted.is_empty() && self.pulses.values().all(|own| own.trouble.is_empty());
+            self.settled == state && wanted.is_empty() && self.pulses.values().all(|pulse| pulse.trouble.is_empty());
         Ok(if is_well && plant.arrangement.absent.is_empty() { CLOSE_WATCH.max(silence / BEATS) } else { CLOSE_WATCH })
     }
 
@@ -197,7 +199,7 @@ impl Heartbeat {
             Some(id) => Some(repository.load::<Incident>(id).await?.value),
             None => None,
         };
-        match latest.filter(|own| own.state() != IncidentState::Resolved) {
+        match latest.filter(|incident| incident.state() != IncidentState::Resolved) {
             _ if repository.configuration().await?.value != *current => return Ok(false),
             Some(open) if open.absent.iter().eq(wanted) => return Ok(true),
             // Its plan has just been committed.
@@ -208,8 +210,10 @@ impl Heartbeat {
         if absent == wanted {
             return Ok(true);
         }
-        let lost = wanted.difference(absent).map(|own| format!("{own} does not answer ({})", self.pulses[own].trouble));
-        let back = absent.difference(wanted).map(|own| format!("{own} answers again"));
+        let lost = wanted
+            .difference(absent)
+            .map(|device| format!("{device} does not answer ({})", self.pulses[device].trouble));
+        let back = absent.difference(wanted).map(|device| format!("{device} answers again"));
         let (message, subject) =
             (lost.chain(back).collect::<Vec<_>>().join(", and "), names(absent.symmetric_difference(wanted)));
         tracing::warn!("{message}");
@@ -226,11 +230,11 @@ impl Heartbeat {
 /// Ends an incident that is about other devices than those which are away now, and its plan if that awaits approval.
 async fn overtake(catalog: &Catalog, case: Case, wanted: &BTreeSet<String>) -> Result<(), Error> {
     let incident = &case.record;
-    let back = names(incident.absent.iter().filter(|own| !wanted.contains(*own)));
+    let back = names(incident.absent.iter().filter(|device| !wanted.contains(*device)));
     let reason = match back.is_empty() {
         true => format!(
             "it is overtaken by the loss of {}",
-            names(wanted.iter().filter(|own| !incident.absent.contains(own)))
+            names(wanted.iter().filter(|device| !incident.absent.contains(device)))
         ),
         false => format!("{back} is back"),
     };

@@ -34,7 +34,7 @@ pub(crate) struct Harvest {
 }
 
 fn printable(text: &str) -> String {
-    text.chars().take(MAX_TEXT).map(|own| if own.is_control() { ' ' } else { own }).collect()
+    text.chars().take(MAX_TEXT).map(|character| if character.is_control() { ' ' } else { character }).collect()
 }
 
 /// A generator that is not reached says so in the operating system's words.
@@ -63,8 +63,11 @@ pub(crate) async fn ask(
 ) -> Result<(Harvest, JoinSet<Answer>), Error> {
     let (peers, mut calls) = (catalog.repository().peers.of(MemberRole::Generator), JoinSet::new());
     let request = &GenerateRequest { situation: Some(situation.clone()), search: search.into(), project: None };
-    let generators: Vec<_> =
-        peers.view().outsiders(&peers.directory.plant).map(|own| (own.name.clone(), peers.link(&own.name))).collect();
+    let generators: Vec<_> = peers
+        .view()
+        .outsiders(&peers.directory.plant)
+        .map(|member| (member.name.clone(), peers.link(&member.name)))
+        .collect();
     if let Some(configuration) = situation.configuration.as_ref().filter(|_| !generators.is_empty()) {
         let project = Some(catalog.project(&configuration.project).await?);
         for (name, link) in generators {
@@ -91,8 +94,11 @@ pub(crate) async fn rank(catalog: &Catalog, situation: &Situation, answers: Vec<
         let flaw = match answer {
             Ok(answer) if answer.strategies.is_empty() => "it has no strategy".to_owned(),
             Ok(answer) => {
-                let adopt =
-                    |own: Strategy| Strategy { generator: generator.clone(), method: printable(&own.method), ..own };
+                let adopt = |strategy: Strategy| Strategy {
+                    generator: generator.clone(),
+                    method: printable(&strategy.method),
+                    ..strategy
+                };
                 harvest.strategies.extend(answer.strategies.into_iter().take(MAX_STRATEGIES).map(adopt));
                 continue;
             }
@@ -106,7 +112,7 @@ pub(crate) async fn rank(catalog: &Catalog, situation: &Situation, answers: Vec<
         let call = |link| async move { SelectionClient::new(link).rank(request.clone()).await };
         let ranked = catalog.repository().peers.of(MemberRole::Validator).any(CALL_LIMIT, call).await?;
         harvest.strategies = ranked.strategies;
-        harvest.unfit.extend(ranked.unfit.into_iter().map(|own| Offer { flaw: printable(&own.flaw), ..own }));
+        harvest.unfit.extend(ranked.unfit.into_iter().map(|offer| Offer { flaw: printable(&offer.flaw), ..offer }));
     }
     Ok(harvest)
 }

@@ -26,22 +26,24 @@ fn key(contract: &Contract) -> (String, String) {
 impl Relief {
     /// A contract that is to be looked at now.
     pub(crate) fn due<'a>(&mut self, current: &'a Configuration) -> Option<&'a Contract> {
-        self.0.retain(|(name, text), _| current.contracts.iter().any(|own| (&own.name, &own.text) == (name, text)));
-        let is_due = |own: &&Contract| {
-            self.0.get(&key(own)).is_none_or(|next| next.is_some_and(|next| next.0 <= Instant::now()))
+        self.0.retain(|(name, text), _| {
+            current.contracts.iter().any(|contract| (&contract.name, &contract.text) == (name, text))
+        });
+        let is_due = |contract: &&Contract| {
+            self.0.get(&key(contract)).is_none_or(|next| next.is_some_and(|next| next.0 <= Instant::now()))
         };
-        current.contracts.iter().filter(|own| !own.goal.is_empty()).find(is_due)
+        current.contracts.iter().filter(|contract| !contract.goal.is_empty()).find(is_due)
     }
 
     /// The wait doubles with each time that the goal has needed a contract.
     async fn wait(catalog: &Catalog, current: &Configuration, goal: &str) -> Result<Option<Duration>, Error> {
         let (repository, plant) = (catalog.repository(), catalog.plant(&current.project).await?);
         let incidents: Vec<Incident> = repository.load_latest::<Incident>().await?;
-        let counts = |own: &&Incident| {
-            own.kind() != IncidentKind::Device
-                && own.subject == goal
-                && own.project == current.project
-                && milestones(own).fixed.is_some()
+        let counts = |incident: &&Incident| {
+            incident.kind() != IncidentKind::Device
+                && incident.subject == goal
+                && incident.project == current.project
+                && milestones(incident).fixed.is_some()
         };
         let times = incidents.iter().filter(counts).count().max(1);
         Ok((times <= MAX_RETURNS).then(|| Duration::from_nanos(plant.policy.patience.settle.0) * (1 << (times - 1))))
@@ -57,7 +59,7 @@ impl Relief {
         // The same contract may have gone and come back since the last look, and its wait is then another.
         let fitting = Self::wait(catalog, current, &contract.goal).await?;
         let known = self.0.get_mut(&key(contract)).and_then(Option::as_mut);
-        let Some((next, wait)) = known.filter(|own| Some(own.1) == fitting) else {
+        let Some((next, wait)) = known.filter(|look| Some(look.1) == fitting) else {
             self.0.insert(key(contract), fitting.map(|wait| (began + wait, wait)));
             return Ok(());
         };

@@ -33,8 +33,8 @@ fn resident_bytes() -> Option<u64> {
 
 fn disk_bytes(path: &Path) -> u64 {
     match std::fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|own| disk_bytes(&own.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |own| own.len()),
+        Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |metadata| metadata.len()),
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use waterbear_simulation::hardware::{Health, Weather};
 
+use crate::machine::Searches;
 use crate::world::World;
 
 /// Leases allow for clocks that differ in speed by a quarter.
@@ -25,11 +26,13 @@ pub(crate) enum Fault {
     OneWayCut,
     Storm,
     ClockSkew,
+    SlowSearches,
+    EndlessSearches,
     Repair,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Fault; 13] = [
+    pub(crate) const ALL: [Fault; 15] = [
         Fault::Kill,
         Fault::PowerCut,
         Fault::Blackout,
@@ -42,6 +45,8 @@ impl Fault {
         Fault::OneWayCut,
         Fault::Storm,
         Fault::ClockSkew,
+        Fault::SlowSearches,
+        Fault::EndlessSearches,
         Fault::Repair,
     ];
 }
@@ -53,7 +58,7 @@ impl World {
 
     /// Parts the machines that are on `one_side` from the others.
     fn cut(&mut self, one_side: &[bool], both_ways: bool) {
-        let machines = || self.seats.iter().map(|own| own.endpoint.machine.clone()).zip(one_side);
+        let machines = || self.seats.iter().map(|seat| seat.endpoint.machine.clone()).zip(one_side);
         let pairs = machines().flat_map(|from| machines().map(move |to| (from.clone(), to)));
         let parted = pairs.filter(|((_, from), (_, to))| from != to && (both_ways || **from));
         self.net.wires().cuts = parted.map(|(from, to)| (from.0, to.0)).collect();
@@ -61,6 +66,10 @@ impl World {
 
     fn set_health(&self, at: usize, health: Health) {
         self.seats[at].machine.hardware.drive.platter().health = health;
+    }
+
+    pub(crate) fn set_searches(&self, searches: Searches) {
+        self.seats.iter().for_each(|seat| seat.machine.hardware.searches.set(searches));
     }
 
     pub(crate) fn inflict(&mut self, fault: Fault) {
@@ -79,7 +88,7 @@ impl World {
             Fault::Isolation | Fault::Partition | Fault::OneWayCut => {
                 let alone = matches!(fault, Fault::Isolation);
                 let side: Vec<bool> =
-                    (0..self.seats.len()).map(|own| own == at || (!alone && self.rng.u8(..3) == 0)).collect();
+                    (0..self.seats.len()).map(|seat| seat == at || (!alone && self.rng.u8(..3) == 0)).collect();
                 self.cut(&side, !matches!(fault, Fault::OneWayCut));
             }
             Fault::Storm => {
@@ -91,6 +100,8 @@ impl World {
                 machine.rate = 1.0 + MAX_DRIFT * (2.0 * self.rng.f64() - 1.0);
                 machine.hardware.offset_us.set(self.rng.i64(-MAX_OFFSET_US..MAX_OFFSET_US) >> self.rng.u32(..12));
             }
+            Fault::SlowSearches => self.set_searches(Searches::Slow),
+            Fault::EndlessSearches => self.set_searches(Searches::Endless),
             Fault::Repair => self.repair(),
         }
     }
@@ -98,6 +109,7 @@ impl World {
     /// Clocks stay as wrong as they are. Machines that are down or frozen come back by themselves.
     pub(crate) fn repair(&mut self) {
         self.servers().for_each(|at| self.set_health(at, Health::Sound));
+        self.set_searches(Searches::Quick);
         let mut wires = self.net.wires();
         (wires.cuts, wires.weather) = Default::default();
     }

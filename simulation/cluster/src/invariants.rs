@@ -10,11 +10,13 @@ use waterbear_catalog::{Catalog, contracts};
 use waterbear_membership::{Keys, Repository, Role, Stored, Tally, Voter};
 use waterbear_proto::*;
 
-use crate::plant::{DEVICES, GOAL};
+use crate::plant::{DEVICES, GOAL, HOPELESS_GOAL};
 use crate::workload::{COUNTER, Desk, Notebook, WRITTEN};
 
 /// How long each thing may take that must happen. It is longer than the longest wait between two attempts at a plan.
 const PATIENCE: Duration = Duration::from_secs(400);
+/// How long a prepared fix may take, on machines that take turns. It is far less than the budget of any search.
+const FIX_TIME: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(250);
 
 async fn eventually<T, F: Future<Output = anyhow::Result<T>>>(
@@ -34,11 +36,13 @@ async fn at_rest(desk: &Desk) -> anyhow::Result<StatusResponse> {
     let status = desk.status().await?;
     if let Some(record) = status.plans.first() {
         bail!("a plan stays at {:?}", record.steps.last());
-    } else if let Some(open) =
-        status.incidents.iter().find(|own| matches!(own.state(), IncidentState::Open | IncidentState::Unresolved))
+    } else if let Some(open) = status
+        .incidents
+        .iter()
+        .find(|incident| matches!(incident.state(), IncidentState::Open | IncidentState::Unresolved))
     {
         bail!("incident {} ({}) stays at {:?}", open.id, open.message, open.steps.last());
-    } else if let Some(device) = status.devices.iter().find(|own| !own.unreachable.is_empty() || own.fenced) {
+    } else if let Some(device) = status.devices.iter().find(|device| !device.unreachable.is_empty() || device.fenced) {
         bail!("a device is away: {device:?}");
     }
     ensure!(status.arrangement.is_empty(), "the plant stays without a device");
@@ -51,8 +55,8 @@ pub(crate) async fn adaptation_resumes(desk: &Desk, versions: &[Project; 2]) -> 
     let enacted = async |(plan, _): (u64, String)| match plan {
         0 => Ok(()),
         _ => Some(desk.follow(plan).await?)
-            .filter(|own| own.state() != PlanState::Enacted)
-            .map_or(Ok(()), |own| bail!("{}", own.reason)),
+            .filter(|record| record.state() != PlanState::Enacted)
+            .map_or(Ok(()), |record| bail!("{}", record.reason)),
     };
     let running = eventually(FAILURE, || at_rest(desk)).await?.configuration.unwrap_or_default().project;
     let other = &versions[usize::from(waterbear_membership::hash(&versions[0]) == running)];
@@ -61,11 +65,53 @@ pub(crate) async fn adaptation_resumes(desk: &Desk, versions: &[Project; 2]) -> 
     eventually(FAILURE, || async { Ok(desk.violate().await?) }).await?;
     let mended = || async {
         let status = at_rest(desk).await?;
-        let guarded = status.configuration.iter().flat_map(|own| &own.contracts).any(|own| own.goal == GOAL);
-        ensure!(guarded && status.devices[0].goals.get(GOAL) == Some(&false), "the goal stays violated");
+        ensure!(is_guarded(&status) && status.devices[0].goals.get(GOAL) == Some(&false), "the goal stays violated");
         Ok(())
     };
     eventually(FAILURE, mended).await
+}
+
+fn is_guarded(status: &StatusResponse) -> bool {
+    status.configuration.iter().flat_map(|current| &current.contracts).any(|contract| contract.goal == GOAL)
+}
+
+/// Leaves the goal unguarded, with its fix prepared.
+pub(crate) async fn a_fix_is_prepared(desk: &Desk) -> anyhow::Result<()> {
+    let prepared = || async {
+        desk.disarm().await?;
+        let status = at_rest(desk).await?;
+        let is_for_goal = |prepared: &Prepared| prepared.plan.as_ref().is_some_and(|plan| plan.goal == GOAL);
+        ensure!(!is_guarded(&status) && status.prepared.iter().any(is_for_goal), "nothing is prepared");
+        Ok(())
+    };
+    eventually("no fix is prepared", prepared).await
+}
+
+/// While every search is endless, an incident's and an operator's are begun. The prepared fix must pass both.
+pub(crate) async fn a_prepared_fix_waits_for_no_search(desk: &Desk) -> anyhow::Result<()> {
+    const FAILURE: &str = "a prepared fix is delayed by a search";
+    let is_searching = |status: &StatusResponse| {
+        status
+            .incidents
+            .iter()
+            .any(|incident| incident.subject == HOPELESS_GOAL && incident.state() == IncidentState::Open)
+    };
+    desk.violate_the_hopeless_goal().await?;
+    desk.enforce("contract Last\ninitial S\nS -> S forward Near.EO1").await?;
+    sleep(FIX_TIME / 2).await;
+    let status = desk.status().await?;
+    ensure!(is_searching(&status) && status.plans.len() == 1, "no search is under way: {status:?}");
+    desk.violate().await?;
+    let began = Instant::now();
+    loop {
+        let status = desk.status().await?;
+        if is_guarded(&status) && status.devices[0].goals.get(GOAL) == Some(&false) {
+            ensure!(is_searching(&status), "the search has ended first: {status:?}");
+            return Ok(());
+        }
+        ensure!(began.elapsed() < FIX_TIME, "{FAILURE}: {:?}", status.incidents.last());
+        sleep(POLL).await;
+    }
 }
 
 pub(crate) async fn devices_run_what_is_committed(desk: &Desk, repository: &Repository) -> anyhow::Result<()> {
@@ -76,7 +122,7 @@ pub(crate) async fn devices_run_what_is_committed(desk: &Desk, repository: &Repo
         let plant = catalog.plant(&current.project).await?;
         for (name, device) in DEVICES.iter().zip(&devices) {
             let due = plant.configure(&contracts(&current)?, Some(name))?;
-            let due: BTreeSet<&str> = due.enforcers.iter().map(|own| own.name()).collect();
+            let due: BTreeSet<&str> = due.enforcers.iter().map(|enforcer| enforcer.name()).collect();
             ensure!(device.project == current.project, "{name} runs another project");
             ensure!(device.enforcers.keys().eq(&due), "{name} has the enforcers {:?}, not {due:?}", device.enforcers);
         }
@@ -96,7 +142,7 @@ pub(crate) async fn nothing_is_lost(
         stored.into_iter().map(|Stored { key, revision, .. }| (key, revision)).collect();
     let watched = || async {
         let (since, seen) = notebook.notes().watched.clone();
-        let due: BTreeSet<u64> = stored.values().copied().filter(|own| *own > since).collect();
+        let due: BTreeSet<u64> = stored.values().copied().filter(|revision| *revision > since).collect();
         ensure!(seen.iter().eq(&due), "it has seen {seen:?}, not {due:?}");
         Ok(())
     };
@@ -110,15 +156,15 @@ pub(crate) async fn nothing_is_lost(
             );
         }
         ensure!(
-            notes.counts.last().is_none_or(|own| *own <= counter),
+            notes.counts.last().is_none_or(|count| *count <= counter),
             "{LOST}: the counter has gone back to {counter}"
         );
         for (id, summary) in &notes.plans {
             let found: Vec<u64> = plans
                 .iter()
-                .flat_map(|own| &own.plan)
-                .filter(|own| own.summary == *summary)
-                .map(|own| own.id)
+                .flat_map(|record| &record.plan)
+                .filter(|plan| plan.summary == *summary)
+                .map(|plan| plan.id)
                 .collect();
             ensure!(found == [*id], "{LOST}: the proposal that became plan {id} is now {found:?}");
         }
@@ -129,9 +175,9 @@ pub(crate) async fn nothing_is_lost(
 /// Counted here too, so that a fault in the product's own count shows.
 fn agrees(role: Role, voters: &[Voter], plan: &Plan, votes: &[Vote]) -> usize {
     let alone = |voter: &&Voter| {
-        let own: Vec<Vote> =
-            votes.iter().filter(|own| own.voter == voter.name && own.verdict() == Verdict::Valid).cloned().collect();
-        !own.is_empty() && Tally::count(role, std::slice::from_ref(voter), plan, &own).passed()
+        let cast: Vec<Vote> =
+            votes.iter().filter(|vote| vote.voter == voter.name && vote.verdict() == Verdict::Valid).cloned().collect();
+        !cast.is_empty() && Tally::count(role, std::slice::from_ref(voter), plan, &cast).passed()
     };
     voters.iter().filter(alone).count()
 }
@@ -143,12 +189,12 @@ pub(crate) fn plans_are_in_order(
     ran: &[(Configuration, bool)],
 ) -> anyhow::Result<()> {
     let (view, mut committed) = (repository.peers.view(), Vec::new());
-    for (record, plan) in plans.iter().filter_map(|own| Some((own, own.plan.as_ref()?))) {
-        if record.steps.iter().any(|own| own.name == "committed") {
+    for (record, plan) in plans.iter().filter_map(|record| Some((record, record.plan.as_ref()?))) {
+        if record.steps.iter().any(|step| step.name == "committed") {
             let devices: Vec<Voter> = view
                 .devices(&plan.plant)
                 .iter()
-                .filter(|own| plan.devices.iter().any(|change| change.device == own.name))
+                .filter(|voter| plan.devices.iter().any(|change| change.device == voter.name))
                 .cloned()
                 .collect();
             let majority =
@@ -162,10 +208,10 @@ pub(crate) fn plans_are_in_order(
             ));
         }
     }
-    committed.sort_by_key(|own| own.0.generation);
-    let mut reached: Vec<Configuration> = committed.first().map(|own| own.0.clone()).into_iter().collect();
+    committed.sort_by_key(|commit| commit.0.generation);
+    let mut reached: Vec<Configuration> = committed.first().map(|commit| commit.0.clone()).into_iter().collect();
     // A device that loses power before it has stored a switch starts in the old version, and the plan may be rolled back.
-    let passing: Vec<Configuration> = committed.iter().map(|own| own.1.clone()).collect();
+    let passing: Vec<Configuration> = committed.iter().map(|commit| commit.1.clone()).collect();
     for (from, to, state) in committed {
         ensure!(
             reached.last() == Some(&from),
@@ -179,7 +225,9 @@ pub(crate) fn plans_are_in_order(
             to
         });
     }
-    match ran.iter().find(|(own, stored)| !reached.contains(own) && (*stored || !passing.contains(own))) {
+    match ran.iter().find(|(configuration, stored)| {
+        !reached.contains(configuration) && (*stored || !passing.contains(configuration))
+    }) {
         Some(stray) => {
             bail!("a plan is enacted without both votes: a device ran {stray:?}, which the history does not reach")
         }
@@ -193,14 +241,14 @@ pub(crate) async fn nodes_agree(repository: &Repository) -> anyhow::Result<usize
         let mut nodes = repository.peers.describe_nodes().await;
         let leader = nodes
             .iter()
-            .filter(|own| own.leader == own.id)
-            .max_by_key(|own| own.term)
+            .filter(|node| node.leader == node.id)
+            .max_by_key(|node| node.term)
             .cloned()
             .context("none leads")?;
-        nodes.retain(|own| leader.voters.contains(&own.id));
-        let same = nodes.iter().all(|own| (own.revision, &own.digest) == (leader.revision, &leader.digest));
+        nodes.retain(|node| leader.voters.contains(&node.id));
+        let same = nodes.iter().all(|node| (node.revision, &node.digest) == (leader.revision, &leader.digest));
         ensure!(same && nodes.len() == leader.voters.len(), "{nodes:?}");
-        Ok(nodes.iter().filter(|own| own.log_entries + 1 < own.revision).count())
+        Ok(nodes.iter().filter(|node| node.log_entries + 1 < node.revision).count())
     };
     let trail: Vec<AuditEntry> = repository.list(Keys::AUDIT).await?;
     check_trail(&trail, &[]).map_err(|found| anyhow::anyhow!("the audit trail is broken: {found}"))?;

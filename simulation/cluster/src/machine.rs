@@ -27,7 +27,19 @@ pub fn whereabouts() -> String {
     WHEREABOUTS.with_borrow(|(name, time)| format!("{:8.3} {name:9}", time.as_secs_f64()))
 }
 
+/// How long the searches take that begin on a machine.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Searches {
+    #[default]
+    Quick,
+    /// Up to 20 s each.
+    Slow,
+    /// Only their budget or the lack of a caller ends them.
+    Endless,
+}
+
 pub(crate) struct Hardware {
+    pub(crate) searches: Cell<Searches>,
     pub(crate) drive: Drive,
     /// Its files are real ones.
     pub(crate) real_files: bool,
@@ -53,7 +65,7 @@ impl Disk for Hardware {
         let (lands, result) = platter.admit();
         let kept = lands && (result.is_ok() || self.rng.borrow_mut().bool());
         platter.files.extend(kept.then(|| (path.to_owned(), contents.to_vec())));
-        if let Some(running) = running.map(|own| (own, kept)).filter(|own| ran.last() != Some(own)) {
+        if let Some(running) = running.map(|entry| (entry, kept)).filter(|entry| ran.last() != Some(entry)) {
             ran.push(running);
         }
         result
@@ -84,6 +96,14 @@ impl Simulator for Hardware {
         let mut rng = self.rng.borrow_mut();
         Duration::from_millis(if rng.u8(..50) == 0 { rng.u64(..200) } else { rng.u64(..4) })
     }
+
+    fn search_time(&self) -> Duration {
+        match self.searches.get() {
+            Searches::Quick => self.delay(),
+            Searches::Slow => Duration::from_millis(self.rng.borrow_mut().u64(..20_000)),
+            Searches::Endless => Duration::MAX,
+        }
+    }
 }
 
 pub(crate) struct Machine {
@@ -102,8 +122,8 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(name: &str, rng: Rng, real_files: bool) -> Machine {
-        let (drive, offset_us, ran, true_time) = Default::default();
-        let hardware = Rc::new(Hardware { drive, real_files, offset_us, ran, true_time, rng: rng.into() });
+        let (searches, drive, offset_us, ran, true_time) = Default::default();
+        let hardware = Rc::new(Hardware { searches, drive, real_files, offset_us, ran, true_time, rng: rng.into() });
         let (frozen_until, process, lag, ended) = Default::default();
         Machine { name: name.into(), hardware, rate: 1.0, frozen_until, process, lag, ended }
     }

@@ -36,9 +36,9 @@ fn seeds(seeds: std::ops::Range<u64>, sabotage: Option<Sabotage>, threads: usize
     let (mut totals, mut failed, mut digest) = (BTreeMap::<String, u64>::new(), 0, 0);
     std::thread::scope(|scope| {
         for results in std::iter::repeat_n(results, threads.max(1)) {
-            let own =
+            let share =
                 std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| seeds.contains(seed));
-            let work = move || own.for_each(|seed| drop(results.send((seed, trial(seed, sabotage)))));
+            let work = move || share.for_each(|seed| drop(results.send((seed, trial(seed, sabotage)))));
             std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)?;
         }
         for (done, (seed, report)) in (1..).zip(reports) {
@@ -63,7 +63,7 @@ fn seeds(seeds: std::ops::Range<u64>, sabotage: Option<Sabotage>, threads: usize
 
 fn print(Sample { adaptations, resident_bytes, disk_bytes, state_bytes, log_entries }: Sample) {
     let [resident, disk, state] =
-        [resident_bytes.unwrap_or(0), disk_bytes, state_bytes].map(|own| own as f64 / f64::from(1 << 20));
+        [resident_bytes.unwrap_or(0), disk_bytes, state_bytes].map(|bytes| bytes as f64 / f64::from(1 << 20));
     println!(
         "{adaptations:>7} adaptations: {resident:.1} MiB resident, {disk:.1} on disk, {state:.1} of state, {log_entries} log entries"
     );

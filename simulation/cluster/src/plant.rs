@@ -6,6 +6,8 @@ use waterbear_reconfigure::Plant;
 
 pub(crate) const DEVICES: [&str; 2] = ["A", "B"];
 pub(crate) const GOAL: &str = "apart";
+/// No fix can be prepared for this goal, so its violation starts a search.
+pub(crate) const HOPELESS_GOAL: &str = "clear";
 /// Contracts by the name of their first: one for each device, and two that come in together.
 pub(crate) const CONTRACTS: [(&str, &str); 3] = [
     ("Near", "contract Near\ninitial S\nS -> S discard Near.EO2"),
@@ -28,14 +30,17 @@ impl Variant {
         let placement = "[placement]\nmovable = { Spare = ['bus'] }\n[device.A]\nio = ['bus']\n";
         let sketch = format!(
             "system
-use Left: BOOL2BOOL, Right: BOOL2BOOL, Near: E_SPLIT, Far: E_SPLIT, Spare: E_SPLIT
+use Left: BOOL2BOOL, Right: BOOL2BOOL, Near: E_SPLIT, Far: E_SPLIT, Spare: E_SPLIT, Jam: E_SR
 wire Near.EO1 > Far.EI, Far.EO1 > Spare.EI
-map Left > A.R, Right > A.R, Near > A.R, Far > B.R, Spare > B.R
+map Jam > A.R, Left > A.R, Right > A.R, Near > A.R, Far > B.R, Spare > B.R
 {}
 manifest
 [[goal]]
 name = '{GOAL}'
 never = 'Left.OUT AND Right.OUT'
+[[goal]]
+name = '{HOPELESS_GOAL}'
+never = 'Jam.Q'
 [adaptation]
 controllable = ['Left.CNF', 'Right.CNF']
 prevent = false

@@ -24,7 +24,9 @@ impl World {
     /// Before each step.
     pub(crate) fn sabotage(&mut self, sabotage: Sabotage) -> anyhow::Result<()> {
         match sabotage {
-            Sabotage::Sync => self.seats.iter().for_each(|own| own.machine.hardware.drive.platter().skips_syncs = true),
+            Sabotage::Sync => {
+                self.seats.iter().for_each(|seat| seat.machine.hardware.drive.platter().skips_syncs = true)
+            }
             Sabotage::Quorum if self.now.as_millis() % INTERVAL.as_millis() < self.layout.step.as_millis() => {
                 let nodes = || (0..self.seats.len()).filter(|at| self.seats[*at].member.node != 0);
                 let machine = |at: usize| self.seats[at].endpoint.machine.clone();

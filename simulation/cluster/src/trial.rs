@@ -14,6 +14,7 @@ use waterbear_proto::{PlanRecord, PlanState, Project};
 
 use crate::faults::Fault;
 use crate::invariants;
+use crate::machine::Searches;
 use crate::plant::Variant;
 use crate::sabotage::Sabotage;
 use crate::workload::{Desk, Notebook};
@@ -73,7 +74,7 @@ fn storm(world: &mut World, sabotage: Option<Sabotage>, report: &mut Report) -> 
             report.count(&format!("faults: {fault:?}"), 1);
             next = world.now + Duration::from_millis(world.rng.u64(..interval));
         }
-        sabotage.into_iter().try_for_each(|own| world.sabotage(own))?;
+        sabotage.into_iter().try_for_each(|sabotage| world.sabotage(sabotage))?;
         world.step()?;
     }
     world.repair();
@@ -81,7 +82,7 @@ fn storm(world: &mut World, sabotage: Option<Sabotage>, report: &mut Report) -> 
 }
 
 fn count_plans(report: &mut Report, plans: &[PlanRecord]) {
-    for (record, plan) in plans.iter().filter_map(|own| Some((own, own.plan.as_ref()?))) {
+    for (record, plan) in plans.iter().filter_map(|record| Some((record, record.plan.as_ref()?))) {
         let enacted = usize::from(record.state() == PlanState::Enacted);
         report.count(&format!("plans: {:?}", record.state()), 1);
         report.count("enacted: prepared", enacted * usize::from(plan.prepared));
@@ -93,7 +94,7 @@ fn count_plans(report: &mut Report, plans: &[PlanRecord]) {
 
 fn run(
     world: &mut World,
-    versions: [Project; 2],
+    (variant, versions): (Variant, [Project; 2]),
     sabotage: Option<Sabotage>,
     report: &mut Report,
 ) -> anyhow::Result<()> {
@@ -119,22 +120,34 @@ fn run(
     if let Some(violation) = notebook.notes().violation.take() {
         bail!(violation);
     }
-    let (own, notes) = (repository.clone(), notebook.clone());
+    let (reader, notes) = (repository.clone(), notebook.clone());
+    let operator = desk.clone();
     let checks = world.spawn(first, async move {
         invariants::adaptation_resumes(&desk, &versions).await?;
-        invariants::devices_run_what_is_committed(&desk, &own).await?;
-        let plans: Vec<PlanRecord> = own.list(&own.keys.series(Keys::PLANS)).await?;
-        invariants::nothing_is_lost(&own, &notes, &plans).await?;
-        anyhow::Ok((plans, invariants::nodes_agree(&own).await?))
+        invariants::devices_run_what_is_committed(&desk, &reader).await?;
+        let plans: Vec<PlanRecord> = reader.list(&reader.keys.series(Keys::PLANS)).await?;
+        invariants::nothing_is_lost(&reader, &notes, &plans).await?;
+        anyhow::Ok((plans, invariants::nodes_agree(&reader).await?))
     })?;
     let (plans, compacted) = world.finish(checks, CHECK_TIME)?.context("adaptation does not resume")??;
-    let ran: Vec<_> = world.seats.iter().flat_map(|own| own.machine.hardware.ran.take()).collect();
+    let ran: Vec<_> = world.seats.iter().flat_map(|seat| seat.machine.hardware.ran.take()).collect();
     count_plans(report, &plans);
+    invariants::plans_are_in_order(&repository, &plans, &ran)?;
+    if variant.prepare {
+        let desk = operator.clone();
+        let preparation = world.spawn(first, async move { invariants::a_fix_is_prepared(&desk).await })?;
+        world.finish(preparation, CHECK_TIME)?.context("no fix is prepared")??;
+        world.set_searches(Searches::Endless);
+        let race =
+            world.spawn(first, async move { invariants::a_prepared_fix_waits_for_no_search(&operator).await })?;
+        world.finish(race, CHECK_TIME)?.context("a prepared fix never comes")??;
+        report.count("prepared fixes beside endless searches", 1);
+    }
     let notes = notebook.notes();
     report.count("acknowledged writes", notes.writes.len() + notes.counts.len());
     report.count("changes of the nodes", notes.reshapes);
     report.count("nodes with a compacted log", compacted);
-    invariants::plans_are_in_order(&repository, &plans, &ran)
+    Ok(())
 }
 
 /// The same seed gives the same report.
@@ -146,7 +159,7 @@ pub fn trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
     let result = catch_unwind(AssertUnwindSafe(|| {
         let versions = [variant.project(0)?, variant.project(1)?];
         let mut world = World::new(rng, layout, versions[0].clone())?;
-        let result = run(&mut world, versions, sabotage, &mut report);
+        let result = run(&mut world, (variant, versions), sabotage, &mut report);
         report.digest = world.net.digest();
         report.count("calls", world.net.wires().calls as usize);
         report.count("simulated seconds", world.now.as_secs() as usize);

@@ -120,7 +120,7 @@ impl Notebook {
                 5 => desk.disarm().await,
                 _ => desk.violate().await.map(|()| Default::default()),
             };
-            self.notes().plans.extend(proposed.ok().filter(|own| own.0 != 0));
+            self.notes().plans.extend(proposed.ok().filter(|plan| plan.0 != 0));
         }
     }
 }
@@ -159,7 +159,7 @@ impl Desk {
     pub(crate) async fn disarm(&self) -> Proposed {
         self.set(&[false; 2]).await?;
         let contracts = self.status().await?.configuration.unwrap_or_default().contracts;
-        match contracts.iter().find(|own| own.goal == GOAL) {
+        match contracts.iter().find(|contract| contract.goal == GOAL) {
             Some(guard) => self.lift(&guard.name).await,
             None => Ok(Default::default()),
         }
@@ -174,6 +174,10 @@ impl Desk {
 
     pub(crate) async fn violate(&self) -> Result<(), Status> {
         self.set(&[true; 2]).await
+    }
+
+    pub(crate) async fn violate_the_hopeless_goal(&self) -> Result<(), Status> {
+        self.0.trigger("Jam.S".to_owned(), Vec::new()).await.map(drop)
     }
 
     pub(crate) async fn status(&self) -> Result<StatusResponse, Status> {

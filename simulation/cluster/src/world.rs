@@ -93,7 +93,7 @@ impl World {
     pub(crate) fn new(mut rng: Rng, layout: Layout, project: Project) -> anyhow::Result<World> {
         let workshop = Machine::new("workshop", rng.fork(), false);
         let mut members = simulate(workshop.hardware.clone(), || members(&layout, &project))?;
-        let admin = members.pop().filter(|own| own.0.name == ADMIN).context("there is no admin")?;
+        let admin = members.pop().filter(|member| member.0.name == ADMIN).context("there is no admin")?;
         let clients = (1..=CLIENTS).map(|at| (format!("client-{at}"), admin.clone()));
         let seat = |(name, (member, credentials)): (String, _)| {
             let endpoint = Endpoint::new(&name);
@@ -102,7 +102,7 @@ impl World {
             Seat { machine, member, credentials, endpoint, stop, exit, restart }
         };
         let mut seats: Vec<Seat> =
-            members.into_iter().map(|own| (own.0.name.clone(), own)).chain(clients).map(seat).collect();
+            members.into_iter().map(|member| (member.0.name.clone(), member)).chain(clients).map(seat).collect();
         seats.iter_mut().rev().take(CLIENTS).try_for_each(|seat| seat.machine.boot())?;
         Ok(World { seats, net: Net::new(rng.fork()), now: Duration::ZERO, rng, layout, lost_writes: 0, project })
     }

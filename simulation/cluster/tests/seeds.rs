@@ -14,7 +14,7 @@ fn the_invariants_hold_and_are_put_to_the_test() {
         assert_eq!(report.violation, None, "seed {seed}");
         report.counts.into_iter().for_each(|(name, count)| *totals.entry(name).or_default() += count);
     }
-    assert_eq!(totals.keys().filter(|name| name.starts_with("faults")).count(), 13);
+    assert_eq!(totals.keys().filter(|name| name.starts_with("faults")).count(), 15);
     assert!(totals.values().all(|count| *count > 0), "something never happens: {totals:#?}");
 }
 
@@ -30,7 +30,9 @@ fn a_seed_replays_exactly() {
 fn a_broken_quorum_and_a_skipped_sync_are_caught() {
     for sabotage in [Sabotage::Quorum, Sabotage::Sync] {
         let lost = |seed| {
-            trial(seed, Some(sabotage)).violation.is_some_and(|own| own.contains("an acknowledged write is lost"))
+            trial(seed, Some(sabotage))
+                .violation
+                .is_some_and(|violation| violation.contains("an acknowledged write is lost"))
         };
         assert!((0..100).any(lost), "{sabotage:?}");
     }
