@@ -8,9 +8,9 @@ use waterbear_proto::{DeviceRequest, Member};
 
 use crate::roster::is_node;
 
-/// The largest message, which is a whole project.
+/// The size of the largest message, which is a whole project.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
-/// The most that the repository holds, in keys and values.
+/// The most bytes that the repository holds, in keys and values.
 pub const MAX_STATE_BYTES: usize = 1 << 30;
 const MAX_PERSON_CHARACTERS: usize = 100;
 const SMALL: Option<usize> = Some(64 << 10);
@@ -73,14 +73,17 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
     Some(Rule { roles, bytes, lasting, traced: !lasting && !roles.is_empty() && method != "Range" })
 }
 
+/// Whether a member has at least one of these roles.
 pub fn has_role(member: &Member, any_of: &[MemberRole]) -> bool {
     member.roles().any(|role| any_of.contains(&role))
 }
 
+/// Whether a member sees every plant, as nodes, admins and members that are bound to no plant do.
 pub fn sees_all(member: &Member) -> bool {
     member.plant.is_empty() || is_node(member) || has_role(member, &[Admin])
 }
 
+/// Whether a member may see the plant of this name.
 pub fn sees(member: &Member, plant: &str) -> bool {
     member.plant == plant || sees_all(member)
 }
@@ -89,35 +92,41 @@ pub(crate) fn permits(member: &Member, roles: &[MemberRole]) -> bool {
     roles.is_empty() || has_role(member, roles)
 }
 
+/// Returns a role's name in lower case, such as `operator`.
 pub fn role_name(role: MemberRole) -> String {
     role.as_str_name().trim_start_matches("MEMBER_ROLE_").to_lowercase()
 }
 
-/// Who has made a request, as the gate has found.
+/// The member that has made a request, as the gate has found.
 #[derive(Clone, Debug)]
 pub struct Caller {
+    /// The caller's entry in the roster.
     pub member: Arc<Member>,
-    /// Empty for a call within one process.
+    /// The id of the key that the caller has shown. It is empty for a call within one process.
     pub key: String,
 }
 
 impl Caller {
+    /// Returns the caller that the gate has attached to a request. Fails with UNAUTHENTICATED if there is none.
     pub fn of<T>(request: &Request<T>) -> Result<Caller, Status> {
         request.extensions().get().cloned().ok_or_else(|| Status::unauthenticated("the caller is not known"))
     }
 
+    /// Returns the calling member's name.
     pub fn name(&self) -> &str {
         &self.member.name
     }
 
-    /// Its name for the history, with that of the `person` whom it says it acts for.
+    /// Returns the caller's name for the history, with that of the `person` whom it says it acts for.
     pub fn acting_for(&self, person: &str) -> String {
-        match person.chars().filter(|own| !own.is_control()).take(MAX_PERSON_CHARACTERS).collect::<String>() {
+        match person.chars().filter(|character| !character.is_control()).take(MAX_PERSON_CHARACTERS).collect::<String>()
+        {
             person if person.is_empty() || person == self.name() => self.name().to_owned(),
             person => format!("{} for {person}", self.name()),
         }
     }
 
+    /// Fails with PERMISSION_DENIED unless the caller may see this plant.
     pub fn check_plant(&self, plant: &str) -> Result<(), Status> {
         match sees(&self.member, plant) {
             true => Ok(()),
@@ -127,9 +136,10 @@ impl Caller {
         }
     }
 
-    /// A device speaks only for itself, and only in its own plant.
+    /// Fails with PERMISSION_DENIED unless the caller hosts this device. A device speaks only for itself, and only in
+    /// its own plant.
     pub fn speaks_for(&self, DeviceRequest { plant, device }: &DeviceRequest) -> Result<(), Status> {
-        match self.member.plant == *plant && self.member.devices.iter().any(|own| own.name == *device) {
+        match self.member.plant == *plant && self.member.devices.iter().any(|elector| elector.name == *device) {
             true => Ok(()),
             false => Err(Status::permission_denied(format!("{} cannot speak for {device} of {plant}", self.name()))),
         }

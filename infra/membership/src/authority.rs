@@ -17,7 +17,7 @@ use crate::roster::is_node;
 pub(crate) const MEMBER_NAME: &str = "member.waterbear";
 pub(crate) const NODE_NAME: &str = "node.waterbear";
 
-/// It has no `Debug`, so that it cannot end up in a log.
+/// A private key for TLS. It has no `Debug`, so that it cannot end up in a log.
 pub struct TlsKey(KeyPair);
 
 struct Point<'a>(&'a [u8]);
@@ -36,24 +36,28 @@ pub(crate) fn info_id(subject_public_key_info: &[u8]) -> String {
     hex::encode(Sha256::digest(subject_public_key_info))
 }
 
-/// How the roster names a public key.
+/// Returns the id by which the roster names a public key, given as a point of P-256.
 pub fn key_id(point: &[u8]) -> String {
     info_id(&Point(point).subject_public_key_info())
 }
 
 impl TlsKey {
+    /// Makes a new P-256 key.
     pub fn generate() -> anyhow::Result<TlsKey> {
         Ok(TlsKey(KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?))
     }
 
+    /// Reads a private key in PEM.
     pub fn from_pem(text: &str) -> anyhow::Result<TlsKey> {
         KeyPair::from_pem(text).ok().map(TlsKey).context("it is not a private key in PEM")
     }
 
+    /// Returns the private key in PEM.
     pub fn pem(&self) -> String {
         self.0.serialize_pem()
     }
 
+    /// Returns the public key, as an uncompressed point.
     pub fn public(&self) -> &[u8] {
         self.0.der_bytes()
     }
@@ -69,6 +73,7 @@ fn named(name: String, mut parameters: CertificateParams) -> CertificateParams {
     parameters
 }
 
+/// A cluster's certificate authority, which signs with this key.
 pub struct Authority(pub TlsKey);
 
 impl Authority {
@@ -80,12 +85,12 @@ impl Authority {
         parameters
     }
 
-    /// Its own, in PEM.
+    /// Returns the authority's own certificate, in PEM.
     pub fn certificate(&self) -> anyhow::Result<String> {
         Ok(self.parameters().self_signed(&self.0.0)?.pem())
     }
 
-    /// A member's certificate for a public key, in PEM.
+    /// Issues a member's certificate for a public key, in PEM.
     pub fn issue(&self, member: &Member, point: &[u8]) -> anyhow::Result<String> {
         anyhow::ensure!(point.len() == 65 && point[0] == 4, "the key is not a point of P-256");
         let names = [MEMBER_NAME].into_iter().chain(is_node(member).then_some(NODE_NAME));

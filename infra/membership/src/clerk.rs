@@ -18,65 +18,71 @@ const PAUSE: Duration = Duration::from_millis(200);
 const REFUSAL_PAUSE: Duration = Duration::from_secs(60);
 const MAX_DETAIL: usize = 500;
 
+/// Makes a note for the audit trail, dated now. The detail is cut to 500 characters, and control characters become
+/// spaces.
 pub fn note(actor: &str, action: &str, detail: &str) -> AuditNote {
-    let detail = detail.chars().take(MAX_DETAIL).map(|own| if own.is_control() { ' ' } else { own }).collect();
+    let detail =
+        detail.chars().take(MAX_DETAIL).map(|character| if character.is_control() { ' ' } else { character }).collect();
     AuditNote { time_us: now_us(), actor: actor.to_owned(), action: action.to_owned(), detail, recorder: String::new() }
 }
 
 #[derive(Default)]
-struct Tray {
+struct Queue {
     notes: Vec<AuditNote>,
     dropped: u64,
     refused: Vec<(String, Instant)>,
 }
 
+/// Queues notes, and writes them to the audit trail in the background.
 #[derive(Clone)]
 pub struct Clerk {
     repository: Repository,
-    shared: Arc<(Mutex<Tray>, Notify)>,
+    shared: Arc<(Mutex<Queue>, Notify)>,
     /// The write that is under way. It keeps its id when it is tried again.
     pending: Arc<tokio::sync::Mutex<Option<Transaction>>>,
 }
 
 impl Clerk {
+    /// Makes a clerk for this repository. It writes only in [`Self::work`] and [`Self::flush`].
     pub fn new(repository: Repository) -> Clerk {
         Clerk { repository, shared: Arc::default(), pending: Arc::default() }
     }
 
-    fn tray(&self) -> MutexGuard<'_, Tray> {
+    fn queue(&self) -> MutexGuard<'_, Queue> {
         self.shared.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Queues a note without waiting. If the queue is full, the note is only counted.
     pub fn record(&self, actor: &str, action: &str, detail: &str) {
-        let mut tray = self.tray();
-        if tray.notes.len() < BACKLOG {
-            tray.notes.push(note(actor, action, detail))
+        let mut queue = self.queue();
+        if queue.notes.len() < BACKLOG {
+            queue.notes.push(note(actor, action, detail))
         } else {
-            tray.dropped += 1
+            queue.dropped += 1
         }
         self.shared.1.notify_one();
     }
 
     pub(crate) fn record_refusal(&self, actor: &str, detail: &str) {
-        let mut tray = self.tray();
-        tray.refused.retain(|(_, time)| time.elapsed() < REFUSAL_PAUSE);
-        if !tray.refused.iter().any(|(known, _)| known == actor) {
-            tray.refused.push((actor.to_owned(), Instant::now()));
-            drop(tray);
+        let mut queue = self.queue();
+        queue.refused.retain(|(_, time)| time.elapsed() < REFUSAL_PAUSE);
+        if !queue.refused.iter().any(|(known, _)| known == actor) {
+            queue.refused.push((actor.to_owned(), Instant::now()));
+            drop(queue);
             tracing::warn!("refused {detail}");
             self.record(actor, "denied", detail);
         }
     }
 
     fn take(&self) -> Option<Transaction> {
-        let (mut tray, own) = (self.tray(), &self.repository.peers.directory.name);
-        let dropped = Some(std::mem::take(&mut tray.dropped)).filter(|count| *count > 0);
-        let gap = dropped.map(|count| note(own, "gap", &format!("{count} notes found no room while they waited")));
-        let notes: Vec<AuditNote> = tray.notes.drain(..).chain(gap).collect();
+        let (mut queue, member) = (self.queue(), &self.repository.peers.directory.name);
+        let dropped = Some(std::mem::take(&mut queue.dropped)).filter(|count| *count > 0);
+        let gap = dropped.map(|count| note(member, "gap", &format!("{count} notes found no room while they waited")));
+        let notes: Vec<AuditNote> = queue.notes.drain(..).chain(gap).collect();
         (!notes.is_empty()).then(|| notes.into_iter().fold(Transaction::default(), Transaction::noting))
     }
 
-    /// Returns whether every note so far is in the trail.
+    /// Writes the queued notes, and returns whether every note so far is in the trail.
     pub async fn flush(&self) -> bool {
         let mut pending = self.pending.lock().await;
         while let Some(transaction) = pending.clone().or_else(|| self.take()) {
@@ -89,6 +95,7 @@ impl Clerk {
         true
     }
 
+    /// Writes notes as they are queued, for ever, and tries again after a failure.
     pub async fn work(self) -> std::convert::Infallible {
         loop {
             self.shared.1.notified().await;

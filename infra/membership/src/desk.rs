@@ -16,6 +16,7 @@ use crate::peers::Peers;
 /// Longer than a node tries to reach the repository, and than a long event chain takes.
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 
+/// A client of the operators' services for one plant, which calls whichever node answers.
 #[derive(Clone)]
 pub struct Desk {
     peers: Peers,
@@ -23,14 +24,17 @@ pub struct Desk {
 }
 
 impl Desk {
+    /// Makes a client for the plant of these peers.
     pub fn new(peers: &Peers) -> Desk {
         Desk { peers: peers.of(MemberRole::Manager), nodes: peers.of(MemberRole::Knowledge) }
     }
 
+    /// Returns a client for another plant of the same cluster.
     pub fn in_plant(&self, plant: &str) -> Desk {
         Desk { peers: self.peers.in_plant(plant), nodes: self.nodes.clone() }
     }
 
+    /// Returns the name of the plant that the calls are about.
     pub fn plant(&self) -> String {
         self.peers.directory.plant.clone()
     }
@@ -47,7 +51,7 @@ impl Desk {
         self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
     }
 
-    /// A call to the service for many plants.
+    /// Makes a call to the service for many plants.
     pub async fn fleet<R: Clone, T, F>(
         &self,
         request: R,
@@ -60,16 +64,22 @@ impl Desk {
         self.peers.any(CALL_LIMIT, |link| method(client(link), request.clone())).await
     }
 
+    /// Asks for the plant's present status.
     pub async fn status(&self) -> Result<StatusResponse, Status> {
-        self.call(PlantRequest { plant: self.plant() }, |mut client, own| async move { client.status(own).await }).await
+        self.call(
+            PlantRequest { plant: self.plant() },
+            |mut client, request| async move { client.status(request).await },
+        )
+        .await
     }
 
+    /// Asks for the records of the plant's plans.
     pub async fn history(&self) -> Result<Vec<PlanRecord>, Status> {
         let request = PlantRequest { plant: self.plant() };
-        Ok(self.call(request, |mut client, own| async move { client.history(own).await }).await?.plans)
+        Ok(self.call(request, |mut client, request| async move { client.history(request).await }).await?.plans)
     }
 
-    /// From a node of the repository.
+    /// Asks a node of the repository for the cluster's members.
     pub async fn members(&self) -> Result<ListMembersResponse, Status> {
         let client = |link| AdministrationClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES);
         self.nodes
@@ -77,21 +87,23 @@ impl Desk {
             .await
     }
 
-    /// An empty hash stands for the current configuration. Unless it may be only `planned`, the plant has been in it.
+    /// Asks for the configuration with this hash, where an empty hash stands for the current one. Unless it may be only
+    /// `planned`, the plant has been in it.
     pub async fn recall(&self, configuration: &str, planned: bool) -> Result<RecallResponse, Status> {
         let request = RecallRequest { plant: self.plant(), configuration: configuration.to_owned(), planned };
-        self.call(request, |mut client, own| async move { client.recall(own).await }).await
+        self.call(request, |mut client, request| async move { client.recall(request).await }).await
     }
 
-    /// The request's plant is filled in here, as in [`Self::propose`].
+    /// Asks for the plant's quality. The request's plant is filled in here, as in [`Self::propose`].
     pub async fn quality(&self, request: QualityRequest) -> Result<QualityResponse, Status> {
         let request = QualityRequest { plant: self.plant(), ..request };
-        self.call(request, |mut client, own| async move { client.quality(own).await }).await
+        self.call(request, |mut client, request| async move { client.quality(request).await }).await
     }
 
+    /// Proposes a change. The request's plant and its id are filled in here.
     pub async fn propose(&self, request: ProposeRequest) -> Result<ProposeResponse, Status> {
         let request = ProposeRequest { plant: self.plant(), request_id: random_id(), ..request };
-        self.call(request, |mut client, own| async move { client.propose(own).await }).await
+        self.call(request, |mut client, request| async move { client.propose(request).await }).await
     }
 
     /// Starts a rollback, or gives the state of the one that the same request has started.
@@ -100,31 +112,36 @@ impl Desk {
         self.call(request, |mut client, request| async move { client.roll_back(request).await }).await
     }
 
-    /// Waits a few seconds for the plan to have more than `known_steps`.
+    /// Waits a few seconds for a plan to have more than `known_steps`, and returns its record.
     pub async fn follow(&self, plan: u64, known_steps: usize) -> Result<PlanRecord, Status> {
         let request = FollowRequest { plant: self.plant(), plan, known_steps: known_steps as u32 };
-        self.call(request, |mut client, own| async move { client.follow(own).await }).await
+        self.call(request, |mut client, request| async move { client.follow(request).await }).await
     }
 
-    /// `person` is empty unless the caller acts for someone else.
+    /// Approves or rejects a plan. `person` is empty unless the caller acts for someone else.
     pub async fn decide(&self, plan: u64, approve: bool, person: &str) -> Result<PlanRecord, Status> {
         let request = DecideRequest { plant: self.plant(), plan, approve, person: person.to_owned() };
-        self.call(request, |mut client, own| async move { client.decide(own).await }).await
+        self.call(request, |mut client, request| async move { client.decide(request).await }).await
     }
 
-    /// Returns the faults that the event's chain caused.
+    /// Sends an event with these values, and returns the faults that its chain caused.
     pub async fn trigger(&self, event: String, values: Vec<String>) -> Result<Vec<String>, Status> {
         let request = TriggerRequest { target: self.target(), event, values, request_id: random_id() };
-        Ok(self.call(request, |mut client, own| async move { client.trigger(own).await }).await?.faults)
+        Ok(self.call(request, |mut client, request| async move { client.trigger(request).await }).await?.faults)
     }
 
-    /// As JSON.
+    /// Reads a port's value, as JSON.
     pub async fn read(&self, port: String) -> Result<String, Status> {
         let request = ReadRequest { target: self.target(), port };
-        Ok(self.call(request, |mut client, own| async move { client.read(own).await }).await?.json)
+        Ok(self.call(request, |mut client, request| async move { client.read(request).await }).await?.json)
     }
 
+    /// Opens a stream of the events that the plant's blocks send.
     pub async fn trace(&self) -> Result<Streaming<TraceResponse>, Status> {
-        self.call(PlantRequest { plant: self.plant() }, |mut client, own| async move { client.trace(own).await }).await
+        self.call(
+            PlantRequest { plant: self.plant() },
+            |mut client, request| async move { client.trace(request).await },
+        )
+        .await
     }
 }

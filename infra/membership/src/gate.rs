@@ -21,6 +21,7 @@ use crate::usage::{Allowance, Usage};
 const NEWS_TIME: Duration = Duration::from_millis(400);
 const DRAIN_POLL: Duration = Duration::from_millis(5);
 
+/// Identifies the caller of each call, checks its roles and limits, and passes the call on to the services.
 pub struct Gate {
     pub(crate) peers: Peers,
     routes: Routes,
@@ -53,7 +54,7 @@ fn listed(roles: impl Iterator<Item = MemberRole>, between: &str) -> String {
 }
 
 impl Gate {
-    /// From now on, calls that this member makes to itself stay in the process.
+    /// Opens a gate before these routes. From now on, calls that this member makes to itself stay in the process.
     pub fn open(peers: &Peers, routes: Routes, clerk: Option<Clerk>) -> Arc<Gate> {
         let (usage, closed, brief) = Default::default();
         let gate = Arc::new(Gate { peers: peers.clone(), routes: routes.prepare(), clerk, usage, closed, brief });
@@ -61,7 +62,7 @@ impl Gate {
         gate
     }
 
-    /// `key` is that of the caller's certificate, which the authority has signed.
+    /// Answers one call from the network. `key` is that of the caller's certificate, which the authority has signed.
     pub async fn serve(&self, key: Option<&str>, request: http::Request<Body>) -> http::Response<Body> {
         let answer = async {
             let rule = rule(request.uri().path()).ok_or_else(|| Status::unimplemented("there is no such method"))?;
@@ -99,7 +100,9 @@ impl Gate {
         }
         let key = key.ok_or_else(|| Status::unauthenticated("no certificate was shown, and this needs a member's"))?;
         let view = self.peers.view();
-        if let Some(member) = view.roster.members.iter().find(|own| own.former_keys.iter().any(|own| own == key)) {
+        if let Some(member) =
+            view.roster.members.iter().find(|member| member.former_keys.iter().any(|former| former == key))
+        {
             let fate = if member.keys.is_empty() { "revoked" } else { "replaced by a newer one" };
             let refusal = Status::unauthenticated(format!("the certificate of {} has been {fate}", member.name));
             return Err(self.refuse(&member.name, path, refusal));
@@ -119,7 +122,7 @@ impl Gate {
             Some(caller) => self.usage.open(caller.name(), Allowance::of(&caller.member))?,
             None => self.usage.open("a stranger", Allowance::STRANGERS)?,
         };
-        if let Some(Caller { member, .. }) = caller.as_ref().filter(|own| !permits(&own.member, roles)) {
+        if let Some(Caller { member, .. }) = caller.as_ref().filter(|caller| !permits(&caller.member, roles)) {
             let (has, needs) = (listed(member.roles(), " and "), listed(roles.iter().copied(), " or "));
             let refusal =
                 Status::permission_denied(format!("{} has the role {has}, and this needs {needs}", member.name));

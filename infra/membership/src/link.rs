@@ -10,20 +10,21 @@ use tonic::{Response, Status};
 use tower::BoxError;
 use waterbear_proto::Member;
 
-/// An error means that the member was not reached, or that the connection broke.
+/// The future answer to a call. An error means that the member was not reached, or that the connection broke.
 pub type Reply = Pin<Box<dyn Future<Output = Result<http::Response<Body>, BoxError>> + Send>>;
 
 /// Carries calls between members.
 pub trait Network: Send + Sync {
-    /// Connects to nobody until a call needs it.
+    /// Returns a link to a member. It connects to nobody until a call needs it.
     fn link(&self, member: &Member) -> Link;
 }
 
-/// What a generated gRPC client is made with.
+/// The way to one member's services, which a generated gRPC client is made with.
 #[derive(Clone)]
 pub struct Link(Arc<dyn Fn(http::Request<Body>) -> Reply + Send + Sync>);
 
 impl Link {
+    /// Makes a link that hands each request to `call`.
     pub fn new(call: impl Fn(http::Request<Body>) -> Reply + Send + Sync + 'static) -> Link {
         Link(Arc::new(call))
     }
@@ -54,13 +55,13 @@ impl tower::Service<http::Request<Body>> for Link {
     }
 }
 
-/// Fails with UNAVAILABLE if the answer takes longer than `limit`.
+/// Awaits a call's answer, and fails with UNAVAILABLE if that takes longer than `limit`.
 pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
     let late = || Status::unavailable(format!("no answer within {} s", limit.as_secs()));
     tokio::time::timeout(limit, call).await.map_err(|_| late())?.map(Response::into_inner)
 }
 
-/// What went wrong, down to the operating system's own words.
+/// Returns the deepest cause of a failed call, down to the operating system's own words.
 pub fn cause(status: &Status) -> String {
     let first: &dyn std::error::Error = status;
     std::iter::successors(first.source(), |error| error.source())

@@ -25,7 +25,8 @@ const MAX_STREAMS: u32 = 4096;
 /// After the system has refused a connection, as for lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-/// Runs for ever. A new connection takes the place of the oldest stranger's, so that idle ones keep no member out.
+/// Accepts connections for ever, and brings their calls to the gate. A new connection takes the place of the oldest
+/// stranger's, so that idle ones keep no member out.
 pub async fn listen(listener: TcpListener, tls: Arc<Tls>, gate: Arc<Gate>) -> anyhow::Result<()> {
     let (mut strangers, mut connections) = (VecDeque::<(AbortHandle, Weak<()>)>::new(), JoinSet::new());
     let usage = Arc::new(Usage::default());
@@ -73,7 +74,7 @@ async fn converse(socket: TcpStream, acceptor: TlsAcceptor, gate: Arc<Gate>, usa
         let listed = views.wait_for(|view| key.as_ref().is_some_and(|key| view.holder(key).is_some()));
         // Only the member is kept, or each connection would hold on to a whole roster.
         let member = timeout_at(deadline, listed).await.ok().and_then(|view| view.ok()?.holder(key.as_ref()?).cloned());
-        if let Some(Ok(_counted)) = member.map(|own| usage.open(&own.name, Allowance::CONNECTIONS)) {
+        if let Some(Ok(_counted)) = member.map(|member| usage.open(&member.name, Allowance::CONNECTIONS)) {
             drop(stranger);
             std::future::pending().await
         }

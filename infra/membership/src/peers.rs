@@ -24,12 +24,14 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Where nothing listens at all, there is no election to wait for.
 const SHORT_PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
-/// What a node of the repository says while it is so.
+/// The message with which a node of the repository refuses calls while there is no leader.
 pub const NO_LEADER: &str = "there is no leader";
 const DESCRIBE_LIMIT: Duration = Duration::from_secs(3);
 
+/// One member's way to the others, by the latest roster that it knows.
 #[derive(Clone)]
 pub struct Peers {
+    /// What this member was given at enrolment, and the plant that its calls are about.
     pub directory: Arc<Directory>,
     views: watch::Sender<Arc<View>>,
     network: Arc<dyn Network>,
@@ -52,9 +54,9 @@ fn summary(failures: &[(Arc<Member>, String)]) -> String {
         false => format!("{} on {}: {reason}", node.name, node.address),
     };
     let list = failures.iter().map(told).collect::<Vec<_>>().join("; ");
-    match failures.iter().find(|own| own.1.starts_with(NO_MAJORITY)) {
+    match failures.iter().find(|failure| failure.1.starts_with(NO_MAJORITY)) {
         Some((_, account)) => account.clone(),
-        None if failures.iter().any(|own| own.1 == NO_LEADER) => format!("{NO_MAJORITY} ({list})"),
+        None if failures.iter().any(|failure| failure.1 == NO_LEADER) => format!("{NO_MAJORITY} ({list})"),
         None => format!("no node answers ({list})"),
     }
 }
@@ -69,26 +71,29 @@ impl Peers {
         Peers { directory, views, network, gate: Arc::default(), role, favourite: Arc::default() }
     }
 
-    /// Over mutual TLS. Connects to nobody until a call needs it.
+    /// Makes peers that are reached over mutual TLS. It connects to nobody until a call needs it.
     pub fn connect(credentials: &Credentials) -> anyhow::Result<(Peers, Arc<Tls>)> {
         let views = Self::first_view(credentials)?;
         let tls = Arc::new(Tls::new(credentials, views.subscribe())?);
         Ok((Self::assemble(credentials, views, tls.clone()), tls))
     }
 
+    /// Makes peers that are reached over the given network, such as a simulated one.
     pub fn over(network: Arc<dyn Network>, credentials: &Credentials) -> anyhow::Result<Peers> {
         Ok(Self::assemble(credentials, Self::first_view(credentials)?, network))
     }
 
+    /// Returns the latest roster that this member knows.
     pub fn view(&self) -> Arc<View> {
         self.views.borrow().clone()
     }
 
+    /// Returns a receiver that sees each later roster.
     pub fn views(&self) -> watch::Receiver<Arc<View>> {
         self.views.subscribe()
     }
 
-    /// The same cluster, for calls about another plant.
+    /// Returns peers of the same cluster, for calls about another plant.
     pub fn in_plant(&self, plant: &str) -> Peers {
         Peers {
             directory: Arc::new(Directory { plant: plant.to_owned(), ..(*self.directory).clone() }),
@@ -99,7 +104,7 @@ impl Peers {
     /// Takes up a roster, unless it knows a later one, or that one lacks members which it must know.
     pub fn adopt(&self, roster: Roster) {
         self.views.send_if_modified(|view| {
-            let suffices = |own: &Arc<Member>| !sees_all(own) && own.plant == roster.excerpt_for;
+            let suffices = |member: &Arc<Member>| !sees_all(member) && member.plant == roster.excerpt_for;
             let fits = roster.excerpt_for.is_empty() || view.member(&self.directory.name).is_some_and(suffices);
             let later = fits && roster.version > view.roster.version;
             if later {
@@ -117,12 +122,14 @@ impl Peers {
         self.favourite.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The same peers for calls to the nodes that have a role. They begin with the node that is the favourite here.
+    /// Returns peers whose [`Self::any`] calls the nodes that have this role. They begin with the node that has
+    /// answered these peers last.
     pub fn of(&self, role: MemberRole) -> Peers {
         Peers { role, favourite: Arc::new(Mutex::new(self.favourite().clone())), ..self.clone() }
     }
 
-    /// Its calls belong to the trace that is being followed now, whichever task makes them.
+    /// Returns a link to the member of this name. Its calls belong to the trace that is being followed now, whichever
+    /// task makes them.
     pub fn link(&self, member: &str) -> Link {
         waterbear_telemetry::trace_parent().into_iter().fold(self.plain_link(member), Link::with_header)
     }
@@ -140,38 +147,42 @@ impl Peers {
         }
     }
 
+    /// Returns the plant's enrolled devices, in the order of their names.
     pub fn devices(&self) -> Vec<Voter> {
         self.view().devices(&self.directory.plant).to_vec()
     }
 
+    /// Returns the digest of [`View::council`] for the plant.
     pub fn council(&self) -> String {
         self.view().council(&self.directory.plant)
     }
 
+    /// Returns the plant's device of this name. Fails with NOT_FOUND if none is enrolled.
     pub fn device(&self, name: &str) -> Result<Voter, Status> {
         let device = self.view().devices(&self.directory.plant).iter().find(|device| device.name == name).cloned();
         device.ok_or_else(|| Status::not_found(format!("no device named {name} is enrolled")))
     }
 
-    /// A device's agent, and the request that names the device to it.
+    /// Returns a client of a device's agent, and the request that names the device to it.
     pub fn agent(&self, name: &str) -> Result<(AgentClient<Link>, DeviceRequest), Status> {
         let client =
             AgentClient::new(self.link(&self.device(name)?.member)).max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok((client, DeviceRequest { plant: self.directory.plant.clone(), device: name.to_owned() }))
     }
 
+    /// Asks a device for its status, and gives it `limit` to answer.
     pub async fn describe(&self, device: &str, limit: Duration) -> Result<DeviceStatus, Status> {
         let (mut agent, request) = self.agent(device)?;
         within(limit, agent.describe_device(request)).await
     }
 
-    /// What each node of the repository says of itself, if it answers.
+    /// Returns what each node of the repository says of itself, if it answers.
     pub async fn describe_nodes(&self) -> Vec<DescribeNodeResponse> {
         let describe = |link| async {
             within(DESCRIBE_LIMIT, KnowledgeClient::new(link).describe_node(DescribeNodeRequest {})).await
         };
         let calls: tokio::task::JoinSet<_> =
-            self.view().repository().map(|own| describe(self.link(&own.name))).collect();
+            self.view().repository().map(|node| describe(self.link(&node.name))).collect();
         let mut nodes: Vec<DescribeNodeResponse> = calls.join_all().await.into_iter().flatten().collect();
         nodes.sort_by_key(|node| node.id);
         nodes
@@ -185,8 +196,8 @@ impl Peers {
         let began = Instant::now();
         loop {
             let (view, mut failures, mut patience, mut refusal) = (self.view(), Vec::new(), SHORT_PATIENCE, None);
-            let mut nodes: Vec<_> = view.nodes.iter().filter(|own| has_role(own, &[self.role])).collect();
-            let first = nodes.iter().position(|own| own.name == *self.favourite());
+            let mut nodes: Vec<_> = view.nodes.iter().filter(|node| has_role(node, &[self.role])).collect();
+            let first = nodes.iter().position(|node| node.name == *self.favourite());
             nodes.rotate_left(first.unwrap_or(0));
             for node in nodes {
                 match within(limit, call(self.link(&node.name))).await {

@@ -45,7 +45,7 @@ impl Configs {
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but keeps the executable small")]
         let (provider, mut roots) = (Arc::new(rustls::crypto::ring::default_provider()), RootCertStore::empty());
         let certificate = |text: &str| CertificateDer::from_pem_slice(text.as_bytes()).ok();
-        let authority = certificate(&credentials.authority).and_then(|own| roots.add(own).ok());
+        let authority = certificate(&credentials.authority).and_then(|authority| roots.add(authority).ok());
         authority.context("its authority is not a certificate in PEM")?;
         let roots = Arc::new(roots);
         let client = ClientConfig::builder_with_provider(provider.clone())
@@ -161,7 +161,9 @@ impl Dialler {
         let server = ServerName::try_from(if pinned { MEMBER_NAME } else { NODE_NAME }).map_err(io::Error::other)?;
         let mut stream = TlsConnector::from(self.configs().client).connect(server, socket).await.map_err(explained)?;
         let key = peer_key(stream.get_ref().1);
-        if pinned && key.as_ref().is_none_or(|key| self.views.borrow().holder(key).is_none_or(|own| own.name != name)) {
+        if pinned
+            && key.as_ref().is_none_or(|key| self.views.borrow().holder(key).is_none_or(|holder| holder.name != name))
+        {
             return Err(io::Error::other(format!("its key is not the one that the roster has for {name}")));
         }
         // A server judges the client's certificate only now, and otherwise speaks first.
@@ -170,7 +172,7 @@ impl Dialler {
     }
 }
 
-/// One member's connections.
+/// One member's connections over mutual TLS.
 pub struct Tls {
     dialler: Dialler,
     via: BTreeMap<String, String>,
@@ -192,7 +194,7 @@ impl Tls {
         Ok(())
     }
 
-    /// The key that is shown at an address, if a member answers there.
+    /// Returns the id of the key that is shown at an address, if a member answers there.
     pub async fn key_at(&self, address: &str) -> Option<String> {
         let (connector, server) =
             (TlsConnector::from(self.dialler.configs().client), ServerName::try_from(MEMBER_NAME).ok()?);

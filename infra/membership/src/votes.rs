@@ -10,9 +10,12 @@ use waterbear_proto::{Configuration, Electorate, Grounds, Plan, Refusal, Verdict
 use crate::directory::Voter;
 use crate::records::hash;
 
+/// The capacity in which a vote is cast. A signature for one role does not hold for the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// A validator votes on whether a plan is valid.
     Validator,
+    /// A device votes on whether it can carry a plan out.
     Device,
 }
 
@@ -23,6 +26,7 @@ fn key_bytes(text: &str) -> Result<[u8; 32], String> {
         .ok_or_else(|| "a key is 64 hexadecimal digits".to_owned())
 }
 
+/// An Ed25519 public key, with which votes and the list of validators are checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct PublicKey(VerifyingKey);
@@ -49,24 +53,28 @@ fn electorate_bytes(electorate: &Electorate) -> Vec<u8> {
 }
 
 impl PublicKey {
+    /// Reads a key from its 32 bytes, or returns `None` if they are no key.
     pub fn from_bytes(bytes: &[u8]) -> Option<PublicKey> {
         VerifyingKey::from_bytes(bytes.try_into().ok()?).ok().map(PublicKey)
     }
 
+    /// Returns the key's 32 bytes.
     pub fn bytes(&self) -> Vec<u8> {
         self.0.as_bytes().to_vec()
     }
 
     fn verifies(&self, bytes: &[u8], signature: &[u8]) -> bool {
-        Signature::from_slice(signature).is_ok_and(|own| self.0.verify_strict(bytes, &own).is_ok())
+        Signature::from_slice(signature).is_ok_and(|signature| self.0.verify_strict(bytes, &signature).is_ok())
     }
 
+    /// Whether an electorate has this key's signature.
     pub fn has_signed(&self, electorate: &Electorate) -> bool {
         self.verifies(&electorate_bytes(electorate), &electorate.signature)
     }
 }
 
-/// It has no `Debug`, so that it cannot end up in a log.
+/// An Ed25519 secret key, which signs votes or the list of validators. It has no `Debug`, so that it cannot end up in a
+/// log.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct SecretKey(SigningKey);
@@ -86,7 +94,8 @@ impl From<SecretKey> for String {
 }
 
 impl Role {
-    /// What a vote on a plan names. Validators vote on a prepared plan before it has its number and its incident.
+    /// Returns the hash by which a vote names a plan. Validators vote on a prepared plan before it has its number and
+    /// its incident.
     pub fn digest(self, plan: &Plan) -> String {
         match plan.to.as_ref().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id) {
             Some(to) => {
@@ -111,18 +120,22 @@ fn is_signed(role: Role, vote: &Vote, key: &PublicKey) -> bool {
 }
 
 impl SecretKey {
+    /// Makes a new random key.
     pub fn generate() -> SecretKey {
         SecretKey(SigningKey::from_bytes(&random_bytes()))
     }
 
+    /// Returns the public key that belongs to this one.
     pub fn public(&self) -> PublicKey {
         PublicKey(self.0.verifying_key())
     }
 
+    /// Returns the electorate with this key's signature.
     pub fn sign(&self, electorate: Electorate) -> Electorate {
         Electorate { signature: self.0.sign(&electorate_bytes(&electorate)).to_bytes().to_vec(), ..electorate }
     }
 
+    /// Makes and signs a vote on a plan, in the name of `voter`.
     pub fn vote(&self, role: Role, voter: &str, plan: &Plan, verdict: Verdict, reason: impl Into<String>) -> Vote {
         let vote = Vote {
             voter: voter.to_owned(),
@@ -146,7 +159,7 @@ impl SecretKey {
 pub struct Tally(Count);
 
 impl Tally {
-    /// Checks the signatures of the votes that are in the name of a voter.
+    /// Counts the votes on a plan, and checks the signatures of those that are in the name of a voter.
     pub fn count(role: Role, voters: &[Voter], plan: &Plan, votes: &[Vote]) -> Tally {
         let digest = role.digest(plan);
         let ballot = |voter: &Voter| {
@@ -177,7 +190,7 @@ impl Tally {
         self.0.settled()
     }
 
-    /// The count in words if the plan has passed, and otherwise its refusal.
+    /// Returns the count in words if the plan has passed, and otherwise its refusal.
     pub fn result(&self) -> Result<String, vote::Refusal> {
         self.0.outcome()
     }

@@ -13,6 +13,7 @@ const CALL_LIMIT: Duration = Duration::from_secs(2);
 /// A leader that has been cut off says nothing, so a silent stream is made anew after this long.
 const SILENCE: Duration = Duration::from_secs(2);
 
+/// Follows the changes to the keys under a prefix, across changes of leader.
 pub struct Watcher {
     peers: Peers,
     /// With the revision up to which it has seen everything.
@@ -26,8 +27,8 @@ impl Watcher {
         Watcher { peers, request: WatchRequest { prefix: prefix.to_owned(), after }, stream: None }
     }
 
-    /// The next change, with none missed or repeated. It has no keys when the watch has begun, and after OUT_OF_RANGE
-    /// it begins anew. It is safe to cancel.
+    /// Waits for the next change, with none missed or repeated. The change has no keys when the watch has begun, and
+    /// after OUT_OF_RANGE the watch begins anew. The call is safe to cancel.
     pub async fn next(&mut self) -> Result<WatchResponse, Status> {
         loop {
             let Some((stream, heard)) = &mut self.stream else {
