@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::simulator::current;
 
-/// Since 1970. It can jump, so only records carry it; waits use Tokio's clock.
+/// Returns the microseconds since 1970. This clock can jump, so only records carry it; waits use Tokio's clock.
 pub fn now_us() -> u64 {
     match current() {
         Some(machine) => machine.now_us(),
@@ -12,6 +12,7 @@ pub fn now_us() -> u64 {
     }
 }
 
+/// Returns random bytes from the operating system, or from the simulation if one is running.
 pub fn random_bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     match current() {
@@ -21,10 +22,12 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
+/// Returns a random 64-bit number.
 pub fn random_number() -> u64 {
     u64::from_be_bytes(random_bytes())
 }
 
+/// Returns a random id of 32 hexadecimal digits.
 pub fn random_id() -> String {
     hex::encode(random_bytes::<16>())
 }

@@ -5,15 +5,19 @@ use std::path::{Path, PathBuf};
 
 use crate::simulator::current;
 
-/// The functions of this module say what each method does.
+/// A store of whole files, real or simulated. The functions of this module use the current one.
 pub trait Disk {
+    /// Reads a whole file, or returns `None` if there is no such file.
     fn read(&self, path: &Path) -> io::Result<Option<Vec<u8>>>;
+    /// Replaces a file in one step, and returns once that is on the disk.
     fn write(&self, path: &Path, contents: &[u8]) -> io::Result<()>;
+    /// Removes a file, and ignores any failure.
     fn remove(&self, path: &Path);
+    /// Returns the paths in a folder, or none if the folder cannot be read.
     fn list(&self, folder: &Path) -> Vec<PathBuf>;
 }
 
-/// The operating system's.
+/// The operating system's files.
 pub struct Files;
 
 impl Disk for Files {
@@ -71,7 +75,7 @@ fn with_disk<T>(work: impl FnOnce(&dyn Disk) -> T) -> T {
     }
 }
 
-/// `None` if there is no such file.
+/// Reads a whole file, or returns `None` if there is no such file.
 pub fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     with_disk(|disk| disk.read(path))
 }

@@ -1,5 +1,5 @@
-//! Time, chance, files and threads. Services and agents get them only from here and from Tokio, so that a simulation can
-//! stand in for all of them.
+//! Time, chance, files and threads. Services and agents get them only from here and from Tokio, so that a simulation
+//! can stand in for all of them.
 
 mod chance;
 pub mod disk;

@@ -19,7 +19,8 @@ const MAX_BYTES: usize = 2 << 30;
 static SEARCHES: AtomicUsize = AtomicUsize::new(0);
 static BYTES: AtomicUsize = AtomicUsize::new(0);
 
-/// A search calls this now and then with its states and its bytes. An error tells it to give up, and says why.
+/// The check that a search calls now and then with its states and its bytes. An error tells the search to give up, and
+/// says why.
 pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
 
 fn out_of_time(budget: Duration) -> String {
@@ -79,9 +80,9 @@ fn give_way() {
 }
 
 /// Ends a search when the future that waits for it is dropped.
-struct Interest(Arc<AtomicBool>);
+struct CancelOnDrop(Arc<AtomicBool>);
 
-impl Drop for Interest {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
         self.0.store(true, Relaxed);
     }
@@ -96,8 +97,8 @@ pub async fn search<T: Send + 'static>(
         tokio::time::sleep(time.min(budget)).await;
         return Ok(work(Arc::new(move |_, _| if time < budget { Ok(()) } else { Err(out_of_time(budget)) })));
     }
-    let interest = Interest(Arc::default());
-    let account = Account::open(budget, interest.0.clone());
+    let cancel = CancelOnDrop(Arc::default());
+    let account = Account::open(budget, cancel.0.clone());
     let (result, outcome) = tokio::sync::oneshot::channel();
     let run = move || drop(result.send(work(Arc::new(move |_, bytes| account.check(bytes)))));
     let no_thread = |error| Status::unavailable(format!("there is no thread for a search: {error}"));

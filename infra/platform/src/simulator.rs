@@ -8,8 +8,10 @@ use crate::disk::Disk;
 
 /// One simulated machine.
 pub trait Simulator: Disk {
+    /// Returns the machine's time of day, in microseconds since 1970.
     fn now_us(&self) -> u64;
 
+    /// Fills `bytes` with the machine's next random bytes.
     fn fill(&self, bytes: &mut [u8]);
 
     /// How long the next piece of blocking work waits for a thread.
@@ -29,6 +31,7 @@ pub(crate) fn current() -> Option<Rc<dyn Simulator>> {
     CURRENT.with_borrow(Clone::clone)
 }
 
+/// Whether this thread is running on a simulated machine.
 pub fn is_simulated() -> bool {
     current().is_some()
 }

@@ -11,7 +11,7 @@ use waterbear_realtime::Scheduling;
 
 use crate::simulator::{current, is_simulated};
 
-/// For work that takes a while, and then ends.
+/// Runs `work`, which takes a while and then ends, on a thread where it may block.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
     let Some(delay) = current().map(|machine| machine.delay()) else {
         return tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()));
@@ -22,25 +22,27 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 
 /// A state machine with a thread of its own.
 pub trait Worker: Send + 'static {
+    /// What the worker is sent.
     type Job: Send + 'static;
 
-    /// How long it may wait for a job.
+    /// Returns how long the worker may wait for a job before [`Self::work`] is called without one.
     fn rest(&mut self) -> Duration;
 
-    /// It must take the first job if there is one. Those that it leaves come again.
+    /// Does some jobs, and breaks to end the worker. It must take the first job if there is one. The jobs that it
+    /// leaves come again.
     fn work(&mut self, jobs: impl Iterator<Item = Self::Job>) -> ControlFlow<()>;
 }
 
-/// The way to a worker, which ends when the last of these is dropped.
+/// The sender of a worker's jobs. The worker ends when the last clone is dropped.
 pub struct Jobs<J> {
     sender: SyncSender<J>,
     /// Wakes a simulated worker.
-    bell: Option<Arc<Notify>>,
+    waker: Option<Arc<Notify>>,
 }
 
 impl<J> Clone for Jobs<J> {
     fn clone(&self) -> Self {
-        Jobs { sender: self.sender.clone(), bell: self.bell.clone() }
+        Jobs { sender: self.sender.clone(), waker: self.waker.clone() }
     }
 }
 
@@ -56,14 +58,14 @@ fn run<W: Worker>(mut worker: W, jobs: &Receiver<W::Job>) {
     }
 }
 
-async fn run_simulated<W: Worker>(mut worker: W, jobs: Receiver<W::Job>, bell: Arc<Notify>) {
+async fn run_simulated<W: Worker>(mut worker: W, jobs: Receiver<W::Job>, waker: Arc<Notify>) {
     loop {
         let rest = worker.rest();
         let first = match jobs.try_recv() {
             Ok(job) => Some(job),
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
-                tokio::time::timeout(rest, bell.notified()).await.ok().and(jobs.try_recv().ok())
+                tokio::time::timeout(rest, waker.notified()).await.ok().and(jobs.try_recv().ok())
             }
         };
         if worker.work(first.into_iter().chain(jobs.try_iter())).is_break() {
@@ -73,29 +75,31 @@ async fn run_simulated<W: Worker>(mut worker: W, jobs: Receiver<W::Job>, bell: A
 }
 
 impl<J: Send + 'static> Jobs<J> {
-    /// `backlog` is how many jobs may wait. The worker is made with the way to itself.
+    /// Starts a worker on a thread of this name. `backlog` is how many jobs may wait. `make` gets the sender of the
+    /// worker's own jobs.
     pub fn start<W: Worker<Job = J>>(
         (name, scheduling): (&str, Scheduling),
         backlog: usize,
         make: impl FnOnce(&Jobs<J>) -> W,
     ) -> std::io::Result<Jobs<J>> {
         let (sender, receiver) = sync_channel(backlog);
-        let jobs = Jobs { sender, bell: is_simulated().then(Arc::default) };
+        let jobs = Jobs { sender, waker: is_simulated().then(Arc::default) };
         let worker = make(&jobs);
-        match jobs.bell.clone() {
-            Some(bell) => drop(tokio::spawn(run_simulated(worker, receiver, bell))),
+        match jobs.waker.clone() {
+            Some(waker) => drop(tokio::spawn(run_simulated(worker, receiver, waker))),
             None => scheduling.spawn(name, move || run(worker, &receiver))?,
         }
         Ok(jobs)
     }
 
+    /// Sends a job without waiting. Fails if the backlog is full or the worker has ended.
     pub fn try_send(&self, job: J) -> Result<(), TrySendError<J>> {
         self.sender.try_send(job)?;
-        self.bell.iter().for_each(|bell| bell.notify_one());
+        self.waker.iter().for_each(|waker| waker.notify_one());
         Ok(())
     }
 
-    /// Waits while too many jobs do. Returns whether the worker is still there.
+    /// Sends a job, and waits while the backlog is full. Returns whether the worker is still there.
     pub async fn send(&self, mut job: J) -> bool {
         loop {
             match self.try_send(job) {
