@@ -27,7 +27,7 @@ const DEFAULT_TIMEOUT_MS: u64 = 10_000;
 const FLUSH_LIMIT: Duration = Duration::from_secs(1);
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|own| own.trim().to_owned()).filter(|own| !own.is_empty())
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
 }
 
 /// One of `TRACES`, `METRICS` and `LOGS`.
@@ -42,8 +42,8 @@ impl Signal {
     /// Nothing is sent unless some variable asks for it.
     fn is_wanted(&self) -> anyhow::Result<bool> {
         let name = format!("OTEL_{}_EXPORTER", self.0);
-        match variable(&name).map(|own| own.to_lowercase()).as_deref() {
-            _ if variable("OTEL_SDK_DISABLED").is_some_and(|own| own.eq_ignore_ascii_case("true")) => Ok(false),
+        match variable(&name).map(|value| value.to_lowercase()).as_deref() {
+            _ if variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) => Ok(false),
             None => Ok(self.option("ENDPOINT").is_some()),
             Some("otlp") => Ok(true),
             Some("none") => Ok(false),
@@ -53,7 +53,7 @@ impl Signal {
 
     /// There is none for gRPC.
     fn transport(&self, runtime: &Handle) -> anyhow::Result<Option<Transport>> {
-        let limit = self.option("TIMEOUT").and_then(|own| own.parse().ok()).unwrap_or(DEFAULT_TIMEOUT_MS);
+        let limit = self.option("TIMEOUT").and_then(|text| text.parse().ok()).unwrap_or(DEFAULT_TIMEOUT_MS);
         match (self.option("PROTOCOL").as_deref(), self.option("ENDPOINT")) {
             (Some("grpc"), Some(url)) if url.starts_with("https:") => bail!("TLS needs the protocol `http/protobuf`"),
             (Some("grpc"), _) => Ok(None),
@@ -93,14 +93,15 @@ fn start_runtime() -> std::io::Result<Handle> {
 /// What the variables give comes first.
 fn resource() -> Resource {
     let given = Resource::builder().build();
-    let own = [
+    let defaults = [
         KeyValue::new("service.name", NAME),
         KeyValue::new("service.version", env!("CARGO_PKG_VERSION")),
         KeyValue::new("service.instance.id", waterbear_platform::random_id()),
     ];
-    let lacking =
-        |own: &KeyValue| given.get(&own.key).is_none_or(|value| value.as_str().starts_with("unknown_service"));
-    Resource::builder().with_attributes(own.into_iter().filter(lacking)).build()
+    let lacking = |attribute: &KeyValue| {
+        given.get(&attribute.key).is_none_or(|value| value.as_str().starts_with("unknown_service"))
+    };
+    Resource::builder().with_attributes(defaults.into_iter().filter(lacking)).build()
 }
 
 fn register(provider: &SdkMeterProvider) {
@@ -123,6 +124,7 @@ fn register(provider: &SdkMeterProvider) {
     }
 }
 
+/// The export of traces, metrics and logs to an OpenTelemetry collector.
 #[derive(Default)]
 pub struct Export {
     traces: Option<SdkTracerProvider>,
@@ -131,6 +133,7 @@ pub struct Export {
 }
 
 impl Export {
+    /// Starts to export the signals that the `OTEL_` variables ask for, which may be none.
     pub fn from_environment() -> anyhow::Result<Export> {
         Self::start().context("the OTEL_ variables cannot be used")
     }
@@ -165,19 +168,20 @@ impl Export {
         Ok(export)
     }
 
-    /// It takes only Waterbear's own logs, so that a failure to send one makes no more.
+    /// Returns the layer that exports logs, if they are wanted. It takes only Waterbear's own logs, so that a failure
+    /// to send one makes no more.
     pub fn log_layer(&self) -> Option<Box<dyn Layer<Registry> + Send + Sync>> {
-        let own = Targets::new().with_target(NAME, Level::INFO);
-        self.logs.as_ref().map(|provider| OpenTelemetryTracingBridge::new(provider).with_filter(own).boxed())
+        let targets = Targets::new().with_target(NAME, Level::INFO);
+        self.logs.as_ref().map(|provider| OpenTelemetryTracingBridge::new(provider).with_filter(targets).boxed())
     }
 
     /// Sends what is left, unless the collector is slow.
     pub fn finish(self) {
         let (done, ended) = std::sync::mpsc::channel::<()>();
         let flushes: [Option<Box<dyn FnOnce() + Send>>; 3] = [
-            self.traces.map(|own| Box::new(move || drop(own.shutdown())) as _),
-            self.metrics.map(|own| Box::new(move || drop(own.shutdown())) as _),
-            self.logs.map(|own| Box::new(move || drop(own.shutdown())) as _),
+            self.traces.map(|provider| Box::new(move || drop(provider.shutdown())) as _),
+            self.metrics.map(|provider| Box::new(move || drop(provider.shutdown())) as _),
+            self.logs.map(|provider| Box::new(move || drop(provider.shutdown())) as _),
         ];
         for (flush, done) in flushes.into_iter().flatten().zip(std::iter::repeat_n(done, 3)) {
             let _ = std::thread::Builder::new().spawn(move || (flush(), drop(done)));

@@ -5,21 +5,25 @@ use std::fmt::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// By Prometheus's convention, one whose name ends in `_total` is a counter.
+/// The definition of a metric. By Prometheus's convention, a metric whose name ends in `_total` is a counter.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Metric {
+    /// The name in Prometheus, which begins with `waterbear_`.
     pub name: &'static str,
+    /// The names of the labels, of which the first is `plant`.
     pub labels: &'static [&'static str],
+    /// The text that says what the metric measures.
     pub help: &'static str,
 }
 
 macro_rules! metrics {
     ($($constant:ident $name:literal [$($label:ident),*] $help:literal)*) => {
-        $(pub const $constant: &Metric = &Metric {
+        $(#[doc = concat!($help, ".")] pub const $constant: &Metric = &Metric {
             name: concat!("waterbear_", $name),
             labels: &["plant" $(, stringify!($label))*],
             help: $help,
         };)*
+        /// Every metric that Waterbear has.
         pub const ALL: &[&Metric] = &[$($constant),*];
     };
 }
@@ -50,7 +54,7 @@ metrics! {
     STATE "node_state_bytes" [node] "The size of the repository's keys and values"
 }
 
-/// Each by its metric and the values of that one's labels.
+/// Values of metrics, each by its metric and the values of that metric's labels.
 pub type Readings = BTreeMap<(&'static Metric, Vec<String>), f64>;
 
 /// By the name of whoever has published them. Counters that are added to have none.
@@ -58,22 +62,24 @@ static BOARDS: Mutex<BTreeMap<String, Readings>> = Mutex::new(BTreeMap::new());
 
 static WANTED: AtomicBool = AtomicBool::new(false);
 
-/// Gauges are kept only from now on.
+/// Notes that somebody reads the metrics. Gauges are kept only from now on.
 pub fn want() {
     WANTED.store(true, Ordering::Relaxed);
 }
 
+/// Whether [`want`] has been called, so that gauges are to be kept.
 pub fn are_wanted() -> bool {
     WANTED.load(Ordering::Relaxed)
 }
 
 static READY: AtomicBool = AtomicBool::new(false);
 
-/// Whether this process does its work, for probes.
+/// Sets whether this process does its work, for probes.
 pub fn set_ready(ready: bool) {
     READY.store(ready, Ordering::Relaxed);
 }
 
+/// Whether this process does its work, as [`set_ready`] last said.
 pub fn is_ready() -> bool {
     READY.load(Ordering::Relaxed)
 }
@@ -83,27 +89,28 @@ fn boards() -> MutexGuard<'static, BTreeMap<String, Readings>> {
 }
 
 impl Metric {
+    /// Whether the metric is a counter, and not a gauge.
     pub fn is_counter(&self) -> bool {
         self.name.ends_with("_total")
     }
 
-    /// `labels` begin with the plant's name.
+    /// Makes one entry of [`Readings`]. `labels` are the labels' values, and begin with the plant's name.
     pub fn reading(&'static self, labels: &[&str], value: impl Into<f64>) -> ((&'static Metric, Vec<String>), f64) {
-        ((self, labels.iter().map(|own| (*own).to_owned()).collect()), value.into())
+        ((self, labels.iter().map(|label| (*label).to_owned()).collect()), value.into())
     }
 
-    /// Adding 0 makes a counter known, without which a query misses its first rise.
+    /// Adds to a counter. Adding 0 makes the counter known, without which a query misses its first rise.
     pub fn add(&'static self, labels: &[&str], amount: f64) {
         let (key, amount) = self.reading(labels, amount);
         *boards().entry(String::new()).or_default().entry(key).or_default() += amount;
     }
 }
 
-/// One source's readings, which are withdrawn when this is dropped.
+/// The name under which one source publishes its readings. They are withdrawn when the board is dropped.
 pub struct Board(pub String);
 
 impl Board {
-    /// In place of its earlier ones.
+    /// Publishes readings in place of this board's earlier ones.
     pub fn publish(&self, readings: Readings) {
         boards().insert(self.0.clone(), readings);
     }
@@ -117,17 +124,23 @@ impl Drop for Board {
 
 pub(crate) fn readings(metric: &Metric) -> Vec<(Vec<String>, f64)> {
     let boards = boards();
-    boards.values().flatten().filter(|own| own.0.0 == metric).map(|(key, value)| (key.1.clone(), *value)).collect()
+    boards
+        .values()
+        .flatten()
+        .filter(|reading| reading.0.0 == metric)
+        .map(|(key, value)| (key.1.clone(), *value))
+        .collect()
 }
 
-/// In Prometheus's text format.
+/// Returns all metrics and their values in Prometheus's text format.
 pub fn exposition() -> String {
     let mut text = String::new();
     for metric @ Metric { name, labels, help } in ALL {
         let kind = if metric.is_counter() { "counter" } else { "gauge" };
         let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
         for (values, value) in readings(metric) {
-            let escaped = values.iter().map(|own| own.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
+            let escaped =
+                values.iter().map(|value| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
             let pairs: Vec<String> =
                 labels.iter().zip(escaped).map(|(key, value)| format!("{key}=\"{value}\"")).collect();
             let _ = writeln!(text, "{name}{{{}}} {value}", pairs.join(","));
@@ -144,7 +157,7 @@ mod tests {
     fn names_are_escaped_and_readings_go_with_their_board() {
         let (board, line) = (Board("test".to_owned()), r#"waterbear_device_up{plant="a\"b",device="c\\d\ne"} 1"#);
         board.publish([DEVICE_UP.reading(&["a\"b", "c\\d\ne"], true)].into());
-        assert!(exposition().lines().any(|own| own == line), "{}", exposition());
+        assert!(exposition().lines().any(|exposed| exposed == line), "{}", exposition());
         drop(board);
         assert!(!exposition().contains(line));
     }

@@ -31,14 +31,15 @@ pub(crate) struct Ids(RandomIdGenerator);
 
 impl IdGenerator for Ids {
     fn new_trace_id(&self) -> TraceId {
-        ROOT.get().map_or_else(|| self.0.new_trace_id(), |own| own.id)
+        ROOT.get().map_or_else(|| self.0.new_trace_id(), |trace| trace.id)
     }
 
     fn new_span_id(&self) -> SpanId {
-        ROOT.get().map_or_else(|| self.0.new_span_id(), |own| own.root)
+        ROOT.get().map_or_else(|| self.0.new_span_id(), |trace| trace.root)
     }
 }
 
+/// Whether this process exports traces.
 pub fn is_tracing() -> bool {
     TRACER.get().is_some()
 }
@@ -46,11 +47,15 @@ pub fn is_tracing() -> bool {
 /// A span that is over. Times are microseconds since 1970.
 #[derive(Default)]
 pub struct Span {
+    /// The name that the span is shown under.
     pub name: String,
+    /// When the span began and ended.
     pub times: std::ops::Range<u64>,
+    /// The span's attributes, as keys and values.
     pub attributes: Vec<(&'static str, String)>,
-    /// Each with its time, its name and a detail.
+    /// The span's events, each with its time, its name and a detail.
     pub events: Vec<(u64, String, String)>,
+    /// Why the span's work has failed, or `None` if it has succeeded.
     pub error: Option<String>,
 }
 
@@ -72,14 +77,16 @@ impl Span {
     }
 }
 
+/// The trace of one adaptation, whose ids follow from its record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Trace {
+    /// The id by which a collector knows the trace.
     pub id: TraceId,
     root: SpanId,
 }
 
 impl Trace {
-    /// That of the record with this key, which was begun at this time.
+    /// Returns the trace of the record with this key, which was begun at this time.
     pub fn of(key: &str, began_us: u64) -> Trace {
         let digest: [u8; 32] = Sha256::digest(format!("{key} {began_us}")).into();
         let (id, root) = (std::array::from_fn(|at| digest[at]), std::array::from_fn(|at| digest[16 + at]));
@@ -91,22 +98,22 @@ impl Trace {
         if is_tracing() { Context::new().with_remote_span_context(root) } else { Context::new() }
     }
 
-    /// The calls and logs of `work` become part of the trace.
+    /// Makes the calls and logs of `work` part of the trace.
     pub fn follow<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
         work.with_context(self.context())
     }
 
-    /// Sends its root, and further spans under that.
+    /// Sends the trace's root span, and further spans under it.
     pub fn conclude(self, root: Span, children: Vec<Span>) {
         let Some(tracer) = TRACER.get() else { return };
         ROOT.set(Some(self));
         root.emit(tracer, &Context::new());
         ROOT.set(None);
-        children.into_iter().for_each(|own| own.emit(tracer, &self.context()));
+        children.into_iter().for_each(|child| child.emit(tracer, &self.context()));
     }
 }
 
-/// The header that makes a call part of the trace that is being followed, if there is one.
+/// Returns the header that makes a call part of the trace that is being followed, if there is one.
 pub fn trace_parent() -> Option<(&'static str, HeaderValue)> {
     TRACER.get()?;
     let mut headers = HeaderMap::new();
@@ -138,7 +145,8 @@ where
         .start_with_context(tracer, &parent);
     let context = parent.with_span(span);
     let response = handle(request).with_context(context.clone()).await;
-    if let Some(status) = tonic::Status::from_header_map(response.headers()).filter(|own| own.code() != tonic::Code::Ok)
+    if let Some(status) =
+        tonic::Status::from_header_map(response.headers()).filter(|status| status.code() != tonic::Code::Ok)
     {
         context.span().set_status(Status::error(status.message().to_owned()));
     }
