@@ -13,27 +13,31 @@ use waterbear_proto::{Configuration, DeviceChange, Project, Timings};
 use waterbear_reconfigure::{Change, Migration, Plant};
 use waterbear_st::Source;
 
+/// Packs a plant's files into the project that is sent and stored.
 pub fn bundle(plant: &Plant) -> Project {
     Project { files: plant.project.files.contents.clone(), system: plant.system.clone(), base: String::new() }
 }
 
+/// Compiles a project's files into a plant.
 pub fn unbundle(project: Project) -> Result<Plant, Diagnostics> {
     Plant::load(Files { contents: project.files, system: Some(project.system), ..Files::default() })
 }
 
-/// A project without its arrangement.
+/// Returns a project without its arrangement.
 pub fn base(mut project: Project) -> Project {
     project.files.remove(ARRANGEMENT);
     project
 }
 
+/// Parses the contracts of a stored configuration.
 pub fn contracts(configuration: &Configuration) -> Result<Vec<Contract>, Diagnostics> {
     let parsed: Result<Vec<_>, _> =
-        configuration.contracts.iter().map(|own| Contract::parse(&own.text, &own.name)).collect();
+        configuration.contracts.iter().map(|contract| Contract::parse(&contract.text, &contract.name)).collect();
     Ok(parsed?.concat())
 }
 
-/// What a plan between two configurations must say about the devices.
+/// Returns what a plan between two configurations must say about the devices: each that changes, with its enforcers
+/// afterwards.
 pub fn device_changes(
     plant: &Plant,
     from: &Configuration,
@@ -44,15 +48,16 @@ pub fn device_changes(
     Ok(Change::between(&old, &new).devices().into_iter().map(changed).collect())
 }
 
-/// What a plan with a migration must say about the devices: each that is enrolled and not absent afterwards, with
-/// its enforcers then.
+/// Returns what a plan with a migration must say about the devices: each that is enrolled and not absent afterwards,
+/// with its enforcers then.
 pub fn enforcer_lists(plant: &Plant, to: &Configuration, devices: &[Voter]) -> Result<Vec<DeviceChange>, Diagnostics> {
     let configuration = plant.configure(&contracts(to)?, None)?;
-    let changed = |own: &Voter| DeviceChange { device: own.name.clone(), enforcers: configuration.hashes(&own.name) };
-    Ok(devices.iter().filter(|own| !plant.is_absent(&own.name)).map(changed).collect())
+    let changed =
+        |voter: &Voter| DeviceChange { device: voter.name.clone(), enforcers: configuration.hashes(&voter.name) };
+    Ok(devices.iter().filter(|voter| !plant.is_absent(&voter.name)).map(changed).collect())
 }
 
-/// The way between two versions that a plan stands for. `from` has the contracts.
+/// Works out the migration between two versions that a plan stands for. `from` has the contracts.
 pub fn migration(
     plants: [Arc<Plant>; 2],
     from: &Configuration,
@@ -66,13 +71,14 @@ pub fn migration(
 /// How many compiled projects are kept: the two of a plan, and those of one before and after.
 const KEPT: usize = 4;
 
-/// When a project that a process starts with becomes the plant's.
+/// The rule for when a project that a process starts with becomes the plant's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Installation {
-    /// Only if the plant has none. Plans may have led on from it.
+    /// The project is installed only if the plant has none. Plans may have led on from it.
     First,
-    /// In place of another, unless that would take contracts out of force.
+    /// The project replaces another, unless that would take contracts out of force.
     Careful,
+    /// The project replaces another, even if that takes contracts out of force.
     Forced,
 }
 
@@ -82,7 +88,7 @@ type Compiled = (String, Arc<Plant>);
 /// Is locked while its project is compiled.
 type Slot = Arc<Mutex<Weak<Plant>>>;
 
-/// Projects from the repository, compiled.
+/// Loads one plant's projects from the repository, compiles them, and keeps the recent ones.
 #[derive(Clone)]
 pub struct Catalog {
     repository: Repository,
@@ -93,19 +99,22 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// Makes a catalog for the repository's plant, with nothing compiled yet.
     pub fn new(repository: Repository) -> Catalog {
         Catalog { repository, recent: Arc::default(), shared: Arc::default() }
     }
 
+    /// Returns a catalog for another plant. Plants with the same project share its compiled form.
     pub fn in_plant(&self, plant: &str) -> Catalog {
         Catalog { repository: self.repository.in_plant(plant), recent: Arc::default(), shared: self.shared.clone() }
     }
 
-    /// The same compiled projects, with another way to the same repository.
+    /// Returns a catalog with the same compiled projects, and another way to the same repository.
     pub fn through(&self, repository: Repository) -> Catalog {
         Catalog { repository, ..self.clone() }
     }
 
+    /// Returns the repository that the projects are read from.
     pub fn repository(&self) -> &Repository {
         &self.repository
     }
@@ -114,7 +123,8 @@ impl Catalog {
         Ok(self.repository.get(&Keys::project(name)).await?.value)
     }
 
-    /// The text of a project's arrangement, for which nothing is compiled. Empty for the normal one.
+    /// Reads the text of a project's arrangement, without compiling anything. The text is empty for the normal
+    /// arrangement.
     pub async fn arrangement(&self, name: &str) -> Result<String, Status> {
         Ok(self
             .stored(name)
@@ -125,6 +135,7 @@ impl Catalog {
             .unwrap_or_default())
     }
 
+    /// Reads the project whose hash is `name`, with the files of its base. Fails with NOT_FOUND if it is not stored.
     pub async fn project(&self, name: &str) -> Result<Project, Status> {
         let mut project = self.stored(name).await?;
         if !project.base.is_empty() {
@@ -137,6 +148,7 @@ impl Catalog {
         }
     }
 
+    /// Returns the compiled plant of the stored project whose hash is `name`.
     pub async fn plant(&self, name: &str) -> Result<Arc<Plant>, Status> {
         self.compiled(name, self.project(name)).await
     }
@@ -153,8 +165,8 @@ impl Catalog {
     ) -> Result<Arc<Plant>, Status> {
         let slot = {
             let mut slots = self.shared.lock().unwrap_or_else(PoisonError::into_inner);
-            slots.retain(|_, own| {
-                Arc::strong_count(own) > 1 || own.try_lock().is_ok_and(|plant| plant.strong_count() > 0)
+            slots.retain(|_, slot| {
+                Arc::strong_count(slot) > 1 || slot.try_lock().is_ok_and(|plant| plant.strong_count() > 0)
             });
             slots.entry(name.to_owned()).or_default().clone()
         };
@@ -205,7 +217,8 @@ impl Catalog {
         });
         // Marking it first keeps retention from removing what is found to be there.
         self.repository.transact(self.mark(&name, &hash(&base))).await?;
-        for (name, record) in [(hash(&base), base)].into_iter().chain(arranged.map(|own| (name.clone(), own))) {
+        for (name, record) in [(hash(&base), base)].into_iter().chain(arranged.map(|arranged| (name.clone(), arranged)))
+        {
             if self.repository.get::<()>(&Keys::project(&name)).await?.revision == 0 {
                 self.repository.transact(Transaction::default().put(&Keys::project(&name), &record)).await?;
             }
@@ -213,15 +226,15 @@ impl Catalog {
         Ok(name)
     }
 
-    /// The worst execution time that has been reported for each task, in nanoseconds, by its source.
+    /// Returns the worst execution time that has been reported for each task, in nanoseconds, by the task's source.
     pub async fn measured(&self) -> Result<BTreeMap<String, u64>, Status> {
         let (devices, mut measured) =
             (self.repository.scan::<Timings>(&self.repository.keys.timings(""), "", 0).await?, BTreeMap::new());
         let enrolled: Vec<String> =
-            self.repository.peers.devices().iter().map(|own| self.repository.keys.timings(&own.name)).collect();
+            self.repository.peers.devices().iter().map(|device| self.repository.keys.timings(&device.name)).collect();
         for task in devices
             .into_iter()
-            .filter(|own| enrolled.contains(&own.key))
+            .filter(|entry| enrolled.contains(&entry.key))
             .flat_map(|device| device.value.tasks)
             .filter(|task| task.runs > 0)
         {
@@ -231,7 +244,7 @@ impl Catalog {
         Ok(measured)
     }
 
-    /// What makes `project` the plant's in place of `current`, with no contracts.
+    /// Returns the transaction that makes `project` the plant's in place of `current`, with no contracts.
     pub fn installing(&self, project: &Project, current: &Stored<Configuration>) -> Transaction {
         let name = hash(project);
         let stored = self.mark(&name, &name).put(&Keys::project(&name), project).unchanged(current);

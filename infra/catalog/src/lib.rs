@@ -1,5 +1,5 @@
-//! Turns stored records into the values that the libraries work on: projects into compiled plants, the devices' snapshots
-//! into one machine's memory, and an incident's steps into its share of the loss.
+//! Turns stored records into the values that the libraries work on: projects into compiled plants, the devices'
+//! snapshots into one machine's memory, and an incident's steps into its share of the loss.
 
 mod catalog;
 mod losses;

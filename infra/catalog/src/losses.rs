@@ -5,24 +5,28 @@ use waterbear_proto::{self as proto, Incident, IncidentKind, IncidentState, Loss
 use waterbear_reconfigure::Policy;
 use waterbear_resilience::{Class, Curve, Milestones, assess};
 
+/// Converts a curve to the message that is sent and stored.
 pub fn encode_curve(curve: &Curve) -> proto::Curve {
     let (times_us, levels) = curve.points().iter().copied().unzip();
     proto::Curve { times_us, levels, end_us: curve.span().end }
 }
 
+/// Converts a curve's message back to a curve.
 pub fn decode_curve(curve: &proto::Curve) -> Curve {
     Curve::new(curve.times_us.iter().copied().zip(curve.levels.iter().copied()), curve.end_us)
 }
 
-/// In the order of [`waterbear_resilience::PHASES`].
+/// Returns the seconds lost in each phase, in the order of [`waterbear_resilience::PHASES`].
 pub fn phase_losses(loss: &Loss) -> [f64; 4] {
     [loss.monitoring_s, loss.analysis_s, loss.planning_s, loss.execution_s]
 }
 
+/// Returns the seconds lost in all phases together.
 pub fn total_loss(loss: &Loss) -> f64 {
     phase_losses(loss).iter().sum()
 }
 
+/// Returns the word for a class of resilience, or `None` for a loss that has no class.
 pub fn class_name(class: Resilience) -> Option<&'static str> {
     match class {
         Resilience::None => None,
@@ -32,6 +36,7 @@ pub fn class_name(class: Resilience) -> Option<&'static str> {
     }
 }
 
+/// Reads from an incident's steps when it was detected, reported, analysed, decided, fixed and ended.
 pub fn milestones(incident: &Incident) -> Milestones {
     let (steps, time) = (&incident.steps, |step: &Step| step.time_us);
     let first = |kinds: &[StepKind]| steps.iter().find(|step| kinds.iter().any(|kind| step.is(*kind))).map(time);
@@ -47,7 +52,7 @@ pub fn milestones(incident: &Incident) -> Milestones {
     }
 }
 
-/// When each of the phases begins, and when the last ends, for an incident that is over.
+/// Returns when each of the phases begins, and when the last ends, for an incident that is over.
 pub fn phase_edges(incident: &Incident) -> [u64; 5] {
     let (Milestones { detected, reported, analysed, decided, ended, .. }, mut edge) = (milestones(incident), 0);
     [Some(detected), Some(reported), analysed, decided, ended].map(|time| {
@@ -56,27 +61,30 @@ pub fn phase_edges(incident: &Incident) -> [u64; 5] {
     })
 }
 
-/// Whether the plant's quality is charged to it. A block's fault is only reported, and a risk has not come true.
+/// Whether the plant's lost quality is charged to an incident. A block's fault is only reported, and a risk has not
+/// come true.
 pub fn is_charged(incident: &Incident) -> bool {
     matches!(incident.kind(), IncidentKind::Goal | IncidentKind::Device)
 }
 
-/// Shares a plant's quality out among incidents, which are in the order of their ids. Gives each one's id, its loss, and
-/// whether that is final. Those that have a loss already only keep their share from the others.
+/// Shares a plant's quality out among incidents, which are in the order of their ids. Gives each one's id, its loss,
+/// and whether that is final. Those that have a loss already only keep their share from the others.
 pub fn charge(incidents: &[Incident], quality: &Curve, policy: &Policy) -> Vec<(u64, Loss, bool)> {
     let (mut losses, mut floor) = (Vec::new(), 0);
     for (at, incident) in incidents.iter().enumerate() {
-        let own = milestones(incident);
+        let reached = milestones(incident);
         if let Some(stored) = incident.loss {
             floor = floor.max(if is_charged(incident) { stored.to_us } else { 0 });
-        } else if let Some(time) = own.fixed.filter(|_| incident.kind() == IncidentKind::Risk) {
+        } else if let Some(time) = reached.fixed.filter(|_| incident.kind() == IncidentKind::Risk) {
             let (class, decided_quality) = (Resilience::Prevention.into(), 1.0);
-            let (from_us, to_us, restart_s) = (own.detected, time, policy.restart.curve(time, 1.0).loss(0..u64::MAX));
+            let (from_us, to_us, restart_s) =
+                (reached.detected, time, policy.restart.curve(time, 1.0).loss(0..u64::MAX));
             let loss = Loss { from_us, to_us, class, restart_s, decided_us: time, decided_quality, ..Loss::default() };
             losses.push((incident.id, Loss { recovered: true, ..loss }, true));
         } else if is_charged(incident) {
-            let next = incidents[at + 1..].iter().find(|own| is_charged(own)).map(|own| milestones(own).detected);
-            let episode = assess(quality, &own, (floor, next), policy.pace(), policy.restart);
+            let next =
+                incidents[at + 1..].iter().find(|later| is_charged(later)).map(|later| milestones(later).detected);
+            let episode = assess(quality, &reached, (floor, next), policy.pace(), policy.restart);
             let class = match episode.class {
                 None => Resilience::None,
                 Some(Class::Prevention) => Resilience::Prevention,

@@ -12,27 +12,30 @@ use crate::catalog::Catalog;
 /// How long a plant that has just been added may take to be known here.
 const NEWS_TIME: Duration = Duration::from_secs(1);
 
+/// The catalogs of all plants of a cluster, each made when it is first asked for.
 #[derive(Clone)]
 pub struct Plants {
     home: Catalog,
     others: Arc<Mutex<BTreeMap<String, Catalog>>>,
 }
 
+/// Returns the NOT_FOUND error for a plant that the cluster does not have.
 pub fn no_such_plant(name: &str) -> Status {
     Status::not_found(format!("this cluster has no plant named {name}; `waterbear plants` lists them"))
 }
 
 impl Plants {
+    /// Starts with the catalog of the plant that the cluster was founded with.
     pub fn new(home: Catalog) -> Plants {
         Plants { home, others: Arc::default() }
     }
 
-    /// That of the plant which the cluster was founded with.
+    /// Returns the catalog of the plant that the cluster was founded with.
     pub fn home(&self) -> &Catalog {
         &self.home
     }
 
-    /// An empty name stands for [`Self::home`].
+    /// Returns the catalog of the plant of this name. An empty name stands for [`Self::home`].
     pub async fn catalog(&self, name: &str) -> Result<Catalog, Status> {
         let peers = &self.home.repository().peers;
         if name.is_empty() || name == peers.directory.home {
@@ -43,7 +46,7 @@ impl Plants {
         if !view.plants.contains_key(name) {
             return Err(no_such_plant(name));
         } else if others.len() >= view.plants.len() {
-            others.retain(|own, _| view.plants.contains_key(own));
+            others.retain(|name, _| view.plants.contains_key(name));
         }
         Ok(others.entry(name.to_owned()).or_insert_with(|| self.home.in_plant(name)).clone())
     }

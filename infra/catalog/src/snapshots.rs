@@ -18,20 +18,23 @@ const SNAPSHOT_LIMIT: Duration = Duration::from_secs(5);
 /// How long a device may take whose state only helps to make and to rank strategies.
 const NEIGHBOUR_LIMIT: Duration = Duration::from_secs(1);
 
-/// Each with its device's name.
+/// Snapshots of devices, each with its device's name.
 pub type Snapshots = Vec<(String, SnapshotResponse)>;
 
-/// A situation, compiled.
+/// A situation in compiled form, as strategies are made and ranked for it.
 pub struct Standing {
+    /// The plant of the situation's project.
     pub plant: Arc<Plant>,
+    /// The contracts that are in force.
     pub contracts: Vec<Contract>,
-    /// Of all devices.
+    /// The configuration of all devices under those contracts.
     pub configuration: waterbear_reconfigure::Configuration,
-    /// Its memory, if the situation is about a goal and the devices have given theirs.
+    /// The configuration's memory, if the devices were asked for theirs and have given it.
     pub present: Option<Vec<u64>>,
 }
 
-/// The memory of `whole`, which is `current` for the devices that the snapshots are of. `None` if one is behind.
+/// Puts snapshots together as the memory of `whole`, which is `current` compiled for the devices that the snapshots are
+/// of. Returns `None` if a device is behind.
 pub fn present(
     plant: &Plant,
     current: &Configuration,
@@ -79,14 +82,14 @@ impl Catalog {
         answers
     }
 
-    /// The snapshots of these devices. It fails with UNAVAILABLE if one of them does not answer.
+    /// Asks these devices for their snapshots. Fails with UNAVAILABLE if one of them does not answer.
     pub async fn snapshots(&self, plant: &Plant, devices: Vec<&str>) -> Result<Snapshots, Status> {
         let answers = self.ask_for_snapshots(plant, devices, |_| SNAPSHOT_LIMIT).await;
         answers.into_iter().map(|(device, answer)| Ok((device, answer?))).collect()
     }
 
-    /// The snapshots of the `needed` devices, and of those that are linked to them as far as they answer. There are none
-    /// if a needed one does not.
+    /// The snapshots of the `needed` devices, and of those that are linked to them as far as they answer. There are
+    /// none if a needed one does not.
     async fn snapshots_around(&self, plant: &Plant, needed: Vec<&str>) -> Option<Snapshots> {
         let limit = |device: &str| if needed.contains(&device) { SNAPSHOT_LIMIT } else { NEIGHBOUR_LIMIT };
         let mut answers = self.ask_for_snapshots(plant, plant.linked_devices(&needed), limit).await;
@@ -99,7 +102,7 @@ impl Catalog {
         self.standing_of(situation, false).await
     }
 
-    /// The same with the present state of every device, whatever the goal.
+    /// Compiles a situation, with the present state of every device, whatever the goal.
     pub async fn whole_standing(&self, situation: &Situation) -> Result<Standing, Status> {
         self.standing_of(situation, true).await
     }
@@ -107,15 +110,16 @@ impl Catalog {
     async fn standing_of(&self, situation: &Situation, is_whole: bool) -> Result<Standing, Status> {
         let record = situation.configuration.clone().unwrap_or_default();
         let plant = self.plant(&record.project).await?;
-        let devices = match plant.policy.goals.iter().find(|own| own.name == situation.goal) {
+        let devices = match plant.policy.goals.iter().find(|goal| goal.name == situation.goal) {
             _ if is_whole => plant.present_devices(),
             goal => goal.map(|goal| goal.devices(plant.flat())).unwrap_or_default(),
         };
-        let snapshots = self.snapshots_around(&plant, devices).await.filter(|own| !own.is_empty());
+        let snapshots = self.snapshots_around(&plant, devices).await.filter(|snapshots| !snapshots.is_empty());
         let compile = move || {
             let contracts = contracts(&record)?;
             let configuration = plant.configure(&contracts, None)?;
-            let present = snapshots.map(|own| present(&plant, &record, &configuration, own)).transpose()?.flatten();
+            let present =
+                snapshots.map(|snapshots| present(&plant, &record, &configuration, snapshots)).transpose()?.flatten();
             Ok(Standing { plant, contracts, configuration, present })
         };
         blocking(compile).await?.map_err(|errors: Diagnostics| Status::internal(errors.to_string()))
