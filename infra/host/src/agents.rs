@@ -31,7 +31,7 @@ impl Agents {
     pub(crate) async fn start(&self, name: &str, key: SecretKey, earliest: u64) -> anyhow::Result<()> {
         let (storage, version) =
             Storage::open(&self.data.join(prefixed("device", name)), name, &self.catalog, earliest).await?;
-        let address = self.forte.iter().find(|(device, _)| device.eq_ignore_ascii_case(name)).map(|own| own.1);
+        let address = self.forte.iter().find(|(device, _)| device.eq_ignore_ascii_case(name)).map(|forte| forte.1);
         let target: Arc<dyn Target> = match (version.plant.is_forte(name), address) {
             (true, Some(address)) => Arc::new(Forte::new(address, version.clone())),
             (false, None) => Arc::new(Native::start(
@@ -54,12 +54,12 @@ impl Agents {
         let (repository, mut credentials) = (self.catalog.repository(), Credentials::read(file)?);
         let key = credentials.device_keys.entry(name.to_owned()).or_insert_with(SecretKey::generate).clone();
         credentials.write(file)?;
-        if !self.service.controllers().iter().any(|own| own.name == name) {
+        if !self.service.controllers().iter().any(|controller| controller.name == name) {
             self.start(name, key.clone(), u64::MAX).await?;
         }
         let add = async |mut roster: Roster| {
-            let own = roster.members.iter_mut().filter(|own| own.name == credentials.name);
-            own.for_each(|own| own.devices.push(elector(name, &credentials.name, &key.public())));
+            let this_member = roster.members.iter_mut().filter(|member| member.name == credentials.name);
+            this_member.for_each(|member| member.devices.push(elector(name, &credentials.name, &key.public())));
             Ok(Some((roster, Transaction::default().noting(note(&credentials.name, "enrol", name)))))
         };
         Ok(repository.amend(add).await.map(drop)?)

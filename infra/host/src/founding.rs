@@ -6,8 +6,10 @@ use waterbear_membership::{
 };
 use waterbear_proto::{Electorate, Member, MemberRole, Roster};
 
+/// The roles of a node that runs every service.
 pub const NODE_ROLES: [MemberRole; 4] =
     [MemberRole::Knowledge, MemberRole::Generator, MemberRole::Validator, MemberRole::Manager];
+/// The name of the admin that a cluster is founded with.
 pub const ADMIN: &str = "admin";
 const LEAST_VALIDATORS: usize = 3;
 
@@ -19,6 +21,7 @@ pub fn certify(authority: &Authority, member: &mut Member, credentials: &mut Cre
     Ok(())
 }
 
+/// Collects the members of a new cluster, and then makes their roster and credentials.
 pub struct Founding {
     plant: String,
     project: String,
@@ -26,7 +29,7 @@ pub struct Founding {
 }
 
 impl Founding {
-    /// `project` is the hash of the plant's first one.
+    /// Begins a cluster with no members. `project` is the hash of the plant's first project.
     pub fn new(plant: &str, project: &str) -> Founding {
         Founding { plant: plant.to_owned(), project: project.to_owned(), members: Vec::new() }
     }
@@ -39,20 +42,21 @@ impl Founding {
             .push_mut((Member { name, roles, address: address.to_owned(), plant, ..Member::default() }, credentials))
     }
 
-    /// Nodes are numbered in the order in which they are added, and must come first.
+    /// Adds a node named `node-N`. Nodes are numbered in the order in which they are added, and must come first.
     pub fn node(&mut self, address: &str, roles: &[MemberRole]) {
         self.named_node(&format!("node-{}", self.members.len() + 1), address, roles);
     }
 
+    /// Adds a node as [`Self::node`] does, under a name of the caller's choice.
     pub fn named_node(&mut self, name: &str, address: &str, roles: &[MemberRole]) {
         let number = self.members.len() as u64 + 1;
         let (member, _) = self.add(name.to_owned(), address, roles);
         member.node = if roles.contains(&MemberRole::Knowledge) { number } else { 0 };
     }
 
-    /// One whose address is a node's runs in that node's process.
+    /// Adds a device. A device whose address is a node's runs in that node's process.
     pub fn device(&mut self, name: &str, address: &str) {
-        let (member, credentials) = match self.members.iter().position(|own| own.0.address == address) {
+        let (member, credentials) = match self.members.iter().position(|founder| founder.0.address == address) {
             Some(at) => &mut self.members[at],
             None => self.add(prefixed("device", name), address, &[]),
         };
@@ -64,11 +68,12 @@ impl Founding {
         credentials.device_keys.insert(name.to_owned(), key);
     }
 
+    /// Adds an outside generator, which is no node.
     pub fn generator(&mut self, name: &str, address: &str) {
         self.add(name.to_owned(), address, &[MemberRole::Generator]).0.outside = true;
     }
 
-    /// An operator of all plants, such as a console needs.
+    /// Adds an operator of all plants, such as a console needs.
     pub fn operator(&mut self, name: &str) {
         self.add(name.to_owned(), "", &[MemberRole::Operator]).0.plant.clear();
     }
@@ -85,11 +90,12 @@ impl Founding {
             member.validators.push(elector(&name, &member.name, &key.public()));
             credentials.validator_keys.insert(name, key);
         }
-        let validators = self.members.iter().flat_map(|own| own.0.validators.clone()).collect();
+        let validators = self.members.iter().flat_map(|founder| founder.0.validators.clone()).collect();
         Electorate { version: 1, validators, ..Electorate::default() }
     }
 
-    /// The last of the members is the admin, who gets the owner's key. `equip` gives each its key for connections.
+    /// Returns all members with their credentials. The last is the admin, who gets the owner's key. `equip` gives each
+    /// member its key for connections.
     pub fn finish(
         mut self,
         mut equip: impl FnMut(&mut Member, &mut Credentials) -> anyhow::Result<()>,
@@ -97,13 +103,13 @@ impl Founding {
         let owner = SecretKey::generate();
         self.add(ADMIN.to_owned(), "", &[MemberRole::Admin]).1.owner_key = Some(owner.clone());
         let mut names = std::collections::HashSet::new();
-        if let Some((twin, _)) = self.members.iter().find(|own| !names.insert(own.0.name.clone())) {
+        if let Some((twin, _)) = self.members.iter().find(|founder| !names.insert(founder.0.name.clone())) {
             anyhow::bail!("two members would be named {}", twin.name);
         }
         let electorate = Some(owner.sign(self.elect()));
         self.members.iter_mut().try_for_each(|(member, credentials)| equip(member, credentials))?;
-        let members: Vec<Member> = self.members.iter().map(|own| own.0.clone()).collect();
-        let founders: Vec<u64> = members.iter().map(|own| own.node).filter(|id| *id != 0).collect();
+        let members: Vec<Member> = self.members.iter().map(|founder| founder.0.clone()).collect();
+        let founders: Vec<u64> = members.iter().map(|member| member.node).filter(|id| *id != 0).collect();
         let last_node = founders.last().copied().unwrap_or(0);
         let roster = Roster { version: 1, members, electorate, last_node, ..Roster::default() };
         for (member, credentials) in &mut self.members {
@@ -118,7 +124,8 @@ impl Founding {
         Ok(self.members)
     }
 
-    /// The same with an authority that is made for it. Only the repository's nodes get that one's key.
+    /// Finishes as [`Self::finish`] does, with certificates from a new authority. Only the repository's nodes get the
+    /// authority's key.
     pub fn finish_with_authority(self) -> anyhow::Result<Vec<(Member, Credentials)>> {
         let authority = Authority(TlsKey::generate()?);
         let certificate = authority.certificate()?;

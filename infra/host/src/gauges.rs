@@ -22,7 +22,7 @@ fn device_readings(plant: &str, status: &DeviceStatus, readings: &mut Readings) 
         (metrics::PAUSE, seconds(status.pause_ns)),
     ];
     readings.extend(values.map(|(metric, value)| metric.reading(&[plant, device], value)));
-    readings.extend(status.goals.iter().map(|own| metrics::GOAL_VIOLATED.reading(&[plant, device, own.0], *own.1)));
+    readings.extend(status.goals.iter().map(|goal| metrics::GOAL_VIOLATED.reading(&[plant, device, goal.0], *goal.1)));
     for task in &status.tasks {
         let values = [(metrics::MISSES, task.misses as f64), (metrics::RESPONSE, seconds(task.worst_response_ns))];
         readings.extend(values.map(|(metric, value)| metric.reading(&[plant, device, &task.source], value)));

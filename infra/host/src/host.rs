@@ -48,27 +48,36 @@ use crate::upkeep::{ROSTER_FILE, follow_roster, keep_roster, keep_trail, save_ro
 const STOP_LIMIT: Duration = Duration::from_secs(2);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A change that a process makes to the roster when it starts.
 pub type Amendment = Box<dyn Fn(&mut Roster) + Send + Sync>;
 
+/// Everything that a host is started with.
 pub struct Setup {
+    /// The member's keys, and what it knows of its cluster.
     pub credentials: Credentials,
-    /// Of those that the roster gives it.
+    /// The roles to run, out of those that the roster gives the member.
     pub roles: Vec<MemberRole>,
+    /// The member's data folder.
     pub data: PathBuf,
-    /// What to install in the repository.
+    /// The project to install in the repository, if any, and the rule for installing it.
     pub project: Option<(Project, Installation)>,
     /// The management address of each device that runs FORTE.
     pub forte: BTreeMap<String, String>,
-    /// For a process that is the whole cluster: where it keeps its credentials, to which it can add devices, and what it
-    /// changes in the roster when it starts.
+    /// For a process that is the whole cluster: where it keeps its credentials, to which it can add devices, and what
+    /// it changes in the roster when it starts.
     pub alone: Option<(PathBuf, Amendment)>,
+    /// Where a node of the repository keeps its log and its table.
     pub medium: Arc<dyn Medium>,
+    /// When a node of the repository takes snapshots, and how much of its log it keeps.
     pub tuning: Tuning,
+    /// How the devices execute their blocks.
     pub execution: Execution,
+    /// The drivers through which the devices reach the field.
     pub drivers: Drivers,
 }
 
 impl Setup {
+    /// Makes a setup that installs no project, keeps the repository on disk, and runs compiled code.
     pub fn new(credentials: Credentials, roles: Vec<MemberRole>, data: PathBuf) -> Setup {
         let (project, forte, alone, tuning) = Default::default();
         Setup {
@@ -90,8 +99,11 @@ impl Setup {
     }
 }
 
+/// The running roles of one member.
 pub struct Host {
+    /// The gate through which every call to this member passes.
     pub gate: Arc<Gate>,
+    /// The member's node of the repository, if it has that role.
     pub knowledge: Option<KnowledgeService>,
     /// None of these ends unless something is wrong.
     pub(crate) tasks: JoinSet<anyhow::Result<()>>,
@@ -140,7 +152,7 @@ fn add_services(
 }
 
 impl Host {
-    /// Its gate answers from now on. `routes` are services besides Waterbear's own.
+    /// Sets up the member's services, whose gate answers from now on. `routes` are services besides Waterbear's own.
     pub fn open(setup: Setup, peers: &Peers, routes: Routes) -> anyhow::Result<Host> {
         read_record(&setup.data.join(ROSTER_FILE))?.into_iter().for_each(|roster| peers.adopt(roster));
         let (repository, (health, checks)) = (Repository::new(peers), health_reporter());
@@ -154,7 +166,7 @@ impl Host {
         add_services(&mut routes, &setup, &agents, &plants, &clerk, &recorder);
         if setup.has(MemberRole::Knowledge) {
             let (folder, founders) = (setup.data.join("knowledge"), setup.credentials.founders.clone());
-            let id = peers.view().member(&peers.directory.name).map_or(0, |own| own.node);
+            let id = peers.view().member(&peers.directory.name).map_or(0, |member| member.node);
             let settings =
                 Settings { folder: folder.clone(), id, founders, medium: setup.medium.clone(), tuning: setup.tuning };
             let (service, stopped) = KnowledgeService::start(settings, peers, clerk.clone())
@@ -185,10 +197,12 @@ impl Host {
         Ok(Host { gate, knowledge, tasks, setup, agents, plants, clerk, recorder, health, manager: None })
     }
 
+    /// Returns the repository as this member reaches it.
     pub fn repository(&self) -> &Repository {
         self.agents.catalog.repository()
     }
 
+    /// Returns the controllers of the devices that this process hosts.
     pub fn controllers(&self) -> Vec<Arc<Controller>> {
         self.agents.service.controllers()
     }
@@ -201,7 +215,10 @@ impl Host {
         let ready = async {
             let current = install(&agents.catalog, setup).await?;
             // No plan leads to a project that was installed, so no device can have got there from what it has stored.
-            let earliest = current.as_ref().filter(|own| own.plan == 0).map_or(0, |own| own.generation);
+            let earliest = current
+                .as_ref()
+                .filter(|configuration| configuration.plan == 0)
+                .map_or(0, |configuration| configuration.generation);
             for (name, key) in setup.credentials.device_keys.iter().filter(|_| setup.has(MemberRole::Device)) {
                 agents.start(name, key.clone(), earliest).await?;
             }
@@ -222,9 +239,9 @@ impl Host {
     pub async fn failure(&mut self) -> anyhow::Error {
         let check = async {
             while let Some(knowledge) = &self.knowledge {
-                let node = knowledge.describe().await.ok().filter(|own| own.trouble.is_empty());
+                let node = knowledge.describe().await.ok().filter(|node| node.trouble.is_empty());
                 let sound = node.is_some();
-                set_ready(node.is_some_and(|own| own.leader != 0));
+                set_ready(node.is_some_and(|node| node.leader != 0));
                 self.health
                     .set_service_status("", if sound { ServingStatus::Serving } else { ServingStatus::NotServing })
                     .await;
@@ -241,7 +258,8 @@ impl Host {
         tokio::select! { error = failure(&mut self.tasks) => error, error = manager => error, never = check => never }
     }
 
-    /// A kill loses nothing that was acknowledged. This also spares the others the wait for a successor.
+    /// Stops the roles in order. A kill loses nothing that was acknowledged either, but this spares the other members
+    /// the wait for a successor.
     pub async fn stop(mut self) {
         set_ready(false);
         self.health.set_service_status("", ServingStatus::NotServing).await;
@@ -255,7 +273,7 @@ impl Host {
             knowledge.hand_over().await;
         }
         self.gate.close(STOP_LIMIT).await;
-        for native in self.controllers().iter().filter_map(|own| own.target.native()) {
+        for native in self.controllers().iter().filter_map(|controller| controller.target.native()) {
             if let Ok(Err(status)) = timeout(STOP_LIMIT, native.checkpoint()).await {
                 tracing::warn!("a device has not kept its last checkpoint: {}", status.message());
             }

@@ -26,8 +26,8 @@ async fn serve_term(term: Term, recorder: Recorder) -> Infallible {
     }
 }
 
-/// Nothing is decided for a plant that has been restored from a backup until its devices have been asked. Those that are
-/// silent then are asked again later.
+/// Nothing is decided for a plant that has been restored from a backup until its devices have been asked. Those that
+/// are silent then are asked again later.
 async fn attend(enactor: Enactor, recorder: Recorder, slots: BackgroundSlots) -> Infallible {
     let mut pace = Pace::default();
     while let Err(error) = after_restore(&enactor.catalog).await {

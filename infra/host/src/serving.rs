@@ -21,12 +21,14 @@ async fn reload(file: PathBuf, tls: Arc<Tls>, mut known: Credentials) -> anyhow:
         tokio::time::sleep(RELOAD).await;
         let path = file.clone();
         let read = move || {
-            let stamp = std::fs::metadata(&path).and_then(|own| own.modified()).ok();
+            let stamp = std::fs::metadata(&path).and_then(|metadata| metadata.modified()).ok();
             (stamp, (stamp != seen).then(|| read_toml::<Credentials>(&path).ok()).flatten())
         };
         let (stamp, read) = blocking(read).await?;
         seen = stamp;
-        if let Some(next) = read.filter(|own| own.name == known.name && own.certificate != known.certificate) {
+        if let Some(next) =
+            read.filter(|credentials| credentials.name == known.name && credentials.certificate != known.certificate)
+        {
             match tls.renew(&next) {
                 Ok(()) => known = next,
                 Err(error) => tracing::warn!("{} is not taken up: {error:#}", file.display()),
@@ -36,12 +38,12 @@ async fn reload(file: PathBuf, tls: Arc<Tls>, mut known: Credentials) -> anyhow:
 }
 
 impl Host {
-    /// Serves over mutual TLS, with reflection. `file` is where the credentials are from.
+    /// Opens a host that serves over mutual TLS, with reflection. `file` is where the credentials are from.
     pub fn listen(setup: Setup, file: PathBuf, listener: TcpListener) -> anyhow::Result<Host> {
         let ((peers, tls), credentials) = (Peers::connect(&setup.credentials)?, setup.credentials.clone());
         let reflection = || {
-            let own = Builder::configure().register_encoded_file_descriptor_set(waterbear_proto::DESCRIPTORS);
-            own.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            let builder = Builder::configure().register_encoded_file_descriptor_set(waterbear_proto::DESCRIPTORS);
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let routes = Routes::new(reflection().build_v1()?).add_service(reflection().build_v1alpha()?);
         let mut host = Host::open(setup, &peers, routes)?;

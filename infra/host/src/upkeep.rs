@@ -13,6 +13,7 @@ use waterbear_platform::{blocking, disk};
 use waterbear_proto::FollowRosterRequest;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 
+/// The file in a data folder that holds the latest roster which the member knows.
 pub const ROSTER_FILE: &str = "roster.pb";
 /// Beyond the time for which a node holds the call.
 const FOLLOW_MARGIN: Duration = Duration::from_secs(1);
@@ -27,7 +28,7 @@ pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
         let is_excerpt = !view.roster.excerpt_for.is_empty();
         let known_digest = if is_excerpt { roster_digest(&view.roster) } else { String::new() };
         let request = FollowRosterRequest { known_version: view.roster.version, known_digest };
-        for node in view.repository().filter(|own| own.name != peers.directory.name).cloned() {
+        for node in view.repository().filter(|node| node.name != peers.directory.name).cloned() {
             let mut client = KnowledgeClient::new(peers.link(&node.name)).max_decoding_message_size(MAX_MESSAGE_BYTES);
             let request = request.clone();
             calls.spawn(async move {
@@ -35,7 +36,7 @@ pub(crate) async fn follow_roster(peers: Peers) -> anyhow::Result<()> {
             });
         }
         while let Some((answer, node)) = calls.join_next().await.transpose()? {
-            match answer.map(|own| own.roster) {
+            match answer.map(|response| response.roster) {
                 Ok(Some(roster)) => {
                     peers.adopt(roster);
                     break;
@@ -77,7 +78,7 @@ pub(crate) async fn keep_roster(peers: Peers, data: PathBuf) -> anyhow::Result<(
 pub(crate) async fn keep_trail(knowledge: KnowledgeService, repository: Repository) -> anyhow::Result<()> {
     loop {
         sleep(PRUNING).await;
-        if let Some(node) = knowledge.describe().await.ok().filter(|own| own.leader == own.id)
+        if let Some(node) = knowledge.describe().await.ok().filter(|node| node.leader == node.id)
             && let Err(status) = prune_trail(&repository, node.audit_number).await
         {
             tracing::debug!("the audit trail was not pruned: {}", status.message());
