@@ -58,7 +58,8 @@ impl Changes {
                 self.floor
             )));
         }
-        let missed = self.recent.range(self.recent.partition_point(|own| own.revision <= after)..).cloned().collect();
+        let missed =
+            self.recent.range(self.recent.partition_point(|change| change.revision <= after)..).cloned().collect();
         Ok(Subscription { after, missed, live: self.live.subscribe() })
     }
 }

@@ -13,6 +13,7 @@ pub(crate) fn encode_image(image: &StateImage) -> Vec<u8> {
     [format!("{MAGIC}{FORMAT}\n").as_bytes(), &Sha256::digest(&body), &body].concat()
 }
 
+/// Reads a backup or a snapshot of the repository. Fails if it is damaged, or in a newer format.
 pub fn decode_image(bytes: &[u8]) -> anyhow::Result<StateImage> {
     let mut parts = bytes.strip_prefix(MAGIC.as_bytes()).unwrap_or_default().splitn(2, |byte| *byte == b'\n');
     let format = parts.next().and_then(|line| str::from_utf8(line).ok()?.trim().parse::<u32>().ok());

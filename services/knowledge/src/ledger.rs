@@ -11,9 +11,9 @@ use waterbear_platform::disk;
 use waterbear_proto::{LogHead, Position, StateImage};
 
 use crate::image::{decode_image, encode_image};
-use crate::keeper::Settings;
 use crate::log::Log;
 use crate::store::{Store, seal};
+use crate::worker::Settings;
 
 /// sled gives little space back, so it is filled anew once it takes this much more than four times the state.
 const SLACK_BYTES: u64 = 16 << 20;
@@ -51,7 +51,8 @@ fn read_snapshot(settings: &Settings, index: u64) -> anyhow::Result<StateImage> 
 
 /// There are two places for a table, so that one can be filled while the other is in use.
 fn load(settings: &Settings, place: bool, image: StateImage) -> anyhow::Result<Store> {
-    let (folder, bytes) = (format!("store/{}", u8::from(place)), image.position.as_ref().map_or(0, |own| own.bytes));
+    let (folder, bytes) =
+        (format!("store/{}", u8::from(place)), image.position.as_ref().map_or(0, |position| position.bytes));
     let table = settings.medium.table(&settings.folder.join(folder), bytes);
     table.and_then(|table| Store::load(table, image)).context("cannot fill the store")
 }
@@ -106,8 +107,8 @@ impl Ledger {
         Ok(())
     }
 
-    /// Gives the work of a snapshot, which another thread does while the node goes on. It builds on the last snapshot, so
-    /// the next must not begin before this one has ended.
+    /// Gives the work of a snapshot, which another thread does while the node goes on. It builds on the last snapshot,
+    /// so the next must not begin before this one has ended.
     pub(crate) fn begin_snapshot(&mut self) -> impl FnOnce() -> anyhow::Result<Saved> + use<> {
         let delta = self.store.take_delta();
         let earlier = self.log.head.snapshot;
@@ -147,7 +148,7 @@ impl Ledger {
     /// A file without a number is still being written.
     fn tidy(&self) {
         disk::retain(&snapshots(&self.settings), |name| {
-            name.parse().ok().is_none_or(|own: u64| own >= self.log.head.snapshot)
+            name.parse().ok().is_none_or(|index: u64| index >= self.log.head.snapshot)
         });
     }
 

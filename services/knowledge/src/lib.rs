@@ -1,11 +1,11 @@
 //! The knowledge repository: an ordered map with transactions and watches, replicated with Raft.
 //!
 //! A snapshot and the Raft log after it are the truth, and are synced before any reply. sled holds the state that they
-//! lead to, and is filled from them at each start. Of the records, this crate knows only the roster and the audit trail.
+//! lead to, and is filled from them at each start. Of the records, this crate knows only the roster and the audit
+//! trail.
 
 mod changes;
 mod image;
-mod keeper;
 mod ledger;
 mod log;
 mod medium;
@@ -17,9 +17,10 @@ mod service;
 mod store;
 mod table;
 mod transport;
+mod worker;
 
 pub use image::decode_image;
-pub use keeper::{Settings, Tuning};
 pub use medium::{Journal, Medium, OnDisk, Recovered, Table};
 pub use restore::{Restoration, restore};
 pub use service::KnowledgeService;
+pub use worker::{Settings, Tuning};

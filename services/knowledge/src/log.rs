@@ -18,8 +18,8 @@ pub(crate) struct Log {
 
 impl Log {
     pub(crate) fn new(journal: Box<dyn Journal>, head: LogHead, mut entries: Vec<Entry>) -> anyhow::Result<Log> {
-        entries.retain(|own| own.index > head.base_index);
-        let unbroken = (head.base_index + 1..).zip(&entries).all(|(index, own)| own.index == index);
+        entries.retain(|entry| entry.index > head.base_index);
+        let unbroken = (head.base_index + 1..).zip(&entries).all(|(index, entry)| entry.index == index);
         let log = Log { journal, head, entries: entries.into() };
         ensure!(unbroken && log.last() >= head.commit.max(head.snapshot), "entries are missing from the Raft log");
         Ok(log)
@@ -54,11 +54,12 @@ impl Log {
         self.write(&[], true, true)
     }
 
-    /// Drops the entries that a snapshot on the disk covers, but for some of the latest, which a slow node may still need.
+    /// Drops the entries that a snapshot on the disk covers, but for some of the latest, which a slow node may still
+    /// need.
     pub(crate) fn compact(&mut self, snapshot: u64, (count, bytes): (u64, u64)) -> anyhow::Result<()> {
         let (covered, mut size) = ((snapshot - self.head.base_index) as usize, 0);
-        let fits = |own: &&Entry| {
-            size += own.data.len() as u64;
+        let fits = |entry: &&Entry| {
+            size += entry.data.len() as u64;
             size <= bytes
         };
         let kept = self.entries.range(..covered).rev().take(count as usize).take_while(fits).count();
@@ -72,7 +73,7 @@ impl Log {
     pub(crate) fn term(&self, index: u64) -> Result<u64, StorageError> {
         match index.checked_sub(self.head.base_index).ok_or(StorageError::Compacted)? {
             0 => Ok(self.head.base_term),
-            at => self.entries.get(at as usize - 1).map(|own| own.term).ok_or(StorageError::Unavailable),
+            at => self.entries.get(at as usize - 1).map(|entry| entry.term).ok_or(StorageError::Unavailable),
         }
     }
 
@@ -83,9 +84,9 @@ impl Log {
             return Err(StorageError::Unavailable);
         }
         let mut size = 0;
-        let fits = |own: &&Entry| {
-            size += u64::from(protobuf::Message::compute_size(*own));
-            own.index == low || size <= bytes
+        let fits = |entry: &&Entry| {
+            size += u64::from(protobuf::Message::compute_size(*entry));
+            entry.index == low || size <= bytes
         };
         Ok(self.entries.range(start as usize..(start + high - low) as usize).take_while(fits).cloned().collect())
     }

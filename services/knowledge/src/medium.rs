@@ -11,36 +11,42 @@ use waterbear_proto::LogHead;
 
 use crate::table::Sled;
 
+/// The durable store of a node's Raft log.
 pub trait Journal: Send {
-    /// All in one step: drops the entries up to the head's base, or every one if `reset`, and puts `entries` in place of
-    /// any from their first index on. Without `sync`, a power cut may undo that.
+    /// Writes the head and some entries. All in one step, it drops the entries up to the head's base, or every one if
+    /// `reset`, and puts `entries` in place of any from their first index on. Without `sync`, a power cut may undo
+    /// that.
     fn write(&mut self, head: &LogHead, entries: &[Entry], reset: bool, sync: bool) -> anyhow::Result<()>;
 }
 
 /// An ordered map that need not outlast its process.
 pub trait Table: Send {
+    /// Returns a key's value, or `None` if the key is absent.
     fn get(&self, key: &str) -> anyhow::Result<Option<Vec<u8>>>;
 
     /// Visits the keys from `start` on, for as long as `visit` returns true.
     fn scan(&self, start: &str, visit: &mut dyn FnMut(&str, &[u8]) -> bool) -> anyhow::Result<()>;
 
-    /// `None` removes the key.
+    /// Sets a key's value. `None` removes the key.
     fn set(&mut self, key: String, value: Option<Vec<u8>>) -> anyhow::Result<()>;
 
-    /// With the space that it has not given back.
+    /// Returns the bytes that the table takes on the disk, with the space that it has not given back.
     fn bytes_taken(&self) -> u64;
 }
 
-/// A journal with what it holds. A new one has no head.
+/// A journal with the head and the entries that it holds. A new journal has no head.
 pub type Recovered = (Box<dyn Journal>, Option<LogHead>, Vec<Entry>);
 
+/// The storage, real or simulated, on which a node keeps its journal and its table.
 pub trait Medium: Send + Sync {
+    /// Opens the journal in a folder, or makes a new one.
     fn journal(&self, folder: &Path) -> anyhow::Result<Recovered>;
 
-    /// An empty one with room for `bytes`, in place of whatever the folder holds.
+    /// Makes an empty table with room for `bytes`, in place of whatever the folder holds.
     fn table(&self, folder: &Path, bytes: u64) -> anyhow::Result<Box<dyn Table>>;
 }
 
+/// The medium that keeps the journal and the table in real files.
 pub struct OnDisk;
 
 const GROUP: u64 = 1;
@@ -89,7 +95,7 @@ impl Medium for OnDisk {
             ..Default::default()
         })?;
         let (head, mut entries) =
-            (engine.get(GROUP, HEAD).map(|own| LogHead::decode(&own[..])).transpose()?, Vec::new());
+            (engine.get(GROUP, HEAD).map(|bytes| LogHead::decode(&bytes[..])).transpose()?, Vec::new());
         if let Some((first, last)) = engine.first_index(GROUP).zip(engine.last_index(GROUP)) {
             engine.fetch_entries_to::<RaftEntries>(GROUP, first, last + 1, None, &mut entries)?;
         }

@@ -24,7 +24,7 @@ impl Node {
     /// A change goes ahead only if a majority of the `voters` afterwards has been heard from since it was asked for. A
     /// node that has just died would otherwise count, and the change could leave the repository without a majority.
     fn call_roll(&mut self, request: ReshapeRequest, voters: &[u64]) -> Result<(), Status> {
-        let current = self.roll_call.filter(|(own, began)| *own == request && began.elapsed() < ROLL_CALL.1);
+        let current = self.roll_call.filter(|(asked, began)| *asked == request && began.elapsed() < ROLL_CALL.1);
         let (_, began) = *self.roll_call.insert(current.unwrap_or((request, Instant::now())));
         let answers =
             |node: &&u64| **node == self.raft.raft.id || self.heard.get(node).is_some_and(|time| *time > began);
@@ -40,8 +40,9 @@ impl Node {
     }
 
     pub(crate) fn hand_over(&mut self) {
-        let others = self.raft.store().store.position.voters.iter().copied().filter(|own| *own != self.raft.raft.id);
-        let best = others.filter(|own| self.is_running(*own)).max_by_key(|own| self.matched(*own));
+        let others =
+            self.raft.store().store.position.voters.iter().copied().filter(|voter| *voter != self.raft.raft.id);
+        let best = others.filter(|voter| self.is_running(*voter)).max_by_key(|voter| self.matched(*voter));
         if let Some(successor) = best.filter(|_| self.check_leadership().is_ok()) {
             self.raft.transfer_leader(successor);
         }
@@ -52,7 +53,7 @@ impl Node {
         let (Position { voters, learners, index, .. }, node) = (self.raft.store().store.position.clone(), request.node);
         let (votes, learns, under_way) =
             (voters.contains(&node), learners.contains(&node), Status::unavailable("the change is under way"));
-        let rest: Vec<u64> = voters.into_iter().filter(|own| *own != node).collect();
+        let rest: Vec<u64> = voters.into_iter().filter(|voter| *voter != node).collect();
         let change_type = match request.change() {
             _ if node == 0 => return Err(Status::invalid_argument("no node has the id 0")),
             _ if self.raft.raft.has_pending_conf() => return Err(under_way),

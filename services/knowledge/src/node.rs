@@ -15,10 +15,10 @@ use waterbear_platform::{blocking, random_number};
 use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
 use crate::changes::Changes;
-use crate::keeper::{Context, Job, LostLog, Reply};
 use crate::ledger::Ledger;
 use crate::queries::Queries;
 use crate::transport::Transport;
+use crate::worker::{Context, Job, LostLog, Reply};
 
 const TICK: Duration = Duration::from_millis(50);
 /// A follower stands for election after 10 to 20 ticks without word from the leader.
@@ -265,7 +265,7 @@ impl Node {
     }
 
     fn follow_roster(&self) -> anyhow::Result<()> {
-        let roster = self.raft.store().store.get(Keys::ROSTER)?.and_then(|own| Roster::decode(&own.value[..]).ok());
+        let roster = self.raft.store().store.get(Keys::ROSTER)?.and_then(|entry| Roster::decode(&entry.value[..]).ok());
         roster.into_iter().for_each(|roster| self.context.peers.adopt(roster));
         Ok(())
     }

@@ -8,8 +8,8 @@ use tonic::Status;
 use waterbear_proto::*;
 
 use crate::changes::Subscription;
-use crate::keeper::Reply;
 use crate::node::Node;
+use crate::worker::Reply;
 
 pub(crate) enum Query {
     Range(RangeRequest, Reply<RangeResponse>),
@@ -50,7 +50,7 @@ impl Queries {
     pub(crate) fn confirm(&mut self, states: Vec<ReadState>) {
         for ReadState { index, request_ctx } in states {
             let waiting = request_ctx.first_chunk().and_then(|id| self.waiting.get_mut(&u64::from_be_bytes(*id)));
-            waiting.into_iter().for_each(|own| own.1 = Some(index));
+            waiting.into_iter().for_each(|read| read.1 = Some(index));
         }
     }
 
@@ -92,7 +92,7 @@ impl Node {
 
     fn attend(&mut self, AttendRequest { key, holding }: AttendRequest) -> anyhow::Result<AttendResponse> {
         let (entry, leader) = (self.raft.store().store.get(&key)?, self.context.peers.directory.name.clone());
-        let Some(revision) = entry.as_ref().map(|own| own.revision) else {
+        let Some(revision) = entry.as_ref().map(|entry| entry.revision) else {
             return Ok(AttendResponse { entry, silent_ms: 0, leader });
         };
         let seen = self.queries.attendance.entry(key).or_insert((revision, Instant::now()));

@@ -18,10 +18,10 @@ use waterbear_proto::raft_server::Raft;
 use waterbear_proto::*;
 
 use crate::image::encode_image;
-use crate::keeper::{Context, Job, Keeper, Reply, Settings};
 use crate::ledger::Ledger;
 use crate::queries::Query;
 use crate::store::RECEIPT_KEYS;
+use crate::worker::{Context, Job, NodeWorker, Reply, Settings};
 
 /// Requests that may wait for the Raft thread.
 const BACKLOG: usize = 4096;
@@ -32,6 +32,7 @@ const MAX_KEY_BYTES: usize = 4096;
 const MAX_NOTE_BYTES: usize = 4096;
 const MAX_ID_BYTES: usize = 32;
 
+/// One node of the replicated repository, with its gRPC services.
 #[derive(Clone)]
 pub struct KnowledgeService {
     jobs: Jobs<Job>,
@@ -60,7 +61,7 @@ fn check_write(Caller { member, .. }: &Caller, Write { key, value }: &Write) -> 
 }
 
 impl KnowledgeService {
-    /// The receiver gets the reason if the node stops for good.
+    /// Opens the node's files and starts its thread. The receiver gets the reason if the node stops for good.
     pub fn start(
         settings: Settings,
         peers: &Peers,
@@ -69,28 +70,29 @@ impl KnowledgeService {
         let (settings, runtime, (fatal, stopped)) =
             (Arc::new(settings), tokio::runtime::Handle::current(), oneshot::channel());
         let ledger = Ledger::open(&settings)?;
-        let keeper = |jobs: &Jobs<Job>| {
-            Keeper::new(Context { settings, peers: peers.clone(), runtime, jobs: jobs.clone() }, ledger, fatal)
+        let worker = |jobs: &Jobs<Job>| {
+            NodeWorker::new(Context { settings, peers: peers.clone(), runtime, jobs: jobs.clone() }, ledger, fatal)
         };
-        let jobs = Jobs::start(("raft", Default::default()), BACKLOG, keeper)?;
+        let jobs = Jobs::start(("raft", Default::default()), BACKLOG, worker)?;
         Ok((KnowledgeService { jobs, peers: peers.clone(), clerk }, stopped))
     }
 
+    /// Returns what the node knows of itself and of the repository.
     pub async fn describe(&self) -> Result<DescribeNodeResponse, Status> {
         self.ask(Job::Describe).await
     }
 
-    /// Returns once another node leads, or none will soon.
+    /// Lets another node lead if this one does. Returns once another node leads, or none will soon.
     pub async fn hand_over(&self) {
         let (deadline, _) = (Instant::now() + HAND_OVER_TIME, self.submit(Job::HandOver));
         while Instant::now() < deadline
-            && self.describe().await.is_ok_and(|own| own.leader == own.id && own.voters.len() > 1)
+            && self.describe().await.is_ok_and(|node| node.leader == node.id && node.voters.len() > 1)
         {
             sleep(HAND_OVER_POLL).await;
         }
     }
 
-    /// Returns once its files are closed.
+    /// Stops the node, and returns once its files are closed.
     pub async fn stop(&self) {
         let _ = self.ask(Job::Stop).await;
     }
@@ -139,7 +141,7 @@ impl Knowledge for KnowledgeService {
     async fn watch(&self, request: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
         let (caller, WatchRequest { prefix, after }) = (Caller::of(&request)?, request.into_inner());
         check_read(&caller, &prefix, true)?;
-        Ok(self.query(|reply| Query::Watch(after, reply)).await?.map(|own| own.stream(prefix)))
+        Ok(self.query(|reply| Query::Watch(after, reply)).await?.map(|watch| watch.stream(prefix)))
     }
 
     async fn attend(&self, request: Request<AttendRequest>) -> Result<Response<AttendResponse>, Status> {
@@ -153,7 +155,7 @@ impl Knowledge for KnowledgeService {
 
     async fn export(&self, request: Request<ExportRequest>) -> Result<Response<Self::ExportStream>, Status> {
         let image = self.query(Query::Export).await?.into_inner();
-        let revision = image.position.as_ref().map_or(0, |own| own.index);
+        let revision = image.position.as_ref().map_or(0, |position| position.index);
         self.clerk.record(Caller::of(&request)?.name(), "backup", &format!("at revision {revision}"));
         let bytes = blocking(move || encode_image(&image)).await?;
         let starts = (0..bytes.len()).step_by(CHUNK_BYTES);
@@ -168,7 +170,7 @@ impl Knowledge for KnowledgeService {
         let (member, known, mut views) = (Caller::of(&request)?.member, request.into_inner(), self.peers.views());
         let is_news = |view: &Arc<View>| {
             view.roster.version > known.known_version
-                && view.excerpt(&member).is_none_or(|own| own.digest != known.known_digest)
+                && view.excerpt(&member).is_none_or(|excerpt| excerpt.digest != known.known_digest)
         };
         let later = timeout(roster_wait(!known.known_digest.is_empty()), views.wait_for(is_news)).await;
         let roster = later.ok().and_then(Result::ok).map(|view| view.roster_for(&member));

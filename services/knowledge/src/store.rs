@@ -32,8 +32,8 @@ pub(crate) struct Delta {
 }
 
 impl Delta {
-    /// The state that follows from the earlier snapshot. It fails if the store's digest is another, because its table has
-    /// not held what was put into it.
+    /// The state that follows from the earlier snapshot. It fails if the store's digest is another, because its table
+    /// has not held what was put into it.
     pub(crate) fn applied_to(self, earlier: StateImage) -> anyhow::Result<StateImage> {
         let mut entries: BTreeMap<_, _> =
             earlier.entries.into_iter().map(|entry| (entry.key.clone(), Some(entry))).collect();
@@ -56,7 +56,7 @@ fn toggle(digest: &mut Vec<u8>, Entry { key, value, revision }: &Entry) {
     let lengths = [*revision, key.len() as u64].map(u64::to_be_bytes).concat();
     let hash = Sha256::new().chain_update(lengths).chain_update(key).chain_update(value).finalize();
     digest.resize(hash.len(), 0);
-    digest.iter_mut().zip(hash).for_each(|(own, other)| *own ^= other);
+    digest.iter_mut().zip(hash).for_each(|(byte, other)| *byte ^= other);
 }
 
 fn size(entry: &Entry) -> u64 {
@@ -67,7 +67,7 @@ fn size(entry: &Entry) -> u64 {
 pub(crate) fn seal(image: &mut StateImage) {
     let position = image.position.get_or_insert_default();
     (position.digest, position.bytes) = (vec![0; 32], image.entries.iter().map(size).sum());
-    image.entries.iter().for_each(|own| toggle(&mut position.digest, own));
+    image.entries.iter().for_each(|entry| toggle(&mut position.digest, entry));
 }
 
 impl Store {
@@ -146,7 +146,7 @@ impl Store {
     fn write(&mut self, key: String, value: Option<Vec<u8>>) -> anyhow::Result<Option<Entry>> {
         let (old, position) = (self.get(&key)?, &mut self.position);
         let new = value.map(|value| Entry { key: key.clone(), value, revision: position.index });
-        old.iter().chain(&new).for_each(|own| toggle(&mut position.digest, own));
+        old.iter().chain(&new).for_each(|entry| toggle(&mut position.digest, entry));
         position.bytes = (position.bytes + new.as_ref().map_or(0, size)).saturating_sub(old.as_ref().map_or(0, size));
         let stored = new.as_ref().map(|entry| [&entry.revision.to_be_bytes()[..], &entry.value].concat());
         self.unsaved.insert(key.clone(), new);
@@ -183,7 +183,7 @@ impl Store {
         let (mut response, mut keys) =
             (TransactResponse { applied: true, revision: self.position.index, unmet: 0 }, Vec::new());
         for (at, expectation) in (0..).zip(expectations) {
-            if self.get(&expectation.key)?.map_or(0, |own| own.revision) != expectation.revision {
+            if self.get(&expectation.key)?.map_or(0, |entry| entry.revision) != expectation.revision {
                 (response.applied, response.unmet) = (false, at);
                 break;
             }

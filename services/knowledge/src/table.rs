@@ -25,7 +25,7 @@ fn files(folder: &Path) -> impl Iterator<Item = PathBuf> {
         .flat_map(std::fs::read_dir)
         .flatten()
         .flatten()
-        .map(|own| own.path())
+        .map(|file| file.path())
 }
 
 impl Sled {

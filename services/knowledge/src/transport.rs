@@ -12,7 +12,7 @@ use waterbear_membership::{Peers, cause};
 use waterbear_proto::DeliverRequest;
 use waterbear_proto::raft_client::RaftClient;
 
-use crate::keeper::{Context, Job};
+use crate::worker::{Context, Job};
 
 /// Messages that may wait for one peer.
 const BACKLOG: usize = 256;
@@ -27,7 +27,8 @@ pub(crate) struct Transport {
 }
 
 async fn deliver(peers: &Peers, id: u64, messages: impl Stream<Item = DeliverRequest> + Send + 'static) -> bool {
-    let Some(link) = peers.view().repository().find(|own| own.node == id).map(|own| peers.link(&own.name)) else {
+    let Some(link) = peers.view().repository().find(|member| member.node == id).map(|member| peers.link(&member.name))
+    else {
         return false;
     };
     let result = RaftClient::new(link).deliver(messages).await;
@@ -58,14 +59,14 @@ impl Transport {
 
     /// Keeps streams open to these nodes and no others, so that an election waits for no connection.
     pub(crate) fn connect(&mut self, nodes: &[u64]) {
-        let own = self.context.settings.id;
+        let this_node = self.context.settings.id;
         self.lanes.retain(|id, _| nodes.contains(id));
-        nodes.iter().filter(|id| **id != own).for_each(|id| _ = self.lane(*id));
+        nodes.iter().filter(|id| **id != this_node).for_each(|id| _ = self.lane(*id));
     }
 
     /// A snapshot gets a call of its own, so that it holds up no heartbeat and its outcome is known.
     pub(crate) fn send(&mut self, messages: Vec<Message>) {
-        for (bytes, message) in messages.iter().filter_map(|own| Some((own.write_to_bytes().ok()?, own))) {
+        for (bytes, message) in messages.iter().filter_map(|message| Some((message.write_to_bytes().ok()?, message))) {
             let (request, to) = (DeliverRequest { message: bytes, lineage: self.lineage }, message.to);
             if message.msg_type != MessageType::MsgSnapshot {
                 let _ = self.lane(to).borrow().try_send(request);

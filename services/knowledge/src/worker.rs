@@ -25,10 +25,12 @@ use crate::queries::Query;
 const BATCH: usize = 256;
 const REOPEN: Duration = Duration::from_secs(1);
 
+/// When a node takes snapshots, and how much of its log it keeps.
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
-    /// A snapshot is taken after this many entries, or once they have this many bytes and as many as the state.
+    /// A snapshot is taken after this many entries.
     pub snapshot_entries: u64,
+    /// A snapshot is also taken once the entries have this many bytes, and as many as the state.
     pub snapshot_bytes: u64,
     /// How many entries from before a snapshot stay in the log.
     pub kept_entries: u64,
@@ -40,12 +42,17 @@ impl Default for Tuning {
     }
 }
 
+/// What a node of the repository is started with.
 pub struct Settings {
+    /// The folder that holds the node's log, snapshots and table.
     pub folder: PathBuf,
+    /// The node's id in Raft, as the roster has it.
     pub id: u64,
-    /// The nodes that the repository began with, if this is one of them.
+    /// The ids of the nodes that the repository began with, if this is one of them.
     pub founders: Vec<u64>,
+    /// Where the node keeps its log and its table.
     pub medium: Arc<dyn Medium>,
+    /// When the node takes snapshots, and how much of its log it keeps.
     pub tuning: Tuning,
 }
 
@@ -89,7 +96,7 @@ impl std::fmt::Display for LostLog {
 
 impl std::error::Error for LostLog {}
 
-pub(crate) struct Keeper {
+pub(crate) struct NodeWorker {
     context: Context,
     /// Or why there is none, and when to try again.
     node: Result<Node, (String, Instant)>,
@@ -101,10 +108,10 @@ fn guarded<T>(work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(anyhow::anyhow!("its storage has given up")))
 }
 
-impl Keeper {
-    pub(crate) fn new(context: Context, ledger: Ledger, fatal: oneshot::Sender<anyhow::Error>) -> Keeper {
+impl NodeWorker {
+    pub(crate) fn new(context: Context, ledger: Ledger, fatal: oneshot::Sender<anyhow::Error>) -> NodeWorker {
         let node = Node::new(ledger, context.clone()).map_err(|error| (format!("{error:#}"), Instant::now()));
-        Keeper { context, node, fatal: Some(fatal) }
+        NodeWorker { context, node, fatal: Some(fatal) }
     }
 
     fn turn_away(&self, job: Job, trouble: &str) {
@@ -142,7 +149,7 @@ impl Keeper {
     }
 }
 
-impl Worker for Keeper {
+impl Worker for NodeWorker {
     type Job = Job;
 
     fn rest(&mut self) -> Duration {
