@@ -20,16 +20,19 @@ const MAX_NAME_BYTES: usize = 250;
 const ATTEMPT_BYTES: usize = 16;
 const MAX_OPEN: usize = 10_000;
 
+/// Writes an invitation's token as the text that is handed to the new member.
 pub fn encode_token(token: &Token) -> String {
     format!("{TOKEN_PREFIX}{}", URL_SAFE_NO_PAD.encode(token.encode_to_vec()))
 }
 
-/// A token may have been wrapped on its way.
+/// Reads a token's text, or returns `None` if it is none. White space is ignored, since the text may have been wrapped
+/// on its way.
 pub fn decode_token(text: &str) -> Option<Token> {
     let text: String = text.split_whitespace().collect();
     Token::decode(&URL_SAFE_NO_PAD.decode(text.strip_prefix(TOKEN_PREFIX)?).ok()?[..]).ok()
 }
 
+/// Returns the hash of a token's secret, under which its invitation is stored.
 pub fn secret_digest(secret: &[u8]) -> String {
     hash(&secret.to_vec())
 }
@@ -40,11 +43,11 @@ fn key(digest: &str) -> String {
 
 fn check(invitation: &Invitation) -> Result<(), String> {
     let Invitation { name, address, device, digest, .. } = invitation;
-    let has = |roles: &[_]| invitation.roles().any(|own| roles.contains(&own));
-    let listens = invitation.roles().any(|own| ![Viewer, Operator, Admin].contains(&own));
+    let has = |roles: &[_]| invitation.roles().any(|role| roles.contains(&role));
+    let listens = invitation.roles().any(|role| ![Viewer, Operator, Admin].contains(&role));
     let port =
         address.rsplit_once(':').filter(|(host, _)| !host.is_empty()).and_then(|(_, port)| port.parse::<u16>().ok());
-    let plain = |own: char| own.is_ascii_alphanumeric() || "-_.@%".contains(own);
+    let plain = |character: char| character.is_ascii_alphanumeric() || "-_.@%".contains(character);
     let problems = [
         (
             name.is_empty() || name.len() > MAX_NAME_BYTES || !name.chars().all(plain),
@@ -64,12 +67,13 @@ fn check(invitation: &Invitation) -> Result<(), String> {
         (invitation.all_plants && listens, "only a person can be given all plants"),
         (digest.len() != 64, "the digest is not a SHA-256"),
     ];
-    problems.into_iter().find(|own| own.0).map_or(Ok(()), |own| Err(own.1.to_owned()))
+    problems.into_iter().find(|problem| problem.0).map_or(Ok(()), |problem| Err(problem.1.to_owned()))
 }
 
 fn check_room(roster: &Roster, Invitation { name, address, device, plant, .. }: &Invitation) -> Result<(), Status> {
-    for other in roster.members.iter().filter(|own| !own.keys.is_empty()) {
-        if other.name == *name || (other.plant == *plant && other.devices.iter().any(|own| own.name == *device)) {
+    for other in roster.members.iter().filter(|member| !member.keys.is_empty()) {
+        if other.name == *name || (other.plant == *plant && other.devices.iter().any(|elector| elector.name == *device))
+        {
             return Err(Status::already_exists(format!(
                 "{} has that name; choose another, or `revoke` it first",
                 other.name
@@ -83,7 +87,7 @@ fn check_room(roster: &Roster, Invitation { name, address, device, plant, .. }: 
 
 /// A node or an admin belongs to the first plant. Other plants' devices have the plant in their names.
 fn place(mut invitation: Invitation, home: &str) -> Invitation {
-    let serves_all = !invitation.outside && invitation.roles().any(|own| ![Viewer, Operator, Device].contains(&own));
+    let serves_all = !invitation.outside && invitation.roles().any(|role| ![Viewer, Operator, Device].contains(&role));
     if invitation.plant.is_empty() || serves_all {
         home.clone_into(&mut invitation.plant);
     } else if invitation.plant != home && !invitation.device.is_empty() {
@@ -100,7 +104,7 @@ pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Inv
         (repository.roster().await?.value, repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
     check_listed(repository, &roster, &invitation.plant)?;
     check_room(&roster, &invitation)?;
-    let (expired, open): (Vec<_>, Vec<_>) = others.into_iter().partition(|own| own.value.expires_us < now_us());
+    let (expired, open): (Vec<_>, Vec<_>) = others.into_iter().partition(|token| token.value.expires_us < now_us());
     if open.len() >= MAX_OPEN {
         return Err(Status::resource_exhausted(format!("{MAX_OPEN} invitations are open")));
     }
@@ -113,15 +117,15 @@ pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Inv
         ..invitation
     };
     let added = Transaction::default().expect(&key(&stored.digest), 0).put(&key(&stored.digest), &stored).noting(noted);
-    repository.transact(expired.iter().fold(added, |transaction, own| transaction.delete(&own.key))).await?;
+    repository.transact(expired.iter().fold(added, |transaction, token| transaction.delete(&token.key))).await?;
     Ok(roster)
 }
 
 /// Those that can still be used, without their digests.
 pub(crate) async fn open(repository: &Repository) -> Result<Vec<Invitation>, Status> {
     let all = repository.list::<Invitation>(Keys::INVITATIONS).await?.into_iter();
-    let open = all.filter(|own| own.used_by.is_empty() && own.expires_us >= now_us());
-    Ok(open.map(|own| Invitation { digest: String::new(), ..own }).collect())
+    let open = all.filter(|invitation| invitation.used_by.is_empty() && invitation.expires_us >= now_us());
+    Ok(open.map(|invitation| Invitation { digest: String::new(), ..invitation }).collect())
 }
 
 /// Removes the tokens for a name, and those that a member of that name has given out.
@@ -129,13 +133,13 @@ pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Tran
     let all = repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?;
     Ok(all
         .iter()
-        .filter(|own| {
-            let Invitation { name: invited, device, inviter, plant, .. } = &own.value;
+        .filter(|token| {
+            let Invitation { name: invited, device, inviter, plant, .. } = &token.value;
             invited == name
                 || inviter == name
                 || (!device.is_empty() && device == name && *plant == repository.peers.directory.home)
         })
-        .fold(Transaction::default(), |transaction, own| transaction.delete(&own.key)))
+        .fold(Transaction::default(), |transaction, token| transaction.delete(&token.key)))
 }
 
 fn member(roster: &mut Roster, invitation: &Invitation, tls_key: &str, vote_key: &PublicKey) -> Member {
@@ -176,7 +180,11 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
             return Err(Status::permission_denied("this token has been used; ask for a new one"));
         } else if stored.value.expires_us < now_us() {
             return Err(Status::permission_denied("this token has expired or been withdrawn; ask for a new one"));
-        } else if roster.members.iter().any(|own| own.keys.contains(&tls_key) || own.former_keys.contains(&tls_key)) {
+        } else if roster
+            .members
+            .iter()
+            .any(|member| member.keys.contains(&tls_key) || member.former_keys.contains(&tls_key))
+        {
             return Err(Status::permission_denied("this key has been used"));
         }
         check_listed(repository, &roster, &stored.value.plant)?;
@@ -188,6 +196,6 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
         Ok(Some((roster, Transaction::default().replace(&stored).noting(noted))))
     };
     let (roster, name) = (repository.amend(add).await?, repository.get::<Invitation>(&path).await?.value.name);
-    let member = find_member(&roster, &name).filter(|own| own.keys.contains(&tls_key)).cloned();
+    let member = find_member(&roster, &name).filter(|member| member.keys.contains(&tls_key)).cloned();
     Ok((member.ok_or_else(|| Status::permission_denied("this token has been used; ask for a new one"))?, roster))
 }

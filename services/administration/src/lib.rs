@@ -1,5 +1,5 @@
-//! Who may be in the cluster: invitations, admission, revocation and rotation. Also its list of plants, and the audit trail's readers and its
-//! retention.
+//! Who may be in the cluster: invitations, admission, revocation and rotation. Also its list of plants, and the audit
+//! trail's readers and its retention.
 
 mod invitations;
 mod members;

@@ -61,14 +61,18 @@ fn elect(
     signed: &Option<Electorate>,
 ) -> Result<bool, Status> {
     let Some(validators) = changed_validators(roster, member, with) else { return Ok(false) };
-    let (owner, version) = (&repository.peers.directory.owner, roster.electorate.as_ref().map_or(0, |own| own.version));
-    let Some(signed) = signed.as_ref().filter(|own| owner.as_ref().is_some_and(|owner| owner.has_signed(own))) else {
+    let (owner, version) =
+        (&repository.peers.directory.owner, roster.electorate.as_ref().map_or(0, |electorate| electorate.version));
+    let Some(signed) =
+        signed.as_ref().filter(|electorate| owner.as_ref().is_some_and(|owner| owner.has_signed(electorate)))
+    else {
         let reason = "only the owner's key can change the validators; it is the line `owner_key` of the first admin's client.toml";
         return Err(Status::permission_denied(reason));
     };
     if validators.is_empty() {
         return Err(Status::failed_precondition(format!("{} has the last validators", member.name)));
-    } else if (1..validators.len()).any(|at| validators[..at].iter().any(|own| own.name == validators[at].name)) {
+    } else if (1..validators.len()).any(|at| validators[..at].iter().any(|earlier| earlier.name == validators[at].name))
+    {
         return Err(Status::failed_precondition("another validator has that name"));
     } else if signed.validators != validators || signed.version <= version {
         return Err(Status::aborted("the validators have changed meanwhile; try again"));
@@ -110,13 +114,17 @@ fn counts(roster: &Roster, member: &Member) -> bool {
 pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
     let (name, mut roster) = (&request.name, repository.roster().await?.value);
     let (tokens, noted) = (withdraw(repository, name).await?, note(actor, "revoke", name));
-    if !tokens.is_empty() && find_member(&roster, name).is_none_or(|own| !counts(&roster, own)) {
+    if !tokens.is_empty() && find_member(&roster, name).is_none_or(|member| !counts(&roster, member)) {
         return repository.transact(tokens.noting(noted)).await.map(|_| roster);
     }
     let check = |roster: &mut Roster| {
         let member = named(roster, name)?;
-        let other_has =
-            |role| roster.members.iter().any(|own| own.name != *name && !own.keys.is_empty() && has_role(own, &[role]));
+        let other_has = |role| {
+            roster
+                .members
+                .iter()
+                .any(|member| member.name != *name && !member.keys.is_empty() && has_role(member, &[role]))
+        };
         if name == actor {
             return Err(Status::failed_precondition("nobody revokes their own certificate; `rotate` replaces it"));
         } else if !other_has(MemberRole::Manager) || !other_has(MemberRole::Knowledge) {
@@ -149,9 +157,9 @@ pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option
             roster
                 .members
                 .iter()
-                .any(|own| own.former_keys.contains(key) || (own.name != member.name && own.keys.contains(key)))
+                .any(|other| other.former_keys.contains(key) || (other.name != member.name && other.keys.contains(key)))
         };
-        if !member.keys.contains(&caller.key) || next.iter().any(|own| is_used(own) || *own == caller.key) {
+        if !member.keys.contains(&caller.key) || next.iter().any(|key| is_used(key) || *key == caller.key) {
             return Err(Status::permission_denied("this key has been used"));
         } else if member.keys == keys {
             return Ok(None);
@@ -165,7 +173,11 @@ pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option
             )));
         }
         set_keys(&mut member, keys.clone());
-        roster.members.iter_mut().filter(|own| own.name == member.name).for_each(|own| *own = member.clone());
+        roster
+            .members
+            .iter_mut()
+            .filter(|listed| listed.name == member.name)
+            .for_each(|listed| *listed = member.clone());
         let detail = next
             .as_ref()
             .map_or_else(|| format!("only key {:.16} counts", caller.key), |key| format!("key {key:.16} counts too"));

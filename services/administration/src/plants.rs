@@ -14,7 +14,7 @@ const MAX_NAME_BYTES: usize = 63;
 const MAX_LABELS: usize = 32;
 
 fn listed<'a>(roster: &'a Roster, name: &str) -> Option<&'a PlantEntry> {
-    roster.plants.iter().find(|own| own.name == name)
+    roster.plants.iter().find(|plant| plant.name == name)
 }
 
 pub(crate) fn check_listed(repository: &Repository, roster: &Roster, name: &str) -> Result<(), Status> {
@@ -32,7 +32,7 @@ fn check_labels(labels: &BTreeMap<String, String>) -> Result<String, Status> {
 
 pub(crate) async fn add(home: &Catalog, actor: &str, request: AddPlantRequest) -> Result<PlantEntry, Status> {
     let (name, project, labels) = (request.name, request.project.unwrap_or_default(), request.labels);
-    let is_plain = name.trim() == name && !name.contains(|own: char| own.is_control() || own == ',');
+    let is_plain = name.trim() == name && !name.contains(|character: char| character.is_control() || character == ',');
     if !is_plain || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Err(Status::invalid_argument(format!("a plant's name has 1 to {MAX_NAME_BYTES} bytes, and no comma")));
     }
@@ -65,7 +65,7 @@ pub(crate) async fn label(
     let LabelPlantRequest { name, set, unset } = request;
     let edit = async |mut roster: Roster| {
         check_listed(repository, &roster, name)?;
-        let (before, at) = (roster.plants.clone(), roster.plants.iter().position(|own| own.name == *name));
+        let (before, at) = (roster.plants.clone(), roster.plants.iter().position(|listed| listed.name == *name));
         let entry = match at {
             Some(at) => &mut roster.plants[at],
             None => roster.plants.push_mut(PlantEntry { name: name.clone(), ..PlantEntry::default() }),
@@ -87,9 +87,10 @@ async fn check_removable(
     for series in [Keys::PLANS, Keys::INCIDENTS] {
         records += repository.scan::<()>(&Keys::new(name).series(series), "", 1).await?.len();
     }
-    let reason = match rollouts.iter().find(|own| own.value.targets.iter().any(|own| own.plant == *name)) {
+    let reason = match rollouts.iter().find(|rollout| rollout.value.targets.iter().any(|target| target.plant == *name))
+    {
         _ if *name == repository.peers.directory.home => format!("the cluster was founded with {name}, and keeps it"),
-        Some(own) => format!("roll-out {} is under way in {name}; wait for it, or `abort` it", own.value.id),
+        Some(rollout) => format!("roll-out {} is under way in {name}; wait for it, or `abort` it", rollout.value.id),
         None if records > 0 && !delete_history => {
             format!("the plans and incidents of {name} would go with it; make a `backup`, and add --delete-history")
         }
@@ -98,7 +99,8 @@ async fn check_removable(
     Err(Status::failed_precondition(reason))
 }
 
-/// Gives the members that it has revoked. Only its last configuration stays, for a later plant of its name to count on from.
+/// Gives the members that it has revoked. Only its last configuration stays, for a later plant of its name to count on
+/// from.
 pub(crate) async fn remove(
     repository: &Repository,
     actor: &str,
@@ -108,19 +110,25 @@ pub(crate) async fn remove(
     check_listed(repository, &before, name)?;
     check_removable(repository, request).await?;
     let edit = async |mut roster: Roster| {
-        roster.plants.retain(|own| own.name != name);
-        let bound = roster.members.iter_mut().filter(|own| own.plant == name && !sees_all(own));
-        bound.for_each(|own| set_keys(own, Vec::new()));
-        let (own, mut tokens) = (Keys::new(name), repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
-        tokens.retain(|own| own.value.plant == name);
-        let mut work = repository.scan::<()>(own.plant(), "", 0).await?;
+        roster.plants.retain(|plant| plant.name != name);
+        let bound = roster.members.iter_mut().filter(|member| member.plant == name && !sees_all(member));
+        bound.for_each(|member| set_keys(member, Vec::new()));
+        let (plant_keys, mut tokens) =
+            (Keys::new(name), repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
+        tokens.retain(|token| token.value.plant == name);
+        let mut work = repository.scan::<()>(plant_keys.plant(), "", 0).await?;
         // Retention finds the projects that nobody uses by their marks.
-        work.retain(|record| record.key != own.configuration() && !record.key.starts_with(&own.use_of("")));
-        let keys = work.iter().map(|own| &own.key).chain(tokens.iter().map(|own| &own.key));
+        work.retain(|record| {
+            record.key != plant_keys.configuration() && !record.key.starts_with(&plant_keys.use_of(""))
+        });
+        let keys = work.iter().map(|record| &record.key).chain(tokens.iter().map(|token| &token.key));
         let noted = Transaction::default().noting(note(actor, "remove", &format!("plant {name}")));
         Ok(Some((roster, keys.fold(noted, |transaction, key| transaction.delete(key)))))
     };
     repository.amend(edit).await?;
-    let revoked = before.members.into_iter().filter(|own| own.plant == name && !sees_all(own) && !own.keys.is_empty());
-    Ok(revoked.map(|own| own.name).collect())
+    let revoked = before
+        .members
+        .into_iter()
+        .filter(|member| member.plant == name && !sees_all(member) && !member.keys.is_empty());
+    Ok(revoked.map(|member| member.name).collect())
 }

@@ -13,10 +13,13 @@ use crate::{invitations, members, plants};
 const AUDIT_PAGE: u32 = 1000;
 const LEAST_RETENTION: Retention = Retention { history: 10, audit: 100 };
 
+/// The gRPC service for a cluster's members, its plants and its audit trail.
 pub struct AdministrationService {
+    /// The repository that holds the roster, the invitations and the trail.
     pub repository: Repository,
+    /// The catalog that compiles and stores the project of a plant that is added.
     pub catalog: Catalog,
-    /// In PEM.
+    /// The private key of the authority that issues the members' certificates, in PEM.
     pub authority_key: String,
 }
 
@@ -40,8 +43,8 @@ impl Administration for AdministrationService {
         let electorate = stored.electorate.clone();
         repository.peers.adopt(stored);
         let (view, mut invitations) = (repository.peers.view(), invitations::open(repository).await?);
-        invitations.retain(|own| sees(&member, &own.plant));
-        let plants = view.plants.values().filter(|own| sees(&member, &own.name)).cloned().collect();
+        invitations.retain(|invitation| sees(&member, &invitation.plant));
+        let plants = view.plants.values().filter(|plant| sees(&member, &plant.name)).cloned().collect();
         let mut list = ListMembersResponse {
             roster: Some(Roster { plants, electorate, ..view.roster_for(&member) }),
             manager: repository.get(&repository.office()).await?.value,
@@ -49,9 +52,10 @@ impl Administration for AdministrationService {
             invitations,
             ..ListMembersResponse::default()
         };
-        for plant in view.plants.keys().filter(|own| request.get_ref().plans && sees(&member, own)) {
-            let own = repository.in_plant(plant);
-            let plan = own.get(&own.keys.record(Keys::PLANS, own.configuration().await?.value.plan)).await?.value;
+        for plant in view.plants.keys().filter(|name| request.get_ref().plans && sees(&member, name)) {
+            let records = repository.in_plant(plant);
+            let plan =
+                records.get(&records.keys.record(Keys::PLANS, records.configuration().await?.value.plan)).await?.value;
             match *plant == repository.peers.directory.home {
                 true => list.current_plan = Some(plan),
                 false => list.current_plans.push(plan),
@@ -98,7 +102,7 @@ impl Administration for AdministrationService {
             member: Some(member),
             plant,
             project,
-            owner: directory.owner.as_ref().map(|own| own.bytes()).unwrap_or_default(),
+            owner: directory.owner.as_ref().map(|owner| owner.bytes()).unwrap_or_default(),
         }))
     }
 
@@ -141,7 +145,7 @@ impl Administration for AdministrationService {
     async fn audit(&self, request: Request<AuditRequest>) -> Result<Response<AuditResponse>, Status> {
         let (member, view) = (Caller::of(&request)?.member, self.repository.peers.view());
         // A plant that has been removed has left its members' names.
-        let is_fleet = view.plants.len() > 1 || view.roster.members.iter().any(|own| !sees(own, &member.plant));
+        let is_fleet = view.plants.len() > 1 || view.roster.members.iter().any(|other| !sees(other, &member.plant));
         if is_fleet && !sees_all(&member) {
             return Err(Status::permission_denied(
                 "the audit trail is about all plants, and only for those who see all",
@@ -149,6 +153,6 @@ impl Administration for AdministrationService {
         }
         let start = Keys::audit(request.get_ref().after.saturating_add(1));
         let entries = self.repository.scan(Keys::AUDIT, &start, AUDIT_PAGE).await?;
-        Ok(Response::new(AuditResponse { entries: entries.into_iter().map(|own| own.value).collect() }))
+        Ok(Response::new(AuditResponse { entries: entries.into_iter().map(|entry| entry.value).collect() }))
     }
 }

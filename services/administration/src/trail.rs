@@ -13,19 +13,26 @@ use waterbear_proto::AuditEntry;
 const BATCH: u64 = 2000;
 const SLACK: u64 = 20;
 
+/// An entry of the audit trail that somebody has seen, against which the trail can be checked later.
 pub struct Anchor {
+    /// The entry's number. An anchor with the number 0 is ignored.
     pub number: u64,
+    /// The hash that the entry had.
     pub hash: String,
-    /// Who has seen it.
+    /// Who has seen the entry.
     pub witness: String,
 }
 
+/// Why an audit trail fails its check. Each case has an entry's number, and some have an anchor's witness.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Break {
+    /// The entry's contents do not match its hash.
     Altered(u64),
     /// Something is missing or out of place before this entry.
     Unlinked(u64),
+    /// The entry is not the one that the witness has seen.
     Rewritten(u64, String),
+    /// The trail ends before the entry that the witness has seen.
     CutShort(u64, String),
     /// The anchor is older than the trail, which proves nothing either way.
     OutOfReach(u64, String),
@@ -49,25 +56,26 @@ impl fmt::Display for Break {
     }
 }
 
+/// Checks that the entries form an unbroken chain of hashes, which agrees with every anchor.
 pub fn check_trail(entries: &[AuditEntry], anchors: &[Anchor]) -> Result<(), Break> {
     for (at, entry) in entries.iter().enumerate() {
         let before = at.checked_sub(1).map(|at| &entries[at]);
         if audit_hash(entry) != entry.hash {
             return Err(Break::Altered(entry.number));
         } else if before
-            .is_some_and(|own| entry.number.checked_sub(1) != Some(own.number) || own.hash != entry.previous)
+            .is_some_and(|before| entry.number.checked_sub(1) != Some(before.number) || before.hash != entry.previous)
         {
             return Err(Break::Unlinked(entry.number));
         }
     }
     let mut outcome = Ok(());
-    for Anchor { number, hash, witness } in anchors.iter().filter(|own| own.number > 0) {
+    for Anchor { number, hash, witness } in anchors.iter().filter(|anchor| anchor.number > 0) {
         let following =
-            entries.first().filter(|own| own.number.checked_sub(1) == Some(*number)).map(|own| &own.previous);
-        match entries.iter().find(|own| own.number == *number).map(|own| &own.hash).or(following) {
+            entries.first().filter(|entry| entry.number.checked_sub(1) == Some(*number)).map(|entry| &entry.previous);
+        match entries.iter().find(|entry| entry.number == *number).map(|entry| &entry.hash).or(following) {
             Some(found) if found == hash => {}
             Some(_) => return Err(Break::Rewritten(*number, witness.clone())),
-            None if entries.last().is_none_or(|own| own.number < *number) => {
+            None if entries.last().is_none_or(|entry| entry.number < *number) => {
                 return Err(Break::CutShort(*number, witness.clone()));
             }
             None => outcome = Err(Break::OutOfReach(*number, witness.clone())),
@@ -76,7 +84,8 @@ pub fn check_trail(entries: &[AuditEntry], anchors: &[Anchor]) -> Result<(), Bre
     outcome
 }
 
-/// `last` is the number of the trail's last entry.
+/// Removes the audit trail's oldest entries, once they exceed its retention by more than a twentieth. `last` is the
+/// number of the trail's last entry.
 pub async fn prune_trail(repository: &Repository, last: u64) -> Result<(), Status> {
     let kept = repository.peers.view().retention().audit;
     loop {
@@ -85,7 +94,7 @@ pub async fn prune_trail(repository: &Repository, last: u64) -> Result<(), Statu
             .scan::<AuditEntry>(Keys::AUDIT, "", 1)
             .await?
             .first()
-            .map_or(last, |own| own.value.number);
+            .map_or(last, |entry| entry.value.number);
         let excess = (last + 1).saturating_sub(first).saturating_sub(kept);
         if excess <= kept / SLACK {
             return Ok(());
@@ -104,7 +113,7 @@ mod tests {
     fn chain(actions: &[&str]) -> Vec<AuditEntry> {
         let mut entries: Vec<AuditEntry> = Vec::new();
         for (number, action) in (1..).zip(actions) {
-            let previous = entries.last().map(|own| own.hash.clone()).unwrap_or_default();
+            let previous = entries.last().map(|entry| entry.hash.clone()).unwrap_or_default();
             let note = Some(waterbear_proto::AuditNote { time_us: 0, ..note("ann", action, "") });
             let entry = AuditEntry { number, note, previous, hash: String::new() };
             entries.push(AuditEntry { hash: audit_hash(&entry), ..entry });
