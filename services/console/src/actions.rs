@@ -73,15 +73,15 @@ async fn admit(console: &Console, text: &str) -> Result<String, String> {
     Err(reason)
 }
 
-/// A session keeps its keys for the clusters that the link has none for, and then its age too. A link on another site does
-/// not replace it.
+/// A session keeps its keys for the clusters that the link has none for, and then its age too. A link on another site
+/// does not replace it.
 pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: HeaderMap, link: Query<Link>) -> Response {
     let (earlier, mut keys, mut reason) = (Guest::of(&console, &headers), Vec::new(), String::new());
-    if earlier.is_some() && headers.get("sec-fetch-site").is_some_and(|own| own == "cross-site") {
+    if earlier.is_some() && headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site") {
         return Redirect::to("/").into_response();
     }
     let mut began_us = now_us();
-    for text in link.ticket.split(BETWEEN_TICKETS).filter(|own| !own.is_empty()).take(console.clusters.len()) {
+    for text in link.ticket.split(BETWEEN_TICKETS).filter(|text| !text.is_empty()).take(console.clusters.len()) {
         match admit(&console, text).await {
             Ok(key) => keys.push(key),
             Err(refusal) => reason = refusal,
@@ -96,7 +96,7 @@ pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: Header
                 if let (Ok(None), Ok(Some(member))) =
                     (cluster.holder(&keys, false).await, cluster.holder(&earlier.session.keys, false).await)
                 {
-                    keys.extend(earlier.session.keys.iter().filter(|own| member.keys.contains(own)).cloned());
+                    keys.extend(earlier.session.keys.iter().filter(|key| member.keys.contains(key)).cloned());
                     began_us = earlier.session.began_us;
                 }
             }

@@ -14,7 +14,8 @@ use crate::visit::READERS;
 /// A page waits this long for an answer. A status takes 3 s beside a device that hangs.
 const PATIENCE: Duration = Duration::from_secs(6);
 const ROSTER_AGE: Duration = Duration::from_secs(2);
-/// A key that is not known waits this long for a newer roster, so that strangers cannot make the console ask more often.
+/// A key that is not known waits this long for a newer roster, so that strangers cannot make the console ask more
+/// often.
 const NEWS_TIME: Duration = Duration::from_millis(250);
 
 pub(crate) async fn patiently<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
@@ -30,7 +31,7 @@ pub(crate) struct Recent<T>(pub(crate) Mutex<Option<(Instant, Answer<T>)>>);
 impl<T> Recent<T> {
     pub(crate) async fn get(&self, age: Duration, ask: impl Future<Output = Result<T, Status>>) -> Answer<T> {
         let mut last = self.0.lock().await;
-        match last.as_ref().filter(|own| own.0.elapsed() < age) {
+        match last.as_ref().filter(|cached| cached.0.elapsed() < age) {
             Some((_, answer)) => answer.clone(),
             None => {
                 let answer = patiently(ask).await.map(Arc::new);
@@ -57,12 +58,15 @@ fn connect(file: &Path) -> anyhow::Result<(Credentials, (Option<SystemTime>, Des
 }
 
 fn modified(file: &Path) -> Option<SystemTime> {
-    file.metadata().and_then(|own| own.modified()).ok()
+    file.metadata().and_then(|metadata| metadata.modified()).ok()
 }
 
 fn reader(list: &ListMembersResponse, keys: &[String]) -> Option<Member> {
-    let mut members = list.roster.iter().flat_map(|own| &own.members);
-    members.find(|own| own.keys.iter().any(|key| keys.contains(key))).filter(|own| has_role(own, &READERS)).cloned()
+    let mut members = list.roster.iter().flat_map(|roster| &roster.members);
+    members
+        .find(|member| member.keys.iter().any(|key| keys.contains(key)))
+        .filter(|member| has_role(member, &READERS))
+        .cloned()
 }
 
 impl Connection {

@@ -20,10 +20,10 @@ pub(crate) fn findings(status: &StatusResponse, quality: Option<f64>) -> Vec<Fin
     let mut note = |tone, word, reason| findings.push(Finding { tone, word, reason });
     for device in &status.devices {
         let name = &device.device;
-        for (goal, _) in device.goals.iter().filter(|own| *own.1) {
+        for (goal, _) in device.goals.iter().filter(|goal| *goal.1) {
             note(Tone::Bad, "goal violated", format!("Goal {goal} is violated"));
         }
-        for link in device.field_links.iter().filter(|own| !own.trouble.is_empty()) {
+        for link in device.field_links.iter().filter(|link| !link.trouble.is_empty()) {
             note(Tone::Bad, "link down", format!("{name} cannot use {}: {}", link.peer, link.trouble));
         }
         if !device.unreachable.is_empty() {
@@ -35,7 +35,12 @@ pub(crate) fn findings(status: &StatusResponse, quality: Option<f64>) -> Vec<Fin
         }
     }
     status.stranded.iter().for_each(|name| note(Tone::Bad, "blocks stopped", format!("{name} runs on no device")));
-    for plan in status.plans.iter().filter(|own| own.state() == PlanState::AwaitingApproval).flat_map(|own| &own.plan) {
+    for plan in status
+        .plans
+        .iter()
+        .filter(|record| record.state() == PlanState::AwaitingApproval)
+        .flat_map(|record| &record.plan)
+    {
         note(Tone::Warn, "needs approval", format!("Plan {} awaits approval", plan.id));
     }
     for incident in &status.incidents {
@@ -50,17 +55,17 @@ pub(crate) fn findings(status: &StatusResponse, quality: Option<f64>) -> Vec<Fin
             IncidentState::Resolved | IncidentState::Reported => {}
         }
     }
-    for node in status.nodes.iter().filter(|own| !own.reachable || !own.trouble.is_empty()) {
+    for node in status.nodes.iter().filter(|node| !node.reachable || !node.trouble.is_empty()) {
         let trouble = if node.reachable { "cannot use its disk" } else { "does not answer" };
         note(Tone::Warn, "node down", format!("{} {trouble}", node.name));
     }
-    if let Some(quality) = quality.filter(|own| *own < FULL) {
+    if let Some(quality) = quality.filter(|quality| *quality < FULL) {
         note(Tone::Warn, "degraded", format!("Quality is at {:.0} %", 100.0 * quality));
     }
-    findings.sort_by_key(|own| std::cmp::Reverse(own.tone));
+    findings.sort_by_key(|finding| std::cmp::Reverse(finding.tone));
     findings
 }
 
 pub(crate) fn verdict(findings: &[Finding]) -> Markup {
-    findings.first().map_or_else(|| badge(Tone::Good, "healthy"), |own| badge(own.tone, own.word))
+    findings.first().map_or_else(|| badge(Tone::Good, "healthy"), |finding| badge(finding.tone, finding.word))
 }

@@ -8,13 +8,13 @@ const ROW_NODES: usize = 5;
 /// Each node's distance from the nearest source. A cycle that no source reaches is entered at its first node.
 fn depths(count: usize, edges: &[(usize, usize)]) -> Vec<usize> {
     let mut depths = vec![None; count];
-    let sources: Vec<usize> = (0..count).filter(|node| edges.iter().all(|own| own.1 != *node)).collect();
+    let sources: Vec<usize> = (0..count).filter(|node| edges.iter().all(|edge| edge.1 != *node)).collect();
     for roots in std::iter::once(sources).chain((0..count).map(|node| vec![node])) {
         let mut queue: VecDeque<(usize, usize)> = roots.into_iter().map(|node| (node, 0)).collect();
         while let Some((node, depth)) = queue.pop_front() {
             if depths[node].is_none() {
                 depths[node] = Some(depth);
-                queue.extend(edges.iter().filter(|own| own.0 == node).map(|own| (own.1, depth + 1)));
+                queue.extend(edges.iter().filter(|edge| edge.0 == node).map(|edge| (edge.1, depth + 1)));
             }
         }
     }
@@ -26,8 +26,11 @@ pub(crate) fn arrange(count: usize, edges: &[(usize, usize)]) -> Vec<(f64, usize
     let (depths, mut places, mut row) = (depths(count, edges), vec![(0.0, 0); count], 0);
     for depth in 0..=depths.iter().copied().max().unwrap_or(0) {
         let pull = |node: usize| {
-            let above: Vec<f64> =
-                edges.iter().filter(|own| own.1 == node && depths[own.0] < depth).map(|own| places[own.0].0).collect();
+            let above: Vec<f64> = edges
+                .iter()
+                .filter(|edge| edge.1 == node && depths[edge.0] < depth)
+                .map(|edge| places[edge.0].0)
+                .collect();
             above.iter().sum::<f64>() / above.len().max(1) as f64
         };
         let mut layer: Vec<(f64, usize)> =

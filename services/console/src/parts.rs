@@ -47,17 +47,17 @@ pub(crate) fn incident_badge(incident: &Incident) -> Markup {
 }
 
 pub(crate) fn began(steps: &[Step]) -> u64 {
-    steps.first().map_or(0, |own| own.time_us)
+    steps.first().map_or(0, |step| step.time_us)
 }
 
 /// In UTC.
 pub(crate) fn moment(time_us: u64) -> String {
     let time = chrono::DateTime::from_timestamp_micros(time_us as i64);
-    time.map(|own| own.format("%Y-%m-%d %H:%M:%S").to_string()).unwrap_or_default()
+    time.map(|time| time.format("%Y-%m-%d %H:%M:%S").to_string()).unwrap_or_default()
 }
 
 pub(crate) fn percent(quality: Option<f64>) -> String {
-    quality.map_or("–".to_owned(), |own| format!("{:.0}\u{a0}%", 100.0 * own))
+    quality.map_or("–".to_owned(), |quality| format!("{:.0}\u{a0}%", 100.0 * quality))
 }
 
 pub(crate) fn curve(sent: Option<&proto::Curve>) -> Curve {
@@ -85,19 +85,22 @@ pub(crate) fn quality_chart(
     incidents: &[Incident],
     restart: Restart,
 ) -> Chart {
-    let fixed = incidents.iter().filter_map(|own| loss_of(own, quality).filter(|loss| answered(own, loss)));
+    let fixed =
+        incidents.iter().filter_map(|incident| loss_of(incident, quality).filter(|loss| answered(incident, loss)));
     let actual = curve(quality.quality.as_ref());
-    let baseline = |own: Loss| {
+    let baseline = |loss: Loss| {
         restart
-            .imposed(&actual.slice(own.decided_us..own.to_us), own.decided_us, own.decided_quality)
+            .imposed(&actual.slice(loss.decided_us..loss.to_us), loss.decided_us, loss.decided_quality)
             .slice(window.clone())
     };
-    let baselines = fixed.map(baseline).filter(|own| !own.points().is_empty()).collect();
+    let baselines = fixed.map(baseline).filter(|curve| !curve.points().is_empty()).collect();
     let lines = vec![
         Line { label: "with a restart instead, as assumed", tone: chart::Tone::Restart, curves: baselines },
         Line { label: "quality", tone: chart::Tone::Actual, curves: vec![actual] },
     ];
-    let marks = incidents.iter().map(|own| Mark { time: began(&own.steps), label: format!("incident {}", own.id) });
+    let marks = incidents
+        .iter()
+        .map(|incident| Mark { time: began(&incident.steps), label: format!("incident {}", incident.id) });
     Chart { window, lines, marks: marks.collect(), time_of_day: true }
 }
 
@@ -120,9 +123,9 @@ pub(crate) fn incident_table<'a>(
                     td { a href={ (visit.base) "/incidents/" (incident.id) } { (incident.id) ": " (incident.message) } }
                     td.time { (moment(began(&incident.steps))) }
                     td { (incident_badge(incident)) }
-                    td { (loss.and_then(|own| class_name(own.class())).unwrap_or("–")) }
-                    td.number { (loss.map_or("–".to_owned(), |own| amount(total_loss(&own)))) }
-                    td.number { (loss.filter(|own| answered(incident, own)).map_or("–".to_owned(), |own| amount(own.restart_s))) }
+                    td { (loss.and_then(|loss| class_name(loss.class())).unwrap_or("–")) }
+                    td.number { (loss.map_or("–".to_owned(), |loss| amount(total_loss(&loss)))) }
+                    td.number { (loss.filter(|loss| answered(incident, loss)).map_or("–".to_owned(), |loss| amount(loss.restart_s))) }
                 }
             } }
         } } }
@@ -141,7 +144,7 @@ pub(crate) fn votes(votes: &[Vote]) -> Markup {
 /// Each step with its time from the first. A plan's votes stand at the step that they have led to.
 pub(crate) fn timeline(steps: &[Step], plans: &[&PlanRecord]) -> Markup {
     let cast = |step: &Step| -> &[Vote] {
-        match (&*step.name, plans.iter().find(|own| own.steps.contains(step))) {
+        match (&*step.name, plans.iter().find(|record| record.steps.contains(step))) {
             ("certified", Some(record)) => &record.validator_votes,
             ("committed", Some(record)) => &record.device_votes,
             ("refused", Some(record)) if !record.device_votes.is_empty() => &record.device_votes,
@@ -172,8 +175,10 @@ pub(crate) fn timeline(steps: &[Step], plans: &[&PlanRecord]) -> Markup {
 
 /// A notice for each plan that awaits approval.
 pub(crate) fn approvals<'a>(visit: &Visit, records: impl IntoIterator<Item = &'a PlanRecord>) -> Markup {
-    let waiting =
-        records.into_iter().filter(|own| own.state() == PlanState::AwaitingApproval).flat_map(|own| &own.plan);
+    let waiting = records
+        .into_iter()
+        .filter(|record| record.state() == PlanState::AwaitingApproval)
+        .flat_map(|record| &record.plan);
     html! { div { @for plan in waiting { section.card.notice.warn {
         span { strong { "Plan " (plan.id) " awaits approval: " } (plan.summary) }
         a.button href={ (visit.base) "/plans/" (plan.id) } { "Review" }

@@ -44,7 +44,7 @@ pub(crate) struct Address {
 impl Address {
     fn parse(url: &str) -> anyhow::Result<Address> {
         let uri: Option<Uri> = if url.contains("://") { url.parse() } else { format!("http://{url}").parse() }.ok();
-        let uri = uri.filter(|own| matches!(own.scheme_str(), Some("http" | "https")) && own.path() == "/");
+        let uri = uri.filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/");
         let address = |uri: Uri| {
             Some(Address { secure: uri.scheme_str() == Some("https"), authority: uri.authority()?.to_string() })
         };
@@ -56,14 +56,15 @@ impl Address {
     }
 }
 
-/// It signs these members in at the console with this address, once.
+/// Makes a link that signs these members in at the console with this address, once.
 pub fn sign_in_link(url: &str, members: &[Credentials]) -> anyhow::Result<String> {
     let address = Address::parse(url)?;
     let tickets =
-        members.iter().map(|own| Ticket::issue(own, &address.authority)).collect::<anyhow::Result<Vec<_>>>()?;
+        members.iter().map(|member| Ticket::issue(member, &address.authority)).collect::<anyhow::Result<Vec<_>>>()?;
     Ok(format!("{}/login?ticket={}", address.url(), tickets.join(BETWEEN_TICKETS)))
 }
 
+/// The web console for the plants of one or more clusters.
 pub struct Console {
     pub(crate) clusters: Vec<Arc<Connection>>,
     /// By their paths.
@@ -76,10 +77,10 @@ pub struct Console {
 
 /// What a browser says of where a request comes from. Forms carry a token as well.
 fn is_from_elsewhere(headers: &HeaderMap) -> bool {
-    let text = |name: &str| headers.get(name).map(|own| own.to_str().unwrap_or_default());
+    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     match (text("sec-fetch-site"), text("origin")) {
         (Some(site), _) => site != "same-origin",
-        (None, Some(origin)) => origin.split_once("://").map(|own| own.1) != text("host"),
+        (None, Some(origin)) => origin.split_once("://").map(|parts| parts.1) != text("host"),
         (None, None) => false,
     }
 }
@@ -96,19 +97,24 @@ async fn guard(request: Request, next: Next) -> Response {
 }
 
 impl Console {
-    /// For the plants of these clients' files. `url` is where browsers reach it.
+    /// Makes a console for the plants of these clients' files. `url` is where browsers reach it.
     pub fn open(files: &[PathBuf], url: &str) -> anyhow::Result<Console> {
         let clusters = files.iter().map(|file| Connection::open(file).map(Arc::new));
         let (clusters, address) = (clusters.collect::<anyhow::Result<Vec<_>>>()?, Address::parse(url)?);
-        let cookie = format!("waterbear-{}", address.authority.replace(|own: char| !own.is_ascii_alphanumeric(), "-"));
+        let cookie = format!(
+            "waterbear-{}",
+            address.authority.replace(|character: char| !character.is_ascii_alphanumeric(), "-")
+        );
         Ok(Console { sites: Mutex::default(), clusters, address, cookie, sessions: Sessions::new(now_us()).into() })
     }
 
+    /// Returns the URL at which browsers reach the console.
     pub fn url(&self) -> String {
         self.address.url()
     }
 
-    /// A plant of the cluster at this position. Its path has its name, after the cluster's number unless that is the first.
+    /// A plant of the cluster at this position. Its path has its name, after the cluster's number unless that is the
+    /// first.
     pub(crate) fn site(&self, position: usize, name: &str) -> Arc<Site> {
         let number = if position == 0 { String::new() } else { format!("{},", position + 1) };
         let path = format!("/plants/{number}{}", &prefixed("", name)[1..]);
@@ -120,13 +126,14 @@ impl Console {
     pub(crate) fn locate<'a>(&self, part: &'a str) -> (usize, &'a str) {
         let numbered =
             part.split_once(',').and_then(|(number, name)| Some((number.parse::<usize>().ok()?.checked_sub(1)?, name)));
-        numbered.filter(|own| (1..self.clusters.len()).contains(&own.0)).unwrap_or((0, part))
+        numbered.filter(|split| (1..self.clusters.len()).contains(&split.0)).unwrap_or((0, part))
     }
 
     pub(crate) fn sessions(&self) -> MutexGuard<'_, Sessions> {
         self.sessions.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Serves the console's pages for ever.
     pub async fn serve(self, listener: TcpListener) -> Infallible {
         let asset = |kind: &'static str, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
         let router = Router::new()

@@ -46,7 +46,7 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) -> Infallible {
     }
 }
 
-/// This process's metrics at `/metrics`, and the probes `/livez` and `/readyz`, for anyone who can reach it.
+/// Serves this process's metrics at `/metrics`, and the probes `/livez` and `/readyz`, to anyone who can reach it.
 pub async fn serve_metrics(listener: TcpListener) -> Infallible {
     let page = async || {
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], waterbear_telemetry::metrics::exposition())

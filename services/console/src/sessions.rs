@@ -40,12 +40,12 @@ impl Sessions {
         now_us: u64,
     ) -> Result<(), &'static str> {
         let earliest = now_us.saturating_sub(Ticket::LIFETIME.as_micros() as u64).max(self.started_us);
-        self.used.retain(|own| own.1 >= earliest);
+        self.used.retain(|used| used.1 >= earliest);
         if *issued_us < earliest {
             Err("This link has expired, or is from before the console was started.")
         } else if *issued_us > now_us + SKEW_US {
             Err("This link is from the future. Check the clock of the machine that made it.")
-        } else if self.used.iter().filter(|own| own.0 == *key).count() >= MAX_TICKETS {
+        } else if self.used.iter().filter(|used| used.0 == *key).count() >= MAX_TICKETS {
             Err("This member has signed in too often within the hour.")
         } else if !self.used.insert((key.clone(), *issued_us, *number)) {
             Err("This link has been used. Each works once.")
@@ -56,9 +56,10 @@ impl Sessions {
 
     /// Gives the new session's id.
     pub(crate) fn open(&mut self, keys: Vec<String>, began_us: u64) -> String {
-        self.open.retain(|_, own| own.lasts(began_us));
-        let alike = || self.open.iter().filter(|own| own.1.keys.first() == keys.first());
-        if let Some((oldest, _)) = alike().min_by_key(|own| own.1.began_us).filter(|_| alike().count() >= MAX_SESSIONS)
+        self.open.retain(|_, session| session.lasts(began_us));
+        let alike = || self.open.iter().filter(|entry| entry.1.keys.first() == keys.first());
+        if let Some((oldest, _)) =
+            alike().min_by_key(|entry| entry.1.began_us).filter(|_| alike().count() >= MAX_SESSIONS)
         {
             self.open.remove(&oldest.clone());
         }
@@ -68,7 +69,7 @@ impl Sessions {
     }
 
     pub(crate) fn get(&self, id: &str, now_us: u64) -> Option<Session> {
-        self.open.get(id).filter(|own| own.lasts(now_us)).cloned()
+        self.open.get(id).filter(|session| session.lasts(now_us)).cloned()
     }
 
     pub(crate) fn close(&mut self, id: &str) {

@@ -69,7 +69,7 @@ impl Site {
 
     pub(crate) async fn version(&self, configuration: &Configuration) -> Result<Arc<Version>, Status> {
         let (mut versions, name) = (self.versions.lock().await, hash(configuration));
-        if let Some((_, version)) = versions.iter().find(|own| own.0 == name) {
+        if let Some((_, version)) = versions.iter().find(|cached| cached.0 == name) {
             return Ok(version.clone());
         }
         let (recalled, configuration) =
@@ -77,7 +77,7 @@ impl Site {
         let compile = move || {
             let plant = Arc::new(unbundle(recalled.project.unwrap_or_default())?);
             contracts(&configuration)
-                .and_then(|own| plant.configure(&own, None))
+                .and_then(|contracts| plant.configure(&contracts, None))
                 .map(|configured| Version { plant, configured })
         };
         let version = Arc::new(blocking(compile).await?.map_err(invalid)?);
@@ -92,10 +92,10 @@ impl Site {
             return Ok(None);
         };
         let (mut last, name) = (self.migration.lock().await, hash(plan));
-        if last.as_ref().is_none_or(|own| own.0 != name) {
+        if last.as_ref().is_none_or(|cached| cached.0 != name) {
             let plants = [self.version(&from).await?.plant.clone(), self.version(&to).await?.plant.clone()];
             *last = Some((name, blocking(move || migration(plants, &from, &recipe)).await?.map_err(invalid)?));
         }
-        Ok(last.as_ref().map(|own| own.1.clone()))
+        Ok(last.as_ref().map(|cached| cached.1.clone()))
     }
 }

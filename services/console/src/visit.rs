@@ -71,9 +71,13 @@ pub(crate) struct Guest {
 
 impl Guest {
     pub(crate) fn of(console: &Arc<Console>, headers: &HeaderMap) -> Option<Guest> {
-        let cookies =
-            headers.get_all(header::COOKIE).iter().filter_map(|own| own.to_str().ok()).flat_map(|own| own.split(';'));
-        let ids = cookies.filter_map(|own| own.trim().split_once('=')).filter(|own| own.0 == console.cookie);
+        let cookies = headers
+            .get_all(header::COOKIE)
+            .iter()
+            .filter_map(|value| value.to_str().ok())
+            .flat_map(|value| value.split(';'));
+        let ids =
+            cookies.filter_map(|cookie| cookie.trim().split_once('=')).filter(|cookie| cookie.0 == console.cookie);
         ids.into_iter().find_map(|(_, id)| {
             Some(Guest { console: console.clone(), id: id.to_owned(), session: console.sessions().get(id, now_us())? })
         })
@@ -118,13 +122,21 @@ impl FromRequestParts<Arc<Console>> for Visit {
         let missing = || Refusal::new(StatusCode::NOT_FOUND, "Not found", "There is no such page.");
         let Path(path) =
             Path::<HashMap<String, String>>::from_request_parts(parts, console).await.map_err(|_| missing())?;
-        let id = path.get("id").map_or(Ok(0), |own| own.parse()).map_err(|_| missing())?;
+        let id = path.get("id").map_or(Ok(0), |text| text.parse()).map_err(|_| missing())?;
         let (position, name) = console.locate(path.get("plant").ok_or_else(missing)?);
         let cluster = &console.clusters[position];
-        let member = cluster.holder(&guest.session.keys, !parts.method.is_safe()).await?.filter(|own| sees(own, name));
+        let member =
+            cluster.holder(&guest.session.keys, !parts.method.is_safe()).await?.filter(|member| sees(member, name));
         let member =
             member.ok_or_else(|| Refusal::sign_in(console, "You are not signed in as a member of this plant."))?;
-        if !cluster.known_members().await?.roster.iter().flat_map(|own| &own.plants).any(|own| own.name == name) {
+        if !cluster
+            .known_members()
+            .await?
+            .roster
+            .iter()
+            .flat_map(|roster| &roster.plants)
+            .any(|plant| plant.name == name)
+        {
             return Err(missing());
         }
         let site = console.site(position, name);

@@ -10,9 +10,10 @@ use crate::parts::{Tone, badge, tile};
 use crate::visit::Visit;
 
 fn state(list: &ListMembersResponse, roster: &Roster, member: &Member, status: Option<&StatusResponse>) -> Markup {
-    let mut devices = status.iter().flat_map(|own| &own.devices);
-    let silent =
-        devices.any(|own| !own.unreachable.is_empty() && member.devices.iter().any(|device| device.name == own.device));
+    let mut devices = status.iter().flat_map(|status| &status.devices);
+    let silent = devices.any(|report| {
+        !report.unreachable.is_empty() && member.devices.iter().any(|device| device.name == report.device)
+    });
     match standing(list, roster, member) {
         "enrolled" if silent => badge(Tone::Bad, "unreachable"),
         word @ ("leader" | "follower") => badge(Tone::Good, word),
@@ -24,8 +25,8 @@ fn state(list: &ListMembersResponse, roster: &Roster, member: &Member, status: O
 
 fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResponse>) -> Markup {
     let (roster, latest) = (list.roster.clone().unwrap_or_default(), latest_node(list));
-    let validators = roster.electorate.as_ref().map_or(0, |own| own.validators.len());
-    let answering = list.nodes.iter().filter(|own| latest.voters.contains(&own.id)).count();
+    let validators = roster.electorate.as_ref().map_or(0, |electorate| electorate.validators.len());
+    let answering = list.nodes.iter().filter(|node| latest.voters.contains(&node.id)).count();
     html! {
         h1 { "Cluster" }
         div.tiles {
@@ -36,8 +37,8 @@ fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResp
         }
         section.card { h2 { "Members" } div.scroll { table {
             thead { tr { th { "Name" } th { "Standing" } th { "Roles" } th { "Address" } th.number { "Revision" } } }
-            tbody { @for member in roster.members.iter().filter(|own| sees(own, &visit.site.name)) {
-                @let node = list.nodes.iter().find(|own| own.id == member.node);
+            tbody { @for member in roster.members.iter().filter(|member| sees(member, &visit.site.name)) {
+                @let node = list.nodes.iter().find(|node| node.id == member.node);
                 tr {
                     td.time { (member.name) @if member.name == visit.site.cluster.member { span.quiet { " (this console)" } } }
                     td { (state(list, &roster, member, status)) @if let Some(node) = node { div.quiet { (node.trouble) } } }

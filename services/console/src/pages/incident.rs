@@ -87,23 +87,23 @@ async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>,
 
 async fn content(visit: &Visit) -> Result<Markup, Status> {
     let (site, status) = (&visit.site, visit.site.status().await?);
-    let incident = status.incidents.iter().find(|own| own.id == visit.id);
+    let incident = status.incidents.iter().find(|incident| incident.id == visit.id);
     let incident = incident.ok_or_else(|| Status::not_found(format!("the history has no incident {}", visit.id)))?;
     let (plans, restart) = (
         plans_of(visit, incident).await?,
         site.version(&status.configuration.clone().unwrap_or_default()).await?.plant.policy.restart,
     );
     let loss = loss_of(incident, &site.quality(Duration::ZERO, 0).await.unwrap_or_default());
-    let window = loss.map_or(0..0, |own| {
+    let window = loss.map_or(0..0, |loss| {
         let baseline =
-            if answered(incident, &own) { restart.curve(own.decided_us, own.decided_quality).span().end } else { 0 };
-        own.from_us.saturating_sub(MARGIN_US)..own.to_us.max(baseline).saturating_add(MARGIN_US)
+            if answered(incident, &loss) { restart.curve(loss.decided_us, loss.decided_quality).span().end } else { 0 };
+        loss.from_us.saturating_sub(MARGIN_US)..loss.to_us.max(baseline).saturating_add(MARGIN_US)
     });
     let quality = site
         .quality(Duration::from_micros(window.end.saturating_sub(window.start)), window.end)
         .await
         .unwrap_or_default();
-    let under_way = plans.last().filter(|_| incident.pending).map_or(&[][..], |own| &own.steps);
+    let under_way = plans.last().filter(|_| incident.pending).map_or(&[][..], |record| &record.steps);
     Ok(html! {
         h1 { "Incident " (incident.id) " " (incident_badge(incident)) }
         p.lead {

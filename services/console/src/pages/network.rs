@@ -45,18 +45,18 @@ struct Graph {
 }
 
 fn enforcer_state<'a>(status: &'a StatusResponse, name: &str) -> Option<&'a str> {
-    status.devices.iter().find_map(|own| own.enforcers.get(name)).map(String::as_str)
+    status.devices.iter().find_map(|report| report.enforcers.get(name)).map(String::as_str)
 }
 
 fn block_node(flat: &FlatSystem, id: BlockId, status: &StatusResponse) -> Node {
     let (block, device) = (flat.block(id), flat.device_of(id));
     let (ty, runs) = (
         &block.ty.definition.name,
-        status.devices.iter().any(|own| own.device == device && own.unreachable.is_empty() && !own.fenced),
+        status.devices.iter().any(|report| report.device == device && report.unreachable.is_empty() && !report.fenced),
     );
     Node {
         class: if runs { "block" } else { "block down" },
-        label: block.name.split_once('.').map_or(&*block.name, |own| own.1).to_owned(),
+        label: block.name.split_once('.').map_or(&*block.name, |parts| parts.1).to_owned(),
         detail: if status.devices.len() > 1 { format!("{device} · {ty}") } else { ty.clone() },
         hint: format!("{}: {ty} on {device}{}", block.name, if runs { "" } else { ", which does not run" }),
     }
@@ -72,7 +72,8 @@ impl Graph {
         for enforcer in &version.configured.enforcers {
             let (name, events) = (enforcer.name(), &enforcer.attachment.events);
             let (state, node) = (enforcer_state(status, name).unwrap_or("unknown"), graph.nodes.len());
-            let sources: Vec<_> = events.iter().filter_map(|own| Some((*positions.get(&own.block)?, *own))).collect();
+            let sources: Vec<_> =
+                events.iter().filter_map(|event| Some((*positions.get(&event.block)?, *event))).collect();
             if !sources.is_empty() {
                 let (label, detail, hint) =
                     (name.to_owned(), format!("in {state}"), format!("The enforcer of {name}, in state {state}"));
@@ -83,10 +84,11 @@ impl Graph {
         }
         for Connection { from, to } in flat.ids().flat_map(|id| Connection::all_of(flat, id)) {
             let Some((first, last)) = positions.get(&from.block).zip(positions.get(&to.block)) else { continue };
-            let passed = enforcers.iter().filter(|(_, own)| {
-                own.events.iter().any(|event| *event == from || flat.with(*event).any(|own| own == from))
+            let passed = enforcers.iter().filter(|(_, enforcer)| {
+                enforcer.events.iter().any(|event| *event == from || flat.with(*event).any(|data| data == from))
             });
-            let way: Vec<usize> = [*first].into_iter().chain(passed.map(|own| own.0)).chain([*last]).collect();
+            let way: Vec<usize> =
+                [*first].into_iter().chain(passed.map(|enforcer| enforcer.0)).chain([*last]).collect();
             let name = format!("{} → {}", flat.short_name(from), flat.short_name(to));
             way.windows(2).for_each(|ends| graph.connect((ends[0], ends[1]), from.kind.is_event(), name.clone()));
         }
@@ -102,10 +104,10 @@ impl Graph {
     }
 
     fn draw(&self) -> Markup {
-        let flows: Vec<_> = self.edges.iter().filter(|own| own.1.0).map(|own| *own.0).collect();
+        let flows: Vec<_> = self.edges.iter().filter(|edge| edge.1.0).map(|edge| *edge.0).collect();
         let places = arrange(self.nodes.len(), &flows);
-        let width = (2.0 * places.iter().map(|own| own.0.abs()).fold(0.0, f64::max) + 1.0) * CELL.0;
-        let height = (places.iter().map(|own| own.1).max().unwrap_or(0) + 1) as f64 * CELL.1;
+        let width = (2.0 * places.iter().map(|place| place.0.abs()).fold(0.0, f64::max) + 1.0) * CELL.0;
+        let height = (places.iter().map(|place| place.1).max().unwrap_or(0) + 1) as f64 * CELL.1;
         let centre = |node: usize| (width / 2.0 + places[node].0 * CELL.0, (places[node].1 as f64 + 0.4) * CELL.1);
         html! { svg.network viewBox={ "0 0 " (width) " " (height) } width=(width) role="img" aria-label="The block network" {
             defs { marker #arrow viewBox="0 0 8 8" refX="7" refY="4" markerWidth="7" markerHeight="7" orient="auto" { path d="M0 0L8 4L0 8Z" {} } }
@@ -129,7 +131,8 @@ fn shortened(text: &str, most: usize) -> String {
     if text.chars().count() <= most { text.to_owned() } else { text.chars().take(most - 1).chain(['…']).collect() }
 }
 
-/// Between two nodes' centres. Each end leans towards the other, and edges that lead up keep clear of those that lead down.
+/// Between two nodes' centres. Each end leans towards the other, and edges that lead up keep clear of those that lead
+/// down.
 fn route((x1, y1): (f64, f64), (x2, y2): (f64, f64)) -> String {
     let (lean, half) = (((x2 - x1) / 10.0).clamp(-40.0, 40.0), NODE.1 / 2.0);
     let (shift, [out, into]) = match y1.total_cmp(&y2) {
@@ -143,14 +146,14 @@ fn route((x1, y1): (f64, f64), (x2, y2): (f64, f64)) -> String {
 }
 
 fn enforcers(version: &Version, status: &StatusResponse) -> Markup {
-    let contracts = status.configuration.iter().flat_map(|own| &own.contracts);
+    let contracts = status.configuration.iter().flat_map(|configuration| &configuration.contracts);
     html! { section.card {
         h2 { "Enforcers" }
         @if version.configured.enforcers.is_empty() { p.empty { "No contract is in force." } } @else { div.scroll { table #enforcers {
             thead { tr { th { "Contract" } th { "State" } th { "Device" } th { "Goal" } } }
             tbody { @for (enforcer, contract) in version.configured.enforcers.iter().zip(contracts) { tr {
                 td { details { summary { (enforcer.name()) } pre { (contract.text.trim()) } } }
-                td { (enforcer_state(status, enforcer.name()).map_or_else(|| badge(Tone::Bad, "unknown"), |own| badge(Tone::Warn, own))) }
+                td { (enforcer_state(status, enforcer.name()).map_or_else(|| badge(Tone::Bad, "unknown"), |state| badge(Tone::Warn, state))) }
                 td { (enforcer.device) } td.time { (contract.goal) }
             } } }
         } } }
@@ -162,7 +165,7 @@ async fn content(visit: &Visit, find: &str) -> Result<Markup, Status> {
     let version = visit.site.version(&status.configuration.clone().unwrap_or_default()).await?;
     let (flat, wanted) = (version.plant.flat(), find.trim().to_lowercase());
     let fits = |id: &BlockId| {
-        [&flat.block(*id).name, flat.device_of(*id)].iter().any(|own| own.to_lowercase().contains(&wanted))
+        [&flat.block(*id).name, flat.device_of(*id)].iter().any(|name| name.to_lowercase().contains(&wanted))
     };
     let blocks: Vec<BlockId> = flat.ids().filter(|id| !flat.block(*id).enclosed).filter(fits).collect();
     Ok(html! {

@@ -47,7 +47,7 @@ fn quality_card(status: &StatusResponse, quality: &QualityResponse, plant: &Plan
 }
 
 fn aims(status: &StatusResponse, quality: &QualityResponse) -> Markup {
-    let goals: Vec<_> = status.devices.iter().flat_map(|own| &own.goals).collect();
+    let goals: Vec<_> = status.devices.iter().flat_map(|device| &device.goals).collect();
     html! { section.card {
         h2 { "Goals and figures of merit" }
         @if goals.is_empty() && status.unknown_goals.is_empty() && quality.figures.is_empty() { p.empty { "There are none." } }
@@ -88,12 +88,15 @@ async fn content(visit: &Visit, minutes: u16) -> Result<Markup, Status> {
     let (version, overall) =
         (visit.site.version(&status.configuration.clone().unwrap_or_default()).await?, curve(quality.quality.as_ref()));
     let findings = findings(&status, present(&overall));
-    let fixed = status.incidents.iter().filter_map(|own| loss_of(own, &quality).filter(|loss| answered(own, loss)));
-    let saved = fixed.fold(0.0, |sum, own| sum + own.restart_s - total_loss(&own));
+    let fixed = status
+        .incidents
+        .iter()
+        .filter_map(|incident| loss_of(incident, &quality).filter(|loss| answered(incident, loss)));
+    let saved = fixed.fold(0.0, |sum, loss| sum + loss.restart_s - total_loss(&loss));
     Ok(html! {
         (approvals(visit, &status.plans))
         div.tiles {
-            (tile("Health", verdict(&findings), findings.first().map_or("Nothing needs attention", |own| &own.reason)))
+            (tile("Health", verdict(&findings), findings.first().map_or("Nothing needs attention", |finding| &finding.reason)))
             (tile("Quality now", html! { (percent(present(&overall))) }, "over the last 2 s"))
             (tile("Resilience loss", html! { (amount(overall.loss(overall.span()))) }, "in the chart's time"))
             (tile("Saved by adapting", html! { (amount(saved)) }, "against restarts with an assumed downtime"))

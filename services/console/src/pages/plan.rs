@@ -32,7 +32,7 @@ pub(crate) async fn plans(visit: Visit, paging: Query<Paging>) -> Response {
             section.card {
                 @if records.is_empty() { p.empty { "No plans so far. The plant runs as it was started." } } @else { div.scroll { table {
                     thead { tr { th { "Plan" } th { "UTC" } th { "State" } th { "From" } } }
-                    tbody { @for (record, plan) in paging.rows(&records).filter_map(|own| Some((own, own.plan.as_ref()?))) { tr {
+                    tbody { @for (record, plan) in paging.rows(&records).filter_map(|record| Some((record, record.plan.as_ref()?))) { tr {
                         td { a href={ (visit.base) "/plans/" (plan.id) } { (plan.id) ": " (plan.summary) } }
                         td.time { (moment(began(&record.steps))) } td { (plan_badge(record)) } td.time { (origin(&visit, record, plan)) }
                     } } }
@@ -45,9 +45,10 @@ pub(crate) async fn plans(visit: Visit, paging: Query<Paging>) -> Response {
 }
 
 fn contract_changes(plan: &Plan) -> Markup {
-    let [from, to] = [&plan.from, &plan.to].map(|own| own.as_ref().map_or(&[][..], |own| &own.contracts));
+    let [from, to] =
+        [&plan.from, &plan.to].map(|side| side.as_ref().map_or(&[][..], |configuration| &configuration.contracts));
     let only = |these: &[Contract], those: &[Contract], verb: &str, class: &str| {
-        html! { @for contract in these.iter().filter(|own| !those.contains(own)) {
+        html! { @for contract in these.iter().filter(|contract| !those.contains(contract)) {
             p { strong { (verb) " " (contract.name) } @if !contract.goal.is_empty() { ", which keeps the goal " (contract.goal) } }
             pre class=(class) { (contract.text.trim()) }
         } }
@@ -56,7 +57,7 @@ fn contract_changes(plan: &Plan) -> Markup {
 }
 
 fn operations(migration: &Migration) -> Markup {
-    let [before, after] = [&migration.old, &migration.new].map(|own| own.arrangement.text());
+    let [before, after] = [&migration.old, &migration.new].map(|version| version.arrangement.text());
     let warnings = migration.dropped_names().into_iter().map(|name| format!("The state of {name} is dropped"));
     let warnings =
         warnings.chain(migration.lossy().into_iter().map(|port| format!("An event could be lost at {port}")));
@@ -78,7 +79,7 @@ fn operations(migration: &Migration) -> Markup {
 }
 
 fn rollback_controls(plan: &Plan) -> Markup {
-    let complete = plan.migration.as_ref().is_none_or(|own| reversed_renames(&own.transformation).1);
+    let complete = plan.migration.as_ref().is_none_or(|migration| reversed_renames(&migration.transformation).1);
     html! { details {
         summary { "Roll back" }
         p { "This proposes the way back as a new plan, which needs both votes like any other." }
@@ -112,7 +113,7 @@ async fn content(visit: &Visit) -> Result<Markup, Status> {
     let desk = visit.site.desk().await;
     let (record, status) = tokio::try_join!(patiently(desk.follow(visit.id, 0)), visit.site.status())?;
     let plan = record.plan.clone().unwrap_or_default();
-    let [from, to] = [&plan.from, &plan.to].map(|own| format!("{:.12}", own.as_ref().map(hash).unwrap_or_default()));
+    let [from, to] = [&plan.from, &plan.to].map(|side| format!("{:.12}", side.as_ref().map(hash).unwrap_or_default()));
     let migration = visit.site.migration(&plan).await;
     Ok(html! {
         h1 { "Plan " (plan.id) " " (plan_badge(&record)) }
@@ -127,7 +128,7 @@ async fn content(visit: &Visit) -> Result<Markup, Status> {
                 Ok(None) => {}
                 Err(status) => { p.bad { "Its operations cannot be worked out: " (status.message()) } }
             }
-            p.quiet { "Devices that must agree: " (plan.devices.iter().map(|own| &*own.device).collect::<Vec<_>>().join(", ")) }
+            p.quiet { "Devices that must agree: " (plan.devices.iter().map(|change| &*change.device).collect::<Vec<_>>().join(", ")) }
         }
         section.card { h2 { "Evidence and votes" } (timeline(&record.steps, &[&record])) }
     })

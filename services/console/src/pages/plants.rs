@@ -51,8 +51,8 @@ async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
         }
         ul.findings { @for finding in findings.iter().take(REASONS) { li class=(finding.tone.class()) { (finding.reason) } } }
         p.quiet {
-            "Devices " (status.devices.iter().filter(|own| own.unreachable.is_empty()).count()) " of " (status.devices.len())
-            " · contracts " (status.configuration.as_ref().map_or(0, |own| own.contracts.len()))
+            "Devices " (status.devices.iter().filter(|device| device.unreachable.is_empty()).count()) " of " (status.devices.len())
+            " · contracts " (status.configuration.as_ref().map_or(0, |configuration| configuration.contracts.len()))
             " · incidents " (status.incidents.len())
         }
     };
@@ -76,8 +76,9 @@ async fn visible(guest: &Guest) -> Vec<(Arc<Site>, PlantEntry)> {
         if let (Ok(Some(member)), Ok(list)) =
             (cluster.holder(&guest.session.keys, false).await, cluster.known_members().await)
         {
-            let plants = list.roster.iter().flat_map(|own| &own.plants).filter(|own| sees(&member, &own.name));
-            found.extend(plants.map(|own| (guest.console.site(position, &own.name), own.clone())));
+            let plants =
+                list.roster.iter().flat_map(|roster| &roster.plants).filter(|plant| sees(&member, &plant.name));
+            found.extend(plants.map(|plant| (guest.console.site(position, &plant.name), plant.clone())));
         }
     }
     found
@@ -89,11 +90,11 @@ pub(crate) async fn plants(guest: Guest, Query(View { select, skip }): Query<Vie
         return Err(Refusal::sign_in(&guest.console, "Your key is no longer that of a member of any plant here."));
     }
     let is_fleet = plants.len() > 1;
-    plants.retain(|own| selector.as_ref().is_ok_and(|selector| selector.matches(&own.1)));
+    plants.retain(|plant| selector.as_ref().is_ok_and(|selector| selector.matches(&plant.1)));
     let cards: JoinSet<_> =
-        plants.iter().skip(skip).take(CARDS).cloned().zip(0..).map(|(own, position)| card(position, own)).collect();
+        plants.iter().skip(skip).take(CARDS).cloned().zip(0..).map(|(plant, position)| card(position, plant)).collect();
     let mut cards = cards.join_all().await;
-    cards.sort_by_key(|own| own.0);
+    cards.sort_by_key(|card| card.0);
     let content = html! {
         form method="get" {
             div.heading {
