@@ -10,7 +10,11 @@ use waterbear_reconfigure::{Plant, enforced_loss};
 type Appraisal = Result<(Change, f64), String>;
 
 fn first(errors: Diagnostics) -> String {
-    errors.iter().find(|own| own.is_error()).map(|own| own.message.clone()).unwrap_or_default()
+    errors
+        .iter()
+        .find(|diagnostic| diagnostic.is_error())
+        .map(|diagnostic| diagnostic.message.clone())
+        .unwrap_or_default()
 }
 
 fn contract(standing: &Standing, situation: &Situation, text: &str) -> Appraisal {
@@ -18,14 +22,14 @@ fn contract(standing: &Standing, situation: &Situation, text: &str) -> Appraisal
         .map_err(|_| "it has more than one contract")?;
     let record = Contract { name: parsed.name.clone(), text: parsed.text.clone(), goal: situation.goal.clone() };
     let mut contracts = standing.contracts.clone();
-    match contracts.iter_mut().find(|own| own.name.eq_ignore_ascii_case(&parsed.name)) {
-        Some(own) => *own = parsed,
+    match contracts.iter_mut().find(|existing| existing.name.eq_ignore_ascii_case(&parsed.name)) {
+        Some(existing) => *existing = parsed,
         None => contracts.push(parsed),
     }
     let next = standing.plant.configure(&contracts, None).map_err(first)?;
-    let placed = next.enforcers.iter().filter(|own| own.name() == record.name);
-    if let Some(own) = placed.into_iter().find(|own| situation.excluded.contains(&own.device)) {
-        return Err(format!("it needs {}, which has vetoed a plan", own.device));
+    let placed = next.enforcers.iter().filter(|enforcer| enforcer.name() == record.name);
+    if let Some(enforcer) = placed.into_iter().find(|enforcer| situation.excluded.contains(&enforcer.device)) {
+        return Err(format!("it needs {}, which has vetoed a plan", enforcer.device));
     }
     let loss = enforced_loss(&standing.plant, [&standing.configuration, &next], standing.present.clone());
     Ok((Change::Contract(record), loss))
@@ -35,7 +39,7 @@ fn arrangement(normal: &Plant, situation: &Situation, text: &str) -> Appraisal {
     let arrangement = Arrangement::parse(text).map_err(|problem| problem.message)?;
     if !arrangement.absent.iter().eq(&situation.absent) {
         return Err("it is for other absent devices".to_owned());
-    } else if let Some(device) = arrangement.moved.values().find(|own| situation.excluded.contains(own)) {
+    } else if let Some(device) = arrangement.moved.values().find(|device| situation.excluded.contains(device)) {
         return Err(format!("it needs {device}, which has vetoed a plan"));
     }
     let arranged = normal.arranged(&arrangement).map_err(first)?;
@@ -51,13 +55,13 @@ pub(crate) fn rank(standing: &Standing, situation: &Situation, strategies: Vec<S
     for strategy in strategies {
         let appraisal = match (&strategy.change, situation.goal.is_empty(), &normal) {
             (_, _, Some(Err(errors))) => Err(errors.to_string()),
-            (Some(Change::Contract(own)), false, _) => contract(standing, situation, &own.text),
+            (Some(Change::Contract(contract_record)), false, _) => contract(standing, situation, &contract_record.text),
             (Some(Change::Arrangement(text)), true, Some(Ok(normal))) => arrangement(normal, situation, text),
             (Some(Change::Arrangement(text)), true, None) => arrangement(plant, situation, text),
             _ => Err("a goal needs a contract, and absent devices need an arrangement".to_owned()),
         };
         match appraisal {
-            Ok((change, _)) if ranked.strategies.iter().any(|own| own.change.as_ref() == Some(&change)) => {}
+            Ok((change, _)) if ranked.strategies.iter().any(|strategy| strategy.change.as_ref() == Some(&change)) => {}
             Ok((change, loss)) => {
                 let predicted_loss_s = (loss * 1e3).round() / 1e3;
                 ranked.strategies.push(Strategy { change: Some(change), predicted_loss_s, ..strategy });

@@ -27,6 +27,7 @@ const GRACE: Duration = Duration::from_millis(500);
 const ASSESSED_STATES: usize = 100_000;
 const ASSESSMENT_BUDGET: Duration = Duration::from_secs(20);
 
+/// The gRPC service that ranks strategies, assesses goals and gathers the validators' votes, for these plants.
 pub struct SelectionService(pub Plants);
 
 #[tonic::async_trait]

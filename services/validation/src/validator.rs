@@ -36,25 +36,29 @@ impl Judgement {
             waterbear_verify::Verdict::Invalid => Verdict::Invalid,
             waterbear_verify::Verdict::Unknown => Verdict::Unknown,
         };
-        let typed = |own: &waterbear_verify::Assumption| Assumption {
-            kind: own.kind().to_owned(),
-            name: own.subject().to_owned(),
-            text: own.to_string(),
+        let typed = |assumption: &waterbear_verify::Assumption| Assumption {
+            kind: assumption.kind().to_owned(),
+            name: assumption.subject().to_owned(),
+            text: assumption.to_string(),
         };
         let assumptions: Vec<Assumption> = assumptions.iter().map(typed).collect();
         if !assumptions.is_empty() {
-            reason +=
-                &format!("; provided that {}", Vec::from_iter(assumptions.iter().map(|own| &*own.text)).join(", and "));
+            reason += &format!(
+                "; provided that {}",
+                Vec::from_iter(assumptions.iter().map(|assumption| &*assumption.text)).join(", and ")
+            );
         }
-        let obstacle = obstacle.map(|own| own.kind().to_owned()).unwrap_or_default();
+        let obstacle = obstacle.map(|obstacle| obstacle.kind().to_owned()).unwrap_or_default();
         let grounds = Grounds { assumptions, obstacle, impossible: lost, excess_loss_s, late };
         key.ground(key.vote(Role::Validator, validator, plan, verdict, reason), grounds)
     }
 }
 
-/// Hosts the validators whose keys it has.
+/// The gRPC service that hosts the validators whose keys it has.
 pub struct ValidatorService {
+    /// The plants whose plans are judged.
     pub plants: Plants,
+    /// The keys with which the validators sign their votes, by the validators' names.
     pub keys: BTreeMap<String, SecretKey>,
 }
 
@@ -134,7 +138,7 @@ impl Judge {
             Ok(worked_out) => worked_out,
             Err(errors) => return Ok(Err(errors)),
         };
-        let enrolled = |device: &&str| lists.iter().any(|own| own.device == *device);
+        let enrolled = |device: &&str| lists.iter().any(|list| list.device == *device);
         if lists != plan.devices || !migration.new.present_devices().iter().all(enrolled) {
             return Ok(Ok(invalid(WRONG_DEVICES)));
         }
@@ -159,12 +163,13 @@ impl Judge {
 
 /// What a plan does to the contracts that is not for its author to do.
 fn overreach(plan: &Plan, from: &Configuration, to: &Configuration) -> Option<String> {
-    let of_operator =
-        |own: &Configuration| own.contracts.iter().filter(|own| own.goal.is_empty()).cloned().collect::<Vec<_>>();
+    let of_operator = |configuration: &Configuration| {
+        configuration.contracts.iter().filter(|contract| contract.goal.is_empty()).cloned().collect::<Vec<_>>()
+    };
     let generated = !plan.goal.is_empty() || plan.prepared;
     if generated && of_operator(from) != of_operator(to) {
         Some("it is generated, but changes the contracts of an operator".to_owned())
-    } else if plan.unguarded && (generated || !to.contracts.iter().all(|own| from.contracts.contains(own))) {
+    } else if plan.unguarded && (generated || !to.contracts.iter().all(|contract| from.contracts.contains(contract))) {
         Some("only an operator's plan that lifts contracts can leave goals unguarded".to_owned())
     } else {
         None
@@ -219,24 +224,29 @@ fn check_contracts(
     let cause = cause(plan);
     let groups: Vec<(Option<String>, Snapshots)> = match plant.has_links() {
         true => vec![(None, snapshots)],
-        false => snapshots.into_iter().map(|own| (Some(own.0.clone()), vec![own])).collect(),
+        false => snapshots.into_iter().map(|snapshot| (Some(snapshot.0.clone()), vec![snapshot])).collect(),
     };
     let (mut findings, mut all, mut excess) = (Vec::new(), Review::valid(String::new()), 0f64);
     for (device, snapshots) in groups {
         let configure = |configuration| plant.configure(&contracts(configuration)?, device.as_deref());
         let (old, new) = (configure(from)?, configure(to)?);
         let Some(present) = present(plant, from, &old, snapshots)? else { return Ok(behind()) };
-        let own = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), limits.clone());
-        if own.verdict != waterbear_verify::Verdict::Valid {
-            return Ok(Judgement(own, 0.0));
+        let outcome = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), limits.clone());
+        if outcome.verdict != waterbear_verify::Verdict::Valid {
+            return Ok(Judgement(outcome, 0.0));
         } else if !plan.goal.is_empty() {
             excess = excess.max(excess_loss(plant, [&old, &new], present));
         }
-        findings.push(own.reason);
-        all.assumptions
-            .extend(own.assumptions.into_iter().filter(|own| !all.assumptions.contains(own)).collect::<Vec<_>>());
-        all.lost.extend(own.lost);
-        all.late |= own.late;
+        findings.push(outcome.reason);
+        all.assumptions.extend(
+            outcome
+                .assumptions
+                .into_iter()
+                .filter(|assumption| !all.assumptions.contains(assumption))
+                .collect::<Vec<_>>(),
+        );
+        all.lost.extend(outcome.lost);
+        all.late |= outcome.late;
     }
     findings.dedup();
     findings.extend((excess > 0.0).then(|| format!("it is predicted to lose {excess:.1} s more than doing nothing")));
