@@ -99,7 +99,7 @@ impl Client {
 
     pub(crate) fn read(&mut self, resource: &str, port: &str) -> Answer<String> {
         let reply = self.ends(resource, "READ", [port, ""], "")?;
-        let value = reply.child("Connection").and_then(|own| own.attribute("Destination"));
+        let value = reply.child("Connection").and_then(|connection| connection.attribute("Destination"));
         value.map(str::to_owned).ok_or_else(|| Failure::Other(format!("FORTE's reply has no value for {port}")))
     }
 

@@ -70,7 +70,7 @@ impl Deployment {
         for resource in self.resources() {
             for name in client.list(resource)? {
                 let numbered = name.rsplit_once(SUFFIX).and_then(|(plain, number)| Some((plain, number.parse().ok()?)));
-                if let Some((plain, generation)) = numbered.filter(|own| own.1 <= self.version.record.generation) {
+                if let Some((plain, generation)) = numbered.filter(|parts| parts.1 <= self.version.record.generation) {
                     let latest = found.entry((resource.to_owned(), plain.to_owned())).or_default();
                     *latest = Some(generation).max(*latest);
                 }
@@ -79,15 +79,16 @@ impl Deployment {
         }
         let lookup = |block| (block, found.get(&(self.resource(block).to_owned(), self.plain_name(block).to_owned())));
         let blocks: Vec<_> = self.blocks().filter(|block| !self.is_built_in(*block)).map(lookup).collect();
-        self.generations = blocks.iter().filter_map(|(block, own)| Some((*block, (*(*own)?)?))).collect();
-        Ok(blocks.iter().find(|own| own.1.is_none()).map(|own| self.flat().block(own.0).name.clone()))
+        self.generations = blocks.iter().filter_map(|(block, generation)| Some((*block, (*(*generation)?)?))).collect();
+        Ok(blocks.iter().find(|entry| entry.1.is_none()).map(|entry| self.flat().block(entry.0).name.clone()))
     }
 
     pub(crate) fn create_resource(client: &mut Client, name: &str) -> Answer {
         client.block("", "CREATE", name, RESOURCE_TYPE)
     }
 
-    /// Puts the whole version on a device that has none of its resources, and starts it. A failure leaves nothing there.
+    /// Puts the whole version on a device that has none of its resources, and starts it. A failure leaves nothing
+    /// there.
     pub(crate) fn deploy(&mut self, client: &mut Client) -> Answer {
         self.generations.clear();
         let connections = self.blocks().flat_map(|block| Connection::all_of(self.flat(), block));
@@ -95,8 +96,8 @@ impl Deployment {
             .and_then(|()| self.blocks().try_for_each(|block| self.create(client, block)))
             .and_then(|()| {
                 connections
-                    .filter(|own| !own.is_inner(self.flat()))
-                    .try_for_each(|own| self.connection(client, "CREATE", own))
+                    .filter(|connection| !connection.is_inner(self.flat()))
+                    .try_for_each(|connection| self.connection(client, "CREATE", connection))
             })
             .and_then(|()| self.resources().into_iter().try_for_each(|name| client.start_resource(name)));
         for resource in self.resources().into_iter().filter(|_| deployed.is_err()) {
@@ -107,20 +108,20 @@ impl Deployment {
 
     /// With its parameters. If one of those is refused, the block is deleted again.
     pub(crate) fn create(&self, client: &mut Client, block: BlockId) -> Answer {
-        let (own, program) = (self.flat().block(block), &self.version.plant.program);
+        let (instance, program) = (self.flat().block(block), &self.version.plant.program);
         if self.is_built_in(block) {
             return Ok(());
         }
-        client.block(self.resource(block), "CREATE", &self.name(block), &own.ty.definition.name).map_err(
+        client.block(self.resource(block), "CREATE", &self.name(block), &instance.ty.definition.name).map_err(
             |failure| match failure {
                 Failure::Refused(reason) if reason == "UNSUPPORTED_TYPE" => Failure::Other(format!(
                     "the device has no type {}, which {} needs",
-                    own.ty.definition.name, own.name
+                    instance.ty.definition.name, instance.name
                 )),
                 failure => failure,
             },
         )?;
-        let mut parameters = program.slots(block).zip(&own.inputs).filter(|(_, input)| input.parameter.is_some());
+        let mut parameters = program.slots(block).zip(&instance.inputs).filter(|(_, input)| input.parameter.is_some());
         let written = parameters
             .try_for_each(|(slot, _)| self.write(client, block, slot, slot.read(program.initial_image(block))));
         written.inspect_err(|_| _ = self.command(client, "DELETE", block))
@@ -154,7 +155,7 @@ impl Deployment {
     ) -> Answer {
         let (program, standard) = (&self.version.plant.program, standard::states(&self.flat().block(block).ty));
         let unless = |reason: &str, answer: Answer| match answer {
-            Err(Failure::Refused(own)) if own == reason && !standard.is_empty() => Ok(()),
+            Err(Failure::Refused(refusal)) if refusal == reason && !standard.is_empty() => Ok(()),
             answer => answer,
         };
         for slot in
@@ -164,8 +165,8 @@ impl Deployment {
             if slot.kind.is_none() { unless("NO_SUCH_OBJECT", written) } else { written }?;
         }
         let state = |image: &[u64]| {
-            let is_true = |own: &&(&str, u64)| program.slot(block, own.0).is_some_and(|slot| slot.read(image) == [1]);
-            standard.iter().find(is_true).map_or(image[0], |own| own.1)
+            let is_true = |flag: &&(&str, u64)| program.slot(block, flag.0).is_some_and(|slot| slot.read(image) == [1]);
+            standard.iter().find(is_true).map_or(image[0], |flag| flag.1)
         };
         if (program.resting_states(block).len() > 1 || !standard.is_empty()) && present.map(state) != Some(state(image))
         {
@@ -182,7 +183,7 @@ impl Deployment {
         let slots = self.version.plant.program.slots(block).enumerate();
         slots
             .filter(|(at, slot)| !inputs.get(*at).is_some_and(|port| port.inner) && !slot.variable.name.contains('.'))
-            .map(|own| own.1)
+            .map(|numbered| numbered.1)
     }
 
     pub(crate) fn read(&self, client: &mut Client, block: BlockId, variable: &str, ty: &Type) -> Answer<Value> {
@@ -190,7 +191,7 @@ impl Deployment {
         let (text, scope) = (client.read(self.resource(block), &name)?, self.version.plant.library().scope(""));
         // FORTE leaves the quotes off a wide string.
         let spellings = [text.clone(), format!("\"{}\"", text.replace('$', "$$").replace('"', "$\""))];
-        let value = spellings.iter().find_map(|own| scope.literal(&Location::default().source(own), ty).ok());
+        let value = spellings.iter().find_map(|spelling| scope.literal(&Location::default().source(spelling), ty).ok());
         value.ok_or_else(|| Failure::Other(format!("FORTE gives {name} as `{text}`, which is no {ty}")))
     }
 

@@ -68,7 +68,8 @@ impl Sequence {
     /// Starts the resources that the new version adds. They stay after a rollback, empty.
     pub(crate) fn add_resources(&self, client: &mut Client) -> Answer {
         let present = client.list("")?;
-        let mut missing = self.new.resources().into_iter().filter(|name| !present.iter().any(|own| own == name));
+        let mut missing =
+            self.new.resources().into_iter().filter(|name| !present.iter().any(|resource| resource == name));
         missing
             .try_for_each(|name| Deployment::create_resource(client, name).and_then(|()| client.start_resource(name)))
     }
@@ -76,7 +77,7 @@ impl Sequence {
     /// Does the operations up to the end of a phase. After an error, [`Self::roll_back`] is due.
     pub(crate) fn run(&mut self, client: &mut Client, last: Phase) -> Result<(), String> {
         let migration = self.migration.clone();
-        for operation in migration.operations[self.done..].iter().take_while(|own| own.phase <= last) {
+        for operation in migration.operations[self.done..].iter().take_while(|operation| operation.phase <= last) {
             let result = self.perform(client, operation);
             self.done += usize::from(matches!(result, Ok(()) | Err(Failure::Silent(_))));
             result.map_err(|failure| match (failure, operation.action) {
@@ -100,15 +101,17 @@ impl Sequence {
     }
 
     fn read(&mut self, client: &mut Client, block: BlockId) -> Answer {
-        let (own, difference) = (&self.old.flat().block(block).ty, &self.migration.difference);
+        let (block_type, difference) = (&self.old.flat().block(block).ty, &self.migration.difference);
         let handed_on = difference.successors[block.index()].is_some() && difference.stays_as(block).is_none();
         for slot in self.old.slots(block) {
             let (name, ty) = (&slot.variable.name, &slot.variable.ty);
             match self.old.read(client, block, name, ty) {
                 Ok(value) => _ = self.shadow.set_named(block, name, &value),
                 // FORTE's own version of a standard block may get by without a variable that Waterbear's has.
-                Err(Failure::Refused(reason)) if reason == "NO_SUCH_OBJECT" && slot.kind.is_none() && own.built_in => {
-                    if let Some((_, state)) = standard::states(own).iter().find(|own| own.0 == name) {
+                Err(Failure::Refused(reason))
+                    if reason == "NO_SUCH_OBJECT" && slot.kind.is_none() && block_type.built_in =>
+                {
+                    if let Some((_, state)) = standard::states(block_type).iter().find(|state| state.0 == name) {
                         let holds = self.old.read_state(client, block)?.words == [*state];
                         self.shadow.set_named(block, name, &Value::scalar(Elementary::Bool, holds.into()));
                     } else if handed_on {
@@ -160,9 +163,12 @@ impl Sequence {
     /// Sends the new blocks their cold start, except from an E_RESTART that has just sent it by being started.
     pub(crate) fn start_cold(&self, client: &mut Client) -> Answer {
         let connections = self.migration.cold_starts(Some(&self.new.version.device));
-        let mut due = connections
-            .filter(|own| self.migration.difference.is_kept(own.from.block) || self.new.is_built_in(own.from.block));
-        due.try_for_each(|own| client.trigger(self.new.resource(own.to.block), &self.new.port(own.to)))
+        let mut due = connections.filter(|connection| {
+            self.migration.difference.is_kept(connection.from.block) || self.new.is_built_in(connection.from.block)
+        });
+        due.try_for_each(|connection| {
+            client.trigger(self.new.resource(connection.to.block), &self.new.port(connection.to))
+        })
     }
 
     /// For an agent that has restarted, and does not know how far it had got.
@@ -172,7 +178,7 @@ impl Sequence {
 
     /// Does what is left of RDINIT, where it is known that all before that was done.
     pub(crate) fn tidy(&self, client: &mut Client) -> Answer {
-        let mut left = self.migration.operations.iter().filter(|own| own.phase == Phase::Rdinit);
+        let mut left = self.migration.operations.iter().filter(|operation| operation.phase == Phase::Rdinit);
         left.try_for_each(|operation| unless_refused(self.request(client, operation)))
     }
 

@@ -30,6 +30,7 @@ struct Session {
     pause_ns: u64,
 }
 
+/// A device that runs FORTE, as a target that is changed through its management commands.
 pub struct Forte(Arc<Mutex<Session>>);
 
 fn status(failure: Failure) -> Status {
@@ -47,7 +48,7 @@ impl Session {
         }
         self.surveyed = false;
         let present = self.client.list("")?;
-        if !self.running.resources().iter().any(|name| present.iter().any(|own| own == name)) {
+        if !self.running.resources().iter().any(|name| present.iter().any(|resource| resource == name)) {
             self.running.deploy(&mut self.client)?;
             tracing::info!("{} has been deployed", self.running.version.device);
             if let Some(pending) = &mut self.pending {
@@ -112,8 +113,8 @@ impl Session {
                 let began = Instant::now();
                 let switched = sequence.run(&mut self.client, Phase::Reconf);
                 self.pause_ns = began.elapsed().as_nanos() as u64;
-                let started =
-                    switched.and_then(|()| sequence.start_cold(&mut self.client).map_err(|own| own.to_string()));
+                let started = switched
+                    .and_then(|()| sequence.start_cold(&mut self.client).map_err(|failure| failure.to_string()));
                 *failure = started.and_then(|()| sequence.run(&mut self.client, Phase::Rdinit)).err();
             }
         }
@@ -126,7 +127,8 @@ impl Session {
 }
 
 impl Forte {
-    /// `address` is the device's management address. It is first contacted when it is needed.
+    /// Makes the target for a device that is to run `version`. `address` is the device's management address, which is
+    /// first contacted when it is needed.
     pub fn new(address: &str, version: Arc<Version>) -> Forte {
         let running = Deployment { version, generations: Default::default() };
         Forte(Arc::new(Mutex::new(Session {
