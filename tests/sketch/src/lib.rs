@@ -75,6 +75,7 @@ pub fn files(sketch: &str) -> Files {
     files
 }
 
+/// Compiles a sketch, and panics if it has errors.
 pub fn plant(sketch: &str) -> Plant {
     Plant::load(files(sketch)).unwrap_or_else(|errors| panic!("{errors}\n{sketch}"))
 }
@@ -84,16 +85,17 @@ fn parse(contracts: &str) -> Vec<Contract> {
     parsed.unwrap_or_else(|errors| panic!("{errors}\n{contracts}"))
 }
 
-/// `contracts` may be empty.
+/// Configures all devices of a plant as one, under `contracts`, which may be empty. Panics on an error.
 pub fn configure(plant: &Plant, contracts: &str) -> Configuration {
     configure_device(plant, contracts, None)
 }
 
+/// Configures one device under `contracts`, or all devices for `None`. Panics on an error.
 pub fn configure_device(plant: &Plant, contracts: &str, device: Option<&str>) -> Configuration {
     plant.configure(&parse(contracts), device).unwrap_or_else(|errors| panic!("{errors}\n{contracts}"))
 }
 
-/// From one sketch to another, with these contracts in force.
+/// Works out the migration from one sketch to another, with these contracts in force.
 pub fn migration([old, new]: [&str; 2], contracts: &str, transformation: &str) -> Arc<Migration> {
     let plants = [old, new].map(|sketch| Arc::new(plant(sketch)));
     let migration = Migration::new(plants, &parse(contracts), &Source::new(transformation), &Default::default());
@@ -119,7 +121,7 @@ impl Observer for Log {
     }
 }
 
-/// Reads `EVENT NAME=VALUE …`.
+/// Reads a stimulus of the form `EVENT NAME=VALUE …`.
 pub fn stimulus(plant: &Plant, line: &str) -> Stimulus {
     let words: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
     Stimulus::new(&plant.program, plant.library(), &words[0], &words[1..]).expect("a stimulus")
@@ -133,7 +135,7 @@ pub fn send(plant: &Plant, machine: &mut Machine, line: &str) -> Vec<String> {
     log.0
 }
 
-/// A started machine.
+/// Starts a machine for a configuration, and runs it until it is idle.
 pub fn start(configuration: &Configuration) -> Machine {
     let mut machine = Machine::new(configuration.program.clone());
     machine.start(None, &mut ());

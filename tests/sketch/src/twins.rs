@@ -27,7 +27,9 @@ impl Observer for Unwatching {
 
 /// One configuration, interpreted, and as native code with and without someone watching.
 pub struct Twins {
+    /// The machine that the interpreter runs, which the others must agree with.
     pub interpreted: Machine,
+    /// The machine that runs native code with an observer of every event.
     pub watched: Machine,
     /// One for each effort.
     unwatched: [Machine; 2],
@@ -46,6 +48,7 @@ fn same_word(a: u64, b: u64) -> bool {
 }
 
 impl Twins {
+    /// Starts all machines for a configuration.
     pub fn start(configuration: Configuration) -> Twins {
         let interpreted = start(&configuration);
         let unwatched = [Effort::Quick, Effort::Thorough].map(|effort| {
@@ -56,7 +59,7 @@ impl Twins {
         Twins { interpreted, watched: unwatched[0].clone(), unwatched }
     }
 
-    /// As [`crate::send`], unless the machines differ afterwards.
+    /// Sends a line to every machine as [`crate::send`] does, and fails if the machines differ afterwards.
     pub fn send(&mut self, plant: &Plant, line: &str) -> Result<Vec<String>, String> {
         let stimulus = stimulus(plant, line);
         let Log(expected) = run(&mut self.interpreted, &stimulus);
@@ -64,14 +67,14 @@ impl Twins {
         let heard = self.unwatched.each_mut().map(|machine| run::<Unwatching>(machine, &stimulus).0.0);
         let notable = |line: &&String| line.starts_with("fault ") || line.starts_with("violated ");
         if watched != expected
-            || !heard.iter().all(|own| own.iter().filter(notable).eq(expected.iter().filter(notable)))
+            || !heard.iter().all(|events| events.iter().filter(notable).eq(expected.iter().filter(notable)))
         {
             return Err(format!("after {line}, expected {expected:?}, but got {watched:?}, and unwatched {heard:?}"));
         }
         for machine in self.unwatched.iter().chain([&self.watched]) {
-            let (own, right) = (machine.memory(), self.interpreted.memory());
-            if let Some(at) = (0..own.len()).find(|at| !same_word(own[*at], right[*at])) {
-                return Err(format!("after {line}, word {at} is {:#x}, not {:#x}", own[at], right[at]));
+            let (actual, right) = (machine.memory(), self.interpreted.memory());
+            if let Some(at) = (0..actual.len()).find(|at| !same_word(actual[*at], right[*at])) {
+                return Err(format!("after {line}, word {at} is {:#x}, not {:#x}", actual[at], right[at]));
             } else if machine.counters() != self.interpreted.counters() {
                 return Err(format!("after {line}: {:?}, not {:?}", machine.counters(), self.interpreted.counters()));
             }

@@ -1,8 +1,8 @@
 //! Random networks on up to three devices, and random edits of them.
 //!
 //! Each node counts its events in `N`. What a chain does depends on nothing but the network, and every event says which
-//! version of its type and which parameter sent it. Events go forwards from `O` to `A` and `B`, in any direction from `O`
-//! to `C` and from `P` to `D`, so there are loops, but every chain ends.
+//! version of its type and which parameter sent it. Events go forwards from `O` to `A` and `B`, in any direction from
+//! `O` to `C` and from `P` to `D`, so there are loops, but every chain ends.
 
 use proptest::prelude::*;
 
@@ -22,6 +22,7 @@ struct Node {
     sources: [usize; 4],
 }
 
+/// A random network of nodes on up to three devices.
 #[derive(Clone, Debug)]
 pub struct Network {
     devices: usize,
@@ -35,7 +36,7 @@ fn node() -> impl Strategy<Value = Node> {
         .prop_map(|(present, version, gain, place, sources)| Node { present, version, gain, place, sources })
 }
 
-/// A network, and the same after a few edits.
+/// Generates a network, and the same network after a few edits.
 pub fn versions() -> impl Strategy<Value = [Network; 2]> {
     let edits = prop::collection::vec((0..NODES, 0..10usize, node()), 1..5);
     (1..=3usize, 0..3usize, prop::collection::vec(node(), NODES), edits).prop_map(|(devices, clock, nodes, edits)| {
@@ -76,22 +77,24 @@ data XA > In.XA, XB > In.XB, XC > In.XC, XD > In.XD, Gain > In.Gain, In.N > N, I
 }
 
 impl Network {
+    /// Returns the names of the network's devices.
     pub fn devices(&self) -> Vec<String> {
         (0..self.devices).map(|at| format!("D{at}")).collect()
     }
 
     /// `N0` is always there, and `Clock` sends to its `A` every millisecond once it has been started.
     fn has(&self, node: usize) -> bool {
-        node == 0 || self.nodes.get(node).is_some_and(|own| own.present)
+        node == 0 || self.nodes.get(node).is_some_and(|node| node.present)
     }
 
-    /// The node that an input of this one listens to.
+    /// Returns the node that an input of `node` listens to, if the input is connected.
     pub fn source(&self, node: usize, input: usize) -> Option<usize> {
         let source = self.nodes[node].sources[input];
         let source = if input == 0 { source % node.max(1) } else { source };
         Some(source).filter(|source| self.has(*source) && (input > 1 || *source < node))
     }
 
+    /// Writes the network as a sketch, with its block types.
     pub fn sketch(&self) -> String {
         let mut text = format!(
             "{}{}system\nuse Clock: E_CYCLE\nset Clock.DT := T#1ms\nwire Clock.EO > N0.A\n",
