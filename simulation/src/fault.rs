@@ -12,27 +12,40 @@ use crate::scenario::Trigger;
 pub(crate) const CLUSTER: &str = "cluster";
 const MILLISECOND: u64 = 1_000_000;
 
+/// What a fault does to the plant.
 #[derive(Clone, Debug)]
 pub enum Trouble {
+    /// Events arrive from outside.
     Events {
+        /// The events that are sent.
         triggers: Vec<Trigger>,
+        /// The period at which they are sent again while the fault lasts. With `None`, they are sent once.
         every: Option<Time>,
     },
+    /// A device loses its power.
     Death {
+        /// The device's name.
         device: String,
     },
+    /// A block loses a share of the events of one output.
     Drops {
+        /// The name of the event output.
         event: String,
+        /// The share that is lost, above 0 and at most 1.
         share: f64,
     },
-    /// Without a value, at the one that it has then.
+    /// A block's data output sticks at a value.
     Sticks {
+        /// The name of the output.
         output: String,
+        /// The value. With `None`, the output keeps the value that it has when the fault begins.
         value: Option<Value>,
     },
-    /// Without a second end, all of the first one's. Without a delay, it is cut.
+    /// A network link is cut or slow.
     Link {
+        /// The link's ends, each a device or `cluster`. Without a second end, all links of the first are meant.
         ends: (String, Option<String>),
+        /// The time that each packet takes. Without a delay, the link is cut.
         delay: Option<Time>,
     },
 }
@@ -43,8 +56,8 @@ impl Trouble {
         match self {
             Trouble::Death { device } => device == name,
             Trouble::Link { ends: (one, other), delay } => {
-                let joins = |a: &str, b: &str| one == a && other.as_ref().is_none_or(|own| own == b);
-                (joins(name, CLUSTER) || joins(CLUSTER, name)) && delay.is_none_or(|own| own.0 >= limit.0 / 2)
+                let joins = |a: &str, b: &str| one == a && other.as_ref().is_none_or(|end| end == b);
+                (joins(name, CLUSTER) || joins(CLUSTER, name)) && delay.is_none_or(|delay| delay.0 >= limit.0 / 2)
             }
             _ => false,
         }
@@ -55,12 +68,18 @@ impl Trouble {
     }
 }
 
+/// One fault of a scenario.
 #[derive(Clone, Debug)]
 pub struct Fault {
+    /// When the fault begins, from the plant's start and before the scenario's spread is added.
     pub at: Time,
+    /// How long the fault lasts. With `None`, it does not end by itself.
     pub lasts: Option<Time>,
+    /// What the fault does.
     pub trouble: Trouble,
+    /// The fault in words, for reports.
     pub description: String,
+    /// Where the manifest gives the fault's time.
     pub place: Location,
 }
 
@@ -68,7 +87,7 @@ struct Binder<'a>(&'a Plant);
 
 impl Binder<'_> {
     fn time(&self, setting: Option<&Setting>) -> Result<Option<Time>, Diagnostic> {
-        setting.map(|own| time_setting(&self.0.manifest, own, Time(MILLISECOND), None)).transpose()
+        setting.map(|setting| time_setting(&self.0.manifest, setting, Time(MILLISECOND), None)).transpose()
     }
 
     fn port(&self, name: &Setting, kind: PortKind) -> Result<Port, Diagnostic> {
@@ -81,7 +100,7 @@ impl Binder<'_> {
     fn machine(&self, name: &Setting, or_cluster: bool) -> Result<String, Diagnostic> {
         let (text, known) =
             (name.get_ref().trim(), || self.0.devices().into_iter().chain(or_cluster.then_some(CLUSTER)));
-        known().find(|own| own.eq_ignore_ascii_case(text)).map(str::to_owned).ok_or_else(|| {
+        known().find(|name| name.eq_ignore_ascii_case(text)).map(str::to_owned).ok_or_else(|| {
             self.0.manifest.problem(name, format!("there is no device named {text}")).suggest(
                 text,
                 "there are",
@@ -93,7 +112,7 @@ impl Binder<'_> {
     fn events(&self, line: &Setting, every: Option<&Setting>) -> Result<(Trouble, String), Diagnostic> {
         let (plant, text, every) = (self.0, line.get_ref().trim(), self.time(every)?);
         let stimulus = Stimulus::parse(&plant.program, plant.library(), text, &plant.manifest.locate(line))?;
-        let description = format!("{text}{}", every.map(|own| format!(", every {own}")).unwrap_or_default());
+        let description = format!("{text}{}", every.map(|period| format!(", every {period}")).unwrap_or_default());
         Ok((Trouble::Events { triggers: Trigger::all_of(&stimulus, plant), every }, description))
     }
 
@@ -110,18 +129,21 @@ impl Binder<'_> {
     fn sticks(&self, name: &Setting, value: Option<&Setting>) -> Result<(Trouble, String), Diagnostic> {
         let (plant, port) = (self.0, self.port(name, PortKind::Output)?);
         let scope = plant.library().scope(&plant.flat().block(port.block).at.file);
-        let literal = |own: &Setting| {
-            scope.literal(&plant.manifest.locate(own).source(own.get_ref()), plant.program.type_of(port))
+        let literal = |setting: &Setting| {
+            scope.literal(&plant.manifest.locate(setting).source(setting.get_ref()), plant.program.type_of(port))
         };
         let value = value.map(literal).transpose()?;
-        let description =
-            format!("{} sticks{}", name.get_ref(), value.as_ref().map(|own| format!(" at {own}")).unwrap_or_default());
+        let description = format!(
+            "{} sticks{}",
+            name.get_ref(),
+            value.as_ref().map(|value| format!(" at {value}")).unwrap_or_default()
+        );
         Ok((Trouble::Sticks { output: plant.flat().port_name(port), value }, description))
     }
 
     fn link(&self, fault: &written::Fault, ends: &[Setting]) -> Result<(Trouble, String), Diagnostic> {
-        let (delay, names) = (self.time(fault.delay.as_ref())?, ends.iter().map(|own| self.machine(own, true)));
-        let state = delay.map_or("cut".to_owned(), |own| format!("slow by {own}"));
+        let (delay, names) = (self.time(fault.delay.as_ref())?, ends.iter().map(|end| self.machine(end, true)));
+        let state = delay.map_or("cut".to_owned(), |delay| format!("slow by {delay}"));
         let (ends, description) = match &names.collect::<Result<Vec<_>, _>>()?[..] {
             [one] => ((one.clone(), None), format!("the links of {one} are {state}")),
             [one, other] if one != other => {
@@ -149,7 +171,7 @@ impl Fault {
             (value.is_some() && sticks.is_none(), "`value` goes with `sticks`"),
             (delay.is_some() != slow.is_some(), "`slow` and `delay` go together"),
         ];
-        if let Some((_, message)) = misfits.into_iter().find(|own| own.0) {
+        if let Some((_, message)) = misfits.into_iter().find(|misfit| misfit.0) {
             return Err(manifest.problem(at, message));
         }
         let (trouble, description) = match (trigger, dies, drops, sticks, cut, slow) {
@@ -170,7 +192,7 @@ impl Fault {
             }
         };
         let lasts = binder.time(lasts.as_ref())?;
-        let description = description + &lasts.map(|own| format!(", for {own}")).unwrap_or_default();
+        let description = description + &lasts.map(|duration| format!(", for {duration}")).unwrap_or_default();
         Ok(Fault {
             at: time_setting(manifest, at, Time(0), None)?,
             lasts,

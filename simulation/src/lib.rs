@@ -1,4 +1,5 @@
-//! The built-in plants, and a plant under the faults of its scenario, with the real services and agents in virtual time.
+//! The built-in plants, and a plant under the faults of its scenario, with the real services and agents in virtual
+//! time.
 
 mod fault;
 pub mod hardware;

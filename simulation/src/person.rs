@@ -16,12 +16,12 @@ const IDLE: Duration = Duration::from_secs(60);
 /// Gives how long it is until the next approval is due.
 async fn approve_due(repository: &Repository, desk: &Desk, reaction_us: u64) -> Result<Duration, Status> {
     let mut wait = IDLE;
-    for record in repository.unfinished::<PlanRecord>(Keys::PLANS).await?.into_iter().map(|own| own.value) {
+    for record in repository.unfinished::<PlanRecord>(Keys::PLANS).await?.into_iter().map(|stored| stored.value) {
         let Some(plan) = record.plan.as_ref().filter(|_| record.state() == PlanState::AwaitingApproval) else {
             continue;
         };
         let incident: Incident = repository.get(&repository.keys.record(Keys::INCIDENTS, plan.incident)).await?.value;
-        let noticed_us = incident.steps.iter().chain(&record.steps).next().map_or(0, |own| own.time_us);
+        let noticed_us = incident.steps.iter().chain(&record.steps).next().map_or(0, |step| step.time_us);
         match (noticed_us + reaction_us).saturating_sub(now_us()) {
             0 => drop(desk.decide(plan.id, true, "").await?),
             left => wait = wait.min(Duration::from_micros(left)),

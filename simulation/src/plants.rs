@@ -5,10 +5,12 @@ use waterbear_model::Files;
 
 static PLANTS: Dir = include_dir!("$CARGO_MANIFEST_DIR/plants");
 
+/// Returns the names of the built-in plants.
 pub fn built_in_plants() -> Vec<String> {
     PLANTS.dirs().map(|plant| plant.path().to_string_lossy().into_owned()).collect()
 }
 
+/// Returns the files of the built-in plant of this name, in whichever case it is written.
 pub fn built_in_plant(name: &str) -> Option<Files> {
     let root = PLANTS.dirs().find(|plant| plant.path().as_os_str().eq_ignore_ascii_case(name))?;
     let (mut files, mut folders) = (Files { root: root.path().to_owned(), ..Files::default() }, vec![root]);

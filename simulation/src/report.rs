@@ -14,8 +14,8 @@ use crate::study::{Case, Study};
 /// The most incidents of one case that the report lists.
 const LISTED: usize = 100;
 
-/// The first seed's quality in percent under each response. Each change has two rows, so that straight lines between the
-/// rows give the same loss.
+/// Writes the first seed's quality in percent under each response, as CSV. Each change has two rows, so that straight
+/// lines between the rows give the same loss.
 pub fn csv(cases: &[Case]) -> String {
     let (mut text, mut curves) = ("time_s".to_owned(), Vec::new());
     for Case { first, .. } in cases {
@@ -25,20 +25,21 @@ pub fn csv(cases: &[Case]) -> String {
             curves.push(&first.outcomes[response as usize].quality);
         }
     }
-    let edges = curves.iter().flat_map(|own| own.points().iter().map(|point| point.0).chain([own.span().end]));
+    let edges = curves.iter().flat_map(|curve| curve.points().iter().map(|point| point.0).chain([curve.span().end]));
     let (mut times, mut last) = (edges.collect::<Vec<u64>>(), None);
     times.sort_unstable();
     times.dedup();
     for time in times {
         let levels: String =
-            curves.iter().map(|own| format!(",{}", (own.before(time + 1) * 1e6).round() / 1e4)).collect();
-        for levels in last.replace(levels.clone()).filter(|own| *own != levels).into_iter().chain([levels]) {
+            curves.iter().map(|curve| format!(",{}", (curve.before(time + 1) * 1e6).round() / 1e4)).collect();
+        for levels in last.replace(levels.clone()).filter(|previous| *previous != levels).into_iter().chain([levels]) {
             let _ = write!(text, "\n{}{levels}", seconds(time));
         }
     }
     text + "\n"
 }
 
+/// Returns the words for a response in a report, such as `doing nothing`.
 pub fn label(response: Response) -> &'static str {
     ["doing nothing", "restarting", "adapting"][response as usize]
 }
@@ -64,8 +65,8 @@ fn incidents(incidents: &[Incident]) -> Markup {
             tbody { @for incident in incidents.iter().take(LISTED) {
                 @let loss = incident.loss.unwrap_or_default();
                 tr {
-                    td { (incident.message) br; span.quiet { (incident.steps.last().map_or("", |own| &own.detail)) } }
-                    td.number { (amount(seconds(incident.steps.first().map_or(0, |own| own.time_us)))) }
+                    td { (incident.message) br; span.quiet { (incident.steps.last().map_or("", |step| &step.detail)) } }
+                    td.number { (amount(seconds(incident.steps.first().map_or(0, |step| step.time_us)))) }
                     td { (class_name(loss.class()).unwrap_or("no fix")) }
                     @for lost in phase_losses(&loss).into_iter().chain([total_loss(&loss)]) { td.number { (amount(lost)) } }
                     td.bar { (phase_bar(phase_losses(&loss))) }
@@ -78,7 +79,7 @@ fn incidents(incidents: &[Incident]) -> Markup {
 
 fn case(study: &Study, case: &Case) -> Markup {
     let (adapted, seeds) = (&case.first.outcomes[Response::Adaptation as usize], 1 + case.others.len());
-    let [restart, adaptation] = [Response::Restart, Response::Adaptation].map(|own| case.loss(own)[0]);
+    let [restart, adaptation] = [Response::Restart, Response::Adaptation].map(|response| case.loss(response)[0]);
     html! {
         div.tiles {
             @for response in Response::ALL {
@@ -117,6 +118,7 @@ fn grid(study: &Study, cases: &[Case]) -> Markup {
     } } } }
 }
 
+/// Writes a study's report as one HTML page that needs no other file.
 pub fn html(study: &Study, cases: &[Case]) -> String {
     let (name, restart) = (&study.plant.name, study.plant.policy.restart);
     let page = html! {
@@ -132,9 +134,9 @@ pub fn html(study: &Study, cases: &[Case]) -> String {
                 h1 { "What faults cost " (name) }
                 p.lead { (study.scenario.description) }
                 @if cases.len() > 1 { (grid(study, cases)) }
-                @for own in cases {
-                    @if cases.len() > 1 { h2.case { "Reaction after " (own.first.trial.reaction) ", adaptation in " (own.first.trial.adaptation) } }
-                    (case(study, own))
+                @for studied in cases {
+                    @if cases.len() > 1 { h2.case { "Reaction after " (studied.first.trial.reaction) ", adaptation in " (studied.first.trial.adaptation) } }
+                    (case(study, studied))
                 }
                 section.card {
                     h2 { "What was simulated" }
@@ -142,7 +144,7 @@ pub fn html(study: &Study, cases: &[Case]) -> String {
                     p {
                         (study.duration) " of the plant, with seeds " (study.seeds.start()) " to " (study.seeds.end()) ". "
                         "Loss is lost quality over time, in seconds of full production, from the first fault on. Quality is the weighted mean of "
-                        (study.plant.policy.merits.iter().map(|own| format!("{} ({})", own.name, own.weight)).collect::<Vec<_>>().join(", "))
+                        (study.plant.policy.merits.iter().map(|merit| format!("{} ({})", merit.name, merit.weight)).collect::<Vec<_>>().join(", "))
                         ". A restart is assumed to keep the plant down for " (amount(seconds(restart.downtime))) ", with ramps of " (amount(seconds(restart.ramp))) "."
                     }
                 }

@@ -32,52 +32,64 @@ const POINTS: usize = 1 << 20;
 /// Native code pays for its compilation in a run of this length.
 const LONG_RUN: Time = Time(300_000_000_000);
 
+/// A way to respond to a scenario's faults.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Response {
+    /// Nobody responds.
     Nothing,
     /// Once a goal is violated or the plant needs another arrangement, all devices stop. They start cold in that
     /// arrangement, with every block and sensor mended.
     Restart,
+    /// The manager adapts the plant while it runs.
     Adaptation,
 }
 
 impl Response {
+    /// All responses, in the order of their discriminants.
     pub const ALL: [Response; 3] = [Response::Nothing, Response::Restart, Response::Adaptation];
 
+    /// Returns the response's name as one word, as the CSV has it.
     pub fn name(self) -> &'static str {
         ["nothing", "restart", "adaptation"][self as usize]
     }
 }
 
+/// The parameters of one run, which are the same under each response.
 #[derive(Clone, Copy, Debug)]
 pub struct Trial {
+    /// The seed of every random choice.
     pub seed: u64,
+    /// How much of the plant's time is simulated.
     pub duration: Time,
+    /// How long a person takes to order a restart, or to approve a plan.
     pub reaction: Time,
+    /// How long a device takes to prepare a change.
     pub adaptation: Time,
 }
 
-/// Times are microseconds from the plant's start.
+/// The result of one run. Times are microseconds from the plant's start.
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
+    /// The plant's quality over the run.
     pub quality: Curve,
-    /// In seconds, from the first fault on.
+    /// The lost quality in seconds, from the first fault on.
     pub loss: f64,
+    /// How many events the devices have lost.
     pub events_lost: u64,
-    /// When each was ordered.
+    /// When each restart was ordered.
     pub restarts: Vec<u64>,
-    /// Each with its loss.
+    /// The run's incidents, each with its loss.
     pub incidents: Vec<Incident>,
 }
 
 impl Trial {
-    /// When each fault begins with this seed, in microseconds. The clock goes in whole milliseconds.
+    /// Returns when each fault begins with this seed, in microseconds. The clock goes in whole milliseconds.
     pub fn onsets(&self, scenario: &Scenario) -> Vec<u64> {
         let mut rng = Rng::with_seed(self.seed);
         scenario
             .faults
             .iter()
-            .map(|own| own.at.microseconds() + 1000 * rng.u64(..=scenario.spread.0 / 1_000_000))
+            .map(|fault| fault.at.microseconds() + 1000 * rng.u64(..=scenario.spread.0 / 1_000_000))
             .collect()
     }
 
@@ -171,7 +183,7 @@ impl<'a> Run<'a> {
     }
 
     fn execution(&self) -> Execution {
-        let is_defect = |own: &Fault| matches!(own.trouble, Trouble::Drops { .. } | Trouble::Sticks { .. });
+        let is_defect = |fault: &Fault| matches!(fault.trouble, Trouble::Drops { .. } | Trouble::Sticks { .. });
         let compiles = self.trial.duration >= LONG_RUN && !self.scenario.faults.iter().any(is_defect);
         if compiles { Execution::Compiled } else { Execution::Interpreted }
     }
@@ -183,7 +195,7 @@ impl<'a> Run<'a> {
 
     async fn play(mut self, progress: &AtomicU64) -> anyhow::Result<Outcome> {
         let (mut alarms, end) = (self.alarms.subscribe(), self.trial.duration.microseconds());
-        self.recording.follow(self.plant.policy.merits.iter().map(|own| (&*own.name, own.weight)));
+        self.recording.follow(self.plant.policy.merits.iter().map(|merit| (&*merit.name, merit.weight)));
         self.site.net.wires().lags = vec![("/Prepare", Duration::from_nanos(self.trial.adaptation.0))];
         self.start().await?;
         if self.response == Response::Adaptation && self.plant.manifest.adaptation.approval == Approval::Manual {
@@ -196,7 +208,7 @@ impl<'a> Run<'a> {
         let mut read_us = 0;
         while read_us < end {
             let reading = end.min(read_us + READING_US);
-            let next = self.agenda.first_key_value().map_or(reading, |own| reading.min(own.0.0));
+            let next = self.agenda.first_key_value().map_or(reading, |due| reading.min(due.0.0));
             tokio::select! {
                 biased;
                 () = sleep_until(self.origin.0 + Duration::from_micros(next)) => match self.agenda.first_entry() {
@@ -229,11 +241,14 @@ impl<'a> Run<'a> {
     /// The one that an engineer would start the plant in now. If none helps, that is the present one.
     fn fitting_arrangement(&self) -> Arrangement {
         let (plant, troubles) = (self.plant, self.active.keys().map(|at| &self.scenario.faults[*at].trouble));
-        let silenced = |device: &&str| troubles.clone().any(|own| own.silences(device, plant.policy.patience.silence));
+        let silenced =
+            |device: &&str| troubles.clone().any(|trouble| trouble.silences(device, plant.policy.patience.silence));
         let absent = plant.devices().into_iter().filter(silenced).map(str::to_owned).collect();
-        let found =
-            plant.configure(&[], None).ok().and_then(|own| arrangements(plant, &own, &absent, &BTreeSet::new()).ok());
-        found.into_iter().flatten().next().map_or_else(|| self.arrangement.clone(), |own| own.arrangement)
+        let found = plant
+            .configure(&[], None)
+            .ok()
+            .and_then(|configuration| arrangements(plant, &configuration, &absent, &BTreeSet::new()).ok());
+        found.into_iter().flatten().next().map_or_else(|| self.arrangement.clone(), |candidate| candidate.arrangement)
     }
 
     async fn start(&mut self) -> anyhow::Result<()> {
@@ -245,7 +260,9 @@ impl<'a> Run<'a> {
 
     async fn act(&mut self, action: Action<'a>) -> anyhow::Result<()> {
         match action {
-            Action::Send(device, trigger) => self.site.engine(device).into_iter().for_each(|own| send(own, trigger)),
+            Action::Send(device, trigger) => {
+                self.site.engine(device).into_iter().for_each(|engine| send(engine, trigger))
+            }
             Action::Begin(fault) => {
                 self.begin(fault).await;
                 self.apply_faults().await?;
@@ -256,7 +273,7 @@ impl<'a> Run<'a> {
                     && self.active.contains_key(&fault)
                 {
                     for trigger in triggers {
-                        self.site.engines().into_iter().for_each(|own| send(own, trigger));
+                        self.site.engines().into_iter().for_each(|engine| send(engine, trigger));
                     }
                     every.iter().for_each(|every| self.after(every.microseconds(), Action::Repeat(fault)));
                 }
@@ -282,7 +299,7 @@ impl<'a> Run<'a> {
             Action::Stop => {
                 self.stage = Stage::Down;
                 self.active.retain(|at, _| self.scenario.faults[*at].trouble.outlasts_a_restart());
-                self.agenda.retain(|_, own| !matches!(own, Action::Send(..)));
+                self.agenda.retain(|_, action| !matches!(action, Action::Send(..)));
                 self.apply_faults().await?;
             }
             Action::Start => {
@@ -321,12 +338,15 @@ impl<'a> Run<'a> {
         let scenario = self.scenario;
         let troubles: Vec<&Trouble> = self.active.keys().map(|at| &scenario.faults[*at].trouble).collect();
         for name in self.plant.devices() {
-            let is_dead = troubles.iter().any(|own| matches!(own, Trouble::Death { device } if device == name));
+            let is_dead = troubles.iter().any(|trouble| matches!(trouble, Trouble::Death { device } if device == name));
             if is_dead || self.stage == Stage::Down {
                 self.site.switch_off(name).await?;
             } else if self.site.engine(name).is_none() {
                 self.site.switch_on(name, self.execution()).await?;
-                scenario.setup.iter().for_each(|(time, own)| self.after(time.microseconds(), Action::Send(name, own)));
+                scenario
+                    .setup
+                    .iter()
+                    .for_each(|(time, trigger)| self.after(time.microseconds(), Action::Send(name, trigger)));
             }
         }
         for engine in self.site.engines() {
@@ -355,12 +375,12 @@ impl<'a> Run<'a> {
             readings.extend(engine.measure(since_us).await?);
         }
         for track in &mut self.recording.tracks {
-            let curves: Vec<&Curve> = readings.iter().filter(|own| own.0 == track.name).map(|own| &own.1).collect();
+            let curves: Vec<&Curve> =
+                readings.iter().filter(|reading| reading.0 == track.name).map(|reading| &reading.1).collect();
             match curves.is_empty() {
                 true => track.miss(now_us()),
-                false => {
-                    track.absorb(&Curve::combine(&curves, |own| own.iter().flatten().copied().fold(0.0, f64::max)))
-                }
+                false => track
+                    .absorb(&Curve::combine(&curves, |levels| levels.iter().flatten().copied().fold(0.0, f64::max))),
             }
         }
         Ok(())
@@ -370,23 +390,25 @@ impl<'a> Run<'a> {
         let (origin, restart) = (self.origin.1, self.plant.policy.restart);
         let measured = self.recording.quality(origin..origin + end);
         let measured = Curve::new(measured.points().iter().map(|(time, level)| (time - origin, *level)), end);
-        let impose = |quality: Curve, own: &(u64, f64)| restart.imposed(&quality, own.0, own.1).slice(0..end);
+        let impose =
+            |quality: Curve, restarted: &(u64, f64)| restart.imposed(&quality, restarted.0, restarted.1).slice(0..end);
         self.restarts.iter().fold(measured, impose)
     }
 
     async fn conclude(self) -> anyhow::Result<Outcome> {
         let (repository, end) = (self.site.repository()?, self.trial.duration.microseconds());
-        let first = self.trial.onsets(self.scenario).into_iter().min().filter(|own| *own < end).unwrap_or(0);
+        let first = self.trial.onsets(self.scenario).into_iter().min().filter(|onset| *onset < end).unwrap_or(0);
         let (quality, mut incidents) =
             (self.quality(end), repository.list::<Incident>(&repository.keys.series(Keys::INCIDENTS)).await?);
         for incident in &mut incidents {
-            incident.steps.iter_mut().for_each(|own| own.time_us = own.time_us.saturating_sub(self.origin.1));
+            incident.steps.iter_mut().for_each(|step| step.time_us = step.time_us.saturating_sub(self.origin.1));
             incident.loss = None;
         }
         for (id, loss, _) in charge(&incidents, &quality.slice(first..end), &self.plant.policy) {
-            incidents.iter_mut().filter(|own| own.id == id).for_each(|own| own.loss = Some(loss));
+            incidents.iter_mut().filter(|incident| incident.id == id).for_each(|incident| incident.loss = Some(loss));
         }
-        let (events_lost, restarts) = (self.site.events_lost().await?, self.restarts.iter().map(|own| own.0).collect());
+        let (events_lost, restarts) =
+            (self.site.events_lost().await?, self.restarts.iter().map(|restarted| restarted.0).collect());
         Ok(Outcome { loss: quality.loss(first..end), quality, events_lost, restarts, incidents })
     }
 }

@@ -31,13 +31,13 @@ const NODE: &str = "node-1";
 const MANAGER: &str = "node-2";
 
 /// All machines share one clock and one disk, and their work takes no time.
-struct Premises {
+struct SharedHardware {
     began: Instant,
     rng: RefCell<Rng>,
     files: RefCell<BTreeMap<PathBuf, Vec<u8>>>,
 }
 
-impl Disk for Premises {
+impl Disk for SharedHardware {
     fn read(&self, path: &Path) -> io::Result<Option<Vec<u8>>> {
         Ok(self.files.borrow().get(path).cloned())
     }
@@ -56,7 +56,7 @@ impl Disk for Premises {
     }
 }
 
-impl Simulator for Premises {
+impl Simulator for SharedHardware {
     fn now_us(&self) -> u64 {
         EPOCH_US + self.began.elapsed().as_micros() as u64
     }
@@ -76,12 +76,15 @@ pub fn in_virtual_time<T>(rng: Rng, work: impl Future<Output = T>) -> io::Result
     #[cfg(tokio_unstable)]
     builder.rng_seed(tokio::runtime::RngSeed::from_bytes(&rng.get_seed().to_be_bytes()));
     let runtime = builder.enable_time().start_paused(true).build()?;
-    let premises =
-        Premises { began: runtime.block_on(async { Instant::now() }), rng: rng.into(), files: RefCell::default() };
-    Ok(simulate(Rc::new(premises), move || runtime.block_on(work)))
+    let hardware = SharedHardware {
+        began: runtime.block_on(async { Instant::now() }),
+        rng: rng.into(),
+        files: RefCell::default(),
+    };
+    Ok(simulate(Rc::new(hardware), move || runtime.block_on(work)))
 }
 
-struct Seat {
+struct Process {
     member: Member,
     credentials: Credentials,
     running: Option<(Endpoint, Host)>,
@@ -89,9 +92,10 @@ struct Seat {
 
 /// A plant's cluster, whose devices can be switched on and off. It must be used [in virtual time](in_virtual_time).
 pub struct Site {
+    /// The network between the site's machines.
     pub net: Net,
     /// By their members' names, which are those of their machines.
-    seats: BTreeMap<String, Seat>,
+    processes: BTreeMap<String, Process>,
     /// The events that devices had lost when they were switched off.
     lost: u64,
     /// Each has folders of its own.
@@ -103,16 +107,19 @@ pub(crate) fn machine(device: &str) -> String {
 }
 
 impl Site {
-    /// Returns once the repository has the plant.
+    /// Founds a cluster for a plant, with the manager and the devices off. Returns once the repository has the plant.
     pub async fn found(plant: &Plant, rng: Rng) -> anyhow::Result<Site> {
-        let mut site = Site { net: Net::new(rng), seats: BTreeMap::new(), lost: 0, installations: 0 };
+        let mut site = Site { net: Net::new(rng), processes: BTreeMap::new(), lost: 0, installations: 0 };
         site.reinstall(plant).await.map(|()| site)
     }
 
     /// Puts a new cluster for this plant in place of all that there is. Its devices are off.
     pub(crate) async fn reinstall(&mut self, plant: &Plant) -> anyhow::Result<()> {
         self.net.wires().servers.clear();
-        self.seats.values().filter_map(|own| own.running.as_ref()).for_each(|own| own.0.alive.close());
+        self.processes
+            .values()
+            .filter_map(|process| process.running.as_ref())
+            .for_each(|running| running.0.alive.close());
         self.installations += 1;
         let project = bundle(plant);
         let mut founding = Founding::new(&plant.name, &hash(&project));
@@ -123,26 +130,28 @@ impl Site {
             member.keys = vec![member.name.clone()];
             Ok(())
         })?;
-        let seat =
-            |(member, credentials): (Member, _)| (member.name.clone(), Seat { member, credentials, running: None });
-        self.seats = members.into_iter().map(seat).collect();
+        let process =
+            |(member, credentials): (Member, _)| (member.name.clone(), Process { member, credentials, running: None });
+        self.processes = members.into_iter().map(process).collect();
         let (project, medium) = (Some((project, Installation::First)), Arc::new(Drive::default()));
         self.start(NODE, Routes::default(), |setup| Setup { project, medium, ..setup }).await
     }
 
-    /// The cluster as this member reaches it.
+    /// Returns a new process of the member of this name, and the cluster as that process reaches it.
     pub fn peers(&self, name: &str) -> anyhow::Result<(Endpoint, Peers)> {
-        let (endpoint, seat) = (Endpoint::new(name), self.seats.get(name).context("there is no such member")?);
+        let (endpoint, process) = (Endpoint::new(name), self.processes.get(name).context("there is no such member")?);
         let adapter = Adapter { net: self.net.clone(), endpoint: endpoint.clone(), key: name.to_owned() };
-        Ok((endpoint, Peers::over(Arc::new(adapter), &seat.credentials)?))
+        Ok((endpoint, Peers::over(Arc::new(adapter), &process.credentials)?))
     }
 
     async fn start(&mut self, name: &str, routes: Routes, adjust: impl FnOnce(Setup) -> Setup) -> anyhow::Result<()> {
         let (endpoint, peers) = self.peers(name)?;
-        let Some(seat) = self.seats.get_mut(name).filter(|own| own.running.is_none()) else { return Ok(()) };
+        let Some(process) = self.processes.get_mut(name).filter(|process| process.running.is_none()) else {
+            return Ok(());
+        };
         let setup = Setup::new(
-            seat.credentials.clone(),
-            seat.member.roles().collect(),
+            process.credentials.clone(),
+            process.member.roles().collect(),
             format!("{}/{name}", self.installations).into(),
         );
         let mut host = Host::open(adjust(setup), &peers, routes)?;
@@ -151,11 +160,11 @@ impl Site {
             .servers
             .insert(name.to_owned(), (endpoint.clone(), Handle::current(), Arc::downgrade(&host.gate)));
         host.start().await?;
-        seat.running = Some((endpoint, host));
+        process.running = Some((endpoint, host));
         Ok(())
     }
 
-    /// The real one, unless other `routes` are to answer in its place.
+    /// Starts the real manager, unless other `routes` are to answer in its place.
     pub async fn start_manager(&mut self, routes: Option<Routes>) -> anyhow::Result<()> {
         match routes {
             Some(routes) => self.start(MANAGER, routes, |setup| Setup { roles: Vec::new(), ..setup }).await,
@@ -163,19 +172,20 @@ impl Site {
         }
     }
 
-    /// Cold, with what it has on its disk.
+    /// Starts a device cold, with what it has on its disk.
     pub async fn switch_on(&mut self, device: &str, execution: Execution) -> anyhow::Result<()> {
         self.start(&machine(device), Routes::default(), |setup| Setup { execution, ..setup }).await
     }
 
+    /// Cuts a device's power, unless it is off already.
     pub async fn switch_off(&mut self, device: &str) -> anyhow::Result<()> {
         let name = machine(device);
-        let Some((endpoint, host)) = self.seats.get_mut(&name).and_then(|own| own.running.take()) else {
+        let Some((endpoint, host)) = self.processes.get_mut(&name).and_then(|process| process.running.take()) else {
             return Ok(());
         };
         self.net.wires().servers.remove(&name);
         endpoint.alive.close();
-        for native in host.controllers().iter().filter_map(|own| own.target.native()) {
+        for native in host.controllers().iter().filter_map(|controller| controller.target.native()) {
             self.lost += native.status().await?.events_lost;
             native.cut_power().await?;
         }
@@ -183,23 +193,23 @@ impl Site {
     }
 
     fn hosts(&self) -> impl Iterator<Item = &Host> {
-        self.seats.values().filter_map(|own| own.running.as_ref()).map(|own| &own.1)
+        self.processes.values().filter_map(|process| process.running.as_ref()).map(|running| &running.1)
     }
 
-    /// If it is on.
+    /// Returns a device's engine, if the device is on.
     pub fn engine(&self, device: &str) -> Option<Arc<Native>> {
-        self.seats.get(&machine(device))?.running.as_ref()?.1.controllers().first()?.target.native()
+        self.processes.get(&machine(device))?.running.as_ref()?.1.controllers().first()?.target.native()
     }
 
     /// Of the devices that are on.
     pub(crate) fn engines(&self) -> Vec<Arc<Native>> {
-        self.hosts().flat_map(Host::controllers).filter_map(|own| own.target.native()).collect()
+        self.hosts().flat_map(Host::controllers).filter_map(|controller| controller.target.native()).collect()
     }
 
     pub(crate) fn repository(&self) -> anyhow::Result<Repository> {
         Ok(self
             .hosts()
-            .find(|own| own.knowledge.is_some())
+            .find(|host| host.knowledge.is_some())
             .context("the repository is not running")?
             .repository()
             .clone())
@@ -213,14 +223,15 @@ impl Site {
         Ok(lost)
     }
 
-    /// Each way between the two ends of a link, or to and from the first if there is no second.
+    /// Returns each direction between the two ends of a link, or to and from the first if there is no second.
     pub fn ways(&self, (one, other): &(String, Option<String>)) -> Vec<(Arc<str>, Arc<str>)> {
-        let machines = |end: &str| match self.seats.contains_key(&machine(end)) || end != CLUSTER {
+        let machines = |end: &str| match self.processes.contains_key(&machine(end)) || end != CLUSTER {
             true => vec![machine(end)],
             false => vec![NODE.to_owned(), MANAGER.to_owned()],
         };
-        let (near, listening) = (machines(one), self.seats.values().filter(|own| !own.member.address.is_empty()));
-        let rest = listening.map(|own| own.member.name.clone()).filter(|own| !near.contains(own));
+        let (near, listening) =
+            (machines(one), self.processes.values().filter(|process| !process.member.address.is_empty()));
+        let rest = listening.map(|process| process.member.name.clone()).filter(|name| !near.contains(name));
         let far = other.as_deref().map_or_else(|| rest.collect(), machines);
         let pairs = near.iter().flat_map(|a| far.iter().flat_map(move |b| [(a, b), (b, a)]));
         pairs.map(|(from, to)| (from.as_str().into(), to.as_str().into())).collect()

@@ -17,45 +17,59 @@ const STACK_BYTES: usize = 64 << 20;
 const MAX_TRIALS: u64 = 100_000;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
+/// A comparison of all responses to a scenario, for each seed, reaction time and adaptation time.
 pub struct Study<'a> {
+    /// The plant that is simulated.
     pub plant: &'a Plant,
+    /// The scenario whose faults it meets.
     pub scenario: &'a Scenario,
+    /// How much of the plant's time each run simulates.
     pub duration: Time,
+    /// The seeds that each case is run with.
     pub seeds: std::ops::RangeInclusive<u64>,
+    /// The times that a person takes to react.
     pub reactions: Vec<Time>,
+    /// The times that a device takes to prepare a change.
     pub adaptations: Vec<Time>,
 }
 
+/// The outcomes of one trial under every response.
 pub struct Comparison {
+    /// The parameters that the runs share.
     pub trial: Trial,
-    /// In the order of [`Response::ALL`].
+    /// The outcomes, in the order of [`Response::ALL`].
     pub outcomes: [Outcome; 3],
 }
 
-/// One reaction time and one size of adaptation. Only its first seed has curves.
+/// The results for one reaction time and one size of adaptation. Only the first seed has curves.
 pub struct Case {
+    /// The comparison with the first seed.
     pub first: Comparison,
+    /// The comparisons with the other seeds, whose curves are empty.
     pub others: Vec<Comparison>,
 }
 
 impl Case {
+    /// Returns the comparisons of all seeds, in their order.
     pub fn comparisons(&self) -> impl Iterator<Item = &Comparison> + Clone {
         std::iter::once(&self.first).chain(&self.others)
     }
 
+    /// Returns each seed's outcome under a response.
     pub fn outcomes(&self, response: Response) -> impl Iterator<Item = &Outcome> + Clone {
-        self.comparisons().map(move |own| &own.outcomes[response as usize])
+        self.comparisons().map(move |comparison| &comparison.outcomes[response as usize])
     }
 
-    /// The mean over its seeds, the least and the most.
+    /// Returns the loss under a response, in seconds: the mean over the seeds, the least and the most.
     pub fn loss(&self, response: Response) -> [f64; 3] {
-        let losses = self.outcomes(response).map(|own| own.loss);
+        let losses = self.outcomes(response).map(|outcome| outcome.loss);
         let mean = losses.clone().sum::<f64>() / (1 + self.others.len()) as f64;
         [mean, losses.clone().fold(f64::MAX, f64::min), losses.fold(0.0, f64::max)]
     }
 
+    /// Returns the events that were lost under a response, summed over the seeds.
     pub fn events_lost(&self, response: Response) -> u64 {
-        self.outcomes(response).map(|own| own.events_lost).sum()
+        self.outcomes(response).map(|outcome| outcome.events_lost).sum()
     }
 }
 
@@ -63,7 +77,7 @@ impl Study<'_> {
     fn trials(&self) -> anyhow::Result<Vec<Trial>> {
         let (plant, duration) = (self.plant, self.duration);
         plant.deployable()?;
-        if let Some(device) = plant.devices().into_iter().find(|own| plant.is_forte(own)) {
+        if let Some(device) = plant.devices().into_iter().find(|device| plant.is_forte(device)) {
             anyhow::bail!(
                 "{device} runs FORTE, which has no virtual time; take its `runtime` out of the manifest to simulate it"
             );
@@ -73,9 +87,14 @@ impl Study<'_> {
             "nothing tells the plant's quality; add a [[merit]] or a [[goal]] to the manifest"
         );
         let longest = Scenario::MAX_ADAPTATION;
-        ensure!(self.adaptations.iter().all(|own| *own <= longest), "an adaptation may take at most {longest}");
-        let cases =
-            self.reactions.iter().flat_map(|reaction| self.adaptations.iter().map(move |own| (*reaction, *own)));
+        ensure!(
+            self.adaptations.iter().all(|adaptation| *adaptation <= longest),
+            "an adaptation may take at most {longest}"
+        );
+        let cases = self
+            .reactions
+            .iter()
+            .flat_map(|reaction| self.adaptations.iter().map(move |adaptation| (*reaction, *adaptation)));
         let trials = cases.flat_map(|(reaction, adaptation)| {
             self.seeds.clone().map(move |seed| Trial { seed, duration, reaction, adaptation })
         });
@@ -84,17 +103,17 @@ impl Study<'_> {
         Ok(trials)
     }
 
-    /// Uses every processor, and meanwhile tells `progress` the share that is done.
+    /// Runs every case on all processors, and meanwhile tells `progress` the share that is done.
     pub fn run(&self, mut progress: impl FnMut(f64)) -> anyhow::Result<Vec<Case>> {
         let (trials, next, simulated) = (self.trials()?, AtomicUsize::new(0), AtomicU64::new(0));
         let (count, (sender, results)) = (trials.len() * Response::ALL.len(), channel());
         let mut comparisons: Vec<Comparison> =
-            trials.iter().map(|own| Comparison { trial: *own, outcomes: Default::default() }).collect();
+            trials.iter().map(|trial| Comparison { trial: *trial, outcomes: Default::default() }).collect();
         // Adapting takes longest, so it is begun first.
         let job = |number: usize| (number / 3, Response::ALL[2 - number % 3]);
         let work = |sender: std::sync::mpsc::Sender<_>| {
             let numbers =
-                std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|own| *own < count);
+                std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|index| *index < count);
             numbers.map(job).try_for_each(|(at, response)| {
                 sender.send((at, response, trials[at].run(self.plant, self.scenario, response, &simulated))).ok()
             });

@@ -13,20 +13,28 @@ use waterbear_proto::LogHead;
 /// The system writes back by itself once this many writes wait.
 const WRITE_BACK: usize = 200;
 
+/// How a simulated disk takes writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Health {
+    /// Writes succeed.
     #[default]
     Sound,
+    /// Writes fail for lack of space.
     Full,
     /// The power goes in the middle of the next write.
     Doomed,
+    /// The power has gone, and no write reaches the disk.
     Off,
 }
 
+/// The contents and the condition of a simulated disk.
 #[derive(Default)]
 pub struct Platter {
+    /// How the disk takes writes now.
     pub health: Health,
+    /// Whether the disk ignores the log's syncs, so that a power cut can lose what was acknowledged.
     pub skips_syncs: bool,
+    /// The whole files on the disk, by their paths.
     pub files: BTreeMap<PathBuf, Vec<u8>>,
     head: Option<LogHead>,
     entries: Vec<Entry>,
@@ -35,7 +43,7 @@ pub struct Platter {
 }
 
 impl Platter {
-    /// Whether a write reaches the disk, and what its writer is told.
+    /// Returns whether a write reaches the disk, and what its writer is told.
     pub fn admit(&mut self) -> (bool, io::Result<()>) {
         match self.health {
             Health::Sound => (true, Ok(())),
@@ -49,30 +57,32 @@ impl Platter {
 
     fn write_back(&mut self, count: usize) {
         for (head, entries, reset) in self.unsynced.drain(..count) {
-            let replaced = entries.first().map_or(u64::MAX, |own| own.index);
-            self.entries.retain(|own| !reset && own.index > head.base_index && own.index < replaced);
+            let replaced = entries.first().map_or(u64::MAX, |entry| entry.index);
+            self.entries.retain(|entry| !reset && entry.index > head.base_index && entry.index < replaced);
             self.entries.extend(entries);
             self.head = Some(head);
         }
     }
 
-    /// Returns how many writes are lost.
+    /// Loses a random tail of the writes that were not synced, and returns how many are lost.
     pub fn cut_power(&mut self, rng: &mut Rng) -> usize {
         self.write_back(if rng.bool() { 0 } else { rng.usize(..=self.unsynced.len()) });
         std::mem::take(&mut self.unsynced).len()
     }
 
-    /// The index of the last entry that has been written.
+    /// Returns the index of the last entry that has been written to the log, or 0 if there is none.
     pub fn last_index(&self) -> u64 {
-        let written = self.entries.iter().chain(self.unsynced.iter().flat_map(|own| &own.1));
-        written.last().map_or(0, |own| own.index)
+        let written = self.entries.iter().chain(self.unsynced.iter().flat_map(|write| &write.1));
+        written.last().map_or(0, |entry| entry.index)
     }
 }
 
+/// A simulated disk, which a node of the repository can use as its medium. Clones share the disk.
 #[derive(Clone, Default)]
 pub struct Drive(Arc<Mutex<Platter>>);
 
 impl Drive {
+    /// Locks the disk, and returns its contents and condition.
     pub fn platter(&self) -> MutexGuard<'_, Platter> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

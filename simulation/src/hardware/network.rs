@@ -22,37 +22,48 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRANSMISSION: Duration = Duration::from_millis(100);
 const STREAMS: [&str; 4] = ["/Deliver", "/Link", "/Watch", "/Trace"];
 
-/// One process. The semaphore is closed when it ends.
+/// One process on the simulated network.
 #[derive(Clone)]
 pub struct Endpoint {
+    /// The name of the machine that the process runs on.
     pub machine: Arc<str>,
+    /// A semaphore that is closed when the process ends.
     pub alive: Arc<Semaphore>,
 }
 
-/// The shares of packets that are late, of those that are lost and sent again, and of those that break their connection.
+/// How bad the network is, in shares of all packets from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
+    /// The share of packets that are late.
     pub late: f64,
+    /// The share of packets that are lost and sent again.
     pub lost: f64,
+    /// The share of packets that break their connection.
     pub broken: f64,
 }
 
+/// The state of a simulated network.
 pub struct Wires {
+    /// How many packets are late, lost or break their connection.
     pub weather: Weather,
-    /// Nothing passes from the first machine to the second.
+    /// The pairs of machines for which nothing passes from the first to the second.
     pub cuts: BTreeSet<(Arc<str>, Arc<str>)>,
-    /// What a packet takes from the first machine to the second, and what a call takes if its path ends like this.
+    /// The time that a packet takes from the first machine to the second.
     pub delays: BTreeMap<(Arc<str>, Arc<str>), Duration>,
+    /// The further time that a call takes if its path ends like this.
     pub lags: Vec<(&'static str, Duration)>,
-    /// Each member's machine has its name.
+    /// The processes that listen, by their machines. Each member's machine has the member's name.
     pub servers: BTreeMap<String, (Endpoint, Handle, Weak<Gate>)>,
+    /// The simulated time, as whoever runs the simulation sets it. It goes into the digest.
     pub now: Duration,
+    /// How many calls have been made.
     pub calls: u64,
     /// Of every call with its time. Two runs that differ at all differ here.
     trace: DefaultHasher,
     rng: Rng,
 }
 
+/// A simulated network. Clones share its state.
 #[derive(Clone)]
 pub struct Net(Arc<Mutex<Wires>>);
 
@@ -65,15 +76,18 @@ impl Drop for Hangup {
 }
 
 impl Net {
+    /// Makes a network without faults, which draws its chances from `rng`.
     pub fn new(rng: Rng) -> Net {
         let (weather, cuts, delays, lags, servers, now, calls, trace) = Default::default();
         Net(Arc::new(Mutex::new(Wires { weather, cuts, delays, lags, servers, now, calls, trace, rng })))
     }
 
+    /// Locks the network, and returns its state.
     pub fn wires(&self) -> MutexGuard<'_, Wires> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Returns a hash of every call so far with its time, by which two runs can be compared.
     pub fn digest(&self) -> u64 {
         self.wires().trace.finish()
     }
@@ -137,14 +151,14 @@ impl Net {
             let mut wires = self.wires();
             (wires.now, &from.machine, &to, request.uri().path()).hash(&mut wires.trace);
             wires.calls += 1;
-            let lag = wires.lags.iter().find(|own| request.uri().path().ends_with(own.0)).map(|own| own.1);
+            let lag = wires.lags.iter().find(|lag| request.uri().path().ends_with(lag.0)).map(|lag| lag.1);
             (wires.servers.get(&*to).cloned(), wires.rng.bool(), lag)
         };
         let Some((server, runtime, gate)) = server else {
             sleep(if self.is_cut(&from.machine, &to) { CONNECT_TIMEOUT } else { Duration::from_millis(1) }).await;
             return Err("the connection was refused".to_owned());
         };
-        let streams = STREAMS.iter().any(|own| request.uri().path().ends_with(own));
+        let streams = STREAMS.iter().any(|method| request.uri().path().ends_with(method));
         let relay = |body, from, to| if streams { self.relay(body, from, to) } else { body };
         let (request, net, ends) =
             (request.map(|body| relay(body, &from, &to)), self.clone(), (from.machine.clone(), to.clone()));
@@ -166,14 +180,18 @@ impl Net {
     }
 }
 
-/// The network as one process has it, which shows `key` to those that it calls.
+/// The simulated network as one process has it.
 pub struct Adapter {
+    /// The network that carries the calls.
     pub net: Net,
+    /// The process that makes the calls.
     pub endpoint: Endpoint,
+    /// The id of the key that the process shows to those that it calls.
     pub key: String,
 }
 
 impl Endpoint {
+    /// Makes a living process on the machine of this name.
     pub fn new(machine: &str) -> Endpoint {
         Endpoint { machine: machine.into(), alive: Arc::new(Semaphore::new(0)) }
     }
