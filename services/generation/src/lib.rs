@@ -10,7 +10,8 @@ use waterbear_proto::generation_server::Generation;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situation, Strategy};
 
-/// How long a search may take. It is less than the manager waits, so that one which gives up is heard, and not repeated.
+/// How long a search may take. It is less than the manager waits, so that one which gives up is heard, and not
+/// repeated.
 const BUDGET: Duration = Duration::from_secs(45);
 
 /// The gRPC service of the built-in generator, for these plants.
@@ -23,7 +24,7 @@ fn for_goal(
     watch: &Watch,
 ) -> Result<Vec<Strategy>, String> {
     let Standing { plant, contracts, present, .. } = standing;
-    if plant.policy.bounds.iter().any(|own| own.name == *goal) {
+    if plant.policy.bounds.iter().any(|bound| bound.name == *goal) {
         return Err(format!("{goal} bounds a probability, for which no fix is generated"));
     }
     let depth = match search {
@@ -43,7 +44,7 @@ fn for_goal(
 }
 
 fn for_devices(standing: &Standing, situation: &Situation) -> Result<Vec<Strategy>, String> {
-    let [absent, excluded] = [&situation.absent, &situation.excluded].map(|own| own.iter().cloned().collect());
+    let [absent, excluded] = [&situation.absent, &situation.excluded].map(|devices| devices.iter().cloned().collect());
     let strategy = |Alternative { arrangement, method }| Strategy {
         change: Some(Change::Arrangement(arrangement.text())),
         method,
