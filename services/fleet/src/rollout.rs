@@ -1,7 +1,7 @@
 //! Carries one change to many plants, canaries first, and takes it back if one gets worse.
 //!
-//! Each plant gets an ordinary plan with both votes. All that a roll-out has done is in its record, so another manager can
-//! take over between any two rounds.
+//! Each plant gets an ordinary plan with both votes. All that a roll-out has done is in its record, so another manager
+//! can take over between any two rounds.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -32,7 +32,7 @@ fn is_under_way(target: &RolloutTarget) -> bool {
 }
 
 fn names<'a>(targets: impl Iterator<Item = &'a RolloutTarget>) -> String {
-    let names: Vec<&str> = targets.map(|own| &*own.plant).collect();
+    let names: Vec<&str> = targets.map(|target| &*target.plant).collect();
     match names.split_at_checked(NAMED) {
         Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
         _ => names.join(", "),
@@ -46,7 +46,7 @@ pub(crate) fn halt(rollout: &mut Rollout, reason: String) {
 }
 
 fn count(rollout: &Rollout, state: TargetState) -> usize {
-    rollout.targets.iter().filter(|own| own.state() == state).count()
+    rollout.targets.iter().filter(|target| target.state() == state).count()
 }
 
 fn end(rollout: &mut Rollout, state: RolloutState, name: &str, detail: String) {
@@ -57,7 +57,7 @@ fn end(rollout: &mut Rollout, state: RolloutState, name: &str, detail: String) {
 /// Halts, takes the next plants, or ends. A plant that has refused, or had the change before, is no canary.
 fn go_forward(rollout: &mut Rollout) {
     let (policy, passed) = (rollout.policy.unwrap_or_default(), count(rollout, TargetState::Passed));
-    let first = |state| rollout.targets.iter().filter(move |own| own.state() == state);
+    let first = |state| rollout.targets.iter().filter(move |target| target.state() == state);
     let culprit = first(TargetState::Worse)
         .chain(first(TargetState::Stuck))
         .next()
@@ -71,20 +71,20 @@ fn go_forward(rollout: &mut Rollout) {
         return end(rollout, RolloutState::Completed, "completed", detail);
     }
     let canaries = (policy.canaries as usize).saturating_sub(passed);
-    let waiting = rollout.targets.iter_mut().filter(|own| own.state() == TargetState::Waiting);
+    let waiting = rollout.targets.iter_mut().filter(|target| target.state() == TargetState::Waiting);
     for target in waiting.take(if canaries > 0 { canaries } else { policy.batch as usize }) {
         target.set_state(TargetState::Changing);
         target.canary = canaries > 0;
     }
-    let changing = names(rollout.targets.iter().filter(|own| is_under_way(own)));
+    let changing = names(rollout.targets.iter().filter(|target| is_under_way(target)));
     rollout.steps.push(step(if canaries > 0 { "canary" } else { "batch" }, changing));
 }
 
 fn go_back(rollout: &mut Rollout) {
-    if rollout.targets.iter().any(|own| is_under_way(own) || own.state() == TargetState::Passed) {
+    if rollout.targets.iter().any(|target| is_under_way(target) || target.state() == TargetState::Passed) {
         return;
     }
-    let those = |state| names(rollout.targets.iter().filter(|own| own.state() == state));
+    let those = |state| names(rollout.targets.iter().filter(|target| target.state() == state));
     match (those(TargetState::Stuck), those(TargetState::Undone)) {
         (stuck, _) if !stuck.is_empty() => {
             end(rollout, RolloutState::Failed, "failed", format!("the change stays in {stuck}"))
@@ -100,7 +100,7 @@ fn go_back(rollout: &mut Rollout) {
 async fn noted(repository: &Repository, rollout: &Rollout) -> Result<Transaction, Error> {
     let (keys, Rollout { id, summary, .. }) = (&repository.keys, rollout);
     let (state, detail) =
-        (word(rollout.state().as_str_name(), "ROLLOUT_STATE_"), rollout.steps.last().map_or("", |own| &own.detail));
+        (word(rollout.state().as_str_name(), "ROLLOUT_STATE_"), rollout.steps.last().map_or("", |step| &step.detail));
     let detail = format!("{id} ({summary}) is {}: {detail}", state.replace('_', " "));
     let noted = Transaction::default().noting(note(&repository.peers.directory.name, "rollout", &detail));
     if rollout.state() == RolloutState::RollingBack {
@@ -110,9 +110,11 @@ async fn noted(repository: &Repository, rollout: &Rollout) -> Result<Transaction
         repository.scan::<u64>(&keys.alias(Keys::ROLLOUTS, ""), "", 0).await?,
         repository.unfinished_ids::<Rollout>().await?,
     );
-    let old = aliases.into_iter().filter(|own| own.value + KEPT <= *id && !open.contains(&own.value));
+    let old = aliases.into_iter().filter(|alias| alias.value + KEPT <= *id && !open.contains(&alias.value));
     let ended = noted.remove(&keys.on_agenda::<Rollout>(*id)).delete(&change_key(*id));
-    Ok(old.fold(ended, |transaction, own| transaction.delete(&own.key).delete(&keys.record(Keys::ROLLOUTS, own.value))))
+    Ok(old.fold(ended, |transaction, alias| {
+        transaction.delete(&alias.key).delete(&keys.record(Keys::ROLLOUTS, alias.value))
+    }))
 }
 
 async fn advance(
@@ -131,7 +133,7 @@ async fn advance(
         .iter()
         .cloned()
         .enumerate()
-        .filter(|(_, own)| is_under_way(own) || own.state() == TargetState::Passed);
+        .filter(|(_, target)| is_under_way(target) || target.state() == TargetState::Passed);
     let steps: JoinSet<_> = watched
         .zip(std::iter::repeat(rollout_step))
         .map(|((at, target), rollout_step)| async move { (at, rollout_step.advance(target).await) })
@@ -157,7 +159,7 @@ async fn end_after_restore(repository: &Repository) -> Result<(), Error> {
         return Ok(());
     }
     let mut outdated = repository.load_unfinished::<Rollout>().await?;
-    outdated.retain(|own| own.revision <= mark.revision);
+    outdated.retain(|record| record.revision <= mark.revision);
     for mut stored in outdated {
         "the repository has been restored from a backup".clone_into(&mut stored.value.reason);
         end(&mut stored.value, RolloutState::Failed, "failed", "only `plants` can tell where the change is".to_owned());
@@ -175,7 +177,7 @@ async fn round(
     let repository = term.repository.of_fleet();
     end_after_restore(&repository).await?;
     let open = repository.load_unfinished::<Rollout>().await?;
-    changes.retain(|id, _| open.iter().any(|own| own.value.id == *id));
+    changes.retain(|id, _| open.iter().any(|rollout| rollout.value.id == *id));
     let wait = if open.is_empty() { REST } else { PACE };
     for stored in open {
         let id = stored.value.id;

@@ -34,15 +34,15 @@ async fn summary(repository: Repository, PlantEntry { name, labels, .. }: PlantE
         labels,
         configuration: hash(&current),
         project: current.project,
-        contracts: current.contracts.into_iter().map(|own| own.name).collect(),
+        contracts: current.contracts.into_iter().map(|contract| contract.name).collect(),
         devices: repository.peers.devices().len() as u32,
-        incidents: incidents.into_iter().map(|own| own.value.message).collect(),
+        incidents: incidents.into_iter().map(|incident| incident.value.message).collect(),
         plans: repository.unfinished_ids::<PlanRecord>().await?.len() as u32,
     })
 }
 
 fn is_visible(rollout: &Rollout, caller: &Caller) -> bool {
-    rollout.targets.iter().all(|own| sees(&caller.member, &own.plant))
+    rollout.targets.iter().all(|target| sees(&caller.member, &target.plant))
 }
 
 fn check_visible(rollout: &Rollout, caller: &Caller) -> Result<(), Error> {
@@ -62,7 +62,7 @@ impl FleetService {
         Ok(view
             .plants
             .values()
-            .filter(|own| sees(&caller.member, &own.name) && selector.matches(own))
+            .filter(|plant| sees(&caller.member, &plant.name) && selector.matches(plant))
             .cloned()
             .collect())
     }
@@ -72,7 +72,10 @@ impl FleetService {
         match change.change.clone().ok_or_else(|| Error::Invalid("the request names no change".to_owned()))? {
             Change::Enforce(file) => {
                 let (contracts, _) = blocking(move || read_contracts(&file, None)).await??;
-                Ok(format!("enforce {}", contracts.into_iter().map(|own| own.name).collect::<Vec<_>>().join(", ")))
+                Ok(format!(
+                    "enforce {}",
+                    contracts.into_iter().map(|contract| contract.name).collect::<Vec<_>>().join(", ")
+                ))
             }
             Change::Apply(version) => {
                 let project = version.project.unwrap_or_default();
@@ -92,8 +95,8 @@ impl FleetService {
             return Err(Error::NotFound(format!("no plant matches {selector}; `waterbear plants` lists their labels")));
         } else if !request.canary_selector.is_empty() {
             let canaries = Selector::parse(&request.canary_selector).map_err(Error::Invalid)?;
-            plants.sort_by_key(|own| !canaries.matches(own));
-            policy.canaries = plants.iter().filter(|own| canaries.matches(own)).count() as u32;
+            plants.sort_by_key(|plant| !canaries.matches(plant));
+            policy.canaries = plants.iter().filter(|plant| canaries.matches(plant)).count() as u32;
         }
         if policy.canaries == 0 {
             return Err(Error::Invalid("none of these plants would be a canary, and a roll-out needs one".to_owned()));
@@ -106,7 +109,7 @@ impl FleetService {
             format!("{summary}, in {} plant{}", plants.len(), if plants.len() == 1 { "" } else { "s" }),
         )];
         let targets =
-            plants.into_iter().map(|own| RolloutTarget { plant: own.name, ..RolloutTarget::default() }).collect();
+            plants.into_iter().map(|plant| RolloutTarget { plant: plant.name, ..RolloutTarget::default() }).collect();
         let (author, policy) = (caller.name().to_owned(), Some(policy));
         Ok(Rollout { summary, author, selector, policy, targets, steps, ..Rollout::default() })
     }
@@ -119,7 +122,7 @@ impl Fleet for FleetService {
             (self.select(&Caller::of(&request)?, &request.get_ref().selector).await?, Vec::new());
         for some in selected.chunks(READERS) {
             let reads: JoinSet<_> =
-                some.iter().map(|own| summary(self.repository().in_plant(&own.name), own.clone())).collect();
+                some.iter().map(|plant| summary(self.repository().in_plant(&plant.name), plant.clone())).collect();
             plants.extend(reads.join_all().await.into_iter().collect::<Result<Vec<_>, _>>()?);
         }
         plants.sort_by(|a, b| a.name.cmp(&b.name));
@@ -136,12 +139,12 @@ impl Fleet for FleetService {
             if let Some(id) = alias.id() {
                 return Ok(Response::new(repository.load::<Rollout>(id).await?.value));
             }
-            for other in repository.load_unfinished::<Rollout>().await?.into_iter().map(|own| own.value) {
-                if let Some(own) =
-                    other.targets.iter().find(|own| rollout.targets.iter().any(|new| new.plant == own.plant))
+            for other in repository.load_unfinished::<Rollout>().await?.into_iter().map(|record| record.value) {
+                if let Some(shared) =
+                    other.targets.iter().find(|shared| rollout.targets.iter().any(|new| new.plant == shared.plant))
                 {
                     let message =
-                        format!("roll-out {} is under way in {}; wait for it, or `abort` it", other.id, own.plant);
+                        format!("roll-out {} is under way in {}; wait for it, or `abort` it", other.id, shared.plant);
                     return Err(Status::failed_precondition(message));
                 }
             }
@@ -176,7 +179,7 @@ impl Fleet for FleetService {
     ) -> Result<Response<ListRolloutsResponse>, Status> {
         let (caller, repository) = (Caller::of(&request)?, self.repository());
         let mut rollouts: Vec<Rollout> = repository.load_all::<Rollout>().await?;
-        rollouts.retain(|own| is_visible(own, &caller));
+        rollouts.retain(|rollout| is_visible(rollout, &caller));
         Ok(Response::new(ListRolloutsResponse { rollouts }))
     }
 

@@ -97,9 +97,10 @@ impl RolloutStep {
         Proposal { author: author.clone(), ..proposal }.record(catalog, &alias).await
     }
 
-    /// Only what was lost in the present configuration counts, so that a bad change does not pass for having been tried.
+    /// Only what was lost in the present configuration counts, so that a bad change does not pass for having been
+    /// tried.
     async fn loss_before(&self, catalog: &Catalog) -> Result<Option<f64>, Error> {
-        let (repository, time) = (catalog.repository(), |steps: &[Step]| steps.last().map_or(0, |own| own.time_us));
+        let (repository, time) = (catalog.repository(), |steps: &[Step]| steps.last().map_or(0, |step| step.time_us));
         let latest = repository.keys.numbered::<PlanRecord>(repository.configuration().await?.value.plan);
         // The roll-out's last step has taken this plant up.
         let (since, end) = (time(&repository.read(&latest).await?.value.steps), time(&self.rollout.steps));
@@ -122,7 +123,7 @@ impl RolloutStep {
             return Ok(());
         }
         let record = repository.load::<PlanRecord>(id).await?.value;
-        let age_us = now_us().saturating_sub(record.steps.last().map_or(0, |own| own.time_us));
+        let age_us = now_us().saturating_sub(record.steps.last().map_or(0, |step| step.time_us));
         match record.state() {
             PlanState::Committed if age_us > SWITCH_US => enter(
                 target,
@@ -136,7 +137,7 @@ impl RolloutStep {
             PlanState::Enacted if back => enter(target, Undone, ""),
             PlanState::Enacted => {
                 target.changed_us =
-                    record.steps.iter().find(|own| own.is(StepKind::Committed)).map_or(0, |own| own.time_us);
+                    record.steps.iter().find(|step| step.is(StepKind::Committed)).map_or(0, |step| step.time_us);
                 let is_blind =
                     catalog.plant(&repository.configuration().await?.value.project).await?.policy.merits.is_empty();
                 enter(target, Soaking, if is_blind { "it has no figure of merit, so no loss can show" } else { "" });
@@ -168,7 +169,10 @@ impl RolloutStep {
             Some(_) => {
                 current.project == to.project || hash(&base(catalog.project(&current.project).await?)) == to.project
             }
-            None => to.contracts.iter().all(|own| from.contracts.contains(own) || current.contracts.contains(own)),
+            None => to
+                .contracts
+                .iter()
+                .all(|contract| from.contracts.contains(contract) || current.contracts.contains(contract)),
         })
     }
 

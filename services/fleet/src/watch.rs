@@ -63,7 +63,7 @@ mod tests {
         records.recording.follow([("parts", 1.0)]);
         if !points.is_empty() {
             records.recording.tracks[0]
-                .absorb(&Curve::new(points.iter().map(|own| (own.0 * SECOND, own.1)), heard * SECOND));
+                .absorb(&Curve::new(points.iter().map(|point| (point.0 * SECOND, point.1)), heard * SECOND));
         }
         if heard < now {
             records.recording.tracks[0].miss(heard * SECOND);
