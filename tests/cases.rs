@@ -24,7 +24,7 @@ fn write_project(folder: &Path, files: Files) {
 fn words(line: &str) -> Vec<String> {
     let parts = line.split('"').enumerate();
     parts
-        .flat_map(|(at, own)| if at % 2 == 1 { vec![own] } else { own.split_whitespace().collect() })
+        .flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() })
         .map(str::to_owned)
         .collect()
 }
@@ -40,7 +40,7 @@ fn handle_files(folder: &Path, words: &[String]) -> String {
             write(&folder.join(target), (read(target) + &read(file).repeat(times.parse().unwrap())).as_bytes())
         }
         ["show", file] => {
-            return read(file).lines().filter(|own| !own.is_empty()).map(|own| format!("{own}\n")).collect();
+            return read(file).lines().filter(|line| !line.is_empty()).map(|line| format!("{line}\n")).collect();
         }
         _ => panic!("cannot do {words:?}"),
     }
@@ -52,7 +52,7 @@ fn execute(folder: &Path, line: &str) -> String {
         return handle_files(folder, &words(line));
     }
     let (line, filter) = line.split_once(" | grep ").unwrap_or((line, ""));
-    let (line, target) = line.rsplit_once(" > ").filter(|own| !own.1.contains('"')).unwrap_or((line, ""));
+    let (line, target) = line.rsplit_once(" > ").filter(|parts| !parts.1.contains('"')).unwrap_or((line, ""));
     let output =
         Command::new(env!("CARGO_BIN_EXE_waterbear")).args(&words(line)[1..]).current_dir(folder).output().unwrap();
     if !target.is_empty() {
@@ -60,18 +60,18 @@ fn execute(folder: &Path, line: &str) -> String {
     }
     let (stdout, stderr) = (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
     let shown =
-        stdout.lines().filter(|own| target.is_empty() && !own.is_empty() && own.contains(filter)).map(str::to_owned);
+        stdout.lines().filter(|line| target.is_empty() && !line.is_empty() && line.contains(filter)).map(str::to_owned);
     let status = (!output.status.success()).then(|| format!("exit {}", output.status.code().unwrap_or(-1)));
     shown
         // A search or a simulation that is slow on a busy machine says how far it is.
         .chain(
             stderr
                 .lines()
-                .filter(|own| !own.ends_with(" MiB") && !own.starts_with("simulated "))
-                .map(|own| format!("! {own}")),
+                .filter(|line| !line.ends_with(" MiB") && !line.starts_with("simulated "))
+                .map(|line| format!("! {line}")),
         )
         .chain(status)
-        .map(|own| own.trim_end().to_owned() + "\n")
+        .map(|line| line.trim_end().to_owned() + "\n")
         .collect()
 }
 

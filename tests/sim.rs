@@ -31,7 +31,7 @@ fn a_seed_gives_the_same_run_alone_as_among_others() {
         assert_eq!(runs[2][field], alone["cases"][0]["runs"][0][field]);
     }
     assert_ne!(runs[0]["faults_s"], runs[1]["faults_s"]);
-    let mean = runs.iter().map(|own| own["resilience_loss_s"]["nothing"].as_f64().unwrap()).sum::<f64>() / 3.0;
+    let mean = runs.iter().map(|run| run["resilience_loss_s"]["nothing"].as_f64().unwrap()).sum::<f64>() / 3.0;
     assert!((many["resilience_loss_s"]["nothing"].as_f64().unwrap() - mean).abs() < 1e-5);
 }
 
@@ -52,5 +52,5 @@ fn the_report_needs_no_other_file_and_shows_names_as_text() {
     for wanted in ["goal &lt;script&gt; is violated", "&lt;img src=x&gt;", "class=\"line restart\"", "0.400\u{a0}s"] {
         assert!(report.contains(wanted), "{wanted}");
     }
-    assert!(["<script", "<img", "<link", "href=", "url(", "@import"].iter().all(|own| !report.contains(own)));
+    assert!(["<script", "<img", "<link", "href=", "url(", "@import"].iter().all(|markup| !report.contains(markup)));
 }

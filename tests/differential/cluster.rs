@@ -1,4 +1,5 @@
-//! A plant on real agents in virtual time, under a real manager, generator and validators that nobody approves anything for.
+//! A plant on real agents in virtual time, under a real manager, generator and validators that nobody approves anything
+//! for.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;

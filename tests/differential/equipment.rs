@@ -57,14 +57,14 @@ impl Equipment {
 }
 
 fn value(event: &Sent, name: &str) -> u64 {
-    event.data().find(|own| own.0 == name).unwrap().1.words[0]
+    event.data().find(|datum| datum.0 == name).unwrap().1.words[0]
 }
 
 impl Observer for Equipment {
     fn sent(&mut self, event: &Sent) {
         match &*event.name() {
             "App.Power.COLD" => self.lose_power(),
-            "App.Level.IND" => self.change(|own| own.level = value(event, "IN")),
+            "App.Level.IND" => self.change(|state| state.level = value(event, "IN")),
             _ => {}
         }
     }
@@ -74,7 +74,7 @@ impl Observer for Equipment {
             let on = value(event, "OUT") != 0;
             self.starts[pin] += usize::from(on && !self.on[pin]);
             self.owed[pin] += usize::from(!event.is_unasked());
-            self.change(|own| own.on[pin] = on);
+            self.change(|state| state.on[pin] = on);
         }
     }
 }

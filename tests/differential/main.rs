@@ -1,6 +1,7 @@
 //! Verdicts and votes on random plants, against an observer at the pins of the devices that run them.
 //!
-//! `WATERBEAR_PLANTS=5000 cargo test --test differential -- --nocapture` takes more plants, and `200..300` takes others.
+//! `WATERBEAR_PLANTS=5000 cargo test --test differential -- --nocapture` takes more plants, and `200..300` takes
+//! others.
 
 mod cluster;
 mod equipment;

@@ -142,15 +142,15 @@ impl Builder {
     /// Two latches, each of which is set only if the other is not.
     fn interlock(&mut self) -> [[&'static str; 2]; 2] {
         let cyclic = self.dice.one_in(2);
-        for (own, other, timer) in [("A", "B", "Slow.EO"), ("B", "A", "Fast.EO")] {
-            self.add(&format!("May{own}"), "E_SWITCH");
-            self.add(&format!("Set{own}"), "E_SR");
+        for (side, other, timer) in [("A", "B", "Slow.EO"), ("B", "A", "Fast.EO")] {
+            self.add(&format!("May{side}"), "E_SWITCH");
+            self.add(&format!("Set{side}"), "E_SR");
             let (sensor, stop) =
                 (self.dice.pick(&["S0.IND", "S1.IND"]), self.dice.pick(&["S0.IND", "S1.IND", "Level.IND"]));
             let start = if cyclic { timer } else { sensor };
             let stop = if stop == start { "Level.IND" } else { stop };
-            self.line(format!("wire {start} > May{own}.EI, May{own}.EO0 > Set{own}.S, {stop} > Set{own}.R"));
-            self.line(format!("data Set{other}.Q > May{own}.G"));
+            self.line(format!("wire {start} > May{side}.EI, May{side}.EO0 > Set{side}.S, {stop} > Set{side}.R"));
+            self.line(format!("data Set{other}.Q > May{side}.G"));
         }
         if self.dice.one_in(6) {
             self.remote.extend(["MayB", "SetB"].map(str::to_owned));
@@ -213,7 +213,7 @@ impl Builder {
         let mut text =
             "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
         writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\nnever = \"{never}\"").unwrap();
-        let controllable = if self.dice.one_in(4) { commands.map(|own| own[0]) } else { ["A.REQ", "B.REQ"] };
+        let controllable = if self.dice.one_in(4) { commands.map(|pair| pair[0]) } else { ["A.REQ", "B.REQ"] };
         writeln!(
             text,
             "[adaptation]\nprepare = false\ncontrollable = {controllable:?}\n[restart]\nretain = {:?}",

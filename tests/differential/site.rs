@@ -42,8 +42,8 @@ struct Outside<'a> {
 }
 
 fn follow(field: &mut Field, plant: &Plant, device: &str) {
-    let own = plant.terminals.all.iter().filter(|own| plant.flat().device_of(own.block) == device);
-    field.follow(own, |_| false, true);
+    let terminals = plant.terminals.all.iter().filter(|terminal| plant.flat().device_of(terminal.block) == device);
+    field.follow(terminals, |_| false, true);
 }
 
 impl Observer for Outside<'_> {
@@ -129,9 +129,15 @@ impl Site {
         for &name in devices {
             let share = Share::new(&plant, name, configure_device(&plant, &self.contracts, Some(name)));
             let mut machine = Machine::new(share.configuration.program.clone());
-            if let Some(earlier) = self.nodes.get(name).map(|own| own.device.machine()) {
-                for own in plant.policy.retained.iter().filter(|own| plant.flat().device_of(own.block) == name) {
-                    machine.set_named(own.block, &own.variable, &earlier.named(own.block, &own.variable).unwrap());
+            if let Some(earlier) = self.nodes.get(name).map(|node| node.device.machine()) {
+                for retained in
+                    plant.policy.retained.iter().filter(|retained| plant.flat().device_of(retained.block) == name)
+                {
+                    machine.set_named(
+                        retained.block,
+                        &retained.variable,
+                        &earlier.named(retained.block, &retained.variable).unwrap(),
+                    );
                 }
                 earlier
                     .attachment_states(Role::Enforcer)
@@ -154,7 +160,7 @@ impl Site {
         }
         // The pins' device comes first, so that nothing reaches a pin that still counts as on.
         let mut order = devices.to_vec();
-        order.sort_by_key(|own| *own != self.host("A"));
+        order.sort_by_key(|name| *name != self.host("A"));
         order
             .into_iter()
             .for_each(|name| self.on(name, |device, outside| (device.tick(outside), device.start(outside)).1));
@@ -171,8 +177,8 @@ impl Site {
 
     /// Lets some time pass, but not beyond a deadline, and fires what is due.
     fn wait(&mut self) {
-        let rest = self.nodes.values_mut().filter_map(|own| own.device.rest()).min();
-        self.clock.fetch_add(rest.map_or(u64::MAX, |own| own.0).min(self.rng.u64(..4_000_000)), Relaxed);
+        let rest = self.nodes.values_mut().filter_map(|node| node.device.rest()).min();
+        self.clock.fetch_add(rest.map_or(u64::MAX, |rest| rest.0).min(self.rng.u64(..4_000_000)), Relaxed);
         let mut names = self.names();
         self.rng.shuffle(&mut names);
         for name in names {
@@ -185,7 +191,7 @@ impl Site {
     }
 
     fn deliver(&mut self) {
-        let busy = self.links.iter_mut().filter(|own| !own.1.is_empty()).collect::<Vec<_>>();
+        let busy = self.links.iter_mut().filter(|link| !link.1.is_empty()).collect::<Vec<_>>();
         if let Some(((from, to), queue)) = self.rng.choice(busy) {
             let (from, to, message) = (from.clone(), to.clone(), queue.pop_front().unwrap());
             self.on(&to, |device, outside| device.receive((&from, 1), message, outside));
@@ -193,7 +199,7 @@ impl Site {
         for name in self.names() {
             self.on(&name, |device, outside| {
                 let answer = outside.field.next(device.machine(), |block| device.holds(block));
-                answer.into_iter().for_each(|own| device.inject(&own, outside));
+                answer.into_iter().for_each(|stimulus| device.inject(&stimulus, outside));
             });
         }
     }
@@ -242,15 +248,17 @@ impl Site {
     fn reboot(&mut self) {
         let plant = self.plant.clone();
         match plant.policy.retained.first().filter(|_| self.rng.bool()) {
-            Some(own) => self.restart(&[plant.flat().device_of(own.block)]),
+            Some(retained) => self.restart(&[plant.flat().device_of(retained.block)]),
             None => self.restart(&plant.devices()),
         }
     }
 
     /// The memory of all devices, as a validator gets it.
     pub fn snapshot(&self) -> Vec<u64> {
-        let parts =
-            self.nodes.iter().map(|(name, own)| (&**name, &own.share.configuration, own.device.machine().snapshot()));
+        let parts = self
+            .nodes
+            .iter()
+            .map(|(name, node)| (&**name, &node.share.configuration, node.device.machine().snapshot()));
         configure(&self.plant, &self.contracts).assemble(parts.collect()).unwrap()
     }
 
@@ -289,10 +297,10 @@ impl Site {
             if self.nodes.values().any(has_switched) {
                 self.names()
                     .into_iter()
-                    .filter(|own| !is_active(own))
-                    .for_each(|name| self.on(&name, |own, outside| own.learn(Ok(()), outside)));
+                    .filter(|name| !is_active(name))
+                    .for_each(|name| self.on(&name, |device, outside| device.learn(Ok(()), outside)));
             }
-            if self.nodes.values().all(|own| own.next.is_none()) {
+            if self.nodes.values().all(|node| node.next.is_none()) {
                 break;
             }
             self.run(1);

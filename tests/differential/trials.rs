@@ -50,7 +50,8 @@ pub enum Row {
 const VERDICT_STATES: usize = 30_000;
 const VOTE_STATES: usize = 8_000;
 
-/// A vote, and whether it has stayed within its limit throughout. A cluster's validators would search on for far longer.
+/// A vote, and whether it has stayed within its limit throughout. A cluster's validators would search on for far
+/// longer.
 fn vote(review: impl FnOnce(Limits) -> Review) -> (Review, bool) {
     let is_large = Arc::new(AtomicBool::new(false));
     let flag = is_large.clone();
@@ -132,14 +133,18 @@ impl Trial {
         Ok(finding)
     }
 
-    /// Plays a counterexample as `run --input` does. It may have only what the equipment can do, and must end in an accident.
+    /// Plays a counterexample as `run --input` does. It may have only what the equipment can do, and must end in an
+    /// accident.
     fn replay(&self, text: &str) -> Result<(), &'static str> {
         let (plant, mut program) = (&self.plant, (*configure(&self.plant, "").program).clone());
         let script = Script::parse(text, "counterexample", plant.flat()).unwrap();
         let cues = script.cues(&plant.program, plant.library()).unwrap();
-        let events =
-            cues.iter().filter_map(|own| if let Cue::Stimulus(own) = &own.1 { own.events.first() } else { None });
-        if events.map(|own| plant.flat().port_name(*own)).any(|own| own.starts_with("App.In") && own.ends_with(".IND"))
+        let events = cues
+            .iter()
+            .filter_map(|cue| if let Cue::Stimulus(stimulus) = &cue.1 { stimulus.events.first() } else { None });
+        if events
+            .map(|event| plant.flat().port_name(*event))
+            .any(|name| name.starts_with("App.In") && name.ends_with(".IND"))
         {
             return Err("a subscriber gets what nobody has published");
         }
@@ -175,8 +180,8 @@ impl Trial {
         None
     }
 
-    /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If there
-    /// is a valid one, a cluster is then left to guard the plant by itself.
+    /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If
+    /// there is a valid one, a cluster is then left to guard the plant by itself.
     pub fn fix(&self, counts: &mut Counts) -> Result<(), String> {
         let mut site = self.site(Manners { punctual: false, restarts: true }, 1);
         site.run(self.seed as usize % 60);
@@ -263,8 +268,8 @@ impl Trial {
         migration.objection(Consent { state: true, events: false }).is_none().then(|| Arc::new(migration))
     }
 
-    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. A cluster then
-    /// runs the plant, and gets the last version whose vote was quick.
+    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. A cluster
+    /// then runs the plant, and gets the last version whose vote was quick.
     pub fn versions(&self, assumptions: &[Assumption], counts: &mut Counts) -> Result<(), String> {
         let (mut rng, mut last) = (fastrand::Rng::with_seed(self.seed), None);
         for text in [(); 3].map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text) {
