@@ -121,7 +121,7 @@ fn enforcer() {
         )
     };
     let contracts: String = (0..STAGES).map(contract).collect();
-    let [mut bare, mut enforced] = ["", &contracts].map(|own| circling(&ring(2 * STAGES), own, &["T0.CLK"]));
+    let [mut bare, mut enforced] = ["", &contracts].map(|text| circling(&ring(2 * STAGES), text, &["T0.CLK"]));
     let [activation, with] = medians(|| [per_event(&mut bare, EVENTS), per_event(&mut enforced, EVENTS)]);
     // Every other event passes an enforcer.
     let cost = 2.0 * (with - activation);

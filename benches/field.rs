@@ -1,7 +1,7 @@
 //! What a peer that stalls or floods does to a 1 ms cycle and to the agent's memory: `cargo bench --bench field`.
 //!
-//! The cycle sends a datagram, and the time between two arrivals is measured. So the figure covers the engine and the I/O
-//! thread. The cycle also writes to a peer of each protocol. It reads /proc, so it needs Linux.
+//! The cycle sends a datagram, and the time between two arrivals is measured. So the figure covers the engine and the
+//! I/O thread. The cycle also writes to a peer of each protocol. It reads /proc, so it needs Linux.
 
 #[allow(dead_code)]
 #[path = "../tests/live/floor.rs"]
@@ -98,11 +98,11 @@ fn broker(stream: &mut TcpStream, peers: Peers) -> std::io::Result<()> {
 }
 
 fn sketch(peers: Peers, beat: &str, inward: &str) -> String {
-    let (modbus, broker) = (serve(move |own| modbus(own, peers)), serve(move |own| broker(own, peers)));
-    let tcp = serve(move |own| match peers {
+    let (modbus, broker) = (serve(move |stream| modbus(stream, peers)), serve(move |stream| broker(stream, peers)));
+    let tcp = serve(move |stream| match peers {
         Peers::AllStall => stall(),
-        Peers::TcpFlood => flood(own, &[0x43, 0, 1]),
-        _ => discard(own),
+        Peers::TcpFlood => flood(stream, &[0x43, 0, 1]),
+        _ => discard(stream),
     });
     let blocks = [
         ("Beat", "PUBLISH_0", beat.to_owned()),
@@ -113,7 +113,7 @@ fn sketch(peers: Peers, beat: &str, inward: &str) -> String {
         ("MqttOut", "PUBLISH_1", format!("fbdk[].mqtt[{broker}, bench, out]")),
         ("Ua", "CLIENT_1_0", format!("opc_ua[WRITE;opc.tcp://{}#;/Objects/Count]", serve(|_| stall()))),
     ];
-    let used = blocks.into_iter().filter(|own| own.0 != "Ua" || peers == Peers::AllStall);
+    let used = blocks.into_iter().filter(|block| block.0 != "Ua" || peers == Peers::AllStall);
     let lines = used.map(|(name, ty, id)| {
         let feed = match name {
             "Beat" => "wire Clock.EO > Beat.REQ".to_owned(),

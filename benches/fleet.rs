@@ -1,7 +1,8 @@
-//! 100 and then 1,000 agents in 100 plants, beside one cluster of three nodes: `cargo bench --bench fleet [-- DEVICES...]`.
+//! 100 and then 1,000 agents in 100 plants, beside one cluster of three nodes:
+//! `cargo bench --bench fleet [-- DEVICES...]`.
 //!
-//! Every node and agent is a process, and all talk gRPC over mutual TLS. It reads /proc, so it needs Linux. Each device is
-//! asked every 2 s and not twice a second, so that a thousand agents leave room on the nodes' processors.
+//! Every node and agent is a process, and all talk gRPC over mutual TLS. It reads /proc, so it needs Linux. Each device
+//! is asked every 2 s and not twice a second, so that a thousand agents leave room on the nodes' processors.
 
 #[allow(dead_code)]
 #[path = "../tests/live/harness.rs"]
@@ -26,7 +27,7 @@ const TICK: f64 = 0.01;
 fn sketch(devices: usize) -> String {
     let each = |line: fn(usize) -> String| (0..devices).map(line).collect::<Vec<_>>().join(", ");
     let first = ["Left", "Right", "LeftValve", "RightValve", "Stop", "Count", "Start", "Takt"]
-        .map(|own| format!("{own} > D0.R"));
+        .map(|block| format!("{block} > D0.R"));
     let line = format!(
         "  use Start: E_RESTART, Takt: E_CYCLE, {}\n  set Takt.DT := T#30s\n  wire Start.COLD > Takt.START, {}\n  map {}, {}\n\nmanifest",
         each(|at| format!("S{at}: E_SPLIT")),
@@ -44,17 +45,18 @@ fn usage(processes: &[Process]) -> [f64; 2] {
         let read = |file| std::fs::read_to_string(format!("/proc/{}/{file}", process.0.id())).expect("a process");
         let number = |text: &str| text.parse::<f64>().expect("a number");
         let ticks: f64 = read("stat").split_whitespace().skip(13).take(2).map(number).sum();
-        let kib = read("status").split_whitespace().skip_while(|own| *own != "RssAnon:").nth(1).map_or(0.0, number);
+        let kib = read("status").split_whitespace().skip_while(|word| *word != "RssAnon:").nth(1).map_or(0.0, number);
         [ticks * TICK, kib / 1024.0]
     };
-    processes.iter().map(one).fold([0.0; 2], |sum, own| [sum[0] + own[0], sum[1] + own[1]])
+    processes.iter().map(one).fold([0.0; 2], |sum, usage| [sum[0] + usage[0], sum[1] + usage[1]])
 }
 
 /// From the detection until the device runs the prepared fix.
 fn adapt(site: &Site) -> Duration {
-    let known = site.until_status("it was prepared", |own| own["prepared"][0]["certified"].is_object())["incidents"]
-        .as_array()
-        .map_or(0, Vec::len);
+    let known =
+        site.until_status("it was prepared", |status| status["prepared"][0]["certified"].is_object())["incidents"]
+            .as_array()
+            .map_or(0, Vec::len);
     sleep(QUIET);
     site.violate_the_goal();
     sleep(QUIET);
@@ -89,7 +91,7 @@ fn trial(devices: usize) {
     let site = Site::new(&sketch(devices));
     let addresses = || (0..devices).map(|at| format!(" --device D{at}={}", free_address())).collect::<String>();
     let start = |lines: Vec<String>| {
-        lines.iter().map(|own| site.spawn(own)).collect::<Vec<_>>().into_iter().map(Process::ready)
+        lines.iter().map(|line| site.spawn(line)).collect::<Vec<_>>().into_iter().map(Process::ready)
     };
     let agents_of = |folder: &str| start((0..devices).map(|at| format!("agent {folder}/device-D{at}.toml")).collect());
     let nodes: String = (0..3).map(|_| format!(" --node {}", free_address())).collect();
@@ -101,8 +103,8 @@ fn trial(devices: usize) {
         site.ok(&format!("plant add plant --name p{number} --out p{number}{}", addresses()));
         agents.extend(agents_of(&format!("p{number}")));
     }
-    site.until_json(&format!("status --plant p{}", PLANTS - 1), "all were prepared", |own| {
-        own["prepared"][0].is_object()
+    site.until_json(&format!("status --plant p{}", PLANTS - 1), "all were prepared", |status| {
+        status["prepared"][0].is_object()
     });
     let (started, ratio) = (began.elapsed(), measure(&site, &nodes, &agents).div_duration_f64(alone));
     site.contract("Pass", "A -> A forward S0.EO1");
@@ -110,14 +112,14 @@ fn trial(devices: usize) {
     assert!(
         rollout["plants"]
             .as_array()
-            .is_some_and(|all| all.iter().filter(|own| own["state"] == "passed").count() == PLANTS)
+            .is_some_and(|all| all.iter().filter(|target| target["state"] == "passed").count() == PLANTS)
     );
     let incidents: usize = site
         .json("plants")
         .as_array()
         .into_iter()
         .flatten()
-        .map(|own| own["incidents"].as_array().map_or(0, Vec::len))
+        .map(|status| status["incidents"].as_array().map_or(0, Vec::len))
         .sum();
     println!(
         "      that is {ratio:.2} times as long as alone; adding the plants took {started:.0?}, and a roll-out to all in five waves of 2 s {:.1?}; {incidents} open incidents",
@@ -127,6 +129,6 @@ fn trial(devices: usize) {
 
 fn main() {
     rlimit::increase_nofile_limit(1 << 14).expect("a pipe for each process");
-    let sizes: Vec<usize> = std::env::args().filter_map(|own| own.parse().ok()).collect();
+    let sizes: Vec<usize> = std::env::args().filter_map(|argument| argument.parse().ok()).collect();
     if sizes.is_empty() { vec![1, 10] } else { sizes }.into_iter().for_each(trial);
 }

@@ -69,7 +69,7 @@ fn measure(command: &str) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    let own = format!("{} agent --mgmt {{addr}}", env!("CARGO_BIN_EXE_waterbear"));
+    let waterbear = format!("{} agent --mgmt {{addr}}", env!("CARGO_BIN_EXE_waterbear"));
     let others = std::env::args().skip(1).filter(|argument| argument.contains("{addr}"));
-    std::iter::once(own).chain(others).try_for_each(|command| measure(&command))
+    std::iter::once(waterbear).chain(others).try_for_each(|command| measure(&command))
 }

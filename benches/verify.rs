@@ -83,7 +83,7 @@ fn median(mut times: Vec<f64>) -> f64 {
 }
 
 fn describe(result: &Value) -> String {
-    let model = &result["results"].as_array().and_then(|own| own.last()).expect("a result")["model"];
+    let model = &result["results"].as_array().and_then(|results| results.last()).expect("a result")["model"];
     let per_state = model["bytes"].as_f64().unwrap_or(0.0) / model["states"].as_f64().unwrap_or(1.0);
     format!("{} states, {per_state:.1} bytes each", model["states"])
 }
