@@ -9,6 +9,17 @@ pub(crate) struct Graph {
     senders: Vec<Vec<BlockId>>,
 }
 
+fn reach(neighbours: &[Vec<BlockId>], blocks: impl IntoIterator<Item = BlockId>) -> Vec<bool> {
+    let mut reached = vec![false; neighbours.len()];
+    let mut pending = Vec::from_iter(blocks);
+    while let Some(block) = pending.pop() {
+        if !std::mem::replace(&mut reached[block.index()], true) {
+            pending.extend(&neighbours[block.index()]);
+        }
+    }
+    reached
+}
+
 impl Graph {
     /// An enforcer can answer any of its events with any other, so their blocks form a ring.
     pub(crate) fn new(flat: &FlatSystem, enforcers: &[Enforcer]) -> Graph {
@@ -28,15 +39,25 @@ impl Graph {
         &self.receivers[block.index()]
     }
 
-    /// Marks these blocks, and all from which a chain can reach one.
-    pub(crate) fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Vec<bool> {
-        let (mut reached, mut pending) = (vec![false; self.senders.len()], Vec::from_iter(blocks));
-        while let Some(block) = pending.pop() {
-            if !std::mem::replace(&mut reached[block.index()], true) {
-                pending.extend(&self.senders[block.index()]);
+    /// The graph in which a block also leads to those that read its data.
+    pub(crate) fn with_data(mut self, flat: &FlatSystem) -> Graph {
+        for (id, block) in flat.ids().zip(&flat.blocks) {
+            for source in block.inputs.iter().filter_map(|input| input.source.as_ref()) {
+                self.receivers[source.output.block.index()].push(id);
+                self.senders[id.index()].push(source.output.block);
             }
         }
-        reached
+        self
+    }
+
+    /// Marks these blocks, and all from which a chain can reach one.
+    pub(crate) fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Vec<bool> {
+        reach(&self.senders, blocks)
+    }
+
+    /// Marks these blocks, and all that a chain can reach from one.
+    pub(crate) fn downstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Vec<bool> {
+        reach(&self.receivers, blocks)
     }
 
     /// A timer, and the blocks that its chain can reach. A chain ends at a timer that it starts or stops.

@@ -37,7 +37,7 @@ pub struct Migration {
     pub loops: Vec<Target>,
     /// The devices that switch together. The others have nothing to stop, and follow.
     pub active: Vec<String>,
-    /// For each old block, whether a chain can lead from it to one that is stopped.
+    /// For each old block, whether a chain can lead from it to one that is stopped, or onto a link that must be empty.
     pub held: Arc<[bool]>,
     /// The sources of the tasks whose chains run other code afterwards.
     changed_tasks: BTreeSet<String>,
@@ -132,8 +132,10 @@ impl Migration {
         migration.dropped = migration.dropped_state();
         let graphs = migration.graphs();
         (migration.operations, migration.loops) = rules::operations(&migration, &graphs);
-        migration.held = graphs[0].upstream(migration.stopped()).into();
-        migration.active = migration.active_devices(&graphs[0]);
+        let drained = migration.links_towards_goals();
+        migration.held =
+            graphs[0].upstream(migration.stopped().chain(drained.iter().map(|link| link.from.block))).into();
+        migration.active = migration.active_devices(&graphs[0], &drained);
         migration.check_runtimes()?;
         migration.changed_tasks = migration.find_changed_tasks(&graphs);
         let mut measured = measured.clone();
@@ -219,11 +221,48 @@ impl Migration {
         units.flat_map(|unit| members(self.old.flat(), unit))
     }
 
-    /// Those with an operation or with a held chain, and those that stopped blocks may have an event on the way to.
-    /// A device that the new version does without is never among them.
-    fn active_devices(&self, graph: &Graph) -> Vec<String> {
+    /// The connections between devices on the ways from a stopped block to a goal. The review of a version takes it that
+    /// no event of the old one is still under way there, where one of the new could overtake it.
+    fn links_towards_goals(&self) -> Vec<Connection> {
+        if !self.old.has_links() {
+            return Vec::new();
+        }
         let flat = self.old.flat();
-        let receivers = self.stopped().flat_map(|block| graph.receivers(block)).copied();
+        let watched = |plant: &Plant| -> Vec<BlockId> {
+            plant.policy.goals.iter().flat_map(|goal| goal.events(plant.flat())).map(|event| event.block).collect()
+        };
+        let newly_watched = watched(&self.new).into_iter().filter_map(|id| self.difference.origins[id.index()]);
+        let graph = Graph::new(flat, &self.enforcers[0]).with_data(flat);
+        let changed = graph.downstream(self.stopped());
+        let matters = graph.upstream(watched(&self.old).into_iter().chain(newly_watched));
+        let is_on_the_way = |Connection { from, to }: &Connection| {
+            let is_link = flat.device_of(from.block) != flat.device_of(to.block);
+            is_link
+                && !self.new.is_absent(flat.device_of(from.block))
+                && changed[from.block.index()]
+                && matters[to.block.index()]
+        };
+        flat.ids().flat_map(|id| Connection::all_of(flat, id)).filter(is_on_the_way).collect()
+    }
+
+    /// Whether an old block sends the same events to the same receivers afterwards.
+    fn sends_as_before(&self, block: BlockId) -> bool {
+        let Difference { successors, kept, removed, added, .. } = &self.difference;
+        successors[block.index()].is_some_and(|successor| {
+            kept[successor.index()]
+                && removed.iter().all(|connection| connection.from.block != block)
+                && added.iter().all(|connection| connection.from.block != successor)
+        })
+    }
+
+    /// The devices with an operation or a held chain, and those at the end of a link that must be empty: one that is to be
+    /// `drained`, or one from a block that sends otherwise afterwards. Any other device can be as far behind as it likes.
+    /// A device that the new version does without is never among them.
+    fn active_devices(&self, graph: &Graph, drained: &[Connection]) -> Vec<String> {
+        let flat = self.old.flat();
+        let changing = self.stopped().filter(|block| !self.sends_as_before(*block));
+        let receivers = changing.flat_map(|block| graph.receivers(block)).copied();
+        let receivers = receivers.chain(drained.iter().map(|link| link.to.block));
         let involved = flat.ids().filter(|id| self.held[id.index()]).chain(receivers).map(|id| flat.device_of(id));
         let devices: BTreeSet<&str> =
             involved.chain(self.operations.iter().map(|operation| self.device(operation))).collect();

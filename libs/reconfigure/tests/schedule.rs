@@ -145,11 +145,29 @@ fn a_task_changes_with_the_blocks_and_parameters_of_its_chain_and_with_nothing_e
 manifest\n[[task]]\nsource = 'Clock.EO'\nperiod = '1ms'"
         )
     };
-    let changes = |lines| migration([&sketch("use Count: E_CTU"), &sketch(lines)], "", "").changes_task("Clock.EO");
-    assert!(!changes("use Count: E_CTU\nset Idle.PV := 3, Clock.DT := T#1ms"));
+    let changes = |lines| migration([&sketch("use Count: E_CTU"), &sketch(lines)], "", "").changes_task("App.Clock.EO");
+    assert!(!changes("use Count: E_CTU\nset Idle.PV := 3\nset Clock.DT := T#1ms"));
     assert!(changes("use Count: E_CTU\nset Count.PV := 3"));
     assert!(changes("use Count: E_CTUD"));
     assert!(changes("use Count: E_CTU\nwire Count.CUO > Idle.CU"));
+}
+
+#[test]
+fn a_device_switches_with_another_if_a_goal_or_a_connection_depends_on_what_is_on_its_links() {
+    let active = |change: &str, watched: &str| {
+        let sketch = |change: &str| {
+            format!(
+                "system\nuse Clock: E_CYCLE, Near: E_SPLIT, Middle: E_SPLIT, Far: E_SR, Alone: E_SR, Extra: E_SR\n{change}
+wire Clock.EO > Near.EI, Near.EO1 > Middle.EI, Middle.EO1 > Far.S
+map Clock > A.R, Alone > A.R, Near > B.R, Middle > B.R, Extra > B.R, Far > C.R\n
+manifest\n[[goal]]\nname = 'off'\nnever = '{watched}.Q'"
+            )
+        };
+        migration([&sketch("set Clock.DT := T#2s"), &sketch(change)], "", "").active.join(" ")
+    };
+    assert_eq!(active("set Clock.DT := T#1s", "Alone"), "A");
+    assert_eq!(active("set Clock.DT := T#2s\nwire Clock.EO > Extra.S", "Alone"), "A B");
+    assert_eq!(active("set Clock.DT := T#1s", "Far"), "A B C");
 }
 
 fn problems() -> impl Strategy<Value = Problem> {
