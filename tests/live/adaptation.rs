@@ -72,7 +72,8 @@ fn a_violation_is_mended_with_no_further_command_and_the_mend_outlives_a_kill() 
     site.violate_the_goal();
     assert_eq!(site.valves(), ["true", "false"]);
     assert_eq!(site.json("history").as_array().unwrap().len(), 2);
-    assert_eq!(site.json("status")["incidents"].as_array().unwrap().len(), 1);
+    let status = site.until("/incidents/1/kind", "restart");
+    assert_eq!(status["incidents"].as_array().unwrap().len(), 2);
 }
 
 #[test]

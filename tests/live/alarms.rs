@@ -23,7 +23,7 @@ const RETAINING: &str = "system\nuse Count: E_CTU\n\nmanifest\n[restart]\nretain
 #[test]
 fn a_restart_is_an_incident_and_a_damaged_checkpoint_costs_only_its_values() {
     let mut floor = start(RETAINING);
-    let file = floor.site.path(".waterbear/device-local/checkpoint.pb");
+    let file = floor.site.path(".waterbear/device-local/device-local/checkpoint.pb");
     let mut restart = |damage: fn(&mut Vec<u8>)| {
         floor.site.ok("trigger Count.CU");
         let mut agent = floor.agents.remove("local").unwrap();
@@ -44,30 +44,35 @@ fn a_restart_is_an_incident_and_a_damaged_checkpoint_costs_only_its_values() {
     let counts =
         |status: &Value| ["restart", "fault"].map(|kind| Some(incidents(status, kind).first()?["occurrences"].clone()));
     floor.site.until_status("all was reported", |status| counts(status) == [Some(json!(5)), Some(json!(3))]);
-    let message = "its checkpoint file is damaged, so retained variables and enforcers start afresh";
+    let message = "the checkpoint file of local is damaged, so retained variables and enforcers start afresh";
     assert_eq!(until_incident(&floor.site, "fault", "reported")["message"], message);
 }
 
 #[test]
 fn a_report_outlasts_its_agent_while_the_repository_is_away() {
-    let timer = "system\nuse Wait: E_DELAY\nset Wait.DT := T#3s, Right.IN := TRUE\nwire Wait.EO > Right.REQ\n";
-    let mut floor = start(&PAIR.replace("system\n", timer));
+    let timer = "use Wait: E_DELAY\nset Wait.DT := T#3s\nset Right.IN := TRUE\nwire Wait.EO > Right.REQ\n";
+    let mut floor = start(&PAIR.replace("\nmanifest", &format!("{timer}\nmanifest")));
     floor.site.all("trigger Left.REQ IN=TRUE; trigger Wait.START");
     floor.node = None;
     eventually("it was on the disk", || {
-        let bytes = std::fs::read(floor.site.path(".waterbear/device-local/reports.pb")).unwrap_or_default();
+        let bytes =
+            std::fs::read(floor.site.path(".waterbear/device-local/device-local/reports.pb")).unwrap_or_default();
         String::from_utf8_lossy(&bytes).contains("goal apart is violated").then_some(()).ok_or_else(String::new)
     });
     floor.agents.clear();
     floor.start_agent("local", "");
     floor.start_node();
-    assert_eq!(until_incident(&floor.site, "goal", "resolved")["occurrences"], 1);
+    let status = floor.site.until_status("it was filed", |status| !incidents(status, "goal").is_empty());
+    assert_eq!(
+        [&status["goals"][0]["violated"], &incidents(&status, "goal")[0]["occurrences"]],
+        [&json!(false), &json!(1)]
+    );
 }
 
 #[test]
 fn a_disk_that_cannot_be_written_is_an_incident_for_as_long_as_that_lasts() {
     let floor = start(RETAINING);
-    let file = floor.site.path(".waterbear/device-local/checkpoint.pb");
+    let file = floor.site.path(".waterbear/device-local/device-local/checkpoint.pb");
     eventually("it had a checkpoint", || std::fs::remove_file(&file).map_err(|error| error.to_string()));
     std::fs::create_dir(&file).unwrap();
     floor.site.ok("trigger Count.CU");

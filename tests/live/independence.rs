@@ -147,7 +147,7 @@ pub fn pair_beside_faults(count: usize) -> String {
 fn a_violation_is_filed_ahead_of_the_faults_that_came_before_it() {
     let mut floor = Floor::enrol(
         Site::new(
-            &pair_beside_faults(400).replace("system\n", "system\nwire Go.EO2 > Right.REQ\nset Right.IN := TRUE\n"),
+            &pair_beside_faults(400).replace("\nmanifest", "wire Go.EO2 > Right.REQ\nset Right.IN := TRUE\n\nmanifest"),
         ),
         &[("local", free_address())],
         "",

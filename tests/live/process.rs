@@ -24,6 +24,7 @@ fn a_hangup_makes_outputs_safe_unless_it_is_to_be_ignored() {
     ));
     let start = |line| {
         let up = Process(shell(&site, line).spawn().unwrap()).ready();
+        site.ok("trigger Motor.INIT");
         module.expect("open c0=0");
         site.ok("trigger Motor.REQ OUT=TRUE");
         module.expect("c0=1");

@@ -29,14 +29,10 @@ impl Recovery {
         let mut reports = Reports::default();
         unsent.iter().flatten().for_each(|report| _ = reports.merge(report.clone()));
         if storage.is_restart {
+            let device = &version.device;
             let message =
-                "its engine has started anew, and has kept only retained variables and the states of its enforcers";
-            reports.note(
-                IncidentKind::Restart,
-                &version.device,
-                format!("{} has restarted; {message}", version.device),
-                version,
-            );
+                format!("{device} has restarted, and has kept only retained variables and its enforcers' states");
+            reports.note(IncidentKind::Restart, device, message, version);
         }
         let losses = [
             ("checkpoint", checkpoint.as_ref().err(), "retained variables and enforcers start afresh"),
@@ -47,7 +43,7 @@ impl Recovery {
             reports.note(
                 IncidentKind::Fault,
                 &format!("the {file} file"),
-                format!("its {file} file is damaged, so {loss}"),
+                format!("the {file} file of {} is damaged, so {loss}", version.device),
                 version,
             );
         }

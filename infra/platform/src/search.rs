@@ -10,8 +10,11 @@ use waterbear_realtime::Scheduling;
 
 use crate::simulator::current;
 
-/// A search that has taken this long goes on at a low priority.
-const SHORT: Duration = Duration::from_millis(500);
+/// A search goes on at a low priority once it has taken the first of these in a crowd, or the second in any case. Sooner
+/// than that, a busy machine would starve one that an incident is waiting for.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(10)];
+/// So many searches at once are a crowd. One vote makes three in a process that hosts all validators.
+const CROWD: usize = 5;
 /// The most memory that a process's searches take together. Beyond it, those with more than an equal share give up.
 const MAX_BYTES: usize = 2 << 30;
 
@@ -43,7 +46,7 @@ impl Account {
 
     fn check(&self, bytes: usize) -> Result<(), String> {
         let elapsed = self.began.elapsed();
-        if elapsed >= SHORT {
+        if elapsed >= PATIENCE[usize::from(SEARCHES.load(Relaxed) < CROWD)] {
             give_way();
         }
         let growth = bytes.wrapping_sub(self.bytes.swap(bytes, Relaxed));
@@ -71,7 +74,7 @@ impl Drop for Account {
 fn give_way() {
     #[cfg(target_os = "linux")]
     {
-        const NICENESS: i32 = 15;
+        const NICENESS: i32 = 19;
         thread_local!(static HAS_GIVEN_WAY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
         if !HAS_GIVEN_WAY.replace(true) {
             let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);

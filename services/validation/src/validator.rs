@@ -142,7 +142,8 @@ impl Judge {
         if lists != plan.devices || !migration.new.present_devices().iter().all(enrolled) {
             return Ok(Ok(invalid(WRONG_DEVICES)));
         }
-        let schedule = migration.schedule.clone().remeasured(|task| measured.get(task).copied());
+        let still_measured = |task: &str| measured.get(task).copied().filter(|_| !migration.changes_task(task));
+        let schedule = migration.schedule.clone().remeasured(still_measured);
         if let Some(reason) = migration.objection(consent).or_else(|| schedule.missed()) {
             return Ok(Ok(invalid(reason)));
         }
