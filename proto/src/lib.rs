@@ -2,7 +2,12 @@
 
 mod conversions;
 
-tonic::include_proto!("waterbear.v1");
+#[allow(missing_docs, reason = "only the comments of the .proto files can document generated code")]
+mod generated {
+    tonic::include_proto!("waterbear.v1");
+}
+
+pub use generated::*;
 
 /// The package's `FileDescriptorSet`, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.pb"));

@@ -13,9 +13,13 @@ use waterbear_reconfigure::{Migration, Plant};
 
 /// A configuration, and what it is on this device.
 pub struct Version {
+    /// The device's name.
     pub device: String,
+    /// The configuration as the repository has it.
     pub record: Configuration,
+    /// The configuration's project, compiled.
     pub plant: Arc<Plant>,
+    /// The configuration with only this device's enforcers and monitors.
     pub local: waterbear_reconfigure::Configuration,
 }
 
@@ -48,6 +52,7 @@ impl Version {
         self.check_owner(name, &ports).map(|()| ports[0])
     }
 
+    /// The event and the values that a trigger means, if they are this device's.
     pub fn stimulus(&self, request: &TriggerRequest) -> Result<Stimulus, Status> {
         let stimulus = Stimulus::new(&self.plant.program, self.plant.library(), &request.event, &request.values)
             .map_err(|problem| {
@@ -60,9 +65,11 @@ impl Version {
 /// A plan that a device has found in order.
 #[derive(Clone)]
 pub struct Admitted {
+    /// The plan as the device has voted on it.
     pub plan: Plan,
+    /// The version that the plan leads to.
     pub next: Arc<Version>,
-    /// Unless only contracts change.
+    /// The way to that version, unless only contracts change.
     pub migration: Option<Arc<Migration>>,
     /// The device has restarted since it voted.
     pub restarted: bool,

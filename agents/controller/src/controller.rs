@@ -30,8 +30,11 @@ struct State {
     unsaved: bool,
 }
 
+/// One device's agent: it votes on plans, keeps its promises, and switches its target.
 pub struct Controller {
+    /// The device's name.
     pub name: String,
+    /// What runs the device's blocks.
     pub target: Arc<dyn Target>,
     pub(crate) catalog: Catalog,
     key: SecretKey,
@@ -70,7 +73,7 @@ async fn read_decision(repository: &Repository, plan: &Plan) -> Result<Decision,
 }
 
 impl Controller {
-    /// `storage` and `running` are what [`Storage::open`] gave, and `target` runs that.
+    /// Starts an agent. `storage` and `running` are what [`Storage::open`] gave, and `target` runs that.
     pub async fn start(
         key: SecretKey,
         (storage, running): (Storage, Arc<Version>),
@@ -270,7 +273,7 @@ impl Controller {
         self.save(&mut state).await
     }
 
-    /// What is on its disk.
+    /// The device's record as it is on its disk.
     pub fn record(&self) -> DeviceRecord {
         self.saved.borrow().clone()
     }
@@ -282,6 +285,7 @@ impl Controller {
         Ok(RecountResponse { record: Some(record), project: Some(project) })
     }
 
+    /// How the device is now.
     pub async fn status(&self) -> Result<DeviceStatus, Status> {
         let DeviceRecord { running, failure, .. } = self.record();
         let Configuration { generation, project, .. } = running.unwrap_or_default();

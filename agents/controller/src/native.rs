@@ -59,6 +59,7 @@ struct Switching {
 
 type Triggered = Arc<OnceCell<Result<Vec<String>, Status>>>;
 
+/// Waterbear's engine on its own thread, with the device's links, drivers and lease.
 pub struct Native {
     pub(crate) runtime: Runtime,
     execution: Execution,
@@ -75,10 +76,12 @@ pub struct Native {
     pub(crate) standby: Standby,
 }
 
-/// Native code saves no virtual time, and cannot have defects.
+/// How a device runs its blocks. Native code saves no virtual time, and cannot have defects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Execution {
+    /// Blocks run as native code where the processor allows.
     Compiled,
+    /// Blocks run in the interpreter.
     Interpreted,
 }
 
@@ -177,12 +180,12 @@ impl Native {
         self.runtime.between_chains(job).await
     }
 
-    /// Its figures of merit by their names, from a time of day on.
+    /// The device's figures of merit by their names, from a time of day on.
     pub async fn measure(&self, since_us: u64) -> Result<Vec<(String, Curve)>, Status> {
         self.runtime.between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine())).await
     }
 
-    /// For a simulation: its blocks have these defects from now on, and no others.
+    /// For a simulation: the device's blocks have these defects from now on, and no others.
     pub async fn inflict(&self, defects: Vec<Defect>) -> Result<(), Status> {
         self.runtime.between_chains(|engine| engine.listener.set_defects(defects)).await
     }
@@ -192,7 +195,7 @@ impl Native {
         self.runtime.between_chains(|engine| engine.listener.bystander = Some(equipment)).await
     }
 
-    /// For a simulation: its engine stops for good.
+    /// For a simulation: the device's engine stops for good.
     pub async fn cut_power(&self) -> Result<(), Status> {
         self.runtime.between_chains(|engine| engine.dead = true).await
     }

@@ -21,15 +21,17 @@ use crate::native::Native;
 /// Acknowledgements that may wait to be sent.
 const ANSWER_BACKLOG: usize = 16;
 
-/// Hosts the controllers that have been added to it.
+/// The gRPC service of the controllers that have been added to it.
 #[derive(Clone, Default)]
 pub struct AgentService(Arc<RwLock<BTreeMap<String, Arc<Controller>>>>);
 
 impl AgentService {
+    /// Serves a device from now on, in place of any of its name.
     pub fn add(&self, controller: Arc<Controller>) {
         self.0.write().unwrap_or_else(PoisonError::into_inner).insert(controller.name.clone(), controller);
     }
 
+    /// The devices that are served.
     pub fn controllers(&self) -> Vec<Arc<Controller>> {
         self.0.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
     }

@@ -62,8 +62,8 @@ pub(crate) async fn check_origin(repository: &Repository, current: &Configuratio
 }
 
 impl Storage {
-    /// Also gives the last configuration that the device ran, unless that is older than the generation `earliest`. Only
-    /// without one is the repository needed.
+    /// Opens a device's folder, and gives the last configuration that the device ran, unless that is older than the
+    /// generation `earliest`. Only without one is the repository needed.
     pub async fn open(
         folder: &Path,
         device: &str,

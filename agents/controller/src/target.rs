@@ -12,15 +12,17 @@ use crate::native::Native;
 /// What the repository says about the plan that a device has voted for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Decision {
-    /// Nothing yet, or nothing that could be read.
+    /// The plan is not decided yet, or the decision could not be read.
     Open,
+    /// The plan is committed, and no device is known to have switched.
     Committed,
     /// Some device has switched, so this one must.
     Switched,
-    /// It is refused or rolled back, for this reason.
+    /// The plan is refused or rolled back, for this reason.
     Void(String),
 }
 
+/// Whatever runs a device's blocks: Waterbear's engine, or FORTE.
 #[tonic::async_trait]
 pub trait Target: Send + Sync {
     /// Does what it can for a plan that may never come, and changes nothing. The result is given to [`Self::prepare`].
@@ -34,12 +36,13 @@ pub trait Target: Send + Sync {
     /// Acts on what is known of the prepared plan. Gives whether the device has switched, or why not, once that is final.
     async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status>;
 
-    /// Without the fields that the controller knows.
+    /// How the device is, without the fields that the controller knows.
     async fn status(&self) -> Result<DeviceStatus, Status>;
 
-    /// Returns the faults of the event's chain.
+    /// Sends an event, and returns the faults of its chain.
     async fn trigger(&self, request: &TriggerRequest) -> Result<Vec<String>, Status>;
 
+    /// The present value of a data port.
     async fn read(&self, port: &str) -> Result<Value, Status>;
 
     /// Only Waterbear's own engine has snapshots, a trace and links.

@@ -15,13 +15,17 @@ use crate::world::{Layout, World};
 
 const ROUND_LIMIT: Duration = Duration::from_secs(600);
 
+/// What a cluster takes up at one point of a long run.
 pub struct Sample {
+    /// How many adaptations there have been.
     pub adaptations: u64,
     /// Of all members together, and of the simulation. Known on Linux only.
     pub resident_bytes: Option<u64>,
+    /// The size of all members' files.
     pub disk_bytes: u64,
     /// Of the first node.
     pub state_bytes: u64,
+    /// How many entries the Raft log has.
     pub log_entries: u64,
 }
 

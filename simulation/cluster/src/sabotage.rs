@@ -12,6 +12,7 @@ use crate::world::World;
 
 const INTERVAL: Duration = Duration::from_millis(20);
 
+/// A way to break the cluster on purpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Sabotage {
     /// A leader counts the nodes that it cannot reach as having its entries

@@ -23,6 +23,7 @@ use crate::world::{Layout, World};
 const FAULT_TIME: Duration = Duration::from_secs(12);
 const CHECK_TIME: Duration = Duration::from_secs(3600);
 
+/// What one seed's run has found.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Report {
     /// The invariant that has failed.
@@ -150,7 +151,7 @@ fn run(
     Ok(())
 }
 
-/// The same seed gives the same report.
+/// Runs the cluster under the faults of a seed. The same seed gives the same report.
 pub fn trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
     note_panics();
     let (mut rng, mut report) = (Rng::with_seed(seed), Report::default());
