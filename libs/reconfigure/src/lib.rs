@@ -3,12 +3,12 @@
 //! A [`Change`] exchanges contracts. A [`Migration`] leads to another version of the project: it holds the
 //! [`Operation`]s in their order, and what they cost each task. A [`Stage`] carries one out on a machine.
 
+mod chains;
 mod change;
 mod configuration;
 mod deployment;
 mod difference;
 mod forecast;
-mod graph;
 mod images;
 mod legacy;
 mod measurement;

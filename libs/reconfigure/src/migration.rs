@@ -6,11 +6,11 @@ use std::sync::Arc;
 use waterbear_enforce::{Contract, Enforcer};
 use waterbear_engine::{Carry, StatePart, Task};
 use waterbear_field::{Address, Kind, address};
-use waterbear_model::{BlockId, Body, Code, Diagnostic, Diagnostics, Location, PortKind, Service};
+use waterbear_model::{BlockGraph, BlockId, Body, Code, Diagnostic, Diagnostics, Location, PortKind, Service};
 use waterbear_st::Source;
 
+use crate::chains::{event_graph, timer_chain};
 use crate::difference::{Connection, Difference, members};
-use crate::graph::Graph;
 use crate::operation::{Action, Operation, Phase, Target, reordered};
 use crate::plant::Plant;
 use crate::rules;
@@ -151,13 +151,13 @@ impl Migration {
         self.changed_tasks.contains(source)
     }
 
-    fn find_changed_tasks(&self, [old_graph, new_graph]: &[Graph; 2]) -> BTreeSet<String> {
+    fn find_changed_tasks(&self, [old_graph, new_graph]: &[BlockGraph; 2]) -> BTreeSet<String> {
         let Difference { origins, kept, carries, .. } = &self.difference;
         let is_unchanged = |before: &Task, after: &Task| {
-            let mut old_blocks = BTreeSet::from_iter(old_graph.chain(&self.old.program, before.timer));
+            let mut old_blocks = BTreeSet::from_iter(timer_chain(old_graph, &self.old.program, before.timer));
             old_blocks.remove(&before.timer);
             let new_blocks =
-                new_graph.chain(&self.new.program, after.timer).into_iter().filter(|id| *id != after.timer);
+                timer_chain(new_graph, &self.new.program, after.timer).into_iter().filter(|id| *id != after.timer);
             let unchanged_origin =
                 |id: BlockId| origins[id.index()].filter(|_| kept[id.index()] && !carries.contains_key(&id));
             new_blocks.map(unchanged_origin).collect::<Option<BTreeSet<_>>>() == Some(old_blocks)
@@ -168,8 +168,8 @@ impl Migration {
         self.old.policy.tasks.iter().filter(changes).map(|task| task.name.clone()).collect()
     }
 
-    pub(crate) fn graphs(&self) -> [Graph; 2] {
-        [Graph::new(self.old.flat(), &self.enforcers[0]), Graph::new(self.new.flat(), &self.enforcers[1])]
+    pub(crate) fn graphs(&self) -> [BlockGraph; 2] {
+        [event_graph(self.old.flat(), &self.enforcers[0]), event_graph(self.new.flat(), &self.enforcers[1])]
     }
 
     /// The priority ceilings of equation 4.9: for each old unit that any of these tasks can reach, the position of the
@@ -178,9 +178,12 @@ impl Migration {
         if tasks.is_empty() {
             return HashMap::new();
         }
-        let graph = Graph::new(self.old.flat(), &self.enforcers[0]);
-        let chains =
-            tasks.iter().enumerate().rev().map(|(rank, task)| (rank, graph.chain(&self.old.program, task.timer)));
+        let graph = event_graph(self.old.flat(), &self.enforcers[0]);
+        let chains = tasks
+            .iter()
+            .enumerate()
+            .rev()
+            .map(|(rank, task)| (rank, timer_chain(&graph, &self.old.program, task.timer)));
         chains.flat_map(|(rank, chain)| chain.into_iter().map(move |id| (self.difference.old_unit(id), rank))).collect()
     }
 
@@ -232,7 +235,7 @@ impl Migration {
             plant.policy.goals.iter().flat_map(|goal| goal.events(plant.flat())).map(|event| event.block).collect()
         };
         let newly_watched = watched(&self.new).into_iter().filter_map(|id| self.difference.origins[id.index()]);
-        let graph = Graph::new(flat, &self.enforcers[0]).with_data(flat);
+        let graph = event_graph(flat, &self.enforcers[0]).with_data(flat);
         let changed = graph.downstream(self.stopped());
         let matters = graph.upstream(watched(&self.old).into_iter().chain(newly_watched));
         let is_on_the_way = |Connection { from, to }: &Connection| {
@@ -258,10 +261,10 @@ impl Migration {
     /// The devices with an operation or a held chain, and those at the end of a link that must be empty: one that is to be
     /// `drained`, or one from a block that sends otherwise afterwards. Any other device can be as far behind as it likes.
     /// A device that the new version does without is never among them.
-    fn active_devices(&self, graph: &Graph, drained: &[Connection]) -> Vec<String> {
+    fn active_devices(&self, graph: &BlockGraph, drained: &[Connection]) -> Vec<String> {
         let flat = self.old.flat();
         let changing = self.stopped().filter(|block| !self.sends_as_before(*block));
-        let receivers = changing.flat_map(|block| graph.receivers(block)).copied();
+        let receivers = changing.flat_map(|block| graph.receivers(block));
         let receivers = receivers.chain(drained.iter().map(|link| link.to.block));
         let involved = flat.ids().filter(|id| self.held[id.index()]).chain(receivers).map(|id| flat.device_of(id));
         let devices: BTreeSet<&str> =

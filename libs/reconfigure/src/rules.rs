@@ -7,10 +7,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashMap, HashSet};
 
-use waterbear_model::{BlockId, Body, FlatSystem, Port};
+use waterbear_model::{BlockGraph, BlockId, Body, FlatSystem, Port};
 
 use crate::difference::{Connection, Difference, members};
-use crate::graph::Graph;
 use crate::migration::Migration;
 use crate::operation::Action::{self, *};
 use crate::operation::Phase::{self, *};
@@ -27,7 +26,7 @@ struct Builder<'a> {
 }
 
 /// The operations in the heuristic order, and the connections that close a loop through stopped blocks.
-pub(crate) fn operations(migration: &Migration, graphs: &[Graph; 2]) -> (Vec<Operation>, Vec<Target>) {
+pub(crate) fn operations(migration: &Migration, graphs: &[BlockGraph; 2]) -> (Vec<Operation>, Vec<Target>) {
     let mut builder = Builder {
         migration,
         difference: &migration.difference,

@@ -1,7 +1,7 @@
 //! Which blocks can influence which.
 
 use waterbear_engine::{Attachment, Program, Role};
-use waterbear_model::{BlockId, Body, FlatSystem, Port, PortKind, Service};
+use waterbear_model::{BlockGraph, BlockId, Body, FlatSystem, Port, PortKind, Service};
 
 use crate::graph::Graph;
 
@@ -10,9 +10,8 @@ pub(crate) type Blocks = Vec<bool>;
 
 pub(crate) struct Influence<'a> {
     flat: &'a FlatSystem,
-    /// For each block, those that it sends events or data to, and those that it gets them from.
-    receivers: Vec<Vec<BlockId>>,
-    senders: Vec<Vec<BlockId>>,
+    /// The ways of events, data and channels.
+    graph: BlockGraph,
     /// The events of each enforcer. What it does with one can depend on all the others.
     coupled: Vec<&'a [Port]>,
     /// The ports of each assumption. What one of them may do depends on all the others.
@@ -36,24 +35,14 @@ impl<'a> Influence<'a> {
     /// Takes in the enforcers of every program given. They are all of one system.
     pub(crate) fn new(programs: [&'a Program; 2]) -> Influence<'a> {
         let flat = programs[0].flat();
-        let (mut receivers, mut senders) = (vec![Vec::new(); flat.blocks.len()], vec![Vec::new(); flat.blocks.len()]);
-        for (id, block) in flat.ids().zip(&flat.blocks) {
-            let events = block.targets.iter().flatten().map(|target| (id, target.block));
-            let data = block.inputs.iter().filter_map(|input| Some((input.source.as_ref()?.output.block, id)));
-            for (from, to) in events.chain(data) {
-                receivers[from.index()].push(to);
-                senders[to.index()].push(from);
-            }
-        }
+        let mut graph = BlockGraph::of_events(flat).with_data(flat);
         for channel in &programs[0].boundary().channels {
-            let (from, to) = (channel.publisher.event.block, channel.subscriber.event.block);
-            receivers[from.index()].push(to);
-            senders[to.index()].push(from);
+            graph.connect(channel.publisher.event.block, channel.subscriber.event.block);
         }
         let assumed = assumed(programs[0]).map(|monitor| attached_ports(monitor).collect()).collect();
         let coupled =
             programs.into_iter().flat_map(Program::attachments).map(|attachment| &attachment.events[..]).collect();
-        Influence { flat, receivers, senders, coupled, assumed }
+        Influence { flat, graph, coupled, assumed }
     }
 
     /// The blocks that get an event or the data that it is WITH.
@@ -67,7 +56,7 @@ impl<'a> Influence<'a> {
                 source.output.kind == PortKind::Output && self.flat.with(event).any(|port| port == source.output)
             })
         };
-        let readers = self.receivers[event.block.index()].iter().copied().filter(reads);
+        let readers = self.graph.receivers(event.block).filter(reads);
         self.flat.block(event.block).targets[event.index].iter().map(|target| target.block).chain(readers).collect()
     }
 
@@ -84,7 +73,7 @@ impl<'a> Influence<'a> {
     fn stirred(&self, events: &[Port], mut pending: Vec<BlockId>) -> Blocks {
         let (mut reached, mut waiting) = (vec![false; self.flat.blocks.len()], self.coupled.clone());
         loop {
-            spread(&mut reached, pending, &self.receivers);
+            self.graph.add_downstream(&mut reached, pending);
             let stirred =
                 |group: &mut &[Port]| group.iter().any(|event| reached[event.block.index()] || events.contains(event));
             pending = waiting.extract_if(.., stirred).flatten().flat_map(|event| self.direct(*event)).collect();
@@ -134,19 +123,11 @@ impl<'a> Influence<'a> {
         let mut waiting: Vec<&[Port]> =
             self.coupled.iter().copied().chain(self.assumed.iter().map(Vec::as_slice)).collect();
         while !pending.is_empty() {
-            spread(&mut reached, pending, &self.senders);
+            self.graph.add_upstream(&mut reached, pending);
             let involved = |group: &mut &[Port]| group.iter().any(|event| reached[event.block.index()]);
             pending = waiting.extract_if(.., involved).flatten().map(|event| event.block).collect();
         }
         reached
-    }
-}
-
-fn spread(reached: &mut [bool], mut pending: Vec<BlockId>, neighbours: &[Vec<BlockId>]) {
-    while let Some(block) = pending.pop() {
-        if !std::mem::replace(&mut reached[block.index()], true) {
-            pending.extend(&neighbours[block.index()]);
-        }
     }
 }
 

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use waterbear_engine::{Task, Time};
-use waterbear_model::{BlockId, Body};
+use waterbear_model::{BlockGraph, BlockId, Body};
 
 use super::optimiser::{Problem, Suspension};
 use super::times::{ACTIVATION, ADOPTION};
 use super::{Basis, Schedule, TaskLoad, set_laxities};
+use crate::chains::timer_chain;
 use crate::difference::Connection;
-use crate::graph::Graph;
 use crate::migration::Migration;
 use crate::operation::{Action, Operation, Phase, Target};
 use crate::plant::Plant;
@@ -23,14 +23,14 @@ struct Chain {
     units: Vec<Target>,
 }
 
-fn chain(plant: &Plant, graph: &Graph, task: &Task, measured: Option<u64>) -> Chain {
+fn chain(plant: &Plant, graph: &BlockGraph, task: &Task, measured: Option<u64>) -> Chain {
     let (flat, times, device) = (plant.flat(), &plant.policy.times, plant.flat().device_of(task.timer));
     let works = |id: &BlockId| {
         *id != task.timer
             && flat.device_of(*id) == device
             && !matches!(flat.block(*id).ty.definition.body, Body::Composite(_))
     };
-    let blocks: Vec<BlockId> = graph.chain(&plant.program, task.timer).into_iter().filter(works).collect();
+    let blocks: Vec<BlockId> = timer_chain(graph, &plant.program, task.timer).into_iter().filter(works).collect();
     let declared = |id: &BlockId| times.blocks.get(id).copied().or(times.activation);
     // Equation 4.6.
     let sum = Time(blocks.iter().fold(0, |sum, id| declared(id).unwrap_or(ACTIVATION).0.saturating_add(sum)));
@@ -61,7 +61,7 @@ fn chain(plant: &Plant, graph: &Graph, task: &Task, measured: Option<u64>) -> Ch
 }
 
 /// By device and urgency.
-fn chains(migration: &Migration, graphs: &[Graph; 2], measured: &BTreeMap<String, u64>) -> Vec<Chain> {
+fn chains(migration: &Migration, graphs: &[BlockGraph; 2], measured: &BTreeMap<String, u64>) -> Vec<Chain> {
     let (mut chains, difference) = (Vec::<Chain>::new(), &migration.difference);
     for (side, plant) in [(1, &migration.new), (0, &migration.old)] {
         for task in &plant.policy.tasks {
@@ -75,7 +75,7 @@ fn chains(migration: &Migration, graphs: &[Graph; 2], measured: &BTreeMap<String
                 0 => Target::OldBlock(difference.old_unit(id)),
                 _ => Target::NewBlock(difference.new_unit(id)),
             };
-            chains[position].units.extend(graphs[side].chain(&plant.program, task.timer).into_iter().map(unit));
+            chains[position].units.extend(timer_chain(&graphs[side], &plant.program, task.timer).into_iter().map(unit));
         }
     }
     chains.sort_by(|a, b| (&a.load.device, a.load.period).cmp(&(&b.load.device, b.load.period)));
@@ -152,7 +152,7 @@ fn suspensions(migration: &Migration, operations: &[Operation], chains: &[Chain]
 /// The best order for the migration's operations, which are in the heuristic one, and what it means for each task.
 pub(crate) fn arrange(
     migration: &Migration,
-    graphs: &[Graph; 2],
+    graphs: &[BlockGraph; 2],
     measured: &BTreeMap<String, u64>,
 ) -> (Vec<usize>, Schedule) {
     let all = &migration.operations;
