@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use waterbear_catalog::{is_charged, total_loss};
 use waterbear_engine::Time;
-use waterbear_membership::Desk;
+use waterbear_membership::ClusterClient;
 use waterbear_model::Approval;
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, IncidentState, Loss, PlanState, StatusResponse};
@@ -48,11 +48,15 @@ fn has_recovered(incident: &Incident) -> bool {
 }
 
 /// Follows the incidents until production is back after the `last_fault`, or else until the scenario is over.
-async fn observe(desk: &Desk, [last_fault, end]: [Instant; 2], narrator: &Narrator) -> anyhow::Result<StatusResponse> {
+async fn observe(
+    api: &ClusterClient,
+    [last_fault, end]: [Instant; 2],
+    narrator: &Narrator,
+) -> anyhow::Result<StatusResponse> {
     let mut shown = HashMap::new();
     loop {
         sleep(POLL).await;
-        let (status, now) = (desk.status().await?, Instant::now());
+        let (status, now) = (api.status().await?, Instant::now());
         for incident in &status.incidents {
             let (steps, recovered) =
                 shown.insert(incident.id, (incident.steps.len(), has_recovered(incident))).unwrap_or_default();
@@ -107,20 +111,20 @@ fn conclude(plant: &Plant, status: &StatusResponse, narrator: &Narrator) -> anyh
 }
 
 /// A person who has heard of each plan at once, and takes the scenario's reaction time to approve it.
-async fn approve(desk: &Desk, reaction: Time) -> anyhow::Result<std::convert::Infallible> {
+async fn approve(api: &ClusterClient, reaction: Time) -> anyhow::Result<std::convert::Infallible> {
     loop {
         let waiting =
-            desk.status().await?.plans.into_iter().find(|record| record.state() == PlanState::AwaitingApproval);
+            api.status().await?.plans.into_iter().find(|record| record.state() == PlanState::AwaitingApproval);
         sleep(if waiting.is_some() { Duration::from_nanos(reaction.0) } else { POLL }).await;
         if let Some(plan) = waiting.and_then(|record| record.plan) {
             // Someone at the console may have decided meanwhile.
-            let _ = desk.decide(plan.id, true, "").await;
+            let _ = api.decide(plan.id, true, "").await;
         }
     }
 }
 
 async fn play(
-    desk: &Desk,
+    api: &ClusterClient,
     plant: &Plant,
     scenario: &Scenario,
     cues: &[Cue<'_>],
@@ -152,10 +156,10 @@ async fn play(
     let last_fault = scenario.faults.last().map_or(Time(0), |fault| fault.at);
     let times = [last_fault, scenario.duration].map(|time| began + Duration::from_nanos(time.0));
     let announce = |fault: &str| narrator.step(now_us(), "fault", fault);
-    let watch = async { tokio::try_join!(send(desk, cues, began, announce), observe(desk, times, &narrator)) };
+    let watch = async { tokio::try_join!(send(api, cues, began, announce), observe(api, times, &narrator)) };
     tokio::select! {
         watched = watch => conclude(plant, &watched?.1, &narrator),
-        Err(error) = approve(desk, scenario.reaction), if plant.manifest.adaptation.approval == Approval::Manual => Err(error),
+        Err(error) = approve(api, scenario.reaction), if plant.manifest.adaptation.approval == Approval::Manual => Err(error),
     }
 }
 
@@ -168,9 +172,9 @@ pub async fn demo(arguments: Demo) -> anyhow::Result<Outcome> {
     admit(&plant)?;
     let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let config = data.path().join(CLIENT_FILE);
-    let desk = Desk::new(&connect(&config)?.1);
+    let api = ClusterClient::new(&connect(&config)?.1);
     let outcome = tokio::select! {
-        outcome = play(&desk, &plant, &scenario, &cues, arguments.json) => outcome?,
+        outcome = play(&api, &plant, &scenario, &cues, arguments.json) => outcome?,
         () = &mut stop => return Ok(Outcome::Failed),
     };
     if !arguments.keep {

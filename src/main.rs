@@ -1,5 +1,7 @@
 //! The `waterbear` command: parse arguments, call a crate, print.
 
+#![allow(rustdoc::broken_intra_doc_links, reason = "the help texts name tables of the manifest")]
+
 #[macro_use]
 mod output;
 mod administration;

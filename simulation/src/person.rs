@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
-use waterbear_membership::{Desk, Keys, Repository};
+use waterbear_membership::{ClusterClient, Keys, Repository};
 use waterbear_platform::now_us;
 use waterbear_proto::intake_server::{Intake, IntakeServer};
 use waterbear_proto::{Incident, IncidentKind, PlanRecord, PlanState, ReportRequest, ReportResponse, TimingsRequest};
@@ -14,7 +14,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const IDLE: Duration = Duration::from_secs(60);
 
 /// Gives how long it is until the next approval is due.
-async fn approve_due(repository: &Repository, desk: &Desk, reaction_us: u64) -> Result<Duration, Status> {
+async fn approve_due(repository: &Repository, api: &ClusterClient, reaction_us: u64) -> Result<Duration, Status> {
     let mut wait = IDLE;
     for record in repository.unfinished::<PlanRecord>(Keys::PLANS).await?.into_iter().map(|stored| stored.value) {
         let Some(plan) = record.plan.as_ref().filter(|_| record.state() == PlanState::AwaitingApproval) else {
@@ -23,7 +23,7 @@ async fn approve_due(repository: &Repository, desk: &Desk, reaction_us: u64) -> 
         let incident: Incident = repository.get(&repository.keys.record(Keys::INCIDENTS, plan.incident)).await?.value;
         let noticed_us = incident.steps.iter().chain(&record.steps).next().map_or(0, |step| step.time_us);
         match (noticed_us + reaction_us).saturating_sub(now_us()) {
-            0 => drop(desk.decide(plan.id, true, "").await?),
+            0 => drop(api.decide(plan.id, true, "").await?),
             left => wait = wait.min(Duration::from_micros(left)),
         }
     }
@@ -31,10 +31,10 @@ async fn approve_due(repository: &Repository, desk: &Desk, reaction_us: u64) -> 
 }
 
 /// Approves each plan once its incident is `reaction_us` old.
-pub(crate) async fn approve(repository: Repository, desk: Desk, reaction_us: u64) {
+pub(crate) async fn approve(repository: Repository, api: ClusterClient, reaction_us: u64) {
     let mut watcher = repository.watch(&repository.keys.series(Keys::PLANS), 0);
     loop {
-        watcher.changed(approve_due(&repository, &desk, reaction_us).await.unwrap_or(RETRY)).await;
+        watcher.changed(approve_due(&repository, &api, reaction_us).await.unwrap_or(RETRY)).await;
     }
 }
 

@@ -13,7 +13,7 @@ use waterbear_controller::{Execution, Native, Target};
 use waterbear_engine::{Defect, Time};
 use waterbear_generate::arrangements;
 use waterbear_host::ADMIN;
-use waterbear_membership::{Desk, Keys};
+use waterbear_membership::{ClusterClient, Keys};
 use waterbear_model::{Approval, Arrangement};
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, TriggerRequest};
@@ -199,8 +199,9 @@ impl<'a> Run<'a> {
         self.site.net.wires().lags = vec![("/Prepare", Duration::from_nanos(self.trial.adaptation.0))];
         self.start().await?;
         if self.response == Response::Adaptation && self.plant.manifest.adaptation.approval == Approval::Manual {
-            let (desk, reaction_us) = (Desk::new(&self.site.peers(ADMIN)?.1), self.trial.reaction.microseconds());
-            tokio::spawn(person::approve(self.site.repository()?, desk, reaction_us));
+            let (api, reaction_us) =
+                (ClusterClient::new(&self.site.peers(ADMIN)?.1), self.trial.reaction.microseconds());
+            tokio::spawn(person::approve(self.site.repository()?, api, reaction_us));
         }
         for (fault, onset) in self.trial.onsets(self.scenario).into_iter().enumerate() {
             self.after(onset, Action::Begin(fault));

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tonic::{Response, Status};
 use waterbear_knowledge::decode_image;
-use waterbear_membership::{Credentials, Desk, Link, MAX_MESSAGE_BYTES, Peers, cause};
+use waterbear_membership::{ClusterClient, Credentials, Link, MAX_MESSAGE_BYTES, Peers, cause};
 use waterbear_platform::disk;
 use waterbear_proto::administration_client::AdministrationClient;
 use waterbear_proto::knowledge_client::KnowledgeClient;
@@ -51,7 +51,7 @@ impl Session {
     }
 
     async fn list(&self) -> Result<ListMembersResponse, Status> {
-        Desk::new(&self.peers).members().await
+        ClusterClient::new(&self.peers).members().await
     }
 
     /// The file is checked before it takes the place of an earlier one.

@@ -11,7 +11,7 @@ mod views;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use waterbear_membership::{Credentials, Desk, Peers};
+use waterbear_membership::{ClusterClient, Credentials, Peers};
 use waterbear_model::read_text;
 use waterbear_proto::ContractFile;
 use waterbear_proto::propose_request::Change;
@@ -22,7 +22,7 @@ pub use self::views::{incident_json, steps_json, utc};
 use crate::arguments::{Access, ClientCommand};
 use crate::output::Outcome;
 
-struct Client(Desk);
+struct Client(ClusterClient);
 
 pub fn connect(config: &Path) -> anyhow::Result<(Credentials, Peers)> {
     ensure!(
@@ -69,7 +69,7 @@ impl Client {
 }
 
 pub async fn execute(access: &Access, command: ClientCommand) -> anyhow::Result<Outcome> {
-    let client = Client(Desk::new(&access.connect()?.1));
+    let client = Client(ClusterClient::new(&access.connect()?.1));
     match command {
         ClientCommand::Apply { project, options, watch: true, metrics } => {
             return tracking::track(access, &project, &options, metrics).await;

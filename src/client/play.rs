@@ -6,7 +6,7 @@ use anyhow::bail;
 use tokio::time::{Instant, sleep, sleep_until};
 use waterbear_catalog::unbundle;
 use waterbear_engine::Time;
-use waterbear_membership::Desk;
+use waterbear_membership::ClusterClient;
 use waterbear_model::{Code, Diagnostic};
 use waterbear_simulation::{Scenario, Trigger, Trouble};
 
@@ -41,11 +41,16 @@ pub fn cues(scenario: &Scenario) -> Result<Vec<Cue<'_>>, Diagnostic> {
 }
 
 /// Each at its time after `began`. `announce` is told of each fault.
-pub async fn send(desk: &Desk, cues: &[Cue<'_>], began: Instant, announce: impl Fn(&str)) -> anyhow::Result<()> {
+pub async fn send(
+    api: &ClusterClient,
+    cues: &[Cue<'_>],
+    began: Instant,
+    announce: impl Fn(&str),
+) -> anyhow::Result<()> {
     for (time, Trigger { event, values }, fault) in cues {
         sleep_until(began + Duration::from_nanos(time.0)).await;
         fault.iter().for_each(|description| announce(description));
-        desk.trigger(event.clone(), values.clone()).await?;
+        api.trigger(event.clone(), values.clone()).await?;
     }
     Ok(())
 }

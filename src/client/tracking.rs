@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use waterbear_membership::Desk;
+use waterbear_membership::ClusterClient;
 use waterbear_model::Files;
 use waterbear_reconfigure::Plant;
 use waterbear_telemetry::metrics::set_ready;
@@ -24,7 +24,7 @@ const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs
 
 /// Gives whether to try again if it has not worked. A person who has rejected a version is not asked again.
 async fn attempt(access: &Access, files: Files, options: &Applying) -> anyhow::Result<(Outcome, bool)> {
-    let client = Client(Desk::new(&access.connect()?.1));
+    let client = Client(ClusterClient::new(&access.connect()?.1));
     let (plant, runs) = client.fitted(Plant::load(files)?).await?;
     if runs {
         say!("the plant runs this version");

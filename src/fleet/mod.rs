@@ -4,7 +4,7 @@ mod plants;
 mod rollouts;
 
 use clap::Subcommand;
-use waterbear_membership::Desk;
+use waterbear_membership::ClusterClient;
 
 use self::plants::PlantCommand;
 use self::rollouts::Start;
@@ -40,12 +40,12 @@ pub enum FleetCommand {
 pub async fn execute(access: &Access, command: FleetCommand) -> anyhow::Result<Outcome> {
     anyhow::ensure!(access.in_plant.is_none(), "this command takes no --plant; a selector names one as name=PLANT");
     let (credentials, peers) = access.connect()?;
-    let desk = Desk::new(&peers);
+    let api = ClusterClient::new(&peers);
     match command {
-        FleetCommand::Plants { select, json } => plants::list(&desk, select.unwrap_or_default(), json).await,
+        FleetCommand::Plants { select, json } => plants::list(&api, select.unwrap_or_default(), json).await,
         FleetCommand::Plant(command) => plants::execute(&credentials, &peers, command).await,
-        FleetCommand::Rollout(arguments) => rollouts::start(&desk, arguments).await,
-        FleetCommand::Rollouts { id, json } => rollouts::show(&desk, id, json).await,
-        FleetCommand::Abort { id } => rollouts::abort(&desk, id).await,
+        FleetCommand::Rollout(arguments) => rollouts::start(&api, arguments).await,
+        FleetCommand::Rollouts { id, json } => rollouts::show(&api, id, json).await,
+        FleetCommand::Abort { id } => rollouts::abort(&api, id).await,
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use waterbear_catalog::bundle;
-use waterbear_membership::{Credentials, Desk, Peers, check_label};
+use waterbear_membership::{ClusterClient, Credentials, Peers, check_label};
 use waterbear_proto::*;
 
 use crate::administration::{call, device_invitation, issue, redeem};
@@ -68,10 +68,10 @@ fn written(labels: &BTreeMap<String, String>) -> String {
     labels.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(",")
 }
 
-pub(super) async fn list(desk: &Desk, selector: String, as_json: bool) -> anyhow::Result<Outcome> {
+pub(super) async fn list(api: &ClusterClient, selector: String, as_json: bool) -> anyhow::Result<Outcome> {
     let request = ListPlantsRequest { selector };
     let plants =
-        desk.fleet(request, |mut client, request| async move { client.list_plants(request).await }).await?.plants;
+        api.fleet(request, |mut client, request| async move { client.list_plants(request).await }).await?.plants;
     let as_value = |plant: &PlantSummary| {
         json!({
             "name": plant.name,
@@ -108,7 +108,7 @@ async fn add(credentials: &Credentials, peers: &Peers, arguments: Add) -> anyhow
     admit(&plant)?;
     out.iter().try_for_each(|out| siting.prepare(out))?;
     let (name, devices) = (name.unwrap_or_else(|| plant.name.clone()), siting.devices(&plant, &mut Vec::new())?);
-    let roster = Desk::new(peers).members().await?.roster.unwrap_or_default();
+    let roster = ClusterClient::new(peers).members().await?.roster.unwrap_or_default();
     for member in roster.members.iter().filter(|member| !member.keys.is_empty() && out.is_some()) {
         ensure!(
             devices.iter().all(|device| device.address != member.address),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tonic::Code;
 use waterbear_catalog::bundle;
 use waterbear_engine::Time;
-use waterbear_membership::{Desk, hash, word};
+use waterbear_membership::{ClusterClient, hash, word};
 use waterbear_model::{Files, read_text};
 use waterbear_platform::random_id;
 use waterbear_proto::rollout_change::Change;
@@ -161,10 +161,10 @@ fn tell_progress(known: &Rollout, now: &Rollout) {
 }
 
 /// With nothing `known`, it returns at once.
-async fn fetch(desk: &Desk, id: u64, known: &Rollout) -> anyhow::Result<Rollout> {
+async fn fetch(api: &ClusterClient, id: u64, known: &Rollout) -> anyhow::Result<Rollout> {
     let (request, began) = (FollowRolloutRequest { id, known: hash(known) }, Instant::now());
     loop {
-        match desk
+        match api
             .fleet(request.clone(), |mut client, request| async move { client.follow_rollout(request).await })
             .await
         {
@@ -179,10 +179,10 @@ async fn fetch(desk: &Desk, id: u64, known: &Rollout) -> anyhow::Result<Rollout>
     }
 }
 
-async fn follow(desk: &Desk, mut rollout: Rollout) -> anyhow::Result<Rollout> {
+async fn follow(api: &ClusterClient, mut rollout: Rollout) -> anyhow::Result<Rollout> {
     tell_progress(&Rollout::default(), &rollout);
     while matches!(rollout.state(), RolloutState::Running | RolloutState::RollingBack) {
-        let next = fetch(desk, rollout.id, &rollout).await?;
+        let next = fetch(api, rollout.id, &rollout).await?;
         tell_progress(&rollout, &next);
         rollout = next;
     }
@@ -229,7 +229,7 @@ fn read_change(Start { change: path, transform, drop_state, allow_event_loss, ..
     Ok(Change::Apply(NewVersion { project: Some(bundle(&plant)), migration: Some(migration) }))
 }
 
-pub(super) async fn start(desk: &Desk, arguments: Start) -> anyhow::Result<Outcome> {
+pub(super) async fn start(api: &ClusterClient, arguments: Start) -> anyhow::Result<Outcome> {
     let change = Some(RolloutChange { change: Some(read_change(&arguments)?) });
     let Start { select, canaries, canary, batch, soak, tolerance, refusals, detach, json, .. } = arguments;
     let (batch, soak_us, tolerance) = (batch.unwrap_or(0), soak.microseconds(), tolerance / 100.0);
@@ -240,23 +240,23 @@ pub(super) async fn start(desk: &Desk, arguments: Start) -> anyhow::Result<Outco
         policy: Some(RolloutPolicy { canaries, batch, soak_us, tolerance, refusals }),
         canary_selector: canary.unwrap_or_default(),
     };
-    let rollout = desk.fleet(request, |mut client, request| async move { client.start_rollout(request).await }).await?;
+    let rollout = api.fleet(request, |mut client, request| async move { client.start_rollout(request).await }).await?;
     if detach {
         return Ok(conclude(&rollout, rollout.state(), json));
     }
     tell!("roll-out {0} goes on without this command; `waterbear abort {0}` takes it back", rollout.id);
-    Ok(conclude(&follow(desk, rollout).await?, RolloutState::Completed, json))
+    Ok(conclude(&follow(api, rollout).await?, RolloutState::Completed, json))
 }
 
-pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow::Result<Outcome> {
+pub(super) async fn show(api: &ClusterClient, id: Option<u64>, as_json: bool) -> anyhow::Result<Outcome> {
     if let Some(id) = id {
-        let rollout = fetch(desk, id, &Rollout::default()).await?;
+        let rollout = fetch(api, id, &Rollout::default()).await?;
         return Ok(match as_json {
             true => conclude(&rollout, rollout.state(), true),
-            false => conclude(&follow(desk, rollout).await?, RolloutState::Completed, false),
+            false => conclude(&follow(api, rollout).await?, RolloutState::Completed, false),
         });
     }
-    let all = desk
+    let all = api
         .fleet(ListRolloutsRequest {}, |mut client, request| async move { client.list_rollouts(request).await })
         .await?
         .rollouts;
@@ -285,13 +285,13 @@ pub(super) async fn show(desk: &Desk, id: Option<u64>, as_json: bool) -> anyhow:
     Ok(Outcome::Done)
 }
 
-pub(super) async fn abort(desk: &Desk, id: u64) -> anyhow::Result<Outcome> {
-    let rollout = desk
+pub(super) async fn abort(api: &ClusterClient, id: u64) -> anyhow::Result<Outcome> {
+    let rollout = api
         .fleet(AbortRolloutRequest { id }, |mut client, request| async move { client.abort_rollout(request).await })
         .await?;
     if rollout.state() != RolloutState::RollingBack {
         tell!("it had ended already");
         return Ok(conclude(&rollout, RolloutState::RolledBack, false));
     }
-    Ok(conclude(&follow(desk, rollout).await?, RolloutState::RolledBack, false))
+    Ok(conclude(&follow(api, rollout).await?, RolloutState::RolledBack, false))
 }

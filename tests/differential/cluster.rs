@@ -8,7 +8,7 @@ use waterbear_catalog::bundle;
 use waterbear_controller::{Execution, Target};
 use waterbear_engine::{Observer, Sent};
 use waterbear_host::ADMIN;
-use waterbear_membership::Desk;
+use waterbear_membership::ClusterClient;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::{Migration, NewVersion, PlanRecord, PlanState, ProposeRequest, TriggerRequest};
 use waterbear_reconfigure::Plant;
@@ -33,7 +33,7 @@ impl Observer for Wires {
 
 pub struct Cluster {
     site: Site,
-    desk: Desk,
+    api: ClusterClient,
     wires: Wires,
     plant: Arc<Plant>,
     exclusive: bool,
@@ -49,10 +49,10 @@ impl Cluster {
     pub async fn start(plant: &Arc<Plant>, sketch: &Sketch, mut rng: fastrand::Rng) -> Cluster {
         let mut site = Site::found(plant, rng.fork()).await.unwrap();
         site.start_manager(None).await.unwrap();
-        let desk = Desk::new(&site.peers(ADMIN).unwrap().1);
+        let api = ClusterClient::new(&site.peers(ADMIN).unwrap().1);
         let wires = Wires(Arc::new(Mutex::new(Equipment::new(sketch.hazard))));
         let (plant, exclusive) = (plant.clone(), sketch.exclusive);
-        let mut cluster = Cluster { site, desk, wires, plant, exclusive, switches: [false; 2], rng };
+        let mut cluster = Cluster { site, api, wires, plant, exclusive, switches: [false; 2], rng };
         cluster.restart().await;
         cluster
     }
@@ -141,7 +141,7 @@ impl Cluster {
     pub async fn await_fix(&self) -> Option<PlanRecord> {
         for _ in 0..10 {
             wait(200).await;
-            let (status, plans) = (self.desk.status().await.unwrap(), self.desk.history().await.unwrap());
+            let (status, plans) = (self.api.status().await.unwrap(), self.api.history().await.unwrap());
             let is_waiting = plans.iter().any(|plan| plan.state() == PlanState::AwaitingApproval);
             let is_open =
                 status.incidents.iter().any(|incident| incident.state() == waterbear_proto::IncidentState::Open);
@@ -156,9 +156,9 @@ impl Cluster {
     pub async fn apply(&mut self, next: &Arc<Plant>) -> PlanRecord {
         let migration = Some(Migration { drop_state: true, ..Default::default() });
         let change = Some(Change::Apply(NewVersion { project: Some(bundle(next)), migration }));
-        let plan = self.desk.propose(ProposeRequest { change, ..Default::default() }).await.unwrap().plan;
+        let plan = self.api.propose(ProposeRequest { change, ..Default::default() }).await.unwrap().plan;
         loop {
-            let record = self.desk.follow(plan, 0).await.unwrap();
+            let record = self.api.follow(plan, 0).await.unwrap();
             match record.state() {
                 PlanState::Enacted => self.plant = next.clone(),
                 PlanState::Refused | PlanState::RolledBack => {}

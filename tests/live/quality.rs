@@ -1,7 +1,7 @@
 //! Quality on a running plant: a model in a process of its own, and losses across a change of manager.
 
 use waterbear_catalog::decode_curve;
-use waterbear_membership::{Desk, Peers};
+use waterbear_membership::{ClusterClient, Peers};
 use waterbear_proto::QualityRequest;
 
 use crate::harness::{PAIR, Site, eventually};
@@ -37,10 +37,10 @@ fn every_manager_answers_for_quality_and_a_successor_gets_the_curve_back() {
     let ask = |site: &Site, address: &str| {
         let (mut credentials, _inside) = (site.credentials(".waterbear/client.toml"), runtime.enter());
         credentials.nodes = vec![address.to_owned()];
-        let desk = Desk::new(&Peers::connect(&credentials).unwrap().0);
+        let api = ClusterClient::new(&Peers::connect(&credentials).unwrap().0);
         eventually("the incident's loss was known", || {
             let request = QualityRequest { length_us: u64::MAX, ..Default::default() };
-            let answer = runtime.block_on(desk.quality(request)).map_err(|status| status.to_string())?;
+            let answer = runtime.block_on(api.quality(request)).map_err(|status| status.to_string())?;
             let lost = decode_curve(&answer.quality.clone().unwrap_or_default()).loss(0..u64::MAX);
             answer.losses.get(&1).filter(|_| lost > 0.0).map(|loss| loss.from_us).ok_or(format!("{answer:?}"))
         })

@@ -8,7 +8,7 @@ use waterbear_controller::AgentService;
 use waterbear_knowledge::KnowledgeService;
 use waterbear_membership::Directory;
 use waterbear_proto::{DescribeNodeResponse, DeviceStatus};
-use waterbear_telemetry::metrics::{self, Board, Readings};
+use waterbear_telemetry::metrics::{self, Publisher, Readings};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -43,7 +43,7 @@ pub(crate) async fn keep_gauges(
     agents: AgentService,
     knowledge: Option<KnowledgeService>,
 ) -> anyhow::Result<()> {
-    let board = Board(format!("member {}", directory.name));
+    let publisher = Publisher(format!("member {}", directory.name));
     loop {
         let mut readings = Readings::new();
         for controller in agents.controllers() {
@@ -56,7 +56,7 @@ pub(crate) async fn keep_gauges(
         {
             node_readings(&[&directory.plant, &directory.name], &node, &mut readings);
         }
-        board.publish(readings);
+        publisher.publish(readings);
         sleep(INTERVAL).await;
     }
 }

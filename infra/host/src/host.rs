@@ -21,7 +21,7 @@ use waterbear_fleet::FleetService;
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::{KnowledgeService, Medium, OnDisk, Settings, Tuning};
 use waterbear_membership::{
-    Clerk, Credentials, Gate, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository, Transaction, note,
+    AuditWriter, Credentials, Gate, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository, Transaction, note,
     read_record,
 };
 use waterbear_operations::{IntakeService, OperatorService, Recorder};
@@ -110,7 +110,7 @@ pub struct Host {
     setup: Setup,
     agents: Agents,
     plants: Plants,
-    clerk: Option<Clerk>,
+    audit_writer: Option<AuditWriter>,
     recorder: Recorder,
     health: HealthReporter,
     manager: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
@@ -128,7 +128,7 @@ fn add_services(
     setup: &Setup,
     agents: &Agents,
     plants: &Plants,
-    clerk: &Clerk,
+    audit_writer: &AuditWriter,
     recorder: &Recorder,
 ) {
     if setup.has(MemberRole::Generator) {
@@ -141,7 +141,7 @@ fn add_services(
     }
     if setup.has(MemberRole::Manager) {
         let enroller = setup.alone.as_ref().map(|(file, _)| agents.enroller(file.clone()));
-        let operator = OperatorService::new(plants.clone(), clerk.clone(), recorder.clone(), enroller);
+        let operator = OperatorService::new(plants.clone(), audit_writer.clone(), recorder.clone(), enroller);
         routes.add_service(server!(OperatorServer, operator));
         routes.add_service(server!(FleetServer, FleetService(plants.clone())));
         routes.add_service(IntakeServer::new(IntakeService(plants.clone())));
@@ -156,20 +156,20 @@ impl Host {
     pub fn open(setup: Setup, peers: &Peers, routes: Routes) -> anyhow::Result<Host> {
         read_record(&setup.data.join(ROSTER_FILE))?.into_iter().for_each(|roster| peers.adopt(roster));
         let (repository, (health, checks)) = (Repository::new(peers), health_reporter());
-        let (catalog, clerk) = (Catalog::new(repository.clone()), Clerk::new(repository.clone()));
+        let (catalog, audit_writer) = (Catalog::new(repository.clone()), AuditWriter::new(repository.clone()));
         let (data, forte, drivers) = (setup.data.clone(), setup.forte.clone(), setup.drivers.clone());
         let agents =
             Agents { service: AgentService::default(), catalog, data, execution: setup.execution, drivers, forte };
         let (mut routes, mut tasks, mut knowledge) =
             (RoutesBuilder::from(routes.add_service(checks)), JoinSet::new(), None);
         let (recorder, plants) = (Recorder::default(), Plants::new(agents.catalog.clone()));
-        add_services(&mut routes, &setup, &agents, &plants, &clerk, &recorder);
+        add_services(&mut routes, &setup, &agents, &plants, &audit_writer, &recorder);
         if setup.has(MemberRole::Knowledge) {
             let (folder, founders) = (setup.data.join("knowledge"), setup.credentials.founders.clone());
             let id = peers.view().member(&peers.directory.name).map_or(0, |member| member.node);
             let settings =
                 Settings { folder: folder.clone(), id, founders, medium: setup.medium.clone(), tuning: setup.tuning };
-            let (service, stopped) = KnowledgeService::start(settings, peers, clerk.clone())
+            let (service, stopped) = KnowledgeService::start(settings, peers, audit_writer.clone())
                 .with_context(|| format!("cannot use {}", folder.display()))?;
             let authority_key = setup.credentials.authority_key.clone();
             routes.add_service(server!(KnowledgeServer, service.clone()));
@@ -184,17 +184,18 @@ impl Host {
             tasks.spawn(keep_trail(service.clone(), repository));
             knowledge = Some(service);
         }
-        let clerk = Some(clerk).filter(|_| setup.has(MemberRole::Knowledge) || setup.has(MemberRole::Manager));
-        if let Some(clerk) = clerk.clone() {
-            tasks.spawn(async { match clerk.work().await {} });
+        let audit_writer =
+            Some(audit_writer).filter(|_| setup.has(MemberRole::Knowledge) || setup.has(MemberRole::Manager));
+        if let Some(audit_writer) = audit_writer.clone() {
+            tasks.spawn(async { match audit_writer.work().await {} });
         }
         if waterbear_telemetry::metrics::are_wanted() {
             tasks.spawn(keep_gauges(peers.directory.clone(), agents.service.clone(), knowledge.clone()));
         }
         tasks.spawn(follow_roster(peers.clone()));
         tasks.spawn(keep_roster(peers.clone(), setup.data.clone()));
-        let gate = Gate::open(peers, routes.routes(), clerk.clone());
-        Ok(Host { gate, knowledge, tasks, setup, agents, plants, clerk, recorder, health, manager: None })
+        let gate = Gate::open(peers, routes.routes(), audit_writer.clone());
+        Ok(Host { gate, knowledge, tasks, setup, agents, plants, audit_writer, recorder, health, manager: None })
     }
 
     /// Returns the repository as this member reaches it.
@@ -266,8 +267,8 @@ impl Host {
         if let Some((stop, task)) = self.manager.take() {
             drop((stop.send(()), timeout(STOP_LIMIT, task).await));
         }
-        if let Some(clerk) = &self.clerk {
-            let _ = timeout(STOP_LIMIT, clerk.flush()).await;
+        if let Some(audit_writer) = &self.audit_writer {
+            let _ = timeout(STOP_LIMIT, audit_writer.flush()).await;
         }
         if let Some(knowledge) = &self.knowledge {
             knowledge.hand_over().await;

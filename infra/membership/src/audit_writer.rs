@@ -35,17 +35,17 @@ struct Queue {
 
 /// Queues notes, and writes them to the audit trail in the background.
 #[derive(Clone)]
-pub struct Clerk {
+pub struct AuditWriter {
     repository: Repository,
     shared: Arc<(Mutex<Queue>, Notify)>,
     /// The write that is under way. It keeps its id when it is tried again.
     pending: Arc<tokio::sync::Mutex<Option<Transaction>>>,
 }
 
-impl Clerk {
-    /// Makes a clerk for this repository. It writes only in [`Self::work`] and [`Self::flush`].
-    pub fn new(repository: Repository) -> Clerk {
-        Clerk { repository, shared: Arc::default(), pending: Arc::default() }
+impl AuditWriter {
+    /// Makes a writer for this repository. It writes only in [`Self::work`] and [`Self::flush`].
+    pub fn new(repository: Repository) -> AuditWriter {
+        AuditWriter { repository, shared: Arc::default(), pending: Arc::default() }
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {

@@ -18,20 +18,20 @@ const CALL_LIMIT: Duration = Duration::from_secs(60);
 
 /// A client of the operators' services for one plant, which calls whichever node answers.
 #[derive(Clone)]
-pub struct Desk {
+pub struct ClusterClient {
     peers: Peers,
     nodes: Peers,
 }
 
-impl Desk {
+impl ClusterClient {
     /// Makes a client for the plant of these peers.
-    pub fn new(peers: &Peers) -> Desk {
-        Desk { peers: peers.of(MemberRole::Manager), nodes: peers.of(MemberRole::Knowledge) }
+    pub fn new(peers: &Peers) -> ClusterClient {
+        ClusterClient { peers: peers.of(MemberRole::Manager), nodes: peers.of(MemberRole::Knowledge) }
     }
 
     /// Returns a client for another plant of the same cluster.
-    pub fn in_plant(&self, plant: &str) -> Desk {
-        Desk { peers: self.peers.in_plant(plant), nodes: self.nodes.clone() }
+    pub fn in_plant(&self, plant: &str) -> ClusterClient {
+        ClusterClient { peers: self.peers.in_plant(plant), nodes: self.nodes.clone() }
     }
 
     /// Returns the name of the plant that the calls are about.

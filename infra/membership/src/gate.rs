@@ -13,7 +13,7 @@ use tower::ServiceExt;
 use waterbear_proto::MemberRole;
 
 use crate::access::{Caller, Rule, permits, role_name, rule};
-use crate::clerk::Clerk;
+use crate::audit_writer::AuditWriter;
 use crate::peers::Peers;
 use crate::usage::{Allowance, Usage};
 
@@ -26,7 +26,7 @@ pub struct Gate {
     pub(crate) peers: Peers,
     routes: Routes,
     /// Records refusals, where this member may write the audit trail.
-    clerk: Option<Clerk>,
+    audit_writer: Option<AuditWriter>,
     usage: Usage,
     closed: AtomicBool,
     /// Each call that a shutdown waits for has a clone.
@@ -55,9 +55,10 @@ fn listed(roles: impl Iterator<Item = MemberRole>, between: &str) -> String {
 
 impl Gate {
     /// Opens a gate before these routes. From now on, calls that this member makes to itself stay in the process.
-    pub fn open(peers: &Peers, routes: Routes, clerk: Option<Clerk>) -> Arc<Gate> {
+    pub fn open(peers: &Peers, routes: Routes, audit_writer: Option<AuditWriter>) -> Arc<Gate> {
         let (usage, closed, brief) = Default::default();
-        let gate = Arc::new(Gate { peers: peers.clone(), routes: routes.prepare(), clerk, usage, closed, brief });
+        let gate =
+            Arc::new(Gate { peers: peers.clone(), routes: routes.prepare(), audit_writer, usage, closed, brief });
         peers.set_gate(&gate);
         gate
     }
@@ -87,7 +88,7 @@ impl Gate {
 
     fn refuse(&self, actor: &str, path: &str, status: Status) -> Status {
         let detail = format!("{}: {}", path.trim_start_matches("/waterbear.v1."), status.message());
-        self.clerk.iter().for_each(|clerk| clerk.record_refusal(actor, &detail));
+        self.audit_writer.iter().for_each(|audit_writer| audit_writer.record_refusal(actor, &detail));
         status
     }
 

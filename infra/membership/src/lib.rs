@@ -2,10 +2,10 @@
 //! repository.
 
 mod access;
+mod audit_writer;
 mod authority;
-mod clerk;
+mod client;
 mod credentials;
-mod desk;
 mod directory;
 mod error;
 mod gate;
@@ -25,10 +25,10 @@ mod votes;
 mod watcher;
 
 pub use access::{Caller, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, has_role, role_name, sees, sees_all};
+pub use audit_writer::{AuditWriter, AuditWriter as Clerk, note};
 pub use authority::{Authority, TlsKey, key_id};
-pub use clerk::{Clerk, note};
+pub use client::{ClusterClient, ClusterClient as Desk};
 pub use credentials::{Credentials, read_toml};
-pub use desk::Desk;
 pub use directory::{Directory, View, Voter, endorses, roster_digest, roster_wait, voters};
 pub use error::Error;
 pub use gate::Gate;

@@ -58,7 +58,7 @@ metrics! {
 pub type Readings = BTreeMap<(&'static Metric, Vec<String>), f64>;
 
 /// By the name of whoever has published them. Counters that are added to have none.
-static BOARDS: Mutex<BTreeMap<String, Readings>> = Mutex::new(BTreeMap::new());
+static PUBLISHED: Mutex<BTreeMap<String, Readings>> = Mutex::new(BTreeMap::new());
 
 static WANTED: AtomicBool = AtomicBool::new(false);
 
@@ -84,8 +84,8 @@ pub fn is_ready() -> bool {
     READY.load(Ordering::Relaxed)
 }
 
-fn boards() -> MutexGuard<'static, BTreeMap<String, Readings>> {
-    BOARDS.lock().unwrap_or_else(PoisonError::into_inner)
+fn published() -> MutexGuard<'static, BTreeMap<String, Readings>> {
+    PUBLISHED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Metric {
@@ -102,29 +102,31 @@ impl Metric {
     /// Adds to a counter. Adding 0 makes the counter known, without which a query misses its first rise.
     pub fn add(&'static self, labels: &[&str], amount: f64) {
         let (key, amount) = self.reading(labels, amount);
-        *boards().entry(String::new()).or_default().entry(key).or_default() += amount;
+        *published().entry(String::new()).or_default().entry(key).or_default() += amount;
     }
 }
 
-/// The name under which one source publishes its readings. They are withdrawn when the board is dropped.
-pub struct Board(pub String);
+/// The name under which one source publishes its readings. They are withdrawn when the publisher is dropped.
+pub struct Publisher(pub String);
 
-impl Board {
-    /// Publishes readings in place of this board's earlier ones.
+pub use Publisher as Board;
+
+impl Publisher {
+    /// Publishes readings in place of this publisher's earlier ones.
     pub fn publish(&self, readings: Readings) {
-        boards().insert(self.0.clone(), readings);
+        published().insert(self.0.clone(), readings);
     }
 }
 
-impl Drop for Board {
+impl Drop for Publisher {
     fn drop(&mut self) {
-        boards().remove(&self.0);
+        published().remove(&self.0);
     }
 }
 
 pub(crate) fn readings(metric: &Metric) -> Vec<(Vec<String>, f64)> {
-    let boards = boards();
-    boards
+    let published = published();
+    published
         .values()
         .flatten()
         .filter(|reading| reading.0.0 == metric)
@@ -155,10 +157,11 @@ mod tests {
 
     #[test]
     fn names_are_escaped_and_readings_go_with_their_board() {
-        let (board, line) = (Board("test".to_owned()), r#"waterbear_device_up{plant="a\"b",device="c\\d\ne"} 1"#);
-        board.publish([DEVICE_UP.reading(&["a\"b", "c\\d\ne"], true)].into());
+        let (publisher, line) =
+            (Publisher("test".to_owned()), r#"waterbear_device_up{plant="a\"b",device="c\\d\ne"} 1"#);
+        publisher.publish([DEVICE_UP.reading(&["a\"b", "c\\d\ne"], true)].into());
         assert!(exposition().lines().any(|exposed| exposed == line), "{}", exposition());
-        drop(board);
+        drop(publisher);
         assert!(!exposition().contains(line));
     }
 }

@@ -115,19 +115,19 @@ pub(crate) async fn sign_out(guest: Guest, form: Form<Submission>) -> Result<Res
 
 /// Proposes the way back from a plan, which holds only while the plant is where that one has led. Gives the new plan.
 async fn roll_back(visit: &Visit, plan: Plan, accepted: bool) -> Result<u64, Status> {
-    let (desk, from, to) = (visit.site.desk().await, plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
+    let (api, from, to) = (visit.site.api().await, plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
     let (summary, unguarded) = (format!("roll back to {:.12}", hash(&from)), accepted && plan.migration.is_none());
     let change = match plan.migration {
         None => Change::Contracts(Contracts { contracts: from.contracts }),
         Some(recipe) => {
             let (transformation, _) = reversed_renames(&recipe.transformation);
             let migration = Some(Migration { transformation, drop_state: accepted, ..Migration::default() });
-            Change::Apply(NewVersion { project: desk.recall(&hash(&from), false).await?.project, migration })
+            Change::Apply(NewVersion { project: api.recall(&hash(&from), false).await?.project, migration })
         }
     };
     let (change, person) = (Some(change), visit.member.name.clone());
     let request = ProposeRequest { change, from: hash(&to), summary, unguarded, person, ..ProposeRequest::default() };
-    Ok(desk.propose(request).await?.plan)
+    Ok(api.propose(request).await?.plan)
 }
 
 pub(crate) async fn act(visit: Visit, form: Form<Submission>) -> Result<Redirect, Refusal> {
@@ -139,15 +139,15 @@ pub(crate) async fn act(visit: Visit, form: Form<Submission>) -> Result<Redirect
             visit.role()
         )));
     }
-    let desk = visit.site.desk().await;
-    let record = patiently(desk.follow(visit.id, 0)).await?;
+    let api = visit.site.api().await;
+    let record = patiently(api.follow(visit.id, 0)).await?;
     let (state, plan) = (record.state(), record.plan.unwrap_or_default());
     let shown = match (&*form.action, state) {
         _ if hash(&plan) != form.plan => {
             return Err(Refusal::forbidden("This is not the plan that the page has shown."));
         }
         ("approve" | "reject", _) => {
-            desk.decide(plan.id, form.action == "approve", &visit.member.name).await.map(|_| plan.id)?
+            api.decide(plan.id, form.action == "approve", &visit.member.name).await.map(|_| plan.id)?
         }
         ("rollback", PlanState::Enacted) => roll_back(&visit, plan, form.accept.is_some()).await?.max(visit.id),
         _ => return Err(Status::failed_precondition("that cannot be done with this plan").into()),

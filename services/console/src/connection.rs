@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::Mutex;
 use tonic::Status;
-use waterbear_membership::{Credentials, Desk, Peers, has_role};
+use waterbear_membership::{ClusterClient, Credentials, Peers, has_role};
 use waterbear_proto::{ListMembersResponse, Member};
 
 use crate::visit::READERS;
@@ -45,16 +45,16 @@ pub(crate) struct Connection {
     /// The member whose credentials the console has.
     pub(crate) member: String,
     file: PathBuf,
-    desk: Mutex<(Option<SystemTime>, Desk)>,
+    api: Mutex<(Option<SystemTime>, ClusterClient)>,
     members: Recent<ListMembersResponse>,
     /// The last list that came, which says who may hear that the cluster is away.
     known: Mutex<Arc<ListMembersResponse>>,
 }
 
-fn connect(file: &Path) -> anyhow::Result<(Credentials, (Option<SystemTime>, Desk))> {
+fn connect(file: &Path) -> anyhow::Result<(Credentials, (Option<SystemTime>, ClusterClient))> {
     let (stamp, credentials) = (modified(file), Credentials::read(file)?);
-    let desk = Desk::new(&Peers::connect(&credentials)?.0);
-    Ok((credentials, (stamp, desk)))
+    let api = ClusterClient::new(&Peers::connect(&credentials)?.0);
+    Ok((credentials, (stamp, api)))
 }
 
 fn modified(file: &Path) -> Option<SystemTime> {
@@ -71,24 +71,24 @@ fn reader(list: &ListMembersResponse, keys: &[String]) -> Option<Member> {
 
 impl Connection {
     pub(crate) fn open(file: &Path) -> anyhow::Result<Connection> {
-        let (Credentials { name: member, .. }, desk) = connect(file)?;
+        let (Credentials { name: member, .. }, api) = connect(file)?;
         let (members, known) = (Recent(Mutex::default()), Mutex::default());
-        Ok(Connection { member, file: file.to_owned(), desk: desk.into(), members, known })
+        Ok(Connection { member, file: file.to_owned(), api: api.into(), members, known })
     }
 
     /// With the key that `rotate` has last written.
-    pub(crate) async fn desk(&self) -> Desk {
-        let mut desk = self.desk.lock().await;
-        if desk.0 != modified(&self.file)
+    pub(crate) async fn api(&self) -> ClusterClient {
+        let mut api = self.api.lock().await;
+        if api.0 != modified(&self.file)
             && let Ok((_, next)) = connect(&self.file)
         {
-            *desk = next;
+            *api = next;
         }
-        desk.1.clone()
+        api.1.clone()
     }
 
     async fn members_within(&self, age: Duration) -> Answer<ListMembersResponse> {
-        let list = self.members.get(age, self.desk().await.members()).await?;
+        let list = self.members.get(age, self.api().await.members()).await?;
         *self.known.lock().await = list.clone();
         Ok(list)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_catalog::{contracts, migration, unbundle};
-use waterbear_membership::{Desk, hash};
+use waterbear_membership::{ClusterClient, hash};
 use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, Plan, QualityRequest, QualityResponse, StatusResponse};
 use waterbear_reconfigure::{Migration, Plant};
@@ -52,19 +52,19 @@ impl Site {
         })
     }
 
-    pub(crate) async fn desk(&self) -> Desk {
-        self.cluster.desk().await.in_plant(&self.name)
+    pub(crate) async fn api(&self) -> ClusterClient {
+        self.cluster.api().await.in_plant(&self.name)
     }
 
     pub(crate) async fn status(&self) -> Answer<StatusResponse> {
-        self.status.get(STATUS_AGE, self.desk().await.status()).await
+        self.status.get(STATUS_AGE, self.api().await.status()).await
     }
 
     /// `until_us` is 0 for now.
     pub(crate) async fn quality(&self, length: Duration, until_us: u64) -> Result<QualityResponse, Status> {
         let request =
             QualityRequest { length_us: length.as_micros() as u64, until_us, points: POINTS, ..Default::default() };
-        patiently(self.desk().await.quality(request)).await
+        patiently(self.api().await.quality(request)).await
     }
 
     pub(crate) async fn version(&self, configuration: &Configuration) -> Result<Arc<Version>, Status> {
@@ -72,8 +72,7 @@ impl Site {
         if let Some((_, version)) = versions.iter().find(|cached| cached.0 == name) {
             return Ok(version.clone());
         }
-        let (recalled, configuration) =
-            (patiently(self.desk().await.recall(&name, true)).await?, configuration.clone());
+        let (recalled, configuration) = (patiently(self.api().await.recall(&name, true)).await?, configuration.clone());
         let compile = move || {
             let plant = Arc::new(unbundle(recalled.project.unwrap_or_default())?);
             contracts(&configuration)

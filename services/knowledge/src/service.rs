@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
-use waterbear_membership::{Caller, Clerk, Keys, Peers, View, has_role, is_node, roster_wait};
+use waterbear_membership::{AuditWriter, Caller, Keys, Peers, View, has_role, is_node, roster_wait};
 use waterbear_platform::{Jobs, blocking};
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
@@ -37,7 +37,7 @@ const MAX_ID_BYTES: usize = 32;
 pub struct KnowledgeService {
     jobs: Jobs<Job>,
     peers: Peers,
-    clerk: Clerk,
+    audit_writer: AuditWriter,
 }
 
 /// A project's name is its hash, so whoever has the name was meant to have the project.
@@ -65,7 +65,7 @@ impl KnowledgeService {
     pub fn start(
         settings: Settings,
         peers: &Peers,
-        clerk: Clerk,
+        audit_writer: AuditWriter,
     ) -> anyhow::Result<(KnowledgeService, oneshot::Receiver<anyhow::Error>)> {
         let (settings, runtime, (fatal, stopped)) =
             (Arc::new(settings), tokio::runtime::Handle::current(), oneshot::channel());
@@ -74,7 +74,7 @@ impl KnowledgeService {
             NodeWorker::new(Context { settings, peers: peers.clone(), runtime, jobs: jobs.clone() }, ledger, fatal)
         };
         let jobs = Jobs::start(("raft", Default::default()), BACKLOG, worker)?;
-        Ok((KnowledgeService { jobs, peers: peers.clone(), clerk }, stopped))
+        Ok((KnowledgeService { jobs, peers: peers.clone(), audit_writer }, stopped))
     }
 
     /// Returns what the node knows of itself and of the repository.
@@ -156,7 +156,7 @@ impl Knowledge for KnowledgeService {
     async fn export(&self, request: Request<ExportRequest>) -> Result<Response<Self::ExportStream>, Status> {
         let image = self.query(Query::Export).await?.into_inner();
         let revision = image.position.as_ref().map_or(0, |position| position.index);
-        self.clerk.record(Caller::of(&request)?.name(), "backup", &format!("at revision {revision}"));
+        self.audit_writer.record(Caller::of(&request)?.name(), "backup", &format!("at revision {revision}"));
         let bytes = blocking(move || encode_image(&image)).await?;
         let starts = (0..bytes.len()).step_by(CHUNK_BYTES);
         let chunks = starts.map(move |at| Ok(Chunk { bytes: bytes[at..bytes.len().min(at + CHUNK_BYTES)].to_vec() }));

@@ -7,7 +7,7 @@ use waterbear_membership::{Error, Repository, Transaction, word};
 use waterbear_proto::{Incident, IncidentState, Loss, PlanRecord, PlanState, Resilience};
 use waterbear_reconfigure::Plant;
 use waterbear_resilience::{PHASES, seconds};
-use waterbear_telemetry::metrics::{self, Board, Readings};
+use waterbear_telemetry::metrics::{self, Publisher, Readings};
 
 use crate::recorder::{Records, SharedRecords};
 
@@ -22,7 +22,7 @@ pub(crate) struct Accounts {
     settled: Vec<Incident>,
     /// Up to when quality has been counted in the metrics.
     counted_us: Option<u64>,
-    board: Board,
+    publisher: Publisher,
 }
 
 fn count(plant: &str, incident: &Incident, loss: &Loss) {
@@ -48,8 +48,8 @@ impl Accounts {
         classes.filter_map(class_name).for_each(|class| metrics::ADAPTATIONS.add(&[plant, class], 0.0));
         ["enacted", "refused", "rolled_back"].iter().for_each(|outcome| metrics::PLANS.add(&[plant, outcome], 0.0));
         [metrics::LOSS, metrics::RESTART_LOSS].iter().for_each(|metric| metric.add(&[plant], 0.0));
-        let board = Board(format!("accounts of {plant}"));
-        Accounts { seen: None, open: BTreeSet::new(), settled: Vec::new(), counted_us: None, board }
+        let publisher = Publisher(format!("accounts of {plant}"));
+        Accounts { seen: None, open: BTreeSet::new(), settled: Vec::new(), counted_us: None, publisher }
     }
 
     /// Those that may yet get a loss, and their settled neighbours. One from before `start_us` gets none, since its quality
@@ -120,7 +120,7 @@ impl Accounts {
 
     /// A round that fails leaves no stale readings.
     pub(crate) async fn round(&mut self, catalog: &Catalog, shared: &SharedRecords) -> Result<(), Error> {
-        self.reckon(catalog, shared).await.inspect_err(|_| self.board.publish(Readings::new()))
+        self.reckon(catalog, shared).await.inspect_err(|_| self.publisher.publish(Readings::new()))
     }
 
     async fn reckon(&mut self, catalog: &Catalog, shared: &SharedRecords) -> Result<(), Error> {
@@ -140,7 +140,7 @@ impl Accounts {
             let plans = repository.load_unfinished::<PlanRecord>().await?;
             let waiting = plans.iter().filter(|plan| plan.value.state() == PlanState::AwaitingApproval).count();
             readings.extend([metrics::AWAITING.reading(&[name], waiting as f64)]);
-            self.board.publish(readings);
+            self.publisher.publish(readings);
         }
         Ok(())
     }

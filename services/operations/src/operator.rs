@@ -11,7 +11,7 @@ use waterbear_adaptation::vote::RefusalKind;
 use waterbear_catalog::{Catalog, Plants};
 use waterbear_enactment::{Enroller, Proposal, approve, check_not_restored, dismiss, request_name, start_rollback};
 use waterbear_membership::{
-    Caller, Clerk, Error, Link, MAX_MESSAGE_BYTES, PlanName, Repository, cause, hash, is_node, note, within,
+    AuditWriter, Caller, Error, Link, MAX_MESSAGE_BYTES, PlanName, Repository, cause, hash, is_node, note, within,
 };
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::operator_client::OperatorClient;
@@ -27,15 +27,20 @@ const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
 pub struct OperatorService {
     plants: Plants,
     router: Router,
-    clerk: Clerk,
+    audit_writer: AuditWriter,
     recorder: Recorder,
     enroller: Option<Enroller>,
 }
 
 impl OperatorService {
     /// The service for these plants. `enroller` gives an agent to a new device of the first plant.
-    pub fn new(plants: Plants, clerk: Clerk, recorder: Recorder, enroller: Option<Enroller>) -> OperatorService {
-        OperatorService { plants, router: Router::default(), clerk, recorder, enroller }
+    pub fn new(
+        plants: Plants,
+        audit_writer: AuditWriter,
+        recorder: Recorder,
+        enroller: Option<Enroller>,
+    ) -> OperatorService {
+        OperatorService { plants, router: Router::default(), audit_writer, recorder, enroller }
     }
 
     /// That of a plant which the caller may see.
@@ -190,7 +195,7 @@ impl Operator for OperatorService {
             agent.trigger(TriggerRequest { target: Some(target), ..request.clone() }).await
         };
         // It is noted first, since it may be sent even if no answer comes.
-        self.clerk.record(
+        self.audit_writer.record(
             caller.name(),
             "trigger",
             &peers.directory.about(format!("{} {}", request.event, request.values.join(" ")).trim_end()),

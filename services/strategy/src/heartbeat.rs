@@ -16,7 +16,7 @@ use waterbear_office::{Alarms, Pace, new_incident};
 use waterbear_platform::now_us;
 use waterbear_proto::*;
 use waterbear_reconfigure::Plant;
-use waterbear_telemetry::metrics::{self, Board};
+use waterbear_telemetry::metrics::{self, Publisher};
 
 use crate::escalator;
 use crate::facts::Case;
@@ -47,7 +47,7 @@ struct Pulse {
 struct Heartbeat {
     cuts: Alarms,
     disks: Alarms,
-    board: Board,
+    publisher: Publisher,
     pulses: BTreeMap<String, Pulse>,
     /// The absent devices and the generation for which the incidents are known to be in order.
     settled: Option<(BTreeSet<String>, u64)>,
@@ -67,7 +67,7 @@ pub(crate) async fn keep_up(catalog: &Catalog) -> Infallible {
     let mut heartbeat = Heartbeat {
         cuts: Alarms::new(repository, IncidentKind::Cut),
         disks: Alarms::new(repository, IncidentKind::Disk),
-        board: Board(format!("heartbeat of {}", repository.peers.directory.plant)),
+        publisher: Publisher(format!("heartbeat of {}", repository.peers.directory.plant)),
         pulses: BTreeMap::new(),
         settled: None,
     };
@@ -114,7 +114,7 @@ impl Heartbeat {
         if metrics::are_wanted() {
             let name = &repository.peers.directory.plant;
             let up = |device| metrics::DEVICE_UP.reading(&[name, device], self.pulses[device].trouble.is_empty());
-            self.board.publish(plant.devices().into_iter().map(up).collect());
+            self.publisher.publish(plant.devices().into_iter().map(up).collect());
         }
     }
 

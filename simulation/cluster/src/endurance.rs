@@ -10,7 +10,7 @@ use waterbear_membership::Repository;
 use waterbear_proto::PlanState;
 
 use crate::plant::smallest;
-use crate::workload::Desk;
+use crate::workload::Operator;
 use crate::world::{Layout, World};
 
 const ROUND_LIMIT: Duration = Duration::from_secs(600);
@@ -43,9 +43,9 @@ fn disk_bytes(path: &Path) -> u64 {
 }
 
 /// A violation that the cluster mends by itself, and an operator's plan that lifts the fix again.
-async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
+async fn round(operator: Operator, repository: Repository) -> anyhow::Result<()> {
     let mut watcher = repository.watch(&repository.keys.agenda(), 0);
-    desk.set(&[true, true]).await?;
+    operator.set(&[true, true]).await?;
     let guard = loop {
         let (guard, agenda) = (repository.configuration().await?.value.contracts.pop(), repository.keys.agenda());
         match guard {
@@ -53,8 +53,8 @@ async fn round(desk: Desk, repository: Repository) -> anyhow::Result<()> {
             _ => watcher.changed(ROUND_LIMIT).await,
         }
     };
-    desk.set(&[false, false]).await?;
-    let lifted = desk.follow(desk.lift(&guard.name).await?.0).await?;
+    operator.set(&[false, false]).await?;
+    let lifted = operator.follow(operator.lift(&guard.name).await?.0).await?;
     ensure!(lifted.state() == PlanState::Enacted, "the fix was not lifted: {}", lifted.reason);
     Ok(())
 }
@@ -65,11 +65,11 @@ pub fn endure(adaptations: u64, interval: u64, mut observe: impl FnMut(Sample)) 
     let layout = Layout { nodes: 3, spare: false, split: false, step, tuning, folder: Some(folder.path().to_owned()) };
     let mut world = World::new(Rng::with_seed(0), layout, smallest()?)?;
     let at = world.servers().end;
-    let (desk, repository) = (Desk::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?));
+    let (operator, repository) = (Operator::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?));
     let starting = world.spawn(at, async { tokio::time::sleep(Duration::from_secs(5)).await })?;
     world.finish(starting, ROUND_LIMIT)?;
     for done in 1..=adaptations {
-        let task = world.spawn(at, round(desk.clone(), repository.clone()))?;
+        let task = world.spawn(at, round(operator.clone(), repository.clone()))?;
         world.finish(task, ROUND_LIMIT)?.context("an adaptation never ends")??;
         if done % interval == 0 {
             let peers = repository.peers.clone();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use waterbear_simulation::hardware::{Health, Weather};
+use waterbear_simulation::hardware::{Health, NetworkFaults};
 
 use crate::machine::Searches;
 use crate::world::World;
@@ -93,7 +93,7 @@ impl World {
             }
             Fault::Storm => {
                 let (late, lost, broken) = (self.rng.f64(), self.rng.f64() * 0.05, self.rng.f64() * 0.05);
-                self.net.wires().weather = Weather { late, lost, broken };
+                self.net.wires().weather = NetworkFaults { late, lost, broken };
             }
             Fault::ClockSkew => {
                 let machine = &mut self.seats[at].machine;

@@ -11,7 +11,7 @@ use waterbear_membership::{Keys, Repository, Role, Stored, Tally, Voter};
 use waterbear_proto::*;
 
 use crate::plant::{DEVICES, GOAL, HOPELESS_GOAL};
-use crate::workload::{COUNTER, Desk, Notebook, WRITTEN};
+use crate::workload::{COUNTER, Notebook, Operator, WRITTEN};
 
 /// How long each thing may take that must happen. It is longer than the longest wait between two attempts at a plan.
 const PATIENCE: Duration = Duration::from_secs(400);
@@ -32,8 +32,8 @@ async fn eventually<T, F: Future<Output = anyhow::Result<T>>>(
     }
 }
 
-async fn at_rest(desk: &Desk) -> anyhow::Result<StatusResponse> {
-    let status = desk.status().await?;
+async fn at_rest(operator: &Operator) -> anyhow::Result<StatusResponse> {
+    let status = operator.status().await?;
     if let Some(record) = status.plans.first() {
         bail!("a plan stays at {:?}", record.steps.last());
     } else if let Some(open) = status
@@ -50,21 +50,21 @@ async fn at_rest(desk: &Desk) -> anyhow::Result<StatusResponse> {
 }
 
 /// The cluster finishes what it has begun, takes an operator's change, and mends a new violation.
-pub(crate) async fn adaptation_resumes(desk: &Desk, versions: &[Project; 2]) -> anyhow::Result<()> {
+pub(crate) async fn adaptation_resumes(operator: &Operator, versions: &[Project; 2]) -> anyhow::Result<()> {
     const FAILURE: &str = "adaptation does not resume";
     let enacted = async |(plan, _): (u64, String)| match plan {
         0 => Ok(()),
-        _ => Some(desk.follow(plan).await?)
+        _ => Some(operator.follow(plan).await?)
             .filter(|record| record.state() != PlanState::Enacted)
             .map_or(Ok(()), |record| bail!("{}", record.reason)),
     };
-    let running = eventually(FAILURE, || at_rest(desk)).await?.configuration.unwrap_or_default().project;
+    let running = eventually(FAILURE, || at_rest(operator)).await?.configuration.unwrap_or_default().project;
     let other = &versions[usize::from(waterbear_membership::hash(&versions[0]) == running)];
-    eventually(FAILURE, || async { enacted(desk.apply(other.clone()).await?).await }).await?;
-    eventually(FAILURE, || async { enacted(desk.disarm().await?).await }).await?;
-    eventually(FAILURE, || async { Ok(desk.violate().await?) }).await?;
+    eventually(FAILURE, || async { enacted(operator.apply(other.clone()).await?).await }).await?;
+    eventually(FAILURE, || async { enacted(operator.disarm().await?).await }).await?;
+    eventually(FAILURE, || async { Ok(operator.violate().await?) }).await?;
     let mended = || async {
-        let status = at_rest(desk).await?;
+        let status = at_rest(operator).await?;
         ensure!(is_guarded(&status) && status.devices[0].goals.get(GOAL) == Some(&false), "the goal stays violated");
         Ok(())
     };
@@ -76,10 +76,10 @@ fn is_guarded(status: &StatusResponse) -> bool {
 }
 
 /// Leaves the goal unguarded, with its fix prepared.
-pub(crate) async fn a_fix_is_prepared(desk: &Desk) -> anyhow::Result<()> {
+pub(crate) async fn a_fix_is_prepared(operator: &Operator) -> anyhow::Result<()> {
     let prepared = || async {
-        desk.disarm().await?;
-        let status = at_rest(desk).await?;
+        operator.disarm().await?;
+        let status = at_rest(operator).await?;
         let is_for_goal = |prepared: &Prepared| prepared.plan.as_ref().is_some_and(|plan| plan.goal == GOAL);
         ensure!(!is_guarded(&status) && status.prepared.iter().any(is_for_goal), "nothing is prepared");
         Ok(())
@@ -88,7 +88,7 @@ pub(crate) async fn a_fix_is_prepared(desk: &Desk) -> anyhow::Result<()> {
 }
 
 /// While every search is endless, an incident's and an operator's are begun. The prepared fix must pass both.
-pub(crate) async fn a_prepared_fix_waits_for_no_search(desk: &Desk) -> anyhow::Result<()> {
+pub(crate) async fn a_prepared_fix_waits_for_no_search(operator: &Operator) -> anyhow::Result<()> {
     const FAILURE: &str = "a prepared fix is delayed by a search";
     let is_searching = |status: &StatusResponse| {
         status
@@ -96,15 +96,15 @@ pub(crate) async fn a_prepared_fix_waits_for_no_search(desk: &Desk) -> anyhow::R
             .iter()
             .any(|incident| incident.subject == HOPELESS_GOAL && incident.state() == IncidentState::Open)
     };
-    desk.violate_the_hopeless_goal().await?;
-    desk.enforce("contract Last\ninitial S\nS -> S forward Near.EO1").await?;
+    operator.violate_the_hopeless_goal().await?;
+    operator.enforce("contract Last\ninitial S\nS -> S forward Near.EO1").await?;
     sleep(FIX_TIME / 2).await;
-    let status = desk.status().await?;
+    let status = operator.status().await?;
     ensure!(is_searching(&status) && status.plans.len() == 1, "no search is under way: {status:?}");
-    desk.violate().await?;
+    operator.violate().await?;
     let began = Instant::now();
     loop {
-        let status = desk.status().await?;
+        let status = operator.status().await?;
         if is_guarded(&status) && status.devices[0].goals.get(GOAL) == Some(&false) {
             ensure!(is_searching(&status), "the search has ended first: {status:?}");
             return Ok(());
@@ -114,10 +114,10 @@ pub(crate) async fn a_prepared_fix_waits_for_no_search(desk: &Desk) -> anyhow::R
     }
 }
 
-pub(crate) async fn devices_run_what_is_committed(desk: &Desk, repository: &Repository) -> anyhow::Result<()> {
+pub(crate) async fn devices_run_what_is_committed(operator: &Operator, repository: &Repository) -> anyhow::Result<()> {
     let catalog = Catalog::new(repository.clone());
     let check = || async {
-        let StatusResponse { configuration, devices, .. } = at_rest(desk).await?;
+        let StatusResponse { configuration, devices, .. } = at_rest(operator).await?;
         let current = configuration.unwrap_or_default();
         let plant = catalog.plant(&current.project).await?;
         for (name, device) in DEVICES.iter().zip(&devices) {

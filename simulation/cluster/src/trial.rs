@@ -17,7 +17,7 @@ use crate::invariants;
 use crate::machine::Searches;
 use crate::plant::Variant;
 use crate::sabotage::Sabotage;
-use crate::workload::{Desk, Notebook};
+use crate::workload::{Notebook, Operator};
 use crate::world::{Layout, World};
 
 const FAULT_TIME: Duration = Duration::from_secs(12);
@@ -101,13 +101,13 @@ fn run(
 ) -> anyhow::Result<()> {
     let (notebook, first, mut clients) = (Notebook::default(), world.servers().end, Vec::new());
     let reach =
-        |world: &World, at| anyhow::Ok((Desk::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?)));
+        |world: &World, at| anyhow::Ok((Operator::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?)));
     for at in first..world.seats.len() {
-        let ((desk, repository), [writing, operating]) = (reach(world, at)?, [(); 2].map(|()| world.rng.fork()));
+        let ((operator, repository), [writing, operating]) = (reach(world, at)?, [(); 2].map(|()| world.rng.fork()));
         clients.push(world.spawn(at, notebook.clone().write(repository, writing))?);
-        clients.push(world.spawn(at, notebook.clone().operate(desk, operating, versions.clone()))?);
+        clients.push(world.spawn(at, notebook.clone().operate(operator, operating, versions.clone()))?);
     }
-    let ((desk, repository), rng) = (reach(world, first)?, world.rng.fork());
+    let ((operator, repository), rng) = (reach(world, first)?, world.rng.fork());
     world.spawn(first, notebook.clone().watch(repository.clone()))?;
     if world.layout.spare {
         clients
@@ -122,10 +122,10 @@ fn run(
         bail!(violation);
     }
     let (reader, notes) = (repository.clone(), notebook.clone());
-    let operator = desk.clone();
+    let racer = operator.clone();
     let checks = world.spawn(first, async move {
-        invariants::adaptation_resumes(&desk, &versions).await?;
-        invariants::devices_run_what_is_committed(&desk, &reader).await?;
+        invariants::adaptation_resumes(&operator, &versions).await?;
+        invariants::devices_run_what_is_committed(&operator, &reader).await?;
         let plans: Vec<PlanRecord> = reader.list(&reader.keys.series(Keys::PLANS)).await?;
         invariants::nothing_is_lost(&reader, &notes, &plans).await?;
         anyhow::Ok((plans, invariants::nodes_agree(&reader).await?))
@@ -135,12 +135,11 @@ fn run(
     count_plans(report, &plans);
     invariants::plans_are_in_order(&repository, &plans, &ran)?;
     if variant.prepare {
-        let desk = operator.clone();
-        let preparation = world.spawn(first, async move { invariants::a_fix_is_prepared(&desk).await })?;
+        let operator = racer.clone();
+        let preparation = world.spawn(first, async move { invariants::a_fix_is_prepared(&operator).await })?;
         world.finish(preparation, CHECK_TIME)?.context("no fix is prepared")??;
         world.set_searches(Searches::Endless);
-        let race =
-            world.spawn(first, async move { invariants::a_prepared_fix_waits_for_no_search(&operator).await })?;
+        let race = world.spawn(first, async move { invariants::a_prepared_fix_waits_for_no_search(&racer).await })?;
         world.finish(race, CHECK_TIME)?.context("a prepared fix never comes")??;
         report.count("prepared fixes beside endless searches", 1);
     }

@@ -110,15 +110,15 @@ impl Notebook {
         }
     }
 
-    pub(crate) async fn operate(self, desk: Desk, mut rng: Rng, versions: [Project; 2]) {
+    pub(crate) async fn operate(self, operator: Operator, mut rng: Rng, versions: [Project; 2]) {
         while self.pause(&mut rng, 2000).await {
             let (name, text) = CONTRACTS[rng.usize(..CONTRACTS.len())];
             let proposed = match rng.u8(..8) {
-                0 | 1 => desk.enforce(text).await,
-                2 => desk.propose(Change::Lift(name.to_owned()), false).await,
-                3 | 4 => desk.apply(versions[rng.usize(..2)].clone()).await,
-                5 => desk.disarm().await,
-                _ => desk.violate().await.map(|()| Default::default()),
+                0 | 1 => operator.enforce(text).await,
+                2 => operator.propose(Change::Lift(name.to_owned()), false).await,
+                3 | 4 => operator.apply(versions[rng.usize(..2)].clone()).await,
+                5 => operator.disarm().await,
+                _ => operator.violate().await.map(|()| Default::default()),
             };
             self.notes().plans.extend(proposed.ok().filter(|plan| plan.0 != 0));
         }
@@ -127,14 +127,14 @@ impl Notebook {
 
 /// An operator's way to the plant.
 #[derive(Clone)]
-pub(crate) struct Desk(waterbear_membership::Desk);
+pub(crate) struct Operator(waterbear_membership::ClusterClient);
 
 /// A plan's id, or 0 if nothing would change, and its summary.
 type Proposed = Result<(u64, String), Status>;
 
-impl Desk {
-    pub(crate) fn new(peers: &Peers) -> Desk {
-        Desk(waterbear_membership::Desk::new(peers))
+impl Operator {
+    pub(crate) fn new(peers: &Peers) -> Operator {
+        Operator(waterbear_membership::ClusterClient::new(peers))
     }
 
     async fn propose(&self, change: Change, unguarded: bool) -> Proposed {

@@ -29,7 +29,7 @@ pub enum Health {
 
 /// The contents and the condition of a simulated disk.
 #[derive(Default)]
-pub struct Platter {
+pub struct DiskState {
     /// How the disk takes writes now.
     pub health: Health,
     /// Whether the disk ignores the log's syncs, so that a power cut can lose what was acknowledged.
@@ -42,7 +42,7 @@ pub struct Platter {
     unsynced: Vec<(LogHead, Vec<Entry>, bool)>,
 }
 
-impl Platter {
+impl DiskState {
     /// Returns whether a write reaches the disk, and what its writer is told.
     pub fn admit(&mut self) -> (bool, io::Result<()>) {
         match self.health {
@@ -79,11 +79,11 @@ impl Platter {
 
 /// A simulated disk, which a node of the repository can use as its medium. Clones share the disk.
 #[derive(Clone, Default)]
-pub struct Drive(Arc<Mutex<Platter>>);
+pub struct Drive(Arc<Mutex<DiskState>>);
 
 impl Drive {
     /// Locks the disk, and returns its contents and condition.
-    pub fn platter(&self) -> MutexGuard<'_, Platter> {
+    pub fn platter(&self) -> MutexGuard<'_, DiskState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -132,7 +132,7 @@ impl Medium for Drive {
     fn journal(&self, _: &Path) -> anyhow::Result<Recovered> {
         let platter = self.platter();
         let (head, entries, unsynced) = (platter.head, platter.entries.clone(), platter.unsynced.clone());
-        let mut seen = Platter { head, entries, unsynced, ..Platter::default() };
+        let mut seen = DiskState { head, entries, unsynced, ..DiskState::default() };
         seen.write_back(platter.unsynced.len());
         Ok((Box::new(self.clone()), seen.head, seen.entries))
     }

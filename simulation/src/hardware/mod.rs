@@ -4,4 +4,4 @@ mod disk;
 mod network;
 
 pub use disk::{Drive, Health};
-pub use network::{Adapter, Endpoint, Net, Weather};
+pub use network::{Adapter, Endpoint, Net, NetworkFaults, NetworkFaults as Weather};

@@ -33,7 +33,7 @@ pub struct Endpoint {
 
 /// How bad the network is, in shares of all packets from 0 to 1.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct NetworkFaults {
     /// The share of packets that are late.
     pub late: f64,
     /// The share of packets that are lost and sent again.
@@ -45,7 +45,7 @@ pub struct Weather {
 /// The state of a simulated network.
 pub struct Wires {
     /// How many packets are late, lost or break their connection.
-    pub weather: Weather,
+    pub weather: NetworkFaults,
     /// The pairs of machines for which nothing passes from the first to the second.
     pub cuts: BTreeSet<(Arc<str>, Arc<str>)>,
     /// The time that a packet takes from the first machine to the second.

@@ -75,9 +75,9 @@ fn strategies(visit: &Visit, incident: &Incident) -> Markup {
 
 /// Its latest, as far as the history has them.
 async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>, Status> {
-    let (desk, mut plans) = (visit.site.desk().await, Vec::new());
+    let (api, mut plans) = (visit.site.api().await, Vec::new());
     for id in &incident.plans[incident.plans.len().saturating_sub(SHOWN_PLANS)..] {
-        match patiently(desk.follow(*id, 0)).await {
+        match patiently(api.follow(*id, 0)).await {
             Err(status) if status.code() == Code::NotFound => {}
             record => plans.push(record?),
         }

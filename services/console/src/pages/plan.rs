@@ -25,7 +25,7 @@ fn origin(visit: &Visit, record: &PlanRecord, plan: &Plan) -> Markup {
 }
 
 pub(crate) async fn plans(visit: Visit, paging: Query<Paging>) -> Response {
-    let content = patiently(visit.site.desk().await.history()).await.map(|records| {
+    let content = patiently(visit.site.api().await.history()).await.map(|records| {
         html! {
             h1 { "Plans" }
             (approvals(&visit, &records))
@@ -110,8 +110,8 @@ fn controls(visit: &Visit, record: &PlanRecord, plan: &Plan, current: Option<&Co
 }
 
 async fn content(visit: &Visit) -> Result<Markup, Status> {
-    let desk = visit.site.desk().await;
-    let (record, status) = tokio::try_join!(patiently(desk.follow(visit.id, 0)), visit.site.status())?;
+    let api = visit.site.api().await;
+    let (record, status) = tokio::try_join!(patiently(api.follow(visit.id, 0)), visit.site.status())?;
     let plan = record.plan.clone().unwrap_or_default();
     let [from, to] = [&plan.from, &plan.to].map(|side| format!("{:.12}", side.as_ref().map(hash).unwrap_or_default()));
     let migration = visit.site.migration(&plan).await;
