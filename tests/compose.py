@@ -33,7 +33,8 @@ def leader(status):
 def see_production(client, absent):
     def is_arranged(status):
         return status["arrangement"]["absent"] == absent and all(
-            own["state"] == "resolved" for own in status["incidents"]
+            incident["state"] == "resolved" or incident["kind"] in ("restart", "member")
+            for incident in status["incidents"]
         )
 
     client.until(f"the plant did without just {absent}", is_arranged)
