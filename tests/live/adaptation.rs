@@ -23,6 +23,8 @@ fn a_demo_recovers_from_its_fault_by_itself() {
             steps,
             ["detected", "reported", "selected", "proposed", "certified", "committed", "enacted", "resolved"]
         );
+        let times = result["incidents"][0]["steps"].as_array().unwrap().iter().map(|step| step["time_us"].as_u64());
+        assert!(times.is_sorted(), "{result:#}");
         assert!(result["resilience_loss_s"]["adaptation"].as_f64().unwrap() > 0.0, "{result:#}");
         assert!((5.0..9.0).contains(&result["resilience_loss_s"]["restart"].as_f64().unwrap()), "{result:#}");
     }

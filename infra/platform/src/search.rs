@@ -1,12 +1,13 @@
 //! Searches, which may take any time. Each has a budget, gives way to other work, and ends when nobody waits for it.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use tonic::Status;
-use waterbear_realtime::Scheduling;
+use waterbear_realtime::{Scheduling, give_way};
 
 use crate::simulator::current;
 
@@ -21,6 +22,8 @@ const MAX_BYTES: usize = 2 << 30;
 /// How many searches this process runs, and the memory that they have said they take.
 static SEARCHES: AtomicUsize = AtomicUsize::new(0);
 static BYTES: AtomicUsize = AtomicUsize::new(0);
+
+thread_local!(static HAS_GIVEN_WAY: Cell<bool> = const { Cell::new(false) });
 
 /// The check that a search calls now and then with its states and its bytes. An error tells the search to give up, and
 /// says why.
@@ -46,7 +49,7 @@ impl Account {
 
     fn check(&self, bytes: usize) -> Result<(), String> {
         let elapsed = self.began.elapsed();
-        if elapsed >= PATIENCE[usize::from(SEARCHES.load(Relaxed) < CROWD)] {
+        if elapsed >= PATIENCE[usize::from(SEARCHES.load(Relaxed) < CROWD)] && !HAS_GIVEN_WAY.replace(true) {
             give_way();
         }
         let growth = bytes.wrapping_sub(self.bytes.swap(bytes, Relaxed));
@@ -67,18 +70,6 @@ impl Drop for Account {
     fn drop(&mut self) {
         BYTES.fetch_sub(self.bytes.load(Relaxed), Relaxed);
         SEARCHES.fetch_sub(1, Relaxed);
-    }
-}
-
-/// Lowers the calling thread's priority for good. Only Linux has a niceness for each thread.
-fn give_way() {
-    #[cfg(target_os = "linux")]
-    {
-        const NICENESS: i32 = 19;
-        thread_local!(static HAS_GIVEN_WAY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
-        if !HAS_GIVEN_WAY.replace(true) {
-            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
-        }
     }
 }
 

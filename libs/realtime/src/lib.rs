@@ -28,6 +28,21 @@ fn raise(_: u8) -> std::result::Result<(), String> {
     Err("this system has none".to_owned())
 }
 
+/// Lets the calling thread, and those that it starts, run only while no other has work. It cannot be undone, and does
+/// nothing but on Linux.
+pub fn give_way() {
+    #[cfg(target_os = "linux")]
+    {
+        use thread_priority::{NormalThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
+        let policy = ThreadSchedulePolicy::Normal(NormalThreadSchedulePolicy::Idle);
+        let _ = thread_priority::set_thread_priority_and_policy(
+            thread_priority::thread_native_id(),
+            ThreadPriority::Min,
+            policy,
+        );
+    }
+}
+
 impl Scheduling {
     fn apply(self) -> Result<()> {
         if let Some(id) = self.cpu {
@@ -59,6 +74,17 @@ impl Scheduling {
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_thread_that_gives_way_has_the_idle_policy() {
+        const SCHED_IDLE: &str = "5";
+        let policy = || {
+            let status = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
+            status.rsplit_once(") ").unwrap().1.split(' ').nth(38).unwrap().to_owned()
+        };
+        assert_eq!(std::thread::spawn(move || (give_way(), policy()).1).join().unwrap(), SCHED_IDLE);
+        assert_ne!(policy(), SCHED_IDLE);
+    }
 
     #[test]
     fn a_thread_runs_where_it_is_pinned_or_not_at_all() {

@@ -17,6 +17,8 @@ use crate::record::{read_offer, read_strategy, store};
 use crate::{latecomers, pool};
 
 const DEVICE_LIMIT: Duration = Duration::from_secs(10);
+/// After a commit, a search leaves the repository to the devices for this long before it asks whether it is still needed.
+const COURTESY: Duration = Duration::from_millis(100);
 
 /// Takes an incident on until it is resolved.
 pub(crate) async fn follow(enactor: Enactor, id: u64) {
@@ -36,7 +38,7 @@ pub(crate) async fn follow(enactor: Enactor, id: u64) {
 /// Ends an incident that needs no fix any more.
 pub(crate) async fn overtake(catalog: &Catalog, mut case: Case, reason: String) -> Result<(), Error> {
     let effects = decide(&mut case.incident, &case.facts, Event::Overtaken(reason));
-    store(catalog.repository(), &case.record, (&case.incident, &effects), &[]).await
+    store(catalog.repository(), &case, &case.incident, &effects).await
 }
 
 /// Gives how long to wait before the next step, unless the incident is resolved.
@@ -61,7 +63,7 @@ async fn take_step(enactor: &Enactor, pace: &Pace, id: u64) -> Result<ControlFlo
             _ => {}
         }
         if incident != case.incident {
-            store(repository, &case.record, (&incident, &effects), &case.awaited.steps).await?;
+            store(repository, &case, &incident, &effects).await?;
             wait = Duration::ZERO;
         }
         Ok(if matches!(incident.stage, Stage::Resolved(_)) {
@@ -102,6 +104,7 @@ async fn run(
 async fn until_unneeded(catalog: &Catalog, pace: &Pace, id: u64, job: Job) {
     loop {
         pace.wait(REST).await;
+        tokio::time::sleep(COURTESY).await;
         if let Ok(mut case) = Case::read(catalog, id).await
             && decide(&mut case.incident, &case.facts, Event::Woken) != [Effect::Run(job)]
         {

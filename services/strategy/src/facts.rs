@@ -5,6 +5,7 @@ use waterbear_adaptation::{Generation, IncidentId, PlanId};
 use waterbear_catalog::Catalog;
 use waterbear_enactment::{age, stage};
 use waterbear_membership::{Alias, Error, PlanName};
+use waterbear_platform::now_us;
 use waterbear_proto::{self as proto, Configuration, PlanRecord, Prepared, Situation, Verdict};
 
 use crate::foresight::fault_name;
@@ -12,6 +13,8 @@ use crate::record::{self, Incident, read_offer};
 
 /// One incident and what surrounds it, as the repository had them at one time.
 pub(crate) struct Case {
+    /// When the record was read, in microseconds since 1970.
+    pub(crate) read_us: u64,
     pub(crate) record: proto::Incident,
     pub(crate) incident: Incident,
     pub(crate) current: Configuration,
@@ -49,6 +52,7 @@ impl Case {
         };
         let facts = Facts { current: Generation(current.generation), ..Facts::default() };
         Case {
+            read_us: now_us(),
             record,
             incident,
             current,

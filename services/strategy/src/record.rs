@@ -7,6 +7,8 @@ use waterbear_office::traces;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{self as proto, Configuration, IncidentKind, IncidentState, Step};
 
+use crate::facts::Case;
+
 pub(crate) type Incident = incident::Incident<proto::Strategy>;
 pub(crate) type Strategy = incident::Strategy<proto::Strategy>;
 
@@ -88,19 +90,23 @@ fn write(record: &mut proto::Incident, Incident { stage, offers, plans, .. }: In
     record.plans = plans.into_iter().map(|plan| plan.0).collect();
 }
 
-/// Stores a decision that was made on the record `before`. `plan_steps` are those of the plan that was awaited. What the
-/// agent has counted in the same record meanwhile is kept.
+/// Stores the decision on a case. What the agent has counted in the same record meanwhile is kept.
 pub(crate) async fn store(
     repository: &Repository,
-    before: &proto::Incident,
-    (incident, effects): (&Incident, &[Effect]),
-    plan_steps: &[Step],
+    case: &Case,
+    incident: &Incident,
+    effects: &[Effect],
 ) -> Result<(), Error> {
+    let before = &case.record;
     let mut steps = Vec::new();
     for effect in effects {
         match effect {
+            // The strategy was taken before its plan was filed.
+            Effect::Note(kind @ StepKind::Selected, detail) => {
+                steps.push(Step { time_us: case.read_us, ..step(kind.name(), detail) })
+            }
             Effect::Note(kind, detail) => steps.push(step(kind.name(), detail)),
-            Effect::CopyPlanSteps => steps.extend_from_slice(plan_steps),
+            Effect::CopyPlanSteps => steps.extend_from_slice(&case.awaited.steps),
             Effect::Run(_) | Effect::WakeAfter(_) => {}
         }
     }
