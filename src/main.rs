@@ -112,7 +112,8 @@ fn run_on(builder: &mut Builder, work: impl Future<Output = anyhow::Result<Outco
     let _ = rlimit::increase_nofile_limit(MAX_FILES);
     let runtime = builder.enable_all().thread_stack_size(STACK_BYTES).build()?;
     let outcome = runtime.block_on(work);
-    // A validator may be in the middle of a long search, whose result nobody needs any more.
-    runtime.shutdown_background();
+    // Work that blocks for longer is left behind. The other threads are joined, because glibc can
+    // crash when a thread with a large stack is detached just as it ends.
+    runtime.shutdown_timeout(std::time::Duration::from_millis(300));
     outcome
 }

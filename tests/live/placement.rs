@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use waterbear_management::{read_string, write_string};
 
 use crate::floor::Floor;
-use crate::harness::{Site, eventually, free_address};
+use crate::harness::{Site, eventually, free_address, incidents};
 use crate::relay::Cable;
 
 const CELL: &str = "system
@@ -144,8 +144,9 @@ fn after_a_veto_generation_goes_on_without_that_device() {
     let mut cell = Cell::start(&[2]);
     cell.until_count(Cell::count, 200);
     cell.floor.agents.remove("A");
-    assert_eq!(cell.floor.until_without(&["A"])["arrangement"]["moved"]["Count"], "C");
-    let text = cell.floor.site.ok("explain 1");
+    let status = cell.floor.until_without(&["A"]);
+    assert_eq!(status["arrangement"]["moved"]["Count"], "C");
+    let text = cell.floor.site.ok(&format!("explain {}", incidents(&status, "device")[0]["id"]));
     assert!(text.contains("B: no; it has no checkpoint of App.C"), "{text}");
     assert!(cell.count() >= 100);
 }
