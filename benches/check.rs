@@ -31,8 +31,8 @@ fn measure(types: usize, blocks: usize) -> f64 {
     let files = project(types, blocks);
     let mut times = [0.0; RUNS].map(|_| {
         let (files, began) = (files.clone(), Instant::now());
-        let project = Project::new(files, waterbear_reconfigure::built_in);
-        assert_eq!((waterbear_reconfigure::check(&project).iter().count(), project.library.count()), (0, types));
+        let project = Project::new(files, waterbear_plant::built_in);
+        assert_eq!((waterbear_plant::check(&project).iter().count(), project.library.count()), (0, types));
         began.elapsed().as_secs_f64()
     });
     times.sort_by(f64::total_cmp);

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use waterbear_device::{Conclusion, Device, Message, Share, Surroundings, Switch};
 use waterbear_engine::{Machine, Observer, Time};
 use waterbear_model::{IMPLICIT_DEVICE, PortKind};
-use waterbear_reconfigure::{Migration, Plant};
+use waterbear_plant::Plant;
+use waterbear_reconfigure::Migration;
 use waterbear_sketch::{configure_device, plant, stimulus};
 use waterbear_st::Source;
 

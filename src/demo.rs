@@ -11,9 +11,9 @@ use waterbear_catalog::{is_charged, total_loss};
 use waterbear_engine::Time;
 use waterbear_membership::ClusterClient;
 use waterbear_model::Approval;
+use waterbear_plant::Plant;
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, IncidentState, Loss, PlanState, StatusResponse};
-use waterbear_reconfigure::Plant;
 use waterbear_resilience::seconds;
 use waterbear_simulation::Scenario;
 

@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
+use std::io::IsTerminal;
 use std::process::ExitCode;
 use std::sync::OnceLock;
 
-use waterbear_model::{Diagnostic, Diagnostics, read_text};
+use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use waterbear_model::{Diagnostic, Diagnostics, Excerpt, read_text};
 
 /// Why the first write to standard output has failed that has.
 static WRITE_FAILURE: OnceLock<String> = OnceLock::new();
@@ -63,8 +65,25 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [St
     }
 }
 
-/// Each diagnostic with the line that it is about.
-pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>) -> Vec<String> {
+/// A diagnostic in colour, for a person.
+fn annotated(diagnostic: &Diagnostic, line: Option<&str>) -> String {
+    let level = if diagnostic.is_error() { Level::ERROR } else { Level::WARNING };
+    let mut group = Group::with_title(level.primary_title(&diagnostic.message).id(diagnostic.code.to_string()));
+    if !diagnostic.at.file.is_empty() {
+        group = group.element(Origin::path(diagnostic.at.to_string()));
+    }
+    if let Some(Excerpt { text, marked }) = line.and_then(|line| diagnostic.excerpt(line)) {
+        let mark = AnnotationKind::Primary.span(marked.unwrap_or(0..text.len()));
+        group = group.element(Snippet::source(text).line_start(diagnostic.at.line as usize).annotation(mark));
+    }
+    let group = group.elements(diagnostic.help.iter().map(|help| Level::HELP.message(help)));
+    let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    if has_colour { Renderer::styled() } else { Renderer::plain() }.render(&[group])
+}
+
+/// Each diagnostic with the line that it is about, as it is to be written to `stream`. A file or a pipe gets the plain
+/// form, which programs may read.
+pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>, stream: impl IsTerminal) -> Vec<String> {
     let mut files: HashMap<&str, Vec<String>> = HashMap::new();
     let render = |diagnostic: &'a Diagnostic| {
         let path = std::path::Path::new(&*diagnostic.at.file);
@@ -78,13 +97,14 @@ pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>) -> Ve
                 .collect()
         };
         let lines = files.entry(&diagnostic.at.file).or_insert_with(read);
-        diagnostic.render((diagnostic.at.line as usize).checked_sub(1).and_then(|at| lines.get(at)).map(String::as_str))
+        let line = (diagnostic.at.line as usize).checked_sub(1).and_then(|at| lines.get(at)).map(String::as_str);
+        if stream.is_terminal() { annotated(diagnostic, line) } else { diagnostic.render(line) }
     };
     diagnostics.into_iter().map(render).collect()
 }
 
 pub fn report(diagnostics: &Diagnostics) {
-    rendered(diagnostics.iter()).iter().for_each(|text| tell!("{text}"));
+    rendered(diagnostics.iter(), std::io::stderr()).iter().for_each(|text| tell!("{text}"));
 }
 
 pub fn exit_code(result: anyhow::Result<Outcome>) -> ExitCode {
@@ -107,4 +127,32 @@ pub fn exit_code(result: anyhow::Result<Outcome>) -> ExitCode {
         return ExitCode::from(Outcome::Failed as u8);
     }
     ExitCode::from(outcome as u8)
+}
+
+#[cfg(test)]
+mod tests {
+    use waterbear_model::{Code, Location};
+
+    use super::*;
+
+    #[test]
+    fn both_forms_of_a_diagnostic_point_at_its_columns() {
+        let at = Location { columns: Some((10, 12)), ..Location::new("Line.sys", 41) };
+        let (problem, line) = (Diagnostic::new(Code::UnknownPort, &at, "no PW"), Some("\tZähler..PW := 1"));
+        let without_colour = |text: String| {
+            let parts = text
+                .split('\x1b')
+                .map(|part| part.strip_prefix('[').and_then(|part| part.split_once('m')).map_or(part, |split| split.1));
+            parts.collect::<String>()
+        };
+        for text in [problem.render(line), without_colour(annotated(&problem, line))] {
+            let column =
+                |sought: &str| text.lines().skip(1).find_map(|line| Some(line[..line.find(sought)?].chars().count()));
+            assert!(
+                text.starts_with("error[W0214]: no PW") && text.contains("Line.sys:41") && !text.contains("^^^"),
+                "{text}"
+            );
+            assert_eq!(column("^^").unwrap(), column("PW").unwrap(), "{text}");
+        }
+    }
 }

@@ -3,8 +3,9 @@
 use std::fmt::Write;
 
 use serde_json::{Value, json};
+use waterbear_plant::Action;
 use waterbear_reconfigure::schedule::TaskLoad;
-use waterbear_reconfigure::{Action, Migration, Operation, Phase, Target};
+use waterbear_reconfigure::{Migration, Operation, Phase, Target};
 
 use crate::arguments::Format;
 use crate::output::counted;

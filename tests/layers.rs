@@ -76,7 +76,10 @@ fn no_crate_links_what_it_must_not_know() {
         ("enactment", "verify generate"),
         ("strategy", "verify generate"),
         ("validation", "generate"),
-        ("controller", "generate office"),
+        ("controller", "verify generate office"),
+        ("forte", "verify generate office"),
+        ("plant", "reconfigure"),
+        ("explore", "reconfigure learn"),
         ("management", "verify tonic membership"),
     ];
     let libraries = members.iter().filter(|(_, member)| member.folder.starts_with("libs/"));

@@ -14,7 +14,7 @@ mod writes;
 use std::time::Duration;
 
 use serde_json::Value;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use crate::harness::{Process, Site, free_address};
 

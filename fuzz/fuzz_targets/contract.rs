@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use waterbear_enforce::Contract;
 use waterbear_engine::{Machine, Stimulus, Time};
 use waterbear_model::Files;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 static PLANT: LazyLock<Plant> = LazyLock::new(|| {
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../simulation/plants/conveyor");

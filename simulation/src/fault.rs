@@ -3,7 +3,7 @@
 use waterbear_engine::{Stimulus, Time};
 use waterbear_model::manifest::simulation as written;
 use waterbear_model::{Code, Diagnostic, Location, Port, PortKind, Setting};
-use waterbear_reconfigure::{Plant, time_setting};
+use waterbear_plant::{Plant, time_setting};
 use waterbear_st::Value;
 
 use crate::scenario::Trigger;

@@ -15,9 +15,9 @@ use waterbear_generate::arrangements;
 use waterbear_host::ADMIN;
 use waterbear_membership::{ClusterClient, Keys};
 use waterbear_model::{Approval, Arrangement};
+use waterbear_plant::Plant;
 use waterbear_platform::now_us;
 use waterbear_proto::{Incident, TriggerRequest};
-use waterbear_reconfigure::Plant;
 use waterbear_resilience::{Curve, Recording};
 
 use crate::fault::{Fault, Trouble};

@@ -2,7 +2,7 @@
 
 use waterbear_engine::{Script, Stimulus, Time};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Setting};
-use waterbear_reconfigure::{Plant, time_setting};
+use waterbear_plant::{Plant, time_setting};
 
 use crate::fault::Fault;
 

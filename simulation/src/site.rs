@@ -17,10 +17,10 @@ use waterbear_catalog::{Installation, bundle};
 use waterbear_controller::{Execution, Native, Target};
 use waterbear_host::{Founding, Host, NODE_ROLES, Setup};
 use waterbear_membership::{Credentials, Peers, Repository, hash, prefixed};
+use waterbear_plant::Plant;
 use waterbear_platform::disk::Disk;
 use waterbear_platform::{Simulator, simulate};
 use waterbear_proto::{Member, MemberRole};
-use waterbear_reconfigure::Plant;
 
 use crate::fault::CLUSTER;
 use crate::hardware::{Adapter, Drive, Endpoint, Net};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use waterbear_engine::Time;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_resilience::Curve;
 
 use crate::run::{Outcome, Response, Trial};

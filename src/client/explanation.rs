@@ -3,8 +3,8 @@
 use anyhow::Context;
 use waterbear_adaptation::StepKind;
 use waterbear_catalog::{class_name, is_charged, phase_losses, total_loss};
+use waterbear_plant::HORIZON;
 use waterbear_proto::*;
-use waterbear_reconfigure::HORIZON;
 use waterbear_resilience::PHASES;
 
 use super::views::moment;

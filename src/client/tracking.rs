@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use waterbear_membership::ClusterClient;
 use waterbear_model::Files;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_telemetry::metrics::set_ready;
 
 use super::Client;

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use anyhow::bail;
 use waterbear_catalog::{base, bundle, contracts, unbundle};
 use waterbear_membership::hash;
+use waterbear_plant::{Plant, is_modelled, modelled};
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
-use waterbear_reconfigure::{Consent, Plant, is_modelled, modelled};
+use waterbear_reconfigure::Consent;
 use waterbear_st::Source;
 
 use super::Client;

@@ -45,6 +45,7 @@ fn plan_json(record: &PlanRecord) -> Value {
         "state": plan_state(record),
         "summary": plan.summary,
         "reason": Some(&record.reason).filter(|reason| !reason.is_empty()),
+        "refusal": (record.refusal() != Refusal::None).then(|| word(record.refusal().as_str_name(), "REFUSAL_")),
         "author": Some(&record.author).filter(|author| !author.is_empty()),
         "prepared": plan.prepared,
         "incident": Some(plan.incident).filter(|id| *id != 0),

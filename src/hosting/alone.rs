@@ -12,8 +12,8 @@ use waterbear_membership::{
     Authority, Credentials, SecretKey, TlsKey, elector, find_member, hash, key_id, prefixed, put_member, read_toml,
     set_keys,
 };
+use waterbear_plant::Plant;
 use waterbear_proto::{Member, MemberRole, Roster};
-use waterbear_reconfigure::Plant;
 
 use super::{CLIENT_FILE, Running, claim, listen};
 use crate::arguments::Pool;

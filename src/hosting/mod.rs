@@ -18,9 +18,9 @@ use waterbear_catalog::Installation;
 use waterbear_drivers::{Drivers, Settings};
 use waterbear_host::{Host, Setup};
 use waterbear_membership::{Credentials, find_member, hash, is_node, role_name};
+use waterbear_plant::Plant;
 use waterbear_platform::{claim_folder, disk};
 use waterbear_proto::{MemberRole, Project};
-use waterbear_reconfigure::Plant;
 
 use self::alone::Floor;
 pub use self::alone::start_alone;

@@ -8,9 +8,9 @@ use anyhow::{Context, bail, ensure};
 use clap::Args;
 use waterbear_host::ADMIN;
 use waterbear_membership::{Credentials, is_node, prefixed};
+use waterbear_plant::Plant;
 use waterbear_platform::disk;
 use waterbear_proto::Member;
-use waterbear_reconfigure::Plant;
 
 use super::CLIENT_FILE;
 

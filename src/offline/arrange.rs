@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
 use serde_json::{Value, json};
-use waterbear_reconfigure::{HORIZON, Plant};
+use waterbear_plant::{HORIZON, Plant};
 
 use super::load;
 use crate::output::Outcome;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::json;
 use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project};
-use waterbear_reconfigure::{Plant, modelled};
+use waterbear_plant::{Plant, modelled};
 use waterbear_simulation::Scenario;
 use waterbear_verify::{Verdict, review_monitors};
 
@@ -36,13 +36,12 @@ fn check_deployment(project: &Project, system: &str) -> Diagnostics {
 }
 
 pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
-    let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_reconfigure::built_in))
-    {
+    let (types, diagnostics) = match Files::read(path).map(|files| Project::new(files, waterbear_plant::built_in)) {
         Ok(project) if project.files.contents.is_empty() => {
             (0, project.main_system().err().map(Diagnostics::from).unwrap_or_default())
         }
         Ok(project) => {
-            let mut diagnostics = waterbear_reconfigure::check(&project);
+            let mut diagnostics = waterbear_plant::check(&project);
             if !diagnostics.has_errors() {
                 let found = project.system_files().into_iter().flat_map(|system| check_simulation(&project, system));
                 diagnostics.extend(found.filter(Diagnostic::is_error).collect::<Vec<_>>());
@@ -66,7 +65,7 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
         };
         say!("{:#}", json!({ "types": types, "diagnostics": diagnostics.iter().map(entry).collect::<Vec<_>>() }));
     } else {
-        rendered(&diagnostics).iter().for_each(|text| say!("{text}\n"));
+        rendered(&diagnostics, std::io::stdout()).iter().for_each(|text| say!("{text}\n"));
         say!(
             "{}, {}, {}",
             counted(types, "type"),

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use waterbear_enforce::export;
 use waterbear_model::{BlockType, Body, Diagnostics};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use crate::output::{Outcome, counted, report};
 

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use waterbear_enforce::Contract;
 use waterbear_model::{Diagnostics, Files, read_text};
-use waterbear_reconfigure::{Plant, modelled};
+use waterbear_plant::{Plant, modelled};
 use waterbear_simulation::{built_in_plant, built_in_plants};
 
 pub use self::arrange::arrange;

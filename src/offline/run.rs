@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use waterbear_engine::{Delivery, Fault, Machine, Observer, Script, Sent, Time};
 use waterbear_model::{Files, read_text};
-use waterbear_reconfigure::{Plant, modelled};
+use waterbear_plant::{Plant, modelled};
 
 use crate::arguments::Run;
 use crate::output::{Outcome, report};

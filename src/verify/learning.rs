@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use waterbear_enforce::{Bound, Pattern, Quantity};
 use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind, read_text, strip_comment};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Estimate, Finding, Learner, Limits, Study, Verdict, Verifier};
 
 use super::Verify;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use waterbear_enforce::{Bound, Goal};
 use waterbear_model::{Code, Diagnostic, Location, type_element};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Data, Limits, Logic, Options, Property, Twin, Verifier};
 
 pub use self::arguments::Verify;

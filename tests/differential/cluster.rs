@@ -9,9 +9,9 @@ use waterbear_controller::{Execution, Target};
 use waterbear_engine::{Observer, Sent};
 use waterbear_host::ADMIN;
 use waterbear_membership::ClusterClient;
+use waterbear_plant::Plant;
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::{Migration, NewVersion, PlanRecord, PlanState, ProposeRequest, TriggerRequest};
-use waterbear_reconfigure::Plant;
 use waterbear_simulation::Site;
 
 use crate::equipment::{Equipment, PINS};

@@ -8,7 +8,8 @@ use waterbear_device::{Conclusion, Device, Message, Share, Surroundings, Switch}
 use waterbear_drivers::{Drivers, Field, Settings};
 use waterbear_engine::{Machine, Observer, Role, Sent, Time};
 use waterbear_model::PortKind;
-use waterbear_reconfigure::{Change, Migration, Plant};
+use waterbear_plant::{Change, Plant};
+use waterbear_reconfigure::Migration;
 use waterbear_sketch::{configure, configure_device, stimulus};
 
 use crate::equipment::{Equipment, PINS};

@@ -37,12 +37,7 @@ fn production(site: &Site) -> (Vec<u64>, u64) {
 /// On a busy machine, devices may build a version too slowly for its first vote, and the manager then asks again.
 fn plans(site: &Site) -> Vec<(String, String)> {
     let brief = |plan: &Value| ["state", "summary"].map(|key| plan[key].as_str().unwrap().to_owned()).into();
-    let was_late = |plan: &&Value| {
-        plan["reason"]
-            .as_str()
-            .inspect(|reason| println!("{reason}"))
-            .is_some_and(|reason| reason.contains("did not answer"))
-    };
+    let was_late = |plan: &&Value| plan["refusal"] == "unanswered";
     site.json("history").as_array().unwrap().iter().filter(|plan| !was_late(plan)).map(brief).collect()
 }
 

@@ -79,15 +79,15 @@ fn a_log_that_nobody_reads_holds_nothing_up() {
 
 #[test]
 fn a_system_that_is_too_large_is_refused_before_it_is_allocated() {
-    let blocks = Vec::from_iter((0..100).map(|at| format!("B{at}: Big"))).join(", ");
-    let site = Site::new(&format!(
-        "type Big\nin REQ\nout CNF\nvar N: ARRAY[0..3999999] OF LINT\non REQ => CNF\n\nsystem\nuse {blocks}"
-    ));
-    let output = shell(&site, "ulimit -v 2000000; exec $0 check plant").output().unwrap();
-    assert!(
-        String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
-            .contains("the system's blocks take more than 2 GiB")
-    );
+    let ty = |name: &str| format!("type {name}\nin REQ\nout CNF\nvar N: ARRAY[0..3999999] OF LINT\non REQ => CNF\n\n");
+    for types in [1, 100] {
+        let declarations: String = (0..types).map(|at| ty(&format!("Big{at}"))).collect();
+        let blocks = Vec::from_iter((0..100).map(|at| format!("B{at}: Big{}", at % types))).join(", ");
+        let site = Site::new(&format!("{declarations}system\nuse {blocks}"));
+        let output = shell(&site, "ulimit -v 2000000; exec $0 check plant").output().unwrap();
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(text.contains("the system's blocks take more than 2 GiB"), "{types} types: {text}");
+    }
 }
 
 /// The address is one for documentation, which no machine has. Nothing is sent to it.

@@ -8,8 +8,9 @@ use waterbear_device::Share;
 use waterbear_engine::Stimulus;
 use waterbear_membership::{Peers, Role, Tally};
 use waterbear_model::{NameError, Port, PortKind};
+use waterbear_plant::Plant;
 use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
-use waterbear_reconfigure::{Migration, Plant};
+use waterbear_reconfigure::Migration;
 
 /// A configuration, and what it is on this device.
 pub struct Version {
@@ -20,7 +21,7 @@ pub struct Version {
     /// The configuration's project, compiled.
     pub plant: Arc<Plant>,
     /// The configuration with only this device's enforcers and monitors.
-    pub local: waterbear_reconfigure::Configuration,
+    pub local: waterbear_plant::Configuration,
 }
 
 impl Version {

@@ -3,8 +3,8 @@
 use waterbear_enforce::Enforcer;
 use waterbear_engine::{Machine, Role};
 use waterbear_model::Location;
+use waterbear_plant::{Plant, Retained};
 use waterbear_proto::Checkpoint;
-use waterbear_reconfigure::{Plant, Retained};
 use waterbear_st::Value;
 
 use crate::admission::Version;

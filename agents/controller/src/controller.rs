@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, watch};
-use tonic::{Code, Status};
+use tonic::Status;
 use waterbear_catalog::Catalog;
-use waterbear_membership::{Keys, Repository, Role, SecretKey};
+use waterbear_membership::{Error, Repository, Role, SecretKey};
 use waterbear_platform::blocking;
 use waterbear_proto::*;
 
@@ -45,10 +45,6 @@ pub struct Controller {
     saved: watch::Sender<DeviceRecord>,
 }
 
-fn veto(reason: String) -> Status {
-    Status::failed_precondition(reason)
-}
-
 fn decision(record: PlanRecord, plan: &Plan) -> Decision {
     match record.state() {
         _ if record.plan.as_ref() != Some(plan) => Decision::Void("another plan has its number".to_owned()),
@@ -59,13 +55,13 @@ fn decision(record: PlanRecord, plan: &Plan) -> Decision {
     }
 }
 
-async fn read_decision(repository: &Repository, plan: &Plan) -> Result<Decision, Status> {
+async fn read_decision(repository: &Repository, plan: &Plan) -> Result<Decision, Error> {
     // A stale record only makes it wait, as an earlier read would have.
-    let key = repository.keys.record(Keys::PLANS, plan.id);
-    let mut record = repository.relaxed().get(&key).await?;
-    if record.revision == 0 && repository.get::<u64>(&repository.keys.last_id(Keys::PLANS)).await?.value >= plan.id {
+    let key = repository.keys.numbered::<PlanRecord>(plan.id);
+    let mut record = repository.relaxed().read(&key).await?;
+    if record.revision == 0 && repository.read(&repository.keys.last::<PlanRecord>()).await?.value >= plan.id {
         // A plan that a device still had to switch for would not have been removed.
-        record = repository.get(&key).await?;
+        record = repository.read(&key).await?;
     } else if record.revision == 0 {
         return Ok(Decision::Open);
     }
@@ -113,12 +109,12 @@ impl Controller {
             // Asking a foreign runtime how it is also puts the version back on one that has lost it.
             let warn = |controller: &Controller, cause: &str| tracing::warn!("{}: {cause}", controller.name);
             let _ = controller.status().await;
-            repeat(&controller, (), |controller, ()| async move { controller.status().await.map(drop) }, warn);
+            repeat(&controller, (), |controller, ()| async move { Ok(controller.status().await.map(drop)?) }, warn);
         }
         Ok(controller)
     }
 
-    async fn save(&self, state: &mut State) -> Result<(), Status> {
+    async fn save(&self, state: &mut State) -> Result<(), Error> {
         let record = DeviceRecord {
             running: Some(state.running.record.clone()),
             promised: state.promised.as_ref().map(|admitted| admitted.plan.clone()),
@@ -138,30 +134,34 @@ impl Controller {
         let (verdict, reason) = match self.promise(&plan, certificate).await {
             Ok(()) if plan.migration.is_some() => (Verdict::Valid, "the new version is built and fits".to_owned()),
             Ok(()) => (Verdict::Valid, "the enforcers are synthesised and fit".to_owned()),
-            Err(status) if status.code() == Code::FailedPrecondition => (Verdict::Invalid, status.message().to_owned()),
-            Err(status) => (Verdict::Unknown, status.message().to_owned()),
+            Err(Error::Refused(veto)) => (Verdict::Invalid, veto),
+            Err(error) => (Verdict::Unknown, error.to_string()),
         };
         tracing::info!("{} votes on plan {}: {reason}", self.name, plan.id);
         self.key.vote(Role::Device, &self.name, &plan, verdict, reason)
     }
 
-    fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
+    fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Error> {
         let peers = &self.catalog.repository().peers;
         // The validators may just have changed, which is no reason to go on without this device.
-        check_certificate(peers, plan, certificate).map_err(Status::unavailable)?;
-        if plan.plant == peers.directory.plant { Ok(()) } else { Err(veto("it is for another plant".to_owned())) }
+        check_certificate(peers, plan, certificate).map_err(Error::Unavailable)?;
+        if plan.plant == peers.directory.plant {
+            Ok(())
+        } else {
+            Err(Error::Refused("it is for another plant".to_owned()))
+        }
     }
 
     /// Only for a plan that changes contracts.
-    pub(crate) async fn rehearse(&self, plan: Plan, certificate: &[Vote]) -> Result<(), Status> {
+    pub(crate) async fn rehearse(&self, plan: Plan, certificate: &[Vote]) -> Result<(), Error> {
         self.check(&plan, certificate)?;
         let (running, digest) = (self.state.lock().await.running.clone(), Role::Validator.digest(&plan));
         let (version, plant) = (running.clone(), running.plant.clone());
         if plan.migration.is_some() {
-            return Err(Status::invalid_argument("a migration cannot be rehearsed"));
+            return Err(Error::Invalid("a migration cannot be rehearsed".to_owned()));
         }
-        let admitted = blocking(move || admit(&version, plan, plant)).await?.map_err(veto)?;
-        let admitted = self.target.rehearse(admitted).await.map_err(veto)?;
+        let admitted = blocking(move || admit(&version, plan, plant)).await?.map_err(Error::Refused)?;
+        let admitted = self.target.rehearse(admitted).await.map_err(Error::Refused)?;
         let mut state = self.state.lock().await;
         if Arc::ptr_eq(&state.running, &running) {
             state.rehearsed.insert(0, (digest, admitted));
@@ -171,14 +171,14 @@ impl Controller {
     }
 
     /// The promise is on the disk before the vote is sent.
-    async fn promise(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Status> {
+    async fn promise(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Error> {
         self.check(plan, certificate)?;
         let _ = self.settle().await;
         let mut state = self.state.lock().await;
         match &state.promised {
             Some(promised) if promised.plan == *plan && !state.unsaved => return Ok(()),
             Some(promised) => {
-                return Err(Status::unavailable(format!("it awaits the decision on plan {}", promised.plan.id)));
+                return Err(Error::Unavailable(format!("it awaits the decision on plan {}", promised.plan.id)));
             }
             None => {}
         }
@@ -193,23 +193,23 @@ impl Controller {
         let (running, proposed, digest) = (state.running.clone(), plan.clone(), Role::Validator.digest(plan));
         let admitted = match state.rehearsed.iter().find(|(known, _)| *known == digest) {
             Some((_, rehearsed)) => rehearsed.numbered(proposed),
-            None => blocking(move || admit(&running, proposed, plant)).await?.map_err(veto)?,
+            None => blocking(move || admit(&running, proposed, plant)).await?.map_err(Error::Refused)?,
         };
-        self.target.prepare(&admitted).await.map_err(veto)?;
+        self.target.prepare(&admitted).await.map_err(Error::Refused)?;
         (state.promised, state.certificate) = (Some(admitted), certificate.to_vec());
         self.save(&mut state).await
     }
 
     /// Reads the decision on the promised plan from the repository, and acts on it. Callers must not be cancelled.
-    pub(crate) async fn settle(&self) -> Result<(), Status> {
+    pub(crate) async fn settle(&self) -> Result<(), Error> {
         let promised = self.state.lock().await.promised.as_ref().map(|admitted| admitted.plan.clone());
         let mut unread = Ok(());
         let decided = match &promised {
             Some(plan) => match read_decision(self.catalog.repository(), plan).await {
                 Ok(decision) => decision,
                 // Other devices may have settled it all the same.
-                Err(status) => {
-                    unread = Err(status);
+                Err(error) => {
+                    unread = Err(error);
                     Decision::Open
                 }
             },
@@ -240,7 +240,7 @@ impl Controller {
 
     /// Takes up the arrangement in which the plant has gone on without this device. It then runs none of the blocks that
     /// have moved, and can vote for the plan that brings it back.
-    async fn rejoin(&self) -> Result<(), Status> {
+    async fn rejoin(&self) -> Result<(), Error> {
         let (repository, running) = (self.catalog.repository(), self.state.lock().await.running.clone());
         if !running.plant.is_flexible() {
             return Ok(());
@@ -250,24 +250,24 @@ impl Controller {
             return Ok(());
         }
         let plant = self.catalog.plant(&current.project).await?;
-        let state = repository.record::<PlanRecord>(Keys::PLANS, current.plan).await?.value.state();
+        let state = repository.load::<PlanRecord>(current.plan).await?.value.state();
         if !plant.is_absent(&self.name) || state != PlanState::Enacted {
             return Ok(());
         }
         let origin = Some(check_origin(repository, &current).await?);
         let (project, version) = (self.catalog.project(&current.project).await?, running.clone());
-        let admitted = blocking(move || catch_up(&version, current, plant)).await?.map_err(veto)?;
+        let admitted = blocking(move || catch_up(&version, current, plant)).await?.map_err(Error::Refused)?;
         let mut state = self.state.lock().await;
         if state.promised.is_some() || !Arc::ptr_eq(&state.running, &running) {
             return Ok(());
         }
         self.storage.keep_project(&project).await?;
-        self.target.prepare(&admitted).await.map_err(veto)?;
+        self.target.prepare(&admitted).await.map_err(Error::Refused)?;
         self.target
             .settle(Decision::Switched)
             .await?
             .unwrap_or_else(|| Err("it has not switched".to_owned()))
-            .map_err(veto)?;
+            .map_err(Error::Refused)?;
         tracing::info!("{} has caught up with the plant, which went on without it", self.name);
         (state.running, state.rehearsed, state.origin) = (admitted.next, Vec::new(), origin);
         self.save(&mut state).await
@@ -278,10 +278,10 @@ impl Controller {
         self.saved.borrow().clone()
     }
 
-    pub(crate) async fn recount(&self) -> Result<RecountResponse, Status> {
+    pub(crate) async fn recount(&self) -> Result<RecountResponse, Error> {
         let (_state, record) = (self.state.lock().await, self.record());
         let project = self.storage.project(record.running.as_ref().map_or("", |running| &running.project));
-        let project = project.map_err(|error| Status::internal(format!("{error:#}")))?;
+        let project = project.map_err(|error| Error::Broken(format!("{error:#}")))?;
         Ok(RecountResponse { record: Some(record), project: Some(project) })
     }
 

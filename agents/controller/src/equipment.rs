@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use waterbear_drivers::{Drivers, Field};
+use waterbear_plant::Plant;
 use waterbear_platform::is_simulated;
 use waterbear_proto::FieldLink;
-use waterbear_reconfigure::Plant;
 
 use crate::admission::Version;
 

@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::Status;
 use waterbear_engine::Time;
-use waterbear_membership::{Keys, Stored, within};
+use waterbear_membership::{Error, Keys, Stored, within};
 use waterbear_model::Arrangement;
 use waterbear_proto::lease_request::Image;
 use waterbear_proto::{LeaseRequest, PlanRecord};
@@ -48,7 +47,7 @@ impl Standby {
     }
 
     /// `version` gives what this device runs.
-    pub(crate) fn grant(&self, request: LeaseRequest, version: impl FnOnce() -> Arc<Version>) -> Result<(), Status> {
+    pub(crate) fn grant(&self, request: LeaseRequest, version: impl FnOnce() -> Arc<Version>) -> Result<(), Error> {
         let (LeaseRequest { holder, project, images, now_ns, .. }, mut wards) = (request, self.wards());
         // A switch changes the version before it stops shunning.
         let version = version();
@@ -58,7 +57,7 @@ impl Standby {
             wards.legacies.insert(holder.clone(), Arc::new(Legacy { images, now: Time(now_ns) }));
         }
         match outrun || wards.shunned.contains(&holder) {
-            true => Err(Status::failed_precondition(format!("{} takes over from {holder}", version.device))),
+            true => Err(Error::Refused(format!("{} takes over from {holder}", version.device))),
             false => Ok(()),
         }
     }
@@ -126,7 +125,7 @@ impl Native {
     }
 
     /// A plan is unfinished until after its configuration is the current one, so reading them in this order misses none.
-    async fn is_written_off(&self, version: &Version) -> Result<bool, Status> {
+    async fn is_written_off(&self, version: &Version) -> Result<bool, Error> {
         let repository = self.catalog.repository();
         let plans: Vec<Stored<PlanRecord>> = repository.unfinished(Keys::PLANS).await?;
         let configurations = plans

@@ -178,8 +178,36 @@ fn source(peers: &Peers, device: &str) -> Option<DeviceRequest> {
     Some(DeviceRequest { plant: peers.directory.plant.clone(), device: device.to_owned() })
 }
 
-pub(crate) async fn report_timings(peers: &Peers, device: &str, tasks: Vec<TaskTiming>) -> Result<(), tonic::Status> {
+pub(crate) async fn report_timings(peers: &Peers, device: &str, tasks: Vec<TaskTiming>) -> Result<(), Error> {
     let request = &TimingsRequest { source: source(peers, device), timings: Some(Timings { tasks }) };
     let call = |link| async move { IntakeClient::new(link).report_timings(request.clone()).await };
-    peers.of(MemberRole::Manager).any(CALL_LIMIT, call).await.map(drop)
+    Ok(peers.of(MemberRole::Manager).any(CALL_LIMIT, call).await.map(drop)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The seconds at which a topic is filed that comes up all the time. The configuration changes after 200 s.
+    async fn filings(kind: IncidentKind) -> Vec<f64> {
+        let (mut contents, began, mut times) = (Contents::default(), Instant::now(), Vec::new());
+        while began.elapsed() <= Duration::from_secs(201) {
+            let generation = began.elapsed().as_secs() / 200;
+            contents.reports.merge(ReportRequest { kind: kind.into(), count: 1, generation, ..Default::default() });
+            for topic in contents.due(Queue::of(kind)).0 {
+                let report = contents.reports.0[&topic].clone();
+                contents.filed(topic, &report);
+                times.push(began.elapsed().as_secs_f64());
+            }
+            tokio::time::advance(Duration::from_millis(250)).await;
+        }
+        times
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lasting_fault_is_reported_ever_less_often_until_the_configuration_changes() {
+        let expected = [0.0, 0.5, 1.5, 3.5, 7.5, 15.5, 31.5, 63.5, 123.5, 183.5, 200.0, 200.5];
+        assert_eq!(filings(IncidentKind::Fault).await, expected);
+        assert_eq!(filings(IncidentKind::Link).await[..4], [0.0, 0.5, 1.0, 1.5]);
+    }
 }

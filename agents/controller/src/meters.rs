@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use waterbear_engine::{Machine, Sent, Time, json};
 use waterbear_model::Port;
+use waterbear_plant::{Gauge, Merit};
 use waterbear_platform::now_us;
-use waterbear_reconfigure::{Gauge, Merit};
 use waterbear_resilience::{Curve, Meter};
 use waterbear_st::Value;
 

@@ -12,10 +12,12 @@ use waterbear_catalog::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_drivers::Drivers;
 use waterbear_engine::{Defect, Machine, Observer, Role};
+use waterbear_membership::Error;
+use waterbear_plant::Change;
 use waterbear_platform::{blocking, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
-use waterbear_reconfigure::{Change, Migration};
+use waterbear_reconfigure::Migration;
 use waterbear_resilience::Curve;
 use waterbear_st::Value;
 
@@ -29,7 +31,7 @@ use crate::mailbox::report_timings;
 use crate::meters::Meters;
 use crate::recovery::Recovery;
 use crate::runtime::{Engine, Listener, Runtime};
-use crate::statistics::{Sampler, Standings};
+use crate::statistics::{GoalStates, Sampler};
 use crate::storage::Storage;
 use crate::target::{Decision, Target};
 use crate::upkeep::repeat;
@@ -57,7 +59,7 @@ struct Switching {
     conclusions: mpsc::UnboundedReceiver<Conclusion>,
 }
 
-type Triggered = Arc<OnceCell<Result<Vec<String>, Status>>>;
+type Triggered = Arc<OnceCell<Result<Vec<String>, Error>>>;
 
 /// Waterbear's engine on its own thread, with the device's links, drivers and lease.
 pub struct Native {
@@ -69,7 +71,7 @@ pub struct Native {
     pause_ns: AtomicU64,
     /// The latest triggers' ids and results.
     triggers: Mutex<VecDeque<(String, Triggered)>>,
-    standings: Standings,
+    goal_states: GoalStates,
     pub(crate) recovery: Recovery,
     pub(crate) catalog: Catalog,
     pub(crate) fence: Arc<Fence>,
@@ -127,8 +129,8 @@ impl Native {
         let device = Device::new(&name, incarnation, &running, machine, move || clock.clock());
         let (concluded, conclusions) = mpsc::unbounded_channel();
         let mailbox = recovery.mailbox.clone();
-        let (version, standings) = (watch::Sender::new(version), Standings::default());
-        let sampler = Sampler::start(version.subscribe(), mailbox.clone(), standings.clone())?;
+        let (version, goal_states) = (watch::Sender::new(version), GoalStates::default());
+        let sampler = Sampler::start(version.subscribe(), mailbox.clone(), goal_states.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
         let meters = Meters::new(&version.borrow(), fence.clone());
         let listener = Listener::new(version, links, concluded, sampler, meters, equipment);
@@ -148,7 +150,7 @@ impl Native {
             switching,
             pause_ns,
             triggers,
-            standings,
+            goal_states,
             recovery,
             catalog,
             fence,
@@ -177,31 +179,34 @@ impl Native {
             let version = engine.listener.version.borrow().clone();
             (job(engine.device.machine(), &version), version)
         };
-        self.runtime.between_chains(job).await
+        Ok(self.runtime.between_chains(job).await?)
     }
 
     /// The device's figures of merit by their names, from a time of day on.
     pub async fn measure(&self, since_us: u64) -> Result<Vec<(String, Curve)>, Status> {
-        self.runtime.between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine())).await
+        Ok(self
+            .runtime
+            .between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine()))
+            .await?)
     }
 
     /// For a simulation: the device's blocks have these defects from now on, and no others.
     pub async fn inflict(&self, defects: Vec<Defect>) -> Result<(), Status> {
-        self.runtime.between_chains(|engine| engine.listener.set_defects(defects)).await
+        Ok(self.runtime.between_chains(|engine| engine.listener.set_defects(defects)).await?)
     }
 
     /// For a simulation: `equipment` is told of each event that is sent from now on, and of each request to a pin.
     pub async fn wire_to(&self, equipment: Box<dyn Observer + Send>) -> Result<(), Status> {
-        self.runtime.between_chains(|engine| engine.listener.bystander = Some(equipment)).await
+        Ok(self.runtime.between_chains(|engine| engine.listener.bystander = Some(equipment)).await?)
     }
 
     /// For a simulation: the device's engine stops for good.
     pub async fn cut_power(&self) -> Result<(), Status> {
-        self.runtime.between_chains(|engine| engine.dead = true).await
+        Ok(self.runtime.between_chains(|engine| engine.dead = true).await?)
     }
 
     /// Tells the repository whenever the tasks are others, or one's worst execution time has grown by a tenth.
-    async fn report_times(self: Arc<Self>, reported: Vec<TaskTiming>) -> Result<Vec<TaskTiming>, Status> {
+    async fn report_times(self: Arc<Self>, reported: Vec<TaskTiming>) -> Result<Vec<TaskTiming>, Error> {
         if reported.is_empty() && self.version().plant.policy.tasks.is_empty() {
             return Ok(reported);
         }
@@ -218,13 +223,13 @@ impl Native {
         Ok(tasks)
     }
 
-    pub(crate) async fn snapshot(&self) -> Result<SnapshotResponse, Status> {
+    pub(crate) async fn snapshot(&self) -> Result<SnapshotResponse, Error> {
         let (memory, version) = self.look(|machine, _| machine.snapshot()).await?;
         Ok(SnapshotResponse { configuration: Some(version.record.clone()), memory })
     }
 
     /// An event whose chain a switch holds waits, and is then looked up in the version that runs.
-    async fn send(&self, request: &TriggerRequest) -> Result<Vec<String>, Status> {
+    async fn send(&self, request: &TriggerRequest) -> Result<Vec<String>, Error> {
         let (mut versions, began) = (self.runtime.version.clone(), Instant::now());
         loop {
             let version = versions.borrow_and_update().clone();
@@ -245,21 +250,22 @@ impl Native {
                 Sending::Sent(ended) => {
                     let faults = timeout(TRIGGER_LIMIT, ended).await.ok().and_then(Result::ok);
                     return faults.ok_or_else(|| {
-                        Status::deadline_exceeded(
-                            "the event was sent, but its chain has not ended on another device; see `status`",
+                        Error::Late(
+                            "the event was sent, but its chain has not ended on another device; see `status`"
+                                .to_owned(),
                         )
                     });
                 }
                 Sending::Fenced if began.elapsed() > TRIGGER_LIMIT / 5 => {
-                    return Err(Status::aborted(
-                        "the event was not sent, because its device has no lease and stands still",
+                    return Err(Error::Conflict(
+                        "the event was not sent, because its device has no lease and stands still".to_owned(),
                     ));
                 }
                 Sending::Fenced => tokio::time::sleep(FENCE_RETRY).await,
                 Sending::Held => {
                     if !matches!(timeout(TRIGGER_LIMIT, versions.changed()).await, Ok(Ok(()))) {
-                        return Err(Status::aborted(
-                            "the event was not sent, because a switch holds its chain; see `status`",
+                        return Err(Error::Conflict(
+                            "the event was not sent, because a switch holds its chain; see `status`".to_owned(),
                         ));
                     }
                 }
@@ -307,7 +313,7 @@ impl Native {
             move || Switch::new(id, migration, &device, &running, share, restarted && active).inheriting(legacies);
         let switch = blocking(switch).await.map_err(|status| status.message().to_owned())?;
         let job = |engine: &mut Engine| (engine.listener.next.replace(next), engine.device.prepare(switch));
-        self.runtime.between_chains(job).await.map_err(|status| status.message().to_owned())?;
+        self.runtime.between_chains(job).await.map_err(|error| error.to_string())?;
         Ok(pending)
     }
 }
@@ -405,7 +411,7 @@ impl Target for Arc<Native> {
             }
         };
         let mut status = self.runtime.between_chains(describe).await?;
-        self.standings.add_to(&mut status);
+        self.goal_states.add_to(&mut status);
         Ok(status)
     }
 
@@ -423,7 +429,7 @@ impl Target for Arc<Native> {
             triggers[0].1.clone()
         });
         drop(triggers);
-        result.get_or_init(|| self.send(request)).await.clone()
+        Ok(result.get_or_init(|| self.send(request)).await.clone()?)
     }
 
     async fn read(&self, name: &str) -> Result<Value, Status> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 use tonic::Status;
+use waterbear_membership::Error;
 use waterbear_proto::{Checkpoint, IncidentKind, ReportRequest};
 
 use crate::admission::Version;
@@ -55,7 +56,7 @@ impl Recovery {
     }
 
     /// While the device runs, the file changes only when the topics do, so that a lasting fault does not wear the disk.
-    pub(crate) async fn keep_reports(&self, is_last: bool) -> Result<(), Status> {
+    pub(crate) async fn keep_reports(&self, is_last: bool) -> Result<(), Error> {
         let mut saved = self.reports.lock().await;
         let unsent = self.mailbox.unsent(is_last);
         let is_alike = |(now, then): (&ReportRequest, &ReportRequest)| match is_last {
@@ -73,7 +74,7 @@ impl Recovery {
 
 impl Native {
     /// Writes the disk only if something has changed.
-    pub(crate) async fn keep_checkpoint(&self) -> Result<(), Status> {
+    pub(crate) async fn keep_checkpoint(&self) -> Result<(), Error> {
         let mut saved = self.recovery.checkpoint.lock().await;
         if *saved == Some(Checkpoint::default()) && !keeps_anything(&self.version()) {
             return Ok(());
@@ -90,6 +91,6 @@ impl Native {
 
     /// Writes all that the device's next start needs: its retained variables, its enforcers' states and its unsent reports.
     pub async fn checkpoint(self: Arc<Self>) -> Result<(), Status> {
-        self.keep_checkpoint().await.and(self.recovery.keep_reports(true).await)
+        Ok(self.keep_checkpoint().await.and(self.recovery.keep_reports(true).await)?)
     }
 }

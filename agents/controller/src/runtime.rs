@@ -1,15 +1,15 @@
 //! The engine's thread: it runs a device by the clock, and does jobs for others between two event chains.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
-use tonic::Status;
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
+use waterbear_drivers::{DeviceJob, DeviceLoop, Field, LiveDevice, Notice};
 use waterbear_engine::{Boundary, Defect, Defects, Fault, Observer, Sent, Stimulus, Time};
-use waterbear_platform::{Jobs, Worker, now_us};
+use waterbear_membership::Error;
+use waterbear_platform::{Jobs, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
 
@@ -29,7 +29,7 @@ const TRACE_BACKLOG: usize = 8192;
 /// How soon to try again when the mailbox was in use.
 const MAILBOX_RETRY: Duration = Duration::from_millis(1);
 
-pub(crate) type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+pub(crate) type Job = DeviceJob<Engine>;
 
 pub(crate) struct Engine {
     pub(crate) device: Device,
@@ -202,26 +202,15 @@ impl Engine {
     fn is_leased(&self) -> bool {
         Some(self.listener.version.borrow()).is_some_and(|version| version.plant.lease(&version.device).is_some())
     }
+}
 
-    /// Runs the chain of at most one event from the field.
-    fn attend_field(&mut self) {
-        let Engine { device, listener, .. } = self;
-        if let Some(stimulus) = listener.equipment.field.next(device.machine(), |block| device.holds(block)) {
-            device.inject(&stimulus, listener);
-        }
+impl LiveDevice for Engine {
+    fn field(&mut self) -> &mut Field {
+        &mut self.listener.equipment.field
     }
 
-    /// How long the field lets a running device rest. Its outputs must be made safe the moment a lease ends.
-    fn field_rest(&self) -> Duration {
-        match &self.listener.equipment.field {
-            field if field.is_due(|block| self.device.holds(block)) => Duration::ZERO,
-            field if !field.is_empty() && self.is_leased() => self.fence.remaining(),
-            _ => Duration::MAX,
-        }
-    }
-
-    /// Returns whether the device may run.
-    fn check_fence(&mut self) -> bool {
+    fn may_run(&mut self) -> bool {
+        self.listener.traced = self.listener.trace.receiver_count() > 0;
         let runs = !self.fence.check(self.is_leased());
         self.listener.equipment.attend(runs);
         if runs && !std::mem::replace(&mut self.started, true) {
@@ -230,30 +219,37 @@ impl Engine {
         self.listener.meters.attend(self.device.machine(), runs);
         runs
     }
-}
 
-/// Timers, the field and jobs take turns, so that none can starve another.
-impl Worker for Engine {
-    type Job = Job;
-
-    fn rest(&mut self) -> Duration {
-        let runs = self.check_fence();
-        let rest =
-            runs.then(|| self.device.rest()).flatten().map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
-        let rest = if runs { rest.min(self.field_rest()) } else { rest };
-        let Listener { equipment, reports, version, .. } = &mut self.listener;
-        equipment.field.notices().for_each(|notice| reports.note_field(notice, &version.borrow()));
-        if self.mailbox.try_post(&mut self.listener.reports) { rest } else { rest.min(MAILBOX_RETRY) }
+    fn tick(&mut self) {
+        self.device.tick(&mut self.listener);
     }
 
-    fn work(&mut self, jobs: impl Iterator<Item = Job>) -> ControlFlow<()> {
-        self.listener.traced = self.listener.trace.receiver_count() > 0;
-        if self.check_fence() {
-            self.device.tick(&mut self.listener);
-            self.attend_field();
-        }
-        jobs.take(1).for_each(|job| job(self));
-        if self.dead { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    fn is_field_due(&self) -> bool {
+        self.listener.equipment.field.is_due(|block| self.device.holds(block))
+    }
+
+    fn take_field_event(&mut self) -> Option<Stimulus> {
+        self.listener.equipment.field.next(self.device.machine(), |block| self.device.holds(block))
+    }
+
+    fn inject(&mut self, stimulus: &Stimulus) {
+        self.device.inject(stimulus, &mut self.listener);
+    }
+
+    /// The outputs must be made safe the moment that a lease ends.
+    fn idle_time(&mut self) -> Duration {
+        let rest = self.device.rest().map_or(Duration::MAX, |rest| Duration::from_nanos(rest.0));
+        if !self.field().is_empty() && self.is_leased() { rest.min(self.fence.remaining()) } else { rest }
+    }
+
+    fn report(&mut self, notices: impl Iterator<Item = Notice>, rest: Duration) -> Duration {
+        let Listener { reports, version, .. } = &mut self.listener;
+        notices.for_each(|notice| reports.note_field(notice, &version.borrow()));
+        if self.mailbox.try_post(reports) { rest } else { rest.min(MAILBOX_RETRY) }
+    }
+
+    fn has_ended(&self) -> bool {
+        self.dead
     }
 }
 
@@ -269,14 +265,9 @@ impl Runtime {
         let (trace, version) = (engine.listener.trace.clone(), engine.listener.version.subscribe());
         let mut kept = None;
         let make = |jobs: &Jobs<Job>| {
-            // The engine must not keep itself alive. Any job wakes it, and with too many it is awake.
+            // The engine must not keep itself alive.
             let jobs = Arc::downgrade(kept.insert(Arc::new(jobs.clone())));
-            engine
-                .listener
-                .equipment
-                .field
-                .wake_with(move || drop(jobs.upgrade().map(|jobs| jobs.try_send(Box::new(|_| ())))));
-            engine
+            DeviceLoop::new(engine, move |job| drop(jobs.upgrade().map(|jobs| jobs.try_send(job))))
         };
         let jobs = Jobs::start(("engine", scheduling), BACKLOG, make)?;
         Ok(Runtime { jobs: kept.unwrap_or_else(|| Arc::new(jobs)), trace, version })
@@ -286,9 +277,9 @@ impl Runtime {
     pub(crate) async fn between_chains<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Engine) -> T + Send + 'static,
-    ) -> Result<T, Status> {
+    ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         self.jobs.send(Box::new(|engine| drop(reply.send(job(engine))))).await;
-        answer.await.map_err(|_| Status::unavailable("the engine has stopped"))
+        answer.await.map_err(|_| Error::Unavailable("the engine has stopped".to_owned()))
     }
 }

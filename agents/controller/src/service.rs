@@ -11,7 +11,7 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
 use waterbear_catalog::encode_curve;
 use waterbear_engine::json;
-use waterbear_membership::Caller;
+use waterbear_membership::{Caller, Error};
 use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
 
@@ -36,23 +36,23 @@ impl AgentService {
         self.0.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
     }
 
-    fn controller(&self, plant: &str, device: &str) -> Result<Arc<Controller>, Status> {
+    fn controller(&self, plant: &str, device: &str) -> Result<Arc<Controller>, Error> {
         let controller = self.0.read().unwrap_or_else(PoisonError::into_inner).get(device).cloned();
         let controller = controller.filter(|controller| controller.catalog.repository().peers.directory.plant == plant);
-        controller.ok_or_else(|| Status::unavailable(format!("device {device} of {plant} is not running here")))
+        controller.ok_or_else(|| Error::Unavailable(format!("device {device} of {plant} is not running here")))
     }
 
-    fn target(&self, target: Option<&DeviceRequest>) -> Result<Arc<Controller>, Status> {
-        let target = target.ok_or_else(|| Status::invalid_argument("the request names no device"))?;
+    fn target(&self, target: Option<&DeviceRequest>) -> Result<Arc<Controller>, Error> {
+        let target = target.ok_or_else(|| Error::Invalid("the request names no device".to_owned()))?;
         self.controller(&target.plant, &target.device)
     }
 
-    fn native(&self, target: Option<&DeviceRequest>) -> Result<Arc<Native>, Status> {
+    fn native(&self, target: Option<&DeviceRequest>) -> Result<Arc<Native>, Error> {
         let controller = self.target(target)?;
         controller
             .target
             .native()
-            .ok_or_else(|| Status::failed_precondition(format!("{} does not run Waterbear's engine", controller.name)))
+            .ok_or_else(|| Error::Refused(format!("{} does not run Waterbear's engine", controller.name)))
     }
 }
 
@@ -63,9 +63,9 @@ fn neighbour(target: &Option<DeviceRequest>, device: &str) -> DeviceRequest {
 
 /// Lets work run to its end even if its caller hangs up, so that the device is never left halfway.
 async fn uninterrupted<T: Send + 'static>(
-    work: impl Future<Output = Result<T, Status>> + Send + 'static,
+    work: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<Response<T>, Status> {
-    tokio::spawn(work).await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
+    Ok(Response::new(tokio::spawn(work).await.map_err(|error| Status::internal(error.to_string()))??))
 }
 
 #[tonic::async_trait]
@@ -100,7 +100,7 @@ impl Agent for AgentService {
         let controller = self.target(Some(request.get_ref()))?;
         uninterrupted(async move {
             controller.settle().await?;
-            controller.status().await
+            Ok(controller.status().await?)
         })
         .await
     }
@@ -118,12 +118,12 @@ impl Agent for AgentService {
     }
 
     async fn recount(&self, request: Request<DeviceRequest>) -> Result<Response<RecountResponse>, Status> {
-        self.target(Some(request.get_ref()))?.recount().await.map(Response::new)
+        Ok(Response::new(self.target(Some(request.get_ref()))?.recount().await?))
     }
 
     async fn snapshot(&self, request: Request<DeviceRequest>) -> Result<Response<SnapshotResponse>, Status> {
         Caller::of(&request)?.check_plant(&request.get_ref().plant)?;
-        self.native(Some(request.get_ref()))?.snapshot().await.map(Response::new)
+        Ok(Response::new(self.native(Some(request.get_ref()))?.snapshot().await?))
     }
 
     async fn trigger(&self, request: Request<TriggerRequest>) -> Result<Response<TriggerResponse>, Status> {

@@ -9,10 +9,11 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use waterbear_catalog::contracts;
 use waterbear_enforce::Bound;
+use waterbear_explore::{Limits, Obstacle, Options, Verdict};
+use waterbear_learn::{Estimate, Study};
 use waterbear_model::Port;
 use waterbear_platform::{Jobs, Worker};
 use waterbear_proto::{DeviceStatus, IncidentKind};
-use waterbear_verify::{Estimate, Limits, Options, Study, Verdict, Verifier};
 
 use crate::admission::Version;
 use crate::mailbox::Mailbox;
@@ -40,11 +41,11 @@ pub(crate) struct Sampler {
 }
 
 /// Whether a goal is violated, and what it stands at.
-type Standing = (bool, Option<waterbear_proto::Estimate>);
+type GoalState = (bool, Option<waterbear_proto::Estimate>);
 
 /// By each goal's name.
 #[derive(Clone, Default)]
-pub(crate) struct Standings(Arc<Mutex<BTreeMap<String, Standing>>>);
+pub(crate) struct GoalStates(Arc<Mutex<BTreeMap<String, GoalState>>>);
 
 fn bounds(version: &Version) -> impl Iterator<Item = &Bound> {
     version.plant.policy.bounds.iter().filter(|bound| bound.devices(version.plant.flat()) == [&*version.device])
@@ -54,20 +55,20 @@ impl Sampler {
     pub(crate) fn start(
         versions: watch::Receiver<Arc<Version>>,
         mailbox: Arc<Mailbox>,
-        standings: Standings,
+        goal_states: GoalStates,
     ) -> std::io::Result<Sampler> {
         let (version, reports) = (versions.borrow().clone(), Reports::default());
-        let student = Student {
+        let estimator = Estimator {
             version: version.clone(),
             versions,
             mailbox,
             study: None,
             reports,
-            standings,
+            goal_states,
             judged: None,
             news: false,
         };
-        let samples = Jobs::start(("statistics", Default::default()), BACKLOG, |_| student)?;
+        let samples = Jobs::start(("statistics", Default::default()), BACKLOG, |_| estimator)?;
         let mut sampler = Sampler { samples, generation: None, gap: false };
         sampler.follow(&version);
         Ok(sampler)
@@ -88,8 +89,8 @@ impl Sampler {
     }
 }
 
-impl Standings {
-    fn lock(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, Standing>> {
+impl GoalStates {
+    fn lock(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, GoalState>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -101,19 +102,19 @@ impl Standings {
     }
 }
 
-struct Student {
+struct Estimator {
     version: Arc<Version>,
     versions: watch::Receiver<Arc<Version>>,
     mailbox: Arc<Mailbox>,
     study: Option<Study>,
     reports: Reports,
-    standings: Standings,
+    goal_states: GoalStates,
     /// When the goals were last judged, once it has begun, and whether it has learnt anything since.
     judged: Option<Instant>,
     news: bool,
 }
 
-impl Worker for Student {
+impl Worker for Estimator {
     type Job = Sample;
 
     fn rest(&mut self) -> Duration {
@@ -143,7 +144,7 @@ impl Worker for Student {
     }
 }
 
-impl Student {
+impl Estimator {
     fn fault(&mut self, message: String) {
         self.reports.note(IncidentKind::Fault, "the learnt model", message, &self.version);
     }
@@ -151,12 +152,12 @@ impl Student {
     /// Another configuration has another model, so the counts begin anew.
     fn begin(&mut self, cold: bool) {
         let version = self.version.clone();
-        *self.standings.lock() = bounds(&version).map(|bound| (bound.name.clone(), (false, None))).collect();
+        *self.goal_states.lock() = bounds(&version).map(|bound| (bound.name.clone(), (false, None))).collect();
         let learn = |_| {
             let whole = contracts(&version.record).and_then(|contracts| version.plant.configure(&contracts, None));
             let options = Options { limits: Limits { threads: 1, ..Limits::default() }, ..Options::default() };
-            let verifier = Verifier::new(&version.plant, &whole.map_err(|errors| errors.to_string())?, options);
-            verifier.study(Some(&version.device))
+            let whole = whole.map_err(|errors| Obstacle::Unsupported(errors.to_string()))?;
+            Study::new(&whole.program, Some(&version.device), &options)
         };
         self.study = bounds(&version).next().map(learn).transpose().unwrap_or_else(|reason| {
             self.fault(format!("the goals with a probability are not watched, since there is no model: {reason}"));
@@ -183,9 +184,9 @@ impl Student {
             let Ok((estimate, learner)) = study.estimate(&bound.quantity, &Limits::default()) else { continue };
             let ((low, high), samples) = (estimate.interval(Estimate::STRICT).into_inner(), learner.samples());
             let violated = estimate.verdict(&bound.allowed, Estimate::STRICT) == Verdict::Invalid;
-            let standing = (violated, Some(waterbear_proto::Estimate { value: estimate.value, low, high, samples }));
-            let before = self.standings.lock().insert(bound.name.clone(), standing);
-            if violated && !before.is_some_and(|standing| standing.0) {
+            let state = (violated, Some(waterbear_proto::Estimate { value: estimate.value, low, high, samples }));
+            let before = self.goal_states.lock().insert(bound.name.clone(), state);
+            if violated && !before.is_some_and(|state| state.0) {
                 let message = format!(
                     "goal {} is violated: it stands at {:.4} after {samples} events",
                     bound.name, estimate.value

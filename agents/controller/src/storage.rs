@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use prost::Message;
-use tonic::Status;
 use waterbear_catalog::Catalog;
-use waterbear_membership::{Keys, Repository, hash, read_record, record_file};
+use waterbear_membership::{Error, Keys, Repository, hash, read_record, record_file};
 use waterbear_platform::{blocking, disk};
 use waterbear_proto::{Checkpoint, Configuration, DeviceRecord, PlanRecord, Project, ReportRequest, UnsentReports};
 
@@ -34,7 +33,7 @@ pub struct Storage {
 
 /// What a device that has nothing on its disk starts with, and the project of that. It believes the repository only as
 /// far as its keys go.
-async fn first_record(catalog: &Catalog) -> Result<(DeviceRecord, Project), Status> {
+async fn first_record(catalog: &Catalog) -> Result<(DeviceRecord, Project), Error> {
     let (repository, enrolled) = (catalog.repository(), catalog.repository().peers.directory.project.clone());
     let running = repository.configuration().await?.value;
     let is_first = running.project == enrolled && running.contracts.is_empty();
@@ -44,8 +43,8 @@ async fn first_record(catalog: &Catalog) -> Result<(DeviceRecord, Project), Stat
 }
 
 /// The certified plan that has led to the current configuration.
-pub(crate) async fn check_origin(repository: &Repository, current: &Configuration) -> Result<PlanRecord, Status> {
-    let refusal = Status::failed_precondition;
+pub(crate) async fn check_origin(repository: &Repository, current: &Configuration) -> Result<PlanRecord, Error> {
+    let refusal = Error::Refused;
     if current.plan == 0 {
         return Err(refusal("the plant runs another project than this device was enrolled for".to_owned()));
     }
@@ -89,10 +88,8 @@ impl Storage {
     async fn begin(&self, catalog: &Catalog) -> anyhow::Result<Configuration> {
         let (record, project) = loop {
             match first_record(catalog).await {
-                Err(status) if status.code() == tonic::Code::Unavailable => {
-                    tracing::warn!("waiting for the repository: {}", status.message())
-                }
-                first => break first.map_err(|status| anyhow!("this device cannot start: {}", status.message()))?,
+                Err(Error::Unavailable(reason)) => tracing::warn!("waiting for the repository: {reason}"),
+                first => break first.map_err(|error| anyhow!("this device cannot start: {error}"))?,
             }
             tokio::time::sleep(RETRY).await;
         };
@@ -106,7 +103,7 @@ impl Storage {
     }
 
     /// Also removes the projects that the record has no use for.
-    pub(crate) async fn save(&self, record: &DeviceRecord) -> Result<(), Status> {
+    pub(crate) async fn save(&self, record: &DeviceRecord) -> Result<(), Error> {
         self.write(RECORD_FILE, self.folder.join(RECORD_FILE), record_file(record)).await?;
         let promised = record.promised.iter().flat_map(|plan| &plan.to);
         let needed: Vec<&str> =
@@ -122,7 +119,7 @@ impl Storage {
             .with_context(|| format!("{} is missing or damaged", path.display()))
     }
 
-    pub(crate) async fn keep_project(&self, project: &Project) -> Result<(), Status> {
+    pub(crate) async fn keep_project(&self, project: &Project) -> Result<(), Error> {
         // A record is written after each project, and ends the trouble of either.
         self.write(RECORD_FILE, self.folder.join(PROJECTS_FOLDER).join(hash(project)), project.encode_to_vec()).await
     }
@@ -131,7 +128,7 @@ impl Storage {
         Ok(read_record(&self.folder.join(CHECKPOINT_FILE))?.unwrap_or_default())
     }
 
-    pub(crate) async fn keep_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Status> {
+    pub(crate) async fn keep_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Error> {
         self.write(CHECKPOINT_FILE, self.folder.join(CHECKPOINT_FILE), record_file(checkpoint)).await
     }
 
@@ -139,7 +136,7 @@ impl Storage {
         Ok(read_record::<UnsentReports>(&self.folder.join(REPORTS_FILE))?.unwrap_or_default().reports)
     }
 
-    pub(crate) async fn keep_reports(&self, reports: Vec<ReportRequest>) -> Result<(), Status> {
+    pub(crate) async fn keep_reports(&self, reports: Vec<ReportRequest>) -> Result<(), Error> {
         self.write(REPORTS_FILE, self.folder.join(REPORTS_FILE), record_file(&UnsentReports { reports })).await
     }
 
@@ -152,12 +149,12 @@ impl Storage {
         self.failures().values().next().cloned().unwrap_or_default()
     }
 
-    async fn write(&self, kind: &'static str, path: PathBuf, bytes: Vec<u8>) -> Result<(), Status> {
+    async fn write(&self, kind: &'static str, path: PathBuf, bytes: Vec<u8>) -> Result<(), Error> {
         let written = blocking(move || disk::write(&path, &bytes)).await?;
         match &written {
             Ok(()) => self.failures().remove(kind),
             Err(error) => self.failures().insert(kind, error.to_string()),
         };
-        written.map_err(|error| Status::internal(format!("it cannot write its disk: {error}")))
+        written.map_err(|error| Error::Broken(format!("it cannot write its disk: {error}")))
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
-use tonic::Status;
+use waterbear_membership::Error;
 
 /// A checkpoint is at most this much older than the state, plus the time that two writes take.
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -18,7 +18,7 @@ pub(crate) fn repeat<T, M, F>(
 ) where
     T: Send + Sync + 'static,
     M: Clone + Send + 'static,
-    F: Future<Output = Result<M, Status>> + Send + 'static,
+    F: Future<Output = Result<M, Error>> + Send + 'static,
 {
     let (owner, mut failing) = (Arc::downgrade(owner), false);
     // Rounds that begin together stay together, so that an idle device wakes once for all.
@@ -29,7 +29,7 @@ pub(crate) fn repeat<T, M, F>(
             let result = round(owner.clone(), memory.clone()).await;
             match (std::mem::replace(&mut failing, result.is_err()), result) {
                 (_, Ok(next)) => memory = next,
-                (false, Err(status)) => failed(&owner, status.message()),
+                (false, Err(error)) => failed(&owner, &error.to_string()),
                 (true, Err(_)) => {}
             }
             drop(owner);

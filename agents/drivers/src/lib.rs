@@ -2,9 +2,11 @@
 //!
 //! A [`Field`] lives on the engine's thread and never waits: it takes the blocks' requests and gives their output
 //! events. Each open block has a channel. The [`Drivers`] keep one line to each peer on threads of their own, and
-//! all the channels to that peer share it. A protocol is one implementation of `Driver`.
+//! all the channels to that peer share it. A protocol is one implementation of `Driver`. A [`DeviceLoop`] runs a
+//! machine and its field by the clock.
 
 mod channel;
+mod device_loop;
 mod drivers;
 mod field;
 mod ledger;
@@ -24,6 +26,7 @@ mod switching;
 mod tcp;
 mod udp;
 
+pub use device_loop::{DeviceJob, DeviceLoop, LiveDevice};
 pub use drivers::Drivers;
 pub use field::Field;
 pub use ledger::{LinkState, Notice};

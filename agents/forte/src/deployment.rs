@@ -7,7 +7,7 @@ use waterbear_controller::Version;
 use waterbear_engine::{STATE_VARIABLE, Slot};
 use waterbear_management::literal;
 use waterbear_model::{BlockId, FlatSystem, Location, Port, PortKind};
-use waterbear_reconfigure::Connection;
+use waterbear_plant::Connection;
 use waterbear_st::{Elementary, Type, Value};
 
 use crate::client::{Answer, Client, Failure};

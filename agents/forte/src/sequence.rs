@@ -6,7 +6,8 @@ use std::sync::Arc;
 use waterbear_controller::Version;
 use waterbear_engine::{Machine, STATE_VARIABLE};
 use waterbear_model::{BlockId, type_element};
-use waterbear_reconfigure::{Action, Migration, Operation, Phase, Stage, Target};
+use waterbear_plant::Action;
+use waterbear_reconfigure::{Migration, Operation, Phase, Stage, Target};
 use waterbear_st::{Elementary, Value};
 
 use crate::client::{Answer, Client, Failure, unless_refused};

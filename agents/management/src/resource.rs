@@ -49,6 +49,13 @@ fn apart<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Refusal> {
     })
 }
 
+/// What a request's name stands for.
+enum Place {
+    Port(Port),
+    /// The full name, which may be that of an internal variable or of a port inside a composite.
+    Named(String),
+}
+
 impl Resource {
     pub(crate) fn new(ty: String, runner: Runner, types: &mut Types) -> Result<Resource, Refusal> {
         let (mut design, forced, program) = <(Design, _, _)>::default();
@@ -142,26 +149,32 @@ impl Resource {
         program.accelerate(Effort::Thorough);
         (self.program, self.stale) = (Arc::new(program), false);
         // The old program is dropped here, not while the machine stands still.
-        drop(self.runner.change(|machine, reporter| {
+        let program = self.program.clone();
+        drop(self.runner.change(move |machine, reporter| {
             reporter.field.follow(terminals.iter(), |_| false, false);
-            let old = machine.migrate(self.program.clone(), &origins);
+            let old = machine.migrate(program, &origins);
             halted.into_iter().for_each(|block| machine.pause(block));
             old
-        }));
+        })?);
         release_free_memory();
         Ok(())
     }
 
-    /// What a name means in `flat`: a port, or else the full name, which may be that of an internal variable.
-    fn place(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Result<Port, String>, Refusal> {
+    fn place(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Place, Refusal> {
         let (owner, rest) = self.design.owner(name)?;
         let block = BlockId(self.design.blocks[owner].placed.start);
-        Ok(flat.own_port(block, rest, kinds).ok_or_else(|| format!("{}.{rest}", flat.block(block).name)))
+        Ok(flat
+            .own_port(block, rest, kinds)
+            .map_or_else(|| Place::Named(format!("{}.{rest}", flat.block(block).name)), Place::Port))
     }
 
     fn find(&self, flat: &FlatSystem, name: &str, kinds: &[PortKind]) -> Result<Port, Refusal> {
-        let port = self.place(flat, name, kinds)?.or_else(|full| flat.port(&full, kinds));
-        port.map_err(|error| Reason::NoSuchObject.because(error.to_string()))
+        match self.place(flat, name, kinds)? {
+            Place::Port(port) => Ok(port),
+            Place::Named(full) => {
+                flat.port(&full, kinds).map_err(|error| Reason::NoSuchObject.because(error.to_string()))
+            }
+        }
     }
 
     fn port(&mut self, name: &str, kinds: &[PortKind], types: &mut Types) -> Result<Port, Refusal> {
@@ -174,14 +187,14 @@ impl Resource {
         let flat = self.program.flat();
         let places: Vec<_> = names.iter().map(|name| self.place(flat, name, &PortKind::ALL)).collect();
         let forced: Vec<bool> = names.iter().map(|name| self.forced.contains(&key(name))).collect();
-        Ok(self.runner.look(|machine| {
+        self.runner.look(move |machine| {
             let read = |(place, forced)| match place {
-                Ok(Ok(port)) => Ok(read_port(machine, port, forced)),
-                Ok(Err(name)) => read_named(machine, String::as_str(&name), forced),
+                Ok(Place::Port(port)) => Ok(read_port(machine, port, forced)),
+                Ok(Place::Named(name)) => read_named(machine, &name, forced),
                 Err(refusal) => Err(refusal),
             };
             places.into_iter().zip(forced).map(read).collect()
-        }))
+        })
     }
 
     fn write(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
@@ -211,17 +224,17 @@ impl Resource {
             Err(refusal) => return self.assign_internal(name, text, types).unwrap_or(Err(refusal)),
         };
         let value = literal(types, text, self.program.type_of(port))?;
-        self.runner.change(|machine, _| machine.write(port, &value));
-        Ok(())
+        self.runner.change(move |machine, _| machine.write(port, &value))
     }
 
     /// `None` unless the name is that of an internal variable or of a block's ECC state.
     fn assign_internal(&mut self, name: &str, text: &str, types: &Types) -> Option<Result<(), Refusal>> {
         let (owner, variable) = self.design.owner(name).ok()?;
         let block = BlockId(self.design.blocks[owner].placed.start);
-        let ty = self.runner.look(|machine| machine.named(block, variable))?.ty;
-        Some(literal(types, text, &ty).and_then(|value| {
-            let written = self.runner.change(|machine, _| machine.set_named(block, variable, &value));
+        let (variable, sought) = (variable.to_owned(), variable.to_owned());
+        let present = self.runner.look(move |machine| machine.named(block, &sought)).transpose()?;
+        Some(present.and_then(|present| literal(types, text, &present.ty)).and_then(|value| {
+            let written = self.runner.change(move |machine, _| machine.set_named(block, &variable, &value))?;
             written.then_some(()).ok_or_else(|| Reason::BadParameters.because(format!("{name} cannot be {text}")))
         }))
     }
@@ -236,8 +249,7 @@ impl Resource {
 
     fn trigger(&mut self, name: &str, types: &mut Types) -> Result<(), Refusal> {
         let stimulus = Stimulus { events: vec![self.port(name, &EVENTS, types)?], values: Vec::new() };
-        self.runner.change(|machine, reporter| machine.stimulate(&stimulus, reporter));
-        Ok(())
+        self.runner.change(move |machine, reporter| machine.stimulate(&stimulus, reporter))
     }
 
     fn command_block(&mut self, command: Command, name: &str, types: &mut Types) -> Result<(), Refusal> {
@@ -281,9 +293,10 @@ impl Resource {
             block.parameters.retain(|_| command != Command::Reset);
         }
         if command == Command::Stop {
-            self.runner.change(|machine, reporter| machine.stimulate(&restarts, reporter));
+            let stops = restarts.clone();
+            self.runner.change(move |machine, reporter| machine.stimulate(&stops, reporter))?;
         }
-        self.runner.change(|machine, reporter| match command {
+        self.runner.change(move |machine, reporter| match command {
             Command::Start => {
                 blocks.into_iter().for_each(|block| machine.unpause(block));
                 machine.stimulate(&restarts, reporter);
@@ -295,7 +308,6 @@ impl Resource {
                     if command == Command::Kill { machine.pause(block) } else { machine.reset(block) }
                 }
             }
-        });
-        Ok(())
+        })
     }
 }

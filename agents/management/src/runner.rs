@@ -1,24 +1,25 @@
-//! A resource's thread. It runs the machine by the clock, in slices, and lends it to requests in between.
+//! A resource as a live device. It runs its machine in slices, and does requests' jobs in between.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::thread::Thread;
+use std::sync::Arc;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use waterbear_drivers::{Drivers, Field, Notice};
-use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Sent, Time};
-
+use waterbear_drivers::{DeviceJob, DeviceLoop, Drivers, Field, LiveDevice, Notice};
+use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Sent, Stimulus, Time};
 use waterbear_realtime::Scheduling;
 
+use crate::reply::{Reason, Refusal};
 use crate::types::APPLICATION;
 
 /// The most events in one slice. A longer chain shares the machine with timers and requests.
 const SLICE_EVENTS: u64 = 20_000;
+/// Jobs that may wait: those of one request, and the drivers' calls to wake up.
+const BACKLOG: usize = 16;
 /// A resource that has had work for this long without a break is reported.
 const OVERLOAD: Duration = Duration::from_secs(5);
 
-/// Takes the blocks' requests to the field, and hands faults to another thread. If that one is behind, they are counted, and the next report says how many.
+/// Takes the blocks' requests to the field, and hands faults to another thread. If that one is behind, they are
+/// counted, and the next report says how many.
 pub(crate) struct Reporter {
     resource: String,
     reports: SyncSender<String>,
@@ -34,13 +35,6 @@ impl Reporter {
             if self.unreported > 0 { format!(" (after {} more faults)", self.unreported) } else { String::new() };
         let sent = self.reports.try_send(format!("{}{text}{missed}", self.resource)).is_ok();
         self.unreported = if sent { 0 } else { self.unreported + 1 };
-    }
-
-    fn report_field(&mut self) {
-        for notice in self.field.notices().filter(|notice| !matches!(notice, Notice::Up { first: true, .. })) {
-            let (Notice::Down { message, .. } | Notice::Up { message, .. } | Notice::Fault { message, .. }) = notice;
-            self.report(&format!(": {}", message.replace(&format!("{APPLICATION}."), "")));
-        }
     }
 }
 
@@ -63,92 +57,73 @@ impl Observer for Reporter {
 struct Core {
     machine: Machine,
     reporter: Reporter,
-    slices: u64,
-    /// Someone is waiting for the next slice to end.
-    awaited: bool,
-    /// The thread has work, but has let go of the lock for a request.
-    yielded: bool,
-    ended: bool,
-}
-
-struct Shared {
-    core: Mutex<Core>,
-    /// A slice has ended.
-    sliced: Condvar,
-    /// It is parked while it has nothing to do. Drivers wake it too, and must not wait for the lock to do so.
-    thread: Arc<OnceLock<Thread>>,
-    /// A request is waiting for the lock, which the thread would otherwise never let go of while it has work.
-    wanted: AtomicBool,
     began: Instant,
+    /// The last slice has left work, or something has been sent since.
+    is_busy: bool,
+    /// When the resource is reported unless it has had a break by then. It is `None` once it has been reported.
+    overloaded_at: Option<Instant>,
+    /// The thread has had nothing to do since the last slice.
+    has_rested: bool,
 }
 
-impl Shared {
-    fn wake(&self) {
-        self.thread.get().inspect(|thread| thread.unpark());
-    }
-
+impl Core {
     fn clock(&self) -> Time {
         Time(self.began.elapsed().as_nanos() as u64)
     }
+}
 
-    fn borrow(&self) -> MutexGuard<'_, Core> {
-        self.wanted.store(true, Ordering::SeqCst);
-        let core = self.core.lock().unwrap_or_else(PoisonError::into_inner);
-        self.wanted.store(false, Ordering::SeqCst);
-        core
+impl LiveDevice for Core {
+    fn field(&mut self) -> &mut Field {
+        &mut self.reporter.field
     }
 
-    /// Returns how long there is nothing to do.
-    fn slice(&self, Core { machine, reporter, .. }: &mut Core) -> Duration {
-        let progress = machine.run(SLICE_EVENTS, reporter);
-        if std::mem::take(&mut reporter.storm) {
-            machine.abandon(reporter);
+    fn tick(&mut self) {
+        let chain = self.machine.run(SLICE_EVENTS, &mut self.reporter);
+        if std::mem::take(&mut self.reporter.storm) {
+            self.machine.abandon(&mut self.reporter);
         }
-        let now = self.clock();
-        let timers = machine.advance(now, reporter);
-        let stimulus = reporter.field.next(machine, |block| machine.is_paused(block));
-        stimulus.iter().for_each(|stimulus| machine.stimulate(stimulus, reporter));
-        reporter.report_field();
-        match (progress, timers, machine.next_deadline()) {
-            _ if stimulus.is_some() || reporter.field.is_due(|block| machine.is_paused(block)) => Duration::ZERO,
-            (Progress::Idle, Progress::Idle, Some(deadline)) => Duration::from_nanos(deadline.0.saturating_sub(now.0)),
-            (Progress::Idle, Progress::Idle, None) => Duration::MAX,
-            _ => Duration::ZERO,
+        let timers = self.machine.advance(self.clock(), &mut self.reporter);
+        self.is_busy = !matches!((chain, timers), (Progress::Idle, Progress::Idle));
+    }
+
+    fn is_field_due(&self) -> bool {
+        self.reporter.field.is_due(|block| self.machine.is_paused(block))
+    }
+
+    fn take_field_event(&mut self) -> Option<Stimulus> {
+        self.reporter.field.next(&self.machine, |block| self.machine.is_paused(block))
+    }
+
+    fn inject(&mut self, stimulus: &Stimulus) {
+        self.machine.stimulate(stimulus, &mut self.reporter);
+        self.is_busy = true;
+    }
+
+    fn idle_time(&mut self) -> Duration {
+        match self.machine.next_deadline() {
+            _ if self.is_busy => Duration::ZERO,
+            Some(deadline) => Duration::from_nanos(deadline.0.saturating_sub(self.clock().0)),
+            None => Duration::MAX,
         }
     }
 
-    fn run(&self) {
-        let _ = self.thread.set(std::thread::current());
-        let (mut core, mut busy_since) = (self.core.lock().unwrap_or_else(PoisonError::into_inner), None);
-        let mut overloaded = false;
-        while !core.ended {
-            let mut rest = self.slice(&mut core);
-            core.slices += 1;
-            if std::mem::take(&mut core.awaited) {
-                self.sliced.notify_all();
-            }
-            if !rest.is_zero() {
-                (busy_since, overloaded) = (None, false);
-            } else if busy_since.get_or_insert_with(Instant::now).elapsed() > OVERLOAD && !overloaded {
-                overloaded = true;
-                core.reporter.report(&format!(": it has not been idle for {OVERLOAD:?}; is there a circle of events?"));
-            }
-            core.yielded = self.wanted.load(Ordering::SeqCst);
-            if core.yielded {
-                rest = Duration::MAX;
-            }
-            if !rest.is_zero() {
-                drop(core);
-                std::thread::park_timeout(rest);
-                core = self.core.lock().unwrap_or_else(PoisonError::into_inner);
-            }
+    fn report(&mut self, notices: impl Iterator<Item = Notice>, rest: Duration) -> Duration {
+        for notice in notices.filter(|notice| !matches!(notice, Notice::Up { first: true, .. })) {
+            let (Notice::Down { message, .. } | Notice::Up { message, .. } | Notice::Fault { message, .. }) = notice;
+            self.reporter.report(&format!(": {}", message.replace(&format!("{APPLICATION}."), "")));
         }
+        if std::mem::replace(&mut self.has_rested, !rest.is_zero()) {
+            self.overloaded_at = Some(Instant::now() + OVERLOAD);
+        } else if self.overloaded_at.take_if(|time| *time < Instant::now()).is_some() {
+            self.reporter.report(&format!(": it has not been idle for {OVERLOAD:?}; is there a circle of events?"));
+        }
+        rest
     }
 }
 
-/// The thread ends when this is dropped. One request at a time may use it.
+/// The thread ends when this is dropped.
 pub(crate) struct Runner {
-    shared: Arc<Shared>,
+    jobs: Arc<SyncSender<DeviceJob<Core>>>,
     pub(crate) drivers: Drivers,
 }
 
@@ -159,55 +134,52 @@ impl Runner {
         reports: SyncSender<String>,
         drivers: Drivers,
     ) -> std::io::Result<Runner> {
-        let (field, thread) = (Field::new(drivers.clone(), ""), Arc::<OnceLock<Thread>>::default());
-        let parked = thread.clone();
-        field.wake_with(move || _ = parked.get().inspect(|thread| thread.unpark()));
-        let reporter = Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false, field };
+        let field = Field::new(drivers.clone(), "");
         let core = Core {
             machine: Machine::new(Arc::default()),
-            reporter,
-            slices: 0,
-            awaited: false,
-            yielded: false,
-            ended: false,
+            reporter: Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false, field },
+            began: Instant::now(),
+            is_busy: false,
+            overloaded_at: None,
+            has_rested: true,
         };
-        let (sliced, wanted) = Default::default();
-        let shared = Arc::new(Shared { core: Mutex::new(core), sliced, thread, wanted, began: Instant::now() });
-        let for_thread = shared.clone();
-        scheduling.spawn("resource", move || for_thread.run())?;
-        Ok(Runner { shared, drivers })
+        let (jobs, receiver) = sync_channel(BACKLOG);
+        let jobs = Arc::new(jobs);
+        // The resource must not keep itself alive.
+        let waker = Arc::downgrade(&jobs);
+        let device = DeviceLoop::new(core, move |job| drop(waker.upgrade().map(|jobs| jobs.try_send(job))));
+        scheduling.spawn_worker("resource", device, receiver)?;
+        Ok(Runner { jobs, drivers })
     }
 
-    pub(crate) fn look<T>(&mut self, job: impl FnOnce(&Machine) -> T) -> T {
-        let core = self.shared.borrow();
-        let result = job(&core.machine);
-        if core.yielded {
-            self.shared.wake();
-        }
-        result
+    /// Gives the thread a job. The function that is returned waits for the result.
+    fn submit<T: Send + 'static, J: FnOnce(&mut Core) -> T + Send + 'static>(
+        &self,
+        job: J,
+    ) -> impl FnOnce() -> Result<T, Refusal> + use<T, J> {
+        let (reply, answer) = sync_channel(1);
+        let _ = self.jobs.send(Box::new(move |core| drop(reply.send(job(core)))));
+        move || answer.recv().map_err(|_| Reason::InvalidState.because("the resource's thread has ended"))
+    }
+
+    pub(crate) fn look<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Machine) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.submit(|core| job(&core.machine))()
     }
 
     /// Returns once the thread has run a slice after `job`, so that a short chain is over before the next request.
-    pub(crate) fn change<T>(&mut self, job: impl FnOnce(&mut Machine, &mut Reporter) -> T) -> T {
-        let mut core = self.shared.borrow();
-        let Core { machine, reporter, .. } = &mut *core;
-        machine.advance(self.shared.clock(), reporter);
-        let (result, seen) = (job(machine, reporter), core.slices);
-        core.awaited = true;
-        // The thread then stands still after that slice, until it is told to go on.
-        self.shared.wanted.store(true, Ordering::SeqCst);
-        self.shared.wake();
-        let core = self.shared.sliced.wait_while(core, |core| core.slices == seen);
-        self.shared.wanted.store(false, Ordering::SeqCst);
-        drop(core);
-        self.shared.wake();
-        result
-    }
-}
-
-impl Drop for Runner {
-    fn drop(&mut self) {
-        self.shared.borrow().ended = true;
-        self.shared.wake();
+    pub(crate) fn change<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Machine, &mut Reporter) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let result = self.submit(|core| {
+            core.machine.advance(core.clock(), &mut core.reporter);
+            core.is_busy = true;
+            job(&mut core.machine, &mut core.reporter)
+        });
+        self.submit(|_| ())()?;
+        result()
     }
 }

@@ -125,15 +125,18 @@ impl<D: Device + 'static> Server<D> {
                 tracing::warn!("a client was turned away, because {MAX_CLIENTS} are connected");
                 continue;
             }
-            let (server, finished) = (server.clone(), finished.clone());
+            server.clients.fetch_add(1, Ordering::Relaxed);
+            let (attending, finished) = (server.clone(), finished.clone());
             let client = std::thread::Builder::new().name("management".to_owned()).stack_size(STACK_BYTES);
             let spawned = client.spawn(move || {
-                server.clients.fetch_add(1, Ordering::Relaxed);
-                server.attend(stream);
-                server.clients.fetch_sub(1, Ordering::Relaxed);
-                server.is_killed().then(|| finished.send(()));
+                attending.attend(stream);
+                attending.clients.fetch_sub(1, Ordering::Relaxed);
+                attending.is_killed().then(|| finished.send(()));
             });
-            spawned.err().inspect(|error| tracing::warn!("a client was turned away: {error}"));
+            if let Err(error) = spawned {
+                server.clients.fetch_sub(1, Ordering::Relaxed);
+                tracing::warn!("a client was turned away: {error}");
+            }
         }
     }
 }

@@ -8,9 +8,10 @@ use tonic::Status;
 use waterbear_enforce::Contract;
 use waterbear_membership::{Keys, Repository, Stored, Transaction, Voter, hash, note};
 use waterbear_model::{ARRANGEMENT, Diagnostics, Files};
+use waterbear_plant::{Change, Plant};
 use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, DeviceChange, Project, Timings};
-use waterbear_reconfigure::{Change, Migration, Plant};
+use waterbear_reconfigure::Migration;
 use waterbear_st::Source;
 
 /// Packs a plant's files into the project that is sent and stored.

@@ -13,4 +13,4 @@ pub use losses::{
     charge, class_name, decode_curve, encode_curve, is_charged, milestones, phase_edges, phase_losses, total_loss,
 };
 pub use plants::{Plants, no_such_plant};
-pub use snapshots::{Snapshots, Standing, present};
+pub use snapshots::{CompiledSituation, CompiledSituation as Standing, Snapshots, present};

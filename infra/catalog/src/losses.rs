@@ -1,8 +1,8 @@
 //! Quality and its loss as they are sent and stored, and the phases that an incident's steps mark.
 
 use waterbear_adaptation::StepKind;
+use waterbear_plant::Policy;
 use waterbear_proto::{self as proto, Incident, IncidentKind, IncidentState, Loss, Resilience, Step};
-use waterbear_reconfigure::Policy;
 use waterbear_resilience::{Class, Curve, Milestones, assess};
 
 /// Converts a curve to the message that is sent and stored.

@@ -8,9 +8,9 @@ use tonic::Status;
 use waterbear_enforce::Contract;
 use waterbear_membership::{cause, within};
 use waterbear_model::Diagnostics;
+use waterbear_plant::Plant;
 use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, Situation, SnapshotResponse};
-use waterbear_reconfigure::Plant;
 
 use crate::catalog::{Catalog, contracts};
 
@@ -22,13 +22,13 @@ const NEIGHBOUR_LIMIT: Duration = Duration::from_secs(1);
 pub type Snapshots = Vec<(String, SnapshotResponse)>;
 
 /// A situation in compiled form, as strategies are made and ranked for it.
-pub struct Standing {
+pub struct CompiledSituation {
     /// The plant of the situation's project.
     pub plant: Arc<Plant>,
     /// The contracts that are in force.
     pub contracts: Vec<Contract>,
     /// The configuration of all devices under those contracts.
-    pub configuration: waterbear_reconfigure::Configuration,
+    pub configuration: waterbear_plant::Configuration,
     /// The configuration's memory, if the devices were asked for theirs and have given it.
     pub present: Option<Vec<u64>>,
 }
@@ -38,7 +38,7 @@ pub struct Standing {
 pub fn present(
     plant: &Plant,
     current: &Configuration,
-    whole: &waterbear_reconfigure::Configuration,
+    whole: &waterbear_plant::Configuration,
     snapshots: Snapshots,
 ) -> Result<Option<Vec<u64>>, Diagnostics> {
     let mut parts = Vec::new();
@@ -98,16 +98,22 @@ impl Catalog {
     }
 
     /// Compiles a situation, with the present state of the devices that its goal depends on.
-    pub async fn standing(&self, situation: &Situation) -> Result<Standing, Status> {
-        self.standing_of(situation, false).await
+    pub async fn compile_situation(&self, situation: &Situation) -> Result<CompiledSituation, Status> {
+        self.compile_with_state(situation, false).await
+    }
+
+    /// The released name of [`Self::compile_situation`].
+    #[doc(hidden)]
+    pub async fn standing(&self, situation: &Situation) -> Result<CompiledSituation, Status> {
+        self.compile_situation(situation).await
     }
 
     /// Compiles a situation, with the present state of every device, whatever the goal.
-    pub async fn whole_standing(&self, situation: &Situation) -> Result<Standing, Status> {
-        self.standing_of(situation, true).await
+    pub async fn compile_whole_situation(&self, situation: &Situation) -> Result<CompiledSituation, Status> {
+        self.compile_with_state(situation, true).await
     }
 
-    async fn standing_of(&self, situation: &Situation, is_whole: bool) -> Result<Standing, Status> {
+    async fn compile_with_state(&self, situation: &Situation, is_whole: bool) -> Result<CompiledSituation, Status> {
         let record = situation.configuration.clone().unwrap_or_default();
         let plant = self.plant(&record.project).await?;
         let devices = match plant.policy.goals.iter().find(|goal| goal.name == situation.goal) {
@@ -120,7 +126,7 @@ impl Catalog {
             let configuration = plant.configure(&contracts, None)?;
             let present =
                 snapshots.map(|snapshots| present(&plant, &record, &configuration, snapshots)).transpose()?.flatten();
-            Ok(Standing { plant, contracts, configuration, present })
+            Ok(CompiledSituation { plant, contracts, configuration, present })
         };
         blocking(compile).await?.map_err(|errors: Diagnostics| Status::internal(errors.to_string()))
     }

@@ -189,10 +189,16 @@ impl View {
 
     /// Returns a digest that changes with the validators and the outside generators, on which a plant's prepared
     /// strategies depend.
-    pub fn council(&self, plant: &str) -> String {
+    pub fn advisers_digest(&self, plant: &str) -> String {
         let outsider = |member: &Member| Member { name: member.name.clone(), ..Member::default() };
         let (members, electorate) = (self.outsiders(plant).map(outsider).collect(), self.roster.electorate.clone());
         format!("{:.16}", hash(&Roster { members, electorate, ..Roster::default() }))
+    }
+
+    /// The released name of [`Self::advisers_digest`].
+    #[doc(hidden)]
+    pub fn council(&self, plant: &str) -> String {
+        self.advisers_digest(plant)
     }
 
     /// Whether the owner has vouched for a plan, whose validators may since have been replaced.

@@ -23,6 +23,18 @@ pub enum Error {
     /// A member does not answer, and the same work may succeed later.
     #[error("{0}")]
     Unavailable(String),
+    /// The name or address that was asked for is taken.
+    #[error("{0}")]
+    Taken(String),
+    /// A stated limit has been reached.
+    #[error("{0}")]
+    Full(String),
+    /// The work has begun, and has not ended in time.
+    #[error("{0}")]
+    Late(String),
+    /// Something that should work has failed, such as a disk.
+    #[error("{0}")]
+    Broken(String),
     /// A call has failed in another way, which is passed on as it is.
     #[error("{}", .0.message())]
     Call(Status),
@@ -32,6 +44,7 @@ impl From<Status> for Error {
     fn from(status: Status) -> Error {
         let reason = status.message().to_owned();
         match status.code() {
+            _ if !status.details().is_empty() => Error::Call(status),
             Code::InvalidArgument => Error::Invalid(reason),
             Code::NotFound => Error::NotFound(reason),
             Code::FailedPrecondition => Error::Refused(reason),
@@ -52,7 +65,19 @@ impl From<Error> for Status {
             Error::Denied(reason) => Status::permission_denied(reason),
             Error::Conflict(reason) => Status::aborted(reason),
             Error::Unavailable(reason) => Status::unavailable(reason),
+            Error::Taken(reason) => Status::already_exists(reason),
+            Error::Full(reason) => Status::resource_exhausted(reason),
+            Error::Late(reason) => Status::deadline_exceeded(reason),
+            Error::Broken(reason) => Status::internal(reason),
             Error::Call(status) => status,
         }
+    }
+}
+
+impl Error {
+    /// The same failure, with some words before its reason.
+    pub fn after(self, context: &str) -> Error {
+        let status = Status::from(self);
+        Status::new(status.code(), format!("{context}: {}", status.message())).into()
     }
 }

@@ -12,11 +12,11 @@ mod gate;
 mod labels;
 mod link;
 mod listener;
+mod member_state;
 mod peers;
 mod records;
 mod repository;
 mod roster;
-mod standing;
 mod ticket;
 mod tls;
 mod typed;
@@ -35,6 +35,7 @@ pub use gate::Gate;
 pub use labels::{Selector, check_label};
 pub use link::{Link, Network, Reply, cause, within};
 pub use listener::listen;
+pub use member_state::{MemberState, latest_node, standing};
 pub use peers::{NO_LEADER, Peers};
 pub use records::{Keys, audit_hash, hash, read_record, record_file, step, word};
 pub use repository::{Alias, Repository, Stored, Transaction};
@@ -42,7 +43,6 @@ pub use roster::{
     DEFAULT_RETENTION, changed_validators, elector, find_member, is_node, node_addresses, prefixed, put_member,
     set_keys, validator_name,
 };
-pub use standing::{latest_node, standing};
 pub use ticket::Ticket;
 pub use tls::Tls;
 pub use typed::{IncidentName, Key, Numbered, PlanName, RequestName};

@@ -152,9 +152,15 @@ impl Peers {
         self.view().devices(&self.directory.plant).to_vec()
     }
 
-    /// Returns the digest of [`View::council`] for the plant.
+    /// Returns [`View::advisers_digest`] for the plant.
+    pub fn advisers_digest(&self) -> String {
+        self.view().advisers_digest(&self.directory.plant)
+    }
+
+    /// The released name of [`Self::advisers_digest`].
+    #[doc(hidden)]
     pub fn council(&self) -> String {
-        self.view().council(&self.directory.plant)
+        self.advisers_digest()
     }
 
     /// Returns the plant's device of this name. Fails with NOT_FOUND if none is enrolled.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use prost::Message;
 use tonic::Status;
 use waterbear_platform::{now_us, random_bytes};
@@ -11,6 +12,7 @@ use waterbear_proto::{
 };
 
 use crate::access::MAX_MESSAGE_BYTES;
+use crate::error::Error;
 use crate::link::Link;
 use crate::peers::Peers;
 use crate::records::Keys;
@@ -320,11 +322,19 @@ impl Repository {
         Watcher::new(self.peers.clone(), prefix, after)
     }
 
-    /// Reads the roster, lets `edit` change it, and writes it back with whatever `edit` returns, until nobody
-    /// interferes. Nothing is written if `edit` returns `None`.
+    /// [`Self::edit_roster`] with gRPC's errors.
     pub async fn amend<F>(&self, edit: impl Fn(Roster) -> F) -> Result<Roster, Status>
     where
         F: Future<Output = Result<Option<(Roster, Transaction)>, Status>>,
+    {
+        Ok(self.edit_roster(|roster| edit(roster).map_err(Error::from)).await?)
+    }
+
+    /// Reads the roster, lets `edit` change it, and writes it back with whatever `edit` returns, until nobody
+    /// interferes. Nothing is written if `edit` returns `None`.
+    pub async fn edit_roster<F>(&self, edit: impl Fn(Roster) -> F) -> Result<Roster, Error>
+    where
+        F: Future<Output = Result<Option<(Roster, Transaction)>, Error>>,
     {
         for _ in 0..ATTEMPTS {
             let stored = self.roster().await?;
@@ -335,7 +345,7 @@ impl Repository {
                 return Ok(roster);
             }
         }
-        Err(Status::aborted("the roster keeps changing"))
+        Err(Error::Conflict("the roster keeps changing".to_owned()))
     }
 
     /// Reads the roster. Fails with UNAVAILABLE while the cluster has none.

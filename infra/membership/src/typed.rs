@@ -5,7 +5,9 @@ use std::marker::PhantomData;
 
 use prost::Message;
 use waterbear_adaptation::{Generation, IncidentId};
-use waterbear_proto::{Assessment, Incident, IncidentKind, PlanRecord, Prepared, Rollback, Rollout};
+use waterbear_proto::{
+    Assessment, Incident, IncidentKind, PlanRecord, Prepared, Project, Rollback, Rollout, RolloutChange,
+};
 
 use crate::error::Error;
 use crate::records::Keys;
@@ -17,6 +19,11 @@ pub struct Key<M>(String, PhantomData<fn() -> M>);
 impl<M> Key<M> {
     fn new(text: String) -> Key<M> {
         Key(text, PhantomData)
+    }
+
+    /// The part of a longer key that follows this one.
+    pub fn rest_of<'a>(&self, key: &'a str) -> &'a str {
+        key.strip_prefix(&self.0).unwrap_or(key)
     }
 
     /// The key as the repository has it.
@@ -142,6 +149,46 @@ impl Keys {
         Key::new(self.alias(M::SERIES, &name.to_string()))
     }
 
+    /// The start of the keys of a series' records.
+    pub fn all_numbered<M: Numbered>(&self) -> Key<M> {
+        Key::new(self.series(M::SERIES))
+    }
+
+    /// The start of the keys that hold the numbers of a series' named records.
+    pub fn all_names<M: Numbered>(&self) -> Key<u64> {
+        Key::new(self.alias(M::SERIES, ""))
+    }
+
+    /// The key that holds a roll-out's change until the roll-out has ended.
+    pub fn rollout_change(id: u64) -> Key<RolloutChange> {
+        Key::new(Keys::fleet().record("changes", id))
+    }
+
+    /// The key of [`Self::project`].
+    pub fn stored_project(hash: &str) -> Key<Project> {
+        Key::new(Keys::project(hash))
+    }
+
+    /// The key of [`Self::users`].
+    pub fn users_mark(project: &str) -> Key<()> {
+        Key::new(Keys::users(project))
+    }
+
+    /// The start of the keys of [`Self::user_mark`] for a project.
+    pub fn all_user_marks(project: &str) -> Key<()> {
+        Key::new(format!("{}/", Keys::users(project)))
+    }
+
+    /// The key of [`Self::user_of`].
+    pub fn user_mark(&self, project: &str) -> Key<()> {
+        Key::new(self.user_of(project))
+    }
+
+    /// The key of [`Self::use_of`]. With an empty hash, it is the start of all such keys.
+    pub fn use_mark(&self, project: &str) -> Key<String> {
+        Key::new(self.use_of(project))
+    }
+
     /// The key of what has been prepared for a fault. With an empty name, it is the start of all such keys.
     pub fn preparation(&self, fault: &str) -> Key<Prepared> {
         Key::new(self.prepared(fault))
@@ -179,6 +226,16 @@ impl Repository {
     /// Reads the records whose keys begin with `start`.
     pub async fn read_all<M: Message + Default>(&self, start: &Key<M>) -> Result<Vec<M>, Error> {
         Ok(self.list(&start.0).await?)
+    }
+
+    /// Reads the records whose keys begin with `start`, each with its key and revision.
+    pub async fn read_stored<M: Message + Default>(&self, start: &Key<M>) -> Result<Vec<Stored<M>>, Error> {
+        Ok(self.scan(&start.0, "", 0).await?)
+    }
+
+    /// Reads the keys and revisions of the first records whose keys begin with `start`.
+    pub async fn first_keys<M>(&self, start: &Key<M>, count: usize) -> Result<Vec<Stored<()>>, Error> {
+        Ok(self.scan(&start.0, "", count as u32).await?)
     }
 
     /// Reads the record with this number, which must be there.

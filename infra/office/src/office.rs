@@ -6,8 +6,7 @@
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
-use tonic::Status;
-use waterbear_membership::{Repository, Transaction};
+use waterbear_membership::{Error, Repository, Transaction};
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{AttendRequest, AttendResponse};
 
@@ -27,21 +26,21 @@ impl Office {
         Office { repository, holding: 0 }
     }
 
-    async fn attend(&self) -> Result<AttendResponse, Status> {
+    async fn attend(&self) -> Result<AttendResponse, Error> {
         let request = &AttendRequest { key: self.repository.office(), holding: self.holding };
         let call = |link| async move { KnowledgeClient::new(link).attend(request.clone()).await };
-        self.repository.peers.any(CALL_LIMIT, call).await
+        Ok(self.repository.peers.any(CALL_LIMIT, call).await?)
     }
 
     /// A manager beside the repository's leader does not wait, since it saves a round trip at every step.
-    async fn claim(&self) -> Result<Option<u64>, Status> {
+    async fn claim(&self) -> Result<Option<u64>, Error> {
         let (AttendResponse { entry, silent_ms, leader }, name) =
             (self.attend().await?, &self.repository.peers.directory.name);
         let (key, revision) = (self.repository.office(), entry.map_or(0, |entry| entry.revision));
         if revision != 0 && silent_ms < SILENCE_MS && leader != *name {
             return Ok(None);
         }
-        self.repository.commit(Transaction::default().expect(&key, revision).put(&key, name)).await
+        Ok(self.repository.commit(Transaction::default().expect(&key, revision).put(&key, name)).await?)
     }
 
     /// Waits until this manager is in office, and gives the repository as it is to use it for that term.

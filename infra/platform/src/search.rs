@@ -11,9 +11,9 @@ use waterbear_realtime::{Scheduling, give_way};
 
 use crate::simulator::current;
 
-/// A search goes on at a low priority once it has taken the first of these in a crowd, or the second in any case. Sooner
-/// than that, a busy machine would starve one that an incident is waiting for.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(10)];
+/// In a crowd, a search gets only idle time once it has taken this long. Alone it keeps its priority, since a busy
+/// machine would otherwise starve one that an incident or an operator is waiting for.
+const PATIENCE: Duration = Duration::from_millis(500);
 /// So many searches at once are a crowd. One vote makes three in a process that hosts all validators.
 const CROWD: usize = 5;
 /// The most memory that a process's searches take together. Beyond it, those with more than an equal share give up.
@@ -49,7 +49,7 @@ impl Account {
 
     fn check(&self, bytes: usize) -> Result<(), String> {
         let elapsed = self.began.elapsed();
-        if elapsed >= PATIENCE[usize::from(SEARCHES.load(Relaxed) < CROWD)] && !HAS_GIVEN_WAY.replace(true) {
+        if elapsed >= PATIENCE && SEARCHES.load(Relaxed) >= CROWD && !HAS_GIVEN_WAY.replace(true) {
             give_way();
         }
         let growth = bytes.wrapping_sub(self.bytes.swap(bytes, Relaxed));

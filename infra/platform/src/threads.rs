@@ -1,13 +1,12 @@
 //! Work that is kept away from the threads that serve requests.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TryRecvError, TrySendError, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, TrySendError, sync_channel};
 use std::time::Duration;
 
 use tokio::sync::Notify;
 use tonic::Status;
-use waterbear_realtime::Scheduling;
+use waterbear_realtime::{Scheduling, Worker};
 
 use crate::simulator::{current, is_simulated};
 
@@ -20,19 +19,6 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     Ok(work())
 }
 
-/// A state machine with a thread of its own.
-pub trait Worker: Send + 'static {
-    /// What the worker is sent.
-    type Job: Send + 'static;
-
-    /// Returns how long the worker may wait for a job before [`Self::work`] is called without one.
-    fn rest(&mut self) -> Duration;
-
-    /// Does some jobs, and breaks to end the worker. It must take the first job if there is one. The jobs that it
-    /// leaves come again.
-    fn work(&mut self, jobs: impl Iterator<Item = Self::Job>) -> ControlFlow<()>;
-}
-
 /// The sender of a worker's jobs. The worker ends when the last clone is dropped.
 pub struct Jobs<J> {
     sender: SyncSender<J>,
@@ -43,18 +29,6 @@ pub struct Jobs<J> {
 impl<J> Clone for Jobs<J> {
     fn clone(&self) -> Self {
         Jobs { sender: self.sender.clone(), waker: self.waker.clone() }
-    }
-}
-
-fn run<W: Worker>(mut worker: W, jobs: &Receiver<W::Job>) {
-    loop {
-        let first = match jobs.recv_timeout(worker.rest()) {
-            Err(RecvTimeoutError::Disconnected) => return,
-            job => job.ok(),
-        };
-        if worker.work(first.into_iter().chain(jobs.try_iter())).is_break() {
-            return;
-        }
     }
 }
 
@@ -87,7 +61,7 @@ impl<J: Send + 'static> Jobs<J> {
         let worker = make(&jobs);
         match jobs.waker.clone() {
             Some(waker) => drop(tokio::spawn(run_simulated(worker, receiver, waker))),
-            None => scheduling.spawn(name, move || run(worker, &receiver))?,
+            None => scheduling.spawn_worker(name, worker, receiver)?,
         }
         Ok(jobs)
     }

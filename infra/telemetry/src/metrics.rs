@@ -1,9 +1,10 @@
 //! Every metric, and this process's values of them.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use prometheus::{TextEncoder, proto};
 
 /// The definition of a metric. By Prometheus's convention, a metric whose name ends in `_total` is a counter.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,21 +135,42 @@ pub(crate) fn readings(metric: &Metric) -> Vec<(Vec<String>, f64)> {
         .collect()
 }
 
+/// One reading, with its labels in the order in which the metric names them.
+fn sample(metric: &Metric, (values, value): (Vec<String>, f64)) -> proto::Metric {
+    let pair = |(name, value): (&&str, String)| {
+        let mut pair = proto::LabelPair::default();
+        pair.set_name((*name).to_owned());
+        pair.set_value(value);
+        pair
+    };
+    let (mut sample, mut counter, mut gauge): (proto::Metric, proto::Counter, proto::Gauge) = Default::default();
+    sample.set_label(metric.labels.iter().zip(values).map(pair).collect());
+    if metric.is_counter() {
+        counter.set_value(value);
+        sample.set_counter(counter);
+    } else {
+        gauge.set_value(value);
+        sample.set_gauge(gauge);
+    }
+    sample
+}
+
+fn family(metric: &Metric) -> String {
+    let mut family = proto::MetricFamily::default();
+    family.set_name(metric.name.to_owned());
+    family.set_help(metric.help.to_owned());
+    family.set_field_type(if metric.is_counter() { proto::MetricType::COUNTER } else { proto::MetricType::GAUGE });
+    family.set_metric(readings(metric).into_iter().map(|reading| sample(metric, reading)).collect());
+    // The encoder refuses a metric without a reading, which is listed all the same.
+    TextEncoder::new().encode_to_string(&[family]).unwrap_or_else(|_| {
+        let kind = if metric.is_counter() { "counter" } else { "gauge" };
+        format!("# HELP {0} {1}\n# TYPE {0} {kind}\n", metric.name, metric.help)
+    })
+}
+
 /// Returns all metrics and their values in Prometheus's text format.
 pub fn exposition() -> String {
-    let mut text = String::new();
-    for metric @ Metric { name, labels, help } in ALL {
-        let kind = if metric.is_counter() { "counter" } else { "gauge" };
-        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
-        for (values, value) in readings(metric) {
-            let escaped =
-                values.iter().map(|value| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
-            let pairs: Vec<String> =
-                labels.iter().zip(escaped).map(|(key, value)| format!("{key}=\"{value}\"")).collect();
-            let _ = writeln!(text, "{name}{{{}}} {value}", pairs.join(","));
-        }
-    }
-    text
+    ALL.iter().copied().map(family).collect()
 }
 
 #[cfg(test)]

@@ -149,7 +149,8 @@ impl Chart {
             let clock = format!("{:02}:{:02}:{:02}", whole / 3600 % 24, whole / 60 % 60, whole % 60);
             match (self.time_of_day, step) {
                 (true, ..1_000_000) => clock + &fraction,
-                (true, _) => clock,
+                (true, ..86_400_000_000) => clock,
+                (true, _) => format!("{} d ago", (self.window.end - time) / 86_400_000_000),
                 (false, ..60_000_000) => format!("{} s", seconds(time)),
                 (false, ..3_600_000_000) => format!("{} min", whole / 60),
                 (false, _) => format!("{} h", whole / 3600),

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use waterbear_engine::{Fault, FaultKind, Machine, Observer, Program, Scheduler, Stimulus, Task, Time, Timing};
 use waterbear_model::BlockId;
-use waterbear_reconfigure::{Change, Stage};
+use waterbear_plant::Change;
+use waterbear_reconfigure::Stage;
 
 use crate::chains::{Chain, Chains, Waiter};
 use crate::message::{Message, Note};

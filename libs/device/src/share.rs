@@ -6,7 +6,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use waterbear_engine::{Program, Task};
 use waterbear_model::{Port, PortKind};
-use waterbear_reconfigure::{Configuration, Connection, Plant};
+use waterbear_plant::{Configuration, Connection, Plant};
 
 #[derive(Default)]
 pub(crate) struct Routes {

@@ -7,7 +7,8 @@
 use std::sync::Arc;
 
 use waterbear_engine::Time;
-use waterbear_reconfigure::{Action, Legacy, Migration, Stage, Target};
+use waterbear_plant::Action;
+use waterbear_reconfigure::{Legacy, Migration, Stage, Target};
 
 use crate::agreement::Agreement;
 use crate::device::Core;

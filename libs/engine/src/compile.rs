@@ -13,13 +13,17 @@ use waterbear_model::{
 use waterbear_st::ast::Routine;
 use waterbear_st::flow::Flow;
 use waterbear_st::ir::{self, Condition, Statement};
-use waterbear_st::{CLOCK, Compiler, Elementary, MAX_WORDS, Type, Value, Variable, parse_algorithm, parse_routines};
+use waterbear_st::{
+    CLOCK, Compiler, Elementary, MAX_WORDS, Type, Value, Variable, declared_type, parse_algorithm, parse_routines,
+};
 
 use crate::attachment::BUFFER_FULL;
 use crate::native::NativeType;
 
 /// The words before the first variable: the state, and a duration.
 const HEADER_WORDS: usize = 2;
+/// The most words of one type's variables.
+const MAX_TYPE_WORDS: usize = 4 * MAX_WORDS as usize;
 /// The offset of that duration: a cycle's period, or the time now for a chart that reads it.
 pub(crate) const DURATION: u32 = 1;
 
@@ -130,6 +134,18 @@ pub(crate) fn is_generic(port: &DataPort) -> bool {
     matches!(port.initial.ty, Type::Generic(_))
 }
 
+/// The fewest words that a block of this type takes. It allocates none of them.
+pub(crate) fn declared_words(library: &Library, ty: &ResolvedType) -> usize {
+    let scope = library.scope(&ty.definition.at.file);
+    let internals = if let Body::Basic(basic) = &ty.definition.body { &basic.variables[..] } else { &[] };
+    let internals = internals
+        .iter()
+        .filter(|variable| Type::built_in(&variable.ty).is_none())
+        .filter_map(|variable| declared_type(&variable.at.source(&variable.ty), &scope).ok());
+    let inputs = ty.signature.inputs.iter().map(|port| port.initial.words.len());
+    inputs.chain(internals.map(|ty| ty.words() as usize)).sum::<usize>().min(MAX_TYPE_WORDS)
+}
+
 impl BlockCode {
     /// `inputs` and `outputs` give each port's type. An output that is still generic takes the type assigned to it.
     pub(crate) fn new(library: &Library, ty: &Arc<ResolvedType>, inputs: &[Type], outputs: &[Type]) -> BlockCode {
@@ -165,7 +181,7 @@ impl BlockCode {
     }
 
     fn allocate(&mut self, name: &str, value: Value, generic: bool, at: &Location) -> Variable {
-        if self.initial.len() + value.words.len() > 4 * MAX_WORDS as usize {
+        if self.initial.len() + value.words.len() > MAX_TYPE_WORDS {
             self.diagnostics.push(Diagnostic::new(Code::Limit, at, "this type's variables take more than 128 MiB"));
             return Variable { name: name.to_owned(), ty: Type::BOOL, offset: 0, generic };
         }

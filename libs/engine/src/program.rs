@@ -9,7 +9,7 @@ use waterbear_st::{Conversion, Source, Type, Variable};
 
 use crate::attachment::{Attached, Tap};
 use crate::boundary::Boundary;
-use crate::compile::{Behaviour, BlockCode};
+use crate::compile::{Behaviour, BlockCode, declared_words};
 use crate::generics::{Compilations, compile_all, select};
 use crate::memo::Memo;
 use crate::native::Native;
@@ -200,6 +200,15 @@ impl Program {
         diagnostics: &mut Diagnostics,
     ) -> Program {
         let mut program = Program { flat: flat.clone(), ..Program::default() };
+        let too_large = |at| Diagnostic::new(Code::Limit, at, "the system's blocks take more than 2 GiB");
+        let (mut sizes, mut declared) = (HashMap::new(), 0);
+        for block in &flat.blocks {
+            declared += *sizes.entry(Arc::as_ptr(&block.ty)).or_insert_with(|| declared_words(library, &block.ty));
+            if declared > MAX_MEMORY_WORDS {
+                diagnostics.push(too_large(&block.at));
+                return program;
+            }
+        }
         let count = |kind| flat.blocks.iter().map(|block| block.ty.signature.events(kind).len()).sum();
         program.blocks.reserve_exact(flat.blocks.len());
         program.inputs.reserve_exact(count(PortKind::EventInput));
@@ -222,7 +231,7 @@ impl Program {
             }
             words += code.initial.len();
             if words > MAX_MEMORY_WORDS {
-                diagnostics.push(Diagnostic::new(Code::Limit, &block.at, "the system's blocks take more than 2 GiB"));
+                diagnostics.push(too_large(&block.at));
                 return program;
             }
         }

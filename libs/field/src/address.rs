@@ -154,6 +154,10 @@ impl Address {
             (Address::Modbus(address), Address::Modbus(other)) => {
                 other.writes.iter().all(|span| address.writes_to(other, *span).any(|written| written.contains(*span)))
             }
+            (Address::OpcUa(address), Address::OpcUa(other)) => {
+                (address.action, &address.endpoint) == (other.action, &other.endpoint)
+                    && other.nodes.iter().all(|node| address.nodes.contains(node))
+            }
             _ => self == other,
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use waterbear_model::Arrangement;
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_plant::{Configuration, Plant};
 
 use crate::placement::place;
 

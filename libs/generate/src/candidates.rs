@@ -2,7 +2,7 @@
 
 use waterbear_enforce::{Contract, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_plant::{Configuration, Plant};
 use waterbear_verify::Watch;
 
 use crate::conditions::Conditions;

@@ -2,7 +2,7 @@
 
 use waterbear_enforce::{Formula, Goal};
 use waterbear_model::{Code, Diagnostic, Location, Port};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_st::ast::{Expr, ExprKind, Operator};
 use waterbear_st::{Elementary, Type, Value};
 

@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 /// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's
 /// order.

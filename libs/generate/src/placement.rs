@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_model::BlockId;
-use waterbear_reconfigure::{Configuration, Connection, Movable, Plant};
+use waterbear_plant::{Configuration, Connection, Movable, Plant};
 
 /// The most assignments that are tried. The best one so far is then taken.
 const MAX_STEPS: usize = 100_000;

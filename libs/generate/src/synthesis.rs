@@ -2,7 +2,7 @@
 
 use waterbear_enforce::{Contract, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Arena, Cause, Limits, Verdict, review, review_start};
 
 use crate::candidates::{Situation, robust};

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use waterbear_generate::{Depth, Situation, enforcers};
-use waterbear_reconfigure::{Change, Plant};
+use waterbear_plant::{Change, Plant};
 use waterbear_sketch::{Log, configure, plant, seeded, send, start};
 use waterbear_verify::{Cause, Limits, Verdict, review};
 

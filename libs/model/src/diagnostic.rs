@@ -222,6 +222,14 @@ pub struct Diagnostic {
     pub help: Option<String>,
 }
 
+/// The part of a line that a diagnostic shows.
+pub struct Excerpt {
+    /// The text, without its indent.
+    pub text: String,
+    /// The bytes of the text that the diagnostic is about, if its columns are known.
+    pub marked: Option<std::ops::Range<usize>>,
+}
+
 impl Diagnostic {
     /// Makes a diagnostic with the severity and the general advice of its code.
     pub fn new(code: Code, at: &Location, message: impl Into<String>) -> Self {
@@ -256,23 +264,34 @@ impl Diagnostic {
         self.severity == Severity::Error
     }
 
+    /// What there is to show of the line in question. Of a long line, that is the part from the problem on.
+    pub fn excerpt(&self, line: &str) -> Option<Excerpt> {
+        const WIDTH: usize = 140;
+        let columns =
+            self.at.columns.map(|(first, end)| (first as usize).saturating_sub(1)..(end as usize).saturating_sub(1));
+        let indent = line.chars().take_while(|character| character.is_whitespace()).count();
+        let is_far_in = |start: &usize| *start >= indent + 100 && *start < line.chars().count();
+        let skipped = columns.as_ref().map(|columns| columns.start).filter(is_far_in).unwrap_or(indent);
+        let mut rest = line.trim_end().chars().skip(skipped).map(|c| if c.is_control() { ' ' } else { c });
+        let mut text: String = rest.by_ref().take(WIDTH).collect();
+        let byte =
+            |column: usize| text.char_indices().nth(column.saturating_sub(skipped)).map_or(text.len(), |at| at.0);
+        let marked = columns.map(|columns| byte(columns.start)..byte(columns.end)).filter(|marked| !marked.is_empty());
+        text.extend(rest.next().map(|_| '…'));
+        (!text.is_empty()).then_some(Excerpt { text, marked })
+    }
+
     /// The full message. `line` is the text of the line in question, where it is at hand.
     pub fn render(&self, line: Option<&str>) -> String {
         let mut text = format!("{}[{}]: {}", self.severity, self.code, self.message);
-        if !self.at.file.is_empty() {
-            text += &format!("\n  {}", self.at);
-        }
-        // Of a long line, the part from the problem on is shown.
-        let far_in = self
-            .at
-            .columns
-            .filter(|(first, _)| *first > 100)
-            .and_then(|(first, _)| line?.char_indices().nth(first as usize - 1));
-        if let Some(line) =
-            line.map(|line| line[far_in.map_or(0, |(at, _)| at)..].trim()).filter(|line| !line.is_empty())
-        {
-            let shown: String = line.chars().map(|c| if c.is_control() { ' ' } else { c }).take(140).collect();
-            text += &format!("   {shown}{}", if line.chars().nth(140).is_some() { "…" } else { "" });
+        let place = if self.at.file.is_empty() { String::new() } else { format!("\n  {}", self.at) };
+        text += &place;
+        if let Some(Excerpt { text: shown, marked }) = line.and_then(|line| self.excerpt(line)) {
+            text += &format!("   {shown}");
+            if let Some(marked) = marked {
+                let indent = place.chars().count() + 2 + shown[..marked.start].chars().count();
+                text += &format!("\n{:indent$}{}", "", "^".repeat(shown[marked].chars().count()));
+            }
         }
         text + &self.help.as_ref().map(|help| format!("\n  help: {help}")).unwrap_or_default()
     }

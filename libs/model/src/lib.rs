@@ -26,7 +26,7 @@ pub mod xml;
 pub use arrangement::{ARRANGEMENT, Arrangement, WrittenRoute};
 pub use condition::{Trigger, triggers};
 pub use definition::*;
-pub use diagnostic::{Code, Diagnostic, Diagnostics, Location, Severity};
+pub use diagnostic::{Code, Diagnostic, Diagnostics, Excerpt, Location, Severity};
 pub use files::{Files, MANIFEST, read_text};
 pub use flat::*;
 pub use graph::BlockGraph;

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use waterbear_engine::built_in;
 use waterbear_model::xml::{Element, Node, Text};
 use waterbear_model::{Code, Diagnostics, Files, Project};
-use waterbear_reconfigure::{Plant, check};
+use waterbear_plant::{Plant, check};
 use waterbear_sketch::{configure, seeded, send, start};
 
 const SKETCH: &str = "type Greeter

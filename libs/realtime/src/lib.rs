@@ -1,6 +1,11 @@
-//! Starts an engine's thread with a real-time priority and on a chosen processor.
+//! Starts an engine's thread with a real-time priority and on a chosen processor, and keeps a [`Worker`] going on it.
+
+mod worker;
 
 use std::io::{Error, Result};
+use std::sync::mpsc::Receiver;
+
+pub use worker::Worker;
 
 /// Room for the deepest nesting of calls that the stated limits allow.
 const STACK_BYTES: usize = 64 << 20;
@@ -60,14 +65,24 @@ impl Scheduling {
     /// for.
     pub fn spawn(self, name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
         let (report, outcome) = std::sync::mpsc::sync_channel(1);
-        std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES).spawn(move || {
+        let (release, released) = std::sync::mpsc::sync_channel::<()>(1);
+        let thread = std::thread::Builder::new().name(name.to_owned()).stack_size(STACK_BYTES).spawn(move || {
             let applied = self.apply();
             let placed = applied.is_ok();
             if report.send(applied).is_ok() && placed {
                 work();
             }
+            let _ = released.recv();
         })?;
+        // glibc can read a thread's stack after it has been unmapped, if the thread ends while it is being detached.
+        drop(thread);
+        drop(release);
         outcome.recv().map_err(Error::other)?
+    }
+
+    /// Runs a worker on a new thread with this scheduling, until it breaks or no job can come any more.
+    pub fn spawn_worker<W: Worker>(self, name: &str, worker: W, jobs: Receiver<W::Job>) -> Result<()> {
+        self.spawn(name, move || worker::run(worker, &jobs))
     }
 }
 

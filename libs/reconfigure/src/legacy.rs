@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 
 use waterbear_engine::{Machine, Program, Time};
 use waterbear_model::BlockId;
-
-use crate::configuration::Configuration;
-use crate::plant::Plant;
+use waterbear_plant::{Configuration, Plant};
 
 /// The state that a device leaves with its standbys, in case they have to go on from it.
 #[derive(Clone, Debug, Default)]

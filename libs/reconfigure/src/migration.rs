@@ -7,12 +7,12 @@ use waterbear_enforce::{Contract, Enforcer};
 use waterbear_engine::{Carry, StatePart, Task};
 use waterbear_field::{Address, Kind, address};
 use waterbear_model::{BlockGraph, BlockId, Body, Code, Diagnostic, Diagnostics, Location, PortKind, Service};
+use waterbear_plant::{Action, Connection, Plant};
 use waterbear_st::Source;
 
 use crate::chains::{event_graph, timer_chain};
-use crate::difference::{Connection, Difference, members};
-use crate::operation::{Action, Operation, Phase, Target, reordered};
-use crate::plant::Plant;
+use crate::difference::{Difference, members};
+use crate::operation::{Operation, Phase, Target, reordered};
 use crate::rules;
 use crate::schedule::{self, Schedule};
 use crate::transformation::{Algorithm, Transformation};

@@ -3,8 +3,7 @@
 use std::fmt;
 
 use waterbear_model::BlockId;
-
-use crate::difference::Connection;
+use waterbear_plant::{Action, Connection};
 
 /// The part of a migration that an operation belongs to. The phases come in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,31 +14,6 @@ pub enum Phase {
     Reconf,
     /// The phase that removes what is left over.
     Rdinit,
-}
-
-/// What an operation does. Where several operations could come next, the one whose action is first here does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Action {
-    /// Lets a block run.
-    Start,
-    /// Gives a block its state and parameters.
-    Write,
-    /// Runs an algorithm of the user's transformation.
-    Transform,
-    /// Reads the state of a stopped block.
-    Read,
-    /// Creates a block or a connection.
-    Create,
-    /// Deletes a block or a connection.
-    Delete,
-    /// Stops a block.
-    Stop,
-}
-
-impl Action {
-    /// Every action, in the order of preference.
-    pub const ALL: [Action; 7] =
-        [Self::Start, Self::Write, Self::Transform, Self::Read, Self::Create, Self::Delete, Self::Stop];
 }
 
 /// What an operation works on. A block is one that no composite encloses. One that is kept is stopped and read as old,
@@ -107,12 +81,6 @@ pub(crate) fn reordered(operations: Vec<Operation>, order: &[usize]) -> Vec<Oper
 }
 
 impl fmt::Display for Phase {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(&format!("{self:?}").to_uppercase())
-    }
-}
-
-impl fmt::Display for Action {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.pad(&format!("{self:?}").to_uppercase())
     }

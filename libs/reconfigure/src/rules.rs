@@ -8,10 +8,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap, HashMap, HashSet};
 
 use waterbear_model::{BlockGraph, BlockId, Body, FlatSystem, Port};
+use waterbear_plant::Action::{self, *};
+use waterbear_plant::Connection;
 
-use crate::difference::{Connection, Difference, members};
+use crate::difference::{Difference, members};
 use crate::migration::Migration;
-use crate::operation::Action::{self, *};
 use crate::operation::Phase::{self, *};
 use crate::operation::Target::{self, *};
 use crate::operation::{Operation, reordered};

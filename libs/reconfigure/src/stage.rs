@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use waterbear_engine::{Attachment, Carry, Machine, Observer, Program, Stimulus, Successor, Time};
 use waterbear_model::BlockId;
+use waterbear_plant::{Action, Configuration};
 
-use crate::configuration::Configuration;
 use crate::difference::members;
 use crate::images::Images;
 use crate::legacy::Legacy;
 use crate::migration::Migration;
-use crate::operation::{Action, Operation, Phase, Target};
+use crate::operation::{Operation, Phase, Target};
 
 /// What one device has to put together. A key is an old block, or after those one of the plant's enforcers.
 #[derive(Default)]

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use waterbear_engine::Program;
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatSystem, Location};
+use waterbear_plant::Plant;
 use waterbear_st::ast::{Expr, ExprKind, Name, Routine};
 use waterbear_st::{Compiler, EnumType, Fault, Interpreter, Source, Type, Variable, ir, parse_transformation};
 
 use crate::images::Images;
-use crate::plant::Plant;
 
 const SIDES: [&str; 2] = ["OLD", "NEW"];
 const STATE: &str = "ECC";

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::*;
 use waterbear_model::{BlockId, Port};
-use waterbear_reconfigure::{Action, Connection, Migration, Operation, Phase, Plant, Target};
+use waterbear_plant::{Action, Connection, Plant};
+use waterbear_reconfigure::{Migration, Operation, Phase, Target};
 use waterbear_sketch::{migration, seeded, versions};
 
 /// Whether it is the new version's, and its name. One that is kept counts as the old version's.

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use waterbear_engine::{Machine, Time};
-use waterbear_reconfigure::{Change, Configuration};
+use waterbear_plant::{Change, Configuration};
 use waterbear_sketch::{Log, configure, plant, seeded, send, start};
 
 const PLANT: &str = "system

@@ -1,24 +1,15 @@
 //! Model checking on the real engine: a [`Verifier`] answers questions, and [`review`] is what a validator runs.
 //!
 //! A state is the memory between two event chains, and an edge is one chain, started by the environment, a timer or a
-//! message. Every search takes its steps in `space`.
+//! message. Every search takes its steps in [`waterbear_explore`].
 
-mod chance;
 mod check;
-mod cone;
 mod export;
-mod graph;
-mod grounds;
-mod limits;
 mod logic;
 mod reactor;
 mod review;
-mod space;
 
-pub use chance::{Estimate, Language, Learner, Study, Unexpected};
-pub use check::{Audit, Counterexample, Ending, Extent, Finding, Line, Options, Twin, Verdict, Verifier};
-pub use grounds::{Assumption, Obstacle};
-pub use limits::{Limits, Watch};
+pub use check::{Audit, Counterexample, Ending, Finding, Line, Twin, Verifier};
 pub use logic::{Logic, Property};
 pub use reactor::{Command, Reaction, Reactor};
 pub use review::{
@@ -26,4 +17,5 @@ pub use review::{
     in_words, is_harmless, removed_goals, review, review_migration, review_monitors, review_start, stranded_commands,
     threat, waiting_blocks,
 };
-pub use space::{Data, Step};
+pub use waterbear_explore::{Assumption, Data, Extent, Limits, Obstacle, Options, Step, Verdict, Watch};
+pub use waterbear_learn::{Estimate, Language, Learner, Study, Unexpected};

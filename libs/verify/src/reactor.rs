@@ -1,11 +1,9 @@
 //! A plant as a transducer: from what its environment and its timers do, to the commands that its actuators get.
 
 use waterbear_engine::{Observer, Program, Sent};
+use waterbear_explore::{Influence, Model, Queues, Recipe, Scope, Step, Stepper, Witness};
 use waterbear_model::Port;
 use waterbear_st::Value;
-
-use crate::cone::Influence;
-use crate::space::{Model, Queues, Recipe, Scope, Step, Stepper, Witness};
 
 /// Events in one chain.
 const CHAIN: u64 = 100_000;

@@ -3,10 +3,9 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use prost::Message;
-use tonic::Status;
 use waterbear_membership::{
-    Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note, prefixed,
-    put_member, role_name, validator_name,
+    Error, Keys, PublicKey, Repository, Stored, Transaction, elector, find_member, has_role, hash, key_id, note,
+    prefixed, put_member, role_name, validator_name,
 };
 use waterbear_platform::now_us;
 use waterbear_proto::MemberRole::{Admin, Device, Generator, Knowledge, Operator, Unspecified, Validator, Viewer};
@@ -41,7 +40,7 @@ fn key(digest: &str) -> String {
     format!("{}{digest}", Keys::INVITATIONS)
 }
 
-fn check(invitation: &Invitation) -> Result<(), String> {
+fn check(invitation: &Invitation) -> Result<(), Error> {
     let Invitation { name, address, device, digest, .. } = invitation;
     let has = |roles: &[_]| invitation.roles().any(|role| roles.contains(&role));
     let listens = invitation.roles().any(|role| ![Viewer, Operator, Admin].contains(&role));
@@ -67,19 +66,16 @@ fn check(invitation: &Invitation) -> Result<(), String> {
         (invitation.all_plants && listens, "only a person can be given all plants"),
         (digest.len() != 64, "the digest is not a SHA-256"),
     ];
-    problems.into_iter().find(|problem| problem.0).map_or(Ok(()), |problem| Err(problem.1.to_owned()))
+    problems.into_iter().find(|problem| problem.0).map_or(Ok(()), |problem| Err(Error::Invalid(problem.1.to_owned())))
 }
 
-fn check_room(roster: &Roster, Invitation { name, address, device, plant, .. }: &Invitation) -> Result<(), Status> {
+fn check_room(roster: &Roster, Invitation { name, address, device, plant, .. }: &Invitation) -> Result<(), Error> {
     for other in roster.members.iter().filter(|member| !member.keys.is_empty()) {
         if other.name == *name || (other.plant == *plant && other.devices.iter().any(|elector| elector.name == *device))
         {
-            return Err(Status::already_exists(format!(
-                "{} has that name; choose another, or `revoke` it first",
-                other.name
-            )));
+            return Err(Error::Taken(format!("{} has that name; choose another, or `revoke` it first", other.name)));
         } else if !address.is_empty() && other.address == *address {
-            return Err(Status::already_exists(format!("{address} is the address of {}", other.name)));
+            return Err(Error::Taken(format!("{address} is the address of {}", other.name)));
         }
     }
     Ok(())
@@ -97,16 +93,16 @@ fn place(mut invitation: Invitation, home: &str) -> Invitation {
 }
 
 /// Also removes the invitations that have expired.
-pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Invitation) -> Result<Roster, Status> {
+pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Invitation) -> Result<Roster, Error> {
     let invitation = place(invitation, &repository.peers.directory.home);
-    check(&invitation).map_err(Status::invalid_argument)?;
+    check(&invitation)?;
     let (roster, others) =
         (repository.roster().await?.value, repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?);
     check_listed(repository, &roster, &invitation.plant)?;
     check_room(&roster, &invitation)?;
     let (expired, open): (Vec<_>, Vec<_>) = others.into_iter().partition(|token| token.value.expires_us < now_us());
     if open.len() >= MAX_OPEN {
-        return Err(Status::resource_exhausted(format!("{MAX_OPEN} invitations are open")));
+        return Err(Error::Full(format!("{MAX_OPEN} invitations are open")));
     }
     let roles: Vec<String> = invitation.roles().map(role_name).collect();
     let noted = note(actor, "invite", &format!("{} as {}", invitation.name, roles.join(" and ")));
@@ -122,14 +118,14 @@ pub(crate) async fn invite(repository: &Repository, actor: &str, invitation: Inv
 }
 
 /// Those that can still be used, without their digests.
-pub(crate) async fn open(repository: &Repository) -> Result<Vec<Invitation>, Status> {
+pub(crate) async fn open(repository: &Repository) -> Result<Vec<Invitation>, Error> {
     let all = repository.list::<Invitation>(Keys::INVITATIONS).await?.into_iter();
     let open = all.filter(|invitation| invitation.used_by.is_empty() && invitation.expires_us >= now_us());
     Ok(open.map(|invitation| Invitation { digest: String::new(), ..invitation }).collect())
 }
 
 /// Removes the tokens for a name, and those that a member of that name has given out.
-pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Transaction, Status> {
+pub(crate) async fn withdraw(repository: &Repository, name: &str) -> Result<Transaction, Error> {
     let all = repository.scan::<Invitation>(Keys::INVITATIONS, "", 0).await?;
     Ok(all
         .iter()
@@ -164,28 +160,28 @@ fn member(roster: &mut Roster, invitation: &Invitation, tls_key: &str, vote_key:
 }
 
 /// Uses the token up and adds the member, in one step.
-pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Result<(Member, Roster), Status> {
+pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Result<(Member, Roster), Error> {
     let vote_key = PublicKey::from_bytes(&request.vote_key)
-        .ok_or_else(|| Status::invalid_argument("the vote key is not Ed25519's"))?;
+        .ok_or_else(|| Error::Invalid("the vote key is not Ed25519's".to_owned()))?;
     let (path, tls_key) = (key(&secret_digest(&request.secret)), key_id(&request.key));
     let attempt = hash(&[request.attempt.clone(), request.key.clone()].concat());
     if request.attempt.len() < ATTEMPT_BYTES {
-        return Err(Status::invalid_argument(format!("an attempt has at least {ATTEMPT_BYTES} bytes")));
+        return Err(Error::Invalid(format!("an attempt has at least {ATTEMPT_BYTES} bytes")));
     }
     let add = async |mut roster: Roster| {
         let mut stored: Stored<Invitation> = repository.get(&path).await?;
         if stored.value.used_by == attempt {
             return Ok(None);
         } else if !stored.value.used_by.is_empty() {
-            return Err(Status::permission_denied("this token has been used; ask for a new one"));
+            return Err(Error::Denied("this token has been used; ask for a new one".to_owned()));
         } else if stored.value.expires_us < now_us() {
-            return Err(Status::permission_denied("this token has expired or been withdrawn; ask for a new one"));
+            return Err(Error::Denied("this token has expired or been withdrawn; ask for a new one".to_owned()));
         } else if roster
             .members
             .iter()
             .any(|member| member.keys.contains(&tls_key) || member.former_keys.contains(&tls_key))
         {
-            return Err(Status::permission_denied("this key has been used"));
+            return Err(Error::Denied("this key has been used".to_owned()));
         }
         check_listed(repository, &roster, &stored.value.plant)?;
         check_room(&roster, &stored.value)?;
@@ -195,7 +191,7 @@ pub(crate) async fn join(repository: &Repository, request: &JoinRequest) -> Resu
         stored.value.used_by = attempt.clone();
         Ok(Some((roster, Transaction::default().replace(&stored).noting(noted))))
     };
-    let (roster, name) = (repository.amend(add).await?, repository.get::<Invitation>(&path).await?.value.name);
+    let (roster, name) = (repository.edit_roster(add).await?, repository.get::<Invitation>(&path).await?.value.name);
     let member = find_member(&roster, &name).filter(|member| member.keys.contains(&tls_key)).cloned();
-    Ok((member.ok_or_else(|| Status::permission_denied("this token has been used; ask for a new one"))?, roster))
+    Ok((member.ok_or_else(|| Error::Denied("this token has been used; ask for a new one".to_owned()))?, roster))
 }

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use tonic::{Code, Status};
 use waterbear_membership::{
-    Caller, Repository, Transaction, changed_validators, find_member, has_role, note, put_member, set_keys,
+    Caller, Error, Repository, Transaction, changed_validators, find_member, has_role, note, put_member, set_keys,
 };
 use waterbear_platform::now_us;
 use waterbear_proto::knowledge_client::KnowledgeClient;
@@ -26,30 +25,22 @@ async fn reshape(
     member: &Member,
     change: NodeChange,
     patience: Duration,
-) -> Result<(), Status> {
+) -> Result<(), Error> {
     let (request, deadline) = (ReshapeRequest { node: member.node, change: change.into() }, Instant::now() + patience);
     loop {
-        match repository
-            .peers
-            .any(CALL_LIMIT, |link| async move { KnowledgeClient::new(link).reshape(request).await })
-            .await
-        {
-            Err(status) if status.code() == Code::FailedPrecondition && Instant::now() < deadline => sleep(RETRY).await,
-            Err(status) => {
-                return Err(Status::new(
-                    status.code(),
-                    format!("{} stays as it is: {}", member.name, status.message()),
-                ));
-            }
+        let call = |link| async move { KnowledgeClient::new(link).reshape(request).await };
+        match repository.peers.any(CALL_LIMIT, call).await.map_err(Error::from) {
+            Err(Error::Refused(_)) if Instant::now() < deadline => sleep(RETRY).await,
+            Err(error) => return Err(error.after(&format!("{} stays as it is", member.name))),
             Ok(_) => return Ok(()),
         }
     }
 }
 
-fn named(roster: &Roster, name: &str) -> Result<Member, Status> {
+fn named(roster: &Roster, name: &str) -> Result<Member, Error> {
     find_member(roster, name)
         .cloned()
-        .ok_or_else(|| Status::not_found(format!("no member is named {name}; see `members`")))
+        .ok_or_else(|| Error::NotFound(format!("no member is named {name}; see `members`")))
 }
 
 /// Gives the roster the validators with a member's or without them, if the owner has signed just that.
@@ -59,7 +50,7 @@ fn elect(
     member: &Member,
     with: bool,
     signed: &Option<Electorate>,
-) -> Result<bool, Status> {
+) -> Result<bool, Error> {
     let Some(validators) = changed_validators(roster, member, with) else { return Ok(false) };
     let (owner, version) =
         (&repository.peers.directory.owner, roster.electorate.as_ref().map_or(0, |electorate| electorate.version));
@@ -67,30 +58,27 @@ fn elect(
         signed.as_ref().filter(|electorate| owner.as_ref().is_some_and(|owner| owner.has_signed(electorate)))
     else {
         let reason = "only the owner's key can change the validators; it is the line `owner_key` of the first admin's client.toml";
-        return Err(Status::permission_denied(reason));
+        return Err(Error::Denied(reason.to_owned()));
     };
     if validators.is_empty() {
-        return Err(Status::failed_precondition(format!("{} has the last validators", member.name)));
+        return Err(Error::Refused(format!("{} has the last validators", member.name)));
     } else if (1..validators.len()).any(|at| validators[..at].iter().any(|earlier| earlier.name == validators[at].name))
     {
-        return Err(Status::failed_precondition("another validator has that name"));
+        return Err(Error::Refused("another validator has that name".to_owned()));
     } else if signed.validators != validators || signed.version <= version {
-        return Err(Status::aborted("the validators have changed meanwhile; try again"));
+        return Err(Error::Conflict("the validators have changed meanwhile; try again".to_owned()));
     }
     roster.electorate = Some(signed.clone());
     Ok(true)
 }
 
-pub(crate) async fn admit(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
+pub(crate) async fn admit(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Error> {
     let check = |roster: &mut Roster| {
         let member = named(roster, &request.name)?;
         if member.keys.is_empty() {
-            return Err(Status::failed_precondition(format!("{} has been revoked; `invite` it anew", member.name)));
+            return Err(Error::Refused(format!("{} has been revoked; `invite` it anew", member.name)));
         } else if member.node == 0 && member.validators.is_empty() {
-            return Err(Status::failed_precondition(format!(
-                "{} is no node or validator, and needs no admission",
-                member.name
-            )));
+            return Err(Error::Refused(format!("{} is no node or validator, and needs no admission", member.name)));
         }
         elect(repository, roster, &member, true, &request.electorate).map(|_| member)
     };
@@ -103,7 +91,7 @@ pub(crate) async fn admit(repository: &Repository, actor: &str, request: &Member
         check(&mut roster)?;
         Ok(Some((roster, Transaction::default().noting(note(actor, "admit", &request.name)))))
     };
-    repository.amend(edit).await
+    repository.edit_roster(edit).await
 }
 
 /// Whether it has a key or a vote left.
@@ -111,11 +99,12 @@ fn counts(roster: &Roster, member: &Member) -> bool {
     !member.keys.is_empty() || changed_validators(roster, member, false).is_some()
 }
 
-pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Status> {
+pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &MemberRequest) -> Result<Roster, Error> {
     let (name, mut roster) = (&request.name, repository.roster().await?.value);
     let (tokens, noted) = (withdraw(repository, name).await?, note(actor, "revoke", name));
     if !tokens.is_empty() && find_member(&roster, name).is_none_or(|member| !counts(&roster, member)) {
-        return repository.transact(tokens.noting(noted)).await.map(|_| roster);
+        repository.transact(tokens.noting(noted)).await?;
+        return Ok(roster);
     }
     let check = |roster: &mut Roster| {
         let member = named(roster, name)?;
@@ -126,13 +115,11 @@ pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &Membe
                 .any(|member| member.name != *name && !member.keys.is_empty() && has_role(member, &[role]))
         };
         if name == actor {
-            return Err(Status::failed_precondition("nobody revokes their own certificate; `rotate` replaces it"));
+            return Err(Error::Refused("nobody revokes their own certificate; `rotate` replaces it".to_owned()));
         } else if !other_has(MemberRole::Manager) || !other_has(MemberRole::Knowledge) {
-            return Err(Status::failed_precondition(format!(
-                "the cluster cannot do without {name}; `admit` another node first"
-            )));
+            return Err(Error::Refused(format!("the cluster cannot do without {name}; `admit` another node first")));
         } else if *name == repository.peers.directory.name {
-            return Err(Status::unavailable("another node must do that"));
+            return Err(Error::Unavailable("another node must do that".to_owned()));
         }
         elect(repository, roster, &member, false, &request.electorate).map(|_| member)
     };
@@ -145,11 +132,11 @@ pub(crate) async fn revoke(repository: &Repository, actor: &str, request: &Membe
         put_member(&mut roster, Member { keys: Vec::new(), ..member });
         Ok(live.then_some((roster, withdraw(repository, name).await?.noting(noted.clone()))))
     };
-    repository.amend(edit).await
+    repository.edit_roster(edit).await
 }
 
 /// Leaves the caller with the key that it calls with, and with `next` if there is one.
-pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option<String>) -> Result<Member, Status> {
+pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option<String>) -> Result<Member, Error> {
     let keys: Vec<String> = [caller.key.clone()].into_iter().chain(next.clone()).collect();
     let edit = async |mut roster: Roster| {
         let mut member = named(&roster, caller.name())?;
@@ -160,17 +147,14 @@ pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option
                 .any(|other| other.former_keys.contains(key) || (other.name != member.name && other.keys.contains(key)))
         };
         if !member.keys.contains(&caller.key) || next.iter().any(|key| is_used(key) || *key == caller.key) {
-            return Err(Status::permission_denied("this key has been used"));
+            return Err(Error::Denied("this key has been used".to_owned()));
         } else if member.keys == keys {
             return Ok(None);
         }
         member.rotations_us.retain(|time| time.abs_diff(now_us()) < ROTATIONS.1);
         member.rotations_us.extend(next.is_some().then(now_us));
         if member.rotations_us.len() > ROTATIONS.0 {
-            return Err(Status::resource_exhausted(format!(
-                "{} may get {} new keys an hour",
-                member.name, ROTATIONS.0
-            )));
+            return Err(Error::Full(format!("{} may get {} new keys an hour", member.name, ROTATIONS.0)));
         }
         set_keys(&mut member, keys.clone());
         roster
@@ -183,5 +167,5 @@ pub(crate) async fn rekey(repository: &Repository, caller: &Caller, next: Option
             .map_or_else(|| format!("only key {:.16} counts", caller.key), |key| format!("key {key:.16} counts too"));
         Ok(Some((roster, Transaction::default().noting(note(caller.name(), "rotate", &detail)))))
     };
-    named(&repository.amend(edit).await?, caller.name())
+    named(&repository.edit_roster(edit).await?, caller.name())
 }

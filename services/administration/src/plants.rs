@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use tonic::Status;
 use waterbear_catalog::{Catalog, no_such_plant};
-use waterbear_membership::{Keys, Repository, Transaction, check_label, hash, note, sees_all, set_keys};
+use waterbear_membership::{Error, Keys, Repository, Transaction, check_label, hash, note, sees_all, set_keys};
 use waterbear_proto::{
     AddPlantRequest, Invitation, LabelPlantRequest, PlantEntry, RemovePlantRequest, Rollout, Roster,
 };
@@ -17,35 +16,35 @@ fn listed<'a>(roster: &'a Roster, name: &str) -> Option<&'a PlantEntry> {
     roster.plants.iter().find(|plant| plant.name == name)
 }
 
-pub(crate) fn check_listed(repository: &Repository, roster: &Roster, name: &str) -> Result<(), Status> {
+pub(crate) fn check_listed(repository: &Repository, roster: &Roster, name: &str) -> Result<(), Error> {
     let is_known = name == repository.peers.directory.home || listed(roster, name).is_some();
-    if is_known { Ok(()) } else { Err(no_such_plant(name)) }
+    if is_known { Ok(()) } else { Err(no_such_plant(name).into()) }
 }
 
-fn check_labels(labels: &BTreeMap<String, String>) -> Result<String, Status> {
+fn check_labels(labels: &BTreeMap<String, String>) -> Result<String, Error> {
     if labels.len() > MAX_LABELS {
-        return Err(Status::invalid_argument(format!("a plant may have {MAX_LABELS} labels")));
+        return Err(Error::Invalid(format!("a plant may have {MAX_LABELS} labels")));
     }
-    labels.iter().try_for_each(|(key, value)| check_label(key, value)).map_err(Status::invalid_argument)?;
+    labels.iter().try_for_each(|(key, value)| check_label(key, value)).map_err(Error::Invalid)?;
     Ok(labels.iter().map(|(key, value)| format!(" {key}={value}")).collect())
 }
 
-pub(crate) async fn add(home: &Catalog, actor: &str, request: AddPlantRequest) -> Result<PlantEntry, Status> {
+pub(crate) async fn add(home: &Catalog, actor: &str, request: AddPlantRequest) -> Result<PlantEntry, Error> {
     let (name, project, labels) = (request.name, request.project.unwrap_or_default(), request.labels);
     let is_plain = name.trim() == name && !name.contains(|character: char| character.is_control() || character == ',');
     if !is_plain || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-        return Err(Status::invalid_argument(format!("a plant's name has 1 to {MAX_NAME_BYTES} bytes, and no comma")));
+        return Err(Error::Invalid(format!("a plant's name has 1 to {MAX_NAME_BYTES} bytes, and no comma")));
     }
     let (told, catalog, repository) = (check_labels(&labels)?, home.in_plant(&name), home.repository());
-    catalog.compile(&project).await?.deployable().map_err(|errors| Status::invalid_argument(errors.to_string()))?;
+    catalog.compile(&project).await?.deployable().map_err(|errors| Error::Invalid(errors.to_string()))?;
     let entry = PlantEntry { name: name.clone(), project: hash(&project), labels };
     let edit = async |mut roster: Roster| {
         if listed(&roster, &name) == Some(&entry) {
             return Ok(None);
         } else if check_listed(repository, &roster, &name).is_ok() {
-            return Err(Status::already_exists(format!("there is a plant named {name}; give this one another --name")));
+            return Err(Error::Taken(format!("there is a plant named {name}; give this one another --name")));
         } else if roster.plants.len() >= MAX_PLANTS {
-            return Err(Status::resource_exhausted(format!("a cluster may have {MAX_PLANTS} plants")));
+            return Err(Error::Full(format!("a cluster may have {MAX_PLANTS} plants")));
         }
         roster.plants.push(entry.clone());
         // A plant that had this name has left its generation, so that no configuration recurs.
@@ -53,7 +52,7 @@ pub(crate) async fn add(home: &Catalog, actor: &str, request: AddPlantRequest) -
         let noted = note(actor, "add", &format!("plant {name}{told}, with project {:.12}", entry.project));
         Ok(Some((roster, catalog.installing(&project, &before).noting(noted))))
     };
-    repository.amend(edit).await?;
+    repository.edit_roster(edit).await?;
     Ok(entry)
 }
 
@@ -61,7 +60,7 @@ pub(crate) async fn label(
     repository: &Repository,
     actor: &str,
     request: &LabelPlantRequest,
-) -> Result<PlantEntry, Status> {
+) -> Result<PlantEntry, Error> {
     let LabelPlantRequest { name, set, unset } = request;
     let edit = async |mut roster: Roster| {
         check_listed(repository, &roster, name)?;
@@ -75,13 +74,13 @@ pub(crate) async fn label(
         let noted = note(actor, "label", &format!("plant {name}{}", check_labels(&entry.labels)?));
         Ok((roster.plants != before).then(|| (roster, Transaction::default().noting(noted))))
     };
-    listed(&repository.amend(edit).await?, name).cloned().ok_or_else(|| no_such_plant(name))
+    listed(&repository.edit_roster(edit).await?, name).cloned().ok_or_else(|| no_such_plant(name).into())
 }
 
 async fn check_removable(
     repository: &Repository,
     RemovePlantRequest { name, delete_history }: &RemovePlantRequest,
-) -> Result<(), Status> {
+) -> Result<(), Error> {
     let rollouts = repository.of_fleet().unfinished::<Rollout>(Keys::ROLLOUTS).await?;
     let mut records = 0;
     for series in [Keys::PLANS, Keys::INCIDENTS] {
@@ -96,7 +95,7 @@ async fn check_removable(
         }
         None => return Ok(()),
     };
-    Err(Status::failed_precondition(reason))
+    Err(Error::Refused(reason))
 }
 
 /// Gives the members that it has revoked. Only its last configuration stays, for a later plant of its name to count on
@@ -105,7 +104,7 @@ pub(crate) async fn remove(
     repository: &Repository,
     actor: &str,
     request: &RemovePlantRequest,
-) -> Result<Vec<String>, Status> {
+) -> Result<Vec<String>, Error> {
     let (name, before) = (&*request.name, repository.roster().await?.value);
     check_listed(repository, &before, name)?;
     check_removable(repository, request).await?;
@@ -125,7 +124,7 @@ pub(crate) async fn remove(
         let noted = Transaction::default().noting(note(actor, "remove", &format!("plant {name}")));
         Ok(Some((roster, keys.fold(noted, |transaction, key| transaction.delete(key)))))
     };
-    repository.amend(edit).await?;
+    repository.edit_roster(edit).await?;
     let revoked = before
         .members
         .into_iter()

@@ -3,7 +3,7 @@
 use tonic::{Request, Response, Status};
 use waterbear_catalog::Catalog;
 use waterbear_membership::{
-    Authority, Caller, DEFAULT_RETENTION, Keys, Repository, TlsKey, Transaction, key_id, note, sees, sees_all,
+    Authority, Caller, DEFAULT_RETENTION, Error, Keys, Repository, TlsKey, Transaction, key_id, note, sees, sees_all,
 };
 use waterbear_proto::administration_server::Administration;
 use waterbear_proto::*;
@@ -24,10 +24,10 @@ pub struct AdministrationService {
 }
 
 impl AdministrationService {
-    fn issue(&self, member: &Member, key: &[u8]) -> Result<String, Status> {
-        let authority =
-            TlsKey::from_pem(&self.authority_key).map_err(|_| Status::unavailable("it lacks the authority's key"))?;
-        Authority(authority).issue(member, key).map_err(|error| Status::invalid_argument(error.to_string()))
+    fn issue(&self, member: &Member, key: &[u8]) -> Result<String, Error> {
+        let authority = TlsKey::from_pem(&self.authority_key)
+            .map_err(|_| Error::Unavailable("it lacks the authority's key".to_owned()))?;
+        Authority(authority).issue(member, key).map_err(|error| Error::Invalid(error.to_string()))
     }
 }
 
@@ -65,11 +65,11 @@ impl Administration for AdministrationService {
     }
 
     async fn add_plant(&self, request: Request<AddPlantRequest>) -> Result<Response<PlantEntry>, Status> {
-        plants::add(&self.catalog, Caller::of(&request)?.name(), request.into_inner()).await.map(Response::new)
+        Ok(Response::new(plants::add(&self.catalog, Caller::of(&request)?.name(), request.into_inner()).await?))
     }
 
     async fn label_plant(&self, request: Request<LabelPlantRequest>) -> Result<Response<PlantEntry>, Status> {
-        plants::label(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+        Ok(Response::new(plants::label(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await?))
     }
 
     async fn remove_plant(
@@ -81,9 +81,9 @@ impl Administration for AdministrationService {
     }
 
     async fn invite(&self, request: Request<Invitation>) -> Result<Response<Roster>, Status> {
-        invitations::invite(&self.repository, Caller::of(&request)?.name(), request.into_inner())
-            .await
-            .map(Response::new)
+        Ok(Response::new(
+            invitations::invite(&self.repository, Caller::of(&request)?.name(), request.into_inner()).await?,
+        ))
     }
 
     async fn join(&self, request: Request<JoinRequest>) -> Result<Response<JoinResponse>, Status> {
@@ -107,11 +107,11 @@ impl Administration for AdministrationService {
     }
 
     async fn admit(&self, request: Request<MemberRequest>) -> Result<Response<Roster>, Status> {
-        members::admit(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+        Ok(Response::new(members::admit(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await?))
     }
 
     async fn revoke(&self, request: Request<MemberRequest>) -> Result<Response<Roster>, Status> {
-        members::revoke(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await.map(Response::new)
+        Ok(Response::new(members::revoke(&self.repository, Caller::of(&request)?.name(), request.get_ref()).await?))
     }
 
     async fn rotate(&self, request: Request<RotateRequest>) -> Result<Response<RotateResponse>, Status> {

@@ -1,6 +1,7 @@
 //! Signing in and out, and what an operator can do about a plan.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Form;
 use axum::extract::{Query, State};
@@ -8,17 +9,19 @@ use axum::http::HeaderMap;
 use axum::http::header::SET_COOKIE;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
-use tonic::Status;
-use waterbear_membership::{Ticket, hash};
-use waterbear_platform::now_us;
-use waterbear_proto::propose_request::Change;
-use waterbear_proto::{Contracts, Migration, NewVersion, Plan, PlanState, ProposeRequest};
+use waterbear_membership::{Error, Ticket, hash};
+use waterbear_platform::{now_us, random_id};
+use waterbear_proto::{Migration, Plan, PlanState, RollBackRequest, RollbackState};
 use waterbear_reconfigure::reversed_renames;
 
 use crate::connection::patiently;
 use crate::routes::{BETWEEN_TICKETS, Console};
 use crate::sessions::LIFETIME;
 use crate::visit::{Guest, Refusal, Visit};
+
+/// How often, and for how long, the manager is asked for a rollback's first plan.
+const POLL: Duration = Duration::from_millis(50);
+const ROLLBACK_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Deserialize)]
 pub(crate) struct Link {
@@ -113,21 +116,32 @@ pub(crate) async fn sign_out(guest: Guest, form: Form<Submission>) -> Result<Res
     Ok(with_cookie(&guest.console, "", 0))
 }
 
-/// Proposes the way back from a plan, which holds only while the plant is where that one has led. Gives the new plan.
-async fn roll_back(visit: &Visit, plan: Plan, accepted: bool) -> Result<u64, Status> {
-    let (api, from, to) = (visit.site.api().await, plan.from.unwrap_or_default(), plan.to.unwrap_or_default());
-    let (summary, unguarded) = (format!("roll back to {:.12}", hash(&from)), accepted && plan.migration.is_none());
-    let change = match plan.migration {
-        None => Change::Contracts(Contracts { contracts: from.contracts }),
-        Some(recipe) => {
-            let (transformation, _) = reversed_renames(&recipe.transformation);
-            let migration = Some(Migration { transformation, drop_state: accepted, ..Migration::default() });
-            Change::Apply(NewVersion { project: api.recall(&hash(&from), false).await?.project, migration })
-        }
+/// Asks for the way back from a plan, which holds only while the plant is where that one has led. Gives the rollback's
+/// first plan.
+async fn roll_back(visit: &Visit, plan: Plan, accepted: bool) -> Result<u64, Error> {
+    let undoing = |recipe: &Migration| {
+        let (transformation, _) = reversed_renames(&recipe.transformation);
+        Migration { transformation, drop_state: accepted, ..Migration::default() }
     };
-    let (change, person) = (Some(change), visit.member.name.clone());
-    let request = ProposeRequest { change, from: hash(&to), summary, unguarded, person, ..ProposeRequest::default() };
-    Ok(api.propose(request).await?.plan)
+    let request = RollBackRequest {
+        request_id: random_id(),
+        from: hash(&plan.to.unwrap_or_default()),
+        to: hash(&plan.from.unwrap_or_default()),
+        migration: plan.migration.as_ref().map(undoing),
+        unguarded: accepted && plan.migration.is_none(),
+        person: visit.member.name.clone(),
+        ..RollBackRequest::default()
+    };
+    let api = visit.site.api().await;
+    loop {
+        let rollback = api.roll_back(request.clone()).await?;
+        match (rollback.plans.first(), rollback.state()) {
+            (Some(first), _) => return Ok(*first),
+            (None, RollbackState::Completed) => return Ok(plan.id),
+            (None, RollbackState::Failed) => return Err(Error::Refused(rollback.reason)),
+            (None, _) => tokio::time::sleep(POLL).await,
+        }
+    }
 }
 
 pub(crate) async fn act(visit: Visit, form: Form<Submission>) -> Result<Redirect, Refusal> {
@@ -149,8 +163,13 @@ pub(crate) async fn act(visit: Visit, form: Form<Submission>) -> Result<Redirect
         ("approve" | "reject", _) => {
             api.decide(plan.id, form.action == "approve", &visit.member.name).await.map(|_| plan.id)?
         }
-        ("rollback", PlanState::Enacted) => roll_back(&visit, plan, form.accept.is_some()).await?.max(visit.id),
-        _ => return Err(Status::failed_precondition("that cannot be done with this plan").into()),
+        ("rollback", PlanState::Enacted) => {
+            let late = |_| Error::Unavailable("the rollback has been asked for, but has no plan yet".to_owned());
+            tokio::time::timeout(ROLLBACK_PATIENCE, roll_back(&visit, plan, form.accept.is_some()))
+                .await
+                .map_err(late)??
+        }
+        _ => return Err(Error::Refused("that cannot be done with this plan".to_owned()).into()),
     };
     Ok(Redirect::to(&format!("{}/plans/{shown}", visit.base)))
 }

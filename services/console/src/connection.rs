@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::Mutex;
-use tonic::Status;
-use waterbear_membership::{ClusterClient, Credentials, Peers, has_role};
+use waterbear_membership::{ClusterClient, Credentials, Error, Peers, has_role};
 use waterbear_proto::{ListMembersResponse, Member};
 
 use crate::visit::READERS;
@@ -18,18 +17,18 @@ const ROSTER_AGE: Duration = Duration::from_secs(2);
 /// often.
 const NEWS_TIME: Duration = Duration::from_millis(250);
 
-pub(crate) async fn patiently<T>(call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-    let late = || Status::unavailable(format!("the cluster has not answered within {} s", PATIENCE.as_secs()));
-    tokio::time::timeout(PATIENCE, call).await.unwrap_or_else(|_| Err(late()))
+pub(crate) async fn patiently<T>(call: impl Future<Output = Result<T, impl Into<Error>>>) -> Result<T, Error> {
+    let late = || Error::Unavailable(format!("the cluster has not answered within {} s", PATIENCE.as_secs()));
+    tokio::time::timeout(PATIENCE, call).await.map_err(|_| late())?.map_err(Into::into)
 }
 
-pub(crate) type Answer<T> = Result<Arc<T>, Status>;
+pub(crate) type Answer<T> = Result<Arc<T>, Error>;
 
 /// The last answer, and when it came.
 pub(crate) struct Recent<T>(pub(crate) Mutex<Option<(Instant, Answer<T>)>>);
 
 impl<T> Recent<T> {
-    pub(crate) async fn get(&self, age: Duration, ask: impl Future<Output = Result<T, Status>>) -> Answer<T> {
+    pub(crate) async fn get(&self, age: Duration, ask: impl Future<Output = Result<T, impl Into<Error>>>) -> Answer<T> {
         let mut last = self.0.lock().await;
         match last.as_ref().filter(|cached| cached.0.elapsed() < age) {
             Some((_, answer)) => answer.clone(),
@@ -106,13 +105,13 @@ impl Connection {
     }
 
     /// The viewer, operator or admin that has one of these keys, by the roster of this moment if that must be `fresh`.
-    pub(crate) async fn holder(&self, keys: &[String], fresh: bool) -> Result<Option<Member>, Status> {
+    pub(crate) async fn holder(&self, keys: &[String], fresh: bool) -> Result<Option<Member>, Error> {
         let list = if fresh { self.members_within(Duration::ZERO).await } else { self.known_members().await };
         Ok(reader(&*list?, keys))
     }
 
     /// The same for one who may have joined a moment ago.
-    pub(crate) async fn newcomer(&self, keys: &[String]) -> Result<Option<Member>, Status> {
+    pub(crate) async fn newcomer(&self, keys: &[String]) -> Result<Option<Member>, Error> {
         if let known @ Some(_) = self.holder(keys, false).await? {
             return Ok(known);
         }

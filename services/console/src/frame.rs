@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
-use tonic::Status;
+use waterbear_membership::Error;
 
 use crate::visit::{Guest, Visit, http_status};
 
@@ -57,7 +57,7 @@ pub(crate) fn guest_page(guest: &Guest, title: &str, content: Markup) -> Html<St
 }
 
 /// A page that the cluster has not answered for keeps its tabs, and fills in when the cluster is back.
-pub(crate) fn plant_page(visit: &Visit, tab: &str, content: Result<Markup, Status>) -> Response {
+pub(crate) fn plant_page(visit: &Visit, tab: &str, content: Result<Markup, Error>) -> Response {
     let bar = html! {
         strong.plant { (visit.site.name) }
         nav { @for (name, path) in TABS { a href={ (visit.base) (path) } aria-current=[(name == tab).then_some("page")] { (name) } } }
@@ -67,7 +67,7 @@ pub(crate) fn plant_page(visit: &Visit, tab: &str, content: Result<Markup, Statu
     let status = content.as_ref().map_or_else(http_status, |_| StatusCode::OK);
     let content = content.unwrap_or_else(|failure| {
         let title = if status == StatusCode::NOT_FOUND { "Not found" } else { "This cannot be shown now" };
-        html! { section.card.notice.bad { h2 { (title) } p.capital { (failure.message()) } } }
+        html! { section.card.notice.bad { h2 { (title) } p.capital { (failure) } } }
     });
     (status, Html(document(&format!("{}: {tab}", visit.site.name), true, bar, content).into_string())).into_response()
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tonic::Status;
 use waterbear_catalog::{contracts, migration, unbundle};
-use waterbear_membership::{ClusterClient, hash};
+use waterbear_membership::{ClusterClient, Error, hash};
+use waterbear_plant::Plant;
 use waterbear_platform::blocking;
 use waterbear_proto::{Configuration, Plan, QualityRequest, QualityResponse, StatusResponse};
-use waterbear_reconfigure::{Migration, Plant};
+use waterbear_reconfigure::Migration;
 
 use crate::connection::{Answer, Connection, Recent, patiently};
 
@@ -22,7 +22,7 @@ const POINTS: u32 = 400;
 /// A configuration, compiled.
 pub(crate) struct Version {
     pub(crate) plant: Arc<Plant>,
-    pub(crate) configured: waterbear_reconfigure::Configuration,
+    pub(crate) configured: waterbear_plant::Configuration,
 }
 
 pub(crate) struct Site {
@@ -35,8 +35,8 @@ pub(crate) struct Site {
     migration: Mutex<Option<(String, Arc<Migration>)>>,
 }
 
-fn invalid(error: impl ToString) -> Status {
-    Status::failed_precondition(error.to_string())
+fn invalid(error: impl ToString) -> Error {
+    Error::Refused(error.to_string())
 }
 
 impl Site {
@@ -61,13 +61,13 @@ impl Site {
     }
 
     /// `until_us` is 0 for now.
-    pub(crate) async fn quality(&self, length: Duration, until_us: u64) -> Result<QualityResponse, Status> {
+    pub(crate) async fn quality(&self, length: Duration, until_us: u64) -> Result<QualityResponse, Error> {
         let request =
             QualityRequest { length_us: length.as_micros() as u64, until_us, points: POINTS, ..Default::default() };
         patiently(self.api().await.quality(request)).await
     }
 
-    pub(crate) async fn version(&self, configuration: &Configuration) -> Result<Arc<Version>, Status> {
+    pub(crate) async fn version(&self, configuration: &Configuration) -> Result<Arc<Version>, Error> {
         let (mut versions, name) = (self.versions.lock().await, hash(configuration));
         if let Some((_, version)) = versions.iter().find(|cached| cached.0 == name) {
             return Ok(version.clone());
@@ -86,7 +86,7 @@ impl Site {
     }
 
     /// There is none if only contracts change.
-    pub(crate) async fn migration(&self, plan: &Plan) -> Result<Option<Arc<Migration>>, Status> {
+    pub(crate) async fn migration(&self, plan: &Plan) -> Result<Option<Arc<Migration>>, Error> {
         let Plan { from: Some(from), to: Some(to), migration: Some(recipe), .. } = plan.clone() else {
             return Ok(None);
         };

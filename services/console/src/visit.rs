@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use tonic::{Code, Status};
-use waterbear_membership::{has_role, role_name, sees};
+use waterbear_membership::{Error, has_role, role_name, sees};
 use waterbear_platform::now_us;
 use waterbear_proto::{Member, MemberRole};
 
@@ -41,18 +41,25 @@ impl Refusal {
     }
 }
 
-pub(crate) fn http_status(status: &Status) -> StatusCode {
-    match status.code() {
-        Code::NotFound => StatusCode::NOT_FOUND,
-        Code::PermissionDenied | Code::Unauthenticated => StatusCode::FORBIDDEN,
-        Code::InvalidArgument | Code::FailedPrecondition => StatusCode::CONFLICT,
+pub(crate) fn http_status(error: &Error) -> StatusCode {
+    match error {
+        Error::NotFound(_) => StatusCode::NOT_FOUND,
+        Error::Denied(_) => StatusCode::FORBIDDEN,
+        Error::Call(status) if status.code() == Code::Unauthenticated => StatusCode::FORBIDDEN,
+        Error::Invalid(_) | Error::Refused(_) => StatusCode::CONFLICT,
         _ => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Refusal {
+        Refusal::new(http_status(&error), "That has not worked", &error.to_string())
     }
 }
 
 impl From<Status> for Refusal {
     fn from(status: Status) -> Refusal {
-        Refusal::new(http_status(&status), "That has not worked", status.message())
+        Error::from(status).into()
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use waterbear_membership::{Error, Keys, Repository, Stored, Transaction, note, step, word};
 use waterbear_office::{REST, Term};
 use waterbear_operations::Recorder;
-use waterbear_proto::{Rollout, RolloutChange, RolloutState, RolloutTarget, TargetState};
+use waterbear_proto::{Rollout, RolloutChange, RolloutState, RolloutTarget, Step, TargetState};
 
 use crate::target::RolloutStep;
 
@@ -22,9 +22,31 @@ const KEPT: u64 = 100;
 /// How many plants a step names.
 const NAMED: usize = 5;
 
-/// Holds a roll-out's change until it has ended.
-pub(crate) fn change_key(id: u64) -> String {
-    Keys::fleet().record("changes", id)
+/// What has happened in one step of a roll-out's history.
+#[derive(Clone, Copy)]
+pub(crate) enum Milestone {
+    Started,
+    Canary,
+    Batch,
+    Halted,
+    Completed,
+    RolledBack,
+    Failed,
+}
+
+impl Milestone {
+    pub(crate) fn step(self, detail: impl Into<String>) -> Step {
+        let name = match self {
+            Milestone::Started => "started",
+            Milestone::Canary => "canary",
+            Milestone::Batch => "batch",
+            Milestone::Halted => "halted",
+            Milestone::Completed => "completed",
+            Milestone::RolledBack => "rolled back",
+            Milestone::Failed => "failed",
+        };
+        step(name, detail)
+    }
 }
 
 fn is_under_way(target: &RolloutTarget) -> bool {
@@ -41,7 +63,7 @@ fn names<'a>(targets: impl Iterator<Item = &'a RolloutTarget>) -> String {
 
 pub(crate) fn halt(rollout: &mut Rollout, reason: String) {
     rollout.set_state(RolloutState::RollingBack);
-    rollout.steps.push(step("halted", &*reason));
+    rollout.steps.push(Milestone::Halted.step(&*reason));
     rollout.reason = reason;
 }
 
@@ -49,9 +71,9 @@ fn count(rollout: &Rollout, state: TargetState) -> usize {
     rollout.targets.iter().filter(|target| target.state() == state).count()
 }
 
-fn end(rollout: &mut Rollout, state: RolloutState, name: &str, detail: String) {
+fn end(rollout: &mut Rollout, state: RolloutState, milestone: Milestone, detail: String) {
     rollout.set_state(state);
-    rollout.steps.push(step(name, detail));
+    rollout.steps.push(milestone.step(detail));
 }
 
 /// Halts, takes the next plants, or ends. A plant that has refused, or had the change before, is no canary.
@@ -68,7 +90,7 @@ fn go_forward(rollout: &mut Rollout) {
         return;
     } else if count(rollout, TargetState::Waiting) == 0 {
         let detail = format!("{passed} of {} plants were changed", rollout.targets.len());
-        return end(rollout, RolloutState::Completed, "completed", detail);
+        return end(rollout, RolloutState::Completed, Milestone::Completed, detail);
     }
     let canaries = (policy.canaries as usize).saturating_sub(passed);
     let waiting = rollout.targets.iter_mut().filter(|target| target.state() == TargetState::Waiting);
@@ -77,7 +99,7 @@ fn go_forward(rollout: &mut Rollout) {
         target.canary = canaries > 0;
     }
     let changing = names(rollout.targets.iter().filter(|target| is_under_way(target)));
-    rollout.steps.push(step(if canaries > 0 { "canary" } else { "batch" }, changing));
+    rollout.steps.push(if canaries > 0 { Milestone::Canary } else { Milestone::Batch }.step(changing));
 }
 
 fn go_back(rollout: &mut Rollout) {
@@ -87,12 +109,12 @@ fn go_back(rollout: &mut Rollout) {
     let those = |state| names(rollout.targets.iter().filter(|target| target.state() == state));
     match (those(TargetState::Stuck), those(TargetState::Undone)) {
         (stuck, _) if !stuck.is_empty() => {
-            end(rollout, RolloutState::Failed, "failed", format!("the change stays in {stuck}"))
+            end(rollout, RolloutState::Failed, Milestone::Failed, format!("the change stays in {stuck}"))
         }
         (_, undone) if undone.is_empty() => {
-            end(rollout, RolloutState::RolledBack, "rolled back", "no plant was changed".to_owned())
+            end(rollout, RolloutState::RolledBack, Milestone::RolledBack, "no plant was changed".to_owned())
         }
-        (_, undone) => end(rollout, RolloutState::RolledBack, "rolled back", undone),
+        (_, undone) => end(rollout, RolloutState::RolledBack, Milestone::RolledBack, undone),
     }
 }
 
@@ -106,14 +128,12 @@ async fn noted(repository: &Repository, rollout: &Rollout) -> Result<Transaction
     if rollout.state() == RolloutState::RollingBack {
         return Ok(noted);
     }
-    let (aliases, open) = (
-        repository.scan::<u64>(&keys.alias(Keys::ROLLOUTS, ""), "", 0).await?,
-        repository.unfinished_ids::<Rollout>().await?,
-    );
+    let (aliases, open) =
+        (repository.read_stored(&keys.all_names::<Rollout>()).await?, repository.unfinished_ids::<Rollout>().await?);
     let old = aliases.into_iter().filter(|alias| alias.value + KEPT <= *id && !open.contains(&alias.value));
-    let ended = noted.remove(&keys.on_agenda::<Rollout>(*id)).delete(&change_key(*id));
+    let ended = noted.remove(&keys.on_agenda::<Rollout>(*id)).remove(&Keys::rollout_change(*id));
     Ok(old.fold(ended, |transaction, alias| {
-        transaction.delete(&alias.key).delete(&keys.record(Keys::ROLLOUTS, alias.value))
+        transaction.delete(&alias.key).remove(&keys.numbered::<Rollout>(alias.value))
     }))
 }
 
@@ -162,7 +182,12 @@ async fn end_after_restore(repository: &Repository) -> Result<(), Error> {
     outdated.retain(|record| record.revision <= mark.revision);
     for mut stored in outdated {
         "the repository has been restored from a backup".clone_into(&mut stored.value.reason);
-        end(&mut stored.value, RolloutState::Failed, "failed", "only `plants` can tell where the change is".to_owned());
+        end(
+            &mut stored.value,
+            RolloutState::Failed,
+            Milestone::Failed,
+            "only `plants` can tell where the change is".to_owned(),
+        );
         repository.transact(noted(repository, &stored.value).await?.replace(&stored)).await?;
     }
     repository.transact(Transaction::default().delete(&mark.key)).await?;
@@ -183,7 +208,7 @@ async fn round(
         let id = stored.value.id;
         let change = match changes.get(&id) {
             Some(change) => change.clone(),
-            None => Arc::new(repository.get(&change_key(id)).await?.value),
+            None => Arc::new(repository.read(&Keys::rollout_change(id)).await?.value),
         };
         changes.insert(id, change.clone());
         advance(term, recorder, stored, change).await?;

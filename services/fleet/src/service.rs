@@ -7,13 +7,13 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 use waterbear_catalog::Plants;
 use waterbear_enactment::{read_contracts, request_name};
-use waterbear_membership::{Caller, Error, Keys, Repository, Selector, Transaction, hash, note, sees, step};
+use waterbear_membership::{Caller, Error, Keys, Repository, Selector, Transaction, hash, note, sees};
 use waterbear_platform::blocking;
 use waterbear_proto::fleet_server::Fleet;
 use waterbear_proto::rollout_change::Change;
 use waterbear_proto::*;
 
-use crate::rollout::{change_key, halt};
+use crate::rollout::{Milestone, halt};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
 /// How many plants are read at once.
@@ -104,10 +104,11 @@ impl FleetService {
             policy.batch = plants.len().div_ceil(DEFAULT_BATCH.0).min(DEFAULT_BATCH.1) as u32;
         }
         let summary = self.check(request.change.as_ref().unwrap_or(&RolloutChange::default())).await?;
-        let steps = vec![step(
-            "started",
-            format!("{summary}, in {} plant{}", plants.len(), if plants.len() == 1 { "" } else { "s" }),
-        )];
+        let steps = vec![Milestone::Started.step(format!(
+            "{summary}, in {} plant{}",
+            plants.len(),
+            if plants.len() == 1 { "" } else { "s" }
+        ))];
         let targets =
             plants.into_iter().map(|plant| RolloutTarget { plant: plant.name, ..RolloutTarget::default() }).collect();
         let (author, policy) = (caller.name().to_owned(), Some(policy));
@@ -152,7 +153,10 @@ impl Fleet for FleetService {
             let noted = note(caller.name(), "rollout", &format!("{}: {}", rollout.id, rollout.steps[0].detail));
             repository
                 .transact(
-                    alias.claim(&repository.keys, &rollout, false).put(&change_key(rollout.id), &change).noting(noted),
+                    alias
+                        .claim(&repository.keys, &rollout, false)
+                        .set(&Keys::rollout_change(rollout.id), &change)
+                        .noting(noted),
                 )
                 .await?;
         }
@@ -162,7 +166,7 @@ impl Fleet for FleetService {
     async fn follow_rollout(&self, request: Request<FollowRolloutRequest>) -> Result<Response<Rollout>, Status> {
         let (caller, FollowRolloutRequest { id, known }) = (Caller::of(&request)?, request.into_inner());
         let (repository, deadline) = (self.repository(), Instant::now() + FOLLOW_LIMIT);
-        let mut watcher = repository.watch(&repository.keys.record(Keys::ROLLOUTS, id), 0);
+        let mut watcher = repository.watch(repository.keys.numbered::<Rollout>(id).as_str(), 0);
         loop {
             let rollout = repository.load::<Rollout>(id).await?.value;
             check_visible(&rollout, &caller)?;

@@ -9,12 +9,12 @@ use waterbear_enactment::{Proposal, check_not_restored, dismiss};
 use waterbear_membership::{Error, PlanName, Transaction, hash};
 use waterbear_office::Term;
 use waterbear_operations::Recorder;
+use waterbear_plant::{is_modelled, mark_modelled};
 use waterbear_platform::now_us;
 use waterbear_proto::TargetState::*;
 use waterbear_proto::propose_request::Change as Request;
 use waterbear_proto::rollout_change::Change;
 use waterbear_proto::*;
-use waterbear_reconfigure::{is_modelled, mark_modelled};
 
 use crate::watch::{Finding, judge, loss_within};
 

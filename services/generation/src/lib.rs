@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use tonic::{Request, Response, Status};
-use waterbear_catalog::{Plants, Standing};
+use waterbear_catalog::{CompiledSituation, Plants};
 use waterbear_generate::{Alternative, Candidate, Depth, arrangements, watched_enforcers};
+use waterbear_membership::Error;
 use waterbear_platform::Watch;
 use waterbear_proto::generation_server::Generation;
 use waterbear_proto::strategy::Change;
@@ -18,14 +19,14 @@ const BUDGET: Duration = Duration::from_secs(45);
 pub struct GenerationService(pub Plants);
 
 fn for_goal(
-    standing: Standing,
+    compiled: CompiledSituation,
     Situation { goal, excluded, .. }: &Situation,
     search: Search,
     watch: &Watch,
-) -> Result<Vec<Strategy>, String> {
-    let Standing { plant, contracts, present, .. } = standing;
+) -> Result<Vec<Strategy>, Error> {
+    let CompiledSituation { plant, contracts, present, .. } = compiled;
     if plant.policy.bounds.iter().any(|bound| bound.name == *goal) {
-        return Err(format!("{goal} bounds a probability, for which no fix is generated"));
+        return Err(Error::Refused(format!("{goal} bounds a probability, for which no fix is generated")));
     }
     let depth = match search {
         Search::Quick => Depth::Quick,
@@ -39,30 +40,35 @@ fn for_goal(
         robust,
         ..Strategy::default()
     };
-    let candidates = watched_enforcers(&situation, goal, depth, Some(watch)).map_err(|problem| problem.message)?;
+    let candidates =
+        watched_enforcers(&situation, goal, depth, Some(watch)).map_err(|problem| Error::Refused(problem.message))?;
     Ok(candidates.into_iter().map(strategy).collect())
 }
 
-fn for_devices(standing: &Standing, situation: &Situation) -> Result<Vec<Strategy>, String> {
+fn for_devices(compiled: &CompiledSituation, situation: &Situation) -> Result<Vec<Strategy>, Error> {
     let [absent, excluded] = [&situation.absent, &situation.excluded].map(|devices| devices.iter().cloned().collect());
     let strategy = |Alternative { arrangement, method }| Strategy {
         change: Some(Change::Arrangement(arrangement.text())),
         method,
         ..Strategy::default()
     };
-    Ok(arrangements(&standing.plant, &standing.configuration, &absent, &excluded)?.into_iter().map(strategy).collect())
+    Ok(arrangements(&compiled.plant, &compiled.configuration, &absent, &excluded)
+        .map_err(Error::Refused)?
+        .into_iter()
+        .map(strategy)
+        .collect())
 }
 
 #[tonic::async_trait]
 impl Generation for GenerationService {
     async fn generate(&self, request: Request<GenerateRequest>) -> Result<Response<GenerateResponse>, Status> {
         let (search, situation) = (request.get_ref().search(), request.into_inner().situation.unwrap_or_default());
-        let standing = self.0.catalog(&situation.plant).await?.standing(&situation).await?;
+        let compiled = self.0.catalog(&situation.plant).await?.compile_situation(&situation).await?;
         let generate = move |watch: Watch| match situation.goal.is_empty() {
-            true => for_devices(&standing, &situation),
-            false => for_goal(standing, &situation, search, &watch),
+            true => for_devices(&compiled, &situation),
+            false => for_goal(compiled, &situation, search, &watch),
         };
-        let strategies = waterbear_platform::search(BUDGET, generate).await?.map_err(Status::failed_precondition)?;
+        let strategies = waterbear_platform::search(BUDGET, generate).await??;
         Ok(Response::new(GenerateResponse { strategies }))
     }
 }

@@ -27,7 +27,7 @@ pub(crate) struct Ledger {
     /// Raft has asked for a snapshot to send to a node that is behind.
     pub(crate) is_snapshot_wanted: Cell<bool>,
     /// The snapshot that has been built for that.
-    outgoing: Cell<Option<(Position, Vec<u8>)>>,
+    outgoing: Cell<Option<(Position, Arc<Vec<u8>>)>>,
 }
 
 fn snapshots(settings: &Settings) -> PathBuf {
@@ -62,8 +62,16 @@ pub(crate) struct Saved {
     position: Position,
     /// A new store with its state, if one was wanted.
     store: Option<Store>,
-    /// Its bytes, if they are to be sent.
-    outgoing: Option<Vec<u8>>,
+    bytes: Vec<u8>,
+    /// Its bytes are to be sent to a node that is behind.
+    is_sent: bool,
+}
+
+/// The file of a snapshot, for whoever has asked for a backup.
+#[derive(Clone)]
+pub(crate) struct Backup {
+    pub(crate) revision: u64,
+    pub(crate) bytes: Arc<Vec<u8>>,
 }
 
 impl Ledger {
@@ -125,16 +133,16 @@ impl Ledger {
             let bytes = encode_image(&image);
             save_snapshot(&settings, position.index, &bytes)?;
             let store = refills.then(|| load(&settings, place, image)).transpose()?;
-            Ok(Saved { position, store, outgoing: is_sent.then_some(bytes) })
+            Ok(Saved { position, store, bytes, is_sent })
         }
     }
 
-    pub(crate) fn end_snapshot(&mut self, Saved { position, store, outgoing }: Saved) -> anyhow::Result<()> {
-        let index = position.index;
-        if outgoing.is_some() {
+    pub(crate) fn end_snapshot(&mut self, Saved { position, store, bytes, is_sent }: Saved) -> anyhow::Result<Backup> {
+        let (index, bytes) = (position.index, Arc::new(bytes));
+        if is_sent {
             self.is_snapshot_wanted.set(false);
         }
-        self.outgoing.set(outgoing.map(|bytes| (position, bytes)));
+        self.outgoing.set(is_sent.then(|| (position, bytes.clone())));
         if let Some(store) = store {
             self.place ^= self.store.move_into(store)?;
         }
@@ -142,7 +150,7 @@ impl Ledger {
             self.log.compact(index, (self.settings.tuning.kept_entries, self.settings.tuning.snapshot_bytes / 4))?;
         }
         self.tidy();
-        Ok(())
+        Ok(Backup { revision: index, bytes })
     }
 
     /// A file without a number is still being written.
@@ -189,7 +197,7 @@ impl raft::Storage for Ledger {
     /// Raft asks again until one has been built. One from before a change of the nodes would not name a new node.
     fn snapshot(&self, least: u64, _: u64) -> raft::Result<Snapshot> {
         let now = &self.store.position;
-        let fits = |(then, _): &(Position, Vec<u8>)| {
+        let fits = |(then, _): &(Position, Arc<Vec<u8>>)| {
             then.index >= least.max(self.log.head.base_index)
                 && (&then.voters, &then.learners) == (&now.voters, &now.learners)
         };
@@ -197,7 +205,7 @@ impl raft::Storage for Ledger {
             self.is_snapshot_wanted.set(true);
             return Err(StorageError::SnapshotTemporarilyUnavailable.into());
         };
-        let mut snapshot = Snapshot { data: bytes.into(), ..Snapshot::default() };
+        let mut snapshot = Snapshot { data: Arc::unwrap_or_clone(bytes).into(), ..Snapshot::default() };
         let metadata = snapshot.mut_metadata();
         metadata.index = position.index;
         metadata.term = position.term;

@@ -15,7 +15,7 @@ use waterbear_platform::{blocking, random_number};
 use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
 use crate::changes::Changes;
-use crate::ledger::Ledger;
+use crate::ledger::{Backup, Ledger};
 use crate::queries::Queries;
 use crate::transport::Transport;
 use crate::worker::{Context, Job, LostLog, Reply};
@@ -44,6 +44,8 @@ pub(crate) struct Node {
     reign: (u64, u64),
     next_tick: Instant,
     election_ticks: usize,
+    /// Those who wait for a snapshot as their backup, each with the revision that it must have reached.
+    pub(crate) backups: Vec<(u64, Reply<Backup>)>,
     /// The bytes applied since the last snapshot.
     unsaved_bytes: u64,
     /// The ticket of the snapshot that is being written, and the index of the one that it builds on.
@@ -78,6 +80,7 @@ impl Node {
             reign: (0, 0),
             next_tick: Instant::now(),
             election_ticks: ELECTION_TICKS,
+            backups: Vec::new(),
             unsaved_bytes: 0,
             saving: None,
         };
@@ -155,7 +158,10 @@ impl Node {
                 // A snapshot from the leader may have taken the place of the one that it builds on.
                 let ended = self.saving.take_if(|(awaited, _)| *awaited == ticket);
                 if ended.is_some_and(|(_, earlier)| earlier == self.raft.store().log.head.snapshot) {
-                    self.raft.mut_store().end_snapshot(*saved?)?;
+                    let backup = self.raft.mut_store().end_snapshot(*saved?)?;
+                    for (_, reply) in self.backups.extract_if(.., |(least, _)| *least <= backup.revision) {
+                        let _ = reply.send(Ok(backup.clone()));
+                    }
                 }
             }
             Job::HandOver => self.hand_over(),
@@ -291,7 +297,8 @@ impl Node {
         let (index, bytes) = (ledger.store.position.index, ledger.store.position.bytes);
         let due = index - ledger.log.head.snapshot >= tuning.snapshot_entries
             || self.unsaved_bytes >= tuning.snapshot_bytes.max(bytes)
-            || ledger.is_snapshot_wanted.get();
+            || ledger.is_snapshot_wanted.get()
+            || !self.backups.is_empty();
         if due && self.saving.is_none() {
             let (rest, ticket, jobs) = (ledger.begin_snapshot(), random_number(), self.context.jobs.clone());
             (self.saving, self.unsaved_bytes) = (Some((ticket, ledger.log.head.snapshot)), 0);

@@ -8,6 +8,7 @@ use tonic::Status;
 use waterbear_proto::*;
 
 use crate::changes::Subscription;
+use crate::ledger::Backup;
 use crate::node::Node;
 use crate::worker::Reply;
 
@@ -17,7 +18,7 @@ pub(crate) enum Query {
     Watch(u64, Reply<Subscription>),
     Attend(AttendRequest, Reply<AttendResponse>),
     Reshape(ReshapeRequest, Reply<ReshapeResponse>),
-    Export(Reply<StateImage>),
+    Export(Reply<Backup>),
 }
 
 impl Query {
@@ -84,7 +85,7 @@ impl Node {
                 Query::Watch(after, reply) => drop(reply.send(self.changes.subscribe(after, revision))),
                 Query::Attend(request, reply) => drop(reply.send(Ok(self.attend(request)?))),
                 Query::Reshape(request, reply) => drop(reply.send(self.reshape(request))),
-                Query::Export(reply) => drop(reply.send(Ok(store.image()?))),
+                Query::Export(reply) => self.backups.push((revision, reply)),
             }
         }
         Ok(())

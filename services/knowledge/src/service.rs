@@ -12,13 +12,12 @@ use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 use waterbear_membership::{AuditWriter, Caller, Keys, Peers, View, has_role, is_node, roster_wait};
-use waterbear_platform::{Jobs, blocking};
+use waterbear_platform::Jobs;
 use waterbear_proto::knowledge_server::Knowledge;
 use waterbear_proto::raft_server::Raft;
 use waterbear_proto::*;
 
-use crate::image::encode_image;
-use crate::ledger::Ledger;
+use crate::ledger::{Backup, Ledger};
 use crate::queries::Query;
 use crate::store::RECEIPT_KEYS;
 use crate::worker::{Context, Job, NodeWorker, Reply, Settings};
@@ -154,10 +153,8 @@ impl Knowledge for KnowledgeService {
     }
 
     async fn export(&self, request: Request<ExportRequest>) -> Result<Response<Self::ExportStream>, Status> {
-        let image = self.query(Query::Export).await?.into_inner();
-        let revision = image.position.as_ref().map_or(0, |position| position.index);
+        let Backup { revision, bytes } = self.query(Query::Export).await?.into_inner();
         self.audit_writer.record(Caller::of(&request)?.name(), "backup", &format!("at revision {revision}"));
-        let bytes = blocking(move || encode_image(&image)).await?;
         let starts = (0..bytes.len()).step_by(CHUNK_BYTES);
         let chunks = starts.map(move |at| Ok(Chunk { bytes: bytes[at..bytes.len().min(at + CHUNK_BYTES)].to_vec() }));
         Ok(Response::new(Box::pin(tokio_stream::iter(chunks))))

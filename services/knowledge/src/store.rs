@@ -91,7 +91,8 @@ impl Store {
     }
 
     /// Fails if the table no longer holds what was put into it.
-    pub(crate) fn image(&self) -> anyhow::Result<StateImage> {
+    #[cfg(test)]
+    fn image(&self) -> anyhow::Result<StateImage> {
         let entries = self.range(&RangeRequest { prefix: true, ..RangeRequest::default() })?;
         let mut image = StateImage { position: Some(self.position.clone()), entries };
         seal(&mut image);

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use waterbear_catalog::{Catalog, charge, class_name, is_charged, milestones, phase_edges, phase_losses};
 use waterbear_membership::{Error, Repository, Transaction, word};
+use waterbear_plant::Plant;
 use waterbear_proto::{Incident, IncidentState, Loss, PlanRecord, PlanState, Resilience};
-use waterbear_reconfigure::Plant;
 use waterbear_resilience::{PHASES, seconds};
 use waterbear_telemetry::metrics::{self, Publisher, Readings};
 

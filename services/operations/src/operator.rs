@@ -139,7 +139,7 @@ impl Operator for OperatorService {
 
     async fn roll_back(&self, request: Request<RollBackRequest>) -> Result<Response<Rollback>, Status> {
         let caller = Caller::of(&request)?;
-        let RollBackRequest { plant, request_id, from, to, migration } = request.into_inner();
+        let RollBackRequest { plant, request_id, from, to, migration, unguarded, person } = request.into_inner();
         let catalog = self.catalog(&caller, &plant).await?;
         let repository = catalog.repository();
         let alias = repository.named::<Rollback>(&request_name(&caller, &request_id)?).await?;
@@ -147,8 +147,11 @@ impl Operator for OperatorService {
             Some(id) => id,
             None => {
                 check_not_restored(repository).await?;
-                let ends = [self.find(repository, &from, false).await?, self.find(repository, &to, false).await?];
-                start_rollback(&catalog, ends, migration, caller.name(), &alias).await?
+                let from = Some(self.find(repository, &from, false).await?);
+                let to = Some(self.find(repository, &to, false).await?);
+                let author = caller.acting_for(&person);
+                let rollback = Rollback { from, to, migration, author, unguarded, ..Rollback::default() };
+                start_rollback(&catalog, rollback, &alias).await?
             }
         };
         Ok(Response::new(repository.load(id).await?.value))

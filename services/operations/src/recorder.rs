@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use waterbear_catalog::{decode_curve, encode_curve};
 use waterbear_membership::{Peers, within};
+use waterbear_plant::Plant;
 use waterbear_platform::now_us;
 use waterbear_proto::{Figure, Loss, MeasureRequest, MeasureResponse, QualityRequest, QualityResponse};
-use waterbear_reconfigure::Plant;
 use waterbear_resilience::{Recording, weighted_mean};
 
 const CALL_LIMIT: Duration = Duration::from_secs(1);

@@ -25,53 +25,56 @@ async fn remove(repository: &Repository, records: Vec<Stored<()>>) -> Result<(),
 }
 
 /// The first id of a series that is kept, if it is time to remove those before it.
-async fn horizon(repository: &Repository, series: &str) -> Result<Option<u64>, Error> {
+async fn horizon<M: Numbered>(repository: &Repository) -> Result<Option<u64>, Error> {
     let (keys, kept) = (&repository.keys, repository.peers.view().retention().history);
-    let first = (repository.get::<u64>(&keys.last_id(series)).await?.value + 1).saturating_sub(kept);
-    let from = keys.record(series, first.saturating_sub(kept / SLACK + 1));
-    let oldest = repository.scan::<()>(&keys.series(series), "", 1).await?;
-    Ok(oldest.first().is_some_and(|record| record.key <= from).then_some(first))
+    let first = (repository.read(&keys.last::<M>()).await?.value + 1).saturating_sub(kept);
+    let from = keys.numbered::<M>(first.saturating_sub(kept / SLACK + 1));
+    let oldest = repository.first_keys(&keys.all_numbered::<M>(), 1).await?;
+    Ok(oldest.first().is_some_and(|record| *record.key <= *from.as_str()).then_some(first))
 }
 
 /// Removes the records before `first` that are not `needed`, with their aliases. Returns whether there were any.
-async fn cut(repository: &Repository, series: &str, first: u64, needed: BTreeSet<u64>) -> Result<bool, Error> {
-    let (keys, bare) =
-        (&repository.keys, |alias: Stored<u64>| Stored { key: alias.key, value: (), revision: alias.revision });
-    let needed_keys: BTreeSet<String> = needed.iter().map(|id| keys.record(series, *id)).collect();
-    let mut old = repository.scan::<()>(&keys.series(series), "", (20 * BATCH + needed.len()) as u32).await?;
-    old.retain(|record| record.key < keys.record(series, first) && !needed_keys.contains(&record.key));
-    let (aliases, any) = (repository.scan::<u64>(&keys.alias(series, ""), "", 0).await?, !old.is_empty());
+async fn cut<M: Numbered>(repository: &Repository, first: u64, needed: BTreeSet<u64>) -> Result<bool, Error> {
+    let keys = &repository.keys;
+    let key = |id: u64| keys.numbered::<M>(id).as_str().to_owned();
+    let needed_keys: BTreeSet<String> = needed.iter().copied().map(key).collect();
+    let mut old = repository.first_keys(&keys.all_numbered::<M>(), 20 * BATCH + needed.len()).await?;
+    old.retain(|record| record.key < key(first) && !needed_keys.contains(&record.key));
+    let any = !old.is_empty();
+    let aliases = repository.read_stored(&keys.all_names::<M>()).await?;
     let stale = aliases.into_iter().filter(|alias| alias.value < first && !needed.contains(&alias.value));
+    let bare = |alias: Stored<u64>| Stored { key: alias.key, value: (), revision: alias.revision };
     remove(repository, stale.map(bare).chain(old).collect()).await.map(|()| any)
 }
 
 /// This plant gives a project up. It goes if no other plant uses it, or begins to meanwhile.
 async fn release(repository: &Repository, project: &str, transaction: Transaction) -> Result<Transaction, Error> {
-    let (users, user_key) = (repository.get::<()>(&Keys::users(project)).await?, repository.keys.user_of(project));
-    let is_shared =
-        repository.scan::<()>(&format!("{}/", users.key), "", 2).await?.iter().any(|user| user.key != user_key);
+    let (users_key, user_key) = (Keys::users_mark(project), repository.keys.user_mark(project));
+    let users = repository.read(&users_key).await?;
+    let marks = repository.first_keys(&Keys::all_user_marks(project), 2).await?;
+    let is_shared = marks.iter().any(|user| user.key != user_key.as_str());
     // The first plant's records may be older than the list of users.
     let first = Keys::new(&repository.peers.directory.home);
     let in_first =
-        first.plant() != repository.keys.plant() && repository.get::<()>(&first.use_of(project)).await?.revision != 0;
+        first.plant() != repository.keys.plant() && repository.read(&first.use_mark(project)).await?.revision != 0;
     // The last two users must not each leave it to the other.
-    let released = transaction.unchanged(&users).delete(&user_key);
+    let released = transaction.unchanged(&users).remove(&user_key);
     Ok(if is_shared || in_first {
-        released.put(&users.key, &())
+        released.set(&users_key, &())
     } else {
-        released.delete(&users.key).delete(&Keys::project(project))
+        released.remove(&users_key).remove(&Keys::stored_project(project))
     })
 }
 
 /// A project stays while a record names it, or if it was stored after the oldest plan that is kept.
 async fn sweep_projects(repository: &Repository) -> Result<(), Error> {
     let keys = &repository.keys;
-    let marks = repository.scan::<String>(&keys.use_of(""), "", 0).await?;
+    let marks = repository.read_stored(&keys.use_mark("")).await?;
     if marks.len() <= 1 {
         return Ok(());
     }
     let (plans, prepared) = (
-        repository.scan::<PlanRecord>(&keys.series(Keys::PLANS), "", 0).await?,
+        repository.read_stored(&keys.all_numbered::<PlanRecord>()).await?,
         repository.read_all(&keys.preparation("")).await?,
     );
     let oldest = plans.iter().map(|record| record.revision).min().unwrap_or(0);
@@ -85,7 +88,7 @@ async fn sweep_projects(repository: &Repository) -> Result<(), Error> {
     let (kept, unused): (Vec<_>, Vec<_>) =
         marks.into_iter().partition(|mark| named.contains(&mark.key) || mark.revision >= oldest);
     for mark in unused {
-        let names = [mark.key.trim_start_matches(&keys.use_of("")), &mark.value];
+        let names = [keys.use_mark("").rest_of(&mark.key), &mark.value];
         let free =
             names.into_iter().filter(|name| !kept.iter().any(|mark| mark.value == *name || mark.key.ends_with(name)));
         let mut transaction = Transaction::default().unchanged(&mark).delete(&mark.key);
@@ -122,9 +125,9 @@ fn explaining<'a>(incidents: &'a [Incident], current: &'a Configuration) -> impl
 pub(crate) async fn prune(catalog: &Catalog) -> Result<(), Error> {
     let repository = catalog.repository();
     let (plans, incidents, rollbacks) = tokio::try_join!(
-        horizon(repository, PlanRecord::SERIES),
-        horizon(repository, Incident::SERIES),
-        horizon(repository, Rollback::SERIES)
+        horizon::<PlanRecord>(repository),
+        horizon::<Incident>(repository),
+        horizon::<Rollback>(repository)
     )?;
     if plans.or(incidents).or(rollbacks).is_none() {
         return Ok(());
@@ -139,17 +142,17 @@ pub(crate) async fn prune(catalog: &Catalog) -> Result<(), Error> {
     let spared: Vec<&Incident> = open.chain(explaining(&all, &current)).collect();
     if let Some(first) = incidents {
         let needed = spared.iter().copied().chain(all.iter().filter(|incident| lasts(incident)));
-        cut(repository, Incident::SERIES, first, needed.map(|incident| incident.id).collect()).await?;
+        cut::<Incident>(repository, first, needed.map(|incident| incident.id).collect()).await?;
     }
     if let Some(first) = rollbacks {
-        cut(repository, Rollback::SERIES, first, returning.iter().map(|rollback| rollback.value.id).collect()).await?;
+        cut::<Rollback>(repository, first, returning.iter().map(|rollback| rollback.value.id).collect()).await?;
     }
     let ends = under_way.into_iter().filter_map(|record| record.value.plan);
     let ends = ends.flat_map(|plan| [plan.id, plan.from.map_or(0, |from| from.plan)]);
     let needed = spared.iter().filter_map(|incident| incident.plans.last().copied()).chain(ends).chain([current.plan]);
     match plans {
         // A rollback needs its plans, and the project that it leads to.
-        Some(first) if returning.is_empty() && cut(repository, PlanRecord::SERIES, first, needed.collect()).await? => {
+        Some(first) if returning.is_empty() && cut::<PlanRecord>(repository, first, needed.collect()).await? => {
             sweep_projects(repository).await
         }
         _ => Ok(()),

@@ -7,13 +7,13 @@ use waterbear_adaptation::plan::{Approval, Event};
 use waterbear_catalog::{Catalog, base, device_changes, enforcer_lists, migration};
 use waterbear_membership::{Alias, Caller, Error, Repository, RequestName, hash, note, step};
 use waterbear_model::{ARRANGEMENT, Diagnostic, Diagnostics};
+use waterbear_plant::Plant;
 use waterbear_platform::{blocking, now_us, random_id};
 use waterbear_proto::propose_request::Change as Request;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{
     Configuration, Contract, ContractFile, Migration, NewVersion, Plan, PlanRecord, Situation, Step, Strategy, Vote,
 };
-use waterbear_reconfigure::Plant;
 
 use crate::record::{apply, certificate};
 use crate::voting::approval;

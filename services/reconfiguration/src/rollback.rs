@@ -38,18 +38,11 @@ fn state_of(stage: Stage) -> RollbackState {
     }
 }
 
-/// Records a rollback between two configurations under the name `request`, for the manager to carry out. Gives its number.
-pub async fn start_rollback(
-    catalog: &Catalog,
-    [from, to]: [Configuration; 2],
-    migration: Option<Migration>,
-    author: &str,
-    request: &Alias,
-) -> Result<u64, Error> {
-    let state = state_of(Stage::first(from.project != to.project)).into();
-    let noted = note(author, "rollback", &format!("to {:.12}", hash(&to)));
-    let rollback =
-        Rollback { state, from: Some(from), to: Some(to), migration, author: author.to_owned(), ..Rollback::default() };
+/// Records a rollback under the name `request`, for the manager to carry out. Gives its number.
+pub async fn start_rollback(catalog: &Catalog, mut rollback: Rollback, request: &Alias) -> Result<u64, Error> {
+    let [from, to] = [&rollback.from, &rollback.to].map(|end| end.clone().unwrap_or_default());
+    rollback.set_state(state_of(Stage::first(from.project != to.project)));
+    let noted = note(&rollback.author, "rollback", &format!("to {:.12}", hash(&to)));
     let make = |id| Rollback { id, ..rollback.clone() };
     Ok(catalog.repository().append_noting(request, false, make, |_| Some(noted.clone())).await?)
 }
@@ -139,7 +132,8 @@ impl Enactor {
             }
             Stage::Enforcing | Stage::Completed | Stage::Failed => Proposal::exactly(start, to.contracts),
         };
-        Proposal { summary, author: rollback.author.clone(), ..proposal }.record(&self.catalog, &request).await
+        let (author, unguarded) = (rollback.author.clone(), rollback.unguarded);
+        Proposal { summary, author, unguarded, ..proposal }.record(&self.catalog, &request).await
     }
 
     /// Gives how long to wait before the rollback is taken up again, unless it is finished.

@@ -9,13 +9,13 @@ use waterbear_adaptation::plan::{Approval, Certificate, SwitchReport};
 use waterbear_adaptation::vote::{Refusal, RefusalKind};
 use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Link, Peers, Role, Tally, Voter, cause, within};
+use waterbear_plant::Plant;
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::{
     Configuration, DeviceRequest, DeviceStatus, MemberRole, Plan, PollRequest, PollResponse, PrepareRequest, Verdict,
     Vote,
 };
-use waterbear_reconfigure::Plant;
 
 use crate::record::certificate;
 

@@ -87,7 +87,8 @@ impl Case {
         let (request, prepared, cover) =
             tokio::try_join!(repository.named::<PlanRecord>(attempt), repository.read(&key), self.cover(catalog))?;
         let prepared = prepared.value;
-        let fits = prepared.generation == self.current.generation && prepared.council == repository.peers.council();
+        let fits =
+            prepared.generation == self.current.generation && prepared.council == repository.peers.advisers_digest();
         if fits && prepared.plan.is_some() {
             let offers = prepared.offers.iter().map(read_offer).collect();
             self.facts.prepared = Some(incident::Prepared { offers, chosen: prepared.chosen as usize });

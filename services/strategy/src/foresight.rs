@@ -83,7 +83,7 @@ impl Foresight {
             absent.insert(device.to_owned());
             Situation { absent: absent.into_iter().collect(), ..blank.clone() }
         });
-        let members = repository.peers.council();
+        let members = repository.peers.advisers_digest();
         let prepares = plant.manifest.adaptation.prepare != Some(false);
         let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
         let mut outdated = Transaction::default();
@@ -115,7 +115,7 @@ impl Foresight {
     }
 
     fn is_for(&self, catalog: &Catalog, current: &Configuration) -> bool {
-        self.generation == current.generation && self.members == catalog.repository().peers.council()
+        self.generation == current.generation && self.members == catalog.repository().peers.advisers_digest()
     }
 
     fn next_piece(&self) -> Option<usize> {
@@ -203,12 +203,12 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
 async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
     let repository = catalog.repository();
     let current = situation.configuration.clone().unwrap_or_default();
-    let council = repository.peers.council();
+    let advisers = repository.peers.advisers_digest();
     let (harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
     let offer = |strategy: &Strategy| write_offer(read_strategy(strategy.clone(), &current).offer);
     let mut prepared = Prepared {
         generation: current.generation,
-        council,
+        council: advisers,
         offers: harvest.strategies.iter().map(offer).chain(harvest.unfit).collect(),
         situation: Some(Situation { configuration: None, ..situation.clone() }),
         ..Prepared::default()

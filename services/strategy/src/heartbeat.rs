@@ -13,9 +13,9 @@ use waterbear_catalog::Catalog;
 use waterbear_enactment::dismiss;
 use waterbear_membership::{Error, IncidentName, Repository, cause, step};
 use waterbear_office::{Alarms, Pace, new_incident};
+use waterbear_plant::Plant;
 use waterbear_platform::now_us;
 use waterbear_proto::*;
-use waterbear_reconfigure::Plant;
 use waterbear_telemetry::metrics::{self, Publisher};
 
 use crate::escalator;

@@ -1,64 +1,71 @@
 //! Orders strategies by the resilience that they are predicted to lose. Nothing that a generator claims goes into that.
 
-use waterbear_catalog::Standing;
+use waterbear_catalog::CompiledSituation;
 use waterbear_model::{Arrangement, Diagnostics};
+use waterbear_plant::{Plant, enforced_loss};
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Contract, Offer, RankResponse, Situation, Strategy};
-use waterbear_reconfigure::{Plant, enforced_loss};
 
-/// A strategy's change as it is to be proposed, and its loss in seconds. An error is its flaw.
-type Appraisal = Result<(Change, f64), String>;
-
-fn first(errors: Diagnostics) -> String {
-    errors
-        .iter()
-        .find(|diagnostic| diagnostic.is_error())
-        .map(|diagnostic| diagnostic.message.clone())
-        .unwrap_or_default()
+/// Why a strategy is unfit.
+#[derive(Debug, thiserror::Error)]
+enum Flaw {
+    #[error("{}", .0.iter().find(|problem| problem.is_error()).map_or("", |error| &error.message))]
+    Malformed(#[from] Diagnostics),
+    #[error("it has more than one contract")]
+    SeveralContracts,
+    #[error("it needs {0}, which has vetoed a plan")]
+    NeedsExcluded(String),
+    #[error("it is for other absent devices")]
+    OtherDevices,
+    #[error("a goal needs a contract, and absent devices need an arrangement")]
+    WrongKind,
 }
 
-fn contract(standing: &Standing, situation: &Situation, text: &str) -> Appraisal {
-    let [parsed] = <[_; 1]>::try_from(waterbear_enforce::Contract::parse(text, "").map_err(first)?)
-        .map_err(|_| "it has more than one contract")?;
+/// A strategy's change as it is to be proposed, and its loss in seconds.
+type Appraisal = Result<(Change, f64), Flaw>;
+
+fn contract(compiled: &CompiledSituation, situation: &Situation, text: &str) -> Appraisal {
+    let [parsed] =
+        <[_; 1]>::try_from(waterbear_enforce::Contract::parse(text, "")?).map_err(|_| Flaw::SeveralContracts)?;
     let record = Contract { name: parsed.name.clone(), text: parsed.text.clone(), goal: situation.goal.clone() };
-    let mut contracts = standing.contracts.clone();
+    let mut contracts = compiled.contracts.clone();
     match contracts.iter_mut().find(|existing| existing.name.eq_ignore_ascii_case(&parsed.name)) {
         Some(existing) => *existing = parsed,
         None => contracts.push(parsed),
     }
-    let next = standing.plant.configure(&contracts, None).map_err(first)?;
+    let next = compiled.plant.configure(&contracts, None)?;
     let placed = next.enforcers.iter().filter(|enforcer| enforcer.name() == record.name);
     if let Some(enforcer) = placed.into_iter().find(|enforcer| situation.excluded.contains(&enforcer.device)) {
-        return Err(format!("it needs {}, which has vetoed a plan", enforcer.device));
+        return Err(Flaw::NeedsExcluded(enforcer.device.clone()));
     }
-    let loss = enforced_loss(&standing.plant, [&standing.configuration, &next], standing.present.clone());
+    let loss = enforced_loss(&compiled.plant, [&compiled.configuration, &next], compiled.present.clone());
     Ok((Change::Contract(record), loss))
 }
 
 fn arrangement(normal: &Plant, situation: &Situation, text: &str) -> Appraisal {
-    let arrangement = Arrangement::parse(text).map_err(|problem| problem.message)?;
+    let arrangement = Arrangement::parse(text).map_err(Diagnostics::from)?;
     if !arrangement.absent.iter().eq(&situation.absent) {
-        return Err("it is for other absent devices".to_owned());
+        return Err(Flaw::OtherDevices);
     } else if let Some(device) = arrangement.moved.values().find(|device| situation.excluded.contains(device)) {
-        return Err(format!("it needs {device}, which has vetoed a plan"));
+        return Err(Flaw::NeedsExcluded(device.clone()));
     }
-    let arranged = normal.arranged(&arrangement).map_err(first)?;
-    arranged.deployable().map_err(first)?;
+    let arranged = normal.arranged(&arrangement)?;
+    arranged.deployable()?;
     Ok((Change::Arrangement(arrangement.text()), arranged.arranged_loss(normal)))
 }
 
 /// Of strategies that make the same change, the first is kept.
-pub(crate) fn rank(standing: &Standing, situation: &Situation, strategies: Vec<Strategy>) -> RankResponse {
-    let (mut ranked, plant) = (RankResponse::default(), &*standing.plant);
+pub(crate) fn rank(compiled: &CompiledSituation, situation: &Situation, strategies: Vec<Strategy>) -> RankResponse {
+    let (mut ranked, plant) = (RankResponse::default(), &*compiled.plant);
     let normal = (situation.goal.is_empty() && !plant.arrangement.absent.is_empty())
         .then(|| plant.arranged(&Arrangement::default()));
     for strategy in strategies {
         let appraisal = match (&strategy.change, situation.goal.is_empty(), &normal) {
-            (_, _, Some(Err(errors))) => Err(errors.to_string()),
-            (Some(Change::Contract(contract_record)), false, _) => contract(standing, situation, &contract_record.text),
+            (_, _, Some(Err(errors))) => Err(errors.clone().into()),
+            (Some(Change::Contract(contract_record)), false, _) => contract(compiled, situation, &contract_record.text),
             (Some(Change::Arrangement(text)), true, Some(Ok(normal))) => arrangement(normal, situation, text),
             (Some(Change::Arrangement(text)), true, None) => arrangement(plant, situation, text),
-            _ => Err("a goal needs a contract, and absent devices need an arrangement".to_owned()),
+            _ => Err(Flaw::WrongKind),
         };
         match appraisal {
             Ok((change, _)) if ranked.strategies.iter().any(|strategy| strategy.change.as_ref() == Some(&change)) => {}
@@ -70,7 +77,7 @@ pub(crate) fn rank(standing: &Standing, situation: &Situation, strategies: Vec<S
                 ranked.unfit.push(Offer {
                     generator: strategy.generator,
                     method: strategy.method,
-                    flaw,
+                    flaw: flaw.to_string(),
                     ..Offer::default()
                 });
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
-use waterbear_catalog::{Plants, Standing};
+use waterbear_catalog::{CompiledSituation, Plants};
 use waterbear_membership::{Role, Tally, cause};
 use waterbear_platform::{blocking, search};
 use waterbear_proto::selection_server::Selection;
@@ -35,16 +35,16 @@ impl Selection for SelectionService {
     async fn rank(&self, request: Request<RankRequest>) -> Result<Response<RankResponse>, Status> {
         let RankRequest { strategies, situation } = request.into_inner();
         let situation = situation.unwrap_or_default();
-        let standing = self.0.catalog(&situation.plant).await?.standing(&situation).await?;
-        blocking(move || ranking::rank(&standing, &situation, strategies)).await.map(Response::new)
+        let compiled = self.0.catalog(&situation.plant).await?.compile_situation(&situation).await?;
+        blocking(move || ranking::rank(&compiled, &situation, strategies)).await.map(Response::new)
     }
 
     async fn assess(&self, request: Request<Situation>) -> Result<Response<AssessResponse>, Status> {
         let situation = request.into_inner();
         let catalog = self.0.catalog(&situation.plant).await?;
-        let Standing { plant, configuration, present, .. } = match situation.goal.is_empty() {
-            true => catalog.whole_standing(&situation).await?,
-            false => catalog.standing(&situation).await?,
+        let CompiledSituation { plant, configuration, present, .. } = match situation.goal.is_empty() {
+            true => catalog.compile_whole_situation(&situation).await?,
+            false => catalog.compile_situation(&situation).await?,
         };
         if situation.goal.is_empty() && present.is_none() {
             return Err(Status::unavailable("the plant's present state is not known"));

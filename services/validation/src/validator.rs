@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use tonic::{Request, Response, Status};
 use waterbear_catalog::{Catalog, Plants, Snapshots, contracts, device_changes, enforcer_lists, migration, present};
-use waterbear_membership::{Role, SecretKey};
+use waterbear_membership::{Error, Role, SecretKey};
 use waterbear_model::Diagnostics;
+use waterbear_plant::{Plant, excess_loss};
 use waterbear_platform::{Watch, blocking, search};
 use waterbear_proto::validator_server::Validator;
 use waterbear_proto::{Assumption, Configuration, Grounds, Migration, Plan, ValidateRequest, Verdict, Vote};
-use waterbear_reconfigure::{Consent, Plant, excess_loss};
+use waterbear_reconfigure::Consent;
 use waterbear_verify::{Cause, Limits, Review, devices_under_review, is_harmless, review, review_migration};
 
 /// How long a review may take. It is less than a vote stays open, so that one which gives up counts as unknown.
@@ -80,7 +81,7 @@ struct Judge {
 }
 
 impl Judge {
-    async fn judge(&self, plan: &Plan) -> Result<Judgement, Status> {
+    async fn judge(&self, plan: &Plan) -> Result<Judgement, Error> {
         let repository = self.catalog.repository();
         let (current, to) = (repository.configuration().await?.value, plan.to.clone().unwrap_or_default());
         if plan.plant != repository.peers.directory.plant || plan.from.as_ref() != Some(&current) {
@@ -119,7 +120,7 @@ impl Judge {
         recipe: &Migration,
         old: Arc<Plant>,
         [from, to]: [Configuration; 2],
-    ) -> Result<Result<Judgement, Diagnostics>, Status> {
+    ) -> Result<Result<Judgement, Diagnostics>, Error> {
         let (plants, measured) = ([old, self.catalog.plant(&to.project).await?], self.catalog.measured().await?);
         let generated = plan.incident != 0 || plan.prepared || !plants[1].arrangement.absent.is_empty();
         if generated && !(plants[0].differs_only_in_arrangement(&plants[1]) && recipe.transformation.is_empty()) {
@@ -159,6 +160,7 @@ impl Judge {
             Ok(Judgement(review, 0.0))
         })
         .await
+        .map_err(Error::from)
     }
 }
 

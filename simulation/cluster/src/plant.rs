@@ -1,8 +1,8 @@
 //! The plant that the simulated cluster looks after.
 
 use waterbear_catalog::bundle;
+use waterbear_plant::Plant;
 use waterbear_proto::Project;
-use waterbear_reconfigure::Plant;
 
 pub(crate) const DEVICES: [&str; 2] = ["A", "B"];
 pub(crate) const GOAL: &str = "apart";

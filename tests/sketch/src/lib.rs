@@ -14,7 +14,8 @@ use waterbear_enforce::Contract;
 use waterbear_engine::{Fault, Machine, Observer, Progress, Sent, Stimulus, Time};
 use waterbear_model::xml::Element;
 use waterbear_model::{BlockType, Body, Files, MANIFEST, network_elements, type_element};
-use waterbear_reconfigure::{Configuration, Migration, Plant};
+use waterbear_plant::{Configuration, Plant};
+use waterbear_reconfigure::Migration;
 use waterbear_st::Source;
 
 pub use crate::twins::Twins;

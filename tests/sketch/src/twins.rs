@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use waterbear_engine::{Effort, Fault, Machine, Observer, Progress, Stimulus, Time};
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_plant::{Configuration, Plant};
 
 use crate::{Log, start, stimulus};
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use proptest::prelude::*;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_sketch::{Network, configure, migration, seeded, send, start, versions};
 
 use crate::site::{Event, Link, Site};

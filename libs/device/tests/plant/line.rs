@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use proptest::prelude::*;
 use waterbear_model::{Arrangement, WrittenRoute};
-use waterbear_reconfigure::{Migration, Plant};
+use waterbear_plant::Plant;
+use waterbear_reconfigure::Migration;
 use waterbear_sketch::{plant, seeded};
 
 use crate::site::Site;

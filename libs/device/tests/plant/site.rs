@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use waterbear_device::{Conclusion, Device, Inbox, Message, Outbox, Share, Surroundings, Switch};
 use waterbear_engine::{Fault, Machine, Observer, Sent, Time, json};
 use waterbear_model::PortKind;
-use waterbear_reconfigure::{Migration, Plant};
+use waterbear_plant::Plant;
+use waterbear_reconfigure::Migration;
 use waterbear_sketch::{configure_device, stimulus};
 
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use indexmap::IndexSet;
 use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Command, Reaction, Reactor, Step};
 
 use super::refusal;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_engine::Stimulus;
 use waterbear_model::{BlockId, BlockType, Diagnostic, FlatSystem, Port, PortKind};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Command, Step};
 
 use super::comparison::{Survey, describe};

@@ -9,7 +9,7 @@ mod specification;
 mod splitting;
 
 use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Location};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use self::comparison::Survey;
 pub use self::guidelines::Guideline;

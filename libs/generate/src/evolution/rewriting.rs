@@ -2,7 +2,7 @@
 
 use waterbear_model::xml::Element;
 use waterbear_model::{BlockId, BlockType, Diagnostic, Files, type_element};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use super::guidelines::{End, Guideline};
 use super::refusal;

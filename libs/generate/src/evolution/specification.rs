@@ -2,7 +2,7 @@
 
 use waterbear_engine::Stimulus;
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, strip_comment};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_verify::{Command, Step};
 
 /// On the right, for no command at all.

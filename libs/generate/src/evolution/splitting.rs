@@ -7,7 +7,7 @@ use waterbear_model::{
     Action, Basic, BlockType, Body, Diagnostic, EventDeclaration, FlatBlock, Location, Port, PortKind, State,
     Transition, triggers,
 };
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use super::refusal;
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use indexmap::IndexSet;
 use waterbear_enforce::{Formula, Goal};
 use waterbear_model::Port;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_st::ast::{Expr, ExprKind};
 use waterbear_st::{Type, Value};
 

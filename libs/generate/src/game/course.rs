@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use indexmap::IndexSet;
 use waterbear_model::{BlockId, FlatSystem, Port};
-use waterbear_verify::{Move, Passage, Start, in_words};
+use waterbear_verify::{Move, Obstacle, Passage, Start, in_words};
 
 use super::solver::{LOST, Solver};
 
@@ -46,7 +46,7 @@ pub(super) struct Course {
 
 impl Course {
     /// Breadth first from each root in turn, up to any violation.
-    pub(super) fn walk(solver: &mut Solver, roots: &[Root], policy: Policy) -> Result<Course, String> {
+    pub(super) fn walk(solver: &mut Solver, roots: &[Root], policy: Policy) -> Result<Course, Obstacle> {
         let (mut course, mut from) = (Course::default(), 0);
         for Root { starts, position } in roots {
             if !solver.wins(*position)? && policy != Policy::Desperate {
@@ -76,7 +76,7 @@ impl Course {
         start: Start,
         first: Move,
         position: usize,
-    ) -> Result<(), String> {
+    ) -> Result<(), Obstacle> {
         let mut pending = vec![(first, position, Conduct::default())];
         while let Some((next, position, conduct)) = pending.pop() {
             solver.spend(1)?;
@@ -166,7 +166,7 @@ impl Course {
 }
 
 /// The answers that a policy gives, each with the position that it leads to.
-fn answers(solver: &mut Solver, choice: usize, policy: Policy) -> Result<Vec<(usize, usize)>, String> {
+fn answers(solver: &mut Solver, choice: usize, policy: Policy) -> Result<Vec<(usize, usize)>, Obstacle> {
     let (best, count) = (solver.choices[choice].best, solver.choices[choice].answers.len());
     let answers = &solver.choices[choice].answers;
     if policy == Policy::Desperate {

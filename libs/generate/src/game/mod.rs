@@ -15,7 +15,7 @@ use indexmap::IndexSet;
 use waterbear_enforce::Goal;
 use waterbear_engine::Substitute;
 use waterbear_model::{BlockId, Code, Diagnostic, Port, PortKind};
-use waterbear_reconfigure::Configuration;
+use waterbear_plant::Configuration;
 use waterbear_verify::{Arena, Limits, Watch, World};
 
 use self::alphabet::{Alphabet, comparisons};

@@ -2,7 +2,7 @@
 
 use indexmap::IndexSet;
 use waterbear_model::{BlockId, Code, Diagnostic};
-use waterbear_verify::{Arena, Start, waiting_blocks};
+use waterbear_verify::{Arena, Obstacle, Start, waiting_blocks};
 
 use super::course::{Course, Policy, Root};
 use super::outlook::Outlook;
@@ -13,7 +13,8 @@ impl Game<'_> {
     /// Which blocks a validator checks for deadlock depends on the contract. So that is written first, and written
     /// again for as long as it leaves one of them waiting.
     pub(super) fn play(&self, mut solver: Solver) -> Result<Solution, Diagnostic> {
-        let (plant, solver, unknown) = (self.situation.plant, &mut solver, |reason: String| self.unknown(reason));
+        let (plant, solver, unknown) =
+            (self.situation.plant, &mut solver, |obstacle: Obstacle| self.unknown(obstacle.to_string()));
         let mut roots = vec![root(solver, vec![Start::Cold]).map_err(unknown)?];
         if solver.positions[roots[0].position].lost {
             return Err(self.hopeless(solver, &roots));
@@ -89,7 +90,7 @@ impl Game<'_> {
     }
 }
 
-fn root(solver: &mut Solver, starts: Vec<Start>) -> Result<Root, String> {
+fn root(solver: &mut Solver, starts: Vec<Start>) -> Result<Root, Obstacle> {
     let moves = starts.iter().map(|start| solver.arena.enter(*start)).collect::<Result<Vec<_>, _>>()?;
     let position = solver.position(&moves, Vec::new());
     solver.wins(position)?;
@@ -98,7 +99,7 @@ fn root(solver: &mut Solver, starts: Vec<Start>) -> Result<Root, String> {
 
 /// Rules out answers until none of `blocks` can be left waiting under a policy. Returns whether the cold start still
 /// wins.
-fn unblock(solver: &mut Solver, roots: &mut [Root], blocks: &[BlockId], policy: Policy) -> Result<bool, String> {
+fn unblock(solver: &mut Solver, roots: &mut [Root], blocks: &[BlockId], policy: Policy) -> Result<bool, Obstacle> {
     while solver.wins(roots[0].position)? {
         let course = Course::walk(solver, roots, policy)?;
         let deadlocks = course.deadlocks(solver, blocks);

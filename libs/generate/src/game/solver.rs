@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use indexmap::IndexSet;
 use waterbear_engine::Substitute;
 use waterbear_model::Port;
-use waterbear_verify::{Arena, Move};
+use waterbear_verify::{Arena, Move, Obstacle};
 
 use super::alphabet::Alphabet;
 
@@ -105,12 +105,12 @@ impl<'a> Solver<'a> {
         Solver { arena, alphabet, powers, beliefs, positions, choices, unsettled, frontier, won, effort }
     }
 
-    pub(super) fn spend(&mut self, effort: usize) -> Result<(), String> {
+    pub(super) fn spend(&mut self, effort: usize) -> Result<(), Obstacle> {
         self.effort += effort;
         if self.positions.len() > MAX_POSITIONS {
-            Err(format!("the search stopped at its limit, after {MAX_POSITIONS} positions"))
+            Err(Obstacle::Stopped(format!("the search stopped at its limit, after {MAX_POSITIONS} positions")))
         } else if self.effort > MAX_EFFORT {
-            Err(format!("the search stopped at its limit, after {MAX_EFFORT} moves"))
+            Err(Obstacle::Stopped(format!("the search stopped at its limit, after {MAX_EFFORT} moves")))
         } else {
             Ok(())
         }
@@ -139,7 +139,7 @@ impl<'a> Solver<'a> {
     /// Whether the goals can be kept from a position. If so, the best answers from there on do it.
     ///
     /// Each round begins afresh from what the best answers lead to, so that little is spent on what has been given up.
-    pub(super) fn wins(&mut self, root: usize) -> Result<bool, String> {
+    pub(super) fn wins(&mut self, root: usize) -> Result<bool, Obstacle> {
         self.propagate()?;
         while !self.positions[root].lost && !self.won.contains(&root) {
             let reached = self.reach(root)?;
@@ -157,7 +157,7 @@ impl<'a> Solver<'a> {
     }
 
     /// The positions that the best answers lead to, short of those that are won.
-    fn reach(&mut self, root: usize) -> Result<IndexSet<usize>, String> {
+    fn reach(&mut self, root: usize) -> Result<IndexSet<usize>, Obstacle> {
         let (mut reached, mut at) = (IndexSet::from([root]), 0);
         while let Some(&position) = reached.get_index(at) {
             let choices = self.positions[position].choices.values().map(|choice| &self.choices[*choice]);
@@ -169,7 +169,7 @@ impl<'a> Solver<'a> {
         self.spend(reached.len()).map(|()| reached)
     }
 
-    fn propagate(&mut self) -> Result<(), String> {
+    fn propagate(&mut self) -> Result<(), Obstacle> {
         while let Some(choice) = self.unsettled.pop() {
             self.settle(choice)?;
         }
@@ -195,7 +195,7 @@ impl<'a> Solver<'a> {
     }
 
     /// Finds the letters that can come next, after any number of chains that the enforcer does not see.
-    fn expand(&mut self, position: usize) -> Result<(), String> {
+    fn expand(&mut self, position: usize) -> Result<(), Obstacle> {
         if std::mem::replace(&mut self.positions[position].expanded, true) {
             return Ok(());
         }
@@ -244,7 +244,7 @@ impl<'a> Solver<'a> {
         held: &[Port],
         unnamed: usize,
         answers: &mut Vec<Answer>,
-    ) -> Result<(), String> {
+    ) -> Result<(), Obstacle> {
         if !held.is_empty() && unnamed < 2 && !self.moves(asks, &sends)?.iter().any(is_immediate) {
             for event in held {
                 let others: Vec<Port> = held.iter().copied().filter(|other| other != event).collect();
@@ -256,13 +256,13 @@ impl<'a> Solver<'a> {
         self.spend(1)
     }
 
-    fn moves(&mut self, asks: &[u32], sends: &[Substitute]) -> Result<Vec<Move>, String> {
+    fn moves(&mut self, asks: &[u32], sends: &[Substitute]) -> Result<Vec<Move>, Obstacle> {
         self.spend(asks.len())?;
-        asks.iter().map(|ask| self.arena.answer(*ask, sends)).collect()
+        asks.iter().map(|ask| Ok(self.arena.answer(*ask, sends)?)).collect()
     }
 
     /// The position that an answer leads to.
-    pub(super) fn open(&mut self, choice: usize, answer: usize) -> Result<usize, String> {
+    pub(super) fn open(&mut self, choice: usize, answer: usize) -> Result<usize, Obstacle> {
         let Choice { position, event, asks, answers, .. } = &self.choices[choice];
         if let Some(known) = answers[answer].1 {
             return Ok(known);
@@ -279,7 +279,7 @@ impl<'a> Solver<'a> {
         Ok(target)
     }
 
-    fn settle(&mut self, choice: usize) -> Result<(), String> {
+    fn settle(&mut self, choice: usize) -> Result<(), Obstacle> {
         let Choice { position, best, ref answers, .. } = self.choices[choice];
         if self.positions[position].lost {
             return Ok(());
@@ -298,7 +298,7 @@ impl<'a> Solver<'a> {
     }
 
     /// Whether its event is forwarded unless that would violate a goal at once.
-    pub(super) fn is_lenient(&mut self, choice: usize) -> Result<bool, String> {
+    pub(super) fn is_lenient(&mut self, choice: usize) -> Result<bool, Obstacle> {
         let Choice { event, best, ref answers, ref asks, .. } = self.choices[choice];
         let (forwards, asks) = (answers[best].0.contains(&event.into()), asks.clone());
         Ok(forwards || self.moves(&asks, &[event.into()])?.iter().all(is_immediate))

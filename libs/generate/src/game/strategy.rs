@@ -7,6 +7,7 @@ use waterbear_enforce::Goal;
 use waterbear_engine::{Machine, Role, Substitute};
 use waterbear_model::Port;
 use waterbear_st::Type;
+use waterbear_verify::Obstacle;
 
 use super::course::Root;
 use super::solver::Solver;
@@ -39,7 +40,7 @@ impl State {
 
 impl Strategy {
     /// The first root is the cold start, and is not lost.
-    pub(super) fn of(solver: &mut Solver, roots: &[Root], goals: &[&Goal]) -> Result<Strategy, String> {
+    pub(super) fn of(solver: &mut Solver, roots: &[Root], goals: &[&Goal]) -> Result<Strategy, Obstacle> {
         let mut positions = IndexSet::new();
         let entry =
             |root: &Root| (!solver.positions[root.position].lost).then(|| positions.insert_full(root.position).0);

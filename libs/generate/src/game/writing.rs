@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use waterbear_enforce::Namer;
 use waterbear_engine::Substitute;
 use waterbear_model::{FlatSystem, Port};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 
 use super::alphabet::Alphabet;
 use super::outlook::Outlook;

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashSet};
 use waterbear_engine::{Observer, Sent, Time};
 use waterbear_generate::{Candidate, Depth, Situation, enforcers, synthesize};
 use waterbear_model::{Code, Diagnostic, Port};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_sketch::{Log, configure, plant, start, stimulus};
 use waterbear_verify::{Cause, Limits, Verdict, review, review_start};
 

@@ -4,7 +4,7 @@ use waterbear_enforce::Contract;
 use waterbear_engine::Machine;
 use waterbear_generate::{Candidate, Depth, Situation, enforcers};
 use waterbear_model::{Code, Diagnostic};
-use waterbear_reconfigure::{Change, Plant};
+use waterbear_plant::{Change, Plant};
 use waterbear_sketch::{Log, configure, plant, send, start};
 use waterbear_verify::{Cause, Limits, Verdict, review};
 

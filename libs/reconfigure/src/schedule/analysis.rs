@@ -4,15 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use waterbear_engine::{Task, Time};
 use waterbear_model::{BlockGraph, BlockId, Body};
+use waterbear_plant::{Action, Connection, Plant};
 
+use super::costs::{ACTIVATION, ADOPTION, HANDOVER, cost};
 use super::optimiser::{Problem, Suspension};
-use super::times::{ACTIVATION, ADOPTION};
 use super::{Basis, Schedule, TaskLoad, set_laxities};
 use crate::chains::timer_chain;
-use crate::difference::Connection;
 use crate::migration::Migration;
-use crate::operation::{Action, Operation, Phase, Target};
-use crate::plant::Plant;
+use crate::operation::{Operation, Phase, Target};
 
 /// A task, as the new version has it if it has it at all.
 struct Chain {
@@ -99,7 +98,7 @@ fn costs(migration: &Migration, operations: &[Operation], forte: bool) -> Vec<u6
         _ => 1,
     };
     let mut costs: Vec<u64> =
-        operations.iter().map(|operation| times.operation(operation, forte.then(|| requests(operation))).0).collect();
+        operations.iter().map(|operation| cost(times, operation, forte.then(|| requests(operation))).0).collect();
     if let Some(last) = costs.last_mut().filter(|_| !forte && !times.operations.contains_key(&Action::Start)) {
         *last += ADOPTION.0;
     }
@@ -209,7 +208,7 @@ fn joint_blocking(migration: &Migration, chains: &[Chain], costs: &[u64]) -> Vec
         let held = chain.units.iter().any(|unit| matches!(unit, Target::OldBlock(id) if migration.held[id.index()]));
         below_ceiling |= held;
         match (held, below_ceiling) {
-            (true, _) => work.saturating_add(migration.new.policy.times.handover().0),
+            (true, _) => work.saturating_add(migration.new.policy.times.handover.unwrap_or(HANDOVER).0),
             (false, true) => work,
             (false, false) => 0,
         }

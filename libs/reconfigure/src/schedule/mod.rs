@@ -3,14 +3,13 @@
 //! The equations are 4.5 to 4.15 of Prenzel's dissertation: rate-monotonic tasks, and a priority ceiling on each block.
 
 mod analysis;
+mod costs;
 mod optimiser;
-mod times;
 
 use waterbear_engine::Time;
 
 pub(crate) use self::analysis::arrange;
 pub use self::optimiser::{Problem, Suspension};
-pub(crate) use self::times::Times;
 
 /// Where a task's execution time comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

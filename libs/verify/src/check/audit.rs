@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Machine;
+use waterbear_explore::{Mark, Model, Queues, Recipe, Space, Verdict};
 use waterbear_model::Port;
 use waterbear_st::Value;
 
 use super::question::{Kind, Question};
 use super::twins::{Twin, combinations};
-use super::{Finding, Verdict, Verifier, extent, reference_name};
-use crate::space::{Mark, Model, Queues, Recipe, Space};
+use super::{Finding, Verifier, reference_name};
 
 /// The result of checking a monitor of the project's own against what its goal says.
 #[derive(Default)]
@@ -106,7 +106,7 @@ impl Verifier<'_> {
         let missing = wanted.iter().position(|combination| {
             !reached.contains(&combination.iter().map(|assignment| assignment.1.words[0]).collect::<Vec<_>>())
         });
-        let mut finding = Finding { extent: Some(extent(&space)), ..Finding::unknown(&question.title, String::new()) };
+        let mut finding = Finding { extent: Some(space.extent()), ..Finding::unknown(&question.title, String::new()) };
         match (missing, space.first_with(&Mark::Verdict(scope.lens.goals.len() - 1, true))) {
             (Some(at), _) => finding.reason = format!("{} holds even for them", denials[at]),
             (None, violation) => {

@@ -3,11 +3,11 @@
 use std::fmt::Write;
 
 use waterbear_engine::{Script, Time};
+use waterbear_explore::{CONTINUE, Space, Step};
 
 use super::question::Question;
 use super::schedule::Rehearsal;
 use crate::logic::Trail;
-use crate::space::{CONTINUE, Space, Step};
 
 /// One step of a counterexample.
 #[derive(Clone, Debug)]

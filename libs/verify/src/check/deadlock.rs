@@ -7,13 +7,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use waterbear_engine::anatomy::State;
 use waterbear_engine::{Machine, Program};
+use waterbear_explore::{Graph, Mark, Space, listed};
 use waterbear_model::{BlockId, Body, Port, PortKind};
 
 use super::question::{Judgement, trail_to};
 use super::stepping::{step_of, step_variables};
-use crate::graph::Graph;
-use crate::grounds::listed;
-use crate::space::{Mark, Space};
 
 /// Who waits for whom. Composites only pass events on, and are left out.
 pub(crate) struct Waits<'a> {

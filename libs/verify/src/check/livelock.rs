@@ -1,7 +1,8 @@
 //! Events that go round for ever while no time passes.
 
+use waterbear_explore::Space;
+
 use super::question::{Judgement, trail_to};
-use crate::space::Space;
 
 /// A chain that comes back to a state that it has been in, or timers that do so while no time passes.
 pub(super) fn judge(space: &Space) -> Judgement {

@@ -17,7 +17,9 @@ use std::sync::Arc;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::{Attachment, Program};
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_explore::{Assumption, Data, Extent, Limits, Model, Obstacle, Options, Queues, Recipe, Space, Verdict};
+use waterbear_learn::Study;
+use waterbear_plant::{Configuration, Plant};
 
 pub use self::audit::Audit;
 pub use self::counterexample::{Counterexample, Ending, Line};
@@ -25,52 +27,12 @@ pub(crate) use self::deadlock::Waits;
 use self::question::Judgement;
 pub(crate) use self::question::Question;
 pub use self::twins::Twin;
-use crate::grounds::{Assumption, Obstacle};
-use crate::limits::Limits;
 use crate::logic::Property;
-use crate::space::{Data, Model, Queues, Recipe, Space};
 
 /// The states that a first look at a question may take.
 const QUICK_STATES: usize = 100_000;
 /// How many messages a lane may hold in a search for what stays possible.
 pub(crate) const BACKLOG: usize = 2;
-
-/// The answer of a check or a review.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    /// What was asked holds.
-    Valid,
-    /// What was asked does not hold.
-    Invalid,
-    /// The question could not be settled.
-    Unknown,
-}
-
-/// How a [`Verifier`] searches.
-#[derive(Clone, Default)]
-pub struct Options {
-    /// The bounds on each search.
-    pub limits: Limits,
-    /// How much of the blocks' data the models have. `None` leaves it to the verifier.
-    pub data: Option<Data>,
-    /// Whether a verdict is to hold whatever the timers' durations are.
-    pub untimed: bool,
-}
-
-/// The state space that a verdict is from.
-#[derive(Clone, Copy, Debug)]
-pub struct Extent {
-    /// The number of states that were found.
-    pub states: usize,
-    /// The memory that the search took, in bytes.
-    pub bytes: usize,
-    /// The number of blocks in the model.
-    pub blocks: usize,
-    /// How much of the blocks' data the model had.
-    pub data: Data,
-    /// Whether timers fired by their durations, if there were any.
-    pub timed: Option<bool>,
-}
 
 /// The answer to one question about a plant.
 #[derive(Clone, Debug)]
@@ -218,6 +180,11 @@ impl<'a> Verifier<'a> {
         answer.unwrap_or_else(|reason| Finding::unknown(&title, reason))
     }
 
+    /// Builds the models to learn on, for the events of one device or of all. An error says why there is no model.
+    pub fn study(&self, device: Option<&str>) -> Result<Study, String> {
+        Ok(Study::new(&self.program, device, &self.options)?)
+    }
+
     fn with_monitor(&self, monitor: &Attachment, name: String) -> Result<Verifier<'a>, String> {
         let mut program = Program::clone(&self.program);
         program
@@ -304,7 +271,7 @@ impl<'a> Verifier<'a> {
         };
         let mut space = Space::new(&model, &self.options.limits, question.needs_edges());
         let explored = space.start(None).and_then(|_| space.explore(&|chain| question.flaw(chain).is_some()));
-        let searched = Finding { extent: Some(extent(&space)), ..Finding::valid(&question.title) };
+        let searched = Finding { extent: Some(space.extent()), ..Finding::valid(&question.title) };
         let finding = match question.judge(&space, explored) {
             Err(obstacle) => searched.undecided(obstacle),
             Ok(Judgement { failure: None, warnings }) => match space.inhibited() {
@@ -333,13 +300,6 @@ fn climb(attempt: impl Fn(Queues) -> Attempt) -> Attempt {
     }
     let longer = [Queues::Flooded(2), Queues::Bounded(2 * BACKLOG)].into_iter().map(attempt).find(Attempt::is_final);
     longer.unwrap_or_else(|| Attempt { finding: short.finding.clone().undecided(Obstacle::Backlog), ..short })
-}
-
-pub(crate) fn extent(space: &Space) -> Extent {
-    let Model { kept, data, timed, slice, .. } = space.model;
-    let (blocks, timed) =
-        (kept.iter().filter(|is_kept| **is_kept).count(), (!slice.timers.is_empty()).then_some(*timed));
-    Extent { states: space.len(), bytes: space.bytes(), blocks, data: *data, timed }
 }
 
 /// A name that no goal can have.

@@ -4,14 +4,12 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Program;
+use waterbear_explore::{Data, Influence, Lens, Mark, Obstacle, Origin, Scope, Sight, Space, letters};
 use waterbear_model::BlockId;
 
 use super::stepping::step_variables;
 use super::{Waits, deadlock, livelock};
-use crate::cone::Influence;
-use crate::grounds::Obstacle;
 use crate::logic::{Formula, Kripke, Logic, Property, Trail, branching, linear};
-use crate::space::{Data, Lens, Mark, Origin, Scope, Sight, Space, letters};
 
 pub(super) enum Kind<'a> {
     Invariant(&'a Property, &'a Formula),

@@ -1,9 +1,9 @@
 //! Runs the steps of a trail on the engine, and finds times at which it takes exactly those steps.
 
 use waterbear_engine::{Cue, Machine, Route};
+use waterbear_explore::{CONTINUE, DUE, InternalStep, LONGEST, Model, NOW, Recorder, Step, Stepper, Stop, UNTOUCHED};
 
 use super::question::Question;
-use crate::space::{CONTINUE, DUE, Errand, LONGEST, Model, NOW, Recorder, Step, Stepper, Stop, UNTOUCHED};
 
 /// The stretches that the plant is given for each chain, and for the last, which may be meant not to end.
 const STRETCHES: usize = 1000;
@@ -118,7 +118,7 @@ impl<'a> Rehearsal<'a> {
     /// The outer `None` means that the step cannot come now.
     fn cue(&self, step: u32) -> Option<Option<Cue>> {
         let (model, machine) = (self.model, &self.stepper.machine);
-        Some(match (model.steps.get(step as usize), model.errand(step)) {
+        Some(match (model.steps.get(step as usize), model.internal_step(step)) {
             (Some(Step::Timer(timer)), _) if self.stop == Stop::Opening => {
                 let before = |event| self.earlier.as_ref().map_or(0, |earlier| earlier.occurrences(event));
                 let after =
@@ -130,11 +130,11 @@ impl<'a> Rehearsal<'a> {
                 let lane = outside.events().first().and_then(|event| model.exact.lane_of(*event));
                 return lane.is_none_or(|lane| !machine.transit().lanes[lane].is_empty()).then_some(None);
             }
-            (_, Some(Errand::Deliver(lane))) => {
+            (_, Some(InternalStep::Deliver(lane))) => {
                 let (event, to) = model.exact.addressing(*lane, machine.transit().lanes[*lane].front()?)?;
                 Some(Cue::Deliver { event, to: to.to_owned() })
             }
-            (_, Some(Errand::Restart(device))) => Some(Cue::Restart(device.clone())),
+            (_, Some(InternalStep::Restart(device))) => Some(Cue::Restart(device.clone())),
             (None, None) => None,
         })
     }

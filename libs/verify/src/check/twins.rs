@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::{Goal, Namer, identifier};
 use waterbear_engine::{Program, Stimulus};
+use waterbear_explore::{Constants, Step};
 use waterbear_model::{BlockId, BlockType, Port};
 use waterbear_st::{Type, Value};
-
-use crate::space::{Constants, Step};
 
 /// The most combinations of values that a goal's twins may have.
 const MAX_COMBINATIONS: usize = 4096;

@@ -1,6 +1,5 @@
 //! Models in the formats of other tools.
 
-mod automata;
 mod process;
 mod promela;
 mod statements;

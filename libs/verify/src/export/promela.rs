@@ -8,6 +8,7 @@ use std::fmt::Write;
 
 use waterbear_engine::anatomy::{Chart, Move};
 use waterbear_engine::{Field, Stimulus};
+use waterbear_explore::{Atom, Model, Queues, Reading, Recipe, Step};
 use waterbear_model::{BlockId, Body, Port, PortKind, Service};
 use waterbear_st::ir::Area;
 use waterbear_st::{Conversion, Type};
@@ -15,8 +16,7 @@ use waterbear_st::{Conversion, Type};
 use super::process::{Parts, QUEUES, comment, lumped};
 use super::statements::{Arrays, Exits, Text, Translator, constant, word, wrapped};
 use crate::check::{Question, Verifier};
-use crate::logic::{Atom, Logic, Property, Reading};
-use crate::space::{Model, Queues, Recipe, Step};
+use crate::logic::{Logic, Property};
 
 struct Writer<'a> {
     model: &'a Model,

@@ -1,11 +1,10 @@
 //! CTL over the fair runs: labels each node with the formulas that hold there.
 
+use waterbear_explore::{Graph, Obstacle, Space};
+
 use super::formula::{Formula, Runs};
 use super::kripke::{Kripke, Trail};
 use super::syntax::Property;
-use crate::graph::Graph;
-use crate::grounds::Obstacle;
-use crate::space::Space;
 
 type Set = Vec<bool>;
 

@@ -1,7 +1,7 @@
 //! Finds cycles that a run may stay on for ever. Each edge owes some things, and a cycle is fair if nothing is owed on
 //! all of its edges.
 
-use crate::graph::{Components, Graph, NONE};
+use waterbear_explore::{Components, Graph, NONE};
 
 /// Owed by no edge, so that it is left only where there is no cycle.
 const NO_EDGE: u64 = 1 << 63;

@@ -3,12 +3,10 @@
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use indexmap::IndexSet;
+use waterbear_explore::{CONTINUE, Graph, Mark, Obstacle, Origin, Space, WAIT, letters};
 
 use super::fairness::Cycles;
 use super::syntax::Property;
-use crate::graph::Graph;
-use crate::grounds::Obstacle;
-use crate::space::{CONTINUE, Mark, Origin, Space, WAIT, letters};
 
 /// The steps of a run. Those from `repeat` on come again and again.
 #[derive(Clone, Debug, Default)]

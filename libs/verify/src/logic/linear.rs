@@ -1,13 +1,12 @@
 //! LTL: looks for a fair run that the automaton of the formula's negation accepts.
 
+use waterbear_explore::{Graph, NONE, Obstacle, Space};
+
 use super::fairness::Cycles;
 use super::formula::Formula;
 use super::kripke::{Kripke, Trail};
 use super::syntax::Property;
 use super::tableau::Tableau;
-use crate::graph::{Graph, NONE};
-use crate::grounds::Obstacle;
-use crate::space::Space;
 
 /// Its nodes are in breadth-first order.
 #[derive(Default)]

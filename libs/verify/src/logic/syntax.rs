@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use waterbear_explore::Atoms;
 use waterbear_model::{Code, Diagnostic, Location};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_st::Source;
 use waterbear_st::ast::{Expr, ExprKind, Operator};
 
-use super::atoms::Atoms;
 use super::formula::{Formula, Runs};
 
 const MAX_DEPTH: usize = 100;

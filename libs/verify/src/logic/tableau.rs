@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 use indexmap::IndexSet;
+use waterbear_explore::Obstacle;
 
 use super::formula::Formula;
 
@@ -26,7 +27,7 @@ pub(super) struct Tableau<'a> {
 }
 
 /// Leaves out each choice that asks for all that another does.
-fn least(mut choices: Vec<Choice>) -> Result<Vec<Choice>, String> {
+fn least(mut choices: Vec<Choice>) -> Result<Vec<Choice>, Obstacle> {
     choices.sort_by_key(|choice| (choice.0.len(), choice.1.count_ones()));
     let mut kept: Vec<Choice> = Vec::new();
     for choice in choices {
@@ -34,13 +35,13 @@ fn least(mut choices: Vec<Choice>) -> Result<Vec<Choice>, String> {
             kept.push(choice);
         }
         if kept.len() > MAX_OPTIONS {
-            return Err("the formula's automaton is too large".to_owned());
+            return Err("the formula's automaton is too large".into());
         }
     }
     Ok(kept)
 }
 
-fn both<'a>(first: &[Choice<'a>], second: &[Choice<'a>]) -> Result<Vec<Choice<'a>>, String> {
+fn both<'a>(first: &[Choice<'a>], second: &[Choice<'a>]) -> Result<Vec<Choice<'a>>, Obstacle> {
     least(first.iter().flat_map(|a| second.iter().map(|b| (&a.0 | &b.0, a.1 | b.1))).collect())
 }
 
@@ -56,7 +57,7 @@ impl<'a> Tableau<'a> {
     }
 
     /// Positions in `moves`.
-    pub(super) fn next(&mut self, state: u32, letter: u64) -> Result<Range<usize>, String> {
+    pub(super) fn next(&mut self, state: u32, letter: u64) -> Result<Range<usize>, Obstacle> {
         if let Some(known) = self.known.get(&(state, letter)) {
             return Ok(known.clone());
         }
@@ -69,7 +70,7 @@ impl<'a> Tableau<'a> {
         Ok(start..self.moves.len())
     }
 
-    fn choices(&mut self, formula: &'a Formula, letter: u64) -> Result<Vec<Choice<'a>>, String> {
+    fn choices(&mut self, formula: &'a Formula, letter: u64) -> Result<Vec<Choice<'a>>, Obstacle> {
         let later = |formula, put_off| vec![(BTreeSet::from([formula]), put_off)];
         if let Formula::Next(_, operands) = formula {
             return Ok(later(&operands[0], 0));

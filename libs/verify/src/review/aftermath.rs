@@ -4,8 +4,9 @@
 //! goal with no guard at all, so such violations are accepted if the plant can always get back to where it is safe for
 //! good.
 
+use waterbear_explore::{Mark, Origin, Space};
+
 use super::trial::Entry;
-use crate::space::{Mark, Origin, Space};
 
 /// For each state, whether it leads to a chain with this mark.
 pub(super) fn leads_to(space: &Space, mark: Mark) -> Vec<bool> {

@@ -3,15 +3,13 @@
 use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
+use waterbear_explore::{Limits, Scope, Verdict};
 use waterbear_model::Port;
-use waterbear_reconfigure::Change;
+use waterbear_plant::Change;
 
 use super::contract::Question;
 use super::trial::Moment;
 use super::{Cause, Review};
-use crate::check::Verdict;
-use crate::limits::Limits;
-use crate::space::Scope;
 
 impl<'a> Question<'a> {
     fn added_events(&self) -> Vec<Port> {

@@ -4,17 +4,13 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::{Machine, Resumption};
+use waterbear_explore::{Influence, Lens, Limits, Model, Obstacle, Origin, Recipe, Scope, Sight, Space, Verdict};
 use waterbear_model::{BlockId, Port};
-use waterbear_reconfigure::{Change, Configuration, Plant};
+use waterbear_plant::{Change, Configuration, Plant};
 
 use super::duty::{Achievement, Duty, achievements};
 use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
 use super::{Cause, Review, running};
-use crate::check::Verdict;
-use crate::cone::Influence;
-use crate::grounds::Obstacle;
-use crate::limits::Limits;
-use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
 
 #[derive(Clone)]
 pub(super) struct Question<'a> {

@@ -1,11 +1,10 @@
 //! What a plant must still be able to do after a change. Safety alone would be met by stopping it.
 
 use waterbear_engine::Program;
+use waterbear_explore::{Activity, Deed, Setting};
 use waterbear_model::{BlockId, Port};
-use waterbear_reconfigure::{Gauge, Plant};
+use waterbear_plant::{Gauge, Plant};
 use waterbear_st::Type;
-
-use crate::space::{Activity, Deed, Setting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {

@@ -8,10 +8,9 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use waterbear_engine::Machine;
+use waterbear_explore::{Activity, CONTINUE, Components, Graph, Model, Origin, Space, Step};
 
 use super::trial::Entry;
-use crate::graph::{Components, Graph};
-use crate::space::{Activity, CONTINUE, Model, Origin, Space, Step};
 
 /// States and the chains between them.
 pub(super) struct Survey<'a> {

@@ -6,12 +6,10 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use indexmap::IndexSet;
+use waterbear_explore::{Limits, Mark, Model, Obstacle, Origin, Space, Step};
 
 use super::aftermath::leads_to;
 use super::trial::Spaces;
-use crate::grounds::Obstacle;
-use crate::limits::Limits;
-use crate::space::{Mark, Model, Origin, Space, Step};
 
 /// For each step of a model, its line if it brings news from the environment. A mere confirmation brings none.
 fn lines(model: &Model) -> Vec<Option<&str>> {

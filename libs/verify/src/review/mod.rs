@@ -20,8 +20,9 @@ mod version;
 use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
+use waterbear_explore::{Assumption, CONTINUE, Influence, Limits, Model, Obstacle, Origin, Space, Verdict};
 use waterbear_model::{BlockId, Port};
-use waterbear_reconfigure::{Change, Configuration, Plant};
+use waterbear_plant::{Change, Configuration, Plant};
 
 pub use self::arena::{Arena, Move, Passage, Start, World};
 use self::contract::Question;
@@ -30,11 +31,6 @@ pub use self::stranding::stranded_commands;
 pub use self::threat::{goals_relying_on, threat};
 use self::trial::Moment;
 pub use self::version::{goals_at_stake, is_harmless, review_migration, review_monitors};
-use crate::check::Verdict;
-use crate::cone::Influence;
-use crate::grounds::{Assumption, Obstacle};
-use crate::limits::Limits;
-use crate::space::{CONTINUE, Model, Origin, Space};
 
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;

@@ -2,15 +2,13 @@
 
 use std::collections::HashSet;
 
+use waterbear_explore::{Assumption, Deed, Limits, Obstacle, Origin, Queues, Recipe, Space};
 use waterbear_model::PortKind;
 
 use super::Review;
 use super::duty::{Duty, Kind};
 use super::habit::{Habit, Survey, dependable_graph, entry_steps};
 use super::trial::{Entry, Moment, Spaces, Trial};
-use crate::grounds::{Assumption, Obstacle};
-use crate::limits::Limits;
-use crate::space::{Deed, Origin, Queues, Recipe, Space};
 
 /// The states that a bounded check explores of the old configuration, and of the new.
 const BOUNDED_STATES: [usize; 2] = [5_000, 15_000];

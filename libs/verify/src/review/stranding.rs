@@ -1,13 +1,11 @@
 //! Commands that an enforcer holds and can never release.
 
 use waterbear_engine::{Machine, Observer, Program, Sent, Time};
-use waterbear_reconfigure::{Change, Configuration, Plant};
+use waterbear_explore::{Deed, Influence, Lens, Limits, Mark, Model, Queues, Recipe, Scope, Setting, Sight, Space};
+use waterbear_plant::{Change, Configuration, Plant};
 use waterbear_st::Type;
 
 use super::duty::Achievement;
-use crate::cone::Influence;
-use crate::limits::Limits;
-use crate::space::{Deed, Lens, Mark, Model, Queues, Recipe, Scope, Setting, Sight, Space};
 
 /// Notes what enforcers release when they are taken out.
 struct Released<'a> {

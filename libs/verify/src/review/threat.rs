@@ -2,13 +2,10 @@
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Boundary;
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_explore::{Influence, Lens, Limits, Mark, Model, Obstacle, Queues, Recipe, Scope, Space};
+use waterbear_plant::{Configuration, Plant};
 
 use super::tell_run;
-use crate::cone::Influence;
-use crate::grounds::Obstacle;
-use crate::limits::Limits;
-use crate::space::{Lens, Mark, Model, Queues, Recipe, Scope, Space};
 
 const VIOLATION: Mark = Mark::Verdict(0, true);
 

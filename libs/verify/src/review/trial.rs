@@ -1,13 +1,11 @@
 //! Explores a plant before and after a change, and compares the two. Contracts and versions are judged alike.
 
 use waterbear_engine::Machine;
+use waterbear_explore::{Assumption, Limits, Mark, Model, Obstacle, Origin, Queues, Recipe, Space, Verdict};
 
 use super::duty::Duty;
 use super::{Review, aftermath, inheritance, tell_run};
-use crate::check::{BACKLOG, Verdict};
-use crate::grounds::{Assumption, Obstacle};
-use crate::limits::Limits;
-use crate::space::{Mark, Model, Origin, Queues, Recipe, Space};
+use crate::check::BACKLOG;
 
 /// A state of the old configuration, and the state of the new one that takes its place.
 #[derive(Clone, Copy)]

@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Machine;
+use waterbear_explore::{
+    Assumption, Blocks, Influence, Lens, Limits, Model, Obstacle, Options, Origin, Recipe, Scope, Sight, Space, Verdict,
+};
 use waterbear_model::{BlockId, FlatSystem, Port};
-use waterbear_reconfigure::{Configuration, Migration, Plant, Stage};
+use waterbear_plant::{Configuration, Plant};
+use waterbear_reconfigure::{Migration, Stage};
 
 use super::duty::{Achievement, Duty, Kind, achievements};
 use super::pairing::{Statement, added_assumptions, pairs, removed_goals};
 use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
 use super::{Cause, Review, running, trespass};
-use crate::check::{Finding, Options, Verdict, Verifier, Waits};
-use crate::cone::{Blocks, Influence};
-use crate::grounds::{Assumption, Obstacle};
-use crate::limits::Limits;
-use crate::space::{Lens, Model, Origin, Recipe, Scope, Sight, Space};
+use crate::check::{Finding, Verifier, Waits};
 
 fn watched(goal: &Goal, flat: &FlatSystem) -> impl Iterator<Item = BlockId> + use<> {
     goal.events(flat).into_iter().map(|port| port.block)

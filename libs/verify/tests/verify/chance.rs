@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 use waterbear_enforce::{Events, Pattern, Quantity};
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_sketch::{configure, plant, seeded};
 use waterbear_verify::{Data, Estimate, Learner, Limits};
 

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use waterbear_engine::{Machine, Observer, Script, Sent, Time};
 use waterbear_model::{Port, PortKind};
-use waterbear_reconfigure::{Configuration, Plant};
+use waterbear_plant::{Configuration, Plant};
 use waterbear_sketch::configure;
 use waterbear_verify::{Data, Limits, Options, Verifier};
 

@@ -1,6 +1,6 @@
 //! What a validator says to a change.
 
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_sketch::{configure, plant, send, start};
 use waterbear_verify::{Cause, Limits, Review, Verdict, review, threat};
 

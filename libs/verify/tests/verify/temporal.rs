@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 use waterbear_model::PortKind;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_sketch::{configure, plant, seeded};
 use waterbear_verify::{Data, Finding, Limits, Logic, Options, Property, Verdict, Verifier};
 

@@ -1,7 +1,7 @@
 //! Every trace of the engine is a trace of each of the plant's models.
 
 use proptest::prelude::*;
-use waterbear_reconfigure::Plant;
+use waterbear_plant::Plant;
 use waterbear_simulation::{built_in_plant, built_in_plants};
 use waterbear_sketch::{configure, plant, seeded};
 use waterbear_verify::{Data, Learner};

@@ -2,7 +2,7 @@
 
 use axum::response::Response;
 use maud::{Markup, html};
-use waterbear_membership::{latest_node, role_name, sees, standing};
+use waterbear_membership::{MemberState, latest_node, role_name, sees};
 use waterbear_proto::{ListMembersResponse, Member, Roster, StatusResponse};
 
 use crate::frame::plant_page;
@@ -14,13 +14,17 @@ fn state(list: &ListMembersResponse, roster: &Roster, member: &Member, status: O
     let silent = devices.any(|report| {
         !report.unreachable.is_empty() && member.devices.iter().any(|device| device.name == report.device)
     });
-    match standing(list, roster, member) {
-        "enrolled" if silent => badge(Tone::Bad, "unreachable"),
-        word @ ("leader" | "follower") => badge(Tone::Good, word),
-        word @ ("unreachable" | "disk failed") => badge(Tone::Bad, word),
-        word @ ("enrolled" | "revoked") => badge(Tone::Plain, word),
-        word => badge(Tone::Warn, word),
-    }
+    let state = match MemberState::of(list, roster, member) {
+        MemberState::Enrolled if silent => MemberState::Unreachable,
+        state => state,
+    };
+    let tone = match state {
+        MemberState::Leader | MemberState::Follower => Tone::Good,
+        MemberState::Unreachable | MemberState::DiskFailed => Tone::Bad,
+        MemberState::Enrolled | MemberState::Revoked => Tone::Plain,
+        MemberState::Invited | MemberState::ToBeRevoked | MemberState::NotAdmitted => Tone::Warn,
+    };
+    badge(tone, state.name())
 }
 
 fn content(visit: &Visit, list: &ListMembersResponse, status: Option<&StatusResponse>) -> Markup {

@@ -5,11 +5,11 @@ use std::time::Duration;
 use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
-use tonic::{Code, Status};
 use waterbear_catalog::{class_name, milestones, phase_losses, total_loss};
 use waterbear_chart::{amount, phase_bar};
+use waterbear_membership::Error;
+use waterbear_plant::HORIZON;
 use waterbear_proto::{Incident, Loss, PlanRecord, Resilience};
-use waterbear_reconfigure::HORIZON;
 use waterbear_resilience::PHASES;
 
 use super::Paging;
@@ -74,21 +74,21 @@ fn strategies(visit: &Visit, incident: &Incident) -> Markup {
 }
 
 /// Its latest, as far as the history has them.
-async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>, Status> {
+async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>, Error> {
     let (api, mut plans) = (visit.site.api().await, Vec::new());
     for id in &incident.plans[incident.plans.len().saturating_sub(SHOWN_PLANS)..] {
         match patiently(api.follow(*id, 0)).await {
-            Err(status) if status.code() == Code::NotFound => {}
+            Err(Error::NotFound(_)) => {}
             record => plans.push(record?),
         }
     }
     Ok(plans)
 }
 
-async fn content(visit: &Visit) -> Result<Markup, Status> {
+async fn content(visit: &Visit) -> Result<Markup, Error> {
     let (site, status) = (&visit.site, visit.site.status().await?);
     let incident = status.incidents.iter().find(|incident| incident.id == visit.id);
-    let incident = incident.ok_or_else(|| Status::not_found(format!("the history has no incident {}", visit.id)))?;
+    let incident = incident.ok_or_else(|| Error::NotFound(format!("the history has no incident {}", visit.id)))?;
     let (plans, restart) = (
         plans_of(visit, incident).await?,
         site.version(&status.configuration.clone().unwrap_or_default()).await?.plant.policy.restart,

@@ -6,10 +6,10 @@ use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
-use tonic::Status;
+use waterbear_membership::Error;
 use waterbear_model::{BlockId, FlatSystem};
+use waterbear_plant::Connection;
 use waterbear_proto::StatusResponse;
-use waterbear_reconfigure::Connection;
 
 use crate::frame::plant_page;
 use crate::layout::arrange;
@@ -160,7 +160,7 @@ fn enforcers(version: &Version, status: &StatusResponse) -> Markup {
     } }
 }
 
-async fn content(visit: &Visit, find: &str) -> Result<Markup, Status> {
+async fn content(visit: &Visit, find: &str) -> Result<Markup, Error> {
     let status = visit.site.status().await?;
     let version = visit.site.version(&status.configuration.clone().unwrap_or_default()).await?;
     let (flat, wanted) = (version.plant.flat(), find.trim().to_lowercase());

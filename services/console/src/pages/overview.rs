@@ -6,11 +6,11 @@ use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
 use serde::Deserialize;
-use tonic::Status;
 use waterbear_catalog::total_loss;
 use waterbear_chart::amount;
+use waterbear_membership::Error;
+use waterbear_plant::Plant;
 use waterbear_proto::{QualityResponse, StatusResponse};
-use waterbear_reconfigure::Plant;
 
 use crate::frame::plant_page;
 use crate::health::{findings, verdict};
@@ -81,7 +81,7 @@ fn devices(status: &StatusResponse) -> Markup {
     } } } }
 }
 
-async fn content(visit: &Visit, minutes: u16) -> Result<Markup, Status> {
+async fn content(visit: &Visit, minutes: u16) -> Result<Markup, Error> {
     let (status, quality) =
         tokio::join!(visit.site.status(), visit.site.quality(Duration::from_mins(minutes.into()), 0));
     let (status, quality) = (status?, quality?);

@@ -3,10 +3,10 @@
 use axum::extract::Query;
 use axum::response::Response;
 use maud::{Markup, html};
-use tonic::Status;
-use waterbear_membership::hash;
+use waterbear_membership::{Error, hash};
+use waterbear_plant::Action;
 use waterbear_proto::{Configuration, Contract, Plan, PlanRecord, PlanState};
-use waterbear_reconfigure::{Action, Migration, reversed_renames};
+use waterbear_reconfigure::{Migration, reversed_renames};
 
 use super::Paging;
 use crate::connection::patiently;
@@ -109,7 +109,7 @@ fn controls(visit: &Visit, record: &PlanRecord, plan: &Plan, current: Option<&Co
     } } }
 }
 
-async fn content(visit: &Visit) -> Result<Markup, Status> {
+async fn content(visit: &Visit) -> Result<Markup, Error> {
     let api = visit.site.api().await;
     let (record, status) = tokio::try_join!(patiently(api.follow(visit.id, 0)), visit.site.status())?;
     let plan = record.plan.clone().unwrap_or_default();
@@ -126,7 +126,7 @@ async fn content(visit: &Visit) -> Result<Markup, Status> {
             @match &migration {
                 Ok(Some(migration)) => { (operations(migration)) }
                 Ok(None) => {}
-                Err(status) => { p.bad { "Its operations cannot be worked out: " (status.message()) } }
+                Err(status) => { p.bad { "Its operations cannot be worked out: " (status) } }
             }
             p.quiet { "Devices that must agree: " (plan.devices.iter().map(|change| &*change.device).collect::<Vec<_>>().join(", ")) }
         }

@@ -9,9 +9,8 @@ use axum::response::Html;
 use maud::{Markup, html};
 use serde::Deserialize;
 use tokio::task::JoinSet;
-use tonic::Status;
 use waterbear_chart::amount;
-use waterbear_membership::{Selector, sees};
+use waterbear_membership::{Error, Selector, sees};
 use waterbear_proto::PlantEntry;
 
 use crate::frame::guest_page;
@@ -39,7 +38,7 @@ fn span(times: Range<u64>) -> String {
     }
 }
 
-async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
+async fn summary(site: &Site) -> Result<(Markup, Markup), Error> {
     let (status, answer) = tokio::join!(site.status(), site.quality(WINDOW, 0));
     let (status, answer) = (status?, answer.unwrap_or_default());
     let quality = curve(answer.quality.as_ref());
@@ -60,7 +59,7 @@ async fn summary(site: &Site) -> Result<(Markup, Markup), Status> {
 }
 
 async fn card(position: usize, (site, plant): (Arc<Site>, PlantEntry)) -> (usize, Markup) {
-    let away = |status: Status| (badge(Tone::Bad, "unreachable"), html! { p.capital { (status.message()) } });
+    let away = |error: Error| (badge(Tone::Bad, "unreachable"), html! { p.capital { (error) } });
     let (health, body) = summary(&site).await.unwrap_or_else(away);
     let card = html! { section.card {
         div.heading { h2 { a href=(site.path) { (site.name) } } (health) }

@@ -11,8 +11,11 @@ use std::rc::Rc;
 use indexmap::IndexSet;
 use waterbear_enforce::Goal;
 use waterbear_engine::{Machine, Program, Role, Substitute};
+use waterbear_explore::{
+    Activity, Graph, Influence, Limits, Mark, Model, Point, Queues, Recipe, Scope, Space, Step, Stepper, Stop, Store,
+};
 use waterbear_model::{BlockId, Port};
-use waterbear_reconfigure::{Change, Configuration, Plant};
+use waterbear_plant::{Change, Configuration, Plant};
 use waterbear_st::Type;
 
 use self::umpire::Umpire;
@@ -20,10 +23,6 @@ use super::contract::Question;
 use super::habit::{Habit, Survey};
 use super::running;
 use crate::check::BACKLOG;
-use crate::cone::Influence;
-use crate::graph::Graph;
-use crate::limits::Limits;
-use crate::space::{Activity, Mark, Model, Point, Queues, Recipe, Scope, Space, Step, Stepper, Stop, Store};
 
 /// What the enforcer plays against.
 #[derive(Clone, Copy)]

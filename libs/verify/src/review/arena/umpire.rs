@@ -1,9 +1,8 @@
 //! Acts for the probe during one chain, and writes down what it is asked.
 
 use waterbear_engine::{Observer, Substitute, Time};
+use waterbear_explore::Witness;
 use waterbear_model::{BlockId, Port};
-
-use crate::space::Witness;
 
 pub(super) struct Umpire<'a> {
     /// The probe's position among the attachments.

@@ -1,0 +1,140 @@
+//! A plant with some contracts in force.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use waterbear_enforce::{Automaton, Contract, Enforcer};
+use waterbear_engine::{Effort, Machine, Program, Time};
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, Location};
+
+use crate::plant::Plant;
+
+/// A plant with some contracts in force, as a program that a machine can run.
+#[derive(Clone)]
+pub struct Configuration {
+    /// The enforcers of the contracts, in the order in which an event passes them.
+    pub enforcers: Vec<Enforcer>,
+    /// The system with its monitors, and after them its enforcers.
+    pub program: Arc<Program>,
+    /// The warnings about the contracts.
+    pub warnings: Diagnostics,
+}
+
+/// Each step of a plan needs the enforcers of both its ends again.
+const REMEMBERED: usize = 6;
+
+type Synthesis = (Vec<Enforcer>, Diagnostics);
+/// Each contract's place and text.
+type Sources = Vec<(Location, String)>;
+
+/// A plant's latest enforcers.
+#[derive(Default)]
+pub(crate) struct Synthesised(Mutex<VecDeque<(Sources, Synthesis)>>);
+
+impl Plant {
+    /// Binds contracts, and adds their errors and warnings to `diagnostics`.
+    pub fn automata(&self, contracts: &[Contract], diagnostics: &mut Diagnostics) -> Vec<Automaton> {
+        for (at, contract) in contracts.iter().enumerate() {
+            if contracts[..at].iter().any(|other| other.name.eq_ignore_ascii_case(&contract.name)) {
+                diagnostics.push(Diagnostic::new(
+                    Code::Contract,
+                    &contract.at,
+                    format!("there are two contracts named {}", contract.name),
+                ));
+            }
+        }
+        contracts.iter().map(|contract| Automaton::bind(contract, &self.program, self.library(), diagnostics)).collect()
+    }
+
+    /// The contracts' enforcers, and the warnings about them.
+    pub fn enforcers(&self, contracts: &[Contract]) -> Result<(Vec<Enforcer>, Diagnostics), Diagnostics> {
+        let key: Sources = contracts.iter().map(|contract| (contract.at.clone(), contract.text.clone())).collect();
+        let recent = || self.synthesised.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, known)) = recent().iter().find(|cached| cached.0 == key) {
+            return Ok(known.clone());
+        }
+        let mut warnings = Diagnostics::default();
+        let automata = self.automata(contracts, &mut warnings);
+        warnings.or(())?;
+        let made = (
+            automata.into_iter().map(|automaton| Enforcer::new(automaton, &self.program, self.library())).collect(),
+            warnings,
+        );
+        let mut recent = recent();
+        recent.push_front((key, made.clone()));
+        recent.truncate(REMEMBERED);
+        Ok(made)
+    }
+
+    /// Synthesises the enforcers and monitors of one device, or of all.
+    pub fn configure(&self, contracts: &[Contract], device: Option<&str>) -> Result<Configuration, Diagnostics> {
+        let (mut enforcers, warnings) = self.enforcers(contracts)?;
+        let here = |name: &str| device.is_none_or(|device| device == name);
+        enforcers.retain(|enforcer| here(&enforcer.device));
+        let goals = self
+            .policy
+            .goals
+            .iter()
+            .chain(&self.policy.assumptions)
+            .filter(|goal| goal.devices(self.flat()).into_iter().all(here));
+        let mut program = self.program.clone();
+        for attachment in
+            goals.map(|goal| goal.monitor.clone()).chain(enforcers.iter().map(|enforcer| enforcer.attachment.clone()))
+        {
+            program.attach(attachment, self.library())?;
+        }
+        Ok(Configuration { enforcers, program: Arc::new(program), warnings })
+    }
+}
+
+impl Configuration {
+    /// The same configuration with its program compiled to native code, quickly, since a fix may be waiting for it.
+    pub fn accelerated(mut self) -> Configuration {
+        Arc::make_mut(&mut self.program).accelerate(Effort::Quick);
+        self
+    }
+
+    /// The same configuration, with its system's blocks where those of another of the same plant lie.
+    pub fn laid_out_like(mut self, other: &Configuration) -> Configuration {
+        let system = self.program.flat().blocks.len();
+        Arc::make_mut(&mut self.program).arrange(|block| (block.index() < system).then(|| other.program.base(block)));
+        self
+    }
+
+    /// The block of the enforcer with this hash.
+    pub fn block_of(&self, hash: &str) -> Option<BlockId> {
+        let monitors = self.program.attachments().count() - self.enforcers.len();
+        let position = self.enforcers.iter().position(|enforcer| enforcer.hash == hash)?;
+        Some(self.program.attached_block(monitors + position))
+    }
+
+    /// The memory of a machine that runs all devices. Each part is a device, its configuration and its memory. `None`
+    /// if one of those does not fit.
+    pub fn assemble(&self, parts: Vec<(&str, &Configuration, Vec<u64>)>) -> Option<Vec<u64>> {
+        let (program, mut memory) = (&self.program, Machine::new(self.program.clone()).memory().to_vec());
+        for (device, part, words) in parts {
+            let machine = Machine::resume(part.program.clone(), words, Time(0))?;
+            let blocks = program.flat().ids().filter(|id| program.flat().device_of(*id) == device).map(|id| (id, id));
+            let attached = part.program.attachments().enumerate().filter_map(|(at, attachment)| {
+                let position = program
+                    .attachments()
+                    .position(|other| (&other.name, other.role) == (&attachment.name, attachment.role))?;
+                Some((part.program.attached_block(at), program.attached_block(position)))
+            });
+            for (from, to) in blocks.chain(attached) {
+                let image = Some(machine.image(from)).filter(|image| image.len() == program.initial_image(to).len())?;
+                memory[program.base(to) as usize..][..image.len()].copy_from_slice(image);
+            }
+        }
+        Some(memory)
+    }
+
+    /// The hashes of a device's enforcers, in order.
+    pub fn hashes(&self, device: &str) -> Vec<String> {
+        self.enforcers
+            .iter()
+            .filter(|enforcer| enforcer.device == device)
+            .map(|enforcer| enforcer.hash.clone())
+            .collect()
+    }
+}

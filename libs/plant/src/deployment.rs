@@ -1,0 +1,186 @@
+//! What agents need of a plant, beyond what it takes to run it offline.
+
+use std::collections::HashSet;
+
+use waterbear_model::manifest::io::Io;
+use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Runtime, Severity};
+
+use crate::connection::Connection;
+use crate::merit::Gauge;
+use crate::models::is_modelled;
+use crate::plant::Plant;
+use crate::policy::Policy;
+
+impl Plant {
+    /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is
+    /// used.
+    pub fn devices(&self) -> Vec<&str> {
+        let (flat, mut seen) = (self.flat(), HashSet::new());
+        let implicit = flat.blocks.is_empty() || flat.devices().contains(&IMPLICIT_DEVICE);
+        let resources = &flat.resources[..flat.resources.len() - usize::from(!implicit)];
+        resources.iter().map(|resource| &*resource.device).filter(|device| seen.insert(*device)).collect()
+    }
+
+    /// The sending and the receiving device of each connection and channel that leads from one device to another.
+    fn links(&self) -> impl Iterator<Item = (&str, &str)> {
+        let flat = self.flat();
+        let connections = flat.ids().flat_map(|id| Connection::all_of(flat, id)).map(|wire| (wire.from, wire.to));
+        let channels = self.program.boundary().channels.iter();
+        let ends = connections.chain(channels.map(|channel| (channel.publisher.event, channel.subscriber.event)));
+        ends.map(|(from, to)| (flat.device_of(from.block), flat.device_of(to.block))).filter(|(from, to)| from != to)
+    }
+
+    /// Whether any connection or channel leads from one device to another.
+    pub fn has_links(&self) -> bool {
+        self.links().next().is_some()
+    }
+
+    /// These devices, and all that links join to them in either direction, as far as they are not absent.
+    pub fn linked_devices<'a>(&'a self, devices: &[&'a str]) -> Vec<&'a str> {
+        let links: HashSet<(&str, &str)> = self.links().flat_map(|(from, to)| [(from, to), (to, from)]).collect();
+        let mut reached = HashSet::new();
+        let mut pending = devices.to_vec();
+        while let Some(device) = pending.pop() {
+            if reached.insert(device) {
+                pending.extend(links.iter().filter(|(from, _)| *from == device).map(|(_, to)| to));
+            }
+        }
+        self.present_devices().into_iter().filter(|device| reached.contains(device)).collect()
+    }
+
+    /// Whether the manifest says that a device runs FORTE.
+    pub fn is_forte(&self, device: &str) -> bool {
+        self.manifest.limits(device).runtime == Runtime::Forte
+    }
+
+    /// The first block of each type that has no behaviour and no binding, and the reason why it has no behaviour.
+    fn unbound(&self) -> Vec<(&FlatBlock, String)> {
+        let (flat, mut seen) = (self.flat(), HashSet::new());
+        let unbound = |(id, block): (BlockId, &'_ FlatBlock)| {
+            let ty = &block.ty.definition;
+            let reason = ty.body.lack().filter(|_| self.manifest.binding(&ty.name).is_none())?;
+            let is_bound = self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some();
+            (!is_bound && seen.insert(ty.name.clone())).then(|| (flat.block(id), reason.to_string()))
+        };
+        flat.ids().zip(&flat.blocks).filter_map(unbound).collect()
+    }
+
+    /// Checks that agents can run this plant. The error lists what stops them.
+    pub fn deployable(&self) -> Result<(), Diagnostics> {
+        let mut diagnostics = self.beyond_agents();
+        for (block, reason) in self.unbound() {
+            let ty = &block.ty.definition.name;
+            let message = format!("{} is of type {ty}, which cannot be run because {reason}", block.name);
+            let help = format!(
+                "give it an `id` under [[io]] in the manifest; or, to drive it with `trigger`, add {ty} = \"environment\" under [bindings]"
+            );
+            diagnostics.push(Diagnostic::new(Code::NotDeployable, &block.at, message).help(help));
+        }
+        let error =
+            |flaw: &Diagnostic| Diagnostic { severity: Severity::Error, code: Code::NotDeployable, ..flaw.clone() };
+        diagnostics.extend(self.bad_ids().map(|(_, flaw)| error(flaw)));
+        diagnostics.or(())
+    }
+
+    /// What stops agents from running this plant, as `check` reports it. Blocks that only lack a binding have their
+    /// warnings already, and the offline commands work without one, so they get one more warning together.
+    pub fn refusals(&self) -> Diagnostics {
+        let (flat, mut diagnostics) = (self.flat(), self.beyond_agents());
+        let types = self.unbound().into_iter().map(|(block, _)| (block, &block.ty.definition.name));
+        let blocks = self.bad_ids().map(|(id, _)| (flat.block(*id), &flat.block(*id).name));
+        let (blocks, names): (Vec<&FlatBlock>, Vec<&str>) =
+            types.chain(blocks).map(|(block, name)| (block, &**name)).unzip();
+        if let Some(first) = blocks.first() {
+            let message = format!("`up` refuses this plant until these are bound: {}", names.join(", "));
+            let help = "give each block an `id` under [[io]] in the manifest, or list its type under [bindings]";
+            let refusal = Diagnostic::new(Code::NotDeployable, &first.at, message).help(help);
+            diagnostics.push(Diagnostic { severity: Severity::Warning, ..refusal });
+        }
+        diagnostics
+    }
+
+    /// A warning for each bound pin that nothing opens.
+    pub fn unopened(&self) -> impl Iterator<Item = Diagnostic> {
+        let (flat, pins) = (self.flat(), self.terminals.all.iter().filter(|terminal| terminal.shape.kind.is_pin()));
+        pins.filter(|pin| waterbear_field::lacks_init(flat, pin)).map(|pin| {
+            let message = format!("{} is bound, but its INIT has no connection, so it stays closed", pin.name);
+            Diagnostic::new(Code::Unopened, &flat.block(pin.block).at, message)
+                .help("connect an E_RESTART's COLD to it")
+        })
+    }
+
+    /// What the project and its manifest ask of devices that those cannot do.
+    fn beyond_agents(&self) -> Diagnostics {
+        let (flat, mut diagnostics) = (self.flat(), Diagnostics::default());
+        diagnostics.extend(flat.ids().filter_map(|id| self.beyond_forte(id)).chain(self.bound_on_forte()));
+        let Policy { goals, assumptions, bounds, .. } = &self.policy;
+        let goals = goals.iter().map(|goal| (format!("goal {}", goal.name), &goal.at, goal.devices(flat)));
+        let assumptions = assumptions
+            .iter()
+            .map(|assumption| (format!("assumption {}", assumption.name), &assumption.at, assumption.devices(flat)));
+        let bounds = bounds.iter().map(|bound| (format!("goal {}", bound.name), &bound.at, bound.devices(flat)));
+        for (name, at, devices) in goals.chain(assumptions).chain(bounds) {
+            let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("{name} {cause}"));
+            match devices[..] {
+                [device] if self.is_forte(device) => {
+                    diagnostics.push(refuse(format!("reads values from {device}")).help("FORTE cannot run a monitor"));
+                }
+                ref several @ [_, _, ..] => {
+                    let problem = refuse(format!("reads values from {}", several.join(" and ")));
+                    diagnostics.push(problem.help("a monitor runs on one device"));
+                }
+                _ => {}
+            }
+        }
+        for merit in self.policy.merits.iter().filter(|merit| self.is_forte(&merit.device)) {
+            if !matches!(merit.gauge, Gauge::Goal(_)) {
+                let message = format!("{} is measured on {}, which runs FORTE", merit.name, merit.device);
+                diagnostics.push(Diagnostic::new(Code::NotDeployable, &merit.at, message));
+            }
+        }
+        diagnostics
+    }
+
+    /// Whether the plant runs with its plant model, in which case it opens no socket.
+    pub fn is_modelled(&self) -> bool {
+        is_modelled(&self.project.files.contents)
+    }
+
+    /// The IDs that cannot work, with their blocks.
+    fn bad_ids(&self) -> impl Iterator<Item = &(BlockId, Diagnostic)> {
+        let flaws = self.terminals.flaws.iter();
+        flaws.filter(|(block, _)| !self.is_forte(self.flat().device_of(*block)) && !self.is_modelled())
+    }
+
+    /// Bindings that FORTE would not know of.
+    fn bound_on_forte(&self) -> Vec<Diagnostic> {
+        let (flat, forte) = (self.flat(), |block| self.is_forte(self.flat().device_of(block)));
+        let bound = self.manifest.io.iter().filter(|io| flat.blocks_named(io.block.get_ref().trim()).any(forte));
+        let refuse = |io: &Io| {
+            let message = format!("{} runs on FORTE, which does its own I/O", io.block.get_ref());
+            Diagnostic::new(Code::NotDeployable, &self.manifest.locate(&io.block), message)
+        };
+        bound.map(refuse).collect()
+    }
+
+    /// The first of a block's connections that the management protocol cannot make.
+    fn beyond_forte(&self, block: BlockId) -> Option<Diagnostic> {
+        let flat = self.flat();
+        Connection::all_of(flat, block).filter(|connection| !connection.is_inner(flat)).find_map(
+            |Connection { from, to }| {
+                [from, to].iter().find(|end| self.is_forte(flat.device_of(end.block)))?;
+                let source =
+                    (!to.kind.is_event()).then(|| flat.block(to.block).inputs[to.index].source.as_ref()).flatten();
+                let help = match source {
+                    _ if flat.block(from.block).resource != flat.block(to.block).resource => {
+                        "FORTE connects blocks only within a resource; use PUBLISH and SUBSCRIBE"
+                    }
+                    Some(source) if source.negated || !source.fields.is_empty() => "put a block between the two",
+                    _ => return None,
+                };
+                let message = format!("FORTE cannot connect {} to {}", flat.port_name(from), flat.port_name(to));
+                Some(Diagnostic::new(Code::NotDeployable, &flat.block(block).at, message).help(help))
+            },
+        )
+    }
+}
