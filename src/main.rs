@@ -15,8 +15,10 @@ mod offline;
 mod plan_views;
 mod verify;
 
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser};
 use tokio::runtime::Builder;
 use waterbear_telemetry::Export;
@@ -29,7 +31,15 @@ const STACK_BYTES: usize = 64 << 20;
 const MAX_FILES: u64 = 1 << 16;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(help) if !help.use_stderr() => {
+            let printed =
+                help.print().or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) });
+            return output::exit_code(printed.map(|()| output::Outcome::Done).context("cannot write the output"));
+        }
+        Err(error) => error.exit(),
+    };
     let hosts = matches!(
         arguments.command,
         Command::Demo(_)

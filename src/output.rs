@@ -69,12 +69,14 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [St
 fn annotated(diagnostic: &Diagnostic, line: Option<&str>) -> String {
     let level = if diagnostic.is_error() { Level::ERROR } else { Level::WARNING };
     let mut group = Group::with_title(level.primary_title(&diagnostic.message).id(diagnostic.code.to_string()));
-    if !diagnostic.at.file.is_empty() {
-        group = group.element(Origin::path(diagnostic.at.to_string()));
-    }
-    if let Some(Excerpt { text, marked }) = line.and_then(|line| diagnostic.excerpt(line)) {
-        let mark = AnnotationKind::Primary.span(marked.unwrap_or(0..text.len()));
-        group = group.element(Snippet::source(text).line_start(diagnostic.at.line as usize).annotation(mark));
+    match line.and_then(|line| diagnostic.excerpt(line)) {
+        Some(Excerpt { text, marked }) => {
+            // The excerpt's columns are not the file's, so the place is the mark's label.
+            let mark = AnnotationKind::Primary.span(marked.unwrap_or(0..text.len())).label(diagnostic.at.to_string());
+            group = group.element(Snippet::source(text).line_start(diagnostic.at.line as usize).annotation(mark));
+        }
+        None if diagnostic.at.file.is_empty() => {}
+        None => group = group.element(Origin::path(diagnostic.at.to_string())),
     }
     let group = group.elements(diagnostic.help.iter().map(|help| Level::HELP.message(help)));
     let has_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());

@@ -57,6 +57,8 @@ impl Session {
     /// The file is checked before it takes the place of an earlier one.
     async fn backup(&self, file: &Path) -> anyhow::Result<Outcome> {
         let is_backup = |bytes: Vec<u8>| bytes.is_empty() || decode_image(&bytes).is_ok();
+        let is_special = std::fs::metadata(file).is_ok_and(|metadata| !metadata.is_file());
+        anyhow::ensure!(!is_special, "{} is not a regular file; name one that is", file.display());
         let earlier = disk::read(file).with_context(|| format!("cannot write {}", file.display()))?;
         anyhow::ensure!(
             earlier.is_none_or(is_backup),

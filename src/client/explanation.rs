@@ -56,7 +56,8 @@ fn evidence(incident: &Incident) {
         | IncidentKind::Fault
         | IncidentKind::Link
         | IncidentKind::Assumption
-        | IncidentKind::Restart => {
+        | IncidentKind::Restart
+        | IncidentKind::Intervention => {
             say!("Incident {id}: at {time}, {} reported that {message}.", incident.device);
             say!("It has been seen {}.", counted(incident.occurrences as usize, "time"));
         }

@@ -25,7 +25,9 @@ impl Client {
     pub(super) async fn rollback(&self, to: Option<&str>, options: &Applying) -> anyhow::Result<Outcome> {
         let plans = self.0.history().await?.into_iter().filter(|record| record.state() == PlanState::Enacted);
         let plans: Vec<Plan> = plans.filter_map(|record| record.plan).collect();
-        let before_latest = || plans.last().and_then(|plan| plan.from.as_ref()).map(hash);
+        let is_arming = |plan: &&Plan| plan.prepared && plan.incident == 0;
+        let before_latest =
+            || plans.iter().rfind(|plan| !is_arming(plan)).and_then(|plan| plan.from.as_ref()).map(hash);
         let wanted = to.map(str::to_owned).or_else(before_latest);
         let target =
             self.recall(&wanted.context("no plan has been enacted, so there is nothing to roll back")?).await?;

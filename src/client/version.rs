@@ -59,7 +59,7 @@ impl Client {
         transformation: &Source,
         options: &Applying,
     ) -> anyhow::Result<Attempt> {
-        let start = from.configuration.clone().unwrap_or_default();
+        let mut start = from.configuration.clone().unwrap_or_default();
         let project = bundle(plant);
         let is_same = hash(&project) == start.project;
         if is_same && !options.dry_run {
@@ -75,13 +75,30 @@ impl Client {
             );
         }
         let transformation = if is_same { &Source::default() } else { transformation };
-        let migration = Some(preview([running, plant.clone()], (&start, &from.measured), transformation, options)?);
+        let mut fitting = start.clone();
+        fitting.contracts.retain(|contract| !contract.armed || fits(plant, contract));
+        let migration = Some(preview([running, plant.clone()], (&fitting, &from.measured), transformation, options)?);
         if options.dry_run {
             return Ok(Attempt::NotProposed);
+        } else if fitting != start {
+            tell!("lifting the armed fixes that do not fit this version");
+            let change = Some(Change::Contracts(Contracts { contracts: fitting.contracts }));
+            match self.propose(ProposeRequest { change, from: hash(&start), ..Default::default() }).await? {
+                Attempt::Ended(record) if record.state() == PlanState::Enacted => {
+                    start = record.plan.and_then(|plan| plan.to).unwrap_or_default()
+                }
+                refused => return Ok(refused),
+            }
         }
         let change = Change::Apply(NewVersion { project: Some(project), migration });
         self.propose(ProposeRequest { change: Some(change), from: hash(&start), ..Default::default() }).await
     }
+}
+
+/// Whether a version still has all that a contract names.
+fn fits(plant: &Plant, contract: &Contract) -> bool {
+    let alone = Configuration { contracts: vec![contract.clone()], ..Configuration::default() };
+    contracts(&alone).and_then(|parsed| plant.configure(&parsed, None)).is_ok()
 }
 
 /// Shows the migration between two versions, and gives its recipe unless it loses what the operator has not agreed to.

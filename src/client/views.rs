@@ -196,7 +196,7 @@ fn link_json(link: &FieldLink) -> Value {
 fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
     let contract = |contract: &Contract| {
         let (device, state) = placement(status, contract).unzip();
-        json!({ "name": contract.name, "device": device, "state": state, "goal": Some(&contract.goal).filter(|goal| !goal.is_empty()), "text": contract.text })
+        json!({ "name": contract.name, "device": device, "state": state, "goal": Some(&contract.goal).filter(|goal| !goal.is_empty()), "armed": contract.armed, "text": contract.text })
     };
     let goal = |device: &DeviceStatus, name: &String, violated: bool| {
         let estimate = |estimate: &Estimate| json!({ "value": estimate.value, "interval": [estimate.low, estimate.high], "samples": estimate.samples });
@@ -258,7 +258,7 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     }
     for contract in &configuration.contracts {
         let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));
-        say!("contract  {}{}", contract.name, place.unwrap_or_default());
+        say!("contract  {}{}{}", contract.name, place.unwrap_or_default(), if contract.armed { ", armed" } else { "" });
     }
     for device in &status.devices {
         match &*device.unreachable {

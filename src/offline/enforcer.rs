@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use waterbear_enforce::export;
-use waterbear_model::{BlockType, Body, Diagnostics};
+use waterbear_model::{BlockType, Body, Diagnostics, Instance, InstanceKind};
 use waterbear_plant::Plant;
 
 use crate::output::{Outcome, counted, report};
@@ -16,7 +16,13 @@ fn size(ty: &BlockType) -> String {
         Body::Basic(basic) => {
             format!("{}, {}", counted(basic.states.len(), "state"), counted(basic.transitions.len(), "transition"))
         }
-        Body::Composite(network) => counted(network.instances.len(), "enforcer"),
+        Body::Composite(network) => {
+            let is_delay = |instance: &&Instance| matches!(&instance.kind, InstanceKind::Typed(ty) if ty == "E_DELAY");
+            match network.instances.iter().filter(is_delay).count() {
+                0 => counted(network.instances.len(), "enforcer"),
+                delays => format!("{} with {}", counted(network.instances.len(), "block"), counted(delays, "delay")),
+            }
+        }
         _ => String::new(),
     };
     let ports = &ty.interface;

@@ -11,7 +11,7 @@ pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
     let plant = super::load(project)?;
     ensure!(
         !plant.policy.goals.is_empty(),
-        "{} has no goals that a contract can keep; add a [[goal]] with `never`, `order`, `in_a_row` or `automaton` to \
+        "{} has no goals that a contract can keep; add a [[goal]], such as one with `never` or `signal`, to \
          waterbear.toml beside its system file",
         plant.name
     );
@@ -24,5 +24,6 @@ pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
     };
     report(&synthesis.doubts);
     say!("{}", synthesis.contracts.iter().map(|contract| &*contract.text).collect::<Vec<_>>().join("\n").trim_end());
+    synthesis.conflicts.or(())?;
     Ok(Outcome::Done)
 }

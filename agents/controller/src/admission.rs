@@ -27,7 +27,11 @@ pub struct Version {
 impl Version {
     pub(crate) fn new(plant: Arc<Plant>, device: &str, record: Configuration) -> Result<Version, String> {
         let local = contracts(&record).and_then(|contracts| plant.configure(&contracts, Some(device)));
-        Ok(Version { device: device.to_owned(), local: local.map_err(|errors| errors.to_string())?, record, plant })
+        let mut local = local.map_err(|errors| errors.to_string())?;
+        for contract in record.contracts.iter().filter(|contract| contract.armed) {
+            Arc::make_mut(&mut local.program).watch_enforcer(&contract.name);
+        }
+        Ok(Version { device: device.to_owned(), local, record, plant })
     }
 
     /// The refusal for another device's ports has that device's name as its details.

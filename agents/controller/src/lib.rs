@@ -8,6 +8,7 @@ mod checkpoint;
 mod controller;
 mod equipment;
 mod fence;
+mod interventions;
 mod lease;
 mod links;
 mod mailbox;

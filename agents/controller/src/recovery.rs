@@ -25,7 +25,7 @@ pub(crate) struct Recovery {
 impl Recovery {
     /// Also gives the checkpoint to start from. A damaged file costs only what it held, and is reported.
     pub(crate) fn open(storage: Storage, version: &Version) -> (Recovery, Checkpoint) {
-        let checkpoint = storage.checkpoint();
+        let checkpoint = storage.checkpoint(keeps_anything(version));
         let unsent = storage.reports();
         let mut reports = Reports::default();
         unsent.iter().flatten().for_each(|report| _ = reports.merge(report.clone()));
@@ -59,10 +59,11 @@ impl Recovery {
     pub(crate) async fn keep_reports(&self, is_last: bool) -> Result<(), Error> {
         let mut saved = self.reports.lock().await;
         let unsent = self.mailbox.unsent(is_last);
-        let is_alike = |(now, then): (&ReportRequest, &ReportRequest)| match is_last {
-            true => now == then,
-            false => (now.kind, &now.subject, &now.relief) == (then.kind, &then.subject, &then.relief),
-        };
+        let is_alike =
+            |(now, then): (&ReportRequest, &ReportRequest)| match is_last || now.kind() == IncidentKind::Restart {
+                true => now == then,
+                false => (now.kind, &now.subject, &now.relief) == (then.kind, &then.subject, &then.relief),
+            };
         if !saved.as_ref().is_some_and(|saved| saved.len() == unsent.len() && unsent.iter().zip(saved).all(is_alike)) {
             *saved = None;
             self.storage.keep_reports(unsent.clone()).await?;

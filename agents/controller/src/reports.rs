@@ -18,7 +18,7 @@ pub(crate) type Topic = (IncidentKind, String);
 pub(crate) struct Reports(pub(crate) BTreeMap<Topic, ReportRequest>);
 
 /// A report of this moment that counts nothing yet.
-fn blank(kind: IncidentKind, subject: String, version: &Version) -> ReportRequest {
+pub(crate) fn blank(kind: IncidentKind, subject: String, version: &Version) -> ReportRequest {
     let now = now_us();
     ReportRequest {
         kind: kind.into(),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use waterbear_device::{Conclusion, Device, Message, Surroundings};
 use waterbear_drivers::{DeviceJob, DeviceLoop, Field, LiveDevice, Notice};
-use waterbear_engine::{Boundary, Defect, Defects, Fault, Observer, Sent, Stimulus, Time};
+use waterbear_engine::{Boundary, Defect, Defects, Fault, Intervention, Observer, Sent, Stimulus, Time};
 use waterbear_membership::Error;
 use waterbear_platform::{Jobs, now_us};
 use waterbear_proto::IncidentKind;
@@ -16,6 +16,7 @@ use waterbear_realtime::Scheduling;
 use crate::admission::Version;
 use crate::equipment::Equipment;
 use crate::fence::Fence;
+use crate::interventions::Interventions;
 use crate::links::Links;
 use crate::mailbox::Mailbox;
 use crate::meters::Meters;
@@ -55,6 +56,7 @@ pub(crate) struct Listener {
     last_caller: u64,
     conclusions: mpsc::UnboundedSender<Conclusion>,
     reports: Reports,
+    interventions: Interventions,
     trace: broadcast::Sender<String>,
     traced: bool,
     sampler: Sampler,
@@ -84,6 +86,7 @@ impl Listener {
             last_caller: 0,
             conclusions,
             reports: Reports::default(),
+            interventions: Interventions::default(),
             trace: broadcast::Sender::new(TRACE_BACKLOG),
             traced: false,
             sampler,
@@ -155,6 +158,10 @@ impl Observer for Listener {
         if violated {
             self.reports.note(IncidentKind::Goal, name, format!("goal {name} is violated"), &self.version.borrow());
         }
+    }
+
+    fn intervened(&mut self, time: Time, intervention: Intervention) {
+        self.interventions.note(time, intervention, &self.version.borrow(), &mut self.reports);
     }
 
     fn unwritten(&mut self, event: &Sent) {

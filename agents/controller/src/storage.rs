@@ -60,6 +60,13 @@ pub(crate) async fn check_origin(repository: &Repository, current: &Configuratio
     Ok(PlanRecord { plan: Some(plan), validator_votes, ..PlanRecord::default() })
 }
 
+/// Reads a record that has something in it. An empty file would pass for one in format 1, which has no checksums.
+fn read_whole<M: prost::Message + Default>(path: &Path) -> anyhow::Result<Option<M>> {
+    let is_empty = disk::read(path).is_ok_and(|bytes| bytes.is_some_and(|bytes| bytes.is_empty()));
+    anyhow::ensure!(!is_empty, "cannot read {}: it is damaged, for it is empty", path.display());
+    read_record(path)
+}
+
 impl Storage {
     /// Opens a device's folder, and gives the last configuration that the device ran, unless that is older than the
     /// generation `earliest`. Only without one is the repository needed.
@@ -99,7 +106,7 @@ impl Storage {
     }
 
     pub(crate) fn record(&self) -> anyhow::Result<Option<DeviceRecord>> {
-        read_record(&self.folder.join(RECORD_FILE))
+        read_whole(&self.folder.join(RECORD_FILE))
     }
 
     /// Also removes the projects that the record has no use for.
@@ -124,8 +131,9 @@ impl Storage {
         self.write(RECORD_FILE, self.folder.join(PROJECTS_FOLDER).join(hash(project)), project.encode_to_vec()).await
     }
 
-    pub(crate) fn checkpoint(&self) -> anyhow::Result<Checkpoint> {
-        Ok(read_record(&self.folder.join(CHECKPOINT_FILE))?.unwrap_or_default())
+    pub(crate) fn checkpoint(&self, keeps_anything: bool) -> anyhow::Result<Checkpoint> {
+        let read = if keeps_anything { read_whole } else { read_record };
+        Ok(read(&self.folder.join(CHECKPOINT_FILE))?.unwrap_or_default())
     }
 
     pub(crate) async fn keep_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Error> {
@@ -133,7 +141,7 @@ impl Storage {
     }
 
     pub(crate) fn reports(&self) -> anyhow::Result<Vec<ReportRequest>> {
-        Ok(read_record::<UnsentReports>(&self.folder.join(REPORTS_FILE))?.unwrap_or_default().reports)
+        Ok(read_whole::<UnsentReports>(&self.folder.join(REPORTS_FILE))?.unwrap_or_default().reports)
     }
 
     pub(crate) async fn keep_reports(&self, reports: Vec<ReportRequest>) -> Result<(), Error> {

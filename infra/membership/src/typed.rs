@@ -52,6 +52,8 @@ pub enum PlanName<'a> {
     Late(IncidentId, &'a str),
     /// The lifting of the contract of this name from one configuration.
     Relief(Generation, &'a str),
+    /// The arming of the contract of this name in one configuration.
+    Arming(Generation, &'a str),
     /// A roll-out's change, by the roll-out's number and the attempt.
     Rollout(u64, u32),
     /// The undoing of a roll-out's change, by the roll-out's number and the attempt.
@@ -89,6 +91,7 @@ impl fmt::Display for PlanName<'_> {
             PlanName::Attempt(incident, attempt) => write!(formatter, "incident-{incident}-{attempt}"),
             PlanName::Late(incident, generator) => write!(formatter, "late-{incident}-{generator}"),
             PlanName::Relief(generation, contract) => write!(formatter, "relief-{}-{contract}", generation.0),
+            PlanName::Arming(generation, contract) => write!(formatter, "arming-{}-{contract}", generation.0),
             PlanName::Rollout(id, attempt) => write!(formatter, "rollout-{id}-on-{attempt}"),
             PlanName::RolloutUndo(id, attempt) => write!(formatter, "rollout-{id}-back-{attempt}"),
             PlanName::Rollback(id, plans) => write!(formatter, "rollback-{id}-{plans}"),

@@ -20,9 +20,9 @@ pub enum Origin {
     Violation(IncidentId),
     /// An operator's request.
     Operator,
-    /// A violation that the model foresees.
+    /// A violation that the model foresees, or that an armed fix has prevented.
     Risk(IncidentId),
-    /// The lifting of a contract whose fault has cleared.
+    /// The arming of a fix, or the lifting of a contract whose fault has cleared.
     Relief,
 }
 

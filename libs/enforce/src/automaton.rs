@@ -10,6 +10,7 @@ use waterbear_st::{Elementary, Type, Value, parse_expression};
 use crate::contract::{Action, Contract, Kind, Line};
 use crate::formula::Formula;
 use crate::resume::Tests;
+use crate::rules::{self, Ruleset};
 
 /// The most Boolean ports whose combinations are tried to compare guards.
 const MAX_ENUMERATED: usize = 8;
@@ -29,6 +30,8 @@ pub struct Automaton {
     pub(crate) entries: Vec<(usize, Formula, Vec<Emission>)>,
     pub(crate) exits: Vec<(usize, Vec<Emission>)>,
     pub(crate) resumption: Resumption,
+    /// What a contract has in the place of states, if it is written as rules.
+    pub(crate) ruleset: Option<Ruleset>,
 }
 
 #[derive(Clone, Debug)]
@@ -48,10 +51,10 @@ pub(crate) struct Emission {
     pub(crate) values: Vec<(Port, Formula)>,
 }
 
-struct Binder<'a> {
-    program: &'a Program,
-    library: &'a Library,
-    automaton: Automaton,
+pub(crate) struct Binder<'a> {
+    pub(crate) program: &'a Program,
+    pub(crate) library: &'a Library,
+    pub(crate) automaton: Automaton,
     states: HashMap<String, usize>,
 }
 
@@ -70,9 +73,20 @@ impl Automaton {
             entries,
             exits,
             resumption,
+            ruleset: None,
         };
         let mut binder = Binder { program, library, automaton, states: HashMap::new() };
-        if let Some((state, _)) = &contract.initial {
+        if !contract.rules.is_empty() {
+            let mut problems = Diagnostics::default();
+            let ruleset = rules::bind(&contract.rules, &mut binder, &mut problems);
+            let automaton = binder.automaton;
+            let is_idle = ruleset.rules.is_empty() && problems.iter().next().is_none();
+            problems.extend(is_idle.then(|| {
+                Diagnostic::new(Code::Contract, &contract.at, format!("{} has no rule about an event", contract.name))
+            }));
+            diagnostics.extend(problems.iter().cloned().chain(automaton.straddles(program)));
+            return Automaton { ruleset: Some(ruleset), ..automaton };
+        } else if let Some((state, _)) = &contract.initial {
             binder.state(state);
         }
         // Entries come last, because their conditions may read the data of any event that is named.
@@ -92,6 +106,11 @@ impl Automaton {
         self.events.iter().map(|(event, _)| *event)
     }
 
+    /// For each rule, its event and the goal that it is there for, as the contract spells that. An automaton has none.
+    pub fn rules(&self) -> impl Iterator<Item = (Port, Option<&str>)> {
+        self.ruleset.iter().flat_map(|ruleset| &ruleset.rules).map(|rule| (rule.event, rule.goal.as_deref()))
+    }
+
     /// The data of its events, each port once.
     pub(crate) fn data(&self) -> Vec<Port> {
         let mut seen = HashSet::new();
@@ -108,6 +127,9 @@ impl Automaton {
 
     /// Whether the contract can drop, delay, alter or invent this event. It may watch one without touching it.
     pub fn touches(&self, event: Port, program: &Program, library: &Library) -> bool {
+        if let Some(ruleset) = &self.ruleset {
+            return ruleset.rules.iter().any(|rule| rule.event == event);
+        }
         let copies = |emissions: &[Emission]| emissions.iter().filter(|emission| emission.event == event).count();
         let leaves_alone = |rule: &Rule| match &rule.kind {
             Kind::Replace(emissions) => {
@@ -143,27 +165,30 @@ impl Automaton {
             && self.buffering().filter(|buffered| buffered.event == rule.event).any(overlaps)
     }
 
+    /// The error for events on more than one resource.
+    fn straddles(&self, program: &Program) -> Option<Diagnostic> {
+        let (flat, first) = (program.flat(), self.events().next()?);
+        let far = self.events().find(|event| flat.block(event.block).resource != flat.block(first.block).resource)?;
+        let message =
+            format!("{} and {} are sent on different resources", flat.short_name(first), flat.short_name(far));
+        Some(
+            Diagnostic::new(Code::Contract, &self.at, message)
+                .help("an enforcer runs on one resource; write a contract for each"),
+        )
+    }
+
     fn shape_problems(&self, contract: &Contract, program: &Program) -> Vec<Diagnostic> {
         let flat = program.flat();
-        let Some(first) = self.rules.first() else {
+        if self.rules.is_empty() {
             return vec![Diagnostic::new(Code::Contract, &self.at, format!("{} has no transitions", self.name))];
-        };
+        }
         if let Some((state, at)) = contract.initial.as_ref().filter(|_| !self.rules.iter().any(|rule| rule.from == 0)) {
             let problem =
                 Diagnostic::new(Code::Contract, at, format!("no transition leaves the initial state {state}"));
             return vec![problem.suggest(state, "the other states are", self.states[1..].iter().map(String::as_str))];
         }
-        let resource = |event: Port| &flat.resources[flat.block(event.block).resource];
-        if let Some(far) = self.events().find(|event| resource(*event) != resource(first.event)) {
-            let message = format!(
-                "{} and {} are sent on different resources",
-                flat.short_name(first.event),
-                flat.short_name(far)
-            );
-            return vec![
-                Diagnostic::new(Code::Contract, &self.at, message)
-                    .help("an enforcer runs on one resource; write a contract for each"),
-            ];
+        if let Some(problem) = self.straddles(program) {
+            return vec![problem];
         }
         let warn = |at, message: String| Diagnostic::new(Code::ContractOversight, at, message);
         let (left, accepted): (HashSet<usize>, HashSet<Port>) =
@@ -241,7 +266,7 @@ impl Binder<'_> {
         })
     }
 
-    fn event(&mut self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+    pub(crate) fn event(&mut self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
         let flat = self.program.flat();
         let event = flat.port(name, &[PortKind::EventOutput]).or_else(|error| {
             match flat.port(name, &[PortKind::EventInput]) {
@@ -252,14 +277,19 @@ impl Binder<'_> {
                 Err(_) => Err(error.at(Code::Contract, at)),
             }
         })?;
-        if !self.automaton.events().any(|known| known == event) {
-            self.automaton.events.push((event, flat.with(event).collect()));
-        }
+        self.watch(event);
         Ok(event)
     }
 
+    /// Leads an event through the enforcer.
+    pub(crate) fn watch(&mut self, event: Port) {
+        if !self.automaton.events().any(|known| known == event) {
+            self.automaton.events.push((event, self.program.flat().with(event).collect()));
+        }
+    }
+
     /// The port among `ports` that has this name, bare or with its block's.
-    fn among(&self, ports: &[Port], name: &str, what: &str, at: &Location) -> Result<Port, Diagnostic> {
+    pub(crate) fn among(&self, ports: &[Port], name: &str, what: &str, at: &Location) -> Result<Port, Diagnostic> {
         let flat = self.program.flat();
         let bare = |port: &Port| &*flat.data(*port).name;
         let named = |kind| flat.port(name, &[kind]).ok().filter(|port| ports.contains(port));

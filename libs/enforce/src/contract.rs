@@ -2,6 +2,8 @@
 
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, strip_comment};
 
+use crate::rules::RuleLine;
+
 const DEFAULT_CAPACITY: u32 = 64;
 const MAX_CAPACITY: u32 = 1024;
 
@@ -17,6 +19,8 @@ pub struct Contract {
     pub(crate) capacity: u32,
     pub(crate) initial: Option<(String, Location)>,
     pub(crate) lines: Vec<(Line, Location)>,
+    /// A contract has either these, or states and transitions.
+    pub(crate) rules: Vec<(RuleLine, Location)>,
 }
 
 #[derive(Clone, Debug)]
@@ -88,22 +92,28 @@ impl Contract {
             );
         }
         diagnostics.or(())?;
-        for contract in contracts.iter().filter(|contract| contract.initial.is_none()) {
-            diagnostics.push(
-                Diagnostic::new(Code::Contract, &contract.at, format!("{} has no initial state", contract.name))
-                    .help("add `initial STATE`"),
-            );
-        }
+        diagnostics.extend(contracts.iter().filter_map(Contract::shape_problem));
         diagnostics.or(contracts)
+    }
+
+    fn shape_problem(&self) -> Option<Diagnostic> {
+        let problem = |at, what: &str| Diagnostic::new(Code::Contract, at, format!("{} has {what}", self.name));
+        match self.rules.first() {
+            Some((_, at)) if self.initial.is_some() || !self.lines.is_empty() => {
+                Some(problem(at, "both rules and states").help("make two contracts of it"))
+            }
+            None if self.initial.is_none() => Some(problem(&self.at, "no initial state").help("add `initial STATE`")),
+            _ => None,
+        }
     }
 }
 
-struct Cursor<'a> {
+pub(crate) struct Cursor<'a> {
     rest: &'a str,
     at: Location,
 }
 
-type Parsed<T> = Result<T, Diagnostic>;
+pub(crate) type Parsed<T> = Result<T, Diagnostic>;
 
 fn in_name(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
@@ -129,11 +139,11 @@ fn unquoted(text: &str) -> impl Iterator<Item = (usize, char, i32)> {
 }
 
 impl<'a> Cursor<'a> {
-    fn error(&self, message: impl Into<String>) -> Diagnostic {
+    pub(crate) fn error(&self, message: impl Into<String>) -> Diagnostic {
         Diagnostic::new(Code::Contract, &self.at, message)
     }
 
-    fn expected(&self, what: &str) -> Diagnostic {
+    pub(crate) fn expected(&self, what: &str) -> Diagnostic {
         match self.rest.split_whitespace().next() {
             Some(found) => self.error(format!("expected {what}, found `{found}`")),
             None => self.error(format!("expected {what} before the end of the line")),
@@ -146,7 +156,7 @@ impl<'a> Cursor<'a> {
         taken
     }
 
-    fn eat(&mut self, text: &str) -> bool {
+    pub(crate) fn eat(&mut self, text: &str) -> bool {
         let whole_word = |rest: &str| !(text.starts_with(in_name) && rest.starts_with(in_name));
         let found = self
             .rest
@@ -157,7 +167,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// A name, in which `also` may occur.
-    fn name(&mut self, what: &str, also: char) -> Parsed<String> {
+    pub(crate) fn name(&mut self, what: &str, also: char) -> Parsed<String> {
         let ends = |(at, c): &(usize, char)| !(in_name(*c) || *c == also) || self.rest[*at..].starts_with("->");
         match self.rest.char_indices().find(ends).map_or(self.rest.len(), |(at, _)| at) {
             0 => Err(self.expected(what)),
@@ -170,7 +180,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The text from an opening bracket to its partner, if one comes next.
-    fn bracketed(&mut self, open: char, close: char) -> Parsed<Option<&'a str>> {
+    pub(crate) fn bracketed(&mut self, open: char, close: char) -> Parsed<Option<&'a str>> {
         if !self.rest.starts_with(open) {
             return Ok(None);
         }
@@ -180,8 +190,31 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// The text up to the first of these words that stands outside all brackets, or else to the end of the line.
+    pub(crate) fn up_to(&mut self, words: &[&str]) -> &'a str {
+        let is_end = |(at, c, depth): &(usize, char, i32)| {
+            let follows = |word: &&str| {
+                let mut ahead = Cursor { rest: self.rest[*at..].trim_start(), at: Location::default() };
+                ahead.eat(word) && !ahead.rest.starts_with('.')
+            };
+            *depth == 0 && c.is_whitespace() && words.iter().any(follows)
+        };
+        self.take(unquoted(self.rest).find(is_end).map_or(self.rest.len(), |(at, ..)| at))
+    }
+
+    /// `EVENT[GUARD]`, whose guard is optional.
+    pub(crate) fn guarded_event(&mut self) -> Parsed<(String, Option<String>)> {
+        let event = self.name("an event", '.')?;
+        Ok((event, self.bracketed('[', ']')?.map(|text| text[1..text.len() - 1].to_owned())))
+    }
+
+    /// `(NAME := value, …)`, if that comes next and is not empty.
+    pub(crate) fn values(&mut self) -> Parsed<Option<String>> {
+        Ok(self.bracketed('(', ')')?.filter(|text| !text[1..text.len() - 1].trim().is_empty()).map(str::to_owned))
+    }
+
     fn line(&mut self, contracts: &mut Vec<Contract>) -> Parsed<()> {
-        let first = self.name("`contract`, `initial` or a transition", '-')?;
+        let first = self.name("`contract`, a rule, `initial` or a transition", '-')?;
         let keyword = if self.rest.starts_with("->") { String::new() } else { first.to_lowercase() };
         if keyword == "contract" {
             let (name, at) = (self.name("the contract's name", '-')?, self.at.clone());
@@ -195,6 +228,7 @@ impl<'a> Cursor<'a> {
                 capacity: DEFAULT_CAPACITY,
                 initial: None,
                 lines: Vec::new(),
+                rules: Vec::new(),
             });
         } else {
             let contract =
@@ -208,7 +242,13 @@ impl<'a> Cursor<'a> {
                 }
                 "rearm" => Some(Line::Rearm(self.name("a goal", '-')?)),
                 "leave" => Some(Line::Exit { state: self.state()?, actions: self.actions()? }),
-                _ => Some(self.transition(first)?),
+                keyword => match self.rule(keyword)? {
+                    Some(rule) => {
+                        contract.rules.push((rule, self.at.clone()));
+                        None
+                    }
+                    None => Some(self.transition(first)?),
+                },
             };
             contract.lines.extend(line.map(|line| (line, self.at.clone())));
         }
@@ -229,13 +269,7 @@ impl<'a> Cursor<'a> {
                 Err(self.error(format!("the initial state was already given on line {}", at.line)))
             });
         }
-        let starts_with = |(at, c, depth): &(usize, char, i32)| {
-            *depth == 0
-                && c.is_whitespace()
-                && Cursor { rest: self.rest[*at..].trim_start(), at: Location::default() }.eat("with")
-        };
-        let condition =
-            self.take(unquoted(self.rest).find(starts_with).map_or(self.rest.len(), |(at, ..)| at)).to_owned();
+        let condition = self.up_to(&["with"]).to_owned();
         let actions = if self.rest.is_empty() { Vec::new() } else { self.actions()? };
         Ok(Some(Line::Entry { state, condition, actions }))
     }
@@ -255,8 +289,7 @@ impl<'a> Cursor<'a> {
         ];
         let kind = kinds.into_iter().find(|(word, _)| self.eat(word));
         let (_, mut kind) = kind.ok_or_else(|| self.expected("forward, discard, replace or buffer"))?;
-        let event = self.name("an event", '.')?;
-        let guard = self.bracketed('[', ']')?.map(|text| text[1..text.len() - 1].to_owned());
+        let (event, guard) = self.guarded_event()?;
         if let Kind::Replace(actions) = &mut kind {
             *actions = self.actions()?;
         }
@@ -270,8 +303,7 @@ impl<'a> Cursor<'a> {
         let mut actions = Vec::new();
         while actions.is_empty() || self.eat(",") || self.eat(";") || !self.rest.is_empty() {
             let event = self.name("an event", '.')?;
-            let values = self.bracketed('(', ')')?.filter(|text| !text[1..text.len() - 1].trim().is_empty());
-            actions.push(Action { event, values: values.map(str::to_owned) });
+            actions.push(Action { event, values: self.values()? });
         }
         Ok(actions)
     }

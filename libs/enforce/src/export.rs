@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use waterbear_engine::Program;
+use waterbear_engine::{Clock, Program};
 use waterbear_model::xml::Element;
 use waterbear_model::{
     BlockType, Body, Connection, ConnectionKind, Diagnostic, FlatSystem, Instance, InstanceKind, Library, Location,
@@ -14,6 +14,7 @@ use crate::contract::Kind;
 use crate::integration::integrate;
 use crate::naming::{Namer, stems};
 use crate::synthesis::{Synthesis, interface};
+use crate::timing::{add_delays, dealer};
 
 /// What [`export`] has added to a project.
 pub struct Export {
@@ -24,7 +25,7 @@ pub struct Export {
 }
 
 /// Wires an enforcer into `system`, the document that `program` was built from. Several contracts give one composite
-/// enforcer, in which an event passes them in order.
+/// enforcer, in which an event passes them in order. A contract with clocks gives a composite too, which holds its delays.
 pub fn export(
     automata: &[Automaton],
     system: &mut Element,
@@ -52,7 +53,8 @@ pub fn export(
         types.push((ty, format!("Enforces the contract {}", automaton.name)));
     }
     let at = automata.first().map(|automaton| automaton.at.clone()).unwrap_or_default();
-    if automata.len() != 1 {
+    let clocks: Vec<Vec<Clock>> = types.iter().map(|(ty, _)| Clock::all_of(ty)).collect();
+    if automata.len() != 1 || !clocks[0].is_empty() {
         let with = |event: &Port| {
             data.iter()
                 .copied()
@@ -61,8 +63,17 @@ pub fn export(
         };
         let events: Vec<(Port, Vec<Port>)> = events.iter().map(|event| (*event, with(event))).collect();
         let parts: Vec<(&Automaton, &str)> = automata.iter().zip(types.iter().map(|(ty, _)| &*ty.name)).collect();
-        let (interface, body) =
-            (interface(&events, &data, &stems, program, &at), Body::Composite(chain(&parts, &ports, &stems)));
+        let mut network = chain(&parts, &ports, &stems);
+        for (position, clock) in
+            clocks.iter().enumerate().flat_map(|(position, clocks)| clocks.iter().map(move |clock| (position, clock)))
+        {
+            let owner = network.instances[position].name.clone();
+            let dealer =
+                (clock.slots > 1).then(|| dealer(&unused_name(&format!("Dealer{}", clock.slots)), clock.slots, &at));
+            add_delays(&mut network, &owner, clock, dealer.as_ref().map(|ty| &*ty.name));
+            types.extend(dealer.map(|ty| (ty, "Starts delays in turn".to_owned())));
+        }
+        let (interface, body) = (interface(&events, &data, &stems, program, &at), Body::Composite(network));
         types.push((
             BlockType { enforcer: true, ..BlockType::new(&unused_name("Enforcers"), interface, body, &at) },
             "Composite enforcer".to_owned(),

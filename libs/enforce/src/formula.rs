@@ -97,6 +97,20 @@ impl Formula {
             .to_owned()
     }
 
+    /// The formula's text in pieces, each with the port that is named after it.
+    pub(crate) fn segments(&self) -> impl Iterator<Item = (&str, Option<Port>)> {
+        let text = &self.source.text;
+        let starts = [0].into_iter().chain(self.references.iter().map(|(range, _)| range.end));
+        let ends = self.references.iter().map(|(range, port)| (range.start, Some(*port))).chain([(text.len(), None)]);
+        starts.zip(ends).map(move |(start, (end, port))| (&text[start..end], port))
+    }
+
+    /// The port, if the formula is nothing but its name.
+    pub fn as_port(&self) -> Option<Port> {
+        let is_bare = self.segments().all(|(text, _)| text.trim().is_empty());
+        if let [(_, port)] = self.references[..] { is_bare.then_some(port) } else { None }
+    }
+
     /// Whether a Boolean formula holds for these values. `None` when evaluating it faults.
     pub fn holds(&self, library: &Library, value: impl Fn(Port) -> Value) -> Option<bool> {
         let literal = |port| match value(port) {

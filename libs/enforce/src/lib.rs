@@ -1,7 +1,7 @@
-//! Contract automata and goals, and the basic blocks that enforce and monitor them.
+//! Contracts and goals, and the basic blocks that enforce and monitor them.
 //!
-//! A [`Contract`] is text. Bound to a program it is an [`Automaton`], from which an [`Enforcer`] is synthesised. The
-//! method is that of Faqrizal, Salaün and Falcone, "Adaptive Industrial Control Systems via IEC 61499 and Runtime
+//! A [`Contract`] is text: rules, or states and transitions. Bound to a program it is an [`Automaton`], from which an
+//! [`Enforcer`] is synthesised. For states and transitions, the method is that of Faqrizal, Salaün and Falcone, "Adaptive Industrial Control Systems via IEC 61499 and Runtime
 //! Enforcement" (2024).
 
 mod automaton;
@@ -13,13 +13,15 @@ mod goal;
 mod integration;
 mod naming;
 mod resume;
+mod rules;
 mod synthesis;
+mod timing;
 
 pub use automaton::Automaton;
 pub use contract::Contract;
 pub use enforcer::Enforcer;
 pub use export::{Export, export};
 pub use formula::Formula;
-pub use goal::{Bound, Events, Goal, Pattern, Quantity, observed, watched};
-pub use naming::{Namer, identifier};
+pub use goal::{Bound, Events, Form, Goal, Pattern, Quantity, Trigger, observed, watched};
+pub use naming::{Namer, identifier, initial};
 pub use resume::{GOAL, STATE, TIMER_STATES, tested_offset};

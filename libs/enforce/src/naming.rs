@@ -1,8 +1,10 @@
-//! Names for the parts of generated blocks.
+//! Names and literals for the parts of generated blocks.
 
 use std::collections::{HashMap, HashSet};
 
+use waterbear_engine::Program;
 use waterbear_model::{FlatSystem, Port};
+use waterbear_st::{Elementary, Value};
 
 /// `text` as an IEC 61499 identifier: ASCII, with single underscores, and not starting with a digit.
 pub fn identifier(text: &str) -> String {
@@ -42,4 +44,18 @@ pub(crate) fn stems(flat: &FlatSystem, ports: &[Port]) -> HashMap<Port, String> 
         (*port, namer.name(&if shared { flat.short_name(*port) } else { bare_name(port).to_owned() }))
     };
     ports.iter().map(stem).collect()
+}
+
+/// A value as Structured Text, with its type if it is a number.
+pub(crate) fn literal(value: &Value) -> String {
+    match value.ty.elementary() {
+        Some(ty) if ty != Elementary::Bool && (ty.is_whole() || ty.is_real()) => format!("{}#{value}", value.ty),
+        _ => value.to_string(),
+    }
+}
+
+/// The value that a port has before anything is sent. Withdrawing a command goes back to it.
+pub fn initial(program: &Program, port: Port) -> Value {
+    let (declared, ty) = (&program.flat().data(port).initial, program.type_of(port));
+    if declared.ty == *ty { declared.clone() } else { Value::initial(ty) }
 }

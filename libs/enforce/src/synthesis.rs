@@ -73,6 +73,9 @@ impl<'a> Synthesis<'a> {
         program: &'a Program,
         library: &Library,
     ) -> BlockType {
+        if let Some(ruleset) = &automaton.ruleset {
+            return crate::rules::block(automaton, ruleset, (name, live), stems, program);
+        }
         let buffered: Vec<Port> =
             automaton.events().filter(|event| automaton.buffering().any(|rule| rule.event == *event)).collect();
         let held = automaton

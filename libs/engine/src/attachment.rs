@@ -5,6 +5,7 @@ use std::sync::Arc;
 use waterbear_model::{BlockType, Body, Code, Diagnostic, Diagnostics, Library, Port, PortKind, VariableDeclaration};
 use waterbear_st::Type;
 
+use crate::clock::{BoundClock, Clock};
 use crate::compile::BlockCode;
 use crate::program::{CARRIED, Move, Program, span};
 use crate::resumption::Resumption;
@@ -17,6 +18,14 @@ pub const ENTER: &str = "ENTER";
 pub const LEAVE: &str = "LEAVE";
 /// The internal variable that an enforcer sets when it has no room for an event.
 pub const BUFFER_FULL: &str = "BufferFull";
+/// The input event on which an enforcer sends what it has become free to send.
+pub const SETTLE: &str = "SETTLE";
+/// The output event by which an enforcer says that it has kept an event back, or changed or added one.
+pub const HOLDS: &str = "HOLDS";
+/// The output event by which an enforcer says that it has withdrawn a command.
+pub const WITHDRAWS: &str = "WITHDRAWS";
+/// The internal variable that holds the position of the rule behind [`HOLDS`] or [`WITHDRAWS`].
+pub const RULE: &str = "Rule";
 /// The variable that a wired monitor is given, to keep its verdict in.
 const ALARM: &str = "WaterbearAlarm";
 
@@ -101,6 +110,35 @@ pub(crate) struct Attached {
     pub(crate) silent: bool,
     /// A monitor that watches an assumption.
     pub(crate) assumed: bool,
+    /// An enforcer without [`HOLDS`], whose interventions the machine is to find out and report.
+    pub(crate) watched: bool,
+    pub(crate) clocks: Vec<BoundClock>,
+    /// What each of its output events asks of the machine.
+    pub(crate) requests: Vec<Option<Request>>,
+    /// The position of [`SETTLE`], and the offset of [`RULE`].
+    pub(crate) settle: Option<u32>,
+    pub(crate) rule: Option<u32>,
+}
+
+/// An output event of an attachment that is meant for the machine.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Request {
+    /// With the clock's position among the attachment's.
+    Start(usize),
+    Stop(usize),
+    Report {
+        withdraws: bool,
+    },
+}
+
+impl Request {
+    fn named(name: &str, clocks: &[BoundClock], role: Role) -> Option<Request> {
+        let clock = |suffix| clocks.iter().position(|bound| bound.clock.part(suffix) == name);
+        match (name, role) {
+            (HOLDS | WITHDRAWS, Role::Enforcer) => Some(Request::Report { withdraws: name == WITHDRAWS }),
+            _ => clock(Clock::START).map(Request::Start).or_else(|| clock(Clock::STOP).map(Request::Stop)),
+        }
+    }
 }
 
 /// An enforcer's ports for one event.
@@ -124,11 +162,13 @@ impl Program {
             let message = format!("in {}: {flaw}", attachment.name);
             return Err(Diagnostic::new(Code::Contract, &attachment.ty.at, message).into());
         }
-        let mut definition = attachment.ty.clone();
-        if attachment.wiring.is_some()
+        let (mut definition, clocks) = (attachment.ty.clone(), Clock::all_of(&attachment.ty));
+        if (attachment.wiring.is_some() || !clocks.is_empty())
             && let Body::Basic(basic) = &mut Arc::make_mut(&mut definition).body
         {
-            basic.variables.push(VariableDeclaration { name: ALARM.into(), ty: "BOOL".into(), ..Default::default() });
+            let alarm = VariableDeclaration { name: ALARM.into(), ty: "BOOL".into(), ..Default::default() };
+            basic.variables.extend(attachment.wiring.is_some().then_some(alarm));
+            basic.variables.extend(clocks.iter().flat_map(Clock::bookkeeping));
         }
         let ty = Arc::new(library.resolve(definition));
         ty.diagnostics.or(())?;
@@ -183,11 +223,26 @@ impl Program {
                 }
             }
         }
-        let alarm = code.internals.iter().find(|variable| variable.name == ALARM).map_or(0, |variable| variable.offset);
+        let offset =
+            |name| code.internals.iter().find(|variable| variable.name == name).map(|variable| variable.offset);
+        let (role, signature) = (attachment.role, &code.ty.signature);
+        let clocks = self.add_clocks(clocks, &code, role, base);
+        self.attached.push(Attached {
+            block,
+            samples,
+            events,
+            alarm: offset(ALARM).unwrap_or(0),
+            silent: false,
+            assumed: role == Role::Monitor && self.boundary.assumptions.contains(&attachment.name),
+            watched: false,
+            requests: signature.event_outputs.iter().map(|event| Request::named(&event.name, &clocks, role)).collect(),
+            settle: signature.find(PortKind::EventInput, SETTLE).map(|event| event as u32),
+            rule: offset(RULE),
+            clocks,
+            attachment,
+        });
         self.add_block(code);
         self.native = None;
-        let assumed = attachment.role == Role::Monitor && self.boundary.assumptions.contains(&attachment.name);
-        self.attached.push(Attached { attachment, block, samples, events, alarm, silent: false, assumed });
         Ok(())
     }
 
@@ -218,13 +273,22 @@ impl Program {
         self.native = None;
     }
 
+    /// Has [`crate::Observer::intervened`] told of what the enforcer of this name does, even if that says nothing itself.
+    pub fn watch_enforcer(&mut self, name: &str) {
+        let is_meant = |attachment: &Attachment| attachment.role == Role::Enforcer && attachment.name == name;
+        for attached in self.attached.iter_mut().filter(|attached| is_meant(&attached.attachment)) {
+            attached.watched = attached.rule.is_none();
+            self.native = None;
+        }
+    }
+
     /// Where a value from outside goes. An enforcer at a pin gets it in the place of the pin's input.
     pub(crate) fn entrance(&self, port: Port) -> usize {
         let guarded = |event: Port| {
             let tap = self.inputs[self.event_index(event) as usize].attached.as_ref()?.first_tap(self)?;
             Some(self.flat().with(event).zip(&tap.data).find(|tapped| tapped.0 == port)?.1.0)
         };
-        let possible = port.kind.is_input() && !self.boundary.actuators.is_empty();
+        let possible = port.kind.is_input() && !self.attached.is_empty();
         let diverted = possible.then(|| self.flat().carriers(port).find_map(guarded)).flatten();
         diverted.unwrap_or(self.variable_address(port) as usize)
     }

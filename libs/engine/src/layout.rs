@@ -5,6 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use waterbear_model::{BlockId, Body, PortKind, Service};
 use waterbear_st::Variable;
 
+use crate::clock::is_clock;
 use crate::compile::{Behaviour, BlockCode};
 use crate::program::{Move, Program};
 
@@ -77,9 +78,10 @@ impl Program {
         *code.fingerprint.get_or_init(|| code.fingerprint())
     }
 
-    /// The address of a block's first word.
+    /// The address of a block's first word, or of a clock's deadline.
+    #[inline]
     pub fn base(&self, block: BlockId) -> u32 {
-        self.blocks[block.index()].base
+        self.slot_address(block).unwrap_or_else(|| self.blocks[block.index()].base)
     }
 
     /// A block's words before the machine starts, with its parameters.
@@ -118,7 +120,8 @@ impl Program {
     /// Whether a block is a timer. The first word of a timer's image is 0 while it is stopped, and otherwise one more
     /// than its deadline.
     pub fn is_timer(&self, block: BlockId) -> bool {
-        matches!(self.blocks[block.index()].code.behaviour, Behaviour::Service(service) if service != Service::Restart)
+        is_clock(block)
+            || matches!(self.blocks[block.index()].code.behaviour, Behaviour::Service(service) if service != Service::Restart)
     }
 
     /// The timer whose first word is at this address.

@@ -10,6 +10,7 @@ mod attachment;
 mod boundary;
 mod carry;
 mod check;
+mod clock;
 mod compile;
 mod defects;
 mod generics;
@@ -27,10 +28,13 @@ mod script;
 mod standard;
 mod stimulus;
 
-pub use attachment::{Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, LEAVE, Role, Wiring};
+pub use attachment::{
+    Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, HOLDS, LEAVE, RULE, Role, SETTLE, WITHDRAWS, Wiring,
+};
 pub use boundary::{Boundary, Channel, Endpoint, Handshake, OutputPin};
 pub use carry::{Carry, StatePart};
 pub use check::check;
+pub use clock::{Clock, ClockKind, Precedence, is_clock};
 pub use defects::{Defect, Defects};
 pub use generics::Compilations;
 pub use layout::Slot;
@@ -39,7 +43,7 @@ pub use machine::{
 };
 pub use native::{Effort, release_free_memory};
 pub use network::{Delivery, Focus, Lane, Route};
-pub use observer::{Fault, FaultKind, Observer, Sent, Substitute, Time, json};
+pub use observer::{Fault, FaultKind, Intervention, Observer, Sent, Substitute, Time, json};
 pub use playback::{Cue, Unfinished};
 pub use program::Program;
 pub use relevance::{Field, Slice};

@@ -178,6 +178,19 @@ impl Substitute {
     }
 }
 
+/// An enforcer has kept an event back, or has changed or added one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Intervention<'a> {
+    /// The name of the enforcer's contract.
+    pub contract: &'a str,
+    /// The position of the rule that has acted, in a contract of rules.
+    pub rule: Option<usize>,
+    /// The event that the enforcer has not simply passed on, in an automaton.
+    pub event: Option<Port>,
+    /// Whether a command that was in effect has been withdrawn.
+    pub withdraws: bool,
+}
+
 /// Is told what happens in a running machine. By default, each method does nothing.
 pub trait Observer {
     /// Whether the observer wants to hear of each event. If not, native code may pass events on by itself.
@@ -214,6 +227,10 @@ pub trait Observer {
 
     /// A watched output pin without QI has left its equipment with another value than the one that it has sampled.
     fn unwritten(&mut self, _event: &Sent) {}
+
+    /// A contract of rules, or one that is [watched](Program::watch_enforcer), has intervened. The observer is told even
+    /// while it is not watching.
+    fn intervened(&mut self, _time: Time, _intervention: Intervention) {}
 
     /// Something has gone wrong in the machine.
     fn fault(&mut self, _fault: Fault) {}

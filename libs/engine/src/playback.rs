@@ -2,8 +2,10 @@
 
 use waterbear_model::{BlockId, FlatSystem, Port, PortKind};
 
+use crate::clock::{Precedence, is_clock};
 use crate::machine::{Machine, Progress};
 use crate::observer::{Observer, Time};
+use crate::script::Script;
 use crate::stimulus::Stimulus;
 
 /// Time could not move on, because events kept coming at one instant.
@@ -43,6 +45,7 @@ impl Cue {
         let fired = |block: &BlockId| flat.port_name(Port { block: *block, kind: PortKind::EventOutput, index: 0 });
         Some(match self {
             Cue::Stimulus(_) => return None,
+            Cue::Expire(timer) if is_clock(*timer) => Script::WAIT.to_owned(),
             Cue::Expire(timer) => format!("expire {}", fired(timer)),
             Cue::Deliver { event, to } => format!("deliver {} to {to}", flat.port_name(*event)),
             Cue::Restart(None) => "restart".to_owned(),
@@ -88,7 +91,7 @@ impl Machine {
     }
 
     /// Plays the cues of a stepwise file, as [`Self::play`] does stimuli. A timer that no line names fires once time
-    /// has moved past its deadline.
+    /// has moved past its deadline. Each `wait` fires one clock that is due at its time.
     pub fn perform(
         &mut self,
         cues: &[(Time, Cue)],
@@ -104,7 +107,15 @@ impl Machine {
                 time.0.checked_sub(1).map(|before| self.run_until(Time(before), limit, observer)).transpose()?;
             }
             self.move_time(*time);
+            let waits = matches!(cue, Cue::Stimulus(stimulus) if *stimulus == Stimulus::default());
+            for _ in 0..if waits || matches!(cue, Cue::Interrupt { .. }) { 0 } else { limit } {
+                if !self.ring_clock(Precedence::ChainEnd, observer) {
+                    break;
+                }
+                self.finish_chains(limit, observer)?;
+            }
             match cue {
+                Cue::Stimulus(_) if waits => _ = self.ring_clock(Precedence::Last, observer),
                 Cue::Stimulus(stimulus) => self.stimulate(stimulus, observer),
                 Cue::Expire(timer) => self.expire(*timer, observer),
                 Cue::Deliver { event, to } => self.deliver_up_to((*event, to), limit, observer)?,

@@ -9,6 +9,7 @@ use waterbear_st::{Conversion, Source, Type, Variable};
 
 use crate::attachment::{Attached, Tap};
 use crate::boundary::Boundary;
+use crate::clock::ClockSlot;
 use crate::compile::{Behaviour, BlockCode, declared_words};
 use crate::generics::{Compilations, compile_all, select};
 use crate::memo::Memo;
@@ -156,6 +157,8 @@ pub struct Program {
     pub(crate) temporary_words: usize,
     /// Each timer's address and block, by address.
     pub(crate) timers: Vec<(u32, u32)>,
+    /// Each deadline of each attachment's clocks.
+    pub(crate) clock_slots: Vec<ClockSlot>,
     /// The blocks that have a forced output.
     pub(crate) frozen: Vec<u32>,
     /// An abstracted program has one.

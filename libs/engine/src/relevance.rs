@@ -8,6 +8,7 @@ use waterbear_st::ir::Area;
 
 use crate::attachment::{Alarm, Role};
 use crate::boundary::Channel;
+use crate::clock::BoundClock;
 use crate::compile::{Behaviour, DURATION};
 use crate::program::{CARRIED, Input, Program};
 
@@ -33,7 +34,7 @@ pub struct Field {
 pub struct Slice {
     /// The words that a state must hold. They begin with one for each of `timers`, which says whether that timer runs.
     pub fields: Vec<Field>,
-    /// The timers among the blocks.
+    /// The timers among the blocks, and those of the attachments' clocks, in the order of their precedence.
     pub timers: Vec<BlockId>,
     /// The addresses of the blocks' other words, with their initial values.
     pub others: Vec<(u32, u64)>,
@@ -151,6 +152,8 @@ impl Program {
                     depend(sent, (attached.block, Area::Block, output.offset));
                 }
             }
+            let rings = attached.clocks.iter().filter(|bound| matters && bound.clock.slots > 1);
+            pending.extend(rings.map(|bound| (attached.block, Area::Block, bound.next_slot)));
             if let Some(wiring) = attachment.wiring.as_ref().filter(|_| matters) {
                 pending.push((attached.block, Area::Block, attached.alarm));
                 if let Alarm::Output(output) = wiring.alarm {
@@ -204,7 +207,11 @@ impl Program {
     }
 
     fn select(&self, blocks: &[u32], relevant: HashSet<Node>) -> Slice {
-        let timers: Vec<BlockId> = blocks.iter().copied().map(BlockId).filter(|id| self.is_timer(*id)).collect();
+        let attached = self.attached.iter().filter(|attached| blocks.contains(&attached.block));
+        let clocks = attached.flat_map(|attached| &attached.clocks).flat_map(BoundClock::timers);
+        let mut timers: Vec<BlockId> =
+            blocks.iter().copied().map(BlockId).filter(|id| self.is_timer(*id)).chain(clocks).collect();
+        timers.sort_by_key(|timer| self.precedence(*timer));
         let whole = |address, bits| Field { address, bits, signed: false, variable: address };
         let mut fields: Vec<Field> = timers.iter().map(|id| whole(self.base(*id), 1)).collect();
         let mut others = Vec::new();

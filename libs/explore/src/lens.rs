@@ -1,6 +1,6 @@
 //! What a search writes down about each chain.
 
-use waterbear_engine::{Fault, FaultKind, Observer, Program, Sent, Stimulus, Time};
+use waterbear_engine::{Fault, FaultKind, Intervention, Observer, Program, Sent, Stimulus, Time};
 use waterbear_model::{BlockId, FlatSystem, Port};
 
 use crate::atoms::{Atoms, View};
@@ -27,6 +27,8 @@ pub enum Mark {
     Overflow,
     /// This output pin has left its equipment with another value than its own.
     Unwritten(BlockId),
+    /// An enforcer withdraws a command.
+    Withdrawal,
     /// A lane holds more than the model follows exactly.
     Crowded,
 }
@@ -267,6 +269,10 @@ impl Observer for Recorder<'_> {
 
     fn unwritten(&mut self, event: &Sent) {
         self.marks.push(Mark::Unwritten(event.port.block));
+    }
+
+    fn intervened(&mut self, _: Time, intervention: Intervention) {
+        self.marks.extend(intervention.withdraws.then_some(Mark::Withdrawal));
     }
 
     fn fault(&mut self, fault: Fault) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Delivery, Focus, Handshake, OutputPin, Program, Route, Slice};
+use waterbear_engine::{Delivery, Focus, Handshake, OutputPin, Program, Route, Slice, is_clock};
 use waterbear_model::{BlockId, Port, PortKind};
 
 use crate::cone::{assumed, attached_ports};
@@ -44,7 +44,7 @@ pub enum Queues {
 pub struct Recipe {
     /// How much of the blocks' data the model has.
     pub data: Data,
-    /// Timers fire when they are due. Otherwise any that runs may fire next.
+    /// Timers fire when they are due. Otherwise any that runs may fire next, or see [`Model::blurs_time`].
     pub timed: bool,
     /// What the model does about lanes.
     pub queues: Queues,
@@ -168,6 +168,9 @@ pub struct Model {
     pub data: Data,
     /// Whether there are timers, and they fire by their durations.
     pub timed: bool,
+    /// Of their durations, it keeps only that clocks of one duration end in the order in which they began. That is what
+    /// a goal with time gets in the place of timers that fire in any order. It has runs to spare, and far fewer states.
+    pub blurs_time: bool,
     pub(crate) queues: Queues,
     /// Whether only enforcers and monitors run, and no block.
     pub alone: bool,
@@ -194,8 +197,23 @@ fn is_earned(program: &Program, handshake: &Handshake) -> bool {
 
 impl Model {
     /// Builds the model of a program's scope.
-    pub fn new(plant: &Program, scope: &Scope, Recipe { data, timed, queues }: Recipe) -> Result<Model, Obstacle> {
+    pub fn new(plant: &Program, scope: &Scope, recipe: Recipe) -> Result<Model, Obstacle> {
+        Model::build(plant, scope, recipe, false)
+    }
+
+    /// With `keeps_time`, the model has its timers' deadlines even if none of its goals needs them.
+    fn build(
+        plant: &Program,
+        scope: &Scope,
+        Recipe { data, timed, queues }: Recipe,
+        keeps_time: bool,
+    ) -> Result<Model, Obstacle> {
+        let is_exact = timed;
         let (Scope { kept, lens, .. }, mut program, monitors) = (scope, scope.restrict(plant), scope.monitors(plant));
+        // A goal that speaks of time means nothing while timers fire in any order.
+        let speaks_of_time =
+            plant.attachments().any(|monitor| monitors.contains(&&*monitor.name) && monitor.has_clocks());
+        let timed = timed || keeps_time || speaks_of_time && data == Data::Exact && queues != Queues::Absent;
         let timers = program.flat().ids().filter(|id| timed && kept[id.index()] && program.is_timer(*id));
         let pins = scope.pins(plant);
         let gates: Vec<Port> =
@@ -252,6 +270,7 @@ impl Model {
             surroundings,
             data,
             timed,
+            blurs_time: timed && !is_exact,
             queues,
             heard,
             tried,
@@ -261,7 +280,11 @@ impl Model {
         };
         let names = pins.iter().map(|pin| plant.flat().block(pin.request.block).name.clone());
         model.assumptions.extend(listed(names).map(Assumption::Written));
-        model.assumptions.extend((!scope.alone).then(|| model.premises()).into_iter().flatten());
+        model.assumptions.extend(if scope.alone {
+            Vec::from_iter(timed.then_some(Assumption::Timing))
+        } else {
+            model.premises()
+        });
         Ok(model)
     }
 
@@ -279,9 +302,11 @@ impl Model {
             Scope { heard, tried: other.tried.clone(), ..scope }
         };
         let later = Model::new(new, scope, recipe)?;
-        let earlier = Model::new(old, &like(earlier(&later), &later), recipe)?;
-        let differs = earlier.tried != later.tried || one_system && earlier.heard != later.heard;
-        let later = if differs { Model::new(new, &like(scope.clone(), &earlier), recipe)? } else { later };
+        let earlier = Model::build(old, &like(earlier(&later), &later), recipe, later.timed)?;
+        let differs =
+            earlier.timed && !later.timed || earlier.tried != later.tried || one_system && earlier.heard != later.heard;
+        let later =
+            if differs { Model::build(new, &like(scope.clone(), &earlier), recipe, earlier.timed)? } else { later };
         Ok([earlier, later])
     }
 
@@ -331,6 +356,9 @@ impl Model {
     /// A step in words. They are the same in every model that has the step.
     pub fn describe(&self, step: u32) -> String {
         match (self.steps.get(step as usize), self.internal_step(step)) {
+            (Some(Step::Timer(timer)), _) if is_clock(*timer) => {
+                format!("{} are over", self.program.timer_name(*timer))
+            }
             (Some(outside), _) => outside.describe(self.program.flat()),
             (_, Some(internal_step)) => internal_step.describe(&self.program),
             _ if step == CONTINUE => "the chain goes on".to_owned(),

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use waterbear_engine::{Machine, Route, Time, Transit};
+use waterbear_engine::{Machine, Precedence, Route, Time, Transit};
 
 use crate::model::{Model, Queues};
 use crate::packing::{append, numbers};
@@ -50,6 +50,8 @@ pub struct Point {
     words: Vec<u64>,
     /// For each timer that runs, its clock in the zone.
     pub(crate) clocks: Vec<Option<usize>>,
+    /// The precedence of each timer that runs.
+    pub(crate) precedences: Vec<Precedence>,
     pub(crate) zone: Zone,
     pub(crate) transit: Transit,
     pub(crate) middle: Option<Middle>,
@@ -80,6 +82,9 @@ impl Point {
         let timers = &self.words[..model.slice.timers.len()];
         self.clocks.extend(timers.iter().map(|runs| if *runs == 0 { None } else { clocks.next() }));
         if model.timed {
+            let running = model.slice.timers.iter().zip(timers).filter(|(_, runs)| **runs != 0);
+            self.precedences.clear();
+            self.precedences.extend(running.map(|(timer, _)| model.program.precedence(*timer)));
             self.zone = Zone::read(clocks.start, &mut rest);
         }
         if !model.program.lanes().is_empty() {
@@ -110,7 +115,7 @@ impl Point {
 
     /// Whether a timer must fire before any time passes.
     pub fn is_urgent(&self) -> bool {
-        self.zone.waited(None, false).is_none()
+        self.zone.waited(None, |_| false).is_none()
     }
 
     /// Whether it may be that no message is under way.

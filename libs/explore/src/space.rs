@@ -202,7 +202,7 @@ impl<'a> Space<'a> {
     pub fn extent(&self) -> Extent {
         let Model { kept, data, timed, slice, .. } = self.model;
         let blocks = kept.iter().filter(|is_kept| **is_kept).count();
-        let timed = (!slice.timers.is_empty()).then_some(*timed);
+        let timed = (!slice.timers.is_empty()).then_some(*timed && !self.model.blurs_time);
         Extent { states: self.len(), bytes: self.bytes(), blocks, data: *data, timed }
     }
 
@@ -424,7 +424,12 @@ impl<'a> Space<'a> {
 
     /// The first chain that was found to have this mark.
     pub fn first_with(&self, mark: &Mark) -> Option<Origin> {
-        self.chains.iter().position(|chain| chain.contains(mark)).map(|at| self.firsts[at])
+        self.first_where(|chain| chain.contains(mark))
+    }
+
+    /// The first chain that was found whose marks pass a test.
+    pub fn first_where(&self, test: impl Fn(&[Mark]) -> bool) -> Option<Origin> {
+        self.chains.iter().position(|chain| test(chain)).map(|at| self.firsts[at])
     }
 
     /// The steps that lead up to and include `last`, and where they begin.
@@ -446,8 +451,10 @@ fn from_now(model: &Model, mut memory: Vec<u64>) -> Vec<u64> {
     if memory.len() == program.memory_words() {
         let word = |timer| memory[program.base(timer) as usize];
         let running: Vec<_> = model.slice.timers.iter().copied().filter(|timer| word(*timer) != 0).collect();
-        let duration =
-            |block| (memory[program.address(Port { block, kind: PortKind::Input, index: 0 }) as usize] as i64).max(0);
+        let duration = |block| match program.clock_duration(block) {
+            Some(duration) => duration.0 as i64,
+            None => (memory[program.address(Port { block, kind: PortKind::Input, index: 0 }) as usize] as i64).max(0),
+        };
         let first = running.iter().map(|timer| (word(*timer), duration(*timer) as u64)).min().unwrap_or_default();
         for word in running.into_iter().map(|timer| program.base(timer) as usize) {
             memory[word] = (memory[word] - first.0).saturating_add(first.1).saturating_add(DUE);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use waterbear_engine::{Program, Slice, Stimulus};
+use waterbear_engine::{Program, Slice, Stimulus, is_clock};
 use waterbear_model::{BlockId, FlatSystem, Pin, Port, PortKind};
 use waterbear_st::{Elementary, Type, Value};
 
@@ -103,8 +103,8 @@ impl Environment<'_> {
             return Err(Obstacle::Clock(name.to_owned()));
         }
         let mut offers = Vec::new();
+        found.steps.extend(self.slice.timers.iter().copied().map(Step::Timer));
         if !scope.alone {
-            found.steps.extend(self.slice.timers.iter().copied().map(Step::Timer));
             offers.extend(self.entries());
             offers.extend(self.signals().map(|event| self.sending(event)));
         }
@@ -265,6 +265,7 @@ impl Step {
     /// The step in words.
     pub fn describe(&self, flat: &FlatSystem) -> String {
         match self {
+            Step::Timer(timer) if is_clock(*timer) => "a clock expires".to_owned(),
             Step::Timer(block) => format!("{} expires", flat.block(*block).name),
             Step::Environment(line, _) => line.clone(),
         }

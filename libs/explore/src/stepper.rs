@@ -1,6 +1,6 @@
 //! Runs the engine from one state to the next. Every search takes its steps here.
 
-use waterbear_engine::{Machine, Observer, Progress, Stimulus};
+use waterbear_engine::{Machine, Observer, Precedence, Progress, Stimulus};
 use waterbear_model::Port;
 
 use crate::grounds::Obstacle;
@@ -96,12 +96,11 @@ impl Stepper {
     /// `earlier` is the state of another model whose timers go on running.
     pub fn enter(&mut self, model: &Model, earlier: Option<(&Model, &Point)>) {
         let clock = |timer: &waterbear_model::BlockId| {
-            let ((old, point), name) = (earlier?, &model.program.flat().block(*timer).name);
-            point.clocks
-                [old.slice.timers.iter().position(|old_timer| old.program.flat().block(*old_timer).name == *name)?]
+            let (old, point) = earlier?;
+            point.clocks[model.program.earlier_timer(*timer, &old.program, &old.slice.timers)?]
         };
         self.from.clocks = model.slice.timers.iter().map(clock).collect();
-        self.zone = earlier.and_then(|state| state.1.zone.waited(None, true)).unwrap_or_default();
+        self.zone = earlier.and_then(|state| state.1.zone.waited(None, |_| true)).unwrap_or_default();
         self.frames.clear();
         self.open(model, None);
         self.machine = Machine::new(model.program.clone());
@@ -116,7 +115,12 @@ impl Stepper {
             .clocks
             .get(step as usize)
             .filter(|_| matches!(model.steps.get(step as usize), Some(Step::Timer(_))));
-        self.from.zone.waited(fired.copied().flatten(), model.surroundings.ties)
+        let (fired, precedences, ties) = (fired.copied().flatten(), &self.from.precedences, model.surroundings.ties);
+        // Timers that are due together fire in their order and before the environment, unless a race decides.
+        self.from.zone.waited(fired, |other| match fired {
+            Some(fired) => fired <= other || ties && precedences[other].may_race() && precedences[fired].may_race(),
+            None => precedences[other] == Precedence::Last || ties && precedences[other].may_race(),
+        })
     }
 
     /// The steps that can come in the state.
@@ -303,7 +307,13 @@ impl Stepper {
                 started => Some(Deadline::After(started - DUE)),
             };
             let deadlines = model.slice.timers.iter().copied().zip(&self.from.clocks).filter_map(deadline);
-            append(self.zone.with(deadlines).numbers(), &mut self.packed);
+            let mut zone = self.zone.with(deadlines);
+            if model.blurs_time {
+                let running = model.slice.timers.iter().filter(|timer| self.machine.image(**timer)[0] != 0);
+                zone =
+                    zone.blurred(&Vec::from_iter(running.map(|timer| Some(model.program.clock_duration(*timer)?.0))));
+            }
+            append(zone.numbers(), &mut self.packed);
         }
         let crowded = append_lanes(model, self.machine.transit_mut(), &mut self.packed);
         if stop != Stop::End {

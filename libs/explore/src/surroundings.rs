@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use waterbear_engine::{Attachment, Program, Route, Slice};
+use waterbear_engine::{Attachment, Program, Route, Slice, is_clock};
 use waterbear_model::BlockId;
 
 use crate::islands::{Islands, Side, end_of};
@@ -100,6 +100,7 @@ impl Surroundings {
         let outlets = may_wait(&islands).then(|| islands.outlets()).flatten().unwrap_or_default();
         let outlet = |island: Option<u32>| outlets.get(&island?).copied();
         let of_step = |step: &Step| match step {
+            Step::Timer(timer) if is_clock(*timer) => Gate::default(),
             Step::Timer(timer) => Gate { takes: None, yields_to: outlet(Some(islands.of((*timer, Side::Out)))) },
             Step::Environment(_, stimulus) => Gate {
                 takes: stimulus.events.first().and_then(|event| program.lane_of(*event)),
@@ -125,7 +126,8 @@ fn retaining(program: &Program, kept: &[bool], slice: &Slice) -> Vec<BlockId> {
         slot.is_none_or(|slot| slice.keeps(*block, waterbear_st::ir::Area::Block, slot.variable.offset))
     };
     let remembers = |(position, enforcer): &(usize, &Attachment)| {
-        enforcer.outlasts_restart() && program.resting_states(program.attached_block(*position)).len() > 1
+        let has_states = program.resting_states(program.attached_block(*position)).len() > 1;
+        enforcer.outlasts_restart() && has_states || enforcer.retained().next().is_some() || enforcer.has_clocks()
     };
     let enforced = program.attachments().enumerate().filter(remembers).flat_map(|(_, enforcer)| &enforcer.events);
     let blocks = program.boundary().retained.iter().filter(matters).map(|(block, _)| *block);

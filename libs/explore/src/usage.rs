@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use waterbear_engine::{Program, Role, Slice, Subject};
+use waterbear_engine::{Program, Role, Slice, Subject, is_clock};
 use waterbear_model::{BlockId, Port, PortKind};
 use waterbear_st::ast::Operator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual, NotEqual};
 use waterbear_st::ir::{Area, Binary, Condition, Expr, Place, Statement};
@@ -65,7 +65,7 @@ impl<'a> Usage<'a> {
                 .zip(&channel.subscriber.data)
                 .for_each(|ends| usage.connect(*ends.0, *ends.1));
         }
-        for timer in &slice.timers {
+        for timer in slice.timers.iter().filter(|timer| !is_clock(**timer)) {
             let duration = node(program, Port { block: *timer, kind: PortKind::Input, index: 0 });
             usage.consumed.extend(timed.then_some(duration));
         }

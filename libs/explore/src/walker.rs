@@ -87,7 +87,10 @@ impl<'a> Walker<'a> {
             start(self, answers);
             let stop = self.stepper.run(self.model, &mut self.recorder)?;
             match step.filter(|_| self.stepper.is_excluded()) {
-                Some(step) => self.contradicted |= (step as usize) < self.model.slice.timers.len(),
+                Some(step) => {
+                    let timer = self.model.slice.timers.get(step as usize);
+                    self.contradicted |= timer.is_some_and(|timer| self.model.program.precedence(*timer).may_race());
+                }
                 None => self.conclude(step.unwrap_or(CONTINUE), stop, emit),
             }
             // The last answer that was a no becomes a yes, and those after it are open again.

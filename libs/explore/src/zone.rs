@@ -61,15 +61,38 @@ impl Zone {
     }
 
     /// The zone at the moment when the n-th running timer fires, or else the environment acts, if that can come next.
-    /// Timers that are due together fire in their order, and before the environment, unless `ties` may go either way.
-    pub(crate) fn waited(&self, fired: Option<usize>, ties: bool) -> Option<Zone> {
+    /// `may_tie` says of each running timer whether it may be due at that very moment.
+    pub(crate) fn waited(&self, fired: Option<usize>, may_tie: impl Fn(usize) -> bool) -> Option<Zone> {
         let (mut zone, fired) = (self.clone(), fired.map(|timer| timer + 1));
         zone.bounds[1..self.clocks].fill(UNBOUNDED);
         for clock in 1..self.clocks {
-            let may_tie = ties || fired.is_some_and(|fired_clock| fired_clock <= clock);
-            zone.constrain(0, clock, if may_tie { UP_TO_ZERO } else { BELOW_ZERO })?;
+            zone.constrain(0, clock, if may_tie(clock - 1) { UP_TO_ZERO } else { BELOW_ZERO })?;
         }
         fired.map_or(Some(()), |clock| zone.constrain(clock, 0, UP_TO_ZERO)).map(|()| zone)
+    }
+
+    /// A larger zone, which knows only which timers are due at once, and the order of those that have one duration.
+    /// `durations` has that of each running timer whose duration is fixed.
+    pub(crate) fn blurred(&self, durations: &[Option<u64>]) -> Zone {
+        let duration = |clock: usize| durations[clock - 1];
+        let blur = |at: usize| match (at / self.clocks, at % self.clocks, self.bounds[at]) {
+            (0, ..) => UP_TO_ZERO,
+            (a, b, _) if a == b => UP_TO_ZERO,
+            (_, 0, ..=UP_TO_ZERO) => UP_TO_ZERO,
+            (a, 0, bound) => duration(a).map_or(UNBOUNDED, |most| bound.max(2 * most.min(LONGEST) as i64 + 1)),
+            (a, b, bound @ ..=UP_TO_ZERO) if duration(a).is_some() && duration(a) == duration(b) => {
+                bound.max(BELOW_ZERO)
+            }
+            _ => UNBOUNDED,
+        };
+        let mut zone = Zone { clocks: self.clocks, bounds: (0..self.bounds.len()).map(blur).collect() };
+        for way in 0..self.clocks {
+            for at in 0..zone.bounds.len() {
+                zone.bounds[at] =
+                    zone.bounds[at].min(sum(zone.at(at / self.clocks, way), zone.at(way, at % self.clocks)));
+            }
+        }
+        zone
     }
 
     /// For the timers that run after a chain.

@@ -1,6 +1,6 @@
 //! The contracts that can keep a goal, best first.
 
-use waterbear_enforce::{Contract, Goal};
+use waterbear_enforce::{Contract, Form, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
 use waterbear_plant::{Configuration, Plant};
 use waterbear_verify::Watch;
@@ -8,8 +8,12 @@ use waterbear_verify::Watch;
 use crate::conditions::Conditions;
 use crate::game::{in_chaos, on_model};
 use crate::groups::{contract_name, groups, named};
+use crate::rules::{self, needs_rules};
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
+
+const METHODS: [(Recovery, &str); 2] =
+    [(Recovery::Withdraw, "hold commands back, and withdraw those in effect"), (Recovery::Wait, "hold commands back")];
 
 /// What a contract is generated for: a plant, with what is in force in it now.
 pub struct Situation<'a> {
@@ -51,6 +55,16 @@ impl Situation<'_> {
     /// Whether an enforcer may go to the device that sends an event.
     pub(crate) fn admits(&self, event: Port) -> bool {
         !self.excluded.iter().any(|device| device == self.plant.flat().device_of(event.block))
+    }
+
+    /// Whether a generated contract may hold, change or send an event.
+    pub(crate) fn may_touch(&self, event: Port) -> bool {
+        self.admits(event) && self.plant.policy.controllable.contains(&event)
+    }
+
+    /// The events that send a port's value, and that a generated contract may touch.
+    pub(crate) fn levers(&self, port: Port) -> Vec<Port> {
+        self.plant.flat().carriers(port).filter(|event| self.may_touch(*event)).collect()
     }
 
     /// The contracts in force, with a new one in the place of its namesake or else at the end.
@@ -99,7 +113,10 @@ pub fn watched_enforcers(
     let goals = &group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
     let robust = robust(situation, goals, watch);
-    if depth == Depth::Robust || (depth == Depth::Quick && matches!(robust, Ok((_, true)))) {
+    if depth == Depth::Robust
+        || goals.iter().copied().any(needs_rules)
+        || (depth == Depth::Quick && matches!(robust, Ok((_, true))))
+    {
         return robust.map(|found| found.0);
     }
     let method = "hold back the events that lead to a violation in the application's model";
@@ -132,18 +149,40 @@ pub(crate) fn robust(
     let in_reach = |event: &Port| {
         situation.admits(*event) && flat.block(event.block).resource == flat.block(events[0].block).resource
     };
-    if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
+    if goals.iter().copied().any(needs_rules) || events.iter().all(in_reach) && rules::can_say(situation, goals) {
+        return Ok((by_rules(situation, goals)?, true));
+    } else if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
         let solution = in_chaos(situation, goals, watch)?;
         return Ok((vec![candidate(goals, solution.text, "hold events back", true)], solution.lenient));
     }
     let (conditions, mut candidates, mut lenient) = (Conditions::new(plant, goals)?, Vec::new(), true);
-    for (recovery, method) in [
-        (Recovery::Withdraw, "hold commands back, and withdraw those in effect"),
-        (Recovery::Wait, "hold commands back"),
-    ] {
+    for (recovery, method) in METHODS {
         let supervisor = Supervisor::new(&conditions, recovery)?;
         lenient &= supervisor.lenient;
         candidates.push(candidate(goals, text::write(&supervisor, &conditions), method, true));
     }
     Ok((candidates, lenient))
+}
+
+/// The contracts of rules for a group. A second leaves a violation that is in progress to the commands' sources.
+fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Diagnostic> {
+    let (flat, events) = (situation.plant.flat(), named(situation.plant, goals));
+    let mut candidates = Vec::<Candidate>::new();
+    for (recovery, method) in METHODS {
+        let rules = rules::write(situation, goals, recovery)?.ok_or_else(|| rules::out_of_reach(goals[0]))?;
+        if candidates.iter().all(|earlier| earlier.text != rules.text) {
+            let has_limits = goals.iter().all(|goal| matches!(goal.form, Some(Form::Number { .. })));
+            let method = if has_limits { "keep commands within their limits" } else { method };
+            candidates.push(candidate(goals, rules.text, method, rules.robust));
+        }
+    }
+    match events.iter().find(|event| flat.block(event.block).resource != flat.block(events[0].block).resource) {
+        Some(far) => {
+            let [one, other] = [events[0], *far].map(|event| flat.short_name(event));
+            let message =
+                format!("no enforcer can keep {}: {one} and {other} are on different resources", goals[0].name);
+            Err(Diagnostic::new(Code::NoEnforcer, &goals[0].at, message).help("map their blocks to one resource"))
+        }
+        None => Ok(candidates),
+    }
 }

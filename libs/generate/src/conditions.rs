@@ -1,6 +1,6 @@
 //! Reduces goals to a Boolean function of conditions, each of which the data of one event decides.
 
-use waterbear_enforce::{Formula, Goal};
+use waterbear_enforce::{Formula, Goal, initial};
 use waterbear_model::{Code, Diagnostic, Location, Port};
 use waterbear_plant::Plant;
 use waterbear_st::ast::{Expr, ExprKind, Operator};
@@ -91,9 +91,9 @@ impl<'a> Conditions<'a> {
         }
         for (at, condition) in this.conditions.iter().enumerate() {
             let initially = match condition {
-                Condition::Port(port) => initial(plant, *port).words[0] != 0,
+                Condition::Port(port) => initial(&plant.program, *port).words[0] != 0,
                 Condition::Formula(formula) => {
-                    formula.holds(plant.library(), |port| initial(plant, port)).unwrap_or(false)
+                    formula.holds(plant.library(), |port| initial(&plant.program, port)).unwrap_or(false)
                 }
             };
             this.rest |= Valuation::from(initially) << at;
@@ -176,11 +176,6 @@ impl<'a> Conditions<'a> {
         }
         Ok(Logic::Condition(at, results))
     }
-}
-
-pub(crate) fn initial(plant: &Plant, port: Port) -> Value {
-    let (declared, ty) = (&plant.flat().data(port).initial, plant.program.type_of(port));
-    if declared.ty == *ty { declared.clone() } else { Value::initial(ty) }
 }
 
 /// The error for a comparison that the data of no single event decides.

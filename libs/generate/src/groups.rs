@@ -5,13 +5,20 @@ use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
 use waterbear_plant::Plant;
 
+use crate::rules::needs_rules;
+
 /// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's
-/// order.
+/// order. Where some of a group need rules, those that rules cannot say are a group of their own before it.
 pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
     let controllable = |goal: &Goal| {
         goal.events(plant.flat()).into_iter().filter(|event| plant.policy.controllable.contains(event)).collect()
     };
-    linked(&plant.policy.guarded, controllable)
+    let parts = linked(&plant.policy.guarded, controllable).into_iter().flat_map(|group| {
+        let has_rules = group.iter().copied().any(needs_rules);
+        let is_apart = |goal: &&Goal| has_rules && goal.form.is_none() && goal.never.is_none();
+        <[Vec<&Goal>; 2]>::from(group.into_iter().partition(is_apart))
+    });
+    parts.filter(|group| !group.is_empty()).collect()
 }
 
 /// Parts the items so that no two parts have an event in common. The order stays as it is.

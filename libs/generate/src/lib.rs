@@ -1,9 +1,10 @@
 //! Generates contracts that keep a plant's goals, and in [`evolution`] new versions of a project.
 //!
 //! A contract holds back a controllable event that would lead to a violation, and sends it as soon as that is safe,
-//! unless its source has sent a newer one. There are two generators.
+//! unless its source has sent a newer one. There are three generators.
 //!
-//! - The *supervisor* reads `never` goals as a Boolean function of a few conditions, and assumes nothing about the order
+//! - *Rules* keep the goals with time and values, and those `never` goals that need no look ahead.
+//! - The *supervisor* reads the other `never` goals as a Boolean function of a few conditions, and assumes nothing about the order
 //!   in which events come. Where an uncontrollable event would violate a goal, it first withdraws commands.
 //! - The *game* takes any goal, and plays against the engine: either against the application, or against chaos.
 
@@ -14,6 +15,7 @@ pub mod evolution;
 mod game;
 mod groups;
 mod placement;
+mod rules;
 mod supervisor;
 mod synthesis;
 mod text;

@@ -3,11 +3,12 @@
 use waterbear_enforce::{Contract, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics};
 use waterbear_plant::Plant;
-use waterbear_verify::{Arena, Cause, Limits, Verdict, review, review_start};
+use waterbear_verify::{Arena, Cause, Limits, Verdict, review, review_start, threat};
 
 use crate::candidates::{Situation, robust};
 use crate::game::on_model;
 use crate::groups::{groups, linked, named};
+use crate::rules::needs_rules;
 
 /// Contracts that keep the goals from a cold start.
 #[derive(Default)]
@@ -16,6 +17,8 @@ pub struct Synthesis {
     pub contracts: Vec<Contract>,
     /// Warnings of what the review could not confirm, and of what the contracts make impossible.
     pub doubts: Diagnostics,
+    /// Errors for the goals that give way to others, each with the run that shows it. The contracts keep the rest.
+    pub conflicts: Diagnostics,
 }
 
 /// A contract that the review does not find invalid.
@@ -23,6 +26,7 @@ struct Offer {
     /// All contracts, with this one.
     contracts: Vec<Contract>,
     doubts: Vec<Diagnostic>,
+    conflicts: Vec<Diagnostic>,
     /// The figures of merit and the commands that it can make impossible.
     lost: Vec<String>,
 }
@@ -49,6 +53,10 @@ struct Open<'a> {
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
     let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
     for goals in groups(plant) {
+        if goals.iter().copied().any(needs_rules) {
+            errors.take(this.keep_by_rules(plant, &goals));
+            continue;
+        }
         let robust = robust(&this.situation(plant), &goals, None)
             .map(|(mut candidates, lenient)| (candidates.remove(0).text, lenient));
         let lenient = robust
@@ -87,6 +95,27 @@ impl Synthesis {
         Situation { plant, contracts: &self.contracts, present: None, excluded: &[] }
     }
 
+    /// Goals that no rule can keep need none if the plant keeps them by itself.
+    fn keep_by_rules(&mut self, plant: &Plant, goals: &[&Goal]) -> Result<(), Diagnostic> {
+        let problem = match robust(&self.situation(plant), goals, None) {
+            Ok((candidates, _)) => return self.offer(plant, goals, &candidates[0].text).map(|offer| self.adopt(offer)),
+            Err(problem) => problem,
+        };
+        let configuration = self.situation(plant).configure(None)?;
+        goals.iter().try_for_each(|goal| match threat(plant, &configuration, &goal.name, None, Limits::default()) {
+            Ok(None) => Ok(()),
+            Ok(Some(run)) => Err(Diagnostic {
+                message: format!("{}; nothing may stop this run: {run}", problem.message),
+                ..problem.clone()
+            }),
+            Err(reason) => Err(Diagnostic::new(
+                Code::Limit,
+                &goal.at,
+                format!("{}; and it is unknown whether it holds: {reason}", problem.message),
+            )),
+        })
+    }
+
     fn solve(&self, plant: &Plant, groups: &[&Open]) -> Result<Offer, Diagnostic> {
         let goals: Vec<&Goal> = groups.iter().flat_map(|group| group.goals.clone()).collect();
         let solution = on_model(&self.situation(plant), &goals, None)?;
@@ -102,6 +131,7 @@ impl Synthesis {
     fn adopt(&mut self, offer: Offer) {
         self.contracts = offer.contracts;
         self.doubts.extend(offer.doubts);
+        self.conflicts.extend(offer.conflicts);
     }
 
     fn offer(&self, plant: &Plant, goals: &[&Goal], text: &str) -> Result<Offer, Diagnostic> {
@@ -130,6 +160,18 @@ impl Synthesis {
                 .help("a running plant never enacts such a contract without a person's approval")
         };
         let doubts = doubt.map(warning).into_iter().chain(lost.iter().map(loss)).collect();
-        Ok(Offer { contracts: situation.with(text)?, doubts, lost })
+        let conflict = |(name, run): &(String, String)| {
+            let at = goals.iter().find(|goal| goal.name == *name).map_or(at, |goal| &goal.at);
+            let message = format!(
+                "goal {name} cannot be kept together with the others, and gives way to one that switches off: {run}"
+            );
+            Diagnostic::new(Code::NoEnforcer, at, message).help("the contract keeps it in every other case")
+        };
+        Ok(Offer {
+            contracts: situation.with(text)?,
+            doubts,
+            conflicts: cold.conflicts.iter().map(conflict).collect(),
+            lost,
+        })
     }
 }

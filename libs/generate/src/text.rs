@@ -2,10 +2,10 @@
 
 use std::fmt::Write;
 
-use waterbear_enforce::Namer;
+use waterbear_enforce::{Namer, initial};
 use waterbear_model::Port;
 
-use crate::conditions::{Condition, Conditions, Valuation, initial};
+use crate::conditions::{Condition, Conditions, Valuation};
 use crate::groups::contract_name;
 use crate::supervisor::{Send, State, Supervisor};
 
@@ -41,7 +41,7 @@ fn with(conditions: &Conditions, sends: &[Send]) -> String {
             let watched = watched.filter(|data| !conditions.plant.program.boundary().measurements.contains(data));
             let bare = |data| flat.data(data).name.rsplit('.').next().unwrap_or_default();
             let values: Vec<String> =
-                watched.map(|data| format!("{} := {}", bare(data), initial(conditions.plant, data))).collect();
+                watched.map(|data| format!("{} := {}", bare(data), initial(&conditions.plant.program, data))).collect();
             format!("{}({})", flat.short_name(port), values.join(", "))
         }
     };

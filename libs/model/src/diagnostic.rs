@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use unicode_width::UnicodeWidthStr;
 use waterbear_st::{Placement, Problem, ProblemKind, Source};
 
 /// A place in a user's file.
@@ -289,8 +290,8 @@ impl Diagnostic {
         if let Some(Excerpt { text: shown, marked }) = line.and_then(|line| self.excerpt(line)) {
             text += &format!("   {shown}");
             if let Some(marked) = marked {
-                let indent = place.chars().count() + 2 + shown[..marked.start].chars().count();
-                text += &format!("\n{:indent$}{}", "", "^".repeat(shown[marked].chars().count()));
+                let indent = place.trim_start_matches('\n').width() + 3 + shown[..marked.start].width();
+                text += &format!("\n{:indent$}{}", "", "^".repeat(shown[marked].width().max(1)));
             }
         }
         text + &self.help.as_ref().map(|help| format!("\n  help: {help}")).unwrap_or_default()

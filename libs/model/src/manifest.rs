@@ -80,6 +80,39 @@ pub struct Goal {
     pub name: Setting,
     /// A Boolean expression over ports that must never be true.
     pub never: Option<Setting>,
+    /// For how long `never` may be true.
+    #[serde(rename = "for")]
+    pub lasting: Option<Setting>,
+    /// An event, or a condition that becomes true, after which `then` is due.
+    pub when: Option<Setting>,
+    /// The event or condition that must follow `when`.
+    pub then: Option<Setting>,
+    /// How soon `then` must follow.
+    pub within: Option<Setting>,
+    /// Conditions of which only `limit` may be true at once.
+    pub exclusive: Option<Spanned<Vec<Setting>>>,
+    /// How many of `exclusive` may be true at once. It is 1 by default.
+    pub limit: Option<Spanned<i64>>,
+    /// For how long a place stays closed to the others after one of `exclusive` has left it.
+    pub gap: Option<Setting>,
+    /// The condition or the number that the keys from `needs` to `max_change` are about.
+    pub signal: Option<Setting>,
+    /// A condition without which the signal may not rise.
+    pub needs: Option<Setting>,
+    /// For how long the signal must have been off before it rises.
+    pub min_off: Option<Setting>,
+    /// For how long the signal must have been on before it falls.
+    pub min_on: Option<Setting>,
+    /// How often the signal may rise within `per`.
+    pub max_starts: Option<Spanned<i64>>,
+    /// The least and the greatest value of the signal.
+    pub range: Option<Spanned<Vec<f64>>>,
+    /// By how much the signal may differ from its value `per` earlier.
+    pub max_change: Option<Spanned<f64>>,
+    /// The time that `max_starts` or `max_change` is for.
+    pub per: Option<Setting>,
+    /// An event, or a condition that becomes true, for which a held command also waits.
+    pub release: Option<Setting>,
     /// Events that come in this order, again and again. Each reads `EVENT[guard]`.
     pub order: Option<Vec<Setting>>,
     /// A limit on how often an event may come in a row.
@@ -105,6 +138,9 @@ impl Goal {
     pub fn statements(&self) -> Vec<&'static str> {
         let given = [
             (self.never.is_some(), "`never`"),
+            (self.when.is_some(), "`when`"),
+            (self.exclusive.is_some(), "`exclusive`"),
+            (self.signal.is_some(), "`signal`"),
             (self.order.is_some(), "`order`"),
             (self.in_a_row.is_some(), "`in_a_row`"),
             (self.automaton.is_some(), "an automaton"),
@@ -188,12 +224,21 @@ pub struct Adaptation {
     pub approval: Approval,
     /// Whether a goal that the model can violate is guarded beforehand, as it is by default.
     pub prevent: Option<bool>,
+    /// Whether certified fixes are put on their devices before any fault. By default, that is as `prevent` says.
+    pub arm: Option<bool>,
     /// Whether strategies are certified for faults that have not happened, as they are by default.
     pub prepare: Option<bool>,
     /// How long a device may be silent before it counts as lost.
     pub silence: Option<Setting>,
     /// How long a fault must have been gone before the plant returns to normal.
     pub settle: Option<Setting>,
+}
+
+impl Adaptation {
+    /// Whether certified fixes are put on their devices before any fault.
+    pub fn arms(&self) -> bool {
+        self.arm.or(self.prevent).unwrap_or(true)
+    }
 }
 
 /// The blocks that may move off a lost device.

@@ -157,6 +157,12 @@ impl Policy {
             if Bound::is_meant(goal) {
                 self.bounds.extend(diagnostics.take(Bound::bind(goal, manifest, flat)));
             } else if let Some(bound) = diagnostics.take(Goal::bind(goal, manifest, program, library)) {
+                // Time counts where the goal says, so its rules watch an input unless they can only act before it.
+                let is_guarded = |input: Port| {
+                    let source = flat.block(input.block).inputs[input.index].source.as_ref();
+                    is_guarded(input)
+                        || bound.form.is_some() && !source.is_some_and(|source| is_controllable(source.output))
+                };
                 let moved = bound.ports().into_iter().any(|port| port.kind.is_input() && !is_guarded(port));
                 let guarded = moved.then(|| Goal::bind_at_sources(goal, manifest, program, library, &is_guarded).ok());
                 self.guarded.push(guarded.flatten().unwrap_or_else(|| bound.clone()));

@@ -291,18 +291,20 @@ impl Stage {
         }
         for key in keys {
             let (image, rest) = words.split_at(self.old[&key].len());
-            self.take_image(key, image, clocks);
+            self.take_image(key, image, clocks, false);
             words = rest;
         }
         Ok(())
     }
 
-    fn take_image(&mut self, key: BlockId, words: &[u64], [theirs, ours]: [Time; 2]) {
+    fn take_image(&mut self, key: BlockId, words: &[u64], clocks: [Time; 2], is_stale: bool) {
         self.old.claim(key);
         let (image, old) = (&mut self.old[&key], &self.migration.old);
         image.copy_from_slice(words);
-        if key.index() < old.flat().blocks.len() && old.program.is_timer(key) && image[0] != 0 {
-            image[0] = image[0].saturating_add(ours.0).saturating_sub(theirs.0).max(1);
+        if key.index() < old.flat().blocks.len() {
+            old.program.retime(key, image, clocks, is_stale);
+        } else if let Some((enforcer, _)) = self.carries.iter().find(|(_, (origin, _))| *origin == key) {
+            self.successor.program().retime(*enforcer, image, clocks, is_stale);
         }
     }
 
@@ -317,7 +319,7 @@ impl Stage {
         for (key, name) in blocks.chain(enforcers).filter(|named_key| migration.owner(named_key.0) == device) {
             let fits = |words: &&Vec<u64>| self.old.has(key) && self.old[&key].len() == words.len();
             if let Some(words) = legacy.images.get(&name).filter(fits) {
-                self.take_image(key, words, [legacy.now, now]);
+                self.take_image(key, words, [legacy.now, now], true);
             }
         }
     }

@@ -131,7 +131,12 @@ impl Expr {
         if let Some(path) = self.path() {
             return vec![path];
         }
-        let children: Vec<&Expr> = match &self.kind {
+        self.children().into_iter().flat_map(Expr::references).collect()
+    }
+
+    /// The expressions that this one is made of, in the order of the text.
+    pub fn children(&self) -> Vec<&Expr> {
+        match &self.kind {
             ExprKind::Member(inner, _) | ExprKind::Not(inner) | ExprKind::Negate(inner) => vec![inner],
             ExprKind::Part(left, _, right) | ExprKind::Binary(_, left, right) => vec![left, right],
             ExprKind::Index(array, indexes) => std::iter::once(&**array).chain(indexes).collect(),
@@ -139,8 +144,7 @@ impl Expr {
             ExprKind::Array(elements) => elements.iter().map(|(_, element)| element).collect(),
             ExprKind::Struct(fields) => fields.iter().map(|(_, value)| value).collect(),
             _ => Vec::new(),
-        };
-        children.into_iter().flat_map(Expr::references).collect()
+        }
     }
 }
 

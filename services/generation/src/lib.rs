@@ -35,7 +35,7 @@ fn for_goal(
     };
     let situation = waterbear_generate::Situation { plant: &plant, contracts: &contracts, present, excluded };
     let strategy = |Candidate { name, text, method, robust }| Strategy {
-        change: Some(Change::Contract(Contract { name, text, goal: goal.clone() })),
+        change: Some(Change::Contract(Contract { name, text, goal: goal.clone(), armed: false })),
         method,
         robust,
         ..Strategy::default()

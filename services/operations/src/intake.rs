@@ -44,7 +44,10 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
     if let Some(id) = latest.id() {
         let Stored { value: known, .. }: Stored<Incident> =
             repository.read(&repository.keys.numbered::<Incident>(id)).await?;
-        let dealt_with = known.state() == IncidentState::Resolved && report.generation >= known.generation;
+        // Only an armed fix's first intervention under a version is an incident. The others are counted there.
+        let dealt_with = known.state() == IncidentState::Resolved
+            && report.generation >= known.generation
+            && kind != IncidentKind::Intervention;
         // A link's incident lasts until the link is back, whatever is applied meanwhile.
         let continues = known.project == *project || kind == IncidentKind::Link && known.id == id;
         if continues && (!dealt_with || known.last_seen_us == *last_us) {
@@ -59,9 +62,10 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
         }
     }
     tracing::warn!("{device}: {message}");
+    let needs_decision = matches!(kind, IncidentKind::Goal | IncidentKind::Intervention);
     let make = |id| Incident {
         device: device.to_owned(),
-        state: if kind == IncidentKind::Goal { IncidentState::Open } else { IncidentState::Reported }.into(),
+        state: if needs_decision { IncidentState::Open } else { IncidentState::Reported }.into(),
         occurrences: *count,
         last_seen_us: *last_us,
         steps: vec![
@@ -73,7 +77,7 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
         ],
         ..new_incident(id, kind, subject, &message, project)
     };
-    repository.append(&latest, kind != IncidentKind::Goal, make).await?;
+    repository.append(&latest, !needs_decision, make).await?;
     Ok(())
 }
 
@@ -138,13 +142,14 @@ impl Intake for IntakeService {
                 | IncidentKind::Link
                 | IncidentKind::Assumption
                 | IncidentKind::Restart
+                | IncidentKind::Intervention
         ) {
             return Err(Status::permission_denied(
                 "a device reports only its own goals, assumptions, faults, links and restarts",
             ));
         } else if report.subject.len().max(report.project.len()) > MAX_SUBJECT_BYTES {
             return Err(Status::invalid_argument(format!("a subject may have {MAX_SUBJECT_BYTES} bytes")));
-        } else if report.kind() == IncidentKind::Goal {
+        } else if matches!(report.kind(), IncidentKind::Goal | IncidentKind::Intervention) {
             check_goal(&catalog, &source.device, report).await?;
         } else if report.kind() == IncidentKind::Assumption {
             report.message += &voided_proofs(&catalog, &report.subject).await?;

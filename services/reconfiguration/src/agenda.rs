@@ -15,7 +15,7 @@ const RECHECK: Duration = Duration::from_millis(200);
 
 fn incident_origin(incident: &Incident) -> Origin {
     match incident.kind() {
-        IncidentKind::Risk => Origin::Risk(IncidentId(incident.id)),
+        IncidentKind::Risk | IncidentKind::Intervention => Origin::Risk(IncidentId(incident.id)),
         _ => Origin::Violation(IncidentId(incident.id)),
     }
 }

@@ -61,7 +61,7 @@ pub fn read_contracts(file: &ContractFile, plant: Option<&Plant>) -> Result<(Vec
     let stored = |contract: waterbear_enforce::Contract| Contract {
         name: contract.name,
         text: contract.text,
-        goal: String::new(),
+        ..Contract::default()
     };
     let warnings = configured.iter().flat_map(|configuration| configuration.warnings.iter()).map(render).collect();
     Ok((contracts.into_iter().map(stored).collect(), warnings))

@@ -9,10 +9,12 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use waterbear_adaptation::StepKind;
+use waterbear_adaptation::vote::RefusalKind;
 use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Peers, Stored, Transaction, hash, note, step, within};
 use waterbear_proto::{Configuration, DeviceRecord, PlanRecord, PlanState, Project, RecountResponse};
 
+use crate::approval::dismiss;
 use crate::voting::certified;
 
 /// How long to wait for devices that do not answer.
@@ -94,6 +96,10 @@ pub async fn after_restore(catalog: &Catalog) -> Result<(), Error> {
         .unwrap_or(0);
     if let Some((to, mut record, project)) = latest {
         catalog.store(&project).await?;
+        for plan in repository.unfinished_ids::<PlanRecord>().await?.into_iter().filter(|plan| *plan < to.plan) {
+            let reason = "it was under way when the backup was made, and may have been enacted before the restore";
+            dismiss(repository, plan, RefusalKind::Outdated.because(reason), None).await?;
+        }
         detail += &format!(", and the devices have gone on to generation {}", to.generation);
         (last_plan, record.switched) = (last_plan.max(to.plan), true);
         record.set_state(PlanState::Committed);

@@ -184,7 +184,7 @@ mod tests {
     fn undoing_a_plan_undoes_nothing_that_came_after() {
         let contracts = |text: &str| -> Vec<Contract> {
             let contract =
-                |text: &str| Contract { name: text[..1].to_owned(), text: text.to_owned(), goal: String::new() };
+                |text: &str| Contract { name: text[..1].to_owned(), text: text.to_owned(), ..Contract::default() };
             text.split(' ').map(contract).collect()
         };
         let (from, to) = (contracts("a1 b1"), contracts("a1 b2 c1"));

@@ -14,7 +14,7 @@ use waterbear_proto::{Incident, Plan, Search, Strategy};
 
 use crate::facts::Case;
 use crate::record::{read_offer, read_strategy, store};
-use crate::{latecomers, pool};
+use crate::{arming, latecomers, pool};
 
 const DEVICE_LIMIT: Duration = Duration::from_secs(10);
 /// After a commit, a search leaves the repository to the devices for this long before it asks whether it is still needed.
@@ -135,7 +135,11 @@ async fn search(enactor: &Enactor, case: &Case, depth: Depth) -> Result<Findings
 
 async fn propose(catalog: &Catalog, case: &Case) -> Result<Option<Outcome<Strategy>>, Error> {
     let (Some(strategy), Some(request)) = (case.record.strategies.first(), &case.request) else { return Ok(None) };
-    let proposal = Proposal::following(catalog, &case.situation, strategy.clone()).await?;
+    let strategy = match case.incident.cause {
+        Cause::Risk(_) => arming::mark(catalog, &case.current, strategy.clone()).await?,
+        _ => strategy.clone(),
+    };
+    let proposal = Proposal::following(catalog, &case.situation, strategy).await?;
     Ok(Some(match (Proposal { incident: case.record.id, ..proposal }).record(catalog, request).await {
         Ok(0) => Outcome::Unfit("it changes nothing".to_owned()),
         Ok(plan) => Outcome::Filed(PlanId(plan)),

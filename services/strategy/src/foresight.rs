@@ -1,5 +1,5 @@
 //! Prevention and preparation: guards the goals that the model can violate, and has strategies certified for the faults that
-//! can be foreseen.
+//! can be foreseen, and armed where they can be.
 
 use std::time::Duration;
 
@@ -7,14 +7,14 @@ use tokio::time::{Instant, timeout};
 use waterbear_adaptation::StepKind;
 use waterbear_adaptation::vote::RefusalKind;
 use waterbear_catalog::Catalog;
-use waterbear_enactment::{Proposal, poll};
+use waterbear_enactment::{AdvanceVotes, Proposal, poll};
 use waterbear_membership::{Error, IncidentName, Transaction, step, within};
 use waterbear_office::new_incident;
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::*;
 
-use crate::pool;
 use crate::record::{read_strategy, write_offer};
+use crate::{arming, pool};
 
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 /// How long a piece of work waits after too few validators or devices have answered.
@@ -85,7 +85,8 @@ impl Foresight {
         });
         let members = repository.peers.advisers_digest();
         let prepares = plant.manifest.adaptation.prepare != Some(false);
-        let mut faults: Vec<Situation> = goals.iter().cloned().chain(losses).filter(|_| prepares).collect();
+        let violations = goals.iter().filter(|_| prepares || plant.manifest.adaptation.arms()).cloned();
+        let mut faults: Vec<Situation> = violations.chain(losses.filter(|_| prepares)).collect();
         let mut outdated = Transaction::default();
         for known in repository.read_all(&repository.keys.preparation("")).await? {
             let name = fault_name(&known.situation.unwrap_or_default());
@@ -199,7 +200,7 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
     Ok(None)
 }
 
-/// Stores the best strategy that the validators certify, or else that there is none.
+/// Stores the best strategy that the validators certify, or else that there is none, and arms it if that is wanted.
 async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
     let repository = catalog.repository();
     let current = situation.configuration.clone().unwrap_or_default();
@@ -214,6 +215,7 @@ async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
         ..Prepared::default()
     };
     for (position, strategy) in harvest.strategies.into_iter().enumerate() {
+        let strategy = arming::mark(catalog, &current, strategy).await?;
         let plan = match Proposal::following(catalog, situation, strategy).await?.plan(catalog).await {
             Ok(Some(plan)) => Plan { prepared: true, ..plan },
             // It is in force already.
@@ -232,12 +234,17 @@ async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
         };
         match outcome {
             Ok(evidence) => {
-                let certified = Some(step(StepKind::Certified.name(), evidence));
+                let votes = AdvanceVotes { certified: step(StepKind::Certified.name(), evidence), votes: certificate };
+                arming::arm(catalog, &plan, &votes).await?;
+                let (certificate, certified) = (votes.votes, Some(votes.certified));
                 prepared = Prepared { plan: Some(plan), certificate, certified, chosen: position as u32, ..prepared };
                 break;
             }
             Err(reason) => prepared.offers[position].flaw = reason,
         }
+    }
+    if catalog.plant(&current.project).await?.manifest.adaptation.prepare == Some(false) {
+        return Ok(());
     }
     repository
         .transact(Transaction::default().set(&repository.keys.preparation(&fault_name(situation)), &prepared))

@@ -56,7 +56,7 @@ pub(crate) fn read_strategy(strategy: proto::Strategy, current: &Configuration) 
 pub(crate) fn read(record: &proto::Incident, current: &Configuration) -> Incident {
     let cause = match record.kind() {
         IncidentKind::Device => Cause::Absence(record.absent.clone()),
-        IncidentKind::Risk => Cause::Risk(record.subject.clone()),
+        IncidentKind::Risk | IncidentKind::Intervention => Cause::Risk(record.subject.clone()),
         _ => Cause::Violation(record.subject.clone()),
     };
     let plans: Vec<PlanId> = record.plans.iter().copied().map(PlanId).collect();

@@ -27,7 +27,8 @@ type Appraisal = Result<(Change, f64), Flaw>;
 fn contract(compiled: &CompiledSituation, situation: &Situation, text: &str) -> Appraisal {
     let [parsed] =
         <[_; 1]>::try_from(waterbear_enforce::Contract::parse(text, "")?).map_err(|_| Flaw::SeveralContracts)?;
-    let record = Contract { name: parsed.name.clone(), text: parsed.text.clone(), goal: situation.goal.clone() };
+    let record =
+        Contract { name: parsed.name.clone(), text: parsed.text.clone(), goal: situation.goal.clone(), armed: false };
     let mut contracts = compiled.contracts.clone();
     match contracts.iter_mut().find(|existing| existing.name.eq_ignore_ascii_case(&parsed.name)) {
         Some(existing) => *existing = parsed,

@@ -57,7 +57,7 @@ pub(super) struct Reader<'a> {
 }
 
 /// What stands before the guard, and the guard.
-fn guarded(text: &str) -> (&str, Option<&str>) {
+pub(crate) fn guarded(text: &str) -> (&str, Option<&str>) {
     let (head, guard) = text.trim().strip_suffix(']').and_then(|rest| rest.split_once('[')).unzip();
     (head.unwrap_or(text), guard)
 }

@@ -3,17 +3,23 @@
 mod automaton;
 mod block;
 mod bound;
+mod construction;
+mod form;
 mod meaning;
 mod never;
 mod pattern;
 mod sequence;
+mod timed;
 
 use waterbear_engine::{Attachment, Program};
 use waterbear_model::{Code, Diagnostic, FlatSystem, Library, Location, Manifest, Port, PortKind, manifest};
 use waterbear_st::Type;
 
 use self::automaton::Reader;
+pub(crate) use self::automaton::guarded;
 pub use self::bound::{Bound, Quantity};
+pub use self::form::{Form, Trigger};
+pub(crate) use self::form::{MAX_STARTS, bounds, number_type};
 pub use self::pattern::{Events, Pattern};
 use crate::formula::Formula;
 
@@ -31,6 +37,10 @@ pub struct Goal {
     /// A monitor that is made from what the goal says, where `monitor` is a block of the project's. The two must agree.
     pub reference: Option<Attachment>,
     own_monitor: bool,
+    /// What the goal demands, if it has time or values. It then has no `never`.
+    pub form: Option<Form>,
+    /// What a held command also waits for.
+    pub release: Option<Trigger>,
     /// The place in the manifest of the `never` condition, or else of the goal's name.
     pub at: Location,
 }
@@ -66,7 +76,7 @@ pub fn watched(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Dia
 }
 
 /// The one event that a name means: an output event as its receivers get it, or else an input event as it arrives.
-fn heard(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+pub(crate) fn heard(flat: &FlatSystem, name: &str, at: &Location) -> Result<Port, Diagnostic> {
     match flat.port(name.trim(), &[PortKind::EventOutput]) {
         Ok(port) => Ok(flat.through_enforcers(port).last().unwrap_or(port)),
         Err(error) => flat.port(name.trim(), &[PortKind::EventInput]).map_err(|_| error.at(Code::Goal, at)),
@@ -111,10 +121,22 @@ impl Goal {
             .or_else(|| goal.order.as_ref().map(|events| sequence::order(events, &at, &reader)))
             .or_else(|| goal.in_a_row.as_ref().map(|row| sequence::in_a_row(row, &reader)))
             .transpose()?;
-        let stated = match &never {
-            Some(never) if never.ports().is_empty() => return Err(refuse("reads no port")),
-            Some(never) => Some(never::monitor(name, never, &at, program)),
-            None => property.as_ref().map(|property| property.monitor(name, goal.monitor.is_none(), &at, program)),
+        if never.as_ref().is_some_and(|never| never.ports().is_empty()) {
+            return Err(refuse("reads no port"));
+        }
+        let form = reader.form(goal, never.as_ref())?;
+        if let Some(release) = goal.release.as_ref().filter(|_| never.is_none() && form.is_none()) {
+            let message =
+                format!("`release` goes with `never`, `when`, `exclusive` or `signal`, which {name} does not have");
+            return Err(Diagnostic::new(Code::Goal, &manifest.locate(release), message));
+        }
+        let never = never.filter(|_| form.is_none());
+        let stated = match (&never, &form) {
+            (Some(never), _) => Some(never::monitor(name, never, &at, program)),
+            (_, Some(form)) => Some(timed::monitor(name, form, &at, program)),
+            (None, None) => {
+                property.as_ref().map(|property| property.monitor(name, goal.monitor.is_none(), &at, program))
+            }
         };
         let block = goal.monitor.as_ref().map(|monitor| block::monitor(name, monitor, &reader));
         let (monitor, reference) = match (block.transpose()?, stated) {
@@ -122,10 +144,13 @@ impl Goal {
             (None, Some(stated)) => (stated, None),
             (None, None) => {
                 return Err(refuse("says nothing")
-                    .help("add `never`, `order`, `in_a_row`, `automaton`, `monitor`, `probability` or `share`"));
+                    .help("add `never`, `when`, `exclusive`, `signal`, `order`, `in_a_row`, `automaton`, `monitor`, `probability` or `share`"));
             }
         };
-        let conditions = property.map_or_else(|| never.iter().cloned().collect(), |property| property.guards());
+        let conditions = property.map_or_else(
+            || never.iter().chain(form.iter().flat_map(Form::formulas)).cloned().collect(),
+            |property| property.guards(),
+        );
         Ok(Goal {
             name: name.to_owned(),
             never,
@@ -133,6 +158,8 @@ impl Goal {
             monitor,
             reference,
             own_monitor: goal.monitor.is_some(),
+            form,
+            release: goal.release.as_ref().map(|release| reader.occasion("release", release)).transpose()?,
             at,
         })
     }
@@ -140,6 +167,15 @@ impl Goal {
     /// Whether the goal's monitor is a block of the project's.
     pub fn has_own_monitor(&self) -> bool {
         self.own_monitor
+    }
+
+    /// Whether the goal can demand that something stays on, or comes on. It then gives way to a goal that switches off.
+    pub fn may_yield(&self) -> bool {
+        match &self.form {
+            Some(Form::Switch { min_on, .. }) => min_on.0 != 0,
+            Some(Form::Number { .. } | Form::Response { .. }) => true,
+            _ => false,
+        }
     }
 
     fn monitors(&self) -> impl Iterator<Item = &Attachment> {

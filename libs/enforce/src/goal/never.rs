@@ -32,8 +32,8 @@ pub(super) fn interface(events: Vec<String>, data: &[Port], program: &Program) -
     }
 }
 
-const VIOLATED: &str = "VIOLATED";
-const RESTORED: &str = "RESTORED";
+pub(super) const VIOLATED: &str = "VIOLATED";
+pub(super) const RESTORED: &str = "RESTORED";
 
 /// A state that says, when it is entered, whether the goal is violated.
 pub(super) fn state(name: &str, bad: bool, at: &Location) -> State {

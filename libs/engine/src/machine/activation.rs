@@ -184,7 +184,7 @@ impl<O: Observer> Activation<'_, O> {
     /// Runs a chart from a state, with an event and fuel, until no transition is open. Its memory has the new state only
     /// at the end, so after a fault it is still where the event found it.
     #[inline]
-    fn proceed(
+    pub(super) fn proceed(
         &mut self,
         id: u32,
         chart: &Chart,
@@ -348,7 +348,7 @@ impl<O: Observer> Activation<'_, O> {
     /// A timer's first word is 0 while it is stopped, and otherwise one more than its deadline.
     pub(super) fn set_deadline(&mut self, id: u32, deadline: Option<u64>) -> Option<u64> {
         let deadline = deadline.map(|deadline| deadline.min(u64::MAX - 1));
-        let address = self.program.blocks[id as usize].base;
+        let address = self.program.base(BlockId(id));
         let word = &mut self.state.memory[address as usize];
         let old = std::mem::replace(word, deadline.map_or(0, |deadline| deadline + 1)).checked_sub(1);
         if let Some(old) = old {
@@ -375,8 +375,11 @@ impl<O: Observer> Activation<'_, O> {
 
     /// A cycle's next deadline counts from its last one, so it does not drift.
     pub(super) fn expire(&mut self, id: u32) {
-        let block = &self.program.blocks[id as usize];
         let Some(deadline) = self.set_deadline(id, None) else { return };
+        if let Some((position, clock)) = self.program.clock_of(BlockId(id)) {
+            return self.ring(position, clock, BlockId(id));
+        }
+        let block = &self.program.blocks[id as usize];
         if matches!(block.code.behaviour, Behaviour::Service(Service::Cycle)) {
             self.set_deadline(id, Some(deadline.saturating_add(self.state.memory[(block.base + DURATION) as usize])));
         }

@@ -1,11 +1,14 @@
 //! Runs enforcers and monitors at the moment an event is sent.
 
+use std::ops::Range;
+
 use waterbear_model::{BlockId, Port, PortKind};
 
 use super::activation::Activation;
-use crate::attachment::{Alarm, Attached, ENTER, Role};
+use crate::attachment::{Alarm, Attached, ENTER, Request, Role};
 use crate::compile::Behaviour;
-use crate::observer::{Observer, Substitute};
+use crate::native::Outcome;
+use crate::observer::{Intervention, Observer, Substitute};
 use crate::program::{AT_INPUT, span};
 
 /// An event that its enforcers are deciding on.
@@ -83,8 +86,28 @@ impl<O: Observer> Activation<'_, O> {
         let position = position as usize;
         match self.observer.decide(position, port, &self.state.staged[start..from]) {
             Some(events) => self.enforce(position, carries, |activation| activation.stand_in(position, &events)),
-            None => self.enforce(position, carries, |activation| activation.collect(position, event)),
+            None => self.enforce(position, carries, |activation| {
+                let first = activation.state.emitted.len();
+                activation.collect(position, event);
+                let Attached { watched, attachment, .. } = &activation.program.attached[position];
+                if *watched && !activation.is_passed_alone(first, index, start..from) {
+                    let (contract, event) = (&*attachment.name, Some(port));
+                    let intervention = Intervention { contract, rule: None, event, withdraws: false };
+                    activation.observer.intervened(activation.state.now, intervention);
+                }
+            }),
         }
+    }
+
+    /// Whether `emitted` has nothing from `first` on but this event, with the data that lies at `data` in `staged`.
+    fn is_passed_alone(&self, first: usize, index: u32, data: Range<usize>) -> bool {
+        let staged = &self.state.staged;
+        matches!(self.state.emitted[first..], [(event, at)] if event == index && staged[at..] == staged[data])
+    }
+
+    /// Gives an enforcer an input event that is none of the system's, and passes on what it sends.
+    pub(super) fn prompt(&mut self, position: usize, event: u32) {
+        self.enforce(position, false, |activation| activation.collect(position, event));
     }
 
     /// Passes on what `emit` adds to `emitted`. When an enforcer sends several events at once, each carries its data,
@@ -101,15 +124,62 @@ impl<O: Observer> Activation<'_, O> {
         self.state.staged.truncate(staged);
     }
 
+    /// Runs an attachment, as native code if it has any. `send` gets each output event that is not meant for the
+    /// machine. Its data is in the block's outputs, or else at the given position in `spare_record`.
+    fn run_attached(&mut self, position: usize, event: u32, mut send: impl FnMut(&mut Self, usize, Option<usize>)) {
+        let (program, attached) = (self.program, &self.program.attached[position]);
+        let code = &program.blocks[attached.block as usize].code;
+        let Behaviour::Chart(chart) = &code.behaviour else { return };
+        let mut deliver = |activation: &mut Self, output: u32, recorded| match attached.requests[output as usize] {
+            Some(request) => activation.grant(position, request),
+            None => send(activation, output as usize, recorded),
+        };
+        let exit = program.native.as_ref().and_then(|native| {
+            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
+            let exit = native.activate(program, self.state, attached.block, event);
+            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
+            exit
+        });
+        let mut at = 0;
+        while at < exit.as_ref().map_or(0, |exit| exit.recorded) {
+            let output = self.state.spare_record[at] as u32;
+            deliver(self, output, Some(at + 1));
+            let with = code.ty.signature.event_outputs[output as usize].with.iter();
+            at += 1 + with.map(|data| code.outputs[*data].ty.words() as usize).sum::<usize>();
+        }
+        let interpreted = |activation: &mut Self, output| deliver(activation, output, None);
+        match exit.map_or(Outcome::Declined { event }, |exit| exit.outcome) {
+            Outcome::Done => {}
+            Outcome::Fault(fault) => self.fault(attached.block, fault.into()),
+            Outcome::Declined { event } => self.execute(attached.block, chart, event, interpreted),
+            Outcome::Yielded { state, fuel } => self.proceed(attached.block, chart, (state, None, fuel), interpreted),
+        }
+    }
+
+    fn grant(&mut self, position: usize, request: Request) {
+        match request {
+            Request::Start(clock) => self.start_clock(position, clock),
+            Request::Stop(clock) => self.stop_clock(position, clock),
+            Request::Report { withdraws } => {
+                let Attached { attachment, block, rule, .. } = &self.program.attached[position];
+                let base = self.program.blocks[*block as usize].base;
+                let rule = rule.map(|offset| self.state.memory[(base + offset) as usize] as usize);
+                let intervention = Intervention { contract: &attachment.name, rule, event: None, withdraws };
+                self.observer.intervened(self.state.now, intervention);
+            }
+        }
+    }
+
     /// Runs an enforcer, and adds what it sends to `emitted`.
     pub(super) fn collect(&mut self, position: usize, event: u32) {
         let attached = &self.program.attached[position];
-        let Behaviour::Chart(chart) = &self.program.blocks[attached.block as usize].code.behaviour else { return };
-        self.execute(attached.block, chart, event, |activation, output| {
-            let (tap, state) = (&attached.events[output as usize], &mut *activation.state);
+        self.run_attached(position, event, |activation, output, mut recorded| {
+            let (Some(tap), state) = (attached.events.get(output), &mut *activation.state) else { return };
             state.emitted.push((tap.output, state.staged.len()));
             for &(_, output, words) in &tap.data {
-                state.staged.extend_from_slice(&state.memory[output..output + words]);
+                let data = recorded.map_or(&state.memory[output..], |at| &state.spare_record[at..]);
+                state.staged.extend_from_slice(&data[..words]);
+                recorded = recorded.map(|at| at + words);
             }
         });
     }
@@ -145,10 +215,17 @@ impl<O: Observer> Activation<'_, O> {
             for (sample, _) in samples.filter(|(_, target)| signature.event_inputs[input].with.contains(target)) {
                 sample.apply(&mut self.state.memory);
             }
-            self.execute(attached.block, chart, input as u32, |activation, output| {
-                activation.hear_monitor(attached, wiring.alarm, output as usize)
-            });
+            self.run_monitor(position, input as u32);
         }
+    }
+
+    /// Gives a wired monitor an input event.
+    pub(super) fn run_monitor(&mut self, position: usize, event: u32) {
+        let attached = &self.program.attached[position];
+        let Some(wiring) = &attached.attachment.wiring else { return };
+        self.run_attached(position, event, |activation, output, _| {
+            activation.hear_monitor(attached, wiring.alarm, output)
+        });
     }
 
     /// A wired monitor sends an output event, which may change its verdict.
@@ -193,7 +270,7 @@ impl<O: Observer> Activation<'_, O> {
         }
         attached.samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
         if let Some(event) = self.event_named(position, ENTER) {
-            self.enforce(position, false, |activation| activation.collect(position, event));
+            self.prompt(position, event);
         }
     }
 

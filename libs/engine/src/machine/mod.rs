@@ -2,6 +2,7 @@
 
 mod activation;
 mod actuation;
+mod clocks;
 mod exploration;
 mod interception;
 mod management;
@@ -28,6 +29,7 @@ pub use self::succession::Successor;
 pub use self::switch::Departure;
 pub use self::transit::Transit;
 use crate::attachment::Role;
+use crate::clock::Precedence;
 use crate::compile::Behaviour;
 use crate::observer::{FaultKind, Observer, Time};
 use crate::program::{ANSWER, CARRIED, Program};
@@ -56,6 +58,8 @@ pub enum Progress {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct State {
     pub(crate) now: Time,
+    /// The scheduler's time when the chain began. It is later than `now` while overdue timers are being fired.
+    real_time: Time,
     /// What the clock that blocks read showed when the machine started.
     epoch: u64,
     pub(crate) memory: Vec<u64>,
@@ -88,6 +92,8 @@ pub(crate) struct State {
     pub(crate) counts: Vec<u32>,
     /// Events that native code has left to be sent: each is a word and then its data.
     pub(crate) record: Vec<u64>,
+    /// The same for an attachment, which runs while those of a block are being sent.
+    spare_record: Vec<u64>,
     /// Which blocks' events are being held. It ends with the last such block, so it is usually empty.
     pub(crate) paused: Vec<bool>,
     held: BTreeMap<u32, VecDeque<management::Held>>,
@@ -107,8 +113,14 @@ impl State {
         self.inbox.clear();
     }
 
-    fn is_held(&self, timer: u32) -> bool {
-        self.gate.as_ref().is_some_and(|held| held[timer as usize])
+    /// An enforcer's clock can start a chain at any of the enforcer's events.
+    fn is_held(&self, program: &Program, timer: u32) -> bool {
+        self.gate.as_ref().is_some_and(|held| match program.clock_of(BlockId(timer)) {
+            Some((position, _)) => {
+                program.attached[position].attachment.events.iter().any(|event| held[event.block.index()])
+            }
+            None => held[timer as usize],
+        })
     }
 }
 
@@ -209,21 +221,34 @@ impl Machine {
         self.state.drop_chain();
     }
 
+    /// The deadline and block of each running timer that is not held, the earliest first.
+    fn free_timers(&self) -> impl Iterator<Item = (u64, u32)> {
+        let timers = self.state.timers.iter().map(|(deadline, address)| (*deadline, self.program.timer_at(*address)));
+        timers.filter(|(_, block)| !self.state.is_held(&self.program, *block))
+    }
+
     /// The deadline and block of the next timer to fire.
     fn next_timer(&self) -> Option<(u64, u32)> {
-        let timers = self.state.timers.iter().map(|(deadline, address)| (*deadline, self.program.timer_at(*address)));
-        timers.into_iter().find(|(_, block)| !self.state.is_held(*block))
+        let mut timers = self.free_timers();
+        let first = timers.next()?;
+        let tied = timers.take_while(|timer| !self.program.clock_slots.is_empty() && timer.0 == first.0);
+        [first].into_iter().chain(tied).min_by_key(|timer| self.program.precedence(BlockId(timer.1)))
+    }
+
+    /// A monitor's deadline is over only once time has moved past it.
+    fn due_time(&self, (deadline, timer): (u64, u32)) -> Time {
+        Time(deadline + u64::from(self.program.precedence(BlockId(timer)) == Precedence::Last))
     }
 
     /// When the next timer that is not held is due, if any runs.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.next_timer().map(|(deadline, _)| Time(deadline))
+        self.next_timer().map(|timer| self.due_time(timer))
     }
 
     /// Moves time on to the first deadline up to `time` and fires that timer, or, if there is none, to `time` itself.
-    /// Timers that are due together fire in the order in which their blocks lie in memory.
+    /// Timers that are due together fire by their [`Precedence`], and then in the order in which they lie in memory.
     pub fn advance(&mut self, time: Time, observer: &mut impl Observer) -> Progress {
-        match self.next_timer().filter(|(deadline, _)| *deadline <= time.0) {
+        match self.next_timer().filter(|timer| self.due_time(*timer) <= time) {
             Some((deadline, block)) => {
                 self.state.now = self.state.now.max(Time(deadline));
                 self.activation(observer).expire(block);
@@ -262,9 +287,8 @@ impl Machine {
 
     /// A block's ECC state, or for a timer whether it runs.
     pub fn state_of(&self, block: BlockId) -> u64 {
-        let block = &self.program.blocks[block.index()];
-        let word = self.state.memory[block.base as usize];
-        if matches!(block.code.behaviour, Behaviour::Chart(_)) { word } else { word.min(1) }
+        let word = self.state.memory[self.program.base(block) as usize];
+        if self.program.is_timer(block) { word.min(1) } else { word }
     }
 
     /// The name of each attachment of a role, and of its ECC state.
@@ -324,6 +348,7 @@ impl Machine {
         }
         machine.state.transit = Transit::quiet(&program, &memory, |_| true);
         (machine.state.memory, machine.state.now) = (memory, now);
+        machine.list_clocks(true);
         Some(machine)
     }
 }

@@ -20,6 +20,15 @@ impl Attachment {
             && !self.ty.interface.event_inputs.iter().any(|event| event.name == ENTER)
             && self.resumption.choices.is_empty()
     }
+
+    /// The names of the variables that an enforcer keeps over a restart.
+    pub fn retained(&self) -> impl Iterator<Item = &str> {
+        let variables = match &self.ty.body {
+            Body::Basic(basic) if self.role == Role::Enforcer => &basic.variables[..],
+            _ => &[],
+        };
+        variables.iter().filter(|variable| variable.retained).map(|variable| &*variable.name)
+    }
 }
 
 impl Program {
@@ -42,21 +51,26 @@ impl Machine {
         let (program, restarts) = (self.program.clone(), |name: &str| device.is_none_or(|device| device == name));
         let here = |block: &BlockId| restarts(program.flat().device_of(*block));
         let retained = program.boundary.retained.iter().filter(|(block, _)| here(block));
-        let values: Vec<_> =
-            retained.filter_map(|(block, name)| Some((*block, name, self.named(*block, name)?))).collect();
+        let mut values: Vec<_> =
+            retained.filter_map(|(block, name)| Some((*block, &**name, self.named(*block, name)?))).collect();
         for block in program.flat().ids().filter(here) {
             if program.is_timer(block) {
                 self.activation(&mut ()).set_deadline(block.0, None);
             }
             self.state.memory[program.blocks[block.index()].memory()].copy_from_slice(program.initial_image(block));
         }
+        self.list_clocks(false);
         for (position, attached) in program.attached.iter().enumerate() {
             if device.is_none_or(|device| program.runs_on(position, device)) {
-                let block = &program.blocks[attached.block as usize];
-                let kept = block.memory().skip(attached.attachment.outlasts_restart().into());
+                let id = BlockId(attached.block);
+                values
+                    .extend(attached.attachment.retained().filter_map(|name| Some((id, name, self.named(id, name)?))));
+                let kept = program.blocks[id.index()].memory().skip(attached.attachment.outlasts_restart().into());
                 kept.for_each(|at| self.state.memory[at] = program.initial[at]);
+                self.doubt_clocks(position);
             }
         }
+        self.list_clocks(true);
         values.iter().for_each(|(block, name, value)| _ = self.set_named(*block, name, value));
         self.state.transit.forget(&program, restarts);
         self.start(device, observer);

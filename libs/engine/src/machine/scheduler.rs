@@ -10,10 +10,14 @@ use waterbear_model::BlockId;
 
 use super::queue::Queue;
 use super::{Machine, Progress};
+use crate::clock::Precedence;
 use crate::observer::{Fault, FaultKind, Observer, Time};
 
 /// The most events in one chain. A longer one is taken for endless, dropped and reported.
 const CHAIN_LIMIT: u64 = 10_000_000;
+
+/// The most clocks that fire at the end of one chain, where no task can interrupt it.
+const CLOCKS_IN_A_ROW: u64 = 100_000;
 
 /// A periodic task, which is the chain of events that a timer starts.
 #[derive(Clone, Debug)]
@@ -115,6 +119,11 @@ impl<C: FnMut() -> Time> Scheduler<C> {
     /// Runs the tasks that are due. If there is none, it does what [`Machine::advance`] does.
     pub fn advance(&mut self, machine: &mut Machine, observer: &mut impl Observer) {
         let now = self.now();
+        machine.state.real_time = now;
+        if machine.is_clock_next(now) {
+            machine.advance(now, observer);
+            return;
+        }
         self.interrupt(self.tasks.len(), machine, observer);
         // Other timers get their turn even when a task is always due, but never in place of that task.
         let waiting = (0..self.tasks.len()).filter_map(|rank| self.due(rank, machine, now)).min();
@@ -123,15 +132,25 @@ impl<C: FnMut() -> Time> Scheduler<C> {
 
     fn due(&self, rank: usize, machine: &Machine, now: Time) -> Option<Time> {
         let timer = self.tasks[rank].0.timer;
-        machine.image(timer)[0].checked_sub(1).map(Time).filter(|due| *due <= now && !machine.state.is_held(timer.0))
+        machine.image(timer)[0]
+            .checked_sub(1)
+            .map(Time)
+            .filter(|due| *due <= now && !machine.state.is_held(&machine.program, timer.0))
     }
 
     /// Returns for how long the tasks above `rank` have interrupted the chain.
     fn finish(&mut self, rank: usize, machine: &mut Machine, observer: &mut impl Observer) -> u64 {
         let (step, mut interrupted) = (if rank == 0 { CHAIN_LIMIT } else { 1 }, 0);
-        for _ in 0..CHAIN_LIMIT / step {
+        for _ in 0..CHAIN_LIMIT / step + CLOCKS_IN_A_ROW {
+            let is_outermost = rank == self.tasks.len();
             if machine.run(step, observer) == Progress::Idle {
+                if is_outermost && machine.ring_clock(Precedence::ChainEnd, observer) {
+                    continue;
+                }
                 return interrupted;
+            }
+            if step == CHAIN_LIMIT {
+                break;
             }
             interrupted += self.interrupt(rank, machine, observer);
         }
@@ -147,6 +166,7 @@ impl<C: FnMut() -> Time> Scheduler<C> {
             let Some(due) = self.due(urgent, machine, began) else { continue };
             self.tasks[urgent].2.exchange(machine);
             machine.state.now = machine.state.now.max(due);
+            machine.state.real_time = began;
             machine.expire(self.tasks[urgent].0.timer, observer);
             let interrupted = self.finish(urgent, machine, observer);
             let ended = self.now();

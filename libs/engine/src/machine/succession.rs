@@ -29,9 +29,12 @@ impl Successor {
 }
 
 impl Machine {
-    /// A block's words.
+    /// A block's words, or the one word of a clock's deadline.
     pub fn image(&self, block: BlockId) -> &[u64] {
-        &self.state.memory[self.program.blocks[block.index()].memory()]
+        match self.program.slot_address(block) {
+            Some(address) => &self.state.memory[address as usize..][..1],
+            None => &self.state.memory[self.program.blocks[block.index()].memory()],
+        }
     }
 
     /// Makes sure that the memory can grow to this size without being moved.
@@ -56,6 +59,7 @@ impl Machine {
         observer: &mut impl Observer,
     ) {
         retired.iter().for_each(|timer| _ = self.activation(&mut ()).set_deadline(timer.0, None));
+        self.list_clocks(false);
         std::mem::swap(&mut self.program, &mut successor.program);
         std::mem::swap(&mut self.state.counts, &mut successor.counts);
         let (program, state) = (self.program.clone(), &mut self.state);
@@ -70,7 +74,13 @@ impl Machine {
             }
         }
         state.transit = state.transit.handed_on([&successor.program, &program], &state.memory);
+        self.list_clocks(true);
         let monitors = program.attachments().enumerate().filter(|(_, attachment)| attachment.role == Role::Monitor);
         monitors.for_each(|(position, _)| self.activation(observer).enter(position));
+        for (position, attached) in
+            program.attached.iter().enumerate().filter(|(_, attached)| !attached.clocks.is_empty())
+        {
+            attached.settle.into_iter().for_each(|settle| self.activation(observer).prompt(position, settle));
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Machine;
+use super::clocks::Inheritance;
 use crate::attachment::LEAVE;
 use crate::observer::Observer;
 use crate::program::Program;
@@ -27,6 +28,8 @@ impl Machine {
         departures: &[Departure],
         observer: &mut impl Observer,
     ) -> Arc<Program> {
+        let fresh = (0..origins.len()).filter(|position| origins[*position].is_none());
+        let inheritance: Inheritance = fresh.flat_map(|position| self.inheritance(&program, position)).collect();
         let mut released = Vec::new();
         let mut activation = self.activation(observer);
         for departure in departures.iter().rev() {
@@ -37,6 +40,7 @@ impl Machine {
             }
         }
 
+        self.list_clocks(false);
         let old = std::mem::replace(&mut self.program, program);
         let kept = |origin: &Option<usize>| {
             origin.map(|origin| self.state.memory[old.blocks[old.attached[origin].block as usize].memory()].to_vec())
@@ -47,6 +51,10 @@ impl Machine {
             let block = &self.program.blocks[attached.block as usize];
             self.state.memory[block.memory()].copy_from_slice(image.as_ref().unwrap_or(&block.code.initial));
         }
+        for (address, words) in inheritance {
+            self.state.memory[address..][..words.len()].copy_from_slice(&words);
+        }
+        self.list_clocks(true);
         self.state.temporary.resize(self.program.temporary_words, 0);
 
         let mut activation = self.activation(observer);

@@ -44,7 +44,7 @@ impl Group {
 /// The groups that fit in the loop. Those with the most blocks get in first.
 fn groups(program: &Program, native: &Native, effort: Effort) -> Vec<Group> {
     let (mut groups, mut shared) = (Vec::new(), HashMap::new());
-    for (id, (block, links)) in (0..).zip(program.blocks.iter().zip(&native.starts)) {
+    for (id, (block, links)) in (0..).zip(program.blocks[..program.flat().blocks.len()].iter().zip(&native.starts)) {
         let signature = &block.code.ty.signature;
         let called = !signature.event_inputs.is_empty() && native.entries[block.first_input as usize].case == CALLED;
         let Some((links, code)) = links.filter(|_| called).and_then(|at| Some((at, block.code.native()?))) else {

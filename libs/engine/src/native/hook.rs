@@ -9,13 +9,13 @@ use std::mem::offset_of;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use waterbear_st::ir::{Condition, Statement};
+use waterbear_st::ir::{Condition, Expr, Statement};
 
 use super::boundary::{Context, Executable};
 
 use super::emitter::{Emitter, Frame, build};
 use super::is_local;
-use crate::attachment::{Attached, BUFFER_COUNT};
+use crate::attachment::{Attached, BUFFER_COUNT, Tap};
 use crate::compile::{Behaviour, Chart, State};
 use crate::program::{Program, span};
 
@@ -174,7 +174,7 @@ impl<'a> Hook<'a> {
                     }
                     None => {}
                 }
-                let onward = self.step(emitter, attached, (chart, frame), transition.target, &mut sending);
+                let onward = self.step(emitter, attached, (chart, frame), (event, transition.target), &mut sending);
                 emitter.jump_then(onward.unwrap_or(declined), next);
             }
             answer(emitter, PASSED);
@@ -198,16 +198,20 @@ impl<'a> Hook<'a> {
         emitter: &mut Emitter,
         attached: &Attached,
         (chart, frame): (&Chart, Frame),
-        target: u32,
+        (event, target): (u32, u32),
         sending: &mut [Option<Block>],
     ) -> Option<Block> {
         let state = &chart.states[target as usize];
         let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
         let alone = |event: u32| {
-            let output = attached.events[event as usize].output;
+            let Some(&Tap { output, .. }) = attached.events.get(event as usize) else { return false };
             is_local(self.program, output) && self.program.outputs[output as usize].enforcers().len() == 1
         };
-        sent.is_none_or(alone).then_some(())?;
+        let is_copy =
+            |statement: &Statement| matches!(statement, Statement::Store(_, Expr::Load(_)) | Statement::Copy { .. });
+        let mut algorithms = state.actions.iter().filter_map(|action| action.algorithm);
+        let forwards = sent == Some(event) && algorithms.all(|at| chart.algorithms[at as usize].iter().all(is_copy));
+        (sent.is_none_or(alone) && (forwards || !attached.watched)).then_some(())?;
         state
             .actions
             .iter()

@@ -114,12 +114,23 @@ impl Program {
             native.queue_room = native.queue_room.max(code.map_or(0, |code| code.emissions * widest));
             native.record_words = native.record_words.max(code.map_or(0, |code| code.record_words));
         }
+        for attached in &self.attached {
+            // A block of the project's own may say by its data that a goal is violated, so it stays interpreted.
+            let is_generated = attached.rule.is_some() || !attached.clocks.is_empty();
+            let code = is_generated.then(|| self.blocks[attached.block as usize].code.native()).flatten();
+            native.starts.push(code.map(|_| native.links.len() as u32));
+            // Every event is recorded, so no link is followed.
+            let signature = &self.blocks[attached.block as usize].code.ty.signature;
+            let links = 1 + 2 * signature.event_outputs.len() + signature.inputs.len();
+            native.links.extend(std::iter::repeat_n(0, code.map_or(0, |_| links)));
+            native.record_words = native.record_words.max(code.map_or(0, |code| code.record_words));
+        }
         native.links.shrink_to_fit();
         dispatch::compile(self, &mut native, effort);
         self.native = Some(Arc::new(native));
     }
 
-    /// How many blocks run as native code.
+    /// How many blocks, enforcers and monitors run as native code.
     pub fn native_blocks(&self) -> usize {
         self.native.iter().flat_map(|native| &native.starts).flatten().count()
     }

@@ -11,7 +11,6 @@ use super::alphabet::Alphabet;
 use super::outlook::Outlook;
 use super::rules::{Rule, rules};
 use super::strategy::{State, Strategy};
-use crate::conditions::initial;
 use crate::text::LONGEST_STATE_NAME;
 
 pub(super) struct Writer<'a> {
@@ -75,8 +74,9 @@ impl Writer<'_> {
         let action = |sent: Substitute| {
             let withdrawn = flat.with(sent.event).enumerate().filter(|(at, _)| sent.withdraws(*at));
             let bare = |port| flat.data(port).name.rsplit('.').next().unwrap_or_default();
-            let values: Vec<String> =
-                withdrawn.map(|(_, port)| format!("{} := {}", bare(port), initial(self.plant, port))).collect();
+            let values: Vec<String> = withdrawn
+                .map(|(_, port)| format!("{} := {}", bare(port), waterbear_enforce::initial(&self.plant.program, port)))
+                .collect();
             flat.short_name(sent.event)
                 + &if values.is_empty() { String::new() } else { format!("({})", values.join(", ")) }
         };

@@ -33,6 +33,7 @@ impl Verifier<'_> {
         // A monitor must be right whatever contracts are in force, so there are none.
         let bare = Verifier {
             plant: self.plant,
+            enforcers: Vec::new(),
             program: Arc::new(self.plant.program.clone()),
             options: self.options.clone(),
         };

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use waterbear_engine::{Script, Time};
+use waterbear_engine::{Precedence, Script, Time};
 use waterbear_explore::{CONTINUE, Space, Step};
 
 use super::question::Question;
@@ -46,6 +46,8 @@ pub struct Counterexample {
     pub(super) confirmed: bool,
     /// Its input file must say when each timer fires and each message arrives.
     stepwise: bool,
+    /// For how long the run must go on after its last line, because a deadline is missed only once it has passed.
+    overtime: Time,
 }
 
 impl Counterexample {
@@ -74,7 +76,10 @@ impl Counterexample {
         };
         let (lines, replays) = (steps.iter().enumerate().map(line).collect(), times.is_some());
         let confirmed = replays && rehearsal.is_some_and(|rehearsal| rehearsal.flawed);
-        Counterexample { lines, ending, replays, confirmed, stepwise: stepwise == Some(true) }
+        let last = steps.last().and_then(|step| model.slice.timers.get(*step as usize));
+        let is_deadline = last.is_some_and(|timer| model.program.precedence(*timer) == Precedence::Last);
+        let overtime = Time(if is_deadline { 1_000_000 } else { 0 });
+        Counterexample { lines, ending, replays, confirmed, stepwise: stepwise == Some(true), overtime }
     }
 
     /// Whether it is sure to be a run of the plant with its timers' durations. One round of a cycle does not show that.
@@ -98,7 +103,9 @@ impl Counterexample {
             let _ = writeln!(text, "{}{time} {line}", if *timer && !self.stepwise { "# " } else { "" });
         }
         match self.lines.last() {
-            Some(last) if last.timer && !self.stepwise => _ = writeln!(text, "{} {}", last.time, Script::WAIT),
+            Some(last) if last.timer && !self.stepwise => {
+                let _ = writeln!(text, "{} {}", Time(last.time.0 + self.overtime.0), Script::WAIT);
+            }
             Some(_) => {}
             None => text += "# The cold start is all that it takes.\n",
         }

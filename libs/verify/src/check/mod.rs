@@ -15,7 +15,7 @@ mod twins;
 
 use std::sync::Arc;
 
-use waterbear_enforce::Goal;
+use waterbear_enforce::{Enforcer, Goal};
 use waterbear_engine::{Attachment, Program};
 use waterbear_explore::{Assumption, Data, Extent, Limits, Model, Obstacle, Options, Queues, Recipe, Space, Verdict};
 use waterbear_learn::Study;
@@ -108,16 +108,18 @@ impl Attempt {
 }
 
 /// Answers questions about a plant in one configuration, each on the cheapest model that settles it.
+#[derive(Clone)]
 pub struct Verifier<'a> {
     pub(crate) plant: &'a Plant,
     pub(crate) program: Arc<Program>,
     pub(crate) options: Options,
+    enforcers: Vec<Enforcer>,
 }
 
 impl<'a> Verifier<'a> {
     /// A verifier for a plant with the contracts of this configuration in force.
     pub fn new(plant: &'a Plant, configuration: &Configuration, options: Options) -> Self {
-        Verifier { plant, program: configuration.program.clone(), options }
+        Verifier { plant, program: configuration.program.clone(), options, enforcers: configuration.enforcers.clone() }
     }
 
     /// Checks a temporal property.
@@ -133,7 +135,7 @@ impl<'a> Verifier<'a> {
             limits: Limits { states: limits.states.min(QUICK_STATES), ..limits.clone() },
             ..self.options.clone()
         };
-        let first = Verifier { plant: self.plant, program: self.program.clone(), options }.answer(&whole);
+        let first = Verifier { options, ..self.clone() }.answer(&whole);
         if first.verdict != Verdict::Unknown {
             return first;
         }
@@ -168,6 +170,9 @@ impl<'a> Verifier<'a> {
     /// Checks that a goal is never violated. It is judged by what it says, or by its monitor if that is all it has.
     pub fn goal(&self, goal: &Goal) -> Finding {
         let title = format!("goal {}", goal.name);
+        if goal.is_kept_by_construction(&self.enforcers, &self.program) {
+            return Finding { reason: "its enforcer limits every value".to_owned(), ..Finding::valid(&title) };
+        }
         let answer = match (&goal.never, &goal.reference) {
             (Some(never), _) => Property::never(never, self.plant)
                 .map(|property| self.answer(&Question::temporal(title.clone(), &property, &self.program)))
@@ -190,7 +195,7 @@ impl<'a> Verifier<'a> {
         program
             .attach(Attachment { name, ..monitor.clone() }, self.plant.library())
             .map_err(|errors| errors.to_string())?;
-        Ok(Verifier { plant: self.plant, program: Arc::new(program), options: self.options.clone() })
+        Ok(Verifier { program: Arc::new(program), ..self.clone() })
     }
 
     fn answer(&self, question: &Question) -> Finding {

@@ -1,6 +1,6 @@
 //! Runs the steps of a trail on the engine, and finds times at which it takes exactly those steps.
 
-use waterbear_engine::{Cue, Machine, Route};
+use waterbear_engine::{Cue, Machine, Precedence, Route};
 use waterbear_explore::{CONTINUE, DUE, InternalStep, LONGEST, Model, NOW, Recorder, Step, Stepper, Stop, UNTOUCHED};
 
 use super::question::Question;
@@ -100,8 +100,9 @@ impl<'a> Rehearsal<'a> {
                 self.deadlines[at] = word.checked_sub(DUE).map(|duration| (moment, duration.min(LONGEST) as i64));
             }
             self.stepper.machine.set_timer_word(*timer, UNTOUCHED.min(word));
-            let before =
-                |(from, due): (usize, i64)| (from, moment + 1, -due, fired.is_none_or(|fired_timer| at < fired_timer));
+            let is_last = model.program.precedence(*timer) == Precedence::Last;
+            let is_strict = fired.map_or(!is_last, |fired_timer| at < fired_timer);
+            let before = |(from, due): (usize, i64)| (from, moment + 1, -due, is_strict);
             self.constraints.extend(self.deadlines[at].map(before));
         }
         let (from, duration) = fired.map_or(Some((moment, 0)), |timer| self.deadlines[timer])?;

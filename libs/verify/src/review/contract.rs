@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use waterbear_enforce::Goal;
-use waterbear_engine::{Machine, Resumption};
+use waterbear_enforce::{Enforcer, Form, Goal};
+use waterbear_engine::{Machine, Resumption, goal_word};
 use waterbear_explore::{Influence, Lens, Limits, Model, Obstacle, Origin, Recipe, Scope, Sight, Space, Verdict};
 use waterbear_model::{BlockId, Port};
 use waterbear_plant::{Change, Configuration, Plant};
 
 use super::duty::{Achievement, Duty, achievements};
-use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
+use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial, Yielding};
 use super::{Cause, Review, running};
 
 #[derive(Clone)]
@@ -20,7 +20,9 @@ pub(super) struct Question<'a> {
     pub(super) cause: Cause<'a>,
     /// The goals that the change can affect, each with whether it must hold even if it did not before.
     pub(super) goals: Vec<(&'a Goal, bool)>,
-    /// The goals whose monitors a new enforcer reads or rearms at the switch.
+    /// The goals that a clamp or a ramp keeps by the way it works. They are not among the others.
+    pub(super) evident: Vec<&'a Goal>,
+    /// The goals whose monitors a new enforcer reads, rearms or takes its clocks from at the switch.
     pub(super) consulted: Vec<&'a Goal>,
     /// The blocks that both lead to the changed enforcers and depend on them, and so can wait on them in a circle.
     pub(super) waiting: Vec<BlockId>,
@@ -51,13 +53,20 @@ impl<'a> Question<'a> {
                 || touched.iter().any(|event| depends[event.block.index()]);
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
+        let is_evident = |stake: &mut (&Goal, bool)| stake.0.is_kept_by_construction(&new.enforcers, &new.program);
+        let evident: Vec<&Goal> = goals.extract_if(.., is_evident).map(|stake| stake.0).collect();
         // The state that an enforcer starts in can depend on any block and any goal's monitor.
         let resumptions = || change.added.iter().map(|enforcer| &enforcer.attachment.resumption);
         let needed: Vec<(BlockId, u32)> = resumptions().flat_map(Resumption::words).collect();
         let monitors = resumptions().flat_map(Resumption::goals).filter_map(|word| new.program.monitor(word));
         let consulted: BTreeSet<&String> =
             monitors.filter_map(|at| new.program.attachments().nth(at)).map(|monitor| &monitor.name).collect();
-        let consulted: Vec<&Goal> = plant.policy.goals.iter().filter(|goal| consulted.contains(&goal.name)).collect();
+        let lends_a_clock = |goal: &Goal| {
+            new.program.attachments().any(|attachment| attachment.name == goal.name)
+                && change.added.iter().any(|enforcer| enforcer.attachment.shares_a_clock_with(&goal.monitor))
+        };
+        let consulted: Vec<&Goal> =
+            plant.policy.goals.iter().filter(|goal| consulted.contains(&goal.name) || lends_a_clock(goal)).collect();
         let watched = goals.iter().map(|stake| &stake.0).chain(&consulted).flat_map(|goal| goal.events(flat));
         let read = watched.map(|port| port.block).chain(sources()).chain(needed.iter().map(|variable| variable.0));
         let scope = Scope { kept: influence.upstream(read), needed, ends_at_long_chains: true, ..Scope::default() };
@@ -71,6 +80,7 @@ impl<'a> Question<'a> {
             configurations,
             cause: Cause::Operator,
             goals,
+            evident,
             consulted,
             waiting,
             achievements,
@@ -86,10 +96,26 @@ impl<'a> Question<'a> {
         Scope { lens: Lens { sight: Sight::Raisers, goals, deeds, ..Lens::default() }, ..self.scope.clone() }
     }
 
+    /// A goal can give way only where a contract has rules for it and for another goal on one event.
+    fn yielding(&self, goal: &Goal) -> Yielding {
+        let is_for_it =
+            |rule: &(Port, Option<&str>)| rule.1.is_some_and(|word| word.eq_ignore_ascii_case(&goal_word(&goal.name)));
+        let is_shared = |enforcer: &Enforcer| {
+            let (its, others): (Vec<_>, Vec<_>) = enforcer.automaton.rules().partition(is_for_it);
+            others.iter().any(|other| other.1.is_some() && its.iter().any(|rule| rule.0 == other.0))
+        };
+        match (&goal.form, goal.may_yield() && self.configurations[1].enforcers.iter().any(is_shared)) {
+            (_, false) => Yielding::Never,
+            (Some(Form::Response { .. }), true) => Yielding::ToAHold,
+            (_, true) => Yielding::ToAWithdrawal,
+        }
+    }
+
     fn trial<'b>(&'b self, moment: Moment<'b>, limits: &'b Limits) -> Trial<'b> {
         let stake = |(goal, strict): &(&Goal, bool)| Stake {
             name: goal.name.clone(),
             standard: if *strict { Standard::Never } else { Standard::AsBefore },
+            yielding: self.yielding(goal),
             to_cure: goal.never.is_some() && self.cause.goal() == Some(&goal.name),
         };
         let loops = self.waiting.iter().map(|block| Duty::of_loop(self.plant, [*block; 2]));

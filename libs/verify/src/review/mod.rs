@@ -52,13 +52,15 @@ pub struct Review {
     pub late: bool,
     /// The figures of merit and the commands that a valid change can make impossible.
     pub lost: Vec<String>,
+    /// The goals that give way to one that switches off, each with a run in which it does.
+    pub conflicts: Vec<(String, String)>,
 }
 
 impl Review {
     /// A valid review with this evidence, and with no assumptions.
     pub fn valid(reason: String) -> Review {
-        let (states, assumptions, obstacle, late, lost) = Default::default();
-        Review { verdict: Verdict::Valid, reason, states, assumptions, obstacle, late, lost }
+        let (states, assumptions, obstacle, late, lost, conflicts) = Default::default();
+        Review { verdict: Verdict::Valid, reason, states, assumptions, obstacle, late, lost, conflicts }
     }
 
     /// A review that refuses the change for this reason.
@@ -79,14 +81,20 @@ impl Review {
         self.assumptions.extend(other.assumptions);
         self.assumptions.sort();
         self.assumptions.dedup();
+        for conflict in other.conflicts {
+            self.conflicts.extend(self.conflicts.iter().all(|known| known.0 != conflict.0).then_some(conflict));
+        }
         for name in other.lost {
             self.lost.extend((!self.lost.contains(&name)).then_some(name));
         }
         Review { states: self.states + other.states, late: self.late || other.late, ..self }
     }
 
-    /// With what it can make impossible at the end of its reason.
-    fn worded(mut self) -> Review {
+    /// With the goals that need no search at the start of its reason, and what it can make impossible at the end.
+    fn worded(mut self, question: &Question) -> Review {
+        for goal in question.evident.iter().rev().filter(|_| self.verdict == Verdict::Valid) {
+            self.reason = format!("{} holds for any value, {}", goal.name, self.reason);
+        }
         if !self.lost.is_empty() {
             self.reason += &format!("; it can make {} impossible", self.lost.join(" and "));
         }
@@ -154,23 +162,24 @@ pub fn review(
     let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
     let moment = Moment::Any(present.as_deref());
     if question.goals.is_empty() && question.waiting.is_empty() {
-        let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
-        return question.with_progress(harmless, moment, &limits).worded();
+        let other = if question.evident.is_empty() { "" } else { "other " };
+        let harmless = Review::valid(format!("no {other}goal depends on the change, and no loop leads through it"));
+        return question.with_progress(harmless, moment, &limits).worded(&question);
     }
     let nominal = match question.answer(moment, &limits) {
         Ok(nominal) => nominal,
         Err(obstacle) => {
-            return question.prove_regardless(moment, &limits).unwrap_or(Review::unknown(obstacle)).worded();
+            return question.prove_regardless(moment, &limits).unwrap_or(Review::unknown(obstacle)).worded(&question);
         }
     };
     let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid) else {
-        return nominal.worded();
+        return nominal.worded(&question);
     };
     let (mut chaotic, gap) =
         faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|obstacle| (Review::unknown(obstacle), None));
     chaotic.assumptions.extend(gap.map(|_| Assumption::Samples));
     let reason = format!("{}; if blocks send anything at any time, {}", nominal.reason, chaotic.reason);
-    Review { reason, ..nominal.and(chaotic) }.worded()
+    Review { reason, ..nominal.and(chaotic) }.worded(&question)
 }
 
 /// Judges, as [`review`] does, generated contracts that are there from the cold start, and so are never switched in.
@@ -180,11 +189,15 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     let strict = |goal: &Goal| goals.iter().any(|wanted| wanted.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
+        if question.goals.is_empty() && question.waiting.is_empty() && !question.evident.is_empty() {
+            let harmless = Review::valid("no other goal depends on the change".to_owned());
+            return question.with_progress(harmless, Moment::ColdStart, &limits).worded(&question);
+        }
         let proof = || question.prove_regardless(Moment::ColdStart, &limits);
         question
             .answer(Moment::ColdStart, &limits)
             .unwrap_or_else(|obstacle| proof().unwrap_or(Review::unknown(obstacle)))
-            .worded()
+            .worded(&question)
     })
 }
 

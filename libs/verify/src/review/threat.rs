@@ -19,10 +19,13 @@ pub fn threat(
     limits: Limits,
 ) -> Result<Option<String>, String> {
     let known = plant.policy.goals.iter().find(|stated| stated.name == goal);
-    let events = known.ok_or_else(|| format!("no goal with a monitor is named {goal}"))?.events(plant.flat());
+    let known = known.ok_or_else(|| format!("no goal with a monitor is named {goal}"))?;
+    let events = known.events(plant.flat());
     let program = &configuration.program;
     if !program.attachments().any(|attachment| attachment.name == goal) {
         return Err(format!("goal {goal} is not watched in this configuration"));
+    } else if known.is_kept_by_construction(&configuration.enforcers, program) {
+        return Ok(None);
     }
     let scope = Scope {
         kept: Influence::new([program; 2]).upstream(events.iter().map(|event| event.block)),

@@ -48,10 +48,21 @@ pub(super) enum Standard {
     Stricter,
 }
 
+/// To what a goal gives way, if it conflicts with one that switches off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Yielding {
+    Never,
+    /// It may be violated in a chain in which a command is withdrawn.
+    ToAWithdrawal,
+    /// It may be violated because a command that it needs is held.
+    ToAHold,
+}
+
 /// A goal that the change can affect. Its position among those is its position in both lenses.
 pub(super) struct Stake {
     pub(super) name: String,
     pub(super) standard: Standard,
+    pub(super) yielding: Yielding,
     /// The change is meant to end a violation of it that lasts.
     pub(super) to_cure: bool,
 }
@@ -76,6 +87,7 @@ struct Hearing {
     excused: Vec<usize>,
     lacks_runs: bool,
     has_timers: bool,
+    blurs_time: bool,
     sampled: Option<Obstacle>,
 }
 
@@ -99,6 +111,11 @@ impl Trial<'_> {
     pub(super) fn conduct(&self) -> Result<(Review, Option<Obstacle>), Obstacle> {
         let untimed = self.settle(false, self.limits)?;
         let (is_valid, is_excused) = (untimed.review.verdict == Verdict::Valid, !untimed.excused.is_empty());
+        if untimed.blurs_time && !is_valid {
+            // Only a run with the real durations can refuse a change to a goal with time.
+            let timed = self.settle(true, self.limits)?;
+            return Ok((timed.review.clone(), timed.sampled.filter(|_| timed.review.verdict == Verdict::Valid)));
+        }
         let timing_counts = match self.retimed {
             true => !is_valid || is_excused,
             false => is_valid && is_excused && !untimed.excused.iter().all(|goal| self.was_really_violated(*goal)),
@@ -106,6 +123,9 @@ impl Trial<'_> {
         let hearing = match untimed.has_timers && timing_counts {
             true if is_valid => self.settle(true, self.limits)?,
             true => self.settle(true, self.limits).unwrap_or(untimed),
+            false if untimed.blurs_time && !untimed.review.conflicts.is_empty() => {
+                self.settle(true, self.limits).unwrap_or(untimed)
+            }
             false => untimed,
         };
         Ok((hearing.review.clone(), hearing.sampled.filter(|_| hearing.review.verdict == Verdict::Valid)))
@@ -183,6 +203,7 @@ impl Trial<'_> {
             excused,
             lacks_runs,
             has_timers,
+            blurs_time: later.blurs_time,
             sampled: later.sampled.clone(),
         })
     }
@@ -190,7 +211,7 @@ impl Trial<'_> {
     fn judge(&self, spaces: &Spaces, only: Option<&[usize]>, excused: &mut Vec<usize>) -> Result<Review, Obstacle> {
         let (Spaces { before, after, entries, .. }, mut findings) = (spaces, Vec::new());
         let mut review = Review::valid(String::new());
-        for (at, Stake { name, standard, .. }) in self.stakes.iter().enumerate() {
+        for (at, Stake { name, standard, yielding, .. }) in self.stakes.iter().enumerate() {
             let violation = Mark::Verdict(at, true);
             if only.is_some_and(|goals| !goals.contains(&at)) {
                 continue;
@@ -204,6 +225,13 @@ impl Trial<'_> {
                 findings.push(format!("{name} holds"));
                 continue;
             };
+            let unforced = after.first_where(|chain| chain.contains(&violation) && !chain.contains(&Mark::Withdrawal));
+            if *yielding == Yielding::ToAHold || *yielding == Yielding::ToAWithdrawal && unforced.is_none() {
+                findings.push(format!("{name} can be violated where it gives way to a goal that switches off"));
+                review.conflicts.push((name.clone(), spaces.tell(first)));
+                continue;
+            }
+            let first = unforced.filter(|_| *yielding == Yielding::ToAWithdrawal).unwrap_or(first);
             let was_violated = only.is_none() && before.first_with(&violation).is_some();
             let unexcused = match standard {
                 Standard::AsBefore | Standard::Stricter if was_violated => None,

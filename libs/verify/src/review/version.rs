@@ -14,7 +14,7 @@ use waterbear_reconfigure::{Migration, Stage};
 
 use super::duty::{Achievement, Duty, Kind, achievements};
 use super::pairing::{Statement, added_assumptions, pairs, removed_goals};
-use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial};
+use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial, Yielding};
 use super::{Cause, Review, running, trespass};
 use crate::check::{Finding, Verifier, Waits};
 
@@ -108,7 +108,8 @@ struct Question<'a> {
 
 impl<'a> Question<'a> {
     fn new(migration: &'a Arc<Migration>, configurations @ [old, new]: [&'a Configuration; 2]) -> Self {
-        let (goals, successors) = (goals_at_stake(migration, new), &migration.difference.successors);
+        let (mut goals, successors) = (goals_at_stake(migration, new), &migration.difference.successors);
+        goals.retain(|[_, goal]| !goal.is_kept_by_construction(&new.enforcers, &new.program));
         // What an arrangement produces follows from the devices that are left, and is worked out when it is ranked.
         if migration.old.differs_only_in_arrangement(&migration.new) {
             return Question { migration, configurations, goals, loops: Vec::new(), achievements: Vec::new() };
@@ -180,7 +181,7 @@ impl<'a> Question<'a> {
             let meanings = [Statement::earlier(migration, earlier).meaning, Statement::later(migration, goal).meaning];
             let restated = is_untouched && meanings[0] != meanings[1];
             let standard = if restated { Standard::Stricter } else { Standard::InTheSameRuns };
-            Stake { name: goal.name.clone(), standard, to_cure: false }
+            Stake { name: goal.name.clone(), standard, yielding: Yielding::Never, to_cure: false }
         };
         let loops = self.loops.iter().map(|blocks| Duty::of_loop(new, *blocks));
         let duties =

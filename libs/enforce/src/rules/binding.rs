@@ -1,0 +1,352 @@
+//! Binds the names in a contract's rules to a program's ports.
+
+use std::ops::Range;
+
+use waterbear_engine::Time;
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, VariableDeclaration};
+use waterbear_st::ast::{Expr, ExprKind, Operator};
+use waterbear_st::{Compiler, Elementary, Type, Value, Variable, constant, parse_expression};
+
+use super::syntax::Guarded;
+use super::{Assignment, Effect, Restraint, Rule, RuleLine, Ruleset, Values};
+use crate::automaton::Binder;
+use crate::goal::{MAX_STARTS, bounds, guarded, heard, number_type, observed};
+use crate::naming::{initial, literal};
+use crate::timing::{Expression, Occasion, Source};
+
+/// The functions that measure time, each with how it is used.
+const MEASURES: [(&str, &str); 4] = [
+    ("since", "since(CONDITION) < TIME"),
+    ("lasted", "lasted(CONDITION) >= TIME"),
+    ("waited", "waited(TRIGGER, TRIGGER) >= TIME"),
+    ("starts", "starts(CONDITION, TIME) >= NUMBER"),
+];
+
+type Bound<T> = Result<T, Diagnostic>;
+
+/// The data that a bare name can mean, and which of its values.
+#[derive(Clone, Copy)]
+struct Bare<'a>(&'a [Port], Source);
+
+const NONE: Bare = Bare(&[], Source::Present);
+
+struct RuleBinder<'a, 'b> {
+    binder: &'a mut Binder<'b>,
+    ruleset: Ruleset,
+    /// The contract's variables, by the names that they have in the block.
+    variables: Vec<Variable>,
+    goal: Option<String>,
+    at: Location,
+}
+
+/// Binds the rules, and gives `binder` the events that they govern or watch.
+pub(crate) fn bind(lines: &[(RuleLine, Location)], binder: &mut Binder, diagnostics: &mut Diagnostics) -> Ruleset {
+    let (ruleset, variables, goal, at) = Default::default();
+    let mut this = RuleBinder { binder, ruleset, variables, goal, at };
+    let (declarations, others): (Vec<_>, Vec<_>) =
+        lines.iter().partition(|(line, _)| matches!(line, RuleLine::Variable { .. }));
+    for (line, at) in declarations.into_iter().chain(others) {
+        this.at = at.clone();
+        diagnostics.take(this.line(line));
+    }
+    this.ruleset
+}
+
+fn variable_name(name: &str) -> String {
+    format!("Var_{name}")
+}
+
+/// The calls of [`MEASURES`] that are inside no other, each with the comparison that it is the left side of.
+fn measures<'a>(node: &'a Expr, found: &mut Vec<(&'a Expr, Option<&'a Expr>)>) {
+    let is_measure = |node: &Expr| matches!(&node.kind, ExprKind::Call(name, _) if MEASURES.iter().any(|known| known.0.eq_ignore_ascii_case(&name.text)));
+    match &node.kind {
+        ExprKind::Binary(_, left, _) if is_measure(left) => found.push((left, Some(node))),
+        _ if is_measure(node) => found.push((node, None)),
+        _ => node.children().into_iter().for_each(|child| measures(child, found)),
+    }
+}
+
+impl RuleBinder<'_, '_> {
+    fn problem(&self, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(Code::Contract, &self.at, message)
+    }
+
+    fn variable(&self, name: &str) -> Option<&Variable> {
+        self.variables.iter().find(|variable| variable.name.eq_ignore_ascii_case(&variable_name(name)))
+    }
+
+    fn constant(&self, text: &str, ty: &Type) -> Bound<Value> {
+        Ok(constant(&self.at.source(text), Some(ty), &self.binder.library.scope(&self.at.file))?)
+    }
+
+    fn real(&self, text: &str) -> Bound<f64> {
+        Ok(f64::from_bits(self.constant(text, &Type::Elementary(Elementary::Lreal))?.words[0]))
+    }
+
+    fn time(&self, text: &str) -> Bound<Time> {
+        Time::parse(text.trim()).ok_or_else(|| {
+            self.problem(format!("`{}` is no time of 0 or more", text.trim())).help("write one such as T#500ms")
+        })
+    }
+
+    /// A port of the plant, whose events the enforcer then watches.
+    fn port(&mut self, name: &str, Bare(data, source): Bare) -> Bound<(Source, Port)> {
+        let flat = self.binder.program.flat();
+        if !name.contains('.') && !data.is_empty() {
+            return Ok((source, self.binder.among(data, name, "the event", &self.at)?));
+        }
+        let port = observed(flat, name, &self.at).map_err(|problem| Diagnostic { code: Code::Contract, ..problem })?;
+        flat.carriers(port).for_each(|event| self.binder.watch(event));
+        Ok((Source::Present, port))
+    }
+
+    /// Binds Structured Text, and checks that its value fits the type `expected`.
+    fn expression(&mut self, text: &str, expected: &Type, bare: Bare) -> Bound<Expression> {
+        let (program, syntax, mut calls) = (self.binder.program, parse_expression(&self.at.source(text))?, Vec::new());
+        measures(&syntax, &mut calls);
+        // Each replacement has a stand-in for the check of types, which knows no clocks.
+        let (mut parts, mut unresolved) = (Vec::<(Range<usize>, Expression, Expression)>::new(), None);
+        for (call, comparison) in calls {
+            let measured = self.measure(text, call, comparison)?;
+            parts.push((comparison.unwrap_or(call).span.range(), measured.within("(", ")"), Expression::text("TRUE")));
+        }
+        for path in syntax.references() {
+            if parts.iter().any(|part| part.0.contains(&path[0].span.range().start)) {
+                continue;
+            }
+            let range = |length: usize| path[0].span.to(path[length - 1].span).range();
+            let name = |length: usize| Vec::from_iter(path[..length].iter().map(|name| &*name.text)).join(".");
+            let variable = self.variable(&name(path.len())).map(|variable| Expression::text(&variable.name));
+            let mut found = variable.map(|variable| (range(path.len()), variable));
+            for length in (1..=path.len()).rev() {
+                match found.is_none().then(|| self.port(&name(length), bare)) {
+                    Some(Ok((source, port)))
+                        if length == path.len() || matches!(program.type_of(port), Type::Struct(_)) =>
+                    {
+                        found = Some((range(length), Expression::port(source, port)));
+                    }
+                    Some(Err(problem)) if length == path.len() => unresolved = unresolved.or(Some(problem)),
+                    _ => {}
+                }
+            }
+            parts.extend(found.map(|(range, bound)| (range, bound.clone(), bound)));
+        }
+        parts.sort_by_key(|part| part.0.start);
+        let (mut bound, mut plain, mut end) = (Expression::default(), Expression::default(), 0);
+        for (range, part, stand_in) in
+            parts.into_iter().chain([(text.len()..text.len(), Default::default(), Default::default())])
+        {
+            bound.push(part.within(&text[end..range.start], ""));
+            plain.push(stand_in.within(&text[end..range.start], ""));
+            end = range.end;
+        }
+        match self.check(&plain, expected) {
+            Err(problem) if problem.code == Code::UnknownName => Err(unresolved.unwrap_or(problem)),
+            checked => checked.map(|()| bound),
+        }
+    }
+
+    fn check(&self, expression: &Expression, expected: &Type) -> Bound<()> {
+        let name = |port: Port| format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index);
+        let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
+        let ports = std::collections::BTreeSet::from_iter(expression.ports().map(|(_, port)| port));
+        let mut variables =
+            Vec::from_iter(ports.iter().map(|port| variable(name(*port), self.binder.program.type_of(*port))));
+        variables.extend(self.variables.iter().cloned().chain([variable("Port_result".to_owned(), expected)]));
+        let scope = self.binder.library.scope(&self.at.file);
+        let mut compiler = Compiler::new(&scope, &variables);
+        compiler.algorithm(&self.at.source(format!("Port_result := {};", expression.render(&|_, port| name(port)))));
+        compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
+    }
+
+    fn condition(&mut self, text: &str, bare: Bare) -> Bound<Expression> {
+        self.expression(text, &Type::BOOL, bare)
+    }
+
+    /// A comparison of one of [`MEASURES`] with a constant.
+    fn measure(&mut self, text: &str, call: &Expr, comparison: Option<&Expr>) -> Bound<Expression> {
+        let ExprKind::Call(name, arguments) = &call.kind else { return Err(self.problem("expected a call")) };
+        let name = name.text.to_lowercase();
+        let usage = MEASURES.iter().find(|known| known.0 == name).map_or("", |known| known.1);
+        let misuse = self
+            .problem(format!("`{name}` is compared with a constant, by `<` or `>=`"))
+            .help(format!("write `{usage}`"));
+        let Some(ExprKind::Binary(operator @ (Operator::Less | Operator::GreaterOrEqual), _, limit)) =
+            comparison.map(|comparison| &comparison.kind)
+        else {
+            return Err(misuse);
+        };
+        let (limit, arguments) = (
+            &text[limit.span.range()],
+            Vec::from_iter(arguments.iter().map(|argument| &text[argument.value.span.range()])),
+        );
+        let (measured, is_true_below) = match (&*name, &arguments[..]) {
+            ("since", [condition]) => {
+                let (condition, time) = (self.condition(condition, NONE)?, self.time(limit)?);
+                (self.ruleset.clocks.recent(&condition, time), true)
+            }
+            ("lasted", [condition]) => {
+                let (condition, time) = (self.condition(condition, NONE)?, self.time(limit)?);
+                (self.ruleset.clocks.lasted(&condition, time), false)
+            }
+            ("waited", [when, then]) => {
+                let (when, then, time) = (self.occasion(when)?, self.occasion(then)?, self.time(limit)?);
+                (self.ruleset.clocks.overdue(when, then, time), false)
+            }
+            ("starts", [condition, per]) => {
+                let (condition, per) = (self.condition(condition, NONE)?, self.time(per)?);
+                let most = limit.trim().parse::<u32>().ok().filter(|most| (1..=MAX_STARTS).contains(&i64::from(*most)));
+                let most = most
+                    .ok_or_else(|| self.problem(format!("`starts` counts from 1 to {MAX_STARTS}, and not {limit}")))?;
+                (self.ruleset.clocks.started(&condition, most, per), false)
+            }
+            _ => return Err(Diagnostic { message: format!("`{name}` has the wrong number of arguments"), ..misuse }),
+        };
+        Ok(if is_true_below == (*operator == Operator::Less) { measured } else { measured.negated() })
+    }
+
+    /// `EVENT[GUARD]`, or else a condition that becomes true.
+    fn occasion(&mut self, text: &str) -> Bound<Occasion> {
+        let (flat, (name, guard)) = (self.binder.program.flat(), guarded(text));
+        let Ok(event) = heard(flat, name, &self.at) else { return self.condition(text, NONE).map(Occasion::Rise) };
+        self.binder.watch(event);
+        let data = Vec::from_iter(flat.with(event));
+        Ok(Occasion::Event(event, guard.map(|guard| self.condition(guard, Bare(&data, Source::Present))).transpose()?))
+    }
+
+    /// An occasion that the update tests.
+    fn trigger(&mut self, text: &str) -> Bound<Occasion> {
+        self.occasion(text).inspect(|occasion| self.ruleset.clocks.look_out_for(occasion))
+    }
+
+    /// One of an event's values that a rule may change.
+    fn command_port(&self, event: Port, name: &str) -> Bound<Port> {
+        let (flat, data) = (self.binder.program.flat(), self.binder.automaton.data_of(event));
+        let port = self.binder.among(data, name, &flat.short_name(event), &self.at)?;
+        if self.binder.program.boundary().measurements.contains(&port) {
+            let problem = self.problem(format!("{} is a measurement, which no rule can change", flat.short_name(port)));
+            return Err(problem.help("if it is a set-point, list it in `commands` under [adaptation]"));
+        }
+        Ok(port)
+    }
+
+    fn number(&self, event: Port, name: &str) -> Bound<(Port, Elementary)> {
+        let port = self.command_port(event, name)?;
+        Ok((
+            port,
+            number_type(self.binder.program.type_of(port))
+                .ok_or_else(|| self.problem(format!("{name} is no number")))?,
+        ))
+    }
+
+    /// Reads `(NAME := value, …)`.
+    fn values(&mut self, event: Port, text: Option<&String>) -> Bound<Values> {
+        let (program, mut values) = (self.binder.program, Values { ports: Vec::new(), switch_off: text.is_some() });
+        let Some(text) = text else { return Ok(values) };
+        let ExprKind::Struct(fields) = parse_expression(&self.at.source(text))?.kind else {
+            return Err(self.problem(format!("expected (NAME := value, …), found {text}")));
+        };
+        for (name, value) in fields {
+            let (port, value) = (self.command_port(event, &name.text)?, &text[value.span.range()]);
+            values.ports.push((port, self.expression(value, program.type_of(port), NONE)?));
+            values.switch_off &=
+                self.constant(value, program.type_of(port)).is_ok_and(|value| value == initial(program, port));
+        }
+        Ok(values)
+    }
+
+    /// The values that take back a command with this guard.
+    fn rest(&self, guard: Option<&Expression>) -> Bound<Values> {
+        let program = self.binder.program;
+        let ports = guard.iter().flat_map(|guard| guard.ports()).filter(|(source, _)| *source == Source::Offered);
+        let commands = ports.map(|(_, port)| port).filter(|port| !program.boundary().measurements.contains(port));
+        let ports = Vec::from_iter(commands.map(|port| (port, Expression::text(literal(&initial(program, port))))));
+        if ports.is_empty() {
+            return Err(self.problem("the guard reads no command of the event, so there is nothing to withdraw"));
+        }
+        Ok(Values { ports, switch_off: true })
+    }
+
+    fn restraint(&mut self, (name, guard): &Guarded, clauses: [Option<&String>; 3]) -> Bound<(Port, Restraint)> {
+        let ([deadline, condition, release], event) = (clauses, self.binder.event(name, &self.at)?);
+        let data = self.binder.automaton.data_of(event).to_vec();
+        let mut bind =
+            |text: Option<&String>| text.map(|text| self.condition(text, Bare(&data, Source::Offered))).transpose();
+        let (guard, deadline, condition) = (bind(guard.as_ref())?, bind(deadline)?, bind(condition)?);
+        let release = release.map(|text| self.trigger(text)).transpose()?;
+        Ok((event, Restraint { guard, condition, release, withdrawal: None, deadline }))
+    }
+
+    fn declare(&mut self, name: &str, ty: &str, initial: Option<&String>) -> Bound<()> {
+        let known = Elementary::parse(ty).filter(|ty| ty.is_whole() || ty.is_real() || *ty == Elementary::Bool);
+        let known = Type::Elementary(
+            known.ok_or_else(|| self.problem(format!("a variable is a BOOL or a number, and no {ty}")))?,
+        );
+        if self.variable(name).is_some() || crate::identifier(name) != name {
+            return Err(self.problem(format!("{name} is taken, or is no name for a variable")));
+        }
+        let initial = initial.map(|text| self.constant(text, &known)).transpose()?.as_ref().map(literal);
+        let (name, ty, at) = (variable_name(name), known.to_string(), self.at.clone());
+        self.variables.push(Variable { name: name.clone(), ty: known, offset: 0, generic: false });
+        self.ruleset.variables.push(VariableDeclaration { name, ty, initial, at, retained: true });
+        Ok(())
+    }
+
+    fn assign(&mut self, name: &str, value: &str, trigger: &str) -> Bound<()> {
+        let unknown =
+            || self.problem(format!("the contract has no variable {name}")).help(format!("add `var {name} : INT`"));
+        let (variable, occasion) = (self.variable(name).ok_or_else(unknown)?.clone(), self.trigger(trigger)?);
+        let data = Vec::from_iter(occasion.event().iter().flat_map(|event| self.binder.program.flat().with(*event)));
+        let value = self.expression(value, &variable.ty, Bare(&data, Source::Present))?;
+        self.ruleset.assignments.push(Assignment { variable: variable.name, value, occasion });
+        Ok(())
+    }
+
+    fn line(&mut self, line: &RuleLine) -> Bound<()> {
+        let (event, effect) = match line {
+            RuleLine::Goal(name) => {
+                self.goal = Some(name.clone());
+                return Ok(());
+            }
+            RuleLine::Priority => {
+                self.ruleset.by_priority = true;
+                return Ok(());
+            }
+            RuleLine::Variable { name, ty, initial } => return self.declare(name, ty, initial.as_ref()),
+            RuleLine::Set { name, value, trigger } => return self.assign(name, value, trigger),
+            RuleLine::Hold { command, condition, release } => {
+                let (event, restraint) = self.restraint(command, [None, Some(condition), release.as_ref()])?;
+                (event, Effect::Restrain(restraint))
+            }
+            RuleLine::Withdraw { command, values, deadline, condition, release } => {
+                let (event, restraint) = self.restraint(command, [deadline, condition, release].map(Option::as_ref))?;
+                let rest = self.rest(restraint.guard.as_ref())?;
+                let values = if values.is_some() { self.values(event, values.as_ref())? } else { rest };
+                (event, Effect::Restrain(Restraint { withdrawal: Some(values), ..restraint }))
+            }
+            RuleLine::Clamp { event, name, range: [least, greatest] } => {
+                let event = self.binder.event(event, &self.at)?;
+                let (port, ty) = self.number(event, name)?;
+                let empty =
+                    || self.problem(format!("the range is empty: no {} lies from {least} to {greatest}", ty.name()));
+                (event, Effect::Clamp(port, bounds(ty, [self.real(least)?, self.real(greatest)?]).ok_or_else(empty)?))
+            }
+            RuleLine::Ramp { event, name, step, per } => {
+                let event = self.binder.event(event, &self.at)?;
+                let ((port, ty), time) = (self.number(event, name)?, self.time(per)?);
+                let most = if ty.is_whole() { self.real(step)?.floor() } else { self.real(step)? };
+                if !(most > 0.0 && most.is_finite()) || time == Time(0) {
+                    return Err(self.problem(format!("a {} cannot ramp by {step} per {per}", ty.name())));
+                }
+                self.binder.program.flat().carriers(port).for_each(|carrier| self.binder.watch(carrier));
+                (event, Effect::Ramp(port, most, self.ruleset.clocks.window(port, time)))
+            }
+            RuleLine::Send { event, values, trigger } => {
+                let event = self.binder.event(event, &self.at)?;
+                (event, Effect::Send(self.values(event, values.as_ref())?, self.trigger(trigger)?))
+            }
+        };
+        self.ruleset.rules.push(Rule { goal: self.goal.clone(), event, effect });
+        Ok(())
+    }
+}

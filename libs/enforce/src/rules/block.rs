@@ -1,0 +1,161 @@
+//! Turns a contract's rules into a basic block.
+//!
+//! An event that no rule has anything to do with takes one short transition, which native code can follow. Any other
+//! leads to the update, after which the chart sends what that has asked for.
+
+use std::collections::HashMap;
+
+use waterbear_engine::{ENTER, HOLDS, LEAVE, Program, RULE, SETTLE, WITHDRAWS};
+use waterbear_model::{BlockType, Body, EventDeclaration, Port, VariableDeclaration};
+
+use super::commands::{Commands, any};
+use super::update::{HAS_HELD, HAS_WITHDRAWN};
+use super::{Effect, Ruleset};
+use crate::automaton::Automaton;
+use crate::naming::{initial, literal};
+use crate::synthesis::interface;
+use crate::timing::{Chart, FRESH, Occasion, declaration};
+
+const LIFTED: &str = "Lifted";
+
+/// A `live` block is switched in and out while the plant runs, and reports what it does.
+pub(crate) fn block(
+    automaton: &Automaton,
+    ruleset: &Ruleset,
+    (name, live): (&str, bool),
+    stems: &HashMap<Port, String>,
+    program: &Program,
+) -> BlockType {
+    let commands = Commands::new(automaton, ruleset, stems, program);
+    let ports = interface(&automaton.events, &automaton.data(), stems, program, &automaton.at);
+    let mut chart = Chart::new(ports, commands.update(live), &automaton.at);
+    for (event, data) in &automaton.events {
+        let (input, output, number) = (commands.input(*event), commands.output(*event), commands.number(*event));
+        if let Some(quiet) = commands.is_quiet(*event).filter(|_| live) {
+            chart.step(
+                [Chart::IDLE; 2],
+                &format!("{input}[{quiet}]"),
+                &format!("Pass_{input}"),
+                commands.pass(data),
+                &[&output],
+            );
+        }
+        chart.on(&input, format!("{FRESH} := {number};"));
+        let (condition, statements) =
+            (format!("Turns > 0 AND Turn{number} = Turns"), format!("Turn{number} := 0; Turns := Turns - 1;"));
+        chart.act(&condition, &format!("Send_{output}"), statements, &[&output]);
+    }
+    chart.keep(&ruleset.clocks, program);
+    for (says, event) in [(HAS_HELD, HOLDS), (HAS_WITHDRAWN, WITHDRAWS)] {
+        let outputs = if live { &[event][..] } else { &[] };
+        chart.act(&format!("Says = {says}"), &format!("Say{says}"), "Says := 0;".to_owned(), outputs);
+    }
+    chart.transition(Chart::ACT, "[Serving <> 0]", Chart::UPDATE);
+    if live {
+        commands.switching(&mut chart);
+    }
+    let (interface, mut basic) = chart.finish();
+    basic.variables = commands.variables(live);
+    BlockType { enforcer: true, ..BlockType::new(name, interface, Body::Basic(basic), &automaton.at) }
+}
+
+impl Commands<'_> {
+    fn pass(&self, data: &[Port]) -> String {
+        data.iter().map(|port| format!("{} := {};\n", self.output(*port), self.input(*port))).collect()
+    }
+
+    /// The condition under which an event passes and nothing else happens. `None` if it never does.
+    fn is_quiet(&self, event: Port) -> Option<String> {
+        let (data, ruleset) = (self.automaton.data_of(event), self.ruleset);
+        let after = |port| if data.contains(&port) { self.input(port) } else { self.output(port) };
+        let mut occasions = Vec::from_iter(ruleset.assignments.iter().map(|assignment| &assignment.occasion));
+        let mut troubles = vec!["Held > 0".to_owned()];
+        for (number, command) in (1..).zip(&self.commands) {
+            let before = |port| if command.ports.contains(&port) { self.output(port) } else { after(port) };
+            for (position, restraint) in self.restraints(command) {
+                occasions.extend(&restraint.release);
+                troubles
+                    .extend((command.event == event).then(|| self.blocks((position, restraint), [&after, &before])));
+                troubles.extend(self.is_due(command.event, restraint, &after));
+            }
+            troubles.extend(
+                (command.event == event && self.shaping(command).is_some()).then(|| format!("Altered{number}")),
+            );
+        }
+        for rule in &ruleset.rules {
+            match &rule.effect {
+                Effect::Send(_, occasion) => occasions.push(occasion),
+                Effect::Clamp(port, [least, greatest]) if rule.event == event => {
+                    troubles.push(format!(
+                        "NOT ({0} >= {1} AND {0} <= {2})",
+                        self.input(*port),
+                        literal(least),
+                        literal(greatest)
+                    ));
+                }
+                _ => {}
+            }
+        }
+        occasions.into_iter().filter_map(Occasion::event).all(|awaited| awaited != event).then_some(())?;
+        let mut conditions = ruleset.clocks.undisturbed(event, data, &|_, port| after(port))?;
+        conditions.push(format!("NOT {}", any(troubles)));
+        Some(format!("({})", conditions.join(") AND (")))
+    }
+
+    /// Adds the events by which the block is put in place and taken out, and those by which it reports.
+    fn switching(&self, chart: &mut Chart) {
+        let event = |name: &str| EventDeclaration { name: name.to_owned(), ..Default::default() };
+        chart.interface.event_inputs.extend([ENTER, SETTLE, LEAVE].map(event));
+        chart.interface.event_outputs.extend([HOLDS, WITHDRAWS].map(event));
+        let mut entry = self.pass(&self.automaton.data())
+            + &self.ruleset.clocks.beginning(self.program, &|_, port| self.output(port));
+        chart.rest(LIFTED);
+        chart.transition(Chart::IDLE, LEAVE, LIFTED);
+        for (number, command) in (1..).zip(&self.commands) {
+            // After a restart, the source's new start is as unexpected as the end of a hold would have been.
+            for (position, _) in self.restraints(command).filter(|(_, restraint)| restraint.release.is_some()) {
+                entry += &format!("IF Latch{position} <> 0 THEN Latch{position} := 2; END_IF;\n");
+            }
+            let outside = command.rules.iter().filter_map(|position| {
+                let Effect::Clamp(port, range) = &self.ruleset.rules[*position].effect else { return None };
+                let (value, unsent, [least, greatest]) =
+                    (self.input(*port), literal(&initial(self.program, *port)), range.each_ref().map(literal));
+                Some(format!("{value} <> {unsent} AND NOT ({value} >= {least} AND {value} <= {greatest})"))
+            });
+            let mut owed = format!("Place{number} <> 0");
+            let mut statements = format!("{}Place{number} := 0;", self.pass(&command.ports));
+            if self.shaping(command).is_some() {
+                let last = if self.ruleset.by_priority { "1" } else { "Held" };
+                entry += &format!("IF {} THEN Held := Held + 1; Place{number} := {last}; END_IF;\n", any(outside));
+                owed += &format!(" OR Altered{number}");
+                statements += &format!(" Altered{number} := FALSE;");
+            }
+            chart.step(
+                [LIFTED; 2],
+                &format!("[{owed}]"),
+                &format!("Flush{number}"),
+                statements,
+                &[&self.output(command.event)],
+            );
+        }
+        chart.on(ENTER, entry);
+        chart.on(SETTLE, String::new());
+    }
+
+    fn variables(&self, live: bool) -> Vec<VariableDeclaration> {
+        let mut numbers = ["Held", "Serving", "Turns", "Says", RULE].map(str::to_owned).to_vec();
+        numbers.extend(self.automaton.events().map(|event| format!("Turn{}", self.number(event))));
+        numbers.extend((1..=self.places()).map(|number| format!("Place{number}")));
+        let mut variables = [self.ruleset.variables.clone(), self.ruleset.clocks.variables(live)].concat();
+        variables.extend(numbers.into_iter().map(|name| declaration(name, "INT")));
+        variables.extend((!live).then(|| declaration("HasBegun", "BOOL")));
+        for (number, command) in (1..).zip(&self.commands) {
+            variables.extend(self.shaping(command).map(|_| declaration(format!("Altered{number}"), "BOOL")));
+            for (position, restraint) in self.restraints(command).filter(|(_, restraint)| restraint.latches()) {
+                let latch = declaration(format!("Latch{position}"), "INT");
+                variables.push(VariableDeclaration { retained: restraint.release.is_some(), ..latch });
+            }
+        }
+        variables
+    }
+}

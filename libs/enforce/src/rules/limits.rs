@@ -1,0 +1,60 @@
+//! Whether a contract's rules keep a number within limits, whatever its source sends.
+
+use std::cmp::Ordering;
+
+use waterbear_engine::Time;
+use waterbear_model::Port;
+use waterbear_st::Value;
+
+use super::{Effect, Restraint, Ruleset};
+
+/// What is demanded of a number.
+pub(crate) struct Limits<'a> {
+    pub(crate) range: Option<&'a [Value; 2]>,
+    pub(crate) change: Option<(f64, Time)>,
+    /// The number before anything is sent.
+    pub(crate) initial: Value,
+}
+
+/// Compares two numbers of one type.
+fn order(one: &Value, other: &Value) -> Option<Ordering> {
+    let (ty, [one, other]) = (one.ty.elementary()?, [one, other].map(|value| value.words[0]));
+    match (ty.is_real(), ty.is_signed()) {
+        (true, _) => f64::from_bits(one).partial_cmp(&f64::from_bits(other)),
+        (false, true) => Some((one as i64).cmp(&(other as i64))),
+        (false, false) => Some(one.cmp(&other)),
+    }
+}
+
+fn is_within(value: &Value, [least, greatest]: &[Value; 2]) -> bool {
+    order(least, value).is_some_and(Ordering::is_le) && order(value, greatest).is_some_and(Ordering::is_le)
+}
+
+impl Ruleset {
+    /// Whether an event's rules keep one of its values within the limits. A ramp or a hold can leave the initial value
+    /// in place, so that must then be within the range too.
+    pub(crate) fn keeps(&self, event: Port, port: Port, limits: &Limits) -> bool {
+        let effects = || self.rules.iter().filter(|rule| rule.event == event).map(|rule| &rule.effect);
+        let sets = |effect: &Effect| match effect {
+            Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _) => {
+                values.ports.iter().any(|(set, _)| *set == port)
+            }
+            _ => false,
+        };
+        let mut clamps = effects().filter_map(|effect| match effect {
+            Effect::Clamp(clamped, range) if *clamped == port => Some(range),
+            _ => None,
+        });
+        let ramps = Vec::from_iter(effects().filter_map(|effect| match effect {
+            Effect::Ramp(ramped, step, window) if *ramped == port => Some((*step, window.duration)),
+            _ => None,
+        }));
+        let is_clamped = |range| {
+            let only_clamps = effects().all(|effect| matches!(effect, Effect::Clamp(clamped, _) if *clamped == port));
+            clamps.next_back().is_some_and(|clamp| clamp.iter().all(|end| is_within(end, range)))
+                && (only_clamps || is_within(&limits.initial, range))
+        };
+        let is_ramped = |(most, per)| matches!(ramps[..], [(step, duration)] if step <= most && duration == per);
+        !effects().any(sets) && limits.range.is_none_or(is_clamped) && limits.change.is_none_or(is_ramped)
+    }
+}

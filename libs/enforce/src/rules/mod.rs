@@ -1,0 +1,82 @@
+//! Contracts that are written as rules: their syntax, their binding to a program, and the block that carries them out.
+
+mod binding;
+mod block;
+mod commands;
+mod limits;
+mod syntax;
+mod update;
+
+use waterbear_model::{Port, VariableDeclaration};
+use waterbear_st::Value;
+
+pub(crate) use self::binding::bind;
+pub(crate) use self::block::block;
+pub(crate) use self::limits::Limits;
+pub(crate) use self::syntax::RuleLine;
+use crate::timing::{Clocks, Expression, Occasion, Window};
+
+/// The rules of one contract, bound to a program.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Ruleset {
+    pub(crate) rules: Vec<Rule>,
+    variables: Vec<VariableDeclaration>,
+    assignments: Vec<Assignment>,
+    clocks: Clocks,
+    /// Held commands are served in the order of their rules, and not oldest first.
+    by_priority: bool,
+}
+
+/// What a contract does to one event.
+#[derive(Clone, Debug)]
+pub(crate) struct Rule {
+    /// The goal that the rule is there for, if the contract says so.
+    pub(crate) goal: Option<String>,
+    pub(crate) event: Port,
+    effect: Effect,
+}
+
+#[derive(Clone, Debug)]
+enum Effect {
+    Restrain(Restraint),
+    Clamp(Port, [Value; 2]),
+    /// The port may differ by so much from each value in the window.
+    Ramp(Port, f64, Window),
+    Send(Values, Occasion),
+}
+
+/// A `hold` or a `withdraw`. It keeps its guard from becoming true.
+#[derive(Clone, Debug)]
+struct Restraint {
+    guard: Option<Expression>,
+    /// What follows `while`.
+    condition: Option<Expression>,
+    /// What follows `until`.
+    release: Option<Occasion>,
+    /// What a `withdraw` sends in the place of the command.
+    withdrawal: Option<Values>,
+    /// What follows `when`. The condition then only keeps a command held that has been withdrawn.
+    deadline: Option<Expression>,
+}
+
+/// Data that a rule gives to an event.
+#[derive(Clone, Debug)]
+struct Values {
+    ports: Vec<(Port, Expression)>,
+    /// There are values, and all are the initial ones. Switching off waits for no other rule.
+    switch_off: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Assignment {
+    variable: String,
+    value: Expression,
+    occasion: Occasion,
+}
+
+impl Restraint {
+    /// Whether the rule remembers that it has held or withdrawn a command.
+    fn latches(&self) -> bool {
+        self.release.is_some() || self.deadline.is_some() && self.condition.is_some()
+    }
+}

@@ -1,0 +1,107 @@
+//! Starts, stops and fires the clocks of enforcers and monitors, and hands them on to a new program.
+
+use waterbear_model::BlockId;
+
+use super::Machine;
+use super::activation::Activation;
+use crate::attachment::Role;
+use crate::clock::{BoundClock, Precedence, is_clock};
+use crate::observer::{Observer, Time};
+use crate::program::Program;
+
+/// Words that an enforcer starts with, each run of them with its address in the new program.
+pub(super) type Inheritance = Vec<(usize, Vec<u64>)>;
+
+impl<O: Observer> Activation<'_, O> {
+    /// An enforcer's rest counts from the real time, so that a device which is late does not shorten it.
+    pub(super) fn start_clock(&mut self, position: usize, clock: usize) {
+        let bound = &self.program.attached[position].clocks[clock];
+        let next = &mut self.state.memory[self.program.next_slot(position, bound)];
+        let slot = std::mem::replace(next, (*next + 1) % u64::from(bound.clock.slots));
+        let timer = bound.timer(slot as u32);
+        let is_rest = bound.precedence == Precedence::EnforcerRest && bound.clock.duration != Time(0);
+        let start = if is_rest { self.state.now.max(self.state.real_time) } else { self.state.now };
+        self.set_deadline(timer.0, Some(start.0.saturating_add(bound.clock.duration.0)));
+    }
+
+    pub(super) fn stop_clock(&mut self, position: usize, clock: usize) {
+        let bound = &self.program.attached[position].clocks[clock];
+        bound.timers().for_each(|timer| _ = self.set_deadline(timer.0, None));
+        self.state.memory[self.program.next_slot(position, bound)] = 0;
+    }
+
+    /// Tells an attachment that one of a clock's timers has fired. A ring that is empty begins at its first slot again,
+    /// so that equal states have equal words.
+    pub(super) fn ring(&mut self, position: usize, bound: &BoundClock, timer: BlockId) {
+        let following = bound.timer(timer.0 - bound.timer(0).0 + 1);
+        if self.state.memory[self.program.base(following) as usize] == 0 {
+            self.state.memory[self.program.next_slot(position, bound)] = 0;
+        }
+        let event = bound.due;
+        match self.program.attached[position].attachment.role {
+            Role::Enforcer => self.prompt(position, event),
+            Role::Monitor => self.run_monitor(position, event),
+        }
+    }
+}
+
+impl Machine {
+    /// Whether the next timer is a clock's, and is due by this time.
+    pub(super) fn is_clock_next(&self, time: Time) -> bool {
+        !self.program.clock_slots.is_empty()
+            && self.next_timer().is_some_and(|timer| is_clock(BlockId(timer.1)) && self.due_time(timer) <= time)
+    }
+
+    /// Fires one clock that is due now and has at most this precedence. Returns whether there was one.
+    pub(crate) fn ring_clock(&mut self, last: Precedence, observer: &mut impl Observer) -> bool {
+        if self.program.clock_slots.is_empty() {
+            return false;
+        }
+        let due = self.free_timers().take_while(|(deadline, _)| *deadline <= self.state.now.0);
+        let clocks = due.filter(|(_, timer)| is_clock(BlockId(*timer)));
+        let ranked = clocks.map(|(deadline, timer)| (deadline, self.program.precedence(BlockId(timer)), timer));
+        let next = ranked.filter(|(_, precedence, _)| *precedence <= last).min();
+        next.map(|(.., timer)| self.activation(observer).expire(timer)).is_some()
+    }
+
+    /// Takes the clocks' deadlines off the list of timers before the attachments move, or puts them back afterwards.
+    pub(super) fn list_clocks(&mut self, listed: bool) {
+        for address in self.program.clock_timers().map(|timer| self.program.base(timer)) {
+            if let Some(deadline) = self.state.memory[address as usize].checked_sub(1) {
+                let timers = &mut self.state.timers;
+                if listed {
+                    timers.insert((deadline, address))
+                } else {
+                    timers.remove(&(deadline, address))
+                };
+            }
+        }
+    }
+
+    /// What the clocks of a `successor`'s attachment take over from this machine's, or else that they know nothing.
+    pub(super) fn inheritance(&self, successor: &Program, position: usize) -> Inheritance {
+        let (base, mut words) = (successor.base(successor.attached_block(position)) as usize, Vec::new());
+        for clock in &successor.attached[position].clocks {
+            let Some((donor, earlier)) = successor.donor(position, clock, &self.program) else {
+                words.extend(clock.unknown.map(|unknown| (base + unknown as usize, vec![1])));
+                continue;
+            };
+            let image = self.image(self.program.attached_block(donor));
+            for (name, place) in &clock.variables {
+                let source =
+                    earlier.variables.iter().find(|(other, words)| other == name && words.len() == place.len());
+                words.extend(source.map(|(_, source)| (base + place.start, image[source.clone()].to_vec())));
+            }
+        }
+        words
+    }
+
+    /// Before the machine starts: the enforcer at this position has run before, and cannot know what has happened since.
+    /// So its rests begin anew.
+    pub fn doubt_clocks(&mut self, position: usize) {
+        let base = self.program.base(self.program.attached_block(position));
+        for unknown in self.program.attached[position].clocks.iter().filter_map(|clock| clock.unknown) {
+            self.state.memory[(base + unknown) as usize] = 1;
+        }
+    }
+}

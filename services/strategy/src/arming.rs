@@ -1,0 +1,80 @@
+//! Arming: puts a goal's certified fix on its device before any fault.
+
+use waterbear_adaptation::Generation;
+use waterbear_adaptation::vote::RefusalKind;
+use waterbear_catalog::Catalog;
+use waterbear_enactment::{AdvanceVotes, file};
+use waterbear_membership::{Error, PlanName};
+use waterbear_model::Approval;
+use waterbear_proto::strategy::Change;
+use waterbear_proto::{Configuration, Contract, Incident, Plan, PlanRecord, PlanState, Strategy};
+
+/// Whether an operator has rejected this contract, or has lifted it and nothing else.
+fn is_declined(record: &PlanRecord, contract: &Contract) -> bool {
+    let Some(plan @ Plan { from: Some(from), to: Some(to), .. }) = &record.plan else { return false };
+    let others = from.contracts.iter().filter(|other| other.text != contract.text);
+    match record.state() {
+        PlanState::Enacted => !record.author.is_empty() && from.contracts != to.contracts && others.eq(&to.contracts),
+        PlanState::Refused => {
+            RefusalKind::from(record.refusal()) == RefusalKind::Rejected
+                && armed_by(plan).is_some_and(|armed| armed.text == contract.text)
+        }
+        _ => false,
+    }
+}
+
+/// Marks a strategy's contract as armed, if it needs no model and the manifest wants such fixes. It is not marked in the
+/// place of a fix for a violation, nor if an operator has declined it since the last new version.
+pub(crate) async fn mark(
+    catalog: &Catalog,
+    current: &Configuration,
+    mut strategy: Strategy,
+) -> Result<Strategy, Error> {
+    if let Some(Change::Contract(contract)) = &mut strategy.change
+        && strategy.robust
+        && catalog.plant(&current.project).await?.manifest.adaptation.arms()
+        && current
+            .contracts
+            .iter()
+            .all(|other| other.armed || other.name != contract.name && other.goal != contract.goal)
+    {
+        let mut plans = catalog.repository().load_latest::<PlanRecord>().await?;
+        plans.sort_by_key(|record| std::cmp::Reverse(record.plan.as_ref().map(|plan| plan.id)));
+        let keeps_version = |record: &&PlanRecord| {
+            record.state() != PlanState::Enacted || record.plan.iter().all(|plan| plan.migration.is_none())
+        };
+        contract.armed = !plans.iter().take_while(keeps_version).any(|record| is_declined(record, contract));
+    }
+    Ok(strategy)
+}
+
+/// The contract that a plan puts in force, if that is an armed one.
+fn armed_by(plan: &Plan) -> Option<&Contract> {
+    let (from, to) = plan.from.as_ref().zip(plan.to.as_ref())?;
+    to.contracts.iter().find(|contract| contract.armed && !from.contracts.contains(contract))
+}
+
+/// Files a certified plan if it arms a fix. Unless a person approves every plan anyway, it must cost nothing.
+pub(crate) async fn arm(catalog: &Catalog, plan: &Plan, votes: &AdvanceVotes) -> Result<(), Error> {
+    let (repository, Some(contract), Some(current)) = (catalog.repository(), armed_by(plan), &plan.from) else {
+        return Ok(());
+    };
+    let mut grounds = votes.votes.iter().flat_map(|vote| &vote.grounds);
+    let is_costly = grounds.any(|grounds| !grounds.impossible.is_empty() || grounds.excess_loss_s > 0.0);
+    let incidents = repository.load_unfinished::<Incident>().await?;
+    if is_costly && catalog.plant(&current.project).await?.manifest.adaptation.approval != Approval::Manual
+        || incidents.iter().any(|incident| incident.value.subject == plan.goal && incident.value.pending)
+    {
+        return Ok(());
+    }
+    let unfinished = repository.load_unfinished::<PlanRecord>().await?;
+    match unfinished.iter().find_map(|record| armed_by(record.value.plan.as_ref()?)) {
+        Some(waiting) if waiting.text == contract.text => Ok(()),
+        // Enacting either plan would outdate the other.
+        Some(waiting) => Err(Error::Unavailable(format!("{} is being armed first", waiting.name))),
+        None => {
+            let name = PlanName::Arming(Generation(current.generation), &contract.name);
+            file(catalog, plan, Some(votes), &repository.named::<PlanRecord>(name).await?, "").await.map(drop)
+        }
+    }
+}
