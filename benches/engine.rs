@@ -128,12 +128,41 @@ fn enforcer() {
     println!("enforcer: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
 }
 
+/// In a ring of pairs, a flip-flop's rise is guarded by a rule. With `holds`, each rise is held until the next flip-flop
+/// has toggled. Otherwise the rule never has anything to do.
+fn rules(name: &str, holds: bool) {
+    const STAGES: usize = 8;
+    let stage = |at: usize| {
+        format!(
+            "use T{at}: E_T_FF, U{at}: E_T_FF, P{at}: E_SPLIT, Q{at}: E_SPLIT, S{at}: E_SWITCH, Door{at}: E_SR
+wire P{at}.EO1 > T{at}.CLK, P{at}.EO2 > U{at}.CLK, T{at}.EO > S{at}.EI, U{at}.EO > Q{at}.EI, Q{at}.EO1 > P{}.EI
+data T{at}.Q > S{at}.G\n",
+            (at + 1) % STAGES
+        )
+    };
+    let contract = |at: usize| match holds {
+        true => format!("contract C{at}\nhold T{at}.EO[Q] while NOT U{at}.Q\n"),
+        false => format!("contract C{at}\nwithdraw T{at}.EO[Q] while Door{at}.Q\n"),
+    };
+    let (system, contracts) = (
+        format!("system\n{}", String::from_iter((0..STAGES).map(stage))),
+        String::from_iter((0..STAGES).map(contract)),
+    );
+    let [mut bare, mut enforced] = ["", &contracts].map(|text| circling(&system, text, &["P0.EI"]));
+    let [activation, with] = medians(|| [per_event(&mut bare, EVENTS / 4), per_event(&mut enforced, EVENTS / 4)]);
+    // A stage takes five events, of which one passes a rule. Every other time, it is held and a second one releases it.
+    let cost = 5.0 * (with - activation);
+    println!("{name}: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
+}
+
 fn main() {
     let mut pid = Pid::default();
     algorithm("PID loop", PID, EVENTS / 100, |input| pid.step(input));
     let mut filter = Filter { past: [0.0; TAPS], weight: std::array::from_fn(|at| at as f64 / 2016.0) };
     algorithm("64-tap filter", FILTER, EVENTS / 10, |input| black_box(&mut filter).step(input));
     enforcer();
+    rules("an armed rule", false);
+    rules("a rule that holds or releases", true);
     let [mut small, mut large] = [10_000, 100_000].map(|blocks| circling(&ring(blocks), "", &["T0.CLK"]));
     let [small, large] = medians(|| [per_event(&mut small, EVENTS), per_event(&mut large, EVENTS)]);
     println!("an event: {small:.1} ns among 10,000 blocks, {large:.1} ns among 100,000, ratio {:.2}", large / small);

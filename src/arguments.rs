@@ -299,9 +299,8 @@ pub struct Run {
 
 #[derive(Args)]
 pub struct Demo {
-    /// A built-in plant, or a project whose manifest has a [scenario]
-    #[arg(default_value = "cylinders")]
-    pub plant: String,
+    /// A built-in plant, or a project whose manifest has a [scenario]. Without one: cylinders, and then line
+    pub plant: Option<String>,
     #[arg(long)]
     pub json: bool,
     /// Leave the plant running afterwards, with its console

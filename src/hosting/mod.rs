@@ -156,6 +156,16 @@ pub struct Running {
 }
 
 impl Running {
+    /// For a demonstration: the engine of a device in this process stops for good.
+    pub async fn cut_power(&self, device: &str) -> anyhow::Result<()> {
+        for engine in self.host.controllers().iter().filter_map(|controller| controller.target.native()) {
+            if engine.look(|_, _| ()).await.is_ok_and(|((), version)| version.device == device) {
+                engine.cut_power().await?;
+            }
+        }
+        Ok(())
+    }
+
     /// `file` is where the credentials are from.
     async fn start(setup: Setup, file: &Path, lock: std::fs::File, listener: TcpListener) -> anyhow::Result<Running> {
         let (address, enrolled) = (listener.local_addr()?, setup.credentials.project.clone());

@@ -152,6 +152,23 @@ impl Cluster {
         None
     }
 
+    /// The text of the armed contract, if one is in force soon.
+    pub async fn await_armed_fix(&self) -> Option<String> {
+        wait(1000).await;
+        let plans = self.api.history().await.unwrap().into_iter().filter(|record| record.state() == PlanState::Enacted);
+        plans
+            .flat_map(|record| record.plan?.to)
+            .flat_map(|to| to.contracts)
+            .find(|contract| contract.armed)
+            .map(|contract| contract.text)
+    }
+
+    /// A block sends a pin what it likes.
+    pub fn misbehave(&mut self) {
+        let (pin, on) = (self.rng.usize(..PINS.len()), self.rng.bool());
+        self.send(PINS[pin], "REQ", &[format!("OUT={on}")]);
+    }
+
     /// Proposes another version while the plant runs, and gives its plan once that has ended.
     pub async fn apply(&mut self, next: &Arc<Plant>) -> PlanRecord {
         let migration = Some(Migration { drop_state: true, ..Default::default() });

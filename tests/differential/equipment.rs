@@ -1,6 +1,6 @@
 //! What the equipment gets, and whether that is safe. It knows nothing of goals, monitors or enforcers.
 
-use waterbear_engine::{Observer, Sent};
+use waterbear_engine::{Observer, Sent, Time};
 
 use crate::plants::Hazard;
 
@@ -10,6 +10,11 @@ pub struct Equipment {
     hazard: Hazard,
     on: [bool; 2],
     level: u64,
+    /// In nanoseconds, by the clock of the pins' device: its latest event, and when each pin has gone off and on.
+    now: u64,
+    changes: [[Vec<u64>; 2]; 2],
+    /// By when A must be off.
+    deadline: Option<u64>,
     /// For each pin: the confirmations that it owes, and how often it has been switched on.
     pub owed: [usize; 2],
     pub starts: [usize; 2],
@@ -21,8 +26,8 @@ pub struct Equipment {
 
 impl Equipment {
     pub fn new(hazard: Hazard) -> Equipment {
-        let (on, level, owed, starts, accidents, unasked) = Default::default();
-        Equipment { hazard, on, level, owed, starts, accidents, unasked }
+        let (on, level, now, changes, deadline, owed, starts, accidents, unasked) = Default::default();
+        Equipment { hazard, on, level, now, changes, deadline, owed, starts, accidents, unasked }
     }
 
     pub fn is_hazardous(&self) -> bool {
@@ -31,7 +36,43 @@ impl Equipment {
             Hazard::BothOn => a && b,
             Hazard::BWithoutA => b && !a,
             Hazard::Overfill => a && self.level > 80,
+            _ => false,
         }
+    }
+
+    /// Takes in the time on the pins' device.
+    pub fn pass(&mut self, now: Time) {
+        self.now = now.0;
+        self.accidents += usize::from(self.deadline.take_if(|deadline| *deadline < now.0).is_some());
+    }
+
+    /// Whether a pin has gone off, or on, so many times within the last milliseconds.
+    fn has_changed(&self, pin: usize, on: bool, times: usize, milliseconds: u64) -> bool {
+        self.changes[pin][usize::from(on)]
+            .iter()
+            .nth_back(times - 1)
+            .is_some_and(|then| self.now - then < milliseconds * 1_000_000)
+    }
+
+    /// A pin is about to change.
+    fn switch(&mut self, pin: usize, on: bool) {
+        let is_too_soon = match (self.hazard, pin, on) {
+            (Hazard::NoPause(time), _, true) => self.on[1 - pin] || self.has_changed(1 - pin, false, 1, time),
+            (Hazard::ShortRest(time), 0, true) | (Hazard::ShortRun(time), 0, false) => {
+                self.has_changed(0, !on, 1, time)
+            }
+            (Hazard::ManyStarts(time), 0, true) => self.has_changed(0, true, 2, time),
+            (Hazard::Unpermitted, 1, true) => !self.on[0],
+            _ => false,
+        };
+        self.deadline = match (self.hazard, pin, on) {
+            (_, 0, false) => None,
+            (Hazard::LongRun(time), 0, true) => Some(self.now + time * 1_000_000),
+            (Hazard::LateStop(time), 1, true) if self.on[0] => self.deadline.or(Some(self.now + time * 1_000_000)),
+            _ => self.deadline,
+        };
+        self.accidents += usize::from(is_too_soon);
+        self.changes[pin][usize::from(on)].push(self.now);
     }
 
     fn change(&mut self, change: impl FnOnce(&mut Self)) {
@@ -47,7 +88,7 @@ impl Equipment {
 
     /// The outputs drop while their device is down.
     pub fn lose_power(&mut self) {
-        (self.on, self.owed, self.level) = Default::default();
+        (self.on, self.owed, self.level, self.changes, self.deadline) = Default::default();
     }
 
     pub fn confirm(&mut self, pin: usize) {
@@ -74,6 +115,10 @@ impl Observer for Equipment {
             let on = value(event, "OUT") != 0;
             self.starts[pin] += usize::from(on && !self.on[pin]);
             self.owed[pin] += usize::from(!event.is_unasked());
+            self.pass(event.time);
+            if on != self.on[pin] {
+                self.switch(pin, on);
+            }
             self.change(|state| state.on[pin] = on);
         }
     }

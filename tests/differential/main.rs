@@ -28,7 +28,7 @@ fn judge(seed: u64, counts: &mut Counts) -> Result<(), String> {
     let finding = trial.verdict(None)?;
     counts.add(["holds", "fails", "unknown"][finding.verdict as usize]);
     match finding.verdict {
-        Verdict::Valid => trial.versions(&finding.assumptions, counts),
+        Verdict::Valid => trial.versions(&finding.assumptions, counts).and_then(|()| trial.armed(counts)),
         Verdict::Invalid => trial.fix(counts),
         Verdict::Unknown => {
             counts.add(format!("unknown for {}", finding.obstacle.unwrap().kind()));
@@ -61,6 +61,7 @@ fn the_equipment_never_contradicts_a_verdict_or_a_vote() {
     assert!(count("fixes switched in").min(count("fixes that a cluster has enacted")) * 5 >= count("fails"));
     assert!(count("versions switched in") > 0 && count("versions voted invalid") > 0);
     assert!(count("versions that a cluster has enacted") > 0);
+    assert!(count("armed fixes tried") > 0 && count("fixes switched in, for goals with time") > 0);
 }
 
 #[test]
@@ -68,7 +69,7 @@ fn a_model_without_any_one_row_of_the_boundary_is_caught() {
     use Row::*;
     for row in [Confirmations, Channels, Numbers, Links, Tasks, Restarts, Faults] {
         let is_caught = |seed: &u64| Trial::new(*seed).verdict(Some(row)).is_err();
-        let seed = (0..1000).find(is_caught).unwrap_or_else(|| panic!("a model without {row:?} is not caught"));
+        let seed = (0..1000).filter(|seed| !plants::has_time(*seed)).find(is_caught).unwrap_or_else(|| panic!("a model without {row:?} is not caught"));
         println!("a model without {row:?} is caught by plant {seed}");
         Trial::new(seed).verdict(None).unwrap();
     }

@@ -12,6 +12,42 @@ pub enum Hazard {
     BWithoutA,
     /// A is on while the level is above 80.
     Overfill,
+    /// A is on for longer than this many milliseconds.
+    LongRun(u64),
+    /// A is still on this long after B has come on.
+    LateStop(u64),
+    /// One comes on while the other is, or has been less than this long ago.
+    NoPause(u64),
+    /// A comes on sooner than this after it has gone off.
+    ShortRest(u64),
+    /// A goes off sooner than this after it has come on.
+    ShortRun(u64),
+    /// A comes on three times within this time.
+    ManyStarts(u64),
+    /// B comes on while A is off.
+    Unpermitted,
+}
+
+impl Hazard {
+    fn goal(self) -> String {
+        match self {
+            Hazard::BothOn => "never = 'A.OUT AND B.OUT'".to_owned(),
+            Hazard::BWithoutA => "never = 'B.OUT AND NOT A.OUT'".to_owned(),
+            Hazard::Overfill => "never = 'A.OUT AND Level.IN > 80'".to_owned(),
+            Hazard::LongRun(time) => format!("never = 'A.OUT'\nfor = '{time}ms'"),
+            Hazard::LateStop(time) => format!("when = 'B.OUT'\nthen = 'NOT A.OUT'\nwithin = '{time}ms'"),
+            Hazard::NoPause(time) => format!("exclusive = ['A.OUT', 'B.OUT']\ngap = '{time}ms'"),
+            Hazard::ShortRest(time) => format!("signal = 'A.OUT'\nmin_off = '{time}ms'"),
+            Hazard::ShortRun(time) => format!("signal = 'A.OUT'\nmin_on = '{time}ms'"),
+            Hazard::ManyStarts(time) => format!("signal = 'A.OUT'\nmax_starts = 2\nper = '{time}ms'"),
+            Hazard::Unpermitted => "signal = 'B.OUT'\nneeds = 'A.OUT'".to_owned(),
+        }
+    }
+
+    /// Whether B runs inside A's time, and not in turn with it.
+    fn is_nested(self) -> bool {
+        matches!(self, Hazard::BWithoutA | Hazard::Unpermitted)
+    }
 }
 
 /// How a plant's text departs from the plant, so that a row of the model's boundary is missing from it.
@@ -92,16 +128,16 @@ impl Builder {
     /// A machine that switches the pins in turn, perhaps with a shortcut, a fault or a variable that a restart keeps.
     /// Returns the event and the value for each pin.
     fn sequencer(&mut self, hazard: Hazard) -> [[&'static str; 2]; 2] {
-        let turns = match hazard {
-            Hazard::BWithoutA => [("A", true), ("B", true), ("B", false), ("A", false)],
-            _ => [("A", true), ("A", false), ("B", true), ("B", false)],
+        let turns = match hazard.is_nested() {
+            true => [("A", true), ("B", true), ("B", false), ("A", false)],
+            false => [("A", true), ("A", false), ("B", true), ("B", false)],
         };
         let (together, waits, faulty) = (self.dice.one_in(3), self.dice.one_in(2), self.dice.one_in(5));
         let mut text =
             "type Logic\nin TICK, S0(V0), S1(V1), LVL(LEVEL), DA, DB; V0: BOOL, V1: BOOL, LEVEL: WORD\n".to_owned();
         text += if together { "out OUT(A B); A: BOOL, B: BOOL\n" } else { "out OA(A), OB(B); A: BOOL, B: BOOL\n" };
         text += "var Share: INT\nstate Idle\n";
-        let (risky, first) = (self.dice.below(4), self.dice.below(2) * 2 * usize::from(hazard != Hazard::BWithoutA));
+        let (risky, first) = (self.dice.below(4), self.dice.below(2) * 2 * usize::from(!hazard.is_nested()));
         for (at, (pin, on)) in turns.into_iter().enumerate() {
             let event = if together { "OUT".to_owned() } else { format!("O{pin}") };
             let divides = faulty && at == risky && self.disguise != Disguise::NoFault;
@@ -205,14 +241,9 @@ impl Builder {
     }
 
     fn manifest(&mut self, hazard: Hazard, exclusive: bool, commands: [[&str; 2]; 2]) -> String {
-        let never = match hazard {
-            Hazard::BothOn => "A.OUT AND B.OUT",
-            Hazard::BWithoutA => "B.OUT AND NOT A.OUT",
-            Hazard::Overfill => "A.OUT AND Level.IN > 80",
-        };
         let mut text =
             "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
-        writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\nnever = \"{never}\"").unwrap();
+        writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\n{}", hazard.goal()).unwrap();
         let controllable = if self.dice.one_in(4) { commands.map(|pair| pair[0]) } else { ["A.REQ", "B.REQ"] };
         writeln!(
             text,
@@ -231,6 +262,11 @@ impl Builder {
     }
 }
 
+/// Whether a plant's goal is one of the forms with time.
+pub fn has_time(seed: u64) -> bool {
+    seed % 3 == 2
+}
+
 pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     let (dice, (types, blocks, remote, lines, retained)) =
         (Dice { rng: fastrand::Rng::with_seed(seed), draws: 0, twist }, Default::default());
@@ -239,6 +275,17 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     let mut fixed = fastrand::Rng::with_seed(!seed);
     let hazard =
         [Hazard::BothOn, Hazard::BWithoutA, Hazard::Overfill][[0, 0, 0, 0, 0, 0, 1, 1, 1, 2][fixed.usize(..10)]];
+    let time = [2, 7, 10, 25][seed as usize / 21 % 4];
+    let timed = [
+        Hazard::LongRun(time),
+        Hazard::LateStop(time),
+        Hazard::NoPause(time),
+        Hazard::ShortRest(time),
+        Hazard::ShortRun(time),
+        Hazard::ManyStarts(3 * time),
+        Hazard::Unpermitted,
+    ];
+    let hazard = if has_time(seed) { timed[seed as usize / 3 % timed.len()] } else { hazard };
     let (exclusive, is_interlock) = (fixed.usize(..3) == 0, hazard == Hazard::BothOn && fixed.usize(..3) == 0);
     let pins_are_remote = hazard != Hazard::Overfill && fixed.usize(..6) == 0;
     for (name, ty) in

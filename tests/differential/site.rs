@@ -143,6 +143,8 @@ impl Site {
                 earlier
                     .attachment_states(Role::Enforcer)
                     .for_each(|(name, state)| machine.restore_enforcer(name, state));
+                (0..share.configuration.program.attachments().count())
+                    .for_each(|position| machine.doubt_clocks(position));
             }
             let (clock, mut rng, punctual) = (self.clock.clone(), self.rng.fork(), self.manners.punctual);
             let read = move || {
@@ -242,6 +244,7 @@ impl Site {
                 7..10 => self.confirm(),
                 _ => self.deliver(),
             }
+            self.equipment.pass(self.nodes[&self.host("A")].device.machine().now());
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use waterbear_engine::{Boundary, Cue, Delivery, Machine, Script};
+use waterbear_engine::{Boundary, Cue, Delivery, Machine, Script, Time};
 use waterbear_generate::{Candidate, Depth, Situation, enforcers};
 use waterbear_model::PortKind;
 use waterbear_plant::{Plant, excess_loss};
@@ -158,6 +158,8 @@ impl Trial {
                 .play(&script.stimuli(&plant.program, plant.library()).unwrap(), None, 10_000, &mut witness)
                 .unwrap(),
         }
+        // A stepwise run ends with the instant in which its last deadline is over.
+        witness.0.pass(Time(machine.now().0 + u64::from(script.is_stepwise())));
         match witness.0 {
             Equipment { unasked: true, .. } => Err("a pin confirms what nobody has asked"),
             Equipment { accidents: 0, .. } => Err("its run does no harm"),
@@ -184,7 +186,7 @@ impl Trial {
     /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If
     /// there is a valid one, a cluster is then left to guard the plant by itself.
     pub fn fix(&self, counts: &mut Counts) -> Result<(), String> {
-        let mut site = self.site(Manners { punctual: false, restarts: true }, 1);
+        let mut site = self.site(Manners { punctual: self.plant.policy.goals[0].form.is_some(), restarts: true }, 1);
         site.run(self.seed as usize % 60);
         let Some((contract, vote, is_quick)) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
         let configurations = ["", &contract].map(|text| configure(&self.plant, text));
@@ -196,6 +198,7 @@ impl Trial {
                 self.complaint(format!("the vote is \"{}\", but {flaw} under\n{contract}", vote.reason))
             })?;
             counts.add("fixes switched in");
+            self.plant.policy.goals[0].form.iter().for_each(|_| counts.add("fixes switched in, for goals with time"));
         } else {
             counts.add("fixes that need approval");
         }
@@ -259,6 +262,26 @@ impl Trial {
         let outcome =
             in_virtual_time(rng.fork(), async { job(Cluster::start(&self.plant, &self.sketch, rng).await).await });
         outcome.unwrap().map_err(|flaw| self.complaint(format!("in a cluster, {flaw}")))
+    }
+
+    /// For a plant whose goal holds: once a cluster has armed a fix at the pins, they get any requests at any time.
+    pub fn armed(&self, counts: &mut Counts) -> Result<(), String> {
+        self.in_cluster(async |mut cluster| {
+            let Some(contract) = cluster
+                .await_armed_fix()
+                .await
+                .filter(|text| text.contains(".REQ[OUT]") || text.contains(".REQ[NOT OUT]"))
+            else {
+                return Ok(());
+            };
+            counts.add("armed fixes tried");
+            for _ in 0..CLUSTER_STEPS / 2 {
+                cluster.misbehave();
+                cluster.run(2).await;
+            }
+            let accidents = cluster.equipment().accidents;
+            if accidents == 0 { Ok(()) } else { Err(format!("{ACCIDENT} under the armed fix\n{contract}")) }
+        })
     }
 
     /// The way to another version, unless that has other devices or could lose an event.

@@ -9,9 +9,9 @@ fn verdicts(votes: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn a_demo_recovers_from_its_fault_by_itself() {
+fn without_an_armed_fix_a_demo_recovers_from_its_fault_by_itself() {
     for plant in ["cylinders", "conveyor"] {
-        let result = Site::new("").json(&format!("demo {plant}"));
+        let result = Site::unarmed(plant).json("demo plant");
         assert_eq!((&result["events_lost"], &result["recovered"]), (&0.into(), &true.into()), "{result:#}");
         let steps: Vec<&str> = result["incidents"][0]["steps"]
             .as_array()
@@ -28,6 +28,16 @@ fn a_demo_recovers_from_its_fault_by_itself() {
         assert!(result["resilience_loss_s"]["adaptation"].as_f64().unwrap() > 0.0, "{result:#}");
         assert!((5.0..9.0).contains(&result["resilience_loss_s"]["restart"].as_f64().unwrap()), "{result:#}");
     }
+}
+
+#[test]
+fn the_demo_loses_nothing_to_a_misbehaving_block_and_goes_on_without_a_dead_station() {
+    let result = Site::new("").json("demo");
+    assert_eq!(result["incidents"].as_array().unwrap().len(), 1, "{result:#}");
+    assert_eq!(result["incidents"][0]["kind"], "intervention");
+    assert!(result["resilience_loss_s"]["adaptation"].as_f64().unwrap() < 0.1, "{result:#}");
+    let line = &result["next"];
+    assert_eq!((&line["incidents"][0]["kind"], &line["recovered"]), (&"device".into(), &true.into()), "{line:#}");
 }
 
 #[test]

@@ -104,6 +104,14 @@ impl Site {
         site
     }
 
+    /// A built-in plant whose fixes come only after a violation.
+    pub fn unarmed(name: &str) -> Site {
+        let site = Site::built_in(name);
+        let manifest = std::fs::read_to_string(site.path("plant/waterbear.toml")).unwrap();
+        site.write("plant/waterbear.toml", manifest.replace("[adaptation]", "[adaptation]\narm = false"));
+        site
+    }
+
     pub fn project(&self, folder: &str, sketch: &str) {
         waterbear_sketch::files(sketch)
             .contents

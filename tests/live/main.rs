@@ -3,6 +3,7 @@
 mod access;
 mod adaptation;
 mod alarms;
+mod armed;
 mod backups;
 mod cluster;
 mod console;

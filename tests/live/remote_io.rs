@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::harness::eventually;
 
@@ -12,6 +12,8 @@ struct State {
     /// The first eight.
     inputs: u8,
     log: Vec<String>,
+    /// Each write of a coil, with its time.
+    writes: Vec<(Instant, u8, bool)>,
     unplugged: bool,
     /// How long each reply takes.
     lag: Duration,
@@ -52,6 +54,7 @@ impl RemoteIo {
             stream.read_exact(&mut request)?;
             let reply = match request[..] {
                 [15, _, coil, _, 1, _, value] => {
+                    self.state.lock().unwrap().writes.push((Instant::now(), coil, value != 0));
                     self.note(format!("c{coil}={value}"));
                     request[..5].to_vec()
                 }
@@ -63,6 +66,13 @@ impl RemoteIo {
             header[5] = reply.len() as u8 + 1;
             stream.write_all(&[&header, &reply[..]].concat())?;
         }
+    }
+
+    /// Each change of a coil so far, with its time.
+    pub fn changes(&self) -> Vec<(Instant, u8, bool)> {
+        let (mut coils, mut writes) = ([false; 8], self.state.lock().unwrap().writes.clone());
+        writes.retain(|&(_, coil, on)| std::mem::replace(&mut coils[usize::from(coil)], on) != on);
+        writes
     }
 
     pub fn set_inputs(&self, bits: u8) {

@@ -38,9 +38,9 @@ fn describe(intervention: &Intervention, Version { record, plant, local, .. }: &
     };
     let named = plant.policy.goals.iter().map(|goal| &goal.name).find(|name| word == Some(&goal_word(name)));
     let (goal, verb) =
-        (named.unwrap_or(&contract.goal), if intervention.withdraws { "withdrew" } else { "intervened at" });
+        (named.unwrap_or(&contract.goal), if intervention.withdraws { "withdrawing" } else { "overruling" });
     Some((
         goal.clone(),
-        format!("the armed fix {} {verb} {}, to keep goal {goal}", contract.name, plant.flat().short_name(event)),
+        format!("the armed fix {} has kept goal {goal} by {verb} {}", contract.name, plant.flat().short_name(event)),
     ))
 }

@@ -1,6 +1,6 @@
 //! Stands between a machine and its surroundings, and turns exported events into messages.
 
-use waterbear_engine::{Defects, Fault, FaultKind, Observer, Sent, Time};
+use waterbear_engine::{Defects, Fault, FaultKind, Intervention, Observer, Sent, Time};
 use waterbear_model::Port;
 
 use crate::chains::MAX_FAULTS;
@@ -92,6 +92,10 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
 
     fn unwritten(&mut self, event: &Sent) {
         self.surroundings.unwritten(event);
+    }
+
+    fn intervened(&mut self, time: Time, intervention: Intervention) {
+        self.surroundings.intervened(time, intervention);
     }
 
     fn assumption(&mut self, time: Time, name: &str, broken: bool) {

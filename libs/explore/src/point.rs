@@ -52,6 +52,8 @@ pub struct Point {
     pub(crate) clocks: Vec<Option<usize>>,
     /// The precedence of each timer that runs.
     pub(crate) precedences: Vec<Precedence>,
+    /// Whether each timer that runs must wait for an older one of its clock.
+    pub(crate) queued: Vec<bool>,
     pub(crate) zone: Zone,
     pub(crate) transit: Transit,
     pub(crate) middle: Option<Middle>,

@@ -84,6 +84,10 @@ impl Stepper {
     pub fn go_to(&mut self, model: &Model, state: &[u8]) {
         self.from.read(model, state);
         self.restore(model);
+        let running =
+            model.slice.timers.iter().zip(&self.from.clocks).filter(|(_, clock)| model.timed && clock.is_some());
+        self.from.queued.clear();
+        self.from.queued.extend(running.map(|(timer, _)| self.machine.is_queued(*timer)));
     }
 
     pub(crate) fn restore(&mut self, model: &Model) {
@@ -116,9 +120,14 @@ impl Stepper {
             .get(step as usize)
             .filter(|_| matches!(model.steps.get(step as usize), Some(Step::Timer(_))));
         let (fired, precedences, ties) = (fired.copied().flatten(), &self.from.precedences, model.surroundings.ties);
+        fired.is_none_or(|fired| !self.from.queued[fired]).then_some(())?;
         // Timers that are due together fire in their order and before the environment, unless a race decides.
         self.from.zone.waited(fired, |other| match fired {
-            Some(fired) => fired <= other || ties && precedences[other].may_race() && precedences[fired].may_race(),
+            Some(fired) => {
+                fired <= other
+                    || self.from.queued[other]
+                    || ties && precedences[other].may_race() && precedences[fired].may_race()
+            }
             None => precedences[other] == Precedence::Last || ties && precedences[other].may_race(),
         })
     }

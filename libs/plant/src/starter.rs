@@ -34,10 +34,13 @@ impl Plant {
 system = {}
 
 # A goal is a condition that must never hold. There can be any number. An output pin's OUT is what the equipment gets.
-# This one only shows the form.
+# This one only shows the form. Others have times and limits, such as `min_off = "5s"` or `range = [0, 80]` for a `signal`.
 #[[goal]]
 #name = "example"
 #never = {}
+# A fix holds a command back, and delivers it as soon as the goal allows. So a machine can start by itself when an interlock
+# clears. Where that could hurt someone, name the event of a reset button, which a held command then also waits for.
+#release = {}
 
 # Proofs take it that any input event without a connection can come. With `false`, only equipment sends events.
 #[environment]
@@ -60,6 +63,14 @@ approval = "automatic"
             quoted(&self.name),
             quoted(self.system.rsplit('/').next().unwrap_or(&self.system)),
             quoted(&names(&values, "Block.OUT").join(" AND ")),
+            quoted(
+                &flat
+                    .entries
+                    .iter()
+                    .flat_map(|entry| &entry.ports)
+                    .next()
+                    .map_or("Panel.RESET".to_owned(), |event| flat.short_name(*event))
+            ),
             quoted(&names(&events, "Block.CNF")[0]),
         );
         if let Some(device) = flat.devices().first() {

@@ -1,28 +1,44 @@
-//! Goals on a number that a clamp or a ramp keeps by the way it works. No search could try all their values.
+//! Goals that rules keep by the way they work, and that no search could settle: a clamp or a ramp has too many values to
+//! try, and a count of many starts too many deadlines.
 
 use waterbear_engine::Program;
+use waterbear_model::Port;
 
 use super::{Form, Goal};
 use crate::enforcer::Enforcer;
 use crate::naming::initial;
-use crate::rules::Limits;
+use crate::rules::{Limits, Switching};
+
+/// Up to this many starts within a time, a search is quick. It is then preferred, because it takes nothing on trust.
+const SEARCHED_STARTS: u32 = 3;
 
 impl Goal {
-    /// Whether the goal is on a number whose every event leaves its last enforcer clamped and ramped as the goal demands.
+    /// Whether every event that the goal reads has one last enforcer, whose rules say just what the goal demands.
     /// `enforcers` are all that are in force, in their order.
     pub fn is_kept_by_construction(&self, enforcers: &[Enforcer], program: &Program) -> bool {
-        let Some(Form::Number { signal, range, change }) = self.form.as_ref().filter(|_| !self.has_own_monitor())
-        else {
-            return false;
-        };
-        let names = |enforcer: &&Enforcer| {
-            enforcer.automaton.events().any(|event| program.flat().carriers(*signal).any(|carrier| carrier == event))
-        };
+        let (flat, events) = (program.flat(), self.events(program.flat()));
+        let names = |enforcer: &&Enforcer| enforcer.automaton.events().any(|event| events.contains(&event));
         let Some(ruleset) = enforcers.iter().rfind(names).and_then(|enforcer| enforcer.automaton.ruleset.as_ref())
         else {
             return false;
         };
-        let limits = Limits { range: range.as_ref(), change: *change, initial: initial(program, *signal) };
-        program.flat().carriers(*signal).all(|event| ruleset.keeps(event, *signal, &limits))
+        let is_only =
+            |signal: Port, keeps: &dyn Fn(Port) -> bool| !self.has_own_monitor() && flat.carriers(signal).all(keeps);
+        match &self.form {
+            Some(Form::Number { signal, range, change }) => {
+                let limits = Limits { range: range.as_ref(), change: *change, initial: initial(program, *signal) };
+                is_only(*signal, &|event| ruleset.keeps_limits(event, *signal, &limits))
+            }
+            Some(Form::Switch { signal, needs, min_off, min_on, starts: Some(starts) })
+                if starts.0 > SEARCHED_STARTS =>
+            {
+                let demands = Switching { needs: needs.as_ref(), min_off: *min_off, min_on: *min_on, starts: *starts };
+                let port = signal.as_port().filter(|port| {
+                    initial(program, *port).words == [0] && !program.boundary().measurements.contains(port)
+                });
+                port.is_some_and(|port| is_only(port, &|event| ruleset.keeps_switching(event, port, &demands)))
+            }
+            _ => false,
+        }
     }
 }

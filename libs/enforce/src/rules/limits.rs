@@ -1,4 +1,4 @@
-//! Whether a contract's rules keep a number within limits, whatever its source sends.
+//! Whether a contract's rules keep a number or a switch within limits, whatever its source sends.
 
 use std::cmp::Ordering;
 
@@ -7,6 +7,8 @@ use waterbear_model::Port;
 use waterbear_st::Value;
 
 use super::{Effect, Restraint, Ruleset};
+use crate::formula::Formula;
+use crate::timing::{Expression, Source};
 
 /// What is demanded of a number.
 pub(crate) struct Limits<'a> {
@@ -14,6 +16,14 @@ pub(crate) struct Limits<'a> {
     pub(crate) change: Option<(f64, Time)>,
     /// The number before anything is sent.
     pub(crate) initial: Value,
+}
+
+/// What is demanded of a Boolean.
+pub(crate) struct Switching<'a> {
+    pub(crate) needs: Option<&'a Formula>,
+    pub(crate) min_off: Time,
+    pub(crate) min_on: Time,
+    pub(crate) starts: (u32, Time),
 }
 
 /// Compares two numbers of one type.
@@ -31,9 +41,43 @@ fn is_within(value: &Value, [least, greatest]: &[Value; 2]) -> bool {
 }
 
 impl Ruleset {
+    /// Whether an event has a `hold` for each demand on one of its Booleans, and no rule that sets that in spite of them.
+    pub(crate) fn keeps_switching(&self, event: Port, port: Port, demands: &Switching) -> bool {
+        let effects = || self.rules.iter().filter(|rule| rule.event == event).map(|rule| &rule.effect);
+        let (signal, rise, mut clocks) =
+            (Expression::port(Source::Present, port), Expression::port(Source::Offered, port), self.clocks.clone());
+        // The binder puts each comparison with a clock in parentheses.
+        let timed = |measured: Expression| measured.within("(", ")");
+        let mut holds = vec![(rise.clone(), timed(clocks.started(&signal, demands.starts.0, demands.starts.1)))];
+        holds.extend(demands.needs.map(|needs| (rise.clone(), Expression::of(needs).negated())));
+        holds.extend(
+            (demands.min_off != Time(0)).then(|| (rise.clone(), timed(clocks.recent(&signal, demands.min_off)))),
+        );
+        holds.extend(
+            (demands.min_on != Time(0))
+                .then(|| (rise.negated(), timed(clocks.recent(&signal.within("NOT ", ""), demands.min_on)))),
+        );
+        let has = |(guard, condition): &(Expression, Expression)| {
+            effects().any(|effect| {
+                matches!(effect, Effect::Restrain(rule) if rule.deadline.is_none() && rule.guard.as_ref() == Some(guard) && rule.condition.as_ref() == Some(condition))
+            })
+        };
+        // What a start needs could be withdrawn just before that start goes out.
+        let needed = Vec::from_iter(demands.needs.iter().flat_map(|needs| needs.ports()));
+        let overrules = |effect: &Effect| match effect {
+            Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _) => {
+                values.ports.iter().any(|(set, _)| {
+                    needed.contains(set) || *set == port && (!values.switch_off || demands.min_on != Time(0))
+                })
+            }
+            _ => false,
+        };
+        holds.iter().all(has) && !self.rules.iter().any(|rule| overrules(&rule.effect))
+    }
+
     /// Whether an event's rules keep one of its values within the limits. A ramp or a hold can leave the initial value
     /// in place, so that must then be within the range too.
-    pub(crate) fn keeps(&self, event: Port, port: Port, limits: &Limits) -> bool {
+    pub(crate) fn keeps_limits(&self, event: Port, port: Port, limits: &Limits) -> bool {
         let effects = || self.rules.iter().filter(|rule| rule.event == event).map(|rule| &rule.effect);
         let sets = |effect: &Effect| match effect {
             Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _) => {

@@ -12,7 +12,7 @@ use waterbear_st::Value;
 
 pub(crate) use self::binding::bind;
 pub(crate) use self::block::block;
-pub(crate) use self::limits::Limits;
+pub(crate) use self::limits::{Limits, Switching};
 pub(crate) use self::syntax::RuleLine;
 use crate::timing::{Clocks, Expression, Occasion, Window};
 

@@ -152,7 +152,9 @@ impl Commands<'_> {
             data.iter().copied().filter(|port| commands.clone().all(|(_, command)| !command.ports.contains(port))),
         );
         // Comparing anything but Booleans would make every proof about the commands depend on those values.
-        let changes = others.iter().filter(|_| count > 0).map(|port| {
+        // A qualifier says nothing by itself, and goes along with the command when that is released.
+        let is_news = |port: &&Port| count > 0 && !matches!(&*self.program.flat().data(**port).name, "QI" | "QO");
+        let changes = others.iter().filter(is_news).map(|port| {
             match self.is_measured(*port) || *self.program.type_of(*port) != Type::BOOL {
                 true => "TRUE".to_owned(),
                 false => self.differ(*port, &self.input(*port), &self.output(*port)),

@@ -27,7 +27,7 @@ pub(crate) struct Expression(Vec<Piece>);
 
 impl PartialEq for Expression {
     fn eq(&self, other: &Expression) -> bool {
-        let name = |port: Port| format!("{port:?}");
+        let name = |port: Port| format!("{}.{:?}.{}", port.block.0, port.kind, port.index);
         self.ports().eq(other.ports()) && self.key(&name) == other.key(&name)
     }
 }

@@ -46,6 +46,17 @@ impl<O: Observer> Activation<'_, O> {
 }
 
 impl Machine {
+    /// Whether a timer that runs must wait for an older one of its clock. Two that are due together still end in the order
+    /// in which they began, or their ring would get holes.
+    pub fn is_queued(&self, timer: BlockId) -> bool {
+        self.program.clock_of(timer).is_some_and(|(position, clock)| {
+            let (slot, memory) = (timer.0 - clock.timer(0).0, &self.state.memory);
+            let previous = clock.timer(slot + clock.clock.slots - 1);
+            memory[self.program.base(previous) as usize] != 0
+                && memory[self.program.next_slot(position, clock)] != u64::from(slot)
+        })
+    }
+
     /// Whether the next timer is a clock's, and is due by this time.
     pub(super) fn is_clock_next(&self, time: Time) -> bool {
         !self.program.clock_slots.is_empty()
@@ -58,7 +69,7 @@ impl Machine {
             return false;
         }
         let due = self.free_timers().take_while(|(deadline, _)| *deadline <= self.state.now.0);
-        let clocks = due.filter(|(_, timer)| is_clock(BlockId(*timer)));
+        let clocks = due.filter(|(_, timer)| is_clock(BlockId(*timer)) && !self.is_queued(BlockId(*timer)));
         let ranked = clocks.map(|(deadline, timer)| (deadline, self.program.precedence(BlockId(timer)), timer));
         let next = ranked.filter(|(_, precedence, _)| *precedence <= last).min();
         next.map(|(.., timer)| self.activation(observer).expire(timer)).is_some()

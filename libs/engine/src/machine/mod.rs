@@ -232,7 +232,10 @@ impl Machine {
         let mut timers = self.free_timers();
         let first = timers.next()?;
         let tied = timers.take_while(|timer| !self.program.clock_slots.is_empty() && timer.0 == first.0);
-        [first].into_iter().chain(tied).min_by_key(|timer| self.program.precedence(BlockId(timer.1)))
+        [first]
+            .into_iter()
+            .chain(tied)
+            .min_by_key(|timer| (self.program.precedence(BlockId(timer.1)), self.is_queued(BlockId(timer.1))))
     }
 
     /// A monitor's deadline is over only once time has moved past it.

@@ -171,7 +171,10 @@ impl<'a> Verifier<'a> {
     pub fn goal(&self, goal: &Goal) -> Finding {
         let title = format!("goal {}", goal.name);
         if goal.is_kept_by_construction(&self.enforcers, &self.program) {
-            return Finding { reason: "its enforcer limits every value".to_owned(), ..Finding::valid(&title) };
+            return Finding {
+                reason: "its enforcer has a rule for each of its demands".to_owned(),
+                ..Finding::valid(&title)
+            };
         }
         let answer = match (&goal.never, &goal.reference) {
             (Some(never), _) => Property::never(never, self.plant)

@@ -101,7 +101,8 @@ impl<'a> Rehearsal<'a> {
             }
             self.stepper.machine.set_timer_word(*timer, UNTOUCHED.min(word));
             let is_last = model.program.precedence(*timer) == Precedence::Last;
-            let is_strict = fired.map_or(!is_last, |fired_timer| at < fired_timer);
+            let is_strict =
+                fired.map_or(!is_last, |fired_timer| at < fired_timer && !self.stepper.machine.is_queued(*timer));
             let before = |(from, due): (usize, i64)| (from, moment + 1, -due, is_strict);
             self.constraints.extend(self.deadlines[at].map(before));
         }

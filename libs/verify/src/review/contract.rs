@@ -20,7 +20,7 @@ pub(super) struct Question<'a> {
     pub(super) cause: Cause<'a>,
     /// The goals that the change can affect, each with whether it must hold even if it did not before.
     pub(super) goals: Vec<(&'a Goal, bool)>,
-    /// The goals that a clamp or a ramp keeps by the way it works. They are not among the others.
+    /// The goals that rules keep by the way they work. They are not among the others.
     pub(super) evident: Vec<&'a Goal>,
     /// The goals whose monitors a new enforcer reads, rearms or takes its clocks from at the switch.
     pub(super) consulted: Vec<&'a Goal>,

@@ -93,7 +93,7 @@ impl Review {
     /// With the goals that need no search at the start of its reason, and what it can make impossible at the end.
     fn worded(mut self, question: &Question) -> Review {
         for goal in question.evident.iter().rev().filter(|_| self.verdict == Verdict::Valid) {
-            self.reason = format!("{} holds for any value, {}", goal.name, self.reason);
+            self.reason = format!("{} holds by its rules, {}", goal.name, self.reason);
         }
         if !self.lost.is_empty() {
             self.reason += &format!("; it can make {} impossible", self.lost.join(" and "));
