@@ -118,7 +118,7 @@ def roll_back_and_reject(pages, client):
 
 
 def main(waterbear, screenshots=None):
-    edits = [('"automatic"', '"manual"'), ('"no-collision"', f'"{HOSTILE}"')]
+    edits = [('"automatic"', '"manual"\narm = false'), ('"no-collision"', f'"{HOSTILE}"')]
     with (
         tempfile.TemporaryDirectory() as folder,
         running(waterbear, "up", copy_plant("cylinders", folder, *edits), "--data", f"{folder}/data") as up,

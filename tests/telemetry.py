@@ -26,7 +26,8 @@ from processes import ROOT, Client, copy_plant, eventually, free_address, runnin
 MEMBERS = ["node-1", "node-2", "node-3", "device-Controller"]
 QUICK = {"OTEL_BSP_SCHEDULE_DELAY": "200", "OTEL_BLRP_SCHEDULE_DELAY": "200", "OTEL_METRIC_EXPORT_INTERVAL": "500"}
 # With a task, and no strategy made in advance, so that the generator and the validators are in the trace.
-EDITS = [("[adaptation]", '[[task]]\nsource = "Takt.EO"\nperiod = "400ms"\n[adaptation]\nprepare = false')]
+TASK = '[[task]]\nsource = "Takt.EO"\nperiod = "400ms"\n'
+EDITS = [("[adaptation]", f"{TASK}[adaptation]\nprepare = false\narm = false")]
 
 
 def attributes(holder):

@@ -69,7 +69,10 @@ fn a_model_without_any_one_row_of_the_boundary_is_caught() {
     use Row::*;
     for row in [Confirmations, Channels, Numbers, Links, Tasks, Restarts, Faults] {
         let is_caught = |seed: &u64| Trial::new(*seed).verdict(Some(row)).is_err();
-        let seed = (0..1000).filter(|seed| !plants::has_time(*seed)).find(is_caught).unwrap_or_else(|| panic!("a model without {row:?} is not caught"));
+        let seed = (0..1000)
+            .filter(|seed| !plants::has_time(*seed))
+            .find(is_caught)
+            .unwrap_or_else(|| panic!("a model without {row:?} is not caught"));
         println!("a model without {row:?} is caught by plant {seed}");
         Trial::new(seed).verdict(None).unwrap();
     }

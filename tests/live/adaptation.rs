@@ -150,7 +150,7 @@ fn faults_and_goals_that_cannot_be_kept_become_incidents() {
 
 #[test]
 fn the_conveyor_takes_its_two_contracts_while_it_runs() {
-    let site = Site::built_in("conveyor");
+    let site = Site::unarmed("conveyor");
     for name in ["stop-when-empty", "no-second-reject"] {
         site.write(name, std::fs::read(format!("{}/contracts/{name}.contract", plant_folder("conveyor"))).unwrap());
     }

@@ -40,10 +40,11 @@ fn a_restart_is_an_incident_and_a_damaged_checkpoint_costs_only_its_values() {
     assert_eq!(restart(|bytes| *bytes.last_mut().unwrap() = b'7'), "0");
     assert_eq!(restart(|bytes| bytes.fill(0)), "0");
     assert_eq!(restart(|bytes| bytes.truncate(35)), "0");
+    assert_eq!(restart(Vec::clear), "0");
     assert_eq!(restart(|_| {}), "1");
     let counts =
         |status: &Value| ["restart", "fault"].map(|kind| Some(incidents(status, kind).first()?["occurrences"].clone()));
-    floor.site.until_status("all was reported", |status| counts(status) == [Some(json!(5)), Some(json!(3))]);
+    floor.site.until_status("all was reported", |status| counts(status) == [Some(json!(6)), Some(json!(4))]);
     let message = "the checkpoint file of local is damaged, so retained variables and enforcers start afresh";
     assert_eq!(until_incident(&floor.site, "fault", "reported")["message"], message);
 }

@@ -24,7 +24,7 @@ fn the_first_bad_command_reaches_no_receiver_and_files_one_incident() {
     let _up = site.up();
     until_armed(&site);
     site.violate_the_goal();
-    assert_eq!(site.valves(), ["TRUE", "FALSE"]);
+    assert_eq!(site.valves(), ["true", "false"]);
     let status = site.until("/incidents/0/state", "resolved");
     let incident = &incidents(&status, "intervention")[0];
     assert!(
@@ -33,7 +33,7 @@ fn the_first_bad_command_reaches_no_receiver_and_files_one_incident() {
     );
 
     site.all("trigger Left.REQ IN=FALSE");
-    assert_eq!(site.valves(), ["FALSE", "TRUE"]);
+    assert_eq!(site.valves(), ["false", "true"]);
     std::thread::sleep(Duration::from_millis(1100));
     site.all("trigger Left.REQ IN=TRUE");
     assert_eq!(site.until("/incidents/0/occurrences", 2)["incidents"].as_array().unwrap().len(), 1);
@@ -53,7 +53,8 @@ fn arming_waits_for_approval_and_is_not_asked_for_again_once_it_is_rejected() {
     site.violate_the_goal();
     site.until_json("history", "a fix for the violation waited", |history| history[1]["state"] == "awaiting_approval");
     site.ok("approve 2");
-    assert_eq!(site.json("status")["contracts"][0]["armed"], false);
+    assert_eq!(site.until("/incidents/0/state", "resolved")["incidents"][0]["kind"], "goal");
+    assert_eq!(site.json("history").as_array().unwrap().len(), 2);
 }
 
 #[test]

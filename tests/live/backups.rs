@@ -11,6 +11,7 @@ fn a_restored_cluster_takes_up_what_the_devices_have_run_since_the_backup() {
     members.site.join("otto", "otto --role operator");
     members.site.all("enforce Mute; backup copy; lift Mute; enforce Later; revoke otto; audit --verify");
     members.site.fails("backup plant/waterbear.toml", "exists and is not a backup");
+    members.site.fails("backup /dev/zero", "is not a regular file");
     let running = members.site.json("status")["configuration"].clone();
     members.processes["device-local"].signal("TERM");
     members.processes.remove("device-local").unwrap().0.wait().unwrap();

@@ -65,16 +65,16 @@ fn a_share_that_leaves_its_bound_raises_an_incident_and_so_does_an_event_that_th
         (0..count).for_each(|_| _ = site.all(&format!("trigger Arrival.REQ IN={shape}; trigger Press.REQ IN=TRUE")))
     };
     parts("FALSE", 3);
-    let status = site.until("/goals/1/estimate/samples", 24);
-    assert_eq!(status["goals"][1]["name"], "mostly-rectangles");
-    assert!(status["goals"][1]["estimate"]["value"] == 1.0 && status["incidents"][0].is_null(), "{status:#}");
+    let status = site.until("/goals/2/estimate/samples", 24);
+    assert_eq!(status["goals"][2]["name"], "mostly-rectangles");
+    assert!(status["goals"][2]["estimate"]["value"] == 1.0 && status["incidents"][0].is_null(), "{status:#}");
 
     parts("TRUE", 12);
-    site.until("/goals/1/estimate/samples", 120);
+    site.until("/goals/2/estimate/samples", 120);
     let status = site.until("/incidents/0/subject", "mostly-rectangles");
     let violated = status["goals"].as_array().unwrap().iter().map(|goal| goal["violated"] == true);
-    assert_eq!(violated.collect::<Vec<_>>(), [false, true, false]);
-    assert!((status["goals"][1]["estimate"]["value"].as_f64().unwrap() - 0.2).abs() < 1e-9, "{status:#}");
+    assert_eq!(violated.collect::<Vec<_>>(), [false, false, true, false]);
+    assert!((status["goals"][2]["estimate"]["value"].as_f64().unwrap() - 0.2).abs() < 1e-9, "{status:#}");
 
     site.ok("trigger M2.S");
     let message = site.until("/incidents/1/subject", "the learnt model")["incidents"][1]["message"].clone();

@@ -50,7 +50,7 @@ fn an_interrupt_ends_a_start_that_is_stuck() {
 #[test]
 fn output_that_cannot_be_written_is_an_error_and_a_reader_that_has_gone_is_none() {
     let site = Site::new(PAIR);
-    for command in ["check plant --json", "synthesize plant", "completions bash"] {
+    for command in ["check plant --json", "synthesize plant", "completions bash", "--help"] {
         let output = shell(&site, &format!("$0 {command} >/dev/full")).output().unwrap();
         let said = String::from_utf8_lossy(&output.stderr);
         assert!(

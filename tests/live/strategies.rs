@@ -25,6 +25,7 @@ name = 'apart'
 never = 'Left.OUT AND Right.OUT'
 [adaptation]
 controllable = ['Left.CNF', 'Right.CNF']
+arm = false
 settle = '200ms'
 ";
 
@@ -39,7 +40,7 @@ fn a_goal_that_the_model_can_violate_is_guarded_before_anything_happens() {
     assert_eq!(site.until("/incidents/0/state", "resolved")["incidents"][0]["kind"], "risk");
     site.violate_the_goal();
     assert_eq!(site.valves(), ["true", "false"]);
-    assert_eq!(site.json("status")["incidents"].as_array().unwrap().len(), 1);
+    assert_eq!(site.until("/incidents/1/kind", "intervention")["incidents"].as_array().unwrap().len(), 2);
     let text = site.ok("explain 1");
     assert!(text.contains("before anything had happened, the model showed that goal apart can be violated"), "{text}");
 

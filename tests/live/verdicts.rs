@@ -1,6 +1,6 @@
 //! What a running plant does about fixes that cost production, versions that break a promise, and broken assumptions.
 
-use crate::harness::Site;
+use crate::harness::{Site, incidents};
 
 /// A press that makes a part every 50 ms. Nothing can stop the door.
 const PRESS: &str = "system
@@ -84,8 +84,8 @@ fn a_command_that_can_never_be_released_is_an_incident() {
     let _up = site.up();
     site.until("/pending_plans/0/state", "awaiting_approval");
     site.all("approve 1; trigger Empty.S");
-    let status = site.until("/incidents/1/kind", "held");
-    assert_eq!(status["incidents"][1]["subject"], "Drain.REQ[OUT]");
+    let status = site.until_status("it was reported", |status| !incidents(status, "held").is_empty());
+    assert_eq!(incidents(&status, "held")[0]["subject"], "Drain.REQ[OUT]");
 }
 
 #[test]

@@ -77,6 +77,8 @@ impl Clock {
     pub const DURATION: &str = "DT";
     /// The Boolean variable that is set, if there is one, when nobody knows what the clock has missed.
     pub const UNKNOWN: &str = "Unknown";
+    /// The array, if there is one, in which a clock keeps a number's value for each deadline.
+    pub const VALUES: &str = "Values";
     const DEADLINES: &str = "Deadlines";
     const NEXT_SLOT: &str = "NextSlot";
 
@@ -265,6 +267,14 @@ impl Program {
     /// The duration of a timer that is a clock's.
     pub fn clock_duration(&self, timer: BlockId) -> Option<Time> {
         Some(self.clock_of(timer)?.1.clock.duration)
+    }
+
+    /// Whether a timer is one of those by which an enforcer ramps a number.
+    pub fn is_ramp(&self, timer: BlockId) -> bool {
+        self.clock_of(timer).is_some_and(|(position, bound)| {
+            self.attached[position].attachment.role == Role::Enforcer
+                && bound.variables.iter().any(|(name, _)| name == Clock::VALUES)
+        })
     }
 
     /// A timer's place among those that are due at the same instant.

@@ -18,6 +18,8 @@ use crate::stepper::{CUT, Stop};
 use crate::store::Store;
 use crate::walker::{Outcome, Walker};
 
+/// The most states of a model with a ramp. It has every history of a number, so only a short search can find anything.
+const RAMP_STATES: usize = 2000;
 /// About how many steps the threads take between two merges, and the fewest that are worth a thread.
 const BATCH_STEPS: usize = 1 << 16;
 const THREAD_STEPS: usize = 1 << 9;
@@ -339,6 +341,11 @@ impl<'a> Space<'a> {
             self.close_up_to(next as u32);
             if !found {
                 self.limits.check(self.len(), self.labels.len(), self.bytes())?;
+                if self.len() > RAMP_STATES
+                    && self.model.slice.timers.iter().any(|timer| self.model.program.is_ramp(*timer))
+                {
+                    return Err(Obstacle::States(RAMP_STATES));
+                }
             }
         }
         Ok(())

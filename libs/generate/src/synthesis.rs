@@ -138,7 +138,17 @@ impl Synthesis {
         let (situation, Goal { name, at, .. }) = (self.situation(plant), goals[0]);
         let (old, new) = (situation.configure(None)?, situation.configure(Some(text))?);
         let cold = review_start(plant, [&old, &new], goals, Limits::default());
-        let mut lost = cold.lost.clone();
+        let (mut lost, mut conflicts) = (cold.lost.clone(), cold.conflicts.clone());
+        // A review that gives up has not looked at every goal, but one run is enough to show a conflict.
+        for goal in goals.iter().filter(|goal| cold.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield())
+        {
+            conflicts.extend(
+                threat(plant, &new, &goal.name, None, Limits::default())
+                    .ok()
+                    .flatten()
+                    .map(|run| (goal.name.clone(), run)),
+            );
+        }
         let doubt = match cold.verdict {
             Verdict::Invalid => {
                 let message = format!("the contract that was found for {name} is invalid: {}", cold.reason);
@@ -170,7 +180,7 @@ impl Synthesis {
         Ok(Offer {
             contracts: situation.with(text)?,
             doubts,
-            conflicts: cold.conflicts.iter().map(conflict).collect(),
+            conflicts: conflicts.iter().map(conflict).collect(),
             lost,
         })
     }

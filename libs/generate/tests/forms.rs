@@ -227,7 +227,7 @@ fn expected_number(form: &Form, bench: &Bench, now: u64) -> i64 {
 }
 
 fn check(form: &Form, inputs: &History, native: bool) -> Result<(), TestCaseError> {
-    let (mut bench, mut is_overruled) = (Bench::new(form, false, true, native), false);
+    let (mut bench, mut overruled) = (Bench::new(form, false, true, native), None);
     for now in 0..LENGTH {
         let (first, earlier_inputs) = (bench.receivers.history.len(), bench.wanted.len());
         bench.tick(now, inputs);
@@ -238,9 +238,13 @@ fn check(form: &Form, inputs: &History, native: bool) -> Result<(), TestCaseErro
             let is_time_up = form.deadline(&history[..at]) == Some(now);
             let makes_room = matches!(form, Form::Never(None)) && history.get(at + 1) == Some(&(now, S, 1));
             prop_assert!(is_wanted || source == A && (is_time_up || makes_room), "stale at {now}: {history:?}");
-            is_overruled |= is_time_up;
+            overruled = if is_time_up { Some((wanted.len(), value(history, S))) } else { overruled };
         }
-        is_overruled &= value(history, S) == 1 && value(history, A) != value(wanted, A);
+        // A command stays overruled while its cause lasts. If that was over, it does until its source sends it again.
+        let is_overruled = overruled.is_some_and(|(known, cause)| match cause {
+            1 => wanted[known..].iter().all(|input| (input.1, input.2) != (S, 0)),
+            _ => wanted[known..].iter().all(|input| input.1 != A),
+        });
         for source in (0..S).filter(|source| value(history, *source) != value(wanted, *source)) {
             let may_wait = !form.allows(history, (now, source, value(wanted, source))) || source == A && is_overruled;
             prop_assert!(may_wait, "{} is still held at {now}: {history:?}", NAMES[source]);

@@ -68,6 +68,9 @@ pub(crate) async fn arm(catalog: &Catalog, plan: &Plan, votes: &AdvanceVotes) ->
         return Ok(());
     }
     let unfinished = repository.load_unfinished::<PlanRecord>().await?;
+    if unfinished.iter().any(|record| matches!(record.value.state(), PlanState::Proposed | PlanState::Certified)) {
+        return Err(Error::Unavailable("another plan is being voted on, which arming would outdate".to_owned()));
+    }
     match unfinished.iter().find_map(|record| armed_by(record.value.plan.as_ref()?)) {
         Some(waiting) if waiting.text == contract.text => Ok(()),
         // Enacting either plan would outdate the other.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use waterbear_engine::{Alarm, Attachment, Program, Resumption, Role, Wiring};
 use waterbear_model::manifest::PropertyAutomaton;
 use waterbear_model::{
-    Basic, BlockType, Body, Code, Diagnostic, Library, Location, Manifest, Port, Setting, State, Transition,
+    Basic, BlockType, Body, Code, Diagnostic, Library, Location, Manifest, Port, PortKind, Setting, State, Transition,
 };
 use waterbear_st::Type;
 
@@ -70,9 +70,14 @@ impl Reader<'_> {
 
     fn trigger(&self, (event, guard): (&str, Option<&str>), at: Location) -> Result<Trigger, Diagnostic> {
         let flat = self.program.flat();
-        let event = heard(flat, event, &at)?;
+        let (sent, event) = (flat.port(event.trim(), &[PortKind::EventOutput]).ok(), heard(flat, event, &at)?);
         let resolve = |name: &str| {
-            let carried = flat.with(event).find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
+            // Behind an exported enforcer, the event's data has other names than at its source.
+            let mut data = sent.into_iter().chain([event]).flat_map(|event| flat.with(event));
+            let carried = data.find(|port| flat.data(*port).name.eq_ignore_ascii_case(name));
+            let carried = carried.map(|port| {
+                if port.kind.is_input() { port } else { flat.through_enforcers(port).last().unwrap_or(port) }
+            });
             carried.map_or_else(|| self.port(name, &at), Ok)
         };
         let bind = |text| Formula::bind(at.source(text), &Type::BOOL, self.program, self.library, resolve);

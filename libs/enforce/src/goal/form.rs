@@ -299,7 +299,7 @@ impl Reader<'_> {
                 Err(self.problem(most, format!("`max_change` is {step}, but must be more than 0")))
             }
             step if step < 1.0 && ty.is_whole() => {
-                let message = format!("`max_change` is {step}, so a {} could never change", ty.name());
+                let message = format!("`max_change` is {step}, so a number of type {} could never change", ty.name());
                 Err(self.problem(most, message).help("make `per` longer instead"))
             }
             step => Ok((step, self.period("max_change", most, &goal.per)?)),

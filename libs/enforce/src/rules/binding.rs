@@ -336,7 +336,7 @@ impl RuleBinder<'_, '_> {
                 let ((port, ty), time) = (self.number(event, name)?, self.time(per)?);
                 let most = if ty.is_whole() { self.real(step)?.floor() } else { self.real(step)? };
                 if !(most > 0.0 && most.is_finite()) || time == Time(0) {
-                    return Err(self.problem(format!("a {} cannot ramp by {step} per {per}", ty.name())));
+                    return Err(self.problem(format!("a number of type {} cannot ramp by {step} per {per}", ty.name())));
                 }
                 self.binder.program.flat().carriers(port).for_each(|carrier| self.binder.watch(carrier));
                 (event, Effect::Ramp(port, most, self.ruleset.clocks.window(port, time)))

@@ -244,8 +244,14 @@ impl Commands<'_> {
                 if restraint.latches() {
                     line!(text, "\tLatch{position} := {};", 1 + u8::from(restraint.release.is_some()));
                 }
-                let is_owed = restraint.latches() || restraint.deadline.is_none();
-                line!(text, "\tOwes{number} := {};\nEND_IF;", if is_owed { "TRUE" } else { "FALSE" });
+                // A command whose cause is over already would come back in the same instant, and nothing would have stopped.
+                let is_owed = match (&restraint.deadline, &restraint.condition) {
+                    (Some(_), condition) if restraint.release.is_none() => {
+                        any(condition.iter().map(|condition| self.present(condition)))
+                    }
+                    _ => "TRUE".to_owned(),
+                };
+                line!(text, "\tOwes{number} := {is_owed};\nEND_IF;");
                 count += 1;
             }
         }
@@ -348,7 +354,9 @@ impl Commands<'_> {
         let (came, present): (_, Reading) =
             (|event| format!("Turn{} <> 0", self.number(event)), &|_, port| self.output(port));
         if !live {
-            line!(text, "IF NOT HasBegun THEN\nHasBegun := TRUE;\n{}END_IF;", clocks.beginning(self.program, present));
+            let (beginning, update) =
+                (clocks.beginning(self.program, present), clocks.update(self.program, &came, live, present));
+            line!(text, "IF NOT HasBegun THEN\nHasBegun := TRUE;\n{beginning}{update}END_IF;");
         }
         (1..=self.places()).for_each(|number| line!(text, "Owes{number} := Place{number} <> 0;"));
         for event in self.automaton.events() {

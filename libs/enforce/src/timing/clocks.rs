@@ -283,7 +283,7 @@ impl Clocks {
                 ),
                 Measure::Lasted(condition) => writeln!(
                     text,
-                    "IF NOT {} THEN\n\t{stops} := {state} = 1; {state} := 0;\nELSIF {state} = 0 THEN\n\t{state} := 1; {starts} := 1;\nEND_IF;",
+                    "IF NOT {} THEN\n\t{stops} := {state} = 1; {starts} := 0; {state} := 0;\nELSIF {state} = 0 THEN\n\t{state} := 1; {starts} := 1;\nEND_IF;",
                     condition.render(reading)
                 ),
                 Measure::Waited(when, then) => {

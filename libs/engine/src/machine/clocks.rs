@@ -4,7 +4,7 @@ use waterbear_model::BlockId;
 
 use super::Machine;
 use super::activation::Activation;
-use crate::attachment::Role;
+use crate::attachment::{Attached, Role};
 use crate::clock::{BoundClock, Precedence, is_clock};
 use crate::observer::{Observer, Time};
 use crate::program::Program;
@@ -97,6 +97,16 @@ impl Machine {
                 words.extend(clock.unknown.map(|unknown| (base + unknown as usize, vec![1])));
                 continue;
             };
+            // A goal whose times have been edited has a new monitor, which has not seen what the replaced contract has.
+            let heir = &successor.attached[position].attachment;
+            let is_replaced = |old: &Attached| {
+                old.attachment.role == Role::Enforcer && old.attachment.name == heir.name && !old.clocks.is_empty()
+            };
+            if self.program.attached[donor].attachment.role == Role::Monitor
+                && self.program.attached.iter().any(is_replaced)
+            {
+                words.extend(clock.unknown.map(|unknown| (base + unknown as usize, vec![1])));
+            }
             let image = self.image(self.program.attached_block(donor));
             for (name, place) in &clock.variables {
                 let source =

@@ -110,7 +110,7 @@ pub(crate) fn out_of_reach(goal: &Goal) -> Diagnostic {
         &goal.at,
         format!("no rule can keep {}: it reads no command that is controllable", goal.name),
     )
-    .help("list the event that sends its command as `controllable` under [adaptation]")
+    .help("list the event that sends its command as `controllable` under [adaptation], and in `commands` a set-point that is taken for a measurement")
 }
 
 /// A condition as one operand of `AND`.
@@ -260,6 +260,12 @@ impl Writer<'_> {
                 self.end(&self.terms(condition, false)?, &deadline, &format!("is taken back {what}"), keeps);
             }
             Trigger::Event(event, guard) if self.situation.may_touch(*event) => {
+                // Only a withdrawal can keep the command off until the release.
+                if let Some(guard) = guard.as_ref().filter(|_| self.goal.release.is_some()) {
+                    let mut cases = self.terms(guard, false)?;
+                    cases.retain(|term| term.iter().any(Literal::can_be_withdrawn));
+                    self.end(&cases, &deadline, &format!("is taken back {what}"), |_, _| None);
+                }
                 let witness = |term: &Term| {
                     let values = term
                         .iter()

@@ -154,6 +154,12 @@ impl<'a> Question<'a> {
         }
     }
 
+    /// The review of a change whose goals are all evident, so that only its progress is left to look at.
+    pub(super) fn without_search(&self, moment: Moment, limits: &Limits) -> Option<Review> {
+        let kept = || Review::valid("no other goal depends on the change".to_owned());
+        (self.goals.is_empty() && !self.evident.is_empty()).then(|| self.with_progress(kept(), moment, limits))
+    }
+
     /// Adds to a valid review what the change does to all of the plant's achievements, with its real timing. Timers
     /// that fire in any order can let a command through that their durations never would.
     pub(super) fn with_progress(&self, review: Review, moment: Moment, limits: &Limits) -> Review {

@@ -161,9 +161,10 @@ pub fn review(
     let strict = |goal: &Goal| cause.is_strict(plant, goal, &touched);
     let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
     let moment = Moment::Any(present.as_deref());
-    if question.goals.is_empty() && question.waiting.is_empty() {
-        let other = if question.evident.is_empty() { "" } else { "other " };
-        let harmless = Review::valid(format!("no {other}goal depends on the change, and no loop leads through it"));
+    if let Some(proof) = question.without_search(moment, &limits) {
+        return proof.worded(&question);
+    } else if question.goals.is_empty() && question.waiting.is_empty() {
+        let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
         return question.with_progress(harmless, moment, &limits).worded(&question);
     }
     let nominal = match question.answer(moment, &limits) {
@@ -189,9 +190,8 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     let strict = |goal: &Goal| goals.iter().any(|wanted| wanted.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
-        if question.goals.is_empty() && question.waiting.is_empty() && !question.evident.is_empty() {
-            let harmless = Review::valid("no other goal depends on the change".to_owned());
-            return question.with_progress(harmless, Moment::ColdStart, &limits).worded(&question);
+        if let Some(proof) = question.without_search(Moment::ColdStart, &limits) {
+            return proof.worded(&question);
         }
         let proof = || question.prove_regardless(Moment::ColdStart, &limits);
         question
