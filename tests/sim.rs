@@ -46,7 +46,11 @@ fn a_long_run_in_native_code_loses_what_a_short_one_does() {
 
 #[test]
 fn the_report_needs_no_other_file_and_shows_names_as_text() {
-    let folder = cylinders(&[("\"no-collision\"", "'<script>'"), ("\"cylinders\"", "'<img src=x>'")]);
+    let folder = cylinders(&[
+        ("\"no-collision\"", "'<script>'"),
+        ("\"cylinders\"", "'<img src=x>'"),
+        ("[adaptation]", "[adaptation]\narm = false"),
+    ]);
     sim(folder.path(), ". --html report.html");
     let report = std::fs::read_to_string(folder.path().join("report.html")).unwrap();
     for wanted in ["goal &lt;script&gt; is violated", "&lt;img src=x&gt;", "class=\"line restart\"", "0.400\u{a0}s"] {

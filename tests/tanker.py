@@ -124,7 +124,7 @@ def main(waterbear, project, original):
         assert unguarded.accidents > 0 and any(incident["kind"] == "goal" for incident in status["incidents"]), status
         guarded, status = operate(waterbear, plant, original, fixes=True)
         assert guarded.accidents == 0 and guarded.starts[FOLD] > 2 and guarded.starts[GATE] > 1, vars(guarded)
-        assert [incident["kind"] for incident in status["incidents"]] == ["risk"], status
+        assert [incident["kind"] for incident in status["incidents"]] == ["risk", "intervention"], status
         print(f"the server saw the forbidden pair {unguarded.accidents} times without the fix, and never with it")
 
 

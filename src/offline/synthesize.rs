@@ -24,6 +24,10 @@ pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
     };
     report(&synthesis.doubts);
     say!("{}", synthesis.contracts.iter().map(|contract| &*contract.text).collect::<Vec<_>>().join("\n").trim_end());
-    synthesis.conflicts.or(())?;
-    Ok(Outcome::Done)
+    report(&synthesis.conflicts);
+    Ok(match synthesis.conflicts.iter().map(|conflict| conflict.code == Code::Limit).min() {
+        None => Outcome::Done,
+        Some(true) => Outcome::Unknown,
+        Some(false) => Outcome::Failed,
+    })
 }

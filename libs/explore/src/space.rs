@@ -19,7 +19,7 @@ use crate::store::Store;
 use crate::walker::{Outcome, Walker};
 
 /// The most states of a model with a ramp. It has every history of a number, so only a short search can find anything.
-const RAMP_STATES: usize = 2000;
+const RAMP_STATES: usize = 500;
 /// About how many steps the threads take between two merges, and the fewest that are worth a thread.
 const BATCH_STEPS: usize = 1 << 16;
 const THREAD_STEPS: usize = 1 << 9;
@@ -315,8 +315,9 @@ impl<'a> Space<'a> {
     pub fn explore(&mut self, sought: &dyn Fn(&[Mark]) -> bool) -> Result<(), Obstacle> {
         let (steps, mut next) = (self.model.steps.len().max(1), 0);
         let mut found = self.chains.iter().any(|chain| sought(chain));
+        let has_ramp = self.model.slice.timers.iter().any(|timer| self.model.program.is_ramp(*timer));
         while next < self.len() && !found {
-            let size = (self.len() - next).min(BATCH_STEPS.div_ceil(steps));
+            let size = (self.len() - next).min(if has_ramp { 1 } else { BATCH_STEPS.div_ceil(steps) });
             let threads = (size * steps / THREAD_STEPS).min(self.limits.threads).min(size).max(1);
             let share = |at: usize| (next + size * at / threads) as u32..(next + size * (at + 1) / threads) as u32;
             let (mut workers, known, all) = (self.hire(threads), &self.states, self.keeps_edges);
@@ -341,9 +342,7 @@ impl<'a> Space<'a> {
             self.close_up_to(next as u32);
             if !found {
                 self.limits.check(self.len(), self.labels.len(), self.bytes())?;
-                if self.len() > RAMP_STATES
-                    && self.model.slice.timers.iter().any(|timer| self.model.program.is_ramp(*timer))
-                {
+                if has_ramp && self.len() > RAMP_STATES {
                     return Err(Obstacle::States(RAMP_STATES));
                 }
             }

@@ -2,8 +2,8 @@
 
 use waterbear_enforce::{Contract, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics};
-use waterbear_plant::Plant;
-use waterbear_verify::{Arena, Cause, Limits, Verdict, review, review_start, threat};
+use waterbear_plant::{Configuration, Plant};
+use waterbear_verify::{Arena, Cause, Limits, Review, Verdict, review, review_start, threat};
 
 use crate::candidates::{Situation, robust};
 use crate::game::on_model;
@@ -17,7 +17,7 @@ pub struct Synthesis {
     pub contracts: Vec<Contract>,
     /// Warnings of what the review could not confirm, and of what the contracts make impossible.
     pub doubts: Diagnostics,
-    /// Errors for the goals that give way to others, each with the run that shows it. The contracts keep the rest.
+    /// Errors for the goals that give way to others, each with the run that shows it, or that this is unknown. The contracts keep the rest.
     pub conflicts: Diagnostics,
 }
 
@@ -138,17 +138,7 @@ impl Synthesis {
         let (situation, Goal { name, at, .. }) = (self.situation(plant), goals[0]);
         let (old, new) = (situation.configure(None)?, situation.configure(Some(text))?);
         let cold = review_start(plant, [&old, &new], goals, Limits::default());
-        let (mut lost, mut conflicts) = (cold.lost.clone(), cold.conflicts.clone());
-        // A review that gives up has not looked at every goal, but one run is enough to show a conflict.
-        for goal in goals.iter().filter(|goal| cold.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield())
-        {
-            conflicts.extend(
-                threat(plant, &new, &goal.name, None, Limits::default())
-                    .ok()
-                    .flatten()
-                    .map(|run| (goal.name.clone(), run)),
-            );
-        }
+        let (mut lost, conflicts) = (cold.lost.clone(), conflicts(plant, &new, goals, &cold));
         let doubt = match cold.verdict {
             Verdict::Invalid => {
                 let message = format!("the contract that was found for {name} is invalid: {}", cold.reason);
@@ -170,18 +160,31 @@ impl Synthesis {
                 .help("a running plant never enacts such a contract without a person's approval")
         };
         let doubts = doubt.map(warning).into_iter().chain(lost.iter().map(loss)).collect();
-        let conflict = |(name, run): &(String, String)| {
-            let at = goals.iter().find(|goal| goal.name == *name).map_or(at, |goal| &goal.at);
-            let message = format!(
-                "goal {name} cannot be kept together with the others, and gives way to one that switches off: {run}"
-            );
-            Diagnostic::new(Code::NoEnforcer, at, message).help("the contract keeps it in every other case")
-        };
-        Ok(Offer {
-            contracts: situation.with(text)?,
-            doubts,
-            conflicts: conflicts.iter().map(conflict).collect(),
-            lost,
-        })
+        Ok(Offer { contracts: situation.with(text)?, doubts, conflicts, lost })
     }
+}
+
+/// The errors for those of a group's goals that give way to another. A review that has given up says nothing of that,
+/// but one run is enough to show it.
+fn conflicts(plant: &Plant, new: &Configuration, goals: &[&Goal], review: &Review) -> Vec<Diagnostic> {
+    let conflict = |goal: &&Goal| {
+        let (name, is_open) = (&goal.name, review.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield());
+        let known = review.conflicts.iter().find(|conflict| conflict.0 == *name).map(|conflict| conflict.1.clone());
+        Some(match if is_open { threat(plant, new, name, None, Limits::default()) } else { Ok(known) } {
+            Ok(run) => {
+                let message = format!(
+                    "goal {name} cannot be kept together with the others, and gives way to one that switches off: {}",
+                    run?
+                );
+                Diagnostic::new(Code::NoEnforcer, &goal.at, message).help("the contract keeps it in every other case")
+            }
+            Err(reason) => {
+                let message = format!(
+                    "goal {name} gives way to any goal that switches off, and it is unknown whether it must: {reason}"
+                );
+                Diagnostic::new(Code::Limit, &goal.at, message)
+            }
+        })
+    };
+    goals.iter().filter_map(conflict).collect()
 }

@@ -138,7 +138,11 @@ impl Writer<'_> {
     fn trigger(&self, trigger: &Trigger) -> String {
         match trigger {
             Trigger::Event(event, None) => self.name(*event),
-            Trigger::Event(event, Some(guard)) => format!("{}[{}]", self.name(*event), self.text(guard)),
+            Trigger::Event(event, Some(guard)) => {
+                let is_carried = |port| self.situation.plant.flat().with(*event).any(|carried| carried == port);
+                let name = |port| if is_carried(port) { self.bare_name(port) } else { self.name(port) };
+                format!("{}[{}]", self.name(*event), one_line(guard, name))
+            }
             Trigger::Condition(condition) => self.text(condition),
         }
     }
