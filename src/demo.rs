@@ -210,6 +210,22 @@ async fn play(
     }
 }
 
+/// Gives the manager time to arm or prepare its fixes, as it would have had long before a real fault.
+async fn await_foresight(api: &ClusterClient, plant: &Plant) -> anyhow::Result<()> {
+    let (adaptation, end) = (&plant.manifest.adaptation, Instant::now() + OVERTIME);
+    let is_fixable = !plant.policy.goals.is_empty() && !plant.policy.controllable.is_empty();
+    let arms = adaptation.arms() && adaptation.approval != Approval::Manual;
+    while is_fixable && (arms || adaptation.prepare != Some(false)) && Instant::now() < end {
+        let status = api.status().await?;
+        let is_armed = status.devices.iter().any(|device| !device.enforcers.is_empty());
+        if is_armed || !arms && !status.prepared.is_empty() {
+            break;
+        }
+        sleep(POLL).await;
+    }
+    Ok(())
+}
+
 /// A plant that has played its scenario, and still runs.
 struct Show {
     result: Value,
@@ -226,6 +242,7 @@ async fn show(name: &str, as_json: bool) -> anyhow::Result<Show> {
     admit(&plant)?;
     let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let api = ClusterClient::new(&connect(&data.path().join(CLIENT_FILE))?.1);
+    await_foresight(&api, &plant).await?;
     let result = play((&api, &host), &plant, &scenario, &cues, as_json).await?;
     Ok(Show { result, host, data })
 }

@@ -53,7 +53,7 @@ fn arming_waits_for_approval_and_is_not_asked_for_again_once_it_is_rejected() {
     site.violate_the_goal();
     site.until_json("history", "a fix for the violation waited", |history| history[1]["state"] == "awaiting_approval");
     site.ok("approve 2");
-    assert_eq!(site.until("/incidents/0/state", "resolved")["incidents"][0]["kind"], "goal");
+    site.until_status("the violation was mended", |status| incidents(status, "goal")[0]["state"] == "resolved");
     assert_eq!(site.json("history").as_array().unwrap().len(), 2);
 }
 

@@ -1,6 +1,6 @@
 //! Goals with a monitor of their own, with an automaton, and with a bound, on a plant that runs.
 
-use crate::harness::{PAIR, Site, plant_folder};
+use crate::harness::{PAIR, Site};
 
 const WATCHED: &str = "type Watch
 in LEFT(L), RIGHT(R); L: BOOL, R: BOOL
@@ -59,8 +59,8 @@ automaton = {{ initial = 'Never', bad = ['Twice'], transitions = ['Never -> Once
 
 #[test]
 fn a_share_that_leaves_its_bound_raises_an_incident_and_so_does_an_event_that_the_model_lacks() {
-    let site = Site::new("");
-    let _up = site.spawn(&format!("up {}", plant_folder("capping"))).ready();
+    let site = Site::unarmed("capping");
+    let _up = site.up();
     let parts = |shape: &str, count| {
         (0..count).for_each(|_| _ = site.all(&format!("trigger Arrival.REQ IN={shape}; trigger Press.REQ IN=TRUE")))
     };

@@ -11,8 +11,11 @@ const DEVICES: [&str; 7] = ["Device1", "Device2", "Device3", "Device4", "Device5
 
 fn start(site: Site, flags: &str) -> Floor {
     let mut floor = Floor::enrol(site, &DEVICES.map(|name| (name, free_address())), flags);
+    // One after the other, the last would come too late for the manager's patience on a busy machine.
+    let agents =
+        DEVICES.map(|name| (name.to_owned(), floor.site.spawn(&format!("agent .waterbear/device-{name}.toml"))));
     floor.start_node();
-    DEVICES.iter().rev().for_each(|name| floor.start_agent(name, ""));
+    floor.agents.extend(agents.map(|(name, agent)| (name, agent.ready())));
     floor
 }
 
