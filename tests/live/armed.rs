@@ -26,6 +26,7 @@ fn the_first_bad_command_reaches_no_receiver_and_files_one_incident() {
     site.violate_the_goal();
     assert_eq!(site.valves(), ["true", "false"]);
     let status = site.until("/incidents/0/state", "resolved");
+    assert_eq!(status["contracts"][0]["state"], "Holding");
     let incident = &incidents(&status, "intervention")[0];
     assert!(
         incident["subject"] == "apart" && incident["message"].as_str().unwrap().contains("Right.CNF"),

@@ -1,8 +1,8 @@
-//! Turns what armed enforcers do into reports, at a rate that the engine does not feel.
+//! Tells of what enforcers do: in a status, and for armed ones in reports, at a rate that the engine does not feel.
 
 use std::collections::HashMap;
 
-use waterbear_engine::{Intervention, Time, goal_word};
+use waterbear_engine::{Intervention, Machine, Role, Time, goal_word};
 use waterbear_proto::{IncidentKind, ReportRequest};
 
 use crate::admission::Version;
@@ -10,6 +10,19 @@ use crate::reports::{Reports, blank};
 
 /// For so long after a report, a contract's interventions are only counted.
 const PAUSE: Time = Time(1_000_000_000);
+
+/// The variable in which an enforcer of rules counts the commands that wait.
+const HELD: &str = "Held";
+
+/// Each enforcer's name and state. One of rules has a single state to wait in, so it says whether it holds a command.
+pub(crate) fn enforcer_states(machine: &Machine) -> impl Iterator<Item = (String, String)> {
+    let program = machine.program();
+    let positions = program.attachments().enumerate().filter(|(_, attachment)| attachment.role == Role::Enforcer);
+    positions.zip(machine.attachment_states(Role::Enforcer)).map(|((position, _), (name, state))| {
+        let holds = machine.named(program.attached_block(position), HELD).is_some_and(|count| count.words != [0]);
+        (name.to_owned(), if holds { "Holding" } else { state }.to_owned())
+    })
+}
 
 /// For each contract that has intervened, when it is next reported and how often it has intervened since its last report.
 #[derive(Default)]

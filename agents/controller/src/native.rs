@@ -11,7 +11,7 @@ use tonic::Status;
 use waterbear_catalog::Catalog;
 use waterbear_device::{Conclusion, Device, Share, Switch};
 use waterbear_drivers::Drivers;
-use waterbear_engine::{Defect, Machine, Observer, Role};
+use waterbear_engine::{Defect, Machine, Observer};
 use waterbear_membership::Error;
 use waterbear_plant::Change;
 use waterbear_platform::{blocking, now_us, random_number};
@@ -25,6 +25,7 @@ use crate::admission::{Admitted, Version};
 use crate::checkpoint::restore;
 use crate::equipment::{self, Equipment};
 use crate::fence::Fence;
+use crate::interventions::enforcer_states;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
 use crate::mailbox::report_timings;
@@ -393,22 +394,19 @@ impl Target for Arc<Native> {
 
     async fn status(&self) -> Result<DeviceStatus, Status> {
         let pause_ns = self.pause_ns.load(Ordering::Relaxed);
-        let describe = move |Engine { device, listener, fence, .. }: &mut Engine| {
-            let states = |role| device.machine().attachment_states(role);
-            DeviceStatus {
-                enforcers: states(Role::Enforcer).map(|(name, state)| (name.to_owned(), state.to_owned())).collect(),
-                goals: device.machine().goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
-                events_delivered: device.machine().counters().delivered,
-                events_lost: device.events_lost() + listener.equipment.field.events_lost(),
-                field_links: listener.equipment.links(),
-                events_waiting: listener.links.waiting() as u64,
-                cut_links: listener.links.cut(),
-                pause_ns,
-                switched_us: listener.switched_us,
-                fenced: fence.is_closed(),
-                tasks: timings(device),
-                ..DeviceStatus::default()
-            }
+        let describe = move |Engine { device, listener, fence, .. }: &mut Engine| DeviceStatus {
+            enforcers: enforcer_states(device.machine()).collect(),
+            goals: device.machine().goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
+            events_delivered: device.machine().counters().delivered,
+            events_lost: device.events_lost() + listener.equipment.field.events_lost(),
+            field_links: listener.equipment.links(),
+            events_waiting: listener.links.waiting() as u64,
+            cut_links: listener.links.cut(),
+            pause_ns,
+            switched_us: listener.switched_us,
+            fenced: fence.is_closed(),
+            tasks: timings(device),
+            ..DeviceStatus::default()
         };
         let mut status = self.runtime.between_chains(describe).await?;
         self.goal_states.add_to(&mut status);
