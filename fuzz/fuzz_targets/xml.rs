@@ -10,8 +10,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(Element::parse(&written, &file).expect("what was written parses").document(), written);
     }
     let contents = ["A.fbt", "A.sys", "A.fboot"].map(|name| (name.to_owned(), bytes.to_vec())).into();
-    waterbear_plant::check(&Project::new(
-        Files { contents, ..Files::default() },
-        waterbear_plant::built_in,
-    ));
+    waterbear_plant::check(&Project::new(Files { contents, ..Files::default() }, waterbear_plant::built_in));
 });
