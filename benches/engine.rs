@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use waterbear_engine::{Machine, Stimulus};
+use waterbear_engine::{Intervention, Machine, Observer, Stimulus, Time};
 use waterbear_model::PortKind;
 use waterbear_sketch::{configure, plant, start};
 
@@ -128,13 +128,30 @@ fn enforcer() {
     println!("enforcer: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
 }
 
-/// In a ring of pairs, a flip-flop's rise is guarded by a rule. With `holds`, each rise is held until the next flip-flop
-/// has toggled. Otherwise the rule never has anything to do.
+/// Counts interventions, and otherwise leaves the engine alone, as a device does that nobody traces.
+#[derive(Default)]
+struct Interventions(u64);
+
+impl Observer for Interventions {
+    fn watching(&self) -> bool {
+        false
+    }
+
+    fn intervened(&mut self, _: Time, _: Intervention) {
+        self.0 += 1;
+    }
+}
+
+/// A ring of stages with two flip-flops each, whose events both pass a contract. If its rule `holds`, each rise of the
+/// first is held until the second has risen too. Otherwise the rule never has anything to do.
+///
+/// The stages' order and receivers are the same with and without the contracts, so all that differs is the rules' work.
 fn rules(name: &str, holds: bool) {
     const STAGES: usize = 8;
+    const EVENTS_OF_A_STAGE: u64 = 5;
     let stage = |at: usize| {
         format!(
-            "use T{at}: E_T_FF, U{at}: E_T_FF, P{at}: E_SPLIT, Q{at}: E_SPLIT, S{at}: E_SWITCH, Door{at}: E_SR
+            "use T{at}: E_T_FF, U{at}: E_T_FF, P{at}: E_SPLIT, Q{at}: E_SPLIT, S{at}: E_SWITCH
 wire P{at}.EO1 > T{at}.CLK, P{at}.EO2 > U{at}.CLK, T{at}.EO > S{at}.EI, U{at}.EO > Q{at}.EI, Q{at}.EO1 > P{}.EI
 data T{at}.Q > S{at}.G\n",
             (at + 1) % STAGES
@@ -142,16 +159,20 @@ data T{at}.Q > S{at}.G\n",
     };
     let contract = |at: usize| match holds {
         true => format!("contract C{at}\nhold T{at}.EO[Q] while NOT U{at}.Q\n"),
-        false => format!("contract C{at}\nwithdraw T{at}.EO[Q] while Door{at}.Q\n"),
+        false => format!("contract C{at}\nhold T{at}.EO[Q] while U{at}.Q\n"),
     };
-    let (system, contracts) = (
-        format!("system\n{}", String::from_iter((0..STAGES).map(stage))),
-        String::from_iter((0..STAGES).map(contract)),
-    );
+    let system = format!("system\n{}", String::from_iter((0..STAGES).map(stage)));
+    let contracts = String::from_iter((0..STAGES).map(contract));
     let [mut bare, mut enforced] = ["", &contracts].map(|text| circling(&system, text, &["P0.EI"]));
-    let [activation, with] = medians(|| [per_event(&mut bare, EVENTS / 4), per_event(&mut enforced, EVENTS / 4)]);
-    // A stage takes five events, of which one passes a rule. Every other time, it is held and a second one releases it.
-    let cost = 5.0 * (with - activation);
+    let mut interventions = Interventions::default();
+    let [activation, with] = medians(|| {
+        [&mut bare, &mut enforced]
+            .map(|machine| nanoseconds_each(EVENTS, || _ = machine.run(EVENTS, &mut interventions)))
+    });
+    // Of the four events that a contract gets in two laps, one is held and one releases it.
+    let expected = if holds { ROUNDS as u64 * EVENTS / (2 * EVENTS_OF_A_STAGE) } else { 0 };
+    assert!(interventions.0.abs_diff(expected) <= STAGES as u64, "{} interventions", interventions.0);
+    let cost = (with - activation) * EVENTS_OF_A_STAGE as f64 / if holds { 1.0 } else { 2.0 };
     println!("{name}: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
 }
 

@@ -20,7 +20,7 @@ use waterbear_simulation::{Scenario, Trouble};
 
 use crate::arguments::Demo;
 use crate::client::{Cue, connect, cues, incident_json, send};
-use crate::hosting::{CLIENT_FILE, Doorway, Running, admit, interruption, start_alone};
+use crate::hosting::{CLIENT_FILE, Doorway, Running, admit, arms_by_itself, await_arming, interruption, start_alone};
 use crate::output::{Outcome, counted, rounded};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -212,15 +212,13 @@ async fn play(
 
 /// Gives the manager time to arm or prepare its fixes, as it would have had long before a real fault.
 async fn await_foresight(api: &ClusterClient, plant: &Plant) -> anyhow::Result<()> {
-    let (adaptation, end) = (&plant.manifest.adaptation, Instant::now() + OVERTIME);
+    if arms_by_itself(plant) {
+        await_arming(api, plant, OVERTIME).await;
+        return Ok(());
+    }
     let is_fixable = !plant.policy.goals.is_empty() && !plant.policy.controllable.is_empty();
-    let arms = adaptation.arms() && adaptation.approval != Approval::Manual;
-    while is_fixable && (arms || adaptation.prepare != Some(false)) && Instant::now() < end {
-        let status = api.status().await?;
-        let is_armed = status.devices.iter().any(|device| !device.enforcers.is_empty());
-        if is_armed || !arms && !status.prepared.is_empty() {
-            break;
-        }
+    let (prepares, end) = (plant.manifest.adaptation.prepare != Some(false), Instant::now() + OVERTIME);
+    while is_fixable && prepares && Instant::now() < end && api.status().await?.prepared.is_empty() {
         sleep(POLL).await;
     }
     Ok(())
@@ -236,9 +234,7 @@ struct Show {
 async fn show(name: &str, as_json: bool) -> anyhow::Result<Show> {
     let plant = crate::offline::load_for_trial(name.as_ref())?;
     let (scenario, data) = (Scenario::of(&plant)?, tempfile::Builder::new().prefix("waterbear-demo-").tempdir()?);
-    let mut triggered = Scenario::of(&plant)?;
-    triggered.faults.retain(|fault| !matches!(fault.trouble, Trouble::Death { .. }));
-    let cues = cues(&triggered)?;
+    let cues = cues(&scenario, |trouble| !matches!(trouble, Trouble::Death { .. }))?;
     admit(&plant)?;
     let host = start_alone(&plant, data.path(), "127.0.0.1:0", false, Default::default(), Default::default()).await?;
     let api = ClusterClient::new(&connect(&data.path().join(CLIENT_FILE))?.1);

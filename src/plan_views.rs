@@ -138,7 +138,10 @@ pub fn summary(migration: &Migration) -> String {
         ),
     }];
     lines.extend(migration.loops.iter().map(|connection| format!("closes a loop: {}", migration.name(*connection))));
-    lines.extend(waterbear_verify::removed_goals(migration).into_iter().map(|name| format!("goal removed: {name}")));
+    lines.extend(waterbear_verify::removed_goals(migration).into_iter().map(|name| {
+        let stays = migration.new.policy.goals.iter().any(|goal| goal.name == name);
+        format!("goal {}: {name}", if stays { "changed" } else { "removed" })
+    }));
     lines.extend(migration.dropped_names().into_iter().map(|name| format!("state dropped: {name}")));
     lines.extend(migration.lossy().into_iter().map(|port| format!("an event could be lost at {port}")));
     let tasks = &migration.schedule.tasks;

@@ -1,9 +1,10 @@
-//! The dependencies that the layers allow, as `docs/architecture.md` shows them.
+//! The dependencies that the layers allow, as `docs/architecture.md` shows them, and the kinds of error that cross them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use toml::Table;
+use walkdir::WalkDir;
 
 struct Member {
     folder: String,
@@ -90,4 +91,80 @@ fn no_crate_links_what_it_must_not_know() {
         strangers.split(' ').for_each(|stranger| assert!(!linked.contains(stranger), "{name} links {stranger}"));
     }
     assert_eq!(linked(&members, "adaptation"), BTreeSet::new());
+}
+
+/// The source files under some folders, each with its path from the root.
+fn sources(folders: &str) -> Vec<(String, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = folders.split(' ').flat_map(|folder| WalkDir::new(root.join(folder))).map(Result::unwrap);
+    let named = files.map(|file| file.path().strip_prefix(root).unwrap().to_str().unwrap().to_owned());
+    let read = |path: String| (std::fs::read_to_string(root.join(&path)).unwrap(), path);
+    named
+        .filter(|path| path.contains("/src/") && path.ends_with(".rs"))
+        .map(read)
+        .map(|(text, path)| (path, text))
+        .collect()
+}
+
+/// The crates that decide on, agree on and carry out an adaptation.
+const CONTROL: &str = "libs/adaptation libs/device infra services agents/controller agents/forte";
+
+#[test]
+fn grpc_codes_appear_only_where_a_call_arrives_or_leaves() {
+    let names_a_code = |text: &str| {
+        let words = text.split(|letter: char| !letter.is_alphanumeric() && !"_:".contains(letter));
+        words.map(|word| word.trim_start_matches("tonic::")).any(|word| {
+            word.starts_with("Code::")
+                || word.strip_prefix("Status::").is_some_and(|rest| rest.starts_with(char::is_lowercase))
+        })
+    };
+    let serves_calls = |text: &str| text.contains("Result<Response<") && text.contains("#[tonic::async_trait]");
+    let callers = [
+        // The transport, and a function whose released signature has a status.
+        "infra/membership/src/",
+        "infra/platform/src/threads.rs",
+        // These look at how a call of their own has ended.
+        "infra/host/src/upkeep.rs",
+        "infra/telemetry/src/spans.rs",
+        "services/console/src/visit.rs",
+        "services/operations/src/members.rs",
+        "services/operations/src/routing.rs",
+    ];
+    let sources = sources(CONTROL);
+    let inner =
+        sources.iter().filter(|(path, text)| !serves_calls(text) && !callers.iter().any(|edge| path.starts_with(edge)));
+    let offenders: Vec<_> =
+        inner.filter(|(_, text)| text.contains("tonic::") && names_a_code(text)).map(|(path, _)| path).collect();
+    assert!(offenders.is_empty(), "use membership::Error in {offenders:?}");
+}
+
+#[test]
+fn only_released_signatures_have_text_for_an_error() {
+    let released = [
+        "fn check_label(",
+        "fn parse(text: &str) -> Result<Selector",
+        "fn try_from(text: String)",
+        "pub type Watch",
+        "pub fn learn(",
+        "pub outcome:",
+        // The trait `Target`, and what carries its outcome.
+        "async fn rehearse(&self, admitted: Admitted)",
+        "async fn prepare(&self, admitted: &Admitted)",
+        "decision: Decision)",
+    ];
+    for (path, text) in sources(CONTROL) {
+        let is_text = |line: &&str| {
+            line.match_indices("Result<").any(|(at, _)| {
+                let mut depth = 0;
+                let inside = line[at + "Result<".len()..].split(|letter| {
+                    depth += i32::from(letter == '<') - i32::from(letter == '>');
+                    depth < 0
+                });
+                inside.take(1).any(|types| types.ends_with(", String") || types.ends_with(", &'static str"))
+            })
+        };
+        for line in text.lines().filter(is_text) {
+            assert!(released.iter().any(|signature| line.contains(signature)), "{path} needs an enum in {line}");
+        }
+    }
 }

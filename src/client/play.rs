@@ -20,9 +20,10 @@ const POLL: Duration = Duration::from_millis(250);
 /// An event's time, and what to call it if it is a fault.
 pub type Cue<'a> = (Time, &'a Trigger, Option<&'a str>);
 
-pub fn cues(scenario: &Scenario) -> Result<Vec<Cue<'_>>, Diagnostic> {
+/// The events of a scenario's set-up, and of its faults that are `wanted`.
+pub fn cues(scenario: &Scenario, wanted: fn(&Trouble) -> bool) -> Result<Vec<Cue<'_>>, Diagnostic> {
     let mut cues: Vec<Cue> = scenario.setup.iter().map(|(time, trigger)| (*time, trigger, None)).collect();
-    for fault in &scenario.faults {
+    for fault in scenario.faults.iter().filter(|fault| wanted(&fault.trouble)) {
         let Trouble::Events { triggers, every: None } = &fault.trouble else {
             let message = format!(
                 "only faults that are single events can be played in real time, and here {}",
@@ -87,6 +88,6 @@ impl Client {
         } else {
             scenario.faults.clear()
         }
-        send(&self.0, &cues(&scenario)?, Instant::now(), |fault| say!("fault: {fault}")).await
+        send(&self.0, &cues(&scenario, |_| true)?, Instant::now(), |fault| say!("fault: {fault}")).await
     }
 }

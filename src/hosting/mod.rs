@@ -1,6 +1,7 @@
 //! Commands that run services and agents.
 
 mod alone;
+mod arming;
 mod enrolment;
 mod management;
 mod restore;
@@ -10,6 +11,7 @@ mod web;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use prost::Message;
@@ -17,13 +19,14 @@ use tokio::net::TcpListener;
 use waterbear_catalog::Installation;
 use waterbear_drivers::{Drivers, Settings};
 use waterbear_host::{Host, Setup};
-use waterbear_membership::{Credentials, find_member, hash, is_node, role_name};
+use waterbear_membership::{ClusterClient, Credentials, find_member, hash, is_node, role_name};
 use waterbear_plant::Plant;
 use waterbear_platform::{claim_folder, disk};
 use waterbear_proto::{MemberRole, Project};
 
 use self::alone::Floor;
 pub use self::alone::start_alone;
+pub use self::arming::{arms_by_itself, await_arming};
 pub use self::enrolment::{Enrol, enrol};
 pub use self::management::standalone;
 pub use self::restore::restore;
@@ -33,6 +36,8 @@ pub use self::web::{Doorway, console, health, login, start_metrics};
 use crate::arguments::{Io, Member, Up};
 use crate::output::Outcome;
 
+/// For so long `up` holds its `ready` line back while fixes are being armed. The plant runs meanwhile.
+const ARMING_WAIT: Duration = Duration::from_secs(3);
 pub const CLIENT_FILE: &str = "client.toml";
 
 /// What a node can do.
@@ -224,6 +229,13 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
         () = &mut stop => return Ok(Outcome::Done),
     };
     let link = doorway.serve_local(&arguments.data)?;
+    let api = ClusterClient::new(&crate::client::connect(&arguments.data.join(CLIENT_FILE))?.1);
+    tokio::select! {
+        is_armed = await_arming(&api, &plant, ARMING_WAIT) => if !is_armed {
+            tell!("note: fixes are still being worked out; `waterbear status` shows each one when it is armed");
+        },
+        () = &mut stop => return host.run_until(std::future::ready(())).await,
+    }
     say!(
         "ready: {} on {}, client configuration in {}",
         plant.name,

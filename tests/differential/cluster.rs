@@ -166,7 +166,9 @@ impl Cluster {
     /// A block sends a pin what it likes.
     pub fn misbehave(&mut self) {
         let (pin, on) = (self.rng.usize(..PINS.len()), self.rng.bool());
-        self.send(PINS[pin], "REQ", &[format!("OUT={on}")]);
+        let is_number = pin == 0 && self.equipment().hazard.is_analogue();
+        let value = if is_number { self.rng.choice(LEVELS).unwrap().to_string() } else { on.to_string() };
+        self.send(PINS[pin], "REQ", &[format!("OUT={value}")]);
     }
 
     /// Proposes another version while the plant runs, and gives its plan once that has ended.

@@ -7,12 +7,14 @@ use crate::plants::Hazard;
 pub const PINS: [&str; 2] = ["A", "B"];
 
 pub struct Equipment {
-    hazard: Hazard,
+    pub hazard: Hazard,
     on: [bool; 2],
     level: u64,
     /// In nanoseconds, by the clock of the pins' device: its latest event, and when each pin has gone off and on.
     now: u64,
     changes: [[Vec<u64>; 2]; 2],
+    /// Each value that A has been given, with its time.
+    settings: Vec<(u64, u64)>,
     /// By when A must be off.
     deadline: Option<u64>,
     /// For each pin: the confirmations that it owes, and how often it has been switched on.
@@ -26,8 +28,8 @@ pub struct Equipment {
 
 impl Equipment {
     pub fn new(hazard: Hazard) -> Equipment {
-        let (on, level, now, changes, deadline, owed, starts, accidents, unasked) = Default::default();
-        Equipment { hazard, on, level, now, changes, deadline, owed, starts, accidents, unasked }
+        let (on, level, now, changes, settings, deadline, owed, starts, accidents, unasked) = Default::default();
+        Equipment { hazard, on, level, now, changes, settings, deadline, owed, starts, accidents, unasked }
     }
 
     pub fn is_hazardous(&self) -> bool {
@@ -36,12 +38,27 @@ impl Equipment {
             Hazard::BothOn => a && b,
             Hazard::BWithoutA => b && !a,
             Hazard::Overfill => a && self.level > 80,
+            Hazard::TooHigh => self.setting(self.now) > 80,
             _ => false,
         }
     }
 
+    /// A's value at the end of an instant.
+    fn setting(&self, time: u64) -> u64 {
+        self.settings[..self.settings.partition_point(|(then, _)| *then <= time)].last().map_or(0, |(_, value)| *value)
+    }
+
+    fn is_too_fast(&self, time: u64) -> bool {
+        let Hazard::TooFast(period) = self.hazard else { return false };
+        self.setting(time).abs_diff(time.checked_sub(period * 1_000_000).map_or(0, |then| self.setting(then))) > 30
+    }
+
     /// Takes in the time on the pins' device.
     pub fn pass(&mut self, now: Time) {
+        if let Hazard::TooFast(period) = self.hazard {
+            let echoes = self.settings.iter().map(|(then, _)| then + period * 1_000_000);
+            self.accidents += echoes.filter(|time| (self.now..now.0).contains(time) && self.is_too_fast(*time)).count();
+        }
         self.now = now.0;
         self.accidents += usize::from(self.deadline.take_if(|deadline| *deadline < now.0).is_some());
     }
@@ -88,7 +105,7 @@ impl Equipment {
 
     /// The outputs drop while their device is down.
     pub fn lose_power(&mut self) {
-        (self.on, self.owed, self.level, self.changes, self.deadline) = Default::default();
+        (self.on, self.owed, self.level, self.changes, self.settings, self.deadline) = Default::default();
     }
 
     pub fn confirm(&mut self, pin: usize) {
@@ -119,7 +136,11 @@ impl Observer for Equipment {
             if on != self.on[pin] {
                 self.switch(pin, on);
             }
-            self.change(|state| state.on[pin] = on);
+            self.change(|state| {
+                state.on[pin] = on;
+                state.settings.extend((pin == 0).then_some((state.now, value(event, "OUT"))));
+            });
+            self.accidents += usize::from(pin == 0 && self.is_too_fast(self.now));
         }
     }
 }

@@ -26,6 +26,10 @@ pub enum Hazard {
     ManyStarts(u64),
     /// B comes on while A is off.
     Unpermitted,
+    /// A is analogue, and above 80.
+    TooHigh,
+    /// A is analogue, and differs by more than 30 from what it was this long before.
+    TooFast(u64),
 }
 
 impl Hazard {
@@ -41,7 +45,13 @@ impl Hazard {
             Hazard::ShortRun(time) => format!("signal = 'A.OUT'\nmin_on = '{time}ms'"),
             Hazard::ManyStarts(time) => format!("signal = 'A.OUT'\nmax_starts = 2\nper = '{time}ms'"),
             Hazard::Unpermitted => "signal = 'B.OUT'\nneeds = 'A.OUT'".to_owned(),
+            Hazard::TooHigh => "signal = 'A.OUT'\nrange = [0, 80]".to_owned(),
+            Hazard::TooFast(time) => format!("signal = 'A.OUT'\nmax_change = 30\nper = '{time}ms'"),
         }
+    }
+
+    pub fn is_analogue(self) -> bool {
+        matches!(self, Hazard::TooHigh | Hazard::TooFast(_))
     }
 
     /// Whether B runs inside A's time, and not in turn with it.
@@ -206,7 +216,19 @@ impl Builder {
         format!("Meter{pin}")
     }
 
-    fn connect(&mut self, pin: &str, [event, value]: [&str; 2], way: Way) {
+    /// Adds a block that makes a number of a command for A, and returns its event and its value.
+    fn set_point(&mut self, event: &str, value: &str) -> [String; 2] {
+        let (usual, rare) = (self.dice.pick(&[20, 30, 80, 90]), self.dice.pick(&[25, 30, 81]));
+        let code =
+            format!("Count := (Count + 1) MOD 3; OUT := SEL(IN, WORD#0, SEL(Count = 0, WORD#{usual}, WORD#{rare}));");
+        let ports = "in REQ(IN); IN: BOOL\nout CNF(OUT); OUT: WORD\nvar Count: INT";
+        writeln!(self.types, "type SetPoint\n{ports}\non REQ => CNF | {code}\n").unwrap();
+        self.add("Scale", "SetPoint");
+        self.line(format!("wire {event} > Scale.REQ\ndata {value} > Scale.IN"));
+        ["Scale.CNF", "Scale.OUT"].map(str::to_owned)
+    }
+
+    fn connect(&mut self, (pin, is_analogue): (&str, bool), [event, value]: [&str; 2], way: Way) {
         let hop = format!("Hop{pin}");
         let [event, value] = match way {
             Way::Direct => [event, value].map(str::to_owned),
@@ -237,12 +259,14 @@ impl Builder {
                 [format!("In{pin}.IND"), format!("In{pin}.RD_1")]
             }
         };
+        let [event, value] = if is_analogue { self.set_point(&event, &value) } else { [event, value] };
         self.line(format!("wire {event} > {pin}.REQ\ndata {value} > {pin}.OUT"));
     }
 
     fn manifest(&mut self, hazard: Hazard, exclusive: bool, commands: [[&str; 2]; 2]) -> String {
         let mut text =
             "manifest\n[bindings]\nQX = \"environment\"\nIX = \"environment\"\nIW = \"environment\"\n".to_owned();
+        text += if hazard.is_analogue() { "QW = \"environment\"\n" } else { "" };
         writeln!(text, "[environment]\nunwired = false\n[[goal]]\nname = \"safe\"\n{}", hazard.goal()).unwrap();
         let controllable = if self.dice.one_in(4) { commands.map(|pair| pair[0]) } else { ["A.REQ", "B.REQ"] };
         writeln!(
@@ -262,7 +286,7 @@ impl Builder {
     }
 }
 
-/// Whether a plant's goal is one of the forms with time.
+/// Whether a plant's goal is one of the forms with time or values.
 pub fn has_time(seed: u64) -> bool {
     seed % 3 == 2
 }
@@ -275,7 +299,7 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     let mut fixed = fastrand::Rng::with_seed(!seed);
     let hazard =
         [Hazard::BothOn, Hazard::BWithoutA, Hazard::Overfill][[0, 0, 0, 0, 0, 0, 1, 1, 1, 2][fixed.usize(..10)]];
-    let time = [2, 7, 10, 25][seed as usize / 21 % 4];
+    let time = [2, 7, 10, 25][seed as usize / 27 % 4];
     let timed = [
         Hazard::LongRun(time),
         Hazard::LateStop(time),
@@ -284,6 +308,8 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
         Hazard::ShortRun(time),
         Hazard::ManyStarts(3 * time),
         Hazard::Unpermitted,
+        Hazard::TooHigh,
+        Hazard::TooFast(time),
     ];
     let hazard = if has_time(seed) { timed[seed as usize / 3 % timed.len()] } else { hazard };
     let (exclusive, is_interlock) = (fixed.usize(..3) == 0, hazard == Hazard::BothOn && fixed.usize(..3) == 0);
@@ -293,14 +319,15 @@ pub fn sketch(seed: u64, twist: Option<usize>, disguise: Disguise) -> Sketch {
     {
         plant.add(name, ty);
     }
-    [("A", "QX"), ("B", "QX"), ("Power", "E_RESTART")].into_iter().for_each(|(name, ty)| plant.add(name, ty));
+    let first_pin = if hazard.is_analogue() { "QW" } else { "QX" };
+    [("A", first_pin), ("B", "QX"), ("Power", "E_RESTART")].into_iter().for_each(|(name, ty)| plant.add(name, ty));
     plant.line("set Slow.DT := T#10ms\nset Fast.DT := T#3ms\nwire On.COLD > Slow.START, On.COLD > Fast.START");
     plant.remote.extend(["A", "B", "Power"].map(str::to_owned).into_iter().filter(|_| pins_are_remote));
     let commands = if is_interlock { plant.interlock() } else { plant.sequencer(hazard) };
     let ways = [Way::Direct, Way::Direct, Way::Direct, Way::Relay, Way::Meter, Way::Delay, Way::Detour, Way::Channel];
     let (first, other, alike) = (plant.dice.pick(&ways), plant.dice.pick(&ways), !plant.dice.one_in(3));
-    plant.connect("A", commands[0], first);
-    plant.connect("B", commands[1], if alike { first } else { other });
+    plant.connect(("A", hazard.is_analogue()), commands[0], first);
+    plant.connect(("B", false), commands[1], if alike { first } else { other });
     let manifest = plant.manifest(hazard, exclusive, commands);
     let place =
         |name: &String| if plant.remote.contains(name) && disguise != Disguise::OneDevice { "Far" } else { "Near" };

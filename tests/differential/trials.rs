@@ -199,6 +199,7 @@ impl Trial {
             })?;
             counts.add("fixes switched in");
             self.plant.policy.goals[0].form.iter().for_each(|_| counts.add("fixes switched in, for goals with time"));
+            self.sketch.hazard.is_analogue().then(|| counts.add("fixes switched in, for a number"));
         } else {
             counts.add("fixes that need approval");
         }
@@ -267,14 +268,13 @@ impl Trial {
     /// For a plant whose goal holds: once a cluster has armed a fix at the pins, they get any requests at any time.
     pub fn armed(&self, counts: &mut Counts) -> Result<(), String> {
         self.in_cluster(async |mut cluster| {
-            let Some(contract) = cluster
-                .await_armed_fix()
-                .await
-                .filter(|text| text.contains(".REQ[OUT]") || text.contains(".REQ[NOT OUT]"))
-            else {
+            let Some(contract) = cluster.await_armed_fix().await.filter(|text| {
+                [".REQ[OUT]", ".REQ[NOT OUT]", ".REQ(OUT)"].iter().any(|command| text.contains(command))
+            }) else {
                 return Ok(());
             };
             counts.add("armed fixes tried");
+            self.sketch.hazard.is_analogue().then(|| counts.add("armed fixes tried, for a number"));
             for _ in 0..CLUSTER_STEPS / 2 {
                 cluster.misbehave();
                 cluster.run(2).await;

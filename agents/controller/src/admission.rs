@@ -6,11 +6,13 @@ use tonic::Status;
 use waterbear_catalog::{contracts, migration};
 use waterbear_device::Share;
 use waterbear_engine::Stimulus;
-use waterbear_membership::{Peers, Role, Tally};
+use waterbear_membership::{Error, Peers, Role, Tally};
 use waterbear_model::{NameError, Port, PortKind};
 use waterbear_plant::Plant;
 use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
 use waterbear_reconfigure::Migration;
+
+use crate::veto::Veto;
 
 /// A configuration, and what it is on this device.
 pub struct Version {
@@ -25,27 +27,24 @@ pub struct Version {
 }
 
 impl Version {
-    pub(crate) fn new(plant: Arc<Plant>, device: &str, record: Configuration) -> Result<Version, String> {
+    pub(crate) fn new(plant: Arc<Plant>, device: &str, record: Configuration) -> Result<Version, Veto> {
         let local = contracts(&record).and_then(|contracts| plant.configure(&contracts, Some(device)));
-        let mut local = local.map_err(|errors| errors.to_string())?;
+        let mut local = local.map_err(Veto::Unfit)?;
         for contract in record.contracts.iter().filter(|contract| contract.armed) {
             Arc::make_mut(&mut local.program).watch_enforcer(&contract.name);
         }
         Ok(Version { device: device.to_owned(), local, record, plant })
     }
 
-    /// The refusal for another device's ports has that device's name as its details.
     fn check_owner(&self, name: &str, ports: &[Port]) -> Result<(), Status> {
         let owner = |port: &Port| self.plant.flat().device_of(port.block);
         match ports.first().map(owner) {
             Some(first) if ports.iter().any(|port| owner(port) != first) => {
-                Err(Status::invalid_argument(format!("{name} leads to several devices; name the port of one block")))
+                Err(Error::Invalid(format!("{name} leads to several devices; name the port of one block")).into())
             }
-            Some(other) if other != self.device => Err(Status::with_details(
-                tonic::Code::FailedPrecondition,
-                format!("{name} is on {other}"),
-                other.to_owned().into(),
-            )),
+            Some(other) if other != self.device => {
+                Err(Error::Elsewhere { port: name.to_owned(), device: other.to_owned() }.into())
+            }
             _ => Ok(()),
         }
     }
@@ -53,7 +52,7 @@ impl Version {
     /// The data port of this device that a name means.
     pub fn data_port(&self, name: &str) -> Result<Port, Status> {
         let ports = self.plant.flat().ports(name, &[PortKind::Output, PortKind::Input]);
-        let ports = ports.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let ports = ports.map_err(|error| Error::Invalid(error.to_string()))?;
         self.check_owner(name, &ports).map(|()| ports[0])
     }
 
@@ -61,7 +60,7 @@ impl Version {
     pub fn stimulus(&self, request: &TriggerRequest) -> Result<Stimulus, Status> {
         let stimulus = Stimulus::new(&self.plant.program, self.plant.library(), &request.event, &request.values)
             .map_err(|problem| {
-                Status::invalid_argument(NameError { message: problem.message, help: problem.help }.to_string())
+                Error::Invalid(NameError { message: problem.message, help: problem.help }.to_string())
             })?;
         self.check_owner(&request.event, &stimulus.events).map(|()| stimulus)
     }
@@ -82,15 +81,14 @@ pub struct Admitted {
     pub share: Option<Share>,
 }
 
-pub(crate) fn check_certificate(peers: &Peers, plan: &Plan, certificate: &[Vote]) -> Result<(), String> {
+pub(crate) fn check_certificate(peers: &Peers, plan: &Plan, certificate: &[Vote]) -> Result<(), Veto> {
     let outcome = Tally::count(Role::Validator, &peers.view().validators, plan, certificate).outcome();
-    outcome.map(|_| ()).map_err(|(_, reason)| format!("its certificate does not hold: {reason}"))
+    outcome.map(|_| ()).map_err(|(_, reason)| Veto::Uncertified(reason))
 }
 
 /// Works out what the plan leads to, or gives the reason for a veto. `plant` is the project that it leads to.
-pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<Admitted, String> {
-    let (device, (from, to)) =
-        (&*running.device, plan.from.clone().zip(plan.to.clone()).ok_or("it names no configurations")?);
+pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<Admitted, Veto> {
+    let (device, (from, to)) = (&*running.device, plan.from.clone().zip(plan.to.clone()).ok_or(Veto::Empty)?);
     // Plans that left this device alone have passed it by, so a later generation is in order.
     let later = from.generation >= running.record.generation && to.generation > from.generation;
     if !later
@@ -98,13 +96,13 @@ pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<
         || Version::new(running.plant.clone(), device, from.clone())?.local.hashes(device)
             != running.local.hashes(device)
     {
-        return Err("it starts from an outdated configuration, not from the one that runs here".to_owned());
+        return Err(Veto::Outdated);
     } else if if plan.migration.is_some() { to.contracts != from.contracts } else { to.project != from.project } {
-        return Err("it changes both the project and the contracts".to_owned());
+        return Err(Veto::TwoChanges);
     }
     let next = Version::new(plant.clone(), device, to)?;
     if !plan.devices.iter().any(|change| change.device == device && change.enforcers == next.local.hashes(device)) {
-        return Err("the enforcers synthesised here differ from the plan's".to_owned());
+        return Err(Veto::OtherEnforcers);
     }
     let limits = plant.manifest.limits(device);
     let memory = |version: &Version| version.local.program.memory_bytes(device).div_ceil(1024);
@@ -114,19 +112,19 @@ pub(crate) fn admit(running: &Version, plan: Plan, plant: Arc<Plant>) -> Result<
     ];
     for (what, limit, before, after) in needs {
         if let Some(limit) = limit.filter(|limit| after > before.max(*limit)) {
-            return Err(format!("it has room for {limit} {what}, and the plan needs {after}"));
+            return Err(Veto::NoRoom { what, limit, needed: after });
         }
     }
     let migration = plan.migration.as_ref().map(|recipe| migration([running.plant.clone(), plant], &from, recipe));
-    let migration = migration.transpose().map_err(|errors| errors.to_string())?;
+    let migration = migration.transpose().map_err(Veto::Unfit)?;
     Ok(Admitted { plan, next: Arc::new(next), migration, restarted: false, share: None })
 }
 
 /// For a device that the plant has gone on without: the way from what it runs to `current`, which it goes by itself.
-pub(crate) fn catch_up(running: &Version, current: Configuration, plant: Arc<Plant>) -> Result<Admitted, String> {
+pub(crate) fn catch_up(running: &Version, current: Configuration, plant: Arc<Plant>) -> Result<Admitted, Veto> {
     let next = Arc::new(Version::new(plant.clone(), &running.device, current)?);
     let migration = migration([running.plant.clone(), plant], &running.record, &Default::default());
-    let migration = Some(migration.map_err(|errors| errors.to_string())?);
+    let migration = Some(migration.map_err(Veto::Unfit)?);
     Ok(Admitted { plan: Plan::default(), next, migration, restarted: false, share: None })
 }
 

@@ -79,7 +79,7 @@ impl Controller {
         let (record, mut promised) = (storage.record()?.unwrap_or_default(), None);
         if let Some(plan) = record.promised.clone() {
             let plant = catalog.compile(&storage.project(plan.to.as_ref().map_or("", |to| &to.project))?).await?;
-            let admitted = Admitted { restarted: true, ..admit(&running, plan, plant).map_err(anyhow::Error::msg)? };
+            let admitted = Admitted { restarted: true, ..admit(&running, plan, plant)? };
             target.prepare(&admitted).await.map_err(anyhow::Error::msg)?;
             promised = Some(admitted);
         }
@@ -144,7 +144,7 @@ impl Controller {
     fn check(&self, plan: &Plan, certificate: &[Vote]) -> Result<(), Error> {
         let peers = &self.catalog.repository().peers;
         // The validators may just have changed, which is no reason to go on without this device.
-        check_certificate(peers, plan, certificate).map_err(Error::Unavailable)?;
+        check_certificate(peers, plan, certificate)?;
         if plan.plant == peers.directory.plant {
             Ok(())
         } else {
@@ -160,7 +160,7 @@ impl Controller {
         if plan.migration.is_some() {
             return Err(Error::Invalid("a migration cannot be rehearsed".to_owned()));
         }
-        let admitted = blocking(move || admit(&version, plan, plant)).await?.map_err(Error::Refused)?;
+        let admitted = blocking(move || admit(&version, plan, plant)).await??;
         let admitted = self.target.rehearse(admitted).await.map_err(Error::Refused)?;
         let mut state = self.state.lock().await;
         if Arc::ptr_eq(&state.running, &running) {
@@ -193,7 +193,7 @@ impl Controller {
         let (running, proposed, digest) = (state.running.clone(), plan.clone(), Role::Validator.digest(plan));
         let admitted = match state.rehearsed.iter().find(|(known, _)| *known == digest) {
             Some((_, rehearsed)) => rehearsed.numbered(proposed),
-            None => blocking(move || admit(&running, proposed, plant)).await?.map_err(Error::Refused)?,
+            None => blocking(move || admit(&running, proposed, plant)).await??,
         };
         self.target.prepare(&admitted).await.map_err(Error::Refused)?;
         (state.promised, state.certificate) = (Some(admitted), certificate.to_vec());
@@ -256,7 +256,7 @@ impl Controller {
         }
         let origin = Some(check_origin(repository, &current).await?);
         let (project, version) = (self.catalog.project(&current.project).await?, running.clone());
-        let admitted = blocking(move || catch_up(&version, current, plant)).await?.map_err(Error::Refused)?;
+        let admitted = blocking(move || catch_up(&version, current, plant)).await??;
         let mut state = self.state.lock().await;
         if state.promised.is_some() || !Arc::ptr_eq(&state.running, &running) {
             return Ok(());

@@ -8,6 +8,7 @@ use waterbear_platform::is_simulated;
 use waterbear_proto::FieldLink;
 
 use crate::admission::Version;
+use crate::veto::Veto;
 
 pub(crate) struct Equipment {
     pub(crate) field: Field,
@@ -23,10 +24,10 @@ fn is_here(version: &Version, block: waterbear_model::BlockId) -> bool {
 }
 
 /// Starts the drivers' threads if a version has a use for them. Not for the engine's thread.
-pub(crate) fn prepare(drivers: &Drivers, version: &Version) -> Result<(), String> {
+pub(crate) fn prepare(drivers: &Drivers, version: &Version) -> Result<(), Veto> {
     let wanted = version.plant.terminals.all.iter().any(|terminal| is_here(version, terminal.block));
     if wanted && !version.plant.is_modelled() && !is_simulated() {
-        drivers.start().map_err(|error| format!("its drivers cannot start: {error}"))?;
+        drivers.start().map_err(Veto::NoDrivers)?;
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use waterbear_engine::{Intervention, Machine, Role, Time, goal_word};
+use waterbear_engine::{HELD, Intervention, Machine, Role, Time, goal_word};
 use waterbear_proto::{IncidentKind, ReportRequest};
 
 use crate::admission::Version;
@@ -10,9 +10,6 @@ use crate::reports::{Reports, blank};
 
 /// For so long after a report, a contract's interventions are only counted.
 const PAUSE: Time = Time(1_000_000_000);
-
-/// The variable in which an enforcer of rules counts the commands that wait.
-const HELD: &str = "Held";
 
 /// Each enforcer's name and state. One of rules has a single state to wait in, so it says whether it holds a command.
 pub(crate) fn enforcer_states(machine: &Machine) -> impl Iterator<Item = (String, String)> {

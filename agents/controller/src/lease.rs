@@ -20,6 +20,7 @@ use waterbear_reconfigure::{Legacy, Migration};
 use crate::admission::Version;
 use crate::native::Native;
 use crate::runtime::Engine;
+use crate::veto::Veto;
 
 /// How often a lease is renewed within its time.
 const RENEWALS: u32 = 4;
@@ -69,17 +70,14 @@ impl Standby {
         running: &Version,
         migration: &Migration,
         restarted: bool,
-    ) -> Result<Vec<(String, Arc<Legacy>)>, String> {
+    ) -> Result<Vec<(String, Arc<Legacy>)>, Veto> {
         let (old, orphans): (_, Vec<_>) = (&migration.old.program, migration.orphans(&running.device).collect());
         let owners: BTreeSet<String> = orphans.iter().map(|block| old.flat().device_of(*block).to_owned()).collect();
         let known =
             |block| self.wards().legacies.get(old.flat().device_of(block)).is_some_and(|legacy| legacy.has(old, block));
         if let Some(block) = orphans.into_iter().find(|block| !restarted && !known(*block)) {
-            return Err(format!(
-                "it has no checkpoint of {} from {}",
-                old.flat().block(block).name,
-                old.flat().device_of(block)
-            ));
+            let device = old.flat().device_of(block).to_owned();
+            return Err(Veto::NoCheckpoint { block: old.flat().block(block).name.to_string(), device });
         }
         self.wards().shunned = owners.clone();
         if !owners.is_empty() && !restarted {

@@ -22,6 +22,7 @@ mod statistics;
 mod storage;
 mod target;
 mod upkeep;
+mod veto;
 mod wire;
 
 pub use admission::{Admitted, Version};

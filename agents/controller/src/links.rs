@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 use waterbear_device::{Inbox, Message, Outbox};
-use waterbear_membership::{Peers, cause};
+use waterbear_membership::{Error, Peers, cause};
 use waterbear_proto::{LinkRequest, LinkResponse};
 
 use crate::native::{FENCE_RETRY, Native};
@@ -72,7 +72,7 @@ impl Link {
         connected: &mut bool,
     ) -> Result<(), Status> {
         let ((mut agent, target), (requests, stream)) = (peers.agent(device)?, mpsc::channel(1));
-        let ended = || Status::unavailable("the connection has ended");
+        let ended = || Error::Unavailable("the connection has ended".to_owned());
         requests.send(LinkRequest { target: Some(target), ..greeting }).await.map_err(|_| ended())?;
         let mut answers = agent.link(ReceiverStream::new(stream)).await?.into_inner();
         *connected = true;
@@ -92,7 +92,7 @@ impl Link {
             }
             Err(ended())
         };
-        tokio::select! { failure = send => failure, failure = listen => failure }
+        tokio::select! { failure = send => failure, failure = listen => Ok(failure?) }
     }
 
     async fn keep_up(self: Arc<Self>, peers: Peers, device: String, greeting: LinkRequest) {
@@ -180,7 +180,7 @@ impl Native {
         while let Some(request) = requests.message().await? {
             let acknowledged = request.first.saturating_add(request.messages.len() as u64);
             let messages: Option<Vec<Message>> = request.messages.into_iter().map(decode).collect();
-            let messages = messages.ok_or_else(|| Status::invalid_argument("a message is of an unknown kind"))?;
+            let messages = messages.ok_or_else(|| Error::Invalid("a message is of an unknown kind".to_owned()))?;
             let mut waiting: VecDeque<(u64, Message)> = (request.first..acknowledged).zip(messages).collect();
             loop {
                 let (inbox, sender) = (inbox.clone(), sender.clone());

@@ -36,6 +36,7 @@ use crate::statistics::{GoalStates, Sampler};
 use crate::storage::Storage;
 use crate::target::{Decision, Target};
 use crate::upkeep::repeat;
+use crate::veto::Veto;
 
 /// How many triggers a device remembers, to recognise one that is sent again.
 const REMEMBERED_TRIGGERS: usize = 1024;
@@ -116,7 +117,7 @@ impl Native {
         execution: Execution,
         drivers: Drivers,
     ) -> anyhow::Result<Arc<Native>> {
-        equipment::prepare(&drivers, &version).map_err(anyhow::Error::msg)?;
+        equipment::prepare(&drivers, &version)?;
         let equipment = Equipment::new(drivers.clone(), &version);
         let name = version.device.clone();
         let plant = &version.plant;
@@ -301,7 +302,7 @@ impl Native {
         admitted: &Admitted,
         migration: Arc<Migration>,
         [running, share]: [Share; 2],
-    ) -> Result<Pending, String> {
+    ) -> Result<Pending, Veto> {
         let (next, id, restarted) = (admitted.next.clone(), admitted.plan.id, admitted.restarted);
         equipment::prepare(&self.drivers, &next)?;
         let legacies = self.standby.take_over(&self.version(), &migration, restarted).await?;
@@ -312,9 +313,9 @@ impl Native {
         let pending = Pending::Migration(active || migration.active.is_empty());
         let switch =
             move || Switch::new(id, migration, &device, &running, share, restarted && active).inheriting(legacies);
-        let switch = blocking(switch).await.map_err(|status| status.message().to_owned())?;
+        let switch = blocking(switch).await.map_err(Error::from)?;
         let job = |engine: &mut Engine| (engine.listener.next.replace(next), engine.device.prepare(switch));
-        self.runtime.between_chains(job).await.map_err(|error| error.to_string())?;
+        self.runtime.between_chains(job).await?;
         Ok(pending)
     }
 }
@@ -325,7 +326,7 @@ impl Target for Arc<Native> {
         let switching = self.switching.lock().await;
         // A migration may have ended since the plan was admitted, and its blocks then lie nowhere in what runs.
         if admitted.migration.is_none() && self.version().record.project != admitted.next.record.project {
-            return Err("it starts from an outdated configuration, not from the one that runs here".to_owned());
+            return Err(Veto::Outdated.to_string());
         }
         let (running, execution) = (switching.running.clone(), self.execution);
         drop(switching);
@@ -340,7 +341,10 @@ impl Target for Arc<Native> {
         };
         let mut switching = self.switching.lock().await;
         let pending = match admitted.migration.clone() {
-            Some(migration) => self.stage(admitted, migration, [switching.running.clone(), share.clone()]).await?,
+            Some(migration) => {
+                let staged = self.stage(admitted, migration, [switching.running.clone(), share.clone()]).await;
+                staged.map_err(|veto| veto.to_string())?
+            }
             None => Pending::Contracts(
                 Change::between(&switching.running.configuration, &share.configuration),
                 admitted.next.clone(),

@@ -88,7 +88,7 @@ impl Storage {
         };
         let plant = catalog.compile(&storage.project(&running.project)?).await?;
         plant.deployable()?;
-        let version = Version::new(plant, device, running).map_err(anyhow::Error::msg)?;
+        let version = Version::new(plant, device, running)?;
         Ok((storage, Arc::new(version)))
     }
 

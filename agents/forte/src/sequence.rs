@@ -76,14 +76,16 @@ impl Sequence {
     }
 
     /// Does the operations up to the end of a phase. After an error, [`Self::roll_back`] is due.
-    pub(crate) fn run(&mut self, client: &mut Client, last: Phase) -> Result<(), String> {
+    pub(crate) fn run(&mut self, client: &mut Client, last: Phase) -> Answer {
         let migration = self.migration.clone();
         for operation in migration.operations[self.done..].iter().take_while(|operation| operation.phase <= last) {
             let result = self.perform(client, operation);
             self.done += usize::from(matches!(result, Ok(()) | Err(Failure::Silent(_))));
             result.map_err(|failure| match (failure, operation.action) {
-                (Failure::Other(reason), Action::Create) => reason,
-                (failure, action) => format!("{action} {} failed: {failure}", migration.name(operation.target)),
+                (failure @ Failure::Other(_), Action::Create) => failure,
+                (failure, action) => {
+                    Failure::Other(format!("{action} {} failed: {failure}", migration.name(operation.target)))
+                }
             })?;
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use tonic::Status;
 use waterbear_controller::{Admitted, Decision, Target, Version};
+use waterbear_membership::Error;
 use waterbear_platform::blocking;
 use waterbear_proto::{DeviceStatus, TriggerRequest};
 use waterbear_reconfigure::Phase;
@@ -35,8 +36,8 @@ pub struct Forte(Arc<Mutex<Session>>);
 
 fn status(failure: Failure) -> Status {
     match failure {
-        Failure::Silent(_) => Status::unavailable(failure.to_string()),
-        _ => Status::failed_precondition(failure.to_string()),
+        Failure::Silent(_) => Error::Unavailable(failure.to_string()).into(),
+        _ => Error::Refused(failure.to_string()).into(),
     }
 }
 
@@ -66,27 +67,27 @@ impl Session {
         Ok(())
     }
 
-    fn prepare(&mut self, Admitted { next, migration, restarted, .. }: Admitted) -> Result<(), String> {
-        let migration = migration.ok_or("FORTE cannot run enforcers")?;
+    fn prepare(&mut self, Admitted { next, migration, restarted, .. }: Admitted) -> Answer {
+        let migration = migration.ok_or_else(|| Failure::Other("FORTE cannot run enforcers".to_owned()))?;
         // After a restart the device may be halfway, so a block that is missing is no error.
         let complete = match restarted {
             true => self.running.survey(&mut self.client).is_ok_and(|missing| missing.is_none()),
-            false => self.attend().map(|()| true).map_err(|failure| failure.to_string())?,
+            false => self.attend().map(|()| true)?,
         };
         let mut pending = Pending { sequence: Sequence::new(migration, &self.running, next), failure: None, restarted };
         if let Some(name) = pending.sequence.edited_type() {
-            return Err(format!(
+            return Err(Failure::Other(format!(
                 "type {name} has been edited, and FORTE has it compiled in; give the new one another name"
-            ));
+            )));
         } else if pending.sequence.is_active() && restarted {
             pending.sequence.assume_done();
             pending.failure = complete.then(|| "the agent restarted during the switch".to_owned());
         } else if pending.sequence.is_active() {
-            let added = pending.sequence.add_resources(&mut self.client).map_err(|failure| failure.to_string());
+            let added = pending.sequence.add_resources(&mut self.client);
             if let Err(reason) = added.and_then(|()| pending.sequence.run(&mut self.client, Phase::Rinit)) {
                 return Err(match pending.sequence.roll_back(&mut self.client) {
                     Ok(()) => reason,
-                    Err(failure) => format!("{reason}, and then {failure}"),
+                    Err(failure) => Failure::Other(format!("{reason}, and then {failure}")),
                 });
             }
         }
@@ -113,9 +114,11 @@ impl Session {
                 let began = Instant::now();
                 let switched = sequence.run(&mut self.client, Phase::Reconf);
                 self.pause_ns = began.elapsed().as_nanos() as u64;
-                let started = switched
-                    .and_then(|()| sequence.start_cold(&mut self.client).map_err(|failure| failure.to_string()));
-                *failure = started.and_then(|()| sequence.run(&mut self.client, Phase::Rdinit)).err();
+                let started = switched.and_then(|()| sequence.start_cold(&mut self.client));
+                *failure = started
+                    .and_then(|()| sequence.run(&mut self.client, Phase::Rdinit))
+                    .err()
+                    .map(|failure| failure.to_string());
             }
         }
         match failure.clone() {
@@ -153,7 +156,10 @@ impl Forte {
 impl Target for Forte {
     async fn prepare(&self, admitted: &Admitted) -> Result<(), String> {
         let admitted = admitted.clone();
-        self.with(|session| Ok(session.prepare(admitted))).await.map_err(|status| status.message().to_owned())?
+        self.with(|session| Ok(session.prepare(admitted)))
+            .await
+            .map_err(|status| status.message().to_owned())?
+            .map_err(|failure| failure.to_string())
     }
 
     async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status> {

@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError, Weak};
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_enforce::Contract;
-use waterbear_membership::{Keys, Repository, Stored, Transaction, Voter, hash, note};
+use waterbear_membership::{Error, Keys, Repository, Stored, Transaction, Voter, hash, note};
 use waterbear_model::{ARRANGEMENT, Diagnostics, Files};
 use waterbear_plant::{Change, Plant};
 use waterbear_platform::blocking;
@@ -145,7 +145,7 @@ impl Catalog {
         if hash(&project) == name {
             Ok(project)
         } else {
-            Err(Status::not_found(format!("the repository does not hold project {name}")))
+            Err(Error::NotFound(format!("the repository does not hold project {name}")).into())
         }
     }
 
@@ -176,8 +176,7 @@ impl Catalog {
             return Ok(plant);
         }
         let project = project.await?;
-        let plant =
-            blocking(|| unbundle(project)).await?.map_err(|errors| Status::failed_precondition(errors.to_string()))?;
+        let plant = blocking(|| unbundle(project)).await?.map_err(|errors| Error::Refused(errors.to_string()))?;
         let plant = Arc::new(plant);
         *slot = Arc::downgrade(&plant);
         Ok(plant)
@@ -262,10 +261,11 @@ impl Catalog {
                 return Ok(current.value);
             } else if !current.value.contracts.is_empty() && installation != Installation::Forced {
                 let names: Vec<&str> = current.value.contracts.iter().map(|contract| &*contract.name).collect();
-                return Err(Status::failed_precondition(format!(
+                return Err(Error::Refused(format!(
                     "another version of this plant has contracts in force: {}",
                     names.join(", ")
-                )));
+                ))
+                .into());
             }
             let noted = note(&self.repository.peers.directory.name, "install", &format!("project {name:.12}"));
             self.repository.transact(self.installing(project, &current).noting(noted)).await?;

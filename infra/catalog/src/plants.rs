@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 use tonic::Status;
+use waterbear_membership::Error;
 
 use crate::catalog::Catalog;
 
@@ -19,9 +20,9 @@ pub struct Plants {
     others: Arc<Mutex<BTreeMap<String, Catalog>>>,
 }
 
-/// Returns the NOT_FOUND error for a plant that the cluster does not have.
+/// Returns the error for a plant that the cluster does not have.
 pub fn no_such_plant(name: &str) -> Status {
-    Status::not_found(format!("this cluster has no plant named {name}; `waterbear plants` lists them"))
+    Error::NotFound(format!("this cluster has no plant named {name}; `waterbear plants` lists them")).into()
 }
 
 impl Plants {

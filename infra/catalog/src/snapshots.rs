@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tonic::Status;
 use waterbear_enforce::Contract;
-use waterbear_membership::{cause, within};
+use waterbear_membership::{Error, cause, within};
 use waterbear_model::Diagnostics;
 use waterbear_plant::Plant;
 use waterbear_platform::blocking;
@@ -69,7 +69,8 @@ impl Catalog {
             let limit = limit(device);
             let device = device.to_owned();
             calls.spawn(async move {
-                let silent = |status| Status::unavailable(format!("{device} does not answer: {}", cause(&status)));
+                let silent =
+                    |status| Error::Unavailable(format!("{device} does not answer: {}", cause(&status))).into();
                 let answer = match agent {
                     Ok((mut agent, request)) => within(limit, agent.snapshot(request)).await.map_err(silent),
                     Err(status) => Err(status),
@@ -128,6 +129,6 @@ impl Catalog {
                 snapshots.map(|snapshots| present(&plant, &record, &configuration, snapshots)).transpose()?.flatten();
             Ok(CompiledSituation { plant, contracts, configuration, present })
         };
-        blocking(compile).await?.map_err(|errors: Diagnostics| Status::internal(errors.to_string()))
+        blocking(compile).await?.map_err(|errors: Diagnostics| Error::Broken(errors.to_string()).into())
     }
 }

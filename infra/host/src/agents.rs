@@ -6,13 +6,12 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use tokio::sync::Mutex;
-use tonic::Status;
 use waterbear_catalog::Catalog;
 use waterbear_controller::{AgentService, Controller, Execution, Native, Storage, Target};
 use waterbear_drivers::Drivers;
 use waterbear_enactment::Enroller;
 use waterbear_forte::Forte;
-use waterbear_membership::{Credentials, SecretKey, Transaction, elector, note, prefixed};
+use waterbear_membership::{Credentials, Error, SecretKey, Transaction, elector, note, prefixed};
 use waterbear_proto::Roster;
 
 #[derive(Clone)]
@@ -75,7 +74,7 @@ impl Agents {
                 if agents.catalog.repository().peers.device(&name).is_ok() {
                     return Ok(());
                 }
-                agents.enrol(&name, file).await.map_err(|error| Status::internal(format!("{error:#}")))
+                agents.enrol(&name, file).await.map_err(|error| Error::Broken(format!("{error:#}")).into())
             })
         })
     }

@@ -9,8 +9,8 @@ use anyhow::{Context, anyhow};
 use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
+use tonic::Status;
 use tonic::service::{Routes, RoutesBuilder};
-use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
 use waterbear_administration::AdministrationService;
@@ -21,8 +21,8 @@ use waterbear_fleet::FleetService;
 use waterbear_generation::GenerationService;
 use waterbear_knowledge::{KnowledgeService, Medium, OnDisk, Settings, Tuning};
 use waterbear_membership::{
-    AuditWriter, Credentials, Gate, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository, Transaction, note,
-    read_record,
+    AuditWriter, Credentials, Error, Gate, Keys, MAX_MESSAGE_BYTES, MAX_STATE_BYTES, Peers, Repository, Transaction,
+    note, read_record,
 };
 use waterbear_operations::{IntakeService, OperatorService, Recorder};
 use waterbear_proto::administration_server::AdministrationServer;
@@ -331,11 +331,9 @@ async fn install_once(
 async fn install(catalog: &Catalog, setup: &Setup) -> Result<Option<Configuration>, Status> {
     let Some(project) = setup.project.as_ref().filter(|_| setup.has(MemberRole::Knowledge)) else { return Ok(None) };
     loop {
-        match install_once(catalog, setup, project).await {
-            Err(status) if status.code() == Code::Unavailable => {
-                tracing::warn!("waiting for the other nodes: {}", status.message())
-            }
-            done => return done.map(Some),
+        match install_once(catalog, setup, project).await.map_err(Error::from) {
+            Err(Error::Unavailable(reason)) => tracing::warn!("waiting for the other nodes: {reason}"),
+            done => return Ok(Some(done?)),
         }
     }
 }

@@ -19,12 +19,11 @@ pub enum Role {
     Device,
 }
 
-fn key_bytes(text: &str) -> Result<[u8; 32], String> {
-    hex::decode(text)
-        .ok()
-        .and_then(|bytes| bytes.try_into().ok())
-        .ok_or_else(|| "a key is 64 hexadecimal digits".to_owned())
+fn key_bytes(text: &str) -> Option<[u8; 32]> {
+    hex::decode(text).ok()?.try_into().ok()
 }
+
+const MALFORMED_KEY: &str = "a key is 64 hexadecimal digits";
 
 /// An Ed25519 public key, with which votes and the list of validators are checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,7 +34,7 @@ impl TryFrom<String> for PublicKey {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        VerifyingKey::from_bytes(&key_bytes(&text)?)
+        VerifyingKey::from_bytes(&key_bytes(&text).ok_or(MALFORMED_KEY)?)
             .map(PublicKey)
             .map_err(|_| "this is not an Ed25519 public key".to_owned())
     }
@@ -83,7 +82,7 @@ impl TryFrom<String> for SecretKey {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        key_bytes(&text).map(|bytes| SecretKey(SigningKey::from_bytes(&bytes)))
+        key_bytes(&text).map(|bytes| SecretKey(SigningKey::from_bytes(&bytes))).ok_or_else(|| MALFORMED_KEY.to_owned())
     }
 }
 

@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use tonic::Status;
 use waterbear_realtime::{Scheduling, give_way};
 
 use crate::simulator::current;
@@ -29,8 +28,26 @@ thread_local!(static HAS_GIVEN_WAY: Cell<bool> = const { Cell::new(false) });
 /// says why.
 pub type Watch = Arc<dyn Fn(usize, usize) -> Result<(), String> + Send + Sync>;
 
-fn out_of_time(budget: Duration) -> String {
-    format!("the search stopped at its limit of {} s", budget.as_secs())
+/// Why a search has given no result at all.
+#[derive(Debug, thiserror::Error)]
+pub enum SearchError {
+    /// The system has refused a thread.
+    #[error("there is no thread for a search: {0}")]
+    NoThread(std::io::Error),
+    /// The search's thread has ended without a result.
+    #[error("a search has panicked")]
+    Panicked,
+}
+
+/// Why a search is told to give up.
+#[derive(Debug, thiserror::Error)]
+enum Stop {
+    #[error("nobody waits for the search any more")]
+    Abandoned,
+    #[error("the search stopped at its limit of {} s", .0.as_secs())]
+    Time(Duration),
+    #[error("the search stopped at its share of the {} GiB that all searches have", MAX_BYTES >> 30)]
+    Memory,
 }
 
 /// What one search has used.
@@ -47,7 +64,7 @@ impl Account {
         Account { budget, began: Instant::now(), bytes: AtomicUsize::new(0), abandoned }
     }
 
-    fn check(&self, bytes: usize) -> Result<(), String> {
+    fn check(&self, bytes: usize) -> Result<(), Stop> {
         let elapsed = self.began.elapsed();
         if elapsed >= PATIENCE && SEARCHES.load(Relaxed) >= CROWD && !HAS_GIVEN_WAY.replace(true) {
             give_way();
@@ -55,11 +72,11 @@ impl Account {
         let growth = bytes.wrapping_sub(self.bytes.swap(bytes, Relaxed));
         let total = BYTES.fetch_add(growth, Relaxed).wrapping_add(growth);
         if self.abandoned.load(Relaxed) {
-            Err("nobody waits for the search any more".to_owned())
+            Err(Stop::Abandoned)
         } else if elapsed >= self.budget {
-            Err(out_of_time(self.budget))
+            Err(Stop::Time(self.budget))
         } else if total > MAX_BYTES && bytes > MAX_BYTES / SEARCHES.load(Relaxed).max(1) {
-            Err(format!("the search stopped at its share of the {} GiB that all searches have", MAX_BYTES >> 30))
+            Err(Stop::Memory)
         } else {
             Ok(())
         }
@@ -86,18 +103,21 @@ impl Drop for CancelOnDrop {
 pub async fn search<T: Send + 'static>(
     budget: Duration,
     work: impl FnOnce(Watch) -> T + Send + 'static,
-) -> Result<T, Status> {
+) -> Result<T, SearchError> {
     if let Some(time) = current().map(|machine| machine.search_time()) {
         tokio::time::sleep(time.min(budget)).await;
-        return Ok(work(Arc::new(move |_, _| if time < budget { Ok(()) } else { Err(out_of_time(budget)) })));
+        return Ok(work(Arc::new(
+            move |_, _| if time < budget { Ok(()) } else { Err(Stop::Time(budget).to_string()) },
+        )));
     }
     let cancel = CancelOnDrop(Arc::default());
     let account = Account::open(budget, cancel.0.clone());
     let (result, outcome) = tokio::sync::oneshot::channel();
-    let run = move || drop(result.send(work(Arc::new(move |_, bytes| account.check(bytes)))));
-    let no_thread = |error| Status::unavailable(format!("there is no thread for a search: {error}"));
-    Scheduling::default().spawn("search", run).map_err(no_thread)?;
-    outcome.await.map_err(|_| Status::internal("a search has panicked"))
+    let run = move || {
+        drop(result.send(work(Arc::new(move |_, bytes| account.check(bytes).map_err(|stop| stop.to_string())))))
+    };
+    Scheduling::default().spawn("search", run).map_err(SearchError::NoThread)?;
+    outcome.await.map_err(|_| SearchError::Panicked)
 }
 
 #[cfg(test)]

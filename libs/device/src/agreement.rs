@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use crate::abort::Abort;
 use crate::message::Note;
 
 #[derive(Default)]
@@ -20,7 +21,7 @@ struct Peer {
 pub(crate) struct Agreement {
     peers: BTreeMap<String, Peer>,
     /// The first verdict that a peer has reached.
-    pub(crate) verdict: Option<Result<(), String>>,
+    pub(crate) verdict: Option<Result<(), Abort>>,
 }
 
 impl Agreement {
@@ -41,7 +42,7 @@ impl Agreement {
             Note::Ready => peer.ready = true,
             Note::Stuck { view } => peer.stuck = Some(view),
             Note::Switched => _ = self.verdict.get_or_insert(Ok(())),
-            Note::Aborted(reason) => _ = self.verdict.get_or_insert(Err(reason)),
+            Note::Aborted(reason) => _ = self.verdict.get_or_insert(Err(Abort::Elsewhere(reason))),
             Note::Parcel { .. } => {}
         }
     }

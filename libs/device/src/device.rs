@@ -7,6 +7,7 @@ use waterbear_model::BlockId;
 use waterbear_plant::Change;
 use waterbear_reconfigure::Stage;
 
+use crate::abort::Abort;
 use crate::chains::{Chain, Chains, Waiter};
 use crate::message::{Message, Note};
 use crate::share::{Routes, Share};
@@ -233,7 +234,7 @@ impl Device {
     /// Tells the device that some device has switched, or for which reason the plan has come to nothing.
     pub fn learn(&mut self, verdict: Result<(), String>, outside: &mut impl Surroundings) {
         if let Some(switch) = &mut self.switch {
-            switch.learn(verdict);
+            switch.learn(verdict.map_err(Abort::Elsewhere));
             self.advance(outside);
         }
     }
@@ -241,8 +242,9 @@ impl Device {
     fn advance(&mut self, outside: &mut impl Surroundings) {
         let verdict = self.switch.as_mut().and_then(|switch| switch.advance(&mut self.core, outside));
         if let Some((verdict, switch)) = verdict.and_then(|verdict| Some((verdict, self.switch.take()?))) {
-            self.concluded = Some((switch.plan, verdict.clone().map_or_else(Note::Aborted, |()| Note::Switched)));
             let conclusion = switch.conclude(verdict, &mut self.core, outside);
+            self.concluded =
+                Some((conclusion.plan, conclusion.outcome.clone().map_or_else(Note::Aborted, |_| Note::Switched)));
             outside.concluded(conclusion);
             self.core.finish_chain(outside);
         }

@@ -2,6 +2,7 @@
 //! [`Surroundings`] what to send. An [`Outbox`] and an [`Inbox`] make a link of a connection that may break. A [`Switch`]
 //! is its part in a migration.
 
+mod abort;
 mod agreement;
 mod chains;
 mod device;
@@ -11,6 +12,7 @@ mod share;
 mod switch;
 mod wiring;
 
+pub use abort::Abort;
 pub use device::Device;
 pub use link::{Inbox, LINK_EVENTS, Outbox};
 pub use message::{Message, Note};

@@ -10,6 +10,7 @@ use waterbear_engine::Time;
 use waterbear_plant::Action;
 use waterbear_reconfigure::{Legacy, Migration, Stage, Target};
 
+use crate::abort::Abort;
 use crate::agreement::Agreement;
 use crate::device::Core;
 use crate::message::{Message, Note};
@@ -58,6 +59,8 @@ pub struct Conclusion {
     pub plan: u64,
     /// For how long chains were held, or why the old version still runs.
     pub outcome: Result<Time, String>,
+    /// The reason of a failed `outcome`, as a type.
+    pub abort: Option<Abort>,
     _leftovers: Box<Switch>,
 }
 
@@ -134,7 +137,7 @@ impl Switch {
     }
 
     /// It is known from elsewhere that a device has switched, or that one has given up.
-    pub(crate) fn learn(&mut self, verdict: Result<(), String>) {
+    pub(crate) fn learn(&mut self, verdict: Result<(), Abort>) {
         self.agreement.verdict.get_or_insert(verdict);
     }
 
@@ -142,7 +145,7 @@ impl Switch {
         match note {
             Note::Parcel { words, now } if !self.restarted => {
                 if let Err(reason) = self.stage.receive(from, &words, [now, core.now()]) {
-                    self.learn(Err(reason));
+                    self.learn(Err(Abort::BadState(reason)));
                 }
             }
             note => self.agreement.hear(from, incarnation, note),
@@ -150,7 +153,7 @@ impl Switch {
     }
 
     /// Goes as far as it can. Returns whether the device is to switch, once that is settled.
-    pub(crate) fn advance(&mut self, core: &mut Core, outside: &mut impl Surroundings) -> Option<Result<(), String>> {
+    pub(crate) fn advance(&mut self, core: &mut Core, outside: &mut impl Surroundings) -> Option<Result<(), Abort>> {
         loop {
             if let Some(verdict) = self.agreement.verdict.take() {
                 return Some(verdict);
@@ -168,14 +171,9 @@ impl Switch {
         matches!(self.progress, Progress::Draining(_)) && self.agreement.unmarked().is_none()
     }
 
-    fn next_step(
-        &mut self,
-        late: bool,
-        core: &mut Core,
-        outside: &mut impl Surroundings,
-    ) -> Option<Result<(), String>> {
+    fn next_step(&mut self, late: bool, core: &mut Core, outside: &mut impl Surroundings) -> Option<Result<(), Abort>> {
         let stuck = self.agreement.stuck_peer().map(str::to_owned);
-        let failure = |reason: String| Some(Err(reason));
+        let failure = |reason: Abort| Some(Err(reason));
         match self.progress {
             Progress::Stuck(announced) => {
                 let view = self.agreement.view(core.incarnation);
@@ -184,7 +182,7 @@ impl Switch {
                     self.progress = Progress::Stuck(Some(view));
                 }
                 if self.agreement.all_stuck(view) {
-                    return failure("a device restarted or was cut off during the switch".to_owned());
+                    return failure(Abort::Interrupted(None));
                 }
             }
             Progress::Ready if self.agreement.all_ready() => return Some(Ok(())),
@@ -192,19 +190,19 @@ impl Switch {
                 (self.progress, self.deadline) = (Progress::Stuck(None), None)
             }
             Progress::Prepared if self.restarted && stuck.is_some() => self.progress = Progress::Stuck(None),
-            _ if stuck.is_some() => return failure(format!("{} restarted or was cut off during the switch", stuck?)),
+            _ if stuck.is_some() => return failure(Abort::Interrupted(stuck)),
             Progress::Prepared | Progress::Ready => {}
             Progress::Arming => match self.agreement.unarmed() {
-                Some(peer) if late => return failure(format!("{peer} does not answer {}", core.name)),
+                Some(peer) if late => {
+                    return failure(Abort::Silent { peer: peer.to_owned(), device: core.name.clone() });
+                }
                 Some(_) => {}
                 None => self.hold(core, outside),
             },
             Progress::Draining(_) if late => {
                 return failure(match self.agreement.unmarked() {
-                    Some(peer) => {
-                        format!("{peer} does not answer {}, or events keep circling between devices", core.name)
-                    }
-                    None => "events keep circling between devices".to_owned(),
+                    Some(peer) => Abort::Undrained { peer: peer.to_owned(), device: core.name.clone() },
+                    None => Abort::Circling,
                 });
             }
             Progress::Draining(quiet) if self.agreement.unmarked().is_none() => {
@@ -222,7 +220,7 @@ impl Switch {
                 self.progress = Progress::Ready;
                 self.announce(Note::Ready, outside);
             }
-            Progress::AwaitingParcels if late => return failure(format!("the state for {} did not arrive", core.name)),
+            Progress::AwaitingParcels if late => return failure(Abort::NoState(core.name.clone())),
             Progress::AwaitingParcels => {}
         }
         None
@@ -245,7 +243,7 @@ impl Switch {
         self.announce(Note::Marker { quiet }, outside);
     }
 
-    fn hand_over(&mut self, core: &mut Core, outside: &mut impl Surroundings) -> Result<(), String> {
+    fn hand_over(&mut self, core: &mut Core, outside: &mut impl Surroundings) -> Result<(), Abort> {
         self.perform(|action| matches!(action, Action::Stop | Action::Read), core, outside)?;
         let now = core.now();
         for (device, words) in self.stage.parcels(&core.machine) {
@@ -261,7 +259,7 @@ impl Switch {
         wanted: impl Fn(Action) -> bool,
         core: &mut Core,
         outside: &mut impl Surroundings,
-    ) -> Result<(), String> {
+    ) -> Result<(), Abort> {
         while let Some((action, target)) = self
             .stage
             .step(self.done)
@@ -275,8 +273,11 @@ impl Switch {
                 }
                 _ => self.stage.perform(self.done, &core.machine),
             };
-            result.map_err(|cause| {
-                format!("{action} {} failed on {}: {cause}", self.stage.migration().name(target), core.name)
+            result.map_err(|cause| Abort::Failed {
+                action,
+                target: self.stage.migration().name(target).to_string(),
+                device: core.name.clone(),
+                cause,
             })?;
             self.done += 1;
         }
@@ -286,12 +287,13 @@ impl Switch {
     /// Tells the others before any event of the new version can reach them.
     pub(crate) fn conclude(
         mut self: Box<Self>,
-        verdict: Result<(), String>,
+        verdict: Result<(), Abort>,
         core: &mut Core,
         outside: &mut impl Surroundings,
     ) -> Conclusion {
         let began = self.held_since.unwrap_or_else(|| core.now());
-        self.announce(verdict.clone().map_or_else(Note::Aborted, |()| Note::Switched), outside);
+        let worded = verdict.clone().map_err(|abort| abort.to_string());
+        self.announce(worded.clone().map_or_else(Note::Aborted, |()| Note::Switched), outside);
         if verdict.is_ok() {
             // Only after a restart is anything left to do. The state is gone then, so a failure loses no more.
             self.stage.give_up_parcels();
@@ -300,6 +302,7 @@ impl Switch {
             core.commit(&mut self.stage, &mut self.next, outside);
         }
         core.hold(None);
-        Conclusion { plan: self.plan, outcome: verdict.map(|()| Time(core.now().0 - began.0)), _leftovers: self }
+        let outcome = worded.map(|()| Time(core.now().0 - began.0));
+        Conclusion { plan: self.plan, outcome, abort: verdict.err(), _leftovers: self }
     }
 }

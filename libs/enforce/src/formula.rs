@@ -15,6 +15,28 @@ pub struct Formula {
     references: Vec<(Range<usize>, Port)>,
 }
 
+/// The name that a port has in an expression whose type is being checked.
+pub(crate) fn stand_in(port: Port) -> String {
+    format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index)
+}
+
+/// Checks that an expression over the [`stand_in`] of some ports, and some variables, fits the type `expected`.
+pub(crate) fn check_type(
+    expression: Source,
+    (ports, others): (impl IntoIterator<Item = Port>, &[Variable]),
+    expected: &Type,
+    program: &Program,
+    library: &Library,
+) -> Result<(), Diagnostic> {
+    let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
+    let mut variables = Vec::from_iter(ports.into_iter().map(|port| variable(stand_in(port), program.type_of(port))));
+    variables.extend(others.iter().cloned().chain([variable("Port_result".to_owned(), expected)]));
+    let scope = library.scope(&expression.file);
+    let mut compiler = Compiler::new(&scope, &variables);
+    compiler.algorithm(&expression.with_text(format!("Port_result := {}\n;", expression.text)));
+    compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
+}
+
 impl Formula {
     /// Binds the names in an expression to ports, and checks that its value fits the type `expected`. `resolve` is
     /// asked for each dotted name, and then for ever shorter heads of it, since the rest may select a field. If it
@@ -49,15 +71,7 @@ impl Formula {
 
     /// Checks that the formula's value can be assigned to a variable of type `expected`.
     pub fn check(&self, expected: &Type, program: &Program, library: &Library) -> Result<(), Diagnostic> {
-        let name = |port: Port| format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index);
-        let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
-        let mut variables: Vec<Variable> =
-            self.ports().into_iter().map(|port| variable(name(port), program.type_of(port))).collect();
-        variables.push(variable("Port_result".to_owned(), expected));
-        let scope = library.scope(&self.source.file);
-        let mut compiler = Compiler::new(&scope, &variables);
-        compiler.algorithm(&self.source.with_text(format!("Port_result := {}\n;", self.render(name))));
-        compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
+        check_type(self.source.with_text(self.render(stand_in)), (self.ports(), &[]), expected, program, library)
     }
 
     /// The formula as it was written.

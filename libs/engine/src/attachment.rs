@@ -26,6 +26,11 @@ pub const HOLDS: &str = "HOLDS";
 pub const WITHDRAWS: &str = "WITHDRAWS";
 /// The internal variable that holds the position of the rule behind [`HOLDS`] or [`WITHDRAWS`].
 pub const RULE: &str = "Rule";
+/// The internal variable in which an enforcer of rules counts the commands that wait.
+pub const HELD: &str = "Held";
+/// The start of the name of a variable by which an enforcer waits for a release. A key and `_NUMBER` follow. A new enforcer
+/// begins with such a variable set if an earlier one has set any with the same key.
+pub const RELEASE_LATCH: &str = "Release_";
 /// The variable that a wired monitor is given, to keep its verdict in.
 const ALARM: &str = "WaterbearAlarm";
 
@@ -141,6 +146,12 @@ impl Request {
     }
 }
 
+/// The offset of [`RULE`], if this output event of a block is a report.
+pub(crate) fn reported_rule(code: &BlockCode, output: usize) -> Option<u32> {
+    let is_report = matches!(&*code.ty.signature.event_outputs[output].name, HOLDS | WITHDRAWS);
+    code.internals.iter().find(|variable| is_report && variable.name == RULE).map(|variable| variable.offset)
+}
+
 /// An enforcer's ports for one event.
 #[derive(Clone, Debug)]
 pub(crate) struct Tap {
@@ -148,6 +159,13 @@ pub(crate) struct Tap {
     pub(crate) output: u32,
     /// For each value that the event is WITH: the addresses of the enforcer's input and output, and its size.
     pub(crate) data: Vec<(usize, usize, usize)>,
+}
+
+impl Tap {
+    /// Whether two events are the same, or have a value in common.
+    pub(crate) fn overlaps(&self, other: &Tap) -> bool {
+        self.output == other.output || self.data.iter().any(|value| other.data.contains(value))
+    }
 }
 
 impl Program {

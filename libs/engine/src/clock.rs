@@ -64,6 +64,8 @@ pub struct Clock {
     /// What the clock measures: by the ports that it reads, and by the sources of those. An enforcer that is switched in
     /// goes on from a clock with the same key.
     pub keys: [String; 2],
+    /// What the clock counts, if it does, whatever its duration and its slots are.
+    pub counted: Option<String>,
 }
 
 impl Clock {
@@ -79,6 +81,8 @@ impl Clock {
     pub const UNKNOWN: &str = "Unknown";
     /// The array, if there is one, in which a clock keeps a number's value for each deadline.
     pub const VALUES: &str = "Values";
+    /// The variable that holds the count, in a clock that has one.
+    pub(crate) const STATE: &str = "State";
     const DEADLINES: &str = "Deadlines";
     const NEXT_SLOT: &str = "NextSlot";
 
@@ -106,6 +110,9 @@ impl Clock {
             variable("Key", "STRING", format!("'{}'", self.keys[0])),
             variable("Source", "STRING", format!("'{}'", self.keys[1])),
         ]);
+        basic
+            .constants
+            .extend(self.counted.iter().map(|counted| variable("Counted", "STRING", format!("'{counted}'"))));
     }
 
     /// The clocks that a block type declares.
@@ -125,6 +132,7 @@ impl Clock {
                 duration: Time::parse(&value(Self::DURATION)?)?,
                 slots: value("Slots")?.parse().ok().filter(|slots| *slots > 0)?,
                 keys: [key("Key")?, key("Source")?],
+                counted: key("Counted"),
             })
         };
         ty.interface.event_inputs.iter().filter_map(read).collect()
@@ -170,6 +178,12 @@ impl BoundClock {
     /// The timer of a slot, counted round the ring.
     pub(crate) fn timer(&self, slot: u32) -> BlockId {
         BlockId(SLOT | (self.first_slot + slot % self.clock.slots))
+    }
+
+    /// The offset of the clock's count, if it keeps one.
+    pub(crate) fn count(&self) -> Option<usize> {
+        let state = self.variables.iter().find(|(name, _)| self.clock.counted.is_some() && name == Clock::STATE);
+        state.map(|(_, words)| words.start)
     }
 
     pub(crate) fn timers(&self) -> impl Iterator<Item = BlockId> {

@@ -40,6 +40,7 @@ enum Form {
         starts: Option<(usize, u64)>,
     },
     Number {
+        ty: &'static str,
         range: Option<[i64; 2]>,
         change: Option<(i64, u64)>,
     },
@@ -77,7 +78,7 @@ impl Form {
                 if needs { "needs = 'S.OUT'\n" } else { "" },
                 starts.map(|(most, per)| format!("max_starts = {most}\nper = '{per}ms'")).unwrap_or_default()
             ),
-            Form::Number { range, change } => format!(
+            Form::Number { range, change, .. } => format!(
                 "signal = 'N.OUT'\n{}{}",
                 range.map(|range| format!("range = {range:?}\n")).unwrap_or_default(),
                 change.map(|(most, per)| format!("max_change = {most}\nper = '{per}ms'")).unwrap_or_default()
@@ -141,7 +142,12 @@ impl Observer for Receivers {
     fn sent(&mut self, event: &Sent) {
         let name = event.name();
         let Some(source) = NAMES.iter().position(|known| name.split('.').nth(1) == Some(known)) else { return };
-        let value = event.data().next().map_or(0, |(_, value)| value.words[0] as i64);
+        let value = event.data().next().map_or(0, |(_, value)| match value.ty.elementary() {
+            Some(ty) if ty.is_real() => {
+                Some(f64::from_bits(value.words[0])).filter(|real| real.fract() == 0.0).unwrap() as i64
+            }
+            _ => value.words[0] as i64,
+        });
         self.history.push((event.time.0 / MILLISECOND, source, value));
     }
 
@@ -164,8 +170,9 @@ struct Bench {
 
 impl Bench {
     fn new(form: &Form, release: bool, fixed: bool, native: bool) -> Bench {
+        let ty = if let Form::Number { ty, .. } = form { ty } else { "INT" };
         let plant = plant(&format!(
-            "system\nuse A: BOOL2BOOL, B: BOOL2BOOL, C: BOOL2BOOL, S: BOOL2BOOL, N: INT2INT, Reset: E_MERGE
+            "system\nuse A: BOOL2BOOL, B: BOOL2BOOL, C: BOOL2BOOL, S: BOOL2BOOL, N: {ty}2{ty}, Reset: E_MERGE
 manifest\n[[goal]]\nname = 'g'\n{}\n{}\n[adaptation]\ncontrollable = ['A.CNF', 'B.CNF', 'C.CNF', 'N.CNF']",
             form.keys(),
             if release { "release = 'Reset.EO'" } else { "" }
@@ -215,7 +222,7 @@ fn is_violated(form: &Form, history: &History, first: usize, now: u64) -> bool {
 
 /// What the number is to be at the end of a millisecond: as near to the wanted value as all those of the last period allow.
 fn expected_number(form: &Form, bench: &Bench, now: u64) -> i64 {
-    let (Form::Number { range, change }, history) = (form, &bench.receivers.history) else {
+    let (Form::Number { range, change, .. }, history) = (form, &bench.receivers.history) else {
         return value(&bench.wanted, N);
     };
     let wanted =
@@ -298,18 +305,29 @@ fn cases() -> impl Strategy<Value = (Form, History)> {
             min_on,
             starts,
         });
-    let range = || (-20..=0i64, 0..90i64).prop_map(|(least, greatest)| [least, greatest]);
-    let number = prop_oneof![
-        range().prop_map(|range| Form::Number { range: Some(range), change: None }),
-        (prop::option::of(range()), 1..30i64, period())
-            .prop_map(|(range, most, per)| Form::Number { range, change: Some((most, per)) }),
-    ];
+    // An unsigned number gets neither a negative limit nor a negative value.
+    let numbers = move |ty: &'static str, sign: fn(i64) -> i64| {
+        let range = move || (-20..=0i64, 0..90i64).prop_map(move |(least, greatest)| [sign(least), greatest]);
+        let form = prop_oneof![
+            range().prop_map(move |range| Form::Number { ty, range: Some(range), change: None }),
+            (prop::option::of(range()), 1..30i64, period()).prop_map(move |(range, most, per)| Form::Number {
+                ty,
+                range,
+                change: Some((most, per))
+            }),
+        ];
+        let fitted = move |(time, source, value)| (time, source, sign(value));
+        (form, inputs(&[N]).prop_map(move |inputs| inputs.into_iter().map(fitted).collect()))
+    };
+    let signed = prop::sample::select(&["SINT", "INT", "LINT", "REAL", "LREAL"][..]);
+    let unsigned = prop::sample::select(&["USINT", "UDINT", "WORD"][..]);
     prop_oneof![
         (prop::option::weighted(0.8, time()).prop_map(Form::Never), inputs(&[A, S])),
         ((any::<bool>(), time()).prop_map(|(on, within)| Form::Response { on, within }), inputs(&[A, S])),
         ((1..3usize, time()).prop_map(|(limit, gap)| Form::Exclusive { limit, gap }), inputs(&[0, 1, 2])),
         (switch, inputs(&[A, A, S])),
-        (number, inputs(&[N])),
+        signed.prop_flat_map(move |ty| numbers(ty, |value| value)),
+        unsigned.prop_flat_map(move |ty| numbers(ty, |value| value.max(0))),
     ]
 }
 

@@ -86,3 +86,38 @@ fn a_new_enforcer_starts_in_the_state_that_fits_the_present_values() {
         assert_eq!(send(&plant, &mut machine, "Count.CU").len(), afterwards);
     }
 }
+
+const MOTOR: &str = "system\nuse Motor: BOOL2BOOL, Door: BOOL2BOOL, Reset: E_MERGE";
+
+#[test]
+fn a_trip_stays_latched_when_its_contract_is_edited() {
+    let plant = plant(MOTOR);
+    let trip = "withdraw Motor.CNF[OUT] while Door.OUT until Reset.EO";
+    let old = configure(&plant, &format!("contract Trip\n{trip}"));
+    let new = configure(&plant, &format!("contract Trip\nhold Motor.CNF[OUT] while since(Door.OUT) < T#0s\n{trip}"));
+    for is_reset in [false, true] {
+        let mut machine = start(&old);
+        let lines = ["Motor.REQ IN=TRUE", "Door.REQ IN=TRUE", "Door.REQ IN=FALSE", "Reset.EI1"];
+        lines[..3 + usize::from(is_reset)].iter().for_each(|line| _ = send(&plant, &mut machine, line));
+        let starts = |trace: Vec<String>| trace.iter().filter(|line| line.contains("Motor.CNF")).count();
+        assert_eq!(starts(switch(&mut machine, &old, &new)), 0);
+        assert_eq!(starts(send(&plant, &mut machine, "Reset.EI1")), usize::from(!is_reset));
+    }
+}
+
+#[test]
+fn an_edited_count_of_starts_keeps_those_that_it_has_had() {
+    let plant = plant(MOTOR);
+    let [old, new] = ["T#1h", "T#2h"].map(|per| {
+        configure(&plant, &format!("contract Few\nhold Motor.CNF[OUT] while starts(Motor.OUT, {per}) >= 4"))
+    });
+    let start_and_stop = |machine: &mut Machine| {
+        let has_started = !send(&plant, machine, "Motor.REQ IN=TRUE").is_empty();
+        send(&plant, machine, "Motor.REQ IN=FALSE");
+        has_started
+    };
+    let mut machine = start(&old);
+    assert!(start_and_stop(&mut machine) && start_and_stop(&mut machine));
+    switch(&mut machine, &old, &new);
+    assert_eq!([(); 2].map(|()| start_and_stop(&mut machine)), [true, false]);
+}

@@ -16,7 +16,7 @@ use waterbear_reconfigure::reversed_renames;
 
 use crate::connection::patiently;
 use crate::routes::{BETWEEN_TICKETS, Console};
-use crate::sessions::LIFETIME;
+use crate::sessions::{BadLink, LIFETIME};
 use crate::visit::{Guest, Refusal, Visit};
 
 /// How often, and for how long, the manager is asked for a rollback's first plan.
@@ -58,10 +58,9 @@ fn with_cookie(console: &Console, id: &str, seconds: u64) -> Response {
 }
 
 /// Gives the ticket's key if it is a reader's at any plant.
-async fn admit(console: &Console, text: &str) -> Result<String, String> {
-    let ticket =
-        Ticket::read(text, &console.address.authority).ok_or("This link is incomplete, or for another console.")?;
-    let mut reason = "This link is not from a viewer, operator or admin of any plant here.".to_owned();
+async fn admit(console: &Console, text: &str) -> Result<String, BadLink> {
+    let ticket = Ticket::read(text, &console.address.authority).ok_or(BadLink::Incomplete)?;
+    let mut reason = BadLink::Stranger;
     for cluster in &console.clusters {
         match cluster.newcomer(std::slice::from_ref(&ticket.key)).await {
             Ok(Some(member)) => {
@@ -70,7 +69,7 @@ async fn admit(console: &Console, text: &str) -> Result<String, String> {
                 return Ok(ticket.key);
             }
             Ok(None) => {}
-            Err(_) => "A plant's members cannot be looked up at the moment. Try again.".clone_into(&mut reason),
+            Err(_) => reason = BadLink::Unchecked,
         }
     }
     Err(reason)
@@ -87,7 +86,7 @@ pub(crate) async fn sign_in(State(console): State<Arc<Console>>, headers: Header
     for text in link.ticket.split(BETWEEN_TICKETS).filter(|text| !text.is_empty()).take(console.clusters.len()) {
         match admit(&console, text).await {
             Ok(key) => keys.push(key),
-            Err(refusal) => reason = refusal,
+            Err(refusal) => reason = refusal.to_string(),
         }
     }
     match earlier {

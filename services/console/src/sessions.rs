@@ -13,6 +13,25 @@ const SKEW_US: u64 = 300_000_000;
 const MAX_SESSIONS: usize = 32;
 const MAX_TICKETS: usize = 1000;
 
+/// Why a link signs nobody in.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum BadLink {
+    #[error("This link is incomplete, or for another console.")]
+    Incomplete,
+    #[error("This link is not from a viewer, operator or admin of any plant here.")]
+    Stranger,
+    #[error("A plant's members cannot be looked up at the moment. Try again.")]
+    Unchecked,
+    #[error("This link has expired, or is from before the console was started.")]
+    Expired,
+    #[error("This link is from the future. Check the clock of the machine that made it.")]
+    Early,
+    #[error("This member has signed in too often within the hour.")]
+    TooOften,
+    #[error("This link has been used. Each works once.")]
+    Used,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Session {
     pub(crate) keys: Vec<String>,
@@ -33,22 +52,18 @@ impl Sessions {
         Sessions { started_us: now_us, used: HashSet::new(), open: HashMap::new() }
     }
 
-    /// Uses a ticket up. An error says why it does not count.
-    pub(crate) fn redeem(
-        &mut self,
-        Ticket { key, issued_us, number }: &Ticket,
-        now_us: u64,
-    ) -> Result<(), &'static str> {
+    /// Uses a ticket up.
+    pub(crate) fn redeem(&mut self, Ticket { key, issued_us, number }: &Ticket, now_us: u64) -> Result<(), BadLink> {
         let earliest = now_us.saturating_sub(Ticket::LIFETIME.as_micros() as u64).max(self.started_us);
         self.used.retain(|used| used.1 >= earliest);
         if *issued_us < earliest {
-            Err("This link has expired, or is from before the console was started.")
+            Err(BadLink::Expired)
         } else if *issued_us > now_us + SKEW_US {
-            Err("This link is from the future. Check the clock of the machine that made it.")
+            Err(BadLink::Early)
         } else if self.used.iter().filter(|used| used.0 == *key).count() >= MAX_TICKETS {
-            Err("This member has signed in too often within the hour.")
+            Err(BadLink::TooOften)
         } else if !self.used.insert((key.clone(), *issued_us, *number)) {
-            Err("This link has been used. Each works once.")
+            Err(BadLink::Used)
         } else {
             Ok(())
         }
@@ -93,11 +108,11 @@ mod tests {
     fn a_ticket_counts_once_within_its_hour_and_not_across_a_restart() {
         let (mut sessions, ticket) =
             (Sessions::new(HOUR), |issued_us| Ticket { key: "k".to_owned(), issued_us, number: 1 });
-        assert!(sessions.redeem(&ticket(HOUR - 1), HOUR).is_err());
-        assert!(sessions.redeem(&ticket(2 * HOUR), HOUR).is_err());
-        assert!(sessions.redeem(&ticket(HOUR + 1), 3 * HOUR).is_err());
+        assert_eq!(sessions.redeem(&ticket(HOUR - 1), HOUR), Err(BadLink::Expired));
+        assert_eq!(sessions.redeem(&ticket(2 * HOUR), HOUR), Err(BadLink::Early));
+        assert_eq!(sessions.redeem(&ticket(HOUR + 1), 3 * HOUR), Err(BadLink::Expired));
         assert_eq!(sessions.redeem(&ticket(3 * HOUR), 3 * HOUR), Ok(()));
-        assert!(sessions.redeem(&ticket(3 * HOUR), 4 * HOUR).unwrap_err().contains("used"));
+        assert_eq!(sessions.redeem(&ticket(3 * HOUR), 4 * HOUR), Err(BadLink::Used));
     }
 
     #[test]

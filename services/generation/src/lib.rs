@@ -68,7 +68,7 @@ impl Generation for GenerationService {
             true => for_devices(&compiled, &situation),
             false => for_goal(compiled, &situation, search, &watch),
         };
-        let strategies = waterbear_platform::search(BUDGET, generate).await??;
+        let strategies = waterbear_platform::search(BUDGET, generate).await.map_err(Error::from)??;
         Ok(Response::new(GenerateResponse { strategies }))
     }
 }

@@ -8,6 +8,7 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
+use waterbear_membership::Error;
 use waterbear_proto::WatchResponse;
 
 /// A watch can resume after this many changes. One that falls as far behind is ended.
@@ -50,13 +51,10 @@ impl Changes {
     }
 
     /// `now` is the present revision.
-    pub(crate) fn subscribe(&self, after: u64, now: u64) -> Result<Subscription, Status> {
+    pub(crate) fn subscribe(&self, after: u64, now: u64) -> Result<Subscription, Error> {
         let after = if after == 0 { now } else { after };
         if !(self.floor..=now).contains(&after) {
-            return Err(Status::out_of_range(format!(
-                "a watch can resume after the revisions {} to {now}",
-                self.floor
-            )));
+            return Err(Error::Forgotten(format!("a watch can resume after the revisions {} to {now}", self.floor)));
         }
         let missed =
             self.recent.range(self.recent.partition_point(|change| change.revision <= after)..).cloned().collect();

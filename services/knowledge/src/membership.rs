@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use raft::eraftpb::{ConfChange, ConfChangeType};
 use tokio::time::Instant;
-use tonic::Status;
+use waterbear_membership::Error;
 use waterbear_proto::{NodeChange, Position, ReshapeRequest, ReshapeResponse};
 
 use crate::node::Node;
@@ -23,15 +23,15 @@ impl Node {
 
     /// A change goes ahead only if a majority of the `voters` afterwards has been heard from since it was asked for. A
     /// node that has just died would otherwise count, and the change could leave the repository without a majority.
-    fn call_roll(&mut self, request: ReshapeRequest, voters: &[u64]) -> Result<(), Status> {
+    fn call_roll(&mut self, request: ReshapeRequest, voters: &[u64]) -> Result<(), Error> {
         let current = self.roll_call.filter(|(asked, began)| *asked == request && began.elapsed() < ROLL_CALL.1);
         let (_, began) = *self.roll_call.insert(current.unwrap_or((request, Instant::now())));
         let answers =
             |node: &&u64| **node == self.raft.raft.id || self.heard.get(node).is_some_and(|time| *time > began);
         match voters.iter().filter(answers).count() > voters.len() / 2 {
             true => Ok(()),
-            false if began.elapsed() < ROLL_CALL.0 => Err(Status::unavailable("the nodes are being called")),
-            false => Err(Status::failed_precondition("no majority of the nodes would be running afterwards")),
+            false if began.elapsed() < ROLL_CALL.0 => Err(Error::Unavailable("the nodes are being called".to_owned())),
+            false => Err(Error::Refused("no majority of the nodes would be running afterwards".to_owned())),
         }
     }
 
@@ -48,19 +48,22 @@ impl Node {
         }
     }
 
-    /// Succeeds once the change has been applied. Until then it says UNAVAILABLE, so that the caller asks again.
-    pub(crate) fn reshape(&mut self, request: ReshapeRequest) -> Result<ReshapeResponse, Status> {
+    /// Succeeds once the change has been applied. Until then it fails as unavailable, so that the caller asks again.
+    pub(crate) fn reshape(&mut self, request: ReshapeRequest) -> Result<ReshapeResponse, Error> {
         let (Position { voters, learners, index, .. }, node) = (self.raft.store().store.position.clone(), request.node);
-        let (votes, learns, under_way) =
-            (voters.contains(&node), learners.contains(&node), Status::unavailable("the change is under way"));
+        let (votes, learns, under_way) = (
+            voters.contains(&node),
+            learners.contains(&node),
+            Error::Unavailable("the change is under way".to_owned()),
+        );
         let rest: Vec<u64> = voters.into_iter().filter(|voter| *voter != node).collect();
         let change_type = match request.change() {
-            _ if node == 0 => return Err(Status::invalid_argument("no node has the id 0")),
+            _ if node == 0 => return Err(Error::Invalid("no node has the id 0".to_owned())),
             _ if self.raft.raft.has_pending_conf() => return Err(under_way),
             NodeChange::AddLearner if !votes && !learns => ConfChangeType::AddLearnerNode,
             NodeChange::Promote if !votes => {
                 if !self.is_running(node) || self.matched(node) == 0 || self.matched(node) + CAUGHT_UP < index {
-                    return Err(Status::failed_precondition("it has not caught up; is it running?"));
+                    return Err(Error::Refused("it has not caught up; is it running?".to_owned()));
                 }
                 self.call_roll(request, &[&rest[..], &[node]].concat())?;
                 ConfChangeType::AddNode

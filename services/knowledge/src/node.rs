@@ -9,8 +9,7 @@ use protobuf::Message as _;
 use raft::eraftpb::{ConfChange, Entry, EntryType, Message, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
 use tokio::time::Instant;
-use tonic::Status;
-use waterbear_membership::{Keys, MAX_STATE_BYTES, NO_LEADER};
+use waterbear_membership::{Error, Keys, MAX_STATE_BYTES, NO_LEADER};
 use waterbear_platform::{blocking, random_number};
 use waterbear_proto::{DescribeNodeResponse, ReshapeRequest, Roster, TransactRequest, TransactResponse, WatchResponse};
 
@@ -135,11 +134,11 @@ impl Node {
     }
 
     /// A new leader serves once an entry of its own term is committed. Raft drops reads that come before that.
-    pub(crate) fn check_leadership(&self) -> Result<(), Status> {
+    pub(crate) fn check_leadership(&self) -> Result<(), Error> {
         match self.raft.raft.leader_id {
             _ if self.raft.raft.state == StateRole::Leader && self.raft.raft.commit_to_current_term() => Ok(()),
-            0 => Err(Status::unavailable(NO_LEADER)),
-            leader => Err(Status::unavailable(format!("node {leader} leads"))),
+            0 => Err(Error::Unavailable(NO_LEADER.to_owned())),
+            leader => Err(Error::Unavailable(format!("node {leader} leads"))),
         }
     }
 
@@ -148,7 +147,7 @@ impl Node {
             Job::Step(message, lineage) => self.step(*message, lineage)?,
             Job::Transact(transaction, reply) => match self.propose(&transaction) {
                 Ok(()) => drop(self.writes.insert((self.raft.raft.term, self.raft.raft.raft_log.last_index()), reply)),
-                Err(status) => drop(reply.send(Err(status))),
+                Err(error) => drop(reply.send(Err(error))),
             },
             Job::Query(query) => self.enqueue(query),
             Job::Describe(reply) => drop(reply.send(Ok(self.describe()))),
@@ -190,14 +189,14 @@ impl Node {
         Ok(())
     }
 
-    fn propose(&mut self, transaction: &TransactRequest) -> Result<(), Status> {
+    fn propose(&mut self, transaction: &TransactRequest) -> Result<(), Error> {
         self.check_leadership()?;
         let data = transaction.encode_to_vec();
         if data.len() > SMALL_BYTES && self.raft.store().store.position.bytes as usize + data.len() > MAX_STATE_BYTES {
             let reason = format!("the repository is at its limit of {} MiB; lower `retention`", MAX_STATE_BYTES >> 20);
-            return Err(Status::resource_exhausted(reason));
+            return Err(Error::Full(reason));
         }
-        self.raft.propose(Vec::new(), data).map_err(|_| Status::unavailable("the leader is changing"))
+        self.raft.propose(Vec::new(), data).map_err(|_| Error::Unavailable("the leader is changing".to_owned()))
     }
 
     fn describe(&self) -> DescribeNodeResponse {

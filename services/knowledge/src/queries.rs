@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use raft::ReadState;
 use tokio::time::Instant;
-use tonic::Status;
+use waterbear_membership::Error;
 use waterbear_proto::*;
 
 use crate::changes::Subscription;
@@ -22,13 +22,13 @@ pub(crate) enum Query {
 }
 
 impl Query {
-    pub(crate) fn refuse(self, status: Status) {
+    pub(crate) fn refuse(self, error: Error) {
         match self {
-            Query::Range(_, reply) => drop(reply.send(Err(status))),
-            Query::Watch(_, reply) => drop(reply.send(Err(status))),
-            Query::Attend(_, reply) => drop(reply.send(Err(status))),
-            Query::Reshape(_, reply) => drop(reply.send(Err(status))),
-            Query::Export(reply) => drop(reply.send(Err(status))),
+            Query::Range(_, reply) => drop(reply.send(Err(error))),
+            Query::Watch(_, reply) => drop(reply.send(Err(error))),
+            Query::Attend(_, reply) => drop(reply.send(Err(error))),
+            Query::Reshape(_, reply) => drop(reply.send(Err(error))),
+            Query::Export(reply) => drop(reply.send(Err(error))),
         }
     }
 
@@ -62,8 +62,8 @@ impl Queries {
 
 impl Node {
     pub(crate) fn enqueue(&mut self, query: Query) {
-        if let Err(status) = self.check_leadership() {
-            return query.refuse(status);
+        if let Err(error) = self.check_leadership() {
+            return query.refuse(error);
         }
         let index = query.is_relaxed().then_some(self.raft.raft.raft_log.committed);
         self.queries.last += 1;

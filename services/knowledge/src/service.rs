@@ -106,7 +106,7 @@ impl KnowledgeService {
     async fn ask<T>(&self, job: impl FnOnce(Reply<T>) -> Job) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
         self.submit(job(reply))?;
-        answer.await.map_err(|_| Status::unavailable("the leader has changed"))?
+        Ok(answer.await.map_err(|_| Status::unavailable("the leader has changed"))??)
     }
 
     async fn query<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<Response<T>, Status> {

@@ -11,8 +11,7 @@ use raft::eraftpb::Message;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
-use tonic::Status;
-use waterbear_membership::Peers;
+use waterbear_membership::{Error, Peers};
 use waterbear_platform::{Jobs, Worker};
 use waterbear_proto::{DescribeNodeResponse, TransactRequest, TransactResponse};
 
@@ -64,7 +63,7 @@ pub(crate) struct Context {
     pub(crate) jobs: Jobs<Job>,
 }
 
-pub(crate) type Reply<T> = oneshot::Sender<Result<T, Status>>;
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, Error>>;
 
 pub(crate) enum Job {
     /// With the sender's lineage.
@@ -115,7 +114,7 @@ impl NodeWorker {
     }
 
     fn turn_away(&self, job: Job, trouble: &str) {
-        let refusal = Status::unavailable(format!("it cannot use its disk: {trouble}"));
+        let refusal = Error::Unavailable(format!("it cannot use its disk: {trouble}"));
         match job {
             Job::Describe(reply) => {
                 let (id, trouble) = (self.context.settings.id, trouble.to_owned());

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
 use waterbear_catalog::{CompiledSituation, Plants};
-use waterbear_membership::{Role, Tally, cause};
+use waterbear_membership::{Error, Role, Tally, cause};
 use waterbear_platform::{blocking, search};
 use waterbear_proto::selection_server::Selection;
 use waterbear_proto::validator_client::ValidatorClient;
@@ -61,8 +61,13 @@ impl Selection for SelectionService {
                     .map(|run| AssessResponse { threat: run.unwrap_or_default(), ..nothing }),
             }
         };
-        let found = search(ASSESSMENT_BUDGET, assess).await?;
-        Ok(Response::new(found.unwrap_or_else(|unknown| AssessResponse { unknown, ..AssessResponse::default() })))
+        let found = search(ASSESSMENT_BUDGET, assess).await.map_err(Error::from)?;
+        Ok(Response::new(
+            found.unwrap_or_else(|obstacle| AssessResponse {
+                unknown: obstacle.to_string(),
+                ..AssessResponse::default()
+            }),
+        ))
     }
 
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {

@@ -2,26 +2,38 @@
 
 use std::sync::Arc;
 
-use waterbear_engine::{Effort, Fault, Machine, Observer, Progress, Stimulus, Time};
+use waterbear_engine::{Effort, Fault, Intervention, Machine, Observer, Progress, Sent, Time};
 use waterbear_plant::{Configuration, Plant};
 
 use crate::{Log, start, stimulus};
 
-/// Hears of faults and goals but not of events, so native code passes those on by itself.
+/// Hears of faults, goals and interventions. Unless it also watches events, native code passes those on by itself.
 #[derive(Default)]
-struct Unwatching(Log);
+struct Witness {
+    watches: bool,
+    log: Log,
+    interventions: Vec<String>,
+}
 
-impl Observer for Unwatching {
+impl Observer for Witness {
     fn watching(&self) -> bool {
-        false
+        self.watches
+    }
+
+    fn sent(&mut self, event: &Sent) {
+        self.log.sent(event);
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.0.fault(fault);
+        self.log.fault(fault);
     }
 
     fn goal(&mut self, time: Time, name: &str, violated: bool) {
-        self.0.goal(time, name, violated);
+        self.log.goal(time, name, violated);
+    }
+
+    fn intervened(&mut self, time: Time, intervention: Intervention) {
+        self.interventions.push(format!("{intervention:?} at {time}"));
     }
 }
 
@@ -35,11 +47,11 @@ pub struct Twins {
     unwatched: [Machine; 2],
 }
 
-fn run<O: Observer + Default>(machine: &mut Machine, stimulus: &Stimulus) -> O {
-    let mut observer = O::default();
-    machine.stimulate(stimulus, &mut observer);
-    assert_eq!(machine.run(10_000_000, &mut observer), Progress::Idle);
-    observer
+fn run(machine: &mut Machine, watches: bool, begin: &impl Fn(&mut Machine, &mut Witness)) -> Witness {
+    let mut witness = Witness { watches, ..Witness::default() };
+    begin(machine, &mut witness);
+    assert_eq!(machine.run(10_000_000, &mut witness), Progress::Idle);
+    witness
 }
 
 /// Processors differ in which NaN an operation gives.
@@ -62,9 +74,26 @@ impl Twins {
     /// Sends a line to every machine as [`crate::send`] does, and fails if the machines differ afterwards.
     pub fn send(&mut self, plant: &Plant, line: &str) -> Result<Vec<String>, String> {
         let stimulus = stimulus(plant, line);
-        let Log(expected) = run(&mut self.interpreted, &stimulus);
-        let Log(watched) = run(&mut self.watched, &stimulus);
-        let heard = self.unwatched.each_mut().map(|machine| run::<Unwatching>(machine, &stimulus).0.0);
+        self.compare(line, |machine, witness| _ = machine.stimulate(&stimulus, witness))
+    }
+
+    /// As [`Self::send`], for letting the time pass.
+    pub fn wait(&mut self, until: Time) -> Result<Vec<String>, String> {
+        self.compare(&format!("waiting until {until}"), |machine, witness| {
+            while machine.advance(until, witness) == Progress::Busy {
+                machine.run(10_000_000, witness);
+            }
+        })
+    }
+
+    fn compare(&mut self, line: &str, begin: impl Fn(&mut Machine, &mut Witness)) -> Result<Vec<String>, String> {
+        let Witness { log: Log(expected), interventions, .. } = run(&mut self.interpreted, true, &begin);
+        let watched = run(&mut self.watched, true, &begin);
+        let unwatched = self.unwatched.each_mut().map(|machine| run(machine, false, &begin));
+        if let Some(other) = unwatched.iter().chain([&watched]).find(|other| other.interventions != interventions) {
+            return Err(format!("after {line}, expected {interventions:?}, but got {:?}", other.interventions));
+        }
+        let (watched, heard) = (watched.log.0, unwatched.map(|witness| witness.log.0));
         let notable = |line: &&String| line.starts_with("fault ") || line.starts_with("violated ");
         if watched != expected
             || !heard.iter().all(|events| events.iter().filter(notable).eq(expected.iter().filter(notable)))

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
+use waterbear_device::Abort;
 use waterbear_reconfigure::{Phase, Target};
 use waterbear_sketch::migration;
 
@@ -135,9 +136,8 @@ fn a_chain_that_circles_between_devices_for_ever_is_in_neither_version_so_the_ol
     site.names().iter().for_each(|name| site.settle(name));
     site.clock.step.store(1_000_000, Relaxed);
     (0..5000).for_each(|position| _ = site.deliver(position));
-    assert!(
-        site.world.outcomes.values().all(|outcome| outcome.as_ref().is_err_and(|reason| reason.contains("circling")))
-    );
+    let aborts = &site.world.aborts;
+    assert!(matches!(aborts[..], [Abort::Circling | Abort::Undrained { .. }, _]), "{aborts:?}");
     assert_eq!(site.world.outcomes.len(), 2);
     assert!(site.deliver(0) || site.deliver(1), "the chain goes on");
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use waterbear_device::{Conclusion, Device, Inbox, Message, Outbox, Share, Surroundings, Switch};
+use waterbear_device::{Abort, Conclusion, Device, Inbox, Message, Outbox, Share, Surroundings, Switch};
 use waterbear_engine::{Fault, Machine, Observer, Sent, Time, json};
 use waterbear_model::PortKind;
 use waterbear_plant::Plant;
@@ -37,6 +37,7 @@ pub struct World {
     pub faults: Vec<String>,
     pub ended: Vec<u64>,
     pub outcomes: BTreeMap<String, Result<Time, String>>,
+    pub aborts: Vec<Abort>,
     /// The devices that run the new version.
     pub switched: Vec<String>,
     /// The device and the chain that are running.
@@ -78,6 +79,7 @@ impl Surroundings for World {
     }
 
     fn concluded(&mut self, conclusion: Conclusion) {
+        self.aborts.extend(conclusion.abort);
         self.outcomes.insert(self.device.clone(), conclusion.outcome);
     }
 }

@@ -5,11 +5,12 @@ use std::ops::Range;
 use waterbear_engine::Time;
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, VariableDeclaration};
 use waterbear_st::ast::{Expr, ExprKind, Operator};
-use waterbear_st::{Compiler, Elementary, Type, Value, Variable, constant, parse_expression};
+use waterbear_st::{Elementary, Type, Value, Variable, constant, parse_expression};
 
 use super::syntax::Guarded;
 use super::{Assignment, Effect, Restraint, Rule, RuleLine, Ruleset, Values};
 use crate::automaton::Binder;
+use crate::formula::{check_type, stand_in};
 use crate::goal::{MAX_STARTS, bounds, guarded, heard, number_type, observed};
 use crate::naming::{initial, literal};
 use crate::timing::{Expression, Occasion, Source};
@@ -133,11 +134,11 @@ impl RuleBinder<'_, '_> {
         }
         parts.sort_by_key(|part| part.0.start);
         let (mut bound, mut plain, mut end) = (Expression::default(), Expression::default(), 0);
-        for (range, part, stand_in) in
+        for (range, part, substitute) in
             parts.into_iter().chain([(text.len()..text.len(), Default::default(), Default::default())])
         {
             bound.push(part.within(&text[end..range.start], ""));
-            plain.push(stand_in.within(&text[end..range.start], ""));
+            plain.push(substitute.within(&text[end..range.start], ""));
             end = range.end;
         }
         match self.check(&plain, expected) {
@@ -147,16 +148,9 @@ impl RuleBinder<'_, '_> {
     }
 
     fn check(&self, expression: &Expression, expected: &Type) -> Bound<()> {
-        let name = |port: Port| format!("Port_{}_{}_{}", port.block.0, u8::from(port.kind.is_input()), port.index);
-        let variable = |name: String, ty: &Type| Variable { name, ty: ty.clone(), offset: 0, generic: false };
         let ports = std::collections::BTreeSet::from_iter(expression.ports().map(|(_, port)| port));
-        let mut variables =
-            Vec::from_iter(ports.iter().map(|port| variable(name(*port), self.binder.program.type_of(*port))));
-        variables.extend(self.variables.iter().cloned().chain([variable("Port_result".to_owned(), expected)]));
-        let scope = self.binder.library.scope(&self.at.file);
-        let mut compiler = Compiler::new(&scope, &variables);
-        compiler.algorithm(&self.at.source(format!("Port_result := {};", expression.render(&|_, port| name(port)))));
-        compiler.finish().1.into_iter().find(|problem| problem.is_error()).map_or(Ok(()), |problem| Err(problem.into()))
+        let text = self.at.source(expression.render(&|_, port| stand_in(port)));
+        check_type(text, (ports, &self.variables), expected, self.binder.program, self.binder.library)
     }
 
     fn condition(&mut self, text: &str, bare: Bare) -> Bound<Expression> {

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use waterbear_engine::{ENTER, HOLDS, LEAVE, Program, RULE, SETTLE, WITHDRAWS};
+use waterbear_engine::{ENTER, HELD, HOLDS, LEAVE, Program, RULE, SETTLE, WITHDRAWS};
 use waterbear_model::{BlockType, Body, EventDeclaration, Port, VariableDeclaration};
 
 use super::commands::{Commands, any};
@@ -112,9 +112,9 @@ impl Commands<'_> {
         chart.rest(LIFTED);
         chart.transition(Chart::IDLE, LEAVE, LIFTED);
         for (number, command) in (1..).zip(&self.commands) {
-            // After a restart, the source's new start is as unexpected as the end of a hold would have been.
+            // After a restart or an edit, the source's new start is as unexpected as the end of a hold would have been.
             for (position, _) in self.restraints(command).filter(|(_, restraint)| restraint.release.is_some()) {
-                entry += &format!("IF Latch{position} <> 0 THEN Latch{position} := 2; END_IF;\n");
+                entry += &format!("IF {0} <> 0 THEN {0} := 2; END_IF;\n", self.latch(position));
             }
             let outside = command.rules.iter().filter_map(|position| {
                 let Effect::Clamp(port, range) = &self.ruleset.rules[*position].effect else { return None };
@@ -143,7 +143,7 @@ impl Commands<'_> {
     }
 
     fn variables(&self, live: bool) -> Vec<VariableDeclaration> {
-        let mut numbers = ["Held", "Serving", "Turns", "Says", RULE].map(str::to_owned).to_vec();
+        let mut numbers = [HELD, "Serving", "Turns", "Says", RULE].map(str::to_owned).to_vec();
         numbers.extend(self.automaton.events().map(|event| format!("Turn{}", self.number(event))));
         numbers.extend((1..=self.places()).map(|number| format!("Place{number}")));
         let mut variables = [self.ruleset.variables.clone(), self.ruleset.clocks.variables(live)].concat();
@@ -152,7 +152,7 @@ impl Commands<'_> {
         for (number, command) in (1..).zip(&self.commands) {
             variables.extend(self.shaping(command).map(|_| declaration(format!("Altered{number}"), "BOOL")));
             for (position, restraint) in self.restraints(command).filter(|(_, restraint)| restraint.latches()) {
-                let latch = declaration(format!("Latch{position}"), "INT");
+                let latch = declaration(self.latch(position), "INT");
                 variables.push(VariableDeclaration { retained: restraint.release.is_some(), ..latch });
             }
         }

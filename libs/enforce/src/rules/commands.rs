@@ -3,14 +3,14 @@
 //! A command is an event with those of its values that some rules decide on together. It is passed, held and released as
 //! one, whatever becomes of the event's other values.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
-use waterbear_engine::Program;
+use waterbear_engine::{Program, RELEASE_LATCH};
 use waterbear_model::Port;
 
 use super::{Effect, Restraint, Ruleset, Values};
 use crate::automaton::Automaton;
-use crate::timing::{Expression, Reading, Source};
+use crate::timing::{Expression, Reading, Source, digest, source_name};
 
 pub(super) struct Command {
     pub(super) event: Port,
@@ -134,6 +134,18 @@ impl<'a> Commands<'a> {
         format!("{}_Next", self.stems[&port])
     }
 
+    /// The variable in which the rule at this position latches. One that waits for a release is named after its command
+    /// and that release, so that it is handed on when the contract is edited.
+    pub(super) fn latch(&self, position: usize) -> String {
+        let (rule, name) = (&self.ruleset.rules[position], |port| source_name(self.program, port));
+        let Effect::Restrain(restraint @ Restraint { release: Some(release), .. }) = &rule.effect else {
+            return format!("Latch{position}");
+        };
+        let mut command = BTreeSet::from_iter(self.decided(restraint).into_iter().map(name));
+        command.extend(command.is_empty().then(|| name(rule.event)));
+        format!("{RELEASE_LATCH}{}_{position}", digest(&format!("{command:?} {}", release.key(&name))))
+    }
+
     pub(super) fn present(&self, expression: &Expression) -> String {
         expression.render(&|_, port| self.output(port))
     }
@@ -146,7 +158,7 @@ impl<'a> Commands<'a> {
     ) -> String {
         let reading: Reading = &|source, port| if source == Source::Offered { offered(port) } else { present(port) };
         let condition = restraint.condition.iter().filter(|_| restraint.deadline.is_none());
-        let latch = restraint.latches().then(|| format!("Latch{position} <> 0"));
+        let latch = restraint.latches().then(|| format!("{} <> 0", self.latch(position)));
         let mut parts = Vec::from_iter(restraint.guard.iter().map(|guard| guard.render(reading)));
         let edge = restraint.guard.iter().filter(|_| !self.decided(restraint).is_empty());
         parts.extend(edge.map(|guard| format!("NOT {}", guard.render(&|_, port| present(port)))));

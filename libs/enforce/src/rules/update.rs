@@ -242,7 +242,7 @@ impl Commands<'_> {
                     self.give_turn(command.event)
                 );
                 if restraint.latches() {
-                    line!(text, "\tLatch{position} := {};", 1 + u8::from(restraint.release.is_some()));
+                    line!(text, "\t{} := {};", self.latch(position), 1 + u8::from(restraint.release.is_some()));
                 }
                 // A command whose cause is over already would come back in the same instant, and nothing would have stopped.
                 let is_owed = match (&restraint.deadline, &restraint.condition) {
@@ -274,7 +274,7 @@ impl Commands<'_> {
                     &|source, port| if source == crate::timing::Source::Offered { offered(port) } else { output(port) };
                 let [guard, condition] =
                     [&restraint.guard, &restraint.condition].map(|part| part.as_ref().map(|part| part.render(wanted)));
-                let (latch, condition) = (format!("Latch{position}"), condition.unwrap_or_else(|| "FALSE".to_owned()));
+                let (latch, condition) = (self.latch(position), condition.unwrap_or_else(|| "FALSE".to_owned()));
                 line!(
                     text,
                     "IF {latch} = 1 AND NOT (Owes{number} AND {}) THEN {latch} := 0; END_IF;",

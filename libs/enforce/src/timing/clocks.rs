@@ -38,7 +38,7 @@ impl Occasion {
         if let Occasion::Event(event, _) = self { Some(*event) } else { None }
     }
 
-    fn key(&self, name: &dyn Fn(Port) -> String) -> String {
+    pub(crate) fn key(&self, name: &dyn Fn(Port) -> String) -> String {
         self.event().map(name).unwrap_or_default() + &self.expression().map(|text| text.key(name)).unwrap_or_default()
     }
 }
@@ -88,6 +88,17 @@ fn slots((measure, duration): &(Measure, Time)) -> u32 {
 
 fn name(position: usize) -> String {
     format!("Clock{}", position + 1)
+}
+
+/// The name of the output that a port has its value from, or else its own.
+pub(crate) fn source_name(program: &Program, port: Port) -> String {
+    let (flat, name) = (program.flat(), program.flat().port_name(port));
+    watched(flat, &name, &Location::default()).map_or(name, |source| flat.port_name(source))
+}
+
+/// Stands for a text in a name or a constant.
+pub(crate) fn digest(text: &str) -> String {
+    hex::encode(&Sha256::digest(text)[..16])
 }
 
 impl Clocks {
@@ -183,10 +194,7 @@ impl Clocks {
     /// The clocks, as the engine is to know them.
     pub(crate) fn declared(&self, program: &Program) -> Vec<Clock> {
         let flat = program.flat();
-        let source = |port: Port| {
-            let name = flat.port_name(port);
-            watched(flat, &name, &Location::default()).map_or(name, |source| flat.port_name(source))
-        };
+        let source = |port: Port| source_name(program, port);
         let declare = |(position, clock @ (measure, duration)): (usize, &(Measure, Time))| {
             let key = |name: &dyn Fn(Port) -> String| {
                 let what = match measure {
@@ -197,7 +205,7 @@ impl Clocks {
                     Measure::Changes(port) => format!("changes {}", name(*port)),
                     Measure::Grace => "grace".to_owned(),
                 };
-                hex::encode(&Sha256::digest(format!("{what} {duration}"))[..16])
+                digest(&format!("{what} {duration}"))
             };
             let kind = match measure {
                 Measure::Lasted(_) | Measure::Waited(..) => ClockKind::Deadline,
@@ -205,7 +213,9 @@ impl Clocks {
                 Measure::Grace => ClockKind::Grace,
             };
             let keys = [key(&|port| flat.port_name(port)), key(&source)];
-            Clock { name: name(position), kind, duration: *duration, slots: slots(clock), keys }
+            let counted =
+                if let Measure::Starts(condition, _) = measure { Some(digest(&condition.key(&source))) } else { None };
+            Clock { name: name(position), kind, duration: *duration, slots: slots(clock), keys, counted }
         };
         self.measures.iter().enumerate().map(declare).collect()
     }
@@ -226,7 +236,9 @@ impl Clocks {
                 Measure::Since(_) | Measure::Starts(..) if may_be_unknown => {
                     variables.push(part(Clock::UNKNOWN, "BOOL"))
                 }
-                Measure::Changes(_) => variables.push(part("Values", &format!("ARRAY[0..{}] OF LREAL", slots(clock)))),
+                Measure::Changes(_) => {
+                    variables.push(part(Clock::VALUES, &format!("ARRAY[0..{}] OF LREAL", slots(clock))))
+                }
                 _ => {}
             }
         }
@@ -262,7 +274,7 @@ impl Clocks {
     ) -> String {
         let mut text = String::new();
         for (position, clock @ (measure, _)) in self.measures.iter().enumerate() {
-            let [state, starts, stops, unknown, values] = ["State", "Starts", "Stops", Clock::UNKNOWN, "Values"]
+            let [state, starts, stops, unknown, values] = ["State", "Starts", "Stops", Clock::UNKNOWN, Clock::VALUES]
                 .map(|suffix| format!("{}_{suffix}", name(position)));
             let most = slots(clock);
             let _ = match measure {

@@ -7,6 +7,6 @@ mod delays;
 mod expression;
 
 pub(crate) use self::chart::{Chart, declaration};
-pub(crate) use self::clocks::{Clocks, FRESH, Measure, Occasion, Window};
+pub(crate) use self::clocks::{Clocks, FRESH, Measure, Occasion, Window, digest, source_name};
 pub(crate) use self::delays::{add_delays, dealer};
 pub(crate) use self::expression::{Expression, Reading, Source};

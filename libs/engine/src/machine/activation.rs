@@ -5,7 +5,7 @@ use waterbear_st::{Interpreter, Value};
 
 use super::{Progress, State, queue};
 use crate::compile::{Behaviour, Chart, DURATION};
-use crate::native::{Exit, Outcome, PUBLISHED};
+use crate::native::{BEGUN, Exit, Outcome};
 use crate::observer::{Fault, FaultKind, Observer, Sent};
 use crate::program::{ANSWER, Block, CARRIED, Output, Program, span};
 
@@ -28,7 +28,9 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn run(&mut self, mut budget: u64) -> Progress {
         let native = self.program.native.as_deref().filter(|_| !self.observer.watching());
         while budget > 0 {
-            if let Some(exit) = native.and_then(|native| native.burst(self.program, self.state, &mut budget)) {
+            let exit = native.and_then(|native| native.burst(self.program, self.state, &mut budget));
+            self.pass_reports_on();
+            if let Some(exit) = exit {
                 self.conclude(exit);
                 continue;
             } else if budget == 0 {
@@ -133,8 +135,11 @@ impl<O: Observer> Activation<'_, O> {
         let (block, mut at) = (&self.program.blocks[id as usize], 0);
         while at < recorded {
             let head = self.state.record[at];
-            if head & PUBLISHED != 0 {
-                self.distribute(head as u32, false);
+            if head & BEGUN != 0 {
+                match (head as u32 as usize).checked_sub(self.program.outputs.len()) {
+                    Some(position) => self.take_over(position),
+                    None => self.distribute(head as u32, false),
+                }
                 at += 1;
                 continue;
             }

@@ -4,13 +4,23 @@ use waterbear_model::BlockId;
 
 use super::Machine;
 use super::activation::Activation;
-use crate::attachment::{Attached, Role};
+use crate::attachment::{Attached, RELEASE_LATCH, Role};
 use crate::clock::{BoundClock, Precedence, is_clock};
 use crate::observer::{Observer, Time};
 use crate::program::Program;
 
 /// Words that an enforcer starts with, each run of them with its address in the new program.
 pub(super) type Inheritance = Vec<(usize, Vec<u64>)>;
+
+/// The key and the address of each variable by which an attachment waits for a release.
+fn release_latches(program: &Program, position: usize) -> impl Iterator<Item = (&str, usize)> {
+    let attached = &program.attached[position];
+    let block = &program.blocks[attached.block as usize];
+    block.code.internals.iter().filter(|_| attached.rule.is_some()).filter_map(|variable| {
+        let (key, _) = variable.name.strip_prefix(RELEASE_LATCH)?.rsplit_once('_')?;
+        Some((key, (block.base + variable.offset) as usize))
+    })
+}
 
 impl<O: Observer> Activation<'_, O> {
     /// An enforcer's rest counts from the real time, so that a device which is late does not shorten it.
@@ -94,7 +104,7 @@ impl Machine {
         let (base, mut words) = (successor.base(successor.attached_block(position)) as usize, Vec::new());
         for clock in &successor.attached[position].clocks {
             let Some((donor, earlier)) = successor.donor(position, clock, &self.program) else {
-                words.extend(clock.unknown.map(|unknown| (base + unknown as usize, vec![1])));
+                words.extend(self.doubt(base, clock));
                 continue;
             };
             // A goal whose times have been edited has a new monitor, which has not seen what the replaced contract has.
@@ -102,19 +112,40 @@ impl Machine {
             let is_replaced = |old: &Attached| {
                 old.attachment.role == Role::Enforcer && old.attachment.name == heir.name && !old.clocks.is_empty()
             };
-            if self.program.attached[donor].attachment.role == Role::Monitor
-                && self.program.attached.iter().any(is_replaced)
-            {
-                words.extend(clock.unknown.map(|unknown| (base + unknown as usize, vec![1])));
-            }
             let image = self.image(self.program.attached_block(donor));
             for (name, place) in &clock.variables {
                 let source =
                     earlier.variables.iter().find(|(other, words)| other == name && words.len() == place.len());
                 words.extend(source.map(|(_, source)| (base + place.start, image[source.clone()].to_vec())));
             }
+            if self.program.attached[donor].attachment.role == Role::Monitor
+                && self.program.attached.iter().any(is_replaced)
+            {
+                words.extend(self.doubt(base, clock));
+            }
         }
+        words.extend(self.latches(successor, position));
         words
+    }
+
+    /// Says that an enforcer's clock has missed something. A count then begins with the highest of those that count the
+    /// same over another time.
+    fn doubt(&self, base: usize, clock: &BoundClock) -> Inheritance {
+        let Some(unknown) = clock.unknown else { return Vec::new() };
+        let counts = self.program.attached.iter().enumerate().flat_map(|(position, attached)| {
+            let alike = attached.clocks.iter().filter(|other| other.clock.counted == clock.clock.counted);
+            alike.filter_map(move |other| Some(self.image(self.program.attached_block(position))[other.count()?]))
+        });
+        let count = clock.count().zip(counts.max()).map(|(offset, count)| (base + offset, vec![count]));
+        count.into_iter().chain([(base + unknown as usize, vec![1])]).collect()
+    }
+
+    /// The latches that an attachment of a `successor` begins with, because they are set in this machine.
+    fn latches(&self, successor: &Program, position: usize) -> Inheritance {
+        let earlier = (0..self.program.attached.len()).flat_map(|position| release_latches(&self.program, position));
+        let set = Vec::from_iter(earlier.filter(|(_, address)| self.state.memory[*address] != 0).map(|(key, _)| key));
+        let inherited = release_latches(successor, position).filter(|(key, _)| set.contains(key));
+        inherited.map(|(_, address)| (address, vec![1])).collect()
     }
 
     /// Before the machine starts: the enforcer at this position has run before, and cannot know what has happened since.

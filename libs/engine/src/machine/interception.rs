@@ -7,7 +7,7 @@ use waterbear_model::{BlockId, Port, PortKind};
 use super::activation::Activation;
 use crate::attachment::{Alarm, Attached, ENTER, Request, Role};
 use crate::compile::Behaviour;
-use crate::native::Outcome;
+use crate::native::{Exit, Outcome, RULE_SHIFT, Report};
 use crate::observer::{Intervention, Observer, Substitute};
 use crate::program::{AT_INPUT, span};
 
@@ -111,44 +111,81 @@ impl<O: Observer> Activation<'_, O> {
     }
 
     /// Passes on what `emit` adds to `emitted`. When an enforcer sends several events at once, each carries its data,
-    /// or the last would overwrite the others'.
+    /// or the last would overwrite the others'. Those of rules do so only if they have a value in common.
     fn enforce(&mut self, position: usize, carries: bool, emit: impl FnOnce(&mut Self)) {
         let (first, staged) = (self.state.emitted.len(), self.state.staged.len());
         emit(self);
-        let last = self.state.emitted.len();
+        let (last, attached) = (self.state.emitted.len(), &self.program.attached[position]);
+        let carries = carries || last - first > 1 && (attached.rule.is_none() || self.overlap(attached, first));
         for at in first..last {
             let (index, start) = self.state.emitted[at];
-            self.offer(index, start, position as u32 + 1, carries || last - first > 1);
+            self.offer(index, start, position as u32 + 1, carries);
         }
         self.state.emitted.truncate(first);
         self.state.staged.truncate(staged);
     }
 
-    /// Runs an attachment, as native code if it has any. `send` gets each output event that is not meant for the
-    /// machine. Its data is in the block's outputs, or else at the given position in `spare_record`.
-    fn run_attached(&mut self, position: usize, event: u32, mut send: impl FnMut(&mut Self, usize, Option<usize>)) {
+    /// Whether any two of the events in `emitted`, from `first` on, overlap.
+    fn overlap(&self, attached: &Attached, first: usize) -> bool {
+        let tap = |(index, _): &(u32, usize)| attached.events.iter().find(|tap| tap.output == *index);
+        let taps = |from: usize| self.state.emitted[from..].iter().filter_map(tap);
+        taps(first).zip(first + 1..).any(|(earlier, next)| taps(next).any(|later| later.overlaps(earlier)))
+    }
+
+    /// Goes on with an enforcer of rules where its native code has stopped.
+    pub(super) fn take_over(&mut self, position: usize) {
+        let handover = self.state.handover;
+        let exit = handover.exit(self.program.attached[position].block);
+        self.enforce(position, false, |activation| activation.collect_rest(position, exit, handover.passed));
+    }
+
+    /// Tells the observer of the interventions that native code has noted.
+    #[inline]
+    pub(super) fn pass_reports_on(&mut self) {
+        for at in 0..std::mem::take(&mut self.state.reported) {
+            let Report { position, rule, withdraws } = self.state.reports[at];
+            let contract = &self.program.attached[position].attachment.name;
+            let intervention = Intervention { contract, rule: Some(rule), event: None, withdraws: withdraws != 0 };
+            self.observer.intervened(self.state.now, intervention);
+        }
+    }
+
+    /// Runs an attachment as far as its native code goes, which records its events in `spare_record`.
+    fn start_attached(&mut self, position: usize, event: u32) -> Exit {
+        let (program, block) = (self.program, self.program.attached[position].block);
+        let exit = program.native.as_ref().and_then(|native| {
+            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
+            let exit = native.activate(program, self.state, block, event);
+            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
+            exit
+        });
+        exit.unwrap_or(Exit { block, recorded: 0, outcome: Outcome::Declined { event } })
+    }
+
+    /// Goes through an attachment's records from the word `at` on, and interprets what native code has left. `send` gets
+    /// each output event that is not meant for the machine. Its data is in the block's outputs, or else at the given
+    /// position in `spare_record`.
+    fn finish_attached(
+        &mut self,
+        position: usize,
+        (exit, mut at): (Exit, usize),
+        mut send: impl FnMut(&mut Self, usize, Option<usize>),
+    ) {
         let (program, attached) = (self.program, &self.program.attached[position]);
         let code = &program.blocks[attached.block as usize].code;
         let Behaviour::Chart(chart) = &code.behaviour else { return };
         let mut deliver = |activation: &mut Self, output: u32, recorded| match attached.requests[output as usize] {
-            Some(request) => activation.grant(position, request),
+            Some(request) => activation.grant(position, request, recorded),
             None => send(activation, output as usize, recorded),
         };
-        let exit = program.native.as_ref().and_then(|native| {
-            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
-            let exit = native.activate(program, self.state, attached.block, event);
-            std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
-            exit
-        });
-        let mut at = 0;
-        while at < exit.as_ref().map_or(0, |exit| exit.recorded) {
+        while at < exit.recorded {
             let output = self.state.spare_record[at] as u32;
             deliver(self, output, Some(at + 1));
             let with = code.ty.signature.event_outputs[output as usize].with.iter();
             at += 1 + with.map(|data| code.outputs[*data].ty.words() as usize).sum::<usize>();
         }
         let interpreted = |activation: &mut Self, output| deliver(activation, output, None);
-        match exit.map_or(Outcome::Declined { event }, |exit| exit.outcome) {
+        match exit.outcome {
             Outcome::Done => {}
             Outcome::Fault(fault) => self.fault(attached.block, fault.into()),
             Outcome::Declined { event } => self.execute(attached.block, chart, event, interpreted),
@@ -156,14 +193,18 @@ impl<O: Observer> Activation<'_, O> {
         }
     }
 
-    fn grant(&mut self, position: usize, request: Request) {
+    /// `recorded` is the position that follows the request in `spare_record`, if it is there.
+    fn grant(&mut self, position: usize, request: Request, recorded: Option<usize>) {
         match request {
             Request::Start(clock) => self.start_clock(position, clock),
             Request::Stop(clock) => self.stop_clock(position, clock),
             Request::Report { withdraws } => {
                 let Attached { attachment, block, rule, .. } = &self.program.attached[position];
                 let base = self.program.blocks[*block as usize].base;
-                let rule = rule.map(|offset| self.state.memory[(base + offset) as usize] as usize);
+                let rule = rule.map(|offset| match recorded {
+                    Some(at) => (self.state.spare_record[at - 1] >> RULE_SHIFT) as usize,
+                    None => self.state.memory[(base + offset) as usize] as usize,
+                });
                 let intervention = Intervention { contract: &attachment.name, rule, event: None, withdraws };
                 self.observer.intervened(self.state.now, intervention);
             }
@@ -172,8 +213,13 @@ impl<O: Observer> Activation<'_, O> {
 
     /// Runs an enforcer, and adds what it sends to `emitted`.
     pub(super) fn collect(&mut self, position: usize, event: u32) {
+        let exit = self.start_attached(position, event);
+        self.collect_rest(position, exit, 0);
+    }
+
+    fn collect_rest(&mut self, position: usize, exit: Exit, passed: usize) {
         let attached = &self.program.attached[position];
-        self.run_attached(position, event, |activation, output, mut recorded| {
+        self.finish_attached(position, (exit, passed), |activation, output, mut recorded| {
             let (Some(tap), state) = (attached.events.get(output), &mut *activation.state) else { return };
             state.emitted.push((tap.output, state.staged.len()));
             for &(_, output, words) in &tap.data {
@@ -223,7 +269,8 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn run_monitor(&mut self, position: usize, event: u32) {
         let attached = &self.program.attached[position];
         let Some(wiring) = &attached.attachment.wiring else { return };
-        self.run_attached(position, event, |activation, output, _| {
+        let exit = self.start_attached(position, event);
+        self.finish_attached(position, (exit, 0), |activation, output, _| {
             activation.hear_monitor(attached, wiring.alarm, output)
         });
     }

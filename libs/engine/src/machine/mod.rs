@@ -31,6 +31,7 @@ pub use self::transit::Transit;
 use crate::attachment::Role;
 use crate::clock::Precedence;
 use crate::compile::Behaviour;
+use crate::native::{Handover, Report};
 use crate::observer::{FaultKind, Observer, Time};
 use crate::program::{ANSWER, CARRIED, Program};
 use crate::stimulus::Stimulus;
@@ -93,7 +94,11 @@ pub(crate) struct State {
     /// Events that native code has left to be sent: each is a word and then its data.
     pub(crate) record: Vec<u64>,
     /// The same for an attachment, which runs while those of a block are being sent.
-    spare_record: Vec<u64>,
+    pub(crate) spare_record: Vec<u64>,
+    pub(crate) handover: Handover,
+    /// Room for the interventions of native code, and how many it has noted there.
+    pub(crate) reports: Vec<Report>,
+    pub(crate) reported: usize,
     /// Which blocks' events are being held. It ends with the last such block, so it is usually empty.
     pub(crate) paused: Vec<bool>,
     held: BTreeMap<u32, VecDeque<management::Held>>,

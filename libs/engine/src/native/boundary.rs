@@ -4,7 +4,8 @@
 //!
 //! - Its addresses are constants from the type checker, links from [`super::Native`], or array indices that it checks.
 //!   All were computed for the program whose memory it gets, and [`Native::context`] checks that memory's size.
-//! - It writes at most `queue_room` events and `record_words` words, and room for both is made before each call.
+//! - It writes at most `queue_room` events, `record_words` words in each of two records, and `MAX_REPORTS` reports. Room
+//!   for all is made before each call.
 //! - The pointers into lowered code that it hands to helpers point into the `BlockCode` that owns the machine code, or
 //!   into an attachment of the program that owns the hook. The dispatch loop points into the tables of the `Native` that
 //!   owns it. None of these changes once it is built.
@@ -30,6 +31,10 @@ pub(super) struct Context {
     pub(super) targets: *const u32,
     pub(super) hooks: *const Executable,
     pub(super) record: *mut u64,
+    /// Where an enforcer of rules records, while the block whose event it has got may go on to record too.
+    pub(super) spare_record: *mut u64,
+    pub(super) reports: *mut Report,
+    pub(super) reported: u64,
     pub(super) paused: *const bool,
     pub(super) paused_length: u64,
     /// The position up to which the dispatch loop has taken events.
@@ -39,6 +44,51 @@ pub(super) struct Context {
     pub(super) fuel: u64,
     /// A faulting index, or the state in which the interpreter is to go on.
     pub(super) value: u64,
+    pub(super) handover: Handover,
+}
+
+/// The most reports that wait until native code is left.
+pub(super) const MAX_REPORTS: usize = 256;
+
+/// An intervention of an enforcer of rules, of which the observer is still to be told.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct Report {
+    /// The enforcer's position among the attachments.
+    pub(crate) position: usize,
+    pub(crate) rule: usize,
+    /// Is 1 for a withdrawal.
+    pub(crate) withdraws: usize,
+}
+
+/// How far an enforcer of rules has come, when the interpreter is to pass on the rest of what it has recorded.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct Handover {
+    /// What a [`Function`] returns above the tail.
+    pub(super) outcome: u64,
+    pub(super) event: u64,
+    /// The words of the record that have been dealt with.
+    pub(crate) passed: usize,
+    /// The context's fields of these names, which the sending block may change afterwards.
+    pub(super) fuel: u64,
+    pub(super) value: u64,
+}
+
+impl Handover {
+    /// How the chart of the enforcer at this block has ended.
+    pub(crate) fn exit(&self, block: u32) -> Exit {
+        let outcome = match (self.outcome & 0xff) as i64 {
+            status::DIVISION_BY_ZERO => Outcome::Fault(Fault::DivisionByZero),
+            status::INDEX => Outcome::Fault(Fault::Index(self.value as i64)),
+            status::RUNAWAY => Outcome::Fault(Fault::Runaway),
+            status::NOT_A_VALUE => Outcome::Fault(Fault::NotAValue),
+            status::YIELDED => Outcome::Yielded { state: self.value as u32, fuel: self.fuel as u32 },
+            status::DECLINED => Outcome::Declined { event: self.event as u32 },
+            _ => Outcome::Done,
+        };
+        Exit { block, recorded: (self.outcome >> 8) as usize, outcome }
+    }
 }
 
 /// Takes the block's memory, its links, the event, the queue's tail, and whether to record every event and leave the
@@ -110,24 +160,21 @@ pub(crate) struct Exit {
 }
 
 fn exit(result: u64, context: &Context, block: u32, event: u32) -> Exit {
-    let outcome = match (result >> 32 & 0xff) as i64 {
-        status::DIVISION_BY_ZERO => Outcome::Fault(Fault::DivisionByZero),
-        status::INDEX => Outcome::Fault(Fault::Index(context.value as i64)),
-        status::RUNAWAY => Outcome::Fault(Fault::Runaway),
-        status::NOT_A_VALUE => Outcome::Fault(Fault::NotAValue),
-        status::YIELDED => Outcome::Yielded { state: context.value as u32, fuel: context.fuel as u32 },
-        status::DECLINED => Outcome::Declined { event },
-        _ => Outcome::Done,
-    };
-    Exit { block, recorded: (result >> 40) as usize, outcome }
+    Handover { outcome: result >> 32, event: event.into(), passed: 0, fuel: context.fuel, value: context.value }
+        .exit(block)
 }
 
 impl Native {
     fn context(&self, program: &Program, state: &mut State) -> Context {
         assert!(state.memory.len() == program.initial.len() && state.temporary.len() >= program.temporary_words);
         assert!(state.counts.len() == program.inputs.len() + program.outputs.len());
-        if state.record.len() < self.record_words {
-            state.record.resize(self.record_words, 0);
+        for record in [&mut state.record, &mut state.spare_record] {
+            if record.len() < self.record_words {
+                record.resize(self.record_words, 0);
+            }
+        }
+        if state.reports.is_empty() && !self.servers.is_empty() {
+            state.reports.resize(MAX_REPORTS, Report::default());
         }
         Context {
             memory: state.memory.as_mut_ptr(),
@@ -138,12 +185,16 @@ impl Native {
             targets: program.targets.as_ptr(),
             hooks: self.hooks.as_ptr(),
             record: state.record.as_mut_ptr(),
+            spare_record: state.spare_record.as_mut_ptr(),
+            reports: state.reports.as_mut_ptr(),
+            reported: 0,
             paused: state.paused.as_ptr(),
             paused_length: state.paused.len() as u64,
             head: 0,
             now: state.clock(),
             fuel: 0,
             value: 0,
+            handover: Handover::default(),
         }
     }
 
@@ -187,10 +238,12 @@ impl Native {
                 // The room that was made keeps the last event's slot from being written over.
                 let last = &program.inputs[state.queue.slots[(head.wrapping_sub(1) & mask) as usize] as usize];
                 left = Some(exit(result, &context, last.block, last.event));
+                state.handover = context.handover;
                 break;
             }
         }
         (state.queue.head, state.queue.tail) = (head, tail);
+        state.reported = context.reported as usize;
         state.counters.delivered += u64::from(head.wrapping_sub(first));
         state.counters.queued += u64::from(tail.wrapping_sub(last));
         *budget -= u64::from(head.wrapping_sub(first));

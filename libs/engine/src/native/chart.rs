@@ -4,14 +4,16 @@ use std::collections::HashMap;
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::types::{I16, I64};
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
 use cranelift_frontend::Variable;
 
 use super::boundary::{Context, Executable, status};
 use super::emitter::{Emitter, Frame, build};
+use super::rules::Outbox;
 use super::statement::compile_routines;
-use super::{DIVERTED, HOOKED, NativeType, PUBLISHED, hook};
+use super::{BEGUN, DIVERTED, HOOKED, NativeType, RULE_SHIFT, hook};
+use crate::attachment::reported_rule;
 use crate::compile::{Behaviour, BlockCode, Chart, DURATION, State};
 use crate::machine::{FUEL, TRANSITION_FUEL};
 use crate::program::Program;
@@ -44,8 +46,10 @@ pub(super) enum Sending<'a> {
     Any(Value),
     /// None is hooked or diverted.
     Direct,
-    /// They are those of a program from this position on, and none is diverted.
-    Hooked(&'a Program, u32),
+    /// They are those of a program from this position on, and none is diverted. The enforcers have these functions.
+    Hooked(&'a Program, &'a [Option<Executable>], u32),
+    /// The block is an enforcer of rules, whose inputs have been sampled.
+    Rules(&'a Outbox<'a>),
 }
 
 /// A block's links, in the order of [`super::Native::links`].
@@ -76,7 +80,7 @@ pub(super) struct Function<'a> {
     states: Vec<Block>,
     /// Whether events are being recorded, and the words recorded so far.
     diverted: Variable,
-    recorded: Variable,
+    pub(super) recorded: Variable,
     /// The states entered so far, where that is not bounded anyway.
     hops: Option<Variable>,
     /// Loops or calls can use the fuel up.
@@ -176,7 +180,7 @@ impl<'a> Function<'a> {
 
     /// Fills in a block for each input event. It ends in the emitter's `leave`, and gives the status and the number of
     /// words recorded as [`super::boundary::Function`] returns them above the tail.
-    fn emit(&self, emitter: &mut Emitter, starts: &[Block]) -> Value {
+    pub(super) fn emit(&self, emitter: &mut Emitter, starts: &[Block]) -> Value {
         let declined = emitter.block();
         emitter.builder.set_cold_block(declined);
         for (event, block) in starts.iter().enumerate() {
@@ -213,7 +217,7 @@ impl<'a> Function<'a> {
 
     fn sample(&self, emitter: &mut Emitter, event: usize) {
         let signature = &self.code.ty.signature;
-        if signature.event_inputs[event].with.is_empty() {
+        if signature.event_inputs[event].with.is_empty() || matches!(self.sending, Sending::Rules(_)) {
             return;
         }
         let end = emitter.block();
@@ -301,15 +305,20 @@ impl<'a> Function<'a> {
     }
 
     fn send(&self, emitter: &mut Emitter, output: usize) {
-        let (targets, first) = (self.link(emitter, 1 + 2 * output), self.link(emitter, 2 + 2 * output));
         let end = emitter.block();
+        if let Sending::Rules(outbox) = self.sending {
+            outbox.note(emitter, output, self.frame.block, end);
+            self.record_event(emitter, output, end);
+            return emitter.builder.switch_to_block(end);
+        }
+        let (targets, first) = (self.link(emitter, 1 + 2 * output), self.link(emitter, 2 + 2 * output));
         // Once one event is recorded, all later ones are, so that they keep their order.
         let diverted = emitter.builder.use_var(self.diverted);
         match self.sending {
-            Sending::Direct => {}
-            Sending::Hooked(program, first) if program.outputs[first as usize + output].attached.is_some() => {
+            Sending::Direct | Sending::Rules(_) => {}
+            Sending::Hooked(program, servers, first) if program.outputs[first as usize + output].attached.is_some() => {
                 self.hook_or_record(emitter, output, diverted, end, |emitter| {
-                    hook::inline(emitter, program, first + output as u32)
+                    hook::inline(emitter, program, servers, first + output as u32)
                 });
                 return emitter.builder.switch_to_block(end);
             }
@@ -360,21 +369,31 @@ impl<'a> Function<'a> {
         emitter.select(answer, &[(hook::PASSED, end), (hook::DECLINED, record)], published);
 
         emitter.builder.switch_to_block(published);
-        let head = emitter.add(answer, (PUBLISHED - hook::FIRST_OUTPUT as u64) as i64);
+        let head = emitter.add(answer, (BEGUN - hook::FIRST_OUTPUT as u64) as i64);
         self.record(emitter, head, &[]);
         emitter.jump_then(end, record);
         self.record_event(emitter, output, end);
     }
 
     fn record_event(&self, emitter: &mut Emitter, output: usize, end: Block) {
-        let head = emitter.constant(output as i64);
+        let mut head = emitter.constant(output as i64);
+        if let Some(offset) = reported_rule(self.code, output) {
+            let rule = emitter.load(I64, self.frame.block, offset);
+            let rule = emitter.builder.ins().ireduce(I16, rule);
+            let rule = emitter.builder.ins().uextend(I64, rule);
+            head = emitter.element(head, rule, 1 << RULE_SHIFT);
+        }
         self.record(emitter, head, &self.code.ty.signature.event_outputs[output].with);
         emitter.builder.ins().jump(end, &[]);
     }
 
     /// Records a word, and then the values of these outputs.
     fn record(&self, emitter: &mut Emitter, head: Value, outputs: &[usize]) {
-        let (records, recorded) = (emitter.field(offset_of!(Context, record)), emitter.builder.use_var(self.recorded));
+        let records = match self.sending {
+            Sending::Rules(_) => offset_of!(Context, spare_record),
+            _ => offset_of!(Context, record),
+        };
+        let (records, recorded) = (emitter.field(records), emitter.builder.use_var(self.recorded));
         let (record, mut words) = (emitter.element(records, recorded, 8), 1);
         emitter.store(head, record, 0);
         for variable in outputs.iter().map(|at| &self.code.outputs[*at]) {

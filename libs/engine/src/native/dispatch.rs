@@ -224,7 +224,7 @@ fn emit(emitter: &mut Emitter, program: &Program, native: &Native, groups: &[Gro
         let guess = |likely: usize| course.guess(emitter, ranges[likely].clone(), [doors[likely].1, take]);
         let guesses: Vec<Block> = successors.into_iter().map(guess).collect();
         let sending = match group.hooked {
-            true => Sending::Hooked(program, program.blocks[group.blocks[0] as usize].first_output),
+            true => Sending::Hooked(program, &native.servers, program.blocks[group.blocks[0] as usize].first_output),
             false => Sending::Direct,
         };
         let Some(routines) = code(group).native().map(|native_type| &native_type.routines[..]) else { continue };

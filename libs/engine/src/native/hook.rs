@@ -1,8 +1,8 @@
 //! Native code for one output that has an enforcer or monitors, with their charts inlined.
 //!
 //! It covers what happens nearly every time: the enforcer holds no event and takes one transition that sends at most
-//! one, and no monitor changes its verdict. Anything else it leaves to the interpreter, before it has changed what
-//! matters.
+//! one, and no monitor changes its verdict. Anything else it leaves to the function of an enforcer of rules, or to the
+//! interpreter, before it has changed what matters.
 
 use std::mem::offset_of;
 
@@ -15,12 +15,13 @@ use super::boundary::{Context, Executable};
 
 use super::emitter::{Emitter, Frame, build};
 use super::is_local;
-use crate::attachment::{Attached, BUFFER_COUNT, Tap};
+use crate::attachment::{Attached, BUFFER_COUNT};
 use crate::compile::{Behaviour, Chart, State};
 use crate::program::{Program, span};
 
 /// What a hook returns above the queue's tail. From `FIRST_OUTPUT` on, it gives the position of an output whose data it
-/// has published, and whose monitors and receivers are still to be told.
+/// has published, and whose monitors and receivers are still to be told. Beyond the outputs, it gives the position of an
+/// enforcer that has handed its records over.
 pub(super) const PASSED: usize = 0;
 pub(super) const DECLINED: usize = 1;
 pub(super) const FIRST_OUTPUT: usize = 2;
@@ -28,9 +29,16 @@ pub(super) const FIRST_OUTPUT: usize = 2;
 /// An enforcer with more states is left to the interpreter.
 const MAX_STATES: usize = 2000;
 
-struct Hook<'a> {
-    program: &'a Program,
-    memory: Value,
+pub(super) struct Hook<'a> {
+    pub(super) program: &'a Program,
+    /// As [`super::Native::servers`].
+    pub(super) servers: &'a [Option<Executable>],
+    pub(super) memory: Value,
+}
+
+/// Whether an event that an enforcer sends meets no other enforcer, and needs nothing but places in the queue.
+pub(super) fn is_alone(program: &Program, index: u32) -> bool {
+    is_local(program, index) && program.outputs[index as usize].enforcers().len() == 1
 }
 
 fn is_pure(condition: &Condition) -> bool {
@@ -63,7 +71,7 @@ fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
 }
 
 /// Takes the context and the queue's tail.
-pub(super) fn compile(program: &Program, index: u32) -> Option<Executable> {
+pub(super) fn compile(program: &Program, servers: &[Option<Executable>], index: u32) -> Option<Executable> {
     match *program.outputs[index as usize].enforcers() {
         [] => {}
         [(position, _)] if chart_of(program, &program.attached[position as usize]).is_some() => {}
@@ -71,7 +79,7 @@ pub(super) fn compile(program: &Program, index: u32) -> Option<Executable> {
     }
     build(1, |emitter, arguments| {
         emitter.builder.def_var(emitter.tail, arguments[0]);
-        let answer = inline(emitter, program, index);
+        let answer = inline(emitter, program, servers, index);
         emitter.return_tail(answer);
     })
 }
@@ -81,18 +89,24 @@ pub(super) fn call(emitter: &mut Emitter, position: Value) -> Value {
     let hooks = emitter.field(offset_of!(Context, hooks));
     let hook = emitter.element(hooks, position, size_of::<Executable>() as i64);
     let (hook, tail) = (emitter.load(I64, hook, 0), emitter.builder.use_var(emitter.tail));
-    let (result, shift) = (emitter.call(hook, &[emitter.context, tail]), emitter.constant(32));
+    let result = emitter.call(hook, &[emitter.context, tail]);
+    take_answer(emitter, result)
+}
+
+/// Splits what a hook or an enforcer's function has returned, and gives the answer.
+fn take_answer(emitter: &mut Emitter, result: Value) -> Value {
+    let shift = emitter.constant(32);
     emitter.builder.def_var(emitter.tail, result);
     emitter.builder.ins().ushr(result, shift)
 }
 
 /// Emits, in place, a hook that [`compile`] accepts, and gives its answer.
-pub(super) fn inline(emitter: &mut Emitter, program: &Program, index: u32) -> Value {
+pub(super) fn inline(emitter: &mut Emitter, program: &Program, servers: &[Option<Executable>], index: u32) -> Value {
     let (output, answered) = (&program.outputs[index as usize], emitter.block());
     let leave = std::mem::replace(&mut emitter.leave, answered);
-    let hook = Hook { program, memory: emitter.field(offset_of!(Context, memory)) };
+    let hook = Hook { program, servers, memory: emitter.field(offset_of!(Context, memory)) };
     match output.enforcers().first() {
-        Some(&(position, event)) => hook.enforce(emitter, index, &program.attached[position as usize], event),
+        Some(&(position, event)) => hook.enforce(emitter, index, position as usize, event),
         None => {
             span(&program.moves, &output.publish)
                 .iter()
@@ -141,7 +155,8 @@ impl<'a> Hook<'a> {
         cases
     }
 
-    fn enforce(&self, emitter: &mut Emitter, index: u32, attached: &Attached, event: u32) {
+    fn enforce(&self, emitter: &mut Emitter, index: u32, position: usize, event: u32) {
+        let attached = &self.program.attached[position];
         let Some(chart) = chart_of(self.program, attached) else { return answer(emitter, DECLINED) };
         let publish = span(&self.program.moves, &self.program.outputs[index as usize].publish);
         for (copy, (input, ..)) in publish.iter().zip(&attached.events[event as usize].data) {
@@ -189,7 +204,12 @@ impl<'a> Hook<'a> {
             self.distribute(emitter, tap.output);
         }
         emitter.builder.switch_to_block(declined);
-        answer(emitter, DECLINED);
+        let Some(server) = &self.servers[position] else { return answer(emitter, DECLINED) };
+        let (server, tail) = (emitter.constant(server.address as i64), emitter.builder.use_var(emitter.tail));
+        let event = emitter.constant(event.into());
+        let result = emitter.call(server, &[emitter.context, tail, event]);
+        let answer = take_answer(emitter, result);
+        emitter.leave_with(answer);
     }
 
     /// Enters `target` and gives the block to go on in, unless that takes the interpreter.
@@ -203,10 +223,8 @@ impl<'a> Hook<'a> {
     ) -> Option<Block> {
         let state = &chart.states[target as usize];
         let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
-        let alone = |event: u32| {
-            let Some(&Tap { output, .. }) = attached.events.get(event as usize) else { return false };
-            is_local(self.program, output) && self.program.outputs[output as usize].enforcers().len() == 1
-        };
+        let alone =
+            |event: u32| attached.events.get(event as usize).is_some_and(|tap| is_alone(self.program, tap.output));
         let is_copy =
             |statement: &Statement| matches!(statement, Statement::Store(_, Expr::Load(_)) | Statement::Copy { .. });
         let mut algorithms = state.actions.iter().filter_map(|action| action.algorithm);
@@ -225,7 +243,16 @@ impl<'a> Hook<'a> {
 
     /// For an output whose data has been published.
     fn distribute(&self, emitter: &mut Emitter, index: u32) {
-        let (output, stirred) = (&self.program.outputs[index as usize], emitter.block());
+        let stirred = emitter.block();
+        self.tell_receivers(emitter, index, stirred);
+        answer(emitter, PASSED);
+        emitter.builder.switch_to_block(stirred);
+        answer(emitter, FIRST_OUTPUT + index as usize);
+    }
+
+    /// Counts and queues an output whose data has been published, or goes to `stirred` if a monitor might react to it.
+    pub(super) fn tell_receivers(&self, emitter: &mut Emitter, index: u32, stirred: Block) {
+        let output = &self.program.outputs[index as usize];
         output
             .monitors()
             .iter()
@@ -236,9 +263,6 @@ impl<'a> Hook<'a> {
             let target = emitter.constant((*target).into());
             emitter.enqueue(target);
         }
-        answer(emitter, PASSED);
-        emitter.builder.switch_to_block(stirred);
-        answer(emitter, FIRST_OUTPUT + index as usize);
     }
 
     /// Goes to `stirred` if the monitor might take a transition.

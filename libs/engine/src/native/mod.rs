@@ -11,6 +11,7 @@ mod dispatch;
 mod emitter;
 mod expression;
 mod hook;
+mod rules;
 mod statement;
 mod unroll;
 
@@ -20,7 +21,7 @@ use waterbear_st::Conversion;
 
 use self::boundary::Executable;
 pub use self::boundary::release_free_memory;
-pub(crate) use self::boundary::{Exit, Outcome};
+pub(crate) use self::boundary::{Exit, Handover, Outcome, Report};
 use crate::compile::{Behaviour, BlockCode};
 use crate::program::{Block, CARRIED, Program, span};
 
@@ -28,8 +29,12 @@ use crate::program::{Block, CARRIED, Program, span};
 const HOOKED: u32 = u32::MAX - 1;
 /// In place of an output's number of targets: it must be recorded.
 const DIVERTED: u32 = u32::MAX;
-/// Marks a record that is the position of an output in the program, whose data has already been published.
-pub(crate) const PUBLISHED: u64 = 1 << 63;
+/// Marks a record that a hook has begun with. It is the position of an output in the program whose data has been
+/// published, or beyond those, the position of an enforcer that has left a [`Handover`].
+pub(crate) const BEGUN: u64 = 1 << 63;
+
+/// The record of an enforcer's report has its rule above this bit, since a later report may name another.
+pub(crate) const RULE_SHIFT: u32 = 32;
 
 /// How long compiling may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +82,8 @@ pub(crate) struct Native {
     /// For each block that has native code, where its links start.
     starts: Vec<Option<u32>>,
     hooks: Vec<Executable>,
+    /// For each attachment, the function that its hooks call if it is an enforcer of rules.
+    servers: Vec<Option<Executable>>,
     dispatch: Option<Executable>,
     /// The most events that one call queues, and the most words that it records.
     queue_room: usize,
@@ -103,7 +110,10 @@ impl Program {
         let mut native = Native::default();
         native.entries.reserve_exact(self.inputs.len());
         native.starts.reserve_exact(self.blocks.len());
-        let widest = self.outputs.iter().map(|output| output.targets.len()).max().unwrap_or(0).max(1);
+        native.servers = (0..self.attached.len()).map(|position| rules::compile(self, position)).collect();
+        let widths = self.outputs.iter().map(|output| output.targets.len());
+        let served = self.attached.iter().zip(&native.servers).filter(|(_, server)| server.is_some());
+        let widest = widths.chain(served.map(|(attached, _)| rules::most_queued(self, attached))).fold(1, usize::max);
         for (id, block) in (0..).zip(&self.blocks[..self.flat().blocks.len()]) {
             let code = (!self.frozen.contains(&id)).then(|| block.code.native()).flatten();
             let links = native.links.len() as u32;
@@ -159,7 +169,7 @@ impl Native {
         let output = &program.outputs[index as usize];
         match span(&program.targets, &output.targets) {
             _ if !is_local(program, index) => [DIVERTED, 0],
-            _ if output.attached.is_some() => match hook::compile(program, index) {
+            _ if output.attached.is_some() => match hook::compile(program, &self.servers, index) {
                 Some(hook) => {
                     self.hooks.push(hook);
                     [HOOKED, self.hooks.len() as u32 - 1]

@@ -15,9 +15,18 @@ const BOUNDED_STATES: [usize; 2] = [5_000, 15_000];
 /// In how many states it tries the switch, if the old configuration has more than it explores.
 const BOUNDED_SWITCHES: usize = 200;
 
+/// How a change can stop the plant, with the run that shows it.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Standstill {
+    #[error("it introduces a deadlock, in which {name} waits for good: {run}")]
+    Deadlock { name: String, run: String },
+    #[error("it can make {name} impossible for good: {run}")]
+    Lost { name: String, run: String },
+}
+
 impl Trial<'_> {
     /// The names of what can become impossible. An error is the reason why that makes the change invalid.
-    pub(super) fn judge_progress(&self, spaces: &Spaces) -> Result<Vec<String>, String> {
+    pub(super) fn judge_progress(&self, spaces: &Spaces) -> Result<Vec<String>, Standstill> {
         let (Spaces { before, after, entries, .. }, mut lost) = (spaces, Vec::<String>::new());
         if self.duties.is_empty() {
             return Ok(lost);
@@ -45,10 +54,9 @@ impl Trial<'_> {
             };
             let Some(origin) = origin else { continue };
             if *kind == Kind::Loop && *binding {
-                let run = spaces.tell(origin);
-                return Err(format!("it introduces a deadlock, in which {name} waits for good: {run}"));
+                return Err(Standstill::Deadlock { name: name.clone(), run: spaces.tell(origin) });
             } else if *binding {
-                return Err(format!("it can make {name} impossible for good: {}", spaces.tell(origin)));
+                return Err(Standstill::Lost { name: name.clone(), run: spaces.tell(origin) });
             } else if !command.is_some_and(|command| lost_commands.iter().any(|named| named.covers(&command))) {
                 lost.push(name.clone());
                 lost_commands.extend(command);
@@ -64,7 +72,7 @@ impl Trial<'_> {
     pub(super) fn check_progress(&self) -> Review {
         let unchecked = || Review { assumptions: vec![Assumption::Progress], ..Review::valid(String::new()) };
         match self.search_progress() {
-            Ok((Err(refusal), _)) => Review::invalid(refusal),
+            Ok((Err(refusal), _)) => Review::invalid(refusal.to_string()),
             Ok((Ok(lost), true)) => Review { lost, ..Review::valid(String::new()) },
             Ok((Ok(lost), false)) => Review { lost, ..unchecked() },
             Err(_) => unchecked(),
@@ -72,7 +80,7 @@ impl Trial<'_> {
     }
 
     /// What [`Self::judge_progress`] says, and whether it has seen every state.
-    fn search_progress(&self) -> Result<(Result<Vec<String>, String>, bool), Obstacle> {
+    fn search_progress(&self) -> Result<(Result<Vec<String>, Standstill>, bool), Obstacle> {
         let [earlier, later] = self.transition.models(Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) })?;
         let limits = BOUNDED_STATES.map(|most| Limits { states: self.limits.states.min(most), ..self.limits.clone() });
         let (mut before, mut after) = (Space::new(&earlier, &limits[0], true), Space::new(&later, &limits[1], true));

@@ -1,7 +1,9 @@
 //! Commands that an enforcer holds and can never release.
 
 use waterbear_engine::{Machine, Observer, Program, Sent, Time};
-use waterbear_explore::{Deed, Influence, Lens, Limits, Mark, Model, Queues, Recipe, Scope, Setting, Sight, Space};
+use waterbear_explore::{
+    Deed, Influence, Lens, Limits, Mark, Model, Obstacle, Queues, Recipe, Scope, Setting, Sight, Space,
+};
 use waterbear_plant::{Change, Configuration, Plant};
 use waterbear_st::Type;
 
@@ -55,7 +57,7 @@ pub fn stranded_commands(
     configuration: &Configuration,
     present: Vec<u64>,
     limits: Limits,
-) -> Result<Vec<String>, String> {
+) -> Result<Vec<String>, Obstacle> {
     let (program, mut stranded) = (&configuration.program, Vec::new());
     for deed in held(plant, configuration, &present).unwrap_or_default() {
         let kept = Influence::new([program; 2]).upstream([deed.event.block]);
@@ -66,7 +68,7 @@ pub fn stranded_commands(
         space.resume(present.clone())?;
         space.explore(&|chain| chain.contains(&Mark::Done(0)))?;
         match (space.first_with(&Mark::Done(0)), &model.sampled) {
-            (None, Some(gap)) => return Err(gap.to_string()),
+            (None, Some(gap)) => return Err(gap.clone()),
             (None, None) => stranded.push(Achievement::command(&plant.program, deed).name),
             (Some(_), _) => {}
         }

@@ -17,13 +17,13 @@ pub fn threat(
     goal: &str,
     present: Option<Vec<u64>>,
     limits: Limits,
-) -> Result<Option<String>, String> {
+) -> Result<Option<String>, Obstacle> {
     let known = plant.policy.goals.iter().find(|stated| stated.name == goal);
-    let known = known.ok_or_else(|| format!("no goal with a monitor is named {goal}"))?;
+    let known = known.ok_or_else(|| Obstacle::Unsupported(format!("no goal with a monitor is named {goal}")))?;
     let events = known.events(plant.flat());
     let program = &configuration.program;
     if !program.attachments().any(|attachment| attachment.name == goal) {
-        return Err(format!("goal {goal} is not watched in this configuration"));
+        return Err(Obstacle::Unsupported(format!("goal {goal} is not watched in this configuration")));
     } else if known.is_kept_by_construction(&configuration.enforcers, program) {
         return Ok(None);
     }

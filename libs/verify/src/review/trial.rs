@@ -258,7 +258,7 @@ impl Trial<'_> {
         }
         match if only.is_none() { self.judge_progress(spaces) } else { Ok(Vec::new()) } {
             Ok(lost) => review.lost = lost,
-            Err(refusal) => return Ok(Review::invalid(refusal)),
+            Err(refusal) => return Ok(Review::invalid(refusal.to_string())),
         }
         let states = before.len() + after.len();
         findings.extend(

@@ -1,0 +1,42 @@
+//! Waits for a plant that has just started to get its armed fixes.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+use waterbear_engine::goal_word;
+use waterbear_membership::ClusterClient;
+use waterbear_model::Approval;
+use waterbear_plant::Plant;
+use waterbear_proto::StatusResponse;
+
+const POLL: Duration = Duration::from_millis(20);
+
+/// Whether the manifest has fixes armed without a person.
+pub fn arms_by_itself(plant: &Plant) -> bool {
+    let adaptation = &plant.manifest.adaptation;
+    adaptation.arms() && adaptation.approval != Approval::Manual && !plant.policy.controllable.is_empty()
+}
+
+/// Whether each goal has its contract on a device, or else the manager has found that none is to be armed.
+fn is_settled(plant: &Plant, status: &StatusResponse) -> bool {
+    let contracts = status.configuration.iter().flat_map(|configuration| &configuration.contracts);
+    let is_guarded = |goal: &String| {
+        let line = format!("goal {}", goal_word(goal));
+        contracts.clone().any(|contract| contract.goal == *goal || contract.text.lines().any(|other| other == line))
+    };
+    let is_prepared = |goal: &String| {
+        status.prepared.iter().flat_map(|prepared| &prepared.situation).any(|fault| fault.goal == *goal)
+    };
+    status.plans.is_empty() && plant.policy.goals.iter().all(|goal| is_guarded(&goal.name) || is_prepared(&goal.name))
+}
+
+/// Returns whether the plant has all the armed fixes that it will get, once that is so or `limit` has passed.
+pub async fn await_arming(api: &ClusterClient, plant: &Plant, limit: Duration) -> bool {
+    let deadline = Instant::now() + limit;
+    let settle = async {
+        while !api.status().await.is_ok_and(|status| is_settled(plant, &status)) {
+            sleep(POLL).await;
+        }
+    };
+    !arms_by_itself(plant) || plant.policy.goals.is_empty() || tokio::time::timeout_at(deadline, settle).await.is_ok()
+}
