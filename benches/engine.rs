@@ -79,9 +79,9 @@ fn per_event(machine: &mut Machine, events: u64) -> f64 {
     cost
 }
 
-fn medians(mut round: impl FnMut() -> [f64; 2]) -> [f64; 2] {
-    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| round()).collect();
-    [0, 1].map(|side| {
+fn medians<const SIDES: usize>(mut round: impl FnMut() -> [f64; SIDES]) -> [f64; SIDES] {
+    let rounds: Vec<[f64; SIDES]> = (0..ROUNDS).map(|_| round()).collect();
+    std::array::from_fn(|side| {
         let mut costs: Vec<f64> = rounds.iter().map(|round| round[side]).collect();
         costs.sort_by(f64::total_cmp);
         costs[ROUNDS / 2]
@@ -142,38 +142,48 @@ impl Observer for Interventions {
     }
 }
 
-/// A ring of stages with two flip-flops each, whose events both pass a contract. If its rule `holds`, each rise of the
-/// first is held until the second has risen too. Otherwise the rule never has anything to do.
+/// A ring of stages with two flip-flops each, whose commands both pass a contract: at their outputs, or at the output pins
+/// that they drive. Under the idle rule nothing is ever held. Under the busy one, each rise of the first is held until the
+/// second has risen too.
 ///
-/// The stages' order and receivers are the same with and without the contracts, so all that differs is the rules' work.
-fn rules(name: &str, holds: bool) {
+/// A goal is monitored at both commands with and without the contracts, so all that differs is the rules' work.
+fn rules(at_pins: bool) {
     const STAGES: usize = 8;
-    const EVENTS_OF_A_STAGE: u64 = 5;
+    let ([first, second], event, value) = if at_pins { (["A", "B"], "REQ", "OUT") } else { (["T", "U"], "EO", "Q") };
+    let events_of_a_stage = if at_pins { 7 } else { 5 };
     let stage = |at: usize| {
+        let pins = format!(
+            "use A{at}: QX, B{at}: QX\nwire T{at}.EO > A{at}.REQ, U{at}.EO > B{at}.REQ\ndata T{at}.Q > A{at}.OUT, U{at}.Q > B{at}.OUT\n"
+        );
         format!(
-            "use T{at}: E_T_FF, U{at}: E_T_FF, P{at}: E_SPLIT, Q{at}: E_SPLIT, S{at}: E_SWITCH
+            "use T{at}: E_T_FF, U{at}: E_T_FF, P{at}: E_SPLIT, Q{at}: E_SPLIT, S{at}: E_SWITCH, Door{at}: E_SR
 wire P{at}.EO1 > T{at}.CLK, P{at}.EO2 > U{at}.CLK, T{at}.EO > S{at}.EI, U{at}.EO > Q{at}.EI, Q{at}.EO1 > P{}.EI
-data T{at}.Q > S{at}.G\n",
-            (at + 1) % STAGES
+data T{at}.Q > S{at}.G\n{}",
+            (at + 1) % STAGES,
+            if at_pins { &pins } else { "" }
         )
     };
-    let contract = |at: usize| match holds {
-        true => format!("contract C{at}\nhold T{at}.EO[Q] while NOT U{at}.Q\n"),
-        false => format!("contract C{at}\nhold T{at}.EO[Q] while U{at}.Q\n"),
+    let contracts = |negation: &str| {
+        let contract = |at| format!("contract C{at}\nhold {first}{at}.{event}[{value}] while {negation} {second}{at}.{value}\n");
+        String::from_iter((0..STAGES).map(contract))
     };
-    let system = format!("system\n{}", String::from_iter((0..STAGES).map(stage)));
-    let contracts = String::from_iter((0..STAGES).map(contract));
-    let [mut bare, mut enforced] = ["", &contracts].map(|text| circling(&system, text, &["P0.EI"]));
+    let goal = |at: usize| format!("[[goal]]\nname = 'g{at}'\nnever = '{first}{at}.{value} AND {second}{at}.{value} AND Door{at}.Q'\n");
+    let [stages, goals] = [&stage as &dyn Fn(usize) -> String, &goal].map(|part| String::from_iter((0..STAGES).map(part)));
+    let system = format!("system\n{stages}\nmanifest\n{}{goals}", if at_pins { "[bindings]\nQX = 'environment'\n" } else { "" });
+    let mut machines = ["", &contracts(""), &contracts("NOT")].map(|text| circling(&system, text, &["P0.EI"]));
     let mut interventions = Interventions::default();
-    let [activation, with] = medians(|| {
-        [&mut bare, &mut enforced]
-            .map(|machine| nanoseconds_each(EVENTS, || _ = machine.run(EVENTS, &mut interventions)))
+    let [activation, idle, busy] = medians(|| {
+        machines.each_mut().map(|machine| nanoseconds_each(EVENTS, || _ = machine.run(EVENTS, &mut interventions)))
     });
-    // Of the four events that a contract gets in two laps, one is held and one releases it.
-    let expected = if holds { ROUNDS as u64 * EVENTS / (2 * EVENTS_OF_A_STAGE) } else { 0 };
-    assert!(interventions.0.abs_diff(expected) <= STAGES as u64, "{} interventions", interventions.0);
-    let cost = (with - activation) * EVENTS_OF_A_STAGE as f64 / if holds { 1.0 } else { 2.0 };
-    println!("{name}: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
+    // A contract gets two events in each lap. In every other lap of the busy ring, one is held and the other releases it.
+    let laps = ROUNDS as u64 * EVENTS / events_of_a_stage;
+    assert!(interventions.0.abs_diff(laps / 2) <= STAGES as u64, "{} interventions", interventions.0);
+    let passing = (idle - activation) * events_of_a_stage as f64 / 2.0;
+    let acting = passing + (busy - idle) * events_of_a_stage as f64;
+    for (name, cost) in [("an armed rule", passing), ("a rule that holds or releases", acting)] {
+        let place = if at_pins { " at a pin" } else { "" };
+        println!("{name}{place}: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
+    }
 }
 
 fn main() {
@@ -182,8 +192,8 @@ fn main() {
     let mut filter = Filter { past: [0.0; TAPS], weight: std::array::from_fn(|at| at as f64 / 2016.0) };
     algorithm("64-tap filter", FILTER, EVENTS / 10, |input| black_box(&mut filter).step(input));
     enforcer();
-    rules("an armed rule", false);
-    rules("a rule that holds or releases", true);
+    rules(false);
+    rules(true);
     let [mut small, mut large] = [10_000, 100_000].map(|blocks| circling(&ring(blocks), "", &["T0.CLK"]));
     let [small, large] = medians(|| [per_event(&mut small, EVENTS), per_event(&mut large, EVENTS)]);
     println!("an event: {small:.1} ns among 10,000 blocks, {large:.1} ns among 100,000, ratio {:.2}", large / small);

@@ -1,7 +1,7 @@
 //! Turns a contract's rules into a basic block.
 //!
-//! An event that no rule has anything to do with takes one short transition, which native code can follow. Any other
-//! leads to the update, after which the chart sends what that has asked for.
+//! The usual events take [short transitions](super::shortcuts). Any other leads to the update, after which the chart sends
+//! what that has asked for.
 
 use std::collections::HashMap;
 
@@ -14,7 +14,7 @@ use super::{Effect, Ruleset};
 use crate::automaton::Automaton;
 use crate::naming::{initial, literal};
 use crate::synthesis::interface;
-use crate::timing::{Chart, FRESH, Occasion, declaration};
+use crate::timing::{Chart, FRESH, declaration};
 
 const LIFTED: &str = "Lifted";
 
@@ -29,17 +29,11 @@ pub(crate) fn block(
     let commands = Commands::new(automaton, ruleset, stems, program);
     let ports = interface(&automaton.events, &automaton.data(), stems, program, &automaton.at);
     let mut chart = Chart::new(ports, commands.update(live), &automaton.at);
-    for (event, data) in &automaton.events {
-        let (input, output, number) = (commands.input(*event), commands.output(*event), commands.number(*event));
-        if let Some(quiet) = commands.is_quiet(*event).filter(|_| live) {
-            chart.step(
-                [Chart::IDLE; 2],
-                &format!("{input}[{quiet}]"),
-                &format!("Pass_{input}"),
-                commands.pass(data),
-                &[&output],
-            );
-        }
+    if live {
+        commands.add_shortcuts(&mut chart);
+    }
+    for event in automaton.events() {
+        let (input, output, number) = (commands.input(event), commands.output(event), commands.number(event));
         chart.on(&input, format!("{FRESH} := {number};"));
         let (condition, statements) =
             (format!("Turns > 0 AND Turn{number} = Turns"), format!("Turn{number} := 0; Turns := Turns - 1;"));
@@ -60,48 +54,6 @@ pub(crate) fn block(
 }
 
 impl Commands<'_> {
-    fn pass(&self, data: &[Port]) -> String {
-        data.iter().map(|port| format!("{} := {};\n", self.output(*port), self.input(*port))).collect()
-    }
-
-    /// The condition under which an event passes and nothing else happens. `None` if it never does.
-    fn is_quiet(&self, event: Port) -> Option<String> {
-        let (data, ruleset) = (self.automaton.data_of(event), self.ruleset);
-        let after = |port| if data.contains(&port) { self.input(port) } else { self.output(port) };
-        let mut occasions = Vec::from_iter(ruleset.assignments.iter().map(|assignment| &assignment.occasion));
-        let mut troubles = vec!["Held > 0".to_owned()];
-        for (number, command) in (1..).zip(&self.commands) {
-            let before = |port| if command.ports.contains(&port) { self.output(port) } else { after(port) };
-            for (position, restraint) in self.restraints(command) {
-                occasions.extend(&restraint.release);
-                troubles
-                    .extend((command.event == event).then(|| self.blocks((position, restraint), [&after, &before])));
-                troubles.extend(self.is_due(command.event, restraint, &after));
-            }
-            troubles.extend(
-                (command.event == event && self.shaping(command).is_some()).then(|| format!("Altered{number}")),
-            );
-        }
-        for rule in &ruleset.rules {
-            match &rule.effect {
-                Effect::Send(_, occasion) => occasions.push(occasion),
-                Effect::Clamp(port, [least, greatest]) if rule.event == event => {
-                    troubles.push(format!(
-                        "NOT ({0} >= {1} AND {0} <= {2})",
-                        self.input(*port),
-                        literal(least),
-                        literal(greatest)
-                    ));
-                }
-                _ => {}
-            }
-        }
-        occasions.into_iter().filter_map(Occasion::event).all(|awaited| awaited != event).then_some(())?;
-        let mut conditions = ruleset.clocks.undisturbed(event, data, &|_, port| after(port))?;
-        conditions.push(format!("NOT {}", any(troubles)));
-        Some(format!("({})", conditions.join(") AND (")))
-    }
-
     /// Adds the events by which the block is put in place and taken out, and those by which it reports.
     fn switching(&self, chart: &mut Chart) {
         let event = |name: &str| EventDeclaration { name: name.to_owned(), ..Default::default() };

@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use waterbear_engine::{Program, RELEASE_LATCH};
 use waterbear_model::Port;
+use waterbear_st::Type;
 
 use super::{Effect, Restraint, Ruleset, Values};
 use crate::automaton::Automaton;
@@ -77,6 +78,12 @@ impl<'a> Commands<'a> {
 
     pub(super) fn is_measured(&self, port: Port) -> bool {
         self.program.boundary().measurements.contains(&port)
+    }
+
+    /// Whether a value makes its event pass, even if it has not changed. Comparing anything but Booleans would make every
+    /// proof about the commands depend on those values.
+    pub(super) fn is_always_news(&self, port: Port) -> bool {
+        self.is_measured(port) || *self.program.type_of(port) != Type::BOOL
     }
 
     /// An event's data, but for its measurements.

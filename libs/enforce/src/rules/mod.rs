@@ -4,6 +4,7 @@ mod binding;
 mod block;
 mod commands;
 mod limits;
+mod shortcuts;
 mod syntax;
 mod update;
 

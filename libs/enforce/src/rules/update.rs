@@ -151,11 +151,10 @@ impl Commands<'_> {
         let others = Vec::from_iter(
             data.iter().copied().filter(|port| commands.clone().all(|(_, command)| !command.ports.contains(port))),
         );
-        // Comparing anything but Booleans would make every proof about the commands depend on those values.
         // A qualifier says nothing by itself, and goes along with the command when that is released.
         let is_news = |port: &&Port| count > 0 && !matches!(&*self.program.flat().data(**port).name, "QI" | "QO");
         let changes = others.iter().filter(is_news).map(|port| {
-            match self.is_measured(*port) || *self.program.type_of(*port) != Type::BOOL {
+            match self.is_always_news(*port) {
                 true => "TRUE".to_owned(),
                 false => self.differ(*port, &self.input(*port), &self.output(*port)),
             }

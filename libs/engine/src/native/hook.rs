@@ -1,21 +1,22 @@
 //! Native code for one output that has an enforcer or monitors, with their charts inlined.
 //!
-//! It covers what happens nearly every time: the enforcer holds no event and takes one transition that sends at most
-//! one, and no monitor changes its verdict. Anything else it leaves to the function of an enforcer of rules, or to the
-//! interpreter, before it has changed what matters.
+//! It covers what happens nearly every time: the enforcer takes one transition that sends at most one event, or one of
+//! rules holds a command or releases it after the event, and no monitor changes its verdict. Anything else it leaves to
+//! the function of an enforcer of rules, or to the interpreter, before it has changed what matters.
 
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use waterbear_st::ir::{Condition, Expr, Statement};
+use waterbear_st::ir::{Area, Condition, Expr, Statement};
 
 use super::boundary::{Context, Executable};
 
 use super::emitter::{Emitter, Frame, build};
 use super::is_local;
-use crate::attachment::{Attached, BUFFER_COUNT};
+use super::rules::{report, room_for_report};
+use crate::attachment::{Attached, BUFFER_COUNT, Request, Tap};
 use crate::compile::{Behaviour, Chart, State};
 use crate::program::{Program, span};
 
@@ -28,12 +29,26 @@ pub(super) const FIRST_OUTPUT: usize = 2;
 
 /// An enforcer with more states is left to the interpreter.
 const MAX_STATES: usize = 2000;
+/// Each of a contract's hooks would have the code for all its releases, so more than this are left to its function.
+const MAX_RELEASES: usize = 5;
 
 pub(super) struct Hook<'a> {
     pub(super) program: &'a Program,
     /// As [`super::Native::servers`].
     pub(super) servers: &'a [Option<Executable>],
     pub(super) memory: Value,
+}
+
+/// An enforcer that has got an event.
+#[derive(Clone, Copy)]
+struct Run<'a> {
+    /// Its position among the attachments.
+    position: usize,
+    chart: &'a Chart,
+    frame: Frame<'a>,
+    event: u32,
+    /// Where the hook goes while nothing has been changed, if it cannot do what is needed.
+    declined: Block,
 }
 
 /// Whether an event that an enforcer sends meets no other enforcer, and needs nothing but places in the queue.
@@ -55,19 +70,28 @@ fn is_plain(statement: &Statement) -> bool {
     }
 }
 
+/// The algorithm of a state that has at most one action.
+fn statements<'a>(chart: &'a Chart, state: &State) -> &'a [Statement] {
+    state.actions.first().and_then(|action| action.algorithm).map_or(&[], |at| &chart.algorithms[at as usize])
+}
+
+fn output_of(state: &State) -> Option<u32> {
+    state.actions.first()?.output
+}
+
 /// The state that `state` leads straight on to, if entering it cannot fault and sends at most one event.
+fn onward(chart: &Chart, state: &State) -> Option<u32> {
+    let transition = state.transitions.first().filter(|transition| transition.event.is_none() && transition.guard.is_none())?;
+    (state.actions.len() <= 1 && statements(chart, state).iter().all(is_plain)).then_some(transition.target)
+}
+
+/// The same, if the chart then waits for its next event.
 fn simple_step(chart: &Chart, state: &State) -> Option<u32> {
-    let onward =
-        state.transitions.first().filter(|transition| transition.event.is_none() && transition.guard.is_none())?.target;
+    let onward = onward(chart, state)?;
     let next = &chart.states[onward as usize];
-    let plain = state
-        .actions
-        .iter()
-        .filter_map(|action| action.algorithm)
-        .all(|algorithm| chart.algorithms[algorithm as usize].iter().all(is_plain));
     let waits = next.actions.is_empty() && next.transitions.iter().all(|transition| transition.event.is_some());
     // With an empty buffer, there is nothing for the next state to release.
-    (plain && (waits || chart.overflow.is_some()) && state.actions.len() <= 1).then_some(onward)
+    (waits || chart.overflow.is_some()).then_some(onward)
 }
 
 /// Takes the context and the queue's tail.
@@ -189,18 +213,16 @@ impl<'a> Hook<'a> {
                     }
                     None => {}
                 }
-                let onward = self.step(emitter, attached, (chart, frame), (event, transition.target), &mut sending);
+                let (run, state) = (Run { position, chart, frame, event, declined }, &chart.states[transition.target as usize]);
+                self.overtake(emitter, run, state, &mut sending);
+                let onward = self.step(emitter, run, state, &mut sending);
                 emitter.jump_then(onward.unwrap_or(declined), next);
             }
             answer(emitter, PASSED);
         }
         for (tap, block) in attached.events.iter().zip(sending).filter_map(|(tap, block)| Some((tap, block?))) {
             emitter.builder.switch_to_block(block);
-            for (copy, (_, output, _)) in
-                span(&self.program.moves, &self.program.outputs[tap.output as usize].publish).iter().zip(&tap.data)
-            {
-                self.copy(emitter, *output as u32, copy.to, copy.to_words);
-            }
+            self.publish(emitter, tap);
             self.distribute(emitter, tap.output);
         }
         emitter.builder.switch_to_block(declined);
@@ -212,33 +234,73 @@ impl<'a> Hook<'a> {
         emitter.leave_with(answer);
     }
 
-    /// Enters `target` and gives the block to go on in, unless that takes the interpreter.
-    fn step(
-        &self,
-        emitter: &mut Emitter,
-        attached: &Attached,
-        (chart, frame): (&Chart, Frame),
-        (event, target): (u32, u32),
-        sending: &mut [Option<Block>],
-    ) -> Option<Block> {
-        let state = &chart.states[target as usize];
-        let (onward, sent) = (simple_step(chart, state)?, state.actions.first().and_then(|action| action.output));
-        let alone =
-            |event: u32| attached.events.get(event as usize).is_some_and(|tap| is_alone(self.program, tap.output));
+    fn publish(&self, emitter: &mut Emitter, tap: &Tap) {
+        let copies = span(&self.program.moves, &self.program.outputs[tap.output as usize].publish);
+        copies.iter().zip(&tap.data).for_each(|(copy, (_, output, _))| self.copy(emitter, *output as u32, copy.to, copy.to_words));
+    }
+
+    /// The tap of an output event, if native code can pass that on.
+    fn tap(&self, run: Run, output: u32) -> Option<&Tap> {
+        self.program.attached[run.position].events.get(output as usize).filter(|tap| is_alone(self.program, tap.output))
+    }
+
+    /// Enters `state` and gives the block to go on in, unless that takes the interpreter.
+    fn step(&self, emitter: &mut Emitter, run: Run, state: &State, sending: &mut [Option<Block>]) -> Option<Block> {
+        let (attached, chart) = (&self.program.attached[run.position], run.chart);
+        let (onward, mut sent) = (simple_step(chart, state)?, output_of(state));
         let is_copy =
             |statement: &Statement| matches!(statement, Statement::Store(_, Expr::Load(_)) | Statement::Copy { .. });
-        let mut algorithms = state.actions.iter().filter_map(|action| action.algorithm);
-        let forwards = sent == Some(event) && algorithms.all(|at| chart.algorithms[at as usize].iter().all(is_copy));
-        (sent.is_none_or(alone) && (forwards || !attached.watched)).then_some(())?;
-        state
-            .actions
-            .iter()
-            .filter_map(|action| action.algorithm)
-            .for_each(|algorithm| emitter.algorithm(&chart.algorithms[algorithm as usize], frame));
+        let forwards = sent == Some(run.event) && statements(chart, state).iter().all(is_copy);
+        let reports = match sent.and_then(|output| attached.requests[output as usize]) {
+            Some(Request::Report { withdraws }) if attached.rule.is_some() => sent.take().map(|_| withdraws),
+            _ => None,
+        };
+        (sent.is_none_or(|output| self.tap(run, output).is_some()) && (forwards || !attached.watched)).then_some(())?;
+        let room = reports.map(|_| room_for_report(emitter, run.declined));
+        emitter.algorithm(statements(chart, state), run.frame);
+        if let Some((room, withdraws)) = room.zip(reports) {
+            report(emitter, room, (run.position, attached, run.frame.block), withdraws);
+        }
         let (onward, passed) = (emitter.constant(onward.into()), emitter.constant(PASSED as i64));
-        emitter.store(onward, frame.block, 0);
+        emitter.store(onward, run.frame.block, 0);
         emitter.builder.def_var(emitter.status, passed);
         Some(sent.map_or(emitter.leave, |event| *sending[event as usize].get_or_insert_with(|| emitter.block())))
+    }
+
+    /// For a state of an enforcer of rules that passes the event on, and leads to one that may release a command. Where
+    /// none is released or a monitor is stirred, it goes on with the enforcer's memory as it was.
+    fn overtake(&self, emitter: &mut Emitter, run: Run, state: &State, sending: &mut [Option<Block>]) -> Option<()> {
+        let Run { chart, frame, .. } = run;
+        self.program.attached[run.position].rule?;
+        let (retry, first) = (&chart.states[onward(chart, state)? as usize], self.tap(run, output_of(state)?)?);
+        (retry.actions.is_empty() && !retry.rests() && retry.transitions.len() <= MAX_RELEASES + 1).then_some(())?;
+        let stored = |statement: &Statement| match statement {
+            Statement::Store(place, _) if place.area == Area::Block => Some(place.offset),
+            _ => None,
+        };
+        let offsets: Vec<u32> = statements(chart, state).iter().map(stored).collect::<Option<_>>()?;
+        let saved: Vec<Value> = offsets.iter().map(|offset| emitter.load(I64, frame.block, *offset)).collect();
+        let undo = emitter.block();
+        emitter.algorithm(statements(chart, state), frame);
+        for transition in &retry.transitions {
+            let Some(guard) = transition.guard.as_ref().filter(|guard| transition.event.is_none() && is_pure(guard)) else { break };
+            let release = &chart.states[transition.target as usize];
+            let second = output_of(release).and_then(|output| self.tap(run, output));
+            let holds = emitter.condition(guard, frame);
+            if simple_step(chart, release).is_none() || second.is_none_or(|second| second.overlaps(first)) {
+                emitter.branch(holds, undo);
+                continue;
+            }
+            let (fails, next) = (emitter.test(IntCC::Equal, holds, 0), emitter.block());
+            emitter.branch(fails, next);
+            self.publish(emitter, first);
+            self.tell_receivers(emitter, first.output, undo);
+            let onward = self.step(emitter, run, release, sending)?;
+            emitter.jump_then(onward, next);
+        }
+        emitter.jump_then(undo, undo);
+        offsets.into_iter().zip(saved).for_each(|(offset, value)| emitter.store(value, frame.block, offset));
+        Some(())
     }
 
     /// For an output whose data has been published.

@@ -1,4 +1,4 @@
-//! Native code for an enforcer of rules that has something to do, such as holding or releasing a command.
+//! Native code for an enforcer of rules that has more to do than its hooks can, such as a withdrawal.
 //!
 //! Its chart runs to the end and records what it sends. Those events are then passed on in their order. Whatever native
 //! code cannot do, such as starting a clock, makes it hand the remaining records over to the interpreter.
@@ -17,6 +17,28 @@ use super::hook::{FIRST_OUTPUT, Hook, PASSED, is_alone};
 use crate::attachment::{Attached, Request};
 use crate::compile::Behaviour;
 use crate::program::{Program, span};
+
+/// Gives the number of reports that wait, or goes to `full` if no further one fits.
+pub(super) fn room_for_report(emitter: &mut Emitter, full: Block) -> Value {
+    let reported = emitter.field(offset_of!(Context, reported));
+    let is_full = emitter.test(IntCC::Equal, reported, MAX_REPORTS as i64);
+    emitter.branch(is_full, full);
+    reported
+}
+
+/// Adds a report to those that wait, for the enforcer at this position, which has its memory at `block`.
+pub(super) fn report(emitter: &mut Emitter, reported: Value, (position, attached, block): (usize, &Attached, Value), withdraws: bool) {
+    let reports = emitter.field(offset_of!(Context, reports));
+    let report = emitter.element(reports, reported, size_of::<Report>() as i64);
+    let fields = [
+        (offset_of!(Report, position), emitter.constant(position as i64)),
+        (offset_of!(Report, rule), emitter.load(I64, block, attached.rule.unwrap_or_default())),
+        (offset_of!(Report, withdraws), emitter.constant(withdraws.into())),
+    ];
+    fields.into_iter().for_each(|(offset, value)| emitter.store(value, report, offset as u32 / 8));
+    let reported = emitter.add(reported, 1);
+    emitter.set_field(offset_of!(Context, reported), reported);
+}
 
 /// Knows, while an enforcer's chart runs, whether native code can pass on all that it has sent.
 pub(super) struct Outbox<'a> {
@@ -42,21 +64,11 @@ impl Outbox<'_> {
     /// Notes an output event of the chart at `block`. It goes on at `done` if the event needs no record.
     pub(super) fn note(&self, emitter: &mut Emitter, output: usize, block: Value, done: Block) {
         let attached = self.attached();
-        if let (Some(Request::Report { withdraws }), Some(rule)) = (attached.requests[output], attached.rule) {
-            let (reported, full) = (emitter.field(offset_of!(Context, reported)), emitter.block());
-            let is_full = emitter.test(IntCC::Equal, reported, MAX_REPORTS as i64);
+        if let Some(Request::Report { withdraws }) = attached.requests[output] {
+            let full = emitter.block();
             emitter.builder.set_cold_block(full);
-            emitter.branch(is_full, full);
-            let reports = emitter.field(offset_of!(Context, reports));
-            let report = emitter.element(reports, reported, size_of::<Report>() as i64);
-            let fields = [
-                (offset_of!(Report, position), emitter.constant(self.position as i64)),
-                (offset_of!(Report, rule), emitter.load(I64, block, rule)),
-                (offset_of!(Report, withdraws), emitter.constant(withdraws.into())),
-            ];
-            fields.into_iter().for_each(|(offset, value)| emitter.store(value, report, offset as u32 / 8));
-            let reported = emitter.add(reported, 1);
-            emitter.set_field(offset_of!(Context, reported), reported);
+            let room = room_for_report(emitter, full);
+            report(emitter, room, (self.position, attached, block), withdraws);
             emitter.jump_then(done, full);
         }
         let Some(tap) = attached.events.get(output).filter(|tap| is_alone(self.program, tap.output)) else {
