@@ -147,7 +147,9 @@ impl Observer for Interventions {
 /// second has risen too.
 ///
 /// A goal is monitored at both commands with and without the contracts, so all that differs is the rules' work.
-fn rules(at_pins: bool) {
+///
+/// It gives the cost of a lap through a stage without a contract, and that of a rule that passes and one that acts.
+fn ring_with_rules(at_pins: bool) -> [f64; 3] {
     const STAGES: usize = 8;
     let ([first, second], event, value) = if at_pins { (["A", "B"], "REQ", "OUT") } else { (["T", "U"], "EO", "Q") };
     let events_of_a_stage = if at_pins { 7 } else { 5 };
@@ -164,12 +166,17 @@ data T{at}.Q > S{at}.G\n{}",
         )
     };
     let contracts = |negation: &str| {
-        let contract = |at| format!("contract C{at}\nhold {first}{at}.{event}[{value}] while {negation} {second}{at}.{value}\n");
+        let contract =
+            |at| format!("contract C{at}\nhold {first}{at}.{event}[{value}] while {negation} {second}{at}.{value}\n");
         String::from_iter((0..STAGES).map(contract))
     };
-    let goal = |at: usize| format!("[[goal]]\nname = 'g{at}'\nnever = '{first}{at}.{value} AND {second}{at}.{value} AND Door{at}.Q'\n");
-    let [stages, goals] = [&stage as &dyn Fn(usize) -> String, &goal].map(|part| String::from_iter((0..STAGES).map(part)));
-    let system = format!("system\n{stages}\nmanifest\n{}{goals}", if at_pins { "[bindings]\nQX = 'environment'\n" } else { "" });
+    let goal = |at: usize| {
+        format!("[[goal]]\nname = 'g{at}'\nnever = '{first}{at}.{value} AND {second}{at}.{value} AND Door{at}.Q'\n")
+    };
+    let [stages, goals] =
+        [&stage as &dyn Fn(usize) -> String, &goal].map(|part| String::from_iter((0..STAGES).map(part)));
+    let system =
+        format!("system\n{stages}\nmanifest\n{}{goals}", if at_pins { "[bindings]\nQX = 'environment'\n" } else { "" });
     let mut machines = ["", &contracts(""), &contracts("NOT")].map(|text| circling(&system, text, &["P0.EI"]));
     let mut interventions = Interventions::default();
     let [activation, idle, busy] = medians(|| {
@@ -180,9 +187,21 @@ data T{at}.Q > S{at}.G\n{}",
     assert!(interventions.0.abs_diff(laps / 2) <= STAGES as u64, "{} interventions", interventions.0);
     let passing = (idle - activation) * events_of_a_stage as f64 / 2.0;
     let acting = passing + (busy - idle) * events_of_a_stage as f64;
-    for (name, cost) in [("an armed rule", passing), ("a rule that holds or releases", acting)] {
-        let place = if at_pins { " at a pin" } else { "" };
-        println!("{name}{place}: {cost:.1} ns, an activation {activation:.1} ns, ratio {:.2}", cost / activation);
+    [activation * events_of_a_stage as f64, passing, acting]
+}
+
+/// A rule is compared with the activation that it guards: a block's, or a request to a pin that a goal reads.
+fn rules() {
+    let ([lap, passing, acting], [lap_with_pins, passing_at_pin, acting_at_pin]) =
+        (ring_with_rules(false), ring_with_rules(true));
+    let (activation, request) = (("an activation", lap / 5.0), ("a request", (lap_with_pins - lap) / 2.0));
+    for (name, cost, (base, usual)) in [
+        ("an armed rule", passing, activation),
+        ("a rule that holds or releases", acting, activation),
+        ("an armed rule at a pin", passing_at_pin, request),
+        ("a rule that holds or releases at a pin", acting_at_pin, request),
+    ] {
+        println!("{name}: {cost:.1} ns, {base} {usual:.1} ns, ratio {:.2}", cost / usual);
     }
 }
 
@@ -192,8 +211,7 @@ fn main() {
     let mut filter = Filter { past: [0.0; TAPS], weight: std::array::from_fn(|at| at as f64 / 2016.0) };
     algorithm("64-tap filter", FILTER, EVENTS / 10, |input| black_box(&mut filter).step(input));
     enforcer();
-    rules(false);
-    rules(true);
+    rules();
     let [mut small, mut large] = [10_000, 100_000].map(|blocks| circling(&ring(blocks), "", &["T0.CLK"]));
     let [small, large] = medians(|| [per_event(&mut small, EVENTS), per_event(&mut large, EVENTS)]);
     println!("an event: {small:.1} ns among 10,000 blocks, {large:.1} ns among 100,000, ratio {:.2}", large / small);

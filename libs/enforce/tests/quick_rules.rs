@@ -17,7 +17,7 @@ type Sink\n  in EI(A, B); A: BOOL, B: BOOL\n  out EO\n  var Seen: DINT
 const SOURCES: usize = 4;
 
 /// In each, X stands for the command's block and Y for another.
-const RULES: [&str; 15] = [
+const RULES: [&str; 18] = [
     "hold X.EO[Q] while Y.Q",
     "hold X.EO[Q] while NOT Y.Q",
     "hold X.EO[NOT Q] while Y.Q",
@@ -25,6 +25,9 @@ const RULES: [&str; 15] = [
     "withdraw X.EO[Q] while Y.Q until Y.NEXT",
     "withdraw X.EO[Q] when Y.Q",
     "hold X.NEXT while Y.Q",
+    "hold PinX.REQ[OUT] while PinY.OUT",
+    "hold PinX.REQ[OUT] while since(PinY.OUT) < T#2ms",
+    "withdraw PinX.REQ[OUT] while Y.Q",
     "hold X.ALSO[P] while Y.Q",
     "hold X.ALSO while NOT Y.Q",
     "hold X.EO[Q] while Y.Q until Y.NEXT",
@@ -42,13 +45,16 @@ fn network(chains: &[[usize; 2]], goal: Option<[usize; 2]>) -> String {
         sketch += &format!(
             "use S{at}: Source, K{at}: Sink\nwire S{at}.EO > K{at}.EI, S{at}.ALSO > K{at}.EI, S{at}.EO > All.EI\n"
         );
+        sketch += &format!(
+            "use Pin{at}: QX\nwire S{at}.EO > Pin{at}.REQ, Pin{at}.CNF > All.EI\ndata S{at}.Q > Pin{at}.OUT\n"
+        );
         sketch += &format!("data S{at}.Q > K{at}.A, S{}.Q > K{at}.B\n", (at + 1) % SOURCES);
     }
     for [from, to] in chains.iter().filter(|[from, to]| from < to) {
         sketch += &format!("wire S{from}.NEXT > S{to}.TWICE\n");
     }
-    sketch
-        + &goal.map_or(String::new(), |[a, b]| format!("manifest\n[[goal]]\nname = 'g'\nnever = 'S{a}.Q AND S{b}.Q'\n"))
+    let goal = goal.map_or(String::new(), |[a, b]| format!("[[goal]]\nname = 'g'\nnever = 'S{a}.Q AND S{b}.Q'\n"));
+    format!("{sketch}manifest\n[bindings]\nQX = 'environment'\n{goal}")
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +67,8 @@ struct Case {
 fn cases() -> impl Strategy<Value = Case> {
     let rule = (any::<Index>(), 0..SOURCES, 1..SOURCES).prop_map(|(rule, command, distance)| {
         let other = (command + distance) % SOURCES;
-        rule.get(&RULES).replace("X.", &format!("S{command}.")).replace("Y.", &format!("S{other}."))
+        let rule = rule.get(&RULES).replace("PinX", &format!("Pin{command}")).replace("PinY", &format!("Pin{other}"));
+        rule.replace("X.", &format!("S{command}.")).replace("Y.", &format!("S{other}."))
     });
     let trigger = (0..SOURCES, prop::sample::select(&["EI D=TRUE", "EI D=FALSE", "TWICE"][..]));
     let parts = (
@@ -83,9 +90,9 @@ fn enforcers(plant: &Plant, contracts: &str, has_shortcuts: bool) -> Configurati
     for enforcer in &configuration.enforcers {
         let mut attachment = enforcer.attachment.clone();
         let Body::Basic(basic) = &mut Arc::make_mut(&mut attachment.ty).body else { panic!() };
-        basic.transitions.retain(|transition| {
-            has_shortcuts || transition.source != "Idle" || !transition.condition.contains('[')
-        });
+        basic
+            .transitions
+            .retain(|transition| has_shortcuts || transition.source != "Idle" || !transition.condition.contains('['));
         program.attach(attachment, plant.library()).unwrap();
     }
     configuration.program = Arc::new(program);

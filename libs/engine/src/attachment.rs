@@ -159,9 +159,20 @@ pub(crate) struct Tap {
     pub(crate) output: u32,
     /// For each value that the event is WITH: the addresses of the enforcer's input and output, and its size.
     pub(crate) data: Vec<(usize, usize, usize)>,
+    /// For each of those values, the address that the system has it at.
+    pub(crate) places: Vec<usize>,
 }
 
 impl Tap {
+    /// The address in the enforcer's inputs that stands for an address within one of the event's values.
+    #[inline]
+    pub(crate) fn entrance(&self, address: usize) -> Option<usize> {
+        let mut values = self.places.iter().zip(&self.data);
+        values.find_map(|(place, (input, _, words))| {
+            address.checked_sub(*place).filter(|at| at < words).map(|at| input + at)
+        })
+    }
+
     /// Whether two events are the same, or have a value in common.
     pub(crate) fn overlaps(&self, other: &Tap) -> bool {
         self.output == other.output || self.data.iter().any(|value| other.data.contains(value))
@@ -223,6 +234,7 @@ impl Program {
             Some(Tap {
                 output: self.tap_index(*event),
                 data: self.flat().with(*event).map(slot).collect::<Option<_>>()?,
+                places: self.flat().with(*event).map(|port| self.address(port) as usize).collect(),
             })
         };
         let events: Vec<Tap> = attachment.events.iter().map(tap).collect::<Option<_>>().ok_or_else(misfit)?;
@@ -303,8 +315,11 @@ impl Program {
     /// Where a value from outside goes. An enforcer at a pin gets it in the place of the pin's input.
     pub(crate) fn entrance(&self, port: Port) -> usize {
         let guarded = |event: Port| {
-            let tap = self.inputs[self.event_index(event) as usize].attached.as_ref()?.first_tap(self)?;
-            Some(self.flat().with(event).zip(&tap.data).find(|tapped| tapped.0 == port)?.1.0)
+            self.inputs[self.event_index(event) as usize]
+                .attached
+                .as_ref()?
+                .first_tap(self)?
+                .entrance(self.address(port) as usize)
         };
         let possible = port.kind.is_input() && !self.attached.is_empty();
         let diverted = possible.then(|| self.flat().carriers(port).find_map(guarded)).flatten();

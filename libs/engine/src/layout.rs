@@ -170,6 +170,9 @@ impl Program {
         self.moves.iter_mut().for_each(shift);
         for attached in &mut self.attached {
             attached.samples.iter_mut().for_each(shift);
+            for place in attached.events.iter_mut().flat_map(|tap| &mut tap.places) {
+                *place = addresses[*place] as usize;
+            }
             for (input, output, _) in attached.events.iter_mut().flat_map(|tap| &mut tap.data) {
                 (*input, *output) = (addresses[*input] as usize, addresses[*output] as usize);
             }

@@ -20,15 +20,19 @@ impl Commands<'_> {
             let (input, output) = (self.input(*event), self.output(*event));
             let plain = self.plain_command(*event);
             if let Some(quiet) = self.is_quiet(*event) {
-                let is_touched = |command: &Command| command.event == *event || command.ports.iter().any(|port| data.contains(port));
+                let is_touched =
+                    |command: &Command| command.event == *event || command.ports.iter().any(|port| data.contains(port));
                 let touched = (1..).zip(&self.commands).filter(|(_, command)| is_touched(command));
                 let replaces = any(touched.map(|(number, _)| format!("Place{number} <> 0")));
-                for (name, condition, next) in [("Pass", "Held = 0".to_owned(), Chart::IDLE), ("Overtake", format!("NOT {replaces}"), RETRY)] {
+                for (name, condition, next) in
+                    [("Pass", "Held = 0".to_owned(), Chart::IDLE), ("Overtake", format!("NOT {replaces}"), RETRY)]
+                {
                     let (condition, name) = (format!("{input}[{condition} AND {quiet}]"), format!("{name}_{input}"));
                     chart.step([Chart::IDLE, next], &condition, &name, self.pass(data), &[&output]);
                 }
                 if let Some((number, command)) = plain {
-                    let condition = format!("[Held = 1 AND Place{number} <> 0 AND {} AND {quiet}]", self.has_no_news(command));
+                    let condition =
+                        format!("[Held = 1 AND Place{number} <> 0 AND {} AND {quiet}]", self.has_no_news(command));
                     let statements = format!("{}Place{number} := 0; Held := 0;", self.pass(&command.ports));
                     chart.step([RETRY, Chart::IDLE], &condition, &format!("Release_{input}"), statements, &[&output]);
                 }
@@ -43,7 +47,11 @@ impl Commands<'_> {
         let (number, command) = self.of(event).next().filter(|_| self.of(event).count() == 1)?;
         let is_plain = self.shaping(command).is_none()
             && self.restraints(command).all(|(_, restraint)| !restraint.latches())
-            && self.automaton.data_of(event).iter().all(|port| command.ports.contains(port) || !self.is_always_news(*port));
+            && self
+                .automaton
+                .data_of(event)
+                .iter()
+                .all(|port| command.ports.contains(port) || !self.is_always_news(*port));
         is_plain.then_some((number, command))
     }
 

@@ -153,11 +153,9 @@ impl Commands<'_> {
         );
         // A qualifier says nothing by itself, and goes along with the command when that is released.
         let is_news = |port: &&Port| count > 0 && !matches!(&*self.program.flat().data(**port).name, "QI" | "QO");
-        let changes = others.iter().filter(is_news).map(|port| {
-            match self.is_always_news(*port) {
-                true => "TRUE".to_owned(),
-                false => self.differ(*port, &self.input(*port), &self.output(*port)),
-            }
+        let changes = others.iter().filter(is_news).map(|port| match self.is_always_news(*port) {
+            true => "TRUE".to_owned(),
+            false => self.differ(*port, &self.input(*port), &self.output(*port)),
         });
         line!(text, "Passes := {}; {}", any(changes), self.copy(&others, Self::output, Self::input));
         for (number, other) in (1..).zip(&self.commands) {

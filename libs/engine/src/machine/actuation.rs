@@ -7,10 +7,11 @@ use waterbear_model::{BlockId, Port, PortKind};
 
 use super::activation::Activation;
 use super::interception::Offer;
+use crate::attachment::Tap;
 use crate::boundary::OutputPin;
 use crate::compile::Behaviour;
 use crate::observer::{FaultKind, Observer, Sent};
-use crate::program::{AT_INPUT, Listeners, span};
+use crate::program::{AT_INPUT, Listeners, Move, span};
 
 /// How deep enforcers may run blocks inside each other, by answering what those send with further requests.
 const MAX_NESTING: u8 = 4;
@@ -52,33 +53,47 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn sample_attached(&mut self, index: u32, listeners: &Listeners) {
         self.remember_output(index);
         self.swap_distant(&listeners.distant);
-        self.swap_offered(index, listeners);
-        let samples = span(&self.program.moves, &self.program.inputs[index as usize].samples);
-        samples.iter().for_each(|sample| sample.apply(&mut self.state.memory));
-        self.swap_offered(index, listeners);
-        self.swap_distant(&listeners.distant);
-    }
-
-    fn swap_offered(&mut self, index: u32, listeners: &Listeners) {
-        let (program, Some(tap)) = (self.program, listeners.first_tap(self.program)) else { return };
-        for (port, (offered, _, words)) in program.flat().with(self.input_port(index)).zip(&tap.data) {
-            (0..*words).for_each(|at| self.state.memory.swap(program.address(port) as usize + at, offered + at));
+        let tap = listeners.first_tap(self.program);
+        for sample in span(&self.program.moves, &self.program.inputs[index as usize].samples) {
+            let to = tap.and_then(|tap| tap.entrance(sample.to as usize)).map_or(sample.to, |offered| offered as u32);
+            Move { to, ..*sample }.apply(&mut self.state.memory);
         }
+        self.swap_distant(&listeners.distant);
     }
 
     /// For an input event whose data has been sampled.
     #[cold]
     pub(super) fn arrive_attached(&mut self, index: u32, listeners: &Listeners) {
         let Some(tap) = listeners.first_tap(self.program) else { return self.reach(index, true) };
-        let (start, request) = (self.state.staged.len(), self.input_port(index));
-        for (offered, _, words) in &tap.data {
-            self.state.staged.extend_from_slice(&self.state.memory[*offered..][..*words]);
-        }
+        let offer = Offer { event: index | AT_INPUT, start: self.state.staged.len(), passed: false };
         self.state.counters.delivered += 1;
-        let passed = self.submit(Offer { event: index | AT_INPUT, start, passed: false });
-        if let Some(handshake) = self.program.boundary.handshake(request).filter(|_| !passed) {
+        let passed = match listeners.enforcers[..] {
+            [(position, event)] if self.has_native_rules(position as usize) => {
+                let exit = self.start_attached(position as usize, event);
+                if self.has_sent_only(&exit, event, tap) {
+                    return self.actuate_at_once(index, tap);
+                }
+                self.submit(offer, |activation| activation.go_on(position as usize, exit, 0))
+            }
+            _ => {
+                for (offered, _, words) in &tap.data {
+                    self.state.staged.extend_from_slice(&self.state.memory[*offered..][..*words]);
+                }
+                self.submit(offer, |activation| activation.offer(offer.event, offer.start, 0, false))
+            }
+        };
+        if !passed && let Some(handshake) = self.program.boundary.handshake(self.input_port(index)) {
             self.answer(handshake.confirmation, Vec::new());
         }
+    }
+
+    /// A pin's only enforcer has passed a request on, and has done nothing else.
+    fn actuate_at_once(&mut self, index: u32, tap: &Tap) {
+        for (place, (_, output, words)) in tap.places.iter().zip(&tap.data) {
+            Move::plain(*output as u32, *place as u32, *words as u32).apply(&mut self.state.memory);
+        }
+        self.state.counters.queued += 1;
+        self.reach(index, true);
     }
 
     /// A request has passed all enforcers, with its data at `start` in `staged`.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use waterbear_model::{BlockId, Port, PortKind};
 
 use super::activation::Activation;
-use crate::attachment::{Alarm, Attached, ENTER, Request, Role};
+use crate::attachment::{Alarm, Attached, ENTER, Request, Role, Tap};
 use crate::compile::Behaviour;
 use crate::native::{Exit, Outcome, RULE_SHIFT, Report};
 use crate::observer::{Intervention, Observer, Substitute};
@@ -29,13 +29,15 @@ impl<O: Observer> Activation<'_, O> {
         for copy in span(&self.program.moves, &self.program.outputs[index as usize].publish) {
             self.state.staged.extend_from_slice(&self.state.memory[copy.from as usize..][..copy.from_words as usize]);
         }
-        self.submit(Offer { event: index, start, passed: false });
+        self.submit(Offer { event: index, start, passed: false }, |activation| {
+            activation.offer(index, start, 0, false)
+        });
     }
 
-    /// Returns whether the enforcers have passed the event on. Its measurements go on even if they have not.
-    pub(super) fn submit(&mut self, offer: Offer) -> bool {
+    /// Returns whether the enforcers have passed the event on while `decide` ran. Its measurements go on even if they have not.
+    pub(super) fn submit(&mut self, offer: Offer, decide: impl FnOnce(&mut Self)) -> bool {
         let outer = self.state.offer.replace(offer);
-        self.offer(offer.event, offer.start, 0, false);
+        decide(self);
         let passed = self.state.offer.is_some_and(|offer| offer.passed);
         if !passed && offer.event & AT_INPUT == 0 && !self.program.outputs[offer.event as usize].measured().is_empty() {
             self.pass_on(offer.event, None, false);
@@ -136,7 +138,24 @@ impl<O: Observer> Activation<'_, O> {
     pub(super) fn take_over(&mut self, position: usize) {
         let handover = self.state.handover;
         let exit = handover.exit(self.program.attached[position].block);
-        self.enforce(position, false, |activation| activation.collect_rest(position, exit, handover.passed));
+        self.go_on(position, exit, handover.passed);
+    }
+
+    /// Passes on what an enforcer has recorded after the first words, and what it goes on to send.
+    pub(super) fn go_on(&mut self, position: usize, exit: Exit, passed: usize) {
+        self.enforce(position, false, |activation| activation.collect_rest(position, exit, passed));
+    }
+
+    /// Whether an enforcer is one of rules, and may be run without asking the observer first.
+    pub(super) fn has_native_rules(&self, position: usize) -> bool {
+        self.program.native.is_some() && self.program.attached[position].rule.is_some() && !self.observer.watching()
+    }
+
+    /// Whether an enforcer's native code has ended after sending this one event.
+    pub(super) fn has_sent_only(&self, exit: &Exit, event: u32, tap: &Tap) -> bool {
+        matches!(exit.outcome, Outcome::Done)
+            && exit.recorded == 1 + tap.data.iter().map(|(.., words)| words).sum::<usize>()
+            && self.state.spare_record[0] == u64::from(event)
     }
 
     /// Tells the observer of the interventions that native code has noted.
@@ -151,7 +170,8 @@ impl<O: Observer> Activation<'_, O> {
     }
 
     /// Runs an attachment as far as its native code goes, which records its events in `spare_record`.
-    fn start_attached(&mut self, position: usize, event: u32) -> Exit {
+    #[inline]
+    pub(super) fn start_attached(&mut self, position: usize, event: u32) -> Exit {
         let (program, block) = (self.program, self.program.attached[position].block);
         let exit = program.native.as_ref().and_then(|native| {
             std::mem::swap(&mut self.state.record, &mut self.state.spare_record);

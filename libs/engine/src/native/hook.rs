@@ -81,7 +81,8 @@ fn output_of(state: &State) -> Option<u32> {
 
 /// The state that `state` leads straight on to, if entering it cannot fault and sends at most one event.
 fn onward(chart: &Chart, state: &State) -> Option<u32> {
-    let transition = state.transitions.first().filter(|transition| transition.event.is_none() && transition.guard.is_none())?;
+    let transition =
+        state.transitions.first().filter(|transition| transition.event.is_none() && transition.guard.is_none())?;
     (state.actions.len() <= 1 && statements(chart, state).iter().all(is_plain)).then_some(transition.target)
 }
 
@@ -213,7 +214,8 @@ impl<'a> Hook<'a> {
                     }
                     None => {}
                 }
-                let (run, state) = (Run { position, chart, frame, event, declined }, &chart.states[transition.target as usize]);
+                let (run, state) =
+                    (Run { position, chart, frame, event, declined }, &chart.states[transition.target as usize]);
                 self.overtake(emitter, run, state, &mut sending);
                 let onward = self.step(emitter, run, state, &mut sending);
                 emitter.jump_then(onward.unwrap_or(declined), next);
@@ -236,7 +238,10 @@ impl<'a> Hook<'a> {
 
     fn publish(&self, emitter: &mut Emitter, tap: &Tap) {
         let copies = span(&self.program.moves, &self.program.outputs[tap.output as usize].publish);
-        copies.iter().zip(&tap.data).for_each(|(copy, (_, output, _))| self.copy(emitter, *output as u32, copy.to, copy.to_words));
+        copies
+            .iter()
+            .zip(&tap.data)
+            .for_each(|(copy, (_, output, _))| self.copy(emitter, *output as u32, copy.to, copy.to_words));
     }
 
     /// The tap of an output event, if native code can pass that on.
@@ -283,7 +288,10 @@ impl<'a> Hook<'a> {
         let undo = emitter.block();
         emitter.algorithm(statements(chart, state), frame);
         for transition in &retry.transitions {
-            let Some(guard) = transition.guard.as_ref().filter(|guard| transition.event.is_none() && is_pure(guard)) else { break };
+            let Some(guard) = transition.guard.as_ref().filter(|guard| transition.event.is_none() && is_pure(guard))
+            else {
+                break;
+            };
             let release = &chart.states[transition.target as usize];
             let second = output_of(release).and_then(|output| self.tap(run, output));
             let holds = emitter.condition(guard, frame);

@@ -27,7 +27,12 @@ pub(super) fn room_for_report(emitter: &mut Emitter, full: Block) -> Value {
 }
 
 /// Adds a report to those that wait, for the enforcer at this position, which has its memory at `block`.
-pub(super) fn report(emitter: &mut Emitter, reported: Value, (position, attached, block): (usize, &Attached, Value), withdraws: bool) {
+pub(super) fn report(
+    emitter: &mut Emitter,
+    reported: Value,
+    (position, attached, block): (usize, &Attached, Value),
+    withdraws: bool,
+) {
     let reports = emitter.field(offset_of!(Context, reports));
     let report = emitter.element(reports, reported, size_of::<Report>() as i64);
     let fields = [
