@@ -66,6 +66,14 @@ impl Enforcer {
         }
     }
 
+    /// If the contract has a ramp, the enforcer of its other rules. What that keeps whatever its sources send, this one
+    /// keeps too.
+    pub fn without_ramps(&self, program: &Program, library: &Library) -> Option<Enforcer> {
+        let mut automaton = self.automaton.clone();
+        automaton.ruleset = Some(self.automaton.ruleset.as_ref()?.without_ramps()?);
+        Some(Enforcer::new(automaton, program, library))
+    }
+
     /// The name of the enforcer's contract.
     pub fn name(&self) -> &str {
         &self.automaton.name

@@ -1,6 +1,6 @@
 //! Contracts for all of a plant's goals together, checked as a validator would.
 
-use waterbear_enforce::{Contract, Goal};
+use waterbear_enforce::{Contract, Goal, Keeping};
 use waterbear_model::{Code, Diagnostic, Diagnostics};
 use waterbear_plant::{Configuration, Plant};
 use waterbear_verify::{Arena, Cause, Limits, Review, Verdict, review, review_start, threat};
@@ -164,11 +164,13 @@ impl Synthesis {
     }
 }
 
-/// The errors for those of a group's goals that give way to another. A review that has given up says nothing of that,
-/// but one run is enough to show it.
+/// The errors for those of a group's goals that give way to another. A review that has given up, or that has read
+/// a ramp's rules, has no run for that, but one run is enough to show it.
 fn conflicts(plant: &Plant, new: &Configuration, goals: &[&Goal], review: &Review) -> Vec<Diagnostic> {
     let conflict = |goal: &&Goal| {
-        let (name, is_open) = (&goal.name, review.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield());
+        let name = &goal.name;
+        let is_open = review.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield()
+            || goal.keeping(&new.enforcers, &new.program) == Keeping::ButForWithdrawals;
         let known = review.conflicts.iter().find(|conflict| conflict.0 == *name).map(|conflict| conflict.1.clone());
         Some(match if is_open { threat(plant, new, name, None, Limits::default()) } else { Ok(known) } {
             Ok(run) => {

@@ -68,7 +68,12 @@ impl Plant {
 
     /// Synthesises the enforcers and monitors of one device, or of all.
     pub fn configure(&self, contracts: &[Contract], device: Option<&str>) -> Result<Configuration, Diagnostics> {
-        let (mut enforcers, warnings) = self.enforcers(contracts)?;
+        let (enforcers, warnings) = self.enforcers(contracts)?;
+        Ok(Configuration { warnings, ..self.equip(enforcers, device)? })
+    }
+
+    /// As [`Self::configure`], for enforcers that have been synthesised.
+    pub fn equip(&self, mut enforcers: Vec<Enforcer>, device: Option<&str>) -> Result<Configuration, Diagnostics> {
         let here = |name: &str| device.is_none_or(|device| device == name);
         enforcers.retain(|enforcer| here(&enforcer.device));
         let goals = self
@@ -83,7 +88,7 @@ impl Plant {
         {
             program.attach(attachment, self.library())?;
         }
-        Ok(Configuration { enforcers, program: Arc::new(program), warnings })
+        Ok(Configuration { enforcers, program: Arc::new(program), warnings: Diagnostics::default() })
     }
 }
 

@@ -124,6 +124,7 @@ impl RuleBinder<'_, '_> {
                     Some(Ok((source, port)))
                         if length == path.len() || matches!(program.type_of(port), Type::Struct(_)) =>
                     {
+                        self.ruleset.named.insert(port);
                         found = Some((range(length), Expression::port(source, port)));
                     }
                     Some(Err(problem)) if length == path.len() => unresolved = unresolved.or(Some(problem)),
@@ -242,6 +243,7 @@ impl RuleBinder<'_, '_> {
         };
         for (name, value) in fields {
             let (port, value) = (self.command_port(event, &name.text)?, &text[value.span.range()]);
+            self.ruleset.named.insert(port);
             values.ports.push((port, self.expression(value, program.type_of(port), NONE)?));
             values.switch_off &=
                 self.constant(value, program.type_of(port)).is_ok_and(|value| value == initial(program, port));

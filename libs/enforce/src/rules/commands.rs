@@ -86,6 +86,11 @@ impl<'a> Commands<'a> {
         self.is_measured(port) || *self.program.type_of(port) != Type::BOOL
     }
 
+    /// A qualifier says nothing by itself, and goes along with its command when that is released.
+    pub(super) fn is_qualifier(&self, port: Port) -> bool {
+        matches!(&*self.program.flat().data(port).name, "QI" | "QO")
+    }
+
     /// An event's data, but for its measurements.
     fn changeable(&self, event: Port) -> impl Iterator<Item = Port> {
         self.automaton.data_of(event).iter().copied().filter(|port| !self.is_measured(*port))

@@ -6,9 +6,20 @@ use waterbear_engine::Time;
 use waterbear_model::Port;
 use waterbear_st::Value;
 
-use super::{Effect, Restraint, Ruleset};
+use super::{Effect, Restraint, Rule, Ruleset};
 use crate::formula::Formula;
 use crate::timing::{Expression, Source};
+
+/// How far some rules keep a goal by the way they work. A later one says more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keeping {
+    /// It takes a search to find out.
+    Unknown,
+    /// The goal holds, except that its number jumps when another rule switches it off.
+    ButForWithdrawals,
+    /// The goal holds.
+    Always,
+}
 
 /// What is demanded of a number.
 pub(crate) struct Limits<'a> {
@@ -75,16 +86,16 @@ impl Ruleset {
         holds.iter().all(has) && !self.rules.iter().any(|rule| overrules(&rule.effect))
     }
 
-    /// Whether an event's rules keep one of its values within the limits. A ramp or a hold can leave the initial value
-    /// in place, so that must then be within the range too.
-    pub(crate) fn keeps_limits(&self, event: Port, port: Port, limits: &Limits) -> bool {
+    /// How far an event's rules keep one of its values within the limits. A ramp, a hold or a withdrawal can leave the
+    /// initial value in place, so that must then be within the range too.
+    pub(crate) fn keeps_limits(&self, event: Port, port: Port, limits: &Limits) -> Keeping {
         let effects = || self.rules.iter().filter(|rule| rule.event == event).map(|rule| &rule.effect);
-        let sets = |effect: &Effect| match effect {
-            Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _) => {
-                values.ports.iter().any(|(set, _)| *set == port)
-            }
-            _ => false,
-        };
+        let settings = effects().filter_map(|effect| match effect {
+            Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _) => Some(values),
+            _ => None,
+        });
+        let mut settings = settings.filter(|values| values.ports.iter().any(|(set, _)| *set == port)).peekable();
+        let jumps = settings.peek().is_some() && limits.change.is_some();
         let mut clamps = effects().filter_map(|effect| match effect {
             Effect::Clamp(clamped, range) if *clamped == port => Some(range),
             _ => None,
@@ -99,6 +110,27 @@ impl Ruleset {
                 && (only_clamps || is_within(&limits.initial, range))
         };
         let is_ramped = |(most, per)| matches!(ramps[..], [(step, duration)] if step <= most && duration == per);
-        !effects().any(sets) && limits.range.is_none_or(is_clamped) && limits.change.is_none_or(is_ramped)
+        let is_kept = settings.all(|values| values.switch_off)
+            && limits.range.is_none_or(is_clamped)
+            && limits.change.is_none_or(is_ramped);
+        match (is_kept, jumps) {
+            (false, _) => Keeping::Unknown,
+            (true, false) => Keeping::Always,
+            (true, true) => Keeping::ButForWithdrawals,
+        }
+    }
+
+    /// The same rules without their ramps, and without the clamps of what those ramp. `None` if there is no ramp.
+    ///
+    /// A ramp only chooses which value is offered to the other rules, and when. So what these rules keep whatever their
+    /// sources send, the whole contract keeps too.
+    pub(crate) fn without_ramps(&self) -> Option<Ruleset> {
+        let ramped = |rule: &Rule| if let Effect::Ramp(port, ..) = rule.effect { Some(port) } else { None };
+        let (ports, mut rest) = (Vec::from_iter(self.rules.iter().filter_map(ramped)), self.clone());
+        rest.rules.retain(
+            |rule| !matches!(rule.effect, Effect::Ramp(port, ..) | Effect::Clamp(port, _) if ports.contains(&port)),
+        );
+        rest.clocks.drop_windows();
+        (!ports.is_empty()).then_some(rest)
     }
 }

@@ -8,11 +8,14 @@ mod shortcuts;
 mod syntax;
 mod update;
 
+use std::collections::BTreeSet;
+
 use waterbear_model::{Port, VariableDeclaration};
 use waterbear_st::Value;
 
 pub(crate) use self::binding::bind;
 pub(crate) use self::block::block;
+pub use self::limits::Keeping;
 pub(crate) use self::limits::{Limits, Switching};
 pub(crate) use self::syntax::RuleLine;
 use crate::timing::{Clocks, Expression, Occasion, Window};
@@ -20,6 +23,8 @@ use crate::timing::{Clocks, Expression, Occasion, Window};
 /// The rules of one contract, bound to a program.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ruleset {
+    /// The ports that a rule reads or sets.
+    named: BTreeSet<Port>,
     pub(crate) rules: Vec<Rule>,
     variables: Vec<VariableDeclaration>,
     assignments: Vec<Assignment>,

@@ -55,10 +55,18 @@ impl Commands<'_> {
         is_plain.then_some((number, command))
     }
 
-    /// Whether the receivers have all that a command's event carries, apart from the command itself.
-    fn has_no_news(&self, command: &Command) -> String {
+    /// The other values of a command's event: the qualifiers that no rule cares about, and the rest. A comparison of the
+    /// former would make every proof depend on them.
+    fn companions(&self, command: &Command) -> (Vec<Port>, Vec<Port>) {
         let others = self.automaton.data_of(command.event).iter().filter(|port| !command.ports.contains(port));
-        format!("NOT {}", any(others.map(|port| format!("{} <> {}", self.input(*port), self.output(*port)))))
+        let is_commanded = |port: &Port| self.commands.iter().any(|other| other.ports.contains(port));
+        others.partition(|port| self.is_qualifier(**port) && !self.ruleset.named.contains(port) && !is_commanded(port))
+    }
+
+    /// Whether the receivers have all that matters of a command's event, apart from the command itself.
+    fn has_no_news(&self, command: &Command) -> String {
+        let differs = |port: Port| format!("{} <> {}", self.input(port), self.output(port));
+        format!("NOT {}", any(self.companions(command).1.into_iter().map(differs)))
     }
 
     /// A command that is held changes no value, and so no clock.
@@ -70,7 +78,10 @@ impl Commands<'_> {
         let calm = format!("Held = 0 AND {} AND NOT {}", self.has_no_news(command), any(due));
         for (position, restraint) in self.restraints(command).filter(|(_, restraint)| restraint.deadline.is_none()) {
             let blocks = self.blocks((position, restraint), [&input, &output]);
-            let statements = format!("Held := 1; Place{number} := 1; {RULE} := {position};");
+            let statements = format!(
+                "{}Held := 1; Place{number} := 1; {RULE} := {position};",
+                self.pass(&self.companions(command).0)
+            );
             let condition = format!("{}[{blocks} AND {calm}]", input(command.event));
             chart.step([Chart::IDLE; 2], &condition, &format!("Hold{position}"), statements, &[HOLDS]);
         }

@@ -151,8 +151,7 @@ impl Commands<'_> {
         let others = Vec::from_iter(
             data.iter().copied().filter(|port| commands.clone().all(|(_, command)| !command.ports.contains(port))),
         );
-        // A qualifier says nothing by itself, and goes along with the command when that is released.
-        let is_news = |port: &&Port| count > 0 && !matches!(&*self.program.flat().data(**port).name, "QI" | "QO");
+        let is_news = |port: &&Port| count > 0 && !self.is_qualifier(**port);
         let changes = others.iter().filter(is_news).map(|port| match self.is_always_news(*port) {
             true => "TRUE".to_owned(),
             false => self.differ(*port, &self.input(*port), &self.output(*port)),

@@ -159,6 +159,12 @@ impl Clocks {
         Window { values: format!("{clock}_Values"), count: format!("{clock}_State"), capacity, duration }
     }
 
+    /// Makes the clocks of [`Self::window`] ones that are never started. The others keep their names.
+    pub(crate) fn drop_windows(&mut self) {
+        let windows = self.measures.iter_mut().filter(|(measure, _)| matches!(measure, Measure::Changes(_)));
+        windows.for_each(|(measure, _)| *measure = Measure::Grace);
+    }
+
     /// The name of the variable that says whether a condition was true at the last update.
     pub(crate) fn was(&mut self, condition: &Expression) -> String {
         if !self.rises.contains(condition) {

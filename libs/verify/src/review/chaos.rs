@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use waterbear_enforce::{Enforcer, Goal};
+use waterbear_enforce::{Enforcer, Form, Goal, Keeping};
 use waterbear_explore::{Limits, Scope, Verdict};
 use waterbear_model::Port;
 use waterbear_plant::Change;
 
 use super::contract::Question;
-use super::trial::Moment;
+use super::trial::{Moment, Yielding};
 use super::{Cause, Review};
 
 impl<'a> Question<'a> {
@@ -61,11 +61,39 @@ impl<'a> Question<'a> {
     }
 
     pub(super) fn prove_regardless(&self, moment: Moment, limits: &Limits) -> Option<Review> {
+        Some(self.with_progress(self.prove_goals_regardless(moment, limits)?, moment, limits))
+    }
+
+    /// For a change that adds a ramp, whose histories no search can cover. The goals that are no ramp's are proved on the
+    /// other rules, whatever those are sent.
+    pub(super) fn prove_beside_ramps(&self, moment: Moment, limits: &Limits) -> Option<Review> {
+        let (plant, [old, new]) = (self.plant, self.configurations);
+        let added = Change::between(old, new).added;
+        let plainer = |enforcer: &Enforcer| {
+            added.iter().find(|other| other.hash == enforcer.hash)?.without_ramps(&plant.program, plant.library())
+        };
+        added.iter().find_map(plainer)?;
+        let enforcers = new.enforcers.iter().map(|enforcer| plainer(enforcer).unwrap_or_else(|| enforcer.clone()));
+        let stand_in = plant.equip(enforcers.collect(), self.device).ok()?;
+        let (yielding, goals): (Vec<_>, _) = self.goals.iter().partition(|(goal, _)| {
+            goal.keeping(&new.enforcers, &new.program) == Keeping::ButForWithdrawals
+                && self.yielding(goal) != Yielding::Never
+        });
+        let consulted = self.consulted.iter().copied().filter(|goal| !matches!(goal.form, Some(Form::Number { .. })));
+        let question =
+            Question { configurations: [old, &stand_in], goals, consulted: consulted.collect(), ..self.clone() };
+        let mut proof = question.prove_goals_regardless(moment, limits)?;
+        for (goal, _) in yielding {
+            proof.reason += &format!("; {} holds by its rules, but gives way to a goal that switches off", goal.name);
+        }
+        Some(self.with_progress(proof, moment, limits))
+    }
+
+    fn prove_goals_regardless(&self, moment: Moment, limits: &Limits) -> Option<Review> {
         // A memory of the application is no state of a model without it.
         let anywhere = if let Moment::Any(_) = moment { Moment::Any(None) } else { moment };
         let (proof, gap) = self.regardless()?.try_on_samples(anywhere, limits).ok()?;
         let reason = format!("whatever the blocks send, {}", proof.reason);
-        (proof.verdict == Verdict::Valid && gap.is_none())
-            .then(|| self.with_progress(Review { reason, ..proof }, moment, limits))
+        (proof.verdict == Verdict::Valid && gap.is_none()).then_some(Review { reason, ..proof })
     }
 }

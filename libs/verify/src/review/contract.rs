@@ -97,7 +97,7 @@ impl<'a> Question<'a> {
     }
 
     /// A goal can give way only where a contract has rules for it and for another goal on one event.
-    fn yielding(&self, goal: &Goal) -> Yielding {
+    pub(super) fn yielding(&self, goal: &Goal) -> Yielding {
         let is_for_it =
             |rule: &(Port, Option<&str>)| rule.1.is_some_and(|word| word.eq_ignore_ascii_case(&goal_word(&goal.name)));
         let is_shared = |enforcer: &Enforcer| {

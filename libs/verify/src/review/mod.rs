@@ -13,6 +13,7 @@ mod inheritance;
 mod pairing;
 mod progress;
 mod stranding;
+mod stroll;
 mod threat;
 mod trial;
 mod version;
@@ -161,7 +162,9 @@ pub fn review(
     let strict = |goal: &Goal| cause.is_strict(plant, goal, &touched);
     let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
     let moment = Moment::Any(present.as_deref());
-    if let Some(proof) = question.without_search(moment, &limits) {
+    if let Some(proof) =
+        question.without_search(moment, &limits).or_else(|| question.prove_beside_ramps(moment, &limits))
+    {
         return proof.worded(&question);
     } else if question.goals.is_empty() && question.waiting.is_empty() {
         let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
@@ -190,7 +193,8 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     let strict = |goal: &Goal| goals.iter().any(|wanted| wanted.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
-        if let Some(proof) = question.without_search(Moment::ColdStart, &limits) {
+        let beside_ramps = || question.prove_beside_ramps(Moment::ColdStart, &limits);
+        if let Some(proof) = question.without_search(Moment::ColdStart, &limits).or_else(beside_ramps) {
             return proof.worded(&question);
         }
         let proof = || question.prove_regardless(Moment::ColdStart, &limits);

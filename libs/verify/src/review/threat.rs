@@ -1,10 +1,12 @@
 //! Looks ahead for a violation of a goal.
 
 use waterbear_enforce::Goal;
+use waterbear_enforce::Keeping;
 use waterbear_engine::Boundary;
 use waterbear_explore::{Influence, Lens, Limits, Mark, Model, Obstacle, Queues, Recipe, Scope, Space};
 use waterbear_plant::{Configuration, Plant};
 
+use super::stroll::stroll;
 use super::tell_run;
 
 const VIOLATION: Mark = Mark::Verdict(0, true);
@@ -32,6 +34,11 @@ pub fn threat(
         lens: Lens { goals: vec![goal.to_owned()], ..Lens::default() },
         ..Scope::default()
     };
+    if present.is_none() && known.keeping(&configuration.enforcers, program) == Keeping::ButForWithdrawals {
+        let model = Model::new(program, &scope, Recipe::untimed(Queues::Bounded(1)))?;
+        let unfound = || Obstacle::Unsupported("no run that was tried shows it".to_owned());
+        return stroll(&model, program, goal).map(Some).ok_or_else(unfound);
+    }
     let search = |timed| {
         let model = Model::new(program, &scope, Recipe { timed, ..Recipe::untimed(Queues::Bounded(1)) })?;
         // A run with sample numbers from the sensors is a real one, though finding none proves nothing.
