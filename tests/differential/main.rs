@@ -28,7 +28,10 @@ fn judge(seed: u64, counts: &mut Counts) -> Result<(), String> {
     let finding = trial.verdict(None)?;
     counts.add(["holds", "fails", "unknown"][finding.verdict as usize]);
     match finding.verdict {
-        Verdict::Valid => trial.versions(&finding.assumptions, counts).and_then(|()| trial.armed(counts)),
+        Verdict::Valid if trial.is_armed_quickly() => {
+            trial.versions(&finding.assumptions, true, counts).and_then(|()| trial.armed(counts))
+        }
+        Verdict::Valid => trial.versions(&finding.assumptions, false, counts),
         Verdict::Invalid => trial.fix(counts),
         Verdict::Unknown => {
             counts.add(format!("unknown for {}", finding.obstacle.unwrap().kind()));

@@ -168,7 +168,7 @@ impl Trial {
     }
 
     /// The first fix that the review finds valid, with the vote, and whether all votes up to that were quick.
-    fn valid_fix(&self, present: &[u64]) -> Option<(String, Review, bool)> {
+    fn valid_fix(&self, present: &[u64]) -> (Option<(String, Review)>, bool) {
         let (plant, bare, mut are_quick) = (&*self.plant, configure(&self.plant, ""), true);
         let situation = Situation { plant, contracts: &[], present: Some(present.to_vec()), excluded: &[] };
         for Candidate { text, .. } in enforcers(&situation, "safe", Depth::Robust).into_iter().flatten() {
@@ -177,10 +177,15 @@ impl Trial {
                 vote(|limits| review(plant, None, configurations, cause, Some(present.to_vec()), limits));
             are_quick &= is_quick;
             if vote.verdict == Verdict::Valid {
-                return Some((text, vote, are_quick));
+                return (Some((text, vote)), are_quick);
             }
         }
-        None
+        (None, are_quick)
+    }
+
+    /// Whether a cluster that arms this plant's fix would be done with its votes soon.
+    pub fn is_armed_quickly(&self) -> bool {
+        self.valid_fix(&self.site(manners(&[]), 1).snapshot()).1
     }
 
     /// For a plant whose goal fails: has a fix generated and reviewed, and switches it in if it needs no approval. If
@@ -188,7 +193,7 @@ impl Trial {
     pub fn fix(&self, counts: &mut Counts) -> Result<(), String> {
         let mut site = self.site(Manners { punctual: self.plant.policy.goals[0].form.is_some(), restarts: true }, 1);
         site.run(self.seed as usize % 60);
-        let Some((contract, vote, is_quick)) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
+        let (Some((contract, vote)), is_quick) = self.valid_fix(&site.snapshot()) else { return Ok(()) };
         let configurations = ["", &contract].map(|text| configure(&self.plant, text));
         if vote.lost.is_empty() && excess_loss(&self.plant, configurations.each_ref(), site.snapshot()) == 0.0 {
             site.run(self.seed as usize % 7);
@@ -292,9 +297,9 @@ impl Trial {
         migration.objection(Consent { state: true, events: false }).is_none().then(|| Arc::new(migration))
     }
 
-    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. A cluster
-    /// then runs the plant, and gets the last version whose vote was quick.
-    pub fn versions(&self, assumptions: &[Assumption], counts: &mut Counts) -> Result<(), String> {
+    /// For a plant whose goal holds: has a few other versions reviewed, and applies those that are valid. With
+    /// `in_cluster`, a cluster then runs the plant, and gets the last version whose vote was quick.
+    pub fn versions(&self, assumptions: &[Assumption], in_cluster: bool, counts: &mut Counts) -> Result<(), String> {
         let (mut rng, mut last) = (fastrand::Rng::with_seed(self.seed), None);
         for text in [(); 3].map(|()| sketch(self.seed, Some(rng.usize(1..22)), Disguise::None).text) {
             let Some(migration) = self.migration(&text) else { continue };
@@ -315,6 +320,9 @@ impl Trial {
                 }
             }
             last = Some((text, migration.new.clone())).filter(|_| is_quick).or(last);
+        }
+        if !in_cluster {
+            return Ok(());
         }
         self.in_cluster(async |mut cluster| {
             cluster.run(CLUSTER_STEPS).await;
