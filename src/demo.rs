@@ -213,7 +213,7 @@ async fn play(
 /// Gives the manager time to arm or prepare its fixes, as it would have had long before a real fault.
 async fn await_foresight(api: &ClusterClient, plant: &Plant) -> anyhow::Result<()> {
     if arms_by_itself(plant) {
-        await_arming(api, plant, OVERTIME).await;
+        await_arming(api, plant, &[], OVERTIME).await;
         return Ok(());
     }
     let is_fixable = !plant.policy.goals.is_empty() && !plant.policy.controllable.is_empty();

@@ -61,6 +61,14 @@ impl Client {
         }
     }
 
+    /// For a change that leads nowhere from `start`, and so makes no plan that could be refused as outdated.
+    pub(super) async fn check_is_current(&self, start: &Configuration) -> anyhow::Result<()> {
+        let current = self.recall("").await?.configuration.unwrap_or_default();
+        let is_current = (&current.project, &current.contracts) == (&start.project, &start.contracts);
+        anyhow::ensure!(is_current, "nothing has changed, because it starts from an outdated configuration");
+        Ok(())
+    }
+
     /// Proposes a change and follows its plan to the end.
     pub(super) async fn propose(&self, request: ProposeRequest) -> anyhow::Result<Attempt> {
         let proposed = self.0.propose(request).await?;

@@ -34,6 +34,7 @@ impl Client {
         let current = self.recall(options.start.from.as_deref().unwrap_or_default()).await?;
         let [from, to] = [current.configuration, target.configuration].map(Option::unwrap_or_default);
         if (&from.project, &from.contracts) == (&to.project, &to.contracts) {
+            self.check_is_current(&from).await?;
             say!("the plant already runs that; nothing changes");
             return Ok(Outcome::Done);
         }

@@ -1,8 +1,9 @@
 //! `apply`: works a migration out here first, so that the operator sees what it will disturb.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::bail;
 use waterbear_catalog::{base, bundle, contracts, unbundle};
@@ -16,9 +17,13 @@ use waterbear_st::Source;
 use super::Client;
 use super::change::Attempt;
 use crate::arguments::Applying;
+use crate::hosting::{STILL_ARMING, await_arming};
 use crate::offline::{load, read_transformation};
 use crate::output::{Outcome, report};
 use crate::plan_views::{show, summary};
+
+/// For so long `apply` waits for the fixes of new or edited goals to be armed.
+const ARMING_WAIT: Duration = Duration::from_secs(10);
 
 impl Client {
     /// An empty hash stands for the current configuration.
@@ -63,6 +68,7 @@ impl Client {
         let project = bundle(plant);
         let is_same = hash(&project) == start.project;
         if is_same && !options.dry_run {
+            self.check_is_current(&start).await?;
             say!("this version already runs; nothing changes");
             return Ok(Attempt::NotProposed);
         }
@@ -75,12 +81,17 @@ impl Client {
             );
         }
         let transformation = if is_same { &Source::default() } else { transformation };
+        let has_new_goals = !meanings(plant).is_subset(&meanings(&running));
         let mut fitting = start.clone();
         fitting.contracts.retain(|contract| !contract.armed || fits(plant, contract));
         let migration = Some(preview([running, plant.clone()], (&fitting, &from.measured), transformation, options)?);
         if options.dry_run {
             return Ok(Attempt::NotProposed);
         } else if fitting != start {
+            let status = self.0.status().await?;
+            if let Some(silent) = status.devices.iter().find(|device| !device.unreachable.is_empty()) {
+                bail!("nothing has changed, because {} does not answer: {}", silent.device, silent.unreachable);
+            }
             tell!("lifting the armed fixes that do not fit this version");
             let change = Some(Change::Contracts(Contracts { contracts: fitting.contracts }));
             match self.propose(ProposeRequest { change, from: hash(&start), ..Default::default() }).await? {
@@ -91,8 +102,20 @@ impl Client {
             }
         }
         let change = Change::Apply(NewVersion { project: Some(project), migration });
-        self.propose(ProposeRequest { change: Some(change), from: hash(&start), ..Default::default() }).await
+        let attempt =
+            self.propose(ProposeRequest { change: Some(change), from: hash(&start), ..Default::default() }).await?;
+        let is_enacted = matches!(&attempt, Attempt::Ended(record) if record.state() == PlanState::Enacted);
+        if is_enacted && has_new_goals && !await_arming(&self.0, plant, &start.contracts, ARMING_WAIT).await {
+            tell!("{STILL_ARMING}");
+        }
+        Ok(attempt)
     }
+}
+
+/// What each of a plant's goals says.
+fn meanings(plant: &Plant) -> BTreeSet<String> {
+    let name = |port| plant.flat().port_name(port);
+    plant.policy.goals.iter().map(|goal| goal.meaning(&plant.program, plant.library(), &name)).collect()
 }
 
 /// Whether a version still has all that a contract names.

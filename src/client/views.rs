@@ -258,7 +258,8 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     }
     for contract in &configuration.contracts {
         let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));
-        say!("contract  {}{}{}", contract.name, place.unwrap_or_default(), if contract.armed { ", armed" } else { "" });
+        let place = place.unwrap_or_else(|| ", in a state that no device tells".to_owned());
+        say!("contract  {}{place}{}", contract.name, if contract.armed { ", armed" } else { "" });
     }
     for device in &status.devices {
         match &*device.unreachable {

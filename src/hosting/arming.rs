@@ -1,4 +1,4 @@
-//! Waits for a plant that has just started to get its armed fixes.
+//! Waits for a plant that has just started, or got new goals, to get its armed fixes.
 
 use std::time::Duration;
 
@@ -7,8 +7,11 @@ use waterbear_engine::goal_word;
 use waterbear_membership::ClusterClient;
 use waterbear_model::Approval;
 use waterbear_plant::Plant;
-use waterbear_proto::StatusResponse;
+use waterbear_proto::{Contract, StatusResponse};
 
+/// What a person is told when the wait has ended early.
+pub const STILL_ARMING: &str =
+    "note: fixes are still being worked out; `waterbear status` shows each one when it is armed";
 const POLL: Duration = Duration::from_millis(20);
 
 /// Whether the manifest has fixes armed without a person.
@@ -18,8 +21,9 @@ pub fn arms_by_itself(plant: &Plant) -> bool {
 }
 
 /// Whether each goal has its contract on a device, or else the manager has found that none is to be armed.
-fn is_settled(plant: &Plant, status: &StatusResponse) -> bool {
+fn is_settled(plant: &Plant, status: &StatusResponse, outdated: &[Contract]) -> bool {
     let contracts = status.configuration.iter().flat_map(|configuration| &configuration.contracts);
+    let contracts = contracts.filter(|contract| !outdated.contains(contract));
     let is_guarded = |goal: &String| {
         let line = format!("goal {}", goal_word(goal));
         contracts.clone().any(|contract| contract.goal == *goal || contract.text.lines().any(|other| other == line))
@@ -31,10 +35,11 @@ fn is_settled(plant: &Plant, status: &StatusResponse) -> bool {
 }
 
 /// Returns whether the plant has all the armed fixes that it will get, once that is so or `limit` has passed.
-pub async fn await_arming(api: &ClusterClient, plant: &Plant, limit: Duration) -> bool {
+/// The `outdated` contracts were made for another version's goals.
+pub async fn await_arming(api: &ClusterClient, plant: &Plant, outdated: &[Contract], limit: Duration) -> bool {
     let deadline = Instant::now() + limit;
     let settle = async {
-        while !api.status().await.is_ok_and(|status| is_settled(plant, &status)) {
+        while !api.status().await.is_ok_and(|status| is_settled(plant, &status, outdated)) {
             sleep(POLL).await;
         }
     };

@@ -26,7 +26,7 @@ use waterbear_proto::{MemberRole, Project};
 
 use self::alone::Floor;
 pub use self::alone::start_alone;
-pub use self::arming::{arms_by_itself, await_arming};
+pub use self::arming::{STILL_ARMING, arms_by_itself, await_arming};
 pub use self::enrolment::{Enrol, enrol};
 pub use self::management::standalone;
 pub use self::restore::restore;
@@ -231,8 +231,8 @@ pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
     let link = doorway.serve_local(&arguments.data)?;
     let api = ClusterClient::new(&crate::client::connect(&arguments.data.join(CLIENT_FILE))?.1);
     tokio::select! {
-        is_armed = await_arming(&api, &plant, ARMING_WAIT) => if !is_armed {
-            tell!("note: fixes are still being worked out; `waterbear status` shows each one when it is armed");
+        is_armed = await_arming(&api, &plant, &[], ARMING_WAIT) => if !is_armed {
+            tell!("{STILL_ARMING}");
         },
         () = &mut stop => return host.run_until(std::future::ready(())).await,
     }

@@ -64,7 +64,7 @@ fn the_equipment_never_contradicts_a_verdict_or_a_vote() {
     assert!(count("fixes switched in").min(count("fixes that a cluster has enacted")) * 5 >= count("fails"));
     assert!(count("versions switched in") > 0 && count("versions voted invalid") > 0);
     assert!(count("versions that a cluster has enacted") > 0);
-    assert!(count("armed fixes tried") > 0 && count("fixes switched in, for goals with time") > 0);
+    assert!(count("armed fixes tried") * 3 >= count("holds") && count("fixes switched in, for goals with time") > 0);
     assert!(count("armed fixes tried, for a number") + count("fixes switched in, for a number") > 0);
 }
 

@@ -129,3 +129,23 @@ fn a_pump_keeps_its_rest_and_its_dead_time_through_a_new_version_and_a_kill() {
     }
     assert!(incidents(&site.json("status"), "goal").is_empty());
 }
+
+#[test]
+fn a_longer_rest_is_in_force_when_apply_returns() {
+    let version = |rest: &str| {
+        format!(
+            "system\nuse Motor: BOOL2BOOL\nmanifest\n[[goal]]\nname = 'rest'\nsignal = 'Motor.OUT'\nmin_off = '{rest}'
+[[goal]]\nname = 'few'\nsignal = 'Motor.OUT'\nmax_starts = 5\nper = '{rest}'\n[adaptation]\ncontrollable = ['Motor.CNF']"
+        )
+    };
+    let site = Site::new(&version("10ms"));
+    site.project("next", &version("1h"));
+    let _up = site.up();
+    until_armed(&site);
+    let applied = site.output("apply next");
+    let said = String::from_utf8_lossy(&applied.stderr);
+    assert!(applied.status.success() && said.contains("goal changed: rest"), "{said}");
+    let is_longer = |status: &Value| status["contracts"][0]["text"].as_str().is_some_and(|text| text.contains("T#1h"));
+    assert!(is_longer(&site.json("status")) || said.contains("still being worked out"), "{said}");
+    site.until_status("the new rest was armed", is_longer);
+}

@@ -89,7 +89,34 @@ fn a_dead_device_holds_up_only_the_plans_that_depend_on_it() {
     site.violate_the_goal();
     site.until_status("the goal was guarded", |status| is_guarded(status, "apart"));
     site.contract("Mute", "A -> A discard Local.EO");
+    site.refused("enforce Mute", "; so no validator has judged it");
     site.refused("enforce Mute", "B does not answer");
+}
+
+#[test]
+fn a_change_that_cannot_go_ahead_lets_out_nothing_and_says_why() {
+    let version = |limit: u8| {
+        format!(
+            "system\nuse Start: E_SPLIT, Door: E_SR, Done: E_CTU, Far: E_CTU\nset Far.PV := {limit}\nwire Start.EO1 > Done.CU
+map Start > A.R, Door > A.R, Done > A.R, Far > B.R"
+        )
+    };
+    let mut floor = Floor::enrol(Site::new(&version(1)), &[("A", free_address()), ("B", free_address())], "");
+    floor.start_node();
+    ["A", "B"].into_iter().for_each(|device| floor.start_agent(device, ""));
+    let site = &floor.site;
+    site.project("next", &version(2));
+    site.write("Wait", "contract Wait\nhold Start.EO1 while Door.Q\n");
+    let first = site.json("status")["configuration"].as_str().unwrap().to_owned();
+    site.all("apply next; enforce Wait; trigger Door.S; trigger Start.EI");
+    site.fails("trigger Start.EI Far.PV=3", "Far.PV is on B, and an event on A cannot set it");
+    for change in ["apply plant", "lift Wait"] {
+        site.fails(&format!("{change} --from {first}"), "outdated");
+    }
+
+    floor.agents.remove("B");
+    floor.site.fails(&format!("rollback {first}"), "B does not answer");
+    assert_eq!(floor.site.ok("read Done.CV").trim(), "0");
 }
 
 #[test]

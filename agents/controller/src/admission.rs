@@ -62,7 +62,16 @@ impl Version {
             .map_err(|problem| {
                 Error::Invalid(NameError { message: problem.message, help: problem.help }.to_string())
             })?;
-        self.check_owner(&request.event, &stimulus.events).map(|()| stimulus)
+        self.check_owner(&request.event, &stimulus.events)?;
+        let flat = self.plant.flat();
+        match stimulus.values.iter().find(|(port, _)| flat.device_of(port.block) != self.device) {
+            Some((port, _)) => {
+                let (name, device) = (flat.short_name(*port), flat.device_of(port.block));
+                Err(Error::Invalid(format!("{name} is on {device}, and an event on {} cannot set it", self.device))
+                    .into())
+            }
+            None => Ok(stimulus),
+        }
     }
 }
 

@@ -229,7 +229,7 @@ impl Tls {
 
 impl Network for Tls {
     fn link(&self, member: &Member) -> Link {
-        let address = self.via.get(&member.name).unwrap_or(&member.address);
+        let address = self.via.get(&member.name).or_else(|| self.via.get(&member.address)).unwrap_or(&member.address);
         let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
         if links.get(&member.name).is_none_or(|(known, _)| known != address) {
             links.insert(member.name.clone(), (address.clone(), self.open(member, address)));

@@ -98,7 +98,17 @@ impl Synthesis {
     /// Goals that no rule can keep need none if the plant keeps them by itself.
     fn keep_by_rules(&mut self, plant: &Plant, goals: &[&Goal]) -> Result<(), Diagnostic> {
         let problem = match robust(&self.situation(plant), goals, None) {
-            Ok((candidates, _)) => return self.offer(plant, goals, &candidates[0].text).map(|offer| self.adopt(offer)),
+            Ok((candidates, _)) => {
+                let offer = self.offer(plant, goals, &candidates[0].text).map_err(|problem| {
+                    // A goal that has got no rule says more than the run in which it is violated.
+                    let unruled = goals
+                        .iter()
+                        .filter(|goal| needs_rules(goal))
+                        .find_map(|goal| robust(&self.situation(plant), &[goal], None).err());
+                    unruled.unwrap_or(problem)
+                });
+                return offer.map(|offer| self.adopt(offer));
+            }
             Err(problem) => problem,
         };
         let configuration = self.situation(plant).configure(None)?;
@@ -169,15 +179,19 @@ impl Synthesis {
 fn conflicts(plant: &Plant, new: &Configuration, goals: &[&Goal], review: &Review) -> Vec<Diagnostic> {
     let conflict = |goal: &&Goal| {
         let name = &goal.name;
+        let keeping = goal.keeping(&new.enforcers, &new.program);
         let is_open = review.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield()
-            || goal.keeping(&new.enforcers, &new.program) == Keeping::ButForWithdrawals;
+            || matches!(keeping, Keeping::ButForWithdrawals | Keeping::ButForFirstValue);
         let known = review.conflicts.iter().find(|conflict| conflict.0 == *name).map(|conflict| conflict.1.clone());
         Some(match if is_open { threat(plant, new, name, None, Limits::default()) } else { Ok(known) } {
             Ok(run) => {
-                let message = format!(
-                    "goal {name} cannot be kept together with the others, and gives way to one that switches off: {}",
-                    run?
-                );
+                let cause = match keeping {
+                    Keeping::ButForFirstValue => {
+                        "at its first value, which jumps into a range that is more than a step away"
+                    }
+                    _ => "together with the others, and gives way to one that switches off",
+                };
+                let message = format!("goal {name} cannot be kept {cause}: {}", run?);
                 Diagnostic::new(Code::NoEnforcer, &goal.at, message).help("the contract keeps it in every other case")
             }
             Err(reason) => {

@@ -87,10 +87,21 @@ impl Operator for OperatorService {
         if let Some(plan) = alias.id() {
             return Ok(Response::new(ProposeResponse { plan, warnings: Vec::new() }));
         }
-        let from = self.find(repository, &from, false).await?;
+        let (is_pinned, from) = (!from.is_empty(), self.find(repository, &from, false).await?);
         let change = change.ok_or_else(|| Status::invalid_argument("the request names no change"))?;
         let enroller = self.enroller.as_ref().filter(|_| plant == repository.peers.directory.home);
-        let (mut proposal, warnings) = Proposal::requested(catalog, from, change, enroller).await?;
+        let requested = Proposal::requested(catalog, from.clone(), change, enroller).await;
+        // With no plan to be refused as outdated, the answer would be about a configuration that is gone.
+        let leads_nowhere = match &requested {
+            Ok((proposal, _)) => proposal.changes_nothing(),
+            Err(error) => matches!(error, Error::NotFound(_)),
+        };
+        if leads_nowhere && is_pinned && repository.configuration().await?.value != from {
+            return Err(Status::failed_precondition(
+                "nothing has changed, because it starts from an outdated configuration",
+            ));
+        }
+        let (mut proposal, warnings) = requested?;
         (proposal.unguarded, proposal.author) = (unguarded, caller.acting_for(&person));
         if !summary.is_empty() {
             proposal.summary = summary;

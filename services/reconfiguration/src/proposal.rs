@@ -203,12 +203,17 @@ impl Proposal {
         Ok(Proposal { summary, ..Proposal::exactly(from, contracts) })
     }
 
+    /// Whether the proposal leads to the configuration that it starts from.
+    pub fn changes_nothing(&self) -> bool {
+        self.contracts == self.from.contracts && self.version.is_none()
+    }
+
     /// The plan without its number, unless it would change nothing.
     pub async fn plan(self, catalog: &Catalog) -> Result<Option<Plan>, Error> {
-        let Proposal { from, contracts, version, summary, goal, incident, unguarded, .. } = self;
-        if contracts == from.contracts && version.is_none() {
+        if self.changes_nothing() {
             return Ok(None);
         }
+        let Proposal { from, contracts, version, summary, goal, incident, unguarded, .. } = self;
         let (project, migration) =
             version.map_or((from.project.clone(), None), |(project, recipe)| (project, Some(recipe)));
         let to = Configuration { project, contracts, generation: from.generation + 1, plan: 0 };

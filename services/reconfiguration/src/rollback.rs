@@ -7,7 +7,7 @@ use std::time::Duration;
 use waterbear_adaptation::plan;
 use waterbear_adaptation::rollback::{Event, Stage, decide};
 use waterbear_catalog::{Catalog, base};
-use waterbear_membership::{Alias, Error, PlanName, Transaction, hash, note};
+use waterbear_membership::{Alias, Error, PlanName, Transaction, cause, hash, note};
 use waterbear_office::REST;
 use waterbear_proto::{Configuration, Contract, Migration, NewVersion, Plan, PlanRecord, Rollback, RollbackState};
 use waterbear_reconfigure::reversed_renames;
@@ -15,6 +15,7 @@ use waterbear_reconfigure::reversed_renames;
 use crate::enactor::Enactor;
 use crate::proposal::Proposal;
 use crate::record::stage;
+use crate::voting::DEVICE_LIMIT;
 
 fn stage_of(rollback: &Rollback) -> Stage {
     match rollback.state() {
@@ -62,6 +63,17 @@ fn reverted(current: &[Contract], from: &[Contract], to: &[Contract]) -> Vec<Con
         contracts.extend(from.iter().filter(is_relieved).cloned());
     }
     contracts
+}
+
+/// Fails if a device that a version needs does not answer. Lifting a contract lets out what it holds, which must not happen
+/// for a migration that is sure to be refused.
+async fn check_devices(catalog: &Catalog, project: &str) -> Result<(), Error> {
+    let (plant, peers) = (catalog.plant(project).await?, &catalog.repository().peers);
+    for device in plant.present_devices().into_iter().filter(|device| peers.device(device).is_ok()) {
+        let silent = |status| Error::Refused(format!("{device} does not answer: {}", cause(&status)));
+        peers.describe(device, DEVICE_LIMIT).await.map_err(silent)?;
+    }
+    Ok(())
 }
 
 impl Proposal {
@@ -122,6 +134,9 @@ impl Enactor {
             }
             Stage::Lifting => {
                 contracts.retain(|contract| to.contracts.contains(contract));
+                if contracts != start.contracts && start.project != to.project {
+                    check_devices(&self.catalog, &to.project).await?;
+                }
                 Proposal::exactly(start, contracts)
             }
             Stage::Restoring if from.contracts.iter().all(|old| to.contracts.contains(old)) => return Ok(0),

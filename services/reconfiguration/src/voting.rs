@@ -22,7 +22,7 @@ use crate::record::certificate;
 /// How long the manager waits for the validators' vote, which is longer than that stays open.
 const POLL_LIMIT: Duration = Duration::from_secs(300);
 /// How long a device may take to vote or to switch.
-const DEVICE_LIMIT: Duration = Duration::from_secs(10);
+pub(crate) const DEVICE_LIMIT: Duration = Duration::from_secs(10);
 
 /// The votes that have arrived, and what they come to.
 pub(crate) type Voted<T> = (Vec<Vote>, Result<T, Refusal>);
@@ -32,6 +32,9 @@ pub async fn poll(peers: &Peers, plan: &Plan) -> Result<Voted<String>, Error> {
     let poll = |link| async move { SelectionClient::new(link).poll(PollRequest { plan: Some(plan.clone()) }).await };
     let PollResponse { votes, abstentions } = peers.of(MemberRole::Validator).any(POLL_LIMIT, poll).await?;
     let outcome = certified(peers, plan, &votes).map_err(|refusal| match refusal.kind {
+        RefusalKind::Unanswered if votes.is_empty() && !abstentions.is_empty() => {
+            refusal.kind.because(format!("{}; so no validator has judged it", abstentions.join("; ")))
+        }
         RefusalKind::Unanswered => refusal.kind.because([abstentions, vec![refusal.reason]].concat().join("; ")),
         _ => refusal,
     });

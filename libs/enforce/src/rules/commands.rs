@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use waterbear_engine::{Program, RELEASE_LATCH};
 use waterbear_model::Port;
-use waterbear_st::Type;
+use waterbear_st::{Elementary, Type};
 
 use super::{Effect, Restraint, Ruleset, Values};
 use crate::automaton::Automaton;
@@ -175,7 +175,15 @@ impl<'a> Commands<'a> {
         let edge = restraint.guard.iter().filter(|_| !self.decided(restraint).is_empty());
         parts.extend(edge.map(|guard| format!("NOT {}", guard.render(&|_, port| present(port)))));
         parts.push(any(condition.map(|condition| condition.render(reading)).chain(latch)));
-        format!("({})", parts.join(" AND "))
+        // A number that has tripped stays as it was withdrawn, even where the guard would allow another value.
+        let tripped =
+            restraint.withdrawal.iter().filter(|_| restraint.release.is_some()).flat_map(|values| &values.ports);
+        let restarts = tripped
+            .filter(|(port, _)| self.program.type_of(*port).elementary().is_some_and(|ty| ty != Elementary::Bool));
+        let restarts = restarts.map(|(port, value)| {
+            format!("{} = 2 AND {} <> {}", self.latch(position), offered(*port), value.render(&|_, port| present(port)))
+        });
+        any([format!("({})", parts.join(" AND "))].into_iter().chain(restarts))
     }
 
     /// Whether any rule keeps an event from going out with these values.

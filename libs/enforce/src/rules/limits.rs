@@ -17,6 +17,8 @@ pub enum Keeping {
     Unknown,
     /// The goal holds, except that its number jumps when another rule switches it off.
     ButForWithdrawals,
+    /// The goal holds, except that its number jumps from its initial value into a range that is more than a step away.
+    ButForFirstValue,
     /// The goal holds.
     Always,
 }
@@ -44,6 +46,15 @@ fn order(one: &Value, other: &Value) -> Option<Ordering> {
         (true, _) => f64::from_bits(one).partial_cmp(&f64::from_bits(other)),
         (false, true) => Some((one as i64).cmp(&(other as i64))),
         (false, false) => Some(one.cmp(&other)),
+    }
+}
+
+/// A number as an LREAL.
+fn real(value: &Value) -> f64 {
+    match value.ty.elementary() {
+        Some(ty) if ty.is_real() => f64::from_bits(value.words[0]),
+        Some(ty) if ty.is_signed() => value.words[0] as i64 as f64,
+        _ => value.words[0] as f64,
     }
 }
 
@@ -86,7 +97,7 @@ impl Ruleset {
         holds.iter().all(has) && !self.rules.iter().any(|rule| overrules(&rule.effect))
     }
 
-    /// How far an event's rules keep one of its values within the limits. A ramp, a hold or a withdrawal can leave the
+    /// How far an event's rules keep one of its values within the limits. A hold or a withdrawal can leave the
     /// initial value in place, so that must then be within the range too.
     pub(crate) fn keeps_limits(&self, event: Port, port: Port, limits: &Limits) -> Keeping {
         let effects = || self.rules.iter().filter(|rule| rule.event == event).map(|rule| &rule.effect);
@@ -96,27 +107,32 @@ impl Ruleset {
         });
         let mut settings = settings.filter(|values| values.ports.iter().any(|(set, _)| *set == port)).peekable();
         let jumps = settings.peek().is_some() && limits.change.is_some();
-        let mut clamps = effects().filter_map(|effect| match effect {
+        let clamps = Vec::from_iter(effects().filter_map(|effect| match effect {
             Effect::Clamp(clamped, range) if *clamped == port => Some(range),
             _ => None,
-        });
+        }));
         let ramps = Vec::from_iter(effects().filter_map(|effect| match effect {
             Effect::Ramp(ramped, step, window) if *ramped == port => Some((*step, window.duration)),
             _ => None,
         }));
         let is_clamped = |range| {
-            let only_clamps = effects().all(|effect| matches!(effect, Effect::Clamp(clamped, _) if *clamped == port));
-            clamps.next_back().is_some_and(|clamp| clamp.iter().all(|end| is_within(end, range)))
-                && (only_clamps || is_within(&limits.initial, range))
+            let is_shaping = |effect: &Effect| matches!(effect, Effect::Clamp(shaped, _) | Effect::Ramp(shaped, ..) if *shaped == port);
+            clamps.last().is_some_and(|clamp| clamp.iter().all(|end| is_within(end, range)))
+                && (effects().all(is_shaping) || is_within(&limits.initial, range))
         };
         let is_ramped = |(most, per)| matches!(ramps[..], [(step, duration)] if step <= most && duration == per);
         let is_kept = settings.all(|values| values.switch_off)
             && limits.range.is_none_or(is_clamped)
             && limits.change.is_none_or(is_ramped);
-        match (is_kept, jumps) {
-            (false, _) => Keeping::Unknown,
-            (true, false) => Keeping::Always,
-            (true, true) => Keeping::ButForWithdrawals,
+        let is_far = |(most, _): (f64, Time)| {
+            let initial = real(&limits.initial);
+            clamps.iter().any(|[least, greatest]| (real(least) - initial).max(initial - real(greatest)) > most)
+        };
+        match (is_kept, jumps, limits.change.is_some_and(is_far)) {
+            (false, ..) => Keeping::Unknown,
+            (true, true, _) => Keeping::ButForWithdrawals,
+            (true, false, true) => Keeping::ButForFirstValue,
+            (true, false, false) => Keeping::Always,
         }
     }
 

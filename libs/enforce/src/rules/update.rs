@@ -74,9 +74,9 @@ impl Commands<'_> {
         }
     }
 
-    /// Works out a command's next values. `Short` says that a ramp has further to go, and `Stalled` that it cannot now.
-    fn target(&self, command: &Command) -> String {
-        let mut text = self.copy(&command.ports, Self::next, Self::input) + "Short := FALSE; Stalled := FALSE;\n";
+    /// Brings a command's next values into their ranges.
+    fn clamps(&self, command: &Command) -> String {
+        let mut text = String::new();
         for (_, effect) in self.effects(command) {
             if let Effect::Clamp(port, range) = effect {
                 let (next, present, [least, greatest]) =
@@ -91,6 +91,13 @@ impl Commands<'_> {
                 );
             }
         }
+        text
+    }
+
+    /// Works out a command's next values. `Short` says that a ramp has further to go, and `Stalled` that it cannot now.
+    fn target(&self, command: &Command) -> String {
+        let mut text = self.copy(&command.ports, Self::next, Self::input) + "Short := FALSE; Stalled := FALSE;\n";
+        text += &self.clamps(command);
         for (_, effect) in self.effects(command) {
             if let Effect::Ramp(port, step, Window { values, count, capacity, .. }) = effect {
                 let (ty, next, present) = (self.program.type_of(*port), self.next(*port), self.output(*port));
@@ -119,7 +126,8 @@ impl Commands<'_> {
                     "\tELSIF {count} < {capacity} AND Wanted < Low THEN {next} := MIN({present}, {}); END_IF;",
                     from_real(ty, &format!("MIN(Low, {values}[{count}])"))
                 );
-                line!(text, "\tStalled := {next} = {present};\nEND_IF;");
+                // A number begins outside a range that does not include its initial value.
+                line!(text, "{}\tStalled := {next} = {present};\nEND_IF;", self.clamps(command));
             }
         }
         text

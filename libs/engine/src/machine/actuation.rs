@@ -55,8 +55,11 @@ impl<O: Observer> Activation<'_, O> {
         self.swap_distant(&listeners.distant);
         let tap = listeners.first_tap(self.program);
         for sample in span(&self.program.moves, &self.program.inputs[index as usize].samples) {
-            let to = tap.and_then(|tap| tap.entrance(sample.to as usize)).map_or(sample.to, |offered| offered as u32);
-            Move { to, ..*sample }.apply(&mut self.state.memory);
+            // A frozen input samples itself.
+            let [from, to] = [sample.from, sample.to].map(|address| {
+                tap.and_then(|tap| tap.entrance(address as usize)).map_or(address, |offered| offered as u32)
+            });
+            Move { from, to, ..*sample }.apply(&mut self.state.memory);
         }
         self.swap_distant(&listeners.distant);
     }

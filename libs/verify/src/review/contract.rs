@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use waterbear_enforce::{Enforcer, Form, Goal};
+use waterbear_enforce::{Enforcer, Form, Goal, Keeping};
 use waterbear_engine::{Machine, Resumption, goal_word};
 use waterbear_explore::{Influence, Lens, Limits, Model, Obstacle, Origin, Recipe, Scope, Sight, Space, Verdict};
 use waterbear_model::{BlockId, Port};
@@ -53,7 +53,8 @@ impl<'a> Question<'a> {
                 || touched.iter().any(|event| depends[event.block.index()]);
             goals.extend((strict || indirect).then_some((goal, strict)));
         }
-        let is_evident = |stake: &mut (&Goal, bool)| stake.0.is_kept_by_construction(&new.enforcers, &new.program);
+        let is_evident =
+            |stake: &mut (&Goal, bool)| stake.0.keeping(&new.enforcers, &new.program) >= Keeping::ButForFirstValue;
         let evident: Vec<&Goal> = goals.extract_if(.., is_evident).map(|stake| stake.0).collect();
         // The state that an enforcer starts in can depend on any block and any goal's monitor.
         let resumptions = || change.added.iter().map(|enforcer| &enforcer.attachment.resumption);

@@ -94,7 +94,10 @@ impl Review {
     /// With the goals that need no search at the start of its reason, and what it can make impossible at the end.
     fn worded(mut self, question: &Question) -> Review {
         for goal in question.evident.iter().rev().filter(|_| self.verdict == Verdict::Valid) {
-            self.reason = format!("{} holds by its rules, {}", goal.name, self.reason);
+            let new = question.configurations[1];
+            let exception =
+                if goal.is_kept_by_construction(&new.enforcers, &new.program) { "" } else { " after its first value" };
+            self.reason = format!("{} holds by its rules{exception}, {}", goal.name, self.reason);
         }
         if !self.lost.is_empty() {
             self.reason += &format!("; it can make {} impossible", self.lost.join(" and "));

@@ -34,7 +34,7 @@ pub fn threat(
         lens: Lens { goals: vec![goal.to_owned()], ..Lens::default() },
         ..Scope::default()
     };
-    if present.is_none() && known.keeping(&configuration.enforcers, program) == Keeping::ButForWithdrawals {
+    if present.is_none() && known.keeping(&configuration.enforcers, program) != Keeping::Unknown {
         let model = Model::new(program, &scope, Recipe::untimed(Queues::Bounded(1)))?;
         let unfound = || Obstacle::Unsupported("no run that was tried shows it".to_owned());
         return stroll(&model, program, goal).map(Some).ok_or_else(unfound);

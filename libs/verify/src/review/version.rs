@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use waterbear_enforce::Goal;
+use waterbear_enforce::{Goal, Keeping};
 use waterbear_engine::Machine;
 use waterbear_explore::{
     Assumption, Blocks, Influence, Lens, Limits, Model, Obstacle, Options, Origin, Recipe, Scope, Sight, Space, Verdict,
@@ -59,6 +59,11 @@ fn resettled(migration: &Migration) -> Vec<BlockId> {
     migration.new.flat().ids().zip(&migration.difference.origins).filter(differs).map(|(block, _)| block).collect()
 }
 
+/// Whether every block does in the new version just what it does in the old.
+fn is_untouched(migration: &Migration) -> bool {
+    migration.operations.is_empty() && resettled(migration).is_empty()
+}
+
 /// The blocks of the new version whose behaviour can differ from the old.
 fn affected(migration: &Migration, new: &Configuration) -> Blocks {
     let (difference, flat) = (&migration.difference, migration.new.flat());
@@ -94,6 +99,8 @@ fn doubted(migration: &Migration, new: &Configuration) -> Vec<String> {
 
 /// The states that may be spent on deadlock and progress.
 const PROGRESS_STATES: usize = 30_000;
+/// The states that may be spent on a version that only states its goals anew, which cannot make the plant any worse.
+const RESTATEMENT_STATES: usize = 5_000;
 
 /// What must be checked of a migration. Each pair is the old version's and the new one's.
 #[derive(Clone)]
@@ -109,7 +116,7 @@ struct Question<'a> {
 impl<'a> Question<'a> {
     fn new(migration: &'a Arc<Migration>, configurations @ [old, new]: [&'a Configuration; 2]) -> Self {
         let (mut goals, successors) = (goals_at_stake(migration, new), &migration.difference.successors);
-        goals.retain(|[_, goal]| !goal.is_kept_by_construction(&new.enforcers, &new.program));
+        goals.retain(|[_, goal]| goal.keeping(&new.enforcers, &new.program) < Keeping::ButForFirstValue);
         // What an arrangement produces follows from the devices that are left, and is worked out when it is ranked.
         if migration.old.differs_only_in_arrangement(&migration.new) {
             return Question { migration, configurations, goals, loops: Vec::new(), achievements: Vec::new() };
@@ -176,7 +183,7 @@ impl<'a> Question<'a> {
 
     fn trial<'b>(&'b self, present: Option<&'b [u64]>, limits: &'b Limits) -> Trial<'b> {
         let (migration, new) = (&**self.migration, &self.migration.new);
-        let is_untouched = migration.operations.is_empty() && resettled(migration).is_empty();
+        let is_untouched = is_untouched(migration);
         let stake = |[earlier, goal]: &[&Goal; 2]| {
             let meanings = [Statement::earlier(migration, earlier).meaning, Statement::later(migration, goal).meaning];
             let restated = is_untouched && meanings[0] != meanings[1];
@@ -263,10 +270,18 @@ pub fn review_migration(
         || Some(review_monitors(&migration.new, limits.clone())).filter(|review| review.verdict != Verdict::Valid);
     let mut review = match trespass(&migration.new, &new.enforcers, Cause::Operator).or_else(monitors) {
         Some(refusal) => refusal,
+        None if is_untouched(migration) => {
+            let limits = Limits { states: limits.states.min(RESTATEMENT_STATES), ..limits };
+            let unsettled = "no block changes, and it is unknown whether the edited goals can be violated";
+            question.answer(present.as_deref(), &limits).unwrap_or_else(|_| Review::valid(unsettled.to_owned()))
+        }
         None => question.answer(present.as_deref(), &limits).unwrap_or_else(Review::unknown),
     };
     if review.verdict == Verdict::Valid {
-        review.reason.extend(removed_goals(migration).into_iter().map(|name| format!("; goal {name} is removed")));
+        review.reason.extend(removed_goals(migration).into_iter().map(|name| {
+            let stays = migration.new.policy.goals.iter().any(|goal| goal.name == name);
+            format!("; goal {name} is {}", if stays { "changed" } else { "removed" })
+        }));
     }
     review
 }

@@ -260,3 +260,20 @@ fn a_number_from_outside_is_covered_whole_where_it_meets_only_thresholds() {
     // This lets only values through that are far from any constant.
     assert_eq!(verdict("INT", "80", "V > 80 AND V * 3 <> 2121"), Verdict::Unknown);
 }
+
+#[test]
+fn a_fix_at_the_pins_is_armed_only_if_it_stops_whatever_they_are_sent() {
+    let plant = plant(
+        "system\nuse Idle: E_SR, A: QX, B: QX\nwire Idle.EO > A.REQ, Idle.EO > B.REQ\ndata Idle.Q > A.OUT, Idle.Q > B.OUT
+manifest\n[environment]\nunwired = false\n[[goal]]\nname = 'apart'\nnever = 'A.OUT AND B.OUT'
+[adaptation]\ncontrollable = ['A.REQ', 'B.REQ']",
+    );
+    let half = "contract C\nhold A.REQ[OUT] while B.OUT\n";
+    for (text, verdict) in
+        [(half.to_owned(), Verdict::Invalid), (format!("{half}hold B.REQ[OUT] while A.OUT"), Verdict::Valid)]
+    {
+        let [old, new] = ["", &text].map(|text| configure(&plant, text));
+        let review = review(&plant, None, [&old, &new], Cause::Foreseen("apart"), None, Limits::default());
+        assert_eq!((review.verdict, &review.lost[..]), (verdict, &[][..]), "{review:?}");
+    }
+}
