@@ -80,8 +80,13 @@ impl<'a> Question<'a> {
                 && self.yielding(goal) != Yielding::Never
         });
         let consulted = self.consulted.iter().copied().filter(|goal| !matches!(goal.form, Some(Form::Number { .. })));
-        let question =
-            Question { configurations: [old, &stand_in], goals, consulted: consulted.collect(), ..self.clone() };
+        let question = Question {
+            configurations: [old, &stand_in],
+            goals,
+            consulted: consulted.collect(),
+            waiting: Vec::new(),
+            ..self.clone()
+        };
         let mut proof = question.prove_goals_regardless(moment, limits)?;
         for (goal, _) in yielding {
             proof.reason += &format!("; {} holds by its rules, but gives way to a goal that switches off", goal.name);

@@ -277,3 +277,22 @@ manifest\n[environment]\nunwired = false\n[[goal]]\nname = 'apart'\nnever = 'A.O
         assert_eq!((review.verdict, &review.lost[..]), (verdict, &[][..]), "{review:?}");
     }
 }
+
+#[test]
+fn an_interlock_is_proved_beside_a_ramp_at_an_analogue_pin() {
+    let plant = plant(
+        "system\nuse Door: IX, Dial: IW, Speed: QW\nwire Dial.IND > Speed.REQ\ndata Dial.IN > Speed.OUT
+manifest\n[environment]\nunwired = false\n[[goal]]\nname = 'gentle'\nsignal = 'Speed.OUT'\nmax_change = 10\nper = '100ms'
+[[goal]]\nname = 'guarded'\nnever = 'Speed.OUT > 0 AND Door.IN'\n[adaptation]\ncontrollable = ['Speed.REQ']",
+    );
+    for (threshold, is_valid) in [(0, true), (5, false)] {
+        let text = format!(
+            "contract C\ngoal gentle\nramp Speed.REQ(OUT) by 10 per T#100ms
+goal guarded\nwithdraw Speed.REQ[OUT > {threshold}] while Door.IN"
+        );
+        let [old, new] = ["", &text].map(|text| configure(&plant, text));
+        let limits = Limits { states: 300, ..Limits::default() };
+        let review = review(&plant, None, [&old, &new], Cause::Foreseen("guarded"), None, limits);
+        assert_eq!(review.verdict == Verdict::Valid, is_valid, "{review:?}");
+    }
+}
