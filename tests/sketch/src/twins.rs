@@ -74,7 +74,7 @@ impl Twins {
     /// Sends a line to every machine as [`crate::send`] does, and fails if the machines differ afterwards.
     pub fn send(&mut self, plant: &Plant, line: &str) -> Result<Vec<String>, String> {
         let stimulus = stimulus(plant, line);
-        self.compare(line, |machine, witness| _ = machine.stimulate(&stimulus, witness))
+        self.compare(line, |machine, witness| machine.stimulate(&stimulus, witness))
     }
 
     /// As [`Self::send`], for letting the time pass.
