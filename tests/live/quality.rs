@@ -33,6 +33,7 @@ fn every_manager_answers_for_quality_and_a_successor_gets_the_curve_back() {
     let mut members = Members::running(&format!("{PAIR}approval = 'manual'"));
     members.site.violate_the_goal();
     members.site.until("/pending_plans/0/state", "awaiting_approval");
+    let waiting = std::time::Instant::now();
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let ask = |site: &Site, address: &str| {
         let (mut credentials, _inside) = (site.credentials(".waterbear/client.toml"), runtime.enter());
@@ -52,6 +53,7 @@ fn every_manager_answers_for_quality_and_a_successor_gets_the_curve_back() {
     let onset = ask(&members.site, &members.addresses[survivor]);
     assert!(onsets.iter().all(|other| other.abs_diff(onset) < 1_000_000), "{onsets:?} and {onset}");
 
+    let waited = waiting.elapsed().as_secs_f64();
     members.site.ok("approve 1");
     let status = members.site.until("/incidents/0/loss/class", "recovery");
     let loss = &status["incidents"][0]["loss"];
@@ -60,5 +62,5 @@ fn every_manager_answers_for_quality_and_a_successor_gets_the_curve_back() {
         (loss["total_s"].as_f64().unwrap() - length).abs() < 0.05 * length,
         "the goal was violated throughout: {loss}"
     );
-    assert!(loss["phases_s"]["planning"].as_f64().unwrap() > length / 2.0, "it waited for a person: {loss}");
+    assert!(loss["phases_s"]["planning"].as_f64().unwrap() > 0.9 * waited, "it waited {waited} s for a person: {loss}");
 }
