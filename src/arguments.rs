@@ -77,6 +77,11 @@ pub enum Command {
     Synthesize {
         /// A folder or a system file
         project: PathBuf,
+        /// Give up after this long, and print the contracts that have been found by then
+        #[arg(long, value_name = "TIME", value_parser = time)]
+        max_time: Option<Time>,
+        #[arg(long)]
+        json: bool,
     },
     /// Show a production line's routes, or how the plant would go on without some devices
     Arrange {

@@ -13,6 +13,7 @@ mod hosting;
 mod logging;
 mod offline;
 mod plan_views;
+mod progress;
 mod verify;
 
 use std::io::ErrorKind;
@@ -73,7 +74,7 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         Command::Init { project } => offline::init(&project),
         Command::Run(arguments) => offline::run(&arguments),
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
-        Command::Synthesize { project } => offline::synthesize(&project),
+        Command::Synthesize { project, max_time, json } => offline::synthesize(&project, max_time, json),
         Command::Arrange { project, without, json } => offline::arrange(&project, &without, json),
         Command::Evolve { project, specification, out } => offline::evolve(&project, &specification, out.as_deref()),
         Command::Plan(arguments) => offline::plan(&arguments),

@@ -3,11 +3,15 @@
 use std::path::Path;
 
 use anyhow::ensure;
-use waterbear_model::Code;
+use serde_json::json;
+use waterbear_engine::Time;
+use waterbear_generate::{Synthesis, watched_synthesis};
+use waterbear_model::{Code, Diagnostics};
 
 use crate::output::{Outcome, report};
+use crate::progress;
 
-pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
+pub fn synthesize(project: &Path, max_time: Option<Time>, as_json: bool) -> anyhow::Result<Outcome> {
     let plant = super::load(project)?;
     ensure!(
         !plant.policy.goals.is_empty(),
@@ -15,19 +19,29 @@ pub fn synthesize(project: &Path) -> anyhow::Result<Outcome> {
          waterbear.toml beside its system file",
         plant.name
     );
-    let synthesis = match waterbear_generate::synthesize(&plant) {
-        Err(errors) if errors.iter().all(|problem| problem.code == Code::Limit) => {
-            report(&errors);
-            return Ok(Outcome::Unknown);
-        }
-        synthesis => synthesis?,
+    let Synthesis { contracts, doubts, mut conflicts, failures } = watched_synthesis(&plant, Some(&progress::watch(max_time)));
+    progress::clear();
+    conflicts.extend(failures.iter().cloned());
+    let (outcome, verdict) = match conflicts.iter().map(|conflict| conflict.code == Code::Limit).min() {
+        None => (Outcome::Done, "kept"),
+        Some(true) => (Outcome::Unknown, "unknown"),
+        Some(false) => (Outcome::Failed, "not-kept"),
     };
-    report(&synthesis.doubts);
-    say!("{}", synthesis.contracts.iter().map(|contract| &*contract.text).collect::<Vec<_>>().join("\n").trim_end());
-    report(&synthesis.conflicts);
-    Ok(match synthesis.conflicts.iter().map(|conflict| conflict.code == Code::Limit).min() {
-        None => Outcome::Done,
-        Some(true) => Outcome::Unknown,
-        Some(false) => Outcome::Failed,
-    })
+    if as_json {
+        let contracts = Vec::from_iter(contracts.iter().map(|contract| json!({ "name": contract.name, "text": contract.text })));
+        let list = |problems: &Diagnostics| {
+            let entry = |problem: &waterbear_model::Diagnostic| json!({ "code": problem.code.to_string(), "message": problem.message, "help": problem.help });
+            Vec::from_iter(problems.iter().map(entry))
+        };
+        say!("{:#}", json!({ "verdict": verdict, "contracts": contracts, "warnings": list(&doubts), "errors": list(&conflicts) }));
+        return Ok(outcome);
+    }
+    report(&doubts);
+    if !contracts.is_empty() {
+        say!("{}", Vec::from_iter(contracts.iter().map(|contract| &*contract.text)).join("\n").trim_end());
+    } else if conflicts.iter().next().is_none() {
+        tell!("the plant keeps its goals by itself, and needs no contract");
+    }
+    report(&conflicts);
+    Ok(outcome)
 }

@@ -18,6 +18,14 @@ pub enum Data {
     States,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Method {
+    /// Search the states one by one
+    Explicit,
+    /// Prove invariants and goals on a circuit
+    Symbolic,
+}
+
 #[derive(Args)]
 #[command(group = ArgGroup::new("query").requires("traces").conflicts_with_all(["formula", "deadlock", "goals", "export", "counterexample", "twins"]))]
 #[command(group = ArgGroup::new("formula").multiple(true))]
@@ -48,7 +56,7 @@ pub struct Verify {
     /// Write the twins that monitors are checked with, as block types, into a folder that is new or empty
     #[arg(long, value_name = "DIR")]
     pub twins: Option<PathBuf>,
-    /// Write the model and check nothing: .aut, .dot, .prism, or .pml with one --ltl or goal
+    /// Write the model and check nothing: .aut, .dot, .prism, .aig with goals or invariants, or .pml with one --ltl or goal
     #[arg(long, value_name = "FILE", conflicts_with_all = ["deadlock", "counterexample", "twins"])]
     pub export: Option<PathBuf>,
     #[arg(long)]
@@ -76,6 +84,12 @@ pub struct Verify {
     /// How much data the model has; by default, as much as gives a result
     #[arg(long, help_heading = "Model")]
     pub data: Option<Data>,
+    /// Use only this method; by default, whichever gets there first
+    #[arg(long, conflicts_with = "data", help_heading = "Model")]
+    pub method: Option<Method>,
+    /// Keep proofs in this folder, so that a later run proves only what has changed
+    #[arg(long, value_name = "DIR", help_heading = "Model")]
+    pub proofs: Option<PathBuf>,
     /// Let any running timer fire next, so that what holds does so for all durations
     #[arg(long, help_heading = "Model")]
     pub untimed: bool,

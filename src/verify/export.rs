@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use waterbear_verify::Property;
 
 use super::learning::{Subject, learnt};
@@ -22,9 +22,14 @@ pub fn export(path: &Path, arguments: &Verify, subject: Subject, agenda: Agenda)
     let (extension, flat) = (path.extension().unwrap_or_default().to_string_lossy().to_lowercase(), subject.0.flat());
     match &*extension {
         "pml" => return write(path, &promela(subject, agenda)?).map(|()| Outcome::Done),
+        "aig" => {
+            ensure!(!(agenda.goals.is_empty() && agenda.properties.is_empty()), "an AIGER file needs a goal or an --ltl invariant");
+            let bytes = subject.1.aiger(&agenda.goals, &agenda.properties);
+            return write(path, bytes.map_err(|cause| anyhow!("there is no circuit: {cause}"))?).map(|()| Outcome::Done);
+        }
         "aut" | "dot" | "gv" | "prism" | "pm" if agenda.properties.is_empty() => {}
-        "aut" | "dot" | "gv" | "prism" | "pm" => bail!("only a .pml file can hold a formula"),
-        _ => bail!("{} does not end in .aut, .dot, .pml or .prism, which choose the format", path.display()),
+        "aut" | "dot" | "gv" | "prism" | "pm" => bail!("only a .pml or .aig file can hold a formula"),
+        _ => bail!("{} does not end in .aig, .aut, .dot, .pml or .prism, which choose the format", path.display()),
     }
     let learner = match learnt(arguments, subject, |_| {})? {
         Ok(study) => study.finest,

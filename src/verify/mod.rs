@@ -1,5 +1,6 @@
 //! `verify`
 
+mod archive;
 mod arguments;
 mod export;
 mod learning;
@@ -7,37 +8,23 @@ mod report;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use waterbear_enforce::{Bound, Goal};
 use waterbear_model::{Code, Diagnostic, Location, type_element};
 use waterbear_plant::Plant;
-use waterbear_verify::{Data, Limits, Logic, Options, Property, Twin, Verifier};
+use waterbear_verify::{Archive, Data, Limits, Logic, Method, Options, Property, Twin, Verifier};
 
 pub use self::arguments::Verify;
 use self::report::Report;
 use crate::offline::{load_either, read_contracts, require_empty};
 use crate::output::Outcome;
+use crate::progress;
 
-/// How often a long search says how far it is, in seconds.
-const PROGRESS: u64 = 5;
 /// Events in one chain, beyond which a device gives it up.
 const CHAIN: u64 = 10_000_000;
 
 fn options(arguments: &Verify) -> Options {
-    let (began, told, limit) = (Instant::now(), AtomicU64::new(0), arguments.max_time);
-    let watch = move |states: usize, bytes: usize| {
-        let elapsed = began.elapsed();
-        if told.fetch_max(elapsed.as_secs() / PROGRESS, Ordering::Relaxed) < elapsed.as_secs() / PROGRESS {
-            tell!("{} s: {states} states, {} MiB", elapsed.as_secs(), bytes >> 20);
-        }
-        match limit.filter(|limit| elapsed >= Duration::from_nanos(limit.0)) {
-            Some(limit) => Err(format!("the search stopped at its limit of {limit}")),
-            None => Ok(()),
-        }
-    };
     let (states, bytes) = (arguments.max_states, arguments.max_memory.saturating_mul(1 << 20));
     let threads = arguments.threads.map_or(Limits::default().threads, usize::from);
     let data = arguments.data.map(|data| match data {
@@ -46,7 +33,7 @@ fn options(arguments: &Verify) -> Options {
         arguments::Data::States => Data::States,
     });
     Options {
-        limits: Limits { states, bytes, chain: CHAIN, threads, watch: Some(Arc::new(watch)) },
+        limits: Limits { states, bytes, chain: CHAIN, threads, watch: Some(progress::watch(arguments.max_time)) },
         data,
         untimed: arguments.untimed,
     }
@@ -81,7 +68,7 @@ fn agenda<'a>(arguments: &Verify, plant: &'a Plant) -> Result<Agenda<'a>, Diagno
     Ok(Agenda { properties, goals: goals.collect(), bounds: bounds.collect() })
 }
 
-fn write(path: &Path, text: &str) -> anyhow::Result<()> {
+fn write(path: &Path, text: impl AsRef<[u8]>) -> anyhow::Result<()> {
     path.parent().map(std::fs::create_dir_all);
     std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }
@@ -103,7 +90,14 @@ pub fn verify(arguments: &Verify) -> anyhow::Result<Outcome> {
     let configuration = plant.configure(&read_contracts(&arguments.contracts)?, None)?;
     crate::output::report(&configuration.warnings);
     let (options, agenda) = (options(arguments), agenda(arguments, &plant)?);
-    let (limits, verifier) = (options.limits.clone(), Verifier::new(&plant, &configuration, options));
+    let method = arguments.method.map_or(Method::Any, |method| match method {
+        arguments::Method::Explicit => Method::Explicit,
+        arguments::Method::Symbolic => Method::Symbolic,
+    });
+    let folder = arguments.proofs.as_deref().map(archive::Folder::open).transpose()?;
+    let archive = folder.map(|folder| Arc::new(folder) as Arc<dyn Archive>);
+    let limits = options.limits.clone();
+    let verifier = Verifier::new(&plant, &configuration, options).by(method).with_archive(archive);
     if let Some(quantity) = learning::quantity(arguments, &plant)? {
         return learning::query(arguments, (&plant, &verifier), &quantity, &limits);
     } else if let Some(path) = &arguments.export {
@@ -123,8 +117,8 @@ pub fn verify(arguments: &Verify) -> anyhow::Result<Outcome> {
         report.add(verifier.deadlock());
     }
     agenda.properties.iter().for_each(|property| report.add(verifier.property(property)));
-    for goal in agenda.goals {
-        report.add(verifier.goal(goal));
+    for (goal, finding) in agenda.goals.iter().zip(verifier.goals(&agenda.goals)) {
+        report.add(finding);
         if goal.has_own_monitor() {
             let audit = verifier.audit(goal, true);
             let mut findings = audit.findings.into_iter();
@@ -136,6 +130,7 @@ pub fn verify(arguments: &Verify) -> anyhow::Result<Outcome> {
             twins.extend(audit.twins);
         }
     }
+    progress::clear();
     let (outcome, script) = report.finish();
     arguments.counterexample.as_deref().zip(script).map(|(path, script)| write(path, &script)).transpose()?;
     arguments.twins.as_deref().map(|folder| write_twins(folder, &twins, &plant)).transpose()?;

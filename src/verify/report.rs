@@ -1,7 +1,7 @@
 //! Verdicts as text, each as soon as it is there, or together as JSON.
 
 use serde_json::{Value, json};
-use waterbear_verify::{Assumption, Data, Extent, Finding, Verdict};
+use waterbear_verify::{Assumption, Data, Evidence, Extent, Finding, Verdict};
 
 use crate::output::{Outcome, counted};
 
@@ -43,6 +43,14 @@ fn describe(Extent { states, blocks, data, timed, .. }: Extent) -> String {
     format!(" ({}, {}{data}{timers})", counted(states, "state"), counted(blocks, "block"))
 }
 
+fn describe_proof(Evidence { lemmas, blocks, .. }: Evidence) -> String {
+    match lemmas {
+        0 => " (no value can violate it)".to_owned(),
+        1 => format!(" (an invariant of {})", counted(blocks, "block")),
+        _ => format!(" ({lemmas} invariants of up to {})", counted(blocks, "block")),
+    }
+}
+
 impl Report {
     pub fn new(as_json: bool) -> Report {
         Report { as_json, results: Vec::new(), verdicts: Vec::new(), script: None }
@@ -54,7 +62,8 @@ impl Report {
 
     /// `detail` is one more field for the JSON.
     pub fn add_with(&mut self, finding: Finding, detail: (&str, Value)) {
-        let Finding { title, verdict, reason, warnings, counterexample, extent, assumptions, obstacle } = finding;
+        let Finding { title, verdict, reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence } = finding;
+        crate::progress::clear();
         let script = counterexample.as_ref().map(|run| run.script());
         let lines: Vec<&str> = script.iter().flat_map(|script| script.lines()).collect();
         let mut result = json!({
@@ -64,6 +73,8 @@ impl Report {
             "warnings": warnings,
             "assumptions": assumptions.iter().map(assumption_json).collect::<Vec<_>>(),
             "obstacle": obstacle.map(|obstacle| obstacle.kind()),
+            "advice": advice,
+            "proof": evidence.map(|proof| json!({ "lemmas": proof.lemmas, "blocks": proof.blocks, "searches": proof.searches })),
             "counterexample": counterexample.map(|run| json!({ "replays": run.replays, "lines": lines })),
             "model": extent.map(|model| {
                 json!({ "states": model.states, "bytes": model.bytes, "blocks": model.blocks, "data": data_name(model.data), "timed": model.timed })
@@ -73,11 +84,11 @@ impl Report {
             result[detail.0] = detail.1;
         }
         if !self.as_json {
-            say!("{:<8}{title}{}", word(verdict), extent.map(describe).unwrap_or_default());
+            say!("{:<8}{title}{}", word(verdict), extent.map(describe).or(evidence.map(describe_proof)).unwrap_or_default());
             let skipped = lines.len().saturating_sub(SHOWN_LINES);
             let note = (skipped > 0)
                 .then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
-            let details = [&*reason].into_iter().filter(|detail| !detail.is_empty()).chain(note.as_deref());
+            let details = [&*reason].into_iter().filter(|detail| !detail.is_empty()).chain(advice.as_deref()).chain(note.as_deref());
             details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
             assumptions.iter().for_each(|assumption| say!("        provided that {assumption}"));
         }

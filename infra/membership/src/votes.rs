@@ -94,14 +94,13 @@ impl From<SecretKey> for String {
 
 impl Role {
     /// Returns the hash by which a vote names a plan. Validators vote on a prepared plan before it has its number and
-    /// its incident.
+    /// its incident. Its proof is left out, since a wrong one is found out, and a member that knows of none must agree.
     pub fn digest(self, plan: &Plan) -> String {
-        match plan.to.as_ref().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id) {
-            Some(to) => {
-                hash(&Plan { id: 0, incident: 0, to: Some(Configuration { plan: 0, ..to.clone() }), ..plan.clone() })
-            }
-            None => hash(plan),
+        let mut signed = Plan { proof: String::new(), ..plan.clone() };
+        if let Some(to) = signed.to.as_mut().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id) {
+            (signed.id, signed.incident, to.plan) = (0, 0, 0);
         }
+        hash(&signed)
     }
 }
 

@@ -85,6 +85,7 @@ impl Automaton {
                 Diagnostic::new(Code::Contract, &contract.at, format!("{} has no rule about an event", contract.name))
             }));
             diagnostics.extend(problems.iter().cloned().chain(automaton.straddles(program)));
+            diagnostics.extend(ruleset.distant_probe(&automaton, program));
             return Automaton { ruleset: Some(ruleset), ..automaton };
         } else if let Some((state, _)) = &contract.initial {
             binder.state(state);
@@ -106,9 +107,19 @@ impl Automaton {
         self.events.iter().map(|(event, _)| *event)
     }
 
-    /// For each rule, its event and the goal that it is there for, as the contract spells that. An automaton has none.
+    /// For each rule, its event and the first goal that it is there for, as the contract spells that. An automaton has none.
     pub fn rules(&self) -> impl Iterator<Item = (Port, Option<&str>)> {
-        self.ruleset.iter().flat_map(|ruleset| &ruleset.rules).map(|rule| (rule.event, rule.goal.as_deref()))
+        self.ruleset.iter().flat_map(|ruleset| &ruleset.rules).map(|rule| (rule.event, rule.goals.first().map(String::as_str)))
+    }
+
+    /// For each rule, all goals that it is there for, as the contract spells them.
+    pub fn goals(&self) -> impl Iterator<Item = &[String]> {
+        self.ruleset.iter().flat_map(|ruleset| &ruleset.rules).map(|rule| &rule.goals[..])
+    }
+
+    /// Whether the contract lets one command go in a chain, and reads the plant's variables directly.
+    pub fn is_paced(&self) -> bool {
+        self.ruleset.as_ref().is_some_and(|ruleset| ruleset.pace.is_some())
     }
 
     /// The data of its events, each port once.

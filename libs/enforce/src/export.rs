@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use waterbear_engine::{Clock, Program};
 use waterbear_model::xml::Element;
 use waterbear_model::{
-    BlockType, Body, Connection, ConnectionKind, Diagnostic, FlatSystem, Instance, InstanceKind, Library, Location,
+    BlockType, Body, Code, Connection, ConnectionKind, Diagnostic, FlatSystem, Instance, InstanceKind, Library, Location,
     Network, Port, type_element,
 };
 
@@ -33,6 +33,10 @@ pub fn export(
     library: &Library,
 ) -> Result<Export, Diagnostic> {
     let flat = program.flat();
+    if let Some(paced) = automata.iter().find(|automaton| automaton.is_paced()) {
+        let message = format!("{} is paced, and no ordinary block can tell when a chain has ended", paced.name);
+        return Err(Diagnostic::new(Code::Integration, &paced.at, message).help("put it in force with `waterbear enforce`"));
+    }
     let automata: Vec<Automaton> = automata.iter().map(|automaton| with_bystanders(automaton, flat)).collect();
     let mut seen = HashSet::new();
     let events: Vec<Port> = automata.iter().flat_map(Automaton::events).filter(|port| seen.insert(*port)).collect();

@@ -7,6 +7,7 @@ use waterbear_st::Type;
 
 use crate::clock::{BoundClock, Clock};
 use crate::compile::BlockCode;
+use crate::probe::Pace;
 use crate::program::{CARRIED, Move, Program, span};
 use crate::resumption::Resumption;
 
@@ -123,6 +124,7 @@ pub(crate) struct Attached {
     /// The position of [`SETTLE`], and the offset of [`RULE`].
     pub(crate) settle: Option<u32>,
     pub(crate) rule: Option<u32>,
+    pub(crate) pace: Option<Arc<Pace>>,
 }
 
 /// An output event of an attachment that is meant for the machine.
@@ -219,6 +221,7 @@ impl Program {
         if !fits(&inputs) || (attachment.role == Role::Enforcer && !fits(&outputs)) {
             return Err(misfit().into());
         }
+        let pace = self.pace(&attachment, &code).map_err(|_| misfit())?;
         let (position, block, base) = (self.attached.len() as u32, self.blocks.len() as u32, self.initial.len() as u32);
         let sample = |(at, port): (usize, &Port)| {
             let input = &code.inputs[attachment.input(at)];
@@ -257,7 +260,9 @@ impl Program {
             |name| code.internals.iter().find(|variable| variable.name == name).map(|variable| variable.offset);
         let (role, signature) = (attachment.role, &code.ty.signature);
         let clocks = self.add_clocks(clocks, &code, role, base);
+        self.paced.extend(pace.is_some().then_some(position as usize));
         self.attached.push(Attached {
+            pace,
             block,
             samples,
             events,
@@ -312,8 +317,8 @@ impl Program {
         }
     }
 
-    /// Where a value from outside goes. An enforcer at a pin gets it in the place of the pin's input.
-    pub(crate) fn entrance(&self, port: Port) -> usize {
+    /// The address that a value from outside goes to. An enforcer at a pin gets it in the place of the pin's input.
+    pub fn entrance(&self, port: Port) -> usize {
         let guarded = |event: Port| {
             self.inputs[self.event_index(event) as usize]
                 .attached

@@ -153,6 +153,8 @@ pub struct Program {
     /// Positions in `inputs`. One in another resource is marked [`CARRIED`].
     pub(crate) targets: Vec<u32>,
     pub(crate) attached: Vec<Attached>,
+    /// The positions of the paced enforcers among those.
+    pub(crate) paced: Vec<usize>,
     pub(crate) initial: Vec<u64>,
     pub(crate) temporary_words: usize,
     /// Each timer's address and block, by address.

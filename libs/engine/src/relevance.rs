@@ -126,7 +126,8 @@ impl Program {
             }
         }
         let mut pending: Vec<Node> = needed.into_iter().map(|(block, offset)| (block.0, Area::Block, offset)).collect();
-        let needed: HashSet<Node> = pending.iter().copied().collect();
+        let mut needed: HashSet<Node> = pending.iter().copied().collect();
+        let mut copies = Vec::new();
         for Channel { publisher, subscriber, .. } in &self.boundary.channels {
             if kept[subscriber.event.block.index()] {
                 let node = |port: &Port| self.node(*port, self.variable_address(*port));
@@ -151,6 +152,12 @@ impl Program {
                 if let Some(output) = code.outputs.get(at).filter(|_| attachment.role == Role::Enforcer) {
                     depend(sent, (attached.block, Area::Block, output.offset));
                 }
+            }
+            for (probe, copy) in attached.pace.iter().filter(|_| matters).flat_map(|pace| &pace.probes) {
+                let source = (probe.block.0, Area::Block, probe.offset);
+                depend((attached.block, Area::Block, *copy), source);
+                needed.insert(source);
+                copies.push(self.blocks[attached.block as usize].base + copy);
             }
             let rings = attached.clocks.iter().filter(|bound| matters && bound.clock.slots > 1);
             pending.extend(rings.map(|bound| (attached.block, Area::Block, bound.next_slot)));
@@ -188,7 +195,7 @@ impl Program {
         let inputs = inputs.flat_map(|id| flat.ports_of(BlockId(*id), PortKind::Input));
         let fleeting =
             inputs.filter(|port| self.is_fleeting(*port) && !needed.contains(&self.node(*port, self.address(*port))));
-        let fleeting: HashSet<u32> = fleeting.map(|port| self.address(port)).collect();
+        let fleeting: HashSet<u32> = fleeting.map(|port| self.address(port)).chain(copies).collect();
         for field in slice.fields.iter_mut().filter(|field| fleeting.contains(&field.address)) {
             (field.bits, field.signed) = (0, false);
         }

@@ -40,6 +40,13 @@ impl<'a> Influence<'a> {
         for channel in &programs[0].boundary().channels {
             graph.connect(channel.publisher.event.block, channel.subscriber.event.block);
         }
+        for program in programs {
+            for (position, enforcer) in program.attachments().enumerate() {
+                for ((probe, _), event) in program.probes(position).iter().zip(enforcer.events.iter().take(1).cycle()) {
+                    graph.connect(probe.block, event.block);
+                }
+            }
+        }
         let assumed = assumed(programs[0]).map(|monitor| attached_ports(monitor).collect()).collect();
         let coupled =
             programs.into_iter().flat_map(Program::attachments).map(|attachment| &attachment.events[..]).collect();

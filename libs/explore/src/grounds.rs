@@ -41,6 +41,8 @@ pub enum Assumption {
     Samples,
     /// The plant is too large to be searched to its end for a stop of production. The part that was searched has none.
     Progress,
+    /// The switch finds the plant in a state that it could also be in if the new contracts had been there from its start.
+    Switch,
 }
 
 impl Assumption {
@@ -58,6 +60,7 @@ impl Assumption {
             Assumption::NoLoneRestart(_) => "no-lone-restart",
             Assumption::Samples => "samples",
             Assumption::Progress => "progress",
+            Assumption::Switch => "switch",
         }
     }
 
@@ -87,6 +90,7 @@ impl fmt::Display for Assumption {
             Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),
             Assumption::Samples => write!(out, "the numbers that were tried stand for all"),
             Assumption::Progress => write!(out, "it does not stop production, which could be checked only in part"),
+            Assumption::Switch => write!(out, "the switch finds the plant in a state that the contract would have allowed"),
         }
     }
 }

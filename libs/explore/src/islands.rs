@@ -73,7 +73,10 @@ impl<'a> Islands<'a> {
         for pin in &flat.pins {
             join(&mut pin.ports.iter().copied().filter(|port| port.kind == PortKind::Input).map(end_of));
         }
-        program.attachments().for_each(|attached| join(&mut attached.events.iter().copied().map(end_of)));
+        for (position, attached) in program.attachments().enumerate() {
+            let probed = program.probes(position).iter().flat_map(|(probe, _)| [(probe.block, Side::In), (probe.block, Side::Out)]);
+            join(&mut attached.events.iter().copied().map(end_of).chain(probed));
+        }
         for lane in program.lanes() {
             join(&mut lane.senders.iter().map(|block| (*block, Side::Out)));
             join(&mut lane.receivers.iter().map(|block| (*block, Side::In)));

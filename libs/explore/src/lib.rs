@@ -4,6 +4,7 @@
 //! runs the real engine, and a [`Space`] holds the states that were reached.
 
 mod atoms;
+mod bulk;
 mod cone;
 mod graph;
 mod grounds;
@@ -33,7 +34,7 @@ pub use model::{Data, Model, Queues, Recipe, Scope};
 pub use point::{DUE, NOW, Point, UNTOUCHED};
 pub use samples::Constants;
 pub use space::{Extent, Origin, Space};
-pub use step::{CONTINUE, Step, WAIT};
+pub use step::{CONTINUE, Opening, Step, WAIT};
 pub use stepper::{Stepper, Stop, Witness};
 pub use store::Store;
 pub use surroundings::InternalStep;

@@ -47,6 +47,13 @@ impl Limits {
     /// States and edges are numbered with 32 bits, and an edge takes at least four bytes.
     const CEILING: usize = 4_000_000_000;
 
+    /// The limits of a first look at a model of so many blocks, before other methods are tried. Each of its states costs
+    /// more, the more blocks there are.
+    pub fn quick(&self, blocks: usize, patience: usize) -> Limits {
+        let states = patience * (4_000_000 / blocks.max(1).pow(2)).clamp(20, 20_000);
+        Limits { states: self.states.min(states), ..self.clone() }
+    }
+
     /// Fails if a search of this size is beyond the limits, or if the watch ends it.
     pub fn check(&self, states: usize, edges: usize, bytes: usize) -> Result<(), Obstacle> {
         if states > self.states {
@@ -59,7 +66,7 @@ impl Limits {
     }
 
     /// Lets the watch end a search that has so many states and bytes.
-    pub(crate) fn ask_watch(&self, states: usize, bytes: usize) -> Result<(), Obstacle> {
+    pub fn ask_watch(&self, states: usize, bytes: usize) -> Result<(), Obstacle> {
         self.watch.as_ref().map_or(Ok(()), |watch| watch(states, bytes).map_err(Obstacle::Stopped))
     }
 }

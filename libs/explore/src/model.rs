@@ -10,7 +10,7 @@ use crate::cone::{assumed, attached_ports};
 use crate::grounds::{Assumption, Obstacle, listed};
 use crate::lens::{Lens, Sight};
 use crate::packing::Layout;
-use crate::step::{CONTINUE, Environment, Repertoire, Step, Tried, is_open};
+use crate::step::{CONTINUE, Environment, Opening, Repertoire, Step, Tried, is_open};
 use crate::surroundings::{InternalStep, Surroundings};
 
 /// How much of the blocks' data a model has. A decision that depends on other data can go either way.
@@ -84,6 +84,8 @@ pub struct Scope {
     pub doubted: Vec<String>,
     /// A long chain ends the search. Otherwise it is followed from state to state.
     pub ends_at_long_chains: bool,
+    /// The environment's values are left open. The model then has [`Model::openings`] in the place of those steps.
+    pub leaves_values_open: bool,
 }
 
 impl Scope {
@@ -158,6 +160,8 @@ pub struct Model {
     pub(crate) layout: Layout,
     /// The timers, and what the environment can send. One's position is its number.
     pub steps: Vec<Step>,
+    /// What the environment can send, if its values are left open.
+    pub openings: Vec<Opening>,
     /// The steps that the plant takes by itself, and when each step can come.
     pub surroundings: Surroundings,
     /// What is written down about each chain.
@@ -182,7 +186,7 @@ pub struct Model {
     /// Some confirmation can come that nothing has asked for.
     pub(crate) loosened: bool,
     /// The output pins that are read, and that the plant's own logic may inhibit.
-    pub(crate) gated: Vec<BlockId>,
+    pub gated: Vec<BlockId>,
     /// What a proof on this model takes for granted.
     pub assumptions: Vec<Assumption>,
 }
@@ -228,6 +232,11 @@ impl Model {
             if let Some(name) = lens.atoms.beyond(data) {
                 return Err(format!("the property reads {name}, which that abstraction leaves out").into());
             }
+            let mut enforcers = program.attachments().enumerate().filter(|(position, _)| program.is_paced(*position));
+            if let Some((_, paced)) = enforcers.find(|(_, enforcer)| kept[enforcer.events[0].block.index()]) {
+                return Err(format!("the paced contract {} cannot be followed once data is abstracted", paced.name).into());
+            }
+            drop(enforcers);
             let abstracted = program.abstracted((data == Data::Booleans).then_some(&slice))?;
             let narrower = abstracted.slice(kept, &monitors, needed);
             exact = Some((std::mem::replace(&mut program, abstracted), std::mem::replace(&mut slice, narrower)));
@@ -245,7 +254,7 @@ impl Model {
                 .into_iter()
                 .any(|handshake| heard.contains(&handshake.confirmation) && is_earned(plant, handshake));
         let environment = Environment { program: &program, slice: &slice, scope, queues, timed, unheard: &unheard };
-        let Repertoire { steps, tried, sampled } = environment.repertoire()?;
+        let Repertoire { steps, openings, tried, sampled } = environment.repertoire()?;
         let timed = timed && !slice.timers.is_empty();
         let mut surroundings = Surroundings::default();
         if surrounded {
@@ -267,6 +276,7 @@ impl Model {
             assumptions: scope.assumptions(plant).into_iter().map(|name| Assumption::Stated(name.to_owned())).collect(),
             slice,
             steps,
+            openings,
             surroundings,
             data,
             timed,
@@ -313,7 +323,8 @@ impl Model {
     /// What it takes for granted about the environment.
     fn premises(&self) -> Vec<Assumption> {
         let (program, flat, is_kept) = (&self.program, self.program.flat(), |block: BlockId| self.kept[block.index()]);
-        let written: BTreeSet<Port> = self.steps.iter().flat_map(Step::writes).collect();
+        let written = self.steps.iter().flat_map(Step::writes).chain(self.openings.iter().flat_map(Opening::writes));
+        let written = BTreeSet::from_iter(written);
         let blocks = flat.ids().filter(|id| is_kept(*id) && !flat.block(*id).enclosed);
         let inputs = blocks.flat_map(|id| flat.ports_of(id, PortKind::Input));
         let constant = inputs

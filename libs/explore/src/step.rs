@@ -67,11 +67,39 @@ fn free_inputs(flat: &FlatSystem, entry: &Pin, outermost: &HashMap<Port, &Pin>) 
 /// The values that the environment gives each port, by its name.
 pub(crate) type Tried = BTreeMap<String, Vec<Value>>;
 
-/// Events that the environment sends together, under their name in an input file.
-struct Offer {
-    name: String,
-    events: Vec<Port>,
-    free: Vec<Free>,
+/// Events that the environment sends together, with the values that it chooses for them.
+#[derive(Clone, Debug)]
+pub struct Opening {
+    /// Their name in an input file.
+    pub name: String,
+    /// The events.
+    pub events: Vec<Port>,
+    /// For each value, its name in an input file and the ports that get it.
+    pub free: Vec<(String, Vec<Port>)>,
+}
+
+impl Opening {
+    /// The ports that get a value.
+    pub fn writes(&self) -> impl Iterator<Item = Port> {
+        self.free.iter().flat_map(|(_, ports)| ports.iter().copied())
+    }
+
+    /// Whether a port is sure to be true, because it says that a request which cannot go wrong went well.
+    pub fn is_certain(&self, program: &Program, port: Port) -> bool {
+        let mut handshakes = program.boundary().handshakes.iter();
+        handshakes.any(|handshake| handshake.certain && handshake.success == Some(port) && self.events == [handshake.confirmation])
+    }
+
+    /// The step that has these values, one for each of `free`.
+    pub fn step(&self, values: Vec<Value>) -> Step {
+        let mut line = self.name.clone();
+        let mut stimulus = Stimulus { events: self.events.clone(), values: Vec::new() };
+        for ((label, ports), value) in self.free.iter().zip(values) {
+            line += &format!(" {label}={value}");
+            stimulus.values.extend(ports.iter().map(|port| (*port, value.clone())));
+        }
+        Step::Environment(line, stimulus)
+    }
 }
 
 /// What chooses the steps of a model.
@@ -89,6 +117,7 @@ pub(crate) struct Environment<'a> {
 pub(crate) struct Repertoire {
     /// The slice's timers come first, in their order.
     pub(crate) steps: Vec<Step>,
+    pub(crate) openings: Vec<Opening>,
     pub(crate) tried: Tried,
     /// A port whose values in the steps do not stand for all.
     pub(crate) sampled: Option<Obstacle>,
@@ -109,7 +138,10 @@ impl Environment<'_> {
             offers.extend(self.signals().map(|event| self.sending(event)));
         }
         offers.extend(scope.unruly.iter().map(|event| self.sending(*event)));
-        let free = offers.iter().flat_map(|offer| &offer.free).flat_map(|choice| choice.1.iter().copied());
+        if scope.leaves_values_open {
+            found.openings = offers.drain(..).filter_map(|offer| self.narrowed(offer)).collect();
+        }
+        let free = offers.iter().flat_map(Opening::writes);
         let outside: Vec<Port> = free.chain(scope.extra.iter().flat_map(Step::writes)).collect();
         let mut usage = None;
         for offer in offers {
@@ -143,13 +175,24 @@ impl Environment<'_> {
         Ok(found)
     }
 
+    /// An offer with only the values that matter, unless that leaves nothing of it.
+    fn narrowed(&self, mut offer: Opening) -> Option<Opening> {
+        offer.free.retain_mut(|(_, ports)| {
+            ports.retain(|port| self.matters(*port));
+            let Some(ty) = ports.first().map(|first| self.program.type_of(*first)) else { return false };
+            ports.retain(|port| self.program.type_of(*port) == ty);
+            true
+        });
+        (!offer.events.is_empty() || !offer.free.is_empty()).then_some(offer)
+    }
+
     /// The input events that have no connection.
-    fn entries(&self) -> Vec<Offer> {
+    fn entries(&self) -> Vec<Opening> {
         let flat = self.program.flat();
         let mut pins: Vec<&Pin> = flat.pins.iter().collect();
         pins.sort_by_key(|pin| std::cmp::Reverse(pin.name.matches('.').count()));
         let outermost = pins.into_iter().flat_map(|pin| pin.ports.iter().map(move |port| (*port, pin))).collect();
-        let offer = |entry: &Pin| Offer {
+        let offer = |entry: &Pin| Opening {
             name: entry.name.clone(),
             events: entry.ports.iter().copied().filter(|port| self.scope.kept[port.block.index()]).collect(),
             free: free_inputs(flat, entry, &outermost),
@@ -170,11 +213,12 @@ impl Environment<'_> {
         })
     }
 
-    /// The output events of the blocks without behaviour, except those that a channel brings.
+    /// The output events of the blocks without behaviour, except those that a channel brings. Where values are left
+    /// open, a channel may bring anything.
     fn signals(&self) -> impl Iterator<Item = Port> {
         let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
         let is_joined = |event: &Port| {
-            self.queues != Queues::Absent && channels.iter().any(|channel| channel.subscriber.event == *event)
+            self.queues != Queues::Absent && !self.scope.leaves_values_open && channels.iter().any(|channel| channel.subscriber.event == *event)
         };
         let inert =
             flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());
@@ -183,10 +227,10 @@ impl Environment<'_> {
         events.filter(move |event| !is_joined(event) && !self.unheard.contains(event) && !silent.contains(event))
     }
 
-    fn sending(&self, event: Port) -> Offer {
+    fn sending(&self, event: Port) -> Opening {
         let flat = self.program.flat();
         let free = flat.with(event).map(|port| (flat.data(port).name.clone(), vec![port]));
-        Offer { name: flat.port_name(event), events: vec![event], free: free.collect() }
+        Opening { name: flat.port_name(event), events: vec![event], free: free.collect() }
     }
 
     fn matters(&self, port: Port) -> bool {
@@ -201,15 +245,11 @@ impl Environment<'_> {
     fn domain<'a>(
         &self,
         port: Port,
-        offer: &Offer,
+        offer: &Opening,
         usage: impl FnOnce() -> &'a Usage<'a>,
     ) -> Result<(BTreeSet<u64>, bool), Obstacle> {
-        let (ty, handshakes) = (self.program.type_of(port), &self.program.boundary().handshakes);
-        let is_certain = || {
-            handshakes.iter().any(|handshake| {
-                handshake.certain && handshake.success == Some(port) && offer.events == [handshake.confirmation]
-            })
-        };
+        let ty = self.program.type_of(port);
+        let is_certain = || offer.is_certain(self.program, port);
         Ok(match ty {
             Type::Elementary(Elementary::Bool) if self.queues != Queues::Absent && is_certain() => ([1].into(), true),
             Type::Elementary(Elementary::Bool) => ([0, 1].into(), true),
@@ -237,8 +277,8 @@ impl Environment<'_> {
 }
 
 /// An offer with each combination of values. Each domain has a label, the ports that get a value, and the values.
-fn combinations(offer: &Offer, domains: &[(&String, Vec<Port>, Vec<Value>)]) -> Result<Vec<Step>, Obstacle> {
-    let Offer { name, events, .. } = offer;
+fn combinations(offer: &Opening, domains: &[(&String, Vec<Port>, Vec<Value>)]) -> Result<Vec<Step>, Obstacle> {
+    let Opening { name, events, .. } = offer;
     let mut choices = vec![(name.clone(), Stimulus { events: events.clone(), values: Vec::new() })];
     for (label, ports, domain) in domains {
         if choices.len() * domain.len() > MAX_COMBINATIONS {

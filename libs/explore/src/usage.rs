@@ -143,6 +143,9 @@ impl<'a> Usage<'a> {
                 }
             }
             self.chart(block);
+            for (probe, copy) in program.probes(position) {
+                self.copy(self.variable(probe.block, probe.offset), (block, Area::Block, *copy));
+            }
             for subject in attachment.resumption.subjects() {
                 if let Subject::Variable(block, offset, value) = subject {
                     self.comparands

@@ -1,19 +1,28 @@
 //! The contracts that can keep a goal, best first.
 
+use std::sync::Arc;
+
 use waterbear_enforce::{Contract, Form, Goal};
 use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
 use waterbear_plant::{Configuration, Plant};
-use waterbear_verify::Watch;
+use waterbear_verify::{Arena, Cause, Limits, Watch, certify};
 
 use crate::conditions::Conditions;
-use crate::game::{in_chaos, on_model};
-use crate::groups::{contract_name, groups, named};
+use crate::game::{Solution, in_chaos, on_model};
+use crate::groups::{contract_name, groups, line_limit, linked, named};
+use crate::guards::{self, Design};
 use crate::rules::{self, needs_rules};
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
 
 const METHODS: [(Recovery, &str); 2] =
     [(Recovery::Withdraw, "hold commands back, and withdraw those in effect"), (Recovery::Wait, "hold commands back")];
+
+/// The method of a contract that cannot hold events.
+pub(crate) const DISCARDING: &str = "drop events, because holding them would take too many states";
+/// An automaton is tried before guards for at most so many commands, and on at most so many states.
+const FEW_COMMANDS: usize = 6;
+const FEW_STATES: usize = 5_000;
 
 /// What a contract is generated for: a plant, with what is in force in it now.
 pub struct Situation<'a> {
@@ -112,6 +121,94 @@ pub fn watched_enforcers(
     let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|member| member.name == goal));
     let goals = &group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
+    let outcome = for_group(situation, (goal, goals), depth, watch);
+    // Goals that cannot be kept even by themselves must not cost the others their fix.
+    match &outcome {
+        Ok(candidates) if candidates[0].robust || !goals.iter().copied().any(needs_rules) => outcome,
+        _ => for_keepable(situation, (goal, goals), depth, watch).unwrap_or(outcome),
+    }
+}
+
+/// A proof that a contract keeps its goals, for validators to check. There is none if they need no long search anyway.
+pub fn proof(situation: &Situation, goal: &str, contract: &str, watch: &Watch) -> Option<String> {
+    let new = situation.configure(Some(contract)).ok().filter(|new| new.enforcers.iter().any(|one| one.automaton.is_paced()))?;
+    let limits = Limits { watch: Some(watch.clone()), ..Limits::default() };
+    certify(situation.plant, [&situation.configure(None).ok()?, &new], Cause::Goal(goal), limits)
+}
+
+/// The candidates for those of a group's goals that each can be kept, if that is not all of them. For one that cannot, it is
+/// the reason.
+fn for_keepable(
+    situation: &Situation,
+    (goal, goals): (&str, &[&Goal]),
+    depth: Depth,
+    watch: Option<&Watch>,
+) -> Option<Result<Vec<Candidate>, Diagnostic>> {
+    let (mut keepable, mut own_problem) = (Vec::new(), None);
+    for member in goals.iter().filter(|_| goals.len() > 1) {
+        match for_group(situation, (&member.name, &[member]), if depth == Depth::All { Depth::Quick } else { depth }, watch) {
+            Ok(_) => keepable.push(*member),
+            Err(problem) if member.name == goal => own_problem = Some(problem),
+            Err(_) => {}
+        }
+    }
+    let is_less = !keepable.is_empty() && keepable.len() < goals.len();
+    own_problem.map(Err).or_else(|| is_less.then(|| for_group(situation, (goal, &keepable), depth, watch)))
+}
+
+/// What the game gives if the plant is small and a person can read the result. Where it gives nothing, guards come first.
+pub(crate) fn on_small_model(situation: &Situation, goals: &[&Goal], watch: Option<&Watch>) -> Option<Result<Solution, Diagnostic>> {
+    let commands = guards::commands(situation, goals).map_or(0, |commands| commands.len());
+    let outer = watch.cloned();
+    let brief: Watch = Arc::new(move |states, bytes| match states > FEW_STATES {
+        true => Err(String::new()),
+        false => outer.as_ref().map_or(Ok(()), |watch| watch(states, bytes)),
+    });
+    let is_fit = |outcome: &Result<Solution, Diagnostic>| match outcome {
+        Ok(solution) => !solution.discards && solution.text.lines().count() <= line_limit(commands),
+        Err(problem) => problem.code != Code::Limit,
+    };
+    (commands <= FEW_COMMANDS).then(|| on_model(situation, goals, Some(&brief))).filter(is_fit)
+}
+
+/// The contracts of guards that keep a goal, together with the others that need a look ahead at the same commands.
+fn by_guards(situation: &Situation, (goal, group): (&str, &[&Goal]), watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
+    let (plant, bare) = (situation.plant, situation.plant.configure(&[], None).map_err(first_error)?);
+    let is_own = |goals: &[&Goal]| goals.iter().any(|member| member.name == goal);
+    let looks_ahead = |goals: &Vec<&Goal>| goals.iter().all(|one| one.never.is_some() && !needs_rules(one)) && !rules::can_say(situation, goals);
+    let all = groups(plant).into_iter().map(|goals| if is_own(&goals) { group.to_vec() } else { goals });
+    let open = Vec::from_iter(all.filter(|goals| is_own(goals) || looks_ahead(goals)));
+    let cluster = linked(&open, |goals| levers(plant, &bare, goals)).into_iter().find(|cluster| cluster.iter().any(|goals| is_own(goals)));
+    let goals = Vec::from_iter(cluster.into_iter().flatten().flatten().copied());
+    let design = Design::new(situation, &goals, watch)?;
+    if let Some((_, problem)) = design.lost.iter().find(|(lost, _)| lost.name == goal) {
+        return Err(problem.clone());
+    }
+    let method = "hold each command back while it could lead to a violation";
+    let texts = if design.is_needed() { vec![design.best_text(watch), design.text(true)] } else { Vec::new() };
+    Ok(texts.into_iter().map(|text| candidate(&goals, text, method, false)).collect())
+}
+
+/// The controllable events that lead to some goals.
+pub(crate) fn levers(plant: &Plant, bare: &Configuration, goals: &[&Goal]) -> Vec<Port> {
+    let cone = Arena::cone(bare, &named(plant, goals));
+    plant.policy.controllable.iter().copied().filter(|event| cone.contains(&event.block)).collect()
+}
+
+/// The candidates that need the application's model. There are none if it shows nothing that one could prevent.
+fn modelled(situation: &Situation, (goal, goals): (&str, &[&Goal]), watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
+    let solution = match on_small_model(situation, goals, watch) {
+        Some(outcome) => outcome?,
+        None => match by_guards(situation, (goal, goals), watch) {
+            Ok(candidates) => return Ok(candidates),
+            Err(_) => on_model(situation, goals, watch)?,
+        },
+    };
+    let method = if solution.discards { DISCARDING } else { "hold back the events that lead to a violation in the application's model" };
+    Ok(Vec::from_iter((!solution.idle).then(|| candidate(goals, solution.text, method, false))))
+}
+
+fn for_group(situation: &Situation, (goal, goals): (&str, &[&Goal]), depth: Depth, watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
     let robust = robust(situation, goals, watch);
     if depth == Depth::Robust
         || goals.iter().copied().any(needs_rules)
@@ -119,22 +216,16 @@ pub fn watched_enforcers(
     {
         return robust.map(|found| found.0);
     }
-    let method = "hold back the events that lead to a violation in the application's model";
-    let modelled = on_model(situation, goals, watch)
-        .map(|solution| (!solution.idle).then(|| candidate(goals, solution.text, method, false)));
-    match (robust, modelled) {
-        (Ok((mut candidates, lenient)), Ok(Some(modelled))) => {
-            candidates.insert(if lenient { candidates.len() } else { 0 }, modelled);
-            Ok(candidates)
-        }
-        (Ok((candidates, _)), _) => Ok(candidates),
-        (Err(_), Ok(Some(modelled))) => Ok(vec![modelled]),
-        (Err(problem), Ok(None)) => {
+    match (robust, modelled(situation, (goal, goals), watch)) {
+        (Ok((robust, true)), Ok(modelled)) => Ok([robust, modelled].concat()),
+        (Ok((robust, false)), Ok(modelled)) => Ok([modelled, robust].concat()),
+        (Ok((robust, _)), Err(_)) => Ok(robust),
+        (Err(problem), Ok(modelled)) if modelled.is_empty() => {
             let message =
                 format!("{}; and the application's model shows nothing that one could prevent", problem.message);
             Err(Diagnostic { message, ..problem })
         }
-        (Err(_), Err(problem)) => Err(problem),
+        (Err(_), modelled) => modelled,
     }
 }
 
@@ -153,7 +244,8 @@ pub(crate) fn robust(
         return Ok((by_rules(situation, goals)?, true));
     } else if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
         let solution = in_chaos(situation, goals, watch)?;
-        return Ok((vec![candidate(goals, solution.text, "hold events back", true)], solution.lenient));
+        let method = if solution.discards { DISCARDING } else { "hold events back" };
+        return Ok((vec![candidate(goals, solution.text, method, true)], solution.lenient));
     }
     let (conditions, mut candidates, mut lenient) = (Conditions::new(plant, goals)?, Vec::new(), true);
     for (recovery, method) in METHODS {

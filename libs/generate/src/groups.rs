@@ -40,6 +40,11 @@ pub(crate) fn named(plant: &Plant, goals: &[&Goal]) -> Vec<Port> {
     goals.iter().flat_map(|goal| goal.events(plant.flat())).collect::<IndexSet<Port>>().into_iter().collect()
 }
 
+/// The most lines that a contract for so many commands should have, if a person is to read it.
+pub(crate) fn line_limit(commands: usize) -> usize {
+    20 + 6 * commands
+}
+
 /// For a group, which is not empty.
 pub(crate) fn contract_name(goals: &[&Goal]) -> String {
     format!("Keep_{}", identifier(&goals[0].name))

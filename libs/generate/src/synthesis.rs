@@ -3,11 +3,12 @@
 use waterbear_enforce::{Contract, Goal, Keeping};
 use waterbear_model::{Code, Diagnostic, Diagnostics};
 use waterbear_plant::{Configuration, Plant};
-use waterbear_verify::{Arena, Cause, Limits, Review, Verdict, review, review_start, threat};
+use waterbear_verify::{Cause, Limits, Obstacle, Review, Verdict, Watch, review, review_start, threat};
 
-use crate::candidates::{Situation, robust};
+use crate::candidates::{Candidate, DISCARDING, Situation, levers, on_small_model, robust};
 use crate::game::on_model;
-use crate::groups::{groups, linked, named};
+use crate::groups::{groups, line_limit, linked, named};
+use crate::guards::Design;
 use crate::rules::needs_rules;
 
 /// Contracts that keep the goals from a cold start.
@@ -19,6 +20,8 @@ pub struct Synthesis {
     pub doubts: Diagnostics,
     /// Errors for the goals that give way to others, each with the run that shows it, or that this is unknown. The contracts keep the rest.
     pub conflicts: Diagnostics,
+    /// Errors for the goals that have got no contract. The contracts keep the rest.
+    pub failures: Diagnostics,
 }
 
 /// A contract that the review does not find invalid.
@@ -29,6 +32,15 @@ struct Offer {
     conflicts: Vec<Diagnostic>,
     /// The figures of merit and the commands that it can make impossible.
     lost: Vec<String>,
+}
+
+impl Offer {
+    /// With a warning, if the contract drops events.
+    fn discarding(mut self, goal: &Goal, discards: bool) -> Offer {
+        let message = format!("the contract for {} drops events, because holding them would take too many states", goal.name);
+        self.doubts.extend(discards.then(|| Diagnostic::new(Code::ContractOversight, &goal.at, message)));
+        self
+    }
 }
 
 /// The first offer, unless the second makes less impossible. That is only worked out if it could.
@@ -43,120 +55,198 @@ fn better(first: Result<Offer, Diagnostic>, second: impl FnOnce() -> Option<Offe
 /// A group that has no contract yet, and the robust one that it could have.
 struct Open<'a> {
     goals: Vec<&'a Goal>,
-    robust: Result<String, Diagnostic>,
+    robust: Result<Candidate, Diagnostic>,
 }
 
-/// Generates contracts for all of a plant's goals together. Groups of goals whose robust contract is also the most
-/// permissive get that. The others are solved on the application's model, together if the same controllable events lead
-/// to them, and get a robust contract if that fails. A contract that makes something impossible is taken only if the
-/// other way finds none that does better.
+/// Generates contracts for all of a plant's goals together, and fails unless each goal gets one.
 pub fn synthesize(plant: &Plant) -> Result<Synthesis, Diagnostics> {
-    let (mut this, mut errors, mut open) = (Synthesis::default(), Diagnostics::default(), Vec::new());
-    for goals in groups(plant) {
-        if goals.iter().copied().any(needs_rules) {
-            errors.take(this.keep_by_rules(plant, &goals));
-            continue;
-        }
-        let robust = robust(&this.situation(plant), &goals, None)
-            .map(|(mut candidates, lenient)| (candidates.remove(0).text, lenient));
-        let lenient = robust
-            .as_ref()
-            .ok()
-            .filter(|contract| contract.1)
-            .and_then(|contract| this.offer(plant, &goals, &contract.0).ok());
-        let group = Open { goals, robust: robust.map(|contract| contract.0) };
-        match lenient {
-            Some(offer) => this.adopt(better(Ok(offer), || this.solve(plant, &[&group]).ok())?),
-            None => open.push(group),
-        }
-    }
-    let bare = plant.configure(&[], None)?;
-    let levers = |group: &Open| {
-        let cone = Arena::cone(&bare, &named(plant, &group.goals));
-        plant.policy.controllable.iter().copied().filter(|event| cone.contains(&event.block)).collect()
-    };
-    for cluster in linked(&open, levers) {
-        if let Some(offer) = (cluster.len() > 1).then(|| this.solve(plant, &cluster).ok()).flatten() {
-            this.adopt(offer);
-            continue;
-        }
-        for group in cluster {
-            let robust = || this.offer(plant, &group.goals, group.robust.as_ref().ok()?).ok();
-            if let Some(offer) = errors.take(better(this.solve(plant, &[group]), robust)) {
-                this.adopt(offer);
-            }
-        }
-    }
-    errors.or(this)
+    let synthesis = watched_synthesis(plant, None);
+    synthesis.failures.clone().or(synthesis)
 }
 
-impl Synthesis {
-    fn situation<'a>(&'a self, plant: &'a Plant) -> Situation<'a> {
-        Situation { plant, contracts: &self.contracts, present: None, excluded: &[] }
+/// Generates contracts for as many of a plant's goals as can be kept, with a watch that can end the work.
+///
+/// Groups of goals whose robust contract is also the most permissive get that. The others are solved on the application's
+/// model, together if the same controllable events lead to them, and get a robust contract if that fails. A contract that
+/// makes something impossible is taken only if the other way finds none that does better.
+pub fn watched_synthesis(plant: &Plant, watch: Option<&Watch>) -> Synthesis {
+    let mut this = Synthesiser { plant, watch, found: Synthesis::default() };
+    let open = Vec::from_iter(groups(plant).into_iter().filter_map(|goals| this.keep_robustly(goals)));
+    if let Some(bare) = this.found.failures.take(Situation { contracts: &[], ..this.situation() }.configure(None)) {
+        linked(&open, |group| levers(plant, &bare, &group.goals)).iter().for_each(|cluster| this.keep_on_model(cluster));
+    }
+    this.found
+}
+
+struct Synthesiser<'a> {
+    plant: &'a Plant,
+    watch: Option<&'a Watch>,
+    found: Synthesis,
+}
+
+impl<'a> Synthesiser<'a> {
+    fn situation(&self) -> Situation<'_> {
+        Situation { plant: self.plant, contracts: &self.found.contracts, present: None, excluded: &[] }
+    }
+
+    fn limits(&self) -> Limits {
+        Limits { watch: self.watch.cloned(), ..Limits::default() }
+    }
+
+    /// Gives a group back if it needs the application's model.
+    fn keep_robustly(&mut self, goals: Vec<&'a Goal>) -> Option<Open<'a>> {
+        if goals.iter().copied().any(needs_rules) {
+            self.keep_by_rules(goals);
+            return None;
+        }
+        let robust = robust(&self.situation(), &goals, self.watch);
+        let is_readable = |text: &str| text.lines().count() <= line_limit(named(self.plant, &goals).len());
+        let lenient = robust.as_ref().ok().filter(|(candidates, is_lenient)| *is_lenient && is_readable(&candidates[0].text));
+        let offer = lenient.and_then(|(candidates, _)| self.offer_candidate(&goals, &candidates[0]).ok());
+        let group = Open { goals, robust: robust.map(|(mut candidates, _)| candidates.remove(0)) };
+        let Some(offer) = offer else { return Some(group) };
+        let outcome = better(Ok(offer), || self.solve(&[&group]).ok());
+        self.conclude(outcome);
+        None
     }
 
     /// Goals that no rule can keep need none if the plant keeps them by itself.
-    fn keep_by_rules(&mut self, plant: &Plant, goals: &[&Goal]) -> Result<(), Diagnostic> {
-        let problem = match robust(&self.situation(plant), goals, None) {
-            Ok((candidates, _)) => {
-                let offer = self.offer(plant, goals, &candidates[0].text).map_err(|problem| {
-                    // A goal that has got no rule says more than the run in which it is violated.
-                    let unruled = goals
-                        .iter()
-                        .filter(|goal| needs_rules(goal))
-                        .find_map(|goal| robust(&self.situation(plant), &[goal], None).err());
-                    unruled.unwrap_or(problem)
-                });
-                return offer.map(|offer| self.adopt(offer));
+    fn keep_by_rules(&mut self, mut goals: Vec<&Goal>) {
+        let mut failures = Vec::new();
+        goals.retain(|goal| {
+            let problem = needs_rules(goal).then(|| robust(&self.situation(), &[goal], self.watch).err()).flatten();
+            failures.extend(problem.as_ref().and_then(|problem| self.unless_it_holds(goal, problem)));
+            problem.is_none()
+        });
+        self.found.failures.extend(failures);
+        match (!goals.is_empty()).then(|| robust(&self.situation(), &goals, self.watch)) {
+            Some(Ok((candidates, _))) => self.conclude(self.offer_candidate(&goals, &candidates[0])),
+            Some(Err(problem)) => {
+                let failure = goals.iter().find_map(|goal| self.unless_it_holds(goal, &problem));
+                self.found.failures.extend(failure);
             }
-            Err(problem) => problem,
+            None => {}
+        }
+    }
+
+    /// The error for a goal that has got no rule, with a run that violates it.
+    fn unless_it_holds(&self, goal: &Goal, problem: &Diagnostic) -> Option<Diagnostic> {
+        let configuration = match self.situation().configure(None) {
+            Ok(configuration) => configuration,
+            Err(problem) => return Some(problem),
         };
-        let configuration = self.situation(plant).configure(None)?;
-        goals.iter().try_for_each(|goal| match threat(plant, &configuration, &goal.name, None, Limits::default()) {
-            Ok(None) => Ok(()),
-            Ok(Some(run)) => Err(Diagnostic {
-                message: format!("{}; nothing may stop this run: {run}", problem.message),
-                ..problem.clone()
-            }),
-            Err(reason) => Err(Diagnostic::new(
-                Code::Limit,
-                &goal.at,
-                format!("{}; and it is unknown whether it holds: {reason}", problem.message),
-            )),
+        Some(match threat(self.plant, &configuration, &goal.name, None, self.limits()).transpose()? {
+            Ok(run) => Diagnostic { message: format!("{}; nothing may stop this run: {run}", problem.message), ..problem.clone() },
+            Err(reason) => {
+                Diagnostic::new(Code::Limit, &goal.at, format!("{}; and it is unknown whether it holds: {reason}", problem.message))
+            }
         })
     }
 
-    fn solve(&self, plant: &Plant, groups: &[&Open]) -> Result<Offer, Diagnostic> {
+    /// For groups that the same controllable events lead to.
+    fn keep_on_model(&mut self, cluster: &[&Open]) {
+        let goals = Vec::from_iter(cluster.iter().flat_map(|group| group.goals.iter().copied()));
+        let is_small = on_small_model(&self.situation(), &goals, self.watch).is_some();
+        if let Some((offer, lost)) = (!is_small).then(|| self.by_guards(&goals)).flatten() {
+            offer.into_iter().for_each(|offer| self.conclude(Ok(offer)));
+            self.found.failures.extend(lost);
+            return;
+        } else if let Some(offer) = (cluster.len() > 1).then(|| self.solve(cluster).ok()).flatten() {
+            return self.conclude(Ok(offer));
+        }
+        for group in cluster {
+            match self.keep_group(group) {
+                Err(problem) if group.goals.len() > 1 => self.keep_some(&group.goals, problem),
+                outcome => self.conclude(outcome),
+            }
+        }
+    }
+
+    fn keep_group(&self, group: &Open) -> Result<Offer, Diagnostic> {
+        better(self.solve(&[group]), || self.offer_candidate(&group.goals, group.robust.as_ref().ok()?).ok())
+    }
+
+    /// Of goals that cannot all be kept, keeps those that each can be.
+    fn keep_some(&mut self, goals: &[&Goal], problem: Diagnostic) {
+        let attempt = |goals: Vec<&Goal>| {
+            let robust = robust(&self.situation(), &goals, self.watch).map(|(mut candidates, _)| candidates.remove(0));
+            let offer = robust.as_ref().ok().and_then(|candidate| self.offer_candidate(&goals, candidate).ok());
+            offer.map_or_else(|| self.solve(&[&Open { goals, robust }]), Ok)
+        };
+        let problems = Vec::from_iter(goals.iter().map(|goal| attempt(vec![goal]).err()));
+        let keepable = Vec::from_iter(goals.iter().zip(&problems).filter(|(_, problem)| problem.is_none()).map(|(goal, _)| *goal));
+        let outcome = match keepable.len() {
+            0 => None,
+            count if count == goals.len() => Some(Err(problem)),
+            _ => Some(attempt(keepable)),
+        };
+        outcome.into_iter().for_each(|outcome| self.conclude(outcome));
+        self.found.failures.extend(problems.into_iter().flatten());
+    }
+
+    /// The contract of guards if one is needed, and the errors for the goals that it does not keep. `None` if the game
+    /// should have a try.
+    fn by_guards(&self, goals: &[&Goal]) -> Option<(Option<Offer>, Vec<Diagnostic>)> {
+        let situation = self.situation();
+        let design = Design::new(&situation, goals, self.watch).ok()?;
+        let (kept, is_stopped) = (design.goals(), self.limits().ask_watch(0, 0).is_err());
+        (!kept.is_empty() && (design.lost.is_empty() || design.is_needed()) || is_stopped).then_some(())?;
+        let explained = |(goal, problem): &(&Goal, Diagnostic)| match problem.code {
+            Code::NoEnforcer => self.unless_it_holds(goal, problem),
+            _ => Some(problem.clone()),
+        };
+        let lost = design.lost.iter().filter_map(explained).collect();
+        if !design.is_needed() {
+            return Some((None, lost));
+        }
+        let first = self.offer(&kept, &design.text(false)).or_else(|_| self.offer(&kept, &design.text(true)));
+        let offer = better(first, || self.offer(&kept, &design.lively_text(self.watch)?).ok()).ok()?;
+        Some((Some(offer), lost))
+    }
+
+    fn solve(&self, groups: &[&Open]) -> Result<Offer, Diagnostic> {
         let goals: Vec<&Goal> = groups.iter().flat_map(|group| group.goals.clone()).collect();
-        let solution = on_model(&self.situation(plant), &goals, None)?;
+        let solution = on_model(&self.situation(), &goals, self.watch)?;
         // Where chaos could not try the values that matter, the model may seem safe merely because it lacks them too.
         let limit =
             groups.iter().filter_map(|group| group.robust.as_ref().err()).find(|problem| problem.code == Code::Limit);
         match limit {
             Some(limit) if solution.idle => Err(limit.clone()),
-            _ => self.offer(plant, &goals, &solution.text),
+            _ => Ok(self.offer(&goals, &solution.text)?.discarding(goals[0], solution.discards)),
         }
     }
 
-    fn adopt(&mut self, offer: Offer) {
-        self.contracts = offer.contracts;
-        self.doubts.extend(offer.doubts);
-        self.conflicts.extend(offer.conflicts);
+    fn conclude(&mut self, outcome: Result<Offer, Diagnostic>) {
+        if let Some(offer) = self.found.failures.take(outcome) {
+            self.found.contracts = offer.contracts;
+            self.found.doubts.extend(offer.doubts);
+            self.found.conflicts.extend(offer.conflicts);
+        }
     }
 
-    fn offer(&self, plant: &Plant, goals: &[&Goal], text: &str) -> Result<Offer, Diagnostic> {
-        let (situation, Goal { name, at, .. }) = (self.situation(plant), goals[0]);
+    fn offer_candidate(&self, goals: &[&Goal], candidate: &Candidate) -> Result<Offer, Diagnostic> {
+        Ok(self.offer(goals, &candidate.text)?.discarding(goals[0], candidate.method == DISCARDING))
+    }
+
+    fn offer(&self, goals: &[&Goal], text: &str) -> Result<Offer, Diagnostic> {
+        let (plant, situation, Goal { name, at, .. }) = (self.plant, self.situation(), goals[0]);
         let (old, new) = (situation.configure(None)?, situation.configure(Some(text))?);
-        let cold = review_start(plant, [&old, &new], goals, Limits::default());
-        let (mut lost, conflicts) = (cold.lost.clone(), conflicts(plant, &new, goals, &cold));
+        let cold = review_start(plant, [&old, &new], goals, self.limits());
+        let (mut lost, conflicts) = (cold.lost.clone(), conflicts(plant, &new, goals, &cold, &self.limits()));
         let doubt = match cold.verdict {
             Verdict::Invalid => {
                 let message = format!("the contract that was found for {name} is invalid: {}", cold.reason);
                 return Err(Diagnostic::new(Code::NoEnforcer, at, message));
             }
-            Verdict::Unknown => Some(format!("validators cannot check the contract for {name}: {}", cold.reason)),
+            Verdict::Unknown => {
+                let message = format!("validators cannot check the contract for {name}: {}", cold.reason);
+                if let Some(Obstacle::Stopped(_)) = cold.obstacle {
+                    return Err(Diagnostic::new(Code::Limit, at, message));
+                }
+                Some(message)
+            }
             Verdict::Valid => {
-                let live = review(plant, None, [&old, &new], Cause::Goal(name), None, Limits::default());
+                let live = review(plant, None, [&old, &new], Cause::Goal(name), None, self.limits());
                 lost.extend(live.lost.iter().filter(|name| !cold.lost.contains(name)).cloned());
                 let flaw =
                     if live.verdict == Verdict::Valid { "and in a running plant" } else { "but not for a switch" };
@@ -176,14 +266,14 @@ impl Synthesis {
 
 /// The errors for those of a group's goals that give way to another. A review that has given up, or that has read
 /// a ramp's rules, has no run for that, but one run is enough to show it.
-fn conflicts(plant: &Plant, new: &Configuration, goals: &[&Goal], review: &Review) -> Vec<Diagnostic> {
+fn conflicts(plant: &Plant, new: &Configuration, goals: &[&Goal], review: &Review, limits: &Limits) -> Vec<Diagnostic> {
     let conflict = |goal: &&Goal| {
         let name = &goal.name;
         let keeping = goal.keeping(&new.enforcers, &new.program);
         let is_open = review.verdict == Verdict::Unknown && goals.len() > 1 && goal.may_yield()
             || matches!(keeping, Keeping::ButForWithdrawals | Keeping::ButForFirstValue);
         let known = review.conflicts.iter().find(|conflict| conflict.0 == *name).map(|conflict| conflict.1.clone());
-        Some(match if is_open { threat(plant, new, name, None, Limits::default()) } else { Ok(known) } {
+        Some(match if is_open { threat(plant, new, name, None, limits.clone()) } else { Ok(known) } {
             Ok(run) => {
                 let cause = match keeping {
                     Keeping::ButForFirstValue => {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tonic::{Request, Response, Status};
 use waterbear_catalog::{CompiledSituation, Plants};
-use waterbear_generate::{Alternative, Candidate, Depth, arrangements, watched_enforcers};
+use waterbear_generate::{Alternative, Candidate, Depth, arrangements, proof, watched_enforcers};
 use waterbear_membership::Error;
 use waterbear_platform::Watch;
 use waterbear_proto::generation_server::Generation;
@@ -14,6 +14,9 @@ use waterbear_proto::{Contract, GenerateRequest, GenerateResponse, Search, Situa
 /// How long a search may take. It is less than the manager waits, so that one which gives up is heard, and not
 /// repeated.
 const BUDGET: Duration = Duration::from_secs(45);
+
+/// A longer proof is not sent, and validators then find their own.
+const MAX_PROOF_BYTES: usize = 512 << 10;
 
 /// The gRPC service of the built-in generator, for these plants.
 pub struct GenerationService(pub Plants);
@@ -35,6 +38,7 @@ fn for_goal(
     };
     let situation = waterbear_generate::Situation { plant: &plant, contracts: &contracts, present, excluded };
     let strategy = |Candidate { name, text, method, robust }| Strategy {
+        proof: proof(&situation, goal, &text, watch).filter(|proof| proof.len() <= MAX_PROOF_BYTES).unwrap_or_default(),
         change: Some(Change::Contract(Contract { name, text, goal: goal.clone(), armed: false })),
         method,
         robust,

@@ -42,6 +42,8 @@ pub struct Proposal {
     pub unguarded: bool,
     /// The operator who asks for the change. It is empty if none does.
     pub author: String,
+    /// The proof that the generator has given, if any.
+    pub proof: String,
 }
 
 fn invalid(errors: Diagnostics) -> Error {
@@ -101,6 +103,7 @@ impl Proposal {
             incident: 0,
             unguarded: false,
             author: String::new(),
+            proof: String::new(),
         }
     }
 
@@ -129,7 +132,7 @@ impl Proposal {
         let text = match strategy.change {
             Some(Change::Arrangement(text)) => text,
             Some(Change::Contract(contract)) => {
-                return Ok(Proposal { goal: situation.goal.clone(), ..Proposal::enforce(from, vec![contract]) });
+                return Ok(Proposal { goal: situation.goal.clone(), proof: strategy.proof, ..Proposal::enforce(from, vec![contract]) });
             }
             None => return Err(Error::Invalid("the strategy is empty".to_owned())),
         };
@@ -213,7 +216,7 @@ impl Proposal {
         if self.changes_nothing() {
             return Ok(None);
         }
-        let Proposal { from, contracts, version, summary, goal, incident, unguarded, .. } = self;
+        let Proposal { from, contracts, version, summary, goal, incident, unguarded, proof, .. } = self;
         let (project, migration) =
             version.map_or((from.project.clone(), None), |(project, recipe)| (project, Some(recipe)));
         let to = Configuration { project, contracts, generation: from.generation + 1, plan: 0 };
@@ -237,6 +240,7 @@ impl Proposal {
             migration,
             prepared: false,
             unguarded,
+            proof,
         }))
     }
 

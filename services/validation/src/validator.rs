@@ -13,7 +13,7 @@ use waterbear_platform::{Watch, blocking, search};
 use waterbear_proto::validator_server::Validator;
 use waterbear_proto::{Assumption, Configuration, Grounds, Migration, Plan, ValidateRequest, Verdict, Vote};
 use waterbear_reconfigure::Consent;
-use waterbear_verify::{Cause, Limits, Review, devices_under_review, is_harmless, review, review_migration};
+use waterbear_verify::{Cause, Limits, Review, devices_under_review, is_harmless, review_migration, review_proven};
 
 /// How long a review may take. It is less than a vote stays open, so that one which gives up counts as unknown.
 const BUDGET: Duration = Duration::from_secs(100);
@@ -234,7 +234,7 @@ fn check_contracts(
         let configure = |configuration| plant.configure(&contracts(configuration)?, device.as_deref());
         let (old, new) = (configure(from)?, configure(to)?);
         let Some(present) = present(plant, from, &old, snapshots)? else { return Ok(behind()) };
-        let outcome = review(plant, device.as_deref(), [&old, &new], cause, Some(present.clone()), limits.clone());
+        let outcome = review_proven(plant, device.as_deref(), [&old, &new], (cause, &plan.proof), Some(present.clone()), limits.clone());
         if outcome.verdict != waterbear_verify::Verdict::Valid {
             return Ok(Judgement(outcome, 0.0));
         } else if !plan.goal.is_empty() {

@@ -8,12 +8,12 @@ use waterbear_st::ast::{Expr, ExprKind, Operator};
 use waterbear_st::{Elementary, Type, Value, Variable, constant, parse_expression};
 
 use super::syntax::Guarded;
-use super::{Assignment, Effect, Restraint, Rule, RuleLine, Ruleset, Values};
+use super::{Assignment, Effect, Restraint, Rule, RuleLine, Ruleset, Values, paced};
 use crate::automaton::Binder;
 use crate::formula::{check_type, stand_in};
 use crate::goal::{MAX_STARTS, bounds, guarded, heard, number_type, observed};
 use crate::naming::{initial, literal};
-use crate::timing::{Expression, Occasion, Source};
+use crate::timing::{Expression, Occasion, Source, declaration};
 
 /// The functions that measure time, each with how it is used.
 const MEASURES: [(&str, &str); 4] = [
@@ -36,20 +36,25 @@ struct RuleBinder<'a, 'b> {
     ruleset: Ruleset,
     /// The contract's variables, by the names that they have in the block.
     variables: Vec<Variable>,
-    goal: Option<String>,
+    goals: Vec<String>,
     at: Location,
 }
 
 /// Binds the rules, and gives `binder` the events that they govern or watch.
 pub(crate) fn bind(lines: &[(RuleLine, Location)], binder: &mut Binder, diagnostics: &mut Diagnostics) -> Ruleset {
-    let (ruleset, variables, goal, at) = Default::default();
-    let mut this = RuleBinder { binder, ruleset, variables, goal, at };
+    let (ruleset, variables, goals, at) = Default::default();
+    let mut this = RuleBinder { binder, ruleset, variables, goals, at };
     let (declarations, others): (Vec<_>, Vec<_>) =
-        lines.iter().partition(|(line, _)| matches!(line, RuleLine::Variable { .. }));
+        lines.iter().partition(|(line, _)| matches!(line, RuleLine::Pace(_) | RuleLine::Variable { .. }));
     for (line, at) in declarations.into_iter().chain(others) {
         this.at = at.clone();
         diagnostics.take(this.line(line));
     }
+    let strays = lines.iter().filter(|(line, _)| this.ruleset.pace.is_some() && !paced::admits(line));
+    diagnostics.extend(strays.map(|(_, at)| {
+        Diagnostic::new(Code::Contract, at, "a paced contract has no rules but `hold … while …`")
+            .help("put this rule into another contract")
+    }));
     this.ruleset
 }
 
@@ -101,12 +106,36 @@ impl RuleBinder<'_, '_> {
         Ok((Source::Present, port))
     }
 
+    /// The parts of a paced contract's text that read the plant, each with what stands for it in the block.
+    fn probed(&mut self, text: &str, syntax: &Expr) -> Bound<Vec<(Range<usize>, String)>> {
+        let mut parts = Vec::new();
+        for paced::Reading { range, name, probe, comparison } in paced::readings(text, syntax, self.binder.program, &self.at)? {
+            let probes = &mut self.ruleset.probes;
+            let known = probes.iter().position(|(other, _)| other.eq_ignore_ascii_case(&name));
+            let variable = format!("Read{}", known.unwrap_or(probes.len()));
+            if known.is_none() {
+                probes.push((name, declaration(&variable, &probe.ty.to_string())));
+                self.variables.push(Variable { name: variable.clone(), ty: probe.ty, offset: 0, generic: false });
+            }
+            parts.push((range, format!("({variable}{comparison})")));
+        }
+        Ok(parts)
+    }
+
     /// Binds Structured Text, and checks that its value fits the type `expected`.
     fn expression(&mut self, text: &str, expected: &Type, bare: Bare) -> Bound<Expression> {
         let (program, syntax, mut calls) = (self.binder.program, parse_expression(&self.at.source(text))?, Vec::new());
         measures(&syntax, &mut calls);
         // Each replacement has a stand-in for the check of types, which knows no clocks.
         let (mut parts, mut unresolved) = (Vec::<(Range<usize>, Expression, Expression)>::new(), None);
+        if self.ruleset.pace.is_some() {
+            if !calls.is_empty() {
+                return Err(self.problem("a paced contract measures no time").help("put this rule into another contract"));
+            }
+            for (range, probed) in self.probed(text, &syntax)? {
+                parts.push((range, Expression::text(&probed), Expression::text(probed)));
+            }
+        }
         for (call, comparison) in calls {
             let measured = self.measure(text, call, comparison)?;
             parts.push((comparison.unwrap_or(call).span.range(), measured.within("(", ")"), Expression::text("TRUE")));
@@ -266,6 +295,11 @@ impl RuleBinder<'_, '_> {
     fn restraint(&mut self, (name, guard): &Guarded, clauses: [Option<&String>; 3]) -> Bound<(Port, Restraint)> {
         let ([deadline, condition, release], event) = (clauses, self.binder.event(name, &self.at)?);
         let data = self.binder.automaton.data_of(event).to_vec();
+        let measured = data.iter().find(|port| self.binder.program.boundary().measurements.contains(port));
+        if let Some(port) = measured.filter(|_| self.ruleset.pace.is_some()) {
+            let port = self.binder.program.flat().short_name(*port);
+            return Err(self.problem(format!("a paced contract cannot hold {name}, which brings the measurement {port}")));
+        }
         let mut bind =
             |text: Option<&String>| text.map(|text| self.condition(text, Bare(&data, Source::Offered))).transpose();
         let (guard, deadline, condition) = (bind(guard.as_ref())?, bind(deadline)?, bind(condition)?);
@@ -300,8 +334,12 @@ impl RuleBinder<'_, '_> {
 
     fn line(&mut self, line: &RuleLine) -> Bound<()> {
         let (event, effect) = match line {
-            RuleLine::Goal(name) => {
-                self.goal = Some(name.clone());
+            RuleLine::Goal(names) => {
+                self.goals.clone_from(names);
+                return Ok(());
+            }
+            RuleLine::Pace(pace) => {
+                self.ruleset.pace = Some(*pace);
                 return Ok(());
             }
             RuleLine::Priority => {
@@ -342,7 +380,7 @@ impl RuleBinder<'_, '_> {
                 (event, Effect::Send(self.values(event, values.as_ref())?, self.trigger(trigger)?))
             }
         };
-        self.ruleset.rules.push(Rule { goal: self.goal.clone(), event, effect });
+        self.ruleset.rules.push(Rule { goals: self.goals.clone(), event, effect });
         Ok(())
     }
 }

@@ -16,7 +16,9 @@ use crate::naming::{initial, literal};
 use crate::synthesis::interface;
 use crate::timing::{Chart, FRESH, declaration};
 
-const LIFTED: &str = "Lifted";
+pub(super) const LIFTED: &str = "Lifted";
+/// Each short transition repeats the conditions of all rules, so a contract with more commands than this has none.
+const MAX_SHORTCUT_COMMANDS: usize = 24;
 
 /// A `live` block is switched in and out while the plant runs, and reports what it does.
 pub(crate) fn block(
@@ -26,10 +28,13 @@ pub(crate) fn block(
     stems: &HashMap<Port, String>,
     program: &Program,
 ) -> BlockType {
+    if let Some(pace) = ruleset.pace {
+        return super::paced::block(automaton, ruleset, (name, pace), stems, program);
+    }
     let commands = Commands::new(automaton, ruleset, stems, program);
     let ports = interface(&automaton.events, &automaton.data(), stems, program, &automaton.at);
     let mut chart = Chart::new(ports, commands.update(live), &automaton.at);
-    if live {
+    if live && commands.commands.len() <= MAX_SHORTCUT_COMMANDS {
         commands.add_shortcuts(&mut chart);
     }
     for event in automaton.events() {

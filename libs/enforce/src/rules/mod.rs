@@ -3,7 +3,9 @@
 mod binding;
 mod block;
 mod commands;
+mod interlocks;
 mod limits;
+mod paced;
 mod shortcuts;
 mod syntax;
 mod update;
@@ -15,6 +17,7 @@ use waterbear_st::Value;
 
 pub(crate) use self::binding::bind;
 pub(crate) use self::block::block;
+pub use self::interlocks::{Interlock, Interlocks, Withdrawal};
 pub use self::limits::Keeping;
 pub(crate) use self::limits::{Limits, Switching};
 pub(crate) use self::syntax::RuleLine;
@@ -31,13 +34,16 @@ pub(crate) struct Ruleset {
     clocks: Clocks,
     /// Held commands are served in the order of their rules, and not oldest first.
     by_priority: bool,
+    pub(crate) pace: Option<paced::Pace>,
+    /// What a paced contract reads: each name, and the variable that gets its value.
+    probes: Vec<(String, VariableDeclaration)>,
 }
 
 /// What a contract does to one event.
 #[derive(Clone, Debug)]
 pub(crate) struct Rule {
-    /// The goal that the rule is there for, if the contract says so.
-    pub(crate) goal: Option<String>,
+    /// The goals that the rule is there for, as far as the contract says so.
+    pub(crate) goals: Vec<String>,
     pub(crate) event: Port,
     effect: Effect,
 }

@@ -1,5 +1,6 @@
 //! The lines of a contract that is written as rules.
 
+use super::paced::Pace;
 use crate::contract::{Cursor, Parsed};
 
 /// An event's name, and the text of its guard.
@@ -8,10 +9,12 @@ pub(super) type Guarded = (String, Option<String>);
 /// A rule as written.
 #[derive(Clone, Debug)]
 pub(crate) enum RuleLine {
-    /// `goal NAME`
-    Goal(String),
+    /// `goal NAME, …`
+    Goal(Vec<String>),
     /// `priority`
     Priority,
+    /// `paced` or `deferred`
+    Pace(Pace),
     /// `var NAME : TYPE [:= VALUE]`
     Variable { name: String, ty: String, initial: Option<String> },
     /// `set NAME := VALUE when TRIGGER`
@@ -38,7 +41,15 @@ impl Cursor<'_> {
     /// Reads the rest of a line that begins with this word, if that is a rule's.
     pub(crate) fn rule(&mut self, keyword: &str) -> Parsed<Option<RuleLine>> {
         Ok(Some(match keyword {
-            "goal" => RuleLine::Goal(self.name("a goal", '-')?),
+            "goal" => {
+                let mut names = vec![self.name("a goal", '-')?];
+                while self.eat(",") {
+                    names.push(self.name("a goal", '-')?);
+                }
+                RuleLine::Goal(names)
+            }
+            "paced" => RuleLine::Pace(Pace::Paced),
+            "deferred" => RuleLine::Pace(Pace::Deferred),
             "priority" => RuleLine::Priority,
             "var" => {
                 let name = self.name("a variable", '_')?;

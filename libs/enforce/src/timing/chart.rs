@@ -32,7 +32,7 @@ impl Chart {
         chart
     }
 
-    fn state(&mut self, name: &str, statements: String, outputs: &[&str]) {
+    pub(crate) fn state(&mut self, name: &str, statements: String, outputs: &[&str]) {
         let mut algorithm = (!statements.is_empty()).then(|| format!("Do{name}"));
         let source = self.at.source(statements);
         self.basic.algorithms.extend(algorithm.clone().map(|name| Algorithm { name, source }));

@@ -49,11 +49,11 @@ impl<O: Observer> Activation<'_, O> {
                 }
                 self.state.carried.extend(data);
                 self.deliver(input);
-            } else if !self.release() {
+            } else if !self.release() && !self.settle() {
                 return Progress::Idle;
             }
         }
-        if self.state.queue.len() + self.state.inbox.len() + self.state.resuming.len() == 0 {
+        if self.state.queue.len() + self.state.inbox.len() + self.state.resuming.len() == 0 && !self.settle() {
             Progress::Idle
         } else {
             Progress::Busy

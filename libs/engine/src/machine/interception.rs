@@ -112,6 +112,32 @@ impl<O: Observer> Activation<'_, O> {
         self.enforce(position, false, |activation| activation.collect(position, event));
     }
 
+    /// When a chain has ended, lets one command go that waits in a paced enforcer. Returns whether one has gone.
+    #[inline]
+    pub(super) fn settle(&mut self) -> bool {
+        !self.program.paced.is_empty() && self.serve_one()
+    }
+
+    #[cold]
+    fn serve_one(&mut self) -> bool {
+        let program = self.program;
+        let paced = program.paced.iter().filter_map(|&position| {
+            let attached = &program.attached[position];
+            let (pace, base) = (attached.pace.as_ref()?, program.base(BlockId(attached.block)));
+            Some((position, attached.settle?, [pace.has_passed, pace.held].map(|offset| (base + offset) as usize)))
+        });
+        paced.clone().for_each(|(.., [has_passed, _])| self.state.memory[has_passed] = 0);
+        for (position, event, [has_passed, held]) in paced {
+            if self.state.memory[held] != 0 {
+                self.prompt(position, event);
+            }
+            if self.state.memory[has_passed] != 0 {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Passes on what `emit` adds to `emitted`. When an enforcer sends several events at once, each carries its data,
     /// or the last would overwrite the others'. Those of rules do so only if they have a value in common.
     fn enforce(&mut self, position: usize, carries: bool, emit: impl FnOnce(&mut Self)) {
@@ -148,7 +174,8 @@ impl<O: Observer> Activation<'_, O> {
 
     /// Whether an enforcer is one of rules, and may be run without asking the observer first.
     pub(super) fn has_native_rules(&self, position: usize) -> bool {
-        self.program.native.is_some() && self.program.attached[position].rule.is_some() && !self.observer.watching()
+        let attached = &self.program.attached[position];
+        self.program.native.is_some() && attached.rule.is_some() && attached.pace.is_none() && !self.observer.watching()
     }
 
     /// Whether an enforcer's native code has ended after sending this one event.
@@ -173,6 +200,10 @@ impl<O: Observer> Activation<'_, O> {
     #[inline]
     pub(super) fn start_attached(&mut self, position: usize, event: u32) -> Exit {
         let (program, block) = (self.program, self.program.attached[position].block);
+        for (probe, copy) in program.probes(position) {
+            let word = self.state.memory[(program.base(probe.block) + probe.offset) as usize];
+            self.state.memory[(program.base(BlockId(block)) + copy) as usize] = word;
+        }
         let exit = program.native.as_ref().and_then(|native| {
             std::mem::swap(&mut self.state.record, &mut self.state.spare_record);
             let exit = native.activate(program, self.state, block, event);

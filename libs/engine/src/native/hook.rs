@@ -146,6 +146,7 @@ pub(super) fn inline(emitter: &mut Emitter, program: &Program, servers: &[Option
 
 fn chart_of<'a>(program: &'a Program, attached: &Attached) -> Option<&'a Chart> {
     match &program.blocks[attached.block as usize].code.behaviour {
+        _ if attached.pace.is_some() => None,
         Behaviour::Chart(chart) if chart.states.len() <= MAX_STATES && !chart.reads_clock() => Some(chart),
         _ => None,
     }

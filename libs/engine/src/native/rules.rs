@@ -133,7 +133,7 @@ pub(super) fn compile(program: &Program, position: usize) -> Option<Executable> 
     let is_hooked = attached.events.iter().any(|tap| is_alone(program, tap.output));
     let fits = attached.events.len() <= u64::BITS as usize && chart.code.routines.is_empty();
     // The type's own function says how much room the records need.
-    (attached.rule.is_some() && is_hooked && fits).then(|| block.code.native())??;
+    (attached.rule.is_some() && attached.pace.is_none() && is_hooked && fits).then(|| block.code.native())??;
     build(2, |emitter, arguments| {
         let [tail, event] = *arguments else { return };
         let [sent, unusual, at] = [I64; 3].map(|ty| emitter.builder.declare_var(ty));

@@ -37,7 +37,7 @@ impl Game<'_> {
         }
         if idle {
             let lines = self.forwarding("Rest", &self.events[..1]);
-            return Ok(Solution { text: self.contract(remarks, lines), lenient, idle });
+            return Ok(Solution { text: self.contract(remarks, lines), lenient, idle, discards: false });
         }
         // It is best to do without the events that lie deepest, and to go by those that the goals name.
         let needed = indispensable(flat, alphabet, &strategy);
@@ -50,7 +50,7 @@ impl Game<'_> {
         if lines.len() > MAX_TRANSITIONS {
             return Err(self.unknown(format!("the contract would have more than {MAX_TRANSITIONS} transitions")));
         }
-        Ok(Solution { text: self.contract(remarks, lines), lenient, idle })
+        Ok(Solution { text: self.contract(remarks, lines), lenient, idle, discards: false })
     }
 
     pub(super) fn device(&self) -> &str {

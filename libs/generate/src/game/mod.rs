@@ -35,6 +35,8 @@ pub(crate) struct Solution {
     pub(crate) lenient: bool,
     /// It forwards everything.
     pub(crate) idle: bool,
+    /// It drops events, because holding them would take too many states.
+    pub(crate) discards: bool,
 }
 
 /// The game for the enforcer of one resource.
@@ -128,9 +130,16 @@ impl<'a> Game<'a> {
 
     fn holding_if_possible(&self) -> Result<Solution, Diagnostic> {
         let holds = !self.is_chaos() || self.controllable().len() <= MAX_HELD_IN_CHAOS;
-        match self.play(self.solver(holds)?) {
-            Err(problem) if problem.code == Code::Limit && holds => self.play(self.solver(false)?).or(Err(problem)),
-            outcome => outcome,
+        let discarding = || {
+            let solution = self.play(self.solver(false)?)?;
+            let note = "\n# Holding would take too many states, so an event that cannot pass is dropped.\n";
+            let text = if solution.idle { solution.text } else { solution.text.replacen('\n', note, 1) };
+            Ok(Solution { text, discards: !solution.idle, ..solution })
+        };
+        match holds.then(|| self.solver(true)).transpose()?.map(|solver| self.play(solver)) {
+            Some(Err(problem)) if problem.code == Code::Limit => discarding().or(Err(problem)),
+            Some(outcome) => outcome,
+            None => discarding(),
         }
     }
 

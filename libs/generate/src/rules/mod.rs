@@ -2,6 +2,7 @@
 //!
 //! No search is needed. Each goal's condition is split into cases, and each case is put to the commands in it.
 
+mod budget;
 mod terms;
 
 use std::fmt::Write;
@@ -12,9 +13,11 @@ use waterbear_engine::{Time, goal_word};
 use waterbear_model::{Code, Diagnostic, Port};
 use waterbear_st::Value;
 
-use self::terms::{Literal, Term, one_line, terms};
+use self::budget::overloads;
+pub(crate) use self::terms::one_line;
+use self::terms::{Literal, Term, terms};
 use crate::candidates::Situation;
-use crate::groups::contract_name;
+use crate::groups::{contract_name, line_limit};
 use crate::supervisor::Recovery;
 
 /// With more commands than this, a contract serves them by priority, which takes far fewer states to check.
@@ -53,7 +56,11 @@ pub(crate) fn needs_rules(goal: &Goal) -> bool {
 /// Whether rules keep these `never` goals just as the most permissive automaton would. Each case must have a command to
 /// withdraw or to hold, and no withdrawal may bring another case nearer.
 pub(crate) fn can_say(situation: &Situation, goals: &[&Goal]) -> bool {
-    let cases = |goal: &&Goal| terms(situation, goal.never.as_ref()?, true, &goal.at).ok();
+    let cases = |goal: &&Goal| {
+        let never = goal.never.as_ref()?;
+        let all_on = |commands: Vec<(Port, String)>| vec![commands.iter().map(|(port, _)| terms::switched_on(situation, never, *port)).collect()];
+        overloads(situation, never).map(all_on).or_else(|| terms(situation, never, true, &goal.at).ok())
+    };
     let Some(cases) = goals.iter().map(cases).collect::<Option<Vec<_>>>().map(|cases| cases.concat()) else {
         return false;
     };
@@ -77,21 +84,14 @@ pub(crate) fn can_say(situation: &Situation, goals: &[&Goal]) -> bool {
 
 /// The contract for some goals. `None` if nothing that they read is controllable.
 pub(crate) fn write(situation: &Situation, goals: &[&Goal], recovery: Recovery) -> Result<Option<Rules>, Diagnostic> {
-    let (mut body, mut commands, mut robust) = (String::new(), Vec::new(), true);
+    let (mut rules, mut commands, mut robust) = (Vec::new(), Vec::new(), true);
     for goal in goals {
         let mut writer =
             Writer { situation, goal, recovery, rules: IndexMap::new(), commands: Vec::new(), robust: true };
         writer.keep()?;
-        if !writer.rules.is_empty() {
-            let _ = writeln!(body, "goal {}", goal_word(&goal.name));
-        }
-        for (Frame { comment, head, tail }, conditions) in &writer.rules {
-            let condition =
-                if conditions.is_empty() { String::new() } else { format!(" while {}", conditions.join(" OR ")) };
-            let _ = writeln!(body, "# {comment}\n{head}{condition}{tail}");
-        }
         robust &= writer.robust && !writer.rules.is_empty();
         commands.extend(writer.commands);
+        rules.extend(writer.rules.into_iter().map(|(frame, conditions)| (vec![goal_word(&goal.name)], frame, conditions)));
     }
     commands.sort();
     commands.dedup();
@@ -100,7 +100,37 @@ pub(crate) fn write(situation: &Situation, goals: &[&Goal], recovery: Recovery) 
     } else {
         ""
     };
+    let mut body = lines(&rules);
+    if body.lines().count() + 3 > line_limit(commands.len()) && goals.iter().all(|goal| goal.never.is_some()) {
+        body = lines(&merged(rules));
+    }
     Ok((!body.is_empty()).then(|| Rules { text: format!("contract {}\n{order}{body}", contract_name(goals)), robust }))
+}
+
+/// A rule, with the goals that it is there for and the alternatives for its `while`.
+type Line = (Vec<String>, Frame, Vec<String>);
+
+/// One rule for each command, in the place of one for each goal.
+fn merged(rules: Vec<Line>) -> Vec<Line> {
+    let mut merged = IndexMap::<Frame, [Vec<String>; 2]>::new();
+    for (goals, frame, conditions) in rules {
+        let [all_goals, all_conditions] = merged.entry(frame).or_default();
+        all_goals.extend(goals);
+        all_conditions.extend(conditions);
+    }
+    merged.into_iter().map(|(frame, [goals, conditions])| (goals, frame, conditions)).collect()
+}
+
+fn lines(rules: &[Line]) -> String {
+    let mut text = String::new();
+    for section in rules.chunk_by(|one, other| one.0 == other.0) {
+        let _ = writeln!(text, "goal {}", section[0].0.join(", "));
+        for (_, Frame { comment, head, tail }, conditions) in section {
+            let condition = if conditions.is_empty() { String::new() } else { format!(" while {}", conditions.join(" OR ")) };
+            let _ = writeln!(text, "# {comment}\n{head}{condition}{tail}");
+        }
+    }
+    text
 }
 
 /// The error for goals that [`write`] has no rule for.
@@ -398,6 +428,12 @@ impl Writer<'_> {
                 self.switch(signal, needs.as_ref(), [*min_off, *min_on], *starts)?;
             }
             (Some(Form::Number { signal, range, change }), _) => self.limit(*signal, range.as_ref(), *change),
+            (None, Some(never)) if let Some(commands) = overloads(self.situation, never) => {
+                for (port, condition) in commands {
+                    let literal = terms::switched_on(self.situation, never, port);
+                    self.restrain("hold", &literal, "", Some(condition), "waits while the sum has no room for it");
+                }
+            }
             (None, Some(never)) => self.terms(never, true)?.iter().for_each(|term| self.forbid(term, None)),
             (None, None) => {}
         }

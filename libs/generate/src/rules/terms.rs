@@ -28,7 +28,7 @@ pub(super) struct Literal {
 pub(super) type Term = Vec<Literal>;
 
 /// A formula on one line, with each port written as `name` says.
-pub(super) fn one_line(formula: &Formula, name: impl Fn(Port) -> String) -> String {
+pub(crate) fn one_line(formula: &Formula, name: impl Fn(Port) -> String) -> String {
     let text = formula.render(name);
     let code = |line: &str| {
         if line.contains(['\'', '"']) {
@@ -95,6 +95,11 @@ fn collect_constants(node: &Expr, found: &mut Vec<f64>) {
         ExprKind::Typed(_, inner) => collect_constants(inner, found),
         _ => node.children().into_iter().for_each(|child| collect_constants(child, found)),
     }
+}
+
+/// The literal that a Boolean port is true.
+pub(super) fn switched_on(situation: &Situation, formula: &Formula, port: Port) -> Literal {
+    Splitter { situation, formula }.literal(None, vec![port], true)
 }
 
 /// The terms of which one is true exactly when `formula` has the value `truth`.

@@ -31,12 +31,7 @@ impl Verifier<'_> {
     pub fn audit(&self, goal: &Goal, thorough: bool) -> Audit {
         let (mut audit, title) = (Audit::default(), format!("monitor of {}", goal.name));
         // A monitor must be right whatever contracts are in force, so there are none.
-        let bare = Verifier {
-            plant: self.plant,
-            enforcers: Vec::new(),
-            program: Arc::new(self.plant.program.clone()),
-            options: self.options.clone(),
-        };
+        let bare = Verifier { enforcers: Vec::new(), program: Arc::new(self.plant.program.clone()), ..self.clone() };
         let monitors = [(&goal.monitor, goal.name.clone())]
             .into_iter()
             .chain(goal.reference.iter().map(|reference| (reference, reference_name(goal))));

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use waterbear_engine::{Precedence, Script, Time};
-use waterbear_explore::{CONTINUE, Space, Step};
+use waterbear_explore::{CONTINUE, Model, Space, Step};
 
 use super::question::Question;
 use super::schedule::Rehearsal;
@@ -50,10 +50,13 @@ pub struct Counterexample {
     overtime: Time,
 }
 
+/// The steps that are lines of an input file.
+fn real(steps: &[u32]) -> Vec<u32> {
+    steps.iter().copied().filter(|step| *step < CONTINUE).collect()
+}
+
 impl Counterexample {
     pub(super) fn new(space: &Space, question: &Question, trail: &Trail) -> Counterexample {
-        let (model, flat) = (space.model, space.model.program.flat());
-        let real = |steps: &[u32]| Vec::from_iter(steps.iter().copied().filter(|step| *step < CONTINUE));
         let (before, rest) = match trail.after.map(|origin| space.path(origin).1).filter(|path| !path.is_empty()) {
             Some(before) => (before, &trail.steps[1..]),
             None => (Vec::new(), &trail.steps[usize::from(trail.after.is_some())..]),
@@ -66,7 +69,17 @@ impl Counterexample {
             Some((0, true)) => Ending::EndlessChain,
             Some((length, _)) => Ending::Repeat(steps.len() - length),
         };
-        let rehearsal = Rehearsal::new(model, question, &all);
+        Counterexample::rehearsed(space.model, &steps, ending, Rehearsal::new(space.model, question, &all))
+    }
+
+    /// The run with these steps, if the engine shows the flaw in it.
+    pub(crate) fn replayed(model: &Model, question: &Question, steps: &[u32]) -> Option<Counterexample> {
+        let rehearsal = Rehearsal::new(model, question, steps).filter(|rehearsal| rehearsal.flawed)?;
+        Some(Counterexample::rehearsed(model, steps, Ending::There, Some(rehearsal)))
+    }
+
+    fn rehearsed(model: &Model, steps: &[u32], ending: Ending, rehearsal: Option<Rehearsal>) -> Counterexample {
+        let flat = model.program.flat();
         let (times, stepwise) = rehearsal.as_ref().and_then(Rehearsal::times).unzip();
         let cue = |at: usize| rehearsal.as_ref()?.cues[at].as_ref().filter(|_| stepwise == Some(true))?.line(flat);
         let line = |(at, step): (usize, &u32)| Line {

@@ -7,6 +7,7 @@
 mod audit;
 mod counterexample;
 mod deadlock;
+mod ladder;
 mod livelock;
 mod question;
 mod schedule;
@@ -20,14 +21,17 @@ use waterbear_engine::{Attachment, Program};
 use waterbear_explore::{Assumption, Data, Extent, Limits, Model, Obstacle, Options, Queues, Recipe, Space, Verdict};
 use waterbear_learn::Study;
 use waterbear_plant::{Configuration, Plant};
+use waterbear_prover::Archive;
 
 pub use self::audit::Audit;
 pub use self::counterexample::{Counterexample, Ending, Line};
 pub(crate) use self::deadlock::Waits;
+pub use self::ladder::Method;
 use self::question::Judgement;
 pub(crate) use self::question::Question;
 pub use self::twins::Twin;
 use crate::logic::Property;
+use crate::symbolic::Evidence;
 
 /// The states that a first look at a question may take.
 const QUICK_STATES: usize = 100_000;
@@ -53,6 +57,10 @@ pub struct Finding {
     pub assumptions: Vec<Assumption>,
     /// Why the verdict is unknown.
     pub obstacle: Option<Obstacle>,
+    /// What has made the search large, and what could be assumed about that.
+    pub advice: Option<String>,
+    /// The proof, if it was made on a circuit.
+    pub evidence: Option<Evidence>,
 }
 
 impl Finding {
@@ -67,9 +75,9 @@ impl Finding {
     }
 
     fn valid(title: &str) -> Finding {
-        let (title, (reason, warnings, counterexample, extent, assumptions, obstacle)) =
+        let (title, (reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence)) =
             (title.to_owned(), Default::default());
-        Finding { title, verdict: Verdict::Valid, reason, warnings, counterexample, extent, assumptions, obstacle }
+        Finding { title, verdict: Verdict::Valid, reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence }
     }
 
     /// Takes in the valid finding of another part of the plant. The extent is that of the largest.
@@ -83,7 +91,7 @@ impl Finding {
 
     /// The same search, with no verdict.
     fn undecided(self, obstacle: Obstacle) -> Finding {
-        Finding { extent: self.extent, ..Finding::stopped_by(&self.title, obstacle) }
+        Finding { extent: self.extent, advice: self.advice, ..Finding::stopped_by(&self.title, obstacle) }
     }
 }
 
@@ -114,17 +122,25 @@ pub struct Verifier<'a> {
     pub(crate) program: Arc<Program>,
     pub(crate) options: Options,
     enforcers: Vec<Enforcer>,
+    method: Method,
+    archive: Option<Arc<dyn Archive>>,
 }
 
 impl<'a> Verifier<'a> {
     /// A verifier for a plant with the contracts of this configuration in force.
     pub fn new(plant: &'a Plant, configuration: &Configuration, options: Options) -> Self {
-        Verifier { plant, program: configuration.program.clone(), options, enforcers: configuration.enforcers.clone() }
+        let (program, enforcers) = (configuration.program.clone(), configuration.enforcers.clone());
+        Verifier { plant, program, options, enforcers, method: Method::Any, archive: None }
     }
 
-    /// Checks a temporal property.
-    pub fn property(&self, property: &Property) -> Finding {
-        self.answer(&Question::temporal(property.text.clone(), property, &self.program))
+    /// The same verifier, which decides invariants and goals by this method.
+    pub fn by(self, method: Method) -> Self {
+        Verifier { method, ..self }
+    }
+
+    /// The same verifier, which keeps its proofs in an archive and looks for them there first.
+    pub fn with_archive(self, archive: Option<Arc<dyn Archive>>) -> Self {
+        Verifier { archive, ..self }
     }
 
     /// Checks that no blocks can wait for each other for good. In a large plant, each loop is searched by itself.
@@ -169,6 +185,10 @@ impl<'a> Verifier<'a> {
 
     /// Checks that a goal is never violated. It is judged by what it says, or by its monitor if that is all it has.
     pub fn goal(&self, goal: &Goal) -> Finding {
+        self.goals(&[goal]).remove(0)
+    }
+
+    fn search_goal(&self, goal: &Goal) -> Finding {
         let title = format!("goal {}", goal.name);
         if goal.is_kept_by_construction(&self.enforcers, &self.program) {
             return Finding {
@@ -281,6 +301,9 @@ impl<'a> Verifier<'a> {
         let explored = space.start(None).and_then(|_| space.explore(&|chain| question.flaw(chain).is_some()));
         let searched = Finding { extent: Some(space.extent()), ..Finding::valid(&question.title) };
         let finding = match question.judge(&space, explored) {
+            Err(obstacle @ (Obstacle::States(_) | Obstacle::Memory(_) | Obstacle::Stopped(_))) => {
+                Finding { advice: space.bulk(), ..searched }.undecided(obstacle)
+            }
             Err(obstacle) => searched.undecided(obstacle),
             Ok(Judgement { failure: None, warnings }) => match space.inhibited() {
                 Some(obstacle) => searched.undecided(obstacle),

@@ -88,7 +88,7 @@ impl<'a> Question<'a> {
         Question::new(title, kind, Lens { goals, ..Lens::default() }, seeds, program)
     }
 
-    pub(super) fn alarm(title: String, goal: &Goal, monitor: String, program: &Program) -> Self {
+    pub(crate) fn alarm(title: String, goal: &Goal, monitor: String, program: &Program) -> Self {
         Question::monitors(title, Kind::Alarm, goal, vec![monitor], program)
     }
 

@@ -99,6 +99,6 @@ impl<'a> Question<'a> {
         let anywhere = if let Moment::Any(_) = moment { Moment::Any(None) } else { moment };
         let (proof, gap) = self.regardless()?.try_on_samples(anywhere, limits).ok()?;
         let reason = format!("whatever the blocks send, {}", proof.reason);
-        (proof.verdict == Verdict::Valid && gap.is_none()).then_some(Review { reason, ..proof })
+        (proof.verdict == Verdict::Valid && gap.is_none()).then_some(Review { reason, is_robust: true, ..proof })
     }
 }

@@ -1,6 +1,7 @@
 //! What must be checked when contracts change, and the blocks that it takes.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use waterbear_enforce::{Enforcer, Form, Goal, Keeping};
 use waterbear_engine::{Machine, Resumption, goal_word};
@@ -29,6 +30,14 @@ pub(super) struct Question<'a> {
     /// What the change could make impossible.
     pub(super) achievements: Vec<Achievement>,
     pub(super) scope: Scope,
+    /// What [`named_goals`] gives for the new configuration.
+    pub(super) named: Arc<BTreeSet<String>>,
+}
+
+/// The goals that contracts say they have rules for, as contracts spell them and in upper case.
+pub(super) fn named_goals(enforcers: &[Enforcer]) -> BTreeSet<String> {
+    let names = enforcers.iter().flat_map(|enforcer| enforcer.automaton.goals()).flatten();
+    names.map(|name| name.to_uppercase()).collect()
 }
 
 impl<'a> Question<'a> {
@@ -86,7 +95,18 @@ impl<'a> Question<'a> {
             waiting,
             achievements,
             scope,
+            named: Arc::new(named_goals(&new.enforcers)),
         }
+    }
+
+    /// The number of blocks that the goals and the enforcers depend on.
+    pub(super) fn size(&self) -> usize {
+        self.scope.kept.iter().filter(|is_kept| **is_kept).count()
+    }
+
+    /// Whether a contract that is in force afterwards says that it has rules for a goal.
+    pub(super) fn is_named(&self, goal: &Goal) -> bool {
+        self.named.contains(&goal_word(&goal.name).to_uppercase())
     }
 
     /// The scope, with the goals and the achievements at their positions in its lens.

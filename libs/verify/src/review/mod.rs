@@ -4,14 +4,17 @@
 //! can reach, from its cold start or from the state it is in now. The new configuration is explored from all of those.
 
 mod aftermath;
+mod alone;
 mod arena;
 mod chaos;
+mod circuit;
 mod contract;
 mod duty;
 mod habit;
 mod inheritance;
 mod pairing;
 mod progress;
+mod roaming;
 mod stranding;
 mod stroll;
 mod threat;
@@ -21,12 +24,14 @@ mod version;
 use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
+use waterbear_engine::goal_word;
 use waterbear_explore::{Assumption, CONTINUE, Influence, Limits, Model, Obstacle, Origin, Space, Verdict};
 use waterbear_model::{BlockId, Port};
 use waterbear_plant::{Change, Configuration, Plant};
+use waterbear_proof::Proof;
 
 pub use self::arena::{Arena, Move, Passage, Start, World};
-use self::contract::Question;
+use self::contract::{Question, named_goals};
 pub use self::pairing::removed_goals;
 pub use self::stranding::stranded_commands;
 pub use self::threat::{goals_relying_on, threat};
@@ -35,6 +40,8 @@ pub use self::version::{goals_at_stake, is_harmless, review_migration, review_mo
 
 /// The most steps of a run that a reason spells out.
 const SHOWN_STEPS: usize = 12;
+/// With more blocks than this, a search in which they send anything at any time is not the first resort.
+const FEW_BLOCKS: usize = 4;
 
 /// The judgement of a change of contracts or of a migration.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,13 +62,15 @@ pub struct Review {
     pub lost: Vec<String>,
     /// The goals that give way to one that switches off, each with a run in which it does.
     pub conflicts: Vec<(String, String)>,
+    /// Whether the goals have been shown to hold whatever the blocks send.
+    pub is_robust: bool,
 }
 
 impl Review {
     /// A valid review with this evidence, and with no assumptions.
     pub fn valid(reason: String) -> Review {
-        let (states, assumptions, obstacle, late, lost, conflicts) = Default::default();
-        Review { verdict: Verdict::Valid, reason, states, assumptions, obstacle, late, lost, conflicts }
+        let (states, assumptions, obstacle, late, lost, conflicts, is_robust) = Default::default();
+        Review { verdict: Verdict::Valid, reason, states, assumptions, obstacle, late, lost, conflicts, is_robust }
     }
 
     /// A review that refuses the change for this reason.
@@ -129,10 +138,39 @@ impl<'a> Cause<'a> {
             Cause::Goal(name) | Cause::Foreseen(name) => Some(name),
         }
     }
+}
 
-    /// Whether a goal must hold under a change that touches these events, and not merely hold as before.
-    fn is_strict(self, plant: &Plant, goal: &Goal, touched: &[Port]) -> bool {
-        self.goal() == Some(&goal.name) || goal.events(plant.flat()).iter().any(|event| touched.contains(event))
+/// What must be checked about a change of contracts.
+///
+/// A generated change must keep the goals that it is there for, and an operator's those whose events it touches. Any other
+/// goal must only fare as before, so one that cannot be kept leaves the others their fix.
+fn question<'a>(plant: &'a Plant, device: Option<&'a str>, ends: [&'a Configuration; 2], cause: Cause<'a>) -> Question<'a> {
+    let change = Change::between(ends[0], ends[1]);
+    let (touched, named) = (touched_by(plant, &change), named_goals(&change.added));
+    let is_strict = |goal: &Goal| match cause.goal() {
+        Some(name) => name == goal.name || named.contains(&goal_word(&goal.name).to_uppercase()),
+        None => goal.events(plant.flat()).iter().any(|event| touched.contains(event)),
+    };
+    Question { cause, ..Question::new(plant, device, ends, &touched, is_strict) }
+}
+
+impl Question<'_> {
+    /// Tries a short search, then the arguments that need none, and then the whole search.
+    fn climb(&self, moment: Moment, limits: &Limits) -> Review {
+        if let Some(proof) = self.without_search(moment, limits).or_else(|| self.prove_beside_ramps(moment, limits)) {
+            return proof;
+        }
+        let quick = limits.quick(self.size(), 2);
+        let obstacle = match self.answer(moment, &quick) {
+            Ok(review) => return review,
+            Err(obstacle) => obstacle,
+        };
+        let is_worth_more = matches!(obstacle, Obstacle::States(_)) && quick.states < limits.states;
+        let shortcut = self.prove_by_rules(moment, limits).or_else(|| self.prove_regardless(moment, &quick));
+        shortcut.or_else(|| self.prove_on_circuit(moment, limits)).unwrap_or_else(|| {
+            let searched = if is_worth_more { self.answer(moment, limits) } else { Err(obstacle) };
+            searched.unwrap_or_else(|obstacle| self.prove_regardless(moment, limits).unwrap_or(Review::unknown(obstacle)))
+        })
     }
 }
 
@@ -140,7 +178,7 @@ impl<'a> Cause<'a> {
 pub fn devices_under_review<'a>(plant: &'a Plant, [old, new]: [&Configuration; 2], cause: Cause) -> BTreeSet<&'a str> {
     let flat = plant.flat();
     let touched = touched_by(plant, &Change::between(old, new));
-    let question = Question::new(plant, None, [old, new], &touched, |goal| cause.is_strict(plant, goal, &touched));
+    let question = question(plant, None, [old, new], cause);
     let influence = Influence::new([&old.program, &new.program]);
     let affected = influence.downstream(&touched);
     let read = influence.upstream(flat.ids().filter(|id| affected[id.index()] || question.scope.kept[id.index()]));
@@ -157,31 +195,52 @@ pub fn review(
     present: Option<Vec<u64>>,
     limits: Limits,
 ) -> Review {
-    let change = Change::between(old, new);
-    if let Some(refusal) = trespass(plant, &change.added, cause) {
+    review_proven(plant, device, [old, new], (cause, ""), present, limits)
+}
+
+/// A proof that a change of contracts keeps its goals, for validators to check. There is none if they need no long search
+/// anyway, or if none is found.
+pub fn certify(plant: &Plant, [old, new]: [&Configuration; 2], cause: Cause, limits: Limits) -> Option<String> {
+    let (question, moment) = (question(plant, None, [old, new], cause), Moment::Any(None));
+    let proof = question.find_proof(moment, &limits).ok()?;
+    question.answer(moment, &limits.quick(question.size(), 2)).is_err().then(|| proof.text())
+}
+
+/// Judges a change as [`review`] does. Unless its proof is empty, that is checked in the place of a search, and the change
+/// is invalid if it is wrong.
+pub fn review_proven(
+    plant: &Plant,
+    device: Option<&str>,
+    [old, new]: [&Configuration; 2],
+    (cause, proof): (Cause, &str),
+    present: Option<Vec<u64>>,
+    limits: Limits,
+) -> Review {
+    if let Some(refusal) = trespass(plant, &Change::between(old, new).added, cause) {
         return refusal;
     }
-    let touched = touched_by(plant, &change);
-    let strict = |goal: &Goal| cause.is_strict(plant, goal, &touched);
-    let question = Question { cause, ..Question::new(plant, device, [old, new], &touched, strict) };
-    let moment = Moment::Any(present.as_deref());
-    if let Some(proof) =
-        question.without_search(moment, &limits).or_else(|| question.prove_beside_ramps(moment, &limits))
-    {
-        return proof.worded(&question);
-    } else if question.goals.is_empty() && question.waiting.is_empty() {
-        let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
-        return question.with_progress(harmless, moment, &limits).worded(&question);
-    }
-    let nominal = match question.answer(moment, &limits) {
-        Ok(nominal) => nominal,
-        Err(obstacle) => {
-            return question.prove_regardless(moment, &limits).unwrap_or(Review::unknown(obstacle)).worded(&question);
-        }
+    let (question, moment) = (question(plant, device, [old, new], cause), Moment::Any(present.as_deref()));
+    let checked = match Proof::parse(proof) {
+        _ if proof.is_empty() => None,
+        Ok(proof) => question.check_proof(&proof, moment, &limits),
+        Err(flaw) => return Review::invalid(format!("its proof is refused: {flaw}")),
     };
-    let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid) else {
+    let nominal = match checked {
+        Some(review) => review,
+        None if question.goals.is_empty() && question.evident.is_empty() && question.waiting.is_empty() => {
+            let harmless = Review::valid("no goal depends on the change, and no loop leads through it".to_owned());
+            question.with_progress(harmless, moment, &limits)
+        }
+        None => question.climb(moment, &limits),
+    };
+    let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid && !nominal.is_robust) else {
         return nominal.worded(&question);
     };
+    let goals = Vec::from_iter(faulty.goals.iter().map(|(goal, _)| *goal));
+    if faulty.size() > FEW_BLOCKS && !alone::kept_by_rules(plant, new, &goals, &limits).contains(&false) {
+        let reason = format!("{}; it also holds if blocks send anything at any time", nominal.reason);
+        return Review { reason, ..nominal }.worded(&question);
+    }
     let (mut chaotic, gap) =
         faulty.try_on_samples(Moment::Any(None), &limits).unwrap_or_else(|obstacle| (Review::unknown(obstacle), None));
     chaotic.assumptions.extend(gap.map(|_| Assumption::Samples));
@@ -196,15 +255,7 @@ pub fn review_start(plant: &Plant, [old, new]: [&Configuration; 2], goals: &[&Go
     let strict = |goal: &Goal| goals.iter().any(|wanted| wanted.name == goal.name);
     goals.first().and_then(|goal| trespass(plant, &change.added, Cause::Goal(&goal.name))).unwrap_or_else(|| {
         let question = Question::new(plant, None, [old, new], &touched_by(plant, &change), strict);
-        let beside_ramps = || question.prove_beside_ramps(Moment::ColdStart, &limits);
-        if let Some(proof) = question.without_search(Moment::ColdStart, &limits).or_else(beside_ramps) {
-            return proof.worded(&question);
-        }
-        let proof = || question.prove_regardless(Moment::ColdStart, &limits);
-        question
-            .answer(Moment::ColdStart, &limits)
-            .unwrap_or_else(|obstacle| proof().unwrap_or(Review::unknown(obstacle)))
-            .worded(&question)
+        question.climb(Moment::ColdStart, &limits).worded(&question)
     })
 }
 

@@ -1,13 +1,14 @@
 //! Looks ahead for a violation of a goal.
 
-use waterbear_enforce::Goal;
-use waterbear_enforce::Keeping;
+use waterbear_circuit::Budget;
+use waterbear_enforce::{Goal, Keeping};
 use waterbear_engine::Boundary;
 use waterbear_explore::{Influence, Lens, Limits, Mark, Model, Obstacle, Queues, Recipe, Scope, Space};
 use waterbear_plant::{Configuration, Plant};
 
 use super::stroll::stroll;
-use super::tell_run;
+use super::{in_words, tell_run};
+use crate::symbolic::{Answer, Claim, Inquiry, Subject, watch_of};
 
 const VIOLATION: Mark = Mark::Verdict(0, true);
 
@@ -39,18 +40,32 @@ pub fn threat(
         let unfound = || Obstacle::Unsupported("no run that was tried shows it".to_owned());
         return stroll(&model, program, goal).map(Some).ok_or_else(unfound);
     }
-    let search = |timed| {
+    let search = |timed, limits: &Limits| {
         let model = Model::new(program, &scope, Recipe { timed, ..Recipe::untimed(Queues::Bounded(1)) })?;
         // A run with sample numbers from the sensors is a real one, though finding none proves nothing.
-        match (search(&model, present.clone(), &limits)?, model.sampled.clone()) {
+        match (search(&model, present.clone(), limits)?, model.sampled.clone()) {
             (None, Some(gap)) => Err(gap),
             (found, _) => Ok(found),
         }
     };
-    Ok(match search(false) {
-        Ok(None) => None,
-        untimed => search(true).or(untimed)?,
-    })
+    let explicitly = |limits: &Limits| match search(false, limits) {
+        Ok(None) => Ok(None),
+        untimed => search(true, limits).or(untimed),
+    };
+    let blocks = scope.kept.iter().filter(|is_kept| **is_kept).count();
+    let shortcut = explicitly(&limits.quick(blocks, 1)).ok().or_else(|| on_circuit(plant, configuration, known, &limits));
+    shortcut.map_or_else(|| explicitly(&limits), Ok)
+}
+
+/// What the circuit says of a goal from a cold start, if that settles it.
+fn on_circuit(plant: &Plant, configuration: &Configuration, goal: &Goal, limits: &Limits) -> Option<Option<String>> {
+    let program = &configuration.program;
+    let (subject, watch) = (Subject::new(program, vec![Claim::of_goal(goal, plant, program)?]), watch_of(limits));
+    match Inquiry::new(&subject, Budget { effort: 16, watch: &watch }).conduct().0.pop()? {
+        Answer::Holds(..) => Some(None),
+        Answer::Fails(run) => Some(Some(in_words(false, run.lines.into_iter().map(|line| line.text).collect()))),
+        _ => None,
+    }
 }
 
 fn search(model: &Model, present: Option<Vec<u64>>, limits: &Limits) -> Result<Option<String>, Obstacle> {

@@ -1,0 +1,28 @@
+//! Bounds on the work of a solver.
+
+/// Why a solver has given up.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Exhausted {
+    /// It has used up its effort.
+    #[error("it takes too much work")]
+    Effort,
+    /// The budget's watch has ended it, for this reason.
+    #[error("{0}")]
+    Stopped(String),
+}
+
+/// How much work a solver may do.
+#[derive(Clone, Copy)]
+pub struct Budget<'a> {
+    /// A multiple of the least amount that is worth a try, which takes some hundredths of a second.
+    pub effort: usize,
+    /// It is asked now and then, and ends the work by returning an error.
+    pub watch: &'a (dyn Fn() -> Result<(), String> + Sync),
+}
+
+impl Budget<'_> {
+    /// Fails if the watch ends the work.
+    pub fn go_on(&self) -> Result<(), Exhausted> {
+        (self.watch)().map_err(Exhausted::Stopped)
+    }
+}

@@ -1,0 +1,84 @@
+//! The order of a circuit's leaves in a decision diagram, which decides how large that gets.
+//!
+//! Parts that one move touches lie close together. Numbers that meet in one move are interleaved, bit by bit.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::aig::Lit;
+use crate::circuit::Circuit;
+
+/// A guard that reads more parts than this says little about which belong together.
+const MAX_GUARD_PARTS: usize = 6;
+
+/// The position of each part. The next is always the neighbour that leaves the fewest groups half placed.
+fn rank(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usize> {
+    let mut unplaced: BTreeMap<u32, Vec<usize>> = parts.into_iter().map(|part| (part, Vec::new())).collect();
+    for (position, group) in groups.iter().enumerate() {
+        group.iter().for_each(|part| unplaced.entry(*part).or_default().push(position));
+    }
+    let mut missing = Vec::from_iter(groups.iter().map(BTreeSet::len));
+    let mut opened: Vec<Option<usize>> = vec![None; groups.len()];
+    let mut ranks = BTreeMap::new();
+    loop {
+        let cost = |(_, memberships): &(&u32, &Vec<usize>)| {
+            let change = |group: &usize| isize::from(opened[*group].is_none()) - isize::from(missing[*group] == 1);
+            let oldest = memberships.iter().filter_map(|group| opened[*group]).min();
+            (oldest.is_none(), memberships.iter().map(change).sum::<isize>().signum(), oldest, memberships.len())
+        };
+        let Some(part) = unplaced.iter().min_by_key(cost).map(|(part, _)| *part) else { return ranks };
+        for group in unplaced.remove(&part).unwrap_or_default() {
+            missing[group] -= 1;
+            opened[group].get_or_insert(ranks.len());
+        }
+        ranks.insert(part, ranks.len());
+    }
+}
+
+/// For each number, the least of those that it meets, directly or through others.
+fn families(meetings: impl Iterator<Item = BTreeSet<u32>>) -> BTreeMap<u32, u32> {
+    let mut families = BTreeMap::<u32, u32>::new();
+    for numbers in meetings {
+        let heads = BTreeSet::from_iter(numbers.iter().map(|number| *families.entry(*number).or_insert(*number)));
+        if let Some(least) = heads.first().filter(|_| heads.len() > 1) {
+            families.values_mut().filter(|head| heads.contains(head)).for_each(|head| *head = *least);
+        }
+    }
+    families
+}
+
+/// All latches, and the inputs that the moves or the `roots` read, from the top of a diagram to its bottom.
+pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
+    let parts = |leaves: &[u32]| BTreeSet::from_iter(leaves.iter().map(|leaf| circuit.place(*leaf).part));
+    let mut supports = Vec::from_iter(roots.iter().map(|root| circuit.aig.support([*root])));
+    let mut groups = BTreeSet::from_iter(supports.iter().map(|leaves| parts(leaves)));
+    groups.retain(|group| group.len() <= MAX_GUARD_PARTS);
+    for step in &circuit.moves {
+        let mut touched = circuit.aig.support(step.next.iter().flat_map(|(latch, value)| [Circuit::lit(*latch), *value]));
+        let tested = circuit.aig.support([step.guard]);
+        let near = Some(parts(&tested)).filter(|near| near.len() <= MAX_GUARD_PARTS).unwrap_or_default();
+        groups.insert(&parts(&touched) | &near);
+        touched.extend(tested);
+        supports.push(touched);
+    }
+    let latches = (0..circuit.latches.len()).map(|latch| Circuit::lit(latch).node());
+    let mut leaves = Vec::from_iter(BTreeSet::from_iter(latches.chain(supports.iter().flatten().copied())));
+    let ranks = rank(parts(&leaves), &Vec::from_iter(groups.into_iter().filter(|group| group.len() > 1)));
+
+    let numbers = |leaves: &Vec<u32>| leaves.iter().filter_map(|leaf| Some(circuit.place(*leaf).digit?.0)).collect();
+    let families = families(supports.iter().map(numbers));
+    let family = |number: u32| families.get(&number).copied().unwrap_or(number);
+    let mut homes = BTreeMap::<u32, usize>::new();
+    for place in leaves.iter().map(|leaf| circuit.place(*leaf)) {
+        if let Some((number, _)) = place.digit {
+            let home = homes.entry(family(number)).or_default();
+            *home = ranks[&place.part].max(*home);
+        }
+    }
+    leaves.sort_by_cached_key(|leaf| {
+        let place = circuit.place(*leaf);
+        let digit = place.digit.map(|(number, bit)| (family(number), Reverse(bit)));
+        (digit.map_or(ranks[&place.part], |(family, _)| homes[&family]), digit)
+    });
+    leaves
+}

@@ -1,0 +1,211 @@
+//! Contracts that have a guard for each command, and look ahead as far as events that cannot be held make that necessary.
+//!
+//! Each goal is solved on its own neighbourhood, and a command waits while any goal's guard holds it.
+
+mod terms;
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use indexmap::{IndexMap, IndexSet};
+use waterbear_circuit::{Budget, Exhausted};
+use waterbear_enforce::Goal;
+use waterbear_engine::goal_word;
+use waterbear_explore::listed;
+use waterbear_model::{Code, Diagnostic, Port};
+use waterbear_prover::{Case, Game, Guards, Lever, Loss};
+use waterbear_translate::Cause;
+use waterbear_verify::{Arena, Blueprint, Limits, Verdict, Watch, review_start};
+
+use self::terms::Terms;
+use crate::candidates::Situation;
+use crate::groups::{contract_name, line_limit, named};
+
+const EFFORT: usize = 64;
+/// The effort for all goals together, with a look at what can stop.
+const JOINT_EFFORT: usize = 8;
+
+/// The guards for some goals, before they are written.
+pub(crate) struct Design<'a> {
+    situation: &'a Situation<'a>,
+    name: String,
+    commands: Vec<Port>,
+    blueprint: Blueprint,
+    levers: Vec<Lever>,
+    terms: Terms,
+    /// Each goal that can be kept, with its position in the blueprint and its guards.
+    kept: Vec<(&'a Goal, usize, Guards)>,
+    /// The other goals, each with the reason.
+    pub(crate) lost: Vec<(&'a Goal, Diagnostic)>,
+}
+
+/// The controllable events that lead to some goals, and that one paced contract can hold.
+pub(crate) fn commands(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Port>, Diagnostic> {
+    let (plant, flat) = (situation.plant, situation.plant.flat());
+    let events = named(plant, goals);
+    let cone = Arena::cone(&situation.configure(None)?, &events);
+    let can_wait = |event: &Port| {
+        cone.contains(&event.block)
+            && situation.admits(*event)
+            && flat.with(*event).all(|port| !plant.program.boundary().measurements.contains(&port))
+    };
+    let mut commands = Vec::from_iter(IndexSet::<Port>::from_iter(plant.policy.controllable.iter().copied().filter(can_wait)));
+    let resource = |event: &Port| flat.block(event.block).resource;
+    let home = commands.iter().find(|command| events.iter().any(|event| resource(event) == resource(command)));
+    let home = home.or(commands.first()).map(resource);
+    commands.retain(|command| Some(resource(command)) == home);
+    Ok(commands)
+}
+
+fn unknown(goal: &Goal, reason: impl std::fmt::Display) -> Diagnostic {
+    Diagnostic::new(Code::Limit, &goal.at, format!("it is unknown whether an enforcer can keep {}: {reason}", goal.name))
+}
+
+impl<'a> Design<'a> {
+    /// Finds the guards of each goal.
+    pub(crate) fn new(situation: &'a Situation<'a>, goals: &[&'a Goal], watch: Option<&Watch>) -> Result<Design<'a>, Diagnostic> {
+        let (plant, name) = (situation.plant, contract_name(goals));
+        let others = Vec::from_iter(situation.contracts.iter().filter(|other| !other.name.eq_ignore_ascii_case(&name)).cloned());
+        let without = Situation { contracts: &others, present: None, ..*situation };
+        let commands = Some(commands(&without, goals)?).filter(|commands| !commands.is_empty());
+        let commands = commands.ok_or_else(|| unknown(goals[0], "no command leads to it that a guard can hold"))?;
+        let holds = commands.iter().map(|command| format!("hold {} while FALSE\n", plant.flat().short_name(*command)));
+        let open = without.configure(Some(&format!("contract {name}\ndeferred\n{}", String::from_iter(holds))))?;
+        // The goals are kept as they are written, and not at the sources of what they read.
+        let stated = |goal: &&'a Goal| plant.policy.goals.iter().find(|stated| stated.name == goal.name).unwrap_or(goal);
+        let goals = Vec::from_iter(goals.iter().map(stated));
+        let mut blueprint = Blueprint::new(plant, &open, &goals).map_err(|reason| unknown(goals[0], reason))?;
+        let terms = Terms::new(plant, &goals, &commands, &mut blueprint);
+        let own = open.program.attachments().count() - 1;
+        let releases = blueprint.translation.labels.iter().enumerate();
+        let releases = releases.filter(|(_, label)| matches!(label.cause, Cause::Release(position, _) if position == own));
+        let levers = releases.map(|(step, label)| Lever { step, effect: label.effect }).collect();
+        let mut design = Design { situation, name, commands, blueprint, levers, terms, kept: Vec::new(), lost: Vec::new() };
+
+        let watch = || watch.map_or(Ok(()), |watch| watch(0, 0));
+        let game = Game::new(design.blueprint.translation.circuit(), &design.levers, &design.terms.terms);
+        let mut outcomes = Vec::new();
+        for groups in &design.blueprint.hazards {
+            outcomes.push(groups.iter().try_fold(Guards::new(), |mut all, hazards| {
+                for (lever, cases) in game.guards(hazards, Budget { effort: EFFORT, watch: &watch })? {
+                    all.entry(lever).or_default().extend(cases);
+                }
+                Ok(all)
+            }));
+        }
+        for ((position, goal), outcome) in goals.into_iter().enumerate().zip(outcomes) {
+            match outcome {
+                Ok(guards) => design.kept.push((goal, position, guards)),
+                Err(loss) => design.lost.push((goal, design.explain(goal, loss))),
+            }
+        }
+        Ok(design)
+    }
+
+    fn explain(&self, goal: &Goal, loss: Loss) -> Diagnostic {
+        let flat = self.situation.plant.flat();
+        let (reason, latches) = match loss {
+            Loss::Unavoidable => {
+                let message = format!("no guard can keep {}: it can be violated although every command waits", goal.name);
+                return Diagnostic::new(Code::NoEnforcer, &goal.at, message).help("list an event that leads to it as `controllable` under [adaptation]");
+            }
+            Loss::Unknown(Exhausted::Stopped(reason), latches) => (reason, latches),
+            Loss::Unknown(Exhausted::Effort, latches) => ("its neighbourhood is too large".to_owned(), latches),
+        };
+        let names = latches.iter().map(|latch| &self.blueprint.translation.circuit().latches[*latch].name);
+        let digits = names.filter_map(|name| name.rsplit_once('#')).filter_map(|(name, bit)| Some((bit.parse::<u32>().ok()?, name)));
+        let help = match digits.max().filter(|(bit, _)| *bit >= 7) {
+            Some((_, name)) => format!("{name} is its widest number, so bound that or what it comes from with an [[assume]]"),
+            None => {
+                let blocks = self.blueprint.blocks(latches).into_iter().map(|block| flat.block(block).name.clone());
+                format!("say in an [[assume]] what cannot happen together in {}", listed(blocks).unwrap_or_default())
+            }
+        };
+        unknown(goal, reason).help(help)
+    }
+
+    /// The goals that the guards keep.
+    pub(crate) fn goals(&self) -> Vec<&'a Goal> {
+        self.kept.iter().map(|(goal, ..)| *goal).collect()
+    }
+
+    /// Whether any command ever has to wait.
+    pub(crate) fn is_needed(&self) -> bool {
+        self.kept.iter().any(|(.., guards)| !guards.is_empty())
+    }
+
+    /// The contract, with a look at what can stop if the plant would not go on under the goals' own guards.
+    pub(crate) fn best_text(&self, watch: Option<&Watch>) -> String {
+        let lost = |text: &str| {
+            let [old, new] = [None, Some(text)].map(|text| self.situation.configure(text).ok());
+            let limits = Limits { watch: watch.cloned(), ..Limits::default() };
+            let review = review_start(self.situation.plant, [&old?, &new?], &self.goals(), limits);
+            match review.verdict {
+                Verdict::Invalid => None,
+                _ => Some(review.lost.len()),
+            }
+        };
+        let plain = self.text(false);
+        let loss = lost(&plain).unwrap_or(usize::MAX);
+        let lively = (loss > 0).then(|| self.lively_text(watch)).flatten();
+        lively.filter(|text| lost(text).is_some_and(|less| less < loss)).unwrap_or(plain)
+    }
+
+    /// A contract whose guards also keep the plant from states in which a command can never go again.
+    pub(crate) fn lively_text(&self, watch: Option<&Watch>) -> Option<String> {
+        let hazards = Vec::from_iter(self.kept.iter().flat_map(|(_, position, _)| self.blueprint.hazards[*position].concat()));
+        let game = Game::new(self.blueprint.translation.circuit(), &self.levers, &self.terms.terms);
+        let watch = || watch.map_or(Ok(()), |watch| watch(0, 0));
+        let guards = game.lively_guards(&hazards, Budget { effort: JOINT_EFFORT, watch: &watch }).ok()?;
+        let rules = guards.iter().map(|(lever, cases)| (*lever, vec![(self.goals(), cases.clone())]));
+        Some(self.write(rules.collect(), false, ", or leave the plant where it cannot go on"))
+    }
+
+    /// The contract. If it is `deferred`, every command waits for the end of its chain, as the guards have assumed.
+    pub(crate) fn text(&self, is_deferred: bool) -> String {
+        let mut rules = BTreeMap::<usize, Vec<(Vec<&Goal>, Vec<Case>)>>::new();
+        for (goal, _, guards) in &self.kept {
+            guards.iter().for_each(|(lever, cases)| rules.entry(*lever).or_default().push((vec![goal], cases.clone())));
+        }
+        let text = self.write(rules.clone(), is_deferred, "");
+        if text.lines().count() <= line_limit(rules.len()) {
+            return text;
+        }
+        let merge = |rules: Vec<(Vec<&'a Goal>, Vec<Case>)>| {
+            let (goals, cases): (Vec<_>, Vec<_>) = rules.into_iter().unzip();
+            vec![(goals.concat(), cases.concat())]
+        };
+        self.write(rules.into_iter().map(|(lever, rules)| (lever, merge(rules))).collect(), is_deferred, "")
+    }
+
+    fn condition(&self, cases: &[Case]) -> String {
+        let case = |case: &Case| {
+            let parts = Vec::from_iter(case.iter().flat_map(|(term, range)| self.terms.spellings[*term].within(range)));
+            if parts.is_empty() { "TRUE".to_owned() } else { parts.join(" AND ") }
+        };
+        Vec::from_iter(IndexSet::<String>::from_iter(cases.iter().map(case))).join(" OR ")
+    }
+
+    fn write(&self, rules: BTreeMap<usize, Vec<(Vec<&Goal>, Vec<Case>)>>, is_deferred: bool, besides: &str) -> String {
+        let name = |lever: usize| self.situation.plant.flat().short_name(self.commands[lever]);
+        let mut text = format!("contract {}\n", self.name);
+        text += match is_deferred {
+            true => "# Each command is judged when its chain has ended.\ndeferred\n",
+            false => "# One command goes out in a chain. Any other is judged when that has ended.\npaced\n",
+        };
+        for lever in (0..self.commands.len()).filter(|lever| is_deferred && !rules.contains_key(lever)) {
+            let _ = writeln!(text, "hold {} while FALSE", name(lever));
+        }
+        let mut sections = IndexMap::<Vec<&str>, String>::new();
+        for (lever, (goals, cases)) in rules.iter().flat_map(|(lever, rules)| rules.iter().map(move |rule| (*lever, rule))) {
+            let names = listed(goals.iter().map(|goal| goal.name.clone())).unwrap_or_default();
+            let section = sections.entry(goals.iter().map(|goal| &*goal.name).collect()).or_default();
+            let _ = writeln!(section, "# {} waits while it could lead to a violation of {names}{besides}.", name(lever));
+            let _ = writeln!(section, "hold {} while {}", name(lever), self.condition(cases));
+        }
+        for (goals, section) in sections {
+            let _ = write!(text, "goal {}\n{section}", Vec::from_iter(goals.into_iter().map(goal_word)).join(", "));
+        }
+        text
+    }
+}

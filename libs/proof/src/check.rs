@@ -1,0 +1,173 @@
+//! Checks a proof, one lemma and one move at a time.
+
+use std::collections::HashMap;
+
+use waterbear_circuit::{Budget, Circuit, Diagrams, Exhausted, Lit, Neighbourhood, Set, Solver};
+
+use crate::{Invariant, Lemma};
+
+/// Why a proof is not accepted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    /// It is no proof at all.
+    #[error("it is not well formed")]
+    Malformed,
+    /// It is about a latch that the circuit does not have.
+    #[error("it speaks of {0}, which the model does not have")]
+    Stranger(String),
+    /// The lemma at this position is false in the initial state.
+    #[error("its lemma {} is false at the cold start", .0 + 1)]
+    FalseAtFirst(usize),
+    /// A move can make the lemma at this position false.
+    #[error("a step of the plant can make its lemma {} false", .0 + 1)]
+    NotInductive(usize),
+    /// No lemma rules out the hazard at this position.
+    #[error("its lemmas do not rule a violation out")]
+    Insufficient(usize),
+    /// The check could not be finished.
+    #[error(transparent)]
+    Unchecked(#[from] Exhausted),
+}
+
+/// What is found of one lemma.
+struct Findings {
+    holds_at_first: bool,
+    is_inductive: bool,
+    /// For each root of its neighbourhood, whether the lemma rules that out.
+    excludes: Vec<bool>,
+}
+
+/// A question that takes too much work gets the answer that proves nothing.
+fn unless_too_hard(answer: Result<bool, Exhausted>) -> Result<bool, Exhausted> {
+    answer.or_else(|exhausted| if exhausted == Exhausted::Effort { Ok(false) } else { Err(exhausted) })
+}
+
+/// Whether no move of a circuit can make a condition false.
+fn stays_by_solver(circuit: &Circuit, condition: Lit, budget: Budget) -> Result<bool, Exhausted> {
+    let mut aig = circuit.aig.clone();
+    let parts = aig.conjuncts(condition);
+    let mut escapes = Vec::new();
+    for step in &circuit.moves {
+        let next: HashMap<u32, Lit> = step.next.iter().map(|(latch, value)| (Circuit::lit(*latch).node(), *value)).collect();
+        let after = aig.substituted(&parts, |leaf| next.get(&leaf).copied());
+        escapes.extend(after.iter().zip(&parts).filter(|(after, part)| after != part).map(|(after, _)| [step.guard, !*after]));
+    }
+    let mut solver = Solver::new(&aig, budget);
+    solver.add(&[condition]);
+    escapes.iter().try_fold(true, |stays, escape| Ok(stays && !solver.solve(escape)?))
+}
+
+/// Whether no move of a circuit leads out of a set.
+fn stays_by_diagrams(circuit: &Circuit, diagrams: &Diagrams, set: &Set) -> Result<bool, Exhausted> {
+    for (step, functions) in circuit.moves.iter().zip(diagrams.of_moves(circuit)?) {
+        let variables = step.next.iter().map(|(latch, _)| diagrams.variable(Circuit::lit(*latch).node()));
+        let arrives = diagrams.composed(set, variables.zip(functions[1..].iter().cloned()).collect())?;
+        if !diagrams.and(&diagrams.without(set, &arrives)?, &functions[0])?.is_empty() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn examine_clauses(mut near: Neighbourhood, clauses: &[Vec<(usize, bool)>], budget: Budget) -> Result<Findings, Flaw> {
+    let circuit = &mut near.circuit;
+    if clauses.iter().flatten().any(|(latch, _)| *latch >= circuit.latches.len()) {
+        return Err(Flaw::Malformed);
+    }
+    let mut invariant = Lit::TRUE;
+    for clause in clauses {
+        let clause = circuit.aig.any(clause.iter().map(|(latch, value)| Circuit::lit(*latch).equals(*value)));
+        invariant = circuit.aig.and(invariant, clause);
+    }
+    let is_initial = |(latch, value): &(usize, bool)| circuit.latches[*latch].initial == *value;
+    let excludes = |root: &Lit| {
+        unless_too_hard(Solver::new(&circuit.aig, budget).solve(&[invariant, *root]).map(|possible| !possible))
+    };
+    Ok(Findings {
+        holds_at_first: clauses.iter().all(|clause| clause.iter().any(is_initial)),
+        is_inductive: stays_by_solver(circuit, invariant, budget)?,
+        excludes: near.roots.iter().map(excludes).collect::<Result<_, _>>()?,
+    })
+}
+
+fn examine_diagram(near: Neighbourhood, nodes: &[[usize; 3]], budget: Budget) -> Result<Findings, Flaw> {
+    let circuit = &near.circuit;
+    let diagrams = Diagrams::new(circuit, &near.roots, budget);
+    let variable = |latch: usize| diagrams.variable(Circuit::lit(latch).node());
+    let mut sets = vec![diagrams.constant(false), diagrams.constant(true)];
+    for &[latch, then, otherwise] in nodes {
+        if latch >= circuit.latches.len() || then.max(otherwise) >= sets.len() {
+            return Err(Flaw::Malformed);
+        }
+        sets.push(diagrams.branch(variable(latch), &sets[then], &sets[otherwise])?);
+    }
+    let invariant = &sets[sets.len() - 1];
+    let initial = diagrams.cube(circuit.latches.iter().enumerate().map(|(at, latch)| (variable(at), latch.initial)))?;
+    let excludes = |root: &Lit| {
+        let shared = diagrams.of(&circuit.aig, &[*root]).and_then(|hazard| diagrams.and(invariant, &hazard[0]));
+        unless_too_hard(shared.map(|shared| shared.is_empty()))
+    };
+    Ok(Findings {
+        holds_at_first: diagrams.without(&initial, invariant)?.is_empty(),
+        is_inductive: stays_by_diagrams(circuit, &diagrams, invariant)?,
+        excludes: near.roots.iter().map(excludes).collect::<Result<_, _>>()?,
+    })
+}
+
+/// Calls `attempt` with a little effort first, because a large budget takes long to set up.
+fn patiently<T>(budget: Budget, attempt: impl Fn(Budget) -> Result<T, Flaw>) -> Result<T, Flaw> {
+    match attempt(Budget { effort: 1, ..budget }) {
+        Err(Flaw::Unchecked(Exhausted::Effort)) => attempt(budget),
+        outcome => outcome,
+    }
+}
+
+/// Makes sure that all lemmas are true of a circuit, and that no state which it can reach has one of the hazards.
+pub fn check(circuit: &Circuit, lemmas: &[Lemma], hazards: &[Lit], budget: Budget) -> Result<(), Flaw> {
+    let positions: HashMap<&str, usize> = circuit.latches.iter().map(|latch| &*latch.name).zip(0..).collect();
+    let writers = circuit.writers();
+    let mut open = Vec::from_iter(hazards.iter().map(|hazard| circuit.latches_of([*hazard])).enumerate());
+    for (number, Lemma { latches, invariant }) in lemmas.iter().enumerate() {
+        let position = |name: &String| positions.get(&**name).copied().ok_or_else(|| Flaw::Stranger(name.clone()));
+        let latches = latches.iter().map(position).collect::<Result<Vec<usize>, Flaw>>()?;
+        if !latches.is_sorted_by(|earlier, later| earlier < later) {
+            return Err(Flaw::Malformed);
+        }
+        let concerned = open.iter().filter(|(_, read)| read.iter().any(|latch| latches.binary_search(latch).is_ok()));
+        let concerned = Vec::from_iter(concerned.map(|(hazard, _)| *hazard));
+        let roots = Vec::from_iter(concerned.iter().map(|hazard| hazards[*hazard]));
+        let examine = |budget: Budget| match invariant {
+            Invariant::Clauses(clauses) => examine_clauses(circuit.around(&latches, &writers, &roots), clauses, budget),
+            Invariant::Diagram(nodes) => examine_diagram(circuit.around(&latches, &writers, &roots), nodes, budget),
+        };
+        let is_large = !matches!(invariant, Invariant::Diagram(nodes) if nodes.len() < 500);
+        let findings = if is_large { examine(budget)? } else { patiently(budget, examine)? };
+        if !findings.holds_at_first {
+            return Err(Flaw::FalseAtFirst(number));
+        } else if !findings.is_inductive {
+            return Err(Flaw::NotInductive(number));
+        }
+        open.retain(|(hazard, _)| !concerned.binary_search(hazard).is_ok_and(|at| findings.excludes[at]));
+    }
+    for (hazard, _) in open {
+        if Solver::new(&circuit.aig, budget).solve(&[hazards[hazard]])? {
+            return Err(Flaw::Insufficient(hazard));
+        }
+    }
+    Ok(())
+}
+
+/// Whether no move can make a condition on the latches false, in any state at all.
+pub fn is_preserved(circuit: &Circuit, condition: Lit, budget: Budget) -> Result<bool, Exhausted> {
+    let by_diagrams = || {
+        let diagrams = Diagrams::new(circuit, &[condition], budget);
+        stays_by_diagrams(circuit, &diagrams, &diagrams.of(&circuit.aig, &[condition])?[0])
+    };
+    // A solver is quick on comparisons and on reals, and diagrams are on sums.
+    let retry = |exhausted: Exhausted, other: &dyn Fn() -> Result<bool, Exhausted>| {
+        if exhausted == Exhausted::Effort { other() } else { Err(exhausted) }
+    };
+    stays_by_solver(circuit, condition, Budget { effort: 1, ..budget })
+        .or_else(|exhausted| retry(exhausted, &by_diagrams))
+        .or_else(|exhausted| retry(exhausted, &|| stays_by_solver(circuit, condition, budget)))
+}

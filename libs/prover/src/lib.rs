@@ -1,0 +1,25 @@
+//! Finds inductive invariants, counterexamples and guards for a circuit.
+//!
+//! Each hazard is looked at in its neighbourhood, with all other latches free. A counterexample that the whole circuit
+//! cannot repeat shows how the neighbourhood must grow. Small ones are solved with decision diagrams or with IC3.
+
+mod cover;
+mod game;
+mod ic3;
+mod image;
+mod memory;
+mod neighbours;
+mod prover;
+mod reach;
+mod trace;
+
+pub use cover::{Case, Range, Term};
+pub use game::{Game, Guards, Lever, Loss};
+pub use memory::Archive;
+pub use prover::{Outcome, Prover};
+pub use trace::Trace;
+
+/// The efforts that are tried one after the other, as far as a budget allows.
+fn efforts(most: usize) -> impl Iterator<Item = usize> {
+    std::iter::successors(Some(1), move |effort| (*effort < most).then_some((effort * 8).min(most)))
+}

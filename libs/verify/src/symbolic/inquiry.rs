@@ -1,0 +1,131 @@
+//! Decides claims on a circuit. A run of the circuit counts only once the engine has made it too.
+
+use std::collections::{HashMap, HashSet};
+
+use waterbear_circuit::{Budget, Exhausted, Hazard};
+use waterbear_explore::{Assumption, Limits, Model, Queues, Recipe, Scope, Step};
+use waterbear_proof::{Lemma, Proof};
+use waterbear_prover::{Archive, Outcome, Prover, Trace};
+use waterbear_translate::Cause;
+
+use super::{Blueprint, Claim, Subject};
+use crate::check::Counterexample;
+
+/// How large a proof on a circuit is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Evidence {
+    /// The number of neighbourhoods, each of which has an inductive invariant.
+    pub lemmas: usize,
+    /// The number of blocks in the largest of them.
+    pub blocks: usize,
+    /// The number of neighbourhoods that had to be searched, because none like them was known.
+    pub searches: usize,
+}
+
+pub(crate) enum Answer {
+    Holds(Evidence, Vec<Assumption>),
+    Fails(Counterexample),
+    /// More effort might settle it.
+    Hard,
+    /// The circuit cannot settle it.
+    Beyond,
+    Stopped(String),
+}
+
+/// What lets the watch of some limits end a solver's work.
+pub(crate) fn watch_of(limits: &Limits) -> impl Fn() -> Result<(), String> + Sync {
+    || limits.ask_watch(0, 0).map_err(String::from)
+}
+
+pub(crate) struct Inquiry<'a> {
+    pub(crate) subject: &'a Subject<'a>,
+    pub(crate) budget: Budget<'a>,
+    pub(crate) archive: Option<&'a dyn Archive>,
+    /// A run counts even if the timers' durations do not allow it.
+    pub(crate) untimed: bool,
+    /// The optional enforcers may be out of force at any time.
+    pub(crate) switches: bool,
+}
+
+fn undecided(exhausted: Exhausted) -> Answer {
+    if let Exhausted::Stopped(reason) = exhausted { Answer::Stopped(reason) } else { Answer::Hard }
+}
+
+impl<'a> Inquiry<'a> {
+    pub(crate) fn new(subject: &'a Subject<'a>, budget: Budget<'a>) -> Inquiry<'a> {
+        Inquiry { subject, budget, archive: None, untimed: false, switches: false }
+    }
+
+    /// An answer for each claim, and the proof of those that hold.
+    pub(crate) fn conduct(&self) -> (Vec<Answer>, Proof) {
+        let all = |answer: &dyn Fn() -> Answer| (self.subject.claims.iter().map(|_| answer()).collect(), Proof::default());
+        'circuits: for mut blueprint in self.subject.blueprints().flatten() {
+            if !self.switches && !self.subject.optional.is_empty() {
+                blueprint.enforced();
+            }
+            let mut prover = Prover::new(blueprint.translation.circuit(), self.archive);
+            let mut proof = Proof { circuit: blueprint.recipe, lemmas: Vec::new() };
+            for premise in blueprint.premises() {
+                match prover.decide(premise, self.budget) {
+                    Outcome::Holds(lemma) => proof.lemmas.push(lemma),
+                    Outcome::Fails(_) => continue 'circuits,
+                    Outcome::Unknown(exhausted, _) => return all(&|| undecided(exhausted.clone())),
+                }
+            }
+            let positions: HashMap<&str, usize> = blueprint.translation.circuit().latches.iter().map(|latch| &*latch.name).zip(0..).collect();
+            let size = |lemma: &Lemma| blueprint.blocks(lemma.latches.iter().map(|name| positions[&**name])).len();
+            let mut answers = Vec::new();
+            for (claim, hazards) in self.subject.claims.iter().zip(&blueprint.hazards) {
+                let searches = prover.searches;
+                answers.push(match self.decide(&blueprint, &mut prover, claim, &hazards.concat()) {
+                    Ok(lemmas) => {
+                        let blocks = lemmas.iter().map(size).max().unwrap_or(0);
+                        let evidence = Evidence { lemmas: lemmas.len(), blocks, searches: prover.searches - searches };
+                        proof.lemmas.extend(lemmas);
+                        Answer::Holds(evidence, blueprint.model.assumptions.clone())
+                    }
+                    Err(answer) => answer,
+                });
+            }
+            let mut seen = HashSet::new();
+            proof.lemmas.retain(|lemma| seen.insert(lemma.clone()));
+            return (answers, proof);
+        }
+        all(&|| Answer::Beyond)
+    }
+
+    fn decide(&self, blueprint: &Blueprint, prover: &mut Prover, claim: &Claim, hazards: &[Hazard]) -> Result<Vec<Lemma>, Answer> {
+        let mut lemmas = Vec::new();
+        for hazard in hazards {
+            match prover.decide(hazard.lit, self.budget) {
+                Outcome::Holds(lemma) => lemmas.push(lemma),
+                Outcome::Fails(trace) => return Err(self.replay(blueprint, claim, hazard, trace).map_or(Answer::Beyond, Answer::Fails)),
+                Outcome::Unknown(exhausted, _) => return Err(undecided(exhausted)),
+            }
+        }
+        Ok(lemmas)
+    }
+
+    /// Lets the engine take the steps of the environment and the timers that a run of the circuit has.
+    fn replay(&self, blueprint: &Blueprint, claim: &Claim, hazard: &Hazard, trace: Trace) -> Option<Counterexample> {
+        let Blueprint { model, translation, .. } = blueprint;
+        let moves = trace.moves.into_iter().chain(hazard.during.map(|position| (position, trace.last)));
+        let steps = moves.filter_map(|(position, inputs)| match translation.labels[position].cause {
+            Cause::Restart => Some(None),
+            _ => translation.step(model, position, &inputs).map(Some),
+        });
+        let steps: Vec<Option<Step>> = steps.collect();
+        let extra = Vec::from_iter(steps.iter().flatten().filter(|step| matches!(step, Step::Environment(..))).cloned());
+        let question = claim.question(String::new(), self.subject.program);
+        let scope = Scope { kept: model.kept.clone(), extra, leaves_values_open: true, ..question.scope.clone() };
+        let model = Model::new(self.subject.program, &scope, Recipe::untimed(Queues::Bounded(steps.len() + 1))).ok()?;
+        let mut extras = (model.steps.len() - scope.extra.len()) as u32..;
+        let number = |step: &Option<Step>| match step {
+            Some(Step::Timer(timer)) => model.slice.timers.iter().position(|other| other == timer).map(|at| at as u32),
+            Some(Step::Environment(..)) => extras.next(),
+            None => (model.steps.len() as u32..).take_while(|step| model.internal_step(*step).is_some()).last(),
+        };
+        let run = Counterexample::replayed(&model, &question, &steps.iter().map(number).collect::<Option<Vec<u32>>>()?);
+        run.filter(|run| run.replays || self.untimed)
+    }
+}
