@@ -29,7 +29,11 @@ pub fn watch(limit: Option<Time>) -> Watch {
         let elapsed = began.elapsed();
         let periods = (elapsed.as_millis() / period.as_millis()) as u64;
         if told.fetch_max(periods, Ordering::Relaxed) < periods {
-            let work = if states == 0 { "working on a circuit".to_owned() } else { format!("{states} states, {} MiB", bytes >> 20) };
+            let work = if states == 0 {
+                "working on a circuit".to_owned()
+            } else {
+                format!("{states} states, {} MiB", bytes >> 20)
+            };
             if is_terminal {
                 IS_SHOWN.store(true, Ordering::Relaxed);
                 let _ = write!(std::io::stderr(), "\r\x1b[K{} s: {work}", elapsed.as_secs());

@@ -67,7 +67,9 @@ fn execute(folder: &Path, line: &str) -> String {
         .chain(
             stderr
                 .lines()
-                .filter(|line| !line.ends_with(" MiB") && !line.starts_with("simulated "))
+                .filter(|line| {
+                    !line.ends_with(" MiB") && !line.ends_with(" on a circuit") && !line.starts_with("simulated ")
+                })
                 .map(|line| format!("! {line}")),
         )
         .chain(status)

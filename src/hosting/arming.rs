@@ -1,8 +1,10 @@
 //! Waits for a plant that has just started, or got new goals, to get its armed fixes.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
+use waterbear_enforce::goals_of;
 use waterbear_engine::goal_word;
 use waterbear_membership::ClusterClient;
 use waterbear_model::Approval;
@@ -24,10 +26,9 @@ pub fn arms_by_itself(plant: &Plant) -> bool {
 fn is_settled(plant: &Plant, status: &StatusResponse, outdated: &[Contract]) -> bool {
     let contracts = status.configuration.iter().flat_map(|configuration| &configuration.contracts);
     let contracts = contracts.filter(|contract| !outdated.contains(contract));
-    let is_guarded = |goal: &String| {
-        let line = format!("goal {}", goal_word(goal));
-        contracts.clone().any(|contract| contract.goal == *goal || contract.text.lines().any(|other| other == line))
-    };
+    let named = contracts.flat_map(|contract| goals_of(&contract.text).into_iter().chain([goal_word(&contract.goal)]));
+    let guarded = HashSet::<String>::from_iter(named);
+    let is_guarded = |goal: &String| guarded.contains(&goal_word(goal));
     let is_prepared = |goal: &String| {
         status.prepared.iter().flat_map(|prepared| &prepared.situation).any(|fault| fault.goal == *goal)
     };

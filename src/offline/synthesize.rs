@@ -19,7 +19,8 @@ pub fn synthesize(project: &Path, max_time: Option<Time>, as_json: bool) -> anyh
          waterbear.toml beside its system file",
         plant.name
     );
-    let Synthesis { contracts, doubts, mut conflicts, failures } = watched_synthesis(&plant, Some(&progress::watch(max_time)));
+    let Synthesis { contracts, doubts, mut conflicts, failures } =
+        watched_synthesis(&plant, Some(&progress::watch(max_time)));
     progress::clear();
     conflicts.extend(failures.iter().cloned());
     let (outcome, verdict) = match conflicts.iter().map(|conflict| conflict.code == Code::Limit).min() {
@@ -28,12 +29,16 @@ pub fn synthesize(project: &Path, max_time: Option<Time>, as_json: bool) -> anyh
         Some(false) => (Outcome::Failed, "not-kept"),
     };
     if as_json {
-        let contracts = Vec::from_iter(contracts.iter().map(|contract| json!({ "name": contract.name, "text": contract.text })));
+        let contracts =
+            Vec::from_iter(contracts.iter().map(|contract| json!({ "name": contract.name, "text": contract.text })));
         let list = |problems: &Diagnostics| {
             let entry = |problem: &waterbear_model::Diagnostic| json!({ "code": problem.code.to_string(), "message": problem.message, "help": problem.help });
             Vec::from_iter(problems.iter().map(entry))
         };
-        say!("{:#}", json!({ "verdict": verdict, "contracts": contracts, "warnings": list(&doubts), "errors": list(&conflicts) }));
+        say!(
+            "{:#}",
+            json!({ "verdict": verdict, "contracts": contracts, "warnings": list(&doubts), "errors": list(&conflicts) })
+        );
         return Ok(outcome);
     }
     report(&doubts);

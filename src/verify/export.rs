@@ -23,9 +23,13 @@ pub fn export(path: &Path, arguments: &Verify, subject: Subject, agenda: Agenda)
     match &*extension {
         "pml" => return write(path, &promela(subject, agenda)?).map(|()| Outcome::Done),
         "aig" => {
-            ensure!(!(agenda.goals.is_empty() && agenda.properties.is_empty()), "an AIGER file needs a goal or an --ltl invariant");
+            ensure!(
+                !(agenda.goals.is_empty() && agenda.properties.is_empty()),
+                "an AIGER file needs a goal or an --ltl invariant"
+            );
             let bytes = subject.1.aiger(&agenda.goals, &agenda.properties);
-            return write(path, bytes.map_err(|cause| anyhow!("there is no circuit: {cause}"))?).map(|()| Outcome::Done);
+            return write(path, bytes.map_err(|cause| anyhow!("there is no circuit: {cause}"))?)
+                .map(|()| Outcome::Done);
         }
         "aut" | "dot" | "gv" | "prism" | "pm" if agenda.properties.is_empty() => {}
         "aut" | "dot" | "gv" | "prism" | "pm" => bail!("only a .pml or .aig file can hold a formula"),

@@ -62,7 +62,18 @@ impl Report {
 
     /// `detail` is one more field for the JSON.
     pub fn add_with(&mut self, finding: Finding, detail: (&str, Value)) {
-        let Finding { title, verdict, reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence } = finding;
+        let Finding {
+            title,
+            verdict,
+            reason,
+            warnings,
+            counterexample,
+            extent,
+            assumptions,
+            obstacle,
+            advice,
+            evidence,
+        } = finding;
         crate::progress::clear();
         let script = counterexample.as_ref().map(|run| run.script());
         let lines: Vec<&str> = script.iter().flat_map(|script| script.lines()).collect();
@@ -84,11 +95,19 @@ impl Report {
             result[detail.0] = detail.1;
         }
         if !self.as_json {
-            say!("{:<8}{title}{}", word(verdict), extent.map(describe).or(evidence.map(describe_proof)).unwrap_or_default());
+            say!(
+                "{:<8}{title}{}",
+                word(verdict),
+                extent.map(describe).or(evidence.map(describe_proof)).unwrap_or_default()
+            );
             let skipped = lines.len().saturating_sub(SHOWN_LINES);
             let note = (skipped > 0)
                 .then(|| format!("# {} before these; --counterexample writes them all", counted(skipped, "line")));
-            let details = [&*reason].into_iter().filter(|detail| !detail.is_empty()).chain(advice.as_deref()).chain(note.as_deref());
+            let details = [&*reason]
+                .into_iter()
+                .filter(|detail| !detail.is_empty())
+                .chain(advice.as_deref())
+                .chain(note.as_deref());
             details.chain(lines[skipped..].iter().copied()).for_each(|line| say!("        {line}"));
             assumptions.iter().for_each(|assumption| say!("        provided that {assumption}"));
         }

@@ -1,21 +1,20 @@
-"""Compares Waterbear with SPIN and with Storm: python3 tests/crosscheck BINARY CASES [FIRST_SEED]."""
+"""Compares Waterbear with SPIN, Storm, ABC and libFAUDES: python3 tests/crosscheck BINARY CASES [FIRST_SEED [TOOL...]]."""
 
 import random
 import shutil
 import sys
 import tempfile
 from collections import Counter
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 
-import spin
-import storm
-
+TOOLS = ("spin", "storm", "pdr", "supervisors")
 VOID = {"too large", "no trace", "only 0 and 1", "too hard for SPIN to translate"}
 
 
-def main(binary: str, cases: str, first_seed: str = "0") -> None:
-    for tool in (spin, storm):
+def main(binary: str, cases: str, first_seed: str = "0", *tools: str) -> None:
+    for tool in map(import_module, tools or TOOLS):
         tally: Counter[str] = Counter()
         for seed in count(int(first_seed)):
             folder = Path(tempfile.mkdtemp())

@@ -5,7 +5,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use waterbear_adaptation::vote::{self, Ballot, Count};
 use waterbear_platform::random_bytes;
-use waterbear_proto::{Configuration, Electorate, Grounds, Plan, Refusal, Verdict, Vote};
+use waterbear_proto::{Electorate, Grounds, Plan, Refusal, Verdict, Vote};
 
 use crate::directory::Voter;
 use crate::records::hash;
@@ -97,7 +97,8 @@ impl Role {
     /// its incident. Its proof is left out, since a wrong one is found out, and a member that knows of none must agree.
     pub fn digest(self, plan: &Plan) -> String {
         let mut signed = Plan { proof: String::new(), ..plan.clone() };
-        if let Some(to) = signed.to.as_mut().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id) {
+        if let Some(to) = signed.to.as_mut().filter(|to| self == Role::Validator && plan.prepared && to.plan == plan.id)
+        {
             (signed.id, signed.incident, to.plan) = (0, 0, 0);
         }
         hash(&signed)

@@ -30,7 +30,8 @@ impl Circuit {
         let mut circuit = self.clone();
         let next = circuit.clocked();
         let cone = circuit.aig.cone(next.iter().copied().chain(outputs.iter().map(|(_, lit)| *lit)));
-        let (gates, mut inputs): (Vec<u32>, Vec<u32>) = cone.iter().partition(|node| circuit.aig.operands(**node).is_some());
+        let (gates, mut inputs): (Vec<u32>, Vec<u32>) =
+            cone.iter().partition(|node| circuit.aig.operands(**node).is_some());
         inputs.retain(|leaf| circuit.latch(*leaf).is_none());
         let latches = (0..next.len()).map(|latch| Circuit::lit(latch).node());
         let is_negated = |node: u32| circuit.latch(node).is_some_and(|latch| circuit.latches[latch].initial);

@@ -14,7 +14,7 @@ pub enum Exhausted {
 /// How much work a solver may do.
 #[derive(Clone, Copy)]
 pub struct Budget<'a> {
-    /// A multiple of the least amount that is worth a try, which takes some hundredths of a second.
+    /// A multiple of the least amount that is worth a try, which takes up to some tenths of a second.
     pub effort: usize,
     /// It is asked now and then, and ends the work by returning an error.
     pub watch: &'a (dyn Fn() -> Result<(), String> + Sync),

@@ -112,9 +112,9 @@ impl Circuit {
     pub fn with_constant(&self, input: Lit, value: bool, others: &mut [&mut Lit]) -> Circuit {
         let mut circuit = self.clone();
         let Circuit { aig, moves, .. } = &mut circuit;
-        let own = moves.iter_mut().flat_map(|step| {
-            [&mut step.guard].into_iter().chain(step.next.iter_mut().map(|(_, value)| value))
-        });
+        let own = moves
+            .iter_mut()
+            .flat_map(|step| [&mut step.guard].into_iter().chain(step.next.iter_mut().map(|(_, value)| value)));
         let roots = Vec::from_iter(own.chain(others.iter_mut().map(|lit| &mut **lit)));
         let before = Vec::from_iter(roots.iter().map(|root| **root));
         let after = aig.substituted(&before, |leaf| (leaf == input.node()).then_some(value.into()));

@@ -6,8 +6,8 @@ use foldhash::HashMap;
 use oxidd::bcdd::{BCDDFunction, BCDDManagerRef};
 use oxidd::util::{AllocResult, OptBool};
 use oxidd::{
-    BooleanFunction, BooleanFunctionQuant, BooleanOperator, Function, FunctionSubst, HasLevel, Manager, ManagerRef, Node,
-    Subst,
+    BooleanFunction, BooleanFunctionQuant, BooleanOperator, Function, FunctionSubst, HasLevel, Manager, ManagerRef,
+    Node, Subst,
 };
 
 use crate::aig::{Aig, Lit};
@@ -16,8 +16,10 @@ use crate::circuit::{Circuit, Move};
 use crate::order::order;
 
 /// The nodes and the operations that one unit of effort allows.
-const NODES: usize = 150_000;
+const NODES: usize = 500_000;
 const OPERATIONS: usize = 60_000;
+/// No effort allows more nodes than this, which take about 400 MiB.
+const MAX_NODES: usize = 16 << 20;
 /// The budget's watch is asked after so many operations.
 const WATCHED_OPERATIONS: usize = 64;
 
@@ -68,8 +70,10 @@ impl<'a> Diagrams<'a> {
     /// Makes variables for a circuit's latches, and for the inputs that its moves or the `roots` read.
     pub fn new(circuit: &Circuit, roots: &[Lit], budget: Budget<'a>) -> Diagrams<'a> {
         let leaves = order(circuit, roots);
-        let nodes = NODES * budget.effort;
-        let manager = oxidd::bcdd::new_manager(nodes, (nodes / 16).min(1 << 20), 1);
+        // Nodes take memory only when they are made, but the cache is cleared at once.
+        let gates = circuit.aig.size();
+        let cache = (gates * gates / 32).clamp(1 << 11, 1 << 19);
+        let manager = oxidd::bcdd::new_manager((NODES * budget.effort).min(MAX_NODES), cache, 1);
         let constants = manager.with_manager_exclusive(|manager| {
             manager.add_vars(2 * leaves.len() as u32);
             [BCDDFunction::f(manager), BCDDFunction::t(manager)].map(Set)
@@ -144,9 +148,10 @@ impl<'a> Diagrams<'a> {
 
     /// `then` where a variable is true, and `otherwise` where it is false.
     pub fn branch(&self, variable: u32, then: &Set, otherwise: &Set) -> Result<Set, Exhausted> {
-        self.count(self.manager.with_manager_shared(|manager| {
-            BCDDFunction::var(manager, variable)?.ite(&then.0, &otherwise.0)
-        }))
+        self.count(
+            self.manager
+                .with_manager_shared(|manager| BCDDFunction::var(manager, variable)?.ite(&then.0, &otherwise.0)),
+        )
     }
 
     /// The intersection of two sets, with the variables of a [cube](Self::cube) of true values made free.

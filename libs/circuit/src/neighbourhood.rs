@@ -38,9 +38,9 @@ impl Circuit {
             (conditions, next)
         };
         let steps = Vec::from_iter(moves.iter().map(relevant));
-        let used = steps.iter().flat_map(|(conditions, next)| {
-            conditions.iter().copied().chain(next.iter().map(|(_, value)| *value))
-        });
+        let used = steps
+            .iter()
+            .flat_map(|(conditions, next)| conditions.iter().copied().chain(next.iter().map(|(_, value)| *value)));
         let cone = self.aig.cone(used.chain(roots.iter().copied()));
 
         let mut leaves = Vec::from_iter(latches.iter().map(|latch| Circuit::lit(*latch).node()));

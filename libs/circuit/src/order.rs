@@ -11,8 +11,20 @@ use crate::circuit::Circuit;
 /// A guard that reads more parts than this says little about which belong together.
 const MAX_GUARD_PARTS: usize = 6;
 
-/// The position of each part. The next is always the neighbour that leaves the fewest groups half placed.
+/// A part that is in more groups than this is a hub.
+const MAX_GROUPS: usize = 16;
+
+/// The position of each part. Hubs come last, where all that they count can share their nodes. Of the others, the next is always the neighbour that leaves the fewest groups half placed.
 fn rank(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usize> {
+    let is_hub = |part: &u32| groups.iter().filter(|group| group.contains(part)).count() > MAX_GROUPS;
+    let (hubs, parts): (BTreeSet<u32>, BTreeSet<u32>) = parts.into_iter().partition(is_hub);
+    let groups = Vec::from_iter(groups.iter().map(|group| group - &hubs).filter(|group| group.len() > 1));
+    let mut ranks = line_up(parts, &groups);
+    ranks.extend(hubs.into_iter().zip(ranks.len()..));
+    ranks
+}
+
+fn line_up(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usize> {
     let mut unplaced: BTreeMap<u32, Vec<usize>> = parts.into_iter().map(|part| (part, Vec::new())).collect();
     for (position, group) in groups.iter().enumerate() {
         group.iter().for_each(|part| unplaced.entry(*part).or_default().push(position));
@@ -54,7 +66,8 @@ pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
     let mut groups = BTreeSet::from_iter(supports.iter().map(|leaves| parts(leaves)));
     groups.retain(|group| group.len() <= MAX_GUARD_PARTS);
     for step in &circuit.moves {
-        let mut touched = circuit.aig.support(step.next.iter().flat_map(|(latch, value)| [Circuit::lit(*latch), *value]));
+        let mut touched =
+            circuit.aig.support(step.next.iter().flat_map(|(latch, value)| [Circuit::lit(*latch), *value]));
         let tested = circuit.aig.support([step.guard]);
         let near = Some(parts(&tested)).filter(|near| near.len() <= MAX_GUARD_PARTS).unwrap_or_default();
         groups.insert(&parts(&touched) | &near);
@@ -63,7 +76,7 @@ pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
     }
     let latches = (0..circuit.latches.len()).map(|latch| Circuit::lit(latch).node());
     let mut leaves = Vec::from_iter(BTreeSet::from_iter(latches.chain(supports.iter().flatten().copied())));
-    let ranks = rank(parts(&leaves), &Vec::from_iter(groups.into_iter().filter(|group| group.len() > 1)));
+    let ranks = rank(parts(&leaves), &Vec::from_iter(groups));
 
     let numbers = |leaves: &Vec<u32>| leaves.iter().filter_map(|leaf| Some(circuit.place(*leaf).digit?.0)).collect();
     let families = families(supports.iter().map(numbers));

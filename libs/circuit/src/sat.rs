@@ -8,7 +8,7 @@ use crate::aig::{Aig, Lit};
 use crate::budget::{Budget, Exhausted};
 
 /// The propagations that one unit of effort allows, and how many of them a conflict and a question count as.
-const PROPAGATIONS: u64 = 1_000_000;
+const PROPAGATIONS: u64 = 4_000_000;
 const CONFLICT_COST: u64 = 100;
 const QUESTION_COST: u64 = 30;
 /// The solver pauses after so many conflicts, so that the budget can be looked at.

@@ -109,7 +109,10 @@ impl Automaton {
 
     /// For each rule, its event and the first goal that it is there for, as the contract spells that. An automaton has none.
     pub fn rules(&self) -> impl Iterator<Item = (Port, Option<&str>)> {
-        self.ruleset.iter().flat_map(|ruleset| &ruleset.rules).map(|rule| (rule.event, rule.goals.first().map(String::as_str)))
+        self.ruleset
+            .iter()
+            .flat_map(|ruleset| &ruleset.rules)
+            .map(|rule| (rule.event, rule.goals.first().map(String::as_str)))
     }
 
     /// For each rule, all goals that it is there for, as the contract spells them.

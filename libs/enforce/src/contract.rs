@@ -308,3 +308,9 @@ impl<'a> Cursor<'a> {
         Ok(actions)
     }
 }
+
+/// The goals that a text's contracts say they have rules for, as they spell them. A text that is not valid has none.
+pub fn goals_of(text: &str) -> Vec<String> {
+    let lines = Contract::parse(text, "").into_iter().flatten().flat_map(|contract| contract.rules);
+    lines.flat_map(|(line, _)| if let RuleLine::Goal(names) = line { names } else { Vec::new() }).collect()
+}

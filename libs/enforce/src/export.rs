@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use waterbear_engine::{Clock, Program};
 use waterbear_model::xml::Element;
 use waterbear_model::{
-    BlockType, Body, Code, Connection, ConnectionKind, Diagnostic, FlatSystem, Instance, InstanceKind, Library, Location,
-    Network, Port, type_element,
+    BlockType, Body, Code, Connection, ConnectionKind, Diagnostic, FlatSystem, Instance, InstanceKind, Library,
+    Location, Network, Port, type_element,
 };
 
 use crate::automaton::{Automaton, Rule};
@@ -35,7 +35,9 @@ pub fn export(
     let flat = program.flat();
     if let Some(paced) = automata.iter().find(|automaton| automaton.is_paced()) {
         let message = format!("{} is paced, and no ordinary block can tell when a chain has ended", paced.name);
-        return Err(Diagnostic::new(Code::Integration, &paced.at, message).help("put it in force with `waterbear enforce`"));
+        return Err(
+            Diagnostic::new(Code::Integration, &paced.at, message).help("put it in force with `waterbear enforce`")
+        );
     }
     let automata: Vec<Automaton> = automata.iter().map(|automaton| with_bystanders(automaton, flat)).collect();
     let mut seen = HashSet::new();

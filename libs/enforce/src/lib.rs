@@ -18,7 +18,7 @@ mod synthesis;
 mod timing;
 
 pub use automaton::Automaton;
-pub use contract::Contract;
+pub use contract::{Contract, goals_of};
 pub use enforcer::Enforcer;
 pub use export::{Export, export};
 pub use formula::Formula;

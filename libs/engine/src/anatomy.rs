@@ -44,7 +44,11 @@ impl Program {
 
     fn listeners(&self, event: Port) -> Option<&Listeners> {
         let index = self.event_index(event) as usize;
-        if event.kind.is_input() { self.inputs[index].attached.as_deref() } else { self.outputs[index].attached.as_deref() }
+        if event.kind.is_input() {
+            self.inputs[index].attached.as_deref()
+        } else {
+            self.outputs[index].attached.as_deref()
+        }
     }
 
     /// The address of the word that is not 0 while the monitor at this position says that its goal is violated.

@@ -28,7 +28,10 @@ impl Space<'_> {
         let mut values = vec![HashSet::new(); fields.len()];
         for state in (0..self.len() as u32).step_by(self.len().div_ceil(SAMPLES).max(1)) {
             self.load(state, &mut machine);
-            values.iter_mut().zip(fields).for_each(|(seen, field)| _ = seen.insert(machine.memory()[field.address as usize]));
+            values
+                .iter_mut()
+                .zip(fields)
+                .for_each(|(seen, field)| _ = seen.insert(machine.memory()[field.address as usize]));
         }
         let starts = BTreeMap::from_iter(flat.ids().map(|id| (program.base(id), id)));
         let owner = |address: u32| {
@@ -36,7 +39,9 @@ impl Space<'_> {
             (((address - base) as usize) < program.initial_image(*block).len()).then_some(*block)
         };
         let varied = fields.iter().zip(&values).filter(|(_, seen)| seen.len() > 1);
-        let varied = Vec::from_iter(varied.filter_map(|(field, seen)| Some((owner(field.address)?, field.variable, seen.len()))));
+        let varied = Vec::from_iter(
+            varied.filter_map(|(field, seen)| Some((owner(field.address)?, field.variable, seen.len()))),
+        );
         let (block, address, count) = *varied.iter().rev().max_by_key(|(.., count)| *count)?;
         if let Some(name) = variable_at(program, block, address).filter(|_| count > MANY_VALUES) {
             return Some(format!("{name} takes the most values, so bound it or what it comes from with an [[assume]]"));
@@ -47,7 +52,8 @@ impl Space<'_> {
         blocks.sort_by(|one, other| other.1.total_cmp(&one.1));
         let names = listed(blocks.iter().map(|(block, _)| flat.block(*block).name.clone()))?;
         let is_unwired = |step: &crate::Step| step.events().iter().any(|event| event.kind.is_input());
-        let has_equipment = blocks.iter().any(|(block, _)| !matches!(flat.block(*block).ty.definition.body, Body::Basic(_)));
+        let has_equipment =
+            blocks.iter().any(|(block, _)| !matches!(flat.block(*block).ty.definition.body, Body::Basic(_)));
         let advice = match self.model.steps.iter().any(is_unwired) && has_equipment {
             true => "set `unwired = false` under [environment], or say in an [[assume]] what cannot happen together",
             false => "say in an [[assume]] what cannot happen together",

@@ -90,7 +90,9 @@ impl fmt::Display for Assumption {
             Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),
             Assumption::Samples => write!(out, "the numbers that were tried stand for all"),
             Assumption::Progress => write!(out, "it does not stop production, which could be checked only in part"),
-            Assumption::Switch => write!(out, "the switch finds the plant in a state that the contract would have allowed"),
+            Assumption::Switch => {
+                write!(out, "the switch finds the plant in a state that the contract would have allowed")
+            }
         }
     }
 }

@@ -74,7 +74,10 @@ impl<'a> Islands<'a> {
             join(&mut pin.ports.iter().copied().filter(|port| port.kind == PortKind::Input).map(end_of));
         }
         for (position, attached) in program.attachments().enumerate() {
-            let probed = program.probes(position).iter().flat_map(|(probe, _)| [(probe.block, Side::In), (probe.block, Side::Out)]);
+            let probed = program
+                .probes(position)
+                .iter()
+                .flat_map(|(probe, _)| [(probe.block, Side::In), (probe.block, Side::Out)]);
             join(&mut attached.events.iter().copied().map(end_of).chain(probed));
         }
         for lane in program.lanes() {

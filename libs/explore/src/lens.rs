@@ -84,7 +84,8 @@ pub struct Deed {
 }
 
 impl Deed {
-    pub(crate) fn is_done(&self, event: &Sent) -> bool {
+    /// Whether an event that has got past all enforcers is this deed.
+    pub fn is_done(&self, event: &Sent) -> bool {
         self.event == event.port
             && match self.setting {
                 Setting::Any => true,

@@ -234,7 +234,9 @@ impl Model {
             }
             let mut enforcers = program.attachments().enumerate().filter(|(position, _)| program.is_paced(*position));
             if let Some((_, paced)) = enforcers.find(|(_, enforcer)| kept[enforcer.events[0].block.index()]) {
-                return Err(format!("the paced contract {} cannot be followed once data is abstracted", paced.name).into());
+                return Err(
+                    format!("the paced contract {} cannot be followed once data is abstracted", paced.name).into()
+                );
             }
             drop(enforcers);
             let abstracted = program.abstracted((data == Data::Booleans).then_some(&slice))?;

@@ -317,7 +317,8 @@ impl<'a> Space<'a> {
         let mut found = self.chains.iter().any(|chain| sought(chain));
         let has_ramp = self.model.slice.timers.iter().any(|timer| self.model.program.is_ramp(*timer));
         while next < self.len() && !found {
-            let size = (self.len() - next).min(if has_ramp { 1 } else { BATCH_STEPS.div_ceil(steps) });
+            let room = self.limits.states.saturating_sub(self.len()).clamp(4 * THREAD_STEPS, BATCH_STEPS);
+            let size = (self.len() - next).min(if has_ramp { 1 } else { room.div_ceil(steps) });
             let threads = (size * steps / THREAD_STEPS).min(self.limits.threads).min(size).max(1);
             let share = |at: usize| (next + size * at / threads) as u32..(next + size * (at + 1) / threads) as u32;
             let (mut workers, known, all) = (self.hire(threads), &self.states, self.keeps_edges);

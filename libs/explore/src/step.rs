@@ -87,7 +87,9 @@ impl Opening {
     /// Whether a port is sure to be true, because it says that a request which cannot go wrong went well.
     pub fn is_certain(&self, program: &Program, port: Port) -> bool {
         let mut handshakes = program.boundary().handshakes.iter();
-        handshakes.any(|handshake| handshake.certain && handshake.success == Some(port) && self.events == [handshake.confirmation])
+        handshakes.any(|handshake| {
+            handshake.certain && handshake.success == Some(port) && self.events == [handshake.confirmation]
+        })
     }
 
     /// The step that has these values, one for each of `free`.
@@ -218,7 +220,9 @@ impl Environment<'_> {
     fn signals(&self) -> impl Iterator<Item = Port> {
         let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
         let is_joined = |event: &Port| {
-            self.queues != Queues::Absent && !self.scope.leaves_values_open && channels.iter().any(|channel| channel.subscriber.event == *event)
+            self.queues != Queues::Absent
+                && !self.scope.leaves_values_open
+                && channels.iter().any(|channel| channel.subscriber.event == *event)
         };
         let inert =
             flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());

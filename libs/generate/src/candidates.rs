@@ -129,9 +129,28 @@ pub fn watched_enforcers(
     }
 }
 
+/// The best contract for each group of `never` goals that rules keep whatever the blocks send, with its first goal's name.
+pub fn plain_fixes<'a>(situation: &Situation<'a>) -> Vec<(&'a str, Candidate)> {
+    let is_plain = |goals: &Vec<&Goal>| {
+        !goals.iter().copied().any(needs_rules)
+            && named(situation.plant, goals).into_iter().all(|event| situation.admits(event))
+            && rules::can_say(situation, goals)
+    };
+    let fix = |goals: Vec<&'a Goal>| Some((&*goals[0].name, by_rules(situation, &goals).ok()?.into_iter().next()?));
+    groups(situation.plant)
+        .into_iter()
+        .filter(is_plain)
+        .filter_map(fix)
+        .filter(|(_, candidate)| candidate.robust)
+        .collect()
+}
+
 /// A proof that a contract keeps its goals, for validators to check. There is none if they need no long search anyway.
 pub fn proof(situation: &Situation, goal: &str, contract: &str, watch: &Watch) -> Option<String> {
-    let new = situation.configure(Some(contract)).ok().filter(|new| new.enforcers.iter().any(|one| one.automaton.is_paced()))?;
+    let new = situation
+        .configure(Some(contract))
+        .ok()
+        .filter(|new| new.enforcers.iter().any(|one| one.automaton.is_paced()))?;
     let limits = Limits { watch: Some(watch.clone()), ..Limits::default() };
     certify(situation.plant, [&situation.configure(None).ok()?, &new], Cause::Goal(goal), limits)
 }
@@ -146,7 +165,12 @@ fn for_keepable(
 ) -> Option<Result<Vec<Candidate>, Diagnostic>> {
     let (mut keepable, mut own_problem) = (Vec::new(), None);
     for member in goals.iter().filter(|_| goals.len() > 1) {
-        match for_group(situation, (&member.name, &[member]), if depth == Depth::All { Depth::Quick } else { depth }, watch) {
+        match for_group(
+            situation,
+            (&member.name, &[member]),
+            if depth == Depth::All { Depth::Quick } else { depth },
+            watch,
+        ) {
             Ok(_) => keepable.push(*member),
             Err(problem) if member.name == goal => own_problem = Some(problem),
             Err(_) => {}
@@ -157,7 +181,11 @@ fn for_keepable(
 }
 
 /// What the game gives if the plant is small and a person can read the result. Where it gives nothing, guards come first.
-pub(crate) fn on_small_model(situation: &Situation, goals: &[&Goal], watch: Option<&Watch>) -> Option<Result<Solution, Diagnostic>> {
+pub(crate) fn on_small_model(
+    situation: &Situation,
+    goals: &[&Goal],
+    watch: Option<&Watch>,
+) -> Option<Result<Solution, Diagnostic>> {
     let commands = guards::commands(situation, goals).map_or(0, |commands| commands.len());
     let outer = watch.cloned();
     let brief: Watch = Arc::new(move |states, bytes| match states > FEW_STATES {
@@ -172,13 +200,21 @@ pub(crate) fn on_small_model(situation: &Situation, goals: &[&Goal], watch: Opti
 }
 
 /// The contracts of guards that keep a goal, together with the others that need a look ahead at the same commands.
-fn by_guards(situation: &Situation, (goal, group): (&str, &[&Goal]), watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
+fn by_guards(
+    situation: &Situation,
+    (goal, group): (&str, &[&Goal]),
+    watch: Option<&Watch>,
+) -> Result<Vec<Candidate>, Diagnostic> {
     let (plant, bare) = (situation.plant, situation.plant.configure(&[], None).map_err(first_error)?);
     let is_own = |goals: &[&Goal]| goals.iter().any(|member| member.name == goal);
-    let looks_ahead = |goals: &Vec<&Goal>| goals.iter().all(|one| one.never.is_some() && !needs_rules(one)) && !rules::can_say(situation, goals);
+    let looks_ahead = |goals: &Vec<&Goal>| {
+        goals.iter().all(|one| one.never.is_some() && !needs_rules(one)) && !rules::can_say(situation, goals)
+    };
     let all = groups(plant).into_iter().map(|goals| if is_own(&goals) { group.to_vec() } else { goals });
     let open = Vec::from_iter(all.filter(|goals| is_own(goals) || looks_ahead(goals)));
-    let cluster = linked(&open, |goals| levers(plant, &bare, goals)).into_iter().find(|cluster| cluster.iter().any(|goals| is_own(goals)));
+    let cluster = linked(&open, |goals| levers(plant, &bare, goals))
+        .into_iter()
+        .find(|cluster| cluster.iter().any(|goals| is_own(goals)));
     let goals = Vec::from_iter(cluster.into_iter().flatten().flatten().copied());
     let design = Design::new(situation, &goals, watch)?;
     if let Some((_, problem)) = design.lost.iter().find(|(lost, _)| lost.name == goal) {
@@ -196,7 +232,11 @@ pub(crate) fn levers(plant: &Plant, bare: &Configuration, goals: &[&Goal]) -> Ve
 }
 
 /// The candidates that need the application's model. There are none if it shows nothing that one could prevent.
-fn modelled(situation: &Situation, (goal, goals): (&str, &[&Goal]), watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
+fn modelled(
+    situation: &Situation,
+    (goal, goals): (&str, &[&Goal]),
+    watch: Option<&Watch>,
+) -> Result<Vec<Candidate>, Diagnostic> {
     let solution = match on_small_model(situation, goals, watch) {
         Some(outcome) => outcome?,
         None => match by_guards(situation, (goal, goals), watch) {
@@ -204,11 +244,20 @@ fn modelled(situation: &Situation, (goal, goals): (&str, &[&Goal]), watch: Optio
             Err(_) => on_model(situation, goals, watch)?,
         },
     };
-    let method = if solution.discards { DISCARDING } else { "hold back the events that lead to a violation in the application's model" };
+    let method = if solution.discards {
+        DISCARDING
+    } else {
+        "hold back the events that lead to a violation in the application's model"
+    };
     Ok(Vec::from_iter((!solution.idle).then(|| candidate(goals, solution.text, method, false))))
 }
 
-fn for_group(situation: &Situation, (goal, goals): (&str, &[&Goal]), depth: Depth, watch: Option<&Watch>) -> Result<Vec<Candidate>, Diagnostic> {
+fn for_group(
+    situation: &Situation,
+    (goal, goals): (&str, &[&Goal]),
+    depth: Depth,
+    watch: Option<&Watch>,
+) -> Result<Vec<Candidate>, Diagnostic> {
     let robust = robust(situation, goals, watch);
     if depth == Depth::Robust
         || goals.iter().copied().any(needs_rules)

@@ -23,5 +23,5 @@ mod synthesis;
 mod text;
 
 pub use crate::arrangements::{Alternative, arrangements};
-pub use crate::candidates::{Candidate, Depth, Situation, enforcers, proof, watched_enforcers};
+pub use crate::candidates::{Candidate, Depth, Situation, enforcers, plain_fixes, proof, watched_enforcers};
 pub use crate::synthesis::{Synthesis, synthesize, watched_synthesis};

@@ -37,7 +37,8 @@ struct Offer {
 impl Offer {
     /// With a warning, if the contract drops events.
     fn discarding(mut self, goal: &Goal, discards: bool) -> Offer {
-        let message = format!("the contract for {} drops events, because holding them would take too many states", goal.name);
+        let message =
+            format!("the contract for {} drops events, because holding them would take too many states", goal.name);
         self.doubts.extend(discards.then(|| Diagnostic::new(Code::ContractOversight, &goal.at, message)));
         self
     }
@@ -73,7 +74,9 @@ pub fn watched_synthesis(plant: &Plant, watch: Option<&Watch>) -> Synthesis {
     let mut this = Synthesiser { plant, watch, found: Synthesis::default() };
     let open = Vec::from_iter(groups(plant).into_iter().filter_map(|goals| this.keep_robustly(goals)));
     if let Some(bare) = this.found.failures.take(Situation { contracts: &[], ..this.situation() }.configure(None)) {
-        linked(&open, |group| levers(plant, &bare, &group.goals)).iter().for_each(|cluster| this.keep_on_model(cluster));
+        linked(&open, |group| levers(plant, &bare, &group.goals))
+            .iter()
+            .for_each(|cluster| this.keep_on_model(cluster));
     }
     this.found
 }
@@ -101,7 +104,8 @@ impl<'a> Synthesiser<'a> {
         }
         let robust = robust(&self.situation(), &goals, self.watch);
         let is_readable = |text: &str| text.lines().count() <= line_limit(named(self.plant, &goals).len());
-        let lenient = robust.as_ref().ok().filter(|(candidates, is_lenient)| *is_lenient && is_readable(&candidates[0].text));
+        let lenient =
+            robust.as_ref().ok().filter(|(candidates, is_lenient)| *is_lenient && is_readable(&candidates[0].text));
         let offer = lenient.and_then(|(candidates, _)| self.offer_candidate(&goals, &candidates[0]).ok());
         let group = Open { goals, robust: robust.map(|(mut candidates, _)| candidates.remove(0)) };
         let Some(offer) = offer else { return Some(group) };
@@ -136,10 +140,15 @@ impl<'a> Synthesiser<'a> {
             Err(problem) => return Some(problem),
         };
         Some(match threat(self.plant, &configuration, &goal.name, None, self.limits()).transpose()? {
-            Ok(run) => Diagnostic { message: format!("{}; nothing may stop this run: {run}", problem.message), ..problem.clone() },
-            Err(reason) => {
-                Diagnostic::new(Code::Limit, &goal.at, format!("{}; and it is unknown whether it holds: {reason}", problem.message))
-            }
+            Ok(run) => Diagnostic {
+                message: format!("{}; nothing may stop this run: {run}", problem.message),
+                ..problem.clone()
+            },
+            Err(reason) => Diagnostic::new(
+                Code::Limit,
+                &goal.at,
+                format!("{}; and it is unknown whether it holds: {reason}", problem.message),
+            ),
         })
     }
 
@@ -174,7 +183,8 @@ impl<'a> Synthesiser<'a> {
             offer.map_or_else(|| self.solve(&[&Open { goals, robust }]), Ok)
         };
         let problems = Vec::from_iter(goals.iter().map(|goal| attempt(vec![goal]).err()));
-        let keepable = Vec::from_iter(goals.iter().zip(&problems).filter(|(_, problem)| problem.is_none()).map(|(goal, _)| *goal));
+        let keepable =
+            Vec::from_iter(goals.iter().zip(&problems).filter(|(_, problem)| problem.is_none()).map(|(goal, _)| *goal));
         let outcome = match keepable.len() {
             0 => None,
             count if count == goals.len() => Some(Err(problem)),

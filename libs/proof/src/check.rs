@@ -48,9 +48,12 @@ fn stays_by_solver(circuit: &Circuit, condition: Lit, budget: Budget) -> Result<
     let parts = aig.conjuncts(condition);
     let mut escapes = Vec::new();
     for step in &circuit.moves {
-        let next: HashMap<u32, Lit> = step.next.iter().map(|(latch, value)| (Circuit::lit(*latch).node(), *value)).collect();
+        let next: HashMap<u32, Lit> =
+            step.next.iter().map(|(latch, value)| (Circuit::lit(*latch).node(), *value)).collect();
         let after = aig.substituted(&parts, |leaf| next.get(&leaf).copied());
-        escapes.extend(after.iter().zip(&parts).filter(|(after, part)| after != part).map(|(after, _)| [step.guard, !*after]));
+        escapes.extend(
+            after.iter().zip(&parts).filter(|(after, part)| after != part).map(|(after, _)| [step.guard, !*after]),
+        );
     }
     let mut solver = Solver::new(&aig, budget);
     solver.add(&[condition]);
@@ -114,14 +117,6 @@ fn examine_diagram(near: Neighbourhood, nodes: &[[usize; 3]], budget: Budget) ->
     })
 }
 
-/// Calls `attempt` with a little effort first, because a large budget takes long to set up.
-fn patiently<T>(budget: Budget, attempt: impl Fn(Budget) -> Result<T, Flaw>) -> Result<T, Flaw> {
-    match attempt(Budget { effort: 1, ..budget }) {
-        Err(Flaw::Unchecked(Exhausted::Effort)) => attempt(budget),
-        outcome => outcome,
-    }
-}
-
 /// Makes sure that all lemmas are true of a circuit, and that no state which it can reach has one of the hazards.
 pub fn check(circuit: &Circuit, lemmas: &[Lemma], hazards: &[Lit], budget: Budget) -> Result<(), Flaw> {
     let positions: HashMap<&str, usize> = circuit.latches.iter().map(|latch| &*latch.name).zip(0..).collect();
@@ -136,12 +131,11 @@ pub fn check(circuit: &Circuit, lemmas: &[Lemma], hazards: &[Lit], budget: Budge
         let concerned = open.iter().filter(|(_, read)| read.iter().any(|latch| latches.binary_search(latch).is_ok()));
         let concerned = Vec::from_iter(concerned.map(|(hazard, _)| *hazard));
         let roots = Vec::from_iter(concerned.iter().map(|hazard| hazards[*hazard]));
-        let examine = |budget: Budget| match invariant {
-            Invariant::Clauses(clauses) => examine_clauses(circuit.around(&latches, &writers, &roots), clauses, budget),
-            Invariant::Diagram(nodes) => examine_diagram(circuit.around(&latches, &writers, &roots), nodes, budget),
+        let near = circuit.around(&latches, &writers, &roots);
+        let findings = match invariant {
+            Invariant::Clauses(clauses) => examine_clauses(near, clauses, budget)?,
+            Invariant::Diagram(nodes) => examine_diagram(near, nodes, budget)?,
         };
-        let is_large = !matches!(invariant, Invariant::Diagram(nodes) if nodes.len() < 500);
-        let findings = if is_large { examine(budget)? } else { patiently(budget, examine)? };
         if !findings.holds_at_first {
             return Err(Flaw::FalseAtFirst(number));
         } else if !findings.is_inductive {

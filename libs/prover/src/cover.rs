@@ -62,9 +62,16 @@ impl Vocabulary<'_> {
 
     fn at_least(&self, term: usize, value: i128) -> Result<Set, Exhausted> {
         let (diagrams, count) = (self.diagrams, value - self.least(term));
-        self.digits(term)?.iter().enumerate().try_fold(diagrams.constant(value <= self.greatest(term)), |rest, (at, bit)| {
-            if count >> at & 1 == 1 || value > self.greatest(term) { diagrams.and(bit, &rest) } else { diagrams.or(bit, &rest) }
-        })
+        self.digits(term)?.iter().enumerate().try_fold(
+            diagrams.constant(value <= self.greatest(term)),
+            |rest, (at, bit)| {
+                if count >> at & 1 == 1 || value > self.greatest(term) {
+                    diagrams.and(bit, &rest)
+                } else {
+                    diagrams.or(bit, &rest)
+                }
+            },
+        )
     }
 
     fn set(&self, term: usize, range: &Range) -> Result<Set, Exhausted> {
@@ -102,7 +109,9 @@ impl Vocabulary<'_> {
 
     /// The widest range around a value in which a term has none of the states `avoided`.
     fn widest(&self, term: usize, value: i128, avoided: &Set, wanted: &Set) -> Result<Range, Exhausted> {
-        let meets = |states: &Set, range: Range| Ok::<_, Exhausted>(!self.diagrams.and(states, &self.set(term, &range)?)?.is_empty());
+        let meets = |states: &Set, range: Range| {
+            Ok::<_, Exhausted>(!self.diagrams.and(states, &self.set(term, &range)?)?.is_empty())
+        };
         if let Some(count) = self.terms[term].0.names {
             let mut values = Vec::new();
             for name in 0..count as i128 {
@@ -162,7 +171,10 @@ impl Vocabulary<'_> {
         }
         for position in (0..cases.len()).rev() {
             let mut others = cases.iter().enumerate().filter(|(other, _)| *other != position);
-            if others.try_fold(wanted.clone(), |left, (_, (_, states))| self.diagrams.without(&left, states))?.is_empty() {
+            if others
+                .try_fold(wanted.clone(), |left, (_, (_, states))| self.diagrams.without(&left, states))?
+                .is_empty()
+            {
                 cases.remove(position);
             }
         }

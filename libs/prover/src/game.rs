@@ -65,14 +65,16 @@ impl<'a> Game<'a> {
         let writers = latches.iter().flat_map(|latch| &self.neighbours.writers[*latch]).copied();
         let moves = BTreeSet::from_iter(writers.chain(hazards.iter().filter_map(|hazard| hazard.during)));
         let levers = Vec::from_iter(self.levers.iter().enumerate().filter(|(_, lever)| moves.contains(&lever.step)));
-        let is_here = |read: &Vec<usize>| !read.is_empty() && read.iter().all(|latch| latches.binary_search(latch).is_ok());
+        let is_here =
+            |read: &Vec<usize>| !read.is_empty() && read.iter().all(|latch| latches.binary_search(latch).is_ok());
         let terms = Vec::from_iter((0..self.terms.len()).filter(|term| is_here(&self.readings[*term])));
         let roots = hazards.iter().map(|hazard| hazard.lit).chain(levers.iter().map(|(_, lever)| lever.effect));
         let roots = Vec::from_iter(roots.chain(terms.iter().flat_map(|term| self.terms[*term].bits.iter().copied())));
         let near = self.neighbours.around(latches, &roots);
 
         let mut copies = near.roots.iter().copied();
-        let lever_of = |hazard: &Hazard| levers.iter().find(|(_, lever)| Some(lever.step) == hazard.during).map(|found| found.0);
+        let lever_of =
+            |hazard: &Hazard| levers.iter().find(|(_, lever)| Some(lever.step) == hazard.during).map(|found| found.0);
         let hazards = hazards.iter().zip(&mut copies).map(|(hazard, lit)| (lit, lever_of(hazard))).collect();
         let local = |lever: &Lever| near.moves.binary_search(&lever.step).ok();
         let levers = levers.iter().zip(&mut copies).map(|((at, lever), effect)| (*at, local(lever), effect)).collect();
@@ -151,7 +153,17 @@ impl Board {
     /// one, so each effort is also tried on all states.
     fn solve_patiently(&self, budget: Budget) -> Result<Option<(Guards, usize)>, Exhausted> {
         for (effort, reaches) in efforts(budget.effort).flat_map(|effort| [(effort, true), (effort, false)]) {
-            match self.solve(reaches, Budget { effort, ..budget }) {
+            let t = std::time::Instant::now();
+            let r = self.solve(reaches, Budget { effort, ..budget });
+            if std::env::var_os("D").is_some() {
+                eprintln!(
+                    "game {} latches effort {effort} {reaches} {:?} {:?}",
+                    self.near.circuit.latches.len(),
+                    t.elapsed(),
+                    r.as_ref().map(|g| g.as_ref().map(|g| g.len()))
+                );
+            } //DBG
+            match r {
                 Err(Exhausted::Effort) => {}
                 outcome => return Ok(outcome?.map(|guards| (guards, effort))),
             }
@@ -194,7 +206,8 @@ impl Play<'_> {
     fn forbidden(&self, lost: &Set) -> Result<Vec<Set>, Exhausted> {
         let diagrams = &self.states.diagrams;
         let forbidden = |(lever, step, _): &(usize, Option<usize>, Lit)| {
-            let fatal = step.map_or(Ok(diagrams.constant(false)), |step| self.states.before(lost, &self.relations[step]))?;
+            let fatal =
+                step.map_or(Ok(diagrams.constant(false)), |step| self.states.before(lost, &self.relations[step]))?;
             diagrams.and(&diagrams.without(&diagrams.or(&fatal, &self.endangered(Some(*lever))?)?, lost)?, &self.known)
         };
         self.board.levers.iter().map(forbidden).collect()
@@ -224,7 +237,8 @@ impl Play<'_> {
                 let (earlier, forbidden) = (more.clone(), self.forbidden(&more)?);
                 let (relations, safe) = (self.guarded(&forbidden)?, diagrams.without(&self.known, &more)?);
                 for (lever, effective, possible) in &saved {
-                    let alive = self.states.leading_to(&diagrams.without(effective, &forbidden[*lever])?, &relations, &safe)?;
+                    let alive =
+                        self.states.leading_to(&diagrams.without(effective, &forbidden[*lever])?, &relations, &safe)?;
                     more = diagrams.or(&more, &diagrams.without(possible, &alive)?)?;
                 }
                 more = self.states.leading_to(&more, &self.forced, &self.known)?;
@@ -246,9 +260,11 @@ impl Play<'_> {
         let safe = diagrams.without(&self.known, lost)?;
         let mut supervised = None;
         let mut guards = Guards::new();
-        for ((lever, _, effect), held) in self.board.levers.iter().zip(&forbidden).filter(|(_, held)| !held.is_empty()) {
+        for ((lever, _, effect), held) in self.board.levers.iter().zip(&forbidden).filter(|(_, held)| !held.is_empty())
+        {
             let readable = terms.iter().filter(|(_, term, _)| term.lever.is_none_or(|owner| owner == *lever));
-            let (positions, terms): (Vec<usize>, Vec<_>) = readable.map(|(at, term, bits)| (*at, (*term, bits.clone()))).unzip();
+            let (positions, terms): (Vec<usize>, Vec<_>) =
+                readable.map(|(at, term, bits)| (*at, (*term, bits.clone()))).unzip();
             // A sum does not tell its parts, so only terms that are latches count as seen.
             let bits = terms.iter().flat_map(|(term, _)| &term.bits);
             let seen = BTreeSet::from_iter(bits.filter_map(|bit| circuit.latch(bit.node())));
@@ -257,7 +273,10 @@ impl Play<'_> {
             let vocabulary = Vocabulary { diagrams, terms };
             let wanted = diagrams.without(&self.states.possibly(*effect)?, held)?;
             let views = |within: &Set| {
-                Ok::<_, Exhausted>([diagrams.and_exists(held, within, &hidden)?, diagrams.and_exists(&wanted, within, &hidden)?])
+                Ok::<_, Exhausted>([
+                    diagrams.and_exists(held, within, &hidden)?,
+                    diagrams.and_exists(&wanted, within, &hidden)?,
+                ])
             };
             let [mut held, mut free] = views(&safe)?;
             if reaches && !diagrams.and(&held, &free)?.is_empty() {

@@ -13,6 +13,9 @@ use crate::trace::{Answer, Trace};
 /// So many states that stand in the way of a shorter clause are ruled out, before that is given up.
 const MAX_OBSTACLES: usize = 3;
 
+/// In the place of a frame's position: after any number of moves.
+const FOR_GOOD: usize = usize::MAX;
+
 /// The states in which all of these literals of latches are true. They are sorted.
 type Cube = Vec<Lit>;
 
@@ -42,6 +45,8 @@ struct Search<'a> {
     solver: Solver<'a>,
     writers: Vec<Vec<usize>>,
     frames: Vec<Frame>,
+    /// The cubes that are never reached.
+    never: Vec<Cube>,
     /// How many clauses each latch has been in.
     activity: Vec<u32>,
 }
@@ -57,7 +62,8 @@ fn includes(larger: &Cube, smaller: &Cube) -> bool {
 pub(crate) fn search(circuit: &Circuit, hazard: Lit, budget: Budget) -> Result<Answer, Exhausted> {
     let solver = Solver::new(&circuit.aig, budget);
     let activity = vec![0; circuit.latches.len()];
-    let mut search = Search { circuit, solver, writers: circuit.writers(), frames: Vec::new(), activity };
+    let mut search =
+        Search { circuit, solver, writers: circuit.writers(), frames: Vec::new(), never: Vec::new(), activity };
     search.add_frame();
     for (position, latch) in circuit.latches.iter().enumerate() {
         search.solver.add(&[!search.frames[0].switch, Circuit::lit(position).equals(latch.initial)]);
@@ -95,7 +101,9 @@ impl Search<'_> {
     /// What must be true before a move, for a literal of a latch to be true after it.
     fn before(&self, position: usize, lit: Lit) -> Lit {
         let next = &self.circuit.moves[position].next;
-        next.iter().find(|(changed, _)| *changed == latch(lit)).map_or(lit, |(_, value)| value.equals(!lit.is_negated()))
+        next.iter()
+            .find(|(changed, _)| *changed == latch(lit))
+            .map_or(lit, |(_, value)| value.equals(!lit.is_negated()))
     }
 
     fn demands(&self, position: usize, cube: &Cube) -> Vec<Lit> {
@@ -107,7 +115,11 @@ impl Search<'_> {
     fn obligation(&self, demands: Vec<Lit>, onward: Option<(usize, usize)>) -> Obligation {
         let reasons = self.circuit.aig.justify(demands, |lit| self.solver.value(lit));
         let (cube, inputs): (Cube, Vec<Lit>) = reasons.iter().partition(|lit| self.circuit.latch(lit.node()).is_some());
-        Obligation { cube, inputs: inputs.iter().filter(|lit| !lit.is_negated()).map(|lit| lit.node()).collect(), onward }
+        Obligation {
+            cube,
+            inputs: inputs.iter().filter(|lit| !lit.is_negated()).map(|lit| lit.node()).collect(),
+            onward,
+        }
     }
 
     /// Whether a move leads into a cube from outside it, in the frame before `level`.
@@ -116,9 +128,10 @@ impl Search<'_> {
         self.solver.add(&Vec::from_iter(cube.iter().map(|lit| !*lit).chain([!outside])));
         let mut needed = vec![false; cube.len()];
         let mut open = None;
+        let frame = self.frames.get(level - 1).map_or(Lit::TRUE, |frame| frame.switch);
         for position in BTreeSet::from_iter(cube.iter().flat_map(|lit| &self.writers[latch(*lit)]).copied()) {
             let demands = self.demands(position, cube);
-            if self.solver.solve(&[&[self.frames[level - 1].switch, outside], &demands[..]].concat())? {
+            if self.solver.solve(&[&[frame, outside], &demands[..]].concat())? {
                 open = Some(position);
                 break;
             }
@@ -138,7 +151,13 @@ impl Search<'_> {
 
     /// A larger cube than this one that is closed, if dropping what a state that leads into it lacks gives one. The
     /// literals in `kept` must stay.
-    fn closed(&mut self, mut cube: Cube, level: usize, kept: &[Lit], may_nest: bool) -> Result<Option<Cube>, Exhausted> {
+    fn closed(
+        &mut self,
+        mut cube: Cube,
+        level: usize,
+        kept: &[Lit],
+        may_nest: bool,
+    ) -> Result<Option<Cube>, Exhausted> {
         let mut obstacles = 0;
         while !self.has_start(&cube) {
             let position = match self.entry(&cube, level)? {
@@ -178,7 +197,7 @@ impl Search<'_> {
                 }
             }
         }
-        while level + 1 < self.frames.len() && matches!(self.entry(&cube, level + 1)?, Entry::Closed(_)) {
+        while level < self.frames.len() - 1 && matches!(self.entry(&cube, level + 1)?, Entry::Closed(_)) {
             level += 1;
         }
         cube.iter().for_each(|lit| self.activity[latch(*lit)] += 1);
@@ -187,9 +206,12 @@ impl Search<'_> {
     }
 
     fn rule_out(&mut self, cube: Cube, level: usize) {
-        self.frames[..=level].iter_mut().for_each(|frame| frame.cubes.retain(|other| !includes(&cube, other)));
-        self.solver.add(&Vec::from_iter(cube.iter().map(|lit| !*lit).chain([!self.frames[level].switch])));
-        self.frames[level].cubes.push(cube);
+        let earlier = self.frames.iter_mut().take(level.saturating_add(1));
+        earlier.for_each(|frame| frame.cubes.retain(|other| !includes(&cube, other)));
+        let (switch, cubes) =
+            self.frames.get_mut(level).map_or((Lit::TRUE, &mut self.never), |frame| (frame.switch, &mut frame.cubes));
+        self.solver.add(&Vec::from_iter(cube.iter().map(|lit| !*lit).chain([!switch])));
+        cubes.push(cube);
     }
 
     /// Rules some states out in the last frame, or else finds a run to them.
@@ -206,6 +228,13 @@ impl Search<'_> {
                     obligation = &obligations[next];
                 }
                 return Ok(Some(Trace { last: obligation.inputs.clone(), ..trace }));
+            }
+            // A clause that is cut to fit the first frames may hold for a billion moves of a counter, and then fail.
+            if self.never.iter().any(|known| includes(known, &cube)) {
+                continue;
+            } else if let Entry::Closed(larger) = self.entry(&cube, FOR_GOOD)? {
+                self.learn(larger, FOR_GOOD, false)?;
+                continue;
             }
             let is_known = |frame: &Frame| frame.cubes.iter().any(|known| includes(known, &cube));
             let reached = match self.frames[level..].iter().rposition(is_known) {
@@ -236,7 +265,7 @@ impl Search<'_> {
             }
             if self.frames[level].cubes.is_empty() {
                 let clause = |cube: &Cube| cube.iter().map(|lit| (latch(*lit), lit.is_negated())).collect();
-                let cubes = self.frames[level..].iter().flat_map(|frame| &frame.cubes);
+                let cubes = self.frames[level..].iter().flat_map(|frame| &frame.cubes).chain(&self.never);
                 return Ok(Some(Invariant::Clauses(cubes.map(clause).collect())));
             }
         }

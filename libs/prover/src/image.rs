@@ -35,7 +35,8 @@ impl<'a> States<'a> {
     }
 
     pub(crate) fn initial(&self) -> Result<Set, Exhausted> {
-        self.diagrams.cube(self.circuit.latches.iter().enumerate().map(|(at, latch)| (self.variable(at), latch.initial)))
+        self.diagrams
+            .cube(self.circuit.latches.iter().enumerate().map(|(at, latch)| (self.variable(at), latch.initial)))
     }
 
     /// The assignments to latches and inputs in which a literal is true.

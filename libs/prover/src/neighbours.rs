@@ -24,7 +24,8 @@ impl<'a> Neighbours<'a> {
         circuit.moves.iter().flat_map(|step| &step.next).for_each(|(latch, value)| values[*latch].push(*value));
         let sources = Vec::from_iter(values.into_iter().map(|values| circuit.latches_of(values)));
         let tested = Vec::from_iter(circuit.moves.iter().map(|step| circuit.latches_of([step.guard])));
-        let read = sources.iter().enumerate().flat_map(|(latch, read)| read.iter().filter(move |other| **other != latch));
+        let read =
+            sources.iter().enumerate().flat_map(|(latch, read)| read.iter().filter(move |other| **other != latch));
         let mut live = HashMap::<u32, Vec<usize>>::default();
         for &latch in BTreeSet::from_iter(read.chain(tested.iter().flatten())) {
             live.entry(circuit.place(Circuit::lit(latch).node()).part).or_default().push(latch);

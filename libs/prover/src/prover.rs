@@ -1,10 +1,10 @@
 //! Proves or refutes a hazard on as small a neighbourhood as will do.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::HashMap;
-use waterbear_circuit::{Budget, Circuit, Exhausted, Lit, Neighbourhood};
-use waterbear_proof::{Lemma, Proof, check};
+use waterbear_circuit::{Aig, Budget, Circuit, Exhausted, Lit, Neighbourhood, Solver};
+use waterbear_proof::{Flaw, Invariant, Lemma, Proof, check};
 
 use crate::memory::{Archive, key, recall, remember};
 use crate::neighbours::{Neighbours, Parts};
@@ -17,6 +17,8 @@ const WIDE: u32 = 16;
 const MAX_SETBACKS: usize = 2;
 /// After so many counterexamples, a neighbourhood grows faster than they suggest.
 const PATIENCE: usize = 6;
+/// So many lemmas are tried on a hazard before it gets a search of its own.
+const RECENT: usize = 4;
 
 /// What was found out about a hazard.
 pub enum Outcome {
@@ -34,6 +36,10 @@ pub struct Prover<'a> {
     archive: Option<&'a dyn Archive>,
     /// The greatest effort that was too little, for each neighbourhood's key.
     setbacks: HashMap<String, usize>,
+    /// The circuit's gates, and those of the lemmas in `recent`.
+    gates: Aig,
+    /// The last lemmas, each with its latches and its invariant as a literal.
+    recent: VecDeque<(Lemma, Vec<usize>, Lit)>,
     /// The number of neighbourhoods that had to be searched, because nothing was known of them.
     pub searches: usize,
 }
@@ -41,11 +47,51 @@ pub struct Prover<'a> {
 impl<'a> Prover<'a> {
     /// Makes a prover, which may keep its lemmas in an archive.
     pub fn new(circuit: &'a Circuit, archive: Option<&'a dyn Archive>) -> Prover<'a> {
-        Prover { neighbours: Neighbours::new(circuit), archive, setbacks: HashMap::default(), searches: 0 }
+        let (setbacks, recent) = Default::default();
+        Prover {
+            neighbours: Neighbours::new(circuit),
+            archive,
+            setbacks,
+            gates: circuit.aig.clone(),
+            recent,
+            searches: 0,
+        }
+    }
+
+    /// A lemma that has been found for another hazard, has most of this one's latches, and rules it out too.
+    fn shared(&self, hazard: Lit, budget: Budget) -> Option<Lemma> {
+        let read = self.neighbours.circuit.latches_of([hazard]);
+        let serves = |(_, latches, invariant): &&(Lemma, Vec<usize>, Lit)| {
+            4 * read.iter().filter(|latch| latches.binary_search(latch).is_ok()).count() > 3 * read.len()
+                && Solver::new(&self.gates, Budget { effort: 1, ..budget }).solve(&[*invariant, hazard]) == Ok(false)
+        };
+        self.recent.iter().find(serves).map(|(lemma, ..)| lemma.clone())
+    }
+
+    fn keep(&mut self, lemma: &Lemma, latches: Vec<usize>) {
+        let (gates, lit) = (&mut self.gates, |latch: usize| Circuit::lit(latches[latch]));
+        let invariant = match &lemma.invariant {
+            Invariant::Clauses(clauses) => clauses.iter().fold(Lit::TRUE, |all, clause| {
+                let clause = gates.any(clause.iter().map(|(latch, value)| lit(*latch).equals(*value)));
+                gates.and(all, clause)
+            }),
+            Invariant::Diagram(nodes) => {
+                let mut lits = vec![Lit::FALSE, Lit::TRUE];
+                nodes.iter().for_each(|[latch, then, otherwise]| {
+                    lits.push(gates.select(lit(*latch), lits[*then], lits[*otherwise]))
+                });
+                lits[lits.len() - 1]
+            }
+        };
+        self.recent.push_front((lemma.clone(), latches, invariant));
+        self.recent.truncate(RECENT);
     }
 
     /// Finds out whether the circuit can reach a state in which some inputs make `hazard` true.
     pub fn decide(&mut self, hazard: Lit, budget: Budget) -> Outcome {
+        if let Some(lemma) = self.shared(hazard, budget) {
+            return Outcome::Holds(lemma);
+        }
         let mut hardest = Vec::new();
         for effort in efforts(budget.effort) {
             let mut parts = self.neighbours.parts_of(&[hazard]);
@@ -55,8 +101,12 @@ impl<'a> Prover<'a> {
                 let near = self.neighbours.around(&latches, &[hazard]);
                 match self.solve(&near, Budget { effort, ..budget }) {
                     Ok(Answer::Safe(invariant)) => {
-                        let latches = near.circuit.latches.into_iter().map(|latch| latch.name).collect();
-                        return Outcome::Holds(Lemma { latches, invariant });
+                        let lemma = Lemma {
+                            latches: near.circuit.latches.into_iter().map(|latch| latch.name).collect(),
+                            invariant,
+                        };
+                        self.keep(&lemma, latches);
+                        return Outcome::Holds(lemma);
                     }
                     Ok(Answer::Unsafe(trace)) => {
                         let culprits = match self.repeat(&near, &trace, hazard) {
@@ -82,7 +132,9 @@ impl<'a> Prover<'a> {
                             break;
                         }
                     }
-                    Err(stopped) => return Outcome::Unknown(stopped, if hardest.is_empty() { latches } else { hardest }),
+                    Err(stopped) => {
+                        return Outcome::Unknown(stopped, if hardest.is_empty() { latches } else { hardest });
+                    }
                 }
             }
         }
@@ -97,11 +149,29 @@ impl<'a> Prover<'a> {
         } else if let Some(answer) = recall(&key) {
             return Ok(answer);
         }
+        let t = std::time::Instant::now(); //DBG
         let answer = match self.archived(&key, near, budget) {
             Some(answer) => answer,
             None => {
                 self.searches += 1;
-                let answer = search(near, budget).inspect_err(|_| _ = self.setbacks.insert(key.clone(), budget.effort))?;
+                let answer = search(near, budget).and_then(|answer| checked(near, answer, budget));
+                if std::env::var_os("D").is_some() {
+                    eprintln!(
+                        "solve {} latches {} moves {} gates effort {} {:?} {}",
+                        near.circuit.latches.len(),
+                        near.circuit.moves.len(),
+                        near.circuit.aig.size(),
+                        budget.effort,
+                        t.elapsed(),
+                        match &answer {
+                            Ok(Answer::Safe(waterbear_proof::Invariant::Diagram(n))) => format!("bdd {}", n.len()),
+                            Ok(Answer::Safe(waterbear_proof::Invariant::Clauses(n))) => format!("ic3 {}", n.len()),
+                            Ok(Answer::Unsafe(t)) => format!("cex {}", t.moves.len()),
+                            Err(e) => e.to_string(),
+                        }
+                    );
+                } //DBG
+                let answer = answer.inspect_err(|_| _ = self.setbacks.insert(key.clone(), budget.effort))?;
                 self.archive.into_iter().for_each(|archive| archive.store(&key, &archive_text(&answer)));
                 answer
             }
@@ -113,10 +183,7 @@ impl<'a> Prover<'a> {
     /// The invariant that the archive has for a neighbourhood, if the checker accepts it.
     fn archived(&self, key: &str, near: &Neighbourhood, budget: Budget) -> Option<Answer> {
         let invariant = Proof::parse(&self.archive?.load(key)?).ok()?.lemmas.pop()?.invariant;
-        let lemma = Lemma { latches: near.circuit.latches.iter().map(|latch| latch.name.clone()).collect(), invariant };
-        let budget = Budget { effort: 8 * budget.effort.max(8), ..budget };
-        check(&near.circuit, std::slice::from_ref(&lemma), &near.roots, budget).ok()?;
-        Some(Answer::Safe(lemma.invariant))
+        checked(near, Answer::Safe(invariant), budget).ok()
     }
 
     /// Lets the whole circuit make a neighbourhood's run. If it cannot, the error has the parts that are in its way.
@@ -141,9 +208,10 @@ impl<'a> Prover<'a> {
         for (position, inputs) in &trace.moves {
             let (step, real_inputs) = (&circuit.moves[near.moves[*position]], real(inputs));
             part.advance(&near.circuit, &near.circuit.moves[*position], inputs);
-            let changed = near.circuit.moves[*position].next.iter().map(|(latch, _)| {
-                (outer(Circuit::lit(*latch).node()) as usize - 1, part.0[*latch])
-            });
+            let changed = near.circuit.moves[*position]
+                .next
+                .iter()
+                .map(|(latch, _)| (outer(Circuit::lit(*latch).node()) as usize - 1, part.0[*latch]));
             let wanted: HashMap<usize, bool> = changed.collect();
             let results = step.next.iter().filter_map(|(latch, next)| Some(next.equals(*wanted.get(latch)?)));
             demand(&whole, results.chain([step.guard]).collect(), &real_inputs);
@@ -154,6 +222,22 @@ impl<'a> Prover<'a> {
         let last = real(&trace.last);
         demand(&whole, vec![hazard], &last);
         if is_faithful { Ok(Trace { moves, last }) } else { Err(culprits) }
+    }
+}
+
+/// An invariant that the checker does not accept counts as none.
+fn checked(near: &Neighbourhood, answer: Answer, budget: Budget) -> Result<Answer, Exhausted> {
+    let Answer::Safe(invariant) = answer else { return Ok(answer) };
+    let lemma = Lemma { latches: near.circuit.latches.iter().map(|latch| latch.name.clone()).collect(), invariant };
+    match check(
+        &near.circuit,
+        std::slice::from_ref(&lemma),
+        &near.roots,
+        Budget { effort: 4 * budget.effort, ..budget },
+    ) {
+        Ok(()) => Ok(Answer::Safe(lemma.invariant)),
+        Err(Flaw::Unchecked(exhausted)) => Err(exhausted),
+        Err(_) => Err(Exhausted::Effort),
     }
 }
 

@@ -62,11 +62,13 @@ fn trace(states: &States, relations: &[Relation], bad: &Set) -> Result<Trace, Ex
         }
         let step = &circuit.moves[position];
         let value = |latch: usize| assignment[states.variable(latch) as usize];
-        let unchanged = (0..circuit.latches.len()).filter(|latch| step.next.iter().all(|(changed, _)| changed != latch));
+        let unchanged =
+            (0..circuit.latches.len()).filter(|latch| step.next.iter().all(|(changed, _)| changed != latch));
         let unchanged = diagrams.cube(unchanged.map(|latch| (states.variable(latch), value(latch))))?;
         let demands = step.next.iter().map(|(latch, next)| next.equals(value(*latch))).chain([step.guard]);
         let demands = diagrams.of(&circuit.aig, &Vec::from_iter(demands))?;
-        let sources = demands.iter().try_fold(diagrams.and(&earlier, &unchanged)?, |all, one| diagrams.and(&all, one))?;
+        let sources =
+            demands.iter().try_fold(diagrams.and(&earlier, &unchanged)?, |all, one| diagrams.and(&all, one))?;
         assignment = sources.pick().ok_or(Exhausted::Effort)?;
         trace.moves.push((position, inputs(&assignment)));
     }

@@ -37,7 +37,9 @@ impl State {
         roots: Vec<Lit>,
         inputs: &'a BTreeSet<u32>,
     ) -> impl Fn(Lit) -> bool + 'a {
-        circuit.aig.evaluate(roots, |leaf| circuit.latch(leaf).map_or_else(|| inputs.contains(&leaf), |latch| self.0[latch]))
+        circuit
+            .aig
+            .evaluate(roots, |leaf| circuit.latch(leaf).map_or_else(|| inputs.contains(&leaf), |latch| self.0[latch]))
     }
 
     /// Makes a move, whether or not its guard allows that.

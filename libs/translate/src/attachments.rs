@@ -73,9 +73,14 @@ impl<'a> Chain<'a> {
 
     /// Hands an event to its first enforcer from the position `stage` on, or else to its receivers.
     fn hand_on(&mut self, event: Port, data: Vec<Word>, stage: usize, carries: Lit) {
-        let mut enforcers = self.program.enforcers_of(event).iter().map(|(position, index)| (*position as usize, *index as usize));
+        let mut enforcers =
+            self.program.enforcers_of(event).iter().map(|(position, index)| (*position as usize, *index as usize));
         let Some((position, index)) = enforcers.find(|(position, _)| *position >= stage) else {
-            return if event.kind.is_input() { self.actuate(event, data) } else { self.pass_on(event, Some(&data), carries) };
+            return if event.kind.is_input() {
+                self.actuate(event, data)
+            } else {
+                self.pass_on(event, Some(&data), carries)
+            };
         };
         for (address, word) in self.tap(position, event, PortKind::Input).into_iter().zip(data) {
             self.memory.write(Cell::Word(address), word);
@@ -122,7 +127,8 @@ impl<'a> Chain<'a> {
             let is_set = self.memory.builder.inputs(1)[0];
             self.memory.write(cell, Word::flag(is_set));
         }
-        let transitions = chart.states[0].transitions.iter().filter(|transition| transition.event == Some(index as u32));
+        let transitions =
+            chart.states[0].transitions.iter().filter(|transition| transition.event == Some(index as u32));
         let test = |guard| self.with_frame(block, chart, |chain, frame| chain.memory.test(frame, guard));
         let mut outcomes = Vec::from_iter(transitions.flat_map(|transition| &transition.guard).map(test));
         self.memory.close();
@@ -155,12 +161,18 @@ impl<'a> Chain<'a> {
         let earlier = std::mem::take(&mut self.outbox);
         self.execute(block, input, &mut |chain, output| {
             if let Some(&event) = events.get(output) {
-                chain.post(Way::Onward, event, Some((event, Lit::TRUE, chain.tapped(position, event, PortKind::Output))));
+                chain.post(
+                    Way::Onward,
+                    event,
+                    Some((event, Lit::TRUE, chain.tapped(position, event, PortKind::Output))),
+                );
             }
         });
         let emitted = std::mem::replace(&mut self.outbox, earlier);
         let has_rules = self.program.slot(block, RULE).is_some();
-        let overlap = |one: Port, other: Port| !has_rules || one == other || flat.with(one).any(|port| flat.with(other).any(|same| same == port));
+        let overlap = |one: Port, other: Port| {
+            !has_rules || one == other || flat.with(one).any(|port| flat.with(other).any(|same| same == port))
+        };
         for (at, later) in emitted.iter().enumerate() {
             let earlier = emitted[..at].iter().filter(|earlier| overlap(earlier.event, later.event));
             let builder = &mut *self.memory.builder;
@@ -182,7 +194,11 @@ impl<'a> Chain<'a> {
             let input = attachment.wiring.as_ref().map_or(at, |wiring| wiring.inputs[at]);
             if wants(input) {
                 let words = self.read(self.program.address(*port), self.program.type_of(*port).words());
-                self.write(self.program.attached_block(position), self.own_address(position, PortKind::Input, input), words);
+                self.write(
+                    self.program.attached_block(position),
+                    self.own_address(position, PortKind::Input, input),
+                    words,
+                );
             }
         }
     }
@@ -218,7 +234,9 @@ impl<'a> Chain<'a> {
                     Alarm::Output(data) if signature.event_outputs[output].with.contains(&data) => {
                         chain.memory.flag(Cell::Word(chain.own_address(position, PortKind::Output, data)))
                     }
-                    Alarm::Events { raise, clear } if raise == output || clear == Some(output) => (raise == output).into(),
+                    Alarm::Events { raise, clear } if raise == output || clear == Some(output) => {
+                        (raise == output).into()
+                    }
                     _ => return,
                 };
                 let alarm = chain.program.alarm(position);

@@ -124,7 +124,8 @@ impl<'a> Chain<'a> {
     }
 
     pub(crate) fn post(&mut self, way: Way, event: Port, source: Option<(Port, Lit, Vec<Word>)>) {
-        let (source, carries, data) = source.map_or((None, Lit::FALSE, Vec::new()), |(port, lit, data)| (Some(port), lit, data));
+        let (source, carries, data) =
+            source.map_or((None, Lit::FALSE, Vec::new()), |(port, lit, data)| (Some(port), lit, data));
         self.outbox.push(Item { way, event, guard: self.memory.context(), source, carries, data });
     }
 
@@ -137,7 +138,8 @@ impl<'a> Chain<'a> {
 
     /// One of an event arrives. Returns the condition under which one was under way.
     pub(crate) fn take(&mut self, passage: Passage, event: Port) -> Lit {
-        let [is_waiting, is_crowded] = [Cell::Waiting(passage, event), Cell::Crowded(passage, event)].map(|cell| self.memory.flag(cell));
+        let [is_waiting, is_crowded] =
+            [Cell::Waiting(passage, event), Cell::Crowded(passage, event)].map(|cell| self.memory.flag(cell));
         self.memory.builder.part = event.block.0;
         let has_more = self.memory.builder.inputs(1)[0];
         let stays_crowded = self.memory.builder.and(is_crowded, has_more);
@@ -160,7 +162,10 @@ impl<'a> Chain<'a> {
             for item in self.outbox.drain(..).filter(|item| item.guard != Lit::FALSE) {
                 if item.way == Way::Inbox { &mut inbox } else { &mut queue }.push_back((item, causes.clone()));
             }
-            let Some((item, earlier)): Option<(Item, Vec<Port>)> = queue.pop_front().or_else(|| inbox.pop_front()) else { return };
+            let Some((item, earlier)): Option<(Item, Vec<Port>)> = queue.pop_front().or_else(|| inbox.pop_front())
+            else {
+                return;
+            };
             causes = earlier;
             if causes.iter().filter(|cause| **cause == item.event).count() > self.memory.stamina {
                 self.memory.overrun(item.guard);
@@ -182,7 +187,8 @@ impl<'a> Chain<'a> {
         let earlier = self.pin_words(event.block);
         let is_guarded = !program.enforcers_of(event).is_empty();
         // A value from outside has been written before its event arrives.
-        let is_new = |cell: &Cell| self.plan.watched.contains(cell) && self.memory.read(*cell) != self.memory.ground.read(*cell);
+        let is_new =
+            |cell: &Cell| self.plan.watched.contains(cell) && self.memory.read(*cell) != self.memory.ground.read(*cell);
         let open = flat.with(event).filter(|port| flat.block(port.block).inputs[port.index].source.is_none());
         let open = open.flat_map(|port| (program.address(port)..).take(program.type_of(port).words() as usize));
         let mut changed = Vec::from_iter(open.map(Cell::Word).filter(is_new));
@@ -218,14 +224,17 @@ impl<'a> Chain<'a> {
     /// The value that an input gets from its connection.
     fn sample(&mut self, input: Port, copy: &Move, item: Option<&Item>) -> Vec<Word> {
         let (program, flat) = (self.program, self.program.flat());
-        let Some(output) = flat.block(input.block).inputs[input.index].source.as_ref().map(|source| source.output) else {
+        let Some(output) = flat.block(input.block).inputs[input.index].source.as_ref().map(|source| source.output)
+        else {
             return self.read(copy.to, copy.to_words);
         };
         let may_be_carried = || {
             flat.block(output.block).resource != flat.block(input.block).resource
                 || flat.carriers(output).any(|event| program.carries(event) || !program.enforcers_of(event).is_empty())
         };
-        if flat.device_of(output.block) != flat.device_of(input.block) || self.plan.grain == Grain::Activations && may_be_carried() {
+        if flat.device_of(output.block) != flat.device_of(input.block)
+            || self.plan.grain == Grain::Activations && may_be_carried()
+        {
             return self.memory.anything(program.type_of(input));
         }
         let mut words = self.read(copy.from, copy.from_words.min(copy.to_words));
@@ -245,13 +254,21 @@ impl<'a> Chain<'a> {
     /// The address of each word of the values that an event is WITH, as its receivers have them.
     pub(crate) fn addresses(&self, event: Port) -> impl Iterator<Item = u32> + use<'a> {
         let program = self.program;
-        program.flat().with(event).flat_map(|port| (program.address(port)..).take(program.type_of(port).words() as usize))
+        program
+            .flat()
+            .with(event)
+            .flat_map(|port| (program.address(port)..).take(program.type_of(port).words() as usize))
     }
 
     /// The data of an output pin that may be inhibited.
     pub(crate) fn pin_words(&self, block: BlockId) -> Option<Vec<Word>> {
         let pin = self.program.boundary().output_pins.get(&block).filter(|_| self.plan.model.gated.contains(&block))?;
-        Some(pin.data.iter().flat_map(|port| self.read(self.program.address(*port), self.program.type_of(*port).words())).collect())
+        Some(
+            pin.data
+                .iter()
+                .flat_map(|port| self.read(self.program.address(*port), self.program.type_of(*port).words()))
+                .collect(),
+        )
     }
 
     fn note_lapse(&mut self, event: Port, earlier: Vec<Word>) {
@@ -297,10 +314,13 @@ impl<'a> Chain<'a> {
             (None, body) => {
                 self.effects.push(self.memory.context());
                 match body {
-                    Body::Service(service) => self.only_if(asked, |chain| chain.time(block, *service, event.index == 0)),
+                    Body::Service(service) => {
+                        self.only_if(asked, |chain| chain.time(block, *service, event.index == 0))
+                    }
                     _ => {
                         let owed = confirmation.filter(|confirmation| program.lane_of(*confirmation).is_some());
-                        owed.into_iter().for_each(|owed| self.only_if(asked, |chain| chain.set_off(Passage::Equipment, owed)));
+                        owed.into_iter()
+                            .for_each(|owed| self.only_if(asked, |chain| chain.set_off(Passage::Equipment, owed)));
                     }
                 }
             }
@@ -311,7 +331,11 @@ impl<'a> Chain<'a> {
         let cell = Cell::Word(self.program.base(timer));
         let runs = match (starts, service) {
             (true, Service::Cycle) => {
-                let period = self.memory.read(Cell::Word(self.program.address(Port { block: timer, kind: PortKind::Input, index: 0 })));
+                let period = self.memory.read(Cell::Word(self.program.address(Port {
+                    block: timer,
+                    kind: PortKind::Input,
+                    index: 0,
+                })));
                 let period = self.memory.builder.whole(Elementary::Time, &period);
                 let (is_positive, runs) = (self.memory.builder.is_less(&number(0), &period), self.memory.flag(cell));
                 self.memory.builder.or(runs, is_positive)
@@ -364,7 +388,12 @@ impl<'a> Chain<'a> {
     }
 
     /// Where a block's code runs.
-    pub(crate) fn with_frame<T>(&mut self, block: BlockId, chart: &Chart, work: impl FnOnce(&mut Self, Frame) -> T) -> T {
+    pub(crate) fn with_frame<T>(
+        &mut self,
+        block: BlockId,
+        chart: &Chart,
+        work: impl FnOnce(&mut Self, Frame) -> T,
+    ) -> T {
         let slice = &self.plan.model.slice;
         let keeps = &|area, root| slice.keeps(block, area, root);
         work(self, Frame { code: &chart.code, base: self.program.base(block), keeps })
@@ -372,7 +401,13 @@ impl<'a> Chain<'a> {
 
     /// Tries a state's transitions while `is_open`. Adds to `entered` when each target is entered, and returns when the
     /// chart stays where it is and when it faults.
-    fn leave(&mut self, block: BlockId, (state, event): (u32, Option<usize>), mut is_open: Lit, entered: &mut Vec<(u32, Lit)>) -> [Lit; 2] {
+    fn leave(
+        &mut self,
+        block: BlockId,
+        (state, event): (u32, Option<usize>),
+        mut is_open: Lit,
+        entered: &mut Vec<(u32, Lit)>,
+    ) -> [Lit; 2] {
         let Some(chart) = self.program.chart(block) else { return [is_open, Lit::FALSE] };
         let mut faults = Lit::FALSE;
         for transition in &chart.states[state as usize].transitions {
@@ -381,7 +416,9 @@ impl<'a> Chain<'a> {
             }
             let mut outcome = [Lit::TRUE, Lit::FALSE];
             if let Some(guard) = &transition.guard {
-                self.only_if(is_open, |chain| outcome = chain.with_frame(block, chart, |chain, frame| chain.memory.test(frame, guard)));
+                self.only_if(is_open, |chain| {
+                    outcome = chain.with_frame(block, chart, |chain, frame| chain.memory.test(frame, guard))
+                });
             }
             let builder = &mut *self.memory.builder;
             let [is_taken, is_faulty] = outcome.map(|lit| builder.and(is_open, lit));
@@ -401,7 +438,10 @@ impl<'a> Chain<'a> {
                 if let Some(algorithm) = action.algorithm.map(|algorithm| &chart.algorithms[algorithm as usize]) {
                     new_faults = chain.with_frame(block, chart, |chain, frame| chain.memory.run(frame, algorithm));
                 }
-                action.output.into_iter().for_each(|output| chain.only_if(!new_faults, |chain| sink(chain, output as usize)));
+                action
+                    .output
+                    .into_iter()
+                    .for_each(|output| chain.only_if(!new_faults, |chain| sink(chain, output as usize)));
             });
             faults = self.memory.builder.or(faults, new_faults);
         }
@@ -419,7 +459,12 @@ impl<'a> Chain<'a> {
                 continue;
             };
             let (builder, other) = (&mut *self.memory.builder, &mut merged[at]);
-            other.data = item.data.iter().zip(&other.data).map(|(then, otherwise)| builder.select(item.guard, then, otherwise)).collect();
+            other.data = item
+                .data
+                .iter()
+                .zip(&other.data)
+                .map(|(then, otherwise)| builder.select(item.guard, then, otherwise))
+                .collect();
             other.carries = builder.aig().select(item.guard, item.carries, other.carries);
             other.guard = builder.or(item.guard, other.guard);
             from = at + 1;
@@ -440,13 +485,20 @@ impl<'a> Chain<'a> {
             faults.push(is_faulty);
         }
         let flat = self.program.flat();
-        if flat.blocks.get(block.index()).is_some_and(|instance| !matches!(instance.ty.definition.body, Body::Composite(_))) {
+        if flat
+            .blocks
+            .get(block.index())
+            .is_some_and(|instance| !matches!(instance.ty.definition.body, Body::Composite(_)))
+        {
             let moves = self.memory.builder.aig().any(entered.iter().map(|(_, lit)| *lit));
             self.effects.push(self.memory.within_context(moves));
         }
         for round in 0.. {
             let mut targets = BTreeMap::<u32, Vec<Lit>>::new();
-            entered.drain(..).filter(|(_, lit)| *lit != Lit::FALSE).for_each(|(state, lit)| targets.entry(state).or_default().push(lit));
+            entered
+                .drain(..)
+                .filter(|(_, lit)| *lit != Lit::FALSE)
+                .for_each(|(state, lit)| targets.entry(state).or_default().push(lit));
             if targets.is_empty() || round > chart.states.len() * self.memory.stamina || self.memory.is_spent() {
                 let goes_on = self.memory.builder.aig().any(targets.into_values().flatten());
                 self.memory.overrun(goes_on);
@@ -473,7 +525,8 @@ impl<'a> Chain<'a> {
             branches.into_iter().for_each(|(condition, changes)| self.memory.join(condition, changes));
         }
         let builder = &mut *self.memory.builder;
-        let after = resting.into_iter().map(|(state, ways)| (state, builder.any(&ways))).filter(|(_, lit)| *lit != Lit::FALSE);
+        let after =
+            resting.into_iter().map(|(state, ways)| (state, builder.any(&ways))).filter(|(_, lit)| *lit != Lit::FALSE);
         let after = match Vec::from_iter(after)[..] {
             [(state, _)] => Word::States([(state, Lit::TRUE)].into()),
             ref states => Word::States(states.into()),

@@ -115,7 +115,9 @@ impl Memory<'_> {
             Statement::Exit => return Jumps::NONE.with(EXIT, Lit::TRUE),
             Statement::Continue => return Jumps::NONE.with(CONTINUE, Lit::TRUE),
             Statement::Return => return Jumps::NONE.with(RETURN, Lit::TRUE),
-            Statement::Call(routine) => faults = self.statements(frame, &frame.code.routines[*routine as usize]).0[FAULT],
+            Statement::Call(routine) => {
+                faults = self.statements(frame, &frame.code.routines[*routine as usize]).0[FAULT]
+            }
             Statement::Text { operation, result: (ty, place), arguments } => {
                 arguments.iter().for_each(|(_, argument)| _ = self.places(frame, argument, &mut faults));
                 if *operation == TextOperation::Convert && ty.is_scalar() {
@@ -206,7 +208,8 @@ impl Memory<'_> {
                     if self.is_spent() {
                         return Vec::new();
                     }
-                    let is_meant = self.builder.is_equal(&bits, &number(i128::from(index.lower) + i128::from(position)));
+                    let is_meant =
+                        self.builder.is_equal(&bits, &number(i128::from(index.lower) + i128::from(position)));
                     places.push((self.builder.and(condition, is_meant), offset + position * index.stride));
                 }
             }

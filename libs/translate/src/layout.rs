@@ -54,7 +54,8 @@ pub(crate) struct Layout {
 pub(crate) fn blocks(model: &Model) -> Vec<(BlockId, Option<usize>)> {
     let program = &model.program;
     let fields = HashSet::from_iter(model.slice.fields.iter().map(|field| field.address));
-    let attached = (0..program.attachments().count()).map(|position| (program.attached_block(position), Some(position)));
+    let attached =
+        (0..program.attachments().count()).map(|position| (program.attached_block(position), Some(position)));
     let kept = program.flat().ids().filter(|id| model.kept[id.index()]).map(|id| (id, None));
     kept.chain(attached.filter(|(block, _)| fields.contains(&program.base(*block)))).collect()
 }
@@ -69,17 +70,22 @@ fn changeable(model: &Model, blocks: &[(BlockId, Option<usize>)]) -> HashSet<u32
     for &(block, position) in blocks {
         let mut offsets = Vec::new();
         if let Some(chart) = program.chart(block) {
-            let guards = chart.states.iter().flat_map(|state| &state.transitions).flat_map(|transition| &transition.guard);
+            let guards =
+                chart.states.iter().flat_map(|state| &state.transitions).flat_map(|transition| &transition.guard);
             let bodies = chart.algorithms.iter().chain(&chart.code.routines).chain(guards.map(|guard| &guard.prelude));
             bodies.for_each(|body| assigned(body, &mut offsets));
         }
         if let Some(position) = position {
             let inputs = program.slots(block).filter(|slot| slot.kind == Some(PortKind::Input));
-            offsets.extend(inputs.map(|slot| slot.variable.offset).chain(program.probes(position).iter().map(|probe| probe.1)));
+            offsets.extend(
+                inputs.map(|slot| slot.variable.offset).chain(program.probes(position).iter().map(|probe| probe.1)),
+            );
             found.insert(program.alarm(position));
         } else {
             let events = flat.ports_of(block, PortKind::EventInput).chain(flat.ports_of(block, PortKind::EventOutput));
-            found.extend(events.flat_map(|event| program.moves(event)).filter(|copy| copy.from != copy.to).map(|copy| copy.to));
+            found.extend(
+                events.flat_map(|event| program.moves(event)).filter(|copy| copy.from != copy.to).map(|copy| copy.to),
+            );
         }
         found.extend(offsets.into_iter().map(|offset| program.base(block) + offset));
     }
@@ -87,10 +93,18 @@ fn changeable(model: &Model, blocks: &[(BlockId, Option<usize>)]) -> HashSet<u32
 }
 
 /// The value of a guard that reads nothing that can change.
-fn fixed(program: &Program, block: BlockId, chart: &Chart, guard: &Condition, changeable: &HashSet<u32>) -> Option<bool> {
+fn fixed(
+    program: &Program,
+    block: BlockId,
+    chart: &Chart,
+    guard: &Condition,
+    changeable: &HashSet<u32>,
+) -> Option<bool> {
     let mut flow = Flow::default();
     flow.add_decision(guard);
-    let is_fixed = |(area, offset)| area == Area::Constant || area == Area::Block && !changeable.contains(&(program.base(block) + offset));
+    let is_fixed = |(area, offset)| {
+        area == Area::Constant || area == Area::Block && !changeable.contains(&(program.base(block) + offset))
+    };
     (guard.prelude.is_empty() && flow.reads().all(is_fixed)).then_some(())?;
     let image = &mut program.initial_image(block).to_vec();
     Interpreter { code: &chart.code, block: image, temporary: &mut [], fuel: &mut 0 }.test(guard).ok()
@@ -103,9 +117,13 @@ fn resting_states(program: &Program, block: BlockId, chart: &Chart, changeable: 
     let mut pending = vec![(0, true)];
     while let Some((state, has_event)) = pending.pop() {
         let mut can_stay = true;
-        for transition in chart.states[state as usize].transitions.iter().filter(|one| has_event || one.event.is_none()) {
-            let value = transition.guard.as_ref().map_or(Some(true), |guard| fixed(program, block, chart, guard, changeable));
-            pending.extend((value != Some(false) && entered.insert(transition.target)).then_some((transition.target, false)));
+        for transition in chart.states[state as usize].transitions.iter().filter(|one| has_event || one.event.is_none())
+        {
+            let value =
+                transition.guard.as_ref().map_or(Some(true), |guard| fixed(program, block, chart, guard, changeable));
+            pending.extend(
+                (value != Some(false) && entered.insert(transition.target)).then_some((transition.target, false)),
+            );
             if value == Some(true) && transition.event.is_none() {
                 can_stay = false;
                 break;
@@ -118,15 +136,21 @@ fn resting_states(program: &Program, block: BlockId, chart: &Chart, changeable: 
 
 impl Layout {
     /// `apart` has the sent values that must have latches of their own.
-    pub(crate) fn new(model: &Model, grain: Grain, apart: &BTreeSet<Cell>) -> Result<(Layout, Builder), Untranslatable> {
+    pub(crate) fn new(
+        model: &Model,
+        grain: Grain,
+        apart: &BTreeSet<Cell>,
+    ) -> Result<(Layout, Builder), Untranslatable> {
         let (program, blocks) = (&model.program, blocks(model));
         let changeable = changeable(model, &blocks);
-        let stored = HashSet::from_iter(model.slice.fields.iter().filter(|field| field.bits > 0).map(|field| field.address));
+        let stored =
+            HashSet::from_iter(model.slice.fields.iter().filter(|field| field.bits > 0).map(|field| field.address));
         let mut layout = Layout::default();
         layout.ground.initial = Machine::new(program.clone()).memory().to_vec();
         for (block, position) in blocks {
             let attachment = position.and_then(|position| program.attachments().nth(position));
-            let name = attachment.map_or_else(|| program.flat().block(block).name.clone(), |attachment| attachment.name.clone());
+            let name = attachment
+                .map_or_else(|| program.flat().block(block).name.clone(), |attachment| attachment.name.clone());
             let paced = position.filter(|position| program.is_paced(*position));
             let base = program.base(block);
             match program.chart(block) {
@@ -135,7 +159,9 @@ impl Layout {
                     let shape = Shape::States(resting_states(program, block, chart, &changeable));
                     layout.add(Cell::Word(base), format!("{name}.ECC"), shape, block);
                 }
-                None if program.is_timer(block) => layout.add(Cell::Word(base), format!("{name}.running"), Shape::FLAG, block),
+                None if program.is_timer(block) => {
+                    layout.add(Cell::Word(base), format!("{name}.running"), Shape::FLAG, block)
+                }
                 None => {}
             }
             for (at, slot) in program.slots(block).enumerate() {
@@ -148,10 +174,15 @@ impl Layout {
                 let own = base + slot.variable.offset;
                 let roots = [(own, ""), (base + slot.sent.unwrap_or(slot.variable.offset), ".sent")];
                 for (root, suffix) in roots.into_iter().filter(|(root, _)| changeable.contains(root)) {
-                    if layout.latches.len() + slot.variable.ty.words() as usize > MAX_LATCHES && stored.contains(&root) {
+                    if layout.latches.len() + slot.variable.ty.words() as usize > MAX_LATCHES && stored.contains(&root)
+                    {
                         return Err(Untranslatable::TooLarge(name));
                     }
-                    let shapes = if stored.contains(&root) || slot.variable.ty.words() > 1 { Shape::all_of(&slot.variable.ty) } else { Vec::new() };
+                    let shapes = if stored.contains(&root) || slot.variable.ty.words() > 1 {
+                        Shape::all_of(&slot.variable.ty)
+                    } else {
+                        Vec::new()
+                    };
                     for (word, shape) in (0..).zip(shapes).filter(|(word, _)| stored.contains(&(root + word))) {
                         let [cell, output] = [root, own].map(|root| Cell::Word(root + word));
                         let index = if slot.variable.ty.words() > 1 { format!("[{word}]") } else { String::new() };
@@ -169,7 +200,9 @@ impl Layout {
                     }
                 }
             }
-            for (position, event) in paced.into_iter().cycle().zip(attachment.iter().flat_map(|enforcer| &enforcer.events)) {
+            for (position, event) in
+                paced.into_iter().cycle().zip(attachment.iter().flat_map(|enforcer| &enforcer.events))
+            {
                 let name = format!("{name}.holds.{}", program.flat().port_name(*event));
                 layout.add(Cell::Held(position, *event), name, Shape::FLAG, event.block);
             }
@@ -181,7 +214,10 @@ impl Layout {
         }
         let numbers = layout.latches.len() as u32;
         let mut builder = Builder::new(Circuit::new(std::mem::take(&mut layout.latches)), numbers);
-        let words = layout.registers.iter().map(|(cell, register)| (*cell, register.shape.word(&mut builder, &register.lits())));
+        let words = layout
+            .registers
+            .iter()
+            .map(|(cell, register)| (*cell, register.shape.word(&mut builder, &register.lits())));
         layout.ground.words = words.collect();
         Ok((layout, builder))
     }
@@ -206,14 +242,17 @@ pub(crate) fn passages(model: &Model, grain: Grain) -> BTreeSet<(Passage, Port)>
     let kept = || flat.ids().filter(|id| model.kept[id.index()]);
     for event in kept().flat_map(|id| flat.ports_of(id, PortKind::EventOutput)) {
         found.extend(program.lane_of(event).map(|_| (Passage::Equipment, event)));
-        for target in flat.block(event.block).targets[event.index].iter().filter(|target| model.kept[target.block.index()]) {
+        for target in
+            flat.block(event.block).targets[event.index].iter().filter(|target| model.kept[target.block.index()])
+        {
             let is_remote = flat.device_of(target.block) != flat.device_of(event.block);
             found.insert((if is_remote { Passage::Link } else { Passage::Queue }, *target));
         }
     }
     let entries = model.openings.iter().map(|opening| &opening.events[..]).chain(model.steps.iter().map(Step::events));
     let entries = entries.filter(|events| events.len() > 1).flatten().filter(|event| event.kind.is_input());
-    let guarded = program.boundary().handshakes.iter().filter(|handshake| !program.enforcers_of(handshake.request).is_empty());
+    let guarded =
+        program.boundary().handshakes.iter().filter(|handshake| !program.enforcers_of(handshake.request).is_empty());
     let answers = guarded.map(|handshake| handshake.confirmation).filter(|event| model.kept[event.block.index()]);
     found.extend(entries.copied().chain(answers).map(|event| (Passage::Queue, event)));
     found.retain(|(passage, _)| *passage != Passage::Queue || grain == Grain::Activations);

@@ -182,7 +182,10 @@ impl Translation {
         let mut ground = Ground::default();
         for reading in &atoms.readings {
             for word in 0..reading.copy.ty.words() {
-                ground.words.insert(Cell::Word(reading.copy.offset + word), self.layout.ground.read(Cell::Word(reading.address + word)));
+                ground.words.insert(
+                    Cell::Word(reading.copy.offset + word),
+                    self.layout.ground.read(Cell::Word(reading.address + word)),
+                );
             }
         }
         let capacity = self.builder.circuit.aig.size() + 500_000;
@@ -202,10 +205,16 @@ impl Translation {
 
     /// The whole number on the left of the comparison that the first atom is, if it can never fault.
     pub fn operand(&mut self, atoms: &Atoms) -> Option<Quantity> {
-        let Atom::Condition(Condition { prelude, value: Expr::Binary(_, ty, left, _) }) = atoms.items.first()? else { return None };
+        let Atom::Condition(Condition { prelude, value: Expr::Binary(_, ty, left, _) }) = atoms.items.first()? else {
+            return None;
+        };
         (prelude.is_empty() && ty.is_whole() && !left.can_fault()).then_some(())?;
         let word = self.reading(atoms, |memory, frame| memory.evaluate(frame, left, &mut { Lit::FALSE }))?;
-        Some(Quantity { bits: lowest(&self.builder.bits(&word), ty.bits() as usize), ty: Some(*ty), values: Vec::new() })
+        Some(Quantity {
+            bits: lowest(&self.builder.bits(&word), ty.bits() as usize),
+            ty: Some(*ty),
+            values: Vec::new(),
+        })
     }
 
     /// The ways in which a condition on watched words can be true: between two moves, or for a moment within one. They are
@@ -217,9 +226,12 @@ impl Translation {
             let read = BTreeSet::from_iter(circuit.latches_of([alternative]));
             let mut hazards = vec![Hazard { lit: alternative, during: None }];
             for Glimpse { when, during, values, later } in &self.glimpses {
-                let is_passing = circuit.aig.any(later.iter().filter(|(latch, _)| read.contains(latch)).map(|(_, lit)| *lit));
+                let is_passing =
+                    circuit.aig.any(later.iter().filter(|(latch, _)| read.contains(latch)).map(|(_, lit)| *lit));
                 if is_passing != Lit::FALSE && values.iter().any(|(latch, _)| read.contains(latch)) {
-                    let value = |leaf: u32| Some(values[values.binary_search_by_key(&(leaf as usize - 1), |entry| entry.0).ok()?].1);
+                    let value = |leaf: u32| {
+                        Some(values[values.binary_search_by_key(&(leaf as usize - 1), |entry| entry.0).ok()?].1)
+                    };
                     let is_true = circuit.aig.substituted(&[alternative], value)[0];
                     hazards.push(Hazard { lit: circuit.aig.all([*when, is_passing, is_true]), during: *during });
                 }
@@ -237,11 +249,19 @@ impl Translation {
             Cause::Step(step) => Some(model.steps[*step].clone()),
             Cause::Opening(opening, values) => {
                 let opening = &model.openings[*opening];
-                let is_true = self.circuit().aig.evaluate(values.iter().flatten().flatten().copied(), |leaf| inputs.contains(&leaf));
+                let is_true = self
+                    .circuit()
+                    .aig
+                    .evaluate(values.iter().flatten().flatten().copied(), |leaf| inputs.contains(&leaf));
                 let value = |((_, ports), bits): (&(String, Vec<Port>), &Vec<Vec<Lit>>)| {
                     let ty = model.program.type_of(ports[0]).clone();
                     let words = Shape::all_of(&ty).into_iter().zip(bits);
-                    Value { words: words.map(|(shape, bits)| shape.concrete(bits.iter().map(|lit| is_true(*lit)))).collect(), ty }
+                    Value {
+                        words: words
+                            .map(|(shape, bits)| shape.concrete(bits.iter().map(|lit| is_true(*lit))))
+                            .collect(),
+                        ty,
+                    }
                 };
                 Some(opening.step(opening.free.iter().zip(values).map(value).collect()))
             }

@@ -42,7 +42,11 @@ pub(crate) struct Ground {
 
 impl Ground {
     pub(crate) fn initial(&self, cell: Cell) -> Word {
-        Word::Fixed(if let Cell::Word(address) = cell { self.initial.get(address as usize).copied().unwrap_or(0) } else { 0 })
+        Word::Fixed(if let Cell::Word(address) = cell {
+            self.initial.get(address as usize).copied().unwrap_or(0)
+        } else {
+            0
+        })
     }
 
     pub(crate) fn read(&self, cell: Cell) -> Word {
@@ -70,7 +74,15 @@ pub(crate) struct Memory<'a> {
 
 impl<'a> Memory<'a> {
     pub(crate) fn new(builder: &'a mut Builder, ground: &'a Ground, stamina: usize, capacity: usize) -> Memory<'a> {
-        Memory { builder, ground, layers: vec![Changes::new()], contexts: vec![Lit::TRUE], overruns: Vec::new(), stamina, capacity }
+        Memory {
+            builder,
+            ground,
+            layers: vec![Changes::new()],
+            contexts: vec![Lit::TRUE],
+            overruns: Vec::new(),
+            stamina,
+            capacity,
+        }
     }
 
     /// Whether the circuit has become too large. All work then ends early, and its result means nothing.
@@ -106,7 +118,10 @@ impl<'a> Memory<'a> {
     }
 
     pub(crate) fn forget_temporaries(&mut self) {
-        self.layers.last_mut().into_iter().for_each(|layer| layer.retain(|cell, _| !matches!(cell, Cell::Temporary(_))));
+        self.layers
+            .last_mut()
+            .into_iter()
+            .for_each(|layer| layer.retain(|cell, _| !matches!(cell, Cell::Temporary(_))));
     }
 
     /// The condition under which the move gets to where it is now.

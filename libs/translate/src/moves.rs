@@ -38,7 +38,8 @@ fn starts(model: &Model, grain: Grain) -> Result<Vec<Start>, Untranslatable> {
     } else if grain == Grain::Chains && !model.surroundings.tasks.is_empty() {
         return Err(Untranslatable::Feature("tasks interrupt chains".to_owned()));
     }
-    let mut starts = Vec::from_iter((0..model.openings.len()).map(Start::Opening).chain((0..model.steps.len()).map(Start::Step)));
+    let mut starts =
+        Vec::from_iter((0..model.openings.len()).map(Start::Opening).chain((0..model.steps.len()).map(Start::Step)));
     let arrivals = passages(model, grain).into_iter().filter(|(passage, _)| *passage != Passage::Equipment);
     starts.extend(arrivals.map(|(passage, event)| Start::Arrival(passage, event)));
     for position in blocks(model).into_iter().filter_map(|(_, position)| position).filter(|at| program.is_paced(*at)) {
@@ -47,7 +48,9 @@ fn starts(model: &Model, grain: Grain) -> Result<Vec<Start>, Untranslatable> {
     for internal in (model.steps.len() as u32..).map_while(|step| model.internal_step(step)) {
         match internal {
             InternalStep::Restart(None) => starts.push(Start::Restart),
-            InternalStep::Restart(Some(device)) => return Err(Untranslatable::Feature(format!("{device} can restart alone"))),
+            InternalStep::Restart(Some(device)) => {
+                return Err(Untranslatable::Feature(format!("{device} can restart alone")));
+            }
             InternalStep::Deliver(_) => {}
         }
     }
@@ -77,13 +80,19 @@ impl Chain<'_> {
         for (block, name) in retained {
             let base = program.base(block);
             let Some(slot) = program.slot(block, name) else {
-                kept.extend((name == STATE_VARIABLE && program.chart(block).is_some()).then(|| (base, self.read(base, 1))));
+                kept.extend(
+                    (name == STATE_VARIABLE && program.chart(block).is_some()).then(|| (base, self.read(base, 1))),
+                );
                 continue;
             };
             let words = self.read(base + slot.variable.offset, slot.variable.ty.words());
             let namesakes = program.slots(block).filter(|other| other.variable.name.eq_ignore_ascii_case(name));
             let places = namesakes.filter(|other| other.variable.ty == slot.variable.ty);
-            kept.extend(places.flat_map(|other| other.sent.into_iter().chain([other.variable.offset])).map(|offset| (base + offset, words.clone())));
+            kept.extend(
+                places
+                    .flat_map(|other| other.sent.into_iter().chain([other.variable.offset]))
+                    .map(|offset| (base + offset, words.clone())),
+            );
         }
         layout.registers.keys().for_each(|cell| self.memory.write(*cell, layout.ground.initial(*cell)));
         for (address, words) in kept {
@@ -99,7 +108,11 @@ impl Chain<'_> {
             if self.program.lane_of(event).is_some() {
                 can_come = self.take(Passage::Equipment, event);
             }
-            if event.kind.is_input() && events.len() > 1 { self.post(Way::Queue, event, None) } else { self.receive(event, None) }
+            if event.kind.is_input() && events.len() > 1 {
+                self.post(Way::Queue, event, None)
+            } else {
+                self.receive(event, None)
+            }
         }
         can_come
     }
@@ -136,7 +149,10 @@ impl Chain<'_> {
                     self.memory.builder.part = ports[0].block.0;
                     let (words, bits): (Vec<Word>, _) = match opening.is_certain(program, ports[0]) {
                         true => (vec![Word::Fixed(1)], vec![vec![Lit::TRUE]]),
-                        false => Shape::all_of(program.type_of(ports[0])).iter().map(|shape| shape.any(self.memory.builder)).unzip(),
+                        false => Shape::all_of(program.type_of(ports[0]))
+                            .iter()
+                            .map(|shape| shape.any(self.memory.builder))
+                            .unzip(),
                     };
                     ports.iter().for_each(|port| self.write_entrance(*port, words.clone()));
                     values.push(bits);
@@ -188,7 +204,9 @@ impl Draft<'_> {
             Some(_) => false,
         };
         let paced = (0..plan.in_force.len()).filter(|position| !interrupts && chain.program.is_paced(*position));
-        Vec::from_iter(paced.filter_map(|position| chain.has_passed(position))).into_iter().for_each(|cell| chain.memory.write(cell, Word::Fixed(0)));
+        Vec::from_iter(paced.filter_map(|position| chain.has_passed(position)))
+            .into_iter()
+            .for_each(|cell| chain.memory.write(cell, Word::Fixed(0)));
         let (can_come, cause) = start.map(|start| chain.begin(start, layout)).unzip();
         if start.is_none() {
             layout.registers.keys().for_each(|cell| chain.memory.write(*cell, ground.initial(*cell)));
@@ -197,7 +215,13 @@ impl Draft<'_> {
         }
         chain.finish();
         if chain.memory.is_spent() {
-            let name = plan.model.program.flat().blocks.get(chain.memory.builder.part as usize).map(|block| block.name.clone());
+            let name = plan
+                .model
+                .program
+                .flat()
+                .blocks
+                .get(chain.memory.builder.part as usize)
+                .map(|block| block.name.clone());
             return Err(Untranslatable::TooLarge(name.unwrap_or_default()));
         }
         let Chain { mut memory, moments, breaches, lapses, effects, deeds, .. } = chain;
@@ -218,7 +242,8 @@ impl Draft<'_> {
             }
         }
         let differs = |(sent, output): &(&Cell, &Cell)| {
-            let [sent, output] = [**sent, **output].map(|cell| changes.get(&cell).cloned().unwrap_or_else(|| ground.read(cell)));
+            let [sent, output] =
+                [**sent, **output].map(|cell| changes.get(&cell).cloned().unwrap_or_else(|| ground.read(cell)));
             sent != output
         };
         let touched = |(sent, output): &(&Cell, &Cell)| changes.contains_key(sent) || changes.contains_key(output);
@@ -236,7 +261,12 @@ impl Draft<'_> {
         let register = |cell: &Cell| self.layout.registers.get(cell);
         for (position, moment) in moments.iter().enumerate().filter(|(_, moment)| moment.when != Lit::FALSE) {
             let changes = moments[position + 1..].iter().flat_map(|later| {
-                later.changed.iter().filter_map(register).flat_map(|register| register.latches()).map(|latch| (latch, later.when))
+                later
+                    .changed
+                    .iter()
+                    .filter_map(register)
+                    .flat_map(|register| register.latches())
+                    .map(|latch| (latch, later.when))
             });
             let later = Vec::from_iter(changes);
             if later.is_empty() {
@@ -269,11 +299,13 @@ pub(crate) fn translate(model: &Model, watch: &Watch, recipe: Recipe) -> Result<
         let is_idle = builder.aig().all(queued.map(|(_, register)| !Circuit::lit(register.first)));
         let (labels, glimpses, overruns, lapses) = Default::default();
         let (stamina, known) = (recipe.stamina, apart.len());
-        let mut draft = Draft { plan: &at_first, layout: &layout, builder, stamina, labels, glimpses, overruns, lapses, apart };
+        let mut draft =
+            Draft { plan: &at_first, layout: &layout, builder, stamina, labels, glimpses, overruns, lapses, apart };
 
         let cold = Ground { initial: layout.ground.initial.clone(), ..Ground::default() };
         for (latch, value) in draft.follow(&cold, None, Lit::TRUE)?.next {
-            let open = || Untranslatable::Feature("the cold start depends on something that is not followed".to_owned());
+            let open =
+                || Untranslatable::Feature("the cold start depends on something that is not followed".to_owned());
             draft.builder.circuit.latches[latch].initial = value.constant().ok_or_else(open)?;
         }
         draft.plan = &plan;

@@ -123,7 +123,8 @@ impl Builder {
                 }
             }
             Binary::RotateLeft | Binary::RotateRight => {
-                let (bits, places) = (lowest(&self.bits(left), width), lowest(&self.bits(right), width.ilog2() as usize));
+                let (bits, places) =
+                    (lowest(&self.bits(left), width), lowest(&self.bits(right), width.ilog2() as usize));
                 let twice = [&bits[..], &bits].concat();
                 match operation {
                     Binary::RotateLeft => whole(ty, &self.shifted_up(&twice, &places)[width..]),
@@ -143,12 +144,15 @@ impl Builder {
             Operator::And => bitwise(Aig::and),
             Operator::Or => bitwise(Aig::or),
             Operator::Xor => bitwise(Aig::xor),
-            Operator::Equal | Operator::NotEqual => Word::flag(self.compare(ty, left, right)[1].equals(operator == Operator::Equal)),
+            Operator::Equal | Operator::NotEqual => {
+                Word::flag(self.compare(ty, left, right)[1].equals(operator == Operator::Equal))
+            }
             Operator::Less => Word::flag(self.compare(ty, left, right)[0]),
             Operator::Greater => Word::flag(self.compare(ty, right, left)[0]),
             Operator::LessOrEqual | Operator::GreaterOrEqual => {
                 let [small, large] = if operator == Operator::LessOrEqual { [left, right] } else { [right, left] };
-                let either = if ty.is_real() { self.compare(ty, small, large) } else { [!self.compare(ty, large, small)[0]; 2] };
+                let either =
+                    if ty.is_real() { self.compare(ty, small, large) } else { [!self.compare(ty, large, small)[0]; 2] };
                 Word::flag(self.any(&either))
             }
             Operator::Power => self.anything(if ty == Elementary::Real { ty } else { Elementary::Lreal }),
@@ -251,7 +255,9 @@ mod tests {
             1 if ty.is_real() => (random.f64() - 0.5) * 2f64.powi(random.i32(-4..70)),
             2 if ty.is_real() => f64::from(random.i32(-2000..2000)) / 8.0,
             0 => return Value::from_bits(ty, random.i64(-4..70) as u64).words[0],
-            1 => return Value::from_bits(ty, (1u64 << (ty.bits() - 1)).wrapping_add_signed(random.i64(-1..2))).words[0],
+            1 => {
+                return Value::from_bits(ty, (1u64 << (ty.bits() - 1)).wrapping_add_signed(random.i64(-1..2))).words[0];
+            }
             _ => return Value::from_bits(ty, random.u64(..)).words[0],
         };
         if ty == Elementary::Real { f64::from(real as f32) } else { real }.to_bits()
@@ -301,7 +307,11 @@ mod tests {
                 others.extend([Binary::ShiftLeft, Binary::ShiftRight, Binary::RotateLeft, Binary::RotateRight]);
                 compare(&Expr::Unary(Unary::Not, ty, operand()), ty, ty);
             }
-            for (operation, result) in comparisons.map(|one| (one, Elementary::Bool)).into_iter().chain(others.into_iter().map(|one| (one, ty))) {
+            for (operation, result) in comparisons
+                .map(|one| (one, Elementary::Bool))
+                .into_iter()
+                .chain(others.into_iter().map(|one| (one, ty)))
+            {
                 compare(&Expr::Binary(operation, ty, operand(), operand()), ty, result);
             }
             for operation in [Unary::Negate, Unary::Abs] {

@@ -87,7 +87,8 @@ impl Builder {
 
         let overflows = self.and(is_normal, is_huge);
         let is_special = self.any(&[overflows, parts.is_infinite, parts.is_nan]);
-        let special = [vec![Lit::FALSE; format.fraction - 1], vec![parts.is_nan], vec![Lit::TRUE; format.exponent]].concat();
+        let special =
+            [vec![Lit::FALSE; format.fraction - 1], vec![parts.is_nan], vec![Lit::TRUE; format.exponent]].concat();
         let mut real = self.choose(is_special, &special, &lowest(&finite, special.len()));
         real.push(parts.is_negative);
         real
@@ -199,7 +200,10 @@ impl Builder {
     pub(crate) fn real_of_whole(&mut self, whole: &[Lit], format: Format) -> Vec<Lit> {
         let significand = lowest(&self.magnitude(whole), whole.len());
         let exponent = number(whole.len() as i128 - 1);
-        self.packed(Parts { is_negative: sign(whole), exponent, significand, is_infinite: Lit::FALSE, is_nan: Lit::FALSE }, format)
+        self.packed(
+            Parts { is_negative: sign(whole), exponent, significand, is_infinite: Lit::FALSE, is_nan: Lit::FALSE },
+            format,
+        )
     }
 
     /// The lowest bits of the nearest whole number, which is taken to be 128 bits wide. What is no number gives 0.

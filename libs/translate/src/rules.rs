@@ -49,13 +49,16 @@ impl<'a> Rules<'a> {
         let interlocks = contract.interlocks(program, [&offered, &present])?;
         let ports = interlocks.ports.iter().copied().chain(goals.iter().flat_map(|goal| goal.ports()));
         let ports = Vec::from_iter(BTreeSet::from_iter(ports.filter(|port| program.type_of(*port).is_scalar())));
-        let names = ports.iter().flat_map(|port| [present(*port), offered(*port)].map(|name| (name, program.type_of(*port))));
-        let variables = (0..).zip(names).map(|(offset, (name, ty))| Variable { name, ty: ty.clone(), offset, generic: false });
+        let names =
+            ports.iter().flat_map(|port| [present(*port), offered(*port)].map(|name| (name, program.type_of(*port))));
+        let variables =
+            (0..).zip(names).map(|(offset, (name, ty))| Variable { name, ty: ty.clone(), offset, generic: false });
         let scope = library.scope("");
         let mut compiler = Compiler::new(&scope, &Vec::from_iter(variables));
         let mut compile = |text: &str| compiler.condition(&Source::new(text));
         let stops = interlocks.commands.iter().map(|command| compile(&command.is_stopped)).collect();
-        let dues = interlocks.withdrawals.iter().map(|rule| [compile(&rule.is_in_effect), compile(&rule.is_due)]).collect();
+        let dues =
+            interlocks.withdrawals.iter().map(|rule| [compile(&rule.is_in_effect), compile(&rule.is_due)]).collect();
         let goals = goals.iter().map(|goal| (goal.ports(), compile(&goal.render(present)))).collect();
         let (code, problems) = compiler.finish();
         let rules = Rules { program, events: contract.events().collect(), interlocks, ports, code, stops, dues, goals };
@@ -93,7 +96,8 @@ impl<'a> Rules<'a> {
         let mut ground = Ground::default();
         for (offset, port) in self.reads(condition) {
             builder.part = port.block.0;
-            let word = values[offset as usize % 2].get(&port).cloned().unwrap_or_else(|| self.shape(port).any(builder).0);
+            let word =
+                values[offset as usize % 2].get(&port).cloned().unwrap_or_else(|| self.shape(port).any(builder).0);
             ground.words.insert(Cell::Word(offset), word);
         }
         let mut memory = Memory::new(builder, &ground, 1, CAPACITY);
@@ -104,7 +108,9 @@ impl<'a> Rules<'a> {
     /// What an event can make of the `earlier` values, and the condition that it must meet for that.
     fn arrival(&self, builder: &mut Builder, event: Port, earlier: &Values) -> Option<(Lit, Values)> {
         let flat = self.program.flat();
-        let commands = Vec::from_iter(self.interlocks.commands.iter().zip(&self.stops).filter(|(command, _)| command.event == event));
+        let commands = Vec::from_iter(
+            self.interlocks.commands.iter().zip(&self.stops).filter(|(command, _)| command.event == event),
+        );
         let mut earlier = earlier.clone();
         let mut wanted = Values::default();
         for port in flat.with(event).filter(|port| self.ports.binary_search(port).is_ok()) {
@@ -128,13 +134,17 @@ impl<'a> Rules<'a> {
             demands.push(builder.or(is_stopped, !must_stop));
         }
         if self.events.contains(&event) {
-            let withdrawn = BTreeSet::from_iter(self.interlocks.withdrawals.iter().map(|rule| rule.port).filter(|port| values.contains_key(port)));
+            let withdrawn = BTreeSet::from_iter(
+                self.interlocks.withdrawals.iter().map(|rule| rule.port).filter(|port| values.contains_key(port)),
+            );
             for &port in &withdrawn {
                 builder.part = port.block.0;
                 let is_withdrawn = builder.inputs(1)[0];
                 values.insert(port, builder.select(is_withdrawn, &self.rest(port), &values[&port]));
             }
-            for (_, [_, is_due]) in self.interlocks.withdrawals.iter().zip(&self.dues).filter(|(rule, _)| withdrawn.contains(&rule.port)) {
+            for (_, [_, is_due]) in
+                self.interlocks.withdrawals.iter().zip(&self.dues).filter(|(rule, _)| withdrawn.contains(&rule.port))
+            {
                 demands.push(!self.value(builder, is_due, [&values; 2])?);
             }
         }
@@ -148,7 +158,8 @@ impl<'a> Rules<'a> {
         let events = BTreeSet::from_iter(ports.iter().flat_map(|port| flat.carriers(*port)));
         let is_followed = |port: &Port| {
             let heard = Vec::from_iter(flat.carriers(*port).map(|event| self.events.contains(&event)));
-            self.ports.binary_search(port).is_ok() && (heard == [true] || !heard.contains(&true) || self.is_hold_only(&heard))
+            self.ports.binary_search(port).is_ok()
+                && (heard == [true] || !heard.contains(&true) || self.is_hold_only(&heard))
         };
         ports.iter().all(is_followed).then_some(())?;
         let mut latches = Vec::new();
@@ -170,11 +181,15 @@ impl<'a> Rules<'a> {
         for event in events {
             changes.push(self.arrival(&mut builder, event, &earlier)?);
         }
-        for port in BTreeSet::from_iter(self.interlocks.withdrawals.iter().map(|rule| rule.port).filter(|port| ports.contains(port))) {
+        for port in BTreeSet::from_iter(
+            self.interlocks.withdrawals.iter().map(|rule| rule.port).filter(|port| ports.contains(port)),
+        ) {
             changes.push((Lit::TRUE, Values::from_iter([(port, self.rest(port))])));
         }
         for (guard, values) in changes {
-            let bits = ports.iter().flat_map(|port| self.shape(*port).bits(&mut builder, values.get(port).unwrap_or(&earlier[port])));
+            let bits = ports
+                .iter()
+                .flat_map(|port| self.shape(*port).bits(&mut builder, values.get(port).unwrap_or(&earlier[port])));
             let next = Vec::from_iter(bits.enumerate().filter(|(latch, value)| *value != Circuit::lit(*latch)));
             builder.circuit.moves.push(Move { guard, next });
         }

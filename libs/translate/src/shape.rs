@@ -51,7 +51,8 @@ impl Shape {
             Shape::Names(_) => Word::of(&unsigned(bits)),
             Shape::States(states) => {
                 let code = unsigned(bits);
-                let mut lits = Vec::from_iter((0..states.len() - 1).map(|at| builder.is_equal(&code, &number(at as i128))));
+                let mut lits =
+                    Vec::from_iter((0..states.len() - 1).map(|at| builder.is_equal(&code, &number(at as i128))));
                 lits.push(!builder.is_less(&code, &number(lits.len() as i128)));
                 Word::States(states.iter().copied().zip(lits).collect())
             }

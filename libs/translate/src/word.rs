@@ -155,7 +155,9 @@ impl Builder {
             Word::Single(bits) => self.widened(bits),
             Word::States(states) => {
                 let width = states.iter().map(|(state, _)| u32::BITS - state.leading_zeros()).max().unwrap_or(0);
-                let with = |position: u32| states.iter().filter(move |(state, _)| state >> position & 1 == 1).map(|(_, lit)| *lit);
+                let with = |position: u32| {
+                    states.iter().filter(move |(state, _)| state >> position & 1 == 1).map(|(_, lit)| *lit)
+                };
                 unsigned(&Vec::from_iter((0..width).map(|position| self.aig().any(with(position)))))
             }
             Word::Unknown => self.guess(64),
@@ -185,9 +187,15 @@ impl Builder {
         } else if either(|word| matches!(word, Word::States(_)))
             && let (Some(then), Some(otherwise)) = (then.as_states(), otherwise.as_states())
         {
-            let lit = |states: &[(u32, Lit)], state| states.iter().find(|entry| entry.0 == state).map_or(Lit::FALSE, |entry| entry.1);
+            let lit = |states: &[(u32, Lit)], state| {
+                states.iter().find(|entry| entry.0 == state).map_or(Lit::FALSE, |entry| entry.1)
+            };
             let states = BTreeSet::from_iter(then.iter().chain(&otherwise).map(|(state, _)| *state)).into_iter();
-            return Word::States(states.map(|state| (state, self.aig().select(condition, lit(&then, state), lit(&otherwise, state)))).collect());
+            return Word::States(
+                states
+                    .map(|state| (state, self.aig().select(condition, lit(&then, state), lit(&otherwise, state))))
+                    .collect(),
+            );
         }
         // No whole number that a plant is likely to have looks like a REAL, but for 0.
         let looks_real = either(|word| !matches!(word, Word::Fixed(0)));
@@ -199,7 +207,9 @@ impl Builder {
     }
 
     pub(crate) fn bitwise(&mut self, one: &[Lit], other: &[Lit], gate: fn(&mut Aig, Lit, Lit) -> Lit) -> Bits {
-        (0..one.len().max(other.len())).map(|position| gate(self.aig(), bit(one, position), bit(other, position))).collect()
+        (0..one.len().max(other.len()))
+            .map(|position| gate(self.aig(), bit(one, position), bit(other, position)))
+            .collect()
     }
 
     /// The lowest bits of the sum of two numbers and a carry.

@@ -16,10 +16,10 @@ pub use logic::{Logic, Property};
 pub use reactor::{Command, Reaction, Reactor};
 pub use review::{
     Arena, Cause, Move, Passage, Review, Start, World, certify, devices_under_review, goals_at_stake, goals_relying_on,
-    in_words, is_harmless, removed_goals, review, review_migration, review_monitors, review_proven, review_start, stranded_commands,
-    threat, waiting_blocks,
+    in_words, is_harmless, removed_goals, review, review_migration, review_monitors, review_proven, review_start,
+    stranded_commands, threat, waiting_blocks,
 };
-pub use waterbear_explore::{Assumption, Data, Extent, Limits, Obstacle, Options, Step, Verdict, Watch};
 pub use symbolic::{Blueprint, Evidence};
-pub use waterbear_prover::Archive;
+pub use waterbear_explore::{Assumption, Data, Extent, Limits, Obstacle, Options, Step, Verdict, Watch};
 pub use waterbear_learn::{Estimate, Language, Learner, Study, Unexpected};
+pub use waterbear_prover::Archive;

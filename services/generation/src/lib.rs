@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tonic::{Request, Response, Status};
 use waterbear_catalog::{CompiledSituation, Plants};
-use waterbear_generate::{Alternative, Candidate, Depth, arrangements, proof, watched_enforcers};
+use waterbear_generate::{Alternative, Candidate, Depth, arrangements, plain_fixes, proof, watched_enforcers};
 use waterbear_membership::Error;
 use waterbear_platform::Watch;
 use waterbear_proto::generation_server::Generation;
@@ -20,6 +20,11 @@ const MAX_PROOF_BYTES: usize = 512 << 10;
 
 /// The gRPC service of the built-in generator, for these plants.
 pub struct GenerationService(pub Plants);
+
+fn strategy(goal: &str, Candidate { name, text, method, robust }: Candidate) -> Strategy {
+    let contract = Contract { name, text, goal: goal.to_owned(), armed: false };
+    Strategy { change: Some(Change::Contract(contract)), method, robust, ..Strategy::default() }
+}
 
 fn for_goal(
     compiled: CompiledSituation,
@@ -37,16 +42,23 @@ fn for_goal(
         Search::Ahead => Depth::Robust,
     };
     let situation = waterbear_generate::Situation { plant: &plant, contracts: &contracts, present, excluded };
-    let strategy = |Candidate { name, text, method, robust }| Strategy {
-        proof: proof(&situation, goal, &text, watch).filter(|proof| proof.len() <= MAX_PROOF_BYTES).unwrap_or_default(),
-        change: Some(Change::Contract(Contract { name, text, goal: goal.clone(), armed: false })),
-        method,
-        robust,
-        ..Strategy::default()
+    let proven = |candidate: Candidate| {
+        let proof = proof(&situation, goal, &candidate.text, watch).filter(|proof| proof.len() <= MAX_PROOF_BYTES);
+        Strategy { proof: proof.unwrap_or_default(), ..strategy(goal, candidate) }
     };
     let candidates =
         watched_enforcers(&situation, goal, depth, Some(watch)).map_err(|problem| Error::Refused(problem.message))?;
-    Ok(candidates.into_iter().map(strategy).collect())
+    Ok(candidates.into_iter().map(proven).collect())
+}
+
+fn for_all_goals(compiled: &CompiledSituation, Situation { excluded, .. }: &Situation) -> Vec<Strategy> {
+    let situation = waterbear_generate::Situation {
+        plant: &compiled.plant,
+        contracts: &compiled.contracts,
+        present: None,
+        excluded,
+    };
+    plain_fixes(&situation).into_iter().map(|(goal, candidate)| strategy(goal, candidate)).collect()
 }
 
 fn for_devices(compiled: &CompiledSituation, situation: &Situation) -> Result<Vec<Strategy>, Error> {
@@ -66,9 +78,11 @@ fn for_devices(compiled: &CompiledSituation, situation: &Situation) -> Result<Ve
 #[tonic::async_trait]
 impl Generation for GenerationService {
     async fn generate(&self, request: Request<GenerateRequest>) -> Result<Response<GenerateResponse>, Status> {
+        let all_goals = request.get_ref().all_goals;
         let (search, situation) = (request.get_ref().search(), request.into_inner().situation.unwrap_or_default());
         let compiled = self.0.catalog(&situation.plant).await?.compile_situation(&situation).await?;
         let generate = move |watch: Watch| match situation.goal.is_empty() {
+            _ if all_goals => Ok(for_all_goals(&compiled, &situation)),
             true => for_devices(&compiled, &situation),
             false => for_goal(compiled, &situation, search, &watch),
         };

@@ -132,7 +132,11 @@ impl Proposal {
         let text = match strategy.change {
             Some(Change::Arrangement(text)) => text,
             Some(Change::Contract(contract)) => {
-                return Ok(Proposal { goal: situation.goal.clone(), proof: strategy.proof, ..Proposal::enforce(from, vec![contract]) });
+                return Ok(Proposal {
+                    goal: situation.goal.clone(),
+                    proof: strategy.proof,
+                    ..Proposal::enforce(from, vec![contract])
+                });
             }
             None => return Err(Error::Invalid("the strategy is empty".to_owned())),
         };

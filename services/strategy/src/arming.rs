@@ -11,39 +11,52 @@ use waterbear_proto::{Configuration, Contract, Incident, Plan, PlanRecord, PlanS
 
 /// Whether an operator has rejected this contract, or has lifted it and nothing else.
 fn is_declined(record: &PlanRecord, contract: &Contract) -> bool {
-    let Some(plan @ Plan { from: Some(from), to: Some(to), .. }) = &record.plan else { return false };
+    let Some(Plan { from: Some(from), to: Some(to), .. }) = &record.plan else { return false };
     let others = from.contracts.iter().filter(|other| other.text != contract.text);
     match record.state() {
         PlanState::Enacted => !record.author.is_empty() && from.contracts != to.contracts && others.eq(&to.contracts),
         PlanState::Refused => {
             RefusalKind::from(record.refusal()) == RefusalKind::Rejected
-                && armed_by(plan).is_some_and(|armed| armed.text == contract.text)
+                && to
+                    .contracts
+                    .iter()
+                    .any(|armed| armed.armed && armed.text == contract.text && !from.contracts.contains(armed))
         }
         _ => false,
     }
 }
 
-/// Marks a strategy's contract as armed, if it needs no model and the manifest wants such fixes. It is not marked in the
-/// place of a fix for a violation, nor if an operator has declined it since the last new version.
+/// Marks contracts that need no model as armed, if the manifest wants such fixes. None is marked in the place of a fix for a
+/// violation, nor if an operator has declined it since the last new version.
+pub(crate) async fn mark_all(
+    catalog: &Catalog,
+    current: &Configuration,
+    contracts: &mut [Contract],
+) -> Result<(), Error> {
+    if !catalog.plant(&current.project).await?.manifest.adaptation.arms() {
+        return Ok(());
+    }
+    let mut plans = catalog.repository().load_latest::<PlanRecord>().await?;
+    plans.sort_by_key(|record| std::cmp::Reverse(record.plan.as_ref().map(|plan| plan.id)));
+    let keeps_version = |record: &&PlanRecord| {
+        record.state() != PlanState::Enacted || record.plan.iter().all(|plan| plan.migration.is_none())
+    };
+    for contract in contracts {
+        let is_apart = |other: &Contract| other.armed || other.name != contract.name && other.goal != contract.goal;
+        contract.armed = current.contracts.iter().all(is_apart)
+            && !plans.iter().take_while(keeps_version).any(|record| is_declined(record, contract));
+    }
+    Ok(())
+}
+
+/// As [`mark_all`], for a strategy's contract.
 pub(crate) async fn mark(
     catalog: &Catalog,
     current: &Configuration,
     mut strategy: Strategy,
 ) -> Result<Strategy, Error> {
-    if let Some(Change::Contract(contract)) = &mut strategy.change
-        && strategy.robust
-        && catalog.plant(&current.project).await?.manifest.adaptation.arms()
-        && current
-            .contracts
-            .iter()
-            .all(|other| other.armed || other.name != contract.name && other.goal != contract.goal)
-    {
-        let mut plans = catalog.repository().load_latest::<PlanRecord>().await?;
-        plans.sort_by_key(|record| std::cmp::Reverse(record.plan.as_ref().map(|plan| plan.id)));
-        let keeps_version = |record: &&PlanRecord| {
-            record.state() != PlanState::Enacted || record.plan.iter().all(|plan| plan.migration.is_none())
-        };
-        contract.armed = !plans.iter().take_while(keeps_version).any(|record| is_declined(record, contract));
+    if let (Some(Change::Contract(contract)), true) = (&mut strategy.change, strategy.robust) {
+        mark_all(catalog, current, std::slice::from_mut(contract)).await?;
     }
     Ok(strategy)
 }

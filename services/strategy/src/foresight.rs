@@ -1,6 +1,7 @@
 //! Prevention and preparation: guards the goals that the model can violate, and has strategies certified for the faults that
 //! can be foreseen, and armed where they can be.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
@@ -8,6 +9,8 @@ use waterbear_adaptation::StepKind;
 use waterbear_adaptation::vote::RefusalKind;
 use waterbear_catalog::Catalog;
 use waterbear_enactment::{AdvanceVotes, Proposal, poll};
+use waterbear_enforce::goals_of;
+use waterbear_engine::goal_word;
 use waterbear_membership::{Error, IncidentName, Transaction, step, within};
 use waterbear_office::new_incident;
 use waterbear_proto::selection_client::SelectionClient;
@@ -19,6 +22,8 @@ use crate::{arming, pool};
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 /// How long a piece of work waits after too few validators or devices have answered.
 const RETRY: Duration = Duration::from_secs(10);
+/// With more goals than this, their fixes are armed together, since each plan takes time in proportion to all of them.
+const MANY_GOALS: usize = 16;
 
 /// The name under which a situation's strategy is kept.
 pub(crate) fn fault_name(situation: &Situation) -> String {
@@ -31,6 +36,8 @@ pub(crate) fn fault_name(situation: &Situation) -> String {
 
 #[derive(Clone, Copy)]
 enum Purpose {
+    /// One plan arms the fixes of many goals.
+    Arming,
     Prevention,
     Preparation,
 }
@@ -46,6 +53,7 @@ struct Piece {
 impl Piece {
     fn new(purpose: Purpose, situation: Situation) -> Piece {
         let limit = Duration::from_secs(match purpose {
+            Purpose::Arming => 120,
             Purpose::Prevention => 2,
             Purpose::Preparation => 5,
         });
@@ -54,6 +62,7 @@ impl Piece {
 
     async fn work(&self, catalog: &Catalog) -> Result<(), Error> {
         match self.purpose {
+            Purpose::Arming => arm_all(catalog, &self.situation).await,
             Purpose::Prevention => assess(catalog, &self.situation).await,
             Purpose::Preparation => prepare(catalog, &self.situation).await,
         }
@@ -78,6 +87,14 @@ impl Foresight {
         let guardable = plant.policy.goals.iter().filter(|_| !plant.policy.controllable.is_empty());
         let mut goals: Vec<Situation> =
             guardable.map(|goal| Situation { goal: goal.name.clone(), ..blank.clone() }).collect();
+        let has_many = goals.len() > MANY_GOALS && plant.manifest.adaptation.arms();
+        if has_many {
+            let armed = current.contracts.iter().filter(|contract| contract.armed);
+            let guarded = HashSet::<String>::from_iter(armed.flat_map(|contract| goals_of(&contract.text)));
+            goals.retain(|situation| !guarded.contains(&goal_word(&situation.goal)));
+        }
+        let arming =
+            goals.first().filter(|_| has_many && goals.len() > 1).map(|goal| Piece::new(Purpose::Arming, goal.clone()));
         let losses = plant.present_devices().into_iter().filter(|_| plant.is_flexible()).map(|device| {
             let mut absent = plant.arrangement.absent.clone();
             absent.insert(device.to_owned());
@@ -110,8 +127,11 @@ impl Foresight {
             goals.clear();
         }
         let assessments = goals.into_iter().map(|goal| Piece::new(Purpose::Prevention, goal));
-        let pieces =
-            assessments.chain(faults.into_iter().map(|fault| Piece::new(Purpose::Preparation, fault))).collect();
+        let pieces = arming
+            .into_iter()
+            .chain(assessments)
+            .chain(faults.into_iter().map(|fault| Piece::new(Purpose::Preparation, fault)))
+            .collect();
         Ok(Foresight { generation: current.generation, members, pieces })
     }
 
@@ -200,6 +220,39 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
     Ok(None)
 }
 
+/// The validators' votes on a plan, or else the reason for which they or a device refuse it.
+async fn certify(catalog: &Catalog, plan: &Plan) -> Result<Result<AdvanceVotes, String>, Error> {
+    let (votes, outcome) = poll(&catalog.repository().peers, plan).await?;
+    let outcome = match outcome {
+        Ok(evidence) => rehearse(catalog, plan, &votes).await?.map_or(Ok(evidence), Err),
+        Err(refusal) if refusal.kind == RefusalKind::Unanswered => return Err(Error::Unavailable(refusal.reason)),
+        Err(refusal) => Err(refusal.reason),
+    };
+    Ok(outcome.map(|evidence| AdvanceVotes { certified: step(StepKind::Certified.name(), evidence), votes }))
+}
+
+/// Arms all plain fixes in one plan. If that is refused or costs anything, each goal gets a plan of its own afterwards.
+async fn arm_all(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
+    let current = situation.configuration.clone().unwrap_or_default();
+    let mut contracts = pool::ask_for_all(catalog, situation).await?;
+    contracts.retain(|contract| current.contracts.iter().all(|other| other.name != contract.name));
+    arming::mark_all(catalog, &current, &mut contracts).await?;
+    contracts.retain(|contract| contract.armed);
+    let [first, _, ..] = &contracts[..] else { return Ok(()) };
+    let (goal, summary) = (first.goal.clone(), format!("enforce {} and {} more", first.name, contracts.len() - 1));
+    let contracts = [current.contracts.clone(), contracts].concat();
+    let plan = match (Proposal { goal, summary, ..Proposal::exactly(current, contracts) }).plan(catalog).await {
+        Ok(Some(plan)) => Plan { prepared: true, ..plan },
+        Ok(None) | Err(Error::Invalid(_)) => return Ok(()),
+        Err(error) => return Err(error),
+    };
+    match certify(catalog, &plan).await? {
+        Ok(votes) => arming::arm(catalog, &plan, &votes).await?,
+        Err(reason) => tracing::debug!("the fixes are armed one by one: {reason}"),
+    }
+    Ok(())
+}
+
 /// Stores the best strategy that the validators certify, or else that there is none, and arms it if that is wanted.
 async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> {
     let repository = catalog.repository();
@@ -226,15 +279,8 @@ async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
             }
             Err(error) => return Err(error),
         };
-        let (certificate, outcome) = poll(&repository.peers, &plan).await?;
-        let outcome = match outcome {
-            Ok(evidence) => rehearse(catalog, &plan, &certificate).await?.map_or(Ok(evidence), Err),
-            Err(refusal) if refusal.kind == RefusalKind::Unanswered => return Err(Error::Unavailable(refusal.reason)),
-            Err(refusal) => Err(refusal.reason),
-        };
-        match outcome {
-            Ok(evidence) => {
-                let votes = AdvanceVotes { certified: step(StepKind::Certified.name(), evidence), votes: certificate };
+        match certify(catalog, &plan).await? {
+            Ok(votes) => {
                 arming::arm(catalog, &plan, &votes).await?;
                 let (certificate, certified) = (votes.votes, Some(votes.certified));
                 prepared = Prepared { plan: Some(plan), certificate, certified, chosen: position as u32, ..prepared };

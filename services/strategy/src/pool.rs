@@ -9,7 +9,10 @@ use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Link, cause, within};
 use waterbear_proto::generation_client::GenerationClient;
 use waterbear_proto::selection_client::SelectionClient;
-use waterbear_proto::{GenerateRequest, GenerateResponse, MemberRole, Offer, RankRequest, Search, Situation, Strategy};
+use waterbear_proto::strategy::Change;
+use waterbear_proto::{
+    Contract, GenerateRequest, GenerateResponse, MemberRole, Offer, RankRequest, Search, Situation, Strategy,
+};
 
 /// The name of the generator that comes with Waterbear.
 pub const BUILT_IN: &str = "built-in";
@@ -62,7 +65,8 @@ pub(crate) async fn ask(
     search: Search,
 ) -> Result<(Harvest, JoinSet<Answer>), Error> {
     let (peers, mut calls) = (catalog.repository().peers.of(MemberRole::Generator), JoinSet::new());
-    let request = &GenerateRequest { situation: Some(situation.clone()), search: search.into(), project: None };
+    let request =
+        &GenerateRequest { situation: Some(situation.clone()), search: search.into(), ..GenerateRequest::default() };
     let generators: Vec<_> = peers
         .view()
         .outsiders(&peers.directory.plant)
@@ -86,6 +90,20 @@ pub(crate) async fn ask(
     answers[1..].sort_by(|a, b| a.0.cmp(&b.0));
     let harvest = rank(catalog, situation, answers).await?;
     trouble.filter(|_| harvest.strategies.is_empty()).map_or(Ok((harvest, calls)), Err)
+}
+
+/// The built-in generator's robust contracts for all goals that plain rules can keep.
+pub(crate) async fn ask_for_all(catalog: &Catalog, situation: &Situation) -> Result<Vec<Contract>, Error> {
+    let search = Search::Ahead.into();
+    let request = &GenerateRequest { situation: Some(situation.clone()), search, all_goals: true, project: None };
+    let generate = |link| async move { GenerationClient::new(link).generate(request.clone()).await };
+    let answer =
+        catalog.repository().peers.of(MemberRole::Generator).any(CALL_LIMIT, generate).await.map_err(failure)?;
+    let contract = |strategy: Strategy| match strategy.change {
+        Some(Change::Contract(contract)) if strategy.robust => Some(contract),
+        _ => None,
+    };
+    Ok(answer.strategies.into_iter().filter_map(contract).collect())
 }
 
 pub(crate) async fn rank(catalog: &Catalog, situation: &Situation, answers: Vec<Answer>) -> Result<Harvest, Error> {

@@ -234,7 +234,14 @@ fn check_contracts(
         let configure = |configuration| plant.configure(&contracts(configuration)?, device.as_deref());
         let (old, new) = (configure(from)?, configure(to)?);
         let Some(present) = present(plant, from, &old, snapshots)? else { return Ok(behind()) };
-        let outcome = review_proven(plant, device.as_deref(), [&old, &new], (cause, &plan.proof), Some(present.clone()), limits.clone());
+        let outcome = review_proven(
+            plant,
+            device.as_deref(),
+            [&old, &new],
+            (cause, &plan.proof),
+            Some(present.clone()),
+            limits.clone(),
+        );
         if outcome.verdict != waterbear_verify::Verdict::Valid {
             return Ok(Judgement(outcome, 0.0));
         } else if !plan.goal.is_empty() {

@@ -109,7 +109,9 @@ impl RuleBinder<'_, '_> {
     /// The parts of a paced contract's text that read the plant, each with what stands for it in the block.
     fn probed(&mut self, text: &str, syntax: &Expr) -> Bound<Vec<(Range<usize>, String)>> {
         let mut parts = Vec::new();
-        for paced::Reading { range, name, probe, comparison } in paced::readings(text, syntax, self.binder.program, &self.at)? {
+        for paced::Reading { range, name, probe, comparison } in
+            paced::readings(text, syntax, self.binder.program, &self.at)?
+        {
             let probes = &mut self.ruleset.probes;
             let known = probes.iter().position(|(other, _)| other.eq_ignore_ascii_case(&name));
             let variable = format!("Read{}", known.unwrap_or(probes.len()));
@@ -130,7 +132,9 @@ impl RuleBinder<'_, '_> {
         let (mut parts, mut unresolved) = (Vec::<(Range<usize>, Expression, Expression)>::new(), None);
         if self.ruleset.pace.is_some() {
             if !calls.is_empty() {
-                return Err(self.problem("a paced contract measures no time").help("put this rule into another contract"));
+                return Err(self
+                    .problem("a paced contract measures no time")
+                    .help("put this rule into another contract"));
             }
             for (range, probed) in self.probed(text, &syntax)? {
                 parts.push((range, Expression::text(&probed), Expression::text(probed)));
@@ -298,7 +302,9 @@ impl RuleBinder<'_, '_> {
         let measured = data.iter().find(|port| self.binder.program.boundary().measurements.contains(port));
         if let Some(port) = measured.filter(|_| self.ruleset.pace.is_some()) {
             let port = self.binder.program.flat().short_name(*port);
-            return Err(self.problem(format!("a paced contract cannot hold {name}, which brings the measurement {port}")));
+            return Err(
+                self.problem(format!("a paced contract cannot hold {name}, which brings the measurement {port}"))
+            );
         }
         let mut bind =
             |text: Option<&String>| text.map(|text| self.condition(text, Bare(&data, Source::Offered))).transpose();

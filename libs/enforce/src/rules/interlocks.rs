@@ -46,7 +46,11 @@ pub struct Interlocks {
 impl Automaton {
     /// What the contract does, unless it has more than holds and withdrawals, or can be wrong about a value that it reads.
     /// The functions name a port's offered value and its present one.
-    pub fn interlocks(&self, program: &Program, names @ [_, present]: [&dyn Fn(Port) -> String; 2]) -> Option<Interlocks> {
+    pub fn interlocks(
+        &self,
+        program: &Program,
+        names @ [_, present]: [&dyn Fn(Port) -> String; 2],
+    ) -> Option<Interlocks> {
         let (flat, ruleset, stems) = (program.flat(), self.ruleset.as_ref()?, HashMap::new());
         let is_restraint = |effect: &Effect| matches!(effect, Effect::Restrain(Restraint { deadline: None, .. }));
         let is_plain = ruleset.rules.iter().all(|rule| is_restraint(&rule.effect))
@@ -55,7 +59,8 @@ impl Automaton {
             && Clocks::declared(&ruleset.clocks, program).is_empty();
         let commands = is_plain.then(|| Commands::new(self, ruleset, &stems, program))?;
         let events = BTreeSet::from_iter(self.events());
-        let is_known = |port: &Port| !commands.is_qualifier(*port) && flat.carriers(*port).all(|event| events.contains(&event));
+        let is_known =
+            |port: &Port| !commands.is_qualifier(*port) && flat.carriers(*port).all(|event| events.contains(&event));
         ruleset.named.iter().all(is_known).then_some(())?;
 
         let mut interlocks = Interlocks { commands: Vec::new(), withdrawals: Vec::new(), ports: self.data() };
@@ -74,9 +79,17 @@ impl Automaton {
                 let is_alone = |port: &Port| !ruleset.named.contains(port) || flat.carriers(*port).count() == 1;
                 (is_simple && flat.with(command.event).all(|port| is_alone(&port))).then_some(())?;
                 let is_due = commands.is_due(command.event, restraint, present)?;
-                interlocks.withdrawals.push(Withdrawal { port, is_in_effect: guard.render(&|_, port| present(port)), is_due });
+                interlocks.withdrawals.push(Withdrawal {
+                    port,
+                    is_in_effect: guard.render(&|_, port| present(port)),
+                    is_due,
+                });
             }
-            interlocks.commands.push(Interlock { event: command.event, ports: command.ports.clone(), is_stopped: any(reasons) });
+            interlocks.commands.push(Interlock {
+                event: command.event,
+                ports: command.ports.clone(),
+                is_stopped: any(reasons),
+            });
         }
         Some(interlocks)
     }

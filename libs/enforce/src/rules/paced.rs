@@ -59,13 +59,16 @@ pub(super) fn readings(text: &str, node: &Expr, program: &Program, at: &Location
         return Ok(vec![Reading { range, name, probe, comparison }]);
     }
     match named(node) {
-        Some((Probe { offset: 0, .. }, name)) => Err(Diagnostic::new(Code::Contract, at, format!("{name} is no number"))
-            .help(format!("compare it with a state, as in `{name} = Idle`"))),
+        Some((Probe { offset: 0, .. }, name)) => {
+            Err(Diagnostic::new(Code::Contract, at, format!("{name} is no number"))
+                .help(format!("compare it with a state, as in `{name} = Idle`")))
+        }
         Some((probe, name)) => Ok(vec![Reading { range, name, probe, comparison: String::new() }]),
         None if node.path().is_some_and(|path| path.len() > 1) => {
             let name = &text[range];
             let unknown = crate::goal::observed(program.flat(), name, at).err();
-            let unread = Diagnostic::new(Code::Contract, at, format!("{name} is no Boolean, number or enumeration of a block"));
+            let unread =
+                Diagnostic::new(Code::Contract, at, format!("{name} is no Boolean, number or enumeration of a block"));
             Err(unknown.map_or(unread, |problem| Diagnostic { code: Code::Contract, ..problem }))
         }
         None => {
@@ -97,9 +100,14 @@ pub(super) fn block(
     let [input, output] = ["_I", "_O"].map(|suffix| move |port: Port| format!("{}{suffix}", stems[&port]));
     let count = automaton.events.len();
     let closing = (1..=count).filter(|_| !ruleset.by_priority);
-    let closing = closing.map(|number| format!("IF Place{number} > Gone THEN Place{number} := Place{number} - 1; END_IF;\n"));
+    let closing =
+        closing.map(|number| format!("IF Place{number} > Gone THEN Place{number} := Place{number} - 1; END_IF;\n"));
     let update = format!("IF Gone <> 0 THEN\n{}{HELD} := {HELD} - 1; Gone := 0;\nEND_IF;", String::from_iter(closing));
-    let mut chart = Chart::new(interface(&automaton.events, &automaton.data(), stems, program, &automaton.at), update, &automaton.at);
+    let mut chart = Chart::new(
+        interface(&automaton.events, &automaton.data(), stems, program, &automaton.at),
+        update,
+        &automaton.at,
+    );
     let mut choice = "VAR_TEMP First : INT; END_VAR\nFirst := 32767;\n".to_owned();
     let mut departures = Vec::new();
     for (number, (event, data)) in (1..).zip(&automaton.events) {
@@ -109,26 +117,40 @@ pub(super) fn block(
         let mut conditions = Vec::new();
         for (position, rule) in ruleset.rules.iter().enumerate().filter(|(_, rule)| rule.event == *event) {
             let Effect::Restrain(restraint) = &rule.effect else { continue };
-            let parts = restraint.guard.iter().chain(&restraint.condition).map(|part| part.render(&|_, port| input(port)));
+            let parts =
+                restraint.guard.iter().chain(&restraint.condition).map(|part| part.render(&|_, port| input(port)));
             let condition = Vec::from_iter(parts).join(" AND ");
             let statements = format!("{waits} {RULE} := {position};");
-            chart.step([Chart::IDLE; 2], &format!("{arrival}[{condition}]"), &format!("Hold{position}"), statements, &[HOLDS]);
+            chart.step(
+                [Chart::IDLE; 2],
+                &format!("{arrival}[{condition}]"),
+                &format!("Hold{position}"),
+                statements,
+                &[HOLDS],
+            );
             conditions.push(condition);
         }
         let copies = String::from_iter(data.iter().map(|port| format!("{} := {}; ", output(*port), input(*port))));
         let passes = format!("{copies}{HAS_PASSED} := TRUE; Gone := {place}; {place} := 0; Serving := 0;");
-        let is_due = if pace == Pace::Paced { format!("{arrival}[NOT {HAS_PASSED}]") } else { format!("{arrival}[FALSE]") };
+        let is_due =
+            if pace == Pace::Paced { format!("{arrival}[NOT {HAS_PASSED}]") } else { format!("{arrival}[FALSE]") };
         chart.step([Chart::IDLE, Chart::UPDATE], &is_due, &format!("Pass{number}"), passes, &[&output(*event)]);
         chart.step([Chart::IDLE; 2], &arrival, &format!("Wait{number}"), waits, &[]);
         choice += &format!(
             "IF {place} <> 0 AND {place} < First THEN\n\tIF NOT {} THEN Serving := {number}; First := {place}; END_IF;\nEND_IF;\n",
             any(conditions)
         );
-        departures.push((format!("[{place} <> 0]"), format!("Flush{number}"), format!("{copies}{place} := 0;"), output(*event)));
+        departures.push((
+            format!("[{place} <> 0]"),
+            format!("Flush{number}"),
+            format!("{copies}{place} := 0;"),
+            output(*event),
+        ));
     }
     chart.state("Choose", choice, &[]);
     chart.transition(Chart::IDLE, SETTLE, "Choose");
-    (1..=count).for_each(|number| chart.transition("Choose", &format!("[Serving = {number}]"), &format!("Pass{number}")));
+    (1..=count)
+        .for_each(|number| chart.transition("Choose", &format!("[Serving = {number}]"), &format!("Pass{number}")));
     chart.transition("Choose", "1", Chart::IDLE);
     chart.rest(LIFTED);
     chart.transition(Chart::IDLE, LEAVE, LIFTED);
@@ -141,7 +163,9 @@ pub(super) fn block(
 
     let (interface, mut basic) = chart.finish();
     let numbers = [HELD, RULE, "Serving", "Gone"].map(str::to_owned).into_iter();
-    basic.variables.extend(numbers.chain((1..=count).map(|number| format!("Place{number}"))).map(|name| declaration(name, "INT")));
+    basic
+        .variables
+        .extend(numbers.chain((1..=count).map(|number| format!("Place{number}"))).map(|name| declaration(name, "INT")));
     basic.variables.push(declaration(HAS_PASSED, "BOOL"));
     for (source, variable) in &ruleset.probes {
         let constant = declaration(format!("{}{PROBE_SOURCE}", variable.name), &format!("STRING[{}]", source.len()));

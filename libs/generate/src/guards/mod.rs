@@ -49,7 +49,8 @@ pub(crate) fn commands(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Por
             && situation.admits(*event)
             && flat.with(*event).all(|port| !plant.program.boundary().measurements.contains(&port))
     };
-    let mut commands = Vec::from_iter(IndexSet::<Port>::from_iter(plant.policy.controllable.iter().copied().filter(can_wait)));
+    let mut commands =
+        Vec::from_iter(IndexSet::<Port>::from_iter(plant.policy.controllable.iter().copied().filter(can_wait)));
     let resource = |event: &Port| flat.block(event.block).resource;
     let home = commands.iter().find(|command| events.iter().any(|event| resource(event) == resource(command)));
     let home = home.or(commands.first()).map(resource);
@@ -58,29 +59,41 @@ pub(crate) fn commands(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Por
 }
 
 fn unknown(goal: &Goal, reason: impl std::fmt::Display) -> Diagnostic {
-    Diagnostic::new(Code::Limit, &goal.at, format!("it is unknown whether an enforcer can keep {}: {reason}", goal.name))
+    Diagnostic::new(
+        Code::Limit,
+        &goal.at,
+        format!("it is unknown whether an enforcer can keep {}: {reason}", goal.name),
+    )
 }
 
 impl<'a> Design<'a> {
     /// Finds the guards of each goal.
-    pub(crate) fn new(situation: &'a Situation<'a>, goals: &[&'a Goal], watch: Option<&Watch>) -> Result<Design<'a>, Diagnostic> {
+    pub(crate) fn new(
+        situation: &'a Situation<'a>,
+        goals: &[&'a Goal],
+        watch: Option<&Watch>,
+    ) -> Result<Design<'a>, Diagnostic> {
         let (plant, name) = (situation.plant, contract_name(goals));
-        let others = Vec::from_iter(situation.contracts.iter().filter(|other| !other.name.eq_ignore_ascii_case(&name)).cloned());
+        let others =
+            Vec::from_iter(situation.contracts.iter().filter(|other| !other.name.eq_ignore_ascii_case(&name)).cloned());
         let without = Situation { contracts: &others, present: None, ..*situation };
         let commands = Some(commands(&without, goals)?).filter(|commands| !commands.is_empty());
         let commands = commands.ok_or_else(|| unknown(goals[0], "no command leads to it that a guard can hold"))?;
         let holds = commands.iter().map(|command| format!("hold {} while FALSE\n", plant.flat().short_name(*command)));
         let open = without.configure(Some(&format!("contract {name}\ndeferred\n{}", String::from_iter(holds))))?;
         // The goals are kept as they are written, and not at the sources of what they read.
-        let stated = |goal: &&'a Goal| plant.policy.goals.iter().find(|stated| stated.name == goal.name).unwrap_or(goal);
+        let stated =
+            |goal: &&'a Goal| plant.policy.goals.iter().find(|stated| stated.name == goal.name).unwrap_or(goal);
         let goals = Vec::from_iter(goals.iter().map(stated));
         let mut blueprint = Blueprint::new(plant, &open, &goals).map_err(|reason| unknown(goals[0], reason))?;
         let terms = Terms::new(plant, &goals, &commands, &mut blueprint);
         let own = open.program.attachments().count() - 1;
         let releases = blueprint.translation.labels.iter().enumerate();
-        let releases = releases.filter(|(_, label)| matches!(label.cause, Cause::Release(position, _) if position == own));
+        let releases =
+            releases.filter(|(_, label)| matches!(label.cause, Cause::Release(position, _) if position == own));
         let levers = releases.map(|(step, label)| Lever { step, effect: label.effect }).collect();
-        let mut design = Design { situation, name, commands, blueprint, levers, terms, kept: Vec::new(), lost: Vec::new() };
+        let mut design =
+            Design { situation, name, commands, blueprint, levers, terms, kept: Vec::new(), lost: Vec::new() };
 
         let watch = || watch.map_or(Ok(()), |watch| watch(0, 0));
         let game = Game::new(design.blueprint.translation.circuit(), &design.levers, &design.terms.terms);
@@ -106,16 +119,22 @@ impl<'a> Design<'a> {
         let flat = self.situation.plant.flat();
         let (reason, latches) = match loss {
             Loss::Unavoidable => {
-                let message = format!("no guard can keep {}: it can be violated although every command waits", goal.name);
-                return Diagnostic::new(Code::NoEnforcer, &goal.at, message).help("list an event that leads to it as `controllable` under [adaptation]");
+                let message =
+                    format!("no guard can keep {}: it can be violated although every command waits", goal.name);
+                return Diagnostic::new(Code::NoEnforcer, &goal.at, message)
+                    .help("list an event that leads to it as `controllable` under [adaptation]");
             }
             Loss::Unknown(Exhausted::Stopped(reason), latches) => (reason, latches),
             Loss::Unknown(Exhausted::Effort, latches) => ("its neighbourhood is too large".to_owned(), latches),
         };
         let names = latches.iter().map(|latch| &self.blueprint.translation.circuit().latches[*latch].name);
-        let digits = names.filter_map(|name| name.rsplit_once('#')).filter_map(|(name, bit)| Some((bit.parse::<u32>().ok()?, name)));
+        let digits = names
+            .filter_map(|name| name.rsplit_once('#'))
+            .filter_map(|(name, bit)| Some((bit.parse::<u32>().ok()?, name)));
         let help = match digits.max().filter(|(bit, _)| *bit >= 7) {
-            Some((_, name)) => format!("{name} is its widest number, so bound that or what it comes from with an [[assume]]"),
+            Some((_, name)) => {
+                format!("{name} is its widest number, so bound that or what it comes from with an [[assume]]")
+            }
             None => {
                 let blocks = self.blueprint.blocks(latches).into_iter().map(|block| flat.block(block).name.clone());
                 format!("say in an [[assume]] what cannot happen together in {}", listed(blocks).unwrap_or_default())
@@ -153,7 +172,8 @@ impl<'a> Design<'a> {
 
     /// A contract whose guards also keep the plant from states in which a command can never go again.
     pub(crate) fn lively_text(&self, watch: Option<&Watch>) -> Option<String> {
-        let hazards = Vec::from_iter(self.kept.iter().flat_map(|(_, position, _)| self.blueprint.hazards[*position].concat()));
+        let hazards =
+            Vec::from_iter(self.kept.iter().flat_map(|(_, position, _)| self.blueprint.hazards[*position].concat()));
         let game = Game::new(self.blueprint.translation.circuit(), &self.levers, &self.terms.terms);
         let watch = || watch.map_or(Ok(()), |watch| watch(0, 0));
         let guards = game.lively_guards(&hazards, Budget { effort: JOINT_EFFORT, watch: &watch }).ok()?;
@@ -197,10 +217,13 @@ impl<'a> Design<'a> {
             let _ = writeln!(text, "hold {} while FALSE", name(lever));
         }
         let mut sections = IndexMap::<Vec<&str>, String>::new();
-        for (lever, (goals, cases)) in rules.iter().flat_map(|(lever, rules)| rules.iter().map(move |rule| (*lever, rule))) {
+        for (lever, (goals, cases)) in
+            rules.iter().flat_map(|(lever, rules)| rules.iter().map(move |rule| (*lever, rule)))
+        {
             let names = listed(goals.iter().map(|goal| goal.name.clone())).unwrap_or_default();
             let section = sections.entry(goals.iter().map(|goal| &*goal.name).collect()).or_default();
-            let _ = writeln!(section, "# {} waits while it could lead to a violation of {names}{besides}.", name(lever));
+            let _ =
+                writeln!(section, "# {} waits while it could lead to a violation of {names}{besides}.", name(lever));
             let _ = writeln!(section, "hold {} while {}", name(lever), self.condition(cases));
         }
         for (goals, section) in sections {

@@ -34,7 +34,8 @@ pub(super) struct Terms {
 /// Adds the numbers that a condition compares: one that is compared with a constant, or else the difference of two.
 fn compared(formula: &Formula, node: &Expr, plant: &Plant, found: &mut Vec<String>) {
     use Operator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual, NotEqual};
-    if let ExprKind::Binary(Equal | NotEqual | Less | LessOrEqual | Greater | GreaterOrEqual, left, right) = &node.kind {
+    if let ExprKind::Binary(Equal | NotEqual | Less | LessOrEqual | Greater | GreaterOrEqual, left, right) = &node.kind
+    {
         let sides = [left, right].map(|side| formula.part(side));
         let texts = sides.iter().filter(|side| !side.ports().is_empty()).map(|side| {
             let text = one_line(side, |port| plant.flat().short_name(port));
@@ -62,11 +63,18 @@ impl Terms {
             for lever in (0..commands.len()).filter(|lever| flat.with(commands[*lever]).any(|other| other == *port)) {
                 let quantity = blueprint.translation.quantity(program.base(enforcer) + slot.variable.offset);
                 let names = enumerated(program.type_of(*port));
-                quantity.filter(|_| program.type_of(*port).is_scalar()).into_iter().for_each(|one| this.push(name, one, names.clone(), Some(lever)));
+                quantity
+                    .filter(|_| program.type_of(*port).is_scalar())
+                    .into_iter()
+                    .for_each(|one| this.push(name, one, names.clone(), Some(lever)));
             }
         }
         let mut numbers = Vec::new();
-        for never in goals.iter().flat_map(|goal| &goal.never).filter(|never| never.ports().iter().all(|port| is_near(port.block))) {
+        for never in goals
+            .iter()
+            .flat_map(|goal| &goal.never)
+            .filter(|never| never.ports().iter().all(|port| is_near(port.block)))
+        {
             never.syntax().into_iter().for_each(|syntax| compared(never, &syntax, plant, &mut numbers));
         }
         for text in numbers {
@@ -76,21 +84,31 @@ impl Terms {
             }
         }
         let blocks = Vec::from_iter(flat.ids().filter(|id| blueprint.model.kept[id.index()] && is_near(*id)));
-        let ports = |kind| blocks.iter().flat_map(move |block| flat.ports_of(*block, kind)).map(|port| flat.short_name(port));
+        let ports =
+            |kind| blocks.iter().flat_map(move |block| flat.ports_of(*block, kind)).map(|port| flat.short_name(port));
         let owner = |block| {
             let port = PortKind::ALL.into_iter().flat_map(|kind| flat.ports_of(block, kind)).next();
             let short = port.and_then(|port| Some(flat.short_name(port).rsplit_once('.')?.0.to_owned()));
             short.filter(|name| flat.blocks_named(name).eq([block])).unwrap_or_else(|| flat.block(block).name.clone())
         };
-        let states = blocks.iter().filter(|block| !program.resting_states(**block).is_empty()).map(|block| format!("{}.ECC", owner(*block)));
+        let states = blocks
+            .iter()
+            .filter(|block| !program.resting_states(**block).is_empty())
+            .map(|block| format!("{}.ECC", owner(*block)));
         let internals = blocks.iter().flat_map(|block| {
             let slots = program.slots(*block).filter(|slot| slot.kind.is_none());
             slots.map(|slot| format!("{}.{}", owner(*block), slot.variable.name))
         });
-        let read = goals.iter().flat_map(|goal| goal.ports()).filter(|port| is_near(port.block)).map(|port| flat.short_name(port));
+        let read = goals
+            .iter()
+            .flat_map(|goal| goal.ports())
+            .filter(|port| is_near(port.block))
+            .map(|port| flat.short_name(port));
         for name in read.chain(ports(PortKind::Output)).chain(states).chain(internals).chain(ports(PortKind::Input)) {
             let probe = program.probe(&name).filter(|probe| is_near(probe.block));
-            let quantity = probe.as_ref().and_then(|probe| blueprint.translation.quantity(program.base(probe.block) + probe.offset));
+            let quantity = probe
+                .as_ref()
+                .and_then(|probe| blueprint.translation.quantity(program.base(probe.block) + probe.offset));
             if let Some((quantity, probe)) = quantity.zip(probe) {
                 let names = names(&program, &probe, &quantity);
                 this.add(&name, quantity, names);
@@ -146,7 +164,10 @@ impl Spelling {
             }
             Range::Between(Some(least), Some(greatest)) if least == greatest => vec![format!("{text} = {least}")],
             Range::Between(least, greatest) => {
-                let bounds = [least.map(|least| format!("{text} >= {least}")), greatest.map(|greatest| format!("{text} <= {greatest}"))];
+                let bounds = [
+                    least.map(|least| format!("{text} >= {least}")),
+                    greatest.map(|greatest| format!("{text} <= {greatest}")),
+                ];
                 bounds.into_iter().flatten().collect()
             }
         }

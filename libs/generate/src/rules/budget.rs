@@ -10,7 +10,9 @@ use crate::candidates::Situation;
 
 fn summands<'a>(node: &'a Expr, found: &mut Vec<&'a Expr>) {
     match &node.kind {
-        ExprKind::Binary(Operator::Add, left, right) => [left, right].into_iter().for_each(|side| summands(side, found)),
+        ExprKind::Binary(Operator::Add, left, right) => {
+            [left, right].into_iter().for_each(|side| summands(side, found))
+        }
         _ => found.push(node),
     }
 }
@@ -20,8 +22,11 @@ fn summands<'a>(node: &'a Expr, found: &mut Vec<&'a Expr>) {
 pub(super) fn overloads(situation: &Situation, never: &Formula) -> Option<Vec<(Port, String)>> {
     let (plant, flat, syntax) = (situation.plant, situation.plant.flat(), never.syntax()?);
     let (sum, operator, limit) = match &syntax.kind {
-        ExprKind::Binary(Operator::Greater, sum, limit) | ExprKind::Binary(Operator::Less, limit, sum) => (sum, ">", limit),
-        ExprKind::Binary(Operator::GreaterOrEqual, sum, limit) | ExprKind::Binary(Operator::LessOrEqual, limit, sum) => (sum, ">=", limit),
+        ExprKind::Binary(Operator::Greater, sum, limit) | ExprKind::Binary(Operator::Less, limit, sum) => {
+            (sum, ">", limit)
+        }
+        ExprKind::Binary(Operator::GreaterOrEqual, sum, limit)
+        | ExprKind::Binary(Operator::LessOrEqual, limit, sum) => (sum, ">=", limit),
         _ => return None,
     };
     let [sum_text, limit_text] = [sum, limit].map(|side| one_line(&never.part(side), |port| flat.short_name(port)));
@@ -30,7 +35,9 @@ pub(super) fn overloads(situation: &Situation, never: &Formula) -> Option<Vec<(P
     let mut weights = Vec::<(Port, i128)>::new();
     for part in parts.into_iter().map(|part| never.part(part)).filter(|part| !part.ports().is_empty()) {
         let [port] = part.ports()[..] else { return None };
-        let value = |truth: &str| constant(&Source::new(part.render(|_| truth.to_owned())), None, &plant.library().scope("")).ok()?.integer();
+        let value = |truth: &str| {
+            constant(&Source::new(part.render(|_| truth.to_owned())), None, &plant.library().scope("")).ok()?.integer()
+        };
         let is_command = *plant.program.type_of(port) == Type::BOOL
             && initial(&plant.program, port).words[0] == 0
             && !plant.program.boundary().measurements.contains(&port)

@@ -58,7 +58,9 @@ pub(crate) fn needs_rules(goal: &Goal) -> bool {
 pub(crate) fn can_say(situation: &Situation, goals: &[&Goal]) -> bool {
     let cases = |goal: &&Goal| {
         let never = goal.never.as_ref()?;
-        let all_on = |commands: Vec<(Port, String)>| vec![commands.iter().map(|(port, _)| terms::switched_on(situation, never, *port)).collect()];
+        let all_on = |commands: Vec<(Port, String)>| {
+            vec![commands.iter().map(|(port, _)| terms::switched_on(situation, never, *port)).collect()]
+        };
         overloads(situation, never).map(all_on).or_else(|| terms(situation, never, true, &goal.at).ok())
     };
     let Some(cases) = goals.iter().map(cases).collect::<Option<Vec<_>>>().map(|cases| cases.concat()) else {
@@ -91,7 +93,9 @@ pub(crate) fn write(situation: &Situation, goals: &[&Goal], recovery: Recovery) 
         writer.keep()?;
         robust &= writer.robust && !writer.rules.is_empty();
         commands.extend(writer.commands);
-        rules.extend(writer.rules.into_iter().map(|(frame, conditions)| (vec![goal_word(&goal.name)], frame, conditions)));
+        rules.extend(
+            writer.rules.into_iter().map(|(frame, conditions)| (vec![goal_word(&goal.name)], frame, conditions)),
+        );
     }
     commands.sort();
     commands.dedup();
@@ -126,7 +130,8 @@ fn lines(rules: &[Line]) -> String {
     for section in rules.chunk_by(|one, other| one.0 == other.0) {
         let _ = writeln!(text, "goal {}", section[0].0.join(", "));
         for (_, Frame { comment, head, tail }, conditions) in section {
-            let condition = if conditions.is_empty() { String::new() } else { format!(" while {}", conditions.join(" OR ")) };
+            let condition =
+                if conditions.is_empty() { String::new() } else { format!(" while {}", conditions.join(" OR ")) };
             let _ = writeln!(text, "# {comment}\n{head}{condition}{tail}");
         }
     }

@@ -30,7 +30,7 @@ enum Rung {
     Circuit(usize),
 }
 
-const RUNGS: [Rung; 4] = [Rung::Search(1), Rung::Circuit(16), Rung::Search(50), Rung::Circuit(128)];
+const RUNGS: [Rung; 4] = [Rung::Search(1), Rung::Circuit(8), Rung::Search(50), Rung::Circuit(64)];
 
 /// A claim on its way up the ladder.
 struct Climber<'a> {
@@ -53,7 +53,8 @@ impl Verifier<'_> {
     /// Checks that goals are never violated. Those that depend on the same blocks share their circuit.
     pub fn goals(&self, goals: &[&Goal]) -> Vec<Finding> {
         let is_evident = |goal: &Goal| goal.is_kept_by_construction(&self.enforcers, &self.program);
-        let claims = goals.iter().map(|goal| Claim::of_goal(goal, self.plant, &self.program).filter(|_| !is_evident(goal)));
+        let claims =
+            goals.iter().map(|goal| Claim::of_goal(goal, self.plant, &self.program).filter(|_| !is_evident(goal)));
         let titled = goals.iter().map(|goal| format!("goal {}", goal.name)).zip(claims);
         self.ladder(titled.collect(), |position| self.search_goal(goals[position]))
     }
@@ -83,9 +84,12 @@ impl Verifier<'_> {
                 Rung::Circuit(effort) => groups(open).into_iter().for_each(|group| self.prove(group, effort)),
             }
         }
-        let conclude = |(position, climber): (usize, Option<Climber>)| match climber.and_then(|climber| climber.verdict) {
+        let conclude = |(position, climber): (usize, Option<Climber>)| match climber.and_then(|climber| climber.verdict)
+        {
             Some(finding) => finding,
-            None if self.method == Method::Symbolic => Finding::unknown(&titles[position], "no circuit settles it".to_owned()),
+            None if self.method == Method::Symbolic => {
+                Finding::unknown(&titles[position], "no circuit settles it".to_owned())
+            }
             None => search(position),
         };
         climbers.into_iter().enumerate().map(conclude).collect()
@@ -94,19 +98,24 @@ impl Verifier<'_> {
     /// Once two searches have been too large, those of the same blocks or more are left out.
     fn look(&self, climbers: Vec<&mut Climber>, patience: usize) {
         let mut too_large = Vec::<(Vec<bool>, Finding)>::new();
-        for climber in climbers.into_iter().filter(|climber| !climber.is_beyond && climber.searched.as_ref().is_none_or(is_too_large)) {
+        for climber in climbers
+            .into_iter()
+            .filter(|climber| !climber.is_beyond && climber.searched.as_ref().is_none_or(is_too_large))
+        {
             let is_within = |cone: &[bool]| cone.iter().zip(&climber.cone).all(|(small, large)| !small || *large);
             let finding = match too_large.iter().filter(|(cone, _)| is_within(cone)).nth(1) {
                 Some((_, like)) => Finding { title: climber.title.clone(), ..like.clone() },
                 None => {
-                    let limits = self.options.limits.quick(climber.cone.iter().filter(|is_in| **is_in).count(), patience);
+                    let limits =
+                        self.options.limits.quick(climber.cone.iter().filter(|is_in| **is_in).count(), patience);
                     let verifier = Verifier { options: Options { limits, ..self.options.clone() }, ..self.clone() };
                     let finding = verifier.exactly(&climber.claim.question(climber.title.clone(), &self.program));
                     too_large.extend(is_too_large(&finding).then(|| (climber.cone.clone(), finding.clone())));
                     finding
                 }
             };
-            let is_final = finding.verdict != Verdict::Unknown || matches!(finding.obstacle, Some(Obstacle::Stopped(_)));
+            let is_final =
+                finding.verdict != Verdict::Unknown || matches!(finding.obstacle, Some(Obstacle::Stopped(_)));
             *if is_final { &mut climber.verdict } else { &mut climber.searched } = Some(finding);
         }
     }
@@ -115,14 +124,19 @@ impl Verifier<'_> {
         let subject = Subject::new(&self.program, climbers.iter().map(|climber| climber.claim.clone()).collect());
         let watch = watch_of(&self.options.limits);
         let inquiry = Inquiry::new(&subject, Budget { effort, watch: &watch });
-        let (answers, _) = Inquiry { archive: self.archive.as_deref(), untimed: self.options.untimed, ..inquiry }.conduct();
+        let (answers, _) =
+            Inquiry { archive: self.archive.as_deref(), untimed: self.options.untimed, ..inquiry }.conduct();
         for (climber, answer) in climbers.into_iter().zip(answers) {
             let blank = Finding::valid(&climber.title);
             climber.is_beyond = matches!(answer, Answer::Beyond);
             climber.verdict = match answer {
-                Answer::Holds(evidence, assumptions) => Some(Finding { evidence: Some(evidence), assumptions, ..blank }),
+                Answer::Holds(evidence, assumptions) => {
+                    Some(Finding { evidence: Some(evidence), assumptions, ..blank })
+                }
                 Answer::Fails(run) => Some(Finding { verdict: Verdict::Invalid, counterexample: Some(run), ..blank }),
-                Answer::Stopped(reason) => Some(climber.searched.take().unwrap_or(blank).undecided(Obstacle::Stopped(reason))),
+                Answer::Stopped(reason) => {
+                    Some(climber.searched.take().unwrap_or(blank).undecided(Obstacle::Stopped(reason)))
+                }
                 Answer::Hard | Answer::Beyond => None,
             };
         }
@@ -135,10 +149,13 @@ impl Verifier<'_> {
         let invariants = properties.iter().map(|one| Claim::of_property(one, &self.program).ok_or_else(|| unfit(one)));
         let claims = goals.iter().map(|goal| Claim::required(goal, self.plant, &self.program)).chain(invariants);
         let mut blueprint = Subject::new(&self.program, claims.collect::<Result<_, _>>()?).first_blueprint()?;
-        let names = goals.iter().map(|goal| goal.name.clone()).chain(properties.iter().map(|property| property.text.clone()));
-        let hazards = blueprint.hazards.iter().map(|groups| Vec::from_iter(groups.iter().flatten().map(|hazard| hazard.lit)));
+        let names =
+            goals.iter().map(|goal| goal.name.clone()).chain(properties.iter().map(|property| property.text.clone()));
+        let hazards =
+            blueprint.hazards.iter().map(|groups| Vec::from_iter(groups.iter().flatten().map(|hazard| hazard.lit)));
         let premises = Some(Vec::from_iter(blueprint.premises())).filter(|premises| !premises.is_empty());
-        let outputs = Vec::from_iter(names.zip(hazards).chain(premises.map(|premises| ("not-followed".to_owned(), premises))));
+        let outputs =
+            Vec::from_iter(names.zip(hazards).chain(premises.map(|premises| ("not-followed".to_owned(), premises))));
         let circuit = blueprint.translation.circuit_mut();
         let outputs = Vec::from_iter(outputs.into_iter().map(|(name, lits)| (name, circuit.aig.any(lits))));
         Ok(circuit.aiger(&outputs))
@@ -150,7 +167,8 @@ fn groups<'c, 'a>(climbers: Vec<&'c mut Climber<'a>>) -> Vec<Vec<&'c mut Climber
     let mut groups: Vec<(Vec<bool>, Vec<&mut Climber>)> = Vec::new();
     for climber in climbers.into_iter().filter(|climber| !climber.is_beyond) {
         let (mut cone, mut members) = (climber.cone.clone(), Vec::new());
-        let overlaps = |group: &mut (Vec<bool>, _)| group.0.iter().zip(&climber.cone).any(|(one, other)| *one && *other);
+        let overlaps =
+            |group: &mut (Vec<bool>, _)| group.0.iter().zip(&climber.cone).any(|(one, other)| *one && *other);
         for (blocks, others) in groups.extract_if(.., overlaps) {
             cone.iter_mut().zip(blocks).for_each(|(is_in, is_too)| *is_in |= is_too);
             members.extend(others);

@@ -77,7 +77,18 @@ impl Finding {
     fn valid(title: &str) -> Finding {
         let (title, (reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence)) =
             (title.to_owned(), Default::default());
-        Finding { title, verdict: Verdict::Valid, reason, warnings, counterexample, extent, assumptions, obstacle, advice, evidence }
+        Finding {
+            title,
+            verdict: Verdict::Valid,
+            reason,
+            warnings,
+            counterexample,
+            extent,
+            assumptions,
+            obstacle,
+            advice,
+            evidence,
+        }
     }
 
     /// Takes in the valid finding of another part of the plant. The extent is that of the largest.

@@ -19,15 +19,23 @@ const EFFORT: usize = 32;
 
 /// For each goal, whether a contract of plain rules keeps it whatever the blocks send. No step of that contract may
 /// violate it anew in any state at all, so it is also kept at a switch.
-pub(super) fn kept_by_rules(plant: &Plant, configuration: &Configuration, goals: &[&Goal], limits: &Limits) -> Vec<bool> {
+pub(super) fn kept_by_rules(
+    plant: &Plant,
+    configuration: &Configuration,
+    goals: &[&Goal],
+    limits: &Limits,
+) -> Vec<bool> {
     let (flat, program, enforcers) = (plant.flat(), &configuration.program, &configuration.enforcers);
     let mut hearers = HashMap::<Port, Vec<usize>>::new();
     for (position, enforcer) in enforcers.iter().enumerate() {
         enforcer.automaton.events().for_each(|event| hearers.entry(event).or_default().push(position));
     }
     let mut shares = BTreeMap::<usize, Vec<(usize, &Formula)>>::new();
-    for (position, goal) in goals.iter().enumerate().filter(|(_, goal)| goal.ports() == plant.policy.guarded(goal).ports()) {
-        let mut heard_by = Vec::from_iter(goal.events(flat).iter().filter_map(|event| hearers.get(event)).flatten().copied());
+    for (position, goal) in
+        goals.iter().enumerate().filter(|(_, goal)| goal.ports() == plant.policy.guarded(goal).ports())
+    {
+        let mut heard_by =
+            Vec::from_iter(goal.events(flat).iter().filter_map(|event| hearers.get(event)).flatten().copied());
         heard_by.dedup();
         if let ([enforcer], Some(never), false) = (&heard_by[..], &goal.never, goal.has_own_monitor()) {
             shares.entry(*enforcer).or_default().push((position, never));
@@ -39,7 +47,9 @@ pub(super) fn kept_by_rules(plant: &Plant, configuration: &Configuration, goals:
         let contract = &enforcers[enforcer].automaton;
         let is_alone = contract.events().all(|event| hearers[&event].len() == 1);
         let nevers = Vec::from_iter(share.iter().map(|(_, never)| *never));
-        let Some(rules) = Rules::new(contract, &nevers, program, plant.library()).filter(|_| is_alone) else { continue };
+        let Some(rules) = Rules::new(contract, &nevers, program, plant.library()).filter(|_| is_alone) else {
+            continue;
+        };
         for (at, (position, _)) in share.into_iter().enumerate() {
             kept[position] = rules.circuit(at).is_some_and(|(circuit, holds)| {
                 let initial = |leaf| circuit.latch(leaf).is_some_and(|latch| circuit.latches[latch].initial);
@@ -67,9 +77,20 @@ impl Question<'_> {
         let names = listed(kept.iter().map(|((goal, _), _)| goal.name.clone()))?;
         let verb = if kept.len() == 1 { "holds" } else { "hold" };
         let read = Vec::from_iter(kept.iter().flat_map(|((goal, _), _)| goal.ports()));
-        let pins = self.plant.program.boundary().output_pins.iter().filter(|(_, pin)| pin.data.iter().any(|port| read.contains(port)));
-        let written = listed(pins.map(|(block, _)| self.plant.flat().block(*block).name.clone())).map(Assumption::Written);
+        let pins = self
+            .plant
+            .program
+            .boundary()
+            .output_pins
+            .iter()
+            .filter(|(_, pin)| pin.data.iter().any(|port| read.contains(port)));
+        let written =
+            listed(pins.map(|(block, _)| self.plant.flat().block(*block).name.clone())).map(Assumption::Written);
         let reason = format!("whatever the blocks send, {names} {verb}{excused}");
-        Some(self.with_progress(Review { assumptions: written.into_iter().collect(), is_robust: true, ..Review::valid(reason) }, moment, limits))
+        Some(self.with_progress(
+            Review { assumptions: written.into_iter().collect(), is_robust: true, ..Review::valid(reason) },
+            moment,
+            limits,
+        ))
     }
 }

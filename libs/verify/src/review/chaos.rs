@@ -37,10 +37,14 @@ impl<'a> Question<'a> {
         Question { goals, waiting: Vec::new(), achievements, scope, cause: Cause::Operator, ..self.clone() }
     }
 
-    /// For a change that is made in advance: whether its goal holds whatever the blocks send.
-    pub(super) fn under_faults(&self) -> Option<Question<'a>> {
+    /// For a change that is made in advance: whether its goal holds whatever the blocks send. One that
+    /// `has_several` contracts must do that for the goals of each.
+    pub(super) fn under_faults(&self, has_several: bool) -> Option<Question<'a>> {
         let Cause::Foreseen(name) = self.cause else { return None };
-        Some(self.in_chaos(vec![self.goals.iter().find(|stake| stake.0.name == name)?.0]))
+        let meant = self.goals.iter().filter(|(goal, is_strict)| goal.name == name || has_several && *is_strict);
+        Some(Vec::from_iter(meant.map(|(goal, _)| *goal)))
+            .filter(|goals| !goals.is_empty())
+            .map(|goals| self.in_chaos(goals))
     }
 
     /// Whether what a goal reads is what its guarded form reads, at the moment when that is sent. It is not if an input

@@ -22,7 +22,10 @@ impl<'a> Question<'a> {
         let Some(names) = listed(goals.iter().map(|goal| goal.name.clone())) else { return Some(String::new()) };
         let options = Options { limits: limits.quick(self.size(), 50), ..Options::default() };
         let findings = Verifier::new(self.plant, self.configurations[0], options).goals(goals);
-        findings.iter().all(|finding| finding.verdict == Verdict::Invalid).then(|| format!(", {names} can be violated, as before"))
+        findings
+            .iter()
+            .all(|finding| finding.verdict == Verdict::Invalid)
+            .then(|| format!(", {names} can be violated, as before"))
     }
 
     fn subject(&self, goals: &[&'a Goal], moment: Moment) -> Option<Subject<'a>> {
@@ -42,7 +45,8 @@ impl<'a> Question<'a> {
 
     /// The goals that the change is to keep, and the others that it can affect.
     fn aims(&self) -> [Vec<&'a Goal>; 2] {
-        let (aims, others): (Vec<_>, _) = self.goals.iter().partition(|(goal, is_strict)| *is_strict || self.is_named(goal));
+        let (aims, others): (Vec<_>, _) =
+            self.goals.iter().partition(|(goal, is_strict)| *is_strict || self.is_named(goal));
         [aims, others].map(|goals: Vec<(&Goal, bool)>| goals.into_iter().map(|(goal, _)| goal).collect())
     }
 
@@ -70,9 +74,16 @@ impl<'a> Question<'a> {
         let switchable = blueprint.translation.circuit().clone();
         blueprint.enforced();
         let hazards = blueprint.hazards.iter().flatten().flatten().map(|hazard| hazard.lit);
-        match check(blueprint.translation.circuit(), &proof.lemmas, &Vec::from_iter(hazards.chain(blueprint.premises())), budget) {
+        match check(
+            blueprint.translation.circuit(),
+            &proof.lemmas,
+            &Vec::from_iter(hazards.chain(blueprint.premises())),
+            budget,
+        ) {
             Ok(()) => {}
-            Err(Flaw::Unchecked(Exhausted::Stopped(reason))) => return Some(Review::unknown(Obstacle::Stopped(reason))),
+            Err(Flaw::Unchecked(Exhausted::Stopped(reason))) => {
+                return Some(Review::unknown(Obstacle::Stopped(reason)));
+            }
             Err(Flaw::Unchecked(Exhausted::Effort)) => return None,
             Err(flaw) => return Some(Review::invalid(format!("its proof is refused: {flaw}"))),
         }
@@ -91,7 +102,7 @@ impl<'a> Question<'a> {
         review.reason = review.reason.trim_start_matches(", ").to_owned();
         let progress = match subject.optional.is_empty() {
             true => self.with_progress(Review::valid(String::new()), moment, limits),
-            false => roaming::check(self, &blueprint, &switchable, (&aims, is_live), Budget { effort: 4, ..budget }),
+            false => roaming::check(self, &blueprint, &switchable, (&aims, is_live), Budget { effort: 1, ..budget }),
         };
         Some(review.and(progress))
     }
@@ -106,7 +117,8 @@ impl<'a> Question<'a> {
         let mut holds = vec![subject.is_some(); goals.len()];
         if let Some(subject) = subject {
             for switches in [false, true].into_iter().filter(|switches| is_live || !switches) {
-                let (answers, _) = Inquiry { switches, ..Inquiry::new(&subject, Budget { effort: 16, watch: &watch }) }.conduct();
+                let (answers, _) =
+                    Inquiry { switches, ..Inquiry::new(&subject, Budget { effort: 8, watch: &watch }) }.conduct();
                 holds.iter_mut().zip(answers).for_each(|(holds, answer)| *holds &= matches!(answer, Answer::Holds(..)));
             }
         }

@@ -5,13 +5,20 @@ use std::sync::Arc;
 
 use waterbear_enforce::{Enforcer, Form, Goal, Keeping};
 use waterbear_engine::{Machine, Resumption, goal_word};
-use waterbear_explore::{Influence, Lens, Limits, Model, Obstacle, Origin, Recipe, Scope, Sight, Space, Verdict};
+use waterbear_explore::{
+    Assumption, Influence, Lens, Limits, Model, Obstacle, Origin, Recipe, Scope, Sight, Space, Verdict,
+};
 use waterbear_model::{BlockId, Port};
 use waterbear_plant::{Change, Configuration, Plant};
 
 use super::duty::{Achievement, Duty, achievements};
 use super::trial::{Entry, Moment, Stake, Standard, Transition, Trial, Yielding};
 use super::{Cause, Review, running};
+
+/// In a model of more blocks than this, random runs choose what the search for a stop of production looks at.
+pub(super) const MANY_BLOCKS: usize = 48;
+/// The most parts of such a plant that are then searched.
+const SEARCHED_SUSPECTS: usize = 6;
 
 #[derive(Clone)]
 pub(super) struct Question<'a> {
@@ -192,12 +199,33 @@ impl<'a> Question<'a> {
         let far = self.achievements.iter().map(|achievement| achievement.deed.event.block);
         let scope = Scope { kept: Influence::new(programs).upstream(near.chain(far)), ..self.scope.clone() };
         let question = Question { goals: Vec::new(), scope, ..self.clone() };
-        let mut trial = question.trial(moment, limits);
+        let suspects =
+            (question.size() > MANY_BLOCKS).then(|| question.suspects(&question.focused(), moment, limits)).flatten();
+        let Some(suspects) = suspects else { return review.and(question.search_progress(moment, limits)) };
+        let influence = Influence::new(programs);
+        let mut review = review.and(Review { assumptions: vec![Assumption::Progress], ..Review::valid(String::new()) });
+        let mut open = Vec::from_iter(
+            self.achievements.iter().zip(suspects).filter(|(_, is_suspect)| *is_suspect).map(|(one, _)| one.clone()),
+        );
+        for _ in 0..SEARCHED_SUSPECTS {
+            let Some(first) = open.first() else { break };
+            let kept = influence.upstream([first.deed.event.block]);
+            let achievements = open.extract_if(.., |achievement| kept[achievement.deed.event.block.index()]).collect();
+            let waiting = self.waiting.iter().copied().filter(|block| kept[block.index()]).collect();
+            let scope = Scope { kept, ..question.scope.clone() };
+            review = review
+                .and(Question { achievements, waiting, scope, ..question.clone() }.search_progress(moment, limits));
+        }
+        review
+    }
+
+    fn search_progress(&self, moment: Moment, limits: &Limits) -> Review {
+        let mut trial = self.trial(moment, limits);
         // No generator looks at durations, so a loop that stops only by its timing is for a person to weigh.
         for duty in trial.duties.iter_mut().filter(|duty| duty.binding) {
             (duty.name, duty.binding) = (format!("the work of {}", duty.name), false);
         }
-        review.and(trial.check_progress())
+        trial.check_progress()
     }
 }
 

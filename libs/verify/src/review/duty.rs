@@ -1,5 +1,7 @@
 //! What a plant must still be able to do after a change. Safety alone would be met by stopping it.
 
+use std::collections::HashSet;
+
 use waterbear_engine::Program;
 use waterbear_explore::{Activity, Deed, Setting};
 use waterbear_model::{BlockId, Port};
@@ -84,12 +86,13 @@ pub(super) fn achievements(plant: &Plant) -> Vec<Achievement> {
         let is_drive = ty.elementary().is_some_and(|ty| ty.is_whole() || ty.is_real()) && is_read();
         (*ty == Type::BOOL || is_drive) && !is_set && !program.boundary().measurements.contains(port)
     };
+    let mut names = HashSet::new();
     for &event in &plant.policy.controllable {
         let switches = || flat.with(event).filter(is_switch);
         let stops = switches().filter(|port| *program.type_of(*port) == Type::BOOL).map(Setting::Off);
         for setting in [Setting::Any].into_iter().chain(switches().map(Setting::On)).chain(stops) {
             let command = Achievement::command(program, Deed { event, setting });
-            found.extend(found.iter().all(|known| known.name != command.name).then_some(command));
+            found.extend(names.insert(command.name.clone()).then_some(command));
         }
     }
     found

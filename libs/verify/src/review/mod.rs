@@ -15,6 +15,7 @@ mod inheritance;
 mod pairing;
 mod progress;
 mod roaming;
+mod sampling;
 mod stranding;
 mod stroll;
 mod threat;
@@ -31,7 +32,7 @@ use waterbear_plant::{Change, Configuration, Plant};
 use waterbear_proof::Proof;
 
 pub use self::arena::{Arena, Move, Passage, Start, World};
-use self::contract::{Question, named_goals};
+use self::contract::{MANY_BLOCKS, Question, named_goals};
 pub use self::pairing::removed_goals;
 pub use self::stranding::stranded_commands;
 pub use self::threat::{goals_relying_on, threat};
@@ -144,7 +145,12 @@ impl<'a> Cause<'a> {
 ///
 /// A generated change must keep the goals that it is there for, and an operator's those whose events it touches. Any other
 /// goal must only fare as before, so one that cannot be kept leaves the others their fix.
-fn question<'a>(plant: &'a Plant, device: Option<&'a str>, ends: [&'a Configuration; 2], cause: Cause<'a>) -> Question<'a> {
+fn question<'a>(
+    plant: &'a Plant,
+    device: Option<&'a str>,
+    ends: [&'a Configuration; 2],
+    cause: Cause<'a>,
+) -> Question<'a> {
     let change = Change::between(ends[0], ends[1]);
     let (touched, named) = (touched_by(plant, &change), named_goals(&change.added));
     let is_strict = |goal: &Goal| match cause.goal() {
@@ -160,16 +166,21 @@ impl Question<'_> {
         if let Some(proof) = self.without_search(moment, limits).or_else(|| self.prove_beside_ramps(moment, limits)) {
             return proof;
         }
-        let quick = limits.quick(self.size(), 2);
+        let (quick, is_large) = (limits.quick(self.size(), 2), self.size() > MANY_BLOCKS);
+        let by_rules = |is_due: bool| is_due.then(|| self.prove_by_rules(moment, limits)).flatten();
+        if let Some(proof) = by_rules(is_large) {
+            return proof;
+        }
         let obstacle = match self.answer(moment, &quick) {
             Ok(review) => return review,
             Err(obstacle) => obstacle,
         };
         let is_worth_more = matches!(obstacle, Obstacle::States(_)) && quick.states < limits.states;
-        let shortcut = self.prove_by_rules(moment, limits).or_else(|| self.prove_regardless(moment, &quick));
+        let shortcut = by_rules(!is_large).or_else(|| self.prove_regardless(moment, &quick));
         shortcut.or_else(|| self.prove_on_circuit(moment, limits)).unwrap_or_else(|| {
             let searched = if is_worth_more { self.answer(moment, limits) } else { Err(obstacle) };
-            searched.unwrap_or_else(|obstacle| self.prove_regardless(moment, limits).unwrap_or(Review::unknown(obstacle)))
+            searched
+                .unwrap_or_else(|obstacle| self.prove_regardless(moment, limits).unwrap_or(Review::unknown(obstacle)))
         })
     }
 }
@@ -216,7 +227,8 @@ pub fn review_proven(
     present: Option<Vec<u64>>,
     limits: Limits,
 ) -> Review {
-    if let Some(refusal) = trespass(plant, &Change::between(old, new).added, cause) {
+    let added = Change::between(old, new).added;
+    if let Some(refusal) = trespass(plant, &added, cause) {
         return refusal;
     }
     let (question, moment) = (question(plant, device, [old, new], cause), Moment::Any(present.as_deref()));
@@ -233,7 +245,9 @@ pub fn review_proven(
         }
         None => question.climb(moment, &limits),
     };
-    let Some(faulty) = question.under_faults().filter(|_| nominal.verdict == Verdict::Valid && !nominal.is_robust) else {
+    let faulty =
+        (nominal.verdict == Verdict::Valid && !nominal.is_robust).then(|| question.under_faults(added.len() > 1));
+    let Some(faulty) = faulty.flatten() else {
         return nominal.worded(&question);
     };
     let goals = Vec::from_iter(faulty.goals.iter().map(|(goal, _)| *goal));

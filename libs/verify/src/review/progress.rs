@@ -10,8 +10,9 @@ use super::duty::{Duty, Kind};
 use super::habit::{Habit, Survey, dependable_graph, entry_steps};
 use super::trial::{Entry, Moment, Spaces, Trial};
 
-/// The states that a bounded check explores of the old configuration, and of the new.
-const BOUNDED_STATES: [usize; 2] = [5_000, 15_000];
+/// The states that a bounded check explores of the old configuration, in a large plant and in a small one. It explores three
+/// times as many of the new.
+const BOUNDED_STATES: [usize; 2] = [1_000, 5_000];
 /// In how many states it tries the switch, if the old configuration has more than it explores.
 const BOUNDED_SWITCHES: usize = 200;
 
@@ -82,7 +83,10 @@ impl Trial<'_> {
     /// What [`Self::judge_progress`] says, and whether it has seen every state.
     fn search_progress(&self) -> Result<(Result<Vec<String>, Standstill>, bool), Obstacle> {
         let [earlier, later] = self.transition.models(Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) })?;
-        let limits = BOUNDED_STATES.map(|most| Limits { states: self.limits.states.min(most), ..self.limits.clone() });
+        let blocks = later.kept.iter().filter(|is_kept| **is_kept).count();
+        let most = Limits::default().quick(blocks, 1).states.clamp(BOUNDED_STATES[0], BOUNDED_STATES[1]);
+        let limits =
+            [most, 3 * most].map(|most| Limits { states: self.limits.states.min(most), ..self.limits.clone() });
         let (mut before, mut after) = (Space::new(&earlier, &limits[0], true), Space::new(&later, &limits[1], true));
         let (from, present) = self.begin(&mut before)?;
         before.explore_to_the_limit()?;

@@ -34,7 +34,9 @@ struct Roamer<'a> {
 
 impl<'a> Roamer<'a> {
     fn walk(&self) -> Walk<'a> {
-        Walk::new(self.circuit, |position| self.translation.labels[position].deeds.iter().map(|(_, lit)| *lit).collect())
+        Walk::new(self.circuit, |position| {
+            self.translation.labels[position].deeds.iter().map(|(_, lit)| *lit).collect()
+        })
     }
 
     /// Goes on with the contracts in force in some runs, until all runs have done the `wanted` deeds or time is up. Returns
@@ -70,7 +72,8 @@ impl<'a> Roamer<'a> {
         let mut walk = self.walk();
         walk.set_state(state);
         let done = self.round(&mut walk, 0, suspects);
-        let suspects = Vec::from_iter((0..self.deeds).filter(|deed| suspects[*deed] && done[*deed] != 0).take(SUSPECTS));
+        let suspects =
+            Vec::from_iter((0..self.deeds).filter(|deed| suspects[*deed] && done[*deed] != 0).take(SUSPECTS));
         let mut circuit = self.circuit.clone();
         let mut doing = vec![Lit::FALSE; self.deeds];
         for (step, label) in self.circuit.moves.iter().zip(&self.translation.labels) {
@@ -81,7 +84,10 @@ impl<'a> Roamer<'a> {
         }
         let circuit = Roamer { circuit: &circuit, ..*self }.from(state, true, &mut doing);
         let mut prover = Prover::new(&circuit, None);
-        suspects.into_iter().filter(|deed| matches!(prover.decide(doing[*deed], self.budget), Outcome::Holds(_))).collect()
+        suspects
+            .into_iter()
+            .filter(|deed| matches!(prover.decide(doing[*deed], self.budget), Outcome::Holds(_)))
+            .collect()
     }
 
     /// Whether a violation can never end after a state, although it could without the contracts.
@@ -92,7 +98,13 @@ impl<'a> Roamer<'a> {
 }
 
 /// A review of progress alone. In a running plant, half of the runs get the contracts late.
-pub(super) fn check(question: &Question, blueprint: &Blueprint, circuit: &Circuit, (goals, is_live): (&[&Goal], bool), budget: Budget) -> Review {
+pub(super) fn check(
+    question: &Question,
+    blueprint: &Blueprint,
+    circuit: &Circuit,
+    (goals, is_live): (&[&Goal], bool),
+    budget: Budget,
+) -> Review {
     let roamer = Roamer { translation: &blueprint.translation, circuit, deeds: question.achievements.len(), budget };
     let mut walk = roamer.walk();
     let everything = vec![true; roamer.deeds];
@@ -107,20 +119,29 @@ pub(super) fn check(question: &Question, blueprint: &Blueprint, circuit: &Circui
             break;
         }
     }
-    let suspects = |run: u32| Vec::from_iter(done.iter().zip(&usual).map(|(runs, is_usual)| *is_usual && runs >> run & 1 == 0));
-    let mut runs = Vec::from_iter((0..u64::BITS).map(|run| (run, suspects(run))).filter(|(_, suspects)| suspects.contains(&true)));
+    let suspects =
+        |run: u32| Vec::from_iter(done.iter().zip(&usual).map(|(runs, is_usual)| *is_usual && runs >> run & 1 == 0));
+    let mut runs =
+        Vec::from_iter((0..u64::BITS).map(|run| (run, suspects(run))).filter(|(_, suspects)| suspects.contains(&true)));
     runs.sort_by_key(|(_, suspects)| suspects.iter().filter(|is_suspect| !**is_suspect).count());
-    let mut lost = Vec::from_iter(runs.iter().take(STATES).flat_map(|(run, suspects)| roamer.lost(&walk.state(*run), suspects)));
+    let mut lost =
+        Vec::from_iter(runs.iter().take(STATES).flat_map(|(run, suspects)| roamer.lost(&walk.state(*run), suspects)));
     lost.sort_unstable();
     lost.dedup();
 
     let states = Vec::from_iter((0..u64::BITS).map(|run| walk.state(run)));
     let violated = states.iter().flat_map(|state| {
-        let value = circuit.aig.evaluate(blueprint.violations.iter().copied(), |leaf| circuit.latch(leaf).is_some_and(|latch| state[latch]));
-        let violated = goals.iter().zip(&blueprint.violations).filter(move |(goal, violation)| goal.never.is_some() && value(**violation));
+        let value = circuit.aig.evaluate(blueprint.violations.iter().copied(), |leaf| {
+            circuit.latch(leaf).is_some_and(|latch| state[latch])
+        });
+        let violated = goals
+            .iter()
+            .zip(&blueprint.violations)
+            .filter(move |(goal, violation)| goal.never.is_some() && value(**violation));
         violated.map(move |(goal, violation)| (state, goal, *violation))
     });
-    if let Some((_, goal, _)) = violated.take(STATES).find(|(state, _, violation)| roamer.is_frozen(state, *violation)) {
+    if let Some((_, goal, _)) = violated.take(STATES).find(|(state, _, violation)| roamer.is_frozen(state, *violation))
+    {
         return Review::invalid(format!("goal {} would stay violated for good after a late switch", goal.name));
     }
     let lost = lost.into_iter().map(|deed| question.achievements[deed].name.clone()).collect();

@@ -53,7 +53,8 @@ pub fn threat(
         untimed => search(true, limits).or(untimed),
     };
     let blocks = scope.kept.iter().filter(|is_kept| **is_kept).count();
-    let shortcut = explicitly(&limits.quick(blocks, 1)).ok().or_else(|| on_circuit(plant, configuration, known, &limits));
+    let shortcut =
+        explicitly(&limits.quick(blocks, 1)).ok().or_else(|| on_circuit(plant, configuration, known, &limits));
     shortcut.map_or_else(|| explicitly(&limits), Ok)
 }
 
@@ -61,7 +62,7 @@ pub fn threat(
 fn on_circuit(plant: &Plant, configuration: &Configuration, goal: &Goal, limits: &Limits) -> Option<Option<String>> {
     let program = &configuration.program;
     let (subject, watch) = (Subject::new(program, vec![Claim::of_goal(goal, plant, program)?]), watch_of(limits));
-    match Inquiry::new(&subject, Budget { effort: 16, watch: &watch }).conduct().0.pop()? {
+    match Inquiry::new(&subject, Budget { effort: 8, watch: &watch }).conduct().0.pop()? {
         Answer::Holds(..) => Some(None),
         Answer::Fails(run) => Some(Some(in_words(false, run.lines.into_iter().map(|line| line.text).collect()))),
         _ => None,

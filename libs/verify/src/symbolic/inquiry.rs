@@ -58,7 +58,8 @@ impl<'a> Inquiry<'a> {
 
     /// An answer for each claim, and the proof of those that hold.
     pub(crate) fn conduct(&self) -> (Vec<Answer>, Proof) {
-        let all = |answer: &dyn Fn() -> Answer| (self.subject.claims.iter().map(|_| answer()).collect(), Proof::default());
+        let all =
+            |answer: &dyn Fn() -> Answer| (self.subject.claims.iter().map(|_| answer()).collect(), Proof::default());
         'circuits: for mut blueprint in self.subject.blueprints().flatten() {
             if !self.switches && !self.subject.optional.is_empty() {
                 blueprint.enforced();
@@ -72,7 +73,8 @@ impl<'a> Inquiry<'a> {
                     Outcome::Unknown(exhausted, _) => return all(&|| undecided(exhausted.clone())),
                 }
             }
-            let positions: HashMap<&str, usize> = blueprint.translation.circuit().latches.iter().map(|latch| &*latch.name).zip(0..).collect();
+            let positions: HashMap<&str, usize> =
+                blueprint.translation.circuit().latches.iter().map(|latch| &*latch.name).zip(0..).collect();
             let size = |lemma: &Lemma| blueprint.blocks(lemma.latches.iter().map(|name| positions[&**name])).len();
             let mut answers = Vec::new();
             for (claim, hazards) in self.subject.claims.iter().zip(&blueprint.hazards) {
@@ -94,12 +96,20 @@ impl<'a> Inquiry<'a> {
         all(&|| Answer::Beyond)
     }
 
-    fn decide(&self, blueprint: &Blueprint, prover: &mut Prover, claim: &Claim, hazards: &[Hazard]) -> Result<Vec<Lemma>, Answer> {
+    fn decide(
+        &self,
+        blueprint: &Blueprint,
+        prover: &mut Prover,
+        claim: &Claim,
+        hazards: &[Hazard],
+    ) -> Result<Vec<Lemma>, Answer> {
         let mut lemmas = Vec::new();
         for hazard in hazards {
             match prover.decide(hazard.lit, self.budget) {
-                Outcome::Holds(lemma) => lemmas.push(lemma),
-                Outcome::Fails(trace) => return Err(self.replay(blueprint, claim, hazard, trace).map_or(Answer::Beyond, Answer::Fails)),
+                Outcome::Holds(lemma) => lemmas.extend((!lemmas.contains(&lemma)).then_some(lemma)),
+                Outcome::Fails(trace) => {
+                    return Err(self.replay(blueprint, claim, hazard, trace).map_or(Answer::Beyond, Answer::Fails));
+                }
                 Outcome::Unknown(exhausted, _) => return Err(undecided(exhausted)),
             }
         }
@@ -115,7 +125,8 @@ impl<'a> Inquiry<'a> {
             _ => translation.step(model, position, &inputs).map(Some),
         });
         let steps: Vec<Option<Step>> = steps.collect();
-        let extra = Vec::from_iter(steps.iter().flatten().filter(|step| matches!(step, Step::Environment(..))).cloned());
+        let extra =
+            Vec::from_iter(steps.iter().flatten().filter(|step| matches!(step, Step::Environment(..))).cloned());
         let question = claim.question(String::new(), self.subject.program);
         let scope = Scope { kept: model.kept.clone(), extra, leaves_values_open: true, ..question.scope.clone() };
         let model = Model::new(self.subject.program, &scope, Recipe::untimed(Queues::Bounded(steps.len() + 1))).ok()?;

@@ -74,7 +74,8 @@ impl<'a> Subject<'a> {
         let model = model.map_err(|obstacle| feature(&obstacle.to_string()))?;
         let addresses = self.claims.iter().flat_map(|claim| claim.addresses(self.program)).collect();
         let watch = Watch { addresses, optional: self.optional.clone() };
-        let mut translation = Translation::new(&model, &watch, *RECIPES.get(recipe).ok_or_else(|| feature("there is no such circuit"))?)?;
+        let mut translation =
+            Translation::new(&model, &watch, *RECIPES.get(recipe).ok_or_else(|| feature("there is no such circuit"))?)?;
         let violations = self.claims.iter().map(|claim| claim.violation(self.program, &mut translation));
         let violations = violations.collect::<Option<Vec<Lit>>>().ok_or_else(|| feature("a condition is too large"))?;
         let hazards = violations.iter().map(|violation| translation.hazards(*violation)).collect();
@@ -123,7 +124,11 @@ impl Blueprint {
         let (switch, mut overruns, mut lapses) = (*switch, overruns.clone(), lapses.clone());
         let own = self.hazards.iter_mut().flatten().flatten();
         let hazards = own.chain(&mut overruns).chain(lapses.iter_mut().map(|(_, hazard)| hazard));
-        let circuit = self.translation.circuit().with_constant(switch, true, &mut Vec::from_iter(hazards.map(|hazard| &mut hazard.lit)));
+        let circuit = self.translation.circuit().with_constant(
+            switch,
+            true,
+            &mut Vec::from_iter(hazards.map(|hazard| &mut hazard.lit)),
+        );
         *self.translation.circuit_mut() = circuit;
         (self.translation.overruns, self.translation.lapses) = (overruns, lapses);
     }
