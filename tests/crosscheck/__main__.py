@@ -1,4 +1,7 @@
-"""Compares Waterbear with SPIN, Storm, ABC and libFAUDES: python3 tests/crosscheck BINARY CASES [FIRST_SEED [TOOL...]]."""
+"""Compares Waterbear with SPIN, Storm, ABC and libFAUDES.
+
+python3 tests/crosscheck BINARY CASES [FIRST_SEED [TOOL...]]
+"""
 
 import random
 import shutil

@@ -68,7 +68,7 @@ def block_type(name: str, moves: dict[tuple[int, str], int], with_state: bool) -
 
 
 def random_plant(dice: random.Random) -> tuple[Plant, list[dict[int, int]]]:
-    """A plant, and for each goal the state that it forbids each of some machines, which are given by their positions."""
+    """A plant, and for each goal the state that it forbids the machines at some positions."""
     plant = Plant()
     sizes = [dice.randint(2, 4) for _ in range(3)]
     for position, size in enumerate(sizes):

@@ -1,7 +1,7 @@
 """Times proofs and fixes on large plants: python3 tests/crosscheck/scale.py BINARY [GENERATOR].
 
-The generator is called as `GENERATOR NAME SIZE FOLDER`, and writes the classic benchmarks of supervisory control as projects.
-Those are then also given to ABC, SPIN and libFAUDES, each for LIMIT seconds.
+The generator is called as `GENERATOR NAME SIZE FOLDER`, and writes the classic benchmarks of supervisory control as
+projects. Those are then also given to ABC, SPIN and libFAUDES, each for LIMIT seconds.
 """
 
 import json

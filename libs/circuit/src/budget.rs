@@ -21,6 +21,14 @@ pub struct Budget<'a> {
 }
 
 impl Budget<'_> {
+    /// The budgets to try one after the other. Each has eight times the effort of the one before, up to this one's.
+    pub fn stages(self) -> impl Iterator<Item = Self> {
+        let efforts = std::iter::successors(Some(1), move |effort| {
+            (*effort < self.effort).then_some((effort * 8).min(self.effort))
+        });
+        efforts.map(move |effort| Budget { effort, ..self })
+    }
+
     /// Fails if the watch ends the work.
     pub fn go_on(&self) -> Result<(), Exhausted> {
         (self.watch)().map_err(Exhausted::Stopped)

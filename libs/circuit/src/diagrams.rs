@@ -1,6 +1,7 @@
 //! A circuit's functions as binary decision diagrams.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 use oxidd::bcdd::{BCDDFunction, BCDDManagerRef};
@@ -15,13 +16,15 @@ use crate::budget::{Budget, Exhausted};
 use crate::circuit::{Circuit, Move};
 use crate::order::order;
 
-/// The nodes and the operations that one unit of effort allows.
-const NODES: usize = 500_000;
+/// The operations that one unit of effort allows.
 const OPERATIONS: usize = 60_000;
-/// No effort allows more nodes than this, which take about 400 MiB.
-const MAX_NODES: usize = 16 << 20;
+/// The most entries of the cache of operations. With their nodes, they take about 500 MiB.
+const MAX_CACHE: usize = 1 << 21;
+const NODES_PER_ENTRY: usize = 8;
+/// How often the nodes may run short and be collected.
+const COLLECTIONS: u64 = 4;
 /// The budget's watch is asked after so many operations.
-const WATCHED_OPERATIONS: usize = 64;
+const WATCHED_OPERATIONS: usize = 16;
 
 /// A set of assignments to the variables of some [`Diagrams`].
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -61,6 +64,8 @@ pub struct Diagrams<'a> {
     leaves: Vec<u32>,
     variables: HashMap<u32, u32>,
     constants: [Set; 2],
+    /// Leaves that are taken to have these values when a function is built. It is right only where they do.
+    pub fixed: BTreeMap<u32, bool>,
     operations: Cell<usize>,
     budget: Budget<'a>,
     manager: BCDDManagerRef,
@@ -70,22 +75,25 @@ impl<'a> Diagrams<'a> {
     /// Makes variables for a circuit's latches, and for the inputs that its moves or the `roots` read.
     pub fn new(circuit: &Circuit, roots: &[Lit], budget: Budget<'a>) -> Diagrams<'a> {
         let leaves = order(circuit, roots);
-        // Nodes take memory only when they are made, but the cache is cleared at once.
+        // With far more nodes than its cache has room for, one operation can take any time.
         let gates = circuit.aig.size();
-        let cache = (gates * gates / 32).clamp(1 << 11, 1 << 19);
-        let manager = oxidd::bcdd::new_manager((NODES * budget.effort).min(MAX_NODES), cache, 1);
+        let cache = ((gates * gates / 64).clamp(1 << 11, 1 << 16) * budget.effort).min(MAX_CACHE);
+        let manager = oxidd::bcdd::new_manager(NODES_PER_ENTRY * cache, cache, 1);
         let constants = manager.with_manager_exclusive(|manager| {
             manager.add_vars(2 * leaves.len() as u32);
             [BCDDFunction::f(manager), BCDDFunction::t(manager)].map(Set)
         });
         let variables = leaves.iter().copied().zip((0..).step_by(2)).collect();
-        Diagrams { leaves, variables, constants, operations: Cell::new(0), budget, manager }
+        Diagrams { leaves, variables, constants, fixed: BTreeMap::new(), operations: Cell::new(0), budget, manager }
     }
 
     fn count(&self, result: AllocResult<BCDDFunction>) -> Result<Set, Exhausted> {
         let done = self.operations.replace(self.operations.get() + 1);
         if done.is_multiple_of(WATCHED_OPERATIONS) {
             self.budget.go_on()?;
+            if self.manager.with_manager_shared(|manager| manager.gc_count()) > COLLECTIONS {
+                return Err(Exhausted::Effort);
+            }
         }
         result.ok().filter(|_| done < OPERATIONS * self.budget.effort).map(Set).ok_or(Exhausted::Effort)
     }
@@ -115,6 +123,11 @@ impl<'a> Diagrams<'a> {
                 false => BCDDFunction::not_var(manager, variable)?.and(&cube),
             })
         }))
+    }
+
+    /// Whether a leaf has the same value in all of a set's assignments.
+    pub fn always_has(&self, set: &Set, leaf: u32, value: bool) -> Result<bool, Exhausted> {
+        Ok(self.and(set, &self.cube([(self.variable(leaf), !value)])?)?.is_empty())
     }
 
     /// The intersection of two sets.
@@ -198,6 +211,7 @@ impl<'a> Diagrams<'a> {
                     let [one, other] = operands.map(|operand| take(&mut sets, operand));
                     self.count(one.and_then(|one| one.and(&other?)))?
                 }
+                None if let Some(value) = self.fixed.get(&node) => self.constant(*value),
                 None => self.cube([(self.variable(node), true)])?,
             };
             sets.insert(node, set);

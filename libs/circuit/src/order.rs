@@ -1,12 +1,15 @@
 //! The order of a circuit's leaves in a decision diagram, which decides how large that gets.
 //!
-//! Parts that one move touches lie close together. Numbers that meet in one move are interleaved, bit by bit.
+//! Parts that one move touches lie close together. Numbers that are added, compared or copied to each other are
+//! interleaved, bit by bit.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashMap;
+
 use crate::aig::Lit;
-use crate::circuit::Circuit;
+use crate::circuit::{Circuit, Move};
 
 /// A guard that reads more parts than this says little about which belong together.
 const MAX_GUARD_PARTS: usize = 6;
@@ -59,6 +62,36 @@ fn families(meetings: impl Iterator<Item = BTreeSet<u32>>) -> BTreeMap<u32, u32>
     families
 }
 
+/// The pairs of numbers of which a gate reads one bit each, and no other bit of a number. That is how a sum or a comparison
+/// begins.
+fn operands(circuit: &Circuit, roots: &[Lit]) -> BTreeSet<BTreeSet<u32>> {
+    let mut pairs = BTreeSet::new();
+    // The first three bits of numbers that each node reads.
+    let mut digits = HashMap::<u32, BTreeSet<(u32, u32)>>::default();
+    for node in circuit.aig.cone(circuit.moves.iter().flat_map(Move::roots).chain(roots.iter().copied())) {
+        let read: BTreeSet<(u32, u32)> = match circuit.aig.operands(node) {
+            Some(operands) => operands.iter().filter_map(|lit| digits.get(&lit.node())).flatten().copied().collect(),
+            None => circuit.place(node).digit.into_iter().collect(),
+        };
+        pairs.extend((read.len() == 2).then(|| read.iter().map(|(number, _)| *number).collect()));
+        digits.extend((!read.is_empty()).then(|| (node, read.into_iter().take(3).collect())));
+    }
+    pairs
+}
+
+/// Each number that a move changes, with those of which its lowest and its highest bit read different bits.
+fn sources(circuit: &Circuit, step: &Move) -> Vec<BTreeSet<u32>> {
+    let number = |leaf: u32| Some(circuit.place(leaf).digit?.0);
+    let owner = |(latch, _): &(usize, Lit)| number(Circuit::lit(*latch).node());
+    let sources = |bits: &[(usize, Lit)]| {
+        let own = owner(&bits[0])?;
+        let [low, high] =
+            [bits[0].1, bits[bits.len() - 1].1].map(|value| BTreeSet::from_iter(circuit.aig.support([value])));
+        Some(low.symmetric_difference(&high).filter_map(|leaf| number(*leaf)).chain([own]).collect())
+    };
+    step.next.chunk_by(|one, other| owner(one) == owner(other)).filter_map(sources).collect()
+}
+
 /// All latches, and the inputs that the moves or the `roots` read, from the top of a diagram to its bottom.
 pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
     let parts = |leaves: &[u32]| BTreeSet::from_iter(leaves.iter().map(|leaf| circuit.place(*leaf).part));
@@ -78,8 +111,8 @@ pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
     let mut leaves = Vec::from_iter(BTreeSet::from_iter(latches.chain(supports.iter().flatten().copied())));
     let ranks = rank(parts(&leaves), &Vec::from_iter(groups));
 
-    let numbers = |leaves: &Vec<u32>| leaves.iter().filter_map(|leaf| Some(circuit.place(*leaf).digit?.0)).collect();
-    let families = families(supports.iter().map(numbers));
+    let copies = circuit.moves.iter().flat_map(|step| sources(circuit, step));
+    let families = families(operands(circuit, roots).into_iter().chain(copies));
     let family = |number: u32| families.get(&number).copied().unwrap_or(number);
     let mut homes = BTreeMap::<u32, usize>::new();
     for place in leaves.iter().map(|leaf| circuit.place(*leaf)) {

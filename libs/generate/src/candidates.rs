@@ -187,16 +187,18 @@ pub(crate) fn on_small_model(
     watch: Option<&Watch>,
 ) -> Option<Result<Solution, Diagnostic>> {
     let commands = guards::commands(situation, goals).map_or(0, |commands| commands.len());
+    // No guard can read the state of a goal's monitor, which an automaton can follow.
+    let has_memory = goals.iter().any(|goal| goal.never.is_none());
     let outer = watch.cloned();
     let brief: Watch = Arc::new(move |states, bytes| match states > FEW_STATES {
         true => Err(String::new()),
         false => outer.as_ref().map_or(Ok(()), |watch| watch(states, bytes)),
     });
     let is_fit = |outcome: &Result<Solution, Diagnostic>| match outcome {
-        Ok(solution) => !solution.discards && solution.text.lines().count() <= line_limit(commands),
+        Ok(solution) => has_memory || !solution.discards && solution.text.lines().count() <= line_limit(commands),
         Err(problem) => problem.code != Code::Limit,
     };
-    (commands <= FEW_COMMANDS).then(|| on_model(situation, goals, Some(&brief))).filter(is_fit)
+    (has_memory || commands <= FEW_COMMANDS).then(|| on_model(situation, goals, Some(&brief))).filter(is_fit)
 }
 
 /// The contracts of guards that keep a goal, together with the others that need a look ahead at the same commands.
@@ -221,8 +223,8 @@ fn by_guards(
         return Err(problem.clone());
     }
     let method = "hold each command back while it could lead to a violation";
-    let texts = if design.is_needed() { vec![design.best_text(watch), design.text(true)] } else { Vec::new() };
-    Ok(texts.into_iter().map(|text| candidate(&goals, text, method, false)).collect())
+    let text = design.is_needed().then(|| design.best_text(watch)).transpose()?;
+    Ok(Vec::from_iter(text.map(|text| candidate(&goals, text, method, false))))
 }
 
 /// The controllable events that lead to some goals.

@@ -241,7 +241,12 @@ impl<'a> Synthesiser<'a> {
     fn offer(&self, goals: &[&Goal], text: &str) -> Result<Offer, Diagnostic> {
         let (plant, situation, Goal { name, at, .. }) = (self.plant, self.situation(), goals[0]);
         let (old, new) = (situation.configure(None)?, situation.configure(Some(text))?);
-        let cold = review_start(plant, [&old, &new], goals, self.limits());
+        let in_a_running_plant = || review(plant, None, [&old, &new], Cause::Goal(name), None, self.limits());
+        // A paced contract names its goals, and the review of its switch covers a cold start too.
+        let is_paced = new.enforcers.last().is_some_and(|enforcer| enforcer.automaton.is_paced());
+        let early = is_paced.then(in_a_running_plant);
+        let valid = early.clone().filter(|live| live.verdict == Verdict::Valid);
+        let cold = valid.unwrap_or_else(|| review_start(plant, [&old, &new], goals, self.limits()));
         let (mut lost, conflicts) = (cold.lost.clone(), conflicts(plant, &new, goals, &cold, &self.limits()));
         let doubt = match cold.verdict {
             Verdict::Invalid => {
@@ -256,7 +261,7 @@ impl<'a> Synthesiser<'a> {
                 Some(message)
             }
             Verdict::Valid => {
-                let live = review(plant, None, [&old, &new], Cause::Goal(name), None, self.limits());
+                let live = early.unwrap_or_else(in_a_running_plant);
                 lost.extend(live.lost.iter().filter(|name| !cold.lost.contains(name)).cloned());
                 let flaw =
                     if live.verdict == Verdict::Valid { "and in a running plant" } else { "but not for a switch" };

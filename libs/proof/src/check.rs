@@ -29,6 +29,8 @@ pub enum Flaw {
     Unchecked(#[from] Exhausted),
 }
 
+const TOO_HARD: Flaw = Flaw::Unchecked(Exhausted::Effort);
+
 /// What is found of one lemma.
 struct Findings {
     holds_at_first: bool,
@@ -93,10 +95,17 @@ fn examine_clauses(mut near: Neighbourhood, clauses: &[Vec<(usize, bool)>], budg
     })
 }
 
-fn examine_diagram(near: Neighbourhood, nodes: &[[usize; 3]], budget: Budget) -> Result<Findings, Flaw> {
+fn examine_diagram(
+    near: &Neighbourhood,
+    nodes: &[[usize; 3]],
+    budget: Budget,
+    is_last: bool,
+) -> Result<Findings, Flaw> {
     let circuit = &near.circuit;
-    let diagrams = Diagrams::new(circuit, &near.roots, budget);
-    let variable = |latch: usize| diagrams.variable(Circuit::lit(latch).node());
+    let mut diagrams = Diagrams::new(circuit, &near.roots, budget);
+    let variables =
+        Vec::from_iter((0..circuit.latches.len()).map(|latch| diagrams.variable(Circuit::lit(latch).node())));
+    let variable = |latch: usize| variables[latch];
     let mut sets = vec![diagrams.constant(false), diagrams.constant(true)];
     for &[latch, then, otherwise] in nodes {
         if latch >= circuit.latches.len() || then.max(otherwise) >= sets.len() {
@@ -105,11 +114,16 @@ fn examine_diagram(near: Neighbourhood, nodes: &[[usize; 3]], budget: Budget) ->
         sets.push(diagrams.branch(variable(latch), &sets[then], &sets[otherwise])?);
     }
     let invariant = &sets[sets.len() - 1];
+    // Every question is about states of the invariant, so a bit of a number that it fixes need not be varied.
+    for (leaf, latch) in (0..).map(|latch| Circuit::lit(latch).node()).zip(&circuit.latches) {
+        if circuit.place(leaf).digit.is_some() && diagrams.always_has(invariant, leaf, latch.initial)? {
+            diagrams.fixed.insert(leaf, latch.initial);
+        }
+    }
     let initial = diagrams.cube(circuit.latches.iter().enumerate().map(|(at, latch)| (variable(at), latch.initial)))?;
-    let excludes = |root: &Lit| {
-        let shared = diagrams.of(&circuit.aig, &[*root]).and_then(|hazard| diagrams.and(invariant, &hazard[0]));
-        unless_too_hard(shared.map(|shared| shared.is_empty()))
-    };
+    let excludes = |root: &Lit| Ok(diagrams.and(invariant, &diagrams.of(&circuit.aig, &[*root])?[0])?.is_empty());
+    // Another lemma may be meant for a hazard that is too hard for this one.
+    let excludes = |root: &Lit| if is_last { unless_too_hard(excludes(root)) } else { excludes(root) };
     Ok(Findings {
         holds_at_first: diagrams.without(&initial, invariant)?.is_empty(),
         is_inductive: stays_by_diagrams(circuit, &diagrams, invariant)?,
@@ -134,7 +148,11 @@ pub fn check(circuit: &Circuit, lemmas: &[Lemma], hazards: &[Lit], budget: Budge
         let near = circuit.around(&latches, &writers, &roots);
         let findings = match invariant {
             Invariant::Clauses(clauses) => examine_clauses(near, clauses, budget)?,
-            Invariant::Diagram(nodes) => examine_diagram(near, nodes, budget)?,
+            Invariant::Diagram(nodes) => {
+                let mut attempts =
+                    budget.stages().map(|stage| examine_diagram(&near, nodes, stage, stage.effort == budget.effort));
+                attempts.find(|attempt| !matches!(attempt, Err(TOO_HARD))).unwrap_or(Err(TOO_HARD))?
+            }
         };
         if !findings.holds_at_first {
             return Err(Flaw::FalseAtFirst(number));
@@ -153,15 +171,14 @@ pub fn check(circuit: &Circuit, lemmas: &[Lemma], hazards: &[Lit], budget: Budge
 
 /// Whether no move can make a condition on the latches false, in any state at all.
 pub fn is_preserved(circuit: &Circuit, condition: Lit, budget: Budget) -> Result<bool, Exhausted> {
-    let by_diagrams = || {
+    let by_diagrams = |budget| {
         let diagrams = Diagrams::new(circuit, &[condition], budget);
         stays_by_diagrams(circuit, &diagrams, &diagrams.of(&circuit.aig, &[condition])?[0])
     };
     // A solver is quick on comparisons and on reals, and diagrams are on sums.
-    let retry = |exhausted: Exhausted, other: &dyn Fn() -> Result<bool, Exhausted>| {
-        if exhausted == Exhausted::Effort { other() } else { Err(exhausted) }
-    };
-    stays_by_solver(circuit, condition, Budget { effort: 1, ..budget })
-        .or_else(|exhausted| retry(exhausted, &by_diagrams))
-        .or_else(|exhausted| retry(exhausted, &|| stays_by_solver(circuit, condition, budget)))
+    let mut answers =
+        budget.stages().flat_map(|budget| [(true, budget), (false, budget)]).map(|(is_solver, budget)| {
+            if is_solver { stays_by_solver(circuit, condition, budget) } else { by_diagrams(budget) }
+        });
+    answers.find(|answer| *answer != Err(Exhausted::Effort)).unwrap_or(Err(Exhausted::Effort))
 }

@@ -6,7 +6,7 @@ use waterbear_circuit::{Diagrams, Exhausted, Lit, Set};
 const MAX_CASES: usize = 64;
 
 /// A whole number or a Boolean that a guard may read.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct Term {
     /// Its bits, the lowest first.
     pub bits: Vec<Lit>,

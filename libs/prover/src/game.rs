@@ -3,13 +3,15 @@
 //! The game is played on the hazard's neighbourhood, with all other latches on the plant's side. That is safe, and the
 //! neighbourhood grows until its guards stay as they are.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashMap;
 use waterbear_circuit::{Budget, Circuit, Diagrams, Exhausted, Hazard, Lit, Neighbourhood, Set};
 
 use crate::cover::{Case, Term, Vocabulary};
-use crate::efforts;
 use crate::image::{Relation, States};
+use crate::memory::key;
 use crate::neighbours::{Neighbours, Parts};
 
 /// A move that can be held back.
@@ -40,16 +42,21 @@ pub struct Game<'a> {
     terms: &'a [Term],
     /// The latches that each term reads.
     readings: Vec<Vec<usize>>,
+    /// What each board has given, by its hash.
+    solved: RefCell<HashMap<String, Solution>>,
 }
+
+/// A board's guards if it has any, and the effort that they took. Levers and terms are given by their positions on it.
+type Solution = Option<(Guards, usize)>;
 
 /// The game on one neighbourhood. Its literals and its moves are those of the small circuit.
 struct Board {
     near: Neighbourhood,
     /// Each hazard, with the position of the lever in whose move it happens.
     hazards: Vec<(Lit, Option<usize>)>,
-    /// Each lever's position in the game, its move if that changes a latch here, and its effect.
-    levers: Vec<(usize, Option<usize>, Lit)>,
-    terms: Vec<(usize, Term)>,
+    /// Each lever's move if that changes a latch here, and its effect.
+    levers: Vec<(Option<usize>, Lit)>,
+    terms: Vec<Term>,
     /// Each lever must stay possible, where it is without guards.
     keeps_going: bool,
 }
@@ -58,10 +65,17 @@ impl<'a> Game<'a> {
     /// Sets a game up.
     pub fn new(circuit: &'a Circuit, levers: &'a [Lever], terms: &'a [Term]) -> Game<'a> {
         let readings = terms.iter().map(|term| circuit.latches_of(term.bits.iter().copied())).collect();
-        Game { neighbours: Neighbours::new(circuit), levers, terms, readings }
+        Game { neighbours: Neighbours::new(circuit), levers, terms, readings, solved: RefCell::default() }
     }
 
-    fn board(&self, latches: &[usize], hazards: &[Hazard], keeps_going: bool) -> Board {
+    /// Plays on some latches. Boards that are built alike are solved once.
+    fn play(
+        &self,
+        latches: &[usize],
+        hazards: &[Hazard],
+        keeps_going: bool,
+        budget: Budget,
+    ) -> Result<Solution, Exhausted> {
         let writers = latches.iter().flat_map(|latch| &self.neighbours.writers[*latch]).copied();
         let moves = BTreeSet::from_iter(writers.chain(hazards.iter().filter_map(|hazard| hazard.during)));
         let levers = Vec::from_iter(self.levers.iter().enumerate().filter(|(_, lever)| moves.contains(&lever.step)));
@@ -72,18 +86,29 @@ impl<'a> Game<'a> {
         let roots = Vec::from_iter(roots.chain(terms.iter().flat_map(|term| self.terms[*term].bits.iter().copied())));
         let near = self.neighbours.around(latches, &roots);
 
-        let mut copies = near.roots.iter().copied();
-        let lever_of =
-            |hazard: &Hazard| levers.iter().find(|(_, lever)| Some(lever.step) == hazard.during).map(|found| found.0);
-        let hazards = hazards.iter().zip(&mut copies).map(|(hazard, lit)| (lit, lever_of(hazard))).collect();
+        let mut copies = near.roots.clone().into_iter();
+        let lever_of = |hazard: &Hazard| levers.iter().position(|(_, lever)| Some(lever.step) == hazard.during);
         let local = |lever: &Lever| near.moves.binary_search(&lever.step).ok();
-        let levers = levers.iter().zip(&mut copies).map(|((at, lever), effect)| (*at, local(lever), effect)).collect();
-        let copy = |at: usize| {
-            let term = &self.terms[at];
-            (at, Term { bits: copies.by_ref().take(term.bits.len()).collect(), ..*term })
+        let board = Board {
+            hazards: hazards.iter().zip(&mut copies).map(|(hazard, lit)| (lit, lever_of(hazard))).collect(),
+            levers: levers.iter().zip(&mut copies).map(|((_, lever), effect)| (local(lever), effect)).collect(),
+            terms: Vec::from_iter(terms.iter().map(|at| {
+                let term = &self.terms[*at];
+                let lever = term.lever.map(|owner| levers.iter().take_while(|(at, _)| *at != owner).count());
+                Term { bits: copies.by_ref().take(term.bits.len()).collect(), lever, ..*term }
+            })),
+            near,
+            keeps_going,
         };
-        let terms = terms.into_iter().map(copy).collect();
-        Board { near, hazards, levers, terms, keeps_going }
+        let key = key(&(&board.near.circuit, &board.hazards, &board.levers, &board.terms, keeps_going));
+        let known = self.solved.borrow().get(&key).cloned();
+        let solution = known.map_or_else(|| board.solve_patiently(budget), Ok)?;
+        self.solved.borrow_mut().insert(key, solution.clone());
+        let in_the_game = |(lever, mut cases): (usize, Vec<Case>)| {
+            cases.iter_mut().flatten().for_each(|(term, _)| *term = terms[*term]);
+            (levers[lever].0, cases)
+        };
+        Ok(solution.map(|(guards, effort)| (guards.into_iter().map(in_the_game).collect(), effort)))
     }
 
     /// The latches of some parts that the hazards depend on. A term that reads one of them is there as a whole.
@@ -105,8 +130,7 @@ impl<'a> Game<'a> {
         let mut effort = budget.effort;
         loop {
             let latches = self.latches(&parts, &roots);
-            let board = self.board(&latches, hazards, false);
-            match (board.solve_patiently(Budget { effort, ..budget }), &best) {
+            match (self.play(&latches, hazards, false, Budget { effort, ..budget }), &best) {
                 (Ok(Some((guards, _))), Some(earlier)) if guards == *earlier => return Ok(guards),
                 (Ok(Some((guards, _))), _) if guards.is_empty() => return Ok(guards),
                 (Ok(Some((guards, used))), _) => {
@@ -130,7 +154,7 @@ impl<'a> Game<'a> {
         let roots = Vec::from_iter(hazards.iter().map(|hazard| hazard.lit).chain(effects));
         let parts = (0..self.neighbours.circuit.latches.len()).map(|latch| self.neighbours.part(latch)).collect();
         let latches = self.latches(&parts, &roots);
-        match self.board(&latches, hazards, true).solve_patiently(budget) {
+        match self.play(&latches, hazards, true, budget) {
             Ok(solution) => solution.map(|(guards, _)| guards).ok_or(Loss::Unavoidable),
             Err(exhausted) => Err(Loss::Unknown(exhausted, latches)),
         }
@@ -151,21 +175,11 @@ struct Play<'a> {
 impl Board {
     /// The guards, and the effort that they took. A number that counts on and on has too many values to be reached one by
     /// one, so each effort is also tried on all states.
-    fn solve_patiently(&self, budget: Budget) -> Result<Option<(Guards, usize)>, Exhausted> {
-        for (effort, reaches) in efforts(budget.effort).flat_map(|effort| [(effort, true), (effort, false)]) {
-            let t = std::time::Instant::now();
-            let r = self.solve(reaches, Budget { effort, ..budget });
-            if std::env::var_os("D").is_some() {
-                eprintln!(
-                    "game {} latches effort {effort} {reaches} {:?} {:?}",
-                    self.near.circuit.latches.len(),
-                    t.elapsed(),
-                    r.as_ref().map(|g| g.as_ref().map(|g| g.len()))
-                );
-            } //DBG
-            match r {
+    fn solve_patiently(&self, budget: Budget) -> Result<Solution, Exhausted> {
+        for (budget, reaches) in budget.stages().flat_map(|budget| [(budget, true), (budget, false)]) {
+            match self.solve(reaches, budget) {
                 Err(Exhausted::Effort) => {}
-                outcome => return Ok(outcome?.map(|guards| (guards, effort))),
+                outcome => return Ok(outcome?.map(|guards| (guards, budget.effort))),
             }
         }
         Err(Exhausted::Effort)
@@ -177,11 +191,11 @@ impl Board {
         if !reaches && latches.all(|(at, _)| circuit.place(Circuit::lit(at).node()).digit.is_none()) {
             return Err(Exhausted::Effort);
         }
-        let states = States::new(circuit, Diagrams::new(circuit, &self.near.roots, budget))?;
-        let relations = states.relations()?;
-        let is_forced = |position: &usize| self.levers.iter().all(|(_, step, _)| *step != Some(*position));
+        let mut states = States::new(circuit, Diagrams::new(circuit, &self.near.roots, budget))?;
+        let (relations, known) =
+            if reaches { states.explore()? } else { (states.relations()?, states.diagrams.constant(true)) };
+        let is_forced = |position: &usize| self.levers.iter().all(|(step, _)| *step != Some(*position));
         let forced = (0..relations.len()).filter(is_forced).map(|position| relations[position].clone()).collect();
-        let known = if reaches { states.reached(&relations)? } else { states.diagrams.constant(true) };
         let play = Play { board: self, states: &states, relations, forced, known };
         let mut lost = play.states.leading_to(&play.endangered(None)?, &play.forced, &play.known)?;
         if self.keeps_going {
@@ -205,17 +219,17 @@ impl Play<'_> {
     /// For each lever, the states in which its move is a hazard or leads to one that is `lost`.
     fn forbidden(&self, lost: &Set) -> Result<Vec<Set>, Exhausted> {
         let diagrams = &self.states.diagrams;
-        let forbidden = |(lever, step, _): &(usize, Option<usize>, Lit)| {
+        let forbidden = |(lever, (step, _)): (usize, &(Option<usize>, Lit))| {
             let fatal =
                 step.map_or(Ok(diagrams.constant(false)), |step| self.states.before(lost, &self.relations[step]))?;
-            diagrams.and(&diagrams.without(&diagrams.or(&fatal, &self.endangered(Some(*lever))?)?, lost)?, &self.known)
+            diagrams.and(&diagrams.without(&diagrams.or(&fatal, &self.endangered(Some(lever))?)?, lost)?, &self.known)
         };
-        self.board.levers.iter().map(forbidden).collect()
+        self.board.levers.iter().enumerate().map(forbidden).collect()
     }
 
     fn guarded(&self, forbidden: &[Set]) -> Result<Vec<Relation>, Exhausted> {
         let mut relations = self.relations.clone();
-        for ((_, step, _), states) in self.board.levers.iter().zip(forbidden) {
+        for ((step, _), states) in self.board.levers.iter().zip(forbidden) {
             if let Some(step) = step {
                 relations[*step] = self.states.except(&relations[*step], states)?;
             }
@@ -254,15 +268,21 @@ impl Play<'_> {
     /// Says what is forbidden in terms. Where those cannot tell a forbidden state from a harmless one, both are held.
     fn guards(&self, lost: &Set, reaches: bool) -> Result<Guards, Exhausted> {
         let (circuit, diagrams) = (self.states.circuit, &self.states.diagrams);
-        let terms = self.board.terms.iter().map(|(at, term)| Ok((*at, term, diagrams.of(&circuit.aig, &term.bits)?)));
+        let terms = self
+            .board
+            .terms
+            .iter()
+            .enumerate()
+            .map(|(at, term)| Ok((at, term, diagrams.of(&circuit.aig, &term.bits)?)));
         let terms = terms.collect::<Result<Vec<_>, Exhausted>>()?;
         let forbidden = self.forbidden(lost)?;
         let safe = diagrams.without(&self.known, lost)?;
         let mut supervised = None;
         let mut guards = Guards::new();
-        for ((lever, _, effect), held) in self.board.levers.iter().zip(&forbidden).filter(|(_, held)| !held.is_empty())
+        for ((lever, (_, effect)), held) in
+            self.board.levers.iter().enumerate().zip(&forbidden).filter(|(_, held)| !held.is_empty())
         {
-            let readable = terms.iter().filter(|(_, term, _)| term.lever.is_none_or(|owner| owner == *lever));
+            let readable = terms.iter().filter(|(_, term, _)| term.lever.is_none_or(|owner| owner == lever));
             let (positions, terms): (Vec<usize>, Vec<_>) =
                 readable.map(|(at, term, bits)| (*at, (*term, bits.clone()))).unzip();
             // A sum does not tell its parts, so only terms that are latches count as seen.
@@ -289,7 +309,7 @@ impl Play<'_> {
             }
             let mut cases = vocabulary.cover(&held, &diagrams.without(&free, &held)?)?;
             cases.iter_mut().flatten().for_each(|(term, _)| *term = positions[*term]);
-            guards.extend((!cases.is_empty()).then_some((*lever, cases)));
+            guards.extend((!cases.is_empty()).then_some((lever, cases)));
         }
         Ok(guards)
     }

@@ -3,6 +3,9 @@
 use foldhash::HashMap;
 use waterbear_circuit::{Circuit, Diagrams, Exhausted, Lit, Move, Set};
 
+/// The bits that a number is first taken to need.
+const SMALL: u32 = 3;
+
 /// A move as a relation between the present values of all latches and the next values of those that it changes.
 #[derive(Clone)]
 pub(crate) struct Relation {
@@ -93,6 +96,34 @@ impl<'a> States<'a> {
     pub(crate) fn before(&self, states: &Set, relation: &Relation) -> Result<Set, Exhausted> {
         let next = self.diagrams.and_exists(states, &relation.identity, &relation.present)?;
         self.diagrams.and_exists(&next, &relation.pairs, &relation.next)
+    }
+
+    /// The relation of each move, and all states that can be reached. The relations are right only in those.
+    ///
+    /// Most numbers stay small, and arithmetic on all of their bits would make large diagrams. So their higher bits are
+    /// taken to stay as they are, until a state shows that they do not.
+    pub(crate) fn explore(&mut self) -> Result<(Vec<Relation>, Set), Exhausted> {
+        let circuit = self.circuit;
+        let digit = |leaf: u32| circuit.place(leaf).digit.unwrap_or_default();
+        let latches = circuit.latches.iter().enumerate().map(|(at, latch)| (Circuit::lit(at).node(), latch.initial));
+        self.diagrams.fixed = latches.filter(|(leaf, _)| digit(*leaf).1 >= SMALL).collect();
+        loop {
+            let relations = self.relations()?;
+            let reached = self.reached(&relations)?;
+            let usual = self
+                .diagrams
+                .cube(self.diagrams.fixed.iter().map(|(leaf, value)| (self.diagrams.variable(*leaf), *value)))?;
+            let unusual = self.diagrams.without(&reached, &usual)?;
+            if unusual.is_empty() {
+                return Ok((relations, reached));
+            }
+            for (leaf, value) in self.diagrams.fixed.clone() {
+                if !self.diagrams.always_has(&unusual, leaf, value)? {
+                    let (number, bit) = digit(leaf);
+                    self.diagrams.fixed.retain(|other, _| digit(*other).0 != number || digit(*other).1 > 2 * bit + 1);
+                }
+            }
+        }
     }
 
     /// All states that any number of moves lead to from the initial one.

@@ -18,8 +18,3 @@ pub use game::{Game, Guards, Lever, Loss};
 pub use memory::Archive;
 pub use prover::{Outcome, Prover};
 pub use trace::Trace;
-
-/// The efforts that are tried one after the other, as far as a budget allows.
-fn efforts(most: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(1), move |effort| (*effort < most).then_some((effort * 8).min(most)))
-}

@@ -9,10 +9,11 @@ use waterbear_proof::{Flaw, Invariant, Lemma, Proof, check};
 use crate::memory::{Archive, key, recall, remember};
 use crate::neighbours::{Neighbours, Parts};
 use crate::trace::{Answer, State, Trace};
-use crate::{efforts, ic3, reach};
+use crate::{ic3, reach};
 
-/// With a number of more bits than this, IC3 is tried before decision diagrams.
+/// IC3 is tried before decision diagrams if a number has more bits than this, or one that is free has more than that.
 const WIDE: u32 = 16;
+const NARROW: u32 = 8;
 /// So many neighbourhoods may be too hard for one effort, before the next effort is tried.
 const MAX_SETBACKS: usize = 2;
 /// After so many counterexamples, a neighbourhood grows faster than they suggest.
@@ -89,17 +90,26 @@ impl<'a> Prover<'a> {
 
     /// Finds out whether the circuit can reach a state in which some inputs make `hazard` true.
     pub fn decide(&mut self, hazard: Lit, budget: Budget) -> Outcome {
+        self.decide_nearby(hazard, usize::MAX, budget)
+    }
+
+    /// As [`Self::decide`], but it gives up on a neighbourhood that has so many `more` latches than the hazard reads.
+    pub fn decide_nearby(&mut self, hazard: Lit, more: usize, budget: Budget) -> Outcome {
+        let most = more.saturating_add(self.neighbours.circuit.latches_of([hazard]).len());
         if let Some(lemma) = self.shared(hazard, budget) {
             return Outcome::Holds(lemma);
         }
         let mut hardest = Vec::new();
-        for effort in efforts(budget.effort) {
+        for budget in budget.stages() {
             let mut parts = self.neighbours.parts_of(&[hazard]);
             let mut setbacks = 0;
             for round in 0usize.. {
                 let latches = self.neighbours.latches(&parts, &[hazard]);
+                if latches.len() > most {
+                    return Outcome::Unknown(Exhausted::Effort, latches);
+                }
                 let near = self.neighbours.around(&latches, &[hazard]);
-                match self.solve(&near, Budget { effort, ..budget }) {
+                match self.solve(&near, budget) {
                     Ok(Answer::Safe(invariant)) => {
                         let lemma = Lemma {
                             latches: near.circuit.latches.into_iter().map(|latch| latch.name).collect(),
@@ -149,28 +159,11 @@ impl<'a> Prover<'a> {
         } else if let Some(answer) = recall(&key) {
             return Ok(answer);
         }
-        let t = std::time::Instant::now(); //DBG
         let answer = match self.archived(&key, near, budget) {
             Some(answer) => answer,
             None => {
                 self.searches += 1;
                 let answer = search(near, budget).and_then(|answer| checked(near, answer, budget));
-                if std::env::var_os("D").is_some() {
-                    eprintln!(
-                        "solve {} latches {} moves {} gates effort {} {:?} {}",
-                        near.circuit.latches.len(),
-                        near.circuit.moves.len(),
-                        near.circuit.aig.size(),
-                        budget.effort,
-                        t.elapsed(),
-                        match &answer {
-                            Ok(Answer::Safe(waterbear_proof::Invariant::Diagram(n))) => format!("bdd {}", n.len()),
-                            Ok(Answer::Safe(waterbear_proof::Invariant::Clauses(n))) => format!("ic3 {}", n.len()),
-                            Ok(Answer::Unsafe(t)) => format!("cex {}", t.moves.len()),
-                            Err(e) => e.to_string(),
-                        }
-                    );
-                } //DBG
                 let answer = answer.inspect_err(|_| _ = self.setbacks.insert(key.clone(), budget.effort))?;
                 self.archive.into_iter().for_each(|archive| archive.store(&key, &archive_text(&answer)));
                 answer
@@ -252,9 +245,12 @@ fn archive_text(answer: &Answer) -> String {
 
 /// Tries both methods, the likelier first.
 fn search(near: &Neighbourhood, budget: Budget) -> Result<Answer, Exhausted> {
-    let mut digits = (1..=near.leaves.len() as u32).filter_map(|leaf| near.circuit.place(leaf).digit);
+    let is_awkward = |leaf: u32| {
+        let most = if near.circuit.latch(leaf).is_some() { WIDE } else { NARROW };
+        near.circuit.place(leaf).digit.is_some_and(|(_, bit)| bit >= most)
+    };
     let mut methods = [reach::search, ic3::search];
-    if digits.any(|(_, bit)| bit >= WIDE) {
+    if (1..=near.leaves.len() as u32).any(is_awkward) {
         methods.reverse();
     }
     match methods[0](&near.circuit, near.roots[0], budget) {

@@ -10,10 +10,9 @@ use crate::image::{Relation, States};
 use crate::trace::{Answer, Trace};
 
 pub(crate) fn search(circuit: &Circuit, hazard: Lit, budget: Budget) -> Result<Answer, Exhausted> {
-    let states = States::new(circuit, Diagrams::new(circuit, &[hazard], budget))?;
+    let mut states = States::new(circuit, Diagrams::new(circuit, &[hazard], budget))?;
+    let (relations, reached) = states.explore()?;
     let bad = states.exactly(hazard)?;
-    let relations = states.relations()?;
-    let reached = states.reached(&relations)?;
     if !states.diagrams.and(&reached, &bad)?.is_empty() {
         return trace(&states, &relations, &bad).map(Answer::Unsafe);
     }

@@ -220,15 +220,23 @@ async fn rehearse(catalog: &Catalog, plan: &Plan, certificate: &[Vote]) -> Resul
     Ok(None)
 }
 
-/// The validators' votes on a plan, or else the reason for which they or a device refuse it.
-async fn certify(catalog: &Catalog, plan: &Plan) -> Result<Result<AdvanceVotes, String>, Error> {
+enum Certification {
+    Granted(AdvanceVotes),
+    /// The validators or a device refuse the plan, for this reason.
+    Refused(String),
+}
+
+async fn certify(catalog: &Catalog, plan: &Plan) -> Result<Certification, Error> {
     let (votes, outcome) = poll(&catalog.repository().peers, plan).await?;
-    let outcome = match outcome {
-        Ok(evidence) => rehearse(catalog, plan, &votes).await?.map_or(Ok(evidence), Err),
+    let evidence = match outcome {
+        Ok(evidence) => evidence,
         Err(refusal) if refusal.kind == RefusalKind::Unanswered => return Err(Error::Unavailable(refusal.reason)),
-        Err(refusal) => Err(refusal.reason),
+        Err(refusal) => return Ok(Certification::Refused(refusal.reason)),
     };
-    Ok(outcome.map(|evidence| AdvanceVotes { certified: step(StepKind::Certified.name(), evidence), votes }))
+    Ok(match rehearse(catalog, plan, &votes).await? {
+        Some(veto) => Certification::Refused(veto),
+        None => Certification::Granted(AdvanceVotes { certified: step(StepKind::Certified.name(), evidence), votes }),
+    })
 }
 
 /// Arms all plain fixes in one plan. If that is refused or costs anything, each goal gets a plan of its own afterwards.
@@ -247,8 +255,8 @@ async fn arm_all(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
         Err(error) => return Err(error),
     };
     match certify(catalog, &plan).await? {
-        Ok(votes) => arming::arm(catalog, &plan, &votes).await?,
-        Err(reason) => tracing::debug!("the fixes are armed one by one: {reason}"),
+        Certification::Granted(votes) => arming::arm(catalog, &plan, &votes).await?,
+        Certification::Refused(reason) => tracing::debug!("the fixes are armed one by one: {reason}"),
     }
     Ok(())
 }
@@ -280,13 +288,13 @@ async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
             Err(error) => return Err(error),
         };
         match certify(catalog, &plan).await? {
-            Ok(votes) => {
+            Certification::Granted(votes) => {
                 arming::arm(catalog, &plan, &votes).await?;
                 let (certificate, certified) = (votes.votes, Some(votes.certified));
                 prepared = Prepared { plan: Some(plan), certificate, certified, chosen: position as u32, ..prepared };
                 break;
             }
-            Err(reason) => prepared.offers[position].flaw = reason,
+            Certification::Refused(reason) => prepared.offers[position].flaw = reason,
         }
     }
     if catalog.plant(&current.project).await?.manifest.adaptation.prepare == Some(false) {

@@ -13,7 +13,7 @@ use waterbear_enforce::Goal;
 use waterbear_engine::goal_word;
 use waterbear_explore::listed;
 use waterbear_model::{Code, Diagnostic, Port};
-use waterbear_prover::{Case, Game, Guards, Lever, Loss};
+use waterbear_prover::{Case, Game, Guards, Lever, Loss, Range};
 use waterbear_translate::Cause;
 use waterbear_verify::{Arena, Blueprint, Limits, Verdict, Watch, review_start};
 
@@ -153,21 +153,19 @@ impl<'a> Design<'a> {
         self.kept.iter().any(|(.., guards)| !guards.is_empty())
     }
 
-    /// The contract, with a look at what can stop if the plant would not go on under the goals' own guards.
-    pub(crate) fn best_text(&self, watch: Option<&Watch>) -> String {
-        let lost = |text: &str| {
-            let [old, new] = [None, Some(text)].map(|text| self.situation.configure(text).ok());
+    /// The first contract that is valid from a cold start, or else the one with a look at what can stop, if that is better.
+    pub(crate) fn best_text(&self, watch: Option<&Watch>) -> Result<String, Diagnostic> {
+        let judged = |text: String| {
+            let [old, new] = [None, Some(&*text)].map(|text| self.situation.configure(text).ok());
             let limits = Limits { watch: watch.cloned(), ..Limits::default() };
             let review = review_start(self.situation.plant, [&old?, &new?], &self.goals(), limits);
-            match review.verdict {
-                Verdict::Invalid => None,
-                _ => Some(review.lost.len()),
-            }
+            (review.verdict != Verdict::Invalid).then_some((review.lost.len(), text))
         };
-        let plain = self.text(false);
-        let loss = lost(&plain).unwrap_or(usize::MAX);
-        let lively = (loss > 0).then(|| self.lively_text(watch)).flatten();
-        lively.filter(|text| lost(text).is_some_and(|less| less < loss)).unwrap_or(plain)
+        let plain = judged(self.text(false)).or_else(|| judged(self.text(true)));
+        let lively =
+            plain.as_ref().is_none_or(|(lost, _)| *lost > 0).then(|| judged(self.lively_text(watch)?)).flatten();
+        let best = plain.into_iter().chain(lively).min_by_key(|(lost, _)| *lost);
+        best.map(|(_, text)| text).ok_or_else(|| unknown(self.kept[0].0, "its guards do not pass the review"))
     }
 
     /// A contract whose guards also keep the plant from states in which a command can never go again.
@@ -199,11 +197,23 @@ impl<'a> Design<'a> {
     }
 
     fn condition(&self, cases: &[Case]) -> String {
+        // Two cases that leave out one value of a number say that it differs.
+        let other_side = |case: &Case| match case[..] {
+            [(term, Range::Between(None, Some(below)))] => Some(vec![(term, Range::Between(Some(below + 2), None))]),
+            _ => None,
+        };
+        let joined = Vec::from_iter(cases.iter().filter_map(other_side).filter(|above| cases.contains(above)));
         let case = |case: &Case| {
+            if let Some([(term, Range::Between(Some(above), _))]) =
+                other_side(case).filter(|above| joined.contains(above)).as_deref()
+            {
+                return self.terms.spellings[*term].differs_from(above - 1);
+            }
             let parts = Vec::from_iter(case.iter().flat_map(|(term, range)| self.terms.spellings[*term].within(range)));
             if parts.is_empty() { "TRUE".to_owned() } else { parts.join(" AND ") }
         };
-        Vec::from_iter(IndexSet::<String>::from_iter(cases.iter().map(case))).join(" OR ")
+        Vec::from_iter(IndexSet::<String>::from_iter(cases.iter().filter(|case| !joined.contains(case)).map(case)))
+            .join(" OR ")
     }
 
     fn write(&self, rules: BTreeMap<usize, Vec<(Vec<&Goal>, Vec<Case>)>>, is_deferred: bool, besides: &str) -> String {

@@ -145,6 +145,10 @@ fn names(program: &Program, probe: &Probe, quantity: &Quantity) -> Vec<String> {
 }
 
 impl Spelling {
+    pub(super) fn differs_from(&self, value: i128) -> String {
+        format!("{} <> {value}", self.text)
+    }
+
     /// The conditions that are all true when the term is in a range.
     pub(super) fn within(&self, range: &Range) -> Vec<String> {
         let text = &self.text;

@@ -147,6 +147,12 @@ fn an_enforcer_is_found_if_one_exists_and_is_as_permissive_as_any() {
             continue;
         }
         let found = found.unwrap_or_default();
+        // Guards read the plant's state, which the oracle's enforcers cannot. tests/crosscheck has their oracle.
+        if let Some(guards) = found.iter().find(|candidate| candidate.text.contains("\nhold ") && !candidate.robust) {
+            assert_eq!(verdict(&plant, &guards.text), Verdict::Valid);
+            tally.count("guards");
+            continue;
+        }
         for (at, robust) in found.iter().enumerate().filter(|numbered| numbered.1.robust) {
             assert_robust(&plant, &design, &robust.text);
             // For `never`, commands are withdrawn too, which the oracle cannot do.

@@ -17,10 +17,12 @@ use crate::symbolic::Blueprint;
 const ROUNDS: usize = 6;
 /// The moves that a round may take for each move that the circuit has, and the gates that it may evaluate.
 const MOVES: usize = 1500;
-const WORK: usize = 15_000_000;
+const WORK: usize = 10_000_000;
 /// The most states that are examined, and the most suspects in each.
 const STATES: usize = 4;
 const SUSPECTS: usize = 12;
+/// A suspect is given up if its neighbourhood grows by more latches than this.
+const LATCHES: usize = 64;
 /// The runs that begin without the new contracts.
 const LATECOMERS: u64 = 0xaaaa_aaaa_aaaa_aaaa;
 
@@ -69,11 +71,19 @@ impl<'a> Roamer<'a> {
 
     /// Those of some deeds that can never be done again after a state, although they could without the contracts.
     fn lost(&self, state: &[bool], suspects: &[bool]) -> Vec<usize> {
-        let mut walk = self.walk();
-        walk.set_state(state);
-        let done = self.round(&mut walk, 0, suspects);
-        let suspects =
-            Vec::from_iter((0..self.deeds).filter(|deed| suspects[*deed] && done[*deed] != 0).take(SUSPECTS));
+        let done = |in_force: u64, wanted: &[bool]| {
+            let mut walk = self.walk();
+            walk.set_state(state);
+            self.round(&mut walk, in_force, wanted)
+        };
+        let missed = Vec::from_iter(
+            done(u64::MAX, suspects).into_iter().zip(suspects).map(|(runs, is_suspect)| *is_suspect && runs == 0),
+        );
+        if !missed.contains(&true) {
+            return Vec::new();
+        }
+        let usual = done(0, &missed);
+        let suspects = Vec::from_iter((0..self.deeds).filter(|deed| missed[*deed] && usual[*deed] != 0).take(SUSPECTS));
         let mut circuit = self.circuit.clone();
         let mut doing = vec![Lit::FALSE; self.deeds];
         for (step, label) in self.circuit.moves.iter().zip(&self.translation.labels) {
@@ -84,10 +94,15 @@ impl<'a> Roamer<'a> {
         }
         let circuit = Roamer { circuit: &circuit, ..*self }.from(state, true, &mut doing);
         let mut prover = Prover::new(&circuit, None);
-        suspects
-            .into_iter()
-            .filter(|deed| matches!(prover.decide(doing[*deed], self.budget), Outcome::Holds(_)))
-            .collect()
+        let mut lost = Vec::new();
+        for deed in suspects {
+            match prover.decide_nearby(doing[deed], LATCHES, self.budget) {
+                Outcome::Holds(_) => lost.push(deed),
+                Outcome::Fails(_) => {}
+                Outcome::Unknown(..) => break,
+            }
+        }
+        lost
     }
 
     /// Whether a violation can never end after a state, although it could without the contracts.

@@ -3,6 +3,8 @@
 //! `WATERBEAR_CASES=2000 cargo test -p waterbear-verify circuits -- --nocapture` takes more of them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
 use waterbear_circuit::Budget;
@@ -10,6 +12,8 @@ use waterbear_plant::{Configuration, Plant};
 use waterbear_sketch::{configure, plant};
 use waterbear_translate::Rules;
 use waterbear_verify::{Data, Finding, Limits, Method, Options, Verdict, Verifier};
+
+const MAX_CALLS: usize = 5_000;
 
 fn cases() -> u64 {
     std::env::var("WATERBEAR_CASES").map_or(40, |count| count.parse().unwrap())
@@ -32,7 +36,7 @@ fn statement(random: &mut Rng) -> String {
         3..5 => format!("Q := {};", condition(random)),
         5..8 => format!(
             "N := {};",
-            one_of(random, &["(N + 1) MOD 3", "K", "0", "MAX(N - 1, 0)", "(K * 2 + N) MOD 4", "BOOL_TO_INT(X)"])
+            one_of(random, &["(N + 1) MOD 3", "K", "0", "MAX(N - 1, 0)", "(K * 2 + N) MOD 4", "BOOL_TO_SINT(X)"])
         ),
         8 => format!("IF {} THEN {} ELSE {} END_IF;", condition(random), statement(random), statement(random)),
         9 => format!("Row[N] := {};", condition(random)),
@@ -43,8 +47,8 @@ fn statement(random: &mut Rng) -> String {
 
 fn block_type(random: &mut Rng, name: &str) -> String {
     let mut text = format!(
-        "type {name}\nin A(X K), B(X); X: BOOL, K: INT\nout U(P N), V(Q); P: BOOL, Q: BOOL, N: INT\n\
-         var Row: ARRAY[0..2] OF BOOL, Each: INT\n"
+        "type {name}\nin A(X K), B(X); X: BOOL, K: SINT\nout U(P N), V(Q); P: BOOL, Q: BOOL, N: SINT\n\
+         var Row: ARRAY[0..2] OF BOOL, Each: SINT\n"
     );
     let states = random.usize(1..4);
     (0..states).for_each(|state| text += &format!("state S{state}\n"));
@@ -76,7 +80,7 @@ fn contract(random: &mut Rng, blocks: usize, has_pin: bool) -> String {
         0 => format!("contract C\npaced\nhold B0.U while {first}\nhold B1.V[Q] while {second} OR B0.ECC <> S0"),
         1 => format!("contract C\ndeferred\nhold B0.V while {first}"),
         2 => format!("contract C\nhold B0.U[P] while {}", plain(&first)),
-        3 => "contract C\nOpen -> Shut forward B0.U[P]\nOpen -> Open forward B0.U\nShut -> Shut discard B0.U\n\
+        3 => "contract C\ninitial Open\nOpen -> Shut forward B0.U[P]\nOpen -> Open forward B0.U\nShut -> Shut discard B0.U\n\
               Open -> Open forward B0.V\nShut -> Open replace B0.V with B0.U(P := FALSE), B0.V"
             .to_owned(),
         4 if has_pin => format!("contract C\npaced\nhold Pin.REQ[OUT] while {first}"),
@@ -120,8 +124,8 @@ fn sketch(seed: u64) -> (String, String) {
     }
     text += "\nmanifest\n";
     for goal in 0..5 {
-        text +=
-            &format!("[[goal]]\nname = 'g{goal}'\nnever = '{} AND {}'\n", atom(random, blocks), atom(random, blocks));
+        let atoms = Vec::from_iter((0..1 + goal % 2).map(|_| atom(random, blocks)));
+        text += &format!("[[goal]]\nname = 'g{goal}'\nnever = '{}'\n", atoms.join(" AND "));
     }
     text += "[[goal]]\nname = 'turns'\nin_a_row = { event = 'B1.U', at_most = 2, reset = ['B0.V'] }\n";
     if has_pin {
@@ -134,7 +138,11 @@ fn sketch(seed: u64) -> (String, String) {
 }
 
 fn verdicts(plant: &Plant, configuration: &Configuration, method: Method) -> Vec<Finding> {
-    let limits = Limits { states: 20_000, threads: 1, ..Limits::default() };
+    // Counting the watch's calls bounds the work alike on every machine.
+    let calls = AtomicUsize::new(0);
+    let watch =
+        move |_, _| if calls.fetch_add(1, Ordering::Relaxed) < MAX_CALLS { Ok(()) } else { Err("enough".to_owned()) };
+    let limits = Limits { states: 4_000, threads: 1, watch: Some(Arc::new(watch)), ..Limits::default() };
     let options = Options { limits, data: (method == Method::Explicit).then_some(Data::Exact), untimed: true };
     Verifier::new(plant, configuration, options).by(method).goals(&Vec::from_iter(&plant.policy.goals))
 }
