@@ -84,7 +84,7 @@ pub struct Verify {
     /// How much data the model has; by default, as much as gives a result
     #[arg(long, help_heading = "Model")]
     pub data: Option<Data>,
-    /// Use only this method; by default, whichever gets there first
+    /// For goals and invariants, use only this method; by default, whichever gets there first
     #[arg(long, conflicts_with = "data", help_heading = "Model")]
     pub method: Option<Method>,
     /// Keep proofs in this folder, so that a later run proves only what has changed

@@ -94,6 +94,31 @@ impl Circuit {
         self.aig.support(roots).into_iter().filter_map(|node| self.latch(node)).collect()
     }
 
+    /// [`Self::latches_of`] for many groups of literals, in one pass over the gates for each 64 latches.
+    pub fn latches_of_each(&self, groups: &[Vec<Lit>]) -> Vec<Vec<usize>> {
+        let mut read = vec![Vec::new(); groups.len()];
+        let mut masks = vec![0u64; self.aig.size()];
+        for first in (0..self.latches.len()).step_by(64) {
+            for node in 0..masks.len() {
+                masks[node] = match self.aig.operands(node as u32) {
+                    Some([one, other]) => masks[one.node() as usize] | masks[other.node() as usize],
+                    None => self
+                        .latch(node as u32)
+                        .filter(|at| (first..first + 64).contains(at))
+                        .map_or(0, |at| 1 << (at - first)),
+                };
+            }
+            for (group, latches) in groups.iter().zip(&mut read) {
+                let mut mask = group.iter().fold(0, |mask, lit| mask | masks[lit.node() as usize]);
+                while mask != 0 {
+                    latches.push(first + mask.trailing_zeros() as usize);
+                    mask &= mask - 1;
+                }
+            }
+        }
+        read
+    }
+
     /// Where a latch or an input belongs.
     pub fn place(&self, leaf: u32) -> Place {
         self.places[&leaf]

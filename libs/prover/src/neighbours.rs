@@ -22,8 +22,9 @@ impl<'a> Neighbours<'a> {
     pub(crate) fn new(circuit: &'a Circuit) -> Neighbours<'a> {
         let mut values = vec![Vec::new(); circuit.latches.len()];
         circuit.moves.iter().flat_map(|step| &step.next).for_each(|(latch, value)| values[*latch].push(*value));
-        let sources = Vec::from_iter(values.into_iter().map(|values| circuit.latches_of(values)));
-        let tested = Vec::from_iter(circuit.moves.iter().map(|step| circuit.latches_of([step.guard])));
+        values.extend(circuit.moves.iter().map(|step| vec![step.guard]));
+        let mut sources = circuit.latches_of_each(&values);
+        let tested = sources.split_off(circuit.latches.len());
         let read =
             sources.iter().enumerate().flat_map(|(latch, read)| read.iter().filter(move |other| **other != latch));
         let mut live = HashMap::<u32, Vec<usize>>::default();

@@ -117,15 +117,15 @@ impl<'a> Design<'a> {
 
     fn explain(&self, goal: &Goal, loss: Loss) -> Diagnostic {
         let flat = self.situation.plant.flat();
-        let (reason, latches) = match loss {
+        let latches = match loss {
             Loss::Unavoidable => {
                 let message =
                     format!("no guard can keep {}: it can be violated although every command waits", goal.name);
                 return Diagnostic::new(Code::NoEnforcer, &goal.at, message)
                     .help("list an event that leads to it as `controllable` under [adaptation]");
             }
-            Loss::Unknown(Exhausted::Stopped(reason), latches) => (reason, latches),
-            Loss::Unknown(Exhausted::Effort, latches) => ("its neighbourhood is too large".to_owned(), latches),
+            Loss::Unknown(Exhausted::Stopped(reason), _) => return unknown(goal, reason),
+            Loss::Unknown(Exhausted::Effort, latches) => latches,
         };
         let names = latches.iter().map(|latch| &self.blueprint.translation.circuit().latches[*latch].name);
         let digits = names
@@ -140,7 +140,7 @@ impl<'a> Design<'a> {
                 format!("say in an [[assume]] what cannot happen together in {}", listed(blocks).unwrap_or_default())
             }
         };
-        unknown(goal, reason).help(help)
+        unknown(goal, "its neighbourhood is too large").help(help)
     }
 
     /// The goals that the guards keep.

@@ -8,7 +8,7 @@ use waterbear_explore::{Influence, Obstacle, Options, Verdict};
 
 use super::{Finding, Verifier};
 use crate::logic::Property;
-use crate::symbolic::{Answer, Claim, Inquiry, Subject, watch_of};
+use crate::symbolic::{Answer, Claim, Inquiry, Subject, effort_of, watch_of};
 
 /// How invariants and goals are decided.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -123,7 +123,7 @@ impl Verifier<'_> {
     fn prove(&self, climbers: Vec<&mut Climber>, effort: usize) {
         let subject = Subject::new(&self.program, climbers.iter().map(|climber| climber.claim.clone()).collect());
         let watch = watch_of(&self.options.limits);
-        let inquiry = Inquiry::new(&subject, Budget { effort, watch: &watch });
+        let inquiry = Inquiry::new(&subject, Budget { effort: effort_of(&self.options.limits, effort), watch: &watch });
         let (answers, _) =
             Inquiry { archive: self.archive.as_deref(), untimed: self.options.untimed, ..inquiry }.conduct();
         for (climber, answer) in climbers.into_iter().zip(answers) {

@@ -10,7 +10,7 @@ use super::contract::Question;
 use super::trial::Moment;
 use super::{Review, in_words, roaming};
 use crate::check::Verifier;
-use crate::symbolic::{Answer, Claim, Inquiry, Subject, watch_of};
+use crate::symbolic::{Answer, Claim, Inquiry, Subject, effort_of, watch_of};
 
 const EFFORT: usize = 64;
 /// The checker gets more than the prover, so that it does not give up on what that has found.
@@ -54,7 +54,8 @@ impl<'a> Question<'a> {
     pub(super) fn find_proof(&self, moment: Moment, limits: &Limits) -> Result<Proof, Option<Review>> {
         let ([aims, _], watch) = (self.aims(), watch_of(limits));
         let subject = self.subject(&aims, moment).ok_or(None)?;
-        let (answers, proof) = Inquiry::new(&subject, Budget { effort: EFFORT, watch: &watch }).conduct();
+        let (answers, proof) =
+            Inquiry::new(&subject, Budget { effort: effort_of(limits, EFFORT), watch: &watch }).conduct();
         let is_strict = |goal: &Goal| self.goals.iter().any(|(other, is_strict)| *is_strict && other.name == goal.name);
         for (goal, answer) in aims.iter().zip(&answers) {
             if let (Answer::Fails(run), true) = (answer, is_strict(goal)) {

@@ -32,6 +32,14 @@ pub(crate) enum Answer {
     Stopped(String),
 }
 
+/// So many states of a search's limit allow one unit of effort.
+const STATES_PER_EFFORT: usize = 15_000;
+
+/// The effort that some limits allow, up to `most`. Whoever bounds the search also wants no long wait for a proof.
+pub(crate) fn effort_of(limits: &Limits, most: usize) -> usize {
+    (limits.states / STATES_PER_EFFORT).clamp(1, most)
+}
+
 /// What lets the watch of some limits end a solver's work.
 pub(crate) fn watch_of(limits: &Limits) -> impl Fn() -> Result<(), String> + Sync {
     || limits.ask_watch(0, 0).map_err(String::from)

@@ -15,7 +15,7 @@ use waterbear_translate::{Translation, Untranslatable, Watch};
 
 pub(crate) use self::claim::Claim;
 pub use self::inquiry::Evidence;
-pub(crate) use self::inquiry::{Answer, Inquiry, watch_of};
+pub(crate) use self::inquiry::{Answer, Inquiry, effort_of, watch_of};
 
 /// The ways to translate a model.
 const RECIPES: [waterbear_translate::Recipe; 4] = waterbear_translate::Recipe::ALL;

@@ -3,8 +3,6 @@
 //! `WATERBEAR_CASES=2000 cargo test -p waterbear-verify circuits -- --nocapture` takes more of them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
 use waterbear_circuit::Budget;
@@ -12,8 +10,6 @@ use waterbear_plant::{Configuration, Plant};
 use waterbear_sketch::{configure, plant};
 use waterbear_translate::Rules;
 use waterbear_verify::{Data, Finding, Limits, Method, Options, Verdict, Verifier};
-
-const MAX_CALLS: usize = 5_000;
 
 fn cases() -> u64 {
     std::env::var("WATERBEAR_CASES").map_or(40, |count| count.parse().unwrap())
@@ -138,11 +134,8 @@ fn sketch(seed: u64) -> (String, String) {
 }
 
 fn verdicts(plant: &Plant, configuration: &Configuration, method: Method) -> Vec<Finding> {
-    // Counting the watch's calls bounds the work alike on every machine.
-    let calls = AtomicUsize::new(0);
-    let watch =
-        move |_, _| if calls.fetch_add(1, Ordering::Relaxed) < MAX_CALLS { Ok(()) } else { Err("enough".to_owned()) };
-    let limits = Limits { states: 4_000, threads: 1, watch: Some(Arc::new(watch)), ..Limits::default() };
+    let states = if method == Method::Explicit { 4_000 } else { 30_000 };
+    let limits = Limits { states, threads: 1, ..Limits::default() };
     let options = Options { limits, data: (method == Method::Explicit).then_some(Data::Exact), untimed: true };
     Verifier::new(plant, configuration, options).by(method).goals(&Vec::from_iter(&plant.policy.goals))
 }
