@@ -72,8 +72,11 @@ fn timed(folder: &Path, program: &str, arguments: &[&str]) -> (f64, String) {
 }
 
 fn waterbear(folder: &Path, arguments: &[&str]) -> (f64, Value) {
-    let (time, said) =
-        timed(folder, env!("CARGO_BIN_EXE_waterbear"), &[&["verify", ".", "--json"], arguments].concat());
+    let (time, said) = timed(
+        folder,
+        env!("CARGO_BIN_EXE_waterbear"),
+        &[&["verify", ".", "--json", "--method", "explicit"], arguments].concat(),
+    );
     (time, serde_json::from_str(&said).unwrap_or_default())
 }
 

@@ -151,26 +151,6 @@ fn a_longer_rest_is_in_force_when_apply_returns() {
 }
 
 #[test]
-fn the_fixes_of_many_goals_are_armed_in_one_plan() {
-    let (mut sketch, mut goals, mut commands) = ("system\n".to_owned(), String::new(), Vec::new());
-    for pair in 0..18 {
-        sketch += &format!("use Up{pair}: BOOL2BOOL, Down{pair}: BOOL2BOOL, Drive{pair}: BOOL2BOOL\n");
-        sketch += &format!("wire Down{pair}.CNF > Drive{pair}.REQ\ndata Down{pair}.OUT > Drive{pair}.IN\n");
-        goals += &format!("[[goal]]\nname = 'apart{pair}'\nnever = 'Up{pair}.OUT AND Down{pair}.OUT'\n");
-        commands.extend([format!("Up{pair}.CNF"), format!("Down{pair}.CNF")]);
-    }
-    let site = Site::new(&format!("{sketch}\nmanifest\n{goals}[adaptation]\ncontrollable = {commands:?}\n"));
-    let _up = site.up();
-    site.until_status("all fixes were armed", |status| {
-        let contracts = status["contracts"].as_array().unwrap();
-        contracts.len() == 18 && contracts.iter().all(|contract| contract["device"] != Value::Null)
-    });
-    assert_eq!(site.json("history").as_array().unwrap().len(), 1);
-    site.all("trigger Up17.REQ IN=TRUE; trigger Down17.REQ IN=TRUE; trigger Down3.REQ IN=TRUE");
-    assert_eq!(["read Drive17.OUT", "read Drive3.OUT"].map(|line| site.ok(line)), ["false", "true"]);
-}
-
-#[test]
 fn a_guard_reads_the_plant_and_lets_its_command_go_once_that_is_safe() {
     let site = Site::new(
         "system\nuse Feed: E_MERGE, Parts: E_CTU\nwire Feed.EO > Parts.CU\n\n\

@@ -58,7 +58,7 @@ fn a_prepared_fix_passes_an_endless_search_which_ends_when_nobody_needs_it() {
 #[test]
 fn a_search_that_gives_up_is_shown_as_unknown() {
     let site = Site::new(
-        "type Lock\nin REQ(Code); Code: DINT\nout CNF(Open); Open: BOOL\non REQ => CNF | Open := Code * 7 + 1 = 8632;\n
+        "type Lock\nin REQ(Code); Code: DINT\nout CNF(Open); Open: BOOL\non REQ => CNF | Open := SIN(DINT_TO_LREAL(Code)) > 1.5;\n
 system\nuse Lock: Lock\n
 manifest\n[[goal]]\nname = 'shut'\nnever = 'Lock.Open'\n[adaptation]\ncontrollable = ['Lock.CNF']",
     );
