@@ -3,6 +3,8 @@
 //! Each hazard is looked at in its neighbourhood, with all other latches free. A counterexample that the whole circuit
 //! cannot repeat shows how the neighbourhood must grow. Small ones are solved with decision diagrams or with IC3.
 
+#![expect(clippy::mutable_key_type, reason = "a set is hashed by its node, which never changes")]
+
 mod cover;
 mod game;
 mod ic3;

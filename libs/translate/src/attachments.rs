@@ -207,7 +207,7 @@ impl<'a> Chain<'a> {
     pub(crate) fn enter(&mut self, position: usize) {
         let attachment = self.attachment(position);
         if attachment.role == Role::Monitor {
-            return self.watch(position, None);
+            self.watch(position, None);
         } else if !self.program.is_paced(position) {
             self.show(position, |_| true);
             let enter = attachment.ty.interface.event_inputs.iter().position(|event| event.name == ENTER);

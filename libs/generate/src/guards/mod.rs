@@ -25,6 +25,9 @@ const EFFORT: usize = 64;
 /// The effort for all goals together, with a look at what can stop.
 const JOINT_EFFORT: usize = 8;
 
+/// Some goals, and the cases in which a command waits for them.
+type Rule<'a> = (Vec<&'a Goal>, Vec<Case>);
+
 /// The guards for some goals, before they are written.
 pub(crate) struct Design<'a> {
     situation: &'a Situation<'a>,
@@ -181,7 +184,7 @@ impl<'a> Design<'a> {
 
     /// The contract. If it is `deferred`, every command waits for the end of its chain, as the guards have assumed.
     pub(crate) fn text(&self, is_deferred: bool) -> String {
-        let mut rules = BTreeMap::<usize, Vec<(Vec<&Goal>, Vec<Case>)>>::new();
+        let mut rules = BTreeMap::<usize, Vec<Rule>>::new();
         for (goal, _, guards) in &self.kept {
             guards.iter().for_each(|(lever, cases)| rules.entry(*lever).or_default().push((vec![goal], cases.clone())));
         }
@@ -189,7 +192,7 @@ impl<'a> Design<'a> {
         if text.lines().count() <= line_limit(rules.len()) {
             return text;
         }
-        let merge = |rules: Vec<(Vec<&'a Goal>, Vec<Case>)>| {
+        let merge = |rules: Vec<Rule<'a>>| {
             let (goals, cases): (Vec<_>, Vec<_>) = rules.into_iter().unzip();
             vec![(goals.concat(), cases.concat())]
         };
@@ -216,7 +219,7 @@ impl<'a> Design<'a> {
             .join(" OR ")
     }
 
-    fn write(&self, rules: BTreeMap<usize, Vec<(Vec<&Goal>, Vec<Case>)>>, is_deferred: bool, besides: &str) -> String {
+    fn write(&self, rules: BTreeMap<usize, Vec<Rule>>, is_deferred: bool, besides: &str) -> String {
         let name = |lever: usize| self.situation.plant.flat().short_name(self.commands[lever]);
         let mut text = format!("contract {}\n", self.name);
         text += match is_deferred {

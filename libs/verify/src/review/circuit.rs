@@ -51,7 +51,7 @@ impl<'a> Question<'a> {
     }
 
     /// A proof that the change keeps the goals that it is there for. The error is a review that refuses it, if there is one.
-    pub(super) fn find_proof(&self, moment: Moment, limits: &Limits) -> Result<Proof, Option<Review>> {
+    pub(super) fn find_proof(&self, moment: Moment, limits: &Limits) -> Result<Proof, Option<Box<Review>>> {
         let ([aims, _], watch) = (self.aims(), watch_of(limits));
         let subject = self.subject(&aims, moment).ok_or(None)?;
         let (answers, proof) =
@@ -60,7 +60,7 @@ impl<'a> Question<'a> {
         for (goal, answer) in aims.iter().zip(&answers) {
             if let (Answer::Fails(run), true) = (answer, is_strict(goal)) {
                 let run = in_words(false, run.lines.iter().map(|line| line.text.clone()).collect());
-                return Err(Some(Review::invalid(format!("goal {} can be violated: {run}", goal.name))));
+                return Err(Some(Box::new(Review::invalid(format!("goal {} can be violated: {run}", goal.name)))));
             }
         }
         answers.iter().all(|answer| matches!(answer, Answer::Holds(..))).then_some(proof).ok_or(None)
@@ -131,6 +131,7 @@ impl<'a> Question<'a> {
     }
 
     pub(super) fn prove_on_circuit(&self, moment: Moment, limits: &Limits) -> Option<Review> {
-        self.find_proof(moment, limits).map_or_else(|refusal| refusal, |proof| self.check_proof(&proof, moment, limits))
+        self.find_proof(moment, limits)
+            .map_or_else(|refusal| refusal.map(|review| *review), |proof| self.check_proof(&proof, moment, limits))
     }
 }
