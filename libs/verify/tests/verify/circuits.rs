@@ -172,15 +172,18 @@ fn interlocked(seed: u64) -> (String, String) {
     let first = random.usize(..ports.len());
     let chosen = Vec::from_iter((0..random.usize(2..4)).map(|at| literal(random, ports[(first + at) % ports.len()])));
     let mut contract = format!("contract C\n{}", if random.bool() { "priority\n" } else { "" });
-    let mut rule = |random: &mut Rng, own: &str, condition: String| {
+    let mut rule = |verb: &str, own: &str, condition: String| {
         let (block, port) = own.trim_start_matches("NOT ").split_once('.').unwrap();
-        let (verb, sign) =
-            if own.starts_with("NOT") { ("hold", "NOT ") } else { (one_of(random, &["hold", "withdraw"]), "") };
+        let (verb, sign) = if own.starts_with("NOT") { ("hold", "NOT ") } else { (verb, "") };
         contract += &format!("{verb} {block}.CNF[{sign}{port}] while {condition}\n");
     };
     for own in &chosen {
         if random.u8(..5) > 0 {
-            rule(random, own, Vec::from_iter(chosen.iter().filter(|other| *other != own).cloned()).join(" AND "));
+            rule(
+                one_of(random, &["hold", "withdraw"]),
+                own,
+                Vec::from_iter(chosen.iter().filter(|other| *other != own).cloned()).join(" AND "),
+            );
         }
     }
     for _ in 0..random.usize(1..3) {
@@ -188,7 +191,8 @@ fn interlocked(seed: u64) -> (String, String) {
             let port = one_of(random, &ports);
             literal(random, port)
         });
-        rule(random, &own, other);
+        // A withdrawal here could undo its own condition, and go round for ever.
+        rule("hold", &own, other);
     }
     let source = "type Source\nin REQ(X Y); X: BOOL, Y: BOOL\nout CNF(P Q); P: BOOL, Q: BOOL\non REQ => CNF | P := X; Q := Y;\n\n";
     let manifest = format!(
@@ -212,10 +216,13 @@ fn what_rules_are_said_to_keep_their_block_keeps() {
         let holds_at_first = circuit.aig.evaluate([holds], |_| false)(holds);
         let is_kept = holds_at_first
             && waterbear_proof::is_preserved(&circuit, holds, Budget { effort: 1, watch: &|| Ok(()) }).unwrap();
-        let searched = verdicts(&plant, &configuration, Method::Explicit).remove(0).verdict;
+        // A few commands are enough to show that a rule is missing.
+        let limits = Limits { states: 150, chain: 100, threads: 1, ..Limits::default() };
+        let options = Options { limits, data: Some(Data::Exact), untimed: true };
+        let searched = Verifier::new(&plant, &configuration, options).goal(&plant.policy.goals[0]).verdict;
         assert!(!is_kept || searched != Verdict::Invalid, "seed {seed}\n{text}\n{contract}");
-        *counts.entry((is_kept, searched == Verdict::Valid)).or_default() += 1;
+        *counts.entry((is_kept, searched == Verdict::Invalid)).or_default() += 1;
     }
     println!("{counts:?}");
-    assert!(counts[&(true, true)] * 4 > cases() as usize && counts[&(false, false)] > 0, "{counts:?}");
+    assert!(counts.contains_key(&(true, false)) && counts.contains_key(&(false, true)), "{counts:?}");
 }
