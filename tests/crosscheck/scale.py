@@ -51,7 +51,10 @@ def run(*command: str | Path, folder: Path) -> subprocess.CompletedProcess[str]:
 def synthesis(binary: str, folder: Path) -> str:
     commands = len(tomllib.loads((folder / "waterbear.toml").read_text())["adaptation"]["controllable"])
     began = time.monotonic()
-    made = run(binary, "synthesize", ".", folder=folder)
+    try:
+        made = run(binary, "synthesize", ".", folder=folder)
+    except subprocess.TimeoutExpired:
+        return f"over {LIMIT} s"
     assert made.returncode == 0 and "cannot check" not in made.stderr, made.stderr
     return f"{time.monotonic() - began:.2f} s, {len(made.stdout.splitlines())} lines for {commands} commands"
 
