@@ -43,10 +43,10 @@ pub fn synthesize(project: &Path, max_time: Option<Time>, as_json: bool) -> anyh
          waterbear.toml beside its system file",
         plant.name
     );
-    let Synthesis { contracts, doubts, mut conflicts, failures } = within(plant, max_time)?;
+    let Synthesis { contracts, doubts, conflicts: mut errors, failures } = within(plant, max_time)?;
     progress::clear();
-    conflicts.extend(failures.iter().cloned());
-    let (outcome, verdict) = match conflicts.iter().map(|conflict| conflict.code == Code::Limit).min() {
+    errors.extend(failures.iter().cloned());
+    let (outcome, verdict) = match errors.iter().map(|error| error.code == Code::Limit).min() {
         None => (Outcome::Done, "kept"),
         Some(true) => (Outcome::Unknown, "unknown"),
         Some(false) => (Outcome::Failed, "not-kept"),
@@ -60,16 +60,16 @@ pub fn synthesize(project: &Path, max_time: Option<Time>, as_json: bool) -> anyh
         };
         say!(
             "{:#}",
-            json!({ "verdict": verdict, "contracts": contracts, "warnings": list(&doubts), "errors": list(&conflicts) })
+            json!({ "verdict": verdict, "contracts": contracts, "warnings": list(&doubts), "errors": list(&errors) })
         );
         return Ok(outcome);
     }
     report(&doubts);
     if !contracts.is_empty() {
         say!("{}", Vec::from_iter(contracts.iter().map(|contract| &*contract.text)).join("\n").trim_end());
-    } else if conflicts.iter().next().is_none() {
+    } else if errors.iter().next().is_none() {
         tell!("the plant keeps its goals by itself, and needs no contract");
     }
-    report(&conflicts);
+    report(&errors);
     Ok(outcome)
 }

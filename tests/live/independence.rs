@@ -60,7 +60,7 @@ fn a_search_that_gives_up_is_shown_as_unknown() {
     let site = Site::new(
         "type Lock\nin REQ(Code); Code: DINT\nout CNF(Open); Open: BOOL\non REQ => CNF | Open := SIN(DINT_TO_LREAL(Code)) > 1.5;\n
 system\nuse Lock: Lock\n
-manifest\n[[goal]]\nname = 'shut'\nnever = 'Lock.Open'\n[adaptation]\ncontrollable = ['Lock.CNF']",
+manifest\n[[goal]]\nname = 'shut'\nnever = 'Lock.Open'\n[adaptation]\ncontrollable = ['Lock.CNF']\narm = false",
     );
     let _up = site.up();
     site.until("/unknown_risks/0/goal", "shut");

@@ -86,6 +86,15 @@ impl Aig {
         Some(self.gates[node as usize]).filter(|operands| *operands != LEAF)
     }
 
+    /// The condition and the two cases, if a node is true exactly when such a selection is false.
+    pub(crate) fn as_selection(&self, node: u32) -> Option<[Lit; 3]> {
+        let cases = self.operands(node).filter(|cases| cases.iter().all(|case| case.is_negated()))?;
+        let ([a, b], [c, d]) = (self.operands(cases[0].node())?, self.operands(cases[1].node())?);
+        let mut pairings = [[a, b, c, d], [a, b, d, c], [b, a, c, d], [b, a, d, c]].into_iter();
+        let [condition, then, _, otherwise] = pairings.find(|[condition, _, opposite, _]| *condition == !*opposite)?;
+        Some([condition, then, otherwise])
+    }
+
     /// The conjunction, if `other` is an operand of `gate` or the opposite of one, and that settles it.
     fn absorbed(&self, gate: Lit, other: Lit) -> Option<Lit> {
         let operands = self.operands(gate.node())?;

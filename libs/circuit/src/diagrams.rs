@@ -192,11 +192,20 @@ impl<'a> Diagrams<'a> {
 
     /// For each literal, the assignments in which it is true.
     pub fn of(&self, aig: &Aig, roots: &[Lit]) -> Result<Vec<Set>, Exhausted> {
-        let cone = aig.cone(roots.iter().copied());
-        let operands = cone.iter().filter_map(|node| aig.operands(*node)).flatten();
         // A gate's diagram is dropped after its last use, so that its nodes can be collected.
         let mut uses = HashMap::<u32, usize>::default();
-        operands.chain(roots.iter().copied()).for_each(|lit| *uses.entry(lit.node()).or_default() += 1);
+        let mut pending = roots.to_vec();
+        while let Some(node) = pending.pop().map(Lit::node) {
+            let count = uses.entry(node).or_default();
+            *count += 1;
+            match aig.as_selection(node) {
+                _ if *count > 1 => {}
+                Some(operands) => pending.extend(operands),
+                None => pending.extend(aig.operands(node).into_iter().flatten()),
+            }
+        }
+        let mut cone = Vec::from_iter(uses.keys().copied().filter(|node| *node != 0));
+        cone.sort_unstable();
         let mut sets = HashMap::from_iter([(0, self.constant(false))]);
         let mut take = |sets: &mut HashMap<u32, Set>, lit: Lit| {
             let set = sets[&lit.node()].0.clone();
@@ -207,6 +216,10 @@ impl<'a> Diagrams<'a> {
         };
         for node in cone {
             let set = match aig.operands(node) {
+                Some(_) if let Some(operands) = aig.as_selection(node) => {
+                    let [condition, then, otherwise] = operands.map(|operand| take(&mut sets, operand));
+                    self.count(condition.and_then(|condition| condition.ite(&then?, &otherwise?)?.not_owned()))?
+                }
                 Some(operands) => {
                     let [one, other] = operands.map(|operand| take(&mut sets, operand));
                     self.count(one.and_then(|one| one.and(&other?)))?

@@ -124,6 +124,15 @@ impl<'a> Influence<'a> {
             .collect()
     }
 
+    /// The blocks of the assumptions that are about nothing [upstream](Self::upstream) of these blocks, but that what
+    /// happens there can break.
+    pub fn assumed_beyond(&self, blocks: impl IntoIterator<Item = BlockId>) -> Vec<BlockId> {
+        let cone = self.upstream(blocks);
+        let reached = self.reached_from(self.flat.ids().filter(|id| cone[id.index()]));
+        let is_beyond = |port: &Port| reached[port.block.index()] && !cone[port.block.index()];
+        self.assumed.iter().filter(|ports| ports.iter().any(is_beyond)).flatten().map(|port| port.block).collect()
+    }
+
     /// These blocks, and all that their behaviour can depend on.
     pub fn upstream(&self, blocks: impl IntoIterator<Item = BlockId>) -> Blocks {
         let mut reached = vec![false; self.flat.blocks.len()];

@@ -6,6 +6,7 @@
 
 mod attachments;
 mod chain;
+mod chart;
 mod code;
 mod layout;
 mod memory;
@@ -69,11 +70,13 @@ pub struct Watch {
 }
 
 /// Why a model has no circuit.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Untranslatable {
     /// The circuit has become too large at the block of this name.
+    #[error("the circuit becomes too large at {0}")]
     TooLarge(String),
     /// The model has something that no circuit of this kind has.
+    #[error("{0}")]
     Feature(String),
 }
 

@@ -119,7 +119,6 @@ impl<'a> Design<'a> {
     }
 
     fn explain(&self, goal: &Goal, loss: Loss) -> Diagnostic {
-        let flat = self.situation.plant.flat();
         let latches = match loss {
             Loss::Unavoidable => {
                 let message =
@@ -130,20 +129,7 @@ impl<'a> Design<'a> {
             Loss::Unknown(Exhausted::Stopped(reason), _) => return unknown(goal, reason),
             Loss::Unknown(Exhausted::Effort, latches) => latches,
         };
-        let names = latches.iter().map(|latch| &self.blueprint.translation.circuit().latches[*latch].name);
-        let digits = names
-            .filter_map(|name| name.rsplit_once('#'))
-            .filter_map(|(name, bit)| Some((bit.parse::<u32>().ok()?, name)));
-        let help = match digits.max().filter(|(bit, _)| *bit >= 7) {
-            Some((_, name)) => {
-                format!("{name} is its widest number, so bound that or what it comes from with an [[assume]]")
-            }
-            None => {
-                let blocks = self.blueprint.blocks(latches).into_iter().map(|block| flat.block(block).name.clone());
-                format!("say in an [[assume]] what cannot happen together in {}", listed(blocks).unwrap_or_default())
-            }
-        };
-        unknown(goal, "its neighbourhood is too large").help(help)
+        unknown(goal, "its neighbourhood is too large").help(self.blueprint.advice(latches))
     }
 
     /// The goals that the guards keep.

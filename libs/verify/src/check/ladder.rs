@@ -5,6 +5,7 @@
 use waterbear_circuit::Budget;
 use waterbear_enforce::Goal;
 use waterbear_explore::{Influence, Obstacle, Options, Verdict};
+use waterbear_model::BlockId;
 
 use super::{Finding, Verifier};
 use crate::logic::Property;
@@ -32,6 +33,8 @@ enum Rung {
 
 const RUNGS: [Rung; 4] = [Rung::Search(1), Rung::Circuit(8), Rung::Search(50), Rung::Circuit(64)];
 
+const NO_CLAIM: &str = "a circuit decides only invariants of the values of ports, and goals that measure no time";
+
 /// A claim on its way up the ladder.
 struct Climber<'a> {
     title: String,
@@ -42,6 +45,8 @@ struct Climber<'a> {
     searched: Option<Finding>,
     /// The circuit cannot settle it.
     is_beyond: bool,
+    /// Why the last proof has given no verdict.
+    unproved: Option<Finding>,
     verdict: Option<Finding>,
 }
 
@@ -52,6 +57,40 @@ fn is_too_large(finding: &Finding) -> bool {
 impl Verifier<'_> {
     /// Checks that goals are never violated. Those that depend on the same blocks share their circuit.
     pub fn goals(&self, goals: &[&Goal]) -> Vec<Finding> {
+        let reconsider = |(goal, finding): (&&Goal, Finding)| {
+            let blocks = goal.events(self.plant.flat()).into_iter().map(|event| event.block);
+            self.reconsider(finding, blocks, |verifier| verifier.climb_goals(&[goal]).remove(0))
+        };
+        goals.iter().zip(self.climb_goals(goals)).map(reconsider).collect()
+    }
+
+    /// Checks a temporal property.
+    pub fn property(&self, property: &Property) -> Finding {
+        let check = |verifier: &Verifier| verifier.climb_property(property);
+        if property.formula.is_universal() {
+            self.reconsider(check(self), property.atoms.blocks(), check)
+        } else {
+            check(self)
+        }
+    }
+
+    /// A run that goes wrong at some blocks may break an assumption about others, which only depend on those. They are
+    /// left out at first, since no proof becomes wrong by that.
+    fn reconsider(
+        &self,
+        finding: Finding,
+        blocks: impl Iterator<Item = BlockId>,
+        check: impl FnOnce(&Verifier) -> Finding,
+    ) -> Finding {
+        if finding.verdict != Verdict::Invalid || self.plant.policy.assumptions.is_empty() {
+            return finding;
+        }
+        let further = Influence::new([&self.program; 2]).assumed_beyond(blocks);
+        let second = (!further.is_empty()).then(|| check(&Verifier { further, ..self.clone() }));
+        second.filter(|second| second.verdict != Verdict::Unknown).unwrap_or(finding)
+    }
+
+    fn climb_goals(&self, goals: &[&Goal]) -> Vec<Finding> {
         let is_evident = |goal: &Goal| goal.is_kept_by_construction(&self.enforcers, &self.program);
         let claims =
             goals.iter().map(|goal| Claim::of_goal(goal, self.plant, &self.program).filter(|_| !is_evident(goal)));
@@ -59,8 +98,7 @@ impl Verifier<'_> {
         self.ladder(titled.collect(), |position| self.search_goal(goals[position]))
     }
 
-    /// Checks a temporal property.
-    pub fn property(&self, property: &Property) -> Finding {
+    fn climb_property(&self, property: &Property) -> Finding {
         let claims = vec![(property.text.clone(), Claim::of_property(property, &self.program))];
         let search = |_| self.answer(&super::Question::temporal(property.text.clone(), property, &self.program));
         self.ladder(claims, search).remove(0)
@@ -73,8 +111,8 @@ impl Verifier<'_> {
         let titles = Vec::from_iter(questions.iter().map(|(title, _)| title.clone()));
         let mut climbers = Vec::from_iter(questions.into_iter().map(|(title, claim)| {
             let claim = claim.filter(|_| may_climb)?;
-            let cone = influence.upstream(claim.blocks(&self.program));
-            Some(Climber { title, claim, cone, searched: None, is_beyond: false, verdict: None })
+            let cone = influence.upstream([claim.blocks(&self.program), self.further.clone()].concat());
+            Some(Climber { title, claim, cone, searched: None, is_beyond: false, unproved: None, verdict: None })
         }));
         for rung in RUNGS {
             let open = Vec::from_iter(climbers.iter_mut().flatten().filter(|climber| climber.verdict.is_none()));
@@ -84,13 +122,11 @@ impl Verifier<'_> {
                 Rung::Circuit(effort) => groups(open).into_iter().for_each(|group| self.prove(group, effort)),
             }
         }
-        let conclude = |(position, climber): (usize, Option<Climber>)| match climber.and_then(|climber| climber.verdict)
-        {
-            Some(finding) => finding,
-            None if self.method == Method::Symbolic => {
-                Finding::unknown(&titles[position], "no circuit settles it".to_owned())
-            }
-            None => search(position),
+        let conclude = |(position, climber): (usize, Option<Climber>)| match climber {
+            Some(Climber { verdict: Some(finding), .. }) => finding,
+            _ if self.method != Method::Symbolic => search(position),
+            Some(Climber { unproved: Some(finding), .. }) => finding,
+            _ => Finding::unknown(&titles[position], NO_CLAIM.to_owned()),
         };
         climbers.into_iter().enumerate().map(conclude).collect()
     }
@@ -121,14 +157,15 @@ impl Verifier<'_> {
     }
 
     fn prove(&self, climbers: Vec<&mut Climber>, effort: usize) {
-        let subject = Subject::new(&self.program, climbers.iter().map(|climber| climber.claim.clone()).collect());
+        let claims = climbers.iter().map(|climber| climber.claim.clone()).collect();
+        let subject = Subject { further: self.further.clone(), ..Subject::new(&self.program, claims) };
         let watch = watch_of(&self.options.limits);
         let inquiry = Inquiry::new(&subject, Budget { effort: effort_of(&self.options.limits, effort), watch: &watch });
         let (answers, _) =
             Inquiry { archive: self.archive.as_deref(), untimed: self.options.untimed, ..inquiry }.conduct();
         for (climber, answer) in climbers.into_iter().zip(answers) {
             let blank = Finding::valid(&climber.title);
-            climber.is_beyond = matches!(answer, Answer::Beyond);
+            climber.is_beyond = matches!(answer, Answer::Beyond(_));
             climber.verdict = match answer {
                 Answer::Holds(evidence, assumptions) => {
                     Some(Finding { evidence: Some(evidence), assumptions, ..blank })
@@ -137,7 +174,15 @@ impl Verifier<'_> {
                 Answer::Stopped(reason) => {
                     Some(climber.searched.take().unwrap_or(blank).undecided(Obstacle::Stopped(reason)))
                 }
-                Answer::Hard | Answer::Beyond => None,
+                Answer::Hard(advice) => {
+                    let unknown = Finding::unknown(&climber.title, "its neighbourhood is too large".to_owned());
+                    climber.unproved = Some(Finding { advice: Some(advice), ..unknown });
+                    None
+                }
+                Answer::Beyond(reason) => {
+                    climber.unproved = Some(Finding::unknown(&climber.title, reason));
+                    None
+                }
             };
         }
     }

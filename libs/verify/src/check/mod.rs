@@ -18,8 +18,11 @@ use std::sync::Arc;
 
 use waterbear_enforce::{Enforcer, Goal};
 use waterbear_engine::{Attachment, Program};
-use waterbear_explore::{Assumption, Data, Extent, Limits, Model, Obstacle, Options, Queues, Recipe, Space, Verdict};
+use waterbear_explore::{
+    Assumption, Data, Extent, Influence, Limits, Model, Obstacle, Options, Queues, Recipe, Space, Verdict,
+};
 use waterbear_learn::Study;
+use waterbear_model::BlockId;
 use waterbear_plant::{Configuration, Plant};
 use waterbear_prover::Archive;
 
@@ -135,13 +138,15 @@ pub struct Verifier<'a> {
     enforcers: Vec<Enforcer>,
     method: Method,
     archive: Option<Arc<dyn Archive>>,
+    /// Blocks that every model has, for the sake of the assumptions about them.
+    further: Vec<BlockId>,
 }
 
 impl<'a> Verifier<'a> {
     /// A verifier for a plant with the contracts of this configuration in force.
     pub fn new(plant: &'a Plant, configuration: &Configuration, options: Options) -> Self {
         let (program, enforcers) = (configuration.program.clone(), configuration.enforcers.clone());
-        Verifier { plant, program, options, enforcers, method: Method::Any, archive: None }
+        Verifier { plant, program, options, enforcers, method: Method::Any, archive: None, further: Vec::new() }
     }
 
     /// The same verifier, which decides invariants and goals by this method.
@@ -301,7 +306,12 @@ impl<'a> Verifier<'a> {
     }
 
     fn attempt(&self, question: &Question, recipe: Recipe) -> Attempt {
-        let model = match Model::new(&self.program, &question.scope, recipe) {
+        let mut scope = question.scope.clone();
+        if !self.further.is_empty() {
+            let own = self.plant.flat().ids().filter(|id| scope.kept[id.index()]);
+            scope.kept = Influence::new([&self.program; 2]).upstream(own.chain(self.further.iter().copied()));
+        }
+        let model = match Model::new(&self.program, &scope, recipe) {
             Ok(model) => model,
             Err(obstacle) => {
                 let finding = Finding::stopped_by(&question.title, obstacle);

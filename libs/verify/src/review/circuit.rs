@@ -2,19 +2,25 @@
 
 use waterbear_circuit::{Budget, Exhausted};
 use waterbear_enforce::Goal;
+use waterbear_engine::goal_word;
 use waterbear_explore::{Assumption, Limits, Obstacle, Options, Verdict, listed};
 use waterbear_plant::Change;
 use waterbear_proof::{Flaw, Proof, check};
 
-use super::contract::Question;
+use super::contract::{Question, named_goals};
 use super::trial::Moment;
 use super::{Review, in_words, roaming};
-use crate::check::Verifier;
+use crate::check::{Counterexample, Method, Verifier};
 use crate::symbolic::{Answer, Claim, Inquiry, Subject, effort_of, watch_of};
 
 const EFFORT: usize = 64;
 /// The checker gets more than the prover, so that it does not give up on what that has found.
 const CHECKER_EFFORT: usize = 256;
+
+fn violated(goal: &Goal, run: &Counterexample) -> Review {
+    let run = in_words(false, run.lines.iter().map(|line| line.text.clone()).collect());
+    Review::invalid(format!("goal {} can be violated: {run}", goal.name))
+}
 
 impl<'a> Question<'a> {
     /// The words for goals that can be violated before the change too. `None` unless a run shows that for each.
@@ -40,6 +46,7 @@ impl<'a> Question<'a> {
             claims: claims.collect::<Option<_>>()?,
             deeds: self.achievements.iter().map(|achievement| achievement.deed).collect(),
             optional: change.added.iter().filter(|_| is_paced).map(|enforcer| enforcer.name().to_owned()).collect(),
+            further: Vec::new(),
         })
     }
 
@@ -59,8 +66,7 @@ impl<'a> Question<'a> {
         let is_strict = |goal: &Goal| self.goals.iter().any(|(other, is_strict)| *is_strict && other.name == goal.name);
         for (goal, answer) in aims.iter().zip(&answers) {
             if let (Answer::Fails(run), true) = (answer, is_strict(goal)) {
-                let run = in_words(false, run.lines.iter().map(|line| line.text.clone()).collect());
-                return Err(Some(Box::new(Review::invalid(format!("goal {} can be violated: {run}", goal.name)))));
+                return Err(Some(Box::new(violated(goal, run))));
             }
         }
         answers.iter().all(|answer| matches!(answer, Answer::Holds(..))).then_some(proof).ok_or(None)
@@ -130,7 +136,30 @@ impl<'a> Question<'a> {
         Some(kept.unwrap_or_default() + &self.excuse(&open, limits)?)
     }
 
+    /// The refusal of a change that only lifts guards, if a goal which they have kept can be violated without them.
+    fn refuse_lifting(&self, limits: &Limits) -> Option<Review> {
+        let [old, new] = self.configurations;
+        let change = Change::between(old, new);
+        (change.added.is_empty() && change.enforcers().any(|enforcer| enforcer.automaton.is_paced())).then_some(())?;
+        let named = named_goals(&change.removed);
+        let goals = self
+            .goals
+            .iter()
+            .map(|(goal, _)| *goal)
+            .filter(|goal| named.contains(&goal_word(&goal.name).to_uppercase()));
+        let options = Options { limits: limits.clone(), ..Options::default() };
+        let [before, after] =
+            [old, new].map(|side| Verifier::new(self.plant, side, options.clone()).by(Method::Symbolic));
+        goals.into_iter().find_map(|goal| {
+            let run = after.goal(goal).counterexample.filter(|_| before.goal(goal).verdict == Verdict::Valid)?;
+            Some(violated(goal, &run))
+        })
+    }
+
     pub(super) fn prove_on_circuit(&self, moment: Moment, limits: &Limits) -> Option<Review> {
+        if let Some(refusal) = self.refuse_lifting(limits) {
+            return Some(refusal);
+        }
         self.find_proof(moment, limits)
             .map_or_else(|refusal| refusal.map(|review| *review), |proof| self.check_proof(&proof, moment, limits))
     }

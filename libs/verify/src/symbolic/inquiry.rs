@@ -25,10 +25,10 @@ pub struct Evidence {
 pub(crate) enum Answer {
     Holds(Evidence, Vec<Assumption>),
     Fails(Counterexample),
-    /// More effort might settle it.
-    Hard,
-    /// The circuit cannot settle it.
-    Beyond,
+    /// More effort might settle it, or this advice.
+    Hard(String),
+    /// The circuit cannot settle it, for this reason.
+    Beyond(String),
     Stopped(String),
 }
 
@@ -55,8 +55,21 @@ pub(crate) struct Inquiry<'a> {
     pub(crate) switches: bool,
 }
 
-fn undecided(exhausted: Exhausted) -> Answer {
-    if let Exhausted::Stopped(reason) = exhausted { Answer::Stopped(reason) } else { Answer::Hard }
+fn undecided(blueprint: &Blueprint, exhausted: Exhausted, latches: Vec<usize>) -> Answer {
+    match exhausted {
+        Exhausted::Stopped(reason) => Answer::Stopped(reason),
+        Exhausted::Effort => Answer::Hard(blueprint.advice(latches)),
+    }
+}
+
+/// The answer if the engine does not make a run of the circuit.
+fn unreplayed(blueprint: &Blueprint) -> Answer {
+    Answer::Beyond(match blueprint.names(blueprint.translation.guesses()) {
+        names if names.is_empty() => {
+            "the circuit has a run against it, but leaves out durations and the order of some events".to_owned()
+        }
+        names => format!("the circuit has a run against it, but does not follow all values in {names}"),
+    })
 }
 
 impl<'a> Inquiry<'a> {
@@ -68,7 +81,11 @@ impl<'a> Inquiry<'a> {
     pub(crate) fn conduct(&self) -> (Vec<Answer>, Proof) {
         let all =
             |answer: &dyn Fn() -> Answer| (self.subject.claims.iter().map(|_| answer()).collect(), Proof::default());
-        'circuits: for mut blueprint in self.subject.blueprints().flatten() {
+        let mut reason = String::new();
+        'circuits: for blueprint in self.subject.blueprints() {
+            let Ok(mut blueprint) = blueprint.map_err(|untranslatable| reason = untranslatable.to_string()) else {
+                continue;
+            };
             if !self.switches && !self.subject.optional.is_empty() {
                 blueprint.enforced();
             }
@@ -77,8 +94,13 @@ impl<'a> Inquiry<'a> {
             for premise in blueprint.premises() {
                 match prover.decide(premise, self.budget) {
                     Outcome::Holds(lemma) => proof.lemmas.push(lemma),
-                    Outcome::Fails(_) => continue 'circuits,
-                    Outcome::Unknown(exhausted, _) => return all(&|| undecided(exhausted.clone())),
+                    Outcome::Fails(_) => {
+                        reason = "a loop may go on for long, or an output pin may not be written".to_owned();
+                        continue 'circuits;
+                    }
+                    Outcome::Unknown(exhausted, latches) => {
+                        return all(&|| undecided(&blueprint, exhausted.clone(), latches.clone()));
+                    }
                 }
             }
             let positions: HashMap<&str, usize> =
@@ -101,7 +123,7 @@ impl<'a> Inquiry<'a> {
             proof.lemmas.retain(|lemma| seen.insert(lemma.clone()));
             return (answers, proof);
         }
-        all(&|| Answer::Beyond)
+        all(&|| Answer::Beyond(reason.clone()))
     }
 
     fn decide(
@@ -116,9 +138,11 @@ impl<'a> Inquiry<'a> {
             match prover.decide(hazard.lit, self.budget) {
                 Outcome::Holds(lemma) => lemmas.extend((!lemmas.contains(&lemma)).then_some(lemma)),
                 Outcome::Fails(trace) => {
-                    return Err(self.replay(blueprint, claim, hazard, trace).map_or(Answer::Beyond, Answer::Fails));
+                    return Err(self
+                        .replay(blueprint, claim, hazard, trace)
+                        .map_or_else(|| unreplayed(blueprint), Answer::Fails));
                 }
-                Outcome::Unknown(exhausted, _) => return Err(undecided(exhausted)),
+                Outcome::Unknown(exhausted, latches) => return Err(undecided(blueprint, exhausted, latches)),
             }
         }
         Ok(lemmas)

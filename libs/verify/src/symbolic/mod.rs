@@ -8,7 +8,7 @@ use std::sync::Arc;
 use waterbear_circuit::{Circuit, Hazard, Lit};
 use waterbear_enforce::Goal;
 use waterbear_engine::Program;
-use waterbear_explore::{Deed, Influence, Lens, Model, Obstacle, Queues, Recipe, Scope};
+use waterbear_explore::{Deed, Influence, Lens, Model, Obstacle, Queues, Recipe, Scope, listed};
 use waterbear_model::BlockId;
 use waterbear_plant::{Configuration, Plant};
 use waterbear_translate::{Translation, Untranslatable, Watch};
@@ -29,6 +29,8 @@ pub(crate) struct Subject<'a> {
     pub(crate) deeds: Vec<Deed>,
     /// The names of the paced enforcers that can be switched off.
     pub(crate) optional: Vec<String>,
+    /// Blocks that the claims do not depend on, but whose assumptions are to be granted.
+    pub(crate) further: Vec<BlockId>,
 }
 
 /// A part of a plant as a circuit, with the ways in which some goals can be violated.
@@ -47,12 +49,12 @@ pub struct Blueprint {
 
 impl<'a> Subject<'a> {
     pub(crate) fn new(program: &'a Arc<Program>, claims: Vec<Claim<'a>>) -> Subject<'a> {
-        Subject { program, claims, deeds: Vec::new(), optional: Vec::new() }
+        Subject { program, claims, deeds: Vec::new(), optional: Vec::new(), further: Vec::new() }
     }
 
     fn scope(&self) -> Scope {
         let program = self.program;
-        let read = self.claims.iter().flat_map(|claim| claim.blocks(program));
+        let read = self.claims.iter().flat_map(|claim| claim.blocks(program)).chain(self.further.iter().copied());
         let kept = Influence::new([program; 2]).upstream(read.chain(self.deeds.iter().map(|deed| deed.event.block)));
         let mut scope = Scope { kept, leaves_values_open: true, ..Scope::default() };
         scope.lens = Lens { deeds: self.deeds.clone(), ..Lens::default() };
@@ -96,8 +98,7 @@ impl<'a> Subject<'a> {
         for blueprint in self.blueprints() {
             reason = match blueprint {
                 Ok(blueprint) => return Ok(blueprint),
-                Err(Untranslatable::TooLarge(block)) => format!("the circuit becomes too large at {block}"),
-                Err(Untranslatable::Feature(feature)) => feature,
+                Err(untranslatable) => untranslatable.to_string(),
             };
         }
         Err(reason.into())
@@ -133,8 +134,27 @@ impl Blueprint {
         (self.translation.overruns, self.translation.lapses) = (overruns, lapses);
     }
 
+    /// What could be assumed about some latches that were too much for a solver.
+    pub fn advice(&self, latches: Vec<usize>) -> String {
+        let names = latches.iter().map(|latch| &self.translation.circuit().latches[*latch].name);
+        let digits = names
+            .filter_map(|name| name.rsplit_once('#'))
+            .filter_map(|(name, bit)| Some((bit.parse::<u32>().ok()?, name)));
+        match digits.max().filter(|(bit, _)| *bit >= 7) {
+            Some((_, name)) => {
+                format!("{name} is its widest number, so bound that or what it comes from with an [[assume]]")
+            }
+            None => format!("say in an [[assume]] what cannot happen together in {}", self.names(self.blocks(latches))),
+        }
+    }
+
+    fn names(&self, blocks: impl IntoIterator<Item = BlockId>) -> String {
+        let all = &self.model.program.flat().blocks;
+        listed(blocks.into_iter().filter_map(|block| Some(all.get(block.index())?.name.clone()))).unwrap_or_default()
+    }
+
     /// The blocks of the system that some latches belong to.
-    pub fn blocks(&self, latches: impl IntoIterator<Item = usize>) -> Vec<BlockId> {
+    fn blocks(&self, latches: impl IntoIterator<Item = usize>) -> Vec<BlockId> {
         let parts = latches.into_iter().map(|latch| self.translation.circuit().place(Circuit::lit(latch).node()).part);
         let mut blocks = Vec::from_iter(parts.map(BlockId).filter(|block| block.index() < self.model.kept.len()));
         blocks.sort_unstable();
