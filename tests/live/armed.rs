@@ -151,6 +151,24 @@ fn a_longer_rest_is_in_force_when_apply_returns() {
 }
 
 #[test]
+fn one_plan_arms_the_fixes_of_many_goals() {
+    let each = |line: &dyn Fn(usize) -> String| String::from_iter((0..20).map(line));
+    let site = Site::new(&format!(
+        "system\n{}\nmanifest\n{}[adaptation]\ncontrollable = [{}]\n",
+        each(&|at| format!("use Up{at}: E_SR, Down{at}: E_SR\n")),
+        each(&|at| format!("[[goal]]\nname = 'lift{at}'\nnever = 'Up{at}.Q AND Down{at}.Q'\n")),
+        each(&|at| format!("'Up{at}.EO', 'Down{at}.EO', ")),
+    ));
+    let _up = site.up();
+    site.until("/contracts/19/armed", true);
+    site.all("trigger Up7.S; trigger Down7.S");
+    let status = site.until("/incidents/0/state", "resolved");
+    assert_eq!(incidents(&status, "intervention")[0]["subject"], "lift7");
+    assert_eq!(status["incidents"].as_array().unwrap().len(), 1, "{status:#}");
+    assert_eq!(site.json("history").as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn a_guard_reads_the_plant_and_lets_its_command_go_once_that_is_safe() {
     let site = Site::new(
         "system\nuse Feed: E_MERGE, Parts: E_CTU\nwire Feed.EO > Parts.CU\n\n\

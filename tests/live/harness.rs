@@ -107,9 +107,14 @@ impl Site {
     /// A built-in plant whose fixes come only after a violation.
     pub fn unarmed(name: &str) -> Site {
         let site = Site::built_in(name);
-        let manifest = std::fs::read_to_string(site.path("plant/waterbear.toml")).unwrap();
-        site.write("plant/waterbear.toml", manifest.replace("[adaptation]", "[adaptation]\narm = false"));
+        site.adapt("arm = false");
         site
+    }
+
+    /// Adds a line to the manifest's `[adaptation]`.
+    pub fn adapt(&self, line: &str) {
+        let manifest = std::fs::read_to_string(self.path("plant/waterbear.toml")).unwrap();
+        self.write("plant/waterbear.toml", manifest.replace("[adaptation]", &format!("[adaptation]\n{line}")));
     }
 
     pub fn project(&self, folder: &str, sketch: &str) {

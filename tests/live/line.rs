@@ -1,15 +1,24 @@
 //! The dissertation's line, with a process for each of its seven devices.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 use serde_json::{Value, json};
 use waterbear_proto::strategy::Change;
 
 use crate::floor::Floor;
-use crate::harness::{Site, free_address};
+use crate::harness::{Site, free_address, incidents};
 use crate::outsider::Outsider;
 
 const DEVICES: [&str; 7] = ["Device1", "Device2", "Device3", "Device4", "Device5", "Device6", "Device7"];
 
+/// Two lines at once would starve each other's devices, which then count as lost.
+fn alone() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 fn start(site: Site, flags: &str) -> Floor {
+    site.adapt("silence = '6s'");
     let mut floor = Floor::enrol(site, &DEVICES.map(|name| (name, free_address())), flags);
     // One after the other, the last would come too late for the manager's patience on a busy machine.
     let agents =
@@ -46,6 +55,7 @@ fn plans(site: &Site) -> Vec<(String, String)> {
 
 #[test]
 fn the_line_goes_on_without_station_2_and_returns_with_it() {
+    let _turn = alone();
     let mut floor = start(Site::built_in("line"), "");
     let (_, normal) = production(&floor.site);
     floor.agents.remove("Device2");
@@ -71,6 +81,7 @@ fn the_line_goes_on_without_station_2_and_returns_with_it() {
 fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
     let route = "['S1:A', 'Robot', 'S5:B', 'Robot', 'S3:C', 'Robot', 'S4:D', 'S5:B', 'S6:E']";
     let text = format!("absent = ['Device2']\nroute = [{{ product = 'part', path = {route} }}]");
+    let _turn = alone();
     let site = Site::built_in("line");
     let slow = Outsider::start(site.path(".waterbear/generator-slow.toml"), vec![Change::Arrangement(text)], true);
     let mut floor = start(site, &format!("--generator slow={}", slow.address));
@@ -90,10 +101,13 @@ fn a_slow_generator_s_plan_is_dismissed_as_outdated() {
 
 #[test]
 fn without_a_station_that_nothing_can_replace_the_incident_stays_open_and_says_why() {
+    let _turn = alone();
     let mut floor = start(Site::built_in("line"), "");
     production(&floor.site);
     floor.agents.remove("Device3");
-    floor.site.until("/incidents/0/state", "unresolved");
+    floor.site.until_status("the loss was unresolved", |status| {
+        incidents(status, "device").first().is_some_and(|incident| incident["state"] == "unresolved")
+    });
     let text = floor.site.ok("status");
     assert!(text.contains("part cannot be made: no station that it can reach does step 3, C"), "{text}");
     floor.start_agent("Device3", "");

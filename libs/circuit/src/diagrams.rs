@@ -167,6 +167,11 @@ impl<'a> Diagrams<'a> {
         )
     }
 
+    /// `then` within a set, and `otherwise` outside it.
+    pub fn select(&self, set: &Set, then: &Set, otherwise: &Set) -> Result<Set, Exhausted> {
+        self.count(set.0.ite(&then.0, &otherwise.0))
+    }
+
     /// The intersection of two sets, with the variables of a [cube](Self::cube) of true values made free.
     pub fn and_exists(&self, one: &Set, other: &Set, variables: &Set) -> Result<Set, Exhausted> {
         self.count(one.0.apply_exists(BooleanOperator::And, &other.0, &variables.0))

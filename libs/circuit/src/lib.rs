@@ -11,6 +11,7 @@ mod diagrams;
 mod neighbourhood;
 mod order;
 mod sat;
+mod sum;
 mod walk;
 
 pub use aig::{Aig, Lit};
@@ -19,4 +20,5 @@ pub use circuit::{Circuit, Hazard, Latch, Move, Place};
 pub use diagrams::{Diagrams, Set};
 pub use neighbourhood::Neighbourhood;
 pub use sat::Solver;
+pub use sum::{Sum, Thresholds};
 pub use walk::Walk;

@@ -1,6 +1,8 @@
 //! Says a set of states in a few cases, each of which bounds a few terms.
 
-use waterbear_circuit::{Diagrams, Exhausted, Lit, Set};
+use std::cell::RefCell;
+
+use waterbear_circuit::{Aig, Diagrams, Exhausted, Set, Sum, Thresholds};
 
 /// A guard with more cases than this is no help to a reader.
 const MAX_CASES: usize = 64;
@@ -8,10 +10,8 @@ const MAX_CASES: usize = 64;
 /// A whole number or a Boolean that a guard may read.
 #[derive(Clone, Debug, Hash)]
 pub struct Term {
-    /// Its bits, the lowest first.
-    pub bits: Vec<Lit>,
-    /// Whether the last bit is a sign.
-    pub is_signed: bool,
+    /// Its value.
+    pub sum: Sum,
     /// If its values are names that have no order, how many there are.
     pub names: Option<usize>,
     /// The position of the only lever whose guard can read it, if it is a value that comes with that.
@@ -30,48 +30,37 @@ pub enum Range {
 /// The states in which each of some terms, given by their positions, is in its range.
 pub type Case = Vec<(usize, Range)>;
 
-/// Terms as diagrams. Where there is a choice, a case keeps the earlier ones.
+/// A term as diagrams.
+pub(crate) struct Word<'a> {
+    pub(crate) term: &'a Term,
+    parts: Vec<Set>,
+    thresholds: RefCell<Thresholds<Set>>,
+}
+
+impl<'a> Word<'a> {
+    pub(crate) fn new(term: &'a Term, aig: &Aig, diagrams: &Diagrams) -> Result<Word<'a>, Exhausted> {
+        let thresholds = Thresholds::new(&term.sum, [false, true].map(|value| diagrams.constant(value))).into();
+        Ok(Word { term, parts: diagrams.of(aig, &Vec::from_iter(term.sum.lits()))?, thresholds })
+    }
+
+    fn value(&self, state: &[bool]) -> i128 {
+        let present = self.term.sum.parts.iter().zip(&self.parts).filter(|(_, states)| states.contains(state));
+        self.term.sum.constant + present.map(|((_, weight), _)| weight).sum::<i128>()
+    }
+}
+
+/// What one guard may read. Where there is a choice, a case keeps the earlier words.
 pub(crate) struct Vocabulary<'a> {
     pub(crate) diagrams: &'a Diagrams<'a>,
-    pub(crate) terms: Vec<(&'a Term, Vec<Set>)>,
+    pub(crate) words: Vec<&'a Word<'a>>,
 }
 
 impl Vocabulary<'_> {
-    fn least(&self, term: usize) -> i128 {
-        let (term, bits) = &self.terms[term];
-        if term.is_signed { -(1 << (bits.len() - 1)) } else { 0 }
-    }
-
-    fn greatest(&self, term: usize) -> i128 {
-        self.least(term) + (1 << self.terms[term].1.len()) - 1
-    }
-
-    /// A term's bits with the sign turned over, so that they count up from its least value.
-    fn digits(&self, term: usize) -> Result<Vec<Set>, Exhausted> {
-        let (term, mut bits) = (self.terms[term].0, self.terms[term].1.clone());
-        if let Some(sign) = bits.last_mut().filter(|_| term.is_signed) {
-            *sign = self.diagrams.without(&self.diagrams.constant(true), sign)?;
-        }
-        Ok(bits)
-    }
-
-    fn value(&self, term: usize, state: &[bool]) -> Result<i128, Exhausted> {
-        let count = self.digits(term)?.iter().rev().fold(0, |count, bit| count << 1 | i128::from(bit.contains(state)));
-        Ok(self.least(term) + count)
-    }
-
     fn at_least(&self, term: usize, value: i128) -> Result<Set, Exhausted> {
-        let (diagrams, count) = (self.diagrams, value - self.least(term));
-        self.digits(term)?.iter().enumerate().try_fold(
-            diagrams.constant(value <= self.greatest(term)),
-            |rest, (at, bit)| {
-                if count >> at & 1 == 1 || value > self.greatest(term) {
-                    diagrams.and(bit, &rest)
-                } else {
-                    diagrams.or(bit, &rest)
-                }
-            },
-        )
+        let Word { parts, thresholds, .. } = self.words[term];
+        thresholds
+            .borrow_mut()
+            .at_least(value, |at, then, otherwise| self.diagrams.select(&parts[at], &then, &otherwise))
     }
 
     fn set(&self, term: usize, range: &Range) -> Result<Set, Exhausted> {
@@ -112,7 +101,7 @@ impl Vocabulary<'_> {
         let meets = |states: &Set, range: Range| {
             Ok::<_, Exhausted>(!self.diagrams.and(states, &self.set(term, &range)?)?.is_empty())
         };
-        if let Some(count) = self.terms[term].0.names {
+        if let Some(count) = self.words[term].term.names {
             let mut values = Vec::new();
             for name in 0..count as i128 {
                 let only = || Range::Among(vec![name]);
@@ -121,7 +110,9 @@ impl Vocabulary<'_> {
             return Ok(Range::Among(values));
         }
         let mut bounds = [None; 2];
-        for (bound, (direction, end)) in bounds.iter_mut().zip([(-1, self.least(term)), (1, self.greatest(term))]) {
+        for (bound, (direction, end)) in
+            bounds.iter_mut().zip([-1, 1].into_iter().zip(self.words[term].term.sum.range()))
+        {
             let stretch = |[from, to]: [i128; 2]| {
                 let ends = [value + direction * from, value + direction * to];
                 Range::Between(Some(ends[0].min(ends[1])), Some(ends[0].max(ends[1])))
@@ -140,13 +131,13 @@ impl Vocabulary<'_> {
 
     /// A case that has one state of `wanted`, and as many others as it can, but none that is `avoided`.
     fn case(&self, state: &[bool], wanted: &Set, avoided: &Set) -> Result<Case, Exhausted> {
-        let values = (0..self.terms.len()).map(|term| self.value(term, state)).collect::<Result<Vec<_>, _>>()?;
+        let values = Vec::from_iter(self.words.iter().map(|word| word.value(state)));
         let exactly = |term: usize| Range::Between(Some(values[term]), Some(values[term]));
         let points = (0..values.len()).map(|term| Ok((term, self.set(term, &exactly(term))?)));
         let needed = self.needed(avoided, &points.collect::<Result<Vec<_>, Exhausted>>()?)?;
         let (terms, mut sets): (Vec<usize>, Vec<Set>) = needed.into_iter().unzip();
         let mut case = Case::from_iter(terms.iter().map(|term| (*term, exactly(*term))));
-        for (position, &term) in terms.iter().enumerate().filter(|(_, term)| self.terms[**term].1.len() > 1) {
+        for (position, &term) in terms.iter().enumerate().filter(|(_, term)| self.words[**term].parts.len() > 1) {
             sets[position] = self.diagrams.constant(true);
             let others = self.diagrams.all(&sets)?;
             let [avoided, wanted] = [avoided, wanted].map(|states| self.diagrams.and(states, &others));

@@ -7,9 +7,9 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
-use waterbear_circuit::{Budget, Circuit, Diagrams, Exhausted, Hazard, Lit, Neighbourhood, Set};
+use waterbear_circuit::{Budget, Circuit, Diagrams, Exhausted, Hazard, Lit, Neighbourhood, Set, Sum};
 
-use crate::cover::{Case, Term, Vocabulary};
+use crate::cover::{Case, Term, Vocabulary, Word};
 use crate::image::{Relation, States};
 use crate::memory::key;
 use crate::neighbours::{Neighbours, Parts};
@@ -64,7 +64,7 @@ struct Board {
 impl<'a> Game<'a> {
     /// Sets a game up.
     pub fn new(circuit: &'a Circuit, levers: &'a [Lever], terms: &'a [Term]) -> Game<'a> {
-        let readings = terms.iter().map(|term| circuit.latches_of(term.bits.iter().copied())).collect();
+        let readings = terms.iter().map(|term| circuit.latches_of(term.sum.lits())).collect();
         Game { neighbours: Neighbours::new(circuit), levers, terms, readings, solved: RefCell::default() }
     }
 
@@ -83,7 +83,7 @@ impl<'a> Game<'a> {
             |read: &Vec<usize>| !read.is_empty() && read.iter().all(|latch| latches.binary_search(latch).is_ok());
         let terms = Vec::from_iter((0..self.terms.len()).filter(|term| is_here(&self.readings[*term])));
         let roots = hazards.iter().map(|hazard| hazard.lit).chain(levers.iter().map(|(_, lever)| lever.effect));
-        let roots = Vec::from_iter(roots.chain(terms.iter().flat_map(|term| self.terms[*term].bits.iter().copied())));
+        let roots = Vec::from_iter(roots.chain(terms.iter().flat_map(|term| self.terms[*term].sum.lits())));
         let near = self.neighbours.around(latches, &roots);
 
         let mut copies = near.roots.clone().into_iter();
@@ -95,7 +95,8 @@ impl<'a> Game<'a> {
             terms: Vec::from_iter(terms.iter().map(|at| {
                 let term = &self.terms[*at];
                 let lever = term.lever.map(|owner| levers.iter().take_while(|(at, _)| *at != owner).count());
-                Term { bits: copies.by_ref().take(term.bits.len()).collect(), lever, ..*term }
+                let parts = term.sum.parts.iter().zip(&mut copies).map(|((_, weight), lit)| (lit, *weight)).collect();
+                Term { sum: Sum { parts, ..term.sum }, lever, ..*term }
             })),
             near,
             keeps_going,
@@ -268,13 +269,8 @@ impl Play<'_> {
     /// Says what is forbidden in terms. Where those cannot tell a forbidden state from a harmless one, both are held.
     fn guards(&self, lost: &Set, reaches: bool) -> Result<Guards, Exhausted> {
         let (circuit, diagrams) = (self.states.circuit, &self.states.diagrams);
-        let terms = self
-            .board
-            .terms
-            .iter()
-            .enumerate()
-            .map(|(at, term)| Ok((at, term, diagrams.of(&circuit.aig, &term.bits)?)));
-        let terms = terms.collect::<Result<Vec<_>, Exhausted>>()?;
+        let words = self.board.terms.iter().map(|term| Word::new(term, &circuit.aig, diagrams));
+        let words = words.collect::<Result<Vec<_>, _>>()?;
         let forbidden = self.forbidden(lost)?;
         let safe = diagrams.without(&self.known, lost)?;
         let mut supervised = None;
@@ -282,15 +278,14 @@ impl Play<'_> {
         for ((lever, (_, effect)), held) in
             self.board.levers.iter().enumerate().zip(&forbidden).filter(|(_, held)| !held.is_empty())
         {
-            let readable = terms.iter().filter(|(_, term, _)| term.lever.is_none_or(|owner| owner == lever));
-            let (positions, terms): (Vec<usize>, Vec<_>) =
-                readable.map(|(at, term, bits)| (*at, (*term, bits.clone()))).unzip();
-            // A sum does not tell its parts, so only terms that are latches count as seen.
-            let bits = terms.iter().flat_map(|(term, _)| &term.bits);
+            let readable =
+                words.iter().enumerate().filter(|(_, word)| word.term.lever.is_none_or(|owner| owner == lever));
+            let (positions, words): (Vec<usize>, Vec<&Word>) = readable.unzip();
+            let bits = words.iter().flat_map(|word| word.term.sum.lits());
             let seen = BTreeSet::from_iter(bits.filter_map(|bit| circuit.latch(bit.node())));
             let hidden = (0..circuit.latches.len()).filter(|latch| !seen.contains(latch));
             let hidden = diagrams.cube(hidden.map(|latch| (self.states.variable(latch), true)))?;
-            let vocabulary = Vocabulary { diagrams, terms };
+            let vocabulary = Vocabulary { diagrams, words };
             let wanted = diagrams.without(&self.states.possibly(*effect)?, held)?;
             let views = |within: &Set| {
                 Ok::<_, Exhausted>([

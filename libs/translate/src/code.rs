@@ -259,14 +259,7 @@ impl Memory<'_> {
                 let bits = self.builder.bits(&word);
                 (word, !self.builder.is_within(&bits, 0, *limit))
             }
-            Expr::Binary(Binary::Operator(Operator::Add), ty, ..) if ty.is_whole() => {
-                let mut parts = Vec::new();
-                summands(expr, *ty, &mut parts);
-                // Sums that differ only by a constant share all their other gates.
-                let (constants, others): (Vec<_>, _) = parts.iter().partition(|part| matches!(part, Expr::Constant(_)));
-                let sums = [others, constants].map(|parts| self.sum(frame, expr, &parts, faults));
-                self.builder.apply(expr, &sums[0], &sums[1])
-            }
+            _ if let Some(is_true) = self.compare_sums(frame, expr) => return Word::flag(is_true),
             Expr::Binary(operation, ty, left, right) => {
                 let left = self.evaluate(frame, left, faults);
                 let is_needed = match (operation, ty) {
@@ -286,30 +279,6 @@ impl Memory<'_> {
         };
         *faults = self.builder.or(*faults, own_faults);
         word
-    }
-
-    /// Adds whole numbers up by halves, which gives far smaller diagrams than one after the other. They wrap, so the
-    /// order makes no difference.
-    fn sum(&mut self, frame: Frame, addition: &Expr, parts: &[&Expr], faults: &mut Lit) -> Word {
-        match parts {
-            [] => Word::Fixed(0),
-            [only] => self.evaluate(frame, only, faults),
-            _ => {
-                let halves: [&[&Expr]; 2] = parts.split_at(parts.len() / 2).into();
-                let [first, second] = halves.map(|half| self.sum(frame, addition, half, faults));
-                self.builder.apply(addition, &first, &second).0
-            }
-        }
-    }
-}
-
-fn summands<'a>(expr: &'a Expr, ty: Elementary, found: &mut Vec<&'a Expr>) {
-    match expr {
-        Expr::Binary(Binary::Operator(Operator::Add), own, left, right) if *own == ty => {
-            summands(left, ty, found);
-            summands(right, ty, found);
-        }
-        _ => found.push(expr),
     }
 }
 

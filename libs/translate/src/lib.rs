@@ -15,11 +15,12 @@ mod operations;
 mod real;
 mod rules;
 mod shape;
+mod sums;
 mod word;
 
 use std::collections::BTreeSet;
 
-use waterbear_circuit::{Circuit, Hazard, Lit};
+use waterbear_circuit::{Circuit, Hazard, Lit, Sum};
 use waterbear_explore::{Atom, Atoms, Model, Step};
 use waterbear_model::{BlockId, Port};
 use waterbear_st::ir::{Condition, Expr};
@@ -119,9 +120,9 @@ struct Glimpse {
 /// A number, a Boolean or a state, as the latches have it.
 #[derive(Clone, Debug)]
 pub struct Quantity {
-    /// The bits, with the lowest first.
-    pub bits: Vec<Lit>,
-    /// The type, unless the bits are a position among `values`.
+    /// The value.
+    pub sum: Sum,
+    /// The type, unless the value is a position among `values`.
     pub ty: Option<Elementary>,
     /// For an enumeration or an ECC state, the engine's word for each position.
     pub values: Vec<u64>,
@@ -177,7 +178,7 @@ impl Translation {
             Shape::States(states) => (None, states.iter().copied().map(u64::from).collect()),
             Shape::Text => return None,
         };
-        Some(Quantity { bits: register.lits(), ty, values })
+        Some(Quantity { sum: Sum::of_bits(&register.lits(), ty.is_some_and(Elementary::is_signed)), ty, values })
     }
 
     /// Works something out from the present values of what some atoms read. `None` if that is not followed to its end.
@@ -206,18 +207,20 @@ impl Translation {
         self.reading(atoms, |memory, frame| atoms.items.iter().map(|atom| test(memory, frame, atom)).collect())?
     }
 
-    /// The whole number on the left of the comparison that the first atom is, if it can never fault.
+    /// The whole number that the first atom compares with 0, if it can never fault.
     pub fn operand(&mut self, atoms: &Atoms) -> Option<Quantity> {
-        let Atom::Condition(Condition { prelude, value: Expr::Binary(_, ty, left, _) }) = atoms.items.first()? else {
+        let Atom::Condition(Condition { prelude, value: Expr::Binary(_, ty, left, zero) }) = atoms.items.first()?
+        else {
             return None;
         };
         (prelude.is_empty() && ty.is_whole() && !left.can_fault()).then_some(())?;
-        let word = self.reading(atoms, |memory, frame| memory.evaluate(frame, left, &mut { Lit::FALSE }))?;
-        Some(Quantity {
-            bits: lowest(&self.builder.bits(&word), ty.bits() as usize),
-            ty: Some(*ty),
-            values: Vec::new(),
-        })
+        let sum = self.reading(atoms, |memory, frame| {
+            memory.excess(frame, *ty, [left, zero]).unwrap_or_else(|| {
+                let word = memory.evaluate(frame, left, &mut { Lit::FALSE });
+                Sum::of_bits(&lowest(&memory.builder.bits(&word), ty.bits() as usize), ty.is_signed())
+            })
+        })?;
+        Some(Quantity { sum, ty: Some(*ty), values: Vec::new() })
     }
 
     /// The ways in which a condition on watched words can be true: between two moves, or for a moment within one. They are

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use waterbear_circuit::Sum;
 use waterbear_enforce::{Formula, Goal};
 use waterbear_engine::{Probe, Program};
 use waterbear_explore::Atoms;
@@ -28,7 +29,7 @@ pub(super) struct Spelling {
 pub(super) struct Terms {
     pub(super) terms: Vec<Term>,
     pub(super) spellings: Vec<Spelling>,
-    known: HashSet<Vec<waterbear_circuit::Lit>>,
+    known: HashSet<Sum>,
 }
 
 /// Adds the numbers that a condition compares: one that is compared with a constant, or else the difference of two.
@@ -118,15 +119,14 @@ impl Terms {
     }
 
     fn add(&mut self, text: &str, quantity: Quantity, names: Vec<String>) {
-        if self.known.insert(quantity.bits.clone()) {
+        if self.known.insert(quantity.sum.clone()) {
             self.push(text, quantity, names, None);
         }
     }
 
-    fn push(&mut self, text: &str, Quantity { bits, ty, values }: Quantity, names: Vec<String>, lever: Option<usize>) {
+    fn push(&mut self, text: &str, Quantity { sum, ty, values }: Quantity, names: Vec<String>, lever: Option<usize>) {
         if ty.map_or(names.len() == values.len(), |ty| ty.is_whole() || ty == Elementary::Bool) {
-            let is_signed = ty.is_some_and(Elementary::is_signed);
-            self.terms.push(Term { bits, is_signed, names: ty.is_none().then_some(names.len()), lever });
+            self.terms.push(Term { sum, names: ty.is_none().then_some(names.len()), lever });
             self.spellings.push(Spelling { text: text.to_owned(), ty, names });
         }
     }

@@ -147,7 +147,8 @@ impl<'a> Question<'a> {
             .iter()
             .map(|(goal, _)| *goal)
             .filter(|goal| named.contains(&goal_word(&goal.name).to_uppercase()));
-        let options = Options { limits: limits.clone(), ..Options::default() };
+        // A goal that fails only after a very long run must not use up the time for the others.
+        let options = Options { limits: limits.quick(self.size(), 1), ..Options::default() };
         let [before, after] =
             [old, new].map(|side| Verifier::new(self.plant, side, options.clone()).by(Method::Symbolic));
         goals.into_iter().find_map(|goal| {

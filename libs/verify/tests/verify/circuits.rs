@@ -226,3 +226,37 @@ fn what_rules_are_said_to_keep_their_block_keeps() {
     println!("{counts:?}");
     assert!(counts.contains_key(&(true, false)) && counts.contains_key(&(false, true)), "{counts:?}");
 }
+
+/// A block that compares a long sum in one expression, and once more after adding it up step by step.
+fn scales(seed: u64) -> String {
+    let random = &mut Rng::with_seed(seed);
+    let names = Vec::from_iter((0..7).map(|at| format!("X{at}")));
+    let (most, relation) = ([9, 60][random.usize(..2)], one_of(random, &[">", ">=", "<", "<=", "=", "<>"]));
+    let parts = Vec::from_iter((0..8).map(|_| {
+        let (sign, not) = (one_of(random, &["+", "+", "-"]), one_of(random, &["", "NOT "]));
+        format!("{sign} SINT#{} * BOOL_TO_SINT({not}X{})", random.u8(..most), random.usize(..names.len()))
+    }));
+    let steps = String::from_iter(parts.iter().map(|part| format!("Total := Total {part}; ")));
+    let bound = random.i8(-5..20);
+    format!(
+        "type Scales\nin REQ({}); {}: BOOL\nout CNF(Once Stepwise); Once: BOOL, Stepwise: BOOL\nvar Total: SINT\n\
+         on REQ => CNF | Once := SINT#2 {} {relation} {bound}; Total := 2; {steps}Stepwise := Total {relation} {bound}; Total := 0;\n\n\
+         system\nuse S: Scales\n\nmanifest\n[[goal]]\nname = 'same'\nnever = 'S.Once XOR S.Stepwise'\n\
+         [[goal]]\nname = 'met'\nnever = 'S.Once'\n",
+        names.join(" "),
+        names.join(": BOOL, "),
+        parts.join(" "),
+    )
+}
+
+#[test]
+fn a_long_sum_compares_as_it_does_when_it_is_added_up_step_by_step() {
+    for seed in 0..2 * cases() {
+        let text = scales(seed);
+        let plant = plant(&text);
+        let [explicit, symbolic] = [Method::Explicit, Method::Symbolic].map(|method| {
+            Vec::from_iter(verdicts(&plant, &configure(&plant, ""), method).iter().map(|finding| finding.verdict))
+        });
+        assert!(explicit[0] == Verdict::Valid && explicit == symbolic, "{explicit:?} {symbolic:?}\n{text}");
+    }
+}

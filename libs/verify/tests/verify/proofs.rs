@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex};
 
 use waterbear_proof::{Invariant, Proof};
 use waterbear_sketch::{configure, plant};
-use waterbear_verify::{Archive, Cause, Limits, Method, Options, Review, Verdict, Verifier, certify, review_proven};
+use waterbear_verify::{
+    Archive, Cause, Limits, Method, Options, Review, Verdict, Verifier, certify, review, review_proven,
+};
 
 const BUTTON: &str = "type Button\nin PRESS\nout EO\non PRESS => EO\n\n";
 
@@ -83,6 +85,15 @@ fn a_proof_does_not_serve_for_less_than_it_was_made_for() {
     for nonsense in ["{", r#"{"circuit":0,"lemmas":[{"latches":[],"invariant":{"diagram":[[0,7,1]]}}]}"#] {
         assert_eq!(judge(&text, &contract, nonsense).reason, "its proof is refused: it is not well formed");
     }
+}
+
+#[test]
+fn guards_are_not_lifted_while_a_goal_of_a_large_plant_needs_them() {
+    let (text, contract) = cell(30);
+    let plant = plant(&text);
+    let [old, new] = [&*contract, ""].map(|contracts| configure(&plant, contracts));
+    let refused = review(&plant, None, [&old, &new], Cause::Operator, None, Limits::default());
+    assert_eq!(refused.verdict, Verdict::Invalid, "{}", refused.reason);
 }
 
 #[derive(Default)]
