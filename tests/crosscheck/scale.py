@@ -33,6 +33,7 @@ FAMILIES = {
     "tank-real": 100,
     "tank-sensor": 100,
 }
+ANY_PORT = ["--listen", "127.0.0.1:0", "--console", "127.0.0.1:0"]
 SHUT, OPENING, OPEN, CLOSING = range(4)
 
 
@@ -218,7 +219,7 @@ def guarding(binary: str, goals: int, folder: Path) -> float:
     )
     data, began = folder.with_name(f"{folder.name}-data"), time.monotonic()
     with subprocess.Popen(
-        [binary, "up", folder, "--data", data], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [binary, "up", folder, "--data", data, *ANY_PORT], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as up:
         try:
             assert up.stdout and up.stdout.readline()
@@ -226,7 +227,7 @@ def guarding(binary: str, goals: int, folder: Path) -> float:
                 status = json.loads(
                     run(binary, "status", "--json", "--config", data / "client.toml", folder=folder).stdout or "{}"
                 )
-                if len(status.get("contracts", [])) == goals and not status["plans"]:
+                if sum(bool(contract.get("device")) for contract in status.get("contracts", [])) == goals:
                     return time.monotonic() - began
                 time.sleep(0.02 + (time.monotonic() - began) / 20)
             raise TimeoutError(f"{goals} goals are not guarded")

@@ -157,11 +157,20 @@ impl Aig {
 
     /// The literals that `lit` is the conjunction of, as far as its gates show.
     pub fn conjuncts(&self, lit: Lit) -> Vec<Lit> {
+        self.conjuncts_until(lit, |_| false)
+    }
+
+    /// The literals that `lit` is the disjunction of. The two cases of a selection stay together.
+    pub fn alternatives(&self, lit: Lit) -> Vec<Lit> {
+        self.conjuncts_until(!lit, |node| self.as_selection(node).is_some()).into_iter().map(Not::not).collect()
+    }
+
+    fn conjuncts_until(&self, lit: Lit, is_whole: impl Fn(u32) -> bool) -> Vec<Lit> {
         let mut found = Vec::new();
         let mut pending = vec![lit];
         let mut seen = HashSet::from_iter([Lit::TRUE]);
         while let Some(lit) = pending.pop() {
-            match self.operands(lit.node()).filter(|_| !lit.is_negated()) {
+            match self.operands(lit.node()).filter(|_| !lit.is_negated() && !is_whole(lit.node())) {
                 _ if !seen.insert(lit) => {}
                 Some(operands) => pending.extend(operands),
                 None => found.push(lit),

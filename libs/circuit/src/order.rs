@@ -4,9 +4,9 @@
 //! interleaved, bit by bit.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::aig::Lit;
 use crate::circuit::{Circuit, Move};
@@ -17,17 +17,33 @@ const MAX_GUARD_PARTS: usize = 6;
 /// A part that is in more groups than this is a hub.
 const MAX_GROUPS: usize = 16;
 
-/// The position of each part. Hubs come last, where all that they count can share their nodes. Of the others, the next is always the neighbour that leaves the fewest groups half placed.
-fn rank(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usize> {
+/// For the parts that a literal reads, their positions if those nearest to it come first. The gates of a long sum share their
+/// nodes only in that order.
+fn nearness(circuit: &Circuit, root: Lit) -> BTreeMap<u32, usize> {
+    let (mut positions, mut seen) = (BTreeMap::new(), HashSet::from_iter([0]));
+    let mut pending = VecDeque::from([root.node()]);
+    while let Some(node) = pending.pop_front() {
+        match circuit.aig.operands(node) {
+            _ if !seen.insert(node) => {}
+            Some(operands) => pending.extend(operands.map(Lit::node)),
+            None => _ = positions.entry(circuit.place(node).part).or_insert(seen.len()),
+        }
+    }
+    positions
+}
+
+/// The position of each part. Hubs come last, where all that they count can share their nodes. Of the others, the next is
+/// always the neighbour that leaves the fewest groups half placed, and among equals the first by `nearness`.
+fn rank(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>], nearness: &BTreeMap<u32, usize>) -> BTreeMap<u32, usize> {
     let is_hub = |part: &u32| groups.iter().filter(|group| group.contains(part)).count() > MAX_GROUPS;
     let (hubs, parts): (BTreeSet<u32>, BTreeSet<u32>) = parts.into_iter().partition(is_hub);
     let groups = Vec::from_iter(groups.iter().map(|group| group - &hubs).filter(|group| group.len() > 1));
-    let mut ranks = line_up(parts, &groups);
+    let mut ranks = line_up(parts, &groups, nearness);
     ranks.extend(hubs.into_iter().zip(ranks.len()..));
     ranks
 }
 
-fn line_up(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usize> {
+fn line_up(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>], nearness: &BTreeMap<u32, usize>) -> BTreeMap<u32, usize> {
     let mut unplaced: BTreeMap<u32, Vec<usize>> = parts.into_iter().map(|part| (part, Vec::new())).collect();
     for (position, group) in groups.iter().enumerate() {
         group.iter().for_each(|part| unplaced.entry(*part).or_default().push(position));
@@ -36,10 +52,17 @@ fn line_up(parts: BTreeSet<u32>, groups: &[BTreeSet<u32>]) -> BTreeMap<u32, usiz
     let mut opened: Vec<Option<usize>> = vec![None; groups.len()];
     let mut ranks = BTreeMap::new();
     loop {
-        let cost = |(_, memberships): &(&u32, &Vec<usize>)| {
+        let cost = |(part, memberships): &(&u32, &Vec<usize>)| {
             let change = |group: &usize| isize::from(opened[*group].is_none()) - isize::from(missing[*group] == 1);
             let oldest = memberships.iter().filter_map(|group| opened[*group]).min();
-            (oldest.is_none(), memberships.iter().map(change).sum::<isize>().signum(), oldest, memberships.len())
+            let growth = memberships.iter().map(change).sum::<isize>().signum();
+            (
+                oldest.is_none(),
+                growth,
+                oldest,
+                memberships.len(),
+                nearness.get(*part).map_or(usize::MAX, |position| *position),
+            )
         };
         let Some(part) = unplaced.iter().min_by_key(cost).map(|(part, _)| *part) else { return ranks };
         for group in unplaced.remove(&part).unwrap_or_default() {
@@ -109,7 +132,9 @@ pub(crate) fn order(circuit: &Circuit, roots: &[Lit]) -> Vec<u32> {
     }
     let latches = (0..circuit.latches.len()).map(|latch| Circuit::lit(latch).node());
     let mut leaves = Vec::from_iter(BTreeSet::from_iter(latches.chain(supports.iter().flatten().copied())));
-    let ranks = rank(parts(&leaves), &Vec::from_iter(groups));
+    let wide = roots.iter().zip(&supports).find(|(_, leaves)| parts(leaves).len() > MAX_GUARD_PARTS);
+    let nearness = wide.map(|(root, _)| nearness(circuit, *root)).unwrap_or_default();
+    let ranks = rank(parts(&leaves), &Vec::from_iter(groups), &nearness);
 
     let copies = circuit.moves.iter().flat_map(|step| sources(circuit, step));
     let families = families(operands(circuit, roots).into_iter().chain(copies));

@@ -65,9 +65,14 @@ fn stays_by_solver(circuit: &Circuit, condition: Lit, budget: Budget) -> Result<
 /// Whether no move of a circuit leads out of a set.
 fn stays_by_diagrams(circuit: &Circuit, diagrams: &Diagrams, set: &Set) -> Result<bool, Exhausted> {
     for (step, functions) in circuit.moves.iter().zip(diagrams.of_moves(circuit)?) {
-        let variables = step.next.iter().map(|(latch, _)| diagrams.variable(Circuit::lit(*latch).node()));
-        let arrives = diagrams.composed(set, variables.zip(functions[1..].iter().cloned()).collect())?;
-        if !diagrams.and(&diagrams.without(set, &arrives)?, &functions[0])?.is_empty() {
+        let variables =
+            Vec::from_iter(step.next.iter().map(|(latch, _)| diagrams.variable(Circuit::lit(*latch).node())));
+        let spare =
+            variables.iter().map(|variable| diagrams.cube([(variable + 1, true)])).collect::<Result<Vec<_>, _>>()?;
+        let effects = spare.iter().zip(&functions[1..]).map(|(next, function)| diagrams.agree(next, function));
+        let effect = diagrams.and(&diagrams.all(&effects.collect::<Result<Vec<_>, _>>()?)?, &functions[0])?;
+        let arrives = diagrams.composed(set, variables.into_iter().zip(spare).collect())?;
+        if !diagrams.without(&diagrams.and(set, &effect)?, &arrives)?.is_empty() {
             return Ok(false);
         }
     }

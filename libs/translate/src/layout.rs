@@ -28,15 +28,13 @@ const MAX_LATCHES: usize = 200_000;
 pub(crate) struct Register {
     pub(crate) shape: Shape,
     pub(crate) first: usize,
+    /// What each latch holds: itself, or a constant if it never changes.
+    pub(crate) lits: Vec<Lit>,
 }
 
 impl Register {
     pub(crate) fn latches(&self) -> std::ops::Range<usize> {
         self.first..self.first + self.shape.width() as usize
-    }
-
-    pub(crate) fn lits(&self) -> Vec<Lit> {
-        self.latches().map(Circuit::lit).collect()
     }
 }
 
@@ -135,11 +133,12 @@ fn resting_states(program: &Program, block: BlockId, chart: &Chart, changeable: 
 }
 
 impl Layout {
-    /// `apart` has the sent values that must have latches of their own.
+    /// `apart` has the sent values that must have latches of their own, and `constants` the latches that never change.
     pub(crate) fn new(
         model: &Model,
         grain: Grain,
         apart: &BTreeSet<Cell>,
+        constants: &BTreeMap<usize, bool>,
     ) -> Result<(Layout, Builder), Untranslatable> {
         let (program, blocks) = (&model.program, blocks(model));
         let changeable = changeable(model, &blocks);
@@ -214,10 +213,13 @@ impl Layout {
         }
         let numbers = layout.latches.len() as u32;
         let mut builder = Builder::new(Circuit::new(std::mem::take(&mut layout.latches)), numbers);
-        let words = layout
-            .registers
-            .iter()
-            .map(|(cell, register)| (*cell, register.shape.word(&mut builder, &register.lits())));
+        for register in layout.registers.values_mut() {
+            for (latch, lit) in register.latches().zip(&mut register.lits) {
+                *lit = constants.get(&latch).map_or(*lit, |value| Lit::from(*value));
+            }
+        }
+        let words =
+            layout.registers.iter().map(|(cell, register)| (*cell, register.shape.word(&mut builder, &register.lits)));
         layout.ground.words = words.collect();
         Ok((layout, builder))
     }
@@ -231,7 +233,8 @@ impl Layout {
             let name = if width > 1 { format!("{name}#{bit}") } else { name.clone() };
             (Latch { name, initial: false }, Place { part: block.0, digit: is_number.then_some((first as u32, bit)) })
         }));
-        self.registers.insert(cell, Register { shape, first });
+        self.registers
+            .insert(cell, Register { shape, first, lits: (first..self.latches.len()).map(Circuit::lit).collect() });
     }
 }
 

@@ -8,6 +8,7 @@ mod attachments;
 mod chain;
 mod chart;
 mod code;
+mod constants;
 mod layout;
 mod memory;
 mod moves;
@@ -178,7 +179,7 @@ impl Translation {
             Shape::States(states) => (None, states.iter().copied().map(u64::from).collect()),
             Shape::Text => return None,
         };
-        Some(Quantity { sum: Sum::of_bits(&register.lits(), ty.is_some_and(Elementary::is_signed)), ty, values })
+        Some(Quantity { sum: Sum::of_bits(&register.lits, ty.is_some_and(Elementary::is_signed)), ty, values })
     }
 
     /// Works something out from the present values of what some atoms read. `None` if that is not followed to its end.
@@ -228,7 +229,7 @@ impl Translation {
     pub fn hazards(&mut self, condition: Lit) -> Vec<Vec<Hazard>> {
         let circuit = &mut self.builder.circuit;
         let mut groups = Vec::new();
-        for alternative in circuit.aig.conjuncts(!condition).into_iter().map(|lit| !lit) {
+        for alternative in circuit.aig.alternatives(condition) {
             let read = BTreeSet::from_iter(circuit.latches_of([alternative]));
             let mut hazards = vec![Hazard { lit: alternative, during: None }];
             for Glimpse { when, during, values, later } in &self.glimpses {

@@ -1,6 +1,6 @@
 //! Builds each move of a model: what starts it, and what it does to the latches.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_circuit::{Circuit, Hazard, Lit, Move};
 use waterbear_engine::{Role, STATE_VARIABLE, is_clock};
@@ -8,6 +8,7 @@ use waterbear_explore::{InternalStep, Model, Step};
 use waterbear_model::{BlockId, Body, Port, PortKind, Service};
 
 use crate::chain::{Chain, Moment, Plan, Way};
+use crate::constants::constant_digits;
 use crate::layout::{Layout, blocks, passages};
 use crate::memory::{Cell, Ground, Memory, Passage};
 use crate::shape::Shape;
@@ -284,9 +285,9 @@ impl Draft<'_> {
 
 pub(crate) fn translate(model: &Model, watch: &Watch, recipe: Recipe) -> Result<Translation, Untranslatable> {
     let (program, starts) = (&model.program, starts(model, recipe.grain)?);
-    let mut apart = BTreeSet::new();
+    let (mut apart, mut constants) = (BTreeSet::new(), BTreeMap::new());
     loop {
-        let (layout, mut builder) = Layout::new(model, recipe.grain, &apart)?;
+        let (layout, mut builder) = Layout::new(model, recipe.grain, &apart, &constants)?;
         let switch = builder.inputs(1)[0];
         let in_force = program.attachments().map(|attachment| match attachment.role {
             Role::Enforcer if watch.optional.contains(&attachment.name) => switch,
@@ -311,13 +312,16 @@ pub(crate) fn translate(model: &Model, watch: &Watch, recipe: Recipe) -> Result<
         draft.plan = &plan;
         for start in &starts {
             let mut step = draft.follow(&layout.ground, Some(*start), is_idle)?;
-            step.next.retain(|(latch, value)| *value != Circuit::lit(*latch));
+            step.next.retain(|(latch, value)| *value != Circuit::lit(*latch) && !constants.contains_key(latch));
             draft.builder.circuit.moves.push(step);
         }
         let Draft { builder, labels, glimpses, overruns, lapses, apart: found, .. } = draft;
-        if found.len() == known {
-            return Ok(Translation { builder, layout, switch, labels, glimpses, overruns, lapses });
-        }
+        let passing = glimpses.iter().flat_map(|glimpse| glimpse.values.iter().copied());
+        constants = match (found.len() == known, constants.is_empty()) {
+            (true, true) if let Some(digits) = constant_digits(&builder.circuit, passing) => digits,
+            (true, _) => return Ok(Translation { builder, layout, switch, labels, glimpses, overruns, lapses }),
+            (false, _) => BTreeMap::new(),
+        };
         apart = found;
     }
 }
