@@ -200,6 +200,8 @@ pub enum ClientCommand {
         #[arg(long)]
         faults: bool,
     },
+    /// Say that the equipment of a device which does not answer is off and stays off, so that its tokens are free
+    ConfirmOff { device: String },
     /// Print the value of a data port
     Read { port: String },
     /// Show the plant's goals, contracts, devices and incidents

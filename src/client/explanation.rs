@@ -3,10 +3,13 @@
 use anyhow::Context;
 use waterbear_adaptation::StepKind;
 use waterbear_catalog::{class_name, is_charged, phase_losses, total_loss};
+use waterbear_enforce::goals_of;
+use waterbear_engine::goal_word;
 use waterbear_plant::HORIZON;
 use waterbear_proto::*;
 use waterbear_resilience::PHASES;
 
+use super::tokens::holdings;
 use super::views::moment;
 use crate::output::counted;
 
@@ -83,6 +86,21 @@ fn alternatives(incident: &Incident) {
     }
 }
 
+/// Where the tokens are now, of the contracts that are for an incident's goal or that its device has a part in.
+fn tokens(incident: &Incident, status: &StatusResponse) {
+    let (subject, mut holdings) = (goal_word(&incident.subject), holdings(status));
+    let contracts = status.configuration.iter().flat_map(|configuration| &configuration.contracts);
+    let meant =
+        contracts.filter(|contract| goals_of(&contract.text).contains(&subject)).map(|contract| &*contract.name);
+    let involved = holdings.iter().filter(|holding| holding.device == incident.subject).map(|holding| holding.contract);
+    let contracts = Vec::from_iter(meant.chain(involved));
+    holdings.retain(|holding| contracts.contains(&holding.contract));
+    if !holdings.is_empty() {
+        say!("\nAt present:");
+    }
+    holdings.iter().for_each(|holding| say!("  {}.", holding.sentence()));
+}
+
 /// A loss with its class, and the phases that have any of it.
 pub fn cost(loss: &Loss) -> String {
     let phases = PHASES.iter().zip(phase_losses(loss)).filter(|phase| phase.1 >= 0.0005);
@@ -90,12 +108,13 @@ pub fn cost(loss: &Loss) -> String {
     format!("{:.3} s of production ({}{phases})", total_loss(loss), class_name(loss.class()).unwrap_or("no fix"))
 }
 
-pub(super) fn explain(id: u64, incidents: &[Incident], plans: &[PlanRecord]) -> anyhow::Result<()> {
-    let incident = incidents.iter().find(|incident| incident.id == id);
+pub(super) fn explain(id: u64, status: &StatusResponse, plans: &[PlanRecord]) -> anyhow::Result<()> {
+    let incident = status.incidents.iter().find(|incident| incident.id == id);
     let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
     evidence(incident);
     alternatives(incident);
     plans.iter().filter(|record| record.plan.as_ref().is_some_and(|plan| plan.incident == id)).for_each(attempt);
+    tokens(incident, status);
     let times = incident.steps.first().zip(incident.steps.last());
     let (elapsed, detail) =
         times.map_or((0, ""), |(first, last)| (last.time_us.saturating_sub(first.time_us) / 1000, &last.detail));

@@ -4,6 +4,7 @@ mod change;
 mod explanation;
 mod play;
 mod rollback;
+mod tokens;
 mod tracking;
 mod version;
 mod views;
@@ -91,11 +92,16 @@ pub async fn execute(access: &Access, command: ClientCommand) -> anyhow::Result<
             faults.iter().for_each(|fault| tell!("fault: {fault}"));
             return Ok(if faults.is_empty() { Outcome::Done } else { Outcome::Failed });
         }
+        ClientCommand::ConfirmOff { device } => {
+            for contract in client.0.confirm_off(device.clone()).await? {
+                say!("{contract} goes on without {device}, until that is back");
+            }
+        }
         ClientCommand::Read { port } => say!("{}", client.0.read(port).await?),
         ClientCommand::Status { json } => views::status(&client.0.plant(), &client.0.status().await?, json),
         ClientCommand::History { json } => views::history(&client.0.history().await?, json),
         ClientCommand::Explain { id } => {
-            explanation::explain(id, &client.0.status().await?.incidents, &client.0.history().await?)?
+            explanation::explain(id, &client.0.status().await?, &client.0.history().await?)?
         }
         ClientCommand::Watch => client.watch().await?,
     }

@@ -7,6 +7,7 @@ use waterbear_model::Arrangement;
 use waterbear_proto::*;
 use waterbear_resilience::PHASES;
 
+use super::tokens::{Holding, holdings};
 use crate::output::{counted, rounded};
 
 fn plan_state(record: &PlanRecord) -> String {
@@ -171,9 +172,13 @@ pub(super) fn history(records: &[PlanRecord], as_json: bool) {
     }
 }
 
-/// The device that runs a contract's enforcer, and the enforcer's state.
-fn placement<'a>(status: &'a StatusResponse, contract: &Contract) -> Option<(&'a str, &'a str)> {
-    status.devices.iter().find_map(|device| Some((&*device.device, &**device.enforcers.get(&contract.name)?)))
+/// The devices that run a contract's enforcer or a part of it, each with the state of that.
+fn placements<'a>(status: &'a StatusResponse, contract: &Contract) -> Vec<(&'a str, &'a str)> {
+    status
+        .devices
+        .iter()
+        .filter_map(|device| Some((&*device.device, &**device.enforcers.get(&contract.name)?)))
+        .collect()
 }
 
 fn task_json(task: &TaskTiming) -> Value {
@@ -195,8 +200,11 @@ fn link_json(link: &FieldLink) -> Value {
 
 fn status_json(plant: &str, status: &StatusResponse, configuration: &Configuration) -> Value {
     let contract = |contract: &Contract| {
-        let (device, state) = placement(status, contract).unzip();
-        json!({ "name": contract.name, "device": device, "state": state, "goal": Some(&contract.goal).filter(|goal| !goal.is_empty()), "armed": contract.armed, "text": contract.text })
+        let placements = placements(status, contract);
+        let (device, state) = placements.first().copied().unzip();
+        let parts =
+            Value::from_iter(placements.iter().map(|(device, state)| json!({ "device": device, "state": state })));
+        json!({ "name": contract.name, "device": device, "state": state, "parts": parts, "goal": Some(&contract.goal).filter(|goal| !goal.is_empty()), "armed": contract.armed, "text": contract.text })
     };
     let goal = |device: &DeviceStatus, name: &String, violated: bool| {
         let estimate = |estimate: &Estimate| json!({ "value": estimate.value, "interval": [estimate.low, estimate.high], "samples": estimate.samples });
@@ -224,6 +232,7 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         "project": configuration.project,
         "goals": goals.collect::<Value>(),
         "contracts": configuration.contracts.iter().map(contract).collect::<Value>(),
+        "tokens": holdings(status).iter().map(Holding::json).collect::<Value>(),
         "devices": status.devices.iter().map(device).collect::<Value>(),
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
         "manager": Some(&status.manager).filter(|name| !name.is_empty()),
@@ -257,10 +266,13 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         say!("goal      {name} is UNKNOWN, because {device} does not say");
     }
     for contract in &configuration.contracts {
-        let place = placement(status, contract).map(|(device, state)| format!(" on {device}, in state {state}"));
+        let places =
+            placements(status, contract).into_iter().map(|(device, state)| format!(" on {device}, in state {state}"));
+        let place = places.reduce(|all, next| format!("{all};{next}"));
         let place = place.unwrap_or_else(|| ", in a state that no device tells".to_owned());
         say!("contract  {}{place}{}", contract.name, if contract.armed { ", armed" } else { "" });
     }
+    holdings(status).iter().for_each(|holding| say!("token     {}", holding.sentence()));
     for device in &status.devices {
         match &*device.unreachable {
             "" if device.fenced => say!("device    {} has no lease, and stands still", device.device),

@@ -83,6 +83,7 @@ pub fn run(arguments: &Run) -> anyhow::Result<Outcome> {
         (script.stimuli(&plant.program, plant.library())?, script.cues(&plant.program, plant.library())?);
     let mut configuration = plant.configure(&super::read_contracts(&arguments.contracts)?, None)?;
     report(&configuration.warnings);
+    script.stray_toggles(&configuration.program).or(())?;
 
     let mut printer =
         Printer { out: BufWriter::new(std::io::stdout().lock()), notices: HashMap::new(), faulted: false };

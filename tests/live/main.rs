@@ -29,6 +29,7 @@ mod quality;
 mod refusals;
 mod relay;
 mod remote_io;
+mod spanning;
 mod storage;
 mod strategies;
 mod takeover;

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use waterbear_drivers::{Drivers, Field};
+use waterbear_engine::Sent;
+use waterbear_model::BlockId;
 use waterbear_plant::Plant;
-use waterbear_platform::is_simulated;
+use waterbear_platform::{is_simulated, with_simulator};
 use waterbear_proto::FieldLink;
 
 use crate::admission::Version;
@@ -19,7 +21,7 @@ pub(crate) struct Equipment {
     fenced: bool,
 }
 
-fn is_here(version: &Version, block: waterbear_model::BlockId) -> bool {
+fn is_here(version: &Version, block: BlockId) -> bool {
     version.plant.flat().device_of(block) == version.device
 }
 
@@ -52,6 +54,18 @@ impl Equipment {
             };
             self.field.follow(terminals, moved, self.offline || plant.is_modelled());
         }
+    }
+
+    pub(crate) fn request(&mut self, event: &Sent) {
+        if self.offline {
+            with_simulator(|simulator| simulator.request(&event.name(), &event.words()));
+        }
+        self.field.request(event);
+    }
+
+    /// Whether the equipment has taken an output pin's latest value.
+    pub(crate) fn is_written(&self, pin: BlockId) -> bool {
+        with_simulator(|simulator| simulator.is_written()).unwrap_or_else(|| self.field.is_written(pin))
     }
 
     /// Outputs get their safe values when the device stops running.

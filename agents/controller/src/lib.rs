@@ -21,9 +21,11 @@ mod service;
 mod statistics;
 mod storage;
 mod target;
+mod tokens;
 mod upkeep;
 mod veto;
 mod wire;
+mod words;
 
 pub use admission::{Admitted, Version};
 pub use controller::Controller;

@@ -188,6 +188,8 @@ impl Native {
                     let is_fenced = fence.is_closed();
                     let end_us = fence.uptime_us() + TURN_US;
                     let mut inbox = inbox.lock().unwrap_or_else(PoisonError::into_inner);
+                    // The greeting of a process that has ended can come after its successor's, which must then greet again.
+                    inbox.listens_to(incarnation).then_some(())?;
                     while let Some((number, message)) = waiting.pop_front_if(|_| !is_fenced) {
                         if inbox.accept(incarnation, number) {
                             device.receive((&sender, incarnation), message, listener);
@@ -196,10 +198,11 @@ impl Native {
                             break;
                         }
                     }
-                    (waiting, is_fenced)
+                    Some((waiting, is_fenced))
                 };
                 let is_fenced;
-                (waiting, is_fenced) = self.runtime.between_chains(deliver).await?;
+                let replaced = || Error::Unavailable("another process has connected under the same name".to_owned());
+                (waiting, is_fenced) = self.runtime.between_chains(deliver).await?.ok_or_else(replaced)?;
                 if is_fenced {
                     tokio::time::sleep(FENCE_RETRY).await;
                     continue;

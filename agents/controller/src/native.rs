@@ -400,7 +400,8 @@ impl Target for Arc<Native> {
         let pause_ns = self.pause_ns.load(Ordering::Relaxed);
         let describe = move |Engine { device, listener, fence, .. }: &mut Engine| DeviceStatus {
             enforcers: enforcer_states(device.machine()).collect(),
-            goals: device.machine().goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
+            tokens: crate::tokens::describe(device),
+            goals: device.goals().map(|(name, violated)| (name.to_owned(), violated)).collect(),
             events_delivered: device.machine().counters().delivered,
             events_lost: device.events_lost() + listener.equipment.field.events_lost(),
             field_links: listener.equipment.links(),

@@ -9,6 +9,7 @@ use waterbear_device::{Conclusion, Device, Message, Surroundings};
 use waterbear_drivers::{DeviceJob, DeviceLoop, Field, LiveDevice, Notice};
 use waterbear_engine::{Boundary, Defect, Defects, Fault, Intervention, Observer, Sent, Stimulus, Time};
 use waterbear_membership::Error;
+use waterbear_model::BlockId;
 use waterbear_platform::{Jobs, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
@@ -146,7 +147,7 @@ impl Observer for Listener {
 
     fn requested(&mut self, event: &Sent) {
         self.bystander.iter_mut().for_each(|bystander| bystander.requested(event));
-        self.equipment.field.request(event);
+        self.equipment.request(event);
     }
 
     fn fault(&mut self, fault: Fault) {
@@ -203,6 +204,10 @@ impl Surroundings for Listener {
         self.version.send_modify(|_| {});
         let _ = self.conclusions.send(conclusion);
     }
+
+    fn is_written(&mut self, pin: BlockId) -> bool {
+        self.equipment.is_written(pin)
+    }
 }
 
 impl Engine {
@@ -236,7 +241,12 @@ impl LiveDevice for Engine {
     }
 
     fn take_field_event(&mut self) -> Option<Stimulus> {
-        self.listener.equipment.field.next(self.device.machine(), |block| self.device.holds(block))
+        let event = self.listener.equipment.field.next(self.device.machine(), |block| self.device.holds(block));
+        // The field may have had only the news that a pin is written.
+        if event.is_none() {
+            self.device.coordinate(&mut self.listener);
+        }
+        event
     }
 
     fn inject(&mut self, stimulus: &Stimulus) {

@@ -139,6 +139,11 @@ impl Agent for AgentService {
         Ok(Response::new(ReadResponse { json: json(&value).to_string() }))
     }
 
+    async fn confirm_off(&self, request: Request<ConfirmOffRequest>) -> Result<Response<ConfirmOffResponse>, Status> {
+        let ConfirmOffRequest { target, device } = request.into_inner();
+        Ok(Response::new(ConfirmOffResponse { contracts: self.native(target.as_ref())?.confirm_off(device).await? }))
+    }
+
     async fn link(&self, request: Request<Streaming<LinkRequest>>) -> Result<Response<Self::LinkStream>, Status> {
         let (caller, mut requests) = (Caller::of(&request)?, request.into_inner());
         let greeting = requests.message().await?.unwrap_or_default();

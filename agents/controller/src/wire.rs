@@ -4,12 +4,15 @@ use waterbear_device::{Message, Note};
 use waterbear_engine::Time;
 use waterbear_proto::link_message::Kind;
 use waterbear_proto::switch_note::{self, Parcel};
-use waterbear_proto::{ChainEnd, LinkMessage, RemoteEvent, SwitchNote};
+use waterbear_proto::{ChainEnd, GoalWord, LinkMessage, RemoteEvent, SwitchNote};
+
+use crate::words;
 
 pub(crate) fn encode(message: Message) -> LinkMessage {
     let kind = match message {
         Message::Event { key, words, ticket } => Kind::Event(RemoteEvent { key, words, ticket }),
         Message::Ended { ticket, faults } => Kind::Ended(ChainEnd { ticket, faults }),
+        Message::Goal { topic, stamp, word } => Kind::Goal(GoalWord { topic, stamp, word: words::encode(word) }),
         Message::Switch { plan, note } => {
             let kind = match note {
                 Note::Armed => switch_note::Kind::Armed(true),
@@ -31,6 +34,7 @@ pub(crate) fn decode(message: LinkMessage) -> Option<Message> {
     Some(match message.kind? {
         Kind::Event(RemoteEvent { key, words, ticket }) => Message::Event { key, words, ticket },
         Kind::Ended(ChainEnd { ticket, faults }) => Message::Ended { ticket, faults },
+        Kind::Goal(GoalWord { topic, stamp, word }) => Message::Goal { topic, stamp, word: words::decode(word)? },
         Kind::Note(SwitchNote { plan, kind }) => {
             let note = match kind? {
                 switch_note::Kind::Armed(_) => Note::Armed,

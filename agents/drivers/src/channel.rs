@@ -63,6 +63,8 @@ pub(crate) enum Report {
     Down(Trouble),
     Received(Vec<Value>),
     Sent,
+    /// The peer has a value whose confirmation the engine waits for.
+    Written,
     /// Its peer sends faster than it is listened to.
     Flooded,
     /// Without a cause if it follows from what has been reported.
@@ -115,6 +117,22 @@ pub(crate) struct Outbox {
     issued: Ticket,
     /// What the peer should have, for a channel that [restores](Channel::restores).
     pub(crate) latest: Option<Vec<Value>>,
+    /// The request that has last changed that, and the last one that the peer has taken.
+    changed: Ticket,
+    written: Option<Ticket>,
+    /// The driver has taken a request out since, which the peer may or may not have.
+    is_unsure: bool,
+    /// The engine waits to hear of the next write.
+    is_awaited: bool,
+}
+
+impl Outbox {
+    /// Drops what waits, since the latest value is about to be sent in its place. Returns the ticket for that.
+    pub(crate) fn skip_to_latest(&mut self) -> Ticket {
+        self.queue.clear();
+        self.is_unsure = true;
+        self.issued
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -191,6 +209,7 @@ impl Channel {
             _ => (Posted::Queued(outbox.issued + 1), outbox.issued + 1),
         };
         outbox.queue.pop_back_if(|_| posted == Posted::Overtook);
+        outbox.changed = if outbox.latest.as_ref() == Some(&values) { outbox.changed } else { ticket };
         (outbox.issued, outbox.latest) = (outbox.issued.max(ticket), self.restores().then(|| values.clone()));
         outbox.queue.push_back((ticket, values));
         posted
@@ -211,7 +230,29 @@ impl Channel {
 
     /// Takes a request out for the driver, unless it has been withdrawn.
     pub(crate) fn take(&self, ticket: Ticket) -> Option<Vec<Value>> {
-        lock(&self.outbox).queue.pop_front_if(|request| request.0 <= ticket).map(|request| request.1)
+        let mut outbox = lock(&self.outbox);
+        let (_, values) = outbox.queue.pop_front_if(|request| request.0 <= ticket)?;
+        outbox.is_unsure = true;
+        Some(values)
+    }
+
+    /// The peer has taken a request.
+    pub(crate) fn note_written(self: &Arc<Self>, ticket: Ticket) {
+        let mut outbox = lock(&self.outbox);
+        (outbox.written, outbox.is_unsure) = (Some(ticket), false);
+        let is_awaited = std::mem::take(&mut outbox.is_awaited);
+        drop(outbox);
+        if is_awaited {
+            self.report(Report::Written);
+        }
+    }
+
+    /// Whether the peer has taken the latest value. If not, the next write is reported.
+    pub(crate) fn is_written(&self) -> bool {
+        let mut outbox = lock(&self.outbox);
+        let is_quiet = outbox.queue.is_empty() && !outbox.is_unsure;
+        outbox.is_awaited = !outbox.written.is_some_and(|written| written >= outbox.changed || is_quiet);
+        !outbox.is_awaited
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {

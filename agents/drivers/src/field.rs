@@ -104,6 +104,12 @@ impl Field {
         }
     }
 
+    /// Whether the equipment has taken an output pin's latest value, as far as its protocol tells. If not, the engine is woken
+    /// when it has. A pin that is environment needs no confirmation.
+    pub fn is_written(&self, pin: BlockId) -> bool {
+        self.context.offline || self.names.get(&pin).and_then(|name| self.slots.get(name)).is_none_or(Slot::is_written)
+    }
+
     fn is_free(&self, name: &str, held: &impl Fn(BlockId) -> bool) -> bool {
         self.slots.get(name).is_none_or(|slot| !held(slot.terminal.block))
     }

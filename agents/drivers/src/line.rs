@@ -215,15 +215,15 @@ impl Line {
     }
 
     async fn restore<D: Driver>(&self, driver: &mut D, channel: &Arc<Channel>) -> Reply {
-        let latest = {
+        let (ticket, latest) = {
             let mut outbox = lock(&channel.outbox);
-            if channel.shape.kind == Kind::Output {
-                outbox.queue.clear();
-            }
-            outbox.latest.clone().filter(|_| outbox.queue.is_empty() && !self.is_cancelled(channel))
+            let ticket = (channel.shape.kind == Kind::Output).then(|| outbox.skip_to_latest());
+            (ticket, outbox.latest.clone().filter(|_| outbox.queue.is_empty() && !self.is_cancelled(channel)))
         };
         let Some(values) = latest else { return Ok(None) };
-        in_time(driver.send(channel, &values, &self.attached)).await
+        let reply = in_time(driver.send(channel, &values, &self.attached)).await?;
+        ticket.into_iter().for_each(|ticket| channel.note_written(ticket));
+        Ok(reply)
     }
 
     async fn attach<D: Driver>(&mut self, driver: &mut D, channel: Arc<Channel>) -> Result<(), String> {
@@ -252,6 +252,7 @@ impl Line {
         match (in_time(driver.send(channel, &values, &self.attached)).await, channel.shape.kind) {
             (Ok(_), Kind::Publish) => channel.report(Report::Sent),
             (Ok(Some(values)), Kind::Client) => channel.report(Report::Received(values)),
+            (Ok(_), Kind::Output) => channel.note_written(ticket),
             (Ok(_), _) => {}
             (Err(Failure::Refused(_, cause)), Kind::Output) => {
                 remove(&mut self.attached, channel);

@@ -154,6 +154,11 @@ impl Slot {
         Some((peer, self.trouble.as_ref().map(|trouble| &*trouble.cause).or(connecting)))
     }
 
+    /// Whether its peer has taken its latest value.
+    pub(crate) fn is_written(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| matches!(link.way, Way::Local(_)) || link.channel.is_written())
+    }
+
     fn answer(&self, event: Event, status: Status, values: Vec<Value>, context: &mut Context) {
         let block = self.terminal.name.clone();
         if context.answers.len() < MAX_ANSWERS {
@@ -446,7 +451,7 @@ impl Slot {
                 values.into_iter().for_each(|values| self.receive(values, context));
             }
             Report::Down(trouble) if current => self.go_down(trouble, context),
-            Report::Received(_) | Report::Up(_) | Report::Down(_) => {}
+            Report::Received(_) | Report::Up(_) | Report::Down(_) | Report::Written => {}
         }
     }
 }

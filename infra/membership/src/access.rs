@@ -49,7 +49,7 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Fleet", "AbortRollout") => (OPERATORS, SMALL),
         ("Operator", "Status" | "History" | "Follow" | "Recall" | "Read" | "Trace") => (READERS, SMALL),
         ("Operator", "Quality") => (&[Viewer, Operator, Admin, Manager], SMALL),
-        ("Operator", "Decide") => (OPERATORS, SMALL),
+        ("Operator", "Decide" | "ConfirmOff") => (OPERATORS, SMALL),
         ("Operator", "Trigger" | "RollBack") => (OPERATORS, MEDIUM),
         ("Operator", "Propose") => (OPERATORS, LARGE),
         ("Intake", "Report" | "ReportTimings") => (&[Device], MEDIUM),
@@ -64,6 +64,7 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Agent", "Settle" | "DescribeDevice" | "Measure" | "Recount" | "Trigger" | "Read" | "Trace") => {
             (&[Manager], MEDIUM)
         }
+        ("Agent", "ConfirmOff") => (&[Manager], SMALL),
         ("Agent", "Snapshot") => (&[Validator, Generator], SMALL),
         ("Agent", "Lease") => (&[Device], LARGE),
         ("Agent", "Link") => (&[Device], None),

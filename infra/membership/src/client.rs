@@ -130,6 +130,12 @@ impl ClusterClient {
         Ok(self.call(request, |mut client, request| async move { client.trigger(request).await }).await?.faults)
     }
 
+    /// Says that a device's equipment is off, and returns the contracts that go on without it.
+    pub async fn confirm_off(&self, device: String) -> Result<Vec<String>, Status> {
+        let request = ConfirmOffRequest { target: self.target(), device };
+        Ok(self.call(request, |mut client, request| async move { client.confirm_off(request).await }).await?.contracts)
+    }
+
     /// Reads a port's value, as JSON.
     pub async fn read(&self, port: String) -> Result<String, Status> {
         let request = ReadRequest { target: self.target(), port };

@@ -21,6 +21,14 @@ pub trait Simulator: Disk {
     fn search_time(&self) -> Duration {
         self.delay()
     }
+
+    /// A block that talks to equipment has got the input event of this name, with these words of data.
+    fn request(&self, _event: &str, _words: &[u64]) {}
+
+    /// Whether the equipment has taken all that the machine's output pins have been told.
+    fn is_written(&self) -> bool {
+        true
+    }
 }
 
 thread_local! {
@@ -29,6 +37,11 @@ thread_local! {
 
 pub(crate) fn current() -> Option<Rc<dyn Simulator>> {
     CURRENT.with_borrow(Clone::clone)
+}
+
+/// Asks the simulated machine that this thread is running on, if there is one.
+pub fn with_simulator<T>(ask: impl FnOnce(&dyn Simulator) -> T) -> Option<T> {
+    current().map(|simulator| ask(&*simulator))
 }
 
 /// Whether this thread is running on a simulated machine.

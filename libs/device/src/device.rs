@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use waterbear_engine::{Fault, FaultKind, Machine, Observer, Program, Scheduler, Stimulus, Task, Time, Timing};
+use waterbear_enforce::Enforcer;
+use waterbear_engine::{Fault, FaultKind, Machine, Observer, Program, SETTLE, Scheduler, Stimulus, Task, Time, Timing};
 use waterbear_model::BlockId;
 use waterbear_plant::Change;
 use waterbear_reconfigure::Stage;
 
 use crate::abort::Abort;
 use crate::chains::{Chain, Chains, Waiter};
-use crate::message::{Message, Note};
+use crate::coordinator::{Coordinator, Tokens};
+use crate::message::{Message, Note, Word, digest};
 use crate::share::{Routes, Share};
 use crate::switch::Switch;
+use crate::testimony::Testimony;
 use crate::wiring::{Surroundings, Traffic, Wiring};
 
 type Clock = Box<dyn FnMut() -> Time + Send>;
@@ -43,6 +46,12 @@ impl Core {
         self.drive(outside, |machine, scheduler, wiring| scheduler.finish_chain(machine, wiring));
     }
 
+    /// Lets an enforcer send what it has become free to send, in a chain that nobody waits for.
+    pub(crate) fn settle(&mut self, position: usize, outside: &mut impl Surroundings) {
+        self.drive(outside, |machine, _, wiring| machine.prompt(position, SETTLE, wiring));
+        self.finish_chain(outside);
+    }
+
     pub(crate) fn now(&mut self) -> Time {
         self.scheduler.now()
     }
@@ -63,6 +72,7 @@ impl Core {
         self.scheduler.forget_timings(|task| stage.migration().changes_task(&task.name));
         self.hold(None);
         self.drive(outside, |machine, _, wiring| stage.commit(machine, wiring));
+        self.traffic.testimony.follow(next.circles.as_deref(), &self.machine, false);
     }
 }
 
@@ -73,6 +83,10 @@ pub struct Device {
     switch: Option<Box<Switch>>,
     /// The plan of the latest switch, and how that ended, for a peer that has missed it.
     concluded: Option<(u64, Note)>,
+    /// One for each contract that spans devices, and the number that the latest has drawn.
+    coordinators: Vec<Coordinator>,
+    latest_id: u64,
+    is_started: bool,
 }
 
 impl Device {
@@ -86,22 +100,68 @@ impl Device {
         clock: impl FnMut() -> Time + Send + 'static,
     ) -> Device {
         machine.reserve(2 * machine.memory().len());
+        let mut testimony = Testimony::new(incarnation, machine.epoch());
+        testimony.follow(share.circles.as_deref(), &machine, true);
         let core = Core {
             name: name.to_owned(),
             incarnation,
             machine,
-            traffic: Traffic::default(),
+            traffic: Traffic { testimony, ..Traffic::default() },
             scheduler: Scheduler::new(share.tasks.clone(), Box::new(clock)),
             routes: share.routes.clone(),
         };
-        Device { core, chains: Chains::new(incarnation), switch: None, concluded: None }
+        let (chains, (switch, concluded, coordinators, is_started)) = (Chains::new(incarnation), Default::default());
+        let mut device = Device { core, chains, switch, concluded, coordinators, latest_id: incarnation, is_started };
+        device.add_coordinators(&share.configuration.enforcers, None);
+        device
+    }
+
+    /// Also lets those that it has find their enforcers again.
+    fn add_coordinators(&mut self, enforcers: &[Enforcer], switched_in: Option<Time>) {
+        for enforcer in enforcers.iter().filter(|enforcer| enforcer.automaton.coordination().is_some()) {
+            self.latest_id = digest(&format!("coordinator {}", self.latest_id));
+            self.coordinators.extend(Coordinator::new(enforcer, self.latest_id, switched_in));
+        }
+        self.coordinators.iter_mut().for_each(|coordinator| coordinator.locate(self.core.machine.program()));
+    }
+
+    /// Does what is due for the goals and the contracts that span devices. Each call that runs a chain ends with this.
+    #[inline]
+    pub fn coordinate(&mut self, outside: &mut impl Surroundings) {
+        if self.is_started {
+            self.coordinators.iter_mut().for_each(|coordinator| coordinator.advance(&mut self.core, outside));
+            self.core.traffic.testimony.speak(&self.core.machine, outside);
+        }
+    }
+
+    /// Each goal that the device watches, and whether it is violated. One that spans devices is left out while one of those
+    /// cannot be heard.
+    pub fn goals(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.core.machine.goals().chain(self.core.traffic.testimony.goals(self.core.machine.now()))
+    }
+
+    /// Where the tokens of each of its contracts are.
+    pub fn tokens(&self) -> impl Iterator<Item = Tokens> {
+        self.coordinators.iter().filter_map(|coordinator| coordinator.tokens(self.core.machine.memory()))
+    }
+
+    /// A person has confirmed that another device's equipment is off, so its tokens are free. Returns the contracts that it
+    /// has a part in.
+    pub fn confirm_off(&mut self, device: &str, outside: &mut impl Surroundings) -> Vec<String> {
+        let contracts =
+            self.coordinators.iter_mut().filter_map(|coordinator| coordinator.confirm_off(device)).collect();
+        self.coordinate(outside);
+        contracts
     }
 
     /// Performs the device's cold start, and runs the chain that it sets off.
     pub fn start(&mut self, outside: &mut impl Surroundings) {
         let name = self.core.name.clone();
+        self.coordinators.iter().for_each(|coordinator| coordinator.deafen(&mut self.core.machine));
         self.core.drive(outside, |machine, _, wiring| machine.start(Some(&name), wiring));
         self.core.finish_chain(outside);
+        self.is_started = true;
+        self.coordinate(outside);
     }
 
     /// The machine that runs the device's blocks.
@@ -127,6 +187,8 @@ impl Device {
             .next_deadline()
             .into_iter()
             .chain(self.switch.as_ref().and_then(|switch| switch.deadline))
+            .chain(self.coordinators.iter().filter_map(|coordinator| coordinator.deadline(&self.core)))
+            .chain(self.core.traffic.testimony.deadline())
             .min()?;
         Some(Time(deadline.0.saturating_sub(self.core.now().0)))
     }
@@ -136,6 +198,7 @@ impl Device {
         self.core.drive(outside, |machine, scheduler, wiring| scheduler.advance(machine, wiring));
         self.core.finish_chain(outside);
         self.advance(outside);
+        self.coordinate(outside);
     }
 
     /// Starts a chain, and tells the surroundings when it has ended. Returns false, and does nothing, while a switch
@@ -172,6 +235,7 @@ impl Device {
         let Traffic { ticket, unanswered, faults, .. } = &mut self.core.traffic;
         let (ticket, unanswered, faults) = (std::mem::take(ticket), *unanswered, std::mem::take(faults));
         report(waiter.and_then(|waiter| self.chains.add(ticket, Chain { waiter, unanswered, faults })), outside);
+        self.coordinate(outside);
     }
 
     /// Takes the next message of the link from a device, which is given with its incarnation.
@@ -192,6 +256,20 @@ impl Device {
                 });
             }
             Message::Ended { ticket, faults } => report(self.chains.answer(ticket, faults), outside),
+            Message::Goal { topic, stamp, word } => {
+                let now = self.core.now();
+                self.core.traffic.testimony.hear_stamp(stamp, now);
+                match word {
+                    Word::Sightings(stretch) => {
+                        self.core.traffic.testimony.hear((from.0, topic), stretch, self.core.machine.now(), outside)
+                    }
+                    word => self
+                        .coordinators
+                        .iter_mut()
+                        .for_each(|coordinator| coordinator.hear((from.0, topic), &word, now)),
+                }
+                self.coordinate(outside);
+            }
             Message::Switch { plan, note } => match (&mut self.switch, &self.concluded) {
                 (Some(switch), _) if switch.plan == plan => {
                     switch.hear(from, note, &mut self.core);
@@ -212,6 +290,9 @@ impl Device {
         let old = self.core.drive(outside, |machine, _, wiring| change.apply(machine, wiring));
         let pause = Time(self.core.now().0 - began.0);
         self.core.finish_chain(outside);
+        self.coordinators.retain(|coordinator| change.removed.iter().all(|enforcer| enforcer.hash != coordinator.hash));
+        self.add_coordinators(&change.added, Some(began).filter(|_| self.is_started));
+        self.coordinate(outside);
         (pause, old)
     }
 
@@ -247,6 +328,7 @@ impl Device {
                 Some((conclusion.plan, conclusion.outcome.clone().map_or_else(Note::Aborted, |_| Note::Switched)));
             outside.concluded(conclusion);
             self.core.finish_chain(outside);
+            self.add_coordinators(&[], None);
         }
     }
 }

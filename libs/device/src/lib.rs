@@ -5,17 +5,21 @@
 mod abort;
 mod agreement;
 mod chains;
+mod coordinator;
 mod device;
 mod link;
 mod message;
 mod share;
 mod switch;
+mod testimony;
+mod watch;
 mod wiring;
 
 pub use abort::Abort;
+pub use coordinator::Tokens;
 pub use device::Device;
 pub use link::{Inbox, LINK_EVENTS, Outbox};
-pub use message::{Message, Note};
+pub use message::{Message, Note, Word};
 pub use share::Share;
 pub use switch::{Conclusion, Switch};
 pub use wiring::Surroundings;

@@ -1,7 +1,7 @@
 //! The two ends of a link. Messages are numbered and kept until they are acknowledged, so that they arrive in order and
 //! once, however often the connection breaks.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use crate::message::Message;
 
@@ -19,12 +19,28 @@ pub struct Outbox {
     next: u64,
     events: usize,
     words: usize,
+    /// For each topic, the number of its word that has never been sent.
+    unsent: BTreeMap<u64, u64>,
 }
 
 impl Outbox {
-    /// Queues a message, and returns whether there was room. Only events can find none.
+    /// Queues a message, and returns whether there was room. Only events can find none. Words on one topic become one while
+    /// they wait.
     pub fn push(&mut self, message: Message) -> bool {
-        if let Message::Event { words, .. } = &message {
+        if let Message::Goal { topic, stamp, word } = message {
+            let end = self.first + self.unacknowledged.len() as u64;
+            let waiting = self.unsent.get(&topic).and_then(|number| number.checked_sub(self.first));
+            if let Some(Message::Goal { stamp: earlier, word: older, .. }) =
+                waiting.and_then(|at| self.unacknowledged.get_mut(at as usize))
+            {
+                *earlier = stamp;
+                older.absorb(word);
+            } else {
+                self.unsent.insert(topic, end);
+                self.unacknowledged.push_back(Message::Goal { topic, stamp, word });
+            }
+            return true;
+        } else if let Message::Event { words, .. } = &message {
             if self.events >= LINK_EVENTS || self.words + words.len() > LINK_WORDS {
                 return false;
             }
@@ -37,6 +53,11 @@ impl Outbox {
     /// The next message to send, with its number.
     pub fn take(&mut self) -> Option<(u64, &Message)> {
         let message = self.unacknowledged.get((self.next - self.first) as usize)?;
+        if let Message::Goal { topic, .. } = message
+            && self.unsent.get(topic) == Some(&self.next)
+        {
+            self.unsent.remove(topic);
+        }
         self.next += 1;
         Some((self.next - 1, message))
     }
@@ -82,9 +103,14 @@ impl Inbox {
         }
     }
 
+    /// Whether this is the incarnation that has connected last.
+    pub fn listens_to(&self, incarnation: u64) -> bool {
+        incarnation == self.incarnation
+    }
+
     /// Whether a message is to be delivered. A receiver that has restarted goes on from the first that it sees.
     pub fn accept(&mut self, incarnation: u64, number: u64) -> bool {
-        let new = incarnation == self.incarnation && number >= self.next;
+        let new = self.listens_to(incarnation) && number >= self.next;
         if new {
             self.next = number.saturating_add(1);
         }

@@ -1,5 +1,6 @@
 //! What devices tell each other.
 
+use sha2::{Digest, Sha256};
 use waterbear_engine::Time;
 
 /// A message from one device to another.
@@ -28,6 +29,55 @@ pub enum Message {
         /// The step that the sender has taken.
         note: Note,
     },
+    /// What the devices of a goal or a contract tell each other.
+    Goal {
+        /// A hash that stands for the contract, the watchdog or the goals, and means the same on each device.
+        topic: u64,
+        /// The time on the sender's [clock of cause](waterbear_coordinate::Clock).
+        stamp: u64,
+        /// What is told.
+        word: Word,
+    },
+}
+
+/// What the devices of a goal or a contract tell each other. A newer word on a topic can stand in for an older one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Word {
+    /// Nothing but the stamp.
+    Clock,
+    /// All that the sender has to say about a contract's tokens.
+    Tokens(waterbear_coordinate::Note),
+    /// A watchdog asks whether its condition is true.
+    Question {
+        /// A random number that the watchdog draws each time it starts.
+        asker: u64,
+        /// The time on its device's own clock.
+        at: Time,
+    },
+    /// The condition has been true since the question with these values came.
+    Answer {
+        /// The question's number.
+        asker: u64,
+        /// The question's time.
+        at: Time,
+    },
+    /// The events that some goals read, for the device that watches them.
+    Sightings(waterbear_coordinate::Sightings),
+}
+
+impl Word {
+    /// Takes in a newer word on the same topic.
+    pub(crate) fn absorb(&mut self, newer: Word) {
+        match (self, newer) {
+            (Word::Sightings(older), Word::Sightings(newer)) => older.absorb(newer),
+            (older, newer) => *older = newer,
+        }
+    }
+}
+
+/// The first eight bytes of a text's hash.
+pub(crate) fn digest(text: &str) -> u64 {
+    Sha256::digest(text).iter().take(8).fold(0, |key, byte| key << 8 | u64::from(*byte))
 }
 
 /// A step in a switch that several devices make together. Each goes to all of them, except a parcel.

@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
 use waterbear_engine::{Program, Task};
 use waterbear_model::{Port, PortKind};
 use waterbear_plant::{Configuration, Connection, Plant};
+
+use crate::message::digest;
+use crate::watch::{Circle, circles};
 
 #[derive(Default)]
 pub(crate) struct Routes {
@@ -15,12 +17,10 @@ pub(crate) struct Routes {
     pub(crate) imports: HashMap<u64, Port>,
 }
 
-fn key(program: &Program, event: Port) -> u64 {
+pub(crate) fn key(program: &Program, event: Port) -> u64 {
     let flat = program.flat();
-    let mut hash = Sha256::new_with_prefix(flat.port_name(event).to_uppercase());
-    flat.with(event)
-        .for_each(|data| hash.update(format!(" {}: {}", flat.data(data).name, program.type_of(data)).to_uppercase()));
-    hash.finalize().iter().take(8).fold(0, |key, byte| key << 8 | u64::from(*byte))
+    let data = flat.with(event).map(|data| format!(" {}: {}", flat.data(data).name, program.type_of(data)));
+    digest(&(flat.port_name(event) + &String::from_iter(data)).to_uppercase())
 }
 
 impl Routes {
@@ -53,17 +53,23 @@ pub struct Share {
     pub(crate) routes: Arc<Routes>,
     /// The most urgent is first.
     pub(crate) tasks: Vec<Task>,
+    /// Those that the device is in, or `None` if no goal of the plant spans devices.
+    pub(crate) circles: Option<Vec<Arc<Circle>>>,
 }
 
 impl Share {
     /// Makes a device's share of a plant. `configuration` is the device's own, laid out as it is to run.
     pub fn new(plant: &Plant, device: &str, mut configuration: Configuration) -> Share {
-        let routes = Routes::new(&plant.program, device);
-        Arc::make_mut(&mut configuration.program).localise(device, routes.exports.keys().copied());
+        let (routes, circles) = (Routes::new(&plant.program, device), circles(plant, device));
+        let program = Arc::make_mut(&mut configuration.program);
+        let watched = circles.iter().flatten().flat_map(|circle| circle.own_events());
+        let (inputs, outputs): (Vec<Port>, Vec<Port>) = watched.partition(|event| event.kind.is_input());
+        inputs.into_iter().for_each(|event| program.report_sampling(event));
+        program.localise(device, routes.exports.keys().copied().chain(outputs));
         let mut tasks = plant.policy.tasks.clone();
         tasks.retain(|task| plant.flat().device_of(task.timer) == device);
         tasks.sort_by_key(|task| task.period);
-        Share { configuration, routes: Arc::new(routes), tasks }
+        Share { configuration, routes: Arc::new(routes), tasks, circles }
     }
 
     /// Returns the share with its program compiled to native code.

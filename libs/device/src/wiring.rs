@@ -1,12 +1,13 @@
 //! Stands between a machine and its surroundings, and turns exported events into messages.
 
 use waterbear_engine::{Defects, Fault, FaultKind, Intervention, Observer, Sent, Time};
-use waterbear_model::Port;
+use waterbear_model::{BlockId, Port};
 
 use crate::chains::MAX_FAULTS;
 use crate::message::Message;
 use crate::share::Routes;
 use crate::switch::Conclusion;
+use crate::testimony::Testimony;
 
 /// What a [`Device`](crate::Device) sends its messages through, and reports to.
 pub trait Surroundings: Observer {
@@ -22,6 +23,12 @@ pub trait Surroundings: Observer {
     /// A switch has ended. The conclusion holds what is no longer needed, and should be dropped on another thread than
     /// the engine's.
     fn concluded(&mut self, conclusion: Conclusion);
+
+    /// Whether the equipment has confirmed the present value of an output pin. If not, the device must be made to
+    /// [`coordinate`](crate::Device::coordinate) once it has.
+    fn is_written(&mut self, _pin: BlockId) -> bool {
+        true
+    }
 }
 
 /// What has been noted of the events that went to other devices.
@@ -35,6 +42,7 @@ pub(crate) struct Traffic {
     pub(crate) held: Option<std::sync::Arc<[bool]>>,
     pub(crate) stirred: bool,
     pub(crate) lost: u64,
+    pub(crate) testimony: Testimony,
 }
 
 pub(crate) struct Wiring<'a, S> {
@@ -64,10 +72,20 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
         self.surroundings.requested(event);
     }
 
+    fn sampled(&mut self, event: &Sent) {
+        self.traffic.testimony.note(event);
+    }
+
     fn exported(&mut self, event: &Sent) {
+        self.traffic.testimony.note(event);
         let Some((key, devices)) = self.routes.exports.get(&event.port) else { return };
         self.traffic.stirred |= self.traffic.held.as_ref().is_some_and(|held| held[event.port.block.index()]);
         for device in devices {
+            self.traffic
+                .testimony
+                .herald(event.time)
+                .into_iter()
+                .for_each(|stamp| _ = self.surroundings.post(device, stamp));
             let message = Message::Event { key: *key, words: event.words(), ticket: self.traffic.ticket };
             if self.surroundings.post(device, message) {
                 self.traffic.unanswered += 1;

@@ -10,7 +10,7 @@ use waterbear_st::{Elementary, Type, Value, parse_expression};
 use crate::contract::{Action, Contract, Kind, Line};
 use crate::formula::Formula;
 use crate::resume::Tests;
-use crate::rules::{self, Ruleset};
+use crate::rules::{self, Reach, RuleLine, Ruleset};
 
 /// The most Boolean ports whose combinations are tried to compare guards.
 const MAX_ENUMERATED: usize = 8;
@@ -75,19 +75,11 @@ impl Automaton {
             resumption,
             ruleset: None,
         };
-        let mut binder = Binder { program, library, automaton, states: HashMap::new() };
         if !contract.rules.is_empty() {
-            let mut problems = Diagnostics::default();
-            let ruleset = rules::bind(&contract.rules, &mut binder, &mut problems);
-            let automaton = binder.automaton;
-            let is_idle = ruleset.rules.is_empty() && problems.iter().next().is_none();
-            problems.extend(is_idle.then(|| {
-                Diagnostic::new(Code::Contract, &contract.at, format!("{} has no rule about an event", contract.name))
-            }));
-            diagnostics.extend(problems.iter().cloned().chain(automaton.straddles(program)));
-            diagnostics.extend(ruleset.distant_probe(&automaton, program));
-            return Automaton { ruleset: Some(ruleset), ..automaton };
-        } else if let Some((state, _)) = &contract.initial {
+            return automaton.with_rules(&contract.rules, Reach::Local, (program, library), diagnostics);
+        }
+        let mut binder = Binder { program, library, automaton, states: HashMap::new() };
+        if let Some((state, _)) = &contract.initial {
             binder.state(state);
         }
         // Entries come last, because their conditions may read the data of any event that is named.
@@ -100,6 +92,27 @@ impl Automaton {
             diagnostics.extend(automaton.shape_problems(contract, program));
         }
         automaton
+    }
+
+    /// Binds rules to an automaton that has no events yet.
+    pub(crate) fn with_rules(
+        self,
+        lines: &[(RuleLine, Location)],
+        reach: Reach,
+        (program, library): (&Program, &Library),
+        diagnostics: &mut Diagnostics,
+    ) -> Automaton {
+        let (mut binder, mut problems) =
+            (Binder { program, library, automaton: self, states: HashMap::new() }, Diagnostics::default());
+        let ruleset = rules::bind(lines, reach, &mut binder, &mut problems);
+        let automaton = binder.automaton;
+        let is_idle = ruleset.rules.is_empty() && problems.iter().next().is_none();
+        problems.extend(is_idle.then(|| {
+            Diagnostic::new(Code::Contract, &automaton.at, format!("{} has no rule about an event", automaton.name))
+        }));
+        diagnostics.extend(problems.iter().cloned().chain(ruleset.pace.and_then(|_| automaton.straddles(program))));
+        diagnostics.extend(ruleset.distant_probe(&automaton, program));
+        Automaton { ruleset: Some(ruleset), ..automaton }
     }
 
     /// The events that the contract names, each once.
@@ -180,14 +193,14 @@ impl Automaton {
     }
 
     /// The error for events on more than one resource.
-    fn straddles(&self, program: &Program) -> Option<Diagnostic> {
+    pub(crate) fn straddles(&self, program: &Program) -> Option<Diagnostic> {
         let (flat, first) = (program.flat(), self.events().next()?);
         let far = self.events().find(|event| flat.block(event.block).resource != flat.block(first.block).resource)?;
         let message =
             format!("{} and {} are sent on different resources", flat.short_name(first), flat.short_name(far));
         Some(
             Diagnostic::new(Code::Contract, &self.at, message)
-                .help("an enforcer runs on one resource; write a contract for each"),
+                .help("only rules that are not paced can span resources; write those, or a contract for each resource"),
         )
     }
 
@@ -281,18 +294,19 @@ impl Binder<'_> {
     }
 
     pub(crate) fn event(&mut self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
+        self.find_event(name, at).inspect(|event| self.watch(*event))
+    }
+
+    /// As [`Self::event`], but the event is not led through the enforcer.
+    pub(crate) fn find_event(&self, name: &str, at: &Location) -> Result<Port, Diagnostic> {
         let flat = self.program.flat();
-        let event = flat.port(name, &[PortKind::EventOutput]).or_else(|error| {
-            match flat.port(name, &[PortKind::EventInput]) {
-                Ok(request) if self.program.boundary().actuators.contains(&request) => Ok(request),
-                Ok(_) => Err(Diagnostic::new(Code::Contract, at, format!("{name} is an input event")).help(
-                    "a contract names output events and the REQ of output pins; name the event that is connected to it",
-                )),
-                Err(_) => Err(error.at(Code::Contract, at)),
-            }
-        })?;
-        self.watch(event);
-        Ok(event)
+        flat.port(name, &[PortKind::EventOutput]).or_else(|error| match flat.port(name, &[PortKind::EventInput]) {
+            Ok(request) if self.program.boundary().actuators.contains(&request) => Ok(request),
+            Ok(_) => Err(Diagnostic::new(Code::Contract, at, format!("{name} is an input event")).help(
+                "a contract names output events and the REQ of output pins; name the event that is connected to it",
+            )),
+            Err(_) => Err(error.at(Code::Contract, at)),
+        })
     }
 
     /// Leads an event through the enforcer.

@@ -8,6 +8,7 @@ use waterbear_model::{BlockId, Library, Port, type_element};
 
 use crate::automaton::Automaton;
 use crate::naming::{identifier, stems};
+use crate::rules::Coordination;
 use crate::synthesis::Synthesis;
 
 /// The block that enforces one contract, ready to be attached to a running program.
@@ -17,7 +18,7 @@ pub struct Enforcer {
     pub automaton: Automaton,
     /// The enforcer's block type, and the ports that are led through it.
     pub attachment: Attachment,
-    /// The device whose events the enforcer governs.
+    /// The device whose events the enforcer governs. Of several, it is that of the first event.
     pub device: String,
     /// A SHA-256 hash, in hexadecimal, that names the block and its wiring. Whoever synthesises the same contract for
     /// the same system gets the same hash.
@@ -50,6 +51,10 @@ impl Enforcer {
         let mut hash = Sha256::new_with_prefix(type_element(&ty, &automaton.name).document());
         ports.iter().for_each(|port| hash.update(flat.port_name(*port) + "\n"));
         hash.update(resumption_text(&automaton.resumption, program));
+        if let Some(Coordination { sizes, claims, .. }) = automaton.coordination() {
+            let devices = Vec::from_iter(events.iter().map(|event| flat.device_of(event.block)));
+            hash.update(format!("{devices:?} {sizes:?} {:?}", Vec::from_iter(claims.iter().map(|claim| &claim.takes))));
+        }
         Enforcer {
             device: events.first().map(|event| flat.device_of(event.block).to_owned()).unwrap_or_default(),
             attachment: Attachment {
@@ -64,6 +69,25 @@ impl Enforcer {
             hash: hex::encode(hash.finalize()),
             automaton,
         }
+    }
+
+    /// What runs on one device: the enforcer itself, or that device's part of a contract that spans several. A part has the
+    /// hash of the whole.
+    pub fn on(self, device: &str, program: &Program, library: &Library) -> Option<Enforcer> {
+        self.runs_on(device).then_some(())?;
+        let part = self.automaton.part(device, program, library).map(|part| Enforcer::new(part, program, library));
+        Some(part.map(|part| Enforcer { hash: self.hash.clone(), ..part }).unwrap_or(self))
+    }
+
+    /// The devices that run the enforcer, or a part of it.
+    pub fn devices(&self) -> impl Iterator<Item = &str> {
+        let others = self.automaton.ruleset.iter().flat_map(|ruleset| ruleset.reach.devices());
+        [&*self.device].into_iter().chain(others.filter(|other| *other != self.device))
+    }
+
+    /// Whether a device is among [`Self::devices`].
+    pub fn runs_on(&self, device: &str) -> bool {
+        self.devices().any(|own| own == device)
     }
 
     /// If the contract has a ramp, the enforcer of its other rules. What that keeps whatever its sources send, this one

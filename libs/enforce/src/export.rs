@@ -38,6 +38,9 @@ pub fn export(
         return Err(
             Diagnostic::new(Code::Integration, &paced.at, message).help("put it in force with `waterbear enforce`")
         );
+    } else if let Some(problem) = automata.iter().find_map(|automaton| automaton.straddles(program)) {
+        let help = "an ordinary block runs on one resource; put the contract in force with `waterbear enforce`";
+        return Err(Diagnostic { code: Code::Integration, ..problem }.help(help));
     }
     let automata: Vec<Automaton> = automata.iter().map(|automaton| with_bystanders(automaton, flat)).collect();
     let mut seen = HashSet::new();

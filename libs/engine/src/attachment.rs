@@ -32,6 +32,12 @@ pub const HELD: &str = "Held";
 /// The start of the name of a variable by which an enforcer waits for a release. A key and `_NUMBER` follow. A new enforcer
 /// begins with such a variable set if an earlier one has set any with the same key.
 pub const RELEASE_LATCH: &str = "Release_";
+/// The start of the name of an input event by which an enforcer that spans devices loses its word from the others, or gets
+/// that back. Links can do either at any time, so a model of the whole plant sends it between any two chains.
+pub const TOGGLE: &str = "TOGGLE_";
+/// The input event on which such an enforcer takes each command that differs from what its receivers have for one that
+/// waits for word.
+pub const GATHER: &str = "GATHER";
 /// The variable that a wired monitor is given, to keep its verdict in.
 const ALARM: &str = "WaterbearAlarm";
 

@@ -2,6 +2,7 @@
 
 use waterbear_model::{BlockId, FlatSystem, Port, PortKind};
 
+use crate::attachment::TOGGLE;
 use crate::clock::{Precedence, is_clock};
 use crate::machine::{Machine, Progress};
 use crate::observer::{Observer, Time};
@@ -29,6 +30,13 @@ pub enum Cue {
     },
     /// One device restarts, or all do.
     Restart(Option<String>),
+    /// An enforcer that spans devices loses its word from the others, or gets that back.
+    Toggle {
+        /// The name of the enforcer's contract.
+        contract: String,
+        /// The name of its [`TOGGLE`] event.
+        event: String,
+    },
     /// A timer fires in the middle of a chain, once an input event has arrived so often since the line before.
     Interrupt {
         /// The timer that fires.
@@ -50,6 +58,7 @@ impl Cue {
             Cue::Deliver { event, to } => format!("deliver {} to {to}", flat.port_name(*event)),
             Cue::Restart(None) => "restart".to_owned(),
             Cue::Restart(Some(device)) => format!("restart {device}"),
+            Cue::Toggle { contract, event } => format!("toggle {} of {contract}", event.trim_start_matches(TOGGLE)),
             Cue::Interrupt { timer, after: None } => format!("interrupt by {}", fired(timer)),
             Cue::Interrupt { timer, after: Some((event, count)) } => {
                 format!("interrupt by {} after {count} {}", fired(timer), flat.port_name(*event))
@@ -120,6 +129,12 @@ impl Machine {
                 Cue::Expire(timer) => self.expire(*timer, observer),
                 Cue::Deliver { event, to } => self.deliver_up_to((*event, to), limit, observer)?,
                 Cue::Restart(device) => self.restart(device.as_deref(), observer),
+                Cue::Toggle { contract, event } => {
+                    self.program()
+                        .enforcer(contract)
+                        .into_iter()
+                        .for_each(|position| self.prompt(position, event, observer));
+                }
                 Cue::Interrupt { timer, .. } => self.interrupt(*timer, observer),
             }
         }

@@ -7,6 +7,7 @@ use waterbear_model::{
 };
 use waterbear_st::Source;
 
+use crate::attachment::TOGGLE;
 use crate::observer::Time;
 use crate::playback::Cue;
 use crate::program::Program;
@@ -22,7 +23,7 @@ pub struct Script {
 #[derive(Clone, Debug)]
 enum Line {
     Stimulus(Named),
-    Cue(Cue),
+    Cue(Cue, Location),
 }
 
 /// Reads a line of a stepwise file that is no stimulus, or gives `None`.
@@ -58,14 +59,17 @@ fn cue(text: &str, at: &Location, flat: &FlatSystem) -> Result<Option<Cue>, Diag
         ["restart", name] => {
             Cue::Restart(Some(device(name).ok_or_else(|| problem(format!("there is no device named {name}")))?))
         }
+        ["toggle", name, "of", contract] => {
+            Cue::Toggle { contract: contract.to_owned(), event: format!("{TOGGLE}{name}") }
+        }
         ["interrupt", "by", name] => Cue::Interrupt { timer: timer(name)?, after: None },
         ["interrupt", "by", name, "after", count, arrival] => {
             let count = count.parse().map_err(|_| problem(format!("`{count}` is no number of events")))?;
             Cue::Interrupt { timer: timer(name)?, after: Some((event(arrival, &[PortKind::EventInput])?, count)) }
         }
-        ["expire" | "deliver" | "restart" | "interrupt", ..] => {
+        ["expire" | "deliver" | "restart" | "toggle" | "interrupt", ..] => {
             return Err(problem(format!("cannot read `{}`", text.trim())).help(
-                "write `expire EVENT`, `deliver EVENT to NAME`, `restart DEVICE` or `interrupt by EVENT after COUNT EVENT`",
+                "write `expire EVENT`, `deliver EVENT to NAME`, `restart DEVICE`, `toggle NAME of CONTRACT` or `interrupt by EVENT after COUNT EVENT`",
             ));
         }
         _ => return Ok(None),
@@ -108,7 +112,7 @@ impl Script {
         }
         let waits = rest.trim().eq_ignore_ascii_case(Self::WAIT);
         let line = match if self.stepwise { cue(rest, at, flat)? } else { None } {
-            Some(cue) => Line::Cue(cue),
+            Some(cue) => Line::Cue(cue, at.clone()),
             None if waits => Line::Stimulus(Named::default()),
             None => Line::Stimulus(Named::parse(flat, rest, at)?),
         };
@@ -119,6 +123,23 @@ impl Script {
     /// Whether the file begins with [`Self::STEPWISE`].
     pub fn is_stepwise(&self) -> bool {
         self.stepwise
+    }
+
+    /// The errors for the `toggle` lines that fit no contract which `program` has in force.
+    pub fn stray_toggles(&self, program: &Program) -> Diagnostics {
+        let stray = |(_, line): &(Time, Line)| {
+            let Line::Cue(Cue::Toggle { contract, event }, at) = line else { return None };
+            let known =
+                Vec::from_iter(program.enforcer(contract).into_iter().flat_map(|position| program.toggles(position)));
+            let name = event.trim_start_matches(TOGGLE);
+            let problem =
+                Diagnostic::new(Code::Input, at, format!("no contract named {contract} waits for word on {name}"));
+            let names = known.iter().map(|event| event.trim_start_matches(TOGGLE));
+            (!known.contains(&&**event)).then(|| problem.suggest(name, "it has", names))
+        };
+        let mut errors = Diagnostics::default();
+        errors.extend(self.lines.iter().filter_map(stray));
+        errors
     }
 
     /// The first value written to each port, which settles the type of a generic one.
@@ -133,7 +154,7 @@ impl Script {
         let mut diagnostics = Diagnostics::default();
         let cue = |(time, line): &(Time, Line)| match line {
             Line::Stimulus(named) => Some((*time, Cue::Stimulus(diagnostics.take(named.typed(program, library))?))),
-            Line::Cue(cue) => Some((*time, cue.clone())),
+            Line::Cue(cue, _) => Some((*time, cue.clone())),
         };
         let cues = self.lines.iter().filter_map(cue).collect();
         diagnostics.or(cues)

@@ -264,6 +264,8 @@ impl Model {
             connect(&mut program, kept, &slice, tracked);
             exact.iter_mut().for_each(|(program, slice)| connect(program, kept, slice, tracked));
             surroundings = Surroundings::new(&program, scope, &slice, &steps, timed);
+        } else if queues != Queues::Absent {
+            surroundings = Surroundings::of_enforcers(&program, scope);
         }
         program.memoise();
         let program = Arc::new(program);

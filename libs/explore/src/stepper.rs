@@ -214,6 +214,7 @@ impl Stepper {
                 let message = if pick == 0 { waiting.pop_front() } else { waiting.get(pick).cloned() };
                 message.into_iter().for_each(|message| machine.deliver(*lane, &message, witness));
             }
+            (_, Some(InternalStep::Toggle(position, event))) => machine.prompt(*position, event, witness),
             (_, Some(InternalStep::Restart(device))) => {
                 machine.restart(device.as_deref(), witness);
                 witness.restarted(machine.memory());

@@ -1,8 +1,8 @@
-//! The steps that a plant takes besides its timers' and its environment's: deliveries, restarts and interruptions.
+//! The steps that a plant takes besides its timers' and its environment's: deliveries, word between enforcers, restarts and interruptions.
 
 use std::collections::BTreeSet;
 
-use waterbear_engine::{Attachment, Program, Route, Slice, is_clock};
+use waterbear_engine::{Attachment, Program, Route, Slice, TOGGLE, is_clock};
 use waterbear_model::BlockId;
 
 use crate::islands::{Islands, Side, end_of};
@@ -14,6 +14,8 @@ use crate::step::Step;
 pub enum InternalStep {
     /// The next message in a lane arrives.
     Deliver(usize),
+    /// The enforcer at this position gets this [`TOGGLE`] event.
+    Toggle(usize, String),
     /// One device restarts, or all do.
     Restart(Option<String>),
 }
@@ -24,6 +26,10 @@ impl InternalStep {
         match self {
             InternalStep::Restart(None) => "a restart".to_owned(),
             InternalStep::Restart(Some(device)) => format!("{device} restarts"),
+            InternalStep::Toggle(position, event) => {
+                let (contract, name) = (&program.attachment(*position).name, event.trim_start_matches(TOGGLE));
+                format!("{contract} loses or regains its word on {name}")
+            }
             InternalStep::Deliver(lane) => match &program.lanes()[*lane].route {
                 Route::Link { from, to } => format!("an event from {from} reaches {to}"),
                 Route::Local(device) => format!("a local message arrives on {device}"),
@@ -67,6 +73,11 @@ pub struct Surroundings {
 }
 
 impl Surroundings {
+    /// For a model in which no block runs.
+    pub(crate) fn of_enforcers(program: &Program, scope: &Scope) -> Surroundings {
+        Surroundings { internal_steps: toggles(program, &scope.kept).collect(), ..Surroundings::default() }
+    }
+
     pub(crate) fn new(program: &Program, scope: &Scope, slice: &Slice, steps: &[Step], timed: bool) -> Surroundings {
         let (flat, lanes) = (program.flat(), program.lanes());
         let devices: BTreeSet<&str> =
@@ -77,7 +88,8 @@ impl Surroundings {
         let messages = (0..lanes.len()).filter(|lane| !matches!(lanes[*lane].route, Route::Answer(_)));
         let alone = retentive.iter().filter(|_| devices.len() > 1).map(|device| Some((*device).to_owned()));
         let restarts = alone.chain((!retentive.is_empty()).then_some(None)).map(InternalStep::Restart);
-        let internal_steps: Vec<InternalStep> = messages.map(InternalStep::Deliver).chain(restarts).collect();
+        let internal_steps: Vec<InternalStep> =
+            messages.map(InternalStep::Deliver).chain(toggles(program, &scope.kept)).chain(restarts).collect();
         let position = |timer: &BlockId| slice.timers.iter().position(|other| other == timer);
         let tasks: Vec<usize> = program.boundary().tasks.iter().filter_map(position).collect();
         let ties = devices.len() > 1 || !lanes.is_empty() || !tasks.is_empty();
@@ -112,11 +124,20 @@ impl Surroundings {
                 let island = islands.of_first(&program.lanes()[*lane].receivers, Side::In);
                 Gate { takes: Some(*lane), yields_to: outlet(island) }
             }
-            InternalStep::Restart(_) => Gate::default(),
+            InternalStep::Toggle(..) | InternalStep::Restart(_) => Gate::default(),
         };
         self.gates = steps.iter().map(of_step).chain(self.internal_steps.iter().map(of_internal_step)).collect();
         self.patient = outlets.into_values().collect();
     }
+}
+
+/// The steps by which tokens and word from other devices come and go, for the enforcers of some blocks.
+fn toggles(program: &Program, kept: &[bool]) -> impl Iterator<Item = InternalStep> {
+    let enforcers = program.attachments().enumerate();
+    let involved = enforcers.filter(|(_, enforcer)| enforcer.events.iter().any(|event| kept[event.block.index()]));
+    involved.flat_map(|(position, _)| {
+        program.toggles(position).map(move |event| InternalStep::Toggle(position, event.to_owned()))
+    })
 }
 
 /// The blocks in which a restart leaves something that matters, and that a cold start would not give them.

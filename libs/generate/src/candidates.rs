@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use waterbear_enforce::{Contract, Form, Goal};
-use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, Severity};
 use waterbear_plant::{Configuration, Plant};
 use waterbear_verify::{Arena, Cause, Limits, Watch, certify};
 
@@ -11,7 +11,7 @@ use crate::conditions::Conditions;
 use crate::game::{Solution, in_chaos, on_model};
 use crate::groups::{contract_name, groups, line_limit, linked, named};
 use crate::guards::{self, Design};
-use crate::rules::{self, needs_rules};
+use crate::rules::{self, needs_rules, spans_devices};
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
 
@@ -263,6 +263,7 @@ fn for_group(
     let robust = robust(situation, goals, watch);
     if depth == Depth::Robust
         || goals.iter().copied().any(needs_rules)
+        || robust.is_ok() && goals.iter().any(|goal| spans_devices(situation.plant, goal))
         || (depth == Depth::Quick && matches!(robust, Ok((_, true))))
     {
         return robust.map(|found| found.0);
@@ -291,7 +292,9 @@ pub(crate) fn robust(
     let in_reach = |event: &Port| {
         situation.admits(*event) && flat.block(event.block).resource == flat.block(events[0].block).resource
     };
-    if goals.iter().copied().any(needs_rules) || events.iter().all(in_reach) && rules::can_say(situation, goals) {
+    if goals.iter().any(|goal| needs_rules(goal) || spans_devices(plant, goal))
+        || events.iter().all(|event| situation.admits(*event)) && rules::can_say(situation, goals)
+    {
         return Ok((by_rules(situation, goals)?, true));
     } else if !goals.iter().all(|goal| goal.never.is_some()) || !events.iter().all(in_reach) {
         let solution = in_chaos(situation, goals, watch)?;
@@ -309,7 +312,6 @@ pub(crate) fn robust(
 
 /// The contracts of rules for a group. A second leaves a violation that is in progress to the commands' sources.
 fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Diagnostic> {
-    let (flat, events) = (situation.plant.flat(), named(situation.plant, goals));
     let mut candidates = Vec::<Candidate>::new();
     for (recovery, method) in METHODS {
         let rules = rules::write(situation, goals, recovery)?.ok_or_else(|| rules::out_of_reach(goals[0]))?;
@@ -319,13 +321,14 @@ fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Di
             candidates.push(candidate(goals, rules.text, method, rules.robust));
         }
     }
-    match events.iter().find(|event| flat.block(event.block).resource != flat.block(events[0].block).resource) {
-        Some(far) => {
-            let [one, other] = [events[0], *far].map(|event| flat.short_name(event));
-            let message =
-                format!("no enforcer can keep {}: {one} and {other} are on different resources", goals[0].name);
-            Err(Diagnostic::new(Code::NoEnforcer, &goals[0].at, message).help("map their blocks to one resource"))
-        }
-        None => Ok(candidates),
-    }
+    Ok(candidates)
+}
+
+/// A warning for each goal that reads several devices and can get no fix, with the reason and what would help.
+pub fn unkeepable_across_devices(plant: &Plant) -> Vec<Diagnostic> {
+    let situation = Situation { plant, contracts: &[], present: None, excluded: &[] };
+    let goals =
+        plant.policy.guarded.iter().filter(|goal| !plant.policy.controllable.is_empty() && spans_devices(plant, goal));
+    let problems = goals.filter_map(|goal| by_rules(&situation, &[goal]).err());
+    problems.map(|problem| Diagnostic { severity: Severity::Warning, ..problem }).collect()
 }

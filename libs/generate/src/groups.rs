@@ -5,7 +5,7 @@ use waterbear_enforce::{Goal, identifier};
 use waterbear_model::Port;
 use waterbear_plant::Plant;
 
-use crate::rules::needs_rules;
+use crate::rules::{needs_rules, spans_devices};
 
 /// The goals, as enforcers can keep them, in groups that name no controllable event in common, each in the manifest's
 /// order. Where some of a group need rules, those that rules cannot say are a group of their own before it.
@@ -14,7 +14,8 @@ pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
         goal.events(plant.flat()).into_iter().filter(|event| plant.policy.controllable.contains(event)).collect()
     };
     let parts = linked(&plant.policy.guarded, controllable).into_iter().flat_map(|group| {
-        let has_rules = group.iter().copied().any(needs_rules);
+        let has_rules =
+            group.iter().any(|goal| needs_rules(goal) || goal.never.is_some() && spans_devices(plant, goal));
         let is_apart = |goal: &&Goal| has_rules && goal.form.is_none() && goal.never.is_none();
         <[Vec<&Goal>; 2]>::from(group.into_iter().partition(is_apart))
     });

@@ -3,7 +3,8 @@
 //! A contract holds back a controllable event that would lead to a violation, and sends it as soon as that is safe,
 //! unless its source has sent a newer one. There are four generators.
 //!
-//! - *Rules* keep the goals with time and values, and those `never` goals that need no look ahead.
+//! - *Rules* keep the goals with time and values, and those `never` goals that need no look ahead. Only they can
+//!   span devices.
 //! - The *supervisor* reads the other `never` goals as a Boolean function of a few conditions, and assumes nothing about the order
 //!   in which events come. Where an uncontrollable event would violate a goal, it first withdraws commands.
 //! - *Guards* look ahead on a circuit, one goal at a time, and so suit a plant of any size.
@@ -23,5 +24,7 @@ mod synthesis;
 mod text;
 
 pub use crate::arrangements::{Alternative, arrangements};
-pub use crate::candidates::{Candidate, Depth, Situation, enforcers, plain_fixes, proof, watched_enforcers};
+pub use crate::candidates::{
+    Candidate, Depth, Situation, enforcers, plain_fixes, proof, unkeepable_across_devices, watched_enforcers,
+};
 pub use crate::synthesis::{Synthesis, synthesize, watched_synthesis};

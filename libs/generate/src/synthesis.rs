@@ -9,7 +9,7 @@ use crate::candidates::{Candidate, DISCARDING, Situation, levers, on_small_model
 use crate::game::on_model;
 use crate::groups::{groups, line_limit, linked, named};
 use crate::guards::Design;
-use crate::rules::needs_rules;
+use crate::rules::{needs_rules, spans_devices};
 
 /// Contracts that keep the goals from a cold start.
 #[derive(Default)]
@@ -98,7 +98,7 @@ impl<'a> Synthesiser<'a> {
 
     /// Gives a group back if it needs the application's model.
     fn keep_robustly(&mut self, goals: Vec<&'a Goal>) -> Option<Open<'a>> {
-        if goals.iter().copied().any(needs_rules) {
+        if goals.iter().any(|goal| self.needs_rules(goal)) {
             self.keep_by_rules(goals);
             return None;
         }
@@ -114,15 +114,23 @@ impl<'a> Synthesiser<'a> {
         None
     }
 
-    /// Goals that no rule can keep need none if the plant keeps them by itself.
+    fn needs_rules(&self, goal: &Goal) -> bool {
+        needs_rules(goal) || spans_devices(self.plant, goal)
+    }
+
+    /// Goals that no rule can keep need none if the plant keeps them by itself. One that spans devices may also be kept by an
+    /// enforcer on one of them, if the blocks tell it enough. That must not come at the price of a command.
     fn keep_by_rules(&mut self, mut goals: Vec<&Goal>) {
-        let mut failures = Vec::new();
         goals.retain(|goal| {
-            let problem = needs_rules(goal).then(|| robust(&self.situation(), &[goal], self.watch).err()).flatten();
-            failures.extend(problem.as_ref().and_then(|problem| self.unless_it_holds(goal, problem)));
+            let problem =
+                self.needs_rules(goal).then(|| robust(&self.situation(), &[goal], self.watch).err()).flatten();
+            if let Some(failure) = problem.as_ref().and_then(|problem| self.unless_it_holds(goal, problem)) {
+                let alone = Open { goals: vec![goal], robust: Err(failure.clone()) };
+                let offer = (!needs_rules(goal)).then(|| self.solve(&[&alone]).ok()).flatten();
+                self.conclude(offer.filter(|offer| offer.lost.is_empty()).ok_or(failure));
+            }
             problem.is_none()
         });
-        self.found.failures.extend(failures);
         match (!goals.is_empty()).then(|| robust(&self.situation(), &goals, self.watch)) {
             Some(Ok((candidates, _))) => self.conclude(self.offer_candidate(&goals, &candidates[0])),
             Some(Err(problem)) => {

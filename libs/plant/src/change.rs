@@ -52,7 +52,7 @@ impl Change {
 
     /// The devices on which something changes.
     pub fn devices(&self) -> Vec<&str> {
-        let mut devices: Vec<&str> = self.enforcers().map(|enforcer| &*enforcer.device).collect();
+        let mut devices: Vec<&str> = self.enforcers().flat_map(Enforcer::devices).collect();
         devices.sort_unstable();
         devices.dedup();
         devices

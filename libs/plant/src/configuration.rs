@@ -1,10 +1,10 @@
 //! A plant with some contracts in force.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use waterbear_enforce::{Automaton, Contract, Enforcer};
-use waterbear_engine::{Effort, Machine, Program, Time};
+use waterbear_engine::{Attachment, Effort, GATHER, Machine, Program, Role, Time};
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, Location};
 
 use crate::plant::Plant;
@@ -22,6 +22,8 @@ pub struct Configuration {
 
 /// Each step of a plan needs the enforcers of both its ends again.
 const REMEMBERED: usize = 6;
+/// The most events that follow from putting the devices' memories together.
+const MAX_CHAIN: u64 = 100_000;
 
 type Synthesis = (Vec<Enforcer>, Diagnostics);
 /// Each contract's place and text.
@@ -75,7 +77,12 @@ impl Plant {
     /// As [`Self::configure`], for enforcers that have been synthesised.
     pub fn equip(&self, mut enforcers: Vec<Enforcer>, device: Option<&str>) -> Result<Configuration, Diagnostics> {
         let here = |name: &str| device.is_none_or(|device| device == name);
-        enforcers.retain(|enforcer| here(&enforcer.device));
+        if let Some(device) = device {
+            enforcers = enforcers
+                .into_iter()
+                .filter_map(|enforcer| enforcer.on(device, &self.program, self.library()))
+                .collect();
+        }
         let goals = self
             .policy
             .goals
@@ -117,6 +124,7 @@ impl Configuration {
     /// if one of those does not fit.
     pub fn assemble(&self, parts: Vec<(&str, &Configuration, Vec<u64>)>) -> Option<Vec<u64>> {
         let (program, mut memory) = (&self.program, Machine::new(self.program.clone()).memory().to_vec());
+        let mut machines = BTreeMap::new();
         for (device, part, words) in parts {
             let machine = Machine::resume(part.program.clone(), words, Time(0))?;
             let blocks = program.flat().ids().filter(|id| program.flat().device_of(*id) == device).map(|id| (id, id));
@@ -124,21 +132,51 @@ impl Configuration {
                 let position = program
                     .attachments()
                     .position(|other| (&other.name, other.role) == (&attachment.name, attachment.role))?;
-                Some((part.program.attached_block(at), program.attached_block(position)))
+                program
+                    .runs_on(position, device)
+                    .then(|| (part.program.attached_block(at), program.attached_block(position)))
             });
             for (from, to) in blocks.chain(attached) {
                 let image = Some(machine.image(from)).filter(|image| image.len() == program.initial_image(to).len())?;
                 memory[program.base(to) as usize..][..image.len()].copy_from_slice(image);
             }
+            machines.insert(device, machine);
         }
-        Some(memory)
+        self.with_spanning_attachments(memory, &machines)
+    }
+
+    /// No device has the state of an enforcer or a monitor that spans several. Each begins with the present values, and an
+    /// enforcer also with the commands that wait in its parts.
+    fn with_spanning_attachments(&self, memory: Vec<u64>, parts: &BTreeMap<&str, Machine>) -> Option<Vec<u64>> {
+        let (program, flat) = (&self.program, self.program.flat());
+        let is_spanning = |(position, attachment): &(usize, &Attachment)| {
+            attachment.data.first().is_some_and(|port| !program.runs_on(*position, flat.device_of(port.block)))
+        };
+        let spanning = Vec::from_iter(program.attachments().enumerate().filter(is_spanning));
+        if spanning.is_empty() {
+            return Some(memory);
+        }
+        let mut machine = Machine::resume(program.clone(), memory, Time(0))?;
+        for (position, attachment) in spanning {
+            machine.doubt_clocks(position);
+            machine.enter(position, &mut ());
+            if attachment.role == Role::Enforcer {
+                machine.want(position, |port| {
+                    let part = parts.get(flat.device_of(port.block))?;
+                    part.wanted(part.program().enforcer(&attachment.name)?, port)
+                });
+                machine.prompt(position, GATHER, &mut ());
+            }
+        }
+        machine.run(MAX_CHAIN, &mut ());
+        Some(machine.memory().to_vec())
     }
 
     /// The hashes of a device's enforcers, in order.
     pub fn hashes(&self, device: &str) -> Vec<String> {
         self.enforcers
             .iter()
-            .filter(|enforcer| enforcer.device == device)
+            .filter(|enforcer| enforcer.runs_on(device))
             .map(|enforcer| enforcer.hash.clone())
             .collect()
     }

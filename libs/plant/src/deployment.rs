@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use waterbear_enforce::Goal;
 use waterbear_model::manifest::io::Io;
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Runtime, Severity};
 
@@ -33,6 +34,11 @@ impl Plant {
     /// Whether any connection or channel leads from one device to another.
     pub fn has_links(&self) -> bool {
         self.links().next().is_some()
+    }
+
+    /// The goals and assumptions that read several devices.
+    pub fn spanning_goals(&self) -> impl Iterator<Item = &Goal> {
+        self.policy.goals.iter().chain(&self.policy.assumptions).filter(|goal| goal.devices(self.flat()).len() > 1)
     }
 
     /// These devices, and all that links join to them in either direction, as far as they are not absent.
@@ -118,18 +124,18 @@ impl Plant {
         let assumptions = assumptions
             .iter()
             .map(|assumption| (format!("assumption {}", assumption.name), &assumption.at, assumption.devices(flat)));
+        for bound in bounds.iter().filter(|bound| bound.devices(flat).len() > 1) {
+            let message = format!("goal {} reads values from {}", bound.name, bound.devices(flat).join(" and "));
+            diagnostics.push(
+                Diagnostic::new(Code::NotDeployable, &bound.at, message)
+                    .help("a probability is estimated on one device"),
+            );
+        }
         let bounds = bounds.iter().map(|bound| (format!("goal {}", bound.name), &bound.at, bound.devices(flat)));
         for (name, at, devices) in goals.chain(assumptions).chain(bounds) {
-            let refuse = |cause: String| Diagnostic::new(Code::NotDeployable, at, format!("{name} {cause}"));
-            match devices[..] {
-                [device] if self.is_forte(device) => {
-                    diagnostics.push(refuse(format!("reads values from {device}")).help("FORTE cannot run a monitor"));
-                }
-                ref several @ [_, _, ..] => {
-                    let problem = refuse(format!("reads values from {}", several.join(" and ")));
-                    diagnostics.push(problem.help("a monitor runs on one device"));
-                }
-                _ => {}
+            if let Some(device) = devices.iter().find(|device| self.is_forte(device)) {
+                let problem = Diagnostic::new(Code::NotDeployable, at, format!("{name} reads values from {device}"));
+                diagnostics.push(problem.help("FORTE cannot run a monitor"));
             }
         }
         for merit in self.policy.merits.iter().filter(|merit| self.is_forte(&merit.device)) {

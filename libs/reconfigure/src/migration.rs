@@ -76,6 +76,9 @@ fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforce
             (old, Ok(new)) if old[0].hash == new[0].hash => {
                 both.iter_mut().zip([old, new]).for_each(|(all, enforcers)| all.extend(enforcers))
             }
+            (old, Ok(new)) if [&old, &new].iter().any(|side| side[0].automaton.coordination().is_some()) => {
+                errors.push(misfit("it spans devices, and its events have other devices, names or data there"));
+            }
             (_, Ok(_)) => errors.push(misfit("its events have other names or data there")),
             (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|problem| misfit(&problem.message))),
         }

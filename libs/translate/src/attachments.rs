@@ -155,7 +155,7 @@ impl<'a> Chain<'a> {
 
     /// Runs an enforcer, and passes on what it sends. Several events at once carry their data. Those of rules do so only
     /// if they have a value in common.
-    fn enforce(&mut self, position: usize, input: usize, mut carries: Lit) {
+    pub(crate) fn enforce(&mut self, position: usize, input: usize, mut carries: Lit) {
         let (flat, events) = (self.program.flat(), &self.attachment(position).events);
         let block = self.program.attached_block(position);
         let earlier = std::mem::take(&mut self.outbox);

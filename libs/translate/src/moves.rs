@@ -29,6 +29,8 @@ enum Start {
     Arrival(Passage, Port),
     /// The positions of a paced enforcer and of its command.
     Release(usize, usize),
+    /// The positions of an enforcer that spans devices and of an input event by which its word from the others comes or goes.
+    Toggle(usize, usize),
     Restart,
 }
 
@@ -51,6 +53,11 @@ fn starts(model: &Model, grain: Grain) -> Result<Vec<Start>, Untranslatable> {
             InternalStep::Restart(None) => starts.push(Start::Restart),
             InternalStep::Restart(Some(device)) => {
                 return Err(Untranslatable::Feature(format!("{device} can restart alone")));
+            }
+            InternalStep::Toggle(position, name) => {
+                let mut events = program.attachment(*position).ty.interface.event_inputs.iter();
+                starts
+                    .extend(events.position(|event| event.name == *name).map(|event| Start::Toggle(*position, event)));
             }
             InternalStep::Deliver(_) => {}
         }
@@ -167,6 +174,10 @@ impl Chain<'_> {
             }
             Start::Release(position, index) => {
                 (self.release(position, index), Cause::Release(position, program.attachment(position).events[index]))
+            }
+            Start::Toggle(position, event) => {
+                self.enforce(position, event, Lit::FALSE);
+                (Lit::TRUE, Cause::Arrival)
             }
             Start::Restart => {
                 self.reset(layout);

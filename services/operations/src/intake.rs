@@ -90,7 +90,7 @@ async fn check_goal(catalog: &Catalog, device: &str, report: &ReportRequest) -> 
     let goals = plant.policy.goals.iter().filter(|goal| goal.name == *subject).map(|goal| goal.devices(plant.flat()));
     let bounds =
         plant.policy.bounds.iter().filter(|bound| bound.name == *subject).map(|bound| bound.devices(plant.flat()));
-    match goals.chain(bounds).any(|devices| devices.iter().all(|watcher| *watcher == device)) {
+    match goals.chain(bounds).any(|devices| devices.is_empty() || devices.contains(&device)) {
         true => Ok(()),
         false => Err(Error::Denied(format!("{device} watches no goal named {subject}"))),
     }

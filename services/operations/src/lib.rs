@@ -9,6 +9,7 @@ mod recorder;
 mod retention;
 mod routing;
 mod status;
+mod tokens;
 
 use std::convert::Infallible;
 

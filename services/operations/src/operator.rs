@@ -217,6 +217,14 @@ impl Operator for OperatorService {
         self.router.call(peers, &request.event, call).await
     }
 
+    async fn confirm_off(&self, request: Request<ConfirmOffRequest>) -> Result<Response<ConfirmOffResponse>, Status> {
+        let (caller, ConfirmOffRequest { target, device }) = (Caller::of(&request)?, request.into_inner());
+        let peers = &self.repository(&caller, &target.unwrap_or_default().plant).await?.peers;
+        crate::tokens::check_silent(peers, &device).await?;
+        self.audit_writer.record(caller.name(), "confirm-off", &peers.directory.about(&device));
+        Ok(Response::new(ConfirmOffResponse { contracts: crate::tokens::confirm_off(peers, &device).await? }))
+    }
+
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
         let (caller, request) = (Caller::of(&request)?, &request.into_inner());
         let peers = &self.repository(&caller, request.target.as_ref().map_or("", |target| &target.plant)).await?.peers;

@@ -59,7 +59,13 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Error> {
     let goals = plant.policy.goals.iter().map(|goal| (&goal.name, goal.devices(flat)));
     for (name, devices) in goals.chain(plant.policy.bounds.iter().map(|bound| (&bound.name, bound.devices(flat)))) {
         if !response.devices.iter().any(|device| device.goals.contains_key(name)) {
-            response.unknown_goals.insert(name.clone(), devices.join(", "));
+            let is_silent = |name: &&str| {
+                response.devices.iter().any(|device| device.device == *name && !device.unreachable.is_empty())
+            };
+            let silent = Vec::from_iter(devices.iter().copied().filter(is_silent));
+            response
+                .unknown_goals
+                .insert(name.clone(), if silent.is_empty() { devices.join(" or ") } else { silent.join(", ") });
         }
     }
     response.nodes.sort_by_key(|node| node.id);

@@ -36,8 +36,9 @@ fn contract(compiled: &CompiledSituation, situation: &Situation, text: &str) -> 
     }
     let next = compiled.plant.configure(&contracts, None)?;
     let placed = next.enforcers.iter().filter(|enforcer| enforcer.name() == record.name);
-    if let Some(enforcer) = placed.into_iter().find(|enforcer| situation.excluded.contains(&enforcer.device)) {
-        return Err(Flaw::NeedsExcluded(enforcer.device.clone()));
+    let is_excluded = |device: &&str| situation.excluded.iter().any(|excluded| excluded == device);
+    if let Some(device) = placed.flat_map(|enforcer| enforcer.devices()).find(is_excluded) {
+        return Err(Flaw::NeedsExcluded(device.to_owned()));
     }
     let loss = enforced_loss(&compiled.plant, [&compiled.configuration, &next], compiled.present.clone());
     Ok((Change::Contract(record), loss))

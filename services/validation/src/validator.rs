@@ -195,12 +195,21 @@ fn cause(plan: &Plan) -> Cause<'_> {
     }
 }
 
+/// Whether events pass between devices, or a goal or a contract spans several.
+fn are_entwined(plant: &Plant, configurations: [&Configuration; 2]) -> bool {
+    let spans = |configuration: &Configuration| {
+        let enforcers = contracts(configuration).and_then(|contracts| plant.enforcers(&contracts));
+        enforcers.is_ok_and(|(enforcers, _)| enforcers.iter().any(|enforcer| enforcer.devices().count() > 1))
+    };
+    plant.has_links() || plant.spanning_goals().next().is_some() || configurations.into_iter().any(spans)
+}
+
 /// The devices that a change of contracts is made on, and those whose state its review reads.
 fn devices_to_ask(plant: &Plant, plan: &Plan, configurations: &[Configuration; 2]) -> BTreeSet<String> {
     let mut devices: BTreeSet<String> = plan.devices.iter().map(|change| change.device.clone()).collect();
     let configure = |configuration| plant.configure(&contracts(configuration)?, None);
     // The review itself reports contracts that do not fit.
-    if plant.has_links()
+    if are_entwined(plant, configurations.each_ref())
         && let [Ok(old), Ok(new)] = configurations.each_ref().map(configure)
     {
         let read = devices_under_review(plant, [&old, &new], cause(plan));
@@ -209,7 +218,7 @@ fn devices_to_ask(plant: &Plant, plan: &Plan, configurations: &[Configuration; 2
     devices
 }
 
-/// Devices are judged one by one, unless events pass between them.
+/// Devices are judged one by one, unless they are entwined.
 fn check_contracts(
     plant: &Plant,
     plan: &Plan,
@@ -225,7 +234,7 @@ fn check_contracts(
         return Ok(Judgement(Review::valid("the operator accepts that goals can be violated".to_owned()), 0.0));
     }
     let cause = cause(plan);
-    let groups: Vec<(Option<String>, Snapshots)> = match plant.has_links() {
+    let groups: Vec<(Option<String>, Snapshots)> = match are_entwined(plant, [from, to]) {
         true => vec![(None, snapshots)],
         false => snapshots.into_iter().map(|snapshot| (Some(snapshot.0.clone()), vec![snapshot])).collect(),
     };

@@ -62,7 +62,15 @@ async fn round(operator: Operator, repository: Repository) -> anyhow::Result<()>
 /// Gives a sample after every `interval` adaptations.
 pub fn endure(adaptations: u64, interval: u64, mut observe: impl FnMut(Sample)) -> anyhow::Result<()> {
     let (folder, step, tuning) = (tempfile::tempdir()?, Duration::from_millis(10), Tuning::default());
-    let layout = Layout { nodes: 3, spare: false, split: false, step, tuning, folder: Some(folder.path().to_owned()) };
+    let layout = Layout {
+        devices: &crate::plant::DEVICES,
+        nodes: 3,
+        spare: false,
+        split: false,
+        step,
+        tuning,
+        folder: Some(folder.path().to_owned()),
+    };
     let mut world = World::new(Rng::with_seed(0), layout, smallest()?)?;
     let at = world.servers().end;
     let (operator, repository) = (Operator::new(&world.peers(at, at)?), Repository::new(&world.peers(at, 0)?));

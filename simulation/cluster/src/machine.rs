@@ -1,6 +1,7 @@
 //! One machine: its clocks, its disk, and the process that runs on it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -47,8 +48,18 @@ pub(crate) struct Hardware {
     pub(crate) offset_us: Cell<i64>,
     /// Every configuration that a device here has run, and whether it has reached the disk.
     pub(crate) ran: RefCell<Vec<(Configuration, bool)>>,
+    /// What its output pin has been told and has yet to write, each with the time that it was told.
+    pub(crate) writes: RefCell<VecDeque<(Duration, bool)>>,
+    /// Its pin is said to have written what it has not.
+    pub(crate) confirms_early: Cell<bool>,
     true_time: Cell<Duration>,
     rng: RefCell<Rng>,
+}
+
+impl Hardware {
+    pub(crate) fn switch(&self, is_on: bool) {
+        self.writes.borrow_mut().push_back((self.true_time.get(), is_on));
+    }
 }
 
 impl Disk for Hardware {
@@ -97,6 +108,17 @@ impl Simulator for Hardware {
         Duration::from_millis(if rng.u8(..50) == 0 { rng.u64(..200) } else { rng.u64(..4) })
     }
 
+    /// The pin's value comes after its QI.
+    fn request(&self, event: &str, words: &[u64]) {
+        if event.ends_with(".REQ") {
+            self.switch(words.last() == Some(&1));
+        }
+    }
+
+    fn is_written(&self) -> bool {
+        self.confirms_early.get() || self.writes.borrow().is_empty()
+    }
+
     fn search_time(&self) -> Duration {
         match self.searches.get() {
             Searches::Quick => self.delay(),
@@ -122,8 +144,18 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(name: &str, rng: Rng, real_files: bool) -> Machine {
-        let (searches, drive, offset_us, ran, true_time) = Default::default();
-        let hardware = Rc::new(Hardware { searches, drive, real_files, offset_us, ran, true_time, rng: rng.into() });
+        let (searches, drive, offset_us, ran, writes, confirms_early, true_time) = Default::default();
+        let hardware = Rc::new(Hardware {
+            searches,
+            drive,
+            real_files,
+            offset_us,
+            ran,
+            writes,
+            confirms_early,
+            true_time,
+            rng: rng.into(),
+        });
         let (frozen_until, process, lag, ended) = Default::default();
         Machine { name: name.into(), hardware, rate: 1.0, frozen_until, process, lag, ended }
     }
@@ -144,6 +176,7 @@ impl Machine {
 
     pub(crate) fn halt(&mut self) {
         self.ended.extend(self.process.take());
+        self.hardware.writes.borrow_mut().clear();
     }
 
     /// Gives its process a task, if it has one.

@@ -8,7 +8,7 @@ use std::sync::mpsc::channel;
 use clap::Parser;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
-use waterbear_cluster_simulation::{Sabotage, Sample, endure, trial, whereabouts};
+use waterbear_cluster_simulation::{Report, Sabotage, Sample, endure, supply_trial, trial, whereabouts};
 
 #[derive(Parser)]
 enum Command {
@@ -17,6 +17,9 @@ enum Command {
         first: u64,
         #[arg(default_value_t = 1)]
         count: u64,
+        /// Run three devices that share a supply
+        #[arg(long)]
+        supply: bool,
         /// Break the cluster on purpose
         #[arg(long)]
         sabotage: Option<Sabotage>,
@@ -31,14 +34,14 @@ enum Command {
 const STACK_BYTES: usize = 64 << 20;
 const SAMPLES: u64 = 100;
 
-fn seeds(seeds: std::ops::Range<u64>, sabotage: Option<Sabotage>, threads: usize) -> anyhow::Result<()> {
+fn seeds(seeds: std::ops::Range<u64>, trial: &(dyn Fn(u64) -> Report + Sync), threads: usize) -> anyhow::Result<()> {
     let (next, (results, reports)) = (AtomicU64::new(seeds.start), channel());
     let (mut totals, mut failed, mut digest) = (BTreeMap::<String, u64>::new(), 0, 0);
     std::thread::scope(|scope| {
         for results in std::iter::repeat_n(results, threads.max(1)) {
             let share =
                 std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| seeds.contains(seed));
-            let work = move || share.for_each(|seed| drop(results.send((seed, trial(seed, sabotage)))));
+            let work = move || share.for_each(|seed| drop(results.send((seed, trial(seed)))));
             std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)?;
         }
         for (done, (seed, report)) in (1..).zip(reports) {
@@ -74,8 +77,9 @@ fn main() -> ExitCode {
     let timer: fn(&mut Writer) -> std::fmt::Result = |writer| writer.write_str(&whereabouts());
     tracing_subscriber::fmt().with_env_filter(filter).with_timer(timer).with_target(false).with_ansi(false).init();
     let result = match Command::parse() {
-        Command::Seeds { first, count, sabotage, threads } => {
-            seeds(first..first.saturating_add(count), sabotage, threads)
+        Command::Seeds { first, count, supply, sabotage, threads } => {
+            let trial = if supply { supply_trial } else { trial };
+            seeds(first..first.saturating_add(count), &|seed| trial(seed, sabotage), threads)
         }
         Command::Endure { adaptations } => endure(adaptations, (adaptations / SAMPLES).max(1), print),
     };

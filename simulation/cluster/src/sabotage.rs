@@ -19,6 +19,8 @@ pub enum Sabotage {
     Quorum,
     /// The Raft log is not synced before a reply
     Sync,
+    /// A device gives its tokens back before its pin has confirmed
+    Confirmation,
 }
 
 impl World {
@@ -38,6 +40,7 @@ impl World {
                 }
             }
             Sabotage::Quorum => {}
+            Sabotage::Confirmation => self.seats.iter().for_each(|seat| seat.machine.hardware.confirms_early.set(true)),
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use waterbear_proto::{PlanRecord, PlanState, Project};
 use crate::faults::Fault;
 use crate::invariants;
 use crate::machine::Searches;
-use crate::plant::Variant;
+use crate::plant::{DEVICES, Variant};
 use crate::sabotage::Sabotage;
 use crate::workload::{Notebook, Operator};
 use crate::world::{Layout, World};
@@ -35,8 +35,14 @@ pub struct Report {
 }
 
 impl Report {
-    fn count(&mut self, name: &str, count: usize) {
+    pub(crate) fn count(&mut self, name: &str, count: usize) {
         *self.counts.entry(name.to_owned()).or_default() += count as u64;
+    }
+
+    pub(crate) fn sum_up(&mut self, world: &World) {
+        self.digest = world.net.digest();
+        self.count("calls", world.net.wires().calls as usize);
+        self.count("simulated seconds", world.now.as_secs() as usize);
     }
 }
 
@@ -60,7 +66,15 @@ fn layout(rng: &mut Rng) -> Layout {
     let nodes = [1, 3, 3, 3, 3, 5][rng.usize(..6)];
     let tuning = Tuning { snapshot_entries: rng.u64(5..100), kept_entries: rng.u64(..20), ..Tuning::default() };
     let step = Duration::from_millis(rng.u64(2..=8));
-    Layout { nodes, spare: nodes < 5 && rng.u8(..3) == 0, split: rng.u8(..4) == 0, step, tuning, folder: None }
+    Layout {
+        devices: &DEVICES,
+        nodes,
+        spare: nodes < 5 && rng.u8(..3) == 0,
+        split: rng.u8(..4) == 0,
+        step,
+        tuning,
+        folder: None,
+    }
 }
 
 /// Each seed has its own mix of faults, so that rare ones are not always hidden by others.
@@ -152,20 +166,24 @@ fn run(
 
 /// Runs the cluster under the faults of a seed. The same seed gives the same report.
 pub fn trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
-    note_panics();
-    let (mut rng, mut report) = (Rng::with_seed(seed), Report::default());
+    let mut rng = Rng::with_seed(seed);
     let (layout, variant) = (layout(&mut rng), Variant { prepare: rng.bool(), movable: rng.u8(..3) == 0 });
     tracing::info!("seed {seed}: {layout:?}, {variant:?}");
-    let result = catch_unwind(AssertUnwindSafe(|| {
+    reported(|report| {
         let versions = [variant.project(0)?, variant.project(1)?];
         let mut world = World::new(rng, layout, versions[0].clone())?;
-        let result = run(&mut world, (variant, versions), sabotage, &mut report);
-        report.digest = world.net.digest();
-        report.count("calls", world.net.wires().calls as usize);
-        report.count("simulated seconds", world.now.as_secs() as usize);
+        let result = run(&mut world, (variant, versions), sabotage, report);
+        report.sum_up(&world);
         report.count("unsynced writes lost", world.lost_writes);
         result
-    }));
+    })
+}
+
+/// The report of a run, whose violation is its error or any panic.
+pub(crate) fn reported(run: impl FnOnce(&mut Report) -> anyhow::Result<()>) -> Report {
+    note_panics();
+    let mut report = Report::default();
+    let result = catch_unwind(AssertUnwindSafe(|| run(&mut report)));
     let failure = result.map_or(Some("a panic".to_owned()), |result| result.err().map(|error| format!("{error:#}")));
     Report { violation: PANIC.take().or(failure), ..report }
 }

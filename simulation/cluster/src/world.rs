@@ -18,13 +18,13 @@ use waterbear_proto::{Member, MemberRole, Project};
 use waterbear_simulation::hardware::{Adapter, Endpoint, Health, Net};
 
 use crate::machine::Machine;
-use crate::plant::DEVICES;
 
 const PLANT: &str = "plant";
 pub(crate) const CLIENTS: usize = 2;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Layout {
+    pub(crate) devices: &'static [&'static str],
     /// Those that the repository begins with, and whether one more can be added.
     pub(crate) nodes: u64,
     pub(crate) spare: bool,
@@ -68,7 +68,7 @@ fn members(layout: &Layout, project: &Project) -> anyhow::Result<Vec<(Member, Cr
     (keepers + 1..=keepers + 2)
         .filter(|_| layout.split)
         .for_each(|id| founding.node(&format!("node-{id}"), &[MemberRole::Manager]));
-    DEVICES.iter().for_each(|name| founding.device(name, &format!("device-{name}")));
+    layout.devices.iter().for_each(|name| founding.device(name, &format!("device-{name}")));
     let mut members = founding.finish(|member, _| {
         member.keys = vec![member.name.clone()];
         Ok(())
@@ -124,6 +124,7 @@ impl World {
         let seat = &mut self.seats[at];
         (seat.endpoint.alive, seat.stop, seat.exit) = (Arc::new(Semaphore::new(0)), Arc::default(), Arc::default());
         seat.machine.boot()?;
+        seat.machine.hardware.switch(false);
         let (peers, Seat { machine, member, credentials, endpoint, stop, exit, .. }) =
             (self.peers(at, at)?, &self.seats[at]);
         let data = self.layout.folder.clone().unwrap_or_default().join(&member.name);

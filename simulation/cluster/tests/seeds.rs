@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use waterbear_cluster_simulation::{Sabotage, endure, trial};
+use waterbear_cluster_simulation::{Sabotage, endure, supply_trial, trial};
 
 #[test]
 fn the_invariants_hold_and_are_put_to_the_test() {
@@ -36,6 +36,17 @@ fn a_broken_quorum_and_a_skipped_sync_are_caught() {
         };
         assert!((0..100).any(lost), "{sabotage:?}");
     }
+}
+
+#[test]
+fn a_shared_supply_is_never_overloaded_and_production_resumes() {
+    (0..24).for_each(|seed| assert_eq!(supply_trial(seed, None).violation, None, "seed {seed}"));
+}
+
+#[test]
+fn a_token_that_is_released_before_its_pin_confirms_is_caught() {
+    let violation = |seed| supply_trial(seed, Some(Sabotage::Confirmation)).violation;
+    assert!((0..12).filter_map(violation).any(|violation| violation.contains("the supply is overloaded")));
 }
 
 #[test]

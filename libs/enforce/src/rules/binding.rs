@@ -7,8 +7,10 @@ use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, VariableDec
 use waterbear_st::ast::{Expr, ExprKind, Operator};
 use waterbear_st::{Elementary, Type, Value, Variable, constant, parse_expression};
 
+use super::coordination::Watchdog;
+use super::sharing::Sharing;
 use super::syntax::Guarded;
-use super::{Assignment, Effect, Restraint, Rule, RuleLine, Ruleset, Values, paced};
+use super::{Assignment, Effect, Reach, Restraint, Rule, RuleLine, Ruleset, Values, paced};
 use crate::automaton::Binder;
 use crate::formula::{check_type, stand_in};
 use crate::goal::{MAX_STARTS, bounds, guarded, heard, number_type, observed};
@@ -16,40 +18,59 @@ use crate::naming::{initial, literal};
 use crate::timing::{Expression, Occasion, Source, declaration};
 
 /// The functions that measure time, each with how it is used.
-const MEASURES: [(&str, &str); 4] = [
+const MEASURES: [(&str, &str); 5] = [
+    ("heard", "heard(CONDITION) < TIME"),
     ("since", "since(CONDITION) < TIME"),
     ("lasted", "lasted(CONDITION) >= TIME"),
     ("waited", "waited(TRIGGER, TRIGGER) >= TIME"),
     ("starts", "starts(CONDITION, TIME) >= NUMBER"),
 ];
 
-type Bound<T> = Result<T, Diagnostic>;
+pub(super) type Bound<T> = Result<T, Diagnostic>;
 
 /// The data that a bare name can mean, and which of its values.
 #[derive(Clone, Copy)]
-struct Bare<'a>(&'a [Port], Source);
+pub(super) struct Bare<'a>(&'a [Port], Source);
 
-const NONE: Bare = Bare(&[], Source::Present);
+pub(super) const NONE: Bare = Bare(&[], Source::Present);
 
-struct RuleBinder<'a, 'b> {
-    binder: &'a mut Binder<'b>,
-    ruleset: Ruleset,
+pub(super) struct RuleBinder<'a, 'b> {
+    pub(super) binder: &'a mut Binder<'b>,
+    pub(super) ruleset: Ruleset,
     /// The contract's variables, by the names that they have in the block.
     variables: Vec<Variable>,
-    goals: Vec<String>,
-    at: Location,
+    pub(super) goals: Vec<String>,
+    pub(super) at: Location,
+    /// The event of the rule that is being bound, and what else that has read so far.
+    pub(super) event: Option<Port>,
+    pub(super) reads: Vec<Port>,
+    pub(super) sharing: Sharing,
+    pub(super) watchdogs: Vec<Watchdog>,
 }
 
 /// Binds the rules, and gives `binder` the events that they govern or watch.
-pub(crate) fn bind(lines: &[(RuleLine, Location)], binder: &mut Binder, diagnostics: &mut Diagnostics) -> Ruleset {
-    let (ruleset, variables, goals, at) = Default::default();
-    let mut this = RuleBinder { binder, ruleset, variables, goals, at };
-    let (declarations, others): (Vec<_>, Vec<_>) =
-        lines.iter().partition(|(line, _)| matches!(line, RuleLine::Pace(_) | RuleLine::Variable { .. }));
+pub(crate) fn bind(
+    lines: &[(RuleLine, Location)],
+    reach: Reach,
+    binder: &mut Binder,
+    diagnostics: &mut Diagnostics,
+) -> Ruleset {
+    let (variables, goals, at, event, reads, sharing, watchdogs) = Default::default();
+    let ruleset = Ruleset { reach, ..Ruleset::default() };
+    let mut this = RuleBinder { binder, ruleset, variables, goals, at, event, reads, sharing, watchdogs };
+    let is_declaration =
+        |line: &RuleLine| matches!(line, RuleLine::Pace(_) | RuleLine::Variable { .. } | RuleLine::Share { .. });
+    let (declarations, others): (Vec<_>, Vec<_>) = lines.iter().partition(|(line, _)| is_declaration(line));
+    let mut reads = Vec::new();
     for (line, at) in declarations.into_iter().chain(others) {
         this.at = at.clone();
-        diagnostics.take(this.line(line));
+        if !this.is_elsewhere(line) {
+            diagnostics.take(this.line(line));
+        }
+        let read = std::mem::take(&mut this.reads);
+        reads.extend(this.event.take().map(|event| (at.clone(), event, read)));
     }
+    this.conclude(lines, &reads, diagnostics);
     let strays = lines.iter().filter(|(line, _)| this.ruleset.pace.is_some() && !paced::admits(line));
     diagnostics.extend(strays.map(|(_, at)| {
         Diagnostic::new(Code::Contract, at, "a paced contract has no rules but `hold … while …`")
@@ -73,7 +94,7 @@ fn measures<'a>(node: &'a Expr, found: &mut Vec<(&'a Expr, Option<&'a Expr>)>) {
 }
 
 impl RuleBinder<'_, '_> {
-    fn problem(&self, message: impl Into<String>) -> Diagnostic {
+    pub(super) fn problem(&self, message: impl Into<String>) -> Diagnostic {
         Diagnostic::new(Code::Contract, &self.at, message)
     }
 
@@ -81,7 +102,7 @@ impl RuleBinder<'_, '_> {
         self.variables.iter().find(|variable| variable.name.eq_ignore_ascii_case(&variable_name(name)))
     }
 
-    fn constant(&self, text: &str, ty: &Type) -> Bound<Value> {
+    pub(super) fn constant(&self, text: &str, ty: &Type) -> Bound<Value> {
         Ok(constant(&self.at.source(text), Some(ty), &self.binder.library.scope(&self.at.file))?)
     }
 
@@ -89,7 +110,7 @@ impl RuleBinder<'_, '_> {
         Ok(f64::from_bits(self.constant(text, &Type::Elementary(Elementary::Lreal))?.words[0]))
     }
 
-    fn time(&self, text: &str) -> Bound<Time> {
+    pub(super) fn time(&self, text: &str) -> Bound<Time> {
         Time::parse(text.trim()).ok_or_else(|| {
             self.problem(format!("`{}` is no time of 0 or more", text.trim())).help("write one such as T#500ms")
         })
@@ -103,6 +124,7 @@ impl RuleBinder<'_, '_> {
         }
         let port = observed(flat, name, &self.at).map_err(|problem| Diagnostic { code: Code::Contract, ..problem })?;
         flat.carriers(port).for_each(|event| self.binder.watch(event));
+        self.reads.push(port);
         Ok((Source::Present, port))
     }
 
@@ -187,7 +209,7 @@ impl RuleBinder<'_, '_> {
         check_type(text, (ports, &self.variables), expected, self.binder.program, self.binder.library)
     }
 
-    fn condition(&mut self, text: &str, bare: Bare) -> Bound<Expression> {
+    pub(super) fn condition(&mut self, text: &str, bare: Bare) -> Bound<Expression> {
         self.expression(text, &Type::BOOL, bare)
     }
 
@@ -213,6 +235,7 @@ impl RuleBinder<'_, '_> {
                 let (condition, time) = (self.condition(condition, NONE)?, self.time(limit)?);
                 (self.ruleset.clocks.recent(&condition, time), true)
             }
+            ("heard", [condition]) => (self.heard(condition.trim(), self.time(limit)?)?, true),
             ("lasted", [condition]) => {
                 let (condition, time) = (self.condition(condition, NONE)?, self.time(limit)?);
                 (self.ruleset.clocks.lasted(&condition, time), false)
@@ -238,6 +261,7 @@ impl RuleBinder<'_, '_> {
         let (flat, (name, guard)) = (self.binder.program.flat(), guarded(text));
         let Ok(event) = heard(flat, name, &self.at) else { return self.condition(text, NONE).map(Occasion::Rise) };
         self.binder.watch(event);
+        self.reads.push(event);
         let data = Vec::from_iter(flat.with(event));
         Ok(Occasion::Event(event, guard.map(|guard| self.condition(guard, Bare(&data, Source::Present))).transpose()?))
     }
@@ -245,6 +269,11 @@ impl RuleBinder<'_, '_> {
     /// An occasion that the update tests.
     fn trigger(&mut self, text: &str) -> Bound<Occasion> {
         self.occasion(text).inspect(|occasion| self.ruleset.clocks.look_out_for(occasion))
+    }
+
+    /// The event that a rule is about.
+    fn governed(&mut self, name: &str) -> Bound<Port> {
+        Ok(*self.event.insert(self.binder.event(name, &self.at)?))
     }
 
     /// One of an event's values that a rule may change.
@@ -285,7 +314,7 @@ impl RuleBinder<'_, '_> {
     }
 
     /// The values that take back a command with this guard.
-    fn rest(&self, guard: Option<&Expression>) -> Bound<Values> {
+    pub(super) fn rest(&self, guard: Option<&Expression>) -> Bound<Values> {
         let program = self.binder.program;
         let ports = guard.iter().flat_map(|guard| guard.ports()).filter(|(source, _)| *source == Source::Offered);
         let commands = ports.map(|(_, port)| port).filter(|port| !program.boundary().measurements.contains(port));
@@ -296,8 +325,12 @@ impl RuleBinder<'_, '_> {
         Ok(Values { ports, switch_off: true })
     }
 
-    fn restraint(&mut self, (name, guard): &Guarded, clauses: [Option<&String>; 3]) -> Bound<(Port, Restraint)> {
-        let ([deadline, condition, release], event) = (clauses, self.binder.event(name, &self.at)?);
+    pub(super) fn restraint(
+        &mut self,
+        (name, guard): &Guarded,
+        clauses: [Option<&String>; 3],
+    ) -> Bound<(Port, Restraint)> {
+        let ([deadline, condition, release], event) = (clauses, self.governed(name)?);
         let data = self.binder.automaton.data_of(event).to_vec();
         let measured = data.iter().find(|port| self.binder.program.boundary().measurements.contains(port));
         if let Some(port) = measured.filter(|_| self.ruleset.pace.is_some()) {
@@ -310,7 +343,7 @@ impl RuleBinder<'_, '_> {
             |text: Option<&String>| text.map(|text| self.condition(text, Bare(&data, Source::Offered))).transpose();
         let (guard, deadline, condition) = (bind(guard.as_ref())?, bind(deadline)?, bind(condition)?);
         let release = release.map(|text| self.trigger(text)).transpose()?;
-        Ok((event, Restraint { guard, condition, release, withdrawal: None, deadline }))
+        Ok((event, Restraint { guard, condition, release, withdrawal: None, deadline, claim: None }))
     }
 
     fn declare(&mut self, name: &str, ty: &str, initial: Option<&String>) -> Bound<()> {
@@ -354,6 +387,10 @@ impl RuleBinder<'_, '_> {
             }
             RuleLine::Variable { name, ty, initial } => return self.declare(name, ty, initial.as_ref()),
             RuleLine::Set { name, value, trigger } => return self.assign(name, value, trigger),
+            RuleLine::Share { name, size, rest } => return self.share(name, size, rest.as_ref()),
+            RuleLine::Take { amount, share, command, is_momentary } => {
+                return self.take(amount, share, command, *is_momentary);
+            }
             RuleLine::Hold { command, condition, release } => {
                 let (event, restraint) = self.restraint(command, [None, Some(condition), release.as_ref()])?;
                 (event, Effect::Restrain(restraint))
@@ -365,14 +402,14 @@ impl RuleBinder<'_, '_> {
                 (event, Effect::Restrain(Restraint { withdrawal: Some(values), ..restraint }))
             }
             RuleLine::Clamp { event, name, range: [least, greatest] } => {
-                let event = self.binder.event(event, &self.at)?;
+                let event = self.governed(event)?;
                 let (port, ty) = self.number(event, name)?;
                 let empty =
                     || self.problem(format!("the range is empty: no {} lies from {least} to {greatest}", ty.name()));
                 (event, Effect::Clamp(port, bounds(ty, [self.real(least)?, self.real(greatest)?]).ok_or_else(empty)?))
             }
             RuleLine::Ramp { event, name, step, per } => {
-                let event = self.binder.event(event, &self.at)?;
+                let event = self.governed(event)?;
                 let ((port, ty), time) = (self.number(event, name)?, self.time(per)?);
                 let most = if ty.is_whole() { self.real(step)?.floor() } else { self.real(step)? };
                 if !(most > 0.0 && most.is_finite()) || time == Time(0) {
@@ -382,7 +419,7 @@ impl RuleBinder<'_, '_> {
                 (event, Effect::Ramp(port, most, self.ruleset.clocks.window(port, time)))
             }
             RuleLine::Send { event, values, trigger } => {
-                let event = self.binder.event(event, &self.at)?;
+                let event = self.governed(event)?;
                 (event, Effect::Send(self.values(event, values.as_ref())?, self.trigger(trigger)?))
             }
         };

@@ -52,6 +52,7 @@ pub(crate) fn block(
     chart.transition(Chart::ACT, "[Serving <> 0]", Chart::UPDATE);
     if live {
         commands.switching(&mut chart);
+        commands.add_toggles(&mut chart);
     }
     let (interface, mut basic) = chart.finish();
     basic.variables = commands.variables(live);
@@ -103,7 +104,8 @@ impl Commands<'_> {
         let mut numbers = [HELD, "Serving", "Turns", "Says", RULE].map(str::to_owned).to_vec();
         numbers.extend(self.automaton.events().map(|event| format!("Turn{}", self.number(event))));
         numbers.extend((1..=self.places()).map(|number| format!("Place{number}")));
-        let mut variables = [self.ruleset.variables.clone(), self.ruleset.clocks.variables(live)].concat();
+        let mut variables =
+            [self.ruleset.variables.clone(), self.ruleset.clocks.variables(live), self.ruleset.flags()].concat();
         variables.extend(numbers.into_iter().map(|name| declaration(name, "INT")));
         variables.extend((!live).then(|| declaration("HasBegun", "BOOL")));
         for (number, command) in (1..).zip(&self.commands) {

@@ -9,7 +9,7 @@ use waterbear_engine::{Program, RELEASE_LATCH};
 use waterbear_model::Port;
 use waterbear_st::{Elementary, Type};
 
-use super::{Effect, Restraint, Ruleset, Values};
+use super::{Effect, Flag, Restraint, Ruleset, Values};
 use crate::automaton::Automaton;
 use crate::timing::{Expression, Reading, Source, digest, source_name};
 
@@ -171,10 +171,11 @@ impl<'a> Commands<'a> {
         let reading: Reading = &|source, port| if source == Source::Offered { offered(port) } else { present(port) };
         let condition = restraint.condition.iter().filter(|_| restraint.deadline.is_none());
         let latch = restraint.latches().then(|| format!("{} <> 0", self.latch(position)));
+        let away = restraint.claim.map(|claim| Flag::Away(claim).to_string());
         let mut parts = Vec::from_iter(restraint.guard.iter().map(|guard| guard.render(reading)));
         let edge = restraint.guard.iter().filter(|_| !self.decided(restraint).is_empty());
         parts.extend(edge.map(|guard| format!("NOT {}", guard.render(&|_, port| present(port)))));
-        parts.push(any(condition.map(|condition| condition.render(reading)).chain(latch)));
+        parts.push(any(condition.map(|condition| condition.render(reading)).chain(latch).chain(away)));
         // A number that has tripped stays as it was withdrawn, even where the guard would allow another value.
         let tripped =
             restraint.withdrawal.iter().filter(|_| restraint.release.is_some()).flat_map(|values| &values.ports);

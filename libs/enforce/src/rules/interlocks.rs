@@ -55,6 +55,7 @@ impl Automaton {
         let is_restraint = |effect: &Effect| matches!(effect, Effect::Restrain(Restraint { deadline: None, .. }));
         let is_plain = ruleset.rules.iter().all(|rule| is_restraint(&rule.effect))
             && ruleset.pace.is_none()
+            && !ruleset.is_part()
             && ruleset.variables.is_empty()
             && Clocks::declared(&ruleset.clocks, program).is_empty();
         let commands = is_plain.then(|| Commands::new(self, ruleset, &stems, program))?;
@@ -67,8 +68,8 @@ impl Automaton {
         for command in &commands.commands {
             let mut reasons = Vec::new();
             for (position, restraint) in commands.restraints(command) {
-                // A latch only holds a command for longer.
-                let unlatched = Restraint { release: None, ..restraint.clone() };
+                // A latch, or a token that is on its way, only holds a command for longer.
+                let unlatched = Restraint { release: None, claim: None, ..restraint.clone() };
                 reasons.push(commands.blocks((position, &unlatched), names));
                 let Some(values) = &restraint.withdrawal else { continue };
                 let (guard, port) = (restraint.guard.as_ref()?, values.ports.first()?.0);

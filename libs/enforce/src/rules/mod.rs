@@ -3,10 +3,13 @@
 mod binding;
 mod block;
 mod commands;
+mod coordination;
 mod interlocks;
 mod limits;
 mod paced;
+mod sharing;
 mod shortcuts;
+mod spanning;
 mod syntax;
 mod update;
 
@@ -17,9 +20,11 @@ use waterbear_st::Value;
 
 pub(crate) use self::binding::bind;
 pub(crate) use self::block::block;
+pub use self::coordination::{Claim, Coordination, Flag, Watchdog};
 pub use self::interlocks::{Interlock, Interlocks, Withdrawal};
 pub use self::limits::Keeping;
 pub(crate) use self::limits::{Limits, Switching};
+pub(crate) use self::spanning::Reach;
 pub(crate) use self::syntax::RuleLine;
 use crate::timing::{Clocks, Expression, Occasion, Window};
 
@@ -37,6 +42,9 @@ pub(crate) struct Ruleset {
     pub(crate) pace: Option<paced::Pace>,
     /// What a paced contract reads: each name, and the variable that gets its value.
     probes: Vec<(String, VariableDeclaration)>,
+    pub(crate) reach: Reach,
+    /// The conditions that a device's part keeps in a flag for its agent.
+    readings: Vec<(Flag, Expression)>,
 }
 
 /// What a contract does to one event.
@@ -69,6 +77,8 @@ struct Restraint {
     withdrawal: Option<Values>,
     /// What follows `when`. The condition then only keeps a command held that has been withdrawn.
     deadline: Option<Expression>,
+    /// The position of the claim whose tokens it also waits for, while they are with other devices.
+    claim: Option<usize>,
 }
 
 /// Data that a rule gives to an event.

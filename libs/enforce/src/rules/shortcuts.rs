@@ -18,7 +18,8 @@ impl Commands<'_> {
         chart.rest(RETRY);
         for (event, data) in &self.automaton.events {
             let (input, output) = (self.input(*event), self.output(*event));
-            let plain = self.plain_command(*event);
+            // What waits in a device's part must go through the update, which tells the agent.
+            let plain = self.plain_command(*event).filter(|_| !self.ruleset.is_part());
             if let Some(quiet) = self.is_quiet(*event) {
                 let is_touched =
                     |command: &Command| command.event == *event || command.ports.iter().any(|port| data.contains(port));
@@ -28,7 +29,7 @@ impl Commands<'_> {
                     [("Pass", "Held = 0".to_owned(), Chart::IDLE), ("Overtake", format!("NOT {replaces}"), RETRY)]
                 {
                     let (condition, name) = (format!("{input}[{condition} AND {quiet}]"), format!("{name}_{input}"));
-                    chart.step([Chart::IDLE, next], &condition, &name, self.pass(data), &[&output]);
+                    chart.step([Chart::IDLE, next], &condition, &name, self.pass(data) + &self.readings(), &[&output]);
                 }
                 if let Some((number, command)) = plain {
                     let condition =

@@ -29,6 +29,10 @@ pub(crate) enum RuleLine {
         condition: Option<String>,
         release: Option<String>,
     },
+    /// `share NAME of SIZE [resting TIME]`
+    Share { name: String, size: String, rest: Option<String> },
+    /// `take AMOUNT of NAME for EVENT[GUARD]`, or with `to start` in the place of `for`
+    Take { amount: String, share: String, command: Guarded, is_momentary: bool },
     /// `clamp EVENT(NAME) to LEAST .. GREATEST`
     Clamp { event: String, name: String, range: [String; 2] },
     /// `ramp EVENT(NAME) by STEP per TIME`
@@ -67,6 +71,18 @@ impl Cursor<'_> {
                 release: self.clause("until", &[])?,
             },
             "withdraw" => self.withdrawal()?,
+            "share" => RuleLine::Share {
+                name: self.name("a share", '_')?,
+                size: self.demand("of", &["resting"])?,
+                rest: self.clause("resting", &[])?,
+            },
+            "take" => {
+                let amount = self.name("a number of tokens", '_')?;
+                self.require("of")?;
+                let (share, is_momentary) = (self.name("a share", '_')?, self.eat("to"));
+                self.require(if is_momentary { "start" } else { "for" })?;
+                RuleLine::Take { amount, share, command: self.guarded_event()?, is_momentary }
+            }
             "clamp" => {
                 let ((event, name), range) = (self.number()?, self.demand("to", &[])?);
                 let ends = range.split_once("..").ok_or_else(|| self.error("expected a range such as `0 .. 80`"))?;

@@ -67,7 +67,7 @@ impl Commands<'_> {
     }
 
     /// Whether two of a port's values differ. Arrays and structures are taken to.
-    fn differ(&self, port: Port, one: &str, other: &str) -> String {
+    pub(super) fn differ(&self, port: Port, one: &str, other: &str) -> String {
         match self.program.type_of(port) {
             Type::Array(_) | Type::Struct(_) => "TRUE".to_owned(),
             _ => format!("{one} <> {other}"),
@@ -95,7 +95,7 @@ impl Commands<'_> {
     }
 
     /// Works out a command's next values. `Short` says that a ramp has further to go, and `Stalled` that it cannot now.
-    fn target(&self, command: &Command) -> String {
+    pub(super) fn target(&self, command: &Command) -> String {
         let mut text = self.copy(&command.ports, Self::next, Self::input) + "Short := FALSE; Stalled := FALSE;\n";
         text += &self.clamps(command);
         for (_, effect) in self.effects(command) {
@@ -184,7 +184,11 @@ impl Commands<'_> {
                     "\tStopped{number} := TRUE; Owes{number} := TRUE; {}",
                     self.copy(&command.ports, Self::output, Self::old)
                 );
-                line!(text, "\tIF Place{number} = 0 THEN {} END_IF;\nEND_IF;", report(restraint.0, HAS_HELD));
+                // Only the agent knows whether tokens that are away are also in use.
+                if restraint.1.claim.is_none() || !self.ruleset.is_part() {
+                    line!(text, "\tIF Place{number} = 0 THEN {} END_IF;", report(restraint.0, HAS_HELD));
+                }
+                line!(text, "END_IF;");
             }
         }
         line!(text, "{}", if count > 1 { "END_FOR;" } else { "" });
@@ -381,6 +385,6 @@ impl Commands<'_> {
         text += &(self.latches(&came, present) + &clocks.remembering(present) + &self.queue());
         // A variable that has changed can make a withdrawal due, which goes before anything is served.
         line!(text, "IF Assigned THEN\n\tServing := -1;\nELSIF Held > 0 THEN\n{}END_IF;", self.choice());
-        text
+        text + &self.readings() + &self.wishes()
     }
 }

@@ -60,6 +60,23 @@ impl Expression {
         Expression([&Expression::text(before).0[..], &self.0, &Expression::text(after).0].concat())
     }
 
+    /// Some expressions with a text between each two. `None` if there are none.
+    pub(crate) fn joined(parts: impl IntoIterator<Item = Expression>, separator: &str) -> Option<Expression> {
+        parts.into_iter().reduce(|mut all, next| {
+            all.push(next.within(separator, ""));
+            all
+        })
+    }
+
+    /// The same of the values that the receivers have.
+    pub(crate) fn as_present(&self) -> Expression {
+        let present = |piece: &Piece| match piece {
+            Piece::Port(_, port) => Piece::Port(Source::Present, *port),
+            text => text.clone(),
+        };
+        Expression(self.0.iter().map(present).collect())
+    }
+
     pub(crate) fn negated(&self) -> Expression {
         self.within("NOT (", ")")
     }

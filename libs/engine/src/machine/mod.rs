@@ -10,6 +10,7 @@ mod queue;
 mod remote;
 mod retention;
 mod scheduler;
+mod spanning;
 mod succession;
 mod switch;
 mod transit;
@@ -166,6 +167,11 @@ impl Machine {
     /// Sets what blocks read as the time at the start. With one epoch for all devices, a block can move between them.
     pub fn set_epoch(&mut self, nanoseconds: u64) {
         self.state.epoch = nanoseconds;
+    }
+
+    /// What blocks read as the time at the start.
+    pub fn epoch(&self) -> u64 {
+        self.state.epoch
     }
 
     /// The machine's totals of queued, delivered and dropped events.

@@ -73,6 +73,7 @@ impl Machine {
         self.list_clocks(true);
         values.iter().for_each(|(block, name, value)| _ = self.set_named(*block, name, value));
         self.state.transit.forget(&program, restarts);
+        device.into_iter().for_each(|device| self.notice_restart(device, observer));
         self.start(device, observer);
     }
 

@@ -3,17 +3,19 @@
 //! No search is needed. Each goal's condition is split into cases, and each case is put to the commands in it.
 
 mod budget;
+mod spanning;
 mod terms;
 
 use std::fmt::Write;
 
 use indexmap::IndexMap;
-use waterbear_enforce::{Form, Formula, Goal, Trigger};
+use waterbear_enforce::{Form, Formula, Goal, Namer, Trigger};
 use waterbear_engine::{Time, goal_word};
 use waterbear_model::{Code, Diagnostic, Port};
 use waterbear_st::Value;
 
-use self::budget::overloads;
+use self::budget::{Budget, budget};
+pub(crate) use self::spanning::spans_devices;
 pub(crate) use self::terms::one_line;
 use self::terms::{Literal, Term, terms};
 use crate::candidates::Situation;
@@ -46,6 +48,8 @@ struct Writer<'a> {
     rules: IndexMap<Frame, Vec<String>>,
     commands: Vec<Port>,
     robust: bool,
+    /// Names the contract's shares.
+    shares: &'a mut Namer,
 }
 
 /// Whether only rules can keep a goal.
@@ -58,10 +62,10 @@ pub(crate) fn needs_rules(goal: &Goal) -> bool {
 pub(crate) fn can_say(situation: &Situation, goals: &[&Goal]) -> bool {
     let cases = |goal: &&Goal| {
         let never = goal.never.as_ref()?;
-        let all_on = |commands: Vec<(Port, String)>| {
-            vec![commands.iter().map(|(port, _)| terms::switched_on(situation, never, *port)).collect()]
+        let all_on = |budget: Budget| {
+            vec![budget.weights.iter().map(|(port, _)| terms::switched_on(situation, never, *port)).collect()]
         };
-        overloads(situation, never).map(all_on).or_else(|| terms(situation, never, true, &goal.at).ok())
+        budget(situation, never).map(all_on).or_else(|| terms(situation, never, true, &goal.at).ok())
     };
     let Some(cases) = goals.iter().map(cases).collect::<Option<Vec<_>>>().map(|cases| cases.concat()) else {
         return false;
@@ -87,10 +91,16 @@ pub(crate) fn can_say(situation: &Situation, goals: &[&Goal]) -> bool {
 /// The contract for some goals. `None` if nothing that they read is controllable.
 pub(crate) fn write(situation: &Situation, goals: &[&Goal], recovery: Recovery) -> Result<Option<Rules>, Diagnostic> {
     let (mut rules, mut commands, mut robust) = (Vec::new(), Vec::new(), true);
+    let mut shares = Namer::default();
     for goal in goals {
+        let shares = &mut shares;
         let mut writer =
-            Writer { situation, goal, recovery, rules: IndexMap::new(), commands: Vec::new(), robust: true };
-        writer.keep()?;
+            Writer { situation, goal, recovery, rules: IndexMap::new(), commands: Vec::new(), robust: true, shares };
+        if spans_devices(situation.plant, goal) {
+            writer.keep_across()?
+        } else {
+            writer.keep()?
+        }
         robust &= writer.robust && !writer.rules.is_empty();
         commands.extend(writer.commands);
         rules.extend(
@@ -132,7 +142,8 @@ fn lines(rules: &[Line]) -> String {
         for (_, Frame { comment, head, tail }, conditions) in section {
             let condition =
                 if conditions.is_empty() { String::new() } else { format!(" while {}", conditions.join(" OR ")) };
-            let _ = writeln!(text, "# {comment}\n{head}{condition}{tail}");
+            let comment = if comment.is_empty() { String::new() } else { format!("# {comment}\n") };
+            let _ = writeln!(text, "{comment}{head}{condition}{tail}");
         }
     }
     text
@@ -200,10 +211,14 @@ impl Writer<'_> {
         )
     }
 
+    fn guard(&self, literal: &Literal) -> String {
+        let guard = literal.render(|port| self.bare_name(port));
+        guard.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).unwrap_or(&guard).to_owned()
+    }
+
     /// Adds a rule for each event that can make a literal true. `middle` follows the guard.
     fn restrain(&mut self, verb: &str, literal: &Literal, middle: &str, condition: Option<String>, what: &str) {
-        let guard = literal.render(|port| self.bare_name(port));
-        let guard = guard.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).unwrap_or(&guard);
+        let guard = self.guard(literal);
         let release =
             self.goal.release.as_ref().filter(|_| !literal.is_true_at_rest).map(|release| self.trigger(release));
         let and_then = release.as_ref().map(|release| format!(" It then waits for {release}.")).unwrap_or_default();
@@ -433,8 +448,8 @@ impl Writer<'_> {
                 self.switch(signal, needs.as_ref(), [*min_off, *min_on], *starts)?;
             }
             (Some(Form::Number { signal, range, change }), _) => self.limit(*signal, range.as_ref(), *change),
-            (None, Some(never)) if let Some(commands) = overloads(self.situation, never) => {
-                for (port, condition) in commands {
+            (None, Some(never)) if let Some(budget) = budget(self.situation, never) => {
+                for (port, condition) in budget.overloads() {
                     let literal = terms::switched_on(self.situation, never, port);
                     self.restrain("hold", &literal, "", Some(condition), "waits while the sum has no room for it");
                 }

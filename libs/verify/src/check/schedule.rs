@@ -136,6 +136,9 @@ impl<'a> Rehearsal<'a> {
                 let (event, to) = model.exact.addressing(*lane, machine.transit().lanes[*lane].front()?)?;
                 Some(Cue::Deliver { event, to: to.to_owned() })
             }
+            (_, Some(InternalStep::Toggle(position, event))) => {
+                Some(Cue::Toggle { contract: model.exact.attachment(*position).name.clone(), event: event.clone() })
+            }
             (_, Some(InternalStep::Restart(device))) => Some(Cue::Restart(device.clone())),
             (None, None) => None,
         })

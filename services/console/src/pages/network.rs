@@ -154,7 +154,7 @@ fn enforcers(version: &Version, status: &StatusResponse) -> Markup {
             tbody { @for (enforcer, contract) in version.configured.enforcers.iter().zip(contracts) { tr {
                 td { details { summary { (enforcer.name()) } pre { (contract.text.trim()) } } }
                 td { (enforcer_state(status, enforcer.name()).map_or_else(|| badge(Tone::Bad, "unknown"), |state| badge(Tone::Warn, state))) }
-                td { (enforcer.device) } td.time { (contract.goal) }
+                td { (Vec::from_iter(enforcer.devices()).join(", ")) } td.time { (contract.goal) }
             } } }
         } } }
     } }

@@ -1,0 +1,98 @@
+//! What the devices of one contract must settle between them, and the flags by which their enforcers take part in that.
+
+use std::fmt;
+
+use waterbear_engine::Time;
+use waterbear_model::BlockId;
+
+use super::syntax::Guarded;
+
+/// A command that needs tokens.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    /// When the command is in effect, in the plant's names.
+    pub name: String,
+    /// The device that sends the command.
+    pub device: String,
+    /// The position of each share that it needs, and how many tokens of that.
+    pub takes: Vec<(usize, u64)>,
+    /// For how long it keeps them after its end.
+    pub rest: Time,
+    /// Whether it is in effect while its ports have their initial values.
+    pub is_on_at_rest: bool,
+    /// The output pins of its device that its values go to.
+    pub pins: Vec<BlockId>,
+    /// The goals that it is there for, as the contract spells them.
+    pub goals: Vec<String>,
+    /// It needs its tokens only to start.
+    pub(super) is_momentary: bool,
+    /// Each event that brings it, with the guard.
+    pub(super) commands: Vec<Guarded>,
+}
+
+/// A condition on one device that a rule on another must have heard of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Watchdog {
+    /// The condition, as the contract has it.
+    pub condition: String,
+    /// How lately it must have been true.
+    pub time: Time,
+    /// The device of the rule.
+    pub listener: String,
+    /// The device of the condition.
+    pub witness: String,
+}
+
+/// What the devices of one contract must settle between them.
+#[derive(Clone, Debug, Default)]
+pub struct Coordination {
+    /// The number of tokens in each share.
+    pub sizes: Vec<u64>,
+    /// The commands that need tokens.
+    pub claims: Vec<Claim>,
+    /// The conditions that must be heard of.
+    pub watchdogs: Vec<Watchdog>,
+}
+
+impl Coordination {
+    /// The flags of all devices' enforcers.
+    pub fn flags(&self) -> impl Iterator<Item = Flag> {
+        let of_claim = |claim| [Flag::Away, Flag::Evicted, Flag::Wants, Flag::Uses, Flag::Used].map(|flag| flag(claim));
+        let of_watchdog = |watchdog| [Flag::Deaf(watchdog), Flag::Seen(watchdog)];
+        (0..self.claims.len()).flat_map(of_claim).chain((0..self.watchdogs.len()).flat_map(of_watchdog))
+    }
+}
+
+/// A Boolean variable of an enforcer, with the position of its claim or its watchdog. It is shown as the variable's name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Flag {
+    /// The agent says that a claim may not start.
+    Away(usize),
+    /// The agent says that a claim must be taken back.
+    Evicted(usize),
+    /// The agent says that a watchdog has not been fed.
+    Deaf(usize),
+    /// The enforcer says that a claim waits for nothing but its tokens.
+    Wants(usize),
+    /// The enforcer says that a claim is in effect.
+    Uses(usize),
+    /// The enforcer says that a claim has been in effect since the agent last cleared this.
+    Used(usize),
+    /// The enforcer says that a watchdog's condition is true.
+    Seen(usize),
+}
+
+impl fmt::Display for Flag {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let (name, position) = match self {
+            Flag::Away(position) => ("Away", position),
+            Flag::Evicted(position) => ("Evicted", position),
+            Flag::Deaf(position) => ("Deaf", position),
+            Flag::Wants(position) => ("Wants", position),
+            Flag::Uses(position) => ("Uses", position),
+            Flag::Used(position) => ("Used", position),
+            Flag::Seen(position) => ("Seen", position),
+        };
+        write!(formatter, "{name}{position}")
+    }
+}
