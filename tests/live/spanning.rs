@@ -89,7 +89,8 @@ fn loads_that_contend_are_never_on_together_through_kills_and_cut_links() {
 wire Boot%.COLD > Pause%.START, Pause%.EO > Ask%.S, Ask%.EO > Got%.EI, Got%.EO1 > Work%.START, Work%.EO > Ask%.R, Got%.EO0 > Pause%.START
 data Ask%.Q > Got%.G\nmap Got% > %.R, Work% > %.R, Pause% > %.R\n";
     module.slow_down(Duration::from_millis(1));
-    let mut plant = Plant::start(&loads(&module, logic, EXCLUSIVE));
+    let goal = "exclusive = ['AskA.Q', 'AskB.Q', 'AskC.Q']";
+    let mut plant = Plant::start(&(loads(&module, logic, goal) + "[environment]\nunwired = false\n"));
     plant.until_armed(3);
     let starts = |after: usize| Vec::from_iter(history(&module).into_iter().skip(after).filter(|coils| *coils != 0));
     let until_each_starts = || {

@@ -215,14 +215,11 @@ impl Environment<'_> {
         })
     }
 
-    /// The output events of the blocks without behaviour, except those that a channel brings. Where values are left
-    /// open, a channel may bring anything.
+    /// The output events of the blocks without behaviour, except those that a channel brings.
     fn signals(&self) -> impl Iterator<Item = Port> {
         let (flat, channels) = (self.program.flat(), &self.program.boundary().channels);
         let is_joined = |event: &Port| {
-            self.queues != Queues::Absent
-                && !self.scope.leaves_values_open
-                && channels.iter().any(|channel| channel.subscriber.event == *event)
+            self.queues != Queues::Absent && channels.iter().any(|channel| channel.subscriber.event == *event)
         };
         let inert =
             flat.ids().filter(|id| self.scope.kept[id.index()] && flat.block(*id).ty.definition.body.is_inert());

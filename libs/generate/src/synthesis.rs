@@ -209,11 +209,7 @@ impl<'a> Synthesiser<'a> {
         let design = Design::new(&situation, goals, self.watch).ok()?;
         let (kept, is_stopped) = (design.goals(), self.limits().ask_watch(0, 0).is_err());
         (!kept.is_empty() && (design.lost.is_empty() || design.is_needed()) || is_stopped).then_some(())?;
-        let explained = |(goal, problem): &(&Goal, Diagnostic)| match problem.code {
-            Code::NoEnforcer => self.unless_it_holds(goal, problem),
-            _ => Some(problem.clone()),
-        };
-        let lost = design.lost.iter().filter_map(explained).collect();
+        let lost = design.lost.iter().map(|(_, problem)| problem.clone()).collect();
         if !design.is_needed() {
             return Some((None, lost));
         }

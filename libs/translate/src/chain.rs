@@ -314,6 +314,7 @@ impl<'a> Chain<'a> {
                         self.only_if(asked, |chain| chain.time(block, *service, event.index == 0))
                     }
                     _ => {
+                        self.publish(event);
                         let owed = confirmation.filter(|confirmation| program.lane_of(*confirmation).is_some());
                         owed.into_iter()
                             .for_each(|owed| self.only_if(asked, |chain| chain.set_off(Passage::Equipment, owed)));

@@ -15,6 +15,7 @@ use waterbear_st::Interpreter;
 use waterbear_st::flow::Flow;
 use waterbear_st::ir::{Area, Condition};
 
+use crate::channels::{message_cells, subscribers};
 use crate::code::assigned;
 use crate::memory::{Cell, Ground, Passage};
 use crate::shape::Shape;
@@ -63,6 +64,8 @@ fn changeable(model: &Model, blocks: &[(BlockId, Option<usize>)]) -> HashSet<u32
     let (program, flat) = (&model.program, model.program.flat());
     let outside = model.steps.iter().flat_map(Step::writes).chain(model.openings.iter().flat_map(Opening::writes));
     let mut found = HashSet::from_iter(outside.map(|port| program.variable_address(port)));
+    let received = subscribers(model).into_values().flat_map(|end| end.data.iter().chain(&end.success));
+    found.extend(received.map(|port| program.variable_address(*port)));
     let enforcers = program.attachments().filter(|attachment| attachment.role == Role::Enforcer);
     found.extend(enforcers.flat_map(|enforcer| &enforcer.data).map(|port| program.address(*port)));
     for &(block, position) in blocks {
@@ -211,6 +214,22 @@ impl Layout {
             layout.add(Cell::Waiting(passage, event), format!("{name}.waiting"), Shape::FLAG, event.block);
             layout.add(Cell::Crowded(passage, event), format!("{name}.crowded"), Shape::FLAG, event.block);
         }
+        for (event, subscriber) in subscribers(model) {
+            layout.add(
+                Cell::Mixed(event),
+                format!("{}.mixed", program.flat().port_name(event)),
+                Shape::FLAG,
+                event.block,
+            );
+            for output in subscriber.data.iter().filter(|output| model.slice.depends_on(program, **output)) {
+                let name = format!("{}.message", program.flat().port_name(*output));
+                if layout.latches.len() + program.type_of(*output).words() as usize > MAX_LATCHES {
+                    return Err(Untranslatable::TooLarge(name));
+                }
+                let words = message_cells(program, *output).zip(Shape::all_of(program.type_of(*output)));
+                words.for_each(|(cell, shape)| layout.add(cell, name.clone(), shape, event.block));
+            }
+        }
         let numbers = layout.latches.len() as u32;
         let mut builder = Builder::new(Circuit::new(std::mem::take(&mut layout.latches)), numbers);
         for register in layout.registers.values_mut() {
@@ -258,6 +277,7 @@ pub(crate) fn passages(model: &Model, grain: Grain) -> BTreeSet<(Passage, Port)>
         program.boundary().handshakes.iter().filter(|handshake| !program.enforcers_of(handshake.request).is_empty());
     let answers = guarded.map(|handshake| handshake.confirmation).filter(|event| model.kept[event.block.index()]);
     found.extend(entries.copied().chain(answers).map(|event| (Passage::Queue, event)));
+    found.extend(subscribers(model).into_keys().map(|event| (Passage::Channel, event)));
     found.retain(|(passage, _)| *passage != Passage::Queue || grain == Grain::Activations);
     found
 }

@@ -6,6 +6,7 @@
 
 mod attachments;
 mod chain;
+mod channels;
 mod chart;
 mod code;
 mod constants;
@@ -91,6 +92,8 @@ pub enum Cause {
     Opening(usize, Vec<Vec<Vec<Lit>>>),
     /// An event that was under way.
     Arrival,
+    /// A message reaches this subscriber.
+    Message(BlockId),
     /// The paced enforcer at this position lets this command go.
     Release(usize, Port),
     /// The plant restarts.
@@ -272,7 +275,7 @@ impl Translation {
                 };
                 Some(opening.step(opening.free.iter().zip(values).map(value).collect()))
             }
-            Cause::Arrival | Cause::Release(..) | Cause::Restart => None,
+            Cause::Arrival | Cause::Message(_) | Cause::Release(..) | Cause::Restart => None,
         }
     }
 }

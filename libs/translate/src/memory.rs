@@ -17,6 +17,10 @@ pub(crate) enum Cell {
     /// Whether this event is under way, and whether it is so more than once.
     Waiting(Passage, Port),
     Crowded(Passage, Port),
+    /// The word for this address of a subscriber that all its messages under way have, unless they are `Mixed`.
+    Message(u32),
+    /// Whether the messages that are under way to the subscriber with this event may differ.
+    Mixed(Port),
     /// Whether this command waits in the paced enforcer at this position.
     Held(usize, Port),
 }
@@ -28,6 +32,8 @@ pub(crate) enum Passage {
     Queue,
     /// In a link from another device.
     Link,
+    /// On its way from a publisher to a subscriber.
+    Channel,
     /// With equipment that owes it as a confirmation.
     Equipment,
 }

@@ -20,6 +20,9 @@ const CAPACITY: usize = 1_500_000;
 /// The most gates of one move whose chain is followed to its end.
 const CHAIN_CAPACITY: usize = 120_000;
 
+/// Each glimpse lists the changes after it, so those grow with the square of what one move changes.
+const MAX_CHANGES: usize = 1 << 22;
+
 /// What can start a move.
 #[derive(Clone, Copy)]
 enum Start {
@@ -167,6 +170,7 @@ impl Chain<'_> {
                 }
                 (self.stimulate(&opening.events), Cause::Opening(position, values))
             }
+            Start::Arrival(Passage::Channel, event) => (self.indicate(event), Cause::Message(event.block)),
             Start::Arrival(passage, event) => {
                 let can_come = self.take(passage, event);
                 self.receive(event, None);
@@ -200,6 +204,8 @@ struct Draft<'a> {
     lapses: Vec<(BlockId, Hazard)>,
     /// The sent values that have turned out to differ from their outputs.
     apart: BTreeSet<Cell>,
+    /// About how many later changes the glimpses have, all together.
+    changes: usize,
 }
 
 impl Draft<'_> {
@@ -226,7 +232,15 @@ impl Draft<'_> {
             chain.cold_start();
         }
         chain.finish();
-        if chain.memory.is_spent() {
+        let changes: usize = chain
+            .moments
+            .iter()
+            .flat_map(|moment| &moment.changed)
+            .filter_map(|cell| layout.registers.get(cell))
+            .map(|register| register.lits.len())
+            .sum();
+        self.changes += chain.moments.len().saturating_sub(1) * changes / 2;
+        if chain.memory.is_spent() || self.changes > MAX_CHANGES {
             let name = plan
                 .model
                 .program
@@ -311,8 +325,18 @@ pub(crate) fn translate(model: &Model, watch: &Watch, recipe: Recipe) -> Result<
         let is_idle = builder.aig().all(queued.map(|(_, register)| !Circuit::lit(register.first)));
         let (labels, glimpses, overruns, lapses) = Default::default();
         let (stamina, known) = (recipe.stamina, apart.len());
-        let mut draft =
-            Draft { plan: &at_first, layout: &layout, builder, stamina, labels, glimpses, overruns, lapses, apart };
+        let mut draft = Draft {
+            plan: &at_first,
+            layout: &layout,
+            builder,
+            stamina,
+            labels,
+            glimpses,
+            overruns,
+            lapses,
+            apart,
+            changes: 0,
+        };
 
         let cold = Ground { initial: layout.ground.initial.clone(), ..Ground::default() };
         for (latch, value) in draft.follow(&cold, None, Lit::TRUE)?.next {

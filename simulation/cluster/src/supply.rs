@@ -57,14 +57,17 @@ fn project(goal: &str, rng: &mut Rng) -> anyhow::Result<Project> {
     for device in DEVICES {
         let lines = format!(
             "use Boot#: E_RESTART, Beat#: E_CYCLE, Ask#: E_T_FF, Load#: QX\nset Beat#.DT := T@{}ms\nset Load#.QI := TRUE
-wire Boot#.COLD > Beat#.START, Beat#.EO > Ask#.CLK, Ask#.EO > Load#.REQ\ndata Ask#.Q > Load#.OUT
+wire Boot#.COLD > Load#.INIT, Boot#.COLD > Beat#.START, Beat#.EO > Ask#.CLK, Ask#.EO > Load#.REQ\ndata Ask#.Q > Load#.OUT
 map Boot# > #.R, Beat# > #.R, Ask# > #.R, Load# > #.R\n",
             rng.u32(150..400)
         );
         sketch += &lines.replace('#', device).replace('@', "#");
     }
+    // A simulated machine opens no socket.
+    let pin = |(coil, device)| format!("[[io]]\nblock = 'Load{device}'\nid = 'modbus[127.0.0.1:502:1:::c{coil}]'\n");
+    sketch += &format!("\nmanifest\n{}", String::from_iter(DEVICES.iter().enumerate().map(pin)));
     sketch += &format!(
-        "\nmanifest\n[[goal]]\nname = 'supply'\n{goal}\n[bindings]\nQX = 'environment'\n[environment]\nunwired = false
+        "[[goal]]\nname = 'supply'\n{goal}\n[environment]\nunwired = false
 [adaptation]\ncontrollable = ['LoadA.REQ', 'LoadB.REQ', 'LoadC.REQ']\nprevent = false\nprepare = false\narm = true"
     );
     Ok(bundle(&Plant::load(waterbear_sketch::files(&sketch))?))

@@ -129,11 +129,11 @@ impl RuleBinder<'_, '_> {
     }
 
     /// The parts of a paced contract's text that read the plant, each with what stands for it in the block.
-    fn probed(&mut self, text: &str, syntax: &Expr) -> Bound<Vec<(Range<usize>, String)>> {
+    fn probed(&mut self, text: &str, syntax: &Expr, Bare(data, _): Bare) -> Bound<Vec<(Range<usize>, String)>> {
+        let is_data = |name: &str| self.binder.among(data, name, "", &self.at).is_ok();
+        let readings = paced::readings(text, syntax, (self.binder.program, &is_data), &self.at)?;
         let mut parts = Vec::new();
-        for paced::Reading { range, name, probe, comparison } in
-            paced::readings(text, syntax, self.binder.program, &self.at)?
-        {
+        for paced::Reading { range, name, probe, comparison } in readings {
             let probes = &mut self.ruleset.probes;
             let known = probes.iter().position(|(other, _)| other.eq_ignore_ascii_case(&name));
             let variable = format!("Read{}", known.unwrap_or(probes.len()));
@@ -158,7 +158,7 @@ impl RuleBinder<'_, '_> {
                     .problem("a paced contract measures no time")
                     .help("put this rule into another contract"));
             }
-            for (range, probed) in self.probed(text, &syntax)? {
+            for (range, probed) in self.probed(text, &syntax, bare)? {
                 parts.push((range, Expression::text(&probed), Expression::text(probed)));
             }
         }

@@ -40,8 +40,17 @@ pub(super) struct Reading {
     pub(super) comparison: String,
 }
 
-/// The parts of a condition that name a block's variable, or compare its ECC state with a state's name.
-pub(super) fn readings(text: &str, node: &Expr, program: &Program, at: &Location) -> Result<Vec<Reading>, Diagnostic> {
+/// The parts of a condition that name a block's variable, or compare its ECC state with a state's name. A name that
+/// `is_data` means the event's own data, and is not among them.
+pub(super) fn readings(
+    text: &str,
+    node: &Expr,
+    (program, is_data): (&Program, &dyn Fn(&str) -> bool),
+    at: &Location,
+) -> Result<Vec<Reading>, Diagnostic> {
+    if node.path().is_some_and(|path| matches!(&path[..], [name] if is_data(&name.text))) {
+        return Ok(Vec::new());
+    }
     let named = |node: &Expr| {
         let name = Vec::from_iter(node.path()?.iter().map(|part| &*part.text)).join(".");
         Some((program.probe(&name)?, name))
@@ -72,7 +81,7 @@ pub(super) fn readings(text: &str, node: &Expr, program: &Program, at: &Location
             Err(unknown.map_or(unread, |problem| Diagnostic { code: Code::Contract, ..problem }))
         }
         None => {
-            let parts = node.children().into_iter().map(|child| readings(text, child, program, at));
+            let parts = node.children().into_iter().map(|child| readings(text, child, (program, is_data), at));
             Ok(parts.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
         }
     }

@@ -13,9 +13,10 @@ use waterbear_enforce::Goal;
 use waterbear_engine::goal_word;
 use waterbear_explore::listed;
 use waterbear_model::{Code, Diagnostic, Port};
+use waterbear_plant::Plant;
 use waterbear_prover::{Case, Game, Guards, Lever, Loss, Range};
 use waterbear_translate::Cause;
-use waterbear_verify::{Arena, Blueprint, Limits, Verdict, Watch, review_start};
+use waterbear_verify::{Arena, Blueprint, Limits, Verdict, Watch, review_start, threat};
 
 use self::terms::Terms;
 use crate::candidates::Situation;
@@ -69,6 +70,35 @@ fn unknown(goal: &Goal, reason: impl std::fmt::Display) -> Diagnostic {
     )
 }
 
+/// A contract of this name that holds each of some commands while a condition is true.
+fn holding(plant: &Plant, (name, commands): (&str, &[Port]), condition: &str) -> String {
+    let holds =
+        commands.iter().map(|command| format!("hold {} while {condition}\n", plant.flat().short_name(*command)));
+    format!("contract {name}\ndeferred\n{}", String::from_iter(holds))
+}
+
+/// The error for a goal that the circuit can violate although every command waits. The circuit has runs to spare, so the engine
+/// must make one too. There is no error if the goal holds by itself.
+fn unavoidable(situation: &Situation, contract: (&str, &[Port]), goal: &Goal, limits: &Limits) -> Option<Diagnostic> {
+    let run_under = |text: Option<&str>| {
+        let configuration = situation.configure(text).map_err(|problem| problem.message)?;
+        threat(situation.plant, &configuration, &goal.name, None, limits.clone()).map_err(|reason| reason.to_string())
+    };
+    Some(match run_under(Some(&holding(situation.plant, contract, "TRUE"))) {
+        Ok(Some(run)) => {
+            let message = format!(
+                "no guard can keep {}: it can be violated although every command waits; nothing may stop this run: {run}",
+                goal.name
+            );
+            Diagnostic::new(Code::NoEnforcer, &goal.at, message)
+                .help("list an event that leads to it as `controllable` under [adaptation]")
+        }
+        Ok(None) if run_under(None) == Ok(None) => return None,
+        Ok(None) => unknown(goal, "the circuit leaves out values or an order of events that its guards would need"),
+        Err(reason) => unknown(goal, reason),
+    })
+}
+
 impl<'a> Design<'a> {
     /// Finds the guards of each goal.
     pub(crate) fn new(
@@ -82,8 +112,7 @@ impl<'a> Design<'a> {
         let without = Situation { contracts: &others, present: None, ..*situation };
         let commands = Some(commands(&without, goals)?).filter(|commands| !commands.is_empty());
         let commands = commands.ok_or_else(|| unknown(goals[0], "no command leads to it that a guard can hold"))?;
-        let holds = commands.iter().map(|command| format!("hold {} while FALSE\n", plant.flat().short_name(*command)));
-        let open = without.configure(Some(&format!("contract {name}\ndeferred\n{}", String::from_iter(holds))))?;
+        let open = without.configure(Some(&holding(plant, (&name, &commands), "FALSE")))?;
         // The goals are kept as they are written, and not at the sources of what they read.
         let stated =
             |goal: &&'a Goal| plant.policy.goals.iter().find(|stated| stated.name == goal.name).unwrap_or(goal);
@@ -98,6 +127,7 @@ impl<'a> Design<'a> {
         let mut design =
             Design { situation, name, commands, blueprint, levers, terms, kept: Vec::new(), lost: Vec::new() };
 
+        let limits = Limits { watch: watch.cloned(), ..Limits::default() };
         let watch = || watch.map_or(Ok(()), |watch| watch(0, 0));
         let game = Game::new(design.blueprint.translation.circuit(), &design.levers, &design.terms.terms);
         let mut outcomes = Vec::new();
@@ -112,24 +142,20 @@ impl<'a> Design<'a> {
         for ((position, goal), outcome) in goals.into_iter().enumerate().zip(outcomes) {
             match outcome {
                 Ok(guards) => design.kept.push((goal, position, guards)),
-                Err(loss) => design.lost.push((goal, design.explain(goal, loss))),
+                Err(Loss::Unavoidable) => design.lost.extend(
+                    unavoidable(&without, (&design.name, &design.commands), goal, &limits)
+                        .map(|problem| (goal, problem)),
+                ),
+                Err(Loss::Unknown(Exhausted::Stopped(reason), _)) => design.lost.push((goal, unknown(goal, reason))),
+                Err(Loss::Unknown(Exhausted::Effort, latches)) => {
+                    design.lost.push((
+                        goal,
+                        unknown(goal, "its neighbourhood is too large").help(design.blueprint.advice(latches)),
+                    ));
+                }
             }
         }
         Ok(design)
-    }
-
-    fn explain(&self, goal: &Goal, loss: Loss) -> Diagnostic {
-        let latches = match loss {
-            Loss::Unavoidable => {
-                let message =
-                    format!("no guard can keep {}: it can be violated although every command waits", goal.name);
-                return Diagnostic::new(Code::NoEnforcer, &goal.at, message)
-                    .help("list an event that leads to it as `controllable` under [adaptation]");
-            }
-            Loss::Unknown(Exhausted::Stopped(reason), _) => return unknown(goal, reason),
-            Loss::Unknown(Exhausted::Effort, latches) => latches,
-        };
-        unknown(goal, "its neighbourhood is too large").help(self.blueprint.advice(latches))
     }
 
     /// The goals that the guards keep.

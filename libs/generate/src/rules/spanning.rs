@@ -214,7 +214,9 @@ impl Writer<'_> {
             (Some(Form::Response { when: Trigger::Condition(when), then: Trigger::Condition(then), within }), _)
                 if let [device] = &self.devices(when.ports())[..] =>
             {
-                let lately = (device.clone(), format!("since({}) < T#{within}", self.text(when)));
+                // A cause that is over at once must still count when the watchdog runs out.
+                let lately =
+                    (device.clone(), format!("since({}) < T#{}", self.text(when), Time(within.0.saturating_mul(2))));
                 self.terms(then, false)?.iter().try_for_each(|term| self.watch(term, vec![lately.clone()], *within))
             }
             (Some(Form::Switch { signal, needs: Some(needs), min_off, min_on, starts }), _) => {

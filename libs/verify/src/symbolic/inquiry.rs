@@ -3,7 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use waterbear_circuit::{Budget, Exhausted, Hazard};
-use waterbear_explore::{Assumption, Limits, Model, Queues, Recipe, Scope, Step};
+use waterbear_engine::Route;
+use waterbear_explore::{Assumption, InternalStep, Limits, Model, Queues, Recipe, Scope, Step};
 use waterbear_proof::{Lemma, Proof};
 use waterbear_prover::{Archive, Outcome, Prover, Trace};
 use waterbear_translate::Cause;
@@ -152,21 +153,39 @@ impl<'a> Inquiry<'a> {
     fn replay(&self, blueprint: &Blueprint, claim: &Claim, hazard: &Hazard, trace: Trace) -> Option<Counterexample> {
         let Blueprint { model, translation, .. } = blueprint;
         let moves = trace.moves.into_iter().chain(hazard.during.map(|position| (position, trace.last)));
-        let steps = moves.filter_map(|(position, inputs)| match translation.labels[position].cause {
-            Cause::Restart => Some(None),
-            _ => translation.step(model, position, &inputs).map(Some),
-        });
-        let steps: Vec<Option<Step>> = steps.collect();
-        let extra =
-            Vec::from_iter(steps.iter().flatten().filter(|step| matches!(step, Step::Environment(..))).cloned());
+        let moves = Vec::from_iter(moves.map(|(position, inputs)| {
+            (&translation.labels[position].cause, translation.step(model, position, &inputs))
+        }));
+        let steps = Vec::from_iter(
+            moves.iter().filter(|(cause, step)| step.is_some() || matches!(cause, Cause::Restart | Cause::Message(_))),
+        );
+        let extra = steps
+            .iter()
+            .flat_map(|(_, step)| step)
+            .filter(|step| matches!(step, Step::Environment(..)))
+            .cloned()
+            .collect();
         let question = claim.question(String::new(), self.subject.program);
         let scope = Scope { kept: model.kept.clone(), extra, leaves_values_open: true, ..question.scope.clone() };
         let model = Model::new(self.subject.program, &scope, Recipe::untimed(Queues::Bounded(steps.len() + 1))).ok()?;
         let mut extras = (model.steps.len() - scope.extra.len()) as u32..;
-        let number = |step: &Option<Step>| match step {
-            Some(Step::Timer(timer)) => model.slice.timers.iter().position(|other| other == timer).map(|at| at as u32),
-            Some(Step::Environment(..)) => extras.next(),
-            None => (model.steps.len() as u32..).take_while(|step| model.internal_step(*step).is_some()).last(),
+        let internal = |is_meant: &dyn Fn(&InternalStep) -> bool| {
+            let mut all = (model.steps.len() as u32..).map_while(|number| Some((number, model.internal_step(number)?)));
+            all.find(|(_, step)| is_meant(step)).map(|(number, _)| number)
+        };
+        let number = |(cause, step): &&(&Cause, Option<Step>)| match (step, cause) {
+            (Some(Step::Timer(timer)), _) => {
+                model.slice.timers.iter().position(|other| other == timer).map(|at| at as u32)
+            }
+            (Some(Step::Environment(..)), _) => extras.next(),
+            (None, Cause::Message(subscriber)) => internal(&|step| {
+                let lane =
+                    if let InternalStep::Deliver(lane) = step { Some(&model.program.lanes()[*lane]) } else { None };
+                lane.is_some_and(|lane| {
+                    !matches!(lane.route, Route::Link { .. }) && lane.receivers.contains(subscriber)
+                })
+            }),
+            (None, _) => internal(&|step| *step == InternalStep::Restart(None)),
         };
         let run = Counterexample::replayed(&model, &question, &steps.iter().map(number).collect::<Option<Vec<u32>>>()?);
         run.filter(|run| run.replays || self.untimed)

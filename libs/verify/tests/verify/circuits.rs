@@ -118,7 +118,16 @@ fn sketch(seed: u64) -> (String, String) {
     if contract.is_empty() && random.u8(..4) == 0 {
         text += &format!("map Boot > D.R, B0 > D.R, B1 > {}\n", one_of(random, &["D.S", "D.S", "E.R"]));
     }
+    let has_channel = seed % 3 == 2;
+    if has_channel {
+        text += "use Out: PUBLISH_2, In: SUBSCRIBE_2, Ear: T0\nset Out.QI := TRUE\nset In.QI := TRUE\nset Out.ID := \"loc[a]\"
+set In.ID := \"loc[a]\"\nwire Boot.COLD > Out.INIT, Boot.COLD > In.INIT, B0.U > Out.REQ, In.IND > Ear.A, In.INITO > Ear.B
+data B0.P > Out.SD_1, B0.N > Out.SD_2, In.RD_1 > Ear.X, In.RD_2 > Ear.K\n";
+    }
     text += "\nmanifest\n";
+    for never in ["Ear.X", "Ear.K = 2", "Ear.P AND NOT B0.P"].iter().filter(|_| has_channel) {
+        text += &format!("[[goal]]\nname = '{never}'\nnever = '{never}'\n");
+    }
     for goal in 0..5 {
         let atoms = Vec::from_iter((0..1 + goal % 2).map(|_| atom(random, blocks)));
         text += &format!("[[goal]]\nname = 'g{goal}'\nnever = '{}'\n", atoms.join(" AND "));
