@@ -363,6 +363,11 @@ impl Model {
         matches!(self.internal_step(step), Some(InternalStep::Restart(_)))
     }
 
+    /// Whether word between the parts of an enforcer can come and go.
+    pub fn has_toggles(&self) -> bool {
+        self.surroundings.internal_steps.iter().any(|step| matches!(step, InternalStep::Toggle(..)))
+    }
+
     /// Whether another model of the plant could have other runs, by what it does about lanes.
     pub fn has_queues(&self) -> bool {
         self.loosened || !self.program.lanes().is_empty()

@@ -29,7 +29,11 @@ pub(super) fn passes(old: &Space, new: &Space, entries: &[Entry], goal: usize) -
     };
     new.first_chains().all(|chain| !chain.contains(&violation))
         && entries.iter().all(is_inherited)
-        && new.roots.iter().all(|(origin, _, to)| !matches!(origin, Origin::Step { .. }) || !threatened[*to as usize])
+        && new.roots.iter().all(|(origin, _, to)| match origin {
+            // A restart of one device need not end a threat, but must not begin one.
+            Origin::Step { from, .. } => !threatened[*to as usize] || threatened[*from as usize],
+            _ => true,
+        })
         && !new.graph.reversed().reach(safe, |_| true).contains(&false)
         && new.graph.all_edges().filter(|(_, edge, _)| new.chain(*edge).contains(&violation)).all(is_passing)
 }

@@ -19,6 +19,9 @@ pub(super) struct Survey<'a> {
     whole: &'a Graph,
     /// The states that were not explored. Anything may follow them.
     frontier: Range<u32>,
+    /// Word between devices can come and go at each step. A search that is cut has then seen so little time pass that it says
+    /// nothing about what has ended.
+    is_shallow: bool,
     reversed: Graph,
     components: Components,
 }
@@ -26,12 +29,13 @@ pub(super) struct Survey<'a> {
 impl<'a> Survey<'a> {
     pub(super) fn new(graph: &'a Graph) -> Self {
         let (reversed, components) = (graph.reversed(), graph.components(|_| true));
-        Survey { graph, whole: graph, frontier: 0..0, reversed, components }
+        Survey { graph, whole: graph, frontier: 0..0, is_shallow: false, reversed, components }
     }
 
     /// `graph` is the space's, or one with some of its edges led elsewhere.
     pub(super) fn of_space(space: &'a Space, graph: &'a Graph) -> Self {
-        Survey { whole: &space.graph, frontier: space.frontier.clone(), ..Survey::new(graph) }
+        let is_shallow = space.model.has_toggles();
+        Survey { whole: &space.graph, frontier: space.frontier.clone(), is_shallow, ..Survey::new(graph) }
     }
 
     /// The states that lead to a chain which `sends`, or with `forever`, to one that can come again and again. Those
@@ -40,7 +44,8 @@ impl<'a> Survey<'a> {
         let sending =
             || self.graph.all_edges().filter(|(_, edge, to)| self.whole.targets[*edge] == *to && sends(*edge));
         let useful = sending().filter(|(from, _, to)| !forever || self.components.joins(*from, *to));
-        let is_expected = || if forever { self.goes_on(&sends) } else { sending().next().is_some() };
+        let is_expected =
+            || if forever && !self.is_shallow { self.goes_on(&sends) } else { sending().next().is_some() };
         let frontier = if !self.frontier.is_empty() && is_expected() { self.frontier.clone() } else { 0..0 };
         self.reversed.reach(useful.map(|(from, ..)| from).chain(frontier), |_| true)
     }

@@ -245,6 +245,10 @@ pub fn review_proven(
         }
         None => question.climb(moment, &limits),
     };
+    // The devices of one contract take it up one after another, and the model has them do so at once.
+    let is_staggered = nominal.verdict == Verdict::Valid && added.iter().any(|enforcer| enforcer.devices().count() > 1);
+    let switch = Review { assumptions: vec![Assumption::Switch], ..Review::valid(String::new()) };
+    let nominal = if is_staggered { nominal.and(switch) } else { nominal };
     let faulty =
         (nominal.verdict == Verdict::Valid && !nominal.is_robust).then(|| question.under_faults(added.len() > 1));
     let Some(faulty) = faulty.flatten() else {
