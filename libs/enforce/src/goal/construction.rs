@@ -1,5 +1,5 @@
 //! Goals that rules keep by the way they work, and that no search could settle: a clamp or a ramp has too many values to
-//! try, and a count of many starts too many deadlines.
+//! try, a count of many starts too many deadlines, and a share of many commands too many states.
 
 use waterbear_engine::Program;
 use waterbear_model::Port;
@@ -11,6 +11,8 @@ use crate::rules::{Keeping, Limits, Switching};
 
 /// Up to this many starts within a time, a search is quick. It is then preferred, because it takes nothing on trust.
 const SEARCHED_STARTS: u32 = 3;
+/// The same for the members of an exclusion.
+const SEARCHED_MEMBERS: usize = 5;
 
 impl Goal {
     /// Whether [`Self::keeping`] says that the goal always holds.
@@ -48,6 +50,13 @@ impl Goal {
                     true => Keeping::Always,
                     false => Keeping::Unknown,
                 })
+            }
+            Some(Form::Exclusive { members, limit, gap })
+                if members.len() > SEARCHED_MEMBERS
+                    && !self.has_own_monitor()
+                    && ruleset.keeps_apart(members, *limit, *gap) =>
+            {
+                Keeping::Always
             }
             _ => Keeping::Unknown,
         }

@@ -55,6 +55,11 @@ pub struct Coordination {
 }
 
 impl Coordination {
+    /// Whether a device can overdraw a share merely by restarting.
+    pub fn needs_steady_devices(&self) -> bool {
+        self.claims.iter().any(|claim| claim.is_on_at_rest)
+    }
+
     /// The flags of all devices' enforcers.
     pub fn flags(&self) -> impl Iterator<Item = Flag> {
         let of_claim = |claim| [Flag::Away, Flag::Evicted, Flag::Wants, Flag::Uses, Flag::Used].map(|flag| flag(claim));

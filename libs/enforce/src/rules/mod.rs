@@ -45,6 +45,8 @@ pub(crate) struct Ruleset {
     pub(crate) reach: Reach,
     /// The conditions that a device's part keeps in a flag for its agent.
     readings: Vec<(Flag, Expression)>,
+    /// The shares, as far as their claims are off at rest and keep their tokens while they are in effect.
+    shares: Vec<sharing::Share>,
 }
 
 /// What a contract does to one event.

@@ -9,11 +9,33 @@ use waterbear_st::Type;
 use super::binding::{Bound, RuleBinder};
 use super::coordination::{Claim, Flag};
 use super::syntax::Guarded;
-use super::{Effect, Restraint, Rule};
+use super::{Effect, Restraint, Rule, Ruleset};
+use crate::formula::Formula;
 use crate::naming::{initial, literal};
 use crate::timing::{Expression, Source};
 
 const MAX_TOKENS: u64 = 1_000_000_000;
+
+/// A share, with the conditions under which some of its claims are in effect.
+#[derive(Clone, Debug)]
+pub(super) struct Share {
+    size: u64,
+    rest: Time,
+    claims: Vec<Expression>,
+}
+
+impl Ruleset {
+    /// Whether a share keeps more than `limit` of some conditions from being true, or from having been so within `gap`.
+    pub(crate) fn keeps_apart(&self, members: &[Formula], limit: usize, gap: Time) -> bool {
+        let members = Vec::from_iter(members.iter().map(Expression::of));
+        let is_unique = |member: &Expression| members.iter().filter(|other| *other == member).count() == 1;
+        self.shares.iter().any(|Share { size, rest, claims }| {
+            *size <= limit as u64
+                && *rest >= gap
+                && members.iter().all(|member| claims.contains(member) && is_unique(member))
+        })
+    }
+}
 
 /// What the lines so far have said of shares.
 #[derive(Default)]
@@ -198,6 +220,16 @@ impl RuleBinder<'_, '_> {
                 (other < position || claim.is_on_at_rest).then(|| in_effect.clone())
             });
             self.add_claim(&claim, is_spanning.then_some(position), [holds, evicts])?;
+        }
+        let Sharing { shares, sizes, claims } = &self.sharing;
+        let lasting = || claims.iter().filter(|(claim, ..)| !claim.is_momentary && !claim.is_on_at_rest);
+        for (share, ((_, rest), size)) in shares.iter().zip(sizes).enumerate() {
+            let own = lasting().filter(|(claim, ..)| claim.takes.iter().any(|take| take.0 == share));
+            self.ruleset.shares.push(Share {
+                size: *size,
+                rest: *rest,
+                claims: own.map(|(_, in_effect, _)| in_effect.clone()).collect(),
+            });
         }
         Ok(())
     }

@@ -3,13 +3,18 @@
 //! A short search comes first, because it gives the shortest runs and the most warnings.
 
 use waterbear_circuit::Budget;
-use waterbear_enforce::Goal;
+use waterbear_enforce::{Coordination, Goal};
 use waterbear_explore::{Influence, Obstacle, Options, Verdict};
 use waterbear_model::BlockId;
+use waterbear_plant::Configuration;
 
 use super::{Finding, Verifier};
 use crate::logic::Property;
+use crate::review::{kept_by_rules, written};
 use crate::symbolic::{Answer, Claim, Inquiry, Subject, effort_of, watch_of};
+
+/// With up to so many commands that take tokens, a search is quick. It is then preferred, because it takes nothing on trust.
+const SEARCHED_CLAIMS: usize = 5;
 
 /// How invariants and goals are decided.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,11 +96,34 @@ impl Verifier<'_> {
     }
 
     fn climb_goals(&self, goals: &[&Goal]) -> Vec<Finding> {
-        let is_evident = |goal: &Goal| goal.is_kept_by_construction(&self.enforcers, &self.program);
-        let claims =
-            goals.iter().map(|goal| Claim::of_goal(goal, self.plant, &self.program).filter(|_| !is_evident(goal)));
-        let titled = goals.iter().map(|goal| format!("goal {}", goal.name)).zip(claims);
-        self.ladder(titled.collect(), |position| self.search_goal(goals[position]))
+        let by_tokens = Vec::from_iter(goals.iter().map(|goal| self.by_tokens(goal)));
+        let claims = goals.iter().zip(&by_tokens).map(|(goal, proof)| {
+            let is_evident = proof.is_some() || goal.is_kept_by_construction(&self.enforcers, &self.program);
+            (format!("goal {}", goal.name), Claim::of_goal(goal, self.plant, &self.program).filter(|_| !is_evident))
+        });
+        let search = |position: usize| by_tokens[position].clone().unwrap_or_else(|| self.search_goal(goals[position]));
+        self.ladder(claims.collect(), search)
+    }
+
+    /// Each command that takes tokens doubles the states of a search, so the rules of many are proved by themselves.
+    fn by_tokens(&self, goal: &Goal) -> Option<Finding> {
+        let events = goal.events(self.plant.flat());
+        let own =
+            self.enforcers.iter().find(|enforcer| enforcer.automaton.events().any(|event| events.contains(&event)))?;
+        let is_large = |coordination: &Coordination| {
+            coordination.claims.len() > SEARCHED_CLAIMS && !coordination.needs_steady_devices()
+        };
+        (self.method == Method::Any && own.automaton.coordination().is_some_and(is_large)).then_some(())?;
+        let configuration = Configuration {
+            enforcers: self.enforcers.to_vec(),
+            program: self.program.clone(),
+            warnings: Default::default(),
+        };
+        kept_by_rules(self.plant, &configuration, &[goal], &self.options.limits)[0].then(|| Finding {
+            reason: "its enforcer's rules keep it, whatever the blocks send".to_owned(),
+            assumptions: Vec::from_iter(written(self.plant, [goal].into_iter())),
+            ..Finding::valid(&format!("goal {}", goal.name))
+        })
     }
 
     fn climb_property(&self, property: &Property) -> Finding {

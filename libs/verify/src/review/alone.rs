@@ -19,7 +19,7 @@ const EFFORT: usize = 32;
 
 /// For each goal, whether a contract of plain rules keeps it whatever the blocks send. No step of that contract may
 /// violate it anew in any state at all, so it is also kept at a switch.
-pub(super) fn kept_by_rules(
+pub(crate) fn kept_by_rules(
     plant: &Plant,
     configuration: &Configuration,
     goals: &[&Goal],
@@ -62,6 +62,14 @@ pub(super) fn kept_by_rules(
     kept
 }
 
+/// The assumption that the equipment gets the values of the output pins that some goals read, if they read any.
+pub(crate) fn written<'a>(plant: &Plant, goals: impl Iterator<Item = &'a Goal>) -> Option<Assumption> {
+    let read = Vec::from_iter(goals.flat_map(Goal::ports));
+    let pins =
+        plant.program.boundary().output_pins.iter().filter(|(_, pin)| pin.data.iter().any(|port| read.contains(port)));
+    listed(pins.map(|(block, _)| plant.flat().block(*block).name.clone())).map(Assumption::Written)
+}
+
 impl Question<'_> {
     /// The review of a change whose goals are kept by their rules alone, or could be violated before too.
     pub(super) fn prove_by_rules(&self, moment: Moment, limits: &Limits) -> Option<Review> {
@@ -76,16 +84,7 @@ impl Question<'_> {
         let excused = self.excuse(&Vec::from_iter(others.iter().map(|((goal, _), _)| *goal)), limits)?;
         let names = listed(kept.iter().map(|((goal, _), _)| goal.name.clone()))?;
         let verb = if kept.len() == 1 { "holds" } else { "hold" };
-        let read = Vec::from_iter(kept.iter().flat_map(|((goal, _), _)| goal.ports()));
-        let pins = self
-            .plant
-            .program
-            .boundary()
-            .output_pins
-            .iter()
-            .filter(|(_, pin)| pin.data.iter().any(|port| read.contains(port)));
-        let written =
-            listed(pins.map(|(block, _)| self.plant.flat().block(*block).name.clone())).map(Assumption::Written);
+        let written = written(self.plant, kept.iter().map(|((goal, _), _)| *goal));
         let reason = format!("whatever the blocks send, {names} {verb}{excused}");
         Some(self.with_progress(
             Review { assumptions: written.into_iter().collect(), is_robust: true, ..Review::valid(reason) },

@@ -26,11 +26,12 @@ use std::collections::BTreeSet;
 
 use waterbear_enforce::{Enforcer, Goal};
 use waterbear_engine::goal_word;
-use waterbear_explore::{Assumption, CONTINUE, Influence, Limits, Model, Obstacle, Origin, Space, Verdict};
+use waterbear_explore::{Assumption, CONTINUE, Influence, Limits, Model, Obstacle, Origin, Space, Verdict, listed};
 use waterbear_model::{BlockId, Port};
 use waterbear_plant::{Change, Configuration, Plant};
 use waterbear_proof::Proof;
 
+pub(crate) use self::alone::{kept_by_rules, written};
 pub use self::arena::{Arena, Move, Passage, Start, World};
 use self::contract::{MANY_BLOCKS, Question, named_goals};
 pub use self::pairing::removed_goals;
@@ -99,6 +100,21 @@ impl Review {
             self.lost.extend((!self.lost.contains(&name)).then_some(name));
         }
         Review { states: self.states + other.states, late: self.late || other.late, ..self }
+    }
+
+    /// With what a valid review takes for granted about the `added` enforcers that span devices. Those take a contract up one
+    /// after another, and the model has them do so at once. A proof by the rules alone also knows of no restart.
+    fn across_devices(self, added: &[Enforcer]) -> Review {
+        let spanning = || added.iter().filter_map(|enforcer| Some((enforcer, enforcer.automaton.coordination()?)));
+        if self.verdict != Verdict::Valid || spanning().next().is_none() {
+            return self;
+        }
+        let is_said = self.assumptions.iter().any(|assumption| matches!(assumption, Assumption::NoLoneRestart(_)));
+        let steady = spanning().filter(|(_, coordination)| coordination.needs_steady_devices() && !is_said);
+        let devices = BTreeSet::from_iter(steady.flat_map(|(enforcer, _)| enforcer.devices().map(str::to_owned)));
+        let restarts = listed(devices.into_iter()).map(Assumption::NoLoneRestart);
+        let assumptions = restarts.into_iter().chain([Assumption::Switch]).collect();
+        self.and(Review { assumptions, ..Review::valid(String::new()) })
     }
 
     /// With the goals that need no search at the start of its reason, and what it can make impossible at the end.
@@ -245,17 +261,14 @@ pub fn review_proven(
         }
         None => question.climb(moment, &limits),
     };
-    // The devices of one contract take it up one after another, and the model has them do so at once.
-    let is_staggered = nominal.verdict == Verdict::Valid && added.iter().any(|enforcer| enforcer.devices().count() > 1);
-    let switch = Review { assumptions: vec![Assumption::Switch], ..Review::valid(String::new()) };
-    let nominal = if is_staggered { nominal.and(switch) } else { nominal };
+    let nominal = nominal.across_devices(&added);
     let faulty =
         (nominal.verdict == Verdict::Valid && !nominal.is_robust).then(|| question.under_faults(added.len() > 1));
     let Some(faulty) = faulty.flatten() else {
         return nominal.worded(&question);
     };
     let goals = Vec::from_iter(faulty.goals.iter().map(|(goal, _)| *goal));
-    if faulty.size() > FEW_BLOCKS && !alone::kept_by_rules(plant, new, &goals, &limits).contains(&false) {
+    if faulty.size() > FEW_BLOCKS && !kept_by_rules(plant, new, &goals, &limits).contains(&false) {
         let reason = format!("{}; it also holds if blocks send anything at any time", nominal.reason);
         return Review { reason, ..nominal }.worded(&question);
     }
