@@ -2,8 +2,16 @@
 
 use std::collections::VecDeque;
 
-/// The most events of one device that wait for a link, or for word from the other devices. Any more leave a gap.
+/// The most events of one device that wait for a link, or for word from the other devices, and the most words of data in them
+/// (8 MiB). Any more leave a gap.
 const MAX_EVENTS: usize = 1 << 16;
+const MAX_WORDS: usize = 1 << 20;
+
+/// Whether events with so many words each are more than may wait.
+fn are_too_many(sizes: impl Iterator<Item = usize>) -> bool {
+    let (events, words) = sizes.fold((0, 0), |(events, words), size| (events + 1, words + size));
+    events > MAX_EVENTS || words > MAX_WORDS
+}
 
 /// An event that a goal reads.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,9 +42,8 @@ pub struct Sightings {
 impl Sightings {
     /// Adds the next stretch to one that has not been sent. Where that leaves a gap, only the newer stays.
     pub fn absorb(&mut self, newer: Sightings) {
-        if (newer.stream, newer.since) == (self.stream, self.until)
-            && self.events.len() + newer.events.len() <= MAX_EVENTS
-        {
+        let sizes = self.events.iter().chain(&newer.events).map(|event| event.words.len());
+        if (newer.stream, newer.since) == (self.stream, self.until) && !are_too_many(sizes) {
             self.events.extend(newer.events);
             self.until = newer.until;
         } else {
@@ -99,7 +106,11 @@ impl Merge {
     pub fn hear(&mut self, device: usize, stretch: Sightings) {
         let Some(source) = self.0.get_mut(device) else { return };
         let mut end = source.until;
-        if source.items.len() > MAX_EVENTS {
+        let size = |(_, item): &(u64, Item)| match item {
+            Item::Values(words) | Item::Event(_, words) => words.len(),
+            Item::Gap => 0,
+        };
+        if are_too_many(source.items.iter().map(size)) {
             (source.stream, end) = (None, source.items[0].0);
             source.items.clear();
         }

@@ -144,6 +144,13 @@ impl Coordinator {
         Some(Coordinator { hash: enforcer.hash.clone(), id, place, party, ends })
     }
 
+    /// Takes its pins from a new version's enforcers, where they can be other blocks.
+    pub(crate) fn renew(&mut self, enforcers: &[Enforcer]) {
+        let own = enforcers.iter().find(|enforcer| enforcer.hash == self.hash);
+        own.and_then(|enforcer| enforcer.automaton.coordination())
+            .inspect(|next| self.place.coordination.clone_from(next));
+    }
+
     /// Finds its enforcer in a program.
     pub(crate) fn locate(&mut self, program: &Program) {
         let Place { name, coordination, position, addresses, wants, .. } = &mut self.place;

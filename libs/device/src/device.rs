@@ -323,6 +323,9 @@ impl Device {
     fn advance(&mut self, outside: &mut impl Surroundings) {
         let verdict = self.switch.as_mut().and_then(|switch| switch.advance(&mut self.core, outside));
         if let Some((verdict, switch)) = verdict.and_then(|verdict| Some((verdict, self.switch.take()?))) {
+            if verdict.is_ok() {
+                self.coordinators.iter_mut().for_each(|coordinator| coordinator.renew(switch.enforcers()));
+            }
             let conclusion = switch.conclude(verdict, &mut self.core, outside);
             self.concluded =
                 Some((conclusion.plan, conclusion.outcome.clone().map_or_else(Note::Aborted, |_| Note::Switched)));

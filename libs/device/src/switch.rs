@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use waterbear_enforce::Enforcer;
 use waterbear_engine::Time;
 use waterbear_plant::Action;
 use waterbear_reconfigure::{Legacy, Migration, Stage, Target};
@@ -114,6 +115,11 @@ impl Switch {
     pub fn inheriting(mut self: Box<Self>, legacies: Vec<(String, Arc<Legacy>)>) -> Box<Switch> {
         self.legacies = legacies;
         self
+    }
+
+    /// The enforcers of the version that it leads to.
+    pub(crate) fn enforcers(&self) -> &[Enforcer] {
+        &self.next.configuration.enforcers
     }
 
     pub(crate) fn memory_words(&self) -> usize {

@@ -5,4 +5,5 @@ mod failures;
 mod line;
 mod links;
 mod site;
+mod spanning;
 mod state;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use waterbear_device::{Abort, Conclusion, Device, Inbox, Message, Outbox, Share, Surroundings, Switch};
 use waterbear_engine::{Fault, Machine, Observer, Sent, Time, json};
-use waterbear_model::PortKind;
+use waterbear_model::{BlockId, PortKind};
 use waterbear_plant::Plant;
 use waterbear_reconfigure::Migration;
 use waterbear_sketch::{configure_device, stimulus};
@@ -38,6 +38,9 @@ pub struct World {
     pub ended: Vec<u64>,
     pub outcomes: BTreeMap<String, Result<Time, String>>,
     pub aborts: Vec<Abort>,
+    /// The goals that have been violated, and the pins that have yet to confirm.
+    pub alarms: Vec<String>,
+    pub unwritten: Vec<BlockId>,
     /// The devices that run the new version.
     pub switched: Vec<String>,
     /// The device and the chain that are running.
@@ -62,12 +65,20 @@ impl Observer for World {
     fn fault(&mut self, fault: Fault) {
         self.faults.push(fault.to_string());
     }
+
+    fn goal(&mut self, _: Time, name: &str, violated: bool) {
+        self.alarms.extend(violated.then(|| name.to_owned()));
+    }
 }
 
 impl Surroundings for World {
     fn post(&mut self, device: &str, message: Message) -> bool {
         let link = self.links.entry((self.device.clone(), device.to_owned())).or_default();
         link.outbox.push(message).then(|| link.chains.push(self.chain)).is_some()
+    }
+
+    fn is_written(&mut self, pin: BlockId) -> bool {
+        !self.unwritten.contains(&pin)
     }
 
     fn ended(&mut self, caller: u64, _: Vec<String>) {
