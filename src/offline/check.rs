@@ -31,7 +31,7 @@ fn check_deployment(project: &Project, system: &str) -> Diagnostics {
         let refusal = Diagnostic::new(Code::NotDeployable, &plant.manifest.start(), monitors.reason);
         refusals.push(refusal.help("`waterbear verify` shows more"));
     }
-    refusals.extend(plant.unopened().chain(waterbear_generate::unkeepable_across_devices(&plant)));
+    refusals.extend(plant.unopened().chain(waterbear_generate::warnings_across_devices(&plant)));
     refusals
 }
 

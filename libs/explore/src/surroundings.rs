@@ -148,7 +148,10 @@ fn retaining(program: &Program, kept: &[bool], slice: &Slice) -> Vec<BlockId> {
     };
     let remembers = |(position, enforcer): &(usize, &Attachment)| {
         let has_states = program.resting_states(program.attached_block(*position)).len() > 1;
-        enforcer.outlasts_restart() && has_states || enforcer.retained().next().is_some() || enforcer.has_clocks()
+        let has_memory =
+            enforcer.outlasts_restart() && has_states || enforcer.retained().next().is_some() || enforcer.has_clocks();
+        // What one part of an enforcer keeps over a restart is not told apart from the rest, so verdicts assume that there is none.
+        has_memory && program.toggles(*position).next().is_none()
     };
     let enforced = program.attachments().enumerate().filter(remembers).flat_map(|(_, enforcer)| &enforcer.events);
     let blocks = program.boundary().retained.iter().filter(matters).map(|(block, _)| *block);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use waterbear_enforce::{Contract, Form, Goal};
-use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, Severity};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port};
 use waterbear_plant::{Configuration, Plant};
 use waterbear_verify::{Arena, Cause, Limits, Watch, certify};
 
@@ -12,6 +12,7 @@ use crate::game::{Solution, in_chaos, on_model};
 use crate::groups::{contract_name, groups, line_limit, linked, named};
 use crate::guards::{self, Design};
 use crate::rules::{self, needs_rules, spans_devices};
+use crate::spanning::take_overruled;
 use crate::supervisor::{Recovery, Supervisor};
 use crate::text;
 
@@ -119,8 +120,12 @@ pub fn watched_enforcers(
     watch: Option<&Watch>,
 ) -> Result<Vec<Candidate>, Diagnostic> {
     let group = groups(situation.plant).into_iter().find(|group| group.iter().any(|member| member.name == goal));
-    let goals = &group
+    let mut goals = group
         .ok_or_else(|| Diagnostic::new(Code::NoEnforcer, &Location::default(), format!("no goal is named {goal}")))?;
+    if let Some((_, problem)) = take_overruled(situation, &mut goals).into_iter().find(|(lost, _)| lost.name == goal) {
+        return Err(problem);
+    }
+    let goals = &goals;
     let outcome = for_group(situation, (goal, goals), depth, watch);
     // Goals that cannot be kept even by themselves must not cost the others their fix.
     match &outcome {
@@ -311,7 +316,7 @@ pub(crate) fn robust(
 }
 
 /// The contracts of rules for a group. A second leaves a violation that is in progress to the commands' sources.
-fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Diagnostic> {
+pub(crate) fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Diagnostic> {
     let mut candidates = Vec::<Candidate>::new();
     for (recovery, method) in METHODS {
         let rules = rules::write(situation, goals, recovery)?.ok_or_else(|| rules::out_of_reach(goals[0]))?;
@@ -322,13 +327,4 @@ fn by_rules(situation: &Situation, goals: &[&Goal]) -> Result<Vec<Candidate>, Di
         }
     }
     Ok(candidates)
-}
-
-/// A warning for each goal that reads several devices and can get no fix, with the reason and what would help.
-pub fn unkeepable_across_devices(plant: &Plant) -> Vec<Diagnostic> {
-    let situation = Situation { plant, contracts: &[], present: None, excluded: &[] };
-    let goals =
-        plant.policy.guarded.iter().filter(|goal| !plant.policy.controllable.is_empty() && spans_devices(plant, goal));
-    let problems = goals.filter_map(|goal| by_rules(&situation, &[goal]).err());
-    problems.map(|problem| Diagnostic { severity: Severity::Warning, ..problem }).collect()
 }

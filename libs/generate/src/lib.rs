@@ -19,12 +19,12 @@ mod groups;
 mod guards;
 mod placement;
 mod rules;
+mod spanning;
 mod supervisor;
 mod synthesis;
 mod text;
 
 pub use crate::arrangements::{Alternative, arrangements};
-pub use crate::candidates::{
-    Candidate, Depth, Situation, enforcers, plain_fixes, proof, unkeepable_across_devices, watched_enforcers,
-};
+pub use crate::candidates::{Candidate, Depth, Situation, enforcers, plain_fixes, proof, watched_enforcers};
+pub use crate::spanning::warnings_across_devices;
 pub use crate::synthesis::{Synthesis, synthesize, watched_synthesis};

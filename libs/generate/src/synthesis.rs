@@ -10,6 +10,7 @@ use crate::game::on_model;
 use crate::groups::{groups, line_limit, linked, named};
 use crate::guards::Design;
 use crate::rules::{needs_rules, spans_devices};
+use crate::spanning::{cautions, take_overruled};
 
 /// Contracts that keep the goals from a cold start.
 #[derive(Default)]
@@ -131,6 +132,10 @@ impl<'a> Synthesiser<'a> {
             }
             problem.is_none()
         });
+        let overruled = take_overruled(&self.situation(), &mut goals);
+        self.found.failures.extend(overruled.into_iter().map(|(_, problem)| problem));
+        let gaps = Vec::from_iter(goals.iter().flat_map(|goal| cautions(&self.situation(), goal)));
+        self.found.doubts.extend(gaps);
         match (!goals.is_empty()).then(|| robust(&self.situation(), &goals, self.watch)) {
             Some(Ok((candidates, _))) => self.conclude(self.offer_candidate(&goals, &candidates[0])),
             Some(Err(problem)) => {

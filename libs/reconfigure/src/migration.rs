@@ -60,6 +60,13 @@ fn refusal(message: String) -> Diagnostic {
     Diagnostic::new(Code::NotApplicable, &Location::default(), message)
 }
 
+/// For each of an enforcer's claims on tokens, the addresses of its output pins.
+fn claimed_pins(plant: &Plant, enforcer: &Enforcer) -> Vec<Vec<Address>> {
+    let claims = enforcer.automaton.coordination().into_iter().flat_map(|coordination| &coordination.claims);
+    let address = |pin: &BlockId| address(&plant.program, plant.terminals.of(*pin)?);
+    claims.map(|claim| claim.pins.iter().filter_map(address).collect()).collect()
+}
+
 /// Each contract must give the same enforcer in both versions, so that its state and the events it holds stay valid.
 fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforcer>; 2], Diagnostics> {
     let (mut both, mut errors) = ([Vec::new(), Vec::new()], Diagnostics::default());
@@ -73,6 +80,12 @@ fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforce
             ))
         };
         match (old?, new) {
+            (old, Ok(new))
+                if old[0].hash == new[0].hash
+                    && claimed_pins(plants[0], &old[0]) != claimed_pins(plants[1], &new[0]) =>
+            {
+                errors.push(misfit("its tokens wait for other equipment there"));
+            }
             (old, Ok(new)) if old[0].hash == new[0].hash => {
                 both.iter_mut().zip([old, new]).for_each(|(all, enforcers)| all.extend(enforcers))
             }

@@ -1,8 +1,12 @@
 //! Goals and contracts that span devices, whose clocks are a second or more apart.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use waterbear_sketch::migration;
+use waterbear_enforce::Contract;
+use waterbear_reconfigure::Migration;
+use waterbear_sketch::{migration, plant};
+use waterbear_st::Source;
 
 use crate::site::Site;
 
@@ -88,6 +92,11 @@ manifest\n[[io]]\nblock = 'Pin'\nid = 'loc[pin]'"
         )
     };
     let contract = "contract Turns\nshare S of 1\ntake 1 of S for Left.EO[Q]\ntake 1 of S for Right.EO[Q]";
+    let plants = [version(""), version("").replace("loc[pin]", "loc[other]")].map(|sketch| Arc::new(plant(&sketch)));
+    let refusal =
+        Migration::new(plants, &Contract::parse(contract, "").unwrap(), &Source::new(""), &Default::default()).err();
+    assert!(refusal.is_some_and(|errors| errors.to_string().contains("its tokens wait for other equipment there")));
+
     let mut site = started([&version(""), &version("Extra: E_SR, ").replace("map ", "map Extra > A.R, ")], contract);
     for line in ["Left.S", "Right.S"] {
         site.trigger(line);

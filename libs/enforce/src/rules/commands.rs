@@ -208,6 +208,7 @@ impl<'a> Commands<'a> {
         let refused = self.refuses(event, restraint.withdrawal.as_ref()?, present);
         let [guard, cause] = [restraint.guard.as_ref()?, restraint.deadline.as_ref().or(restraint.condition.as_ref())?]
             .map(|expression| expression.render(&|_, port| present(port)));
-        Some(format!("({guard} AND {cause} AND NOT {refused})"))
+        let is_told = restraint.claim.map(|claim| format!(" AND NOT {}", Flag::Away(claim))).unwrap_or_default();
+        Some(format!("({guard} AND {cause} AND NOT {refused}{is_told})"))
     }
 }

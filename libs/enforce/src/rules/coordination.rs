@@ -20,7 +20,7 @@ pub struct Claim {
     pub rest: Time,
     /// Whether it is in effect while its ports have their initial values.
     pub is_on_at_rest: bool,
-    /// The output pins of its device that its values go to.
+    /// The output pins that its values go to.
     pub pins: Vec<BlockId>,
     /// The goals that it is there for, as the contract spells them.
     pub goals: Vec<String>,

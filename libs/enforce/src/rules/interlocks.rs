@@ -79,7 +79,7 @@ impl Automaton {
                 // A withdrawal goes out early, and must not take another event's new values with it.
                 let is_alone = |port: &Port| !ruleset.named.contains(port) || flat.carriers(*port).count() == 1;
                 (is_simple && flat.with(command.event).all(|port| is_alone(&port))).then_some(())?;
-                let is_due = commands.is_due(command.event, restraint, present)?;
+                let is_due = commands.is_due(command.event, &unlatched, present)?;
                 interlocks.withdrawals.push(Withdrawal {
                     port,
                     is_in_effect: guard.render(&|_, port| present(port)),

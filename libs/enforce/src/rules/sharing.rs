@@ -47,13 +47,12 @@ pub(super) struct Sharing {
     pub(super) claims: Vec<(Claim, Expression, Location)>,
 }
 
-/// The output pins on their device that get the values of these ports, or values that are worked out from them.
+/// The output pins that get the values of these ports, or values that are worked out from them.
 fn pins(program: &Program, ports: impl Iterator<Item = Port>) -> Vec<BlockId> {
     let (flat, mut readers) = (program.flat(), HashMap::<Port, Vec<Port>>::new());
     for input in flat.ids().flat_map(|block| flat.ports_of(block, PortKind::Input)) {
-        let source = flat.block(input.block).inputs[input.index].source.as_ref();
-        let near = source.filter(|source| flat.device_of(source.output.block) == flat.device_of(input.block));
-        near.into_iter().for_each(|source| readers.entry(source.output).or_default().push(input));
+        let source = flat.block(input.block).inputs[input.index].source.iter();
+        source.for_each(|source| readers.entry(source.output).or_default().push(input));
     }
     let (mut pending, mut found) = (Vec::from_iter(ports), BTreeSet::new());
     while let Some(port) = pending.pop() {
@@ -187,7 +186,9 @@ impl RuleBinder<'_, '_> {
             let mut restraints = vec![Restraint { condition: holds.clone(), claim: away, ..restraint.clone() }];
             if evicts.is_some() && !claim.is_on_at_rest && !claim.is_momentary {
                 let withdrawal = Some(self.rest(restraint.guard.as_ref())?);
-                restraints.push(Restraint { condition: evicts.clone(), withdrawal, ..restraint });
+                // Only word from the others can tell a device to take its command back.
+                let claim = away.filter(|_| !self.ruleset.is_part());
+                restraints.push(Restraint { condition: evicts.clone(), withdrawal, claim, ..restraint });
             }
             let rule = |restraint| Rule { goals: claim.goals.clone(), event, effect: Effect::Restrain(restraint) };
             self.ruleset.rules.extend(restraints.into_iter().map(rule));
@@ -206,11 +207,33 @@ impl RuleBinder<'_, '_> {
         Some(problem.help("add the same `take` line for that event"))
     }
 
+    /// The error for one of the first so many rules that can put a claim into effect by switching off, which waits for nothing.
+    fn overruled(&self, claim: &Claim, in_effect: &Expression, rules: usize) -> Option<Diagnostic> {
+        let read = Vec::from_iter(in_effect.ports().map(|(_, port)| port));
+        let overrules = |rule: &&Rule| match &rule.effect {
+            Effect::Restrain(Restraint { withdrawal: Some(values), .. }) | Effect::Send(values, _)
+                if values.switch_off =>
+            {
+                let is_set = |port: &Port| values.ports.iter().any(|(set, _)| set == port);
+                read.iter().any(is_set) && (claim.is_on_at_rest || !read.iter().all(is_set))
+            }
+            _ => false,
+        };
+        let event = self.binder.program.flat().short_name(self.ruleset.rules[..rules].iter().find(overrules)?.event);
+        Some(self.problem(format!(
+            "a rule takes {event} back at once, and so brings {} about without its tokens",
+            claim.name
+        )))
+    }
+
     /// Adds the rules of all claims, for a block that sees every device. With `is_spanning`, tokens can also be on their way.
     pub(super) fn add_claims(&mut self, is_spanning: bool) -> Bound<()> {
+        let rules = self.ruleset.rules.len();
         for (position, (claim, in_effect, at)) in self.sharing.claims.clone().into_iter().enumerate() {
             self.at = at;
-            self.bypass(&claim, &in_effect).map_or(Ok(()), Err)?;
+            self.bypass(&claim, &in_effect)
+                .or_else(|| self.overruled(&claim, &in_effect, rules))
+                .map_or(Ok(()), Err)?;
             let holds = self.shortage(position, |this, other, share| {
                 Some(this.ruleset.clocks.recent(&this.sharing.claims[other].1, this.sharing.shares[share].1))
             });

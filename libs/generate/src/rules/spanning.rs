@@ -136,6 +136,11 @@ impl Writer<'_> {
     /// further parts, each with its device.
     fn watch(&mut self, term: &Term, far: Vec<(String, String)>, time: Time) -> Result<(), Diagnostic> {
         let Some(victim) = term.iter().rposition(Literal::can_be_withdrawn) else {
+            if let Some(command) = term.iter().find(|literal| !literal.levers.is_empty()) {
+                let cause =
+                    format!("a watchdog can only take a command back, and that does not end {}", self.said(command));
+                return Err(self.impossible(&cause, TOGETHER));
+            }
             let help = "list the event that sends its command as `controllable` under [adaptation]";
             return Err(self.impossible("it reads no command that can be taken back", help));
         };
