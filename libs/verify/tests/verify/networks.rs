@@ -125,12 +125,12 @@ pub fn script(plant: &Plant, choices: &[(usize, u64, u64)], unit_us: u64) -> Str
             .flat_map(|id| flat.ports_of(id, PortKind::EventOutput))
             .map(|event| (event, flat.with(event).collect())),
     );
-    for (choice, pause, bits) in choices.iter().filter(|_| !events.is_empty()) {
-        let (event, ports) = &events[choice % events.len()];
+    for (choice, pause, bits) in choices {
+        time += pause * unit_us * 1000;
+        let Some((event, ports)) = events.get(choice % events.len().max(1)) else { continue };
         let free = ports.iter().filter(|port| *plant.program.type_of(**port) == waterbear_st::Type::BOOL);
         let values: String =
             free.map(|port| format!(" {}={}", flat.data(*port).name, bits >> (port.index % 8) & 1 == 1)).collect();
-        time += pause * unit_us * 1000;
         text += &format!("{} {}{values}\n", Time(time), flat.port_name(*event));
     }
     text + &format!("{} wait", Time(time + 20 * unit_us * 1000))
