@@ -368,6 +368,20 @@ impl Model {
         self.surroundings.internal_steps.iter().any(|step| matches!(step, InternalStep::Toggle(..)))
     }
 
+    /// The same model, in which such word always arrives at once.
+    pub fn without_toggles(mut self) -> Model {
+        let Surroundings { internal_steps, gates, .. } = &mut self.surroundings;
+        for at in (0..internal_steps.len()).rev() {
+            if matches!(internal_steps[at], InternalStep::Toggle(..)) {
+                internal_steps.remove(at);
+                if !gates.is_empty() {
+                    gates.remove(self.steps.len() + at);
+                }
+            }
+        }
+        self
+    }
+
     /// Whether another model of the plant could have other runs, by what it does about lanes.
     pub fn has_queues(&self) -> bool {
         self.loosened || !self.program.lanes().is_empty()

@@ -22,6 +22,8 @@ pub(super) struct Survey<'a> {
     /// Word between devices can come and go at each step. A search that is cut has then seen so little time pass that it says
     /// nothing about what has ended.
     is_shallow: bool,
+    /// The activities that a deeper search has seen, which may therefore lie beyond the frontier.
+    pub(super) beyond: &'a [Activity],
     reversed: Graph,
     components: Components,
 }
@@ -29,7 +31,7 @@ pub(super) struct Survey<'a> {
 impl<'a> Survey<'a> {
     pub(super) fn new(graph: &'a Graph) -> Self {
         let (reversed, components) = (graph.reversed(), graph.components(|_| true));
-        Survey { graph, whole: graph, frontier: 0..0, is_shallow: false, reversed, components }
+        Survey { graph, whole: graph, frontier: 0..0, is_shallow: false, beyond: &[], reversed, components }
     }
 
     /// `graph` is the space's, or one with some of its edges led elsewhere.
@@ -48,6 +50,16 @@ impl<'a> Survey<'a> {
             || if forever && !self.is_shallow { self.goes_on(&sends) } else { sending().next().is_some() };
         let frontier = if !self.frontier.is_empty() && is_expected() { self.frontier.clone() } else { 0..0 };
         self.reversed.reach(useful.map(|(from, ..)| from).chain(frontier), |_| true)
+    }
+
+    /// The states that are [alive](Self::alive) for an activity, or lead to where a deeper search has seen it.
+    fn alive_or_open(&self, space: &Space, activity: Activity, forever: bool) -> Vec<bool> {
+        let alive = self.alive(shows(space, activity), forever);
+        if !self.beyond.contains(&activity) {
+            return alive;
+        }
+        let open = self.reversed.reach(self.frontier.clone(), |_| true);
+        alive.into_iter().zip(open).map(|(is_alive, is_open)| is_alive || is_open).collect()
     }
 
     /// Whether a chain that `sends` can come again and again, or still comes in the later half of a search that was
@@ -154,7 +166,7 @@ impl Habit {
         activity: Activity,
         may_end: impl Fn(u32) -> bool,
     ) -> Option<Origin> {
-        let alive = survey.alive(shows(new, activity), self.forever);
+        let alive = survey.alive_or_open(new, activity, self.forever);
         let at_once = entries.iter().find(|entry| self.alive[entry.from as usize] && !alive[entry.to as usize]);
         let is_new = |(ending, origin): &(Ending, Origin)| {
             !self.usual.contains(ending) && !matches!(origin, Origin::Step { step, .. } if may_end(*step))

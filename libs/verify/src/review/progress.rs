@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use waterbear_explore::{Assumption, Deed, Limits, Obstacle, Origin, Queues, Recipe, Space};
+use waterbear_explore::{Activity, Assumption, Deed, Limits, Mark, Model, Obstacle, Origin, Queues, Recipe, Space};
 use waterbear_model::PortKind;
 
 use super::Review;
@@ -26,8 +26,9 @@ pub(super) enum Standstill {
 }
 
 impl Trial<'_> {
-    /// The names of what can become impossible. An error is the reason why that makes the change invalid.
-    pub(super) fn judge_progress(&self, spaces: &Spaces) -> Result<Vec<String>, Standstill> {
+    /// The names of what can become impossible. An error is the reason why that makes the change invalid. The new
+    /// configuration is known to have the activities `beyond`, even if its space does not reach them.
+    pub(super) fn judge_progress(&self, spaces: &Spaces, beyond: &[Activity]) -> Result<Vec<String>, Standstill> {
         let (Spaces { before, after, entries, .. }, mut lost) = (spaces, Vec::<String>::new());
         if self.duties.is_empty() {
             return Ok(lost);
@@ -43,7 +44,8 @@ impl Trial<'_> {
         let closed = entry_steps(before, |name| was_open.contains(name) && !is_open.contains(name));
         let [old_graph, new_graph] = [dependable_graph(before, &closed), dependable_graph(after, &cut)];
         let aided_graph = closed.contains(&true).then(|| dependable_graph(before, &[]));
-        let [earlier, later] = [Survey::of_space(before, &old_graph), Survey::of_space(after, &new_graph)];
+        let [earlier, mut later] = [Survey::of_space(before, &old_graph), Survey::of_space(after, &new_graph)];
+        later.beyond = beyond;
         let aided = aided_graph.as_ref().map(|graph| Survey::of_space(before, graph));
         let mut lost_commands = Vec::<Deed>::new();
         for Duty { kind, name, activities: [old, new], command, binding } in &self.duties {
@@ -82,7 +84,7 @@ impl Trial<'_> {
 
     /// What [`Self::judge_progress`] says, and whether it has seen every state.
     fn search_progress(&self) -> Result<(Result<Vec<String>, Standstill>, bool), Obstacle> {
-        let [earlier, later] = self.transition.models(Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) })?;
+        let [earlier, later] = self.timed_models()?;
         let blocks = later.kept.iter().filter(|is_kept| **is_kept).count();
         let most = Limits::default().quick(blocks, 1).states.clamp(BOUNDED_STATES[0], BOUNDED_STATES[1]);
         let limits =
@@ -100,6 +102,22 @@ impl Trial<'_> {
         entries.extend(self.transition.switch(&before, &resting, &mut after)?);
         after.explore_to_the_limit()?;
         let is_whole = before.frontier.is_empty() && after.frontier.is_empty();
-        Ok((self.judge_progress(&Spaces { before, after, entries, present }), is_whole))
+        let is_shallow = later.has_toggles() && !after.frontier.is_empty();
+        let beyond = if is_shallow { self.activities_with_prompt_word(&limits[1])? } else { Vec::new() };
+        Ok((self.judge_progress(&Spaces { before, after, entries, present }, &beyond), is_whole))
+    }
+
+    fn timed_models(&self) -> Result<[Model; 2], Obstacle> {
+        self.transition.models(Recipe { timed: true, ..Recipe::untimed(Queues::Bounded(1)) })
+    }
+
+    /// What the new configuration does from its cold start if word between devices arrives at once. Those are some of its runs,
+    /// and the same number of states covers far more time.
+    fn activities_with_prompt_word(&self, limits: &Limits) -> Result<Vec<Activity>, Obstacle> {
+        let [_, later] = self.timed_models()?.map(Model::without_toggles);
+        let mut space = Space::new(&later, limits, true);
+        space.start(self.device)?;
+        space.explore_to_the_limit()?;
+        Ok(space.chains.iter().flat_map(|chain| chain.iter().filter_map(Mark::activity)).collect())
     }
 }

@@ -256,7 +256,7 @@ impl Trial<'_> {
             });
             excused.extend((unexcused.is_none() || *standard == Standard::Stricter).then_some(at));
         }
-        match if only.is_none() { self.judge_progress(spaces) } else { Ok(Vec::new()) } {
+        match if only.is_none() { self.judge_progress(spaces, &[]) } else { Ok(Vec::new()) } {
             Ok(lost) => review.lost = lost,
             Err(refusal) => return Ok(Review::invalid(refusal.to_string())),
         }
