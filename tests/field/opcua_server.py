@@ -105,7 +105,7 @@ def test_error_replies_and_a_timeout(waterbear, folder):
             own.write("In.QI", "FALSE")
             own.fire("Clash.INIT")
             own.fire("In.INIT")
-            names = lambda: {node.read_browse_name().Name for node in objects.get_children()}  # noqa: E731
+            names = lambda: {child.BrowseName.Name for child in objects.get_children_descriptions()}  # noqa: E731
             eventually("its nodes are gone", lambda: {"Out", "Mute"} <= names() and not {"In", "Name"} & names())
 
 
