@@ -126,7 +126,7 @@ set KickTurns.DT := T#1ms\nset KickTrips.DT := T#1ms\nmap KickTurns > B.R, KickT
     devices.iter().for_each(|(name, _)| floor.start_agent(name, ""));
     let takes = String::from_iter(devices.iter().map(|(name, _)| format!("take 1 of S for Lamp{name}.EO[Q]\n")));
     floor.site.write("turns", format!("contract Turns\nshare S of 1\n{takes}"));
-    floor.site.ok("enforce turns --unguarded");
+    floor.site.ok("enforce turns");
     let lap = |tally: &str| {
         let count = || (floor.site.ok(&format!("read {tally}.N")).parse::<f64>().unwrap(), Instant::now());
         floor.site.ok(&format!("trigger Kick{tally}.START"));
