@@ -103,8 +103,15 @@ impl Trial<'_> {
         after.explore_to_the_limit()?;
         let is_whole = before.frontier.is_empty() && after.frontier.is_empty();
         let is_shallow = later.has_toggles() && !after.frontier.is_empty();
-        let beyond = if is_shallow { self.activities_with_prompt_word(&limits[1])? } else { Vec::new() };
-        Ok((self.judge_progress(&Spaces { before, after, entries, present }, &beyond), is_whole))
+        let spaces = Spaces { before, after, entries, present };
+        let mut judgement = self.judge_progress(&spaces, &[]);
+        if is_shallow
+            && !judgement.as_ref().is_ok_and(Vec::is_empty)
+            && let Ok(beyond) = self.activities_with_prompt_word(&limits[1])
+        {
+            judgement = self.judge_progress(&spaces, &beyond);
+        }
+        Ok((judgement, is_whole))
     }
 
     fn timed_models(&self) -> Result<[Model; 2], Obstacle> {
