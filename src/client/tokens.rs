@@ -12,6 +12,10 @@ enum State {
     Keeping,
     Returning,
     Waiting,
+    /// A step of a sequence may go.
+    Due,
+    /// A step waits for its turn.
+    Early,
     /// Its device does not answer, and may have tokens.
     Unknown,
     ConfirmedOff,
@@ -32,7 +36,7 @@ pub(super) fn holdings(status: &StatusResponse) -> BTreeSet<Holding<'_>> {
         |name: &&String| status.devices.iter().any(|device| device.device == **name && !device.unreachable.is_empty());
     let mut found = BTreeSet::new();
     for device in &status.devices {
-        for Tokens { contract, keeper, debtors, off, claims } in &device.tokens {
+        for Tokens { contract, keeper, debtors, off, claims, due_steps, early_steps } in &device.tokens {
             for claim in claims {
                 let state = match claim.phase() {
                     Phase::Idle => continue,
@@ -42,6 +46,10 @@ pub(super) fn holdings(status: &StatusResponse) -> BTreeSet<Holding<'_>> {
                     Phase::Returning => State::Returning,
                 };
                 found.insert(Holding { contract, state, device: &device.device, command: Some(&claim.name) });
+            }
+            for (steps, state) in [(due_steps, State::Due), (early_steps, State::Early)] {
+                let holding = |step| Holding { contract, state, device: &device.device, command: Some(step) };
+                found.extend(steps.iter().map(String::as_str).map(holding));
             }
             let silent = debtors.iter().chain([keeper]).filter(is_silent).map(|device| (device, State::Unknown));
             let absent = silent.chain(off.iter().map(|device| (device, State::ConfirmedOff)));
@@ -62,6 +70,8 @@ impl Holding<'_> {
                 format!("{who} gives tokens of {contract} back, once its equipment has confirmed and rested")
             }
             State::Waiting => format!("{who} WAITS for tokens of {contract}"),
+            State::Due => format!("{who} has the turn in {contract}"),
+            State::Early => format!("{who} WAITS for its turn in {contract}"),
             State::Unknown => {
                 format!(
                     "{who} may have tokens of {contract}; once its equipment is off, `waterbear confirm-off {device}` frees them"
@@ -77,6 +87,8 @@ impl Holding<'_> {
             State::Keeping => "keeping",
             State::Returning => "returning",
             State::Waiting => "waiting",
+            State::Due => "due",
+            State::Early => "early",
             State::Unknown => "unknown",
             State::ConfirmedOff => "confirmed_off",
         };

@@ -157,6 +157,50 @@ fn the_token_of_a_dead_device_comes_back_only_on_the_word_of_a_person() {
 }
 
 #[test]
+fn a_load_that_a_standby_takes_over_gives_its_token_back_once_that_has_written_it_off() {
+    let module = RemoteIo::start();
+    let placement = "[placement]\nmovable = { BootB = [], AskB = [], LoadB = [] }\nlease = '1s'\n";
+    let goal = "exclusive = ['LoadA.OUT', 'LoadB.OUT']";
+    let mut plant = Plant::start(&(loads(&module, "", goal) + "silence = '2s'\n" + placement));
+    plant.until_armed(2);
+    plant.floor.site.ok("trigger AskB.S");
+    until_coils(&module, 0b010);
+    plant.floor.site.ok("trigger AskA.S");
+    plant.floor.site.until_status("A waited for B", |status| tokens(status) == ["B using", "A waiting"]);
+    // Long enough for a checkpoint in which the load is on.
+    std::thread::sleep(Duration::from_millis(600));
+    plant.floor.agents.remove("B");
+    plant.floor.site.until_status("C ran B's load", |status| {
+        tokens(status) == ["A using", "C waiting"] || tokens(status) == ["C using", "A waiting"]
+    });
+    plant.floor.site.ok("trigger AskA.R");
+    until_coils(&module, 0b010);
+    plant.floor.site.ok("trigger AskA.S");
+    plant.restart(1);
+    plant.floor.site.until_status("the load came home", |status| tokens(status) == ["B using", "A waiting"]);
+    plant.floor.site.ok("trigger AskB.R");
+    until_coils(&module, 0b001);
+    assert_eq!(history(&module)[..2], [0b010, 0b000]);
+    assert!(!history(&module).contains(&0b011));
+}
+
+#[test]
+fn the_fix_for_an_order_goes_on_from_the_step_that_is_due() {
+    let module = RemoteIo::start();
+    let goal = "order = ['AskA.EO[Q]', 'AskB.EO[Q]', 'AskC.EO[Q]']";
+    let plant = Plant::start(&(loads(&module, "", goal) + "prevent = false\narm = false\n"));
+    plant.floor.site.until("/goals/0/violated", false);
+    plant.floor.site.ok("trigger AskB.S");
+    plant.until_armed(3);
+    plant.floor.site.ok("trigger AskA.S");
+    plant.floor.site.until_status("A waited for C", |status| tokens(status) == ["C due", "A early"]);
+    plant.floor.site.ok("trigger AskC.S");
+    until_coils(&module, 0b111);
+    assert_eq!(history(&module), [0b010, 0b110, 0b111]);
+    plant.floor.site.until("/goals/0/violated", false);
+}
+
+#[test]
 fn a_token_stays_until_the_equipment_has_confirmed() {
     let (module, other) = (RemoteIo::start(), RemoteIo::start());
     let sketch = loads(&module, "", EXCLUSIVE).replacen(&module.address, &other.address, 1);

@@ -50,7 +50,8 @@ pub(crate) const FENCE_RETRY: Duration = Duration::from_millis(20);
 
 /// What the device has voted for.
 enum Pending {
-    Contracts(Change, Arc<Version>),
+    /// With the plan's number.
+    Contracts(Change, Arc<Version>, u64),
     /// The engine has the switch. With whether this device begins it, or else waits for another to have switched.
     Migration(bool),
 }
@@ -348,6 +349,7 @@ impl Target for Arc<Native> {
             None => Pending::Contracts(
                 Change::between(&switching.running.configuration, &share.configuration),
                 admitted.next.clone(),
+                admitted.plan.id,
             ),
         };
         switching.pending = Some((share, pending));
@@ -356,13 +358,22 @@ impl Target for Arc<Native> {
 
     async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status> {
         let Switching { running, pending, conclusions } = &mut *self.switching.lock().await;
+        let decision = match (&*pending, decision) {
+            (&Some((_, Pending::Contracts(_, _, plan))), Decision::Open)
+                if self.runtime.between_chains(move |engine| engine.device.has_heard_of_exchange(plan)).await? =>
+            {
+                Decision::Switched
+            }
+            (_, decision) => decision,
+        };
         let Some((share, promised)) = pending.take() else { return Ok(Some(Err("nothing is prepared".to_owned()))) };
         let outcome = match (promised, decision) {
             (Pending::Contracts(..), Decision::Void(reason)) => Err(reason),
-            (Pending::Contracts(change, next), Decision::Committed | Decision::Switched) => {
+            (Pending::Contracts(change, next, plan), Decision::Committed | Decision::Switched) => {
                 // What is no longer needed is freed here, not on the engine's thread.
                 let job = move |Engine { device, listener, .. }: &mut Engine| {
                     listener.next = Some(next);
+                    device.announce_exchange(plan, &change, listener);
                     (device.exchange(&change, listener), change)
                 };
                 Ok(self.runtime.between_chains(job).await?.0.0)

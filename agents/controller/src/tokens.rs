@@ -1,7 +1,7 @@
 //! What a device tells of its tokens, and a person's word that frees those of another.
 
 use waterbear_coordinate::Phase;
-use waterbear_device::Device;
+use waterbear_device::{Device, Turn};
 use waterbear_membership::Error;
 use waterbear_proto::{Tokens, tokens};
 
@@ -18,13 +18,19 @@ pub(crate) fn describe(device: &Device) -> Vec<Tokens> {
         };
         tokens::Claim { name, phase: phase.into(), in_effect }
     };
-    let all = device.tokens().map(|waterbear_device::Tokens { contract, keeper, debtors, off, claims }| Tokens {
-        contract,
-        keeper,
-        debtors,
-        off,
-        claims: claims.into_iter().map(claim).collect(),
-    });
+    let named = |steps: &[(String, Turn)], turn| {
+        steps.iter().filter(|(_, other)| *other == turn).map(|(name, _)| name.clone()).collect()
+    };
+    let all =
+        device.tokens().map(|waterbear_device::Tokens { contract, keeper, debtors, off, claims, steps }| Tokens {
+            contract,
+            keeper,
+            debtors,
+            off,
+            claims: claims.into_iter().map(claim).collect(),
+            due_steps: named(&steps, Turn::Due),
+            early_steps: named(&steps, Turn::Early),
+        });
     all.collect()
 }
 

@@ -1,6 +1,6 @@
 //! What the devices of a goal or a contract tell each other, to and from its wire types.
 
-use waterbear_coordinate::{Body, Note, Order, Sighting, Sightings, Stand, View};
+use waterbear_coordinate::{Body, Note, Order, Sighting, Sightings, Stand, TurnNote, View};
 use waterbear_device::Word;
 use waterbear_engine::Time;
 use waterbear_proto::goal_word::{self, Question};
@@ -56,6 +56,9 @@ pub(crate) fn encode(word: Word) -> Option<goal_word::Word> {
     Some(match word {
         Word::Clock => return None,
         Word::Tokens(note) => goal_word::Word::Tokens(encode_note(note)),
+        Word::Turn(TurnNote { life, view, since, position }) => {
+            goal_word::Word::Turn(waterbear_proto::TurnNote { life, view, since, position })
+        }
         Word::Question { asker, at } => goal_word::Word::Question(Question { asker, at_ns: at.0 }),
         Word::Answer { asker, at } => goal_word::Word::Answer(Question { asker, at_ns: at.0 }),
         Word::Sightings(Sightings { stream, since, values, events, until }) => {
@@ -77,6 +80,9 @@ pub(crate) fn decode(word: Option<goal_word::Word>) -> Option<Word> {
     Some(match word {
         None => Word::Clock,
         Some(goal_word::Word::Tokens(note)) => Word::Tokens(decode_note(note)?),
+        Some(goal_word::Word::Turn(waterbear_proto::TurnNote { life, view, since, position })) => {
+            Word::Turn(TurnNote { life, view, since, position })
+        }
         Some(goal_word::Word::Question(Question { asker, at_ns })) => Word::Question { asker, at: Time(at_ns) },
         Some(goal_word::Word::Answer(Question { asker, at_ns })) => Word::Answer { asker, at: Time(at_ns) },
         Some(goal_word::Word::Sightings(waterbear_proto::Sightings { stream, since, values, events, until })) => {

@@ -145,7 +145,7 @@ impl Keeper {
                 layout.claims[other]
                     .takes
                     .iter()
-                    .any(|take| layout.claims[claim].takes.iter().any(|own| own.0 == take.0))
+                    .any(|take| layout.claims[claim].takes.iter().any(|wanted| wanted.0 == take.0))
             };
             let is_due = |(other, older): &&mut (usize, Waiter)| {
                 let is_old = |_, holder: Holder| holder.ticket < older.ticket && holder.is_in_effect;

@@ -1,6 +1,7 @@
 //! How devices keep and watch a goal together. Each part is a state machine that takes time and messages.
 //!
 //! - A [`Party`] is one device's part in handing the tokens of a contract round.
+//! - A [`Rota`] is its part in passing the turn round a sequence.
 //! - A [`Watchdog`] knows whether another device has lately said that a condition is true.
 //! - A [`Clock`] stamps events so that a cause comes before its effect, and a [`Merge`] puts several devices' [`Stream`]s of
 //!   events into that order.
@@ -12,12 +13,14 @@ mod clock;
 mod keeper;
 mod note;
 mod party;
+mod rota;
 mod sightings;
 mod watchdog;
 
 pub use clock::Clock;
 pub use note::{Body, Claim, Layout, Note, Order, Stand, View};
 pub use party::{Commands, Demand, Party, Permit, Phase};
+pub use rota::{Rota, Step, TurnNote};
 pub use sightings::{Item, Merge, Sighting, Sightings, Stream};
 pub use watchdog::Watchdog;
 

@@ -70,8 +70,9 @@ pub enum Phase {
     Returning,
 }
 
+/// One of this device's claims.
 #[derive(Clone, Debug)]
-struct Own {
+struct Local {
     claim: usize,
     round: u64,
     phase: Phase,
@@ -85,7 +86,7 @@ struct Own {
     refused: Option<u64>,
 }
 
-impl Own {
+impl Local {
     fn begin_round(&mut self, phase: Phase) {
         (self.round, self.phase, self.order) = (self.round.wrapping_add(1), phase, Order::Nothing);
     }
@@ -156,7 +157,7 @@ pub struct Party {
     view: View,
     /// The book that it follows.
     term: Option<u64>,
-    own: Vec<Own>,
+    locals: Vec<Local>,
     reported: Vec<(u64, Stand)>,
     keeper: Option<Keeper>,
     /// What the keeper has last decided for each claim.
@@ -171,7 +172,7 @@ pub struct Party {
 impl Party {
     /// Makes the part of the device at the position `me`. `id` is a random number.
     pub fn new(layout: Layout, me: usize, id: u64) -> Party {
-        let own = layout.claims_of(me).map(|claim| Own {
+        let locals = layout.claims_of(me).map(|claim| Local {
             claim,
             round: id,
             phase: Phase::Returning,
@@ -181,10 +182,10 @@ impl Party {
             off_since: None,
             refused: None,
         });
-        let (own, heard) = (own.collect(), vec![None; layout.devices]);
+        let (locals, heard) = (locals.collect(), vec![None; layout.devices]);
         let (serial, view, term, reported, keeper, orders, owed) = Default::default();
         let mut party =
-            Party { layout, me, id, serial, view, term, own, reported, keeper, orders, heard, owed, is_due: true };
+            Party { layout, me, id, serial, view, term, locals, reported, keeper, orders, heard, owed, is_due: true };
         party.adopt(View::default());
         party
     }
@@ -206,7 +207,7 @@ impl Party {
 
     /// Each of this device's claims: its position, and where it stands.
     pub fn claims(&self) -> impl Iterator<Item = (usize, Phase)> {
-        self.own.iter().map(|own| (own.claim, own.phase))
+        self.locals.iter().map(|local| (local.claim, local.phase))
     }
 
     /// A person has confirmed that another device's equipment is off, and stays so. The device takes part again once it hears
@@ -238,8 +239,8 @@ impl Party {
 
     /// No order that has been given so far fits any more, since each claim begins a new round.
     fn follow(&mut self, term: Option<u64>) {
-        for own in &mut self.own {
-            own.begin_round(if own.phase == Phase::Keeping { Phase::Returning } else { own.phase });
+        for local in &mut self.locals {
+            local.begin_round(if local.phase == Phase::Keeping { Phase::Returning } else { local.phase });
         }
         self.term = term;
         self.owed.extend(Some(self.keeper()).filter(|keeper| *keeper != self.me));
@@ -248,8 +249,10 @@ impl Party {
     }
 
     fn obey(&mut self, orders: &[(u64, Order)]) {
-        for (own, (_, order)) in self.own.iter_mut().zip(orders).filter(|(own, (round, _))| own.round == *round) {
-            own.order = *order;
+        for (local, (_, order)) in
+            self.locals.iter_mut().zip(orders).filter(|(local, (round, _))| local.round == *round)
+        {
+            local.order = *order;
         }
     }
 
@@ -258,7 +261,7 @@ impl Party {
         let fits = match &note.body {
             Body::Greeting => true,
             Body::Report(report) => report.len() == self.layout.claims_of(from).count(),
-            Body::Orders(orders) => orders.len() == self.own.len(),
+            Body::Orders(orders) => orders.len() == self.locals.len(),
         };
         let Some(heard) = self.heard.get_mut(from).filter(|_| fits && from != self.me) else { return };
         if heard.is_some_and(|(party, serial)| party == note.party && serial >= note.serial) {
@@ -292,7 +295,7 @@ impl Party {
 
     /// When it has something to do by itself.
     pub fn deadline(&self) -> Option<Duration> {
-        let rests = self.own.iter().filter_map(|own| own.rested(self.layout.claims[own.claim].rest));
+        let rests = self.locals.iter().filter_map(|local| local.rested(self.layout.claims[local.claim].rest));
         let keeper = self.keeper.as_ref().and_then(|keeper| keeper.deadline);
         rests.chain(keeper).chain(self.is_due.then_some(Duration::ZERO)).min()
     }
@@ -301,14 +304,14 @@ impl Party {
     /// goes with the tokens that it has.
     #[inline]
     pub fn is_calm(&self, wants: impl Fn(usize) -> bool) -> bool {
-        let is_calm = |own: &Own| match own.phase {
-            Phase::Idle => !wants(own.claim),
-            Phase::Keeping => self.layout.claims[own.claim].rest.is_zero(),
+        let is_calm = |local: &Local| match local.phase {
+            Phase::Idle => !wants(local.claim),
+            Phase::Keeping => self.layout.claims[local.claim].rest.is_zero(),
             Phase::Waiting | Phase::Returning => false,
         };
         !self.is_due
             && self.keeper.as_ref().is_none_or(|keeper| keeper.deadline.is_none())
-            && self.own.iter().all(is_calm)
+            && self.locals.iter().all(is_calm)
     }
 
     /// Does all that can be done now. It must be called after each chain, each note and each confirmation of a pin.
@@ -320,8 +323,8 @@ impl Party {
                 return;
             }
             let mut has_stepped = false;
-            for own in &mut self.own {
-                has_stepped |= own.step(self.layout.claims[own.claim].rest, now, commands);
+            for local in &mut self.locals {
+                has_stepped |= local.step(self.layout.claims[local.claim].rest, now, commands);
             }
             if !has_stepped && !self.report(std::mem::take(&mut has_news), now) {
                 break;
@@ -341,9 +344,9 @@ impl Party {
 
     /// Tells the keeper where the claims stand. Returns whether that is this device, and it has decided anew.
     fn report(&mut self, has_news: bool, now: Duration) -> bool {
-        let is_changed = !self.own.iter().map(Own::stand).eq(self.reported.iter().copied());
+        let is_changed = !self.locals.iter().map(Local::stand).eq(self.reported.iter().copied());
         if is_changed {
-            self.reported = self.own.iter().map(Own::stand).collect();
+            self.reported = self.locals.iter().map(Local::stand).collect();
         }
         let Some(keeper) = &mut self.keeper else {
             self.owed.extend(is_changed.then_some(self.keeper()));

@@ -38,6 +38,11 @@ impl Watchdog {
         self.until = self.until.max(asked.saturating_add(at_most(self.time)));
     }
 
+    /// It takes the place of a watchdog that was fed until `now`. That leaves it the time for one question.
+    pub fn relieve(&mut self, now: Duration) {
+        self.until = now.saturating_add(self.time / QUESTIONS);
+    }
+
     /// Whether the condition is known to have been true within the time.
     pub fn is_fed(&self, now: Duration) -> bool {
         now < self.until

@@ -1,15 +1,17 @@
-//! Joins a device's part of a contract that spans devices to the other parts: it sets the enforcer's flags by the tokens that
-//! the device has, and by the word that it gets.
+//! Joins a device's part of a contract that spans devices to the other parts: it sets the enforcer's flags by the tokens and
+//! turns that the device has, and by the word that it gets.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use waterbear_coordinate::{Claim, Commands, Demand, Layout, Note, Party, Permit, Phase, Watchdog};
-use waterbear_enforce::{Coordination, Enforcer, Flag};
-use waterbear_engine::{Intervention, Machine, Program, Time};
+use waterbear_coordinate::{Claim, Layout, Party, Phase, Watchdog};
+use waterbear_enforce::{Enforcer, Flag};
+use waterbear_engine::{Machine, Program, Time};
 
 use crate::device::Core;
+use crate::hands::{Hands, Place};
 use crate::message::{Word, digest};
+use crate::sequencer::{Sequencer, Turn};
 use crate::wiring::Surroundings;
 
 /// Where the tokens of one contract are, as far as one device knows.
@@ -17,7 +19,7 @@ use crate::wiring::Surroundings;
 pub struct Tokens {
     /// The contract's name.
     pub contract: String,
-    /// The device that keeps the book of tokens.
+    /// The device that keeps the book of tokens, if the contract has a share.
     pub keeper: String,
     /// At the keeper, the devices that have tokens or have not said whether they have.
     pub debtors: Vec<String>,
@@ -25,6 +27,8 @@ pub struct Tokens {
     pub off: Vec<String>,
     /// Each of this device's claims: its name, where it stands, and whether it is in effect.
     pub claims: Vec<(String, Phase, bool)>,
+    /// Each of this device's steps that is due or waits.
+    pub steps: Vec<(String, Turn)>,
 }
 
 fn duration(time: Time) -> Duration {
@@ -42,68 +46,14 @@ enum End {
     Witness(Option<(u64, Time)>),
 }
 
-/// A contract's enforcer in the program that runs.
-struct Place {
-    name: String,
-    topic: u64,
-    coordination: Coordination,
-    /// The devices that have claims.
-    devices: Vec<String>,
-    /// The rule of each claim that is this device's.
-    rules: Vec<Option<usize>>,
-    position: usize,
-    addresses: HashMap<Flag, usize>,
-    /// Those of [`Flag::Wants`], which are read after every chain.
-    wants: Vec<usize>,
-}
-
-/// What a [`Party`] acts on.
-struct Hands<'a, S> {
-    place: &'a Place,
-    core: &'a mut Core,
-    outside: &'a mut S,
-}
-
-impl<S: Surroundings> Hands<'_, S> {
-    fn flag(&self, flag: Flag) -> bool {
-        self.place.addresses.get(&flag).is_some_and(|address| self.core.machine.memory()[*address] != 0)
-    }
-
-    fn set(&mut self, flag: Flag, value: bool) {
-        self.place.addresses.get(&flag).into_iter().for_each(|address| self.core.machine.set_flag(*address, value));
-    }
-
-    fn post(&mut self, device: &str, topic: u64, word: Word) {
-        self.outside.post(device, self.core.traffic.testimony.message(self.core.machine.now(), topic, word));
-    }
-}
-
-impl<S: Surroundings> Commands for Hands<'_, S> {
-    fn demand(&mut self, claim: usize) -> Demand {
-        let [wants, uses, has_used] = [Flag::Wants, Flag::Uses, Flag::Used].map(|flag| self.flag(flag(claim)));
-        self.set(Flag::Used(claim), uses);
-        Demand { wants, uses, has_used }
-    }
-
-    fn is_confirmed(&mut self, claim: usize) -> bool {
-        self.place.coordination.claims[claim].pins.iter().all(|pin| self.outside.is_written(*pin))
-    }
-
-    fn permit(&mut self, claim: usize, permit: Permit) {
-        self.set(Flag::Away(claim), permit != Permit::Pass);
-        self.set(Flag::Evicted(claim), permit == Permit::Withdraw);
-        self.core.settle(self.place.position, self.outside);
-    }
-
-    fn refused(&mut self, claim: usize) {
-        let intervention =
-            Intervention { contract: &self.place.name, rule: self.place.rules[claim], event: None, withdraws: false };
-        self.outside.intervened(self.core.machine.now(), intervention);
-    }
-
-    fn send(&mut self, device: usize, note: Note) {
-        self.post(&self.place.devices[device], self.place.topic, Word::Tokens(note));
-    }
+/// How a contract comes to be in force on a device, which decides whether its watchdogs count as fed.
+#[derive(Clone, Copy)]
+pub(crate) enum Arrival {
+    ColdStart,
+    /// They count as fed at this moment, so that a command is not taken back for the time of one question.
+    SwitchedIn(Time),
+    /// It is split in another way from this moment on, and its enforcer's flags say whether they were fed.
+    Moved(Time),
 }
 
 pub(crate) struct Coordinator {
@@ -113,13 +63,13 @@ pub(crate) struct Coordinator {
     party: Option<Party>,
     /// Each with its watchdog's position.
     ends: Vec<(usize, End)>,
+    sequencers: Vec<Sequencer>,
 }
 
 impl Coordinator {
-    /// `None` for a contract that lies on one device. `id` is a random number. A watchdog that is switched in counts as fed
-    /// at that moment, so that a command is not taken back for the time of one question.
-    pub(crate) fn new(enforcer: &Enforcer, id: u64, switched_in: Option<Time>) -> Option<Coordinator> {
-        let (coordination, own) = (enforcer.automaton.coordination()?.clone(), &enforcer.device);
+    /// `None` for a contract that lies on one device. `id` is a random number.
+    pub(crate) fn new(enforcer: &Enforcer, id: u64, arrival: Arrival, machine: &Machine) -> Option<Coordinator> {
+        let (coordination, here) = (enforcer.automaton.coordination()?.clone(), &enforcer.device);
         let devices = Vec::from_iter(BTreeSet::from_iter(coordination.claims.iter().map(|claim| claim.device.clone())));
         let place = |name: &String| devices.iter().position(|device| device == name);
         let claims = coordination.claims.iter().map(|claim| Claim {
@@ -129,26 +79,44 @@ impl Coordinator {
             is_on_at_rest: claim.is_on_at_rest,
         });
         let layout = Layout { devices: devices.len(), sizes: coordination.sizes.clone(), claims: claims.collect() };
-        let party = place(own).map(|me| Party::new(layout, me, id));
+        let party = place(here).map(|me| Party::new(layout, me, id));
         let mut ends = Vec::new();
         for (position, watchdog) in coordination.watchdogs.iter().enumerate() {
-            let mut listener = Watchdog::new(duration(watchdog.time));
-            switched_in.into_iter().for_each(|now| listener.confirm(duration(now)));
-            ends.extend((watchdog.listener == *own).then_some((position, End::Listener(listener))));
-            ends.extend((watchdog.witness == *own).then_some((position, End::Witness(None))));
+            let listener = Watchdog::new(duration(watchdog.time));
+            ends.extend((watchdog.listener == *here).then_some((position, End::Listener(listener))));
+            ends.extend((watchdog.witness == *here).then_some((position, End::Witness(None))));
         }
-        let rules = (0..coordination.claims.len()).map(|claim| enforcer.automaton.rule_of(claim)).collect();
+        let rules = (0..coordination.claims.len() + coordination.steps().count())
+            .map(|claim| enforcer.automaton.rule_of(claim))
+            .collect();
         let (name, topic, (position, addresses, wants)) =
             (enforcer.name().to_owned(), digest(&enforcer.hash), Default::default());
+        let sequencers = coordination.sequences.iter().enumerate().filter_map(|sequence| {
+            Sequencer::new(sequence, here, Self::topic(topic, coordination.watchdogs.len() + sequence.0), id)
+        });
+        let sequencers = sequencers.collect();
         let place = Place { name, topic, coordination, devices, rules, position, addresses, wants };
-        Some(Coordinator { hash: enforcer.hash.clone(), id, place, party, ends })
+        let mut coordinator = Coordinator { hash: enforcer.hash.clone(), id, place, party, ends, sequencers };
+        coordinator.locate(machine.program());
+        for (position, end) in &mut coordinator.ends {
+            let flag = coordinator.place.addresses.get(&Flag::Deaf(*position));
+            match (end, arrival) {
+                (End::Listener(listener), Arrival::SwitchedIn(now)) => listener.confirm(duration(now)),
+                (End::Listener(listener), Arrival::Moved(now)) if flag.is_some_and(|at| machine.memory()[*at] == 0) => {
+                    listener.relieve(duration(now));
+                }
+                _ => {}
+            }
+        }
+        Some(coordinator)
     }
 
-    /// Takes its pins from a new version's enforcers, where they can be other blocks.
-    pub(crate) fn renew(&mut self, enforcers: &[Enforcer]) {
-        let own = enforcers.iter().find(|enforcer| enforcer.hash == self.hash);
-        own.and_then(|enforcer| enforcer.automaton.coordination())
-            .inspect(|next| self.place.coordination.clone_from(next));
+    /// Takes its pins from a new version's enforcers, where they can be other blocks. Returns whether it is among them.
+    pub(crate) fn renew(&mut self, enforcers: &[Enforcer]) -> bool {
+        let same = enforcers.iter().find(|enforcer| enforcer.hash == self.hash);
+        same.and_then(|enforcer| enforcer.automaton.coordination())
+            .inspect(|next| self.place.coordination.clone_from(next))
+            .is_some()
     }
 
     /// Finds its enforcer in a program.
@@ -171,22 +139,25 @@ impl Coordinator {
         flags.for_each(|address| machine.set_flag(*address, true));
     }
 
-    /// The topic of a watchdog.
-    fn topic(topic: u64, watchdog: usize) -> u64 {
-        topic.wrapping_add(1 + watchdog as u64)
+    /// The topic of a watchdog, or after those of a sequence.
+    fn topic(topic: u64, position: usize) -> u64 {
+        topic.wrapping_add(1 + position as u64)
     }
 
     /// Takes a word, if it is on one of its topics.
     pub(crate) fn hear(&mut self, (from, topic): (&str, u64), word: &Word, now: Time) {
-        let Place { topic: own, devices, coordination, .. } = &self.place;
-        if let (Word::Tokens(note), Some(party), true) = (word, &mut self.party, topic == *own) {
+        let Place { topic: first, devices, coordination, .. } = &self.place;
+        if let (Word::Tokens(note), Some(party), true) = (word, &mut self.party, topic == *first) {
             devices
                 .iter()
                 .position(|device| device == from)
                 .into_iter()
                 .for_each(|from| party.hear(from, note.clone(), duration(now)));
         }
-        for (position, end) in self.ends.iter_mut().filter(|(position, _)| Self::topic(*own, *position) == topic) {
+        if let (Word::Turn(note), Some(sequencer)) = (word, self.sequencers.iter_mut().find(|one| one.topic == topic)) {
+            sequencer.hear(from, *note);
+        }
+        for (position, end) in self.ends.iter_mut().filter(|(position, _)| Self::topic(*first, *position) == topic) {
             let watchdog = &coordination.watchdogs[*position];
             match (end, word) {
                 (End::Witness(open), &Word::Question { asker, at }) if from == watchdog.listener => {
@@ -218,15 +189,16 @@ impl Coordinator {
             End::Listener(watchdog) => Some(watchdog.deadline(duration(core.machine.now()))),
             End::Witness(_) => None,
         });
-        listeners.chain(self.party.as_ref().and_then(Party::deadline)).min().filter(|_| !self.is_held(core)).map(time)
+        let deadlines = listeners.chain(self.party.as_ref().and_then(Party::deadline)).map(time);
+        deadlines.chain(self.sequencers.iter().filter_map(Sequencer::deadline)).min().filter(|_| !self.is_held(core))
     }
 
     /// Does all that is due. It is called between any two chains, so it is quick when nothing is.
     #[inline]
     pub(crate) fn advance(&mut self, core: &mut Core, outside: &mut impl Surroundings) {
         let wants = |claim: usize| core.machine.memory()[self.place.wants[claim]] != 0;
-        if !(self.ends.is_empty() && self.party.as_ref().is_none_or(|party| party.is_calm(wants)) || self.is_held(core))
-        {
+        let has_only_tokens = self.ends.is_empty() && self.sequencers.is_empty();
+        if !(has_only_tokens && self.party.as_ref().is_none_or(|party| party.is_calm(wants)) || self.is_held(core)) {
             self.act(core, outside);
         }
     }
@@ -244,7 +216,7 @@ impl Coordinator {
                     let is_deaf = !watchdog.is_fed(duration(now));
                     if hands.flag(Flag::Deaf(*position)) != is_deaf {
                         hands.set(Flag::Deaf(*position), is_deaf);
-                        hands.core.settle(place.position, hands.outside);
+                        hands.settle();
                     }
                 }
                 End::Witness(open) => {
@@ -254,21 +226,27 @@ impl Coordinator {
                 }
             }
         }
-        self.party.iter_mut().for_each(|party| party.advance(duration(now), hands));
+        self.sequencers.iter_mut().for_each(|sequencer| sequencer.advance(now, hands));
+        if let Some(party) = &mut self.party {
+            party.advance(duration(now), hands);
+            // A step may have been waiting for its tokens.
+            self.sequencers.iter_mut().for_each(|sequencer| sequencer.advance(now, hands));
+        }
     }
 
     pub(crate) fn tokens(&self, memory: &[u64]) -> Option<Tokens> {
-        let (party, Place { name, devices, coordination, addresses, .. }) = (self.party.as_ref()?, &self.place);
+        let (party, Place { name, devices, coordination, addresses, .. }) = (self.party.iter(), &self.place);
         let uses = |claim| addresses.get(&Flag::Uses(claim)).is_some_and(|address| memory[*address] != 0);
-        Some(Tokens {
+        let claims = party.clone().flat_map(Party::claims);
+        (self.party.is_some() || !self.sequencers.is_empty()).then(|| Tokens {
             contract: name.clone(),
-            keeper: devices[party.keeper()].clone(),
-            debtors: party.debtors().map(|device| devices[device].clone()).collect(),
-            off: party.off().iter().filter_map(|device| devices.get(*device).cloned()).collect(),
-            claims: party
-                .claims()
+            keeper: party.clone().map(|party| &*devices[party.keeper()]).collect(),
+            debtors: party.clone().flat_map(Party::debtors).map(|device| devices[device].clone()).collect(),
+            off: party.flat_map(Party::off).filter_map(|device| devices.get(*device).cloned()).collect(),
+            claims: claims
                 .map(|(claim, phase)| (coordination.claims[claim].name.clone(), phase, uses(claim)))
                 .collect(),
+            steps: self.sequencers.iter().flat_map(|sequencer| sequencer.turns(&coordination.sequences)).collect(),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! A machine with its tasks, its links and a switch that may be under way. Every call ends between two chains.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use waterbear_enforce::Enforcer;
@@ -10,7 +11,7 @@ use waterbear_reconfigure::Stage;
 
 use crate::abort::Abort;
 use crate::chains::{Chain, Chains, Waiter};
-use crate::coordinator::{Coordinator, Tokens};
+use crate::coordinator::{Arrival, Coordinator, Tokens};
 use crate::message::{Message, Note, Word, digest};
 use crate::share::{Routes, Share};
 use crate::switch::Switch;
@@ -86,6 +87,8 @@ pub struct Device {
     /// One for each contract that spans devices, and the number that the latest has drawn.
     coordinators: Vec<Coordinator>,
     latest_id: u64,
+    /// The latest plan that another device has switched for, while this one had no switch for it.
+    switched_elsewhere: Option<u64>,
     is_started: bool,
 }
 
@@ -110,19 +113,29 @@ impl Device {
             scheduler: Scheduler::new(share.tasks.clone(), Box::new(clock)),
             routes: share.routes.clone(),
         };
-        let (chains, (switch, concluded, coordinators, is_started)) = (Chains::new(incarnation), Default::default());
-        let mut device = Device { core, chains, switch, concluded, coordinators, latest_id: incarnation, is_started };
-        device.add_coordinators(&share.configuration.enforcers, None);
+        let (chains, (switch, concluded, coordinators, switched_elsewhere, is_started)) =
+            (Chains::new(incarnation), Default::default());
+        let mut device = Device {
+            core,
+            chains,
+            switch,
+            concluded,
+            coordinators,
+            latest_id: incarnation,
+            switched_elsewhere,
+            is_started,
+        };
+        device.add_coordinators(&share.configuration.enforcers, Arrival::ColdStart);
         device
     }
 
     /// Also lets those that it has find their enforcers again.
-    fn add_coordinators(&mut self, enforcers: &[Enforcer], switched_in: Option<Time>) {
+    fn add_coordinators(&mut self, enforcers: &[Enforcer], arrival: Arrival) {
+        self.coordinators.iter_mut().for_each(|coordinator| coordinator.locate(self.core.machine.program()));
         for enforcer in enforcers.iter().filter(|enforcer| enforcer.automaton.coordination().is_some()) {
             self.latest_id = digest(&format!("coordinator {}", self.latest_id));
-            self.coordinators.extend(Coordinator::new(enforcer, self.latest_id, switched_in));
+            self.coordinators.extend(Coordinator::new(enforcer, self.latest_id, arrival, &self.core.machine));
         }
-        self.coordinators.iter_mut().for_each(|coordinator| coordinator.locate(self.core.machine.program()));
     }
 
     /// Does what is due for the goals and the contracts that span devices. Each call that runs a chain ends with this.
@@ -278,6 +291,7 @@ impl Device {
                 (_, Some((last, verdict))) if *last == plan && matches!(note, Note::Stuck { .. }) => {
                     outside.post(from.0, Message::Switch { plan, note: verdict.clone() });
                 }
+                _ if note == Note::Switched => self.switched_elsewhere = self.switched_elsewhere.max(Some(plan)),
                 _ => {}
             },
         }
@@ -291,9 +305,28 @@ impl Device {
         let pause = Time(self.core.now().0 - began.0);
         self.core.finish_chain(outside);
         self.coordinators.retain(|coordinator| change.removed.iter().all(|enforcer| enforcer.hash != coordinator.hash));
-        self.add_coordinators(&change.added, Some(began).filter(|_| self.is_started));
+        self.add_coordinators(
+            &change.added,
+            if self.is_started { Arrival::SwitchedIn(began) } else { Arrival::ColdStart },
+        );
         self.coordinate(outside);
         (pause, old)
+    }
+
+    /// Tells the other devices of the spanning contracts in a change that this one has made it, for this plan. They then follow,
+    /// even if they cannot reach the repository.
+    pub fn announce_exchange(&mut self, plan: u64, change: &Change, outside: &mut impl Surroundings) {
+        let spanning = change.enforcers().filter_map(|enforcer| enforcer.automaton.coordination());
+        for device in BTreeSet::from_iter(spanning.flat_map(|coordination| &coordination.devices)) {
+            if *device != self.core.name {
+                outside.post(device, Message::Switch { plan, note: Note::Switched });
+            }
+        }
+    }
+
+    /// Whether another device has announced that it has changed its contracts for this plan.
+    pub fn has_heard_of_exchange(&self, plan: u64) -> bool {
+        self.switched_elsewhere == Some(plan)
     }
 
     /// Takes the switch that the device has voted for, and returns any that it had before. From now on the device
@@ -323,15 +356,23 @@ impl Device {
     fn advance(&mut self, outside: &mut impl Surroundings) {
         let verdict = self.switch.as_mut().and_then(|switch| switch.advance(&mut self.core, outside));
         if let Some((verdict, switch)) = verdict.and_then(|verdict| Some((verdict, self.switch.take()?))) {
+            let mut moved = Vec::new();
             if verdict.is_ok() {
-                self.coordinators.iter_mut().for_each(|coordinator| coordinator.renew(switch.enforcers()));
+                self.coordinators.retain_mut(|coordinator| coordinator.renew(switch.enforcers()));
+                let is_new = |enforcer: &&Enforcer| {
+                    enforcer.automaton.coordination().is_some()
+                        && self.coordinators.iter().all(|coordinator| coordinator.hash != enforcer.hash)
+                };
+                moved.extend(switch.enforcers().iter().filter(is_new).cloned());
             }
             let conclusion = switch.conclude(verdict, &mut self.core, outside);
             self.concluded =
                 Some((conclusion.plan, conclusion.outcome.clone().map_or_else(Note::Aborted, |_| Note::Switched)));
             outside.concluded(conclusion);
             self.core.finish_chain(outside);
-            self.add_coordinators(&[], None);
+            let now = self.core.now();
+            self.add_coordinators(&moved, Arrival::Moved(now));
+            self.coordinate(outside);
         }
     }
 }

@@ -47,6 +47,8 @@ pub enum Word {
     Clock,
     /// All that the sender has to say about a contract's tokens.
     Tokens(waterbear_coordinate::Note),
+    /// All that the sender has to say about a sequence.
+    Turn(waterbear_coordinate::TurnNote),
     /// A watchdog asks whether its condition is true.
     Question {
         /// A random number that the watchdog draws each time it starts.

@@ -58,6 +58,17 @@ impl Testimony {
         }
     }
 
+    pub(crate) fn stamp(&mut self, now: Time) -> u64 {
+        self.clock.stamp(now.0)
+    }
+
+    /// The position of the step that is due in the `order` of this name, once that is known at a stamp or later. It is the
+    /// first if this device watches no such goal.
+    pub(crate) fn due(&self, name: &str, stamp: u64) -> Option<u64> {
+        let mut watches = self.seats.iter().flat_map(|seat| &seat.watch);
+        watches.find_map(|watch| watch.due(name, stamp)).unwrap_or(Some(0))
+    }
+
     /// A message with the present stamp.
     pub(crate) fn message(&mut self, now: Time, topic: u64, word: Word) -> Message {
         Message::Goal { topic, stamp: self.clock.stamp(now.0), word }

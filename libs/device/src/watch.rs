@@ -69,26 +69,33 @@ impl Circle {
 pub(crate) fn circles(plant: &Plant, device: &str) -> Option<Vec<Arc<Circle>>> {
     let mut all = BTreeMap::<Vec<&str>, Vec<&Goal>>::new();
     plant.spanning_goals().for_each(|goal| all.entry(goal.devices(plant.flat())).or_default().push(goal));
-    let own = all.iter().filter_map(|(devices, goals)| {
+    let mine = all.iter().filter_map(|(devices, goals)| {
         Some(Arc::new(Circle::new(plant, devices, devices.iter().position(|other| *other == device)?, goals)))
     });
-    (!all.is_empty()).then(|| own.collect())
+    (!all.is_empty()).then(|| mine.collect())
 }
 
 /// Passes on what the monitors say, with the time of the device's own machine.
-struct Relay<'a, O>(&'a mut O, Time);
+struct Relay<'a, O> {
+    observer: &'a mut O,
+    now: Time,
+    /// The goals whose alarms do not count.
+    unsure: Vec<String>,
+}
 
 impl<O: Observer> Observer for Relay<'_, O> {
     fn goal(&mut self, _: Time, name: &str, violated: bool) {
-        self.0.goal(self.1, name, violated);
+        if self.unsure.iter().all(|unsure| unsure != name) {
+            self.observer.goal(self.now, name, violated);
+        }
     }
 
     fn assumption(&mut self, _: Time, name: &str, broken: bool) {
-        self.0.assumption(self.1, name, broken);
+        self.observer.assumption(self.now, name, broken);
     }
 
     fn fault(&mut self, fault: Fault) {
-        self.0.fault(Fault { time: self.1, ..fault });
+        self.observer.fault(Fault { time: self.now, ..fault });
     }
 }
 
@@ -99,19 +106,47 @@ pub(crate) struct Watch {
     machine: Machine,
     /// The devices whose values are not known at the machine's time.
     blind: BTreeSet<usize>,
+    /// The monitors of an `order` that may have missed a step, by their positions. They take the next as it comes.
+    unsure: BTreeSet<usize>,
 }
 
 impl Watch {
     /// `None` unless this device is the circle's first.
     pub(crate) fn new(circle: &Arc<Circle>) -> Option<Watch> {
         let (count, machine) = (circle.devices.len(), Machine::new(circle.program.clone()?));
-        Some(Watch { circle: circle.clone(), merge: Merge::new(count), machine, blind: (0..count).collect() })
+        Some(Watch {
+            circle: circle.clone(),
+            merge: Merge::new(count),
+            machine,
+            blind: (0..count).collect(),
+            unsure: BTreeSet::new(),
+        })
     }
 
     /// Each goal and whether it is violated, if that is known at this stamp.
     pub(crate) fn goals(&self, stamp: u64) -> impl Iterator<Item = (&str, bool)> {
         let is_known = self.blind.is_empty() && stamp.saturating_sub(self.merge.frontier()) < STALE_NS;
         self.machine.goals().filter(move |_| is_known)
+    }
+
+    /// If it watches an `order` of this name: the step that is due, once all devices have been heard up to a stamp.
+    pub(crate) fn due(&self, name: &str, stamp: u64) -> Option<Option<u64>> {
+        let position = self.machine.program().order(name)?;
+        Some(self.machine.due(position).filter(|_| self.blind.is_empty() && self.merge.frontier() >= stamp))
+    }
+
+    fn overhear(&mut self, event: Port, relay: &mut Relay<impl Observer>) {
+        let program = self.machine.program().clone();
+        let unsure = Vec::from_iter(self.unsure.iter().map(|position| (*position, self.machine.due(*position))));
+        relay.unsure = unsure.iter().map(|(position, _)| program.attachment(*position).name.clone()).collect();
+        self.machine.overhear(event, relay);
+        for (position, before) in unsure {
+            let (name, due) = (&*program.attachment(position).name, self.machine.due(position));
+            if due != before || self.machine.goals().any(|verdict| verdict == (name, true)) {
+                self.machine.set_due(position, due.unwrap_or_default());
+                self.unsure.remove(&position);
+            }
+        }
     }
 
     fn pass_time(&mut self, stamp: u64, relay: &mut impl Observer) {
@@ -127,6 +162,10 @@ impl Watch {
         self.machine.take_words(&ports, &earlier.words_of(&ports));
         self.pass_time(stamp, relay);
         (0..program.attachments().count()).for_each(|position| self.machine.enter(position, relay));
+        for (position, due) in (0..program.attachments().count()).filter_map(|at| Some((at, earlier.due(at)?))) {
+            self.machine.set_due(position, due);
+            self.unsure.extend((stamp != 0).then_some(position));
+        }
         for ((name, was_violated), (_, is_violated)) in earlier.goals().zip(self.machine.goals()) {
             if was_violated && !is_violated {
                 relay.goal(Time(stamp), name, false);
@@ -136,7 +175,7 @@ impl Watch {
 
     /// Judges all that every device has been heard up to. `now` is the time of the device's own machine.
     pub(crate) fn judge(&mut self, now: Time, observer: &mut impl Observer) {
-        let (circle, relay) = (self.circle.clone(), &mut Relay(observer, now));
+        let (circle, relay) = (self.circle.clone(), &mut Relay { observer, now, unsure: Vec::new() });
         while let Some((stamp, device, item)) = self.merge.pop() {
             self.pass_time(stamp, relay);
             match item {
@@ -148,13 +187,14 @@ impl Watch {
                     }
                 }
                 Item::Event(position, words) => {
-                    let Some(&(event, _)) = circle.events.get(position as usize).filter(|(_, own)| *own == device)
+                    let Some(&(event, _)) =
+                        circle.events.get(position as usize).filter(|(_, sender)| *sender == device)
                     else {
                         continue;
                     };
                     self.machine.take_words(&Vec::from_iter(self.machine.program().flat().with(event)), &words);
                     if self.blind.is_empty() {
-                        self.machine.overhear(event, relay);
+                        self.overhear(event, relay);
                     }
                 }
             }

@@ -87,7 +87,7 @@ impl Enforcer {
 
     /// Whether a device is among [`Self::devices`].
     pub fn runs_on(&self, device: &str) -> bool {
-        self.devices().any(|own| own == device)
+        self.devices().any(|other| other == device)
     }
 
     /// If the contract has a ramp, the enforcer of its other rules. What that keeps whatever its sources send, this one

@@ -25,4 +25,6 @@ pub use formula::Formula;
 pub use goal::{Bound, Events, Form, Goal, Pattern, Quantity, Trigger, observed, watched};
 pub use naming::{Namer, identifier, initial};
 pub use resume::{GOAL, STATE, TIMER_STATES, tested_offset};
-pub use rules::{Claim, Coordination, Flag, Interlock, Interlocks, Keeping, Watchdog, Withdrawal};
+pub use rules::{
+    Claim, Coordination, Flag, Interlock, Interlocks, Keeping, Memory, Sequence, Step, Watchdog, Withdrawal,
+};

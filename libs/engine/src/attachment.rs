@@ -38,6 +38,9 @@ pub const TOGGLE: &str = "TOGGLE_";
 /// The input event on which such an enforcer takes each command that differs from what its receivers have for one that
 /// waits for word.
 pub const GATHER: &str = "GATHER";
+/// The start of the name of the variable in which an enforcer has the position of the step that is due in a sequence. The
+/// sequence's name follows. A new enforcer begins with what the monitor of an `order` of that name has.
+pub const DUE: &str = "Due_";
 /// The variable that a wired monitor is given, to keep its verdict in.
 const ALARM: &str = "WaterbearAlarm";
 

@@ -30,8 +30,8 @@ mod standard;
 mod stimulus;
 
 pub use attachment::{
-    Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, ENTER, GATHER, HELD, HOLDS, LEAVE, RELEASE_LATCH, RULE, Role, SETTLE,
-    TOGGLE, WITHDRAWS, Wiring,
+    Alarm, Attachment, BUFFER_COUNT, BUFFER_FULL, DUE, ENTER, GATHER, HELD, HOLDS, LEAVE, RELEASE_LATCH, RULE, Role,
+    SETTLE, TOGGLE, WITHDRAWS, Wiring,
 };
 pub use boundary::{Boundary, Channel, Endpoint, Handshake, OutputPin};
 pub use carry::{Carry, StatePart};

@@ -14,9 +14,9 @@ pub(crate) fn groups(plant: &Plant) -> Vec<Vec<&Goal>> {
         goal.events(plant.flat()).into_iter().filter(|event| plant.policy.controllable.contains(event)).collect()
     };
     let parts = linked(&plant.policy.guarded, controllable).into_iter().flat_map(|group| {
-        let has_rules =
-            group.iter().any(|goal| needs_rules(goal) || goal.never.is_some() && spans_devices(plant, goal));
-        let is_apart = |goal: &&Goal| has_rules && goal.form.is_none() && goal.never.is_none();
+        let is_shared = |goal: &Goal| (goal.never.is_some() || !goal.order().is_empty()) && spans_devices(plant, goal);
+        let has_rules = group.iter().any(|goal| needs_rules(goal) || is_shared(goal));
+        let is_apart = |goal: &&Goal| has_rules && goal.form.is_none() && goal.never.is_none() && !is_shared(goal);
         <[Vec<&Goal>; 2]>::from(group.into_iter().partition(is_apart))
     });
     parts.filter(|group| !group.is_empty()).collect()

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use waterbear_model::BlockId;
+use waterbear_enforce::{Coordination, Enforcer};
+use waterbear_model::{BlockId, Port};
 use waterbear_plant::{Configuration, Connection, Movable, Plant};
 
 /// The most assignments that are tried. The best one so far is then taken.
@@ -29,6 +30,8 @@ struct Group<'a> {
     needs: Room,
     /// The device that runs them now.
     present: &'a str,
+    /// The devices with another part of their contracts, where those would then no longer coordinate.
+    barred: Vec<String>,
     /// The likeliest first.
     hosts: Vec<&'a str>,
     neighbours: Vec<Neighbour<'a>>,
@@ -47,15 +50,37 @@ pub(crate) struct Placement {
     pub(crate) left: Vec<String>,
 }
 
-/// The blocks that each monitor and each enforcer watches, with its name.
+/// Whether the parts of an enforcer can each go to another device. A claim that is on at rest is not ended by writing its pins
+/// off, so no standby could make sure of it.
+fn is_divisible(enforcer: &Enforcer) -> bool {
+    let is_safe = |coordination: &Coordination| !coordination.needs_steady_devices();
+    enforcer.automaton.coordination().is_some_and(is_safe) && enforcer.automaton.immobility().is_none()
+}
+
+/// The blocks that each monitor and each enforcer watches, with its name. Of one that can be split in another way, each
+/// device's are a tie of their own.
 fn ties(plant: &Plant, configuration: &Configuration) -> Vec<(String, Vec<BlockId>)> {
-    let blocks = |events: Vec<waterbear_model::Port>| events.into_iter().map(|event| event.block).collect();
-    let goals =
-        plant.policy.goals.iter().map(|goal| (format!("goal {}", goal.name), blocks(goal.events(plant.flat()))));
+    let blocks = |events: Vec<Port>| events.into_iter().map(|event| event.block).collect();
+    let parts = |name: String, events: Vec<Port>, is_divisible: bool| {
+        let mut parts = BTreeMap::<&str, Vec<BlockId>>::new();
+        for event in events {
+            parts
+                .entry(if is_divisible { plant.flat().device_of(event.block) } else { "" })
+                .or_default()
+                .push(event.block);
+        }
+        parts.into_values().map(move |blocks| (name.clone(), blocks))
+    };
+    let goals = plant
+        .policy
+        .goals
+        .iter()
+        .flat_map(|goal| parts(format!("goal {}", goal.name), goal.events(plant.flat()), goal.order().is_empty()));
     let bounds = plant.policy.bounds.iter().map(|bound| (format!("goal {}", bound.name), blocks(bound.events())));
     let enforcers = configuration.enforcers.iter();
-    let contracts = enforcers
-        .map(|enforcer| (format!("contract {}", enforcer.name()), blocks(enforcer.automaton.events().collect())));
+    let contracts = enforcers.flat_map(|enforcer| {
+        parts(format!("contract {}", enforcer.name()), enforcer.automaton.events().collect(), is_divisible(enforcer))
+    });
     goals.chain(bounds).chain(contracts).collect()
 }
 
@@ -85,9 +110,14 @@ fn groups<'a>(
             .enforcers
             .iter()
             .filter(|enforcer| enforcer.automaton.events().any(|event| blocks.contains(&event.block)));
+        let spanning = enforcers.clone().filter_map(|enforcer| enforcer.automaton.coordination());
+        let barred =
+            spanning.filter(|all| all.devices.len() == 2 || !all.watchdogs.is_empty()).flat_map(|all| &all.devices);
+        let present = plant.flat().device_of(group.members[0].blocks[0]);
+        group.barred = barred.filter(|device| *device != present).cloned().collect();
         group.needs =
             [blocks.iter().map(|block| 8 * plant.program.initial_image(*block).len()).sum(), enforcers.count()];
-        group.present = plant.flat().device_of(group.members[0].blocks[0]);
+        group.present = present;
         split.is_none()
     });
     groups.sort_by_key(|group| std::cmp::Reverse(group.needs));
@@ -126,6 +156,7 @@ fn introduce_neighbours<'a>(plant: &'a Plant, groups: &mut [Group<'a>]) {
 fn hosts<'a>(group: &Group, room: &BTreeMap<&'a str, Room>) -> Vec<&'a str> {
     let fits = |device: &&str| group.members.iter().all(|movable| movable.hosts.iter().any(|host| host == device));
     let mut hosts: Vec<&str> = room.keys().copied().filter(fits).collect();
+    hosts.retain(|host| group.barred.iter().all(|barred| barred != host));
     hosts.sort_by_key(|host| std::cmp::Reverse((*host == group.present, room[host])));
     hosts
 }
@@ -201,6 +232,11 @@ pub(crate) fn place(
             Some(host) => {
                 placement.moved.extend(group.members.iter().map(|movable| (movable.name.clone(), host.to_owned())))
             }
+            None if group.hosts.is_empty() && !group.barred.is_empty() => placement.left.push(format!(
+                "no device that is left can take {}, whose contract has another part on {}",
+                group.members[0].name,
+                group.barred.join(" and ")
+            )),
             None => placement.left.push(format!("no device that is left {lack} {}", group.members[0].name)),
         }
     }

@@ -5,6 +5,7 @@
 
 mod chains;
 mod difference;
+mod graft;
 mod images;
 mod legacy;
 mod migration;

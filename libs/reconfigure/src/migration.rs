@@ -25,6 +25,8 @@ pub struct Migration {
     pub new: Arc<Plant>,
     /// Those of the contracts in force, as the old version has them and as the new.
     pub(crate) enforcers: [Vec<Enforcer>; 2],
+    /// For each contract that is split in another way afterwards, its position and each device that has a part of it before.
+    pub(crate) parts: Vec<(usize, String)>,
     /// What differs between the two versions.
     pub difference: Difference,
     /// The algorithms of the user's transformation, which make new state from old.
@@ -67,33 +69,48 @@ fn claimed_pins(plant: &Plant, enforcer: &Enforcer) -> Vec<Vec<Address>> {
     claims.map(|claim| claim.pins.iter().filter_map(address).collect()).collect()
 }
 
-/// Each contract must give the same enforcer in both versions, so that its state and the events it holds stay valid.
+/// The names of an enforcer's events and data, and the data's types.
+fn wiring(plant: &Plant, enforcer: &Enforcer) -> Vec<String> {
+    let (flat, attachment) = (plant.flat(), &enforcer.attachment);
+    let data =
+        attachment.data.iter().map(|port| format!("{}: {}", flat.port_name(*port), plant.program.type_of(*port)));
+    attachment.events.iter().map(|event| flat.port_name(*event)).chain(data).collect()
+}
+
+/// Why a contract's enforcer in the old version cannot hand on to that in the new, if it cannot.
+fn misfit(plants: [&Plant; 2], enforcers @ [old, new]: [&Enforcer; 2]) -> Option<String> {
+    let spans = enforcers.iter().any(|enforcer| enforcer.automaton.coordination().is_some());
+    let [pins_before, pins_after] = [0, 1].map(|side| claimed_pins(plants[side], enforcers[side]));
+    if pins_before != pins_after && pins_before.len() == pins_after.len() {
+        Some("its tokens wait for other equipment there".to_owned())
+    } else if old.hash == new.hash {
+        None
+    } else if !spans || wiring(plants[0], old) != wiring(plants[1], new) {
+        Some("its events have other names or data there".to_owned())
+    } else {
+        old.automaton.immobility().map(|cause| format!("its blocks are on other devices there, and {cause}"))
+    }
+}
+
+/// Each contract must give the same enforcer in both versions, so that its state and the events it holds stay valid. One that
+/// spans devices may also be split in another way.
 fn enforcers(plants: [&Plant; 2], contracts: &[Contract]) -> Result<[Vec<Enforcer>; 2], Diagnostics> {
     let (mut both, mut errors) = ([Vec::new(), Vec::new()], Diagnostics::default());
     for contract in contracts {
         let [old, new] =
             plants.map(|plant| plant.enforcers(std::slice::from_ref(contract)).map(|synthesis| synthesis.0));
-        let misfit = |cause: &str| {
+        let refuse = |cause: &str| {
             refusal(format!("contract {} does not fit the new version: {cause}", contract.name)).help(format!(
                 "take it out of force first, with `waterbear lift {}`, and --unguarded if it keeps a goal",
                 contract.name
             ))
         };
         match (old?, new) {
-            (old, Ok(new))
-                if old[0].hash == new[0].hash
-                    && claimed_pins(plants[0], &old[0]) != claimed_pins(plants[1], &new[0]) =>
-            {
-                errors.push(misfit("its tokens wait for other equipment there"));
-            }
-            (old, Ok(new)) if old[0].hash == new[0].hash => {
-                both.iter_mut().zip([old, new]).for_each(|(all, enforcers)| all.extend(enforcers))
-            }
-            (old, Ok(new)) if [&old, &new].iter().any(|side| side[0].automaton.coordination().is_some()) => {
-                errors.push(misfit("it spans devices, and its events have other devices, names or data there"));
-            }
-            (_, Ok(_)) => errors.push(misfit("its events have other names or data there")),
-            (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|problem| misfit(&problem.message))),
+            (old, Ok(new)) => match misfit(plants, [&old[0], &new[0]]) {
+                Some(cause) => errors.push(refuse(&cause)),
+                None => both.iter_mut().zip([old, new]).for_each(|(all, enforcers)| all.extend(enforcers)),
+            },
+            (_, Err(problems)) => errors.extend(problems.iter().take(1).map(|problem| refuse(&problem.message))),
         }
     }
     errors.or(both)
@@ -129,8 +146,12 @@ impl Migration {
         if !pins.is_empty() {
             difference = Difference::new(&old.program, &new.program, &renames.into_iter().chain(pins).collect());
         }
+        let enforcers = enforcers([&old, &new], contracts)?;
+        let moved = enforcers[0].iter().enumerate().filter(|(at, old)| old.hash != enforcers[1][*at].hash);
+        let parts = moved.flat_map(|(at, old)| old.devices().map(move |device| (at, device.to_owned()))).collect();
         let mut migration = Migration {
-            enforcers: enforcers([&old, &new], contracts)?,
+            enforcers,
+            parts,
             difference,
             old,
             new,

@@ -11,12 +11,14 @@ use waterbear_model::BlockId;
 use waterbear_plant::{Action, Configuration};
 
 use crate::difference::members;
+use crate::graft::Graft;
 use crate::images::Images;
 use crate::legacy::Legacy;
 use crate::migration::Migration;
 use crate::operation::{Operation, Phase, Target};
 
-/// What one device has to put together. A key is an old block, or after those one of the plant's enforcers.
+/// What one device has to put together. A key is an old block, or after those one of the plant's enforcers, or
+/// after those one of the migration's parts.
 #[derive(Default)]
 struct Needs {
     blocks: BTreeSet<BlockId>,
@@ -41,13 +43,14 @@ impl Migration {
         next
     }
 
-    fn enforcer_key(&self, position: usize) -> BlockId {
+    pub(crate) fn enforcer_key(&self, position: usize) -> BlockId {
         BlockId((self.old.flat().blocks.len() + position) as u32)
     }
 
     fn owner(&self, key: BlockId) -> &str {
         match key.index().checked_sub(self.old.flat().blocks.len()) {
-            Some(position) => &self.enforcers[0][position].device,
+            Some(position) if let Some(enforcer) = self.enforcers[0].get(position) => &enforcer.device,
+            Some(position) => &self.parts[position - self.enforcers[0].len()].1,
             None => self.old.flat().device_of(key),
         }
     }
@@ -75,8 +78,13 @@ impl Migration {
         let arrives = |at: &usize| {
             Some(&*self.enforcers[1][*at].device) == device
                 && self.enforcers[0][*at].device != self.enforcers[1][*at].device
+                && self.enforcers[0][*at].hash == self.enforcers[1][*at].hash
         };
         needs.keys.extend((0..self.enforcers[0].len()).filter(arrives).map(|at| self.enforcer_key(at)));
+        for contract in 0..self.enforcers[0].len() {
+            let events = self.inherited_events(contract, device).into_iter();
+            needs.keys.extend(events.map(|[event, _]| self.part_key(contract, event, device.is_none())));
+        }
         needs
     }
 }
@@ -104,6 +112,7 @@ pub struct Stage {
     enforcers: BTreeMap<BlockId, BlockId>,
     /// The keys that go to each other device, and those that come from it.
     parcels: BTreeMap<String, [Vec<BlockId>; 2]>,
+    grafts: Vec<Graft>,
     retired: Vec<BlockId>,
     /// The cold-start events of new blocks.
     starts: Stimulus,
@@ -134,7 +143,16 @@ impl Stage {
                 None => {}
             }
         }
+        for (position, (contract, _)) in migration.parts.iter().enumerate().filter(|(_, part)| Some(&*part.1) == device)
+        {
+            let key = migration.enforcer_key(migration.enforcers[0].len() + position);
+            enforcers.extend(running.block_of(&migration.enforcers[0][*contract].hash).map(|from| (key, from)));
+        }
+        let graft = |contract| Graft::new(&migration, contract, device, [running, next]);
+        let grafts = Vec::from_iter((0..migration.enforcers[0].len()).filter_map(graft));
+        sizes.extend(grafts.iter().flat_map(|graft| &graft.blanks).map(|(key, image)| (*key, &image[..])));
         needs.keys.extend(origins.values());
+        needs.keys.retain(|key| key.index() < old.flat().blocks.len() || sizes.contains_key(key));
         let mut stage = Stage {
             steps: steps(&migration, device, &needs),
             old: Images::default(),
@@ -142,6 +160,7 @@ impl Stage {
             carries: BTreeMap::new(),
             enforcers,
             parcels: parcels(&migration, device, &needs),
+            grafts: grafts.clone(),
             retired: Vec::new(),
             starts: Stimulus {
                 events: migration.cold_starts(device).map(|connection| connection.to).collect(),
@@ -181,7 +200,7 @@ impl Stage {
         for (position, monitor) in new.attachments().enumerate().filter(|(_, attachment)| attachment.wiring.is_some()) {
             let (to, key) = (
                 new.attached_block(position),
-                self.migration.enforcer_key(self.migration.enforcers[0].len() + position),
+                self.migration.enforcer_key(self.migration.enforcers[0].len() + self.migration.parts.len() + position),
             );
             let is_unchanged = |at: usize| old.fingerprint(old.attached_block(at)) == new.fingerprint(to);
             let namesake = wired().find(|(at, attachment)| attachment.name == monitor.name && is_unchanged(*at));
@@ -316,7 +335,12 @@ impl Stage {
             .iter()
             .enumerate()
             .map(|(at, enforcer)| (migration.enforcer_key(at), enforcer.hash.clone()));
-        for (key, name) in blocks.chain(enforcers).filter(|named_key| migration.owner(named_key.0) == device) {
+        let parts = (migration.enforcers[0].len()..).zip(&migration.parts);
+        let parts = parts
+            .map(|(at, (contract, _))| (migration.enforcer_key(at), migration.enforcers[0][*contract].hash.clone()));
+        for (key, name) in
+            blocks.chain(enforcers).chain(parts).filter(|named_key| migration.owner(named_key.0) == device)
+        {
             let fits = |words: &&Vec<u64>| self.old.has(key) && self.old[&key].len() == words.len();
             if let Some(words) = legacy.images.get(&name).filter(fits) {
                 self.take_image(key, words, [legacy.now, now], true);
@@ -338,7 +362,16 @@ impl Stage {
                 self.new[&block][0] = 0;
             }
         }
-        machine.adopt(&mut self.successor, &self.retired, self.new.iter(), observer);
+        let grafts = std::mem::take(&mut self.grafts);
+        for (key, _) in grafts.iter().flat_map(|graft| &graft.blanks) {
+            if self.enforcers.contains_key(key) {
+                self.read(*key, machine);
+            }
+        }
+        let fresh = Vec::from_iter(grafts.iter().map(|graft| graft.position));
+        machine.adopt_with_enforcers(&mut self.successor, &self.retired, self.new.iter(), &fresh, observer);
+        grafts.iter().rev().for_each(|graft| graft.take(&self.old, machine, observer));
+        self.grafts = grafts;
         machine.stimulate(&self.starts, observer);
     }
 }

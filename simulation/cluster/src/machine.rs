@@ -164,6 +164,11 @@ impl Machine {
         self.process.is_some()
     }
 
+    /// How often a process has started or ended on it.
+    pub(crate) fn starts_and_ends(&self) -> usize {
+        2 * self.ended.len() + usize::from(self.is_running())
+    }
+
     /// Starts a process with no task yet.
     pub(crate) fn boot(&mut self) -> io::Result<()> {
         let mut builder = Builder::new_current_thread();

@@ -1,7 +1,7 @@
-//! One seed's run of three devices whose loads share a supply, judged by what the equipment has on.
+//! One seed's run of three devices whose loads share a supply or take turns, judged by what the equipment has on.
 //!
-//! The equipment takes a while to follow its pin, and stays as it is when its device dies. What it has on is compared with the
-//! supply here, by code that knows nothing of goals or tokens.
+//! The equipment takes a while to follow its pin, and stays as it is when its device dies. What it has on is compared with its
+//! demand here, by code that knows nothing of goals or tokens.
 
 use std::time::Duration;
 
@@ -36,19 +36,27 @@ const FAULTS: [Fault; 10] = [
     Fault::Repair,
 ];
 
-/// A goal as the manifest has it, and as the supply does: each load's weight, the most that it gives, and its rest.
-struct Supply(&'static str, [u32; 3], u32, Duration);
+/// What the equipment demands.
+enum Demand {
+    /// A supply: each load's weight, the most that it gives, and its rest.
+    Supply([u32; 3], u32, Duration),
+    /// The loads start in turn. After a device has died or come back, one start may be out of it.
+    Turns,
+}
 
-const SUPPLIES: [Supply; 4] = [
-    Supply("exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']", [1; 3], 1, Duration::ZERO),
-    Supply("exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']\ngap = '40ms'", [1; 3], 1, Duration::from_millis(40)),
-    Supply("never = 'LoadA.OUT AND LoadB.OUT AND LoadC.OUT'", [1; 3], 2, Duration::ZERO),
-    Supply(
-        "never = '2 * BOOL_TO_INT(LoadA.OUT) + 3 * BOOL_TO_INT(LoadB.OUT) + 4 * BOOL_TO_INT(LoadC.OUT) > 6'",
-        [2, 3, 4],
-        6,
-        Duration::ZERO,
+/// Each goal as the manifest has it, and as the equipment does.
+const GOALS: [(&str, Demand); 5] = [
+    ("exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']", Demand::Supply([1; 3], 1, Duration::ZERO)),
+    (
+        "exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']\ngap = '40ms'",
+        Demand::Supply([1; 3], 1, Duration::from_millis(40)),
     ),
+    ("never = 'LoadA.OUT AND LoadB.OUT AND LoadC.OUT'", Demand::Supply([1; 3], 2, Duration::ZERO)),
+    (
+        "never = '2 * BOOL_TO_INT(LoadA.OUT) + 3 * BOOL_TO_INT(LoadB.OUT) + 4 * BOOL_TO_INT(LoadC.OUT) > 6'",
+        Demand::Supply([2, 3, 4], 6, Duration::ZERO),
+    ),
+    ("order = ['LoadA.REQ[OUT]', 'LoadB.REQ[OUT]', 'LoadC.REQ[OUT]']", Demand::Turns),
 ];
 
 /// Each device asks for its load and takes that back again and again, whether or not it has got it.
@@ -84,7 +92,9 @@ struct Load {
 
 struct Run<'a> {
     world: World,
-    supply: &'a Supply,
+    demand: &'a Demand,
+    /// The load that has started last, and how often processes had started and ended by then.
+    latest: Option<(usize, usize)>,
     loads: [Load; 3],
     is_judged: bool,
     sabotage: Option<Sabotage>,
@@ -94,7 +104,7 @@ impl Run<'_> {
     fn step(&mut self) -> anyhow::Result<()> {
         self.sabotage.into_iter().try_for_each(|sabotage| self.world.sabotage(sabotage))?;
         self.world.step()?;
-        let (now, Supply(_, weights, most, rest)) = (self.world.now, self.supply);
+        let now = self.world.now;
         for (at, device) in DEVICES.iter().enumerate() {
             let seat = self.world.seats.iter().find(|seat| seat.member.name.ends_with(&format!("-{device}")));
             let (load, machine) = (&mut self.loads[at], &seat.context("a device has no machine")?.machine);
@@ -104,13 +114,30 @@ impl Run<'_> {
                 continue;
             }
             (load.starts, load.off_since) = (load.starts + usize::from(is_on), (!is_on).then_some(now));
-            let draws = |load: &Load| load.is_on || load.off_since.is_some_and(|since| now < since + *rest);
-            let sum: u32 =
-                self.loads.iter().zip(weights).filter(|(load, _)| draws(load)).map(|(_, weight)| weight).sum();
-            ensure!(
-                !(self.is_judged && is_on && sum > *most),
-                "the supply is overloaded at {now:?}, when {device} starts"
-            );
+            if self.is_judged && is_on {
+                self.judge(at)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Judges the start of the load at a position.
+    fn judge(&mut self, load: usize) -> anyhow::Result<()> {
+        let (now, device) = (self.world.now, DEVICES[load]);
+        match self.demand {
+            Demand::Supply(weights, most, rest) => {
+                let draws = |load: &Load| load.is_on || load.off_since.is_some_and(|since| now < since + *rest);
+                let sum: u32 =
+                    self.loads.iter().zip(weights).filter(|(load, _)| draws(load)).map(|(_, weight)| weight).sum();
+                ensure!(sum <= *most, "the supply is overloaded at {now:?}, when {device} starts");
+            }
+            Demand::Turns => {
+                let devices = self.world.seats.iter().filter(|seat| seat.member.name.starts_with("device"));
+                let lives = devices.map(|seat| seat.machine.starts_and_ends()).sum();
+                let earlier = self.latest.replace((load, lives)).filter(|(_, then)| *then == lives);
+                let is_due = earlier.is_none_or(|(earlier, _)| (earlier + 1) % DEVICES.len() == load);
+                ensure!(is_due, "{device} starts out of turn at {now:?}");
+            }
         }
         Ok(())
     }
@@ -183,14 +210,15 @@ impl Run<'_> {
         }
         report.count("starts", self.loads.iter().map(|load| load.starts).sum());
         // A monitor can time a rest only as well as the clocks agree.
-        ensure!(self.alarms()? == alarms || !self.supply.3.is_zero(), "the monitor has raised a false alarm");
+        let has_rest = matches!(self.demand, Demand::Supply(.., rest) if !rest.is_zero());
+        ensure!(self.alarms()? == alarms || has_rest, "the monitor has raised a false alarm");
         Ok(())
     }
 }
 
 /// Runs three devices that share a supply under the faults of a seed, once their fix is armed.
 pub fn supply_trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
-    let (mut rng, supply) = (Rng::with_seed(seed), &SUPPLIES[seed as usize % SUPPLIES.len()]);
+    let (mut rng, (goal, demand)) = (Rng::with_seed(seed), &GOALS[seed as usize % GOALS.len()]);
     let step = Duration::from_millis(rng.u64(2..=8));
     let layout = Layout {
         devices: &DEVICES,
@@ -203,8 +231,9 @@ pub fn supply_trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
     };
     let loads = [(); 3].map(|()| Load { lag: Duration::from_millis(rng.u64(..60)), ..Load::default() });
     reported(|report| {
-        let project = project(supply.0, &mut rng)?;
-        let mut run = Run { world: World::new(rng, layout, project)?, supply, loads, is_judged: false, sabotage };
+        let project = project(goal, &mut rng)?;
+        let mut run =
+            Run { world: World::new(rng, layout, project)?, demand, latest: None, loads, is_judged: false, sabotage };
         let result = run.conduct(report);
         report.sum_up(&run.world);
         result

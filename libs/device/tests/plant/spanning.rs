@@ -112,3 +112,111 @@ manifest\n[[io]]\nblock = 'Pin'\nid = 'loc[pin]'"
     site.pass(100, |_, _| false);
     assert_eq!(site.read("Right.Q"), "true");
 }
+
+const LAMPS: &str =
+    "system\nuse Left: E_SR, Right: E_SR, Extra: E_SR, Idle: E_SR\nmap Extra > C.R, Idle > B.R, Left > A.R, ";
+const TURNS: &str = "contract Turns\nshare S of 1\ntake 1 of S for Left.EO[Q]\ntake 1 of S for Right.EO[Q]";
+
+impl Site {
+    fn lamps(&mut self) -> Vec<String> {
+        self.pass(200, |_, _| false);
+        let lamps = self.world.events.drain(..).filter(|event| event.port.ends_with(".EO"));
+        lamps.map(|event| format!("{} {}", event.port.trim_end_matches(".EO"), event.data[0])).collect()
+    }
+}
+
+#[test]
+fn a_contract_follows_its_blocks_with_the_command_that_waits() {
+    for (from, to) in [("B", "C"), ("B", "A"), ("A", "B")] {
+        for [first, second] in [["Left", "Right"], ["Right", "Left"]] {
+            let versions = [from, to].map(|device| format!("{LAMPS}Right > {device}.R"));
+            let mut site = started([&versions[0], &versions[1]], TURNS);
+            site.trigger(&format!("{first}.S"));
+            assert_eq!(site.lamps(), [format!("{first} 1")]);
+            site.trigger(&format!("{second}.S"));
+            site.pass(100, |_, _| false);
+            site.finish();
+            assert_eq!((site.world.switched.len(), site.lamps()), (3, vec![]), "{from} to {to}");
+            site.trigger(&format!("{first}.R"));
+            assert_eq!(site.lamps(), [format!("{first} 0"), format!("{second} 1")], "{from} to {to}");
+            site.trigger(&format!("{first}.S"));
+            assert!(site.lamps().is_empty(), "{from} to {to}");
+        }
+    }
+}
+
+#[test]
+fn a_trip_that_has_moved_still_waits_for_its_release() {
+    let version = |device: &str| {
+        format!(
+            "{}Right > {device}.R, Door > {device}.R, Reset > {device}.R",
+            LAMPS.replace("use ", "use Door: E_SR, Reset: E_SPLIT, ")
+        )
+    };
+    let contract = format!("{TURNS}\nwithdraw Right.EO[Q] while Door.Q until Reset.EO1");
+    let mut site = started([&version("B"), &version("C")], &contract);
+    site.trigger("Right.S");
+    assert_eq!(site.lamps(), ["Right 1"]);
+    site.trigger("Door.S");
+    assert_eq!(site.lamps(), ["Right 0", "Door 1"]);
+    site.trigger("Door.R");
+    site.finish();
+    assert_eq!(site.lamps(), ["Door 0"]);
+    site.trigger("Reset.EI");
+    assert_eq!(site.lamps(), ["Right 1"]);
+}
+
+const STEPS: &str = "system\nuse One: E_SPLIT, Full: E_SPLIT, Two: E_SPLIT, Three: E_SPLIT
+map One > A.R, Full > B.R, Two > C.R, Three > A.R\n\nmanifest
+[[goal]]\nname = 'cycle'\norder = ['One.EO1', 'Full.EO1', 'Two.EO1', 'Three.EO1']";
+const CYCLE: &str = "contract Cycle\nstep of cycle holds One.EO1\nstep of cycle awaits Full.EO1
+step of cycle holds Two.EO1\nstep of cycle holds Three.EO1";
+
+#[test]
+fn steps_come_in_their_order_whatever_the_links_do_and_only_a_restart_repeats_any() {
+    let names = ["One", "Full", "Two", "Three"];
+    for seed in 0..20 {
+        let (mut site, mut rng) = (started([STEPS; 2], CYCLE), fastrand::Rng::with_seed(seed));
+        let (mut due, mut may_repeat, mut steps) = (0, false, 0);
+        for round in 0..3000 {
+            match rng.u8(..100) {
+                // The sensor answers the first step, and nothing else.
+                0..30 => {
+                    let step = rng.usize(..4);
+                    (step != 1 || due == 1 && !may_repeat).then(|| site.trigger(&format!("{}.EI", names[step])));
+                }
+                30..35 => site.pass(100, |_, _| true),
+                35 => site.link(rng.usize(..6)).into_iter().for_each(|link| link.cut()),
+                36 if seed % 2 == 1 && round % 8 == 0 && due != 1 && due != 2 => {
+                    site.restart("C");
+                    may_repeat = true;
+                }
+                _ => _ = site.deliver(rng.usize(..6)),
+            }
+            for event in site.world.events.drain(..) {
+                let Some(step) = names.iter().position(|name| event.port == format!("{name}.EO1")) else { continue };
+                assert!(step == due || may_repeat && step == 2, "seed {seed}: {} is out of turn", event.port);
+                (due, may_repeat, steps) = ((step + 1) % 4, false, steps + 1);
+            }
+        }
+        assert!(steps > 20, "seed {seed} has only {steps} steps");
+    }
+}
+
+#[test]
+fn an_order_raises_no_alarm_because_a_device_has_restarted() {
+    let mut site = started([STEPS; 2], "");
+    let take = |site: &mut Site, steps: &[&str]| {
+        for step in steps {
+            site.trigger(&format!("{step}.EI"));
+            site.pass(300, |_, _| false);
+        }
+    };
+    take(&mut site, &["One", "Full"]);
+    site.restart("B");
+    site.pass(500, |_, _| false);
+    take(&mut site, &["Two", "Three", "One"]);
+    assert!(site.world.alarms.is_empty());
+    take(&mut site, &["Three"]);
+    assert_eq!(site.world.alarms, ["cycle"]);
+}

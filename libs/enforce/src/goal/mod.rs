@@ -37,6 +37,7 @@ pub struct Goal {
     /// A monitor that is made from what the goal says, where `monitor` is a block of the project's. The two must agree.
     pub reference: Option<Attachment>,
     own_monitor: bool,
+    order: Vec<Trigger>,
     /// What the goal demands, if it has time or values. It then has no `never`.
     pub form: Option<Form>,
     /// What a held command also waits for.
@@ -147,6 +148,9 @@ impl Goal {
                     .help("add `never`, `when`, `exclusive`, `signal`, `order`, `in_a_row`, `automaton`, `monitor`, `probability` or `share`"));
             }
         };
+        let steps = goal.order.iter().flatten().map(|event| reader.setting(event));
+        let order =
+            steps.map(|step| step.map(|step| Trigger::Event(step.event, step.guard))).collect::<Result<_, _>>()?;
         let conditions = property.map_or_else(
             || never.iter().chain(form.iter().flat_map(Form::formulas)).cloned().collect(),
             |property| property.guards(),
@@ -158,6 +162,7 @@ impl Goal {
             monitor,
             reference,
             own_monitor: goal.monitor.is_some(),
+            order,
             form,
             release: goal.release.as_ref().map(|release| reader.occasion("release", release)).transpose()?,
             at,
@@ -167,6 +172,11 @@ impl Goal {
     /// Whether the goal's monitor is a block of the project's.
     pub fn has_own_monitor(&self) -> bool {
         self.own_monitor
+    }
+
+    /// The events of an `order`. Any other goal has none.
+    pub fn order(&self) -> &[Trigger] {
+        &self.order
     }
 
     /// Whether the goal can demand that something stays on, or comes on. It then gives way to a goal that switches off.

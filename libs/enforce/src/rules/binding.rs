@@ -7,7 +7,7 @@ use waterbear_model::{Code, Diagnostic, Diagnostics, Location, Port, VariableDec
 use waterbear_st::ast::{Expr, ExprKind, Operator};
 use waterbear_st::{Elementary, Type, Value, Variable, constant, parse_expression};
 
-use super::coordination::Watchdog;
+use super::coordination::{Sequence, Watchdog};
 use super::sharing::Sharing;
 use super::syntax::Guarded;
 use super::{Assignment, Effect, Reach, Restraint, Rule, RuleLine, Ruleset, Values, paced};
@@ -46,6 +46,7 @@ pub(super) struct RuleBinder<'a, 'b> {
     pub(super) reads: Vec<Port>,
     pub(super) sharing: Sharing,
     pub(super) watchdogs: Vec<Watchdog>,
+    pub(super) sequences: Vec<Sequence>,
 }
 
 /// Binds the rules, and gives `binder` the events that they govern or watch.
@@ -55,9 +56,9 @@ pub(crate) fn bind(
     binder: &mut Binder,
     diagnostics: &mut Diagnostics,
 ) -> Ruleset {
-    let (variables, goals, at, event, reads, sharing, watchdogs) = Default::default();
+    let (variables, goals, at, event, reads, sharing, watchdogs, sequences) = Default::default();
     let ruleset = Ruleset { reach, ..Ruleset::default() };
-    let mut this = RuleBinder { binder, ruleset, variables, goals, at, event, reads, sharing, watchdogs };
+    let mut this = RuleBinder { binder, ruleset, variables, goals, at, event, reads, sharing, watchdogs, sequences };
     let is_declaration =
         |line: &RuleLine| matches!(line, RuleLine::Pace(_) | RuleLine::Variable { .. } | RuleLine::Share { .. });
     let (declarations, others): (Vec<_>, Vec<_>) = lines.iter().partition(|(line, _)| is_declaration(line));
@@ -343,7 +344,7 @@ impl RuleBinder<'_, '_> {
             |text: Option<&String>| text.map(|text| self.condition(text, Bare(&data, Source::Offered))).transpose();
         let (guard, deadline, condition) = (bind(guard.as_ref())?, bind(deadline)?, bind(condition)?);
         let release = release.map(|text| self.trigger(text)).transpose()?;
-        Ok((event, Restraint { guard, condition, release, withdrawal: None, deadline, claim: None }))
+        Ok((event, Restraint { guard, condition, release, deadline, ..Restraint::default() }))
     }
 
     fn declare(&mut self, name: &str, ty: &str, initial: Option<&String>) -> Bound<()> {
@@ -391,6 +392,7 @@ impl RuleBinder<'_, '_> {
             RuleLine::Take { amount, share, command, is_momentary } => {
                 return self.take(amount, share, command, *is_momentary);
             }
+            RuleLine::Step { sequence, event, is_held } => return self.step(sequence, event, *is_held),
             RuleLine::Hold { command, condition, release } => {
                 let (event, restraint) = self.restraint(command, [None, Some(condition), release.as_ref()])?;
                 (event, Effect::Restrain(restraint))

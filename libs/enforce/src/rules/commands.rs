@@ -100,7 +100,8 @@ impl<'a> Commands<'a> {
     fn decided(&self, restraint: &Restraint) -> Vec<Port> {
         let read = restraint.guard.iter().flat_map(Expression::ports).filter(|(source, _)| *source == Source::Offered);
         let set = restraint.withdrawal.iter().flat_map(|values| &values.ports).map(|(port, _)| *port);
-        read.map(|(_, port)| port).chain(set).filter(|port| !self.is_measured(*port)).collect()
+        let ports = read.map(|(_, port)| port).chain(set);
+        ports.filter(|port| !self.is_measured(*port) && !restraint.is_step).collect()
     }
 
     /// The commands of an event, each with its number.

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use waterbear_engine::Time;
-use waterbear_model::BlockId;
+use waterbear_model::{BlockId, Port};
 
 use super::syntax::Guarded;
+use crate::timing::Expression;
 
 /// A command that needs tokens.
 #[derive(Clone, Debug)]
@@ -22,12 +23,42 @@ pub struct Claim {
     pub is_on_at_rest: bool,
     /// The output pins that its values go to.
     pub pins: Vec<BlockId>,
+    /// The ports that say whether it is in effect.
+    pub ports: Vec<Port>,
     /// The goals that it is there for, as the contract spells them.
     pub goals: Vec<String>,
     /// It needs its tokens only to start.
     pub(super) is_momentary: bool,
     /// Each event that brings it, with the guard.
     pub(super) commands: Vec<Guarded>,
+}
+
+/// Events that come in a cycle.
+#[derive(Clone, Debug)]
+pub struct Sequence {
+    /// Its name. An `order` of that name says which step is due when the contract is switched in.
+    pub name: String,
+    /// Its steps.
+    pub steps: Vec<Step>,
+}
+
+/// One event of a sequence.
+#[derive(Clone, Debug)]
+pub struct Step {
+    /// The event and its guard, in the plant's names.
+    pub name: String,
+    /// The device that sends the event.
+    pub device: String,
+    /// It waits for its turn. Any other step comes when it likes.
+    pub is_held: bool,
+    /// The output pins that must confirm it before the next is due.
+    pub pins: Vec<BlockId>,
+    /// The position of its flags. Those of the claims come first.
+    pub flag: usize,
+    pub(super) goals: Vec<String>,
+    pub(super) event: Port,
+    pub(super) guard: Option<Expression>,
+    pub(super) text: Guarded,
 }
 
 /// A condition on one device that a rule on another must have heard of.
@@ -52,6 +83,10 @@ pub struct Coordination {
     pub claims: Vec<Claim>,
     /// The conditions that must be heard of.
     pub watchdogs: Vec<Watchdog>,
+    /// The events that take turns.
+    pub sequences: Vec<Sequence>,
+    /// The devices that have a part of the contract.
+    pub devices: Vec<String>,
 }
 
 impl Coordination {
@@ -60,15 +95,23 @@ impl Coordination {
         self.claims.iter().any(|claim| claim.is_on_at_rest)
     }
 
+    /// The steps of all sequences.
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.sequences.iter().flat_map(|sequence| &sequence.steps)
+    }
+
     /// The flags of all devices' enforcers.
     pub fn flags(&self) -> impl Iterator<Item = Flag> {
         let of_claim = |claim| [Flag::Away, Flag::Evicted, Flag::Wants, Flag::Uses, Flag::Used].map(|flag| flag(claim));
         let of_watchdog = |watchdog| [Flag::Deaf(watchdog), Flag::Seen(watchdog)];
-        (0..self.claims.len()).flat_map(of_claim).chain((0..self.watchdogs.len()).flat_map(of_watchdog))
+        (0..self.claims.len() + self.steps().count())
+            .flat_map(of_claim)
+            .chain((0..self.watchdogs.len()).flat_map(of_watchdog))
     }
 }
 
-/// A Boolean variable of an enforcer, with the position of its claim or its watchdog. It is shown as the variable's name.
+/// A Boolean variable of an enforcer, with the position of its claim or its watchdog. A step has those of a claim. It
+/// is shown as the variable's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Flag {
     /// The agent says that a claim may not start.

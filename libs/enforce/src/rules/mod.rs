@@ -6,7 +6,9 @@ mod commands;
 mod coordination;
 mod interlocks;
 mod limits;
+mod moving;
 mod paced;
+mod sequences;
 mod sharing;
 mod shortcuts;
 mod spanning;
@@ -20,10 +22,11 @@ use waterbear_st::Value;
 
 pub(crate) use self::binding::bind;
 pub(crate) use self::block::block;
-pub use self::coordination::{Claim, Coordination, Flag, Watchdog};
+pub use self::coordination::{Claim, Coordination, Flag, Sequence, Step, Watchdog};
 pub use self::interlocks::{Interlock, Interlocks, Withdrawal};
 pub use self::limits::Keeping;
 pub(crate) use self::limits::{Limits, Switching};
+pub use self::moving::Memory;
 pub(crate) use self::spanning::Reach;
 pub(crate) use self::syntax::RuleLine;
 use crate::timing::{Clocks, Expression, Occasion, Window};
@@ -68,7 +71,7 @@ enum Effect {
 }
 
 /// A `hold` or a `withdraw`. It keeps its guard from becoming true.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 struct Restraint {
     guard: Option<Expression>,
     /// What follows `while`.
@@ -79,8 +82,10 @@ struct Restraint {
     withdrawal: Option<Values>,
     /// What follows `when`. The condition then only keeps a command held that has been withdrawn.
     deadline: Option<Expression>,
-    /// The position of the claim whose tokens it also waits for, while they are with other devices.
+    /// The position of the flags that also make it wait, while its tokens or its turn are with other devices.
     claim: Option<usize>,
+    /// It holds a step of a sequence, which is each event that fits the guard, even if that was true before.
+    is_step: bool,
 }
 
 /// Data that a rule gives to an event.

@@ -48,7 +48,7 @@ pub(super) struct Sharing {
 }
 
 /// The output pins that get the values of these ports, or values that are worked out from them.
-fn pins(program: &Program, ports: impl Iterator<Item = Port>) -> Vec<BlockId> {
+pub(super) fn pins(program: &Program, ports: impl Iterator<Item = Port>) -> Vec<BlockId> {
     let (flat, mut readers) = (program.flat(), HashMap::<Port, Vec<Port>>::new());
     for input in flat.ids().flat_map(|block| flat.ports_of(block, PortKind::Input)) {
         let source = flat.block(input.block).inputs[input.index].source.iter();
@@ -125,6 +125,7 @@ impl RuleBinder<'_, '_> {
                 rest: Time(0),
                 is_on_at_rest: at_rest.words != [0] && !is_momentary,
                 pins: pins(program, in_effect.ports().map(|(_, port)| port)),
+                ports: in_effect.ports().map(|(_, port)| port).collect(),
                 goals: Vec::new(),
                 is_momentary,
                 commands: Vec::new(),
@@ -247,11 +248,11 @@ impl RuleBinder<'_, '_> {
         let Sharing { shares, sizes, claims } = &self.sharing;
         let lasting = || claims.iter().filter(|(claim, ..)| !claim.is_momentary && !claim.is_on_at_rest);
         for (share, ((_, rest), size)) in shares.iter().zip(sizes).enumerate() {
-            let own = lasting().filter(|(claim, ..)| claim.takes.iter().any(|take| take.0 == share));
+            let takers = lasting().filter(|(claim, ..)| claim.takes.iter().any(|take| take.0 == share));
             self.ruleset.shares.push(Share {
                 size: *size,
                 rest: *rest,
-                claims: own.map(|(_, in_effect, _)| in_effect.clone()).collect(),
+                claims: takers.map(|(_, in_effect, _)| in_effect.clone()).collect(),
             });
         }
         Ok(())

@@ -13,6 +13,7 @@ use waterbear_model::{Code, Diagnostic, Diagnostics, EventDeclaration, Library, 
 use super::binding::{Bound, NONE, RuleBinder};
 use super::commands::{Commands, any};
 use super::coordination::{Coordination, Flag, Watchdog};
+use super::sequences::slipped;
 use super::{RuleLine, Ruleset};
 use crate::automaton::Automaton;
 use crate::naming::Namer;
@@ -23,7 +24,6 @@ use crate::timing::{Chart, Expression, declaration};
 pub(crate) struct Spanning {
     pub(crate) lines: Vec<(RuleLine, Location)>,
     pub(crate) coordination: Coordination,
-    devices: Vec<String>,
 }
 
 /// How much of the plant a ruleset's block sees.
@@ -40,7 +40,7 @@ pub(crate) enum Reach {
 impl Reach {
     /// The devices of a block for the whole plant. Any other has none.
     pub(crate) fn devices(&self) -> impl Iterator<Item = &str> {
-        let devices = if let Reach::Whole(spanning) = self { &spanning.devices[..] } else { &[] };
+        let devices = if let Reach::Whole(spanning) = self { &spanning.coordination.devices[..] } else { &[] };
         devices.iter().map(String::as_str)
     }
 }
@@ -59,7 +59,7 @@ impl RuleBinder<'_, '_> {
         let name = match line {
             RuleLine::Hold { command, .. } | RuleLine::Withdraw { command, .. } => &command.0,
             RuleLine::Clamp { event, .. } | RuleLine::Ramp { event, .. } | RuleLine::Send { event, .. } => event,
-            RuleLine::Share { .. } | RuleLine::Take { .. } => return true,
+            RuleLine::Share { .. } | RuleLine::Take { .. } | RuleLine::Step { .. } => return true,
             _ => return false,
         };
         self.binder.find_event(name, &self.at).is_ok_and(|event| self.device(event) != *device)
@@ -113,6 +113,7 @@ impl RuleBinder<'_, '_> {
     pub(super) fn conclude(&mut self, lines: &[(RuleLine, Location)], reads: &[Reads], diagnostics: &mut Diagnostics) {
         if let Reach::Part(spanning, device) = self.ruleset.reach.clone() {
             diagnostics.take(self.add_own_claims(&device, &spanning.coordination.claims));
+            diagnostics.take(self.add_own_steps(&device, &spanning.coordination.sequences));
             let watchdogs = spanning.coordination.watchdogs.iter().enumerate();
             for (position, watchdog) in watchdogs.filter(|(_, watchdog)| watchdog.witness == device) {
                 let condition = diagnostics.take(self.condition(&watchdog.condition, NONE));
@@ -124,14 +125,17 @@ impl RuleBinder<'_, '_> {
             Vec::from_iter(BTreeSet::from_iter(self.binder.automaton.events().map(|event| self.device(event))));
         let is_spanning = self.ruleset.pace.is_none() && devices.len() > 1;
         diagnostics.take(self.add_claims(is_spanning));
+        diagnostics.take(self.add_sequences(is_spanning));
         if is_spanning {
             diagnostics.extend(self.out_of_reach(lines, reads));
             let coordination = Coordination {
                 sizes: self.sharing.sizes.clone(),
                 claims: self.sharing.claims.iter().map(|(claim, ..)| claim.clone()).collect(),
                 watchdogs: self.watchdogs.clone(),
+                sequences: self.sequences.clone(),
+                devices,
             };
-            self.ruleset.reach = Reach::Whole(Arc::new(Spanning { lines: lines.to_vec(), coordination, devices }));
+            self.ruleset.reach = Reach::Whole(Arc::new(Spanning { lines: lines.to_vec(), coordination }));
         }
     }
 }
@@ -144,11 +148,13 @@ impl Ruleset {
     /// The flags that say that word has not come, each with a name for it.
     fn silences(&self) -> Vec<(Flag, String)> {
         let (Reach::Whole(spanning) | Reach::Part(spanning, _)) = &self.reach else { return Vec::new() };
-        let is_own = |device: &String| !matches!(&self.reach, Reach::Part(_, own) if own != device);
+        let is_own = |device: &String| !matches!(&self.reach, Reach::Part(_, here) if here != device);
         let (Coordination { claims, watchdogs, .. }, mut namer) = (&spanning.coordination, Namer::default());
         let claims = claims.iter().enumerate().filter(|(_, claim)| is_own(&claim.device));
         let watchdogs = watchdogs.iter().enumerate().filter(|(_, watchdog)| is_own(&watchdog.listener));
+        let steps = spanning.coordination.steps().filter(|step| step.is_held && is_own(&step.device));
         let all = (claims.map(|(position, claim)| (Flag::Away(position), &claim.name)))
+            .chain(steps.map(|step| (Flag::Away(step.flag), &step.name)))
             .chain(watchdogs.map(|(position, watchdog)| (Flag::Deaf(position), &watchdog.condition)));
         all.map(|(flag, text)| (flag, namer.name(text))).collect()
     }
@@ -184,10 +190,11 @@ impl Commands<'_> {
         let (mut resets, mut text, output) = (BTreeSet::new(), String::new(), |port| self.output(port));
         for (number, command) in (1..).zip(&self.commands).filter(|_| self.ruleset.is_part()) {
             let offered = |port| if command.ports.contains(&port) { self.next(port) } else { self.input(port) };
-            let others = self.restraints(command).filter(|(_, restraint)| restraint.claim.is_none());
-            let is_held = any(others.map(|restraint| self.blocks(restraint, [&offered, &output])));
             for (position, restraint) in self.restraints(command) {
                 let Some(wants) = restraint.claim.map(Flag::Wants) else { continue };
+                let others = self.restraints(command).filter(|(_, other)| other.claim.is_none() || other.is_step);
+                let others = others.filter(|_| !restraint.is_step);
+                let is_held = any(others.map(|other| self.blocks(other, [&offered, &output])));
                 let (target, lacks) = (self.target(command), self.blocks((position, restraint), [&offered, &output]));
                 resets.insert(format!("{wants} := FALSE;\n"));
                 text += &format!(
@@ -200,10 +207,10 @@ impl Commands<'_> {
 
     /// Adds the events by which a model of the whole plant lets word come and go.
     pub(super) fn add_toggles(&self, chart: &mut Chart) {
-        if !matches!(self.ruleset.reach, Reach::Whole(_)) {
-            return;
-        }
-        let mut gathering = String::new();
+        let Reach::Whole(spanning) = &self.ruleset.reach else { return };
+        // No device's memory says whose turn it is.
+        let sequences = spanning.coordination.sequences.iter();
+        let mut gathering = String::from_iter(sequences.map(|sequence| format!("{} := TRUE;\n", slipped(sequence))));
         for (number, command) in (1..).zip(&self.commands) {
             let differs =
                 any(command.ports.iter().map(|port| self.differ(*port, &self.input(*port), &self.output(*port))));
@@ -233,7 +240,7 @@ impl Automaton {
         }
     }
 
-    /// The position among [`Self::rules`] of the rule that holds a claim.
+    /// The position among [`Self::rules`] of the rule that holds a claim or a step, by the position of its flags.
     pub fn rule_of(&self, claim: usize) -> Option<usize> {
         let mut rules = self.ruleset.iter().flat_map(|ruleset| &ruleset.rules);
         rules.position(

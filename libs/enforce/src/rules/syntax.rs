@@ -33,6 +33,8 @@ pub(crate) enum RuleLine {
     Share { name: String, size: String, rest: Option<String> },
     /// `take AMOUNT of NAME for EVENT[GUARD]`, or with `to start` in the place of `for`
     Take { amount: String, share: String, command: Guarded, is_momentary: bool },
+    /// `step of NAME holds EVENT[GUARD]`, or with `awaits` in the place of `holds`
+    Step { sequence: String, event: Guarded, is_held: bool },
     /// `clamp EVENT(NAME) to LEAST .. GREATEST`
     Clamp { event: String, name: String, range: [String; 2] },
     /// `ramp EVENT(NAME) by STEP per TIME`
@@ -82,6 +84,14 @@ impl Cursor<'_> {
                 let (share, is_momentary) = (self.name("a share", '_')?, self.eat("to"));
                 self.require(if is_momentary { "start" } else { "for" })?;
                 RuleLine::Take { amount, share, command: self.guarded_event()?, is_momentary }
+            }
+            "step" => {
+                self.require("of")?;
+                let (sequence, is_held) = (self.name("a sequence", '-')?, self.eat("holds"));
+                if !is_held && !self.eat("awaits") {
+                    return Err(self.expected("`holds` or `awaits`"));
+                }
+                RuleLine::Step { sequence, event: self.guarded_event()?, is_held }
             }
             "clamp" => {
                 let ((event, name), range) = (self.number()?, self.demand("to", &[])?);

@@ -4,7 +4,7 @@ use waterbear_model::BlockId;
 
 use super::Machine;
 use super::activation::Activation;
-use crate::attachment::{Attached, RELEASE_LATCH, Role};
+use crate::attachment::{Attached, DUE, RELEASE_LATCH, Role};
 use crate::clock::{BoundClock, Precedence, is_clock};
 use crate::observer::{Observer, Time};
 use crate::program::Program;
@@ -125,6 +125,10 @@ impl Machine {
             }
         }
         words.extend(self.latches(successor, position));
+        for variable in &successor.blocks[successor.attached[position].block as usize].code.internals {
+            let due = variable.name.strip_prefix(DUE).and_then(|name| self.due(self.program.order(name)?));
+            words.extend(due.map(|due| (base + variable.offset as usize, vec![due])));
+        }
         words
     }
 

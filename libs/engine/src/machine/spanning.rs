@@ -1,9 +1,11 @@
 //! Enforcers and monitors whose ports lie on several devices, and which are therefore driven from outside the machine.
 
+use std::ops::Range;
+
 use waterbear_model::{Port, PortKind};
 
 use super::Machine;
-use crate::attachment::{GATHER, Role, SETTLE, TOGGLE};
+use crate::attachment::{Attachment, GATHER, Role, SETTLE, TOGGLE};
 use crate::observer::Observer;
 use crate::program::Program;
 
@@ -26,6 +28,29 @@ impl Program {
         self.attachments().position(|other| other.role == Role::Enforcer && other.name.eq_ignore_ascii_case(name))
     }
 
+    /// The position of the monitor of the `order` whose name has these letters and digits.
+    pub fn order(&self, name: &str) -> Option<usize> {
+        let key = |name: &str| name.replace(|c: char| !c.is_ascii_alphanumeric(), "").to_uppercase();
+        let is_meant =
+            |(position, other): &(usize, &Attachment)| self.is_order(*position) && key(&other.name) == key(name);
+        self.attachments().enumerate().find(is_meant).map(|(position, _)| position)
+    }
+
+    /// Whether an attachment is the monitor of an `order`, whose ECC state is the position of the step that is due.
+    pub fn is_order(&self, position: usize) -> bool {
+        let states = self.resting_states(self.attached_block(position));
+        let is_step = |(state, name): &(u64, &str)| *name == format!("Due{}", state + 1);
+        self.attached[position].attachment.role == Role::Monitor && states.iter().all(is_step)
+    }
+
+    /// Where in its image the enforcer at a position has the words that a port's source has last offered to it.
+    pub fn wanted_words(&self, position: usize, port: Port) -> Option<Range<usize>> {
+        let attached = &self.attached[position];
+        let sample = attached.samples.get(attached.attachment.data.iter().position(|other| *other == port)?)?;
+        let start = (sample.to - self.base(self.attached_block(position))) as usize;
+        Some(start..start + sample.to_words as usize)
+    }
+
     /// The addresses of the words that goals read for these ports.
     fn read_words<'a>(&'a self, ports: &'a [Port]) -> impl Iterator<Item = usize> + 'a {
         ports.iter().flat_map(|port| (self.address(*port) as usize..).take(self.type_of(*port).words() as usize))
@@ -41,7 +66,12 @@ impl Machine {
 
     /// Sets the Boolean variable at an address.
     pub fn set_flag(&mut self, address: usize, value: bool) {
-        self.state.memory[address] = value.into();
+        self.set_word(address, value.into());
+    }
+
+    /// Sets the variable of one word at an address.
+    pub fn set_word(&mut self, address: usize, word: u64) {
+        self.state.memory[address] = word;
     }
 
     /// Shows the attachment at a position the present values, as at a cold start.
@@ -75,9 +105,33 @@ impl Machine {
 
     /// The words that a port's source has last offered to the enforcer at a position.
     pub fn wanted(&self, position: usize, port: Port) -> Option<Vec<u64>> {
-        let attached = &self.program.attached[position];
-        let sample = attached.samples.get(attached.attachment.data.iter().position(|other| *other == port)?)?;
-        Some(self.state.memory[sample.to as usize..][..sample.to_words as usize].to_vec())
+        Some(self.image(self.program.attached_block(position))[self.program.wanted_words(position, port)?].to_vec())
+    }
+
+    /// Gives an enforcer an event as if its source had sent it with these values. What it passes on starts a chain.
+    pub fn offer_again(
+        &mut self,
+        position: usize,
+        event: Port,
+        values: &[(Port, Vec<u64>)],
+        observer: &mut impl Observer,
+    ) {
+        self.want(position, |port| values.iter().find(|(given, _)| *given == port).map(|(_, words)| words.clone()));
+        if let Some(input) = self.program.attachment(position).events.iter().position(|other| *other == event) {
+            self.activation(observer).prompt(position, input as u32);
+        }
+    }
+
+    /// The position of the step that is due, if the attachment at a position is the monitor of an `order`.
+    pub fn due(&self, position: usize) -> Option<u64> {
+        self.program.is_order(position).then(|| self.image(self.program.attached_block(position))[0])
+    }
+
+    /// Makes a step due in the monitor of an `order`, and takes its alarm back without a word.
+    pub fn set_due(&mut self, position: usize, step: u64) {
+        let base = self.program.base(self.program.attached_block(position));
+        self.state.memory[base as usize] = step;
+        self.state.memory[(base + self.program.attached[position].alarm) as usize] = 0;
     }
 
     fn fill(&mut self, position: usize, kind: PortKind, words: impl Fn(Port) -> Option<Vec<u64>>) {

@@ -58,6 +58,20 @@ impl Machine {
         images: impl Iterator<Item = (BlockId, &'a [u64])>,
         observer: &mut impl Observer,
     ) {
+        self.adopt_with_enforcers(successor, retired, images, &[], observer);
+    }
+
+    /// As [`Self::adopt`], where the successor's enforcers at the positions `fresh` are switched in.
+    pub fn adopt_with_enforcers<'a>(
+        &mut self,
+        successor: &mut Successor,
+        retired: &[BlockId],
+        images: impl Iterator<Item = (BlockId, &'a [u64])>,
+        fresh: &[usize],
+        observer: &mut impl Observer,
+    ) {
+        let inheritance =
+            Vec::from_iter(fresh.iter().flat_map(|position| self.inheritance(&successor.program, *position)));
         retired.iter().for_each(|timer| _ = self.activation(&mut ()).set_deadline(timer.0, None));
         self.list_clocks(false);
         std::mem::swap(&mut self.program, &mut successor.program);
@@ -73,10 +87,14 @@ impl Machine {
                 state.timers.extend(image[0].checked_sub(1).map(|deadline| (deadline, block.base)));
             }
         }
+        for (address, words) in inheritance {
+            state.memory[address..][..words.len()].copy_from_slice(&words);
+        }
         state.transit = state.transit.handed_on([&successor.program, &program], &state.memory);
         self.list_clocks(true);
         let monitors = program.attachments().enumerate().filter(|(_, attachment)| attachment.role == Role::Monitor);
         monitors.for_each(|(position, _)| self.activation(observer).enter(position));
+        fresh.iter().rev().for_each(|position| self.activation(observer).enter(*position));
         for (position, attached) in
             program.attached.iter().enumerate().filter(|(_, attached)| !attached.clocks.is_empty())
         {

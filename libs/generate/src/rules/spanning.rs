@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use waterbear_enforce::{Form, Formula, Goal, Trigger};
-use waterbear_engine::Time;
+use waterbear_engine::{Time, goal_word};
 use waterbear_model::{Code, Diagnostic, Port};
 use waterbear_plant::Plant;
 
@@ -149,14 +149,14 @@ impl Writer<'_> {
                 self.impossible("word from another device takes time", &format!("allow more than 0s; or {TOGETHER}"))
             );
         }
-        let (own, mut parts) =
+        let (home, mut parts) =
             (self.devices(term[victim].ports.clone()).concat(), BTreeMap::<String, Vec<String>>::new());
         for (_, literal) in term.iter().enumerate().filter(|(position, _)| *position != victim) {
             let [device] = &self.devices(literal.ports.clone())[..] else { return Err(self.unstoppable(literal)) };
             parts.entry(device.clone()).or_default().push(self.said(literal));
         }
         far.into_iter().for_each(|(device, text)| parts.entry(device).or_default().push(text));
-        let near = parts.remove(&own).unwrap_or_default();
+        let near = parts.remove(&home).unwrap_or_default();
         let devices = Vec::from_iter(parts.keys().cloned()).join(" or ");
         let silent = |texts: Vec<String>| format!("heard(NOT {}) >= T#{time}", operand(texts.join(" AND ")));
         let condition = all(near.into_iter().chain(parts.into_values().map(silent)));
@@ -173,6 +173,35 @@ impl Writer<'_> {
             let what = format!("{} starts only while {}.", self.said(&start), self.text(needs));
             self.share((term.len() as i128, Time(0)), &Vec::from_iter(takers), &what)?;
         }
+        Ok(())
+    }
+
+    /// Lets each step of an `order` wait for word of the one before.
+    fn take_turns(&mut self) -> Result<(), Diagnostic> {
+        let (plant, name, mut lines) = (self.situation.plant, goal_word(&self.goal.name), Vec::<String>::new());
+        let mut seen = BTreeSet::new();
+        for step in self.goal.order() {
+            let (Trigger::Event(event, guard), text) = (step, self.trigger(step)) else { continue };
+            if self.devices(guard.iter().flat_map(Formula::ports).chain([*event])).len() > 1 {
+                return Err(self.impossible(&format!("no device knows {text}, which reads several"), TOGETHER));
+            } else if !seen.insert(text.clone()) {
+                let help = format!("tell its steps apart by guards; or {TOGETHER}");
+                return Err(self.impossible(&format!("{text} comes twice in its cycle"), &help));
+            }
+            let is_measured =
+                plant.flat().with(*event).any(|port| plant.program.boundary().measurements.contains(&port));
+            let is_held = self.situation.may_touch(*event) && !is_measured;
+            self.robust &= is_held;
+            self.commands.extend(is_held.then_some(*event));
+            lines.push(format!("step of {name} {} {text}", if is_held { "holds" } else { "awaits" }));
+        }
+        if self.commands.is_empty() {
+            let help = "list the events that may wait for their turn as `controllable` under [adaptation]";
+            return Err(self.impossible("none of its events can be held", help));
+        }
+        let mut comment = "A step that is held waits for word that the one before it has come.".to_owned();
+        let frame = |head| (Frame { comment: std::mem::take(&mut comment), head, tail: String::new() }, Vec::new());
+        self.rules.extend(lines.into_iter().map(frame));
         Ok(())
     }
 
@@ -228,7 +257,11 @@ impl Writer<'_> {
                 self.permit_across(signal, needs)?;
                 self.switch(signal, None, [*min_off, *min_on], *starts)
             }
-            _ => Err(self.impossible("it is of a form that only one device's enforcer can keep", TOGETHER)),
+            _ if !goal.order().is_empty() && !goal.has_own_monitor() => self.take_turns(),
+            _ => {
+                let help = format!("state it as `order`, `never` or `needs`; or {TOGETHER}");
+                Err(self.impossible("Waterbear has no rules across devices for a goal of this form", &help))
+            }
         }
     }
 }

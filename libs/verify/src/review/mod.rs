@@ -247,6 +247,10 @@ pub fn review_proven(
     if let Some(refusal) = trespass(plant, &added, cause) {
         return refusal;
     }
+    // The devices' memories do not say whose turn it is in a sequence.
+    let has_turns =
+        |enforcer: &Enforcer| enforcer.automaton.coordination().is_some_and(|all| !all.sequences.is_empty());
+    let present = present.filter(|_| !added.iter().any(has_turns));
     let (question, moment) = (question(plant, device, [old, new], cause), Moment::Any(present.as_deref()));
     let checked = match Proof::parse(proof) {
         _ if proof.is_empty() => None,
