@@ -4,7 +4,7 @@
 //! command and is followed by what it prints, with `! ` before each line of standard error. A command may end in
 //! `> FILE` or `| grep TEXT`, and double quotes keep words together. `$ copy PLANT FOLDER`, `$ edit FILE OLD NEW`,
 //! `$ append FILE TIMES TARGET` and `$ show FILE` work on the files. The built-in plants are in folders of their names.
-//! `WATERBEAR_BLESS=1` rewrites the expected output, for you to review.
+//! `WATERBEAR_BLESS=1` rewrites the expected output, for you to review. `WATERBEAR_CASE=NAME` runs one file.
 
 use std::path::Path;
 use std::process::Command;
@@ -103,8 +103,12 @@ fn replay(case: &str) -> String {
 #[test]
 fn every_case_prints_what_its_file_says() {
     let mut failures = Vec::new();
-    for entry in std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cases")).unwrap() {
-        let path = entry.unwrap().path();
+    let only = std::env::var("WATERBEAR_CASE").ok();
+    let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cases")).unwrap();
+    let mut paths = Vec::from_iter(files.map(|entry| entry.unwrap().path()));
+    paths.retain(|path| only.as_ref().is_none_or(|only| path.file_stem().unwrap() == only.as_str()));
+    assert!(!paths.is_empty(), "there is no such case");
+    for path in paths {
         let expected = std::fs::read_to_string(&path).unwrap();
         assert!(expected.contains("\n$ waterbear "), "{} runs nothing", path.display());
         let found = replay(&expected);

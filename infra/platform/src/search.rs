@@ -104,11 +104,11 @@ pub async fn search<T: Send + 'static>(
     budget: Duration,
     work: impl FnOnce(Watch) -> T + Send + 'static,
 ) -> Result<T, SearchError> {
-    if let Some(time) = current().map(|machine| machine.search_time()) {
+    if let Some((time, most)) = current().map(|machine| (machine.search_time(), machine.search_states())) {
         tokio::time::sleep(time.min(budget)).await;
-        return Ok(work(Arc::new(
-            move |_, _| if time < budget { Ok(()) } else { Err(Stop::Time(budget).to_string()) },
-        )));
+        return Ok(work(Arc::new(move |states, _| {
+            if time < budget && states <= most { Ok(()) } else { Err(Stop::Time(budget).to_string()) }
+        })));
     }
     let cancel = CancelOnDrop(Arc::default());
     let account = Account::open(budget, cancel.0.clone());

@@ -22,6 +22,11 @@ pub trait Simulator: Disk {
         self.delay()
     }
 
+    /// How many states a search gets through before it gives up.
+    fn search_states(&self) -> usize {
+        usize::MAX
+    }
+
     /// A block that talks to equipment has got the input event of this name, with these words of data.
     fn request(&self, _event: &str, _words: &[u64]) {}
 

@@ -41,6 +41,8 @@ pub(crate) enum Searches {
 
 pub(crate) struct Hardware {
     pub(crate) searches: Cell<Searches>,
+    /// The most states of one search, if there is a limit.
+    pub(crate) search_states: Cell<Option<usize>>,
     pub(crate) drive: Drive,
     /// Its files are real ones.
     pub(crate) real_files: bool,
@@ -119,6 +121,10 @@ impl Simulator for Hardware {
         self.confirms_early.get() || self.writes.borrow().is_empty()
     }
 
+    fn search_states(&self) -> usize {
+        self.search_states.get().unwrap_or(usize::MAX)
+    }
+
     fn search_time(&self) -> Duration {
         match self.searches.get() {
             Searches::Quick => self.delay(),
@@ -144,9 +150,10 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(name: &str, rng: Rng, real_files: bool) -> Machine {
-        let (searches, drive, offset_us, ran, writes, confirms_early, true_time) = Default::default();
+        let (searches, search_states, drive, offset_us, ran, writes, confirms_early, true_time) = Default::default();
         let hardware = Rc::new(Hardware {
             searches,
+            search_states,
             drive,
             real_files,
             offset_us,

@@ -23,6 +23,8 @@ const FAULT_TIME: Duration = Duration::from_secs(6);
 const CHECK_TIME: Duration = Duration::from_secs(60);
 /// Long enough for all that was commanded before the fix to have been written and reported.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
+/// The validators' whole search takes far longer than the run. So one seed in this many has it, and another the goal with a rest.
+const RARE: u64 = 41;
 const FAULTS: [Fault; 10] = [
     Fault::Kill,
     Fault::PowerCut,
@@ -44,13 +46,23 @@ enum Demand {
     Turns,
 }
 
+impl Demand {
+    fn has_rest(&self) -> bool {
+        matches!(self, Demand::Supply(.., rest) if !rest.is_zero())
+    }
+
+    /// A number of states that is enough to prove the goal, if that is less than the search for lost progress takes.
+    fn brief_states(&self) -> Option<usize> {
+        match self {
+            Demand::Supply(..) => (!self.has_rest()).then_some(300),
+            Demand::Turns => Some(2500),
+        }
+    }
+}
+
 /// Each goal as the manifest has it, and as the equipment does.
-const GOALS: [(&str, Demand); 5] = [
+const GOALS: [(&str, Demand); 4] = [
     ("exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']", Demand::Supply([1; 3], 1, Duration::ZERO)),
-    (
-        "exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']\ngap = '40ms'",
-        Demand::Supply([1; 3], 1, Duration::from_millis(40)),
-    ),
     ("never = 'LoadA.OUT AND LoadB.OUT AND LoadC.OUT'", Demand::Supply([1; 3], 2, Duration::ZERO)),
     (
         "never = '2 * BOOL_TO_INT(LoadA.OUT) + 3 * BOOL_TO_INT(LoadB.OUT) + 4 * BOOL_TO_INT(LoadC.OUT) > 6'",
@@ -58,6 +70,10 @@ const GOALS: [(&str, Demand); 5] = [
     ),
     ("order = ['LoadA.REQ[OUT]', 'LoadB.REQ[OUT]', 'LoadC.REQ[OUT]']", Demand::Turns),
 ];
+const WITH_REST: (&str, Demand) = (
+    "exclusive = ['LoadA.OUT', 'LoadB.OUT', 'LoadC.OUT']\ngap = '40ms'",
+    Demand::Supply([1; 3], 1, Duration::from_millis(40)),
+);
 
 /// Each device asks for its load and takes that back again and again, whether or not it has got it.
 fn project(goal: &str, rng: &mut Rng) -> anyhow::Result<Project> {
@@ -210,15 +226,15 @@ impl Run<'_> {
         }
         report.count("starts", self.loads.iter().map(|load| load.starts).sum());
         // A monitor can time a rest only as well as the clocks agree.
-        let has_rest = matches!(self.demand, Demand::Supply(.., rest) if !rest.is_zero());
-        ensure!(self.alarms()? == alarms || has_rest, "the monitor has raised a false alarm");
+        ensure!(self.alarms()? == alarms || self.demand.has_rest(), "the monitor has raised a false alarm");
         Ok(())
     }
 }
 
 /// Runs three devices that share a supply under the faults of a seed, once their fix is armed.
 pub fn supply_trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
-    let (mut rng, (goal, demand)) = (Rng::with_seed(seed), &GOALS[seed as usize % GOALS.len()]);
+    let (goal, demand) = if seed % RARE == 4 { &WITH_REST } else { &GOALS[seed as usize % GOALS.len()] };
+    let mut rng = Rng::with_seed(seed);
     let step = Duration::from_millis(rng.u64(2..=8));
     let layout = Layout {
         devices: &DEVICES,
@@ -234,6 +250,8 @@ pub fn supply_trial(seed: u64, sabotage: Option<Sabotage>) -> Report {
         let project = project(goal, &mut rng)?;
         let mut run =
             Run { world: World::new(rng, layout, project)?, demand, latest: None, loads, is_judged: false, sabotage };
+        let most = demand.brief_states().filter(|_| !seed.is_multiple_of(RARE));
+        run.world.seats.iter().for_each(|seat| seat.machine.hardware.search_states.set(most));
         let result = run.conduct(report);
         report.sum_up(&run.world);
         result

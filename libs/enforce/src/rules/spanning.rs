@@ -222,9 +222,10 @@ impl Commands<'_> {
             );
         }
         let toggle = |(flag, name): (Flag, String)| (format!("{TOGGLE}{name}"), format!("{flag} := NOT {flag};"));
-        for (name, statements) in
-            self.ruleset.silences().into_iter().map(toggle).chain([(GATHER.to_owned(), gathering)])
-        {
+        let agreements = spanning.coordination.sequences.iter().map(slipped);
+        let agreements = agreements.map(|flag| (format!("{TOGGLE}{flag}"), format!("{flag} := FALSE;")));
+        let toggles = self.ruleset.silences().into_iter().map(toggle).chain(agreements);
+        for (name, statements) in toggles.chain([(GATHER.to_owned(), gathering)]) {
             chart.on(&name, statements);
             chart.interface.event_inputs.push(EventDeclaration { name, ..Default::default() });
         }
