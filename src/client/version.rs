@@ -1,6 +1,6 @@
 //! `apply`: works a migration out here first, so that the operator sees what it will disturb.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -81,7 +81,7 @@ impl Client {
             );
         }
         let transformation = if is_same { &Source::default() } else { transformation };
-        let has_new_goals = !meanings(plant).is_subset(&meanings(&running));
+        let has_new_goals = !plant.meanings().is_subset(&running.meanings());
         let mut fitting = start.clone();
         fitting.contracts.retain(|contract| !contract.armed || fits(plant, contract));
         let migration = Some(preview([running, plant.clone()], (&fitting, &from.measured), transformation, options)?);
@@ -98,7 +98,10 @@ impl Client {
                 Attempt::Ended(record) if record.state() == PlanState::Enacted => {
                     start = record.plan.and_then(|plan| plan.to).unwrap_or_default()
                 }
-                refused => return Ok(refused),
+                refused => {
+                    tell!("to go on without them, run `waterbear lift NAME --unguarded` for each, and apply again");
+                    return Ok(refused);
+                }
             }
         }
         let change = Change::Apply(NewVersion { project: Some(project), migration });
@@ -110,12 +113,6 @@ impl Client {
         }
         Ok(attempt)
     }
-}
-
-/// What each of a plant's goals says.
-fn meanings(plant: &Plant) -> BTreeSet<String> {
-    let name = |port| plant.flat().port_name(port);
-    plant.policy.goals.iter().map(|goal| goal.meaning(&plant.program, plant.library(), &name)).collect()
 }
 
 /// Whether a version still has all that a contract names.

@@ -187,8 +187,7 @@ fn a_load_that_a_standby_takes_over_gives_its_token_back_once_that_has_written_i
 #[test]
 fn the_fix_for_an_order_goes_on_from_the_step_that_is_due() {
     let module = RemoteIo::start();
-    let goal = "order = ['AskA.EO[Q]', 'AskB.EO[Q]', 'AskC.EO[Q]']";
-    let plant = Plant::start(&(loads(&module, "", goal) + "prevent = false\narm = false\n"));
+    let plant = Plant::start(&(loads(&module, "", ORDER) + "prevent = false\narm = false\n"));
     plant.floor.site.until("/goals/0/violated", false);
     plant.floor.site.ok("trigger AskB.S");
     plant.until_armed(3);
@@ -198,6 +197,72 @@ fn the_fix_for_an_order_goes_on_from_the_step_that_is_due() {
     until_coils(&module, 0b111);
     assert_eq!(history(&module), [0b010, 0b110, 0b111]);
     plant.floor.site.until("/goals/0/violated", false);
+}
+
+const ORDER: &str = "order = ['AskA.EO[Q]', 'AskB.EO[Q]', 'AskC.EO[Q]']";
+
+#[test]
+fn the_turn_outlasts_a_restart_a_new_contract_and_a_new_version() {
+    let module = RemoteIo::start();
+    let mut plant = Plant::start(&loads(&module, "", ORDER));
+    plant.until_armed(3);
+    plant.floor.site.all("trigger AskA.S; trigger AskB.S");
+    plant.floor.site.until_status("C was due", |status| tokens(status) == ["C due"]);
+    plant.restart(0);
+    let site = &plant.floor.site;
+    site.until_status("C was due again", |status| tokens(status) == ["C due"]);
+    site.ok("trigger AskA.S");
+    let steps = DEVICES.map(|device| format!("step of supply holds Ask{device}.EO[Q]\n")).concat();
+    site.write(
+        "edited.contract",
+        format!("contract Keep_supply\n# Edited.\ngoal supply\n{steps}hold AskC.EO[NOT Q] while FALSE\n"),
+    );
+    site.ok("enforce edited.contract");
+    site.until_status("A waited for C", |status| tokens(status) == ["C due", "A early"]);
+    site.project("next", &loads(&module, "use Tap%: E_SPLIT\nwire Ask%.EO > Tap%.EI\nmap Tap% > %.R\n", ORDER));
+    let said = site.ok("apply next");
+    assert!(said.contains("supply holds"), "{said}");
+    site.until_status("A still waited for C", |status| tokens(status) == ["C due", "A early"]);
+}
+
+#[test]
+fn a_step_that_the_equipment_has_missed_is_due_again() {
+    let (module, other) = (RemoteIo::start(), RemoteIo::start());
+    let plant = Plant::start(&loads(&module, "", ORDER).replacen(&module.address, &other.address, 1));
+    plant.until_armed(3);
+    let site = &plant.floor.site;
+    site.until_status("A was due", |status| tokens(status) == ["A due"]);
+    other.plug(false);
+    site.all("trigger AskA.S; trigger AskB.S; trigger AskA.R");
+    site.until_status("B waited for A's pin", |status| {
+        tokens(status) == ["B early"] && !incidents(status, "link").is_empty()
+    });
+    other.plug(true);
+    site.until_status("A was due again", |status| tokens(status) == ["A due", "B early"]);
+    assert_eq!((history(&other), history(&module)), (vec![], vec![]));
+    site.ok("trigger AskA.S");
+    until_coils(&module, 0b010);
+    assert_eq!(history(&other), [0b001]);
+}
+
+#[test]
+fn blocks_that_have_come_together_keep_their_tokens_and_can_be_rolled_back() {
+    let module = RemoteIo::start();
+    let sketch = loads(&module, "", "exclusive = ['LoadA.OUT', 'LoadB.OUT']");
+    let plant = Plant::start(&sketch);
+    plant.until_armed(2);
+    let site = &plant.floor.site;
+    site.all("trigger AskA.S");
+    until_coils(&module, 0b001);
+    site.ok("trigger AskB.S");
+    site.project("together", &sketch.replace("AskB > B.R, LoadB > B.R", "AskB > A.R, LoadB > A.R"));
+    site.ok("apply together");
+    site.until_status("a fix had been looked for", |status| {
+        status["prepared"].as_array().is_some_and(|all| !all.is_empty())
+    });
+    site.ok("rollback");
+    site.until_status("B waited for A", |status| tokens(status) == ["A using", "B waiting"]);
+    assert_eq!(history(&module), [0b001]);
 }
 
 #[test]

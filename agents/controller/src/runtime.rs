@@ -208,6 +208,14 @@ impl Surroundings for Listener {
     fn is_written(&mut self, pin: BlockId) -> bool {
         self.equipment.is_written(pin)
     }
+
+    fn follow(&mut self, pin: BlockId) {
+        self.equipment.field.follow_value(pin);
+    }
+
+    fn has_missed(&mut self, pin: BlockId) -> bool {
+        self.equipment.field.has_missed(pin)
+    }
 }
 
 impl Engine {

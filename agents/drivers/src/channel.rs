@@ -111,6 +111,18 @@ impl Inbox {
 /// A request's number among its channel's.
 pub(crate) type Ticket = u64;
 
+/// What has become of a value that the engine follows.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Fate {
+    #[default]
+    Taken,
+    /// The requests from this ticket on have it.
+    Latest(Ticket),
+    /// Those from the first up to before the second have it.
+    Outdated(Ticket, Ticket),
+    Missed,
+}
+
 #[derive(Default)]
 pub(crate) struct Outbox {
     pub(crate) queue: VecDeque<(Ticket, Vec<Value>)>,
@@ -124,9 +136,15 @@ pub(crate) struct Outbox {
     is_unsure: bool,
     /// The engine waits to hear of the next write.
     is_awaited: bool,
+    fate: Fate,
 }
 
 impl Outbox {
+    fn has_latest(&self) -> bool {
+        let is_quiet = self.queue.is_empty() && !self.is_unsure;
+        self.written.is_some_and(|written| written >= self.changed || is_quiet)
+    }
+
     /// Drops what waits, since the latest value is about to be sent in its place. Returns the ticket for that.
     pub(crate) fn skip_to_latest(&mut self) -> Ticket {
         self.queue.clear();
@@ -209,7 +227,11 @@ impl Channel {
             _ => (Posted::Queued(outbox.issued + 1), outbox.issued + 1),
         };
         outbox.queue.pop_back_if(|_| posted == Posted::Overtook);
-        outbox.changed = if outbox.latest.as_ref() == Some(&values) { outbox.changed } else { ticket };
+        if outbox.latest.as_ref() != Some(&values) {
+            outbox.changed = ticket;
+            outbox.fate =
+                if let Fate::Latest(first) = outbox.fate { Fate::Outdated(first, ticket) } else { outbox.fate };
+        }
         (outbox.issued, outbox.latest) = (outbox.issued.max(ticket), self.restores().then(|| values.clone()));
         outbox.queue.push_back((ticket, values));
         posted
@@ -240,6 +262,11 @@ impl Channel {
     pub(crate) fn note_written(self: &Arc<Self>, ticket: Ticket) {
         let mut outbox = lock(&self.outbox);
         (outbox.written, outbox.is_unsure) = (Some(ticket), false);
+        outbox.fate = match outbox.fate {
+            Fate::Outdated(_, end) if ticket >= end => Fate::Missed,
+            Fate::Latest(first) | Fate::Outdated(first, _) if ticket >= first => Fate::Taken,
+            fate => fate,
+        };
         let is_awaited = std::mem::take(&mut outbox.is_awaited);
         drop(outbox);
         if is_awaited {
@@ -250,9 +277,19 @@ impl Channel {
     /// Whether the peer has taken the latest value. If not, the next write is reported.
     pub(crate) fn is_written(&self) -> bool {
         let mut outbox = lock(&self.outbox);
-        let is_quiet = outbox.queue.is_empty() && !outbox.is_unsure;
-        outbox.is_awaited = !outbox.written.is_some_and(|written| written >= outbox.changed || is_quiet);
+        outbox.is_awaited = !outbox.has_latest();
         !outbox.is_awaited
+    }
+
+    /// Notes the latest value, for [`Self::has_missed`].
+    pub(crate) fn follow(&self) {
+        let mut outbox = lock(&self.outbox);
+        outbox.fate = if outbox.has_latest() { Fate::Taken } else { Fate::Latest(outbox.changed) };
+    }
+
+    /// Whether the peer has taken a later value, and never the one that was noted.
+    pub(crate) fn has_missed(&self) -> bool {
+        lock(&self.outbox).fate == Fate::Missed
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {

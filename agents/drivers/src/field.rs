@@ -8,6 +8,7 @@ use waterbear_engine::{Machine, Sent, Stimulus};
 use waterbear_field::Terminal;
 use waterbear_model::BlockId;
 
+use crate::channel::Channel;
 use crate::drivers::Drivers;
 use crate::ledger::{LinkState, Notice};
 use crate::line::Parting;
@@ -108,6 +109,20 @@ impl Field {
     /// when it has. A pin that is environment needs no confirmation.
     pub fn is_written(&self, pin: BlockId) -> bool {
         self.context.offline || self.names.get(&pin).and_then(|name| self.slots.get(name)).is_none_or(Slot::is_written)
+    }
+
+    fn channel(&self, pin: BlockId) -> Option<&Channel> {
+        self.slots.get(self.names.get(&pin)?)?.channel()
+    }
+
+    /// Notes the present value of an output pin, for [`Self::has_missed`].
+    pub fn follow_value(&self, pin: BlockId) {
+        self.channel(pin).into_iter().for_each(Channel::follow);
+    }
+
+    /// Whether the peer of an output pin has taken a later value, and never the one that was noted.
+    pub fn has_missed(&self, pin: BlockId) -> bool {
+        self.channel(pin).is_some_and(Channel::has_missed)
     }
 
     fn is_free(&self, name: &str, held: &impl Fn(BlockId) -> bool) -> bool {

@@ -159,6 +159,10 @@ impl Slot {
         self.link.as_ref().is_some_and(|link| matches!(link.way, Way::Local(_)) || link.channel.is_written())
     }
 
+    pub(crate) fn channel(&self) -> Option<&Channel> {
+        self.link.as_ref().map(|link| &*link.channel)
+    }
+
     fn answer(&self, event: Event, status: Status, values: Vec<Value>, context: &mut Context) {
         let block = self.terminal.name.clone();
         if context.answers.len() < MAX_ANSWERS {

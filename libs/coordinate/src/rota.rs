@@ -42,6 +42,8 @@ pub struct Rota {
     early: BTreeSet<usize>,
     /// The steps whose pins have yet to confirm, and the position behind the last.
     unconfirmed: (Vec<usize>, u64),
+    /// The position behind the last step that has come out of turn here.
+    slipped: Option<u64>,
     /// The devices that are to get a note.
     owed: BTreeSet<usize>,
 }
@@ -51,8 +53,14 @@ impl Rota {
     pub fn new(steps: Vec<Step>, me: usize, life: u64) -> Rota {
         let devices = steps.iter().map(|step| step.device + 1).max().unwrap_or_default();
         let mine = TurnNote { life, view: 0, since: 0, position: None };
-        let (early, unconfirmed) = Default::default();
-        Rota { steps, me, notes: vec![None; devices], mine, early, unconfirmed, owed: (0..devices).collect() }
+        let (early, unconfirmed, slipped) = Default::default();
+        Rota { steps, me, notes: vec![None; devices], mine, early, unconfirmed, slipped, owed: (0..devices).collect() }
+    }
+
+    /// Goes on from what this device knew under an earlier contract with the same steps.
+    pub fn succeed(&mut self, earlier: Rota) {
+        (self.mine.position, self.early) = (earlier.mine.position, earlier.early);
+        (self.unconfirmed, self.slipped) = (earlier.unconfirmed, earlier.slipped);
     }
 
     fn others(&self) -> impl Iterator<Item = Option<&TurnNote>> {
@@ -88,9 +96,33 @@ impl Rota {
             self.early.insert(step);
             return;
         };
-        self.unconfirmed.1 = position.max(self.unconfirmed.1).saturating_add(self.distance(step) as u64 + 1);
+        let distance = self.distance(step) as u64;
+        self.unconfirmed.1 = position.max(self.unconfirmed.1).saturating_add(distance + 1);
+        self.slipped = (distance > 0).then_some(self.unconfirmed.1).or(self.slipped);
         self.unconfirmed.0.retain(|other| *other != step);
         self.unconfirmed.0.push(step);
+    }
+
+    /// The steps whose pins have yet to confirm.
+    pub fn unconfirmed(&self) -> &[usize] {
+        &self.unconfirmed.0
+    }
+
+    /// The equipment has missed those, so the first of them is due again.
+    pub fn retract(&mut self) {
+        self.unconfirmed = Default::default();
+    }
+
+    /// The number of steps so far as far as this device knows, if it knows any.
+    pub fn count(&self) -> Option<u64> {
+        self.mine.position.map(|position| position.max(self.unconfirmed.1))
+    }
+
+    /// Whether a step has come out of turn here within the last round, so that another device may wrongly have the turn.
+    pub fn has_slipped(&self) -> bool {
+        self.slipped
+            .zip(self.count())
+            .is_some_and(|(slipped, count)| count - slipped.min(count) <= self.steps.len() as u64)
     }
 
     /// An early step that lies behind a held one has been counted already.

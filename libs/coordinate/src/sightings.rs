@@ -114,8 +114,11 @@ impl Merge {
             (source.stream, end) = (None, source.items[0].0);
             source.items.clear();
         }
+        // A device that has restarted was not heard from its end to its start, which is no later than its first word.
+        let first_word = stretch.events.first().map_or(stretch.until, |event| event.stamp);
+        let since = if stretch.since == 0 && end != 0 { first_word } else { stretch.since };
         if source.stream.replace(stretch.stream) != Some(stretch.stream) || stretch.since != end {
-            source.items.extend([(end, Item::Gap), (stretch.since.max(end), Item::Values(stretch.values))]);
+            source.items.extend([(end, Item::Gap), (since.max(end), Item::Values(stretch.values))]);
         }
         let events = stretch.events.into_iter();
         source.items.extend(events.map(|Sighting { stamp, event, words }| (stamp, Item::Event(event, words))));

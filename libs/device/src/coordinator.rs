@@ -119,6 +119,16 @@ impl Coordinator {
             .is_some()
     }
 
+    /// Goes on with the turns of contracts that have just been taken out.
+    pub(crate) fn succeed(&mut self, earlier: &[Coordinator]) {
+        for Coordinator { sequencers, place, .. } in earlier {
+            for old in sequencers {
+                let old = (old, &place.coordination.sequences[..]);
+                self.sequencers.iter_mut().for_each(|new| new.succeed(&self.place.coordination.sequences, old));
+            }
+        }
+    }
+
     /// Finds its enforcer in a program.
     pub(crate) fn locate(&mut self, program: &Program) {
         let Place { name, coordination, position, addresses, wants, .. } = &mut self.place;

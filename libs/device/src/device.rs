@@ -304,11 +304,15 @@ impl Device {
         let old = self.core.drive(outside, |machine, _, wiring| change.apply(machine, wiring));
         let pause = Time(self.core.now().0 - began.0);
         self.core.finish_chain(outside);
-        self.coordinators.retain(|coordinator| change.removed.iter().all(|enforcer| enforcer.hash != coordinator.hash));
+        let is_removed =
+            |coordinator: &mut Coordinator| change.removed.iter().any(|enforcer| enforcer.hash == coordinator.hash);
+        let removed = Vec::from_iter(self.coordinators.extract_if(.., is_removed));
+        let kept = self.coordinators.len();
         self.add_coordinators(
             &change.added,
             if self.is_started { Arrival::SwitchedIn(began) } else { Arrival::ColdStart },
         );
+        self.coordinators[kept..].iter_mut().for_each(|coordinator| coordinator.succeed(&removed));
         self.coordinate(outside);
         (pause, old)
     }

@@ -38,7 +38,11 @@ impl<S: Surroundings> Hands<'_, S> {
     }
 
     pub(crate) fn set(&mut self, flag: Flag, value: bool) {
-        self.place.addresses.get(&flag).into_iter().for_each(|address| self.core.machine.set_flag(*address, value));
+        self.set_word(flag, value.into());
+    }
+
+    pub(crate) fn set_word(&mut self, flag: Flag, word: u64) {
+        self.place.addresses.get(&flag).into_iter().for_each(|address| self.core.machine.set_word(*address, word));
     }
 
     /// Lets the enforcer act on its flags.

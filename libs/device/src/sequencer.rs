@@ -53,6 +53,14 @@ impl Sequencer {
         Some(Sequencer { position, topic, devices, steps, rota, is_unfinished: false })
     }
 
+    /// Goes on from a sequencer of the contract that this one's replaces, if that has the same steps.
+    pub(crate) fn succeed(&mut self, sequences: &[Sequence], (earlier, its): (&Sequencer, &[Sequence])) {
+        let key = |sequence: &Sequence| Vec::from_iter(sequence.steps.iter().map(|step| step.name.clone()));
+        if key(&sequences[self.position]) == key(&its[earlier.position]) {
+            self.rota.succeed(earlier.rota.clone());
+        }
+    }
+
     pub(crate) fn hear(&mut self, from: &str, note: TurnNote) {
         self.devices.iter().position(|device| device == from).into_iter().for_each(|from| self.rota.hear(from, note));
     }
@@ -65,6 +73,8 @@ impl Sequencer {
     pub(crate) fn advance<S: Surroundings>(&mut self, now: Time, hands: &mut Hands<S>) {
         let sequence = &hands.place.coordination.sequences[self.position];
         self.is_unfinished = (0..PASSES).all(|_| self.pass(sequence, hands));
+        hands.set_word(Flag::Count(self.position), self.rota.count().map_or(0, |count| count.saturating_add(1)));
+        hands.set(Flag::Astray(self.position), self.rota.has_slipped());
         for (step, report) in &mut self.steps {
             let flag = sequence.steps[*step].flag;
             *report = hands.flag(Flag::Wants(flag)).then(|| report.unwrap_or(Time(now.0.saturating_add(LATE.0))));
@@ -83,6 +93,7 @@ impl Sequencer {
         for step in come {
             hands.set(Flag::Used(sequence.steps[step].flag), false);
             self.rota.take(step);
+            sequence.steps[step].pins.iter().for_each(|pin| hands.outside.follow(*pin));
         }
         self.speak(sequence, hands);
         let testimony = &hands.core.traffic.testimony;
@@ -104,7 +115,13 @@ impl Sequencer {
 
     fn speak<S: Surroundings>(&mut self, sequence: &Sequence, hands: &mut Hands<S>) {
         let stamp = hands.core.traffic.testimony.stamp(hands.core.machine.now());
-        for (device, note) in self.rota.advance(stamp, |step| hands.are_written(&sequence.steps[step].pins)) {
+        let pins = |step: &usize| &sequence.steps[*step].pins;
+        let written =
+            Vec::from_iter(self.rota.unconfirmed().iter().copied().filter(|step| hands.are_written(pins(step))));
+        if written.iter().flat_map(pins).any(|pin| hands.outside.has_missed(*pin)) {
+            self.rota.retract();
+        }
+        for (device, note) in self.rota.advance(stamp, |step| written.contains(&step) || pins(&step).is_empty()) {
             hands.post(&self.devices[device], self.topic, Word::Turn(note));
         }
     }

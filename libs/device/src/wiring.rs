@@ -29,6 +29,14 @@ pub trait Surroundings: Observer {
     fn is_written(&mut self, _pin: BlockId) -> bool {
         true
     }
+
+    /// Notes the present value of an output pin, for [`Self::has_missed`].
+    fn follow(&mut self, _pin: BlockId) {}
+
+    /// Whether the equipment has got a later value of an output pin in the place of the one that was noted.
+    fn has_missed(&mut self, _pin: BlockId) -> bool {
+        false
+    }
 }
 
 /// What has been noted of the events that went to other devices.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use waterbear_enforce::{Automaton, Contract, Enforcer};
+use waterbear_enforce::{Automaton, Contract, Enforcer, Flag};
 use waterbear_engine::{Attachment, Effort, GATHER, Machine, Program, Role, Time};
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, Location};
 
@@ -146,7 +146,7 @@ impl Configuration {
     }
 
     /// No device has the state of an enforcer or a monitor that spans several. Each begins with the present values, and an
-    /// enforcer also with the commands that wait in its parts.
+    /// enforcer also with the commands that wait in its parts, and with the latest turn that any of them knows.
     fn with_spanning_attachments(&self, memory: Vec<u64>, parts: &BTreeMap<&str, Machine>) -> Option<Vec<u64>> {
         let (program, flat) = (&self.program, self.program.flat());
         let is_spanning = |(position, attachment): &(usize, &Attachment)| {
@@ -165,11 +165,40 @@ impl Configuration {
                     let part = parts.get(flat.device_of(port.block))?;
                     part.wanted(part.program().enforcer(&attachment.name)?, port)
                 });
+                self.gather_turns(position, &mut machine, parts);
                 machine.prompt(position, GATHER, &mut ());
             }
         }
         machine.run(MAX_CHAIN, &mut ());
         Some(machine.memory().to_vec())
+    }
+
+    /// Gives the enforcer at a position, and the monitors of its sequences, the turns that its parts know.
+    fn gather_turns(&self, position: usize, machine: &mut Machine, parts: &BTreeMap<&str, Machine>) {
+        let name = &self.program.attachment(position).name;
+        let address = |program: &Program, flag: Flag| {
+            let block = program.attached_block(program.enforcer(name)?);
+            Some((program.base(block) + program.slot(block, &flag.to_string())?.variable.offset) as usize)
+        };
+        let greatest =
+            |flag| parts.values().filter_map(|part| Some(part.memory()[address(part.program(), flag)?])).max();
+        let enforcers = self.enforcers.iter().filter(|enforcer| enforcer.name() == name);
+        let sequences =
+            enforcers.filter_map(|enforcer| enforcer.automaton.coordination()).flat_map(|all| &all.sequences);
+        for (number, sequence) in sequences.enumerate() {
+            for flag in [Flag::Count(number), Flag::Astray(number)] {
+                address(&self.program, flag)
+                    .zip(greatest(flag))
+                    .into_iter()
+                    .for_each(|(at, word)| machine.set_word(at, word));
+            }
+            if let (Some(monitor), Some(count @ 1..)) =
+                (self.program.order(&sequence.name), greatest(Flag::Count(number)))
+                && self.program.resting_states(self.program.attached_block(monitor)).len() == sequence.steps.len()
+            {
+                machine.set_due(monitor, (count - 1) % sequence.steps.len() as u64);
+            }
+        }
     }
 
     /// The hashes of a device's enforcers, in order.

@@ -1,6 +1,6 @@
 //! What agents need of a plant, beyond what it takes to run it offline.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use waterbear_enforce::Goal;
 use waterbear_model::manifest::io::Io;
@@ -39,6 +39,12 @@ impl Plant {
     /// The goals and assumptions that read several devices.
     pub fn spanning_goals(&self) -> impl Iterator<Item = &Goal> {
         self.policy.goals.iter().chain(&self.policy.assumptions).filter(|goal| goal.devices(self.flat()).len() > 1)
+    }
+
+    /// What each goal says, in a form that another version shares if its goal says the same.
+    pub fn meanings(&self) -> BTreeSet<String> {
+        let name = |port| self.flat().port_name(port);
+        self.policy.goals.iter().map(|goal| goal.meaning(&self.program, self.library(), &name)).collect()
     }
 
     /// These devices, and all that links join to them in either direction, as far as they are not absent.

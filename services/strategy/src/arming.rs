@@ -6,6 +6,7 @@ use waterbear_catalog::Catalog;
 use waterbear_enactment::{AdvanceVotes, file};
 use waterbear_membership::{Error, PlanName};
 use waterbear_model::Approval;
+use waterbear_plant::Plant;
 use waterbear_proto::strategy::Change;
 use waterbear_proto::{Configuration, Contract, Incident, Plan, PlanRecord, PlanState, Strategy};
 
@@ -59,6 +60,27 @@ pub(crate) async fn mark(
         mark_all(catalog, current, std::slice::from_mut(contract)).await?;
     }
     Ok(strategy)
+}
+
+/// Whether a goal's armed fix was made for the same goal on several devices, whose blocks have since come together on one.
+///
+/// Such a fix stays, since a rule for one device could not follow the blocks apart again.
+pub(crate) async fn is_gathered(catalog: &Catalog, current: &Configuration, goal: &str) -> Result<bool, Error> {
+    let Some(contract) = current.contracts.iter().find(|contract| contract.armed && contract.goal == goal) else {
+        return Ok(false);
+    };
+    let plans = catalog.repository().load_latest::<PlanRecord>().await?;
+    let plans =
+        plans.into_iter().filter(|record| record.state() == PlanState::Enacted).filter_map(|record| record.plan);
+    let is_new = |plan: &Plan| {
+        let has_it = |end: &Option<Configuration>| end.iter().any(|end| end.contracts.contains(contract));
+        has_it(&plan.to) && !has_it(&plan.from)
+    };
+    let origin = plans.filter(is_new).max_by_key(|plan| plan.id).and_then(|plan| plan.to);
+    let Some(origin) = origin.filter(|origin| origin.project != current.project) else { return Ok(false) };
+    let (then, now) = (catalog.plant(&origin.project).await?, catalog.plant(&current.project).await?);
+    let spans = |plant: &Plant| plant.spanning_goals().any(|other| other.name == goal);
+    Ok(spans(&then) && !spans(&now) && then.meanings() == now.meanings())
 }
 
 /// The contract that a plan puts in force, if that is an armed one.

@@ -76,14 +76,17 @@ const WITH_REST: (&str, Demand) = (
 );
 
 /// Each device asks for its load and takes that back again and again, whether or not it has got it.
+///
+/// The periods differ. Of two loads that ask in step, the later would always give up just as the other ends.
 fn project(goal: &str, rng: &mut Rng) -> anyhow::Result<Project> {
     let mut sketch = "system\n".to_owned();
-    for device in DEVICES {
+    let mut periods = Vec::from_iter((150..400).step_by(7));
+    rng.shuffle(&mut periods);
+    for (device, period) in DEVICES.into_iter().zip(periods) {
         let lines = format!(
-            "use Boot#: E_RESTART, Beat#: E_CYCLE, Ask#: E_T_FF, Load#: QX\nset Beat#.DT := T@{}ms\nset Load#.QI := TRUE
+            "use Boot#: E_RESTART, Beat#: E_CYCLE, Ask#: E_T_FF, Load#: QX\nset Beat#.DT := T@{period}ms\nset Load#.QI := TRUE
 wire Boot#.COLD > Load#.INIT, Boot#.COLD > Beat#.START, Beat#.EO > Ask#.CLK, Ask#.EO > Load#.REQ\ndata Ask#.Q > Load#.OUT
-map Boot# > #.R, Beat# > #.R, Ask# > #.R, Load# > #.R\n",
-            rng.u32(150..400)
+map Boot# > #.R, Beat# > #.R, Ask# > #.R, Load# > #.R\n"
         );
         sketch += &lines.replace('#', device).replace('@', "#");
     }

@@ -220,3 +220,17 @@ fn an_order_raises_no_alarm_because_a_device_has_restarted() {
     take(&mut site, &["Three"]);
     assert_eq!(site.world.alarms, ["cycle"]);
 }
+
+#[test]
+fn steps_that_a_device_took_unheard_before_its_restart_raise_no_alarm() {
+    let mut site = started([STEPS; 2], "");
+    for step in ["One", "Full", "Two", "Three", "One", "Full", "Two"] {
+        site.trigger(&format!("{step}.EI"));
+        site.pass(300, |from, _| from == "B");
+    }
+    site.restart("B");
+    site.pass(500, |_, _| false);
+    site.trigger("Three.EI");
+    site.pass(500, |_, _| false);
+    assert_eq!((site.verdict(), site.world.alarms.len()), (Some(false), 0));
+}

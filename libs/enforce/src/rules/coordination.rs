@@ -107,11 +107,12 @@ impl Coordination {
         (0..self.claims.len() + self.steps().count())
             .flat_map(of_claim)
             .chain((0..self.watchdogs.len()).flat_map(of_watchdog))
+            .chain((0..self.sequences.len()).flat_map(|sequence| [Flag::Count(sequence), Flag::Astray(sequence)]))
     }
 }
 
-/// A Boolean variable of an enforcer, with the position of its claim or its watchdog. A step has those of a claim. It
-/// is shown as the variable's name.
+/// A variable of an enforcer, with the position of its claim, its watchdog or its sequence. A step has those of a claim. It
+/// is shown as the variable's name, and is Boolean but for [`Flag::Count`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Flag {
     /// The agent says that a claim may not start.
@@ -128,6 +129,10 @@ pub enum Flag {
     Used(usize),
     /// The enforcer says that a watchdog's condition is true.
     Seen(usize),
+    /// The agent says how many steps of a sequence it knows of, plus 1, or 0 if it knows of none.
+    Count(usize),
+    /// The agent says that a step of a sequence has lately come out of turn.
+    Astray(usize),
 }
 
 impl fmt::Display for Flag {
@@ -140,6 +145,8 @@ impl fmt::Display for Flag {
             Flag::Uses(position) => ("Uses", position),
             Flag::Used(position) => ("Used", position),
             Flag::Seen(position) => ("Seen", position),
+            Flag::Count(position) => ("Count_steps", position),
+            Flag::Astray(position) => ("Astray", position),
         };
         write!(formatter, "{name}{position}")
     }

@@ -16,6 +16,21 @@ pub(super) fn slipped(sequence: &Sequence) -> String {
     format!("Slipped_{}", identifier(&sequence.name))
 }
 
+/// The variables in which a device says what it knows of the sequence at a position.
+fn knowledge(position: usize) -> [VariableDeclaration; 2] {
+    [declaration(Flag::Count(position).to_string(), "LINT"), declaration(Flag::Astray(position).to_string(), "BOOL")]
+}
+
+/// The statements by which a block for the whole plant takes a sequence's turn from what its devices know.
+pub(super) fn gathering((position, sequence): (usize, &Sequence)) -> String {
+    let (count, astray, steps) = (Flag::Count(position), Flag::Astray(position), sequence.steps.len());
+    let (due, slipped) = (format!("{DUE}{}", identifier(&sequence.name)), slipped(sequence));
+    format!(
+        "{due} := LINT_TO_INT(MAX({count} - 1, 0) MOD {steps}); {slipped} := {astray} OR {count} = 0;
+{count} := 0; {astray} := FALSE;\n"
+    )
+}
+
 impl RuleBinder<'_, '_> {
     pub(super) fn step(&mut self, name: &str, event: &Guarded, is_held: bool) -> Bound<()> {
         let (program, (port, restraint)) = (self.binder.program, self.restraint(event, [None; 3])?);
@@ -69,7 +84,7 @@ impl RuleBinder<'_, '_> {
     pub(super) fn add_sequences(&mut self, is_spanning: bool) -> Bound<()> {
         let steps = self.sequences.iter_mut().flat_map(|sequence| &mut sequence.steps);
         steps.zip(self.sharing.claims.len()..).for_each(|(step, flag)| step.flag = flag);
-        for sequence in self.sequences.clone() {
+        for (number, sequence) in self.sequences.clone().into_iter().enumerate() {
             let (due, slipped) = (format!("{DUE}{}", identifier(&sequence.name)), slipped(&sequence));
             let is_local = sequence.steps.iter().all(|step| step.device == sequence.steps[0].device);
             if sequence.steps.len() < 2 || sequence.steps.iter().all(|step| !step.is_held) {
@@ -79,7 +94,9 @@ impl RuleBinder<'_, '_> {
                 return Err(problem.help("put its steps into a contract of their own"));
             }
             self.ruleset.variables.push(VariableDeclaration { retained: !is_spanning, ..declaration(&due, "INT") });
-            self.ruleset.variables.extend(is_spanning.then(|| declaration(&slipped, "BOOL")));
+            if is_spanning {
+                self.ruleset.variables.extend(knowledge(number).into_iter().chain([declaration(&slipped, "BOOL")]));
+            }
             for (position, step) in sequence.steps.iter().enumerate() {
                 let (early, away, occasion) =
                     (format!("{due} <> {position}"), Flag::Away(step.flag), (step.event, step.guard.clone()));
@@ -100,6 +117,7 @@ impl RuleBinder<'_, '_> {
 
     /// Adds the rules of one device's steps. Each may go once whenever its agent says so.
     pub(super) fn add_own_steps(&mut self, device: &str, sequences: &[Sequence]) -> Bound<()> {
+        self.ruleset.variables.extend((0..sequences.len()).flat_map(knowledge));
         for step in sequences.iter().flat_map(|sequence| &sequence.steps).filter(|step| step.device == device) {
             let (event, restraint) = self.restraint(&step.text, [None; 3])?;
             let occasion = (event, restraint.guard);

@@ -13,7 +13,7 @@ use waterbear_model::{Code, Diagnostic, Diagnostics, EventDeclaration, Library, 
 use super::binding::{Bound, NONE, RuleBinder};
 use super::commands::{Commands, any};
 use super::coordination::{Coordination, Flag, Watchdog};
-use super::sequences::slipped;
+use super::sequences::{gathering, slipped};
 use super::{RuleLine, Ruleset};
 use crate::automaton::Automaton;
 use crate::naming::Namer;
@@ -208,9 +208,7 @@ impl Commands<'_> {
     /// Adds the events by which a model of the whole plant lets word come and go.
     pub(super) fn add_toggles(&self, chart: &mut Chart) {
         let Reach::Whole(spanning) = &self.ruleset.reach else { return };
-        // No device's memory says whose turn it is.
-        let sequences = spanning.coordination.sequences.iter();
-        let mut gathering = String::from_iter(sequences.map(|sequence| format!("{} := TRUE;\n", slipped(sequence))));
+        let mut gathering = String::from_iter(spanning.coordination.sequences.iter().enumerate().map(gathering));
         for (number, command) in (1..).zip(&self.commands) {
             let differs =
                 any(command.ports.iter().map(|port| self.differ(*port, &self.input(*port), &self.output(*port))));
