@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde_json::json;
-use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project};
+use waterbear_model::{Code, Diagnostic, Diagnostics, Files, Project, Severity};
 use waterbear_plant::{Plant, modelled};
 use waterbear_simulation::Scenario;
 use waterbear_verify::{Verdict, review_monitors};
@@ -50,6 +50,8 @@ pub fn check(path: &Path, as_json: bool) -> anyhow::Result<Outcome> {
                 diagnostics
                     .extend(project.system_files().into_iter().flat_map(|system| check_deployment(&project, system)));
             }
+            let xmi = project.system_files().is_empty().then(|| project.files.xmi_system()).flatten();
+            diagnostics.extend(xmi.map(|problem| Diagnostic { severity: Severity::Warning, ..problem }));
             (project.library.count(), diagnostics)
         }
         Err(problem) => (0, problem.into()),

@@ -9,8 +9,9 @@ use waterbear_model::{
 };
 use waterbear_st::ir::Area;
 
-use crate::compile::{Behaviour, BlockCode, Chart, is_generic};
+use crate::compile::{Behaviour, BlockCode, Chart};
 use crate::program::Program;
+use crate::stand_ins::{StandIns, is_guesswork};
 use crate::standard::communication_family;
 
 /// Checks every system and every type. Where there is a system, an error in a type that none uses is only a warning.
@@ -23,10 +24,15 @@ pub fn check(
 ) -> Diagnostics {
     let library = &project.library;
     let (mut diagnostics, mut used) = (Diagnostics::default(), Seen::default());
+    let mut replaced = HashSet::new();
     for file in project.system_files() {
         let mut of_system = Diagnostics::default();
         if let Some(system) = read(file, &mut of_system) {
-            let flat = Arc::new(library.flatten(&system, &mut of_system));
+            let manifest = project.manifest(file).unwrap_or_default();
+            let is_bound = |name: &str| manifest.binding(name).is_some();
+            let mut stand_ins = StandIns::new(library, &is_bound);
+            let flat = Arc::new(stand_ins.flatten(&system, &mut of_system));
+            replaced.extend(stand_ins.flaws.into_keys().map(|name| name.to_uppercase()));
             let program = Program::build(flat, library, &HashMap::new(), &mut of_system);
             let mut later = Diagnostics::default();
             let served = if of_system.has_errors() { Vec::new() } else { each_system(file, &program, &mut later) };
@@ -37,7 +43,11 @@ pub fn check(
     }
     let mut unused = library.file_diagnostics();
     for ty in library.block_types().filter(|ty| !matches!(ty.definition.body, Body::Adapter)) {
-        if used.types.contains_key(&Arc::as_ptr(&ty)) {
+        let name = ty.definition.name.to_uppercase();
+        if used.types.contains_key(&Arc::as_ptr(&ty))
+            || replaced.contains(&name)
+            || used.variants.contains(&ty.definition.at)
+        {
             continue;
         }
         let mut of_type = Diagnostics::default();
@@ -46,11 +56,7 @@ pub fn check(
         if !ty.definition.body.is_inert() {
             lint(&program, &[], &mut used, &mut of_type);
         }
-        // Without an instance, generic ports have types that were only guessed.
-        let guessed = ty.signature.inputs.iter().chain(&ty.signature.outputs).any(is_generic);
-        let about_types =
-            |problem: &Diagnostic| matches!(problem.code, Code::Type | Code::Narrowing | Code::IncompatibleConnection);
-        unused.extend(of_type.into_iter().filter(|problem| !(guessed && about_types(problem))));
+        unused.extend(of_type.into_iter().filter(|problem| !is_guesswork(&ty, problem)));
     }
     let lenient = !project.system_files().is_empty();
     for mut problem in unused {
@@ -68,12 +74,16 @@ pub fn check(
 struct Seen {
     /// Holding on to each keeps its address from being used again.
     types: HashMap<*const ResolvedType, Arc<ResolvedType>>,
+    /// The places of the types that are used with member pins.
+    variants: HashSet<Location>,
     inert: HashSet<String>,
 }
 
 fn lint(program: &Program, served: &[BlockId], seen: &mut Seen, diagnostics: &mut Diagnostics) {
     for (id, block) in program.flat().ids().zip(&program.blocks) {
         let (code, definition) = (&block.code, &block.code.ty.definition);
+        let has_member_pins = definition.interface.inputs.iter().any(|input| input.name.contains('.'));
+        seen.variants.extend(has_member_pins.then(|| definition.at.clone()));
         let lack = definition
             .body
             .lack()

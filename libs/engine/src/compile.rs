@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 
 use waterbear_model::{
-    Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Scope, Service,
+    Basic, Body, Code, DataPort, Diagnostic, Diagnostics, Library, Location, PortKind, ResolvedType, Service,
     Signature, triggers,
 };
 use waterbear_st::ast::Routine;
@@ -20,6 +20,8 @@ use waterbear_st::{
 use crate::attachment::BUFFER_FULL;
 use crate::native::NativeType;
 
+/// The start of the name by which code reads a member pin. No identifier of the standard has two underscores.
+const MEMBER_PIN: &str = "Member__";
 /// The words before the first variable: the state, and a duration.
 const HEADER_WORDS: usize = 2;
 /// The most words of one type's variables.
@@ -149,7 +151,6 @@ pub(crate) fn declared_words(library: &Library, ty: &ResolvedType) -> usize {
 impl BlockCode {
     /// `inputs` and `outputs` give each port's type. An output that is still generic takes the type assigned to it.
     pub(crate) fn new(library: &Library, ty: &Arc<ResolvedType>, inputs: &[Type], outputs: &[Type]) -> BlockCode {
-        let scope = library.scope(&ty.definition.at.file);
         let mut code = BlockCode {
             ty: ty.clone(),
             inputs: Vec::new(),
@@ -164,7 +165,7 @@ impl BlockCode {
         };
         code.lay_out(inputs, outputs);
         code.behaviour = match &ty.definition.body {
-            Body::Basic(basic) => Behaviour::Chart(code.chart(basic, scope)),
+            Body::Basic(basic) => Behaviour::Chart(code.chart(basic, library)),
             Body::Composite(_) => {
                 let count = |kind| ty.signature.names(kind).len() as u32;
                 let (inputs, outputs) = (count(PortKind::EventInput), count(PortKind::EventOutput));
@@ -180,7 +181,7 @@ impl BlockCode {
         self.inputs.iter().chain(&self.outputs).chain(&self.internals)
     }
 
-    fn allocate(&mut self, name: &str, value: Value, generic: bool, at: &Location) -> Variable {
+    pub(crate) fn allocate(&mut self, name: &str, value: Value, generic: bool, at: &Location) -> Variable {
         if self.initial.len() + value.words.len() > MAX_TYPE_WORDS {
             self.diagnostics.push(Diagnostic::new(Code::Limit, at, "this type's variables take more than 128 MiB"));
             return Variable { name: name.to_owned(), ty: Type::BOOL, offset: 0, generic };
@@ -210,12 +211,34 @@ impl BlockCode {
         }
     }
 
-    fn chart(&mut self, basic: &Basic, scope: Scope) -> Chart {
+    /// The statements that copy each member pin into its structure. `variables` gets other names for those pins, so that code
+    /// which names a member means the structure's.
+    fn member_pins(&self, variables: &mut [Variable]) -> String {
+        let is_structure = |name: &str| self.inputs.iter().any(|input| input.name.eq_ignore_ascii_case(name));
+        let pins = variables[..self.inputs.len()].iter_mut().enumerate();
+        let pins = pins.filter(|(_, pin)| pin.name.split_once('.').is_some_and(|(whole, _)| is_structure(whole)));
+        let copy = |(position, pin): (usize, &mut Variable)| {
+            let member = std::mem::replace(&mut pin.name, format!("{MEMBER_PIN}{position}"));
+            format!("{member} := {};", pin.name)
+        };
+        pins.map(copy).collect()
+    }
+
+    fn chart(&mut self, basic: &Basic, library: &Library) -> Chart {
+        let ty = self.ty.clone();
+        let (scope, mut constants, mut inner_blocks) = (library.scope(&ty.definition.at.file), Vec::new(), Vec::new());
+        for declaration in &basic.constants {
+            let value = self.diagnostics.take(scope.initial_value_with(declaration, &constants));
+            constants.extend(value.map(|value| (&*declaration.name, value)));
+        }
         for declaration in &basic.variables {
             if self.variables().any(|known| known.name.eq_ignore_ascii_case(&declaration.name)) {
                 let message = format!("there are two variables named {}", declaration.name);
                 self.diagnostics.push(Diagnostic::new(Code::DuplicateName, &declaration.at, message));
-            } else if let Some(value) = self.diagnostics.take(scope.initial_value(declaration)) {
+            } else if let Some(ty) = declaration.block_type() {
+                let embedded = self.embed(declaration, ty, library);
+                inner_blocks.extend(self.diagnostics.take(embedded));
+            } else if let Some(value) = self.diagnostics.take(scope.initial_value_with(declaration, &constants)) {
                 let variable = self.allocate(&declaration.name, value, false, &declaration.at);
                 self.internals.push(variable);
             }
@@ -226,12 +249,11 @@ impl BlockCode {
             offset: DURATION,
             generic: false,
         };
-        let mut compiler = Compiler::new(&scope, &self.variables().cloned().chain([clock]).collect::<Vec<_>>());
-        for declaration in &basic.constants {
-            if let Some(value) = self.diagnostics.take(scope.initial_value(declaration)) {
-                compiler.add_constant(&declaration.name, value);
-            }
-        }
+        let mut variables = Vec::from_iter(self.variables().cloned().chain([clock]));
+        let copies = self.member_pins(&mut variables);
+        let mut compiler = Compiler::new(&scope, &variables);
+        constants.into_iter().for_each(|(name, value)| compiler.add_constant(name, value));
+        inner_blocks.into_iter().for_each(|block| compiler.add_block(block));
         // An algorithm can be called like a method, which then has no arguments.
         let calls = basic
             .algorithms
@@ -256,8 +278,17 @@ impl BlockCode {
                 .flatten()
                 .for_each(|method| compiler.add_method(method));
         }
-        let algorithms = basic.algorithms.iter().map(|algorithm| compiler.algorithm(&algorithm.source)).collect();
-        let states = states(basic, &self.ty.signature, &mut compiler, &mut self.diagnostics);
+        let mut algorithms =
+            Vec::from_iter(basic.algorithms.iter().map(|algorithm| compiler.algorithm(&algorithm.source)));
+        let mut states = states(basic, &self.ty.signature, &mut compiler, &mut self.diagnostics);
+        if !copies.is_empty() {
+            let copies = compiler.algorithm(&ty.definition.at.source(copies));
+            let guards =
+                states.iter_mut().flat_map(|state| &mut state.transitions).flat_map(|transition| &mut transition.guard);
+            for statements in algorithms.iter_mut().chain(guards.map(|guard| &mut guard.prelude)) {
+                statements.splice(..0, copies.iter().cloned());
+            }
+        }
         for output in self.outputs.iter_mut().filter(|output| matches!(output.ty, Type::Generic(_))) {
             output.ty = compiler.type_of(&output.name).unwrap_or(output.ty.clone());
         }

@@ -354,8 +354,10 @@ impl Program {
             let Some(parameter) = &input.parameter else { continue };
             let value = library.scope(&parameter.file).literal(parameter, self.type_of(port));
             // Nothing reads a parameter of a block that cannot be run, and it may name a constant of the vendor's.
-            let unread = value.as_ref().is_err_and(|problem| problem.code == Code::UnknownName)
-                && flat.block(block).ty.definition.body.is_inert();
+            // Nor does anything read one that a connection overrides.
+            let unread = value.is_err() && input.source.is_some()
+                || value.as_ref().is_err_and(|problem| problem.code == Code::UnknownName)
+                    && flat.block(block).ty.definition.body.is_inert();
             if let Some(value) = (!unread).then(|| diagnostics.take(value)).flatten() {
                 let at = self.address(port) as usize;
                 self.initial[at..at + value.words.len()].copy_from_slice(&value.words);

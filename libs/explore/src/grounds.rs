@@ -31,6 +31,8 @@ pub enum Assumption {
     Answered(String),
     /// These subscribers get all that the project's publishers send across the network, in order, and nothing else.
     Joined(String),
+    /// These blocks cannot be run, and are taken as environment: they may send any of their events, with any values.
+    Environment(String),
     /// Timers fire when they are due, and a chain is short beside their durations.
     Timing,
     /// At most so many messages or confirmations are under way in one place when more are sent.
@@ -55,6 +57,7 @@ impl Assumption {
             Assumption::Written(_) => Boundary::WRITTEN,
             Assumption::Answered(_) => "answered",
             Assumption::Joined(_) => "joined",
+            Assumption::Environment(_) => "environment",
             Assumption::Timing => "timing",
             Assumption::Backlog(_) => "backlog",
             Assumption::NoLoneRestart(_) => "no-lone-restart",
@@ -69,6 +72,7 @@ impl Assumption {
         match self {
             Assumption::Stated(names) | Assumption::Constant(names) | Assumption::NoLoneRestart(names) => names,
             Assumption::Written(names) | Assumption::Answered(names) | Assumption::Joined(names) => names,
+            Assumption::Environment(names) => names,
             _ => "",
         }
     }
@@ -85,6 +89,7 @@ impl fmt::Display for Assumption {
                 write!(out, "each request of {names} gets one answer, and none comes unasked")
             }
             Assumption::Joined(names) => write!(out, "the messages to {names} are the project's own, and none is lost"),
+            Assumption::Environment(names) => write!(out, "the environment stands in for {names}"),
             Assumption::Timing => write!(out, "timers fire on time"),
             Assumption::Backlog(most) => write!(out, "no more than {most} messages or confirmations pile up"),
             Assumption::NoLoneRestart(names) => write!(out, "none of {names} restarts alone"),

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use waterbear_engine::{Delivery, Focus, Handshake, OutputPin, Program, Route, Slice, is_clock};
+use waterbear_engine::{Delivery, Focus, Handshake, OutputPin, Program, Route, Slice, communication_family, is_clock};
 use waterbear_model::{BlockId, Port, PortKind};
 
 use crate::cone::{assumed, attached_ports};
@@ -294,6 +294,17 @@ impl Model {
         };
         let names = pins.iter().map(|pin| plant.flat().block(pin.request.block).name.clone());
         model.assumptions.extend(listed(names).map(Assumption::Written));
+        let is_environment = |id: &BlockId| {
+            let ty = &plant.flat().block(*id).ty;
+            let is_standard = ty.built_in || communication_family(&ty.definition.name).is_some();
+            kept[id.index()]
+                && ty.definition.body.is_inert()
+                && !is_standard
+                && !plant.boundary().output_pins.contains_key(id)
+                && !scope.alone
+        };
+        let names = plant.flat().ids().filter(is_environment).map(|id| plant.flat().block(id).name.clone());
+        model.assumptions.extend(listed(names).map(Assumption::Environment));
         model.assumptions.extend(if scope.alone {
             Vec::from_iter(timed.then_some(Assumption::Timing))
         } else {

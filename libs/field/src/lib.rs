@@ -19,4 +19,5 @@ pub use boundary::{address, boundary, equipment, lacks_init};
 pub use carriage::deliver_once;
 pub use encoding::{Encoding, Undecoded};
 pub use stand_in::add_stand_ins;
+pub use terminal::pin_kind;
 pub use terminal::{Kind, Ports, Shape, Terminal};

@@ -190,3 +190,9 @@ impl Terminal {
         }
     }
 }
+
+/// Whether a block without behaviour has the ports of an input pin or of an output pin, as vendors' types do.
+pub fn pin_kind(flat: &FlatSystem, block: BlockId) -> Option<Kind> {
+    let ports = flat.block(block).ty.definition.body.is_inert().then(|| Ports::of(flat, block, None).ok())?;
+    ports.map(|ports| ports.kind).filter(|kind| kind.is_pin())
+}

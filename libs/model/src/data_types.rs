@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread::ThreadId;
 
-use waterbear_st::ast::Routine;
+use waterbear_st::ast::{ExprKind, Routine};
 use waterbear_st::{
     Declarations, EnumType, Field, MAX_WORDS, Source, StructType, Type, Value, constant, declared_type,
+    parse_expression,
 };
 
 use crate::definition::{DataType, VariableDeclaration};
-use crate::diagnostic::{Code, Diagnostic, Location};
+use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::library::{Library, Scope, lock};
 use crate::read::Declared;
 
@@ -46,6 +47,35 @@ fn colour(rgb: u64) -> Option<Value> {
 pub(crate) struct Resolutions {
     done: HashMap<usize, Result<Option<Value>, Diagnostic>>,
     pending: Vec<(ThreadId, usize)>,
+}
+
+/// The parameters that the declaration of an adapter or of an inner block gives, each with its port's name.
+pub fn named_values(declaration: &VariableDeclaration) -> Result<Vec<(String, Source)>, Diagnostic> {
+    let Some(text) = declaration.initial.as_ref().filter(|text| text.starts_with('(')) else { return Ok(Vec::new()) };
+    let ExprKind::Struct(fields) = parse_expression(&declaration.at.source(text))?.kind else { return Ok(Vec::new()) };
+    Ok(fields.into_iter().map(|(name, value)| (name.text, declaration.at.source(&text[value.span.range()]))).collect())
+}
+
+/// A file's declarations, and before them the constants of one block.
+struct WithConstants<'a>(Scope<'a>, &'a [(&'a str, Value)]);
+
+impl Declarations for WithConstants<'_> {
+    fn data_type(&self, name: &str) -> Option<Type> {
+        self.0.data_type(name)
+    }
+
+    fn constant(&self, name: &str) -> Option<Value> {
+        let local = self.1.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        local.map(|(_, value)| value.clone()).or_else(|| self.0.constant(name))
+    }
+
+    fn function(&self, name: &str) -> Option<Arc<Routine>> {
+        self.0.function(name)
+    }
+
+    fn string_capacity(&self) -> u32 {
+        self.0.string_capacity()
+    }
 }
 
 impl Library {
@@ -104,6 +134,22 @@ impl Scope<'_> {
             Some(text) if !matches!(ty, Type::Generic(_)) => self.literal(&declaration.at.source(text), &ty),
             _ => Ok(type_default.filter(|value| value.ty == ty).unwrap_or_else(|| Value::initial(&ty))),
         }
+    }
+
+    /// As [`Self::initial_value`], for a declaration whose bounds and value may also read these constants of its block.
+    pub fn initial_value_with(
+        &self,
+        declaration: &VariableDeclaration,
+        constants: &[(&str, Value)],
+    ) -> Result<Value, Diagnostic> {
+        let (names, source) = (WithConstants(*self, constants), |text| declaration.at.source(text));
+        self.initial_value(declaration).or_else(|problem| {
+            let ty = declared_type(&source(&declaration.ty), &names).map_err(|_| problem)?;
+            declaration
+                .initial
+                .as_ref()
+                .map_or(Ok(Value::initial(&ty)), |text| Ok(constant(&source(text), Some(&ty), &names)?))
+        })
     }
 
     /// The value of a parameter or an initial value. Older tools leave the quotes off a string, and give one value for all
@@ -177,6 +223,14 @@ impl Declarations for Scope<'_> {
                     .1,
             ),
         }
+    }
+
+    fn flaw(&self, name: &str) -> Option<String> {
+        let entry = self.find(name, |_| true)?;
+        let mut in_file =
+            self.library.problems.get(&self.library.entries[entry].file).into_iter().flat_map(Diagnostics::iter);
+        let error = in_file.find(|problem| problem.is_error()).cloned().or_else(|| self.library.value(entry).err())?;
+        Some(format!("{}: {}", error.at, error.message))
     }
 
     fn string_capacity(&self) -> u32 {

@@ -11,12 +11,23 @@ pub struct VariableDeclaration {
     pub name: String,
     /// The declared type as Structured Text, such as `ARRAY[0..3] OF INT`.
     pub ty: String,
-    /// The initial value as Structured Text, if the declaration gives one.
+    /// The initial value as Structured Text, if the declaration gives one. For an adapter or a block, it gives its parameters
+    /// in the form of a structure.
     pub initial: Option<String>,
     /// Whether the variable's value outlasts a restart.
     pub retained: bool,
     /// Where the declaration stands.
     pub at: Location,
+}
+
+/// What stands before the type of an internal variable that is a block, which algorithms call.
+pub(crate) const INNER_BLOCK: &str = "FUNCTION_BLOCK ";
+
+impl VariableDeclaration {
+    /// The name of the block type, if this declares a block inside a basic block.
+    pub fn block_type(&self) -> Option<&str> {
+        self.ty.strip_prefix(INNER_BLOCK)
+    }
 }
 
 /// The declaration of an input event or an output event.

@@ -5,13 +5,14 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use crate::diagnostic::{Code, Diagnostic, Location};
-use crate::read::FileKind;
+use crate::read::{FileKind, xmi_problem};
 use crate::text::decode;
+use crate::workspace::outside_path;
 
 /// The file name of a project's manifest.
 pub const MANIFEST: &str = "waterbear.toml";
 /// The one hidden folder that is part of a project: 4diac 3 keeps its libraries there.
-const LIBRARY_FOLDER: &str = ".lib";
+pub(crate) const LIBRARY_FOLDER: &str = ".lib";
 const MAX_FILE_BYTES: u64 = 128 << 20;
 
 /// The files of a project, held in memory.
@@ -33,7 +34,7 @@ fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Diagnostic {
     )
 }
 
-fn read_bytes(path: &Path) -> Result<Vec<u8>, Diagnostic> {
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, Diagnostic> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(|error| unreadable(path, error))? as u64 > MAX_FILE_BYTES {
@@ -42,20 +43,30 @@ fn read_bytes(path: &Path) -> Result<Vec<u8>, Diagnostic> {
     Ok(bytes)
 }
 
+fn is_xmi_system(path: &Path) -> bool {
+    let mut head = Vec::new();
+    path.extension().is_some_and(|extension| extension == "xml" || extension == "xmi")
+        && std::fs::File::open(path).and_then(|file| file.take(512).read_to_end(&mut head)).is_ok()
+        && String::from_utf8_lossy(&head).contains(":AutomationSystem ")
+}
+
 /// The text of a file in any encoding.
 pub fn read_text(path: &Path) -> Result<String, Diagnostic> {
     read_bytes(path).map(|bytes| decode(&bytes))
 }
 
 impl Files {
-    /// Reads the model files and manifests under a folder, or under the folder of a system file.
+    /// Reads the model files and manifests under a folder, or under the folder of a system file. Types that the folder lacks
+    /// are also looked for in the project or workspace round it.
     pub fn read(path: &Path) -> Result<Files, Diagnostic> {
         let mut files = Files::default();
         if std::fs::metadata(path).map_err(|error| unreadable(path, error))?.is_dir() {
             files.root = path.to_owned();
         } else {
             let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            if !FileKind::of(&name).is_some_and(FileKind::is_system) {
+            if is_xmi_system(path) {
+                return Err(xmi_problem(&Location::new(&path.to_string_lossy(), 0)));
+            } else if !FileKind::can_be_run(&name) {
                 return Err(
                     unreadable(path, "it is not a project").help("name a folder, a .sys file or an .fboot file")
                 );
@@ -69,7 +80,14 @@ impl Files {
                 files.contents.insert(name, read_bytes(&path)?);
             }
         }
+        files.add_surroundings();
         Ok(files)
+    }
+
+    /// The error for a system under the root that is in the format of early 4diac versions, if there is one.
+    pub fn xmi_system(&self) -> Option<Diagnostic> {
+        let (_, path) = self.listing().ok()?.into_iter().find(|(_, path)| is_xmi_system(path))?;
+        Some(xmi_problem(&Location::new(&path.to_string_lossy(), 0)))
     }
 
     /// Whether a file of this name is part of a project's model.
@@ -103,6 +121,6 @@ impl Files {
 
     /// The path by which messages call a file.
     pub fn display(&self, name: &str) -> String {
-        self.root.join(name).to_string_lossy().into_owned()
+        self.root.join(outside_path(name).as_deref().unwrap_or(name)).to_string_lossy().into_owned()
     }
 }

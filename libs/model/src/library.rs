@@ -31,12 +31,25 @@ pub struct ResolvedType {
 pub(crate) struct Entry {
     /// In upper case, with its package.
     name: String,
+    /// The same as its file spells it.
+    spelling: String,
     pub(crate) file: Arc<str>,
     /// `None` stands for whatever an unreadable file of this name declares.
     pub(crate) declared: Option<Declared>,
     /// No list shows it: it is the file's name for a type that calls itself something else, or it has been removed.
     alias: bool,
 }
+
+impl Entry {
+    /// Its name in upper case, without its package.
+    pub(crate) fn plain_name(&self) -> &str {
+        last_part(&self.name)
+    }
+}
+
+/// The most blocks that may be declared inside one basic block, with those inside them, and how deep they may lie.
+const MAX_INNER_BLOCKS: usize = 1000;
+const MAX_INNER_DEPTH: usize = 16;
 
 /// The types, constants and functions of a project, together with the built-in types.
 pub struct Library {
@@ -160,10 +173,10 @@ impl Library {
     }
 
     fn add(&mut self, name: &str, file: &Arc<str>, declared: Option<Declared>, alias: bool) {
-        let name = name.to_uppercase();
+        let (spelling, name) = (name.to_owned(), name.to_uppercase());
         self.index.entry(last_part(&name).to_owned()).or_default().push(self.entries.len());
         self.packages.extend(name.rsplit_once("::").map(|(package, _)| package.to_owned()));
-        self.entries.push(Entry { name, file: file.clone(), declared, alias });
+        self.entries.push(Entry { name, spelling, file: file.clone(), declared, alias });
     }
 
     /// The library as this file sees it.
@@ -231,6 +244,10 @@ impl Library {
                 Arc::new(BlockType::new(stem(&entry.file), Default::default(), body, &Location::line(&entry.file, 1)))
             }
         };
+        let definition = match self.uncallable(&definition, 0, &mut 0) {
+            Some(reason) => Arc::new(BlockType { body: Body::Opaque(reason), ..(*definition).clone() }),
+            None => definition,
+        };
         let mut resolved = self.resolve(definition.clone());
         resolved.diagnostics.extend(self.problems.get(&entry.file).cloned().unwrap_or_default());
         if !matches!(definition.body, Body::Opaque(_)) || resolved.diagnostics.has_errors() {
@@ -253,8 +270,35 @@ impl Library {
         {
             resolved.definition =
                 Arc::new(BlockType { body: generic.definition.body.clone(), ..(*definition).clone() });
+        } else if let Some(basic) = crate::generic::behaviour(&definition) {
+            resolved.definition = Arc::new(BlockType { body: Body::Basic(basic), ..(*definition).clone() });
         }
         Arc::new(resolved)
+    }
+
+    /// Why a basic block cannot be run, if it declares a block that no algorithm can call.
+    fn uncallable(&self, ty: &BlockType, depth: usize, count: &mut usize) -> Option<String> {
+        let Body::Basic(basic) = &ty.body else { return None };
+        basic.variables.iter().find_map(|variable| {
+            let (name, scope) = (variable.block_type()?, self.scope(&variable.at.file));
+            *count += 1;
+            if depth == MAX_INNER_DEPTH || *count > MAX_INNER_BLOCKS {
+                return Some("it contains itself, or too many blocks".to_owned());
+            }
+            let declared = scope.find(name, |declared| matches!(declared, Declared::Block(_)));
+            if let Some(Declared::Block(inner)) = declared.and_then(|at| self.entries[at].declared.as_ref())
+                && let Some(reason) = self.uncallable(inner, depth + 1, count)
+            {
+                return Some(reason);
+            }
+            let is_callable = |inner: Arc<ResolvedType>| {
+                let mut ports = inner.signature.inputs.iter().chain(&inner.signature.outputs);
+                matches!(inner.definition.body, Body::Basic(_))
+                    && ports.all(|port| !matches!(port.initial.ty, Type::Generic(_)))
+            };
+            (!scope.block(name, &variable.at).is_ok_and(is_callable))
+                .then(|| format!("it calls {name}, which is no basic or simple block with ports of fixed types"))
+        })
     }
 
     /// The project's block type that `name` is likely a misspelling of.
@@ -275,10 +319,16 @@ impl Library {
 
 impl Scope<'_> {
     pub(crate) fn find(&self, name: &str, wanted: impl Fn(&Declared) -> bool) -> Option<usize> {
+        self.ranked(name, wanted).pop()
+    }
+
+    /// The entries that a name can mean, the likeliest last.
+    fn ranked(&self, name: &str, wanted: impl Fn(&Declared) -> bool) -> Vec<usize> {
         let (name, entries) = (name.to_uppercase(), &self.library.entries);
         let fits =
             |at: &usize| entries[*at].declared.as_ref().is_none_or(&wanted) && compatible(&entries[*at].name, &name);
-        let candidates = self.library.index.get(last_part(&name))?.iter().copied().filter(fits);
+        let mut candidates =
+            Vec::from_iter(self.library.index.get(last_part(&name)).into_iter().flatten().copied().filter(fits));
         let imports = lock(&self.library.imports);
         let rank = |at: &usize| {
             let entry = &entries[*at];
@@ -301,7 +351,39 @@ impl Scope<'_> {
                 std::cmp::Reverse(*at),
             )
         };
-        candidates.max_by_key(rank)
+        candidates.sort_by_key(rank);
+        candidates
+    }
+
+    /// The project's block types that a name can mean, the likeliest first, if there are several.
+    pub(crate) fn namesakes(&self, name: &str) -> Vec<Arc<ResolvedType>> {
+        let entries =
+            self.ranked(name, |declared| matches!(declared, Declared::Block(ty) if !matches!(ty.body, Body::Adapter)));
+        let several = entries.iter().rev().filter(|_| entries.len() > 1);
+        several.filter_map(|at| self.library.block(Key::Entry(*at))).collect()
+    }
+
+    /// Whether the project has a data type of this name that can be used.
+    pub fn has_data_type(&self, name: &str) -> bool {
+        Type::built_in(name).is_some() || waterbear_st::Declarations::data_type(self, name).is_some()
+    }
+
+    /// Whether the project has a set of global constants of this name.
+    pub fn has_constants(&self, name: &str) -> bool {
+        let is_member = |entry: &Entry| {
+            let set = entry.name.rsplit_once("::").map_or("", |(set, _)| set);
+            matches!(entry.declared, Some(Declared::Constant(_)))
+                && last_part(set).eq_ignore_ascii_case(last_part(name))
+                && compatible(set, &name.to_uppercase())
+        };
+        self.library.entries.iter().any(is_member)
+    }
+
+    /// The name of a project's block or data type, with its package.
+    pub fn full_name(&self, name: &str) -> Option<String> {
+        let entry = &self.library.entries
+            [self.find(name, |declared| matches!(declared, Declared::Block(_) | Declared::Data(..)))?];
+        Some(entry.spelling.clone())
     }
 
     fn block_of_kind(&self, name: &str, adapter: bool, at: &Location) -> Result<Arc<ResolvedType>, Diagnostic> {

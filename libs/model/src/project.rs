@@ -44,13 +44,20 @@ impl Project {
         Project { files, library }
     }
 
-    /// The system files: the one that the user named, or else all.
+    /// The system files: the one that the user named, or else all. A folder with a manifest and no system has the type that
+    /// stands for one.
     pub fn system_files(&self) -> Vec<&str> {
-        let systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
-        systems
-            .filter(|name| self.files.system.as_ref().is_none_or(|chosen| chosen == *name))
-            .map(String::as_str)
-            .collect()
+        let systems = self.drawn_systems();
+        let has_manifest = || self.files.contents.keys().any(|name| name.ends_with(MANIFEST));
+        if systems.is_empty() && has_manifest() { Vec::from_iter(self.main_system()) } else { systems }
+    }
+
+    fn drawn_systems(&self) -> Vec<&str> {
+        let is_meant = |name: &&String| match &self.files.system {
+            Some(chosen) => chosen == *name,
+            None => FileKind::of(name).is_some_and(FileKind::is_system),
+        };
+        self.files.contents.keys().filter(is_meant).map(String::as_str).collect()
     }
 
     fn text(&self, name: &str) -> (String, Arc<str>) {
@@ -78,6 +85,7 @@ impl Project {
     /// parsed.
     pub fn system(&self, name: &str, diagnostics: &mut Diagnostics) -> Option<System> {
         let root = diagnostics.take(match FileKind::of(name) {
+            Some(FileKind::Type) if let Some(system) = self.lone_system(name) => return Some(system),
             Some(FileKind::Boot) => {
                 let (text, file) = self.text(name);
                 boot_document(&text, &file)
@@ -100,7 +108,7 @@ impl Project {
         let Some(setting) = &manifest.system else { return Ok(Some((manifest, None))) };
         let wanted = format!("{folder}{}", setting.get_ref().trim().replace('\\', "/").trim_start_matches("./"));
         let mut systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
-        match systems.clone().find(|name| name.eq_ignore_ascii_case(&wanted)) {
+        match self.files.contents.keys().find(|name| FileKind::can_be_run(name) && name.eq_ignore_ascii_case(&wanted)) {
             Some(system) => Ok(Some((manifest, Some(system)))),
             None => Err(Diagnostic::new(
                 Code::Manifest,
@@ -125,7 +133,7 @@ impl Project {
 
     /// The system file that a command works on.
     pub fn main_system(&self) -> Result<&str, Diagnostic> {
-        let systems = self.system_files();
+        let mut systems = self.drawn_systems();
         if let [only] = systems[..] {
             return Ok(only);
         }
@@ -138,6 +146,11 @@ impl Project {
                 named.push(system);
             }
         }
+        let what = if systems.is_empty() { "networks and no system" } else { "systems" };
+        if systems.is_empty() && named.is_empty() {
+            self.files.xmi_system().map_or(Ok(()), Err)?;
+            systems = self.outermost_networks();
+        }
         let at = Location::new(&self.files.root.to_string_lossy(), 0);
         // A boot file beside a system was most likely made from it.
         let drawn: Vec<&str> =
@@ -148,7 +161,7 @@ impl Project {
             (_, count) => Err(Diagnostic::new(
                 Code::WhichSystem,
                 &at,
-                format!("this folder holds {count} systems; which one is meant?"),
+                format!("this folder holds {count} {what}; which one is meant?"),
             )
             .help(format!(
                 "name one in place of the folder, or as `system` in {MANIFEST}: {}",

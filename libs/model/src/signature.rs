@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use waterbear_st::{Generic, Type, Value};
 
+use crate::data_types::named_values;
 use crate::definition::{BlockType, Body, EventDeclaration, VariableDeclaration};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::library::Scope;
@@ -202,16 +203,23 @@ impl Signature {
     ) {
         let Some(adapter) = diagnostics.take(scope.adapter(&declaration.ty, &declaration.at)) else { return };
         diagnostics.extend(adapter.diagnostics.iter().cloned());
-        let mut ports = Vec::new();
+        let (mut ports, values) = (Vec::new(), diagnostics.take(named_values(declaration)).unwrap_or_default());
+        let is_port = |name: &str| {
+            [PortKind::Input, PortKind::Output].iter().any(|kind| adapter.signature.find(*kind, name).is_some())
+        };
+        for (name, _) in values.iter().filter(|(name, _)| !is_port(name)) {
+            diagnostics.push(adapter.signature.unknown(&declaration.name, PortKind::Output, name, &declaration.at));
+        }
         for side in [PortKind::EventInput, PortKind::EventOutput] {
             let block_side = if plug { side } else { side.opposite() };
             let first = self.data(block_side).len();
             for port in adapter.signature.data(side) {
                 ports.push((side.data(), port.name.clone()));
-                self.add_data(
-                    block_side.data(),
-                    DataPort { name: format!("{}.{}", declaration.name, port.name), shares: None, ..port.clone() },
-                );
+                let given = values.iter().find(|(name, _)| name.eq_ignore_ascii_case(&port.name));
+                let given = given.and_then(|(_, value)| diagnostics.take(scope.literal(value, &port.initial.ty)));
+                let (name, initial) =
+                    (format!("{}.{}", declaration.name, port.name), given.unwrap_or(port.initial.clone()));
+                self.add_data(block_side.data(), DataPort { name, initial, shares: None, ..port.clone() });
             }
             for port in adapter.signature.events(side) {
                 ports.push((side, port.name.clone()));

@@ -324,3 +324,17 @@ fn convert(
         at: Location { file: file.clone(), line, columns: Some((column, column + opening_tag)) },
     }
 }
+
+/// A request in which each `&` that begins no reference is escaped. 4diac IDE sends those as they are.
+pub fn with_ampersands_escaped(text: &str) -> String {
+    let is_reference = |rest: &str| {
+        let name = rest.split_once(';').map_or("", |(name, _)| name);
+        let number = name.strip_prefix('#').map(|digits| digits.strip_prefix('x').unwrap_or(digits));
+        ["amp", "lt", "gt", "apos", "quot"].contains(&name)
+            || number.is_some_and(|digits| !digits.is_empty() && digits.chars().all(|c| c.is_ascii_hexdigit()))
+    };
+    let (head, code) = text.split_at(text.find("<![CDATA[").unwrap_or(text.len()));
+    let mut parts = head.split('&');
+    let first = parts.next().unwrap_or_default().to_owned();
+    parts.fold(first, |done, part| done + if is_reference(part) { "&" } else { "&amp;" } + part) + code
+}

@@ -28,5 +28,6 @@ pub use placement::Movable;
 pub use plant::{Plant, check};
 pub use policy::Policy;
 pub use settings::{Patience, Retained, time_setting};
+pub use starter::{Starter, starter};
 pub use times::Times;
 pub use waterbear_production::built_in;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use waterbear_engine::{Program, Script};
+use waterbear_engine::{Program, Script, StandIns};
 use waterbear_field::{Terminals, add_stand_ins, deliver_once, terminals};
 use waterbear_model::{
     ARRANGEMENT, Arrangement, Diagnostics, Files, FlatSystem, Library, Manifest, Project, Runtime, Setting, System,
@@ -107,7 +107,8 @@ impl Plant {
         if modelled {
             add_models(&manifest, &mut definition, &mut diagnostics);
         }
-        let mut flat = project.library.flatten(&definition, &mut diagnostics);
+        let is_bound = |name: &str| manifest.binding(name).is_some();
+        let mut flat = StandIns::new(&project.library, &is_bound).flatten(&definition, &mut diagnostics);
         if modelled && !diagnostics.has_errors() {
             add_stand_ins(&manifest, &mut flat, &project.library, &mut diagnostics);
         }

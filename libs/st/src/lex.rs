@@ -52,6 +52,19 @@ pub(crate) fn tokens(source: &Source) -> Result<Vec<(Token, Span)>, Problem> {
     }
 }
 
+/// Where a comment ends that may hold others. `None` if they do not pair up, as in code from before comments could nest.
+fn nested_end(text: &str, open: &str, close: &str) -> Option<usize> {
+    let (mut depth, mut at) = (0, 0);
+    loop {
+        let end = at + text[at..].find(close)?;
+        depth += text[at..end].matches(open).count();
+        if depth == 0 {
+            return Some(end);
+        }
+        (depth, at) = (depth - 1, end + close.len());
+    }
+}
+
 struct Lexer<'a> {
     source: &'a Source,
     at: usize,
@@ -117,7 +130,8 @@ impl<'a> Lexer<'a> {
             }
             let brackets = [("(*", "*)"), ("/*", "*/"), ("{", "}")];
             let Some((open, close)) = brackets.into_iter().find(|(open, _)| self.eat(open)) else { return Ok(()) };
-            let length = self.rest().find(close).ok_or_else(|| self.error(format!("`{open}` has no `{close}`")))?;
+            let length = nested_end(self.rest(), open, close).or_else(|| self.rest().find(close));
+            let length = length.ok_or_else(|| self.error(format!("`{open}` has no `{close}`")))?;
             self.take(length + close.len());
         }
     }

@@ -20,7 +20,9 @@ mod value;
 
 pub use interpret::{Fault, Interpreter};
 pub use literal::parse_duration;
-pub use lower::{CLOCK, Compiler, Declarations, NoDeclarations, Variable, constant, conversion_types, declared_type};
+pub use lower::{
+    CLOCK, Compiler, Declarations, InnerBlock, NoDeclarations, Variable, constant, conversion_types, declared_type,
+};
 pub use parse::{parse_algorithm, parse_expression, parse_routines, parse_transformation, parse_type, parse_variables};
 pub use problem::{Placement, Problem, ProblemKind, Source, Span, closest};
 pub use types::{

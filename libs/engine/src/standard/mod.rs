@@ -12,6 +12,12 @@ const BLOCKS: &str = include_str!("blocks.txt");
 
 /// The built-in type of an upper-case name, for the data type that its instance is configured with.
 pub fn built_in(name: &str, configured: Option<&Type>) -> Option<BlockType> {
+    if let Some(timer @ ("FB_TON" | "FB_TOF" | "FB_TP")) = name.strip_suffix("_LTIME") {
+        let mut ty = BlockType { name: name.to_owned(), ..built_in(timer, None)? };
+        let ports = ty.interface.inputs.iter_mut().chain(&mut ty.interface.outputs);
+        ports.filter(|port| port.ty == "TIME").for_each(|port| port.ty = "LTIME".to_owned());
+        return Some(ty);
+    }
     let listed = BLOCKS.split("\n\n").find_map(|paragraph| {
         let (names, text) = paragraph.strip_prefix("type ")?.split_once('\n')?;
         Some((names.split(' ').find(|listed| listed.eq_ignore_ascii_case(name))?, text))

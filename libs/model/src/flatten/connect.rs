@@ -33,6 +33,10 @@ impl Side<'_> {
         self.end(kind, self.port).ok_or_else(unknown)
     }
 
+    fn is_adapter(&self) -> bool {
+        self.node.ty.signature.adapters.iter().any(|adapter| adapter.name.eq_ignore_ascii_case(self.port))
+    }
+
     fn adapter(&self, connection: &Connection) -> Result<&AdapterPort, Diagnostic> {
         let adapters = &self.node.ty.signature.adapters;
         adapters.iter().find(|adapter| adapter.name.eq_ignore_ascii_case(self.port)).ok_or_else(|| {
@@ -108,6 +112,7 @@ impl Flattener<'_> {
         };
         let inferred = |side: &Side| {
             matches!(side.node.ty.definition.body, Body::Foreign)
+                && !side.is_adapter()
                 && PortKind::ALL
                     .iter()
                     .all(|kind| side.end(*kind, side.port.split('.').next().unwrap_or_default()).is_none())
@@ -117,7 +122,10 @@ impl Flattener<'_> {
             return Ok(());
         }
         let unstated = connection.kind == ConnectionKind::Unstated;
-        if connection.kind == ConnectionKind::Adapter || (unstated && from.adapter(connection).is_ok()) {
+        // Old versions of 4diac save adapter connections among the data connections.
+        let may_be_adapter =
+            connection.kind != ConnectionKind::Event && from.end(PortKind::Output, from.port).is_none();
+        if connection.kind == ConnectionKind::Adapter || (may_be_adapter && from.is_adapter()) {
             return self.connect_adapters(connection, &from, &to);
         }
         if connection.kind == ConnectionKind::Event
@@ -137,8 +145,10 @@ impl Flattener<'_> {
             Some(found) => found,
             None => (from.require(PortKind::Output, connection)?, ""),
         };
-        let fields = fields.split('.').skip(1).map(str::to_owned).collect();
-        let link = Link { source, fields, negated: connection.negated, at: connection.at.clone() };
+        // Boot files and deployments write a negated connection's source as `Block.PORT.NOT`.
+        let mut fields = Vec::from_iter(fields.split('.').skip(1).map(str::to_owned));
+        let negated = connection.negated ^ fields.pop_if(|last| last.eq_ignore_ascii_case("NOT")).is_some();
+        let link = Link { source, fields, negated, at: connection.at.clone() };
         self.wires.add_data(to.require(PortKind::Input, connection)?, link, &connection.destination)
     }
 

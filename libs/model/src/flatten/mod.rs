@@ -1,8 +1,10 @@
 //! Turns a system's nested networks into one list of blocks.
 
+mod choice;
 mod connect;
 mod foreign;
 mod mapping;
+mod members;
 mod triggers;
 mod wires;
 
@@ -13,7 +15,7 @@ use std::sync::Arc;
 use self::foreign::Uses;
 use self::mapping::Placement;
 use self::wires::{End, Wires};
-use crate::definition::{BlockType, Body, Instance, InstanceKind, Network, System};
+use crate::definition::{Body, Instance, InstanceKind, Network, System};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics};
 use crate::flat::{BlockId, FlatBlock, FlatInput, FlatSystem, index_key};
 use crate::library::{Library, ResolvedType};
@@ -70,7 +72,11 @@ struct Context {
     hidden: bool,
 }
 
+/// Given a type's name, and the type if there is one, it says what is wrong with that if it is to be taken as environment.
+pub type Flaw<'a> = &'a mut dyn FnMut(&str, Option<&Arc<ResolvedType>>) -> Option<String>;
+
 struct Flattener<'a> {
+    flaw: Flaw<'a>,
     library: &'a Library,
     diagnostics: &'a mut Diagnostics,
     flat: FlatSystem,
@@ -87,7 +93,12 @@ impl Library {
     /// Turns a system into a list of blocks. The result can be built into a program only when no error was added to
     /// `diagnostics`.
     pub fn flatten(&self, system: &System, diagnostics: &mut Diagnostics) -> FlatSystem {
-        let mut flattener = Flattener::new(self, system, diagnostics);
+        self.flatten_past(system, &mut |_, _| None, diagnostics)
+    }
+
+    /// As [`Self::flatten`], but each type that has a `flaw` is taken as environment.
+    pub fn flatten_past<'a>(&'a self, system: &System, flaw: Flaw<'a>, diagnostics: &'a mut Diagnostics) -> FlatSystem {
+        let mut flattener = Flattener::new(self, system, flaw, diagnostics);
         for application in &system.applications {
             flattener.network(&application.network, &application.name, Context::default(), None);
         }
@@ -97,7 +108,17 @@ impl Library {
 
     /// A system of one block of this type, to find what is wrong inside it whether or not anything uses it.
     pub fn flatten_type(&self, ty: &Arc<ResolvedType>, diagnostics: &mut Diagnostics) -> FlatSystem {
-        let mut flattener = Flattener::new(self, &System::default(), diagnostics);
+        self.flatten_type_past(ty, &mut |_, _| None, diagnostics)
+    }
+
+    /// As [`Self::flatten_type`], but each type inside it that has a `flaw` is taken as environment.
+    pub fn flatten_type_past<'a>(
+        &'a self,
+        ty: &Arc<ResolvedType>,
+        flaw: Flaw<'a>,
+        diagnostics: &'a mut Diagnostics,
+    ) -> FlatSystem {
+        let mut flattener = Flattener::new(self, &System::default(), flaw, diagnostics);
         let (name, at) = (ty.definition.name.clone(), ty.definition.at.clone());
         let instance =
             Instance { name: name.clone(), kind: InstanceKind::Typed(name.clone()), parameters: Vec::new(), at };
@@ -107,11 +128,11 @@ impl Library {
 }
 
 impl<'a> Flattener<'a> {
-    fn new(library: &'a Library, system: &System, diagnostics: &'a mut Diagnostics) -> Self {
+    fn new(library: &'a Library, system: &System, flaw: Flaw<'a>, diagnostics: &'a mut Diagnostics) -> Self {
         let mut flat = FlatSystem { name: system.name.clone(), ..FlatSystem::default() };
         let placement = Placement::new(system, &mut flat.resources, diagnostics);
         let (wires, mapped, open) = Default::default();
-        Flattener { library, diagnostics, flat, wires, placement, mapped, open, instances: 0 }
+        Flattener { flaw, library, diagnostics, flat, wires, placement, mapped, open, instances: 0 }
     }
 
     fn finish(mut self) -> FlatSystem {
@@ -136,18 +157,10 @@ impl<'a> Flattener<'a> {
         context: Context,
         names: &mut Names,
     ) {
-        let uses = LazyCell::new(|| Uses::new(network));
+        let owner = names.owner.as_ref().map(|owner| owner.ty.clone());
+        let uses = LazyCell::new(|| Uses::new(network, owner.as_deref()));
         for instance in instances {
-            let scope = self.library.scope(&instance.at.file);
-            let made = |definition: BlockType| Ok(Arc::new(self.library.resolve(Arc::new(definition))));
-            let ty = match &instance.kind {
-                InstanceKind::Inline(definition) => made((**definition).clone()),
-                InstanceKind::Configured(name, data_type) => scope.configured_block(name, data_type, &instance.at),
-                InstanceKind::Typed(name) if !scope.is_foreign(name) => scope.block(name, &instance.at),
-                InstanceKind::Typed(name) | InstanceKind::Supplied(name) => {
-                    scope.block(name, &instance.at).or_else(|_| made(uses.infer(instance, name)))
-                }
-            };
+            let ty = self.choose(instance, &uses);
             let ty = self.diagnostics.take(ty);
             self.member(instance, ty, prefix, context, names);
         }

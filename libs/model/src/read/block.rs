@@ -70,8 +70,8 @@ impl Reader {
             inputs: self.variables(part("InputVars")),
             outputs: self.variables(part("OutputVars")),
             in_outs: self.variables(part("InOutVars")),
-            plugs: self.variables(part("Plugs")),
-            sockets: self.variables(part("Sockets")),
+            plugs: [self.variables(part("Plugs")), self.variables(part("AdapterOutputs"))].concat(),
+            sockets: [self.variables(part("Sockets")), self.variables(part("AdapterInputs"))].concat(),
         }
     }
 
@@ -109,8 +109,8 @@ impl Reader {
                 basic.algorithms.push(Algorithm { name, source })
             }
         }
-        if element.elements().any(|list| list.child("FB").is_some()) {
-            return Body::Opaque("it calls blocks from its algorithms".to_owned());
+        for list in element.elements().filter(|list| !list.is("InternalVars") && list.child("FB").is_some()) {
+            basic.variables.extend(self.variables(Some(list)));
         }
         // Some tools treat an input event as a flag that an algorithm may clear.
         for event in interface.event_inputs.iter().filter(|event| clears(&basic, &event.name)).collect::<Vec<_>>() {

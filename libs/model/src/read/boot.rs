@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::diagnostic::{Code, Diagnostic, Location};
-use crate::xml::{Element, Node};
+use crate::xml::{Element, Node, with_ampersands_escaped};
 
 /// The list in which connections go whose kind only their ports tell.
 pub(super) const CONNECTIONS: &str = "Connections";
@@ -27,7 +27,8 @@ pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diag
     for line in boot_lines(text, file) {
         let (at, target, request) = line?;
         let problem = |message: String| Diagnostic::new(Code::BootFile, &at, message);
-        let mut request = Element::parse(request, file).map_err(|error| Diagnostic { at: at.clone(), ..error })?;
+        let mut request = Element::parse(&with_ampersands_escaped(request), file)
+            .map_err(|error| Diagnostic { at: at.clone(), ..error })?;
         relocate(&mut request, &at);
         let (action, body) =
             (request.get("Action").unwrap_or_default().to_uppercase(), request.elements().next().cloned());
@@ -38,7 +39,7 @@ pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diag
             (_, _, None) if !target.trim().is_empty() => {
                 return Err(problem(format!("no resource named {} has been created", target.trim())));
             }
-            ("START", ..) | ("WRITE", _, None) => {}
+            ("START" | "QUERY", ..) | ("WRITE", _, None) => {}
             ("CREATE", Some(body), None) if body.is("FB") => {
                 let element = Element { name: "Resource".to_owned(), ..body };
                 resources.push(Resource {
@@ -55,9 +56,11 @@ pub(crate) fn boot_document(text: &str, file: &Arc<str>) -> Result<Element, Diag
             }
             ("WRITE", Some(body), Some(resource)) => {
                 // A name without a dot is a setting of the resource itself.
-                let Some((block, port)) = body.get("Destination").unwrap_or_default().rsplit_once('.') else {
-                    continue;
-                };
+                let destination = body.get("Destination").unwrap_or_default();
+                let mut splits =
+                    destination.rmatch_indices('.').map(|(at, _)| (&destination[..at], &destination[at + 1..]));
+                let known = splits.clone().find(|(block, _)| resource.index.contains_key(&block.to_uppercase()));
+                let Some((block, port)) = known.or(splits.next()) else { continue };
                 let position = *resource
                     .index
                     .get(&block.to_uppercase())

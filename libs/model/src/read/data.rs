@@ -1,7 +1,7 @@
 //! Variables and data types.
 
 use super::Reader;
-use crate::definition::{DataType, VariableDeclaration};
+use crate::definition::{DataType, INNER_BLOCK, VariableDeclaration};
 use crate::xml::Element;
 
 /// The type of an array whose size is given as a count, or as the bounds of its dimensions.
@@ -16,22 +16,35 @@ fn array_of(size: &str, element: &str) -> String {
     }
 }
 
+/// The parameters of an adapter or an inner block, in the form of a structure.
+fn parameters(element: &Element) -> Option<String> {
+    let field = |parameter: &Element| Some(format!("{} := {}", parameter.get("Name")?, parameter.get("Value")?));
+    let fields = Vec::from_iter(element.all("Parameter").filter_map(field));
+    (!fields.is_empty() && !element.is("VarDeclaration")).then(|| format!("({})", fields.join(", ")))
+}
+
 impl Reader {
     pub(super) fn variable(&mut self, element: &Element) -> Option<VariableDeclaration> {
         let (name, ty) = (self.required(element, "Name")?, self.required(element, "Type")?);
-        let ty = if ty.eq_ignore_ascii_case("ARRAY") { "ANY_DERIVED".to_owned() } else { ty };
+        let ty = match ty {
+            ty if element.is("FB") => format!("{INNER_BLOCK}{ty}"),
+            ty if ty.eq_ignore_ascii_case("ARRAY") => "ANY_DERIVED".to_owned(),
+            ty => ty,
+        };
         Some(VariableDeclaration {
             name,
             ty: element.get("ArraySize").map(|size| array_of(size, &ty)).unwrap_or(ty),
-            initial: element.get("InitialValue").map(str::to_owned),
+            initial: element.get("InitialValue").map(str::to_owned).or_else(|| parameters(element)),
             retained: element.setting("Retain").is_some_and(|value| value.eq_ignore_ascii_case("RETAIN")),
             at: element.at.clone(),
         })
     }
 
     pub(super) fn variables(&mut self, list: Option<&Element>) -> Vec<VariableDeclaration> {
-        let declarations =
-            list.into_iter().flat_map(Element::elements).filter(|element| element.name.ends_with("Declaration"));
+        let declarations = list
+            .into_iter()
+            .flat_map(Element::elements)
+            .filter(|element| element.name.ends_with("Declaration") || element.is("Adapter") || element.is("FB"));
         declarations.filter_map(|element| self.variable(element)).collect()
     }
 

@@ -16,7 +16,7 @@ use waterbear_st::{Placement, Source, parse_routines};
 pub(crate) use self::boot::boot_document;
 pub(crate) use self::split::split_document;
 use crate::definition::{BlockType, DataType, Network, System, VariableDeclaration};
-use crate::diagnostic::{Code, Diagnostic, Diagnostics};
+use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
 use crate::xml::Element;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +46,13 @@ impl FileKind {
             (stem, "dns") if stem.ends_with("virtualdns") => Some(Self::Substitutions),
             _ => None,
         }
+    }
+
+    /// Whether a file of this name can be a system, or can stand for one.
+    pub(crate) fn can_be_run(name: &str) -> bool {
+        let is_network =
+            [".fbt", ".sub", ".app", ".res"].iter().any(|ending| name.to_ascii_lowercase().ends_with(ending));
+        is_network || Self::of(name).is_some_and(Self::is_system)
     }
 
     pub(crate) fn is_system(self) -> bool {
@@ -115,11 +122,24 @@ impl Reader {
     }
 
     pub(crate) fn system_file(&mut self, root: &Element) -> System {
-        if !root.is("System") {
+        if root.name.ends_with("AutomationSystem") {
+            self.diagnostics.push(xmi_problem(&root.at));
+            return System::default();
+        } else if !root.is("System") {
             self.unexpected_root(root, "<System>");
         }
         self.system(root)
     }
+}
+
+/// The error for a system in the format of 4diac 1.5 and before.
+pub(crate) fn xmi_problem(at: &Location) -> Diagnostic {
+    Diagnostic::new(
+        Code::MalformedXml,
+        at,
+        "this system is in the XMI format of early 4diac versions, which cannot be read",
+    )
+    .help("export it from that version as an IEC 61499 system (.sys), or name its boot file")
 }
 
 /// The Structured Text in an element's `Text` attribute or in its content.

@@ -5,6 +5,15 @@ use crate::definition::*;
 use crate::diagnostic::{Code, Diagnostic};
 use crate::xml::Element;
 
+impl InstanceKind {
+    /// Reads a name such as `STRUCT_MUX_1shop::Pair`, by which boot files and deployments name a generic type with its data type.
+    pub fn configured(name: &str) -> Option<InstanceKind> {
+        let (generic, data_type) = name.split('#').next()?.split_once("_1")?;
+        let is_generic = ["STRUCT_MUX", "STRUCT_DEMUX", "F_MOVE"].contains(&generic.rsplit("::").next()?);
+        is_generic.then(|| InstanceKind::Configured(generic.to_owned(), data_type.replace("__", "::")))
+    }
+}
+
 impl Reader {
     pub(super) fn system(&mut self, root: &Element) -> System {
         System {
@@ -71,20 +80,15 @@ impl Reader {
                 InstanceKind::Configured(ty.to_owned(), data.trim_matches('\'').to_owned())
             }
             // Boot files put the data type into the name.
-            Some(ty)
-                if let Some(generic) = ["STRUCT_MUX", "STRUCT_DEMUX", "F_MOVE"]
-                    .iter()
-                    .find(|generic| ty.starts_with(&format!("{generic}_1"))) =>
-            {
-                InstanceKind::Configured((*generic).to_owned(), ty[generic.len() + 2..].to_owned())
-            }
+            Some(ty) if let Some(configured) = InstanceKind::configured(ty) => configured,
             Some(ty)
                 if element.get("Namespace").is_some_and(|namespace| namespace != "Main")
                     || element.setting("InterfaceParams").is_some() =>
             {
                 InstanceKind::Supplied(ty.to_owned())
             }
-            _ => InstanceKind::Typed(self.required(element, "Type")?),
+            // A boot file may have a hash after the name.
+            _ => InstanceKind::Typed(self.required(element, "Type")?.split('#').take(1).collect()),
         };
         let parameter = |element: &Element| {
             let value = element.get("Value")?.to_owned();

@@ -89,8 +89,7 @@ impl Compiler<'_> {
         };
         Type::built_in(&name.text).map(sized).or_else(|| self.declarations.data_type(&name.text)).ok_or_else(|| {
             let known = crate::closest(&name.text, Elementary::ALL.iter().map(|ty| ty.name()).chain(["STRING"]));
-            self.problem(ProblemKind::UnknownName, name.span, format!("there is no data type named {}", name.text))
-                .help(known.map(|known| format!("did you mean {known}?")))
+            self.unknown("data type", name).help(known.map(|known| format!("did you mean {known}?")))
         })
     }
 

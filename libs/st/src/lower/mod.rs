@@ -1,8 +1,11 @@
 //! Type checking and lowering, in one pass.
 
+mod byte_order;
+mod calendar;
 mod coerce;
 mod declaration;
 mod expression;
+mod inner;
 mod operator;
 mod routine;
 mod standard;
@@ -19,6 +22,7 @@ use crate::types::{DEFAULT_STRING_CAPACITY, Elementary, MAX_WORDS, Type};
 use crate::value::Value;
 
 pub use declaration::{constant, declared_type};
+pub use inner::InnerBlock;
 pub use standard::conversion_types;
 
 /// The variable that `NOW_MONOTONIC()` reads. No code can name it; the caller declares it and keeps it up to date.
@@ -32,6 +36,11 @@ pub trait Declarations {
     fn constant(&self, name: &str) -> Option<Value>;
     /// The function of this name, if the project declares one.
     fn function(&self, name: &str) -> Option<Arc<Routine>>;
+
+    /// Why the project's function or data type of this name cannot be used, if it declares one that has an error.
+    fn flaw(&self, _name: &str) -> Option<String> {
+        None
+    }
 
     /// The capacity of a string that declares none.
     fn string_capacity(&self) -> u32 {
@@ -125,6 +134,7 @@ pub struct Compiler<'a> {
     /// A function, unlike a method, does not see the block's variables.
     in_function: bool,
     methods: HashMap<String, Arc<Routine>>,
+    inner_blocks: HashMap<String, Arc<InnerBlock>>,
     instances: Vec<routine::Instance>,
     /// The routines being compiled, outermost first.
     calling: Vec<String>,
@@ -152,6 +162,7 @@ impl<'a> Compiler<'a> {
             spellings: variables.iter().map(|variable| variable.name.clone()).collect(),
             in_function: false,
             methods: HashMap::new(),
+            inner_blocks: HashMap::new(),
             instances: Vec::new(),
             calling: Vec::new(),
             loops: 0,
@@ -215,6 +226,15 @@ impl<'a> Compiler<'a> {
 
     fn problem(&self, kind: ProblemKind, span: Span, message: impl Into<String>) -> Problem {
         Problem::new(kind, &self.file, span, message)
+    }
+
+    /// The error for a function or a data type that is missing or broken.
+    fn unknown(&self, what: &str, name: &ast::Name) -> Problem {
+        let message = match self.declarations.flaw(&name.text) {
+            Some(flaw) => format!("{} cannot be used, because it does not compile: {flaw}", name.text),
+            None => format!("there is no {what} named {}", name.text),
+        };
+        self.problem(ProblemKind::UnknownName, name.span, message)
     }
 
     fn mistyped(&self, span: Span, message: impl Into<String>) -> Problem {

@@ -142,6 +142,13 @@ impl Compiler<'_> {
             _ if operator.is_comparison() => Ok(Operand::of(Elementary::Bool, binary(operation, ty, left, right))),
             _ if operator.is_logical() && !ty.is_bits() && !ty.is_integer() => Err(refusal),
             _ if !operator.is_logical() && !ty.is_number() && !ty.is_whole() => Err(refusal),
+            // The standard makes x MOD 0 the same as x MOD 1.
+            Operator::Modulo if !ty.is_real() => {
+                let right = self.hold(Operand::of(ty, right), span).and_then(|held| self.scalar(held, ty, span))?;
+                let is_zero = binary(Binary::Operator(Operator::Equal), ty, right.clone(), Expr::Constant(0));
+                let divisor = binary(Binary::Operator(Operator::Or), ty, right, convert(Elementary::Bool, ty, is_zero));
+                Ok(Operand::of(ty, binary(operation, ty, left, divisor)))
+            }
             Operator::Power if !ty.is_real() => {
                 let real = |expr| convert(ty, Elementary::Lreal, expr);
                 let power = binary(operation, Elementary::Lreal, real(left), real(right));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Compiler, Lowered, Operand};
+use super::{Compiler, Lowered, Operand, calendar};
 use crate::ast::{Argument, Declaration, Name, Routine, Section};
 use crate::ir::{Place, Statement};
 use crate::problem::{ProblemKind, Span};
@@ -35,10 +35,16 @@ impl Compiler<'_> {
         arguments: &[Argument],
         expected: Option<&Type>,
     ) -> Lowered<Option<Operand>> {
+        if self.call_block(name, arguments)? {
+            return Ok(None);
+        }
         let method = self.methods.get(&name.text.to_uppercase()).filter(|_| !self.in_function).cloned();
         let is_function = method.is_none();
         let Some(routine) = method.or_else(|| self.declarations.function(&name.text)) else {
-            return self.standard(name, arguments, expected).map(Some);
+            return match calendar::subject(&name.text.to_uppercase(), "SPLIT_") {
+                Some(ty) => self.split(name, ty, arguments).map(|()| None),
+                None => self.standard(name, arguments, expected).map(Some),
+            };
         };
         let declared: Vec<&Declaration> = parameters(&routine).collect();
         let names: Vec<&str> = declared.iter().map(|parameter| parameter.name.text.as_str()).collect();

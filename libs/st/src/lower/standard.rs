@@ -2,11 +2,11 @@
 
 use super::coerce::convert;
 use super::operator::{binary, unary, when};
-use super::{Binding, CLOCK, Compiler, Lowered, Operand};
+use super::{Binding, CLOCK, Compiler, Lowered, Operand, calendar};
 use crate::ast::{Argument, Name, Operator};
 use crate::ir::{Binary, Expr, TextOperation, Unary};
 use crate::literal::SECOND;
-use crate::problem::{ProblemKind, Span};
+use crate::problem::Span;
 use crate::types::{DEFAULT_STRING_CAPACITY, Elementary, Type};
 
 /// The most inputs of an extensible function such as ADD.
@@ -31,7 +31,12 @@ enum Function {
     Move,
     Limit,
     Select,
-    JoinDate,
+    /// With the types of the date, the time of day and the result.
+    JoinDate([Elementary; 3]),
+    DayOfWeek,
+    IsValid,
+    IsValidBcd,
+    ReverseBytes,
 }
 
 #[derive(Clone, Copy)]
@@ -102,7 +107,15 @@ fn lookup(name: &str, expected: Option<&Type>) -> Option<(Function, &'static str
         "LIMIT" => (Limit, "MN IN MX"),
         "SEL" => (Select, "G IN0 IN1"),
         "MUX" => (Select, "K #"),
-        "CONCAT_DATE_TOD" => (JoinDate, "DATE TOD"),
+        "CONCAT_DATE_TOD" => (JoinDate([Elementary::Date, Elementary::Tod, Elementary::Dt]), "DATE TOD"),
+        "CONCAT_DATE_LTOD" | "CONCAT_LDATE_LTOD" => {
+            (JoinDate([Elementary::Ldate, Elementary::Ltod, Elementary::Ldt]), "DATE TOD")
+        }
+        "DAY_OF_WEEK" => (DayOfWeek, "IN"),
+        "IS_VALID" => (IsValid, "IN"),
+        "IS_VALID_BCD" => (IsValidBcd, "IN"),
+        "TO_BIG_ENDIAN" | "FROM_BIG_ENDIAN" => (ReverseBytes, "IN"),
+        "TO_LITTLE_ENDIAN" | "FROM_LITTLE_ENDIAN" => (Move, "IN"),
         "TRUNC" => (Convert(None, Type::Elementary(integer_result(expected)), Method::Before(Unary::Truncate)), "IN"),
         _ => (conversion(name)?, "IN"),
     })
@@ -162,14 +175,18 @@ impl Compiler<'_> {
         expected: Option<&Type>,
     ) -> Lowered<Operand> {
         let span = name.span;
-        if let (true, [], Some(Binding::Variable { ty, place, .. })) =
-            (name.text.eq_ignore_ascii_case("NOW_MONOTONIC"), arguments, self.block.get(CLOCK))
-        {
-            return Ok(Operand::at(ty.clone(), place.clone()));
+        let key = name.text.to_uppercase();
+        match (&*key, arguments, self.block.get(CLOCK)) {
+            ("NOW_MONOTONIC" | "TIME", [], Some(Binding::Variable { ty, place, .. })) => {
+                return Ok(Operand::at(ty.clone(), place.clone()));
+            }
+            ("NOW", [], Some(Binding::Variable { place, .. })) => {
+                return Ok(Operand::of(Elementary::Dt, Expr::Load(place.clone())));
+            }
+            _ if let Some(ty) = calendar::subject(&key, "CONCAT_") => return self.join(name, ty, arguments),
+            _ => {}
         }
-        let (function, pattern) = lookup(&name.text.to_uppercase(), expected).ok_or_else(|| {
-            self.problem(ProblemKind::UnknownName, span, format!("there is no function or method named {}", name.text))
-        })?;
+        let (function, pattern) = lookup(&key, expected).ok_or_else(|| self.unknown("function or method", name))?;
         let names = parameter_names(pattern, arguments.len());
         let names: Vec<&str> = names.iter().map(String::as_str).collect();
         let mut operands = Vec::new();
@@ -191,11 +208,10 @@ impl Compiler<'_> {
     ) -> Lowered<Operand> {
         let refusal = self.mistyped(span, format!("this function does not apply to {}", first.ty()));
         let operand_type = match (&function, expected) {
-            (Function::Shift(_) | Function::Real(_) | Function::Abs, Some(Type::Elementary(ty)))
-                if first.is_literal() =>
-            {
-                Some(*ty)
-            }
+            (
+                Function::Shift(_) | Function::Real(_) | Function::Abs | Function::ReverseBytes,
+                Some(Type::Elementary(ty)),
+            ) if first.is_literal() => Some(*ty),
             _ => first.ty().elementary(),
         };
         match function {
@@ -238,11 +254,32 @@ impl Compiler<'_> {
                 let (y, x) = (self.scalar(first, ty, span)?, self.scalar(rest.remove(0), ty, span)?);
                 Ok(Operand::of(ty, binary(Binary::Atan2, ty, y, x)))
             }
-            Function::JoinDate => {
-                let date = self.scalar(first, Elementary::Date, span)?;
-                let time = self.scalar(rest.remove(0), Elementary::Tod, span)?;
-                Ok(Operand::of(Elementary::Dt, binary(Binary::Operator(Operator::Add), Elementary::Lint, date, time)))
+            Function::JoinDate([date, time, result]) => {
+                let (date, time) = (self.scalar(first, date, span)?, self.scalar(rest.remove(0), time, span)?);
+                Ok(Operand::of(result, binary(Binary::Operator(Operator::Add), Elementary::Lint, date, time)))
             }
+            Function::DayOfWeek => {
+                let result = integer_result(expected.or(Some(&Type::Elementary(Elementary::Usint))));
+                self.day_of_week(first, result, span)
+            }
+            Function::IsValid => {
+                let ty = operand_type.filter(|ty| ty.is_real()).ok_or(refusal)?;
+                let size = unary(Unary::Abs, ty, self.scalar(first, ty, span)?);
+                let infinity = Expr::Constant(f64::INFINITY.to_bits());
+                Ok(Operand::of(Elementary::Bool, binary(Binary::Operator(Operator::Less), ty, size, infinity)))
+            }
+            Function::IsValidBcd => {
+                let (ty, wide) = (operand_type.filter(|ty| ty.is_whole()).ok_or(refusal)?, Elementary::Ulint);
+                let digits = self.hold(first, span).and_then(|held| self.scalar(held, ty, span))?;
+                let again = unary(Unary::ToBcd, wide, unary(Unary::FromBcd, wide, digits.clone()));
+                Ok(Operand::of(Elementary::Bool, binary(Binary::Operator(Operator::Equal), wide, digits, again)))
+            }
+            Function::ReverseBytes => match operand_type {
+                Some(ty) => {
+                    self.scalar(first, ty, span).and_then(|value| self.reverse_bytes(Operand::of(ty, value), span))
+                }
+                None => self.reverse_bytes(first, span),
+            },
             Function::Bound(upper) => bound(&first.ty(), &rest[0], upper).map(Operand::Integer).ok_or(refusal),
             Function::Select => self.select(first, rest, expected, span),
             Function::Text(operation) => self.text_function(operation, first, rest, expected, span),

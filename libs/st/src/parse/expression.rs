@@ -80,6 +80,9 @@ impl Parser<'_> {
                 ExprKind::Index(Box::new(expr), indexes)
             } else if self.eat(".") {
                 self.selector(expr)?
+            } else if let Some(path) = expr.path().filter(|path| path.len() > 1 && self.eat("(")) {
+                let text = Vec::from_iter(path.iter().map(|name| &*name.text)).join(".");
+                ExprKind::Call(Name { text, span: start }, self.arguments()?)
             } else {
                 self.depth = depth;
                 return Ok(expr);
@@ -118,6 +121,12 @@ impl Parser<'_> {
     fn primary(&mut self) -> Parsed<Expr> {
         if self.sees("THIS") && self.sees_at(1, ".") {
             self.at += 2;
+        }
+        // EcoStruxure puts a namespace before a type, as in `Main.Colour#red`.
+        let is_part = |count: &usize| matches!(self.ahead(*count).0, Token::Word(_)) && self.sees_at(count + 1, ".");
+        let namespace = 2 * (0..).step_by(2).take_while(is_part).count();
+        if matches!(self.ahead(namespace).0, Token::Prefix(_)) {
+            self.at += namespace;
         }
         let (token, span) = self.ahead(0).clone();
         let reserved = RESERVED.iter().any(|word| self.sees(word));

@@ -4,6 +4,7 @@ use super::{Parsed, Parser};
 use crate::ast::{Arm, ExprKind, Statement};
 use crate::lex::Token;
 
+const OPENERS: &[&str] = &["IF", "CASE", "FOR", "WHILE", "REPEAT"];
 const CLOSERS: &[&str] = &[
     "END_IF",
     "END_CASE",
@@ -37,7 +38,17 @@ impl Parser<'_> {
 
     fn sees_label(&self) -> bool {
         match self.peek() {
-            Token::Word(_) => [":", ",", ".."].iter().any(|symbol| self.sees_at(1, symbol)),
+            Token::Word(_) | Token::Symbol("(") => {
+                let ends = |count: &usize| {
+                    self.ahead(*count).0 == Token::End
+                        || [OPENERS, CLOSERS, &[":", ":=", ";"]]
+                            .iter()
+                            .copied()
+                            .flatten()
+                            .any(|word| self.sees_at(*count, word))
+                };
+                (0..).find(ends).is_some_and(|count| self.sees_at(count, ":"))
+            }
             Token::Symbol(symbol) => *symbol == "-",
             _ => true,
         }
