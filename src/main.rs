@@ -55,6 +55,7 @@ fn main() -> ExitCode {
         .transpose()
         .inspect_err(|error| tell!("warning: nothing is sent over OTLP: {error:#}"));
     let export = export.ok().flatten().unwrap_or_default();
+    export.warnings().iter().for_each(|warning| tell!("warning: {warning}"));
     let is_quiet = matches!(arguments.command, Command::Demo(_) | Command::Sim(_));
     let log = logging::start(is_quiet, hosts || matches!(arguments.command, Command::Agent(_)), &export);
     let work = move || {

@@ -193,12 +193,27 @@ def check_dead_collector(waterbear, folder):
     print("a collector that hangs holds up neither an adaptation nor a shutdown")
 
 
+def check_unsupported_values(waterbear, folder):
+    receiver = Receiver()
+    with receiver.over_http() as options:
+        variables = environment(options | {"PROTOCOL": "http/json", "COMPRESSION": "zstd"})
+        variables |= {"OTEL_METRICS_EXPORTER": "prometheus", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT": "nowhere"}
+        command = [waterbear, "up", f"{folder}/cylinders", "--data", f"{folder}/partly"]
+        with running(*command, env=variables, stderr=subprocess.PIPE) as up:
+            warnings = "".join(up.stderr.readline() for _ in range(4))
+            assert all(own in warnings for own in ["`prometheus`", "`http/json`", "`zstd`", "no traces"]), warnings
+            eventually("logs came", lambda: receiver.logs)
+    assert not receiver.metrics
+    print("a value that is not supported turns off only its own setting")
+
+
 def main(waterbear):
     subprocess.run(["promtool", "check", "config", ROOT / "deploy/prometheus/prometheus.yaml"], check=True)
     subprocess.run(["promtool", "test", "rules", ROOT / "tests/alerts.yaml"], check=True)
     with tempfile.TemporaryDirectory() as folder:
         check_cluster(waterbear, folder)
         check_dead_collector(waterbear, folder)
+        check_unsupported_values(waterbear, folder)
 
 
 if __name__ == "__main__":

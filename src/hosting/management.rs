@@ -1,15 +1,13 @@
 //! The management protocol's listener, for a stand-alone device and for a plant's agent.
 
 use std::net::TcpListener;
-use std::path::PathBuf;
-
 use std::time::Duration;
 
 use anyhow::Context;
 use waterbear_controller::Controller;
 use waterbear_drivers::Drivers;
 use waterbear_management::{Look, ReadOnly, Server, Standalone};
-use waterbear_model::{Files, Library, Project, read_text};
+use waterbear_model::read_text;
 
 use waterbear_realtime::Scheduling;
 
@@ -30,15 +28,6 @@ pub(super) fn listen(address: &str) -> anyhow::Result<TcpListener> {
         );
     }
     Ok(listener)
-}
-
-fn library(folders: &[PathBuf]) -> anyhow::Result<Library> {
-    let mut all = Files::default();
-    for folder in folders {
-        let files = Files::read(folder)?;
-        all.contents.extend(files.contents.iter().map(|(name, bytes)| (files.display(name), bytes.clone())));
-    }
-    Ok(Project::new(all, waterbear_engine::built_in).library)
 }
 
 /// A device without I/O has nothing to do at its end, and so needs no thread to catch a signal.
@@ -63,7 +52,7 @@ pub fn standalone(arguments: &Agent) -> anyhow::Result<Outcome> {
     // A setting that the system refuses is an error now, not at the first deployment.
     scheduling.spawn("probe", || {})?;
     let outputs = Safeguard(drivers(&arguments.io, Some(stop_when_interrupted))?);
-    let server = Server::new(Standalone::new(library(&arguments.types)?, scheduling, faults, outputs.0.clone()));
+    let server = Server::new(Standalone::with_folders(&arguments.types, scheduling, faults, outputs.0.clone())?);
     let listener = listen(arguments.mgmt.as_deref().unwrap_or_default())?;
     std::thread::Builder::new().name("faults".to_owned()).spawn(move || {
         for report in reports {

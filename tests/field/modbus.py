@@ -1,12 +1,18 @@
 """The Modbus client against pymodbus's server."""
 
 import asyncio
+import os
+import pty
+import select
 import signal
+import socket
+import struct
 import threading
+import tty
 from contextlib import contextmanager
 
 from pymodbus.client import ModbusTcpClient
-from pymodbus.server import ModbusTcpServer
+from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from cable import Cable
@@ -23,8 +29,8 @@ REGISTERS = {
 
 
 @contextmanager
-def server(address):
-    """Unit 1, with 100 registers and 16 bits in each table. Gives a client of it."""
+def serving(make, units=(1,)):
+    """Each unit has 100 registers and 16 bits in each table."""
     tables = (
         [SimData(0, values=[False] * 16, datatype=DataType.BITS)],
         [SimData(0, values=[True, False, True] + [False] * 13, datatype=DataType.BITS)],
@@ -33,7 +39,7 @@ def server(address):
     )
 
     async def start():
-        own = ModbusTcpServer(SimDevice(1, tables), address=pair(address))
+        own = make([SimDevice(unit, tables) for unit in units])
         await own.serve_forever(background=True)
         return own
 
@@ -41,11 +47,66 @@ def server(address):
     threading.Thread(target=loop.run_forever, daemon=True).start()
     own = asyncio.run_coroutine_threadsafe(start(), loop).result()
     try:
-        with ModbusTcpClient("127.0.0.1", port=pair(address)[1]) as client:
-            yield client
+        yield
     finally:
         asyncio.run_coroutine_threadsafe(own.shutdown(), loop).result()
         loop.call_soon_threadsafe(loop.stop)
+
+
+@contextmanager
+def server(address):
+    """Gives a client of unit 1."""
+    with (
+        serving(lambda units: ModbusTcpServer(units, address=pair(address))),
+        ModbusTcpClient("127.0.0.1", port=pair(address)[1]) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def serial_line():
+    """Gives the paths of two pseudo-terminals that are joined."""
+    ends, done = [pty.openpty(), pty.openpty()], threading.Event()
+    other = {ends[0][0]: ends[1][0], ends[1][0]: ends[0][0]}
+
+    def carry():
+        while not done.is_set():
+            for end in select.select(list(other), [], [], 0.05)[0]:
+                os.write(other[end], os.read(end, 4096))
+
+    for _, end in ends:
+        tty.setraw(end)
+    threading.Thread(target=carry, daemon=True).start()
+    yield [os.ttyname(end) for _, end in ends]
+    done.set()
+
+
+class Gateway:
+    """Takes one connection at a time. Its units write only single cells, and one can be `gone` or `mute`."""
+
+    def __init__(self):
+        self.listener, self.cells, self.connections = socket.create_server(("127.0.0.1", 0)), {}, 0
+        self.address, self.gone, self.mute = f"127.0.0.1:{self.listener.getsockname()[1]}", None, None
+        threading.Thread(target=self.serve, daemon=True).start()
+
+    def answer(self, unit, function, first, number):
+        if unit == self.gone or function > 6:
+            return bytes([function | 0x80, 0x0B if unit == self.gone else 1])
+        if function > 4:
+            self.cells[unit, function, first] = number
+            return struct.pack(">BHH", function, first, number)
+        return bytes([function, 1, 0] if function < 3 else [function, 2, 0, unit])
+
+    def serve(self):
+        while True:
+            with self.listener.accept()[0] as client, client.makefile("rb") as stream:
+                self.connections += 1
+                while len(head := stream.read(7)) == 7:
+                    transaction, _, length, unit = struct.unpack(">HHHB", head)
+                    request = struct.unpack_from(">BHH", stream.read(length - 1))
+                    if unit != self.mute:
+                        reply = self.answer(unit, *request)
+                        client.sendall(struct.pack(">HHHB", transaction, 0, len(reply) + 1, unit) + reply)
 
 
 def until_registers(peer, first, expected):
@@ -85,6 +146,45 @@ def test_tables_arrays_and_the_older_form(waterbear, folder):
         own.send("Asked", "77")
         own.until_received("Asked", ["77"])
         assert own.read("Asked.CNF") == "2"
+
+
+def test_units_behind_a_gateway(waterbear, folder):
+    gateway = Gateway()
+    with device(waterbear, folder) as own:
+        own.open("Lamp", "QX", f"modbus[{gateway.address}:1:::c3]")
+        own.open("Speed", "QD", f"modbus[{gateway.address}:2:::h4..5]")
+        own.open("Level", "IW", f"modbus[{gateway.address}:3:20:h0::100]")
+        for name, value in [("Lamp", "TRUE"), ("Speed", "16#00010002")]:
+            own.write(f"{name}.OUT", value)
+            own.fire(f"{name}.REQ")
+        written = {(1, 5, 3): 0xFF00, (2, 6, 4): 1, (2, 6, 5): 2}
+        eventually("single cells were written", lambda: gateway.cells == written)
+        gateway.gone, gateway.mute = 1, 3
+        own.until_status("Lamp", "TERMINATED", "its gateway cannot reach it")
+        own.until_status("Level", "TERMINATED", "it has not answered within 100 ms")
+        del gateway.cells[1, 5, 3]
+        gateway.gone = gateway.mute = None
+        eventually("the coil was written again", lambda: gateway.cells == written)
+        own.until_status("Level", "OK")
+        assert (own.read("Level.IN"), own.read("Speed.INITO"), gateway.connections) == ("3", "1", 1)
+
+
+def test_a_serial_line(waterbear, folder):
+    with serial_line() as (near, far), device(waterbear, folder) as own:
+        line = f"rtu:{near}:19200:N:8:1:"
+        own.add("Level", "IW", f"modbus[{line}:2:20:i7::200]")
+        own.until_status("Level", "NO_SOCKET", f"modbus://{near}/2")
+        with serving(lambda units: ModbusSerialServer(units, port=far, baudrate=19200), units=(1, 2)):
+            own.until("Level.IN", "507")
+            kinds = ["REAL", "BOOL"]
+            own.open("Echo", "CLIENT_2", f"modbus[{line}::20:h10..11,c2:h10..11,c2]", kinds, kinds)
+            own.send("Echo", "1.5", "TRUE")
+            own.until_received("Echo", ["1.5", "TRUE"])
+            own.open("High", "IW", f"modbus[{line}:1:20:h10:]")
+            own.until("High.IN", str(0x3FC0))
+        own.until_status("Level", "TERMINATED")
+        own.add("Lost", "QX", "modbus[rtu:/dev/no-such-line:9600:E:8:1::1:::c0]")
+        own.until_status("Lost", "NO_SOCKET", "No such file")
 
 
 def test_a_restart(waterbear, folder):

@@ -62,6 +62,36 @@ def test_every_type_both_ways(waterbear, folder):
         assert own.read("Back.IND") == "1"
 
 
+def test_one_indication_for_each_message_and_block(waterbear, folder):
+    address = free_address()
+    filters = {"One": "line/a/go", "Twin": "line/a/go", "Left": "line/+/go", "Right": "line/a/+", "All": "line/#"}
+    with broker(address, folder), peer(address, "none") as (other, _), device(waterbear, folder) as own:
+
+        def until_counts(expected):
+            other.publish("last", "1", qos=1).wait_for_publish()
+            own.until("Last.IND", str(next(rounds)))
+            assert [int(own.read(f"{name}.IND")) for name in filters] == expected
+
+        rounds = iter(range(1, 9))
+        other.publish("line/a/go", "1", qos=1, retain=True).wait_for_publish()
+        for name, topic in (filters | {"Last": "last"}).items():
+            own.open(name, "SUBSCRIBE_1", f"raw[].mqtt[tcp://{address}, me, {topic}]", received=["INT"])
+        until_counts([1, 1, 1, 1, 1])
+        for topic in ["line/a/go", "line/a/go", "line/b/go", "line/b/stop"]:
+            other.publish(topic, "2")
+        until_counts([3, 3, 4, 3, 5])
+
+
+def test_a_message_that_comes_before_its_subscription_is_answered(waterbear, folder):
+    address = free_address()
+    with broker(address, folder), Cable(address) as cable, device(waterbear, folder) as own:
+        own.open("News", "PUBLISH_0", f"fbdk[].mqtt[tcp://{cable.address}, me, news]")
+        cable.spoil = lambda answer: b"\x31\x08\0\x05level7" + answer
+        own.open("Level", "SUBSCRIBE_1", f"raw[].mqtt[tcp://{cable.address}, me, level]", received=["INT"])
+        own.until_received("Level", ["7"])
+        assert own.read("Level.IND") == "1"
+
+
 def test_a_restart(waterbear, folder):
     address = free_address()
     with device(waterbear, folder) as own:

@@ -17,6 +17,8 @@ from variants import VARIANTS, holds, int16
 for name in ["asyncua", "asyncio"]:
     logging.getLogger(name).setLevel(logging.CRITICAL)
 VALUES = LITERALS | {"3_INT": "[1, -2, 3]"}
+# A good value, before which the server's queue has overflowed.
+OVERFLOW = 0x0480
 
 
 @contextmanager
@@ -72,6 +74,25 @@ def test_every_type_both_ways(waterbear, folder):
             nodes[kinds.index("INT")].write_value(int16(value))
         own.until("Watch.RD_3", "19")
         assert own.read("Watch.IND") == "21"
+
+
+def test_one_subscription_and_a_count_of_what_the_server_drops(waterbear, folder):
+    address, made = free_address(), []
+    with server(address, made.append) as (objects, level), device(waterbear, folder) as own:
+        for number in range(12):
+            own.open(f"In{number}", "SUBSCRIBE_1", at(address, "SUBSCRIBE", "/Objects/2:Level"), received=["INT"])
+        own.write("In0.QI", "FALSE")
+        own.fire("In0.INIT")
+        level.write_value(int16(2))
+        for number in range(1, 12):
+            own.until_received(f"In{number}", ["2"])
+        assert len(made[0].aio_obj.iserver.subscription_service.subscriptions) == 1
+        level.write_value(ua.DataValue(int16(3), ua.StatusCode(OVERFLOW)))
+        own.until_logged("some were dropped")
+        objects.get_parent().add_method(2, "Twice", lambda _, given: [int16(2 * given.Value)])
+        own.open("Call", "CLIENT_1", at(address, "CALL_METHOD", "/2:Twice"), ["INT"], ["INT"])
+        own.send("Call", "4")
+        own.until_received("Call", ["8"])
 
 
 def test_a_restart(waterbear, folder):

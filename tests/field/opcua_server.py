@@ -84,6 +84,46 @@ def test_subscriptions_and_restarts(waterbear, folder):
                 assert changes.get(timeout=PATIENCE) == value
 
 
+def test_nodes_are_created_and_deleted(waterbear, folder):
+    address = free_address()
+    with serving(waterbear, folder, address) as own:
+
+        def request(name, action, status="OK"):
+            own.open(name, "PUBLISH_0", f"opc_ua[{action}]")
+            own.send(name)
+            own.until(f"{name}.CNF", "1")
+            own.until_status(name, status)
+
+        request("Skill", "CREATE_OBJECT;,4:i=1002;/Objects/4:Skills/4:Drill,4:s=Drill")
+        request("Depth", "CREATE_VARIABLE;,0:i=63;,0:i=4;/Objects/4:Skills/4:Drill/Depth")
+        request("Twice", "CREATE_OBJECT;,0:i=58;/Objects/4:Skills/4:Drill", "SEND_FAILED")
+        own.open("Out", "PUBLISH_1", "opc_ua[WRITE;/Objects/4:Skills/4:Drill/Depth]", ["INT"])
+        own.send("Out", "7")
+        own.until("Out.CNF", "1")
+        request("Early", "DELETE_OBJECT;,4:s=Drill", "SEND_FAILED")
+        own.write("Out.QI", "FALSE")
+        own.fire("Out.INIT")
+        with client(address) as peer:
+            assert holds(peer.get_node("ns=4;s=Drill").get_child("1:Depth"), int16(7))
+            request("Delete", "DELETE_OBJECT;,4:s=Drill")
+            assert peer.nodes.objects.get_child("4:Skills").get_children() == []
+
+
+def test_the_endpoint_a_method_at_the_root_and_a_large_message(waterbear, folder):
+    address = free_address()
+    with serving(waterbear, folder, address, 'host = "localhost"') as own, ThreadPoolExecutor() as pool:
+        own.open("Echo", "SERVER_1", "opc_ua[CREATE_METHOD;/Echo]", ["INT"], ["INT"])
+        own.open("In", "SUBSCRIBE_1", "opc_ua[READ;/Objects/In]", received=["INT"])
+        with client(address) as peer:
+            assert peer.get_endpoints()[0].EndpointUrl == f"opc.tcp://{address.replace('127.0.0.1', 'localhost')}/"
+            result = pool.submit(peer.nodes.root.call_method, "0:Echo", int16(3))
+            own.until_received("Echo", ["3"])
+            own.send("Echo", "4", event="RSP")
+            assert result.result() == 4
+            # It is read whole, and refused only for its type.
+            refused("BadTypeMismatch", peer.nodes.objects.get_child("1:In").write_value, "x" * 1_000_000)
+
+
 def test_error_replies_and_a_timeout(waterbear, folder):
     address = free_address()
     with serving(waterbear, folder, address) as own:

@@ -220,8 +220,8 @@ fn the_turn_outlasts_a_restart_a_new_contract_and_a_new_version() {
     site.ok("enforce edited.contract");
     site.until_status("A waited for C", |status| tokens(status) == ["C due", "A early"]);
     site.project("next", &loads(&module, "use Tap%: E_SPLIT\nwire Ask%.EO > Tap%.EI\nmap Tap% > %.R\n", ORDER));
-    let said = site.ok("apply next");
-    assert!(said.contains("supply holds"), "{said}");
+    let said = String::from_utf8(site.output("apply next").stderr).unwrap();
+    assert!(said.contains("supply holds") && said.contains("enacted"), "{said}");
     site.until_status("A still waited for C", |status| tokens(status) == ["C due", "A early"]);
 }
 

@@ -54,6 +54,8 @@ struct Shared {
     state: Mutex<State>,
     stopping: Arc<AtomicBool>,
     groups: Groups,
+    #[cfg(feature = "modbus")]
+    buses: crate::bus::Buses,
 }
 
 /// A process's I/O threads, and the lines to peers that run on them. There is no thread until a block needs one
@@ -96,7 +98,7 @@ impl Drivers {
         lines.insert(peer.clone(), sender.downgrade());
         let thread = if matches!(peer, Peer::OpcUaClient(_) | Peer::OpcUaServer) { opcua } else { field };
         let line = Line::new(peer.to_string(), orders, self.0.stopping.clone());
-        spawn(&thread.runtime, line, peer.clone(), self.0.settings.clone());
+        spawn(&thread.runtime, line, peer.clone(), &self.0);
         Some(sender)
     }
 
@@ -112,14 +114,17 @@ impl Drivers {
     }
 }
 
-fn spawn(runtime: &Handle, mut line: Line, peer: Peer, settings: Arc<Settings>) {
+fn spawn(runtime: &Handle, mut line: Line, peer: Peer, shared: &Shared) {
+    let settings = shared.settings.clone();
     match peer {
         Peer::UdpSender(socket, interface) => runtime.spawn(line.run::<udp::Sender>((socket, interface), settings)),
         Peer::UdpReceiver(socket, interface) => runtime.spawn(line.run::<udp::Receiver>((socket, interface), settings)),
         Peer::TcpClient(socket, _) => runtime.spawn(line.run::<tcp::Connection>(socket, settings)),
         Peer::TcpServer(socket) => runtime.spawn(line.run::<tcp::Server>(socket, settings)),
         #[cfg(feature = "modbus")]
-        Peer::Modbus(socket, unit) => runtime.spawn(line.run::<crate::modbus::Modbus>((socket, unit), settings)),
+        Peer::Modbus(socket, unit) => {
+            runtime.spawn(line.run::<crate::modbus::Modbus>((shared.buses.to(&socket), unit), settings))
+        }
         #[cfg(feature = "mqtt")]
         Peer::Mqtt(broker, client) => runtime.spawn(line.run::<crate::mqtt::Mqtt>((broker, client), settings)),
         #[cfg(feature = "opcua")]

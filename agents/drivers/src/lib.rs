@@ -5,6 +5,8 @@
 //! all the channels to that peer share it. A protocol is one implementation of `Driver`. A [`DeviceLoop`] runs a
 //! machine and its field by the clock.
 
+#[cfg(feature = "modbus")]
+mod bus;
 mod channel;
 mod device_loop;
 mod drivers;
@@ -24,6 +26,8 @@ mod settings;
 mod slot;
 mod switching;
 mod tcp;
+#[cfg(feature = "mqtt")]
+mod topics;
 mod udp;
 
 pub use device_loop::{DeviceJob, DeviceLoop, LiveDevice};

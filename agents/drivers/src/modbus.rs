@@ -1,16 +1,16 @@
-//! A Modbus TCP client. Blocks with one period are polled together, and neighbouring addresses in one request.
+//! A Modbus client for one unit. Blocks with one period are polled together, and neighbouring addresses in one request.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until, timeout};
-use tokio_modbus::client::{Client, Context, tcp};
-use tokio_modbus::{Request, Response, Slave};
+use tokio::time::{Instant, sleep_until};
+use tokio_modbus::{ExceptionCode, Request, Response};
+use waterbear_field::Kind;
 use waterbear_field::modbus::{Address, Span, Table};
-use waterbear_field::{Kind, Socket};
 use waterbear_st::Value;
 
+use crate::bus::{Bus, MALFORMED, Seat};
 use crate::channel::{Channel, Report, Status};
 use crate::line::{Channels, Driver, Failure, Reply};
 use crate::settings::Settings;
@@ -19,7 +19,9 @@ use crate::settings::Settings;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Modbus {
-    context: Context,
+    seat: Seat,
+    /// The tables for which the unit has only the functions that write one cell.
+    written_singly: BTreeSet<Table>,
     /// When the blocks of each period are next due.
     rounds: BTreeMap<Duration, Instant>,
     heard: Instant,
@@ -57,30 +59,26 @@ fn merged(spans: &BTreeSet<Span>) -> Vec<Span> {
 }
 
 fn malformed() -> Failure {
-    Failure::Lost("a reply does not fit its request".to_owned())
+    Failure::Lost(MALFORMED.to_owned())
+}
+
+fn refusal(status: Status, span: Span, code: ExceptionCode) -> Failure {
+    Failure::Refused(status, format!("the server refuses {span}: {}", code.to_string().to_lowercase()))
 }
 
 impl Modbus {
     async fn call(
         &mut self,
         request: Request<'_>,
-        span: Span,
         limit: Duration,
-        status: Status,
-    ) -> Result<Response, Failure> {
-        let silence = |_| Failure::Lost(format!("it has not answered within {} ms", limit.as_millis()));
-        let response = timeout(limit, self.context.call(request)).await.map_err(silence)?;
+    ) -> Result<Result<Response, ExceptionCode>, Failure> {
+        let reply = self.seat.call(request, limit).await.map_err(Failure::Lost)?;
         self.heard = Instant::now();
-        match response {
-            Ok(Ok(response)) => Ok(response),
-            Ok(Err(code)) => {
-                Err(Failure::Refused(status, format!("the server refuses {span}: {}", code.to_string().to_lowercase())))
+        match reply {
+            Err(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice) => {
+                Err(Failure::Lost("its gateway cannot reach it".to_owned()))
             }
-            // At the end of the stream the library gives whatever error the system had last.
-            Err(tokio_modbus::Error::Transport(error)) if error.raw_os_error().is_some() => {
-                Err(Failure::Lost("the server has closed the connection".to_owned()))
-            }
-            Err(_) => Err(malformed()),
+            reply => Ok(reply),
         }
     }
 
@@ -93,7 +91,7 @@ impl Modbus {
             Table::InputRegisters => Request::ReadInputRegisters(span.first, count),
         };
         let count = usize::from(count);
-        match self.call(request, span, limit, Status::ReceiveFailed).await? {
+        match self.call(request, limit).await?.map_err(|code| refusal(Status::ReceiveFailed, span, code))? {
             Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)
                 if bits.len() == count.next_multiple_of(8) =>
             {
@@ -107,18 +105,33 @@ impl Modbus {
     }
 
     async fn write(&mut self, span: Span, cells: Vec<u16>, limit: Duration) -> Result<(), Failure> {
-        let request = match span.table {
-            Table::Coils => Request::WriteMultipleCoils(span.first, cells.iter().map(|cell| *cell != 0).collect()),
-            _ => Request::WriteMultipleRegisters(span.first, cells.into()),
-        };
-        match self.call(request, span, limit, Status::SendFailed).await? {
-            Response::WriteMultipleCoils(first, count) | Response::WriteMultipleRegisters(first, count)
-                if (first, count.into()) == (span.first, span.count()) =>
-            {
-                Ok(())
+        if !self.written_singly.contains(&span.table) {
+            let request = match span.table {
+                Table::Coils => Request::WriteMultipleCoils(span.first, cells.iter().map(|cell| *cell != 0).collect()),
+                _ => Request::WriteMultipleRegisters(span.first, cells.clone().into()),
+            };
+            match self.call(request, limit).await? {
+                Ok(Response::WriteMultipleCoils(first, count) | Response::WriteMultipleRegisters(first, count))
+                    if (first, count.into()) == (span.first, span.count()) =>
+                {
+                    return Ok(());
+                }
+                Ok(_) => return Err(malformed()),
+                Err(ExceptionCode::IllegalFunction) => {}
+                Err(code) => return Err(refusal(Status::SendFailed, span, code)),
             }
-            _ => Err(malformed()),
         }
+        for (at, cell) in (span.first..=span.last).zip(cells) {
+            let (request, echo) = match span.table {
+                Table::Coils => (Request::WriteSingleCoil(at, cell != 0), Response::WriteSingleCoil(at, cell != 0)),
+                _ => (Request::WriteSingleRegister(at, cell), Response::WriteSingleRegister(at, cell)),
+            };
+            if self.call(request, limit).await?.map_err(|code| refusal(Status::SendFailed, span, code))? != echo {
+                return Err(malformed());
+            }
+            self.written_singly.insert(span.table);
+        }
+        Ok(())
     }
 
     /// What is not among the `known` spans is asked for.
@@ -167,13 +180,13 @@ impl Modbus {
 }
 
 impl Driver for Modbus {
-    type Target = (Socket, u8);
+    type Target = (Arc<Bus>, u8);
     /// The period that is due, or else a heartbeat.
     type Work = Option<Duration>;
 
-    async fn connect((socket, unit): &Self::Target, _: &Settings) -> Result<Self, String> {
-        let context = tcp::attach_slave(crate::tcp::connect(socket).await?, Slave(*unit));
-        Ok(Modbus { context, rounds: BTreeMap::new(), heard: Instant::now() })
+    async fn connect((bus, unit): &Self::Target, _: &Settings) -> Result<Self, String> {
+        let seat = Seat::take(bus, *unit).await?;
+        Ok(Modbus { seat, written_singly: BTreeSet::new(), rounds: BTreeMap::new(), heard: Instant::now() })
     }
 
     async fn attach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {

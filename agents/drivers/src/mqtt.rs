@@ -1,11 +1,13 @@
 //! An MQTT 3.1.1 client, with a clean session and QoS 0 as in FORTE.
 
+use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use rumqttc::{
-    AsyncClient, ConnectionError, Event, MqttOptions, Outgoing, Packet, QoS, SubscribeReasonCode, TlsConfiguration,
-    Transport,
+    AsyncClient, ConnectionError, Event, MqttOptions, Outgoing, Packet, Publish, QoS, SubscribeReasonCode,
+    TlsConfiguration, Transport,
 };
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -16,33 +18,31 @@ use waterbear_field::{Address, Broker};
 use waterbear_st::Value;
 
 use crate::channel::{Channel, Status};
-use crate::line::{Channels, Driver, Failure, Reply};
+use crate::line::{Channels, Driver, Failure, PATIENCE, Reply};
 use crate::settings::{Access, Settings};
+use crate::topics::{cover, matches, union};
 
 const MAX_PACKET: usize = 1 << 20;
 /// A broker that is silent for twice this long counts as lost.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// Packets that wait between the socket and the driver.
 const BACKLOG: usize = 8;
+/// Messages that wait for a block whose subscription has not been answered.
+const MAX_EARLY: usize = 4096;
 
 pub(crate) struct Mqtt {
     client: AsyncClient,
     events: mpsc::Receiver<Result<Event, String>>,
+    subscribed: Vec<String>,
+    newcomers: Vec<Newcomer>,
+    /// The last message, and how many copies of it may yet come.
+    latest: Option<(Publish, usize)>,
     /// The library's loop must not be cancelled halfway, so it has a task, which ends with this.
     _task: JoinSet<()>,
 }
 
 fn topic(channel: &Channel) -> &str {
     if let Address::Mqtt { topic, .. } = &channel.address { topic } else { "" }
-}
-
-fn matches(filter: &str, topic: &str) -> bool {
-    let mut levels = topic.split('/');
-    let reserved = topic.starts_with('$') && filter.starts_with(['+', '#']);
-    let fit = filter
-        .split('/')
-        .all(|wanted| wanted == "#" || levels.next().is_some_and(|level| wanted == "+" || wanted == level));
-    fit && !reserved && (filter.ends_with('#') || levels.next().is_none())
 }
 
 fn certificates(path: &std::path::Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -87,15 +87,72 @@ fn describe(error: ConnectionError) -> String {
     }
 }
 
-fn dispatch(event: &Event, all: Channels<'_>) {
-    if let Event::Incoming(Packet::Publish(message)) = event {
-        let wanted =
-            all.iter().filter(|channel| channel.shape.kind.is_sink() && matches(topic(channel), &message.topic));
-        wanted.for_each(|channel| channel.deliver(&message.payload));
-    }
+/// A block that has just subscribed.
+struct Newcomer {
+    channel: Arc<Channel>,
+    since: Instant,
+    /// The topics on which it has had a message, and so needs no retained one.
+    topics: HashSet<String>,
+    /// The messages that have come before it was attached.
+    early: Vec<Publish>,
 }
 
 impl Mqtt {
+    fn deliver_early(&mut self, all: Channels<'_>) {
+        self.newcomers.retain(|newcomer| newcomer.since.elapsed() < PATIENCE || !newcomer.early.is_empty());
+        for Newcomer { channel, early, .. } in &mut self.newcomers {
+            if all.iter().any(|other| Arc::ptr_eq(other, channel)) {
+                early.drain(..).for_each(|message| channel.deliver(&message.payload));
+            }
+        }
+    }
+
+    /// While a wider subscription takes the place of others, a message can come once for each.
+    fn is_copy(&mut self, message: &Publish) -> bool {
+        let subscriptions = self.subscribed.iter().filter(|filter| matches(filter, &message.topic)).count();
+        match &mut self.latest {
+            Some((latest, copies @ 1..)) if latest == message => {
+                *copies -= 1;
+                true
+            }
+            latest => {
+                *latest = (subscriptions > 1).then(|| (message.clone(), subscriptions - 1));
+                false
+            }
+        }
+    }
+
+    fn dispatch(&mut self, event: &Event, all: Channels<'_>) {
+        self.deliver_early(all);
+        let Event::Incoming(Packet::Publish(message)) = event else { return };
+        if self.is_copy(message) {
+            return;
+        }
+        let fits = |channel: &Channel| channel.shape.kind.is_sink() && matches(topic(channel), &message.topic);
+        // Each subscription brings the retained messages again, and they are only for its own block.
+        let is_replay = message.retain && !self.newcomers.is_empty();
+        for Newcomer { channel, topics, early, .. } in self.newcomers.iter_mut().filter(|new| fits(&new.channel)) {
+            let is_attached = all.iter().any(|other| Arc::ptr_eq(other, channel));
+            match (topics.insert(message.topic.clone()) || !is_replay, is_attached) {
+                (true, true) if is_replay => channel.deliver(&message.payload),
+                (true, false) if early.len() < MAX_EARLY => early.push(message.clone()),
+                (true, false) => _ = channel.dropped.fetch_add(1, Relaxed),
+                _ => {}
+            }
+        }
+        all.iter().filter(|channel| !is_replay && fits(channel)).for_each(|channel| channel.deliver(&message.payload));
+    }
+
+    async fn unsubscribe(&mut self, is_spare: impl Fn(&String) -> bool, all: Channels<'_>) -> Result<(), Failure> {
+        while let Some(position) = self.subscribed.iter().position(&is_spare) {
+            let _ = self.client.unsubscribe(&self.subscribed[position]).await;
+            self.until(all, |event| matches!(event, Event::Incoming(Packet::UnsubAck(_))).then_some(())).await?;
+            self.subscribed.remove(position);
+        }
+        self.latest = None;
+        Ok(())
+    }
+
     async fn next(&mut self) -> Result<Event, String> {
         self.events.recv().await.unwrap_or_else(|| Err("its driver has failed".to_owned()))
     }
@@ -104,7 +161,7 @@ impl Mqtt {
     async fn until<T>(&mut self, all: Channels<'_>, awaited: impl Fn(&Event) -> Option<T>) -> Result<T, Failure> {
         loop {
             let event = self.next().await.map_err(Failure::Lost)?;
-            dispatch(&event, all);
+            self.dispatch(&event, all);
             if let Some(found) = awaited(&event) {
                 return Ok(found);
             }
@@ -138,34 +195,37 @@ impl Driver for Mqtt {
                 }
             }
         });
-        Ok(Mqtt { client, events, _task })
+        Ok(Mqtt { client, events, subscribed: Vec::new(), newcomers: Vec::new(), latest: None, _task })
     }
 
     async fn attach(&mut self, channel: &Arc<Channel>, others: Channels<'_>) -> Reply {
         if !channel.shape.kind.is_sink() {
             return Ok(None);
         }
+        let (filter, (topics, early)) = (cover(topic(channel), &self.subscribed), Default::default());
+        self.newcomers.push(Newcomer { channel: channel.clone(), since: Instant::now(), topics, early });
         // A loop that has ended says why in its last event.
-        let _ = self.client.subscribe(topic(channel), QoS::AtMostOnce).await;
+        let _ = self.client.subscribe(&filter, QoS::AtMostOnce).await;
+        let is_new = !self.subscribed.contains(&filter);
+        self.subscribed.extend(is_new.then(|| filter.clone()));
         let granted = |event: &Event| match event {
             Event::Incoming(Packet::SubAck(answer)) => {
                 Some(!answer.return_codes.contains(&SubscribeReasonCode::Failure))
             }
             _ => None,
         };
-        let refusal =
-            || Failure::Refused(Status::InvalidId, format!("the broker refuses the topic {}", topic(channel)));
-        self.until(others, granted).await?.then_some(None).ok_or_else(refusal)
+        if !self.until(others, granted).await? {
+            self.newcomers.retain(|newcomer| !Arc::ptr_eq(&newcomer.channel, channel));
+            self.subscribed.pop_if(|_| is_new);
+            return Err(Failure::Refused(Status::InvalidId, format!("the broker refuses the topic {filter}")));
+        }
+        self.unsubscribe(|other| *other != filter && union(&filter, other).is_some(), others).await.map(|()| None)
     }
 
     async fn detach(&mut self, channel: &Arc<Channel>, others: Channels<'_>) -> Reply {
-        if channel.shape.kind.is_sink()
-            && !others.iter().any(|other| other.shape.kind.is_sink() && topic(other) == topic(channel))
-        {
-            let _ = self.client.unsubscribe(topic(channel)).await;
-            self.until(others, |event| matches!(event, Event::Outgoing(Outgoing::Unsubscribe(_))).then_some(()))
-                .await?;
-        }
+        self.newcomers.retain(|newcomer| !Arc::ptr_eq(&newcomer.channel, channel));
+        let listeners = || others.iter().filter(|other| other.shape.kind.is_sink());
+        self.unsubscribe(|filter| listeners().all(|other| union(filter, topic(other)).is_none()), others).await?;
         Ok(None)
     }
 
@@ -178,36 +238,18 @@ impl Driver for Mqtt {
         self.until(all, |event| matches!(event, Event::Outgoing(Outgoing::Publish(_))).then_some(None)).await
     }
 
-    async fn wait(&mut self, _: Channels<'_>) -> Self::Work {
+    async fn wait(&mut self, all: Channels<'_>) -> Self::Work {
+        self.deliver_early(all);
         self.next().await
     }
 
     async fn work(&mut self, event: Self::Work, all: Channels<'_>) -> Result<(), String> {
-        event.map(|event| dispatch(&event, all))
+        event.map(|event| self.dispatch(&event, all))
     }
 
     /// The broker closes the connection once it has read everything.
     async fn close(mut self) {
         let _ = self.client.disconnect().await;
         while self.next().await.is_ok() {}
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn wildcards_stand_for_levels() {
-        let fit = [
-            ("a/b", "a/b"),
-            ("a/+", "a/b"),
-            ("a/#", "a"),
-            ("a/#", "a/b/c"),
-            ("+/+", "/b"),
-            ("#", "ä"),
-            ("$a/#", "$a/b"),
-        ];
-        let unfit = [("a", "a/b"), ("a/b", "a"), ("a/+", "a"), ("a/+", "a/b/c"), ("a/#", "b"), ("#", "$SYS/a")];
-        assert!(fit.iter().all(|(filter, topic)| super::matches(filter, topic)));
-        assert!(!unfit.iter().any(|(filter, topic)| super::matches(filter, topic)));
     }
 }

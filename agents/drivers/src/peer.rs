@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 
+use waterbear_field::modbus::Serial;
 use waterbear_field::opcua::Endpoint;
 use waterbear_field::{Address, Broker, Kind, Socket};
 
@@ -15,7 +16,7 @@ pub(crate) enum Peer {
     /// With its block, since nothing says whose reply is whose.
     TcpClient(Socket, std::sync::Arc<str>),
     TcpServer(Socket),
-    /// With the unit, so that one which is silent behind a gateway does not cut the others off.
+    /// With the unit, whose link is its own although a gateway's units share a connection.
     Modbus(Socket, u8),
     /// With the client's name.
     Mqtt(Broker, String),
@@ -46,6 +47,9 @@ impl fmt::Display for Peer {
         match self {
             Peer::UdpSender(socket, _) | Peer::UdpReceiver(socket, _) => write!(out, "udp://{socket}"),
             Peer::TcpClient(socket, _) | Peer::TcpServer(socket) => write!(out, "tcp://{socket}"),
+            Peer::Modbus(socket, unit) if let Some(line) = Serial::of(socket) => {
+                write!(out, "modbus://{}/{unit}", line.device)
+            }
             Peer::Modbus(socket, unit) => write!(out, "modbus://{socket}/{unit}"),
             Peer::Mqtt(broker, _) => broker.fmt(out),
             Peer::OpcUaClient(endpoint) => endpoint.fmt(out),

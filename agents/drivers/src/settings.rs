@@ -26,6 +26,8 @@ pub(crate) struct Access {
     /// The application URI in an OPC UA certificate.
     pub(crate) uri: Option<String>,
     pub(crate) listen: Option<SocketAddr>,
+    /// The host that the OPC UA server tells its clients to connect to.
+    pub(crate) host: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -82,6 +84,7 @@ impl Access {
                 "certificates need a broker at ssl://",
             ),
             (self.listen.is_some() && peer != SERVER, "`listen` is for [opcua_server]"),
+            (self.host.is_some() && peer != SERVER, "`host` is for [opcua_server]"),
             (self.uri.is_some() && !opcua, "`uri` is for OPC UA"),
         ];
         flaws.iter().find(|flaw| flaw.0).map_or(Ok(()), |flaw| Err(flaw.1))?;

@@ -7,6 +7,12 @@ use waterbear_management::{read_string, write_string};
 use waterbear_model::xml::{Element, escape};
 
 const PATIENCE: Duration = Duration::from_secs(2);
+/// FORTE takes a request ID of at most seven digits.
+const LAST_ID: u64 = 9_999_999;
+/// Some versions of FORTE cut what they give for READ to this length, or refuse to give it.
+const CUT_LENGTH: usize = 7;
+
+pub(crate) const UNKNOWN_TYPE: &str = "UNSUPPORTED_TYPE";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -52,7 +58,7 @@ impl Client {
 
     /// An empty resource stands for the device.
     fn request(&mut self, resource: &str, action: &str, body: &str) -> Answer<Element> {
-        self.requests += 1;
+        self.requests = self.requests % LAST_ID + 1;
         let (mut bytes, id) = (Vec::new(), self.requests);
         let framed = write_string(&mut bytes, resource).and_then(|()| {
             write_string(&mut bytes, &format!("<Request ID=\"{id}\" Action=\"{action}\">{body}</Request>"))
@@ -71,6 +77,13 @@ impl Client {
     /// CREATE, DELETE, START or STOP for a block, or for a resource of the device.
     pub(crate) fn block(&mut self, resource: &str, action: &str, name: &str, ty: &str) -> Answer {
         self.request(resource, action, &format!("<FB Name=\"{}\" Type=\"{}\" />", escape(name), escape(ty))).map(drop)
+    }
+
+    /// Creates a block or a resource, with the first of its type's names that the device knows.
+    pub(crate) fn create(&mut self, resource: &str, name: &str, spellings: &[String]) -> Answer {
+        let mut answers = spellings.iter().map(|ty| self.block(resource, "CREATE", name, ty));
+        let is_unknown = |answer: &Answer| matches!(answer, Err(Failure::Refused(reason)) if reason == UNKNOWN_TYPE);
+        answers.find(|answer| !is_unknown(answer)).unwrap_or_else(|| Err(Failure::Refused(UNKNOWN_TYPE.to_owned())))
     }
 
     fn ends(&mut self, resource: &str, action: &str, [source, destination]: [&str; 2], more: &str) -> Answer<Element> {
@@ -97,9 +110,31 @@ impl Client {
         self.write(resource, event, "$e")
     }
 
-    pub(crate) fn read(&mut self, resource: &str, port: &str) -> Answer<String> {
-        let reply = self.ends(resource, "READ", [port, ""], "")?;
-        let value = reply.child("Connection").and_then(|connection| connection.attribute("Destination"));
+    /// A string is watched, since READ gives it without its quotes, and an empty one not at all.
+    pub(crate) fn read(&mut self, resource: &str, port: &str, is_string: bool) -> Answer<String> {
+        let reply = match self.ends(resource, "READ", [port, ""], "") {
+            Err(Failure::Refused(reason)) if reason == "INVALID_OBJECT" => return self.watch(resource, port),
+            reply => reply?,
+        };
+        match reply.child("Connection").and_then(|connection| connection.attribute("Destination")) {
+            Some(value) if value.len() != CUT_LENGTH && !is_string => Ok(value.to_owned()),
+            _ => self.watch(resource, port),
+        }
+    }
+
+    /// Reads a value through a watch that lasts only for that.
+    fn watch(&mut self, resource: &str, port: &str) -> Answer<String> {
+        let watch = format!("<Watch Source=\"{}\" Destination=\"*\" />", escape(port));
+        self.request(resource, "CREATE", &watch)?;
+        let reply = self.request("", "READ", "<Watches/>");
+        unless_refused(self.request(resource, "DELETE", &watch).map(drop))?;
+        let (reply, (block, name)) = (reply?, port.rsplit_once('.').unwrap_or(("", port)));
+        let found = reply.child("Watches").and_then(|all| {
+            [resource, block, name].into_iter().try_fold(all, |outer, name| {
+                outer.elements().find(|inner| inner.get("name").is_some_and(|own| own.eq_ignore_ascii_case(name)))
+            })
+        });
+        let value = found.and_then(|port| port.child("Data")?.attribute("value"));
         value.map(str::to_owned).ok_or_else(|| Failure::Other(format!("FORTE's reply has no value for {port}")))
     }
 
@@ -112,5 +147,61 @@ impl Client {
         let reply = self.request(resource, "QUERY", "<FB Name=\"*\" Type=\"*\" />")?;
         let blocks = reply.elements().flat_map(|list| list.all("FB"));
         Ok(blocks.filter_map(|block| block.get("name").or(block.get("Name"))).map(str::to_owned).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gives the requests that a device has got, which answers with each of these in turn.
+    fn talk(replies: &'static [&str], work: impl FnOnce(Client)) -> Vec<String> {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let client = Client::new(&listener.local_addr().unwrap().to_string());
+        let device = std::thread::spawn(move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            let answer = |reply: &&str| {
+                let request = read_string(&mut stream).and_then(|_| read_string(&mut stream)).unwrap();
+                write_string(&mut stream, reply).unwrap();
+                request
+            };
+            replies.iter().map(answer).collect()
+        });
+        work(client);
+        device.join().unwrap()
+    }
+
+    #[test]
+    fn request_ids_wrap_at_seven_digits() {
+        let requests = talk(&["<Response/>"; 2], |mut client| {
+            client.requests = 9_999_998;
+            (0..2).for_each(|_| client.start_resource("R").unwrap());
+        });
+        assert!(requests[0].contains(r#"ID="9999999""#) && requests[1].contains(r#"ID="1""#));
+    }
+
+    #[test]
+    fn a_value_that_is_cut_refused_or_empty_is_watched() {
+        const WATCHES: &str = r#"<Response><Watches><Resource name="R"><FB name="App.B"><Port name="Q"><Data value="1"/></Port>
+            <Port name="IN"><Data value="123456789"/></Port></FB></Resource></Watches></Response>"#;
+        const DONE: &str = "<Response/>";
+        let talks: [&[&str]; 3] = [
+            &[r#"<Response><Connection Source="App.B.IN" Destination="1234567"/></Response>"#, DONE, WATCHES, DONE],
+            &[r#"<Response Reason="INVALID_OBJECT"/>"#, DONE, WATCHES, DONE],
+            &[DONE, DONE, WATCHES, DONE],
+        ];
+        for replies in talks {
+            let requests =
+                talk(replies, |mut client| assert_eq!(client.read("R", "App.B.IN", false).unwrap(), "123456789"));
+            assert!(requests[3].contains("DELETE"));
+        }
+    }
+
+    #[test]
+    fn a_type_is_asked_for_by_each_of_its_names() {
+        let names = ["E_SR", "iec61499::events::E_SR", "unasked"].map(str::to_owned);
+        let replies = &[r#"<Response Reason="UNSUPPORTED_TYPE"/>"#, "<Response/>"];
+        let requests = talk(replies, |mut client| client.create("R", "Latch", &names).unwrap());
+        assert!(requests[1].contains(r#"Type="iec61499::events::E_SR""#));
     }
 }

@@ -10,10 +10,9 @@ use waterbear_model::{BlockId, FlatSystem, Location, Port, PortKind};
 use waterbear_plant::Connection;
 use waterbear_st::{Elementary, Type, Value};
 
-use crate::client::{Answer, Client, Failure};
-use crate::standard;
+use crate::client::{Answer, Client, Failure, UNKNOWN_TYPE};
+use crate::{spelling, standard};
 
-const RESOURCE_TYPE: &str = "EMB_RES";
 /// The block that each of FORTE's resources has from the beginning.
 const START: &str = "START";
 /// A block that replaces one of its own name is made beside it, with this and the generation after its name.
@@ -83,8 +82,10 @@ impl Deployment {
         Ok(blocks.iter().find(|entry| entry.1.is_none()).map(|entry| self.flat().block(entry.0).name.clone()))
     }
 
-    pub(crate) fn create_resource(client: &mut Client, name: &str) -> Answer {
-        client.block("", "CREATE", name, RESOURCE_TYPE)
+    pub(crate) fn create_resource(&self, client: &mut Client, name: &str) -> Answer {
+        let mut resources = self.flat().resources.iter();
+        let position = resources.position(|resource| resource.device == self.version.device && resource.name == name);
+        client.create("", name, &spelling::of_resource(position.map_or("", |at| self.flat().resource_type(at))))
     }
 
     /// Puts the whole version on a device that has none of its resources, and starts it. A failure leaves nothing
@@ -92,7 +93,7 @@ impl Deployment {
     pub(crate) fn deploy(&mut self, client: &mut Client) -> Answer {
         self.generations.clear();
         let connections = self.blocks().flat_map(|block| Connection::all_of(self.flat(), block));
-        let deployed = (self.resources().into_iter().try_for_each(|name| Self::create_resource(client, name)))
+        let deployed = (self.resources().into_iter().try_for_each(|name| self.create_resource(client, name)))
             .and_then(|()| self.blocks().try_for_each(|block| self.create(client, block)))
             .and_then(|()| {
                 connections
@@ -112,15 +113,15 @@ impl Deployment {
         if self.is_built_in(block) {
             return Ok(());
         }
-        client.block(self.resource(block), "CREATE", &self.name(block), &instance.ty.definition.name).map_err(
-            |failure| match failure {
-                Failure::Refused(reason) if reason == "UNSUPPORTED_TYPE" => Failure::Other(format!(
+        client
+            .create(self.resource(block), &self.name(block), &spelling::of_block(&self.version.plant, block))
+            .map_err(|failure| match failure {
+                Failure::Refused(reason) if reason == UNKNOWN_TYPE => Failure::Other(format!(
                     "the device has no type {}, which {} needs",
                     instance.ty.definition.name, instance.name
                 )),
                 failure => failure,
-            },
-        )?;
+            })?;
         let mut parameters = program.slots(block).zip(&instance.inputs).filter(|(_, input)| input.parameter.is_some());
         let written = parameters
             .try_for_each(|(slot, _)| self.write(client, block, slot, slot.read(program.initial_image(block))));
@@ -188,7 +189,10 @@ impl Deployment {
 
     pub(crate) fn read(&self, client: &mut Client, block: BlockId, variable: &str, ty: &Type) -> Answer<Value> {
         let name = format!("{}.{variable}", self.name(block));
-        let (text, scope) = (client.read(self.resource(block), &name)?, self.version.plant.library().scope(""));
+        let (text, scope) = (
+            client.read(self.resource(block), &name, matches!(ty, Type::String { .. }))?,
+            self.version.plant.library().scope(""),
+        );
         // FORTE leaves the quotes off a wide string.
         let spellings = [text.clone(), format!("\"{}\"", text.replace('$', "$$").replace('"', "$\""))];
         let value = spellings.iter().find_map(|spelling| scope.literal(&Location::default().source(spelling), ty).ok());

@@ -5,6 +5,7 @@
 mod client;
 mod deployment;
 mod sequence;
+mod spelling;
 mod standard;
 mod target;
 

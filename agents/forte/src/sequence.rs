@@ -71,8 +71,7 @@ impl Sequence {
         let present = client.list("")?;
         let mut missing =
             self.new.resources().into_iter().filter(|name| !present.iter().any(|resource| resource == name));
-        missing
-            .try_for_each(|name| Deployment::create_resource(client, name).and_then(|()| client.start_resource(name)))
+        missing.try_for_each(|name| self.new.create_resource(client, name).and_then(|()| client.start_resource(name)))
     }
 
     /// Does the operations up to the end of a phase. After an error, [`Self::roll_back`] is due.

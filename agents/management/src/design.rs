@@ -61,6 +61,8 @@ pub(crate) struct Block {
     pub(crate) state: State,
     /// The last literal that was written to an input, by the input's position. It also types a generic input.
     pub(crate) parameters: Vec<(usize, Box<str>)>,
+    /// For each input that has been written since it was started, the literal that it was deployed with.
+    deployed: Vec<(usize, Option<Box<str>>)>,
     /// The blocks of the running program that it stands for: none before it is first built, and several for a composite.
     pub(crate) placed: Range<u32>,
 }
@@ -71,7 +73,25 @@ impl Block {
         let earlier =
             self.parameters.iter().position(|parameter| parameter.0 == input).map(|at| self.parameters.remove(at).1);
         self.parameters.extend(literal.map(|literal| (input, literal)));
+        if self.state != State::Idle && self.deployed.iter().all(|(known, _)| *known != input) {
+            self.deployed.push((input, earlier.clone()));
+        }
         earlier
+    }
+
+    /// Goes back to the parameters that it was first started with.
+    pub(crate) fn restore_parameters(&mut self) {
+        for (input, literal) in std::mem::take(&mut self.deployed) {
+            self.parameters.retain(|(other, _)| *other != input);
+            self.parameters.extend(literal.map(|literal| (input, literal)));
+        }
+    }
+
+    /// A member of an input takes a place of its own in the block, which cannot be made or given up while that runs.
+    fn check_member(&self, name: &str, input: &str) -> Result<(), Refusal> {
+        let is_input = |name| self.kind.ty.signature.find(PortKind::Input, name).is_some();
+        let is_member = !is_input(input) && input.match_indices('.').any(|(at, _)| is_input(&input[..at]));
+        if is_member && self.state != State::Idle { Err(self.state.refusal(name)) } else { Ok(()) }
     }
 }
 
@@ -113,7 +133,8 @@ impl Design {
             return Err(Reason::InvalidState.because(format!("there already is a block named {name}")));
         }
         let serial = self.blocks.last().map_or(0, |(_, last)| last.serial + 1);
-        self.blocks.insert(key(name), Block { serial, kind, state: State::Idle, parameters: Vec::new(), placed: 0..0 });
+        let (parameters, deployed) = Default::default();
+        self.blocks.insert(key(name), Block { serial, kind, state: State::Idle, parameters, deployed, placed: 0..0 });
         Ok(())
     }
 
@@ -132,6 +153,7 @@ impl Design {
     /// Returns the positions of the two blocks.
     pub(crate) fn connect(&mut self, from: &str, to: &str, types: &mut Types) -> Result<[usize; 2], Refusal> {
         let ((source, output), (target, input)) = (self.owner(from)?, self.owner(to)?);
+        self.blocks[target].check_member(to, input)?;
         let (sender, receiver) = (&self.blocks[source].kind, &self.blocks[target].kind);
         let event = sender.ty.signature.find(PortKind::EventOutput, output).is_some();
         let (start, end) = (self.end((source, output)), self.end((target, input)));
@@ -148,11 +170,14 @@ impl Design {
         let flat = types.flatten(network, &mut diagnostics);
         // The type of a generic output is not known until its block's inputs are.
         let signature = &sender.ty.signature;
-        let typed = signature.find(PortKind::Output, output).map(|at| &signature.outputs[at].initial.ty);
+        let mut wholes = std::iter::once(output).chain(output.rmatch_indices('.').map(|(at, _)| &output[..at]));
+        let typed =
+            wholes.find_map(|name| signature.find(PortKind::Output, name)).map(|at| &signature.outputs[at].initial.ty);
         if !diagnostics.has_errors() && typed.is_some_and(|ty| !matches!(ty, Type::Generic(_))) {
             let mut all = Diagnostics::default();
             types.build(flat, &mut all);
-            diagnostics.extend(all.iter().filter(|problem| problem.code == Code::IncompatibleConnection).cloned());
+            let is_its_own = |code| matches!(code, Code::IncompatibleConnection | Code::UnknownPort);
+            diagnostics.extend(all.iter().filter(|problem| is_its_own(problem.code)).cloned());
         }
         first_error(&diagnostics).map_err(|problem| {
             let reason =
@@ -169,6 +194,7 @@ impl Design {
     /// Returns the positions of the two blocks.
     pub(crate) fn disconnect(&mut self, from: &str, to: &str) -> Result<[usize; 2], Refusal> {
         let (source, target) = (self.owner(from)?, self.owner(to)?);
+        self.blocks[target.0].check_member(to, target.1)?;
         let ends = self.end(source).zip(self.end(target)).filter(|ends| self.connections.shift_remove(ends));
         let (_, end) = ends.ok_or_else(|| Reason::NoSuchObject.because(format!("{from} is not connected to {to}")))?;
         self.taken.remove(&end);

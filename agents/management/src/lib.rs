@@ -12,6 +12,7 @@ mod request;
 mod resource;
 mod runner;
 mod server;
+mod shelf;
 mod types;
 mod watches;
 mod wire;

@@ -1,6 +1,6 @@
 //! What a client can ask for.
 
-use waterbear_model::xml::Element;
+use waterbear_model::xml::{Element, with_ampersands_escaped};
 
 use crate::reply::{Reason, Refusal};
 
@@ -10,6 +10,21 @@ const MAX_ID: usize = 32;
 const ANY: &str = "*";
 /// In place of a value: send the event.
 const EVENT: &str = "$e";
+/// In place of a value: count the event from 0 again.
+const EVENT_RESET: &str = "$er";
+
+/// What a type declares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sort {
+    /// A block or a resource.
+    Block,
+    /// An adapter.
+    Adapter,
+    /// A data type.
+    Data,
+    /// Global constants.
+    Constants,
+}
 
 /// A change of a block's, a resource's or the device's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +94,8 @@ pub enum Request {
     Unforce(String),
     /// Sends the event of this name.
     Trigger(String),
+    /// Counts the event of this name from 0 again.
+    ResetCount(String),
     /// Starts to watch the port of this name.
     Watch(String),
     /// Ends the watch on the port of this name.
@@ -94,6 +111,8 @@ pub enum Request {
         /// Whether the adapter types are listed in place of the block types.
         adapters: bool,
     },
+    /// Asks whether the device has the type of this name.
+    FindType(Sort, String),
     /// Asks for the state of the block of this name.
     Status(String),
 }
@@ -102,7 +121,7 @@ impl Request {
     /// The request's ID, which even a refusal carries, and what it asks for.
     pub(crate) fn parse(text: &str) -> (String, Result<Request, Refusal>) {
         let id = text.split_once("ID=\"").and_then(|(_, rest)| rest.split_once('"')).map(|(id, _)| id);
-        let request = match Element::parse(text.trim_end_matches('\0'), &Default::default()) {
+        let request = match Element::parse(&with_ampersands_escaped(text.trim_end_matches('\0')), &Default::default()) {
             Ok(root) if root.is("Request") => Self::read(&root),
             Ok(root) => Err(Reason::InvalidObject.because(format!("expected a Request, found {}", root.name))),
             Err(problem) => Err(Reason::InvalidObject.given(&problem)),
@@ -137,7 +156,13 @@ impl Request {
             ("WRITE", "Connection") => Self::write(get("Destination")?, get("Source")?, body.get("force")),
             ("QUERY", "FB") => named.map_or(Request::ListBlocks, Request::Status),
             ("QUERY", "Connection") => Request::ListConnections,
-            ("QUERY", kind @ ("FBType" | "AdapterType")) => Request::ListTypes { adapters: kind == "AdapterType" },
+            ("QUERY", kind @ ("FBType" | "AdapterType")) if named.as_deref().is_none_or(str::is_empty) => {
+                Request::ListTypes { adapters: kind == "AdapterType" }
+            }
+            ("QUERY", "FBType") => Request::FindType(Sort::Block, get("Name")?),
+            ("QUERY", "AdapterType") => Request::FindType(Sort::Adapter, get("Name")?),
+            ("QUERY", "DataType") => Request::FindType(Sort::Data, get("Name")?),
+            ("QUERY", "GlobalConstType") => Request::FindType(Sort::Constants, get("Name")?),
             ("CREATE" | "DELETE" | "START" | "STOP" | "KILL" | "RESET" | "READ" | "WRITE" | "QUERY", kind) => {
                 return Err(Reason::InvalidObject.because(format!("{action} does not apply to `{kind}`")));
             }
@@ -148,6 +173,7 @@ impl Request {
     fn write(port: String, value: String, force: Option<&str>) -> Request {
         match force.map(|force| force.eq_ignore_ascii_case("true")) {
             _ if value.eq_ignore_ascii_case(EVENT) => Request::Trigger(port),
+            _ if value.eq_ignore_ascii_case(EVENT_RESET) => Request::ResetCount(port),
             Some(true) => Request::Force { port, value },
             Some(false) if value == ANY => Request::Unforce(port),
             _ => Request::Write { port, value },

@@ -17,7 +17,7 @@ use crate::reply::{Reason, Refusal, Reply};
 use crate::request::{Command, Request};
 use crate::runner::Runner;
 use crate::server::STACK_BYTES;
-use crate::types::Types;
+use crate::types::{Kind, Types};
 
 const DATA: [PortKind; 2] = [PortKind::Input, PortKind::Output];
 const EVENTS: [PortKind; 2] = [PortKind::EventInput, PortKind::EventOutput];
@@ -63,6 +63,11 @@ impl Resource {
         Ok(Resource { ty, state: State::Idle, design, forced, program, stale: true, runner })
     }
 
+    /// The types of its blocks.
+    pub(crate) fn kinds(&self) -> impl Iterator<Item = &Kind> {
+        self.design.blocks.values().map(|block| &*block.kind)
+    }
+
     pub(crate) fn execute(&mut self, request: Request, types: &mut Types) -> Result<Reply, Refusal> {
         match request {
             Request::CreateBlock { name, ty } => {
@@ -92,6 +97,10 @@ impl Resource {
                 self.refresh(types)?;
             }
             Request::Trigger(port) => self.trigger(&port, types)?,
+            Request::ResetCount(port) => {
+                let event = self.port(&port, &EVENTS, types)?;
+                self.runner.change(move |machine, _| machine.forget_occurrences(event))?;
+            }
             query => return self.query(query),
         }
         Ok(Reply::Done)
@@ -142,7 +151,10 @@ impl Resource {
         for (block, ends) in self.design.blocks.values_mut().zip(starts.windows(2)) {
             let mut earlier = std::mem::replace(&mut block.placed, ends[0]..ends[1]).map(BlockId);
             halted.extend(block.placed.clone().filter(|_| block.state != State::Running).map(BlockId));
-            origins.extend(block.placed.clone().map(|_| earlier.next()));
+            // A block that has got or lost a member pin begins anew.
+            let inputs = |program: &Program, id| program.flat().block(id).inputs.len();
+            let is_same = |old: &BlockId, new| inputs(&self.program, *old) == inputs(&program, BlockId(new));
+            origins.extend(block.placed.clone().map(|new| earlier.next().filter(|old| is_same(old, new))));
         }
         let forced = self.forced.iter().filter_map(|name| self.find(program.flat(), name, &DATA).ok());
         forced.collect::<Vec<Port>>().into_iter().for_each(|port| program.freeze(port));
@@ -201,7 +213,7 @@ impl Resource {
         let (owner, port) = self.design.owner(name)?;
         let block = &mut self.design.blocks[owner];
         let Some(input) = block.kind.ty.signature.find(PortKind::Input, port) else {
-            return self.assign(name, text, types);
+            return self.write_member(name, text, types).unwrap_or_else(|| self.assign(name, text, types));
         };
         let declared = &block.kind.ty.signature.inputs[input].initial.ty;
         let (generic, written) = (matches!(declared, Type::Generic(_)), literal(types, text, declared)?);
@@ -215,6 +227,30 @@ impl Resource {
             self.design.blocks[owner].set_parameter(input, earlier);
             self.stale = true;
         })
+    }
+
+    /// Writes the whole input, with one member changed. `None` unless the name is that of a member of an input.
+    fn write_member(&mut self, name: &str, text: &str, types: &mut Types) -> Option<Result<(), Refusal>> {
+        let (owner, rest) = self.design.owner(name).ok()?;
+        let (block, (input, path)) = (&self.design.blocks[owner], rest.split_once('.')?);
+        let index = block.kind.ty.signature.find(PortKind::Input, input)?;
+        let initial = &block.kind.ty.signature.inputs[index].initial;
+        let (ty, offset) = path.split('.').try_fold((&initial.ty, 0), |(ty, offset), name| {
+            let Type::Struct(structure) = ty else { return None };
+            structure.field(name).map(|field| (&field.ty, offset + field.offset as usize))
+        })?;
+        let port = Port { block: BlockId(block.placed.start), kind: PortKind::Input, index };
+        let whole = match block.parameters.iter().find(|(input, _)| *input == index) {
+            _ if !block.placed.is_empty() => self.runner.look(move |machine| machine.variable(port)),
+            Some((_, parameter)) => literal(types, parameter, &initial.ty),
+            None => Ok(initial.clone()),
+        };
+        let changed = whole.and_then(|mut whole| {
+            let member = literal(types, text, ty)?;
+            whole.words[offset..][..member.words.len()].copy_from_slice(&member.words);
+            Ok(whole)
+        });
+        Some(changed.and_then(|whole| self.write(&name[..name.len() - path.len() - 1], &whole.to_string(), types)))
     }
 
     fn assign(&mut self, name: &str, text: &str, types: &mut Types) -> Result<(), Refusal> {
@@ -272,6 +308,10 @@ impl Resource {
     }
 
     fn apply(&mut self, command: Command, chosen: &[usize], types: &mut Types) -> Result<(), Refusal> {
+        if command == Command::Reset {
+            chosen.iter().for_each(|position| self.design.blocks[*position].restore_parameters());
+            self.stale = true;
+        }
         self.refresh(types)?;
         let (flat, mut blocks, mut restarts) = (self.program.flat(), Vec::new(), Stimulus::default());
         for position in chosen {
@@ -290,7 +330,6 @@ impl Resource {
                 blocks.push(id);
             }
             block.state = block.state.after(command).unwrap_or(block.state);
-            block.parameters.retain(|_| command != Command::Reset);
         }
         if command == Command::Stop {
             let stops = restarts.clone();

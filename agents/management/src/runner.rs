@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use waterbear_drivers::{DeviceJob, DeviceLoop, Drivers, Field, LiveDevice, Notice};
 use waterbear_engine::{Fault, FaultKind, Machine, Observer, Progress, Sent, Stimulus, Time};
@@ -135,8 +135,10 @@ impl Runner {
         drivers: Drivers,
     ) -> std::io::Result<Runner> {
         let field = Field::new(drivers.clone(), "");
+        let mut machine = Machine::new(Arc::default());
+        machine.set_epoch(UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64));
         let core = Core {
-            machine: Machine::new(Arc::default()),
+            machine,
             reporter: Reporter { resource: resource.to_owned(), reports, unreported: 0, storm: false, field },
             began: Instant::now(),
             is_busy: false,

@@ -1,9 +1,8 @@
 //! Takes requests from clients and from boot files to a device.
 
 use std::io::{BufReader, ErrorKind};
-use std::net::{TcpListener, TcpStream};
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use waterbear_model::{Code, Diagnostic, boot_lines};
@@ -39,13 +38,14 @@ pub trait Device: Send {
 /// Takes requests from clients and boot files to a device. They run one at a time, whichever client sent them.
 pub struct Server<D> {
     state: Mutex<(D, Watches)>,
-    clients: AtomicUsize,
+    /// The clients' connections. The one that has been silent for longest comes first.
+    clients: Mutex<Vec<Arc<TcpStream>>>,
 }
 
 impl<D: Device> Server<D> {
     /// Makes a server for a device, with no watches yet.
     pub fn new(device: D) -> Self {
-        Server { state: Mutex::new((device, Watches::default())), clients: AtomicUsize::new(0) }
+        Server { state: Mutex::new((device, Watches::default())), clients: Mutex::default() }
     }
 
     fn execute(&self, resource: &str, request: Request) -> Result<Reply, Refusal> {
@@ -87,24 +87,46 @@ impl<D: Device> Server<D> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner).0.is_killed()
     }
 
-    fn converse(&self, mut stream: &TcpStream) -> std::io::Result<()> {
+    fn clients(&self) -> MutexGuard<'_, Vec<Arc<TcpStream>>> {
+        self.clients.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A client that has gone in a break of the network never says so. So the one that has been silent for longest makes room.
+    fn admit(&self, client: &Arc<TcpStream>) {
+        let mut clients = self.clients();
+        if clients.len() >= MAX_CLIENTS {
+            tracing::warn!(
+                "{MAX_CLIENTS} clients are connected, so the one that has been silent for longest is dropped"
+            );
+            let _ = clients.remove(0).shutdown(Shutdown::Both);
+        }
+        clients.push(client.clone());
+    }
+
+    fn dismiss(&self, client: &Arc<TcpStream>) {
+        self.clients().retain(|other| !Arc::ptr_eq(other, client));
+    }
+
+    fn converse(&self, client: &Arc<TcpStream>) -> std::io::Result<()> {
+        let mut stream = &**client;
         stream.set_nonblocking(false)?;
         stream.set_nodelay(true)?;
         stream.set_write_timeout(Some(PATIENCE))?;
         let mut reader = BufReader::new(stream);
         while !self.is_killed() {
             let (resource, request) = (read_string(&mut reader)?, read_string(&mut reader)?);
+            self.clients().sort_by_key(|other| Arc::ptr_eq(other, client));
             write_string(&mut stream, &self.answer(&resource, &request))?;
         }
         Ok(())
     }
 
-    fn attend(&self, mut stream: TcpStream) {
-        if let Err(error) = self.converse(&stream)
+    fn attend(&self, client: &Arc<TcpStream>) {
+        if let Err(error) = self.converse(client)
             && error.kind() == ErrorKind::InvalidData
         {
             tracing::warn!("a client was turned away: {error}");
-            let _ = write_string(&mut stream, &Reason::InvalidObject.because("").response(""));
+            let _ = write_string(&mut &**client, &Reason::InvalidObject.because("").response(""));
         }
     }
 }
@@ -112,7 +134,7 @@ impl<D: Device> Server<D> {
 impl<D: Device + 'static> Server<D> {
     /// Serves each client on a thread of its own. Returns when one has killed the device and has had its reply.
     pub fn serve(self, listener: &TcpListener) -> std::io::Result<()> {
-        let (server, (finished, farewells)) = (std::sync::Arc::new(self), std::sync::mpsc::channel());
+        let (server, (finished, farewells)) = (Arc::new(self), std::sync::mpsc::channel());
         listener.set_nonblocking(true)?;
         loop {
             let Ok((stream, _)) = listener.accept() else {
@@ -121,20 +143,17 @@ impl<D: Device + 'static> Server<D> {
                     Err(_) => continue,
                 }
             };
-            if server.clients.load(Ordering::Relaxed) >= MAX_CLIENTS {
-                tracing::warn!("a client was turned away, because {MAX_CLIENTS} are connected");
-                continue;
-            }
-            server.clients.fetch_add(1, Ordering::Relaxed);
-            let (attending, finished) = (server.clone(), finished.clone());
-            let client = std::thread::Builder::new().name("management".to_owned()).stack_size(STACK_BYTES);
-            let spawned = client.spawn(move || {
-                attending.attend(stream);
-                attending.clients.fetch_sub(1, Ordering::Relaxed);
+            let client = Arc::new(stream);
+            server.admit(&client);
+            let (attending, attended, finished) = (server.clone(), client.clone(), finished.clone());
+            let thread = std::thread::Builder::new().name("management".to_owned()).stack_size(STACK_BYTES);
+            let spawned = thread.spawn(move || {
+                attending.attend(&attended);
+                attending.dismiss(&attended);
                 attending.is_killed().then(|| finished.send(()));
             });
             if let Err(error) = spawned {
-                server.clients.fetch_sub(1, Ordering::Relaxed);
+                server.dismiss(&client);
                 tracing::warn!("a client was turned away: {error}");
             }
         }

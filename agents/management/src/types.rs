@@ -1,6 +1,6 @@
 //! The block types that a device can make instances of.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use waterbear_engine::{Compilations, Program};
@@ -11,20 +11,38 @@ use waterbear_model::{
 use waterbear_st::Type;
 
 use crate::reply::{Reason, Refusal};
+use crate::request::Sort;
 
 /// The application that holds a resource's blocks, and so the first part of each undotted name.
 pub(crate) const APPLICATION: &str = "Resource";
 /// What a tool puts between the name of a generic type and the data type that it is set to.
 const CONFIGURED: &str = "_1";
+pub(crate) const RESOURCE_TYPE: &str = "EMB_RES";
+
+/// A type's name without its hash, and with `::` where a tool has written `__` after a package.
+pub(crate) fn plain(name: &str) -> String {
+    name.split('#').next().unwrap_or(name).replace("__", "::")
+}
+
+pub(crate) fn is_resource_type(name: &str) -> bool {
+    plain(name).rsplit("::").next().is_some_and(|name| name.eq_ignore_ascii_case(RESOURCE_TYPE))
+}
 
 /// A type as a client names it.
 pub(crate) struct Kind {
     pub(crate) name: String,
     instance: InstanceKind,
     pub(crate) ty: Arc<ResolvedType>,
+    /// The files of the block types that it is made of.
+    pub(crate) files: BTreeSet<Arc<str>>,
 }
 
 impl Kind {
+    /// Whether no file has any bearing on it.
+    pub(crate) fn is_standard(&self) -> bool {
+        self.files.is_empty() && matches!(self.instance, InstanceKind::Typed(_))
+    }
+
     pub(crate) fn instance(&self, name: &str) -> Instance {
         instance(name, self.instance.clone())
     }
@@ -43,13 +61,43 @@ pub(crate) struct Types {
     compiled: Compilations,
     /// The types that have been checked, by the names that clients gave.
     kinds: HashMap<String, Arc<Kind>>,
-    /// The names of types that have come over the wire, in upper case.
-    created: HashSet<String>,
+    /// The name and the text of each type that has come over the wire, by its name in upper case.
+    created: BTreeMap<String, (String, String)>,
 }
 
 impl Types {
     pub(crate) fn new(library: Library) -> Types {
-        Types { library, compiled: Compilations::default(), kinds: HashMap::new(), created: HashSet::new() }
+        Types { library, compiled: Compilations::default(), kinds: HashMap::new(), created: BTreeMap::new() }
+    }
+
+    /// The types of another library, and those that have come over the wire.
+    pub(crate) fn with_library(&self, mut library: Library) -> Types {
+        self.created.values().for_each(|(name, document)| library.add_file(&format!("{name}.fbt").into(), document));
+        Types { created: self.created.clone(), ..Types::new(library) }
+    }
+
+    /// Succeeds if a deployment could use the type.
+    pub(crate) fn find(&mut self, sort: Sort, name: &str) -> Result<(), Refusal> {
+        let (scope, spellings) = (self.library.scope(""), [name.split('#').take(1).collect(), plain(name)]);
+        let is_adapter = |name: &String| {
+            let name = name.rsplit("::").next().unwrap_or(name);
+            self.names(true).iter().any(|known| known.eq_ignore_ascii_case(name))
+        };
+        let is_found = match sort {
+            Sort::Block if is_resource_type(name) => true,
+            // A tool asks for a generic type without its data type.
+            Sort::Block
+                if InstanceKind::configured(&format!("{}{CONFIGURED}", spellings[1])).is_some()
+                    && !spellings[1].contains(CONFIGURED) =>
+            {
+                true
+            }
+            Sort::Block => return self.kind(name).map(drop),
+            Sort::Adapter => spellings.iter().any(is_adapter),
+            Sort::Data => spellings.iter().any(|name| scope.has_data_type(name)),
+            Sort::Constants => spellings.iter().any(|name| scope.has_constants(name)),
+        };
+        is_found.then_some(()).ok_or_else(|| Reason::UnsupportedType.because(format!("there is no type named {name}")))
     }
 
     pub(crate) fn flatten(&self, network: Network, diagnostics: &mut Diagnostics) -> FlatSystem {
@@ -68,9 +116,12 @@ impl Types {
             return Ok(known.clone());
         }
         let kind = self.check(name, InstanceKind::Typed(name.to_owned())).or_else(|refusal| {
-            let Some((generic, data_type)) = name.split_once(CONFIGURED) else { return Err(refusal) };
-            let configured = InstanceKind::Configured(generic.to_owned(), data_type.replace("__", "::"));
-            self.check(name, configured).map_err(|_| refusal)
+            let packaged = plain(name);
+            let configured = packaged
+                .split_once(CONFIGURED)
+                .map(|(generic, data_type)| InstanceKind::Configured(generic.to_owned(), data_type.to_owned()));
+            let typed = (packaged != name).then_some(InstanceKind::Typed(packaged));
+            typed.into_iter().chain(configured).find_map(|kind| self.check(name, kind).ok()).ok_or(refusal)
         });
         Ok(self.kinds.entry(name.to_owned()).or_insert(Arc::new(kind?)).clone())
     }
@@ -90,18 +141,20 @@ impl Types {
         }
         let block = flat.blocks.first().filter(|block| block.name.ends_with(".Probe"));
         let ty = block.ok_or_else(|| refuse(format!("{name} is a subapplication; deploy its blocks")))?.ty.clone();
+        let declared = flat.blocks.iter().filter(|block| !block.ty.built_in);
+        let files = declared.map(|block| block.ty.definition.at.file.clone()).collect();
         // Code with generic inputs can be judged only once they are connected.
         if !ty.signature.inputs.iter().any(|input| matches!(input.initial.ty, Type::Generic(_))) {
             self.build(flat, &mut diagnostics);
             first_error(&diagnostics).map_err(|problem| Reason::UnsupportedType.given(problem))?;
         }
-        Ok(Kind { name: name.to_owned(), instance: kind, ty })
+        Ok(Kind { name: name.to_owned(), instance: kind, ty, files })
     }
 
     /// Adds a type from the text of its file. A refused one leaves nothing behind.
     pub(crate) fn create(&mut self, name: &str, document: &str) -> Result<(), Refusal> {
         let known = self.library.scope("").block(name, &Location::default()).is_ok();
-        if known || self.created.contains(&name.to_uppercase()) {
+        if known || self.created.contains_key(&name.to_uppercase()) {
             return Err(Reason::InvalidState.because(format!("there already is a type named {name}")));
         }
         let file: Arc<str> = format!("{name}.fbt").into();
@@ -114,7 +167,7 @@ impl Types {
             error.map_or(Ok(()), |problem| Err(Reason::UnsupportedType.given(problem)))
         };
         match checked {
-            Ok(()) => drop(self.created.insert(name.to_uppercase())),
+            Ok(()) => drop(self.created.insert(name.to_uppercase(), (name.to_owned(), document.to_owned()))),
             Err(_) => self.library.remove_file(&file),
         }
         checked

@@ -7,7 +7,9 @@ use opentelemetry::KeyValue;
 use opentelemetry::metrics::{AsyncInstrument, MeterProvider};
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_appender_tracing::layer::OpenTelemetryTracingBridge;
-use opentelemetry_otlp::{LogExporter, MetricExporter, SpanExporter, WithHttpConfig};
+use opentelemetry_otlp::{
+    Compression, LogExporter, MetricExporter, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::logs::SdkLoggerProvider;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
@@ -40,43 +42,61 @@ impl Signal {
     }
 
     /// Nothing is sent unless some variable asks for it.
-    fn is_wanted(&self) -> anyhow::Result<bool> {
+    fn is_wanted(&self, warnings: &mut Vec<String>) -> bool {
         let name = format!("OTEL_{}_EXPORTER", self.0);
-        match variable(&name).map(|value| value.to_lowercase()).as_deref() {
-            _ if variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) => Ok(false),
-            None => Ok(self.option("ENDPOINT").is_some()),
-            Some("otlp") => Ok(true),
-            Some("none") => Ok(false),
-            Some(other) => bail!("{name} is `{other}`, and may be `otlp` or `none`"),
-        }
+        let Some(list) = variable(&name).map(|value| value.to_lowercase()) else {
+            return self.option("ENDPOINT").is_some();
+        };
+        let exporters = list.split(',').map(str::trim);
+        let others = exporters.clone().filter(|exporter| !["otlp", "none"].contains(exporter));
+        warnings.extend(others.map(|other| format!("`{other}` in {name} is ignored, which may be `otlp` or `none`")));
+        exporters.into_iter().any(|exporter| exporter == "otlp")
+    }
+
+    /// A setting that is one of some words, in lower case. Any other word is ignored.
+    fn choice(&self, name: &str, words: [&str; 2], warnings: &mut Vec<String>) -> Option<String> {
+        let (word, [one, other]) = (self.option(name)?.to_lowercase(), words);
+        let warning = format!("`{word}` in OTEL_EXPORTER_OTLP_{name} is ignored, which may be `{one}` or `{other}`");
+        let is_known = words.contains(&&*word);
+        warnings.extend((!is_known && !warnings.contains(&warning)).then_some(warning));
+        is_known.then_some(word)
     }
 
     /// There is none for gRPC.
-    fn transport(&self, runtime: &Handle) -> anyhow::Result<Option<Transport>> {
+    fn transport(&self, runtime: &Handle, warnings: &mut Vec<String>) -> anyhow::Result<Option<Transport>> {
         let limit = self.option("TIMEOUT").and_then(|text| text.parse().ok()).unwrap_or(DEFAULT_TIMEOUT_MS);
-        match (self.option("PROTOCOL").as_deref(), self.option("ENDPOINT")) {
+        match (self.choice("PROTOCOL", ["http/protobuf", "grpc"], warnings).as_deref(), self.option("ENDPOINT")) {
             (Some("grpc"), Some(url)) if url.starts_with("https:") => bail!("TLS needs the protocol `http/protobuf`"),
             (Some("grpc"), _) => Ok(None),
-            (None | Some("http/protobuf"), Some(url))
-                if !url.starts_with("http://") && !url.starts_with("https://") =>
-            {
+            (_, Some(url)) if !url.starts_with("http://") && !url.starts_with("https://") => {
                 bail!("the endpoint must begin with http:// or https://")
             }
-            (None | Some("http/protobuf"), _) => {
-                Transport::new(runtime.clone(), self.option("CERTIFICATE"), Duration::from_millis(limit)).map(Some)
-            }
-            (Some(other), _) => bail!("the protocol is `{other}`, and may be `http/protobuf` or `grpc`"),
+            _ => Transport::new(runtime.clone(), self.option("CERTIFICATE"), Duration::from_millis(limit)).map(Some),
         }
     }
 }
 
-/// The three builders have these methods, but no trait for them.
+/// The three builders have these methods, but no trait for them. It gives `None`, and a warning, if a signal cannot be sent.
 macro_rules! exporter {
-    ($exporter:ident, $signal:expr, $runtime:expr) => {
-        match $signal.transport($runtime)? {
-            Some(transport) => $exporter::builder().with_http().with_http_client(transport).build()?,
-            None => $exporter::builder().with_tonic().build()?,
-        }
+    ($exporter:ident, $signal:expr, $runtime:expr, $warnings:expr) => {
+        $signal.and_then(|signal| {
+            // The library would refuse a method that it knows of and has been built without.
+            let compression = signal.choice("COMPRESSION", ["gzip", "none"], $warnings);
+            let is_replaced = compression.is_none() && signal.option("COMPRESSION").is_some();
+            let exporter = signal.transport($runtime, $warnings).and_then(|transport| match transport {
+                Some(transport) => {
+                    let builder = $exporter::builder().with_http().with_protocol(Protocol::HttpBinary);
+                    let builder = if is_replaced { builder.with_compression(Compression::Gzip) } else { builder };
+                    Ok(builder.with_http_client(transport).build()?)
+                }
+                None if is_replaced => {
+                    Ok($exporter::builder().with_tonic().with_compression(Compression::Gzip).build()?)
+                }
+                None => Ok($exporter::builder().with_tonic().build()?),
+            });
+            let name = signal.0.to_lowercase();
+            exporter.inspect_err(|error| $warnings.push(format!("no {name} are sent over OTLP: {error:#}"))).ok()
+        })
     };
 }
 
@@ -130,6 +150,7 @@ pub struct Export {
     traces: Option<SdkTracerProvider>,
     metrics: Option<SdkMeterProvider>,
     logs: Option<SdkLoggerProvider>,
+    warnings: Vec<String>,
 }
 
 impl Export {
@@ -138,29 +159,31 @@ impl Export {
         Self::start().context("the OTEL_ variables cannot be used")
     }
 
+    /// The values that were ignored, and the signals that cannot be sent.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
     fn start() -> anyhow::Result<Export> {
-        let wanted = |name| Signal(name).is_wanted().map(|wanted| wanted.then_some(Signal(name)));
-        let (signals, mut export) = ([wanted("TRACES")?, wanted("METRICS")?, wanted("LOGS")?], Export::default());
+        let (mut export, warnings) = (Export::default(), &mut Vec::new());
+        let is_enabled = variable("OTEL_SDK_DISABLED").is_none_or(|value| !value.eq_ignore_ascii_case("true"));
+        let wanted = |name| Some(Signal(name)).filter(|signal| is_enabled && signal.is_wanted(warnings));
+        let signals = ["TRACES", "METRICS", "LOGS"].map(wanted);
         if signals.iter().all(Option::is_none) {
-            return Ok(export);
+            return Ok(Export { warnings: std::mem::take(warnings), ..export });
         }
         let ([traces, metrics, logs], runtime, resource) = (signals, &start_runtime()?, resource());
         let _inside = runtime.enter();
-        if let Some(signal) = traces {
-            let builder =
-                SdkTracerProvider::builder().with_resource(resource.clone()).with_id_generator(Ids::default());
-            let provider = builder.with_batch_exporter(exporter!(SpanExporter, signal, runtime)).build();
-            export.traces = Some(provider);
-        }
-        if let Some(signal) = metrics {
-            let builder = SdkMeterProvider::builder().with_resource(resource.clone());
-            export.metrics = Some(builder.with_periodic_exporter(exporter!(MetricExporter, signal, runtime)).build());
-        }
-        if let Some(signal) = logs {
-            let builder = SdkLoggerProvider::builder().with_resource(resource);
-            export.logs = Some(builder.with_batch_exporter(exporter!(LogExporter, signal, runtime)).build());
-        }
-        // Only now is it certain that anything will be sent.
+        export.traces = exporter!(SpanExporter, traces, runtime, warnings).map(|exporter| {
+            let builder = SdkTracerProvider::builder().with_resource(resource.clone());
+            builder.with_id_generator(Ids::default()).with_batch_exporter(exporter).build()
+        });
+        export.metrics = exporter!(MetricExporter, metrics, runtime, warnings).map(|exporter| {
+            SdkMeterProvider::builder().with_resource(resource.clone()).with_periodic_exporter(exporter).build()
+        });
+        export.logs = exporter!(LogExporter, logs, runtime, warnings)
+            .map(|exporter| SdkLoggerProvider::builder().with_resource(resource).with_batch_exporter(exporter).build());
+        export.warnings = std::mem::take(warnings);
         export.metrics.iter().for_each(register);
         if let Some(provider) = &export.traces {
             let _ = TRACER.set(provider.tracer(NAME));

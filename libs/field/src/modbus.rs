@@ -11,6 +11,9 @@ use crate::address::Socket;
 use crate::terminal::{Kind, Shape};
 
 const FORM: &str = "Modbus's parameters are HOST:PORT:UNIT:PERIOD:READ:SEND, such as 10.0.0.5:502:1:20:d0..3:c0";
+const SERIAL_FORM: &str = "a serial line is rtu:DEVICE:BAUD:PARITY:BITS:STOP:, such as rtu:/dev/ttyUSB0:9600:E:8:1:";
+/// What a serial line's settings begin with, where they stand in the place of a host.
+const SERIAL: &str = "rtu:/";
 const DEFAULT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// One of the four tables of a Modbus server.
@@ -79,12 +82,55 @@ impl std::fmt::Display for Span {
     }
 }
 
+/// The parity bit of a serial line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Parity {
+    /// `N`: there is none.
+    None,
+    /// `E`.
+    Even,
+    /// `O`.
+    Odd,
+}
+
+/// A serial line that carries Modbus RTU, with eight data bits.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Serial {
+    /// The device's path, or its name on Windows.
+    pub device: String,
+    /// The bits per second.
+    pub baud: u32,
+    /// The parity.
+    pub parity: Parity,
+    /// Whether there are two stop bits, and not one.
+    pub has_two_stop_bits: bool,
+}
+
+impl Serial {
+    fn parse(fields: &[&str]) -> Result<Serial, String> {
+        let [device, baud, parity, "8", stop @ ("1" | "2")] = *fields else { return Err(SERIAL_FORM.to_owned()) };
+        let parity = match parity {
+            "N" | "n" => Parity::None,
+            "E" | "e" => Parity::Even,
+            "O" | "o" => Parity::Odd,
+            _ => return Err(format!("the parity is `{parity}`, and may be N, E or O")),
+        };
+        let baud = baud.parse().ok().filter(|baud| *baud > 0 && !device.is_empty()).ok_or(SERIAL_FORM)?;
+        Ok(Serial { device: device.to_owned(), baud, parity, has_two_stop_bits: stop == "2" })
+    }
+
+    /// The line that an address's [server](Address::server) stands for, if it is none on a network.
+    pub fn of(server: &Socket) -> Option<Serial> {
+        Serial::parse(&Vec::from_iter(server.host.strip_prefix(SERIAL)?.split(':'))).ok()
+    }
+}
+
 /// The cells of a Modbus server that a block reads and writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
-    /// The server's host and port.
+    /// The server's host and port, or what [`Serial::of`] reads as a serial line.
     pub server: Socket,
-    /// The unit identifier. It is 255 if the ID gives none.
+    /// The unit identifier. If the ID gives none, it is 255, or 1 on a serial line.
     pub unit: u8,
     /// The time between two polls. With zero, the cells are read when the link comes up and after each request.
     pub period: Duration,
@@ -166,19 +212,36 @@ impl Address {
             _ if shape.kind != Kind::Client && !shape.kind.is_pin() => {
                 return Err("Modbus is for CLIENT blocks and pins".to_owned());
             }
-            ["rtu" | "RTU", ..] => return Err("there is no driver for serial Modbus; use a gateway to TCP".to_owned()),
+            ["rtu" | "RTU", ref rest @ ..] => {
+                let Some((line, [flow, rest @ ..])) = rest.split_at_checked(5) else {
+                    return Err(SERIAL_FORM.to_owned());
+                };
+                Serial::parse(line)?;
+                if !["", "none"].contains(flow) {
+                    return Err(format!("there is no flow control `{flow}`; {SERIAL_FORM}"));
+                }
+                let server = Socket {
+                    host: format!(
+                        "{SERIAL}{}",
+                        line.join(":").replace(":n:", ":N:").replace(":e:", ":E:").replace(":o:", ":O:")
+                    ),
+                    port: 502,
+                };
+                (server, (rest.to_vec(), Table::HoldingRegisters))
+            }
             ["tcp" | "TCP", host, port, ref rest @ ..] | [host, port, ref rest @ ..] => {
                 (Socket::new(host, if port.is_empty() { "502" } else { port })?, reorder(rest)?)
             }
             _ => return Err(FORM.to_owned()),
         };
         let [unit, period, reads, writes, ref timeouts @ ..] = fields[..] else { return Err(FORM.to_owned()) };
-        // The second is the time between two bytes, which means nothing over TCP.
+        // The second is the time between two bytes, which is not needed to find the end of a reply.
         let timeouts: Vec<Duration> = timeouts.iter().copied().map(milliseconds).collect::<Result<_, _>>()?;
+        let is_serial = Serial::of(&server).is_some();
         let address = Address {
             server,
             unit: if unit.is_empty() {
-                u8::MAX
+                if is_serial { 1 } else { u8::MAX }
             } else {
                 unit.parse().map_err(|_| format!("`{unit}` is no unit from 0 to 255"))?
             },
@@ -189,6 +252,8 @@ impl Address {
         };
         if address.reads.is_empty() && address.writes.is_empty() || timeouts.len() > 2 {
             return Err(FORM.to_owned());
+        } else if is_serial && address.unit == 0 {
+            return Err("on a serial line, unit 0 means all units, and none of them answers".to_owned());
         } else if shape.kind == Kind::Input && (address.period.is_zero() || shape.received.is_empty()) {
             return Err("an input needs a period, and a value to read".to_owned());
         }

@@ -15,7 +15,7 @@ pub const NAMESPACES: u16 = 9;
 pub enum Action {
     /// The block reads the nodes' values.
     Read,
-    /// The block writes the nodes' values.
+    /// The block writes the nodes' values, or makes the [change](Address::change) to its one node.
     Write,
     /// The block calls a method at an endpoint (`CALL_METHOD`), and otherwise offers one (`CREATE_METHOD`).
     Method,
@@ -44,6 +44,18 @@ pub struct Node {
     /// The node's namespace and identifier, if the ID gives them.
     pub id: Option<(u16, Identifier)>,
     text: String,
+    change: Option<Box<Change>>,
+}
+
+/// What a block does to the device's own server at each request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// `CREATE_OBJECT`, with the object's type.
+    Object(Node),
+    /// `CREATE_VARIABLE`, with the variable's type and its data type.
+    Variable(Node, Node),
+    /// `DELETE_OBJECT` or `DELETE_VARIABLE`.
+    Deletion,
 }
 
 impl fmt::Display for Node {
@@ -119,7 +131,8 @@ fn node(text: &str) -> Result<Node, String> {
         let (namespace, name) = qualified(name, u16::from(at > 0));
         (!name.trim().is_empty()).then(|| (namespace, name.trim().to_owned())).ok_or_else(bad)
     };
-    Ok(Node { path: names.into_iter().enumerate().map(name).collect::<Result<_, _>>()?, id, text: text.to_owned() })
+    let path = names.into_iter().enumerate().map(name).collect::<Result<_, _>>()?;
+    Ok(Node { path, id, text: text.to_owned(), change: None })
 }
 
 fn carries(ty: &Type) -> bool {
@@ -134,6 +147,11 @@ fn action(name: &str, remote: bool, Shape { kind, sent, received }: &Shape) -> R
         ("READ", false) => (Action::Read, kind.is_sink(), "a SUBSCRIBE block or an input"),
         ("WRITE", false) => (Action::Write, kind.is_source(), "a PUBLISH block or an output"),
         ("CREATE_METHOD", false) => (Action::Method, *kind == Kind::Server, "a SERVER block"),
+        ("CREATE_OBJECT" | "CREATE_VARIABLE" | "DELETE_OBJECT" | "DELETE_VARIABLE", false) => {
+            let nodes = 1 + usize::from(name.starts_with("CREATE")) + usize::from(name == "CREATE_VARIABLE");
+            let fits = *kind == Kind::Publish && sent.is_empty();
+            return fits.then_some((Action::Write, nodes)).ok_or_else(|| format!("{name} is for a PUBLISH_0 block"));
+        }
         ("READ", true) if *kind == Kind::Input => (Action::Subscribe, true, ""),
         ("READ", true) => (Action::Read, client && sent.is_empty(), "a CLIENT block that sends nothing"),
         ("WRITE", true) => (
@@ -148,7 +166,8 @@ fn action(name: &str, remote: bool, Shape { kind, sent, received }: &Shape) -> R
         }
         (_, false) => {
             return Err(format!(
-                "on the device's own server, the actions are READ, WRITE and CREATE_METHOD, not {name}"
+                "on the device's own server, the actions are READ, WRITE, CREATE_METHOD, and CREATE_ or DELETE_ with \
+                 OBJECT or VARIABLE, not {name}"
             ));
         }
     };
@@ -157,24 +176,42 @@ fn action(name: &str, remote: bool, Shape { kind, sent, received }: &Shape) -> R
 }
 
 impl Address {
+    /// What the block does at each request, if it creates or deletes its node.
+    pub fn change(&self) -> Option<&Change> {
+        self.nodes.first()?.change.as_deref()
+    }
+
     pub(crate) fn parse(parameters: &str, shape: &Shape) -> Result<Address, String> {
         let mut parts = parameters.split(';').map(str::trim).peekable();
         let name = parts.next().unwrap_or_default();
         let url = parts.next_if(|part| part.contains("://"));
         let endpoint = url.map(|url| Endpoint::parse(url.strip_suffix('#').unwrap_or(url))).transpose()?;
         let (action, count) = action(name, endpoint.is_some(), shape)?;
-        let nodes: Vec<Node> = parts.map(node).collect::<Result<_, _>>()?;
+        let mut nodes: Vec<Node> = parts.map(node).collect::<Result<_, _>>()?;
+        let given = nodes.len();
+        let change = match (name, &nodes[..]) {
+            ("CREATE_OBJECT", [ty, _]) => Some(Change::Object(ty.clone())),
+            ("CREATE_VARIABLE", [ty, data_type, _]) => Some(Change::Variable(ty.clone(), data_type.clone())),
+            ("DELETE_OBJECT" | "DELETE_VARIABLE", [_]) => Some(Change::Deletion),
+            _ => None,
+        };
+        if let Some(change) = change {
+            nodes.drain(..given - 1);
+            nodes[0].change = Some(Box::new(change));
+        }
         let foreign =
             |node: &&Node| node.id.as_ref().is_some_and(|(namespace, _)| !(1..=NAMESPACES).contains(namespace));
         if count == 0 {
             Err("it has no value for a node to hold".to_owned())
-        } else if nodes.len() != count {
+        } else if given != count {
             let s = if count == 1 { "" } else { "s" };
-            Err(format!("it needs {count} node{s}, but names {}", nodes.len()))
+            Err(format!("it needs {count} node{s}, but names {given}"))
         } else if let Some(ty) = shape.sent.iter().chain(&shape.received).find(|ty| !carries(ty)) {
             Err(format!("OPC UA cannot carry {ty} here"))
-        } else if action == Action::Method && nodes[0].path.len() < 2 {
+        } else if action == Action::Method && nodes[0].path.is_empty() {
             Err("a method needs a path, such as /Objects/Name".to_owned())
+        } else if name.starts_with("CREATE") && nodes[0].path.is_empty() {
+            Err("a new node needs a path, such as /Objects/Name".to_owned())
         } else if let Some(node) = nodes.iter().find(foreign).filter(|_| endpoint.is_none()) {
             Err(format!("the identifier in `{node}` needs a namespace from 1 to {NAMESPACES}"))
         } else {

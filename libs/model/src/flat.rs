@@ -101,6 +101,10 @@ pub struct FlatSystem {
     pub(crate) shadowed: Vec<(Port, DataSource)>,
     /// The blocks that names can mean, sorted by [`index_key`].
     pub(crate) index: Vec<(u32, BlockId)>,
+    /// The type of each block that has a package or a data type in its type's name, in the order of the blocks.
+    pub(crate) spellings: Vec<(BlockId, String)>,
+    /// The type of each of the system's resources.
+    pub(crate) resource_types: Vec<String>,
 }
 
 /// A hash of the last part of a name, in any letter case.
@@ -111,6 +115,17 @@ pub(crate) fn index_key(name: &str) -> u32 {
 }
 
 impl FlatSystem {
+    /// The name of a block's type as its file spells it. A generic type has its data type after `_1`, as in a boot file.
+    pub fn spelling(&self, block: BlockId) -> &str {
+        let position = self.spellings.binary_search_by_key(&block, |(id, _)| *id);
+        position.map_or(&self.block(block).ty.definition.name, |at| &self.spellings[at].1)
+    }
+
+    /// The name of the type of the resource at a position, as its file spells it. It is empty if there is none.
+    pub fn resource_type(&self, resource: usize) -> &str {
+        self.resource_types.get(resource).map_or("", String::as_str)
+    }
+
     /// A copy without parameters, connections and entries, which is all that it takes to name ports.
     pub fn outline(&self) -> FlatSystem {
         let bare = |block: &FlatBlock| FlatBlock {
@@ -128,6 +143,8 @@ impl FlatSystem {
             pins: self.pins.clone(),
             entries: Vec::new(),
             shadowed: Vec::new(),
+            spellings: Vec::new(),
+            resource_types: Vec::new(),
             index: self.index.clone(),
         }
     }

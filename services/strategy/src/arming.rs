@@ -8,7 +8,7 @@ use waterbear_membership::{Error, PlanName};
 use waterbear_model::Approval;
 use waterbear_plant::Plant;
 use waterbear_proto::strategy::Change;
-use waterbear_proto::{Configuration, Contract, Incident, Plan, PlanRecord, PlanState, Strategy};
+use waterbear_proto::{Configuration, Contract, Incident, Plan, PlanRecord, PlanState, Situation, Strategy};
 
 /// Whether an operator has rejected this contract, or has lifted it and nothing else.
 fn is_declined(record: &PlanRecord, contract: &Contract) -> bool {
@@ -62,12 +62,13 @@ pub(crate) async fn mark(
     Ok(strategy)
 }
 
-/// Whether a goal's armed fix was made for the same goal on several devices, whose blocks have since come together on one.
+/// A goal's armed fix, if that was made for the same goal on several devices, whose blocks have since come together on one.
 ///
 /// Such a fix stays, since a rule for one device could not follow the blocks apart again.
-pub(crate) async fn is_gathered(catalog: &Catalog, current: &Configuration, goal: &str) -> Result<bool, Error> {
-    let Some(contract) = current.contracts.iter().find(|contract| contract.armed && contract.goal == goal) else {
-        return Ok(false);
+pub(crate) async fn gathered(catalog: &Catalog, situation: &Situation) -> Result<Option<Strategy>, Error> {
+    let (Some(current), goal) = (&situation.configuration, &situation.goal) else { return Ok(None) };
+    let Some(contract) = current.contracts.iter().find(|contract| contract.armed && contract.goal == *goal) else {
+        return Ok(None);
     };
     let plans = catalog.repository().load_latest::<PlanRecord>().await?;
     let plans =
@@ -77,10 +78,15 @@ pub(crate) async fn is_gathered(catalog: &Catalog, current: &Configuration, goal
         has_it(&plan.to) && !has_it(&plan.from)
     };
     let origin = plans.filter(is_new).max_by_key(|plan| plan.id).and_then(|plan| plan.to);
-    let Some(origin) = origin.filter(|origin| origin.project != current.project) else { return Ok(false) };
+    let Some(origin) = origin.filter(|origin| origin.project != current.project) else { return Ok(None) };
     let (then, now) = (catalog.plant(&origin.project).await?, catalog.plant(&current.project).await?);
-    let spans = |plant: &Plant| plant.spanning_goals().any(|other| other.name == goal);
-    Ok(spans(&then) && !spans(&now) && then.meanings() == now.meanings())
+    let spans = |plant: &Plant| plant.spanning_goals().any(|other| other.name == *goal);
+    Ok((spans(&then) && !spans(&now) && then.meanings() == now.meanings()).then(|| Strategy {
+        change: Some(Change::Contract(Contract { armed: false, ..contract.clone() })),
+        method: "the rules that have followed its blocks".to_owned(),
+        robust: true,
+        ..Strategy::default()
+    }))
 }
 
 /// The contract that a plan puts in force, if that is an armed one.

@@ -266,10 +266,7 @@ async fn prepare(catalog: &Catalog, situation: &Situation) -> Result<(), Error> 
     let repository = catalog.repository();
     let current = situation.configuration.clone().unwrap_or_default();
     let advisers = repository.peers.advisers_digest();
-    let (mut harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
-    if arming::is_gathered(catalog, &current, &situation.goal).await? {
-        harvest.strategies.clear();
-    }
+    let (harvest, _) = pool::ask(catalog, situation, Search::Ahead).await?;
     let offer = |strategy: &Strategy| write_offer(read_strategy(strategy.clone(), &current).offer);
     let mut prepared = Prepared {
         generation: current.generation,

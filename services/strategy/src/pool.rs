@@ -80,7 +80,10 @@ pub(crate) async fn ask(
         }
     }
     let generate = |link| async move { GenerationClient::new(link).generate(request.clone()).await };
-    let built_in = peers.any(CALL_LIMIT, generate).await.map_err(failure);
+    let built_in = match crate::arming::gathered(catalog, situation).await?.filter(|_| search != Search::Thorough) {
+        Some(strategy) => Ok(GenerateResponse { strategies: vec![strategy] }),
+        None => peers.any(CALL_LIMIT, generate).await.map_err(failure),
+    };
     let deadline = Instant::now() + if built_in.is_ok() && search != Search::Ahead { GRACE } else { CALL_LIMIT };
     let trouble = built_in.as_ref().err().filter(|error| !matches!(error, Error::Refused(_))).cloned();
     let mut answers = vec![(BUILT_IN.to_owned(), built_in)];

@@ -1,6 +1,6 @@
 //! Reads, writes, calls and subscribes at another server, in one session.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -13,14 +13,16 @@ use waterbear_field::opcua::{Action, Endpoint, Node};
 use waterbear_st::{Type, Value};
 
 use super::security::{POLICIES, Store, application_uri};
-use super::{MAX_MESSAGE, address, given_id, refusal, variant};
-use crate::channel::{Channel, Report, Status};
+use super::subscription::Watchers;
+use super::{MAX_CHANGES, MAX_CHUNKS, MAX_MESSAGE, address, given_id, refusal, variant};
+use crate::channel::{Channel, Status};
 use crate::line::{Channels, Driver, Failure, PATIENCE, Reply};
+use crate::lock;
 use crate::settings::{Access, Settings};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
-/// How often the server is asked to send changes, and how many of each node's it is to keep in between.
-const PUBLISHING: (Duration, u32) = (Duration::from_millis(20), 256);
+/// How often the server is asked to send changes.
+const PUBLISHING: Duration = Duration::from_millis(20);
 /// A session that a lost connection leaves behind ends after this many milliseconds.
 const SESSION_TIMEOUT: u32 = 20_000;
 /// The milliseconds after which the keys of a connection are renewed.
@@ -31,7 +33,8 @@ struct Holding {
     channel: Arc<Channel>,
     /// For a method, its object and then itself.
     nodes: Vec<NodeId>,
-    subscription: Option<u32>,
+    /// Its monitored items in the subscription.
+    items: Vec<u32>,
 }
 
 pub(crate) struct Client {
@@ -39,6 +42,8 @@ pub(crate) struct Client {
     /// Runs the session, and gives the reason why that has ended.
     task: JoinSet<String>,
     holdings: Vec<Holding>,
+    subscription: Option<u32>,
+    watchers: Arc<Mutex<Watchers>>,
     _store: Store,
 }
 
@@ -130,6 +135,9 @@ impl Client {
     }
 
     async fn browse(&mut self, names: &[(u16, String)], node: &Node) -> Result<NodeId, Failure> {
+        if names.is_empty() {
+            return Ok(ObjectId::RootFolder.into());
+        }
         let session = self.session.clone();
         let results = self.ask(1, session.translate_browse_paths_to_node_ids(&[browse_path(names)])).await?;
         let found = results
@@ -195,34 +203,48 @@ impl Client {
         values.map_err(|cause| Failure::Refused(Status::ReceiveFailed, format!("the call of {method} fails: {cause}")))
     }
 
+    /// The session's one subscription, since servers limit their number.
+    async fn subscription(&mut self) -> Result<u32, Failure> {
+        if let Some(known) = self.subscription {
+            return Ok(known);
+        }
+        let (session, watchers, context) = (self.session.clone(), self.watchers.clone(), self.session.context());
+        let changed = DataChangeCallback::new(move |data, item| {
+            lock(&watchers).hear(item.client_handle(), &data, |channel, at| {
+                let node =
+                    address(channel).ok().and_then(|address| address.nodes.get(at)).ok_or("it has no such node")?;
+                value(&data, &channel.shape.received[at], node, &context)
+            });
+        });
+        let created =
+            async { session.create_subscription(PUBLISHING, 1500, 50, 0, 0, true, changed).await.map(|id| vec![id]) };
+        let id = self.ask(1, created).await?[0];
+        Ok(*self.subscription.insert(id))
+    }
+
     /// `values` are what the nodes have now.
     async fn subscribe(&mut self, channel: &Arc<Channel>, nodes: &[NodeId], values: &[Value]) -> Result<(), Failure> {
-        let (subscriber, ids, names) = (channel.clone(), nodes.to_vec(), address(channel)?.nodes.clone());
-        let mut known: Vec<Result<Value, String>> = values.iter().cloned().map(Ok).collect();
-        let context = self.session.context();
-        let changed = DataChangeCallback::new(move |data, item| {
-            let before = known.clone();
-            for at in (0..ids.len()).filter(|at| ids[*at] == item.item_to_monitor().node_id) {
-                known[at] = value(&data, &subscriber.shape.received[at], &names[at], &context);
-            }
-            match known.iter().cloned().collect() {
-                _ if known == before => {}
-                Ok(values) => subscriber.report(Report::Received(values)),
-                Err(cause) => subscriber.report(Report::Failed(Status::ReceiveFailed, Some(cause))),
-            }
-        });
-        let session = self.session.clone();
-        let created =
-            async { session.create_subscription(PUBLISHING.0, 1500, 50, 0, 0, true, changed).await.map(|id| vec![id]) };
-        let subscription = self.ask(1, created).await?[0];
-        self.holdings.last_mut().into_iter().for_each(|holding| holding.subscription = Some(subscription));
-        let parameters = MonitoringParameters { queue_size: PUBLISHING.1, discard_oldest: true, ..Default::default() };
-        let item = |node: &NodeId| {
-            MonitoredItemCreateRequest::new(node.clone().into(), MonitoringMode::Reporting, parameters.clone())
+        let (session, subscription) = (self.session.clone(), self.subscription().await?);
+        let first = lock(&self.watchers).add(channel, values);
+        let item = |(node, client_handle): (&NodeId, u32)| {
+            let queue_size = MAX_CHANGES as u32;
+            let parameters =
+                MonitoringParameters { client_handle, queue_size, discard_oldest: true, ..Default::default() };
+            MonitoredItemCreateRequest::new(node.clone().into(), MonitoringMode::Reporting, parameters)
         };
-        let items =
-            session.create_monitored_items(subscription, TimestampsToReturn::Neither, nodes.iter().map(item).collect());
-        let results = self.ask(nodes.len(), items).await?;
+        let items = nodes.iter().zip(first..).map(item).collect();
+        let results = self
+            .ask(nodes.len(), session.create_monitored_items(subscription, TimestampsToReturn::Neither, items))
+            .await?;
+        let granted = results.iter().map(|item| &item.result).filter(|result| result.status_code.is_good());
+        if granted.clone().any(|result| result.revised_queue_size == 1) {
+            tracing::warn!(
+                "the server keeps only the latest change for {}, and does not say when it drops one",
+                channel.block
+            );
+        }
+        let held = self.holdings.last_mut().into_iter();
+        held.for_each(|holding| holding.items.extend(granted.clone().map(|result| result.monitored_item_id)));
         let failed = results.iter().map(|item| item.result.status_code).find(|status| !status.is_good());
         failed.map_or(Ok(()), |status| Err(refusal(format!("the server refuses a subscription with {status}"))))
     }
@@ -244,9 +266,11 @@ impl Driver for Client {
             .channel_lifetime(CHANNEL_LIFETIME)
             .request_timeout(PATIENCE)
             .keep_alive_interval(KEEP_ALIVE)
-            .min_publish_interval(PUBLISHING.0)
+            .min_publish_interval(PUBLISHING)
             .max_message_size(MAX_MESSAGE)
+            .max_chunk_count(MAX_CHUNKS)
             .max_array_length(MAX_MESSAGE)
+            .max_string_length(MAX_MESSAGE)
             .ignore_clock_skew(true);
         if let Some((_, key)) = access.identity() {
             builder = builder.certificate_path(store.certificate()).private_key_path(key);
@@ -275,7 +299,8 @@ impl Driver for Client {
                 }
             }
         });
-        let mut client = Client { session: session.clone(), task, holdings: Vec::new(), _store: store };
+        let (holdings, subscription, watchers) = Default::default();
+        let mut client = Client { session: session.clone(), task, holdings, subscription, watchers, _store: store };
         tokio::select! { _ = session.wait_for_connection() => Ok(client), cause = client.ended() => Err(cause) }
     }
 
@@ -288,7 +313,7 @@ impl Driver for Client {
             }
             nodes.push(self.find(node).await?);
         }
-        self.holdings.push(Holding { channel: channel.clone(), nodes: nodes.clone(), subscription: None });
+        self.holdings.push(Holding { channel: channel.clone(), nodes: nodes.clone(), items: Vec::new() });
         if address.action != Action::Subscribe {
             return Ok(None);
         }
@@ -298,10 +323,10 @@ impl Driver for Client {
 
     async fn detach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
         let held = self.holdings.extract_if(.., |holding| Arc::ptr_eq(&holding.channel, channel)).last();
-        if let Some((subscription, session)) =
-            held.and_then(|holding| holding.subscription).zip(Some(self.session.clone()))
-        {
-            self.ask(1, session.delete_subscriptions(&[subscription])).await?;
+        let (session, items) = (self.session.clone(), held.map(|holding| holding.items).unwrap_or_default());
+        lock(&self.watchers).remove(channel);
+        if let Some(subscription) = self.subscription.filter(|_| !items.is_empty()) {
+            self.ask(items.len(), session.delete_monitored_items(subscription, &items)).await?;
         }
         Ok(None)
     }

@@ -4,6 +4,7 @@ mod client;
 mod nodes;
 mod security;
 mod server;
+mod subscription;
 mod variant;
 
 use opcua::types::{ByteString, Guid, NodeId};
@@ -16,6 +17,10 @@ use crate::line::Failure;
 
 /// The longest message in either direction.
 const MAX_MESSAGE: usize = 1 << 20;
+/// Enough for that in the smallest chunks that a peer may choose.
+const MAX_CHUNKS: usize = 2 * MAX_MESSAGE / 8192;
+/// How many changes of one node a server is to keep until they are sent.
+const MAX_CHANGES: usize = 4096;
 
 fn refusal(cause: String) -> Failure {
     Failure::Refused(Status::InvalidId, cause)

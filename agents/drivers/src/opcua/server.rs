@@ -1,6 +1,6 @@
 //! The device's own server. It runs while a block has a node on it, and a node exists while a block has it.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,22 +15,28 @@ use opcua::server::{ANONYMOUS_USER_TOKEN_ID, ServerBuilder, ServerEndpoint, Serv
 use opcua::types::*;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
-use waterbear_field::opcua::{Action, NAMESPACES, Node};
+use waterbear_field::opcua::{Action, Change, NAMESPACES, Node};
 use waterbear_field::{Kind, Shape};
 use waterbear_st::{Type, Value};
 
 use super::nodes::{Nodes, User};
 use super::security::{POLICIES, Store, application_uri};
-use super::{MAX_MESSAGE, address, given_id, refusal, variant};
-use crate::channel::Channel;
+use super::{MAX_CHANGES, MAX_CHUNKS, MAX_MESSAGE, address, given_id, refusal, variant};
+use crate::channel::{Channel, Status};
 use crate::line::{Channels, Driver, Failure, Reply};
 use crate::lock;
 use crate::settings::{Access, SERVER, Settings};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 4840);
 const MAX_SESSIONS: usize = 32;
+/// The subscriptions of one session, and the nodes in each.
+const MAX_SUBSCRIPTIONS: (usize, usize) = (100, 10_000);
 /// How often subscriptions are served, in milliseconds.
 const PUBLISHING: u64 = 20;
+
+/// One type for each of OPC UA's that a block can carry.
+const PLAIN_TYPES: [&str; 13] =
+    ["BOOL", "SINT", "USINT", "INT", "UINT", "DINT", "UDINT", "LINT", "ULINT", "REAL", "LREAL", "STRING", "DT"];
 
 type Path = [(u16, String)];
 
@@ -40,6 +46,8 @@ pub(crate) struct Server {
     task: JoinHandle<Result<(), String>>,
     /// The nodes that it has made, by their paths.
     paths: std::collections::BTreeMap<Vec<(u16, String)>, NodeId>,
+    /// The variables that a request has created, which stay although no block has them.
+    created: std::collections::HashSet<NodeId>,
     _store: Store,
 }
 
@@ -55,7 +63,22 @@ fn nodes(context: ServerContext, space: &mut AddressSpace) -> Nodes {
     Nodes { namespaces: (1..=NAMESPACES).map(namespace).collect(), users: Default::default() }
 }
 
+/// The host that clients are told to connect to. For a server on every interface, it is the address of the default route.
+fn host(access: &Access, address: SocketAddr) -> String {
+    let outward = || {
+        // To connect a UDP socket sends nothing. The address is one that is kept for documentation.
+        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
+        socket.connect((Ipv4Addr::new(192, 0, 2, 1), 9)).and_then(|()| socket.local_addr()).ok()
+    };
+    let reachable = Some(address).filter(|address| !address.ip().is_unspecified()).or_else(outward);
+    access.host.clone().unwrap_or_else(|| match reachable.unwrap_or(DEFAULT_ADDRESS) {
+        SocketAddr::V4(address) => address.ip().to_string(),
+        SocketAddr::V6(address) => format!("[{}]", address.ip()),
+    })
+}
+
 fn configure(access: &Access, store: &Store, address: SocketAddr) -> Result<ServerBuilder, String> {
+    let host = host(access, address);
     let mut builder = ServerBuilder::new()
         .without_node_managers()
         .with_node_manager(InMemoryNodeManagerBuilder::new(CoreNodeManagerBuilder))
@@ -63,16 +86,20 @@ fn configure(access: &Access, store: &Store, address: SocketAddr) -> Result<Serv
         .application_name("Waterbear")
         .application_uri(application_uri(access))
         .product_uri("urn:waterbear")
-        .host(address.ip().to_string())
+        .host(&host)
         .port(address.port())
-        .discovery_urls(vec![format!("opc.tcp://{address}/")])
+        .discovery_urls(vec![format!("opc.tcp://{host}:{}/", address.port())])
         .pki_dir(store.folder())
         .max_sessions(MAX_SESSIONS)
         .max_message_size(MAX_MESSAGE)
+        .max_chunk_count(MAX_CHUNKS)
         .max_array_length(MAX_MESSAGE)
+        .max_string_length(MAX_MESSAGE)
         .subscription_poll_interval_ms(PUBLISHING);
     let limits = &mut builder.limits_mut().subscriptions;
     (limits.min_publishing_interval_ms, limits.min_sampling_interval_ms) = (PUBLISHING as f64, 0.0);
+    (limits.max_subscriptions_per_session, limits.max_monitored_items_per_sub) = MAX_SUBSCRIPTIONS;
+    (limits.max_monitored_item_queue_size, limits.max_queued_notifications) = (MAX_CHANGES, MAX_CHANGES);
     let mut tokens = [ANONYMOUS_USER_TOKEN_ID.to_owned()];
     if let Some((user, password)) = access.login()? {
         tokens = ["user".to_owned()];
@@ -222,12 +249,59 @@ impl Server {
         Ok(id)
     }
 
+    /// Creates a node, or deletes it with all below it.
+    fn change(&mut self, space: &mut AddressSpace, node: &Node, change: &Change) -> Result<(), Failure> {
+        let id = self.identify(node)?;
+        let (ty, data_type) = match (change, space.find(&id).is_some()) {
+            (Change::Deletion, true) => return self.delete(space, &id),
+            (Change::Deletion, false) => return Err(refusal(format!("there is no {node} to delete"))),
+            (_, true) => return Err(refusal(format!("{node} is there already"))),
+            (Change::Object(ty), _) => (ty, None),
+            (Change::Variable(ty, data_type), _) => (ty, Some(data_type)),
+        };
+        let Some(((namespace, name), above)) = node.path.split_last() else { return Ok(()) };
+        // The server has only the standard's types.
+        let standard =
+            |ty: &Node, base: NodeId| Ok::<_, Failure>(given_id(ty)?.filter(|id| id.namespace == 0).unwrap_or(base));
+        let (parent, browse_name) = (self.folder(space, above)?, QualifiedName::new(*namespace, name));
+        if let Some(data_type) = data_type {
+            let data_type = standard(data_type, DataTypeId::BaseDataType.into())?;
+            let mut plain = PLAIN_TYPES.into_iter().filter_map(Type::built_in);
+            let initial = plain.find(|ty| variant::declaration(ty).0 == data_type).map(|ty| Value::initial(&ty));
+            VariableBuilder::new(&id, browse_name, &**name)
+                .data_type(data_type)
+                .value(initial.as_ref().map(variant::encode).unwrap_or_default())
+                .has_type_definition(standard(ty, VariableTypeId::BaseDataVariableType.into())?)
+                .component_of(parent)
+                .insert(space);
+            self.created.insert(id.clone());
+        } else {
+            let object = ObjectBuilder::new(&id, browse_name, &**name).component_of(parent);
+            object.has_type_definition(standard(ty, ObjectTypeId::BaseObjectType.into())?).insert(space);
+        }
+        self.paths.insert(node.path.clone(), id);
+        Ok(())
+    }
+
+    fn delete(&mut self, space: &mut AddressSpace, id: &NodeId) -> Result<(), Failure> {
+        let top = self.paths.iter().find(|(_, other)| *other == id).map(|(path, _)| path.clone());
+        let is_below = |path: &Path| top.as_ref().is_some_and(|top| path.starts_with(top));
+        let doomed = Vec::from_iter(self.paths.iter().filter(|(path, _)| is_below(path)).map(|(_, id)| id.clone()));
+        if let Some(user) = self.users().into_iter().find(|user| user.nodes.iter().any(|node| doomed.contains(node))) {
+            return Err(refusal(format!("{} still uses a node that is to be deleted", user.channel.block)));
+        }
+        doomed.iter().for_each(|id| remove(space, id));
+        self.paths.retain(|path, _| !is_below(path));
+        self.created.retain(|id| !doomed.contains(id));
+        Ok(())
+    }
+
     /// Removes the variables and methods that no block has, and lets clients write those that a block reads.
     fn tidy(&mut self, space: &mut AddressSpace, nodes: &[NodeId]) {
         let users = self.users();
         for node in nodes {
             set_writable(space, node, !self.manager.inner().readers(std::slice::from_ref(node)).is_empty());
-            if !users.iter().any(|user| user.nodes.contains(node)) {
+            if !self.created.contains(node) && !users.iter().any(|user| user.nodes.contains(node)) {
                 remove(space, node);
                 self.paths.retain(|_, id| id != node);
             }
@@ -251,12 +325,16 @@ impl Driver for Server {
             manager,
             task: tokio::spawn(server.run_with(listener)),
             paths: Default::default(),
+            created: Default::default(),
             _store: store,
         })
     }
 
     async fn attach(&mut self, channel: &Arc<Channel>, _: Channels<'_>) -> Reply {
         let (address, shape, space) = (address(channel)?, &channel.shape, self.manager.address_space().clone());
+        if address.change().is_some() {
+            return Ok(None);
+        }
         let (space, mut nodes) = (&mut *space.write(), Vec::new());
         let mut types = shape.sent.iter().chain(&shape.received).filter(|_| address.action != Action::Method);
         let provided = address
@@ -279,6 +357,12 @@ impl Driver for Server {
     }
 
     async fn send(&mut self, channel: &Arc<Channel>, values: &[Value], _: Channels<'_>) -> Reply {
+        if let (Some(change), [node]) = (address(channel)?.change(), &address(channel)?.nodes[..]) {
+            let space = self.manager.address_space().clone();
+            let failed =
+                |(Failure::Refused(_, cause) | Failure::Lost(cause))| Failure::Refused(Status::SendFailed, cause);
+            return self.change(&mut space.write(), node, change).map(|()| None).map_err(failed);
+        }
         let user = self.users().into_iter().find(|user| Arc::ptr_eq(&user.channel, channel));
         let (user, variants) =
             (user.ok_or_else(|| refusal("it has no nodes".to_owned()))?, values.iter().map(variant::encode));

@@ -1,6 +1,7 @@
 //! A stand-alone device, driven by the text of requests.
 
 mod communication;
+mod ide;
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};

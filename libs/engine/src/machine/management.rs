@@ -114,11 +114,11 @@ impl Machine {
         }
     }
 
-    /// Puts a block back to its type's initial values, and forgets the events held for it.
+    /// Puts a block back to its initial values and parameters, and forgets the events held for it.
     pub fn reset(&mut self, id: BlockId) {
         self.pause(id);
         let block = &self.program.blocks[id.index()];
-        self.state.memory[block.memory()].copy_from_slice(&block.code.initial);
+        self.state.memory[block.memory()].copy_from_slice(self.program.initial_image(id));
         self.state.held.remove(&id.0);
     }
 
@@ -145,13 +145,18 @@ impl Machine {
         self.state.counts[self.program.count_index(event)]
     }
 
+    /// Counts an event's [occurrences](Self::occurrences) from 0 again.
+    pub fn forget_occurrences(&mut self, event: Port) {
+        self.state.counts[self.program.count_index(event)] = 0;
+    }
+
     /// Goes on with another network, between any two activations. `origins` gives, for each of its blocks, the one of
     /// the same type that it continues. Variables, timers, and queued and held events all stay with their blocks.
     /// Returns the old program.
     pub fn migrate(&mut self, program: Arc<Program>, origins: &[Option<BlockId>]) -> Arc<Program> {
         let Machine { program: old, state: mut before } = std::mem::replace(self, Machine::new(program.clone()));
         let mut successors = vec![None; old.blocks.len()];
-        (self.state.now, self.state.counters) = (before.now, before.counters);
+        (self.state.now, self.state.epoch, self.state.counters) = (before.now, before.epoch, before.counters);
         self.state.paused.resize(program.blocks.len(), false);
         for (id, origin) in (0..).zip(origins).filter_map(|(id, origin)| Some((id, (*origin)?))) {
             successors[origin.index()] = Some(id);

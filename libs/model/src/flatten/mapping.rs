@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::{Context, Flattener, Names};
 use crate::definition::{Connection, Instance, InstanceKind, Mapping, Network, Resource, System};
 use crate::diagnostic::{Code, Diagnostic, Diagnostics, Location};
-use crate::flat::{FlatResource, IMPLICIT_DEVICE};
+use crate::flat::{FlatResource, FlatSystem, IMPLICIT_DEVICE};
 
 /// The block that every resource has without declaring it.
 const START: &str = "START";
@@ -20,8 +20,8 @@ pub(super) struct Placement {
 }
 
 impl Placement {
-    pub(super) fn new(system: &System, resources: &mut Vec<FlatResource>, diagnostics: &mut Diagnostics) -> Placement {
-        let mut by_name = HashMap::new();
+    pub(super) fn new(system: &System, flat: &mut FlatSystem, diagnostics: &mut Diagnostics) -> Placement {
+        let (mut by_name, FlatSystem { resources, resource_types, .. }) = (HashMap::new(), flat);
         for device in &system.devices {
             for resource in &device.resources {
                 let name = format!("{}.{}", device.name, resource.name);
@@ -33,6 +33,7 @@ impl Placement {
                     ));
                 }
                 resources.push(FlatResource { device: device.name.clone(), name: resource.name.clone() });
+                resource_types.push(resource.ty.clone());
             }
         }
         let mut placement = Placement {

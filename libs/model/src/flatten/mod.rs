@@ -130,7 +130,7 @@ impl Library {
 impl<'a> Flattener<'a> {
     fn new(library: &'a Library, system: &System, flaw: Flaw<'a>, diagnostics: &'a mut Diagnostics) -> Self {
         let mut flat = FlatSystem { name: system.name.clone(), ..FlatSystem::default() };
-        let placement = Placement::new(system, &mut flat.resources, diagnostics);
+        let placement = Placement::new(system, &mut flat, diagnostics);
         let (wires, mapped, open) = Default::default();
         Flattener { flaw, library, diagnostics, flat, wires, placement, mapped, open, instances: 0 }
     }
@@ -253,6 +253,11 @@ impl<'a> Flattener<'a> {
     ) -> BlockId {
         let id = BlockId(self.flat.blocks.len() as u32);
         self.flat.index.extend((!hidden).then(|| (index_key(name), id)));
+        self.flat.spellings.extend(match &instance.kind {
+            InstanceKind::Typed(name) if name.contains("::") && !enclosed => Some((id, name.clone())),
+            InstanceKind::Configured(name, data_type) if !enclosed => Some((id, format!("{name}_1{data_type}"))),
+            _ => None,
+        });
         self.flat.blocks.push(FlatBlock {
             name: name.to_owned(),
             ty: ty.clone(),

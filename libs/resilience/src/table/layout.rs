@@ -32,6 +32,33 @@ impl Row {
     fn has_values(&self) -> bool {
         self.values().nth(1).is_some()
     }
+
+    fn is_comment(&self) -> bool {
+        self.cell(0).starts_with('#') && !(is_error(self.cell(0)) && self.values().next().is_some())
+    }
+
+    /// Whether it is a row of data like `other`, with a time that cannot be read. `above` is the row before it.
+    fn is_spoilt(&self, other: &Row, above: Option<&Row>) -> bool {
+        let is_number = |row: &Row, at| number(row.cell(at).trim_end_matches('%'), false).is_some();
+        let [time, last] = [other.values().next(), other.values().last()].map(Option::unwrap_or_default);
+        let text = self.cell(time);
+        let is_under_headings = above.is_some_and(|row| row.width() > 1 && mentions(row.cell(time), &TIME_WORDS));
+        self.width() <= other.width()
+            && is_number(self, last)
+            && (is_error(text) || text.starts_with(|c: char| c.is_ascii_digit()) || is_under_headings)
+    }
+}
+
+/// What a spreadsheet saves for a cell that it could not work out or show, in any language.
+fn is_error(text: &str) -> bool {
+    text.strip_prefix('#').is_some_and(|rest| {
+        let is_code = rest.ends_with(['!', '?']) || ["N/A", "N/D", "N/B", "NV"].contains(&rest);
+        is_code && !rest.contains(' ') || rest.len() > 1 && rest.chars().all(|c| c == '#')
+    })
+}
+
+fn is_dashes(text: &str) -> bool {
+    text.chars().all(|c| "-–—=[]()".contains(c))
 }
 
 fn is_value(text: &str) -> bool {
@@ -48,7 +75,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
         // A record's position is before the blank lines that lead up to it.
         let position = record.position()?;
         let blank = text.bytes().skip(position.byte() as usize).take_while(|byte| *byte == b'\n').count();
-        Some(Row { line: position.line() + blank as u64, cells }).filter(|row| !row.cell(0).starts_with('#'))
+        Some(Row { line: position.line() + blank as u64, cells }).filter(|row| !row.is_comment())
     };
     reader.into_records().flatten().filter_map(row)
 }
@@ -94,11 +121,15 @@ fn first_row(rows: &[Row]) -> Option<usize> {
 
 /// The row above the data, and the one above that if this one only has units.
 fn headings(above: &[Row], width: usize) -> Vec<String> {
-    let rows: Vec<&Row> = above.iter().rev().take(2).take_while(|row| row.width() > 1).collect();
-    let units = |row: &Row| row.cells.iter().all(|cell| cell.starts_with(['[', '(']) || cell.chars().count() <= 3);
+    let worded = above.iter().rev().filter(|row| !row.cells.iter().all(|cell| is_dashes(cell)));
+    let rows: Vec<&Row> = worded.take(2).take_while(|row| row.width() > 1).collect();
+    let units = |row: &Row| {
+        row.cells.iter().all(|cell| cell.starts_with(['[', '(']) || cell.chars().count() <= 3 || is_dashes(cell))
+    };
     let heading = |at: usize| match rows[..] {
         [lower, upper] if units(lower) && upper.width() >= lower.width() => {
-            format!("{} {}", upper.cell(at), lower.cell(at)).trim().to_owned()
+            let unit = Some(lower.cell(at)).filter(|unit| !is_dashes(unit)).unwrap_or_default();
+            format!("{} {unit}", upper.cell(at)).trim().to_owned()
         }
         [row, ..] if !row.cell(at).is_empty() => row.cell(at).to_owned(),
         _ => format!("column {}", at + 1),
@@ -111,12 +142,13 @@ impl Layout {
         let first = first_row(rows).ok_or_else(|| problem(0, "no row has both a time and a quality"))?;
         let row = &rows[first];
         // The first rows of data may have a time and nothing else.
-        let lacks_quality = |earlier: &&Row| {
+        let lacks_quality = |earlier: &Row| {
             earlier.values().next() == row.values().next()
                 && earlier.values().count() == 1
                 && earlier.width() <= row.width()
         };
-        let first = first - rows[..first].iter().rev().take_while(lacks_quality).count();
+        let is_data = |at: &usize| lacks_quality(&rows[*at]) || rows[*at].is_spoilt(row, rows[..*at].last());
+        let first = first - (0..first).rev().take_while(is_data).count();
         let mut headings = headings(&rows[..first], row.width());
         let width = if commas_part { headings.len() } else { headings.len().max(row.width()) };
         headings.extend((headings.len()..row.width()).map(|at| format!("column {}", at + 1)));
