@@ -91,7 +91,8 @@ impl Block {
     fn check_member(&self, name: &str, input: &str) -> Result<(), Refusal> {
         let is_input = |name| self.kind.ty.signature.find(PortKind::Input, name).is_some();
         let is_member = !is_input(input) && input.match_indices('.').any(|(at, _)| is_input(&input[..at]));
-        if is_member && self.state != State::Idle { Err(self.state.refusal(name)) } else { Ok(()) }
+        let refusal = || Reason::InvalidState.because(format!("{name} is a member, so its block must be new or RESET"));
+        if is_member && self.state != State::Idle { Err(refusal()) } else { Ok(()) }
     }
 }
 

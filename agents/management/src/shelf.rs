@@ -1,6 +1,8 @@
 //! The folders that a device's types come from, which are read again when a file there has changed.
 
 use std::collections::{BTreeMap, BTreeSet};
+#[cfg(unix)]
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
@@ -9,10 +11,12 @@ use waterbear_model::{Diagnostic, Files, Library, Project};
 /// A look at the folders is followed by a pause this many times as long, so that large ones do not slow a deployment.
 const PAUSE: u32 = 20;
 
+/// When a file was last written, its length, and when its entry last changed, which no tool can set back.
+type Stamp = (Option<SystemTime>, u64, [i64; 2]);
+
 pub(crate) struct Shelf {
     folders: Vec<PathBuf>,
-    /// When each file was last written, and its length.
-    stamps: BTreeMap<PathBuf, (Option<SystemTime>, u64)>,
+    stamps: BTreeMap<PathBuf, Stamp>,
     /// A digest of each file that has been read, by its name in the library.
     digests: BTreeMap<String, u64>,
     next_look: Instant,
@@ -31,7 +35,7 @@ impl Shelf {
         Ok((shelf, library))
     }
 
-    fn look(&self) -> BTreeMap<PathBuf, (Option<SystemTime>, u64)> {
+    fn look(&self) -> BTreeMap<PathBuf, Stamp> {
         let listing = |folder: &PathBuf| {
             let root = folder.parent().filter(|_| folder.is_file()).unwrap_or(folder).to_owned();
             Files { root, ..Files::default() }.listing().unwrap_or_default()
@@ -39,7 +43,11 @@ impl Shelf {
         let paths = self.folders.iter().flat_map(listing).filter(|(name, _)| Files::belongs(name));
         let stamp = |(_, path): (String, PathBuf)| {
             let metadata = path.metadata().ok()?;
-            Some((path, (metadata.modified().ok(), metadata.len())))
+            #[cfg(unix)]
+            let change = [MetadataExt::ctime, MetadataExt::ctime_nsec].map(|part| part(&metadata));
+            #[cfg(not(unix))]
+            let change = [0; 2];
+            Some((path, (metadata.modified().ok(), metadata.len(), change)))
         };
         paths.filter_map(stamp).collect()
     }

@@ -83,6 +83,9 @@ pub struct Scope<'a> {
     pub(crate) file: &'a str,
 }
 
+/// How likely a name means an entry. The greater is the likelier.
+pub(crate) type Rank = (bool, bool, usize, bool, bool, bool);
+
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -324,11 +327,15 @@ impl Scope<'_> {
 
     /// The entries that a name can mean, the likeliest last.
     fn ranked(&self, name: &str, wanted: impl Fn(&Declared) -> bool) -> Vec<usize> {
+        self.ranks(name, wanted).into_iter().map(|(_, at)| at).collect()
+    }
+
+    /// As [`Self::ranked`], each with its rank. Of two with one rank, the first file counts.
+    fn ranks(&self, name: &str, wanted: impl Fn(&Declared) -> bool) -> Vec<(Rank, usize)> {
         let (name, entries) = (name.to_uppercase(), &self.library.entries);
         let fits =
             |at: &usize| entries[*at].declared.as_ref().is_none_or(&wanted) && compatible(&entries[*at].name, &name);
-        let mut candidates =
-            Vec::from_iter(self.library.index.get(last_part(&name)).into_iter().flatten().copied().filter(fits));
+        let candidates = self.library.index.get(last_part(&name)).into_iter().flatten().copied().filter(fits);
         let imports = lock(&self.library.imports);
         let rank = |at: &usize| {
             let entry = &entries[*at];
@@ -348,19 +355,19 @@ impl Scope<'_> {
                 entry.name == name,
                 named_alike && !entry.alias,
                 entry.declared.is_some(),
-                std::cmp::Reverse(*at),
             )
         };
-        candidates.sort_by_key(rank);
+        let mut candidates = Vec::from_iter(candidates.map(|at| (rank(&at), at)));
+        candidates.sort_by_key(|(rank, at)| (*rank, std::cmp::Reverse(*at)));
         candidates
     }
 
-    /// The project's block types that a name can mean, the likeliest first, if there are several.
-    pub(crate) fn namesakes(&self, name: &str) -> Vec<Arc<ResolvedType>> {
+    /// The project's block types that a name can mean, the likeliest first, if there are several. Each comes with its rank.
+    pub(crate) fn namesakes(&self, name: &str) -> Vec<(Rank, Arc<ResolvedType>)> {
         let entries =
-            self.ranked(name, |declared| matches!(declared, Declared::Block(ty) if !matches!(ty.body, Body::Adapter)));
+            self.ranks(name, |declared| matches!(declared, Declared::Block(ty) if !matches!(ty.body, Body::Adapter)));
         let several = entries.iter().rev().filter(|_| entries.len() > 1);
-        several.filter_map(|at| self.library.block(Key::Entry(*at))).collect()
+        several.filter_map(|(rank, at)| Some((*rank, self.library.block(Key::Entry(*at))?))).collect()
     }
 
     /// Whether the project has a data type of this name that can be used.

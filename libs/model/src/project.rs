@@ -108,7 +108,10 @@ impl Project {
         let Some(setting) = &manifest.system else { return Ok(Some((manifest, None))) };
         let wanted = format!("{folder}{}", setting.get_ref().trim().replace('\\', "/").trim_start_matches("./"));
         let mut systems = self.files.contents.keys().filter(|name| FileKind::of(name).is_some_and(FileKind::is_system));
-        match self.files.contents.keys().find(|name| FileKind::can_be_run(name) && name.eq_ignore_ascii_case(&wanted)) {
+        // A file's name may itself begin with a space.
+        let is_meant =
+            |name: &str| name.eq_ignore_ascii_case(&wanted) || name == format!("{folder}{}", setting.get_ref());
+        match self.files.contents.keys().find(|name| FileKind::can_be_run(name) && is_meant(name)) {
             Some(system) => Ok(Some((manifest, Some(system)))),
             None => Err(Diagnostic::new(
                 Code::Manifest,

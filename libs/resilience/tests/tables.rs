@@ -54,6 +54,16 @@ fn what_cannot_be_read_is_refused_with_its_line() {
 }
 
 #[test]
+fn a_row_at_either_end_that_may_be_data_is_left_out_with_a_warning() {
+    for (table, line) in
+        [("N/A,0\n1,100\n2,100", 1), ("time,quality\ns,%\n?,0\n1,100\n2,100", 3), ("1,9\n2,9\n#REF!,0", 3)]
+    {
+        let series = Series::read(table, Columns::default()).unwrap();
+        assert_eq!(Vec::from_iter(series.warnings.iter().map(|warning| warning.line)), [line], "{table}");
+    }
+}
+
+#[test]
 fn no_text_makes_the_reader_panic() {
     let pieces = [
         "0",

@@ -118,13 +118,18 @@ fn an_edited_type_is_read_again_or_refused_and_what_runs_goes_on() {
         replay(&bench, &format!("{}{result},", lines.replace('@', resource)));
     };
     deploy("R", 2);
-    write_gain(folder.path(), 30);
-    deploy("Later", 30);
+    // The file keeps its length and its time.
+    let file = std::fs::File::options().write(true).open(folder.path().join("Gain.fbt")).unwrap();
+    let written = file.metadata().unwrap().modified().unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(20));
+    write_gain(folder.path(), 3);
+    file.set_modified(written).unwrap();
+    deploy("Later", 3);
     assert_eq!(bench.reason("R", "CREATE FB H shop::Gain"), "UNSUPPORTED_TYPE");
     bench.all("CREATE FB S E_SPLIT; START; CREATE Connection S.EO1 G.REQ; WRITE Value S.EI $e");
     assert_eq!([bench.read("G.OUT"), bench.read("G.CNF")], ["(A := 2, B := FALSE)", "2"]);
     assert_eq!(["KILL FB R", "DELETE FB R"].map(|line| bench.reason("", line)), ["RDY"; 2]);
-    deploy("R", 30);
+    deploy("R", 3);
 }
 
 #[test]

@@ -30,7 +30,21 @@ impl Flattener<'_> {
     ) -> Chosen {
         let scope = self.library.scope(&instance.at.file);
         let (nearest, namesakes) = (scope.block(name, &instance.at)?, scope.namesakes(name));
-        let Some(lacking) = namesakes.get(1).and_then(|_| uses.lacking(instance, &nearest)) else { return Ok(nearest) };
+        let Some(lacking) = namesakes.get(1).and_then(|_| uses.lacking(instance, &nearest)) else {
+            let text = |ty: &ResolvedType| crate::type_element(&ty.definition, "").document();
+            let equals = namesakes.iter().skip(1).take_while(|(rank, _)| *rank == namesakes[0].0).map(|(_, ty)| ty);
+            let mut rivals = equals.filter(|ty| uses.lacking(instance, ty).is_none() && text(ty) != text(&nearest));
+            if let Some(rival) = rivals.next() {
+                let message = format!(
+                    "{name} is taken from {}, but the one in {} fits too and differs",
+                    file(&nearest),
+                    file(rival)
+                );
+                self.warn_of_namesake(instance, message);
+            }
+            return Ok(nearest);
+        };
+        let namesakes = Vec::from_iter(namesakes.into_iter().map(|(_, ty)| ty));
         let fitting = namesakes.iter().find(|ty| uses.lacking(instance, ty).is_none() && !ty.diagnostics.has_errors());
         let message = match fitting {
             Some(ty) => format!(
@@ -44,10 +58,14 @@ impl Flattener<'_> {
                 format!("there are several types named {name}, and none has all ports of {}: {files}", instance.name)
             }
         };
+        self.warn_of_namesake(instance, message);
+        Ok(fitting.cloned().unwrap_or(nearest))
+    }
+
+    fn warn_of_namesake(&mut self, instance: &Instance, message: String) {
         let problem = Diagnostic::new(Code::DuplicateName, &instance.at, message)
             .help("remove or rename the type that is not meant");
         self.diagnostics.push(Diagnostic { severity: Severity::Warning, ..problem });
-        Ok(fitting.cloned().unwrap_or(nearest))
     }
 
     pub(super) fn choose<'n>(

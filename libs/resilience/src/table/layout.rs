@@ -182,6 +182,11 @@ impl Layout {
                 *chosen
             }
         };
+        let is_numeric = |row: &&Row| number(row.cell(quality).trim_end_matches('%'), false).is_some();
+        let doubtful = rows[..first].last().filter(|row| is_numeric(row) && !mentions(row.cell(time), &TIME_WORDS));
+        doubts.extend(
+            doubtful.map(|row| problem(row.line, "this row has a number but no time, and is taken as a heading")),
+        );
         let headings = [time, quality].map(|at| headings[at].clone());
         Ok(Layout { first, width, time, two_part, quality, headings, doubts })
     }

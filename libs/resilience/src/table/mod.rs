@@ -53,7 +53,7 @@ impl Series {
         series.warnings.extend(clock.serial.then(|| problem(0, doubt)));
         let times: Vec<Option<f64>> = times.iter().map(|text| clock.read(text)).collect();
         let count = times.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
-        series.warn(rows[count..].iter().map(|row| row.line), "after the last time, and left out");
+        series.warn(rows[count..].iter().map(|row| row.line), "after the last time that can be read, and left out");
         let (mut lines, mut blanks) = (Vec::new(), Vec::new());
         for (row, time) in rows[..count].iter().zip(times) {
             let time = time.ok_or_else(|| problem(row.line, format!("`{}` is not a time", layout.time(row))))?;

@@ -46,7 +46,13 @@ impl Number {
 
     /// The same, or a fault unless it is one of so many values from `first` on.
     fn within(&self, (first, count): (i64, u32)) -> Number {
-        Number(Expr::Below(Box::new(self.with(Subtract, first).0), count)).with(Add, first)
+        let checked = self.with(Add, self.fault_unless(self.with(Subtract, first + i64::from(count)).is_below(0)));
+        Number(Expr::Below(Box::new(checked.with(Subtract, first).0), count)).with(Add, first)
+    }
+
+    /// 0, or a fault that names this number unless `is_valid` is 1.
+    fn fault_unless(&self, is_valid: Number) -> Number {
+        Number(Expr::Below(Box::new(self.with(Multiply, Number::from(1).with(Subtract, is_valid)).0), 1))
     }
 
     /// The leap days and other days before a year that begins in March.
@@ -114,17 +120,20 @@ impl Compiler<'_> {
             values.push(day.with(Subtract, month.month_start()).with(Add, 1));
         }
         values.extend(TIME_FIELDS.map(|(_, unit, count)| time.with(Divide, unit).with(Modulo, i64::from(count))));
-        for (Argument { value: target, .. }, value) in given[1..].iter().zip(values) {
+        for ((Argument { value: target, .. }, value), field) in given[1..].iter().zip(values).zip(fields(ty)) {
             let (target_type, _) = self.collect(|compiler| compiler.writable(target)).0?;
             let integer = target_type.elementary().filter(|ty| ty.is_integer());
             let integer = integer
                 .ok_or_else(|| self.mistyped(target.span, format!("expected an integer, found {target_type}")))?;
-            self.assign(target, Operand::of(integer, convert(Lint, integer, value.0)), target.span)?;
+            // A variable that is too small for its field gets the warning of any narrowing.
+            let is_short = integer.bits() == 8 && ["YEAR", "MILLISECOND"].contains(&field);
+            let source = if is_short { Elementary::Int } else { integer };
+            self.assign(target, Operand::of(source, convert(Lint, source, value.0)), target.span)?;
         }
         Ok(())
     }
 
-    /// `CONCAT_DATE` and its kin. A day beyond its month's end lies in the next.
+    /// `CONCAT_DATE` and its kin. A field that is out of its range is a fault.
     pub(super) fn join(&mut self, name: &Name, ty: Elementary, arguments: &[Argument]) -> Lowered<Operand> {
         let mut values = Vec::new();
         for Argument { value, .. } in self.required(name, &fields(ty), arguments)? {
@@ -135,8 +144,13 @@ impl Compiler<'_> {
         if ty.short() != Elementary::Tod {
             let date = Vec::from_iter(values.drain(..DATE_FIELDS.len()));
             let year = self.number(date[0].within(YEARS).with(Subtract, date[1].is_below(3)), name.span)?;
-            let month = date[1].within((1, 12)).with(Add, 9).with(Modulo, 12);
-            let days = year.days_before().with(Add, month.month_start()).with(Add, date[2].within((1, 31)));
+            let month = self.number(date[1].within((1, 12)).with(Add, 9).with(Modulo, 12), name.span)?;
+            let day = self.number(month.month_start().with(Add, date[2].within((1, 31))), name.span)?;
+            let ends =
+                [month.with(Add, 1).month_start(), year.with(Add, 1).days_before().with(Subtract, year.days_before())];
+            let [in_month, in_year] = ends.map(|end| day.with(Subtract, end).is_below(1));
+            let days =
+                year.days_before().with(Add, day).with(Add, date[2].fault_unless(in_month.with(Multiply, in_year)));
             sum = days.with(Subtract, EPOCH_DAYS + 1).with(Multiply, DAY);
         }
         for (value, (_, unit, count)) in values.iter().zip(TIME_FIELDS) {
