@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use fastrand::Rng;
 use waterbear_catalog::bundle;
 use waterbear_knowledge::Tuning;
@@ -210,6 +210,8 @@ impl Run<'_> {
             self.run_for(calm)?;
         }
         self.world.repair();
+        // A clock that kept its drift could bring two loads into step.
+        self.world.seats.iter_mut().for_each(|seat| seat.machine.rate = 1.0);
         Ok(())
     }
 
@@ -224,7 +226,12 @@ impl Run<'_> {
         })?;
         let (before, end) = (self.loads, self.world.now + CHECK_TIME);
         while self.loads.iter().zip(before).any(|(load, before)| load.starts < before.starts + 2) {
-            ensure!(self.world.now < end, "production does not resume");
+            if self.world.now >= end {
+                let devices = self.until("a status", |_| true)?.devices;
+                let starts = Vec::from_iter(self.loads.iter().zip(before).map(|(now, then)| now.starts - then.starts));
+                let tokens = Vec::from_iter(devices.iter().flat_map(|device| &device.tokens));
+                bail!("production does not resume: the loads have started {starts:?} times, and have {tokens:?}");
+            }
             self.step()?;
         }
         report.count("starts", self.loads.iter().map(|load| load.starts).sum());
