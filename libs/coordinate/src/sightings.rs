@@ -89,6 +89,8 @@ pub enum Item {
 struct Source {
     stream: Option<u64>,
     until: u64,
+    /// If the first stream that was heard began with a cold start, the stamp of its first word.
+    cold_start: Option<u64>,
     items: VecDeque<(u64, Item)>,
 }
 
@@ -117,12 +119,28 @@ impl Merge {
         // A device that has restarted was not heard from its end to its start, which is no later than its first word.
         let first_word = stretch.events.first().map_or(stretch.until, |event| event.stamp);
         let since = if stretch.since == 0 && end != 0 { first_word } else { stretch.since };
+        if end == 0 {
+            source.cold_start = (stretch.since == 0).then_some(first_word);
+        }
         if source.stream.replace(stretch.stream) != Some(stretch.stream) || stretch.since != end {
             source.items.extend([(end, Item::Gap), (since.max(end), Item::Values(stretch.values))]);
         }
         let events = stretch.events.into_iter();
         source.items.extend(events.map(|Sighting { stamp, event, words }| (stamp, Item::Event(event, words))));
         source.until = stretch.until;
+        if end == 0 && self.frontier() > 0 {
+            self.doubt_cold_starts();
+        }
+    }
+
+    /// If some device had been running when it was first heard, each other may have had an earlier life that nobody has heard of.
+    fn doubt_cold_starts(&mut self) {
+        let are_all_cold = self.0.iter().all(|source| source.cold_start.is_some());
+        for source in self.0.iter_mut().filter(|_| !are_all_cold) {
+            if let (Some(start), Some((stamp @ 0, Item::Values(_)))) = (source.cold_start, source.items.get_mut(1)) {
+                *stamp = start;
+            }
+        }
     }
 
     /// The stamp up to which every device has been heard.

@@ -234,3 +234,20 @@ fn steps_that_a_device_took_unheard_before_its_restart_raise_no_alarm() {
     site.pass(500, |_, _| false);
     assert_eq!((site.verdict(), site.world.alarms.len()), (Some(false), 0));
 }
+
+#[test]
+fn nor_do_those_of_a_life_that_a_restarted_monitor_has_never_heard() {
+    let mut site = started([STEPS; 2], "");
+    site.trigger("One.EI");
+    site.world.links.values_mut().for_each(|link| link.acknowledge());
+    site.restart("A");
+    for step in ["Full", "Two", "Three", "One", "Full", "Two"] {
+        site.trigger(&format!("{step}.EI"));
+        site.pass(300, |from, _| from == "B");
+    }
+    site.restart("B");
+    site.pass(500, |_, _| false);
+    site.trigger("Three.EI");
+    site.pass(500, |_, _| false);
+    assert_eq!((site.verdict(), site.world.alarms.len()), (Some(false), 0));
+}
