@@ -131,7 +131,7 @@ impl Client {
         let (reply, (block, name)) = (reply?, port.rsplit_once('.').unwrap_or(("", port)));
         let found = reply.child("Watches").and_then(|all| {
             [resource, block, name].into_iter().try_fold(all, |outer, name| {
-                outer.elements().find(|inner| inner.get("name").is_some_and(|own| own.eq_ignore_ascii_case(name)))
+                outer.elements().find(|inner| inner.get("name").is_some_and(|given| given.eq_ignore_ascii_case(name)))
             })
         });
         let value = found.and_then(|port| port.child("Data")?.attribute("value"));

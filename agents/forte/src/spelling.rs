@@ -36,8 +36,8 @@ fn distinct(names: impl IntoIterator<Item = String>) -> Vec<String> {
 
 /// The names to try for a resource's type, beginning with the system's own.
 pub(crate) fn of_resource(spelling: &str) -> Vec<String> {
-    let own = Some(spelling).filter(|name| bare(name) == RESOURCE_TYPES[0]);
-    distinct(own.into_iter().chain(RESOURCE_TYPES).map(str::to_owned))
+    let given = Some(spelling).filter(|name| bare(name) == RESOURCE_TYPES[0]);
+    distinct(given.into_iter().chain(RESOURCE_TYPES).map(str::to_owned))
 }
 
 /// The names to try for a block's type, beginning with the system's own.

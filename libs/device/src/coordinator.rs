@@ -133,10 +133,7 @@ impl Coordinator {
     pub(crate) fn locate(&mut self, program: &Program) {
         let Place { name, coordination, position, addresses, wants, .. } = &mut self.place;
         *position = program.enforcer(name).unwrap_or_default();
-        let block = program.attached_block(*position);
-        let address = |flag: Flag| {
-            Some((flag, (program.base(block) + program.slot(block, &flag.to_string())?.variable.offset) as usize))
-        };
+        let address = |flag: Flag| Some((flag, flag.address(program, *position)?));
         *addresses = coordination.flags().filter_map(address).collect();
         *wants = (0..coordination.claims.len())
             .map(|claim| addresses.get(&Flag::Wants(claim)).copied().unwrap_or_default())

@@ -176,10 +176,7 @@ impl Configuration {
     /// Gives the enforcer at a position, and the monitors of its sequences, the turns that its parts know.
     fn gather_turns(&self, position: usize, machine: &mut Machine, parts: &BTreeMap<&str, Machine>) {
         let name = &self.program.attachment(position).name;
-        let address = |program: &Program, flag: Flag| {
-            let block = program.attached_block(program.enforcer(name)?);
-            Some((program.base(block) + program.slot(block, &flag.to_string())?.variable.offset) as usize)
-        };
+        let address = |program: &Program, flag: Flag| flag.address(program, program.enforcer(name)?);
         let greatest =
             |flag| parts.values().filter_map(|part| Some(part.memory()[address(part.program(), flag)?])).max();
         let enforcers = self.enforcers.iter().filter(|enforcer| enforcer.name() == name);

@@ -76,10 +76,10 @@ impl Graft {
         };
         let (new, (heir, to)) = (&*next.program, find(next, &heir.hash).filter(|_| whole.hash != heir.hash)?);
         let address = |name: &str| Some(new.base(to) as usize + offset(new, to, name)?);
+        let position = new.enforcer(heir.name())?;
         let watchdogs = 0..heir.automaton.coordination().map_or(0, |coordination| coordination.watchdogs.len());
-        let watchdogs = watchdogs.filter_map(|watchdog| address(&Flag::Deaf(watchdog).to_string())).collect();
-        let mut graft =
-            Graft { position: new.enforcer(heir.name())?, scions: Vec::new(), watchdogs, blanks: Vec::new() };
+        let watchdogs = watchdogs.filter_map(|watchdog| Flag::Deaf(watchdog).address(new, position)).collect();
+        let mut graft = Graft { position, scions: Vec::new(), watchdogs, blanks: Vec::new() };
         for [before, event] in migration.inherited_events(contract, device) {
             let (owner, key) =
                 (migration.old.flat().device_of(before.block), migration.part_key(contract, before, device.is_none()));
@@ -91,8 +91,9 @@ impl Graft {
             let latch = |(earlier, later): (&String, &String)| offset(old, from, earlier).zip(address(later));
             let wanted = old.flat().with(before).zip(new.flat().with(event));
             let claims = heir.automaton.coordination().into_iter().flat_map(|coordination| &coordination.claims);
-            let off =
-                claims.flat_map(|claim| &claim.ports).filter(|port| new.flat().with(event).any(|own| own == **port));
+            let off = claims
+                .flat_map(|claim| &claim.ports)
+                .filter(|port| new.flat().with(event).any(|carried| carried == **port));
             graft.scions.push(Scion {
                 event,
                 key,

@@ -221,10 +221,10 @@ fn an_order_raises_no_alarm_because_a_device_has_restarted() {
     assert_eq!(site.world.alarms, ["cycle"]);
 }
 
-#[test]
-fn steps_that_a_device_took_unheard_before_its_restart_raise_no_alarm() {
-    let mut site = started([STEPS; 2], "");
-    for step in ["One", "Full", "Two", "Three", "One", "Full", "Two"] {
+/// Takes steps while B is not heard, restarts B, and takes the step that is due.
+#[track_caller]
+fn assert_no_alarm_after_unheard(mut site: Site, steps: &[&str]) {
+    for step in steps {
         site.trigger(&format!("{step}.EI"));
         site.pass(300, |from, _| from == "B");
     }
@@ -236,18 +236,15 @@ fn steps_that_a_device_took_unheard_before_its_restart_raise_no_alarm() {
 }
 
 #[test]
+fn steps_that_a_device_took_unheard_before_its_restart_raise_no_alarm() {
+    assert_no_alarm_after_unheard(started([STEPS; 2], ""), &["One", "Full", "Two", "Three", "One", "Full", "Two"]);
+}
+
+#[test]
 fn nor_do_those_of_a_life_that_a_restarted_monitor_has_never_heard() {
     let mut site = started([STEPS; 2], "");
     site.trigger("One.EI");
     site.world.links.values_mut().for_each(|link| link.acknowledge());
     site.restart("A");
-    for step in ["Full", "Two", "Three", "One", "Full", "Two"] {
-        site.trigger(&format!("{step}.EI"));
-        site.pass(300, |from, _| from == "B");
-    }
-    site.restart("B");
-    site.pass(500, |_, _| false);
-    site.trigger("Three.EI");
-    site.pass(500, |_, _| false);
-    assert_eq!((site.verdict(), site.world.alarms.len()), (Some(false), 0));
+    assert_no_alarm_after_unheard(site, &["Full", "Two", "Three", "One", "Full", "Two"]);
 }

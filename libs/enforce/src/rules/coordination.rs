@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use waterbear_engine::Time;
+use waterbear_engine::{Program, Time};
 use waterbear_model::{BlockId, Port};
 
 use super::syntax::Guarded;
@@ -133,6 +133,14 @@ pub enum Flag {
     Count(usize),
     /// The agent says that a step of a sequence has lately come out of turn.
     Astray(usize),
+}
+
+impl Flag {
+    /// Where the enforcer at a position in a program has this variable, if it has it.
+    pub fn address(self, program: &Program, enforcer: usize) -> Option<usize> {
+        let block = program.attached_block(enforcer);
+        Some((program.base(block) + program.slot(block, &self.to_string())?.variable.offset) as usize)
+    }
 }
 
 impl fmt::Display for Flag {
