@@ -5,6 +5,7 @@ import ipaddress
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -87,6 +88,16 @@ def go_through_faults(client):
     see_production(client, ["Device5"])
 
 
+def take_down():
+    """Docker can fail to remove a container that is just restarting, so `down` gets three tries."""
+    command = [SCRIPTS / "down", "--volumes", "--timeout", "2"]
+    for _ in range(2):
+        if subprocess.run(command, check=False).returncode == 0:
+            return
+        time.sleep(5)
+    subprocess.run(command, check=True)
+
+
 def main(image):
     settings = {
         "WATERBEAR_IMAGE": image,
@@ -103,7 +114,7 @@ def main(image):
             check_the_set_up(said.stdout.split()[-1])
             go_through_faults(client)
     finally:
-        subprocess.run([SCRIPTS / "down", "--volumes", "--timeout", "2"], capture_output=True, check=True)
+        take_down()
     print("the compose stack goes on producing through a dead station, a cut-off leader and restarts of the repository")
 
 
