@@ -11,7 +11,7 @@ use waterbear_strategy::BUILT_IN;
 use crate::administration::ClusterCommand;
 use crate::fleet::FleetCommand;
 use crate::hosting::{Enrol, Role};
-use crate::offline::{Resilience, Sim};
+use crate::offline::{Replay, Resilience, Sim, Suggest};
 use crate::verify::Verify;
 
 /// Keeps IEC 61499 plants meeting their goals without stopping them
@@ -62,6 +62,10 @@ pub enum Command {
     },
     /// Run a project in virtual time and print its trace
     Run(Run),
+    /// Judge the goals on a recording: a trace, or a historian's table
+    Replay(Replay),
+    /// Suggest goals, from recordings, from proofs and from the project's structure
+    Suggest(Suggest),
     /// Write a copy of a project with a contract's enforcer wired in
     Enforcer {
         /// A folder or a system file
@@ -113,6 +117,8 @@ pub enum Command {
     Resilience(Resilience),
     /// Run a project with every service and one agent per device, in one process
     Up(Up),
+    /// Watch the goals of a plant that other controllers run, and write to nothing
+    Observe(Up),
     /// Make the keys and files for a plant whose nodes and agents are separate processes
     Enrol(Enrol),
     /// Run one node of a cluster
@@ -215,7 +221,12 @@ pub enum ClientCommand {
         json: bool,
     },
     /// Tell what an incident was, what was tried, and how each validator and device voted
-    Explain { id: u64 },
+    Explain {
+        id: u64,
+        /// Write the events round the incident to this file, as a trace
+        #[arg(long, value_name = "FILE")]
+        recording: Option<PathBuf>,
+    },
     /// Print the running plant's trace
     Watch,
     /// Let a plan that awaits approval go ahead
@@ -287,7 +298,7 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 pub struct Run {
     /// A folder or a system file
     pub project: PathBuf,
-    /// Events to send, one to a line: `250ms Counter.CU PV=3`
+    /// Events to send, one to a line: `250ms Counter.CU PV=3`. Or a recording, whose events from outside are sent
     #[arg(long, value_name = "FILE")]
     pub input: Option<PathBuf>,
     /// How long to run; without it, until the input is used up and no event is queued
@@ -299,6 +310,9 @@ pub struct Run {
     /// Let the manifest's [[model]] blocks stand in for the equipment
     #[arg(long)]
     pub model: bool,
+    /// Also print the input events that goals read, as the pins get them
+    #[arg(long)]
+    pub inputs: bool,
     /// Give up after this many events at one instant
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
     pub max_chain: u64,
@@ -328,7 +342,7 @@ pub struct Up {
     /// Start this project even though that ends the contracts in force, or a version that was applied since
     #[arg(long)]
     pub replace: bool,
-    /// The management address of a device whose runtime is "forte" in the manifest
+    /// The management address of a FORTE device. For `up`, its runtime must be "forte" in the manifest
     #[arg(long, value_name = "DEVICE=HOST:PORT")]
     pub forte: Vec<String>,
     #[command(flatten)]
@@ -457,9 +471,10 @@ pub struct Agent {
     /// Answer the IEC 61499 management protocol here, such as 127.0.0.1:61499; read-only on a plant's device
     #[arg(long, value_name = "ADDR")]
     pub mgmt: Option<String>,
-    /// Control the FORTE device at this management address, in place of running blocks here
-    #[arg(long, value_name = "HOST:PORT", requires = "enrolment", conflicts_with = "mgmt")]
-    pub forte: Option<String>,
+    /// Control or observe the FORTE device at this management address, in place of running blocks here. With a name, it is
+    /// another observed device that the goals of this one read
+    #[arg(long, value_name = "[DEVICE=]HOST:PORT", requires = "enrolment", conflicts_with = "mgmt")]
+    pub forte: Vec<String>,
     #[command(flatten)]
     pub io: Io,
     /// Run the requests of a boot file first

@@ -45,6 +45,7 @@ fn main() -> ExitCode {
         arguments.command,
         Command::Demo(_)
             | Command::Up(_)
+            | Command::Observe(_)
             | Command::Serve { .. }
             | Command::Console(_)
             | Command::Agent(Agent { enrolment: Some(_), .. })
@@ -74,6 +75,10 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         Command::Check { project, json } => offline::check(&project, json),
         Command::Init { project } => offline::init(&project),
         Command::Run(arguments) => offline::run(&arguments),
+        Command::Replay(arguments) => offline::replay(&arguments),
+        Command::Suggest(arguments) => {
+            offline::suggest(&arguments, |plant| block_on(client::experiences(&access, plant)))
+        }
         Command::Enforcer { project, contracts, out } => offline::enforcer(&project, &contracts, &out),
         Command::Synthesize { project, max_time, json } => offline::synthesize(&project, max_time, json),
         Command::Arrange { project, without, json } => offline::arrange(&project, &without, json),
@@ -86,12 +91,13 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
         Command::Login { console } => hosting::login(&access.config, console),
         Command::Demo(arguments) => block_on(demo::demo(arguments)),
         Command::Up(arguments) => block_on(hosting::up(arguments)),
+        Command::Observe(arguments) => block_on(hosting::observe(arguments)),
         Command::Enrol(arguments) => hosting::enrol(&arguments),
         Command::Serve { member, roles } => block_on(hosting::serve(
             member,
             roles.into_iter().map(Into::into).collect(),
             None,
-            None,
+            Vec::new(),
             Default::default(),
         )),
         Command::Restore(arguments) => hosting::restore(&arguments),
@@ -115,11 +121,11 @@ fn dispatch(Arguments { command, access }: Arguments) -> anyhow::Result<Outcome>
     }
 }
 
-fn block_on(work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     run_on(&mut Builder::new_multi_thread(), work)
 }
 
-fn run_on(builder: &mut Builder, work: impl Future<Output = anyhow::Result<Outcome>>) -> anyhow::Result<Outcome> {
+fn run_on<T>(builder: &mut Builder, work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     // A node has two connections to each device, and many systems begin with a limit of 1,024 files.
     let _ = rlimit::increase_nofile_limit(MAX_FILES);
     let runtime = builder.enable_all().thread_stack_size(STACK_BYTES).build()?;

@@ -9,6 +9,9 @@ use std::sync::OnceLock;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use waterbear_model::{Diagnostic, Diagnostics, Excerpt, read_text};
 
+/// No line is quoted from a longer file, such as a recording may be.
+const MAX_QUOTED_BYTES: u64 = 16 << 20;
+
 /// Why the first write to standard output has failed that has.
 static WRITE_FAILURE: OnceLock<String> = OnceLock::new();
 
@@ -91,7 +94,7 @@ pub fn rendered<'a>(diagnostics: impl IntoIterator<Item = &'a Diagnostic>, strea
         let path = std::path::Path::new(&*diagnostic.at.file);
         let read = || {
             Some(path)
-                .filter(|path| path.is_file())
+                .filter(|path| path.metadata().is_ok_and(|file| file.is_file() && file.len() <= MAX_QUOTED_BYTES))
                 .and_then(|path| read_text(path).ok())
                 .unwrap_or_default()
                 .lines()

@@ -79,6 +79,7 @@ fn no_crate_links_what_it_must_not_know() {
         ("validation", "generate"),
         ("controller", "verify generate circuit office"),
         ("forte", "verify generate office"),
+        ("observer", "forte verify generate office"),
         ("proof", "prover translate explore engine"),
         ("translate", "prover"),
         ("plant", "reconfigure"),
@@ -109,7 +110,7 @@ fn sources(folders: &str) -> Vec<(String, String)> {
 }
 
 /// The crates that decide on, agree on and carry out an adaptation.
-const CONTROL: &str = "libs/adaptation libs/device infra services agents/controller agents/forte";
+const CONTROL: &str = "libs/adaptation libs/device infra services agents/controller agents/forte agents/observer";
 
 #[test]
 fn grpc_codes_appear_only_where_a_call_arrives_or_leaves() {

@@ -1,16 +1,19 @@
 //! `explain`: one incident in plain words.
 
+use std::path::Path;
+
 use anyhow::Context;
 use waterbear_adaptation::StepKind;
-use waterbear_catalog::{class_name, is_charged, phase_losses, total_loss};
+use waterbear_catalog::{class_name, is_charged, is_recorded, phase_losses, total_loss};
 use waterbear_enforce::goals_of;
 use waterbear_engine::goal_word;
 use waterbear_plant::HORIZON;
 use waterbear_proto::*;
 use waterbear_resilience::PHASES;
 
+use super::Client;
 use super::tokens::holdings;
-use super::views::moment;
+use super::views::{moment, utc};
 use crate::output::counted;
 
 fn votes(voters: &str, votes: &[Vote]) {
@@ -108,10 +111,44 @@ pub fn cost(loss: &Loss) -> String {
     format!("{:.3} s of production ({}{phases})", total_loss(loss), class_name(loss.class()).unwrap_or("no fix"))
 }
 
-pub(super) fn explain(id: u64, status: &StatusResponse, plans: &[PlanRecord]) -> anyhow::Result<()> {
-    let incident = status.incidents.iter().find(|incident| incident.id == id);
-    let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
+/// For a goal that is only observed.
+fn advice(Advice { contract, method, flaw, held, held_count }: &Advice) {
+    if contract.is_empty() {
+        return say!("\nThe goal is only observed. There would be no fix: {flaw}.");
+    }
+    say!("\nThe goal is only observed, so nothing was changed. The fix would be {method}:\n");
+    contract.lines().for_each(|line| say!("    {line}"));
+    match &**flaw {
+        "" if held.is_empty() => say!("\nIn the recording, it would have held no command."),
+        "" => say!("\nIn the recording, it would have held {}:", counted(*held_count as usize, "command")),
+        _ => say!("\nIt could not be tried on the recording: {flaw}."),
+    }
+    for advice::Held { time_us, command, withdrawn } in held {
+        say!("  {}  {command}{}", utc(*time_us), if *withdrawn { ", which it would have withdrawn" } else { "" });
+    }
+}
+
+impl Client {
+    pub(super) async fn explain(&self, id: u64, file: Option<&Path>) -> anyhow::Result<()> {
+        let status = self.0.status().await?;
+        let incident = status.incidents.iter().find(|incident| incident.id == id);
+        let incident = incident.with_context(|| format!("there is no incident {id}; `waterbear status` lists them"))?;
+        explain(incident, &status, &self.0.history().await?);
+        if let Some(file) = file {
+            let text = self.0.recording(incident).await?.text;
+            std::fs::write(file, &text).with_context(|| format!("cannot write {}", file.display()))?;
+            tell!("wrote {} to {}", counted(text.lines().count(), "line"), file.display());
+        } else if is_recorded(incident) {
+            say!("For the events round it, add --recording FILE.");
+        }
+        Ok(())
+    }
+}
+
+fn explain(incident: &Incident, status: &StatusResponse, plans: &[PlanRecord]) {
+    let id = incident.id;
     evidence(incident);
+    incident.advice.iter().for_each(advice);
     alternatives(incident);
     plans.iter().filter(|record| record.plan.as_ref().is_some_and(|plan| plan.incident == id)).for_each(attempt);
     tokens(incident, status);
@@ -123,6 +160,7 @@ pub(super) fn explain(id: u64, status: &StatusResponse, plans: &[PlanRecord]) ->
         IncidentState::Unresolved => {
             say!("\nIt stays open, and is taken up again when the configuration changes: {detail}.")
         }
+        IncidentState::Reported if incident.advice.is_some() => say!("\nIt stays open until the goal holds again."),
         IncidentState::Reported => say!("\nIt is for a person to look at, since no fix is generated for a fault."),
         IncidentState::Open => say!("\nIt is being worked on."),
     }
@@ -132,5 +170,4 @@ pub(super) fn explain(id: u64, status: &StatusResponse, plans: &[PlanRecord]) ->
             say!("A restart would have cost {:.3} s, with the downtime that the manifest assumes.", loss.restart_s);
         }
     }
-    Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod change;
 mod explanation;
+mod learnt;
 mod play;
 mod rollback;
 mod tokens;
@@ -18,6 +19,7 @@ use waterbear_proto::ContractFile;
 use waterbear_proto::propose_request::Change;
 
 pub use self::explanation::cost;
+pub use self::learnt::experiences;
 pub use self::play::{Cue, cues, send};
 pub use self::views::{incident_json, steps_json, utc};
 use crate::arguments::{Access, ClientCommand};
@@ -100,9 +102,7 @@ pub async fn execute(access: &Access, command: ClientCommand) -> anyhow::Result<
         ClientCommand::Read { port } => say!("{}", client.0.read(port).await?),
         ClientCommand::Status { json } => views::status(&client.0.plant(), &client.0.status().await?, json),
         ClientCommand::History { json } => views::history(&client.0.history().await?, json),
-        ClientCommand::Explain { id } => {
-            explanation::explain(id, &client.0.status().await?, &client.0.history().await?)?
-        }
+        ClientCommand::Explain { id, recording } => client.explain(id, recording.as_deref()).await?,
         ClientCommand::Watch => client.watch().await?,
     }
     Ok(Outcome::Done)

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::bail;
 use waterbear_catalog::{base, bundle, contracts, unbundle};
 use waterbear_membership::hash;
-use waterbear_plant::{Plant, is_modelled, modelled};
+use waterbear_plant::{Plant, is_modelled, is_observed, modelled, observed};
 use waterbear_proto::propose_request::Change;
 use waterbear_proto::*;
 use waterbear_reconfigure::Consent;
@@ -18,7 +18,7 @@ use super::Client;
 use super::change::Attempt;
 use crate::arguments::Applying;
 use crate::hosting::{STILL_ARMING, await_arming};
-use crate::offline::{load, read_transformation};
+use crate::offline::{load, load_to_look_at, read_transformation};
 use crate::output::{Outcome, report};
 use crate::plan_views::{show, summary};
 
@@ -31,16 +31,32 @@ impl Client {
         Ok(self.0.recall(configuration, false).await?)
     }
 
-    /// With its model if the running version has that. Also gives whether the plant runs it, in whatever arrangement.
+    /// With its model, or only observed, if the running version is so. Also gives whether the plant runs it, in whatever arrangement.
     pub(super) async fn fitted(&self, plant: Plant) -> anyhow::Result<(Arc<Plant>, bool)> {
         let running = base(self.recall("").await?.project.unwrap_or_default());
-        let plant = if is_modelled(&running.files) { Plant::load(modelled(plant.project.files))? } else { plant };
+        let plant = match plant {
+            _ if is_modelled(&running.files) => Plant::load(modelled(plant.project.files))?,
+            _ if is_observed(&running.files) && !plant.is_observed() => Plant::load(observed(plant.project.files))?,
+            plant => plant,
+        };
         let runs = bundle(&plant) == running;
         Ok((Arc::new(plant), runs))
     }
 
     pub(super) async fn apply(&self, project: &Path, options: &Applying) -> anyhow::Result<Outcome> {
-        let (plant, transformation) = (load(project)?, read_transformation(options.transform.as_deref())?);
+        let plant = match load(project) {
+            // The types of an observed plant need only interfaces.
+            Err(_)
+                if self
+                    .recall("")
+                    .await
+                    .is_ok_and(|running| running.project.is_some_and(|running| is_observed(&running.files))) =>
+            {
+                load_to_look_at(project)?
+            }
+            plant => plant?,
+        };
+        let transformation = read_transformation(options.transform.as_deref())?;
         self.change_into(self.fitted(plant).await?.0, &transformation, options).await
     }
 

@@ -1,7 +1,8 @@
 //! `status` and `history`, as text and as JSON.
 
 use serde_json::{Value, json};
-use waterbear_catalog::{class_name, phase_losses, total_loss};
+use waterbear_catalog::{class_name, doubt, phase_losses, total_loss};
+use waterbear_engine::Time;
 use waterbear_membership::{hash, word};
 use waterbear_model::Arrangement;
 use waterbear_proto::*;
@@ -123,6 +124,14 @@ fn loss_json(loss: &Loss) -> Value {
     })
 }
 
+fn advice_json(Advice { contract, method, flaw, held, held_count }: &Advice) -> Value {
+    let text = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+    let held = held
+        .iter()
+        .map(|held| json!({ "time_us": held.time_us, "command": held.command, "withdrawn": held.withdrawn }));
+    json!({ "contract": text(contract), "method": text(method), "flaw": text(flaw), "held": held.collect::<Value>(), "held_count": held_count })
+}
+
 pub fn incident_json(incident: &Incident) -> Value {
     json!({
         "id": incident.id,
@@ -135,6 +144,7 @@ pub fn incident_json(incident: &Incident) -> Value {
         "plans": incident.plans,
         "absent": incident.absent,
         "loss": incident.loss.as_ref().map(loss_json),
+        "advice": incident.advice.as_ref().map(advice_json),
         "strategies": incident.offers.iter().map(offer_json).collect::<Value>(),
         "steps": steps_json(&incident.steps),
     })
@@ -214,12 +224,13 @@ fn status_json(plant: &str, status: &StatusResponse, configuration: &Configurati
         .devices
         .iter()
         .flat_map(|device| device.goals.iter().map(|(name, violated)| goal(device, name, *violated)));
-    let unknown_goal = |(name, device)| json!({ "name": name, "device": device, "violated": null, "estimate": null });
+    let unknown_goal = |(name, device): (&String, _)| json!({ "name": name, "device": device, "violated": null, "estimate": null, "reason": doubt(status, name) });
+    let observation = |observation: &Observation| json!({ "period_ns": observation.period_ns, "events_missed": observation.events_missed });
     let goals = goals.chain(status.unknown_goals.iter().map(unknown_goal));
     let unknown_risk = |assessment: &Assessment| json!({ "goal": assessment.goal, "reason": assessment.reason });
     let device = |device: &DeviceStatus| match &*device.unreachable {
         "" => {
-            json!({ "name": device.device, "reachable": true, "fenced": device.fenced, "events_delivered": device.events_delivered, "events_lost": device.events_lost, "events_waiting": device.events_waiting, "pause_ns": device.pause_ns, "switched_us": Some(device.switched_us).filter(|time| *time != 0), "tasks": device.tasks.iter().map(task_json).collect::<Value>(), "links": device.field_links.iter().map(link_json).collect::<Value>() })
+            json!({ "name": device.device, "reachable": true, "fenced": device.fenced, "events_delivered": device.events_delivered, "events_lost": device.events_lost, "events_waiting": device.events_waiting, "pause_ns": device.pause_ns, "switched_us": Some(device.switched_us).filter(|time| *time != 0), "tasks": device.tasks.iter().map(task_json).collect::<Value>(), "observation": device.observation.as_ref().map(observation), "links": device.field_links.iter().map(link_json).collect::<Value>() })
         }
         reason => json!({ "name": device.device, "reachable": false, "reason": reason }),
     };
@@ -262,8 +273,8 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
         let estimate = device.estimates.get(name).map(estimate).unwrap_or_default();
         say!("goal      {name} {}{estimate}", if *violated { "is VIOLATED" } else { "holds" });
     }
-    for (name, device) in &status.unknown_goals {
-        say!("goal      {name} is UNKNOWN, because {device} does not say");
+    for name in status.unknown_goals.keys() {
+        say!("goal      {name} is UNKNOWN, because {}", doubt(status, name));
     }
     for contract in &configuration.contracts {
         let places =
@@ -275,6 +286,14 @@ pub(super) fn status(plant: &str, status: &StatusResponse, as_json: bool) {
     holdings(status).iter().for_each(|holding| say!("token     {}", holding.sentence()));
     for device in &status.devices {
         match &*device.unreachable {
+            "" if let Some(Observation { period_ns, events_missed, .. }) = device.observation => {
+                say!(
+                    "device    {} is sampled every {}: {} events seen, {events_missed} missed between samples",
+                    device.device,
+                    Time(period_ns),
+                    device.events_delivered
+                )
+            }
             "" if device.fenced => say!("device    {} has no lease, and stands still", device.device),
             "" => say!(
                 "device    {}: {} events delivered, {} lost{}",

@@ -19,7 +19,10 @@ const POLL: Duration = Duration::from_millis(20);
 /// Whether the manifest has fixes armed without a person.
 pub fn arms_by_itself(plant: &Plant) -> bool {
     let adaptation = &plant.manifest.adaptation;
-    adaptation.arms() && adaptation.approval != Approval::Manual && !plant.policy.controllable.is_empty()
+    !plant.is_observed()
+        && adaptation.arms()
+        && adaptation.approval != Approval::Manual
+        && !plant.policy.controllable.is_empty()
 }
 
 /// Whether each goal has its contract on a device, or else the manager has found that none is to be armed.
@@ -32,7 +35,12 @@ fn is_settled(plant: &Plant, status: &StatusResponse, outdated: &[Contract]) -> 
     let is_prepared = |goal: &String| {
         status.prepared.iter().flat_map(|prepared| &prepared.situation).any(|fault| fault.goal == *goal)
     };
-    status.plans.is_empty() && plant.policy.goals.iter().all(|goal| is_guarded(&goal.name) || is_prepared(&goal.name))
+    status.plans.is_empty()
+        && plant
+            .policy
+            .goals
+            .iter()
+            .all(|goal| is_guarded(&goal.name) || is_prepared(&goal.name) || plant.only_observes(&goal.name))
 }
 
 /// Returns whether the plant has all the armed fixes that it will get, once that is so or `limit` has passed.

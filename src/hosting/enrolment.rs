@@ -35,6 +35,9 @@ pub struct Enrol {
     /// Enrol it with the manifest's plant model in place of the process
     #[arg(long)]
     model: bool,
+    /// Enrol it to be only observed, as by `observe`
+    #[arg(long, conflicts_with = "model")]
+    observe: bool,
     /// With --by-host: if the folder has this plant's files already, only list them, whatever the other flags say
     #[arg(long, requires = "by_host")]
     once: bool,
@@ -80,9 +83,11 @@ fn recall(out: &Path, admin: &Path, plant: &str) -> anyhow::Result<()> {
 }
 
 pub fn enrol(
-    Enrol { project, out, nodes: given, siting, pool, operators, model, once }: &Enrol,
+    Enrol { project, out, nodes: given, siting, pool, operators, model, observe, once }: &Enrol,
 ) -> anyhow::Result<Outcome> {
-    let (plant, admin) = (crate::offline::load_either(project, *model)?, out.join(ADMIN).join(CLIENT_FILE));
+    let plant =
+        if *observe { crate::offline::load_to_look_at(project) } else { crate::offline::load_either(project, *model) };
+    let (plant, admin) = (plant?, out.join(ADMIN).join(CLIENT_FILE));
     if *once && admin.exists() {
         return recall(out, &admin, &plant.name).map(|()| Outcome::Done);
     }

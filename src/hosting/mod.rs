@@ -202,10 +202,34 @@ impl Running {
 }
 
 pub async fn up(arguments: Up) -> anyhow::Result<Outcome> {
-    let mut stop = std::pin::pin!(interruption()?);
-    let (project, model) = (arguments.project, arguments.model);
+    let model = arguments.model;
+    run_alone(arguments, move |project| crate::offline::load_either(project, model)).await
+}
+
+pub async fn observe(arguments: Up) -> anyhow::Result<Outcome> {
+    ensure!(!arguments.model, "`observe` runs no block, and so no model; use `up --model`");
+    let has_forte = !arguments.forte.is_empty();
+    let load = move |project: &Path| {
+        let plant = crate::offline::load_to_look_at(project)?;
+        ensure!(
+            has_forte || plant.signals.iter().any(|signal| signal.source.is_some()),
+            "there is nothing to read {} from\n  help: give --forte {}=HOST:PORT, or a [[signal]] with an `id` in the manifest",
+            plant.name,
+            plant.devices().first().unwrap_or(&"DEVICE")
+        );
+        Ok(plant)
+    };
+    run_alone(arguments, load).await
+}
+
+/// Runs every service and one agent for each device.
+async fn run_alone(
+    arguments: Up,
+    load: impl FnOnce(&Path) -> anyhow::Result<Plant> + Send + 'static,
+) -> anyhow::Result<Outcome> {
+    let (mut stop, project) = (std::pin::pin!(interruption()?), arguments.project);
     let load = move || {
-        let plant = crate::offline::load_either(&project, model)?;
+        let plant = load(&project)?;
         admit(&plant).map(|()| plant)
     };
     let plant = tokio::select! {
@@ -270,13 +294,13 @@ fn duties(credentials: &Credentials, mut wanted: Vec<MemberRole>) -> anyhow::Res
     Ok((member.address.clone(), wanted))
 }
 
-/// `management` is the address at which an agent shows itself to engineering tools, and `forte` that of the FORTE device
-/// which it controls.
+/// `management` is the address at which an agent shows itself to engineering tools, and `forte` has those of the FORTE
+/// devices which it controls or observes. One without a name is its own.
 pub async fn serve(
     member: Member,
     roles: Vec<MemberRole>,
     management: Option<String>,
-    forte: Option<String>,
+    forte: Vec<String>,
     io: Io,
 ) -> anyhow::Result<Outcome> {
     let (stop, file) = (interruption()?, &member_file(member.enrolment)?);
@@ -290,7 +314,12 @@ pub async fn serve(
     let listener = if roles == [MemberRole::Device] { listen_early(&address).await? } else { listen(&address).await? };
     let metrics = start_metrics(member.metrics).await?;
     let management = management.as_deref().map(management::listen).transpose()?;
-    let (plant, forte) = (credentials.plant.clone(), credentials.device_keys.keys().cloned().zip(forte).collect());
+    let named = |given: &String| {
+        let (device, address) =
+            given.split_once('=').or_else(|| Some((credentials.device_keys.keys().next()?, given)))?;
+        Some((device.to_owned(), address.to_owned()))
+    };
+    let (plant, forte) = (credentials.plant.clone(), forte.iter().filter_map(named).collect());
     let setup = Setup { project, forte, drivers: drivers(&io, None)?, ..Setup::new(credentials, roles, data) };
     tokio::pin!(stop);
     let running = tokio::select! {

@@ -6,9 +6,12 @@ mod enforcer;
 mod evolve;
 mod init;
 mod plan;
+mod recordings;
+mod replay;
 mod resilience;
 mod run;
 mod sim;
+mod suggest;
 mod synthesize;
 
 use std::path::{Path, PathBuf};
@@ -25,9 +28,12 @@ pub use self::enforcer::enforcer;
 pub use self::evolve::evolve;
 pub use self::init::init;
 pub use self::plan::{plan, read_transformation};
+pub use self::recordings::load_to_look_at;
+pub use self::replay::{Replay, replay};
 pub use self::resilience::{Resilience, resilience};
 pub use self::run::run;
 pub use self::sim::{Sim, sim};
+pub use self::suggest::{Suggest, suggest};
 pub use self::synthesize::synthesize;
 
 pub fn load(project: &Path) -> Result<Plant, Diagnostics> {

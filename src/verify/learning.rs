@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use waterbear_enforce::{Bound, Pattern, Quantity};
-use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind, read_text, strip_comment};
+use waterbear_model::{Code, Diagnostic, FlatSystem, Location, Port, PortKind, decoding, strip_comment};
 use waterbear_plant::Plant;
 use waterbear_verify::{Estimate, Finding, Learner, Limits, Study, Verdict, Verifier};
 
@@ -31,19 +31,21 @@ pub fn quantity(arguments: &Verify, plant: &Plant) -> Result<Option<Quantity>, D
     })
 }
 
-/// A line of a trace is JSON, or just the name of an event.
+/// A line of a trace is JSON, or just the name of an event. A recording also has lines that are no output event.
 fn event(
     line: &str,
     at: impl Fn() -> Location,
     flat: &FlatSystem,
     known: &mut HashMap<String, Port>,
-) -> Result<Port, Diagnostic> {
+) -> Result<Option<Port>, Diagnostic> {
     #[derive(serde::Deserialize)]
     struct Line<'a> {
-        #[serde(borrow)]
+        #[serde(borrow, default)]
         event: std::borrow::Cow<'a, str>,
+        t_us: Option<serde::de::IgnoredAny>,
     }
     let name = match line.starts_with('{').then(|| serde_json::from_str::<Line>(line)) {
+        Some(Ok(line)) if line.event.is_empty() && line.t_us.is_some() => return Ok(None),
         Some(Ok(line)) => line.event,
         Some(Err(error)) => {
             let cause = error.to_string().replace("line 1 ", "");
@@ -56,14 +58,14 @@ fn event(
         }
     };
     if let Some(port) = known.get(&*name) {
-        return Ok(*port);
+        return Ok(Some(*port));
     }
     let port = flat.port(&name, &[PortKind::EventOutput]).map_err(|error| error.at(Code::Trace, &at()))?;
     known.insert(name.into_owned(), port);
-    Ok(port)
+    Ok(Some(port))
 }
 
-/// Calls `take` with each line. Only a file that is not UTF-8 is read whole.
+/// Calls `take` with each line.
 fn each_line(path: &Path, mut take: impl FnMut(&str) -> Result<(), Diagnostic>) -> Result<(), Diagnostic> {
     let unreadable = |error| {
         Diagnostic::new(
@@ -72,20 +74,12 @@ fn each_line(path: &Path, mut take: impl FnMut(&str) -> Result<(), Diagnostic>) 
             format!("cannot read {}: {error}", path.display()),
         )
     };
-    let mut reader: Box<dyn BufRead> = match path == Path::new("-") {
+    let bytes: Box<dyn std::io::Read> = match path == Path::new("-") {
         true => Box::new(std::io::stdin().lock()),
-        false => Box::new(std::io::BufReader::new(std::fs::File::open(path).map_err(unreadable)?)),
+        false => Box::new(std::fs::File::open(path).map_err(unreadable)?),
     };
-    if path.is_file() && reader.fill_buf().map_err(unreadable)?.contains(&0) {
-        return read_text(path)?.lines().try_for_each(take);
-    }
-    reader.split(b'\n').try_for_each(|bytes| {
-        String::from_utf8_lossy(&bytes.map_err(unreadable)?)
-            .trim_start_matches('\u{feff}')
-            .trim_end()
-            .split('\r')
-            .try_for_each(&mut take)
-    })
+    let text = std::io::BufReader::new(decoding(bytes).map_err(unreadable)?);
+    text.lines().try_for_each(|line| take(&line.map_err(unreadable)?))
 }
 
 /// Learns from the events of one device, or of all. `show` is called now and then while standard input is read.
@@ -105,7 +99,7 @@ fn learn(
             if line.is_empty() || line.starts_with('#') {
                 return Ok(());
             }
-            let event = event(line, at, flat, &mut known)?;
+            let Some(event) = event(line, at, flat, &mut known)? else { return Ok(()) };
             events += 1;
             for (_, study) in
                 studies.iter_mut().filter(|study| study.0.is_none_or(|device| device == flat.device_of(event.block)))

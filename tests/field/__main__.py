@@ -14,7 +14,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 
 def main(waterbear, wanted=""):
-    modules = ["modbus", "mqtt", "multicast", "opcua_client", "opcua_server", "tank"]
+    modules = ["modbus", "mqtt", "multicast", "observation", "opcua_client", "opcua_server", "tank"]
     modules += ["forte"] * ("WATERBEAR_FORTE" in os.environ)
     tests = [
         (f"{module}.{name}", test)

@@ -14,8 +14,13 @@ map Start > Box.R, Count > Box.R, Latch > Box.R, Flip > Box.R";
 const APPLY: &str = "apply next --allow-event-loss";
 
 fn device(site: &Site, address: &str) -> Process {
-    let Ok(line) = std::env::var("WATERBEAR_FORTE") else {
-        return site.spawn(&format!("agent --mgmt {address}")).ready();
+    booted_device(site, address, None)
+}
+
+pub fn booted_device(site: &Site, address: &str, boot_file: Option<&str>) -> Process {
+    let boot = |flag: &str| boot_file.map(|file| format!(" {flag} {file}")).unwrap_or_default();
+    let Ok(line) = std::env::var("WATERBEAR_FORTE").map(|line| line + &boot("-f")) else {
+        return site.spawn(&format!("agent --mgmt {address}{}", boot("--boot"))).ready();
     };
     let words: Vec<String> = line.split_whitespace().map(|word| word.replace("{addr}", address)).collect();
     let process = Command::new(&words[0])

@@ -20,12 +20,14 @@ mod line;
 mod linearizability;
 mod members;
 mod membership;
+mod observation;
 mod operation;
 mod outsider;
 mod placement;
 #[cfg(target_os = "linux")]
 mod process;
 mod quality;
+mod recorder;
 mod refusals;
 mod relay;
 mod remote_io;

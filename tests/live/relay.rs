@@ -1,5 +1,6 @@
 //! Stands between two processes, and makes their connections fail.
 
+use std::collections::BTreeSet;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
@@ -87,6 +88,8 @@ struct Trap {
     /// How many requests pass first.
     set: Option<(usize, Mishap)>,
     caught: Option<String>,
+    /// The action and the first element of each kind of request that has come.
+    kinds: BTreeSet<String>,
 }
 
 /// Passes management requests on, except for one.
@@ -98,6 +101,9 @@ pub struct Saboteur {
 impl Trap {
     /// Queries are not counted, since an agent makes them all the time.
     fn check(&mut self, request: &str) -> Option<Mishap> {
+        let action = request.split("Action=\"").nth(1).and_then(|rest| rest.split('"').next());
+        let element = request.split('<').nth(2).and_then(|rest| rest.split([' ', '/']).next());
+        self.kinds.insert(format!("{} {}", action.unwrap_or(request), element.unwrap_or_default()));
         let (passes, mishap) = self.set.take_if(|_| !request.contains("\"QUERY\""))?;
         self.set = passes.checked_sub(1).map(|left| (left, mishap));
         (passes == 0).then(|| (self.caught = Some(request.to_owned()), mishap).1)
@@ -130,7 +136,12 @@ impl Saboteur {
     }
 
     pub fn arm(&self, passes: usize, mishap: Mishap) {
-        *self.trap.lock().unwrap() = Trap { set: Some((passes, mishap)), caught: None };
+        *self.trap.lock().unwrap() = Trap { set: Some((passes, mishap)), ..Trap::default() };
+    }
+
+    /// The kinds of request that have come, such as `CREATE Watch`.
+    pub fn kinds(&self) -> Vec<String> {
+        self.trap.lock().unwrap().kinds.iter().cloned().collect()
     }
 
     /// Gives the request that has failed, if there were that many.

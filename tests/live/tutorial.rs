@@ -1,8 +1,8 @@
-//! Runs the tutorial's commands, and compares what they print with what it shows.
+//! Runs the commands of the pages that lead through an example, and compares what they print with what is shown.
 
 use std::path::Path;
 
-use crate::harness::{Site, eventually};
+use crate::harness::{Process, Site, eventually, free_address};
 
 /// `…` stands for any text.
 fn fits(line: &str, pattern: &str) -> bool {
@@ -19,29 +19,47 @@ fn shows(printed: &str, expected: &[&str]) -> Result<(), String> {
     if whole { Ok(()) } else { Err(format!("{printed}\ndoes not show {expected:?}")) }
 }
 
-#[test]
-fn the_tutorial_leads_to_a_goal_that_is_enforced() {
-    let (site, root, mut plant) = (Site::new(""), Path::new(env!("CARGO_MANIFEST_DIR")), None);
-    site.write("vessel/Vessel.sys", std::fs::read(root.join("examples/vessel/Vessel.sys")).unwrap());
-    let tutorial = std::fs::read_to_string(root.join("docs/tutorial.md")).unwrap();
-    for block in tutorial.split("```").skip(1).step_by(2) {
+/// Runs the commands of a page on an example, up to a heading, and gives the plant that runs at the end.
+fn follow(page: &str, example: &str, end: &str) -> (Site, Vec<Process>) {
+    let (site, root, address) = (Site::new(""), Path::new(env!("CARGO_MANIFEST_DIR")), free_address());
+    for file in std::fs::read_dir(root.join("examples").join(example)).unwrap().map(Result::unwrap) {
+        site.write(&format!("{example}/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
+    }
+    let text = std::fs::read_to_string(root.join("docs").join(page)).unwrap().replace("127.0.0.1:61499", &address);
+    let mut processes = Vec::new();
+    for block in text.split_once(end).unwrap().0.split("```").skip(1).step_by(2) {
         if let Some(manifest) = block.strip_prefix("toml\n") {
-            assert!(site.path("vessel/waterbear.toml").exists());
-            site.write("vessel/waterbear.toml", manifest);
+            site.write(&format!("{example}/waterbear.toml"), manifest);
         }
         for step in block.split("\n$ waterbear ").skip(1) {
             let (command, expected) = (step.lines().next().unwrap(), step.lines().skip(1).collect::<Vec<_>>());
-            if command.starts_with("up ") {
-                let printed: Vec<String> = plant.insert(site.spawn(command)).lines().take(expected.len()).collect();
-                shows(&printed.join("\n"), &expected).unwrap();
-            } else if command == "status" {
-                eventually("the status was as shown", || shows(&site.ok(command), &expected));
-            } else {
-                let output = site.output(command);
-                assert_eq!(output.status.code(), Some(command.starts_with("verify").into()), "{command}: {output:?}");
-                shows(&String::from_utf8_lossy(&output.stdout), &expected).unwrap();
+            match command.split(' ').next().unwrap() {
+                verb @ ("up" | "observe" | "agent") => {
+                    processes.retain(|_| verb != "up");
+                    let mut process = site.spawn(command);
+                    shows(&Vec::from_iter(process.lines().take(expected.len())).join("\n"), &expected).unwrap();
+                    processes.push(process);
+                }
+                "status" | "suggest" | "explain" => eventually(command, || shows(&site.ok(command), &expected)),
+                verb => {
+                    let (output, fails) = (site.output(command), ["verify", "replay"].contains(&verb));
+                    assert_eq!(output.status.code(), Some(fails.into()), "{command}: {output:?}");
+                    shows(&String::from_utf8_lossy(&output.stdout), &expected).unwrap();
+                }
             }
         }
     }
+    (site, processes)
+}
+
+#[test]
+fn the_tutorial_leads_to_a_goal_that_is_enforced() {
+    let (site, _plant) = follow("tutorial.md", "vessel", "## Next");
+    assert_eq!(site.json("status")["contracts"][0]["goal"], "not-both-open");
+}
+
+#[test]
+fn the_page_on_observing_leads_from_forte_to_a_goal_that_is_enforced() {
+    let (site, _plant) = follow("observing.md", "rinser", "## Other controllers");
     assert_eq!(site.json("status")["contracts"][0]["goal"], "not-both-open");
 }

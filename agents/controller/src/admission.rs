@@ -9,9 +9,11 @@ use waterbear_engine::Stimulus;
 use waterbear_membership::{Error, Peers, Role, Tally};
 use waterbear_model::{NameError, Port, PortKind};
 use waterbear_plant::Plant;
+use waterbear_platform::is_simulated;
 use waterbear_proto::{Configuration, Plan, TriggerRequest, Vote};
 use waterbear_reconfigure::Migration;
 
+use crate::reel::Script;
 use crate::veto::Veto;
 
 /// A configuration, and what it is on this device.
@@ -32,6 +34,11 @@ impl Version {
         let mut local = local.map_err(Veto::Unfit)?;
         for contract in record.contracts.iter().filter(|contract| contract.armed) {
             Arc::make_mut(&mut local.program).watch_enforcer(&contract.name);
+        }
+        // A model's pins are blocks that run, and so tell the recorder nothing unless they are asked to.
+        if plant.is_modelled() && !is_simulated() {
+            let inputs = &Script::of_engine(&plant, device).preamble.inputs;
+            inputs.iter().for_each(|event| Arc::make_mut(&mut local.program).report_sampling(*event));
         }
         Ok(Version { device: device.to_owned(), local, record, plant })
     }

@@ -19,6 +19,7 @@ use crate::reports::{Reports, Topic};
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(60)];
 /// For how long faults leave the repository to the fix of a new violation.
 const FIX_TIME: Duration = Duration::from_millis(500);
+const MAX_MARKS: usize = 1024;
 const CALL_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,6 +55,10 @@ struct Contents {
     reports: Reports,
     pauses: BTreeMap<Topic, Pause>,
     faults_wait_until: Option<Instant>,
+    /// The generation in which each topic has last begun an incident, unless it has been relieved since.
+    marked: BTreeMap<Topic, u64>,
+    /// When those began that the recorder has not been told of.
+    marks_us: Vec<u64>,
 }
 
 impl Contents {
@@ -76,6 +81,17 @@ impl Contents {
             }
         }
         (due, next)
+    }
+
+    /// Notes the time of a report that is about to be posted, if it will begin an incident.
+    fn mark(&mut self, topic: &Topic, report: &ReportRequest) {
+        let is_first = report.count > 0 && self.reports.0.get(topic).is_none_or(|waiting| waiting.count == 0);
+        if is_first && self.marked.insert(topic.clone(), report.generation) != Some(report.generation) {
+            self.marks_us.extend((self.marks_us.len() < MAX_MARKS).then_some(report.first_us));
+        }
+        if !report.relief.is_empty() {
+            self.marked.remove(topic);
+        }
     }
 
     /// A link's pause is always short, so that its return is seen at once.
@@ -108,6 +124,7 @@ impl Mailbox {
             for (topic, report) in std::mem::take(&mut reports.0) {
                 let queue = Queue::of(topic.0);
                 let is_fresh = contents.pause(&topic, &report).is_none();
+                contents.mark(&topic, &report);
                 let is_first = contents.reports.merge(report);
                 if is_first && is_fresh && queue == Queue::Violations {
                     contents.faults_wait_until = Some(Instant::now() + FIX_TIME);
@@ -118,6 +135,11 @@ impl Mailbox {
             }
         }
         reports.0.is_empty()
+    }
+
+    /// Takes out the times at which incidents have begun, in microseconds since 1970.
+    pub(crate) fn take_marks(&self) -> Vec<u64> {
+        std::mem::take(&mut self.contents().marks_us)
     }
 
     /// The reports that have not been filed. Unless `all` are wanted, those that only add to a recent count are left out.

@@ -6,6 +6,7 @@ use waterbear_engine::{Machine, Sent, Time, json};
 use waterbear_model::Port;
 use waterbear_plant::{Gauge, Merit};
 use waterbear_platform::now_us;
+use waterbear_recording::Entry;
 use waterbear_resilience::{Curve, Meter};
 use waterbear_st::Value;
 
@@ -96,16 +97,36 @@ impl Meters {
         }
     }
 
+    /// A row of samples, which `machine` has taken.
+    pub(crate) fn note_row(&mut self, row: &Entry, machine: &Machine) {
+        let now = self.fence.uptime_at(row.time);
+        for Figure { gauge, meter, .. } in &mut self.figures {
+            match *gauge {
+                Gauge::Rate { event, period, slack } => {
+                    let came = row.events.iter().filter(|came| **came == event);
+                    came.for_each(|_| meter.count(now, period.microseconds(), slack.microseconds()));
+                }
+                Gauge::Level { output, worst, best } => {
+                    if let Some((_, words)) = row.values().find(|(port, words)| *port == output && !words.is_empty()) {
+                        let value = Value { ty: machine.program().type_of(output).clone(), words: words.to_vec() };
+                        meter.set(now, level(&value, worst, best));
+                    }
+                }
+                Gauge::Goal(_) => {}
+            }
+        }
+    }
+
     pub(crate) fn note_goal(&mut self, time: Time, goal: &str, violated: bool) {
         let watching =
             self.figures.iter_mut().filter(|figure| matches!(&figure.gauge, Gauge::Goal(name) if name == goal));
         watching.for_each(|figure| figure.meter.set(self.fence.uptime_at(time), (!violated).into()));
     }
 
-    /// By the time of day. It ends where the machine's time stands, since a timer that is due may yet send a part.
-    pub(crate) fn read(&mut self, since_us: u64, machine: &Machine) -> Vec<(String, Curve)> {
+    /// By the time of day. It ends at `now`, where the machine's time stands, since a timer that is due may yet send a part.
+    pub(crate) fn read(&mut self, since_us: u64, now: Time) -> Vec<(String, Curve)> {
         let offset = now_us().saturating_sub(self.fence.uptime_us());
-        let end = if self.halted { self.fence.uptime_us() } else { self.fence.uptime_at(machine.now()) };
+        let end = if self.halted { self.fence.uptime_us() } else { self.fence.uptime_at(now) };
         let read = |figure: &mut Figure| {
             let curve = figure.meter.read(since_us.saturating_sub(offset), end);
             (

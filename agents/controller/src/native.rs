@@ -14,7 +14,7 @@ use waterbear_drivers::Drivers;
 use waterbear_engine::{Defect, Machine, Observer};
 use waterbear_membership::Error;
 use waterbear_plant::Change;
-use waterbear_platform::{blocking, now_us, random_number};
+use waterbear_platform::{blocking, is_simulated, now_us, random_number};
 use waterbear_proto::*;
 use waterbear_realtime::Scheduling;
 use waterbear_reconfigure::Migration;
@@ -26,11 +26,13 @@ use crate::checkpoint::restore;
 use crate::equipment::{self, Equipment};
 use crate::fence::Fence;
 use crate::interventions::enforcer_states;
+use crate::journal::Journal;
 use crate::lease::Standby;
 use crate::links::{Inboxes, Links};
 use crate::mailbox::report_timings;
 use crate::meters::Meters;
 use crate::recovery::Recovery;
+use crate::reel::Script;
 use crate::runtime::{Engine, Listener, Runtime};
 use crate::statistics::{GoalStates, Sampler};
 use crate::storage::Storage;
@@ -76,6 +78,7 @@ pub struct Native {
     triggers: Mutex<VecDeque<(String, Triggered)>>,
     goal_states: GoalStates,
     pub(crate) recovery: Recovery,
+    pub(crate) journal: Journal,
     pub(crate) catalog: Catalog,
     pub(crate) fence: Arc<Fence>,
     pub(crate) standby: Standby,
@@ -94,6 +97,11 @@ impl Execution {
     fn of(self, share: Share) -> Share {
         if self == Execution::Compiled { share.accelerated() } else { share }
     }
+}
+
+/// What the flight recorder is to keep of a version. A simulation has no use for one.
+fn script(version: &Version) -> Option<Arc<Script>> {
+    (!is_simulated()).then(|| Script::of_engine(&version.plant, &version.device))
 }
 
 fn timings(device: &Device) -> Vec<TaskTiming> {
@@ -122,6 +130,7 @@ impl Native {
         let equipment = Equipment::new(drivers.clone(), &version);
         let name = version.device.clone();
         let plant = &version.plant;
+        let (journal, script) = (Journal::new(&name, storage.folder()), script(&version));
         let (recovery, checkpoint) = Recovery::open(storage, &version);
         let running = execution.of(Share::new(plant, &name, version.local.clone()));
         let mut machine = Machine::new(running.configuration.program.clone());
@@ -136,7 +145,8 @@ impl Native {
         let sampler = Sampler::start(version.subscribe(), mailbox.clone(), goal_states.clone())?;
         let links = Links::new(&name, incarnation, catalog.repository().peers.clone());
         let meters = Meters::new(&version.borrow(), fence.clone());
-        let listener = Listener::new(version, links, concluded, sampler, meters, equipment);
+        let mut listener = Listener::new(version, links, concluded, sampler, meters, equipment);
+        script.into_iter().for_each(|script| listener.reel.begin(script));
         let scheduling = Scheduling { priority: limits.priority, cpu: limits.cpu };
         let runtime = Runtime::start(
             Engine { device, listener, fence: fence.clone(), started: false, mailbox: mailbox.clone(), dead: false },
@@ -155,6 +165,7 @@ impl Native {
             triggers,
             goal_states,
             recovery,
+            journal,
             catalog,
             fence,
             standby,
@@ -165,6 +176,10 @@ impl Native {
         };
         repeat(&native, (), |native, ()| async move { native.keep_checkpoint().await }, warn);
         repeat(&native, (), |native, ()| async move { native.recovery.keep_reports(false).await }, |_, _| {});
+        let warn = |native: &Native, cause: &str| {
+            tracing::warn!("{} cannot keep its recordings: {cause}", native.version().device)
+        };
+        repeat(&native, (), |native, ()| async move { native.keep_recordings(false).await }, warn);
         repeat(&native, Vec::new(), Native::report_times, |_, _| {});
         Ok(native)
     }
@@ -189,7 +204,7 @@ impl Native {
     pub async fn measure(&self, since_us: u64) -> Result<Vec<(String, Curve)>, Status> {
         Ok(self
             .runtime
-            .between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine()))
+            .between_chains(move |engine| engine.listener.meters.read(since_us, engine.device.machine().now()))
             .await?)
     }
 
@@ -315,7 +330,10 @@ impl Native {
         let switch =
             move || Switch::new(id, migration, &device, &running, share, restarted && active).inheriting(legacies);
         let switch = blocking(switch).await.map_err(Error::from)?;
-        let job = |engine: &mut Engine| (engine.listener.next.replace(next), engine.device.prepare(switch));
+        let (script, next) = blocking(move || (script(&next), next)).await.map_err(Error::from)?;
+        let job = |Engine { device, listener, .. }: &mut Engine| {
+            (std::mem::replace(&mut listener.reel.next, script), listener.next.replace(next), device.prepare(switch))
+        };
         self.runtime.between_chains(job).await?;
         Ok(pending)
     }

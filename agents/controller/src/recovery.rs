@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 use tonic::Status;
 use waterbear_membership::Error;
+use waterbear_platform::is_simulated;
 use waterbear_proto::{Checkpoint, IncidentKind, ReportRequest};
 
 use crate::admission::Version;
@@ -12,6 +13,7 @@ use crate::checkpoint::{Copies, keeps_anything};
 use crate::mailbox::Mailbox;
 use crate::native::Native;
 use crate::reports::Reports;
+use crate::runtime::Engine;
 use crate::storage::Storage;
 
 pub(crate) struct Recovery {
@@ -29,7 +31,7 @@ impl Recovery {
         let unsent = storage.reports();
         let mut reports = Reports::default();
         unsent.iter().flatten().for_each(|report| _ = reports.merge(report.clone()));
-        if storage.is_restart {
+        if storage.is_restart && !version.plant.is_sampled(&version.device) {
             let device = &version.device;
             let message =
                 format!("{device} has restarted, and has kept only retained variables and its enforcers' states");
@@ -90,8 +92,21 @@ impl Native {
         Ok(())
     }
 
-    /// Writes all that the device's next start needs: its retained variables, its enforcers' states and its unsent reports.
+    /// Hands what has been recorded to the journal. A simulated device records nothing.
+    pub(crate) async fn keep_recordings(&self, is_last: bool) -> Result<(), Error> {
+        if is_simulated() {
+            return Ok(());
+        }
+        let _turn = self.journal.turn.lock().await;
+        let cut = |Engine { device, listener, .. }: &mut Engine| listener.reel.cut(device.machine().now());
+        let marks_us = self.recovery.mailbox.take_marks();
+        self.journal.take(self.runtime.between_chains(cut).await?, marks_us, is_last).await
+    }
+
+    /// Writes all that the device's next start needs: its retained variables, its enforcers' states, its unsent reports and
+    /// its recordings.
     pub async fn checkpoint(self: Arc<Self>) -> Result<(), Status> {
-        Ok(self.keep_checkpoint().await.and(self.recovery.keep_reports(true).await)?)
+        let kept = self.keep_checkpoint().await.and(self.recovery.keep_reports(true).await);
+        Ok(kept.and(self.keep_recordings(true).await)?)
     }
 }

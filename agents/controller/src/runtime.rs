@@ -13,6 +13,7 @@ use waterbear_model::BlockId;
 use waterbear_platform::{Jobs, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
+use waterbear_recording::Kind;
 
 use crate::admission::Version;
 use crate::equipment::Equipment;
@@ -21,13 +22,13 @@ use crate::interventions::Interventions;
 use crate::links::Links;
 use crate::mailbox::Mailbox;
 use crate::meters::Meters;
+use crate::reel::Reel;
 use crate::reports::Reports;
 use crate::statistics::Sampler;
+use crate::trace::TRACE_BACKLOG;
 
 /// Jobs that may wait for the engine.
 const BACKLOG: usize = 1024;
-/// Trace lines that may wait for a slow reader.
-const TRACE_BACKLOG: usize = 8192;
 /// How soon to try again when the mailbox was in use.
 const MAILBOX_RETRY: Duration = Duration::from_millis(1);
 
@@ -60,6 +61,9 @@ pub(crate) struct Listener {
     interventions: Interventions,
     trace: broadcast::Sender<String>,
     traced: bool,
+    /// Whether the trace's lines have the time of day, by which those of several devices are put in order.
+    is_dated: bool,
+    pub(crate) reel: Reel,
     sampler: Sampler,
     pub(crate) meters: Meters,
     pub(crate) equipment: Equipment,
@@ -90,12 +94,28 @@ impl Listener {
             interventions: Interventions::default(),
             trace: broadcast::Sender::new(TRACE_BACKLOG),
             traced: false,
+            is_dated: false,
+            reel: Reel::default(),
             sampler,
             meters,
             equipment,
             defects: Default::default(),
             bystander: None,
         }
+    }
+
+    pub(crate) fn subscribe(&mut self) -> broadcast::Receiver<String> {
+        (self.traced, self.is_dated) = (
+            true,
+            self.version
+                .borrow()
+                .plant
+                .flat()
+                .resources
+                .iter()
+                .any(|resource| resource.device != self.version.borrow().device),
+        );
+        self.trace.subscribe()
     }
 
     pub(crate) fn set_defects(&mut self, defects: Vec<Defect>) {
@@ -129,7 +149,11 @@ impl Listener {
 
 impl Observer for Listener {
     fn watching(&self) -> bool {
-        self.traced || self.sampler.is_wanted() || self.meters.need_events() || self.bystander.is_some()
+        self.reel.wants_all()
+            || self.traced
+            || self.sampler.is_wanted()
+            || self.meters.need_events()
+            || self.bystander.is_some()
     }
 
     fn defects(&mut self) -> Option<&mut Defects> {
@@ -140,13 +164,29 @@ impl Observer for Listener {
         self.sampler.note(event.port);
         self.meters.note(event);
         self.bystander.iter_mut().for_each(|bystander| bystander.sent(event));
-        if self.traced {
-            let _ = self.trace.send(event.json().to_string());
+        if self.reel.wants_all() {
+            self.reel.note(event);
         }
+        if self.traced {
+            let mut line = event.json();
+            if self.is_dated {
+                line["utc_us"] = now_us().into();
+            }
+            let _ = self.trace.send(line.to_string());
+        }
+    }
+
+    fn imported(&mut self, event: &Sent) {
+        self.reel.note(event);
+    }
+
+    fn sampled(&mut self, event: &Sent) {
+        self.reel.note_sampling(event);
     }
 
     fn requested(&mut self, event: &Sent) {
         self.bystander.iter_mut().for_each(|bystander| bystander.requested(event));
+        self.reel.note_input(event);
         self.equipment.request(event);
     }
 
@@ -184,6 +224,16 @@ impl Surroundings for Listener {
         self.links.post(device, message)
     }
 
+    fn triggering(&mut self, time: Time, stimulus: &Stimulus) {
+        self.reel.note_stimulus(time, Kind::Trigger, stimulus);
+    }
+
+    fn injecting(&mut self, time: Time, stimulus: &Stimulus) {
+        if !self.reel.wants_all() && stimulus.events.len() == 1 {
+            self.reel.note_stimulus(time, Kind::Event, stimulus);
+        }
+    }
+
     fn ended(&mut self, caller: u64, faults: Vec<String>) {
         self.callers.remove(&caller).map(|caller| caller.send(faults));
     }
@@ -191,6 +241,9 @@ impl Surroundings for Listener {
     fn switching(&mut self) {
         if let Some(next) = self.next.take() {
             self.sampler.follow(&next);
+            if let Some(script) = self.reel.next.take().filter(|script| Arc::ptr_eq(&script.plant, &next.plant)) {
+                self.reel.begin(script);
+            }
             self.meters.follow(&next);
             self.equipment.follow(&next);
             self.defects.1 = Defects::new(&self.defects.0, &next.plant.program);
@@ -237,6 +290,7 @@ impl LiveDevice for Engine {
             self.device.start(&mut self.listener);
         }
         self.listener.meters.attend(self.device.machine(), runs);
+        self.listener.reel.attend(self.device.machine());
         runs
     }
 
@@ -281,13 +335,12 @@ impl LiveDevice for Engine {
 /// The thread ends when this is dropped.
 pub(crate) struct Runtime {
     jobs: Arc<Jobs<Job>>,
-    pub(crate) trace: broadcast::Sender<String>,
     pub(crate) version: watch::Receiver<Arc<Version>>,
 }
 
 impl Runtime {
     pub(crate) fn start(engine: Engine, scheduling: Scheduling) -> std::io::Result<Runtime> {
-        let (trace, version) = (engine.listener.trace.clone(), engine.listener.version.subscribe());
+        let version = engine.listener.version.subscribe();
         let mut kept = None;
         let make = |jobs: &Jobs<Job>| {
             // The engine must not keep itself alive.
@@ -295,7 +348,7 @@ impl Runtime {
             DeviceLoop::new(engine, move |job| drop(jobs.upgrade().map(|jobs| jobs.try_send(job))))
         };
         let jobs = Jobs::start(("engine", scheduling), BACKLOG, make)?;
-        Ok(Runtime { jobs: kept.unwrap_or_else(|| Arc::new(jobs)), trace, version })
+        Ok(Runtime { jobs: kept.unwrap_or_else(|| Arc::new(jobs)), version })
     }
 
     /// Runs `job` on the engine's thread while no chain is running. While too many jobs wait, so does the caller.

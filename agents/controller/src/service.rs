@@ -5,8 +5,7 @@ use std::pin::Pin;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::errors::BroadcastStreamRecvError::Lagged;
-use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
+use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
 use waterbear_catalog::encode_curve;
@@ -16,7 +15,9 @@ use waterbear_proto::agent_server::Agent;
 use waterbear_proto::*;
 
 use crate::controller::Controller;
+use crate::journal::Journal;
 use crate::native::Native;
+use crate::trace;
 
 /// Acknowledgements that may wait to be sent.
 const ANSWER_BACKLOG: usize = 16;
@@ -59,6 +60,17 @@ impl AgentService {
 /// A device of the target's plant.
 fn neighbour(target: &Option<DeviceRequest>, device: &str) -> DeviceRequest {
     DeviceRequest { device: device.to_owned(), ..target.clone().unwrap_or_default() }
+}
+
+/// A device's journal, with all that has been recorded up to now. A disk that fails does not keep that from being read.
+async fn journal(controller: &Controller) -> Option<Journal> {
+    if let Some(native) = controller.target.native() {
+        let _ = native.keep_recordings(false).await;
+        return Some(native.journal.clone());
+    }
+    let witness = controller.target.witness()?;
+    let _ = witness.keep(false).await;
+    Some(witness.journal.clone())
 }
 
 /// Lets work run to its end even if its caller hangs up, so that the device is never left halfway.
@@ -111,7 +123,10 @@ impl Agent for AgentService {
 
     async fn measure(&self, request: Request<MeasureRequest>) -> Result<Response<MeasureResponse>, Status> {
         let MeasureRequest { target, since_us } = request.into_inner();
-        let curves = self.native(target.as_ref())?.measure(since_us).await?;
+        let curves = match self.target(target.as_ref())?.target.witness() {
+            Some(witness) => witness.measure(since_us),
+            None => self.native(target.as_ref())?.measure(since_us).await?,
+        };
         Ok(Response::new(MeasureResponse {
             curves: curves.into_iter().map(|figure| (figure.0, encode_curve(&figure.1))).collect(),
         }))
@@ -158,18 +173,32 @@ impl Agent for AgentService {
     }
 
     async fn trace(&self, request: Request<DeviceRequest>) -> Result<Response<Self::TraceStream>, Status> {
-        let trace =
-            self.target(Some(request.get_ref()))?.target.native().map(|native| native.runtime.trace.subscribe());
-        // A device that has no trace adds nothing to the plant's.
-        let Some(trace) = trace else {
-            return Ok(Response::new(Box::pin(
-                tokio_stream::once(Ok(TraceResponse::default())).chain(tokio_stream::pending()),
-            )));
+        let (target, greeting) =
+            (self.target(Some(request.get_ref()))?.target.clone(), tokio_stream::once(TraceResponse::default()));
+        let subscription = match (target.native(), target.witness()) {
+            (Some(native), _) => native.subscribe().await?,
+            (_, Some(witness)) => witness.subscribe(),
+            // A device that has no trace adds nothing to the plant's.
+            _ => return Ok(Response::new(Box::pin(greeting.map(Ok).chain(tokio_stream::pending())))),
         };
-        let lines = BroadcastStream::new(trace).map(|line| match line {
-            Ok(json) => TraceResponse { json, ..TraceResponse::default() },
-            Err(Lagged(missed)) => TraceResponse { missed, ..TraceResponse::default() },
-        });
-        Ok(Response::new(Box::pin(tokio_stream::once(TraceResponse::default()).chain(lines).map(Ok))))
+        Ok(Response::new(Box::pin(greeting.chain(trace::lines(subscription)).map(Ok))))
+    }
+
+    async fn recording(&self, request: Request<RecordingRequest>) -> Result<Response<RecordingResponse>, Status> {
+        let (controller, time_us) = (self.target(request.get_ref().target.as_ref())?, request.get_ref().time_us);
+        uninterrupted(async move {
+            let none = || Error::NotFound(format!("{} has no goals, so nothing of it is recorded", controller.name));
+            journal(&controller).await.ok_or_else(none)?.recording(time_us).await
+        })
+        .await
+    }
+
+    async fn experience(&self, request: Request<DeviceRequest>) -> Result<Response<ExperienceResponse>, Status> {
+        let controller = self.target(Some(request.get_ref()))?;
+        uninterrupted(async move {
+            let Some(journal) = journal(&controller).await else { return Ok(ExperienceResponse::default()) };
+            Ok(ExperienceResponse { experiences: Vec::from_iter(journal.experience().await?), gaps: Vec::new() })
+        })
+        .await
     }
 }

@@ -105,6 +105,10 @@ impl Storage {
         Ok(record.running.unwrap_or_default())
     }
 
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     pub(crate) fn record(&self) -> anyhow::Result<Option<DeviceRecord>> {
         read_whole(&self.folder.join(RECORD_FILE))
     }

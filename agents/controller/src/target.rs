@@ -8,6 +8,7 @@ use waterbear_st::Value;
 
 use crate::admission::Admitted;
 use crate::native::Native;
+use crate::witness::Witness;
 
 /// What the repository says about the plan that a device has voted for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Decision {
     Void(String),
 }
 
-/// Whatever runs a device's blocks: Waterbear's engine, or FORTE.
+/// Whatever runs a device's blocks: Waterbear's engine, FORTE, or a controller that is only observed.
 #[tonic::async_trait]
 pub trait Target: Send + Sync {
     /// Does what it can for a plan that may never come, and changes nothing. The result is given to [`Self::prepare`].
@@ -45,8 +46,21 @@ pub trait Target: Send + Sync {
     /// The present value of a data port.
     async fn read(&self, port: &str) -> Result<Value, Status>;
 
-    /// Only Waterbear's own engine has snapshots, a trace and links.
+    /// Only Waterbear's own engine has snapshots and links.
     fn native(&self) -> Option<Arc<Native>> {
         None
+    }
+
+    /// What judges the device's samples, if it is sampled.
+    fn witness(&self) -> Option<Arc<Witness>> {
+        None
+    }
+
+    /// The process is about to end.
+    async fn stop(&self) -> Result<(), Status> {
+        match self.native() {
+            Some(native) => native.checkpoint().await,
+            None => Ok(()),
+        }
     }
 }

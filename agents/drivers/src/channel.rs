@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use tokio::sync::mpsc;
-use waterbear_field::{Address, Encoding, Kind, Shape, Terminal};
+use waterbear_field::{Address, Encoding, Kind, Shape};
 use waterbear_st::{Type, Value};
 
 use crate::line::Order;
@@ -181,18 +181,17 @@ pub(crate) struct Channel {
 
 impl Channel {
     pub(crate) fn new(
-        terminal: &Terminal,
+        (block, shape, safe): (&Arc<str>, &Shape, Option<Vec<Value>>),
         address: Address,
         latest: Option<Vec<Value>>,
         inbox: &Arc<Inbox>,
     ) -> Channel {
-        let types = terminal.shape.sent.iter().chain(&terminal.shape.received);
-        let words: usize = types.map(|ty| ty.words() as usize).sum();
+        let words: usize = shape.sent.iter().chain(&shape.received).map(|ty| ty.words() as usize).sum();
         Channel {
-            block: terminal.name.clone(),
+            block: block.clone(),
             address,
-            shape: terminal.shape.clone(),
-            safe: terminal.safe.clone(),
+            shape: shape.clone(),
+            safe,
             outbox: Mutex::new(Outbox { latest, ..Outbox::default() }),
             superseded: false.into(),
             cancelled: false.into(),

@@ -22,6 +22,7 @@ mod mqtt;
 mod opcua;
 mod pace;
 mod peer;
+mod readings;
 mod settings;
 mod slot;
 mod switching;
@@ -34,6 +35,7 @@ pub use device_loop::{DeviceJob, DeviceLoop, LiveDevice};
 pub use drivers::Drivers;
 pub use field::Field;
 pub use ledger::{LinkState, Notice};
+pub use readings::Readings;
 pub use settings::Settings;
 
 /// The libraries whose logs should be muted. They log each failed attempt to connect, and may quote what they sent.

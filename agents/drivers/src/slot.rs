@@ -252,7 +252,8 @@ impl Slot {
         };
         let present = || (shape.kind == Kind::Output).then(|| ports.sent.iter().copied().map(read).collect());
         let latest = earlier.or_else(predecessor).filter(fits).or_else(present);
-        let channel = Arc::new(Channel::new(&self.terminal, address, latest.clone(), &context.inbox));
+        let channel =
+            Arc::new(Channel::new((&self.terminal.name, shape, safe.clone()), address, latest.clone(), &context.inbox));
         let way = match (&channel.address, Peer::of(&channel)) {
             (Address::Local(name), _) => {
                 let group = context.drivers.groups().join(&context.device, name, &channel)?;

@@ -1,14 +1,10 @@
 //! Requests to a device, and their replies.
 
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::Duration;
+use std::io::ErrorKind;
 
-use waterbear_management::{read_string, write_string};
+use waterbear_management::Caller;
 use waterbear_model::xml::{Element, escape};
 
-const PATIENCE: Duration = Duration::from_secs(2);
-/// FORTE takes a request ID of at most seven digits.
-const LAST_ID: u64 = 9_999_999;
 /// Some versions of FORTE cut what they give for READ to this length, or refuse to give it.
 const CUT_LENGTH: usize = 7;
 
@@ -33,44 +29,25 @@ pub(crate) fn unless_refused(answer: Answer) -> Answer {
     answer.or_else(|failure| if matches!(failure, Failure::Silent(_)) { Err(failure) } else { Ok(()) })
 }
 
-pub(crate) struct Client {
-    address: String,
-    stream: Option<TcpStream>,
-    requests: u64,
-}
+pub(crate) struct Client(Caller);
 
 impl Client {
     pub(crate) fn new(address: &str) -> Client {
-        Client { address: address.to_owned(), stream: None, requests: 0 }
+        Client(Caller::new(address))
     }
 
     pub(crate) fn is_connected(&self) -> bool {
-        self.stream.is_some()
-    }
-
-    fn connect(&self) -> std::io::Result<TcpStream> {
-        let address = self.address.to_socket_addrs()?.next().ok_or(std::io::ErrorKind::NotFound)?;
-        let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE)).map(|()| stream)
+        self.0.is_connected()
     }
 
     /// An empty resource stands for the device.
     fn request(&mut self, resource: &str, action: &str, body: &str) -> Answer<Element> {
-        self.requests = self.requests % LAST_ID + 1;
-        let (mut bytes, id) = (Vec::new(), self.requests);
-        let framed = write_string(&mut bytes, resource).and_then(|()| {
-            write_string(&mut bytes, &format!("<Request ID=\"{id}\" Action=\"{action}\">{body}</Request>"))
-        });
-        framed.map_err(|error| Failure::Other(error.to_string()))?;
-        let mut stream = self.stream.take().map_or_else(|| self.connect(), Ok)?;
-        std::io::Write::write_all(&mut stream, &bytes)?;
-        let text = read_string(&mut stream)?;
-        self.stream = Some(stream);
-        let reply = Element::parse(text.trim_end_matches('\0'), &Default::default());
-        let reply =
-            reply.map_err(|problem| Failure::Other(format!("FORTE's reply cannot be read: {}", problem.message)))?;
+        let reply = self.0.request(resource, action, body).map_err(|error| match error.kind() {
+            ErrorKind::InvalidInput | ErrorKind::Other => {
+                Failure::Other(format!("a request to FORTE has failed: {error}"))
+            }
+            _ => Failure::Silent(error),
+        })?;
         reply.get("Reason").map(str::to_owned).map_or(Ok(reply), |reason| Err(Failure::Refused(reason)))
     }
 
@@ -152,6 +129,8 @@ impl Client {
 
 #[cfg(test)]
 mod tests {
+    use waterbear_management::{read_string, write_string};
+
     use super::*;
 
     /// Gives the requests that a device has got, which answers with each of these in turn.
@@ -169,15 +148,6 @@ mod tests {
         });
         work(client);
         device.join().unwrap()
-    }
-
-    #[test]
-    fn request_ids_wrap_at_seven_digits() {
-        let requests = talk(&["<Response/>"; 2], |mut client| {
-            client.requests = 9_999_998;
-            (0..2).for_each(|_| client.start_resource("R").unwrap());
-        });
-        assert!(requests[0].contains(r#"ID="9999999""#) && requests[1].contains(r#"ID="1""#));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use waterbear_controller::Version;
 use waterbear_engine::{STATE_VARIABLE, Slot};
-use waterbear_management::literal;
+use waterbear_management::{literal, read_literal};
 use waterbear_model::{BlockId, FlatSystem, Location, Port, PortKind};
 use waterbear_plant::Connection;
 use waterbear_st::{Elementary, Type, Value};
@@ -193,9 +193,7 @@ impl Deployment {
             client.read(self.resource(block), &name, matches!(ty, Type::String { .. }))?,
             self.version.plant.library().scope(""),
         );
-        // FORTE leaves the quotes off a wide string.
-        let spellings = [text.clone(), format!("\"{}\"", text.replace('$', "$$").replace('"', "$\""))];
-        let value = spellings.iter().find_map(|spelling| scope.literal(&Location::default().source(spelling), ty).ok());
+        let value = read_literal(&text, |spelling| scope.literal(&Location::default().source(spelling), ty).ok());
         value.ok_or_else(|| Failure::Other(format!("FORTE gives {name} as `{text}`, which is no {ty}")))
     }
 

@@ -1,6 +1,7 @@
 //! A stock 4diac FORTE device as a controller's target, driven over the management protocol.
 //!
-//! FORTE has no enforcers, monitors or links, and cannot hold events. It takes a migration one operation at a time.
+//! FORTE has no enforcers, monitors or links, and cannot hold events. It takes a migration one operation at a time. Its
+//! goals are only observed.
 
 mod client;
 mod deployment;

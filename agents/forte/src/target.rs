@@ -4,8 +4,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use tonic::Status;
-use waterbear_controller::{Admitted, Decision, Target, Version};
+use waterbear_controller::{Admitted, Decision, Target, Version, Witness};
 use waterbear_membership::Error;
+use waterbear_observer::Observer;
 use waterbear_platform::blocking;
 use waterbear_proto::{DeviceStatus, TriggerRequest};
 use waterbear_reconfigure::Phase;
@@ -32,7 +33,7 @@ struct Session {
 }
 
 /// A device that runs FORTE, as a target that is changed through its management commands.
-pub struct Forte(Arc<Mutex<Session>>);
+pub struct Forte(Arc<Mutex<Session>>, Option<Observer>);
 
 fn status(failure: Failure) -> Status {
     match failure {
@@ -134,13 +135,28 @@ impl Forte {
     /// first contacted when it is needed.
     pub fn new(address: &str, version: Arc<Version>) -> Forte {
         let running = Deployment { version, generations: Default::default() };
-        Forte(Arc::new(Mutex::new(Session {
-            client: Client::new(address),
-            running,
-            surveyed: false,
-            pending: None,
-            pause_ns: 0,
-        })))
+        Forte(
+            Arc::new(Mutex::new(Session {
+                client: Client::new(address),
+                running,
+                surveyed: false,
+                pending: None,
+                pause_ns: 0,
+            })),
+            None,
+        )
+    }
+
+    /// Has the device's goals and figures of merit watched by an observer of the same version.
+    pub fn observed_by(self, observer: Observer) -> Forte {
+        Forte(self.0, Some(observer))
+    }
+
+    /// Lets the observer go on with the version that runs.
+    async fn resume(&self) -> Result<(), Status> {
+        let version = self.with(|session| Ok(session.running.version.clone())).await?;
+        self.1.iter().for_each(|observer| observer.follow(version.clone()));
+        Ok(())
     }
 
     async fn with<T: Send + 'static>(
@@ -156,22 +172,36 @@ impl Forte {
 impl Target for Forte {
     async fn prepare(&self, admitted: &Admitted) -> Result<(), String> {
         let admitted = admitted.clone();
-        self.with(|session| Ok(session.prepare(admitted)))
-            .await
-            .map_err(|status| status.message().to_owned())?
-            .map_err(|failure| failure.to_string())
+        // FORTE keeps the watches of a block that is deleted, and then reads memory that it has freed.
+        if let Some(observer) = &self.1 {
+            observer.suspend().await;
+        }
+        let prepared = self.with(|session| Ok(session.prepare(admitted))).await;
+        let prepared = prepared.map_err(|status| status.message().to_owned())?.map_err(|failure| failure.to_string());
+        if prepared.is_err() {
+            let _ = self.resume().await;
+        }
+        prepared
     }
 
     async fn settle(&self, decision: Decision) -> Result<Option<Result<(), String>>, Status> {
-        self.with(|session| session.settle(decision).map_err(status)).await
+        let outcome = self.with(|session| session.settle(decision).map_err(status)).await?;
+        if outcome.is_some() {
+            self.resume().await?;
+        }
+        Ok(outcome)
     }
 
     async fn status(&self) -> Result<DeviceStatus, Status> {
+        let seen = self
+            .witness()
+            .map(|witness| witness.status())
+            .filter(|seen| seen.observation.as_ref().is_some_and(|observation| observation.period_ns > 0));
         self.with(|session| {
             // A connection that was left from before a restart fails once.
             let _ = session.client.is_connected().then(|| session.client.list(""));
             session.attend().map_err(status)?;
-            Ok(DeviceStatus { pause_ns: session.pause_ns, ..DeviceStatus::default() })
+            Ok(DeviceStatus { pause_ns: session.pause_ns, ..seen.unwrap_or_default() })
         })
         .await
     }
@@ -208,5 +238,16 @@ impl Target for Forte {
                 .map_err(status)
         })
         .await
+    }
+
+    fn witness(&self) -> Option<Arc<Witness>> {
+        self.1.as_ref().and_then(Target::witness)
+    }
+
+    async fn stop(&self) -> Result<(), Status> {
+        match &self.1 {
+            Some(observer) => observer.stop().await,
+            None => Ok(()),
+        }
     }
 }

@@ -1,8 +1,9 @@
 //! The IEC 61499 management protocol, as 4diac IDE speaks it, and two devices that answer it.
 //!
 //! A [`Server`] decodes requests and keeps the watches. A [`Standalone`] device runs what is deployed to it, and a
-//! [`ReadOnly`] one shows a machine that something else is in charge of.
+//! [`ReadOnly`] one shows a machine that something else is in charge of. A [`Caller`] is the other end.
 
+mod caller;
 mod design;
 mod device;
 mod inspection;
@@ -17,6 +18,7 @@ mod types;
 mod watches;
 mod wire;
 
+pub use caller::{Caller, read_literal};
 pub use device::Standalone;
 pub use inspection::literal;
 pub use read_only::{Look, ReadOnly};

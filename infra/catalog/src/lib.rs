@@ -3,6 +3,7 @@
 
 mod catalog;
 mod losses;
+mod observation;
 mod plants;
 mod snapshots;
 
@@ -12,5 +13,6 @@ pub use catalog::{
 pub use losses::{
     charge, class_name, decode_curve, encode_curve, is_charged, milestones, phase_edges, phase_losses, total_loss,
 };
+pub use observation::{doubt, is_recorded};
 pub use plants::{Plants, no_such_plant};
 pub use snapshots::{CompiledSituation, CompiledSituation as Standing, Snapshots, present};

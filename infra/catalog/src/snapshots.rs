@@ -64,7 +64,7 @@ impl Catalog {
         limit: impl Fn(&str) -> Duration,
     ) -> Vec<(String, Result<SnapshotResponse, Status>)> {
         let mut calls = JoinSet::new();
-        for device in devices.into_iter().filter(|device| !plant.is_forte(device)) {
+        for device in devices.into_iter().filter(|device| !plant.is_sampled(device)) {
             let agent = self.repository().peers.agent(device);
             let limit = limit(device);
             let device = device.to_owned();

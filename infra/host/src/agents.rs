@@ -7,11 +7,12 @@ use std::sync::Arc;
 use anyhow::bail;
 use tokio::sync::Mutex;
 use waterbear_catalog::Catalog;
-use waterbear_controller::{AgentService, Controller, Execution, Native, Storage, Target};
+use waterbear_controller::{AgentService, Controller, Execution, Native, Storage, Target, Witness};
 use waterbear_drivers::Drivers;
 use waterbear_enactment::Enroller;
 use waterbear_forte::Forte;
 use waterbear_membership::{Credentials, Error, SecretKey, Transaction, elector, note, prefixed};
+use waterbear_observer::{Observer, Sources};
 use waterbear_proto::Roster;
 
 #[derive(Clone)]
@@ -30,9 +31,13 @@ impl Agents {
     pub(crate) async fn start(&self, name: &str, key: SecretKey, earliest: u64) -> anyhow::Result<()> {
         let (storage, version) =
             Storage::open(&self.data.join(prefixed("device", name)), name, &self.catalog, earliest).await?;
-        let address = self.forte.iter().find(|(device, _)| device.eq_ignore_ascii_case(name)).map(|forte| forte.1);
-        let target: Arc<dyn Target> = match (version.plant.is_forte(name), address) {
-            (true, Some(address)) => Arc::new(Forte::new(address, version.clone())),
+        let sources = Sources { forte: self.forte.clone(), drivers: self.drivers.clone() };
+        let observer = || {
+            Observer::start(version.clone(), Witness::start(&version, storage.clone(), &self.catalog), sources.clone())
+        };
+        let target: Arc<dyn Target> = match (version.plant.is_forte(name), sources.address(name)) {
+            _ if version.plant.is_observed() => Arc::new(observer()?),
+            (true, Some(address)) => Arc::new(Forte::new(address, version.clone()).observed_by(observer()?)),
             (false, None) => Arc::new(Native::start(
                 version.clone(),
                 storage.clone(),

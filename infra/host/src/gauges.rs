@@ -16,6 +16,7 @@ fn device_readings(plant: &str, status: &DeviceStatus, readings: &mut Readings) 
     let (device, seconds) = (&*status.device, |nanoseconds: u64| nanoseconds as f64 / 1e9);
     let values = [
         (metrics::DELIVERED, status.events_delivered as f64),
+        (metrics::MISSED, status.observation.as_ref().map_or(0.0, |observation| observation.events_missed as f64)),
         (metrics::LOST, status.events_lost as f64),
         (metrics::WAITING, status.events_waiting as f64),
         (metrics::ENFORCERS, status.enforcers.len() as f64),

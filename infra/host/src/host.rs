@@ -274,8 +274,8 @@ impl Host {
             knowledge.hand_over().await;
         }
         self.gate.close(STOP_LIMIT).await;
-        for native in self.controllers().iter().filter_map(|controller| controller.target.native()) {
-            if let Ok(Err(status)) = timeout(STOP_LIMIT, native.checkpoint()).await {
+        for controller in self.controllers() {
+            if let Ok(Err(status)) = timeout(STOP_LIMIT, controller.target.stop()).await {
                 tracing::warn!("a device has not kept its last checkpoint: {}", status.message());
             }
         }

@@ -47,7 +47,9 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Fleet", "ListPlants" | "ListRollouts" | "FollowRollout") => (READERS, SMALL),
         ("Fleet", "StartRollout") => (OPERATORS, LARGE),
         ("Fleet", "AbortRollout") => (OPERATORS, SMALL),
-        ("Operator", "Status" | "History" | "Follow" | "Recall" | "Read" | "Trace") => (READERS, SMALL),
+        ("Operator", "Status" | "History" | "Follow" | "Recall" | "Read" | "Trace" | "Recording" | "Experience") => {
+            (READERS, SMALL)
+        }
         ("Operator", "Quality") => (&[Viewer, Operator, Admin, Manager], SMALL),
         ("Operator", "Decide" | "ConfirmOff") => (OPERATORS, SMALL),
         ("Operator", "Trigger" | "RollBack") => (OPERATORS, MEDIUM),
@@ -64,7 +66,7 @@ pub(crate) fn rule(path: &str) -> Option<Rule> {
         ("Agent", "Settle" | "DescribeDevice" | "Measure" | "Recount" | "Trigger" | "Read" | "Trace") => {
             (&[Manager], MEDIUM)
         }
-        ("Agent", "ConfirmOff") => (&[Manager], SMALL),
+        ("Agent", "ConfirmOff" | "Recording" | "Experience") => (&[Manager], SMALL),
         ("Agent", "Snapshot") => (&[Validator, Generator], SMALL),
         ("Agent", "Lease") => (&[Device], LARGE),
         ("Agent", "Link") => (&[Device], None),

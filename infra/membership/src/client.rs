@@ -142,6 +142,19 @@ impl ClusterClient {
         Ok(self.call(request, |mut client, request| async move { client.read(request).await }).await?.json)
     }
 
+    /// The events round an incident's beginning, as its device has recorded them.
+    pub async fn recording(&self, incident: &Incident) -> Result<RecordingResponse, Status> {
+        let target = Some(DeviceRequest { plant: self.plant(), device: incident.device.clone() });
+        let request = RecordingRequest { target, time_us: incident.steps.first().map_or(0, |step| step.time_us) };
+        self.call(request, |mut client, request| async move { client.recording(request).await }).await
+    }
+
+    /// What the plant's devices have learnt about their ports.
+    pub async fn experience(&self) -> Result<ExperienceResponse, Status> {
+        let request = PlantRequest { plant: self.plant() };
+        self.call(request, |mut client, request| async move { client.experience(request).await }).await
+    }
+
     /// Opens a stream of the events that the plant's blocks send.
     pub async fn trace(&self) -> Result<Streaming<TraceResponse>, Status> {
         self.call(

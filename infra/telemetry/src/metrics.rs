@@ -44,6 +44,7 @@ metrics! {
     GOAL_VIOLATED "goal_violated" [device, goal] "Whether a goal is violated"
     ENFORCERS "enforcers" [device] "The enforcers that a device runs"
     DELIVERED "events_delivered_total" [device] "Events that have reached a block"
+    MISSED "events_missed_total" [device] "Events of an observed device that came too fast for its samples"
     LOST "events_lost_total" [device] "Events that were sent and will never arrive"
     WAITING "events_waiting" [device] "Events on links to other devices"
     PAUSE "switch_pause_seconds" [device] "For how long the last switch held event chains"

@@ -31,6 +31,8 @@ pub enum StepKind {
     Refused,
     /// The plan's migration has failed, and the old version runs on.
     RolledBack,
+    /// The fix has been worked out that an observed goal would have got.
+    Advised,
     /// The incident is over.
     Resolved,
     /// Nothing mends the incident in this configuration.
@@ -55,6 +57,7 @@ impl StepKind {
             StepKind::Enacted => "enacted",
             StepKind::Refused => "refused",
             StepKind::RolledBack => "rolled back",
+            StepKind::Advised => "advised",
             StepKind::Resolved => "resolved",
             StepKind::Unresolved => "unresolved",
         }

@@ -221,7 +221,10 @@ impl Device {
         if stimulus.events.iter().any(|event| self.holds(event.block)) {
             return false;
         }
-        self.chain(Some(Waiter::Caller(caller)), outside, |machine, wiring| machine.stimulate(stimulus, wiring));
+        self.chain(Some(Waiter::Caller(caller)), outside, |machine, wiring| {
+            wiring.surroundings.triggering(machine.now(), stimulus);
+            machine.stimulate(stimulus, wiring);
+        });
         true
     }
 
@@ -232,7 +235,10 @@ impl Device {
 
     /// Runs a chain that nobody waits for. It must not be one that is held.
     pub fn inject(&mut self, stimulus: &Stimulus, outside: &mut impl Surroundings) {
-        self.chain(None, outside, |machine, wiring| machine.stimulate(stimulus, wiring));
+        self.chain(None, outside, |machine, wiring| {
+            wiring.surroundings.injecting(machine.now(), stimulus);
+            machine.stimulate(stimulus, wiring);
+        });
     }
 
     fn chain<S: Surroundings>(

@@ -1,6 +1,6 @@
 //! Stands between a machine and its surroundings, and turns exported events into messages.
 
-use waterbear_engine::{Defects, Fault, FaultKind, Intervention, Observer, Sent, Time};
+use waterbear_engine::{Defects, Fault, FaultKind, Intervention, Observer, Sent, Stimulus, Time};
 use waterbear_model::{BlockId, Port};
 
 use crate::chains::MAX_FAULTS;
@@ -13,6 +13,12 @@ use crate::testimony::Testimony;
 pub trait Surroundings: Observer {
     /// Puts a message on the link to a device. Returns whether there was room.
     fn post(&mut self, device: &str, message: Message) -> bool;
+
+    /// A person's event is about to be sent, at this time.
+    fn triggering(&mut self, _time: Time, _stimulus: &Stimulus) {}
+
+    /// An event from equipment is about to be sent, at this time.
+    fn injecting(&mut self, _time: Time, _stimulus: &Stimulus) {}
 
     /// The chain of the trigger with this number has ended on every device.
     fn ended(&mut self, caller: u64, faults: Vec<String>);
@@ -82,6 +88,11 @@ impl<S: Surroundings> Observer for Wiring<'_, S> {
 
     fn sampled(&mut self, event: &Sent) {
         self.traffic.testimony.note(event);
+        self.surroundings.sampled(event);
+    }
+
+    fn imported(&mut self, event: &Sent) {
+        self.surroundings.imported(event);
     }
 
     fn exported(&mut self, event: &Sent) {

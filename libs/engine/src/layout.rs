@@ -94,6 +94,11 @@ impl Program {
         self.initial.len()
     }
 
+    /// The words of an input's value, or of what an output has last sent, in a machine's memory.
+    pub fn words_in<'a>(&self, memory: &'a [u64], port: waterbear_model::Port) -> &'a [u64] {
+        &memory[self.address(port) as usize..][..self.type_of(port).words() as usize]
+    }
+
     /// A block's inputs, then its outputs, and then its internal variables.
     pub fn slots(&self, block: BlockId) -> impl Iterator<Item = Slot<'_>> {
         self.blocks[block.index()].code.slots()

@@ -120,6 +120,11 @@ impl<'a> Sent<'a> {
         Value::read(self.program.type_of(output), self.memory, self.program.address(output))
     }
 
+    /// Each port that the event is WITH, and its words.
+    pub fn values(&self) -> impl Iterator<Item = (Port, &[u64])> {
+        self.program.flat().with(self.port).map(|port| (port, self.program.words_in(self.memory, port)))
+    }
+
     /// The whole machine's memory at this moment.
     pub fn memory(&self) -> &[u64] {
         self.memory
@@ -127,9 +132,7 @@ impl<'a> Sent<'a> {
 
     /// The data that the event is WITH, as it lies in memory.
     pub fn words(&self) -> Vec<u64> {
-        let words =
-            |port| &self.memory[self.program.address(port) as usize..][..self.program.type_of(port).words() as usize];
-        self.program.flat().with(self.port).flat_map(words).copied().collect()
+        self.values().flat_map(|(_, words)| words).copied().collect()
     }
 
     /// The event as one line of a trace.
@@ -217,6 +220,9 @@ pub trait Observer {
 
     /// An event that has receivers on other devices is sent. The observer is told even while it is not watching.
     fn exported(&mut self, _event: &Sent) {}
+
+    /// An event has come from another device, and goes to its receivers here.
+    fn imported(&mut self, _event: &Sent) {}
 
     /// An input event has reached a block that has no behaviour of its own. The observer is told even while it is not
     /// watching.

@@ -88,7 +88,7 @@ impl Program {
         self.retain_targets(|_, input| kept[input.block as usize]);
     }
 
-    fn retain_targets(&mut self, keeps: impl Fn(u32, &Input) -> bool) {
+    pub(crate) fn retain_targets(&mut self, keeps: impl Fn(u32, &Input) -> bool) {
         let all = std::mem::take(&mut self.targets);
         for output in &mut self.outputs {
             let (start, targets) = (self.targets.len() as u32, crate::program::span(&all, &output.targets).iter());

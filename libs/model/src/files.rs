@@ -62,6 +62,8 @@ impl Files {
         let mut files = Files::default();
         if std::fs::metadata(path).map_err(|error| unreadable(path, error))?.is_dir() {
             files.root = path.to_owned();
+        } else if path.ends_with(MANIFEST) {
+            files.root = path.parent().unwrap_or(path).to_owned();
         } else {
             let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
             if is_xmi_system(path) {

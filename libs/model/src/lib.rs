@@ -41,5 +41,5 @@ pub use names::{NameError, Port, PortKind};
 pub use project::Project;
 pub use read::boot_lines;
 pub use signature::{DataPort, EventPort, Signature};
-pub use text::{decode, replace_ranges, strip_comment};
+pub use text::{decode, decoding, replace_ranges, strip_comment};
 pub use write::{network_elements, type_element};

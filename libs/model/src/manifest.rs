@@ -1,6 +1,7 @@
 //! `waterbear.toml`: a plant's goals, and what may be done to meet them.
 
 pub mod io;
+pub mod observation;
 pub mod production;
 pub mod simulation;
 
@@ -44,6 +45,12 @@ pub struct Manifest {
     /// The bindings of blocks to equipment.
     #[serde(default)]
     pub io: Vec<io::Io>,
+    /// The values that are read from a controller which runs by itself.
+    #[serde(default, rename = "signal")]
+    pub signals: Vec<observation::Signal>,
+    /// How such a controller is sampled.
+    #[serde(default)]
+    pub observation: observation::Observation,
     /// The periodic tasks.
     #[serde(default, rename = "task")]
     pub tasks: Vec<Task>,

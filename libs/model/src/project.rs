@@ -11,6 +11,9 @@ use crate::read::{FileKind, Reader, boot_document, split_document};
 use crate::text::decode;
 use crate::xml::Element;
 
+/// The name of a plant that has only the signals of a manifest, unless that gives it one.
+const SIGNALS_ALONE: &str = "plant";
+
 /// A project's files, and the types that they declare.
 pub struct Project {
     /// The project's files.
@@ -91,6 +94,10 @@ impl Project {
                 boot_document(&text, &file)
             }
             Some(FileKind::Split) => split_document(self, name),
+            None if name == MANIFEST => {
+                let at = Location::line(&self.files.display(name).into(), 1);
+                return Some(System { name: SIGNALS_ALONE.to_owned(), at, ..System::default() });
+            }
             _ => self.xml(name),
         })?;
         self.library.note_imports(&root);
@@ -134,7 +141,7 @@ impl Project {
         Ok(Manifest::default())
     }
 
-    /// The system file that a command works on.
+    /// The system file that a command works on. A manifest with signals is one, if there is no other.
     pub fn main_system(&self) -> Result<&str, Diagnostic> {
         let mut systems = self.drawn_systems();
         if let [only] = systems[..] {
@@ -153,6 +160,9 @@ impl Project {
         if systems.is_empty() && named.is_empty() {
             self.files.xmi_system().map_or(Ok(()), Err)?;
             systems = self.outermost_networks();
+            if systems.is_empty() && self.manifest_in("")?.is_some_and(|(manifest, _)| !manifest.signals.is_empty()) {
+                return Ok(MANIFEST);
+            }
         }
         let at = Location::new(&self.files.root.to_string_lossy(), 0);
         // A boot file beside a system was most likely made from it.

@@ -1,5 +1,6 @@
 //! Turns the bytes of any user's file into text, and small edits of such text.
 
+use std::io::Read;
 use std::ops::Range;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -7,13 +8,53 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// Decodes by byte-order mark, then by the zero bytes of UTF-16, then by an XML declaration, then as UTF-8, and failing
 /// all that as Windows-1252. Every line ends in a line feed afterwards.
 pub fn decode(bytes: &[u8]) -> String {
-    let encoding = match bytes {
+    let text = encoding(bytes, str::from_utf8(bytes).is_ok()).decode(bytes).0;
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() }
+}
+
+fn encoding(bytes: &[u8], is_utf8: bool) -> &'static Encoding {
+    match bytes {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,
-        _ => declared(bytes).unwrap_or(if str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 }),
-    };
-    let text = encoding.decode(bytes).0;
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() }
+        _ => declared(bytes).unwrap_or(if is_utf8 { UTF_8 } else { WINDOWS_1252 }),
+    }
+}
+
+/// Ends every line of a text in a line feed.
+struct LineFeeds<R> {
+    text: R,
+    is_after_return: bool,
+}
+
+impl<R: Read> Read for LineFeeds<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        loop {
+            let (length, mut kept) = (self.text.read(buffer)?, 0);
+            if length == 0 || !self.is_after_return && !buffer[..length].contains(&b'\r') {
+                return Ok(length);
+            }
+            for at in 0..length {
+                let byte = buffer[at];
+                if !(std::mem::replace(&mut self.is_after_return, byte == b'\r') && byte == b'\n') {
+                    buffer[kept] = if byte == b'\r' { b'\n' } else { byte };
+                    kept += 1;
+                }
+            }
+            if kept > 0 {
+                return Ok(kept);
+            }
+        }
+    }
+}
+
+/// As [`decode`], for a file of any length. Its encoding is judged by what the first read gives.
+pub fn decoding(bytes: impl Read) -> std::io::Result<impl Read> {
+    let mut bytes = std::io::BufReader::with_capacity(1 << 16, bytes);
+    let head = std::io::BufRead::fill_buf(&mut bytes)?;
+    let is_utf8 = str::from_utf8(head).err().is_none_or(|error| error.error_len().is_none());
+    let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
+    let text = decoder.encoding(Some(encoding(head, is_utf8))).bom_override(true).strip_bom(true).build(bytes);
+    Ok(LineFeeds { text, is_after_return: false })
 }
 
 /// A legacy encoding named in an XML declaration. One that could be read this far is not UTF-16, whatever it says.

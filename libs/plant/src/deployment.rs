@@ -7,10 +7,10 @@ use waterbear_model::manifest::io::Io;
 use waterbear_model::{BlockId, Code, Diagnostic, Diagnostics, FlatBlock, IMPLICIT_DEVICE, Runtime, Severity};
 
 use crate::connection::Connection;
-use crate::merit::Gauge;
 use crate::models::is_modelled;
 use crate::plant::Plant;
 use crate::policy::Policy;
+use crate::signals::Signal;
 
 impl Plant {
     /// The devices that need an agent: all that the system declares with a resource, and the implicit one if it is
@@ -60,9 +60,9 @@ impl Plant {
         self.present_devices().into_iter().filter(|device| reached.contains(device)).collect()
     }
 
-    /// Whether the manifest says that a device runs FORTE.
+    /// Whether a device runs FORTE and is changed from here, as the manifest says.
     pub fn is_forte(&self, device: &str) -> bool {
-        self.manifest.limits(device).runtime == Runtime::Forte
+        self.manifest.limits(device).runtime == Runtime::Forte && !self.is_observed()
     }
 
     /// The first block of each type that has no behaviour and no binding, and the reason why it has no behaviour.
@@ -71,7 +71,8 @@ impl Plant {
         let unbound = |(id, block): (BlockId, &'_ FlatBlock)| {
             let ty = &block.ty.definition;
             let reason = ty.body.lack().filter(|_| self.manifest.binding(&ty.name).is_none())?;
-            let is_bound = self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some();
+            let is_signal = || self.signals.iter().any(|signal| signal.is_named && signal.port.block == id);
+            let is_bound = self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some() || is_signal();
             (!is_bound && seen.insert(ty.name.clone())).then(|| (flat.block(id), reason.to_string()))
         };
         flat.ids().zip(&flat.blocks).filter_map(unbound).collect()
@@ -79,7 +80,18 @@ impl Plant {
 
     /// Checks that agents can run this plant. The error lists what stops them.
     pub fn deployable(&self) -> Result<(), Diagnostics> {
+        if self.is_observed() {
+            return Ok(());
+        }
         let mut diagnostics = self.beyond_agents();
+        let is_run = |signal: &&Signal| !self.is_forte(self.flat().device_of(signal.port.block));
+        if let Some(signal) = self.signals.iter().find(is_run) {
+            let message =
+                format!("{} is a [[signal]], which is read from a controller that runs by itself", signal.name);
+            let problem = Diagnostic::new(Code::NotDeployable, &self.manifest.start(), message);
+            diagnostics
+                .push(problem.help("use `waterbear observe`; to run the blocks here, bind their pins under [[io]]"));
+        }
         for (block, reason) in self.unbound() {
             let ty = &block.ty.definition.name;
             let message = format!("{} is of type {ty}, which cannot be run because {reason}", block.name);
@@ -137,17 +149,13 @@ impl Plant {
                     .help("a probability is estimated on one device"),
             );
         }
-        let bounds = bounds.iter().map(|bound| (format!("goal {}", bound.name), &bound.at, bound.devices(flat)));
-        for (name, at, devices) in goals.chain(assumptions).chain(bounds) {
-            if let Some(device) = devices.iter().find(|device| self.is_forte(device)) {
-                let problem = Diagnostic::new(Code::NotDeployable, at, format!("{name} reads values from {device}"));
-                diagnostics.push(problem.help("FORTE cannot run a monitor"));
-            }
-        }
-        for merit in self.policy.merits.iter().filter(|merit| self.is_forte(&merit.device)) {
-            if !matches!(merit.gauge, Gauge::Goal(_)) {
-                let message = format!("{} is measured on {}, which runs FORTE", merit.name, merit.device);
-                diagnostics.push(Diagnostic::new(Code::NotDeployable, &merit.at, message));
+        for (name, at, devices) in goals.chain(assumptions) {
+            let (forte, native): (Vec<&str>, Vec<&str>) = devices.iter().partition(|device| self.is_forte(device));
+            if let Some((forte, native)) = forte.first().zip(native.first()) {
+                let message = format!("{name} reads values from {native}, and from {forte}, which runs FORTE");
+                let help =
+                    "FORTE is only sampled, so no monitor can tell which came first; read its value where it arrives";
+                diagnostics.push(Diagnostic::new(Code::NotDeployable, at, message).help(help));
             }
         }
         diagnostics

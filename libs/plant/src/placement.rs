@@ -121,7 +121,7 @@ impl Plant {
 
     /// Whether the manifest gives the plant any way to do without a device.
     pub fn is_flexible(&self) -> bool {
-        self.line.is_some() || !self.movables.is_empty()
+        !self.is_observed() && (self.line.is_some() || !self.movables.is_empty())
     }
 
     /// The movable blocks that a device runs.

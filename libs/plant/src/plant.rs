@@ -1,6 +1,6 @@
 //! One system of a project, compiled, with its manifest bound to it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use waterbear_engine::{Program, Script, StandIns};
@@ -13,8 +13,10 @@ use waterbear_production::{Line, Routes, built_in};
 use crate::configuration::Synthesised;
 use crate::merit::Merit;
 use crate::models::{add_models, is_modelled, modelled};
+use crate::observation::is_observed;
 use crate::placement::{Movable, movables, rearrange};
 use crate::policy::Policy;
+use crate::signals::{Signal, add_signals, signals};
 
 /// One system of a project, compiled, with its manifest bound to it.
 pub struct Plant {
@@ -38,6 +40,8 @@ pub struct Plant {
     pub terminals: Terminals,
     /// The plant's production line, and the routes that workpieces take under the arrangement.
     pub line: Option<(Line, Routes)>,
+    /// The values that the manifest has read from a controller which runs by itself.
+    pub signals: Vec<Signal>,
     pub(crate) synthesised: Synthesised,
 }
 
@@ -61,17 +65,20 @@ pub fn check(project: &Project) -> Diagnostics {
     let read = |file: &str, diagnostics: &mut Diagnostics| {
         let (mut system, manifest) = (project.system(file, diagnostics)?, project.manifest(file).unwrap_or_default());
         diagnostics.extend(add_line(&mut system, &manifest, &Arrangement::default()).err().unwrap_or_default());
+        add_signals(&manifest, &mut system, diagnostics);
         Some(system)
     };
     let mut diagnostics = waterbear_engine::check(project, read, |system, program, diagnostics| {
         let Ok(manifest) = project.manifest(system) else { return Vec::new() };
         movables(&manifest, program.flat(), diagnostics);
         let terminals = terminals(program, &project.library, (Some(&manifest), false), diagnostics);
-        Policy::bind(&manifest, (&mut program.clone(), &terminals), project, diagnostics);
+        let signals = signals(&manifest, program, diagnostics);
+        Policy::bind(&manifest, (&mut program.clone(), &terminals, &signals), project, diagnostics);
         let Terminals { all, flaws } = terminals;
         let native = |block| manifest.limits(program.flat().device_of(block)).runtime == Runtime::Waterbear;
         diagnostics.extend(flaws.into_iter().filter(|flaw| native(flaw.0)).map(|flaw| flaw.1));
-        all.iter().map(|terminal| terminal.block).collect()
+        let named = signals.iter().filter(|signal| signal.is_named).map(|signal| signal.port.block);
+        Vec::from_iter(BTreeSet::from_iter(all.iter().map(|terminal| terminal.block).chain(named)))
     });
     diagnostics.extend(project.system_files().into_iter().filter_map(|system| project.manifest(system).err()));
     let has_model = |manifest: Manifest| !manifest.models.is_empty() || manifest.io.iter().any(|io| io.model.is_some());
@@ -107,7 +114,8 @@ impl Plant {
         if modelled {
             add_models(&manifest, &mut definition, &mut diagnostics);
         }
-        let is_bound = |name: &str| manifest.binding(name).is_some();
+        add_signals(&manifest, &mut definition, &mut diagnostics);
+        let is_bound = |name: &str| is_observed(&project.files.contents) || manifest.binding(name).is_some();
         let mut flat = StandIns::new(&project.library, &is_bound).flatten(&definition, &mut diagnostics);
         if modelled && !diagnostics.has_errors() {
             add_stand_ins(&manifest, &mut flat, &project.library, &mut diagnostics);
@@ -125,7 +133,8 @@ impl Plant {
         let mut program = Program::build(flat, &project.library, &hints, &mut diagnostics);
         diagnostics.or(())?;
         let terminals = terminals(&program, &project.library, (Some(&manifest), modelled), &mut diagnostics);
-        let mut policy = Policy::bind(&manifest, (&mut program, &terminals), &project, &mut diagnostics);
+        let signals = signals(&manifest, &program, &mut diagnostics);
+        let mut policy = Policy::bind(&manifest, (&mut program, &terminals, &signals), &project, &mut diagnostics);
         if let Some((line, routes)) = line.as_ref().filter(|_| manifest.merits.is_empty()) {
             let normal = if arrangement.routes.is_empty() { routes } else { &line.plan(&Default::default())? };
             policy.merits = Vec::from_iter(Merit::of_line(line, line.takt(normal), program.flat(), manifest.start()));
@@ -143,6 +152,7 @@ impl Plant {
                 movables,
                 terminals,
                 line,
+                signals,
                 synthesised: Synthesised::default(),
             },
             script?,

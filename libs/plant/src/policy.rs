@@ -13,7 +13,9 @@ use waterbear_resilience::Restart;
 use crate::measurement::measurements;
 use crate::merit::{Merit, merits};
 use crate::models::is_modelled;
+use crate::observation::{is_observed, sampling_period};
 use crate::settings::{Patience, Retained, restart, retained, tasks};
+use crate::signals::Signal;
 use crate::times::Times;
 
 /// The goals and limits of a plant's manifest, in terms of ports.
@@ -108,7 +110,7 @@ impl Policy {
     /// Also gives the program its boundary.
     pub(crate) fn bind(
         manifest: &Manifest,
-        (program, terminals): (&mut Program, &Terminals),
+        (program, terminals, signals): (&mut Program, &Terminals, &[Signal]),
         project: &Project,
         diagnostics: &mut Diagnostics,
     ) -> Policy {
@@ -124,11 +126,14 @@ impl Policy {
         let set_up = if is_modelled(&project.files.contents) { set_up(manifest, program, project) } else { Vec::new() };
         program.set_boundary(Boundary { actuators, set_up, ..program.boundary().clone() });
         policy.bind_events(manifest, program, diagnostics);
+        let commands = BTreeSet::from_iter(signals.iter().filter(|signal| signal.is_command).map(|signal| signal.port));
+        policy.presume_controllable(manifest, program, project, &commands);
+        diagnostics.take(sampling_period(manifest));
         policy.bind_goals(manifest, program, project, diagnostics);
         let lacks_models = !manifest.models.is_empty() && !is_modelled(&project.files.contents);
         policy.merits = merits(manifest, program, (&policy.goals, lacks_models), diagnostics);
         diagnostics.extend(unknown_devices(manifest, program.flat()));
-        program.set_boundary(policy.boundary(manifest, program, &equipment, diagnostics));
+        program.set_boundary(policy.boundary(manifest, program, (&equipment, &commands), diagnostics));
         policy
     }
 
@@ -188,6 +193,30 @@ impl Policy {
         }
     }
 
+    /// The events of the signals that are commands count as controllable. If an observed plant names no others, so do those
+    /// that bring its goals' values to output pins, or from blocks with a behaviour. That only shows what a fix could be.
+    fn presume_controllable(
+        &mut self,
+        manifest: &Manifest,
+        program: &Program,
+        project: &Project,
+        commands: &BTreeSet<Port>,
+    ) {
+        let flat = program.flat();
+        let mut events = BTreeSet::from_iter(commands.iter().flat_map(|port| flat.carriers(*port)));
+        if manifest.adaptation.controllable.is_empty() && is_observed(&project.files.contents) {
+            let goals = manifest.goals.iter().filter(|goal| !Bound::is_meant(goal));
+            let goals = goals.filter_map(|goal| Goal::bind(goal, manifest, program, &project.library).ok());
+            let is_command = |event: &Port| match event.kind.is_input() {
+                true => program.boundary().actuators.contains(event),
+                false => program.chart(event.block).is_some(),
+            };
+            events.extend(goals.flat_map(|goal| goal.events(flat)).filter(is_command));
+        }
+        events.retain(|event| !self.protected.contains(event) && !self.controllable.contains(event));
+        self.controllable.extend(events);
+    }
+
     /// An output pin's request is controllable if it is named, or if every event that leads to it is.
     fn bind_events(&mut self, manifest: &Manifest, program: &Program, diagnostics: &mut Diagnostics) {
         let (flat, actuators) = (program.flat(), &program.boundary().actuators);
@@ -231,7 +260,7 @@ impl Policy {
         &self,
         manifest: &Manifest,
         program: &Program,
-        equipment: &[(BlockId, Ports)],
+        (equipment, commanded_signals): (&[(BlockId, Ports)], &BTreeSet<Port>),
         diagnostics: &mut Diagnostics,
     ) -> Boundary {
         let mut outputs = |settings: &[Setting]| -> BTreeSet<Port> {
@@ -242,6 +271,7 @@ impl Policy {
             settings.iter().filter_map(output).collect()
         };
         let (measured, commands) = (outputs(&manifest.adaptation.measurements), outputs(&manifest.adaptation.commands));
+        let commands = &commands | commanded_signals;
         let read = self.goals.iter().chain(&self.guarded).chain(&self.assumptions).flat_map(Goal::ports).collect();
         let mut tasks: Vec<&Task> = self.tasks.iter().collect();
         tasks.sort_by_key(|task| task.period);

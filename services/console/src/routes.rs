@@ -143,6 +143,7 @@ impl Console {
             .route("/plants/{plant}", get(pages::overview))
             .route("/plants/{plant}/incidents", get(pages::incidents))
             .route("/plants/{plant}/incidents/{id}", get(pages::incident))
+            .route("/plants/{plant}/incidents/{id}/recording", get(pages::recording))
             .route("/plants/{plant}/network", get(pages::network))
             .route("/plants/{plant}/plans", get(pages::plans))
             .route("/plants/{plant}/plans/{id}", get(pages::plan).post(actions::act))

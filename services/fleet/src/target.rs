@@ -9,7 +9,7 @@ use waterbear_enactment::{Proposal, check_not_restored, dismiss};
 use waterbear_membership::{Error, PlanName, Transaction, hash};
 use waterbear_office::Term;
 use waterbear_operations::Recorder;
-use waterbear_plant::{is_modelled, mark_modelled};
+use waterbear_plant::{is_modelled, is_observed, mark_modelled, mark_observed};
 use waterbear_platform::now_us;
 use waterbear_proto::TargetState::*;
 use waterbear_proto::propose_request::Change as Request;
@@ -55,6 +55,8 @@ impl RolloutStep {
                     (base(catalog.project(&current.project).await?), version.project.get_or_insert_default());
                 if is_modelled(&running.files) {
                     mark_modelled(&mut project.files);
+                } else if is_observed(&running.files) {
+                    mark_observed(&mut project.files);
                 }
                 match running == *project {
                     true => Request::Contracts(Contracts { contracts: current.contracts.clone() }),

@@ -20,21 +20,25 @@ async fn latest(repository: &Repository, device: &str, report: &ReportRequest) -
     repository.named::<Incident>(IncidentName::Report(report.kind(), device, &report.subject)).await
 }
 
-/// A link that is no longer down resolves its incident, if it has one.
+/// A link that is no longer down, or an observed goal that holds again, resolves its incident, if it has one.
 async fn relieve(repository: &Repository, device: &str, report: &ReportRequest) -> Result<(), Error> {
     let Some(id) = latest(repository, device, report).await?.id() else { return Ok(()) };
     let known: Stored<Incident> = repository.read(&repository.keys.numbered::<Incident>(id)).await?;
+    let relief: String = report.relief.chars().take(MAX_MESSAGE_CHARACTERS).collect();
     let resolve = |incident: &mut Incident| {
-        if incident.state() == IncidentState::Reported {
-            incident.set_state(IncidentState::Resolved);
-            incident.steps.push(step(
-                StepKind::Resolved.name(),
-                report.relief.chars().take(MAX_MESSAGE_CHARACTERS).collect::<String>(),
-            ));
+        match incident.state() {
+            IncidentState::Reported => {
+                incident.set_state(IncidentState::Resolved);
+                incident.steps.push(step(StepKind::Resolved.name(), &relief));
+            }
+            // It is resolved once it has its advice.
+            IncidentState::Open => incident.relief.clone_from(&relief),
+            IncidentState::Resolved | IncidentState::Unresolved => {}
         }
         Ok(Transaction::default())
     };
-    if known.value.state() == IncidentState::Reported { repository.edit(id, resolve).await.map(drop) } else { Ok(()) }
+    let goes_on = known.revision != 0 && matches!(known.value.state(), IncidentState::Reported | IncidentState::Open);
+    if goes_on { repository.edit(id, resolve).await.map(drop) } else { Ok(()) }
 }
 
 async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> Result<(), Error> {
@@ -56,6 +60,7 @@ async fn file(repository: &Repository, device: &str, report: &ReportRequest) -> 
                     incident.occurrences = incident.occurrences.saturating_add(*count);
                 }
                 (incident.last_seen_us, incident.message) = (*last_us, message.clone());
+                incident.relief.clear();
                 Ok(Transaction::default())
             };
             return repository.edit(id, count).await.map(drop);
@@ -154,8 +159,8 @@ impl Intake for IntakeService {
         } else if report.kind() == IncidentKind::Assumption {
             report.message += &voided_proofs(&catalog, &report.subject).await?;
         }
-        let (repository, relieved) =
-            (catalog.repository().relaxed(), report.kind() == IncidentKind::Link && !report.relief.is_empty());
+        let can_end = matches!(report.kind(), IncidentKind::Link | IncidentKind::Goal);
+        let (repository, relieved) = (catalog.repository().relaxed(), can_end && !report.relief.is_empty());
         if !relieved || report.count > 0 {
             file(&repository, &source.device, report).await?;
         }

@@ -22,6 +22,8 @@ use crate::recorder::Recorder;
 use crate::routing::{Router, from_device};
 
 const FOLLOW_LIMIT: Duration = Duration::from_secs(3);
+/// How long a device has to hand over a recording, or what it has learnt.
+const FETCH_LIMIT: Duration = Duration::from_secs(8);
 
 /// The gRPC service that client commands and the console call.
 pub struct OperatorService {
@@ -232,6 +234,34 @@ impl Operator for OperatorService {
             agent.read(ReadRequest { target: Some(target), ..request.clone() }).await
         };
         self.router.call(peers, &request.port, call).await
+    }
+
+    async fn recording(&self, request: Request<RecordingRequest>) -> Result<Response<RecordingResponse>, Status> {
+        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        let DeviceRequest { plant, device } = request.target.clone().unwrap_or_default();
+        let peers = &self.repository(&caller, &plant).await?.peers;
+        if peers.device(&device).is_err() {
+            return Err(Status::not_found("there is no recording, since no device has reported this"));
+        }
+        let mut agent = peers.agent(&device)?.0;
+        from_device(&device, within(FETCH_LIMIT, agent.recording(request)).await).map(Response::new)
+    }
+
+    async fn experience(&self, request: Request<PlantRequest>) -> Result<Response<ExperienceResponse>, Status> {
+        let peers = &self.repository(&Caller::of(&request)?, &request.get_ref().plant).await?.peers;
+        let (mut calls, mut all) = (tokio::task::JoinSet::new(), ExperienceResponse::default());
+        for device in peers.devices() {
+            let (mut agent, target) = peers.agent(&device.name)?;
+            calls.spawn(async move { from_device(&device.name, within(FETCH_LIMIT, agent.experience(target)).await) });
+        }
+        for answer in calls.join_all().await {
+            match answer {
+                Ok(answer) => all.experiences.extend(answer.experiences),
+                Err(status) => all.gaps.push(status.message().to_owned()),
+            }
+        }
+        all.experiences.sort();
+        Ok(Response::new(all))
     }
 
     async fn trace(&self, request: Request<PlantRequest>) -> Result<Response<Self::TraceStream>, Status> {

@@ -14,7 +14,7 @@ use waterbear_proto::{Incident, Plan, Search, Strategy};
 
 use crate::facts::Case;
 use crate::record::{read_offer, read_strategy, store};
-use crate::{arming, latecomers, pool};
+use crate::{advice, arming, latecomers, pool};
 
 const DEVICE_LIMIT: Duration = Duration::from_secs(10);
 /// After a commit, a search leaves the repository to the devices for this long before it asks whether it is still needed.
@@ -45,6 +45,9 @@ pub(crate) async fn overtake(catalog: &Catalog, mut case: Case, reason: String) 
 async fn take_step(enactor: &Enactor, pace: &Pace, id: u64) -> Result<ControlFlow<(), Duration>, Error> {
     let repository = enactor.catalog.repository();
     let mut case = Case::read(&enactor.catalog, id).await?;
+    if advice::is_wanted(&enactor.catalog, &case).await? {
+        return advice::give(&enactor.catalog, &case).await.map(ControlFlow::Break);
+    }
     let mut incident = case.incident.clone();
     let mut effects = decide(&mut incident, &case.facts, Event::Woken);
     let trace = repository.keys.trace(Keys::INCIDENTS, id, &case.record.steps);

@@ -84,7 +84,11 @@ impl Foresight {
         let plant = catalog.plant(&current.project).await?;
         let name = repository.peers.directory.plant.clone();
         let blank = Situation { configuration: Some(current.clone()), plant: name, ..Situation::default() };
-        let guardable = plant.policy.goals.iter().filter(|_| !plant.policy.controllable.is_empty());
+        let guardable = plant
+            .policy
+            .goals
+            .iter()
+            .filter(|goal| !plant.policy.controllable.is_empty() && !plant.only_observes(&goal.name));
         let mut goals: Vec<Situation> =
             guardable.map(|goal| Situation { goal: goal.name.clone(), ..blank.clone() }).collect();
         let has_many = goals.len() > MANY_GOALS && plant.manifest.adaptation.arms();

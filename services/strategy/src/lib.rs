@@ -3,6 +3,7 @@
 //!
 //! `waterbear_adaptation::incident` decides about incidents, and `escalator.rs` carries out what it says.
 
+mod advice;
 mod arming;
 mod escalator;
 mod facts;

@@ -97,6 +97,9 @@ impl Judge {
             return Ok(invalid(reason));
         }
         let checked = match &plan.migration {
+            None if plant.is_observed() => {
+                return Ok(invalid("the plant is only observed; to enforce a contract, start it with `up`"));
+            }
             Some(recipe) => self.judge_migration(plan, recipe, plant, [current, to]).await?,
             None => {
                 let question = Arc::new((plant.clone(), plan.clone(), [current, to]));
@@ -122,6 +125,11 @@ impl Judge {
         [from, to]: [Configuration; 2],
     ) -> Result<Result<Judgement, Diagnostics>, Error> {
         let (plants, measured) = ([old, self.catalog.plant(&to.project).await?], self.catalog.measured().await?);
+        if plants[0].is_observed() != plants[1].is_observed() {
+            return Ok(Ok(invalid(
+                "only one of the versions is observed; change between `observe` and `up` with a restart",
+            )));
+        }
         let generated = plan.incident != 0 || plan.prepared || !plants[1].arrangement.absent.is_empty();
         if generated && !(plants[0].differs_only_in_arrangement(&plants[1]) && recipe.transformation.is_empty()) {
             return Ok(Ok(invalid("it changes more than the plant's arrangement")));
@@ -142,6 +150,9 @@ impl Judge {
         let enrolled = |device: &&str| lists.iter().any(|list| list.device == *device);
         if lists != plan.devices || !migration.new.present_devices().iter().all(enrolled) {
             return Ok(Ok(invalid(WRONG_DEVICES)));
+        }
+        if migration.new.is_observed() {
+            return Ok(Ok(Judgement(Review::valid("it changes only what is observed".to_owned()), 0.0)));
         }
         let still_measured = |task: &str| measured.get(task).copied().filter(|_| !migration.changes_task(task));
         let schedule = migration.schedule.clone().remeasured(still_measured);

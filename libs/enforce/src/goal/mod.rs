@@ -8,6 +8,7 @@ mod form;
 mod meaning;
 mod never;
 mod pattern;
+mod sampling;
 mod sequence;
 mod timed;
 

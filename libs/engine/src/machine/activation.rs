@@ -26,8 +26,9 @@ pub(super) struct Activation<'a, O> {
 
 impl<O: Observer> Activation<'_, O> {
     pub(super) fn run(&mut self, mut budget: u64) -> Progress {
-        let native = self.program.native.as_deref().filter(|_| !self.observer.watching());
         while budget > 0 {
+            // An observer may have had enough in the middle of a long chain.
+            let native = self.program.native.as_deref().filter(|_| !self.observer.watching());
             let exit = native.and_then(|native| native.burst(self.program, self.state, &mut budget));
             self.pass_reports_on();
             if let Some(exit) = exit {
@@ -70,7 +71,7 @@ impl<O: Observer> Activation<'_, O> {
     }
 
     #[inline]
-    fn deliver(&mut self, entry: u32) {
+    pub(super) fn deliver(&mut self, entry: u32) {
         let (program, index) = (self.program, entry & !CARRIED);
         let input = &program.inputs[index as usize];
         // The connections show the event's own data for as long as it is being sampled.

@@ -26,9 +26,7 @@ impl<O: Observer> Activation<'_, O> {
     fn gated_pin(&self, index: u32) -> Option<(&OutputPin, Vec<u64>)> {
         let (program, block) = (self.program, self.input_port(index).block);
         let pin = program.boundary.output_pins.get(&block).filter(|pin| pin.enable.is_some() || pin.is_closed)?;
-        let words = |port: &Port| {
-            &self.state.memory[program.address(*port) as usize..][..program.type_of(*port).words() as usize]
-        };
+        let words = |port: &Port| program.words_in(&self.state.memory, *port);
         Some((pin, pin.data.iter().flat_map(words).copied().collect()))
     }
 

@@ -8,6 +8,7 @@ mod interception;
 mod management;
 mod queue;
 mod remote;
+mod replay;
 mod retention;
 mod scheduler;
 mod spanning;

@@ -29,6 +29,7 @@ impl Machine {
         let fits = addresses().count() == words.len();
         if fits {
             addresses().zip(words).for_each(|(at, word)| self.state.memory[at] = *word);
+            observer.imported(&crate::Sent::new(&self.state, &program, event));
             let mut activation = self.activation(observer);
             span(&program.targets, &output.targets)
                 .iter()

@@ -14,8 +14,11 @@ const UNITS: [(&[&str], f64); 6] = [
 /// A spreadsheet counts a date in days since 1900. These are the years 1995 to 2064.
 const SERIAL_DATES: std::ops::Range<f64> = 34_700.0..60_000.0;
 
-/// The last of a point and a comma is the decimal mark. A comma alone is one too, unless it is known to `group` digits.
-pub(super) fn number(text: &str, group: bool) -> Option<f64> {
+/// Reads a number. The last of a point and a comma is the decimal mark. A comma alone is one too, unless it is known to `group` digits.
+pub fn number(text: &str, group: bool) -> Option<f64> {
+    if let Ok(plain) = text.parse::<f64>() {
+        return plain.is_finite().then_some(plain);
+    }
     let text: String = text.trim().chars().filter(|c| !['\'', '\u{a0}', '\u{202f}'].contains(c)).collect();
     let plain = match (text.rfind(','), text.rfind('.')) {
         (Some(comma), point) if point.map_or(!group, |point| point < comma) => text.replace('.', "").replace(',', "."),
@@ -85,8 +88,11 @@ fn stamp(text: &str, day_first: bool) -> Option<(f64, f64)> {
 }
 
 /// Reads one column's times, in order, as seconds.
+#[derive(Clone)]
 pub(super) struct Clock {
     day_first: bool,
+    /// The rows that it was made from would read as well with the day first.
+    is_undecided: bool,
     /// Commas group the digits of its numbers.
     group: bool,
     /// The seconds in one of its numbers.
@@ -125,12 +131,18 @@ impl Clock {
         Clock {
             serial,
             day_first: length(true) < length(false),
+            is_undecided: length(true) == length(false) && column.iter().any(|cell| cell.contains('/')),
             group: commas_part && column.iter().all(grouped),
             unit: given.unwrap_or(if serial { DAY } else { 1.0 }),
             origin: None,
             last: None,
             days: 0.0,
         }
+    }
+
+    /// The clock that reads dates the other way round, if it is not yet known which way is meant.
+    pub(super) fn rival(&self) -> Option<Clock> {
+        self.is_undecided.then(|| Clock { day_first: !self.day_first, ..self.clone() })
     }
 
     pub(super) fn is_stamp(text: &str) -> bool {

@@ -4,10 +4,11 @@ use super::cells::{Clock, is_date, is_time_of_day, number};
 use super::{Columns, Problem, problem};
 
 /// A comma comes last, since it may be the decimal mark.
-const SEPARATORS: [u8; 5] = *b"\t;|, ";
+pub(super) const SEPARATORS: [u8; 5] = *b"\t;|, ";
 /// How many lines decide on the separator.
-const SAMPLE_LINES: usize = 200;
-const TIME_WORDS: [&str; 9] = ["time", "date", "zeit", "datum", "temps", "tiempo", "stamp", "second", "sekunde"];
+pub(super) const SAMPLE_LINES: usize = 200;
+pub(super) const TIME_WORDS: [&str; 9] =
+    ["time", "date", "zeit", "datum", "temps", "tiempo", "stamp", "second", "sekunde"];
 const QUALITY_WORDS: [&str; 6] = ["qualit", "qos", "calidad", "merit", "percent", "%"];
 
 pub(super) struct Row {
@@ -50,7 +51,7 @@ impl Row {
 }
 
 /// What a spreadsheet saves for a cell that it could not work out or show, in any language.
-fn is_error(text: &str) -> bool {
+pub(super) fn is_error(text: &str) -> bool {
     text.strip_prefix('#').is_some_and(|rest| {
         let is_code = rest.ends_with(['!', '?']) || ["N/A", "N/D", "N/B", "NV"].contains(&rest);
         is_code && !rest.contains(' ') || rest.len() > 1 && rest.chars().all(|c| c == '#')
@@ -65,9 +66,12 @@ fn is_value(text: &str) -> bool {
     number(text.trim_end_matches('%'), false).is_some() || Clock::knows(text)
 }
 
-fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
-    let reader =
-        csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
+pub(super) fn reader<R: std::io::Read>(text: R, separator: u8) -> csv::Reader<R> {
+    csv::ReaderBuilder::new().delimiter(separator).has_headers(false).flexible(true).from_reader(text)
+}
+
+pub(super) fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
+    let reader = reader(text.as_bytes(), separator);
     let row = move |record: csv::StringRecord| {
         let cells = record.iter().map(|cell| cell.trim().trim_matches('"').to_owned());
         let mut cells: Vec<String> = cells.filter(|cell| separator != b' ' || !cell.is_empty()).collect();
@@ -100,11 +104,11 @@ pub(super) struct Layout {
     pub(super) doubts: Vec<Problem>,
 }
 
-fn mentions(heading: &str, words: &[&str]) -> bool {
+pub(super) fn mentions(heading: &str, words: &[&str]) -> bool {
     words.iter().any(|word| heading.to_lowercase().contains(word))
 }
 
-fn named(wanted: &str, headings: &[String]) -> Result<usize, Problem> {
+pub(super) fn named(wanted: &str, headings: &[String]) -> Result<usize, Problem> {
     let by_number =
         wanted.parse::<usize>().ok().filter(|number| (1..=headings.len()).contains(number)).map(|number| number - 1);
     let by_name = headings.iter().position(|heading| heading.to_lowercase() == wanted.trim().to_lowercase());

@@ -2,9 +2,18 @@
 
 mod cells;
 mod layout;
+mod sheet;
 
-use self::cells::{Clock, number};
+use self::cells::Clock;
+pub use self::cells::number;
 use self::layout::{Layout, Row, split};
+pub use self::sheet::Sheet;
+
+const SERIAL_DOUBT: &str =
+    "the times are read as a spreadsheet's dates, which count days; add `[s]` to the heading if they are seconds";
+const OUT_OF_ORDER: &str = "this row is out of order; sort the rows by time";
+const TOO_WIDE: &str =
+    "this row has more cells than the first; part the cells with semicolons if a comma is the decimal mark";
 
 /// An error or a warning about a table.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,8 +58,7 @@ impl Series {
         let rows = &rows[layout.first..];
         let times: Vec<String> = rows.iter().map(|row| layout.time(row)).collect();
         let mut clock = Clock::new(&times, &layout.headings[0], commas_part);
-        let doubt = "the times are read as a spreadsheet's dates, which count days; add `[s]` to the heading if they are seconds";
-        series.warnings.extend(clock.serial.then(|| problem(0, doubt)));
+        series.warnings.extend(clock.serial.then(|| problem(0, SERIAL_DOUBT)));
         let times: Vec<Option<f64>> = times.iter().map(|text| clock.read(text)).collect();
         let count = times.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
         series.warn(rows[count..].iter().map(|row| row.line), "after the last time that can be read, and left out");
@@ -91,7 +99,7 @@ impl Series {
             lines.reverse();
         }
         if let Some(at) = self.samples.windows(2).position(|pair| pair[0].0 > pair[1].0) {
-            return Err(problem(lines[at].max(lines[at + 1]), "this row is out of order; sort the rows by time"));
+            return Err(problem(lines[at].max(lines[at + 1]), OUT_OF_ORDER));
         } else if !(last.0 - first.0).is_finite() {
             return Err(problem(0, "the times are too far apart"));
         }
@@ -129,9 +137,7 @@ impl Layout {
         const BLANK: [&str; 8] = ["", "-", "nan", "null", "n/a", "na", "#n/a", "#nv"];
         let text = row.cell(self.quality);
         if commas_part && row.width() > self.width {
-            let message = "this row has more cells than the first; part the cells with semicolons if a comma is the \
-                           decimal mark";
-            return Err(problem(row.line, message));
+            return Err(problem(row.line, TOO_WIDE));
         } else if BLANK.contains(&&*text.to_lowercase()) {
             return Ok(None);
         }

@@ -204,6 +204,15 @@ impl<'a> Verifier<'a> {
         self.goals(&[goal]).remove(0)
     }
 
+    /// Checks goals that the manifest does not have. Their names must differ from each other's and from the manifest's.
+    pub fn further_goals(&self, goals: &[Goal]) -> Vec<Finding> {
+        let mut program = Program::clone(&self.program);
+        match goals.iter().try_for_each(|goal| program.attach(goal.monitor.clone(), self.plant.library())) {
+            Ok(()) => Verifier { program: Arc::new(program), ..self.clone() }.goals(&Vec::from_iter(goals)),
+            Err(errors) => goals.iter().map(|goal| Finding::unknown(&goal.name, errors.to_string())).collect(),
+        }
+    }
+
     fn search_goal(&self, goal: &Goal) -> Finding {
         let title = format!("goal {}", goal.name);
         if goal.is_kept_by_construction(&self.enforcers, &self.program) {

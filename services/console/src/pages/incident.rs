@@ -3,20 +3,21 @@
 use std::time::Duration;
 
 use axum::extract::Query;
-use axum::response::Response;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
-use waterbear_catalog::{class_name, milestones, phase_losses, total_loss};
+use waterbear_catalog::{class_name, is_recorded, milestones, phase_losses, total_loss};
 use waterbear_chart::{amount, phase_bar};
 use waterbear_membership::Error;
 use waterbear_plant::HORIZON;
-use waterbear_proto::{Incident, Loss, PlanRecord, Resilience};
+use waterbear_proto::{Advice, Incident, Loss, PlanRecord, Resilience, StatusResponse};
 use waterbear_resilience::PHASES;
 
 use super::Paging;
 use crate::connection::patiently;
 use crate::frame::plant_page;
 use crate::parts::*;
-use crate::visit::Visit;
+use crate::visit::{Refusal, Visit};
 
 /// The chart shows this much on both sides of a loss.
 const MARGIN_US: u64 = 3_000_000;
@@ -85,10 +86,34 @@ async fn plans_of(visit: &Visit, incident: &Incident) -> Result<Vec<PlanRecord>,
     Ok(plans)
 }
 
+fn advice(Advice { contract, method, flaw, held, held_count }: &Advice) -> Markup {
+    html! { section.card {
+        h2 { "The fix that would have been made" }
+        p { "The goal is only observed, so nothing was changed." }
+        @if !contract.is_empty() { p.capital { (method) } pre { (contract) } }
+        @if flaw.is_empty() { p { "Commands in the recording that it would have held: " (held_count) } } @else { p.capital { (flaw) } }
+        table { tbody { @for held in held { tr {
+            td.time { (moment(held.time_us)) } td { (held.command) } td.quiet { (if held.withdrawn { "withdrawn" } else { "held" }) }
+        } } } }
+    } }
+}
+
+fn find(status: &StatusResponse, id: u64) -> Result<&Incident, Error> {
+    let incident = status.incidents.iter().find(|incident| incident.id == id);
+    incident.ok_or_else(|| Error::NotFound(format!("the history has no incident {id}")))
+}
+
+pub(crate) async fn recording(visit: Visit) -> Result<Response, Refusal> {
+    let status = visit.site.status().await?;
+    let text = visit.site.api().await.recording(find(&status, visit.id)?).await?.text;
+    let attachment = format!("attachment; filename=\"incident-{}.jsonl\"", visit.id);
+    Ok(([(header::CONTENT_TYPE, "application/jsonl"), (header::CONTENT_DISPOSITION, &attachment)], text)
+        .into_response())
+}
+
 async fn content(visit: &Visit) -> Result<Markup, Error> {
     let (site, status) = (&visit.site, visit.site.status().await?);
-    let incident = status.incidents.iter().find(|incident| incident.id == visit.id);
-    let incident = incident.ok_or_else(|| Error::NotFound(format!("the history has no incident {}", visit.id)))?;
+    let incident = find(&status, visit.id)?;
     let (plans, restart) = (
         plans_of(visit, incident).await?,
         site.version(&status.configuration.clone().unwrap_or_default()).await?.plant.policy.restart,
@@ -110,7 +135,11 @@ async fn content(visit: &Visit) -> Result<Markup, Error> {
             (incident.message) ", at " (moment(began(&incident.steps))) " UTC"
             @if incident.occurrences > 1 { ", seen " (incident.occurrences) " times" }
         }
+        @if is_recorded(incident) {
+            p { a href={ (visit.base) "/incidents/" (incident.id) "/recording" } download { "Download the events round it" } }
+        }
         (approvals(visit, &plans))
+        @if let Some(given) = &incident.advice { (advice(given)) }
         div { @if let Some(loss) = &loss {
             (cost(incident, loss))
             section.card {

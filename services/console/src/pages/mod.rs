@@ -11,7 +11,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 pub(crate) use self::cluster::cluster;
-pub(crate) use self::incident::{incident, incidents};
+pub(crate) use self::incident::{incident, incidents, recording};
 pub(crate) use self::network::network;
 pub(crate) use self::overview::overview;
 pub(crate) use self::plan::{plan, plans};

@@ -12,6 +12,8 @@ use waterbear_membership::Error;
 use waterbear_plant::Plant;
 use waterbear_proto::{QualityResponse, StatusResponse};
 
+use waterbear_catalog::doubt;
+
 use crate::frame::plant_page;
 use crate::health::{findings, verdict};
 use crate::parts::*;
@@ -57,7 +59,7 @@ fn aims(status: &StatusResponse, quality: &QualityResponse) -> Markup {
                 td.number { (if *violated { badge(Tone::Bad, "violated") } else { badge(Tone::Good, "holds") }) }
             } }
             @for name in status.unknown_goals.keys() { tr {
-                td { (name) } td.quiet { "goal" } td.number { (badge(Tone::Warn, "unknown")) }
+                td { (name) div.quiet.capital { (doubt(status, name)) } } td.quiet { "goal" } td.number { (badge(Tone::Warn, "unknown")) }
             } }
             @for figure in &quality.figures { tr {
                 td { (figure.name) } td.quiet { "figure, weight " (figure.weight) } td.number { (percent(present(&curve(figure.curve.as_ref())))) }
