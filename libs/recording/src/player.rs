@@ -15,6 +15,7 @@ use crate::entry::{Entry, Kind, Preamble};
 
 /// The most events, of composites and of monitors' clocks, at one instant.
 const MAX_EVENTS: u64 = 10_000_000;
+const MAX_UNANSWERED: usize = 1024;
 
 /// The output whose value an input gets as it is, through any composites. Any other port is its own origin.
 pub fn origin(flat: &FlatSystem, mut port: Port) -> Port {
@@ -38,13 +39,10 @@ pub fn goal_ports(plant: &Plant) -> BTreeSet<Port> {
     ports.flat_map(|port| [port, origin(plant.flat(), port)]).collect()
 }
 
-/// The input events that a plant's goals and assumptions hear, but for those of composites.
+/// The input events that a plant's goals and assumptions hear.
 pub fn goal_inputs(plant: &Plant) -> BTreeSet<Port> {
-    let (flat, goals) = (plant.flat(), plant.policy.goals.iter().chain(&plant.policy.assumptions));
-    let is_wanted = |event: &Port| {
-        event.kind.is_input() && !matches!(flat.block(event.block).ty.definition.body, Body::Composite(_))
-    };
-    goals.flat_map(|goal| goal.events(flat)).filter(is_wanted).collect()
+    let goals = plant.policy.goals.iter().chain(&plant.policy.assumptions);
+    goals.flat_map(|goal| goal.events(plant.flat())).filter(|event| event.kind.is_input()).collect()
 }
 
 /// Which output events of a type can come next, whatever its guards say.
@@ -104,6 +102,10 @@ pub struct Player {
     recorded: HashSet<Port>,
     /// The last output event of the present chain.
     last: Option<Port>,
+    /// The input events of this chain that have led to nothing so far. One may yet be a cause, since the queue's order is a guess.
+    unanswered: Vec<Port>,
+    /// The last entry, if that was an input event.
+    just_arrived: Option<Port>,
     /// The built-in composites that have got an event in this chain. What happens inside those is in no trace.
     entered: Vec<BlockId>,
 }
@@ -125,7 +127,15 @@ impl Player {
             Some(known.entry(std::ptr::from_ref(chart)).or_insert_with(make).clone())
         };
         let habits = program.flat().ids().map(habits).collect();
-        Player { machine: Machine::new(Arc::new(program)), habits, recorded, last: None, entered: Vec::new() }
+        Player {
+            machine: Machine::new(Arc::new(program)),
+            habits,
+            recorded,
+            last: None,
+            unanswered: Vec::new(),
+            just_arrived: None,
+            entered: Vec::new(),
+        }
     }
 
     /// Whether an input event can be the one that has made its block send an output event.
@@ -140,7 +150,8 @@ impl Player {
             let habits = self.habits[last.block.index()].as_ref().filter(|_| last.block == output.block);
             habits.is_some_and(|habits| habits.following[last.index].contains(&(output.index as u32)))
         };
-        if self.last.is_some_and(follows) || self.entered.contains(&output.block) {
+        let is_answer = self.just_arrived.is_some_and(|input| self.may_cause(input, output));
+        if is_answer || self.last.is_some_and(follows) || self.entered.contains(&output.block) {
             return true;
         }
         for _ in 0..MAX_EVENTS {
@@ -155,13 +166,16 @@ impl Player {
             if self.may_cause(input, output) || is_sealed && input.block == output.block {
                 return true;
             }
+            self.unanswered.extend((self.unanswered.len() < MAX_UNANSWERED).then_some(input));
         }
-        false
+        let cause = self.unanswered.iter().position(|input| self.may_cause(*input, output));
+        cause.map(|at| self.unanswered.swap_remove(at)).is_some()
     }
 
     /// Ends the present chain, and lets time pass.
     pub fn wait_until(&mut self, time: Time, observer: &mut impl Observer) {
-        self.last = None;
+        (self.last, self.just_arrived) = (None, None);
+        self.unanswered.clear();
         self.entered.clear();
         // Only a loop of composites' connections has no end, and then no block is in it.
         if self.machine.run_until(time, MAX_EVENTS, observer).is_err() {
@@ -184,6 +198,9 @@ impl Player {
                 entry.values().for_each(|(port, words)| self.machine.supply(port, words));
                 self.machine.arrive(event, observer);
                 self.last = Some(event).filter(|event| !event.kind.is_input()).or(self.last);
+                self.just_arrived = Some(event).filter(|event| event.kind.is_input());
+                let is_sealed = event.kind.is_input() && is_sealed(self.machine.program().flat(), event.block);
+                self.entered.extend((is_sealed && !self.entered.contains(&event.block)).then_some(event.block));
             }
             // What a trigger has sent, or has brought to a recorded input, has its own entry.
             (Kind::Trigger, events) => {

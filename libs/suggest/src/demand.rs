@@ -42,6 +42,14 @@ pub(crate) enum Demand {
         leader: Literal,
         lasting: u64,
     },
+    /// A command has a value whenever one of its drivers is true, but for a time after a change. If it is exact, it has it
+    /// only then.
+    Driven {
+        command: Literal,
+        drivers: Vec<Literal>,
+        is_exact: bool,
+        lasting: Option<u64>,
+    },
     Switch {
         signal: Port,
         needs: Vec<Literal>,
@@ -156,6 +164,9 @@ impl Demand {
             Demand::Exclusive { members, .. } => members.clone(),
             Demand::Never { literals, .. } => literals.iter().map(|(port, _)| *port).collect(),
             Demand::Follows { port, leader, .. } => vec![*port, leader.0],
+            Demand::Driven { command, drivers, .. } => {
+                [command].into_iter().chain(drivers).map(|(port, _)| *port).collect()
+            }
             Demand::Switch { signal, .. } | Demand::Range(signal, _) => vec![*signal],
             Demand::Response { when, then, .. } => vec![when.port(), then.port()],
             Demand::Order(steps) => steps.iter().map(|(event, guard)| guard.map_or(*event, |(port, _)| port)).collect(),
@@ -183,6 +194,7 @@ impl Demand {
                 _ => format!("{}-not-too-long", state(literals[0])),
             },
             Demand::Follows { port, leader, .. } => format!("{}-follows-{}", word(*port), state(*leader)),
+            Demand::Driven { command, .. } => format!("{}-when-due", state(*command)),
             Demand::Switch { signal, needs, .. } => {
                 format!("{}-{}", word(*signal), if needs.is_empty() { "rests" } else { "permitted" })
             }
@@ -224,6 +236,14 @@ impl Demand {
                     plant.name_of(leader.0)
                 );
                 vec![("never", text(differs)), ("for", time(Some(*lasting)))]
+            }
+            Demand::Driven { command: (port, value), drivers, is_exact, lasting } => {
+                let any = Vec::from_iter(drivers.iter().map(|driver| condition(plant, *driver))).join(" OR ");
+                let never = match is_exact {
+                    true => format!("{} {} ({any})", plant.name_of(*port), if *value { "<>" } else { "=" }),
+                    false => format!("{} AND ({any})", condition(plant, (*port, !value))),
+                };
+                vec![("never", text(never)), ("for", time(*lasting))]
             }
             Demand::Switch { signal, needs, min_off, min_on } => vec![
                 ("signal", text(plant.name_of(*signal))),

@@ -4,6 +4,7 @@
 //! goals. It proves nothing itself, but asks its caller.
 
 mod demand;
+mod drivers;
 mod experience;
 mod extent;
 mod hints;

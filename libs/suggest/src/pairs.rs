@@ -9,6 +9,8 @@ use crate::extent::{FEWEST, allowance};
 
 /// Of all that chance alone would let pass in one recording, about one in e to this power is to be suggested.
 const CAUTION: f64 = 4.0;
+/// What is true for less than this share of the time is rare.
+const RARE: f64 = 0.25;
 /// A permissive is made of at most so many conditions.
 const MAX_NEEDS: usize = 2;
 
@@ -93,7 +95,10 @@ impl<'a> Seen<'a> {
     fn separations(&self, one: usize, other: usize) -> Option<u64> {
         let is_tested =
             self.entries(one).min(self.entries(other)) >= 3 && self.expected_meetings(one, other) >= self.threshold;
-        is_tested.then(|| self.entries(one) + self.entries(other))
+        // Two things that are rare may be apart only because one person does one after the other.
+        let are_rare =
+            self.experience.share(one).max(self.experience.share(other)) < RARE && !self.alternate(one, other);
+        (is_tested && !are_rare).then(|| self.entries(one) + self.entries(other))
     }
 
     /// Whether two literals are never true together for longer than a moment, beyond chance.
@@ -170,6 +175,7 @@ impl<'a> Seen<'a> {
                 && rises >= FEWEST.into()
                 && experience.flags[flag].at_rises.has(*literal)
                 && -(rises as f64) * experience.share(*literal).ln() >= self.threshold
+                && experience.share(*literal) <= 1.0 - RARE
                 && !self.are_apart(2 * flag + 1, literal ^ 1)
         };
         let mut needed = Vec::from_iter(self.distinct().flat_map(|other| [2 * other + 1, 2 * other]).filter(is_needed));

@@ -34,6 +34,8 @@ fn worth(demand: &Demand) -> (f64, &'static [Fault]) {
         Demand::Exclusive { gap: Some(_), .. } => (1.4, &[Fault::Wrong, Fault::Early]),
         Demand::Exclusive { .. } => (1.3, &[Fault::Wrong]),
         Demand::Follows { .. } => (1.3, &[Fault::Wrong, Fault::Late, Fault::Early]),
+        Demand::Driven { is_exact: true, .. } => (1.6, &[Fault::Wrong, Fault::Late, Fault::Early]),
+        Demand::Driven { .. } => (1.4, &[Fault::Wrong, Fault::Late]),
         Demand::Order(_) => (1.2, &[Fault::Wrong]),
         Demand::Switch { needs, min_off: None, min_on: None, .. } if !needs.is_empty() => (1.0, &[Fault::Wrong]),
         Demand::Switch { .. } => (1.1, &[Fault::Early]),
@@ -173,7 +175,9 @@ impl Coverage {
     }
 
     fn add(&mut self, demand: &Demand) {
-        for port in BTreeSet::from_iter(demand.ports()) {
+        // That one port follows another says nothing of what that other does.
+        let guarded = if let Demand::Follows { port, .. } = demand { vec![*port] } else { demand.ports() };
+        for port in BTreeSet::from_iter(guarded) {
             worth(demand).1.iter().for_each(|fault| *self.0.entry(port).or_default().entry(*fault).or_default() += 1);
         }
     }
@@ -202,9 +206,9 @@ fn is_stated(goal: &Goal, stated: &Goal, plant: &Plant) -> bool {
 /// At most `limit` goals for a plant, the best first. Each of the `experiences` is of other ports than the rest.
 pub fn suggest(plant: &Plant, experiences: &[Experience], prove: Prover, limit: usize) -> Vec<Suggestion> {
     let seen = Vec::from_iter(experiences.iter().map(|experience| Seen::new(experience, plant)));
-    let found = seen
-        .iter()
-        .flat_map(|seen| [seen.pairs(), seen.sequences(), seen.switches(), seen.responses(), seen.ranges()].concat());
+    let found = seen.iter().flat_map(|seen| {
+        [seen.join_drivers(seen.pairs()), seen.sequences(), seen.switches(), seen.responses(), seen.ranges()].concat()
+    });
     let mut candidates = Vec::from_iter(found);
     add_proved_and_hinted(plant, &seen, &mut candidates, prove);
     let mut candidates = group_exclusions(candidates, &seen);

@@ -1,6 +1,7 @@
 //! What the recordings say about time and order: rests, longest times, responses, sequences, and the ranges of numbers.
 
 use waterbear_model::Port;
+use waterbear_plant::{Gauge, Merit};
 
 use crate::demand::{Candidate, Demand, Literal, Occasion, shown, times};
 use crate::experience::{Number, Response, data_port, event_port};
@@ -37,10 +38,27 @@ impl Seen<'_> {
         }
     }
 
-    /// The marks of the events, and of the flags that no other stands for.
+    /// Whether two marks have always come at one instant, so that either says all about the other.
+    fn coincide(&self, one: usize, other: usize) -> bool {
+        let is_instant = |when: usize, then: usize| {
+            self.response(when, then).is_some_and(|(response, _)| {
+                response.delays.greatest <= self.experience.slack
+                    && u64::from(response.delays.count) + 1 >= self.entries(when)
+            })
+        };
+        self.entries(one).abs_diff(self.entries(other)) <= 1 && (is_instant(one, other) || is_instant(other, one))
+    }
+
+    /// The marks of the flags and of the events that no other stands for.
     fn distinct_marks(&self) -> Vec<usize> {
-        let events = (2 * self.ports.len()..self.experience.marks.len()).filter(|mark| self.occasion(*mark).is_some());
-        self.distinct().flat_map(|flag| [2 * flag + 1, 2 * flag]).chain(events).collect()
+        let mut marks = Vec::from_iter(self.distinct().flat_map(|flag| [2 * flag + 1, 2 * flag]));
+        for event in (2 * self.ports.len()..self.experience.marks.len()).filter(|mark| self.occasion(*mark).is_some()) {
+            let is_merit = |merit: &Merit| matches!(merit.gauge, Gauge::Rate { event: counted, .. } if self.occasion(event) == Some(Occasion::Event(counted)));
+            if self.plant.policy.merits.iter().any(is_merit) || !marks.iter().any(|mark| self.coincide(*mark, event)) {
+                marks.push(event);
+            }
+        }
+        marks
     }
 
     /// For each command, its permissive and its rests in one goal, and how long it stays on and off at most.
@@ -89,7 +107,10 @@ impl Seen<'_> {
             let is_nearer = |part: Option<(&Response, u64)>| part.is_some_and(|(part, _)| part.steps < response.steps);
             let is_way =
                 |between: &usize| is_nearer(self.response(when, *between)) && is_nearer(self.response(*between, then));
-            let is_implied = when.max(then) < literals && self.are_apart(when, then ^ 1);
+            // Of the events that take turns, one that keeps coming shows that all do.
+            let is_leader = |other: &usize| (literals..when).contains(other) && self.alternate(*other, when);
+            let is_implied = when.max(then) < literals && self.are_apart(when, then ^ 1)
+                || when == then && marks.iter().any(is_leader);
             (!is_implied && (when == then || !marks.iter().any(is_way))).then_some(())?;
             let (tests, demand) = (
                 response.delays.count.into(),
@@ -111,7 +132,7 @@ impl Seen<'_> {
         Some((event_port(self.plant, flag.carrier.as_ref()?)?, Some(literal)))
     }
 
-    fn alternate(&self, one: usize, other: usize) -> bool {
+    pub(crate) fn alternate(&self, one: usize, other: usize) -> bool {
         let [a, b] = [one, other].map(|mark| &self.experience.marks[mark]);
         a.between.has(other) && b.between.has(one) && !(a.preceded_by.has(other) && b.preceded_by.has(one))
     }
