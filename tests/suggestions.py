@@ -1,10 +1,10 @@
-"""How good suggested goals are: `python3 tests/suggestions.py WATERBEAR SEEDS MUTATIONS [TANKER MANIFEST] [--only NAME]`.
+"""How good suggested goals are: `python3 tests/suggestions.py WATERBEAR SEEDS MUTATIONS [TANKER MANIFEST]`.
 
-Goals are suggested from one healthy run of each plant, with its own goals taken out. They must raise no alarm on SEEDS other
-healthy runs. Of MUTATIONS edits to the project that change what its pins do, they must catch 80 % over all plants.
+Goals are suggested from one healthy run of each plant, with its own goals taken out. They must raise no alarm on SEEDS
+other healthy runs. Of MUTATIONS edits to each project that change what its pins do, they must catch 80 % in all.
 
-A built-in plant has no chance in it, so another seed runs it up to 5 % faster or slower. The slurry tanker's operator presses
-keys at random.
+A built-in plant has no chance in it, so another seed runs it up to 5 % faster or slower. The slurry tanker's operator
+presses keys at random.
 """
 
 import argparse
@@ -112,7 +112,9 @@ class Tanker(Plant):
         self.keys = sorted((name, kind) for name, kind in blocks.items() if kind in ["IX", "IE"])
         # `run --inputs` prints the pins that a goal reads. These goals cannot be violated.
         outputs = enumerate(name for name, kind in blocks.items() if kind == "QX")
-        self.watchers = "".join(f'[[goal]]\nname = "pin-{at}"\nnever = "{pin}.OUT AND NOT {pin}.OUT"\n' for at, pin in outputs)
+        self.watchers = "".join(
+            f'[[goal]]\nname = "pin-{at}"\nnever = "{pin}.OUT AND NOT {pin}.OUT"\n' for at, pin in outputs
+        )
 
     def steps(self, rng):
         lines, now = [], 0
@@ -133,7 +135,10 @@ def at_pins(plant, trace):
     """Each change at a pin, and each event without data there."""
     changes, last = [], {}
     for line in filter(plant.is_pin, map(json.loads, trace.splitlines())):
-        name, data = line.get("event") or line["input"], {key: value for key, value in line["data"].items() if key != "QI"}
+        name, data = (
+            line.get("event") or line["input"],
+            {key: value for key, value in line["data"].items() if key != "QI"},
+        )
         if not data or last.get(name, dict.fromkeys(data, False)) != data:
             changes.append((line["t_us"], name, str(data)))
         last[name] = data
@@ -157,10 +162,13 @@ def evaluate(plant, seeds, wanted):
             path.write_text(texts[path][:start] + new + texts[path][end:])
             if (result := plant.run(1)) and at_pins(plant, result[0]) != usual:
                 caught += bool(result[1] - alarms)
-                missed += [f"{path.name}: {texts[path][max(start - 30, 0) : end]!r} -> {new!r}"] * (not result[1] - alarms)
+                missed += [f"{path.name}: {texts[path][max(start - 30, 0) : end]!r} -> {new!r}"] * (
+                    not result[1] - alarms
+                )
             path.write_text(texts[path])
     count = goals.count("[[goal]]")
-    print(f"{plant.name}: {count} goals, {len(alarms)} with a false alarm, {caught} of {caught + len(missed)} mutations caught", flush=True)
+    tried = caught + len(missed)
+    print(f"{plant.name}: {count} goals, {len(alarms)} with a false alarm, {caught} of {tried} mutations caught")
     assert count <= 20
     return alarms, caught, missed
 
@@ -175,10 +183,16 @@ def main():
     for name in [options.only] if options.only else [*PINS, *["tanker"] * bool(options.tanker)]:
         with tempfile.TemporaryDirectory() as place:
             waterbear = options.waterbear.resolve()
-            plant = BuiltIn(waterbear, name, Path(place)) if name in PINS else Tanker(waterbear, *options.tanker, Path(place))
+            plant = (
+                BuiltIn(waterbear, name, Path(place))
+                if name in PINS
+                else Tanker(waterbear, *options.tanker, Path(place))
+            )
             results.append(evaluate(plant, options.seeds, options.mutations))
             if options.only:
-                print((plant.folder / "waterbear.toml").read_text().partition("# Suggested")[2], *results[0][2], sep="\n")
+                print(
+                    (plant.folder / "waterbear.toml").read_text().partition("# Suggested")[2], *results[0][2], sep="\n"
+                )
     caught, missed = sum(result[1] for result in results), sum(len(result[2]) for result in results)
     assert not any(result[0] for result in results), f"false alarms: {[result[0] for result in results]}"
     assert caught >= 0.8 * (caught + missed) > 0, f"only {caught} of {caught + missed} were caught"

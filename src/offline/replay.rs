@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Args;
 use serde_json::{Value, json};
@@ -50,6 +51,8 @@ struct Tally {
     held: BTreeMap<String, (u64, Time)>,
     /// For each goal that could not be judged throughout, the first time at which it could not, and why.
     lapses: BTreeMap<String, (Time, Doubt)>,
+    /// The recording has had something of this plant.
+    has_begun: bool,
     end: Time,
 }
 
@@ -84,17 +87,22 @@ impl Tally {
     /// Why a goal that was never violated does not count as kept.
     fn doubt(&self, standing: &Standing, plant: &Plant) -> Option<String> {
         let doubt = standing.is_violated.err().filter(|doubt| !standing.was_judged || doubt.is_lasting());
+        if !self.has_begun && doubt.is_none() && self.count(standing) == 0 {
+            return Some("the recording has nothing of this plant".to_owned());
+        }
         let lapse = self.lapses.get(standing.name).map(|(time, doubt)| {
             format!("it was kept as far as the recording shows, but at {time} {}", doubt.describe(plant))
         });
         doubt.map(|doubt| doubt.describe(plant)).or(lapse).filter(|_| self.count(standing) == 0)
     }
 
-    /// Notes the goals that were being judged, and are not now. In a table, the order within a row is no reason for that.
-    fn note_lapses(&mut self, judge: &Judge, is_rough: bool) {
-        for goal in judge.standings().filter(|goal| goal.was_judged && !goal.is_assumption) {
-            if let Some(doubt) = goal.is_violated.err().filter(|doubt| is_rough || *doubt != Doubt::TooFast) {
-                self.lapses.entry(goal.name.to_owned()).or_insert((self.end, doubt));
+    /// Notes the goals that are not being judged. In a table, the order within a row is no reason for that.
+    fn note_lapses(&mut self, judge: &Judge, is_rough: bool, counts_unjudged: bool) {
+        for goal in judge.standings().filter(|goal| (goal.was_judged || counts_unjudged) && !goal.is_assumption) {
+            if let Some(doubt) = goal.is_violated.err().filter(|doubt| is_rough || *doubt != Doubt::TooFast)
+                && !self.lapses.contains_key(goal.name)
+            {
+                self.lapses.insert(goal.name.to_owned(), (self.end, doubt));
             }
         }
     }
@@ -131,7 +139,7 @@ impl Tally {
 
 pub fn replay(arguments: &Replay) -> anyhow::Result<Outcome> {
     let (plant, head) = (load_to_look_at(&arguments.project)?, open(&arguments.file)?);
-    let plant = with_model_of(&head, &plant).unwrap_or(plant);
+    let plant = Arc::new(with_model_of(&head, &plant).unwrap_or(plant));
     anyhow::ensure!(
         !plant.policy.goals.is_empty(),
         "{} has no goal that a recording can violate; add a [[goal]] to waterbear.toml, or see `waterbear suggest`",
@@ -144,16 +152,22 @@ pub fn replay(arguments: &Replay) -> anyhow::Result<Outcome> {
     recording.preamble.is_mid_run |= arguments.mid_run;
     let mut judge = Judge::new(&plant, &recording.preamble, &super::read_contracts(&arguments.contracts)?, |_| true)?;
     let mut tally = Tally { is_json: arguments.json, ..Tally::default() };
-    let is_rough = recording.preamble.slack > Some(Time(0));
+    let (is_sampled, is_rough) = (recording.preamble.slack.is_some(), recording.preamble.slack > Some(Time(0)));
     let mut take = |entry: &Entry| {
+        let was_unsettled = judge.is_unsettled();
+        // Samples have each value from the first on. A trace has it only once it is sent.
+        if was_unsettled && is_sampled && tally.has_begun && entry.time > tally.end {
+            tally.note_lapses(&judge, is_rough, true);
+        }
+        if entry.kind == Kind::Gap {
+            let goals = judge.standings().filter(|goal| goal.was_judged && !goal.is_assumption);
+            goals.for_each(|goal| _ = tally.lapses.entry(goal.name.to_owned()).or_insert((entry.time, Doubt::Gap)));
+        }
         judge.take(entry);
         judge.findings().for_each(|finding| tally.add(finding, &plant));
-        tally.end = tally.end.max(entry.time);
-        if is_rough
-            || matches!(entry.kind, Kind::Gap | Kind::Pause)
-            || entry.values().any(|(_, words)| words.is_empty())
-        {
-            tally.note_lapses(&judge, is_rough);
+        (tally.end, tally.has_begun) = (tally.end.max(entry.time), tally.has_begun || entry.kind != Kind::Wait);
+        if is_rough || was_unsettled || judge.is_unsettled() {
+            tally.note_lapses(&judge, is_rough, false);
         }
     };
     let lines = recording.play(&mut take, &mut warn);

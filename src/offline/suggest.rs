@@ -1,13 +1,16 @@
 //! `suggest`
 
+use std::collections::HashSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Args;
 use serde_json::json;
 use waterbear_enforce::Goal;
 use waterbear_engine::Time;
+use waterbear_model::{MANIFEST, decode};
 use waterbear_plant::Plant;
-use waterbear_recording::{Entry, Kind, Player, Recording};
+use waterbear_recording::{Entry, Finding, Judge, Kind, Player, Recording};
 use waterbear_suggest::{Experience, Learner, Suggestion, Watchlist};
 use waterbear_verify::{Limits, Options, Verdict, Verifier};
 
@@ -83,13 +86,49 @@ fn learn(arguments: &Suggest, plant: &Plant) -> anyhow::Result<Experience> {
     experience.ok_or_else(|| anyhow::anyhow!("there is no recording"))
 }
 
+/// Takes out the goals that one of the recordings violates. Learning sees only sums, and the monitors see all.
+fn drop_refuted(arguments: &Suggest, plant: &Plant, suggestions: &mut Vec<Suggestion>) -> anyhow::Result<()> {
+    let files = arguments.traces.iter().filter(|path| path.is_file() && !suggestions.is_empty());
+    let (paths, mut refuted) = (Vec::from_iter(files), HashSet::new());
+    if paths.is_empty() {
+        return Ok(());
+    }
+    let mut files = plant.project.files.clone();
+    let manifest = files.contents.entry(MANIFEST.to_owned()).or_default();
+    *manifest =
+        (decode(manifest) + &String::from_iter(suggestions.iter().map(|goal| format!("\n{}", goal.text())))).into();
+    let extended = Arc::new(Plant::load(files)?);
+    for path in paths {
+        let head = open(path)?;
+        let recorded = &with_model_of(&head, &extended).map_or_else(|| extended.clone(), Arc::new);
+        let mut recording = Recording::open(head, recorded, arguments.time.as_deref())?;
+        recording.preamble.is_mid_run |= arguments.mid_run;
+        let mut judge = Judge::new(recorded, &recording.preamble, &[], |goal| {
+            suggestions.iter().any(|new| new.name() == goal.name)
+        })?;
+        let mut take = |entry: &Entry| {
+            judge.take(entry);
+            for finding in judge.findings() {
+                if let Finding::Verdict { name, is_violated: true, .. } = finding {
+                    refuted.insert(name);
+                }
+            }
+        };
+        let played = recording.play(&mut take, &mut drop);
+        progress::clear();
+        played?;
+    }
+    suggestions.retain(|goal| !refuted.contains(goal.name()));
+    Ok(())
+}
+
 fn print(suggestions: &[Suggestion], experiences: &[Experience], is_json: bool) {
     let (duration, steps) = (
         experiences.iter().map(Experience::duration).max().unwrap_or_default(),
         experiences.iter().map(Experience::steps).sum::<u64>(),
     );
     if is_json {
-        let goal = |goal: &Suggestion| json!({ "name": goal.table["name"], "goal": goal.table, "toml": goal.text(), "tests": goal.tests, "proved": goal.is_proved, "hinted": goal.is_hinted, "evidence": goal.evidence });
+        let goal = |goal: &Suggestion| json!({ "name": goal.name(), "goal": goal.table, "toml": goal.text(), "tests": goal.tests, "proved": goal.is_proved, "hinted": goal.is_hinted, "evidence": goal.evidence });
         return say!(
             "{:#}",
             json!({ "goals": Vec::from_iter(suggestions.iter().map(goal)), "recorded_us": duration.microseconds(), "changes": steps })
@@ -134,8 +173,9 @@ pub fn suggest(
             .map(|verdict| (verdict != Verdict::Unknown).then_some(verdict == Verdict::Valid))
             .collect()
     };
-    let suggestions = waterbear_suggest::suggest(&plant, &experiences, &mut prove, arguments.limit);
+    let mut suggestions = waterbear_suggest::suggest(&plant, &experiences, &mut prove, arguments.limit);
     progress::clear();
+    drop_refuted(arguments, &plant, &mut suggestions)?;
     if unasked > 0 {
         tell!(
             "note: the time was up before the model was asked {}; --max-time gives it more",

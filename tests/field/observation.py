@@ -2,6 +2,7 @@
 
 import struct
 import subprocess
+import time
 from contextlib import contextmanager
 
 from asyncua import ua
@@ -48,7 +49,9 @@ def fire_dry(client, set_burner, set_level):
     def change(put, name, value):
         put(value)
         read = [*client.command, "read", name]
-        eventually(name, lambda: subprocess.run(read, capture_output=True, text=True).stdout.strip() == str(value).lower())
+        eventually(
+            name, lambda: subprocess.run(read, capture_output=True, text=True).stdout.strip() == str(value).lower()
+        )
 
     change(set_level, "Level", 80)
     change(set_burner, "Burner", True)
@@ -82,6 +85,19 @@ def test_modbus_gets_only_reads(waterbear, folder):
         assert functions == {1, 3}, functions
 
 
+def test_a_slow_poll_makes_no_state_that_the_plant_was_never_in(waterbear, folder):
+    address = free_address()
+    with modbus.server(address) as plc:
+        manifest = signals(f"modbus[{address}:1:20:c3:]", f"modbus[{address}:1:5000:h7:]")
+        with observing(waterbear, folder, manifest) as client:
+            until_goal(client, False)
+            plc.write_register(7, 80)
+            time.sleep(0.3)
+            plc.write_coil(3, True)
+            eventually("the burner is seen", lambda: client("read", "Burner") == "true")
+            assert client("read", "Level") == "80" and client.status()["goals"][0]["violated"] is not True
+
+
 def opc_ua_services(sent):
     """The names of the requests on a channel without security."""
     while sent:
@@ -94,7 +110,9 @@ def test_opc_ua_gets_only_subscriptions(waterbear, folder):
     address = free_address()
     with opcua_client.server(address) as (objects, level), Cable(address) as cable:
         burner = objects.add_variable(ua.NodeId("Burner", 2), "2:Burner", False)
-        manifest = signals(*(opcua_client.at(cable.address, "SUBSCRIBE", f",2:s={name}") for name in ["Burner", "Level"]))
+        manifest = signals(
+            *(opcua_client.at(cable.address, "SUBSCRIBE", f",2:s={name}") for name in ["Burner", "Level"])
+        )
         with observing(waterbear, folder, manifest) as client:
             fire_dry(client, burner.write_value, lambda value: level.write_value(int16(value)))
             level.write_value(ua.DataValue(int16(5), ua.StatusCode(ua.StatusCodes.BadSensorFailure)))

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use crate::harness::{PAIR, Process, Site, eventually};
+use crate::observation::{BOOT_FILE, BOTH_OPEN, rinser};
 
 #[derive(Clone)]
 struct Browser {
@@ -202,4 +203,18 @@ fn a_fleet_s_console_shows_each_member_its_own_plants() {
     assert!(!sam.until("/plants/south/cluster", "sam").contains("nora"));
     let paths = ["/plants/north%2F1", "/plants/Sketch/plans", "/plants/west"];
     assert_eq!([paths.map(|path| sam.get(path).0), paths.map(|path| admin.get(path).0)], [[401; 3], [200, 200, 404]]);
+}
+
+#[test]
+fn an_observed_incident_shows_its_fix_and_offers_its_recording_to_members_only() {
+    let (site, address, _device) = rinser(BOTH_OPEN, BOOT_FILE);
+    let (_observer, link) = start(&site, &format!("observe rinser --forte PLC={address}"));
+    let (admin, path) = (Browser::follow(&link).0, "/plants/Rinser/incidents/1/recording");
+    assert!(admin.until("/plants/Rinser/incidents/1", "withdraw Drain.EO[Q] while Inlet.Q").contains(path));
+    let (status, response) = admin.get(path);
+    assert!(
+        status == 200 && response.contains("incident-1.jsonl") && response.contains(r#""App.Drain.Q":true"#),
+        "{response}"
+    );
+    assert_eq!(Browser { cookie: String::new(), ..admin }.get(path).0, 401);
 }

@@ -8,11 +8,11 @@ use crate::harness::{Process, Site, free_address, incidents};
 use crate::relay::Saboteur;
 
 const SYSTEM: &str = include_str!("../../examples/rinser/Rinser.sys");
-const BOOT_FILE: &str = include_str!("../../examples/rinser/forte.fboot");
-const BOTH_OPEN: &str = "[[goal]]\nname = 'apart'\nnever = 'Inlet.Q AND Drain.Q'
+pub const BOOT_FILE: &str = include_str!("../../examples/rinser/forte.fboot");
+pub const BOTH_OPEN: &str = "[[goal]]\nname = 'apart'\nnever = 'Inlet.Q AND Drain.Q'
 [adaptation]\ncontrollable = ['Drain.EO']\n[environment]\nunwired = false\n";
 
-fn rinser(manifest: &str, boot_file: &str) -> (Site, String, Process) {
+pub fn rinser(manifest: &str, boot_file: &str) -> (Site, String, Process) {
     let (site, address) = (Site::new(""), free_address());
     site.write("rinser/Rinser.sys", SYSTEM);
     site.write("rinser/waterbear.toml", manifest);
@@ -65,8 +65,8 @@ fn a_violation_becomes_an_incident_and_the_device_gets_only_watches_and_reads() 
 
 #[test]
 fn a_goal_is_unknown_while_its_device_is_away_or_lacks_its_ports() {
-    let goals = "[[goal]]\nname = 'short'\nnever = 'Inlet.Q'\nfor = '20s'
-[[goal]]\nname = 'soaks'\nwhen = 'Takt.EO'\nthen = 'Soak.EO'\nwithin = '20s'\n";
+    let goals = "[[goal]]\nname = 'short'\nnever = 'Inlet.Q'\nfor = '6s'
+[[goal]]\nname = 'soaks'\nwhen = 'Takt.EO'\nthen = 'Soak.EO'\nwithin = '6s'\n";
     let (site, address, device) = rinser(goals, BOOT_FILE);
     let _observer = site.spawn(&format!("observe rinser --forte PLC={address}")).ready();
     let hold = |status: &Value| ["short", "soaks"].iter().all(|name| goal(status, name)["violated"] == false);
@@ -78,10 +78,11 @@ fn a_goal_is_unknown_while_its_device_is_away_or_lacks_its_ports() {
     site.write("other", BOOT_FILE.replace("App.Soak", "App.Other"));
     let device = booted_device(&site, &address, Some("other"));
     site.until_status("one holds", |status| goal(status, "short")["violated"] == false);
-    let status = until_unknown(&site, "soaks", "Soak.EO cannot be read");
-    assert_eq!(status["devices"][0]["links"][0]["trouble"], "it has no port App.Soak.EO");
+    until_unknown(&site, "soaks", "Soak.EO cannot be read");
+    site.until("/devices/0/links/0/trouble", "it has no port App.Soak.EO");
     drop(device);
     let _device = booted_device(&site, &address, Some("boot"));
+    until_unknown(&site, "soaks", "depends on a time that was not seen");
     assert_eq!(incidents(&site.until_status("both hold again", hold), "goal"), [] as [Value; 0]);
 }
 

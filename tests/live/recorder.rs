@@ -1,5 +1,8 @@
 //! What an agent records and learns.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde_json::Value;
 
 use crate::harness::{Site, eventually, incidents};
@@ -77,4 +80,30 @@ wire Beat.EO > Gate.EI, Gate.EO > Flip.CLK",
     assert!(plant.0.wait().unwrap().success());
     let _plant = site.up();
     is_suggested().unwrap();
+}
+
+#[test]
+fn what_watch_prints_of_a_running_plant_is_judged_from_the_values_that_it_had() {
+    let site = Site::new("");
+    site.write("vessel/Vessel.sys", VESSEL);
+    site.write("vessel/waterbear.toml", MANIFEST);
+    let _plant = site.spawn("up vessel").ready();
+    site.ok("trigger FillSwitch.IND IN=TRUE");
+    let (mut watch, is_done) = (site.spawn("watch"), AtomicBool::new(false));
+    let lines = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                site.all("trigger EmptySwitch.IND IN=TRUE; trigger EmptySwitch.IND IN=FALSE");
+            }
+        });
+        let lines = Vec::from_iter(watch.lines().take(6));
+        is_done.store(true, Relaxed);
+        lines.join("\n")
+    });
+    site.write("watched", &lines);
+    assert!(!lines.contains("App.Fill.EO"));
+    assert!(
+        String::from_utf8_lossy(&site.output("replay vessel watched").stdout).contains("goal apart is violated"),
+        "{lines}"
+    );
 }

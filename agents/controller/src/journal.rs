@@ -89,6 +89,14 @@ struct Contents {
 }
 
 impl Contents {
+    fn needs_sweeping(&self) -> bool {
+        now_us() > self.swept_us + 3600 * SECOND
+    }
+
+    fn needs_disk(&self) -> bool {
+        !self.marks_us.is_empty() || self.needs_sweeping() || self.learning.is_overdue()
+    }
+
     fn add(&mut self, piece: Piece) {
         match self.pieces.back_mut() {
             Some(last)
@@ -171,7 +179,7 @@ impl Journal {
                 (written, contents.swept_us) = (written.and(disk::write(&path, recording.text.as_bytes())), 0);
             }
         }
-        if now_us() > contents.swept_us + 3600 * SECOND {
+        if contents.needs_sweeping() {
             remove_old(&folder);
             contents.swept_us = now_us();
         }
@@ -181,8 +189,14 @@ impl Journal {
 
     /// Takes what a reel has recorded, and the times of new incidents. If it `is_last`, all is written now.
     pub(crate) async fn take(&self, pieces: Vec<Piece>, marks_us: Vec<u64>, is_last: bool) -> Result<(), Error> {
+        // An idle device needs no thread for this.
+        let is_idle = !is_last
+            && marks_us.is_empty()
+            && pieces.iter().all(|piece| piece.frame.is_none() && piece.tape.bytes() == 0)
+            && self.contents.try_lock().is_ok_and(|contents| !contents.needs_disk());
         let journal = self.clone();
-        let filed = blocking(move || journal.file(pieces, marks_us, is_last)).await?;
+        let file = move || journal.file(pieces, marks_us, is_last);
+        let filed = if is_idle { file() } else { blocking(file).await? };
         filed.map_err(|error| Error::Broken(format!("it cannot write its disk: {error}")))
     }
 
@@ -217,5 +231,24 @@ impl Journal {
     pub(crate) async fn experience(&self) -> Result<Option<Vec<u8>>, Error> {
         let journal = self.clone();
         Ok(blocking(move || journal.contents().learning.experience()).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_latest_recordings_are_kept_and_none_beyond_its_age() {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |end_us: u64| std::fs::write(folder.path().join(format!("0-{end_us}-0.jsonl")), "").unwrap();
+        let ends = || Vec::from_iter(files(folder.path()).iter().map(|file| file.times_us[1]));
+        let (now, day) = (now_us(), 86_400 * SECOND);
+        [now - 31 * day, now - 29 * day].into_iter().for_each(write);
+        remove_old(folder.path());
+        assert_eq!(ends(), [now - 29 * day]);
+        (0..70).for_each(|age| write(now - age));
+        remove_old(folder.path());
+        assert_eq!(ends(), Vec::from_iter((0..64).map(|age| now - age)));
     }
 }

@@ -60,8 +60,12 @@ impl Learning {
         self.course.as_ref().map(|course| course.learner.experience().encode())
     }
 
+    pub(crate) fn is_overdue(&self) -> bool {
+        self.unsaved_us.is_some_and(|since| now_us() >= since + KEEPING_US)
+    }
+
     pub(crate) fn keep(&mut self, is_last: bool) -> std::io::Result<()> {
-        let is_due = self.unsaved_us.take_if(|since| is_last || now_us() >= *since + KEEPING_US).is_some();
+        let is_due = (is_last || self.is_overdue()) && self.unsaved_us.take().is_some();
         let Some(Course { path, learner, .. }) = self.course.as_ref().filter(|_| is_due) else { return Ok(()) };
         disk::write(path, &learner.experience().encode())?;
         path.parent().inspect(|folder| disk::retain(folder, |name| path.ends_with(name)));

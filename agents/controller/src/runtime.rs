@@ -13,7 +13,7 @@ use waterbear_model::BlockId;
 use waterbear_platform::{Jobs, now_us};
 use waterbear_proto::IncidentKind;
 use waterbear_realtime::Scheduling;
-use waterbear_recording::Kind;
+use waterbear_recording::{Entry, Kind};
 
 use crate::admission::Version;
 use crate::equipment::Equipment;
@@ -63,6 +63,8 @@ pub(crate) struct Listener {
     traced: bool,
     /// Whether the trace's lines have the time of day, by which those of several devices are put in order.
     is_dated: bool,
+    /// The input events that people have sent since the trace's last line. They go into the next.
+    untraced: Vec<serde_json::Value>,
     pub(crate) reel: Reel,
     sampler: Sampler,
     pub(crate) meters: Meters,
@@ -95,6 +97,7 @@ impl Listener {
             trace: broadcast::Sender::new(TRACE_BACKLOG),
             traced: false,
             is_dated: false,
+            untraced: Vec::new(),
             reel: Reel::default(),
             sampler,
             meters,
@@ -115,6 +118,7 @@ impl Listener {
                 .iter()
                 .any(|resource| resource.device != self.version.borrow().device),
         );
+        self.untraced.retain(|_| self.trace.receiver_count() > 0);
         self.trace.subscribe()
     }
 
@@ -172,6 +176,9 @@ impl Observer for Listener {
             if self.is_dated {
                 line["utc_us"] = now_us().into();
             }
+            if !self.untraced.is_empty() {
+                line["before"] = std::mem::take(&mut self.untraced).into();
+            }
             let _ = self.trace.send(line.to_string());
         }
     }
@@ -226,6 +233,15 @@ impl Surroundings for Listener {
 
     fn triggering(&mut self, time: Time, stimulus: &Stimulus) {
         self.reel.note_stimulus(time, Kind::Trigger, stimulus);
+        if self.traced
+            && self.untraced.len() < TRACE_BACKLOG
+            && stimulus.events.iter().any(|event| event.kind.is_input())
+        {
+            let mut entry = Entry::new(time, Kind::Trigger);
+            entry.events.clone_from(&stimulus.events);
+            stimulus.values.iter().for_each(|(port, value)| entry.set(*port, &value.words));
+            self.untraced.push(entry.json(&self.version.borrow().plant.program));
+        }
     }
 
     fn injecting(&mut self, time: Time, stimulus: &Stimulus) {

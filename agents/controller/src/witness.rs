@@ -75,6 +75,8 @@ struct State {
     links: Vec<FieldLink>,
     /// The goals that have been reported to hold since their last violation.
     relieved: BTreeSet<String>,
+    /// The goals that earlier judges have had.
+    judged: BTreeSet<String>,
     reports: Reports,
     meters: Meters,
     reel: Reel,
@@ -87,6 +89,12 @@ fn start(values: &BTreeMap<Port, Vec<u64>>, time: Time) -> Entry {
 }
 
 impl State {
+    fn end_hearing(&mut self) -> Option<Hearing> {
+        let hearing = self.hearing.take()?;
+        self.judged.extend(hearing.judge.standings().filter(|goal| goal.was_judged).map(|goal| goal.name.to_owned()));
+        Some(hearing)
+    }
+
     /// Reports what the judge has found.
     fn report(&mut self) {
         let Some(Hearing { sampling: Sampling { version, .. }, judge, .. }) = &mut self.hearing else { return };
@@ -138,9 +146,20 @@ impl Witness {
         let (journal, clock) = (Journal::new(&version.device, storage.folder()), Arc::new(Fence::new()));
         let (recovery, meters) = (Recovery::open(storage, version).0, Meters::new(version, clock.clone()));
         recovery.mailbox.deliver(&catalog.repository().peers, &version.device);
-        let (hearing, values, sampled, missed, events, links, relieved, reports, reel) = Default::default();
-        let state =
-            Mutex::new(State { hearing, values, sampled, missed, events, links, relieved, reports, meters, reel });
+        let (hearing, values, sampled, missed, events, links, relieved, judged, reports, reel) = Default::default();
+        let state = Mutex::new(State {
+            hearing,
+            values,
+            sampled,
+            missed,
+            events,
+            links,
+            relieved,
+            judged,
+            reports,
+            meters,
+            reel,
+        });
         let witness =
             Arc::new(Witness { state, clock, recovery, journal, trace: broadcast::Sender::new(TRACE_BACKLOG) });
         let warn = |_: &Witness, cause: &str| tracing::warn!("an agent cannot keep its recordings: {cause}");
@@ -181,10 +200,11 @@ impl Witness {
             ports: Vec::new(),
         });
         let (state, now) = (&mut *self.state(), self.clock.clock());
-        if state.hearing.as_ref().is_none_or(|old| !Arc::ptr_eq(&old.sampling.version, &sampling.version)) {
+        if state.end_hearing().is_none_or(|old| !Arc::ptr_eq(&old.sampling.version, &sampling.version)) {
             state.values.clear();
             state.meters.follow(&sampling.version);
         }
+        judge.take_over(|name| state.judged.contains(name));
         judge.take(&start(&state.values, now));
         state.reel.begin(script.clone());
         (state.hearing, state.sampled) = (Some(Hearing { sampling, script, judge }), now);
@@ -193,7 +213,7 @@ impl Witness {
 
     /// Judges nothing until the next [`Self::begin`].
     pub fn suspend(&self) {
-        self.state().hearing = None;
+        self.state().end_hearing();
     }
 
     /// Takes a sample that has just been made. `sample` has its values and events, and `missed` more events have come.

@@ -6,11 +6,13 @@ use waterbear_drivers::Readings;
 use waterbear_field::Address;
 use waterbear_model::Port;
 use waterbear_plant::{Plant, Signal};
-use waterbear_recording::Entry;
+use waterbear_recording::{Entry, goal_ports};
 
 /// Values that come without a longer pause than this belong to one sample, which is at most the second time long.
 const QUIET: Duration = Duration::from_millis(3);
 const GATHERING: Duration = Duration::from_millis(20);
+/// An OPC UA server sends its changes this often.
+const PUBLISHING: Duration = Duration::from_millis(20);
 
 struct Source {
     port: Port,
@@ -26,8 +28,10 @@ pub(crate) struct Signals {
     sources: Vec<Source>,
     /// News that belongs to the next sample, since this one has a change of the same signal.
     deferred: Option<(usize, Option<Vec<u64>>)>,
-    /// The longest time between two polls.
+    /// The time between two polls of what goals read.
     pub(crate) period: Duration,
+    /// How much later one peer's news of an instant can come than another's. A sample waits that long for the rest.
+    skew: Duration,
 }
 
 /// The signal that a port is, or whose change it stands for, if that has a source.
@@ -38,22 +42,30 @@ pub(crate) fn signal_of(plant: &Plant, port: Port) -> Option<&Signal> {
 
 impl Signals {
     pub(crate) fn open(plant: &Plant, ports: &[Port], mut readings: Readings) -> std::io::Result<Signals> {
-        let (mut sources, mut period) = (Vec::<Source>::new(), Duration::ZERO);
-        for signal in ports.iter().filter_map(|port| signal_of(plant, *port)) {
-            let Some((address, shape)) = &signal.source else { continue };
+        let signals = Vec::from_iter(ports.iter().filter_map(|port| signal_of(plant, *port)));
+        // A value that is older than its neighbours would make a state that the plant was never in.
+        let (read, mut sources) = (goal_ports(plant), Vec::<Source>::new());
+        let poll = |signal: &&Signal| match &signal.source {
+            Some((Address::Modbus(address), _)) if read.contains(&signal.port) => Some(address.period),
+            _ => None,
+        };
+        let period = signals.iter().filter_map(poll).min().unwrap_or_default();
+        for signal in signals {
+            let Some((mut address, shape)) = signal.source.clone() else { continue };
             if sources.iter().any(|source| source.port == signal.port) {
                 continue;
             }
             let mut lifetime = signal.stale.map(|stale| Duration::from_nanos(stale.0));
-            if let Address::Modbus(address) = address {
-                period = period.max(address.period);
+            if let Address::Modbus(address) = &mut address {
+                address.period = if poll(&signal).is_some() { period } else { address.period };
                 lifetime = lifetime.or(Some(2 * address.period + Duration::from_millis(250)));
             }
-            readings.add(&signal.name, address.clone(), shape)?;
+            readings.add(&signal.name, address, &shape)?;
             let change = plant.flat().carriers(signal.port).next().filter(|_| signal.is_named);
             sources.push(Source { port: signal.port, change, lifetime, value: None });
         }
-        Ok(Signals { readings, sources, deferred: None, period })
+        let skew = if readings.links().len() > 1 { period.max(PUBLISHING) } else { Duration::ZERO };
+        Ok(Signals { readings, sources, deferred: None, period, skew })
     }
 
     pub(crate) fn hears(&self, event: Port) -> bool {
@@ -73,7 +85,8 @@ impl Signals {
                 .take()
                 .or_else(|| self.readings.take().map(|(at, value)| (at, value.map(|value| value.words))));
             let Some((at, words)) = news else {
-                if std::mem::replace(&mut is_quiet, true) || began.elapsed() > GATHERING {
+                let is_awaited = !changed.is_empty() && began.elapsed() < self.skew;
+                if (std::mem::replace(&mut is_quiet, true) || began.elapsed() > GATHERING) && !is_awaited {
                     break;
                 }
                 std::thread::sleep(QUIET);

@@ -13,9 +13,12 @@ use crate::questions::{Place, Questioner};
 
 /// One reply has room for about so many values.
 const MAX_WATCHES: usize = 500;
-/// The times after which a device that does not answer, and a port that it does not have, are tried again.
+/// The time after which a device that does not answer is tried again.
 const RECONNECTION: Duration = Duration::from_millis(500);
-const RETRY: Duration = Duration::from_secs(2);
+/// The time after which a port that it does not have is tried again doubles, from the first of these to the second.
+const RETRIES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+/// A port is missing once so many attempts have not found it. Until then the device may be starting.
+const PATIENT_ATTEMPTS: u32 = 3;
 /// The device's blocks run on while it makes a reply. So a change is read until two replies agree, but at most so often.
 const MAX_READS: usize = 3;
 /// An event is in a sample at most so often.
@@ -35,6 +38,8 @@ pub(crate) struct Watches {
     questioner: Questioner,
     watches: Vec<Watch>,
     next_attempt: Instant,
+    /// How often watches have been placed since the device last had them all, or was connected to.
+    attempts: u32,
     /// Why the device does not answer.
     silence: Option<String>,
 }
@@ -61,7 +66,7 @@ impl Watches {
     pub(crate) fn new(plant: Arc<Plant>, address: &str, ports: impl Iterator<Item = Port>) -> Watches {
         let watches = ports.take(MAX_WATCHES).map(|port| Watch { port, place: None, text: None }).collect();
         let (address, questioner) = (address.to_owned(), Questioner::new(address));
-        Watches { plant, address, questioner, watches, next_attempt: Instant::now(), silence: None }
+        Watches { plant, address, questioner, watches, next_attempt: Instant::now(), attempts: 0, silence: None }
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -75,6 +80,7 @@ impl Watches {
     /// Why the device does not answer, or which of the ports that matter it does not have.
     pub(crate) fn trouble(&self, matters: impl Fn(Port) -> bool) -> Option<String> {
         let missing = self.watches.iter().find(|watch| watch.place.is_none() && matters(watch.port));
+        let missing = missing.filter(|_| self.attempts >= PATIENT_ATTEMPTS);
         self.silence.clone().or_else(|| Some(format!("it has no port {}", self.plant.flat().port_name(missing?.port))))
     }
 
@@ -123,10 +129,14 @@ impl Watches {
     fn read(&mut self) -> Result<HashMap<Place, String>> {
         if !self.questioner.is_connected() {
             self.watches.iter_mut().for_each(|watch| (watch.place, watch.text) = (None, None));
+            (self.next_attempt, self.attempts) = (Instant::now(), 0);
         }
-        if Instant::now() >= self.next_attempt && self.watches.iter().any(|watch| watch.place.is_none()) {
+        if self.watches.iter().all(|watch| watch.place.is_some() && watch.text.is_some()) {
+            self.attempts = 0;
+        } else if Instant::now() >= self.next_attempt {
             self.place_watches()?;
-            self.next_attempt = Instant::now() + RETRY;
+            self.next_attempt = Instant::now() + RETRIES[1].min(RETRIES[0] * (1 << self.attempts.min(8)));
+            self.attempts = self.attempts.saturating_add(1);
         }
         let mut last = Vec::from_iter(self.watches.iter().map(|watch| watch.text.clone()));
         let mut reply = HashMap::new();

@@ -181,9 +181,11 @@ pub struct Terminal {
 }
 
 impl Terminal {
-    /// The ID with all its layers, where the block's own input holds `input_id`.
+    /// The ID with all its layers, where the block's own input holds `input_id`. A PUBL or a SUBL that has none takes its
+    /// instance's name, as in FBDK.
     pub fn full_id(&self, input_id: &str) -> String {
         match self.id.as_deref().unwrap_or(input_id).trim() {
+            "" if self.local => format!("loc[{}]", self.name.rsplit('.').next().unwrap_or_default()),
             id if id.contains(']') || id.is_empty() || self.shape.kind.is_pin() && self.id.is_none() => id.to_owned(),
             id if self.local => format!("loc[{id}]"),
             id => format!("fbdk[].ip[{id}]"),

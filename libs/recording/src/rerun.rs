@@ -21,6 +21,8 @@ pub struct Rerun<'a> {
     /// For a trace that does not have the triggers, to find the events that have no cause in it.
     player: Option<Player>,
     entries: HashSet<Port>,
+    /// The events of a trigger at this instant whose own lines have not come.
+    triggered: Vec<Port>,
     /// It is there once the run has begun.
     machine: Option<Machine>,
     /// The most events at one instant.
@@ -49,6 +51,7 @@ impl<'a> Rerun<'a> {
             device,
             is_mid_run: preamble.is_mid_run || is_sampled,
             entries: flat.entries.iter().flat_map(|entry| entry.ports.clone()).collect(),
+            triggered: Vec::new(),
             machine: None,
             limit,
             uncaused: BTreeSet::new(),
@@ -100,7 +103,16 @@ impl<'a> Rerun<'a> {
             !is_caused && !event.kind.is_input() && self.player.as_ref().is_some_and(opens)
         };
         match (entry.kind, &entry.events[..]) {
-            (Kind::Trigger, _) => whole(),
+            (Kind::Trigger, events) => {
+                self.triggered = events.to_vec();
+                whole()
+            }
+            // A trigger's events have lines of their own too.
+            (Kind::Event, [event]) if let Some(at) = self.triggered.iter().position(|sent| sent == event) => {
+                self.triggered.swap_remove(at);
+                Vec::new()
+            }
+            (Kind::Event, [event]) if self.player.is_some() && self.entries.contains(event) => whole(),
             (Kind::Event, [event]) if is_input(event) => whole(),
             (Kind::Event, [event]) if may_be_triggered(*event) => {
                 let stimuli = whole();
@@ -131,6 +143,7 @@ impl<'a> Rerun<'a> {
     pub fn take(&mut self, entry: &Entry, observer: &mut impl Observer) -> Result<(), Unfinished> {
         let is_first = self.machine.is_none();
         let mut machine = self.machine.take().unwrap_or_else(|| self.begin(entry, observer));
+        self.triggered.retain(|_| entry.time == machine.now());
         let mut outcome = machine.run_until(entry.time, self.limit, observer);
         for stimulus in self.stimuli(entry, is_first) {
             outcome = outcome.and_then(|()| {

@@ -1,6 +1,7 @@
 //! A judge finds in a trace what the monitors have found while it was made. `WATERBEAR_SEEDS=5000` tries more plants.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use fastrand::Rng;
 use waterbear_engine::{Observer, Sent, Time};
@@ -93,7 +94,7 @@ impl Observer for Live {
     }
 }
 
-fn replay(plant: &Plant, trace: String, end: Time) -> Verdicts {
+fn replay(plant: &Arc<Plant>, trace: String, end: Time) -> Verdicts {
     let recording = Recording::open(Head::read("trace", std::io::Cursor::new(trace)).unwrap(), plant, None).unwrap();
     let mut judge = Judge::new(plant, &recording.preamble, &[], |_| true).unwrap();
     recording.play(&mut |entry| judge.take(entry), &mut |warning| panic!("{warning}")).unwrap();
@@ -115,7 +116,7 @@ fn replay_agrees_with_the_live_monitors_on_random_plants_and_inputs() {
     for seed in 0..seeds {
         let rng = &mut Rng::with_seed(seed);
         let sketch = random_plant(rng);
-        let (plant, mut now) = (&plant(&sketch), Time(0));
+        let (plant, mut now) = (&Arc::new(plant(&sketch)), Time(0));
         let preamble = Preamble { inputs: Vec::from_iter(goal_inputs(plant)), ..Preamble::default() };
         let mut first = Entry::new(now, Kind::Wait).json(&plant.program);
         preamble.fields(&plant.program).into_iter().for_each(|(key, value)| first[key] = value);

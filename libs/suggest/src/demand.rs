@@ -127,6 +127,11 @@ pub(crate) fn table_text(table: &toml::Table) -> String {
 }
 
 impl Suggestion {
+    /// The goal's name.
+    pub fn name(&self) -> &str {
+        self.table.get("name").and_then(toml::Value::as_str).unwrap_or_default()
+    }
+
     /// The goal as it can be appended to a manifest, with its evidence in comments.
     pub fn text(&self) -> String {
         String::from_iter(self.evidence.iter().map(|sentence| format!("# {sentence}\n"))) + &table_text(&self.table)

@@ -78,6 +78,7 @@ pub(crate) struct Mark {
     pub(crate) preceded_by: Set,
     /// The step at which it came first.
     pub(crate) first_step: u64,
+    pub(crate) last_step: u64,
     /// Those that may always follow it, in the order of their marks. There are none until it has come.
     pub(crate) responses: Vec<Response>,
 }
@@ -139,6 +140,7 @@ impl Experience {
             between: Set::new(marks, true),
             preceded_by: Set::new(marks, false),
             first_step: 0,
+            last_step: 0,
             responses: Vec::new(),
         };
         Experience {

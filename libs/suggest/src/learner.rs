@@ -287,7 +287,7 @@ impl Learner {
         for &at in &self.marks {
             let (mark, last) = (&mut self.experience.marks[at], self.last_steps[at]);
             mark.first_step = if mark.count == 0 { step } else { mark.first_step };
-            mark.count += 1;
+            (mark.count, mark.last_step) = (mark.count + 1, step);
             for (other, other_last) in self.last_steps.iter().enumerate() {
                 if last != 0 && *other_last <= last || self.marks.contains(&other) {
                     mark.between.put(other, false);

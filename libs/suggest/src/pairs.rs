@@ -83,7 +83,8 @@ impl<'a> Seen<'a> {
     /// The literal of `leader` whose value a flag has but for a moment after each change, and the longest such moment.
     fn following(&self, flag: usize, leader: usize) -> Option<(usize, u64)> {
         let follows = |literal: usize| {
-            let lag = self.brief_overlap(2 * flag + 1, literal ^ 1)?.max(self.brief_overlap(2 * flag, literal)?);
+            // The two can swap their values at one instant, and so go on differing.
+            let lag = self.brief_overlap(2 * flag + 1, literal ^ 1)? + self.brief_overlap(2 * flag, literal)?;
             let meetings =
                 self.expected_meetings(2 * flag + 1, literal ^ 1) + self.expected_meetings(2 * flag, literal);
             (meetings >= self.threshold).then_some((literal, lag))

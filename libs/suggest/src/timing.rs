@@ -104,6 +104,10 @@ impl Seen<'_> {
         let (marks, literals) = (self.distinct_marks(), 2 * self.ports.len());
         let candidate = |when: usize, then: usize| {
             let (response, within) = self.response(when, then)?;
+            // Samples do not show which of two events that they have together has come first.
+            if then >= literals && self.experience.slack > 0 && response.delays.least == 0 {
+                return None;
+            }
             let is_nearer = |part: Option<(&Response, u64)>| part.is_some_and(|(part, _)| part.steps < response.steps);
             let is_way =
                 |between: &usize| is_nearer(self.response(when, *between)) && is_nearer(self.response(*between, then));
@@ -147,6 +151,14 @@ impl Seen<'_> {
             return sorted.iter().enumerate().all(|(at, mark)| earlier(mark) == at).then_some(sorted);
         }
         cycle.sort_by_key(|mark| marks[*mark].first_step);
+        // A break in the first round or in the last would give another order.
+        let mut last = cycle.clone();
+        last.sort_by_key(|mark| marks[*mark].last_step);
+        let start = last.iter().position(|mark| *mark == cycle[0])?;
+        last.rotate_left(start);
+        if last != cycle {
+            return None;
+        }
         let is_fall = |mark: usize| mark < 2 * self.ports.len() && mark.is_multiple_of(2);
         let begins_off = |cycle: &[usize]| {
             cycle.iter().enumerate().all(|(at, mark)| !is_fall(*mark) || cycle[..at].contains(&(mark + 1)))

@@ -86,8 +86,12 @@ impl Watchlist {
     /// The list for a table with these columns.
     pub fn of_columns(plant: &Plant, columns: &[Port]) -> Watchlist {
         let mut origins = HashSet::new();
+        let is_change = |port: &Port| {
+            port.kind.is_event()
+                && plant.signals.iter().any(|signal| signal.is_named && signal.port.block == port.block)
+        };
         let is_new = |port: &Port| origins.insert(waterbear_recording::origin(plant.flat(), *port));
-        Watchlist::sorted(plant, columns.iter().copied().filter(is_new))
+        Watchlist::sorted(plant, columns.iter().copied().filter(|port| !is_change(port)).filter(is_new))
     }
 
     fn sorted(plant: &Plant, ports: impl Iterator<Item = Port>) -> Watchlist {

@@ -1,5 +1,6 @@
 //! For a goal that is only observed: the fix that would have been made, and the commands that it would have held.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use waterbear_adaptation::StepKind;
@@ -55,7 +56,7 @@ async fn find_fix(catalog: &Catalog, Case { record, situation, .. }: &Case) -> R
 
 /// Plays a recording through a contract's enforcer.
 fn held_commands(
-    plant: &Plant,
+    plant: &Arc<Plant>,
     contract: &str,
     RecordingResponse { text, epoch_us }: RecordingResponse,
 ) -> Result<Vec<Held>, Diagnostics> {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use waterbear_enforce::Enforcer;
+use waterbear_enforce::{Enforcer, Form};
 use waterbear_engine::{Intervention, Machine, Observer, Sent, Time};
 use waterbear_model::Port;
 
@@ -22,6 +22,11 @@ pub(super) struct Case {
     /// Whether it says in which order those come, if several are in one row.
     pub(super) is_ordered: bool,
     pub(super) longest_time: Option<Time>,
+    pub(super) form: Option<Form>,
+    /// It has been judged before, here or by an earlier judge.
+    pub(super) has_past: bool,
+    /// Until then, it may be violated because of something that its monitor has not seen.
+    pub(super) uninformed_until: Option<Time>,
     /// Why this recording cannot show that it holds, whatever its entries are.
     pub(super) flaw: Option<Doubt>,
     /// Its monitor has missed something, and has not begun anew.
@@ -67,6 +72,7 @@ impl Book {
         machine.restart_monitor(position, self);
         let case = &mut self.cases[at];
         (case.is_blind, case.was_judged, case.is_unsure) = (false, true, machine.due(position).is_some());
+        case.has_past = true;
         case.shown = machine.words_of(&case.ports);
         self.record(at, machine.now(), machine.memory()[machine.program().alarm(position) as usize] != 0);
     }

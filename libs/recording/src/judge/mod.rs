@@ -1,6 +1,7 @@
 //! Judges a plant's goals on a recording, with the monitors that a device has.
 
 mod book;
+mod resumption;
 mod rows;
 
 use std::sync::Arc;
@@ -54,6 +55,8 @@ pub enum Doubt {
     TooShort(Time),
     /// Of late, more has happened between two samples than they show.
     TooFast,
+    /// The goal depends on what has happened before its monitor last began.
+    Past,
 }
 
 impl Doubt {
@@ -70,6 +73,7 @@ impl Doubt {
                 format!("an enforcer has sat at {}; give its contract with --contract", plant.name_of(event))
             }
             Doubt::Unknown(port) => format!("the value of {} is not known", plant.name_of(port)),
+            Doubt::Past => "it depends on a time that was not seen".to_owned(),
             Doubt::Gap => "events are missing".to_owned(),
             Doubt::TooShort(time) => format!("its time of {time} is too short for the sampling period"),
             Doubt::TooFast => {
@@ -96,6 +100,8 @@ pub struct Standing<'a> {
 pub struct Judge {
     player: Player,
     book: Book,
+    plant: Arc<Plant>,
+    is_table: bool,
     is_sampled: bool,
     is_paused: bool,
     /// Some goal may be blind or unsure.
@@ -162,7 +168,7 @@ impl Case {
 impl Judge {
     /// Makes a judge of the goals and assumptions that are `wanted`. The commands in the recording pass the `contracts` first.
     pub fn new(
-        plant: &Plant,
+        plant: &Arc<Plant>,
         preamble: &Preamble,
         contracts: &[Contract],
         wanted: impl Fn(&Goal) -> bool,
@@ -189,6 +195,9 @@ impl Judge {
                 named: goal.named_events().into_iter().map(|(event, _)| event).collect(),
                 is_ordered: goal.form.is_some() || !goal.order().is_empty(),
                 longest_time: goal.times().into_iter().max(),
+                form: goal.form.clone(),
+                has_past: false,
+                uninformed_until: None,
                 flaw: flaw(goal, flat, preamble, &governed),
                 is_blind: true,
                 is_unsure: false,
@@ -217,6 +226,8 @@ impl Judge {
         let mut judge = Judge {
             player: Player::new(program, preamble),
             book,
+            plant: plant.clone(),
+            is_table: preamble.slack == Some(Time(0)),
             is_sampled,
             is_paused: false,
             is_unsettled: true,
@@ -275,7 +286,7 @@ impl Judge {
             } else if case.ports.iter().all(|port| !self.book.unknown.contains(port))
                 && (!self.is_paused || self.survives_pause(case))
             {
-                self.book.begin_anew(at, &mut self.player.machine);
+                self.resume(at);
             }
             self.is_unsettled |= self.book.cases[at].is_blind || self.book.cases[at].is_unsure;
         }
@@ -309,6 +320,11 @@ impl Judge {
         self.book.findings.drain(..)
     }
 
+    /// Whether some goal waits for its values, so that the next entry may change how it stands.
+    pub fn is_unsettled(&self) -> bool {
+        self.is_unsettled
+    }
+
     /// The machine that has the recording's present values.
     pub fn machine(&self) -> &Machine {
         &self.player.machine
@@ -323,6 +339,7 @@ impl Judge {
                 Some(flaw) if !case.can_be_judged() => Err(flaw),
                 _ if case.is_blind => Err(unknown.map_or(Doubt::Gap, |port| Doubt::Unknown(*port))),
                 _ if case.is_violated => Ok(true),
+                _ if case.uninformed_until.is_some_and(|until| self.machine().now() <= until) => Err(Doubt::Past),
                 flaw => flaw.or(is_doubted.then_some(Doubt::TooFast)).map_or(Ok(false), Err),
             };
             Standing { name: &case.name, is_assumption: case.is_assumption, is_violated, was_judged: case.was_judged }

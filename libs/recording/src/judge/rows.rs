@@ -66,7 +66,7 @@ impl Judge {
     }
 
     /// Shows a goal's monitor the events of a row and the values that have changed. Returns whether their order is known.
-    fn show(&mut self, at: usize, came: &[Port]) -> bool {
+    pub(super) fn show(&mut self, at: usize, came: &[Port]) -> bool {
         let (case, machine) = (&self.book.cases[at], &self.player.machine);
         let (mut seen, mut changed) = (&case.shown[..], Vec::new());
         for port in &case.ports {

@@ -45,6 +45,8 @@ pub(super) struct Line<'a> {
     pub(super) input: Option<Cow<'a, str>>,
     #[serde(borrow, default)]
     pub(super) data: Members<'a>,
+    #[serde(borrow, default)]
+    pub(super) before: Vec<Line<'a>>,
     pub(super) trigger: Option<Vec<String>>,
     #[serde(borrow)]
     pub(super) values: Option<Members<'a>>,

@@ -23,6 +23,8 @@ struct Column {
     position: usize,
     /// The port that it names, and the goals' ports that have the same value by their connections.
     ports: Vec<Port>,
+    /// For a named signal, the event that stands for its change.
+    change: Option<Port>,
     /// The present value. It is empty while that is not known.
     words: Vec<u64>,
     /// The first line and the number of those in which it is empty, and the same for those that say that there is no value.
@@ -83,7 +85,15 @@ impl<'a> Table<'a> {
                         .help("keep one of them"));
                 }
                 Ok(port) => {
-                    columns.push(Column { position, ports: vec![port], words: Vec::new(), blanks: Default::default() })
+                    let is_named = plant.signals.iter().any(|signal| signal.is_named && signal.port == port);
+                    let change = is_named.then(|| flat.carriers(port).next()).flatten();
+                    columns.push(Column {
+                        position,
+                        ports: vec![port],
+                        change,
+                        words: Vec::new(),
+                        blanks: Default::default(),
+                    })
                 }
                 Err(NameError { message, help }) => {
                     let warning =
@@ -103,7 +113,7 @@ impl<'a> Table<'a> {
                 columns.iter_mut().find(is_alike).into_iter().for_each(|column| column.ports.push(port));
             }
         }
-        let ports = columns.iter().flat_map(|column| column.ports.clone()).collect();
+        let ports = columns.iter().flat_map(|column| column.ports.iter().copied().chain(column.change)).collect();
         let preamble = Preamble { slack: Some(Time(0)), columns: Some(ports), ..Preamble::default() };
         Ok((Table { plant, file, sheet, columns, warnings }, preamble))
     }
@@ -111,7 +121,7 @@ impl<'a> Table<'a> {
     /// Adds what has changed in the sheet's present row.
     fn read_row(&mut self, entry: &mut Entry) -> Result<(), Diagnostic> {
         let (line, program) = (self.sheet.line(), &self.plant.program);
-        for Column { position, ports, words, blanks } in &mut self.columns {
+        for Column { position, ports, change, words, blanks } in &mut self.columns {
             let text = self.sheet.cell(*position);
             let unfit = |ty: &dyn std::fmt::Display| {
                 let message = format!("`{text}` is no {ty}, which {} is", self.sheet.headings[*position]);
@@ -145,6 +155,9 @@ impl<'a> Table<'a> {
             };
             let new = if word.is_some() { word.as_slice() } else { &other };
             if words != new {
+                entry.events.extend(
+                    change.filter(|event| !words.is_empty() && !new.is_empty() && !entry.events.contains(event)),
+                );
                 new.clone_into(words);
                 ports.iter().for_each(|port| entry.set(*port, new));
             }

@@ -292,9 +292,16 @@ impl<'a> Trace<'a> {
             if line.gap {
                 sorter.add(&mut Entry::new(time, Kind::Gap), &mut translator, take)?;
             }
+            let earlier =
+                |other: &Line| Time(time.0.saturating_sub(line.t_us.saturating_sub(other.t_us).saturating_mul(1000)));
             if let Some(values) = &line.begins {
-                entry.begin(time, Kind::Start);
+                entry.begin(line.before.first().map_or(time, earlier), Kind::Start);
                 translator.start(&mut entry, &line, values)?;
+                sorter.add(&mut entry, &mut translator, take)?;
+            }
+            for other in &line.before {
+                entry.begin(earlier(other), Kind::Wait);
+                translator.translate(&mut entry, other)?;
                 sorter.add(&mut entry, &mut translator, take)?;
             }
             entry.begin(time, Kind::Wait);
