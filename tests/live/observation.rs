@@ -64,6 +64,17 @@ fn a_violation_becomes_an_incident_and_the_device_gets_only_watches_and_reads() 
 }
 
 #[test]
+fn a_block_is_found_in_a_resource_of_another_name_and_after_it_has_been_replaced() {
+    let boot_file = BOOT_FILE
+        .replace("Name=\"R\"", "Name=\"Main\"")
+        .replace("\nR;", "\nMain;")
+        .replace("App.Inlet", "App.Inlet__3");
+    let (site, address, _device) = rinser(BOTH_OPEN, &boot_file);
+    let _observer = site.spawn(&format!("observe rinser --forte PLC={address}")).ready();
+    advised(&site);
+}
+
+#[test]
 fn a_goal_is_unknown_while_its_device_is_away_or_lacks_its_ports() {
     let goals = "[[goal]]\nname = 'short'\nnever = 'Inlet.Q'\nfor = '6s'
 [[goal]]\nname = 'soaks'\nwhen = 'Takt.EO'\nthen = 'Soak.EO'\nwithin = '6s'\n";
