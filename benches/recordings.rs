@@ -50,7 +50,7 @@ fn replays() {
     }
 }
 
-/// A ring of 50 blocks that a timer keeps busy, in chains of a million events.
+/// A ring of 50 blocks that a timer keeps busy, in chains of 100,000 events.
 fn ring(manifest: &str) -> String {
     let splits = String::from_iter((0..50).map(|at| {
         format!(
