@@ -82,7 +82,7 @@ fn a_dead_device_holds_up_only_the_plans_that_depend_on_it() {
     let site = &floor.site;
     assert_eq!(
         site.json("status")["goals"][1],
-        json!({ "name": "far", "device": "B", "violated": null, "estimate": null })
+        json!({ "name": "far", "device": "B", "violated": null, "estimate": null, "reason": "B does not say" })
     );
     assert!(site.ok("status").contains("goal      far is UNKNOWN, because B does not say"));
 
