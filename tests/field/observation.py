@@ -59,10 +59,12 @@ def fire_dry(client, set_burner, set_level):
     change(set_level, "Level", 5)
     until_goal(client, False)
     assert not violations()
+    lit_dry_us = time.time_ns() // 1000
     change(set_burner, "Burner", True)
     until_goal(client, True)
     [incident] = eventually("it has advice", lambda: [incident for incident in violations() if incident["advice"]])
-    assert [held["command"] for held in incident["advice"]["held"]] == ["Burner"], incident
+    assert {held["command"] for held in incident["advice"]["held"]} == {"Burner"}, incident
+    assert incident["advice"]["held"][0]["time_us"] > lit_dry_us - 100_000, incident
     set_burner(False)
     eventually("it is resolved", lambda: [incident["state"] for incident in violations()] == ["resolved"])
 

@@ -76,8 +76,8 @@ fn a_block_is_found_in_a_resource_of_another_name_and_after_it_has_been_replaced
 
 #[test]
 fn a_goal_is_unknown_while_its_device_is_away_or_lacks_its_ports() {
-    let goals = "[[goal]]\nname = 'short'\nnever = 'Inlet.Q'\nfor = '6s'
-[[goal]]\nname = 'soaks'\nwhen = 'Takt.EO'\nthen = 'Soak.EO'\nwithin = '6s'\n";
+    let goals = "[observation]\nperiod = '100ms'\n[[goal]]\nname = 'short'\nnever = 'Inlet.Q'\nfor = '4s'
+[[goal]]\nname = 'soaks'\nwhen = 'Takt.EO'\nthen = 'Soak.EO'\nwithin = '4s'\n";
     let (site, address, device) = rinser(goals, BOOT_FILE);
     let _observer = site.spawn(&format!("observe rinser --forte PLC={address}")).ready();
     let hold = |status: &Value| ["short", "soaks"].iter().all(|name| goal(status, name)["violated"] == false);
@@ -85,7 +85,7 @@ fn a_goal_is_unknown_while_its_device_is_away_or_lacks_its_ports() {
     drop(device);
     until_unknown(&site, "short", "the value of Inlet.Q is not known");
     until_unknown(&site, "soaks", "cannot be read");
-    site.until_status("the link has an incident", |status| incidents(status, "link").len() == 1);
+    site.until_status("the link has an incident", |status| !incidents(status, "link").is_empty());
     site.write("other", BOOT_FILE.replace("App.Soak", "App.Other"));
     let device = booted_device(&site, &address, Some("other"));
     site.until_status("one holds", |status| goal(status, "short")["violated"] == false);

@@ -82,18 +82,21 @@ wire Beat.EO > Gate.EI, Gate.EO > Flip.CLK",
     is_suggested().unwrap();
 }
 
-#[test]
-fn what_watch_prints_of_a_running_plant_is_judged_from_the_values_that_it_had() {
+/// What `replay` says of the first lines that `watch` prints while these commands are given again and again.
+fn replay_watched(meanwhile: &str) -> (String, String) {
     let site = Site::new("");
     site.write("vessel/Vessel.sys", VESSEL);
-    site.write("vessel/waterbear.toml", MANIFEST);
+    site.write(
+        "vessel/waterbear.toml",
+        format!("{MANIFEST}[[goal]]\nname = 'turns'\norder = ['Inlet.REQ', 'Drain.REQ']\n[[goal]]\nname = 'inputs'\nnever = 'Fill.D AND Empty.D'"),
+    );
     let _plant = site.spawn("up vessel").ready();
     site.ok("trigger FillSwitch.IND IN=TRUE");
     let (mut watch, is_done) = (site.spawn("watch"), AtomicBool::new(false));
     let lines = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(Relaxed) {
-                site.all("trigger EmptySwitch.IND IN=TRUE; trigger EmptySwitch.IND IN=FALSE");
+                site.all(meanwhile);
             }
         });
         let lines = Vec::from_iter(watch.lines().take(6));
@@ -101,9 +104,25 @@ fn what_watch_prints_of_a_running_plant_is_judged_from_the_values_that_it_had() 
         lines.join("\n")
     });
     site.write("watched", &lines);
-    assert!(!lines.contains("App.Fill.EO"));
+    (String::from_utf8_lossy(&site.output("replay vessel watched").stdout).into_owned(), lines)
+}
+
+#[test]
+fn what_watch_prints_of_a_running_plant_is_judged_from_the_values_that_it_had() {
+    let toggles = "trigger EmptySwitch.IND IN=TRUE; trigger EmptySwitch.IND IN=FALSE";
+    let (verdicts, lines) = replay_watched(toggles);
+    assert!(!lines.contains("App.Fill.EO"), "{lines}");
     assert!(
-        String::from_utf8_lossy(&site.output("replay vessel watched").stdout).contains("goal apart is violated"),
-        "{lines}"
+        verdicts.contains("goal apart is violated") && verdicts.contains("goal inputs is violated"),
+        "{verdicts}{lines}"
     );
+}
+
+#[test]
+fn what_watch_prints_has_the_input_events_that_people_send() {
+    // Without the triggers of `Drain.REQ`, the two would seem to take turns.
+    let pokes = "trigger Drain.REQ; trigger Fill.EO; trigger Empty.EO";
+    let (verdicts, lines) = replay_watched(pokes);
+    assert!(lines.contains(r#""trigger":["App.Drain.REQ"]"#), "{lines}");
+    assert!(verdicts.contains("goal turns is violated"), "{verdicts}{lines}");
 }

@@ -99,6 +99,12 @@ impl Program {
         &memory[self.address(port) as usize..][..self.type_of(port).words() as usize]
     }
 
+    /// The words that a port has at a cold start.
+    pub fn initial_words(&self, port: waterbear_model::Port) -> &[u64] {
+        let offset = self.address(port) - self.base(port.block);
+        &self.initial_image(port.block)[offset as usize..][..self.type_of(port).words() as usize]
+    }
+
     /// A block's inputs, then its outputs, and then its internal variables.
     pub fn slots(&self, block: BlockId) -> impl Iterator<Item = Slot<'_>> {
         self.blocks[block.index()].code.slots()

@@ -78,12 +78,8 @@ impl Frame {
         let blocks = || flat.ids().filter(|id| flat.device_of(*id) == device);
         for block in blocks().filter(|id| !flat.block(*id).hidden) {
             for port in [PortKind::Input, PortKind::Output].into_iter().flat_map(|kind| flat.ports_of(block, kind)) {
-                let (words, offset) = (program.words_in(memory, port), program.address(port) - program.base(block));
-                let is_sent = !port.kind.is_input() || flat.block(block).ty.definition.body.is_inert();
-                if is_sent
-                    && !flat.data(port).inner
-                    && !program.initial_image(block)[offset as usize..].starts_with(words)
-                {
+                let words = program.words_in(memory, port);
+                if !flat.data(port).inner && program.initial_words(port) != words {
                     values.insert(flat.port_name(port), value(program, port, words));
                 }
             }

@@ -61,10 +61,7 @@ impl Learner {
         let flags = Vec::from_iter(experience.flags.iter().map(|flag| data_port(plant, &flag.name)));
         for (at, port) in flags.iter().enumerate().filter_map(|(at, port)| Some((at, (*port)?))) {
             slots.insert(port, Slot::Flag(at));
-            initial.set(
-                port,
-                &program.initial_image(port.block)[(program.address(port) - program.base(port.block)) as usize..][..1],
-            );
+            initial.set(port, &program.initial_words(port)[..1]);
         }
         for (at, number) in experience.numbers.iter().enumerate() {
             slots.extend(

@@ -46,11 +46,7 @@ impl Judge {
     fn begin_from_initial_values(&mut self, at: usize) {
         let (ports, program) = (self.book.cases[at].ports.clone(), self.machine().program().clone());
         let present = self.machine().words_of(&ports);
-        for port in &ports {
-            let offset = (program.address(*port) - program.base(port.block)) as usize;
-            let initial = &program.initial_image(port.block)[offset..][..program.type_of(*port).words() as usize];
-            self.player.machine.take_words(&[*port], initial);
-        }
+        ports.iter().for_each(|port| self.player.machine.take_words(&[*port], program.initial_words(*port)));
         self.book.begin_anew(at, &mut self.player.machine);
         self.player.machine.take_words(&ports, &present);
         self.show(at, &[]);

@@ -126,8 +126,7 @@ impl Translator<'_> {
         let is_left_out =
             |port: &Port| line.whole.as_deref() == Some(program.flat().device_of(port.block)) && !named.contains(port);
         for port in goal_ports(self.plant).into_iter().filter(is_left_out) {
-            let offset = (program.address(port) - program.base(port.block)) as usize;
-            entry.set(port, &program.initial_image(port.block)[offset..][..program.type_of(port).words() as usize]);
+            entry.set(port, program.initial_words(port));
         }
         entry.state = line.state.map(|state| state.get().to_owned());
         Ok(())
