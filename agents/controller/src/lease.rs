@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use waterbear_engine::Time;
 use waterbear_membership::{Error, Keys, Stored, within};
 use waterbear_model::Arrangement;
+use waterbear_platform::joined;
 use waterbear_proto::lease_request::Image;
 use waterbear_proto::{LeaseRequest, PlanRecord};
 use waterbear_reconfigure::{Legacy, Migration};
@@ -168,7 +169,7 @@ impl Native {
             let request = LeaseRequest { target: Some(target), ..request.clone() };
             calls.spawn(async move { within(limit, agent.lease(request)).await });
         }
-        calls.join_all().await.iter().all(Result::is_ok).then_some(())?;
+        joined(calls).await.iter().all(Result::is_ok).then_some(())?;
         self.renewed(asked, version).await;
         Some(())
     }

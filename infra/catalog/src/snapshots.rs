@@ -9,7 +9,7 @@ use waterbear_enforce::Contract;
 use waterbear_membership::{Error, cause, within};
 use waterbear_model::Diagnostics;
 use waterbear_plant::Plant;
-use waterbear_platform::blocking;
+use waterbear_platform::{blocking, joined};
 use waterbear_proto::{Configuration, Situation, SnapshotResponse};
 
 use crate::catalog::{Catalog, contracts};
@@ -78,7 +78,7 @@ impl Catalog {
                 (device, answer)
             });
         }
-        let mut answers = calls.join_all().await;
+        let mut answers = joined(calls).await;
         answers.sort_by(|(one, _), (other, _)| one.cmp(other));
         answers
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Response, Status};
+use waterbear_platform::joined;
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{
@@ -189,7 +190,7 @@ impl Peers {
         };
         let calls: tokio::task::JoinSet<_> =
             self.view().repository().map(|node| describe(self.link(&node.name))).collect();
-        let mut nodes: Vec<DescribeNodeResponse> = calls.join_all().await.into_iter().flatten().collect();
+        let mut nodes: Vec<DescribeNodeResponse> = joined(calls).await.into_iter().flatten().collect();
         nodes.sort_by_key(|node| node.id);
         nodes
     }

@@ -12,5 +12,5 @@ pub use chance::{now_us, random_bytes, random_id, random_number};
 pub use folder::claim_folder;
 pub use search::{SearchError, Watch, search};
 pub use simulator::{Simulator, is_simulated, simulate, with_simulator};
-pub use threads::{Jobs, blocking};
+pub use threads::{Jobs, blocking, joined};
 pub use waterbear_realtime::Worker;

@@ -5,6 +5,7 @@ use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, TrySendError, sync_cha
 use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::task::{JoinError, JoinSet};
 use tonic::Status;
 use waterbear_realtime::{Scheduling, Worker};
 
@@ -17,6 +18,20 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     };
     tokio::time::sleep(delay).await;
     Ok(work())
+}
+
+/// The results of all tasks, in the order in which they end. A task is cancelled only when the process is ending, and this
+/// then never returns, where `JoinSet::join_all` would panic.
+pub async fn joined<T: 'static>(mut tasks: JoinSet<T>) -> Vec<T> {
+    let mut results = Vec::with_capacity(tasks.len());
+    while let Some(result) = tasks.join_next().await {
+        match result.map_err(JoinError::try_into_panic) {
+            Ok(result) => results.push(result),
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            Err(Err(_cancelled)) => return std::future::pending().await,
+        }
+    }
+    results
 }
 
 /// The sender of a worker's jobs. The worker ends when the last clone is dropped.
@@ -82,5 +97,18 @@ impl<J: Send + 'static> Jobs<J> {
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_cancelled_task_leaves_its_joiner_waiting() {
+        assert_eq!(joined(JoinSet::from_iter([std::future::ready(7)])).await, [7]);
+        let mut tasks = JoinSet::from_iter([std::future::pending::<()>()]);
+        tasks.abort_all();
+        assert!(tokio::time::timeout(Duration::from_millis(20), joined(tasks)).await.is_err());
     }
 }

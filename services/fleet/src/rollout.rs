@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use waterbear_membership::{Error, Keys, Repository, Stored, Transaction, note, step, word};
 use waterbear_office::{REST, Term};
 use waterbear_operations::Recorder;
+use waterbear_platform::joined;
 use waterbear_proto::{Rollout, RolloutChange, RolloutState, RolloutTarget, Step, TargetState};
 
 use crate::target::RolloutStep;
@@ -158,7 +159,7 @@ async fn advance(
         .zip(std::iter::repeat(rollout_step))
         .map(|((at, target), rollout_step)| async move { (at, rollout_step.advance(target).await) })
         .collect();
-    steps.join_all().await.into_iter().for_each(|(at, target)| rollout.targets[at] = target);
+    joined(steps).await.into_iter().for_each(|(at, target)| rollout.targets[at] = target);
     if rollout.state() == RolloutState::Running {
         go_forward(rollout)
     } else {

@@ -8,7 +8,7 @@ use tonic::{Request, Response, Status};
 use waterbear_catalog::Plants;
 use waterbear_enactment::{read_contracts, request_name};
 use waterbear_membership::{Caller, Error, Keys, Repository, Selector, Transaction, hash, note, sees};
-use waterbear_platform::blocking;
+use waterbear_platform::{blocking, joined};
 use waterbear_proto::fleet_server::Fleet;
 use waterbear_proto::rollout_change::Change;
 use waterbear_proto::*;
@@ -124,7 +124,7 @@ impl Fleet for FleetService {
         for some in selected.chunks(READERS) {
             let reads: JoinSet<_> =
                 some.iter().map(|plant| summary(self.repository().in_plant(&plant.name), plant.clone())).collect();
-            plants.extend(reads.join_all().await.into_iter().collect::<Result<Vec<_>, _>>()?);
+            plants.extend(joined(reads).await.into_iter().collect::<Result<Vec<_>, _>>()?);
         }
         plants.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Response::new(ListPlantsResponse { plants }))

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use tonic::Code;
 use waterbear_membership::{Error, Link, Repository, cause, role_name, within};
 use waterbear_office::{Alarms, Pace};
+use waterbear_platform::joined;
 use waterbear_proto::knowledge_client::KnowledgeClient;
 use waterbear_proto::{DescribeNodeRequest, IncidentKind, Member};
 
@@ -46,7 +47,7 @@ impl Watch {
             let link = peers.link(&member.name);
             calls.spawn(async move { Some((trouble(link).await?, member)) });
         }
-        let mut found: Vec<(String, Member)> = calls.join_all().await.into_iter().flatten().collect();
+        let mut found: Vec<(String, Member)> = joined(calls).await.into_iter().flatten().collect();
         found.sort_by(|(_, one), (_, other)| one.name.cmp(&other.name));
         self.troubled.retain(|name, _| found.iter().any(|(_, member)| member.name == *name));
         for (trouble, member) in found {

@@ -13,6 +13,7 @@ use waterbear_enactment::{Enroller, Proposal, approve, check_not_restored, dismi
 use waterbear_membership::{
     AuditWriter, Caller, Error, Link, MAX_MESSAGE_BYTES, PlanName, Repository, cause, hash, is_node, note, within,
 };
+use waterbear_platform::joined;
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::operator_client::OperatorClient;
 use waterbear_proto::operator_server::Operator;
@@ -254,7 +255,7 @@ impl Operator for OperatorService {
             let (mut agent, target) = peers.agent(&device.name)?;
             calls.spawn(async move { from_device(&device.name, within(FETCH_LIMIT, agent.experience(target)).await) });
         }
-        for answer in calls.join_all().await {
+        for answer in joined(calls).await {
             match answer {
                 Ok(answer) => all.experiences.extend(answer.experiences),
                 Err(status) => all.gaps.push(status.message().to_owned()),

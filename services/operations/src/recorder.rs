@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use waterbear_catalog::{decode_curve, encode_curve};
 use waterbear_membership::{Peers, within};
 use waterbear_plant::Plant;
-use waterbear_platform::now_us;
+use waterbear_platform::{joined, now_us};
 use waterbear_proto::{Figure, Loss, MeasureRequest, MeasureResponse, QualityRequest, QualityResponse};
 use waterbear_resilience::{Recording, weighted_mean};
 
@@ -95,7 +95,7 @@ impl SharedRecords {
                 calls.spawn(async move { Some((device, within(CALL_LIMIT, agent.measure(request)).await.ok()?)) });
             }
         }
-        let answers: BTreeMap<String, MeasureResponse> = calls.join_all().await.into_iter().flatten().collect();
+        let answers: BTreeMap<String, MeasureResponse> = joined(calls).await.into_iter().flatten().collect();
         self.with(|records| {
             for (track, merit) in records.recording.tracks.iter_mut().zip(merits) {
                 match answers.get(&merit.device).map(|answer| answer.curves.get(&merit.name).map(decode_curve)) {

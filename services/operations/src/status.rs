@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Peers, cause};
+use waterbear_platform::joined;
 use waterbear_proto::{DeviceStatus, Incident, Member, NodeStatus, PlanRecord, Prepared, StatusResponse};
 
 const CALL_LIMIT: Duration = Duration::from_secs(3);
@@ -53,7 +54,7 @@ pub(crate) async fn status(catalog: &Catalog) -> Result<StatusResponse, Error> {
         plans: repository.load_unfinished::<PlanRecord>().await?.into_iter().map(|stored| stored.value).collect(),
         manager: repository.get(&repository.office()).await?.value,
         nodes: nodes(&repository.peers).await,
-        devices: devices.join_all().await,
+        devices: joined(devices).await,
     };
     let flat = plant.flat();
     let goals = plant.policy.goals.iter().map(|goal| (&goal.name, goal.devices(flat)));

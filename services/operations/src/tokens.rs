@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use waterbear_membership::{Error, Peers, within};
+use waterbear_platform::joined;
 use waterbear_proto::ConfirmOffRequest;
 
 const CALL_LIMIT: Duration = Duration::from_secs(3);
@@ -30,8 +31,7 @@ pub(crate) async fn confirm_off(peers: &Peers, device: &str) -> Result<Vec<Strin
         let request = ConfirmOffRequest { target: Some(target), device: device.to_owned() };
         calls.spawn(async move { within(CALL_LIMIT, agent.confirm_off(request)).await });
     }
-    let contracts =
-        BTreeSet::from_iter(calls.join_all().await.into_iter().flatten().flat_map(|answer| answer.contracts));
+    let contracts = BTreeSet::from_iter(joined(calls).await.into_iter().flatten().flat_map(|answer| answer.contracts));
     if contracts.is_empty() {
         return Err(Error::Refused(format!("no device that answers shares tokens with {device}")));
     }

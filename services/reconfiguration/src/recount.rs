@@ -12,6 +12,7 @@ use waterbear_adaptation::StepKind;
 use waterbear_adaptation::vote::RefusalKind;
 use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Peers, Stored, Transaction, hash, note, step, within};
+use waterbear_platform::joined;
 use waterbear_proto::{Configuration, DeviceRecord, PlanRecord, PlanState, Project, RecountResponse};
 
 use crate::approval::dismiss;
@@ -36,7 +37,7 @@ async fn ask(peers: &Peers, mut silent: Vec<String>, patience: Duration) -> (Ans
                 (request.device.clone(), within(CALL_LIMIT, agent.recount(request)).await)
             })
             .collect();
-        for (device, answer) in calls.join_all().await {
+        for (device, answer) in joined(calls).await {
             silent.retain(|asked| *asked != device || answer.is_err());
             answers.extend(answer.map(|recount| (device, recount)));
         }

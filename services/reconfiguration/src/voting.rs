@@ -10,6 +10,7 @@ use waterbear_adaptation::vote::{Refusal, RefusalKind};
 use waterbear_catalog::Catalog;
 use waterbear_membership::{Error, Link, Peers, Role, Tally, Voter, cause, within};
 use waterbear_plant::Plant;
+use waterbear_platform::joined;
 use waterbear_proto::agent_client::AgentClient;
 use waterbear_proto::selection_client::SelectionClient;
 use waterbear_proto::{
@@ -89,7 +90,7 @@ where
 {
     let agents = plan.devices.iter().filter_map(|change| peers.agent(&change.device).ok());
     let calls: JoinSet<_> = agents.map(|(agent, request)| within(limit, call(agent, request))).collect();
-    calls.join_all().await.into_iter().filter_map(Result::ok).collect()
+    joined(calls).await.into_iter().filter_map(Result::ok).collect()
 }
 
 /// `certificate` is the validators' votes, which each device checks for itself.

@@ -14,7 +14,7 @@ use waterbear_enactment::dismiss;
 use waterbear_membership::{Error, IncidentName, Repository, cause, step};
 use waterbear_office::{Alarms, Pace, new_incident};
 use waterbear_plant::Plant;
-use waterbear_platform::now_us;
+use waterbear_platform::{joined, now_us};
 use waterbear_proto::*;
 use waterbear_telemetry::metrics::{self, Publisher};
 
@@ -85,7 +85,7 @@ impl Heartbeat {
             let (peers, device) = (repository.peers.clone(), device.to_owned());
             calls.spawn(async move { (peers.describe(&device, limit).await, device) });
         }
-        for (answer, device) in calls.join_all().await {
+        for (answer, device) in joined(calls).await {
             let trouble = match &answer {
                 Err(status) => cause(status),
                 Ok(status) if absent.contains(&device) && status.project != current.project => {

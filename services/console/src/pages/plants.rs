@@ -11,6 +11,7 @@ use serde::Deserialize;
 use tokio::task::JoinSet;
 use waterbear_chart::amount;
 use waterbear_membership::{Error, Selector, sees};
+use waterbear_platform::joined;
 use waterbear_proto::PlantEntry;
 
 use crate::frame::guest_page;
@@ -92,7 +93,7 @@ pub(crate) async fn plants(guest: Guest, Query(View { select, skip }): Query<Vie
     plants.retain(|plant| selector.as_ref().is_ok_and(|selector| selector.matches(&plant.1)));
     let cards: JoinSet<_> =
         plants.iter().skip(skip).take(CARDS).cloned().zip(0..).map(|(plant, position)| card(position, plant)).collect();
-    let mut cards = cards.join_all().await;
+    let mut cards = joined(cards).await;
     cards.sort_by_key(|card| card.0);
     let content = html! {
         form method="get" {
