@@ -4,12 +4,32 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::Context;
+use clap::Args;
 use waterbear_model::{Diagnostic, Files};
 use waterbear_plant::{Plant, modelled, observed};
-use waterbear_recording::Head;
+use waterbear_recording::{Head, Recording};
 
 use crate::output::report;
 use crate::progress::{self, Reading};
+
+/// What a recording does not say about itself.
+#[derive(Args)]
+pub struct Form {
+    /// The trace does not begin at a cold start, so each value is unknown until it is sent
+    #[arg(long)]
+    mid_run: bool,
+    /// A table's column of times, by its heading or its number
+    #[arg(long, value_name = "COLUMN")]
+    time: Option<String>,
+}
+
+impl Form {
+    pub fn read<'a>(&self, head: Head, plant: &'a Plant) -> anyhow::Result<Recording<'a>> {
+        let mut recording = Recording::open(head, plant, self.time.as_deref())?;
+        recording.preamble.is_mid_run |= self.mid_run;
+        Ok(recording)
+    }
+}
 
 /// `-` is standard input.
 pub fn open(path: &Path) -> anyhow::Result<Head> {

@@ -8,9 +8,9 @@ use clap::Args;
 use serde_json::{Value, json};
 use waterbear_engine::Time;
 use waterbear_plant::Plant;
-use waterbear_recording::{Doubt, Entry, Finding, Judge, Kind, Recording, Standing};
+use waterbear_recording::{Doubt, Entry, Finding, Judge, Kind, Standing};
 
-use super::recordings::{load_to_look_at, open, warn, with_model_of};
+use super::recordings::{Form, load_to_look_at, open, warn, with_model_of};
 use crate::arguments::time;
 use crate::output::{Outcome, counted};
 use crate::progress;
@@ -31,12 +31,8 @@ pub struct Replay {
     /// Let time pass until then after the last line, so that deadlines can run out
     #[arg(long = "for", value_name = "TIME", value_parser = time)]
     duration: Option<Time>,
-    /// The trace does not begin at a cold start, so each value is unknown until it is sent
-    #[arg(long)]
-    mid_run: bool,
-    /// A table's column of times, by its heading or its number
-    #[arg(long, value_name = "COLUMN")]
-    time: Option<String>,
+    #[command(flatten)]
+    form: Form,
     #[arg(long)]
     json: bool,
 }
@@ -148,8 +144,7 @@ pub fn replay(arguments: &Replay) -> anyhow::Result<Outcome> {
     for bound in &plant.policy.bounds {
         tell!("note: goal {} bounds a probability, which `waterbear verify --trace` judges", bound.name);
     }
-    let mut recording = Recording::open(head, &plant, arguments.time.as_deref())?;
-    recording.preamble.is_mid_run |= arguments.mid_run;
+    let recording = arguments.form.read(head, &plant)?;
     let mut judge = Judge::new(&plant, &recording.preamble, &super::read_contracts(&arguments.contracts)?, |_| true)?;
     let mut tally = Tally { is_json: arguments.json, ..Tally::default() };
     let (is_sampled, is_rough) = (recording.preamble.slack.is_some(), recording.preamble.slack > Some(Time(0)));

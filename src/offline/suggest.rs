@@ -10,11 +10,11 @@ use waterbear_enforce::Goal;
 use waterbear_engine::Time;
 use waterbear_model::{MANIFEST, decode};
 use waterbear_plant::Plant;
-use waterbear_recording::{Entry, Finding, Judge, Kind, Player, Recording};
+use waterbear_recording::{Entry, Finding, Judge, Kind, Player};
 use waterbear_suggest::{Experience, Learner, Suggestion, Watchlist};
 use waterbear_verify::{Limits, Options, Verdict, Verifier};
 
-use super::recordings::{load_to_look_at, open, warn, with_model_of};
+use super::recordings::{Form, load_to_look_at, open, warn, with_model_of};
 use crate::arguments::time;
 use crate::output::{Outcome, counted};
 use crate::progress;
@@ -36,12 +36,8 @@ pub struct Suggest {
     /// Ask the model nothing more after this long
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = time)]
     max_time: Time,
-    /// The traces do not begin at a cold start
-    #[arg(long)]
-    mid_run: bool,
-    /// The tables' column of times, by its heading or its number
-    #[arg(long, value_name = "COLUMN")]
-    time: Option<String>,
+    #[command(flatten)]
+    form: Form,
     #[arg(long)]
     json: bool,
 }
@@ -52,8 +48,7 @@ fn learn(arguments: &Suggest, plant: &Plant) -> anyhow::Result<Experience> {
         let head = open(path)?;
         let modelled = with_model_of(&head, plant);
         let recorded = modelled.as_ref().unwrap_or(plant);
-        let mut recording = Recording::open(head, recorded, arguments.time.as_deref())?;
-        recording.preamble.is_mid_run |= arguments.mid_run;
+        let recording = arguments.form.read(head, recorded)?;
         let preamble = recording.preamble.clone();
         let fresh = || {
             let list = preamble
@@ -101,8 +96,7 @@ fn drop_refuted(arguments: &Suggest, plant: &Plant, suggestions: &mut Vec<Sugges
     for path in paths {
         let head = open(path)?;
         let recorded = &with_model_of(&head, &extended).map_or_else(|| extended.clone(), Arc::new);
-        let mut recording = Recording::open(head, recorded, arguments.time.as_deref())?;
-        recording.preamble.is_mid_run |= arguments.mid_run;
+        let recording = arguments.form.read(head, recorded)?;
         let mut judge = Judge::new(recorded, &recording.preamble, &[], |goal| {
             suggestions.iter().any(|new| new.name() == goal.name)
         })?;

@@ -108,16 +108,9 @@ impl Listener {
     }
 
     pub(crate) fn subscribe(&mut self) -> broadcast::Receiver<String> {
-        (self.traced, self.is_dated) = (
-            true,
-            self.version
-                .borrow()
-                .plant
-                .flat()
-                .resources
-                .iter()
-                .any(|resource| resource.device != self.version.borrow().device),
-        );
+        let version = self.version.borrow();
+        self.traced = true;
+        self.is_dated = version.plant.flat().resources.iter().any(|resource| resource.device != version.device);
         self.untraced.retain(|_| self.trace.receiver_count() > 0);
         self.trace.subscribe()
     }

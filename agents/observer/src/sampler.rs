@@ -1,6 +1,6 @@
 //! The thread that takes the samples.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use waterbear_drivers::{LinkState, Notice, Readings};
 use waterbear_engine::Time;
 use waterbear_model::Port;
 use waterbear_proto::FieldLink;
-use waterbear_recording::{Entry, goal_ports};
+use waterbear_recording::Entry;
 
 use crate::agenda::Agenda;
 use crate::signals::{Signals, signal_of};
@@ -32,7 +32,7 @@ struct Round {
     version: Arc<Version>,
     agenda: Agenda,
     /// The ports that goals read.
-    essential: std::collections::BTreeSet<Port>,
+    essential: BTreeSet<Port>,
     devices: Vec<Watches>,
     signals: Signals,
     /// The named events that the witness has been told are not heard. There is none before it has been told anything.
@@ -46,10 +46,8 @@ struct Round {
 impl Round {
     fn open(version: Arc<Version>, sources: &Sources, orders: Sender<Order>) -> std::io::Result<Round> {
         let plant = &version.plant;
-        let is_named =
-            |port: Port| plant.signals.iter().any(|signal| signal.is_named && signal.port.block == port.block);
         let address = |port: Port| {
-            let is_watched = signal_of(plant, port).is_none() && !is_named(port);
+            let is_watched = signal_of(plant, port).is_none() && !plant.is_signal_block(port.block);
             sources.address(plant.flat().device_of(port.block)).filter(|_| is_watched)
         };
         let agenda = Agenda::of(&version, |port| signal_of(plant, port).is_some() || address(port).is_some());
@@ -63,8 +61,8 @@ impl Round {
             ports.into_iter().map(|(address, ports)| Watches::new(plant.clone(), address, ports.into_iter())).collect();
         let readings = Readings::new(sources.drivers.clone(), move || _ = orders.send(Order::Wake));
         let signals = Signals::open(plant, &agenda.ports, readings)?;
-        let (period, mut essential) = (Duration::from_nanos(plant.sampling_period().0), goal_ports(plant));
-        essential.retain(|port| plant.policy.goals.iter().any(|goal| goal.ports().contains(port)));
+        let period = Duration::from_nanos(plant.sampling_period().0);
+        let mut essential = BTreeSet::from_iter(plant.policy.goals.iter().flat_map(|goal| goal.ports()));
         essential.extend(&agenda.named);
         Ok(Round {
             version,

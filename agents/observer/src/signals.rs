@@ -61,7 +61,7 @@ impl Signals {
                 lifetime = lifetime.or(Some(2 * address.period + Duration::from_millis(250)));
             }
             readings.add(&signal.name, address, &shape)?;
-            let change = plant.flat().carriers(signal.port).next().filter(|_| signal.is_named);
+            let change = plant.change_of(signal.port);
             sources.push(Source { port: signal.port, change, lifetime, value: None });
         }
         let skew = if readings.links().len() > 1 { period.max(PUBLISHING) } else { Duration::ZERO };

@@ -71,8 +71,8 @@ impl Plant {
         let unbound = |(id, block): (BlockId, &'_ FlatBlock)| {
             let ty = &block.ty.definition;
             let reason = ty.body.lack().filter(|_| self.manifest.binding(&ty.name).is_none())?;
-            let is_signal = || self.signals.iter().any(|signal| signal.is_named && signal.port.block == id);
-            let is_bound = self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some() || is_signal();
+            let is_bound =
+                self.is_forte(flat.device_of(id)) || self.terminals.of(id).is_some() || self.is_signal_block(id);
             (!is_bound && seen.insert(ty.name.clone())).then(|| (flat.block(id), reason.to_string()))
         };
         flat.ids().zip(&flat.blocks).filter_map(unbound).collect()

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use waterbear_enforce::Goal;
 use waterbear_engine::Time;
-use waterbear_model::{Diagnostic, Files, Manifest, Port};
+use waterbear_model::{BlockId, Diagnostic, Files, Manifest, Port};
 
 use crate::plant::Plant;
 use crate::settings::time_setting;
@@ -57,6 +57,16 @@ impl Plant {
     /// The time between two samples of a device.
     pub fn sampling_period(&self) -> Time {
         sampling_period(&self.manifest).unwrap_or(DEFAULT_PERIOD)
+    }
+
+    /// Whether a block is there only to have named signals.
+    pub fn is_signal_block(&self, block: BlockId) -> bool {
+        self.signals.iter().any(|signal| signal.is_named && signal.port.block == block)
+    }
+
+    /// The event that stands for a port's change, if the port is a named signal.
+    pub fn change_of(&self, port: Port) -> Option<Port> {
+        self.flat().carriers(port).next().filter(|_| self.is_signal_block(port.block))
     }
 
     /// The name of an event that is held: that of its signal, if it stands for one's change.

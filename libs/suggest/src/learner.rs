@@ -73,10 +73,9 @@ impl Learner {
             slots.extend(event_port(plant, name).map(|event| (event, Slot::Event(literals + at))));
         }
         let carriers = flags.iter().flatten().flat_map(|port| flat.carriers(*port));
-        let is_named = |port: &Port| plant.signals.iter().any(|signal| signal.is_named && signal.port == *port);
         Learner {
             carriers: carriers.map(|event| (event, flat.port_name(event))).collect(),
-            changing: flags.iter().map(|port| flat.carriers(port.filter(is_named)?).next()).collect(),
+            changing: flags.iter().map(|port| plant.change_of((*port)?)).collect(),
             at_equipment: flags
                 .iter()
                 .map(|port| port.is_some_and(|port| flat.block(port.block).ty.definition.body.is_inert()))

@@ -76,7 +76,7 @@ impl Watchlist {
             || ports.iter().any(|port| port.kind.is_input() && wanted(*port));
         ports.extend(plant.policy.goals.iter().flat_map(|goal| goal.ports()));
         let is_drawn = |id: &BlockId| {
-            let is_signal = plant.signals.iter().any(|signal| signal.is_named && signal.port.block == *id);
+            let is_signal = plant.is_signal_block(*id);
             !flat.block(*id).enclosed && !is_signal && !matches!(flat.block(*id).ty.definition.body, Body::Service(_))
         };
         ports.extend(flat.ids().filter(|id| !has_outputs && is_drawn(id)).flat_map(|id| outputs(plant, id)));
@@ -86,10 +86,7 @@ impl Watchlist {
     /// The list for a table with these columns.
     pub fn of_columns(plant: &Plant, columns: &[Port]) -> Watchlist {
         let mut origins = HashSet::new();
-        let is_change = |port: &Port| {
-            port.kind.is_event()
-                && plant.signals.iter().any(|signal| signal.is_named && signal.port.block == port.block)
-        };
+        let is_change = |port: &Port| port.kind.is_event() && plant.is_signal_block(port.block);
         let is_new = |port: &Port| origins.insert(waterbear_recording::origin(plant.flat(), *port));
         Watchlist::sorted(plant, columns.iter().copied().filter(|port| !is_change(port)).filter(is_new))
     }

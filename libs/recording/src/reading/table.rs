@@ -85,8 +85,7 @@ impl<'a> Table<'a> {
                         .help("keep one of them"));
                 }
                 Ok(port) => {
-                    let is_named = plant.signals.iter().any(|signal| signal.is_named && signal.port == port);
-                    let change = is_named.then(|| flat.carriers(port).next()).flatten();
+                    let change = plant.change_of(port);
                     columns.push(Column {
                         position,
                         ports: vec![port],
